@@ -1,0 +1,104 @@
+"""How kernels are compiled and threaded.
+
+Kernels release the GIL and run on row ranges in a plain thread pool. Unlike numba's own pool, that
+is safe across threads and forks, and it sleeps when idle, so it never fights torch's or OpenBLAS's.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+Size = tuple[int, ...]
+
+WORK_PER_THREAD = 150_000  # multiply-adds below which waking a thread costs more than it saves
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, and keep the machine code on disk if any cache folder is writable."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)
+
+
+def size(n: int) -> Size:
+    """Pass `n` to a kernel as a tuple's length: a compile-time constant, so loops over it unroll."""
+    return (0,) * n
+
+
+@intrinsic
+def pointer(_: Any, array: Any) -> Any:
+    """In a kernel: the flat data of a contiguous array, indexed without checks for negative indices."""
+    if array.layout != "C":
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def scratch(_: Any, like: Any, rows: Any, columns: Any) -> Any:
+    """In a kernel: room on the stack for len(rows) * len(columns) numbers of the type of `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_data_type(like.dtype), len(rows) * len(columns))
+
+    return types.CPointer(like.dtype)(like, rows, columns), generate
+
+
+@intrinsic
+def add_scaled(_: Any, target: Any, at: Any, factor: Any, source: Any, start: Any, lanes: Any) -> Any:
+    """In a kernel: target[at:][:n] += factor * source[start:][:n] as one SIMD step, with n = len(lanes).
+
+    LLVM unrolls such short loops before it would vectorise them, so the vector is spelled out.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(context.get_data_type(target.dtype), len(lanes))
+        align = target.dtype.bitwidth // 8
+        into, other = (
+            builder.bitcast(builder.gep(arguments[i], [arguments[j]]), vector.as_pointer())
+            for i, j in ((0, 1), (3, 4))
+        )
+        factors = ir.Constant(vector, ir.Undefined)
+        for lane in range(len(lanes)):
+            factors = builder.insert_element(factors, arguments[2], ir.IntType(32)(lane))
+        product = builder.fmul(factors, builder.load(other, align=align), flags=["contract"])
+        builder.store(builder.fadd(builder.load(into, align=align), product, flags=["contract"]), into, align)
+        return context.get_dummy_value()
+
+    return types.void(target, types.intp, target.dtype, target, types.intp, lanes), generate
+
+
+@cache
+def thread_count() -> int:
+    """Threads for kernels: OMP_NUM_THREADS if it is set, else the cores that this process may use."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return int(asked) if asked.isdecimal() and int(asked) > 0 else numba.config.NUMBA_NUM_THREADS
+
+
+@cache
+def _pool(_process: int) -> ThreadPoolExecutor:
+    # Keyed by process, because a forked child inherits the pool but none of its threads.
+    return ThreadPoolExecutor(max(thread_count() - 1, 1), thread_name_prefix="nhcs")
+
+
+def threaded(function: Callable[..., Any], count: int, work: int, *arguments: Any) -> list[Any]:
+    """Run `function(start, stop, *arguments)` over ranges that cover `count` rows; list the results."""
+    parts = min(thread_count(), work // WORK_PER_THREAD, count)
+    if parts <= 1:
+        return [function(0, count, *arguments)]
+    cuts = [count * part // parts for part in range(parts + 1)]
+    pool = _pool(os.getpid())
+    others = [pool.submit(function, cuts[part], cuts[part + 1], *arguments) for part in range(1, parts)]
+    return [function(0, cuts[1], *arguments), *(other.result() for other in others)]

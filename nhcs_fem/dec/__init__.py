@@ -1,0 +1,1 @@
+"""Discrete exterior calculus: topology in the coboundaries, metric and material in the stars."""

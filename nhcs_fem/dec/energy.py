@@ -1,0 +1,54 @@
+"""The energy of a vertex field in Hodge form: K = Eᵀ Gᵀ diag(material) G E.
+
+E takes the field to a 1-cochain: differences along the edges for a scalar, elongations for a
+displacement. G is the root of the 1-cochains' star, with a few rows for each cell, and each row
+belongs to one of the cell's two material modes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from nhcs_fem.arrays import Array, Sparse
+from nhcs_fem.dec.complex import Complex
+from nhcs_fem.dec.stars import ascending_gradients, cell_rows, star_root
+from nhcs_fem.mesh.simplices import local_faces
+
+MODES = 2  # conductivity and alpha; or the bulk modulus and twice the shear modulus
+
+
+@dataclass(frozen=True, eq=False)
+class EnergyForm:
+    """The factors of the stiffness. Unknowns are numbered vertex by vertex."""
+
+    difference: Sparse  # E: (edges, unknowns)
+    root: Sparse  # G: (rows, edges)
+    modes: Array  # (rows a cell,) the material mode that weighs each
+
+
+def diffusion_form(complex_: Complex) -> EnergyForm:
+    """δ₀ᵀ ★₁ δ₀."""
+    return EnergyForm(complex_.d(0), star_root(complex_, 1), np.zeros(complex_.cell_faces(1).shape[1], int))
+
+
+def elastic_form(complex_: Complex) -> EnergyForm:
+    """Elongations t · δ₀u, whose 3 or 6 values fix a cell's strain: ε = −Σ e_ij sym(∇λ_i ⊗ ∇λ_j)."""
+    mesh, d = complex_.mesh, complex_.d(0)
+    axes, tangents = mesh.dimension, d @ mesh.coordinates
+    elongation = sum(
+        sparse.kron(sparse.diags_array(tangents[:, axis]) @ d, np.eye(axes)[[axis]], format="csr")
+        for axis in range(axes)
+    )
+    gradients, ends = ascending_gradients(mesh), local_faces(axes + 1, 1).T
+    pairs = gradients[:, ends[0], :, None] * gradients[:, ends[1], None, :]
+    blocks = -np.einsum("rab,neab->nre", _strain_basis(axes), pairs) * np.sqrt(mesh.volumes)[:, None, None]
+    return EnergyForm(elongation, cell_rows(complex_, 1, blocks), np.minimum(np.arange(blocks.shape[1]), 1))
+
+
+def _strain_basis(axes: int) -> Array:
+    """The identity, which measures the trace, then an orthonormal basis of the deviators."""
+    unit = np.eye(axes)
+    stretches = [np.diag(([1, -1, 0], [1, 1, -2])[i][:axes]) for i in range(axes - 1)]
+    shears = [np.outer(unit[a], unit[b]) + np.outer(unit[b], unit[a]) for a, b in local_faces(axes, 1)]
+    return np.array([unit, *(tensor / np.linalg.norm(tensor) for tensor in stretches + shears)])

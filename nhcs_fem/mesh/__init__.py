@@ -1,0 +1,1 @@
+"""Meshes and their groups: reading, checking, refining and writing."""

@@ -1,0 +1,102 @@
+"""Orienting cells, and refusing meshes on which an answer would be wrong."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nhcs_fem.arrays import Array
+from nhcs_fem.errors import InputError
+from nhcs_fem.mesh.geometry import cell_metric
+from nhcs_fem.mesh.locate import deepest_cells
+from nhcs_fem.mesh.mesh import Mesh, components, place
+from nhcs_fem.mesh.simplices import parity
+
+THINNEST = 1e-10  # height over size of a cell below which its stiffness is rounding noise
+COINCIDENT = 1e-9  # of the extent
+
+
+def _induced_signs(mesh: Mesh) -> Array:
+    """The orientation that each cell induces on each of its facets. Shape: (cells, corners)."""
+    omitted_corner = np.arange(mesh.dimension, -1, -1)
+    return parity(mesh.cells)[:, None] * (-1) ** omitted_corner
+
+
+def oriented(mesh: Mesh) -> Mesh:
+    """Turn cells so that volumes are positive or, on a curved surface, so that neighbours agree."""
+    turn = _disagreeing(mesh) if mesh.curved else cell_metric(mesh.coordinates, mesh.cells)[0] < 0
+    if not turn.any():
+        return mesh
+    cells = mesh.cells.copy()
+    cells[turn, -2:] = cells[turn, :-3:-1]
+    return replace(mesh, cells=cells)
+
+
+def _disagreeing(mesh: Mesh) -> Array:
+    # Each cell has two sides, and sides join across facets. An orientable sheet then falls into two
+    # components, of which the lower-numbered is its front; a Möbius strip stays one and is left alone.
+    facets, count = mesh.facets[1].ravel(), len(mesh.cells)
+    order = np.argsort(facets, kind="stable")
+    pairs = order[mesh.facet_valence[facets[order]] == 2].reshape(-1, 2)
+    signs = _induced_signs(mesh).ravel()[pairs]
+    first, second = (pairs // 3).T
+    second = second + count * (signs[:, 0] == signs[:, 1])
+    links = np.column_stack([first, second])
+    sides = components(np.concatenate([links, (links + count) % (2 * count)]), 2 * count)
+    return sides[:count] > sides[count:]
+
+
+def check_cells(mesh: Mesh) -> list[str]:
+    """Refuse degenerate and overlapping cells. Return warnings about what is only suspect."""
+    _refuse_degenerate(mesh)
+    boundary = np.flatnonzero(mesh.facet_valence == 1)
+    if not mesh.curved:  # sheets in space may branch and cross
+        _refuse_overlap(mesh, boundary)
+    warnings = []
+    rim = mesh.points[np.unique(mesh.facets[0][boundary])]
+    if len(rim):
+        twins = KDTree(rim).query(rim, k=2)[0][:, 1] <= COINCIDENT * np.ptp(rim, axis=0).max()
+        if twins.any():
+            warnings.append(
+                f"{mesh.name} has {twins.sum()} coincident nodes, the first at {place(rim[twins][0])}. They "
+                "are not joined, so they act as a crack; Gmsh's Coherence or BooleanFragments joins them."
+            )
+    if mesh.component.max() > 0:
+        warnings.append(f"{mesh.name} has {mesh.component.max() + 1} separate components.")
+    return warnings
+
+
+def _refuse_degenerate(mesh: Mesh) -> None:
+    with np.errstate(all="ignore"):
+        # The steepest gradient is one over the smallest height; a cell's volume is no more than that
+        # height times a power of its diameter, which bounds the diameter from below.
+        heights = 1 / np.sqrt(np.einsum("nca,nca->nc", mesh.gradients, mesh.gradients).max(axis=1))
+        sizes = (mesh.volumes / heights) ** (1 / (mesh.dimension - 1))
+        flat = ~(heights > THINNEST * sizes) | (mesh.volumes == 0)
+    if flat.any():
+        centre = mesh.points[mesh.cells[flat][0]].mean(axis=0)
+        raise InputError(
+            f"{mesh.name} has {flat.sum()} degenerate cells, with no {('area', 'volume')[mesh.dimension - 2]}; "
+            f"the first is at {place(centre)}. Mesh the model again."
+        )
+
+
+def _refuse_overlap(mesh: Mesh, boundary: Array) -> None:
+    facets, of_cell = mesh.facets
+    mend = "Look for surfaces or volumes that lie on top of one another, and cut or fragment them."
+    # Positive cells on opposite sides of a facet induce opposite signs on it.
+    balance = np.bincount(of_cell.ravel(), _induced_signs(mesh).ravel())
+    folded = (mesh.facet_valence > 2) | (np.abs(balance) > 1)
+    if folded.any():
+        centre = mesh.points[facets[folded][0]].mean(axis=0)
+        raise InputError(
+            f"{mesh.name} has overlapping cells: {folded.sum()} facets have two cells on the same side "
+            f"(a fold, or a non-manifold facet), the first at {place(centre)}. {mend}"
+        )
+    # Without folds, cells overlap only if some piece's rim lies on another piece.
+    owners = mesh.facet_owner[boundary]
+    centres = mesh.coordinates[mesh.cells[owners]].mean(axis=1)
+    covered = deepest_cells(mesh, centres, skipped=owners)[1] > -1e-12
+    if covered.any():
+        centre = mesh.points[mesh.cells[owners[covered][0]]].mean(axis=0)
+        raise InputError(f"{mesh.name} has overlapping cells, the first at {place(centre)}. {mend}")

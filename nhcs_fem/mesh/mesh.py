@@ -1,0 +1,135 @@
+"""A simplicial mesh with named groups."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from nhcs_fem.arrays import Array
+from nhcs_fem.mesh.geometry import cell_metric, plane_frame
+from nhcs_fem.mesh.simplices import faces, lumped, measures
+
+MAX_CELLS = 20_000_000  # a solve of this size needs about 20 GB
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """A physical group, identified by (dim, tag)."""
+
+    dim: int
+    tag: int
+    name: str | None
+    simplices: Array  # (count, dim + 1) vertices
+    cells: Array | None = None  # (count,) positions in the mesh, for a group of the mesh's dimension
+
+    @property
+    def label(self) -> str:
+        """What a case file calls the group."""
+        return self.name or str(self.tag)
+
+    def __repr__(self) -> str:
+        return f"Group(dim={self.dim}, tag={self.tag}, name={self.name!r}, count={len(self.simplices)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Triangles, flat or in space, or tetrahedra. `read_mesh` makes and checks one."""
+
+    points: Array  # (vertices, 3), each a corner of some cell, in the source's order
+    cells: Array  # (cells, dimension + 1), coherently oriented where that is possible
+    groups: tuple[Group, ...] = ()
+    name: str = "the mesh"
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def dimension(self) -> int:
+        """2 for triangles, 3 for tetrahedra."""
+        return int(self.cells.shape[1]) - 1
+
+    @cached_property
+    def frame(self) -> Array:
+        """Axes of `coordinates` in space: (2, 3) for a flat mesh, else the identity."""
+        flat = plane_frame(self.points) if self.dimension == 2 else None
+        return np.eye(3) if flat is None else flat
+
+    @property
+    def curved(self) -> bool:
+        """Whether this is a surface that lies in no plane."""
+        return len(self.frame) > self.dimension
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """The points along `frame`. Shape: (vertices, axes)."""
+        return self.points if len(self.frame) == 3 else self.points @ self.frame.T
+
+    @cached_property
+    def _metric(self) -> tuple[Array, Array]:
+        volumes, gradients = cell_metric(self.coordinates, self.cells)
+        return np.abs(volumes), gradients
+
+    @property
+    def volumes(self) -> Array:
+        """Area or volume of each cell. Shape: (cells,)."""
+        return self._metric[0]
+
+    @property
+    def gradients(self) -> Array:
+        """Gradients of each cell's barycentric coordinates, pointwise. Shape: (cells, corners, axes)."""
+        return self._metric[1]
+
+    @cached_property
+    def facets(self) -> tuple[Array, Array]:
+        """The facets, and each cell's facets, as `simplices.faces` gives them."""
+        return faces(self.cells, self.dimension - 1)
+
+    @cached_property
+    def facet_valence(self) -> Array:
+        """How many cells meet in each facet: 1 on the boundary."""
+        return np.bincount(self.facets[1].ravel())
+
+    @cached_property
+    def facet_owner(self) -> Array:
+        """One cell that has each facet."""
+        owner = np.empty(len(self.facets[0]), dtype=np.int64)
+        owner[self.facets[1]] = np.arange(len(self.cells))[:, None]
+        return owner
+
+    @cached_property
+    def component(self) -> Array:
+        """The number of the connected component that each vertex lies in."""
+        return components(self.cells, len(self.points))
+
+    @cached_property
+    def piece(self) -> Array:
+        """The number of each cell's piece: cells that hang together by facets, not just by a hinge."""
+        neighbours = np.column_stack([np.arange(len(self.cells)), self.facet_owner[self.facets[1]]])
+        return components(neighbours, len(self.cells))
+
+    @cached_property
+    def vertex_volumes(self) -> Array:
+        """Each vertex's share of the cells around it: the diagonal of ★₀. Shape: (vertices,)."""
+        return lumped(self.cells, self.volumes, len(self.points))
+
+    def measure(self, group: Group) -> float:
+        """Total length, area or volume of a group; 0 for points."""
+        return float(measures(self.points, group.simplices).sum()) if group.dim else 0.0
+
+    def __repr__(self) -> str:
+        kind = "triangles" if self.dimension == 2 else "tetrahedra"
+        groups = [group.label for group in self.groups]
+        return f"Mesh({self.name!r}: {len(self.points)} vertices, {len(self.cells)} {kind}, groups {groups})"
+
+
+def components(rows: Array, count: int) -> Array:
+    """Label `count` items by connected component, where each row joins the items that it lists."""
+    first = np.repeat(rows[:, 0], rows.shape[1] - 1)
+    links = sparse.coo_array((np.ones(len(first), dtype=bool), (first, rows[:, 1:].ravel())), (count, count))
+    labels: Array = connected_components(links, directed=False)[1]
+    return labels
+
+
+def place(point: Array) -> str:
+    """A position, for a message."""
+    return "(" + ", ".join(f"{value + 0.0:.6g}" for value in point) + ")"

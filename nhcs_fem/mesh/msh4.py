@@ -1,0 +1,76 @@
+"""The entity, node and element sections of MSH 4.0 and 4.1."""
+
+import numpy as np
+
+from nhcs_fem.arrays import Array
+from nhcs_fem.mesh.build import Block
+from nhcs_fem.mesh.msh_stream import ELEMENT_TYPES, Corrupt, Stream
+
+Entity = tuple[int, int]  # (dim, tag)
+
+
+def _list(stream: Stream) -> list[int]:
+    return stream.integers("int", stream.integers("size", 1)[0])
+
+
+def read_entities(stream: Stream, old: bool, partitioned: bool) -> dict[Entity, set[int]]:
+    """The physical tags of each entity in $Entities or $PartitionedEntities. `old` means 4.0."""
+    if partitioned:
+        stream.take("int" if old else "size", 1)
+        stream.take("int", 2 * stream.integers("int" if old else "size", 1)[0])  # ghost entities
+    physical = {}
+    for dim, count in enumerate(stream.integers("size", 4)):
+        for _ in range(count):
+            tag = stream.integers("int", 1)[0]
+            if partitioned:
+                stream.take("int", 2)  # the parent entity
+                stream.take("int", stream.integers("int" if old else "size", 1)[0])  # its partitions
+            stream.take("double", 3 if dim == 0 and not old else 6)
+            physical[dim, tag] = {abs(group) for group in _list(stream)} - {0}  # a sign is an orientation
+            if dim:
+                _list(stream)  # its boundary
+    return physical
+
+
+def _block_header(stream: Stream, old: bool) -> tuple[Entity, int, int]:
+    first, second, kind = stream.integers("int", 3)
+    return (second, first) if old else (first, second), kind, stream.integers("size", 1)[0]
+
+
+def _check_total(claimed: int, found: int) -> None:
+    if claimed != found:
+        raise Corrupt(f"its header claims {claimed:,} entries, but it holds {found:,}")
+
+
+def read_nodes(stream: Stream, old: bool) -> tuple[Array, Array]:
+    """Tags and coordinates of $Nodes."""
+    blocks, total = stream.integers("size", 2 if old else 4)[:2]
+    tags, points = [np.empty(0, dtype=np.int64)], [np.empty((0, 3))]
+    for _ in range(blocks):
+        (dim, _), parametric, count = _block_header(stream, old)
+        if not 0 <= dim <= 3:
+            raise Corrupt(f"an entity has dimension {dim}")
+        position = ("double", 3 + (dim if parametric else 0))
+        if old:
+            numbers, coordinates = stream.records(count, ("int", 1), position)
+        else:
+            numbers, coordinates = stream.take("size", count), stream.records(count, position)[0]
+        tags.append(numbers.ravel())
+        points.append(coordinates[:, :3])
+    _check_total(total, sum(map(len, tags)))
+    return np.concatenate(tags), np.concatenate(points)
+
+
+def read_elements(stream: Stream, old: bool) -> list[tuple[Entity, Block]]:
+    """The blocks of $Elements with their entities, and the nodes' tags where their rows will be."""
+    count_of_blocks, total = stream.integers("size", 2 if old else 4)[:2]
+    blocks = []
+    for _ in range(count_of_blocks):
+        entity, kind, count = _block_header(stream, old)
+        if kind not in ELEMENT_TYPES:
+            raise Corrupt(f"element type {kind} is not supported")
+        shape, nodes = ELEMENT_TYPES[kind]
+        rows = stream.records(count, ("int" if old else "size", 1 + nodes))[0]
+        blocks.append((entity, Block(shape, rows[:, 1:])))
+    _check_total(total, sum(len(block.nodes) for _, block in blocks))
+    return blocks

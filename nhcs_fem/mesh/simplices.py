@@ -1,0 +1,90 @@
+"""Combinatorics and measure of arrays of simplices, one a row."""
+
+from itertools import combinations
+from math import factorial
+
+import numpy as np
+
+from nhcs_fem.arrays import Array
+
+
+def row_keys(rows: Array) -> Array:
+    """One integer a row of non-negative integers, ordered as the rows are lexicographically."""
+    base = int(rows.max(initial=0)) + 1
+    keys = rows[:, 0].astype(np.int64)
+    for column in rows.T[1:]:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys *= base
+        keys += column
+    return keys
+
+
+def distinct(rows: Array) -> tuple[Array, Array]:
+    """Number the distinct rows in lexicographic order. Return one instance of each, and each row's number."""
+    keys = row_keys(rows)
+    order = np.argsort(keys)
+    keys = keys[order]
+    fresh = np.ones(len(rows), dtype=bool)
+    fresh[1:] = keys[1:] != keys[:-1]
+    number = np.empty(len(rows), dtype=np.int64)
+    number[order] = np.cumsum(fresh) - 1
+    return order[fresh], number
+
+
+def local_faces(corners: int, k: int) -> Array:
+    """The k-faces of a simplex with so many corners, in lexicographic order. Shape: (faces, k + 1)."""
+    return np.array(list(combinations(range(corners), k + 1)))
+
+
+def faces(simplices: Array, k: int) -> tuple[Array, Array]:
+    """The distinct k-faces, with ascending vertices, and those of each simplex.
+
+    A simplex's faces are `local_faces` of its vertices taken in ascending order.
+    Shapes: (faces, k + 1) and (simplices, faces a simplex).
+    """
+    local = local_faces(simplices.shape[1], k)
+    every = np.sort(simplices, axis=1)[:, local].reshape(-1, k + 1)
+    instance, number = distinct(every)
+    return every[instance], number.reshape(len(simplices), len(local))
+
+
+def find_rows(table: Array, wanted: Array) -> Array:
+    """Where each row of `wanted` stands in the lexicographically sorted `table`; -1 if nowhere."""
+    if table.shape[1] > 1:
+        # Few rows are wanted, so most of the table can be ruled out by its first column.
+        near = np.flatnonzero(np.isin(table[:, 0], wanted[:, 0], kind="table"))
+    else:
+        near = np.arange(len(table))
+    if len(near) == 0:
+        return np.full(len(wanted), -1)
+    keys = row_keys(np.concatenate([table[near], wanted]))
+    known, sought = keys[: len(near)], keys[len(near) :]
+    place = np.minimum(np.searchsorted(known, sought), len(near) - 1)
+    return np.where(known[place] == sought, near[place], -1)
+
+
+def parity(simplices: Array) -> Array:
+    """+1 where a row is an even permutation of its sorted self, else -1."""
+    odd = np.zeros(len(simplices), dtype=bool)
+    for i, j in combinations(range(simplices.shape[1]), 2):
+        odd ^= simplices[:, i] > simplices[:, j]
+    return np.where(odd, -1, 1)
+
+
+def measures(points: Array, simplices: Array) -> Array:
+    """Length, area or volume of each simplex; 1 for a point. `points` has three columns."""
+    k = simplices.shape[1] - 1
+    if k == 0:
+        return np.ones(len(simplices))
+    spans = [points[simplices[:, i + 1]] - points[simplices[:, 0]] for i in range(k)]
+    normal = spans[0] if k == 1 else np.cross(spans[0], spans[1])
+    if k == 3:
+        return np.abs(np.einsum("ij,ij->i", normal, spans[2])) / 6
+    return np.sqrt(np.einsum("ij,ij->i", normal, normal)) / factorial(k)
+
+
+def lumped(simplices: Array, amounts: Array, vertices: int) -> Array:
+    """Share each simplex's amount equally among its corners. Shape: (vertices,)."""
+    corners = simplices.shape[1]
+    return np.bincount(simplices.ravel(), np.repeat(amounts / corners, corners), vertices)

@@ -1,0 +1,1 @@
+"""Problems: their parameters, materials and boundary conditions, and what follows from a solution."""

@@ -1,0 +1,166 @@
+"""An answer, the truth about it, and the fields that follow from it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nhcs_fem.arrays import Array
+from nhcs_fem.errors import InputError, listing
+from nhcs_fem.files import PathLike
+from nhcs_fem.mesh.grid import make_grid, region_tags, write_grid
+from nhcs_fem.physics.discretisation import Discretisation, System
+from nhcs_fem.physics.problem import Problem
+from nhcs_fem.physics.recovery import cell_gradient
+
+CONVERGED = "converged"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a method hands over to become a solution."""
+
+    values: Array  # (unknowns,)
+    forces: Array  # (fixed,) what holds each fixed unknown
+    iterations: int
+    residual: float
+    status: str = CONVERGED
+    warnings: tuple[str, ...] = ()
+    stiffening: Array | None = None  # (cells, modes) learned factors on the material
+    gradient: Array | None = (
+        None  # (cells, corners, components, axes), if the method knows better than linear
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The answer to one query."""
+
+    problem: Problem
+    parameters: dict[str, Any]
+    values: Array  # (vertices,) or (vertices, dimension), float64
+    method: str  # "linear", "nhcs" or "reference"
+    status: str
+    iterations: int
+    residual: float
+    seconds: float
+    warnings: tuple[str, ...]
+    _discretisation: Discretisation = field(repr=False)
+    _moduli: Array = field(repr=False)  # (zones, modes)
+    _outcome: Outcome = field(repr=False)
+
+    @cached_property
+    def reactions(self) -> dict[str, Array]:
+        """For each held group, the total force on the body or the total inflow. Shaped as one row of `values`."""
+        labels = self._discretisation.conditions.labels
+        totals = (self._discretisation.totals @ self._outcome.forces).reshape(
+            len(labels), *self.values.shape[1:]
+        )
+        return dict(zip(labels, totals, strict=True))
+
+    @cached_property
+    def probes(self) -> dict[str, Array]:
+        """The value at each of the problem's probes."""
+        return {label: row.data @ self.values[row.col] for label, row in self.problem._probes.items()}
+
+    def field(self, name: str) -> Array:
+        """A point field of the VTK file, at the vertices. On an interface it is the first material's."""
+        return self._nodal(name)[: len(self.values)]
+
+    def summary(self) -> dict[str, float]:
+        """The numbers that a sweep tabulates."""
+        problem, numbers = self.problem, {"max_abs": float(max(self.values.max(), -self.values.min()))}
+        if self.values.ndim == 2:
+            numbers["max_displacement"] = float(
+                np.sqrt(np.einsum("ij,ij->i", self.values, self.values).max())
+            )
+            numbers["max_von_mises"] = float(self._nodal("von_mises").max())
+        suffixes = [f"_{name[1:]}" for name in problem._components] if self.values.ndim == 2 else [""]
+        for kind, results in (("reaction", self.reactions), ("probe", self.probes)):
+            for label, result in results.items():
+                numbers |= {
+                    f"{kind}_{label}{s}": v for s, v in zip(suffixes, np.ravel(result).tolist(), strict=True)
+                }
+        return numbers
+
+    def to_meshio(self) -> Any:
+        """A `meshio.Mesh` with every field. Vertices on a material interface are repeated at the end."""
+        problem, mesh = self.problem, self.problem.mesh
+        fields = {name: self._nodal(name) for name in (problem._field_name, *problem._derived_names())}
+        points = mesh.points[problem._recovery.vertices]
+        return make_grid(points, problem._recovery.cells, fields, {"region": region_tags(mesh)})
+
+    def to_pyvista(self) -> Any:
+        """A `pyvista.UnstructuredGrid` with every field."""
+        import pyvista
+
+        return pyvista.from_meshio(self.to_meshio())
+
+    def to_skfem(self) -> tuple[Any, Array]:
+        """A scikit-fem basis of linear elements, and the solution as its vector."""
+        import skfem
+
+        mesh = self.problem.mesh
+        if mesh.curved:
+            raise InputError(f"scikit-fem has no curved surfaces, and {mesh.name} is one. Use to_meshio().")
+        kind = skfem.MeshTri if mesh.dimension == 2 else skfem.MeshTet
+        other = kind(mesh.coordinates.T.copy(), mesh.cells.T.copy())
+        element = other.elem() if self.values.ndim == 1 else skfem.ElementVector(other.elem())
+        return skfem.Basis(other, element), self.values.flatten()
+
+    def save(self, path: PathLike) -> None:
+        """Write a .vtu or .vtk file for ParaView."""
+        write_grid(self.to_meshio(), path)
+
+    def _nodal(self, name: str) -> Array:
+        problem, outcome = self.problem, self._outcome
+        if name == problem._field_name:
+            return (self.values if self.values.ndim == 1 else self.values @ problem.mesh.frame)[
+                problem._recovery.vertices
+            ]
+        if name not in problem._derived_names():
+            known = listing([problem._field_name, *problem._derived_names()])
+            raise InputError(f'There is no field "{name}". The fields are: {known}.')
+        gradient = (
+            cell_gradient(problem.mesh, self.values)[:, None]
+            if outcome.gradient is None
+            else outcome.gradient
+        )
+        moduli, zones = self._moduli, self._discretisation.zones
+        if outcome.stiffening is not None:
+            moduli, zones = moduli[zones] * outcome.stiffening, np.arange(len(zones))
+        return problem._derived(name, gradient, moduli, zones)
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution({self.problem.physics} by {self.method}: {self.status}, {self.values.size} unknowns, "
+            f"{self.iterations} iterations, residual {self.residual:.1e}, {len(self.warnings)} warnings)"
+        )
+
+
+def make_solution(
+    discretisation: Discretisation,
+    parameters: dict[str, Any],
+    system: System,
+    column: int,
+    outcome: Outcome,
+    method: str,
+    seconds: float,
+) -> Solution:
+    """Wrap the outcome for one column of a system."""
+    width = discretisation.width
+    return Solution(
+        discretisation.problem,
+        parameters,
+        outcome.values if width == 1 else outcome.values.reshape(-1, width),
+        method,
+        outcome.status,
+        outcome.iterations,
+        outcome.residual,
+        seconds,
+        discretisation.warnings + outcome.warnings,
+        discretisation,
+        system.material[..., column] / system.thickness[:, column, None],
+        outcome,
+    )
