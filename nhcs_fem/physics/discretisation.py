@@ -147,6 +147,11 @@ class Discretisation:
         u[self.fixed] = system.held
         return u
 
+    def shaped(self, values: Array) -> Array:
+        """One query's unknowns as users see them: (vertices,) or (vertices, dimension)."""
+        return values if self.width == 1 else values.reshape(-1, self.width)
+
+    @cached_property
     def near_kernel(self) -> Array:
         """Fields that cost no energy when nothing is held. Shape: (vertices, components, fields)."""
         x = self.mesh.coordinates

@@ -59,6 +59,10 @@ class Problem(ABC):
         labels = sorted(tables, key=lambda label: label.lower() != WHOLE_BOUNDARY)
         self._boundaries = [part for label in labels for part in self._read_boundary(label, tables[label])]
         self._probes = self._read_probes(probes)
+        self._solver: Any = None  # what `solve` keeps from one call to the next
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_solver": None}
 
     @property
     def defaults(self) -> dict[str, float]:

@@ -149,11 +149,10 @@ def make_solution(
     seconds: float,
 ) -> Solution:
     """Wrap the outcome for one column of a system."""
-    width = discretisation.width
     return Solution(
         discretisation.problem,
         parameters,
-        outcome.values if width == 1 else outcome.values.reshape(-1, width),
+        discretisation.shaped(outcome.values),
         method,
         outcome.status,
         outcome.iterations,

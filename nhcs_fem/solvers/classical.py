@@ -1,0 +1,73 @@
+"""The untrained solve: linear finite elements."""
+
+import time
+
+import numpy as np
+
+from nhcs_fem.arrays import Array
+from nhcs_fem.errors import ConvergenceError, InputError
+from nhcs_fem.physics.discretisation import Discretisation, System
+from nhcs_fem.physics.parameters import Query
+from nhcs_fem.physics.problem import Problem
+from nhcs_fem.physics.solution import Outcome, Solution, make_solution
+from nhcs_fem.solvers.assembly import Assembler
+from nhcs_fem.solvers.linear import TOLERANCE, LinearSolver, check_tolerance
+from nhcs_fem.solvers.operator import Operator
+
+
+class Classical:
+    """Solves one problem's queries, keeping the pattern, and the factors or hierarchy of the last one."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.discretisation = d = Discretisation(problem)
+        self.operator = Operator(d, Assembler(d.mesh, d.width, d.zones))
+        self._last: tuple[Array, LinearSolver] | None = None
+
+    def solver(self, system: System) -> LinearSolver:
+        """For a system of one query."""
+        key, last = np.concatenate([system.material.ravel(), system.transfer.ravel()]), self._last
+        if last is None or not np.array_equal(last[0], key):
+            solver = self.operator.solver(
+                system.material[..., 0], system.transfer[:, 0], earlier=last and last[1]
+            )
+            self._last = last = key, solver
+        return last[1]
+
+    def outcome(self, system: System, tolerance: float = TOLERANCE, guess: Array | None = None) -> Outcome:
+        """Solve a system of one query."""
+        d, solver = self.discretisation, self.solver(system)
+        lift, load = d.lift(system), system.body_load + system.boundary_load
+        try:
+            result = solver.solve(
+                solver.matrix.apply(lift, -1, load) if system.held.any() else load, guess, tolerance
+            )
+        except ConvergenceError as error:
+            if error.iterate is not None:
+                error.iterate = d.shaped(error.iterate + lift[:, 0])
+            raise
+        lift += result.values
+        forces = solver.matrix.apply(lift, 1, load, -1)[d.fixed, 0]
+        return Outcome(
+            lift[:, 0], forces, result.iterations, float(result.residuals[0]), warnings=result.warnings
+        )
+
+
+def classical(problem: Problem) -> Classical:
+    """The problem's own solver, which lives as long as it does."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"Expected a problem, as load_case gives one, not a {type(problem).__name__}.")
+    if problem._solver is None:
+        problem._solver = Classical(problem)
+    solver: Classical = problem._solver
+    return solver
+
+
+def solve(problem: Problem, parameters: Query | None = None, *, tolerance: float = TOLERANCE) -> Solution:
+    """Solve without training, to a relative residual of `tolerance`. Omitted parameters take their defaults."""
+    started, solver = time.perf_counter(), classical(problem)
+    queries = solver.discretisation.queries([parameters])
+    system = solver.discretisation.system(queries)
+    outcome = solver.outcome(system, check_tolerance(tolerance))
+    return make_solution(
+        solver.discretisation, queries.rows[0], system, 0, outcome, "linear", time.perf_counter() - started
+    )

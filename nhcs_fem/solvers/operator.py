@@ -1,0 +1,70 @@
+"""A problem's matrix as a function of its material."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nhcs_fem.arrays import Array
+from nhcs_fem.physics.discretisation import Discretisation
+from nhcs_fem.solvers.blocks import Blocks
+from nhcs_fem.solvers.linear import LinearSolver
+
+MAX_ZONES = 4  # with more, one assembly a query is cheaper than a product with each zone's matrix
+
+Assemble = Callable[[Array, Array], Blocks]  # from a material (zones, modes) and a diagonal (vertices,)
+
+
+class Operator:
+    """With few zones it is `affine`: a sum of kept matrices, one for each mode of each zone."""
+
+    def __init__(self, discretisation: Discretisation, assemble: Assemble) -> None:
+        self.discretisation, self._assemble = discretisation, assemble
+        self.affine = discretisation.zone_count <= MAX_ZONES
+        self._terms: dict[int, Blocks] = {}
+
+    def matrix(self, material: Array, transfer: Array) -> Blocks:
+        """For one query's material (zones, modes) and transfer (Robin vertices,)."""
+        diagonal = np.zeros(len(self.discretisation.mesh.points))
+        diagonal[self.discretisation.robin] = transfer
+        return self._assemble(material, diagonal)
+
+    def solver(
+        self, material: Array, transfer: Array, *, repeated: bool = False, earlier: LinearSolver | None = None
+    ) -> LinearSolver:
+        """The inverse of `matrix` on the free unknowns."""
+        d = self.discretisation
+        return LinearSolver(
+            self.matrix(material, transfer),
+            d.free,
+            d.near_kernel,
+            d.mesh.dimension,
+            repeated=repeated,
+            earlier=earlier,
+        )
+
+    def term(self, index: int) -> Blocks:
+        """The matrix that one entry of the flattened material multiplies."""
+        if index not in self._terms:
+            unit = np.eye(2 * self.discretisation.zone_count)[index].reshape(-1, 2)
+            self._terms[index] = self.matrix(unit, np.zeros(len(self.discretisation.robin)))
+        return self._terms[index]
+
+    def residual(self, material: Array, transfer: Array, load: Array) -> Callable[[Array], Array]:
+        """u ↦ A u − load, for a batch of queries in lanes. Unless the operator is affine, a batch is one query."""
+        if not self.affine:
+            matrix = self.matrix(material[..., 0], transfer[:, 0])
+            return lambda u: matrix.apply(u, 1, load, -1)
+        robin, factors = self.discretisation.robin, material.reshape(-1, material.shape[-1])
+        (first, factor), *terms = [
+            (self.term(i), factors[i]) for i in np.flatnonzero(factors.any(axis=1)).tolist()
+        ]
+
+        def residual(u: Array) -> Array:
+            r = first.apply(u, factor, load, -1)
+            for matrix, weights in terms:
+                matrix.apply(u, weights, r, out=r)
+            if len(robin):
+                r[robin] += transfer * u[robin]
+            return r
+
+        return residual

@@ -1,0 +1,47 @@
+"""Weak forms. Each takes a scalar scikit-fem basis and a coefficient: a number, or one a quadrature point."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+import skfem
+from scipy import sparse
+from skfem.helpers import dot, grad
+
+
+def _assemble(integrand: Any, basis: Any, coefficient: Any) -> Any:
+    c = np.reshape(coefficient, basis.dx.shape) if np.ndim(coefficient) else coefficient
+    return sparse.csr_array(skfem.BilinearForm(lambda u, v, _: c * integrand(u, v)).assemble(basis))
+
+
+def diffusion(basis: Any, conductivity: Any) -> Any:
+    """∫ k ∇u · ∇v."""
+    return _assemble(lambda u, v: dot(grad(u), grad(v)), basis, conductivity)
+
+
+def elasticity(basis: Any, coefficient: Any) -> tuple[Any, Any]:
+    """∫ c div u div v and ∫ c dev ε(u) : dev ε(v), with the components of a node side by side.
+
+    Both are sums of the scalar forms ∫ c ∂_i v ∂_j u, which is far quicker than a vector basis.
+    """
+    axes = range(basis.mesh.dim())
+    pairs = {}
+    for i, j in product(axes, repeat=2):
+        pairs[i, j] = (
+            pairs[j, i].T
+            if j < i
+            else _assemble(lambda u, v, i=i, j=j: v.grad[i] * u.grad[j], basis, coefficient)
+        )
+    laplacian = sum(pairs[i, i] for i in axes)
+    volumetric = [[pairs[i, j] for j in axes] for i in axes]
+    deviatoric = [
+        [(pairs[j, i] + laplacian if i == j else pairs[j, i]) / 2 - pairs[i, j] / len(axes) for j in axes]
+        for i in axes
+    ]
+    return _interleaved(volumetric), _interleaved(deviatoric)
+
+
+def _interleaved(blocks: list[list[Any]]) -> Any:
+    stacked = sparse.block_array([[block.tocsr() for block in row] for row in blocks], format="csr")
+    order = np.arange(stacked.shape[0]).reshape(len(blocks), -1).T.ravel()
+    return stacked[order][:, order]

@@ -1,0 +1,113 @@
+"""scikit-fem's quadratic elements on a simplicial mesh: flat, curved or solid."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import skfem
+from numpy.typing import NDArray
+from scipy import sparse
+from skfem.quadrature import get_quadrature
+
+_ELEMENTS = {1: skfem.ElementLineP2, 2: skfem.ElementTriP2, 3: skfem.ElementTetP2}
+STIFFNESS_ORDER = 2  # exact for a constant material, and enough for full order with a smooth one
+LOAD_ORDER = 4  # exact for the mass matrix
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A quadrature rule on some simplices, with their points listed simplex by simplex."""
+
+    points: NDArray[Any]  # (points, axes)
+    weights: NDArray[Any]  # (points,)
+    values: Any  # (points, nodes), sparse: the shape functions
+
+    def mass(self, coefficient: Any = 1.0) -> Any:
+        """∫ c u v."""
+        return (self.values.T @ sparse.diags_array(self.weights * coefficient) @ self.values).tocsr()
+
+
+class Quadratic:
+    """The scalar P2 space. Its first nodes are the mesh's vertices."""
+
+    def __init__(self, points: NDArray[Any], cells: NDArray[Any]) -> None:
+        self.points, self.cells, self.dimension = points, cells, cells.shape[1] - 1
+        if points.shape[1] > self.dimension:
+            self._mesh = skfem.MeshTri1DG(_flattened(points[cells]).reshape(-1, 2).T.copy(), cells.T.copy())
+        else:
+            kind = skfem.MeshTri if self.dimension == 2 else skfem.MeshTet
+            self._mesh = kind(points.T.copy(), cells.T.copy(), sort_t=False)
+        self._dofs = skfem.assembly.Dofs(self._mesh, _ELEMENTS[self.dimension]())
+        self.nodes = int(self._dofs.N)
+        self.parents = np.empty((self.nodes, 2), dtype=np.int64)  # the two vertices that a node lies between
+        self.parents[self._dofs.element_dofs.T] = np.sort(cells[:, _local_parents(self.dimension)], axis=2)
+        keys = self.parents @ [len(points), 1]
+        self._by_key = np.argsort(keys)
+        self._keys = keys[self._by_key]
+
+    def between(self, first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+        """The node midway between two vertices, or the vertex itself if they are one."""
+        keys = np.minimum(first, second) * len(self.points) + np.maximum(first, second)
+        found = np.minimum(np.searchsorted(self._keys, keys), self.nodes - 1)
+        if (self._keys[found] != keys).any():
+            raise ValueError("A simplex has a side that is no edge of the mesh.")
+        return np.asarray(self._by_key[found])
+
+    def nodes_of(self, simplices: NDArray[Any]) -> NDArray[Any]:
+        """The nodes of simplices of any dimension. Shape: (simplices, nodes of one)."""
+        dim = simplices.shape[1] - 1
+        return self.between(*(simplices[:, ends] for ends in _local_parents(dim).T)) if dim else simplices
+
+    def linear_interpolation(self) -> Any:
+        """From values at the vertices to values at the nodes."""
+        rows = np.repeat(np.arange(self.nodes), 2)
+        return sparse.csr_array((np.full(len(rows), 0.5), (rows, self.parents.ravel())))
+
+    def patch(self, simplices: NDArray[Any]) -> Patch:
+        """A rule for loads on points, curves, surfaces or volumes."""
+        count, dim, nodes = len(simplices), simplices.shape[1] - 1, self.nodes_of(simplices)
+        places, weights, shapes = np.zeros((0, 1)), np.ones(1), np.ones((1, 1))
+        if dim:
+            element = _ELEMENTS[dim]()
+            places, weights = get_quadrature(element.refdom, LOAD_ORDER)
+            shapes = np.column_stack([element.lbasis(places, i)[0] for i in range(nodes.shape[1])])
+        spans = self.points[simplices[:, 1:]] - self.points[simplices[:, :1]]
+        jacobians = np.sqrt(np.abs(np.linalg.det(spans @ spans.transpose(0, 2, 1))))
+        starts = np.arange(count * len(weights) + 1) * nodes.shape[1]
+        entries = np.tile(shapes.ravel(), count), np.repeat(nodes, len(weights), axis=0).ravel(), starts
+        values = sparse.csr_array(entries, (len(starts) - 1, self.nodes))
+        return Patch(self._positions(simplices, places), np.outer(jacobians, weights).ravel(), values)
+
+    def basis(self, cells: NDArray[Any]) -> tuple[Any, NDArray[Any]]:
+        """A scikit-fem basis for stiffness on some cells, and its quadrature points, cell by cell."""
+        element = _ELEMENTS[self.dimension]()
+        basis = skfem.CellBasis(
+            self._mesh,
+            element,
+            intorder=STIFFNESS_ORDER,
+            elements=cells,
+            dofs=self._dofs,
+            disable_doflocs=True,
+        )
+        return basis, self._positions(self.cells[cells], basis.X)
+
+    def _positions(self, simplices: NDArray[Any], places: NDArray[Any]) -> NDArray[Any]:
+        barycentric = np.vstack([1 - places.sum(axis=0), places]).T
+        return np.asarray((barycentric @ self.points[simplices]).reshape(-1, self.points.shape[1]))
+
+
+def _local_parents(dim: int) -> NDArray[Any]:
+    """For each node of the reference element, the two corners that it lies between."""
+    places = _ELEMENTS[dim]().doflocs
+    barycentric = np.column_stack([1 - places.sum(axis=1), places])
+    return np.array([np.flatnonzero(row)[[0, -1]] for row in barycentric])
+
+
+def _flattened(corners: NDArray[Any]) -> NDArray[Any]:
+    """Lay each triangle in space into the plane by itself, keeping its lengths."""
+    first, second = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+    base, flat = np.linalg.norm(first, axis=1), np.zeros((len(corners), 3, 2))
+    flat[:, 1, 0] = base
+    flat[:, 2, 0] = np.einsum("ij,ij->i", first, second) / base
+    flat[:, 2, 1] = np.linalg.norm(np.cross(first, second), axis=1) / base
+    return flat
