@@ -1,1 +1,66 @@
+"""The Neural Hodge Corrective Solver, for the Gmsh, scikit-fem and ParaView world.
 
+What this module exports is the whole public interface. Each name is imported when first used, so
+that a command pays only for the libraries that it needs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+_HOMES = {
+    "ConvergenceError": "errors",
+    "InputError": "errors",
+    "Mesh": "mesh.mesh",
+    "read_mesh": "mesh.read",
+    "plate_with_hole": "mesh.shapes",
+    "unit_square": "mesh.shapes",
+    "Hodge": "dec.hodge",
+    "Elasticity": "physics.elasticity",
+    "Helmholtz": "physics.scalar",
+    "Poisson": "physics.scalar",
+    "Solution": "physics.solution",
+    "solve": "solvers.classical",
+    "skfem_solver": "solvers.plugin",
+    "solve_reference": "solvers.reference",
+    "DifferentiableSolver": "learning.differentiable",
+    "Model": "learning.model",
+    "load_model": "learning.model",
+    "train": "learning.training",
+    "run_sweep": "sweep.run",
+    "load_case": "io.case",
+    "plot": "io.picture",
+}
+__all__ = [
+    "ConvergenceError", "DifferentiableSolver", "Elasticity", "Helmholtz", "Hodge", "InputError", "Mesh",
+    "Model", "Poisson", "Solution", "load_case", "load_model", "plate_with_hole", "plot", "read_mesh",
+    "run_sweep", "skfem_solver", "solve", "solve_reference", "train", "unit_square",
+]  # fmt: skip
+
+if TYPE_CHECKING:
+    from nhcs_fem.dec.hodge import Hodge
+    from nhcs_fem.errors import ConvergenceError, InputError
+    from nhcs_fem.io.case import load_case
+    from nhcs_fem.io.picture import plot
+    from nhcs_fem.learning.differentiable import DifferentiableSolver
+    from nhcs_fem.learning.model import Model, load_model
+    from nhcs_fem.learning.training import train
+    from nhcs_fem.mesh.mesh import Mesh
+    from nhcs_fem.mesh.read import read_mesh
+    from nhcs_fem.mesh.shapes import plate_with_hole, unit_square
+    from nhcs_fem.physics.elasticity import Elasticity
+    from nhcs_fem.physics.scalar import Helmholtz, Poisson
+    from nhcs_fem.physics.solution import Solution
+    from nhcs_fem.solvers.classical import solve
+    from nhcs_fem.solvers.plugin import skfem_solver
+    from nhcs_fem.solvers.reference import solve_reference
+    from nhcs_fem.sweep.run import run_sweep
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

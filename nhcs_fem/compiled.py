@@ -5,8 +5,10 @@ is safe across threads and forks, and it sleeps when idle, so it never fights to
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -18,6 +20,8 @@ from numba.extending import intrinsic
 Size = tuple[int, ...]
 
 WORK_PER_THREAD = 150_000  # multiply-adds below which waking a thread costs more than it saves
+
+_limit = ContextVar("threads", default=2**31)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -81,22 +85,35 @@ def add_scaled(_: Any, target: Any, at: Any, factor: Any, source: Any, start: An
 
 
 @cache
-def thread_count() -> int:
-    """Threads for kernels: OMP_NUM_THREADS if it is set, else the cores that this process may use."""
+def _allowed_threads() -> int:
     asked = os.environ.get("OMP_NUM_THREADS", "")
     return int(asked) if asked.isdecimal() and int(asked) > 0 else numba.config.NUMBA_NUM_THREADS
+
+
+def thread_count() -> int:
+    """Threads for kernels: OMP_NUM_THREADS if it is set, else the cores that this process may use."""
+    return min(_allowed_threads(), _limit.get())
+
+
+@contextmanager
+def at_most_threads(count: int) -> Iterator[None]:
+    """Limit the kernels that the calling thread starts."""
+    token = _limit.set(count)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
 
 
 @cache
 def _pool(_process: int) -> ThreadPoolExecutor:
     # Keyed by process, because a forked child inherits the pool but none of its threads.
-    return ThreadPoolExecutor(max(thread_count() - 1, 1), thread_name_prefix="nhcs")
+    return ThreadPoolExecutor(max(_allowed_threads() - 1, 1), thread_name_prefix="nhcs")
 
 
 def threaded(function: Callable[..., Any], count: int, work: int, *arguments: Any) -> list[Any]:
     """Run `function(start, stop, *arguments)` over ranges that cover `count` rows; list the results."""
-    parts = min(thread_count(), work // WORK_PER_THREAD, count)
-    if parts <= 1:
+    if work < 2 * WORK_PER_THREAD or (parts := min(thread_count(), work // WORK_PER_THREAD, count)) <= 1:
         return [function(0, count, *arguments)]
     cuts = [count * part // parts for part in range(parts + 1)]
     pool = _pool(os.getpid())

@@ -19,17 +19,23 @@ _MARKS = (
 )
 
 
-def read_bytes(path: Path, limit: int) -> bytes:
-    """Read a whole file of at most `limit` bytes."""
+def check_readable(path: Path, limit: int) -> None:
+    """Refuse what is no file, or is larger than `limit` bytes."""
     try:
         if not path.is_file():
             cause = "is a folder, not a file" if path.is_dir() else "does not exist. Check the path"
             raise InputError(f"{path} {cause}.")
         if path.stat().st_size > limit:
             raise InputError(f"{path} is larger than the limit of {limit // 2**20:,} MiB for such a file.")
-        return path.read_bytes()
+        path.open("rb").close()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """Read a whole file of at most `limit` bytes."""
+    check_readable(path, limit)
+    return path.read_bytes()
 
 
 def wide_encoding(data: bytes) -> str | None:

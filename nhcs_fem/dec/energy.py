@@ -22,28 +22,33 @@ MODES = 2  # conductivity and alpha; or the bulk modulus and twice the shear mod
 class EnergyForm:
     """The factors of the stiffness. Unknowns are numbered vertex by vertex."""
 
-    difference: Sparse  # E: (edges, unknowns)
+    tangents: Array  # (edges, components): E u = tangents · δ₀u
     root: Sparse  # G: (rows, edges)
     modes: Array  # (rows a cell,) the material mode that weighs each
+
+    def difference(self, d: Sparse) -> Sparse:
+        """E, given the coboundary δ₀. Shape: (edges, unknowns)."""
+        unit = np.eye(self.tangents.shape[1])
+        return sum(
+            sparse.kron(sparse.diags_array(t) @ d, unit[[i]], format="csr")
+            for i, t in enumerate(self.tangents.T)
+        )
 
 
 def diffusion_form(complex_: Complex) -> EnergyForm:
     """δ₀ᵀ ★₁ δ₀."""
-    return EnergyForm(complex_.d(0), star_root(complex_, 1), np.zeros(complex_.cell_faces(1).shape[1], int))
+    edges, rows = len(complex_.simplices(1)), complex_.cell_faces(1).shape[1]
+    return EnergyForm(np.ones((edges, 1)), star_root(complex_, 1), np.zeros(rows, dtype=np.int64))
 
 
 def elastic_form(complex_: Complex) -> EnergyForm:
     """Elongations t · δ₀u, whose 3 or 6 values fix a cell's strain: ε = −Σ e_ij sym(∇λ_i ⊗ ∇λ_j)."""
-    mesh, d = complex_.mesh, complex_.d(0)
-    axes, tangents = mesh.dimension, d @ mesh.coordinates
-    elongation = sum(
-        sparse.kron(sparse.diags_array(tangents[:, axis]) @ d, np.eye(axes)[[axis]], format="csr")
-        for axis in range(axes)
-    )
+    mesh = complex_.mesh
+    axes, tangents = mesh.dimension, complex_.d(0) @ mesh.coordinates
     gradients, ends = ascending_gradients(mesh), local_faces(axes + 1, 1).T
     pairs = gradients[:, ends[0], :, None] * gradients[:, ends[1], None, :]
     blocks = -np.einsum("rab,neab->nre", _strain_basis(axes), pairs) * np.sqrt(mesh.volumes)[:, None, None]
-    return EnergyForm(elongation, cell_rows(complex_, 1, blocks), np.minimum(np.arange(blocks.shape[1]), 1))
+    return EnergyForm(tangents, cell_rows(complex_, 1, blocks), np.minimum(np.arange(blocks.shape[1]), 1))
 
 
 def _strain_basis(axes: int) -> Array:

@@ -23,14 +23,14 @@ _ZERO_IS_NONE = ("gmsh:physical", "medit:ref", "cell_tags", "su2:tag", "ugrid:re
 _OTHER_NAMES = {"tetrahedron": "tetra", "quadrilateral": "quad"}
 
 
-def read_with_meshio(path: Path, file_format: str | None = None) -> Listing:
+def meshio_file(path: Path, file_format: str | None = None) -> Any:
     """Read any format but Gmsh's. meshio prints, exits and raises at will: all become our error."""
     import meshio
 
     chatter = io.StringIO()
     try:
         with contextlib.redirect_stdout(chatter), contextlib.redirect_stderr(chatter):
-            mesh = meshio.read(path, file_format)
+            return meshio.read(path, file_format)
     except (Exception, SystemExit) as error:
         cause = " ".join((chatter.getvalue() if isinstance(error, SystemExit) else str(error)).split())
         kind = "an ANSYS mesh" if file_format == "ansys" else "a mesh"
@@ -38,7 +38,6 @@ def read_with_meshio(path: Path, file_format: str | None = None) -> Listing:
             f"{path.name} cannot be read as {kind}: {cause[:300].rstrip('.') or type(error).__name__}. "
             "Export it again, or save it from Gmsh as .msh."
         ) from error
-    return from_meshio(mesh, path.name)
 
 
 def _shape(cell_type: str, name: str) -> str:

@@ -43,7 +43,7 @@ def _read_file(path: Path) -> Listing:
             f"{path.name} is a Gmsh script, not a mesh. Mesh it first: gmsh -2 (or -3) {path.name}"
         )
     if suffix == ".msh" and data[:100].lstrip().startswith(b"("):  # ANSYS uses the same suffix
-        return foreign.read_with_meshio(path, "ansys")
+        return foreign.from_meshio(foreign.meshio_file(path, "ansys"), path.name)
     if suffix.startswith(".msh") or b"$MeshFormat" in data[:100]:
         return read_msh(data, path.name)
-    return foreign.read_with_meshio(path)
+    return foreign.from_meshio(foreign.meshio_file(path), path.name)

@@ -1,7 +1,7 @@
 """From queries to the numbers that linear elements need: materials at centroids, loads lumped at vertices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -34,8 +34,9 @@ class System:
     def __len__(self) -> int:
         return int(self.material.shape[-1])
 
-    def __getitem__(self, columns: Array | slice | list[int]) -> "System":
-        return System(*(getattr(self, item.name)[..., columns] for item in fields(self)))
+    def __getitem__(self, columns: Array | list[int]) -> "System":
+        """Some of the queries, in contiguous arrays."""
+        return System(*(array.take(columns, axis=-1) for array in vars(self).values()))
 
 
 class _Vertices:
@@ -125,7 +126,7 @@ class Discretisation:
         transfer = np.zeros((len(self.robin), batch))
         for _, sites, values in conditions.transfers(queries):
             transfer += (sites.spread @ values)[self.robin]
-        for column in range(batch if self._may_float else 0):
+        for column in range(batch if self.may_float else 0):
             self.check_support(material[self.zones, 1, column], transfer[:, column])
         loads = conditions.body_load(queries), conditions.boundary_load(queries)
         return System(material, thickness, transfer, *loads, conditions.held(queries))
@@ -137,7 +138,7 @@ class Discretisation:
             raise InputError(self.problem._at + cause)
 
     @cached_property
-    def _may_float(self) -> bool:
+    def may_float(self) -> bool:
         """Whether holding alone leaves a part floating, so that each query's alpha and transfer matter."""
         return self.problem._floating(self.fixed) != ""
 
@@ -146,6 +147,11 @@ class Discretisation:
         u = np.zeros((self.unknowns, len(system)))
         u[self.fixed] = system.held
         return u
+
+    @cached_property
+    def vertices(self) -> Sites:
+        """All of them, as a place to read data."""
+        return Sites(self.mesh, self.mesh.points, vertices=np.arange(len(self.mesh.points)))
 
     def shaped(self, values: Array) -> Array:
         """One query's unknowns as users see them: (vertices,) or (vertices, dimension)."""

@@ -110,6 +110,11 @@ class Elasticity(Problem):
         lame = twice_shear * nu / (1 - nu if self._plane == "stress" else 1 - 2 * nu)
         return lame + twice_shear / self.mesh.dimension, twice_shear, thickness
 
+    def _constants(self, moduli: Array) -> dict[str, Array]:
+        ratio = moduli[:, 0] / moduli[:, 1] - 1 / self.mesh.dimension  # λ / 2μ
+        nu = ratio / (1 + ratio if self._plane == "stress" else 1 + 2 * ratio)
+        return {"young": moduli[:, 1] * (1 + nu), "poisson": nu}
+
     def _body_load(self, read: Read, part: Part) -> list[Array]:
         return [
             read("body_force", axis) * read("thickness")

@@ -180,6 +180,10 @@ class Problem(ABC):
         """The coefficients of the two material modes, and the thickness that they include."""
 
     @abstractmethod
+    def _constants(self, moduli: Array) -> dict[str, Array]:
+        """The case file's material keys that give moduli (n, modes) at unit thickness."""
+
+    @abstractmethod
     def _body_load(self, read: Read, part: Part) -> list[Array]:
         """Each component's load for a unit of a region's measure; empty if there is none."""
 

@@ -55,6 +55,11 @@ class Poisson(Problem):
     def _material(self, read: Read) -> tuple[Array, Array, Array]:
         return read("conductivity"), read("alpha") if "alpha" in self._region_keys else _ZERO, _ONE
 
+    def _constants(self, moduli: Array) -> dict[str, Array]:
+        return {
+            key: moduli[:, i] for i, key in enumerate(("conductivity", "alpha")) if key in self._region_keys
+        }
+
     def _body_load(self, read: Read, part: Part) -> list[Array]:
         return [read("source")] if "source" in part.values else []
 

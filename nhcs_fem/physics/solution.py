@@ -69,20 +69,12 @@ class Solution:
         return self._nodal(name)[: len(self.values)]
 
     def summary(self) -> dict[str, float]:
-        """The numbers that a sweep tabulates."""
-        problem, numbers = self.problem, {"max_abs": float(max(self.values.max(), -self.values.min()))}
+        """The numbers that a sweep tabulates: the largest values, the probes and the reactions."""
+        numbers = [max(self.values.max(), -self.values.min())]
         if self.values.ndim == 2:
-            numbers["max_displacement"] = float(
-                np.sqrt(np.einsum("ij,ij->i", self.values, self.values).max())
-            )
-            numbers["max_von_mises"] = float(self._nodal("von_mises").max())
-        suffixes = [f"_{name[1:]}" for name in problem._components] if self.values.ndim == 2 else [""]
-        for kind, results in (("reaction", self.reactions), ("probe", self.probes)):
-            for label, result in results.items():
-                numbers |= {
-                    f"{kind}_{label}{s}": v for s, v in zip(suffixes, np.ravel(result).tolist(), strict=True)
-                }
-        return numbers
+            numbers += [np.sqrt(sum(part**2 for part in self.values.T).max()), self._nodal("von_mises").max()]
+        every = np.concatenate([numbers, *map(np.ravel, (*self.probes.values(), *self.reactions.values()))])
+        return dict(zip(summary_names(self._discretisation), every.tolist(), strict=True))
 
     def to_meshio(self) -> Any:
         """A `meshio.Mesh` with every field. Vertices on a material interface are repeated at the end."""
@@ -137,6 +129,16 @@ class Solution:
             f"Solution({self.problem.physics} by {self.method}: {self.status}, {self.values.size} unknowns, "
             f"{self.iterations} iterations, residual {self.residual:.1e}, {len(self.warnings)} warnings)"
         )
+
+
+def summary_names(d: Discretisation) -> list[str]:
+    """The keys of a solution's summary."""
+    suffixes = [f"_{name[1:]}" for name in d.problem._components] if d.width > 1 else [""]
+    named = [f"probe_{label}" for label in d.problem._probes] + [
+        f"reaction_{label}" for label in d.conditions.labels
+    ]
+    largest = ["max_abs", "max_displacement", "max_von_mises"] if d.width > 1 else ["max_abs"]
+    return largest + [name + suffix for name in named for suffix in suffixes]
 
 
 def make_solution(

@@ -1,7 +1,7 @@
 """Sparse matrices of small dense blocks, applied to one vector or to a SIMD register's worth."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -51,9 +51,18 @@ class Blocks:
         shape = (pattern.rows * r, pattern.width * c)
         return sparse.bsr_array((self.data, pattern.columns, pattern.starts), shape).tocsr()
 
-    def single(self) -> "Blocks":
-        """In float32, which halves the memory traffic."""
-        return replace(self, data=self.data.astype(np.float32))
+    def rows(self, chosen: Array) -> Sparse:
+        """A few scalar rows, without converting the rest."""
+        (_, r, c), pattern = self.data.shape, self.pattern
+        first, counts = pattern.starts[chosen // r], np.diff(pattern.starts)[chosen // r]
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        blocks = np.repeat(first - starts[:-1], counts) + np.arange(starts[-1])
+        entries = self.data[blocks, np.repeat(chosen % r, counts)][:, None], pattern.columns[blocks], starts
+        return sparse.bsr_array(entries, (len(chosen), pattern.width * c), blocksize=(1, c)).tocsr()
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return np.asarray(self.to_scipy().diagonal())
 
     @cached_property
     def _sizes(self) -> tuple[Size, Size]:
@@ -80,16 +89,12 @@ class Blocks:
         threaded(_apply, pattern.rows, self.data.size * (1 + lanes // 4), *arguments)
         return out
 
-    def __matmul__(self, x: Array) -> Array:
-        """For any number of columns."""
-        return side_by_side([self.apply(lanes)[:, : len(chosen)] for chosen, lanes in in_lanes(x)])
 
-
-def lane_groups(count: int) -> Iterator[tuple[range, Array]]:
+def lane_groups(count: int, together: bool = True) -> Iterator[tuple[range, Array]]:
     """Cover `count` columns with groups: the columns of each, and the column that each lane carries."""
     start = 0
     while start < count:
-        lanes = LANES if count - start >= FEWEST_FOR_LANES else 1
+        lanes = LANES if together and count - start >= FEWEST_FOR_LANES else 1
         yield range(start, min(start + lanes, count)), np.minimum(np.arange(start, start + lanes), count - 1)
         start += lanes
 

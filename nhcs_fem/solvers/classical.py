@@ -33,13 +33,19 @@ class Classical:
             self._last = last = key, solver
         return last[1]
 
-    def outcome(self, system: System, tolerance: float = TOLERANCE, guess: Array | None = None) -> Outcome:
+    def outcome(
+        self,
+        system: System,
+        tolerance: float = TOLERANCE,
+        guess: Array | None = None,
+        aim: float | None = None,
+    ) -> Outcome:
         """Solve a system of one query."""
         d, solver = self.discretisation, self.solver(system)
         lift, load = d.lift(system), system.body_load + system.boundary_load
         try:
             result = solver.solve(
-                solver.matrix.apply(lift, -1, load) if system.held.any() else load, guess, tolerance
+                solver.matrix.apply(lift, -1, load) if system.held.any() else load, guess, tolerance, aim
             )
         except ConvergenceError as error:
             if error.iterate is not None:

@@ -82,11 +82,13 @@ class LinearSolver:
             )
         return Factor(self.matrix.to_scipy(), self._free, self._symmetric)
 
-    def solve(self, b: Array, guess: Array | None = None, tolerance: float = TOLERANCE) -> Result:
-        """Solve for each column of `b`, or raise with the last iterate."""
+    def solve(
+        self, b: Array, guess: Array | None = None, tolerance: float = TOLERANCE, aim: float | None = None
+    ) -> Result:
+        """Solve for each column of `b`, or raise with the last iterate. CG may `aim` beyond the tolerance."""
         starts = in_lanes(np.zeros(b.shape) if guess is None else guess.copy())
         parts = [
-            (len(chosen), self._solve(lanes, x, tolerance))
+            (len(chosen), self._solve(lanes, x, tolerance, aim or tolerance))
             for (chosen, lanes), (_, x) in zip(in_lanes(b), starts, strict=True)
         ]
         return Result(
@@ -111,14 +113,14 @@ class LinearSolver:
         length = np.sqrt(dots(inner, inner)) + np.finfo(float).tiny
         return multigrid.outward(multigrid.cycle((inner / length).astype(np.float32)) * length)
 
-    def _solve(self, b: Array, x: Array, tolerance: float) -> Result:
+    def _solve(self, b: Array, x: Array, tolerance: float, aim: float) -> Result:
         b = b.copy()
         b[self._fixed] = x[self._fixed] = 0
         x[:, ~b.any(axis=0)] = 0
         multigrid, spent = self._multigrid, 0
         if multigrid is not None:
             try:
-                return self._refine(b, x, tolerance, multigrid)
+                return self._refine(b, x, tolerance, aim, multigrid)
             except IndefiniteError:
                 pass
             except ConvergenceError as error:
@@ -126,11 +128,13 @@ class LinearSolver:
                     raise
                 spent = error.iterations
             self._multigrid, x = None, np.zeros_like(b)
-        result = self._refine(b, x, tolerance, None)
+        result = self._refine(b, x, tolerance, aim, None)
         stalled = (f"Multigrid stalled after {spent} iterations, so a factorisation gave this answer.",)
         return replace(result, warnings=result.warnings + stalled) if spent else result
 
-    def _refine(self, b: Array, x: Array, tolerance: float, multigrid: Multigrid | None) -> Result:
+    def _refine(
+        self, b: Array, x: Array, tolerance: float, aim: float, multigrid: Multigrid | None
+    ) -> Result:
         """Iterative refinement on the true residual."""
         size_b = np.sqrt(dots(b, b)) + np.finfo(float).tiny
         iterations, before = 0, np.full(len(size_b), np.inf)
@@ -151,7 +155,7 @@ class LinearSolver:
             if multigrid is None:
                 x, iterations = x + self._factor.solve(r), iterations + 1
             else:
-                reduction = np.where(unmet, MARGIN * tolerance / np.maximum(residuals, tolerance), 1)
+                reduction = np.where(unmet, MARGIN * aim / np.maximum(residuals, tolerance), 1)
                 step, steps = conjugate_gradients(
                     multigrid.fine,
                     multigrid.cycle,

@@ -49,6 +49,15 @@ class Operator:
             self._terms[index] = self.matrix(unit, np.zeros(len(self.discretisation.robin)))
         return self._terms[index]
 
+    def diagonal(self, material: Array, transfer: Array) -> Array:
+        """The matrices' diagonals, for a batch as `residual` takes it. Shape: (unknowns, batch)."""
+        if not self.affine:
+            return np.asarray(self.matrix(material[..., 0], transfer[:, 0]).diagonal[:, None])
+        factors = material.reshape(-1, material.shape[-1])
+        diagonal = np.column_stack([self.term(i).diagonal for i in range(len(factors))]) @ factors
+        diagonal[self.discretisation.robin] += transfer
+        return np.asarray(diagonal)
+
     def residual(self, material: Array, transfer: Array, load: Array) -> Callable[[Array], Array]:
         """u ↦ A u − load, for a batch of queries in lanes. Unless the operator is affine, a batch is one query."""
         if not self.affine:

@@ -1,0 +1,45 @@
+"""The options that several commands take, and the way that they all speak."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from nhcs_fem.errors import InputError
+from nhcs_fem.files import check_output
+
+Case = Annotated[Path, Argument(metavar="CASE", help="A case file, as `nhcs init` writes one.")]
+MeshFile = Annotated[Path, Argument(metavar="MESH", help="A .msh file, or any mesh that meshio reads.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+ModelFile = Annotated[Path | None, Option("--model", metavar="FILE", help="Solve with this trained model.")]
+Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
+Workers = Annotated[int, Option(metavar="N", help="Processes to use on this machine.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use the Dask cluster at this address.")]
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        print(f"Warning: {message}", file=sys.stderr)
+
+
+def print_json(result: dict[str, Any]) -> None:
+    """JSON has no infinity, so a number that is not finite becomes null."""
+    print(
+        json.dumps(
+            {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in result.items()}
+        )
+    )
+
+
+def output_path(path: Path, suffixes: Iterable[str], *inputs: Path | None) -> Path:
+    """Check an output before the work starts, and keep it from replacing an input."""
+    path = check_output(path, tuple(suffixes))
+    if any(other and other.exists() and path.exists() and path.samefile(other) for other in inputs):
+        raise InputError(
+            f"{path} is an input of this command, and would be overwritten. Choose another name."
+        )
+    return path

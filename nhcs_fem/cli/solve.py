@@ -1,0 +1,99 @@
+"""nhcs solve"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import nhcs_fem as nhcs
+from nhcs_fem.cli.common import Case, Json, ModelFile, output_path, print_json, warn
+from nhcs_fem.errors import ConvergenceError, InputError
+
+
+def solve(
+    case: Case,
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output",
+            "-o",
+            metavar="OUT.vtu",
+            help="A .vtu or .vtk file; by default, the case's name with .vtu.",
+        ),
+    ] = None,
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value. May be repeated.")
+    ] = None,
+    model: ModelFile = None,
+    reference: Annotated[
+        bool, Option("--reference", help="Solve with scikit-fem's quadratic elements.")
+    ] = False,
+    plot: Annotated[Path | None, Option(metavar="OUT.png", help="Write a picture too.")] = None,
+    json: Json = False,
+) -> None:
+    """Solve a case, and write the result for ParaView."""
+    from nhcs_fem.io.case import case_mesh_path
+    from nhcs_fem.io.picture import SUFFIXES
+    from nhcs_fem.mesh.grid import VTK_SUFFIXES
+
+    if model and reference:
+        raise InputError("Give --model or --reference, not both.")
+    query = _query(settings or [])
+    output = output_path(output or case.with_name(f"{case.stem}.vtu"), VTK_SUFFIXES, case_mesh_path(case))
+    plot = plot and output_path(plot, SUFFIXES)
+    problem = nhcs.load_case(case)
+    trained = nhcs.load_model(model, problem) if model else None
+    try:
+        solution = (
+            trained.solve(query)
+            if trained
+            else (nhcs.solve_reference if reference else nhcs.solve)(problem, query)
+        )
+    except ConvergenceError as error:
+        if json:
+            print_json(
+                {
+                    "status": "not converged",
+                    "iterations": error.iterations,
+                    "residual": error.residual,
+                    "warnings": [str(error)],
+                }
+            )
+        raise
+    solution.save(output)
+    if plot:
+        nhcs.plot(solution, plot)
+    warn(solution.warnings)
+    summary = solution.summary()
+    if json:
+        facts = {
+            name: getattr(solution, name)
+            for name in ("status", "method", "iterations", "residual", "seconds", "warnings")
+        }
+        totals = {
+            name: {label: value.tolist() for label, value in getattr(solution, name).items()}
+            for name in ("reactions", "probes")
+        }
+        largest = {name: value for name, value in summary.items() if name.startswith("max_")}
+        print_json(facts | {"unknowns": solution.values.size, "output": str(output)} | largest | totals)
+        return
+    print(
+        f"{solution.status.capitalize()} ({solution.method}): {solution.values.size:,} unknowns, {solution.iterations} "
+        f"iterations, residual {solution.residual:.1e}, {solution.seconds:.3g} s."
+    )
+    print(*(f"  {name:<{max(map(len, summary))}} {value: .6g}" for name, value in summary.items()), sep="\n")
+    if trained:
+        print(
+            f"Held-out relative MSE of this model: {trained.report.median:.1e}; of linear elements: {trained.report.linear_median:.1e}."
+        )
+    print(f"Wrote {output}" + (f" and {plot}." if plot else "."))
+
+
+def _query(settings: list[str]) -> dict[str, str]:
+    query = {}
+    for setting in settings:
+        name, equals, value = (part.strip() for part in setting.partition("="))
+        if not equals or name in query:
+            raise InputError(f"--set {setting}: write NAME=VALUE, once for each parameter.")
+        query[name] = value
+    return query

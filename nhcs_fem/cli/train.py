@@ -1,0 +1,70 @@
+"""nhcs train"""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import nhcs_fem as nhcs
+from nhcs_fem.cli.common import Case, Json, Scheduler, Seed, Workers, output_path, print_json, warn
+
+
+def train(
+    case: Case,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="FILE", help="The model file to write, as safetensors.")
+    ],
+    seed: Seed = 0,
+    minutes: Annotated[
+        float | None, Option(metavar="M", help="Finish in about this time, with the best model so far.")
+    ] = None,
+    recipe: Annotated[str, Option(metavar="NAME", help="default or paper.")] = "default",
+    truth: Annotated[
+        str | None,
+        Option(
+            metavar="N|FORMULA",
+            help="Refinements of the reference, or the exact solution (components apart by ;).",
+        ),
+    ] = None,
+    data: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Fit these measurements or field files.")
+    ] = None,
+    material: Annotated[
+        Path | None, Option(metavar="OUT.vtu", help="Write the learned effective material too.")
+    ] = None,
+    device: Annotated[str, Option(metavar="NAME", help="The torch device to train on.")] = "cpu",
+    workers: Workers = 1,
+    scheduler: Scheduler = None,
+    json: Json = False,
+) -> None:
+    """Train a model for a case's parameter ranges. Ctrl-C keeps the best one so far."""
+    from nhcs_fem.io.case import case_mesh_path
+    from nhcs_fem.mesh.grid import VTK_SUFFIXES
+
+    output = output_path(output, (), case, case_mesh_path(case), data)
+    material = material and output_path(material, VTK_SUFFIXES, case_mesh_path(case))
+    problem = nhcs.load_case(case)
+    warn(problem.mesh.warnings)
+    source = (
+        None if truth is None else int(truth) if truth.isdecimal() and len(truth) < 9 else truth.split(";")
+    )
+    model = nhcs.train(
+        problem,
+        seed=seed,
+        minutes=minutes,
+        recipe=recipe,
+        truth=source,
+        data=data,
+        device=device,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    model.save(output)
+    if material:
+        model.save_material(material)
+    if json:
+        report = {name: value for name, value in asdict(model.report).items() if name != "history"}
+        print_json(report | {"beats_linear": model.report.beats_linear, "output": str(output)})
+    else:
+        print(model.report, f"Wrote {output}" + (f" and {material}." if material else "."), sep="\n")

@@ -1,0 +1,99 @@
+"""A picture of a solution: by PyVista, or by matplotlib where there is no OpenGL."""
+
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from nhcs_fem.arrays import Array
+from nhcs_fem.files import PathLike, atomic, check_output
+from nhcs_fem.physics.solution import Solution
+
+SUFFIXES = (".png",)
+VISIBLE_WARP = 0.08  # of the extent: smaller displacements are magnified up to about this
+MAX_OUTLINED = 20_000  # triangles, beyond which their edges would hide the colours
+RENDER_SECONDS = 120
+COLOURS = "viridis"
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The visible triangles, coloured by one value a point."""
+
+    points: Array  # (n, 2) for a flat mesh, else (n, 3)
+    triangles: Array
+    values: Array
+    label: str
+    caption: str
+
+
+def plot(solution: Solution, path: PathLike) -> None:
+    """Write a .png of u, or of the von Mises stress on the deformed body."""
+    path, scene = check_output(path, SUFFIXES), _scene(solution)
+    with atomic(path) as scratch:
+        if not _by_pyvista(scene, scratch):
+            _by_matplotlib(scene, scratch)
+
+
+def _scene(solution: Solution) -> Scene:
+    mesh, recovery = solution.problem.mesh, solution.problem._recovery
+    points, triangles, name, label, caption = mesh.coordinates, recovery.cells, "u", "u", ""
+    if solution.values.ndim == 2:
+        room = VISIBLE_WARP * np.ptp(points, axis=0).max() / (np.abs(solution.values).max() + 1e-300)
+        factor = 1.0 if 0.25 < room < 2 or room > 1e100 else float(f"{room:.1g}")
+        points, name, label = points + factor * solution.values, "von_mises", "von Mises stress"
+        caption = "deformed, to scale" if factor == 1 else f"displacement x {factor:g}"
+    if mesh.dimension == 3:
+        outer = np.flatnonzero(mesh.facet_valence == 1)
+        owners = mesh.facet_owner[outer]
+        triangles = triangles[owners][
+            (mesh.cells[owners][:, :, None] == mesh.facets[0][outer][:, None]).any(axis=2)
+        ].reshape(-1, 3)
+    return Scene(points[recovery.vertices], triangles, solution._nodal(name), label, caption)
+
+
+def _by_pyvista(scene: Scene, path: Path) -> bool:
+    """In a process of its own, because VTK without OpenGL does not raise: it crashes."""
+    with tempfile.TemporaryDirectory() as folder:
+        arrays = Path(folder, "scene.npz")
+        np.savez(arrays, **vars(scene), outlined=len(scene.triangles) <= MAX_OUTLINED, colours=COLOURS)
+        command = [sys.executable, "-P", str(Path(__file__).with_name("render.py")), str(arrays), str(path)]
+        try:
+            return (
+                subprocess.run(command, capture_output=True, timeout=RENDER_SECONDS).returncode == 0
+                and path.exists()
+            )
+        except (OSError, subprocess.TimeoutExpired):
+            return False
+
+
+def _by_matplotlib(scene: Scene, path: Path) -> None:
+    from matplotlib.figure import Figure
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    figure, width = (
+        Figure(figsize=(8, 7), layout="constrained"),
+        0.25 * (len(scene.triangles) <= MAX_OUTLINED),
+    )
+    if scene.points.shape[1] == 2:
+        axes = figure.add_subplot(aspect="equal")
+        drawn = axes.tripcolor(
+            *scene.points.T, scene.values, triangles=scene.triangles, shading="gouraud", cmap=COLOURS
+        )
+        axes.triplot(*scene.points.T, triangles=scene.triangles, color="white", linewidth=width, alpha=0.5)
+    else:
+        axes = figure.add_subplot(projection="3d")
+        colours = scene.values[scene.triangles].mean(axis=1)
+        drawn = Poly3DCollection(
+            scene.points[scene.triangles], array=colours, cmap=COLOURS, edgecolor="white", linewidth=width
+        )
+        axes.add_collection3d(drawn)
+        axes.auto_scale_xyz(*scene.points.T)
+        axes.set_aspect("equal")
+    axes.set_axis_off()
+    axes.set_title(scene.caption)
+    figure.colorbar(drawn, label=scene.label, shrink=0.8)
+    figure.savefig(path, dpi=130)

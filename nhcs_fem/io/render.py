@@ -1,0 +1,39 @@
+"""Draw a scene with PyVista. `picture.py` runs this file as a script: render.py SCENE.npz OUT.png"""
+
+import sys
+
+import numpy as np
+
+
+def render(scene_path: str, picture_path: str) -> None:
+    import pyvista
+
+    scene = np.load(scene_path)
+    flat = scene["points"].shape[1] == 2
+    surface = pyvista.PolyData.from_regular_faces(
+        np.pad(scene["points"], ((0, 0), (0, int(flat)))), scene["triangles"]
+    )
+    plotter = pyvista.Plotter(off_screen=True, window_size=[1100, 900])
+    plotter.set_background("white")
+    bar = {
+        "title": f"{scene['label']}\n", "vertical": True, "position_x": 0.85, "position_y": 0.14, "height": 0.72,
+        "width": 0.06, "fmt": "%.3g", "color": "black", "title_font_size": 22, "label_font_size": 20,
+    }  # fmt: skip
+    plotter.add_mesh(
+        surface, scalars=scene["values"], cmap=str(scene["colours"]), lighting=not flat, ambient=0.3, scalar_bar_args=bar,
+        show_edges=bool(scene["outlined"]), edge_color="white", edge_opacity=0.25,
+    )  # fmt: skip
+    plotter.add_text(str(scene["caption"]), position="lower_right", font_size=10, color="gray")
+    if flat:
+        plotter.view_xy()
+        plotter.enable_parallel_projection()
+        width, height, _ = np.ptp(surface.points, axis=0)
+        plotter.camera.parallel_scale = 0.54 * max(height, 1.1 * width)
+    else:
+        plotter.view_isometric()
+    plotter.camera.SetWindowCenter(0.22, 0)  # leaves room for the colour bar
+    plotter.screenshot(picture_path)
+
+
+if __name__ == "__main__":
+    render(*sys.argv[1:])

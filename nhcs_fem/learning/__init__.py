@@ -1,0 +1,1 @@
+"""The Neural Hodge Corrective Solver. It trains in torch, and answers queries without it."""

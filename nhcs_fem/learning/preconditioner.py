@@ -1,0 +1,98 @@
+"""P: the inverse of the learned Hodge operator at a nearby material, and the step size that suits it."""
+
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from nhcs_fem.arrays import Array
+from nhcs_fem.errors import InputError
+from nhcs_fem.physics.discretisation import Discretisation, System
+from nhcs_fem.solvers.blocks import in_lanes
+from nhcs_fem.solvers.linear import LinearSolver
+from nhcs_fem.solvers.operator import Operator
+
+# If a query's coefficients are between lo and hi times P's, so are the eigenvalues of P K, and a step
+# of 2 / (lo + hi) shrinks the error by (hi − lo) / (hi + lo): to a fifth or less within this spread.
+SPREAD = 1.5
+REDUCTION = 1e-2  # asked of multigrid in one application
+KEPT_UNKNOWNS = 1_500_000  # in all the kept factorisations together
+
+
+def coefficients(system: System) -> Array:
+    """Every number that the matrix is linear in. Shape: (coefficients, batch)."""
+    return np.concatenate([system.material.reshape(-1, len(system)), system.transfer])
+
+
+def central_coefficients(d: Discretisation) -> Array:
+    """Those of the middle of the ranges or, if that is no valid problem, of a sample."""
+    middle = {name: p.low / 2 + p.high / 2 for name, p in d.problem._parameters.items()}
+    try:
+        return coefficients(d.system(d.queries([middle])))
+    except InputError:
+        return coefficients(d.system(d.queries(d.problem.sample(1))))
+
+
+class Preconditioner:
+    """Which P a query gets depends on that query alone, so answers do not depend on their order."""
+
+    def __init__(self, operator: Operator, centre: Array, capacity: int) -> None:
+        self._operator, self._centre = operator, centre
+        self._active = np.flatnonzero(centre[:, 0] > 0)
+        self._capacity = max(min(capacity, KEPT_UNKNOWNS // operator.discretisation.unknowns), 2)
+        self._kept: dict[bytes, LinearSolver] = {}
+        self._lock = threading.Lock()
+
+    def plan(self, system: System) -> tuple[dict[bytes, list[int]], Array]:
+        """The queries that share each P, and each query's step size. The empty key is the central P."""
+        given = coefficients(system)
+        ratios = given[self._active] / self._centre[self._active]
+        low, high = ratios.min(axis=0), ratios.max(axis=0)
+        tame = (low > 0) & (np.count_nonzero(given, axis=0) == len(self._active)) & (self._centre.min() >= 0)
+        groups: dict[bytes, list[int]] = {}
+        for column, near in enumerate((tame & (high <= SPREAD * low)).tolist()):
+            key = b""
+            if not near:
+                own, low[column], high[column] = given[:, column], 1, 1
+                if tame[column] and self._operator.affine:  # snap to a lattice, so that queries share factors
+                    snapped = SPREAD ** np.round(
+                        np.log(ratios[:, column] / ratios[0, column]) / np.log(SPREAD)
+                    )
+                    own = self._centre[:, 0].copy()
+                    own[self._active] *= snapped
+                    rest = ratios[:, column] / snapped
+                    low[column], high[column] = rest.min(), rest.max()
+                key = own.tobytes()
+            groups.setdefault(key, []).append(column)
+        return groups, 2 / (low + high)
+
+    def solver(self, key: bytes) -> LinearSolver:
+        """The P that `plan` named."""
+        with self._lock:
+            solver = self._kept.pop(key, None)
+            if solver is None:
+                values = np.frombuffer(key).copy() if key else self._centre[:, 0]
+                material, transfer = np.split(values, [2 * self._operator.discretisation.zone_count])
+                earlier = next(reversed(self._kept.values()), None)
+                repeated = self._operator.affine or not key
+                solver = self._operator.solver(
+                    material.reshape(-1, 2), transfer, repeated=repeated, earlier=earlier
+                )
+            self._kept[key] = solver
+            if len(self._kept) > self._capacity:
+                del self._kept[next(iter(self._kept))]
+            return solver
+
+    def bound(self, system: System) -> Callable[[Array], Array]:
+        """r ↦ ε P r for a batch of any size."""
+        groups, step_sizes = self.plan(system)
+        solvers = [(self.solver(key), np.array(columns)) for key, columns in groups.items()]
+
+        def precondition(r: Array) -> Array:
+            steps = np.empty(r.shape)
+            for solver, columns in solvers:
+                for chosen, lanes in in_lanes(r[:, columns]):
+                    steps[:, columns[chosen]] = solver.approximate(lanes, REDUCTION)[:, : len(chosen)]
+            return steps * step_sizes
+
+        return precondition

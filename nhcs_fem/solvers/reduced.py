@@ -1,0 +1,114 @@
+"""A reduced basis: untrained queries that get quicker as they go, each still checked on the true residual."""
+
+import numpy as np
+
+from nhcs_fem.arrays import Array
+from nhcs_fem.physics.discretisation import System
+from nhcs_fem.physics.solution import Outcome
+from nhcs_fem.solvers.blocks import Blocks, dots
+from nhcs_fem.solvers.classical import Classical
+from nhcs_fem.solvers.linear import TOLERANCE
+
+MAX_VECTORS = 40
+MAX_ENTRIES = 50_000_000  # in the whole basis: 400 MB
+SHARPER = 0.01  # a solution that joins the basis is solved this much further, so that mixtures of such meet the tolerance
+USEFUL = 1e-2  # a projection that leaves more of the residual than this has not paid for itself
+MAX_PAUSE = 256
+
+
+class ReducedBasis:
+    """Projects each query on earlier solutions, and iterates only on what is left. For one thread.
+
+    Where projecting does not help, as with random fields, it is tried less and less often.
+    """
+
+    def __init__(self, classical: Classical, tolerance: float = TOLERANCE) -> None:
+        self._classical, self._tolerance, self._d = classical, tolerance, classical.discretisation
+        self._vectors = np.empty((min(MAX_VECTORS, MAX_ENTRIES // self._d.unknowns), self._d.unknowns))
+        self.size = self._pause = self._wait = 0
+        self._terms: dict[int, _Projected] = {}
+
+    def outcome(self, system: System) -> Outcome:
+        """Solve a system of one query."""
+        classical, d = self._classical, self._d
+        if self._wait:
+            self._wait -= 1
+            return classical.outcome(system, self._tolerance)
+        guess, found = self._project(system)
+        if found.residual <= self._tolerance:
+            self._pause = 0
+            return found
+        grows = self.size < len(self._vectors)
+        # While the basis is being tried out, each miss is cheap only if the matrix is a sum of kept terms.
+        if found.residual > USEFUL and not (grows and classical.operator.affine):
+            self._wait = self._pause = (
+                min(2 * self._pause + 1, MAX_PAUSE) if self.size >= 4 or not grows else 0
+            )
+        else:
+            self._pause = 0
+        aim = self._tolerance * SHARPER if grows and found.residual <= USEFUL else None
+        outcome = classical.outcome(system, self._tolerance, guess if found.residual < 1 else None, aim)
+        if grows:
+            self._add(outcome.values * d.free)
+        return outcome
+
+    def _project(self, system: System) -> tuple[Array, Outcome]:
+        d, operator, basis = self._d, self._classical.operator, self._vectors[: self.size]
+        load, held = system.body_load + system.boundary_load, system.held[:, 0]
+        if operator.affine:
+            factors, on_robin = system.material.ravel(), basis[:, d.robin]
+            for index in set(np.flatnonzero(factors).tolist()) - self._terms.keys():
+                self._terms[index] = _Projected(operator.term(index), d.fixed)
+            terms = [(factors[index], term) for index, term in self._terms.items()]
+            small = (on_robin * system.transfer[:, 0]) @ on_robin.T
+            residual = operator.residual(system.material, system.transfer, load)
+        else:
+            matrix = self._classical.solver(system).matrix
+            terms, small, residual = (
+                [(1.0, _Projected(matrix, d.fixed))],
+                0.0,
+                lambda u: matrix.apply(u, 1, load, -1),
+            )
+        b = load.copy()
+        for factor, term in terms:
+            b[term.rim, 0] -= factor * (term.coupling @ held)
+            small = small + factor * term.on(basis)
+        b[d.fixed] = 0
+        loaded = np.flatnonzero(b[:, 0] != 0)
+        right = (
+            basis[:, loaded] @ b[loaded, 0]
+            if 8 * len(loaded) < len(b)
+            else np.einsum("ij,j->i", basis, b[:, 0])
+        )
+        u = (np.linalg.lstsq(small, right, rcond=1e-14)[0] @ basis)[:, None]
+        u[d.fixed, 0] = held
+        r = residual(u)
+        forces, r[d.fixed] = r[d.fixed, 0], 0
+        return u, Outcome(
+            u[:, 0], forces, 0, float(np.sqrt(dots(r, r)[0] / (dots(b, b)[0] + np.finfo(float).tiny)))
+        )
+
+    def _add(self, x: Array) -> None:
+        basis, length = self._vectors[: self.size], np.linalg.norm(x)
+        for _ in range(2):
+            x -= (basis @ x) @ basis
+        if np.linalg.norm(x) > 1e-14 * length:
+            self._vectors[self.size] = x / np.linalg.norm(x)
+            self.size += 1
+
+
+class _Projected:
+    """A matrix's columns at the fixed unknowns, and its projection on a basis that only grows."""
+
+    def __init__(self, matrix: Blocks, fixed: Array) -> None:
+        self._matrix, self._small = matrix, np.empty((0, 0))
+        rows = matrix.rows(fixed)  # the matrix is symmetric
+        self.rim = np.unique(rows.indices)
+        self.coupling = rows[:, self.rim].T.tocsr()
+
+    def on(self, basis: Array) -> Array:
+        known = len(self._small)
+        self._small = np.pad(self._small, (0, len(basis) - known))
+        for i in range(known, len(basis)):
+            self._small[i] = self._small[:, i] = basis @ self._matrix.apply(basis[i, :, None])[:, 0]
+        return self._small

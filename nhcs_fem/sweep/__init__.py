@@ -1,0 +1,1 @@
+"""Many queries on one mesh: running them, tabulating them, and resuming."""

@@ -1,0 +1,139 @@
+"""A sweep's folder: what it is a sweep of, and its results so far.
+
+sweep.json is written first and never changed. results.csv only grows, a whole chunk at a time and in
+the queries' order, so its complete lines say where to resume. A row is written after its field file.
+"""
+
+import csv
+import io
+import json
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from nhcs_fem.errors import InputError
+from nhcs_fem.files import atomic, decode, read_bytes
+from nhcs_fem.physics.fingerprint import differences
+
+FORMAT, VERSION = "nhcs-fem sweep", 1
+RESULTS = "results.csv"
+MAX_HEADER_BYTES = 64 * 2**20
+
+
+class Folder:
+    """Opened by `open_folder`. `done` counts the rows that are safely stored."""
+
+    def __init__(self, path: Path, columns: Sequence[str]) -> None:
+        self.path, self._results = path, path / RESULTS
+        header = _lines([columns])
+        if not self._results.exists():
+            with atomic(self._results) as scratch:
+                scratch.write_bytes(header)
+        self.done = self._count(header)
+
+    def _count(self, header: bytes) -> int:
+        with self._results.open("rb+") as file:
+            done, end = 0, len(header)
+            intact = file.readline() == header
+            while intact and (line := file.readline()).endswith(b"\n"):
+                intact = line.startswith(b"%d," % done)
+                done, end = done + 1, end + len(line)
+            if not intact:
+                raise InputError(
+                    f"{self._results} has been edited, so the sweep cannot resume. Move it away, or choose another folder."
+                )
+            file.truncate(end)  # half a line, left by a kill
+        return done
+
+    def append(self, rows: Sequence[Sequence[Any]]) -> None:
+        """Add whole rows, or none."""
+        data = memoryview(_lines(rows))
+        with self._results.open("ab", buffering=0) as file:
+            end = file.tell()
+            try:
+                while data:
+                    data = data[file.write(data) :]
+            except OSError:
+                file.truncate(end)
+                raise
+        self.done += len(rows)
+
+    def save_fields(self, index: int, content: bytes) -> None:
+        (self.path / "fields").mkdir(exist_ok=True)
+        with atomic(self.path / _field_name(index)) as scratch:
+            scratch.write_bytes(content)
+
+    def save_collection(self) -> None:
+        """List the field files for ParaView, with the index as the time."""
+        present = (i for i in range(self.done) if (self.path / _field_name(i)).exists())
+        with atomic(self.path / "fields.pvd") as scratch, scratch.open("w") as file:
+            file.write('<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n')
+            file.writelines(
+                f'    <DataSet timestep="{i}" part="0" file="{_field_name(i)}"/>\n' for i in present
+            )
+            file.write("  </Collection>\n</VTKFile>\n")
+
+    def records(self) -> Iterator[dict[str, str]]:
+        """The stored rows."""
+        with self._results.open(encoding="utf-8", newline="") as file:
+            yield from csv.DictReader(file)
+
+
+def _field_name(index: int) -> str:
+    return f"fields/{index:06d}.vtu"
+
+
+def _lines(rows: Sequence[Sequence[Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode(errors="replace")
+
+
+@contextmanager
+def open_folder(path: Path, facts: dict[str, str], columns: Sequence[str]) -> Iterator[Folder]:
+    """Start a sweep, or resume the same one. One process at a time holds the folder."""
+    header = path / "sweep.json"
+    try:
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path} is a file. A sweep needs a folder.")
+        if not header.exists() and any(
+            os.path.lexists(path / name) for name in (RESULTS, "fields", "fields.pvd", "overview.png")
+        ):
+            raise InputError(
+                f"{path} holds results but no sweep.json, so they are not this sweep's. Choose another folder."
+            )
+        path.mkdir(parents=True, exist_ok=True)
+        with FileLock(path / ".lock", timeout=0):
+            if header.exists():
+                _check_header(header, facts)
+            else:
+                with atomic(header) as scratch:
+                    scratch.write_text(
+                        json.dumps({"format": FORMAT, "version": VERSION, "sweep": facts}, indent=1)
+                    )
+            yield Folder(path, columns)
+    except Timeout as error:
+        raise InputError(f"Another sweep is running in {path}.") from error
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror or error}. The results so far are kept; the same command resumes."
+        ) from error
+
+
+def _check_header(header: Path, facts: dict[str, str]) -> None:
+    try:
+        stored = json.loads(decode(read_bytes(header, MAX_HEADER_BYTES)))
+        kind, version = stored["format"], stored["version"]
+        changes = differences(dict(stored["sweep"]), facts) if (kind, version) == (FORMAT, VERSION) else None
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise InputError(f"{header} is damaged, or no sweep of nhcs-fem. Choose another folder.") from error
+    if changes is None:
+        raise InputError(
+            f"{header} has format version {version}; this release reads {VERSION}. Upgrade nhcs-fem."
+        )
+    if changes:
+        raise InputError(f"{header.parent} holds another sweep: {changes}. Choose another folder.")

@@ -1,0 +1,179 @@
+"""`run_sweep`."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice, tee
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nhcs_fem.errors import InputError, listing
+from nhcs_fem.executors import check_executor, run_in_order
+from nhcs_fem.files import PathLike
+from nhcs_fem.learning.model import Model
+from nhcs_fem.physics.discretisation import Discretisation
+from nhcs_fem.physics.fingerprint import describe, differences, digest
+from nhcs_fem.physics.problem import Problem
+from nhcs_fem.physics.solution import summary_names
+from nhcs_fem.progress import progress_bars
+from nhcs_fem.solvers.classical import classical
+from nhcs_fem.spreadsheet import as_text
+from nhcs_fem.sweep.folder import RESULTS, Folder, open_folder
+from nhcs_fem.sweep.job import BAD_INPUT, NOT_CONVERGED, Job, Row
+from nhcs_fem.sweep.overview import MAX_POINTS, save_overview
+from nhcs_fem.sweep.plan import LABEL, Plan, sampled, tabled
+
+CHUNK_UNKNOWNS = (
+    300_000  # in the queries of one chunk: a fraction of a second, which is all that a kill loses
+)
+
+
+@dataclass(frozen=True)
+class SweepResult:
+    """Where the results are, and how the queries went, those of earlier runs included."""
+
+    results: Path
+    queries: int
+    failed: int
+    warned: int
+    resumed: int  # rows that were there already
+    seconds: float
+
+
+def run_sweep(
+    problem: Problem,
+    folder: PathLike,
+    *,
+    samples: int | None = None,
+    table: Any = None,
+    model: Model | None = None,
+    seed: int = 0,
+    fields: bool = False,
+    workers: int = 1,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> SweepResult:
+    """Solve `samples` queries spread over the ranges, or those of a `table`: a CSV file or a list.
+
+    Results go to `folder` as they come, and the same call resumes an unfinished sweep.
+    """
+    started, d = time.perf_counter(), classical(problem).discretisation
+    if (samples is None) == (table is None):
+        raise InputError("A sweep takes either samples or a table.")
+    check_executor(workers, scheduler)
+    plan = tabled(problem, table) if samples is None else sampled(problem, samples, seed)
+    facts = describe(problem) | _settings(problem, model, fields) | plan.facts
+    _check_case(d, plan)
+    results = ["residual", *summary_names(d), "iterations"]
+    columns = [
+        "index",
+        *([LABEL] if plan.labels else []),
+        *problem._parameters,
+        "status",
+        *map(as_text, results),
+        "message",
+    ]
+    if twice := [name for name, count in Counter(columns).items() if count > 1]:
+        raise InputError(
+            f"{problem._at}{RESULTS} would have two columns called {listing(twice)}. Rename the parameter or probe."
+        )
+    with open_folder(Path(folder), facts, columns) as store, progress_bars(progress) as bars:
+        resumed, task = store.done, bars.add_task("Sweep", total=plan.count, completed=store.done, note="")
+        size = int(np.clip(min(CHUNK_UNKNOWNS // d.unknowns, plan.count // 16), 1, 128 if not fields else 8))
+        remaining = islice(plan.queries(), store.done, None)
+        asked, sent = tee(iter(lambda: list(islice(remaining, size)), []))
+        with closing(
+            run_in_order(
+                Job(problem if model is None else model.problem, model, fields), sent, workers, scheduler
+            )
+        ) as answers:
+            for queries, rows in zip(asked, answers, strict=True):
+                store.append(
+                    [
+                        _line(store, store.done + i, plan, query, row, results)
+                        for i, (query, row) in enumerate(zip(queries, rows, strict=True))
+                    ]
+                )
+                bars.update(task, completed=store.done)
+        if fields:
+            store.save_collection()
+        tally: Counter[str] = Counter()
+        numbers = [name for name, p in problem._parameters.items() if not p.length]
+        shown = [as_text(name) for name in results[1:-1] if name != "max_abs" or d.width == 1]
+        save_overview(
+            store.path / "overview.png",
+            islice(_tallied(store, tally), 0, None, -(-plan.count // MAX_POINTS)),
+            numbers,
+            shown,
+        )
+    return SweepResult(
+        store.path / RESULTS,
+        plan.count,
+        tally["failed"],
+        tally["warned"],
+        resumed,
+        time.perf_counter() - started,
+    )
+
+
+def _settings(problem: Problem, model: Model | None, fields: bool) -> dict[str, str]:
+    settings = {"model": "none", "fields": "saved" if fields else "not saved"}
+    if model is not None:
+        if not isinstance(model, Model):
+            raise InputError(f"model must come from train or load_model, not be a {type(model).__name__}.")
+        if changes := differences(describe(model.problem), describe(problem)):
+            raise InputError(f"The model was trained on another problem: {changes}.")
+        settings["model"] = digest(
+            np.concatenate([array.ravel() for array in model._path.weights.arrays().values()])
+        )
+    return settings | {
+        f"probe {label}": " ".join(
+            f"{x:.8g}" for x in np.round(row.data @ problem.mesh.points[row.col], 12) + 0.0
+        )
+        for label, row in problem._probes.items()
+    }
+
+
+def _check_case(d: Discretisation, plan: Plan) -> None:
+    """A fault that no query escapes is the case's, and is refused at once."""
+    errors = []
+    for query in [None, *islice(plan.queries(), 8)]:
+        try:
+            d.system(d.queries([query]))
+            return
+        except InputError as error:
+            errors.append(error)
+    raise errors[-1]
+
+
+def _line(
+    store: Folder, index: int, plan: Plan, query: dict[str, Any], row: Row, results: list[str]
+) -> list[Any]:
+    if row.fields is not None:
+        store.save_fields(index, row.fields)
+    given = [as_text(value) if isinstance(value, str) else value for value in query.values()]
+    label = [as_text(plan.labels[index])] if plan.labels else []
+    return [
+        index,
+        *label,
+        *given,
+        row.status,
+        *(row.numbers.get(name, "") for name in results),
+        as_text(row.message),
+    ]
+
+
+def _tallied(store: Folder, tally: Counter[str]) -> Iterator[dict[str, str]]:
+    for record in store.records():
+        tally[
+            "failed"
+            if record["status"] in (BAD_INPUT, NOT_CONVERGED)
+            else "warned"
+            if record["message"]
+            else "plain"
+        ] += 1
+        yield record
