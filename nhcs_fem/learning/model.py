@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 from itertools import islice
 
-
 from nhcs_fem.errors import InputError
 from nhcs_fem.files import PathLike
 from nhcs_fem.learning import model_file

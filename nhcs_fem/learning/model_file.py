@@ -95,7 +95,7 @@ def read(path: PathLike, problem: Problem) -> tuple[Structure, Weights, Guards, 
         raise InputError(f"{damaged}: its tensors do not fit the mesh.")
     if header.grid and not (
         len(header.grid.shape) == problem.mesh.dimension
-        and 1 < min(header.grid.shape)
+        and min(header.grid.shape) > 1
         and np.prod(header.grid.shape, dtype=float) <= MAX_PIXELS
     ):
         raise InputError(f"{damaged}: its raster does not fit the mesh.")

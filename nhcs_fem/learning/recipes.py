@@ -73,7 +73,7 @@ def default_recipe(d: Discretisation) -> Recipe:
         Stage(1, "force", {"shared": 5e-2}, 1, 150),
         Stage(1, "weighted", {"shared": 1e-2}, 1, 150),
         # On a structured mesh each cell's own weights add little but noise, which the CNN could not undo.
-        Stage(1, "weighted", {"stars": 1e-2}, 7, batches(200), gain_to_build_on=10),
+        Stage(1, "weighted", {"stars": 5e-3}, 7, batches(200), gain_to_build_on=10),
         Stage(
             1, "weighted", {"corrector": 3e-3, "shared": 3e-4}, 6, batches(100), adds_corrector=True, gain=2
         ),
@@ -98,6 +98,7 @@ _PAPER = {
     "elasticity": ((0, 7, 0.1), (500, 1000), 1e-4, (None, None)),
 }
 _PAPER_SAMPLES, _PAPER_BATCH = 512, 8
+_HELMHOLTZ_CELLS = 3.8  # the paper states no scaling; near this stability limit, its ε does best
 _STABLE = 1.9  # ε times the largest eigenvalue
 
 
@@ -106,7 +107,12 @@ def paper_recipe(d: Discretisation) -> Recipe:
     physics, mesh = d.problem.physics, d.mesh
     (jacobi, steps, step_size), epochs, rate, plateaus = _PAPER[physics]
     spacing = float(np.median(mesh.vertex_volumes) ** (1 / mesh.dimension))
-    length = float(np.ptp(mesh.coordinates, axis=0).max()) if physics == "poisson" else spacing
+    lengths = {
+        "poisson": np.ptp(mesh.coordinates, axis=0).max(),
+        "helmholtz": _HELMHOLTZ_CELLS * spacing,
+        "elasticity": spacing,
+    }
+    length = float(lengths[physics])
     unit = classical(d.problem).operator.matrix(
         np.tile([1.0, d.width > 1], (d.zone_count, 1)), np.zeros(len(d.robin))
     )

@@ -1,7 +1,7 @@
 """What a worker does with a chunk of queries."""
 
 import tempfile
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -65,6 +65,8 @@ class Job:
         return make_solution(d, queries.rows[0], system, 0, self._basis.outcome(system), "linear", 0.0)
 
     def _row(self, solution: Solution) -> Row:
+        # The model's own problem may lack this one's probes.
+        solution = replace(solution, problem=self._problem, _discretisation=classical(self._problem).discretisation)
         numbers = {"residual": solution.residual, **solution.summary(), "iterations": solution.iterations}
         fields = None
         if self._fields:

@@ -88,7 +88,7 @@ def run_sweep(
         asked, sent = tee(iter(lambda: list(islice(remaining, size)), []))
         with closing(
             run_in_order(
-                Job(problem if model is None else model.problem, model, fields), sent, workers, scheduler
+                Job(problem, model, fields), sent, workers, scheduler
             )
         ) as answers:
             for queries, rows in zip(asked, answers, strict=True):

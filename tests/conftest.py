@@ -1,0 +1,57 @@
+import sys
+
+import pytest
+from hypothesis import settings
+
+import nhcs_fem as nhcs
+from nhcs_fem.cli import main
+from nhcs_fem.learning.recipes import RECIPES
+from nhcs_fem.learning.training import train_by
+from nhcs_fem.solvers.classical import classical
+from tests.support import brief_recipe, holed, small_plate
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def brief_training(monkeypatch):
+    monkeypatch.setitem(RECIPES, "default", brief_recipe)
+
+
+@pytest.fixture(scope="session")
+def plate_model():
+    problem = small_plate()
+    return train_by(brief_recipe(classical(problem).discretisation, 3, 100), problem)
+
+
+@pytest.fixture(scope="session")
+def source_model():
+    field = {"g": {"field": "gaussian", "length": 0.12}}
+    problem = nhcs.Poisson(holed(2, 15), parameters=field, domain={"source": "g"}, boundary={"all": {"value": 0}})
+    return train_by(brief_recipe(classical(problem).discretisation, 3, 100), problem, truth=1)
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    """Run the nhcs command in this process, from an empty folder. Gives its status, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+
+    def command(*arguments):
+        capsys.readouterr()
+        monkeypatch.setattr(sys, "argv", ["nhcs", *map(str, arguments)])
+        with pytest.raises(SystemExit) as leaving:
+            main()
+        return leaving.value.code, *capsys.readouterr()
+
+    return command
+
+
+@pytest.fixture
+def gmsh():
+    try:
+        import gmsh
+    except (ImportError, OSError):
+        pytest.skip("Gmsh cannot be loaded")
+    return gmsh

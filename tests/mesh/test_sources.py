@@ -1,0 +1,73 @@
+"""Meshes from other libraries and formats, and the ones that we build."""
+
+import meshio
+import numpy as np
+import pytest
+import pyvista
+import skfem
+
+import nhcs_fem as nhcs
+from nhcs_fem.mesh.refine import refined
+from tests.support import MESHES, box, halves
+
+CUBE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]], float)
+
+
+def measures(mesh):
+    return {group.label: pytest.approx(mesh.measure(group)) for group in mesh.groups}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_hexahedron_prisms_and_a_pyramid_agree_on_shared_faces(seed):
+    points = np.vstack([CUBE, [[0.5, 0.5, 2], [2, 0, 0], [2, 0, 1]]])
+    number = np.random.default_rng(seed).permutation(len(points))
+    cells = {"hexahedron": [range(8)], "pyramid": [[4, 5, 6, 7, 8]], "wedge": [[1, 9, 2, 5, 10, 6]]}
+    mesh = nhcs.read_mesh(meshio.Mesh(points[np.argsort(number)], {k: number[np.array(v)] for k, v in cells.items()}))
+    assert len(mesh.points) == 11
+    assert mesh.volumes.sum() == pytest.approx(1 + 1 / 3 + 1 / 2)
+    assert (mesh.facet_valence == 1).sum() == 4 * 2 + 4 + 2 + 2 * 2
+
+
+def test_scikit_fem_and_pyvista_objects_keep_their_groups():
+    mesh = nhcs.read_mesh(halves(2, 4).with_boundaries({"left": lambda x: x[0] == 0}))
+    assert measures(mesh) == {"soft": 0.5, "hard": 0.5, "left": 1}
+    assert nhcs.read_mesh(skfem.MeshHex().refined(1)).volumes.sum() == pytest.approx(1)
+    grid = pyvista.ImageData(dimensions=(3, 2, 2))
+    grid.cell_data["region"] = [4, 5]
+    assert measures(nhcs.read_mesh(grid)) == {"4": 1, "5": 1}
+
+
+@pytest.mark.parametrize("suffix", [".inp", ".vtu", ".mesh"])
+def test_other_formats_bring_their_sets_and_regions(tmp_path, suffix):
+    extra = {"cell_sets": {"1": [np.array([0])], "2": [np.array([1])]}} if suffix == ".inp" else {"cell_data": {"region": [[1, 2]]}}
+    meshio.Mesh(CUBE[:4], [("triangle", [[0, 1, 2], [0, 2, 3]])], **extra).write(tmp_path / f"a{suffix}")
+    assert measures(nhcs.read_mesh(tmp_path / f"a{suffix}")) == {"1": 0.5, "2": 0.5}
+
+
+def test_coincident_nodes_and_separate_components_are_reported():
+    mesh = nhcs.read_mesh(meshio.Mesh(CUBE[[0, 1, 2, 0, 2, 3]], [("triangle", [[0, 1, 2], [3, 4, 5]])]))
+    assert "coincident nodes" in mesh.warnings[0]
+    assert "2 separate components" in mesh.warnings[1]
+
+
+def test_one_piece_lying_on_another_is_refused():
+    square = box(2, 3)
+    both = meshio.Mesh(np.vstack([square.p.T, 0.3 + square.p.T / 5]), [("triangle", np.vstack([square.t.T, square.t.T + 16]))])
+    with pytest.raises(nhcs.InputError, match="overlapping"):
+        nhcs.read_mesh(both)
+
+
+@pytest.mark.parametrize("name", ["plate_with_hole", "bracket"])
+def test_refinement_keeps_vertices_and_the_measure_of_each_group(name):
+    coarse = nhcs.read_mesh(MESHES / f"{name}.msh")
+    fine = refined(coarse, 1)
+    assert len(fine.cells) == len(coarse.cells) * 2**coarse.dimension
+    assert np.array_equal(fine.points[: len(coarse.points)], coarse.points)
+    assert {g.label: fine.measure(g) for g in fine.groups} == measures(coarse)
+
+
+def test_built_shapes_have_their_named_sides(gmsh, tmp_path):
+    plate = nhcs.read_mesh(nhcs.plate_with_hole(tmp_path / "a.msh", 0.1, centre=(0.3, 0.6), sides=(0.1, 0.3)))
+    assert measures(plate) == {"bottom": 1, "right": 1, "top": 1, "left": 1, "hole": 0.8, "domain": 0.97}
+    grid = nhcs.read_mesh(nhcs.unit_square(tmp_path / "b.msh", 0.25, grid=True))
+    assert grid.volumes == pytest.approx(np.full(32, 1 / 32))
