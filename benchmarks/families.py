@@ -12,9 +12,7 @@ PLATE = ROOT / "meshes" / "plate_with_hole.msh"
 MODES = range(1, 16)
 _WAVES = [f"sin({n}*pi*x)*cos({n}*pi*y)" for n in MODES]
 EXACT = "(" + " + ".join(f"a{n}*({wave})" for n, wave in zip(MODES, _WAVES, strict=True)) + ")/15"
-_SOURCE = (
-    "(" + " + ".join(f"a{n}*(2*({n}*pi)^2*{wave})" for n, wave in zip(MODES, _WAVES, strict=True)) + ")/15"
-)
+_SOURCE = "(" + " + ".join(f"a{n}*(2*({n}*pi)^2*{wave})" for n, wave in zip(MODES, _WAVES, strict=True)) + ")/15"
 _ALPHA = "(4 + 4*((pick > 1) + 2*(pick > 2) + (pick > 3) + (pick > 4) + (pick > 5)))"  # 4, 8, 16, 20, 24, 28
 
 
@@ -23,9 +21,7 @@ def grid(vertices: int, low: float = 0.0, hole: bool = False) -> meshio.Mesh:
     x, y = np.meshgrid(np.linspace(0, 1, vertices), np.linspace(low, low + 1, vertices), indexing="ij")
     points = np.column_stack([x.ravel(), y.ravel()])
     corner = np.arange(vertices**2).reshape(vertices, vertices)[:-1, :-1].reshape(-1, 1)
-    cells = np.vstack(
-        [corner + np.array(offsets) for offsets in ([0, vertices, vertices + 1], [0, vertices + 1, 1])]
-    )
+    cells = np.vstack([corner + np.array(offsets) for offsets in ([0, vertices, vertices + 1], [0, vertices + 1, 1])])
     outside = np.abs(points[cells].mean(axis=1) - 0.5).max(axis=1) > 0.1
     return meshio.Mesh(points, [("triangle", cells[outside] if hole else cells)])
 
@@ -33,21 +29,14 @@ def grid(vertices: int, low: float = 0.0, hole: bool = False) -> meshio.Mesh:
 def plate(mesh: Any = PLATE, pull: Any = "lift", **parameters: Any) -> nhcs.Elasticity:
     """The paper's plate: clamped at y = 0 and lifted at y = 1."""
     ranges = {"E": {"range": [7e6, 10e6]}, "nu": {"range": [0.15, 0.35]}, "lift": {"range": [0.01, 0.25]}}
-    sides = {
-        "bottom": {"where": "y < 1e-9", "displacement": [0, 0]},
-        "top": {"where": "y > 1 - 1e-9", "uy": pull},
-    }
-    return nhcs.Elasticity(
-        mesh, parameters=ranges | parameters, domain={"young": "E", "poisson": "nu"}, boundary=sides
-    )
+    sides = {"bottom": {"where": "y < 1e-9", "displacement": [0, 0]}, "top": {"where": "y > 1 - 1e-9", "uy": pull}}
+    return nhcs.Elasticity(mesh, parameters=ranges | parameters, domain={"young": "E", "poisson": "nu"}, boundary=sides)
 
 
 def random_field(mesh: Any = PLATE, length: float = 0.05, **domain: Any) -> nhcs.Poisson:
     """u = 0 on the boundary, with a Gaussian field g as the source unless `domain` says otherwise."""
     field = {"g": {"field": "gaussian", "length": length}}
-    return nhcs.Poisson(
-        mesh, parameters=field, domain={"source": "g"} | domain, boundary={"all": {"value": 0}}
-    )
+    return nhcs.Poisson(mesh, parameters=field, domain={"source": "g"} | domain, boundary={"all": {"value": 0}})
 
 
 def paper_problem(name: str, size: int) -> Any:
@@ -61,10 +50,6 @@ def paper_problem(name: str, size: int) -> Any:
     parameters: dict[str, Any] = {f"a{n}": {"range": [0, 1]} for n in MODES} | {"stray": 0}
     mesh, held = grid(size, -0.5), {"all": {"value": EXACT}}
     if name == "poisson":
-        return nhcs.Poisson(
-            mesh, parameters=parameters, domain={"source": f"{_SOURCE} + {bump}"}, boundary=held
-        )
+        return nhcs.Poisson(mesh, parameters=parameters, domain={"source": f"{_SOURCE} + {bump}"}, boundary=held)
     domain = {"alpha": _ALPHA, "source": f"{_SOURCE} + {_ALPHA}*{EXACT} + {bump}"}
-    return nhcs.Helmholtz(
-        mesh, parameters=parameters | {"pick": {"range": [0, 6]}}, domain=domain, boundary=held
-    )
+    return nhcs.Helmholtz(mesh, parameters=parameters | {"pick": {"range": [0, 6]}}, domain=domain, boundary=held)

@@ -5,7 +5,9 @@ import json
 import re
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -52,9 +54,7 @@ class Bench:
             before, marker, rest = page.read_text(encoding="utf-8").partition(f"<!-- table {name} -->\n")
             if marker:
                 with atomic(page) as scratch:
-                    scratch.write_text(
-                        before + marker + text + rest[rest.index("<!-- end -->") :], encoding="utf-8"
-                    )
+                    scratch.write_text(before + marker + text + rest[rest.index("<!-- end -->") :], encoding="utf-8")
 
     def figure(self, name: str, figure: Any) -> None:
         """Save a matplotlib figure; with --docs, among the docs' figures."""
@@ -65,24 +65,13 @@ def start(name: str, description: str | None, full: bool = False) -> Bench:
     """Read the command line."""
     parser = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=description)
     parser.add_argument(
-        "--quick",
-        dest="budget",
-        action="store_const",
-        const="quick",
-        default="default",
-        help="only check that it runs",
+        "--quick", dest="budget", action="store_const", const="quick", default="default", help="only check that it runs"
     )
     if full:
-        parser.add_argument(
-            "--full", dest="budget", action="store_const", const="full", help="use the paper's budgets"
-        )
-    parser.add_argument(
-        "--folder", type=Path, default=ROOT / "benchmarks" / "work", help="where cells are saved"
-    )
+        parser.add_argument("--full", dest="budget", action="store_const", const="full", help="use the paper's budgets")
+    parser.add_argument("--folder", type=Path, default=ROOT / "benchmarks" / "work", help="where cells are saved")
     parser.add_argument("--docs", action="store_true", help="rewrite the tables and figures in docs/")
-    parser.add_argument(
-        "--workers", type=int, default=2, help="training runs at a time, where time is not compared"
-    )
+    parser.add_argument("--workers", type=int, default=2, help="training runs at a time, where time is not compared")
     parser.add_argument("--only", default="", help="compute only the cells whose names match this pattern")
     given = parser.parse_args()
     folder = given.folder / f"{name}-{given.budget}"
@@ -108,14 +97,23 @@ def error(value: float) -> str:
 def duration(seconds: float) -> str:
     """With three digits and a unit."""
     return (
-        f"{seconds * 1e3:.3g} ms"
-        if seconds < 0.9995
-        else f"{seconds:.3g} s"
-        if seconds < 999.5
-        else f"{seconds:.0f} s"
+        f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s" if seconds < 999.5 else f"{seconds:.0f} s"
     )
 
 
 def ratio(value: float) -> str:
     """As 4.2x."""
     return f"{value:,.0f}x" if value >= 19.95 else f"{value:.1f}x"
+
+
+def alone(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in a new process, where no other library's threads or memory are in its way."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def memory(reset: bool = False) -> float:
+    """This process's peak resident memory in GB, on Linux. `reset` first lowers the peak to the present."""
+    if reset:
+        Path("/proc/self/clear_refs").write_text("5")
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e9

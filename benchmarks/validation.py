@@ -82,7 +82,11 @@ def solve_case(name: str, folder: Path) -> dict[str, float]:
     case.mesh(folder / "case.msh")
     (folder / "case.toml").write_text(f'mesh = "case.msh"\n{case.tables}\n')
     problem = nhcs.load_case(folder / "case.toml")
-    return {"vertices": len(problem.mesh.points), "linear": case.measure(nhcs.solve(problem)), "reference": case.measure(nhcs.solve_reference(problem))}
+    return {
+        "vertices": len(problem.mesh.points),
+        "linear": case.measure(nhcs.solve(problem)),
+        "reference": case.measure(nhcs.solve_reference(problem)),
+    }
 
 
 def main() -> None:
@@ -90,9 +94,17 @@ def main() -> None:
     for name, case in CASES.items():
         with tempfile.TemporaryDirectory() as folder:
             found = solve_case(name, Path(folder))
-        ours = [f"{found[method]:.4g} ({found[method] / case.published - 1:+.2%})" for method in ("linear", "reference")]
-        rows.append([name, case.quantity, f"{found['vertices']:,}", f"{case.published:.4g}", *ours, f"{case.tolerance:.1%}"])
-    bench.table("validation", ["case", "quantity", "vertices", "published", "`nhcs solve`", "`--reference`", "tests allow"], rows)
+        ours = [
+            f"{found[method]:.4g} ({found[method] / case.published - 1:+.2%})" for method in ("linear", "reference")
+        ]
+        rows.append(
+            [name, case.quantity, f"{found['vertices']:,}", f"{case.published:.4g}", *ours, f"{case.tolerance:.1%}"]
+        )
+    bench.table(
+        "validation",
+        ["case", "quantity", "vertices", "published", "`nhcs solve`", "`--reference`", "tests allow"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -27,11 +27,7 @@ model.save_material("hidden_inclusion.vtu")  # colour it by "conductivity"
 
 errors = []
 for query in nominal.sample(32, seed=2):
-    truth, *answers = (
-        s.values for s in (nhcs.solve(actual, query), nhcs.solve(nominal, query), model.solve(query))
-    )
+    truth, *answers = (s.values for s in (nhcs.solve(actual, query), nhcs.solve(nominal, query), model.solve(query)))
     errors.append([np.sum((values - truth) ** 2) / np.sum(truth**2) for values in answers])
 before, after = np.median(errors, axis=0)
-print(
-    f"Unseen loads, at all vertices: nominal {before:.1e}, fitted {after:.1e}; {before / after:.0f} times lower."
-)
+print(f"Unseen loads, at all vertices: nominal {before:.1e}, fitted {after:.1e}; {before / after:.0f} times lower.")

@@ -24,11 +24,7 @@ def plate_mesh() -> nhcs.Mesh:
 def main(mesh: nhcs.Mesh) -> None:
     problem = nhcs.Elasticity(
         mesh,
-        parameters={
-            "E": {"range": [7e6, 10e6]},
-            "nu": {"range": [0.15, 0.35]},
-            "lift": {"range": [0.01, 0.25]},
-        },
+        parameters={"E": {"range": [7e6, 10e6]}, "nu": {"range": [0.15, 0.35]}, "lift": {"range": [0.01, 0.25]}},
         domain={"young": "E", "poisson": "nu"},
         boundary={"bottom": {"displacement": [0] * mesh.dimension}, "top": {"uy": "lift"}},
     )

@@ -15,6 +15,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.misc import CPointer
 from numba.extending import intrinsic
 
 Size = tuple[int, ...]
@@ -47,7 +48,7 @@ def pointer(_: Any, array: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return context.make_array(array)(context, builder, arguments[0]).data
 
-    return types.CPointer(array.dtype)(array), generate
+    return CPointer(array.dtype)(array), generate
 
 
 @intrinsic
@@ -57,7 +58,7 @@ def scratch(_: Any, like: Any, rows: Any, columns: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return cgutils.alloca_once(builder, context.get_data_type(like.dtype), len(rows) * len(columns))
 
-    return types.CPointer(like.dtype)(like, rows, columns), generate
+    return CPointer(like.dtype)(like, rows, columns), generate
 
 
 @intrinsic
@@ -71,8 +72,7 @@ def add_scaled(_: Any, target: Any, at: Any, factor: Any, source: Any, start: An
         vector = ir.VectorType(context.get_data_type(target.dtype), len(lanes))
         align = target.dtype.bitwidth // 8
         into, other = (
-            builder.bitcast(builder.gep(arguments[i], [arguments[j]]), vector.as_pointer())
-            for i, j in ((0, 1), (3, 4))
+            builder.bitcast(builder.gep(arguments[i], [arguments[j]]), vector.as_pointer()) for i, j in ((0, 1), (3, 4))
         )
         factors = ir.Constant(vector, ir.Undefined)
         for lane in range(len(lanes)):

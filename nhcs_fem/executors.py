@@ -97,9 +97,7 @@ def _in_processes(job: Job, chunks: Iterable[Any], workers: int) -> Generator[An
             continue
         finally:
             pool.shutdown(kill_workers=True)
-    raise InputError(
-        f"Worker processes died {RESTARTS + 1} times, perhaps for lack of memory. Use fewer workers."
-    )
+    raise InputError(f"Worker processes died {RESTARTS + 1} times, perhaps for lack of memory. Use fewer workers.")
 
 
 def _on_cluster(job: Job, chunks: Iterable[Any], address: str) -> Generator[Any, None, None]:
@@ -118,13 +116,9 @@ def _on_cluster(job: Job, chunks: Iterable[Any], address: str) -> Generator[Any,
             packed = client.submit(bytes, _packed(job), key=f"nhcs-job-{token}")
         submit = partial(client.submit, _adopt_and_run, token, packed, pure=False)
         try:
-            yield from _windowed(
-                submit, iter(chunks), deque(), lambda: max(sum(client.nthreads().values()), 1)
-            )
+            yield from _windowed(submit, iter(chunks), deque(), lambda: max(sum(client.nthreads().values()), 1))
         except KilledWorker as error:
-            raise InputError(
-                "One chunk of queries keeps killing workers, perhaps for lack of memory."
-            ) from error
+            raise InputError("One chunk of queries keeps killing workers, perhaps for lack of memory.") from error
 
 
 def _windowed(

@@ -44,7 +44,10 @@ def wide_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     zeros = tuple(byte == 0 for byte in data[:4])
-    unmarked = {(False, True, False, True): "utf-16-le", (True, False, True, False): "utf-16-be"}
+    unmarked: dict[tuple[bool, ...], str] = {
+        (False, True, False, True): "utf-16-le",
+        (True, False, True, False): "utf-16-be",
+    }
     return unmarked.get(zeros)
 
 

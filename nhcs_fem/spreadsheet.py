@@ -35,31 +35,23 @@ class Sheet:
 
     def records(self) -> Iterator[tuple[str, dict[str, str]]]:
         """Each row, with the words that messages about it start with."""
-        return (
-            (f"{self.name}, line {line}", dict(zip(self.columns, cells, strict=True)))
-            for line, cells in self.rows
-        )
+        return ((f"{self.name}, line {line}", dict(zip(self.columns, cells, strict=True))) for line, cells in self.rows)
 
     def number(self, cell: str, where: str) -> float:
         """Read a cell, or refuse it if it could mean two numbers."""
         text = _SPACED.sub("", cell.replace("−", "-"))
         if self.decimal is None and _GROUPED.fullmatch(text):
             raise InputError(
-                f'{where}: "{cell}" could have a decimal mark or a thousands separator. Write it without the separator, or with another digit.'
+                f'{where}: "{cell}" could have a decimal mark or a thousands separator. Write it without the '
+                "separator, or with another digit."
             )
         mark = self.decimal or ("," if "," in text else ".")
         other = "." if mark == "," else ","
         if re.fullmatch(rf"[-+]?[1-9][0-9]{{0,2}}(?:[{other}][0-9]{{3}})+(?:[{mark}][0-9]*)?", text):
             text = text.replace(other, "")
-        if (
-            other in text
-            or not _PLAIN.fullmatch(text := text.replace(mark, "."))
-            or abs(float(text)) == float("inf")
-        ):
+        if other in text or not _PLAIN.fullmatch(text := text.replace(mark, ".")) or abs(float(text)) == float("inf"):
             shown = (
-                f'"{cell[:40]}" is not a finite number with the decimal mark "{mark}"'
-                if cell
-                else "the cell is empty"
+                f'"{cell[:40]}" is not a finite number with the decimal mark "{mark}"' if cell else "the cell is empty"
             )
             raise InputError(f"{where}: {shown}.")
         return float(text)
@@ -71,11 +63,7 @@ def read_sheet(path: Path, recognise: Callable[[str], str | None], expected: lis
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path.name} is a workbook. Save it as CSV.")
     text = decode(data).replace("\0", "")
-    head = (
-        "\n".join(text.split("\n", 4 * TITLE_ROWS)[:-1] or [text])
-        if text.count("\n") > 4 * TITLE_ROWS
-        else text
-    )
+    head = "\n".join(text.split("\n", 4 * TITLE_ROWS)[:-1] or [text]) if text.count("\n") > 4 * TITLE_ROWS else text
     candidates = [
         (sum(recognise(cell) is not None for cell in cells), -line, -SEPARATORS.index(separator))
         for separator in SEPARATORS
@@ -97,7 +85,8 @@ def read_sheet(path: Path, recognise: Callable[[str], str | None], expected: lis
     for number, cells in rows:
         if any(cell for i, cell in enumerate(cells) if i not in used):
             raise InputError(
-                f"{path.name}, line {number}: a value stands in no named column. Check the separators and decimal marks."
+                f"{path.name}, line {number}: a value stands in no named column. Check the separators and decimal "
+                "marks."
             )
     if not rows:
         raise InputError(f"{path.name} has a header but no rows.")

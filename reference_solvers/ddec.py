@@ -70,9 +70,7 @@ class Ddec(nn.Module):
         (residual @ torch.from_numpy(adjoint)).backward()
         return float(((u - truth) ** 2).sum() / (truth @ truth))
 
-    def epoch(
-        self, optimiser: torch.optim.Optimizer, loads: NDArray[Any], truths: NDArray[Any]
-    ) -> list[float]:
+    def epoch(self, optimiser: torch.optim.Optimizer, loads: NDArray[Any], truths: NDArray[Any]) -> list[float]:
         """A gradient step for each row. Returns the error on each, taken before its step."""
         errors = []
         for load, truth in zip(loads, truths, strict=True):

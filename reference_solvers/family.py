@@ -37,9 +37,7 @@ class CoarseSpace:
 class Family:
     """CG with a kept preconditioner, started from a projection on up to `memory` earlier solutions."""
 
-    def __init__(
-        self, unknowns: int, fixed: NDArray[Any], memory: int = 0, coarse: CoarseSpace | None = None
-    ) -> None:
+    def __init__(self, unknowns: int, fixed: NDArray[Any], memory: int = 0, coarse: CoarseSpace | None = None) -> None:
         self._fixed, self._coarse = fixed, coarse
         self._free = np.ones(unknowns, dtype=bool)
         self._free[fixed] = False
@@ -67,7 +65,7 @@ class Family:
             if np.linalg.norm(r) <= TOLERANCE * size:
                 break
             if self._precondition is None:
-                self._precondition = self._build(sum(c * matrix for c, matrix in terms).tocsr())
+                self._precondition = self._build(sum(c * matrix for c, matrix in terms))
             limit = PATIENCE["two-level" if self._coarse else "exact"]
             inverse = LinearOperator(operator.shape, self._precondition, dtype=float)
             step, failed = cg(
@@ -115,7 +113,7 @@ class Family:
 
     def _build(self, matrix: Any) -> Apply:
         free = np.flatnonzero(self._free)
-        matrix = matrix[free][:, free]
+        matrix = matrix.tocsr()[free][:, free]
         inverse = _two_level(matrix, self._coarse, self._free) if self._coarse else factorise(matrix)
 
         def precondition(r: NDArray[Any]) -> NDArray[Any]:
@@ -128,9 +126,7 @@ class Family:
 
 def factorise(matrix: Any) -> Apply:
     """SuperLU at its best for a symmetric matrix: minimum degree, and diagonal pivots unless they are tiny."""
-    solve: Apply = splu(
-        matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True}
-    ).solve
+    solve: Apply = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True}).solve
     return solve
 
 

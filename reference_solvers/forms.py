@@ -25,18 +25,15 @@ def elasticity(basis: Any, coefficient: Any) -> tuple[Any, Any]:
     Both are sums of the scalar forms ∫ c ∂_i v ∂_j u, which is far quicker than a vector basis.
     """
     axes = range(basis.mesh.dim())
-    pairs = {}
+    pairs: dict[tuple[int, int], Any] = {}
     for i, j in product(axes, repeat=2):
         pairs[i, j] = (
-            pairs[j, i].T
-            if j < i
-            else _assemble(lambda u, v, i=i, j=j: v.grad[i] * u.grad[j], basis, coefficient)
+            pairs[j, i].T if j < i else _assemble(lambda u, v, i=i, j=j: v.grad[i] * u.grad[j], basis, coefficient)
         )
     laplacian = sum(pairs[i, i] for i in axes)
     volumetric = [[pairs[i, j] for j in axes] for i in axes]
     deviatoric = [
-        [(pairs[j, i] + laplacian if i == j else pairs[j, i]) / 2 - pairs[i, j] / len(axes) for j in axes]
-        for i in axes
+        [(pairs[j, i] + laplacian if i == j else pairs[j, i]) / 2 - pairs[i, j] / len(axes) for j in axes] for i in axes
     ]
     return _interleaved(volumetric), _interleaved(deviatoric)
 

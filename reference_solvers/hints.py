@@ -17,10 +17,7 @@ from reference_solvers.family import factorise
 PIXELS = 31  # along each side of the branch net's grid
 WIDTH = 80
 DAMPING = 4 / 5
-LENGTHS = (
-    0.05,
-    0.3,
-)  # of the training fields, as shares of the domain: residuals grow smoother as Jacobi runs
+LENGTHS = (0.05, 0.3)  # of the training fields, as shares of the domain: residuals grow smoother as Jacobi runs
 BATCH, TRUNK_POINTS = 32, 400  # drawn for each step of training
 
 
@@ -33,9 +30,7 @@ class Run:
 
 
 def _dense(widths: Sequence[int], activation: type[nn.Module]) -> nn.Sequential:
-    return nn.Sequential(
-        *[layer for a, b in pairwise(widths) for layer in (nn.Linear(a, b), activation())][:-1]
-    )
+    return nn.Sequential(*[layer for a, b in pairwise(widths) for layer in (nn.Linear(a, b), activation())][:-1])
 
 
 class DeepONet(nn.Module):
@@ -44,9 +39,7 @@ class DeepONet(nn.Module):
     def __init__(self, channels: int, components: int) -> None:
         super().__init__()
         convolutions = [
-            layer
-            for a, b in pairwise((channels, 40, 60, 100))
-            for layer in (nn.Conv2d(a, b, 3, 2), nn.ReLU())
+            layer for a, b in pairwise((channels, 40, 60, 100)) for layer in (nn.Conv2d(a, b, 3, 2), nn.ReLU())
         ]
         self.branch = nn.Sequential(
             *convolutions, nn.Flatten(), _dense((900, WIDTH, WIDTH, WIDTH * components), nn.ReLU)
@@ -69,9 +62,7 @@ class Hints(nn.Module):
         super().__init__()
         self._free, self._random = free, np.random.default_rng(seed)
         self._places = (points - points.min(axis=0)) / np.ptp(points, axis=0)
-        pixels = np.stack(np.meshgrid(*[np.linspace(0, 1, PIXELS)] * 2, indexing="ij"), axis=-1).reshape(
-            -1, 2
-        )
+        pixels = np.stack(np.meshgrid(*[np.linspace(0, 1, PIXELS)] * 2, indexing="ij"), axis=-1).reshape(-1, 2)
         reach = 1.2 * max(1 / (PIXELS - 1), len(points) ** -0.5)
         near = KDTree(pixels).sparse_distance_matrix(KDTree(self._places), reach, output_type="ndarray")
         tents = sparse.csr_array((reach - near["v"], (near["i"], near["j"])), (len(pixels), len(points)))
@@ -93,12 +84,10 @@ class Hints(nn.Module):
     def _random_residual(self) -> NDArray[Any]:
         length = np.exp(self._random.uniform(*np.log(LENGTHS)))
         noise = self._random.standard_normal((self._free.shape[1], 64, 64))  # periodic, on twice the domain
-        smooth = np.fft.ifft2(
-            ndimage.fourier_gaussian(np.fft.fft2(noise), (0, *[32 * length / np.sqrt(2)] * 2))
-        ).real
-        return np.column_stack(
-            [ndimage.map_coordinates(part, 32 * self._places.T, order=1) for part in smooth]
-        )[self._free]
+        smooth = np.fft.ifft2(ndimage.fourier_gaussian(np.fft.fft2(noise), (0, *[32 * length / np.sqrt(2)] * 2))).real
+        return np.column_stack([ndimage.map_coordinates(part, 32 * self._places.T, order=1) for part in smooth])[
+            self._free
+        ]
 
     def fit(self, systems: Sequence[tuple[Any, Sequence[float]]], samples: int, steps: int) -> list[float]:
         """Train on Gaussian random fields, solved with each (matrix, features). Return the loss of each step."""
@@ -119,8 +108,7 @@ class Hints(nn.Module):
         schedule, losses = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, total_steps=steps), []
         for _ in range(steps):
             batch, at = (
-                torch.tensor(self._random.integers(0, n, k))
-                for n, k in ((samples, BATCH), (len(free), TRUNK_POINTS))
+                torch.tensor(self._random.integers(0, n, k)) for n, k in ((samples, BATCH), (len(free), TRUNK_POINTS))
             )
             wanted = outputs[batch][:, at]
             misses = self._net(inputs[batch], self._net.trunk(self._centred[at])) * free[at] - wanted

@@ -82,12 +82,7 @@ class Quadratic:
         """A scikit-fem basis for stiffness on some cells, and its quadrature points, cell by cell."""
         element = _ELEMENTS[self.dimension]()
         basis = skfem.CellBasis(
-            self._mesh,
-            element,
-            intorder=STIFFNESS_ORDER,
-            elements=cells,
-            dofs=self._dofs,
-            disable_doflocs=True,
+            self._mesh, element, intorder=STIFFNESS_ORDER, elements=cells, dofs=self._dofs, disable_doflocs=True
         )
         return basis, self._positions(self.cells[cells], basis.X)
 

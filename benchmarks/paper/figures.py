@@ -39,9 +39,7 @@ def _losses(bench: Bench, judged: Judged, recipe: str) -> Figure:
         for size in sizes:
             history = bench.stored(f"{recipe}-{name}-{size}")["history"]
             for phase in (1, 2):
-                seconds, losses = np.array(
-                    [(e["seconds"], e["loss"]) for e in history if e["phase"] == phase]
-                ).T
+                seconds, losses = np.array([(e["seconds"], e["loss"]) for e in history if e["phase"] == phase]).T
                 for axes, x, label in (
                     (row[2 * phase - 2], np.arange(len(losses)) + 1, "epoch"),
                     (row[2 * phase - 1], seconds, "seconds"),
@@ -84,12 +82,7 @@ def _fields(judged: Judged) -> Figure:
         ):
             first = np.reshape(values, (len(truth), -1))[:, 0]
             drawn = axes.tripcolor(
-                *mesh.coordinates.T,
-                first,
-                triangles=mesh.cells,
-                shading="gouraud",
-                vmin=truth.min(),
-                vmax=truth.max(),
+                *mesh.coordinates.T, first, triangles=mesh.cells, shading="gouraud", vmin=truth.min(), vmax=truth.max()
             )
             axes.set(title=title, aspect="equal", xticks=[], yticks=[])
         figure.colorbar(drawn, shrink=0.8)
@@ -115,9 +108,7 @@ def _residuals(judged: Judged) -> Figure:
         ):
             axes.semilogy(np.maximum(histories[method], 1e-8), label=LABELS[method])
         for axes in column:
-            axes.set(
-                xlabel="iteration", ylabel="residual over its first value", title=f"{name}, {size} x {size}"
-            )
+            axes.set(xlabel="iteration", ylabel="residual over its first value", title=f"{name}, {size} x {size}")
             axes.legend(fontsize=8)
     return figure
 

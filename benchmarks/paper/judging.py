@@ -33,9 +33,7 @@ def _methods(bench: Bench, name: str, size: int, problem: Any) -> dict[str, Meth
     def hybrid(period: int) -> Method:
         def run(query: dict[str, Any]) -> tuple[Any, int, list[float]]:
             matrix, b, features, u = condensed(problem, query)
-            result = hints.solve(
-                matrix, b, features, period, HINTS_LIMIT, HINTS_TOLERANCE, first=period == 200
-            )
+            result = hints.solve(matrix, b, features, period, HINTS_LIMIT, HINTS_TOLERANCE, first=period == 200)
             u[free] = result.values
             return u, len(result.residuals) - 1, result.residuals
 
@@ -44,19 +42,11 @@ def _methods(bench: Bench, name: str, size: int, problem: Any) -> dict[str, Meth
     def jacobi(query: dict[str, Any]) -> tuple[Any, int, list[float]]:
         matrix, b, _, u = condensed(problem, query)
         diagonal = matrix.diagonal() * (1.5 if name == "plate" else 1)  # undamped, it diverges on the plate
-        steps = list(
-            islice(richardson(lambda x: matrix @ x - b, lambda r: r / diagonal, 0 * b), JACOBI_STEPS)
-        )
+        steps = list(islice(richardson(lambda x: matrix @ x - b, lambda r: r / diagonal, 0 * b), JACOBI_STEPS))
         u[free] = steps[-1][0]
-        return (
-            u,
-            JACOBI_STEPS,
-            [float(np.linalg.norm(step * diagonal) / np.linalg.norm(b)) for _, step in steps],
-        )
+        return (u, JACOBI_STEPS, [float(np.linalg.norm(step * diagonal) / np.linalg.norm(b)) for _, step in steps])
 
-    recipes = ["paper", "default"] + (
-        ["typed"] if weights_path(bench, ("typed", name, size)).exists() else []
-    )
+    recipes = ["paper", "default"] + (["typed"] if weights_path(bench, ("typed", name, size)).exists() else [])
     return (
         {recipe: model(recipe) for recipe in recipes}
         | {label: hybrid(period) for label, period in PERIODS.items()}

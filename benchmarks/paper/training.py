@@ -56,10 +56,7 @@ def _nhcs(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, A
         )
     elif method == "paper" and bench.budget == "default":
         recipe = replace(
-            recipe,
-            stages=tuple(
-                replace(s, epochs=n) for s, n in zip(recipe.stages, PAPER_EPOCHS[name], strict=True)
-            ),
+            recipe, stages=tuple(replace(s, epochs=n) for s, n in zip(recipe.stages, PAPER_EPOCHS[name], strict=True))
         )
     model = train_by(recipe, problem, truth=truth)
     model.save(weights_path(bench, cell))

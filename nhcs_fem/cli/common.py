@@ -28,18 +28,12 @@ def warn(messages: Iterable[str]) -> None:
 
 def print_json(result: dict[str, Any]) -> None:
     """JSON has no infinity, so a number that is not finite becomes null."""
-    print(
-        json.dumps(
-            {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in result.items()}
-        )
-    )
+    print(json.dumps({k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in result.items()}))
 
 
 def output_path(path: Path, suffixes: Iterable[str], *inputs: Path | None) -> Path:
     """Check an output before the work starts, and keep it from replacing an input."""
     path = check_output(path, tuple(suffixes))
     if any(other and other.exists() and path.exists() and path.samefile(other) for other in inputs):
-        raise InputError(
-            f"{path} is an input of this command, and would be overwritten. Choose another name."
-        )
+        raise InputError(f"{path} is an input of this command, and would be overwritten. Choose another name.")
     return path

@@ -1,5 +1,7 @@
 """nhcs info"""
 
+from typing import Any
+
 from nhcs_fem.cli.common import Json, MeshFile, print_json, warn
 
 
@@ -8,7 +10,7 @@ def info(mesh: MeshFile, json: Json = False) -> None:
     from nhcs_fem.mesh.read import read_mesh
 
     read = read_mesh(mesh)
-    groups = [
+    groups: list[dict[str, Any]] = [
         {"dim": g.dim, "tag": g.tag, "name": g.name, "count": len(g.simplices), "measure": read.measure(g)}
         for g in read.groups
         if len(g.simplices)

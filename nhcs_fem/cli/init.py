@@ -14,8 +14,7 @@ def init(
     mesh: MeshFile,
     physics: Annotated[str, Option(metavar="P", help="poisson, helmholtz or elasticity.")],
     output: Annotated[
-        Path | None,
-        Option("--output", "-o", metavar="CASE", help="By default, the mesh's name with .toml, here."),
+        Path | None, Option("--output", "-o", metavar="CASE", help="By default, the mesh's name with .toml, here.")
     ] = None,
 ) -> None:
     """Write a commented starter case that lists the mesh's groups."""

@@ -14,20 +14,13 @@ def solve(
     case: Case,
     output: Annotated[
         Path | None,
-        Option(
-            "--output",
-            "-o",
-            metavar="OUT.vtu",
-            help="A .vtu or .vtk file; by default, the case's name with .vtu.",
-        ),
+        Option("--output", "-o", metavar="OUT.vtu", help="A .vtu or .vtk file; by default, the case's name with .vtu."),
     ] = None,
     settings: Annotated[
         list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value. May be repeated.")
     ] = None,
     model: ModelFile = None,
-    reference: Annotated[
-        bool, Option("--reference", help="Solve with scikit-fem's quadratic elements.")
-    ] = False,
+    reference: Annotated[bool, Option("--reference", help="Solve with scikit-fem's quadratic elements.")] = False,
     plot: Annotated[Path | None, Option(metavar="OUT.png", help="Write a picture too.")] = None,
     json: Json = False,
 ) -> None:
@@ -45,9 +38,7 @@ def solve(
     trained = nhcs.load_model(model, problem) if model else None
     try:
         solution = (
-            trained.solve(query)
-            if trained
-            else (nhcs.solve_reference if reference else nhcs.solve)(problem, query)
+            trained.solve(query) if trained else (nhcs.solve_reference if reference else nhcs.solve)(problem, query)
         )
     except ConvergenceError as error:
         if json:
@@ -84,7 +75,8 @@ def solve(
     print(*(f"  {name:<{max(map(len, summary))}} {value: .6g}" for name, value in summary.items()), sep="\n")
     if trained:
         print(
-            f"Held-out relative MSE of this model: {trained.report.median:.1e}; of linear elements: {trained.report.linear_median:.1e}."
+            f"Held-out relative MSE of this model: {trained.report.median:.1e}; of linear elements: "
+            f"{trained.report.linear_median:.1e}."
         )
     print(f"Wrote {output}" + (f" and {plot}." if plot else "."))
 

@@ -14,14 +14,10 @@ def sweep(
     case: Case,
     output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder for the results.")],
     samples: Annotated[int | None, Option(metavar="N", help="Spread N queries over the ranges.")] = None,
-    table: Annotated[
-        Path | None, Option(metavar="FILE.csv", help="Take the queries from this table.")
-    ] = None,
+    table: Annotated[Path | None, Option(metavar="FILE.csv", help="Take the queries from this table.")] = None,
     model: ModelFile = None,
     seed: Seed = 0,
-    fields: Annotated[
-        bool, Option("--fields", help="Save each query's fields too, as a .pvd collection.")
-    ] = False,
+    fields: Annotated[bool, Option("--fields", help="Save each query's fields too, as a .pvd collection.")] = False,
     workers: Workers = 1,
     scheduler: Scheduler = None,
     json: Json = False,
@@ -50,7 +46,8 @@ def sweep(
         print_json(asdict(result) | {"results": str(result.results)})
     else:
         print(
-            f"Solved {result.queries - result.resumed:,} of {result.queries:,} queries in {result.seconds:.1f} s. The results are in {result.results}."
+            f"Solved {result.queries - result.resumed:,} of {result.queries:,} queries in {result.seconds:.1f} s. "
+            f"The results are in {result.results}."
         )
     if result.failed:
         raise Exit(1)

@@ -12,9 +12,7 @@ from nhcs_fem.cli.common import Case, Json, Scheduler, Seed, Workers, output_pat
 
 def train(
     case: Case,
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="FILE", help="The model file to write, as safetensors.")
-    ],
+    output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The model file to write, as safetensors.")],
     seed: Seed = 0,
     minutes: Annotated[
         float | None, Option(metavar="M", help="Finish in about this time, with the best model so far.")
@@ -23,13 +21,10 @@ def train(
     truth: Annotated[
         str | None,
         Option(
-            metavar="N|FORMULA",
-            help="Refinements of the reference, or the exact solution (components apart by ;).",
+            metavar="N|FORMULA", help="Refinements of the reference, or the exact solution (components apart by ;)."
         ),
     ] = None,
-    data: Annotated[
-        Path | None, Option(metavar="FILE.csv", help="Fit these measurements or field files.")
-    ] = None,
+    data: Annotated[Path | None, Option(metavar="FILE.csv", help="Fit these measurements or field files.")] = None,
     material: Annotated[
         Path | None, Option(metavar="OUT.vtu", help="Write the learned effective material too.")
     ] = None,
@@ -46,9 +41,7 @@ def train(
     material = material and output_path(material, VTK_SUFFIXES, case_mesh_path(case))
     problem = nhcs.load_case(case)
     warn(problem.mesh.warnings)
-    source = (
-        None if truth is None else int(truth) if truth.isdecimal() and len(truth) < 9 else truth.split(";")
-    )
+    source = None if truth is None else int(truth) if truth.isdecimal() and len(truth) < 9 else truth.split(";")
     model = nhcs.train(
         problem,
         seed=seed,

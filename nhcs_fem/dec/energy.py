@@ -30,8 +30,7 @@ class EnergyForm:
         """E, given the coboundary δ₀. Shape: (edges, unknowns)."""
         unit = np.eye(self.tangents.shape[1])
         return sum(
-            sparse.kron(sparse.diags_array(t) @ d, unit[[i]], format="csr")
-            for i, t in enumerate(self.tangents.T)
+            sparse.kron(sparse.diags_array(t) @ d, unit[[i]], format="csr") for i, t in enumerate(self.tangents.T)
         )
 
 

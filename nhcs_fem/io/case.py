@@ -17,21 +17,8 @@ VERSION = 1  # of a file that states none, too
 MAX_BYTES = 4 * 2**20
 MAX_KEY_PARTS = 32  # the TOML parser's time grows with their square
 PHYSICS: dict[str, type[Problem]] = {kind.physics: kind for kind in (Poisson, Helmholtz, Elasticity)}
-_KEYS = (
-    "version",
-    "mesh",
-    "physics",
-    "plane",
-    "refine",
-    "parameters",
-    "domain",
-    "region",
-    "boundary",
-    "probes",
-)
-_MESH_LINE = re.compile(
-    r"""^([ \t]*["']?mesh["']?[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)\"""", re.IGNORECASE | re.MULTILINE
-)
+_KEYS = ("version", "mesh", "physics", "plane", "refine", "parameters", "domain", "region", "boundary", "probes")
+_MESH_LINE = re.compile(r"""^([ \t]*["']?mesh["']?[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)\"""", re.IGNORECASE | re.MULTILINE)
 _LONG_KEY = re.compile(
     rf"""^[ \t\[]*(?:(?:[\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*\.[ \t]*){{{MAX_KEY_PARTS}}}""", re.MULTILINE
 )
@@ -42,14 +29,10 @@ def load_case(path: PathLike) -> Problem:
     path = Path(path)
     tables = keyed(_parse(path), _KEYS, path.name)
     if (version := tables.pop("version", VERSION)) != VERSION:
-        raise InputError(
-            f"{path.name} has format version {version!r}; this release reads {VERSION}. Upgrade nhcs-fem."
-        )
+        raise InputError(f"{path.name} has format version {version!r}; this release reads {VERSION}. Upgrade nhcs-fem.")
     for key, example in (("mesh", "part.msh"), ("physics", "poisson")):
         if not isinstance(tables.get(key), str):
-            raise InputError(
-                f'{path.name} needs a line such as {key} = "{example}", above its first [table].'
-            )
+            raise InputError(f'{path.name} needs a line such as {key} = "{example}", above its first [table].')
     kind = PHYSICS[choice(tables.pop("physics"), PHYSICS, f"{path.name}: physics")]
     if "plane" in tables and kind is not Elasticity:
         raise InputError(f"{path.name}: plane is for elasticity only. Remove it.")
@@ -71,18 +54,14 @@ def _parse(path: Path) -> dict[str, Any]:
     if _LONG_KEY.search(text):
         raise InputError(f"{path.name} has a key of more than {MAX_KEY_PARTS} parts.")
     # In a Windows path a backslash is a separator, although TOML would read "\t" or "\n" as an escape.
-    text = _MESH_LINE.sub(
-        lambda line: line[1] + '"' + re.sub(r"\\\\?(?!u[0-9a-fA-F]{4})", "/", line[2]) + '"', text
-    )
+    text = _MESH_LINE.sub(lambda line: line[1] + '"' + re.sub(r"\\\\?(?!u[0-9a-fA-F]{4})", "/", line[2]) + '"', text)
     try:
         return tomllib.loads(text)
     except RecursionError:
         raise InputError(f"{path.name} has lists or tables nested too deeply to read.") from None
     except ValueError as error:
         at = re.search(r"line (\d+)", str(error))
-        line = (
-            text.split("\n")[int(at[1]) - 1].strip()[:100] if at else text.rstrip().rpartition("\n")[2][:100]
-        )
+        line = text.split("\n")[int(at[1]) - 1].strip()[:100] if at else text.rstrip().rpartition("\n")[2][:100]
         raise InputError(
             f"{path.name} is not valid TOML: {error}.\n    {line}\n"
             'Words and formulas go in plain "quotes", and a number has a decimal point with a digit on each side.'

@@ -5,6 +5,7 @@ import sys
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -63,8 +64,7 @@ def _by_pyvista(scene: Scene, path: Path) -> bool:
         command = [sys.executable, "-P", str(Path(__file__).with_name("render.py")), str(arrays), str(path)]
         try:
             return (
-                subprocess.run(command, capture_output=True, timeout=RENDER_SECONDS).returncode == 0
-                and path.exists()
+                subprocess.run(command, capture_output=True, timeout=RENDER_SECONDS).returncode == 0 and path.exists()
             )
         except (OSError, subprocess.TimeoutExpired):
             return False
@@ -72,18 +72,15 @@ def _by_pyvista(scene: Scene, path: Path) -> bool:
 
 def _by_matplotlib(scene: Scene, path: Path) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.tri import Triangulation
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    figure, width = (
-        Figure(figsize=(8, 7), layout="constrained"),
-        0.25 * (len(scene.triangles) <= MAX_OUTLINED),
-    )
+    figure, width = (Figure(figsize=(8, 7), layout="constrained"), 0.25 * (len(scene.triangles) <= MAX_OUTLINED))
     if scene.points.shape[1] == 2:
         axes = figure.add_subplot(aspect="equal")
-        drawn = axes.tripcolor(
-            *scene.points.T, scene.values, triangles=scene.triangles, shading="gouraud", cmap=COLOURS
-        )
-        axes.triplot(*scene.points.T, triangles=scene.triangles, color="white", linewidth=width, alpha=0.5)
+        triangulation = Triangulation(scene.points[:, 0], scene.points[:, 1], scene.triangles)
+        drawn: Any = axes.tripcolor(triangulation, scene.values, shading="gouraud", cmap=COLOURS)
+        axes.triplot(triangulation, color="white", linewidth=width, alpha=0.5)
     else:
         axes = figure.add_subplot(projection="3d")
         colours = scene.values[scene.triangles].mean(axis=1)

@@ -10,19 +10,16 @@ def render(scene_path: str, picture_path: str) -> None:
 
     scene = np.load(scene_path)
     flat = scene["points"].shape[1] == 2
-    surface = pyvista.PolyData.from_regular_faces(
-        np.pad(scene["points"], ((0, 0), (0, int(flat)))), scene["triangles"]
-    )
+    surface = pyvista.PolyData.from_regular_faces(np.pad(scene["points"], ((0, 0), (0, int(flat)))), scene["triangles"])
     plotter = pyvista.Plotter(off_screen=True, window_size=[1100, 900])
     plotter.set_background("white")
     bar = {
         "title": f"{scene['label']}\n", "vertical": True, "position_x": 0.85, "position_y": 0.14, "height": 0.72,
         "width": 0.06, "fmt": "%.3g", "color": "black", "title_font_size": 22, "label_font_size": 20,
     }  # fmt: skip
-    plotter.add_mesh(
-        surface, scalars=scene["values"], cmap=str(scene["colours"]), lighting=not flat, ambient=0.3, scalar_bar_args=bar,
-        show_edges=bool(scene["outlined"]), edge_color="white", edge_opacity=0.25,
-    )  # fmt: skip
+    edges = {"show_edges": bool(scene["outlined"]), "edge_color": "white", "edge_opacity": 0.25}
+    colours = {"scalars": scene["values"], "cmap": str(scene["colours"]), "lighting": not flat, "ambient": 0.3}
+    plotter.add_mesh(surface, scalar_bar_args=bar, **colours, **edges)
     plotter.add_text(str(scene["caption"]), position="lower_right", font_size=10, color="gray")
     if flat:
         plotter.view_xy()

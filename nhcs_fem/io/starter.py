@@ -52,13 +52,7 @@ def starter_case(mesh: Mesh, mesh_path: Path, case_path: Path, physics: str) -> 
         "",
     ]
     if elastic:
-        lines += [
-            "[domain]",
-            "young = 210e9",
-            "poisson = 0.3",
-            f"body_force = {[77000 * v for v in down]}",
-            "",
-        ]
+        lines += ["[domain]", "young = 210e9", "poisson = 0.3", f"body_force = {[77000 * v for v in down]}", ""]
     else:
         lines += [_SCALAR + ("alpha = 1\n" if physics == "helmholtz" else "")]
     groups = [group for group in mesh.groups if len(group.simplices)]

@@ -20,9 +20,7 @@ class CompiledCorrector:
         self._to_image, self._from_image = raster.to_image[active], raster.from_image[:, active]
         padded = tuple(shape + 2)
         self._plane = int(np.prod(padded))
-        self._pixels = np.ravel_multi_index(
-            tuple(i + 1 for i in np.unravel_index(active, tuple(shape))), padded
-        )
+        self._pixels = np.ravel_multi_index(tuple(i + 1 for i in np.unravel_index(active, tuple(shape))), padded)
         taps = np.ravel_multi_index(tuple(np.array(list(product(range(3), repeat=len(shape)))).T), padded)
         self._taps = taps - taps[len(taps) // 2]
         self._layers = []

@@ -25,9 +25,7 @@ class DifferentiableSolver:
     boundary_values: shaped as the solution; only the entries that the problem holds are read.
     """
 
-    def __init__(
-        self, problem: Problem, parameters: Query | None = None, *, tolerance: float = TOLERANCE
-    ) -> None:
+    def __init__(self, problem: Problem, parameters: Query | None = None, *, tolerance: float = TOLERANCE) -> None:
         self._d = d = classical(problem).discretisation
         system = d.system(d.queries([parameters]))
         self._tolerance, self._transfer = check_tolerance(tolerance), system.transfer[:, 0]
@@ -38,10 +36,7 @@ class DifferentiableSolver:
         self.boundary_values = torch.tensor(d.shaped(d.lift(system)[:, 0]))
 
     def __call__(
-        self,
-        material: Tensor | None = None,
-        load: Tensor | None = None,
-        boundary_values: Tensor | None = None,
+        self, material: Tensor | None = None, load: Tensor | None = None, boundary_values: Tensor | None = None
     ) -> Tensor:
         """The solution in float64. Shape: (vertices,) or (vertices, dimension)."""
         arguments = []
@@ -81,9 +76,7 @@ def _array(tensor: Tensor) -> Array:
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(
-        context: Any, owner: DifferentiableSolver, material: Tensor, load: Tensor, held: Tensor
-    ) -> Tensor:
+    def forward(context: Any, owner: DifferentiableSolver, material: Tensor, load: Tensor, held: Tensor) -> Tensor:
         solver, u = owner._solver(_array(material)), _array(held).reshape(-1, 1) * ~owner._d.free[:, None]
         u += owner._solve(solver, solver.matrix.apply(u, -1, _array(load).reshape(-1, 1)))
         context.state = owner, solver, u[:, 0], [tensor.device for tensor in (material, load, held)]
@@ -93,10 +86,7 @@ class _Solve(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (owner, solver, u, devices), pull = context.state, _array(gradient).reshape(-1, 1)
-        d, adjoint = (
-            owner._d,
-            owner._solve(solver, pull),
-        )  # the matrix is symmetric, so its solver serves again
+        d, adjoint = (owner._d, owner._solve(solver, pull))  # the matrix is symmetric, so its solver serves again
         by_material = material_sensitivity(d.mesh, u, -adjoint[:, 0]) if context.needs_input_grad[1] else None
         by_held = solver.matrix.apply(adjoint, -1, pull)[:, 0] * ~d.free
         parts = by_material, d.shaped(adjoint[:, 0]), d.shaped(by_held)

@@ -25,9 +25,7 @@ class Guards:
     correction: float  # the largest on held-out samples
 
     @classmethod
-    def of(
-        cls, structure: Structure, queries: Queries, ranges: dict[str, Range], corrections: Array
-    ) -> "Guards":
+    def of(cls, structure: Structure, queries: Queries, ranges: dict[str, Range], corrections: Array) -> "Guards":
         problem = structure.discretisation.problem
         keys = (*problem._material_keys, "alpha", "transfer")
         in_material = {
@@ -52,11 +50,13 @@ class Guards:
             for name, (low, high) in self.ranges.items():
                 if not low <= row[name] <= high:
                     found.append(
-                        f"{name} = {row[name]:g} lies outside the trained range, {low:g} to {high:g}: the held-out error does not cover it."
+                        f"{name} = {row[name]:g} lies outside the trained range, {low:g} to {high:g}: the held-out "
+                        "error does not cover it."
                     )
             if correction > CORRECTION_MARGIN * self.correction + NEGLIGIBLE:
                 found.append(
-                    "The learned correction is far larger than any in validation. Check this answer against the reference."
+                    "The learned correction is far larger than any in validation. Check this answer against the "
+                    "reference."
                 )
         for name, (low, high) in self.roughness.items():
             rough, size = _texture(structure, queries, name)
@@ -68,7 +68,8 @@ class Guards:
             for word, columns in unlike.items():
                 for column in np.flatnonzero(columns):
                     warnings[column].append(
-                        f"The field {name} is unlike the training fields, being far {word}: the held-out error does not cover it."
+                        f"The field {name} is unlike the training fields, being far {word}: the held-out error "
+                        "does not cover it."
                     )
         return warnings
 

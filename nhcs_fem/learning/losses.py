@@ -65,19 +65,13 @@ class Objective:
         if structure.fixed_steps is None:
             return partial(symmetric_map, preconditioner.bound(batch.system))
         sizes = network.tensor(structure.fixed_steps.step_size * structure.unit(batch.system.material))
-        return (
-            self._free * sizes / network.mass().repeat_interleave(structure.discretisation.width)[:, None]
-        ).mul
+        return (self._free * sizes / network.mass().repeat_interleave(structure.discretisation.width)[:, None]).mul
 
     def _force_scale(self, batch: Samples) -> Tensor:
         """The load or, where held values drive the problem, the forces that hold them."""
-        load = (batch.system.body_load + batch.system.boundary_load) * self._structure.discretisation.free[
-            :, None
-        ]
+        load = (batch.system.body_load + batch.system.boundary_load) * self._structure.discretisation.free[:, None]
         held = (
-            batch.system.held * self._structure.modulus(batch.system.material)
-            if batch.forces is None
-            else batch.forces
+            batch.system.held * self._structure.modulus(batch.system.material) if batch.forces is None else batch.forces
         )
         return self._network.tensor(np.vstack([load, held * ~load.any(axis=0)]))
 
@@ -97,10 +91,7 @@ class Objective:
     def _misfit(self, residual: Map, precondition: Map, batch: Samples, readings: Tensor) -> Tensor:
         with torch.no_grad():
             u = correct(
-                residual,
-                precondition,
-                self._network.tensor(start(self._structure, batch.system)),
-                SETTLING_STEPS,
+                residual, precondition, self._network.tensor(start(self._structure, batch.system)), SETTLING_STEPS
             )
         # At the solution, the gradient of one more step is the adjoint method's.
         u = correct(residual, precondition, u, 1)

@@ -1,6 +1,7 @@
 """Users' own data: fields from another solver, or readings from sensors."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -55,14 +56,15 @@ def measured_sets(d: Discretisation, data: Any, seed: int) -> tuple[Samples, Sam
     )
 
 
-def _array(given: Any, shapes: list[tuple[int, ...]], what: str) -> Array:
+def _array(given: Any, shapes: Sequence[tuple[int, ...]], what: str) -> Array:
     try:
         array = np.array(given, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be numbers.") from error
     if array.shape not in shapes or np.isinf(array).any() or np.isnan(array).all():
         raise InputError(
-            f"{what} must have shape {shapes[0]}, not {array.shape}, and hold finite numbers, with NaN where not measured."
+            f"{what} must have shape {shapes[0]}, not {array.shape}, and hold finite numbers, with NaN where not "
+            "measured."
         )
     return array
 
@@ -80,9 +82,7 @@ def _samples(d: Discretisation, cases: Any) -> Samples:
             points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])), constant_values=mesh.points[0, 2])
         shapes = [(len(points),), (len(points), 1)] if d.width == 1 else [(len(points), d.width)]
         places.append(points)
-        readings.append(
-            _array(given[-1], shapes, f"The values of case {number}").reshape(len(points), d.width)
-        )
+        readings.append(_array(given[-1], shapes, f"The values of case {number}").reshape(len(points), d.width))
     if all(len(case) == 2 for case in cases):
         return Samples(queries, system, np.column_stack([values.ravel() for values in readings]))
     sensors, number_of = np.unique(np.vstack(places), axis=0, return_inverse=True)
@@ -90,10 +90,7 @@ def _samples(d: Discretisation, cases: Any) -> Samples:
         raise InputError(
             f"{len(cases):,} cases at {len(sensors):,} places are past the limit of {MAX_READINGS:,} pairs."
         )
-    every, at = (
-        np.vstack(readings),
-        (number_of.ravel(), np.repeat(np.arange(len(cases)), [len(p) for p in places])),
-    )
+    every, at = (np.vstack(readings), (number_of.ravel(), np.repeat(np.arange(len(cases)), [len(p) for p in places])))
     sums, counts = np.zeros((2, len(sensors), len(cases), d.width))
     np.add.at(sums, at, np.nan_to_num(every))  # a sensor that was read twice counts with its mean
     np.add.at(counts, at, np.isfinite(every))
@@ -109,27 +106,20 @@ def _read_table(path: Path, problem: Problem) -> list[tuple[Any, ...]]:
     rows = [(where, row, row_query(sheet, problem, where, row)) for where, row in sheet.records()]
     if "file" in sheet.columns:
         return [(query, _read_field(relative_to(row["file"], path), problem)) for _, row, query in rows]
-    needed = {
-        name
-        for name, extent in zip(COORDINATES, np.ptp(problem.mesh.points, axis=0), strict=True)
-        if extent > 0
-    }
+    needed = {name for name, extent in zip(COORDINATES, np.ptp(problem.mesh.points, axis=0), strict=True) if extent > 0}
     if not (needed <= set(sheet.columns) and set(components) & set(sheet.columns)):
         raise InputError(
-            f"{path.name} needs a column called file, or else {listing(sorted(needed))} and readings in {listing(components)}."
+            f"{path.name} needs a column called file, or else {listing(sorted(needed))} and readings in "
+            f"{listing(components)}."
         )
     cases: dict[tuple[Any, ...], tuple[Any, list[Any], list[Any]]] = {}
     for where, row, query in rows:
         _, points, readings = cases.setdefault(tuple(query.values()), (query, [], []))
         fallback = zip(COORDINATES, problem.mesh.points[0], strict=True)
-        points.append(
-            [sheet.number(row[c], f"{where}, column {c}") if c in row else value for c, value in fallback]
-        )
+        points.append([sheet.number(row[c], f"{where}, column {c}") if c in row else value for c, value in fallback])
         readings.append(
             [
-                np.nan
-                if row.get(c, "").lower() in _UNMEASURED
-                else sheet.number(row[c], f"{where}, column {c}")
+                np.nan if row.get(c, "").lower() in _UNMEASURED else sheet.number(row[c], f"{where}, column {c}")
                 for c in components
             ]
         )
@@ -142,9 +132,7 @@ def _read_field(path: Path, problem: Problem) -> Array:
     grid, mesh, name = meshio_file(path), problem.mesh, problem._field_name
     found = [values for key, values in grid.point_data.items() if key.lower() == name]
     if not found:
-        raise InputError(
-            f'{path.name} has no point data called "{name}". It has: {listing(grid.point_data)}.'
-        )
+        raise InputError(f'{path.name} has no point data called "{name}". It has: {listing(grid.point_data)}.')
     values, width = np.asarray(found[0], dtype=float).reshape(len(grid.points), -1), len(problem._components)
     values = values @ mesh.frame.T if width > 1 and values.shape[1] == 3 else values
     if values.shape[1] != width:

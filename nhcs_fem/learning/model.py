@@ -40,13 +40,8 @@ class Model:
         """Answer many queries, several to each pass over the matrices. The answers are those of `solve`."""
         if isinstance(queries, dict | str):
             raise InputError("solve_many takes a list of queries, each a dict of parameters.")
-        remaining, size = (
-            iter(queries),
-            max(BATCH_UNKNOWNS // self._structure.discretisation.unknowns // 8, 1) * 8,
-        )
-        return [
-            s for batch in iter(lambda: list(islice(remaining, size)), []) for s in self._solve_batch(batch)
-        ]
+        remaining, size = (iter(queries), max(BATCH_UNKNOWNS // self._structure.discretisation.unknowns // 8, 1) * 8)
+        return [s for batch in iter(lambda: list(islice(remaining, size)), []) for s in self._solve_batch(batch)]
 
     def save(self, path: PathLike) -> None:
         """Write a .safetensors file, which `load_model` opens for the same problem."""
@@ -57,8 +52,7 @@ class Model:
         d, weights, mesh = self._structure.discretisation, self._path.weights, self.problem.mesh
         system = d.system(d.queries([parameters]))
         factors = (
-            weights.stiffening
-            * (weights.edge_scale[self._structure.complex.cell_faces(1)] ** 2).mean(axis=1)[:, None]
+            weights.stiffening * (weights.edge_scale[self._structure.complex.cell_faces(1)] ** 2).mean(axis=1)[:, None]
         )
         nominal = (system.material[..., 0] / system.thickness)[d.zones]
         learned, given = (self.problem._constants(moduli) for moduli in (nominal * factors, nominal))
@@ -73,9 +67,7 @@ class Model:
         answers, outcomes = self._path.solve(system), []
         # Only a fit to data changes the material itself; elsewhere the stars correct the mesh's error.
         stiffening = self._path.weights.stiffening if self.report.recipe == "data" else None
-        for i, warnings in enumerate(
-            self._guards.check(structure, queries, answers.corrections * (answers.steps > 0))
-        ):
+        for i, warnings in enumerate(self._guards.check(structure, queries, answers.corrections * (answers.steps > 0))):
             steps, residual, status = int(answers.steps[i]), float(answers.residuals[i]), CONVERGED
             if not self.report.beats_linear:
                 warnings.append("This model did not beat linear elements on held-out samples.")
@@ -90,15 +82,7 @@ class Model:
             outcomes.append(
                 (
                     "nhcs",
-                    Outcome(
-                        answers.values[i],
-                        answers.forces[i],
-                        steps,
-                        residual,
-                        status,
-                        tuple(warnings),
-                        stiffening,
-                    ),
+                    Outcome(answers.values[i], answers.forces[i], steps, residual, status, tuple(warnings), stiffening),
                 )
             )
         seconds = (time.perf_counter() - started) / len(batch)

@@ -49,12 +49,7 @@ def write(path: PathLike, structure: Structure, weights: Weights, guards: Guards
         problem=facts, fixed_steps=structure.fixed_steps, grid=structure.grid, guards=guards, report=report
     ).model_dump_json()
     tensors = weights.arrays()
-    metadata = {
-        "format": FORMAT,
-        "version": str(VERSION),
-        "header": header,
-        "sha256": _checksum(header, tensors),
-    }
+    metadata = {"format": FORMAT, "version": str(VERSION), "header": header, "sha256": _checksum(header, tensors)}
     with atomic(path) as scratch:
         scratch.write_bytes(save(tensors, metadata))
 
@@ -70,9 +65,7 @@ def read(path: PathLike, problem: Problem) -> tuple[Structure, Weights, Guards, 
                 raise InputError(f"{path.name} is a safetensors file, but no model of nhcs-fem.")
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, OSError, TypeError) as error:
-        raise InputError(
-            f"{path.name} is not a whole safetensors file ({error}). Train the model again."
-        ) from error
+        raise InputError(f"{path.name} is not a whole safetensors file ({error}). Train the model again.") from error
     if metadata.get("version") != str(VERSION):
         raise InputError(
             f"{path.name} has format version {metadata.get('version')}; this release reads {VERSION}. Upgrade nhcs-fem."
@@ -84,9 +77,7 @@ def read(path: PathLike, problem: Problem) -> tuple[Structure, Weights, Guards, 
     except ValidationError as error:
         raise InputError(f"{damaged}: {error.errors()[0]['msg']}.") from error
     if changes := differences(header.problem, describe(classical(problem).discretisation.problem)):
-        raise InputError(
-            f"{path.name} was trained on another problem: {changes}. Train a model for this one."
-        )
+        raise InputError(f"{path.name} was trained on another problem: {changes}. Train a model for this one.")
     structure = Structure(problem, header.fixed_steps, header.grid)
     expected = _shapes(structure, corrector=len(tensors) > len(_STARS))
     if {name: (t.shape, t.dtype) for name, t in tensors.items()} != expected or not all(
@@ -99,15 +90,8 @@ def read(path: PathLike, problem: Problem) -> tuple[Structure, Weights, Guards, 
         and np.prod(header.grid.shape, dtype=float) <= MAX_PIXELS
     ):
         raise InputError(f"{damaged}: its raster does not fit the mesh.")
-    layers = tuple(
-        (tensors[f"kernels_{i}"], tensors[f"bias_{i}"]) for i in range(LAYERS) if f"bias_{i}" in tensors
-    )
-    return (
-        structure,
-        Weights(**{name: tensors[name] for name in _STARS}, layers=layers),
-        header.guards,
-        header.report,
-    )
+    layers = tuple((tensors[f"kernels_{i}"], tensors[f"bias_{i}"]) for i in range(LAYERS) if f"bias_{i}" in tensors)
+    return (structure, Weights(**{name: tensors[name] for name in _STARS}, layers=layers), header.guards, header.report)
 
 
 def _shapes(structure: Structure, corrector: bool) -> dict[str, tuple[tuple[int, ...], type]]:

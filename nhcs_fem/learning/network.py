@@ -33,9 +33,7 @@ class Corrector(nn.Module):
         )
         widths = structure.layer_widths
         convolution = nn.Conv2d if len(self._shape) == 2 else nn.Conv3d
-        layers = [
-            convolution(widths[i], widths[i + 1], 3, padding=1, dtype=torch.float32) for i in range(LAYERS)
-        ]
+        layers = [convolution(widths[i], widths[i + 1], 3, padding=1, dtype=torch.float32) for i in range(LAYERS)]
         for parameter in layers[-1].parameters():
             nn.init.zeros_(parameter)
         self.layers = nn.ModuleList(layers)
@@ -111,9 +109,7 @@ class Network(nn.Module):
 
     def stiffening(self) -> Tensor:
         """Factors on each cell's material. Shape: (cells, modes)."""
-        return bounded(
-            self.mode_stiffening + self.cell_stiffening + self.own_stiffening, STIFFENING_BOUND
-        ).exp()
+        return bounded(self.mode_stiffening + self.cell_stiffening + self.own_stiffening, STIFFENING_BOUND).exp()
 
     def mass(self) -> Tensor:
         """The diagonal of W₀. Outside the paper's recipe it keeps the domain's measure, and so uniform loads."""
@@ -133,11 +129,7 @@ class Network(nn.Module):
 
     def residual(self, system: System) -> Callable[[Tensor], Tensor]:
         """u ↦ L(u) − f. On the fixed unknowns this is the reaction."""
-        structure, d, shape = (
-            self._structure,
-            self._structure.discretisation,
-            (len(self.lumped), -1, len(system)),
-        )
+        structure, d, shape = (self._structure, self._structure.discretisation, (len(self.lumped), -1, len(system)))
         material = self.tensor(system.material if d.zone_count == 1 else system.material[d.zones])
         material = material * self.stiffening()[..., None]
         moduli = material[:, :1] if d.width == 1 else material[:, structure.form.modes]
@@ -146,10 +138,7 @@ class Network(nn.Module):
         if system.body_load.any():
             density = rowwise(1 / self.lumped, self.tensor(system.body_load).view(shape))
             load = load + self._weighted(torch.ones_like(self.volumes)[:, None], density, mass)
-        reacts, transfer = (
-            d.width == 1 and system.material[:, 1].any(),
-            np.zeros((len(self.lumped), 1, len(system))),
-        )
+        reacts, transfer = (d.width == 1 and system.material[:, 1].any(), np.zeros((len(self.lumped), 1, len(system))))
         transfer[d.robin, 0] = system.transfer
         robin, directions = self.tensor(transfer), rowwise(scale, self.tangents)
 
@@ -160,9 +149,7 @@ class Network(nn.Module):
             if self.corrector and self.corrects and structure.corrects_stress:
                 root = self.volumes.sqrt()
                 stress = stress + rowwise(root, self.corrector(rowwise(1 / root, stress)))
-            force = self.complex.d_transposed(
-                0, directions * self._root.transposed(stress.flatten(0, 1))[:, None]
-            )
+            force = self.complex.d_transposed(0, directions * self._root.transposed(stress.flatten(0, 1))[:, None])
             if self.corrector and self.corrects and not structure.corrects_stress:
                 pointwise = rowwise(1 / mass, self.free) * unit
                 force = force + self.corrector(force * pointwise) * (rowwise(mass, self.free) / unit)
@@ -180,14 +167,14 @@ class Network(nn.Module):
             return tensor.detach().cpu().numpy().copy()
 
         b, layers = self.complex.B, list(map(copied, self.group("corrector")))
-        stars = (
-            1 / b[0](),
-            b[1]() * self.complex.scale(1),
-            self.stiffening(),
-            self.mass() / self.lumped,
-            self._blend(),
+        return Weights(
+            vertex_scale=copied(1 / b[0]()),
+            edge_scale=copied(b[1]() * self.complex.scale(1)),
+            stiffening=copied(self.stiffening()),
+            vertex_mass=copied(self.mass() / self.lumped),
+            edge_mass=copied(self._blend()),
+            layers=tuple(zip(layers[::2], layers[1::2], strict=True)),
         )
-        return Weights(*map(copied, stars), layers=tuple(zip(layers[::2], layers[1::2], strict=True)))  # type: ignore[misc]
 
 
 def seeded_network(structure: Structure, seed: int, device: str) -> Network:

@@ -23,7 +23,7 @@ class _Linear(torch.autograd.Function):
         return result
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         return context.transpose(gradient), None, None
 
 
@@ -53,9 +53,7 @@ class SparseMap:
             ).to(device)
 
     def _times(self, side: int) -> Callable[[Tensor], Tensor]:
-        return lambda x: (self._on(side, x.device, x.dtype) @ x.reshape(len(x), -1).contiguous()).view(
-            -1, *x.shape[1:]
-        )
+        return lambda x: (self._on(side, x.device, x.dtype) @ x.reshape(len(x), -1).contiguous()).view(-1, *x.shape[1:])
 
     def __call__(self, x: Tensor) -> Tensor:
         result: Tensor = _Linear.apply(x, self._times(0), self._times(1))

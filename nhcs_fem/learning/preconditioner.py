@@ -55,9 +55,7 @@ class Preconditioner:
             if not near:
                 own, low[column], high[column] = given[:, column], 1, 1
                 if tame[column] and self._operator.affine:  # snap to a lattice, so that queries share factors
-                    snapped = SPREAD ** np.round(
-                        np.log(ratios[:, column] / ratios[0, column]) / np.log(SPREAD)
-                    )
+                    snapped = SPREAD ** np.round(np.log(ratios[:, column] / ratios[0, column]) / np.log(SPREAD))
                     own = self._centre[:, 0].copy()
                     own[self._active] *= snapped
                     rest = ratios[:, column] / snapped
@@ -75,9 +73,7 @@ class Preconditioner:
                 material, transfer = np.split(values, [2 * self._operator.discretisation.zone_count])
                 earlier = next(reversed(self._kept.values()), None)
                 repeated = self._operator.affine or not key
-                solver = self._operator.solver(
-                    material.reshape(-1, 2), transfer, repeated=repeated, earlier=earlier
-                )
+                solver = self._operator.solver(material.reshape(-1, 2), transfer, repeated=repeated, earlier=earlier)
             self._kept[key] = solver
             if len(self._kept) > self._capacity:
                 del self._kept[next(iter(self._kept))]

@@ -39,9 +39,7 @@ class QueryPath:
 
     def __init__(self, structure: Structure, weights: Weights, centre: Array, capacity: int = 64) -> None:
         self.structure, self.weights, self._d = structure, weights, structure.discretisation
-        difference = structure.form.difference(
-            structure.coboundary @ sparse.diags_array(weights.vertex_scale)
-        )
+        difference = structure.form.difference(structure.coboundary @ sparse.diags_array(weights.vertex_scale))
         self._strain = (structure.form.root @ sparse.diags_array(weights.edge_scale) @ difference).tocsr()
         self._divergence = self._strain.T.tocsr()
         self._operator = Operator(self._d, self._assemble)
@@ -51,22 +49,15 @@ class QueryPath:
     def _mass_matrix(self, density: Array) -> Sparse:
         structure, weights, delta = self.structure, self.weights, self.structure.coboundary
         lumped = sparse.diags_array(weights.vertex_mass * (structure.to_vertices @ density))
-        return (
-            lumped - delta.T @ sparse.diags_array(weights.edge_mass * (structure.to_edges @ density)) @ delta
-        )
+        return lumped - delta.T @ sparse.diags_array(weights.edge_mass * (structure.to_edges @ density)) @ delta
 
     def _assemble(self, material: Array, diagonal: Array) -> Blocks:
         material = material[self._d.zones] * self.weights.stiffening
-        matrix = (
-            self._divergence
-            @ sparse.diags_array(material[:, self.structure.form.modes].ravel())
-            @ self._strain
-        )
+        matrix = self._divergence @ sparse.diags_array(material[:, self.structure.form.modes].ravel()) @ self._strain
         if self._d.width == 1 and material[:, 1].any():
             matrix = matrix + self._mass_matrix(material[:, 1])
         return Blocks.from_scipy(
-            (matrix + sparse.diags_array(diagonal) if diagonal.any() else matrix).sorted_indices(),
-            self._d.width,
+            (matrix + sparse.diags_array(diagonal) if diagonal.any() else matrix).sorted_indices(), self._d.width
         )
 
     @cached_property
@@ -96,13 +87,11 @@ class QueryPath:
             stress = moduli * (self._strain @ u).reshape(moduli.shape)
             if structure.corrects_stress:
                 return np.asarray(
-                    linear(u)
-                    + self._divergence @ (root * self._corrector(stress / root)).reshape(-1, len(system))
+                    linear(u) + self._divergence @ (root * self._corrector(stress / root)).reshape(-1, len(system))
                 )
             density = (self._divergence @ stress.reshape(-1, len(system))) * pointwise
             return np.asarray(
-                linear(u)
-                + self._corrector(density.reshape(-1, d.width, len(system))).reshape(u.shape) * integrated
+                linear(u) + self._corrector(density.reshape(-1, d.width, len(system))).reshape(u.shape) * integrated
             )
 
         return residual
@@ -111,10 +100,7 @@ class QueryPath:
         """Iterate until the step is small, or for a given number of `steps`."""
         d, count, plan = self._d, len(system), self.structure.fixed_steps
         answers = Answers(
-            np.empty((count, d.unknowns)),
-            np.empty((count, len(d.fixed))),
-            np.zeros(count, int),
-            *np.ones((2, count)),
+            np.empty((count, d.unknowns)), np.empty((count, len(d.fixed))), np.zeros(count, int), *np.ones((2, count))
         )
         groups, step_sizes = (
             self.preconditioner.plan(system)
@@ -133,18 +119,17 @@ class QueryPath:
                     target[columns[: len(chosen)]] = result[: len(chosen)]
         return answers
 
-    def _solve_lanes(
-        self, system: System, key: bytes, step_sizes: Array, steps: int | None
-    ) -> tuple[Array, ...]:
+    def _solve_lanes(self, system: System, key: bytes, step_sizes: Array, steps: int | None) -> tuple[Array, ...]:
         structure, d, residual = self.structure, self._d, self._residual(system)
-        u, first = start(structure, system), []
+        u = start(structure, system)
+        first: list[Array] = []
 
         def precondition(r: Array) -> Array:
             if not first:
                 first.append(self._free_norm(r))
             if structure.fixed_steps is not None:
                 return np.asarray(r * (d.free[:, None] / self._mass) * step_sizes)
-            step = solver.approximate(r, REDUCTION)
+            step = solver.approximate(r, REDUCTION, roughly=True)
             step *= step_sizes
             return step
 
@@ -194,23 +179,14 @@ def _variation(u: Array, width: Size, lanes: Size) -> tuple[Array, Array]:
 
 @kernel
 def _settle(
-    u: Array,
-    step: Array,
-    count: int,
-    before: Array,
-    taken: Array,
-    step_sizes: Array,
-    width: Size,
-    lanes: Size,
+    u: Array, step: Array, count: int, before: Array, taken: Array, step_sizes: Array, width: Size, lanes: Size
 ) -> bool:
     """Freeze each lane that has converged or is diverging, by zeroing its step size. Say if all are frozen."""
     (variation, norm), length = _variation(u, width, lanes), _variation(step, width, lanes)[1]
     for lane in range(len(lanes)):
         if step_sizes[lane] != 0:
             rate = length[lane] / before[lane]
-            slack = min(
-                1.0, (1 - rate) / max(rate, 1e-3)
-            )  # the steps to come add up to rate / (1 − rate) of this one
+            slack = min(1.0, (1 - rate) / max(rate, 1e-3))  # the steps to come add up to rate / (1 − rate) of this one
             if length[lane] <= max(STEP_TOLERANCE * slack * variation[lane], NOISE * norm[lane]):
                 taken[lane], step_sizes[lane] = count, 0
             elif not rate < 10:

@@ -46,11 +46,7 @@ class Raster:
         weights = mesh.vertex_volumes
         if on_cells:
             cells, corners = mesh.cells.shape
-            entries = (
-                np.full(mesh.cells.size, 1 / corners),
-                mesh.cells.ravel(),
-                np.arange(cells + 1) * corners,
-            )
+            entries = (np.full(mesh.cells.size, 1 / corners), mesh.cells.ravel(), np.arange(cells + 1) * corners)
             self.from_image, weights = sparse.csr_array(entries) @ self.from_image, mesh.volumes
         splat = self.from_image.T @ sparse.diags_array(weights)
         totals = splat.sum(axis=1)
@@ -66,8 +62,7 @@ def _multilinear(mesh: Mesh, grid: Grid) -> Sparse:
     weights = np.prod(1 - np.abs((places - base)[:, None] - corners), axis=2)
     pixels = np.ravel_multi_index(tuple((base[:, None] + corners).reshape(-1, len(grid.shape)).T), grid.shape)
     matrix = sparse.csr_array(
-        (weights.ravel(), pixels, np.arange(len(base) + 1) * len(corners)),
-        (len(base), int(np.prod(grid.shape))),
+        (weights.ravel(), pixels, np.arange(len(base) + 1) * len(corners)), (len(base), int(np.prod(grid.shape)))
     )
     matrix.eliminate_zeros()
     return matrix

@@ -74,9 +74,7 @@ def default_recipe(d: Discretisation) -> Recipe:
         Stage(1, "weighted", {"shared": 1e-2}, 1, 150),
         # On a structured mesh each cell's own weights add little but noise, which the CNN could not undo.
         Stage(1, "weighted", {"stars": 5e-3}, 7, batches(200), gain_to_build_on=10),
-        Stage(
-            1, "weighted", {"corrector": 3e-3, "shared": 3e-4}, 6, batches(100), adds_corrector=True, gain=2
-        ),
+        Stage(1, "weighted", {"corrector": 3e-3, "shared": 3e-4}, 6, batches(100), adds_corrector=True, gain=2),
         Stage(2, "unrolled", {"corrector": 1e-4, "stars": 1e-4}, 4, batches(50)),
     )
     return Recipe("default", stages, samples, 16 if random else 8)
@@ -84,10 +82,7 @@ def default_recipe(d: Discretisation) -> Recipe:
 
 def data_recipe() -> Recipe:
     """One factor a cell first. The other weights may join only if the held-out readings clearly gain."""
-    stages = (
-        Stage(2, "misfit", {"material": 5e-2}, 20, 40),
-        Stage(2, "misfit", {"stars": 2e-3}, 10, 30, gain=1.2),
-    )
+    stages = (Stage(2, "misfit", {"material": 5e-2}, 20, 40), Stage(2, "misfit", {"stars": 2e-3}, 10, 30, gain=1.2))
     return Recipe("data", stages, batch=32)
 
 
@@ -113,12 +108,8 @@ def paper_recipe(d: Discretisation) -> Recipe:
         "elasticity": spacing,
     }
     length = float(lengths[physics])
-    unit = classical(d.problem).operator.matrix(
-        np.tile([1.0, d.width > 1], (d.zone_count, 1)), np.zeros(len(d.robin))
-    )
-    bound = (abs(unit.to_scipy()).sum(axis=1) / np.repeat(mesh.vertex_volumes, d.width))[d.free].max(
-        initial=1e-300
-    )
+    unit = classical(d.problem).operator.matrix(np.tile([1.0, d.width > 1], (d.zone_count, 1)), np.zeros(len(d.robin)))
+    bound = (abs(unit.to_scipy()).sum(axis=1) / np.repeat(mesh.vertex_volumes, d.width))[d.free].max(initial=1e-300)
     largest = bound * length**2 / (2 - 1 / d.width)  # Gershgorin, for a unit modulus
     first: Loss = "rms force" if physics == "elasticity" else "force"
     rates, batches = {"stars": rate, "corrector": rate}, _PAPER_SAMPLES // _PAPER_BATCH

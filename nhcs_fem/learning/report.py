@@ -41,6 +41,7 @@ class Report:
             f"Relative MSE on {self.samples} held-out samples, against {self.truth}:",
             f"  linear elements  median {self.linear_median:.1e}  worst {self.linear_worst:.1e}",
             f"  NHCS             median {self.median:.1e}  worst {self.worst:.1e}",
-            f"Trained in {self.seconds:.0f} s by the {self.recipe} recipe, {'with' if self.corrector else 'without'} the CNN.",
+            f"Trained in {self.seconds:.0f} s by the {self.recipe} recipe, "
+            f"{'with' if self.corrector else 'without'} the CNN.",
         ]
         return "\n".join([*lines, *self.warnings])

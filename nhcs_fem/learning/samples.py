@@ -86,9 +86,7 @@ class Oracle:
         else:
             self._refine = default_refinement(d) if truth is None else truth  # type: ignore[assignment]
             times = {0: "the same mesh", 1: "the mesh refined once", 2: "the mesh refined twice"}
-            self.description = (
-                f"quadratic elements on {times.get(self._refine, f'the mesh refined {truth} times')}"
-            )
+            self.description = f"quadratic elements on {times.get(self._refine, f'the mesh refined {truth} times')}"
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_reference"}
@@ -101,10 +99,7 @@ class Oracle:
         if self._formulas:
             d = classical(self._problem).discretisation
             batch, shape = d.queries(queries), (len(d.mesh.points), len(queries))
-            parts = [
-                np.broadcast_to(evaluate(formula, Key(), d.vertices, batch), shape)
-                for formula in self._formulas
-            ]
+            parts = [np.broadcast_to(evaluate(formula, Key(), d.vertices, batch), shape) for formula in self._formulas]
             return np.stack(parts, axis=1).reshape(-1, len(batch)), None
         outcomes = [self._reference.outcome(query) for query in queries]
         return np.column_stack([o.values for o in outcomes]), np.column_stack([o.forces for o in outcomes])
@@ -130,8 +125,8 @@ def draw_sets(
     advance: Callable[[int], None],
     workers: int,
     scheduler: str | None,
-) -> list[Samples]:
-    """One set from each sampler; smaller ones if the `deadline` passes."""
+) -> tuple[list[Samples], bool]:
+    """One set from each sampler, and whether Ctrl-C was pressed. That or the `deadline` makes the sets smaller."""
     chunks: list[list[Query]] = [
         list(sampler.draw(-(-count // ROUNDS)))
         for _ in range(ROUNDS)
@@ -139,18 +134,17 @@ def draw_sets(
     ]
     for chunk in chunks:  # a range that leads to a bad material is refused before any solve
         d.system(d.queries(chunk))
-    answers = []
-    with closing(run_in_order(oracle, chunks, workers, scheduler)) as results:
-        for chunk, answer in zip(chunks, results, strict=True):
-            answers.append(answer)
-            advance(len(chunk))
-            if len(answers) % len(sizes) == 0 and time.perf_counter() > deadline:
-                break
-    return [
-        solved(
-            d,
-            [query for chunk in chunks[i : len(answers) : len(sizes)] for query in chunk],
-            answers[i :: len(sizes)],
-        )
-        for i in range(len(sizes))
-    ]
+    answers, interrupted, kinds = [], False, len(sizes)
+    try:
+        with closing(run_in_order(oracle, chunks, workers, scheduler)) as results:
+            for chunk, answer in zip(chunks, results, strict=True):
+                answers.append(answer)
+                advance(len(chunk))
+                if len(answers) % kinds == 0 and time.perf_counter() > deadline:
+                    break
+    except KeyboardInterrupt:
+        if len(answers) < kinds:
+            raise
+        interrupted = True
+    queries = [[query for chunk in chunks[i : len(answers) : kinds] for query in chunk] for i in range(kinds)]
+    return [solved(d, queries[i], answers[i::kinds]) for i in range(kinds)], interrupted

@@ -35,9 +35,7 @@ class Weights:
     stiffening: Array  # (cells, modes) factors on the material
     vertex_mass: Array  # (vertices,) factors on ★₀
     edge_mass: Array  # (edges,) 0 for the lumped mass, 1 for Whitney's
-    layers: tuple[
-        tuple[Array, Array], ...
-    ]  # kernels and biases as torch holds them; none without a corrector
+    layers: tuple[tuple[Array, Array], ...]  # kernels and biases as torch holds them; none without a corrector
 
     def arrays(self) -> dict[str, Array]:
         """Each array, by its name in a model file."""
@@ -50,15 +48,9 @@ class Weights:
 class Structure:
     """The parts of a model that the mesh and the equation fix."""
 
-    def __init__(
-        self, problem: Problem, fixed_steps: FixedSteps | None = None, grid: Grid | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, fixed_steps: FixedSteps | None = None, grid: Grid | None = None) -> None:
         self.classical = classical(problem)
-        self.discretisation, self.mesh, self.fixed_steps = (
-            self.classical.discretisation,
-            problem.mesh,
-            fixed_steps,
-        )
+        self.discretisation, self.mesh, self.fixed_steps = (self.classical.discretisation, problem.mesh, fixed_steps)
         self.complex = Complex(self.mesh)
         self.form, self.coboundary = problem._form(self.complex), self.complex.d(0)
         self.grid = None if self.mesh.curved else grid or choose_grid(self.mesh)

@@ -41,10 +41,7 @@ class Trainer:
         self._structure, self._network, self._recipe = structure, network, recipe
         self._training, self._validation, self._fresh = training, validation, fresh
         self._objective = Objective(structure, network, training)
-        self._centre, self._random = (
-            central_coefficients(structure.discretisation),
-            np.random.default_rng(seed),
-        )
+        self._centre, self._random = (central_coefficients(structure.discretisation), np.random.default_rng(seed))
         self.history: list[Epoch] = []
         self.hurried = False  # whether the time limit cut a stage short
         self._keep(self._validate())
@@ -63,15 +60,20 @@ class Trainer:
         self._state = copy.deepcopy(self._network.state_dict()), self._network.corrects
         self.best, self._best_error = self._network.weights(), error
 
-    def run(self, bars: Progress, started: float, deadline: float) -> None:
-        """Give each stage its share of the time until the `deadline`."""
+    def run(self, bars: Progress, started: float, deadline: float) -> bool:
+        """Give each stage its share of the time until the `deadline`. Return False if Ctrl-C ended it."""
+        try:
+            self._run(bars, started, deadline)
+        except KeyboardInterrupt:
+            return False
+        return True
+
+    def _run(self, bars: Progress, started: float, deadline: float) -> None:
         stages = [s for s in self._recipe.stages if self._network.corrector or not s.adds_corrector]
         costs = [stage.epochs * stage.batches * stage.phase for stage in stages]
         for number, stage in enumerate(stages):
             state, error = self._state, self._best_error
-            self._stage(
-                stage, bars, started, (deadline - time.perf_counter()) * costs[number] / sum(costs[number:])
-            )
+            self._stage(stage, bars, started, (deadline - time.perf_counter()) * costs[number] / sum(costs[number:]))
             if self._recipe.fixed_steps is None:  # the paper carries on from its last weights
                 values, self._network.corrects = (
                     self._state if error >= stage.gain_to_build_on * self._best_error else state
@@ -81,9 +83,7 @@ class Trainer:
     def _stage(self, stage: Stage, bars: Progress, started: float, seconds: float) -> None:
         network, began, total = self._network, time.perf_counter(), stage.epochs * stage.batches
         network.corrects |= stage.adds_corrector
-        groups = [
-            {"params": network.group(name), "lr": rate, "peak": rate} for name, rate in stage.rates.items()
-        ]
+        groups = [{"params": network.group(name), "lr": rate, "peak": rate} for name, rate in stage.rates.items()]
         network.requires_grad_(False)
         for name in stage.rates:
             for parameter in network.group(name):
@@ -103,13 +103,7 @@ class Trainer:
         )
         shared = self._structure.classical.operator.affine
         refresh = (
-            total
-            if paper
-            else REFRESH_FITTING
-            if stage.loss == "misfit"
-            else REFRESH_SHARED
-            if shared
-            else REFRESH_OWN
+            total if paper else REFRESH_FITTING if stage.loss == "misfit" else REFRESH_SHARED if shared else REFRESH_OWN
         )
         task, bar, losses, epochs = (
             bars.add_task(stage.title, total=total, note=""),
@@ -122,9 +116,7 @@ class Trainer:
             if step % refresh == 0:
                 preconditioner = self._path().preconditioner
             for group in [] if paper else optimiser.param_groups:
-                group["lr"] = group["peak"] * min(
-                    progress / WARM_UP, (1 + math.cos(math.pi * min(progress, 1))) / 2
-                )
+                group["lr"] = group["peak"] * min(progress / WARM_UP, (1 + math.cos(math.pi * min(progress, 1))) / 2)
             loss, error = self._objective(stage.loss, batch, preconditioner)
             if math.isfinite(error):
                 optimiser.zero_grad()
@@ -134,13 +126,7 @@ class Trainer:
             if progress * stage.epochs >= epochs + 1 - 1e-9:
                 epochs, validated = epochs + 1, self._validate()
                 self.history.append(
-                    Epoch(
-                        stage.title,
-                        stage.phase,
-                        time.perf_counter() - started,
-                        float(np.mean(losses)),
-                        validated,
-                    )
+                    Epoch(stage.title, stage.phase, time.perf_counter() - started, float(np.mean(losses)), validated)
                 )
                 if plateau:
                     plateau.step(np.mean(losses))

@@ -38,6 +38,7 @@ class _Sets:
     truth: str
     ranges: dict[str, Range]
     fresh: Callable[[], Samples] | None = None
+    interrupted: bool = False
 
 
 def train(
@@ -81,14 +82,10 @@ def train_by(
 ) -> Model:
     """`train`, for any recipe."""
     started, d = time.perf_counter(), classical(problem).discretisation
-    if minutes is not None and (
-        isinstance(minutes, bool) or not isinstance(minutes, int | float) or not minutes > 0
-    ):
+    if minutes is not None and (isinstance(minutes, bool) or not isinstance(minutes, int | float) or not minutes > 0):
         raise InputError(f"minutes must be a positive number, not {minutes!r}.")
     if not d.free.any():
-        raise InputError(
-            f"{problem._at}every unknown is held, so there is nothing to learn. Refine the mesh."
-        )
+        raise InputError(f"{problem._at}every unknown is held, so there is nothing to learn. Refine the mesh.")
     check_executor(workers, scheduler)
     samplers = [Sampler(problem._parameters, seed, stream) for stream in (1, 2, 3)]
     limit, notes = math.inf if minutes is None else 60 * minutes, []
@@ -101,23 +98,12 @@ def train_by(
     network = seeded_network(structure, seed, device)
     with progress_bars(progress) as bars:
         sets = sets or _computed(
-            d,
-            recipe,
-            Oracle(problem, truth),
-            samplers,
-            started + TRUTH_SHARE * limit,
-            bars,
-            workers,
-            scheduler,
+            d, recipe, Oracle(problem, truth), samplers, started + TRUTH_SHARE * limit, bars, workers, scheduler
         )
         if not all(np.nansum(np.abs(s.values)) for s in (sets.training, sets.validation, sets.test)):
-            raise InputError(
-                f"{problem._at}the answer is zero throughout, so there is nothing to learn. Add a load."
-            )
+            raise InputError(f"{problem._at}the answer is zero throughout, so there is nothing to learn. Add a load.")
         trainer = Trainer(structure, network, recipe, sets.training, sets.validation, sets.fresh, seed)
-        try:
-            trainer.run(bars, started, started + FITTING_SHARE * limit)
-        except KeyboardInterrupt:
+        if sets.interrupted or not trainer.run(bars, started, started + FITTING_SHARE * limit):
             notes.append("Training was interrupted; this is the best model so far.")
     if trainer.hurried:
         notes.append("The time limit shortened training; this is the best model so far.")
@@ -148,15 +134,8 @@ def _computed(
             "to [parameters], or solve this one case with the reference."
         )
     task = bars.add_task("Ground truth", total=sum(recipe.samples), note=oracle.description)
-    sets = draw_sets(
-        d,
-        oracle,
-        samplers,
-        recipe.samples,
-        deadline,
-        lambda count: bars.advance(task, count),
-        workers,
-        scheduler,
+    sets, interrupted = draw_sets(
+        d, oracle, samplers, recipe.samples, deadline, lambda count: bars.advance(task, count), workers, scheduler
     )
 
     def fresh() -> Samples:
@@ -164,7 +143,9 @@ def _computed(
         return solved(d, queries, [oracle(queries)])
 
     ranges = {name: (p.low, p.high) for name, p in parameters.items() if not p.length}
-    return _Sets(sets[0], sets[1], sets[2], oracle.description, ranges, fresh if recipe.fixed_steps else None)
+    return _Sets(
+        sets[0], sets[1], sets[2], oracle.description, ranges, fresh if recipe.fixed_steps else None, interrupted
+    )
 
 
 def _judged(
@@ -181,13 +162,11 @@ def _judged(
     path = QueryPath(structure, weights, central_coefficients(d))
     answers, validated = path.solve(test.system), path.solve(sets.validation.system)
     linear = np.column_stack([structure.classical.outcome(test.system[[i]]).values for i in range(len(test))])
-    errors, linear_errors = (
-        test.errors(np.where(answers.steps > 0, answers.values.T, linear)),
-        test.errors(linear),
-    )
+    errors, linear_errors = (test.errors(np.where(answers.steps > 0, answers.values.T, linear)), test.errors(linear))
     if not answers.steps.all():
         notes.append(
-            f"The learned iteration failed on {(answers.steps == 0).sum()} held-out samples, which count with the classical answer."
+            f"The learned iteration failed on {(answers.steps == 0).sum()} held-out samples, which count with the "
+            "classical answer."
         )
     if not np.median(errors) < CLEARLY * np.median(linear_errors):
         notes.append("This model does not beat linear elements on held-out samples: solve without it.")

@@ -56,9 +56,7 @@ def build_mesh(listing: Listing, name: str) -> Mesh:
 
     warnings = check_cells(mesh)
     if any(block.nodes.shape[1] > SHAPES[block.shape].corners for block in blocks):
-        warnings.append(
-            f"{name} has higher-order cells: their corners are used, so their sides are straight."
-        )
+        warnings.append(f"{name} has higher-order cells: their corners are used, so their sides are straight.")
     groups = []
     for tag, members in _by_tag(tags, name):
         cells = np.unique(position[members])

@@ -35,9 +35,7 @@ def _cross(a: tuple[float, ...], b: tuple[float, ...]) -> tuple[float, ...]:
 
 
 @kernel
-def _metric(
-    start: int, stop: int, coordinates: Array, cells: Array, volumes: Array, gradients: Array
-) -> None:
+def _metric(start: int, stop: int, coordinates: Array, cells: Array, volumes: Array, gradients: Array) -> None:
     x, out, axes, corners = pointer(coordinates), pointer(gradients), coordinates.shape[1], cells.shape[1]
     for cell in range(start, stop):
         o, p, q = axes * cells[cell, 0], axes * cells[cell, 1], axes * cells[cell, 2]

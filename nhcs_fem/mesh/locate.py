@@ -64,9 +64,7 @@ def _search(
     return found, depth
 
 
-def deepest_cells(
-    mesh: Mesh, points: Array, reach: float = 0.0, skipped: Array | None = None
-) -> tuple[Array, Array]:
+def deepest_cells(mesh: Mesh, points: Array, reach: float = 0.0, skipped: Array | None = None) -> tuple[Array, Array]:
     """For each point in the mesh's coordinates, the cell that it lies deepest in, and how deep.
 
     Depth is the smallest barycentric coordinate: negative outside. `skipped` names a cell to ignore
@@ -80,9 +78,7 @@ def deepest_cells(
     order = np.argsort(keys)
     starts = np.searchsorted(keys[order], np.arange(bins**axes + 1))
     skipped = np.full(len(points), -1) if skipped is None else skipped[order]
-    found, depth = _search(
-        mesh.coordinates, mesh.cells, mesh.gradients, points[order], cuts, starts, skipped, reach
-    )
+    found, depth = _search(mesh.coordinates, mesh.cells, mesh.gradients, points[order], cuts, starts, skipped, reach)
     back = np.argsort(order)
     return found[back], depth[back]
 

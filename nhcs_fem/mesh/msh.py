@@ -48,9 +48,7 @@ class _Reader:
                 )
             for section in ("Nodes", "Elements"):
                 if section.lower() not in seen:
-                    raise Corrupt(
-                        "the section is missing, so the file is cut off or the model was not meshed"
-                    )
+                    raise Corrupt("the section is missing, so the file is cut off or the model was not meshed")
             return self._listing()
         except Corrupt as error:
             raise InputError(f"{name}: cannot read ${section}: {error}. Save the mesh again.") from error

@@ -70,9 +70,7 @@ class TextStream(Stream):
         with warnings.catch_warnings():
             warnings.simplefilter("error")  # older NumPy only warns at text that is not a number
             try:
-                self._numbers = np.fromstring(
-                    body.strip(), np.int64 if integers_only else np.float64, sep=" "
-                )
+                self._numbers = np.fromstring(body.strip(), np.int64 if integers_only else np.float64, sep=" ")
             except (ValueError, DeprecationWarning) as error:
                 hint = " (decimal commas are not allowed)" if b"," in body else ""
                 raise Corrupt(f"it holds something that is not a number{hint}") from error
@@ -110,8 +108,7 @@ class BinaryStream(Stream):
         table = np.frombuffer(self._data, layout, count, self.offset)
         self.offset += table.nbytes
         return [
-            table[f"f{i}"].astype(np.float64 if kind == "double" else np.int64)
-            for i, (kind, _) in enumerate(fields)
+            table[f"f{i}"].astype(np.float64 if kind == "double" else np.int64) for i, (kind, _) in enumerate(fields)
         ]
 
     def rest(self) -> Array:

@@ -39,9 +39,7 @@ def _read_file(path: Path) -> Listing:
     data = read_bytes(path, MAX_FILE_BYTES)
     suffix = path.suffix.lower()
     if suffix == ".geo":
-        raise InputError(
-            f"{path.name} is a Gmsh script, not a mesh. Mesh it first: gmsh -2 (or -3) {path.name}"
-        )
+        raise InputError(f"{path.name} is a Gmsh script, not a mesh. Mesh it first: gmsh -2 (or -3) {path.name}")
     if suffix == ".msh" and data[:100].lstrip().startswith(b"("):  # ANSYS uses the same suffix
         return foreign.from_meshio(foreign.meshio_file(path, "ansys"), path.name)
     if suffix.startswith(".msh") or b"$MeshFormat" in data[:100]:

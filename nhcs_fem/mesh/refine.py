@@ -40,9 +40,7 @@ class Refinement:
         if dim == 3:  # cutting along the shortest diagonal keeps the children well shaped
             x = self._coarse.points[simplices]
             lengths = [((x[:, a] + x[:, b] - x[:, c] - x[:, d]) ** 2).sum(axis=1) for a, b, c, d in _TURNS]
-            shortest = np.argmin(
-                np.array(lengths) * [[1], [1.001], [1.002]], axis=0
-            )  # ties are not rounding's
+            shortest = np.argmin(np.array(lengths) * [[1], [1.001], [1.002]], axis=0)  # ties are not rounding's
             simplices = np.take_along_axis(simplices, _TURNS[shortest], axis=1)
         sides = np.sort(simplices[:, local_faces(dim + 1, 1)], axis=2)
         edges = find_rows(self._edges, sides.reshape(-1, 2)).reshape(len(simplices), -1)

@@ -42,13 +42,12 @@ def evaluate(expression: Expression, key: Key, sites: Sites, queries: Queries) -
     if not (low < least and most < high):
         point, column = np.argwhere(~((low < values) & (values < high)))[0]
         used = [
-            f"{name} = {queries.numbers[name][0, column]:g}"
-            for name in queries.numbers
-            if name in expression.names
+            f"{name} = {queries.numbers[name][0, column]:g}" for name in queries.numbers if name in expression.names
         ]
         value = values[point, column]
         raise InputError(
-            f"{expression.where} must be {key.demand if abs(value) < LARGEST else f'finite and below {LARGEST:g}'}, but is {value:g}"
+            f"{expression.where} must be "
+            f"{key.demand if abs(value) < LARGEST else f'finite and below {LARGEST:g}'}, but is {value:g}"
             + (f" at {place(sites.points[point])}" if len(values) > 1 else "")
             + (f" for {', '.join(used)}." if used else ".")
         )
@@ -72,9 +71,7 @@ class Conditions:
         self._problem, self._width = problem, len(problem._components)
         self.unknowns = space.nodes * self._width
         passive = {*problem._material_keys, "alpha"}
-        self._bodies = [
-            (part, space.quadrature(part)) for part in problem._regions if part.values.keys() - passive
-        ]
+        self._bodies = [(part, space.quadrature(part)) for part in problem._regions if part.values.keys() - passive]
         self._rims, holds = [], []
         for part in problem._boundaries:
             held = problem._holds(part.values)
@@ -84,7 +81,7 @@ class Conditions:
                 nodes, sites = space.held(part)
                 holds += [(nodes * self._width + i, part, sites, source) for i, source in held.items()]
         self.fixed: Array = np.unique(np.concatenate([np.empty(0, np.int64), *(hold[0] for hold in holds)]))
-        self._holds = [(np.searchsorted(self.fixed, unknowns), *rest) for unknowns, *rest in holds]
+        self._holds = [(np.searchsorted(self.fixed, hold[0]), *hold[1:]) for hold in holds]
         self.labels = list(dict.fromkeys(part.label for _, part, _, _ in holds))
         self.holder = np.zeros(len(self.fixed), dtype=np.int64)  # the label that has the last word on each
         for positions, part, _, _ in self._holds:
@@ -101,10 +98,7 @@ class Conditions:
         """Integrated sources or body forces. Shape: (unknowns, batch)."""
         problem = self._problem
         return self._integrated(
-            [
-                (sites, problem._body_load(reader(problem, part, sites, queries), part))
-                for part, sites in self._bodies
-            ],
+            [(sites, problem._body_load(reader(problem, part, sites, queries), part)) for part, sites in self._bodies],
             len(queries),
         )
 

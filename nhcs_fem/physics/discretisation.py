@@ -36,7 +36,12 @@ class System:
 
     def __getitem__(self, columns: Array | list[int]) -> "System":
         """Some of the queries, in contiguous arrays."""
-        return System(*(array.take(columns, axis=-1) for array in vars(self).values()))
+        return System(*(_columns(array, columns) for array in vars(self).values()))
+
+
+def _columns(array: Array, columns: Array | list[int]) -> Array:
+    # `take` would first write out every column of a load that is the same for all the queries.
+    return array[..., :1].repeat(len(columns), axis=-1) if array.strides[-1] == 0 else array.take(columns, axis=-1)
 
 
 class _Vertices:
@@ -60,9 +65,7 @@ class _Vertices:
             )
             vertices = np.flatnonzero(shares)
             weights = shares[vertices]
-        spread = sparse.csc_array(
-            (weights, vertices, np.arange(len(vertices) + 1)), (self.nodes, len(vertices))
-        )
+        spread = sparse.csc_array((weights, vertices, np.arange(len(vertices) + 1)), (self.nodes, len(vertices)))
         points = mesh.points if normals is None and len(vertices) == self.nodes else mesh.points[vertices]
         return Sites(mesh, points, vertices=vertices, spread=spread, normals=normals)
 
@@ -73,12 +76,7 @@ class _Vertices:
 
 def varies_in_space(problem: Problem, part: Part) -> bool:
     """Whether a region's material differs from point to point."""
-    names = {
-        name
-        for key in (*problem._material_keys, "alpha")
-        for e in part.values.get(key, ())
-        for name in e.names
-    }
+    names = {name for key in (*problem._material_keys, "alpha") for e in part.values.get(key, ()) for name in e.names}
     return any(name not in problem._parameters or problem._parameters[name].length for name in names)
 
 

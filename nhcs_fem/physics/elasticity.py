@@ -63,9 +63,7 @@ class Elasticity(Problem):
             thickness = any(part.values["thickness"][0].text != "1.0" for part in self._regions)
             if thickness or plane is not None:
                 key = "thickness" if thickness else "plane"
-                raise InputError(
-                    f"{self._at}{key} is for flat meshes, and {self.mesh.name} is a solid. Remove it."
-                )
+                raise InputError(f"{self._at}{key} is for flat meshes, and {self.mesh.name} is a solid. Remove it.")
 
     def _check_mesh(self) -> None:
         if self.mesh.curved:
@@ -86,9 +84,7 @@ class Elasticity(Problem):
     def _check_boundary(self, values: Values, dim: int, outer: bool, where: str) -> None:
         for key in _AXIS_KEYS:
             if key in values and key not in self._components:
-                raise InputError(
-                    f"{where} {key} is out of the mesh's plane. Use: {listing(self._components)}."
-                )
+                raise InputError(f"{where} {key} is out of the mesh's plane. Use: {listing(self._components)}.")
             if key in values and "displacement" in values:
                 raise InputError(f"{where} has both displacement and {key}. Keep one.")
         for key in ("traction", "pressure"):
@@ -116,10 +112,7 @@ class Elasticity(Problem):
         return {"young": moduli[:, 1] * (1 + nu), "poisson": nu}
 
     def _body_load(self, read: Read, part: Part) -> list[Array]:
-        return [
-            read("body_force", axis) * read("thickness")
-            for axis in range(len(part.values.get("body_force", ())))
-        ]
+        return [read("body_force", axis) * read("thickness") for axis in range(len(part.values.get("body_force", ())))]
 
     def _boundary_load(self, read: Read, part: Part, normals: Array | None) -> list[Array]:
         axes, loads = range(self.mesh.dimension), []
@@ -155,9 +148,7 @@ class Elasticity(Problem):
 
 
 @kernel
-def _isotropic(
-    start: int, stop: int, gradient: Array, law: Array, zones: Array, result: Array, axes: Size
-) -> None:
+def _isotropic(start: int, stop: int, gradient: Array, law: Array, zones: Array, result: Array, axes: Size) -> None:
     """a tr(ε) I + b ε, with c tr(ε) across a flat mesh, in VTK's order; (a, b, c) is the zone's law."""
     g, out, d = pointer(gradient), pointer(result), len(axes)
     for cell in range(start, stop):

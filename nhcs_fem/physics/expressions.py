@@ -34,9 +34,7 @@ def _numeric(test: Callable[..., Any]) -> Callable[..., Array]:
 
 # name: (function, fewest arguments, most arguments)
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
-    **{
-        name: (getattr(np, name), 1, 1) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh")
-    },
+    **{name: (getattr(np, name), 1, 1) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh")},
     "atan2": (np.arctan2, 2, 2),
     "min": (lambda *values: reduce(np.minimum, values), 2, MAX_LENGTH),
     "max": (lambda *values: reduce(np.maximum, values), 2, MAX_LENGTH),
@@ -58,9 +56,7 @@ def as_number(value: object, where: str) -> float:
     if not isinstance(value, float):
         expression = Expression(value, where)
         if expression.names:
-            raise InputError(
-                f"{where} must be a number, not a formula in {listing(sorted(expression.names))}."
-            )
+            raise InputError(f"{where} must be a number, not a formula in {listing(sorted(expression.names))}.")
         value = float(expression.bind(np.zeros((1, 3)))({}))
     if not abs(value) < np.inf:
         raise InputError(f"{where} is {value}, which is not a finite number.")

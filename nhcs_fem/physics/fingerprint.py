@@ -34,9 +34,7 @@ def describe(problem: Problem) -> dict[str, str]:
         "#positions of the vertices": " ".join(repr(float(value)) for value in places),
     }
     for name, parameter in problem._parameters.items():
-        facts[f"parameter {name}"] = (
-            f"a field of length {parameter.length!r}" if parameter.length else "a number"
-        )
+        facts[f"parameter {name}"] = f"a field of length {parameter.length!r}" if parameter.length else "a number"
     for kind, parts in (("region", problem._regions), ("boundary", problem._boundaries)):
         for part in parts:
             table = "[domain]" if (kind, part.label) == ("region", "domain") else f"[{kind}.{part.label}]"

@@ -46,9 +46,7 @@ def read_parameters(table: Any, mesh: Mesh, where: str) -> dict[str, Parameter]:
                 f'{where} cannot have a parameter called "{name}". A name is letters, digits and _, starts '
                 f"with a letter, and is none of: {listing(sorted(RESERVED))}."
             )
-    return {
-        unicodedata.normalize("NFC", n): _parameter(entry, mesh, f"{where} {n}") for n, entry in given.items()
-    }
+    return {unicodedata.normalize("NFC", n): _parameter(entry, mesh, f"{where} {n}") for n, entry in given.items()}
 
 
 def _parameter(entry: Any, mesh: Mesh, where: str) -> Parameter:
@@ -122,9 +120,7 @@ class Sampler:
             shares = self._sobol.random(count).tolist()
         return [
             {
-                name: f"random({self._seeds.integers(2**48)})"
-                if p.length
-                else p.low + share * (p.high - p.low)
+                name: f"random({self._seeds.integers(2**48)})" if p.length else p.low + share * (p.high - p.low)
                 for (name, p), share in zip(self._parameters.items(), row, strict=False)
             }
             for row in shares
@@ -134,9 +130,7 @@ class Sampler:
 class Queries:
     """A batch of queries, ready to go into formulas."""
 
-    def __init__(
-        self, parameters: Mapping[str, Parameter], mesh: Mesh, queries: Sequence[Query | None]
-    ) -> None:
+    def __init__(self, parameters: Mapping[str, Parameter], mesh: Mesh, queries: Sequence[Query | None]) -> None:
         self.rows = [complete(parameters, query) for query in queries]
         self.numbers: dict[str, Array] = {}  # each (1, batch)
         self.fields: dict[str, list[Field]] = {}
@@ -144,9 +138,7 @@ class Queries:
         for name, parameter in parameters.items():
             column = [row[name] for row in self.rows]
             if parameter.length:
-                self.fields[name] = [
-                    make_field(v, parameter.length, mesh, f"Parameter {name}") for v in column
-                ]
+                self.fields[name] = [make_field(v, parameter.length, mesh, f"Parameter {name}") for v in column]
             else:
                 self.numbers[name] = np.array([column])
 

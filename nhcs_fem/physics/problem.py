@@ -99,12 +99,8 @@ class Problem(ABC):
         for layer in np.flatnonzero(used):
             (label, values), cells = layers[layer], np.flatnonzero(layer_of == layer)
             if missing := [key for key, spec in keys.items() if spec.required and key not in values]:
-                raise InputError(
-                    f"{self._at}{missing[0]} is missing for {len(cells)} cells. Give it in [domain]."
-                )
-            parts.append(
-                Part(label, self.mesh.cells[cells] if used.sum() > 1 else self.mesh.cells, cells, values)
-            )
+                raise InputError(f"{self._at}{missing[0]} is missing for {len(cells)} cells. Give it in [domain].")
+            parts.append(Part(label, self.mesh.cells[cells] if used.sum() > 1 else self.mesh.cells, cells, values))
         return parts, (np.cumsum(used) - 1)[layer_of]
 
     def _read_boundary(self, label: str, table: Any) -> list[Part]:
@@ -115,14 +111,8 @@ class Problem(ABC):
         selected = boundary_simplices(mesh, label, test, where)
         values = self._values(table, self._boundary_keys, where)
         namesakes = [g for g in mesh.groups if g.name == label and g.dim < mesh.dimension]
-        if (
-            namesakes
-            and len(namesakes[-1].simplices) != len(selected[0])
-            and (test or label.lower() == WHOLE_BOUNDARY)
-        ):
-            self._warnings.append(
-                f"{where} is not the group of that name; to mean the group, use its number."
-            )
+        if namesakes and len(namesakes[-1].simplices) != len(selected[0]) and (test or label.lower() == WHOLE_BOUNDARY):
+            self._warnings.append(f"{where} is not the group of that name; to mean the group, use its number.")
         parts = []
         for simplices in selected:
             cells, outer = touching_cells(mesh, simplices)
@@ -134,9 +124,7 @@ class Problem(ABC):
             for region in np.unique(self._region_of[cells]):
                 here = self._region_of[cells] == region
                 parts.append(
-                    Part(
-                        label, simplices[here], cells[here], {**self._regions[region].values, **values}, total
-                    )
+                    Part(label, simplices[here], cells[here], {**self._regions[region].values, **values}, total)
                 )
         return parts
 

@@ -14,9 +14,7 @@ from nhcs_fem.spreadsheet import Sheet, read_sheet
 def read_parameter_sheet(path: Path, problem: Problem, extras: Sequence[str]) -> Sheet:
     """A table whose columns are parameters, or among `extras`."""
     names = problem._parameters
-    return read_sheet(
-        path, lambda cell: match_name(cell, names) or match_name(cell, extras), [*names, *extras]
-    )
+    return read_sheet(path, lambda cell: match_name(cell, names) or match_name(cell, extras), [*names, *extras])
 
 
 def row_query(sheet: Sheet, problem: Problem, where: str, row: Mapping[str, str]) -> dict[str, Any]:

@@ -42,17 +42,12 @@ def cell_gradient(mesh: Mesh, values: Array) -> Array:
 
 
 @kernel
-def _accumulate(
-    start: int, stop: int, nodes: Array, volumes: Array, values: Array, count: int, width: Size
-) -> Array:
+def _accumulate(start: int, stop: int, nodes: Array, volumes: Array, values: Array, count: int, width: Size) -> Array:
     result = np.zeros((count, len(width)))
     out, given, w = pointer(result), pointer(values), len(width)
     for cell in range(start, stop):
         for corner in range(nodes.shape[1]):
-            source, node = (
-                (cell * values.shape[1] + min(corner, values.shape[1] - 1)) * w,
-                nodes[cell, corner],
-            )
+            source, node = ((cell * values.shape[1] + min(corner, values.shape[1] - 1)) * w, nodes[cell, corner])
             for i in range(w):
                 out[node * w + i] += volumes[cell] * given[source + i]
     return result
@@ -72,23 +67,13 @@ class Recovery:
             instance, number = distinct(pairs)
             vertex = pairs[instance, 0]
             again = np.diff(vertex, prepend=-1) == 0
-            self.cells = np.where(again, count + np.cumsum(again) - 1, vertex)[number].reshape(
-                mesh.cells.shape
-            )
+            self.cells = np.where(again, count + np.cumsum(again) - 1, vertex)[number].reshape(mesh.cells.shape)
             self.vertices = np.concatenate([self.vertices, vertex[again]])
-        self._share = (
-            1 / (mesh.cells.shape[1] * lumped(self.cells, mesh.volumes, len(self.vertices)))[:, None]
-        )
+        self._share = 1 / (mesh.cells.shape[1] * lumped(self.cells, mesh.volumes, len(self.vertices)))[:, None]
 
     def average(self, values: Array) -> Array:
         """From (cells, 1 or corners, components) to (nodes, components)."""
-        arguments = (
-            self.cells,
-            self._volumes,
-            np.ascontiguousarray(values),
-            len(self.vertices),
-            size(values.shape[2]),
-        )
+        arguments = (self.cells, self._volumes, np.ascontiguousarray(values), len(self.vertices), size(values.shape[2]))
         total, *others = threaded(_accumulate, len(self.cells), values.size, *arguments)
         for other in others:
             total += other

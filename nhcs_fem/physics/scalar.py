@@ -43,9 +43,7 @@ class Poisson(Problem):
         if others and "value" in values:
             raise InputError(f"{where} has both value and {others[0]}. A held boundary takes no other key.")
         if others and dim != self.mesh.dimension - 1:
-            raise InputError(
-                f"{where} {others[0]} needs a group of dimension {self.mesh.dimension - 1}, not {dim}."
-            )
+            raise InputError(f"{where} {others[0]} needs a group of dimension {self.mesh.dimension - 1}, not {dim}.")
         if "ambient" in values and "transfer" not in values:
             raise InputError(f"{where} has ambient but no transfer. Give both, or hold it with value.")
 
@@ -56,9 +54,7 @@ class Poisson(Problem):
         return read("conductivity"), read("alpha") if "alpha" in self._region_keys else _ZERO, _ONE
 
     def _constants(self, moduli: Array) -> dict[str, Array]:
-        return {
-            key: moduli[:, i] for i, key in enumerate(("conductivity", "alpha")) if key in self._region_keys
-        }
+        return {key: moduli[:, i] for i, key in enumerate(("conductivity", "alpha")) if key in self._region_keys}
 
     def _body_load(self, read: Read, part: Part) -> list[Array]:
         return [read("source")] if "source" in part.values else []

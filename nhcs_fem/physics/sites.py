@@ -42,6 +42,4 @@ class Sites:
         if self.vertices is None:
             return values[self.cells]
         mesh = self.mesh
-        return self.from_vertices(
-            lumped(mesh.cells, values * mesh.volumes, len(mesh.points)) / mesh.vertex_volumes
-        )
+        return self.from_vertices(lumped(mesh.cells, values * mesh.volumes, len(mesh.points)) / mesh.vertex_volumes)

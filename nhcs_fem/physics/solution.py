@@ -28,9 +28,7 @@ class Outcome:
     status: str = CONVERGED
     warnings: tuple[str, ...] = ()
     stiffening: Array | None = None  # (cells, modes) learned factors on the material
-    gradient: Array | None = (
-        None  # (cells, corners, components, axes), if the method knows better than linear
-    )
+    gradient: Array | None = None  # (cells, corners, components, axes), if the method knows better than linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +52,7 @@ class Solution:
     def reactions(self) -> dict[str, Array]:
         """For each held group, the total force on the body or the total inflow. Shaped as one row of `values`."""
         labels = self._discretisation.conditions.labels
-        totals = (self._discretisation.totals @ self._outcome.forces).reshape(
-            len(labels), *self.values.shape[1:]
-        )
+        totals = (self._discretisation.totals @ self._outcome.forces).reshape(len(labels), *self.values.shape[1:])
         return dict(zip(labels, totals, strict=True))
 
     @cached_property
@@ -72,7 +68,7 @@ class Solution:
         """The numbers that a sweep tabulates: the largest values, the probes and the reactions."""
         numbers = [max(self.values.max(), -self.values.min())]
         if self.values.ndim == 2:
-            numbers += [np.sqrt(sum(part**2 for part in self.values.T).max()), self._nodal("von_mises").max()]
+            numbers += [np.sqrt(np.max(sum(part**2 for part in self.values.T))), self._nodal("von_mises").max()]
         every = np.concatenate([numbers, *map(np.ravel, (*self.probes.values(), *self.reactions.values()))])
         return dict(zip(summary_names(self._discretisation), every.tolist(), strict=True))
 
@@ -114,11 +110,7 @@ class Solution:
         if name not in problem._derived_names():
             known = listing([problem._field_name, *problem._derived_names()])
             raise InputError(f'There is no field "{name}". The fields are: {known}.')
-        gradient = (
-            cell_gradient(problem.mesh, self.values)[:, None]
-            if outcome.gradient is None
-            else outcome.gradient
-        )
+        gradient = cell_gradient(problem.mesh, self.values)[:, None] if outcome.gradient is None else outcome.gradient
         moduli, zones = self._moduli, self._discretisation.zones
         if outcome.stiffening is not None:
             moduli, zones = moduli[zones] * outcome.stiffening, np.arange(len(zones))
@@ -134,9 +126,7 @@ class Solution:
 def summary_names(d: Discretisation) -> list[str]:
     """The keys of a solution's summary."""
     suffixes = [f"_{name[1:]}" for name in d.problem._components] if d.width > 1 else [""]
-    named = [f"probe_{label}" for label in d.problem._probes] + [
-        f"reaction_{label}" for label in d.conditions.labels
-    ]
+    named = [f"probe_{label}" for label in d.problem._probes] + [f"reaction_{label}" for label in d.conditions.labels]
     largest = ["max_abs", "max_displacement", "max_von_mises"] if d.width > 1 else ["max_abs"]
     return largest + [name + suffix for name in named for suffix in suffixes]
 

@@ -18,9 +18,8 @@ def component_name(mesh: Mesh, component: int) -> str:
     if count == 1:
         return mesh.name
     regions = [g.label for g in mesh.groups if g.cells is not None and inside[g.simplices[:, 0]].any()]
-    return (
-        f"component {component + 1} of {count} in {mesh.name}, around {place(mesh.points[inside].mean(axis=0))}"
-        + (f" in region {regions[0]}," if regions else ",")
+    return f"component {component + 1} of {count} in {mesh.name}, around {place(mesh.points[inside].mean(axis=0))}" + (
+        f" in region {regions[0]}," if regions else ","
     )
 
 
@@ -36,10 +35,7 @@ def free_motion(mesh: Mesh, fixed: Array) -> str:
     sizes = np.bincount(body)
     centres = np.column_stack([np.bincount(body, x[vertex]) / sizes for x in mesh.coordinates.T])
     reach = np.sqrt(
-        sum(
-            np.bincount(body, (x[vertex] - c[body]) ** 2)
-            for x, c in zip(mesh.coordinates.T, centres.T, strict=True)
-        )
+        sum(np.bincount(body, (x[vertex] - c[body]) ** 2) for x, c in zip(mesh.coordinates.T, centres.T, strict=True))
         / sizes
     )
 
@@ -54,10 +50,7 @@ def free_motion(mesh: Mesh, fixed: Array) -> str:
     shared = np.repeat(np.flatnonzero(np.diff(vertex) == 0), axes)
     along = np.arange(len(shared)) % axes
     ties = sparse.vstack(
-        [
-            moved(np.searchsorted(vertex, fixed // axes), fixed % axes),
-            moved(shared, along) - moved(shared + 1, along),
-        ]
+        [moved(np.searchsorted(vertex, fixed // axes), fixed % axes), moved(shared, along) - moved(shared + 1, along)]
     )
     stiffness = (ties.T @ ties).tocsr()
     component_of = np.empty(len(sizes), dtype=np.int64)
@@ -67,16 +60,15 @@ def free_motion(mesh: Mesh, fixed: Array) -> str:
         values, vectors = np.linalg.eigh(stiffness[unknowns][:, unknowns].toarray())
         loose = vectors[:, values <= LOOSE * values[-1]]
         if loose.size:
-            return f"{component_name(mesh, component)} is floating: {_describe(mesh, loose.reshape(-1, motions, loose.shape[1]))}"
+            motion = _describe(mesh, loose.reshape(-1, motions, loose.shape[1]))
+            return f"{component_name(mesh, component)} is floating: {motion}"
     return ""
 
 
 def _describe(mesh: Mesh, loose: Array) -> str:
     """Put free motions (bodies, motions, count) into words."""
     axes = mesh.dimension
-    slides = [
-        axis for axis in range(axes) if (loose[:, axis].sum(axis=0) ** 2).sum() > len(loose) * (1 - 1e-6)
-    ]
+    slides = [axis for axis in range(axes) if (loose[:, axis].sum(axis=0) ** 2).sum() > len(loose) * (1 - 1e-6)]
     words = [f"translate along {_direction(mesh.frame[axis])}" for axis in slides]
     if loose.shape[2] > len(slides):
         if len(loose) > 1:
@@ -84,9 +76,7 @@ def _describe(mesh: Mesh, loose: Array) -> str:
         else:
             turns = np.linalg.svd(loose[0, axes:])[0][:, : loose.shape[2] - len(slides)].T
             turns = np.eye(3) if len(turns) == 3 else turns
-            words += [
-                f"rotate about {_direction(np.cross(*mesh.frame) if axes == 2 else turn)}" for turn in turns
-            ]
+            words += [f"rotate about {_direction(np.cross(*mesh.frame) if axes == 2 else turn)}" for turn in turns]
     return "it is free to " + " and to ".join(words)
 
 

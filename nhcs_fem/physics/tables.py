@@ -67,9 +67,7 @@ def expressions(
         parts = [value]
         if keys[key].vector:
             if not isinstance(value, list | tuple | np.ndarray) or len(value) != axes:
-                raise InputError(
-                    f"{where} {key} must be a list of {axes} values on this mesh, not {value!r:.60}."
-                )
+                raise InputError(f"{where} {key} must be a list of {axes} values on this mesh, not {value!r:.60}.")
             parts = list(value)
         values[key] = tuple(Expression(part, f"{where} {key}", parameters) for part in parts)
     return values

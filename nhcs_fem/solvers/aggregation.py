@@ -7,7 +7,7 @@ from nhcs_fem.compiled import Size, kernel, pointer, size, threaded
 from nhcs_fem.solvers.blocks import Blocks, Pattern
 from nhcs_fem.solvers.products import group
 
-RELATIVE_STRENGTH = 0.25  # of the row's largest coupling: follows stretched cells, ignores obtuse ones
+RELATIVE_STRENGTH = 0.15  # of the row's largest coupling: follows stretched cells, ignores obtuse ones
 LEAST_STRENGTH = 0.01  # of the unit diagonal: cuts aggregates at a jump in the material
 INDEPENDENT = 1e-10  # what must be left of a mode, once the earlier ones are taken out of it
 
@@ -43,12 +43,7 @@ def _aggregate(starts: Array, columns: Array, strengths: Array) -> tuple[Array, 
     """A node whose strong neighbours are all free founds an aggregate; the rest join their strongest."""
     rows = len(starts) - 1
     founders, count = np.full(rows, -1, np.int32), 0
-    founded, first, column, strength = (
-        pointer(founders),
-        pointer(starts),
-        pointer(columns),
-        pointer(strengths),
-    )
+    founded, first, column, strength = (pointer(founders), pointer(starts), pointer(columns), pointer(strengths))
     for row in range(rows):
         if founded[row] < 0:
             neighbours, taken = 0, 0

@@ -23,9 +23,7 @@ class Assembler:
         self._corners = mesh.cells.astype(np.int32).ravel()
         self._starts, self._incident = group(self._corners, vertices)
         of_vertex = Pattern(self._starts, self._incident // corners, cells)
-        self._pattern = product_pattern(
-            of_vertex, Pattern(np.arange(cells + 1) * corners, self._corners, vertices)
-        )
+        self._pattern = product_pattern(of_vertex, Pattern(np.arange(cells + 1) * corners, self._corners, vertices))
 
     def __call__(self, material: Array, diagonal: Array) -> Blocks:
         """The matrix for a material (zones, modes), plus a diagonal (vertices,) for a scalar problem."""

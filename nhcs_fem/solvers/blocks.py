@@ -102,7 +102,7 @@ def lane_groups(count: int, together: bool = True) -> Iterator[tuple[range, Arra
 def in_lanes(x: Array) -> Iterator[tuple[range, Array]]:
     """The columns of `x` as contiguous arrays that kernels take."""
     if x.shape[1] in (1, LANES):
-        yield range(x.shape[1]), np.require(x, requirements="CW")
+        yield range(x.shape[1]), np.require(x, requirements=["C", "W"])
     else:
         yield from ((chosen, x.take(carried, axis=1)) for chosen, carried in lane_groups(x.shape[1]))
 

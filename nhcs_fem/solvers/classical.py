@@ -27,18 +27,12 @@ class Classical:
         """For a system of one query."""
         key, last = np.concatenate([system.material.ravel(), system.transfer.ravel()]), self._last
         if last is None or not np.array_equal(last[0], key):
-            solver = self.operator.solver(
-                system.material[..., 0], system.transfer[:, 0], earlier=last and last[1]
-            )
+            solver = self.operator.solver(system.material[..., 0], system.transfer[:, 0], earlier=last and last[1])
             self._last = last = key, solver
         return last[1]
 
     def outcome(
-        self,
-        system: System,
-        tolerance: float = TOLERANCE,
-        guess: Array | None = None,
-        aim: float | None = None,
+        self, system: System, tolerance: float = TOLERANCE, guess: Array | None = None, aim: float | None = None
     ) -> Outcome:
         """Solve a system of one query."""
         d, solver = self.discretisation, self.solver(system)
@@ -53,9 +47,7 @@ class Classical:
             raise
         lift += result.values
         forces = solver.matrix.apply(lift, 1, load, -1)[d.fixed, 0]
-        return Outcome(
-            lift[:, 0], forces, result.iterations, float(result.residuals[0]), warnings=result.warnings
-        )
+        return Outcome(lift[:, 0], forces, result.iterations, float(result.residuals[0]), warnings=result.warnings)
 
 
 def classical(problem: Problem) -> Classical:

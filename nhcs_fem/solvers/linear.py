@@ -61,17 +61,17 @@ class LinearSolver:
         earlier: "LinearSolver | None" = None,
     ) -> None:
         self.matrix, self._free, self._dimension, self._symmetric = matrix, free, dimension, symmetric
-        self._fixed = np.flatnonzero(~free)
+        self._fixed, self._modes = np.flatnonzero(~free), modes
         self._multigrid: Multigrid | None = None
-        if (
-            symmetric
-            and len(free) - len(self._fixed) > (DIRECT_REPEATED if repeated else DIRECT_ONCE)[dimension]
-        ):
+        if symmetric and len(free) - len(self._fixed) > (DIRECT_REPEATED if repeated else DIRECT_ONCE)[dimension]:
             kept = earlier._multigrid if earlier and earlier.matrix.pattern.matches(matrix.pattern) else None
-            try:
-                self._multigrid = Multigrid(matrix, free, modes, kept)
-            except (IndefiniteError, ConvergenceError):
-                self._multigrid = None
+            self._multigrid = self._hierarchy(kept, careful=False)
+
+    def _hierarchy(self, earlier: Multigrid | None, careful: bool) -> Multigrid | None:
+        try:
+            return Multigrid(self.matrix, self._free, self._modes, earlier, careful)
+        except (IndefiniteError, ConvergenceError):
+            return None
 
     @cached_property
     def _factor(self) -> Factor:
@@ -98,11 +98,11 @@ class LinearSolver:
             tuple(dict.fromkeys(warning for _, part in parts for warning in part.warnings)),
         )
 
-    def approximate(self, b: Array, reduction: float | None = None) -> Array:
+    def approximate(self, b: Array, reduction: float | None = None, roughly: bool = False) -> Array:
         """An unchecked inverse for an array in lanes: exact, or CG to a `reduction`, or else one linear cycle."""
         multigrid = self._multigrid
         if multigrid is None:
-            return self._factor.solve(b)
+            return self._factor.solve(b, roughly)
         inner = multigrid.inward(b)
         if reduction is not None:
             return multigrid.outward(
@@ -118,23 +118,23 @@ class LinearSolver:
         b[self._fixed] = x[self._fixed] = 0
         x[:, ~b.any(axis=0)] = 0
         multigrid, spent = self._multigrid, 0
-        if multigrid is not None:
+        while multigrid is not None:
             try:
                 return self._refine(b, x, tolerance, aim, multigrid)
             except IndefiniteError:
                 pass
             except ConvergenceError as error:
-                if len(b) > DIRECT_AT_MOST[self._dimension]:
+                if multigrid.careful and len(b) > DIRECT_AT_MOST[self._dimension]:
                     raise
-                spent = error.iterations
-            self._multigrid, x = None, np.zeros_like(b)
+                spent += error.iterations
+            # Kept aggregates or a quick estimate of the spectrum may be to blame, so try once without them.
+            self._multigrid = multigrid = None if multigrid.careful else self._hierarchy(None, careful=True)
+            x = np.zeros_like(b)
         result = self._refine(b, x, tolerance, aim, None)
         stalled = (f"Multigrid stalled after {spent} iterations, so a factorisation gave this answer.",)
         return replace(result, warnings=result.warnings + stalled) if spent else result
 
-    def _refine(
-        self, b: Array, x: Array, tolerance: float, aim: float, multigrid: Multigrid | None
-    ) -> Result:
+    def _refine(self, b: Array, x: Array, tolerance: float, aim: float, multigrid: Multigrid | None) -> Result:
         """Iterative refinement on the true residual."""
         size_b = np.sqrt(dots(b, b)) + np.finfo(float).tiny
         iterations, before = 0, np.full(len(size_b), np.inf)
@@ -145,11 +145,7 @@ class LinearSolver:
             unmet = ~(residuals <= tolerance)
             if not unmet.any():
                 return Result(x, residuals, iterations)
-            if (
-                restart == MAX_RESTARTS
-                or iterations >= MAX_ITERATIONS
-                or not (residuals < 0.9 * before)[unmet].any()
-            ):
+            if restart == MAX_RESTARTS or iterations >= MAX_ITERATIONS or not (residuals < 0.9 * before)[unmet].any():
                 break
             before = residuals
             if multigrid is None:
@@ -157,20 +153,15 @@ class LinearSolver:
             else:
                 reduction = np.where(unmet, MARGIN * aim / np.maximum(residuals, tolerance), 1)
                 step, steps = conjugate_gradients(
-                    multigrid.fine,
-                    multigrid.cycle,
-                    multigrid.inward(r),
-                    reduction,
-                    MAX_ITERATIONS - iterations,
+                    multigrid.fine, multigrid.cycle, multigrid.inward(r), reduction, MAX_ITERATIONS - iterations
                 )
                 x, iterations = x + multigrid.outward(step), iterations + steps
         noise = Blocks(self.matrix.pattern, np.abs(self.matrix.data)).apply(np.abs(x))
         worst = float(residuals.max())
-        if (
-            worst <= WORST_FLOOR
-            and (residuals * size_b <= ROUNDING * np.sqrt(dots(noise, noise)))[unmet].all()
-        ):
-            limited = f"The residual is {worst:.1e}, not {tolerance:g}: for this matrix, float64 rounding allows no less."
+        if worst <= WORST_FLOOR and (residuals * size_b <= ROUNDING * np.sqrt(dots(noise, noise)))[unmet].all():
+            limited = (
+                f"The residual is {worst:.1e}, not {tolerance:g}: for this matrix, float64 rounding allows no less."
+            )
             return Result(x, residuals, iterations, (limited,))
         raise ConvergenceError(
             f"The solve stopped at a residual of {worst:.1e} after {iterations} iterations, short of {tolerance:g}. "

@@ -14,6 +14,7 @@ from nhcs_fem.solvers.scaling import IndefiniteError, Ordering, Scaled, scale
 
 COARSEST = 600  # unknowns at which a factorisation is cheaper than another level
 LANCZOS_STEPS = 6
+CAREFUL_LANCZOS_STEPS = 40  # enough to find an eigenvalue that a few bad cells set apart
 SAFETY = 1.12  # Lanczos approaches the largest eigenvalue from below
 SMOOTHED_RANGE = 8  # Chebyshev damps the eigenvalues down to this fraction of the largest
 DAMPING = 4 / 3
@@ -36,13 +37,17 @@ class _Level:
     matrix: Blocks
     prolongator: Blocks
     restrictor: Blocks
+    coarse: Blocks  # the next level's matrix, in float64
     steps: tuple[float, float]  # the Richardson steps whose product is the Chebyshev polynomial
 
 
 class Multigrid:
     """A hierarchy for the scaled and renumbered matrix `fine`. Given an earlier one, it keeps the patterns."""
 
-    def __init__(self, matrix: Blocks, free: Array, modes: Array, earlier: "Multigrid | None" = None) -> None:
+    def __init__(
+        self, matrix: Blocks, free: Array, modes: Array, earlier: "Multigrid | None" = None, careful: bool = False
+    ) -> None:
+        self.careful = careful
         self._ordering: Ordering = earlier._ordering if earlier else Ordering.local(matrix.pattern)
         self._coarsenings: list[_Coarsening] = list(earlier._coarsenings) if earlier else []
         self._levels: list[_Level] = []
@@ -61,18 +66,12 @@ class Multigrid:
             raise IndefiniteError
 
     def _descend(self, scaled: Scaled, plan: _Coarsening) -> Scaled:
-        largest = _largest_eigenvalue(scaled.single)
+        largest = _largest_eigenvalue(scaled.single, CAREFUL_LANCZOS_STEPS if self.careful else LANCZOS_STEPS)
         tentative, modes = plan.aggregates.tentative(scaled.modes)
         prolongator = multiply(scaled.matrix, tentative, plan.prolongator)
         rows, block = plan.prolongator.rows, [size(n) for n in tentative.data.shape[1:]]
         threaded(
-            _smooth,
-            rows,
-            prolongator.data.size,
-            _arrays(prolongator),
-            _arrays(tentative),
-            DAMPING / largest,
-            *block,
+            _smooth, rows, prolongator.data.size, _arrays(prolongator), _arrays(tentative), DAMPING / largest, *block
         )
         restrictor = plan.transposer(prolongator)
         galerkin = multiply(restrictor, multiply(scaled.matrix, prolongator, plan.half), plan.coarse)
@@ -84,7 +83,7 @@ class Multigrid:
         centre, radius = SAFETY * largest * (1 + np.array([1, -1]) / SMOOTHED_RANGE) / 2
         steps = 1 / (centre + radius * np.sqrt(0.5)), 1 / (centre - radius * np.sqrt(0.5))
         self._levels.append(
-            _Level(scaled.single, Blocks(plan.prolongator, up), Blocks(restrictor.pattern, down), steps)
+            _Level(scaled.single, Blocks(plan.prolongator, up), Blocks(restrictor.pattern, down), coarse.matrix, steps)
         )
         return coarse
 
@@ -98,11 +97,11 @@ class Multigrid:
         work = matrix.apply(x, -1, b)
         residual = level.restrictor.apply(work)
         correction = self.cycle(residual, depth + 1)
-        if depth + 1 < len(
-            self._levels
-        ):  # coarse levels are cheap, and a second visit stops their errors adding up
-            self._levels[depth + 1].matrix.apply(correction, -1, residual, out=residual)
-            correction += self.cycle(residual, depth + 1)
+        if depth + 1 < len(self._levels):
+            # Coarse levels are cheap, and a second visit stops their errors adding up. Its residual needs
+            # float64, or the rounding of a large smooth correction would be amplified a second time.
+            left = level.coarse.apply(correction.astype(np.float64), -1, residual.astype(np.float64))
+            correction += self.cycle(left.astype(np.float32), depth + 1)
         level.prolongator.apply(correction, 1, x, out=x)
         matrix.apply(x, -second, x, 1, b, second, out=work)
         return matrix.apply(work, -first, work, 1, b, first, out=x)
@@ -132,7 +131,8 @@ class Multigrid:
         return out
 
     def __repr__(self) -> str:
-        return f"Multigrid(nodes by level {[self.fine.pattern.rows, *(level.restrictor.pattern.rows for level in self._levels)]})"
+        nodes = [self.fine.pattern.rows, *(level.coarse.pattern.rows for level in self._levels)]
+        return f"Multigrid(nodes by level {nodes})"
 
 
 def _arrays(matrix: Blocks) -> tuple[Array, Array, Array]:
@@ -140,23 +140,16 @@ def _arrays(matrix: Blocks) -> tuple[Array, Array, Array]:
     return pattern.starts, pattern.columns, matrix.data
 
 
-def _largest_eigenvalue(matrix: Blocks) -> float:
+def _largest_eigenvalue(matrix: Blocks, steps: int) -> float:
     """Lanczos, with the vectors' lengths carried as numbers so that each step is one pass and two sums."""
-    v = np.random.default_rng(0).random(
-        (matrix.pattern.rows * matrix.data.shape[1], 1), np.float32
-    ) - np.float32(0.5)
+    v = np.random.default_rng(0).random((matrix.pattern.rows * matrix.data.shape[1], 1), np.float32) - np.float32(0.5)
     previous, length, previous_length = np.zeros_like(v), float(np.sqrt(dots(v, v)[0])), 1.0
-    tridiagonal = np.zeros((LANCZOS_STEPS + 1, LANCZOS_STEPS + 1))
-    for step in range(LANCZOS_STEPS):
+    tridiagonal = np.zeros((steps + 1, steps + 1))
+    for step in range(steps):
         matrix.apply(v, 1 / length, previous, -length / previous_length, out=previous)
         tridiagonal[step, step] = alpha = dots(previous, v)[0] / length
         previous -= np.float32(alpha / length) * v
-        previous, v, previous_length, length = (
-            v,
-            previous,
-            length,
-            float(np.sqrt(dots(previous, previous)[0])),
-        )
+        previous, v, previous_length, length = (v, previous, length, float(np.sqrt(dots(previous, previous)[0])))
         if length < 1e-4:
             break
         tridiagonal[step + 1, step] = length
@@ -174,12 +167,7 @@ def _smooth(
     width: Size,
 ) -> None:
     """Turn A T into T − weight A T."""
-    n, column, out, entry = (
-        len(height) * len(width),
-        pointer(product[1]),
-        pointer(product[2]),
-        pointer(tentative[2]),
-    )
+    n, column, out, entry = (len(height) * len(width), pointer(product[1]), pointer(product[2]), pointer(tentative[2]))
     for row in range(start, stop):
         slot = tentative[0][row]
         own = tentative[1][slot] if slot < tentative[0][row + 1] else -1
@@ -233,8 +221,5 @@ def _transfer(
             for lane in range(n):
                 value = 0.0
                 for j in range(b):
-                    value += (
-                        s[row * b * b + (i * b + j if inward else j * b + i)]
-                        * given[(source * b + j) * n + lane]
-                    )
+                    value += s[row * b * b + (i * b + j if inward else j * b + i)] * given[(source * b + j) * n + lane]
                 out[(target * b + i) * n + lane] = value

@@ -34,12 +34,7 @@ class Operator:
         """The inverse of `matrix` on the free unknowns."""
         d = self.discretisation
         return LinearSolver(
-            self.matrix(material, transfer),
-            d.free,
-            d.near_kernel,
-            d.mesh.dimension,
-            repeated=repeated,
-            earlier=earlier,
+            self.matrix(material, transfer), d.free, d.near_kernel, d.mesh.dimension, repeated=repeated, earlier=earlier
         )
 
     def term(self, index: int) -> Blocks:
@@ -64,9 +59,7 @@ class Operator:
             matrix = self.matrix(material[..., 0], transfer[:, 0])
             return lambda u: matrix.apply(u, 1, load, -1)
         robin, factors = self.discretisation.robin, material.reshape(-1, material.shape[-1])
-        (first, factor), *terms = [
-            (self.term(i), factors[i]) for i in np.flatnonzero(factors.any(axis=1)).tolist()
-        ]
+        (first, factor), *terms = [(self.term(i), factors[i]) for i in np.flatnonzero(factors.any(axis=1)).tolist()]
 
         def residual(u: Array) -> Array:
             r = first.apply(u, factor, load, -1)

@@ -67,9 +67,7 @@ class SkfemSolver:
         solver = self._solver(matrix)
 
         def apply(r: Array) -> Array:
-            parts = [
-                solver.approximate(lanes)[:, : len(chosen)] for chosen, lanes in in_lanes(self._spread(r))
-            ]
+            parts = [solver.approximate(lanes)[:, : len(chosen)] for chosen, lanes in in_lanes(self._spread(r))]
             return self._gather(side_by_side(parts))
 
         return LinearOperator(matrix.shape, apply, apply, apply, float)
@@ -98,9 +96,7 @@ class SkfemSolver:
 
     def _solver(self, matrix: Sparse) -> LinearSolver:
         if np.shape(matrix) != (len(self._rows),) * 2:
-            raise InputError(
-                f"The matrix has shape {np.shape(matrix)}, but I has {len(self._rows)} unknowns."
-            )
+            raise InputError(f"The matrix has shape {np.shape(matrix)}, but I has {len(self._rows)} unknowns.")
         matrix, last = sparse.csr_array(matrix), self._last
         alike = last is not None and all(
             np.array_equal(getattr(matrix, n), getattr(last[0], n)) for n in ("indptr", "indices")
@@ -108,9 +104,7 @@ class SkfemSolver:
         if last is not None and alike and np.array_equal(matrix.data, last[0].data):
             return last[1]
         if matrix.dtype.kind == "c" or not np.isfinite(matrix.data.sum()):
-            raise InputError(
-                "The matrix must be real and finite. For a complex one, use scikit-fem's own solver."
-            )
+            raise InputError("The matrix must be real and finite. For a complex one, use scikit-fem's own solver.")
         kept = matrix.astype(np.float64)  # a copy, since the caller may change theirs
         if not matrix.has_canonical_format:
             kept.sum_duplicates()
@@ -118,13 +112,13 @@ class SkfemSolver:
         blocks = Blocks.from_scipy(kept, 1)
         symmetric = _symmetric(kept, blocks)
         if not symmetric:
-            message = "The matrix is not symmetric, so SuperLU solves it. skfem.condense keeps symmetry; enforce does not."
+            message = (
+                "The matrix is not symmetric, so SuperLU solves it. skfem.condense keeps symmetry; enforce does not."
+            )
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         if self._block > 1:
-            blocks = self._in_blocks(blocks, earlier and earlier.matrix.pattern)
-        solver = LinearSolver(
-            blocks, self._free, self._modes, self._dimension, symmetric=symmetric, earlier=earlier
-        )
+            blocks = self._in_blocks(blocks, earlier.matrix.pattern if earlier else None)
+        solver = LinearSolver(blocks, self._free, self._modes, self._dimension, symmetric=symmetric, earlier=earlier)
         self._last = kept, solver
         return solver
 
@@ -164,12 +158,10 @@ def _free_unknowns(given: Any, count: int) -> Array:
 def _symmetric(matrix: Sparse, blocks: Blocks) -> bool:
     """Compare xᵀA y with yᵀA x for random vectors, scaled so that every row counts alike."""
     weights = np.abs(matrix.diagonal())
-    x, y = (np.random.default_rng(0).random((2, len(weights), 1)) - 0.5) / np.sqrt(
-        np.where(weights > 0, weights, 1)
-    )[:, None]
-    return bool(
-        abs(dots(x, blocks.apply(y)) - dots(y, blocks.apply(x)))[0] <= ASYMMETRY * np.sqrt(len(weights))
-    )
+    x, y = (np.random.default_rng(0).random((2, len(weights), 1)) - 0.5) / np.sqrt(np.where(weights > 0, weights, 1))[
+        :, None
+    ]
+    return bool(abs(dots(x, blocks.apply(y)) - dots(y, blocks.apply(x)))[0] <= ASYMMETRY * np.sqrt(len(weights)))
 
 
 @kernel

@@ -125,9 +125,7 @@ class Transposer:
 
 
 @kernel
-def _transpose(
-    start: int, stop: int, sources: Array, data: Array, result: Array, height: Size, width: Size
-) -> None:
+def _transpose(start: int, stop: int, sources: Array, data: Array, result: Array, height: Size, width: Size) -> None:
     r, c, source, entry, out = len(height), len(width), pointer(sources), pointer(data), pointer(result)
     for k in range(start, stop):
         for i in range(r):

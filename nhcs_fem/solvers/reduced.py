@@ -1,5 +1,7 @@
 """A reduced basis: untrained queries that get quicker as they go, each still checked on the true residual."""
 
+from functools import partial
+
 import numpy as np
 
 from nhcs_fem.arrays import Array
@@ -11,7 +13,9 @@ from nhcs_fem.solvers.linear import TOLERANCE
 
 MAX_VECTORS = 40
 MAX_ENTRIES = 50_000_000  # in the whole basis: 400 MB
-SHARPER = 0.01  # a solution that joins the basis is solved this much further, so that mixtures of such meet the tolerance
+SHARPER = (
+    0.01  # a solution that joins the basis is solved this much further, so that mixtures of such meet the tolerance
+)
 USEFUL = 1e-2  # a projection that leaves more of the residual than this has not paid for itself
 MAX_PAUSE = 256
 
@@ -41,9 +45,7 @@ class ReducedBasis:
         grows = self.size < len(self._vectors)
         # While the basis is being tried out, each miss is cheap only if the matrix is a sum of kept terms.
         if found.residual > USEFUL and not (grows and classical.operator.affine):
-            self._wait = self._pause = (
-                min(2 * self._pause + 1, MAX_PAUSE) if self.size >= 4 or not grows else 0
-            )
+            self._wait = self._pause = min(2 * self._pause + 1, MAX_PAUSE) if self.size >= 4 or not grows else 0
         else:
             self._pause = 0
         aim = self._tolerance * SHARPER if grows and found.residual <= USEFUL else None
@@ -64,29 +66,20 @@ class ReducedBasis:
             residual = operator.residual(system.material, system.transfer, load)
         else:
             matrix = self._classical.solver(system).matrix
-            terms, small, residual = (
-                [(1.0, _Projected(matrix, d.fixed))],
-                0.0,
-                lambda u: matrix.apply(u, 1, load, -1),
-            )
+            terms, small = [(1.0, _Projected(matrix, d.fixed))], np.zeros((self.size, self.size))
+            residual = partial(matrix.apply, u=load, a=-1)
         b = load.copy()
         for factor, term in terms:
             b[term.rim, 0] -= factor * (term.coupling @ held)
             small = small + factor * term.on(basis)
         b[d.fixed] = 0
         loaded = np.flatnonzero(b[:, 0] != 0)
-        right = (
-            basis[:, loaded] @ b[loaded, 0]
-            if 8 * len(loaded) < len(b)
-            else np.einsum("ij,j->i", basis, b[:, 0])
-        )
+        right = basis[:, loaded] @ b[loaded, 0] if 8 * len(loaded) < len(b) else np.einsum("ij,j->i", basis, b[:, 0])
         u = (np.linalg.lstsq(small, right, rcond=1e-14)[0] @ basis)[:, None]
         u[d.fixed, 0] = held
         r = residual(u)
         forces, r[d.fixed] = r[d.fixed, 0], 0
-        return u, Outcome(
-            u[:, 0], forces, 0, float(np.sqrt(dots(r, r)[0] / (dots(b, b)[0] + np.finfo(float).tiny)))
-        )
+        return u, Outcome(u[:, 0], forces, 0, float(np.sqrt(dots(r, r)[0] / (dots(b, b)[0] + np.finfo(float).tiny))))
 
     def _add(self, x: Array) -> None:
         basis, length = self._vectors[: self.size], np.linalg.norm(x)

@@ -33,9 +33,7 @@ class _Space:
 
         self.mesh = fine = problem.mesh
         self._steps = []
-        for _ in range(
-            check_refinement(fine, refine, "The reference's refinement", MAX_CELLS[fine.dimension])
-        ):
+        for _ in range(check_refinement(fine, refine, "The reference's refinement", MAX_CELLS[fine.dimension])):
             self._steps.append(Refinement(fine))
             fine = self._steps[-1].mesh
         self.brood = len(fine.cells) // len(self.mesh.cells)
@@ -134,22 +132,20 @@ class Reference:
         if self.unknowns > FACTORISED[d.mesh.dimension]:
             x = space.quadratic.points
             kernel = np.ones((len(x), 1)) if d.width == 1 else rigid_motions(x - x[0]).reshape(x.size, -1)
-            coarse = CoarseSpace(
-                sparse.kron(space.quadratic.linear_interpolation(), identity, format="csr"), kernel
-            )
+            coarse = CoarseSpace(sparse.kron(space.quadratic.linear_interpolation(), identity, format="csr"), kernel)
         random = any(parameter.length for parameter in problem._parameters.values())
         self._family = Family(self.unknowns, self._conditions.fixed, 0 if random else MEMORY, coarse)
 
     def outcome(self, query: Query | None, gradient: bool = False) -> Outcome:
         """Solve one query. With `gradient`, on an unrefined mesh, also differentiate at the cells' corners."""
-        d, conditions, terms, fresh = self._discretisation, self._conditions, [], False
+        d, conditions, fresh = self._discretisation, self._conditions, False
+        terms: list[tuple[float, Sparse]] = []
         queries = d.queries([query])
         for region in self._regions:
             more, assembled = region.terms(queries)
             terms, fresh = terms + more, fresh or assembled
         terms += [
-            (1.0, self._space.patch(part).mass(values[:, 0]))
-            for part, _, values in conditions.transfers(queries)
+            (1.0, self._space.patch(part).mass(values[:, 0])) for part, _, values in conditions.transfers(queries)
         ]
         load = conditions.body_load(queries) + conditions.boundary_load(queries)
         answer = self._family.solve(terms, load[:, 0], conditions.held(queries)[:, 0], fresh)

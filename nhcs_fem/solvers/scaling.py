@@ -23,14 +23,7 @@ class IndefiniteError(ArithmeticError):
 def _breadth_first(starts: Array, columns: Array) -> tuple[Array, Array]:
     rows = len(starts) - 1
     orders, seens, ranks = np.empty(rows + 1, np.int32), np.zeros(rows, np.uint8), np.empty(rows, np.int32)
-    order, seen, first, column, tail, root = (
-        pointer(orders),
-        pointer(seens),
-        pointer(starts),
-        pointer(columns),
-        0,
-        0,
-    )
+    order, seen, first, column, tail, root = (pointer(orders), pointer(seens), pointer(starts), pointer(columns), 0, 0)
     for head in range(rows):
         if head == tail:
             while seens[root]:
@@ -47,14 +40,7 @@ def _breadth_first(starts: Array, columns: Array) -> tuple[Array, Array]:
 
 @kernel
 def _renumber(
-    start: int,
-    stop: int,
-    order: Array,
-    rank: Array,
-    starts: Array,
-    columns: Array,
-    new_starts: Array,
-    result: Array,
+    start: int, stop: int, order: Array, rank: Array, starts: Array, columns: Array, new_starts: Array, result: Array
 ) -> None:
     column, out, new = pointer(columns), pointer(result), pointer(rank)
     for row in range(start, stop):
@@ -81,9 +67,7 @@ class Ordering:
         starts = np.zeros_like(pattern.starts)
         np.cumsum(np.diff(pattern.starts).take(order), out=starts[1:])
         columns = np.empty_like(pattern.columns)
-        threaded(
-            _renumber, len(order), len(columns), order, rank, pattern.starts, pattern.columns, starts, columns
-        )
+        threaded(_renumber, len(order), len(columns), order, rank, pattern.starts, pattern.columns, starts, columns)
         return cls(order, Pattern(starts, columns, pattern.width))
 
 
@@ -103,11 +87,7 @@ def scale(matrix: Blocks, ordering: Ordering, free: Array, modes: Array) -> Scal
     inverses, scaled_modes = np.empty((new.rows, b, b)), np.empty_like(modes)
     data, single = np.empty_like(matrix.data), np.empty(matrix.data.shape, np.float32)
     shared = ordering.order, old.starts, matrix.data, new.starts, new.columns, inverses
-    if any(
-        threaded(
-            _roots, new.rows, 2 * len(new.columns), shared, data, free, modes, scaled_modes, size(b), size(m)
-        )
-    ):
+    if any(threaded(_roots, new.rows, 2 * len(new.columns), shared, data, free, modes, scaled_modes, size(b), size(m))):
         raise IndefiniteError
     threaded(_scale, new.rows, 2 * b * data.size, shared, data, single, size(b))
     return Scaled(Blocks(new, data), Blocks(new, single), inverses, scaled_modes)

@@ -44,7 +44,8 @@ class Folder:
                 done, end = done + 1, end + len(line)
             if not intact:
                 raise InputError(
-                    f"{self._results} has been edited, so the sweep cannot resume. Move it away, or choose another folder."
+                    f"{self._results} has been edited, so the sweep cannot resume. Move it away, or choose another "
+                    "folder."
                 )
             file.truncate(end)  # half a line, left by a kill
         return done
@@ -72,9 +73,7 @@ class Folder:
         present = (i for i in range(self.done) if (self.path / _field_name(i)).exists())
         with atomic(self.path / "fields.pvd") as scratch, scratch.open("w") as file:
             file.write('<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n')
-            file.writelines(
-                f'    <DataSet timestep="{i}" part="0" file="{_field_name(i)}"/>\n' for i in present
-            )
+            file.writelines(f'    <DataSet timestep="{i}" part="0" file="{_field_name(i)}"/>\n' for i in present)
             file.write("  </Collection>\n</VTKFile>\n")
 
     def records(self) -> Iterator[dict[str, str]]:
@@ -112,15 +111,14 @@ def open_folder(path: Path, facts: dict[str, str], columns: Sequence[str]) -> It
                 _check_header(header, facts)
             else:
                 with atomic(header) as scratch:
-                    scratch.write_text(
-                        json.dumps({"format": FORMAT, "version": VERSION, "sweep": facts}, indent=1)
-                    )
+                    scratch.write_text(json.dumps({"format": FORMAT, "version": VERSION, "sweep": facts}, indent=1))
             yield Folder(path, columns)
     except Timeout as error:
         raise InputError(f"Another sweep is running in {path}.") from error
     except OSError as error:
         raise InputError(
-            f"{path} cannot be written: {error.strerror or error}. The results so far are kept; the same command resumes."
+            f"{path} cannot be written: {error.strerror or error}. The results so far are kept; the same command "
+            "resumes."
         ) from error
 
 
@@ -132,8 +130,6 @@ def _check_header(header: Path, facts: dict[str, str]) -> None:
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{header} is damaged, or no sweep of nhcs-fem. Choose another folder.") from error
     if changes is None:
-        raise InputError(
-            f"{header} has format version {version}; this release reads {VERSION}. Upgrade nhcs-fem."
-        )
+        raise InputError(f"{header} has format version {version}; this release reads {VERSION}. Upgrade nhcs-fem.")
     if changes:
         raise InputError(f"{header.parent} holds another sweep: {changes}. Choose another folder.")

@@ -54,9 +54,7 @@ class Job:
         except InputError as error:
             return Row(BAD_INPUT, message=str(error))
         except ConvergenceError as error:
-            return Row(
-                NOT_CONVERGED, {"residual": error.residual, "iterations": error.iterations}, str(error)
-            )
+            return Row(NOT_CONVERGED, {"residual": error.residual, "iterations": error.iterations}, str(error))
 
     def _untrained(self, query: Query) -> Solution:
         d = classical(self._problem).discretisation

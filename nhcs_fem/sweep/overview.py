@@ -12,9 +12,7 @@ MAX_PANELS = 5  # along each side
 ROUNDING = 1e-7  # a reaction this far below the largest is zero, and not worth a panel
 
 
-def save_overview(
-    path: Path, records: Iterable[dict[str, str]], inputs: Sequence[str], outputs: Sequence[str]
-) -> None:
+def save_overview(path: Path, records: Iterable[dict[str, str]], inputs: Sequence[str], outputs: Sequence[str]) -> None:
     """Plot the rows that have results."""
     from matplotlib.figure import Figure
 
@@ -27,12 +25,7 @@ def save_overview(
     ]
     figure = Figure(figsize=(1.2 + 2.6 * len(inputs), 0.8 + 1.9 * len(outputs)))
     figure.subplots_adjust(
-        1 / figure.get_figwidth(),
-        0.55 / figure.get_figheight(),
-        0.98,
-        1 - 0.25 / figure.get_figheight(),
-        0.08,
-        0.2,
+        1 / figure.get_figwidth(), 0.55 / figure.get_figheight(), 0.98, 1 - 0.25 / figure.get_figheight(), 0.08, 0.2
     )
     panels = figure.subplots(len(outputs), len(inputs), sharex="col", sharey="row", squeeze=False)
     for i, output in enumerate(outputs):

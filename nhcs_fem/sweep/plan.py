@@ -35,7 +35,8 @@ def sampled(problem: Problem, count: int, seed: int) -> Plan:
         raise InputError(f"samples must be a whole number from 1 to {MAX_QUERIES:,}, not {count!r}.")
     if not any(parameter.varies for parameter in parameters.values()):
         raise InputError(
-            f"{problem._at}no parameter has a range or is a field, so there is nothing to sample. Add one to [parameters]."
+            f"{problem._at}no parameter has a range or is a field, so there is nothing to sample. Add one to "
+            "[parameters]."
         )
     Sampler(parameters, seed)
 
@@ -43,15 +44,12 @@ def sampled(problem: Problem, count: int, seed: int) -> Plan:
         sampler = Sampler(parameters, seed)
         return islice(chain.from_iterable(sampler.draw(_DRAWN_TOGETHER) for _ in range(count)), count)
 
-    ranges = {
-        f"the range of {name}": f"{p.low!r} to {p.high!r}" for name, p in parameters.items() if not p.length
-    }
+    ranges = {f"the range of {name}": f"{p.low!r} to {p.high!r}" for name, p in parameters.items() if not p.length}
     return Plan(
         count,
         queries,
         None,
-        {"queries": f"{count} samples with seed {seed}", "order of the parameters": " ".join(parameters)}
-        | ranges,
+        {"queries": f"{count} samples with seed {seed}", "order of the parameters": " ".join(parameters)} | ranges,
     )
 
 

@@ -27,9 +27,7 @@ from nhcs_fem.sweep.job import BAD_INPUT, NOT_CONVERGED, Job, Row
 from nhcs_fem.sweep.overview import MAX_POINTS, save_overview
 from nhcs_fem.sweep.plan import LABEL, Plan, sampled, tabled
 
-CHUNK_UNKNOWNS = (
-    300_000  # in the queries of one chunk: a fraction of a second, which is all that a kill loses
-)
+CHUNK_UNKNOWNS = 300_000  # in the queries of one chunk: a fraction of a second, which is all that a kill loses
 
 
 @dataclass(frozen=True)
@@ -86,11 +84,7 @@ def run_sweep(
         size = int(np.clip(min(CHUNK_UNKNOWNS // d.unknowns, plan.count // 16), 1, 128 if not fields else 8))
         remaining = islice(plan.queries(), store.done, None)
         asked, sent = tee(iter(lambda: list(islice(remaining, size)), []))
-        with closing(
-            run_in_order(
-                Job(problem, model, fields), sent, workers, scheduler
-            )
-        ) as answers:
+        with closing(run_in_order(Job(problem, model, fields), sent, workers, scheduler)) as answers:
             for queries, rows in zip(asked, answers, strict=True):
                 store.append(
                     [
@@ -111,12 +105,7 @@ def run_sweep(
             shown,
         )
     return SweepResult(
-        store.path / RESULTS,
-        plan.count,
-        tally["failed"],
-        tally["warned"],
-        resumed,
-        time.perf_counter() - started,
+        store.path / RESULTS, plan.count, tally["failed"], tally["warned"], resumed, time.perf_counter() - started
     )
 
 
@@ -127,13 +116,9 @@ def _settings(problem: Problem, model: Model | None, fields: bool) -> dict[str, 
             raise InputError(f"model must come from train or load_model, not be a {type(model).__name__}.")
         if changes := differences(describe(model.problem), describe(problem)):
             raise InputError(f"The model was trained on another problem: {changes}.")
-        settings["model"] = digest(
-            np.concatenate([array.ravel() for array in model._path.weights.arrays().values()])
-        )
+        settings["model"] = digest(np.concatenate([array.ravel() for array in model._path.weights.arrays().values()]))
     return settings | {
-        f"probe {label}": " ".join(
-            f"{x:.8g}" for x in np.round(row.data @ problem.mesh.points[row.col], 12) + 0.0
-        )
+        f"probe {label}": " ".join(f"{x:.8g}" for x in np.round(row.data @ problem.mesh.points[row.col], 12) + 0.0)
         for label, row in problem._probes.items()
     }
 
@@ -150,30 +135,17 @@ def _check_case(d: Discretisation, plan: Plan) -> None:
     raise errors[-1]
 
 
-def _line(
-    store: Folder, index: int, plan: Plan, query: dict[str, Any], row: Row, results: list[str]
-) -> list[Any]:
+def _line(store: Folder, index: int, plan: Plan, query: dict[str, Any], row: Row, results: list[str]) -> list[Any]:
     if row.fields is not None:
         store.save_fields(index, row.fields)
     given = [as_text(value) if isinstance(value, str) else value for value in query.values()]
     label = [as_text(plan.labels[index])] if plan.labels else []
-    return [
-        index,
-        *label,
-        *given,
-        row.status,
-        *(row.numbers.get(name, "") for name in results),
-        as_text(row.message),
-    ]
+    return [index, *label, *given, row.status, *(row.numbers.get(name, "") for name in results), as_text(row.message)]
 
 
 def _tallied(store: Folder, tally: Counter[str]) -> Iterator[dict[str, str]]:
     for record in store.records():
         tally[
-            "failed"
-            if record["status"] in (BAD_INPUT, NOT_CONVERGED)
-            else "warned"
-            if record["message"]
-            else "plain"
+            "failed" if record["status"] in (BAD_INPUT, NOT_CONVERGED) else "warned" if record["message"] else "plain"
         ] += 1
         yield record

@@ -26,7 +26,11 @@ def test_two_commands_lead_from_a_mesh_to_paraview(run, tmp_path, name, physics)
     result = json.loads(out)
     assert (status, result["status"], result["warnings"]) == (0, "converged", [])
     assert result["residual"] <= 1e-8
-    assert abs(meshio.read(f"{name}.vtu").point_data["displacement" if physics == "elasticity" else "u"]).max() == result["max_abs"] > 0
+    assert (
+        abs(meshio.read(f"{name}.vtu").point_data["displacement" if physics == "elasticity" else "u"]).max()
+        == result["max_abs"]
+        > 0
+    )
     assert "may hold your work" in run("init", MESHES / f"{name}.msh", "--physics", physics)[2]
 
 
@@ -46,8 +50,14 @@ def test_train_solve_and_sweep_work_together(run, brief_training):
         for method in ([], ["--model", "m.safetensors"], ["--reference"])
     ]
     assert abs(flows[1] - flows[2]) < abs(flows[0] - flows[2])
-    assert "outside the trained range" in run("solve", case, "-o", "a.vtu", "--model", "m.safetensors", "--set", "k_rib=99")[2]
-    assert json.loads(run("sweep", case, "--samples", 9, "-o", "out", "--model", "m.safetensors", "--json")[1])["queries"] == 9
+    assert (
+        "outside the trained range"
+        in run("solve", case, "-o", "a.vtu", "--model", "m.safetensors", "--set", "k_rib=99")[2]
+    )
+    assert (
+        json.loads(run("sweep", case, "--samples", 9, "-o", "out", "--model", "m.safetensors", "--json")[1])["queries"]
+        == 9
+    )
     assert run("solve", PLATE, "-o", "a.vtu", "--model", "m.safetensors")[0] == 2
 
 
@@ -93,5 +103,8 @@ app(["info", {str(MESHES / "bracket.msh")!r}], standalone_mode=False)
 app(["solve", {str(PLATE)!r}, "-o", "a.vtu"], standalone_mode=False)
 print(sorted({{"torch", "gmsh", "pyvista", "dask", "skfem"}} & set(sys.modules)), len(_rows.stats.cache_misses))
 """
-    runs = [subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True) for _ in range(2)]
+    runs = [
+        subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
+        for _ in range(2)
+    ]
     assert runs[1].stdout.splitlines()[-1] == "[] 0"

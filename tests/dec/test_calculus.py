@@ -43,7 +43,9 @@ def test_d_of_d_is_zero_and_the_codifferential_is_its_adjoint(shape):
     hodge, _ = shape
     for k in range(hodge.mesh.dimension):
         u, v = cochain(hodge, k), cochain(hodge, k + 1, 1)
-        assert (hodge.d(k) @ u) @ hodge.star(k + 1) @ v == pytest.approx(u @ hodge.star(k) @ (hodge.codifferential(k) @ v))
+        assert (hodge.d(k) @ u) @ hodge.star(k + 1) @ v == pytest.approx(
+            u @ hodge.star(k) @ (hodge.codifferential(k) @ v)
+        )
         if k:
             assert abs(hodge.d(k) @ hodge.d(k - 1)).max() == 0
 
@@ -59,9 +61,13 @@ def test_the_learned_operators_keep_those_identities_and_the_betti_numbers(shape
     assert learned.curl(learned.grad(u[0])).abs().max() < 1e-12
     assert learned.grad(u[0]) @ learned.star(1, u[1]) == pytest.approx(-u[0] @ learned.star(0, learned.div(u[1])))
     for k in range(top):
-        assert learned.d(k, u[k]) @ learned.star(k + 1, u[k + 1]) == pytest.approx(u[k] @ learned.star(k, learned.codifferential(k, u[k + 1])))
+        assert learned.d(k, u[k]) @ learned.star(k + 1, u[k + 1]) == pytest.approx(
+            u[k] @ learned.star(k, learned.codifferential(k, u[k + 1]))
+        )
         assert k == 0 or learned.d(k, learned.d(k - 1, u[k - 1])).abs().max() < 1e-12
-    spectra = [np.abs(np.linalg.eigvals(learned.laplacian(k, torch.eye(len(u[k])).double()).numpy())) for k in range(top + 1)]
+    spectra = [
+        np.abs(np.linalg.eigvals(learned.laplacian(k, torch.eye(len(u[k])).double()).numpy())) for k in range(top + 1)
+    ]
     assert [(values < 1e-6).sum() for values in spectra] == betti
 
 
@@ -97,7 +103,9 @@ def test_stokes_theorem_gives_each_cells_measure():
     assert flat.d(1) @ x_dy == pytest.approx(flat.mesh.volumes)
     solid = nhcs.Hodge(holed(3))
     corners = solid.mesh.points[solid.simplices(2)]
-    x_dy_dz = corners[:, :, 0].mean(axis=1) * np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])[:, 0] / 2
+    x_dy_dz = (
+        corners[:, :, 0].mean(axis=1) * np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])[:, 0] / 2
+    )
     assert solid.d(2) @ x_dy_dz == pytest.approx(solid.mesh.volumes)
     boundary = solid.d(2).T @ np.ones(len(solid.mesh.cells))
     assert np.array_equal(boundary != 0, solid.mesh.facet_valence == 1)
@@ -119,5 +127,8 @@ def test_the_hodge_form_and_the_compiled_assembly_are_scikit_fems_matrix(dimensi
     form = (elastic_form if elastic else diffusion_form)(complex_)
     strain = form.root @ form.difference(complex_.d(0))
     assemble = Assembler(mesh, dimension if elastic else 1, np.arange(len(weight)))
-    for matrix in (strain.T @ sparse.diags_array(material[:, form.modes].ravel()) @ strain, assemble(material, np.zeros(len(mesh.points))).to_scipy()):
+    for matrix in (
+        strain.T @ sparse.diags_array(material[:, form.modes].ravel()) @ strain,
+        assemble(material, np.zeros(len(mesh.points))).to_scipy(),
+    ):
         assert abs(matrix - expected).max() < 1e-12 * abs(expected).max()

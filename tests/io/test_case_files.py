@@ -19,7 +19,13 @@ value = 0
 [boundary.right]
 flux = 4
 """
-SHOUTED = CASE.replace("mesh =", "Mesh =").replace("poisson", "Poisson").replace("range", "RANGE").replace("[boundary", "[Boundary").replace("flux", "Flux")
+SHOUTED = (
+    CASE.replace("mesh =", "Mesh =")
+    .replace("poisson", "Poisson")
+    .replace("range", "RANGE")
+    .replace("[boundary", "[Boundary")
+    .replace("flux", "Flux")
+)
 
 
 @pytest.fixture

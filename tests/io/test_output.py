@@ -14,7 +14,12 @@ def test_vtk_itself_reads_every_field(tmp_path, suffix):
     elastic = nhcs.solve(small_plate())
     elastic.save(tmp_path / f"a{suffix}")
     grid = pyvista.read(tmp_path / f"a{suffix}")
-    assert {name: grid[name].shape[1:] for name in grid.point_data} == {"displacement": (3,), "stress": (6,), "strain": (6,), "von_mises": ()}
+    assert {name: grid[name].shape[1:] for name in grid.point_data} == {
+        "displacement": (3,),
+        "stress": (6,),
+        "strain": (6,),
+        "von_mises": (),
+    }
     assert np.array_equal(grid["displacement"][:, :2], elastic.values)
     nhcs.solve(nhcs.Poisson(halves(3, 2), boundary={"all": {"value": "z"}})).save(tmp_path / f"b{suffix}")
     grid = pyvista.read(tmp_path / f"b{suffix}")
@@ -24,7 +29,9 @@ def test_vtk_itself_reads_every_field(tmp_path, suffix):
 
 
 def test_a_solution_goes_back_to_scikit_fem_and_pyvista():
-    solution = nhcs.solve(nhcs.Elasticity(box(2, 3), domain={"young": 1, "poisson": 0}, boundary={"all": {"displacement": ["2*y", "x"]}}))
+    solution = nhcs.solve(
+        nhcs.Elasticity(box(2, 3), domain={"young": 1, "poisson": 0}, boundary={"all": {"displacement": ["2*y", "x"]}})
+    )
     basis, vector = solution.to_skfem()
     assert np.allclose(basis.interpolate(vector).grad[0, 1], 2)
     assert np.allclose(solution.to_pyvista()["strain"][:, 3], 1.5)
@@ -46,7 +53,9 @@ def test_a_picture_is_drawn_with_or_without_opengl(tmp_path, monkeypatch, dimens
     if not opengl:
         monkeypatch.setattr(sys, "executable", str(tmp_path / "no python"))
     sides = {"wall": {"where": LEFT, "displacement": [0] * dimension}}
-    problem = nhcs.Elasticity(box(dimension, 4), domain={"young": 1, "poisson": 0.3, "body_force": [1] * dimension}, boundary=sides)
+    problem = nhcs.Elasticity(
+        box(dimension, 4), domain={"young": 1, "poisson": 0.3, "body_force": [1] * dimension}, boundary=sides
+    )
     nhcs.plot(nhcs.solve(problem), tmp_path / "a.png")
     pixels = matplotlib.image.imread(tmp_path / "a.png")[..., :3]
     assert (np.ptp(pixels, axis=2) > 0.1).mean() > 0.1, "a good part of it is coloured"

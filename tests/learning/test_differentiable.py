@@ -20,7 +20,9 @@ def test_the_adjoint_gradient_is_the_finite_difference(build):
     problem = build()
     solve = nhcs.DifferentiableSolver(problem)
     assert solve().numpy() == pytest.approx(nhcs.solve(problem).values)
-    assert torch.autograd.gradcheck(solve, [t.clone().requires_grad_() for t in (solve.material, solve.load, solve.boundary_values)])
+    assert torch.autograd.gradcheck(
+        solve, [t.clone().requires_grad_() for t in (solve.material, solve.load, solve.boundary_values)]
+    )
 
 
 def test_the_gradient_through_multigrid_obeys_eulers_identity():

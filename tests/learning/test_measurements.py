@@ -7,12 +7,17 @@ from nhcs_fem.learning.measurements import measured_sets
 from nhcs_fem.solvers.classical import classical
 from tests.support import LEFT, RIGHT, box, halves, relative_mse
 
-TABLES = {"parameters": {"a": {"range": [-1, 1]}}, "boundary": {"hot": {"where": LEFT, "value": 0}, "end": {"where": RIGHT, "flux": "1 + a*y"}}}
+TABLES = {
+    "parameters": {"a": {"range": [-1, 1]}},
+    "boundary": {"hot": {"where": LEFT, "value": 0}, "end": {"where": RIGHT, "flux": "1 + a*y"}},
+}
 
 
 def test_sensors_reveal_a_layer_that_conducts_a_hundred_times_less(tmp_path):
     nominal, sensors = nhcs.Poisson(box(2, 6), **TABLES), np.random.default_rng(0).uniform(size=(40, 2))
-    actual = nhcs.Poisson(halves(2, 6), region={"hard": {"conductivity": 0.01}}, probes=dict(enumerate(sensors)), **TABLES)
+    actual = nhcs.Poisson(
+        halves(2, 6), region={"hard": {"conductivity": 0.01}}, probes=dict(enumerate(sensors)), **TABLES
+    )
     lines = ["Rig 4;;;", "A;X;Y;U"]
     for a in np.linspace(-1, 1, 5):
         readings = nhcs.solve(actual, {"a": a}).probes.values()
@@ -31,7 +36,9 @@ def test_sensors_reveal_a_layer_that_conducts_a_hundred_times_less(tmp_path):
 def test_field_files_are_read_from_this_mesh_or_another(tmp_path, cells):
     (tmp_path / "runs").mkdir()
     for a in range(10):
-        nhcs.solve(nhcs.Poisson(box(2, cells), boundary={"all": {"value": f"{a}*x + y"}})).save(tmp_path / "runs" / f"{a}.vtu")
+        nhcs.solve(nhcs.Poisson(box(2, cells), boundary={"all": {"value": f"{a}*x + y"}})).save(
+            tmp_path / "runs" / f"{a}.vtu"
+        )
     (tmp_path / "runs.csv").write_text("a,file\n" + "".join(f"{a},runs\\{a}.vtu\n" for a in range(10)))
     problem = nhcs.Poisson(box(2, 4), **TABLES)
     fitted, held_out = measured_sets(classical(problem).discretisation, tmp_path / "runs.csv", 0)
@@ -42,7 +49,13 @@ def test_field_files_are_read_from_this_mesh_or_another(tmp_path, cells):
 
 @pytest.mark.parametrize(
     ("data", "cause"),
-    [([], "list of"), ([({}, np.ones(3))], r"shape \(25,\)"), ([({}, np.full(25, np.nan))], "finite"), ([({}, [[5, 5]], [1])], "outside"), ([({}, [[0, 0]], [1])], "at least 10")],
+    [
+        ([], "list of"),
+        ([({}, np.ones(3))], r"shape \(25,\)"),
+        ([({}, np.full(25, np.nan))], "finite"),
+        ([({}, [[5, 5]], [1])], "outside"),
+        ([({}, [[0, 0]], [1])], "at least 10"),
+    ],
 )
 def test_bad_data_are_refused(data, cause):
     with pytest.raises(nhcs.InputError, match=cause):

@@ -29,7 +29,10 @@ def nudged(by):
 
 
 def test_rounding_of_the_mesh_and_the_layout_of_a_formula_do_not_matter(plate_model, saved):
-    assert nhcs.load_model(saved, small_plate(mesh=nudged(1e-15), domain={"YOUNG": " E", "poisson": "nu"})).report == plate_model.report
+    assert (
+        nhcs.load_model(saved, small_plate(mesh=nudged(1e-15), domain={"YOUNG": " E", "poisson": "nu"})).report
+        == plate_model.report
+    )
 
 
 @pytest.mark.parametrize(
@@ -51,7 +54,12 @@ def test_damaged_foreign_and_newer_files_are_refused(saved):
     whole, tensors = saved.read_bytes(), load_file(saved)
     with safe_open(saved, "numpy") as file:
         metadata = file.metadata()
-    for data, cause in ((whole[:-9], "not a whole"), (whole[:-9] + b"\1" * 9, "checksum"), (pickle.dumps({}), "not a whole"), (b"", "not a whole")):
+    for data, cause in (
+        (whole[:-9], "not a whole"),
+        (whole[:-9] + b"\1" * 9, "checksum"),
+        (pickle.dumps({}), "not a whole"),
+        (b"", "not a whole"),
+    ):
         saved.write_bytes(data)
         with pytest.raises(nhcs.InputError, match=cause):
             nhcs.load_model(saved, small_plate())

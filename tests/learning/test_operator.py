@@ -27,10 +27,25 @@ WALLS = {"hot": {"where": LEFT, "value": "y"}, "cold": {"where": RIGHT, "transfe
 CLAMP = {"wall": {"where": LEFT, "displacement": [0, 0, 0]}, "end": {"where": RIGHT, "pressure": "a"}}
 PROBLEMS = {
     "plate": small_plate,
-    "solid": lambda: nhcs.Elasticity(box(3, 3, 0.2), parameters=A, domain={"young": 1, "poisson": "a/25", "body_force": [0, "a*x", 1]}, boundary=CLAMP),
-    "two materials": lambda: nhcs.Helmholtz(halves(2, 8), parameters=A, domain={"alpha": "a", "source": "x"}, region={"hard": {"conductivity": "a^2"}}, boundary=WALLS),
-    "random material": lambda: nhcs.Poisson(holed(2, 10), parameters=FIELD | A, domain={"conductivity": "exp(g)", "source": "g"}, boundary=WALLS),
-    "indefinite": lambda: nhcs.Helmholtz(box(2, 8), parameters=A, domain={"alpha": "-28 - a", "source": 1}, boundary={"all": {"value": 0}}),
+    "solid": lambda: nhcs.Elasticity(
+        box(3, 3, 0.2),
+        parameters=A,
+        domain={"young": 1, "poisson": "a/25", "body_force": [0, "a*x", 1]},
+        boundary=CLAMP,
+    ),
+    "two materials": lambda: nhcs.Helmholtz(
+        halves(2, 8),
+        parameters=A,
+        domain={"alpha": "a", "source": "x"},
+        region={"hard": {"conductivity": "a^2"}},
+        boundary=WALLS,
+    ),
+    "random material": lambda: nhcs.Poisson(
+        holed(2, 10), parameters=FIELD | A, domain={"conductivity": "exp(g)", "source": "g"}, boundary=WALLS
+    ),
+    "indefinite": lambda: nhcs.Helmholtz(
+        box(2, 8), parameters=A, domain={"alpha": "-28 - a", "source": 1}, boundary={"all": {"value": 0}}
+    ),
     "surface": lambda: nhcs.Helmholtz(sphere(2), parameters=A, domain={"alpha": "a", "source": "z"}),
 }
 
@@ -40,10 +55,18 @@ def setting(problem, paper=False, spread=0.0):
     structure = Structure(problem, paper_recipe(d).fixed_steps if paper else None)
     network = seeded_network(structure, 0, "cpu").requires_grad_(False)
     network.corrects = True
-    for seed, parameter in enumerate(network.parameters()):
-        parameter += spread * torch.randn(parameter.shape, generator=torch.Generator().manual_seed(seed)) * (0.2 if paper else 1)
+    for seed, parameter in enumerate(network.group("stars") + network.group("corrector")):
+        parameter += (
+            spread * torch.randn(parameter.shape, generator=torch.Generator().manual_seed(seed)) * (0.2 if paper else 1)
+        )
     queries = problem.sample(11)
-    return structure, network, QueryPath(structure, network.weights(), central_coefficients(d)), queries, d.system(d.queries(queries))
+    return (
+        structure,
+        network,
+        QueryPath(structure, network.weights(), central_coefficients(d)),
+        queries,
+        d.system(d.queries(queries)),
+    )
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -57,7 +80,9 @@ def test_an_untrained_model_is_linear_elements(name):
     assert abs(r[classical(problem).discretisation.free]).max() < 1e-10 * max(abs(r).max(), 1)
 
 
-@pytest.mark.parametrize(("name", "paper"), [(name, False) for name in PROBLEMS] + [("plate", True), ("two materials", True)])
+@pytest.mark.parametrize(
+    ("name", "paper"), [(name, False) for name in PROBLEMS] + [("plate", True), ("two materials", True)]
+)
 def test_the_query_path_agrees_with_torch_for_random_weights(name, paper):
     structure, network, path, queries, system = setting(PROBLEMS[name](), paper, spread=0.1)
     batch = Samples(queries, system, start(structure, system))
@@ -65,7 +90,9 @@ def test_the_query_path_agrees_with_torch_for_random_weights(name, paper):
     expected = correct(network.residual(system), precondition, torch.tensor(batch.values), 4).numpy()
     assert abs(path.solve(system, steps=4).values.T - expected).max() < 1e-6 * abs(expected).max()
     if path.weights.layers:
-        stars_alone = QueryPath(structure, replace(path.weights, layers=()), central_coefficients(structure.discretisation))
+        stars_alone = QueryPath(
+            structure, replace(path.weights, layers=()), central_coefficients(structure.discretisation)
+        )
         assert abs(stars_alone.solve(system, steps=4).values.T - expected).max() > 1e-5 * abs(expected).max()
 
 
@@ -84,8 +111,13 @@ def test_any_weights_scale_with_the_load_and_with_the_units(factor):
     def answer(length, load):
         square = holed(2, 10)
         mesh = meshio.Mesh(square.p.T * length, [("triangle", square.t.T)])
-        sides = {"bottom": {"where": f"y < {1e-9 * length}", "displacement": [0, 0]}, "top": {"where": f"y > {0.999 * length}", "uy": f"lift * {load}"}}
-        _, _, path, _, system = setting(small_plate(mesh=mesh, boundary=sides, domain={"young": f"E / {length}^2", "poisson": "nu"}), spread=0.1)
+        sides = {
+            "bottom": {"where": f"y < {1e-9 * length}", "displacement": [0, 0]},
+            "top": {"where": f"y > {0.999 * length}", "uy": f"lift * {load}"},
+        }
+        _, _, path, _, system = setting(
+            small_plate(mesh=mesh, boundary=sides, domain={"young": f"E / {length}^2", "poisson": "nu"}), spread=0.1
+        )
         return path.solve(system).values / load
 
     assert abs(answer(abs(factor) ** 0.5, factor) - answer(1, 1)).max() < 1e-7

@@ -16,7 +16,11 @@ CASE = {"E": 8e6, "nu": 0.31, "lift": 0.2}
 
 def test_the_plate_beats_linear_elements_in_displacement_reaction_and_stress(plate_model):
     problem = plate_model.problem
-    truth, linear, learned = nhcs.solve_reference(problem, CASE, refine=2), nhcs.solve(problem, CASE), plate_model.solve(CASE)
+    truth, linear, learned = (
+        nhcs.solve_reference(problem, CASE, refine=2),
+        nhcs.solve(problem, CASE),
+        plate_model.solve(CASE),
+    )
     assert (learned.status, learned.method, learned.warnings) == ("converged", "nhcs", ())
     assert relative_mse(learned.values, truth.values) < relative_mse(linear.values, truth.values) / 20
     assert relative_mse(learned.values, truth.values) < 2 * plate_model.report.worst
@@ -102,16 +106,23 @@ def test_an_interrupt_and_a_time_limit_keep_the_best_model_so_far(monkeypatch):
 K = {"k": {"range": [1, 10]}}
 FAMILIES = {
     "two materials": lambda: nhcs.Poisson(
-        halves(2, 6), parameters=K, domain={"source": "9*y"}, region={"hard": {"conductivity": "k"}},
+        halves(2, 6),
+        parameters=K,
+        domain={"source": "9*y"},
+        region={"hard": {"conductivity": "k"}},
         boundary={"hot": {"where": LEFT, "flux": "y^2"}, "cold": {"where": RIGHT, "transfer": "k", "ambient": 1}},
     ),
-    "indefinite": lambda: nhcs.Helmholtz(box(2, 6), parameters=K, domain={"alpha": "-30 - k/2", "source": 1}, boundary={"all": {"value": 0}}),
+    "indefinite": lambda: nhcs.Helmholtz(
+        box(2, 6), parameters=K, domain={"alpha": "-30 - k/2", "source": 1}, boundary={"all": {"value": 0}}
+    ),
     "surface": lambda: nhcs.Helmholtz(sphere(2), parameters=K, domain={"alpha": "k", "source": "x*y"}),
     "solid": lambda: nhcs.Elasticity(
-        box(3, 3), parameters=K, domain={"young": 1, "poisson": 0.3, "body_force": [0, 1, "k"]},
+        box(3, 3),
+        parameters=K,
+        domain={"young": 1, "poisson": 0.3, "body_force": [0, 1, "k"]},
         boundary={"wall": {"where": LEFT, "displacement": [0, 0, 0]}},
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -122,10 +133,17 @@ def test_every_kind_of_problem_trains(name, brief_training):
 
 def test_the_papers_recipe_takes_fixed_steps_and_says_so():
     exact = "a * sin(3*pi*x) * sin(3*pi*y)"
-    problem = nhcs.Poisson(box(2, 12), parameters={"a": {"range": [0.5, 1]}}, domain={"source": f"18*pi^2 * {exact}"}, boundary={"all": {"value": 0}})
+    problem = nhcs.Poisson(
+        box(2, 12),
+        parameters={"a": {"range": [0.5, 1]}},
+        domain={"source": f"18*pi^2 * {exact}"},
+        boundary={"all": {"value": 0}},
+    )
     recipe = paper_recipe(classical(problem).discretisation)
     assert (recipe.fixed_steps.jacobi, recipe.fixed_steps.steps, recipe.fixed_steps.step_size) == (30, 20, 2.5e-5)
-    recipe = replace(recipe, stages=tuple(replace(s, epochs=2, batches=10) for s in recipe.stages), samples=(32, 16, 16))
+    recipe = replace(
+        recipe, stages=tuple(replace(s, epochs=2, batches=10) for s in recipe.stages), samples=(32, 16, 16)
+    )
     model = train_by(recipe, problem, truth=exact)
     solution = model.solve()
     assert (solution.status, solution.iterations) == ("fixed steps", 20)
@@ -135,7 +153,14 @@ def test_the_papers_recipe_takes_fixed_steps_and_says_so():
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"device": "abacus"}, "device"), ({"minutes": 0}, "positive"), ({"seed": -1}, "seed"), ({"recipe": "papr"}, "paper"), ({"truth": 30}, "limit"), ({"truth": "x"}, "2 formulas")],
+    [
+        ({"device": "abacus"}, "device"),
+        ({"minutes": 0}, "positive"),
+        ({"seed": -1}, "seed"),
+        ({"recipe": "papr"}, "paper"),
+        ({"truth": 30}, "limit"),
+        ({"truth": "x"}, "2 formulas"),
+    ],
 )
 def test_bad_options_are_refused(options, cause):
     with pytest.raises(nhcs.InputError, match=cause):

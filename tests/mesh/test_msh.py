@@ -83,7 +83,9 @@ def test_every_form_keeps_the_area_and_each_group(write, form, quirk):
     assert any("higher-order" in note for note in mesh.warnings) == ("ElementOrder" in quirk)
 
 
-@pytest.mark.parametrize("options", [{}, {"Binary": 1}, {"ElementOrder": 2}, {"SubdivisionAlgorithm": 2}, {"SaveAll": 1}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"Binary": 1}, {"ElementOrder": 2}, {"SubdivisionAlgorithm": 2}, {"SaveAll": 1}], ids=str
+)
 def test_solids_of_any_cells_are_conforming(write, options):
     mesh = nhcs.read_mesh(write(3, **options))
     assert mesh.volumes.sum() == pytest.approx(1)
@@ -93,7 +95,9 @@ def test_solids_of_any_cells_are_conforming(write, options):
 
 @pytest.mark.parametrize("binary", [0, 1])
 def test_a_partitioned_mesh_with_ghosts_is_whole(gmsh, write, binary):
-    mesh = nhcs.read_mesh(write(change=lambda: gmsh.model.mesh.partition(3), Binary=binary, PartitionCreateGhostCells=1))
+    mesh = nhcs.read_mesh(
+        write(change=lambda: gmsh.model.mesh.partition(3), Binary=binary, PartitionCreateGhostCells=1)
+    )
     assert mesh.volumes.sum() == pytest.approx(1)
     assert group_measures(mesh)[1, 1, "side"] == 1
 

@@ -10,7 +10,11 @@ import nhcs_fem as nhcs
 
 FOLDER = Path(os.environ.get("NHCS_PUBLIC_MESHES", "unset"))
 MANIFEST = json.loads((FOLDER / "manifest.json").read_text()) if FOLDER.exists() else []
-REFUSED = {"curve_groups_only": "no surface", "thesis_lines_only_v41": "no surface"}
+REFUSED = {
+    "curve_groups_only": "no surface",
+    "thesis_lines_only_v41": "no surface",
+    "thesis_rotor_coincident_nodes_v41": "overlapping",
+}
 
 
 def check_simplest_field(mesh):
@@ -31,7 +35,11 @@ def test_a_public_mesh_has_its_published_facts(facts):
             nhcs.read_mesh(path)
         return
     mesh = nhcs.read_mesh(path)
-    assert (mesh.dimension, len(mesh.points), mesh.component.max() + 1) == (facts["dimension"], facts["vertices"], facts["components"])
+    assert (mesh.dimension, len(mesh.points), mesh.component.max() + 1) == (
+        facts["dimension"],
+        facts["vertices"],
+        facts["components"],
+    )
     assert mesh.volumes.sum() == pytest.approx(facts["measure"], rel=1e-9)
     groups = {(g.dim, g.tag): g for g in mesh.groups}
     for expected in facts["groups"]:
@@ -49,5 +57,5 @@ def test_a_quirk_is_read_or_refused(path):
             nhcs.read_mesh(path)
         return
     mesh = nhcs.read_mesh(path)
-    assert mesh.volumes.sum() == pytest.approx(2 if path.stem == "tri_quad" else 1)
+    assert mesh.volumes.sum() == pytest.approx(2 if path.stem in ("tri_quad", "interface_2.2") else 1)
     check_simplest_field(mesh)

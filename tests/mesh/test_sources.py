@@ -39,7 +39,11 @@ def test_scikit_fem_and_pyvista_objects_keep_their_groups():
 
 @pytest.mark.parametrize("suffix", [".inp", ".vtu", ".mesh"])
 def test_other_formats_bring_their_sets_and_regions(tmp_path, suffix):
-    extra = {"cell_sets": {"1": [np.array([0])], "2": [np.array([1])]}} if suffix == ".inp" else {"cell_data": {"region": [[1, 2]]}}
+    extra = (
+        {"cell_sets": {"1": [np.array([0])], "2": [np.array([1])]}}
+        if suffix == ".inp"
+        else {"cell_data": {"region": [[1, 2]]}}
+    )
     meshio.Mesh(CUBE[:4], [("triangle", [[0, 1, 2], [0, 2, 3]])], **extra).write(tmp_path / f"a{suffix}")
     assert measures(nhcs.read_mesh(tmp_path / f"a{suffix}")) == {"1": 0.5, "2": 0.5}
 
@@ -52,7 +56,9 @@ def test_coincident_nodes_and_separate_components_are_reported():
 
 def test_one_piece_lying_on_another_is_refused():
     square = box(2, 3)
-    both = meshio.Mesh(np.vstack([square.p.T, 0.3 + square.p.T / 5]), [("triangle", np.vstack([square.t.T, square.t.T + 16]))])
+    both = meshio.Mesh(
+        np.vstack([square.p.T, 0.3 + square.p.T / 5]), [("triangle", np.vstack([square.t.T, square.t.T + 16]))]
+    )
     with pytest.raises(nhcs.InputError, match="overlapping"):
         nhcs.read_mesh(both)
 

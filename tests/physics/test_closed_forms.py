@@ -19,12 +19,16 @@ def rollers(dimension):
 def poisson(cells):
     exact = "sin(pi*x) * exp(y)"
     domain = {"conductivity": "1 + y", "source": f"((1 + y) * (pi^2 - 1) - 1) * {exact}"}
-    return nhcs.Poisson(box(2, cells), domain=domain, boundary={"all": {"value": exact}}), lambda x, y, z: np.sin(np.pi * x) * np.exp(y)
+    return nhcs.Poisson(
+        box(2, cells), domain=domain, boundary={"all": {"value": exact}}
+    ), lambda x, y, z: np.sin(np.pi * x) * np.exp(y)
 
 
 def indefinite(cells):
     domain = {"alpha": -35, "source": "(2*pi^2 - 35) * sin(pi*x) * sin(pi*y)"}
-    return nhcs.Helmholtz(box(2, 2 * cells), domain=domain, boundary={"all": {"value": 0}}), lambda x, y, z: np.sin(np.pi * x) * np.sin(np.pi * y)
+    return nhcs.Helmholtz(
+        box(2, 2 * cells), domain=domain, boundary={"all": {"value": 0}}
+    ), lambda x, y, z: np.sin(np.pi * x) * np.sin(np.pi * y)
 
 
 def surface(cells):
@@ -44,7 +48,9 @@ def test_the_error_falls_with_the_square_of_the_cell_size(case):
     errors = []
     for cells in (8, 16, 32):
         problem, exact = case(cells)
-        squares = ((nhcs.solve(problem).values - exact(*problem.mesh.points.T)) ** 2).reshape(len(problem.mesh.points), -1)
+        squares = ((nhcs.solve(problem).values - exact(*problem.mesh.points.T)) ** 2).reshape(
+            len(problem.mesh.points), -1
+        )
         errors.append(np.sqrt(problem.mesh.vertex_volumes @ squares.sum(axis=1)))
     slopes = -np.diff(np.log2(errors))
     assert ((slopes > 1.8) & (slopes < 2.2)).all()
@@ -53,13 +59,17 @@ def test_the_error_falls_with_the_square_of_the_cell_size(case):
 @pytest.mark.parametrize("case", [poisson, indefinite, solid])
 def test_the_reference_gains_at_least_three_orders_with_each_refinement(case):
     problem, exact = case(6)
-    coarse, fine = (np.linalg.norm(nhcs.solve_reference(problem, refine=n).values - exact(*problem.mesh.points.T)) for n in (0, 1))
+    coarse, fine = (
+        np.linalg.norm(nhcs.solve_reference(problem, refine=n).values - exact(*problem.mesh.points.T)) for n in (0, 1)
+    )
     assert fine < coarse / 7
 
 
 def test_the_reference_on_a_surface_is_the_limit_of_linear_elements():
     refined = nhcs.solve(nhcs.Helmholtz(sphere(1), domain={"alpha": 1, "source": "x*y + z"}, refine=5)).values[:18]
-    reference = nhcs.solve_reference(nhcs.Helmholtz(sphere(1), domain={"alpha": 1, "source": "x*y + z"}), refine=3).values
+    reference = nhcs.solve_reference(
+        nhcs.Helmholtz(sphere(1), domain={"alpha": 1, "source": "x*y + z"}), refine=3
+    ).values
     assert reference == pytest.approx(refined, abs=3e-4)
 
 
@@ -67,7 +77,9 @@ def test_the_reference_on_a_surface_is_the_limit_of_linear_elements():
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_two_layers_with_convection_carry_one_flux(solve, dimension):
     walls = {"hot": {"where": LEFT, "value": 100}, "cold": {"where": RIGHT, "transfer": 4, "ambient": 20}}
-    problem = nhcs.Poisson(halves(dimension, 4), region={"hard": {"conductivity": 10}}, boundary=walls, probes={"middle": [0.5, 0.3, 0]})
+    problem = nhcs.Poisson(
+        halves(dimension, 4), region={"hard": {"conductivity": 10}}, boundary=walls, probes={"middle": [0.5, 0.3, 0]}
+    )
     solution, flux = solve(problem), 80 / (0.5 + 0.05 + 0.25)
     assert solution.probes["middle"] == pytest.approx(100 - flux / 2)
     assert solution.reactions["hot"] == pytest.approx(flux)
@@ -89,7 +101,9 @@ def test_flux_is_positive_inward_and_a_source_leaves_through_what_is_held(solve)
 def test_a_pulled_plate_is_in_uniaxial_stress(solve, load, plane):
     strain = np.array([1, -0.25, -0.25] if plane == "stress" else [1 - 0.25**2, -0.25 * 1.25, 0]) * 10 / 200
     pulled = {"end": {"where": RIGHT} | ({"ux": strain[0]} if "ux" in load else load)}
-    solution = solve(nhcs.Elasticity(box(2, 3, 0.2), plane=plane, domain=STEEL | {"thickness": 0.5}, boundary=rollers(2) | pulled))
+    solution = solve(
+        nhcs.Elasticity(box(2, 3, 0.2), plane=plane, domain=STEEL | {"thickness": 0.5}, boundary=rollers(2) | pulled)
+    )
     across = 2.5 * (plane == "strain")
     assert solution.values == pytest.approx(solution.problem.mesh.points[:, :2] * strain[:2], abs=1e-9)
     assert abs(solution.field("stress") - [10, 0, across, 0, 0, 0]).max() < 1e-7
@@ -117,7 +131,9 @@ def test_pressure_all_round_a_solid_and_its_weight_reach_the_supports(solve):
 @both_methods
 def test_stress_is_not_smeared_across_an_interface(solve):
     stretch = rollers(2) | {"top": {"where": TOP, "uy": 1}}
-    grid = solve(nhcs.Elasticity(halves(2, 4), domain=STEEL, region={"hard": {"young": 900}}, boundary=stretch)).to_meshio()
+    grid = solve(
+        nhcs.Elasticity(halves(2, 4), domain=STEEL, region={"hard": {"young": 900}}, boundary=stretch)
+    ).to_meshio()
     cells = grid.cells[0].data
     expected = np.where(grid.points[cells, 0].mean(axis=1) < 0.5, 200, 900)
     assert abs(grid.point_data["stress"][cells, 1] - expected[:, None]).max() < 1e-6
@@ -137,7 +153,10 @@ def test_a_tilted_plate_gives_the_turned_answer(solve):
 @both_methods
 def test_points_of_a_solid_can_be_held_and_loaded(solve):
     cube = box(3, 2)
-    corner = {name: np.flatnonzero((at == cube.p.T).all(axis=1)) for name, at in {"o": [0, 0, 0], "a": [1, 0, 0], "b": [0, 1, 0], "top": [1, 1, 1]}.items()}
+    corner = {
+        name: np.flatnonzero((at == cube.p.T).all(axis=1))
+        for name, at in {"o": [0, 0, 0], "a": [1, 0, 0], "b": [0, 1, 0], "top": [1, 1, 1]}.items()
+    }
     mesh = meshio.Mesh(cube.p.T, [("tetra", cube.t.T)], point_sets=corner)
     supports = {"o": {"displacement": [0, 0, 0]}, "a": {"uy": 0, "uz": 0}, "b": {"uz": 0}, "top": {"force": [0, 0, -1]}}
     reactions = solve(nhcs.Elasticity(mesh, domain=STEEL, boundary=supports)).reactions

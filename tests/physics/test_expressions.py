@@ -15,7 +15,9 @@ from tests.support import box
 
 def value(text):
     with np.errstate(all="ignore"):
-        return np.ravel(Expression(text, "source", ["lambda"]).bind(np.array([[2.0, 3, 4]]))({"lambda": np.array([[5.0]])}))[0]
+        return np.ravel(
+            Expression(text, "source", ["lambda"]).bind(np.array([[2.0, 3, 4]]))({"lambda": np.array([[5.0]])})
+        )[0]
 
 
 @pytest.mark.parametrize(
@@ -29,7 +31,10 @@ def value(text):
         ("(x < y) + (y < z) - (1 < x < 2)", 2),
         ("where(x > 1 and y > 5 or not z == 0, 7, log(-1))", 7),
         ("min(x, y, 1) + max(x, z) + abs(−x)", 7),
-        ("atan2(y, x) + tanh(x) + tan(1) * cos(1) + sqrt(exp(z))", math.atan2(3, 2) + math.tanh(2) + math.sin(1) + math.e**2),
+        (
+            "atan2(y, x) + tanh(x) + tan(1) * cos(1) + sqrt(exp(z))",
+            math.atan2(3, 2) + math.tanh(2) + math.sin(1) + math.e**2,
+        ),
         ("+".join(["1"] * 200), 200),
     ],
     ids=lambda given: str(given)[:20],
@@ -75,7 +80,9 @@ def test_any_text_gives_a_number_or_our_error(text):
 
 def test_a_random_field_has_unit_variance_and_a_gaussian_covariance():
     sites = classical(nhcs.Poisson(box(2, 10))).discretisation.vertices
-    samples = np.array([make_field(f"random({seed})", 0.1, sites.mesh, "g")(sites) for seed in range(300)]).reshape(-1, 11, 11)
+    samples = np.array([make_field(f"random({seed})", 0.1, sites.mesh, "g")(sites) for seed in range(300)]).reshape(
+        -1, 11, 11
+    )
     assert abs(samples.mean()) < 0.05
     assert samples.var() == pytest.approx(1, abs=0.05)
     assert (samples[:, 1:] * samples[:, :-1]).mean() == pytest.approx(math.exp(-0.5), abs=0.05)
@@ -83,7 +90,9 @@ def test_a_random_field_has_unit_variance_and_a_gaussian_covariance():
 
 def test_a_field_may_be_a_formula_an_array_or_a_function():
     field = {"g": {"field": "gaussian", "length": 0.2}}
-    problem = nhcs.Poisson(box(2, 6), parameters=field, domain={"conductivity": "1 + g", "source": "g"}, boundary={"all": {"value": 0}})
+    problem = nhcs.Poisson(
+        box(2, 6), parameters=field, domain={"conductivity": "1 + g", "source": "g"}, boundary={"all": {"value": 0}}
+    )
     x, y, _ = problem.mesh.points.T
     expected = nhcs.solve(problem, {"g": "x + 2*y"}).values
     for given_as in (x + 2 * y, lambda x, y: x + 2 * y, lambda p: p[0] + 2 * p[1]):

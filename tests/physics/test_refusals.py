@@ -12,13 +12,23 @@ TWO = meshio.Mesh([[0, 0], [1, 0], [0, 1], [3, 0], [4, 0], [3, 1]], [("triangle"
 BOW_TIE = meshio.Mesh([[0, 0], [1, 0.5], [0, 1], [2, 0], [2, 1]], [("triangle", [[0, 1, 2], [1, 3, 4]])])
 
 CASES = [
-    (nhcs.Poisson, PLATE, {"boundary": {"Left": {"value": 0}}}, r'no group in plate_with_hole.msh. Did you mean "left"\?\nIts boundary groups are: bottom'),
+    (
+        nhcs.Poisson,
+        PLATE,
+        {"boundary": {"Left": {"value": 0}}},
+        r'no group in plate_with_hole.msh. Did you mean "left"\?\nIts boundary groups are: bottom',
+    ),
     (nhcs.Poisson, PLATE, {"region": {"left": {"source": 1}}}, "names no region"),
     (nhcs.Poisson, PLATE, {"domain": {"conductivty": 1}}, 'Did you mean "conductivity"'),
     (nhcs.Poisson, PLATE, {"domain": {"alpha": 1}}, 'unknown key "alpha"'),
     (nhcs.Poisson, PLATE, {"domain": {"source": 1, "SOURCE": 2}}, "twice"),
     (nhcs.Poisson, PLATE, {"boundary": {"a": {"where": "x < -1", "value": 0}}}, "selects nothing"),
-    (nhcs.Poisson, PLATE, {"domain": {"conductivity": "x - 0.5"}, "boundary": HELD}, r"conductivity must be positive, but is -.* at \("),
+    (
+        nhcs.Poisson,
+        PLATE,
+        {"domain": {"conductivity": "x - 0.5"}, "boundary": HELD},
+        r"conductivity must be positive, but is -.* at \(",
+    ),
     (nhcs.Poisson, PLATE, {"domain": {"source": "1/x"}, "boundary": HELD}, "source must be finite"),
     (nhcs.Poisson, PLATE, {"boundary": {"left": {"value": 0, "flux": 1}}}, "both value and flux"),
     (nhcs.Poisson, PLATE, {"boundary": {"left": {"ambient": 1}}}, "no transfer"),
@@ -39,10 +49,25 @@ CASES = [
     (nhcs.Elasticity, PLATE, {"domain": STEEL, "boundary": {"left": {"uz": 0}}}, "out of the mesh's plane"),
     (nhcs.Elasticity, PLATE, {"domain": STEEL, "boundary": {"left": {"force": [1]}}}, "list of 2"),
     (nhcs.Elasticity, PLATE, {"domain": STEEL, "boundary": {"bottom": {"uy": 0}}}, r"free to translate along x\."),
-    (nhcs.Elasticity, PLATE, {"domain": STEEL, "boundary": {"bottom": {"ux": 0}, "left": {"uy": 0}}}, r"free to rotate about z\."),
-    (nhcs.Elasticity, box(3, 1), {"domain": STEEL, "boundary": {"a": {"where": BOTTOM, "uy": 0, "uz": 0}}}, r"translate along x\."),
+    (
+        nhcs.Elasticity,
+        PLATE,
+        {"domain": STEEL, "boundary": {"bottom": {"ux": 0}, "left": {"uy": 0}}},
+        r"free to rotate about z\.",
+    ),
+    (
+        nhcs.Elasticity,
+        box(3, 1),
+        {"domain": STEEL, "boundary": {"a": {"where": BOTTOM, "uy": 0, "uz": 0}}},
+        r"translate along x\.",
+    ),
     (nhcs.Elasticity, box(3, 1), {"domain": STEEL, "plane": "stress"}, "plane is for flat meshes"),
-    (nhcs.Elasticity, BOW_TIE, {"domain": STEEL, "boundary": {"a": {"where": LEFT, "displacement": [0, 0]}}}, "touch only at a point"),
+    (
+        nhcs.Elasticity,
+        BOW_TIE,
+        {"domain": STEEL, "boundary": {"a": {"where": LEFT, "displacement": [0, 0]}}},
+        "touch only at a point",
+    ),
 ]
 
 
@@ -52,7 +77,10 @@ def test_a_bad_problem_is_refused_with_its_cause(kind, mesh, tables, cause):
         nhcs.solve(kind(mesh, **tables))
 
 
-@pytest.mark.parametrize(("query", "cause"), [({"kk": 1}, 'Did you mean "k"'), ({"k": np.nan}, "finite"), ({"k": -2}, "for k = -2"), ([1], "table")])
+@pytest.mark.parametrize(
+    ("query", "cause"),
+    [({"kk": 1}, 'Did you mean "k"'), ({"k": np.nan}, "finite"), ({"k": -2}, "for k = -2"), ([1], "table")],
+)
 def test_a_bad_query_is_refused_with_its_cause(query, cause):
     problem = nhcs.Poisson(PLATE, parameters={"k": 1}, domain={"conductivity": "k"}, boundary=HELD)
     with pytest.raises(nhcs.InputError, match=cause):

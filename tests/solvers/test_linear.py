@@ -93,7 +93,9 @@ def test_rollers_and_a_shuffled_order_of_unknowns():
     held = np.concatenate([basis.get_dofs(lambda x, i=i: x[i] == 0).all(f"u^{i + 1}") for i in (0, 1)])
     I = np.random.default_rng(0).permutation(basis.complement_dofs(held))
     condensed = skfem.condense(K, np.ones(basis.N), I=I)
-    assert skfem.solve(*condensed, solver=nhcs.skfem_solver(basis, I)) == pytest.approx(skfem.solve(*condensed), rel=1e-6)
+    assert skfem.solve(*condensed, solver=nhcs.skfem_solver(basis, I)) == pytest.approx(
+        skfem.solve(*condensed), rel=1e-6
+    )
 
 
 def test_the_preconditioner_serves_scipys_cg(plate):
@@ -123,6 +125,14 @@ def test_a_stall_falls_back_and_says_so_or_else_raises(plate, monkeypatch):
     assert failure.value.residual == pytest.approx(np.linalg.norm(A @ failure.value.iterate - b) / np.linalg.norm(b))
 
 
+def test_a_poor_estimate_of_the_spectrum_is_mended_without_a_factorisation(plate, monkeypatch):
+    basis, (A, b, _, I) = plate
+    monkeypatch.setattr("nhcs_fem.solvers.multigrid.LANCZOS_STEPS", 1)
+    solver = nhcs.skfem_solver(basis, I)
+    assert solver(A, b) == pytest.approx(spsolve(A, b), rel=1e-5)
+    assert "Multigrid" in repr(solver)
+
+
 @pytest.mark.parametrize("cells", [5, 70])
 def test_a_singular_system_raises(cells):
     basis, K = skfem_stiffness(box(2, cells, 0.2), False)
@@ -133,14 +143,21 @@ def test_a_singular_system_raises(cells):
 def test_an_empty_system_and_bad_arguments(plate):
     basis, (A, b, _, I) = plate
     assert nhcs.skfem_solver(basis, I[:0])(A[:0, :0], b[:0]).shape == (0,)
-    for matrix, load, cause in ((A, b[1:], "shape"), (A, b * np.nan, "finite"), (A * 1j, b, "real"), (A[1:], b, "shape")):
+    for matrix, load, cause in (
+        (A, b[1:], "shape"),
+        (A, b * np.nan, "finite"),
+        (A * 1j, b, "real"),
+        (A[1:], b, "shape"),
+    ):
         with pytest.raises(nhcs.InputError, match=cause):
             nhcs.skfem_solver(basis, I)(matrix, load)
 
 
 def test_threaded_kernels_and_calls_from_several_threads_give_the_serial_answers(monkeypatch):
     domain = {"young": "1 + a*x", "poisson": 0.3, "body_force": [0, -1]}
-    problem = nhcs.Elasticity(box(2, 50), parameters={"a": 0}, domain=domain, boundary={"wall": {"where": LEFT, "displacement": [0, 0]}})
+    problem = nhcs.Elasticity(
+        box(2, 50), parameters={"a": 0}, domain=domain, boundary={"wall": {"where": LEFT, "displacement": [0, 0]}}
+    )
 
     def stress(a):
         return nhcs.solve(problem, {"a": a}, tolerance=1e-10).field("von_mises")

@@ -14,7 +14,12 @@ def convection():
 
 
 def graded_material():
-    return nhcs.Poisson(box(2, 20), parameters={"a": {"range": [0, 1]}}, domain={"conductivity": "1 + a*x", "source": 1}, boundary={"all": {"value": 0}})
+    return nhcs.Poisson(
+        box(2, 20),
+        parameters={"a": {"range": [0, 1]}},
+        domain={"conductivity": "1 + a*x", "source": 1},
+        boundary={"all": {"value": 0}},
+    )
 
 
 def outcomes(problem, count):
@@ -23,7 +28,11 @@ def outcomes(problem, count):
     return basis, queries, [basis.outcome(d.system(d.queries([query]))) for query in queries]
 
 
-@pytest.mark.parametrize("build", [lambda: small_plate(mesh=holed(2, 45)), convection, graded_material], ids=["plate", "convection", "graded"])
+@pytest.mark.parametrize(
+    "build",
+    [lambda: small_plate(mesh=holed(2, 45)), convection, graded_material],
+    ids=["plate", "convection", "graded"],
+)
 def test_later_queries_need_no_iteration_and_still_meet_the_tolerance(build):
     problem = build()
     _, queries, found = outcomes(problem, 60)
@@ -37,7 +46,9 @@ def test_later_queries_need_no_iteration_and_still_meet_the_tolerance(build):
 
 def test_projection_is_given_up_where_it_does_not_help():
     field = {"g": {"field": "gaussian", "length": 0.1}}
-    problem = nhcs.Poisson(box(2, 20), parameters=field, domain={"conductivity": "exp(g)", "source": 1}, boundary={"all": {"value": 0}})
+    problem = nhcs.Poisson(
+        box(2, 20), parameters=field, domain={"conductivity": "exp(g)", "source": 1}, boundary={"all": {"value": 0}}
+    )
     basis, _, found = outcomes(problem, 100)
     assert basis.size < 15
     assert max(outcome.residual for outcome in found) <= 1e-8

@@ -24,9 +24,13 @@ def sweep(problem, folder, **options):
 
 
 def check_same(found, expected):
-    assert [(row["index"], row["nu"], row["status"]) for row in found] == [(row["index"], row["nu"], "converged") for row in expected]
+    assert [(row["index"], row["nu"], row["status"]) for row in found] == [
+        (row["index"], row["nu"], "converged") for row in expected
+    ]
     for column in ("max_abs", "max_von_mises", "reaction_top_y"):
-        assert [float(row[column]) for row in found] == pytest.approx([float(row[column]) for row in expected], rel=1e-5)
+        assert [float(row[column]) for row in found] == pytest.approx(
+            [float(row[column]) for row in expected], rel=1e-5
+        )
 
 
 @pytest.mark.parametrize("trained", [False, True])
@@ -61,7 +65,10 @@ def test_a_table_saved_another_way_gives_the_same_queries(tmp_path, variant):
     from nhcs_fem.sweep.plan import tabled
 
     (tmp_path / "t.csv").write_bytes(TABLES[variant])
-    assert [(q["nu"], q["lift"]) for q in tabled(small_plate(), tmp_path / "t.csv").queries()] == [(0.2, 0.125), (0.3, 0.01)]
+    assert [(q["nu"], q["lift"]) for q in tabled(small_plate(), tmp_path / "t.csv").queries()] == [
+        (0.2, 0.125),
+        (0.3, 0.01),
+    ]
 
 
 @pytest.mark.parametrize(
@@ -89,13 +96,21 @@ def test_a_bad_table_is_refused_before_any_work(tmp_path, text, cause):
 def test_a_failing_query_is_a_row_and_labels_stay_text(plate_model, tmp_path, trained):
     (tmp_path / "t.csv").write_text("label,nu\n=1+1,0.2\n@bad,0.7\n" + "plain,0.3\n" * 40)
     found = sweep(small_plate(), tmp_path, table=tmp_path / "t.csv", model=plate_model if trained else None)
-    assert [(row["label"], row["status"]) for row in found[:3]] == [("'=1+1", "converged"), ("'@bad", "bad input"), ("plain", "converged")]
+    assert [(row["label"], row["status"]) for row in found[:3]] == [
+        ("'=1+1", "converged"),
+        ("'@bad", "bad input"),
+        ("plain", "converged"),
+    ]
     assert "below 0.5" in found[1]["message"]
 
 
 def test_another_sweeps_folder_is_refused_and_left_alone(plate_model, tmp_path):
     before = sweep(small_plate(), tmp_path, samples=3)
-    changes = [(small_plate(plane="strain"), {}, "plane was stress"), (small_plate(), {"seed": 1}, "seed 1"), (small_plate(), {"model": plate_model}, "model was none")]
+    changes = [
+        (small_plate(plane="strain"), {}, "plane was stress"),
+        (small_plate(), {"seed": 1}, "seed 1"),
+        (small_plate(), {"model": plate_model}, "model was none"),
+    ]
     for problem, options, cause in changes:
         with pytest.raises(nhcs.InputError, match=cause):
             sweep(problem, tmp_path, samples=3, **options)
@@ -109,7 +124,9 @@ def test_another_sweeps_folder_is_refused_and_left_alone(plate_model, tmp_path):
 def test_a_table_cut_at_any_byte_resumes(tmp_path, seed):
     whole = sweep(small_plate(), tmp_path, samples=20)
     data = (tmp_path / "results.csv").read_bytes()
-    (tmp_path / "results.csv").write_bytes(data[: np.random.default_rng(seed).integers(data.index(b"\n") + 1, len(data))])
+    (tmp_path / "results.csv").write_bytes(
+        data[: np.random.default_rng(seed).integers(data.index(b"\n") + 1, len(data))]
+    )
     check_same(sweep(small_plate(), tmp_path, samples=20), whole)
 
 
@@ -154,7 +171,11 @@ def test_a_dask_cluster_gives_the_serial_results_though_a_worker_is_killed(seria
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client, ThreadPoolExecutor() as pool:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+        ThreadPoolExecutor() as pool,
+    ):
         victim, address = next(iter(client.run(os.getpid).values())), cluster.scheduler_address
         running = pool.submit(sweep, nhcs.load_case(PLATE), tmp_path / "a", samples=1500, scheduler=address)
         wait_for_rows(tmp_path / "a", 50)
@@ -162,4 +183,7 @@ def test_a_dask_cluster_gives_the_serial_results_though_a_worker_is_killed(seria
         assert not running.done()
         check_same(running.result(), serial)
         trained = {"samples": 40, "model": plate_model}
-        check_same(sweep(small_plate(), tmp_path / "b", scheduler=address, **trained), sweep(small_plate(), tmp_path / "c", **trained))
+        check_same(
+            sweep(small_plate(), tmp_path / "b", scheduler=address, **trained),
+            sweep(small_plate(), tmp_path / "c", **trained),
+        )

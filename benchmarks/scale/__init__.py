@@ -1,0 +1,1 @@
+"""The untrained solver against its peers, from ten thousand to a million unknowns."""

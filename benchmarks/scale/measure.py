@@ -1,0 +1,161 @@
+"""The measurements. Each runs in a process of its own."""
+
+import pickle
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import meshio
+import numpy as np
+import skfem
+from skfem.models.elasticity import lame_parameters, linear_elasticity
+from skfem.models.poisson import laplace
+
+import nhcs_fem as nhcs
+from benchmarks import large
+from benchmarks.harness import memory, timed
+from benchmarks.peers import PEERS, TOLERANCE
+from nhcs_fem.compiled import kernel, threaded
+from nhcs_fem.dec.complex import Complex
+from nhcs_fem.solvers.classical import classical
+
+COLUMNS = 16
+CHANGED = {"wave": 2}
+
+
+def _basis(kind: str, points: Any, cells: Any, **options: Any) -> Any:
+    mesh = (skfem.MeshTri if cells.shape[1] == 3 else skfem.MeshTet)(points.T.copy(), cells.T.copy())
+    return skfem.Basis(mesh, mesh.elem() if kind.startswith("poisson") else skfem.ElementVector(mesh.elem()), **options)
+
+
+def _warm_up(kind: str) -> None:
+    """Load the compiled kernels."""
+    small = skfem.MeshTri().refined(7) if kind.endswith("2d") else skfem.MeshTet().refined(4)
+    nhcs.solve(large.problem(kind, small))
+
+
+def whole(kind: str, path: Path, store: Path) -> dict[str, Any]:
+    """From our mesh in memory to the solution, and again after the material changes. Stores both systems."""
+    _warm_up(kind)
+    mesh = nhcs.read_mesh(path)
+    known, before = dict(vars(mesh)), memory(reset=True)
+
+    def from_scratch() -> Any:
+        fresh = replace(mesh)
+        vars(fresh).update(known)  # only what reading left behind
+        return nhcs.solve(large.problem(kind, fresh))
+
+    seconds, solution = timed(from_scratch, 3)
+    peak, problem = memory(), solution.problem
+    again = min(timed(lambda w=wave: nhcs.solve(problem, {"wave": w}))[0] for wave in (2, -2, 2))
+    solver, matrices = classical(problem), []
+    d = solver.discretisation
+    for query in ({}, CHANGED):
+        system = d.system(d.queries([query]))
+        matrices.append(
+            solver.operator.matrix(system.material[..., 0], system.transfer[:, 0])
+            .to_scipy()[d.free][:, d.free]
+            .sorted_indices()
+        )
+        matrices[-1].indices, matrices[-1].indptr = (
+            matrices[-1].indices.astype(np.int32),
+            matrices[-1].indptr.astype(np.int32),
+        )
+    store.write_bytes(
+        pickle.dumps((mesh.coordinates, mesh.cells, np.flatnonzero(d.free), matrices, system.body_load[d.free, 0]))
+    )
+    return {
+        "unknowns": d.unknowns,
+        "seconds": seconds,
+        "again": again,
+        "peak": peak,
+        "memory": peak - before,
+        "iterations": solution.iterations,
+    }
+
+
+def assembly(kind: str, path: Path) -> dict[str, float]:
+    """scikit-fem from its mesh to the condensed system: as it comes, and with one quadrature point a cell."""
+    mesh, (dimension, width), result = nhcs.read_mesh(path), large.KINDS[kind], {}
+    form = laplace if width == 1 else linear_elasticity(*lame_parameters(1, large.POISSON_RATIO))
+    load = skfem.LinearForm(lambda v, _: v if width == 1 else sum(v))
+    held = np.flatnonzero(np.repeat(mesh.points[:, 1] < 1e-9, width))
+    centroid = np.full((dimension, 1), 1 / (dimension + 1)), np.array([1 / 2 if dimension == 2 else 1 / 6])
+    for label, options in (("default", {}), ("one point", {"quadrature": centroid})):
+        built, basis = timed(lambda o=options: _basis(kind, mesh.coordinates, mesh.cells, **o))
+        result[f"{label} again"] = timed(lambda b=basis: skfem.condense(form.assemble(b), load.assemble(b), D=held))[0]
+        result[label] = built + result[f"{label} again"]
+    return result
+
+
+def plug_in(kind: str, name: str, store: Path, repeats: int) -> dict[str, Any]:
+    """One solver on the stored systems."""
+    points, cells, free, (matrix, changed), b = pickle.loads(store.read_bytes())  # noqa: S301 (our own scratch file)
+    peer = PEERS[name](_basis(kind, points, cells, elements=np.arange(1)), free)
+    if name == "nhcs-fem":
+        _warm_up(kind)
+    before, runs = memory(reset=True), []
+    for _ in range(repeats):
+        runs.append([timed(lambda: peer.set_up(matrix))[0], *timed(lambda: peer.solve(b))])
+        peak = memory() - before if len(runs) == 1 else peak  # noqa: F821
+    residual = np.linalg.norm(matrix @ runs[-1][2] - b) / np.linalg.norm(b)
+    if residual > 2 * TOLERANCE:
+        raise ArithmeticError(f"{name} left a residual of {residual:.1e}")
+    result = {
+        "set-up": min(run[0] for run in runs),
+        "solve": min(run[1] for run in runs),
+        "memory": peak,
+        "iterations": peer.iterations,
+    }
+    if repeats > 1:
+        many = b[:, None] * np.random.default_rng(0).uniform(0, 2, (len(b), 1 if name == "PyAMG" else COLUMNS))
+        result["many"] = timed(lambda: peer.solve(many), 2)[0] / many.shape[1]
+        result["again"] = min(
+            timed(lambda m=m: (peer.refresh(m), peer.solve(b)))[0] for m in [changed, changed * 1.5][: repeats - 1]
+        )
+    if name == "nhcs-fem":
+        result["bandwidth"] = _product_bandwidth(peer._solver._last[1]._multigrid)  # type: ignore[attr-defined]
+    return result
+
+
+def _product_bandwidth(multigrid: Any) -> list[float]:
+    """GB/s of the finest matrix times a vector, in float32 and float64, counting each array once."""
+    rates = []
+    for matrix in (multigrid._levels[0].matrix, multigrid.fine):
+        x, out = np.ones((2, matrix.pattern.rows * matrix.data.shape[1], 1), matrix.data.dtype)
+        moved = sum(a.nbytes for a in (matrix.data, matrix.pattern.columns, matrix.pattern.starts, x, out))
+        rates.append(moved / timed(lambda m=matrix, x=x, out=out: m.apply(x, out=out), 20)[0] / 1e9)
+    return rates
+
+
+@kernel
+def _triad(start: int, stop: int, a: Any, b: Any, c: Any) -> None:
+    for i in range(np.uint64(start), np.uint64(stop)):
+        a[i] += b[i] * c[i]
+
+
+def bandwidth() -> float:
+    """The machine's GB/s on all threads, by a += b * c on arrays far larger than its caches."""
+    a, b, c = np.ones((3, 20_000_000))
+    return 4 * a.nbytes / timed(lambda: threaded(_triad, len(a), len(a), a, b, c), 10)[0] / 1e9
+
+
+def reading(path: Path, ours: bool) -> dict[str, float]:
+    """Read an ASCII .msh; we also check it and build its complex."""
+
+    def read(source: Any) -> int:
+        complex_ = Complex(nhcs.read_mesh(source))
+        return int((complex_.d(0), complex_.d(1))[1].shape[0])
+
+    read(skfem.MeshTri())
+    seconds, cells = timed(lambda: read(path) if ours else len(meshio.gmsh.read(path).cells[-1].data), 2)
+    return {"seconds": seconds, "cells": cells, "peak": memory()}
+
+
+def adjoint(kind: str, path: Path) -> dict[str, float]:
+    """The differentiable solve, forward and backward, once its patterns are known."""
+    solve, times = nhcs.DifferentiableSolver(large.problem(kind, path)), []
+    for factor in (1, 2, 3):
+        forward, u = timed(lambda f=factor: solve((f * solve.material).requires_grad_()))
+        times.append((forward, timed(u.square().sum().backward)[0]))
+    return dict(zip(("forward", "backward"), np.min(times[1:], axis=0), strict=True))

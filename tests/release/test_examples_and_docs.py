@@ -1,0 +1,108 @@
+"""The examples, the code in the docs, and each benchmark at its smallest."""
+
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+
+import meshio
+import numpy as np
+import pytest
+
+import nhcs_fem as nhcs
+from tests.support import MESHES, ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def start(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+
+    return start
+
+
+def test_the_plate_example_reaches_its_accuracy_without_gmsh(example, tmp_path, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "gmsh", None)
+    example("plate_with_hole")
+    errors = dict(re.findall(r"^(P1|NHCS) +(\S+)", capsys.readouterr().out, re.MULTILINE))
+    assert float(errors["NHCS"]) < min(1e-6, float(errors["P1"]) / 20)
+    assert meshio.read(tmp_path / "plate_with_hole.vtu").point_data["displacement"][:, 1].max() == pytest.approx(0.12)
+    assert (tmp_path / "plate_with_hole.png").stat().st_size > 50_000
+
+
+def test_the_plate_example_explains_a_mesh_without_its_groups(example, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        example("plate_with_hole", MESHES / "bracket.msh")
+    assert "Its boundary groups are: wall, tip" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["poisson", "helmholtz", "composite"])
+def test_a_training_example_beats_linear_elements_even_when_cut_short(example, brief_training, name):
+    report = example(name)["model"].report
+    assert report.median < report.linear_median / 10
+
+
+def test_the_hidden_inclusion_is_found(example):
+    names = example("hidden_inclusion")
+    assert names["before"] / names["after"] > 300
+    grid = meshio.read("hidden_inclusion.vtu")
+    distance = np.linalg.norm(grid.points[grid.cells[0].data].mean(axis=1) - [0.6, 0.4, 0], axis=1)
+    conductivity = grid.cell_data["conductivity"][0]
+    assert np.median(conductivity[distance < 0.15]) == pytest.approx(8, rel=0.25)
+    assert np.median(conductivity[distance > 0.21]) == pytest.approx(1, rel=0.05)
+
+
+def test_the_other_examples_give_their_known_answers(example):
+    magnet = example("magnetostatics")
+    assert magnet["energy"] == pytest.approx(magnet["nedelec_energy"], rel=1e-6)
+    history = example("compliance")["history"]
+    assert history[-1] < 0.75 * history[0]
+    cube = example("skfem_plugin")
+    assert np.linalg.norm(cube["A"] @ cube["u"][cube["I"]] - cube["b"]) <= 1e-8 * np.linalg.norm(cube["b"])
+    bracket = nhcs.solve(nhcs.load_case(ROOT / "examples" / "bracket.toml"), {"down": 800, "sideways": 100})
+    assert bracket.reactions["wall"] == pytest.approx([0, 800, -100], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
+)
+def test_the_code_on_a_page_runs(page, run, tmp_path, brief_training, monkeypatch):
+    monkeypatch.setattr("nhcs_fem.learning.samples.default_refinement", lambda _: 0)
+    shutil.copy(MESHES / "plate_with_hole.msh", tmp_path)
+    names = {}
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            (tmp_path / "block.py").write_text(code, "utf-8")
+            names = runpy.run_path("block.py", names)
+        elif language == "toml":
+            (tmp_path / code.split()[1]).write_text(code, "utf-8")
+        else:
+            for line in re.findall(r"^nhcs (.*)", code, re.MULTILINE):
+                assert run(*shlex.split(line, comments=True))[0] == 0, line
+    assert list(tmp_path.glob("*.vtu"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere_and_its_tables_are_filled(page):
+    text = page.read_text("utf-8")
+    assert [link for link in re.findall(r"\]\((?!http)([^)#]+)", text) if not (page.parent / link).exists()] == []
+    assert "-->\n<!-- end" not in text
+
+
+@pytest.mark.parametrize(
+    ("name", "table"),
+    [("paper", "paper-plate"), ("accuracy", "closer"), ("queries", "untrained-sweeps"), ("scale", "scale-reading")],
+)
+def test_a_benchmark_runs_at_its_smallest(gmsh, tmp_path, name, table):
+    command = [sys.executable, "-m", f"benchmarks.{name}", "--quick", "--workers", "1", "--folder", tmp_path]
+    finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
+    assert len((tmp_path / f"{name}-quick" / f"{table}.md").read_text("utf-8").splitlines()) > 2

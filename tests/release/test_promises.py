@@ -1,0 +1,74 @@
+"""What users may rely on in every later release. These files may be added to, and never otherwise changed."""
+
+import csv
+import inspect
+import shutil
+from pathlib import Path
+
+import pytest
+import typer
+
+import nhcs_fem as nhcs
+from nhcs_fem.cli import app
+from nhcs_fem.dec.hodge import Decomposition
+from nhcs_fem.learning.report import Report
+from nhcs_fem.solvers.plugin import SkfemSolver
+from nhcs_fem.sweep.run import SweepResult
+
+HERE = Path(__file__).parent
+STORED = HERE / "version_1"
+MESH_MEMBERS = {"points", "cells", "groups", "warnings", "dimension", "volumes", "measure"}  # the rest are internal
+
+
+def signature(function):
+    found = inspect.signature(function)
+    return found.replace(
+        parameters=[p.replace(annotation=p.empty) for p in found.parameters.values()], return_annotation=found.empty
+    )
+
+
+def interface():
+    built_by_users = ("Poisson", "Helmholtz", "Elasticity", "Hodge", "DifferentiableSolver")
+    for thing in [*(getattr(nhcs, name) for name in nhcs.__all__), Decomposition, Report, SkfemSolver, SweepResult]:
+        name = thing.__name__
+        yield f"{name}{signature(thing) if inspect.isfunction(thing) or name in built_by_users else ''}"
+        if inspect.isclass(thing) and not issubclass(thing, Exception):
+            members = {
+                m for m in [*dir(thing), *getattr(thing, "__dataclass_fields__", ())] if m == "__call__" or m[0] != "_"
+            }
+            for member in sorted(members & MESH_MEMBERS if thing is nhcs.Mesh else members):
+                value = getattr(thing, member, None)
+                yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"nhcs {name} {flag}" for parameter in command.params for flag in parameter.opts)
+
+
+def test_the_public_names_signatures_and_flags_are_the_pinned_ones():
+    assert list(interface()) == (HERE / "interface.txt").read_text().splitlines()
+
+
+def test_every_export_is_documented():
+    page = (HERE.parents[1] / "docs" / "python.md").read_text("utf-8")
+    assert [name for name in nhcs.__all__ if f"`{name}" not in page] == []
+
+
+def results(folder):
+    with (folder / "results.csv").open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize(("case", "model"), [("heat", "heat"), ("heat", "heat_paper"), ("plate", "plate")])
+def test_a_version_1_case_model_and_sweep_open_and_give_their_stored_answers(tmp_path, case, model):
+    problem, stored = nhcs.load_case(STORED / f"{case}.toml"), results(STORED / f"{model}_sweep")
+    trained = nhcs.load_model(STORED / f"{model}.safetensors", problem)
+    assert trained.report.corrector
+    folder = shutil.copytree(STORED / f"{model}_sweep", tmp_path / "sweep")
+    (folder / "results.csv").write_bytes(b"".join((folder / "results.csv").read_bytes().splitlines(keepends=True)[:3]))
+    assert nhcs.run_sweep(problem, folder, samples=len(stored), model=trained, progress=False).resumed == 2
+    for now, then in zip(results(folder), stored, strict=True):
+        assert [now[key] for key in ("index", "status", *problem.defaults)] == [
+            then[key] for key in ("index", "status", *problem.defaults)
+        ]
+        for key in then:
+            if key.startswith(("max_", "probe_", "reaction_")):
+                assert float(now[key]) == pytest.approx(float(then[key]), rel=1e-4, abs=1e-6)
