@@ -60,6 +60,11 @@ def decode(data: bytes) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def is_legacy(data: bytes) -> bool:
+    """Whether `decode` has to guess a code page."""
+    return not wide_encoding(data) and data.decode(errors="ignore").encode() != data
+
+
 def relative_to(name: str, anchor: Path) -> Path:
     """Find a file that is named in the file `anchor`, with either kind of slash."""
     if "\0" in name or len(name.encode(errors="replace")) > 1000:

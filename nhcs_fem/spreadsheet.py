@@ -5,17 +5,23 @@ import io
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice, zip_longest
 from pathlib import Path
 
-from nhcs_fem.errors import InputError, listing
-from nhcs_fem.files import decode, read_bytes
+from nhcs_fem.errors import InputError, listing, suggestion
+from nhcs_fem.files import decode, is_legacy, read_bytes
 
 MAX_BYTES = 512 * 2**20
 TITLE_ROWS = 20  # the header is looked for this far down
+HEAD_CHARACTERS = 100_000  # and no further than this
 SEPARATORS = ",;\t|"
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _SPACED = re.compile(r"(?<=[0-9])[ \u00a0\u202f'’](?=[0-9]{3}(?![0-9]))")
+_NUMERIC = re.compile(r"[-+.,]*[0-9][-+0-9.,eE]*")
+_CALL = re.compile(r"\w\(")  # a formula, and so no remark
+_GARBLED = re.compile(r"[^\x00-\x7f]{3}|Ã[^\x00-\x7f]")  # what other encodings look like in Windows-1252
+_TOTALS = ("total", "totals", "grand total", "sum", "summe")
 
 
 def as_text(text: str) -> str:
@@ -58,40 +64,74 @@ class Sheet:
 
 
 def read_sheet(path: Path, recognise: Callable[[str], str | None], expected: list[str]) -> Sheet:
-    """Find the separator and the header by the columns that `recognise` knows. Any other column is refused."""
+    """Read the columns that `recognise` knows. Others are refused, unless they hold only remarks."""
     data = read_bytes(path, MAX_BYTES)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path.name} is a workbook. Save it as CSV.")
     text = decode(data).replace("\0", "")
-    head = "\n".join(text.split("\n", 4 * TITLE_ROWS)[:-1] or [text]) if text.count("\n") > 4 * TITLE_ROWS else text
-    candidates = [
-        (sum(recognise(cell) is not None for cell in cells), -line, -SEPARATORS.index(separator))
-        for separator in SEPARATORS
-        for (line, cells), _ in zip(_rows(head, separator, path), range(TITLE_ROWS), strict=False)
-    ]
-    known, line, order = max(candidates, default=(0, 0, 0))
-    if not known:
-        raise InputError(f"{path.name} has no header row that names any of: {listing(expected)}.")
-    rows = [row for row in _rows(text, SEPARATORS[-order], path) if row[0] >= -line]
-    header = rows.pop(0)[1]
-    if len(header) == 1 and SEPARATORS[-order] == "," and all(len(cells) <= 2 for _, cells in rows):
+    separator, first = _find_header(text, path, recognise, expected)
+    (_, header), *rows = (row for row in _rows(text, separator, path) if row[0] >= first)
+    header[0] = header[0].lstrip("# ")
+    rows = [row for row in rows if not _is_comment(row[1])]
+    if not rows:
+        raise InputError(f"{path.name} has a header but no rows.")
+    if len(header) == 1 and separator == "," and all(len(cells) <= 2 for _, cells in rows):
         rows = [(number, [",".join(cells)]) for number, cells in rows]  # one column, with decimal commas
-    used = [i for i, cell in enumerate(header) if cell]
-    columns = [recognise(header[i]) or "" for i in used]
-    for i, column in zip(used, columns, strict=True):
-        if not column or columns.count(column) > 1:
-            cause = "twice" if column else f"which is none of: {listing(expected)}"
-            raise InputError(f'{path.name} has the column "{header[i][:40]}" {cause}.')
     for number, cells in rows:
-        if any(cell for i, cell in enumerate(cells) if i not in used):
+        cells += [""] * (len(header) - len(cells))
+        if any(cell for name, cell in zip_longest(header, cells) if not name):
             raise InputError(
                 f"{path.name}, line {number}: a value stands in no named column. Check the separators and decimal "
                 "marks."
             )
-    if not rows:
-        raise InputError(f"{path.name} has a header but no rows.")
-    rows = [(number, [cells[i] if i < len(cells) else "" for i in used]) for number, cells in rows]
-    return Sheet(path.name, columns, rows, _decimal_mark(rows, SEPARATORS[-order]))
+    columns = _columns(path, header, rows, recognise, expected)
+    rows = [(number, [cells[i] for i in columns.values()]) for number, cells in rows]
+    if len(rows) > 2 and any(cell.lower().rstrip(":") in _TOTALS for cell in rows[-1][1]):
+        raise InputError(
+            f"{path.name}, line {rows[-1][0]} looks like a row of totals. Remove it, or label it otherwise."
+        )
+    for number, cells in rows if is_legacy(data) else ():
+        if any(map(_GARBLED.search, cells)):
+            raise InputError(
+                f"{path.name}, line {number}: the text's encoding is unclear. Save the table as CSV UTF-8."
+            )
+    return Sheet(path.name, list(columns), rows, _decimal_mark(rows, separator))
+
+
+def _find_header(text: str, path: Path, recognise: Callable[[str], str | None], expected: list[str]) -> tuple[str, int]:
+    """The separator and the line that give the most known names."""
+    candidates = [
+        (sum(recognise(cell.lstrip("# ")) is not None for cell in cells), -line, -order)
+        for order, separator in enumerate(SEPARATORS)
+        for line, cells in islice(_rows(text[:HEAD_CHARACTERS], separator, path), TITLE_ROWS)
+    ]
+    known, line, order = max(candidates, default=(0, 0, 0))
+    if not known:
+        raise InputError(f"{path.name} has no header row that names any of: {listing(expected)}.")
+    return SEPARATORS[-order], -line
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("# ") and not any(map(_NUMERIC.fullmatch, cells[1:]))
+
+
+def _columns(
+    path: Path,
+    header: list[str],
+    rows: list[tuple[int, list[str]]],
+    recognise: Callable[[str], str | None],
+    expected: list[str],
+) -> dict[str, int]:
+    columns: dict[str, int] = {}
+    for i, title in enumerate(header):
+        if name := recognise(title):
+            if columns.setdefault(name, i) != i:
+                raise InputError(f'{path.name} has the column "{name}" twice.')
+        elif (near := suggestion(title, expected)) or any(
+            _NUMERIC.fullmatch(c[i]) or _CALL.search(c[i]) for _, c in rows
+        ):
+            raise InputError(f'{path.name} has the column "{title[:40]}", which is none of: {listing(expected)}.{near}')
+    return columns
 
 
 def _rows(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -99,7 +139,7 @@ def _rows(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[str
     try:
         for row in reader:
             cells = [cell.strip().removeprefix("'") for cell in row]
-            if any(cells) and not cells[0].startswith("#"):
+            if any(cells):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise InputError(f"{path.name}, line {reader.line_num}: {error}.") from error
@@ -111,7 +151,7 @@ def _decimal_mark(rows: list[tuple[int, list[str]]], separator: str) -> str | No
         for cell in cells:
             text = _SPACED.sub("", cell.replace("−", "-"))
             marks = [c for c in text if c in ".,"]
-            if marks and re.fullmatch(r"[-+0-9.,eE]+", text) and not _GROUPED.fullmatch(text):
+            if marks and _NUMERIC.fullmatch(text) and not _GROUPED.fullmatch(text):
                 repeated = len(marks) > 1 and marks[0] == marks[-1]
                 return ("." if marks[0] == "," else ",") if repeated else marks[-1]
     commas = any("," in cell for _, cells in rows for cell in cells if _GROUPED.fullmatch(cell))

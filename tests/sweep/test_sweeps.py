@@ -56,6 +56,7 @@ TABLES = {
     "semicolons": TABLE.replace(",", ";").replace(".", ",").encode(),
     "tabs": TABLE.replace(",", "\t").replace("\n", "\r\n").encode(),
     "quoted commas": b'"nu","lift"\n"0,2","0,125"\n"0,3","0,01"\n',
+    "remarks": b"# nu,lift,Remarks\n0.2,0.125,as built\n# the next is new\n0.3,0.01,\n",
     "title": "Série 2,\n\n NU , Lift,\n0.2,0.125,\n,,\n0.3,0.01,\n\n".encode("cp1252"),
 }
 
@@ -79,6 +80,9 @@ def test_a_table_saved_another_way_gives_the_same_queries(tmp_path, variant):
         (TABLE + "0,2,0,1\n", "line 4: a value stands in no named column"),
         (TABLE + "0.2,nan\n", "line 4"),
         ("nu,lfit\n1,2\n", 'column "lfit"'),
+        (TABLE + "#DIV/0!,1\n", "line 4, column nu"),
+        ("label,nu\na,1\nb,2\nTotal,3\n", "totals"),
+        ("label,nu\nÍóðó,1\n", "encoding is unclear"),
         ("nu,NU\n1,2\n", "twice"),
         ("E;nu\n7.000;0\n", "thousands"),
         ("nu,lift\n", "no rows"),
@@ -86,7 +90,7 @@ def test_a_table_saved_another_way_gives_the_same_queries(tmp_path, variant):
     ],
 )
 def test_a_bad_table_is_refused_before_any_work(tmp_path, text, cause):
-    (tmp_path / "t.csv").write_text(text)
+    (tmp_path / "t.csv").write_text(text, "cp1252")
     with pytest.raises(nhcs.InputError, match=cause):
         sweep(small_plate(), tmp_path / "out", table=tmp_path / "t.csv")
     assert not (tmp_path / "out").exists()
