@@ -106,7 +106,8 @@ def _closer_look(bench: Bench, name: str) -> dict[str, list[float]]:
     """On new queries, against the reference refined twice: other measures, more steps, and scikit-fem's own P1."""
     problem, times = ABLATED[name](), 0 if bench.quick else 2
     model = nhcs.load_model(bench.folder / f"{_key(name, 'whole')}.safetensors", problem)
-    fine, d = ABLATED[name](nhcs.Poisson(problem.mesh, refine=times).mesh), classical(problem).discretisation
+    fine = ABLATED[name](nhcs.Poisson(problem.mesh, refine=times).mesh)
+    d = classical(problem).discretisation
     derived, count, rows = problem._derived_names()[0], len(problem.mesh.points), []
     for query in problem.sample(1 if bench.quick else 4, seed=2026):
         truth, linear, learned = nhcs.solve_reference(fine, query), nhcs.solve(problem, query), model.solve(query)
@@ -141,7 +142,8 @@ def _skfem_linear(problem: Any, query: dict[str, Any]) -> Any:
     basis = skfem.Basis(
         skfem.MeshTri(problem.mesh.coordinates.T.copy(), problem.mesh.cells.T.copy()), skfem.ElementTriP1(), intorder=4
     )
-    x, field = np.asarray(basis.global_coordinates()), classical(problem).discretisation.queries([query]).fields["g"][0]
+    x = np.asarray(basis.global_coordinates())
+    field = classical(problem).discretisation.queries([query]).fields["g"][0]
     source = field(Sites(problem.mesh, np.pad(x.reshape(2, -1).T, ((0, 0), (0, 1))))).reshape(x[0].shape)
     return skfem.solve(
         *skfem.condense(
@@ -162,10 +164,8 @@ def _row(run: dict[str, Any]) -> list[str]:
 
 def main() -> None:
     bench = start("accuracy", __doc__)
-    ablations, others = (
-        [(name, a) for a in reversed(ABLATIONS) for name in ABLATED],
-        [(name, "whole") for name in _problems(bench)],
-    )
+    ablations = [(name, a) for a in reversed(ABLATIONS) for name in ABLATED]
+    others = [(name, "whole") for name in _problems(bench)]
     for _ in run_in_order(partial(_run, bench), ablations + others, bench.workers):
         pass
     runs = {cell: bench.stored(_key(*cell)) for cell in ablations + others}

@@ -22,10 +22,10 @@ def mesh_file(bench: Bench, dimension: int, vertices: int) -> Path:
     return shapes.generate(path, lambda geometry: geometry.add_box(0, 1, 0, 1, 0, 1, mesh_size=1 / side), 3)
 
 
-def problem(kind: str, mesh: Any) -> Any:
-    """Held at y = 0 under a uniform load. `wave` changes the material field by up to a factor of e² either way."""
+def problem(kind: str, mesh: Any, varying: bool = False) -> Any:
+    """Held at y = 0 under a uniform load. A `varying` material is a field that the parameter `wave` sets."""
     dimension, width = KINDS[kind]
-    material, parameters = "exp(wave * sin(9*x) * cos(7*y))", {"wave": 0}
+    material, parameters = "exp(wave * (sin(9*x) * cos(7*y)))" if varying else 1, {"wave": 0}
     if width == 1:
         held = {"bottom": {"where": "y < 1e-9", "value": 0}}
         return nhcs.Poisson(mesh, parameters=parameters, domain={"conductivity": material, "source": 1}, boundary=held)

@@ -42,7 +42,8 @@ def prepared(mesh: nhcs.Mesh, element: Any, times: int, factoriser: str, steps: 
     free = basis.complement_dofs(top, basis.get_dofs(lambda x: x[1] < 1e-9).all())
     forms = (lambda u, v, _: ddot(sym_grad(u), sym_grad(v)), lambda u, v, _: trace(sym_grad(u)) * trace(sym_grad(v)))
     whole = [skfem.BilinearForm(form).assemble(basis)[free] for form in forms]
-    (shear, bulk), loads = (k[:, free] for k in whole), [-np.asarray(k[:, top].sum(axis=1)) for k in whole]
+    (shear, bulk) = (k[:, free] for k in whole)
+    loads = [-np.asarray(k[:, top].sum(axis=1)) for k in whole]
     peer, seen = PEERS[factoriser](), free < 2 * len(mesh.points)
     peer.set_up((shear + bulk / 3).tocsr())
 
@@ -58,7 +59,7 @@ def prepared(mesh: nhcs.Mesh, element: Any, times: int, factoriser: str, steps: 
             alpha = rho / np.einsum("ij,ij->j", p, q)
             x, r = x + alpha * p, r - alpha * q
         u = np.zeros((2 * len(mesh.points), len(queries)))
-        u[free[seen]], u[top[top < len(u)]] = x[seen], 1  # type: ignore[index]
+        u[free[seen]], u[top[top < len(u)]] = x[seen], 1
         return u * lift
 
     return solve
@@ -69,18 +70,16 @@ def plate(bench: Bench) -> dict[str, Any]:
     model = nhcs.train(problem, progress=False, **({"minutes": 0.01, "truth": 0} if bench.quick else {}))
     model.save(bench.folder / "plate.safetensors")
     d, queries = classical(problem).discretisation, problem.sample(8 if bench.quick else 64, seed=2026)
-    truth, basis = (
-        solved(d, queries, [Oracle(problem, 0 if bench.quick else 2)(queries)]),
-        ReducedBasis(classical(problem)),
-    )
+    truth = solved(d, queries, [Oracle(problem, 0 if bench.quick else 2)(queries)])
+    basis = ReducedBasis(classical(problem))
 
-    def judge(solve: Solve, batches: bool = True) -> dict[str, float]:
-        batch, values = timed(lambda: solve(queries), 3)
-        single = float(np.median([timed(lambda q=query: solve([q]), 3)[0] for query in queries[:16]]))
+    def judge(solve: Solve) -> dict[str, float]:
+        batch, values = timed(lambda: solve(queries), 5)
+        single = timed(lambda: [solve([query]) for query in queries], 3)[0]
         return {
-            "error": float(np.median(truth.errors(values))),
-            "single": single,
-            "batch": batch / len(queries) if batches else single,
+            "error": np.median(truth.errors(values)),
+            "single": single / len(queries),
+            "batch": batch / len(queries),
         }
 
     def stacked(solutions: Any) -> Any:
@@ -88,8 +87,7 @@ def plate(bench: Bench) -> dict[str, Any]:
 
     rows = {
         "NHCS": judge(lambda some: stacked(model.solve_many(some))),
-        "P1, same mesh, `nhcs.solve`": judge(lambda some: stacked(nhcs.solve(problem, q) for q in some[:64]))
-        | {"single": timed(lambda: [nhcs.solve(problem, q) for q in queries])[0] / len(queries)},
+        "P1, same mesh, `nhcs.solve`": judge(lambda some: stacked(nhcs.solve(problem, q) for q in some)),
         "P1, same mesh, reduced basis": judge(
             lambda some: stacked(basis.outcome(d.system(d.queries([q]))) for q in some)
         ),

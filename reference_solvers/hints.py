@@ -99,11 +99,9 @@ class Hints(nn.Module):
             images.append(image)
             targets[sample, self._free] = solve(residual) / size
         self._gain.fill_(float(targets.std()))
-        inputs, outputs, free = (
-            torch.tensor(np.array(images), dtype=torch.float32),
-            torch.tensor(targets) / self._gain,
-            torch.tensor(self._free),
-        )
+        inputs = torch.tensor(np.array(images), dtype=torch.float32)
+        outputs = torch.tensor(targets) / self._gain
+        free = torch.tensor(self._free)
         optimiser = torch.optim.Adam(self._net.parameters(), fused=True)
         schedule, losses = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, total_steps=steps), []
         for _ in range(steps):

@@ -72,10 +72,8 @@ def _fields(judged: Judged) -> Figure:
     figure, panels = _panels(3, 5, 2.9)
     for row, (name, sizes) in zip(panels, judged.items(), strict=True):
         size, cell = min(sizes.items())
-        mesh, shown = (
-            paper_problem(name, size).mesh,
-            {LABELS[m]: cell["methods"][m]["field"] for m in list(LABELS)[:4]},
-        )
+        mesh = paper_problem(name, size).mesh
+        shown = {LABELS[m]: cell["methods"][m]["field"] for m in list(LABELS)[:4]}
         truth = np.reshape(cell["truth"], (len(mesh.points), -1))[:, 0]
         for axes, (title, values) in zip(
             row, ({f"{name}: true {'ux' if name == 'plate' else 'u'}": truth} | shown).items(), strict=True

@@ -57,7 +57,8 @@ def _methods(bench: Bench, name: str, size: int, problem: Any) -> dict[str, Meth
 def judge(bench: Bench, name: str, size: int) -> dict[str, Any]:
     """Errors, times and iterations; one field and residual history each; and a query outside the family."""
     problem = paper_problem(name, size)
-    d, queries = classical(problem).discretisation, problem.sample(2 if bench.quick else 16, HELD_OUT_SEED)
+    d = classical(problem).discretisation
+    queries = problem.sample(2 if bench.quick else 16, HELD_OUT_SEED)
     reference = Oracle(problem, 0 if bench.quick else 2 if name == "plate" else 1)
     truth = solved(d, queries, [(reference if name == "plate" else Oracle(problem, EXACT))(queries)])
     stray: Any = [{"stray": 1} | ({} if name == "plate" else {f"a{n}": 0 for n in MODES})]

@@ -88,10 +88,8 @@ def hints_for(problem: Any, saved: Any = None) -> Hints:
 
 
 def _hints(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, Any]:
-    hints, steps = (
-        hints_for(problem),
-        HINTS_STEPS[bench.budget] * (2 if bench.budget == "full" and cell[1] == "plate" else 1),
-    )
+    hints = hints_for(problem)
+    steps = HINTS_STEPS[bench.budget] * (2 if bench.budget == "full" and cell[1] == "plate" else 1)
     systems = [condensed(problem, query)[::2] for query in problem.sample(1 if cell[1] == "poisson" else 16)]
     losses = hints.fit(systems, 32 if bench.quick else HINTS_SAMPLES, steps)
     save_file(hints.state_dict(), weights_path(bench, cell))
@@ -99,20 +97,16 @@ def _hints(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, 
 
 
 def _ddec(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, Any]:
-    d, complex_, queries = (
-        classical(problem).discretisation,
-        Complex(problem.mesh),
-        problem.sample(DDEC_SAMPLES[bench.budget]),
-    )
+    d = classical(problem).discretisation
+    complex_ = Complex(problem.mesh)
+    queries = problem.sample(DDEC_SAMPLES[bench.budget])
     delta, edges = complex_.d(0), complex_.simplices(1)
     cotangents = -(delta.T @ star(complex_, 1, np.ones(len(problem.mesh.cells))) @ delta).tocsr()[
         edges[:, 0], edges[:, 1]
     ]
     sides = cotangents > 1e-9  # a grid's diagonals have no weight
-    model, samples = (
-        Ddec(edges[sides], cotangents[sides], d.free),
-        solved(d, queries, [Oracle(problem, EXACT)(queries)]),
-    )
+    model = Ddec(edges[sides], cotangents[sides], d.free)
+    samples = solved(d, queries, [Oracle(problem, EXACT)(queries)])
     optimiser = torch.optim.Adam(model.parameters(), 1e-3, fused=True)
     errors = model.epoch(optimiser, samples.system.body_load.T.copy(), samples.values.T.copy())
     return {"error": float(np.median(errors[-32:]))}

@@ -46,7 +46,8 @@ def whole(kind: str, path: Path, store: Path) -> dict[str, Any]:
         return nhcs.solve(large.problem(kind, fresh))
 
     seconds, solution = timed(from_scratch, 3)
-    peak, problem = memory(), solution.problem
+    peak, problem = memory(), large.problem(kind, mesh, varying=True)
+    nhcs.solve(problem)
     again = min(timed(lambda w=wave: nhcs.solve(problem, {"wave": w}))[0] for wave in (2, -2, 2))
     solver, matrices = classical(problem), []
     d = solver.discretisation
@@ -94,17 +95,17 @@ def plug_in(kind: str, name: str, store: Path, repeats: int) -> dict[str, Any]:
     peer = PEERS[name](_basis(kind, points, cells, elements=np.arange(1)), free)
     if name == "nhcs-fem":
         _warm_up(kind)
-    before, runs = memory(reset=True), []
+    before, runs, peaks = memory(reset=True), [], []
     for _ in range(repeats):
         runs.append([timed(lambda: peer.set_up(matrix))[0], *timed(lambda: peer.solve(b))])
-        peak = memory() - before if len(runs) == 1 else peak  # noqa: F821
+        peaks.append(memory() - before)
     residual = np.linalg.norm(matrix @ runs[-1][2] - b) / np.linalg.norm(b)
     if residual > 2 * TOLERANCE:
         raise ArithmeticError(f"{name} left a residual of {residual:.1e}")
     result = {
         "set-up": min(run[0] for run in runs),
         "solve": min(run[1] for run in runs),
-        "memory": peak,
+        "memory": peaks[0],
         "iterations": peer.iterations,
     }
     if repeats > 1:
@@ -114,7 +115,7 @@ def plug_in(kind: str, name: str, store: Path, repeats: int) -> dict[str, Any]:
             timed(lambda m=m: (peer.refresh(m), peer.solve(b)))[0] for m in [changed, changed * 1.5][: repeats - 1]
         )
     if name == "nhcs-fem":
-        result["bandwidth"] = _product_bandwidth(peer._solver._last[1]._multigrid)  # type: ignore[attr-defined]
+        result["bandwidth"] = _product_bandwidth(peer._solver._last[1]._multigrid)
     return result
 
 

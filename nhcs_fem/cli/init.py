@@ -23,7 +23,8 @@ def init(
     from nhcs_fem.mesh.read import read_mesh
     from nhcs_fem.physics.tables import choice
 
-    physics, path = choice(physics, PHYSICS, "--physics"), check_output(output or Path(f"{mesh.stem}.toml"))
+    physics = choice(physics, PHYSICS, "--physics")
+    path = check_output(output or Path(f"{mesh.stem}.toml"))
     if path.exists():
         raise InputError(f"{path} exists, and may hold your work. Remove it, or choose another name with -o.")
     read = read_mesh(mesh)

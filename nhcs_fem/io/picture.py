@@ -75,7 +75,8 @@ def _by_matplotlib(scene: Scene, path: Path) -> None:
     from matplotlib.tri import Triangulation
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    figure, width = (Figure(figsize=(8, 7), layout="constrained"), 0.25 * (len(scene.triangles) <= MAX_OUTLINED))
+    figure = Figure(figsize=(8, 7), layout="constrained")
+    width = 0.25 * (len(scene.triangles) <= MAX_OUTLINED)
     if scene.points.shape[1] == 2:
         axes = figure.add_subplot(aspect="equal")
         triangulation = Triangulation(scene.points[:, 0], scene.points[:, 1], scene.triangles)

@@ -18,7 +18,12 @@ def render(scene_path: str, picture_path: str) -> None:
         "width": 0.06, "fmt": "%.3g", "color": "black", "title_font_size": 22, "label_font_size": 20,
     }  # fmt: skip
     edges = {"show_edges": bool(scene["outlined"]), "edge_color": "white", "edge_opacity": 0.25}
-    colours = {"scalars": scene["values"], "cmap": str(scene["colours"]), "lighting": not flat, "ambient": 0.2 * (not flat)}
+    colours = {
+        "scalars": scene["values"],
+        "cmap": str(scene["colours"]),
+        "lighting": not flat,
+        "ambient": 0.2 * (not flat),
+    }
     plotter.add_mesh(surface, scalar_bar_args=bar, **colours, **edges)
     plotter.add_text(str(scene["caption"]), position="lower_right", font_size=10, color="gray")
     if flat:

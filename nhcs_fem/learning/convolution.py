@@ -48,10 +48,8 @@ class CompiledCorrector:
         source, target = np.zeros((2, batch * self._plane, CHANNELS), np.float32)
         pixels = (self._pixels + self._plane * np.arange(batch)[:, None]).ravel()
         source[pixels, :channels] = image.transpose(2, 0, 1).reshape(-1, channels)
-        groups, sizes = (
-            np.resize(pixels, (-(-len(pixels) // _TOGETHER), _TOGETHER)),
-            (size(_TOGETHER), size(CHANNELS)),
-        )
+        groups = np.resize(pixels, (-(-len(pixels) // _TOGETHER), _TOGETHER))
+        sizes = (size(_TOGETHER), size(CHANNELS))
         for depth, (rows, bias) in enumerate(self._layers, start=1):
             floor = np.float32(0 if depth < len(self._layers) else -np.inf)
             threaded(

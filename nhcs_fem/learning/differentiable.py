@@ -77,7 +77,8 @@ def _array(tensor: Tensor) -> Array:
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, owner: DifferentiableSolver, material: Tensor, load: Tensor, held: Tensor) -> Tensor:
-        solver, u = owner._solver(_array(material)), _array(held).reshape(-1, 1) * ~owner._d.free[:, None]
+        solver = owner._solver(_array(material))
+        u = _array(held).reshape(-1, 1) * ~owner._d.free[:, None]
         u += owner._solve(solver, solver.matrix.apply(u, -1, _array(load).reshape(-1, 1)))
         context.state = owner, solver, u[:, 0], [tensor.device for tensor in (material, load, held)]
         return torch.tensor(u, device=material.device).view(load.shape)

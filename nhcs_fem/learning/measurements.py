@@ -90,7 +90,8 @@ def _samples(d: Discretisation, cases: Any) -> Samples:
         raise InputError(
             f"{len(cases):,} cases at {len(sensors):,} places are past the limit of {MAX_READINGS:,} pairs."
         )
-    every, at = (np.vstack(readings), (number_of.ravel(), np.repeat(np.arange(len(cases)), [len(p) for p in places])))
+    every = np.vstack(readings)
+    at = (number_of.ravel(), np.repeat(np.arange(len(cases)), [len(p) for p in places]))
     sums, counts = np.zeros((2, len(sensors), len(cases), d.width))
     np.add.at(sums, at, np.nan_to_num(every))  # a sensor that was read twice counts with its mean
     np.add.at(counts, at, np.isfinite(every))
@@ -133,7 +134,8 @@ def _read_field(path: Path, problem: Problem) -> Array:
     found = [values for key, values in grid.point_data.items() if key.lower() == name]
     if not found:
         raise InputError(f'{path.name} has no point data called "{name}". It has: {listing(grid.point_data)}.')
-    values, width = np.asarray(found[0], dtype=float).reshape(len(grid.points), -1), len(problem._components)
+    values = np.asarray(found[0], dtype=float).reshape(len(grid.points), -1)
+    width = len(problem._components)
     values = values @ mesh.frame.T if width > 1 and values.shape[1] == 3 else values
     if values.shape[1] != width:
         raise InputError(f'{path.name}: "{name}" has {values.shape[1]} components, not {width}.')

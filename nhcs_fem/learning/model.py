@@ -40,7 +40,8 @@ class Model:
         """Answer many queries, several to each pass over the matrices. The answers are those of `solve`."""
         if isinstance(queries, dict | str):
             raise InputError("solve_many takes a list of queries, each a dict of parameters.")
-        remaining, size = (iter(queries), max(BATCH_UNKNOWNS // self._structure.discretisation.unknowns // 8, 1) * 8)
+        remaining = iter(queries)
+        size = max(BATCH_UNKNOWNS // self._structure.discretisation.unknowns // 8, 1) * 8
         return [s for batch in iter(lambda: list(islice(remaining, size)), []) for s in self._solve_batch(batch)]
 
     def save(self, path: PathLike) -> None:

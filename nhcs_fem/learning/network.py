@@ -26,11 +26,9 @@ class Corrector(nn.Module):
     def __init__(self, structure: Structure) -> None:
         super().__init__()
         raster, self._plain = structure.raster, structure.fixed_steps is not None
-        self._shape, self._to_image, self._from_image = (
-            raster.grid.shape,
-            SparseMap(raster.to_image),
-            SparseMap(raster.from_image),
-        )
+        self._shape = raster.grid.shape
+        self._to_image = SparseMap(raster.to_image)
+        self._from_image = SparseMap(raster.from_image)
         widths = structure.layer_widths
         convolution = nn.Conv2d if len(self._shape) == 2 else nn.Conv3d
         layers = [convolution(widths[i], widths[i + 1], 3, padding=1, dtype=torch.float32) for i in range(LAYERS)]
@@ -75,10 +73,8 @@ class Network(nn.Module):
             SparseMap, (form.root, structure.to_vertices, structure.to_edges)
         )
         self.tangents = nn.Buffer(torch.tensor(form.tangents[..., None]))
-        self.volumes, self.lumped = (
-            nn.Buffer(torch.tensor(mesh.volumes)),
-            nn.Buffer(torch.tensor(mesh.vertex_volumes)),
-        )
+        self.volumes = nn.Buffer(torch.tensor(mesh.volumes))
+        self.lumped = nn.Buffer(torch.tensor(mesh.vertex_volumes))
         self.free = nn.Buffer(torch.tensor(structure.discretisation.free).view(len(mesh.points), -1, 1))
 
     def group(self, name: str) -> list[nn.Parameter]:
@@ -138,7 +134,8 @@ class Network(nn.Module):
         if system.body_load.any():
             density = rowwise(1 / self.lumped, self.tensor(system.body_load).view(shape))
             load = load + self._weighted(torch.ones_like(self.volumes)[:, None], density, mass)
-        reacts, transfer = (d.width == 1 and system.material[:, 1].any(), np.zeros((len(self.lumped), 1, len(system))))
+        reacts = d.width == 1 and system.material[:, 1].any()
+        transfer = np.zeros((len(self.lumped), 1, len(system)))
         transfer[d.robin, 0] = system.transfer
         robin, directions = self.tensor(transfer), rowwise(scale, self.tangents)
 

@@ -1,6 +1,6 @@
 """The tuned query path: the learned operator as assembled matrices, on compiled kernels, in SIMD lanes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -102,11 +102,11 @@ class QueryPath:
         answers = Answers(
             np.empty((count, d.unknowns)), np.empty((count, len(d.fixed))), np.zeros(count, int), *np.ones((2, count))
         )
-        groups, step_sizes = (
-            self.preconditioner.plan(system)
-            if plan is None
-            else ({b"": list(range(count))}, plan.step_size * self.structure.unit(system.material))
-        )
+        if plan is None:
+            groups, step_sizes = self.preconditioner.plan(system)
+        else:
+            groups = {b"": list(range(count))}
+            step_sizes = plan.step_size * self.structure.unit(system.material)
         for key, members in groups.items():
             for chosen, carried in lane_groups(len(members), self._operator.affine):
                 columns = np.array(members)[carried]
@@ -120,36 +120,27 @@ class QueryPath:
         return answers
 
     def _solve_lanes(self, system: System, key: bytes, step_sizes: Array, steps: int | None) -> tuple[Array, ...]:
-        structure, d, residual = self.structure, self._d, self._residual(system)
-        u = start(structure, system)
+        structure, d, plan = self.structure, self._d, self.structure.fixed_steps
+        residual, u = self._residual(system), start(structure, system)
+        solver = None if plan else self.preconditioner.solver(key)
         first: list[Array] = []
 
         def precondition(r: Array) -> Array:
             if not first:
                 first.append(self._free_norm(r))
-            if structure.fixed_steps is not None:
-                return np.asarray(r * (d.free[:, None] / self._mass) * step_sizes)
-            step = solver.approximate(r, REDUCTION, roughly=True)
+            step = solver.approximate(r, REDUCTION, roughly=True) if solver else r * (d.free[:, None] / self._mass)
             step *= step_sizes
             return step
 
-        if structure.fixed_steps is None:
-            solver = self.preconditioner.solver(key)
+        sizes = size(d.width), size(len(system))
+        if steps := steps or (plan and plan.steps):
+            u, taken = correct(residual, precondition, u, steps), np.full(len(system), steps)
         else:
-            steps = steps or structure.fixed_steps.steps
-        sizes, taken = (size(d.width), size(len(system))), np.zeros(len(system), int)
-        if steps:
-            u, taken = correct(residual, precondition, u, steps), taken + steps
-        else:
-            before = np.full(len(system), np.inf)
-            for count, (u, step) in enumerate(richardson(residual, precondition, u), start=1):  # noqa: B020
-                if _settle(u, step, count, before, taken, step_sizes, *sizes) or count == MAX_STEPS:
-                    break
+            u, taken = _until_settled(richardson(residual, precondition, u), step_sizes, sizes)
         r = residual(u)
         forces, left = r[d.fixed], self._free_norm(r)
-        classical = structure.classical.operator.residual(
-            system.material, system.transfer, system.body_load + system.boundary_load
-        )
+        load = system.body_load + system.boundary_load
+        classical = structure.classical.operator.residual(system.material, system.transfer, load)
         variation = _variation(u, *sizes)[0] * structure.modulus(system.material)
         corrections = self._free_norm(classical(u)) / (variation + 1e-300)
         return u.T, forces.T, taken * np.isfinite(left), left / (first[0] + 1e-300), corrections
@@ -157,6 +148,18 @@ class QueryPath:
     def _free_norm(self, r: Array) -> Array:
         r[self._d.fixed] = 0
         return np.sqrt(np.einsum("ij,ij->j", r, r))
+
+
+def _until_settled(
+    iterates: Iterator[tuple[Array, Array]], step_sizes: Array, sizes: tuple[Size, Size]
+) -> tuple[Array, Array]:
+    """The last iterate, and the steps that each lane took to converge: 0 if it did not."""
+    before, taken = np.full(len(step_sizes), np.inf), np.zeros(len(step_sizes), int)
+    for count in range(1, MAX_STEPS + 1):
+        u, step = next(iterates)
+        if _settle(u, step, count, before, taken, step_sizes, *sizes):
+            break
+    return u, taken
 
 
 @kernel

@@ -25,6 +25,37 @@ WARM_UP = 0.1  # of a stage
 REFRESH_FITTING, REFRESH_SHARED, REFRESH_OWN = 2, 50, 1000
 
 
+class _Descent:
+    """AdamW on a stage's groups of parameters: warmed up and annealed, or else cut on plateaus as in the paper."""
+
+    def __init__(self, network: Network, stage: Stage, anneals: bool) -> None:
+        network.requires_grad_(False)
+        groups = [
+            {"params": [parameter.requires_grad_() for parameter in network.group(name)], "lr": rate, "peak": rate}
+            for name, rate in stage.rates.items()
+        ]
+        betas = 0.9, 0.99 if anneals else 0.999
+        self._optimiser = torch.optim.AdamW(groups, betas=betas, weight_decay=WEIGHT_DECAY, fused=True)
+        self._anneals, self._plateau = anneals, None
+        if plateau := stage.plateau:
+            self._plateau = torch.optim.lr_scheduler.ReduceLROnPlateau(
+                self._optimiser, "min", plateau.factor, plateau.patience, plateau.threshold, min_lr=plateau.floor
+            )
+
+    def step(self, loss: torch.Tensor, progress: float) -> None:
+        if self._anneals:
+            for group in self._optimiser.param_groups:
+                group["lr"] = group["peak"] * min(progress / WARM_UP, (1 + math.cos(math.pi * progress)) / 2)
+        if loss.requires_grad and loss.isfinite():
+            self._optimiser.zero_grad()
+            loss.backward()
+            self._optimiser.step()
+
+    def end_epoch(self, loss: float) -> None:
+        if self._plateau:
+            self._plateau.step(loss)
+
+
 class Trainer:
     """`best` is a whole, validated model at every moment, so training can stop at any."""
 
@@ -41,7 +72,9 @@ class Trainer:
         self._structure, self._network, self._recipe = structure, network, recipe
         self._training, self._validation, self._fresh = training, validation, fresh
         self._objective = Objective(structure, network, training)
-        self._centre, self._random = (central_coefficients(structure.discretisation), np.random.default_rng(seed))
+        self._centre = central_coefficients(structure.discretisation)
+        self._random = np.random.default_rng(seed)
+        self._paper = recipe.fixed_steps is not None
         self.history: list[Epoch] = []
         self.hurried = False  # whether the time limit cut a stage short
         self._keep(self._validate())
@@ -74,69 +107,42 @@ class Trainer:
         for number, stage in enumerate(stages):
             state, error = self._state, self._best_error
             self._stage(stage, bars, started, (deadline - time.perf_counter()) * costs[number] / sum(costs[number:]))
-            if self._recipe.fixed_steps is None:  # the paper carries on from its last weights
-                values, self._network.corrects = (
-                    self._state if error >= stage.gain_to_build_on * self._best_error else state
-                )
+            if not self._paper:  # the paper carries on from its last weights
+                gained = error >= stage.gain_to_build_on * self._best_error
+                values, self._network.corrects = self._state if gained else state
                 self._network.load_state_dict(values)
 
     def _stage(self, stage: Stage, bars: Progress, started: float, seconds: float) -> None:
-        network, began, total = self._network, time.perf_counter(), stage.epochs * stage.batches
-        network.corrects |= stage.adds_corrector
-        groups = [{"params": network.group(name), "lr": rate, "peak": rate} for name, rate in stage.rates.items()]
-        network.requires_grad_(False)
-        for name in stage.rates:
-            for parameter in network.group(name):
-                parameter.requires_grad_(True)
-        if not any(group["params"] for group in groups):
-            return
-        paper = self._recipe.fixed_steps is not None
-        optimiser = torch.optim.AdamW(
-            groups, betas=(0.9, 0.999 if paper else 0.99), weight_decay=WEIGHT_DECAY, fused=True
-        )
-        plateau = stage.plateau and torch.optim.lr_scheduler.ReduceLROnPlateau(
-            optimiser,
-            factor=stage.plateau.factor,
-            patience=stage.plateau.patience,
-            threshold=stage.plateau.threshold,
-            min_lr=stage.plateau.floor,
-        )
-        shared = self._structure.classical.operator.affine
-        refresh = (
-            total if paper else REFRESH_FITTING if stage.loss == "misfit" else REFRESH_SHARED if shared else REFRESH_OWN
-        )
-        task, bar, losses, epochs = (
-            bars.add_task(stage.title, total=total, note=""),
-            self._best_error / stage.gain,
-            [],
-            0,
-        )
+        self._network.corrects |= stage.adds_corrector
+        descent = _Descent(self._network, stage, anneals=not self._paper)
+        refresh = self._refresh_interval(stage)
+        began, total, to_beat = time.perf_counter(), stage.epochs * stage.batches, self._best_error / stage.gain
+        task, losses, epochs = bars.add_task(stage.title, total=total, note=""), [], 0
         for step, batch in zip(range(total), self._batches(), strict=False):
-            progress = max((step + 1) / total, (time.perf_counter() - began) / max(seconds, 1e-9))
+            progress = min(max((step + 1) / total, (time.perf_counter() - began) / max(seconds, 1e-9)), 1)
             if step % refresh == 0:
                 preconditioner = self._path().preconditioner
-            for group in [] if paper else optimiser.param_groups:
-                group["lr"] = group["peak"] * min(progress / WARM_UP, (1 + math.cos(math.pi * min(progress, 1))) / 2)
             loss, error = self._objective(stage.loss, batch, preconditioner)
-            if math.isfinite(error):
-                optimiser.zero_grad()
-                loss.backward()
-                optimiser.step()
+            descent.step(loss, progress)
             losses.append(error)
             if progress * stage.epochs >= epochs + 1 - 1e-9:
-                epochs, validated = epochs + 1, self._validate()
-                self.history.append(
-                    Epoch(stage.title, stage.phase, time.perf_counter() - started, float(np.mean(losses)), validated)
-                )
-                if plateau:
-                    plateau.step(np.mean(losses))
-                if validated < min(bar, self._best_error):
+                mean, validated = float(np.mean(losses)), self._validate()
+                self.history.append(Epoch(stage.title, stage.phase, time.perf_counter() - started, mean, validated))
+                descent.end_epoch(mean)
+                if validated < min(to_beat, self._best_error):
                     self._keep(validated)
-                losses = []
-            bars.update(task, completed=min(progress, 1) * total, note=f"best error {self._best_error:.1e}")
-            if progress >= 1:
+                losses, epochs = [], epochs + 1
+            bars.update(task, completed=progress * total, note=f"best error {self._best_error:.1e}")
+            if progress == 1:
                 self.hurried |= step + 1 < total
                 break
+
+    def _refresh_interval(self, stage: Stage) -> int:
+        if self._paper:  # its P is the identity
+            return stage.epochs * stage.batches
+        if stage.loss == "misfit":
+            return REFRESH_FITTING
+        return REFRESH_SHARED if self._structure.classical.operator.affine else REFRESH_OWN
 
     def _batches(self) -> Iterator[Samples]:
         while True:

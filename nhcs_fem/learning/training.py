@@ -162,7 +162,8 @@ def _judged(
     path = QueryPath(structure, weights, central_coefficients(d))
     answers, validated = path.solve(test.system), path.solve(sets.validation.system)
     linear = np.column_stack([structure.classical.outcome(test.system[[i]]).values for i in range(len(test))])
-    errors, linear_errors = (test.errors(np.where(answers.steps > 0, answers.values.T, linear)), test.errors(linear))
+    errors = test.errors(np.where(answers.steps > 0, answers.values.T, linear))
+    linear_errors = test.errors(linear)
     if not answers.steps.all():
         notes.append(
             f"The learned iteration failed on {(answers.steps == 0).sum()} held-out samples, which count with the "

@@ -116,7 +116,8 @@ class Discretisation:
     def system(self, queries: Queries) -> System:
         """Evaluate and check everything that the queries set."""
         problem, batch, conditions = self.problem, len(queries), self.conditions
-        material, thickness = np.empty((self.zone_count, MODES, batch)), np.empty((self.zone_count, batch))
+        material = np.empty((self.zone_count, MODES, batch))
+        thickness = np.empty((self.zone_count, batch))
         for part, sites, zones in self._centroids:
             material[zones, 0], material[zones, 1], thickness[zones] = problem._material(
                 reader(problem, part, sites, queries)

@@ -47,7 +47,8 @@ def _accumulate(start: int, stop: int, nodes: Array, volumes: Array, values: Arr
     out, given, w = pointer(result), pointer(values), len(width)
     for cell in range(start, stop):
         for corner in range(nodes.shape[1]):
-            source, node = ((cell * values.shape[1] + min(corner, values.shape[1] - 1)) * w, nodes[cell, corner])
+            source = (cell * values.shape[1] + min(corner, values.shape[1] - 1)) * w
+            node = nodes[cell, corner]
             for i in range(w):
                 out[node * w + i] += volumes[cell] * given[source + i]
     return result

@@ -77,7 +77,8 @@ class Multigrid:
         galerkin = multiply(restrictor, multiply(scaled.matrix, prolongator, plan.half), plan.coarse)
         coarse = scale(galerkin, Ordering.unchanged(plan.coarse), np.ones(modes.shape[:2], bool), modes)
         # The transfers absorb the coarse scaling.
-        down, up = np.empty(restrictor.data.shape, np.float32), np.empty(prolongator.data.shape, np.float32)
+        down = np.empty(restrictor.data.shape, np.float32)
+        up = np.empty(prolongator.data.shape, np.float32)
         arguments = restrictor.pattern.starts, plan.transposer.source, restrictor.data, coarse.inverse_roots
         threaded(_rescale, plan.coarse.rows, 4 * down.size, *arguments, down, up, *block)
         centre, radius = SAFETY * largest * (1 + np.array([1, -1]) / SMOOTHED_RANGE) / 2

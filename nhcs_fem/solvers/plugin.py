@@ -73,7 +73,11 @@ class SkfemSolver:
         return LinearOperator(matrix.shape, apply, apply, apply, float)
 
     def _checked(self, values: Any, what: str) -> Array:
-        values = np.asarray(values.toarray() if sparse.issparse(values) else values)
+        if sparse.issparse(values):
+            raise InputError(
+                f"{what} is a sparse matrix, which to scikit-fem means an eigenproblem. Use its own solver."
+            )
+        values = np.asarray(values)
         if values.ndim not in (1, 2) or len(values) != len(self._rows):
             raise InputError(
                 f"{what} has shape {values.shape}, but the solver was made for {len(self._rows)} unknowns. "
@@ -148,6 +152,8 @@ def skfem_solver(basis: Any, I: Any = None, *, tolerance: float = TOLERANCE) -> 
 def _free_unknowns(given: Any, count: int) -> Array:
     if given is None:
         return np.arange(count)
+    if isinstance(given, tuple) and any(map(callable, given)):
+        raise InputError("Multipoint constraints are not supported: I must be the array that skfem.condense returns.")
     rows = np.asarray(given.flatten() if hasattr(given, "flatten") else given)
     rows = np.flatnonzero(rows) if rows.dtype == bool and len(rows) == count else rows
     if rows.size and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= count):

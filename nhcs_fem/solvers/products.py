@@ -18,12 +18,10 @@ def _reach(
     width: int,
     counts: Array,
 ) -> Array:
-    a_first, a_column, b_first, b_column = (
-        pointer(a_starts),
-        pointer(a_columns),
-        pointer(b_starts),
-        pointer(b_columns),
-    )
+    a_first = pointer(a_starts)
+    a_column = pointer(a_columns)
+    b_first = pointer(b_starts)
+    b_column = pointer(b_columns)
     seen, found, count = np.full(width, -1, np.int32), np.empty(width + 16 * (stop - start) + 1, np.int32), 0
     for row in range(start, stop):
         if count + width >= len(found):

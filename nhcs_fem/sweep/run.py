@@ -80,7 +80,8 @@ def run_sweep(
             f"{problem._at}{RESULTS} would have two columns called {listing(twice)}. Rename the parameter or probe."
         )
     with open_folder(Path(folder), facts, columns) as store, progress_bars(progress) as bars:
-        resumed, task = store.done, bars.add_task("Sweep", total=plan.count, completed=store.done, note="")
+        resumed = store.done
+        task = bars.add_task("Sweep", total=plan.count, completed=store.done, note="")
         size = int(np.clip(min(CHUNK_UNKNOWNS // d.unknowns, plan.count // 16), 1, 128 if not fields else 8))
         remaining = islice(plan.queries(), store.done, None)
         asked, sent = tee(iter(lambda: list(islice(remaining, size)), []))

@@ -16,11 +16,9 @@ CASE = {"E": 8e6, "nu": 0.31, "lift": 0.2}
 
 def test_the_plate_beats_linear_elements_in_displacement_reaction_and_stress(plate_model):
     problem = plate_model.problem
-    truth, linear, learned = (
-        nhcs.solve_reference(problem, CASE, refine=2),
-        nhcs.solve(problem, CASE),
-        plate_model.solve(CASE),
-    )
+    truth = nhcs.solve_reference(problem, CASE, refine=2)
+    linear = nhcs.solve(problem, CASE)
+    learned = plate_model.solve(CASE)
     assert (learned.status, learned.method, learned.warnings) == ("converged", "nhcs", ())
     assert relative_mse(learned.values, truth.values) < relative_mse(linear.values, truth.values) / 20
     assert relative_mse(learned.values, truth.values) < 2 * plate_model.report.worst

@@ -145,6 +145,7 @@ def test_an_empty_system_and_bad_arguments(plate):
     assert nhcs.skfem_solver(basis, I[:0])(A[:0, :0], b[:0]).shape == (0,)
     for matrix, load, cause in (
         (A, b[1:], "shape"),
+        (A, A, "eigenproblem"),
         (A, b * np.nan, "finite"),
         (A * 1j, b, "real"),
         (A[1:], b, "shape"),
