@@ -26,6 +26,8 @@ PUBLIC = (
     "arcanefem_porous_11_holes_v41bin",
     "nutils_curved_surface_unused_node_v41",
     "arcanefem_pipe_two_components_tets_v41bin",
+    "thesis_channel_v40",
+    "skfem_two_materials_crlf_mixed_orientation_v41",
 )
 
 ABLATIONS: dict[str, Callable[[Stages], Stages]] = {
@@ -179,16 +181,17 @@ def main() -> None:
     )
     rows = [
         [
-            name,
+            name + (f", at most {run['peak']:.1f} GB" if "fine" in name else ""),
             f"{run['vertices']:,}",
             run["truth"].rpartition(" mesh")[2].removeprefix(" refined ") or "not",
             *_row(run),
-            f"{run['peak']:.1f} GB",
         ]
         for name, run in ((cell[0], runs[cell]) for cell in others)
     ]
-    bench.table("gains", ["family", "vertices", "truth refined", *header, "peak"], rows)
+    bench.table("gains", ["family", "vertices", "truth refined", *header], rows)
     looks = {name: bench.cell(_key("closer", name), partial(_closer_look, bench, name)) for name in ABLATED}
+    if not all(looks.values()):
+        return
     bench.table(
         "closer",
         ["family", "relative MSE of", "P1", "NHCS"],

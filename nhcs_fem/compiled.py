@@ -20,6 +20,7 @@ from numba.extending import intrinsic
 
 Size = tuple[int, ...]
 
+AHEAD = 12  # turns of a loop by which a prefetch leads its use
 WORK_PER_THREAD = 150_000  # multiply-adds below which waking a thread costs more than it saves
 
 _limit = ContextVar("threads", default=2**31)
@@ -82,6 +83,20 @@ def add_scaled(_: Any, target: Any, at: Any, factor: Any, source: Any, start: An
         return context.get_dummy_value()
 
     return types.void(target, types.intp, target.dtype, target, types.intp, lanes), generate
+
+
+@intrinsic
+def prefetch(_: Any, data: Any, at: Any) -> Any:
+    """In a kernel: start loading data[at]. Gmsh numbers neighbours far apart, so such loads often miss the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, word = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])  # a read, of data, to be kept close
+        return context.get_dummy_value()
+
+    return types.void(data, types.intp), generate
 
 
 @cache

@@ -20,7 +20,7 @@ from reference_solvers.ddec import Ddec
 from reference_solvers.hints import Hints
 
 # The default budgets. The paper's epochs are those of the recipe itself.
-PAPER_EPOCHS = {"poisson": (10, 4), "helmholtz": (10, 6), "plate": (6, 10)}
+PAPER_EPOCHS = {"poisson": (10, 9), "helmholtz": (10, 6), "plate": (6, 10)}
 HINTS_SAMPLES = 2048
 HINTS_STEPS = {"quick": 20, "default": 2500, "full": 10_000 * 512 // 32}
 DDEC_SAMPLES = {"quick": 4, "default": 512, "full": 512}

@@ -26,6 +26,7 @@ class DifferentiableSolver:
     """
 
     def __init__(self, problem: Problem, parameters: Query | None = None, *, tolerance: float = TOLERANCE) -> None:
+        self._problem = problem
         self._d = d = classical(problem).discretisation
         system = d.system(d.queries([parameters]))
         self._tolerance, self._transfer = check_tolerance(tolerance), system.transfer[:, 0]
@@ -67,7 +68,7 @@ class DifferentiableSolver:
         return result.values
 
     def __repr__(self) -> str:
-        return f"DifferentiableSolver({self._d.problem!r})"
+        return f"DifferentiableSolver({self._problem!r})"
 
 
 def _array(tensor: Tensor) -> Array:

@@ -26,7 +26,7 @@ class Guards:
 
     @classmethod
     def of(cls, structure: Structure, queries: Queries, ranges: dict[str, Range], corrections: Array) -> "Guards":
-        problem = structure.discretisation.problem
+        problem = structure.problem
         keys = (*problem._material_keys, "alpha", "transfer")
         in_material = {
             name

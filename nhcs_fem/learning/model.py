@@ -28,7 +28,7 @@ class Model:
     """What `train` and `load_model` give. `report` holds its held-out error beside that of linear elements."""
 
     def __init__(self, structure: Structure, weights: Weights, guards: Guards, report: Report) -> None:
-        self.problem, self.report = structure.discretisation.problem, report
+        self.problem, self.report = structure.problem, report
         self._structure, self._guards = structure, guards
         self._path = QueryPath(structure, weights, central_coefficients(structure.discretisation))
 

@@ -44,7 +44,7 @@ def _checksum(header: str, tensors: dict[str, Array]) -> str:
 
 def write(path: PathLike, structure: Structure, weights: Weights, guards: Guards, report: Report) -> None:
     """Write a model in the current version."""
-    path, facts = check_output(path), describe(structure.discretisation.problem)
+    path, facts = check_output(path), describe(structure.problem)
     header = _Header(
         problem=facts, fixed_steps=structure.fixed_steps, grid=structure.grid, guards=guards, report=report
     ).model_dump_json()

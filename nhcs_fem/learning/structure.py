@@ -49,7 +49,7 @@ class Structure:
     """The parts of a model that the mesh and the equation fix."""
 
     def __init__(self, problem: Problem, fixed_steps: FixedSteps | None = None, grid: Grid | None = None) -> None:
-        self.classical = classical(problem)
+        self.problem, self.classical = problem, classical(problem)
         self.discretisation, self.mesh, self.fixed_steps = (self.classical.discretisation, problem.mesh, fixed_steps)
         self.complex = Complex(self.mesh)
         self.form, self.coboundary = problem._form(self.complex), self.complex.d(0)

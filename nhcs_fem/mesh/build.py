@@ -59,7 +59,8 @@ def build_mesh(listing: Listing, name: str) -> Mesh:
         warnings.append(f"{name} has higher-order cells: their corners are used, so their sides are straight.")
     groups = []
     for tag, members in _by_tag(tags, name):
-        cells = np.unique(position[members])
+        cells = np.sort(position[members])
+        cells = cells[np.diff(cells, prepend=-1) > 0]  # np.unique hashes, which is ten times slower here
         groups.append(Group(dimension, tag, listing.names.get((dimension, tag)), mesh.cells[cells], cells))
     for dim in range(dimension):
         listed, tags = _simplices(blocks, dim, points, dimension)

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from nhcs_fem.arrays import Array
+from nhcs_fem.compiled import kernel
 from nhcs_fem.mesh.geometry import cell_metric, plane_frame
 from nhcs_fem.mesh.simplices import faces, lumped, measures
 
@@ -122,11 +121,26 @@ class Mesh:
         return f"Mesh({self.name!r}: {len(self.points)} vertices, {len(self.cells)} {kind}, groups {groups})"
 
 
+@kernel
 def components(rows: Array, count: int) -> Array:
-    """Label `count` items by connected component, where each row joins the items that it lists."""
-    first = np.repeat(rows[:, 0], rows.shape[1] - 1)
-    links = sparse.coo_array((np.ones(len(first), dtype=bool), (first, rows[:, 1:].ravel())), (count, count))
-    labels: Array = connected_components(links, directed=False)[1]
+    """Label `count` items by connected component, where each row joins the items that it lists.
+
+    Union–find, with the lowest item as each set's root: SciPy would first sort the links into a matrix.
+    """
+    parent = np.arange(count, dtype=np.int32)
+    for row in range(len(rows)):
+        for column in range(1, rows.shape[1]):
+            a, b = parent[rows[row, 0]], parent[rows[row, column]]
+            while a != b:  # climb on the higher side, hanging it from the lower
+                a, b = max(a, b), min(a, b)
+                above = parent[a]
+                parent[a] = min(above, b)
+                a = b if above == a else above
+            parent[rows[row, 0]] = parent[rows[row, column]] = a
+    labels, found = np.empty(count, np.int64), 0
+    for item in range(count):
+        labels[item] = found if parent[item] == item else labels[parent[item]]
+        found += parent[item] == item
     return labels
 
 

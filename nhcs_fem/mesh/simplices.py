@@ -43,6 +43,9 @@ def faces(simplices: Array, k: int) -> tuple[Array, Array]:
     A simplex's faces are `local_faces` of its vertices taken in ascending order.
     Shapes: (faces, k + 1) and (simplices, faces a simplex).
     """
+    if k == 0:  # vertices need no sorting to be told apart
+        used = np.bincount(simplices.ravel()) > 0
+        return np.flatnonzero(used)[:, None], (np.cumsum(used) - 1)[np.sort(simplices, axis=1)]
     local = local_faces(simplices.shape[1], k)
     every = np.sort(simplices, axis=1)[:, local].reshape(-1, k + 1)
     instance, number = distinct(every)

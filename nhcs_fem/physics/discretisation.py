@@ -1,5 +1,6 @@
 """From queries to the numbers that linear elements need: materials at centroids, loads lumped at vertices."""
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -84,8 +85,10 @@ class Discretisation:
     """A zone is a set of cells with one material: a whole region, or each cell of a region that varies."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.mesh, self.width = problem, problem.mesh, len(problem._components)
-        self.conditions = Conditions(problem, _Vertices(self.mesh))
+        # The problem keeps its solver, and so this. A strong link back would keep all that memory from being freed.
+        self._problem = weakref.ref(problem)
+        self.mesh, self.width = problem.mesh, len(problem._components)
+        self.conditions = Conditions(weakref.proxy(problem), _Vertices(self.mesh))
         self.unknowns, self.fixed = self.conditions.unknowns, self.conditions.fixed
         self.free = np.ones(self.unknowns, dtype=bool)
         self.free[self.fixed] = False
@@ -108,6 +111,12 @@ class Discretisation:
                 for label in self.conditions.idle_loads()
             ),
         )
+
+    @property
+    def problem(self) -> Problem:
+        problem = self._problem()
+        assert problem is not None, "whoever keeps a discretisation must keep its problem"
+        return problem
 
     def queries(self, queries: Sequence[Query | None]) -> Queries:
         """Check and complete a batch of queries."""

@@ -7,7 +7,7 @@ kernel writes those straight into the rows that its thread owns, so no triplets 
 import numpy as np
 
 from nhcs_fem.arrays import Array
-from nhcs_fem.compiled import Size, kernel, pointer, size, threaded
+from nhcs_fem.compiled import AHEAD, Size, kernel, pointer, prefetch, size, threaded
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.physics.recovery import cell_gradient
 from nhcs_fem.solvers.blocks import Blocks, Pattern
@@ -58,7 +58,7 @@ def _rows(
     first, column, out = pointer(matrix[0]), pointer(matrix[1]), pointer(matrix[2])
     g, volume, zone_of, modulus = pointer(gradients), pointer(volumes), pointer(zones), pointer(material)
     slots = np.empty(len(diagonal), np.int32)
-    slot, uniform = pointer(slots), len(material) == 1
+    slot, uniform, last = pointer(slots), len(material) == 1, len(incidence[1]) - 1
     for row in range(start, stop):
         for k in range(first[row], first[row + 1]):
             slot[column[k]] = k
@@ -66,6 +66,14 @@ def _rows(
                 out[k * w * w + i] = 0
         lumped = diagonal[row]
         for k in range(begin[row], begin[row + 1]):
+            soon = np.int64(np.uint64(incident[min(k + AHEAD, last)]) // np.uint64(n))
+            prefetch(g, soon * n * d)
+            prefetch(g, (soon + 1) * n * d - 1)
+            prefetch(vertex, soon * n)
+            prefetch(volume, soon)
+            if not uniform:
+                prefetch(zone_of, soon)
+                prefetch(modulus, 2 * min(soon, len(material) - 1))  # where each cell is a zone, it is this one
             own = np.int64(incident[k])
             cell = np.int64(np.uint64(own) // np.uint64(n))
             zone = 0 if uniform else zone_of[cell]

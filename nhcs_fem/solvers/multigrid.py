@@ -98,8 +98,8 @@ class Multigrid:
         work = matrix.apply(x, -1, b)
         residual = level.restrictor.apply(work)
         correction = self.cycle(residual, depth + 1)
-        if depth + 1 < len(self._levels):
-            # Coarse levels are cheap, and a second visit stops their errors adding up. Its residual needs
+        if 0 < depth < len(self._levels) - 1:
+            # Deep levels are cheap, and a second visit stops their errors adding up. Its residual needs
             # float64, or the rounding of a large smooth correction would be amplified a second time.
             left = level.coarse.apply(correction.astype(np.float64), -1, residual.astype(np.float64))
             correction += self.cycle(left.astype(np.float32), depth + 1)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nhcs_fem.arrays import Array
-from nhcs_fem.compiled import Size, add_scaled, kernel, pointer, scratch, size, threaded
+from nhcs_fem.compiled import AHEAD, Size, add_scaled, kernel, pointer, prefetch, scratch, size, threaded
 from nhcs_fem.solvers.blocks import Blocks, Pattern
 
 
@@ -28,6 +28,8 @@ def _reach(
             found = np.concatenate((found, np.empty_like(found)))
         before, last, out = count, pointer(seen), pointer(found)
         for k in range(a_first[row], a_first[row + 1]):
+            prefetch(b_first, a_column[min(k + 2 * AHEAD, len(a_columns) - 1)])
+            prefetch(b_column, b_first[a_column[min(k + AHEAD, len(a_columns) - 1)]])
             for m in range(b_first[a_column[k]], b_first[a_column[k] + 1]):
                 column = b_column[m]
                 out[count] = column  # written always and kept if new: no branch to mispredict

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nhcs_fem.arrays import Array
-from nhcs_fem.compiled import Size, kernel, pointer, scratch, size, threaded
+from nhcs_fem.compiled import AHEAD, Size, kernel, pointer, prefetch, scratch, size, threaded
 from nhcs_fem.solvers.blocks import Blocks, Pattern
 
 DEPENDENT = 1e-12  # a pivot this far below its diagonal entry is rounding: the unknown is dropped
@@ -31,6 +31,8 @@ def _breadth_first(starts: Array, columns: Array) -> tuple[Array, Array]:
             order[tail], seen[root] = root, 1
             tail += 1
         ranks[order[head]] = head
+        prefetch(first, order[min(head + 2 * AHEAD, tail - 1)])
+        prefetch(column, first[order[min(head + AHEAD, tail - 1)]])
         for k in range(first[order[head]], first[order[head] + 1]):
             order[tail] = column[k]
             tail += 1 - seen[column[k]]
@@ -44,6 +46,7 @@ def _renumber(
 ) -> None:
     column, out, new = pointer(columns), pointer(result), pointer(rank)
     for row in range(start, stop):
+        prefetch(column, starts[order[min(row + AHEAD, stop - 1)]])
         shift = starts[order[row]] - new_starts[row]
         for k in range(new_starts[row], new_starts[row + 1]):
             out[k] = new[column[k + shift]]
@@ -111,7 +114,11 @@ def _roots(
     root, given, mode = scratch(data, block, block), pointer(modes), pointer(scaled_modes)
     for row in range(start, stop):
         old, at, diagonal = np.int64(order[row]), row * b * b, -1
-        shift = old_starts[old] - starts[row]
+        shift, soon = old_starts[old] - starts[row], order[min(row + AHEAD, stop - 1)]
+        prefetch(pointer(old_starts), order[min(row + 2 * AHEAD, stop - 1)])
+        prefetch(entry, old_starts[soon] * b * b)
+        prefetch(entry, old_starts[soon] * b * b + 8)
+        prefetch(given, soon * b * m)
         for k in range(starts[row], starts[row + 1]):
             diagonal = k if column[k] == row else diagonal
             for i in range(b * b):

@@ -5,8 +5,12 @@ import numpy as np
 import pytest
 import pyvista
 import skfem
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
 
 import nhcs_fem as nhcs
+from nhcs_fem.mesh.mesh import components
 from nhcs_fem.mesh.refine import refined
 from tests.support import MESHES, box, halves
 
@@ -77,3 +81,10 @@ def test_built_shapes_have_their_named_sides(gmsh, tmp_path):
     assert measures(plate) == {"bottom": 1, "right": 1, "top": 1, "left": 1, "hole": 0.8, "domain": 0.97}
     grid = nhcs.read_mesh(nhcs.unit_square(tmp_path / "b.msh", 0.25, grid=True))
     assert grid.volumes == pytest.approx(np.full(32, 1 / 32))
+
+
+@given(st.lists(st.tuples(*[st.integers(0, 29)] * 3), min_size=1, max_size=16))
+def test_components_are_scipys(rows):
+    rows = np.array(rows)
+    links = sparse.coo_array((np.ones(2 * len(rows)), (rows[:, :2].ravel(), rows[:, 1:].ravel())), (30, 30))
+    assert np.array_equal(components(rows, 30), sparse.csgraph.connected_components(links, directed=False)[1])

@@ -1,5 +1,6 @@
 """Multigrid against SuperLU, on the cases that make multigrid hard."""
 
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -169,3 +170,10 @@ def test_threaded_kernels_and_calls_from_several_threads_give_the_serial_answers
     problem._solver = None
     with ThreadPoolExecutor(4) as pool:
         assert np.array(list(pool.map(stress, range(8)))) == pytest.approx(np.array(serial), rel=1e-5)
+
+
+def test_a_dropped_problem_frees_its_solver_at_once():
+    solution = nhcs.solve(nhcs.Poisson(box(2, 4), boundary={"all": {"value": "x"}}))
+    solver = weakref.ref(solution.problem._solver)
+    del solution
+    assert solver() is None
