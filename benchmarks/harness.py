@@ -11,6 +11,8 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+from PIL import Image
+
 from nhcs_fem.files import atomic
 
 ROOT = Path(__file__).parents[1]
@@ -58,7 +60,9 @@ class Bench:
 
     def figure(self, name: str, figure: Any) -> None:
         """Save a matplotlib figure; with --docs, among the docs' figures."""
-        figure.savefig((ROOT / "docs" / "figures" if self.docs else self.folder) / f"{name}.png", dpi=80)
+        path = (ROOT / "docs" / "figures" if self.docs else self.folder) / f"{name}.png"
+        figure.savefig(path, dpi=80)
+        Image.open(path).convert("RGB").quantize(256).save(path, optimize=True)  # a third of the size
 
 
 def start(name: str, description: str | None, full: bool = False) -> Bench:

@@ -16,7 +16,7 @@ from skfem.helpers import ddot, sym_grad, trace
 
 import nhcs_fem as nhcs
 from benchmarks import families, large
-from benchmarks.harness import ROOT, Bench, duration, error, ratio, start, timed
+from benchmarks.harness import ROOT, Bench, alone, duration, error, ratio, start, timed
 from benchmarks.peers import PEERS
 from nhcs_fem.learning.samples import Oracle, solved
 from nhcs_fem.solvers.classical import classical
@@ -104,7 +104,7 @@ def plate(bench: Bench) -> dict[str, Any]:
 
 
 def _command(bench: Bench, *arguments: Any) -> list[float]:
-    """Wall time and peak GB of one `nhcs sweep`."""
+    """Wall time and peak GB of one `nhcs sweep`. A child inherits its parent's peak, so call it from a small one."""
     shutil.rmtree(bench.folder / "sweep", ignore_errors=True)
     command = [sys.executable, "-m", "nhcs_fem", "sweep", *map(str, arguments), "-o", str(bench.folder / "sweep")]
     seconds, (_, status, usage) = timed(
@@ -119,7 +119,7 @@ def trained_sweeps(bench: Bench) -> dict[str, list[float]]:
     options = CASE, "--model", bench.folder / "plate.safetensors"
     runs = [(20, 1)] if bench.quick else [(10_000, 1), (10_000, 2), (40_000, 1)]
     return {
-        f"{count:,}, {workers}": _command(bench, *options, "--samples", count, "--workers", workers)
+        f"{count:,}, {workers}": alone(_command, bench, *options, "--samples", count, "--workers", workers)
         for count, workers in runs
     }
 
@@ -159,8 +159,8 @@ def composite(bench: Bench) -> dict[str, list[float]]:
     with chdir(bench.folder):
         example = runpy.run_path(str(ROOT / "examples" / "composite.py"))
     problem, model = example["problem"], example["model"]
-    d, queries, resolving = classical(problem).discretisation, problem.sample(32, seed=2026), Reference(problem, 3)
-    truth = solved(d, queries, [Oracle(problem, 3)(queries)])
+    d, queries, resolving = classical(problem).discretisation, problem.sample(32, seed=2026), Reference(problem, 4)
+    truth = solved(d, queries, [(np.column_stack([resolving.outcome(query).values for query in queries]), None)])
 
     def linear(conductivity: Any) -> Any:
         other = families.random_field(problem.mesh, 0.2, conductivity=conductivity)

@@ -11,7 +11,7 @@ problem = nhcs.Poisson(
     domain={"conductivity": "where(sin(32*pi*x) * sin(32*pi*y) > 0, 10, 1)", "source": "g"},
     boundary={"all": {"value": 0}},
 )
-model = nhcs.train(problem, truth=3)  # refined three times, the truth has 4 x 4 cells in each square
+model = nhcs.train(problem, truth=4)  # refined four times, the truth has 8 x 8 cells in each square
 print(model.report)
 model.solve({"g": "random(7)"}).save("composite.vtu")
 model.save_material("composite_material.vtu")

@@ -32,7 +32,7 @@ def main(mesh: nhcs.Mesh) -> None:
     print(model.report)
 
     case = {"E": 8.2e6, "nu": 0.31, "lift": 0.12}
-    reference = nhcs.solve_reference(problem, case, refine=2 if mesh.cells.size < 10_000 else 0)
+    reference = nhcs.solve_reference(problem, case, refine=2 if mesh.cells.size < 7500 else 1)
     nhcs.solve(problem), model.solve()  # compile and factorise first, so that the times are a query's
     rows = {"P1": nhcs.solve(problem, case), "NHCS": model.solve(case), "reference": reference}
     print(f"\n{case}\n{'':10}{'relative MSE':>14}{'time':>13}{'pull on top':>14}")

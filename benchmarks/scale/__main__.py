@@ -20,8 +20,9 @@ def _cell(bench: Bench, kind: str, size: int, compared: bool) -> dict[str, Any]:
     result = {"whole": alone(measure.whole, kind, path, store)}
     for name in PEERS:
         if size <= LIMITS.get(name, (size, size))[dimension - 2] or bench.quick:
-            slow = name != OURS and (dimension == 3 or name == "SuperLU")
-            result[name] = alone(measure.plug_in, kind, name, store, (2 if slow else 3) if compared else 1)
+            slow = name != OURS and (dimension == 3 or name == "SuperLU" or size > 250_000)
+            repeats = 5 if not slow else 2 if size <= 10_000 else 1
+            result[name] = alone(measure.plug_in, kind, name, store, repeats, compared)
     store.unlink()
     if compared:
         result |= {"assembly": alone(measure.assembly, kind, path), "adjoint": alone(measure.adjoint, kind, path)}

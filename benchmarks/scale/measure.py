@@ -45,7 +45,7 @@ def whole(kind: str, path: Path, store: Path) -> dict[str, Any]:
         vars(fresh).update(known)  # only what reading left behind
         return nhcs.solve(large.problem(kind, fresh))
 
-    seconds, solution = timed(from_scratch, 3)
+    seconds, solution = timed(from_scratch, 5)
     peak, problem = memory(), large.problem(kind, mesh, varying=True)
     nhcs.solve(problem)
     again = min(timed(lambda w=wave: nhcs.solve(problem, {"wave": w}))[0] for wave in (2, -2, 2))
@@ -89,7 +89,7 @@ def assembly(kind: str, path: Path) -> dict[str, float]:
     return result
 
 
-def plug_in(kind: str, name: str, store: Path, repeats: int) -> dict[str, Any]:
+def plug_in(kind: str, name: str, store: Path, repeats: int, compared: bool) -> dict[str, Any]:
     """One solver on the stored systems."""
     points, cells, free, (matrix, changed), b = pickle.loads(store.read_bytes())  # noqa: S301 (our own scratch file)
     peer = PEERS[name](_basis(kind, points, cells, elements=np.arange(1)), free)
@@ -108,11 +108,11 @@ def plug_in(kind: str, name: str, store: Path, repeats: int) -> dict[str, Any]:
         "memory": peaks[0],
         "iterations": peer.iterations,
     }
-    if repeats > 1:
+    if compared:
         many = b[:, None] * np.random.default_rng(0).uniform(0, 2, (len(b), 1 if name == "PyAMG" else COLUMNS))
         result["many"] = timed(lambda: peer.solve(many), 2)[0] / many.shape[1]
         result["again"] = min(
-            timed(lambda m=m: (peer.refresh(m), peer.solve(b)))[0] for m in [changed, changed * 1.5][: repeats - 1]
+            timed(lambda m=m: (peer.refresh(m), peer.solve(b)))[0] for m in [changed, changed * 1.5][:repeats]
         )
     if name == "nhcs-fem":
         result["bandwidth"] = _product_bandwidth(peer._solver._last[1]._multigrid)

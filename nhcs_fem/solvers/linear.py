@@ -19,6 +19,7 @@ TOLERANCE = 1e-8
 DIRECT_ONCE = {2: 3_000, 3: 1_500}
 DIRECT_REPEATED = {2: 100_000, 3: 12_000}
 DIRECT_AT_MOST = {2: 3_000_000, 3: 150_000}
+REPAID_AFTER = 40  # right-hand sides, by which multigrid has cost as much as a factorisation would
 MAX_ITERATIONS = 500
 MAX_RESTARTS = 6
 MARGIN = 0.7  # CG watches the scaled residual, so it aims a little below what the true one needs
@@ -63,6 +64,7 @@ class LinearSolver:
         self.matrix, self._free, self._dimension, self._symmetric = matrix, free, dimension, symmetric
         self._fixed, self._modes = np.flatnonzero(~free), modes
         self._multigrid: Multigrid | None = None
+        self._solved = 0
         if symmetric and len(free) - len(self._fixed) > (DIRECT_REPEATED if repeated else DIRECT_ONCE)[dimension]:
             kept = earlier._multigrid if earlier and earlier.matrix.pattern.matches(matrix.pattern) else None
             self._multigrid = self._hierarchy(kept, careful=False)
@@ -86,6 +88,9 @@ class LinearSolver:
         self, b: Array, guess: Array | None = None, tolerance: float = TOLERANCE, aim: float | None = None
     ) -> Result:
         """Solve for each column of `b`, or raise with the last iterate. CG may `aim` beyond the tolerance."""
+        self._solved += b.shape[1]
+        if self._solved > REPAID_AFTER and len(b) <= DIRECT_REPEATED[self._dimension]:
+            self._multigrid = None
         starts = in_lanes(np.zeros(b.shape) if guess is None else guess.copy())
         parts = [
             (len(chosen), self._solve(lanes, x, tolerance, aim or tolerance))

@@ -67,12 +67,14 @@ def plate():
     return system(box(2, 50, 0.2), True)
 
 
-@pytest.mark.parametrize("columns", [1, 2, 11])
+@pytest.mark.parametrize("columns", [1, 2, 11, 50])
 def test_many_right_hand_sides_of_any_size(plate, columns):
     basis, (A, _, _, I) = plate
     b = np.random.default_rng(1).standard_normal((len(I), columns)) * np.logspace(-30, 30, columns)
     b[:, 1:2] = 0
-    x = nhcs.skfem_solver(basis, I)(A, b)
+    solver = nhcs.skfem_solver(basis, I)
+    x = solver(A, b)
+    assert ("factorised" in repr(solver)) == (columns == 50)
     assert (np.linalg.norm(A @ x - b, axis=0) <= 1e-8 * np.linalg.norm(b, axis=0)).all()
 
 
