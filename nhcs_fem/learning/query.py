@@ -133,7 +133,7 @@ class QueryPath:
             return step
 
         sizes = size(d.width), size(len(system))
-        if steps := steps or (plan and plan.steps):
+        if steps := steps or (plan.steps if plan else None):
             u, taken = correct(residual, precondition, u, steps), np.full(len(system), steps)
         else:
             u, taken = _until_settled(richardson(residual, precondition, u), step_sizes, sizes)

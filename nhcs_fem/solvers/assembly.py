@@ -73,7 +73,7 @@ def _rows(
             prefetch(volume, soon)
             if not uniform:
                 prefetch(zone_of, soon)
-                prefetch(modulus, 2 * min(soon, len(material) - 1))  # where each cell is a zone, it is this one
+                prefetch(modulus, 2 * min(int(soon), len(material) - 1))  # where each cell is a zone, it is this one
             own = np.int64(incident[k])
             cell = np.int64(np.uint64(own) // np.uint64(n))
             zone = 0 if uniform else zone_of[cell]
