@@ -8,7 +8,7 @@ def progress_bars(shown: bool) -> Progress:
     """Make a display whose tasks each have a description, a count, the time left and a `note`."""
     return Progress(
         TextColumn("{task.description}", markup=False),
-        BarColumn(bar_width=24),
+        BarColumn(bar_width=16),
         MofNCompleteColumn(),
         TimeRemainingColumn(elapsed_when_finished=True),
         TextColumn("{task.fields[note]}", markup=False),

@@ -41,7 +41,7 @@ class Stage:
 
     @property
     def title(self) -> str:
-        return f"Phase {self.phase}: {' and '.join(self.rates)}, {self.loss} loss"
+        return f"Phase {self.phase}: {next(iter(self.rates))}, {self.loss}"
 
 
 @dataclass(frozen=True)

@@ -132,7 +132,7 @@ class Trainer:
                 if validated < min(to_beat, self._best_error):
                     self._keep(validated)
                 losses, epochs = [], epochs + 1
-            bars.update(task, completed=progress * total, note=f"best error {self._best_error:.1e}")
+            bars.update(task, completed=progress * total, note=f"best {self._best_error:.1e}")
             if progress == 1:
                 self.hurried |= step + 1 < total
                 break

@@ -133,7 +133,7 @@ def _computed(
             f"{d.problem._at}no parameter has a range or is a field, so there is no family to train on. Add one "
             "to [parameters], or solve this one case with the reference."
         )
-    task = bars.add_task("Ground truth", total=sum(recipe.samples), note=oracle.description)
+    task = bars.add_task("Ground truth", total=sum(recipe.samples), note="")
     sets, interrupted = draw_sets(
         d, oracle, samplers, recipe.samples, deadline, lambda count: bars.advance(task, count), workers, scheduler
     )

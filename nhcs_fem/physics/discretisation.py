@@ -118,6 +118,9 @@ class Discretisation:
         assert problem is not None, "whoever keeps a discretisation must keep its problem"
         return problem
 
+    def __reduce__(self) -> tuple[type, tuple[Problem]]:
+        return Discretisation, (self.problem,)
+
     def queries(self, queries: Sequence[Query | None]) -> Queries:
         """Check and complete a batch of queries."""
         return Queries(self.problem._parameters, self.mesh, queries)

@@ -1,7 +1,6 @@
 """Users' formulas: parsed to a tree of known operations and never executed as Python."""
 
 import ast
-import numbers
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
@@ -69,8 +68,10 @@ class Expression:
     def __init__(self, value: object, where: str, parameters: Collection[str] = ()) -> None:
         self.where = where
         self.names: set[str] = set()  # the coordinates and parameters in use
-        if isinstance(value, numbers.Real) and not isinstance(value, bool):
-            if not -1e308 < value < 1e308:  # type: ignore[operator]
+        if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, int | float) and not isinstance(value, bool):
+            if not abs(value) < 1e308:
                 raise InputError(f"{where} is not a finite number.")
             value = repr(float(value))
         if not isinstance(value, str):

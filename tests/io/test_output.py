@@ -1,3 +1,4 @@
+import copy
 import sys
 
 import matplotlib.image
@@ -28,6 +29,19 @@ def test_vtk_itself_reads_every_field(tmp_path, suffix):
     assert grid.compute_cell_sizes()["Volume"].min() > 0
 
 
+def test_vtk_takes_the_six_components_as_the_tensor_that_we_mean():
+    from vtkmodules.vtkFiltersTensor import vtkTensorPrincipalInvariants
+
+    held = {"all": {"displacement": ["x + 2*y", "4*z", "6*x - z"]}}
+    grid = nhcs.solve(nhcs.Elasticity(box(3, 2), domain={"young": 1, "poisson": 0}, boundary=held)).to_pyvista()
+    principal = vtkTensorPrincipalInvariants()
+    principal.SetInputData(grid)
+    principal.GetPointDataArraySelection().EnableArray("strain")
+    principal.Update()
+    largest = np.linalg.eigvalsh([[1, 1, 3], [1, 0, 2], [3, 2, -1]])[-1]
+    assert np.allclose(pyvista.wrap(principal.GetOutput())["strain - Sigma 1"], largest)
+
+
 def test_a_solution_goes_back_to_scikit_fem_and_pyvista():
     solution = nhcs.solve(
         nhcs.Elasticity(box(2, 3), domain={"young": 1, "poisson": 0}, boundary={"all": {"displacement": ["2*y", "x"]}})
@@ -35,6 +49,11 @@ def test_a_solution_goes_back_to_scikit_fem_and_pyvista():
     basis, vector = solution.to_skfem()
     assert np.allclose(basis.interpolate(vector).grad[0, 1], 2)
     assert np.allclose(solution.to_pyvista()["strain"][:, 3], 1.5)
+
+
+def test_a_solution_can_travel_between_processes():
+    solution = nhcs.solve(small_plate())
+    assert copy.deepcopy(solution).summary() == solution.summary()
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_scraps(tmp_path, monkeypatch):
