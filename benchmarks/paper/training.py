@@ -71,7 +71,7 @@ def condensed(problem: Any, query: dict[str, Any]) -> tuple[Any, Any, list[float
     first, second = system.material[0, :, 0]
     matrix = solver.operator.matrix(system.material[..., 0], system.transfer[:, 0]).to_scipy()
     lift = d.lift(system)[:, 0]
-    b = (system.body_load + system.boundary_load)[:, 0] - matrix @ lift
+    b = system.load[:, 0] - matrix @ lift
     features = {"poisson": [], "helmholtz": [second / 28], "elasticity": [second / first]}[problem.physics]
     matrix = matrix[d.free][:, d.free] / first
     matrix.eliminate_zeros()

@@ -37,8 +37,9 @@ def train(
     from nhcs_fem.io.case import case_mesh_path
     from nhcs_fem.mesh.grid import VTK_SUFFIXES
 
-    output = output_path(output, (), case, case_mesh_path(case), data)
-    material = material and output_path(material, VTK_SUFFIXES, case_mesh_path(case))
+    mesh = case_mesh_path(case)
+    output = output_path(output, (), case, mesh, data)
+    material = material and output_path(material, VTK_SUFFIXES, mesh)
     problem = nhcs.load_case(case)
     warn(problem.mesh.warnings)
     source = None if truth is None else int(truth) if truth.isdecimal() and len(truth) < 9 else truth.split(";")

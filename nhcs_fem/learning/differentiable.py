@@ -33,7 +33,7 @@ class DifferentiableSolver:
         self._operator = Operator(d, Assembler(d.mesh, d.width, np.arange(len(d.mesh.cells))))
         self._last: LinearSolver | None = None
         self.material = torch.tensor(system.material[d.zones, :, 0])
-        self.load = torch.tensor(d.shaped((system.body_load + system.boundary_load)[:, 0]))
+        self.load = torch.tensor(d.shaped(system.load[:, 0]))
         self.boundary_values = torch.tensor(d.shaped(d.lift(system)[:, 0]))
 
     def __call__(

@@ -69,7 +69,7 @@ class Objective:
 
     def _force_scale(self, batch: Samples) -> Tensor:
         """The load or, where held values drive the problem, the forces that hold them."""
-        load = (batch.system.body_load + batch.system.boundary_load) * self._structure.discretisation.free[:, None]
+        load = batch.system.load * self._structure.discretisation.free[:, None]
         held = (
             batch.system.held * self._structure.modulus(batch.system.material) if batch.forces is None else batch.forces
         )

@@ -19,6 +19,7 @@ from nhcs_fem.physics.discretisation import System
 from nhcs_fem.physics.parameters import Query
 from nhcs_fem.physics.problem import Problem
 from nhcs_fem.physics.solution import CONVERGED, Outcome, Solution, make_solution
+from nhcs_fem.solvers.blocks import LANES
 
 BATCH_UNKNOWNS = 300_000  # in all the queries that are evaluated together: bounds memory and stays in cache
 FIXED_STEPS = "fixed steps"
@@ -41,7 +42,7 @@ class Model:
         if isinstance(queries, dict | str):
             raise InputError("solve_many takes a list of queries, each a dict of parameters.")
         remaining = iter(queries)
-        size = max(BATCH_UNKNOWNS // self._structure.discretisation.unknowns // 8, 1) * 8
+        size = max(BATCH_UNKNOWNS // self._structure.discretisation.unknowns // LANES, 1) * LANES
         return [s for batch in iter(lambda: list(islice(remaining, size)), []) for s in self._solve_batch(batch)]
 
     def save(self, path: PathLike) -> None:

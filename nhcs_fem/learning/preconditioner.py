@@ -19,18 +19,13 @@ REDUCTION = 1e-2  # asked of multigrid in one application
 KEPT_UNKNOWNS = 1_500_000  # in all the kept factorisations together
 
 
-def coefficients(system: System) -> Array:
-    """Every number that the matrix is linear in. Shape: (coefficients, batch)."""
-    return np.concatenate([system.material.reshape(-1, len(system)), system.transfer])
-
-
 def central_coefficients(d: Discretisation) -> Array:
-    """Those of the middle of the ranges or, if that is no valid problem, of a sample."""
+    """The coefficients at the middle of the ranges or, if that is no valid problem, of a sample."""
     middle = {name: p.low / 2 + p.high / 2 for name, p in d.problem._parameters.items()}
     try:
-        return coefficients(d.system(d.queries([middle])))
+        return d.system(d.queries([middle])).coefficients
     except InputError:
-        return coefficients(d.system(d.queries(d.problem.sample(1))))
+        return d.system(d.queries(d.problem.sample(1))).coefficients
 
 
 class Preconditioner:
@@ -45,7 +40,7 @@ class Preconditioner:
 
     def plan(self, system: System) -> tuple[dict[bytes, list[int]], Array]:
         """The queries that share each P, and each query's step size. The empty key is the central P."""
-        given = coefficients(system)
+        given = system.coefficients
         ratios = given[self._active] / self._centre[self._active]
         low, high = ratios.min(axis=0), ratios.max(axis=0)
         tame = (low > 0) & (np.count_nonzero(given, axis=0) == len(self._active)) & (self._centre.min() >= 0)

@@ -139,7 +139,7 @@ class QueryPath:
             u, taken = _until_settled(richardson(residual, precondition, u), step_sizes, sizes)
         r = residual(u)
         forces, left = r[d.fixed], self._free_norm(r)
-        load = system.body_load + system.boundary_load
+        load = system.load
         classical = structure.classical.operator.residual(system.material, system.transfer, load)
         variation = _variation(u, *sizes)[0] * structure.modulus(system.material)
         corrections = self._free_norm(classical(u)) / (variation + 1e-300)

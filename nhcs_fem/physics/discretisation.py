@@ -32,6 +32,16 @@ class System:
     boundary_load: Array  # (unknowns, batch) integrated
     held: Array  # (fixed, batch)
 
+    @property
+    def load(self) -> Array:
+        """Body and boundary loads together. Shape: (unknowns, batch)."""
+        return self.body_load + self.boundary_load
+
+    @property
+    def coefficients(self) -> Array:
+        """Every number that the matrix is linear in. Shape: (coefficients, batch)."""
+        return np.concatenate([self.material.reshape(-1, len(self)), self.transfer])
+
     def __len__(self) -> int:
         return int(self.material.shape[-1])
 

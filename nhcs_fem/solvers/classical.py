@@ -25,7 +25,7 @@ class Classical:
 
     def solver(self, system: System) -> LinearSolver:
         """For a system of one query."""
-        key, last = np.concatenate([system.material.ravel(), system.transfer.ravel()]), self._last
+        key, last = system.coefficients, self._last
         if last is None or not np.array_equal(last[0], key):
             solver = self.operator.solver(system.material[..., 0], system.transfer[:, 0], earlier=last and last[1])
             self._last = last = key, solver
@@ -36,7 +36,7 @@ class Classical:
     ) -> Outcome:
         """Solve a system of one query."""
         d, solver = self.discretisation, self.solver(system)
-        lift, load = d.lift(system), system.body_load + system.boundary_load
+        lift, load = d.lift(system), system.load
         try:
             result = solver.solve(
                 solver.matrix.apply(lift, -1, load) if system.held.any() else load, guess, tolerance, aim

@@ -13,9 +13,8 @@ from nhcs_fem.solvers.linear import TOLERANCE
 
 MAX_VECTORS = 40
 MAX_ENTRIES = 50_000_000  # in the whole basis: 400 MB
-SHARPER = (
-    0.01  # a solution that joins the basis is solved this much further, so that mixtures of such meet the tolerance
-)
+# A solution that joins the basis is solved this much further, so that mixtures of such meet the tolerance.
+SHARPER = 0.01
 USEFUL = 1e-2  # a projection that leaves more of the residual than this has not paid for itself
 MAX_PAUSE = 256
 
@@ -26,8 +25,8 @@ class ReducedBasis:
     Where projecting does not help, as with random fields, it is tried less and less often.
     """
 
-    def __init__(self, classical: Classical, tolerance: float = TOLERANCE) -> None:
-        self._classical, self._tolerance, self._d = classical, tolerance, classical.discretisation
+    def __init__(self, classical: Classical) -> None:
+        self._classical, self._d = classical, classical.discretisation
         self._vectors = np.empty((min(MAX_VECTORS, MAX_ENTRIES // self._d.unknowns), self._d.unknowns))
         self.size = self._pause = self._wait = 0
         self._terms: dict[int, _Projected] = {}
@@ -37,9 +36,9 @@ class ReducedBasis:
         classical, d = self._classical, self._d
         if self._wait:
             self._wait -= 1
-            return classical.outcome(system, self._tolerance)
+            return classical.outcome(system, TOLERANCE)
         guess, found = self._project(system)
-        if found.residual <= self._tolerance:
+        if found.residual <= TOLERANCE:
             self._pause = 0
             return found
         grows = self.size < len(self._vectors)
@@ -48,15 +47,15 @@ class ReducedBasis:
             self._wait = self._pause = min(2 * self._pause + 1, MAX_PAUSE) if self.size >= 4 or not grows else 0
         else:
             self._pause = 0
-        aim = self._tolerance * SHARPER if grows and found.residual <= USEFUL else None
-        outcome = classical.outcome(system, self._tolerance, guess if found.residual < 1 else None, aim)
+        aim = TOLERANCE * SHARPER if grows and found.residual <= USEFUL else None
+        outcome = classical.outcome(system, TOLERANCE, guess if found.residual < 1 else None, aim)
         if grows:
             self._add(outcome.values * d.free)
         return outcome
 
     def _project(self, system: System) -> tuple[Array, Outcome]:
         d, operator, basis = self._d, self._classical.operator, self._vectors[: self.size]
-        load, held = system.body_load + system.boundary_load, system.held[:, 0]
+        load, held = system.load, system.held[:, 0]
         if operator.affine:
             factors, on_robin = system.material.ravel(), basis[:, d.robin]
             for index in set(np.flatnonzero(factors).tolist()) - self._terms.keys():
