@@ -20,6 +20,7 @@ from nhcs_fem.learning.recipes import Stage, default_recipe
 from nhcs_fem.learning.training import train_by
 from nhcs_fem.mesh import shapes
 from nhcs_fem.solvers.classical import classical
+from nhcs_fem.solvers.reference import Reference
 
 Stages = tuple[Stage, ...]
 PUBLIC = (
@@ -111,6 +112,7 @@ def _closer_look(bench: Bench, name: str) -> dict[str, list[float]]:
     fine = ABLATED[name](nhcs.Poisson(problem.mesh, refine=times).mesh)
     d = classical(problem).discretisation
     derived, count, rows = problem._derived_names()[0], len(problem.mesh.points), []
+    levels = [Reference(problem, n) for n in range(times // 2, times // 2 + 3)] if name == "plate" else []
     for query in problem.sample(1 if bench.quick else 4, seed=2026):
         truth, linear, learned = nhcs.solve_reference(fine, query), nhcs.solve(problem, query), model.solve(query)
         long = model._path.solve(d.system(d.queries([query])), 10 * learned.iterations).values[0]
@@ -121,6 +123,11 @@ def _closer_look(bench: Bench, name: str) -> dict[str, list[float]]:
             f"{derived} at the vertices": (truth.field(derived)[:count], linear.field(derived), learned.field(derived)),
             "total reaction": tuple(s.reactions[held] for s in (truth, linear, learned)),
         }
+        if name == "plate":  # its corners are singular, so the truth itself converges slowly
+            a, b, c = (oracle.outcome(query).values for oracle in levels)
+            shrinking = np.linalg.norm(c - b) / np.linalg.norm(b - a)
+            limit = d.shaped(c + (c - b) * shrinking / (1 - shrinking))
+            pairs["values, against the extrapolated limit"] = limit, linear.values, learned.values
         if name == "random source":
             pairs["values, where P1 integrates its load by quadrature"] = (
                 truth.values[:count],

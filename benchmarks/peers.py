@@ -71,6 +71,15 @@ class PyAmg(Peer):
         return x
 
 
+class RugeStuben(PyAmg):
+    """PyAMG's classical multigrid, which suits scalar problems only."""
+
+    def set_up(self, matrix: Any) -> None:
+        import pyamg
+
+        self._levels = pyamg.ruge_stuben_solver(sparse.csr_matrix(matrix), max_coarse=300, coarse_solver="splu")
+
+
 class SuperLu(Peer):
     """In symmetric mode with minimum degree, which is several times quicker than SciPy's default."""
 
@@ -126,6 +135,14 @@ class Pardiso(Peer):
 
 
 _NEEDS = {"CHOLMOD": "sksparse", "PARDISO": "pypardiso"}
-_ALL = {"nhcs-fem": Ours, "PyAMG": PyAmg, "SuperLU": SuperLu, "CHOLMOD": Cholmod, "PARDISO": Pardiso}
+_ALL = {
+    "nhcs-fem": Ours,
+    "PyAMG": PyAmg,
+    "Ruge–Stüben": RugeStuben,
+    "SuperLU": SuperLu,
+    "CHOLMOD": Cholmod,
+    "PARDISO": Pardiso,
+}
 PEERS: dict[str, type[Peer]] = {name: kind for name, kind in _ALL.items() if find_spec(_NEEDS.get(name, "scipy"))}
-DIRECT = [name for name in PEERS if name not in ("nhcs-fem", "PyAMG")]
+MULTIGRID = ["PyAMG", "Ruge–Stüben"]  # both on one thread, since PyAMG has no other
+DIRECT = [name for name in PEERS if name not in ("nhcs-fem", *MULTIGRID)]

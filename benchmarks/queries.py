@@ -136,7 +136,7 @@ def untrained_sweeps(bench: Bench) -> dict[str, Any]:
         system = d.system(d.queries([query]))
         matrix = (
             solver.operator.matrix(system.material[..., 0], system.transfer[:, 0])
-            .to_scipy()[d.free][:, d.free]
+            .blocks.to_scipy()[d.free][:, d.free]
             .sorted_indices()
         )
         prepare = peer.refresh if times else peer.set_up

@@ -12,6 +12,8 @@ import nhcs_fem as nhcs
 from benchmarks.harness import start
 from nhcs_fem.mesh import shapes
 
+REFERENCE_TOLERANCE = 6e-4  # the published values have three or four digits
+
 
 @dataclass(frozen=True)
 class Case:
@@ -47,7 +49,7 @@ CASES = {
         "σyy(2, 0)",
         lambda s: s.field("stress")[np.linalg.norm(s.problem.mesh.points - [2, 0, 0], axis=1).argmin(), 1],
         92.7e6,
-        0.02,
+        0.008,
     ),
     "NAFEMS T4": Case(
         lambda path: shapes.polygon(path, {"hot": (0, 0), "right": (0.6, 0), "top": (0.6, 1), "left": (0, 1)}, 0.01),
@@ -60,7 +62,7 @@ CASES = {
         "u(0.6, 0.2)",
         lambda s: float(s.probes["e"]),
         18.25,
-        0.005,
+        0.0015,
     ),
     "Cook's membrane": Case(
         lambda path: shapes.polygon(path, {"lower": (0, 0), "right": (48, 44), "upper": (48, 60), "left": (0, 44)}, 1),
@@ -71,7 +73,7 @@ CASES = {
         "uy(48, 52)",
         lambda s: s.probes["c"][1],
         23.97,
-        0.01,
+        0.008,
     ),
 }
 
@@ -98,7 +100,14 @@ def main() -> None:
             f"{found[method]:.4g} ({found[method] / case.published - 1:+.2%})" for method in ("linear", "reference")
         ]
         rows.append(
-            [name, case.quantity, f"{found['vertices']:,}", f"{case.published:.4g}", *ours, f"{case.tolerance:.1%}"]
+            [
+                name,
+                case.quantity,
+                f"{found['vertices']:,}",
+                f"{case.published:.4g}",
+                *ours,
+                f"{case.tolerance:.2%}; {REFERENCE_TOLERANCE:.2%}",
+            ]
         )
     bench.table(
         "validation",

@@ -11,7 +11,7 @@ _HOMES = {
     "ConvergenceError": "errors",
     "InputError": "errors",
     "Mesh": "mesh.mesh",
-    "read_mesh": "mesh.read",
+    "read_mesh": "formats.read",
     "plate_with_hole": "mesh.shapes",
     "unit_square": "mesh.shapes",
     "Hodge": "dec.hodge",
@@ -39,13 +39,13 @@ __all__ = [
 if TYPE_CHECKING:
     from nhcs_fem.dec.hodge import Hodge
     from nhcs_fem.errors import ConvergenceError, InputError
+    from nhcs_fem.formats.read import read_mesh
     from nhcs_fem.io.case import load_case
     from nhcs_fem.io.picture import plot
     from nhcs_fem.learning.differentiable import DifferentiableSolver
     from nhcs_fem.learning.model import Model, load_model
     from nhcs_fem.learning.training import train
     from nhcs_fem.mesh.mesh import Mesh
-    from nhcs_fem.mesh.read import read_mesh
     from nhcs_fem.mesh.shapes import plate_with_hole, unit_square
     from nhcs_fem.physics.elasticity import Elasticity
     from nhcs_fem.physics.scalar import Helmholtz, Poisson

@@ -7,7 +7,7 @@ is safe across threads and forks, and it sleeps when idle, so it never fights to
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -15,6 +15,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.caching import FunctionCache
 from numba.core.types.misc import CPointer
 from numba.extending import intrinsic
 
@@ -26,13 +27,37 @@ WORK_PER_THREAD = 150_000  # multiply-adds below which waking a thread costs mor
 _limit = ContextVar("threads", default=2**31)
 
 
+class _ForgivingCache(FunctionCache):
+    """A cache that cannot be read or written, being corrupt, full or read-only, costs only a compilation."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
+def _compiled(function: Callable[..., Any], liberties: set[str]) -> Callable[..., Any]:
+    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=liberties or False)(function)
+    with suppress(RuntimeError, OSError):  # no folder is writable
+        vars(dispatcher)["_cache"] = _ForgivingCache(function)  # as `cache=True` does, with numba's own class
+    return dispatcher
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and keep the machine code on disk if any cache folder is writable."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    return _compiled(function, {"contract", "reassoc", "nsz", "arcp"})
+
+
+def exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel whose arithmetic is done as it is written, for sums that track their own rounding."""
+    return _compiled(function, set())
 
 
 def size(n: int) -> Size:
@@ -62,27 +87,35 @@ def scratch(_: Any, like: Any, rows: Any, columns: Any) -> Any:
     return CPointer(like.dtype)(like, rows, columns), generate
 
 
+def _add_scaled(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """LLVM unrolls such short loops before it would vectorise them, so the vector is spelled out."""
+    (target, at, factor, source, *starts, _), dtype, lanes = arguments, signature.args[0].dtype, len(signature.args[-1])
+    vector, align = ir.VectorType(context.get_data_type(dtype), lanes), dtype.bitwidth // 8
+
+    def address(data: Any, offset: Any) -> Any:
+        return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
+
+    term, *origin = (builder.load(address(source, start), align=align) for start in starts)
+    if origin:  # a flag of its own keeps numba from allowing the difference to be multiplied out
+        term = builder.fsub(term, origin[0], flags=["contract"])
+    factors = ir.Constant(vector, ir.Undefined)
+    for lane in range(lanes):
+        factors = builder.insert_element(factors, factor, ir.IntType(32)(lane))
+    product, into = builder.fmul(factors, term, flags=["contract"]), address(target, at)
+    builder.store(builder.fadd(builder.load(into, align=align), product, flags=["contract"]), into, align)
+    return context.get_dummy_value()
+
+
 @intrinsic
 def add_scaled(_: Any, target: Any, at: Any, factor: Any, source: Any, start: Any, lanes: Any) -> Any:
-    """In a kernel: target[at:][:n] += factor * source[start:][:n] as one SIMD step, with n = len(lanes).
+    """In a kernel: target[at:][:n] += factor * source[start:][:n] as one SIMD step, with n = len(lanes)."""
+    return types.void(target, types.intp, target.dtype, target, types.intp, lanes), _add_scaled
 
-    LLVM unrolls such short loops before it would vectorise them, so the vector is spelled out.
-    """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(context.get_data_type(target.dtype), len(lanes))
-        align = target.dtype.bitwidth // 8
-        into, other = (
-            builder.bitcast(builder.gep(arguments[i], [arguments[j]]), vector.as_pointer()) for i, j in ((0, 1), (3, 4))
-        )
-        factors = ir.Constant(vector, ir.Undefined)
-        for lane in range(len(lanes)):
-            factors = builder.insert_element(factors, arguments[2], ir.IntType(32)(lane))
-        product = builder.fmul(factors, builder.load(other, align=align), flags=["contract"])
-        builder.store(builder.fadd(builder.load(into, align=align), product, flags=["contract"]), into, align)
-        return context.get_dummy_value()
-
-    return types.void(target, types.intp, target.dtype, target, types.intp, lanes), generate
+@intrinsic
+def add_difference(_: Any, target: Any, at: Any, factor: Any, source: Any, start: Any, origin: Any, lanes: Any) -> Any:
+    """In a kernel: the same, with source[start:][:n] − source[origin:][:n]."""
+    return types.void(target, types.intp, target.dtype, target, types.intp, types.intp, lanes), _add_scaled
 
 
 @intrinsic

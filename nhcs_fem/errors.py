@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from numbers import Integral
 from typing import Any
 
 LISTED_NAMES = 20  # a message that lists more than this is no longer read
@@ -9,6 +10,10 @@ LISTED_NAMES = 20  # a message that lists more than this is no longer read
 
 class InputError(ValueError):
     """A mesh, case, model file or argument is wrong. The message names the cause and the mend."""
+
+
+class WorkersLostError(InputError):
+    """The processes or the cluster that a run was given have gone. What it had saved is kept."""
 
 
 class ConvergenceError(RuntimeError):
@@ -19,6 +24,14 @@ class ConvergenceError(RuntimeError):
         self.iterate = iterate
         self.iterations = iterations
         self.residual = residual
+
+
+def whole_number(value: object, name: str, least: int, most: int | None = None) -> int:
+    """Refuse what is no Python or NumPy integer in the range."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= (most or int(value)):
+        bounds = f", {least} or more" if most is None else f" from {least} to {most:,}"
+        raise InputError(f"{name} must be a whole number{bounds}, not {value!r:.60}.")
+    return int(value)
 
 
 def listing(names: Iterable[str]) -> str:

@@ -1,16 +1,19 @@
 """Running a job on many chunks of work: here, in local processes (loky), or on a Dask cluster."""
 
+import logging
 import os
 import secrets
 import threading
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
 from nhcs_fem.compiled import at_most_threads, thread_count
-from nhcs_fem.errors import InputError
+from nhcs_fem.errors import InputError, WorkersLostError, whole_number
 
 Job = Callable[[Any], Any]  # picklable; it may build up state as it runs
 
@@ -22,19 +25,21 @@ CONNECT_SECONDS = 10
 _local = threading.local()  # in a worker: each thread's own copy of the job
 
 
-def check_executor(workers: int, scheduler: Any) -> None:
-    """Refuse settings that cannot work, before anything is written."""
-    if isinstance(workers, bool) or not isinstance(workers, int) or not 1 <= workers <= MAX_WORKERS:
-        raise InputError(f"workers must be a whole number from 1 to {MAX_WORKERS}, not {workers!r}.")
+def check_executor(workers: int, scheduler: Any) -> int:
+    """Refuse settings that cannot work, before anything is written. Return the workers as a plain integer."""
+    workers = whole_number(workers, "workers", 1, MAX_WORKERS)
     if scheduler is not None and workers > 1:
         raise InputError("Give workers or a scheduler, not both: a cluster brings its own workers.")
+    if scheduler is not None:
+        with _client(scheduler):
+            pass
+    return workers
 
 
 def run_in_order(
     job: Job, chunks: Iterable[Any], workers: int = 1, scheduler: str | None = None
 ) -> Generator[Any, None, None]:
     """Yield `job(chunk)` for each chunk. The job travels to each worker once."""
-    check_executor(workers, scheduler)
     if scheduler is not None:
         yield from _on_cluster(job, chunks, scheduler)
     elif workers > 1:
@@ -97,28 +102,58 @@ def _in_processes(job: Job, chunks: Iterable[Any], workers: int) -> Generator[An
             continue
         finally:
             pool.shutdown(kill_workers=True)
-    raise InputError(f"Worker processes died {RESTARTS + 1} times, perhaps for lack of memory. Use fewer workers.")
+    raise WorkersLostError(
+        f"Worker processes died {RESTARTS + 1} times, perhaps for lack of memory. Use fewer workers."
+    )
+
+
+@contextmanager
+def _client(address: str) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("A scheduler needs Dask: install nhcs-fem with its [cluster] extra.") from error
+    # The client logs a traceback for each message that it cannot send.
+    loggers = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched", "core", "comm")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.CRITICAL + 1)
+        try:
+            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(f"No Dask scheduler answers at {address}: {error}") from error
+        try:
+            yield client
+        finally:
+            with suppress(OSError):
+                client.close()
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
 
 
 def _on_cluster(job: Job, chunks: Iterable[Any], address: str) -> Generator[Any, None, None]:
-    try:
-        from distributed import Client, KilledWorker
-    except ImportError as error:
-        raise InputError("A scheduler needs Dask: install nhcs-fem with its [cluster] extra.") from error
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {address}: {error}") from error
-    with client:
-        token = secrets.token_hex(8)
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # about a large graph
-            # A task, unlike scattered data, is computed again when the worker that holds it dies.
-            packed = client.submit(bytes, _packed(job), key=f"nhcs-job-{token}")
-        submit = partial(client.submit, _adopt_and_run, token, packed, pure=False)
+    with _client(address) as client:
+        from distributed import KilledWorker
+
         try:
+            token = secrets.token_hex(8)
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # about a large graph
+                # A task, unlike scattered data, is computed again when the worker that holds it dies.
+                packed = client.submit(bytes, _packed(job), key=f"nhcs-job-{token}")
+            submit = partial(client.submit, _adopt_and_run, token, packed, pure=False)
             yield from _windowed(submit, iter(chunks), deque(), lambda: max(sum(client.nthreads().values()), 1))
         except KilledWorker as error:
-            raise InputError("One chunk of queries keeps killing workers, perhaps for lack of memory.") from error
+            raise WorkersLostError("One chunk of queries keeps killing workers, perhaps for lack of memory.") from error
+        except Exception as error:
+            # A lost connection shows as an error of almost any type, depending on what the client was doing.
+            if client.status == "running" and not isinstance(error, OSError | CancelledError):
+                raise
+            raise WorkersLostError(
+                f"The Dask scheduler at {address} was lost. A sweep keeps its results so far, and the same command "
+                "resumes it."
+            ) from error
 
 
 def _windowed(

@@ -11,6 +11,7 @@ from nhcs_fem.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+LEGACY = "cp1252"  # the guess for text that is in no form of Unicode
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -56,13 +57,22 @@ def decode(data: bytes) -> str:
     try:
         text = data.decode(wide_encoding(data) or "utf-8")
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+        text = data.decode(LEGACY, errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def is_legacy(data: bytes) -> bool:
-    """Whether `decode` has to guess a code page."""
-    return not wide_encoding(data) and data.decode(errors="ignore").encode() != data
+def file_encoding(path: Path) -> str:
+    """The encoding that `decode` would choose, without holding the file in memory."""
+    with path.open("rb") as file:
+        if wide := wide_encoding(file.read(4)):
+            return wide
+        file.seek(0)
+        try:
+            for _ in codecs.iterdecode(iter(lambda: file.read(2**20), b""), "utf-8"):
+                pass
+        except UnicodeDecodeError:
+            return LEGACY
+    return "utf-8"
 
 
 def relative_to(name: str, anchor: Path) -> Path:

@@ -1,27 +1,41 @@
-"""Reading tables as spreadsheets save them, and writing text that stays text in one."""
+"""Reading tables as spreadsheets, pandas, R and NumPy save them, and writing text that stays text in one."""
 
-import csv
-import io
+import math
 import re
-from collections.abc import Callable, Iterator
+import unicodedata
+from array import array
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from itertools import islice, zip_longest
+from enum import Enum
 from pathlib import Path
 
-from nhcs_fem.errors import InputError, listing, suggestion
-from nhcs_fem.files import decode, is_legacy, read_bytes
+import numpy as np
 
-MAX_BYTES = 512 * 2**20
-TITLE_ROWS = 20  # the header is looked for this far down
-HEAD_CHARACTERS = 100_000  # and no further than this
-SEPARATORS = ",;\t|"
-_PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_SPACED = re.compile(r"(?<=[0-9])[ \u00a0\u202f'’](?=[0-9]{3}(?![0-9]))")
-_NUMERIC = re.compile(r"[-+.,]*[0-9][-+0-9.,eE]*")
-_CALL = re.compile(r"\w\(")  # a formula, and so no remark
+from nhcs_fem.arrays import Array
+from nhcs_fem.errors import InputError, listing, suggestion
+from nhcs_fem.files import LEGACY
+from nhcs_fem.numerals import is_date, is_numeral, is_quantity, number, shown_mark
+from nhcs_fem.rows import Rows
+
+MAX_NUMBERS, MAX_TEXTS = 50_000_000, 5_000_000  # cells that are kept: with these, any table fits in 2 GB
+_UNMEASURED = ("", "nan", "na", "n/a", "#n/a", "-")
+_REMARKS = re.compile(
+    r"#.*|unnamed: \d+|(remark|note|comment|label|name|id|index|case|run|sensor|date|description)s?", re.I
+)
+_FORMULA = re.compile(
+    r"(?<!\w)(random|sin|cos|tan|exp|log|sqrt|abs|tanh|atan2|where)\(|\b[xyz] ?[*^]|\* ?[xyz]\b", re.I
+)
 _GARBLED = re.compile(r"[^\x00-\x7f]{3}|Ã[^\x00-\x7f]")  # what other encodings look like in Windows-1252
-_TOTALS = ("total", "totals", "grand total", "sum", "summe")
+_TOTAL = re.compile(r"(grand |sub-? ?)?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
+_MEAN = re.compile(r"(mean|average|avg|mittelwert):?", re.IGNORECASE)
+
+
+class Holds(Enum):
+    """What a column holds."""
+
+    NUMBERS = "numbers"
+    READINGS = "numbers, or blanks where nothing was measured"
+    TEXT = "text"
 
 
 def as_text(text: str) -> str:
@@ -30,129 +44,140 @@ def as_text(text: str) -> str:
     return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
 
 
+def match_name(name: str, names: Collection[str]) -> str | None:
+    """The name as given or, failing that, the only one that differs from it just in letter case."""
+    if name in names:
+        return name
+    folded = unicodedata.normalize("NFC", str(name)).strip().casefold()
+    near = [other for other in names if other.casefold() == folded]
+    return near[0] if len(near) == 1 else None
+
+
 @dataclass(frozen=True)
 class Sheet:
-    """A table's columns, by the names that the caller knows them by, and its rows with their line numbers."""
+    """A table's columns, by the names that the caller knows them by."""
 
     name: str
-    columns: list[str]
-    rows: list[tuple[int, list[str]]]
-    decimal: str | None  # None where the file does not show which mark it uses
+    lines: Array  # of each row
+    numbers: dict[str, Array]
+    texts: dict[str, list[str]]
+    warnings: tuple[str, ...]
 
-    def records(self) -> Iterator[tuple[str, dict[str, str]]]:
-        """Each row, with the words that messages about it start with."""
-        return ((f"{self.name}, line {line}", dict(zip(self.columns, cells, strict=True))) for line, cells in self.rows)
+    def __len__(self) -> int:
+        return len(self.lines)
 
-    def number(self, cell: str, where: str) -> float:
-        """Read a cell, or refuse it if it could mean two numbers."""
-        text = _SPACED.sub("", cell.replace("−", "-"))
-        if self.decimal is None and _GROUPED.fullmatch(text):
-            raise InputError(
-                f'{where}: "{cell}" could have a decimal mark or a thousands separator. Write it without the '
-                "separator, or with another digit."
-            )
-        mark = self.decimal or ("," if "," in text else ".")
-        other = "." if mark == "," else ","
-        if re.fullmatch(rf"[-+]?[1-9][0-9]{{0,2}}(?:[{other}][0-9]{{3}})+(?:[{mark}][0-9]*)?", text):
-            text = text.replace(other, "")
-        if other in text or not _PLAIN.fullmatch(text := text.replace(mark, ".")) or abs(float(text)) == float("inf"):
-            shown = (
-                f'"{cell[:40]}" is not a finite number with the decimal mark "{mark}"' if cell else "the cell is empty"
-            )
-            raise InputError(f"{where}: {shown}.")
-        return float(text)
+    def __contains__(self, column: str) -> bool:
+        return column in self.numbers or column in self.texts
+
+    def where(self, row: int, column: str) -> str:
+        """How a message about a cell starts."""
+        return f"{self.name}, line {self.lines[row]}, column {column}"
 
 
-def read_sheet(path: Path, recognise: Callable[[str], str | None], expected: list[str]) -> Sheet:
-    """Read the columns that `recognise` knows. Others are refused, unless they hold only remarks."""
-    data = read_bytes(path, MAX_BYTES)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path.name} is a workbook. Save it as CSV.")
-    text = decode(data).replace("\0", "")
-    separator, first = _find_header(text, path, recognise, expected)
-    (_, header), *rows = (row for row in _rows(text, separator, path) if row[0] >= first)
-    header[0] = header[0].lstrip("# ")
-    rows = [row for row in rows if not _is_comment(row[1])]
-    if not rows:
-        raise InputError(f"{path.name} has a header but no rows.")
-    if len(header) == 1 and separator == "," and all(len(cells) <= 2 for _, cells in rows):
-        rows = [(number, [",".join(cells)]) for number, cells in rows]  # one column, with decimal commas
-    for number, cells in rows:
-        cells += [""] * (len(header) - len(cells))
-        if any(cell for name, cell in zip_longest(header, cells) if not name):
-            raise InputError(
-                f"{path.name}, line {number}: a value stands in no named column. Check the separators and decimal "
-                "marks."
-            )
-    columns = _columns(path, header, rows, recognise, expected)
-    rows = [(number, [cells[i] for i in columns.values()]) for number, cells in rows]
-    if len(rows) > 2 and any(cell.lower().rstrip(":") in _TOTALS for cell in rows[-1][1]):
-        raise InputError(
-            f"{path.name}, line {rows[-1][0]} looks like a row of totals. Remove it, or label it otherwise."
-        )
-    for number, cells in rows if is_legacy(data) else ():
-        if any(map(_GARBLED.search, cells)):
-            raise InputError(
-                f"{path.name}, line {number}: the text's encoding is unclear. Save the table as CSV UTF-8."
-            )
-    return Sheet(path.name, list(columns), rows, _decimal_mark(rows, separator))
+def read_sheet(path: Path, own: Mapping[str, Holds], extras: Mapping[str, Holds]) -> Sheet:
+    """Read the columns that have these names. Others are refused, unless they hold only remarks."""
+    expected = {**own, **extras, **own}
 
+    def known(title: str) -> str | None:
+        return title if title in expected else match_name(title, own) or match_name(title, extras)
 
-def _find_header(text: str, path: Path, recognise: Callable[[str], str | None], expected: list[str]) -> tuple[str, int]:
-    """The separator and the line that give the most known names."""
-    candidates = [
-        (sum(recognise(cell.lstrip("# ")) is not None for cell in cells), -line, -order)
-        for order, separator in enumerate(SEPARATORS)
-        for line, cells in islice(_rows(text[:HEAD_CHARACTERS], separator, path), TITLE_ROWS)
+    rows = Rows(path, lambda title: known(title) or known(_bare(title)), list(expected))
+    columns = _columns(rows, [known(title) for title in rows.titles], list(expected))
+    numbers = {name: array("d") for name in columns if expected[name] is not Holds.TEXT}
+    texts = {name: list[str]() for name in columns if name not in numbers}
+    decimal, lines, last = _decimal_mark(rows, [columns[name] for name in numbers]), array("i"), list[list[str]]()
+    indexes = next(i for i, title in enumerate(rows.titles) if title)  # pandas and R leave theirs without a title
+    others = [
+        i for i, title in enumerate(rows.titles) if i >= indexes and not known(title) and not _REMARKS.fullmatch(title)
     ]
-    known, line, order = max(candidates, default=(0, 0, 0))
-    if not known:
-        raise InputError(f"{path.name} has no header row that names any of: {listing(expected)}.")
-    return SEPARATORS[-order], -line
+    most = min(MAX_NUMBERS // (len(numbers) + 1), MAX_TEXTS // len(texts) if texts else MAX_NUMBERS)
+    for line, cells in rows:
+        for i in others:
+            if cells[i] and not rows.titles[i]:
+                raise rows.unnamed(line)
+            if _may_be_data(cells[i], first=not lines):
+                raise _unknown(rows, rows.titles[i], list(expected))
+        for name, values in numbers.items():
+            cell = cells[columns[name]]
+            try:
+                blank = expected[name] is Holds.READINGS and cell.lower() in _UNMEASURED
+                values.append(math.nan if blank else number(cell, decimal))
+            except ValueError as error:
+                raise InputError(f"{rows.name}, line {line}, column {name}: {error}") from None
+        for name, words in texts.items():
+            words.append(cells[columns[name]])
+            if rows.encoding == LEGACY and _GARBLED.search(words[-1]):
+                raise InputError(
+                    f"{rows.name}, line {line}: the text's encoding is unclear. Save the table as CSV UTF-8."
+                )
+        lines.append(line)
+        last = [*last[-2:], cells]
+        if len(lines) > most:
+            raise InputError(f"{rows.name} has more than the limit of {most:,} rows for these columns. Split it.")
+    if not lines:
+        raise InputError(f"{rows.name} has a header but no rows.")
+    arrays = {name: np.frombuffer(values) for name, values in numbers.items()}
+    sheet = Sheet(rows.name, np.frombuffer(lines, np.intc), arrays, texts, tuple(rows.warnings.values()))
+    _refuse_totals(sheet, last, [i for i in range(len(rows.titles)) if i not in map(columns.get, numbers)])
+    return sheet
 
 
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("# ") and not any(map(_NUMERIC.fullmatch, cells[1:]))
+def _may_be_data(cell: str, first: bool) -> bool:
+    """Further down, a remark such as "2 holes" must not be taken for a number with its unit."""
+    numeric = is_quantity(cell) if first else is_numeral(cell)
+    return (numeric and not is_date(cell)) or bool(_FORMULA.search(cell))
 
 
-def _columns(
-    path: Path,
-    header: list[str],
-    rows: list[tuple[int, list[str]]],
-    recognise: Callable[[str], str | None],
-    expected: list[str],
-) -> dict[str, int]:
+def _bare(title: str) -> str:
+    """A title without its unit."""
+    return re.split(r"\s*[\[(/]|\s+in\s", title)[0]
+
+
+def _columns(rows: Rows, names: list[str | None], expected: list[str]) -> dict[str, int]:
     columns: dict[str, int] = {}
-    for i, title in enumerate(header):
-        if name := recognise(title):
-            if columns.setdefault(name, i) != i:
-                raise InputError(f'{path.name} has the column "{name}" twice.')
-        elif (near := suggestion(title, expected)) or any(
-            _NUMERIC.fullmatch(c[i]) or _CALL.search(c[i]) for _, c in rows
-        ):
-            raise InputError(f'{path.name} has the column "{title[:40]}", which is none of: {listing(expected)}.{near}')
+    for i, (name, title) in enumerate(zip(names, rows.titles, strict=True)):
+        if name and columns.setdefault(name, i) != i:
+            raise InputError(f'{rows.name} has the column "{name}" twice.')
+        if not name and not _REMARKS.fullmatch(title) and suggestion(_bare(title), expected):
+            raise _unknown(rows, title, expected)
     return columns
 
 
-def _rows(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [cell.strip().removeprefix("'") for cell in row]
-            if any(cells):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(f"{path.name}, line {reader.line_num}: {error}.") from error
+def _unknown(rows: Rows, title: str, expected: list[str]) -> InputError:
+    return InputError(
+        f'{rows.name} has the column "{title[:40]}", which is none of: {listing(expected)}.'
+        f"{suggestion(_bare(title), expected)} A title is a name alone, since units are not converted. "
+        "To keep a column that is not to be read, start its title with #."
+    )
 
 
-def _decimal_mark(rows: list[tuple[int, list[str]]], separator: str) -> str | None:
+def _decimal_mark(rows: Rows, columns: list[int]) -> str | None:
     """The mark of the first number that can be read in only one way."""
+    commas = False
     for _, cells in rows:
-        for cell in cells:
-            text = _SPACED.sub("", cell.replace("−", "-"))
-            marks = [c for c in text if c in ".,"]
-            if marks and _NUMERIC.fullmatch(text) and not _GROUPED.fullmatch(text):
-                repeated = len(marks) > 1 and marks[0] == marks[-1]
-                return ("." if marks[0] == "," else ",") if repeated else marks[-1]
-    commas = any("," in cell for _, cells in rows for cell in cells if _GROUPED.fullmatch(cell))
-    return "." if separator == "," and not commas else None
+        for cell in (cells[i] for i in columns):
+            if "." in cell or "," in cell:
+                if mark := shown_mark(cell):
+                    return mark
+                commas |= "," in cell
+    return "." if rows.separator in ", " and not commas else None
+
+
+def _refuse_totals(sheet: Sheet, last: list[list[str]], text_columns: list[int]) -> None:
+    """Among the last rows: one that is called a total, or is one and has no label, or is a mean and is called so."""
+    for row, cells in zip(range(len(sheet) - len(last), len(sheet)), last, strict=True):
+        words = [cells[i] for i in text_columns]
+
+        def sums_up(share: float, row: int = row) -> bool:
+            return all(
+                np.isclose(values[:row].sum() * share, values[row], rtol=5e-3) for values in sheet.numbers.values()
+            )
+
+        if row >= 2 and (
+            any(map(_TOTAL.fullmatch, words))
+            or (any(map(_MEAN.fullmatch, words)) and sums_up(1 / row))
+            or (cells is last[-1] and text_columns[:1] == [0] and not any(words) and last[-2][0] and sums_up(1))
+        ):
+            raise InputError(
+                f"{sheet.name}, line {sheet.lines[row]} looks like a row of totals. Remove it, or label it otherwise."
+            )

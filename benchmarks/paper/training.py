@@ -69,7 +69,7 @@ def condensed(problem: Any, query: dict[str, Any]) -> tuple[Any, Any, list[float
     d = solver.discretisation
     system = d.system(d.queries([query]))
     first, second = system.material[0, :, 0]
-    matrix = solver.operator.matrix(system.material[..., 0], system.transfer[:, 0]).to_scipy()
+    matrix = solver.operator.matrix(system.material[..., 0], system.transfer[:, 0]).blocks.to_scipy()
     lift = d.lift(system)[:, 0]
     b = system.load[:, 0] - matrix @ lift
     features = {"poisson": [], "helmholtz": [second / 28], "elasticity": [second / first]}[problem.physics]

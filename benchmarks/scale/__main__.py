@@ -5,11 +5,11 @@ from typing import Any
 
 from benchmarks import large
 from benchmarks.harness import Bench, alone, duration, ratio, start
-from benchmarks.peers import DIRECT, PEERS
+from benchmarks.peers import DIRECT, MULTIGRID, PEERS
 from benchmarks.scale import measure
 
 SIZES = (10_000, 100_000, 250_000, 1_000_000)
-OURS = "nhcs-fem"
+OURS, ONE_THREAD, CLASSICAL = "nhcs-fem", "nhcs-fem on one thread", "Ruge–Stüben"
 # Unknowns past which a peer would take minutes, in 2D and in 3D.
 LIMITS = {"SuperLU": (250_000, 10_000), "CHOLMOD": (1_000_000, 250_000), "PARDISO": (1_000_000, 250_000)}
 
@@ -17,15 +17,19 @@ LIMITS = {"SuperLU": (250_000, 10_000), "CHOLMOD": (1_000_000, 250_000), "PARDIS
 def _cell(bench: Bench, kind: str, size: int, compared: bool) -> dict[str, Any]:
     dimension, width = large.KINDS[kind]
     path, store = large.mesh_file(bench, dimension, size // width), bench.folder / "system.pickle"
-    result = {"whole": alone(measure.whole, kind, path, store)}
+    repeats = 3 if size <= (250_000 if dimension == 2 else 10_000) else 2 if compared else 1  # the same for all
+    result = {"whole": alone(measure.whole, kind, path, store, repeats)}
     for name in PEERS:
-        if size <= LIMITS.get(name, (size, size))[dimension - 2] or bench.quick:
-            slow = name != OURS and (dimension == 3 or name == "SuperLU" or size > 250_000)
-            repeats = 5 if not slow else 2 if size <= 10_000 else 1
+        if (size <= LIMITS.get(name, (size, size))[dimension - 2] or bench.quick) and (width == 1 or name != CLASSICAL):
             result[name] = alone(measure.plug_in, kind, name, store, repeats, compared)
+    if compared:
+        result[ONE_THREAD] = alone(measure.on_one_thread, kind, OURS, store, repeats, False)
     store.unlink()
     if compared:
-        result |= {"assembly": alone(measure.assembly, kind, path), "adjoint": alone(measure.adjoint, kind, path)}
+        result |= {
+            "assembly": alone(measure.assembly, kind, path, repeats),
+            "adjoint": alone(measure.adjoint, kind, path),
+        }
     return result
 
 
@@ -37,6 +41,7 @@ def _comparisons(cell: dict[str, Any]) -> dict[str, str]:
     ours, whole, assembly = cell[OURS], cell["whole"], cell["assembly"]
     peers = {name: cell[name] for name in PEERS if name in cell and name != OURS}
     direct = {name: run for name, run in peers.items() if name in DIRECT}
+    multigrid = {name: run for name, run in peers.items() if name in MULTIGRID}
 
     def against(ours: float, runs: dict[str, Any], cost: Any, extra: float = 0) -> str:
         name = min(runs, key=lambda name: cost(runs[name]))
@@ -49,9 +54,10 @@ def _comparisons(cell: dict[str, Any]) -> dict[str, str]:
             whole["seconds"], peers, _total, assembly["default"]
         ),
         "the same, with one-point quadrature": against(whole["seconds"], peers, _total, assembly["one point"]),
-        "plug-in with set-up; PyAMG": against(_total(ours), {"PyAMG": peers["PyAMG"]}, _total),
+        "plug-in with set-up, one thread each; PyAMG": against(_total(cell[ONE_THREAD]), multigrid, _total),
+        "the same, with our second thread": against(_total(ours), multigrid, _total),
         "plug-in with set-up; the fastest direct solver": against(_total(ours), direct, _total),
-        "solve alone; PyAMG": against(ours["solve"], {"PyAMG": peers["PyAMG"]}, lambda run: run["solve"]),
+        "solve alone, one thread each; PyAMG": against(cell[ONE_THREAD]["solve"], multigrid, lambda run: run["solve"]),
         "new material, matrix given; the fastest peer": against(ours["again"], peers, lambda run: run["again"]),
         "new material, with assembly (one-point) on both sides": against(
             whole["again"], peers, lambda run: run["again"], assembly["one point again"]

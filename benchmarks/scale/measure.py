@@ -10,12 +10,13 @@ import numpy as np
 import skfem
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 from skfem.models.poisson import laplace
+from threadpoolctl import threadpool_limits
 
 import nhcs_fem as nhcs
 from benchmarks import large
 from benchmarks.harness import memory, timed
-from benchmarks.peers import PEERS, TOLERANCE
-from nhcs_fem.compiled import kernel, threaded
+from benchmarks.peers import MULTIGRID, PEERS, TOLERANCE
+from nhcs_fem.compiled import at_most_threads, kernel, threaded
 from nhcs_fem.dec.complex import Complex
 from nhcs_fem.solvers.classical import classical
 
@@ -34,7 +35,7 @@ def _warm_up(kind: str) -> None:
     nhcs.solve(large.problem(kind, small))
 
 
-def whole(kind: str, path: Path, store: Path) -> dict[str, Any]:
+def whole(kind: str, path: Path, store: Path, repeats: int) -> dict[str, Any]:
     """From our mesh in memory to the solution, and again after the material changes. Stores both systems."""
     _warm_up(kind)
     mesh = nhcs.read_mesh(path)
@@ -45,7 +46,7 @@ def whole(kind: str, path: Path, store: Path) -> dict[str, Any]:
         vars(fresh).update(known)  # only what reading left behind
         return nhcs.solve(large.problem(kind, fresh))
 
-    seconds, solution = timed(from_scratch, 5)
+    seconds, solution = timed(from_scratch, repeats)
     peak, problem = memory(), large.problem(kind, mesh, varying=True)
     nhcs.solve(problem)
     again = min(timed(lambda w=wave: nhcs.solve(problem, {"wave": w}))[0] for wave in (2, -2, 2))
@@ -55,7 +56,7 @@ def whole(kind: str, path: Path, store: Path) -> dict[str, Any]:
         system = d.system(d.queries([query]))
         matrices.append(
             solver.operator.matrix(system.material[..., 0], system.transfer[:, 0])
-            .to_scipy()[d.free][:, d.free]
+            .blocks.to_scipy()[d.free][:, d.free]
             .sorted_indices()
         )
         matrices[-1].indices, matrices[-1].indptr = (
@@ -75,7 +76,7 @@ def whole(kind: str, path: Path, store: Path) -> dict[str, Any]:
     }
 
 
-def assembly(kind: str, path: Path) -> dict[str, float]:
+def assembly(kind: str, path: Path, repeats: int) -> dict[str, float]:
     """scikit-fem from its mesh to the condensed system: as it comes, and with one quadrature point a cell."""
     mesh, (dimension, width), result = nhcs.read_mesh(path), large.KINDS[kind], {}
     form = laplace if width == 1 else linear_elasticity(*lame_parameters(1, large.POISSON_RATIO))
@@ -83,8 +84,10 @@ def assembly(kind: str, path: Path) -> dict[str, float]:
     held = np.flatnonzero(np.repeat(mesh.points[:, 1] < 1e-9, width))
     centroid = np.full((dimension, 1), 1 / (dimension + 1)), np.array([1 / 2 if dimension == 2 else 1 / 6])
     for label, options in (("default", {}), ("one point", {"quadrature": centroid})):
-        built, basis = timed(lambda o=options: _basis(kind, mesh.coordinates, mesh.cells, **o))
-        result[f"{label} again"] = timed(lambda b=basis: skfem.condense(form.assemble(b), load.assemble(b), D=held))[0]
+        built, basis = timed(lambda o=options: _basis(kind, mesh.coordinates, mesh.cells, **o), repeats)
+        result[f"{label} again"] = timed(
+            lambda b=basis: skfem.condense(form.assemble(b), load.assemble(b), D=held), repeats
+        )[0]
         result[label] = built + result[f"{label} again"]
     return result
 
@@ -109,14 +112,20 @@ def plug_in(kind: str, name: str, store: Path, repeats: int, compared: bool) -> 
         "iterations": peer.iterations,
     }
     if compared:
-        many = b[:, None] * np.random.default_rng(0).uniform(0, 2, (len(b), 1 if name == "PyAMG" else COLUMNS))
+        many = b[:, None] * np.random.default_rng(0).uniform(0, 2, (len(b), 1 if name in MULTIGRID else COLUMNS))
         result["many"] = timed(lambda: peer.solve(many), 2)[0] / many.shape[1]
         result["again"] = min(
             timed(lambda m=m: (peer.refresh(m), peer.solve(b)))[0] for m in [changed, changed * 1.5][:repeats]
         )
     if name == "nhcs-fem":
-        result["bandwidth"] = _product_bandwidth(peer._solver._last[1]._multigrid)
+        result["bandwidth"] = _product_bandwidth(peer._solver._last[1].multigrid)
     return result
+
+
+def on_one_thread(*arguments: Any) -> dict[str, Any]:
+    """`plug_in`, with one thread for our kernels and for BLAS."""
+    with at_most_threads(1), threadpool_limits(1):
+        return plug_in(*arguments)
 
 
 def _product_bandwidth(multigrid: Any) -> list[float]:

@@ -2,12 +2,14 @@
 
 import signal
 import sys
+import warnings
 from typing import NoReturn
 
 import typer
 
 from nhcs_fem.cli import info, init, solve, sweep, train
-from nhcs_fem.errors import ConvergenceError, InputError
+from nhcs_fem.cli.common import warn
+from nhcs_fem.errors import ConvergenceError, InputError, WorkersLostError
 
 app = typer.Typer(
     help="Solve, train and sweep boundary value problems on Gmsh meshes.",
@@ -21,16 +23,18 @@ for command in (info.info, init.init, solve.solve, train.train, sweep.sweep):
 
 
 def main() -> None:
-    """Exit with 0 when done, 1 when a solve did not converge, and 2 for bad input."""
+    """Exit with 0 when done, 1 when a solve did not converge or lost its workers, and 2 for bad input."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a job scheduler's stop is a Ctrl-C
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        app(prog_name="nhcs")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: warn([str(message)])
+            app(prog_name="nhcs")
+    except (ConvergenceError, WorkersLostError) as error:
+        _leave(str(error), 1)
     except InputError as error:
         _leave(str(error), 2)
-    except ConvergenceError as error:
-        _leave(str(error), 1)
     except MemoryError:
         _leave("There is not enough memory for this problem. Use a coarser mesh, or less refinement.", 2)
 

@@ -13,7 +13,7 @@ from nhcs_fem.errors import InputError
 from nhcs_fem.files import check_output
 
 Case = Annotated[Path, Argument(metavar="CASE", help="A case file, as `nhcs init` writes one.")]
-MeshFile = Annotated[Path, Argument(metavar="MESH", help="A .msh file, or any mesh that meshio reads.")]
+MeshFile = Annotated[Path, Argument(metavar="MESH", help="A mesh: .msh, .inp, .bdf, .unv, .vtu and others.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 ModelFile = Annotated[Path | None, Option("--model", metavar="FILE", help="Solve with this trained model.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]

@@ -7,7 +7,7 @@ from nhcs_fem.cli.common import Json, MeshFile, print_json, warn
 
 def info(mesh: MeshFile, json: Json = False) -> None:
     """Describe a mesh and its groups."""
-    from nhcs_fem.mesh.read import read_mesh
+    from nhcs_fem.formats.read import read_mesh
 
     read = read_mesh(mesh)
     groups: list[dict[str, Any]] = [

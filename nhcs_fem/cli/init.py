@@ -18,9 +18,9 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented starter case that lists the mesh's groups."""
+    from nhcs_fem.formats.read import read_mesh
     from nhcs_fem.io.case import PHYSICS
     from nhcs_fem.io.starter import starter_case
-    from nhcs_fem.mesh.read import read_mesh
     from nhcs_fem.physics.tables import choice
 
     physics = choice(physics, PHYSICS, "--physics")

@@ -7,7 +7,7 @@ from typing import Any
 
 from nhcs_fem.errors import InputError
 from nhcs_fem.files import PathLike, decode, read_bytes, relative_to
-from nhcs_fem.mesh.read import read_mesh
+from nhcs_fem.formats.read import read_mesh
 from nhcs_fem.physics.elasticity import Elasticity
 from nhcs_fem.physics.problem import Problem
 from nhcs_fem.physics.scalar import Helmholtz, Poisson

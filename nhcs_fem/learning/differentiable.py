@@ -1,4 +1,7 @@
-"""The classical solve as a torch function, differentiated by one adjoint solve."""
+"""The classical solve as a torch function, differentiated by adjoint solves to any order.
+
+The solve, the product K(material) u and the form vᵀ (∂K/∂material) u are each differentiated in terms of the three.
+"""
 
 import warnings
 from typing import Any
@@ -13,8 +16,9 @@ from nhcs_fem.physics.parameters import Query
 from nhcs_fem.physics.problem import Problem
 from nhcs_fem.solvers.assembly import Assembler, material_sensitivity
 from nhcs_fem.solvers.classical import classical
-from nhcs_fem.solvers.linear import TOLERANCE, LinearSolver, check_tolerance
+from nhcs_fem.solvers.linear import LinearSolver
 from nhcs_fem.solvers.operator import Operator
+from nhcs_fem.solvers.stopping import TOLERANCE, check_tolerance
 
 
 class DifferentiableSolver:
@@ -26,12 +30,10 @@ class DifferentiableSolver:
     """
 
     def __init__(self, problem: Problem, parameters: Query | None = None, *, tolerance: float = TOLERANCE) -> None:
-        self._problem = problem
-        self._d = d = classical(problem).discretisation
+        self._problem, d = problem, classical(problem).discretisation
         system = d.system(d.queries([parameters]))
-        self._tolerance, self._transfer = check_tolerance(tolerance), system.transfer[:, 0]
-        self._operator = Operator(d, Assembler(d.mesh, d.width, np.arange(len(d.mesh.cells))))
-        self._last: LinearSolver | None = None
+        operator = Operator(d, Assembler(d.mesh, d.width, np.arange(len(d.mesh.cells))))
+        self._last = _Call(operator, system.transfer[:, 0], check_tolerance(tolerance))
         self.material = torch.tensor(system.material[d.zones, :, 0])
         self.load = torch.tensor(d.shaped(system.load[:, 0]))
         self.boundary_values = torch.tensor(d.shaped(d.lift(system)[:, 0]))
@@ -44,55 +46,144 @@ class DifferentiableSolver:
         for name, given in (("material", material), ("load", load), ("boundary_values", boundary_values)):
             default = getattr(self, name)
             tensor = default if given is None else torch.as_tensor(given).double()
-            if tensor.shape != default.shape or not np.isfinite(_array(tensor)).all():
-                raise InputError(
-                    f"{name} must be finite, with shape {tuple(default.shape)}; it has {tuple(tensor.shape)}."
-                )
+            if tensor.shape != default.shape:
+                raise InputError(f"{name} must have shape {tuple(default.shape)}; it has {tuple(tensor.shape)}.")
             arguments.append(tensor)
-        result: Tensor = _Solve.apply(self, *arguments)
+        self._last = call = self._last.successor()
+        result: Tensor = _Solve.apply(call, *arguments)
         return result
-
-    def _solver(self, material: Array) -> LinearSolver:
-        d = self._d
-        if material[:, : min(d.width, 2)].min() <= 0:
-            raise InputError("material must be positive; only alpha may be zero or negative.")
-        if d.may_float:
-            d.check_support(material[:, 1], self._transfer)
-        self._last = self._operator.solver(material, self._transfer, earlier=self._last)
-        return self._last
-
-    def _solve(self, solver: LinearSolver, b: Array) -> Array:
-        result = solver.solve(b, tolerance=self._tolerance)
-        for message in result.warnings:
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return result.values
 
     def __repr__(self) -> str:
         return f"DifferentiableSolver({self._problem!r})"
 
 
-def _array(tensor: Tensor) -> Array:
-    return np.ascontiguousarray(tensor.detach().cpu().numpy())
+class _Call:
+    """The NumPy side of one call. It keeps the solver, which all the call's derivatives use again."""
+
+    def __init__(
+        self, operator: Operator, transfer: Array, tolerance: float, kept: tuple[Array, LinearSolver] | None = None
+    ) -> None:
+        self._operator, self._transfer, self._tolerance, self._kept = operator, transfer, tolerance, kept
+        self._d = operator.discretisation
+
+    def successor(self) -> "_Call":
+        """For the next call, which may then keep this one's patterns."""
+        return _Call(self._operator, self._transfer, self._tolerance, self._kept)
+
+    def held(self, like: Tensor) -> Tensor:
+        """Which entries of a field are held."""
+        return torch.as_tensor(self._d.shaped(~self._d.free), device=like.device)
+
+    def solve(self, material: Array, load: Array, held: Array) -> Array:
+        for name, values in (("material", material), ("load", load), ("boundary_values", held)):
+            if not np.isfinite(values).all():
+                raise InputError(f"{name} must be finite.")
+        lift = held.reshape(-1, 1) * ~self._d.free[:, None]
+        result = self._solver(material).solve(load.reshape(-1, 1), lift, tolerance=self._tolerance)
+        for message in result.warnings:
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return result.values.reshape(load.shape)
+
+    def product(self, material: Array, u: Array) -> Array:
+        """Without the transfer, which does not depend on the material."""
+        matrix = self._operator.matrix(material, np.zeros_like(self._transfer))
+        return matrix.equations(np.zeros((u.size, 1)), self._d.fixed).excess(u.reshape(-1, 1)).reshape(u.shape)
+
+    def sensitivity(self, u: Array, v: Array) -> Array:
+        return material_sensitivity(self._d.mesh, u.ravel(), v.ravel())
+
+    def _solver(self, material: Array) -> LinearSolver:
+        d, kept = self._d, self._kept
+        if kept is None or not np.array_equal(kept[0], material):
+            if material[:, : min(d.width, 2)].min() <= 0:
+                raise InputError("material must be positive; only alpha may be zero or negative.")
+            if d.may_float:
+                d.check_support(material[:, 1], self._transfer)
+            self._kept = kept = (
+                material.copy(),
+                self._operator.solver(material, self._transfer, earlier=kept and kept[1]),
+            )
+        return kept[1]
 
 
-class _Solve(torch.autograd.Function):
+def _in_numpy(function: Any, *tensors: Tensor) -> Tensor:
+    arrays = (np.require(tensor.detach().cpu().numpy(), requirements=["C", "W"]) for tensor in tensors)
+    return torch.from_numpy(function(*arrays)).to(tensors[0].device)
+
+
+class _Function(torch.autograd.Function):
+    """What the three share. Each takes a `_Call`, then tensors."""
+
     @staticmethod
-    def forward(context: Any, owner: DifferentiableSolver, material: Tensor, load: Tensor, held: Tensor) -> Tensor:
-        solver = owner._solver(_array(material))
-        u = _array(held).reshape(-1, 1) * ~owner._d.free[:, None]
-        u += owner._solve(solver, solver.matrix.apply(u, -1, _array(load).reshape(-1, 1)))
-        context.state = owner, solver, u[:, 0], [tensor.device for tensor in (material, load, held)]
-        return torch.tensor(u, device=material.device).view(load.shape)
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        context.call = inputs[0]
+        context.save_for_backward(*inputs[1:])
+        context.save_for_forward(*inputs[1:])
+
+    @classmethod
+    def vmap(cls, info: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
+        def pick(i: int) -> list[Any]:
+            return [value if axis is None else value.select(axis, i) for value, axis in zip(inputs, axes, strict=True)]
+
+        return torch.stack([cls.apply(*pick(i)) for i in range(info.batch_size)]), 0
+
+
+class _Bilinear(_Function):
+    @classmethod
+    def jvp(cls, context: Any, _: None, *tangents: Tensor) -> Tensor:
+        (a, b), (along_a, along_b) = context.saved_tensors, tangents
+        result: Tensor = cls.apply(context.call, along_a, b) + cls.apply(context.call, a, along_b)
+        return result
+
+
+class _Product(_Bilinear):
+    @staticmethod
+    def forward(call: _Call, material: Tensor, u: Tensor) -> Tensor:
+        return _in_numpy(call.product, material, u)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (owner, solver, u, devices), pull = context.state, _array(gradient).reshape(-1, 1)
-        d, adjoint = (owner._d, owner._solve(solver, pull))  # the matrix is symmetric, so its solver serves again
-        by_material = material_sensitivity(d.mesh, u, -adjoint[:, 0]) if context.needs_input_grad[1] else None
-        by_held = solver.matrix.apply(adjoint, -1, pull)[:, 0] * ~d.free
-        parts = by_material, d.shaped(adjoint[:, 0]), d.shaped(by_held)
-        return None, *(
-            None if part is None else torch.from_numpy(part).to(device)
-            for part, device in zip(parts, devices, strict=True)
+        call, (material, u) = context.call, context.saved_tensors
+        return None, _Sensitivity.apply(call, u, gradient), _Product.apply(call, material, gradient)
+
+
+class _Sensitivity(_Bilinear):
+    @staticmethod
+    def forward(call: _Call, u: Tensor, v: Tensor) -> Tensor:
+        return _in_numpy(call.sensitivity, u, v)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        call, (u, v) = context.call, context.saved_tensors
+        return None, _Product.apply(call, gradient, v), _Product.apply(call, gradient, u)
+
+
+class _Solve(_Function):
+    @staticmethod
+    def forward(call: _Call, material: Tensor, load: Tensor, held: Tensor) -> Tensor:
+        return _in_numpy(call.solve, material, load, held)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _Function.setup_context(context, (*inputs[:2], output), output)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        call, (material, u), (_, by_material, _, by_held) = (
+            context.call,
+            context.saved_tensors,
+            context.needs_input_grad,
         )
+        adjoint = _Solve.apply(call, material, gradient, torch.zeros_like(u))  # the matrix is symmetric
+        return (
+            None,
+            -_Sensitivity.apply(call, u, adjoint) if by_material else None,
+            adjoint,
+            (gradient - _Product.apply(call, material, adjoint)) * call.held(u) if by_held else None,
+        )
+
+    @staticmethod
+    def jvp(context: Any, _: None, *tangents: Tensor) -> Tensor:
+        call, (material, u), (along_material, along_load, along_held) = context.call, context.saved_tensors, tangents
+        result: Tensor = _Solve.apply(call, material, along_load - _Product.apply(call, along_material, u), along_held)
+        return result

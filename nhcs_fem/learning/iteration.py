@@ -37,7 +37,7 @@ def start(structure: Structure, system: System) -> Array:
     operator, parts = structure.classical.operator, []
     for chosen, carried in lane_groups(len(system), operator.affine):
         part = system[carried]
-        residual = operator.residual(part.material, part.transfer, part.load)
+        residual = operator.equations(part.material, part.transfer, part.load).excess
         inverse = d.free[:, None] / operator.diagonal(part.material, part.transfer)
         parts.append(correct(residual, inverse.__mul__, d.lift(part), plan.jacobi)[:, : len(chosen)])
     return side_by_side(parts)

@@ -13,20 +13,23 @@ from scipy.spatial import KDTree
 from nhcs_fem.arrays import Array
 from nhcs_fem.errors import InputError, listing
 from nhcs_fem.files import check_readable, relative_to
+from nhcs_fem.formats import vtk
+from nhcs_fem.formats.foreign import meshio_file
+from nhcs_fem.formats.read import read_mesh
+from nhcs_fem.formats.text import MAX_FILE_BYTES
 from nhcs_fem.learning.samples import Samples
-from nhcs_fem.mesh.foreign import meshio_file
 from nhcs_fem.mesh.locate import interpolation
-from nhcs_fem.mesh.read import MAX_FILE_BYTES, read_mesh
+from nhcs_fem.mesh.simplices import distinct
 from nhcs_fem.physics.discretisation import Discretisation
 from nhcs_fem.physics.expressions import COORDINATES
 from nhcs_fem.physics.problem import Problem
 from nhcs_fem.physics.query_table import read_parameter_sheet, row_query
+from nhcs_fem.spreadsheet import Holds
 
 HELD_OUT = 0.2
 FEWEST_CASES = 10  # with fewer, readings are held out in place of whole cases
 FEWEST_READINGS = 10
 MAX_READINGS = 200_000_000  # cases times places, measured or not
-_UNMEASURED = ("", "nan", "na", "n/a", "#n/a", "-")
 
 
 def measured_sets(d: Discretisation, data: Any, seed: int) -> tuple[Samples, Samples]:
@@ -86,10 +89,7 @@ def _samples(d: Discretisation, cases: Any) -> Samples:
     if all(len(case) == 2 for case in cases):
         return Samples(queries, system, np.column_stack([values.ravel() for values in readings]))
     sensors, number_of = np.unique(np.vstack(places), axis=0, return_inverse=True)
-    if len(sensors) * d.width * len(cases) > MAX_READINGS:
-        raise InputError(
-            f"{len(cases):,} cases at {len(sensors):,} places are past the limit of {MAX_READINGS:,} pairs."
-        )
+    _check_size(len(cases), len(sensors) * d.width)
     every = np.vstack(readings)
     at = (number_of.ravel(), np.repeat(np.arange(len(cases)), [len(p) for p in places]))
     sums, counts = np.zeros((2, len(sensors), len(cases), d.width))
@@ -102,35 +102,54 @@ def _samples(d: Discretisation, cases: Any) -> Samples:
 
 def _read_table(path: Path, problem: Problem) -> list[tuple[Any, ...]]:
     """A row for each field file, or for each reading. Readings with the same parameters are one case."""
-    components = problem._components
-    sheet = read_parameter_sheet(path, problem, ["file", *COORDINATES, *components])
-    rows = [(where, row, row_query(sheet, problem, where, row)) for where, row in sheet.records()]
-    if "file" in sheet.columns:
-        return [(query, _read_field(relative_to(row["file"], path), problem)) for _, row, query in rows]
-    needed = {name for name, extent in zip(COORDINATES, np.ptp(problem.mesh.points, axis=0), strict=True) if extent > 0}
-    if not (needed <= set(sheet.columns) and set(components) & set(sheet.columns)):
+    components, mesh = problem._components, problem.mesh
+    columns = (
+        {"file": Holds.TEXT} | dict.fromkeys(COORDINATES, Holds.NUMBERS) | dict.fromkeys(components, Holds.READINGS)
+    )
+    sheet = read_parameter_sheet(path, problem, columns)
+    if missing := [name for name, parameter in problem._parameters.items() if parameter.varies and name not in sheet]:
+        raise InputError(
+            f"{path.name} has no column for {listing(missing)}, which the case lets vary. Add one for each, or give "
+            "it a single value in [parameters]."
+        )
+    if "file" in sheet.texts:
+        files = enumerate(sheet.texts["file"])
+        return [(row_query(sheet, problem, row), _read_field(relative_to(name, path), problem)) for row, name in files]
+    needed = {name for name, extent in zip(COORDINATES, np.ptp(mesh.points, axis=0), strict=True) if extent > 0}
+    if not (needed <= sheet.numbers.keys() and sheet.numbers.keys() & components):
         raise InputError(
             f"{path.name} needs a column called file, or else {listing(sorted(needed))} and readings in "
             f"{listing(components)}."
         )
-    cases: dict[tuple[Any, ...], tuple[Any, list[Any], list[Any]]] = {}
-    for where, row, query in rows:
-        _, points, readings = cases.setdefault(tuple(query.values()), (query, [], []))
-        fallback = zip(COORDINATES, problem.mesh.points[0], strict=True)
-        points.append([sheet.number(row[c], f"{where}, column {c}") if c in row else value for c, value in fallback])
-        readings.append(
-            [
-                np.nan if row.get(c, "").lower() in _UNMEASURED else sheet.number(row[c], f"{where}, column {c}")
-                for c in components
-            ]
-        )
-    return list(cases.values())
+
+    def table(names: Sequence[str], absent: Sequence[float]) -> Array:
+        filled = zip(names, absent, strict=True)
+        return np.column_stack([sheet.numbers.get(name, np.broadcast_to(value, len(sheet))) for name, value in filled])
+
+    points, readings = table(COORDINATES, mesh.points[0]), table(components, [np.nan] * len(components))
+    given = [sheet.texts.get(name) or sheet.numbers[name] for name in problem._parameters if name in sheet]
+    codes = np.column_stack([np.zeros(len(sheet), np.int64), *(np.unique(g, return_inverse=True)[1] for g in given)])
+    case_of = distinct(codes)[1]
+    _check_size(case_of.max() + 1, len(mesh.points) * len(components))
+    cases = np.split(np.argsort(case_of, kind="stable"), np.cumsum(np.bincount(case_of))[:-1])
+    return [
+        (row_query(sheet, problem, rows[0]), points[rows], readings[rows])
+        for rows in sorted(cases, key=lambda rows: rows[0])
+    ]
+
+
+def _check_size(cases: int, places: int) -> None:
+    if cases * places > MAX_READINGS:
+        raise InputError(f"{cases:,} cases at {places:,} places are past the limit of {MAX_READINGS:,} pairs.")
 
 
 def _read_field(path: Path, problem: Problem) -> Array:
     """A file's field at the problem's vertices, interpolated if it is on another mesh."""
     check_readable(path, MAX_FILE_BYTES)
-    grid, mesh, name = meshio_file(path), problem.mesh, problem._field_name
+    grid = vtk.read_grid(path) if path.suffix.lower() in vtk.SUFFIXES else meshio_file(path)
+    mesh, name = problem.mesh, problem._field_name
+    if not hasattr(grid, "point_data"):
+        raise InputError(f"{path.name} has several blocks. Merge them into one.")
     found = [values for key, values in grid.point_data.items() if key.lower() == name]
     if not found:
         raise InputError(f'{path.name} has no point data called "{name}". It has: {listing(grid.point_data)}.')

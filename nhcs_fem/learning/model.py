@@ -81,12 +81,13 @@ class Model:
                 warnings.append(
                     f"The paper's recipe stops after {steps} steps, converged or not: the residual is {residual:.1e}."
                 )
-            outcomes.append(
-                (
-                    "nhcs",
-                    Outcome(answers.values[i], answers.forces[i], steps, residual, status, tuple(warnings), stiffening),
-                )
+            outcome = Outcome(
+                answers.values[i], answers.forces[i], steps, residual, status, tuple(warnings), stiffening
             )
+            if refined := answers.refined.get(i):
+                remainder = None if refined.remainder is None else refined.remainder[:, 0]
+                outcome = replace(outcome, warnings=outcome.warnings + refined.warnings, remainder=remainder)
+            outcomes.append(("nhcs", outcome))
         seconds = (time.perf_counter() - started) / len(batch)
         return [
             make_solution(d, queries.rows[i], system, i, outcome, method, seconds)

@@ -1,25 +1,30 @@
 """The tuned query path: the learned operator as assembled matrices, on compiled kernels, in SIMD lanes."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from nhcs_fem.arrays import Array, Sparse
-from nhcs_fem.compiled import Size, kernel, pointer, scratch, size
+from nhcs_fem.compiled import Size, kernel, size
 from nhcs_fem.errors import ConvergenceError
 from nhcs_fem.learning.convolution import CompiledCorrector
 from nhcs_fem.learning.iteration import correct, richardson, start
 from nhcs_fem.learning.preconditioner import REDUCTION, Preconditioner
 from nhcs_fem.learning.structure import Structure, Weights
 from nhcs_fem.physics.discretisation import System
-from nhcs_fem.solvers.blocks import Blocks, lane_groups
+from nhcs_fem.solvers.blocks import Blocks, lane_groups, norms
+from nhcs_fem.solvers.equations import Equations, Map, Stiffness
 from nhcs_fem.solvers.operator import Operator
+from nhcs_fem.solvers.stopping import CONSTANT, Direct, Result, Rule, refine, spread
 
 STEP_TOLERANCE = 1e-4  # of the answer's variation; the error that is left is about a tenth of the last step
-NOISE = 1e-13  # of the answer: a step this small is rounding
+# A settled answer is out of balance by less than this share of its flow, unless a part is very stiff or the
+# offset very large. Any other is refined as an untrained one would be, to the tolerance below.
+SETTLED_IMBALANCE, REFINED_TOLERANCE = 2e-3, 1e-7
+QUIET = 3e-7  # of the answer: the least variation that a correction is measured against
 MAX_STEPS = 60
 
 
@@ -32,6 +37,7 @@ class Answers:
     steps: Array  # (batch,) 0 where the iteration failed
     residuals: Array  # ‖L(u) − f‖ over the free unknowns, relative to its value at the start
     corrections: Array  # how far the answer is from satisfying the classical equations, free of units
+    refined: dict[int, Result] = field(default_factory=dict)  # by query, for those that needed it
 
 
 class QueryPath:
@@ -44,6 +50,7 @@ class QueryPath:
         self._divergence = self._strain.T.tocsr()
         self._operator = Operator(self._d, self._assemble)
         self.preconditioner = Preconditioner(self._operator, centre, capacity)
+        self._rule = Rule(REFINED_TOLERANCE, self._d.width, np.ones(self._d.unknowns, dtype=bool))
         self._mass = np.repeat(weights.vertex_mass * structure.mesh.vertex_volumes, self._d.width)[:, None]
 
     def _mass_matrix(self, density: Array) -> Sparse:
@@ -51,14 +58,18 @@ class QueryPath:
         lumped = sparse.diags_array(weights.vertex_mass * (structure.to_vertices @ density))
         return lumped - delta.T @ sparse.diags_array(weights.edge_mass * (structure.to_edges @ density)) @ delta
 
-    def _assemble(self, material: Array, diagonal: Array) -> Blocks:
-        material = material[self._d.zones] * self.weights.stiffening
-        matrix = self._divergence @ sparse.diags_array(material[:, self.structure.form.modes].ravel()) @ self._strain
+    def _assemble(self, material: Array, diagonal: Array) -> Stiffness:
+        structure, material = self.structure, material[self._d.zones] * self.weights.stiffening
+        matrix = self._divergence @ sparse.diags_array(material[:, structure.form.modes].ravel()) @ self._strain
+        sums = diagonal
         if self._d.width == 1 and material[:, 1].any():
             matrix = matrix + self._mass_matrix(material[:, 1])
-        return Blocks.from_scipy(
-            (matrix + sparse.diags_array(diagonal) if diagonal.any() else matrix).sorted_indices(), self._d.width
-        )
+            sums = sums + self.weights.vertex_mass * (structure.to_vertices @ material[:, 1])
+        matrix = matrix + sparse.diags_array(diagonal) if diagonal.any() else matrix
+        blocks = Blocks.from_scipy(matrix.sorted_indices(), self._d.width)
+        if structure.fixed_steps:  # the paper's B₀ gives a constant some energy
+            return Stiffness.from_entries(blocks)
+        return Stiffness(blocks, Blocks.diagonal_of(sums[:, None, None]) if sums.any() else None)
 
     @cached_property
     def _quadrature(self) -> Blocks:
@@ -71,30 +82,30 @@ class QueryPath:
     def _corrector(self) -> CompiledCorrector:
         return CompiledCorrector(self.structure, self.weights)
 
-    def _residual(self, system: System) -> Callable[[Array], Array]:
-        """u ↦ L(u) − f, for a system in lanes."""
-        structure, d, load = self.structure, self._d, system.boundary_load
+    def _equations(self, system: System) -> Equations:
+        """The stars' part of L(u) = f, for a system in lanes."""
+        load = system.boundary_load
         load = self._quadrature.apply(system.body_load, 1, load) if system.body_load.any() else load
-        linear = self._operator.residual(system.material, system.transfer, load)
+        return self._operator.equations(system.material, system.transfer, load)
+
+    def _correction(self, system: System) -> Map | None:
+        """The CNN's part of L(u)."""
         if not self.weights.layers:
-            return linear
+            return None
+        structure, d = self.structure, self._d
         moduli = (system.material[d.zones] * self.weights.stiffening[..., None])[:, structure.form.modes]
         root = np.sqrt(structure.mesh.volumes)[:, None, None]
         unit = structure.unit(system.material)
         pointwise, integrated = d.free[:, None] * unit / self._mass, d.free[:, None] * self._mass / unit
 
-        def residual(u: Array) -> Array:
+        def correction(u: Array) -> Array:
             stress = moduli * (self._strain @ u).reshape(moduli.shape)
             if structure.corrects_stress:
-                return np.asarray(
-                    linear(u) + self._divergence @ (root * self._corrector(stress / root)).reshape(-1, len(system))
-                )
+                return np.asarray(self._divergence @ (root * self._corrector(stress / root)).reshape(-1, len(system)))
             density = (self._divergence @ stress.reshape(-1, len(system))) * pointwise
-            return np.asarray(
-                linear(u) + self._corrector(density.reshape(-1, d.width, len(system))).reshape(u.shape) * integrated
-            )
+            return np.asarray(self._corrector(density.reshape(-1, d.width, len(system))).reshape(u.shape) * integrated)
 
-        return residual
+        return correction
 
     def solve(self, system: System, steps: int | None = None) -> Answers:
         """Iterate until the step is small, or for a given number of `steps`."""
@@ -112,46 +123,60 @@ class QueryPath:
                 columns = np.array(members)[carried]
                 try:
                     with np.errstate(all="ignore"):
-                        results = self._solve_lanes(system[columns], key, step_sizes[columns], steps)
-                except ConvergenceError:  # no P for this material: the steps stay 0
+                        self._solve_lanes(
+                            system[columns], key, step_sizes[columns], steps, answers, columns[: len(chosen)]
+                        )
+                except ConvergenceError:  # no P for this material, or refinement failed: the steps stay 0
                     continue
-                for target, result in zip(vars(answers).values(), results, strict=True):
-                    target[columns[: len(chosen)]] = result[: len(chosen)]
         return answers
 
-    def _solve_lanes(self, system: System, key: bytes, step_sizes: Array, steps: int | None) -> tuple[Array, ...]:
+    def _solve_lanes(
+        self, system: System, key: bytes, step_sizes: Array, steps: int | None, answers: Answers, rows: Array
+    ) -> None:
+        """Fill some `rows` of the answers, from as many of the first lanes."""
         structure, d, plan = self.structure, self._d, self.structure.fixed_steps
-        residual, u = self._residual(system), start(structure, system)
-        solver = None if plan else self.preconditioner.solver(key)
+        equations, correction, u = self._equations(system), self._correction(system), start(structure, system)
+        residual = (lambda v: equations.excess(v) + correction(v)) if correction else equations.excess
+        solver, moving = None if plan else self.preconditioner.solver(key), step_sizes.copy()
         first: list[Array] = []
 
         def precondition(r: Array) -> Array:
             if not first:
-                first.append(self._free_norm(r))
+                r[d.fixed] = 0
+                first.append(norms(r))
             step = solver.approximate(r, REDUCTION, roughly=True) if solver else r * (d.free[:, None] / self._mass)
-            step *= step_sizes
+            step *= moving
             return step
 
-        sizes = size(d.width), size(len(system))
+        sizes = self._rule.counted, size(d.width), size(len(system))
         if steps := steps or (plan.steps if plan else None):
             u, taken = correct(residual, precondition, u, steps), np.full(len(system), steps)
         else:
-            u, taken = _until_settled(richardson(residual, precondition, u), step_sizes, sizes)
-        r = residual(u)
-        forces, left = r[d.fixed], self._free_norm(r)
-        load = system.load
-        classical = structure.classical.operator.residual(system.material, system.transfer, load)
-        variation = _variation(u, *sizes)[0] * structure.modulus(system.material)
-        corrections = self._free_norm(classical(u)) / (variation + 1e-300)
-        return u.T, forces.T, taken * np.isfinite(left), left / (first[0] + 1e-300), corrections
-
-    def _free_norm(self, r: Array) -> Array:
-        r[self._d.fixed] = 0
-        return np.sqrt(np.einsum("ij,ij->j", r, r))
+            u, taken = _until_settled(richardson(residual, precondition, u), moving, sizes)
+        settled = equations.loaded(-correction(u)) if correction else equations
+        balance, (variation, magnitude) = settled.balance(u), spread(u, *sizes)
+        forces, left = balance.forces, balance.imbalance / (first[0] + 1e-300)
+        doubtful = (balance.imbalance > SETTLED_IMBALANCE * balance.flow) & (variation > CONSTANT * magnitude)
+        if solver and not steps and (doubtful & (taken > 0)).any():
+            inverse = Direct(lambda r: solver.approximate(r, REDUCTION) * step_sizes)
+            result = refine(settled, inverse, self._rule, u, first[0], passes=MAX_STEPS)
+            # The other lanes keep their answers, which must not depend on their company.
+            u, forces, left = (
+                np.where(doubtful, new, old)
+                for new, old in ((result.values, u), (result.forces, forces), (result.residuals, left))
+            )
+            answers.refined.update(
+                {int(rows[lane]): result.lane(int(lane)) for lane in np.flatnonzero(doubtful[: len(rows)])}
+            )
+        classical = structure.classical.operator.equations(system.material, system.transfer, system.load)
+        scale = np.maximum(variation, QUIET * magnitude) * structure.modulus(system.material)
+        answers.values[rows], answers.forces[rows] = u.T[: len(rows)], forces.T[: len(rows)]
+        answers.steps[rows], answers.residuals[rows] = (taken * np.isfinite(left))[: len(rows)], left[: len(rows)]
+        answers.corrections[rows] = (classical.balance(u).imbalance / (scale + 1e-300))[: len(rows)]
 
 
 def _until_settled(
-    iterates: Iterator[tuple[Array, Array]], step_sizes: Array, sizes: tuple[Size, Size]
+    iterates: Iterator[tuple[Array, Array]], step_sizes: Array, sizes: tuple[Array, Size, Size]
 ) -> tuple[Array, Array]:
     """The last iterate, and the steps that each lane took to converge: 0 if it did not."""
     before, taken = np.full(len(step_sizes), np.inf), np.zeros(len(step_sizes), int)
@@ -163,34 +188,24 @@ def _until_settled(
 
 
 @kernel
-def _variation(u: Array, width: Size, lanes: Size) -> tuple[Array, Array]:
-    """Each lane's norm about its mean, floored at rounding, and its plain norm."""
-    w, n, values, rows = len(width), len(lanes), pointer(u), len(u) // len(width)
-    sums, squares = scratch(u, width, lanes), scratch(u, width, lanes)
-    for i in range(w * n):
-        sums[i], squares[i] = 0, 0
-    for row in range(rows):
-        for i in range(w * n):
-            sums[i] += values[row * w * n + i]
-            squares[i] += values[row * w * n + i] ** 2
-    about_mean, plain = np.zeros(n), np.zeros(n)
-    for i in range(w * n):
-        about_mean[i % n] += squares[i] - sums[i] ** 2 / rows
-        plain[i % n] += squares[i]
-    return np.sqrt(np.maximum(about_mean, NOISE * plain)), np.sqrt(plain)
-
-
-@kernel
 def _settle(
-    u: Array, step: Array, count: int, before: Array, taken: Array, step_sizes: Array, width: Size, lanes: Size
+    u: Array,
+    step: Array,
+    count: int,
+    before: Array,
+    taken: Array,
+    step_sizes: Array,
+    counted: Array,
+    width: Size,
+    lanes: Size,
 ) -> bool:
     """Freeze each lane that has converged or is diverging, by zeroing its step size. Say if all are frozen."""
-    (variation, norm), length = _variation(u, width, lanes), _variation(step, width, lanes)[1]
+    (variation, magnitude), length = spread(u, counted, width, lanes), spread(step, counted, width, lanes)[1]
     for lane in range(len(lanes)):
         if step_sizes[lane] != 0:
             rate = length[lane] / before[lane]
             slack = min(1.0, (1 - rate) / max(rate, 1e-3))  # the steps to come add up to rate / (1 − rate) of this one
-            if length[lane] <= max(STEP_TOLERANCE * slack * variation[lane], NOISE * norm[lane]):
+            if length[lane] <= max(STEP_TOLERANCE * slack * variation[lane], CONSTANT * magnitude[lane]):
                 taken[lane], step_sizes[lane] = count, 0
             elif not rate < 10:
                 step_sizes[lane] = 0

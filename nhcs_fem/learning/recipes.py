@@ -109,7 +109,9 @@ def paper_recipe(d: Discretisation) -> Recipe:
     }
     length = float(lengths[physics])
     unit = classical(d.problem).operator.matrix(np.tile([1.0, d.width > 1], (d.zone_count, 1)), np.zeros(len(d.robin)))
-    bound = (abs(unit.to_scipy()).sum(axis=1) / np.repeat(mesh.vertex_volumes, d.width))[d.free].max(initial=1e-300)
+    bound = (abs(unit.blocks.to_scipy()).sum(axis=1) / np.repeat(mesh.vertex_volumes, d.width))[d.free].max(
+        initial=1e-300
+    )
     largest = bound * length**2 / (2 - 1 / d.width)  # Gershgorin, for a unit modulus
     first: Loss = "rms force" if physics == "elasticity" else "force"
     rates, batches = {"stars": rate, "corrector": rate}, _PAPER_SAMPLES // _PAPER_BATCH

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nhcs_fem.arrays import Array, Sparse
-from nhcs_fem.errors import InputError
+from nhcs_fem.errors import InputError, whole_number
 from nhcs_fem.executors import run_in_order
 from nhcs_fem.physics.conditions import evaluate
 from nhcs_fem.physics.discretisation import Discretisation, System
@@ -84,7 +84,7 @@ class Oracle:
             self._formulas = [Expression(text, "truth", problem._parameters) for text in texts]
             self.description = "a closed form"
         else:
-            self._refine = default_refinement(d) if truth is None else truth  # type: ignore[assignment]
+            self._refine = default_refinement(d) if truth is None else whole_number(truth, "truth", 0)
             times = {0: "the same mesh", 1: "the mesh refined once", 2: "the mesh refined twice"}
             self.description = f"quadratic elements on {times.get(self._refine, f'the mesh refined {truth} times')}"
 

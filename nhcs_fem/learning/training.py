@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -82,21 +83,24 @@ def train_by(
 ) -> Model:
     """`train`, for any recipe."""
     started, d = time.perf_counter(), classical(problem).discretisation
-    if minutes is not None and (isinstance(minutes, bool) or not isinstance(minutes, int | float) or not minutes > 0):
+    if minutes is not None and (isinstance(minutes, bool) or not isinstance(minutes, Real) or not minutes > 0):
         raise InputError(f"minutes must be a positive number, not {minutes!r}.")
     if not d.free.any():
         raise InputError(f"{problem._at}every unknown is held, so there is nothing to learn. Refine the mesh.")
-    check_executor(workers, scheduler)
+    workers = check_executor(workers, scheduler)
     samplers = [Sampler(problem._parameters, seed, stream) for stream in (1, 2, 3)]
-    limit, notes = math.inf if minutes is None else 60 * minutes, []
+    limit, notes = math.inf if minutes is None else 60 * float(minutes), []
     sets = None if data is None else _measured(d, data, seed)
+
+    import torch
 
     from nhcs_fem.learning.network import seeded_network
     from nhcs_fem.learning.trainer import Trainer
 
     structure = Structure(problem, recipe.fixed_steps)
-    network = seeded_network(structure, seed, device)
-    with progress_bars(progress) as bars:
+    # The caller may be in no_grad or inference mode, where nothing would be learned.
+    with torch.inference_mode(False), torch.enable_grad(), progress_bars(progress) as bars:
+        network = seeded_network(structure, int(seed), device)
         sets = sets or _computed(
             d, recipe, Oracle(problem, truth), samplers, started + TRUTH_SHARE * limit, bars, workers, scheduler
         )

@@ -1,37 +1,34 @@
 """From the elements that a file lists to a checked `Mesh`."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nhcs_fem.arrays import Array
 from nhcs_fem.errors import InputError
 from nhcs_fem.mesh.checks import check_cells, oriented
+from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing
 from nhcs_fem.mesh.mesh import MAX_CELLS, Group, Mesh
-from nhcs_fem.mesh.simplices import distinct
+from nhcs_fem.mesh.simplices import distinct, faces, find_rows, runs
 from nhcs_fem.mesh.split import SHAPES, split
 
-NO_GROUP = -1
 MAX_GROUPS = 100_000
 MAX_COORDINATE = 1e30  # volumes and their squares must stay far from overflow
 
 
-@dataclass
-class Block:
-    """Elements of one shape. An element that is in several groups is listed once for each."""
+@dataclass(frozen=True)
+class _Pieces:
+    """The simplices that fill a listing's elements of one dimension."""
 
-    shape: str
-    nodes: Array  # (elements, nodes): rows of the points, corners first
-    tags: Array | int = NO_GROUP
+    simplices: Array
+    elements: Array  # that each came from, ascending
+    tags: Array
 
-
-@dataclass
-class Listing:
-    """A mesh as a file holds it."""
-
-    points: Array
-    blocks: list[Block]
-    names: dict[tuple[int, int], str] = field(default_factory=dict)  # by (dim, tag)
+    def of(self, elements: Array) -> Array:
+        """The rows that came from some elements."""
+        first = np.searchsorted(self.elements, elements)
+        return runs(first, np.searchsorted(self.elements, elements, "right") - first)
 
 
 def build_mesh(listing: Listing, name: str) -> Mesh:
@@ -41,40 +38,45 @@ def build_mesh(listing: Listing, name: str) -> Mesh:
     if dimension < 2:
         raise InputError(
             f"{name} holds no surface or volume cells, {'only lines or points' if blocks else 'nor any other'}. "
-            "Once a model has physical groups Gmsh saves only their elements: put the surface or volume "
-            "in a physical group, mesh it in 2D or 3D, and save again."
+            + (
+                " ".join(listing.warnings[:3])
+                or "Once a model has physical groups Gmsh saves only their elements: put the surface or volume "
+                "in a physical group, mesh it in 2D or 3D, and save again."
+            )
         )
     points = _checked_points(listing, blocks, name)
-    listed, tags = _simplices(blocks, dimension, points, dimension)
+    pieces = [_pieces(blocks, dim, points, dimension) for dim in range(dimension + 1)]
+    listed = pieces[dimension].simplices
     if not 0 < len(listed) <= MAX_CELLS:
         raise InputError(f"{name} has {len(listed):,} proper cells; from 1 to {MAX_CELLS:,} are supported.")
-    kept, position = _without_repeats(listed)
+    kept, position = _in_file_order(*_without_repeats(listed), pieces[dimension], blocks)
     used = np.zeros(len(points), dtype=bool)
     used[listed] = True
     renumber = np.where(used, np.cumsum(used) - 1, -1)
     mesh = oriented(Mesh(np.ascontiguousarray(points[used]), renumber[listed[kept]], name=name))
 
-    warnings = check_cells(mesh)
-    if any(block.nodes.shape[1] > SHAPES[block.shape].corners for block in blocks):
+    warnings = [*listing.warnings, *check_cells(mesh), *_left_out(mesh, blocks, points, renumber)]
+    between_corners = np.zeros(len(points), dtype=bool)
+    for block in blocks:
+        between_corners[block.nodes[:, SHAPES[block.shape].corners :]] = True
+    if between_corners.any():
         warnings.append(f"{name} has higher-order cells: their corners are used, so their sides are straight.")
     groups = []
-    for tag, members in _by_tag(tags, name):
-        cells = np.sort(position[members])
-        cells = cells[np.diff(cells, prepend=-1) > 0]  # np.unique hashes, which is ten times slower here
-        groups.append(Group(dimension, tag, listing.names.get((dimension, tag)), mesh.cells[cells], cells))
-    for dim in range(dimension):
-        listed, tags = _simplices(blocks, dim, points, dimension)
-        for tag, members in _by_tag(tags, name):
-            simplices = renumber[listed[members]]
-            attached = (simplices >= 0).all(axis=1)
-            simplices = simplices[attached]
-            group = Group(dim, tag, listing.names.get((dim, tag)), simplices[_without_repeats(simplices)[0]])
-            groups.append(group)
-            if not attached.all():
-                warnings.append(
-                    f"{name}: {(~attached).sum()} elements of group {group.label} are not attached to any "
-                    "cell and are left out. Embed them in the surface or volume to use them."
-                )
+    for dim, tag, label, members in _memberships(listing, pieces, name):
+        if dim == dimension:
+            cells = np.sort(position[members])
+            cells = cells[np.diff(cells, prepend=-1) > 0]  # np.unique hashes, which is ten times slower here
+            groups.append(Group(dim, tag, label, mesh.cells[cells], cells))
+            continue
+        nodes = pieces[dim].simplices[members]
+        attached = used[nodes].all(axis=1)
+        simplices = renumber[nodes[attached]]
+        groups.append(Group(dim, tag, label, simplices[_without_repeats(simplices)[0]]))
+        if stray := (~attached & ~between_corners[nodes].all(axis=1)).sum():
+            warnings.append(
+                f"{name}: {stray} elements of group {groups[-1].label} are not attached to any "
+                "cell and are left out. Embed them in the surface or volume to use them."
+            )
     filled = {(group.dim, group.tag) for group in groups}
     groups += [
         Group(dim, tag, label, np.empty((0, dim + 1), dtype=np.int64))
@@ -100,16 +102,26 @@ def _checked_points(listing: Listing, blocks: list[Block], name: str) -> Array:
     return np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
 
 
-def _simplices(blocks: list[Block], dim: int, points: Array, mesh_dimension: int) -> tuple[Array, Array]:
-    """All simplices of one dimension, with the group tag of each."""
-    simplices, tags = [np.empty((0, dim + 1), dtype=np.int64)], [np.empty(0, dtype=np.int64)]
+def _pieces(blocks: list[Block], dim: int, points: Array, mesh_dimension: int) -> _Pieces:
+    none = np.empty(0, dtype=np.int64)
+    parts, first = [(none.reshape(0, dim + 1), none, none)], 0
     for block in blocks:
         shape = SHAPES[block.shape]
         if shape.dim == dim:
-            pieces, parents = split(shape, block.nodes[:, : shape.corners], points, mesh_dimension)
-            simplices.append(pieces)
-            tags.append(np.broadcast_to(block.tags, len(block.nodes))[parents])
-    return np.concatenate(simplices), np.concatenate(tags)
+            simplices, parents = split(shape, block.nodes[:, : shape.corners], points, mesh_dimension)
+            parts.append((simplices, first + parents, np.broadcast_to(block.tags, len(block.nodes))[parents]))
+        first += len(block.nodes)
+    return _Pieces(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _in_file_order(kept: Array, position: Array, cells: _Pieces, blocks: list[Block]) -> tuple[Array, Array]:
+    if all(block.order is None for block in blocks):
+        return kept, position
+    places = np.concatenate([np.zeros(len(b.nodes), np.int64) if b.order is None else b.order for b in blocks])
+    order = np.argsort(places[cells.elements[kept]], kind="stable")
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    return kept[order], rank[position]
 
 
 def _without_repeats(simplices: Array) -> tuple[Array, Array]:
@@ -123,10 +135,51 @@ def _without_repeats(simplices: Array) -> tuple[Array, Array]:
     return kept, np.searchsorted(kept, instance[number])
 
 
-def _by_tag(tags: Array, name: str) -> list[tuple[int, Array]]:
-    order = np.argsort(tags, kind="stable")
-    values, starts = np.unique(tags[order], return_index=True)
-    if len(values) > MAX_GROUPS:
-        raise InputError(f"{name} has {len(values):,} groups; the limit is {MAX_GROUPS:,}.")
-    members = np.split(order, starts[1:])
-    return [(int(tag), rows) for tag, rows in zip(values, members, strict=False) if tag != NO_GROUP]
+def _memberships(listing: Listing, pieces: list[_Pieces], name: str) -> Iterator[tuple[int, int, str | None, Array]]:
+    """Each group's dimension, tag and name, and its rows among the pieces of that dimension."""
+    taken = set(listing.names)
+    for dim in (len(pieces) - 1, *range(len(pieces) - 1)):
+        order = np.argsort(pieces[dim].tags, kind="stable")
+        tags, starts = np.unique(pieces[dim].tags[order], return_index=True)
+        if len(tags) + len(listing.sets) > MAX_GROUPS:
+            raise InputError(f"{name} has {len(tags) + len(listing.sets):,} groups; the limit is {MAX_GROUPS:,}.")
+        for tag, members in zip(tags.tolist(), np.split(order, starts[1:]), strict=False):
+            if tag != NO_GROUP:
+                taken.add((dim, tag))
+                yield dim, tag, listing.names.get((dim, tag)), members
+    named = {(dim, label) for (dim, _), label in listing.names.items()}
+    last = max([0, *(tag for _, tag in taken), *(entry.tag or 0 for entry in listing.sets)])
+    for entry in listing.sets:
+        for dim, own in enumerate(pieces):
+            members = own.of(entry.elements)
+            if len(members) and (dim, entry.name) not in named:
+                tag = entry.tag
+                if tag is None or (dim, tag) in taken:
+                    tag = last = last + 1
+                taken.add((dim, tag))
+                yield dim, tag, entry.name, members
+
+
+def _left_out(mesh: Mesh, blocks: list[Block], points: Array, renumber: Array) -> list[str]:
+    """Warn of bars and shells that do more than mark the sides of cells."""
+    warnings = []
+    for dim in range(1, mesh.dimension):
+        suspects = [block for block in blocks if block.origin and SHAPES[block.shape].dim == dim]
+        if not suspects:
+            continue
+        pieces = _pieces(suspects, dim, points, mesh.dimension)
+        simplices = np.sort(renumber[pieces.simplices], axis=1)
+        touched = np.zeros(len(mesh.points) + 1, dtype=bool)
+        touched[simplices] = True
+        near = mesh.cells[touched[mesh.cells].sum(axis=1) > dim]
+        sides = faces(np.vstack([mesh.cells[:1], near]), dim)[0]
+        stray = (simplices[:, 0] < 0) | (find_rows(sides, np.maximum(simplices, 0)) < 0)
+        ends = np.cumsum([len(block.nodes) for block in suspects])
+        loose = set(np.unique(np.searchsorted(ends, pieces.elements[stray], "right")).tolist())
+        warnings += [
+            f"{block.origin} are no part of the body, which is made of {('surface', 'volume')[mesh.dimension - 2]} "
+            "cells alone. Their stiffness is left out."
+            for i, block in enumerate(suspects)
+            if block.structural or i in loose
+        ]
+    return warnings

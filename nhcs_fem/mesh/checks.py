@@ -8,12 +8,13 @@ from scipy.spatial import KDTree
 from nhcs_fem.arrays import Array
 from nhcs_fem.errors import InputError
 from nhcs_fem.mesh.geometry import cell_metric
-from nhcs_fem.mesh.locate import deepest_cells
+from nhcs_fem.mesh.locate import cell_interpolation, deepest_cells
 from nhcs_fem.mesh.mesh import Mesh, components, place
 from nhcs_fem.mesh.simplices import parity
 
 THINNEST = 1e-10  # height over size of a cell below which its stiffness is rounding noise
 COINCIDENT = 1e-9  # of the extent
+ON_A_SIDE = 1e-3  # of a cell's height: forgives a hanging node that was saved with few digits
 
 
 def _induced_signs(mesh: Mesh) -> Array:
@@ -61,9 +62,37 @@ def check_cells(mesh: Mesh) -> list[str]:
                 f"{mesh.name} has {twins.sum()} coincident nodes, the first at {place(rim[twins][0])}. They "
                 "are not joined, so they act as a crack; Gmsh's Coherence or BooleanFragments joins them."
             )
+        warnings += _unjoined(mesh, boundary, twins.any())
     if mesh.component.max() > 0:
         warnings.append(f"{mesh.name} has {mesh.component.max() + 1} separate components.")
     return warnings
+
+
+def _unjoined(mesh: Mesh, boundary: Array, twins: bool) -> list[str]:
+    """Warn of boundary facets that lie on another cell, with a node on that cell's side or else cut another way."""
+    facets = mesh.facets[0][boundary]
+    other, depth = deepest_cells(mesh, mesh.coordinates[facets].mean(axis=1), ON_A_SIDE, mesh.facet_owner[boundary])
+    touching = depth > -ON_A_SIDE
+    if not touching.any():
+        return []
+    nodes, cells = facets[touching].ravel(), np.repeat(other[touching], mesh.dimension)
+    weights = cell_interpolation(mesh, mesh.points[nodes], cells).data.reshape(len(nodes), -1)
+    hanging = np.unique(nodes[(weights.min(axis=1) > -ON_A_SIDE) & (weights.max(axis=1) < 1 - 10 * ON_A_SIDE)])
+    # The far corner of a very flat cell lies close to its neighbours too, but is joined to them.
+    joined = (mesh.cells[mesh.facet_owner[boundary][touching]][:, :, None] == mesh.cells[other[touching]][:, None]).sum(
+        (1, 2)
+    )
+    hanging = np.intersect1d(hanging, facets[touching][joined < mesh.dimension])
+    mend = "Make the cells on both sides match; in Gmsh, Coherence or BooleanFragments does."
+    if len(hanging):
+        return [
+            f"{mesh.name} has {len(hanging)} hanging nodes, the first at {place(mesh.points[hanging[0]])}. Each lies "
+            f"on a cell's side without being its corner, so it acts as a crack. {mend}"
+        ]
+    if not twins and (exact := depth > -COINCIDENT).any():
+        centre = mesh.points[facets[exact][0]].mean(axis=0)
+        return [f"{mesh.name} has cells that touch without sharing a facet, the first at {place(centre)}. {mend}"]
+    return []
 
 
 def _refuse_degenerate(mesh: Mesh) -> None:

@@ -6,21 +6,37 @@ from nhcs_fem.arrays import Array
 from nhcs_fem.compiled import kernel, pointer, threaded
 
 FLATNESS = 1e-7  # of the extent: loose enough for a tilted plane that was saved with eight digits
+# Float32, or a deck's narrow fields, round each coordinate by up to this share of the largest. A sheet that is flat
+# but for that is flat, unless it is thicker than a share of its extent, or a cell is tilted by more than so much.
+ROUNDING, THICKEST, STEEPEST = 1e-4, 1e-2, 0.05
 
 
-def plane_frame(points: Array) -> Array | None:
-    """Orthonormal axes, shape (2, 3), of the plane that holds the points, or None if none does.
+def plane_frame(points: Array, triangles: Array) -> Array | None:
+    """Orthonormal axes, shape (2, 3), of the plane that holds the triangles, or None if none does.
 
     In a coordinate plane they are the coordinate axes. In any other, the first is the projection
     of x, or of y if x is nearly normal, and the second completes a right-handed pair about the
     normal whose largest component is positive.
     """
     extent = np.array([np.ptp(column) for column in points.T])
-    if extent.min() <= FLATNESS * extent.max():
-        return np.delete(np.eye(3), 2 - np.argmin(extent[::-1]), axis=0)
-    centred = (points - points.mean(axis=0)) / extent.max()
-    normal = np.linalg.eigh(centred.T @ centred)[1][:, 0]
-    if np.ptp(centred @ normal) > FLATNESS:
+
+    def flat(normal: Array, thickness: float) -> bool:
+        if thickness <= FLATNESS * extent.max():
+            return True
+        if thickness > min(ROUNDING * np.abs(points).max(), THICKEST * extent.max()):
+            return False
+        a, b, c = points[triangles.T]
+        own = np.cross(b - a, c - a)
+        return bool((np.linalg.norm(np.cross(own, normal), axis=1) <= STEEPEST * np.linalg.norm(own, axis=1)).all())
+
+    thinnest = 2 - np.argmin(extent[::-1])
+    if extent.min() <= FLATNESS * max(extent.max(), 4 * np.abs(points[0, thinnest])) and flat(
+        np.eye(3)[thinnest], extent.min()
+    ):
+        return np.delete(np.eye(3), thinnest, axis=0)
+    centred = points - points.mean(axis=0)
+    normal = np.linalg.eigh((centred / extent.max()).T @ (centred / extent.max()))[1][:, 0]
+    if not flat(normal, np.ptp(centred @ normal)):
         return None
     normal *= np.sign(normal[np.argmax(np.round(np.abs(normal), 6))])
     first = np.eye(3)[0 if abs(normal[0]) < 0.9 else 1]

@@ -50,7 +50,7 @@ class Mesh:
     @cached_property
     def frame(self) -> Array:
         """Axes of `coordinates` in space: (2, 3) for a flat mesh, else the identity."""
-        flat = plane_frame(self.points) if self.dimension == 2 else None
+        flat = plane_frame(self.points, self.cells) if self.dimension == 2 else None
         return np.eye(3) if flat is None else flat
 
     @property

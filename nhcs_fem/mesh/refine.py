@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nhcs_fem.arrays import Array
-from nhcs_fem.errors import InputError
+from nhcs_fem.errors import InputError, whole_number
 from nhcs_fem.mesh.mesh import MAX_CELLS, Group, Mesh
 from nhcs_fem.mesh.simplices import faces, find_rows, local_faces
 
@@ -62,14 +62,13 @@ class Refinement:
 
 def check_refinement(mesh: Mesh, times: object, key: str, limit: int = MAX_CELLS) -> int:
     """Return `times` if it is a number of refinements that leaves at most `limit` cells."""
-    if isinstance(times, bool) or not isinstance(times, int | np.integer) or times < 0:
-        raise InputError(f"{key} must be a whole number, 0 or more, not {times!r}.")
-    if times > 32 or len(mesh.cells) * 2 ** (mesh.dimension * int(times)) > limit:
+    times = whole_number(times, key, 0)
+    if times > 32 or len(mesh.cells) * 2 ** (mesh.dimension * times) > limit:
         raise InputError(
             f"{key} = {times} takes the {len(mesh.cells):,} cells of {mesh.name} past the limit of "
             f"{limit:,}. Each refinement multiplies them by {2**mesh.dimension}."
         )
-    return int(times)
+    return times
 
 
 def refined(mesh: Mesh, times: int) -> Mesh:

@@ -32,6 +32,12 @@ def distinct(rows: Array) -> tuple[Array, Array]:
     return order[fresh], number
 
 
+def runs(starts: Array, counts: Array) -> Array:
+    """The ranges of `counts` numbers from `starts`, one after another."""
+    ends = np.cumsum(counts)
+    return np.asarray(np.repeat(starts - (ends - counts), counts) + np.arange(ends[-1] if len(ends) else 0))
+
+
 def local_faces(corners: int, k: int) -> Array:
     """The k-faces of a simplex with so many corners, in lexicographic order. Shape: (faces, k + 1)."""
     return np.array(list(combinations(range(corners), k + 1)))

@@ -31,6 +31,16 @@ SHAPES = {
 }
 
 
+def sides(cells: Array, side: tuple[int, ...]) -> tuple[str, Array]:
+    """The shape and the corners of one side of each cell, given by its corners' places, unless it has collapsed."""
+    corners = cells[:, side]
+    if len(side) == 2:
+        return "line", corners[corners[:, 0] != corners[:, 1]]
+    if len(side) == 3:
+        return "triangle", corners[(corners != np.roll(corners, 1, axis=1)).all(axis=1)]
+    return "quad", corners
+
+
 def _halves(quads: Array, first_diagonal: Array) -> Array:
     """Two triangles a quad, cut from corner 0 where `first_diagonal`, else from corner 1."""
     turned = np.where(first_diagonal[:, None], quads, np.roll(quads, -1, axis=1))

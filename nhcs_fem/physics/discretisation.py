@@ -169,6 +169,15 @@ class Discretisation:
         u[self.fixed] = system.held
         return u
 
+    def level_start(self, system: System) -> Array:
+        """The held values, and elsewhere the middle of their range: a start that has the answer's offset."""
+        u = np.zeros((self.unknowns, len(system)))
+        for component in range(self.width):
+            if len(held := system.held[self.fixed % self.width == component]):
+                u[component :: self.width] = held.min(axis=0) / 2 + held.max(axis=0) / 2
+        u[self.fixed] = system.held
+        return u
+
     @cached_property
     def vertices(self) -> Sites:
         """All of them, as a place to read data."""

@@ -3,19 +3,20 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from nhcs_fem.arrays import Array
-from nhcs_fem.errors import InputError, listing, suggestion
+from nhcs_fem.errors import InputError, listing, suggestion, whole_number
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.physics.expressions import NAME, RESERVED, as_number
 from nhcs_fem.physics.fields import Field, make_field, noise_grid
 from nhcs_fem.physics.sites import Sites
 from nhcs_fem.physics.tables import choice, entries, keyed
+from nhcs_fem.spreadsheet import match_name
 
 MAX_PARAMETERS = 1000
 Query = Mapping[str, Any]
@@ -78,15 +79,6 @@ def _parameter(entry: Any, mesh: Mesh, where: str) -> Parameter:
     return Parameter(low, high, default)
 
 
-def match_name(name: str, names: Collection[str]) -> str | None:
-    """The name as given or, failing that, the only one that differs from it just in letter case."""
-    if name in names:
-        return name
-    folded = unicodedata.normalize("NFC", str(name)).strip().casefold()
-    near = [other for other in names if other.casefold() == folded]
-    return near[0] if len(near) == 1 else None
-
-
 def complete(parameters: Mapping[str, Parameter], query: Query | None) -> dict[str, Any]:
     """A value for every parameter: checked numbers, and fields as they were given."""
     values: dict[str, Any] = {}
@@ -109,8 +101,7 @@ class Sampler:
     def __init__(self, parameters: Mapping[str, Parameter], seed: int, stream: int = 0) -> None:
         from scipy.stats import qmc
 
-        if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
-            raise InputError(f"A seed is a whole number, 0 or more, not {seed!r}.")
+        seed = whole_number(seed, "A seed", 0)
         self._parameters = parameters
         scramble, self._seeds = np.random.default_rng([seed, stream]).spawn(2)
         self._sobol = qmc.Sobol(max(len(parameters), 1), rng=scramble)

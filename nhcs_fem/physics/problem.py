@@ -11,9 +11,9 @@ from scipy import sparse
 from nhcs_fem.arrays import Array, Sparse
 from nhcs_fem.dec.complex import Complex
 from nhcs_fem.dec.energy import EnergyForm
-from nhcs_fem.errors import InputError
+from nhcs_fem.errors import InputError, whole_number
+from nhcs_fem.formats.read import read_mesh
 from nhcs_fem.mesh.locate import interpolation
-from nhcs_fem.mesh.read import read_mesh
 from nhcs_fem.mesh.refine import refined
 from nhcs_fem.mesh.simplices import measures
 from nhcs_fem.physics.expressions import Expression, as_number
@@ -71,9 +71,7 @@ class Problem(ABC):
 
     def sample(self, count: int, seed: int = 0) -> list[dict[str, Any]]:
         """Queries spread evenly over the parameters' ranges."""
-        if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
-            raise InputError(f"The number of samples must be a whole number, 1 or more, not {count!r}.")
-        return Sampler(self._parameters, seed).draw(count)
+        return Sampler(self._parameters, seed).draw(whole_number(count, "The number of samples", 1))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.mesh!r}, parameters {list(self._parameters)})"

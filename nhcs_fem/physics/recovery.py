@@ -3,12 +3,12 @@
 import numpy as np
 
 from nhcs_fem.arrays import Array
-from nhcs_fem.compiled import Size, kernel, pointer, size, threaded
+from nhcs_fem.compiled import Size, exact_kernel, kernel, pointer, size, threaded
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import distinct, lumped
 
 
-@kernel
+@exact_kernel
 def _gradient(
     start: int,
     stop: int,
@@ -25,9 +25,9 @@ def _gradient(
     for cell in range(start, stop):
         for i in range(w):
             for axis in range(d):
-                total = 0.0
-                for corner in range(cell * n, cell * n + n):
-                    total += u[corner_of[corner] * w + i] * slope[corner * d + axis]
+                total, origin = 0.0, u[corner_of[cell * n] * w + i]  # differences, so that an offset cancels exactly
+                for corner in range(cell * n + 1, cell * n + n):
+                    total += (u[corner_of[corner] * w + i] - origin) * slope[corner * d + axis]
                 out[(cell * w + i) * d + axis] = total
 
 

@@ -29,6 +29,7 @@ class Outcome:
     warnings: tuple[str, ...] = ()
     stiffening: Array | None = None  # (cells, modes) learned factors on the material
     gradient: Array | None = None  # (cells, corners, components, axes), if the method knows better than linear
+    remainder: Array | None = None  # (unknowns,) what float64 rounded off the values: a stiff part's strain needs it
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +112,8 @@ class Solution:
             known = listing([problem._field_name, *problem._derived_names()])
             raise InputError(f'There is no field "{name}". The fields are: {known}.')
         gradient = cell_gradient(problem.mesh, self.values)[:, None] if outcome.gradient is None else outcome.gradient
+        if outcome.remainder is not None:
+            gradient = gradient + cell_gradient(problem.mesh, outcome.remainder)[:, None]
         moduli, zones = self._moduli, self._discretisation.zones
         if outcome.stiffening is not None:
             moduli, zones = moduli[zones] * outcome.stiffening, np.arange(len(zones))

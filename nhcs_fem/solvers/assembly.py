@@ -11,6 +11,7 @@ from nhcs_fem.compiled import AHEAD, Size, kernel, pointer, prefetch, size, thre
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.physics.recovery import cell_gradient
 from nhcs_fem.solvers.blocks import Blocks, Pattern
+from nhcs_fem.solvers.equations import Stiffness
 from nhcs_fem.solvers.products import group, product_pattern
 
 
@@ -25,17 +26,17 @@ class Assembler:
         of_vertex = Pattern(self._starts, self._incident // corners, cells)
         self._pattern = product_pattern(of_vertex, Pattern(np.arange(cells + 1) * corners, self._corners, vertices))
 
-    def __call__(self, material: Array, diagonal: Array) -> Blocks:
+    def __call__(self, material: Array, diagonal: Array) -> Stiffness:
         """The matrix for a material (zones, modes), plus a diagonal (vertices,) for a scalar problem."""
         mesh, pattern = self._mesh, self._pattern
         data = np.empty((len(pattern.columns), self._width, self._width))
-        _, corners, axes = mesh.gradients.shape
+        (_, corners, axes), diagonal = mesh.gradients.shape, diagonal.copy()
         threaded(
             _rows, pattern.rows, 8 * data.size, (self._starts, self._incident, self._corners),
             (pattern.starts, pattern.columns, data), mesh.volumes, mesh.gradients, self._zones,
             np.ascontiguousarray(material), diagonal, size(corners), size(axes), size(self._width),
         )  # fmt: skip
-        return Blocks(pattern, data)
+        return Stiffness(Blocks(pattern, data), Blocks.diagonal_of(diagonal[:, None, None]) if diagonal.any() else None)
 
 
 @kernel
@@ -97,6 +98,7 @@ def _rows(
                             )
         if w == 1:
             out[slot[row]] += lumped
+            diagonal[row] = lumped
     return slots
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.arrays import Array, Sparse
-from nhcs_fem.compiled import Size, add_scaled, kernel, pointer, scratch, size, threaded
+from nhcs_fem.compiled import Size, add_difference, add_scaled, kernel, pointer, scratch, size, threaded
 
 LANES = 8  # vectors that share one pass over a matrix. Kernels take (n, 1) or (n, LANES) arrays.
 FEWEST_FOR_LANES = 3  # with fewer vectors, padding them to LANES costs more than it saves
@@ -46,6 +46,12 @@ class Blocks:
         pattern = Pattern(matrix.indptr.astype(np.int64), columns, matrix.shape[1] // block)
         return cls(pattern, np.ascontiguousarray(matrix.data, dtype=np.float64).reshape(-1, block, block))
 
+    @classmethod
+    def diagonal_of(cls, data: Array) -> "Blocks":
+        """With the given blocks (rows, r, c) on the diagonal."""
+        rows = len(data)
+        return cls(Pattern(np.arange(rows + 1), np.arange(rows, dtype=np.int32), rows), data)
+
     def to_scipy(self) -> Sparse:
         (_, r, c), pattern = self.data.shape, self.pattern
         shape = (pattern.rows * r, pattern.width * c)
@@ -77,8 +83,12 @@ class Blocks:
         w: Array | None = None,
         b: float = 0.0,
         out: Array | None = None,
+        differences: bool = False,
     ) -> Array:
-        """c A x + a u + b w in one pass, for contiguous arrays in lanes. `c` may differ from lane to lane."""
+        """c A x + a u + b w in one pass, for contiguous arrays in lanes. `c` may differ from lane to lane.
+
+        With `differences`, each row of blocks acts on x less its own node's value.
+        """
         pattern, lanes = self.pattern, x.shape[1]
         if out is None:
             out = np.empty((pattern.rows * self.data.shape[1], lanes), x.dtype)
@@ -86,7 +96,7 @@ class Blocks:
         factors[:lanes], factors[lanes], factors[lanes + 1] = c, 0 if u is None else a, b
         vectors = x, out if u is None else u, out if w is None else w, out
         arguments = pattern.starts, pattern.columns, self.data, factors, *vectors, *self._sizes, size(lanes)
-        threaded(_apply, pattern.rows, self.data.size * (1 + lanes // 4), *arguments)
+        threaded(_apply, pattern.rows, self.data.size * (1 + lanes // 4), *arguments, size(differences))
         return out
 
 
@@ -127,6 +137,7 @@ def _apply(
     height: Size,
     width: Size,
     lanes: Size,
+    differences: Size,
 ) -> None:
     r, c, n = len(height), len(width), len(lanes)
     first, column, entry, out = pointer(starts), pointer(columns), pointer(data), pointer(result)
@@ -139,7 +150,11 @@ def _apply(
             at = column[k] * c * n
             for j in range(c):
                 for i in range(r):
-                    add_scaled(total, i * n, entry[(k * r + i) * c + j], xs, at + j * n, lanes)
+                    value = entry[(k * r + i) * c + j]
+                    if len(differences):
+                        add_difference(total, i * n, value, xs, at + j * n, (row * c + j) * n, lanes)
+                    else:
+                        add_scaled(total, i * n, value, xs, at + j * n, lanes)
         for i in range(r):
             at = (row * r + i) * n
             for lane in range(n):
@@ -170,3 +185,8 @@ def dots(x: Array, y: Array) -> Array:
     """The inner product in each lane, summed in float64 and without waking BLAS's threads."""
     total, *others = threaded(_dots, len(x), x.size // 2, x, y, size(x.shape[1]))
     return np.asarray(sum(others, total))
+
+
+def norms(x: Array) -> Array:
+    """The length of each lane."""
+    return np.asarray(np.sqrt(dots(x, x)))

@@ -6,19 +6,25 @@ import numpy as np
 
 from nhcs_fem.arrays import Array
 from nhcs_fem.compiled import Size, kernel, pointer, scratch, size, threaded
-from nhcs_fem.solvers.blocks import Blocks, dots
+from nhcs_fem.solvers.blocks import Blocks, dots, norms
 from nhcs_fem.solvers.scaling import IndefiniteError
 
 
 def conjugate_gradients(
-    matrix: Blocks, precondition: Callable[[Array], Array], b: Array, reduction: Array, limit: int
+    matrix: Blocks,
+    precondition: Callable[[Array], Array],
+    b: Array,
+    reduction: Array,
+    limit: int,
+    enough: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, int]:
     """Shrink each lane's residual by its `reduction`, in at most `limit` steps. `b` is used up.
 
+    If `enough` is given, a lane also goes on until that accepts its preconditioned residual.
     The direction update is Polak–Ribière's, which forgives the preconditioner's rounding.
     """
     rows, lanes = len(b), size(b.shape[1])
-    length = np.sqrt(dots(b, b))
+    length = norms(b)
     active, r = (length > 0) & (reduction < 1), b
     r /= np.where(active, length, 1)  # float32 has no range to spare
     x, p, q, single = np.zeros_like(b), np.zeros_like(b), np.zeros_like(b), r.astype(np.float32)
@@ -32,7 +38,10 @@ def conjugate_gradients(
         if not (curvature[active] > 0).all() or not (rho[active] > 0).all():
             raise IndefiniteError
         alpha = np.divide(rho, curvature, out=np.zeros_like(rho), where=active)
-        active &= sum(threaded(_advance, rows, 2 * b.size, alpha, p, q, x, r, single, lanes)) > reduction**2
+        reduced = sum(threaded(_advance, rows, 2 * b.size, alpha, p, q, x, r, single, lanes)) <= reduction**2
+        if enough and (reduced & active).any():
+            reduced &= enough(z * length)
+        active &= ~reduced
         steps += 1
     x *= length
     return x, steps

@@ -11,8 +11,9 @@ from nhcs_fem.physics.parameters import Query
 from nhcs_fem.physics.problem import Problem
 from nhcs_fem.physics.solution import Outcome, Solution, make_solution
 from nhcs_fem.solvers.assembly import Assembler
-from nhcs_fem.solvers.linear import TOLERANCE, LinearSolver, check_tolerance
+from nhcs_fem.solvers.linear import LinearSolver
 from nhcs_fem.solvers.operator import Operator
+from nhcs_fem.solvers.stopping import TOLERANCE, check_tolerance
 
 
 class Classical:
@@ -35,19 +36,22 @@ class Classical:
         self, system: System, tolerance: float = TOLERANCE, guess: Array | None = None, aim: float | None = None
     ) -> Outcome:
         """Solve a system of one query."""
-        d, solver = self.discretisation, self.solver(system)
-        lift, load = d.lift(system), system.load
+        d = self.discretisation
         try:
-            result = solver.solve(
-                solver.matrix.apply(lift, -1, load) if system.held.any() else load, guess, tolerance, aim
-            )
+            guess = d.level_start(system) if guess is None else guess
+            result = self.solver(system).solve(system.load, d.lift(system), guess, tolerance, aim)
         except ConvergenceError as error:
             if error.iterate is not None:
-                error.iterate = d.shaped(error.iterate + lift[:, 0])
+                error.iterate = d.shaped(error.iterate)
             raise
-        lift += result.values
-        forces = solver.matrix.apply(lift, 1, load, -1)[d.fixed, 0]
-        return Outcome(lift[:, 0], forces, result.iterations, float(result.residuals[0]), warnings=result.warnings)
+        return Outcome(
+            result.values[:, 0],
+            result.forces[:, 0],
+            result.iterations,
+            float(result.residuals[0]),
+            warnings=result.warnings,
+            remainder=None if result.remainder is None else result.remainder[:, 0],
+        )
 
 
 def classical(problem: Problem) -> Classical:
@@ -61,7 +65,7 @@ def classical(problem: Problem) -> Classical:
 
 
 def solve(problem: Problem, parameters: Query | None = None, *, tolerance: float = TOLERANCE) -> Solution:
-    """Solve without training, to a relative residual of `tolerance`. Omitted parameters take their defaults."""
+    """Solve without training, to a relative error of `tolerance`. Omitted parameters take their defaults."""
     started, solver = time.perf_counter(), classical(problem)
     queries = solver.discretisation.queries([parameters])
     system = solver.discretisation.system(queries)

@@ -18,7 +18,8 @@ class Factor:
     def __init__(self, matrix: Sparse, free: Array, symmetric: bool = True) -> None:
         self._free = np.flatnonzero(free)
         matrix = (matrix if free.all() else matrix[self._free][:, self._free]).tocsc()
-        self.definite = symmetric and self._cholesky(matrix)
+        # Without pivoting, a zero on the diagonal wrecks the ordering long before the failure shows.
+        self.definite = symmetric and bool((matrix.diagonal() > 0).all()) and self._cholesky(matrix)
         if not self.definite:
             try:
                 self._pivoted = splu(matrix)

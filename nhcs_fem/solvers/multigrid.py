@@ -47,7 +47,7 @@ class Multigrid:
     def __init__(
         self, matrix: Blocks, free: Array, modes: Array, earlier: "Multigrid | None" = None, careful: bool = False
     ) -> None:
-        self.careful = careful
+        self.careful, self.borrowed = careful, earlier is not None
         self._ordering: Ordering = earlier._ordering if earlier else Ordering.local(matrix.pattern)
         self._coarsenings: list[_Coarsening] = list(earlier._coarsenings) if earlier else []
         self._levels: list[_Level] = []

@@ -6,12 +6,12 @@ import numpy as np
 
 from nhcs_fem.arrays import Array
 from nhcs_fem.physics.discretisation import Discretisation
-from nhcs_fem.solvers.blocks import Blocks
+from nhcs_fem.solvers.equations import Equations, Stiffness
 from nhcs_fem.solvers.linear import LinearSolver
 
 MAX_ZONES = 4  # with more, one assembly a query is cheaper than a product with each zone's matrix
 
-Assemble = Callable[[Array, Array], Blocks]  # from a material (zones, modes) and a diagonal (vertices,)
+Assemble = Callable[[Array, Array], Stiffness]  # from a material (zones, modes) and a diagonal (vertices,)
 
 
 class Operator:
@@ -20,9 +20,9 @@ class Operator:
     def __init__(self, discretisation: Discretisation, assemble: Assemble) -> None:
         self.discretisation, self._assemble = discretisation, assemble
         self.affine = discretisation.zone_count <= MAX_ZONES
-        self._terms: dict[int, Blocks] = {}
+        self._terms: dict[int, Stiffness] = {}
 
-    def matrix(self, material: Array, transfer: Array) -> Blocks:
+    def matrix(self, material: Array, transfer: Array) -> Stiffness:
         """For one query's material (zones, modes) and transfer (Robin vertices,)."""
         diagonal = np.zeros(len(self.discretisation.mesh.points))
         diagonal[self.discretisation.robin] = transfer
@@ -37,7 +37,7 @@ class Operator:
             self.matrix(material, transfer), d.free, d.near_kernel, d.mesh.dimension, repeated=repeated, earlier=earlier
         )
 
-    def term(self, index: int) -> Blocks:
+    def term(self, index: int) -> Stiffness:
         """The matrix that one entry of the flattened material multiplies."""
         if index not in self._terms:
             unit = np.eye(2 * self.discretisation.zone_count)[index].reshape(-1, 2)
@@ -45,28 +45,29 @@ class Operator:
         return self._terms[index]
 
     def diagonal(self, material: Array, transfer: Array) -> Array:
-        """The matrices' diagonals, for a batch as `residual` takes it. Shape: (unknowns, batch)."""
+        """The matrices' diagonals, for a batch as `equations` takes it. Shape: (unknowns, batch)."""
         if not self.affine:
-            return np.asarray(self.matrix(material[..., 0], transfer[:, 0]).diagonal[:, None])
+            return np.asarray(self.matrix(material[..., 0], transfer[:, 0]).blocks.diagonal[:, None])
         factors = material.reshape(-1, material.shape[-1])
-        diagonal = np.column_stack([self.term(i).diagonal for i in range(len(factors))]) @ factors
+        diagonal = np.column_stack([self.term(i).blocks.diagonal for i in range(len(factors))]) @ factors
         diagonal[self.discretisation.robin] += transfer
         return np.asarray(diagonal)
 
-    def residual(self, material: Array, transfer: Array, load: Array) -> Callable[[Array], Array]:
-        """u ↦ A u − load, for a batch of queries in lanes. Unless the operator is affine, a batch is one query."""
+    def equations(self, material: Array, transfer: Array, load: Array) -> Equations:
+        """For a batch of queries in lanes. Unless the operator is affine, a batch is one query."""
+        d = self.discretisation
         if not self.affine:
-            matrix = self.matrix(material[..., 0], transfer[:, 0])
-            return lambda u: matrix.apply(u, 1, load, -1)
-        robin, factors = self.discretisation.robin, material.reshape(-1, material.shape[-1])
-        (first, factor), *terms = [(self.term(i), factors[i]) for i in np.flatnonzero(factors.any(axis=1)).tolist()]
+            return self.matrix(material[..., 0], transfer[:, 0]).equations(load, d.fixed)
+        factors = material.reshape(-1, material.shape[-1])
+        terms = [(factors[i], self.term(i)) for i in np.flatnonzero(factors.any(axis=1)).tolist()]
+        groundings = [(factor, term.grounding) for factor, term in terms if term.grounding]
 
-        def residual(u: Array) -> Array:
-            r = first.apply(u, factor, load, -1)
-            for matrix, weights in terms:
-                matrix.apply(u, weights, r, out=r)
-            if len(robin):
-                r[robin] += transfer * u[robin]
-            return r
+        def grounded(u: Array) -> Array:
+            total = np.zeros(u.shape)
+            total[d.robin] = transfer * u[d.robin]
+            for factor, grounding in groundings:
+                grounding.apply(u, factor, total, out=total)
+            return total
 
-        return residual
+        couplings = [(factor, term.blocks) for factor, term in terms]
+        return Equations(couplings, grounded if groundings or len(d.robin) else None, load, d.fixed)

@@ -11,9 +11,11 @@ from nhcs_fem.arrays import Array, Sparse
 from nhcs_fem.compiled import Size, kernel, pointer, size, threaded
 from nhcs_fem.errors import ConvergenceError, InputError
 from nhcs_fem.mesh.geometry import rigid_motions
-from nhcs_fem.solvers.blocks import Blocks, Pattern, dots, in_lanes, side_by_side
-from nhcs_fem.solvers.linear import TOLERANCE, LinearSolver, check_tolerance
+from nhcs_fem.solvers.blocks import Blocks, Pattern, dots, in_lanes, norms, side_by_side
+from nhcs_fem.solvers.equations import Stiffness
+from nhcs_fem.solvers.linear import LinearSolver
 from nhcs_fem.solvers.products import product_pattern
+from nhcs_fem.solvers.stopping import TOLERANCE, check_tolerance
 
 ASYMMETRY = 1e-11  # far above what assembly's rounding leaves
 
@@ -24,10 +26,11 @@ class SkfemSolver:
     def __init__(self, basis: Any, free: Any, tolerance: float) -> None:
         from skfem import ElementH1, ElementVector
 
-        if not hasattr(basis, "elem"):
+        first = getattr(basis, "bases", [basis])[0]  # a CompositeBasis stacks the unknowns of several
+        if not hasattr(first, "elem"):
             raise InputError(f"Expected a scikit-fem basis, not a {type(basis).__name__}.")
-        self._tolerance, self._dimension = check_tolerance(tolerance), max(basis.mesh.dim(), 2)
-        vector = isinstance(basis.elem, ElementVector) and isinstance(basis.elem.elem, ElementH1)
+        self._tolerance, self._dimension = check_tolerance(tolerance), max(first.mesh.dim(), 2)
+        vector = first is basis and isinstance(basis.elem, ElementVector) and isinstance(basis.elem.elem, ElementH1)
         self._block = block = basis.elem.dim if vector else 1  # scikit-fem numbers components node by node
         self._rows = _free_unknowns(free, basis.N)
         self._free = np.zeros(basis.N, dtype=bool)
@@ -36,7 +39,7 @@ class SkfemSolver:
             raise InputError("I names an unknown twice.")
         if block == 1:  # no blocks to keep whole, so the condensed numbering will do
             self._rows, self._free = np.arange(len(self._rows)), np.ones(len(self._rows), dtype=bool)
-        if block == basis.mesh.dim() > 1:
+        if block == first.mesh.dim() > 1:
             nodes = basis.doflocs[:, ::block].T
             self._modes = rigid_motions(np.nan_to_num(nodes - nodes[0]))
         else:
@@ -52,14 +55,18 @@ class SkfemSolver:
         guess = None if x0 is None else self._spread(self._checked(x0, "x0"))
         if x0 is not None and np.shape(x0) != b.shape:
             raise InputError(f"x0 has shape {np.shape(x0)}, and the right-hand side {b.shape}.")
+        solver, load = self._solver(matrix), self._spread(b)
         try:
-            result = self._solver(matrix).solve(self._spread(b), guess, self._tolerance)
+            result = solver.solve(load, guess=guess, tolerance=self._tolerance)
         except ConvergenceError as error:
             error.iterate = None if error.iterate is None else error.iterate[self._rows]
             raise
         for message in result.warnings:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-        self.iterations, self.residual = result.iterations, float(result.residuals.max())
+        # The solver reads a row's sum that is mere rounding as zero. This is the residual of the matrix as it is.
+        pairs = zip(in_lanes(result.values), in_lanes(load), strict=True)
+        left = [norms(solver.matrix.blocks.apply(x, -1, f)) / (norms(f) + 1e-300) for (_, x), (_, f) in pairs]
+        self.iterations, self.residual = result.iterations, float(np.concatenate(left).max())
         return self._gather(result.values).reshape(b.shape)
 
     def preconditioner(self, matrix: Sparse) -> LinearOperator:
@@ -121,8 +128,9 @@ class SkfemSolver:
             )
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         if self._block > 1:
-            blocks = self._in_blocks(blocks, earlier.matrix.pattern if earlier else None)
-        solver = LinearSolver(blocks, self._free, self._modes, self._dimension, symmetric=symmetric, earlier=earlier)
+            blocks = self._in_blocks(blocks, earlier.matrix.blocks.pattern if earlier else None)
+        options: dict[str, Any] = {"symmetric": symmetric, "condensed": True, "earlier": earlier}
+        solver = LinearSolver(Stiffness.from_entries(blocks), self._free, self._modes, self._dimension, **options)
         self._last = kept, solver
         return solver
 

@@ -8,10 +8,13 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from nhcs_fem.errors import InputError
-from nhcs_fem.physics.parameters import Sampler, complete, match_name
+import numpy as np
+
+from nhcs_fem.errors import InputError, whole_number
+from nhcs_fem.physics.parameters import Sampler, complete
 from nhcs_fem.physics.problem import Problem
 from nhcs_fem.physics.query_table import read_parameter_sheet, row_query
+from nhcs_fem.spreadsheet import Holds, match_name
 
 MAX_QUERIES = 100_000_000
 LABEL = "label"
@@ -31,8 +34,7 @@ class Plan:
 def sampled(problem: Problem, count: int, seed: int) -> Plan:
     """The queries of `problem.sample(count, seed)`."""
     parameters = problem._parameters
-    if isinstance(count, bool) or not isinstance(count, int) or not 1 <= count <= MAX_QUERIES:
-        raise InputError(f"samples must be a whole number from 1 to {MAX_QUERIES:,}, not {count!r}.")
+    count = whole_number(count, "samples", 1, MAX_QUERIES)
     if not any(parameter.varies for parameter in parameters.values()):
         raise InputError(
             f"{problem._at}no parameter has a range or is a field, so there is nothing to sample. Add one to "
@@ -55,30 +57,34 @@ def sampled(problem: Problem, count: int, seed: int) -> Plan:
 
 def tabled(problem: Problem, table: Any) -> Plan:
     """The rows of a CSV file, or a list of queries. Each is checked now."""
-    labels = None
+    parameters, labels = problem._parameters, None
     if isinstance(table, str | os.PathLike):
-        sheet = read_parameter_sheet(Path(table), problem, [LABEL, "index"])
-        rows = [(where, row_query(sheet, problem, where, row)) for where, row in sheet.records()]
-        if LABEL in sheet.columns and not match_name(LABEL, problem._parameters):
-            labels = [row[LABEL] for _, row in sheet.records()]
+        sheet = read_parameter_sheet(Path(table), problem, {LABEL: Holds.TEXT})
+        count, labels = len(sheet), None if match_name(LABEL, parameters) else sheet.texts.get(LABEL)
+
+        def queries() -> Iterator[dict[str, Any]]:
+            return (problem.defaults | row_query(sheet, problem, row) for row in range(count))
+
     elif isinstance(table, list | tuple) and table:
-        rows = [(f"Query {index}", query) for index, query in enumerate(table)]
+        count, queries = len(table), [_storable(problem, query, i) for i, query in enumerate(table)].__iter__
     else:
         raise InputError("table must be a CSV file, or a list of queries with at least one in it.")
-    queries, total = [], hashlib.sha256(repr(labels).encode(errors="replace"))
-    for where, query in rows:
-        try:
-            queries.append(complete(problem._parameters, query))
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from error
-        if not all(isinstance(value, int | float | str) for value in queries[-1].values()):
-            raise InputError(
-                f'{where}: a sweep stores its queries as text, so a field must be a formula or "random(SEED)".'
-            )
-        total.update(repr(sorted(queries[-1].items())).encode())
-    return Plan(
-        len(queries),
-        queries.__iter__,
-        labels,
-        {"queries": f"a table of {len(queries)} rows ({total.hexdigest()[:12]})"},
-    )
+    total = hashlib.sha256(repr(labels).encode(errors="replace"))
+    for query in queries():
+        total.update(repr(sorted(query.items())).encode())
+    return Plan(count, queries, labels, {"queries": f"a table of {count} rows ({total.hexdigest()[:12]})"})
+
+
+def _storable(problem: Problem, query: Any, index: int) -> dict[str, Any]:
+    try:
+        values = complete(problem._parameters, query)
+    except InputError as error:
+        raise InputError(f"Query {index}: {error}") from error
+    values = {
+        name: value.item() if isinstance(value, np.integer | np.float32) else value for name, value in values.items()
+    }
+    if not all(isinstance(value, int | float | str) for value in values.values()):
+        raise InputError(
+            f'Query {index}: a sweep stores its queries as text, so a field must be a formula or "random(SEED)".'
+        )
+    return values

@@ -62,7 +62,6 @@ def run_sweep(
     started, d = time.perf_counter(), classical(problem).discretisation
     if (samples is None) == (table is None):
         raise InputError("A sweep takes either samples or a table.")
-    check_executor(workers, scheduler)
     plan = tabled(problem, table) if samples is None else sampled(problem, samples, seed)
     facts = describe(problem) | _settings(problem, model, fields) | plan.facts
     _check_case(d, plan)
@@ -79,6 +78,7 @@ def run_sweep(
         raise InputError(
             f"{problem._at}{RESULTS} would have two columns called {listing(twice)}. Rename the parameter or probe."
         )
+    workers = check_executor(workers, scheduler)
     with open_folder(Path(folder), facts, columns) as store, progress_bars(progress) as bars:
         resumed = store.done
         task = bars.add_task("Sweep", total=plan.count, completed=store.done, note="")

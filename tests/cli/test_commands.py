@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -108,3 +109,26 @@ print(sorted({{"torch", "gmsh", "pyvista", "dask", "skfem"}} & set(sys.modules))
         for _ in range(2)
     ]
     assert runs[1].stdout.splitlines()[-1] == "[] 0"
+
+
+def test_a_missing_argument_is_a_message(run):
+    status, _, err = run("solve")
+    assert (status, "Missing argument" in err) == (2, True)
+
+
+def test_a_damaged_or_unwritable_kernel_cache_costs_only_time(tmp_path):
+    script = "import numpy; from nhcs_fem.mesh.mesh import components; print(components(numpy.array([[0, 2]]), 3))"
+
+    def labels():
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        return subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True).stdout
+
+    assert labels() == "[0 1 0]\n"
+    for pattern in ("*.nbc", "*.nbi"):
+        (kept,) = tmp_path.rglob(pattern)
+        kept.write_bytes(kept.read_bytes()[:40])
+        assert labels() == "[0 1 0]\n"
+        assert kept.stat().st_size > 40
+    kept.unlink()
+    kept.mkdir()  # which not even root can write to
+    assert labels() == "[0 1 0]\n"

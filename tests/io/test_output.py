@@ -1,4 +1,5 @@
 import copy
+import subprocess
 import sys
 
 import matplotlib.image
@@ -8,6 +9,8 @@ import pyvista
 
 import nhcs_fem as nhcs
 from tests.support import LEFT, box, halves, small_plate
+
+RENDER_NOTHING = "import pyvista; pyvista.Plotter(off_screen=True).screenshot()"
 
 
 @pytest.mark.parametrize("suffix", [".vtu", ".vtk"])
@@ -71,6 +74,10 @@ def test_a_failed_write_leaves_the_old_file_and_no_scraps(tmp_path, monkeypatch)
 def test_a_picture_is_drawn_with_or_without_opengl(tmp_path, monkeypatch, dimension, opengl):
     if not opengl:
         monkeypatch.setattr(sys, "executable", str(tmp_path / "no python"))
+    elif subprocess.run([sys.executable, "-c", RENDER_NOTHING], capture_output=True).returncode:
+        pytest.skip("VTK has no OpenGL here")
+    else:
+        monkeypatch.delattr("nhcs_fem.io.picture._by_matplotlib")
     sides = {"wall": {"where": LEFT, "displacement": [0] * dimension}}
     problem = nhcs.Elasticity(
         box(dimension, 4), domain={"young": 1, "poisson": 0.3, "body_force": [1] * dimension}, boundary=sides

@@ -20,9 +20,22 @@ def test_the_adjoint_gradient_is_the_finite_difference(build):
     problem = build()
     solve = nhcs.DifferentiableSolver(problem)
     assert solve().numpy() == pytest.approx(nhcs.solve(problem).values)
-    assert torch.autograd.gradcheck(
-        solve, [t.clone().requires_grad_() for t in (solve.material, solve.load, solve.boundary_values)]
-    )
+    inputs = [t.clone().requires_grad_() for t in (solve.material, solve.load, solve.boundary_values)]
+    assert torch.autograd.gradcheck(solve, inputs)
+    assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True)
+
+
+def test_torchs_transforms_give_the_derivatives_of_a_closed_form():
+    solve = nhcs.DifferentiableSolver(nhcs.Poisson(box(2, 3), domain={"source": 1}, boundary={"all": {"value": 0}}))
+    total, two = solve().sum(), torch.tensor(2.0, dtype=torch.float64)
+
+    def share(k):  # 1 / k
+        return solve(k * solve.material).sum() / total
+
+    assert torch.func.grad(share)(two).item() == pytest.approx(-1 / 4)
+    assert torch.func.hessian(share)(two).item() == pytest.approx(2 / 8)
+    assert torch.autograd.functional.hessian(share, two).item() == pytest.approx(2 / 8)
+    assert torch.func.vmap(share)(two * torch.arange(1, 3)).tolist() == pytest.approx([1 / 2, 1 / 4])
 
 
 def test_the_gradient_through_multigrid_obeys_eulers_identity():

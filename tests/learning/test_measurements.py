@@ -47,6 +47,16 @@ def test_field_files_are_read_from_this_mesh_or_another(tmp_path, cells):
     assert fitted.values[:, 0] == pytest.approx(problem.mesh.points @ [fitted.queries[0]["a"], 1, 0])
 
 
+def test_readings_need_a_column_for_each_parameter_and_an_exact_name_wins(tmp_path):
+    problem = nhcs.Poisson(box(2, 4), parameters={"U": {"range": [1, 2]}}, boundary={"all": {"value": "U"}})
+    (tmp_path / "a.csv").write_text("sensor,U,x,y,u\n" + "".join(f"{i},1.5,0.{i},0.5,7\n" for i in range(10)))
+    fitted = measured_sets(classical(problem).discretisation, tmp_path / "a.csv", 0)[0]
+    assert (fitted.queries, np.nanmax(fitted.values)) == ([{"U": 1.5}], 7)
+    (tmp_path / "a.csv").write_text("x,y,u\n" + "0.5,0.5,7\n" * 10)
+    with pytest.raises(nhcs.InputError, match="no column for U"):
+        nhcs.train(problem, data=tmp_path / "a.csv")
+
+
 @pytest.mark.parametrize(
     ("data", "cause"),
     [

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
 import nhcs_fem as nhcs
 from nhcs_fem.learning import query
@@ -76,6 +77,13 @@ def test_a_seed_fixes_the_model_also_when_workers_make_the_truth():
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
     assert tiny(small_plate(), seed=1, workers=2).solve(CASE).values == pytest.approx(first, abs=1e-6)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_training_learns_whatever_mode_torch_is_in_and_takes_numpy_integers(mode):
+    with mode():
+        inside = tiny(small_plate(), seed=np.int64(1), truth=np.int32(0), workers=np.int64(1), minutes=np.int64(99))
+    assert np.array_equal(inside.solve(CASE).values, tiny(small_plate(), seed=1).solve(CASE).values)
 
 
 def test_a_model_with_nothing_to_gain_says_so():

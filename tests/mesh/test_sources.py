@@ -1,5 +1,7 @@
 """Meshes from other libraries and formats, and the ones that we build."""
 
+import signal
+
 import meshio
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import skfem
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.spatial.transform import Rotation
 
 import nhcs_fem as nhcs
 from nhcs_fem.mesh.mesh import components
@@ -56,6 +59,48 @@ def test_coincident_nodes_and_separate_components_are_reported():
     mesh = nhcs.read_mesh(meshio.Mesh(CUBE[[0, 1, 2, 0, 2, 3]], [("triangle", [[0, 1, 2], [3, 4, 5]])]))
     assert "coincident nodes" in mesh.warnings[0]
     assert "2 separate components" in mesh.warnings[1]
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_hanging_nodes_are_reported_with_their_place(dimension):
+    coarse, fine = box(dimension, 1), box(dimension, 2)
+    points, same = np.unique(np.vstack([coarse.p.T, fine.p.T + np.eye(dimension)[0]]), axis=0, return_inverse=True)
+    cells = same[np.vstack([coarse.t.T, fine.t.T + coarse.nvertices])]
+    (warning,) = nhcs.read_mesh(meshio.Mesh(points, [("triangle" if dimension == 2 else "tetra", cells)])).warnings
+    assert ("1 hanging nodes, the first at (1, 0.5, 0)", "5 hanging nodes, the first at (1, 0, 0.5)")[
+        dimension - 2
+    ] in warning
+
+
+def test_a_sheet_that_is_flat_but_for_its_rounding_is_flat_and_a_fold_is_not():
+    square, turn = box(2, 4), Rotation.from_euler("xy", [30, 20], degrees=True).as_matrix()
+    tilted = (square.p.T @ turn.T[:2] + 100).astype(np.float32)
+    assert not nhcs.read_mesh(meshio.Mesh(tilted, [("triangle", square.t.T)])).curved
+    folded = np.vstack([square.p, 0.1 * abs(square.p[0] - 0.5)]).T + 1e6
+    assert nhcs.read_mesh(meshio.Mesh(folded, [("triangle", square.t.T)])).curved
+
+
+def test_building_a_mesh_leaves_the_callers_gmsh_and_signals_alone(gmsh, tmp_path, monkeypatch):
+    plain, handler = nhcs.unit_square(tmp_path / "a.msh", 0.2).read_bytes(), signal.getsignal(signal.SIGINT)
+    (tmp_path / ".gmsh-options").write_text("Mesh.MeshSizeFactor = 0.3;\n")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.model.add("mine")
+        gmsh.option.setNumber("Mesh.RecombineAll", 1)
+        assert nhcs.unit_square(tmp_path / "a.msh", 0.2).read_bytes() == plain
+        assert (gmsh.model.getCurrent(), gmsh.option.getNumber("Mesh.RecombineAll")) == ("mine", 1)
+    finally:
+        gmsh.finalize()
+    assert signal.getsignal(signal.SIGINT) is handler is not signal.SIG_DFL
+
+
+@pytest.mark.parametrize(
+    "options", [{"size": 0}, {"size": np.nan}, {"size": 1e-9}, {"size": "1"}, {"centre": 0.5}], ids=str
+)
+def test_a_bad_size_is_refused(tmp_path, options):
+    with pytest.raises(nhcs.InputError, match=next(iter(options))):
+        nhcs.plate_with_hole(tmp_path / "a.msh", **options)
 
 
 def test_one_piece_lying_on_another_is_refused():

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import skfem
 from scipy import sparse
-from scipy.sparse.linalg import cg, spsolve
+from scipy.sparse.linalg import cg, splu, spsolve
+from skfem.helpers import div, dot
 
 import nhcs_fem as nhcs
 from nhcs_fem import compiled
@@ -115,6 +116,27 @@ def test_unsymmetric_and_indefinite_matrices_are_factorised(plate):
         assert nhcs.skfem_solver(basis, I)(skewed, b) == pytest.approx(spsolve(skewed, b))
     for shifted in (A - 0.02 * sparse.identity(len(I)), -A):
         assert nhcs.skfem_solver(basis, I)(shifted, b) == pytest.approx(spsolve(shifted, b))
+
+
+def test_a_saddle_point_goes_straight_to_a_pivoted_factorisation(monkeypatch):
+    basis = skfem.Basis(box(2, 12), skfem.ElementTriRT1() * skfem.ElementTriP0())
+    A = skfem.BilinearForm(lambda s, u, t, v, _: dot(s, t) + u * div(t) + v * div(s)).assemble(basis)
+    calls, b = [], np.ones(basis.N)
+    monkeypatch.setattr(
+        "nhcs_fem.solvers.direct.splu", lambda *given, **more: calls.append(more) or splu(*given, **more)
+    )
+    assert nhcs.skfem_solver(basis)(A, b) == pytest.approx(spsolve(A, b))
+    assert calls == [{}]
+
+
+def test_a_composite_basis_is_taken():
+    first = skfem.Basis(box(2, 30), skfem.ElementTriP2())
+    basis = first * first.with_element(skfem.ElementTriP1())
+    form = skfem.BilinearForm(
+        lambda u, s, v, t, _: dot(u.grad, v.grad) + dot(s.grad, t.grad) + (u - s) * (v - t) + u * v
+    )
+    A, b = form.assemble(basis), np.ones(basis.N)
+    assert nhcs.skfem_solver(basis)(A, b) == pytest.approx(spsolve(A, b))
 
 
 def test_a_stall_falls_back_and_says_so_or_else_raises(plate, monkeypatch):

@@ -2,6 +2,7 @@ import csv
 import resource
 import signal
 import time
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -58,6 +59,15 @@ TABLES = {
     "quoted commas": b'"nu","lift"\n"0,2","0,125"\n"0,3","0,01"\n',
     "remarks": b"# nu,lift,Remarks\n0.2,0.125,as built\n# the next is new\n0.3,0.01,\n",
     "title": "Série 2,\n\n NU , Lift,\n0.2,0.125,\n,,\n0.3,0.01,\n\n".encode("cp1252"),
+    "pandas": b",nu,lift\n0,0.2,0.125\n1,0.3,0.01\n",
+    "pandas twice": b",Unnamed: 0,nu,lift\n0,0,0.2,0.125\n1,1,0.3,0.01\n",
+    "R": b'"","nu","lift"\n"1",0.2,0.125\n"2",0.3,0.01\n',
+    "R's table": b'"nu" "lift"\n"1" 0.2 0.125\n"2" 0.3 0.01\n',
+    "NumPy": b"# nu lift\n2.0e-01 1.25e-01\n3.0e-01 1.0e-02\n",
+    "NumPy with commas in the header": b"# nu,lift\n0.2 0.125\n0.3 0.01\n",
+    "dates": b"label,day,nu,lift\n20.12.2026,2026-12-20,0.200,0.125\n21.12.2026,12/21/2026,0.300,0.010\n",
+    "numbered labels": b"label;nu;lift\n1.1;0,2;0,125\n1.2;0,3;0,01\n",
+    "remarks of all kinds": b'nu,lift,why,#mass\n0.2,0.125,"see note(1),\nbelow",5\n0.3,0.01,2 holes,6\n',
 }
 
 
@@ -85,6 +95,11 @@ def test_a_table_saved_another_way_gives_the_same_queries(tmp_path, variant):
         ("label,nu\nÍóðó,1\n", "encoding is unclear"),
         ("nu,NU\n1,2\n", "twice"),
         ("E;nu\n7.000;0\n", "thousands"),
+        ("nu,lift [mm]\n1,2\n", r'column "lift \[mm\]"'),
+        ("nu,mass\n1,5 kg\n", "start its title with #"),
+        ('nu,why\n1,ok\n2,"\n3,"\n4,new\n', "line 3: a quote"),
+        ("case,nu\na,1\nb,2\nTotal,3\n", "totals"),
+        ("case,nu\na,1\nb,2\nMean,1.5\n", "totals"),
         ("nu,lift\n", "no rows"),
         ("", "no header"),
     ],
@@ -94,6 +109,30 @@ def test_a_bad_table_is_refused_before_any_work(tmp_path, text, cause):
     with pytest.raises(nhcs.InputError, match=cause):
         sweep(small_plate(), tmp_path / "out", table=tmp_path / "t.csv")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_row_that_is_commented_out_is_left_out_with_a_word(run, tmp_path):
+    (tmp_path / "t.csv").write_text("case,nu\na,0.2\n# b,0.25\nc,0.3\n")
+    status, _, err = run("sweep", PLATE, "--table", "t.csv", "-o", "out")
+    assert (status, [row["nu"] for row in rows(tmp_path / "out")]) == (0, ["0.2", "0.3"])
+    assert "Warning: t.csv, line 3 starts with #" in err
+
+
+def test_a_table_is_read_in_about_its_own_size_of_memory(tmp_path):
+    from nhcs_fem.sweep.plan import tabled
+
+    (tmp_path / "t.csv").write_text("nu,lift\n" + "0.2345678,0.1234567\n" * 40_000)
+    problem = small_plate()
+    tracemalloc.start()
+    assert tabled(problem, tmp_path / "t.csv").count == 40_000
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5 * (tmp_path / "t.csv").stat().st_size
+
+
+def test_numpy_integers_are_integers(tmp_path):
+    given = sweep(small_plate(), tmp_path, samples=np.int64(3), seed=np.uint8(1), workers=np.int32(1))
+    assert given == sweep(small_plate(), tmp_path, samples=3, seed=1)
 
 
 @pytest.mark.parametrize("trained", [False, True])
@@ -191,3 +230,21 @@ def test_a_dask_cluster_gives_the_serial_results_though_a_worker_is_killed(seria
             sweep(small_plate(), tmp_path / "b", scheduler=address, **trained),
             sweep(small_plate(), tmp_path / "c", **trained),
         )
+
+
+def test_a_lost_scheduler_gives_one_message_and_a_sweep_that_resumes(serial, tmp_path, run, monkeypatch):
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
+        command = "sweep", PLATE, "--samples", 1500, "--scheduler", cluster.scheduler_address, "-o"
+        process = nhcs_process(*command, tmp_path / "out")
+        wait_for_rows(tmp_path / "out", 50)
+    with process:
+        lines = [line for line in process.communicate(timeout=120)[1].splitlines() if not line.startswith("Sweep")]
+    assert (process.returncode, len(lines)) == (1, 1), lines
+    assert "was lost" in lines[0]
+    check_same(sweep(nhcs.load_case(PLATE), tmp_path / "out", samples=1500), serial)
+    monkeypatch.setattr("nhcs_fem.executors.CONNECT_SECONDS", 0.5)
+    assert run(*command, "never")[0] == 2
+    assert not (tmp_path / "never").exists()

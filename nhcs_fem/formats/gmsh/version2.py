@@ -4,8 +4,8 @@ import numpy as np
 
 from nhcs_fem.arrays import Array
 from nhcs_fem.compiled import kernel
-from nhcs_fem.mesh.build import NO_GROUP, Block
-from nhcs_fem.mesh.msh_stream import ELEMENT_TYPES, TOO_SHORT, BinaryStream, Corrupt, Stream, whole
+from nhcs_fem.formats.gmsh.stream import ELEMENT_TYPES, TOO_SHORT, BinaryStream, Corrupt, Stream, whole
+from nhcs_fem.mesh.listing import NO_GROUP, Block
 
 
 def _count(stream: Stream) -> int:

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nhcs_fem as nhcs
+from nhcs_fem.formats.gmsh.sections import read_msh
 from nhcs_fem.mesh.build import build_mesh
-from nhcs_fem.mesh.msh import read_msh
 
 SQUARE = """$MeshFormat
 2.2 0 8

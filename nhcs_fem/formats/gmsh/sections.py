@@ -8,9 +8,9 @@ import numpy as np
 from nhcs_fem.arrays import Array
 from nhcs_fem.errors import InputError
 from nhcs_fem.files import decode, wide_encoding
-from nhcs_fem.mesh import msh2, msh4
-from nhcs_fem.mesh.build import NO_GROUP, Block, Listing
-from nhcs_fem.mesh.msh_stream import BinaryStream, Corrupt, Stream, TextStream
+from nhcs_fem.formats.gmsh import version2, version4
+from nhcs_fem.formats.gmsh.stream import BinaryStream, Corrupt, Stream, TextStream
+from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing
 
 _OPENING = re.compile(rb"\$(\w{1,40})[ \t]*(?:\r\n|\n|\r)")
 _FORMAT = re.compile(rb"\s*(\d(?:\.\d+)?)[ \t]+([01])[ \t]+([48])[ \t]*(?:\r\n|\n|\r)")
@@ -31,9 +31,9 @@ class _Reader:
         self.version = 0.0
         self.binary: tuple[str, int] | None = None  # byte order and width of size_t
         self.names: dict[tuple[int, int], str] = {}
-        self.physical: dict[msh4.Entity, set[int]] = {}
+        self.physical: dict[version4.Entity, set[int]] = {}
         self.nodes: list[tuple[Array, Array]] = []
-        self.blocks: list[tuple[msh4.Entity | None, Block]] = []
+        self.blocks: list[tuple[version4.Entity | None, Block]] = []
 
     def read(self, name: str) -> Listing:
         seen, at, section = set(), 0, ""
@@ -110,15 +110,15 @@ class _Reader:
     def _numbers(self, key: str, stream: Stream) -> None:
         old = self.version == 4.0
         if key.endswith("entities"):
-            self.physical |= msh4.read_entities(stream, old, partitioned=key != "entities")
+            self.physical |= version4.read_entities(stream, old, partitioned=key != "entities")
         elif key == "parametricnodes":
-            self.nodes.append(msh2.read_parametric_nodes(stream))
+            self.nodes.append(version2.read_parametric_nodes(stream))
         elif key == "nodes":
-            self.nodes.append(msh2.read_nodes(stream) if self.version < 4 else msh4.read_nodes(stream, old))
+            self.nodes.append(version2.read_nodes(stream) if self.version < 4 else version4.read_nodes(stream, old))
         elif self.version < 4:
-            self.blocks += [(None, block) for block in msh2.read_elements(stream)]
+            self.blocks += [(None, block) for block in version2.read_elements(stream)]
         else:
-            self.blocks += msh4.read_elements(stream, old)
+            self.blocks += version4.read_elements(stream, old)
 
     def _listing(self) -> Listing:
         tags, points = (np.concatenate(column) for column in zip(*self.nodes, strict=True))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from nhcs_fem.arrays import Array
-from nhcs_fem.mesh.build import Block
-from nhcs_fem.mesh.msh_stream import ELEMENT_TYPES, Corrupt, Stream
+from nhcs_fem.formats.gmsh.stream import ELEMENT_TYPES, Corrupt, Stream
+from nhcs_fem.mesh.listing import Block
 
 Entity = tuple[int, int]  # (dim, tag)
 

@@ -1,0 +1,1 @@
+"""The input decks of other solvers: Abaqus, Nastran and universal files."""

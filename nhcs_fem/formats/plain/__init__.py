@@ -1,0 +1,1 @@
+"""Small text formats, which other readers strip of their groups."""

@@ -1,0 +1,78 @@
+"""The one way in for a mesh."""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from nhcs_fem.errors import InputError
+from nhcs_fem.files import check_readable, decode
+from nhcs_fem.formats import exodus, foreign, vtk
+from nhcs_fem.formats.decks.abaqus import read_abaqus
+from nhcs_fem.formats.decks.nastran import read_nastran
+from nhcs_fem.formats.decks.unv import read_unv
+from nhcs_fem.formats.gmsh.sections import read_msh
+from nhcs_fem.formats.plain.fluent import read_fluent
+from nhcs_fem.formats.plain.obj import read_obj
+from nhcs_fem.formats.plain.su2 import read_su2
+from nhcs_fem.formats.plain.tetgen import read_tetgen
+from nhcs_fem.formats.text import MAX_FILE_BYTES
+from nhcs_fem.mesh.build import build_mesh
+from nhcs_fem.mesh.listing import Listing
+from nhcs_fem.mesh.mesh import Mesh
+
+_ADAPTERS: dict[str, Callable[[Any, str], Listing]] = {
+    "meshio": foreign.from_meshio,
+    "skfem": foreign.from_skfem,
+    "pyvista": vtk.from_pyvista,
+}
+_READERS: dict[str, Callable[[Path], Listing]] = {
+    ".inp": read_abaqus,
+    ".unv": read_unv,
+    ".obj": read_obj,
+    ".su2": read_su2,
+    **dict.fromkeys((".bdf", ".nas", ".fem", ".blk"), read_nastran),
+    **dict.fromkeys((".node", ".ele"), read_tetgen),
+    **dict.fromkeys(vtk.SUFFIXES, vtk.read_vtk),
+    **dict.fromkeys(exodus.SUFFIXES, exodus.read_exodus),
+}
+_BULK_DATA = re.compile(rb"^(?:BEGIN +BULK|GRID[*, ])", re.IGNORECASE | re.MULTILINE)
+_HEAD_BYTES = 2**20
+
+
+def read_mesh(source: Any) -> Mesh:
+    """Read and check a mesh: a file's path, a `meshio.Mesh`, a scikit-fem mesh or a PyVista grid.
+
+    Cells become triangles or tetrahedra on their corners, and unused nodes are dropped.
+    """
+    if isinstance(source, Mesh):
+        return source
+    if isinstance(source, str | os.PathLike):
+        return build_mesh(_read_file(Path(source)), Path(source).name)
+    for ancestor in type(source).__mro__:
+        library = ancestor.__module__.partition(".")[0]
+        if library in _ADAPTERS and ancestor.__name__ in ("Mesh", "DataSet", "MultiBlock"):
+            name = f"the {library} mesh"
+            return build_mesh(_ADAPTERS[library](source, name), name)
+    raise InputError(
+        f"A mesh cannot be made from a {type(source).__name__}. Give a file's path, a meshio.Mesh, "
+        "a scikit-fem mesh or a PyVista grid."
+    )
+
+
+def _read_file(path: Path) -> Listing:
+    check_readable(path, MAX_FILE_BYTES)
+    with path.open("rb") as file:
+        head, suffix = file.read(_HEAD_BYTES), path.suffix.lower()
+    if suffix == ".geo":
+        raise InputError(f"{path.name} is a Gmsh script, not a mesh. Mesh it first: gmsh -2 (or -3) {path.name}")
+    if suffix in (".msh", ".cas") and decode(head[:200]).lstrip().startswith("("):  # ANSYS uses Gmsh's suffix
+        return read_fluent(path)
+    if suffix.startswith(".msh") or b"$MeshFormat" in head[:100]:
+        return read_msh(path.read_bytes(), path.name)
+    if suffix == ".dat" and _BULK_DATA.search(head):  # and Tecplot uses Nastran's
+        return read_nastran(path)
+    if suffix in _READERS:
+        return _READERS[suffix](path)
+    return foreign.from_meshio(foreign.meshio_file(path), path.name)

@@ -1,0 +1,61 @@
+"""A mesh as a file holds it: what every reader gives, and `build_mesh` takes."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nhcs_fem.arrays import Array
+
+NO_GROUP = -1
+
+
+@dataclass
+class Block:
+    """Elements of one shape."""
+
+    shape: str
+    nodes: Array  # (elements, nodes): rows of the points, corners first
+    tags: Array | int = NO_GROUP  # an element that has several is listed once for each
+    order: Array | None = None  # each element's place in a file that mixes shapes; in all its blocks, or in none
+    origin: str = ""  # how a warning names them, if they may be bars or shells that are no sides of cells
+    structural: bool = False  # whether the file gives them a stiffness of their own
+
+
+@dataclass(frozen=True)
+class NamedSet:
+    """Becomes a group in each dimension that it has elements of."""
+
+    name: str | None
+    elements: Array  # counted through all the blocks
+    tag: int | None = None  # by default, the next that is free
+
+
+@dataclass
+class Listing:
+    """Points, elements and their groups. A group is given by the blocks' tags, or as a set."""
+
+    points: Array
+    blocks: list[Block] = field(default_factory=list)
+    names: dict[tuple[int, int], str] = field(default_factory=dict)  # of tagged groups, by (dim, tag)
+    sets: list[NamedSet] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.elements = sum(len(block.nodes) for block in self.blocks)
+
+    def add(self, *blocks: Block) -> Array:
+        """Append blocks, and return the numbers of their elements."""
+        before = self.elements
+        self.blocks += blocks
+        self.elements += sum(len(block.nodes) for block in blocks)
+        return np.arange(before, self.elements)
+
+    def add_nodes(self, nodes: Array) -> Array:
+        """Append each node as an element of its own, for a set."""
+        return self.add(Block("vertex", np.asarray(nodes, dtype=np.int64).reshape(-1, 1)))
+
+    def add_marked_nodes(self, marks: Array) -> None:
+        """Make groups of the nodes that share a mark. Zero marks nothing, and neither does one mark for all."""
+        marked = np.flatnonzero(marks)
+        if len(marked) and np.ptp(marks) > 0:
+            self.add(Block("vertex", marked[:, None], np.abs(marks[marked]).astype(np.int64)))
