@@ -15,12 +15,12 @@ import skfem
 import nhcs_fem as nhcs
 from benchmarks import families, large
 from benchmarks.harness import ROOT, Bench, duration, error, memory, ratio, start
-from nhcs_fem.executors import run_in_order
-from nhcs_fem.learning.recipes import Stage, default_recipe
-from nhcs_fem.learning.training import train_by
+from nhcs_fem.analysis.reference import Reference
+from nhcs_fem.analysis.static import static
+from nhcs_fem.learning.training.recipes import Stage, default_recipe
+from nhcs_fem.learning.training.train import train_by
 from nhcs_fem.mesh import shapes
-from nhcs_fem.solvers.classical import classical
-from nhcs_fem.solvers.reference import Reference
+from nhcs_fem.support.executors import run_in_order
 
 Stages = tuple[Stage, ...]
 PUBLIC = (
@@ -76,7 +76,7 @@ def _problems(bench: Bench) -> dict[str, Callable[[], Any]]:
 
 
 def _train(bench: Bench, problem: Any, ablation: str) -> tuple[Any, dict[str, Any]]:
-    recipe = default_recipe(classical(problem).discretisation)
+    recipe = default_recipe(static(problem))
     recipe = replace(recipe, stages=ABLATIONS[ablation](recipe.stages))
     if bench.quick:
         recipe = replace(
@@ -110,12 +110,16 @@ def _closer_look(bench: Bench, name: str) -> dict[str, list[float]]:
     problem, times = ABLATED[name](), 0 if bench.quick else 2
     model = nhcs.load_model(bench.folder / f"{_key(name, 'whole')}.safetensors", problem)
     fine = ABLATED[name](nhcs.Poisson(problem.mesh, refine=times).mesh)
-    d = classical(problem).discretisation
-    derived, count, rows = problem._derived_names()[0], len(problem.mesh.points), []
-    levels = [Reference(problem, n) for n in range(times // 2, times // 2 + 3)] if name == "plate" else []
+    d = static(problem).discretisation
+    derived, count, rows = problem.case.law.derived[0], len(problem.mesh.points), []
+    levels = (
+        [Reference(static(problem).discretisation, n) for n in range(times // 2, times // 2 + 3)]
+        if name == "plate"
+        else []
+    )
     for query in problem.sample(1 if bench.quick else 4, seed=2026):
         truth, linear, learned = nhcs.solve_reference(fine, query), nhcs.solve(problem, query), model.solve(query)
-        long = model._path.solve(d.system(d.queries([query])), 10 * learned.iterations).values[0]
+        long = model.path.solve(d.system(d.queries([query])), 10 * learned.iterations).values[0]
         held = next(iter(truth.reactions))
         pairs = {
             "values": (truth.values[:count], linear.values, learned.values),
@@ -146,13 +150,13 @@ def _closer_look(bench: Bench, name: str) -> dict[str, list[float]]:
 def _skfem_linear(problem: Any, query: dict[str, Any]) -> Any:
     from skfem.models.poisson import laplace
 
-    from nhcs_fem.physics.sites import Sites
+    from nhcs_fem.case.formulas.sites import Sites
 
     basis = skfem.Basis(
         skfem.MeshTri(problem.mesh.coordinates.T.copy(), problem.mesh.cells.T.copy()), skfem.ElementTriP1(), intorder=4
     )
     x = np.asarray(basis.global_coordinates())
-    field = classical(problem).discretisation.queries([query]).fields["g"][0]
+    field = static(problem).discretisation.queries([query]).fields["g"][0]
     source = field(Sites(problem.mesh, np.pad(x.reshape(2, -1).T, ((0, 0), (0, 1))))).reshape(x[0].shape)
     return skfem.solve(
         *skfem.condense(

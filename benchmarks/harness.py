@@ -13,7 +13,7 @@ from typing import Any
 
 from PIL import Image
 
-from nhcs_fem.files import atomic
+from nhcs_fem.support.files import atomic
 
 ROOT = Path(__file__).parents[1]
 

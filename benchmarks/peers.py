@@ -35,16 +35,16 @@ class Peer:
 
 class Ours(Peer):
     def set_up(self, matrix: Any) -> None:
-        self._solver = nhcs.skfem_solver(self.basis, self.free)
+        self.solver = nhcs.skfem_solver(self.basis, self.free)
         self.refresh(matrix)
 
     def refresh(self, matrix: Any) -> None:
         self._matrix = matrix
-        self._solver.preconditioner(matrix)
+        self.solver.preconditioner(matrix)
 
     def solve(self, b: Any) -> Any:
-        x = self._solver(self._matrix, b)
-        self.iterations = self._solver.iterations
+        x = self.solver(self._matrix, b)
+        self.iterations = self.solver.iterations
         return x
 
 
@@ -131,7 +131,7 @@ class Pardiso(Peer):
 
     def _phase(self, phase: int, b: Any) -> Any:
         self._solver.set_phase(phase)
-        return self._solver._call_pardiso(self._upper, b)
+        return self._solver._call_pardiso(self._upper, b)  # noqa: SLF001 (pypardiso has no public call for one phase)
 
 
 _NEEDS = {"CHOLMOD": "sksparse", "PARDISO": "pypardiso"}

@@ -18,10 +18,10 @@ import nhcs_fem as nhcs
 from benchmarks import families, large
 from benchmarks.harness import ROOT, Bench, alone, duration, error, ratio, start, timed
 from benchmarks.peers import PEERS
-from nhcs_fem.learning.samples import Oracle, solved
-from nhcs_fem.solvers.classical import classical
-from nhcs_fem.solvers.reduced import ReducedBasis
-from nhcs_fem.solvers.reference import Reference
+from nhcs_fem.analysis.reduced import ReducedBasis
+from nhcs_fem.analysis.reference import Reference
+from nhcs_fem.analysis.static import static
+from nhcs_fem.learning.training.samples import Oracle, solved
 
 CASE = ROOT / "examples" / "plate_with_hole.toml"
 FACTORISERS = [name for name in ("CHOLMOD", "SuperLU") if name in PEERS]
@@ -69,9 +69,9 @@ def plate(bench: Bench) -> dict[str, Any]:
     problem = nhcs.load_case(CASE)
     model = nhcs.train(problem, progress=False, **({"minutes": 0.01, "truth": 0} if bench.quick else {}))
     model.save(bench.folder / "plate.safetensors")
-    d, queries = classical(problem).discretisation, problem.sample(8 if bench.quick else 64, seed=2026)
-    truth = solved(d, queries, [Oracle(problem, 0 if bench.quick else 2)(queries)])
-    basis = ReducedBasis(classical(problem))
+    d, queries = static(problem).discretisation, problem.sample(8 if bench.quick else 64, seed=2026)
+    truth = solved(d, queries, [Oracle(static(problem).discretisation, 0 if bench.quick else 2)(queries)])
+    basis = ReducedBasis(static(problem))
 
     def judge(solve: Solve) -> dict[str, float]:
         batch, values = timed(lambda: solve(queries), 5)
@@ -130,12 +130,12 @@ def untrained_sweeps(bench: Bench) -> dict[str, Any]:
     shutil.rmtree(bench.folder / "sweep", ignore_errors=True)
     result = nhcs.run_sweep(problem, bench.folder / "sweep", samples=count, progress=False)
     residuals = np.genfromtxt(result.results, delimiter=",", names=True)["residual"]
-    solver, peer, times = classical(problem), PEERS[FACTORISERS[0]](), []
+    solver, peer, times = static(problem), PEERS[FACTORISERS[0]](), []
     d = solver.discretisation
     for query in problem.sample(4):
         system = d.system(d.queries([query]))
         matrix = (
-            solver.operator.matrix(system.material[..., 0], system.transfer[:, 0])
+            solver.operator.tangent(system.material[..., 0], system.transfer[:, 0])
             .blocks.to_scipy()[d.free][:, d.free]
             .sorted_indices()
         )
@@ -143,7 +143,7 @@ def untrained_sweeps(bench: Bench) -> dict[str, Any]:
         times.append(timed(lambda m=matrix, prepare=prepare: (prepare(m), peer.solve(np.ones(m.shape[0]))))[0])
     rows = {"plate": [count, result.seconds / count, f"{FACTORISERS[0]} refactoring", min(times[1:]), residuals.max()]}
 
-    solver = classical(
+    solver = static(
         problem := families.random_field(large.mesh_file(bench, 2, unknowns), 0.1, conductivity="exp(g)", source=1)
     )
     d, basis, spent, worst, count = solver.discretisation, ReducedBasis(solver), np.zeros(2), 0.0, count // 12
@@ -159,7 +159,11 @@ def composite(bench: Bench) -> dict[str, list[float]]:
     with chdir(bench.folder):
         example = runpy.run_path(str(ROOT / "examples" / "composite.py"))
     problem, model = example["problem"], example["model"]
-    d, queries, resolving = classical(problem).discretisation, problem.sample(32, seed=2026), Reference(problem, 4)
+    d, queries, resolving = (
+        static(problem).discretisation,
+        problem.sample(32, seed=2026),
+        Reference(static(problem).discretisation, 4),
+    )
     truth = solved(d, queries, [(np.column_stack([resolving.outcome(query).values for query in queries]), None)])
 
     def linear(conductivity: Any) -> Any:

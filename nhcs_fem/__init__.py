@@ -8,27 +8,27 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 _HOMES = {
-    "ConvergenceError": "errors",
-    "InputError": "errors",
+    "ConvergenceError": "support.errors",
+    "InputError": "support.errors",
     "Mesh": "mesh.mesh",
     "read_mesh": "formats.read",
     "plate_with_hole": "mesh.shapes",
     "unit_square": "mesh.shapes",
     "Hodge": "dec.hodge",
-    "Elasticity": "physics.elasticity",
-    "Helmholtz": "physics.scalar",
-    "Poisson": "physics.scalar",
-    "Solution": "physics.solution",
-    "solve": "solvers.classical",
-    "skfem_solver": "solvers.plugin",
-    "solve_reference": "solvers.reference",
-    "DifferentiableSolver": "learning.differentiable",
-    "Model": "learning.model",
-    "load_model": "learning.model",
-    "train": "learning.training",
+    "Elasticity": "case.problem",
+    "Helmholtz": "case.problem",
+    "Poisson": "case.problem",
+    "Solution": "results.solution",
+    "solve": "analysis.static",
+    "skfem_solver": "analysis.plugin",
+    "solve_reference": "analysis.reference",
+    "DifferentiableSolver": "analysis.differentiable",
+    "Model": "learning.serving.model",
+    "load_model": "learning.serving.model",
+    "train": "learning.training.train",
     "run_sweep": "sweep.run",
-    "load_case": "io.case",
-    "plot": "io.picture",
+    "load_case": "case.file",
+    "plot": "results.picture",
 }
 __all__ = [
     "ConvergenceError", "DifferentiableSolver", "Elasticity", "Helmholtz", "Hodge", "InputError", "Mesh",
@@ -37,22 +37,21 @@ __all__ = [
 ]  # fmt: skip
 
 if TYPE_CHECKING:
+    from nhcs_fem.analysis.differentiable import DifferentiableSolver
+    from nhcs_fem.analysis.plugin import skfem_solver
+    from nhcs_fem.analysis.reference import solve_reference
+    from nhcs_fem.analysis.static import solve
+    from nhcs_fem.case.file import load_case
+    from nhcs_fem.case.problem import Elasticity, Helmholtz, Poisson
     from nhcs_fem.dec.hodge import Hodge
-    from nhcs_fem.errors import ConvergenceError, InputError
     from nhcs_fem.formats.read import read_mesh
-    from nhcs_fem.io.case import load_case
-    from nhcs_fem.io.picture import plot
-    from nhcs_fem.learning.differentiable import DifferentiableSolver
-    from nhcs_fem.learning.model import Model, load_model
-    from nhcs_fem.learning.training import train
+    from nhcs_fem.learning.serving.model import Model, load_model
+    from nhcs_fem.learning.training.train import train
     from nhcs_fem.mesh.mesh import Mesh
     from nhcs_fem.mesh.shapes import plate_with_hole, unit_square
-    from nhcs_fem.physics.elasticity import Elasticity
-    from nhcs_fem.physics.scalar import Helmholtz, Poisson
-    from nhcs_fem.physics.solution import Solution
-    from nhcs_fem.solvers.classical import solve
-    from nhcs_fem.solvers.plugin import skfem_solver
-    from nhcs_fem.solvers.reference import solve_reference
+    from nhcs_fem.results.picture import plot
+    from nhcs_fem.results.solution import Solution
+    from nhcs_fem.support.errors import ConvergenceError, InputError
     from nhcs_fem.sweep.run import run_sweep
 
 

@@ -1,4 +1,7 @@
-"""Weak forms. Each takes a scalar scikit-fem basis and a coefficient: a number, or one a quadrature point."""
+"""Weak forms. Each gives a matrix for each of a law's terms.
+
+It takes a scalar scikit-fem basis and a coefficient: a number, or one a quadrature point.
+"""
 
 from itertools import product
 from typing import Any
@@ -14,9 +17,9 @@ def _assemble(integrand: Any, basis: Any, coefficient: Any) -> Any:
     return sparse.csr_array(skfem.BilinearForm(lambda u, v, _: c * integrand(u, v)).assemble(basis))
 
 
-def diffusion(basis: Any, conductivity: Any) -> Any:
+def diffusion(basis: Any, conductivity: Any) -> tuple[Any]:
     """∫ k ∇u · ∇v."""
-    return _assemble(lambda u, v: dot(grad(u), grad(v)), basis, conductivity)
+    return (_assemble(lambda u, v: dot(grad(u), grad(v)), basis, conductivity),)
 
 
 def elasticity(basis: Any, coefficient: Any) -> tuple[Any, Any]:

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import settings
 
 import nhcs_fem as nhcs
+from nhcs_fem.analysis.static import static
 from nhcs_fem.cli import main
-from nhcs_fem.learning.recipes import RECIPES
-from nhcs_fem.learning.training import train_by
-from nhcs_fem.solvers.classical import classical
+from nhcs_fem.learning.training.recipes import RECIPES
+from nhcs_fem.learning.training.train import train_by
 from tests.support import brief_recipe, holed, small_plate
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
@@ -22,14 +22,14 @@ def brief_training(monkeypatch):
 @pytest.fixture(scope="session")
 def plate_model():
     problem = small_plate()
-    return train_by(brief_recipe(classical(problem).discretisation, 3, 100), problem)
+    return train_by(brief_recipe(static(problem), 3, 100), problem)
 
 
 @pytest.fixture(scope="session")
 def source_model():
     field = {"g": {"field": "gaussian", "length": 0.12}}
     problem = nhcs.Poisson(holed(2, 15), parameters=field, domain={"source": "g"}, boundary={"all": {"value": 0}})
-    return train_by(brief_recipe(classical(problem).discretisation, 3, 100), problem, truth=1)
+    return train_by(brief_recipe(static(problem), 3, 100), problem, truth=1)
 
 
 @pytest.fixture

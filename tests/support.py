@@ -11,7 +11,7 @@ import skfem
 from skfem.helpers import ddot, dot, grad, sym_grad, trace
 
 import nhcs_fem as nhcs
-from nhcs_fem.learning.recipes import default_recipe
+from nhcs_fem.learning.training.recipes import default_recipe
 
 ROOT = Path(__file__).parents[1]
 MESHES = ROOT / "meshes"
@@ -76,9 +76,9 @@ def small_plate(**changes):
     return nhcs.Elasticity(changes.pop("mesh", None) or holed(2, 10), **tables | changes)
 
 
-def brief_recipe(d, epochs=2, batches=60):
+def brief_recipe(classical, epochs=2, batches=60):
     """The default recipe, cut short."""
-    recipe = default_recipe(d)
+    recipe = default_recipe(classical)
     stages = tuple(replace(s, epochs=min(s.epochs, epochs), batches=batches // s.phase**2) for s in recipe.stages)
     return replace(recipe, stages=stages, samples=(min(recipe.samples[0], 64), 16, 16))
 

@@ -8,7 +8,7 @@ from benchmarks.paper import published
 from benchmarks.paper.figures import LABELS, Judged, draw
 from benchmarks.paper.judging import judge
 from benchmarks.paper.training import train_cell
-from nhcs_fem.executors import run_in_order
+from nhcs_fem.support.executors import run_in_order
 
 
 def main() -> None:

@@ -10,9 +10,9 @@ import nhcs_fem as nhcs
 from benchmarks.families import EXACT, MODES, paper_problem
 from benchmarks.harness import Bench, timed
 from benchmarks.paper.training import condensed, hints_for, weights_path
-from nhcs_fem.learning.iteration import richardson
-from nhcs_fem.learning.samples import Oracle, solved
-from nhcs_fem.solvers.classical import classical
+from nhcs_fem.analysis.static import static
+from nhcs_fem.learning.serving.iteration import richardson
+from nhcs_fem.learning.training.samples import Oracle, solved
 
 HELD_OUT_SEED = 2026
 PERIODS = {"hints-200": 200, "hints-20": 20}  # the paper's, and one within its own authors' 10 to 25
@@ -23,7 +23,7 @@ Method = Callable[[dict[str, Any]], tuple[Any, int, list[float]]]  # values, ite
 
 
 def _methods(bench: Bench, name: str, size: int, problem: Any) -> dict[str, Method]:
-    free = classical(problem).discretisation.free
+    free = static(problem).discretisation.free
     hints = hints_for(problem, weights_path(bench, ("hints", name, size)))
 
     def model(recipe: str) -> Method:
@@ -57,10 +57,12 @@ def _methods(bench: Bench, name: str, size: int, problem: Any) -> dict[str, Meth
 def judge(bench: Bench, name: str, size: int) -> dict[str, Any]:
     """Errors, times and iterations; one field and residual history each; and a query outside the family."""
     problem = paper_problem(name, size)
-    d = classical(problem).discretisation
+    d = static(problem).discretisation
     queries = problem.sample(2 if bench.quick else 16, HELD_OUT_SEED)
-    reference = Oracle(problem, 0 if bench.quick else 2 if name == "plate" else 1)
-    truth = solved(d, queries, [(reference if name == "plate" else Oracle(problem, EXACT))(queries)])
+    reference = Oracle(static(problem).discretisation, 0 if bench.quick else 2 if name == "plate" else 1)
+    truth = solved(
+        d, queries, [(reference if name == "plate" else Oracle(static(problem).discretisation, EXACT))(queries)]
+    )
     stray: Any = [{"stray": 1} | ({} if name == "plate" else {f"a{n}": 0 for n in MODES})]
     outside, results = solved(d, stray, [reference(stray)]), {}
     for label, method in _methods(bench, name, size, problem).items():
@@ -78,7 +80,7 @@ def judge(bench: Bench, name: str, size: int) -> dict[str, Any]:
         model = nhcs.load_model(weights_path(bench, (recipe, name, size)), problem)
         steps = range(1, 21 if recipe == "paper" and name != "plate" else 8)
         results[recipe]["residuals"] = [1.0] + [
-            float(model._path.solve(truth.system[[0]], n).residuals[0]) for n in steps
+            float(model.path.solve(truth.system[[0]], n).residuals[0]) for n in steps
         ]
         results[recipe]["warned"] = any("far larger" in warning for warning in model.solve(stray[0]).warnings)
     return {"methods": results, "truth": truth.values[:, 0]}

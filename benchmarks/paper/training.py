@@ -10,12 +10,12 @@ from safetensors.torch import load_file, save_file
 
 from benchmarks.families import EXACT, paper_problem
 from benchmarks.harness import Bench
+from nhcs_fem.analysis.static import static
 from nhcs_fem.dec.complex import Complex
 from nhcs_fem.dec.stars import star
-from nhcs_fem.learning.recipes import RECIPES
-from nhcs_fem.learning.samples import Oracle, solved
-from nhcs_fem.learning.training import train_by
-from nhcs_fem.solvers.classical import classical
+from nhcs_fem.learning.training.recipes import RECIPES
+from nhcs_fem.learning.training.samples import Oracle, solved
+from nhcs_fem.learning.training.train import train_by
 from reference_solvers.ddec import Ddec
 from reference_solvers.hints import Hints
 
@@ -46,7 +46,7 @@ def weights_path(bench: Bench, cell: tuple[str, str, int]) -> Any:
 
 def _nhcs(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, Any]:
     method, name, _ = cell
-    recipe = RECIPES["paper" if method == "paper" else "default"](classical(problem).discretisation)
+    recipe = RECIPES["paper" if method == "paper" else "default"](static(problem))
     # "typed" is the family as a case file gives it: with no closed form, scikit-fem supplies the truth.
     # The paper's recipe draws 512 plates an epoch, so its truth is unrefined; that is still far below its error.
     truth = None if method == "typed" else EXACT if name != "plate" else 0 if method == "paper" else None
@@ -65,22 +65,22 @@ def _nhcs(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, A
 
 def condensed(problem: Any, query: dict[str, Any]) -> tuple[Any, Any, list[float], Any]:
     """The classical matrix and load on the free unknowns, what the DeepONet is told, and the held values."""
-    solver = classical(problem)
+    solver = static(problem)
     d = solver.discretisation
     system = d.system(d.queries([query]))
     first, second = system.material[0, :, 0]
-    matrix = solver.operator.matrix(system.material[..., 0], system.transfer[:, 0]).blocks.to_scipy()
-    lift = d.lift(system)[:, 0]
+    matrix = solver.operator.tangent(system.material[..., 0], system.transfer[:, 0]).blocks.to_scipy()
+    lift = d.constraints.lift(system.held)[:, 0]
     b = system.load[:, 0] - matrix @ lift
     features = {"poisson": [], "helmholtz": [second / 28], "elasticity": [second / first]}[problem.physics]
-    matrix = matrix[d.free][:, d.free] / first
+    matrix = d.constraints.condensed(matrix) / first
     matrix.eliminate_zeros()
     return matrix, b[d.free] / first, features, lift
 
 
 def hints_for(problem: Any, saved: Any = None) -> Hints:
     """A new HINTS for the problem, or the trained one in a file."""
-    d = classical(problem).discretisation
+    d = static(problem).discretisation
     hints = Hints(problem.mesh.coordinates, d.free.reshape(-1, d.width), int(problem.physics != "poisson"))
     if saved:
         hints.load_state_dict(load_file(saved))
@@ -97,7 +97,7 @@ def _hints(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, 
 
 
 def _ddec(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, Any]:
-    d = classical(problem).discretisation
+    d = static(problem).discretisation
     complex_ = Complex(problem.mesh)
     queries = problem.sample(DDEC_SAMPLES[bench.budget])
     delta, edges = complex_.d(0), complex_.simplices(1)
@@ -106,7 +106,7 @@ def _ddec(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, A
     ]
     sides = cotangents > 1e-9  # a grid's diagonals have no weight
     model = Ddec(edges[sides], cotangents[sides], d.free)
-    samples = solved(d, queries, [Oracle(problem, EXACT)(queries)])
+    samples = solved(d, queries, [Oracle(static(problem).discretisation, EXACT)(queries)])
     optimiser = torch.optim.Adam(model.parameters(), 1e-3, fused=True)
     errors = model.epoch(optimiser, samples.system.body_load.T.copy(), samples.values.T.copy())
     return {"error": float(np.median(errors[-32:]))}

@@ -18,6 +18,7 @@ def _cell(bench: Bench, kind: str, size: int, compared: bool) -> dict[str, Any]:
     dimension, width = large.KINDS[kind]
     path, store = large.mesh_file(bench, dimension, size // width), bench.folder / "system.pickle"
     repeats = 3 if size <= (250_000 if dimension == 2 else 10_000) else 2 if compared else 1  # the same for all
+    repeats = 1 if bench.quick else repeats
     result = {"whole": alone(measure.whole, kind, path, store, repeats)}
     for name in PEERS:
         if (size <= LIMITS.get(name, (size, size))[dimension - 2] or bench.quick) and (width == 1 or name != CLASSICAL):

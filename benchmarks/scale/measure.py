@@ -16,9 +16,9 @@ import nhcs_fem as nhcs
 from benchmarks import large
 from benchmarks.harness import memory, timed
 from benchmarks.peers import MULTIGRID, PEERS, TOLERANCE
-from nhcs_fem.compiled import at_most_threads, kernel, threaded
+from nhcs_fem.analysis.static import static
 from nhcs_fem.dec.complex import Complex
-from nhcs_fem.solvers.classical import classical
+from nhcs_fem.support.compiled import at_most_threads, kernel, threaded
 
 COLUMNS = 16
 CHANGED = {"wave": 2}
@@ -50,14 +50,14 @@ def whole(kind: str, path: Path, store: Path, repeats: int) -> dict[str, Any]:
     peak, problem = memory(), large.problem(kind, mesh, varying=True)
     nhcs.solve(problem)
     again = min(timed(lambda w=wave: nhcs.solve(problem, {"wave": w}))[0] for wave in (2, -2, 2))
-    solver, matrices = classical(problem), []
+    solver, matrices = static(problem), []
     d = solver.discretisation
     for query in ({}, CHANGED):
         system = d.system(d.queries([query]))
         matrices.append(
-            solver.operator.matrix(system.material[..., 0], system.transfer[:, 0])
-            .blocks.to_scipy()[d.free][:, d.free]
-            .sorted_indices()
+            d.constraints.condensed(
+                solver.operator.tangent(system.material[..., 0], system.transfer[:, 0]).blocks.to_scipy()
+            ).sorted_indices()
         )
         matrices[-1].indices, matrices[-1].indptr = (
             matrices[-1].indices.astype(np.int32),
@@ -118,7 +118,7 @@ def plug_in(kind: str, name: str, store: Path, repeats: int, compared: bool) -> 
             timed(lambda m=m: (peer.refresh(m), peer.solve(b)))[0] for m in [changed, changed * 1.5][:repeats]
         )
     if name == "nhcs-fem":
-        result["bandwidth"] = _product_bandwidth(peer._solver._last[1].multigrid)
+        result["bandwidth"] = _product_bandwidth(peer.solver.last[1].multigrid)
     return result
 
 
@@ -131,7 +131,7 @@ def on_one_thread(*arguments: Any) -> dict[str, Any]:
 def _product_bandwidth(multigrid: Any) -> list[float]:
     """GB/s of the finest matrix times a vector, in float32 and float64, counting each array once."""
     rates = []
-    for matrix in (multigrid._levels[0].matrix, multigrid.fine):
+    for matrix in (multigrid.levels[0].matrix, multigrid.fine):
         x, out = np.ones((2, matrix.pattern.rows * matrix.data.shape[1], 1), matrix.data.dtype)
         moved = sum(a.nbytes for a in (matrix.data, matrix.pattern.columns, matrix.pattern.starts, x, out))
         rates.append(moved / timed(lambda m=matrix, x=x, out=out: m.apply(x, out=out), 20)[0] / 1e9)

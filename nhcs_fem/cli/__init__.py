@@ -9,7 +9,7 @@ import typer
 
 from nhcs_fem.cli import info, init, solve, sweep, train
 from nhcs_fem.cli.common import warn
-from nhcs_fem.errors import ConvergenceError, InputError, WorkersLostError
+from nhcs_fem.support.errors import ConvergenceError, InputError, WorkersLostError
 
 app = typer.Typer(
     help="Solve, train and sweep boundary value problems on Gmsh meshes.",

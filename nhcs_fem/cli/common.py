@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from nhcs_fem.errors import InputError
-from nhcs_fem.files import check_output
+from nhcs_fem.support.errors import InputError
+from nhcs_fem.support.files import check_output
 
 Case = Annotated[Path, Argument(metavar="CASE", help="A case file, as `nhcs init` writes one.")]
 MeshFile = Annotated[Path, Argument(metavar="MESH", help="A mesh: .msh, .inp, .bdf, .unv, .vtu and others.")]

@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Option
 
 from nhcs_fem.cli.common import MeshFile, warn
-from nhcs_fem.errors import InputError
-from nhcs_fem.files import atomic, check_output
+from nhcs_fem.support.errors import InputError
+from nhcs_fem.support.files import atomic, check_output
 
 
 def init(
@@ -18,10 +18,10 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented starter case that lists the mesh's groups."""
+    from nhcs_fem.case.file import PHYSICS
+    from nhcs_fem.case.starter import starter_case
+    from nhcs_fem.case.tables import choice
     from nhcs_fem.formats.read import read_mesh
-    from nhcs_fem.io.case import PHYSICS
-    from nhcs_fem.io.starter import starter_case
-    from nhcs_fem.physics.tables import choice
 
     physics = choice(physics, PHYSICS, "--physics")
     path = check_output(output or Path(f"{mesh.stem}.toml"))

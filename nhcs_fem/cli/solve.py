@@ -7,7 +7,7 @@ from typer import Option
 
 import nhcs_fem as nhcs
 from nhcs_fem.cli.common import Case, Json, ModelFile, output_path, print_json, warn
-from nhcs_fem.errors import ConvergenceError, InputError
+from nhcs_fem.support.errors import ConvergenceError, InputError
 
 
 def solve(
@@ -25,16 +25,16 @@ def solve(
     json: Json = False,
 ) -> None:
     """Solve a case, and write the result for ParaView."""
-    from nhcs_fem.io.case import case_mesh_path
-    from nhcs_fem.io.picture import SUFFIXES
-    from nhcs_fem.mesh.grid import VTK_SUFFIXES
+    from nhcs_fem.case.file import CaseFile
+    from nhcs_fem.results.grid import VTK_SUFFIXES
+    from nhcs_fem.results.picture import SUFFIXES
 
     if model and reference:
         raise InputError("Give --model or --reference, not both.")
-    query = _query(settings or [])
-    output = output_path(output or case.with_name(f"{case.stem}.vtu"), VTK_SUFFIXES, case_mesh_path(case))
+    query, file = _query(settings or []), CaseFile.read(case)
+    output = output_path(output or case.with_name(f"{case.stem}.vtu"), VTK_SUFFIXES, file.mesh)
     plot = plot and output_path(plot, SUFFIXES)
-    problem = nhcs.load_case(case)
+    problem = file.problem()
     trained = nhcs.load_model(model, problem) if model else None
     try:
         solution = (

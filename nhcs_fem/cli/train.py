@@ -34,13 +34,13 @@ def train(
     json: Json = False,
 ) -> None:
     """Train a model for a case's parameter ranges. Ctrl-C keeps the best one so far."""
-    from nhcs_fem.io.case import case_mesh_path
-    from nhcs_fem.mesh.grid import VTK_SUFFIXES
+    from nhcs_fem.case.file import CaseFile
+    from nhcs_fem.results.grid import VTK_SUFFIXES
 
-    mesh = case_mesh_path(case)
-    output = output_path(output, (), case, mesh, data)
-    material = material and output_path(material, VTK_SUFFIXES, mesh)
-    problem = nhcs.load_case(case)
+    file = CaseFile.read(case)
+    output = output_path(output, (), case, file.mesh, data)
+    material = material and output_path(material, VTK_SUFFIXES, file.mesh)
+    problem = file.problem()
     warn(problem.mesh.warnings)
     source = None if truth is None else int(truth) if truth.isdecimal() and len(truth) < 9 else truth.split(";")
     model = nhcs.train(

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.arrays import Array, Sparse
-from nhcs_fem.errors import InputError
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import faces, parity
+from nhcs_fem.support.arrays import Array, Sparse
+from nhcs_fem.support.errors import InputError
 
 
 class Complex:

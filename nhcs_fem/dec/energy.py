@@ -2,7 +2,7 @@
 
 E takes the field to a 1-cochain: differences along the edges for a scalar, elongations for a
 displacement. G is the root of the 1-cochains' star, with a few rows for each cell, and each row
-belongs to one of the cell's two material modes.
+belongs to one term of the material.
 """
 
 from dataclasses import dataclass
@@ -10,12 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.arrays import Array, Sparse
 from nhcs_fem.dec.complex import Complex
 from nhcs_fem.dec.stars import ascending_gradients, cell_rows, star_root
 from nhcs_fem.mesh.simplices import local_faces
-
-MODES = 2  # conductivity and alpha; or the bulk modulus and twice the shear modulus
+from nhcs_fem.support.arrays import Array, Sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +22,7 @@ class EnergyForm:
 
     tangents: Array  # (edges, components): E u = tangents · δ₀u
     root: Sparse  # G: (rows, edges)
-    modes: Array  # (rows a cell,) the material mode that weighs each
+    modes: Array  # (rows a cell,) the material's term that weighs each
 
     def difference(self, d: Sparse) -> Sparse:
         """E, given the coboundary δ₀. Shape: (edges, unknowns)."""
@@ -46,11 +44,11 @@ def elastic_form(complex_: Complex) -> EnergyForm:
     axes, tangents = mesh.dimension, complex_.d(0) @ mesh.coordinates
     gradients, ends = ascending_gradients(mesh), local_faces(axes + 1, 1).T
     pairs = gradients[:, ends[0], :, None] * gradients[:, ends[1], None, :]
-    blocks = -np.einsum("rab,neab->nre", _strain_basis(axes), pairs) * np.sqrt(mesh.volumes)[:, None, None]
+    blocks = -np.einsum("rab,neab->nre", strain_basis(axes), pairs) * np.sqrt(mesh.volumes)[:, None, None]
     return EnergyForm(tangents, cell_rows(complex_, 1, blocks), np.minimum(np.arange(blocks.shape[1]), 1))
 
 
-def _strain_basis(axes: int) -> Array:
+def strain_basis(axes: int) -> Array:
     """The identity, which measures the trace, then an orthonormal basis of the deviators."""
     unit = np.eye(axes)
     stretches = [np.diag(([1, -1, 0], [1, 1, -2])[i][:axes]) for i in range(axes - 1)]

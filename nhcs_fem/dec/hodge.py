@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
-from nhcs_fem.arrays import Array, Sparse
 from nhcs_fem.dec.complex import Complex
 from nhcs_fem.dec.stars import star
-from nhcs_fem.errors import InputError
 from nhcs_fem.formats.read import read_mesh
+from nhcs_fem.support.arrays import Array, Sparse
+from nhcs_fem.support.errors import InputError
 
 SHIFT = 1e-12  # makes a semidefinite matrix definite, yet lies below its first proper eigenvalue
 SWEEPS = 4  # of inverse iteration or refinement; each gains SHIFT over that eigenvalue

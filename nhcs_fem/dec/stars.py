@@ -6,10 +6,10 @@ from math import factorial
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.arrays import Array, Sparse
 from nhcs_fem.dec.complex import Complex
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import local_faces, lumped
+from nhcs_fem.support.arrays import Array, Sparse
 
 
 def ascending_gradients(mesh: Mesh) -> Array:

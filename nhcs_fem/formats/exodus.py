@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from nhcs_fem.errors import InputError
 from nhcs_fem.mesh.listing import Block, Listing, NamedSet
 from nhcs_fem.mesh.split import SHAPES, sides
+from nhcs_fem.support.errors import InputError
 
-SUFFIXES = (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
 _SHAPES = {
     "TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "PYR": "pyramid", "WED": "wedge",
     "HEX": "hexahedron", "BAR": "line", "BEA": "line", "TRU": "line", "EDG": "line",

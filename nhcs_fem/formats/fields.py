@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.compiled import kernel
 from nhcs_fem.formats.text import Text
 from nhcs_fem.mesh.simplices import runs
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.compiled import kernel
 
 ABSENT = -1  # in place of a field's index: reads as blank
 LONGEST_WORD = 170  # bytes: two of Abaqus's names, joined by a point

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.errors import InputError
 from nhcs_fem.formats.regions import region_tags
 from nhcs_fem.formats.vtk import polygon_blocks
 from nhcs_fem.mesh.listing import Block, Listing, NamedSet
 from nhcs_fem.mesh.split import SHAPES
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError
 
 _OTHER_NAMES = {"tetrahedron": "tetra", "quadrilateral": "quad"}
 
@@ -62,6 +62,11 @@ def meshio_file(path: Path) -> Any:
         ) from error
     mesh.remarks = [" ".join(remark.split())[:200] for remark in chatter.getvalue().split("Warning:")[1:]]
     return mesh
+
+
+def read_by_meshio(path: Path) -> Listing:
+    """Read any other format."""
+    return from_meshio(meshio_file(path), path.name)
 
 
 def _blocks(mesh: Any, name: str) -> list[Block]:

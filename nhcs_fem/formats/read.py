@@ -2,40 +2,30 @@
 
 import os
 import re
-from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from nhcs_fem.errors import InputError
-from nhcs_fem.files import check_readable, decode
-from nhcs_fem.formats import exodus, foreign, vtk
-from nhcs_fem.formats.decks.abaqus import read_abaqus
-from nhcs_fem.formats.decks.nastran import read_nastran
-from nhcs_fem.formats.decks.unv import read_unv
 from nhcs_fem.formats.gmsh.sections import read_msh
-from nhcs_fem.formats.plain.fluent import read_fluent
-from nhcs_fem.formats.plain.obj import read_obj
-from nhcs_fem.formats.plain.su2 import read_su2
-from nhcs_fem.formats.plain.tetgen import read_tetgen
 from nhcs_fem.formats.text import MAX_FILE_BYTES
 from nhcs_fem.mesh.build import build_mesh
 from nhcs_fem.mesh.listing import Listing
 from nhcs_fem.mesh.mesh import Mesh
+from nhcs_fem.support.errors import InputError
+from nhcs_fem.support.files import check_readable, decode
 
-_ADAPTERS: dict[str, Callable[[Any, str], Listing]] = {
-    "meshio": foreign.from_meshio,
-    "skfem": foreign.from_skfem,
-    "pyvista": vtk.from_pyvista,
-}
-_READERS: dict[str, Callable[[Path], Listing]] = {
-    ".inp": read_abaqus,
-    ".unv": read_unv,
-    ".obj": read_obj,
-    ".su2": read_su2,
-    **dict.fromkeys((".bdf", ".nas", ".fem", ".blk"), read_nastran),
-    **dict.fromkeys((".node", ".ele"), read_tetgen),
-    **dict.fromkeys(vtk.SUFFIXES, vtk.read_vtk),
-    **dict.fromkeys(exodus.SUFFIXES, exodus.read_exodus),
+VTK_SUFFIXES = (".vtk", ".vtu", ".vtp", ".vti", ".vts", ".vtr", ".pvtu", ".pvtp", ".pvti", ".pvtr", ".vtm", ".vtkhdf")
+# By module and function, so that only the reader in use is imported.
+_ADAPTERS = {"meshio": "foreign.from_meshio", "skfem": "foreign.from_skfem", "pyvista": "vtk.from_pyvista"}
+_READERS = {
+    ".inp": "decks.abaqus.read_abaqus",
+    ".unv": "decks.unv.read_unv",
+    ".obj": "plain.obj.read_obj",
+    ".su2": "plain.su2.read_su2",
+    **dict.fromkeys((".bdf", ".nas", ".fem", ".blk"), "decks.nastran.read_nastran"),
+    **dict.fromkeys((".node", ".ele"), "plain.tetgen.read_tetgen"),
+    **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), "exodus.read_exodus"),
+    **dict.fromkeys(VTK_SUFFIXES, "vtk.read_vtk"),
 }
 _BULK_DATA = re.compile(rb"^(?:BEGIN +BULK|GRID[*, ])", re.IGNORECASE | re.MULTILINE)
 _HEAD_BYTES = 2**20
@@ -54,7 +44,7 @@ def read_mesh(source: Any) -> Mesh:
         library = ancestor.__module__.partition(".")[0]
         if library in _ADAPTERS and ancestor.__name__ in ("Mesh", "DataSet", "MultiBlock"):
             name = f"the {library} mesh"
-            return build_mesh(_ADAPTERS[library](source, name), name)
+            return build_mesh(_listing(_ADAPTERS[library], source, name), name)
     raise InputError(
         f"A mesh cannot be made from a {type(source).__name__}. Give a file's path, a meshio.Mesh, "
         "a scikit-fem mesh or a PyVista grid."
@@ -68,11 +58,15 @@ def _read_file(path: Path) -> Listing:
     if suffix == ".geo":
         raise InputError(f"{path.name} is a Gmsh script, not a mesh. Mesh it first: gmsh -2 (or -3) {path.name}")
     if suffix in (".msh", ".cas") and decode(head[:200]).lstrip().startswith("("):  # ANSYS uses Gmsh's suffix
-        return read_fluent(path)
+        return _listing("plain.fluent.read_fluent", path)
     if suffix.startswith(".msh") or b"$MeshFormat" in head[:100]:
         return read_msh(path.read_bytes(), path.name)
     if suffix == ".dat" and _BULK_DATA.search(head):  # and Tecplot uses Nastran's
-        return read_nastran(path)
-    if suffix in _READERS:
-        return _READERS[suffix](path)
-    return foreign.from_meshio(foreign.meshio_file(path), path.name)
+        suffix = ".bdf"
+    return _listing(_READERS.get(suffix, "foreign.read_by_meshio"), path)
+
+
+def _listing(reader: str, *arguments: Any) -> Listing:
+    module, _, function = reader.rpartition(".")
+    listing: Listing = getattr(import_module(f"{__package__}.{module}"), function)(*arguments)
+    return listing

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
 from nhcs_fem.mesh.listing import NO_GROUP
+from nhcs_fem.support.arrays import Array
 
 # By the names that exporters give them, best first.
 _NAMES = (

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nhcs_fem.errors import InputError
-from nhcs_fem.files import decode, read_bytes, relative_to
+from nhcs_fem.support.errors import InputError
+from nhcs_fem.support.files import decode, read_bytes, relative_to
 
 MAX_FILE_BYTES = 4 * 2**30  # with all that it includes
 MAX_DEPTH = 32

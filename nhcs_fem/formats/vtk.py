@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.errors import InputError
 from nhcs_fem.formats.regions import region_tags
 from nhcs_fem.mesh.listing import Block, Listing, NamedSet
 from nhcs_fem.mesh.simplices import runs
 from nhcs_fem.mesh.split import SHAPES
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError
 
-SUFFIXES = (".vtk", ".vtu", ".vtp", ".vti", ".vts", ".vtr", ".pvtu", ".pvtp", ".pvti", ".pvtr", ".vtm", ".vtkhdf")
 # Linear, quadratic, Lagrange and Bézier cells all list their corners first.
 _TYPES = {
     "vertex": (1,), "line": (3, 21, 35, 68, 75), "triangle": (5, 22, 34, 69, 76), "quad": (8, 9, 23, 28, 30, 70, 77),

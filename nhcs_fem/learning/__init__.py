@@ -1,1 +1,1 @@
-"""The Neural Hodge Corrective Solver. It trains in torch, and answers queries without it."""
+"""The learned solver: `training` fits a `network` in torch, and `serving` answers queries without it."""

@@ -1,1 +1,1 @@
-"""Meshes and their groups: reading, checking, refining and writing."""
+"""Simplicial meshes: their geometry, checks, refinement and ready-made shapes. File formats are in `formats`."""

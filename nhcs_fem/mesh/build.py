@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.errors import InputError
 from nhcs_fem.mesh.checks import check_cells, oriented
 from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing
 from nhcs_fem.mesh.mesh import MAX_CELLS, Group, Mesh
 from nhcs_fem.mesh.simplices import distinct, faces, find_rows, runs
 from nhcs_fem.mesh.split import SHAPES, split
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError
 
 MAX_GROUPS = 100_000
 MAX_COORDINATE = 1e30  # volumes and their squares must stay far from overflow

@@ -5,16 +5,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.errors import InputError
 from nhcs_fem.mesh.geometry import cell_metric
 from nhcs_fem.mesh.locate import cell_interpolation, deepest_cells
 from nhcs_fem.mesh.mesh import Mesh, components, place
 from nhcs_fem.mesh.simplices import parity
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError
 
 THINNEST = 1e-10  # height over size of a cell below which its stiffness is rounding noise
 COINCIDENT = 1e-9  # of the extent
 ON_A_SIDE = 1e-3  # of a cell's height: forgives a hanging node that was saved with few digits
+_MEND_OVERLAP = "Look for surfaces or volumes that lie on top of one another, and cut or fragment them."
 
 
 def _induced_signs(mesh: Mesh) -> Array:
@@ -52,26 +53,35 @@ def check_cells(mesh: Mesh) -> list[str]:
     _refuse_degenerate(mesh)
     boundary = np.flatnonzero(mesh.facet_valence == 1)
     if not mesh.curved:  # sheets in space may branch and cross
-        _refuse_overlap(mesh, boundary)
+        _refuse_folds(mesh)
     warnings = []
     rim = mesh.points[np.unique(mesh.facets[0][boundary])]
     if len(rim):
+        # One search finds what lies under the centre of each boundary cell, and against each boundary facet.
+        owners = mesh.facet_owner[boundary]
+        centres = [
+            mesh.coordinates[simplices].mean(axis=1) for simplices in (mesh.cells[owners], mesh.facets[0][boundary])
+        ]
+        found, depths = deepest_cells(mesh, np.vstack(centres), ON_A_SIDE, np.tile(owners, 2))
+        (_, against), (under_cell, under_facet) = np.split(found, 2), np.split(depths, 2)
+        if not mesh.curved and (covered := owners[under_cell > -1e-12]).size:  # without folds, only a rim can overlap
+            centre = mesh.points[mesh.cells[covered[0]]].mean(axis=0)
+            raise InputError(f"{mesh.name} has overlapping cells, the first at {place(centre)}. {_MEND_OVERLAP}")
         twins = KDTree(rim).query(rim, k=2)[0][:, 1] <= COINCIDENT * np.ptp(rim, axis=0).max()
         if twins.any():
             warnings.append(
                 f"{mesh.name} has {twins.sum()} coincident nodes, the first at {place(rim[twins][0])}. They "
                 "are not joined, so they act as a crack; Gmsh's Coherence or BooleanFragments joins them."
             )
-        warnings += _unjoined(mesh, boundary, twins.any())
+        warnings += _unjoined(mesh, boundary, against, under_facet, twins.any())
     if mesh.component.max() > 0:
         warnings.append(f"{mesh.name} has {mesh.component.max() + 1} separate components.")
     return warnings
 
 
-def _unjoined(mesh: Mesh, boundary: Array, twins: bool) -> list[str]:
+def _unjoined(mesh: Mesh, boundary: Array, other: Array, depth: Array, twins: bool) -> list[str]:
     """Warn of boundary facets that lie on another cell, with a node on that cell's side or else cut another way."""
     facets = mesh.facets[0][boundary]
-    other, depth = deepest_cells(mesh, mesh.coordinates[facets].mean(axis=1), ON_A_SIDE, mesh.facet_owner[boundary])
     touching = depth > -ON_A_SIDE
     if not touching.any():
         return []
@@ -110,9 +120,8 @@ def _refuse_degenerate(mesh: Mesh) -> None:
         )
 
 
-def _refuse_overlap(mesh: Mesh, boundary: Array) -> None:
+def _refuse_folds(mesh: Mesh) -> None:
     facets, of_cell = mesh.facets
-    mend = "Look for surfaces or volumes that lie on top of one another, and cut or fragment them."
     # Positive cells on opposite sides of a facet induce opposite signs on it.
     balance = np.bincount(of_cell.ravel(), _induced_signs(mesh).ravel())
     folded = (mesh.facet_valence > 2) | (np.abs(balance) > 1)
@@ -120,12 +129,5 @@ def _refuse_overlap(mesh: Mesh, boundary: Array) -> None:
         centre = mesh.points[facets[folded][0]].mean(axis=0)
         raise InputError(
             f"{mesh.name} has overlapping cells: {folded.sum()} facets have two cells on the same side "
-            f"(a fold, or a non-manifold facet), the first at {place(centre)}. {mend}"
+            f"(a fold, or a non-manifold facet), the first at {place(centre)}. {_MEND_OVERLAP}"
         )
-    # Without folds, cells overlap only if some piece's rim lies on another piece.
-    owners = mesh.facet_owner[boundary]
-    centres = mesh.coordinates[mesh.cells[owners]].mean(axis=1)
-    covered = deepest_cells(mesh, centres, skipped=owners)[1] > -1e-12
-    if covered.any():
-        centre = mesh.points[mesh.cells[owners[covered][0]]].mean(axis=0)
-        raise InputError(f"{mesh.name} has overlapping cells, the first at {place(centre)}. {mend}")

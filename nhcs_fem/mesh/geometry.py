@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.compiled import kernel, pointer, threaded
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.compiled import kernel, pointer, threaded
 
 FLATNESS = 1e-7  # of the extent: loose enough for a tilted plane that was saved with eight digits
 # Float32, or a deck's narrow fields, round each coordinate by up to this share of the largest. A sheet that is flat

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
+from nhcs_fem.support.arrays import Array
 
 NO_GROUP = -1
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.arrays import Array, Sparse
-from nhcs_fem.compiled import kernel
-from nhcs_fem.errors import InputError
 from nhcs_fem.mesh.mesh import Mesh, place
+from nhcs_fem.support.arrays import Array, Sparse
+from nhcs_fem.support.compiled import kernel
+from nhcs_fem.support.errors import InputError
 
 # A point on a curved boundary or surface misses the straight cells. It still counts as on the mesh
 # within this fraction of a cell's size.

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.compiled import kernel
 from nhcs_fem.mesh.geometry import cell_metric, plane_frame
 from nhcs_fem.mesh.simplices import faces, lumped, measures
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.compiled import kernel
 
 MAX_CELLS = 20_000_000  # a solve of this size needs about 20 GB
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.errors import InputError, whole_number
 from nhcs_fem.mesh.mesh import MAX_CELLS, Group, Mesh
 from nhcs_fem.mesh.simplices import faces, find_rows, local_faces
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError, whole_number
 
 # Children, numbered by the parent's corners followed by its edges' midpoints in lexicographic order.
 # Each has its parent's orientation.

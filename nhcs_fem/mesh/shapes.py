@@ -8,8 +8,8 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from nhcs_fem.errors import InputError
-from nhcs_fem.files import PathLike, atomic, check_output
+from nhcs_fem.support.errors import InputError
+from nhcs_fem.support.files import PathLike, atomic, check_output
 
 SMALLEST_SIZE = 4e-4  # of a unit square's cells: any smaller, and there are more than a mesh may have
 _NO_GMSH = 3  # the exit status of a process that cannot load it

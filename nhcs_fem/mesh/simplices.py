@@ -5,7 +5,7 @@ from math import factorial
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
+from nhcs_fem.support.arrays import Array
 
 
 def row_keys(rows: Array) -> Array:

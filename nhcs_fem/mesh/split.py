@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
+from nhcs_fem.support.arrays import Array
 
 
 class Shape(NamedTuple):

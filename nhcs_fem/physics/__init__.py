@@ -1,1 +1,1 @@
-"""Problems: their parameters, materials and boundary conditions, and what follows from a solution."""
+"""One file a law: its keys, its strain, its material and its derived fields, as functions of arrays."""

@@ -1,92 +1,101 @@
 """−div(k grad u) + αu = f."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
 from nhcs_fem.dec.complex import Complex
 from nhcs_fem.dec.energy import EnergyForm, diffusion_form
-from nhcs_fem.errors import InputError
-from nhcs_fem.physics.parts import Part
-from nhcs_fem.physics.problem import Problem, Read
-from nhcs_fem.physics.support import component_name
-from nhcs_fem.physics.tables import Key, Values
+from nhcs_fem.mesh.mesh import Mesh
+from nhcs_fem.physics.floating import component_name
+from nhcs_fem.physics.law import Data, Held, Key, Law, Moduli, Recover
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError
 
-_ZERO, _ONE = np.zeros((1, 1)), np.ones((1, 1))
+_ZERO = np.zeros((1, 1))
 
 
-class Poisson(Problem):
-    """−div(k grad u) = f, on a flat mesh, a curved surface or a solid."""
+class Conduction(Law):
+    """The strain is the gradient, and the one term is the identity, with k as its coefficient."""
 
-    physics = "poisson"
-    _region_keys: ClassVar[Mapping[str, Key]] = {
+    name, unknown, derived, reference = "poisson", "u", ("flux",), "diffusion"
+    region_keys: ClassVar[Mapping[str, Key]] = {
         "conductivity": Key(default=1, low=0, demand="positive"),
         "source": Key(),
     }
-    _boundary_keys: ClassVar[Mapping[str, Key]] = {
+    boundary_keys: ClassVar[Mapping[str, Key]] = {
         "value": Key(),
         "flux": Key(),
         "transfer": Key(low=-np.finfo(float).tiny, demand="zero or positive"),
         "ambient": Key(),
     }
-    _material_keys: ClassVar[tuple[str, ...]] = ("conductivity",)
-    _field_name = "u"
+    material_keys = ("conductivity",)
+    absorbs = True
 
     @property
-    def _components(self) -> tuple[str, ...]:
+    def components(self) -> tuple[str, ...]:
         return ("u",)
 
-    def _check_boundary(self, values: Values, dim: int, outer: bool, where: str) -> None:
-        others = sorted(values.keys() - {"value"})
-        if others and "value" in values:
+    @cached_property
+    def strain(self) -> Array:
+        return np.eye(len(self.frame))[:, None]
+
+    @cached_property
+    def terms(self) -> Array:
+        return np.eye(len(self.frame))[None]
+
+    def near_kernel(self, coordinates: Array) -> Array:
+        return np.ones((len(coordinates), 1, 1))
+
+    def form(self, complex_: Complex) -> EnergyForm:
+        return diffusion_form(complex_)
+
+    def coefficients(self, data: Data) -> list[Array]:
+        return [data("conductivity"), data("alpha") if "alpha" in data else _ZERO]
+
+    def constants(self, moduli: Array) -> dict[str, Array]:
+        given = zip(("conductivity", "alpha"), moduli.T, strict=True)
+        return {key: values for key, values in given if key in self.region_keys}
+
+    def check_boundary(self, keys: Collection[str], codimension: int, outer: bool, where: str) -> None:
+        others = sorted(set(keys) - {"value"})
+        if others and "value" in keys:
             raise InputError(f"{where} has both value and {others[0]}. A held boundary takes no other key.")
-        if others and dim != self.mesh.dimension - 1:
-            raise InputError(f"{where} {others[0]} needs a group of dimension {self.mesh.dimension - 1}, not {dim}.")
-        if "ambient" in values and "transfer" not in values:
+        if others and codimension != 1:
+            raise InputError(f"{where} {others[0]} needs a group of facets: curves in 2D, or surfaces in 3D.")
+        if "ambient" in keys and "transfer" not in keys:
             raise InputError(f"{where} has ambient but no transfer. Give both, or hold it with value.")
 
-    def _holds(self, values: Values) -> dict[int, tuple[str, int]]:
-        return {0: ("value", 0)} if "value" in values else {}
+    def holds(self, keys: Collection[str]) -> dict[int, Held]:
+        return {0: Held("value")} if "value" in keys else {}
 
-    def _material(self, read: Read) -> tuple[Array, Array, Array]:
-        return read("conductivity"), read("alpha") if "alpha" in self._region_keys else _ZERO, _ONE
+    def body_load(self, data: Data) -> list[Array]:
+        return [data("source")] if "source" in data else []
 
-    def _constants(self, moduli: Array) -> dict[str, Array]:
-        return {key: moduli[:, i] for i, key in enumerate(("conductivity", "alpha")) if key in self._region_keys}
-
-    def _body_load(self, read: Read, part: Part) -> list[Array]:
-        return [read("source")] if "source" in part.values else []
-
-    def _boundary_load(self, read: Read, part: Part, normals: Array | None) -> list[Array]:
-        inflows = [read("flux")] if "flux" in part.values else []
-        if "ambient" in part.values:
-            inflows.append(read("transfer") * read("ambient"))
+    def boundary_load(self, data: Data) -> list[Array]:
+        inflows = [data("flux")] if "flux" in data else []
+        if "ambient" in data:
+            inflows.append(data("transfer") * data("ambient"))
         return [sum(inflows, _ZERO)] if inflows else []
 
-    def _floating(self, tied: Array) -> str:
-        component = self.mesh.component
-        ties = np.bincount(component[tied], minlength=component.max() + 1)
+    def floating(self, mesh: Mesh, tied: Array) -> str:
+        ties = np.bincount(mesh.component[tied], minlength=mesh.component.max() + 1)
         if ties.all():
             return ""
         return (
-            f"{component_name(self.mesh, int(ties.argmin()))} is floating: nothing fixes the level of u there. "
+            f"{component_name(mesh, int(ties.argmin()))} is floating: nothing fixes the level of u there. "
             "Give one of its boundaries a value, or a transfer with an ambient."
         )
 
-    def _form(self, complex_: Complex) -> EnergyForm:
-        return diffusion_form(complex_)
-
-    def _derived_names(self) -> tuple[str, ...]:
-        return ("flux",)
-
-    def _derived(self, name: str, gradient: Array, moduli: Array, zones: Array) -> Array:
-        return self._recovery.average(-moduli[zones, 0, None, None] * gradient[:, :, 0]) @ self.mesh.frame
+    def field(self, name: str, gradient: Array, moduli: Moduli, recover: Recover) -> Array:
+        conductivity = self.stiffness(moduli.values)[moduli.zones].reshape(len(gradient), -1, 1)
+        return recover(-conductivity * gradient[:, :, 0]) @ self.frame
 
 
-class Helmholtz(Poisson):
-    """−div(k grad u) + αu = f. α may be negative."""
+class Absorption(Conduction):
+    """With α, which may be negative."""
 
-    physics = "helmholtz"
-    _region_keys: ClassVar[Mapping[str, Key]] = {**Poisson._region_keys, "alpha": Key(required=True)}
+    name = "helmholtz"
+    region_keys: ClassVar[Mapping[str, Key]] = {**Conduction.region_keys, "alpha": Key(required=True)}

@@ -15,9 +15,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from nhcs_fem.errors import InputError
-from nhcs_fem.files import atomic, decode, read_bytes
-from nhcs_fem.physics.fingerprint import differences
+from nhcs_fem.case.fingerprint import differences
+from nhcs_fem.support.errors import InputError
+from nhcs_fem.support.files import atomic, decode, read_bytes
 
 FORMAT, VERSION = "nhcs-fem sweep", 1
 RESULTS = "results.csv"

@@ -1,18 +1,18 @@
 """What a worker does with a chunk of queries."""
 
 import tempfile
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from nhcs_fem.errors import ConvergenceError, InputError
-from nhcs_fem.learning.model import Model
-from nhcs_fem.physics.parameters import Query
-from nhcs_fem.physics.problem import Problem
-from nhcs_fem.physics.solution import Solution, make_solution
-from nhcs_fem.solvers.classical import classical
-from nhcs_fem.solvers.reduced import ReducedBasis
+from nhcs_fem.analysis.reduced import ReducedBasis
+from nhcs_fem.analysis.static import solution_by, static
+from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.problem import Problem
+from nhcs_fem.learning.serving.model import Model
+from nhcs_fem.results.solution import Solution
+from nhcs_fem.support.errors import ConvergenceError, InputError
 
 BAD_INPUT, NOT_CONVERGED = "bad input", "not converged"
 
@@ -38,7 +38,7 @@ class Job:
 
     @cached_property
     def _basis(self) -> ReducedBasis:
-        return ReducedBasis(classical(self._problem))
+        return ReducedBasis(static(self._problem))
 
     def __call__(self, queries: list[Query]) -> list[Row]:
         if self._model is not None and len(queries) > 1:
@@ -50,25 +50,21 @@ class Job:
 
     def _alone(self, query: Query) -> Row:
         try:
-            return self._row(self._untrained(query) if self._model is None else self._model.solve(query))
+            return self._row(
+                self._model.solve(query) if self._model else solution_by(self._basis.outcome, self._problem, query)
+            )
         except InputError as error:
             return Row(BAD_INPUT, message=str(error))
         except ConvergenceError as error:
             return Row(NOT_CONVERGED, {"residual": error.residual, "iterations": error.iterations}, str(error))
 
-    def _untrained(self, query: Query) -> Solution:
-        d = classical(self._problem).discretisation
-        queries = d.queries([query])
-        system = d.system(queries)
-        return make_solution(d, queries.rows[0], system, 0, self._basis.outcome(system), "linear", 0.0)
-
     def _row(self, solution: Solution) -> Row:
-        # The model's own problem may lack this one's probes.
-        solution = replace(solution, problem=self._problem, _discretisation=classical(self._problem).discretisation)
         numbers = {"residual": solution.residual, **solution.summary(), "iterations": solution.iterations}
         fields = None
         if self._fields:
             with tempfile.TemporaryDirectory() as scratch:
                 solution.save(Path(scratch, "fields.vtu"))
                 fields = Path(scratch, "fields.vtu").read_bytes()
-        return Row(solution.status, numbers, " ".join(solution._outcome.warnings), fields)
+        shared = static(self._problem).discretisation.warnings  # which the command gives once, not in every row
+        own = [warning for warning in solution.warnings if warning not in shared]
+        return Row(solution.status, numbers, " ".join(own), fields)

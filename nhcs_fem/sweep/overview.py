@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nhcs_fem.files import atomic
+from nhcs_fem.support.files import atomic
 
 MAX_POINTS = 2_000
 MAX_PANELS = 5  # along each side

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from nhcs_fem.errors import InputError, whole_number
-from nhcs_fem.physics.parameters import Sampler, complete
-from nhcs_fem.physics.problem import Problem
-from nhcs_fem.physics.query_table import read_parameter_sheet, row_query
-from nhcs_fem.spreadsheet import Holds, match_name
+from nhcs_fem.case.case import Case
+from nhcs_fem.case.formulas.parameters import Sampler, complete
+from nhcs_fem.case.query_table import read_parameter_sheet, row_query
+from nhcs_fem.support.errors import InputError, whole_number
+from nhcs_fem.support.tables.sheet import Holds, match_name
 
 MAX_QUERIES = 100_000_000
 LABEL = "label"
@@ -31,15 +31,11 @@ class Plan:
     facts: dict[str, str]
 
 
-def sampled(problem: Problem, count: int, seed: int) -> Plan:
+def sampled(case: Case, count: int, seed: int) -> Plan:
     """The queries of `problem.sample(count, seed)`."""
-    parameters = problem._parameters
+    parameters = case.parameters
     count = whole_number(count, "samples", 1, MAX_QUERIES)
-    if not any(parameter.varies for parameter in parameters.values()):
-        raise InputError(
-            f"{problem._at}no parameter has a range or is a field, so there is nothing to sample. Add one to "
-            "[parameters]."
-        )
+    case.require_family("family to sample")
     Sampler(parameters, seed)
 
     def queries() -> Iterator[dict[str, Any]]:
@@ -55,18 +51,18 @@ def sampled(problem: Problem, count: int, seed: int) -> Plan:
     )
 
 
-def tabled(problem: Problem, table: Any) -> Plan:
+def tabled(case: Case, table: Any) -> Plan:
     """The rows of a CSV file, or a list of queries. Each is checked now."""
-    parameters, labels = problem._parameters, None
+    parameters, labels = case.parameters, None
     if isinstance(table, str | os.PathLike):
-        sheet = read_parameter_sheet(Path(table), problem, {LABEL: Holds.TEXT})
+        sheet = read_parameter_sheet(Path(table), case, {LABEL: Holds.TEXT})
         count, labels = len(sheet), None if match_name(LABEL, parameters) else sheet.texts.get(LABEL)
 
         def queries() -> Iterator[dict[str, Any]]:
-            return (problem.defaults | row_query(sheet, problem, row) for row in range(count))
+            return (case.defaults | row_query(sheet, case, row) for row in range(count))
 
     elif isinstance(table, list | tuple) and table:
-        count, queries = len(table), [_storable(problem, query, i) for i, query in enumerate(table)].__iter__
+        count, queries = len(table), [_storable(case, query, i) for i, query in enumerate(table)].__iter__
     else:
         raise InputError("table must be a CSV file, or a list of queries with at least one in it.")
     total = hashlib.sha256(repr(labels).encode(errors="replace"))
@@ -75,9 +71,9 @@ def tabled(problem: Problem, table: Any) -> Plan:
     return Plan(count, queries, labels, {"queries": f"a table of {count} rows ({total.hexdigest()[:12]})"})
 
 
-def _storable(problem: Problem, query: Any, index: int) -> dict[str, Any]:
+def _storable(case: Case, query: Any, index: int) -> dict[str, Any]:
     try:
-        values = complete(problem._parameters, query)
+        values = complete(case.parameters, query)
     except InputError as error:
         raise InputError(f"Query {index}: {error}") from error
     values = {

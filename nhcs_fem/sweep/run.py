@@ -11,17 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from nhcs_fem.errors import InputError, listing
-from nhcs_fem.executors import check_executor, run_in_order
-from nhcs_fem.files import PathLike
-from nhcs_fem.learning.model import Model
-from nhcs_fem.physics.discretisation import Discretisation
-from nhcs_fem.physics.fingerprint import describe, differences, digest
-from nhcs_fem.physics.problem import Problem
-from nhcs_fem.physics.solution import summary_names
-from nhcs_fem.progress import progress_bars
-from nhcs_fem.solvers.classical import classical
-from nhcs_fem.spreadsheet import as_text
+from nhcs_fem.analysis.static import static
+from nhcs_fem.case.case import Case
+from nhcs_fem.case.fingerprint import describe, differences, digest
+from nhcs_fem.case.problem import Problem
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.learning.serving.model import Model, transferred
+from nhcs_fem.results.solution import summary_names
+from nhcs_fem.support.errors import InputError, listing
+from nhcs_fem.support.executors import batched, check_executor, run_in_order
+from nhcs_fem.support.files import PathLike
+from nhcs_fem.support.progress import progress_bars
+from nhcs_fem.support.tables.sheet import as_text
 from nhcs_fem.sweep.folder import RESULTS, Folder, open_folder
 from nhcs_fem.sweep.job import BAD_INPUT, NOT_CONVERGED, Job, Row
 from nhcs_fem.sweep.overview import MAX_POINTS, save_overview
@@ -59,33 +60,34 @@ def run_sweep(
 
     Results go to `folder` as they come, and the same call resumes an unfinished sweep.
     """
-    started, d = time.perf_counter(), classical(problem).discretisation
+    started, d = time.perf_counter(), static(problem).discretisation
     if (samples is None) == (table is None):
         raise InputError("A sweep takes either samples or a table.")
-    plan = tabled(problem, table) if samples is None else sampled(problem, samples, seed)
-    facts = describe(problem) | _settings(problem, model, fields) | plan.facts
+    case = problem.case
+    plan = tabled(case, table) if samples is None else sampled(case, samples, seed)
+    facts = describe(case) | _settings(case, model, fields) | plan.facts
     _check_case(d, plan)
     results = ["residual", *summary_names(d), "iterations"]
     columns = [
         "index",
         *([LABEL] if plan.labels else []),
-        *problem._parameters,
+        *case.parameters,
         "status",
         *map(as_text, results),
         "message",
     ]
     if twice := [name for name, count in Counter(columns).items() if count > 1]:
         raise InputError(
-            f"{problem._at}{RESULTS} would have two columns called {listing(twice)}. Rename the parameter or probe."
+            f"{case.at}{RESULTS} would have two columns called {listing(twice)}. Rename the parameter or probe."
         )
     workers = check_executor(workers, scheduler)
     with open_folder(Path(folder), facts, columns) as store, progress_bars(progress) as bars:
         resumed = store.done
         task = bars.add_task("Sweep", total=plan.count, completed=store.done, note="")
         size = int(np.clip(min(CHUNK_UNKNOWNS // d.unknowns, plan.count // 16), 1, 128 if not fields else 8))
-        remaining = islice(plan.queries(), store.done, None)
-        asked, sent = tee(iter(lambda: list(islice(remaining, size)), []))
-        with closing(run_in_order(Job(problem, model, fields), sent, workers, scheduler)) as answers:
+        asked, sent = tee(batched(islice(plan.queries(), store.done, None), size))
+        job = Job(problem, model and transferred(model, problem), fields)
+        with closing(run_in_order(job, sent, workers, scheduler)) as answers:
             for queries, rows in zip(asked, answers, strict=True):
                 store.append(
                     [
@@ -97,7 +99,7 @@ def run_sweep(
         if fields:
             store.save_collection()
         tally: Counter[str] = Counter()
-        numbers = [name for name, p in problem._parameters.items() if not p.length]
+        numbers = [name for name, p in case.parameters.items() if not p.length]
         shown = [as_text(name) for name in results[1:-1] if name != "max_abs" or d.width == 1]
         save_overview(
             store.path / "overview.png",
@@ -110,17 +112,17 @@ def run_sweep(
     )
 
 
-def _settings(problem: Problem, model: Model | None, fields: bool) -> dict[str, str]:
+def _settings(case: Case, model: Model | None, fields: bool) -> dict[str, str]:
     settings = {"model": "none", "fields": "saved" if fields else "not saved"}
     if model is not None:
         if not isinstance(model, Model):
             raise InputError(f"model must come from train or load_model, not be a {type(model).__name__}.")
-        if changes := differences(describe(model.problem), describe(problem)):
+        if changes := differences(describe(model.problem.case), describe(case)):
             raise InputError(f"The model was trained on another problem: {changes}.")
-        settings["model"] = digest(np.concatenate([array.ravel() for array in model._path.weights.arrays().values()]))
+        settings["model"] = digest(np.concatenate([array.ravel() for array in model.learned.weights.arrays().values()]))
     return settings | {
-        f"probe {label}": " ".join(f"{x:.8g}" for x in np.round(row.data @ problem.mesh.points[row.col], 12) + 0.0)
-        for label, row in problem._probes.items()
+        f"probe {label}": " ".join(f"{x:.8g}" for x in np.round(row.data @ case.mesh.points[row.col], 12) + 0.0)
+        for label, row in case.probes.items()
     }
 
 

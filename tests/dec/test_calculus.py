@@ -8,8 +8,9 @@ from scipy import sparse
 
 import nhcs_fem as nhcs
 from nhcs_fem.dec.complex import Complex
-from nhcs_fem.dec.energy import diffusion_form, elastic_form
-from nhcs_fem.learning.operators import LearnedComplex
+from nhcs_fem.learning.network.operators import LearnedComplex
+from nhcs_fem.physics.elasticity import Hooke
+from nhcs_fem.physics.scalar import Conduction
 from tests.support import box, holed, skfem_stiffness, sphere, without
 
 SHAPES = {
@@ -115,7 +116,7 @@ def test_stokes_theorem_gives_each_cells_measure():
 @pytest.mark.parametrize("dimension", [2, 3])
 @pytest.mark.parametrize("elastic", [False, True])
 def test_the_hodge_form_and_the_compiled_assembly_are_scikit_fems_matrix(dimension, elastic):
-    from nhcs_fem.solvers.assembly import Assembler
+    from nhcs_fem.discrete.assembly import Assembler
 
     other = box(dimension, 4, jitter=0.28)
     mesh = nhcs.read_mesh(other)
@@ -124,11 +125,14 @@ def test_the_hodge_form_and_the_compiled_assembly_are_scikit_fems_matrix(dimensi
     weight = np.random.default_rng(0).uniform(1, 9, len(mesh.cells))
     material = np.outer(weight, [0.3 / 1.3 / 0.4 + 1 / 1.3 / dimension, 1 / 1.3] if elastic else [1, 0])
     expected, complex_ = skfem_stiffness(other, elastic, weight=weight)[1], Complex(mesh)
-    form = (elastic_form if elastic else diffusion_form)(complex_)
+    law = (Hooke if elastic else Conduction).on(mesh, "")
+    form = law.form(complex_)
     strain = form.root @ form.difference(complex_.d(0))
-    assemble = Assembler(mesh, dimension if elastic else 1, np.arange(len(weight)))
+    assembler = Assembler(mesh, law, np.arange(len(weight)))
     for matrix in (
         strain.T @ sparse.diags_array(material[:, form.modes].ravel()) @ strain,
-        assemble(material, np.zeros(len(mesh.points))).to_scipy(),
+        assembler.stiffness(material, np.zeros(len(mesh.points))).blocks.to_scipy(),
     ):
         assert abs(matrix - expected).max() < 1e-12 * abs(expected).max()
+    u = np.random.default_rng(1).standard_normal(expected.shape[0])
+    assert assembler.product(material, u) == pytest.approx(expected @ u)

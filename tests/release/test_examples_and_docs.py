@@ -75,7 +75,7 @@ def test_the_other_examples_give_their_known_answers(example):
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
 )
 def test_the_code_on_a_page_runs(page, run, tmp_path, brief_training, monkeypatch):
-    monkeypatch.setattr("nhcs_fem.learning.samples.default_refinement", lambda _: 0)
+    monkeypatch.setattr("nhcs_fem.learning.training.samples.default_refinement", lambda _: 0)
     shutil.copy(MESHES / "plate_with_hole.msh", tmp_path)
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):

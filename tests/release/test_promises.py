@@ -9,10 +9,10 @@ import pytest
 import typer
 
 import nhcs_fem as nhcs
+from nhcs_fem.analysis.plugin import SkfemSolver
 from nhcs_fem.cli import app
 from nhcs_fem.dec.hodge import Decomposition
-from nhcs_fem.learning.report import Report
-from nhcs_fem.solvers.plugin import SkfemSolver
+from nhcs_fem.learning.serving.report import Report
 from nhcs_fem.sweep.run import SweepResult
 
 HERE = Path(__file__).parent

@@ -76,7 +76,7 @@ def test_a_table_saved_another_way_gives_the_same_queries(tmp_path, variant):
     from nhcs_fem.sweep.plan import tabled
 
     (tmp_path / "t.csv").write_bytes(TABLES[variant])
-    assert [(q["nu"], q["lift"]) for q in tabled(small_plate(), tmp_path / "t.csv").queries()] == [
+    assert [(q["nu"], q["lift"]) for q in tabled(small_plate().case, tmp_path / "t.csv").queries()] == [
         (0.2, 0.125),
         (0.3, 0.01),
     ]
@@ -124,7 +124,7 @@ def test_a_table_is_read_in_about_its_own_size_of_memory(tmp_path):
     (tmp_path / "t.csv").write_text("nu,lift\n" + "0.2345678,0.1234567\n" * 40_000)
     problem = small_plate()
     tracemalloc.start()
-    assert tabled(problem, tmp_path / "t.csv").count == 40_000
+    assert tabled(problem.case, tmp_path / "t.csv").count == 40_000
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5 * (tmp_path / "t.csv").stat().st_size
@@ -245,6 +245,6 @@ def test_a_lost_scheduler_gives_one_message_and_a_sweep_that_resumes(serial, tmp
     assert (process.returncode, len(lines)) == (1, 1), lines
     assert "was lost" in lines[0]
     check_same(sweep(nhcs.load_case(PLATE), tmp_path / "out", samples=1500), serial)
-    monkeypatch.setattr("nhcs_fem.executors.CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("nhcs_fem.support.executors.CONNECT_SECONDS", 0.5)
     assert run(*command, "never")[0] == 2
     assert not (tmp_path / "never").exists()

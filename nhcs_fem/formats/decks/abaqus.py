@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
 from nhcs_fem.formats.decks.abaqus_elements import ElementType, element_type
 from nhcs_fem.formats.decks.abaqus_keywords import Keyword, read_keywords
 from nhcs_fem.formats.decks.abaqus_sets import SCOPE, Elements, Resolver, Sets
@@ -17,6 +16,7 @@ from nhcs_fem.formats.decks.systems import GLOBAL, System, axes_along, cartesian
 from nhcs_fem.formats.fields import COMMA, SPACE, Fields, Numbering
 from nhcs_fem.mesh.listing import Block, Listing
 from nhcs_fem.mesh.mesh import MAX_CELLS
+from nhcs_fem.support.arrays import Array
 
 MAX_KEYWORDS = 1_000_000  # with each part's counted once for each instance
 _GENERATING = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "SYMMETRICMODELGENERATION")

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.errors import InputError
 from nhcs_fem.formats.fields import Fields
 from nhcs_fem.formats.text import Includes, Text
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError
 
 # A keyword's line goes on in the next if it ends with a comma and that one starts with an option.
 _KEYWORD = re.compile(

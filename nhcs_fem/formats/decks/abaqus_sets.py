@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
 from nhcs_fem.formats.decks.abaqus_elements import FACES, ElementType
 from nhcs_fem.formats.decks.abaqus_keywords import Keyword
 from nhcs_fem.formats.fields import Numbering
@@ -13,6 +12,7 @@ from nhcs_fem.formats.text import Text
 from nhcs_fem.mesh.listing import Block, Listing, NamedSet
 from nhcs_fem.mesh.simplices import distinct, find_rows
 from nhcs_fem.mesh.split import SHAPES, sides
+from nhcs_fem.support.arrays import Array
 
 SCOPE = 2**42  # a node's or element's key is its number plus this times its scope
 _SECTIONS = (

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
 from nhcs_fem.formats.decks.nastran_cards import read_cards
 from nhcs_fem.formats.decks.systems import GLOBAL, System, axes_along
 from nhcs_fem.formats.fields import Fields, Numbering
 from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing, NamedSet
 from nhcs_fem.mesh.split import SHAPES
+from nhcs_fem.support.arrays import Array
 
 MAX_NESTING = 200  # of coordinate systems that are defined in one another
 

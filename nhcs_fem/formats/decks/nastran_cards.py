@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.compiled import kernel
 from nhcs_fem.formats.fields import COMMA, MINUS, PLUS, STAR, ZERO, Fields, line_at, trimmed
 from nhcs_fem.formats.text import Includes, Text
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.compiled import kernel
 
 _TAB, _DOLLAR, _EQUALS = b"\t$="
 _INCLUDES = Includes(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
+from nhcs_fem.support.arrays import Array
 
 PARALLEL = 1e-9  # the sine below which two directions fix no plane
 

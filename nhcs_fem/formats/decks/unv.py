@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.compiled import kernel
-from nhcs_fem.errors import InputError
 from nhcs_fem.formats.fields import Fields, Numbering
 from nhcs_fem.formats.text import Text
 from nhcs_fem.mesh.listing import Block, Listing, NamedSet
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.compiled import kernel
+from nhcs_fem.support.errors import InputError
 
 _DELIMITER = re.compile(rb"\n {0,5}-1 *(?=\n)")
 _HEAD = re.compile(rb"\s*(\d{1,6})[^\n]*\n")

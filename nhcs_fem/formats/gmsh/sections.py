@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.errors import InputError
-from nhcs_fem.files import decode, wide_encoding
 from nhcs_fem.formats.gmsh import version2, version4
 from nhcs_fem.formats.gmsh.stream import BinaryStream, Corrupt, Stream, TextStream
 from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError
+from nhcs_fem.support.files import decode, wide_encoding
 
 _OPENING = re.compile(rb"\$(\w{1,40})[ \t]*(?:\r\n|\n|\r)")
 _FORMAT = re.compile(rb"\s*(\d(?:\.\d+)?)[ \t]+([01])[ \t]+([48])[ \t]*(?:\r\n|\n|\r)")

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
+from nhcs_fem.support.arrays import Array
 
 # Gmsh's element types by shape, each with its number of nodes. Corners come first in all of them.
 _TYPES = {

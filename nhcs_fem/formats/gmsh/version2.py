@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.compiled import kernel
 from nhcs_fem.formats.gmsh.stream import ELEMENT_TYPES, TOO_SHORT, BinaryStream, Corrupt, Stream, whole
 from nhcs_fem.mesh.listing import NO_GROUP, Block
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.compiled import kernel
 
 
 def _count(stream: Stream) -> int:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
 from nhcs_fem.formats.gmsh.stream import ELEMENT_TYPES, Corrupt, Stream
 from nhcs_fem.mesh.listing import Block
+from nhcs_fem.support.arrays import Array
 
 Entity = tuple[int, int]  # (dim, tag)
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.errors import InputError
 from nhcs_fem.formats.fields import Fields
 from nhcs_fem.formats.text import Text
 from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing
 from nhcs_fem.mesh.simplices import runs
 from nhcs_fem.mesh.split import SHAPES
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError
 
 _HEAD = re.compile(rb"\(\s*([23]0)?(10|12|13|58|59)\s*\(((?:\s*[0-9a-fA-F]{1,10}\b){2,5})\s*\)\s*(\()?")
 _ZONE = re.compile(rb"\(\s*(?:39|45)\s*\(\s*(\d{1,9})\s+\S+\s+([^\s()]+)")

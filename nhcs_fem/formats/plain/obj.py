@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
 from nhcs_fem.formats.fields import Fields
 from nhcs_fem.formats.text import Text
 from nhcs_fem.formats.vtk import polygon_blocks
 from nhcs_fem.mesh.listing import Block, Listing, NamedSet
+from nhcs_fem.support.arrays import Array
 
 
 def read_obj(path: Path) -> Listing:

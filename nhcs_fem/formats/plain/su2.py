@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from nhcs_fem.errors import InputError
 from nhcs_fem.formats.fields import Fields
 from nhcs_fem.formats.text import Text
 from nhcs_fem.formats.vtk import CELL_TYPES
 from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing
 from nhcs_fem.mesh.split import SHAPES
+from nhcs_fem.support.errors import InputError
 
 _KEY = re.compile(rb"\n[ \t]*([A-Za-z_]{1,40})[ \t]*=[ \t]*([^\n%]*)")
 _TYPES = (1, 3, 5, 9, 10, 12, 13, 14)  # VTK's linear ones

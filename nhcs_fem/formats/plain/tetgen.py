@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from nhcs_fem.arrays import Array
-from nhcs_fem.errors import InputError
 from nhcs_fem.formats.fields import Fields, Numbering
 from nhcs_fem.formats.text import Text
 from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError
 
 # The corners, then the middles in VTK's order, by the dimension and the nodes of a cell.
 _CELLS = {

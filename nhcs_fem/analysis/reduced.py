@@ -1,0 +1,141 @@
+"""A reduced basis: untrained queries that get quicker as they go, each still held to the stopping rule."""
+
+import numpy as np
+
+from nhcs_fem.analysis.static import Static
+from nhcs_fem.discrete.discretisation import System
+from nhcs_fem.linalg.blocks import LANES, Blocks, norms
+from nhcs_fem.linalg.solver import LinearSolver
+from nhcs_fem.linalg.stopping import TOLERANCE, Rule
+from nhcs_fem.results.solution import Outcome
+from nhcs_fem.support.arrays import Array
+
+MAX_VECTORS = 40
+MAX_ENTRIES = 50_000_000  # in the whole basis: 400 MB
+# A solution that joins the basis is solved this much further, so that mixtures of such meet the tolerance.
+SHARPER = 0.01
+USEFUL = 1e-2  # a projection that leaves more of the residual than this has not paid for itself
+MAX_PAUSE = 256
+NEAR = 4  # the spread of two materials' ratios within which one's inverse estimates the other's error well
+
+
+class ReducedBasis:
+    """Projects each query on earlier solutions, and iterates only on what is left. For one thread.
+
+    Where projecting does not help, as with random fields, it is tried less and less often.
+    """
+
+    def __init__(self, static: Static) -> None:
+        self._static, self._d = static, static.discretisation
+        self._vectors = np.empty((min(MAX_VECTORS, MAX_ENTRIES // self._d.unknowns), self._d.unknowns))
+        self.size = self._pause = self._wait = 0
+        self._terms: dict[int, _Projected] = {}
+        self._rule = Rule(TOLERANCE, self._d.width, np.ones(self._d.unknowns, dtype=bool))
+        self._sketch: _Sketch | None = None
+
+    def outcome(self, system: System) -> Outcome:
+        """Solve a system of one query."""
+        static, d = self._static, self._d
+        if self._wait:
+            self._wait -= 1
+            return static.outcome(system, TOLERANCE)
+        guess, found, converged = self._project(system)
+        if converged:
+            self._pause = 0
+            return found
+        grows = self.size < len(self._vectors)
+        # While the basis is being tried out, each miss is cheap only if the matrix is a sum of kept terms.
+        if found.residual > USEFUL and not (grows and static.operator.affine):
+            self._wait = self._pause = min(2 * self._pause + 1, MAX_PAUSE) if self.size >= 4 or not grows else 0
+        else:
+            self._pause = 0
+        aim = TOLERANCE * SHARPER if grows and found.residual <= USEFUL else None
+        outcome = static.outcome(system, TOLERANCE, guess if found.residual < 1 else None, aim)
+        if grows:
+            self._add(outcome.values * d.free)
+        return outcome
+
+    def _project(self, system: System) -> tuple[Array, Outcome, bool]:
+        d, operator, basis = self._d, self._static.operator, self._vectors[: self.size]
+        load, held = operator.load(system), system.held[:, 0]
+        if operator.affine:
+            factors, on_robin = system.material.ravel(), basis[:, d.robin]
+            for index in set(np.flatnonzero(factors).tolist()) - self._terms.keys():
+                self._terms[index] = _Projected(operator.term(index).blocks, d.fixed)
+            terms = [(factors[index], term) for index, term in self._terms.items()]
+            small = (on_robin * system.transfer[:, 0]) @ on_robin.T
+            equations = operator.residual(system)
+        else:
+            matrix = self._static.solver(system).matrix
+            terms, small = [(1.0, _Projected(matrix.blocks, d.fixed))], np.zeros((self.size, self.size))
+            equations = matrix.equations(load, d.fixed)
+        b = load.copy()
+        for factor, term in terms:
+            b[term.rim, 0] -= factor * (term.coupling @ held)
+            small = small + factor * term.on(basis)
+        b[d.fixed] = 0
+        loaded = np.flatnonzero(b[:, 0] != 0)
+        right = basis[:, loaded] @ b[loaded, 0] if 8 * len(loaded) < len(b) else np.einsum("ij,j->i", basis, b[:, 0])
+        u = (np.linalg.lstsq(small, right, rcond=1e-14)[0] @ basis)[:, None]
+        u[d.fixed, 0] = held
+        balance, start = equations.balance(u), norms(b)
+        goal = self._rule.goal(u, balance, start)
+        converged = (balance.imbalance <= goal.imbalance)[0] and self._error(system, balance.residual) <= goal.error[0]
+        residual = float(balance.imbalance[0] / (start[0] + np.finfo(float).tiny))
+        return u, Outcome(u[:, 0], balance.forces[:, 0], 0, residual), bool(converged and goal.resolved[0])
+
+    def _error(self, system: System, residual: Array) -> float:
+        coefficients = system.coefficients[:, 0]
+        if self._sketch is None or not self._sketch.suits(coefficients):
+            self._sketch = _Sketch(self._static.solver(system), coefficients, len(residual))
+        return self._sketch.error(coefficients, residual)
+
+    def _add(self, x: Array) -> None:
+        basis, length = self._vectors[: self.size], np.linalg.norm(x)
+        for _ in range(2):
+            x -= (basis @ x) @ basis
+        if np.linalg.norm(x) > 1e-14 * length:
+            self._vectors[self.size] = x / np.linalg.norm(x)
+            self.size += 1
+
+
+class _Sketch:
+    """The norm of the preconditioned residual, from a few random projections of it: gᵀ P r = (P g)ᵀ r.
+
+    That costs far less than P r, and needs no set-up for a new material. It is ten times too small once in 10⁷.
+    """
+
+    def __init__(self, solver: LinearSolver, coefficients: Array, unknowns: int) -> None:
+        self._coefficients, self._active = coefficients, coefficients != 0
+        probes = np.random.default_rng(0).standard_normal((unknowns, LANES))
+        self._duals = np.ascontiguousarray(solver.approximate(probes).T) / np.sqrt(LANES)
+
+    def _ratios(self, coefficients: Array) -> Array:
+        return np.asarray(coefficients[self._active] / self._coefficients[self._active])
+
+    def suits(self, coefficients: Array) -> bool:
+        ratios = self._ratios(coefficients)
+        return not coefficients[~self._active].any() and bool(ratios.max() < NEAR * ratios.min())
+
+    def error(self, coefficients: Array, residual: Array) -> float:
+        """A matrix that is at least c times P's has an inverse of at most P / c."""
+        return float(
+            np.linalg.norm(np.einsum("ij,j->i", self._duals, residual[:, 0])) / self._ratios(coefficients).min()
+        )
+
+
+class _Projected:
+    """A matrix's columns at the fixed unknowns, and its projection on a basis that only grows."""
+
+    def __init__(self, matrix: Blocks, fixed: Array) -> None:
+        self._matrix, self._small = matrix, np.empty((0, 0))
+        rows = matrix.rows(fixed)  # the matrix is symmetric
+        self.rim = np.unique(rows.indices)
+        self.coupling = rows[:, self.rim].T.tocsr()
+
+    def on(self, basis: Array) -> Array:
+        known = len(self._small)
+        self._small = np.pad(self._small, (0, len(basis) - known))
+        for i in range(known, len(basis)):
+            self._small[i] = self._small[:, i] = basis @ self._matrix.apply(basis[i, :, None])[:, 0]
+        return self._small

@@ -1,0 +1,177 @@
+"""Putting a problem to scikit-fem's quadratic elements, on its mesh or on a refinement of it."""
+
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+
+from nhcs_fem.analysis.static import solution_by, static
+from nhcs_fem.case.case import Case
+from nhcs_fem.case.formulas.parameters import Queries, Query
+from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.case.parts import Part, outward_normals
+from nhcs_fem.case.problem import Problem
+from nhcs_fem.discrete.constraints import Constraints
+from nhcs_fem.discrete.discretisation import Discretisation, System
+from nhcs_fem.discrete.loads import Loads, Reader
+from nhcs_fem.mesh.locate import cell_interpolation
+from nhcs_fem.mesh.refine import Refinement, check_refinement
+from nhcs_fem.physics.law import Law
+from nhcs_fem.results.solution import Outcome, Solution
+from nhcs_fem.support.arrays import Array, Sparse
+from nhcs_fem.support.errors import ConvergenceError, InputError
+
+MAX_CELLS = {2: 2_000_000, 3: 600_000}  # about 15 GB for elasticity
+FACTORISED = {2: 800_000, 3: 15_000}  # unknowns up to which SuperLU is the preconditioner
+MEMORY = 48  # earlier solutions to project on
+WORST_RESIDUAL = 1e-4  # CG aims far lower; only rounding in an ill-conditioned problem leaves this much
+
+
+class _Space:
+    """The quadratic nodes of the refined mesh, as a place to read the problem's data."""
+
+    def __init__(self, case: Case, refine: int) -> None:
+        from reference_solvers.quadratic import Quadratic
+
+        self.mesh = fine = case.mesh
+        self._steps = []
+        for _ in range(check_refinement(fine, refine, "The reference's refinement", MAX_CELLS[fine.dimension])):
+            self._steps.append(Refinement(fine))
+            fine = self._steps[-1].mesh
+        self.brood = len(fine.cells) // len(self.mesh.cells)
+        self.quadratic = Quadratic(fine.points @ self.mesh.frame.T, fine.cells)
+        self.nodes = self.quadratic.nodes
+        self.positions = fine.points[self.quadratic.parents].mean(axis=1)
+        self.cells = np.empty(self.nodes, dtype=np.int64)  # a coarse cell that holds each node
+        self.cells[self.quadratic.nodes_of(fine.cells)] = np.arange(len(fine.cells))[:, None] // self.brood
+        self.patch = cache(lambda part: self.quadratic.patch(self._children(part)))
+
+    def _children(self, part: Part) -> Array:
+        simplices = part.simplices
+        for step in self._steps:
+            simplices = step.children(simplices)
+        return simplices
+
+    def sites(self, part: Part, points: Array, spread: Sparse = None) -> Sites:
+        """Points in the mesh's coordinates, the same number of them in each of the part's simplices."""
+        mesh, each = self.mesh, len(points) // len(part.cells)
+        points = mesh.points[0] + (points - mesh.coordinates[0]) @ mesh.frame
+        normals = np.repeat(outward_normals(mesh, part), each, axis=0) if "pressure" in part.values else None
+        return Sites(mesh, points, np.repeat(part.cells, each), spread=spread, normals=normals)
+
+    def quadrature(self, part: Part) -> Sites:
+        patch = self.patch(part)
+        return self.sites(part, patch.points, (sparse.diags_array(patch.weights) @ patch.values).T)
+
+    def held(self, part: Part) -> tuple[Array, Sites]:
+        nodes = np.unique(self.quadratic.nodes_of(self._children(part)))
+        return nodes, Sites(self.mesh, self.positions[nodes], self.cells[nodes])
+
+
+class _Region:
+    """A region's matrices. They are kept for as long as its material only changes by a factor."""
+
+    def __init__(self, law: Law, part: Part, space: _Space) -> None:
+        self._law, self._part, self._space = law, part, space
+        self._basis, points = space.quadratic.basis(
+            (part.cells[:, None] * space.brood + np.arange(space.brood)).ravel()
+        )
+        self._sites = space.sites(part, points)
+        self._mass_sites = space.quadrature(part) if "alpha" in part.values else None
+        self._kept: dict[int, tuple[Array, Sparse]] = {}
+
+    def terms(self, queries: Queries) -> tuple[list[tuple[float, Sparse]], bool]:
+        """The weighted matrices, and whether any had to be assembled."""
+        law, terms, fresh = self._law, [], False
+        moduli = law.coefficients(Reader(law, self._part, self._sites, queries))
+        if self._mass_sites is not None:
+            moduli[-1] = Reader(law, self._part, self._mass_sites, queries)("alpha")
+        for mode, values in enumerate(moduli):
+            if factor := float(values.flat[np.abs(values).argmax()]):
+                shape = values[:, 0] / factor
+                if not self._holds(mode, shape):
+                    self._assemble(mode, shape)
+                    fresh = True
+                terms.append((factor, self._kept[mode][1]))
+        return terms, fresh
+
+    def _holds(self, mode: int, shape: Array) -> bool:
+        return mode in self._kept and np.allclose(self._kept[mode][0], shape, rtol=1e-13, atol=0)
+
+    def _assemble(self, mode: int, shape: Array) -> None:
+        from reference_solvers import forms
+
+        coefficient = shape if len(shape) > 1 else float(shape[0])
+        if mode < len(self._law.terms):  # a form gives every term at once, and the later ones often fit too
+            matrices = getattr(forms, self._law.reference)(self._basis, coefficient)
+            self._kept |= {term: (shape, matrices[term]) for term in range(mode, len(matrices))}
+        else:
+            self._kept[mode] = shape, self._space.patch(self._part).mass(coefficient)
+
+
+class Reference:
+    """Solves one problem's queries with quadratic elements, and reads the answers at the problem's vertices."""
+
+    def __init__(self, d: Discretisation, refine: int) -> None:
+        from reference_solvers.family import CoarseSpace, Family
+
+        self._discretisation, case = d, d.case
+        try:
+            self._space = space = _Space(case, refine)
+            self._loads, self._constraints = Loads(case, space), Constraints(case, space)
+        except InputError:
+            raise
+        except ValueError as error:
+            raise InputError(f"{case.mesh.name}: a group does not follow the cells. {error}") from error
+        self._regions = [_Region(case.law, part, space) for part in case.regions]
+        self.unknowns, identity = len(self._constraints.free), sparse.eye_array(d.width)
+        # A force on a fine node acts on the coarse vertices as their hat functions weigh it.
+        hats = sparse.kron(cell_interpolation(d.mesh, space.positions, space.cells), identity, format="csr")
+        self._gather = hats[self._constraints.fixed][:, d.fixed].T
+        coarse = None
+        if self.unknowns > FACTORISED[d.mesh.dimension]:
+            modes = case.law.near_kernel(space.quadratic.points)
+            kernel = modes.reshape(-1, modes.shape[2])
+            coarse = CoarseSpace(sparse.kron(space.quadratic.linear_interpolation(), identity, format="csr"), kernel)
+        random = any(parameter.length for parameter in case.parameters.values())
+        self._family = Family(self.unknowns, self._constraints.fixed, 0 if random else MEMORY, coarse)
+
+    def outcome(self, query: Query | None, gradient: bool = False) -> Outcome:
+        """Solve one query. With `gradient`, on an unrefined mesh, also differentiate at the cells' corners."""
+        d, loads, constraints, fresh = self._discretisation, self._loads, self._constraints, False
+        terms: list[tuple[float, Sparse]] = []
+        queries = d.queries([query])
+        for region in self._regions:
+            more, assembled = region.terms(queries)
+            terms, fresh = terms + more, fresh or assembled
+        terms += [(1.0, self._space.patch(part).mass(values[:, 0])) for part, _, values in loads.transfers(queries)]
+        load = loads.body(queries) + loads.boundary(queries)
+        answer = self._family.solve(terms, load[:, 0], constraints.held(queries)[:, 0], fresh)
+        values = answer.values[: d.unknowns].copy()
+        if not answer.residual <= WORST_RESIDUAL:
+            raise ConvergenceError(
+                f"The reference solve stopped at a residual of {answer.residual:.1e}. Look for a part that is "
+                "barely held, or an alpha near a resonance.",
+                d.shaped(values),
+                answer.iterations,
+                answer.residual,
+            )
+        forces = self._gather @ answer.forces[constraints.fixed]
+        slopes = self._corner_gradient(answer.values.reshape(-1, d.width)) if gradient else None
+        return Outcome(values, forces, answer.iterations, answer.residual, gradient=slopes)
+
+    def _corner_gradient(self, u: Array) -> Array:
+        """∇u at corner i is Σ_j (4 u_ij − u_j − 3 u_i) ∇λ_j, with u_ij midway between i and j."""
+        cells = self._space.mesh.cells
+        own, other = np.broadcast_arrays(cells[:, :, None], cells[:, None, :])
+        slopes = 4 * u[self._space.quadratic.between(own, other)] - u[other] - 3 * u[own]
+        return np.asarray(np.einsum("nijw,nja->niwa", slopes, self._space.mesh.gradients, order="C"))
+
+
+def solve_reference(problem: Problem, parameters: Query | None = None, *, refine: int = 0) -> Solution:
+    """Solve with scikit-fem's quadratic elements on the mesh refined `refine` times; report at its vertices."""
+
+    def outcome(_: System) -> Outcome:
+        return Reference(static(problem).discretisation, refine).outcome(parameters, gradient=refine == 0)
+
+    return solution_by(outcome, problem, parameters, "reference")

@@ -1,0 +1,1 @@
+"""What the user said, checked and frozen. Nothing here discretises or solves."""

@@ -1,0 +1,78 @@
+"""Case files: a problem as TOML."""
+
+import re
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from nhcs_fem.case.problem import Elasticity, Helmholtz, Poisson, Problem
+from nhcs_fem.case.tables import choice, keyed
+from nhcs_fem.support.errors import InputError
+from nhcs_fem.support.files import PathLike, decode, read_bytes, relative_to
+
+VERSION = 1  # of a file that states none, too
+MAX_BYTES = 4 * 2**20
+MAX_KEY_PARTS = 32  # the TOML parser's time grows with their square
+PHYSICS: dict[str, type[Problem]] = {kind.physics: kind for kind in (Poisson, Helmholtz, Elasticity)}
+_KEYS = ("version", "mesh", "physics", "plane", "refine", "parameters", "domain", "region", "boundary", "probes")
+_MESH_LINE = re.compile(r"""^([ \t]*["']?mesh["']?[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)\"""", re.IGNORECASE | re.MULTILINE)
+_LONG_KEY = re.compile(
+    rf"""^[ \t\[]*(?:(?:[\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*\.[ \t]*){{{MAX_KEY_PARTS}}}""", re.MULTILINE
+)
+
+
+@dataclass(frozen=True)
+class CaseFile:
+    """A case file whose top level is checked. Its mesh is not yet read."""
+
+    name: str
+    mesh: Path
+    kind: type[Problem]
+    tables: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: Path) -> "CaseFile":
+        tables = keyed(_parse(path), _KEYS, path.name)
+        if (version := tables.pop("version", VERSION)) != VERSION:
+            raise InputError(
+                f"{path.name} has format version {version!r}; this release reads {VERSION}. Upgrade nhcs-fem."
+            )
+        for key, example in (("mesh", "part.msh"), ("physics", "poisson")):
+            if not isinstance(tables.get(key), str):
+                raise InputError(f'{path.name} needs a line such as {key} = "{example}", above its first [table].')
+        kind = PHYSICS[choice(tables.pop("physics"), PHYSICS, f"{path.name}: physics")]
+        if "plane" in tables and kind is not Elasticity:
+            raise InputError(f"{path.name}: plane is for elasticity only. Remove it.")
+        return cls(path.name, relative_to(tables.pop("mesh"), path), kind, tables)
+
+    def problem(self) -> Problem:
+        return self.kind(self.mesh, **self.tables, name=self.name)
+
+
+def load_case(path: PathLike) -> Problem:
+    """Read a case file, and the mesh that it names."""
+    return CaseFile.read(Path(path)).problem()
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = decode(read_bytes(path, MAX_BYTES))
+    if text.lstrip().startswith("$MeshFormat"):
+        raise InputError(
+            f"{path.name} is a mesh, not a case file. Start one with: nhcs init {path.name} --physics poisson"
+        )
+    if _LONG_KEY.search(text):
+        raise InputError(f"{path.name} has a key of more than {MAX_KEY_PARTS} parts.")
+    # In a Windows path a backslash is a separator, although TOML would read "\t" or "\n" as an escape.
+    text = _MESH_LINE.sub(lambda line: line[1] + '"' + re.sub(r"\\\\?(?!u[0-9a-fA-F]{4})", "/", line[2]) + '"', text)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path.name} has lists or tables nested too deeply to read.") from None
+    except ValueError as error:
+        at = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1].strip()[:100] if at else text.rstrip().rpartition("\n")[2][:100]
+        raise InputError(
+            f"{path.name} is not valid TOML: {error}.\n    {line}\n"
+            'Words and formulas go in plain "quotes", and a number has a decimal point with a digit on each side.'
+        ) from error

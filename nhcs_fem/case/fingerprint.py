@@ -1,0 +1,73 @@
+"""Describing a problem so that a stored model or sweep can tell whether it is the same one."""
+
+import hashlib
+
+import numpy as np
+
+from nhcs_fem.case.case import Case
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import listing
+
+SAME_PLACE = 1e-9  # of the mesh's extent: forgives saving it again as text
+_CHECKSUMS = 4
+
+
+def digest(array: Array) -> str:
+    """A short hash of whole numbers or of bytes."""
+    data = array.astype("<i8") if array.dtype.kind == "i" else array
+    return hashlib.sha256(np.ascontiguousarray(data).tobytes()).hexdigest()[:16]
+
+
+def describe(case: Case) -> dict[str, str]:
+    """Everything that the answers depend on, except the parameters' ranges and defaults, by name."""
+    mesh = case.mesh
+    # Weighted means of the coordinates move when any vertex does, but not with rounding, as a hash would.
+    weights = np.cos(np.outer(np.arange(1, _CHECKSUMS + 1), np.arange(len(mesh.points))) * np.sqrt(2))
+    places = [
+        np.ptp(mesh.points, axis=0).max(),
+        *(np.einsum("cv,va->ca", weights, mesh.points).ravel() / np.sqrt(len(mesh.points))),
+    ]
+    facts = case.law.settings | {
+        "number of vertices": str(len(mesh.points)),
+        "number of cells": str(len(mesh.cells)),
+        "#cells": digest(np.sort(mesh.cells, axis=1)),
+        "#positions of the vertices": " ".join(repr(float(value)) for value in places),
+    }
+    for name, parameter in case.parameters.items():
+        facts[f"parameter {name}"] = f"a field of length {parameter.length!r}" if parameter.length else "a number"
+    for kind, parts in (("region", case.regions), ("boundary", case.boundaries)):
+        for part in parts:
+            table = "[domain]" if (kind, part.label) == ("region", "domain") else f"[{kind}.{part.label}]"
+            chosen = np.unique(part.simplices) if kind == "boundary" else part.cells
+            entries = {f"#elements of {table}": digest(chosen)} | {
+                f"{table} {key}": ", ".join(e.text for e in values)
+                for key, values in part.values.items()
+                if kind == "region" or key not in case.law.region_keys
+            }
+            facts |= {
+                key: f"{facts[key]}; {value}" if facts.get(key, value) != value else value
+                for key, value in entries.items()
+            }
+    return facts
+
+
+def differences(stored: dict[str, str], current: dict[str, str]) -> str:
+    """What has changed, in words; nothing if the two describe one problem."""
+    changes = []
+    for key in stored | current:
+        was, now = stored.get(key), current.get(key)
+        if was == now or (key == "#positions of the vertices" and _same_places(was, now)):
+            continue
+        if not key.startswith("#"):
+            changes.append(f"{key} was {was or 'not given'!s:.80} and is now {now or 'not given'!s:.80}")
+        elif was and now:
+            changes.append(f"the mesh's {key[1:]} differ")
+    return listing(changes[:4]) if changes else ""
+
+
+def _same_places(was: str | None, now: str | None) -> bool:
+    try:
+        a, b = (np.array(str(text).split(), dtype=float) for text in (was, now))
+        return bool(np.allclose(a, b, rtol=1e-13, atol=SAME_PLACE * b[0]))
+    except ValueError:
+        return False

@@ -1,0 +1,1 @@
+"""Formulas, the parameters and fields in them, and the points at which they are read."""

@@ -1,0 +1,45 @@
+"""Points at which a problem's data are read."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from nhcs_fem.case.formulas.expressions import Expression, Formula
+from nhcs_fem.mesh.locate import cell_interpolation
+from nhcs_fem.mesh.mesh import Mesh
+from nhcs_fem.mesh.simplices import lumped
+from nhcs_fem.support.arrays import Array, Sparse
+
+
+@dataclass(eq=False)
+class Sites:
+    """Points on a mesh, each either in a known cell or at a known vertex."""
+
+    mesh: Mesh
+    points: Array  # (n, 3)
+    cells: Array | None = None  # (n,)
+    vertices: Array | None = None  # (n,)
+    spread: Sparse = None  # (nodes, n): from a density at the points to integrated values at the nodes
+    normals: Array | None = None  # (n, axes) outward
+    _formulas: dict[Expression, Formula] = field(default_factory=dict)
+
+    def formula(self, expression: Expression) -> Formula:
+        """The expression, bound to these points once."""
+        if expression not in self._formulas:
+            self._formulas[expression] = expression.bind(self.points)
+        return self._formulas[expression]
+
+    @cached_property
+    def _interpolation(self) -> Sparse:
+        assert self.cells is not None
+        return cell_interpolation(self.mesh, self.points, self.cells)
+
+    def from_vertices(self, values: Array) -> Array:
+        """Read a piecewise linear field."""
+        return self._interpolation @ values if self.vertices is None else values[self.vertices]
+
+    def from_cells(self, values: Array) -> Array:
+        """Read a piecewise constant field; at a vertex, its mean over the cells around it."""
+        if self.vertices is None:
+            return values[self.cells]
+        mesh = self.mesh
+        return self.from_vertices(lumped(mesh.cells, values * mesh.volumes, len(mesh.points)) / mesh.vertex_volumes)

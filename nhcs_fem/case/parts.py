@@ -1,0 +1,91 @@
+"""The parts of a mesh that [region] and [boundary] tables name."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nhcs_fem.case.formulas.expressions import Expression
+from nhcs_fem.case.tables import Values
+from nhcs_fem.mesh.mesh import Group, Mesh, place
+from nhcs_fem.mesh.simplices import find_rows
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError, listing, suggestion
+
+WHOLE_BOUNDARY = "all"
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Simplices of one dimension on which one set of values holds."""
+
+    label: str
+    simplices: Array  # (n, dim + 1)
+    cells: Array  # (n,) each simplex itself if it is a cell, else a cell that it touches
+    values: Values
+    total: float = 0.0  # the measure of all that the label names, over which a total force is spread
+
+    @property
+    def dim(self) -> int:
+        return int(self.simplices.shape[1]) - 1
+
+
+def named_groups(mesh: Mesh, label: str, region: bool, where: str) -> list[Group]:
+    """The groups that a label names, highest dimension first. A boundary is a region only as a last resort."""
+    fitting = [g for g in mesh.groups if (g.dim == mesh.dimension) == region]
+    kind = "region" if region else "boundary"
+    for candidates in [fitting] if region else [fitting, list(mesh.groups)]:
+        found = [g for g in candidates if g.name == label]
+        # Numbers are reused from one dimension to the next, so a number means just the highest group.
+        found = found or [g for g in candidates if str(g.tag) == label][-1:]
+        if filled := [g for g in reversed(found) if len(g.simplices)]:
+            return sorted(filled, key=lambda g: -g.dim)
+        if found:
+            raise InputError(
+                f"{where} names a group that is empty in {mesh.name}. Gmsh drops the elements' groups when "
+                "it writes version 2.2 with Mesh.SaveAll: save without that, or as version 4.1."
+            )
+    labels = [g.label for g in fitting]
+    mend = "" if region else ' Without a group, select facets with where = "x < 1e-9".'
+    raise InputError(
+        f"{where} names no {'region' if region else 'group'} in {mesh.name}.{suggestion(label, labels)}\n"
+        f"Its {kind} groups are: {listing(labels)}.{'' if labels else mend}"
+    )
+
+
+def boundary_simplices(mesh: Mesh, label: str, test: Expression | None, where: str) -> list[Array]:
+    """What a [boundary] table selects: an array of simplices for each dimension, the highest first."""
+    if test is None and label.lower() != WHOLE_BOUNDARY:
+        groups = named_groups(mesh, label, False, where)
+        dims = dict.fromkeys(g.dim for g in groups)
+        return [np.concatenate([g.simplices for g in groups if g.dim == dim]) for dim in dims]
+    facets = mesh.facets[0][mesh.facet_valence == 1]
+    if len(facets) == 0:
+        raise InputError(f"{where} selects nothing: {mesh.name} is a closed surface, with no boundary.")
+    if test is not None:
+        corners = mesh.points[facets.ravel()]
+        passed = np.nan_to_num(np.broadcast_to(test.bind(corners)({}), (len(corners), 1))) != 0
+        facets = facets[passed.reshape(facets.shape).all(axis=1)]
+        if len(facets) == 0:
+            raise InputError(
+                f"{test.where} selects nothing: no boundary facet has all its vertices there. {mesh.name} "
+                f"spans {place(corners.min(axis=0))} to {place(corners.max(axis=0))}."
+            )
+    return [facets]
+
+
+def touching_cells(mesh: Mesh, simplices: Array) -> tuple[Array, bool]:
+    """A cell beside each simplex, and whether all of them are facets on the boundary."""
+    if simplices.shape[1] == mesh.dimension:
+        facets = find_rows(mesh.facets[0], np.sort(simplices, axis=1))
+        if (facets >= 0).all():
+            return mesh.facet_owner[facets], bool((mesh.facet_valence[facets] == 1).all())
+    beside = np.empty(len(mesh.points), dtype=np.int64)
+    beside[mesh.cells] = np.arange(len(mesh.cells))[:, None]
+    return beside[simplices[:, 0]], False
+
+
+def outward_normals(mesh: Mesh, part: Part) -> Array:
+    """Unit normals of facets, away from their cells. Shape: (facets, axes)."""
+    on_facet = (mesh.cells[part.cells][:, :, None] == part.simplices[:, None, :]).any(axis=2)
+    inward: Array = mesh.gradients[part.cells, on_facet.argmin(axis=1)]
+    return -inward / np.linalg.norm(inward, axis=1, keepdims=True)

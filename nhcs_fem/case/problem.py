@@ -1,0 +1,97 @@
+"""The problems that users build. Each names a law, and holds its `Case`."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, ClassVar, NoReturn
+
+from nhcs_fem.case.case import Case, read_case
+from nhcs_fem.case.formulas.parameters import Sampler
+from nhcs_fem.case.tables import Table, choice
+from nhcs_fem.formats.read import read_mesh
+from nhcs_fem.mesh.mesh import Mesh
+from nhcs_fem.mesh.refine import refined
+from nhcs_fem.physics.elasticity import Hooke
+from nhcs_fem.physics.law import Law
+from nhcs_fem.physics.scalar import Absorption, Conduction
+from nhcs_fem.support.errors import whole_number
+
+
+class Problem:
+    """A boundary value problem, or a family of them, described with a case file's tables. It is frozen."""
+
+    physics: ClassVar[str]
+    _law: Callable[[Mesh, str], Law]
+    name: str
+    mesh: Mesh
+    case: Case
+
+    def __init_subclass__(cls, law: type[Law] | None = None) -> None:
+        if law is not None:
+            cls.physics, cls._law = law.name, law.on
+
+    def __init__(
+        self,
+        mesh: Any,
+        *,
+        parameters: Table | None = None,
+        domain: Table | None = None,
+        region: Mapping[Any, Table] | None = None,
+        boundary: Mapping[Any, Table] | None = None,
+        probes: Table | None = None,
+        refine: int = 0,
+        name: str = "",
+    ) -> None:
+        at, mesh = _start(name), refined(read_mesh(mesh), refine)
+        tables = {"parameters": parameters, "domain": domain, "region": region, "boundary": boundary, "probes": probes}
+        vars(self).update(name=name, mesh=mesh, case=read_case(at, mesh, self._law(mesh, at), tables))
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"A problem is frozen, so {name} cannot be set. Build another.")
+
+    @property
+    def defaults(self) -> dict[str, float]:
+        """The value that each parameter has when a query leaves it out."""
+        return self.case.defaults
+
+    def sample(self, count: int, seed: int = 0) -> list[dict[str, Any]]:
+        """Queries spread evenly over the parameters' ranges."""
+        return Sampler(self.case.parameters, seed).draw(whole_number(count, "The number of samples", 1))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.mesh!r}, parameters {list(self.case.parameters)})"
+
+
+def _start(name: str) -> str:
+    return f"{name}: " if name else ""
+
+
+class Poisson(Problem, law=Conduction):
+    """−div(k grad u) = f, on a flat mesh, a curved surface or a solid."""
+
+
+class Helmholtz(Poisson, law=Absorption):
+    """−div(k grad u) + αu = f. α may be negative."""
+
+
+class Elasticity(Problem, law=Hooke):
+    """−div σ(u) = b. On a flat mesh, `plane` is "stress" (the default) or "strain"."""
+
+    def __init__(
+        self,
+        mesh: Any,
+        *,
+        plane: str | None = None,
+        parameters: Table | None = None,
+        domain: Table | None = None,
+        region: Mapping[Any, Table] | None = None,
+        boundary: Mapping[Any, Table] | None = None,
+        probes: Table | None = None,
+        refine: int = 0,
+        name: str = "",
+    ) -> None:
+        plane = None if plane is None else choice(plane, ["stress", "strain"], f"{_start(name)}plane")
+        vars(self)["_law"] = partial(Hooke.on, plane=plane)
+        super().__init__(
+            mesh, parameters=parameters, domain=domain, region=region, boundary=boundary, probes=probes,
+            refine=refine, name=name,
+        )  # fmt: skip

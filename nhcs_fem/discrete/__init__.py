@@ -1,0 +1,1 @@
+"""From a case to matrices and vectors: spaces, loads, constraints, assembly and the operator."""

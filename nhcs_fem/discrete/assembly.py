@@ -1,0 +1,163 @@
+"""The Hodge operator with geometric stars, which is the matrix of linear finite elements.
+
+On exact cochains δ₀ᵀ★₁δ₀ and Eᵀ★E reduce, cell by cell, to products of barycentric gradients. The
+kernel writes those straight into the rows that its thread owns, so no triplets are ever sorted.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from nhcs_fem.discrete.spaces import cell_gradient
+from nhcs_fem.linalg.blocks import Blocks, Pattern
+from nhcs_fem.linalg.equations import Stiffness
+from nhcs_fem.linalg.products import group, product_pattern
+from nhcs_fem.mesh.mesh import Mesh
+from nhcs_fem.mesh.simplices import lumped
+from nhcs_fem.physics.law import Law
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.compiled import AHEAD, Size, kernel, pointer, prefetch, scratch, size, threaded
+
+
+class Incidence:
+    """Which cells each node is in, and so the pattern of any matrix that they assemble."""
+
+    def __init__(self, cells: Array, nodes: int) -> None:
+        count, each = cells.shape
+        self.nodes = cells.astype(np.int32).ravel()
+        self.starts, self.places = group(self.nodes, nodes)  # among the flattened cells
+        of_node = Pattern(self.starts, self.places // each, count)
+        self.pattern = product_pattern(of_node, Pattern(np.arange(count + 1) * each, self.nodes, nodes))
+
+
+class Assembler:
+    """Finds the pattern once. Each call then only computes numbers."""
+
+    lumps = True
+
+    def __init__(self, mesh: Mesh, law: Law, zones: Array) -> None:
+        self._mesh, self._law, self._zones = mesh, law, zones
+
+    @cached_property
+    def _incidence(self) -> Incidence:
+        return Incidence(self._mesh.cells, len(self._mesh.points))
+
+    def stiffness(self, material: Array, diagonal: Array) -> Stiffness:
+        """The matrix for a material (zones, coefficients), plus a diagonal (vertices,) for a scalar problem."""
+        mesh, law, incidence = self._mesh, self._law, self._incidence
+        pattern, (_, corners, axes) = incidence.pattern, mesh.gradients.shape
+        data, diagonal = np.empty((len(pattern.columns), law.width, law.width)), diagonal + self._absorbed(material)
+        threaded(
+            _rows, pattern.rows, 8 * data.size, (incidence.starts, incidence.places, incidence.nodes),
+            (pattern.starts, pattern.columns, data), mesh.volumes, mesh.gradients, self._zones,
+            np.ascontiguousarray(law.stiffness(material)), law.tensors, diagonal,
+            size(corners), size(axes), size(law.width), size(len(law.terms)),
+        )  # fmt: skip
+        return Stiffness(Blocks(pattern, data), Blocks.diagonal_of(diagonal[:, None, None]) if diagonal.any() else None)
+
+    def mass(self) -> Blocks:
+        """★₀, for each component."""
+        return Blocks.diagonal_of(self._mesh.vertex_volumes[:, None, None] * np.eye(self._law.width))
+
+    def _absorbed(self, material: Array) -> Array | float:
+        mesh, absorption = self._mesh, self._law.absorption(material)
+        return lumped(mesh.cells, absorption[self._zones] * mesh.volumes, len(mesh.points)) if absorption.any() else 0.0
+
+    def product(self, material: Array, u: Array) -> Array:
+        """K u for one query, without the matrix. Shape: (unknowns,)."""
+        mesh, law = self._mesh, self._law
+        gradient = cell_gradient(mesh, u).reshape(len(mesh.cells), -1)
+        weights = law.stiffness(material)[self._zones] * mesh.volumes[:, None]
+        terms = zip(weights.T, law.tensors, strict=True)
+        flux = sum(weight[:, None] * (gradient @ tensor.reshape(gradient.shape[1], -1)) for weight, tensor in terms)
+        forces = _divergence(
+            mesh.cells, mesh.gradients, np.reshape(flux, (len(gradient), law.width, -1)), len(mesh.points)
+        )
+        return np.asarray(forces.ravel() + self._absorbed(material) * u)
+
+    def sensitivity(self, u: Array, v: Array) -> Array:
+        """The derivative of vᵀ K u by each cell's material. Shape: (cells, coefficients)."""
+        mesh, law = self._mesh, self._law
+        a, b = (cell_gradient(mesh, field).reshape(len(mesh.cells), -1) for field in (u, v))
+        energies = [np.einsum("ni,ni->n", a @ tensor.reshape(a.shape[1], -1), b) for tensor in law.tensors]
+        if law.absorbs:
+            energies.append(sum((u * v)[corner] for corner in mesh.cells.T) / mesh.cells.shape[1])
+        return np.column_stack([energy * mesh.volumes for energy in energies])
+
+
+@kernel
+def _divergence(cells: Array, gradients: Array, flux: Array, vertices: int) -> Array:
+    forces = np.zeros((vertices, flux.shape[1]))
+    for cell in range(len(cells)):
+        for corner in range(cells.shape[1]):
+            for i in range(flux.shape[1]):
+                for axis in range(flux.shape[2]):
+                    forces[cells[cell, corner], i] += gradients[cell, corner, axis] * flux[cell, i, axis]
+    return forces
+
+
+@kernel
+def _rows(
+    start: int,
+    stop: int,
+    incidence: tuple[Array, ...],
+    matrix: tuple[Array, ...],
+    volumes: Array,
+    gradients: Array,
+    zones: Array,
+    material: Array,
+    tensors: Array,
+    diagonal: Array,
+    corners: Size,
+    axes: Size,
+    width: Size,
+    terms: Size,
+) -> Array:
+    n, d, w, m = len(corners), len(axes), len(width), len(terms)
+    begin, incident, vertex = pointer(incidence[0]), pointer(incidence[1]), pointer(incidence[2])
+    first, column, out = pointer(matrix[0]), pointer(matrix[1]), pointer(matrix[2])
+    g, volume, zone_of, modulus = pointer(gradients), pointer(volumes), pointer(zones), pointer(material)
+    slots, term = np.empty(len(diagonal), np.int32), pointer(tensors)
+    slot, uniform, last = pointer(slots), len(material) == 1, len(incidence[1]) - 1
+    # C for the zone at hand, and C applied to one corner's gradient.
+    law, flux, known = scratch(volumes, width, width, axes, axes), scratch(volumes, width, width, axes), -1
+    for row in range(start, stop):
+        for k in range(first[row], first[row + 1]):
+            slot[column[k]] = k
+            for i in range(w * w):
+                out[k * w * w + i] = 0
+        for k in range(begin[row], begin[row + 1]):
+            soon = np.int64(np.uint64(incident[min(k + AHEAD, last)]) // np.uint64(n))
+            prefetch(g, soon * n * d)
+            prefetch(g, (soon + 1) * n * d - 1)
+            prefetch(vertex, soon * n)
+            prefetch(volume, soon)
+            if not uniform:
+                prefetch(zone_of, soon)
+                prefetch(modulus, m * min(int(soon), len(material) - 1))  # where each cell is a zone, it is this one
+            own = np.int64(incident[k])
+            cell = np.int64(np.uint64(own) // np.uint64(n))
+            zone = 0 if uniform else zone_of[cell]
+            if zone != known:
+                known = zone
+                for i in range(w * d * w * d):
+                    total = 0.0
+                    for t in range(m):
+                        total += modulus[zone * m + t] * term[t * w * d * w * d + i]
+                    law[i] = total
+            for i in range(w):
+                for j in range(w * d):
+                    total = 0.0
+                    for axis in range(d):
+                        total += g[own * d + axis] * law[(i * d + axis) * w * d + j]
+                    flux[i * w * d + j] = total * volume[cell]
+            for other in range(cell * n, cell * n + n):
+                at = np.int64(slot[vertex[other]]) * w * w
+                for i in range(w * w):
+                    total = 0.0
+                    for axis in range(d):
+                        total += flux[i * d + axis] * g[other * d + axis]
+                    out[at + i] += total
+        if w == 1:
+            out[slot[row]] += diagonal[row]
+    return slots

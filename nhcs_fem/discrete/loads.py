@@ -1,0 +1,116 @@
+"""A case's values at points, and its loads on a space's nodes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from nhcs_fem.case.case import Case
+from nhcs_fem.case.formulas.expressions import Expression
+from nhcs_fem.case.formulas.parameters import Queries
+from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.case.parts import Part
+from nhcs_fem.discrete.spaces import Space
+from nhcs_fem.mesh.mesh import place
+from nhcs_fem.physics.law import Key, Law
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError
+
+LARGEST = 1e100  # so that squares and products of a few values stay finite
+
+
+def evaluate(expression: Expression, key: Key, sites: Sites, queries: Queries) -> Array:
+    """An expression's values, which broadcast to (points, batch), checked against what its key allows."""
+    fields = {name: queries.field(name, sites) for name in queries.fields if name in expression.names}
+    with np.errstate(all="ignore"):
+        values = sites.formula(expression)(queries.numbers | fields)
+    values = values if values.ndim else values.reshape(1, 1)
+    low, high = max(key.low, -LARGEST), min(key.high, LARGEST)
+    least, most = (values[0, 0],) * 2 if values.size == 1 else (values.min(), values.max())
+    if not (low < least and most < high):
+        point, column = np.argwhere(~((low < values) & (values < high)))[0]
+        used = [
+            f"{name} = {queries.numbers[name][0, column]:g}" for name in queries.numbers if name in expression.names
+        ]
+        value = values[point, column]
+        raise InputError(
+            f"{expression.where} must be "
+            f"{key.demand if abs(value) < LARGEST else f'finite and below {LARGEST:g}'}, but is {value:g}"
+            + (f" at {place(sites.points[point])}" if len(values) > 1 else "")
+            + (f" for {', '.join(used)}." if used else ".")
+        )
+    return values
+
+
+@dataclass(frozen=True, slots=True)
+class Reader:
+    """A part's keys at some sites, as a law reads them."""
+
+    law: Law
+    part: Part
+    sites: Sites
+    queries: Queries
+
+    def __call__(self, key: str, axis: int = 0) -> Array:
+        spec = self.law.region_keys.get(key) or self.law.boundary_keys[key]
+        return evaluate(self.part.values[key][axis], spec, self.sites, self.queries)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.part.values
+
+    @property
+    def normals(self) -> Array:
+        assert self.sites.normals is not None
+        return self.sites.normals
+
+    @property
+    def measure(self) -> float:
+        return self.part.total
+
+
+class Loads:
+    """Unknowns are numbered node by node. Every result has one column for each query."""
+
+    def __init__(self, case: Case, space: Space) -> None:
+        self._law, self._nodes = case.law, space.nodes
+        law = case.law
+        self._bodies = [(p, space.quadrature(p)) for p in case.regions if p.values.keys() - set(law.matrix_keys)]
+        self._rims = [
+            (part, space.quadrature(part))
+            for part in case.boundaries
+            if part.values.keys() - law.region_keys.keys() - {held.key for held in law.holds(part.values).values()}
+        ]
+
+    def body(self, queries: Queries) -> Array:
+        """Integrated sources or body forces. Shape: (unknowns, batch)."""
+        law = self._law
+        return self._integrated([(s, law.body_load(Reader(law, p, s, queries))) for p, s in self._bodies], len(queries))
+
+    def boundary(self, queries: Queries) -> Array:
+        """Integrated fluxes or tractions. Shape: (unknowns, batch)."""
+        law = self._law
+        return self._integrated(
+            [(s, law.boundary_load(Reader(law, p, s, queries))) for p, s in self._rims], len(queries)
+        )
+
+    def transfers(self, queries: Queries) -> Iterator[tuple[Part, Sites, Array]]:
+        """The Robin boundaries, each with its coefficient (points, batch)."""
+        for part, sites in self._rims:
+            if "transfer" in part.values:
+                values = Reader(self._law, part, sites, queries)("transfer")
+                yield part, sites, np.broadcast_to(values, (len(sites.points), len(queries)))
+
+    def idle(self, free: Array) -> list[str]:
+        """Labels of loaded boundaries that are held all over, so that their load does nothing."""
+        movable = np.asarray(free.reshape(self._nodes, -1).any(axis=1))
+        active = {part.label for part, _ in self._rims if movable[part.simplices].any()}
+        return list(dict.fromkeys(part.label for part, _ in self._rims if part.label not in active))
+
+    def _integrated(self, densities: list[tuple[Sites, list[Array]]], batch: int) -> Array:
+        columns = max((density.shape[1] for _, parts in densities for density in parts), default=1)
+        total = np.zeros((self._nodes, self._law.width, columns))
+        for sites, parts in densities:
+            for i, density in enumerate(parts):
+                total[:, i] += sites.spread @ np.broadcast_to(density, (len(sites.points), density.shape[1]))
+        flat = total.reshape(-1, columns)
+        return flat if columns == batch else np.broadcast_to(flat, (len(flat), batch))

@@ -1,0 +1,114 @@
+"""An operator gives residual, tangent and mass. Its stars may be geometric or learned."""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from nhcs_fem.discrete.assembly import Assembler
+from nhcs_fem.discrete.discretisation import Discretisation, System
+from nhcs_fem.linalg.blocks import Blocks, norms
+from nhcs_fem.linalg.equations import Equations, Stiffness
+from nhcs_fem.linalg.solver import LinearSolver
+from nhcs_fem.support.arrays import Array
+
+MAX_ZONES = 4  # with more, one assembly a query is cheaper than a product with each zone's matrix
+
+
+class Stars(Protocol):
+    """The inner products that an operator is made of."""
+
+    lumps: bool  # whether a `System`'s body load is already this mass times its density
+
+    def stiffness(self, material: Array, diagonal: Array) -> Stiffness:
+        """For a material (zones, coefficients), plus a diagonal (vertices,)."""
+
+    def mass(self) -> Blocks:
+        """For a unit density."""
+
+
+class Operator:
+    """With few zones it is `affine`: a sum of kept matrices, one for each coefficient of each zone."""
+
+    def __init__(self, discretisation: Discretisation, stars: Stars) -> None:
+        self.discretisation, self._stars = discretisation, stars
+        self.affine = discretisation.zone_count <= MAX_ZONES
+        self._terms: dict[int, Stiffness] = {}
+
+    def residual(self, system: System) -> Equations:
+        """For a batch of queries in lanes. Unless the operator is affine, a batch is one query."""
+        d, load, transfer = self.discretisation, self.load(system), system.transfer
+        if not self.affine:
+            return self.tangent(system.material[..., 0], transfer[:, 0]).equations(load, d.fixed)
+        factors = system.material.reshape(-1, len(system))
+        terms = [(factors[i], self.term(i)) for i in np.flatnonzero(factors.any(axis=1)).tolist()]
+        groundings = [(factor, term.grounding) for factor, term in terms if term.grounding]
+
+        def grounded(u: Array) -> Array:
+            total = np.zeros(u.shape)
+            total[d.robin] = transfer * u[d.robin]
+            for factor, grounding in groundings:
+                grounding.apply(u, factor, total, out=total)
+            return total
+
+        couplings = [(factor, term.blocks) for factor, term in terms]
+        return Equations(couplings, grounded if groundings or len(d.robin) else None, load, d.fixed)
+
+    def tangent(self, material: Array, transfer: Array) -> Stiffness:
+        """For one query's material (zones, coefficients) and transfer (Robin vertices,)."""
+        diagonal = np.zeros(len(self.discretisation.mesh.points))
+        diagonal[self.discretisation.robin] = transfer
+        return self._stars.stiffness(material, diagonal)
+
+    @cached_property
+    def mass(self) -> Blocks:
+        return self._stars.mass()
+
+    def load(self, system: System) -> Array:
+        """For a batch in lanes, with the body load integrated by this operator's mass."""
+        if self._stars.lumps or not system.body_load.any():
+            return system.load
+        d = self.discretisation
+        density = system.body_load / np.repeat(d.mesh.vertex_volumes, d.width)[:, None]
+        return self.mass.apply(density, 1, system.boundary_load)
+
+    def imbalance(self, system: System, u: Array) -> Array:
+        """The norm of the residual on the free unknowns. For that alone, no matrix is worth assembling."""
+        if self.affine or not isinstance(self._stars, Assembler):
+            return self.residual(system).balance(u).imbalance
+        d = self.discretisation
+        excess = self._stars.product(system.material[..., 0], u[:, 0])[:, None] - system.load
+        excess[d.robin] += system.transfer * u[d.robin]
+        excess[d.fixed] = 0
+        return norms(excess)
+
+    def solver(
+        self, material: Array, transfer: Array, *, repeated: bool = False, earlier: LinearSolver | None = None
+    ) -> LinearSolver:
+        """The inverse of the tangent on the free unknowns."""
+        d = self.discretisation
+        return LinearSolver(
+            self.tangent(material, transfer),
+            d.free,
+            d.near_kernel,
+            d.mesh.dimension,
+            repeated=repeated,
+            earlier=earlier,
+        )
+
+    def term(self, index: int) -> Stiffness:
+        """The matrix that one entry of the flattened material multiplies."""
+        if index not in self._terms:
+            d = self.discretisation
+            unit = np.eye(d.zone_count * d.law.coefficient_count)[index].reshape(d.zone_count, -1)
+            self._terms[index] = self.tangent(unit, np.zeros(len(d.robin)))
+        return self._terms[index]
+
+    def diagonal(self, system: System) -> Array:
+        """The tangents' diagonals, for a batch as `residual` takes it. Shape: (unknowns, batch)."""
+        if not self.affine:
+            return np.asarray(self.tangent(system.material[..., 0], system.transfer[:, 0]).blocks.diagonal[:, None])
+        factors = system.material.reshape(-1, len(system))
+        diagonal = np.column_stack([self.term(i).blocks.diagonal for i in range(len(factors))]) @ factors
+        diagonal[self.discretisation.robin] += system.transfer
+        return np.asarray(diagonal)

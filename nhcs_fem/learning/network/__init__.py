@@ -1,0 +1,1 @@
+"""The learned operator in torch."""

@@ -1,0 +1,80 @@
+"""Telling when a query is unlike those that a model was trained on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nhcs_fem.case.formulas.parameters import Queries
+from nhcs_fem.learning.serving.structure import Structure
+from nhcs_fem.support.arrays import Array
+
+FIELD_MARGIN = 1.5  # beyond the training fields' least and greatest
+CORRECTION_MARGIN = 3.0
+NEGLIGIBLE = 1e-6  # a correction this small is the iteration's own tolerance
+
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Guards:
+    """What training saw."""
+
+    ranges: dict[str, Range]  # of each number
+    roughness: dict[str, Range]  # of each field: its RMS change along an edge over its RMS
+    amplitude: dict[str, Range]  # of each field that a material depends on: its RMS
+    correction: float  # the largest on held-out samples
+
+    @classmethod
+    def of(cls, structure: Structure, queries: Queries, ranges: dict[str, Range], corrections: Array) -> "Guards":
+        case = structure.discretisation.case
+        keys = (*case.law.matrix_keys, "transfer")
+        in_material = {
+            name
+            for part in case.regions + case.boundaries
+            for key in keys
+            for e in part.values.get(key, ())
+            for name in e.names
+        }
+        roughness, amplitude = {}, {}
+        for name in queries.fields:
+            rough, size = _texture(structure, queries, name)
+            roughness[name] = float(rough.min()), float(rough.max())
+            if name in in_material:  # a load may have any size: the answer is proportional to it
+                amplitude[name] = 0.0, float(size.max())
+        return cls(ranges, roughness, amplitude, float(corrections.max(initial=0)))
+
+    def check(self, structure: Structure, queries: Queries, corrections: Array) -> list[list[str]]:
+        """The warnings for each query."""
+        warnings: list[list[str]] = [[] for _ in queries.rows]
+        for row, correction, found in zip(queries.rows, corrections.tolist(), warnings, strict=True):
+            for name, (low, high) in self.ranges.items():
+                if not low <= row[name] <= high:
+                    found.append(
+                        f"{name} = {row[name]:g} lies outside the trained range, {low:g} to {high:g}: the held-out "
+                        "error does not cover it."
+                    )
+            if correction > CORRECTION_MARGIN * self.correction + NEGLIGIBLE:
+                found.append(
+                    "The learned correction is far larger than any in validation. Check this answer against the "
+                    "reference."
+                )
+        for name, (low, high) in self.roughness.items():
+            rough, size = _texture(structure, queries, name)
+            unlike = {
+                "rougher": rough > high * FIELD_MARGIN,
+                "smoother": (rough < low / FIELD_MARGIN) & (size > 0),
+                "larger": size > self.amplitude.get(name, (0, np.inf))[1] * FIELD_MARGIN,
+            }
+            for word, columns in unlike.items():
+                for column in np.flatnonzero(columns):
+                    warnings[column].append(
+                        f"The field {name} is unlike the training fields, being far {word}: the held-out error "
+                        "does not cover it."
+                    )
+        return warnings
+
+
+def _texture(structure: Structure, queries: Queries, name: str) -> tuple[Array, Array]:
+    values = np.nan_to_num(queries.field(name, structure.discretisation.vertices))
+    size = np.sqrt((values**2).mean(axis=0))
+    return np.sqrt(((structure.coboundary @ values) ** 2).mean(axis=0)) / (size + 1e-300), size

@@ -1,0 +1,1 @@
+"""The truth, the losses, the recipes, and the fit that joins them."""

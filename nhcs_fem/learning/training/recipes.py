@@ -1,0 +1,125 @@
+"""Recipes: which weights move, under which loss, for how long."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from nhcs_fem.analysis.static import Static
+from nhcs_fem.learning.serving.structure import FixedSteps
+
+# force: L(u*) − f. weighted: P times that. unrolled: the error after the steps. misfit: that of readings.
+Loss = Literal["force", "rms force", "weighted", "unrolled", "misfit"]
+
+FULL_BUDGET_UP_TO = 8_000  # unknowns; larger problems take fewer steps, in proportion to 1 / √size
+
+
+@dataclass(frozen=True)
+class Plateau:
+    """Multiply the rate by `factor` after `patience` epochs that did not beat the best by `threshold`."""
+
+    threshold: float
+    floor: float
+    factor: float = 0.8
+    patience: int = 2
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A run of AdamW. After each epoch the model is validated through the query path."""
+
+    phase: int
+    loss: Loss
+    rates: dict[str, float]  # by group of parameters
+    epochs: int
+    batches: int  # in an epoch
+    adds_corrector: bool = False
+    gain: float = 1.0  # by which it must beat the earlier stages to be kept
+    gain_to_build_on: float = 1.0  # with less, the next stage starts where this one did
+    plateau: Plateau | None = None
+
+    @property
+    def title(self) -> str:
+        return f"Phase {self.phase}: {next(iter(self.rates))}, {self.loss}"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """With `fixed_steps` it is the paper's: fresh samples each epoch, plain losses and no annealing."""
+
+    name: str
+    stages: tuple[Stage, ...]
+    samples: tuple[int, int, int] = (0, 0, 0)  # to train on, to validate on, and to report on
+    batch: int = 16
+    fixed_steps: FixedSteps | None = None
+
+
+def default_recipe(classical: Static) -> Recipe:
+    """The stars first, because they are cheap to train and to apply; then the CNN, if it earns its cost."""
+    d = classical.discretisation
+    parameters = [p for p in d.case.parameters.values() if p.varies]
+    random = any(p.length for p in parameters)
+    samples = (
+        (512 if classical.operator.affine else 256, 48, 64)
+        if random
+        else (int(np.clip(16 * len(parameters), 48, 256)), 16, 32)
+    )
+    share = min(1, np.sqrt(FULL_BUDGET_UP_TO / d.unknowns))
+
+    def batches(count: int) -> int:
+        return max(round(count * share), 10)
+
+    stages = (
+        Stage(1, "force", {"shared": 5e-2}, 1, 150),
+        Stage(1, "weighted", {"shared": 1e-2}, 1, 150),
+        # On a structured mesh each cell's own weights add little but noise, which the CNN could not undo.
+        Stage(1, "weighted", {"stars": 5e-3}, 7, batches(200), gain_to_build_on=10),
+        Stage(1, "weighted", {"corrector": 3e-3, "shared": 3e-4}, 6, batches(100), adds_corrector=True, gain=2),
+        Stage(2, "unrolled", {"corrector": 1e-4, "stars": 1e-4}, 4, batches(50)),
+    )
+    return Recipe("default", stages, samples, 16 if random else 8)
+
+
+def data_recipe() -> Recipe:
+    """One factor a cell first. The other weights may join only if the held-out readings clearly gain."""
+    stages = (Stage(2, "misfit", {"material": 5e-2}, 20, 40), Stage(2, "misfit", {"stars": 2e-3}, 10, 30, gain=1.2))
+    return Recipe("data", stages, batch=32)
+
+
+# Jacobi sweeps, steps, ε; epochs of each phase; rate; each phase's plateau
+_PAPER = {
+    "poisson": ((30, 20, 2.5e-5), (120, 60), 1e-2, (Plateau(0.1, 5e-6), Plateau(0.02, 1e-5))),
+    "helmholtz": ((30, 20, 1.5e-2), (120, 30), 1e-2, (Plateau(0.1, 5e-6), Plateau(0.02, 1e-5))),
+    "elasticity": ((0, 7, 0.1), (500, 1000), 1e-4, (None, None)),
+}
+_PAPER_SAMPLES, _PAPER_BATCH = 512, 8
+_HELMHOLTZ_CELLS = 3.8  # the paper states no scaling; near this stability limit, its ε does best
+_STABLE = 1.9  # ε times the largest eigenvalue
+
+
+def paper_recipe(classical: Static) -> Recipe:
+    """Algorithms 1 and 2 with the paper's table of settings. ε is cut only where it would diverge."""
+    d, operator = classical.discretisation, classical.operator
+    physics, mesh = d.law.name, d.mesh
+    (jacobi, steps, step_size), epochs, rate, plateaus = _PAPER[physics]
+    spacing = float(np.median(mesh.vertex_volumes) ** (1 / mesh.dimension))
+    lengths = {
+        "poisson": np.ptp(mesh.coordinates, axis=0).max(),
+        "helmholtz": _HELMHOLTZ_CELLS * spacing,
+        "elasticity": spacing,
+    }
+    length = float(lengths[physics])
+    unit = operator.tangent(np.tile([1.0, d.width > 1], (d.zone_count, 1)), np.zeros(len(d.robin)))
+    bound = (abs(unit.blocks.to_scipy()).sum(axis=1) / operator.mass.diagonal)[d.free].max(initial=1e-300)
+    largest = bound * length**2 / (2 - 1 / d.width)  # Gershgorin, for a unit modulus
+    first: Loss = "rms force" if physics == "elasticity" else "force"
+    rates, batches = {"stars": rate, "corrector": rate}, _PAPER_SAMPLES // _PAPER_BATCH
+    stages = (
+        Stage(1, first, rates, epochs[0], batches, adds_corrector=not mesh.curved, plateau=plateaus[0]),
+        Stage(2, "unrolled", rates, epochs[1], batches, plateau=plateaus[1]),
+    )
+    plan = FixedSteps(jacobi, steps, min(step_size, float(_STABLE / largest)), length)
+    return Recipe("paper", stages, (_PAPER_SAMPLES, 16, 64), _PAPER_BATCH, plan)
+
+
+RECIPES = {"default": default_recipe, "paper": paper_recipe}

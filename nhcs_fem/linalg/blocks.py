@@ -1,0 +1,192 @@
+"""Sparse matrices of small dense blocks, applied to one vector or to a SIMD register's worth."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from nhcs_fem.support.arrays import Array, Sparse
+from nhcs_fem.support.compiled import Size, add_difference, add_scaled, kernel, pointer, scratch, size, threaded
+
+LANES = 8  # vectors that share one pass over a matrix. Kernels take (n, 1) or (n, LANES) arrays.
+FEWEST_FOR_LANES = 3  # with fewer vectors, padding them to LANES costs more than it saves
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where the blocks are, by rows. A row's columns may be in any order."""
+
+    starts: Array  # (rows + 1,) int64
+    columns: Array  # (blocks,) int32
+    width: int  # in blocks
+
+    @property
+    def rows(self) -> int:
+        return len(self.starts) - 1
+
+    def matches(self, other: "Pattern") -> bool:
+        return self is other or (
+            np.array_equal(self.starts, other.starts) and np.array_equal(self.columns, other.columns)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """A block sparse matrix."""
+
+    pattern: Pattern
+    data: Array  # (blocks, r, c)
+
+    @classmethod
+    def from_scipy(cls, matrix: Sparse, block: int) -> "Blocks":
+        matrix = matrix.tocsr() if block == 1 else matrix.tocsr().tobsr((block, block))
+        columns = matrix.indices.astype(np.int32, copy=False)
+        pattern = Pattern(matrix.indptr.astype(np.int64), columns, matrix.shape[1] // block)
+        return cls(pattern, np.ascontiguousarray(matrix.data, dtype=np.float64).reshape(-1, block, block))
+
+    @classmethod
+    def diagonal_of(cls, data: Array) -> "Blocks":
+        """With the given blocks (rows, r, c) on the diagonal."""
+        rows = len(data)
+        return cls(Pattern(np.arange(rows + 1), np.arange(rows, dtype=np.int32), rows), data)
+
+    def to_scipy(self) -> Sparse:
+        (_, r, c), pattern = self.data.shape, self.pattern
+        shape = (pattern.rows * r, pattern.width * c)
+        return sparse.bsr_array((self.data, pattern.columns, pattern.starts), shape).tocsr()
+
+    def rows(self, chosen: Array) -> Sparse:
+        """A few scalar rows, without converting the rest."""
+        (_, r, c), pattern = self.data.shape, self.pattern
+        first, counts = pattern.starts[chosen // r], np.diff(pattern.starts)[chosen // r]
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        blocks = np.repeat(first - starts[:-1], counts) + np.arange(starts[-1])
+        entries = self.data[blocks, np.repeat(chosen % r, counts)][:, None], pattern.columns[blocks], starts
+        return sparse.bsr_array(entries, (len(chosen), pattern.width * c), blocksize=(1, c)).tocsr()
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return np.asarray(self.to_scipy().diagonal())
+
+    @cached_property
+    def _sizes(self) -> tuple[Size, Size]:
+        return size(self.data.shape[1]), size(self.data.shape[2])
+
+    def apply(
+        self,
+        x: Array,
+        c: Array | float = 1.0,
+        u: Array | None = None,
+        a: float = 1.0,
+        w: Array | None = None,
+        b: float = 0.0,
+        out: Array | None = None,
+        differences: bool = False,
+    ) -> Array:
+        """c A x + a u + b w in one pass, for contiguous arrays in lanes. `c` may differ from lane to lane.
+
+        With `differences`, each row of blocks acts on x less its own node's value.
+        """
+        pattern, lanes = self.pattern, x.shape[1]
+        if out is None:
+            out = np.empty((pattern.rows * self.data.shape[1], lanes), x.dtype)
+        factors = np.empty(lanes + 2, x.dtype)
+        factors[:lanes], factors[lanes], factors[lanes + 1] = c, 0 if u is None else a, b
+        vectors = x, out if u is None else u, out if w is None else w, out
+        arguments = pattern.starts, pattern.columns, self.data, factors, *vectors, *self._sizes, size(lanes)
+        threaded(_apply, pattern.rows, self.data.size * (1 + lanes // 4), *arguments, size(differences))
+        return out
+
+
+def lane_groups(count: int, together: bool = True) -> Iterator[tuple[range, Array]]:
+    """Cover `count` columns with groups: the columns of each, and the column that each lane carries."""
+    start = 0
+    while start < count:
+        lanes = LANES if together and count - start >= FEWEST_FOR_LANES else 1
+        yield range(start, min(start + lanes, count)), np.minimum(np.arange(start, start + lanes), count - 1)
+        start += lanes
+
+
+def in_lanes(x: Array) -> Iterator[tuple[range, Array]]:
+    """The columns of `x` as contiguous arrays that kernels take."""
+    if x.shape[1] in (1, LANES):
+        yield range(x.shape[1]), np.require(x, requirements=["C", "W"])
+    else:
+        yield from ((chosen, x.take(carried, axis=1)) for chosen, carried in lane_groups(x.shape[1]))
+
+
+def side_by_side(parts: list[Array]) -> Array:
+    """Join columns, without a copy where there is nothing to join."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+
+@kernel
+def _apply(
+    start: int,
+    stop: int,
+    starts: Array,
+    columns: Array,
+    data: Array,
+    factors: Array,
+    x: Array,
+    u: Array,
+    w: Array,
+    result: Array,
+    height: Size,
+    width: Size,
+    lanes: Size,
+    differences: Size,
+) -> None:
+    r, c, n = len(height), len(width), len(lanes)
+    first, column, entry, out = pointer(starts), pointer(columns), pointer(data), pointer(result)
+    xs, us, ws, factor = pointer(x), pointer(u), pointer(w), pointer(factors)
+    a, b, total = factor[n], factor[n + 1], scratch(x, height, lanes)
+    for row in range(start, stop):
+        for i in range(r * n):
+            total[i] = 0
+        for k in range(first[row], first[row + 1]):
+            at = column[k] * c * n
+            for j in range(c):
+                for i in range(r):
+                    value = entry[(k * r + i) * c + j]
+                    if len(differences):
+                        add_difference(total, i * n, value, xs, at + j * n, (row * c + j) * n, lanes)
+                    else:
+                        add_scaled(total, i * n, value, xs, at + j * n, lanes)
+        for i in range(r):
+            at = (row * r + i) * n
+            for lane in range(n):
+                total[i * n + lane] *= factor[lane]
+            if a != 0:
+                add_scaled(total, i * n, a, us, at, lanes)
+            if b != 0:
+                add_scaled(total, i * n, b, ws, at, lanes)
+            for lane in range(n):
+                out[at + lane] = total[i * n + lane]
+
+
+@kernel
+def _dots(start: int, stop: int, x: Array, y: Array, lanes: Size) -> Array:
+    n, xs, ys, result = len(lanes), pointer(x), pointer(y), np.empty(len(lanes))
+    total = scratch(result, lanes)
+    for lane in range(n):
+        total[lane] = 0
+    for row in range(start, stop):
+        for lane in range(n):
+            total[lane] += xs[row * n + lane] * ys[row * n + lane]
+    for lane in range(n):
+        result[lane] = total[lane]
+    return result
+
+
+def dots(x: Array, y: Array) -> Array:
+    """The inner product in each lane, summed in float64 and without waking BLAS's threads."""
+    total, *others = threaded(_dots, len(x), x.size // 2, x, y, size(x.shape[1]))
+    return np.asarray(sum(others, total))
+
+
+def norms(x: Array) -> Array:
+    """The length of each lane."""
+    return np.asarray(np.sqrt(dots(x, x)))

@@ -1,0 +1,1 @@
+"""Algebraic multigrid, the preconditioner of large systems."""

@@ -1,0 +1,233 @@
+"""Smoothed-aggregation multigrid: built in float64, cycled in float32."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nhcs_fem.linalg.blocks import Blocks, Pattern, dots
+from nhcs_fem.linalg.direct import Factor
+from nhcs_fem.linalg.multigrid.aggregation import Aggregates
+from nhcs_fem.linalg.multigrid.scaling import IndefiniteError, Ordering, Scaled, scale
+from nhcs_fem.linalg.products import Transposer, multiply, product_pattern
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.compiled import Size, kernel, pointer, size, threaded
+
+COARSEST = 600  # unknowns at which a factorisation is cheaper than another level
+LANCZOS_STEPS = 6
+CAREFUL_LANCZOS_STEPS = 40  # enough to find an eigenvalue that a few bad cells set apart
+SAFETY = 1.12  # Lanczos approaches the largest eigenvalue from below
+SMOOTHED_RANGE = 8  # Chebyshev damps the eigenvalues down to this fraction of the largest
+DAMPING = 4 / 3
+
+
+class _Coarsening:
+    """All that a level keeps when only the matrix's numbers change."""
+
+    def __init__(self, scaled: Scaled) -> None:
+        fine = scaled.matrix.pattern
+        self.aggregates = Aggregates(scaled.single)
+        self.prolongator = product_pattern(fine, self.aggregates.pattern)
+        self.transposer = Transposer(self.prolongator)
+        self.half = product_pattern(fine, self.prolongator)
+        self.coarse = product_pattern(self.transposer.pattern, self.half)
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    matrix: Blocks
+    prolongator: Blocks
+    restrictor: Blocks
+    coarse: Blocks  # the next level's matrix, in float64
+    steps: tuple[float, float]  # the Richardson steps whose product is the Chebyshev polynomial
+
+
+class Multigrid:
+    """A hierarchy for the scaled and renumbered matrix `fine`. Given an earlier one, it keeps the patterns."""
+
+    def __init__(
+        self, matrix: Blocks, free: Array, modes: Array, earlier: "Multigrid | None" = None, careful: bool = False
+    ) -> None:
+        self.careful, self.borrowed = careful, earlier is not None
+        self.ordering: Ordering = earlier.ordering if earlier else Ordering.local(matrix.pattern)
+        self.coarsenings: list[_Coarsening] = list(earlier.coarsenings) if earlier else []
+        self.levels: list[_Level] = []
+        scaled = scale(matrix, self.ordering, free.reshape(modes.shape[:2]), modes)
+        self.fine, self._inverse_roots = scaled.matrix, scaled.inverse_roots
+        while scaled.modes[..., 0].size > COARSEST:
+            if len(self.coarsenings) == len(self.levels):
+                self.coarsenings.append(_Coarsening(scaled))
+            plan = self.coarsenings[len(self.levels)]
+            if plan.aggregates.count == 0:
+                break
+            scaled = self._descend(scaled, plan)
+        last = scaled.matrix.to_scipy()
+        self._coarsest = Factor(last, last.diagonal() != 0)
+        if not self._coarsest.definite:
+            raise IndefiniteError
+
+    def _descend(self, scaled: Scaled, plan: _Coarsening) -> Scaled:
+        largest = _largest_eigenvalue(scaled.single, CAREFUL_LANCZOS_STEPS if self.careful else LANCZOS_STEPS)
+        tentative, modes = plan.aggregates.tentative(scaled.modes)
+        prolongator = multiply(scaled.matrix, tentative, plan.prolongator)
+        rows, block = plan.prolongator.rows, [size(n) for n in tentative.data.shape[1:]]
+        threaded(
+            _smooth, rows, prolongator.data.size, _arrays(prolongator), _arrays(tentative), DAMPING / largest, *block
+        )
+        restrictor = plan.transposer(prolongator)
+        galerkin = multiply(restrictor, multiply(scaled.matrix, prolongator, plan.half), plan.coarse)
+        coarse = scale(galerkin, Ordering.unchanged(plan.coarse), np.ones(modes.shape[:2], bool), modes)
+        # The transfers absorb the coarse scaling.
+        down = np.empty(restrictor.data.shape, np.float32)
+        up = np.empty(prolongator.data.shape, np.float32)
+        arguments = restrictor.pattern.starts, plan.transposer.source, restrictor.data, coarse.inverse_roots
+        threaded(_rescale, plan.coarse.rows, 4 * down.size, *arguments, down, up, *block)
+        centre, radius = SAFETY * largest * (1 + np.array([1, -1]) / SMOOTHED_RANGE) / 2
+        steps = 1 / (centre + radius * np.sqrt(0.5)), 1 / (centre - radius * np.sqrt(0.5))
+        self.levels.append(
+            _Level(scaled.single, Blocks(plan.prolongator, up), Blocks(restrictor.pattern, down), coarse.matrix, steps)
+        )
+        return coarse
+
+    def cycle(self, b: Array, depth: int = 0) -> Array:
+        """An approximate inverse of `fine`, symmetric and definite, for a float32 array in lanes."""
+        if depth == len(self.levels):
+            return self._coarsest.solve(b)
+        level = self.levels[depth]
+        matrix, (first, second) = level.matrix, level.steps
+        x = matrix.apply(b, -first * second, b, first + second)
+        work = matrix.apply(x, -1, b)
+        residual = level.restrictor.apply(work)
+        correction = self.cycle(residual, depth + 1)
+        if 0 < depth < len(self.levels) - 1:
+            # Deep levels are cheap, and a second visit stops their errors adding up. Its residual needs
+            # float64, or the rounding of a large smooth correction would be amplified a second time.
+            left = level.coarse.apply(correction.astype(np.float64), -1, residual.astype(np.float64))
+            correction += self.cycle(left.astype(np.float32), depth + 1)
+        level.prolongator.apply(correction, 1, x, out=x)
+        matrix.apply(x, -second, x, 1, b, second, out=work)
+        return matrix.apply(work, -first, work, 1, b, first, out=x)
+
+    def sketch(self, b: Array) -> Array:
+        """The cycle with Jacobi's step in place of the finest smoothing: good for an error's size, at half the cost."""
+        if not self.levels:
+            return self.cycle(b)
+        level = self.levels[0]
+        return level.prolongator.apply(self.cycle(level.restrictor.apply(b), 1), 1, b)
+
+    def inward(self, residual: Array) -> Array:
+        """A residual of the given matrix as one of `fine`."""
+        return self._transfer(residual, True)
+
+    def outward(self, x: Array) -> Array:
+        """A solution of `fine` as one of the given matrix."""
+        return self._transfer(x, False)
+
+    def _transfer(self, x: Array, inward: bool) -> Array:
+        out, (rows, b, _) = np.empty_like(x), self._inverse_roots.shape
+        threaded(
+            _transfer,
+            rows,
+            2 * x.size,
+            self.ordering.order,
+            self._inverse_roots,
+            x,
+            out,
+            inward,
+            size(b),
+            size(x.shape[1]),
+        )
+        return out
+
+    def __repr__(self) -> str:
+        nodes = [self.fine.pattern.rows, *(level.coarse.pattern.rows for level in self.levels)]
+        return f"Multigrid(nodes by level {nodes})"
+
+
+def _arrays(matrix: Blocks) -> tuple[Array, Array, Array]:
+    pattern: Pattern = matrix.pattern
+    return pattern.starts, pattern.columns, matrix.data
+
+
+def _largest_eigenvalue(matrix: Blocks, steps: int) -> float:
+    """Lanczos, with the vectors' lengths carried as numbers so that each step is one pass and two sums."""
+    v = np.random.default_rng(0).random((matrix.pattern.rows * matrix.data.shape[1], 1), np.float32) - np.float32(0.5)
+    previous, length, previous_length = np.zeros_like(v), float(np.sqrt(dots(v, v)[0])), 1.0
+    tridiagonal = np.zeros((steps + 1, steps + 1))
+    for step in range(steps):
+        matrix.apply(v, 1 / length, previous, -length / previous_length, out=previous)
+        tridiagonal[step, step] = alpha = dots(previous, v)[0] / length
+        previous -= np.float32(alpha / length) * v
+        previous, v, previous_length, length = (v, previous, length, float(np.sqrt(dots(previous, previous)[0])))
+        if length < 1e-4:
+            break
+        tridiagonal[step + 1, step] = length
+    return float(np.linalg.eigvalsh(tridiagonal[:-1, :-1])[-1])
+
+
+@kernel
+def _smooth(
+    start: int,
+    stop: int,
+    product: tuple[Array, ...],
+    tentative: tuple[Array, ...],
+    weight: float,
+    height: Size,
+    width: Size,
+) -> None:
+    """Turn A T into T − weight A T."""
+    n, column, out, entry = (len(height) * len(width), pointer(product[1]), pointer(product[2]), pointer(tentative[2]))
+    for row in range(start, stop):
+        slot = tentative[0][row]
+        own = tentative[1][slot] if slot < tentative[0][row + 1] else -1
+        slot = min(slot, len(tentative[1]) - 1)
+        for k in range(product[0][row], product[0][row + 1]):
+            for i in range(n):
+                out[k * n + i] = entry[slot * n + i] * (column[k] == own) - weight * out[k * n + i]
+
+
+@kernel
+def _rescale(
+    start: int,
+    stop: int,
+    starts: Array,
+    sources: Array,
+    data: Array,
+    inverse_roots: Array,
+    restrictor: Array,
+    prolongator: Array,
+    fine: Size,
+    coarse: Size,
+) -> None:
+    b, m, s, entry = len(fine), len(coarse), pointer(inverse_roots), pointer(data)
+    source, down, up = pointer(sources), pointer(restrictor), pointer(prolongator)
+    for row in range(start, stop):
+        for k in range(starts[row], starts[row + 1]):
+            for i in range(m):
+                for j in range(b):
+                    value = 0.0
+                    for n in range(i + 1):
+                        value += s[(row * m + i) * m + n] * entry[(k * m + n) * b + j]
+                    down[(k * m + i) * b + j] = up[(source[k] * b + j) * m + i] = value
+
+
+@kernel
+def _transfer(
+    start: int,
+    stop: int,
+    order: Array,
+    inverse_roots: Array,
+    x: Array,
+    result: Array,
+    inward: bool,
+    block: Size,
+    lanes: Size,
+) -> None:
+    b, n, s, given, out = len(block), len(lanes), pointer(inverse_roots), pointer(x), pointer(result)
+    for row in range(start, stop):
+        source, target = (np.int64(order[row]), row) if inward else (row, np.int64(order[row]))
+        for i in range(b):
+            for lane in range(n):
+                value = 0.0
+                for j in range(b):
+                    value += s[row * b * b + (i * b + j if inward else j * b + i)] * given[(source * b + j) * n + lane]
+                out[(target * b + i) * n + lane] = value

@@ -1,0 +1,242 @@
+"""When to stop iterating: one rule for every solver, and the refinement that meets it.
+
+‖b − A u‖ / ‖b‖ says nothing when a few rows dwarf the others. So an answer must also have
+
+- a small error beside its own variation, where the preconditioned residual estimates the error, and
+- a small residual beside the forces that really flow, on which reactions and stresses depend.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from nhcs_fem.linalg.blocks import norms
+from nhcs_fem.linalg.equations import EPSILON, Balance, Equations, Map
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.compiled import Size, kernel, pointer, scratch, size
+from nhcs_fem.support.errors import ConvergenceError, InputError
+
+TOLERANCE = 1e-8
+BALANCE = 100  # times the tolerance: the share of the flow that may be out of balance
+UNRESOLVED = 30  # times the tolerance: rounding beyond this is worth a warning
+HOPELESS = 1e-3  # of the answer: a matrix whose rounding leaves more is singular for any practical purpose
+CONSTANT = 32 * EPSILON  # of the answer: a variation this small is the data's own rounding
+FAINT = 3e-14  # of the answer: a variation below this that is also within the error is taken for none
+# A correction below this share of the variation is kept apart from the answer, as its remainder. Adding
+# it would round a penalty's force anew, and so undo its balance.
+KEPT_APART = 1e-7
+PROGRESS = 0.9
+MAX_PASSES = 16
+_TINY = float(np.finfo(float).tiny)
+
+
+def check_tolerance(tolerance: float) -> float:
+    """Refuse a tolerance that means nothing."""
+    if not isinstance(tolerance, float | np.floating) or not 0 < tolerance < 1:
+        raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
+    return float(tolerance)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What an iterate must reach. Each array has an entry for each lane."""
+
+    variation: Array  # the iterate's norm about the mean of each component
+    magnitude: Array  # its plain norm
+    error: Array
+    imbalance: Array
+    resolved: Array  # whether float64 can hold the variation to the tolerance, beside the offset
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The stopping rule for fields of `width` components a node. Only `counted` unknowns have values."""
+
+    tolerance: float
+    width: int
+    counted: Array  # (unknowns,) bool
+
+    def goal(self, u: Array, balance: Balance, start: Array) -> Goal:
+        """`start` is the norm of the residual with only the held values in place."""
+        variation, magnitude = spread(u, self.counted, size(self.width), size(u.shape[1]))
+        flow = np.where(variation > CONSTANT * magnitude, BALANCE * balance.flow, np.inf)
+        error = np.maximum(self.tolerance * variation, EPSILON * magnitude)
+        resolved = error <= self.tolerance * variation
+        return Goal(variation, magnitude, error, self.tolerance * np.minimum(start, flow), resolved)
+
+
+class Inverse(Protocol):
+    """An approximate inverse of the equations, which leaves the fixed unknowns at zero."""
+
+    def estimate(self, residual: Array) -> Array:
+        """One application."""
+
+    def correct(self, residual: Array, reduction: Array, error: Array | None) -> tuple[Array, int]:
+        """A step that aims to shrink the residual by `reduction` and to leave at most `error`; and its iterations."""
+
+
+@dataclass(frozen=True)
+class Direct:
+    """An inverse that is simply applied."""
+
+    estimate: Map
+
+    def correct(self, residual: Array, reduction: Array, error: Array | None) -> tuple[Array, int]:
+        return self.estimate(residual), 1
+
+
+@dataclass(frozen=True)
+class Result:
+    """Checked solutions, a column each."""
+
+    values: Array
+    remainder: Array | None  # what float64 rounded off the values; None if that does not matter
+    forces: Array  # A u − load on the fixed unknowns
+    residuals: Array  # ‖b − A u‖ / ‖b‖ over the free unknowns, recomputed from `values`
+    iterations: int
+    warnings: tuple[str, ...] = ()
+
+    def lane(self, index: int) -> "Result":
+        """One of the columns, with the iterations and warnings of all."""
+        values, forces, residuals = self.values[:, [index]], self.forces[:, [index]], self.residuals[[index]]
+        remainder = None if self.remainder is None else self.remainder[:, [index]]
+        return Result(values, remainder, forces, residuals, self.iterations, self.warnings)
+
+
+def refine(
+    equations: Equations,
+    inverse: Inverse,
+    rule: Rule,
+    u: Array,
+    start: Array,
+    *,
+    aim: float | None = None,
+    doubt: Map | None = None,
+    passes: int = MAX_PASSES,
+) -> Result:
+    """Correct u until the rule is met, or until rounding forbids it, which is then said. Else raise.
+
+    The corrections may `aim` below the tolerance. `doubt` gives the forces that the matrix's rounding may hide.
+    """
+    sharper = 1.0 if aim is None else aim / rule.tolerance
+    remainder, iterations, least = None, 0, np.full((2, u.shape[1]), np.inf)
+    for turn in range(passes + 1):
+        balance = equations.balance(u, remainder)
+        goal = rule.goal(u, balance, start)
+        unbalanced = ~(balance.imbalance <= goal.imbalance)
+        if turn == 0 and unbalanced.all():  # no need to ask how large the error is
+            error = blur = np.full(len(start), np.inf)
+        else:
+            error, blur = _errors(inverse.estimate, balance, goal, doubt(u) if doubt else None)
+        wrong = ~(error <= goal.error)
+        falling = np.array([error, balance.imbalance]) < PROGRESS * least
+        if turn == passes or not (falling & [wrong, unbalanced]).any():
+            break
+        least = np.minimum(least, [error, balance.imbalance])
+        # A first guess may have no flow yet, or one that is far too large.
+        wanted = np.where(turn > 0, goal.imbalance, rule.tolerance * start)
+        reduction = np.where(wrong | unbalanced, np.minimum(sharper * wanted / (balance.imbalance + _TINY), 0.5), 1)
+        left = None if np.isinf(error).all() else np.maximum(sharper * goal.error, rule.tolerance * error)
+        try:
+            step, steps = inverse.correct(balance.residual, np.maximum(reduction, sharper * rule.tolerance), left)
+        except ConvergenceError as stall:
+            raise _failure(equations, u + stall.iterate, start, iterations + stall.iterations, rule) from None
+        # Most solves end after one correction, and need no remainder.
+        u, remainder = _advanced(u, remainder, step, goal) if turn else (np.add(step, u, out=step), None)
+        iterations += steps
+    if not (blur <= HOPELESS * goal.magnitude).all() or not (balance.imbalance <= HOPELESS * start + _TINY).all():
+        raise _failure(equations, u, start, iterations, rule)
+    left = unsure = balance.imbalance
+    if remainder is not None:
+        u, remainder = _two_sum(u, remainder)
+        left, unsure = equations.balance(u).imbalance, unsure + _rounded_flow(equations, inverse.estimate, u)
+    caveats = _caveats(blur, unsure / (balance.flow + _TINY), goal, rule)
+    u = u if iterations else u.copy()  # the caller's own guess
+    return Result(u, remainder, balance.forces, left / (start + _TINY), iterations, caveats)
+
+
+def _rounded_flow(equations: Equations, estimate: Map, u: Array) -> Array | float:
+    """The flow that comes of rounding transfer × ambient, which a stiff part behind a penalty passes on."""
+    if equations.grounded is None:
+        return 0.0
+    noise = EPSILON * equations.grounded(u) * np.random.default_rng(0).uniform(-0.5, 0.5, (len(u), 1))
+    return equations.balance(estimate(noise)).flow
+
+
+def _errors(estimate: Map, balance: Balance, goal: Goal, hidden: Array | None) -> tuple[Array, ...]:
+    """The estimated error of the iteration, and that with the matrix's rounding. One estimate often settles both."""
+    blur = norms(estimate(balance.residual if hidden is None else np.add(hidden, balance.residual, out=hidden)))
+    return blur if hidden is None or (blur <= goal.error).all() else norms(estimate(balance.residual)), blur
+
+
+def _advanced(u: Array, remainder: Array | None, step: Array, goal: Goal) -> tuple[Array, Array]:
+    step = step if remainder is None else step + remainder
+    small = norms(step) <= np.maximum(KEPT_APART * goal.variation, CONSTANT * goal.magnitude)
+    u, lost = _two_sum(u, step * ~small)
+    return u, lost + step * small
+
+
+def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """a + b, and its rounding error."""
+    total = a + b
+    share = total - a
+    return total, (a - (total - share)) + (b - share)
+
+
+def _caveats(error: Array, imbalances: Array, goal: Goal, rule: Rule) -> tuple[str, ...]:
+    varies = goal.variation > CONSTANT * goal.magnitude + np.minimum(2 * error, FAINT * goal.magnitude)
+    blur = (np.maximum(error, EPSILON * goal.magnitude) / (goal.variation + _TINY))[varies].max(initial=0)
+    if blur > UNRESOLVED * rule.tolerance:
+        return (
+            f"The answer may be wrong by {blur:.0e} of its variation: for this problem, float64 rounding allows no "
+            "less. Look for a very large offset, contrast or slenderness.",
+        )
+    imbalance = imbalances[varies].max(initial=0)
+    if imbalance > UNRESOLVED * BALANCE * rule.tolerance:
+        return (
+            f"Reactions and fluxes may be wrong by {imbalance:.0e} of their size: for this problem, float64 rounding "
+            "allows no less. Look for a very large contrast.",
+        )
+    return ()
+
+
+def _failure(equations: Equations, u: Array, start: Array, iterations: int, rule: Rule) -> ConvergenceError:
+    worst = float((equations.balance(u).imbalance / (start + _TINY)).max())
+    return ConvergenceError(
+        f"The solve stopped after {iterations} iterations, at a residual of {worst:.1e} and short of an error of "
+        f"{rule.tolerance:g}. Look for a part that is barely held, an alpha near a resonance, or very flat cells.",
+        u[:, 0] if u.shape[1] == 1 else u,
+        iterations,
+        worst,
+    )
+
+
+@kernel
+def spread(u: Array, counted: Array, width: Size, lanes: Size) -> tuple[Array, Array]:
+    """Each lane's norm about the mean of each component, and its plain norm, over the counted unknowns."""
+    w, n, values, rows = len(width), len(lanes), pointer(u), len(u) // len(width)
+    origins, sums, squares = scratch(u, width, lanes), scratch(u, width, lanes), scratch(u, width, lanes)
+    counts = np.zeros(w)
+    for i in range(w):  # sums are taken about one of the values, or an offset would cancel their digits
+        first = i
+        while first + w < len(u) and not counted[first]:
+            first += w
+        for lane in range(n):
+            origins[i * n + lane], sums[i * n + lane], squares[i * n + lane] = values[first * n + lane], 0, 0
+    for row in range(rows):
+        for i in range(w):
+            if counted[row * w + i]:
+                counts[i] += 1
+                for k in range(i * n, i * n + n):
+                    value = values[row * w * n + k] - origins[k]
+                    sums[k] += value
+                    squares[k] += value * value
+    about_mean, plain = np.zeros(n), np.zeros(n)
+    for k in range(w * n):
+        count = counts[k // n]
+        if count > 0:
+            own = max(squares[k] - sums[k] ** 2 / count, 0.0)
+            about_mean[k % n] += own
+            plain[k % n] += own + count * (origins[k] + sums[k] / count) ** 2
+    return np.sqrt(about_mean), np.sqrt(plain)

@@ -1,0 +1,179 @@
+"""What every law states. A law is a small frozen object, and its methods are functions of arrays."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from nhcs_fem.dec.complex import Complex
+from nhcs_fem.dec.energy import EnergyForm
+from nhcs_fem.mesh.mesh import Mesh
+from nhcs_fem.support.arrays import Array
+
+
+@dataclass(frozen=True)
+class Key:
+    """What a key may hold. Its values must lie strictly between `low` and `high`."""
+
+    default: float | None = None
+    required: bool = False
+    vector: bool = False
+    low: float = -np.inf
+    high: float = np.inf
+    demand: str = "finite"
+
+
+class Held(NamedTuple):
+    """Where a held component's value is written."""
+
+    key: str
+    axis: int = 0
+
+
+class Data(Protocol):
+    """A region's or boundary's values at some points, for a batch of queries."""
+
+    def __call__(self, key: str, axis: int = 0) -> Array:
+        """Checked values, which broadcast to (points, batch)."""
+
+    def __contains__(self, key: str) -> bool:
+        """Whether the key is given."""
+
+    @property
+    def normals(self) -> Array:
+        """Outward, where a pressure is given. Shape: (points, axes)."""
+
+    @property
+    def measure(self) -> float:
+        """Of all that the table names."""
+
+
+class Moduli(NamedTuple):
+    """The material of one query."""
+
+    values: Array  # (zones, coefficients), without the thickness
+    zones: Array  # (cells,) or (cells, points)
+
+
+Recover = Callable[[Array], Array]  # from (cells, points, components) to (nodes, components)
+
+
+@dataclass(frozen=True, eq=False)
+class Law(ABC):
+    """An energy ½ εᵀ C ε + ½ α u², where the strain ε is linear in grad u, and C = Σ cᵢ Cᵢ with fixed Cᵢ.
+
+    A material is its coefficients: the cᵢ, and then α if the law `absorbs`.
+    """
+
+    frame: Array  # the mesh's axes in space
+
+    name: ClassVar[str]
+    unknown: ClassVar[str]  # the name of u in a VTK file
+    derived: ClassVar[tuple[str, ...]]  # the other fields
+    reference: ClassVar[str]  # its weak form in `reference_solvers.forms`
+    region_keys: ClassVar[Mapping[str, Key]]
+    boundary_keys: ClassVar[Mapping[str, Key]]
+    material_keys: ClassVar[tuple[str, ...]]  # those on which the cᵢ depend
+    absorbs: ClassVar[bool] = False
+
+    @classmethod
+    def on(cls, mesh: Mesh, at: str) -> Self:
+        """The law for a mesh, which is refused if it has no meaning there. Messages start with `at`."""
+        return cls(mesh.frame)
+
+    @property
+    def settings(self) -> dict[str, str]:
+        """What tells this law from others, beside the tables."""
+        return {"physics": self.name}
+
+    @property
+    @abstractmethod
+    def components(self) -> tuple[str, ...]:
+        """The names of the unknowns at a node."""
+
+    @property
+    @abstractmethod
+    def strain(self) -> Array:
+        """From grad u to ε. Shape: (strains, components, axes)."""
+
+    @property
+    @abstractmethod
+    def terms(self) -> Array:
+        """The symmetric Cᵢ. Shape: (terms, strains, strains)."""
+
+    @abstractmethod
+    def near_kernel(self, coordinates: Array) -> Array:
+        """The fields that have no strain. Shape: (points, components, fields)."""
+
+    @abstractmethod
+    def form(self, complex_: Complex) -> EnergyForm:
+        """The stiffness in Hodge form."""
+
+    @abstractmethod
+    def coefficients(self, data: Data) -> list[Array]:
+        """The material, times the `thickness`."""
+
+    def thickness(self, data: Data) -> Array:
+        """What a flat mesh's area is multiplied by."""
+        return np.ones((1, 1))
+
+    @abstractmethod
+    def constants(self, moduli: Array) -> dict[str, Array]:
+        """The case file's keys that give some materials (n, coefficients) at unit thickness."""
+
+    @abstractmethod
+    def check_boundary(self, keys: Collection[str], codimension: int, outer: bool, where: str) -> None:
+        """Refuse keys that clash, or that need another kind of group."""
+
+    @abstractmethod
+    def holds(self, keys: Collection[str]) -> dict[int, Held]:
+        """The components that a boundary with these keys holds."""
+
+    @abstractmethod
+    def body_load(self, data: Data) -> list[Array]:
+        """Each component's load for a unit of a region's measure; empty if there is none."""
+
+    @abstractmethod
+    def boundary_load(self, data: Data) -> list[Array]:
+        """Each component's load for a unit of a boundary's measure; empty if there is none."""
+
+    @abstractmethod
+    def floating(self, mesh: Mesh, tied: Array) -> str:
+        """Describe a part that floats when the given unknowns are tied down; nothing if none does."""
+
+    @abstractmethod
+    def field(self, name: str, gradient: Array, moduli: Moduli, recover: Recover) -> Array:
+        """A derived field, from grad u in the cells: (cells, points, components, axes)."""
+
+    @property
+    def width(self) -> int:
+        return len(self.components)
+
+    @property
+    def coefficient_count(self) -> int:
+        return len(self.terms) + self.absorbs
+
+    @property
+    def matrix_keys(self) -> tuple[str, ...]:
+        """The region's keys on which the matrix depends."""
+        return (*self.material_keys, "alpha")
+
+    @cached_property
+    def tensors(self) -> Array:
+        """The Cᵢ on grad u itself. Shape: (terms, components, axes, components, axes)."""
+        return np.ascontiguousarray(np.einsum("sia,tsr,rjb->tiajb", self.strain, self.terms, self.strain))
+
+    def stiffness(self, material: Array) -> Array:
+        """The cᵢ of a material (zones, coefficients, ...)."""
+        return material[:, : len(self.terms)]
+
+    def absorption(self, material: Array) -> Array:
+        """Its α, which is zero unless the law absorbs."""
+        return material[:, -1] if self.absorbs else np.zeros_like(material[:, 0])
+
+    def modulus(self, material: Array) -> Array:
+        """Its largest conductivity or longitudinal modulus, for each query of (zones, coefficients, batch)."""
+        return np.asarray((self.tensors[:, 0, 0, 0, 0] @ self.stiffness(material)).max(axis=0))

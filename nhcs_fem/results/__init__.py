@@ -1,0 +1,1 @@
+"""What becomes of an answer: the solution, its recovered fields, VTK files and pictures."""

@@ -1,0 +1,96 @@
+"""A picture of a solution: by PyVista, or by matplotlib where there is no OpenGL."""
+
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nhcs_fem.mesh.simplices import faces
+from nhcs_fem.results.solution import Solution
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.files import PathLike, atomic, check_output
+
+SUFFIXES = (".png",)
+VISIBLE_WARP = 0.08  # of the extent: smaller displacements are magnified up to about this
+MAX_OUTLINED = 20_000  # triangles, beyond which their edges would hide the colours
+RENDER_SECONDS = 120
+COLOURS = "viridis"
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The visible triangles, coloured by one value a point."""
+
+    points: Array  # (n, 2) for a flat mesh, else (n, 3)
+    triangles: Array
+    values: Array
+    label: str
+    caption: str
+
+
+def plot(solution: Solution, path: PathLike) -> None:
+    """Write a .png of u, or of the von Mises stress on the deformed body."""
+    path, scene = check_output(path, SUFFIXES), _scene(solution)
+    with atomic(path) as scratch:
+        if not _by_pyvista(scene, scratch):
+            _by_matplotlib(scene, scratch)
+
+
+def _scene(solution: Solution) -> Scene:
+    grid, frame = solution.to_meshio(), solution.problem.mesh.frame
+    points, cells, name, label, caption = grid.points @ frame.T, grid.cells[0].data, "u", "u", ""
+    if "displacement" in grid.point_data:
+        displacement = grid.point_data["displacement"] @ frame.T
+        room = VISIBLE_WARP * np.ptp(points, axis=0).max() / (np.abs(displacement).max() + 1e-300)
+        factor = 1.0 if 0.25 < room < 2 or room > 1e100 else float(f"{room:.1g}")
+        points, name, label = points + factor * displacement, "von_mises", "von Mises stress"
+        caption = "deformed, to scale" if factor == 1 else f"displacement x {factor:g}"
+    if solution.problem.mesh.dimension == 3:  # the faces that only one cell has
+        facets, of_cell = faces(cells, 2)
+        cells = facets[np.bincount(of_cell.ravel()) == 1]
+    return Scene(points, cells, grid.point_data[name], label, caption)
+
+
+def _by_pyvista(scene: Scene, path: Path) -> bool:
+    """In a process of its own, because VTK without OpenGL does not raise: it crashes."""
+    with tempfile.TemporaryDirectory() as folder:
+        arrays = Path(folder, "scene.npz")
+        np.savez(arrays, **vars(scene), outlined=len(scene.triangles) <= MAX_OUTLINED, colours=COLOURS)
+        command = [sys.executable, "-P", str(Path(__file__).with_name("render.py")), str(arrays), str(path)]
+        try:
+            return (
+                subprocess.run(command, capture_output=True, timeout=RENDER_SECONDS).returncode == 0 and path.exists()
+            )
+        except (OSError, subprocess.TimeoutExpired):
+            return False
+
+
+def _by_matplotlib(scene: Scene, path: Path) -> None:
+    from matplotlib.figure import Figure
+    from matplotlib.tri import Triangulation
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    figure = Figure(figsize=(8, 7), layout="constrained")
+    width = 0.25 * (len(scene.triangles) <= MAX_OUTLINED)
+    if scene.points.shape[1] == 2:
+        axes = figure.add_subplot(aspect="equal")
+        triangulation = Triangulation(scene.points[:, 0], scene.points[:, 1], scene.triangles)
+        drawn: Any = axes.tripcolor(triangulation, scene.values, shading="gouraud", cmap=COLOURS)
+        axes.triplot(triangulation, color="white", linewidth=width, alpha=0.5)
+    else:
+        axes = figure.add_subplot(projection="3d")
+        colours = scene.values[scene.triangles].mean(axis=1)
+        drawn = Poly3DCollection(
+            scene.points[scene.triangles], array=colours, cmap=COLOURS, edgecolor="white", linewidth=width
+        )
+        axes.add_collection3d(drawn)
+        axes.auto_scale_xyz(*scene.points.T)
+        axes.set_aspect("equal")
+    axes.set_axis_off()
+    axes.set_title(scene.caption)
+    figure.colorbar(drawn, label=scene.label, shrink=0.8)
+    figure.savefig(path, dpi=130)

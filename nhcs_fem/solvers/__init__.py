@@ -1,1 +1,0 @@
-"""Assembly and linear solvers on compiled kernels, and the bridges to scikit-fem."""

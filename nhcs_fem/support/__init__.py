@@ -1,0 +1,1 @@
+"""What knows nothing of meshes or mathematics: errors, files, kernels, executors and progress."""

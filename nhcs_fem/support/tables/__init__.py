@@ -1,0 +1,1 @@
+"""Users' tables, as spreadsheets and data tools save them."""
