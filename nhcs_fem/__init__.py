@@ -19,7 +19,7 @@ _HOMES = {
     "Helmholtz": "case.problem",
     "Poisson": "case.problem",
     "Solution": "results.solution",
-    "solve": "analysis.static",
+    "solve": "analysis.adaptive",
     "skfem_solver": "analysis.plugin",
     "solve_reference": "analysis.reference",
     "DifferentiableSolver": "analysis.differentiable",
@@ -37,10 +37,10 @@ __all__ = [
 ]  # fmt: skip
 
 if TYPE_CHECKING:
+    from nhcs_fem.analysis.adaptive import solve
     from nhcs_fem.analysis.differentiable import DifferentiableSolver
     from nhcs_fem.analysis.plugin import skfem_solver
     from nhcs_fem.analysis.reference import solve_reference
-    from nhcs_fem.analysis.static import solve
     from nhcs_fem.case.file import load_case
     from nhcs_fem.case.problem import Elasticity, Helmholtz, Poisson
     from nhcs_fem.dec.hodge import Hodge

@@ -1,6 +1,6 @@
 """scikit-fem's quadratic elements on a simplicial mesh: flat, curved or solid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ class Patch:
     points: NDArray[Any]  # (points, axes)
     weights: NDArray[Any]  # (points,)
     values: Any  # (points, nodes), sparse: the shape functions
+    normals: Any = None  # (points, axes) on facets, of either sign
 
     def mass(self, coefficient: Any = 1.0) -> Any:
         """∫ c u v."""
@@ -28,9 +29,9 @@ class Patch:
 
 
 class Quadratic:
-    """The scalar P2 space. Its first nodes are the mesh's vertices."""
+    """The scalar P2 space. Its first nodes are the mesh's vertices. Some `edges` are bent by `offsets`."""
 
-    def __init__(self, points: NDArray[Any], cells: NDArray[Any]) -> None:
+    def __init__(self, points: NDArray[Any], cells: NDArray[Any], edges: NDArray[Any], offsets: NDArray[Any]) -> None:
         self.points, self.cells, self.dimension = points, cells, cells.shape[1] - 1
         if points.shape[1] > self.dimension:
             self._mesh = skfem.MeshTri1DG(_flattened(points[cells]).reshape(-1, 2).T.copy(), cells.T.copy())
@@ -44,6 +45,11 @@ class Quadratic:
         keys = self.parents @ [len(points), 1]
         self._by_key = np.argsort(keys)
         self._keys = keys[self._by_key]
+        self.positions = points[self.parents].mean(axis=1)
+        if len(edges):
+            self.positions[self.between(*edges.T)] += offsets
+            curved = skfem.MeshTri2 if self.dimension == 2 else skfem.MeshTet2
+            self._mesh = replace(curved.from_mesh(self._mesh), doflocs=self.positions.T.copy())
 
     def between(self, first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
         """The node midway between two vertices, or the vertex itself if they are one."""
@@ -66,17 +72,21 @@ class Quadratic:
     def patch(self, simplices: NDArray[Any]) -> Patch:
         """A rule for loads on points, curves, surfaces or volumes."""
         count, dim, nodes = len(simplices), simplices.shape[1] - 1, self.nodes_of(simplices)
-        places, weights, shapes = np.zeros((0, 1)), np.ones(1), np.ones((1, 1))
+        weights, shapes, slopes = np.ones(1), np.ones((1, 1)), np.zeros((1, 0, 1))
         if dim:
-            element = _ELEMENTS[dim]()
-            places, weights = get_quadrature(element.refdom, LOAD_ORDER)
-            shapes = np.column_stack([element.lbasis(places, i)[0] for i in range(nodes.shape[1])])
-        spans = self.points[simplices[:, 1:]] - self.points[simplices[:, :1]]
-        jacobians = np.sqrt(np.abs(np.linalg.det(spans @ spans.transpose(0, 2, 1))))
+            places, weights = get_quadrature(_ELEMENTS[dim]().refdom, LOAD_ORDER)
+            shapes, slopes = _shapes(dim, places)
+        spans = (
+            slopes @ (self.positions[nodes] - self.positions[nodes[:, :1]])[:, None]
+        )  # (simplices, points, dim, axes)
+        jacobians, normals = np.sqrt(np.abs(np.linalg.det(spans @ spans.swapaxes(2, 3)))), None
+        if dim == self.points.shape[1] - 1:
+            normals = spans[:, :, 0, ::-1] * [1, -1] if dim == 1 else np.cross(spans[:, :, 0], spans[:, :, 1])
+            normals = (normals / jacobians[..., None]).reshape(-1, dim + 1)
         starts = np.arange(count * len(weights) + 1) * nodes.shape[1]
         entries = np.tile(shapes.ravel(), count), np.repeat(nodes, len(weights), axis=0).ravel(), starts
         values = sparse.csr_array(entries, (len(starts) - 1, self.nodes))
-        return Patch(self._positions(simplices, places), np.outer(jacobians, weights).ravel(), values)
+        return Patch(self._positions(nodes, shapes), (jacobians * weights).ravel(), values, normals)
 
     def basis(self, cells: NDArray[Any]) -> tuple[Any, NDArray[Any]]:
         """A scikit-fem basis for stiffness on some cells, and its quadrature points, cell by cell."""
@@ -84,11 +94,17 @@ class Quadratic:
         basis = skfem.CellBasis(
             self._mesh, element, intorder=STIFFNESS_ORDER, elements=cells, dofs=self._dofs, disable_doflocs=True
         )
-        return basis, self._positions(self.cells[cells], basis.X)
+        return basis, self._positions(self._dofs.element_dofs.T[cells], _shapes(self.dimension, basis.X)[0])
 
-    def _positions(self, simplices: NDArray[Any], places: NDArray[Any]) -> NDArray[Any]:
-        barycentric = np.vstack([1 - places.sum(axis=0), places]).T
-        return np.asarray((barycentric @ self.points[simplices]).reshape(-1, self.points.shape[1]))
+    def _positions(self, nodes: NDArray[Any], shapes: NDArray[Any]) -> NDArray[Any]:
+        return np.asarray((shapes @ self.positions[nodes]).reshape(-1, self.points.shape[1]))
+
+
+def _shapes(dim: int, places: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The shape functions (points, nodes) and their slopes (points, dim, nodes) on the reference element."""
+    element = _ELEMENTS[dim]()
+    values, slopes = zip(*(element.lbasis(places, i) for i in range(len(element.doflocs))), strict=True)
+    return np.array(values).T, np.array(slopes).T
 
 
 def _local_parents(dim: int) -> NDArray[Any]:

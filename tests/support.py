@@ -12,6 +12,8 @@ from skfem.helpers import ddot, dot, grad, sym_grad, trace
 
 import nhcs_fem as nhcs
 from nhcs_fem.learning.training.recipes import default_recipe
+from nhcs_fem.mesh.curved.curves import curves_of
+from nhcs_fem.mesh.curved.element import curved_metric, rule
 
 ROOT = Path(__file__).parents[1]
 MESHES = ROOT / "meshes"
@@ -61,6 +63,14 @@ def skfem_stiffness(mesh, elastic, element=None, weight=1.0, nu=0.3):
         return np.reshape(weight, (-1, 1)) * (lame * trace(a) * trace(b) + twice_shear * ddot(a, b))
 
     return basis, skfem.BilinearForm(integrand).assemble(basis)
+
+
+def measure_of(mesh):
+    """The area or volume of the curved body, none of whose cells may be inside out."""
+    places, weights = rule(mesh.dimension)
+    volumes = curved_metric(curves_of(mesh).nodes(mesh.coordinates, mesh.cells), places)[0]
+    assert volumes.min() > 0
+    return (volumes @ weights).sum()
 
 
 def relative_mse(values, truth):

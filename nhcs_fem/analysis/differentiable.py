@@ -32,6 +32,10 @@ class DifferentiableSolver:
 
     def __init__(self, problem: Problem, parameters: Query | None = None, *, tolerance: float = TOLERANCE) -> None:
         self._problem, d = problem, static(problem).discretisation
+        if problem.case.order > 1 or problem.case.accuracy:
+            raise InputError(
+                f"{problem.case.at}DifferentiableSolver takes neither order = 2 nor accuracy. Remove them."
+            )
         system = d.system(d.queries([parameters]))
         self._last = _Call(
             d, Assembler(d.mesh, d.law, np.arange(len(d.mesh.cells))), system.transfer[:, 0], check_tolerance(tolerance)

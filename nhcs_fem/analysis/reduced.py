@@ -7,7 +7,7 @@ from nhcs_fem.discrete.discretisation import System
 from nhcs_fem.linalg.blocks import LANES, Blocks, norms
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.linalg.stopping import TOLERANCE, Rule
-from nhcs_fem.results.solution import Outcome
+from nhcs_fem.results.answer import Outcome
 from nhcs_fem.support.arrays import Array
 
 MAX_VECTORS = 40
@@ -59,7 +59,7 @@ class ReducedBasis:
         d, operator, basis = self._d, self._static.operator, self._vectors[: self.size]
         load, held = operator.load(system), system.held[:, 0]
         if operator.affine:
-            factors, on_robin = system.material.ravel(), basis[:, d.robin]
+            factors, on_robin = system.material.ravel(), (d.trace @ basis.T).T if len(d.robin) else basis[:, :0]
             for index in set(np.flatnonzero(factors).tolist()) - self._terms.keys():
                 self._terms[index] = _Projected(operator.term(index).blocks, d.fixed)
             terms = [(factors[index], term) for index, term in self._terms.items()]
@@ -73,6 +73,8 @@ class ReducedBasis:
         for factor, term in terms:
             b[term.rim, 0] -= factor * (term.coupling @ held)
             small = small + factor * term.on(basis)
+        if operator.affine and len(d.robin) and held.any():
+            b -= d.trace.T @ (system.transfer * (d.trace @ d.constraints.lift(system.held)))
         b[d.fixed] = 0
         loaded = np.flatnonzero(b[:, 0] != 0)
         right = basis[:, loaded] @ b[loaded, 0] if 8 * len(loaded) < len(b) else np.einsum("ij,j->i", basis, b[:, 0])

@@ -5,19 +5,22 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
+from nhcs_fem.analysis.adaptive import adapted
 from nhcs_fem.analysis.static import solution_by, static
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Queries, Query
 from nhcs_fem.case.formulas.sites import Sites
-from nhcs_fem.case.parts import Part, outward_normals
+from nhcs_fem.case.parts import Part, outward_normals, spanned
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.constraints import Constraints
-from nhcs_fem.discrete.discretisation import Discretisation, System
+from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.loads import Loads, Reader
-from nhcs_fem.mesh.locate import cell_interpolation
+from nhcs_fem.discrete.quadratic import Quadratic
+from nhcs_fem.mesh.curved.curves import curves_of
 from nhcs_fem.mesh.refine import Refinement, check_refinement
 from nhcs_fem.physics.law import Law
-from nhcs_fem.results.solution import Outcome, Solution
+from nhcs_fem.results.answer import Outcome
+from nhcs_fem.results.solution import Solution
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import ConvergenceError, InputError
 
@@ -31,40 +34,65 @@ class _Space:
     """The quadratic nodes of the refined mesh, as a place to read the problem's data."""
 
     def __init__(self, case: Case, refine: int) -> None:
-        from reference_solvers.quadratic import Quadratic
+        from reference_solvers.quadratic import Quadratic as Judge
 
         self.mesh = fine = case.mesh
-        self._steps = []
+        self._steps, curves = [], case.curves
         for _ in range(check_refinement(fine, refine, "The reference's refinement", MAX_CELLS[fine.dimension])):
             self._steps.append(Refinement(fine))
-            fine = self._steps[-1].mesh
+            fine = self._steps[-1].mesh(case.resolution.curved)
+            curves = curves_of(fine)
         self.brood = len(fine.cells) // len(self.mesh.cells)
-        self.quadratic = Quadratic(fine.points @ self.mesh.frame.T, fine.cells)
+        self.quadratic = Judge(fine.coordinates, fine.cells, curves.bends.edges, curves.bends.values)
         self.nodes = self.quadratic.nodes
-        self.positions = fine.points[self.quadratic.parents].mean(axis=1)
+        self.positions = self._in_space(self.quadratic.positions)
+        self.positions[: len(fine.points)] = fine.points
         self.cells = np.empty(self.nodes, dtype=np.int64)  # a coarse cell that holds each node
         self.cells[self.quadratic.nodes_of(fine.cells)] = np.arange(len(fine.cells))[:, None] // self.brood
-        self.patch = cache(lambda part: self.quadratic.patch(self._children(part)))
+        self.patch = cache(lambda part: self.quadratic.patch(self._children(part.simplices)))
 
-    def _children(self, part: Part) -> Array:
-        simplices = part.simplices
+    def _in_space(self, points: Array) -> Array:
+        mesh = self.mesh
+        return np.asarray(points @ mesh.frame + (mesh.points[0] - mesh.coordinates[0] @ mesh.frame))
+
+    def coarse_nodes(self, edges: Array) -> Array:
+        """The nodes at the given mesh's vertices, and then at the middles of its edges."""
+        vertices = len(self.mesh.points)
+        middles = vertices + np.arange(len(edges)) if self._steps else self.quadratic.between(*edges.T)
+        return np.concatenate([np.arange(vertices), middles])
+
+    def hats(self, nodes: Array) -> Sparse:
+        """The values of the given mesh's linear functions at some nodes."""
+        values = self.quadratic.linear_interpolation()[nodes]
+        for step in reversed(self._steps):
+            entries = np.full(step.between.size, 0.5), step.between.ravel(), 2 * np.arange(len(step.between) + 1)
+            values = values @ sparse.csr_array(entries)
+        return values
+
+    def _children(self, simplices: Array) -> Array:
         for step in self._steps:
-            simplices = step.children(simplices)
+            simplices = step.children(simplices)[0]
         return simplices
 
-    def sites(self, part: Part, points: Array, spread: Sparse = None) -> Sites:
+    def sites(self, part: Part, points: Array) -> Sites:
         """Points in the mesh's coordinates, the same number of them in each of the part's simplices."""
-        mesh, each = self.mesh, len(points) // len(part.cells)
-        points = mesh.points[0] + (points - mesh.coordinates[0]) @ mesh.frame
-        normals = np.repeat(outward_normals(mesh, part), each, axis=0) if "pressure" in part.values else None
-        return Sites(mesh, points, np.repeat(part.cells, each), spread=spread, normals=normals)
+        return Sites(self.mesh, self._in_space(points), np.repeat(part.cells, len(points) // len(part.cells)))
 
-    def quadrature(self, part: Part) -> Sites:
+    def quadrature(self, part: Part, uniform: bool = False) -> Sites:
         patch = self.patch(part)
-        return self.sites(part, patch.points, (sparse.diags_array(patch.weights) @ patch.values).T)
+        sites = self.sites(part, patch.points)
+        sites.spread = (sparse.diags_array(patch.weights) @ patch.values).T
+        if "pressure" in part.values:
+            outward = np.repeat(outward_normals(self.mesh, part), len(patch.points) // len(part.cells), axis=0)
+            sites.normals = patch.normals * np.sign((patch.normals * outward).sum(axis=1, keepdims=True))
+        return sites
 
     def held(self, part: Part) -> tuple[Array, Sites]:
-        nodes = np.unique(self.quadratic.nodes_of(self._children(part)))
+        every = spanned(self.mesh, part)
+        if len(every) > 1:  # a set of nodes holds the facets between them too, and refinement puts nodes inside those
+            facets = self.mesh.facets[0][self.mesh.facet_valence == 1]
+            every.append(facets[np.isin(facets, part.simplices).all(axis=1)])
+        nodes = np.unique(np.concatenate([self.quadratic.nodes_of(self._children(own)).ravel() for own in every]))
         return nodes, Sites(self.mesh, self.positions[nodes], self.cells[nodes])
 
 
@@ -110,7 +138,7 @@ class _Region:
 
 
 class Reference:
-    """Solves one problem's queries with quadratic elements, and reads the answers at the problem's vertices."""
+    """Solves one problem's queries with quadratic elements, and reads the answers at the nodes of a discretisation."""
 
     def __init__(self, d: Discretisation, refine: int) -> None:
         from reference_solvers.family import CoarseSpace, Family
@@ -126,8 +154,12 @@ class Reference:
         self._regions = [_Region(case.law, part, space) for part in case.regions]
         self.unknowns, identity = len(self._constraints.free), sparse.eye_array(d.width)
         # A force on a fine node acts on the coarse vertices as their hat functions weigh it.
-        hats = sparse.kron(cell_interpolation(d.mesh, space.positions, space.cells), identity, format="csr")
-        self._gather = hats[self._constraints.fixed][:, d.fixed].T
+        node, component = np.divmod(self._constraints.fixed, d.width)
+        hats = sparse.coo_array(space.hats(node))
+        entries = hats.data, (hats.col * d.width + component[hats.row], hats.row)
+        self._gather = sparse.csr_array(entries, (d.unknowns, len(node)))[d.fixed]
+        own = space.coarse_nodes(d.space.edges) if isinstance(d.space, Quadratic) else np.arange(d.space.nodes)
+        self._read = (own[:, None] * d.width + np.arange(d.width)).ravel()
         coarse = None
         if self.unknowns > FACTORISED[d.mesh.dimension]:
             modes = case.law.near_kernel(space.quadratic.points)
@@ -136,8 +168,8 @@ class Reference:
         random = any(parameter.length for parameter in case.parameters.values())
         self._family = Family(self.unknowns, self._constraints.fixed, 0 if random else MEMORY, coarse)
 
-    def outcome(self, query: Query | None, gradient: bool = False) -> Outcome:
-        """Solve one query. With `gradient`, on an unrefined mesh, also differentiate at the cells' corners."""
+    def outcome(self, query: Query | None) -> Outcome:
+        """Solve one query."""
         d, loads, constraints, fresh = self._discretisation, self._loads, self._constraints, False
         terms: list[tuple[float, Sparse]] = []
         queries = d.queries([query])
@@ -147,7 +179,7 @@ class Reference:
         terms += [(1.0, self._space.patch(part).mass(values[:, 0])) for part, _, values in loads.transfers(queries)]
         load = loads.body(queries) + loads.boundary(queries)
         answer = self._family.solve(terms, load[:, 0], constraints.held(queries)[:, 0], fresh)
-        values = answer.values[: d.unknowns].copy()
+        values = answer.values[self._read]
         if not answer.residual <= WORST_RESIDUAL:
             raise ConvergenceError(
                 f"The reference solve stopped at a residual of {answer.residual:.1e}. Look for a part that is "
@@ -157,21 +189,16 @@ class Reference:
                 answer.residual,
             )
         forces = self._gather @ answer.forces[constraints.fixed]
-        slopes = self._corner_gradient(answer.values.reshape(-1, d.width)) if gradient else None
-        return Outcome(values, forces, answer.iterations, answer.residual, gradient=slopes)
-
-    def _corner_gradient(self, u: Array) -> Array:
-        """∇u at corner i is Σ_j (4 u_ij − u_j − 3 u_i) ∇λ_j, with u_ij midway between i and j."""
-        cells = self._space.mesh.cells
-        own, other = np.broadcast_arrays(cells[:, :, None], cells[:, None, :])
-        slopes = 4 * u[self._space.quadratic.between(own, other)] - u[other] - 3 * u[own]
-        return np.asarray(np.einsum("nijw,nja->niwa", slopes, self._space.mesh.gradients, order="C"))
+        return Outcome(values, forces, answer.iterations, answer.residual)
 
 
 def solve_reference(problem: Problem, parameters: Query | None = None, *, refine: int = 0) -> Solution:
-    """Solve with scikit-fem's quadratic elements on the mesh refined `refine` times; report at its vertices."""
+    """Solve with scikit-fem's quadratic elements on the mesh refined `refine` times; report on the given one.
 
-    def outcome(_: System) -> Outcome:
-        return Reference(static(problem).discretisation, refine).outcome(parameters, gradient=refine == 0)
-
-    return solution_by(outcome, problem, parameters, "reference")
+    With an `accuracy`, that is the mesh which our own solve adapts.
+    """
+    d = static(problem, 2).discretisation
+    if problem.case.accuracy:
+        problem = adapted(problem, parameters).problem
+        d = static(problem, 2).discretisation
+    return solution_by(lambda _: Reference(d, refine).outcome(parameters), problem, d, parameters, "reference")

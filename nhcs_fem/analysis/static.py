@@ -11,9 +11,11 @@ from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.assembly import Assembler
 from nhcs_fem.discrete.discretisation import Discretisation, System
 from nhcs_fem.discrete.operator import Operator
+from nhcs_fem.discrete.quadratic_assembly import QuadraticAssembler
 from nhcs_fem.linalg.solver import LinearSolver
-from nhcs_fem.linalg.stopping import TOLERANCE, check_tolerance
-from nhcs_fem.results.solution import Outcome, Solution, make_solution
+from nhcs_fem.linalg.stopping import TOLERANCE
+from nhcs_fem.results.answer import Outcome
+from nhcs_fem.results.solution import Solution, make_solution
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import ConvergenceError, InputError
 
@@ -55,29 +57,29 @@ class Static:
         )
 
 
-_kept: WeakKeyDictionary[Problem, Static] = WeakKeyDictionary()
+_kept: WeakKeyDictionary[Problem, dict[int, Static]] = WeakKeyDictionary()
 
 
-def static(problem: Problem) -> Static:
-    """The problem's classical solver, which is kept beside it for as long as it lives."""
+def static(problem: Problem, order: int = 1) -> Static:
+    """The problem's classical solver of some order, which is kept beside it for as long as it lives."""
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a problem, as load_case gives one, not a {type(problem).__name__}.")
-    if (solver := _kept.get(problem)) is None:
-        d = Discretisation(problem.case)
-        _kept[problem] = solver = Static(Operator(d, Assembler(d.mesh, d.law, d.zones)))
-    return solver
+    solvers = _kept.setdefault(problem, {})
+    if order not in solvers:
+        d = Discretisation(problem.case, order)
+        solvers[order] = Static(Operator(d, Assembler(d.mesh, d.law, d.zones) if order == 1 else QuadraticAssembler(d)))
+    return solvers[order]
+
+
+def own_static(problem: Problem) -> Static:
+    """That of the order that the problem asks for."""
+    return static(problem, problem.case.order if isinstance(problem, Problem) else 1)
 
 
 def solution_by(
-    outcome: Callable[[System], Outcome], problem: Problem, query: Query | None, method: str = "linear"
+    outcome: Callable[[System], Outcome], problem: Problem, d: Discretisation, query: Query | None, method: str = ""
 ) -> Solution:
-    """Check a query, solve its system, and wrap the answer."""
-    started, d = time.perf_counter(), static(problem).discretisation
-    queries = d.queries([query])
-    system = d.system(queries)
+    """Check a query, solve its system, and wrap the answer. The method is by default named for the order."""
+    started, queries = time.perf_counter(), d.queries([query])
+    system, method = d.system(queries), method or ("linear", "quadratic")[d.space.order - 1]
     return make_solution(problem, d, queries.rows[0], system, 0, outcome(system), method, time.perf_counter() - started)
-
-
-def solve(problem: Problem, parameters: Query | None = None, *, tolerance: float = TOLERANCE) -> Solution:
-    """Solve without training, to a relative error of `tolerance`. Omitted parameters take their defaults."""
-    return solution_by(lambda system: static(problem).outcome(system, check_tolerance(tolerance)), problem, parameters)

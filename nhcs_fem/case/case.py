@@ -1,23 +1,61 @@
 """A case: all that the user said, checked against the mesh and frozen."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.case.formulas.expressions import Expression, as_number
-from nhcs_fem.case.formulas.parameters import Parameter, read_parameters
-from nhcs_fem.case.parts import WHOLE_BOUNDARY, Part, boundary_simplices, named_groups, touching_cells
-from nhcs_fem.case.tables import Table, Values, entries, expressions, keyed
+from nhcs_fem.case.formulas.expressions import as_number
+from nhcs_fem.case.formulas.parameters import Parameter
+from nhcs_fem.case.parts import Part, spanned, touching_cells
+from nhcs_fem.mesh.curved.curves import Curves, curves_of, polygon
 from nhcs_fem.mesh.locate import interpolation
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.mesh.simplices import measures
-from nhcs_fem.physics.law import Key, Law
+from nhcs_fem.mesh.refine import Splitting
+from nhcs_fem.physics.law import Law
 from nhcs_fem.support.arrays import Array, Sparse
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.support.errors import InputError, whole_number
+
+FINEST = 1e-6  # accuracy: below this, the solver's own tolerance would show in the estimate
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """How closely a case is to be solved."""
+
+    order: int = 1
+    curved: bool = True
+    accuracy: float | None = None
+
+    @classmethod
+    def checked(cls, at: str, order: Any, curved: Any, accuracy: Any) -> "Resolution":
+        if not isinstance(curved, bool | np.bool_):
+            raise InputError(f"{at}curved must be true or false, not {curved!r:.60}.")
+        if accuracy is not None and not FINEST <= (accuracy := as_number(accuracy, f"{at}accuracy")) < 1:
+            raise InputError(f"{at}accuracy is a share from {FINEST:g} to 1, such as 0.01 for 1%; not {accuracy:g}.")
+        return cls(whole_number(order, f"{at}order", 1, 2), bool(curved), accuracy)
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """What differs from the defaults, as a stored sweep records it."""
+        return {key: str(value).lower() for key, value in vars(self).items() if value != getattr(Resolution, key)}
+
+
+class Probe(NamedTuple):
+    """A point, and the row that interpolates values at the vertices there."""
+
+    point: Array
+    row: Sparse
+
+
+class Origin(NamedTuple):
+    """The case that adaptive refinement started from, on whose mesh fields are given."""
+
+    case: "Case"
+    cells: Array  # the one that each cell came from
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +69,74 @@ class Case:
     regions: tuple[Part, ...]
     region_of: Array  # (cells,)
     boundaries: tuple[Part, ...]  # where held ones meet, the later wins
-    probes: Mapping[str, Sparse]  # each a row that interpolates values at the vertices
+    probes: Mapping[str, Probe]
     warnings: tuple[str, ...]
+    resolution: Resolution
+    origin: Origin | None = None
+
+    @property
+    def order(self) -> int:
+        return self.resolution.order
+
+    @property
+    def accuracy(self) -> float | None:
+        return self.resolution.accuracy
+
+    @property
+    def curves(self) -> Curves:
+        """The real boundary, or the polygon if the case says that this is the body."""
+        return curves_of(self.mesh) if self.resolution.curved else polygon(self.mesh)
+
+    @cached_property
+    def point_vertices(self) -> Array:
+        """Where a point, or a solid's line, is loaded or held alone. The true energy there is infinite."""
+        mesh, found = self.mesh, [np.empty(0, np.int64)]
+        for part in (part for part in self.boundaries if part.dim < mesh.dimension - 1):
+            whole = np.concatenate([other.simplices.ravel() for other in self.boundaries if other.label == part.label])
+            covered = mesh.facets[0][np.isin(mesh.facets[0], whole).all(axis=1)]
+            found.append(np.setdiff1d(part.simplices, covered if self.law.holds(part.values) else []))
+        return np.concatenate(found)
+
+    @cached_property
+    def near_points(self) -> Array:
+        """The cells of the first mesh that touch those."""
+        if self.origin:
+            return np.flatnonzero(np.isin(self.origin.cells, self.origin.case.near_points))
+        return (
+            np.flatnonzero(np.isin(self.mesh.cells, self.point_vertices).any(axis=1))
+            if len(self.point_vertices)
+            else self.point_vertices
+        )
+
+    def refined(self, splitting: Splitting) -> "Case":
+        """The same case on a finer mesh."""
+        mesh = splitting.mesh(self.resolution.curved)
+        regions = []
+        for part in self.regions:
+            cells = splitting.cells_of(part.cells)
+            regions.append(
+                replace(part, simplices=mesh.cells[cells] if len(self.regions) > 1 else mesh.cells, cells=cells)
+            )
+        boundaries = []
+        for part in self.boundaries:
+            children = [
+                splitting.children(own)[0]
+                for own in (
+                    spanned(self.mesh, part)
+                    if self.law.holds(part.values) and "force" not in part.values
+                    else [part.simplices]
+                )
+            ]
+            simplices = children[0] if len(children) == 1 else np.unique(np.concatenate(children, axis=None))[:, None]
+            boundaries.append(replace(part, simplices=simplices, cells=touching_cells(mesh, simplices)[0]))
+        probes = {
+            label: make_probe(mesh, probe.point, f"{self.at}[probes] {label}") for label, probe in self.probes.items()
+        }
+        first, ancestors = self.origin or (self, np.arange(len(self.mesh.cells)))
+        return replace(
+            self, mesh=mesh, regions=tuple(regions), region_of=self.region_of[splitting.parents],
+            boundaries=tuple(boundaries), probes=probes, origin=Origin(first, ancestors[splitting.parents]),
+        )  # fmt: skip
 
     @property
     def defaults(self) -> dict[str, float]:
@@ -44,9 +148,9 @@ class Case:
         materials = [tuple(part.values[key][0].text for key in self.law.material_keys) for part in self.regions]
         return np.asarray(np.array([materials.index(texts) for texts in materials])[self.region_of])
 
-    def varies_in_space(self, region: Part) -> bool:
-        """Whether a region's material differs from point to point."""
-        formulas = [formula for key in self.law.matrix_keys for formula in region.values.get(key, ())]
+    def varies_in_space(self, part: Part, keys: Iterable[str]) -> bool:
+        """Whether any of a part's keys differs from point to point."""
+        formulas = [formula for key in keys for formula in part.values.get(key, ())]
         names = {name for formula in formulas for name in formula.names}
         return any(name not in self.parameters or self.parameters[name].length for name in names)
 
@@ -59,79 +163,7 @@ class Case:
             )
 
 
-def read_case(at: str, mesh: Mesh, law: Law, tables: Mapping[str, Any]) -> Case:
-    """Check the tables parameters, domain, region, boundary and probes."""
-    reader = _Reader(at, mesh, law, read_parameters(tables["parameters"], mesh, f"{at}[parameters]"))
-    regions, region_of = reader.regions(tables["domain"], tables["region"])
-    given = entries(tables["boundary"], f"{at}[boundary]")
-    whole_first = sorted(given, key=lambda label: label.lower() != WHOLE_BOUNDARY)
-    boundaries = tuple(
-        part for label in whole_first for part in reader.boundary(label, given[label], regions, region_of)
-    )
-    probes = reader.probes(tables["probes"])
-    return Case(at, mesh, law, reader.parameters, regions, region_of, boundaries, probes, tuple(reader.warnings))
-
-
-class _Reader:
-    def __init__(self, at: str, mesh: Mesh, law: Law, parameters: dict[str, Parameter]) -> None:
-        self._at, self._mesh, self._law = at, mesh, law
-        self.parameters, self.warnings = parameters, list(mesh.warnings)
-
-    def _values(self, table: Table, keys: Mapping[str, Key], where: str) -> Values:
-        return expressions(table, keys, self._mesh.dimension, self.parameters, where)
-
-    def regions(self, domain: Table | None, region: Table | None) -> tuple[tuple[Part, ...], Array]:
-        """Split the cells into parts with one value for each key. Later regions override earlier ones."""
-        mesh, keys, where = self._mesh, self._law.region_keys, f"{self._at}[domain]"
-        defaults = {key: spec.default for key, spec in keys.items() if spec.default is not None}
-        labels, layers = ["domain"], [self._values(defaults | keyed(domain, keys, where), keys, where)]
-        layer_of = np.zeros(len(mesh.cells), dtype=np.int64)
-        for label, table in entries(region, f"{self._at}[region]").items():
-            where = f"{self._at}[region.{label}]"
-            cells = np.concatenate([group.cells for group in named_groups(mesh, label, True, where)])
-            values = self._values(keyed(table, keys, where), keys, where)
-            under, position = np.unique(layer_of[cells], return_inverse=True)
-            layer_of[cells] = len(layers) + position
-            labels += [label] * len(under)
-            layers += [{**layers[layer], **values} for layer in under]
-        used, parts = np.bincount(layer_of) > 0, []
-        for layer in np.flatnonzero(used):
-            values, cells = layers[layer], np.flatnonzero(layer_of == layer)
-            if missing := [key for key, spec in keys.items() if spec.required and key not in values]:
-                raise InputError(f"{self._at}{missing[0]} is missing for {len(cells)} cells. Give it in [domain].")
-            if mesh.dimension == 3 and any(formula.text != "1.0" for formula in values.get("thickness", ())):
-                raise InputError(f"{self._at}thickness is for flat meshes, and {mesh.name} is a solid. Remove it.")
-            parts.append(Part(labels[layer], mesh.cells[cells] if used.sum() > 1 else mesh.cells, cells, values))
-        return tuple(parts), (np.cumsum(used) - 1)[layer_of]
-
-    def boundary(self, label: str, table: Any, regions: tuple[Part, ...], region_of: Array) -> list[Part]:
-        """One part for each dimension and each region that the table reaches."""
-        mesh, law, where = self._mesh, self._law, f"{self._at}[boundary.{label}]"
-        table = keyed(table, [*law.boundary_keys, "where"], where)
-        test = Expression(table.pop("where"), f"{where} where") if "where" in table else None
-        highest, *lower = boundary_simplices(mesh, label, test, where)
-        values = self._values(table, law.boundary_keys, where)
-        sizes = [len(group.simplices) for group in mesh.groups if group.name == label and group.dim < mesh.dimension]
-        if (test or label.lower() == WHOLE_BOUNDARY) and sizes and len(highest) not in sizes:
-            self.warnings.append(f"{where} is not the group of that name; to mean the group, use its number.")
-        # Points or curves that share the name are held too, but take no share of a load.
-        held = {held.key: values[held.key] for held in law.holds(values).values()}
-        parts = []
-        for simplices, own in [(highest, values), *((simplices, held) for simplices in lower)]:
-            cells, outer = touching_cells(mesh, simplices)
-            law.check_boundary(own, mesh.dimension + 1 - simplices.shape[1], outer, where)
-            total = float(measures(mesh.points, simplices).sum())
-            for region in np.unique(region_of[cells]):
-                here = region_of[cells] == region
-                parts.append(Part(label, simplices[here], cells[here], {**regions[region].values, **own}, total))
-        return parts
-
-    def probes(self, table: Table | None) -> dict[str, Sparse]:
-        probes = {}
-        for label, point in entries(table, f"{self._at}[probes]").items():
-            where = f"{self._at}[probes] {label}"
-            if not isinstance(point, list | tuple | np.ndarray) or len(point) not in (2, 3):
-                raise InputError(f"{where} must be a point: [x, y] or [x, y, z].")
-            position = np.array([[as_number(value, where) for value in point]])
-            probes[label] = sparse.coo_array(interpolation(self._mesh, position, where))
-        return probes
+def make_probe(mesh: Mesh, point: Array, where: str) -> Probe:
+    """For a point of two or three coordinates, which messages call `where`."""
+    row = sparse.coo_array(interpolation(mesh, point[None], where))
+    return Probe(np.append(point, mesh.points[0, 2])[:3], row)

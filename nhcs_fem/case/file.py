@@ -15,7 +15,21 @@ VERSION = 1  # of a file that states none, too
 MAX_BYTES = 4 * 2**20
 MAX_KEY_PARTS = 32  # the TOML parser's time grows with their square
 PHYSICS: dict[str, type[Problem]] = {kind.physics: kind for kind in (Poisson, Helmholtz, Elasticity)}
-_KEYS = ("version", "mesh", "physics", "plane", "refine", "parameters", "domain", "region", "boundary", "probes")
+_KEYS = (
+    "version",
+    "mesh",
+    "physics",
+    "plane",
+    "refine",
+    "order",
+    "curved",
+    "accuracy",
+    "parameters",
+    "domain",
+    "region",
+    "boundary",
+    "probes",
+)
 _MESH_LINE = re.compile(r"""^([ \t]*["']?mesh["']?[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)\"""", re.IGNORECASE | re.MULTILINE)
 _LONG_KEY = re.compile(
     rf"""^[ \t\[]*(?:(?:[\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*\.[ \t]*){{{MAX_KEY_PARTS}}}""", re.MULTILINE

@@ -7,7 +7,7 @@ import numpy as np
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.tables import Values
 from nhcs_fem.mesh.mesh import Group, Mesh, place
-from nhcs_fem.mesh.simplices import find_rows
+from nhcs_fem.mesh.simplices import edges_of, find_rows
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError, listing, suggestion
 
@@ -22,7 +22,6 @@ class Part:
     simplices: Array  # (n, dim + 1)
     cells: Array  # (n,) each simplex itself if it is a cell, else a cell that it touches
     values: Values
-    total: float = 0.0  # the measure of all that the label names, over which a total force is spread
 
     @property
     def dim(self) -> int:
@@ -79,9 +78,19 @@ def touching_cells(mesh: Mesh, simplices: Array) -> tuple[Array, bool]:
         facets = find_rows(mesh.facets[0], np.sort(simplices, axis=1))
         if (facets >= 0).all():
             return mesh.facet_owner[facets], bool((mesh.facet_valence[facets] == 1).all())
-    beside = np.empty(len(mesh.points), dtype=np.int64)
-    beside[mesh.cells] = np.arange(len(mesh.cells))[:, None]
-    return beside[simplices[:, 0]], False
+    return mesh.cell_beside[simplices[:, 0]], False
+
+
+def spanned(mesh: Mesh, part: Part) -> list[Array]:
+    """What holding a part holds. A set of nodes stands for the edges between them too, unless those cut across."""
+    if part.dim > 0 or len(part.simplices) < 2:
+        return [part.simplices]
+    chosen = np.zeros(len(mesh.points), dtype=bool)
+    chosen[part.simplices] = True
+    inner = edges_of(mesh.cells[chosen[mesh.cells].sum(axis=1) > 1])[0]
+    outer = edges_of(mesh.facets[0][mesh.facet_valence == 1])[0]
+    edges = np.vstack([outer, inner[~mesh.on_boundary[inner].all(axis=1)]])
+    return [part.simplices, edges[chosen[edges].all(axis=1)]]
 
 
 def outward_normals(mesh: Mesh, part: Part) -> Array:

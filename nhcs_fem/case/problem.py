@@ -1,11 +1,13 @@
 """The problems that users build. Each names a law, and holds its `Case`."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar, NoReturn
 
-from nhcs_fem.case.case import Case, read_case
+from nhcs_fem.case.case import Case, Resolution
 from nhcs_fem.case.formulas.parameters import Sampler
+from nhcs_fem.case.reading import read_case
 from nhcs_fem.case.tables import Table, choice
 from nhcs_fem.formats.read import read_mesh
 from nhcs_fem.mesh.mesh import Mesh
@@ -40,10 +42,15 @@ class Problem:
         probes: Table | None = None,
         refine: int = 0,
         name: str = "",
+        order: int = 1,
+        curved: bool = True,
+        accuracy: float | None = None,
     ) -> None:
-        at, mesh = _start(name), refined(read_mesh(mesh), refine)
+        at = _start(name)
+        resolution = Resolution.checked(at, order, curved, accuracy)
+        mesh = refined(read_mesh(mesh), refine, resolution.curved and resolution.order == 2)
         tables = {"parameters": parameters, "domain": domain, "region": region, "boundary": boundary, "probes": probes}
-        vars(self).update(name=name, mesh=mesh, case=read_case(at, mesh, self._law(mesh, at), tables))
+        vars(self).update(name=name, mesh=mesh, case=read_case(at, mesh, self._law(mesh, at), resolution, tables))
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"A problem is frozen, so {name} cannot be set. Build another.")
@@ -59,6 +66,13 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.mesh!r}, parameters {list(self.case.parameters)})"
+
+
+def with_case(problem: Problem, case: Case) -> Problem:
+    """A problem like this one, for a refinement of its case."""
+    other = copy.copy(problem)
+    vars(other).update(mesh=case.mesh, case=case)
+    return other
 
 
 def _start(name: str) -> str:
@@ -88,10 +102,13 @@ class Elasticity(Problem, law=Hooke):
         probes: Table | None = None,
         refine: int = 0,
         name: str = "",
+        order: int = 1,
+        curved: bool = True,
+        accuracy: float | None = None,
     ) -> None:
         plane = None if plane is None else choice(plane, ["stress", "strain"], f"{_start(name)}plane")
         vars(self)["_law"] = partial(Hooke.on, plane=plane)
         super().__init__(
             mesh, parameters=parameters, domain=domain, region=region, boundary=boundary, probes=probes,
-            refine=refine, name=name,
+            refine=refine, name=name, order=order, curved=curved, accuracy=accuracy,
         )  # fmt: skip

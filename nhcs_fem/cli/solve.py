@@ -55,21 +55,21 @@ def solve(
     if plot:
         nhcs.plot(solution, plot)
     warn(solution.warnings)
-    summary = solution.summary()
+    summary, unknowns = solution.summary(), solution.answer.values.size
     if json:
         facts = {
             name: getattr(solution, name)
-            for name in ("status", "method", "iterations", "residual", "seconds", "warnings")
+            for name in ("status", "method", "iterations", "residual", "seconds", "estimated_error", "warnings")
         }
         totals = {
             name: {label: value.tolist() for label, value in getattr(solution, name).items()}
             for name in ("reactions", "probes")
         }
         largest = {name: value for name, value in summary.items() if name.startswith("max_")}
-        print_json(facts | {"unknowns": solution.values.size, "output": str(output)} | largest | totals)
+        print_json(facts | {"unknowns": unknowns, "output": str(output)} | largest | totals)
         return
     print(
-        f"{solution.status.capitalize()} ({solution.method}): {solution.values.size:,} unknowns, {solution.iterations} "
+        f"{solution.status.capitalize()} ({solution.method}): {unknowns:,} unknowns, {solution.iterations} "
         f"iterations, residual {solution.residual:.1e}, {solution.seconds:.3g} s."
     )
     print(*(f"  {name:<{max(map(len, summary))}} {value: .6g}" for name, value in summary.items()), sep="\n")

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nhcs_fem.discrete.discretisation import Exchange
 from nhcs_fem.discrete.spaces import cell_gradient
 from nhcs_fem.linalg.blocks import Blocks, Pattern
 from nhcs_fem.linalg.equations import Stiffness
@@ -16,7 +17,7 @@ from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import lumped
 from nhcs_fem.physics.law import Law
 from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import AHEAD, Size, kernel, pointer, prefetch, scratch, size, threaded
+from nhcs_fem.support.compiled import AHEAD, Size, inlined, kernel, pointer, prefetch, scratch, size, threaded
 
 
 class Incidence:
@@ -42,7 +43,13 @@ class Assembler:
     def _incidence(self) -> Incidence:
         return Incidence(self._mesh.cells, len(self._mesh.points))
 
-    def stiffness(self, material: Array, diagonal: Array) -> Stiffness:
+    def stiffness(self, material: Array, exchange: Exchange) -> Stiffness:
+        return self.assemble(material, exchange.sums())
+
+    def coarser(self, material: Array, exchange: Exchange) -> None:
+        return None
+
+    def assemble(self, material: Array, diagonal: Array) -> Stiffness:
         """The matrix for a material (zones, coefficients), plus a diagonal (vertices,) for a scalar problem."""
         mesh, law, incidence = self._mesh, self._law, self._incidence
         pattern, (_, corners, axes) = incidence.pattern, mesh.gradients.shape
@@ -96,6 +103,29 @@ def _divergence(cells: Array, gradients: Array, flux: Array, vertices: int) -> A
     return forces
 
 
+@inlined
+def blend(law: Array, material: Array, zone: int, tensors: Array, terms: Size, width: Size, axes: Size) -> None:
+    """In a kernel: a zone's C = Σ cᵢ Cᵢ."""
+    count, modulus, term = (len(width) * len(axes)) ** 2, pointer(material), pointer(tensors)
+    for i in range(count):
+        total = 0.0
+        for t in range(len(terms)):
+            total += modulus[zone * len(terms) + t] * term[t * count + i]
+        law[i] = total
+
+
+@inlined
+def respond(flux: Array, gradient: Array, at: int, law: Array, width: Size, axes: Size) -> None:
+    """In a kernel: C applied to a shape function's gradient, for each of its components."""
+    w, d = len(width), len(axes)
+    for i in range(w):
+        for j in range(w * d):
+            total = 0.0
+            for axis in range(d):
+                total += gradient[at + axis] * law[(i * d + axis) * w * d + j]
+            flux[i * w * d + j] = total
+
+
 @kernel
 def _rows(
     start: int,
@@ -117,7 +147,7 @@ def _rows(
     begin, incident, vertex = pointer(incidence[0]), pointer(incidence[1]), pointer(incidence[2])
     first, column, out = pointer(matrix[0]), pointer(matrix[1]), pointer(matrix[2])
     g, volume, zone_of, modulus = pointer(gradients), pointer(volumes), pointer(zones), pointer(material)
-    slots, term = np.empty(len(diagonal), np.int32), pointer(tensors)
+    slots = np.empty(len(diagonal), np.int32)
     slot, uniform, last = pointer(slots), len(material) == 1, len(incidence[1]) - 1
     # C for the zone at hand, and C applied to one corner's gradient.
     law, flux, known = scratch(volumes, width, width, axes, axes), scratch(volumes, width, width, axes), -1
@@ -140,24 +170,15 @@ def _rows(
             zone = 0 if uniform else zone_of[cell]
             if zone != known:
                 known = zone
-                for i in range(w * d * w * d):
-                    total = 0.0
-                    for t in range(m):
-                        total += modulus[zone * m + t] * term[t * w * d * w * d + i]
-                    law[i] = total
-            for i in range(w):
-                for j in range(w * d):
-                    total = 0.0
-                    for axis in range(d):
-                        total += g[own * d + axis] * law[(i * d + axis) * w * d + j]
-                    flux[i * w * d + j] = total * volume[cell]
+                blend(law, material, zone, tensors, terms, width, axes)
+            respond(flux, g, own * d, law, width, axes)
             for other in range(cell * n, cell * n + n):
                 at = np.int64(slot[vertex[other]]) * w * w
                 for i in range(w * w):
                     total = 0.0
                     for axis in range(d):
                         total += flux[i * d + axis] * g[other * d + axis]
-                    out[at + i] += total
+                    out[at + i] += total * volume[cell]
         if w == 1:
             out[slot[row]] += diagonal[row]
     return slots

@@ -8,14 +8,14 @@ from scipy import sparse
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Queries
 from nhcs_fem.discrete.loads import Reader
-from nhcs_fem.discrete.spaces import Space
+from nhcs_fem.discrete.spaces import Nodes
 from nhcs_fem.support.arrays import Array, Sparse
 
 
 class Constraints:
     """Held values. Their T picks the `free` unknowns, so kernels apply it as that mask, and copy nothing."""
 
-    def __init__(self, case: Case, space: Space) -> None:
+    def __init__(self, case: Case, space: Nodes) -> None:
         self._law, width = case.law, case.law.width
         parts, unknowns, self._sources = [], [], []
         for part in case.boundaries:

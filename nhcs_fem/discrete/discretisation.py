@@ -5,14 +5,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Queries, Query
 from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.case.parts import Part
 from nhcs_fem.discrete.constraints import Constraints
 from nhcs_fem.discrete.loads import Loads, Reader
-from nhcs_fem.discrete.spaces import Linear
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.discrete.quadratic import Quadratic
+from nhcs_fem.discrete.spaces import Linear, Space
+from nhcs_fem.mesh.build import HIGHER_ORDER
+from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError
 
 
@@ -22,7 +26,7 @@ class System:
 
     material: Array  # (zones, coefficients, batch)
     thickness: Array  # (zones, batch), already a factor of the material
-    transfer: Array  # (Robin vertices, batch) integrated
+    transfer: Array  # (Robin points, batch) integrated
     body_load: Array  # (unknowns, batch) integrated
     boundary_load: Array  # (unknowns, batch) integrated
     held: Array  # (fixed, batch)
@@ -50,67 +54,116 @@ def _columns(array: Array, columns: Array | list[int]) -> Array:
     return array[..., :1].repeat(len(columns), axis=-1) if array.strides[-1] == 0 else array.take(columns, axis=-1)
 
 
-class Discretisation:
-    """A zone is a set of cells with one material: a whole region, or each cell of a region that varies."""
+@dataclass(frozen=True)
+class Exchange:
+    """Convection for one query: the matrix traceᵀ diag(transfer) trace."""
 
-    def __init__(self, case: Case) -> None:
+    trace: Sparse  # (Robin points, nodes)
+    transfer: Array
+
+    def sums(self) -> Array:
+        """Of its rows, which for linear elements are its diagonal."""
+        return np.asarray(self.transfer @ self.trace) if len(self.transfer) else np.zeros(self.trace.shape[1])
+
+    def matrix(self) -> Sparse:
+        return self.trace.T @ sparse.diags_array(self.transfer) @ self.trace
+
+
+class Discretisation:
+    """A zone has one material: it is a whole region, or one of the points at which a varying one is read."""
+
+    def __init__(self, case: Case, order: int = 1) -> None:
         self.case, self.law, self.mesh, self.width = case, case.law, case.mesh, case.law.width
-        self.space = Linear(case.mesh)
+        self.space: Space = Linear(case.mesh) if order == 1 else Quadratic(case.mesh, case.curves)
         self.loads, self.constraints = Loads(case, self.space), Constraints(case, self.space)
         self.fixed, self.free = self.constraints.fixed, self.constraints.free
         self.unknowns = len(self.free)
-        robin = [part.simplices.ravel() for part in case.boundaries if "transfer" in part.values]
-        self.robin: Array = np.unique(np.concatenate([np.empty(0, np.int64), *robin]))
-        self.zones = np.empty(len(self.mesh.cells), dtype=np.int64)
-        self.zone_count = 0
-        self._centroids = []
+        nothing = np.empty(0, np.int64), sparse.csr_array((0, self.space.nodes)), np.empty(0)
+        vertices, traces, weights = zip(nothing, *map(self.space.trace, self.loads.exchanging), strict=True)
+        self.robin, self.trace = np.concatenate(vertices), sparse.vstack(traces, format="csr")  # a vertex by each point
+        self._robin_weights = np.concatenate(weights)[:, None]
+        self.zones = np.empty(len(self.mesh.cells), dtype=np.int64)  # each cell's first
+        self.varies = np.zeros(len(self.mesh.cells), dtype=bool)  # whether it has one at each material place
+        self.zone_count, self._materials = 0, list[tuple[Part, Sites, slice]]()
         for part in case.regions:
-            count = len(part.cells) if case.varies_in_space(part) else 1
-            points = sum(self.mesh.points[corner] for corner in part.simplices[:count].T) / (part.dim + 1)
-            zones = slice(self.zone_count, self.zone_count + count)
-            self._centroids.append((part, Sites(self.mesh, np.asarray(points), part.cells[:count]), zones))
-            self.zones[part.cells] = np.arange(zones.start, zones.stop)
-            self.zone_count += count
-        self.warnings = case.warnings + tuple(
-            f"{case.at}[boundary.{label}] is held all over, so its load goes straight into the reaction."
-            for label in self.loads.idle(self.free)
-        )
+            self._add_zones(part)
 
-    def __reduce__(self) -> tuple[type, tuple[Case]]:
-        return Discretisation, (self.case,)
+    def _add_zones(self, part: Part) -> None:
+        first, cells = self.zone_count, part.cells
+        if self.case.varies_in_space(part, self.law.matrix_keys):
+            sites = self.space.material_sites(part)
+            self.zones[cells], self.varies[cells] = (
+                first + len(self.space.material_places) * np.arange(len(cells)),
+                True,
+            )
+        else:
+            sites = Sites(self.mesh, self.mesh.points[part.simplices[0]].mean(axis=0, keepdims=True), cells[:1])
+            self.zones[cells] = first
+        self.zone_count += len(sites.points)
+        self._materials.append((part, sites, slice(first, self.zone_count)))
+
+    @cached_property
+    def sample_zones(self) -> Array:
+        """The zone at each cell's samples. Shape: (cells, 1 or samples)."""
+        places = np.arange(len(self.space.material_places))[-len(self.space.samples) :]
+        return self.zones[:, None] + self.varies[:, None] * places if self.varies.any() else self.zones[:, None]
+
+    @cached_property
+    def probes(self) -> dict[str, Sparse]:
+        return {label: self.space.probe(row, point) for label, (point, row) in self.case.probes.items()}
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Those that every query shares."""
+        case, idle = self.case, self.loads.idle(self.free)
+        warnings = [*case.warnings]
+        if self.space.order == 2 or case.origin:
+            warnings = [w for w in warnings if not w.endswith(HIGHER_ORDER)] + [*case.curves.warnings(self.mesh.name)]
+        held = (
+            f"{case.at}[boundary.{label}] is held all over, so its load goes straight into the reaction."
+            for label in idle
+        )
+        return (*warnings, *held)
+
+    def __reduce__(self) -> tuple[type, tuple[Case, int]]:
+        return Discretisation, (self.case, self.space.order)
 
     def queries(self, queries: Sequence[Query | None]) -> Queries:
         """Check and complete a batch of queries."""
-        return Queries(self.case.parameters, self.mesh, queries)
+        first, ancestors = self.case.origin or (self.case, None)
+        return Queries(self.case.parameters, first.mesh, queries, ancestors)
 
     def system(self, queries: Queries) -> System:
         """Evaluate and check everything that the queries set."""
         law, batch = self.law, len(queries)
         material = np.empty((self.zone_count, law.coefficient_count, batch))
         thickness = np.empty((self.zone_count, batch))
-        for part, sites, zones in self._centroids:
+        for part, sites, zones in self._materials:
             data = Reader(law, part, sites, queries)
             for index, values in enumerate(law.coefficients(data)):
                 material[zones, index] = values
             thickness[zones] = law.thickness(data)
-        transfer = np.zeros((len(self.robin), batch))
-        for _, sites, values in self.loads.transfers(queries):
-            transfer += (sites.spread @ values)[self.robin]
+        transfers = [values for _, _, values in self.loads.transfers(queries)]
+        transfer = np.concatenate(transfers) * self._robin_weights if transfers else np.zeros((0, batch))
         for column in range(batch if self.may_float else 0):
             self.check_support(law.absorption(material)[self.zones, column], transfer[:, column])
         loads = self.loads.body(queries), self.loads.boundary(queries)
         return System(material, thickness, transfer, *loads, self.constraints.held(queries))
 
     def check_support(self, absorption: Array, transfer: Array) -> None:
-        """Refuse a part that floats in spite of each cell's alpha and each Robin vertex's transfer."""
+        """Refuse a part that floats in spite of each cell's alpha and each Robin point's transfer."""
         grounded = self.robin[transfer > 0], self.mesh.cells[absorption != 0, 0]
-        if cause := self.law.floating(self.mesh, np.concatenate([self.fixed, *grounded])):
+        if cause := self.law.floating(self.mesh, np.concatenate([self._held_vertices, *grounded])):
             raise InputError(self.case.at + cause)
+
+    @property
+    def _held_vertices(self) -> Array:
+        return self.fixed[: np.searchsorted(self.fixed, len(self.mesh.points) * self.width)]
 
     @cached_property
     def may_float(self) -> bool:
         """Whether holding alone leaves a part floating, so that each query's alpha and transfer matter."""
-        return self.law.floating(self.mesh, self.fixed) != ""
+        return self.law.floating(self.mesh, self._held_vertices) != ""
 
     @cached_property
     def vertices(self) -> Sites:
@@ -118,7 +171,7 @@ class Discretisation:
         return Sites(self.mesh, self.mesh.points, vertices=np.arange(len(self.mesh.points)))
 
     def shaped(self, values: Array) -> Array:
-        """One query's unknowns as users see them: (vertices,) or (vertices, dimension)."""
+        """One query's unknowns by nodes: (nodes,) or (nodes, dimension)."""
         return values if self.width == 1 else values.reshape(-1, self.width)
 
     @cached_property

@@ -1,5 +1,6 @@
 """A case's values at points, and its loads on a space's nodes."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.parameters import Queries
 from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import Part
-from nhcs_fem.discrete.spaces import Space
+from nhcs_fem.discrete.spaces import Nodes
 from nhcs_fem.mesh.mesh import place
 from nhcs_fem.physics.law import Key, Law
 from nhcs_fem.support.arrays import Array
@@ -50,6 +51,7 @@ class Reader:
     part: Part
     sites: Sites
     queries: Queries
+    measure: float = 0.0
 
     def __call__(self, key: str, axis: int = 0) -> Array:
         spec = self.law.region_keys.get(key) or self.law.boundary_keys[key]
@@ -63,23 +65,28 @@ class Reader:
         assert self.sites.normals is not None
         return self.sites.normals
 
-    @property
-    def measure(self) -> float:
-        return self.part.total
-
 
 class Loads:
     """Unknowns are numbered node by node. Every result has one column for each query."""
 
-    def __init__(self, case: Case, space: Space) -> None:
+    def __init__(self, case: Case, space: Nodes) -> None:
         self._law, self._nodes = case.law, space.nodes
         law = case.law
-        self._bodies = [(p, space.quadrature(p)) for p in case.regions if p.values.keys() - set(law.matrix_keys)]
+        self._bodies = [
+            (part, space.quadrature(part, uniform=not case.varies_in_space(part, (*loads, "thickness"))))
+            for part in case.regions
+            if (loads := part.values.keys() - set(law.matrix_keys))
+        ]
         self._rims = [
             (part, space.quadrature(part))
             for part in case.boundaries
             if part.values.keys() - law.region_keys.keys() - {held.key for held in law.holds(part.values).values()}
         ]
+        self.exchanging = [sites for part, sites in self._rims if "transfer" in part.values]
+        # A total force is spread over the curved boundary's own measure.
+        self._measures: dict[str, float] = defaultdict(float)
+        for part, sites in self._rims:
+            self._measures[part.label] += float(sites.spread.sum())
 
     def body(self, queries: Queries) -> Array:
         """Integrated sources or body forces. Shape: (unknowns, batch)."""
@@ -90,7 +97,8 @@ class Loads:
         """Integrated fluxes or tractions. Shape: (unknowns, batch)."""
         law = self._law
         return self._integrated(
-            [(s, law.boundary_load(Reader(law, p, s, queries))) for p, s in self._rims], len(queries)
+            [(s, law.boundary_load(Reader(law, p, s, queries, self._measures[p.label]))) for p, s in self._rims],
+            len(queries),
         )
 
     def transfers(self, queries: Queries) -> Iterator[tuple[Part, Sites, Array]]:
@@ -103,7 +111,7 @@ class Loads:
     def idle(self, free: Array) -> list[str]:
         """Labels of loaded boundaries that are held all over, so that their load does nothing."""
         movable = np.asarray(free.reshape(self._nodes, -1).any(axis=1))
-        active = {part.label for part, _ in self._rims if movable[part.simplices].any()}
+        active = {part.label for part, sites in self._rims if movable[sites.spread.nonzero()[0]].any()}
         return list(dict.fromkeys(part.label for part, _ in self._rims if part.label not in active))
 
     def _integrated(self, densities: list[tuple[Sites, list[Array]]], batch: int) -> Array:

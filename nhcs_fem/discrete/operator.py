@@ -1,14 +1,15 @@
 """An operator gives residual, tangent and mass. Its stars may be geometric or learned."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
 
 from nhcs_fem.discrete.assembly import Assembler
-from nhcs_fem.discrete.discretisation import Discretisation, System
+from nhcs_fem.discrete.discretisation import Discretisation, Exchange, System
 from nhcs_fem.linalg.blocks import Blocks, norms
 from nhcs_fem.linalg.equations import Equations, Stiffness
+from nhcs_fem.linalg.multigrid.hierarchy import Coarser
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.support.arrays import Array
 
@@ -20,8 +21,11 @@ class Stars(Protocol):
 
     lumps: bool  # whether a `System`'s body load is already this mass times its density
 
-    def stiffness(self, material: Array, diagonal: Array) -> Stiffness:
-        """For a material (zones, coefficients), plus a diagonal (vertices,)."""
+    def stiffness(self, material: Array, exchange: Exchange) -> Stiffness:
+        """For a material (zones, coefficients)."""
+
+    def coarser(self, material: Array, exchange: Exchange) -> Coarser | None:
+        """The same for a space of lower order, if there is one."""
 
     def mass(self) -> Blocks:
         """For a unit density."""
@@ -45,8 +49,7 @@ class Operator:
         groundings = [(factor, term.grounding) for factor, term in terms if term.grounding]
 
         def grounded(u: Array) -> Array:
-            total = np.zeros(u.shape)
-            total[d.robin] = transfer * u[d.robin]
+            total = d.trace.T @ (transfer * (d.trace @ u)) if len(transfer) else np.zeros(u.shape)
             for factor, grounding in groundings:
                 grounding.apply(u, factor, total, out=total)
             return total
@@ -55,10 +58,8 @@ class Operator:
         return Equations(couplings, grounded if groundings or len(d.robin) else None, load, d.fixed)
 
     def tangent(self, material: Array, transfer: Array) -> Stiffness:
-        """For one query's material (zones, coefficients) and transfer (Robin vertices,)."""
-        diagonal = np.zeros(len(self.discretisation.mesh.points))
-        diagonal[self.discretisation.robin] = transfer
-        return self._stars.stiffness(material, diagonal)
+        """For one query's material (zones, coefficients) and transfer (Robin points,)."""
+        return self._stars.stiffness(material, Exchange(self.discretisation.trace, transfer))
 
     @cached_property
     def mass(self) -> Blocks:
@@ -78,7 +79,7 @@ class Operator:
             return self.residual(system).balance(u).imbalance
         d = self.discretisation
         excess = self._stars.product(system.material[..., 0], u[:, 0])[:, None] - system.load
-        excess[d.robin] += system.transfer * u[d.robin]
+        np.add.at(excess, d.robin, system.transfer * u[d.robin])
         excess[d.fixed] = 0
         return norms(excess)
 
@@ -94,6 +95,7 @@ class Operator:
             d.mesh.dimension,
             repeated=repeated,
             earlier=earlier,
+            coarser=partial(self._stars.coarser, material, Exchange(d.trace, transfer)),
         )
 
     def term(self, index: int) -> Stiffness:
@@ -110,5 +112,5 @@ class Operator:
             return np.asarray(self.tangent(system.material[..., 0], system.transfer[:, 0]).blocks.diagonal[:, None])
         factors = system.material.reshape(-1, len(system))
         diagonal = np.column_stack([self.term(i).blocks.diagonal for i in range(len(factors))]) @ factors
-        diagonal[self.discretisation.robin] += system.transfer
+        np.add.at(diagonal, self.discretisation.robin, system.transfer)
         return np.asarray(diagonal)

@@ -9,30 +9,79 @@ from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import Part, outward_normals
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import lumped, measures
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.compiled import Size, exact_kernel, pointer, size, threaded
 
 
-class Space(Protocol):
-    """What loads and constraints need of one."""
+class Nodes(Protocol):
+    """What loads and constraints need of a space."""
 
     nodes: int
 
-    def quadrature(self, part: Part) -> Sites:
-        """Points, with their `spread`, and with `normals` if the part has a pressure."""
+    def quadrature(self, part: Part, uniform: bool = False) -> Sites:
+        """Points, with their `spread`, and with `normals` if the part has a pressure. A `uniform` load needs fewer."""
 
     def held(self, part: Part) -> tuple[Array, Sites]:
         """The part's nodes, and their positions."""
 
 
+class Space(Nodes, Protocol):
+    """Its first nodes are the vertices, and each cell's first nodes are its corners."""
+
+    order: int
+    mesh: Mesh
+    cells: Array  # (cells, nodes of one)
+    samples: Array  # the barycentric places where a cell's gradient is taken
+    material_places: Array  # those where a varying material is read, of which the samples are the last
+
+    @property
+    def points(self) -> Array:
+        """Shape: (nodes, 3)."""
+
+    def shapes(self, places: Array) -> Array:
+        """A cell's shape functions at barycentric places. Shape: (places, nodes of one)."""
+
+    def material_sites(self, part: Part) -> Sites:
+        """The `material_places` of a region's cells."""
+
+    def trace(self, sites: Sites) -> tuple[Array, Sparse, Array]:
+        """For each point of a `quadrature`: a vertex near it, the row that gives u there, and its weight."""
+
+    def probe(self, linear: Sparse, point: Array) -> Sparse:
+        """The row that gives u at a point, from the one that interpolates it between the vertices."""
+
+    def gradient(self, values: Array) -> Array:
+        """Shape: (cells, samples, components, axes)."""
+
+
 class Linear:
     """Its nodes are the vertices. It integrates by the trapezoidal rule, which makes ★₀ diagonal."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._mesh, self.nodes = mesh, len(mesh.points)
+    order = 1
 
-    def quadrature(self, part: Part) -> Sites:
-        mesh, normals = self._mesh, None
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.cells, self.points, self.nodes = mesh, mesh.cells, mesh.points, len(mesh.points)
+        self.samples = self.material_places = np.full((1, mesh.dimension + 1), 1 / (mesh.dimension + 1))
+
+    def shapes(self, places: Array) -> Array:
+        return places
+
+    def material_sites(self, part: Part) -> Sites:
+        centroids = sum(self.points[corner] for corner in part.simplices.T) / (part.dim + 1)
+        return Sites(self.mesh, np.asarray(centroids), part.cells)
+
+    def trace(self, sites: Sites) -> tuple[Array, Sparse, Array]:
+        assert sites.vertices is not None
+        return sites.vertices, sparse.eye_array(self.nodes, format="csr")[sites.vertices], sites.spread.data
+
+    def probe(self, linear: Sparse, point: Array) -> Sparse:
+        return linear
+
+    def gradient(self, values: Array) -> Array:
+        return cell_gradient(self.mesh, values)[:, None]
+
+    def quadrature(self, part: Part, uniform: bool = False) -> Sites:
+        mesh, normals = self.mesh, None
         if "pressure" in part.values:  # each facet has its own normal, so corners are not shared
             vertices = part.simplices.ravel()
             weights = np.repeat(measures(mesh.points, part.simplices), part.dim + 1) / (part.dim + 1)
@@ -46,11 +95,11 @@ class Linear:
         return Sites(mesh, points, vertices=vertices, spread=spread, normals=normals)
 
     def _shares(self, simplices: Array) -> Array:
-        return lumped(simplices, measures(self._mesh.points, simplices), self.nodes)
+        return lumped(simplices, measures(self.mesh.points, simplices), self.nodes)
 
     def held(self, part: Part) -> tuple[Array, Sites]:
         vertices = np.unique(part.simplices)
-        return vertices, Sites(self._mesh, self._mesh.points[vertices], vertices=vertices)
+        return vertices, Sites(self.mesh, self.mesh.points[vertices], vertices=vertices)
 
 
 @exact_kernel

@@ -1,5 +1,6 @@
 """Solving one matrix for many right-hand sides: choosing a method, and checking what it gives."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,7 +10,7 @@ from nhcs_fem.linalg.blocks import in_lanes, norms, side_by_side
 from nhcs_fem.linalg.cg import conjugate_gradients
 from nhcs_fem.linalg.direct import Factor
 from nhcs_fem.linalg.equations import Map, Stiffness
-from nhcs_fem.linalg.multigrid.hierarchy import Multigrid
+from nhcs_fem.linalg.multigrid.hierarchy import Coarser, Multigrid
 from nhcs_fem.linalg.multigrid.scaling import IndefiniteError
 from nhcs_fem.linalg.stopping import TOLERANCE, Direct, Result, Rule, refine
 from nhcs_fem.support.arrays import Array
@@ -61,8 +62,8 @@ class _Iterative:
 class LinearSolver:
     """Set up once, solve often, from any thread. Unknowns that are not `free` keep the values that they are given.
 
-    `modes` (nodes, block, count) is the near kernel. `earlier` lends its hierarchy's patterns. With `condensed`,
-    the unknowns that are not free are no part of the problem.
+    `modes` (nodes, block, count) is the near kernel, on the `coarser` level if there is one. `earlier` lends its
+    hierarchy's patterns. With `condensed`, the unknowns that are not free are no part of the problem.
     """
 
     def __init__(
@@ -76,9 +77,10 @@ class LinearSolver:
         symmetric: bool = True,
         condensed: bool = False,
         earlier: "LinearSolver | None" = None,
+        coarser: Callable[[], Coarser | None] = lambda: None,
     ) -> None:
         self.matrix, self._free, self._dimension, self._symmetric = matrix, free, dimension, symmetric
-        self._fixed, self._modes = np.flatnonzero(~free), modes
+        self._fixed, self._modes, self._coarser = np.flatnonzero(~free), modes, coarser
         self._counted = free if condensed else np.ones_like(free)
         self.multigrid: Multigrid | None = None
         self._solved = 0
@@ -88,7 +90,7 @@ class LinearSolver:
 
     def _hierarchy(self, earlier: Multigrid | None, careful: bool) -> Multigrid | None:
         try:
-            return Multigrid(self.matrix.blocks, self._free, self._modes, earlier, careful)
+            return Multigrid(self.matrix.blocks, self._free, self._modes, earlier, careful, self._coarser())
         except (IndefiniteError, ConvergenceError):
             return None
 

@@ -7,14 +7,25 @@ import numpy as np
 
 from nhcs_fem.mesh.checks import check_cells, oriented
 from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing
-from nhcs_fem.mesh.mesh import MAX_CELLS, Group, Mesh
-from nhcs_fem.mesh.simplices import distinct, faces, find_rows, runs
+from nhcs_fem.mesh.mesh import MAX_CELLS, Group, Hints, Mesh
+from nhcs_fem.mesh.simplices import EdgeValues, distinct, faces, find_rows, runs
 from nhcs_fem.mesh.split import SHAPES, split
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
 
 MAX_GROUPS = 100_000
 MAX_COORDINATE = 1e30  # volumes and their squares must stay far from overflow
+HIGHER_ORDER = " has higher-order cells. At order 1 their corners are used, so their sides are straight."
+# The edges whose middles follow the corners, for the cells whose second-order nodes are used.
+_SIDES = ((0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3))
+_RING = ((0, 1), (1, 2), (2, 3), (3, 0))
+_MIDDLES = {
+    ("triangle", 6): _SIDES[:3],
+    ("triangle", 7): _SIDES[:3],
+    ("quad", 8): _RING,
+    ("quad", 9): _RING,
+    ("tetra", 10): _SIDES,
+}
 
 
 @dataclass(frozen=True)
@@ -60,7 +71,7 @@ def build_mesh(listing: Listing, name: str) -> Mesh:
     for block in blocks:
         between_corners[block.nodes[:, SHAPES[block.shape].corners :]] = True
     if between_corners.any():
-        warnings.append(f"{name} has higher-order cells: their corners are used, so their sides are straight.")
+        warnings.append(name + HIGHER_ORDER)
     groups = []
     for dim, tag, label, members in _memberships(listing, pieces, name):
         if dim == dimension:
@@ -84,7 +95,9 @@ def build_mesh(listing: Listing, name: str) -> Mesh:
         if (dim, tag) not in filled and 0 <= dim <= dimension
     ]
     groups.sort(key=lambda group: (group.dim, group.tag))
-    finished = replace(mesh, groups=tuple(groups), warnings=tuple(warnings))
+    entities = listing.entities.get(dimension - 1)
+    hints = Hints(None if entities is None else entities[used], _bends(blocks, dimension, points, renumber))
+    finished = replace(mesh, groups=tuple(groups), warnings=tuple(warnings), real=hints)
     # The checks have paid for the facets and the metric: hand their cached values on.
     vars(finished).update(vars(mesh) | vars(finished))
     return finished
@@ -100,6 +113,24 @@ def _checked_points(listing: Listing, blocks: list[Block], name: str) -> Array:
         if block.nodes.min() < 0 or block.nodes.max() >= len(given):
             raise InputError(f"{name} is corrupt: a cell refers to a node that does not exist.")
     return np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
+
+
+def _bends(blocks: list[Block], dimension: int, points: Array, renumber: Array) -> EdgeValues | None:
+    """None unless every cell has its second-order nodes, each near the middle of its edge."""
+    edges, offsets = [], []
+    for block in blocks:
+        shape = SHAPES[block.shape]
+        if shape.dim == dimension:
+            if (sides := _MIDDLES.get((block.shape, block.nodes.shape[1]))) is None:
+                return None
+            middles, first = np.unique(block.nodes[:, shape.corners :][:, : len(sides)], return_index=True)
+            pairs = block.nodes[:, sides].reshape(-1, 2)[first]
+            a, b = points[pairs.T]
+            edges.append(renumber[pairs])
+            offsets.append(points[middles] - (a + b) / 2)
+            if (np.linalg.norm(offsets[-1], axis=1) > 0.45 * np.linalg.norm(b - a, axis=1)).any():
+                return None
+    return EdgeValues.of(np.concatenate(edges), np.concatenate(offsets))
 
 
 def _pieces(blocks: list[Block], dim: int, points: Array, mesh_dimension: int) -> _Pieces:

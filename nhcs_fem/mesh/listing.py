@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.arrays import Array, Sparse
 
 NO_GROUP = -1
 
@@ -14,7 +14,7 @@ class Block:
     """Elements of one shape."""
 
     shape: str
-    nodes: Array  # (elements, nodes): rows of the points, corners first
+    nodes: Array  # (elements, nodes): rows of the points, corners first; any middles in VTK's order
     tags: Array | int = NO_GROUP  # an element that has several is listed once for each
     order: Array | None = None  # each element's place in a file that mixes shapes; in all its blocks, or in none
     origin: str = ""  # how a warning names them, if they may be bars or shells that are no sides of cells
@@ -39,6 +39,7 @@ class Listing:
     names: dict[tuple[int, int], str] = field(default_factory=dict)  # of tagged groups, by (dim, tag)
     sets: list[NamedSet] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    entities: dict[int, Sparse] = field(default_factory=dict)  # by dimension: (points, the geometry's entities)
 
     def __post_init__(self) -> None:
         self.elements = sum(len(block.nodes) for block in self.blocks)

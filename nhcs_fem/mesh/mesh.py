@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from nhcs_fem.mesh.geometry import cell_metric, plane_frame
-from nhcs_fem.mesh.simplices import faces, lumped, measures
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.simplices import EdgeValues, faces, lumped, measures
+from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.compiled import kernel
 
 MAX_CELLS = 20_000_000  # a solve of this size needs about 20 GB
@@ -33,6 +33,14 @@ class Group:
 
 
 @dataclass(frozen=True, eq=False)
+class Hints:
+    """What a file says of the real shape."""
+
+    entities: Sparse = None  # (vertices, entities): the geometry's curves, or a solid's surfaces, that each lies on
+    bends: EdgeValues | None = None  # from each edge's middle to its second-order node, in space
+
+
+@dataclass(frozen=True, eq=False)
 class Mesh:
     """Triangles, flat or in space, or tetrahedra. `read_mesh` makes and checks one."""
 
@@ -41,6 +49,7 @@ class Mesh:
     groups: tuple[Group, ...] = ()
     name: str = "the mesh"
     warnings: tuple[str, ...] = ()
+    real: object = None  # `Hints` from its file, or the `Curves` that refinement gave it
 
     @property
     def dimension(self) -> int:
@@ -94,6 +103,18 @@ class Mesh:
         owner = np.empty(len(self.facets[0]), dtype=np.int64)
         owner[self.facets[1]] = np.arange(len(self.cells))[:, None]
         return owner
+
+    @cached_property
+    def cell_beside(self) -> Array:
+        """One cell that has each vertex."""
+        beside = np.empty(len(self.points), dtype=np.int64)
+        beside[self.cells] = np.arange(len(self.cells))[:, None]
+        return beside
+
+    @cached_property
+    def on_boundary(self) -> Array:
+        """Whether each vertex is."""
+        return np.bincount(self.facets[0][self.facet_valence == 1].ravel(), minlength=len(self.points)) > 0
 
     @cached_property
     def component(self) -> Array:

@@ -1,17 +1,21 @@
-"""Uniform refinement that keeps the vertices' numbers and the groups."""
+"""Refinement that keeps the vertices' numbers and the groups, and can follow the curved boundary."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
 
+from nhcs_fem.mesh.curved.curves import EASINGS, Curves, curves_of, inherited, polygon
+from nhcs_fem.mesh.geometry import cell_metric
 from nhcs_fem.mesh.mesh import MAX_CELLS, Group, Mesh
-from nhcs_fem.mesh.simplices import faces, find_rows, local_faces
+from nhcs_fem.mesh.simplices import edges_of, find_rows, local_faces, runs
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError, whole_number
 
+LEAST_VOLUME = 0.05  # of what a child would have if its new vertices lay on the chords
 # Children, numbered by the parent's corners followed by its edges' midpoints in lexicographic order.
 # Each has its parent's orientation.
-_CHILDREN = {
+CHILDREN = {
     1: [[0, 2], [2, 1]],
     2: [[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 5, 4]],
     3: [[0, 4, 5, 6], [4, 1, 7, 8], [5, 7, 2, 9], [6, 8, 9, 3],
@@ -21,43 +25,88 @@ _CHILDREN = {
 _TURNS = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
 
 
-class Refinement:
+class Splitting(ABC):
+    """Halves some `edges`. The new vertices follow the old ones, in the edges' order."""
+
+    def __init__(self, coarse: Mesh, edges: Array) -> None:
+        self.coarse, self.edges = coarse, edges
+        self.cells, self.parents = self.children(coarse.cells)
+        self.between = np.vstack([np.arange(len(coarse.points)).repeat(2).reshape(-1, 2), edges])
+
+    @abstractmethod
+    def children(self, simplices: Array) -> tuple[Array, Array]:
+        """Split simplices of any dimension whose edges are the mesh's. Return them, and their ascending parents."""
+
+    def cells_of(self, coarse_cells: Array) -> Array:
+        """The children of some cells."""
+        counts = np.bincount(self.parents)
+        return runs((np.cumsum(counts) - counts)[coarse_cells], counts[coarse_cells])
+
+    def mesh(self, curved: bool) -> Mesh:
+        """With the new vertices on the real boundary, or else on the straight edges."""
+        coarse, curves = self.coarse, curves_of(self.coarse) if curved else polygon(self.coarse)
+        points = coarse.points[self.between].mean(axis=1)
+        touched = self.cells_of(curves.curved(coarse.cells))
+        curves = self._kept_valid(curves, points @ coarse.frame.T, self.cells[touched])
+        points[len(coarse.points) :] += curves.bends[self.edges] @ coarse.frame
+        fine = replace(coarse, points=points, cells=self.cells, groups=tuple(map(self._group, coarse.groups)))
+        vars(fine)["frame"] = coarse.frame
+        finished = replace(fine, real=inherited(curves, fine, self.between, touched, *self.children(curves.facets)))
+        vars(finished).update(vars(fine) | vars(finished))  # with the metric, if that was needed
+        return finished
+
+    def _kept_valid(self, curves: Curves, on_chords: Array, cells: Array) -> Curves:
+        """Bend less where a child's corners alone would make a flat or an inverted cell."""
+        least, bends, shares = (
+            LEAST_VOLUME * cell_metric(on_chords, cells)[0],
+            curves.bends,
+            np.ones(len(curves.bends.keys) + 1),
+        )
+        rows, offsets = bends.find(self.between), bends[self.between]
+        for turn in range(4 * EASINGS):
+            bad = cell_metric(on_chords + offsets * shares[rows, None], cells)[0] < least
+            if not bad.any():
+                break
+            shares[rows[cells[bad]]] *= 0.75 if turn < EASINGS else 0
+        places = self.coarse.points[bends.edges[shares[:-1] < 1]].mean(axis=1)
+        return replace(
+            curves, bends=replace(bends, values=bends.values * shares[:-1, None]), eased=(*curves.eased, *places)
+        )
+
+    def _group(self, group: Group) -> Group:
+        if group.cells is None:
+            return replace(group, simplices=self.children(group.simplices)[0])
+        cells = self.cells_of(group.cells)
+        return replace(group, simplices=self.cells[cells], cells=cells)
+
+
+class Refinement(Splitting):
     """One halving of every edge. The children of simplex i are rows i * 2**dim onward."""
 
     def __init__(self, coarse: Mesh) -> None:
-        self._coarse = coarse
-        self._edges = faces(coarse.cells, 1)[0]
-        points = np.concatenate([coarse.points, coarse.points[self._edges].mean(axis=1)])
-        cells = self.children(coarse.cells)
-        groups = tuple(self._group(group, cells) for group in coarse.groups)
-        self.mesh = replace(coarse, points=points, cells=cells, groups=groups)
+        super().__init__(coarse, edges_of(coarse.cells)[0])
 
-    def children(self, simplices: Array) -> Array:
-        """Refine simplices of any dimension whose edges are edges of the mesh."""
+    def children(self, simplices: Array) -> tuple[Array, Array]:
+        return self._children(simplices), np.arange(len(simplices)).repeat(2 ** (simplices.shape[1] - 1))
+
+    def _children(self, simplices: Array) -> Array:
         dim = simplices.shape[1] - 1
         if dim == 0 or len(simplices) == 0:
             return simplices
         if dim == 3:  # cutting along the shortest diagonal keeps the children well shaped
-            x = self._coarse.points[simplices]
+            x = self.coarse.points[simplices]
             lengths = [((x[:, a] + x[:, b] - x[:, c] - x[:, d]) ** 2).sum(axis=1) for a, b, c, d in _TURNS]
             shortest = np.argmin(np.array(lengths) * [[1], [1.001], [1.002]], axis=0)  # ties are not rounding's
             simplices = np.take_along_axis(simplices, _TURNS[shortest], axis=1)
         sides = np.sort(simplices[:, local_faces(dim + 1, 1)], axis=2)
-        edges = find_rows(self._edges, sides.reshape(-1, 2)).reshape(len(simplices), -1)
+        edges = find_rows(self.edges, sides.reshape(-1, 2)).reshape(len(simplices), -1)
         if (edges < 0).any():
             raise InputError(
-                f"{self._coarse.name} cannot be refined: a group has elements that do not follow the cells' "
+                f"{self.coarse.name} cannot be refined: a group has elements that do not follow the cells' "
                 "edges. Embed its curves or surfaces in the mesh."
             )
-        nodes = np.concatenate([simplices, len(self._coarse.points) + edges], axis=1)
-        return np.ascontiguousarray(nodes[:, _CHILDREN[dim]].reshape(-1, dim + 1))
-
-    def _group(self, group: Group, fine_cells: Array) -> Group:
-        if group.cells is None:
-            return replace(group, simplices=self.children(group.simplices))
-        brood = 2**group.dim
-        cells = (group.cells[:, None] * brood + np.arange(brood)).ravel()
-        return replace(group, simplices=fine_cells[cells], cells=cells)
+        nodes = np.concatenate([simplices, len(self.coarse.points) + edges], axis=1)
+        return np.ascontiguousarray(nodes[:, CHILDREN[dim]].reshape(-1, dim + 1))
 
 
 def check_refinement(mesh: Mesh, times: object, key: str, limit: int = MAX_CELLS) -> int:
@@ -71,8 +120,8 @@ def check_refinement(mesh: Mesh, times: object, key: str, limit: int = MAX_CELLS
     return times
 
 
-def refined(mesh: Mesh, times: int) -> Mesh:
-    """Halve every edge `times` times. New vertices lie on the straight edges."""
+def refined(mesh: Mesh, times: int, curved: bool = False) -> Mesh:
+    """Halve every edge `times` times."""
     for _ in range(check_refinement(mesh, times, "refine")):
-        mesh = Refinement(mesh).mesh
+        mesh = Refinement(mesh).mesh(curved)
     return mesh

@@ -1,7 +1,10 @@
 """Combinatorics and measure of arrays of simplices, one a row."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from math import factorial
+from typing import ClassVar
 
 import numpy as np
 
@@ -40,7 +43,7 @@ def runs(starts: Array, counts: Array) -> Array:
 
 def local_faces(corners: int, k: int) -> Array:
     """The k-faces of a simplex with so many corners, in lexicographic order. Shape: (faces, k + 1)."""
-    return np.array(list(combinations(range(corners), k + 1)))
+    return np.array(list(combinations(range(corners), k + 1)), dtype=np.int64).reshape(-1, k + 1)
 
 
 def faces(simplices: Array, k: int) -> tuple[Array, Array]:
@@ -56,6 +59,57 @@ def faces(simplices: Array, k: int) -> tuple[Array, Array]:
     every = np.sort(simplices, axis=1)[:, local].reshape(-1, k + 1)
     instance, number = distinct(every)
     return every[instance], number.reshape(len(simplices), len(local))
+
+
+def edges_of(simplices: Array) -> tuple[Array, Array]:
+    """The distinct edges, as `faces` orders them, and each simplex's, by `local_faces` of its corners as they stand."""
+    keys = EdgeValues.keys_of(simplices[:, local_faces(simplices.shape[1], 1)])
+    instance, number = distinct(keys.reshape(-1, 1))
+    return np.column_stack(np.divmod(keys.ravel()[instance], EdgeValues.BASE)), number.reshape(keys.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class EdgeValues:
+    """A vector on each of some edges. Index it with pairs of vertices (..., 2), in either order: others give zero."""
+
+    keys: Array  # ascending
+    values: Array  # (edges, components)
+
+    BASE: ClassVar[int] = 2**31
+
+    @classmethod
+    def keys_of(cls, pairs: Array) -> Array:
+        first, second = pairs[..., 0].astype(np.int64), pairs[..., 1]
+        return np.asarray(np.minimum(first, second) * cls.BASE + np.maximum(first, second))
+
+    @classmethod
+    def of(cls, edges: Array, values: Array) -> "EdgeValues":
+        """Where an edge is given twice, the first counts."""
+        keys, first = np.unique(cls.keys_of(edges), return_index=True)
+        return cls(keys, values[first])
+
+    @cached_property
+    def edges(self) -> Array:
+        return np.column_stack(np.divmod(self.keys, self.BASE))
+
+    def find(self, pairs: Array) -> Array:
+        """Their rows; −1 for those that are not here."""
+        wanted = self.keys_of(pairs)
+        if not len(self.keys):
+            return np.full(wanted.shape, -1)
+        rows = np.minimum(np.searchsorted(self.keys, wanted), len(self.keys) - 1)
+        return np.where(self.keys[rows] == wanted, rows, -1)
+
+    def near(self, simplices: Array) -> Array:
+        """The rows of the simplices that may have one of these edges."""
+        touched = np.zeros(max(simplices.max(initial=0), self.edges.max(initial=0)) + 1, np.uint8)
+        touched[self.edges] = 1
+        return np.flatnonzero(sum(touched[corner] for corner in simplices.T) >= 2)
+
+    def __getitem__(self, pairs: Array) -> Array:
+        return np.asarray(
+            np.vstack([self.values, np.zeros_like(self.values, shape=self.values.shape[1])])[self.find(pairs)]
+        )
 
 
 def find_rows(table: Array, wanted: Array) -> Array:

@@ -41,7 +41,7 @@ class Hooke(Law):
         "pressure": Key(),
         "force": Key(vector=True),
     }
-    material_keys = ("young", "poisson", "thickness")
+    material_keys, intensity = ("young", "poisson", "thickness"), ("von_mises", "stress")
 
     @classmethod
     def on(cls, mesh: Mesh, at: str, plane: str | None = None) -> Self:

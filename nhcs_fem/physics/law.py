@@ -73,6 +73,7 @@ class Law(ABC):
     name: ClassVar[str]
     unknown: ClassVar[str]  # the name of u in a VTK file
     derived: ClassVar[tuple[str, ...]]  # the other fields
+    intensity: ClassVar[tuple[str, str]]  # the field whose size has a peak, and what messages call it
     reference: ClassVar[str]  # its weak form in `reference_solvers.forms`
     region_keys: ClassVar[Mapping[str, Key]]
     boundary_keys: ClassVar[Mapping[str, Key]]
@@ -165,6 +166,11 @@ class Law(ABC):
     def tensors(self) -> Array:
         """The Cᵢ on grad u itself. Shape: (terms, components, axes, components, axes)."""
         return np.ascontiguousarray(np.einsum("sia,tsr,rjb->tiajb", self.strain, self.terms, self.strain))
+
+    def strain_of(self, gradient: Array) -> Array:
+        """From (..., components, axes) to (..., strains)."""
+        flat = gradient.reshape(-1, self.strain[0].size) @ self.strain.reshape(len(self.strain), -1).T
+        return flat.reshape(*gradient.shape[:-2], len(self.strain))
 
     def stiffness(self, material: Array) -> Array:
         """The cᵢ of a material (zones, coefficients, ...)."""

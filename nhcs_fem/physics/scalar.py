@@ -32,7 +32,7 @@ class Conduction(Law):
         "ambient": Key(),
     }
     material_keys = ("conductivity",)
-    absorbs = True
+    absorbs, intensity = True, ("flux", "flux")
 
     @property
     def components(self) -> tuple[str, ...]:

@@ -7,10 +7,18 @@ from typing import Any
 import numpy as np
 
 from nhcs_fem.mesh.mesh import Mesh
+from nhcs_fem.mesh.refine import CHILDREN
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.files import PathLike, atomic, check_output
 
 VTK_SUFFIXES = (".vtu", ".vtk")
+# By their nodes: VTK's name, and its order of them.
+_CELLS = {
+    3: ("triangle", [0, 1, 2]),
+    4: ("tetra", [0, 1, 2, 3]),
+    6: ("triangle6", [0, 1, 2, 3, 5, 4]),
+    10: ("tetra10", [0, 1, 2, 3, 4, 7, 5, 6, 8, 9]),
+}
 
 
 def region_tags(mesh: Mesh) -> Array:
@@ -23,11 +31,18 @@ def region_tags(mesh: Mesh) -> Array:
 
 
 def make_grid(points: Array, cells: Array, point_data: dict[str, Array], cell_data: dict[str, Array]) -> Any:
-    """A `meshio.Mesh` of triangles or tetrahedra."""
+    """A `meshio.Mesh` of linear or quadratic triangles or tetrahedra."""
     import meshio
 
-    blocks = [("triangle" if cells.shape[1] == 3 else "tetra", cells)]
+    name, order = _CELLS[cells.shape[1]]
+    blocks = [(name, cells[:, order])]
     return meshio.Mesh(points, blocks, point_data, {name: [values] for name, values in cell_data.items()})
+
+
+def linear_pieces(cells: Array) -> Array:
+    """The small linear cells between the nodes of a grid's quadratic ones."""
+    dim = 2 if cells.shape[1] == 6 else 3
+    return cells[:, np.argsort(_CELLS[cells.shape[1]][1])][:, CHILDREN[dim]].reshape(-1, dim + 1)
 
 
 def write_grid(grid: Any, path: PathLike) -> None:

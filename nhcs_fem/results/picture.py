@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from nhcs_fem.mesh.simplices import faces
+from nhcs_fem.results.grid import linear_pieces
 from nhcs_fem.results.solution import Solution
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.files import PathLike, atomic, check_output
@@ -49,6 +50,8 @@ def _scene(solution: Solution) -> Scene:
         factor = 1.0 if 0.25 < room < 2 or room > 1e100 else float(f"{room:.1g}")
         points, name, label = points + factor * displacement, "von_mises", "von Mises stress"
         caption = "deformed, to scale" if factor == 1 else f"displacement x {factor:g}"
+    if cells.shape[1] > 4:
+        cells = linear_pieces(cells)
     if solution.problem.mesh.dimension == 3:  # the faces that only one cell has
         facets, of_cell = faces(cells, 2)
         cells = facets[np.bincount(of_cell.ravel()) == 1]

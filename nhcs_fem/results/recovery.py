@@ -1,9 +1,14 @@
 """From values in the cells to smooth fields at nodes."""
 
+from functools import cached_property
+
 import numpy as np
 
-from nhcs_fem.mesh.mesh import Mesh
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.mesh.curved.element import ends
 from nhcs_fem.mesh.simplices import distinct, lumped
+from nhcs_fem.results.patches import Patches
+from nhcs_fem.results.rim import Rim
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.compiled import Size, kernel, pointer, size, threaded
 
@@ -14,34 +19,56 @@ def _accumulate(start: int, stop: int, nodes: Array, volumes: Array, values: Arr
     out, given, w = pointer(result), pointer(values), len(width)
     for cell in range(start, stop):
         for corner in range(nodes.shape[1]):
-            source = (cell * values.shape[1] + min(corner, values.shape[1] - 1)) * w
             node = nodes[cell, corner]
             for i in range(w):
-                out[node * w + i] += volumes[cell] * given[source + i]
+                out[node * w + i] += volumes[cell] * given[cell * w + i]
     return result
 
 
 class Recovery:
-    """Volume-weighted averaging that never reaches across a material interface.
+    """Never reaches across a material interface. Linear elements are averaged by volume, and quadratic ones fitted.
 
-    Nodes are the vertices, followed by one more copy of a vertex for each further material around it.
+    Its nodes are the space's, followed by one more copy of a node for each further material around it.
     """
 
-    def __init__(self, mesh: Mesh, material_of: Array) -> None:
-        self._volumes, count = mesh.volumes, len(mesh.points)
-        self.cells, self.vertices = mesh.cells, np.arange(count)  # the nodes of each cell; each node's vertex
+    def __init__(self, d: Discretisation) -> None:
+        space, material_of = d.space, d.case.material_of
+        self._space, count = space, space.nodes
+        self.cells, self.nodes = space.cells, np.arange(count)  # its nodes in each cell; the space's node of each
         if material_of.any():
-            pairs = np.column_stack([mesh.cells.ravel(), np.repeat(material_of, mesh.cells.shape[1])])
+            pairs = np.column_stack([space.cells.ravel(), np.repeat(material_of, space.cells.shape[1])])
             instance, number = distinct(pairs)
-            vertex = pairs[instance, 0]
-            again = np.diff(vertex, prepend=-1) == 0
-            self.cells = np.where(again, count + np.cumsum(again) - 1, vertex)[number].reshape(mesh.cells.shape)
-            self.vertices = np.concatenate([self.vertices, vertex[again]])
-        self._share = 1 / (mesh.cells.shape[1] * lumped(self.cells, mesh.volumes, len(self.vertices)))[:, None]
+            node = pairs[instance, 0]
+            again = np.diff(node, prepend=-1) == 0
+            self.cells = np.where(again, count + np.cumsum(again) - 1, node)[number].reshape(space.cells.shape)
+            self.nodes = np.concatenate([self.nodes, node[again]])
+        bounded = space.order == 2 and (material_of.any() or space.mesh.on_boundary.any())
+        self.rim = Rim(d, self.cells) if bounded else None
 
-    def average(self, values: Array) -> Array:
-        """From (cells, 1 or corners, components) to (nodes, components)."""
-        arguments = (self.cells, self._volumes, np.ascontiguousarray(values), len(self.vertices), size(values.shape[2]))
+    @cached_property
+    def _share(self) -> Array:
+        return 1 / (self.cells.shape[1] * lumped(self.cells, self._space.mesh.volumes, len(self.nodes)))[:, None]
+
+    @cached_property
+    def _patches(self) -> Patches:
+        space = self._space
+        on_rim = np.zeros(len(self.nodes), dtype=bool)
+        on_rim[self.rim.nodes if self.rim else []] = True
+        return Patches(self.cells, space.points[self.nodes] @ space.mesh.frame.T, space.shapes(space.samples), on_rim)
+
+    @cached_property
+    def cell_of(self) -> Array:
+        """A cell that has each node."""
+        cell = np.empty(len(self.nodes), np.int64)
+        cell[self.cells] = np.arange(len(self.cells))[:, None]
+        return cell
+
+    def recover(self, values: Array) -> Array:
+        """From (cells, samples, components) to (nodes, components)."""
+        mesh = self._space.mesh
+        if self._space.order == 2:
+            return self._patches.fit(values, ends(mesh.dimension))
+        arguments = self.cells, mesh.volumes, np.ascontiguousarray(values), len(self.nodes), size(values.shape[2])
         total, *others = threaded(_accumulate, len(self.cells), values.size, *arguments)
         for other in others:
             total += other

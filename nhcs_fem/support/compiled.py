@@ -27,6 +27,7 @@ Size = tuple[int, ...]
 AHEAD = 12  # turns of a loop by which a prefetch leads its use
 WORK_PER_THREAD = 150_000  # multiply-adds below which waking a thread costs more than it saves
 
+_LIBERTIES = {"contract", "reassoc", "nsz", "arcp"}
 _limit = ContextVar("threads", default=2**31)
 
 
@@ -54,16 +55,21 @@ class _Kernel(CPUDispatcher):
             self._cache = _ForgivingCache(self.py_func)
 
 
-def _compiled(function: Callable[..., Any], liberties: set[str]) -> Callable[..., Any]:
+def _compiled(function: Callable[..., Any], liberties: set[str], **more: Any) -> Callable[..., Any]:
     options = {"nopython": True, "nogil": True, "error_model": "numpy", "fastmath": liberties or False}
-    dispatcher = _Kernel(function, targetoptions=options)
+    dispatcher = _Kernel(function, targetoptions=options | more)
     dispatcher.enable_caching()
     return dispatcher
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and keep the machine code on disk if any cache folder is writable."""
-    return _compiled(function, {"contract", "reassoc", "nsz", "arcp"})
+    return _compiled(function, _LIBERTIES)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of other kernels, which then keep its arrays in registers."""
+    return _compiled(function, _LIBERTIES, forceinline=True)
 
 
 def exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

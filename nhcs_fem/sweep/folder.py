@@ -19,7 +19,8 @@ from nhcs_fem.case.fingerprint import differences
 from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.files import atomic, decode, read_bytes
 
-FORMAT, VERSION = "nhcs-fem sweep", 1
+FORMAT, VERSION = "nhcs-fem sweep", 2
+ADDED_COLUMNS = {1: ("estimated_error",)}  # by version: those that its table lacks, and goes on without
 RESULTS = "results.csv"
 MAX_HEADER_BYTES = 64 * 2**20
 
@@ -28,7 +29,7 @@ class Folder:
     """Opened by `open_folder`. `done` counts the rows that are safely stored."""
 
     def __init__(self, path: Path, columns: Sequence[str]) -> None:
-        self.path, self._results = path, path / RESULTS
+        self.path, self._results, self.columns = path, path / RESULTS, columns
         header = _lines([columns])
         if not self._results.exists():
             with atomic(self._results) as scratch:
@@ -108,7 +109,8 @@ def open_folder(path: Path, facts: dict[str, str], columns: Sequence[str]) -> It
         path.mkdir(parents=True, exist_ok=True)
         with FileLock(path / ".lock", timeout=0):
             if header.exists():
-                _check_header(header, facts)
+                lacking = ADDED_COLUMNS.get(_check_header(header, facts), ())
+                columns = [name for name in columns if name not in lacking]
             else:
                 with atomic(header) as scratch:
                     scratch.write_text(json.dumps({"format": FORMAT, "version": VERSION, "sweep": facts}, indent=1))
@@ -122,14 +124,16 @@ def open_folder(path: Path, facts: dict[str, str], columns: Sequence[str]) -> It
         ) from error
 
 
-def _check_header(header: Path, facts: dict[str, str]) -> None:
+def _check_header(header: Path, facts: dict[str, str]) -> int:
+    """Return its version."""
     try:
         stored = json.loads(decode(read_bytes(header, MAX_HEADER_BYTES)))
         kind, version = stored["format"], stored["version"]
-        changes = differences(dict(stored["sweep"]), facts) if (kind, version) == (FORMAT, VERSION) else None
+        changes = differences(dict(stored["sweep"]), facts) if kind == FORMAT and version in (1, VERSION) else None
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{header} is damaged, or no sweep of nhcs-fem. Choose another folder.") from error
     if changes is None:
         raise InputError(f"{header} has format version {version}; this release reads {VERSION}. Upgrade nhcs-fem.")
     if changes:
         raise InputError(f"{header.parent} holds another sweep: {changes}. Choose another folder.")
+    return int(version)

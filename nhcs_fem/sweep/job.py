@@ -6,8 +6,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from nhcs_fem.analysis.adaptive import adapted
 from nhcs_fem.analysis.reduced import ReducedBasis
-from nhcs_fem.analysis.static import solution_by, static
+from nhcs_fem.analysis.static import own_static, solution_by
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.learning.serving.model import Model
@@ -38,7 +39,7 @@ class Job:
 
     @cached_property
     def _basis(self) -> ReducedBasis:
-        return ReducedBasis(static(self._problem))
+        return ReducedBasis(own_static(self._problem))
 
     def __call__(self, queries: list[Query]) -> list[Row]:
         if self._model is not None and len(queries) > 1:
@@ -50,13 +51,18 @@ class Job:
 
     def _alone(self, query: Query) -> Row:
         try:
-            return self._row(
-                self._model.solve(query) if self._model else solution_by(self._basis.outcome, self._problem, query)
-            )
+            return self._row(self._solve(query))
         except InputError as error:
             return Row(BAD_INPUT, message=str(error))
         except ConvergenceError as error:
             return Row(NOT_CONVERGED, {"residual": error.residual, "iterations": error.iterations}, str(error))
+
+    def _solve(self, query: Query) -> Solution:
+        if self._model:
+            return self._model.solve(query)
+        if self._problem.case.accuracy:  # each query gets a mesh of its own, so no basis can serve them
+            return adapted(self._problem, query)
+        return solution_by(self._basis.outcome, self._problem, own_static(self._problem).discretisation, query)
 
     def _row(self, solution: Solution) -> Row:
         numbers = {"residual": solution.residual, **solution.summary(), "iterations": solution.iterations}
@@ -65,6 +71,6 @@ class Job:
             with tempfile.TemporaryDirectory() as scratch:
                 solution.save(Path(scratch, "fields.vtu"))
                 fields = Path(scratch, "fields.vtu").read_bytes()
-        shared = static(self._problem).discretisation.warnings  # which the command gives once, not in every row
-        own = [warning for warning in solution.warnings if warning not in shared]
+        # The warnings that all queries share are given once, and not in every row.
+        own = [*solution.answer.outcome.warnings, *solution.answer.cautions]
         return Row(solution.status, numbers, " ".join(own), fields)

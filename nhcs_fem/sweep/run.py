@@ -82,7 +82,7 @@ def run_sweep(
         )
     workers = check_executor(workers, scheduler)
     with open_folder(Path(folder), facts, columns) as store, progress_bars(progress) as bars:
-        resumed = store.done
+        resumed, results = store.done, [name for name in results if as_text(name) in store.columns]
         task = bars.add_task("Sweep", total=plan.count, completed=store.done, note="")
         size = int(np.clip(min(CHUNK_UNKNOWNS // d.unknowns, plan.count // 16), 1, 128 if not fields else 8))
         asked, sent = tee(batched(islice(plan.queries(), store.done, None), size))
@@ -120,10 +120,14 @@ def _settings(case: Case, model: Model | None, fields: bool) -> dict[str, str]:
         if changes := differences(describe(model.problem.case), describe(case)):
             raise InputError(f"The model was trained on another problem: {changes}.")
         settings["model"] = digest(np.concatenate([array.ravel() for array in model.learned.weights.arrays().values()]))
-    return settings | {
-        f"probe {label}": " ".join(f"{x:.8g}" for x in np.round(row.data @ case.mesh.points[row.col], 12) + 0.0)
-        for label, row in case.probes.items()
-    }
+    return (
+        settings
+        | ({} if model else case.resolution.facts)
+        | {
+            f"probe {label}": " ".join(f"{x:.8g}" for x in np.round(row.data @ case.mesh.points[row.col], 12) + 0.0)
+            for label, (_, row) in case.probes.items()
+        }
+    )
 
 
 def _check_case(d: Discretisation, plan: Plan) -> None:

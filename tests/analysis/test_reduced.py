@@ -41,7 +41,7 @@ def test_later_queries_need_no_iteration_and_still_meet_the_tolerance(build):
     for query, outcome in list(zip(queries, found, strict=True))[-3:]:
         expected = nhcs.solve(problem, query, tolerance=1e-12)
         assert outcome.values == pytest.approx(expected.values.ravel(), abs=1e-7)
-        assert outcome.forces == pytest.approx(expected._outcome.forces, abs=1e-6 * abs(outcome.forces).max())
+        assert outcome.forces == pytest.approx(expected.answer.outcome.forces, abs=1e-6 * abs(outcome.forces).max())
 
 
 def test_projection_is_given_up_where_it_does_not_help():

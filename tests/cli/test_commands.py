@@ -25,7 +25,9 @@ def test_two_commands_lead_from_a_mesh_to_paraview(run, tmp_path, name, physics)
     assert run("init", MESHES / f"{name}.msh", "--physics", physics)[0] == 0
     status, out, _ = run("solve", f"{name}.toml", "--json")
     result = json.loads(out)
-    assert (status, result["status"], result["warnings"]) == (0, "converged", [])
+    assert (status, result["status"], result["method"]) == (0, "converged", "quadratic")
+    assert all("true value is infinite" in text or "estimated error" in text for text in result["warnings"])
+    assert (result["estimated_error"] > 0.1) == any("estimated error" in text for text in result["warnings"])
     assert result["residual"] <= 1e-8
     assert (
         abs(meshio.read(f"{name}.vtu").point_data["displacement" if physics == "elasticity" else "u"]).max()

@@ -131,7 +131,7 @@ def test_the_hodge_form_and_the_compiled_assembly_are_scikit_fems_matrix(dimensi
     assembler = Assembler(mesh, law, np.arange(len(weight)))
     for matrix in (
         strain.T @ sparse.diags_array(material[:, form.modes].ravel()) @ strain,
-        assembler.stiffness(material, np.zeros(len(mesh.points))).blocks.to_scipy(),
+        assembler.assemble(material, np.zeros(len(mesh.points))).blocks.to_scipy(),
     ):
         assert abs(matrix - expected).max() < 1e-12 * abs(expected).max()
     u = np.random.default_rng(1).standard_normal(expected.shape[0])

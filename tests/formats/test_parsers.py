@@ -8,7 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nhcs_fem as nhcs
+from nhcs_fem.mesh.curved.curves import curves_of
 from tests.formats.samples import SAMPLES, groups
+from tests.support import measure_of
 
 SAVED = {
     "plain": lambda text: text.encode(),
@@ -91,3 +93,6 @@ def test_gmshs_own_exports_are_its_mesh(gmsh, tmp_path, kind, order):
         assert (len(mesh.points), len(mesh.cells)) == (len(native.points), len(native.cells)), mesh.name
         assert [mesh.volumes.sum(), *found] == pytest.approx([native.volumes.sum(), *groups(native).values()], rel=1e-5)
         assert len(mesh.warnings) == len(native.warnings), mesh.warnings
+        if order == 2 and kind[2] == 0:
+            assert "second-order nodes" in curves_of(mesh).basis, mesh.name
+            assert measure_of(mesh) == pytest.approx((2 - np.pi / 16) / (kind[0] - 1), rel=3e-4)

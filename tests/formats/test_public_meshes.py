@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import nhcs_fem as nhcs
+from tests.support import measure_of
 
 FOLDER = Path(os.environ.get("NHCS_PUBLIC_MESHES", "unset"))
 MANIFEST = json.loads((FOLDER / "manifest.json").read_text()) if FOLDER.exists() else []
@@ -18,13 +19,16 @@ REFUSED = {
 
 
 def check_simplest_field(mesh):
-    if mesh.curved:
-        problem, exact = nhcs.Helmholtz(mesh, domain={"alpha": 2, "source": 6}), 3
-    else:
-        problem = nhcs.Poisson(mesh, boundary={"all": {"value": "1 + 2*x - 3*y + z"}})
-        exact = 1 + mesh.points @ [2, -3, 1]
-    values = nhcs.solve(problem, tolerance=1e-12).values
-    assert abs(values - exact).max() < 1e-8 * abs(values).max()
+    for order in (1, 2):
+        if mesh.curved:
+            problem, exact = nhcs.Helmholtz(mesh, domain={"alpha": 2, "source": 6}, order=order), 3
+        else:
+            problem = nhcs.Poisson(mesh, boundary={"all": {"value": "1 + 2*x - 3*y + z"}}, order=order)
+            exact = 1 + mesh.points @ [2, -3, 1]
+            assert measure_of(mesh) == pytest.approx(mesh.volumes.sum(), rel=0.11)
+        solution = nhcs.solve(problem, tolerance=1e-12)
+        assert abs(solution.values - exact).max() < 1e-8 * abs(solution.values).max()
+        assert solution.estimated_error < 1e-3
 
 
 @pytest.mark.parametrize("facts", MANIFEST, ids=lambda facts: facts["file"])

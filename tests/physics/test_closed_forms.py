@@ -1,14 +1,24 @@
 """Every material, load and boundary condition, untrained and in the reference, against a closed form."""
 
+from dataclasses import replace
+
 import meshio
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 import nhcs_fem as nhcs
+from nhcs_fem.case.case import Resolution
+from nhcs_fem.case.problem import with_case
 from tests.support import BOTTOM, LEFT, RIGHT, TOP, box, halves, sphere
 
-both_methods = pytest.mark.parametrize("solve", [nhcs.solve, nhcs.solve_reference], ids=["linear", "reference"])
+
+def quadratic(problem):
+    return nhcs.solve(with_case(problem, replace(problem.case, resolution=Resolution(order=2))))
+
+
+METHODS = {"linear": nhcs.solve, "quadratic": quadratic, "reference": nhcs.solve_reference}
+each_method = pytest.mark.parametrize("solve", METHODS.values(), ids=METHODS)
 STEEL = {"young": 200, "poisson": 0.25}
 
 
@@ -73,7 +83,7 @@ def test_the_reference_on_a_surface_is_the_limit_of_linear_elements():
     assert reference == pytest.approx(refined, abs=3e-4)
 
 
-@both_methods
+@each_method
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_two_layers_with_convection_carry_one_flux(solve, dimension):
     walls = {"hot": {"where": LEFT, "value": 100}, "cold": {"where": RIGHT, "transfer": 4, "ambient": 20}}
@@ -86,7 +96,7 @@ def test_two_layers_with_convection_carry_one_flux(solve, dimension):
     assert abs(solution.to_meshio().point_data["flux"] - [flux, 0, 0]).max() < 1e-6
 
 
-@both_methods
+@each_method
 def test_flux_is_positive_inward_and_a_source_leaves_through_what_is_held(solve):
     walls = {"left": {"where": LEFT, "value": 0}, "right": {"where": RIGHT, "flux": 6}}
     solution = solve(nhcs.Poisson(box(2, 3), domain={"conductivity": 2}, boundary=walls))
@@ -95,7 +105,7 @@ def test_flux_is_positive_inward_and_a_source_leaves_through_what_is_held(solve)
     assert heated.reactions["left"] == pytest.approx(-6 - 4)
 
 
-@both_methods
+@each_method
 @pytest.mark.parametrize("load", [{"traction": [10, 0]}, {"pressure": -10}, {"force": [5, 0]}, {"ux": None}], ids=str)
 @pytest.mark.parametrize("plane", ["stress", "strain"])
 def test_a_pulled_plate_is_in_uniaxial_stress(solve, load, plane):
@@ -112,7 +122,7 @@ def test_a_pulled_plate_is_in_uniaxial_stress(solve, load, plane):
     assert solution.reactions["no_x"] == pytest.approx([-5, 0], abs=1e-7)
 
 
-@both_methods
+@each_method
 def test_shear_components_come_in_vtks_order(solve):
     held = {"all": {"displacement": ["1*y", "2*z", "3*x"]}}
     solution = solve(nhcs.Elasticity(box(3, 2, 0.2), domain=STEEL, boundary=held))
@@ -120,7 +130,7 @@ def test_shear_components_come_in_vtks_order(solve):
     assert solution.field("von_mises") == pytest.approx(160 * np.sqrt(3 * (0.25 + 1 + 2.25)))
 
 
-@both_methods
+@each_method
 def test_pressure_all_round_a_solid_and_its_weight_reach_the_supports(solve):
     squeezed = solve(nhcs.Elasticity(box(3, 2), domain=STEEL, boundary=rollers(3) | {"all": {"pressure": 4}}))
     assert squeezed.values == pytest.approx(-4 * 0.5 / 200 * squeezed.problem.mesh.points, abs=1e-9)
@@ -128,7 +138,7 @@ def test_pressure_all_round_a_solid_and_its_weight_reach_the_supports(solve):
     assert heavy.reactions["no_z"] == pytest.approx([0, 0, 3], abs=1e-7)
 
 
-@both_methods
+@each_method
 def test_stress_is_not_smeared_across_an_interface(solve):
     stretch = rollers(2) | {"top": {"where": TOP, "uy": 1}}
     grid = solve(
@@ -139,7 +149,7 @@ def test_stress_is_not_smeared_across_an_interface(solve):
     assert abs(grid.point_data["stress"][cells, 1] - expected[:, None]).max() < 1e-6
 
 
-@both_methods
+@each_method
 def test_a_tilted_plate_gives_the_turned_answer(solve):
     square, turn = box(2, 3), Rotation.from_euler("x", 30, degrees=True).as_matrix()
     tilted = meshio.Mesh(square.p.T @ turn.T[:2] + [0, 0, 5], [("triangle", square.t.T)])
@@ -150,7 +160,7 @@ def test_a_tilted_plate_gives_the_turned_answer(solve):
     assert tensors[1] == pytest.approx(turn @ tensors[0] @ turn.T, abs=1e-7)
 
 
-@both_methods
+@each_method
 def test_points_of_a_solid_can_be_held_and_loaded(solve):
     cube = box(3, 2)
     corner = {

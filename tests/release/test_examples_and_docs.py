@@ -99,7 +99,13 @@ def test_a_pages_links_lead_somewhere_and_its_tables_are_filled(page):
 
 @pytest.mark.parametrize(
     ("name", "table"),
-    [("paper", "paper-plate"), ("accuracy", "closer"), ("queries", "untrained-sweeps"), ("scale", "scale-reading")],
+    [
+        ("paper", "paper-plate"),
+        ("accuracy", "closer"),
+        ("queries", "untrained-sweeps"),
+        ("scale", "scale-reading"),
+        ("quadratic", "peaks"),
+    ],
 )
 def test_a_benchmark_runs_at_its_smallest(gmsh, tmp_path, name, table):
     command = [sys.executable, "-m", f"benchmarks.{name}", "--quick", "--workers", "1", "--folder", tmp_path]

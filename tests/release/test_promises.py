@@ -20,11 +20,13 @@ STORED = HERE / "version_1"
 MESH_MEMBERS = {"points", "cells", "groups", "warnings", "dimension", "volumes", "measure"}  # the rest are internal
 
 
+ADDED = {"order", "curved", "accuracy"}  # arguments that joined a released signature: each is pinned on its own line
+
+
 def signature(function):
     found = inspect.signature(function)
-    return found.replace(
-        parameters=[p.replace(annotation=p.empty) for p in found.parameters.values()], return_annotation=found.empty
-    )
+    released = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name not in ADDED]
+    return found.replace(parameters=released, return_annotation=found.empty)
 
 
 def interface():
@@ -32,6 +34,9 @@ def interface():
     for thing in [*(getattr(nhcs, name) for name in nhcs.__all__), Decomposition, Report, SkfemSolver, SweepResult]:
         name = thing.__name__
         yield f"{name}{signature(thing) if inspect.isfunction(thing) or name in built_by_users else ''}"
+        if inspect.isfunction(thing) or name in built_by_users:
+            added = (p for p in inspect.signature(thing).parameters.values() if p.name in ADDED)
+            yield from (f"{name}(..., {p.name}={p.default!r}) {p.kind.description}" for p in added)
         if inspect.isclass(thing) and not issubclass(thing, Exception):
             members = {
                 m for m in [*dir(thing), *getattr(thing, "__dataclass_fields__", ())] if m == "__call__" or m[0] != "_"
@@ -72,3 +77,13 @@ def test_a_version_1_case_model_and_sweep_open_and_give_their_stored_answers(tmp
         for key in then:
             if key.startswith(("max_", "probe_", "reaction_")):
                 assert float(now[key]) == pytest.approx(float(then[key]), rel=1e-4, abs=1e-6)
+
+
+def test_a_version_2_sweep_of_quadratic_elements_resumes_with_its_stored_answers(tmp_path):
+    stored = HERE / "version_2"
+    folder = shutil.copytree(stored / "ring_sweep", tmp_path / "sweep")
+    (folder / "results.csv").write_bytes(b"".join((folder / "results.csv").read_bytes().splitlines(keepends=True)[:3]))
+    assert nhcs.run_sweep(nhcs.load_case(stored / "ring.toml"), folder, samples=4, progress=False).resumed == 2
+    for now, then in zip(results(folder), results(stored / "ring_sweep"), strict=True):
+        for key in ("nu", "max_von_mises", "probe_bore_x", "reaction_x_x", "estimated_error"):
+            assert float(now[key]) == pytest.approx(float(then[key]), rel=1e-4)

@@ -119,9 +119,16 @@ class Sampler:
 
 
 class Queries:
-    """A batch of queries, ready to go into formulas."""
+    """A batch of queries, ready to go into formulas. Sites may be on a finer mesh, whose cells have `ancestors`."""
 
-    def __init__(self, parameters: Mapping[str, Parameter], mesh: Mesh, queries: Sequence[Query | None]) -> None:
+    def __init__(
+        self,
+        parameters: Mapping[str, Parameter],
+        mesh: Mesh,
+        queries: Sequence[Query | None],
+        ancestors: Array | None = None,
+    ) -> None:
+        self._mesh, self._ancestors = mesh, ancestors
         self.rows = [complete(parameters, query) for query in queries]
         self.numbers: dict[str, Array] = {}  # each (1, batch)
         self.fields: dict[str, list[Field]] = {}
@@ -139,5 +146,6 @@ class Queries:
     def field(self, name: str, sites: Sites) -> Array:
         """A field's values. Shape: (points, batch)."""
         if (name, sites) not in self._read:
-            self._read[name, sites] = np.column_stack([field(sites) for field in self.fields[name]])
+            own = sites if self._ancestors is None else Sites(self._mesh, sites.points, self._ancestors[sites.holders])
+            self._read[name, sites] = np.column_stack([field(own) for field in self.fields[name]])
         return self._read[name, sites]

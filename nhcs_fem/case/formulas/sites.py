@@ -29,6 +29,11 @@ class Sites:
         return self._formulas[expression]
 
     @cached_property
+    def holders(self) -> Array:
+        """A cell that holds each point."""
+        return self.mesh.cell_beside[self.vertices] if self.cells is None else self.cells
+
+    @cached_property
     def _interpolation(self) -> Sparse:
         assert self.cells is not None
         return cell_interpolation(self.mesh, self.points, self.cells)

@@ -4,11 +4,13 @@ import re
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from nhcs_fem.formats.gmsh import version2, version4
 from nhcs_fem.formats.gmsh.stream import BinaryStream, Corrupt, Stream, TextStream
 from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.split import SHAPES
+from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.files import decode, wide_encoding
 
@@ -32,6 +34,9 @@ class _Reader:
         self.binary: tuple[str, int] | None = None  # byte order and width of size_t
         self.names: dict[tuple[int, int], str] = {}
         self.physical: dict[version4.Entity, set[int]] = {}
+        self.boundaries: dict[version4.Entity, set[int]] = {}
+        self.classified: list[tuple[version4.Entity, Array]] = []
+        self.on_entities: list[tuple[int, Array, Array]] = []  # a dimension, nodes' tags, and an entity of each
         self.nodes: list[tuple[Array, Array]] = []
         self.blocks: list[tuple[version4.Entity | None, Block]] = []
 
@@ -110,13 +115,21 @@ class _Reader:
     def _numbers(self, key: str, stream: Stream) -> None:
         old = self.version == 4.0
         if key.endswith("entities"):
-            self.physical |= version4.read_entities(stream, old, partitioned=key != "entities")
+            physical, boundaries = version4.read_entities(stream, old, partitioned=key != "entities")
+            self.physical |= physical
+            self.boundaries = boundaries if key == "entities" else {}  # partitions cut the geometry up
         elif key == "parametricnodes":
             self.nodes.append(version2.read_parametric_nodes(stream))
+        elif key == "nodes" and self.version < 4:
+            self.nodes.append(version2.read_nodes(stream))
         elif key == "nodes":
-            self.nodes.append(version2.read_nodes(stream) if self.version < 4 else version4.read_nodes(stream, old))
+            tags, points, self.classified = version4.read_nodes(stream, old)
+            self.nodes.append((tags, points))
         elif self.version < 4:
-            self.blocks += [(None, block) for block in version2.read_elements(stream)]
+            for block, entities in version2.read_elements(stream):
+                self.blocks.append((None, block))
+                if (dim := SHAPES[block.shape].dim) < 3:
+                    self.on_entities.append((dim, block.nodes.ravel(), entities.repeat(block.nodes.shape[1])))
         else:
             self.blocks += version4.read_elements(stream, old)
 
@@ -132,6 +145,23 @@ class _Reader:
             rows = block.nodes - known[0] if consecutive else np.searchsorted(known, block.nodes)
             if rows.size and not (len(known) and (known.take(rows, mode="clip") == block.nodes).all()):
                 raise Corrupt("an element refers to a node that is not in $Nodes")
+            if block.shape == "tetra" and rows.shape[1] == 10:  # VTK has the last two middles the other way round
+                rows = rows[:, [*range(8), 9, 8]]
             groups = sorted(self.physical.get(entity, ())) or [NO_GROUP] if entity else [block.tags]
             blocks += [replace(block, nodes=rows, tags=group) for group in groups]
-        return Listing(points[first], blocks, self.names)
+        listing = Listing(points[first], blocks, self.names)
+        dim = max((SHAPES[block.shape].dim for block in blocks), default=0) - 1
+        if (entities := self._entities(dim, known)) is not None:
+            listing.entities[dim] = entities
+        return listing
+
+    def _entities(self, dim: int, known: Array) -> Sparse | None:
+        """Which entities of one dimension each node lies on."""
+        closures = version4.closures(self.classified, self.boundaries)
+        every = self.on_entities + [(own, tags, np.full(len(tags), tag)) for (own, tag), tags in closures]
+        if not (pairs := [(tags, entities) for own, tags, entities in every if own == dim]):
+            return None
+        tags, entities = map(np.concatenate, zip(*pairs, strict=True))
+        tags, (values, columns) = tags[entities > 0], np.unique(entities[entities > 0], return_inverse=True)
+        places = np.searchsorted(known, tags), columns
+        return sparse.csr_array((np.ones(len(tags), dtype=bool), places), (len(known), len(values) + 1))

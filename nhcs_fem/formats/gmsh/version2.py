@@ -66,27 +66,28 @@ def _walk_elements(words: Array, binary: bool, widths: Array, found: Array) -> i
             if at + tags + widths[kind] > len(words):
                 return -1
             found[done, 0], found[done, 1], found[done, 2] = kind, words[at] if tags else 0, at + tags
+            found[done, 3] = words[at + 1] if tags > 1 else 0
             at += tags + widths[kind]
             done += 1
     return at
 
 
-def read_elements(stream: Stream) -> list[Block]:
-    """The blocks of $Elements, with the nodes' tags where their rows will be."""
+def read_elements(stream: Stream) -> list[tuple[Block, Array]]:
+    """The blocks of $Elements, with the nodes' tags where their rows will be; and each element's entity."""
     count, words = _count(stream), stream.rest()
     if not 0 <= 2 * count <= len(words):
         raise Corrupt(TOO_SHORT)
     widths = np.zeros(max(ELEMENT_TYPES) + 1, dtype=np.int64)
     widths[list(ELEMENT_TYPES)] = [nodes for _, nodes in ELEMENT_TYPES.values()]
-    found = np.zeros((count, 3), dtype=np.int64)
+    found = np.zeros((count, 4), dtype=np.int64)
     end = _walk_elements(words, isinstance(stream, BinaryStream), widths, found)
     if end < 0:
         raise Corrupt(TOO_SHORT if end == -1 else f"element type {found[0, 0]} is not supported")
     stream.skip(end)
     blocks = []
     for kind in np.flatnonzero(np.bincount(found[:, 0])):
-        _, physical, starts = found[found[:, 0] == kind].T
+        _, physical, starts, entities = found[found[:, 0] == kind].T
         shape, nodes = ELEMENT_TYPES[int(kind)]
         tags = np.where(physical == 0, NO_GROUP, np.abs(physical))
-        blocks.append(Block(shape, words[starts[:, None] + np.arange(nodes)].astype(np.int64), tags))
+        blocks.append((Block(shape, words[starts[:, None] + np.arange(nodes)].astype(np.int64), tags), entities))
     return blocks

@@ -136,7 +136,7 @@ class Network(nn.Module):
             load = load + self._weighted(torch.ones_like(self.volumes)[:, None], density, mass)
         reacts = d.law.absorption(system.material).any()
         transfer = np.zeros((len(self.lumped), 1, len(system)))
-        transfer[d.robin, 0] = system.transfer
+        np.add.at(transfer[:, 0], d.robin, system.transfer)
         robin, directions = self.tensor(transfer), rowwise(scale, self.tangents)
 
         def residual(unknowns: Tensor) -> Tensor:

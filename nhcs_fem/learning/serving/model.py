@@ -17,8 +17,9 @@ from nhcs_fem.learning.serving.raster import Grid
 from nhcs_fem.learning.serving.report import Report
 from nhcs_fem.learning.serving.structure import FixedSteps, Structure, Weights
 from nhcs_fem.linalg.blocks import LANES
+from nhcs_fem.results.answer import CONVERGED, Outcome
 from nhcs_fem.results.grid import make_grid, region_tags, write_grid
-from nhcs_fem.results.solution import CONVERGED, Outcome, Solution, make_solution
+from nhcs_fem.results.solution import Solution, make_solution
 from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.executors import batched
 from nhcs_fem.support.files import PathLike

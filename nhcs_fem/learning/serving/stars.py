@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from nhcs_fem.discrete.discretisation import Exchange
 from nhcs_fem.learning.serving.structure import Structure, Weights
 from nhcs_fem.linalg.blocks import Blocks
 from nhcs_fem.linalg.equations import Stiffness
@@ -20,8 +21,8 @@ class LearnedStars:
         self.strain = (form.root @ sparse.diags_array(weights.edge_scale) @ difference).tocsr()
         self.divergence = self.strain.T.tocsr()
 
-    def stiffness(self, material: Array, diagonal: Array) -> Stiffness:
-        structure, law = self._structure, self._structure.law
+    def stiffness(self, material: Array, exchange: Exchange) -> Stiffness:
+        structure, law, diagonal = self._structure, self._structure.law, exchange.sums()
         material = material[structure.discretisation.zones] * self._weights.stiffening
         matrix = self.divergence @ sparse.diags_array(material[:, structure.form.modes].ravel()) @ self.strain
         sums, absorption = diagonal, law.absorption(material)
@@ -33,6 +34,9 @@ class LearnedStars:
         if structure.fixed_steps:  # the paper's B₀ gives a constant some energy
             return Stiffness.from_entries(blocks)
         return Stiffness(blocks, Blocks.diagonal_of(sums[:, None, None]) if sums.any() else None)
+
+    def coarser(self, material: Array, exchange: Exchange) -> None:
+        return None
 
     def mass(self) -> Blocks:
         scalar, width = self._weighted(np.ones(len(self._structure.mesh.cells))), self._structure.law.width

@@ -33,6 +33,18 @@ class _Coarsening:
 
 
 @dataclass(frozen=True, eq=False)
+class Coarser:
+    """A first coarse level that is given, not found: its matrix, and the interpolation from its nodes.
+
+    Its nodes are the fine level's first ones.
+    """
+
+    matrix: Blocks
+    pattern: Pattern
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
 class _Level:
     matrix: Blocks
     prolongator: Blocks
@@ -45,28 +57,58 @@ class Multigrid:
     """A hierarchy for the scaled and renumbered matrix `fine`. Given an earlier one, it keeps the patterns."""
 
     def __init__(
-        self, matrix: Blocks, free: Array, modes: Array, earlier: "Multigrid | None" = None, careful: bool = False
+        self,
+        matrix: Blocks,
+        free: Array,
+        modes: Array,
+        earlier: "Multigrid | None" = None,
+        careful: bool = False,
+        coarser: Coarser | None = None,
     ) -> None:
         self.careful, self.borrowed = careful, earlier is not None
-        self.ordering: Ordering = earlier.ordering if earlier else Ordering.local(matrix.pattern)
+        given = [matrix, *([coarser.matrix] if coarser else [])]
+        self.orderings: list[Ordering] = earlier.orderings if earlier else [Ordering.local(m.pattern) for m in given]
         self.coarsenings: list[_Coarsening] = list(earlier.coarsenings) if earlier else []
         self.levels: list[_Level] = []
-        scaled = scale(matrix, self.ordering, free.reshape(modes.shape[:2]), modes)
+        block, self._given = modes.shape[1], len(given) - 1
+        free = free.reshape(-1, block)
+        # With the identity for its modes, a level gives back the roots of its diagonal.
+        scaled = scale(matrix, self.orderings[0], free, np.tile(np.eye(block), (len(free), 1, 1)) if coarser else modes)
         self.fine, self._inverse_roots = scaled.matrix, scaled.inverse_roots
+        if coarser:
+            scaled = self._interpolate(
+                scaled, coarser, scale(coarser.matrix, self.orderings[1], free[: len(modes)], modes)
+            )
         while scaled.modes[..., 0].size > COARSEST:
-            if len(self.coarsenings) == len(self.levels):
+            depth = len(self.levels) - self._given
+            if len(self.coarsenings) == depth:
                 self.coarsenings.append(_Coarsening(scaled))
-            plan = self.coarsenings[len(self.levels)]
-            if plan.aggregates.count == 0:
+            if self.coarsenings[depth].aggregates.count == 0:
                 break
-            scaled = self._descend(scaled, plan)
+            scaled = self._descend(scaled, self.coarsenings[depth])
         last = scaled.matrix.to_scipy()
         self._coarsest = Factor(last, last.diagonal() != 0)
         if not self._coarsest.definite:
             raise IndefiniteError
 
+    def _largest(self, scaled: Scaled) -> float:
+        return _largest_eigenvalue(scaled.single, CAREFUL_LANCZOS_STEPS if self.careful else LANCZOS_STEPS)
+
+    def _interpolate(self, scaled: Scaled, coarser: Coarser, coarse: Scaled) -> Scaled:
+        (fine_order, coarse_order), old = (ordering.order for ordering in self.orderings), coarser.pattern
+        counts = np.diff(old.starts)[fine_order]
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        entries = np.repeat(old.starts[fine_order] - starts[:-1], counts) + np.arange(starts[-1])
+        rank = np.empty_like(coarse_order)
+        rank[coarse_order] = np.arange(len(rank))
+        pattern = Pattern(starts, rank[old.columns[entries]], old.width)
+        prolongator = Blocks(pattern, coarser.weights[entries, None, None] * scaled.modes.repeat(counts, axis=0))
+        transposer = Transposer(pattern)
+        self._add_level(scaled, self._largest(scaled), prolongator, transposer, transposer(prolongator), coarse)
+        return coarse
+
     def _descend(self, scaled: Scaled, plan: _Coarsening) -> Scaled:
-        largest = _largest_eigenvalue(scaled.single, CAREFUL_LANCZOS_STEPS if self.careful else LANCZOS_STEPS)
+        largest = self._largest(scaled)
         tentative, modes = plan.aggregates.tentative(scaled.modes)
         prolongator = multiply(scaled.matrix, tentative, plan.prolongator)
         rows, block = plan.prolongator.rows, [size(n) for n in tentative.data.shape[1:]]
@@ -76,17 +118,31 @@ class Multigrid:
         restrictor = plan.transposer(prolongator)
         galerkin = multiply(restrictor, multiply(scaled.matrix, prolongator, plan.half), plan.coarse)
         coarse = scale(galerkin, Ordering.unchanged(plan.coarse), np.ones(modes.shape[:2], bool), modes)
-        # The transfers absorb the coarse scaling.
+        self._add_level(scaled, largest, prolongator, plan.transposer, restrictor, coarse)
+        return coarse
+
+    def _add_level(
+        self,
+        scaled: Scaled,
+        largest: float,
+        prolongator: Blocks,
+        transposer: Transposer,
+        restrictor: Blocks,
+        coarse: Scaled,
+    ) -> None:
+        """The transfers absorb the coarse scaling."""
+        block = [size(n) for n in prolongator.data.shape[1:]]
         down = np.empty(restrictor.data.shape, np.float32)
         up = np.empty(prolongator.data.shape, np.float32)
-        arguments = restrictor.pattern.starts, plan.transposer.source, restrictor.data, coarse.inverse_roots
-        threaded(_rescale, plan.coarse.rows, 4 * down.size, *arguments, down, up, *block)
+        arguments = restrictor.pattern.starts, transposer.source, restrictor.data, coarse.inverse_roots
+        threaded(_rescale, restrictor.pattern.rows, 4 * down.size, *arguments, down, up, *block)
         centre, radius = SAFETY * largest * (1 + np.array([1, -1]) / SMOOTHED_RANGE) / 2
         steps = 1 / (centre + radius * np.sqrt(0.5)), 1 / (centre - radius * np.sqrt(0.5))
         self.levels.append(
-            _Level(scaled.single, Blocks(plan.prolongator, up), Blocks(restrictor.pattern, down), coarse.matrix, steps)
+            _Level(
+                scaled.single, Blocks(prolongator.pattern, up), Blocks(restrictor.pattern, down), coarse.matrix, steps
+            )
         )
-        return coarse
 
     def cycle(self, b: Array, depth: int = 0) -> Array:
         """An approximate inverse of `fine`, symmetric and definite, for a float32 array in lanes."""
@@ -98,7 +154,7 @@ class Multigrid:
         work = matrix.apply(x, -1, b)
         residual = level.restrictor.apply(work)
         correction = self.cycle(residual, depth + 1)
-        if 0 < depth < len(self.levels) - 1:
+        if self._given < depth < len(self.levels) - 1:
             # Deep levels are cheap, and a second visit stops their errors adding up. Its residual needs
             # float64, or the rounding of a large smooth correction would be amplified a second time.
             left = level.coarse.apply(correction.astype(np.float64), -1, residual.astype(np.float64))
@@ -128,7 +184,7 @@ class Multigrid:
             _transfer,
             rows,
             2 * x.size,
-            self.ordering.order,
+            self.orderings[0].order,
             self._inverse_roots,
             x,
             out,

@@ -20,7 +20,7 @@ def test_the_plate_beats_linear_elements_in_displacement_reaction_and_stress(pla
     truth = nhcs.solve_reference(problem, CASE, refine=2)
     linear = nhcs.solve(problem, CASE)
     learned = plate_model.solve(CASE)
-    assert (learned.status, learned.method, learned.warnings) == ("converged", "nhcs", ())
+    assert (learned.status, learned.method, learned.answer.outcome.warnings) == ("converged", "nhcs", ())
     assert relative_mse(learned.values, truth.values) < relative_mse(linear.values, truth.values) / 20
     assert relative_mse(learned.values, truth.values) < 2 * plate_model.report.worst
     pulls = [s.reactions["top"][1] for s in (truth, linear, learned)]
@@ -33,7 +33,7 @@ def test_a_random_source_beats_linear_elements_on_a_new_sample(source_model):
     problem, unseen = source_model.problem, {"g": "random(12345)"}
     truth, learned = nhcs.solve_reference(problem, unseen, refine=1).values, source_model.solve(unseen)
     assert relative_mse(learned.values, truth) < relative_mse(nhcs.solve(problem, unseen).values, truth) / 10
-    assert learned.warnings == ()
+    assert [text[:31] for text in learned.warnings] == ["The flux has an estimated error"]
 
 
 def test_many_more_steps_do_not_raise_the_error(plate_model):
@@ -153,7 +153,7 @@ def test_the_papers_recipe_takes_fixed_steps_and_says_so():
     model = train_by(recipe, problem, truth=exact)
     solution = model.solve()
     assert (solution.status, solution.iterations) == ("fixed steps", 20)
-    assert "converged or not" in solution.warnings[-1]
+    assert "converged or not" in " ".join(solution.warnings)
     assert model.report.median < model.report.linear_median / 2
 
 

@@ -1,0 +1,1 @@
+"""Curved quadratic elements: their peaks against scikit-fem, and their speed against NGSolve."""

@@ -1,0 +1,160 @@
+"""Measure curved quadratic elements. Run it on an idle machine. NGSolve is left out where it is not installed."""
+
+from dataclasses import replace
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import nhcs_fem as nhcs
+from benchmarks.harness import Bench, alone, duration, memory, ratio, start, timed
+from benchmarks.parts import PARTS
+from benchmarks.quadratic import ngsolve_peer
+
+PEER = find_spec("ngsolve") is not None
+# Cell sizes that give about so many thousand quadratic unknowns, and the same at order 1.
+SIZES = {"strip": {62: 0.021, 250: 0.0104, 1000: 0.0052}, "lug": {62: 0.0665, 250: 0.0395, 1000: 0.0242}}
+LINEAR = {"strip": 0.0052, "lug": 0.0196}
+ACCURACIES = {2: (0.01, 0.005, 0.002), 3: (0.04, 0.03, 0.02, 0.01)}
+TRUTH = {2: (0.25, 2), 3: (0.25, 0)}  # the cell size at the feature, as a share of the part's; and refinements
+
+
+def _mesh(bench: Bench, name: str, size: float) -> Path:
+    path = bench.folder.parent / f"{name}-{size}.msh"
+    return path if path.exists() else PARTS[name].mesh(path, size)
+
+
+def _fresh(mesh: nhcs.Mesh, known: dict[str, Any]) -> nhcs.Mesh:
+    """With only what reading left behind."""
+    fresh = replace(mesh)
+    vars(fresh).update(known)
+    return fresh
+
+
+def _ours(name: str, path: Path, small: Path, order: int, repeats: int) -> dict[str, float]:
+    part, mesh = PARTS[name], nhcs.read_mesh(path)
+    nhcs.solve(part.problem(small, order=order, refine=2 - order)).summary()  # loads the kernels
+    known, _ = dict(vars(mesh)), memory(reset=True)
+    seconds, solution = timed(lambda: nhcs.solve(part.problem(_fresh(mesh, known), order=order)), repeats)
+    return {
+        "seconds": seconds,
+        "stress": timed(solution.summary)[0],
+        "peak": memory(),
+        "unknowns": solution.answer.values.size,
+        "iterations": solution.iterations,
+        "corner": solution.values[mesh.points.sum(axis=1).argmax(), 1],
+    }
+
+
+def _speed(bench: Bench, name: str, size: float, order: int, compared: bool) -> dict[str, Any]:
+    path, repeats = _mesh(bench, name, size), 1 if bench.quick else 3 if PARTS[name].dimension == 2 else 2
+    result = {"ours": alone(_ours, name, path, _mesh(bench, name, PARTS[name].size), order, repeats)}
+    cholesky, bddc = ngsolve_peer.SOLVERS
+    # At order 1 BDDC is a factorisation too. In 3D at order 2, a factorisation takes several times as long as it.
+    solvers = [cholesky] if order == 1 else [cholesky, bddc] if PARTS[name].dimension == 2 else [bddc]
+    for solver in solvers if compared and PEER else ():
+        result[solver] = alone(ngsolve_peer.whole, name, path, order, solver, repeats)
+        if abs(result[solver]["corner"] / result["ours"]["corner"] - 1) > 0.02:
+            raise ArithmeticError(f"NGSolve's {solver} solved another problem: {result}")
+    return result
+
+
+def _peaks(bench: Bench, name: str) -> dict[str, Any]:
+    part, path, repeats = PARTS[name], _mesh(bench, name, PARTS[name].size), 1 if bench.quick else 2
+    mesh, (share, times) = nhcs.read_mesh(path), (0.5, 0) if bench.quick else TRUTH[part.dimension]
+    fine = part.problem(part.graded_mesh(bench.folder / "truth.msh", share), order=2, refine=times)
+    known = dict(vars(mesh))
+
+    def run(**options: Any) -> dict[str, Any]:
+        def peak() -> tuple[float, Any]:
+            return part.peak(solution := nhcs.solve(part.problem(_fresh(mesh, known), **options))), solution
+
+        seconds, (value, solution) = timed(peak, repeats + (not options))
+        return {
+            "seconds": seconds,
+            "peak": value,
+            "unknowns": solution.answer.values.size,
+            "estimate": solution.estimated_error,
+        }
+
+    result = {
+        "vertices": len(mesh.points),
+        "truth": part.peak(nhcs.solve_reference(fine)),
+        "orders": [run(), run(order=2)],
+        "adapted": [
+            run(order=2, accuracy=a) | {"setting": a} for a in ACCURACIES[part.dimension][: 1 if bench.quick else None]
+        ],
+    }
+    if PEER and not bench.quick:
+        result["peer"] = alone(ngsolve_peer.peaks, name, part.geometry(bench.folder / "part.brep"), repeats)
+    return result
+
+
+def _peak_tables(bench: Bench, cells: dict[str, Any]) -> None:
+    def entry(run: dict[str, Any], truth: float) -> str:
+        estimate = f"<br>estimate {run['estimate']:.2%}" if "estimate" in run else ""
+        return f"**{run['peak'] / truth - 1:+.1%}**, {duration(run['seconds'])}{estimate}"
+
+    def first_within(runs: list[dict[str, Any]], truth: float, what: str) -> str:
+        run = next((run for run in runs if abs(run["peak"] / truth - 1) < 0.01), runs[-1] if runs else None)
+        return f"{entry(run, truth)}<br>{what} {run['setting']}" if run else "not run"
+
+    rows = [
+        [
+            f"{name}, {cell['vertices']:,} vertices",
+            *(entry(run, cell["truth"]) for run in (*cell["orders"], cell["adapted"][-1])),
+            first_within(cell["adapted"], cell["truth"], "accuracy"),
+            first_within(cell.get("peer", []), cell["truth"], "order"),
+        ]
+        for name, cell in cells.items()
+    ]
+    header = [
+        "part",
+        "order 1",
+        "order 2",
+        "`accuracy` 0.002 in 2D, 0.01 in 3D",
+        "our first within 1%",
+        "NGSolve's first",
+    ]
+    bench.table("peaks", header, rows)
+
+
+def _speed_row(name: str, order: int, cell: dict[str, Any]) -> list[str]:
+    ours, peers = cell["ours"], {solver: run["seconds"] for solver, run in cell.items() if solver != "ours"}
+    best = min(peers, key=peers.__getitem__, default=None)
+    theirs = [f"{duration(peers[best])} ({best})", f"**{ratio(peers[best] / ours['seconds'])}**"] if best else ["", ""]
+    own = f"{duration(ours['seconds'])}, {ours['iterations']} steps"
+    return [name, str(order), f"{ours['unknowns']:,}", own, duration(ours["stress"]), f"{ours['peak']:.1f} GB", *theirs]
+
+
+def main() -> None:
+    bench = start("quadratic", __doc__)
+    peaks = {
+        name: bench.cell(f"peaks-{name}", partial(_peaks, bench, name))
+        for name in list(PARTS)[: 1 if bench.quick else None]
+    }
+    if all(peaks.values()):
+        _peak_tables(bench, peaks)
+    runs = [(name, size, 2, count == 250) for name in SIZES for count, size in SIZES[name].items()]
+    runs = (
+        [("strip", 0.05, 2, True)] if bench.quick else runs + [(name, size, 1, True) for name, size in LINEAR.items()]
+    )
+    cells = [bench.cell("speed-{}-{}-{}".format(*run), partial(_speed, bench, *run)) for run in runs]
+    if all(cells):
+        header = [
+            "part",
+            "order",
+            "unknowns",
+            "mesh to solution",
+            "then stress and estimate",
+            "peak memory",
+            "NGSolve",
+            "ratio",
+        ]
+        bench.table(
+            "quadratic-speed", header, [_speed_row(run[0], run[2], cell) for run, cell in zip(runs, cells, strict=True)]
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""NGSolve at its best: in its task manager, by sparse Cholesky or by BDDC with only vertices in its coarse space."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import nhcs_fem as nhcs
+from benchmarks.harness import timed
+from benchmarks.parts import PARTS, PULL, Part
+from nhcs_fem.mesh.curved.element import node_places
+
+YOUNG, POISSON = 1000, 0.3
+SOLVERS = ("sparse Cholesky", "BDDC")
+
+
+def _ngsolve() -> Any:
+    import ngsolve
+
+    ngsolve.ngsglobals.msg_level = 0
+    ngsolve.SetNumThreads(len(os.sched_getaffinity(0)))
+    return ngsolve
+
+
+def _converted(part: Part, mesh: nhcs.Mesh) -> Any:
+    """The same cells, left straight, which spares NGSolve the work of curving them."""
+    from netgen.meshing import Mesh
+
+    other, dim = Mesh(dim=mesh.dimension), mesh.dimension
+    other.AddPoints(mesh.points)
+    other.AddElements(dim, other.AddRegion("body", dim), mesh.cells.astype(np.int32), 0)
+    facets = mesh.facets[0][mesh.facet_valence == 1]
+    for name, x in (("clamp", 0), ("tip", part.length)):
+        own = facets[(np.abs(mesh.points[facets, 0] - x) < 1e-9).all(axis=1)]
+        other.AddElements(dim - 1, other.AddRegion(name, dim - 1), own.astype(np.int32), 0)
+    return _ngsolve().Mesh(other)
+
+
+def _solve(mesh: Any, order: int, solver: str) -> tuple[Any, Any]:
+    """The displacement, and its stress."""
+    ng, dim = _ngsolve(), mesh.dim
+    shear = YOUNG / (2 + 2 * POISSON)
+    lame = 2 * shear * POISSON / (1 - POISSON if dim == 2 else 1 - 2 * POISSON)
+
+    def stress(w: Any) -> Any:
+        return 2 * shear * ng.Sym(ng.Grad(w)) + lame * ng.Trace(ng.Grad(w)) * ng.Id(dim)
+
+    with ng.TaskManager():
+        blocked = solver != "BDDC"  # its Cholesky is quicker on blocks, which BDDC does not take
+        options = {"order": order, "dirichlet": "clamp"}
+        space = ng.H1(mesh, dim=dim, **options) if blocked else ng.VectorH1(mesh, wb_withedges=False, **options)
+        (u, v), answer = space.TnT(), ng.GridFunction(space)
+        energy = ng.InnerProduct(stress(u), ng.Sym(ng.Grad(v)))
+        form = ng.BilinearForm(energy.Compile() * ng.dx, symmetric=True)
+        preconditioner = None if blocked else ng.Preconditioner(form, "bddc", inverse="sparsecholesky")
+        form.Assemble()
+        load = ng.LinearForm(ng.CF(PULL[:dim]) * v * ng.ds("tip")).Assemble()
+        if blocked:
+            answer.vec.data = form.mat.Inverse(space.FreeDofs(), inverse="sparsecholesky") * load.vec
+        else:
+            answer.vec.data = (
+                ng.CGSolver(form.mat, preconditioner.mat, tol=1e-8, maxiter=5000, printrates=False) * load.vec
+            )
+    return answer, stress(answer)
+
+
+def whole(name: str, path: Path, order: int, solver: str, repeats: int) -> dict[str, float]:
+    """From its mesh in memory to the solution."""
+    mesh = nhcs.read_mesh(path)
+    other = _converted(PARTS[name], mesh)
+    seconds, (answer, _) = timed(lambda: _solve(other, order, solver), repeats)
+    corner = mesh.points[mesh.points.sum(axis=1).argmax(), : mesh.dimension]
+    return {"seconds": seconds, "corner": answer(other(*corner))[1]}
+
+
+def peaks(name: str, geometry: Path, repeats: int) -> list[dict[str, float]]:
+    """On Netgen's own mesh of the real part, at the same size, for rising orders. Meshing is not timed."""
+    from netgen.occ import OCCGeometry
+
+    ng, part, runs = _ngsolve(), PARTS[name], []
+    shape = OCCGeometry(str(geometry)).shape
+    for side in shape.edges if part.dimension == 2 else shape.faces:
+        side.name = {0: "clamp", part.length: "tip"}.get(round(side.center.x, 9), "free")
+    mesh = ng.Mesh(OCCGeometry(shape, dim=part.dimension).GenerateMesh(maxh=part.size))
+    for order in range(2, 8 - part.dimension):
+
+        def peak(solver: str, order: int = order) -> float:
+            with ng.TaskManager():
+                mesh.Curve(order)
+            s = _solve(mesh, order, solver)[1]
+            von_mises = ng.sqrt(1.5 * ng.InnerProduct(s, s) - 0.5 * ng.Trace(s) ** 2)
+            kind = ng.TRIG if part.dimension == 2 else ng.TET
+            nodes = node_places(part.dimension)[:, 1:]
+            points = mesh.MapToAllElements(
+                {kind: ng.IntegrationRule(list(map(tuple, nodes)), [0] * len(nodes))}, ng.VOL
+            )
+            return float(von_mises(points)[part.feature(ng.CF((ng.x, ng.y, 0))(points))].max())
+
+        seconds, value = min(timed(lambda s=solver: peak(s), repeats) for solver in SOLVERS)
+        runs.append({"setting": order, "seconds": seconds, "peak": value})
+    return runs

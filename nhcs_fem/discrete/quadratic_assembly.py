@@ -1,0 +1,218 @@
+"""The matrix of quadratic elements, written row by row as that of linear ones is.
+
+In a straight cell of one material, each entry is a fixed mixture of the linear element's, so it needs no quadrature.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from nhcs_fem.discrete.assembly import Assembler, Incidence, blend, respond
+from nhcs_fem.discrete.discretisation import Discretisation, Exchange
+from nhcs_fem.discrete.quadratic import Quadratic
+from nhcs_fem.linalg.blocks import Blocks, Pattern
+from nhcs_fem.linalg.equations import Stiffness
+from nhcs_fem.linalg.multigrid.hierarchy import Coarser
+from nhcs_fem.mesh.curved import element
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.compiled import AHEAD, Size, kernel, pointer, prefetch, scratch, size, threaded
+
+
+class QuadraticAssembler:
+    """Finds the pattern and the curved cells' metric once. Each call then only computes numbers."""
+
+    lumps = True
+
+    def __init__(self, d: Discretisation) -> None:
+        assert isinstance(d.space, Quadratic)
+        self._d, self._space, dim = d, d.space, d.mesh.dimension
+        self._places, self._weights = element.rule(dim)
+        self._shapes, self._slopes = element.shapes(self._places), element.slopes(self._places)
+        # A node's function varies with the two corners that it lies between, or with one.
+        ends = element.ends(dim)
+        own = np.take_along_axis(self._slopes, ends[None], axis=2) * np.where(ends[:, :1] == ends[:, 1:], 0.5, 1)
+        self._own_slopes, self._ends = np.ascontiguousarray(own), ends
+        self._mixtures = np.ascontiguousarray(np.einsum("q,qas,qbt->abst", self._weights, own, own))
+
+    @cached_property
+    def _incidence(self) -> Incidence:
+        return Incidence(self._space.cells, self._space.nodes)
+
+    @cached_property
+    def _curved(self) -> tuple[Array, Array, Array]:
+        """Each cell's row among the curved ones, or −1; and their weights and barycentric gradients at the points."""
+        space = self._space
+        row = np.full(len(space.cells), -1)
+        row[space.curved] = np.arange(len(space.curved))
+        volumes, gradients = element.curved_metric(space.coordinates[space.cells[space.curved]], self._places)
+        return row, volumes * self._weights, gradients
+
+    @property
+    def _rule_zones(self) -> Array:
+        return np.asarray(self._d.zones[:, None] + self._d.varies[:, None] * np.arange(len(self._weights)))
+
+    def stiffness(self, material: Array, exchange: Exchange) -> Stiffness:
+        d, law, incidence, (_, corners, axes) = self._d, self._d.law, self._incidence, self._d.mesh.gradients.shape
+        pattern = incidence.pattern
+        data = np.empty((len(pattern.columns), law.width, law.width))
+        threaded(
+            _rows, pattern.rows, 8 * data.size, (incidence.starts, incidence.places, incidence.nodes),
+            (pattern.starts, pattern.columns, data), (d.mesh.volumes, d.mesh.gradients, d.zones, d.varies),
+            self._curved, (self._ends, self._mixtures, self._own_slopes, self._weights),
+            np.ascontiguousarray(law.stiffness(material)), law.tensors,
+            size(len(self._ends)), size(corners), size(axes), size(law.width), size(len(law.terms)),
+        )  # fmt: skip
+        sums, absorption = exchange.sums(), law.absorption(material)
+        if absorption.any():
+            sums = sums + self._add_mass(data, absorption[self._rule_zones])
+        if exchange.transfer.any():
+            robin = sparse.csr_array(exchange.matrix())
+            _add_entries(pattern.starts, pattern.columns, data, robin.indptr, robin.indices, robin.data)
+        return Stiffness(Blocks(pattern, data), Blocks.diagonal_of(sums[:, None, None]) if sums.any() else None)
+
+    def mass(self) -> Blocks:
+        pattern, width = self._incidence.pattern, self._d.width
+        scalar = np.zeros((len(pattern.columns), 1, 1))
+        self._add_mass(scalar, np.ones((len(self._space.cells), len(self._weights))))
+        return Blocks(pattern, scalar * np.eye(width))
+
+    def _add_mass(self, data: Array, density: Array) -> Array:
+        """For a density at each point of each cell's rule. Return the rows' sums."""
+        space, incidence = self._space, self._incidence
+        sizes = self._d.mesh.volumes[:, None] * self._weights
+        sizes[space.curved] = self._curved[1]
+        sizes *= density
+        arguments = (
+            (incidence.starts, incidence.places, incidence.nodes),
+            (incidence.pattern.starts, incidence.pattern.columns, data),
+        )
+        threaded(_mass_rows, space.nodes, 8 * data.size, *arguments, sizes, self._shapes)
+        return np.bincount(space.cells.ravel(), (sizes @ self._shapes).ravel(), space.nodes)
+
+    @cached_property
+    def _linear(self) -> Assembler:
+        d = self._d
+        return Assembler(d.mesh, d.law, np.arange(len(d.zones)) if d.varies.any() else d.zones)
+
+    @cached_property
+    def _interpolation(self) -> tuple[Pattern, Array]:
+        count, edges = len(self._d.mesh.points), self._space.edges
+        starts = np.concatenate([np.arange(count), count + 2 * np.arange(len(edges) + 1)])
+        columns = np.concatenate([np.arange(count), edges.ravel()]).astype(np.int32)
+        return Pattern(starts, columns, count), np.repeat([1, 0.5], [count, edges.size])
+
+    def coarser(self, material: Array, exchange: Exchange) -> Coarser:
+        """Linear elements on the straight cells, each with its mean material."""
+        d, (pattern, weights) = self._d, self._interpolation
+        if d.varies.any():
+            material = np.einsum("cqk,q->ck", material[self._rule_zones], self._weights)
+        lumped = np.bincount(pattern.columns, weights * exchange.sums().repeat(np.diff(pattern.starts)))
+        return Coarser(self._linear.assemble(material, lumped).blocks, pattern, weights)
+
+
+@kernel
+def _add_entries(
+    starts: Array, columns: Array, data: Array, own_starts: Array, own_columns: Array, values: Array
+) -> None:
+    for row in range(len(own_starts) - 1):
+        for k in range(own_starts[row], own_starts[row + 1]):
+            for slot in range(starts[row], starts[row + 1]):
+                if columns[slot] == own_columns[k]:
+                    data[slot, 0, 0] += values[k]
+
+
+@kernel
+def _mass_rows(
+    start: int, stop: int, incidence: tuple[Array, ...], matrix: tuple[Array, ...], sizes: Array, shapes: Array
+) -> None:
+    (begin, incident, node), (first, column, out), count = incidence, matrix, shapes.shape[1]
+    slot = np.empty(len(first), np.int64)
+    for row in range(start, stop):
+        for k in range(first[row], first[row + 1]):
+            slot[column[k]] = k
+        for k in range(begin[row], begin[row + 1]):
+            cell, a = divmod(incident[k], count)
+            for b in range(count):
+                total = 0.0
+                for point in range(len(shapes)):
+                    total += sizes[cell, point] * shapes[point, a] * shapes[point, b]
+                out[slot[node[cell * count + b]], 0, 0] += total
+
+
+@kernel
+def _rows(
+    start: int,
+    stop: int,
+    incidence: tuple[Array, ...],
+    matrix: tuple[Array, ...],
+    cells: tuple[Array, ...],
+    curved: tuple[Array, ...],
+    tables: tuple[Array, ...],
+    material: Array,
+    tensors: Array,
+    nodes: Size,
+    corners: Size,
+    axes: Size,
+    width: Size,
+    terms: Size,
+) -> Array:
+    m, n, d, w = len(nodes), len(corners), len(axes), len(width)
+    begin, incident, node = pointer(incidence[0]), pointer(incidence[1]), pointer(incidence[2])
+    first, column, out = pointer(matrix[0]), pointer(matrix[1]), pointer(matrix[2])
+    volume, straight, zone_of, varies = pointer(cells[0]), pointer(cells[1]), pointer(cells[2]), cells[3]
+    row_of, bent_sizes, bent = pointer(curved[0]), pointer(curved[1]), pointer(curved[2])
+    ends, mixture, slope, weights = pointer(tables[0]), pointer(tables[1]), pointer(tables[2]), tables[3]
+    slots, points, last, known = np.empty(len(matrix[0]), np.int32), len(weights), len(incidence[1]) - 1, -1
+    slot, law, flux = pointer(slots), scratch(material, width, width, axes, axes), scratch(material, width, width, axes)
+    # This row against each of the cell's nodes; and against each corner's linear function.
+    entries, linear = scratch(material, nodes, width, width), scratch(material, corners, width, width)
+    own = scratch(material, axes)
+    for row in range(start, stop):
+        for k in range(first[row], first[row + 1]):
+            slot[column[k]] = k
+            for i in range(w * w):
+                out[k * w * w + i] = 0
+        for k in range(begin[row], begin[row + 1]):
+            soon = np.int64(np.uint64(incident[min(k + AHEAD, last)]) // np.uint64(m))
+            prefetch(straight, soon * n * d)
+            prefetch(straight, (soon + 1) * n * d - 1)
+            prefetch(node, soon * m)
+            cell = np.int64(np.uint64(incident[k]) // np.uint64(m))
+            a, place = incident[k] - cell * m, row_of[cell]
+            mixed, g = place < 0 and not varies[cell], straight if place < 0 else bent
+            for i in range(m * w * w):
+                entries[i] = 0
+            # Either each end of the node, exactly; or each point of the rule.
+            for turn in range((1 if a < n else 2) if mixed else points):
+                zone = zone_of[cell] + turn * varies[cell]
+                if zone != known:
+                    known = zone
+                    blend(law, material, zone, tensors, terms, width, axes)
+                at = cell * n * d if place < 0 else (place * points + turn) * n * d
+                for axis in range(d):
+                    if mixed:
+                        own[axis] = g[at + ends[2 * a + turn] * d + axis] * volume[cell] * (2 if a < n else 1)
+                    else:
+                        share = volume[cell] * weights[turn] if place < 0 else bent_sizes[place * points + turn]
+                        own[axis] = share * (
+                            slope[2 * (turn * m + a)] * g[at + ends[2 * a] * d + axis]
+                            + slope[2 * (turn * m + a) + 1] * g[at + ends[2 * a + 1] * d + axis]
+                        )
+                respond(flux, own, 0, law, width, axes)
+                for p in range(n):
+                    for i in range(w * w):
+                        total = 0.0
+                        for axis in range(d):
+                            total += flux[i * d + axis] * g[at + p * d + axis]
+                        linear[p * w * w + i] = total
+                for b in range(m):
+                    table, index = (mixture, ((a * m + b) * 2 + turn) * 2) if mixed else (slope, 2 * (turn * m + b))
+                    one, other = ends[2 * b] * w * w, ends[2 * b + 1] * w * w
+                    for i in range(w * w):
+                        entries[b * w * w + i] += table[index] * linear[one + i] + table[index + 1] * linear[other + i]
+            for b in range(m):
+                at = np.int64(slot[node[cell * m + b]]) * w * w
+                for i in range(w * w):
+                    out[at + i] += entries[b * w * w + i]
+    return slots

@@ -1,0 +1,1 @@
+"""The real, curved boundary that a mesh of straight cells stands for."""

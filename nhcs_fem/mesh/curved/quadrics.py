@@ -1,0 +1,173 @@
+"""An implicit quadric for each facet: exact on circles, ellipses, cylinders, cones and spheres."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from nhcs_fem.mesh.curved.patches import Patches
+from nhcs_fem.mesh.simplices import distinct, local_faces
+from nhcs_fem.support.arrays import Array
+
+RINGS = {2: 3, 3: 2}  # of facets around each, by dimension: enough to fix a quadric at a patch's end
+FADING = 1e-2  # each ring's weight against the one inside it
+MOST_POINTS = 40  # of a fit
+# Where the points leave a choice: no more bending than they need, and a circle's or a cylinder's before another's.
+BENDING, ECCENTRIC = 1e-9, 1e-7
+EXACT = 3e-3  # of the bend: a misfit below this is rounding
+DOUBT = 30  # times its misfit: the weight against eccentricity in a fit that is not exact
+KINKED = 0.35  # a patch whose quadrics leave this share of its turns as kinks is rough, and stays as it is
+WILD = 1.5  # of its patch's sharpest turn: a quadric that leans further from its facet is another branch of a hyperbola
+DAMPING = 1e-3  # keeps a point from sliding far between two surfaces that are nearly tangent
+NEWTON_STEPS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrics:
+    """f(x) = n · d + dᵀ Q d with d = x − origin. Q is zero for a plane."""
+
+    origins: Array  # (count, axes)
+    normals: Array  # (count, axes)
+    forms: Array  # (count, axes, axes)
+
+    def at(self, which: Array, x: Array) -> tuple[Array, Array]:
+        """f and its gradient, for one point of each."""
+        d = x - self.origins[which]
+        bend = np.einsum("nab,nb->na", self.forms[which], d)
+        return np.einsum("na,na->n", self.normals[which] + bend, d), self.normals[which] + 2 * bend
+
+    def directions(self, which: Array, x: Array) -> Array:
+        """Unit normals."""
+        gradient = self.at(which, x)[1]
+        return np.asarray(gradient / np.linalg.norm(gradient, axis=1, keepdims=True))
+
+    def bends(self, facets: Array, which: Array, x: Array) -> tuple[Array, Array]:
+        """The edges of curved facets, and how far each one's middle is from lying on all its facets' quadrics."""
+        curved = np.asarray(self.forms.any(axis=(1, 2)))[which]
+        local = local_faces(facets.shape[1], 1)
+        pairs = np.sort(facets[:, local], axis=2).reshape(-1, 2)
+        instance, edge_of = distinct(pairs)
+        wanted = np.bincount(edge_of, curved.repeat(len(local))) > 0
+        edges, used = pairs[instance[wanted]], wanted[edge_of]
+        edge_of, which = (np.cumsum(wanted) - 1)[edge_of[used]], which.repeat(len(local))[used]
+        weights = np.where(curved.repeat(len(local))[used], 1.0, 1e6)  # a flat face stays flat
+        gather = sparse.csr_array((weights, (edge_of, np.arange(len(edge_of)))), (len(edges), len(edge_of)))
+        a, b = x[edges.T]
+        level = (self.at(which, a[edge_of])[0] + self.at(which, b[edge_of])[0]) / 2  # the vertices are the truth
+        along, axes = (b - a) / np.linalg.norm(b - a, axis=1, keepdims=True), x.shape[1]
+        fixed, offsets = along[:, :, None] * along[:, None] + DAMPING * np.eye(axes), np.zeros_like(a)
+        for _ in range(NEWTON_STEPS if len(edges) else 0):
+            value, gradient = self.at(which, ((a + b) / 2 + offsets)[edge_of])
+            length = np.linalg.norm(gradient, axis=1, keepdims=True) + 1e-300
+            normal, distance = gradient / length, (value - level)[:, None] / length
+            matrix = (gather @ (normal[:, :, None] * normal[:, None]).reshape(len(normal), -1)).reshape(fixed.shape)
+            pull = gather @ (normal * distance) + along * (along * offsets).sum(axis=1, keepdims=True)
+            offsets -= np.linalg.solve(matrix + fixed, pull[..., None])[..., 0]
+        return edges, offsets
+
+
+def fit_to_patches(patches: Patches) -> Quadrics:
+    """Through each facet's corners, and near the vertices around it in its patch."""
+    facets, x, curved = patches.facets, patches.x, np.flatnonzero(~patches.flat)
+    quadrics = _planes(facets, x, patches.normals)
+    if not len(curved):
+        return quadrics
+    corners, axes = facets[curved], x.shape[1]
+    instance, number = distinct(np.column_stack([corners.ravel(), patches.patch[curved].repeat(axes)]))
+    own = sparse.csr_array((np.ones(len(number)), number, np.arange(len(curved) + 1) * axes))
+    reached, rings, links = own, own.copy(), (own.T @ own).tocsr()
+    for _ in range(RINGS[axes]):
+        reached = reached @ links
+        reached.data[:] = 1
+        rings = rings + reached  # counts down from the facet's own corners
+    rows = np.repeat(np.arange(len(curved)), np.diff(rings.indptr))
+    order = np.lexsort((-rings.data, rows))
+    slots = np.arange(len(rows)) - rings.indptr[rows]
+    kept, width = slots < MOST_POINTS, min(slots.max() + 1, MOST_POINTS)
+    points, weights = x[corners[:, :1]].repeat(width, axis=1), np.zeros((len(curved), width))
+    points[rows[kept], slots[kept]] = x[corners.ravel()[instance[rings.indices[order][kept]]]]
+    weights[rows[kept], slots[kept]] = FADING ** ((RINGS[axes] + 1 - rings.data[order][kept]) / 2)
+    exact = np.zeros(len(facets), dtype=bool)
+    exact[curved] = _fit(quadrics, curved, x[corners], points, weights)
+    ridges = patches.ridges
+    inner = patches.smooth & ~patches.flat[ridges.pairs[:, 0]]
+    _spread(quadrics, exact, ridges.pairs[inner], x[facets])
+    pairs, place = ridges.pairs[inner], x[ridges.vertices[inner]].mean(axis=1)
+    patch, count = patches.patch[pairs[:, 0]], patches.patch.max() + 1
+    sharpest = np.zeros(count)
+    np.maximum.at(sharpest, patch, ridges.turns[inner])
+    lean = np.max([_angles(quadrics.directions(curved, x[corner]), patches.normals[curved]) for corner in corners.T], 0)
+    wild = curved[lean > WILD * sharpest[patches.patch[curved]]]
+    quadrics.normals[wild], quadrics.forms[wild] = patches.normals[wild], 0
+    kinks = np.bincount(patch, _angles(*(quadrics.directions(side, place) for side in pairs.T)), count)
+    rough = ~(kinks <= KINKED * np.bincount(patch, ridges.turns[inner], count))[patches.patch]
+    quadrics.normals[rough], quadrics.forms[rough] = patches.normals[rough], 0
+    return quadrics
+
+
+def _angles(first: Array, second: Array) -> Array:
+    """Between lines with these unit directions."""
+    return np.asarray(np.arccos(np.minimum(np.abs(np.einsum("na,na->n", first, second)), 1)))
+
+
+def _spread(quadrics: Quadrics, exact: Array, pairs: Array, corners: Array) -> None:
+    """Where two surfaces blend, a fit sees both. A neighbour's exact quadric is better, if it holds the facet too."""
+    giver, taker = np.vstack([pairs, pairs[:, ::-1]]).T
+    while (open_ := np.flatnonzero(exact[giver] & ~exact[taker])).size:
+        source, target = giver[open_], taker[open_]
+        misses = [np.abs(quadrics.at(source, corner)[0]) for corner in corners[target].transpose(1, 0, 2)]
+        fits = np.max(misses, axis=0) < EXACT * np.abs(quadrics.at(source, corners[target].mean(axis=1))[0])
+        if not fits.any():
+            return
+        target, first = np.unique(target[fits], return_index=True)
+        exact[target] = True
+        for values in (quadrics.origins, quadrics.normals, quadrics.forms):
+            values[target] = values[source[fits][first]]
+
+
+def fit_to_nodes(facets: Array, x: Array, normals: Array, offsets: Array) -> Quadrics:
+    """Through each facet's own corners and middles, which lie `offsets` (facets, edges, axes) from its edges'."""
+    quadrics, corners = _planes(facets, x, normals), x[facets]
+    heights = np.abs(np.einsum("nea,na->ne", offsets, normals)).max(axis=1)
+    curved = np.flatnonzero(heights > 1e-6 * np.linalg.norm(corners[:, 1] - corners[:, 0], axis=1))
+    points = np.concatenate([corners, corners[:, local_faces(facets.shape[1], 1)].mean(axis=2) + offsets], axis=1)
+    if len(curved):
+        _fit(quadrics, curved, corners[curved], points[curved], np.ones(points[curved].shape[:2]))
+    return quadrics
+
+
+def _planes(facets: Array, x: Array, normals: Array) -> Quadrics:
+    return Quadrics(x[facets[:, 0]], normals.copy(), np.zeros((len(facets), x.shape[1], x.shape[1])))
+
+
+def _triangle(rows: Array, prior: Array) -> Array:
+    """By QR, since the normal equations would square the small weights away."""
+    return np.asarray(np.linalg.qr(np.concatenate([rows, prior], axis=1), mode="r"))
+
+
+def _fit(quadrics: Quadrics, which: Array, corners: Array, points: Array, weights: Array) -> Array:
+    """Least squares for the height over the facet, w = g · t + dᵀ Q d with d = (t, w). Say which fits are exact."""
+    normal, first, axes = quadrics.normals[which], corners[:, 1] - corners[:, 0], corners.shape[2]
+    size = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)[:, None, None]
+    first /= np.linalg.norm(first, axis=1, keepdims=True)
+    frame = np.stack([first, normal] if axes == 2 else [first, np.cross(normal, first), normal], axis=1)
+    d = (points - corners[:, :1]) @ frame.transpose(0, 2, 1) / size
+    unit, w = np.eye(axes), axes - 1
+
+    def dyad(a: int, b: int) -> Array:
+        return np.asarray(np.outer(unit[a], unit[b]) + np.outer(unit[b], unit[a])) / 2
+
+    round_ = [dyad(t, t) + dyad(w, w) for t in range(w)] + [2**0.5 * dyad(0, 1)] * (axes == 3)
+    basis = np.array(round_ + [dyad(t, w) for t in range(axes)])
+    squares = (d[..., :, None] * d[..., None, :]).reshape(*d.shape[:2], -1) @ basis.reshape(len(basis), -1).T
+    rows = np.concatenate([d[..., :w], squares, d[..., w:]], axis=2) * weights[..., None]
+    prior = np.tile(np.diag([1e-12] * w + [BENDING] * len(round_) + [ECCENTRIC] * axes + [0]), (len(rows), 1, 1))
+    eccentric = np.arange(-1 - axes, -1)
+    misfit = np.abs(_triangle(rows, prior)[:, -1, -1])
+    exact = misfit < EXACT * np.linalg.norm(rows[..., -1] * (weights < FADING**0.75), axis=1)
+    prior[:, eccentric, eccentric] += DOUBT * misfit[:, None]
+    r = _triangle(rows, prior)
+    solved = np.linalg.solve(r[:, :-1, :-1], r[:, :-1, -1:])[..., 0]
+    quadrics.normals[which] = normal - np.einsum("nt,nta->na", solved[:, :w], frame[:, :w])
+    quadrics.forms[which] = -frame.transpose(0, 2, 1) @ np.einsum("nk,kab->nab", solved[:, w:], basis) @ frame / size
+    return np.asarray(exact)

@@ -1,0 +1,128 @@
+"""A method's result on its own nodes, and all that is derived from it when it is first asked for."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.physics.law import Moduli
+from nhcs_fem.results.cautions import accuracy_cautions, peak_cautions
+from nhcs_fem.results.estimate import Estimate, estimate
+from nhcs_fem.results.recovery import Recovery
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError, listing
+
+CONVERGED = "converged"
+
+_recoveries: WeakKeyDictionary[Discretisation, Recovery] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a method hands over to become a solution."""
+
+    values: Array  # (unknowns,)
+    forces: Array  # (fixed,) what holds each fixed unknown
+    iterations: int
+    residual: float
+    status: str = CONVERGED
+    warnings: tuple[str, ...] = ()
+    stiffening: Array | None = None  # (cells, coefficients) learned factors on the material
+    remainder: Array | None = None  # (unknowns,) what float64 rounded off the values: a stiff part's strain needs it
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """One query's outcome, with the space and the material that give it its meaning."""
+
+    discretisation: Discretisation
+    material: Array  # (zones, coefficients), without the thickness
+    outcome: Outcome
+    learned: bool = False
+
+    def warned(self, warning: str) -> "Answer":
+        return replace(self, outcome=replace(self.outcome, warnings=(*self.outcome.warnings, warning)))
+
+    @property
+    def recovery(self) -> Recovery:
+        d = self.discretisation
+        if d not in _recoveries:
+            _recoveries[d] = Recovery(d)
+        return _recoveries[d]
+
+    @cached_property
+    def values(self) -> Array:
+        """At every node: (nodes,) or (nodes, dimension)."""
+        return self.discretisation.shaped(self.outcome.values)
+
+    @cached_property
+    def _gradient(self) -> Array:
+        space, remainder = self.discretisation.space, self.outcome.remainder
+        gradient = space.gradient(self.outcome.values)
+        return gradient if remainder is None else gradient + space.gradient(remainder)
+
+    @cached_property
+    def _smooth_gradient(self) -> Array:
+        gradient = self._gradient
+        return self.recovery.recover(gradient.reshape(*gradient.shape[:2], -1)).reshape(-1, *gradient.shape[2:])
+
+    @cached_property
+    def _moduli(self) -> Moduli:
+        zones, stiffening = self.discretisation.sample_zones, self.outcome.stiffening
+        if stiffening is None:
+            return Moduli(self.material, zones)
+        return Moduli(self.material[zones.ravel()] * stiffening, np.arange(len(zones)))
+
+    def field(self, name: str) -> Array:
+        """At the recovery's nodes."""
+        law = self.discretisation.law
+        if name == law.unknown:
+            in_space = self.values if self.values.ndim == 1 else self.values @ law.frame
+            return in_space[self.recovery.nodes]
+        if name not in law.derived:
+            raise InputError(f'There is no field "{name}". The fields are: {listing([law.unknown, *law.derived])}.')
+        if self.discretisation.space.order == 2 and not self.discretisation.varies.any():  # one fit serves every field
+            moduli = Moduli(self.material, self.discretisation.zones[self.recovery.cell_of])
+            nodal = law.field(name, self._smooth_gradient[:, None], moduli, lambda values: values[:, 0])
+        else:
+            nodal = law.field(name, self._gradient, self._moduli, self.recovery.recover)
+        if rim := self.recovery.rim:
+            nodal[rim.nodes] = law.field(name, *self._on_rim, rim.average)
+        return nodal
+
+    @cached_property
+    def _on_rim(self) -> tuple[Array, Moduli]:
+        rim, outcome = self.recovery.rim, self.outcome
+        assert rim
+        moduli = rim.moduli(self._moduli)
+        return rim.gradient([part for part in (outcome.values, outcome.remainder) if part is not None], moduli), moduli
+
+    @cached_property
+    def intensity(self) -> Array:
+        """The von Mises stress, or the flux's size, at the recovery's nodes."""
+        values = self.field(self.discretisation.law.intensity[0])
+        return values if values.ndim == 1 else np.sqrt(np.einsum("ij,ij->i", values, values))
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        law, recovery, values = self.discretisation.law, self.recovery, self.outcome.values
+        smooth = law.strain_of(self._smooth_gradient)
+        if rim := recovery.rim:  # there a patch overstates the error, and the cell's own strain hides some of it
+            smooth[rim.nodes] = (smooth[rim.nodes] + rim.average(law.strain_of(self._on_rim[0]))) / 2
+        # A remainder holds what the values' rounding would hide, unless they are all but constant.
+        exact = self.outcome.remainder is not None and np.ptp(values) > 1e-12 * np.abs(values).max()
+        rounding = 0.0 if exact else 1e-12 * float(np.abs(values).max())
+        return estimate(self.discretisation, recovery.cells, smooth, self._gradient, self._moduli, rounding)
+
+    @cached_property
+    def cautions(self) -> tuple[str, ...]:
+        d, recovery = self.discretisation, self.recovery
+        warnings = accuracy_cautions(d, self.estimate, self._moduli, self.learned)
+        if self.estimate.energies.sum() > 0.01:  # else the strain is mere rounding
+            at_vertices = np.zeros(len(d.mesh.points))
+            np.maximum.at(at_vertices, d.mesh.cells, self.intensity[recovery.cells[:, : d.mesh.dimension + 1]])
+            beside = d.mesh.cells[(recovery.cells == self.intensity.argmax()).any(axis=1)]
+            warnings += peak_cautions(d, at_vertices, np.unique(beside))
+        return tuple(warnings)

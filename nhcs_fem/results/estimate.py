@@ -1,0 +1,111 @@
+"""The error estimate: the distance of the raw strain from the recovered one, in the energy norm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.mesh.curved import element
+from nhcs_fem.physics.law import Moduli
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.compiled import Size, kernel, pointer, scratch, size, threaded
+
+NOISE = 1e-6  # of the gradient: a strain below this is the solver's tolerance, as in a rigid rotation
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Cells that are left out, being next to a point load, have zeros."""
+
+    errors: Array  # (cells,) each one's share: their squares add up to the square of `total`
+    energies: Array  # (cells,) each one's share of the energy
+
+    @property
+    def total(self) -> float:
+        return float(np.sqrt(np.einsum("i,i->", self.errors, self.errors)))
+
+
+def estimate(
+    d: Discretisation, cells: Array, smooth: Array, gradient: Array, moduli: Moduli, rounding: float
+) -> Estimate:
+    """From the `smooth` strain at the nodes of `cells`, and grad u at their samples. `rounding` is the noise in u."""
+    law, mesh, space = d.law, d.mesh, d.space
+    strain = law.strain_of(gradient)
+    places, weights = element.rule(mesh.dimension)
+    shapes = space.shapes(places)
+    # The raw strain is the constant or the linear function that the samples fix.
+    raw = (
+        np.ones((shapes.shape[1], 1))
+        if space.order == 1
+        else element.node_places(mesh.dimension) @ np.linalg.inv(space.samples)
+    )
+    values, zones = np.ascontiguousarray(law.stiffness(moduli.values)), moduli.zones.reshape(len(mesh.cells), -1)
+    errors, energies = np.empty((2, len(mesh.cells)))
+    tables = raw, np.linalg.cholesky(shapes.T * weights @ shapes), law.terms
+    arguments = cells, smooth, strain, mesh.volumes, values, zones, tables, errors, energies
+    threaded(
+        _measure, len(errors), 20 * strain.size, *arguments, size(len(raw)), size(raw.shape[1]), size(strain.shape[2])
+    )
+    errors[d.case.near_points] = energies[d.case.near_points] = 0
+    rounding /= mesh.volumes.mean() ** (1 / mesh.dimension)
+    noise = (
+        (NOISE**2 * np.einsum("i,i->", gradient.ravel(), gradient.ravel()) / strain[..., 0].size + rounding**2)
+        * values.min()
+        * mesh.volumes.sum()
+    )
+    whole = energies.sum() + errors.sum() + noise + np.finfo(float).tiny
+    return Estimate(np.sqrt(errors / whole), energies / whole)
+
+
+@kernel
+def _measure(
+    start: int,
+    stop: int,
+    cells: Array,
+    recovered: Array,
+    strain: Array,
+    volumes: Array,
+    material: Array,
+    zones: Array,
+    tables: tuple[Array, ...],
+    errors: Array,
+    energies: Array,
+    nodes: Size,
+    samples: Size,
+    strains: Size,
+) -> None:
+    m, n, s, terms = len(nodes), len(samples), len(strains), tables[2]
+    raw, root, smooth, given = pointer(tables[0]), pointer(tables[1]), pointer(recovered), pointer(strain)
+    law, miss, known = scratch(strain, strains, strains), scratch(strain, nodes, strains), -1
+    for cell in range(start, stop):
+        if zones[cell, 0] != known:
+            known = zones[cell, 0]
+            for i in range(s * s):
+                law[i] = 0
+            for term in range(len(terms)):
+                mean = 0.0
+                for zone in zones[cell]:
+                    mean += material[zone, term] / zones.shape[1]
+                for i in range(s * s):
+                    law[i] += mean * terms[term, i // s, i % s]
+        for a in range(m):
+            for i in range(s):
+                total = smooth[cells[cell, a] * s + i]
+                for sample in range(n):
+                    total -= raw[a * n + sample] * given[(cell * n + sample) * s + i]
+                miss[a * s + i] = total
+        error = energy = 0.0
+        for a in range(m):  # with the mass matrix as L Lᵀ, each row of Lᵀ miss counts alike
+            for i in range(s):
+                total = 0.0
+                for b in range(a, m):
+                    total += root[b * m + a] * miss[b * s + i]
+                miss[a * s + i] = total
+            for i in range(s):
+                for j in range(s):
+                    error += miss[a * s + i] * law[i * s + j] * miss[a * s + j]
+        for at in range(cell * n * s, (cell + 1) * n * s, s):
+            for i in range(s):
+                for j in range(s):
+                    energy += given[at + i] * law[i * s + j] * given[at + j]
+        errors[cell], energies[cell] = max(error, 0.0) * volumes[cell], energy * volumes[cell] / n

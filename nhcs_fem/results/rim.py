@@ -1,0 +1,72 @@
+"""The gradient of a quadratic field on the boundary and on interfaces, where peaks are and patches must extrapolate.
+
+Each facet's own cell gives it. The part along the facet is accurate as it is. On a free facet, the part across it
+follows from there being no traction or flux.
+"""
+
+import numpy as np
+
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.mesh.curved import element
+from nhcs_fem.mesh.simplices import find_rows
+from nhcs_fem.physics.law import Moduli
+from nhcs_fem.support.arrays import Array
+
+
+class Rim:
+    """A site is one node of one facet. `cells` are the recovery's nodes in each cell."""
+
+    def __init__(self, d: Discretisation, cells: Array) -> None:
+        mesh, dim, material = d.mesh, d.mesh.dimension, d.case.material_of
+        self._law, (facets, of_cell) = d.law, mesh.facets
+        outer = mesh.facet_valence == 1
+        chosen = outer.copy()
+        chosen[of_cell[material[mesh.facet_owner[of_cell]] != material[:, None]]] = True
+        owner, side = np.nonzero(chosen[of_cell])
+        opposite = np.argsort(mesh.cells[owner], axis=1)[np.arange(len(owner)), dim - side]
+        facet_of, local = np.nonzero((element.ends(dim) != opposite[:, None, None]).all(axis=2))
+        self._cells, places = owner[facet_of], element.node_places(dim)
+        self.nodes, self._node_of = np.unique(cells[self._cells, local], return_inverse=True)
+        self._counts = np.bincount(self._node_of)[:, None]
+        self._own = d.space.cells[self._cells]
+        x = d.space.points[d.space.cells[owner]] @ mesh.frame.T
+        gradients = element.curved_metric(x, places)[1][facet_of, local]  # (sites, corners, axes)
+        self._slopes = element.slopes(places)[local] @ gradients  # (sites, the cell's nodes, axes)
+        self._from_samples = (places @ np.linalg.inv(d.space.samples))[local]
+        free = outer.copy()
+        for part in d.case.boundaries:
+            if part.dim == dim - 1:
+                rows = find_rows(facets, np.sort(part.simplices, axis=1))
+                free[rows[rows >= 0]] = False
+            else:
+                free[outer] &= ~np.isin(facets[outer], part.simplices).any(axis=1)
+        self._free = np.flatnonzero(free[of_cell[owner, side]][facet_of])
+        self._normals = gradients[self._free, opposite[facet_of[self._free]]]
+        across = np.tensordot(self._normals, d.law.tensors, (1, 2))  # each term's traction, from the gradient
+        self._across = across.reshape(*across.shape[:2], d.law.tensors[0, :, 0].size)
+
+    def moduli(self, moduli: Moduli) -> Moduli:
+        """At the sites. A varying material is extrapolated from the samples, within reason."""
+        values = moduli.values[moduli.zones[self._cells]]
+        if values.shape[1] > 1:
+            linear = np.einsum("ns,nsk->nk", self._from_samples, values)
+            values = np.clip(linear, values.min(axis=1) / 2, np.abs(values).max(axis=1) * 2)[:, None]
+        return Moduli(values[:, 0], np.arange(len(values)))
+
+    def gradient(self, fields: list[Array], moduli: Moduli) -> Array:
+        """Of the sum of some fields (unknowns,), with the sites' moduli. Shape: (sites, 1, components, axes)."""
+        law, normals = self._law, self._normals
+        own = [field.reshape(-1, law.width)[self._own] for field in fields]
+        gradient = np.swapaxes(sum(values - values[:, :1] for values in own), 1, 2) @ self._slopes
+        across = np.einsum("nt,ntk->nk", law.stiffness(moduli.values)[self._free], self._across)
+        across = across.reshape(len(normals), law.width, gradient[0].size)
+        traction = np.einsum("nik,nk->ni", across, gradient[self._free].reshape(len(normals), across.shape[2]))
+        across = across.reshape(len(normals), law.width, *gradient.shape[1:])
+        jump = np.linalg.solve(np.einsum("nijb,nb->nij", across, normals), traction[..., None])
+        gradient[self._free] -= jump * normals[:, None]
+        return np.asarray(gradient[:, None])
+
+    def average(self, values: Array) -> Array:
+        """From (sites, 1, components) to (`nodes`, components)."""
+        sums = [np.bincount(self._node_of, column, len(self.nodes)) for column in values[:, 0].T]
+        return np.column_stack(sums) / self._counts
