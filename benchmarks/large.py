@@ -1,5 +1,7 @@
 """Large unstructured Gmsh meshes, kept on disk, and the problems that are posed on them."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -34,3 +36,15 @@ def problem(kind: str, mesh: Any, varying: bool = False) -> Any:
     return nhcs.Elasticity(
         mesh, parameters=parameters, domain=domain, boundary=held, **({"plane": "strain"} if dimension == 2 else {})
     )
+
+
+def as_read(mesh: nhcs.Mesh) -> Callable[[], nhcs.Mesh]:
+    """Makes copies of a mesh that has just been read, without what any solve has since kept in it."""
+    known = dict(vars(mesh))
+
+    def fresh() -> nhcs.Mesh:
+        copy = replace(mesh)
+        vars(copy).update(known)
+        return copy
+
+    return fresh

@@ -1,15 +1,15 @@
 """Measure curved quadratic elements. Run it on an idle machine. NGSolve is left out where it is not installed."""
 
-from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import nhcs_fem as nhcs
-from benchmarks.harness import Bench, alone, duration, memory, ratio, start, timed
+from benchmarks.harness import Bench, alone, duration, ratio, start, timed
+from benchmarks.large import as_read
 from benchmarks.parts import PARTS
-from benchmarks.quadratic import ngsolve_peer
+from benchmarks.quadratic import measure, ngsolve_peer
 
 PEER = find_spec("ngsolve") is not None
 # Cell sizes that give about so many thousand quadratic unknowns, and the same at order 1.
@@ -24,31 +24,9 @@ def _mesh(bench: Bench, name: str, size: float) -> Path:
     return path if path.exists() else PARTS[name].mesh(path, size)
 
 
-def _fresh(mesh: nhcs.Mesh, known: dict[str, Any]) -> nhcs.Mesh:
-    """With only what reading left behind."""
-    fresh = replace(mesh)
-    vars(fresh).update(known)
-    return fresh
-
-
-def _ours(name: str, path: Path, small: Path, order: int, repeats: int) -> dict[str, float]:
-    part, mesh = PARTS[name], nhcs.read_mesh(path)
-    nhcs.solve(part.problem(small, order=order, refine=2 - order)).summary()  # loads the kernels
-    known, _ = dict(vars(mesh)), memory(reset=True)
-    seconds, solution = timed(lambda: nhcs.solve(part.problem(_fresh(mesh, known), order=order)), repeats)
-    return {
-        "seconds": seconds,
-        "stress": timed(solution.summary)[0],
-        "peak": memory(),
-        "unknowns": solution.answer.values.size,
-        "iterations": solution.iterations,
-        "corner": solution.values[mesh.points.sum(axis=1).argmax(), 1],
-    }
-
-
 def _speed(bench: Bench, name: str, size: float, order: int, compared: bool) -> dict[str, Any]:
     path, repeats = _mesh(bench, name, size), 1 if bench.quick else 3 if PARTS[name].dimension == 2 else 2
-    result = {"ours": alone(_ours, name, path, _mesh(bench, name, PARTS[name].size), order, repeats)}
+    result = {"ours": alone(measure.whole, name, path, _mesh(bench, name, PARTS[name].size), order, repeats)}
     cholesky, bddc = ngsolve_peer.SOLVERS
     # At order 1 BDDC is a factorisation too. In 3D at order 2, a factorisation takes several times as long as it.
     solvers = [cholesky] if order == 1 else [cholesky, bddc] if PARTS[name].dimension == 2 else [bddc]
@@ -62,12 +40,15 @@ def _speed(bench: Bench, name: str, size: float, order: int, compared: bool) -> 
 def _peaks(bench: Bench, name: str) -> dict[str, Any]:
     part, path, repeats = PARTS[name], _mesh(bench, name, PARTS[name].size), 1 if bench.quick else 2
     mesh, (share, times) = nhcs.read_mesh(path), (0.5, 0) if bench.quick else TRUTH[part.dimension]
-    fine = part.problem(part.graded_mesh(bench.folder / "truth.msh", share), order=2, refine=times)
-    known = dict(vars(mesh))
+    fresh = as_read(mesh)
+
+    def truth(share: float) -> float:
+        graded = part.graded_mesh(bench.folder / "truth.msh", share)
+        return part.peak(nhcs.solve_reference(part.problem(graded, order=2, refine=times)))
 
     def run(**options: Any) -> dict[str, Any]:
         def peak() -> tuple[float, Any]:
-            return part.peak(solution := nhcs.solve(part.problem(_fresh(mesh, known), **options))), solution
+            return part.peak(solution := nhcs.solve(part.problem(fresh(), **options))), solution
 
         seconds, (value, solution) = timed(peak, repeats + (not options))
         return {
@@ -79,7 +60,8 @@ def _peaks(bench: Bench, name: str) -> dict[str, Any]:
 
     result = {
         "vertices": len(mesh.points),
-        "truth": part.peak(nhcs.solve_reference(fine)),
+        "truth": truth(share),
+        "coarser truth": truth(1.5 * share),
         "orders": [run(), run(order=2)],
         "adapted": [
             run(order=2, accuracy=a) | {"setting": a} for a in ACCURACIES[part.dimension][: 1 if bench.quick else None]
@@ -102,6 +84,7 @@ def _peak_tables(bench: Bench, cells: dict[str, Any]) -> None:
     rows = [
         [
             f"{name}, {cell['vertices']:,} vertices",
+            f"{abs(cell['coarser truth'] / cell['truth'] - 1):.2%}",
             *(entry(run, cell["truth"]) for run in (*cell["orders"], cell["adapted"][-1])),
             first_within(cell["adapted"], cell["truth"], "accuracy"),
             first_within(cell.get("peer", []), cell["truth"], "order"),
@@ -110,6 +93,7 @@ def _peak_tables(bench: Bench, cells: dict[str, Any]) -> None:
     ]
     header = [
         "part",
+        "the truth's doubt",
         "order 1",
         "order 2",
         "`accuracy` 0.002 in 2D, 0.01 in 3D",

@@ -9,7 +9,6 @@ import numpy as np
 import nhcs_fem as nhcs
 from benchmarks.harness import timed
 from benchmarks.parts import PARTS, PULL, Part
-from nhcs_fem.mesh.curved.element import node_places
 
 YOUNG, POISSON = 1000, 0.3
 SOLVERS = ("sparse Cholesky", "BDDC")
@@ -91,7 +90,7 @@ def peaks(name: str, geometry: Path, repeats: int) -> list[dict[str, float]]:
             s = _solve(mesh, order, solver)[1]
             von_mises = ng.sqrt(1.5 * ng.InnerProduct(s, s) - 0.5 * ng.Trace(s) ** 2)
             kind = ng.TRIG if part.dimension == 2 else ng.TET
-            nodes = node_places(part.dimension)[:, 1:]
+            nodes = np.array([at for at in np.ndindex((order + 1,) * part.dimension) if sum(at) <= order]) / order
             points = mesh.MapToAllElements(
                 {kind: ng.IntegrationRule(list(map(tuple, nodes)), [0] * len(nodes))}, ng.VOL
             )

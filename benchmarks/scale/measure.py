@@ -1,7 +1,6 @@
 """The measurements. Each runs in a process of its own."""
 
 import pickle
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -39,14 +38,8 @@ def whole(kind: str, path: Path, store: Path, repeats: int) -> dict[str, Any]:
     """From our mesh in memory to the solution, and again after the material changes. Stores both systems."""
     _warm_up(kind)
     mesh = nhcs.read_mesh(path)
-    known, before = dict(vars(mesh)), memory(reset=True)
-
-    def from_scratch() -> Any:
-        fresh = replace(mesh)
-        vars(fresh).update(known)  # only what reading left behind
-        return nhcs.solve(large.problem(kind, fresh))
-
-    seconds, solution = timed(from_scratch, repeats)
+    fresh, before = large.as_read(mesh), memory(reset=True)
+    seconds, solution = timed(lambda: nhcs.solve(large.problem(kind, fresh())), repeats)
     peak, problem = memory(), large.problem(kind, mesh, varying=True)
     nhcs.solve(problem)
     again = min(timed(lambda w=wave: nhcs.solve(problem, {"wave": w}))[0] for wave in (2, -2, 2))

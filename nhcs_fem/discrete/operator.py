@@ -75,11 +75,12 @@ class Operator:
 
     def imbalance(self, system: System, u: Array) -> Array:
         """The norm of the residual on the free unknowns. For that alone, no matrix is worth assembling."""
-        if self.affine or not isinstance(self._stars, Assembler):
-            return self.residual(system).balance(u).imbalance
         d = self.discretisation
-        excess = self._stars.product(system.material[..., 0], u[:, 0])[:, None] - system.load
-        np.add.at(excess, d.robin, system.transfer * u[d.robin])
+        if self.affine or not isinstance(self._stars, Assembler):
+            excess = self.residual(system).excess(u)
+        else:
+            excess = self._stars.product(system.material[..., 0], u[:, 0])[:, None] - system.load
+            np.add.at(excess, d.robin, system.transfer * u[d.robin])
         excess[d.fixed] = 0
         return norms(excess)
 

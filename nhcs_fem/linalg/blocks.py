@@ -12,6 +12,7 @@ from nhcs_fem.support.compiled import Size, add_difference, add_scaled, kernel, 
 
 LANES = 8  # vectors that share one pass over a matrix. Kernels take (n, 1) or (n, LANES) arrays.
 FEWEST_FOR_LANES = 3  # with fewer vectors, padding them to LANES costs more than it saves
+STRIP = 16 * LANES  # a loop over this many numbers is vectorised, and one over the lanes alone is not
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,22 +169,32 @@ def _apply(
 
 
 @kernel
-def _dots(start: int, stop: int, x: Array, y: Array, lanes: Size) -> Array:
-    n, xs, ys, result = len(lanes), pointer(x), pointer(y), np.empty(len(lanes))
-    total = scratch(result, lanes)
-    for lane in range(n):
-        total[lane] = 0
-    for row in range(start, stop):
-        for lane in range(n):
-            total[lane] += xs[row * n + lane] * ys[row * n + lane]
-    for lane in range(n):
-        result[lane] = total[lane]
-    return result
+def row_dots(start: int, stop: int, x: Array, y: Array, lanes: Size) -> Array:
+    """`dots` over some rows, for other kernels."""
+    n, xs, ys, totals = len(lanes), pointer(x), pointer(y), np.zeros(STRIP)
+    total = pointer(totals)
+    for at in range(start * n, stop * n, STRIP):
+        for i in range(min(STRIP, stop * n - at)):
+            total[i] += xs[at + i] * ys[at + i]
+    for i in range(n, STRIP):
+        total[i % n] += total[i]
+    return totals[:n]
+
+
+@kernel
+def scale_lanes(x: Array, factors: Array) -> None:
+    """x *= factors, which NumPy is slow to broadcast along so short an axis."""
+    values, tiled = pointer(x), np.empty(STRIP)
+    for i in range(STRIP):
+        tiled[i] = factors[i % len(factors)]
+    for at in range(0, x.size, STRIP):
+        for i in range(min(STRIP, x.size - at)):
+            values[at + i] *= tiled[i]
 
 
 def dots(x: Array, y: Array) -> Array:
     """The inner product in each lane, summed in float64 and without waking BLAS's threads."""
-    total, *others = threaded(_dots, len(x), x.size // 2, x, y, size(x.shape[1]))
+    total, *others = threaded(row_dots, len(x), x.size // 2, x, y, size(x.shape[1]))
     return np.asarray(sum(others, total))
 
 

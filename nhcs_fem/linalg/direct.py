@@ -54,7 +54,7 @@ class Factor:
 
         `roughly` substitutes in float32, which is twice as quick and still a near-perfect preconditioner.
         """
-        x = np.zeros_like(b)
+        x = np.zeros(b.shape, b.dtype)
         if self.definite:
             *structure, data = self._factor
             _substitute(*structure, self._single if roughly else data, b, x, size(b.shape[1]), _CHAINS)

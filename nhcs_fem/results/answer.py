@@ -83,7 +83,7 @@ class Answer:
             return in_space[self.recovery.nodes]
         if name not in law.derived:
             raise InputError(f'There is no field "{name}". The fields are: {listing([law.unknown, *law.derived])}.')
-        if self.discretisation.space.order == 2 and not self.discretisation.varies.any():  # one fit serves every field
+        if self.outcome.stiffening is None and not self.discretisation.varies.any():  # one recovery serves every field
             moduli = Moduli(self.material, self.discretisation.zones[self.recovery.cell_of])
             nodal = law.field(name, self._smooth_gradient[:, None], moduli, lambda values: values[:, 0])
         else:
@@ -121,8 +121,9 @@ class Answer:
         d, recovery = self.discretisation, self.recovery
         warnings = accuracy_cautions(d, self.estimate, self._moduli, self.learned)
         if self.estimate.energies.sum() > 0.01:  # else the strain is mere rounding
-            at_vertices = np.zeros(len(d.mesh.points))
-            np.maximum.at(at_vertices, d.mesh.cells, self.intensity[recovery.cells[:, : d.mesh.dimension + 1]])
-            beside = d.mesh.cells[(recovery.cells == self.intensity.argmax()).any(axis=1)]
-            warnings += peak_cautions(d, at_vertices, np.unique(beside))
+            at_vertices, first = self.intensity[: len(d.mesh.points)].copy(), d.space.nodes
+            copies = first + np.flatnonzero(recovery.nodes[first:] < len(at_vertices))
+            np.maximum.at(at_vertices, recovery.nodes[copies], self.intensity[copies])
+            beside = np.flatnonzero(recovery.cells == self.intensity.argmax()) // recovery.cells.shape[1]
+            warnings += peak_cautions(d, at_vertices, d.mesh.cells[beside].ravel())
         return tuple(warnings)

@@ -1,7 +1,8 @@
 """Warnings about an answer that has converged, but may be far from the real part's."""
 
 import math
-from weakref import WeakKeyDictionary
+from functools import cached_property
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from nhcs_fem.physics.law import Moduli
 from nhcs_fem.results.estimate import Estimate
 from nhcs_fem.results.singular import Singularity, singularities
 from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.compiled import kernel
 
 LARGE_ERROR = 0.1
 UNIFORM = 0.005  # an estimate below this means a uniform strain, which no element gets wrong
@@ -20,7 +22,46 @@ ONE_LAYER = 0.4  # the share of the energy in cells that reach from side to side
 PHASE_ERROR = 0.1  # radians, over the mesh's length
 STANDS_OUT = 1.05  # a peak that is no more than this times the field's mean is none
 
-_singular: WeakKeyDictionary[Case, list[Singularity]] = WeakKeyDictionary()
+
+class _Places:
+    """What a case's geometry says, whatever the query."""
+
+    def __init__(self, case: Case) -> None:
+        self._mesh, self._case = case.mesh, ref(case)  # weakly, since the case is its key
+
+    @cached_property
+    def spanning(self) -> Array:
+        """The cells that reach from side to side."""
+        return np.flatnonzero(self._mesh.on_boundary[self._mesh.cells].all(axis=1))
+
+    @cached_property
+    def kinds(self) -> list[Singularity]:
+        case = self._case()
+        assert case
+        return singularities(case)
+
+    @cached_property
+    def kind_of(self) -> Array:
+        """Each vertex's first kind of singularity, or one past the last."""
+        first = np.full(len(self._mesh.points), len(self.kinds))
+        for index, kind in reversed(list(enumerate(self.kinds))):
+            first[kind.vertices] = index
+        return first
+
+    @cached_property
+    def near(self) -> Array:
+        """Which vertices are within two cells of a singular one."""
+        near, cells = self.kind_of < len(self.kinds), self._mesh.cells
+        for _ in range(2):
+            near[cells[near[cells].any(axis=1)]] = True
+        return near
+
+
+_kept: WeakKeyDictionary[Case, _Places] = WeakKeyDictionary()
+
+
+def _places(case: Case) -> _Places:
+    return _kept.setdefault(case, _Places(case))
 
 
 def _centre(mesh: Mesh, cell: np.integer | int) -> str:
@@ -38,17 +79,17 @@ def accuracy_cautions(d: Discretisation, estimate: Estimate, moduli: Moduli, lea
             f"{'order = 2 and ' * (order == 1)}accuracy = 0.01, or mesh more finely there."
         )
     if order == 1 and not learned and d.width > 1 and estimate.total > UNIFORM:
-        ratios = d.law.constants(moduli.values)["poisson"][first]
+        ratios = d.law.constants(moduli.values)["poisson"]
         if d.law.settings["plane"] != "stress" and ratios.max() > LOCKING_RATIO:
             warnings.append(
-                f"Poisson's ratio is {ratios.max():.6g} near {_centre(mesh, ratios.argmax())}, where linear elements "
-                "lock: they are far too stiff. Set order = 2."
+                f"Poisson's ratio is {ratios.max():.6g} near {_centre(mesh, ratios[first].argmax())}, where linear "
+                "elements lock: they are far too stiff. Set order = 2."
             )
-        across = estimate.energies * mesh.on_boundary[mesh.cells].all(axis=1)
+        across = estimate.energies[spanning := _places(d.case).spanning]
         if across.sum() > ONE_LAYER * estimate.energies.sum():
             warnings.append(
-                f"The part is one cell thick near {_centre(mesh, across.argmax())}, where linear elements lock: they "
-                "are far too stiff in bending. Set order = 2."
+                f"The part is one cell thick near {_centre(mesh, spanning[across.argmax()])}, where linear elements "
+                "lock: they are far too stiff in bending. Set order = 2."
             )
     if not learned and (d.law.absorption(moduli.values) < 0).any():
         squares = np.maximum(-d.law.absorption(moduli.values), 0) / d.law.stiffness(moduli.values).min(axis=1)
@@ -67,28 +108,33 @@ def accuracy_cautions(d: Discretisation, estimate: Estimate, moduli: Moduli, lea
 
 def peak_cautions(d: Discretisation, at_vertices: Array, peak: Array) -> list[str]:
     """Of a peak at a singular point. `at_vertices` is the field's size, and `peak` the vertices by its peak."""
-    case, mesh = d.case, d.mesh
+    places, points = _places(d.case), d.mesh.points
     if not at_vertices.max() > STANDS_OUT * at_vertices.mean():
         return []
-    if case not in _singular:
-        _singular[case] = singularities(case)
-    hit = next((kind for kind in _singular[case] if np.isin(peak, kind.vertices).any()), None)
-    if hit is None:
+    kinds = places.kind_of[peak]
+    if kinds.min() == len(places.kinds):
         return []
-    vertex = max(np.intersect1d(peak, hit.vertices), key=lambda vertex: at_vertices[vertex])
-    near = np.zeros(len(mesh.points), dtype=bool)
-    near[np.concatenate([kind.vertices for kind in _singular[case]])] = True
-    for _ in range(2):
-        near[mesh.cells[near[mesh.cells].any(axis=1)]] = True
-    values = at_vertices[mesh.cells]
-    near[mesh.cells[values < values.max(axis=1, keepdims=True)]] = True  # which leaves the summits
-    other = np.where(near, -1, at_vertices).argmax()
+    hit, vertex = places.kinds[kinds.min()], max(peak[kinds == kinds.min()], key=at_vertices.__getitem__)
+    summits = _summits(d.mesh.cells, at_vertices, ~places.near)
+    other = summits[at_vertices[summits].argmax()] if len(summits) else None
     elsewhere = (
         ""
-        if near[other]
-        else f" Its highest summit elsewhere is {at_vertices[other]:.4g}, at {place(mesh.points[other])}."
+        if other is None
+        else f" Its highest summit elsewhere is {at_vertices[other]:.4g}, at {place(points[other])}."
     )
     return [
-        f"The peak {d.law.intensity[1]} is at {hit.what}, {place(mesh.points[vertex])}, where the true value is "
+        f"The peak {d.law.intensity[1]} is at {hit.what}, {place(points[vertex])}, where the true value is "
         f"infinite: it grows with every refinement. {hit.mend}, or judge the part away from there.{elsewhere}"
     ]
+
+
+@kernel
+def _summits(cells: Array, values: Array, allowed: Array) -> Array:
+    """The `allowed` vertices that have no higher neighbour. It overwrites `allowed`."""
+    for cell in range(len(cells)):
+        highest = 0.0
+        for corner in range(cells.shape[1]):
+            highest = max(highest, values[cells[cell, corner]])
+        for corner in range(cells.shape[1]):
+            allowed[cells[cell, corner]] &= values[cells[cell, corner]] >= highest
+    return np.flatnonzero(allowed)

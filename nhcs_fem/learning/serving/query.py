@@ -13,7 +13,7 @@ from nhcs_fem.learning.serving.iteration import correct, richardson, start
 from nhcs_fem.learning.serving.preconditioner import REDUCTION, Preconditioner
 from nhcs_fem.learning.serving.stars import LearnedStars
 from nhcs_fem.learning.serving.structure import Structure, Weights
-from nhcs_fem.linalg.blocks import lane_groups, norms
+from nhcs_fem.linalg.blocks import lane_groups, norms, row_dots, scale_lanes
 from nhcs_fem.linalg.equations import Map
 from nhcs_fem.linalg.stopping import CONSTANT, Direct, Result, Rule, refine, spread
 from nhcs_fem.support.arrays import Array
@@ -107,6 +107,7 @@ class QueryPath:
         equations, correction, u = self._operator.residual(system), self._correction(system), start(structure, system)
         residual = (lambda v: equations.excess(v) + correction(v)) if correction else equations.excess
         solver, moving = None if plan else self.preconditioner.solver(key), step_sizes.copy()
+        sizes = self._rule.counted, size(d.width), size(len(system))
         first: list[Array] = []
 
         def precondition(r: Array) -> Array:
@@ -114,10 +115,9 @@ class QueryPath:
                 r[d.fixed] = 0
                 first.append(norms(r))
             step = solver.approximate(r, REDUCTION, roughly=True) if solver else r * (d.free[:, None] / self._mass)
-            step *= moving
+            scale_lanes(step, moving)
             return step
 
-        sizes = self._rule.counted, size(d.width), size(len(system))
         if steps := steps or (plan.steps if plan else None):
             u, taken = correct(residual, precondition, u, steps), np.full(len(system), steps)
         else:
@@ -168,7 +168,9 @@ def _settle(
     lanes: Size,
 ) -> bool:
     """Freeze each lane that has converged or is diverging, by zeroing its step size. Say if all are frozen."""
-    (variation, magnitude), length = spread(u, counted, width, lanes), spread(step, counted, width, lanes)[1]
+    length, magnitude = np.sqrt(row_dots(0, len(u), step, step, lanes)), np.sqrt(row_dots(0, len(u), u, u, lanes))
+    near = ((length <= STEP_TOLERANCE * magnitude) & (step_sizes != 0)).any()
+    variation = spread(u, counted, width, lanes)[0] if near else magnitude  # which is never less
     for lane in range(len(lanes)):
         if step_sizes[lane] != 0:
             rate = length[lane] / before[lane]
