@@ -109,12 +109,15 @@ class Cholmod(Peer):
 class Pardiso(Peer):
     """Told that the matrix is positive definite, and called phase by phase, which pypardiso does not do by itself."""
 
-    def set_up(self, matrix: Any) -> None:
+    def __init__(self, *arguments: Any) -> None:
         from pypardiso import PyPardisoSolver
 
-        if hasattr(self, "_solver"):
+        super().__init__(*arguments)
+        self._solver = PyPardisoSolver(mtype=2)  # which searches the disk for MKL, and must not be timed
+
+    def set_up(self, matrix: Any) -> None:
+        if hasattr(self, "_upper"):
             self._solver.free_memory(everything=True)
-        self._solver = PyPardisoSolver(mtype=2)
         for index, value in {1: 1, 2: 3, 8: 0}.items():  # own settings; threaded METIS; no refinement
             self._solver.set_iparm(index, value)
         self._kept = matrix.indices >= np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

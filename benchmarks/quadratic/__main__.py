@@ -27,9 +27,9 @@ def _mesh(bench: Bench, name: str, size: float) -> Path:
 def _speed(bench: Bench, name: str, size: float, order: int, compared: bool) -> dict[str, Any]:
     path, repeats = _mesh(bench, name, size), 1 if bench.quick else 3 if PARTS[name].dimension == 2 else 2
     result = {"ours": alone(measure.whole, name, path, _mesh(bench, name, PARTS[name].size), order, repeats)}
-    cholesky, bddc = ngsolve_peer.SOLVERS
-    # At order 1 BDDC is a factorisation too. In 3D at order 2, a factorisation takes several times as long as it.
-    solvers = [cholesky] if order == 1 else [cholesky, bddc] if PARTS[name].dimension == 2 else [bddc]
+    # At order 1 BDDC is a factorisation too. In 3D a factorisation takes several times as long as iterating.
+    solvers = [ngsolve_peer.CHOLESKY] if PARTS[name].dimension == 2 else [ngsolve_peer.JACOBI] if order == 1 else []
+    solvers += [ngsolve_peer.BDDC] * (order == 2)
     for solver in solvers if compared and PEER else ():
         result[solver] = alone(ngsolve_peer.whole, name, path, order, solver, repeats)
         if abs(result[solver]["corner"] / result["ours"]["corner"] - 1) > 0.02:

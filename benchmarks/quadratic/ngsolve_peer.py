@@ -1,4 +1,4 @@
-"""NGSolve at its best: in its task manager, by sparse Cholesky or by BDDC with only vertices in its coarse space."""
+"""NGSolve at its best: in its task manager, by sparse Cholesky, by CG, or by BDDC with a coarse space of vertices."""
 
 import os
 from pathlib import Path
@@ -11,7 +11,7 @@ from benchmarks.harness import timed
 from benchmarks.parts import PARTS, PULL, Part
 
 YOUNG, POISSON = 1000, 0.3
-SOLVERS = ("sparse Cholesky", "BDDC")
+CHOLESKY, BDDC, JACOBI = "sparse Cholesky", "BDDC", "CG with Jacobi"
 
 
 def _ngsolve() -> Any:
@@ -46,7 +46,7 @@ def _solve(mesh: Any, order: int, solver: str) -> tuple[Any, Any]:
         return 2 * shear * ng.Sym(ng.Grad(w)) + lame * ng.Trace(ng.Grad(w)) * ng.Id(dim)
 
     with ng.TaskManager():
-        blocked = solver != "BDDC"  # its Cholesky is quicker on blocks, which BDDC does not take
+        blocked = solver != BDDC  # the others are quicker on blocks, which BDDC does not take
         options = {"order": order, "dirichlet": "clamp"}
         space = ng.H1(mesh, dim=dim, **options) if blocked else ng.VectorH1(mesh, wb_withedges=False, **options)
         (u, v), answer = space.TnT(), ng.GridFunction(space)
@@ -55,12 +55,11 @@ def _solve(mesh: Any, order: int, solver: str) -> tuple[Any, Any]:
         preconditioner = None if blocked else ng.Preconditioner(form, "bddc", inverse="sparsecholesky")
         form.Assemble()
         load = ng.LinearForm(ng.CF(PULL[:dim]) * v * ng.ds("tip")).Assemble()
-        if blocked:
+        if solver == CHOLESKY:
             answer.vec.data = form.mat.Inverse(space.FreeDofs(), inverse="sparsecholesky") * load.vec
         else:
-            answer.vec.data = (
-                ng.CGSolver(form.mat, preconditioner.mat, tol=1e-8, maxiter=5000, printrates=False) * load.vec
-            )
+            inverse = form.mat.CreateSmoother(space.FreeDofs()) if blocked else preconditioner.mat
+            answer.vec.data = ng.CGSolver(form.mat, inverse, tol=1e-8, maxiter=20_000, printrates=False) * load.vec
     return answer, stress(answer)
 
 
@@ -96,6 +95,6 @@ def peaks(name: str, geometry: Path, repeats: int) -> list[dict[str, float]]:
             )
             return float(von_mises(points)[part.feature(ng.CF((ng.x, ng.y, 0))(points))].max())
 
-        seconds, value = min(timed(lambda s=solver: peak(s), repeats) for solver in SOLVERS)
+        seconds, value = min(timed(lambda s=solver: peak(s), repeats) for solver in (CHOLESKY, BDDC))
         runs.append({"setting": order, "seconds": seconds, "peak": value})
     return runs

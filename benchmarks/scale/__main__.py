@@ -19,7 +19,8 @@ def _cell(bench: Bench, kind: str, size: int, compared: bool) -> dict[str, Any]:
     path, store = large.mesh_file(bench, dimension, size // width), bench.folder / "system.pickle"
     repeats = 3 if size <= (250_000 if dimension == 2 else 10_000) else 2 if compared else 1  # the same for all
     repeats = 1 if bench.quick else repeats
-    result = {"whole": alone(measure.whole, kind, path, store, repeats)}
+    # Where it is compared with nothing, a second run leaves out the first touch of new memory.
+    result = {"whole": alone(measure.whole, kind, path, store, repeats if compared else max(repeats, 2))}
     for name in PEERS:
         if (size <= LIMITS.get(name, (size, size))[dimension - 2] or bench.quick) and (width == 1 or name != CLASSICAL):
             result[name] = alone(measure.plug_in, kind, name, store, repeats, compared)

@@ -72,5 +72,6 @@ class Job:
                 solution.save(Path(scratch, "fields.vtu"))
                 fields = Path(scratch, "fields.vtu").read_bytes()
         # The warnings that all queries share are given once, and not in every row.
-        own = [*solution.answer.outcome.warnings, *solution.answer.cautions]
+        # Cautions are common, and their commas would trip a reader that knows no quotes, such as np.genfromtxt.
+        own = [*solution.answer.outcome.warnings, *(text.replace(",", "") for text in solution.answer.cautions)]
         return Row(solution.status, numbers, " ".join(own), fields)

@@ -15,7 +15,8 @@ from tests.support import box, skfem_stiffness
 def test_elasticity_from_scalar_forms_is_that_of_a_vector_basis(dimension):
     mesh = box(dimension, 2, 0.2)
     element = skfem.ElementTriP2() if dimension == 2 else skfem.ElementTetP2()
-    volumetric, deviatoric = forms.elasticity(Quadratic(mesh.p.T, mesh.t.T).basis(np.arange(mesh.nelements))[0], 1.0)
+    space = Quadratic(mesh.p.T, mesh.t.T, np.empty((0, 2), int), np.empty((0, dimension)))
+    volumetric, deviatoric = forms.elasticity(space.basis(np.arange(mesh.nelements))[0], 1.0)
     ours = (0.3 / 1.3 / 0.4 + 1 / 1.3 / dimension) * volumetric + deviatoric / 1.3
     assert abs(ours - skfem_stiffness(mesh, True, element)[1]).max() < 1e-12
 

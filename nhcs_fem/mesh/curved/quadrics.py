@@ -17,7 +17,6 @@ BENDING, ECCENTRIC = 1e-9, 1e-7
 EXACT = 3e-3  # of the bend: a misfit below this is rounding
 DOUBT = 30  # times its misfit: the weight against eccentricity in a fit that is not exact
 KINKED = 0.35  # a patch whose quadrics leave this share of its turns as kinks is rough, and stays as it is
-WILD = 1.5  # of its patch's sharpest turn: a quadric that leans further from its facet is another branch of a hyperbola
 DAMPING = 1e-3  # keeps a point from sliding far between two surfaces that are nearly tangent
 NEWTON_STEPS = 6
 
@@ -94,20 +93,14 @@ def fit_to_patches(patches: Patches) -> Quadrics:
     _spread(quadrics, exact, ridges.pairs[inner], x[facets])
     pairs, place = ridges.pairs[inner], x[ridges.vertices[inner]].mean(axis=1)
     patch, count = patches.patch[pairs[:, 0]], patches.patch.max() + 1
-    sharpest = np.zeros(count)
-    np.maximum.at(sharpest, patch, ridges.turns[inner])
-    lean = np.max([_angles(quadrics.directions(curved, x[corner]), patches.normals[curved]) for corner in corners.T], 0)
-    wild = curved[lean > WILD * sharpest[patches.patch[curved]]]
+    sides = [np.einsum("na,na->n", quadrics.at(curved, x[corner])[1], patches.normals[curved]) for corner in corners.T]
+    wild = curved[np.ptp(np.sign(sides), axis=0) > 0]  # its corners lie on both branches of a hyperbola
     quadrics.normals[wild], quadrics.forms[wild] = patches.normals[wild], 0
-    kinks = np.bincount(patch, _angles(*(quadrics.directions(side, place) for side in pairs.T)), count)
+    cosines = np.abs(np.einsum("na,na->n", *(quadrics.directions(side, place) for side in pairs.T)))
+    kinks = np.bincount(patch, np.arccos(np.minimum(cosines, 1)), count)
     rough = ~(kinks <= KINKED * np.bincount(patch, ridges.turns[inner], count))[patches.patch]
     quadrics.normals[rough], quadrics.forms[rough] = patches.normals[rough], 0
     return quadrics
-
-
-def _angles(first: Array, second: Array) -> Array:
-    """Between lines with these unit directions."""
-    return np.asarray(np.arccos(np.minimum(np.abs(np.einsum("na,na->n", first, second)), 1)))
 
 
 def _spread(quadrics: Quadrics, exact: Array, pairs: Array, corners: Array) -> None:
