@@ -15,14 +15,15 @@ import skfem
 import nhcs_fem as nhcs
 from benchmarks import families, large
 from benchmarks.harness import ROOT, Bench, duration, error, memory, ratio, start
-from nhcs_fem.analysis.reference import Reference
-from nhcs_fem.analysis.static import static
-from nhcs_fem.learning.training.recipes import Stage, default_recipe
+from nhcs_fem.analysis.static import Static, static
+from nhcs_fem.case.case import Resolution
+from nhcs_fem.case.problem import with_case
+from nhcs_fem.learning.training.recipes import Recipe, default_recipe
 from nhcs_fem.learning.training.train import train_by
 from nhcs_fem.mesh import shapes
+from nhcs_fem.results.singular import places_of
 from nhcs_fem.support.executors import run_in_order
 
-Stages = tuple[Stage, ...]
 PUBLIC = (
     "arcanefem_porous_11_holes_v41bin",
     "nutils_curved_surface_unused_node_v41",
@@ -31,14 +32,10 @@ PUBLIC = (
     "skfem_two_materials_crlf_mixed_orientation_v41",
 )
 
-ABLATIONS: dict[str, Callable[[Stages], Stages]] = {
-    "stars only": lambda stages: tuple(s for s in stages if not s.adds_corrector),
-    "CNN only": lambda stages: tuple(
-        replace(s, rates={"corrector": s.rates["corrector"]}, gain=1) for s in stages if "corrector" in s.rates
-    ),
-    "Phase 1 only": lambda stages: tuple(s for s in stages if s.phase == 1),
-    "whole, the CNN always kept": lambda stages: tuple(replace(s, gain=1) for s in stages),
-    "whole": lambda stages: stages,
+ABLATIONS: dict[str, Callable[[Static], Recipe]] = {
+    "CNN only": lambda classical: replace(default_recipe(classical, True), star_steps=0),
+    "default": default_recipe,
+    "whole, with the CNN": lambda classical: default_recipe(classical, True),
 }
 ABLATED = {"plate": families.plate, "random source": families.random_field}
 
@@ -76,12 +73,8 @@ def _problems(bench: Bench) -> dict[str, Callable[[], Any]]:
 
 
 def _train(bench: Bench, problem: Any, ablation: str) -> tuple[Any, dict[str, Any]]:
-    recipe = default_recipe(static(problem))
-    recipe = replace(recipe, stages=ABLATIONS[ablation](recipe.stages))
-    if bench.quick:
-        recipe = replace(
-            recipe, stages=tuple(replace(s, epochs=1, batches=3) for s in recipe.stages), samples=(16, 16, 16)
-        )
+    recipe = ABLATIONS[ablation](static(problem))
+    recipe = families.briefly(recipe) if bench.quick else recipe
     memory(reset=True)
     started = time.process_time()
     model = train_by(recipe, problem, truth=0 if bench.quick else None)
@@ -106,38 +99,25 @@ def _run(bench: Bench, cell: tuple[str, str]) -> None:
 
 
 def _closer_look(bench: Bench, name: str) -> dict[str, list[float]]:
-    """On new queries, against the reference refined twice: other measures, more steps, and scikit-fem's own P1."""
-    problem, times = ABLATED[name](), 0 if bench.quick else 2
-    model = nhcs.load_model(bench.folder / f"{_key(name, 'whole')}.safetensors", problem)
-    fine = ABLATED[name](nhcs.Poisson(problem.mesh, refine=times).mesh)
-    d = static(problem).discretisation
+    """On new queries, against a finer truth than training's: other measures, more steps, and scikit-fem's own P1."""
+    problem, accuracy = ABLATED[name](), 0.1 if bench.quick else 3e-4
+    model = nhcs.load_model(bench.folder / f"{_key(name, 'default')}.safetensors", problem)
+    fine = with_case(problem, replace(problem.case, resolution=Resolution(2, accuracy=accuracy)))
+    d, ordinary = model.path.structure.discretisation, ~places_of(problem.case).near
     derived, count, rows = problem.case.law.derived[0], len(problem.mesh.points), []
-    levels = (
-        [Reference(static(problem).discretisation, n) for n in range(times // 2, times // 2 + 3)]
-        if name == "plate"
-        else []
-    )
     for query in problem.sample(1 if bench.quick else 4, seed=2026):
         truth, linear, learned = nhcs.solve_reference(fine, query), nhcs.solve(problem, query), model.solve(query)
         long = model.path.solve(d.system(d.queries([query])), 10 * learned.iterations).values[0]
-        held = next(iter(truth.reactions))
+        held, three = next(iter(truth.reactions)), (truth, linear, learned)
         pairs = {
-            "values": (truth.values[:count], linear.values, learned.values),
+            "values": tuple(s.values[:count] for s in three),
             "values, after ten times the steps": (truth.values[:count], linear.values, d.shaped(long)),
-            f"{derived} at the vertices": (truth.field(derived)[:count], linear.field(derived), learned.field(derived)),
-            "total reaction": tuple(s.reactions[held] for s in (truth, linear, learned)),
+            f"{derived}, away from the corners": tuple(s.field(derived)[:count][ordinary] for s in three),
+            "total reaction": tuple(s.reactions[held] for s in three),
         }
-        if name == "plate":  # its corners are singular, so the truth itself converges slowly
-            a, b, c = (oracle.outcome(query).values for oracle in levels)
-            shrinking = np.linalg.norm(c - b) / np.linalg.norm(b - a)
-            limit = d.shaped(c + (c - b) * shrinking / (1 - shrinking))
-            pairs["values, against the extrapolated limit"] = limit, linear.values, learned.values
         if name == "random source":
-            pairs["values, where P1 integrates its load by quadrature"] = (
-                truth.values[:count],
-                _skfem_linear(problem, query),
-                learned.values,
-            )
+            quadrature = _skfem_linear(problem, query)
+            pairs["values, where P1 integrates its load"] = truth.values[:count], quadrature, learned.values
         rows.append(
             {
                 label: [np.sum((x - true) ** 2) / np.sum(true**2) for x in others]
@@ -166,11 +146,12 @@ def _skfem_linear(problem: Any, query: dict[str, Any]) -> Any:
 
 
 def _row(run: dict[str, Any]) -> list[str]:
-    errors = [f"{error(run[f'{prefix}median'])} / {error(run[f'{prefix}worst'])}" for prefix in ("linear_", "")]
     return [
-        *errors,
-        f"**{ratio(run['linear_median'] / run['median'])}**",
-        "yes" if run["corrector"] else "no",
+        f"{error(run['linear_median'])} → {error(run['median'])}, **{ratio(run['linear_median'] / run['median'])}**",
+        error(run["worst"]),
+        error(run["truth_error"]),
+        f"{error(run['linear_stress_median'])} → {error(run['stress_median'])}",
+        f"{run['linear_peak_worst']:.1%} → {run['peak_worst']:.1%}",
         duration(run["seconds"]),
     ]
 
@@ -178,28 +159,23 @@ def _row(run: dict[str, Any]) -> list[str]:
 def main() -> None:
     bench = start("accuracy", __doc__)
     ablations = [(name, a) for a in reversed(ABLATIONS) for name in ABLATED]
-    others = [(name, "whole") for name in _problems(bench)]
+    others = [(name, "default") for name in _problems(bench)]
     for _ in run_in_order(partial(_run, bench), ablations + others, bench.workers):
         pass
     runs = {cell: bench.stored(_key(*cell)) for cell in ablations + others}
     if not all(runs.values()):
         return
-    header = ["P1, median / worst", "NHCS, median / worst", "gain", "CNN", "training"]
+    header = ["values, median", "worst", "the truth's own", "stress or flux, median", "worst peak", "training"]
     bench.table(
         "ablation",
         ["family", "trained", *header],
         [[name, a, *_row(runs[name, a])] for name in ABLATED for a in ABLATIONS],
     )
     rows = [
-        [
-            name + (f", at most {run['peak']:.1f} GB" if "fine" in name else ""),
-            f"{run['vertices']:,}",
-            run["truth"].rpartition(" mesh")[2].removeprefix(" refined ") or "not",
-            *_row(run),
-        ]
+        [name + (f", at most {run['peak']:.1f} GB" if "fine" in name else ""), f"{run['vertices']:,}", *_row(run)]
         for name, run in ((cell[0], runs[cell]) for cell in others)
     ]
-    bench.table("gains", ["family", "vertices", "truth refined", *header], rows)
+    bench.table("gains", ["family", "vertices", *header], rows)
     looks = {name: bench.cell(_key("closer", name), partial(_closer_look, bench, name)) for name in ABLATED}
     if not all(looks.values()):
         return

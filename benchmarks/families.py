@@ -1,5 +1,6 @@
 """The problems that several benchmarks use."""
 
+from dataclasses import replace
 from typing import Any
 
 import meshio
@@ -7,6 +8,13 @@ import numpy as np
 
 import nhcs_fem as nhcs
 from benchmarks.harness import ROOT
+from nhcs_fem.analysis.static import static
+from nhcs_fem.learning.training.recipes import Recipe
+from nhcs_fem.learning.training.samples import Samples, solved
+from nhcs_fem.learning.training.truth.levels import Level
+from nhcs_fem.learning.training.truth.oracle import Oracle
+from nhcs_fem.learning.training.truth.sets import closed_form
+from nhcs_fem.mesh.refine import Refinement
 
 PLATE = ROOT / "meshes" / "plate_with_hole.msh"
 MODES = range(1, 16)
@@ -14,6 +22,20 @@ _WAVES = [f"sin({n}*pi*x)*cos({n}*pi*y)" for n in MODES]
 EXACT = "(" + " + ".join(f"a{n}*({wave})" for n, wave in zip(MODES, _WAVES, strict=True)) + ")/15"
 _SOURCE = "(" + " + ".join(f"a{n}*(2*({n}*pi)^2*{wave})" for n, wave in zip(MODES, _WAVES, strict=True)) + ")/15"
 _ALPHA = "(4 + 4*((pick > 1) + 2*(pick > 2) + (pick > 3) + (pick > 4) + (pick > 5)))"  # 4, 8, 16, 20, 24, 28
+
+
+def true_samples(problem: Any, queries: list[Any], truth: int | str) -> Samples:
+    """Vertex values from scikit-fem on the mesh refined `truth` times, or from a closed form."""
+    d, level = static(problem).discretisation, Level.first(problem.case)
+    for _ in range(0 if isinstance(truth, str) else truth):
+        level = level.split(Refinement(level.case.mesh))
+    return solved(d, queries, Oracle(d, level, closed_form(d, truth))(queries, stress=False))
+
+
+def briefly(recipe: Recipe) -> Recipe:
+    """Only to check that it runs."""
+    stages = tuple(replace(stage, epochs=1, batches=3) for stage in recipe.stages)
+    return replace(recipe, stages=stages, samples=(16, 16, 16), star_steps=min(recipe.star_steps, 3))
 
 
 def grid(vertices: int, low: float = 0.0, hole: bool = False) -> meshio.Mesh:

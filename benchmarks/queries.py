@@ -21,7 +21,7 @@ from benchmarks.peers import PEERS
 from nhcs_fem.analysis.reduced import ReducedBasis
 from nhcs_fem.analysis.reference import Reference
 from nhcs_fem.analysis.static import static
-from nhcs_fem.learning.training.samples import Oracle, solved
+from nhcs_fem.learning.training.samples import Truths, solved
 
 CASE = ROOT / "examples" / "plate_with_hole.toml"
 FACTORISERS = [name for name in ("CHOLMOD", "SuperLU") if name in PEERS]
@@ -70,7 +70,7 @@ def plate(bench: Bench) -> dict[str, Any]:
     model = nhcs.train(problem, progress=False, **({"minutes": 0.01, "truth": 0} if bench.quick else {}))
     model.save(bench.folder / "plate.safetensors")
     d, queries = static(problem).discretisation, problem.sample(8 if bench.quick else 64, seed=2026)
-    truth = solved(d, queries, [Oracle(static(problem).discretisation, 0 if bench.quick else 2)(queries)])
+    truth = families.true_samples(problem, queries, 0 if bench.quick else 3)
     basis = ReducedBasis(static(problem))
 
     def judge(solve: Solve) -> dict[str, float]:
@@ -164,7 +164,7 @@ def composite(bench: Bench) -> dict[str, list[float]]:
         problem.sample(32, seed=2026),
         Reference(static(problem).discretisation, 4),
     )
-    truth = solved(d, queries, [(np.column_stack([resolving.outcome(query).values for query in queries]), None)])
+    truth = solved(d, queries, Truths(np.column_stack([resolving.outcome(query).values for query in queries])))
 
     def linear(conductivity: Any) -> Any:
         other = families.random_field(problem.mesh, 0.2, conductivity=conductivity)

@@ -22,6 +22,11 @@ def diffusion(basis: Any, conductivity: Any) -> tuple[Any]:
     return (_assemble(lambda u, v: dot(grad(u), grad(v)), basis, conductivity),)
 
 
+def mass(basis: Any, coefficient: Any) -> Any:
+    """∫ c u v."""
+    return _assemble(lambda u, v: u * v, basis, coefficient)
+
+
 def elasticity(basis: Any, coefficient: Any) -> tuple[Any, Any]:
     """∫ c div u div v and ∫ c dev ε(u) : dev ε(v), with the components of a node side by side.
 

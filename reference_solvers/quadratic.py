@@ -1,5 +1,6 @@
 """scikit-fem's quadratic elements on a simplicial mesh: flat, curved or solid."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -88,12 +89,17 @@ class Quadratic:
         values = sparse.csr_array(entries, (len(starts) - 1, self.nodes))
         return Patch(self._positions(nodes, shapes), (jacobians * weights).ravel(), values, normals)
 
-    def basis(self, cells: NDArray[Any]) -> tuple[Any, NDArray[Any]]:
-        """A scikit-fem basis for stiffness on some cells, and its quadrature points, cell by cell."""
+    def basis(self, cells: NDArray[Any], rule: Any = None) -> tuple[Any, NDArray[Any]]:
+        """A scikit-fem basis on some cells, and its quadrature points, cell by cell.
+
+        It suits stiffness, unless a `rule` gives barycentric places and their shares.
+        """
         element = _ELEMENTS[self.dimension]()
+        quadrature = rule and (rule[0][:, 1:].T, rule[1] / math.factorial(self.dimension))
         basis = skfem.CellBasis(
-            self._mesh, element, intorder=STIFFNESS_ORDER, elements=cells, dofs=self._dofs, disable_doflocs=True
-        )
+            self._mesh, element, intorder=STIFFNESS_ORDER, elements=cells, quadrature=quadrature, dofs=self._dofs,
+            disable_doflocs=True,
+        )  # fmt: skip
         return basis, self._positions(self._dofs.element_dofs.T[cells], _shapes(self.dimension, basis.X)[0])
 
     def _positions(self, nodes: NDArray[Any], shapes: NDArray[Any]) -> NDArray[Any]:

@@ -8,6 +8,7 @@ from nhcs_fem.analysis.static import static
 from nhcs_fem.cli import main
 from nhcs_fem.learning.training.recipes import RECIPES
 from nhcs_fem.learning.training.train import train_by
+from nhcs_fem.learning.training.truth import sets
 from tests.support import brief_recipe, holed, small_plate
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
@@ -17,19 +18,20 @@ settings.load_profile("seeded")
 @pytest.fixture
 def brief_training(monkeypatch):
     monkeypatch.setitem(RECIPES, "default", brief_recipe)
+    monkeypatch.setattr(sets, "CELLS", dict.fromkeys(sets.CELLS, ({2: 0, 3: 0}, 1)))
 
 
 @pytest.fixture(scope="session")
 def plate_model():
     problem = small_plate()
-    return train_by(brief_recipe(static(problem), 3, 100), problem)
+    return train_by(brief_recipe(static(problem), epochs=3), problem)
 
 
 @pytest.fixture(scope="session")
 def source_model():
     field = {"g": {"field": "gaussian", "length": 0.12}}
     problem = nhcs.Poisson(holed(2, 15), parameters=field, domain={"source": "g"}, boundary={"all": {"value": 0}})
-    return train_by(brief_recipe(static(problem), 3, 100), problem, truth=1)
+    return train_by(brief_recipe(static(problem), epochs=3), problem, truth=1)
 
 
 @pytest.fixture

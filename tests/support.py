@@ -86,11 +86,11 @@ def small_plate(**changes):
     return nhcs.Elasticity(changes.pop("mesh", None) or holed(2, 10), **tables | changes)
 
 
-def brief_recipe(classical, epochs=2, batches=60):
-    """The default recipe, cut short."""
-    recipe = default_recipe(classical)
+def brief_recipe(classical, corrector=None, any_load=False, epochs=2, batches=60):
+    """The default recipe, cut short. It leaves the CNN out unless asked."""
+    recipe = default_recipe(classical, corrector or False, any_load)
     stages = tuple(replace(s, epochs=min(s.epochs, epochs), batches=batches // s.phase**2) for s in recipe.stages)
-    return replace(recipe, stages=stages, samples=(min(recipe.samples[0], 64), 16, 16))
+    return replace(recipe, stages=stages, samples=(min(recipe.samples[0], 64), 16, 16), star_steps=20 * epochs)
 
 
 def nhcs_process(*arguments, **options):

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 import nhcs_fem as nhcs
-from benchmarks.families import EXACT, MODES, paper_problem
+from benchmarks.families import EXACT, MODES, paper_problem, true_samples
 from benchmarks.harness import Bench, timed
 from benchmarks.paper.training import condensed, hints_for, weights_path
 from nhcs_fem.analysis.static import static
 from nhcs_fem.learning.serving.iteration import richardson
-from nhcs_fem.learning.training.samples import Oracle, solved
 
 HELD_OUT_SEED = 2026
 PERIODS = {"hints-200": 200, "hints-20": 20}  # the paper's, and one within its own authors' 10 to 25
@@ -57,14 +56,11 @@ def _methods(bench: Bench, name: str, size: int, problem: Any) -> dict[str, Meth
 def judge(bench: Bench, name: str, size: int) -> dict[str, Any]:
     """Errors, times and iterations; one field and residual history each; and a query outside the family."""
     problem = paper_problem(name, size)
-    d = static(problem).discretisation
     queries = problem.sample(2 if bench.quick else 16, HELD_OUT_SEED)
-    reference = Oracle(static(problem).discretisation, 0 if bench.quick else 2 if name == "plate" else 1)
-    truth = solved(
-        d, queries, [(reference if name == "plate" else Oracle(static(problem).discretisation, EXACT))(queries)]
-    )
+    refined = 0 if bench.quick else 2 if name == "plate" else 1
+    truth = true_samples(problem, queries, refined if name == "plate" else EXACT)
     stray: Any = [{"stray": 1} | ({} if name == "plate" else {f"a{n}": 0 for n in MODES})]
-    outside, results = solved(d, stray, [reference(stray)]), {}
+    outside, results = true_samples(problem, stray, refined), {}
     for label, method in _methods(bench, name, size, problem).items():
         astray = method(stray[0])[0]  # also compiles and factorises, which is not a query's cost
         seconds, runs = zip(*(timed(lambda q=query, m=method: m(q)) for query in queries), strict=True)

@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from safetensors.torch import load_file, save_file
 
-from benchmarks.families import EXACT, paper_problem
+from benchmarks.families import EXACT, briefly, paper_problem, true_samples
 from benchmarks.harness import Bench
 from nhcs_fem.analysis.static import static
 from nhcs_fem.dec.complex import Complex
 from nhcs_fem.dec.stars import star
 from nhcs_fem.learning.training.recipes import RECIPES
-from nhcs_fem.learning.training.samples import Oracle, solved
 from nhcs_fem.learning.training.train import train_by
 from reference_solvers.ddec import Ddec
 from reference_solvers.hints import Hints
@@ -46,19 +45,17 @@ def weights_path(bench: Bench, cell: tuple[str, str, int]) -> Any:
 
 def _nhcs(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, Any]:
     method, name, _ = cell
-    recipe = RECIPES["paper" if method == "paper" else "default"](static(problem))
+    recipe = RECIPES["paper" if method == "paper" else "default"](static(problem), None, False)
     # "typed" is the family as a case file gives it: with no closed form, scikit-fem supplies the truth.
     # The paper's recipe draws 512 plates an epoch, so its truth is unrefined; that is still far below its error.
     truth = None if method == "typed" else EXACT if name != "plate" else 0 if method == "paper" else None
     if bench.quick:
-        recipe = replace(
-            recipe, stages=tuple(replace(s, epochs=1, batches=3) for s in recipe.stages), samples=(16, 16, 16)
-        )
+        recipe = briefly(recipe)
     elif method == "paper" and bench.budget == "default":
         recipe = replace(
             recipe, stages=tuple(replace(s, epochs=n) for s, n in zip(recipe.stages, PAPER_EPOCHS[name], strict=True))
         )
-    model = train_by(recipe, problem, truth=truth)
+    model = train_by(recipe, problem, truth=0 if bench.quick and truth is None else truth)
     model.save(weights_path(bench, cell))
     return {"history": [asdict(epoch) for epoch in model.report.history], "corrector": model.report.corrector}
 
@@ -106,7 +103,7 @@ def _ddec(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, A
     ]
     sides = cotangents > 1e-9  # a grid's diagonals have no weight
     model = Ddec(edges[sides], cotangents[sides], d.free)
-    samples = solved(d, queries, [Oracle(static(problem).discretisation, EXACT)(queries)])
+    samples = true_samples(problem, queries, EXACT)
     optimiser = torch.optim.Adam(model.parameters(), 1e-3, fused=True)
     errors = model.epoch(optimiser, samples.system.body_load.T.copy(), samples.values.T.copy())
     return {"error": float(np.median(errors[-32:]))}

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from nhcs_fem.analysis.static import own_static, solution_by
+from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem, with_case
 from nhcs_fem.linalg.stopping import TOLERANCE, check_tolerance
@@ -49,12 +50,9 @@ def adapted(problem: Problem, query: Query | None, tolerance: float = TOLERANCE,
             )
             if progress and time.perf_counter() - started > SHOWN_AFTER:
                 bars.start()
-            marked = _marked(solution, case.accuracy)
-            # Halving a cell's edges makes 2^dimension of it, and its neighbours about half as many again.
-            room = (limit / unknowns - 1) * len(current.mesh.cells) / (1.5 * 2**current.mesh.dimension)
-            if not len(marked) or room < min(len(marked), 0.01 * len(current.mesh.cells)):
+            bisection = next_bisection(current, solution.answer.estimate.errors, case.accuracy, limit / unknowns)
+            if bisection is None:
                 break
-            bisection = Bisection(current.mesh, marked[: int(room)])
             solution = _solve(with_case(problem, current.refined(bisection)), query, tolerance)
     finally:
         if bars.live.is_started:
@@ -72,10 +70,22 @@ def _solve(problem: Problem, query: Query | None, tolerance: float) -> Solution:
     return solution_by(lambda system: solver.outcome(system, tolerance), problem, solver.discretisation, query)
 
 
-def _marked(solution: Solution, accuracy: float) -> Array:
-    """The worst cells first: those that hold the bulk of the error, or as few as should reach the accuracy."""
-    mesh, squares = solution.problem.mesh, solution.answer.estimate.errors**2
-    squares = squares * (mesh.volumes ** (1 / mesh.dimension) > SMALLEST * np.ptp(mesh.points, axis=0).max())
+def next_bisection(case: Case, errors: Array, accuracy: float, growth: float, bulk: float = BULK) -> Bisection | None:
+    """Of the cells that hold the `bulk` of the error, or as few as should reach the accuracy.
+
+    The mesh grows by at most the factor `growth`. If that leaves no room, there is none.
+    """
+    mesh, total = case.mesh, float(np.sum(errors**2))
+    squares = errors**2 * (mesh.volumes ** (1 / mesh.dimension) > SMALLEST * np.ptp(mesh.points, axis=0).max())
     order = np.argsort(-squares)[: np.count_nonzero(squares)]
-    wanted = (1 - (AIM * accuracy / solution.estimated_error) ** 2) / (1 - 3.0**-solution.problem.case.order)
-    return order[: np.searchsorted(np.cumsum(squares[order]), min(wanted, BULK) * solution.estimated_error**2) + 1]
+    wanted = (1 - (AIM * accuracy) ** 2 / total) / (1 - 3.0**-case.order)
+    marked = order[: np.searchsorted(np.cumsum(squares[order]), min(wanted, bulk) * total) + 1]
+    room = (growth - 1) * len(mesh.cells)
+    # Halving a cell's edges makes 2^dimension of it, and its neighbours about half as many again, or at times far more.
+    count = min(len(marked), int(room / (1.5 * 2**mesh.dimension)))
+    while count > 0 and count >= min(len(marked), 0.01 * len(mesh.cells)):
+        bisection = Bisection(mesh, marked[:count])
+        if (added := len(bisection.cells) - len(mesh.cells)) <= room:
+            return bisection
+        count = int(0.9 * count * room / added)
+    return None

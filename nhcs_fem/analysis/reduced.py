@@ -25,12 +25,12 @@ class ReducedBasis:
     Where projecting does not help, as with random fields, it is tried less and less often.
     """
 
-    def __init__(self, static: Static) -> None:
-        self._static, self._d = static, static.discretisation
+    def __init__(self, static: Static, tolerance: float = TOLERANCE) -> None:
+        self._static, self._d, self._tolerance = static, static.discretisation, tolerance
         self._vectors = np.empty((min(MAX_VECTORS, MAX_ENTRIES // self._d.unknowns), self._d.unknowns))
         self.size = self._pause = self._wait = 0
         self._terms: dict[int, _Projected] = {}
-        self._rule = Rule(TOLERANCE, self._d.width, np.ones(self._d.unknowns, dtype=bool))
+        self._rule = Rule(tolerance, self._d.width, np.ones(self._d.unknowns, dtype=bool))
         self._sketch: _Sketch | None = None
 
     def outcome(self, system: System) -> Outcome:
@@ -38,7 +38,7 @@ class ReducedBasis:
         static, d = self._static, self._d
         if self._wait:
             self._wait -= 1
-            return static.outcome(system, TOLERANCE)
+            return static.outcome(system, self._tolerance)
         guess, found, converged = self._project(system)
         if converged:
             self._pause = 0
@@ -49,8 +49,8 @@ class ReducedBasis:
             self._wait = self._pause = min(2 * self._pause + 1, MAX_PAUSE) if self.size >= 4 or not grows else 0
         else:
             self._pause = 0
-        aim = TOLERANCE * SHARPER if grows and found.residual <= USEFUL else None
-        outcome = static.outcome(system, TOLERANCE, guess if found.residual < 1 else None, aim)
+        aim = self._tolerance * SHARPER if grows and found.residual <= USEFUL else None
+        outcome = static.outcome(system, self._tolerance, guess if found.residual < 1 else None, aim)
         if grows:
             self._add(outcome.values * d.free)
         return outcome

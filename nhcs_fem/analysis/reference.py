@@ -1,6 +1,8 @@
 """Putting a problem to scikit-fem's quadratic elements, on its mesh or on a refinement of it."""
 
+from collections.abc import Callable, Iterable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -65,8 +67,7 @@ class _Space:
         """The values of the given mesh's linear functions at some nodes."""
         values = self.quadratic.linear_interpolation()[nodes]
         for step in reversed(self._steps):
-            entries = np.full(step.between.size, 0.5), step.between.ravel(), 2 * np.arange(len(step.between) + 1)
-            values = values @ sparse.csr_array(entries)
+            values = values @ step.interpolation
         return values
 
     def _children(self, simplices: Array) -> Array:
@@ -96,27 +97,28 @@ class _Space:
         return nodes, Sites(self.mesh, self.positions[nodes], self.cells[nodes])
 
 
-class _Region:
-    """A region's matrices. They are kept for as long as its material only changes by a factor."""
+class Forms:
+    """A region's matrices by scikit-fem. They are kept for as long as its material only changes by a factor.
 
-    def __init__(self, law: Law, part: Part, space: _Space) -> None:
-        self._law, self._part, self._space = law, part, space
-        self._basis, points = space.quadratic.basis(
-            (part.cells[:, None] * space.brood + np.arange(space.brood)).ravel()
-        )
-        self._sites = space.sites(part, points)
-        self._mass_sites = space.quadrature(part) if "alpha" in part.values else None
+    `stored` gives the form in which each is kept and handed out.
+    """
+
+    def __init__(
+        self,
+        law: Law,
+        basis: Any,
+        mass: Callable[[Array | float], Sparse],
+        stored: Callable[[Sparse], Any] = lambda m: m,
+    ) -> None:
+        self._law, self._basis, self._mass, self._stored = law, basis, mass, stored
         self._kept: dict[int, tuple[Array, Sparse]] = {}
 
-    def terms(self, queries: Queries) -> tuple[list[tuple[float, Sparse]], bool]:
-        """The weighted matrices, and whether any had to be assembled."""
-        law, terms, fresh = self._law, [], False
-        moduli = law.coefficients(Reader(law, self._part, self._sites, queries))
-        if self._mass_sites is not None:
-            moduli[-1] = Reader(law, self._part, self._mass_sites, queries)("alpha")
+    def terms(self, moduli: Iterable[Array]) -> tuple[list[tuple[float, Sparse]], bool]:
+        """The weighted matrices, and whether any had to be assembled. Each modulus has one value, or one a point."""
+        terms, fresh = [], False
         for mode, values in enumerate(moduli):
-            if factor := float(values.flat[np.abs(values).argmax()]):
-                shape = values[:, 0] / factor
+            if factor := float(values[np.abs(values).argmax()]):
+                shape = values / factor
                 if not self._holds(mode, shape):
                     self._assemble(mode, shape)
                     fresh = True
@@ -132,9 +134,34 @@ class _Region:
         coefficient = shape if len(shape) > 1 else float(shape[0])
         if mode < len(self._law.terms):  # a form gives every term at once, and the later ones often fit too
             matrices = getattr(forms, self._law.reference)(self._basis, coefficient)
-            self._kept |= {term: (shape, matrices[term]) for term in range(mode, len(matrices))}
+            self._kept |= {term: (shape, self._stored(matrices[term])) for term in range(mode, len(matrices))}
         else:
-            self._kept[mode] = shape, self._space.patch(self._part).mass(coefficient)
+            self._kept[mode] = shape, self._stored(self._mass(coefficient))
+
+
+class _Region:
+    """Reads a region's material where scikit-fem integrates it."""
+
+    def __init__(self, law: Law, part: Part, space: _Space) -> None:
+        self._law, self._part = law, part
+        basis, points = space.quadratic.basis((part.cells[:, None] * space.brood + np.arange(space.brood)).ravel())
+        self._forms = Forms(law, basis, lambda coefficient: space.patch(part).mass(coefficient))
+        self._sites = space.sites(part, points)
+        self._mass_sites = space.quadrature(part) if "alpha" in part.values else None
+
+    def terms(self, queries: Queries) -> tuple[list[tuple[float, Sparse]], bool]:
+        law, data = self._law, Reader(self._law, self._part, self._sites, queries)
+        moduli = [values * law.thickness(data) for values in law.coefficients(data)]
+        if self._mass_sites is not None:
+            moduli[-1] = Reader(law, self._part, self._mass_sites, queries)("alpha")
+        return self._forms.terms(values[:, 0] for values in moduli)
+
+
+def gathering(d: Discretisation, fixed: Array, hats: Sparse) -> Sparse:
+    """From forces on a finer space's `fixed` unknowns to those on d's, as the vertices' `hats` there weigh them."""
+    hats = sparse.coo_array(hats)
+    entries = hats.data, (hats.col * d.width + fixed[hats.row] % d.width, hats.row)
+    return sparse.csr_array(entries, (d.unknowns, len(fixed)))[d.fixed]
 
 
 class Reference:
@@ -153,11 +180,7 @@ class Reference:
             raise InputError(f"{case.mesh.name}: a group does not follow the cells. {error}") from error
         self._regions = [_Region(case.law, part, space) for part in case.regions]
         self.unknowns, identity = len(self._constraints.free), sparse.eye_array(d.width)
-        # A force on a fine node acts on the coarse vertices as their hat functions weigh it.
-        node, component = np.divmod(self._constraints.fixed, d.width)
-        hats = sparse.coo_array(space.hats(node))
-        entries = hats.data, (hats.col * d.width + component[hats.row], hats.row)
-        self._gather = sparse.csr_array(entries, (d.unknowns, len(node)))[d.fixed]
+        self._gather = gathering(d, self._constraints.fixed, space.hats(self._constraints.fixed // d.width))
         own = space.coarse_nodes(d.space.edges) if isinstance(d.space, Quadratic) else np.arange(d.space.nodes)
         self._read = (own[:, None] * d.width + np.arange(d.width)).ravel()
         coarse = None

@@ -57,18 +57,22 @@ class Static:
         )
 
 
-_kept: WeakKeyDictionary[Problem, dict[int, Static]] = WeakKeyDictionary()
+_kept: WeakKeyDictionary[Problem, dict[tuple[int, bool], Static]] = WeakKeyDictionary()
 
 
-def static(problem: Problem, order: int = 1) -> Static:
+def static(problem: Problem, order: int = 1, real: bool = False) -> Static:
     """The problem's classical solver of some order, which is kept beside it for as long as it lives."""
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a problem, as load_case gives one, not a {type(problem).__name__}.")
     solvers = _kept.setdefault(problem, {})
-    if order not in solvers:
-        d = Discretisation(problem.case, order)
-        solvers[order] = Static(Operator(d, Assembler(d.mesh, d.law, d.zones) if order == 1 else QuadraticAssembler(d)))
-    return solvers[order]
+    if (order, real) not in solvers:
+        solvers[order, real] = static_on(Discretisation(problem.case, order, real))
+    return solvers[order, real]
+
+
+def static_on(d: Discretisation) -> Static:
+    """A new solver with the geometric stars."""
+    return Static(Operator(d, Assembler(d.mesh, d.law, d.zones) if d.space.order == 1 else QuadraticAssembler(d)))
 
 
 def own_static(problem: Problem) -> Static:

@@ -1,6 +1,6 @@
 """A case: all that the user said, checked against the mesh and frozen."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -153,6 +153,18 @@ class Case:
         formulas = [formula for key in keys for formula in part.values.get(key, ())]
         names = {name for formula in formulas for name in formula.names}
         return any(name not in self.parameters or self.parameters[name].length for name in names)
+
+    def names_in(self, keys: Container[str]) -> set[str]:
+        """The parameters on which some keys depend, in any table."""
+        given = (
+            formulas for part in self.regions + self.boundaries for key, formulas in part.values.items() if key in keys
+        )
+        return {name for formulas in given for formula in formulas for name in formula.names} & self.parameters.keys()
+
+    @cached_property
+    def material_names(self) -> set[str]:
+        """The parameters on which the matrix depends."""
+        return self.names_in({*self.law.matrix_keys, "transfer"})
 
     def require_family(self, wanted: str, otherwise: str = "") -> None:
         """Refuse a case whose queries would all be the same."""

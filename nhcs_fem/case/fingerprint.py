@@ -1,6 +1,7 @@
 """Describing a problem so that a stored model or sweep can tell whether it is the same one."""
 
 import hashlib
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -18,8 +19,7 @@ def digest(array: Array) -> str:
     return hashlib.sha256(np.ascontiguousarray(data).tobytes()).hexdigest()[:16]
 
 
-def describe(case: Case) -> dict[str, str]:
-    """Everything that the answers depend on, except the parameters' ranges and defaults, by name."""
+def _shape(case: Case) -> dict[str, str]:
     mesh = case.mesh
     # Weighted means of the coordinates move when any vertex does, but not with rounding, as a hash would.
     weights = np.cos(np.outer(np.arange(1, _CHECKSUMS + 1), np.arange(len(mesh.points))) * np.sqrt(2))
@@ -27,14 +27,22 @@ def describe(case: Case) -> dict[str, str]:
         np.ptp(mesh.points, axis=0).max(),
         *(np.einsum("cv,va->ca", weights, mesh.points).ravel() / np.sqrt(len(mesh.points))),
     ]
-    facts = case.law.settings | {
+    return case.law.settings | {
         "number of vertices": str(len(mesh.points)),
         "number of cells": str(len(mesh.cells)),
         "#cells": digest(np.sort(mesh.cells, axis=1)),
         "#positions of the vertices": " ".join(repr(float(value)) for value in places),
     }
-    for name, parameter in case.parameters.items():
-        facts[f"parameter {name}"] = f"a field of length {parameter.length!r}" if parameter.length else "a number"
+
+
+def _parameters(case: Case, names: Iterable[str]) -> dict[str, str]:
+    lengths = {name: case.parameters[name].length for name in names}
+    return {f"parameter {name}": f"a field of length {v!r}" if v else "a number" for name, v in lengths.items()}
+
+
+def describe(case: Case) -> dict[str, str]:
+    """Everything that the answers depend on, except the parameters' ranges and defaults, by name."""
+    facts = _shape(case) | _parameters(case, case.parameters)
     for kind, parts in (("region", case.regions), ("boundary", case.boundaries)):
         for part in parts:
             table = "[domain]" if (kind, part.label) == ("region", "domain") else f"[{kind}.{part.label}]"
@@ -48,6 +56,27 @@ def describe(case: Case) -> dict[str, str]:
                 key: f"{facts[key]}; {value}" if facts.get(key, value) != value else value
                 for key, value in entries.items()
             }
+    return facts
+
+
+def describe_body(case: Case) -> dict[str, str]:
+    """The mesh, its supports and its materials, whatever the loads, and whatever the tables are called."""
+    law, fields = case.law, sorted(name for name in case.material_names if case.parameters[name].length)
+    facts, materials = _shape(case) | _parameters(case, fields), dict[tuple[tuple[str, str], ...], list[Array]]()
+    for part in sorted(case.regions, key=lambda part: part.cells.min()):
+        texts = tuple((key, part.values[key][0].text) for key in law.matrix_keys if key in part.values)
+        materials.setdefault(texts, []).append(part.cells)
+    for number, (texts, cells) in enumerate(materials.items(), start=1):
+        facts[f"#cells of material {number}"] = digest(np.sort(np.concatenate(cells)))
+        facts |= {f"{key} of material {number}": text for key, text in texts}
+    ties: dict[str, list[Array]] = {}
+    for part in case.boundaries:
+        kinds = [f"{law.components[component]} held" for component in law.holds(part.values)]
+        for kind in kinds + [f"transfer {formula.text}" for formula in part.values.get("transfer", ())]:
+            ties.setdefault(kind, []).append(part.simplices.ravel())
+    for kind, vertices in ties.items():
+        tied = np.unique(np.concatenate(vertices))
+        facts |= {f"number of vertices with {kind}": str(len(tied)), f"#vertices with {kind}": digest(tied)}
     return facts
 
 

@@ -65,7 +65,7 @@ def solve(
             name: {label: value.tolist() for label, value in getattr(solution, name).items()}
             for name in ("reactions", "probes")
         }
-        largest = {name: value for name, value in summary.items() if name.startswith("max_")}
+        largest = {name: value for name, value in summary.items() if name.startswith(("max_", "finite_"))}
         print_json(facts | {"unknowns": unknowns, "output": str(output)} | largest | totals)
         return
     print(
@@ -77,6 +77,7 @@ def solve(
         print(
             f"Held-out relative MSE of this model: {trained.report.median:.1e}; of linear elements: "
             f"{trained.report.linear_median:.1e}."
+            + ("" if trained.report.peak_worst is None else f" Its worst peak was {trained.report.peak_worst:.1%} off.")
         )
     print(f"Wrote {output}" + (f" and {plot}." if plot else "."))
 

@@ -9,6 +9,8 @@ from typer import Option
 import nhcs_fem as nhcs
 from nhcs_fem.cli.common import Case, Json, Scheduler, Seed, Workers, output_path, print_json, warn
 
+CORRECTOR = {"auto": None, "on": True, "off": False}
+
 
 def train(
     case: Case,
@@ -21,7 +23,7 @@ def train(
     truth: Annotated[
         str | None,
         Option(
-            metavar="N|FORMULA", help="Refinements of the reference, or the exact solution (components apart by ;)."
+            metavar="N|FORMULA", help="Uniform refinements of the truth, or the exact solution (components apart by ;)."
         ),
     ] = None,
     data: Annotated[Path | None, Option(metavar="FILE.csv", help="Fit these measurements or field files.")] = None,
@@ -32,11 +34,19 @@ def train(
     workers: Workers = 1,
     scheduler: Scheduler = None,
     json: Json = False,
+    corrector: Annotated[
+        str, Option(metavar="auto|on|off", help="The CNN. With auto, it is tried on a grid and kept if it pays.")
+    ] = "auto",
+    any_load: Annotated[
+        bool, Option("--any-load", help="Train on generic loads, for any case with this mesh, supports and materials.")
+    ] = False,
 ) -> None:
     """Train a model for a case's parameter ranges. Ctrl-C keeps the best one so far."""
     from nhcs_fem.case.file import CaseFile
+    from nhcs_fem.case.tables import choice
     from nhcs_fem.results.grid import VTK_SUFFIXES
 
+    insists = CORRECTOR[choice(corrector, CORRECTOR, "--corrector")]
     file = CaseFile.read(case)
     output = output_path(output, (), case, file.mesh, data)
     material = material and output_path(material, VTK_SUFFIXES, file.mesh)
@@ -53,6 +63,8 @@ def train(
         device=device,
         workers=workers,
         scheduler=scheduler,
+        corrector=insists,
+        any_load=any_load,
     )
     model.save(output)
     if material:

@@ -8,7 +8,6 @@ belongs to one term of the material.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from nhcs_fem.dec.complex import Complex
 from nhcs_fem.dec.stars import ascending_gradients, cell_rows, star_root
@@ -21,15 +20,16 @@ class EnergyForm:
     """The factors of the stiffness. Unknowns are numbered vertex by vertex."""
 
     tangents: Array  # (edges, components): E u = tangents · δ₀u
-    root: Sparse  # G: (rows, edges)
+    root: Sparse  # G: (rows, edges), as `cell_rows` lays it out
     modes: Array  # (rows a cell,) the material's term that weighs each
 
-    def difference(self, d: Sparse) -> Sparse:
-        """E, given the coboundary δ₀. Shape: (edges, unknowns)."""
-        unit = np.eye(self.tangents.shape[1])
-        return sum(
-            sparse.kron(sparse.diags_array(t) @ d, unit[[i]], format="csr") for i, t in enumerate(self.tangents.T)
-        )
+    def rows(self, complex_: Complex, edge_scale: Array, vertex_scale: Array) -> Array:
+        """G diag(edge_scale) E diag(vertex_scale). Shape: (cells, rows, unknowns of the ascending corners)."""
+        edges, corners = complex_.cell_faces(1), np.sort(complex_.mesh.cells, axis=1)
+        tail, head = np.eye(corners.shape[1])[local_faces(corners.shape[1], 1).T]
+        along = (self.tangents * edge_scale[:, None])[edges]
+        difference = ((head - tail) * vertex_scale[corners][:, None])[..., None] * along[:, :, None]
+        return self.root.data.reshape(len(edges), -1, edges.shape[1]) @ difference.reshape(*edges.shape, -1)
 
 
 def diffusion_form(complex_: Complex) -> EnergyForm:

@@ -104,6 +104,16 @@ def _divergence(cells: Array, gradients: Array, flux: Array, vertices: int) -> A
 
 
 @inlined
+def open_row(row: int, first: Array, column: Array, slot: Array, out: Array, width: Size) -> None:
+    """In a kernel: clear a row's blocks, and note each one's `slot` by its column."""
+    entries = len(width) ** 2
+    for k in range(first[row], first[row + 1]):
+        slot[column[k]] = k
+        for i in range(entries):
+            out[k * entries + i] = 0
+
+
+@inlined
 def blend(law: Array, material: Array, zone: int, tensors: Array, terms: Size, width: Size, axes: Size) -> None:
     """In a kernel: a zone's C = Σ cᵢ Cᵢ."""
     count, modulus, term = (len(width) * len(axes)) ** 2, pointer(material), pointer(tensors)
@@ -152,10 +162,7 @@ def _rows(
     # C for the zone at hand, and C applied to one corner's gradient.
     law, flux, known = scratch(volumes, width, width, axes, axes), scratch(volumes, width, width, axes), -1
     for row in range(start, stop):
-        for k in range(first[row], first[row + 1]):
-            slot[column[k]] = k
-            for i in range(w * w):
-                out[k * w * w + i] = 0
+        open_row(row, first, column, slot, out, width)
         for k in range(begin[row], begin[row + 1]):
             soon = np.int64(np.uint64(incident[min(k + AHEAD, last)]) // np.uint64(n))
             prefetch(g, soon * n * d)

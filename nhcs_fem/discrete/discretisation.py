@@ -14,8 +14,10 @@ from nhcs_fem.case.parts import Part
 from nhcs_fem.discrete.constraints import Constraints
 from nhcs_fem.discrete.loads import Loads, Reader
 from nhcs_fem.discrete.quadratic import Quadratic
+from nhcs_fem.discrete.real import RealLinear
 from nhcs_fem.discrete.spaces import Linear, Space
 from nhcs_fem.mesh.build import HIGHER_ORDER
+from nhcs_fem.mesh.simplices import lumped
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError
 
@@ -40,6 +42,17 @@ class System:
     def coefficients(self) -> Array:
         """Every number that the matrix is linear in. Shape: (coefficients, batch)."""
         return np.concatenate([self.material.reshape(-1, len(self)), self.transfer])
+
+    def groups(self) -> list[Array]:
+        """The columns that share each matrix, in the order of their first ones."""
+        found: dict[bytes, list[int]] = {}
+        for column, coefficients in enumerate(self.coefficients.T):
+            found.setdefault(coefficients.tobytes(), []).append(column)
+        return [np.array(columns) for columns in found.values()]
+
+    def material_of(self, column: int) -> Array:
+        """One query's, without the thickness. Shape: (zones, coefficients)."""
+        return self.material[..., column] / self.thickness[:, column, None]
 
     def __len__(self) -> int:
         return int(self.material.shape[-1])
@@ -70,11 +83,17 @@ class Exchange:
 
 
 class Discretisation:
-    """A zone has one material: it is a whole region, or one of the points at which a varying one is read."""
+    """A zone has one material: it is a whole region, or one of the points at which a varying one is read.
 
-    def __init__(self, case: Case, order: int = 1) -> None:
+    Order 1 stands for the polygon, unless it is `real`.
+    """
+
+    def __init__(self, case: Case, order: int = 1, real: bool = False) -> None:
         self.case, self.law, self.mesh, self.width = case, case.law, case.mesh, case.law.width
-        self.space: Space = Linear(case.mesh) if order == 1 else Quadratic(case.mesh, case.curves)
+        self.real = real or order == 2
+        self.space: Space = (
+            (RealLinear, Quadratic)[order - 1](case.mesh, case.curves) if self.real else Linear(case.mesh)
+        )
         self.loads, self.constraints = Loads(case, self.space), Constraints(case, self.space)
         self.fixed, self.free = self.constraints.fixed, self.constraints.free
         self.unknowns = len(self.free)
@@ -117,7 +136,7 @@ class Discretisation:
         """Those that every query shares."""
         case, idle = self.case, self.loads.idle(self.free)
         warnings = [*case.warnings]
-        if self.space.order == 2 or case.origin:
+        if self.real or case.origin:
             warnings = [w for w in warnings if not w.endswith(HIGHER_ORDER)] + [*case.curves.warnings(self.mesh.name)]
         held = (
             f"{case.at}[boundary.{label}] is held all over, so its load goes straight into the reaction."
@@ -125,8 +144,8 @@ class Discretisation:
         )
         return (*warnings, *held)
 
-    def __reduce__(self) -> tuple[type, tuple[Case, int]]:
-        return Discretisation, (self.case, self.space.order)
+    def __reduce__(self) -> tuple[type, tuple[Case, int, bool]]:
+        return Discretisation, (self.case, self.space.order, self.real)
 
     def queries(self, queries: Sequence[Query | None]) -> Queries:
         """Check and complete a batch of queries."""
@@ -143,6 +162,7 @@ class Discretisation:
             for index, values in enumerate(law.coefficients(data)):
                 material[zones, index] = values
             thickness[zones] = law.thickness(data)
+        material *= thickness[:, None]
         transfers = [values for _, _, values in self.loads.transfers(queries)]
         transfer = np.concatenate(transfers) * self._robin_weights if transfers else np.zeros((0, batch))
         for column in range(batch if self.may_float else 0):
@@ -169,6 +189,11 @@ class Discretisation:
     def vertices(self) -> Sites:
         """All of them, as a place to read data."""
         return Sites(self.mesh, self.mesh.points, vertices=np.arange(len(self.mesh.points)))
+
+    @cached_property
+    def vertex_volumes(self) -> Array:
+        """The measure that a body load at each vertex was multiplied by."""
+        return lumped(self.mesh.cells, self.space.volumes, len(self.mesh.points))
 
     def shaped(self, values: Array) -> Array:
         """One query's unknowns by nodes: (nodes,) or (nodes, dimension)."""

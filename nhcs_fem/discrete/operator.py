@@ -36,8 +36,12 @@ class Operator:
 
     def __init__(self, discretisation: Discretisation, stars: Stars) -> None:
         self.discretisation, self._stars = discretisation, stars
-        self.affine = discretisation.zone_count <= MAX_ZONES
+        self.affine = self.is_affine(discretisation)
         self._terms: dict[int, Stiffness] = {}
+
+    @staticmethod
+    def is_affine(discretisation: Discretisation) -> bool:
+        return discretisation.zone_count <= MAX_ZONES
 
     def residual(self, system: System) -> Equations:
         """For a batch of queries in lanes. Unless the operator is affine, a batch is one query."""
@@ -70,7 +74,7 @@ class Operator:
         if self._stars.lumps or not system.body_load.any():
             return system.load
         d = self.discretisation
-        density = system.body_load / np.repeat(d.mesh.vertex_volumes, d.width)[:, None]
+        density = system.body_load / np.repeat(d.vertex_volumes, d.width)[:, None]
         return self.mass.apply(density, 1, system.boundary_load)
 
     def imbalance(self, system: System, u: Array) -> Array:

@@ -51,6 +51,20 @@ class Quadratic:
         places, weights = element.rule(self.mesh.dimension)
         return element.curved_metric(self.coordinates[self.cells[self.curved]], places)[0] * weights
 
+    @cached_property
+    def volumes(self) -> Array:
+        volumes = self.mesh.volumes.copy()
+        volumes[self.curved] = self.curved_volumes.sum(axis=1)
+        return volumes
+
+    @cached_property
+    def hats(self) -> Sparse:
+        """From values at the vertices to values at the nodes."""
+        count = len(self.mesh.points)
+        starts = np.concatenate([np.arange(count), count + 2 * np.arange(len(self.edges) + 1)])
+        columns = np.concatenate([np.arange(count), self.edges.ravel()])
+        return sparse.csr_array((np.repeat([1, 0.5], [count, self.edges.size]), columns, starts))
+
     def shapes(self, places: Array) -> Array:
         return element.shapes(places)
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.discrete.assembly import Assembler, Incidence, blend, respond
+from nhcs_fem.discrete.assembly import Assembler, Incidence, blend, open_row, respond
 from nhcs_fem.discrete.discretisation import Discretisation, Exchange
 from nhcs_fem.discrete.quadratic import Quadratic
 from nhcs_fem.linalg.blocks import Blocks, Pattern
@@ -66,10 +66,13 @@ class QuadraticAssembler:
         sums, absorption = exchange.sums(), law.absorption(material)
         if absorption.any():
             sums = sums + self._add_mass(data, absorption[self._rule_zones])
-        if exchange.transfer.any():
-            robin = sparse.csr_array(exchange.matrix())
-            _add_entries(pattern.starts, pattern.columns, data, robin.indptr, robin.indices, robin.data)
+        self._add_exchange(data, exchange)
         return Stiffness(Blocks(pattern, data), Blocks.diagonal_of(sums[:, None, None]) if sums.any() else None)
+
+    def _add_exchange(self, data: Array, exchange: Exchange) -> None:
+        if exchange.transfer.any():
+            robin, pattern = sparse.csr_array(exchange.matrix()), self._incidence.pattern
+            _add_entries(pattern.starts, pattern.columns, data, robin.indptr, robin.indices, robin.data)
 
     def mass(self) -> Blocks:
         pattern, width = self._incidence.pattern, self._d.width
@@ -96,19 +99,16 @@ class QuadraticAssembler:
         return Assembler(d.mesh, d.law, np.arange(len(d.zones)) if d.varies.any() else d.zones)
 
     @cached_property
-    def _interpolation(self) -> tuple[Pattern, Array]:
-        count, edges = len(self._d.mesh.points), self._space.edges
-        starts = np.concatenate([np.arange(count), count + 2 * np.arange(len(edges) + 1)])
-        columns = np.concatenate([np.arange(count), edges.ravel()]).astype(np.int32)
-        return Pattern(starts, columns, count), np.repeat([1, 0.5], [count, edges.size])
+    def _hats_pattern(self) -> Pattern:
+        return Blocks.from_scipy(self._space.hats, 1).pattern
 
     def coarser(self, material: Array, exchange: Exchange) -> Coarser:
         """Linear elements on the straight cells, each with its mean material."""
-        d, (pattern, weights) = self._d, self._interpolation
+        d, hats = self._d, self._space.hats
         if d.varies.any():
             material = np.einsum("cqk,q->ck", material[self._rule_zones], self._weights)
-        lumped = np.bincount(pattern.columns, weights * exchange.sums().repeat(np.diff(pattern.starts)))
-        return Coarser(self._linear.assemble(material, lumped).blocks, pattern, weights)
+        blocks = self._linear.assemble(material, exchange.sums() @ hats).blocks
+        return Coarser(blocks, self._hats_pattern, hats.data)
 
 
 @kernel
@@ -169,10 +169,7 @@ def _rows(
     entries, linear = scratch(material, nodes, width, width), scratch(material, corners, width, width)
     own = scratch(material, axes)
     for row in range(start, stop):
-        for k in range(first[row], first[row + 1]):
-            slot[column[k]] = k
-            for i in range(w * w):
-                out[k * w * w + i] = 0
+        open_row(row, first, column, slot, out, width)
         for k in range(begin[row], begin[row + 1]):
             soon = np.int64(np.uint64(incident[min(k + AHEAD, last)]) // np.uint64(m))
             prefetch(straight, soon * n * d)

@@ -38,6 +38,10 @@ class Space(Nodes, Protocol):
     def points(self) -> Array:
         """Shape: (nodes, 3)."""
 
+    @property
+    def volumes(self) -> Array:
+        """Of the cells, as loads and masses count them."""
+
     def shapes(self, places: Array) -> Array:
         """A cell's shape functions at barycentric places. Shape: (places, nodes of one)."""
 
@@ -63,6 +67,10 @@ class Linear:
         self.mesh, self.cells, self.points, self.nodes = mesh, mesh.cells, mesh.points, len(mesh.points)
         self.samples = self.material_places = np.full((1, mesh.dimension + 1), 1 / (mesh.dimension + 1))
 
+    @property
+    def volumes(self) -> Array:
+        return self.mesh.volumes
+
     def shapes(self, places: Array) -> Array:
         return places
 
@@ -87,15 +95,18 @@ class Linear:
             weights = np.repeat(measures(mesh.points, part.simplices), part.dim + 1) / (part.dim + 1)
             normals = np.repeat(outward_normals(mesh, part), part.dim + 1, axis=0)
         else:
-            shares = mesh.vertex_volumes if part.simplices is mesh.cells else self._shares(part.simplices)
+            shares = self.shares(part)
             vertices = np.flatnonzero(shares)
             weights = shares[vertices]
         spread = sparse.csc_array((weights, vertices, np.arange(len(vertices) + 1)), (self.nodes, len(vertices)))
         points = mesh.points if normals is None and len(vertices) == self.nodes else mesh.points[vertices]
         return Sites(mesh, points, vertices=vertices, spread=spread, normals=normals)
 
-    def _shares(self, simplices: Array) -> Array:
-        return lumped(simplices, measures(self.mesh.points, simplices), self.nodes)
+    def shares(self, part: Part) -> Array:
+        """Each vertex's, of the part's measure."""
+        if part.simplices is self.mesh.cells:
+            return self.mesh.vertex_volumes
+        return lumped(part.simplices, measures(self.mesh.points, part.simplices), self.nodes)
 
     def held(self, part: Part) -> tuple[Array, Sites]:
         vertices = np.unique(part.simplices)

@@ -54,9 +54,13 @@ class Blocks:
         return cls(Pattern(np.arange(rows + 1), np.arange(rows, dtype=np.int32), rows), data)
 
     def to_scipy(self) -> Sparse:
+        return self.as_scipy().tocsr()
+
+    def as_scipy(self) -> Sparse:
+        """In blocks still, and on the same numbers."""
         (_, r, c), pattern = self.data.shape, self.pattern
         shape = (pattern.rows * r, pattern.width * c)
-        return sparse.bsr_array((self.data, pattern.columns, pattern.starts), shape).tocsr()
+        return sparse.bsr_array((self.data, pattern.columns, pattern.starts), shape)
 
     def rows(self, chosen: Array) -> Sparse:
         """A few scalar rows, without converting the rest."""

@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from nhcs_fem.mesh.curved.curves import EASINGS, Curves, curves_of, inherited, polygon
 from nhcs_fem.mesh.geometry import cell_metric
 from nhcs_fem.mesh.mesh import MAX_CELLS, Group, Mesh
 from nhcs_fem.mesh.simplices import edges_of, find_rows, local_faces, runs
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError, whole_number
 
 LEAST_VOLUME = 0.05  # of what a child would have if its new vertices lay on the chords
@@ -41,6 +42,12 @@ class Splitting(ABC):
         """The children of some cells."""
         counts = np.bincount(self.parents)
         return runs((np.cumsum(counts) - counts)[coarse_cells], counts[coarse_cells])
+
+    @property
+    def interpolation(self) -> Sparse:
+        """From values at the coarse vertices to values at all."""
+        entries = np.full(self.between.size, 0.5), self.between.ravel(), 2 * np.arange(len(self.between) + 1)
+        return sparse.csr_array(entries)
 
     def mesh(self, curved: bool) -> Mesh:
         """With the new vertices on the real boundary, or else on the straight edges."""

@@ -80,7 +80,7 @@ class Hooke(Law):
 
     def coefficients(self, data: Data) -> list[Array]:
         nu = data("poisson")
-        twice_shear = data("young") * data("thickness") / (1 + nu)
+        twice_shear = data("young") / (1 + nu)
         lame = twice_shear * nu / (1 - nu if self.plane == "stress" else 1 - 2 * nu)
         return [lame + twice_shear / self.width, twice_shear]
 

@@ -61,6 +61,11 @@ class Moduli(NamedTuple):
 Recover = Callable[[Array], Array]  # from (cells, points, components) to (nodes, components)
 
 
+def pointwise(values: Array) -> Array:
+    """The `Recover` for values that are at the nodes already, as one point each."""
+    return values[:, 0]
+
+
 @dataclass(frozen=True, eq=False)
 class Law(ABC):
     """An energy ½ εᵀ C ε + ½ α u², where the strain ε is linear in grad u, and C = Σ cᵢ Cᵢ with fixed Cᵢ.
@@ -115,7 +120,7 @@ class Law(ABC):
 
     @abstractmethod
     def coefficients(self, data: Data) -> list[Array]:
-        """The material, times the `thickness`."""
+        """The material, for a unit `thickness`."""
 
     def thickness(self, data: Data) -> Array:
         """What a flat mesh's area is multiplied by."""
@@ -171,6 +176,27 @@ class Law(ABC):
         """From (..., components, axes) to (..., strains)."""
         flat = gradient.reshape(-1, self.strain[0].size) @ self.strain.reshape(len(self.strain), -1).T
         return flat.reshape(*gradient.shape[:-2], len(self.strain))
+
+    @cached_property
+    def modes(self) -> Array:
+        """The term that weighs each of the strains, for terms that are diagonal."""
+        return np.asarray(np.diagonal(self.terms, axis1=1, axis2=2).argmax(axis=0))
+
+    def stress(self, gradient: Array, moduli: Moduli, recover: Recover) -> Array:
+        """C ε in the strain's own basis, as `field` gives the others."""
+        weights = moduli.values[:, self.modes][moduli.zones]
+        return recover(weights.reshape(len(gradient), -1, len(self.strain)) * self.strain_of(gradient))
+
+    def gradient_of(self, stress: Array, material: Array) -> Array:
+        """The least grad u that gives each `stress` (points, strains) in its material (points, coefficients)."""
+        flat = self.strain.reshape(len(self.strain), -1)
+        strain = stress / (material[:, self.modes] * (flat**2).sum(axis=1))
+        return (strain @ flat).reshape(len(stress), *self.strain.shape[1:])
+
+    def size(self, gradient: Array, moduli: Moduli, recover: Recover) -> Array:
+        """The von Mises stress, or the flux's length."""
+        values = self.field(self.intensity[0], gradient, moduli, recover)
+        return values if values.ndim == 1 else np.sqrt(np.einsum("ij,ij->i", values, values))
 
     def stiffness(self, material: Array) -> Array:
         """The cᵢ of a material (zones, coefficients, ...)."""

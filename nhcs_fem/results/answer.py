@@ -1,22 +1,31 @@
 """A method's result on its own nodes, and all that is derived from it when it is first asked for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from weakref import WeakKeyDictionary
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.physics.law import Moduli
+from nhcs_fem.physics.law import Moduli, Recover, pointwise
 from nhcs_fem.results.cautions import accuracy_cautions, peak_cautions
 from nhcs_fem.results.estimate import Estimate, estimate
-from nhcs_fem.results.recovery import Recovery
+from nhcs_fem.results.peaks import Peaks
+from nhcs_fem.results.recovery import Recovery, recovery_of
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError, listing
 
 CONVERGED = "converged"
 
-_recoveries: WeakKeyDictionary[Discretisation, Recovery] = WeakKeyDictionary()
+
+class Reading(NamedTuple):
+    """What a learned read-out gives in place of recovery. Its sites are the recovery's nodes, and then others."""
+
+    gradient: Array  # (sites, components, axes)
+    moduli: Moduli  # at the sites
+    peaks: Peaks
+    doubt: Array | None  # (cells,) how much of its distance from the raw strain is error; None if that is not known
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,7 @@ class Outcome:
     warnings: tuple[str, ...] = ()
     stiffening: Array | None = None  # (cells, coefficients) learned factors on the material
     remainder: Array | None = None  # (unknowns,) what float64 rounded off the values: a stiff part's strain needs it
+    read: Callable[[Array], Reading] | None = None  # from each cell's grad u
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +51,14 @@ class Answer:
     material: Array  # (zones, coefficients), without the thickness
     outcome: Outcome
     learned: bool = False
+    partial_recovery: Recovery | None = None
 
     def warned(self, warning: str) -> "Answer":
         return replace(self, outcome=replace(self.outcome, warnings=(*self.outcome.warnings, warning)))
 
     @property
     def recovery(self) -> Recovery:
-        d = self.discretisation
-        if d not in _recoveries:
-            _recoveries[d] = Recovery(d)
-        return _recoveries[d]
+        return self.partial_recovery or recovery_of(self.discretisation)
 
     @cached_property
     def values(self) -> Array:
@@ -75,6 +83,10 @@ class Answer:
             return Moduli(self.material, zones)
         return Moduli(self.material[zones.ravel()] * stiffening, np.arange(len(zones)))
 
+    @cached_property
+    def _reading(self) -> Reading | None:
+        return self.outcome.read(self._gradient[:, 0]) if self.outcome.read else None
+
     def field(self, name: str) -> Array:
         """At the recovery's nodes."""
         law = self.discretisation.law
@@ -83,13 +95,19 @@ class Answer:
             return in_space[self.recovery.nodes]
         if name not in law.derived:
             raise InputError(f'There is no field "{name}". The fields are: {listing([law.unknown, *law.derived])}.')
+        return self.derived(partial(law.field, name))[: len(self.recovery.nodes)]
+
+    def derived(self, form: Callable[[Array, Moduli, Recover], Array]) -> Array:
+        """One of the law's fields, at the recovery's nodes and then at any further sites of a read-out."""
+        if reading := self._reading:
+            return form(reading.gradient[:, None], reading.moduli, pointwise)
         if self.outcome.stiffening is None and not self.discretisation.varies.any():  # one recovery serves every field
             moduli = Moduli(self.material, self.discretisation.zones[self.recovery.cell_of])
-            nodal = law.field(name, self._smooth_gradient[:, None], moduli, lambda values: values[:, 0])
+            nodal = form(self._smooth_gradient[:, None], moduli, pointwise)
         else:
-            nodal = law.field(name, self._gradient, self._moduli, self.recovery.recover)
+            nodal = form(self._gradient, self._moduli, self.recovery.recover)
         if rim := self.recovery.rim:
-            nodal[rim.nodes] = law.field(name, *self._on_rim, rim.average)
+            nodal[rim.nodes] = form(*self._on_rim, rim.average)
         return nodal
 
     @cached_property
@@ -100,21 +118,40 @@ class Answer:
         return rim.gradient([part for part in (outcome.values, outcome.remainder) if part is not None], moduli), moduli
 
     @cached_property
+    def _size(self) -> Array:
+        return self.derived(self.discretisation.law.size)
+
+    @property
     def intensity(self) -> Array:
         """The von Mises stress, or the flux's size, at the recovery's nodes."""
-        values = self.field(self.discretisation.law.intensity[0])
-        return values if values.ndim == 1 else np.sqrt(np.einsum("ij,ij->i", values, values))
+        return self._size[: len(self.recovery.nodes)]
+
+    @property
+    def _peaks(self) -> Peaks:
+        return self._reading.peaks if self._reading else self.recovery.peaks
+
+    @cached_property
+    def finite_peak(self) -> float:
+        return self._peaks.finite(self._size)
+
+    @property
+    def cell_peaks(self) -> Array:
+        return self._peaks.in_cells(self._size)
 
     @cached_property
     def estimate(self) -> Estimate:
         law, recovery, values = self.discretisation.law, self.recovery, self.outcome.values
-        smooth = law.strain_of(self._smooth_gradient)
+        reading = self._reading
+        smooth = law.strain_of(reading.gradient if reading else self._smooth_gradient)
         if rim := recovery.rim:  # there a patch overstates the error, and the cell's own strain hides some of it
             smooth[rim.nodes] = (smooth[rim.nodes] + rim.average(law.strain_of(self._on_rim[0]))) / 2
         # A remainder holds what the values' rounding would hide, unless they are all but constant.
         exact = self.outcome.remainder is not None and np.ptp(values) > 1e-12 * np.abs(values).max()
         rounding = 0.0 if exact else 1e-12 * float(np.abs(values).max())
-        return estimate(self.discretisation, recovery.cells, smooth, self._gradient, self._moduli, rounding)
+        found = estimate(self.discretisation, recovery.cells, smooth, self._gradient, self._moduli, rounding)
+        return (
+            found if reading is None or reading.doubt is None else replace(found, errors=found.errors * reading.doubt)
+        )
 
     @cached_property
     def cautions(self) -> tuple[str, ...]:

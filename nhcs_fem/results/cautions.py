@@ -1,17 +1,14 @@
 """Warnings about an answer that has converged, but may be far from the real part's."""
 
 import math
-from functools import cached_property
-from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
-from nhcs_fem.case.case import Case
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.mesh import Mesh, place
 from nhcs_fem.physics.law import Moduli
 from nhcs_fem.results.estimate import Estimate
-from nhcs_fem.results.singular import Singularity, singularities
+from nhcs_fem.results.singular import places_of
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.compiled import kernel
 
@@ -21,47 +18,6 @@ LOCKING_RATIO = 0.45  # Poisson's, beyond which linear elements are too stiff
 ONE_LAYER = 0.4  # the share of the energy in cells that reach from side to side, beyond which a part is thin
 PHASE_ERROR = 0.1  # radians, over the mesh's length
 STANDS_OUT = 1.05  # a peak that is no more than this times the field's mean is none
-
-
-class _Places:
-    """What a case's geometry says, whatever the query."""
-
-    def __init__(self, case: Case) -> None:
-        self._mesh, self._case = case.mesh, ref(case)  # weakly, since the case is its key
-
-    @cached_property
-    def spanning(self) -> Array:
-        """The cells that reach from side to side."""
-        return np.flatnonzero(self._mesh.on_boundary[self._mesh.cells].all(axis=1))
-
-    @cached_property
-    def kinds(self) -> list[Singularity]:
-        case = self._case()
-        assert case
-        return singularities(case)
-
-    @cached_property
-    def kind_of(self) -> Array:
-        """Each vertex's first kind of singularity, or one past the last."""
-        first = np.full(len(self._mesh.points), len(self.kinds))
-        for index, kind in reversed(list(enumerate(self.kinds))):
-            first[kind.vertices] = index
-        return first
-
-    @cached_property
-    def near(self) -> Array:
-        """Which vertices are within two cells of a singular one."""
-        near, cells = self.kind_of < len(self.kinds), self._mesh.cells
-        for _ in range(2):
-            near[cells[near[cells].any(axis=1)]] = True
-        return near
-
-
-_kept: WeakKeyDictionary[Case, _Places] = WeakKeyDictionary()
-
-
-def _places(case: Case) -> _Places:
-    return _kept.setdefault(case, _Places(case))
 
 
 def _centre(mesh: Mesh, cell: np.integer | int) -> str:
@@ -85,7 +41,7 @@ def accuracy_cautions(d: Discretisation, estimate: Estimate, moduli: Moduli, lea
                 f"Poisson's ratio is {ratios.max():.6g} near {_centre(mesh, ratios[first].argmax())}, where linear "
                 "elements lock: they are far too stiff. Set order = 2."
             )
-        across = estimate.energies[spanning := _places(d.case).spanning]
+        across = estimate.energies[spanning := places_of(d.case).spanning]
         if across.sum() > ONE_LAYER * estimate.energies.sum():
             warnings.append(
                 f"The part is one cell thick near {_centre(mesh, spanning[across.argmax()])}, where linear elements "
@@ -108,7 +64,7 @@ def accuracy_cautions(d: Discretisation, estimate: Estimate, moduli: Moduli, lea
 
 def peak_cautions(d: Discretisation, at_vertices: Array, peak: Array) -> list[str]:
     """Of a peak at a singular point. `at_vertices` is the field's size, and `peak` the vertices by its peak."""
-    places, points = _places(d.case), d.mesh.points
+    places, points = places_of(d.case), d.mesh.points
     if not at_vertices.max() > STANDS_OUT * at_vertices.mean():
         return []
     kinds = places.kind_of[peak]

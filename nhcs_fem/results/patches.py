@@ -13,9 +13,12 @@ RIDGE = 1e-9  # settles the terms that too few samples leave open
 
 
 class Patches:
-    """`cells` are the recovery's nodes, corners first, at `x` and perhaps on a `rim`. `shapes` is (samples, nodes)."""
+    """`cells` are the recovery's nodes, corners first, at `x` and perhaps on a `rim`. `shapes` is (samples, nodes).
 
-    def __init__(self, cells: Array, x: Array, shapes: Array, rim: Array) -> None:
+    Only the `wanted` vertices get a patch. A node that is in none is left at zero.
+    """
+
+    def __init__(self, cells: Array, x: Array, shapes: Array, rim: Array, wanted: Array) -> None:
         corners = cells[:, : len(shapes)]
         self._cells, self._x, self._samples = cells, x, np.ascontiguousarray(shapes @ x[cells])
         self._rim, starts = rim, np.arange(len(cells) + 1) * len(shapes)
@@ -24,7 +27,7 @@ class Patches:
         # A rim's vertex needs a patch only if one of its cells is in no other.
         needed = np.zeros(len(x), dtype=bool)
         needed[corners[rim[corners].all(axis=1)]] = True
-        self._centres = np.flatnonzero((np.diff(around.indptr) > 0) & (needed | ~rim))
+        self._centres = np.flatnonzero((np.diff(around.indptr) > 0) & (needed | ~rim) & wanted)
         patches = (around + sparse.diags_array(needed, dtype=bool) @ around @ of @ around).tocsr()
         self._patches = patches.indptr.astype(np.int64), patches.indices.astype(np.int64)
 
@@ -35,7 +38,7 @@ class Patches:
         arguments = self._centres, *self._patches, self._rim, self._cells, ends, self._x, self._samples, values, *sizes
         total, *others = threaded(_fit, len(self._centres), 40 * values.size, *arguments, OUTER, ON_RIM)
         total = sum(others, total)
-        return np.asarray(total[:, :-1] / total[:, -1:])
+        return np.asarray(total[:, :-1] / np.maximum(total[:, -1:], ON_RIM))
 
 
 @inlined

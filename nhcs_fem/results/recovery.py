@@ -1,6 +1,7 @@
 """From values in the cells to smooth fields at nodes."""
 
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.curved.element import ends
 from nhcs_fem.mesh.simplices import distinct, lumped
 from nhcs_fem.results.patches import Patches
+from nhcs_fem.results.peaks import Crests, Peaks, curved_sides
 from nhcs_fem.results.rim import Rim
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.compiled import Size, kernel, pointer, size, threaded
@@ -28,10 +30,11 @@ def _accumulate(start: int, stop: int, nodes: Array, volumes: Array, values: Arr
 class Recovery:
     """Never reaches across a material interface. Linear elements are averaged by volume, and quadratic ones fitted.
 
-    Its nodes are the space's, followed by one more copy of a node for each further material around it.
+    Its nodes are the space's, followed by one more copy of a node for each further material around it. If only some
+    of the space's are `wanted`, which must be vertices or on the rim, it is far quicker, and the rest mean nothing.
     """
 
-    def __init__(self, d: Discretisation) -> None:
+    def __init__(self, d: Discretisation, wanted: Array | None = None) -> None:
         space, material_of = d.space, d.case.material_of
         self._space, count = space, space.nodes
         self.cells, self.nodes = space.cells, np.arange(count)  # its nodes in each cell; the space's node of each
@@ -43,7 +46,16 @@ class Recovery:
             self.cells = np.where(again, count + np.cumsum(again) - 1, node)[number].reshape(space.cells.shape)
             self.nodes = np.concatenate([self.nodes, node[again]])
         bounded = space.order == 2 and (material_of.any() or space.mesh.on_boundary.any())
-        self.rim = Rim(d, self.cells) if bounded else None
+        self._wanted = np.ones(len(self.nodes), dtype=bool) if wanted is None else wanted[self.nodes]
+        self.rim = Rim(d, self.cells, self._wanted) if bounded else None
+        self._case = d.case
+
+    @cached_property
+    def peaks(self) -> Peaks:
+        if self._space.order == 1:
+            return Peaks(self._case, self.cells)
+        sides = curved_sides(self._case)
+        return Peaks(self._case, self.cells, Crests(sides.cells, self.cells[sides.cells[:, None], sides.local]))
 
     @cached_property
     def _share(self) -> Array:
@@ -53,8 +65,9 @@ class Recovery:
     def _patches(self) -> Patches:
         space = self._space
         on_rim = np.zeros(len(self.nodes), dtype=bool)
-        on_rim[self.rim.nodes if self.rim else []] = True
-        return Patches(self.cells, space.points[self.nodes] @ space.mesh.frame.T, space.shapes(space.samples), on_rim)
+        on_rim[self.rim.every if self.rim else []] = True
+        x = space.points[self.nodes] @ space.mesh.frame.T
+        return Patches(self.cells, x, space.shapes(space.samples), on_rim, self._wanted)
 
     @cached_property
     def cell_of(self) -> Array:
@@ -74,3 +87,13 @@ class Recovery:
             total += other
         total *= self._share
         return np.asarray(total)
+
+
+_kept: WeakKeyDictionary[Discretisation, Recovery] = WeakKeyDictionary()
+
+
+def recovery_of(d: Discretisation) -> Recovery:
+    """Built once for each discretisation."""
+    if d not in _kept:
+        _kept[d] = Recovery(d)
+    return _kept[d]

@@ -4,8 +4,11 @@ Each facet's own cell gives it. The part along the facet is accurate as it is. O
 follows from there being no traction or flux.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from nhcs_fem.case.case import Case
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.simplices import find_rows
@@ -13,21 +16,40 @@ from nhcs_fem.physics.law import Moduli
 from nhcs_fem.support.arrays import Array
 
 
-class Rim:
-    """A site is one node of one facet. `cells` are the recovery's nodes in each cell."""
+class Sides(NamedTuple):
+    """The facets of the boundary, and each side of those between two materials."""
 
-    def __init__(self, d: Discretisation, cells: Array) -> None:
-        mesh, dim, material = d.mesh, d.mesh.dimension, d.case.material_of
-        self._law, (facets, of_cell) = d.law, mesh.facets
-        outer = mesh.facet_valence == 1
-        chosen = outer.copy()
+    cells: Array
+    facets: Array
+    opposite: Array  # the cell's corner that is not on the facet
+    local: Array  # (sides, nodes of a facet) among the cell's quadratic nodes
+
+    @classmethod
+    def of(cls, case: Case) -> "Sides":
+        mesh, dim, material, of_cell = case.mesh, case.mesh.dimension, case.material_of, case.mesh.facets[1]
+        chosen = mesh.facet_valence == 1
         chosen[of_cell[material[mesh.facet_owner[of_cell]] != material[:, None]]] = True
-        owner, side = np.nonzero(chosen[of_cell])
-        opposite = np.argsort(mesh.cells[owner], axis=1)[np.arange(len(owner)), dim - side]
-        facet_of, local = np.nonzero((element.ends(dim) != opposite[:, None, None]).all(axis=2))
+        cells, side = np.nonzero(chosen[of_cell])
+        opposite = np.argsort(mesh.cells[cells], axis=1)[np.arange(len(cells)), dim - side]
+        facing = np.array([np.flatnonzero((element.ends(dim) != corner).all(axis=1)) for corner in range(dim + 1)])
+        return cls(cells, of_cell[cells, side], opposite, facing[opposite])
+
+    def only(self, rows: Array) -> "Sides":
+        return Sides(*(array[rows] for array in self))
+
+
+class Rim:
+    """A site is one node of one facet. `cells` are the recovery's nodes in each cell, of which some are `wanted`."""
+
+    def __init__(self, d: Discretisation, cells: Array, wanted: Array) -> None:
+        mesh, dim, sides = d.mesh, d.mesh.dimension, Sides.of(d.case)
+        self._law, facets, outer = d.law, mesh.facets[0], mesh.facet_valence == 1
+        self.every = cells[sides.cells[:, None], sides.local]  # wanted or not
+        taken = wanted[self.every]
+        facet_of, local, owner, opposite = np.nonzero(taken)[0], sides.local[taken], sides.cells, sides.opposite
         self._cells, places = owner[facet_of], element.node_places(dim)
         self.nodes, self._node_of = np.unique(cells[self._cells, local], return_inverse=True)
-        self._counts = np.bincount(self._node_of)[:, None]
+        self._counts = np.bincount(self._node_of, minlength=len(self.nodes))[:, None]
         self._own = d.space.cells[self._cells]
         x = d.space.points[d.space.cells[owner]] @ mesh.frame.T
         gradients = element.curved_metric(x, places)[1][facet_of, local]  # (sites, corners, axes)
@@ -40,7 +62,7 @@ class Rim:
                 free[rows[rows >= 0]] = False
             else:
                 free[outer] &= ~np.isin(facets[outer], part.simplices).any(axis=1)
-        self._free = np.flatnonzero(free[of_cell[owner, side]][facet_of])
+        self._free = np.flatnonzero(free[sides.facets[facet_of]])
         self._normals = gradients[self._free, opposite[facet_of[self._free]]]
         across = np.tensordot(self._normals, d.law.tensors, (1, 2))  # each term's traction, from the gradient
         self._across = across.reshape(*across.shape[:2], d.law.tensors[0, :, 0].size)

@@ -1,6 +1,7 @@
 """The places where a case's true stress or flux is infinite, whatever the mesh."""
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -22,6 +23,41 @@ class Singularity:
     vertices: Array
     what: str
     mend: str
+
+
+@dataclass(frozen=True)
+class Places:
+    """What a case's geometry says, whatever the query."""
+
+    kinds: list[Singularity]
+    kind_of: Array  # each vertex's first kind, or one past the last
+    near: Array  # whether each vertex is within two cells of a singular one
+    ordinary: Array  # whether each cell is beyond those two rings, as the first mesh had them
+    spanning: Array  # the cells that reach from side to side
+
+    @property
+    def singular(self) -> Array:
+        return np.asarray(self.kind_of < len(self.kinds))
+
+
+_kept: WeakKeyDictionary[Case, Places] = WeakKeyDictionary()
+
+
+def places_of(case: Case) -> Places:
+    """Worked out once for each case."""
+    if case not in _kept:
+        kinds, mesh = singularities(case), case.mesh
+        kind_of = np.full(len(mesh.points), len(kinds))
+        for index, kind in reversed(list(enumerate(kinds))):
+            kind_of[kind.vertices] = index
+        near = kind_of < len(kinds)
+        for _ in range(2):
+            ringed = np.asarray(near[mesh.cells].any(axis=1))
+            near[mesh.cells[ringed]] = True
+        # A mesh that is all singular rings has no other peak to give.
+        ordinary = places_of(case.origin.case).ordinary[case.origin.cells] if case.origin else ~ringed | ringed.all()
+        _kept[case] = Places(kinds, kind_of, near, ordinary, np.flatnonzero(mesh.on_boundary[mesh.cells].all(axis=1)))
+    return _kept[case]
 
 
 def singularities(case: Case) -> list[Singularity]:

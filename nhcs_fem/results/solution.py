@@ -14,7 +14,7 @@ from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.files import PathLike
 
-ESTIMATE = "estimated_error"
+PEAK, ESTIMATE = "finite_peak", "estimated_error"
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,11 @@ class Solution:
         """The relative error of the stress or flux, in the energy norm."""
         return self._answer.estimate.total
 
+    @property
+    def finite_peak(self) -> float:
+        """The highest von Mises stress or flux away from singular points, between the nodes too."""
+        return self._answer.finite_peak
+
     @cached_property
     def reactions(self) -> dict[str, Array]:
         """For each held group, the total force on the body or the total inflow. Shaped as one row of `values`."""
@@ -67,13 +72,16 @@ class Solution:
         return self._answer.field(name)[: len(self.values)]
 
     def summary(self) -> dict[str, float]:
-        """The numbers that a sweep tabulates: the largest values, the probes, the reactions and the estimate."""
+        """The numbers that a sweep tabulates: the largest values, the probes, the reactions, the peak, the estimate."""
         answer, (shown, _) = self._answer, self._written
         values = answer.values[answer.recovery.nodes[shown]] if answer.discretisation.space.order == 2 else self.values
         numbers = [max(values.max(), -values.min())]
         if values.ndim == 2:
             numbers += [np.sqrt(np.max(sum(part**2 for part in values.T))), answer.intensity[shown].max()]
-        totals = [*map(np.ravel, (*self.probes.values(), *self.reactions.values())), [self.estimated_error]]
+        totals = [
+            *map(np.ravel, (*self.probes.values(), *self.reactions.values())),
+            [self.finite_peak, self.estimated_error],
+        ]
         return dict(zip(summary_names(answer.discretisation), np.concatenate([numbers, *totals]).tolist(), strict=True))
 
     @cached_property
@@ -90,9 +98,12 @@ class Solution:
         answer, (shown, cells) = self._answer, self._written
         law, points = answer.discretisation.law, answer.discretisation.space.points[answer.recovery.nodes[shown]]
         fields = {name: answer.field(name)[shown] for name in (law.unknown, *law.derived)}
-        return make_grid(
-            points, cells, fields, {"region": region_tags(self.problem.mesh), "error": answer.estimate.errors}
-        )
+        in_cells = {
+            "region": region_tags(self.problem.mesh),
+            "error": answer.estimate.errors,
+            "peak": answer.cell_peaks,
+        }
+        return make_grid(points, cells, fields, in_cells)
 
     def to_pyvista(self) -> Any:
         """A `pyvista.UnstructuredGrid` with every field."""
@@ -128,7 +139,7 @@ def summary_names(d: Discretisation) -> list[str]:
     suffixes = [f"_{name[1:]}" for name in d.law.components] if d.width > 1 else [""]
     named = [f"probe_{label}" for label in d.case.probes] + [f"reaction_{label}" for label in d.constraints.labels]
     largest = ["max_abs", "max_displacement", "max_von_mises"] if d.width > 1 else ["max_abs"]
-    return [*largest, *(name + suffix for name in named for suffix in suffixes), ESTIMATE]
+    return [*largest, *(name + suffix for name in named for suffix in suffixes), PEAK, ESTIMATE]
 
 
 def make_solution(
@@ -142,8 +153,7 @@ def make_solution(
     seconds: float,
 ) -> Solution:
     """Wrap the outcome for one column of a system."""
-    material = system.material[..., column] / system.thickness[:, column, None]
-    answer = Answer(discretisation, material, outcome, learned=method == "nhcs")
+    answer = Answer(discretisation, system.material_of(column), outcome, learned=method == "nhcs")
     values = answer.values[: len(discretisation.mesh.points)]
     return Solution(
         problem, parameters, values, method, outcome.status, outcome.iterations, outcome.residual, seconds, answer

@@ -19,8 +19,9 @@ from nhcs_fem.case.fingerprint import differences
 from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.files import atomic, decode, read_bytes
 
-FORMAT, VERSION = "nhcs-fem sweep", 2
-ADDED_COLUMNS = {1: ("estimated_error",)}  # by version: those that its table lacks, and goes on without
+FORMAT, VERSION = "nhcs-fem sweep", 3
+# By version: the columns that its table lacks, and goes on without.
+ADDED_COLUMNS = {1: ("finite_peak", "estimated_error"), 2: ("finite_peak",)}
 RESULTS = "results.csv"
 MAX_HEADER_BYTES = 64 * 2**20
 
@@ -129,7 +130,11 @@ def _check_header(header: Path, facts: dict[str, str]) -> int:
     try:
         stored = json.loads(decode(read_bytes(header, MAX_HEADER_BYTES)))
         kind, version = stored["format"], stored["version"]
-        changes = differences(dict(stored["sweep"]), facts) if kind == FORMAT and version in (1, VERSION) else None
+        changes = (
+            differences(dict(stored["sweep"]), facts)
+            if kind == FORMAT and version in (*ADDED_COLUMNS, VERSION)
+            else None
+        )
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{header} is damaged, or no sweep of nhcs-fem. Choose another folder.") from error
     if changes is None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from nhcs_fem.analysis.static import static
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.fingerprint import describe, differences, digest
+from nhcs_fem.case.fingerprint import describe, digest
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.serving.model import Model, transferred
@@ -66,6 +66,7 @@ def run_sweep(
     case = problem.case
     plan = tabled(case, table) if samples is None else sampled(case, samples, seed)
     facts = describe(case) | _settings(case, model, fields) | plan.facts
+    model = model and transferred(model, problem)
     _check_case(d, plan)
     results = ["residual", *summary_names(d), "iterations"]
     columns = [
@@ -86,7 +87,7 @@ def run_sweep(
         task = bars.add_task("Sweep", total=plan.count, completed=store.done, note="")
         size = int(np.clip(min(CHUNK_UNKNOWNS // d.unknowns, plan.count // 16), 1, 128 if not fields else 8))
         asked, sent = tee(batched(islice(plan.queries(), store.done, None), size))
-        job = Job(problem, model and transferred(model, problem), fields)
+        job = Job(problem, model, fields)
         with closing(run_in_order(job, sent, workers, scheduler)) as answers:
             for queries, rows in zip(asked, answers, strict=True):
                 store.append(
@@ -117,8 +118,6 @@ def _settings(case: Case, model: Model | None, fields: bool) -> dict[str, str]:
     if model is not None:
         if not isinstance(model, Model):
             raise InputError(f"model must come from train or load_model, not be a {type(model).__name__}.")
-        if changes := differences(describe(model.problem.case), describe(case)):
-            raise InputError(f"The model was trained on another problem: {changes}.")
         settings["model"] = digest(np.concatenate([array.ravel() for array in model.learned.weights.arrays().values()]))
     return (
         settings

@@ -127,7 +127,9 @@ def test_the_hodge_form_and_the_compiled_assembly_are_scikit_fems_matrix(dimensi
     expected, complex_ = skfem_stiffness(other, elastic, weight=weight)[1], Complex(mesh)
     law = (Hooke if elastic else Conduction).on(mesh, "")
     form = law.form(complex_)
-    strain = form.root @ form.difference(complex_.d(0))
+    rows = form.rows(complex_, np.ones(len(form.tangents)), np.ones(len(mesh.points)))
+    unknowns = np.sort(mesh.cells, axis=1)[:, :, None] * law.width + np.arange(law.width)
+    strain = sparse.block_diag(rows) @ sparse.eye_array(expected.shape[0], format="csr")[unknowns.ravel()]
     assembler = Assembler(mesh, law, np.arange(len(weight)))
     for matrix in (
         strain.T @ sparse.diags_array(material[:, form.modes].ravel()) @ strain,

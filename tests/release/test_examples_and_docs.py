@@ -74,8 +74,7 @@ def test_the_other_examples_give_their_known_answers(example):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
 )
-def test_the_code_on_a_page_runs(page, run, tmp_path, brief_training, monkeypatch):
-    monkeypatch.setattr("nhcs_fem.learning.training.samples.default_refinement", lambda _: 0)
+def test_the_code_on_a_page_runs(page, run, tmp_path, brief_training):
     shutil.copy(MESHES / "plate_with_hole.msh", tmp_path)
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):

@@ -20,7 +20,8 @@ STORED = HERE / "version_1"
 MESH_MEMBERS = {"points", "cells", "groups", "warnings", "dimension", "volumes", "measure"}  # the rest are internal
 
 
-ADDED = {"order", "curved", "accuracy"}  # arguments that joined a released signature: each is pinned on its own line
+# Arguments that joined a released signature: each is pinned on its own line.
+ADDED = {"order", "curved", "accuracy", "corrector", "any_load"}
 
 
 def signature(function):

@@ -6,11 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nhcs_fem.dec.stars import ascending_gradients
 from nhcs_fem.discrete.discretisation import System
 from nhcs_fem.learning.network.operators import LearnedComplex, SparseMap, bounded, rowwise
 from nhcs_fem.learning.serving.structure import LAYERS, Structure, Weights
-from nhcs_fem.mesh.simplices import local_faces
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
 
@@ -54,11 +52,13 @@ class Corrector(nn.Module):
 
 
 class Network(nn.Module):
-    """Learned stars and a corrector. Vectors have the shape (unknowns, batch)."""
+    """Learned stars and a corrector, starting from given full stars and mass. Vectors are (unknowns, batch)."""
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, start: Weights) -> None:
         super().__init__()
-        self._structure, mesh, form = structure, structure.mesh, structure.form
+        self._structure, self._stars, mesh, form = structure, start.stars, structure.mesh, structure.form
+        self.start_mass, self.start_blend = (nn.Buffer(torch.tensor(a)) for a in (start.vertex_mass, start.edge_mass))
+        root = form.root if start.stars is None else structure.spread(start.stars @ structure.strain_rows)
         self._plain = structure.fixed_steps is not None
         self.complex = LearnedComplex(structure.complex, None if self._plain else DIAGONAL_BOUND)
         # What many entries share is learned as one number too, so that they can move together.
@@ -66,26 +66,27 @@ class Network(nn.Module):
         self.mode_stiffening, self.cell_stiffening = _zeros(modes), _zeros(len(mesh.cells), 1)
         self.own_stiffening = _zeros(len(mesh.cells), modes)
         self.shared_blend, self.own_blend = _zeros(2), _zeros(len(form.tangents))
-        self.edge_traits = nn.Buffer(torch.tensor(_edge_traits(structure)))
+        self.edge_traits = nn.Buffer(torch.tensor(structure.edge_traits))
         self.corrector = None if structure.grid is None else Corrector(structure)
         self.corrects = False
         self._root, self._to_vertices, self._to_edges = map(
-            SparseMap, (form.root, structure.to_vertices, structure.to_edges)
+            SparseMap, (root, structure.to_vertices, structure.to_edges)
         )
         self.tangents = nn.Buffer(torch.tensor(form.tangents[..., None]))
         self.volumes = nn.Buffer(torch.tensor(mesh.volumes))
-        self.lumped = nn.Buffer(torch.tensor(mesh.vertex_volumes))
+        self.lumped = nn.Buffer(torch.tensor(structure.discretisation.vertex_volumes))
         self.free = nn.Buffer(torch.tensor(structure.discretisation.free).view(len(mesh.points), -1, 1))
 
     def group(self, name: str) -> list[nn.Parameter]:
-        """The parameters that a stage of training may move: material, shared, stars or corrector."""
+        """The parameters that a stage of training may move: material, shared, stars, corrector or its output."""
         material = [self.mode_stiffening, self.cell_stiffening]
         if name == "material":
             return material
         if name == "shared":
             return [self.mode_stiffening, self.shared_blend]
-        if name == "corrector":
-            return list(self.corrector.parameters()) if self.corrector and self.corrects else []
+        if name in ("corrector", "output"):
+            layers = list(self.corrector.parameters()) if self.corrector and self.corrects else []
+            return layers[:-2] if name == "corrector" else layers[-2:]
         b, d = self.complex.B, self.complex.D
         if self._plain:
             return [p for diagonal in (b[0], b[1], d[0], d[1]) for p in diagonal.parameters()]
@@ -95,7 +96,7 @@ class Network(nn.Module):
             self.own_stiffening,
             self.shared_blend,
             self.own_blend,
-            *b[1].parameters(),
+            *(b[1].parameters() if self._stars is None else ()),
             *d[0].parameters(),
         ]
 
@@ -109,11 +110,11 @@ class Network(nn.Module):
 
     def mass(self) -> Tensor:
         """The diagonal of W₀. Outside the paper's recipe it keeps the domain's measure, and so uniform loads."""
-        mass = self.complex.star(0, torch.ones_like(self.lumped))
+        mass = self.complex.scale(0) ** 2 * self.start_mass * self.lumped
         return mass if self._plain else mass * (self.lumped.sum() / mass.sum())
 
     def _blend(self) -> Tensor:
-        return bounded(self.edge_traits @ self.shared_blend + self.own_blend, BLEND_BOUND)
+        return self.start_blend + bounded(self.edge_traits @ self.shared_blend + self.own_blend, BLEND_BOUND)
 
     def _weighted(self, density: Tensor, x: Tensor, mass: Tensor) -> Tensor:
         """The learned mass matrix for a density (cells, 1 or batch), times x (vertices, components, batch)."""
@@ -128,7 +129,7 @@ class Network(nn.Module):
         structure, d, shape = (self._structure, self._structure.discretisation, (len(self.lumped), -1, len(system)))
         material = self.tensor(system.material if d.zone_count == 1 else system.material[d.zones])
         material = material * self.stiffening()[..., None]
-        moduli = material[:, structure.form.modes] if structure.form.modes.any() else material[:, :1]
+        moduli = material[:, structure.modes] if structure.modes.any() else material[:, :1]
         mass, scale, unit = self.mass(), self.complex.scale(1), self.tensor(structure.unit(system.material))
         load = self.tensor(system.boundary_load).view(shape)
         if system.body_load.any():
@@ -141,12 +142,13 @@ class Network(nn.Module):
 
         def residual(unknowns: Tensor) -> Tensor:
             u = unknowns.view(shape)
-            strain = self._root((directions * self.complex.grad(u)).sum(1))
+            strain = self._root(unknowns if structure.full else (directions * self.complex.grad(u)).sum(1))
             stress = moduli * strain.view(len(moduli), -1, len(system))
             if self.corrector and self.corrects and structure.corrects_stress:
                 root = self.volumes.sqrt()
                 stress = stress + rowwise(root, self.corrector(rowwise(1 / root, stress)))
-            force = self.complex.d_transposed(0, directions * self._root.transposed(stress.flatten(0, 1))[:, None])
+            force = self._root.transposed(stress.flatten(0, 1))
+            force = force.view(shape) if structure.full else self.complex.d_transposed(0, directions * force[:, None])
             if self.corrector and self.corrects and not structure.corrects_stress:
                 pointwise = rowwise(1 / mass, self.free) * unit
                 force = force + self.corrector(force * pointwise) * (rowwise(mass, self.free) / unit)
@@ -163,7 +165,7 @@ class Network(nn.Module):
         def copied(tensor: Tensor) -> Array:
             return tensor.detach().cpu().numpy().copy()
 
-        b, layers = self.complex.B, list(map(copied, self.group("corrector")))
+        b, layers = self.complex.B, list(map(copied, self.group("corrector") + self.group("output")))
         return Weights(
             vertex_scale=copied(1 / b[0]()),
             edge_scale=copied(b[1]() * self.complex.scale(1)),
@@ -171,31 +173,24 @@ class Network(nn.Module):
             vertex_mass=copied(self.mass() / self.lumped),
             edge_mass=copied(self._blend()),
             layers=tuple(zip(layers[::2], layers[1::2], strict=True)),
+            stars=self._stars,
         )
 
 
-def seeded_network(structure: Structure, seed: int, device: str) -> Network:
-    """A new network on a device. torch's global random state is left as it was."""
+def check_device(device: str) -> None:
     try:
         torch.zeros(1, dtype=torch.float64, device=device).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise InputError(
             f'torch cannot compute in float64 on the device "{device}" here: {str(error).splitlines()[0][:200]}'
         ) from error
+
+
+def seeded_network(structure: Structure, start: Weights, seed: int, device: str) -> Network:
+    """A new network on a device. torch's global random state is left as it was."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed % 2**63)
-        return Network(structure).to(device)
-
-
-def _edge_traits(structure: Structure) -> Array:
-    """1, and the cosine of the angles that face the edge: enough to tell a grid's diagonals from its sides."""
-    mesh, ends = structure.mesh, local_faces(structure.mesh.dimension + 1, 1).T
-    directions = ascending_gradients(mesh)
-    directions /= np.linalg.norm(directions, axis=2, keepdims=True)
-    cosines = -(directions[:, ends[0]] * directions[:, ends[1]]).sum(axis=2)
-    edges = structure.complex.cell_faces(1).ravel()
-    mean = np.bincount(edges, cosines.ravel()) / np.bincount(edges)
-    return np.column_stack([np.ones_like(mean), mean - mean.mean()])
+        return Network(structure, start).to(device)
 
 
 def _zeros(*shape: int) -> nn.Parameter:

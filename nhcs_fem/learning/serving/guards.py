@@ -1,5 +1,6 @@
 """Telling when a query is unlike those that a model was trained on."""
 
+from collections.abc import Set
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,21 +26,16 @@ class Guards:
     correction: float  # the largest on held-out samples
 
     @classmethod
-    def of(cls, structure: Structure, queries: Queries, ranges: dict[str, Range], corrections: Array) -> "Guards":
-        case = structure.discretisation.case
-        keys = (*case.law.matrix_keys, "transfer")
-        in_material = {
-            name
-            for part in case.regions + case.boundaries
-            for key in keys
-            for e in part.values.get(key, ())
-            for name in e.names
-        }
+    def of(
+        cls, structure: Structure, queries: Queries, ranges: dict[str, Range], corrections: Array, names: Set[str]
+    ) -> "Guards":
+        """For the parameters with the given `names`."""
+        ranges = {name: ends for name, ends in ranges.items() if name in names}
         roughness, amplitude = {}, {}
-        for name in queries.fields:
+        for name in sorted(queries.fields.keys() & names):
             rough, size = _texture(structure, queries, name)
             roughness[name] = float(rough.min()), float(rough.max())
-            if name in in_material:  # a load may have any size: the answer is proportional to it
+            if name in structure.discretisation.case.material_names:  # the answer is proportional to a load of any size
                 amplitude[name] = 0.0, float(size.max())
         return cls(ranges, roughness, amplitude, float(corrections.max(initial=0)))
 
@@ -48,7 +44,7 @@ class Guards:
         warnings: list[list[str]] = [[] for _ in queries.rows]
         for row, correction, found in zip(queries.rows, corrections.tolist(), warnings, strict=True):
             for name, (low, high) in self.ranges.items():
-                if not low <= row[name] <= high:
+                if name in row and not low <= row[name] <= high:
                     found.append(
                         f"{name} = {row[name]:g} lies outside the trained range, {low:g} to {high:g}: the held-out "
                         "error does not cover it."

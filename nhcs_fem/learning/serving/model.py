@@ -3,19 +3,22 @@
 import time
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
 
 from nhcs_fem.analysis.static import static
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.discretisation import System
 from nhcs_fem.learning.serving import model_file
-from nhcs_fem.learning.serving.guards import Guards
-from nhcs_fem.learning.serving.model_file import Learned
+from nhcs_fem.learning.serving.learned import Learned
+from nhcs_fem.learning.serving.locality import Locality
 from nhcs_fem.learning.serving.preconditioner import central_coefficients
 from nhcs_fem.learning.serving.query import QueryPath
-from nhcs_fem.learning.serving.raster import Grid
-from nhcs_fem.learning.serving.report import Report
-from nhcs_fem.learning.serving.structure import FixedSteps, Structure, Weights
+from nhcs_fem.learning.serving.readout import ReadOut
+from nhcs_fem.learning.serving.structure import Structure
 from nhcs_fem.linalg.blocks import LANES
 from nhcs_fem.results.answer import CONVERGED, Outcome
 from nhcs_fem.results.grid import make_grid, region_tags, write_grid
@@ -31,10 +34,13 @@ FIXED_STEPS = "fixed steps"
 class Model:
     """What `train` and `load_model` give. `report` holds its held-out error beside that of linear elements."""
 
-    def __init__(self, problem: Problem, learned: Learned) -> None:
+    def __init__(self, problem: Problem, learned: Learned, structure: Structure | None = None) -> None:
         self.problem, self.report, self.learned = problem, learned.report, learned
-        self._structure = structure = learned.structure
-        self.path = QueryPath(structure, learned.weights, central_coefficients(structure.discretisation))
+        self._structure = structure = structure or structure_for(problem, learned)
+        d = structure.discretisation
+        self.path = QueryPath(structure, learned.weights, central_coefficients(d))
+        self._readout = learned.readout and ReadOut(d, learned.weights, learned.readout)
+        self._locality = Locality(d) if learned.report.any_load else None
 
     def solve(self, parameters: Query | None = None) -> Solution:
         """Answer one query. Omitted parameters take their defaults."""
@@ -58,7 +64,11 @@ class Model:
         factors = (
             weights.stiffening * (weights.edge_scale[self._structure.complex.cell_faces(1)] ** 2).mean(axis=1)[:, None]
         )
-        nominal = (system.material[..., 0] / system.thickness)[d.zones]
+        nominal = system.material_of(0)[d.zones]
+        if weights.stars is not None:  # the nearest material of the law's own kind to Gᵀ C G
+            own, moduli = np.eye(len(d.law.terms))[d.law.modes], nominal[:, d.law.modes]
+            diagonal = np.einsum("cji,cj->ci", weights.stars**2, moduli * factors[:, d.law.modes])
+            d.law.stiffness(factors)[:] = (diagonal / moduli) @ (own / own.sum(axis=0))
         learned, given = (d.law.constants(moduli) for moduli in (nominal * factors, nominal))
         stiffness = next(iter(learned))
         fields = learned | {"stiffening": learned[stiffness] / given[stiffness], "region": region_tags(mesh)}
@@ -75,6 +85,8 @@ class Model:
             self.learned.guards.check(structure, queries, answers.corrections * (answers.steps > 0))
         ):
             steps, residual, status = int(answers.steps[i]), float(answers.residuals[i]), CONVERGED
+            warnings += self._locality.check(system, i) if self._locality else []
+            read = partial(self._readout.read, system, i, not warnings) if self._readout else None
             if not self.report.beats_linear:
                 warnings.append("This model did not beat linear elements on held-out samples.")
             if steps == 0:
@@ -86,7 +98,7 @@ class Model:
                     f"The paper's recipe stops after {steps} steps, converged or not: the residual is {residual:.1e}."
                 )
             outcome = Outcome(
-                answers.values[i], answers.forces[i], steps, residual, status, tuple(warnings), stiffening
+                answers.values[i], answers.forces[i], steps, residual, status, tuple(warnings), stiffening, read=read
             )
             if refined := answers.refined.get(i):
                 remainder = None if refined.remainder is None else refined.remainder[:, 0]
@@ -104,7 +116,7 @@ class Model:
         return replace(outcome, warnings=(*warnings, failed, *outcome.warnings))
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _rebuilt, (self.problem, *_parts(self.learned))
+        return Model, (self.problem, self.learned)
 
     def __repr__(self) -> str:
         report = self.report
@@ -114,26 +126,25 @@ class Model:
         )
 
 
-def _parts(learned: Learned) -> tuple[FixedSteps | None, Grid | None, Weights, Guards, Report]:
-    return learned.structure.fixed_steps, learned.structure.grid, learned.weights, learned.guards, learned.report
+def structure_for(problem: Problem, learned: Learned) -> Structure:
+    return Structure(static(problem, real=learned.weights.stars is not None), learned.fixed_steps, learned.grid)
 
 
 def transferred(model: Model, problem: Problem) -> Model:
-    """The model for a problem that differs from its own only in ranges, defaults and probes."""
-    return model if model.problem is problem else _rebuilt(problem, *_parts(model.learned))
-
-
-def _rebuilt(
-    problem: Problem,
-    fixed_steps: FixedSteps | None,
-    grid: Grid | None,
-    weights: Weights,
-    guards: Guards,
-    report: Report,
-) -> Model:
-    return Model(problem, Learned(Structure(static(problem), fixed_steps, grid), weights, guards, report))
+    """The model for another problem that it serves."""
+    if model.problem is problem:
+        return model
+    if changes := model.learned.mismatch(problem.case):
+        raise InputError(f"The model was trained on another problem: {changes}.")
+    return Model(problem, model.learned)
 
 
 def load_model(path: PathLike, problem: Problem) -> Model:
-    """Open a model file. It must have been trained on the same mesh and tables."""
-    return Model(problem, model_file.read(path, static(problem)))
+    """Open a model file for the case that it was trained on or, if that was for any load, for one with other loads."""
+    case, learned, name = static(problem).discretisation.case, model_file.read(path), Path(path).name
+    if changes := learned.mismatch(case):
+        raise InputError(f"{name} was trained on another problem: {changes}. Train a model for this one.")
+    structure = structure_for(problem, learned)
+    if not model_file.fits(learned, structure):
+        raise InputError(f"{name} is damaged: its tensors do not fit the mesh.")
+    return Model(problem, learned, structure)

@@ -1,7 +1,7 @@
 """Model files: safetensors, with everything that is no tensor as versioned JSON in its metadata."""
 
 import hashlib
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -9,29 +9,19 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from nhcs_fem.analysis.static import Static
-from nhcs_fem.case.fingerprint import describe, differences
 from nhcs_fem.learning.serving.guards import Guards
+from nhcs_fem.learning.serving.learned import Learned
 from nhcs_fem.learning.serving.raster import MAX_PIXELS, Grid
+from nhcs_fem.learning.serving.readout import Descriptors, ReadOutWeights, ascending_gauges
 from nhcs_fem.learning.serving.report import Report
 from nhcs_fem.learning.serving.structure import LAYERS, FixedSteps, Structure, Weights
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.files import PathLike, atomic, check_output, check_readable
 
-FORMAT, VERSION = "nhcs-fem model", 1
+FORMAT, VERSION = "nhcs-fem model", 2  # version 1 is the same, without full stars, read-out or stress in its report
 MAX_BYTES = 4 * 2**30
-_STARS = [item.name for item in fields(Weights) if item.name != "layers"]
-
-
-@dataclass(frozen=True, eq=False)
-class Learned:
-    """All that a model is."""
-
-    structure: Structure
-    weights: Weights
-    guards: Guards
-    report: Report
+READOUT = "readout_"
 
 
 class _Header(BaseModel):
@@ -51,24 +41,29 @@ def _checksum(header: str, tensors: dict[str, Array]) -> str:
     return total.hexdigest()
 
 
+def _tensors(learned: Learned) -> dict[str, Array]:
+    readout = vars(learned.readout) if learned.readout else {}
+    named = learned.weights.arrays() | {READOUT + name: array for name, array in readout.items()}
+    return {name: np.ascontiguousarray(array) for name, array in named.items()}
+
+
 def write(path: PathLike, learned: Learned) -> None:
     """Write a model in the current version."""
-    path, facts = check_output(path), describe(learned.structure.discretisation.case)
+    path, tensors = check_output(path), _tensors(learned)
     header = _Header(
-        problem=facts,
-        fixed_steps=learned.structure.fixed_steps,
-        grid=learned.structure.grid,
+        problem=learned.facts,
+        fixed_steps=learned.fixed_steps,
+        grid=learned.grid,
         guards=learned.guards,
         report=learned.report,
     ).model_dump_json()
-    tensors = learned.weights.arrays()
     metadata = {"format": FORMAT, "version": str(VERSION), "header": header, "sha256": _checksum(header, tensors)}
     with atomic(path) as scratch:
         scratch.write_bytes(save(tensors, metadata))
 
 
-def read(path: PathLike, classical: Static) -> Learned:
-    """Read a model, refusing a damaged file and one that belongs to another problem."""
+def read(path: PathLike) -> Learned:
+    """Read a model, refusing a damaged file. Whether its tensors fit a mesh is for `fits` to say."""
     path, damaged = Path(path), f"{Path(path).name} is damaged"
     check_readable(path, MAX_BYTES)
     try:
@@ -79,7 +74,7 @@ def read(path: PathLike, classical: Static) -> Learned:
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, OSError, TypeError) as error:
         raise InputError(f"{path.name} is not a whole safetensors file ({error}). Train the model again.") from error
-    if metadata.get("version") != str(VERSION):
+    if metadata.get("version") not in ("1", str(VERSION)):
         raise InputError(
             f"{path.name} has format version {metadata.get('version')}; this release reads {VERSION}. Upgrade nhcs-fem."
         )
@@ -89,35 +84,52 @@ def read(path: PathLike, classical: Static) -> Learned:
         header = _Header.model_validate_json(metadata.get("header", ""))
     except ValidationError as error:
         raise InputError(f"{damaged}: {error.errors()[0]['msg']}.") from error
-    if changes := differences(header.problem, describe(classical.discretisation.case)):
-        raise InputError(f"{path.name} was trained on another problem: {changes}. Train a model for this one.")
-    structure = Structure(classical, header.fixed_steps, header.grid)
-    expected = _shapes(structure, corrector=len(tensors) > len(_STARS))
-    if {name: (t.shape, t.dtype) for name, t in tensors.items()} != expected or not all(
-        np.isfinite(t).all() for t in tensors.values()
-    ):
-        raise InputError(f"{damaged}: its tensors do not fit the mesh.")
-    if header.grid and not (
-        len(header.grid.shape) == structure.mesh.dimension
-        and min(header.grid.shape) > 1
-        and np.prod(header.grid.shape, dtype=float) <= MAX_PIXELS
-    ):
-        raise InputError(f"{damaged}: its raster does not fit the mesh.")
-    layers = tuple((tensors[f"kernels_{i}"], tensors[f"bias_{i}"]) for i in range(LAYERS) if f"bias_{i}" in tensors)
-    return Learned(
-        structure, Weights(**{name: tensors[name] for name in _STARS}, layers=layers), header.guards, header.report
+    try:
+        names = [item.name for item in fields(Weights) if item.name not in ("layers", "stars")]
+        layers = tuple((tensors[f"kernels_{i}"], tensors[f"bias_{i}"]) for i in range(LAYERS) if "bias_0" in tensors)
+        weights = Weights(**{name: tensors[name] for name in names}, layers=layers, stars=tensors.get("stars"))
+        readout = None
+        if "stars" in tensors:
+            readout = ReadOutWeights(**{item.name: tensors[READOUT + item.name] for item in fields(ReadOutWeights)})
+    except KeyError as error:
+        raise InputError(f"{damaged}: it lacks the tensor {error}.") from error
+    return Learned(header.problem, header.fixed_steps, header.grid, weights, readout, header.guards, header.report)
+
+
+def fits(learned: Learned, structure: Structure) -> bool:
+    """Whether every shape and index is right for the mesh, since kernels do not check them."""
+    shapes = {name: (array.shape, array.dtype) for name, array in structure.untrained().arrays().items()}
+    widths, dimension, grid = structure.layer_widths, structure.mesh.dimension, learned.grid
+    for i in range(LAYERS if learned.weights.layers and structure.grid else 0):
+        shapes[f"kernels_{i}"] = (widths[i + 1], widths[i], *[3] * dimension), np.dtype(np.float32)
+        shapes[f"bias_{i}"] = (widths[i + 1],), np.dtype(np.float32)
+    return (
+        {name: (array.shape, array.dtype) for name, array in learned.weights.arrays().items()} == shapes
+        and all(np.isfinite(array).all() for array in _tensors(learned).values())
+        and (
+            not grid
+            or (len(grid.shape) == dimension and min(grid.shape) > 1 and np.prod(grid.shape, dtype=float) <= MAX_PIXELS)
+        )
+        and (not learned.readout or _readout_fits(learned.readout, structure))
     )
 
 
-def _shapes(structure: Structure, corrector: bool) -> dict[str, tuple[tuple[int, ...], type]]:
-    mesh = structure.mesh
-    vertices, edges = (len(mesh.points),), (len(structure.form.tangents),)
-    stars = zip(
-        _STARS, [vertices, edges, (len(mesh.cells), structure.law.coefficient_count), vertices, edges], strict=True
+def _readout_fits(readout: ReadOutWeights, structure: Structure) -> bool:
+    d, cells, strains = structure.discretisation, len(structure.mesh.cells), len(structure.modes)
+    gauges, entries, crests = readout.starts.size - 1, readout.cells.size, readout.crest_cells.size
+    own, traits = ascending_gauges(d), readout.traits.size // Descriptors(d).count
+    expected = {  # shape, type, and for indices their bound
+        "corners": (own.shape, np.int64, own.max() + 1),
+        "crest_cells": ((crests,), np.int64, cells),
+        "crest_gauges": ((crests, 3 * d.mesh.dimension - 3), np.int64, gauges),
+        "starts": ((max(own.max(), readout.crest_gauges.max(initial=0)) + 2,), np.int64, entries + 1),
+        "cells": ((entries,), np.int32, cells),
+        "maps": ((entries, strains, strains * (1 + traits)), np.float32, None),
+        "traits": ((Descriptors(d).count, traits), np.float64, None),
+        "doubt": ((cells,), np.float64, None),
+    }
+    return all(
+        (array.shape, array.dtype) == expected[name][:2]
+        and (expected[name][2] is None or ((array >= 0) & (array < expected[name][2])).all())
+        for name, array in vars(readout).items()
     )
-    shapes: dict[str, tuple[tuple[int, ...], type]] = {name: (shape, np.float64) for name, shape in stars}
-    widths = structure.layer_widths
-    for i in range(LAYERS if corrector and structure.grid else 0):
-        shapes[f"kernels_{i}"] = (widths[i + 1], widths[i], *[3] * mesh.dimension), np.float32
-        shapes[f"bias_{i}"] = (widths[i + 1],), np.float32
-    return shapes

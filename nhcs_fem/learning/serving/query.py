@@ -49,7 +49,7 @@ class QueryPath:
         self._operator = Operator(self._d, self._stars)
         self.preconditioner = Preconditioner(self._operator, centre, capacity)
         self._rule = Rule(REFINED_TOLERANCE, self._d.width, np.ones(self._d.unknowns, dtype=bool))
-        self._mass = np.repeat(weights.vertex_mass * structure.mesh.vertex_volumes, self._d.width)[:, None]
+        self._mass = np.repeat(weights.vertex_mass * self._d.vertex_volumes, self._d.width)[:, None]
 
     @cached_property
     def _corrector(self) -> CompiledCorrector:
@@ -60,7 +60,7 @@ class QueryPath:
         if not self.weights.layers:
             return None
         structure, d = self.structure, self._d
-        moduli = (system.material[d.zones] * self.weights.stiffening[..., None])[:, structure.form.modes]
+        moduli = (system.material[d.zones] * self.weights.stiffening[..., None])[:, structure.modes]
         root = np.sqrt(structure.mesh.volumes)[:, None, None]
         unit = structure.unit(system.material)
         pointwise, integrated = d.free[:, None] * unit / self._mass, d.free[:, None] * self._mass / unit

@@ -37,6 +37,15 @@ def choose_grid(mesh: Mesh) -> Grid:
     return Grid(tuple(low.tolist()), tuple((extent / gaps).tolist()), tuple(int(n) + 1 for n in gaps))
 
 
+def is_structured(mesh: Mesh) -> bool:
+    """Whether every vertex is at a pixel's centre, so that a convolution sees the same stencil everywhere."""
+    if mesh.curved:
+        return False
+    grid = choose_grid(mesh)
+    places = (mesh.coordinates - grid.origin) / grid.spacing
+    return bool(np.abs(places - np.round(places)).max() <= ON_GRID)
+
+
 class Raster:
     """Maps for values at the vertices or, with `on_cells`, in the cells. Pixels far from any vertex are masked."""
 

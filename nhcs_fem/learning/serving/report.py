@@ -18,7 +18,10 @@ class Epoch:
 
 @dataclass(frozen=True)
 class Report:
-    """Errors are relative MSE at the vertices or sensors, on `samples` held-out queries."""
+    """Errors are relative MSE at the vertices or sensors, on `samples` held-out queries, with the truth's own added.
+
+    Stress stands for flux too, and is judged away from singular points. What was not measured is None.
+    """
 
     recipe: str
     truth: str
@@ -31,17 +34,36 @@ class Report:
     seconds: float
     warnings: tuple[str, ...]
     history: tuple[Epoch, ...] = field(repr=False)
+    truth_error: float | None = None
+    stress_median: float | None = None
+    peak_worst: float | None = None  # a plain share, not a square
+    linear_stress_median: float | None = None
+    linear_peak_worst: float | None = None
+    any_load: bool = False
 
     @property
     def beats_linear(self) -> bool:
         return self.median < CLEARLY * self.linear_median
 
     def __str__(self) -> str:
-        lines = [
-            f"Relative MSE on {self.samples} held-out samples, against {self.truth}:",
-            f"  linear elements  median {self.linear_median:.1e}  worst {self.linear_worst:.1e}",
-            f"  NHCS             median {self.median:.1e}  worst {self.worst:.1e}",
+        rows = {
+            "linear elements": (
+                self.linear_median,
+                self.linear_worst,
+                self.linear_stress_median,
+                self.linear_peak_worst,
+            ),
+            "NHCS": (self.median, self.worst, self.stress_median, self.peak_worst),
+        }
+        kind = "generic loads" if self.any_load else "samples"
+        lines = [f"Relative MSE on {self.samples} held-out {kind}, against {self.truth}:"]
+        for name, (median, worst, stress, peak) in rows.items():
+            more = "" if stress is None else f"  stress or flux {stress:.1e}  worst peak {peak:.2%}"
+            lines.append(f"  {name:15}  median {median:.1e}  worst {worst:.1e}{more}")
+        if self.truth_error:
+            lines.append(f"NHCS's figures include the truth's own error, whose median is about {self.truth_error:.1e}.")
+        lines.append(
             f"Trained in {self.seconds:.0f} s by the {self.recipe} recipe, "
-            f"{'with' if self.corrector else 'without'} the CNN.",
-        ]
+            f"{'with' if self.corrector else 'without'} the CNN."
+        )
         return "\n".join([*lines, *self.warnings])

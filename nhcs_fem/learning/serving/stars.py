@@ -1,36 +1,49 @@
 """The learned stars, assembled into the matrices that an operator is made of."""
 
+from functools import cached_property
+
 import numpy as np
-from scipy import sparse
 
 from nhcs_fem.discrete.discretisation import Exchange
 from nhcs_fem.learning.serving.structure import Structure, Weights
 from nhcs_fem.linalg.blocks import Blocks
 from nhcs_fem.linalg.equations import Stiffness
 from nhcs_fem.support.arrays import Array, Sparse
+from nhcs_fem.support.compiled import Size, kernel, pointer, size
 
 
 class LearnedStars:
-    """K = (G E)ᵀ diag(material) (G E), with the weights in G, in E and on the material."""
+    """K = (G B)ᵀ diag(material) (G B), cell by cell. Without a full G, the weights are on the edges and vertices."""
 
     lumps = False
 
     def __init__(self, structure: Structure, weights: Weights) -> None:
-        self._structure, self._weights, form = structure, weights, structure.form
-        difference = form.difference(structure.coboundary @ sparse.diags_array(weights.vertex_scale))
-        self.strain = (form.root @ sparse.diags_array(weights.edge_scale) @ difference).tocsr()
-        self.divergence = self.strain.T.tocsr()
+        self._structure, self._weights = structure, weights
+        if weights.stars is None:
+            self._rows = structure.form.rows(structure.complex, weights.edge_scale, weights.vertex_scale)
+        else:
+            self._rows = weights.stars @ structure.strain_rows
+
+    @cached_property
+    def strain(self) -> Sparse:
+        """G B. Shape: (cells * rows of one, unknowns)."""
+        return self._structure.spread(self._rows)
+
+    @cached_property
+    def divergence(self) -> Sparse:
+        return self.strain.T.tocsr()
 
     def stiffness(self, material: Array, exchange: Exchange) -> Stiffness:
-        structure, law, diagonal = self._structure, self._structure.law, exchange.sums()
+        structure, law, slots, sums = self._structure, self._structure.law, self._structure.slots, exchange.sums()
         material = material[structure.discretisation.zones] * self._weights.stiffening
-        matrix = self.divergence @ sparse.diags_array(material[:, structure.form.modes].ravel()) @ self.strain
-        sums, absorption = diagonal, law.absorption(material)
-        if absorption.any():
-            matrix = matrix + self._weighted(absorption)
+        data = np.zeros((len(slots.pattern.columns), law.width, law.width))
+        sizes = size(structure.mesh.dimension + 1), size(law.width), size(len(structure.modes))
+        _add_cells(slots.cells, self._rows, material, structure.modes, data, *sizes)
+        data[slots.diagonal, 0, 0] += sums
+        if (absorption := law.absorption(material)).any():
+            data[:, 0, 0] += self._weighted(absorption)
             sums = sums + self._weights.vertex_mass * (structure.to_vertices @ absorption)
-        matrix = matrix + sparse.diags_array(diagonal) if diagonal.any() else matrix
-        blocks = Blocks.from_scipy(matrix.sorted_indices(), law.width)
+        blocks = Blocks(slots.pattern, data)
         if structure.fixed_steps:  # the paper's B₀ gives a constant some energy
             return Stiffness.from_entries(blocks)
         return Stiffness(blocks, Blocks.diagonal_of(sums[:, None, None]) if sums.any() else None)
@@ -39,11 +52,32 @@ class LearnedStars:
         return None
 
     def mass(self) -> Blocks:
-        scalar, width = self._weighted(np.ones(len(self._structure.mesh.cells))), self._structure.law.width
-        return Blocks.from_scipy(sparse.kron(scalar, sparse.eye_array(width)), width)
+        structure = self._structure
+        scalar = self._weighted(np.ones(len(structure.mesh.cells)))
+        return Blocks(structure.slots.pattern, scalar[:, None, None] * np.eye(structure.law.width))
 
-    def _weighted(self, density: Array) -> Sparse:
-        """A blend of the lumped mass and Whitney's."""
-        structure, weights, delta = self._structure, self._weights, self._structure.coboundary
-        lumped = sparse.diags_array(weights.vertex_mass * (structure.to_vertices @ density))
-        return lumped - delta.T @ sparse.diags_array(weights.edge_mass * (structure.to_edges @ density)) @ delta
+    def _weighted(self, density: Array) -> Array:
+        """The entries of a blend of the lumped mass and Whitney's."""
+        structure, weights, slots = self._structure, self._weights, self._structure.slots
+        entries, shared = np.empty(len(slots.pattern.columns)), weights.edge_mass * (structure.to_edges @ density)
+        given_away = np.bincount(structure.complex.simplices(1).ravel(), shared.repeat(2))
+        entries[slots.edges] = shared
+        entries[slots.diagonal] = weights.vertex_mass * (structure.to_vertices @ density) - given_away
+        return entries
+
+
+@kernel
+def _add_cells(
+    slots: Array, rows: Array, material: Array, modes: Array, data: Array, corners: Size, width: Size, each: Size
+) -> None:
+    n, w, r = len(corners), len(width), len(each)
+    slot, row, out = pointer(slots), pointer(rows), pointer(data)
+    for cell in range(len(rows)):
+        for k in range(r):
+            modulus, first = material[cell, modes[k]], (cell * r + k) * n * w
+            for a in range(n):
+                for b in range(n):
+                    at = slot[(cell * n + a) * n + b] * w * w
+                    for i in range(w):
+                        for j in range(w):
+                            out[at + i * w + j] += modulus * row[first + a * w + i] * row[first + b * w + j]

@@ -1,16 +1,19 @@
 """Recipes: which weights move, under which loss, for how long."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from nhcs_fem.analysis.static import Static
+from nhcs_fem.learning.serving.raster import is_structured
 from nhcs_fem.learning.serving.structure import FixedSteps
 
 # force: L(u*) − f. weighted: P times that. unrolled: the error after the steps. misfit: that of readings.
 Loss = Literal["force", "rms force", "weighted", "unrolled", "misfit"]
 
+STAR_STEPS = 175
 FULL_BUDGET_UP_TO = 8_000  # unknowns; larger problems take fewer steps, in proportion to 1 / √size
 
 
@@ -35,7 +38,6 @@ class Stage:
     batches: int  # in an epoch
     adds_corrector: bool = False
     gain: float = 1.0  # by which it must beat the earlier stages to be kept
-    gain_to_build_on: float = 1.0  # with less, the next stage starts where this one did
     plateau: Plateau | None = None
 
     @property
@@ -52,32 +54,43 @@ class Recipe:
     samples: tuple[int, int, int] = (0, 0, 0)  # to train on, to validate on, and to report on
     batch: int = 16
     fixed_steps: FixedSteps | None = None
+    full: bool = False  # whether it has full stars and a read-out, and stands for the real part
+    star_steps: int = 0  # of L-BFGS on those, before the stages
+    insists: bool = False  # on the CNN, whatever it gains
+    any_load: bool = False
 
 
-def default_recipe(classical: Static) -> Recipe:
-    """The stars first, because they are cheap to train and to apply; then the CNN, if it earns its cost."""
+def default_recipe(classical: Static, corrector: bool | None = None, any_load: bool = False) -> Recipe:
+    """The full stars first. The paper's two phases then add the CNN: if asked to, or on a grid, where it can pay."""
     d = classical.discretisation
     parameters = [p for p in d.case.parameters.values() if p.varies]
     random = any(p.length for p in parameters)
-    samples = (
-        (512 if classical.operator.affine else 256, 48, 64)
-        if random
-        else (int(np.clip(16 * len(parameters), 48, 256)), 16, 32)
-    )
+    samples = (int(np.clip(16 * len(parameters), 48, 256)), 16, 32)
+    if any_load:
+        samples = (384, 32, 64)
+    elif random:
+        samples = (512 if classical.operator.affine else 256, 48, 64)
     share = min(1, np.sqrt(FULL_BUDGET_UP_TO / d.unknowns))
 
     def batches(count: int) -> int:
         return max(round(count * share), 10)
 
-    stages = (
-        Stage(1, "force", {"shared": 5e-2}, 1, 150),
-        Stage(1, "weighted", {"shared": 1e-2}, 1, 150),
-        # On a structured mesh each cell's own weights add little but noise, which the CNN could not undo.
-        Stage(1, "weighted", {"stars": 5e-3}, 7, batches(200), gain_to_build_on=10),
-        Stage(1, "weighted", {"corrector": 3e-3, "shared": 3e-4}, 6, batches(100), adds_corrector=True, gain=2),
-        Stage(2, "unrolled", {"corrector": 1e-4, "stars": 1e-4}, 4, batches(50)),
+    phases = (
+        Stage(
+            1,
+            "weighted",
+            {"corrector": 3e-3, "output": 3e-3, "shared": 3e-4},
+            6,
+            batches(100),
+            adds_corrector=True,
+            gain=2,
+        ),
+        Stage(2, "unrolled", {"corrector": 1e-4, "output": 1e-4, "stars": 1e-4}, 4, batches(50)),
     )
-    return Recipe("default", stages, samples, 16 if random else 8)
+    tried = not any_load and is_structured(d.mesh)
+    stages = phases if (tried if corrector is None else corrector) else ()
+    batch = 16 if random or any_load else 8
+    return Recipe("default", stages, samples, batch, None, True, batches(STAR_STEPS), bool(corrector), any_load)
 
 
 def data_recipe() -> Recipe:
@@ -97,7 +110,7 @@ _HELMHOLTZ_CELLS = 3.8  # the paper states no scaling; near this stability limit
 _STABLE = 1.9  # ε times the largest eigenvalue
 
 
-def paper_recipe(classical: Static) -> Recipe:
+def paper_recipe(classical: Static, corrector: bool | None = None, any_load: bool = False) -> Recipe:
     """Algorithms 1 and 2 with the paper's table of settings. ε is cut only where it would diverge."""
     d, operator = classical.discretisation, classical.operator
     physics, mesh = d.law.name, d.mesh
@@ -113,13 +126,14 @@ def paper_recipe(classical: Static) -> Recipe:
     bound = (abs(unit.blocks.to_scipy()).sum(axis=1) / operator.mass.diagonal)[d.free].max(initial=1e-300)
     largest = bound * length**2 / (2 - 1 / d.width)  # Gershgorin, for a unit modulus
     first: Loss = "rms force" if physics == "elasticity" else "force"
-    rates, batches = {"stars": rate, "corrector": rate}, _PAPER_SAMPLES // _PAPER_BATCH
+    rates, batches = {"stars": rate, "corrector": rate, "output": rate}, _PAPER_SAMPLES // _PAPER_BATCH
+    corrects = corrector is not False and not mesh.curved
     stages = (
-        Stage(1, first, rates, epochs[0], batches, adds_corrector=not mesh.curved, plateau=plateaus[0]),
+        Stage(1, first, rates, epochs[0], batches, adds_corrector=corrects, plateau=plateaus[0]),
         Stage(2, "unrolled", rates, epochs[1], batches, plateau=plateaus[1]),
     )
     plan = FixedSteps(jacobi, steps, min(step_size, float(_STABLE / largest)), length)
-    return Recipe("paper", stages, (_PAPER_SAMPLES, 16, 64), _PAPER_BATCH, plan)
+    return Recipe("paper", stages, (_PAPER_SAMPLES, 16, 64), _PAPER_BATCH, plan, insists=bool(corrector))
 
 
-RECIPES = {"default": default_recipe, "paper": paper_recipe}
+RECIPES: dict[str, Callable[[Static, bool | None, bool], Recipe]] = {"default": default_recipe, "paper": paper_recipe}

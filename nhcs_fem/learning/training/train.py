@@ -2,45 +2,38 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from rich.progress import Progress
+from threadpoolctl import threadpool_limits
 
 from nhcs_fem.analysis.static import static
-from nhcs_fem.case.formulas.parameters import Sampler
-from nhcs_fem.case.problem import Problem
+from nhcs_fem.case.problem import Problem, with_case
 from nhcs_fem.case.tables import choice
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.learning.serving.guards import Guards, Range
+from nhcs_fem.learning.serving.guards import Guards
+from nhcs_fem.learning.serving.learned import Learned, facts_of
 from nhcs_fem.learning.serving.model import Model
-from nhcs_fem.learning.serving.model_file import Learned
-from nhcs_fem.learning.serving.preconditioner import central_coefficients
-from nhcs_fem.learning.serving.query import QueryPath
-from nhcs_fem.learning.serving.report import Epoch, Report
-from nhcs_fem.learning.serving.structure import Structure, Weights
+from nhcs_fem.learning.serving.readout import ReadOut
+from nhcs_fem.learning.serving.report import Report
+from nhcs_fem.learning.serving.structure import Structure
+from nhcs_fem.learning.training import judge
+from nhcs_fem.learning.training.fits.keeper import Keeper
+from nhcs_fem.learning.training.fits.readout import fit_readout
+from nhcs_fem.learning.training.fits.stars import fit_stars
 from nhcs_fem.learning.training.measurements import measured_sets
 from nhcs_fem.learning.training.recipes import RECIPES, Recipe, data_recipe
-from nhcs_fem.learning.training.samples import Oracle, Samples, Truth, draw_sets, solved
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.learning.training.truth.generic import GenericLoads
+from nhcs_fem.learning.training.truth.sets import Sets, Truth, computed_sets
+from nhcs_fem.support.errors import InputError, whole_number
 from nhcs_fem.support.executors import check_executor
 from nhcs_fem.support.progress import progress_bars
 
-TRUTH_SHARE, FITTING_SHARE = 0.5, 0.95  # of a time limit, by when each must end
-
-
-@dataclass(frozen=True)
-class _Sets:
-    training: Samples
-    validation: Samples
-    test: Samples
-    truth: str
-    ranges: dict[str, Range]
-    fresh: Callable[[], Samples] | None = None
-    interrupted: bool = False
+TRUTH_SHARE, FITTING_SHARE = 0.5, 0.9  # of a time limit, by when each must end
+STARS_SHARE = 0.4  # of the time for fitting, if the two phases follow
 
 
 def train(
@@ -55,18 +48,29 @@ def train(
     workers: int = 1,
     scheduler: str | None = None,
     progress: bool = True,
+    corrector: bool | None = None,
+    any_load: bool = False,
 ) -> Model:
-    """Train a model for the problem's family of queries. Ctrl-C or `minutes` keeps the best one so far.
+    """Train a model for the problem's family of queries or, with `any_load`, for its mesh, supports and materials.
 
-    It learns from scikit-fem's quadratic elements on the mesh refined `truth` times, from a closed form
-    if `truth` is a formula, or from `data`: a CSV file, or a list of `(parameters, values)` or
-    `(parameters, positions, readings)`.
+    It learns from scikit-fem's quadratic elements on the real part, refined where needed or `truth` times; from a
+    closed form if `truth` is a formula; or from `data`: a CSV file, or a list of `(parameters, values)` or
+    `(parameters, positions, readings)`. `corrector` insists on the CNN or leaves it out. Ctrl-C or `minutes` keeps the
+    best model so far.
     """
-    classical = static(problem)
-    name = choice(recipe, RECIPES, "recipe")
-    if data is not None and (truth is not None or name != "default"):
-        raise InputError("Training on data takes neither a truth nor another recipe.")
-    chosen = RECIPES[name](classical) if data is None else data_recipe()
+    classical, name = static(problem), choice(recipe, RECIPES, "recipe")
+    if not isinstance(corrector, bool | np.bool_ | None):
+        raise InputError(f"corrector must be True, False or None, not {corrector!r:.60}.")
+    if not isinstance(any_load, bool | np.bool_):
+        raise InputError(f"any_load must be True or False, not {any_load!r:.60}.")
+    if data is not None and (truth is not None or name != "default" or corrector or any_load):
+        raise InputError("Training on data takes neither a truth nor another recipe, nor the corrector, nor any load.")
+    if any_load and (name != "default" or isinstance(truth, str | list | tuple)):
+        raise InputError("Training for any load takes neither another recipe nor a closed form as its truth.")
+    if corrector and problem.mesh.curved:
+        raise InputError(f"{problem.mesh.name} is a curved surface, which has no raster. Leave the corrector out.")
+    corrector = None if corrector is None else bool(corrector)
+    chosen = RECIPES[name](classical, corrector, bool(any_load)) if data is None else data_recipe()
     return train_by(chosen, problem, seed, minutes, truth, data, device, workers, scheduler, progress)
 
 
@@ -83,103 +87,102 @@ def train_by(
     progress: bool = False,
 ) -> Model:
     """`train`, for any recipe."""
-    started, d = time.perf_counter(), static(problem).discretisation
+    started, case, seed = time.perf_counter(), problem.case, whole_number(seed, "A seed", 0)
     if minutes is not None and (isinstance(minutes, bool) or not isinstance(minutes, Real) or not minutes > 0):
         raise InputError(f"minutes must be a positive number, not {minutes!r}.")
-    if not d.free.any():
-        raise InputError(f"{d.case.at}every unknown is held, so there is nothing to learn. Refine the mesh.")
-    workers = check_executor(workers, scheduler)
-    samplers = [Sampler(d.case.parameters, seed, stream) for stream in (1, 2, 3)]
-    limit, notes = math.inf if minutes is None else 60 * float(minutes), []
-    sets = None if data is None else _measured(d, data, seed)
+    if not static(problem).discretisation.free.any():
+        raise InputError(f"{case.at}every unknown is held, so there is nothing to learn. Refine the mesh.")
+    if data is None and not recipe.any_load:
+        case.require_family("family to train on", ", train for any load, or solve this one case with the reference")
+    if device != "cpu":
+        from nhcs_fem.learning.network.network import check_device
 
-    import torch
-
-    from nhcs_fem.learning.network.network import seeded_network
-    from nhcs_fem.learning.training.trainer import Trainer
-
-    structure = Structure(static(problem), recipe.fixed_steps)
-    # The caller may be in no_grad or inference mode, where nothing would be learned.
-    with torch.inference_mode(False), torch.enable_grad(), progress_bars(progress) as bars:
-        network = seeded_network(structure, int(seed), device)
-        sets = sets or _computed(
-            d, recipe, Oracle(d, truth), samplers, started + TRUTH_SHARE * limit, bars, workers, scheduler
-        )
-        if not all(np.nansum(np.abs(s.values)) for s in (sets.training, sets.validation, sets.test)):
-            raise InputError(f"{d.case.at}the answer is zero throughout, so there is nothing to learn. Add a load.")
-        trainer = Trainer(structure, network, recipe, sets.training, sets.validation, sets.fresh, seed)
-        if sets.interrupted or not trainer.run(bars, started, started + FITTING_SHARE * limit):
+        check_device(device)
+    workers, limit = check_executor(workers, scheduler), math.inf if minutes is None else 60 * float(minutes)
+    generic = GenericLoads(case) if recipe.any_load else None
+    family = with_case(problem, generic.case) if generic else problem
+    structure = Structure(static(family, real=recipe.full), recipe.fixed_steps)
+    d, notes = structure.discretisation, []
+    # The dense work is in small pieces, and BLAS's idle threads would spin against the kernels'.
+    with progress_bars(progress) as bars, threadpool_limits(1, "blas"):
+        if data is None:
+            sets = computed_sets(
+                d, recipe, truth, generic, seed, started + TRUTH_SHARE * limit, bars, workers, scheduler
+            )
+        else:
+            sets = _measured(d, data, seed)
+        keeper = Keeper(structure, sets.validation, started)
+        own = sets.rough and judge.truths_own(sets.rough, sets.test, d)
+        try:
+            if sets.interrupted:
+                raise KeyboardInterrupt
+            _fit(keeper, recipe, sets, seed, device, bars, started + FITTING_SHARE * limit)
+        except KeyboardInterrupt:
             notes.append("Training was interrupted; this is the best model so far.")
-    if trainer.hurried:
-        notes.append("The time limit shortened training; this is the best model so far.")
-    return Model(problem, _judged(structure, trainer.best, recipe, sets, trainer.history, notes, started))
+        if keeper.hurried:
+            notes.append("The time limit shortened training; this is the best model so far.")
+        if recipe.insists and not keeper.best.layers:
+            notes.append("No weights with the CNN had converged by the end, so this model is without it.")
+        learned = _judged(problem, family, keeper, recipe, sets, own, notes)
+    return Model(problem, replace(learned, report=replace(learned.report, seconds=time.perf_counter() - started)))
 
 
-def _measured(d: Discretisation, data: Any, seed: int) -> _Sets:
+def _measured(d: Discretisation, data: Any, seed: int) -> Sets:
     training, held_out = measured_sets(d, data, seed)
+    if not all(np.nansum(np.abs(samples.values)) for samples in (training, held_out)):
+        raise InputError(f"{d.case.at}the answer is zero throughout, so there is nothing to learn. Add a load.")
     numbers = d.queries(training.queries + held_out.queries).numbers
     ranges = {name: (float(values.min()), float(values.max())) for name, values in numbers.items()}
-    return _Sets(training, held_out, held_out, "the data that stopped the fit", ranges)
+    return Sets(training, held_out, held_out, "the data that stopped the fit", ranges)
 
 
-def _computed(
-    d: Discretisation,
-    recipe: Recipe,
-    oracle: Oracle,
-    samplers: list[Sampler],
-    deadline: float,
-    bars: Progress,
-    workers: int,
-    scheduler: str | None,
-) -> _Sets:
-    parameters = d.case.parameters
-    d.case.require_family("family to train on", ", or solve this one case with the reference")
-    task = bars.add_task("Ground truth", total=sum(recipe.samples), note="")
-    sets, interrupted = draw_sets(
-        d, oracle, samplers, recipe.samples, deadline, lambda count: bars.advance(task, count), workers, scheduler
-    )
+def _fit(keeper: Keeper, recipe: Recipe, sets: Sets, seed: int, device: str, bars: Progress, deadline: float) -> None:
+    start = keeper.best
+    if recipe.star_steps:
+        now = time.perf_counter()
+        until = now + STARS_SHARE * (deadline - now) if recipe.stages else deadline
+        start = fit_stars(keeper, sets.training, recipe.star_steps, bars, until)
+    if recipe.stages:
+        from nhcs_fem.learning.training.fits.trainer import run_phases
 
-    def fresh() -> Samples:
-        queries: list[Any] = samplers[0].draw(recipe.samples[0])
-        return solved(d, queries, [oracle(queries)])
-
-    ranges = {name: (p.low, p.high) for name, p in parameters.items() if not p.length}
-    return _Sets(
-        sets[0], sets[1], sets[2], oracle.description, ranges, fresh if recipe.fixed_steps else None, interrupted
-    )
+        run_phases(keeper, start, recipe, sets.training, sets.fresh, seed, device, bars, deadline)
 
 
 def _judged(
-    structure: Structure,
-    weights: Weights,
+    problem: Problem,
+    family: Problem,
+    keeper: Keeper,
     recipe: Recipe,
-    sets: _Sets,
-    history: list[Epoch],
+    sets: Sets,
+    own: judge.Errors | None,
     notes: list[str],
-    started: float,
 ) -> Learned:
-    """Measure the weights on the test set, beside linear elements."""
-    d, test = structure.discretisation, sets.test
-    path = QueryPath(structure, weights, central_coefficients(d))
-    answers, validated = path.solve(test.system), path.solve(sets.validation.system)
-    linear = np.column_stack([structure.classical.outcome(test.system[[i]]).values for i in range(len(test))])
-    errors = test.errors(np.where(answers.steps > 0, answers.values.T, linear))
-    linear_errors = test.errors(linear)
-    if not answers.steps.all():
+    """Fit the read-out, and measure the whole on the test set."""
+    structure, weights, test = keeper.structure, keeper.best, sets.test
+    d, path, case = structure.discretisation, keeper.path(weights), problem.case
+    readout = fit_readout(path, sets.training, sets.validation) if structure.full else None
+    linear = judge.linear_answers(static(family), test)
+    found, corrections = judge.learned_answers(path, ReadOut(d, weights, readout) if readout else None, test)
+    if failed := found.count(None):
         notes.append(
-            f"The learned iteration failed on {(answers.steps == 0).sum()} held-out samples, which count with the "
-            "classical answer."
+            f"The learned iteration failed on {failed} held-out samples, which count with the classical answer."
         )
-    corrections = np.concatenate([a.corrections[a.steps > 0] for a in (answers, validated)])
-    guards = Guards.of(structure, d.queries(sets.training.queries), sets.ranges, corrections)
-    median, worst, linear_median, linear_worst = (
-        float(f(e)) for e in (errors, linear_errors) for f in (np.median, np.max)
-    )
+    answers = [answer or other for answer, other in zip(found, linear, strict=True)]
+    ours, theirs = (judge.errors_of(judge.as_truths(some, own is not None), test, d) for some in (answers, linear))
+    doubt = np.zeros(1) if own is None else own.values
     report = Report(
-        recipe.name, sets.truth, len(errors), median, worst, linear_median, linear_worst, bool(weights.layers),
-        time.perf_counter() - started, tuple(notes), tuple(history),
+        recipe.name, sets.truth, len(ours.values), float(np.median(ours.values) + np.median(doubt)),
+        float(ours.values.max() + doubt.max()), float(np.median(theirs.values)), float(theirs.values.max()),
+        bool(weights.layers), 0.0, tuple(notes), tuple(keeper.history), any_load=recipe.any_load,
     )  # fmt: skip
+    if own:
+        report = replace(report, truth_error=float(np.median(doubt)), **judge.stress_figures(ours, theirs, own))
+        readout = readout and replace(readout, doubt=judge.cell_doubt(answers, test, ours, own))
     if not report.beats_linear:
         useless = "This model does not beat linear elements on held-out samples: solve without it."
         report = replace(report, warnings=(*notes, useless))
-    return Learned(structure, weights, guards, report)
+    corrections = np.append(corrections, judge.learned_answers(path, None, sets.validation)[1])
+    names = case.material_names if recipe.any_load else case.parameters.keys()
+    guards = Guards.of(structure, d.queries(sets.training.queries), sets.ranges, corrections, names)
+    facts = facts_of(case, structure.full, recipe.any_load)
+    return Learned(facts, structure.fixed_steps, structure.grid, weights, readout, guards, report)

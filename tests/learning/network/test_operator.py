@@ -1,6 +1,7 @@
 """The torch network, the compiled query path and linear elements, against one another."""
 
 from dataclasses import replace
+from itertools import product
 
 import meshio
 import numpy as np
@@ -15,7 +16,7 @@ from nhcs_fem.learning.serving.preconditioner import central_coefficients
 from nhcs_fem.learning.serving.query import QueryPath
 from nhcs_fem.learning.serving.raster import Raster, choose_grid
 from nhcs_fem.learning.serving.structure import Structure
-from nhcs_fem.learning.training.losses import Objective
+from nhcs_fem.learning.training.fits.losses import Objective
 from nhcs_fem.learning.training.recipes import paper_recipe
 from nhcs_fem.learning.training.samples import Samples
 from nhcs_fem.linalg import solver as linear
@@ -50,12 +51,18 @@ PROBLEMS = {
 }
 
 
-def setting(problem, paper=False, spread=0.0):
-    d = static(problem).discretisation
-    structure = Structure(static(problem), paper_recipe(static(problem)).fixed_steps if paper else None)
-    network = seeded_network(structure, 0, "cpu").requires_grad_(False)
+def setting(problem, kind="full", spread=0.0):
+    paper = kind == "paper"
+    structure = Structure(
+        static(problem, real=kind == "full"), paper_recipe(static(problem)).fixed_steps if paper else None
+    )
+    d, start, noise = structure.discretisation, structure.untrained(), np.random.default_rng(0).standard_normal
+    if kind == "full":
+        moved = {name: getattr(start, name) for name in ("stars", "vertex_mass", "edge_mass")}
+        start = replace(start, **{name: array + spread * noise(array.shape) for name, array in moved.items()})
+    network = seeded_network(structure, start, 0, "cpu").requires_grad_(False)
     network.corrects = True
-    for seed, parameter in enumerate(network.group("stars") + network.group("corrector")):
+    for seed, parameter in enumerate(network.group("stars") + network.group("corrector") + network.group("output")):
         parameter += (
             spread * torch.randn(parameter.shape, generator=torch.Generator().manual_seed(seed)) * (0.2 if paper else 1)
         )
@@ -69,10 +76,11 @@ def setting(problem, paper=False, spread=0.0):
     )
 
 
+@pytest.mark.parametrize("kind", ["full", "diagonal"])
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_an_untrained_model_is_linear_elements(name):
+def test_an_untrained_model_is_linear_elements(name, kind):
     problem = PROBLEMS[name]()
-    _, network, path, queries, system = setting(problem)
+    _, network, path, queries, system = setting(problem, kind)
     expected = np.array([nhcs.solve(problem, query).values.ravel() for query in queries])
     assert abs(path.solve(system, steps=30).values - expected).max() < 1e-10 * abs(expected).max()
     assert abs(path.solve(system).values - expected).max() < 1e-4 * abs(expected).max()
@@ -81,10 +89,11 @@ def test_an_untrained_model_is_linear_elements(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "paper"), [(name, False) for name in PROBLEMS] + [("plate", True), ("two materials", True)]
+    ("name", "kind"),
+    [(name, "full") for name in PROBLEMS] + list(product(["plate", "two materials"], ["diagonal", "paper"])),
 )
-def test_the_query_path_agrees_with_torch_for_random_weights(name, paper):
-    structure, network, path, queries, system = setting(PROBLEMS[name](), paper, spread=0.1)
+def test_the_query_path_agrees_with_torch_for_random_weights(name, kind):
+    structure, network, path, queries, system = setting(PROBLEMS[name](), kind, spread=0.1)
     batch = Samples(queries, system, start(structure, system))
     precondition = Objective(structure, network, batch)._precondition(batch, path.preconditioner)
     expected = correct(network.residual(system), precondition, torch.tensor(batch.values), 4).numpy()

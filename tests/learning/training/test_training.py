@@ -7,9 +7,10 @@ import torch
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.static import static
 from nhcs_fem.learning.serving import query
+from nhcs_fem.learning.training.fits.keeper import Keeper
 from nhcs_fem.learning.training.recipes import paper_recipe
 from nhcs_fem.learning.training.train import train_by
-from nhcs_fem.learning.training.trainer import Trainer
+from nhcs_fem.results.singular import places_of
 from tests.support import LEFT, RIGHT, box, brief_recipe, halves, relative_mse, small_plate, sphere
 
 CASE = {"E": 8e6, "nu": 0.31, "lift": 0.2}
@@ -17,27 +18,29 @@ CASE = {"E": 8e6, "nu": 0.31, "lift": 0.2}
 
 def test_the_plate_beats_linear_elements_in_displacement_reaction_and_stress(plate_model):
     problem = plate_model.problem
-    truth = nhcs.solve_reference(problem, CASE, refine=2)
-    linear = nhcs.solve(problem, CASE)
+    truth = nhcs.solve_reference(small_plate(order=2, accuracy=5e-4), CASE)
+    linear, count = nhcs.solve(problem, CASE), len(problem.mesh.points)
     learned = plate_model.solve(CASE)
     assert (learned.status, learned.method, learned.answer.outcome.warnings) == ("converged", "nhcs", ())
-    assert relative_mse(learned.values, truth.values) < relative_mse(linear.values, truth.values) / 20
-    assert relative_mse(learned.values, truth.values) < 2 * plate_model.report.worst
+    assert relative_mse(learned.values, truth.values[:count]) < relative_mse(linear.values, truth.values[:count]) / 1000
+    assert relative_mse(learned.values, truth.values[:count]) < 2 * plate_model.report.worst
     pulls = [s.reactions["top"][1] for s in (truth, linear, learned)]
-    assert abs(pulls[2] - pulls[0]) < abs(pulls[1] - pulls[0]) / 3
-    fine = nhcs.solve_reference(small_plate(refine=2), CASE).field("stress")[: len(truth.values)]
-    assert relative_mse(learned.field("stress"), fine) <= relative_mse(linear.field("stress"), fine)
+    assert abs(pulls[2] - pulls[0]) < abs(pulls[1] - pulls[0]) / 100
+    finite = ~places_of(problem.case).singular
+    for name in ("stress", "strain", "von_mises"):
+        true, plain, ours = (s.field(name)[:count][finite] for s in (truth, linear, learned))
+        assert relative_mse(ours, true) < relative_mse(plain, true) / 300
 
 
 def test_a_random_source_beats_linear_elements_on_a_new_sample(source_model):
     problem, unseen = source_model.problem, {"g": "random(12345)"}
     truth, learned = nhcs.solve_reference(problem, unseen, refine=1).values, source_model.solve(unseen)
     assert relative_mse(learned.values, truth) < relative_mse(nhcs.solve(problem, unseen).values, truth) / 10
-    assert [text[:31] for text in learned.warnings] == ["The flux has an estimated error"]
+    assert learned.warnings == ()
 
 
 def test_many_more_steps_do_not_raise_the_error(plate_model):
-    d = static(plate_model.problem).discretisation
+    d = plate_model.path.structure.discretisation
     truth = nhcs.solve_reference(plate_model.problem, CASE, refine=2).values.ravel()
     usual, long = (plate_model.path.solve(d.system(d.queries([CASE])), steps).values[0] for steps in (None, 60))
     assert relative_mse(long, truth) < 1.2 * relative_mse(usual, truth)
@@ -68,8 +71,8 @@ def test_a_failed_iteration_falls_back_to_linear_elements_and_says_so(plate_mode
     assert solution.values == pytest.approx(nhcs.solve(plate_model.problem, CASE).values)
 
 
-def tiny(problem, **options):
-    return train_by(brief_recipe(static(problem), 1, 16), problem, **{"truth": 0} | options)
+def tiny(problem, corrector=False, **options):
+    return train_by(brief_recipe(static(problem), corrector, epochs=1, batches=16), problem, **{"truth": 0} | options)
 
 
 def test_a_seed_fixes_the_model_also_when_workers_make_the_truth():
@@ -82,8 +85,10 @@ def test_a_seed_fixes_the_model_also_when_workers_make_the_truth():
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_training_learns_whatever_mode_torch_is_in_and_takes_numpy_integers(mode):
     with mode():
-        inside = tiny(small_plate(), seed=np.int64(1), truth=np.int32(0), workers=np.int64(1), minutes=np.int64(99))
-    assert np.array_equal(inside.solve(CASE).values, tiny(small_plate(), seed=1).solve(CASE).values)
+        inside = tiny(
+            small_plate(), True, seed=np.int64(1), truth=np.int32(0), workers=np.int64(1), minutes=np.int64(99)
+        )
+    assert np.array_equal(inside.solve(CASE).values, tiny(small_plate(), True, seed=1).solve(CASE).values)
 
 
 def test_a_model_with_nothing_to_gain_says_so():
@@ -96,14 +101,14 @@ def test_a_model_with_nothing_to_gain_says_so():
 def test_an_interrupt_and_a_time_limit_keep_the_best_model_so_far(monkeypatch):
     hurried = nhcs.train(small_plate(), minutes=1e-4, truth=0, progress=False)
     assert "time limit" in hurried.report.warnings[0]
-    validate = Trainer._validate
+    validate = Keeper.validate
 
-    def interrupted(trainer):
-        if len(trainer.history) == 3:
+    def interrupted(keeper, weights):
+        if len(keeper.history) == 3:
             raise KeyboardInterrupt
-        return validate(trainer)
+        return validate(keeper, weights)
 
-    monkeypatch.setattr(Trainer, "_validate", interrupted)
+    monkeypatch.setattr(Keeper, "validate", interrupted)
     model = nhcs.train(small_plate(), truth=0, progress=False)
     assert "interrupted" in model.report.warnings[0]
     assert model.report.median < model.report.linear_median / 3

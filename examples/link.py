@@ -1,0 +1,65 @@
+"""A curved solid from Gmsh to ParaView: its stress by linear elements, by NHCS and in truth, side by side."""
+
+import gmsh
+import matplotlib.pyplot as plt
+import numpy as np
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+import nhcs_fem as nhcs
+
+# A steel link, in mm: a plate with a round end and two bores.
+gmsh.initialize(readConfigFiles=False, interruptible=False)
+gmsh.option.setNumber("General.Terminal", 0)
+occ = gmsh.model.occ
+blank = occ.fuse([(3, occ.addBox(0, -20, 0, 90, 40, 12))], [(3, occ.addCylinder(90, 0, 0, 0, 0, 12, 20))])[0]
+occ.cut(blank, [(3, occ.addCylinder(x, 0, 0, 0, 0, 12, radius)) for x, radius in ((42, 12), (90, 9))])
+occ.synchronize()
+gmsh.option.setNumber("Mesh.MeshSizeMax", 4.5)
+gmsh.model.mesh.generate(3)
+gmsh.write("link.msh")
+gmsh.finalize()
+
+tables = {
+    "parameters": {"nu": {"range": [0.25, 0.33]}, "pull": {"range": [0, 2e4]}, "side": {"range": [-3e3, 3e3]}},
+    "domain": {"young": 210e3, "poisson": "nu"},
+    "boundary": {
+        "wall": {"where": "x < 1e-6", "displacement": [0, 0, 0]},
+        "pin": {"where": "(x - 90)^2 + y^2 < 81.1", "force": ["pull", "side", 0]},
+    },
+}
+problem = nhcs.Elasticity("link.msh", **tables)
+model = nhcs.train(problem)
+print(model.report)
+
+case = {"nu": 0.3, "pull": 1.5e4, "side": 2e3}
+truth = nhcs.solve(nhcs.Elasticity("link.msh", **tables, order=2, accuracy=0.01), case)
+solutions = {"linear elements": nhcs.solve(problem, case), "NHCS": model.solve(case), "truth": truth}
+solutions["NHCS"].save("link.vtu")
+
+# The picture shows each at the coarse mesh's vertices. The wall's own stress is infinite, so its edge is left out.
+points, cells = problem.mesh.points, np.sort(problem.mesh.cells, axis=1)
+faces, counts = np.unique(np.vstack([np.delete(cells, i, axis=1) for i in range(4)]), axis=0, return_counts=True)
+faces = faces[(counts == 1) & (points[faces, 0].min(axis=1) > 0)]
+stresses = {name: solution.field("von_mises")[: len(points)] for name, solution in solutions.items()}
+figure, rows = plt.subplots(2, 3, figsize=(13, 5.4), subplot_kw={"projection": "3d"}, layout="constrained")
+for (name, solution), above, below in zip(solutions.items(), *rows, strict=True):
+    miss = 100 * np.abs(stresses[name] - stresses["truth"]) / truth.finite_peak
+    off = solution.finite_peak / truth.finite_peak - 1
+    print(f"{name:16} peak {solution.finite_peak:6.1f} MPa ({off:+.1%}) in {1e3 * solution.seconds:7.1f} ms")
+    above.set_title(f"{name}: peak {solution.finite_peak:.0f} MPa")
+    below.set_title(f"peak {off:+.1%}" if solution is not truth else f"estimated error {truth.estimated_error:.1%}")
+    drawn = []
+    for axes, values, colours, top in (
+        (above, stresses[name], "viridis", truth.finite_peak),
+        (below, miss, "Reds", 25),
+    ):
+        shades = {"array": values[faces].mean(axis=1), "cmap": colours, "clim": (0, top), "edgecolor": "0.4"}
+        drawn.append(axes.add_collection3d(Poly3DCollection(points[faces], linewidth=0.15, **shades)))
+        axes.set(xlim=(0, 110), ylim=(-20, 20), zlim=(0, 12))
+        axes.set_box_aspect((110, 40, 12), zoom=1.45)
+        axes.view_init(45, -70)
+        axes.set_axis_off()
+for row, shown, label in zip(rows, drawn, ("von Mises stress, MPa", "error, % of the peak"), strict=True):
+    figure.colorbar(shown, ax=row, label=label, shrink=0.8)
+figure.savefig("link.png", dpi=90)
+print("Wrote link.msh, link.vtu and link.png.")

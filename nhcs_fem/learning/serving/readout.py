@@ -1,0 +1,126 @@
+"""The learned read-out: the real part's stress at each gauge, from the stresses of the cells around it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from nhcs_fem.discrete.discretisation import Discretisation, System
+from nhcs_fem.learning.serving.structure import Weights
+from nhcs_fem.linalg.blocks import Blocks, Pattern
+from nhcs_fem.mesh.curved.element import ends
+from nhcs_fem.mesh.simplices import distinct
+from nhcs_fem.physics.law import Moduli
+from nhcs_fem.results.answer import Reading
+from nhcs_fem.results.peaks import Crests, Peaks, curved_sides
+from nhcs_fem.results.recovery import recovery_of
+from nhcs_fem.support.arrays import Array, Sparse
+
+FURTHEST_TRAIT = 2.0  # where training reached 1: a linear law is not followed beyond this
+
+
+class Gauges:
+    """Each vertex, once for each material around it; and then the middle of each edge of the curved facets."""
+
+    def __init__(self, d: Discretisation, crests: Crests | None = None) -> None:
+        self._d, self.corners, dim = d, recovery_of(d).cells, d.mesh.dimension
+        self.at_vertices = len(recovery_of(d).nodes)
+        if crests is None:
+            sides = curved_sides(d.case)
+            pairs = np.sort(self.corners[sides.cells[:, None, None], ends(dim)[sides.local]], axis=2)
+            middles = np.unique(pairs[:, dim:] @ [self.at_vertices, 1], return_inverse=True)[1]
+            crests = Crests(sides.cells, np.hstack([pairs[:, :dim, 0], self.at_vertices + middles]))
+        self.crests, self.count = crests, max(self.at_vertices, int(crests.nodes.max(initial=0)) + 1)
+        self.between = np.arange(self.count).repeat(2).reshape(-1, 2)  # the gauges at the vertices on either side
+        self.between[crests.nodes] = crests.nodes[:, ends(dim - 1)]
+        self.peaks = Peaks(d.case, self.corners, crests)
+
+    @cached_property
+    def mean(self) -> Sparse:
+        """Over the cells that have each gauge. Shape: (gauges, cells)."""
+        cells, corners = self.corners.shape
+        entries = np.ones(self.corners.size), self.corners.ravel(), np.arange(cells + 1) * corners
+        around = sparse.csc_array(entries).tocsr()
+        own = around[self.between[:, 0]].multiply(around[self.between[:, 1]]).multiply(self._d.mesh.volumes)
+        return (sparse.diags_array(1 / own.sum(axis=1)) @ own).tocsr()
+
+    @cached_property
+    def material(self) -> Sparse:
+        """From the zones' materials to the gauges'."""
+        return self.mean @ sparse.eye_array(self._d.zone_count, format="csr")[self._d.zones]
+
+
+@dataclass(frozen=True, eq=False)
+class ReadOutWeights:
+    """What was learned, with enough of the gauges' layout to outlive a change in how they are numbered."""
+
+    corners: Array  # (cells, corners) the gauge at each, by ascending vertex
+    crest_cells: Array
+    crest_gauges: Array
+    starts: Array  # (gauges + 1,) in `cells`
+    cells: Array  # the patch of each gauge
+    maps: Array  # (cells in patches, strains, strains * (1 + traits)) float32
+    traits: Array  # (1 + descriptors, traits) an affine map
+    doubt: Array  # (cells,) as in `Reading`
+
+
+class Descriptors:
+    """A few numbers for a query's material that do not change with its units: contrasts and Poisson's ratios."""
+
+    def __init__(self, d: Discretisation) -> None:
+        first, material = distinct(d.case.material_of[:, None])
+        lowest = np.full(len(first), len(material))
+        np.minimum.at(lowest, material, np.arange(len(material)))
+        rank = np.argsort(np.argsort(lowest))[material]  # by first cell, whatever the order of the tables
+        self._law = d.law
+        self._mean = sparse.csr_array((1 / np.bincount(rank)[rank], (rank, d.zones)), (len(first), d.zone_count))
+        self.count = 2 + len(first) * d.law.coefficient_count
+
+    def __call__(self, system: System, column: int) -> Array:
+        """They start with a constant."""
+        means = self._mean @ system.material[..., column]
+        unit, means = means[0, 0], means / means[0, 0]
+        means[:, : len(self._law.terms)] = np.log(self._law.stiffness(means))
+        return np.concatenate([[1, system.transfer[:, column].sum() / unit], means.ravel()])
+
+
+def cell_stresses(d: Discretisation, weights: Weights, material: Array, gradient: Array) -> Array:
+    """Gᵀ C G ε, which is in equilibrium with the loads. Shape: (cells, strains)."""
+    assert weights.stars is not None
+    moduli = ((material if d.zone_count == 1 else material[d.zones]) * weights.stiffening)[:, d.law.modes]
+    stress = moduli * np.einsum("cij,cj->ci", weights.stars, d.law.strain_of(gradient))
+    return np.asarray(np.einsum("cji,cj->ci", weights.stars, stress))
+
+
+def with_traits(stress: Array, traits: Array) -> Array:
+    """What a map acts on: each cell's stress, and its products with the traits."""
+    return np.hstack([stress, *(trait * stress for trait in np.clip(traits, -FURTHEST_TRAIT, FURTHEST_TRAIT))])
+
+
+def ascending_gauges(d: Discretisation) -> Array:
+    """The gauge at each cell's corners, by ascending vertex."""
+    return np.take_along_axis(recovery_of(d).cells, np.argsort(d.mesh.cells, axis=1), axis=1)
+
+
+class ReadOut:
+    """Applies the weights."""
+
+    def __init__(self, d: Discretisation, weights: Weights, learned: ReadOutWeights) -> None:
+        self._d, self._weights, self._learned, self._descriptors = d, weights, learned, Descriptors(d)
+        self._stored = np.arange(len(learned.starts) - 1)  # each gauge's number in the weights
+        self._stored[ascending_gauges(d)] = learned.corners
+        self.gauges = Gauges(d, Crests(learned.crest_cells, np.argsort(self._stored)[learned.crest_gauges]))
+        self._maps = Blocks(Pattern(learned.starts, learned.cells, len(d.mesh.cells)), learned.maps)
+
+    def read(self, system: System, column: int, familiar: bool, gradient: Array) -> Reading:
+        """For one query. Unless it is `familiar` from training, nothing is known about the error."""
+        d, learned, material = self._d, self._learned, system.material_of(column)
+        stress = cell_stresses(d, self._weights, material, gradient)
+        given = with_traits(stress, self._descriptors(system, column) @ learned.traits)
+        stress = self._maps.apply(given.reshape(-1, 1)).reshape(-1, stress.shape[1]).take(self._stored, axis=0)
+        material = self.gauges.material @ material
+        moduli = Moduli(material, np.arange(len(material)))
+        return Reading(
+            d.law.gradient_of(stress, material), moduli, self.gauges.peaks, learned.doubt if familiar else None
+        )

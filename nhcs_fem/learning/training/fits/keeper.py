@@ -1,0 +1,42 @@
+"""Keeping the weights that validate best, so that training can stop at any moment."""
+
+import math
+import time
+
+import numpy as np
+
+from nhcs_fem.learning.serving.preconditioner import central_coefficients
+from nhcs_fem.learning.serving.query import QueryPath
+from nhcs_fem.learning.serving.report import Epoch
+from nhcs_fem.learning.serving.structure import Structure, Weights
+from nhcs_fem.learning.training.samples import Samples
+
+
+class Keeper:
+    """`best` starts as linear elements."""
+
+    def __init__(self, structure: Structure, validation: Samples, started: float) -> None:
+        self.structure, self._validation, self._started = structure, validation, started
+        self._centre = central_coefficients(structure.discretisation)
+        self.history: list[Epoch] = []
+        self.hurried = False  # whether the time limit cut a stage short
+        self.best = structure.untrained()
+        self.error = self.validate(self.best)
+
+    def path(self, weights: Weights, capacity: int = 64) -> QueryPath:
+        return QueryPath(self.structure, weights, self._centre, capacity)
+
+    def validate(self, weights: Weights) -> float:
+        """The geometric mean of the errors; infinite if any query fails."""
+        answers = self.path(weights).solve(self._validation.system)
+        if not answers.steps.all():
+            return math.inf
+        return float(np.exp(np.log(self._validation.errors(answers.values.T) + 1e-30).mean()))
+
+    def offer(self, weights: Weights, stage: str, phase: int, loss: float, to_beat: float) -> bool:
+        """Log an epoch, and keep its weights if they validate below a bound."""
+        error = self.validate(weights)
+        self.history.append(Epoch(stage, phase, time.perf_counter() - self._started, loss, error))
+        if error < to_beat:
+            self.best, self.error = weights, error
+        return error < to_beat

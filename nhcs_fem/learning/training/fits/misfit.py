@@ -1,0 +1,210 @@
+"""The error of the true solve with full stars, and its adjoint gradient."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nhcs_fem.discrete.discretisation import Exchange
+from nhcs_fem.learning.serving.stars import LearnedStars
+from nhcs_fem.learning.serving.structure import Structure, Weights
+from nhcs_fem.learning.training.samples import Samples
+from nhcs_fem.linalg.band import Band
+from nhcs_fem.linalg.blocks import in_lanes, side_by_side
+from nhcs_fem.linalg.equations import Map, Stiffness
+from nhcs_fem.linalg.solver import LinearSolver
+from nhcs_fem.support.arrays import Array
+
+BANDED_UP_TO = 5e8  # multiply-adds of one factorisation, beyond which multigrid is quicker
+REDUCTION = 1e-6  # asked of multigrid, which solves for the error itself
+NEGLIGIBLE = 1e-13  # of the largest square, in a direction of the samples that is only their solver's noise
+FEWEST_MIXTURES, ENTRIES = 24, 300_000  # that each material may keep; and more, up to so many numbers in all
+REACTION_WEIGHT = 0.02  # enough to fix the stars' scale where only displacements drive the problem
+PULL = 0.3  # towards the identity, on the mean square of a star's own change
+# Of the mean energy: a star, or a weight of the mass, moves as if it acted on at least this much.
+QUIET, QUIET_MASS = 0.2, 0.01
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Mixtures of the samples that share one matrix. Any mixture of their answers answers that of their loads."""
+
+    material: Array
+    exchange: Exchange
+    columns: slice
+
+
+def _mixtures(values: Array, strains: Array, width: int, most: int) -> Array:
+    """The fewest mixtures that have the same sums of squares as the samples, or the `most` that come nearest.
+
+    Each sample is first scaled midway between a unit variation and a unit energy, so that bending does not drown all.
+    """
+    fields = values.reshape(-1, width, values.shape[1])
+    means, offsets = fields.mean(axis=0), 1e-9 * np.linalg.norm(values, axis=0)
+    variations, energies = np.linalg.norm(fields - means, axis=(0, 1)) + offsets, np.linalg.norm(strains, axis=0)
+    energies += 1e-9 * energies.max()
+    scales = np.divide(1, np.sqrt(variations * energies), out=np.zeros(len(energies)), where=variations * energies > 0)
+    scales /= np.sqrt(np.mean((scales * variations) ** 2)) + _TINY
+    strains, means = strains * scales, means * scales
+    gram = strains.T @ strains
+    # A rigid offset has no strain, and is no less a direction of the samples.
+    squares, vectors = np.linalg.eigh(gram / (np.trace(gram) + _TINY) + 1e-6 * means.T @ means / (1 + np.sum(means**2)))
+    return np.asarray(scales[:, None] * vectors[:, squares > NEGLIGIBLE * squares[-1]][:, -most:])
+
+
+class Misfit:
+    """log(MSE) + log(energy of the error) + a weak pull, as a function of all the weights in one vector."""
+
+    def __init__(self, structure: Structure, samples: Samples) -> None:
+        self._structure, d, system = structure, structure.discretisation, samples.system
+        self._untrained, self._strain = structure.untrained(), structure.spread(structure.strain_rows)
+        self._band, self.error = Band(structure.slots.pattern, d.free), 1.0  # the MSE of the latest call
+        self._groups, parts, first, groups = list[_Group](), [], 0, system.groups()
+        forces = np.empty((0, len(samples))) if samples.forces is None else samples.forces
+        most = max(FEWEST_MIXTURES, ENTRIES // (d.unknowns * len(groups)))
+        for columns in groups:
+            values = samples.values[:, columns]
+            if (mixtures := _mixtures(values, self._strain @ values, d.width, most)).size:
+                known = samples.values, system.body_load, system.boundary_load, forces
+                parts.append([array[:, columns] @ mixtures for array in known])
+                exchange, last = Exchange(d.trace, system.transfer[:, columns[0]]), first + mixtures.shape[1]
+                self._groups.append(_Group(system.material[..., columns[0]], exchange, slice(first, last)))
+                first = last
+        self._truth, body, self._boundary, self._forces = map(np.hstack, zip(*parts, strict=True))
+        self._density = body / d.vertex_volumes.repeat(d.width)[:, None]
+        counts = [group.columns.stop - group.columns.start for group in self._groups]
+        self._material = np.stack([group.material for group in self._groups], axis=-1).repeat(counts, axis=-1)
+        self._material = self._material if d.zone_count == 1 else self._material[d.zones]
+        self._moduli = self._material[:, structure.modes if structure.modes.any() else [0]]
+        self._absorption = np.broadcast_to(d.law.absorption(self._material), (len(d.zones), first))
+        self._weighs = bool(body.any() or self._absorption.any())
+        self._alphas = (structure.to_vertices @ self._absorption, structure.to_edges @ self._absorption)
+        self._scale(counts)
+
+    def _strains(self, u: Array) -> Array:
+        return np.asarray(self._strain @ u).reshape(len(self._structure.corners), -1, u.shape[1])
+
+    def _scale(self, counts: list[int]) -> None:
+        """Weigh each group by its own energy, and change variables so that every weight moves the error alike."""
+        structure, d, strains = self._structure, self._structure.discretisation, self._strains(self._truth)
+        starts = [group.columns.start for group in self._groups]
+
+        def per_group(amounts: Array) -> Array:
+            return np.add.reduceat(amounts, starts).repeat(counts) + _TINY
+
+        varying = self._truth.reshape(-1, d.width, self._truth.shape[1]).var(axis=0).sum(axis=0) * len(d.mesh.points)
+        self._size, share = varying.sum() + _TINY, per_group(varying) / (varying.sum() + _TINY)
+        self._per_energy = share / per_group(np.einsum("csn,csn->n", self._moduli * strains, strains))
+        if self._forces.size:
+            self._per_force = REACTION_WEIGHT * share / per_group(np.abs(self._forces).sum(axis=0) ** 2)
+        moduli = self._moduli.mean(axis=1, keepdims=True)
+        energies = (strains * (moduli * self._per_energy)) @ strains.transpose(0, 2, 1)
+        squares, vectors = np.linalg.eigh(energies)
+        squares = squares + QUIET * (squares.mean() + squares.mean(axis=1, keepdims=True)) + _TINY
+        self._whitening = (vectors / np.sqrt(squares)[:, None]) @ vectors.transpose(0, 2, 1)
+        # A stray force f on a vertex has an energy of about f² over its stiffness.
+        stiffness = structure.spread(structure.strain_rows**2).T @ np.repeat(
+            np.broadcast_to(moduli[:, 0], self._absorption.shape), len(structure.modes), axis=0
+        )
+        given = self._density - self._truth * (self._alphas[0] / d.vertex_volumes[:, None]).repeat(d.width, axis=0)
+        soft = (self._per_energy / stiffness).reshape(len(d.mesh.points), d.width, -1)
+        given, ends = given.reshape(soft.shape), structure.complex.simplices(1).T
+        self._edge_volumes = structure.to_edges @ np.ones(len(d.zones))
+        at_vertices = (soft * given**2).sum(axis=(1, 2)) * d.vertex_volumes**2
+        at_edges = (soft[ends].sum(axis=0) * np.subtract(*given[ends]) ** 2).sum(axis=(1, 2)) * self._edge_volumes**2
+        self._mass_steps = [
+            self._weighs / np.sqrt(own + QUIET_MASS * (own.mean() + squares.mean())) for own in (at_vertices, at_edges)
+        ]
+        own = np.eye(len(d.law.terms))[structure.modes]  # (strains, terms)
+        self._shared_steps = (
+            own,
+            self._weighs * structure.edge_traits / np.sqrt(at_edges.sum() + QUIET * squares.mean()),
+        )
+        self.shared = own.shape[1] + structure.edge_traits.shape[1]  # the first variables, which all cells share
+        self.size = self.shared + self._whitening.size + len(at_vertices) + len(at_edges)
+
+    def _parts(self, x: Array) -> list[Array]:
+        sizes = [*(steps.shape[1] for steps in self._shared_steps), self._whitening.size, *map(len, self._mass_steps)]
+        return np.split(x, np.cumsum(sizes)[:-1])
+
+    def _change(self, x: Array) -> Array:
+        return np.asarray(self._parts(x)[2].reshape(self._whitening.shape) @ self._whitening)
+
+    def weights(self, x: Array) -> Weights:
+        """Zero gives linear elements. The mass keeps the body's measure."""
+        terms, blend, _, vertices, edges = self._parts(x)
+        volumes, vertices = self._structure.discretisation.vertex_volumes, vertices * self._mass_steps[0]
+        return replace(
+            self._untrained,
+            stars=np.diag(1 + self._shared_steps[0] @ terms) + self._change(x),
+            vertex_mass=1 + vertices - vertices @ volumes / volumes.sum(),
+            edge_mass=edges * self._mass_steps[1] + self._shared_steps[1] @ blend,
+        )
+
+    def _inverse(self, matrix: Stiffness) -> Map:
+        d = self._structure.discretisation
+        if self._band.work <= BANDED_UP_TO and (inverse := self._band.inverse(matrix.blocks.data)):
+            return inverse
+        solver = LinearSolver(matrix, d.free, d.near_kernel, d.mesh.dimension)
+        return lambda b: side_by_side(
+            [solver.approximate(lanes, REDUCTION)[:, : len(chosen)] for chosen, lanes in in_lanes(b)]
+        )
+
+    def __call__(self, x: Array, of_energy: float) -> tuple[float, Array]:
+        """The loss, with a weight on the energy's logarithm, and its gradient."""
+        structure, d, weights = self._structure, self._structure.discretisation, self.weights(x)
+        stars = LearnedStars(structure, weights)
+        load = self._boundary + stars.mass().as_scipy() @ self._density if self._weighs else self._boundary
+        miss, reactions, solvers = np.empty(load.shape), np.empty((len(d.fixed), load.shape[1])), []
+        for group in self._groups:
+            matrix, own = stars.stiffness(group.material, group.exchange), group.columns
+            inverse, product = self._inverse(matrix), matrix.blocks.as_scipy()
+            residual = load[:, own] - product @ self._truth[:, own]
+            miss[:, own] = step = inverse(residual)
+            if self._forces.size:
+                reactions[:, own] = (product @ step - residual)[d.fixed]
+            solvers.append((inverse, product))
+        strains = self._strains(miss)
+        stresses = self._moduli * self._per_energy * strains
+        self.error, energy = float(np.vdot(miss, miss)) / self._size + 1e-30, np.vdot(stresses, strains) + 1e-30
+        adjoint, error = np.zeros(load.shape), self.error
+        if self._forces.size:
+            totals = d.constraints.totals @ (reactions - self._forces)
+            error += np.vdot(totals * self._per_force, totals)
+            adjoint[d.fixed] = d.constraints.totals.T @ totals * (2 * self._per_force / error)
+        slope = miss * (2 / (self._size * error)) + self._strain.T @ stresses.reshape(-1, miss.shape[1]) * (
+            2 * of_energy / energy
+        )
+        for group, (inverse, product) in zip(self._groups, solvers, strict=True):
+            own = group.columns
+            adjoint[:, own] -= inverse(slope[:, own] + product @ adjoint[:, own])
+        change, pull = self._change(x), PULL * (1 + of_energy) / len(d.zones)
+        loss = np.log(error) + of_energy * np.log(energy) + pull * np.vdot(change, change)
+        return float(loss), self._gradient(weights, self._truth + miss, adjoint, 2 * pull * change)
+
+    def _gradient(self, weights: Weights, u: Array, adjoint: Array, pull: Array) -> Array:
+        """Of adjointᵀ (K u − f), by the variables."""
+        a, b = self._strains(u), self._strains(adjoint)
+        by_stars = sum((self._moduli * (weights.stars @ p)) @ q.transpose(0, 2, 1) for p, q in ((a, b), (b, a)))
+        terms, own = (
+            np.einsum("cii->i", by_stars) @ self._shared_steps[0],
+            ((by_stars + pull) @ self._whitening).ravel(),
+        )
+        vertices, edges = self._by_mass(u, adjoint) if self._weighs else self._mass_steps  # which are zero then
+        shared = edges @ self._shared_steps[1]
+        return np.concatenate([terms, shared, own, vertices * self._mass_steps[0], edges * self._mass_steps[1]])
+
+    def _by_mass(self, u: Array, adjoint: Array) -> list[Array]:
+        structure, d = self._structure, self._structure.discretisation
+        u, adjoint, density = (array.reshape(len(d.mesh.points), -1) for array in (u, adjoint, self._density))
+        du, da, dd = (structure.coboundary @ array for array in (u, adjoint, density))
+        vertices, edges = (
+            -(adjoint * density).sum(axis=1) * d.vertex_volumes,
+            (da * dd).sum(axis=1) * self._edge_volumes,
+        )
+        if self._absorption.any():
+            vertices, edges = (
+                vertices + (adjoint * u * self._alphas[0]).sum(axis=1),
+                edges - (da * du * self._alphas[1]).sum(axis=1),
+            )
+        return [vertices - vertices.sum() * d.vertex_volumes / d.vertex_volumes.sum(), edges]

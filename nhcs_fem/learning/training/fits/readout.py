@@ -1,0 +1,114 @@
+"""Fitting the read-out: at each gauge, a ridge regression from the cells around it, shrunk towards their mean."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from nhcs_fem.discrete.spaces import cell_gradient
+from nhcs_fem.learning.serving.query import QueryPath
+from nhcs_fem.learning.serving.readout import (
+    Descriptors,
+    Gauges,
+    ReadOutWeights,
+    ascending_gauges,
+    cell_stresses,
+    with_traits,
+)
+from nhcs_fem.learning.training.samples import Samples
+from nhcs_fem.support.arrays import Array, Sparse
+
+FEWEST_CELLS = 12  # in a patch, or it takes a second ring: in 2D always, and in 3D on the boundary
+MOST_TRAITS = 2
+TRAIT_SIZE = 0.3  # of the products with a trait, beside the stress itself: the ridge shrinks them more
+RIDGES = 10.0 ** np.arange(-9, 2)  # of a patch's mean square; the validation set picks one
+TRIED_GAUGES = 200  # on which it does so
+BLOCK = 4_000_000  # numbers in the patches that are fitted together
+
+
+def _patches(gauges: Gauges) -> Sparse:
+    """The cells of each gauge's own material around it, or around the two vertices that it lies between."""
+    ring = (gauges.mean[: gauges.at_vertices] != 0).astype(float)
+    first = ring[gauges.between[:, 0]] + ring[gauges.between[:, 1]]
+    few = np.diff(first.indptr) < FEWEST_CELLS
+    return (first + sparse.diags_array(few.astype(float)) @ first @ ring.T @ ring).tocsr().sorted_indices()
+
+
+def _traits(descriptors: Array, wanted: bool) -> Array:
+    """An affine map to the main ways in which the samples' materials differ, each from −1 to 1."""
+    centre, extent = (descriptors.max(axis=0) + descriptors.min(axis=0)) / 2, np.ptp(descriptors, axis=0)
+    scales = wanted / np.where(extent > 1e-9 * (1e-3 + np.abs(centre)), extent, np.inf)
+    sizes, directions = np.linalg.svd((descriptors - descriptors.mean(axis=0)) * scales, full_matrices=False)[1:]
+    traits = scales[:, None] * directions[sizes > 0.05 * sizes[0]][:MOST_TRAITS].T
+    traits[0] -= centre @ traits
+    return np.asarray(traits / np.abs(descriptors @ traits).max(axis=0))
+
+
+class _Examples:
+    """What the maps are given and what they should add to the mean, each sample scaled to one size."""
+
+    def __init__(self, path: QueryPath, gauges: Gauges, samples: Samples, traits: Array) -> None:
+        d, system, describe = path.structure.discretisation, samples.system, Descriptors(path.structure.discretisation)
+        assert samples.stress is not None
+        answers, given, sizes = path.solve(system), [], np.linalg.norm(samples.stress, axis=(0, 1))
+        used = np.flatnonzero((answers.steps > 0) & (sizes > 0))
+        for i in used.tolist():
+            stress = cell_stresses(d, path.weights, system.material_of(i), cell_gradient(d.mesh, answers.values[i]))
+            given.append(with_traits(stress, describe(system, i) @ traits) / sizes[i])
+        strains, channels = len(d.law.strain), len(d.law.strain) * (1 + traits.shape[1])
+        self.given = np.stack(given, axis=-1) if given else np.empty((len(d.zones), channels, 0))
+        self.scales = np.where(np.arange(channels) < strains, 1, TRAIT_SIZE)
+        mean = gauges.mean @ self.given[:, :strains].reshape(len(d.zones), -1)
+        self.wanted = samples.stress[..., used] / sizes[used] - mean.reshape(gauges.count, strains, len(used))
+        self.given *= self.scales[:, None]
+
+    def around(self, cells: Array) -> Array:
+        """For patches of one size (gauges, cells). Shape: (gauges, features, samples)."""
+        return self.given[cells].reshape(len(cells), cells.shape[1] * self.given.shape[1], self.given.shape[2])
+
+
+def _blocks(patches: Sparse, chosen: Array, examples: _Examples) -> Iterator[tuple[Array, Array]]:
+    """Gauges whose patches have one size, each with the places of its cells in the pattern."""
+    counts = np.diff(patches.indptr)[chosen]
+    for count in np.unique(counts):
+        own = chosen[counts == count]
+        for rows in np.array_split(own, min(len(own), 1 + len(own) * count * examples.given[0].size // BLOCK)):
+            yield rows, patches.indptr[rows, None] + np.arange(count)
+
+
+def _ridge(given: Array, wanted: Array, ridges: Array) -> Iterator[Array]:
+    """The maps (gauges, strains, features) for each ridge, from whichever Gram matrix is smaller."""
+    few, across = given.shape[2] < given.shape[1], given.transpose(0, 2, 1)
+    gram = across @ given if few else given @ across
+    right = wanted if few else wanted @ across
+    unit = (np.einsum("gii->g", gram) / given.shape[1] + 1e-300)[:, None, None] * np.eye(gram.shape[1])
+    for ridge in ridges:
+        found = np.linalg.solve(gram + ridge * unit, right.transpose(0, 2, 1)).transpose(0, 2, 1)
+        yield found @ across if few else found
+
+
+def fit_readout(path: QueryPath, training: Samples, validation: Samples) -> ReadOutWeights:
+    """For the answers that the path gives. Its `doubt` is left at one."""
+    d = path.structure.discretisation
+    gauges, describe, strains = Gauges(d), Descriptors(d), len(d.law.strain)
+    random = any(d.case.parameters[name].length for name in d.case.material_names)  # whose mean says nothing
+    traits = _traits(np.array([describe(training.system, i) for i in range(len(training))]), not random)
+    patches = _patches(gauges)
+    examples, checks = (_Examples(path, gauges, samples, traits) for samples in (training, validation))
+    tried, misses = np.unique(np.linspace(0, gauges.count - 1, TRIED_GAUGES).astype(int)), np.zeros(len(RIDGES))
+    for rows, places in _blocks(patches, tried, examples):
+        cells = patches.indices[places]
+        for index, maps in enumerate(_ridge(examples.around(cells), examples.wanted[rows], RIDGES)):
+            misses[index] += np.sum((maps @ checks.around(cells) - checks.wanted[rows]) ** 2)
+    ridge, maps = RIDGES[[misses.argmin()]], np.empty((patches.nnz, strains, len(examples.scales)))
+    for rows, places in _blocks(patches, np.arange(gauges.count), examples):
+        found = next(_ridge(examples.around(patches.indices[places]), examples.wanted[rows], ridge))
+        maps[places] = found.reshape(len(rows), strains, places.shape[1], -1).transpose(0, 2, 1, 3) * examples.scales
+    gauge_of = np.arange(gauges.count).repeat(np.diff(patches.indptr))
+    maps[:, :, :strains] += gauges.mean[gauge_of, patches.indices][:, None, None] * np.eye(strains)
+    layout = (ascending_gauges(d), *gauges.crests, patches.indptr)
+    corners, crest_cells, crest_gauges, starts = (array.astype(np.int64) for array in layout)
+    return ReadOutWeights(
+        corners, crest_cells, crest_gauges, starts, patches.indices.astype(np.int32), maps.astype(np.float32), traits,
+        np.ones(len(d.zones)),
+    )  # fmt: skip

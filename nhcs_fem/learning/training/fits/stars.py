@@ -1,0 +1,76 @@
+"""Fitting the full stars and the mass by L-BFGS."""
+
+import time
+from typing import Any
+
+import numpy as np
+from rich.progress import Progress
+from scipy.optimize import minimize
+
+from nhcs_fem.learning.serving.raster import is_structured
+from nhcs_fem.learning.serving.structure import Weights
+from nhcs_fem.learning.training.fits.keeper import Keeper
+from nhcs_fem.learning.training.fits.misfit import Misfit
+from nhcs_fem.learning.training.samples import Samples
+from nhcs_fem.support.arrays import Array
+
+FIRST_STEP = 1e-2  # its length, where 1 would change the strain by as much as itself
+EPOCH = 25  # steps between validations
+SHARED_STEPS = 24
+# The energy norm's weight beside the MSE. Each star sees the energy plainly, and the MSE through a few soft modes
+# that make the descent stiff. So the energy leads, and the MSE has the last word.
+SHARED, LEADING, CLOSING = 0.1, 200.0, 1.0
+CLOSING_SHARE = 0.3  # of the steps
+GAIN_TO_BUILD_ON = 100
+
+
+def fit_stars(keeper: Keeper, training: Samples, steps: int, bars: Progress, deadline: float) -> Weights:
+    """Offer the keeper the weights after each epoch. Return those from which a CNN should start."""
+    misfit, closing = Misfit(keeper.structure, training), round(CLOSING_SHARE * steps)
+    descent = _Descent(keeper, misfit, bars, deadline)
+    descent.run(1, "shared stars", min(SHARED_STEPS, steps), misfit.shared, SHARED)
+    shared, error = keeper.best, keeper.error
+    descent.run(1, "full stars, energy", steps - closing, misfit.size, LEADING)
+    descent.run(2, "full stars, values", closing, misfit.size, CLOSING)
+    # On a grid, each cell's own star may add little but noise, which the CNN could not undo.
+    noisy = is_structured(keeper.structure.mesh) and error < GAIN_TO_BUILD_ON * keeper.error
+    return shared if noisy else keeper.best
+
+
+class _Descent:
+    def __init__(self, keeper: Keeper, misfit: Misfit, bars: Progress, deadline: float) -> None:
+        self._keeper, self._misfit, self._bars, self._deadline = keeper, misfit, bars, deadline
+        self._x = np.zeros(misfit.size)
+
+    def run(self, phase: int, name: str, steps: int, count: int, of_energy: float) -> None:
+        """Move the first `count` variables, from where the last run left them."""
+        keeper, misfit, x, title = self._keeper, self._misfit, self._x, f"Phase {phase}: {name}"
+        if keeper.hurried:
+            return
+        task, taken = self._bars.add_task(title, total=steps, note=""), 0
+
+        def loss(moved: Array) -> tuple[float, Array]:
+            x[:count] = FIRST_STEP * moved
+            value, gradient = misfit(x, of_energy)
+            return value, FIRST_STEP * gradient[:count]
+
+        def offer(moved: Array) -> None:
+            x[:count] = FIRST_STEP * moved
+            keeper.offer(misfit.weights(x), title, phase, misfit.error, keeper.error)
+
+        def watch(intermediate_result: Any) -> None:
+            nonlocal taken
+            taken += 1
+            if taken % EPOCH == 0:
+                offer(intermediate_result.x)
+            self._bars.update(task, completed=taken, note=f"best {keeper.error:.1e}")
+            keeper.hurried |= time.perf_counter() > self._deadline
+            if keeper.hurried:
+                raise StopIteration
+
+        options = {"maxiter": steps, "ftol": 1e-7, "gtol": 0}
+        found = minimize(loss, x[:count] / FIRST_STEP, jac=True, method="L-BFGS-B", callback=watch, options=options)
+        if taken % EPOCH:
+            offer(found.x)
+        x[:count] = FIRST_STEP * found.x
+        self._bars.update(task, completed=steps, note=f"best {keeper.error:.1e}")

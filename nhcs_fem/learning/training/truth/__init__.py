@@ -1,0 +1,1 @@
+"""What a model is trained on: queries, a fine mesh, and the true answers there."""

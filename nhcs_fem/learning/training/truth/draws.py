@@ -1,0 +1,114 @@
+"""Choosing the queries of the three sets, and having them solved."""
+
+import time
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+
+import numpy as np
+
+from nhcs_fem.case.formulas.parameters import Query, Sampler
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.learning.training.samples import Samples, Truths, joined, solved
+from nhcs_fem.learning.training.truth.generic import GenericLoads
+from nhcs_fem.linalg.blocks import LANES
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.executors import batched
+
+CANDIDATES = 128  # among which a set's materials are chosen
+# For each way in which the material can vary other than by a factor, and in all, by dimension.
+MATERIALS_EACH, MOST_MATERIALS = {2: 6, 3: 4}, {2: 32, 3: 16}
+CHUNK = 2 * LANES
+
+
+class Draws:
+    """One stream of queries. Those of a set may share a few materials, since each material costs a factorisation."""
+
+    def __init__(self, d: Discretisation, seed: int, stream: int, generic: GenericLoads | None) -> None:
+        self._d, self._generic, case = d, generic, d.case
+        own = {name: p for name, p in case.parameters.items() if generic is None or name in case.material_names}
+        self._sampler, self._random = Sampler(own, seed, stream), np.random.default_rng([seed, stream])
+        self._names = [name for name, p in own.items() if name in case.material_names and p.varies]
+        self.random_material = any(own[name].length for name in self._names)
+
+    def plain(self, count: int) -> list[Query]:
+        """Each with a material of its own."""
+        generic = self._generic
+        return [query | (generic.draw(self._random) if generic else {}) for query in self._sampler.draw(count)]
+
+    def spanning(self, count: int) -> list[Query]:
+        """To train on: a few materials that are as far apart as can be."""
+        return self._sharing(count, lambda extremes, _, few: extremes[:few])
+
+    def held_out(self, count: int, shared: bool) -> list[Query]:
+        """The two most unlike materials, where a model is at its worst, and then ordinary ones."""
+        return self._sharing(count, lambda extremes, others, few: (extremes[:2] + others)[: few if shared else count])
+
+    def _sharing(self, count: int, choose: Callable[[list[Query], list[Query], int], list[Query]]) -> list[Query]:
+        if self.random_material or not self._names:
+            return self.plain(count)
+        case, dim = self._d.case, self._d.mesh.dimension
+        candidates: list[Query] = [*self._sampler.draw(CANDIDATES)]
+        places = self._places(candidates)
+        loading = case.names_in({*case.law.region_keys, *case.law.boundary_keys} - {*case.law.matrix_keys, "transfer"})
+        ways = max(min(places.shape[1], len(self._names)), len(loading & {*self._names}))
+        few = int(np.clip(MATERIALS_EACH[dim] * ways, 1, min(MOST_MATERIALS[dim], count)))
+        extremes = [candidates[i] for i in _far_apart(places, few)] if places.size else candidates
+        materials = choose(extremes, candidates, few)
+        return [
+            {**query, **{name: materials[i * len(materials) // count][name] for name in self._names}}
+            for i, query in enumerate(self.plain(count))
+        ]
+
+    def _places(self, queries: list[Query]) -> Array:
+        """Coordinates in which two materials are near if their matrices are nearly proportional."""
+        d = self._d
+        ratios = np.hstack([d.system(d.queries(batch)).coefficients for batch in batched(queries, CHUNK)])
+        ratios = ratios / ratios[0]
+        positive, sizes = (ratios > 0).all(axis=1, keepdims=True), np.abs(ratios).max(axis=1, keepdims=True) + 1e-300
+        places = np.where(positive, np.log(np.abs(ratios) + 1e-300), ratios / sizes)
+        places -= places.mean(axis=1, keepdims=True)
+        squares, vectors = np.linalg.eigh(places.T @ places)
+        kept = squares > max(1e-6 * squares[-1], 1e-16 * places.size)
+        return np.asarray(vectors[:, kept] * np.sqrt(squares[kept]))
+
+
+def _far_apart(places: Array, count: int) -> list[int]:
+    """Each next point is the furthest from those before it."""
+    chosen = [int(np.linalg.norm(places, axis=1).argmax())]
+    distances = np.full(len(places), np.inf)
+    while len(chosen) < count:
+        distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
+        if not distances.max() > 1e-9:
+            break
+        chosen.append(int(distances.argmax()))
+    return chosen
+
+
+def solve_sets(
+    d: Discretisation,
+    sets: Sequence[list[Query]],
+    run: Callable[[list[list[Query]]], Generator[Truths, None, None]],
+    deadline: float,
+    advance: Callable[[int], None],
+) -> tuple[list[Samples], bool]:
+    """The sets with their answers, and whether Ctrl-C was pressed. That or the `deadline` leaves a part of each."""
+    chunks = sorted(
+        (start / len(queries), kind, start)
+        for kind, queries in enumerate(sets)
+        for start in range(0, len(queries), CHUNK)
+    )
+    answers: list[list[Truths]] = [[] for _ in sets]
+    interrupted = False
+    try:
+        with closing(run([sets[kind][start : start + CHUNK] for _, kind, start in chunks])) as results:
+            for (_, kind, _), truths in zip(chunks, results, strict=True):
+                answers[kind].append(truths)
+                advance(truths.values.shape[1])
+                if all(answers) and time.perf_counter() > deadline:
+                    break
+    except KeyboardInterrupt:
+        if not all(answers):
+            raise
+        interrupted = True
+    pairs = zip(sets, answers, strict=True)
+    return [solved(d, queries[: CHUNK * len(parts)], joined(parts)) for queries, parts in pairs], interrupted

@@ -1,0 +1,126 @@
+"""Generic loads: a case with the same mesh, supports and materials, and smooth random loads everywhere else."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nhcs_fem.case.case import Case
+from nhcs_fem.case.formulas.expressions import Expression
+from nhcs_fem.case.formulas.parameters import Parameter
+from nhcs_fem.case.parts import Part
+from nhcs_fem.case.tables import Values
+from nhcs_fem.mesh.curved.patches import FEATURE_ANGLE, Ridges
+from nhcs_fem.mesh.mesh import components
+from nhcs_fem.mesh.simplices import find_rows, measures
+from nhcs_fem.support.arrays import Array
+
+MOST_FACES = 24  # that are loaded one at a time; smaller ones are loaded together
+CURVED_ODDS = 3  # of loading a curved face, against a flat one: it is where peaks are
+WAVES = 12  # in one random field
+SHORTEST = 1.5  # correlation length, in cells
+PREFIX = "generic_load_"
+
+
+class GenericLoads:
+    """Each query loads the body, or one face of it, or moves the supports."""
+
+    def __init__(self, case: Case) -> None:
+        self._given, law, mesh = case, case.law, case.mesh
+        self._points = (case.origin.case if case.origin else case).mesh.coordinates
+        self._lengths = (
+            SHORTEST * np.median(mesh.vertex_volumes) ** (1 / mesh.dimension),
+            np.ptp(self._points, axis=0).max(),
+        )
+        self._parameters = {name: p for name, p in case.parameters.items() if name in case.material_names}
+        self._body = [key for key in law.region_keys if key not in law.matrix_keys]
+        self._surface = [key for key in ("traction", "pressure", "flux") if key in law.boundary_keys]
+        holding = [part for part in case.boundaries if law.holds(part.values)]
+        self._supports = list(dict.fromkeys(part.label for part in holding))
+        moved = any(f.text != "0.0" for p in holding for h in law.holds(p.values).values() for f in p.values[h.key])
+        self._moves = moved or len(self._supports) > 1
+        faces = self._faces(holding)
+        curved = [len(case.curves.curved(mesh.facets[0][facets])) > 0 for facets in faces]
+        self._odds = np.where(curved, CURVED_ODDS, 1.0)
+        regions = [self._loaded(part, self._body, "1") for part in case.regions]
+        boundaries = [self._moved(part) for part in holding]
+        boundaries += [self._bare(part, "transfer") for part in case.boundaries if "transfer" in part.values]
+        for number, facets in enumerate(faces):
+            cells = mesh.facet_owner[facets]
+            for region in np.unique(case.region_of[cells]):
+                here = case.region_of[cells] == region
+                part = Part(f"{PREFIX}{number}", mesh.facets[0][facets[here]], cells[here], case.regions[region].values)
+                boundaries.append(self._loaded(part, self._surface, self._name(f"face_{number}")))
+        self.case = replace(case, parameters=self._parameters, regions=tuple(regions), boundaries=tuple(boundaries))
+
+    def _faces(self, holding: list[Part]) -> list[Array]:
+        """The boundary's smooth pieces, and then what the case itself loads, without the facets that are held."""
+        case, mesh = self._given, self._given.mesh
+        outer = np.flatnonzero(mesh.facet_valence == 1)
+        if not len(outer):
+            return []
+        facets, held = mesh.facets[0][outer], np.zeros((len(mesh.points), case.law.width), dtype=bool)
+        for part in holding:
+            held[part.simplices.reshape(-1, 1), list(case.law.holds(part.values))] = True
+        ridges, loose = Ridges.of(facets, mesh.coordinates), ~np.asarray(held[facets].all(axis=(1, 2)))
+        face = components(ridges.pairs[ridges.turns < FEATURE_ANGLE], len(facets))
+        rank = np.argsort(np.argsort(-np.bincount(face, measures(mesh.points, facets) * loose), kind="stable"))
+        face = np.minimum(rank[face], MOST_FACES - 1)
+        found = [outer[loose & (face == number)] for number in np.unique(face[loose])]
+        for part in case.boundaries:
+            if part.dim == mesh.dimension - 1 and part.values.keys() & {*self._surface, "force", "ambient"}:
+                rows = find_rows(facets, np.sort(part.simplices, axis=1))
+                found += [outer[rows]] if (rows >= 0).all() and loose[rows].any() else []
+        return found
+
+    def _name(self, name: str, field: bool = False) -> str:
+        self._parameters[PREFIX + name] = Parameter(length=self._lengths[1] if field else None)
+        return PREFIX + name
+
+    def _formulas(self, texts: list[str]) -> tuple[Expression, ...]:
+        return tuple(Expression(text, "A generic load", self._parameters) for text in texts)
+
+    def _axes(self, key: str) -> range:
+        law = self._given.law
+        return range(law.width if {**law.region_keys, **law.boundary_keys}[key].vector else 1)
+
+    def _bare(self, part: Part, *more: str) -> Part:
+        kept = {*self._given.law.matrix_keys, *more}
+        return replace(part, values={key: formulas for key, formulas in part.values.items() if key in kept})
+
+    def _with(self, part: Part, values: Values) -> Part:
+        return replace(part, values={**self._bare(part).values, **values})
+
+    def _loaded(self, part: Part, keys: list[str], share: str) -> Part:
+        texts = {key: [f"{share} * {self._name(f'{key}_{axis}', True)}" for axis in self._axes(key)] for key in keys}
+        return self._with(part, {key: self._formulas(own) for key, own in texts.items()})
+
+    def _moved(self, part: Part) -> Part:
+        share, texts = self._name(f"support_{self._supports.index(part.label)}"), dict[str, list[str]]()
+        for component, held in self._given.law.holds(part.values).items():
+            texts.setdefault(held.key, []).append(f"{share} * {self._name(f'held_{component}', True)}")
+        return self._with(part, {key: self._formulas(own) for key, own in texts.items()})
+
+    def _field(self, random: np.random.Generator, shortest: float) -> Array:
+        """A sum of waves, with a correlation length between the `shortest` and the body's size."""
+        length = np.exp(random.uniform(*np.log([min(shortest, self._lengths[1]), self._lengths[1]])))
+        numbers = random.standard_normal((self._points.shape[1], WAVES)) / length
+        waves = np.cos(self._points @ numbers + random.uniform(0, 2 * np.pi, WAVES))
+        return np.asarray(waves.sum(axis=1) * np.sqrt(2 / WAVES))
+
+    def draw(self, random: np.random.Generator) -> dict[str, Any]:
+        """The loads of one query."""
+        shortest, query = self._lengths[0], dict[str, Any]()
+        odds = np.array([3, 5 * bool(len(self._odds)), self._moves])
+        kind = random.choice(["body", "face", "support"], p=odds / odds.sum())
+        if kind == "support":
+            query[f"support_{random.integers(len(self._supports))}"], shortest = 1, self._lengths[1] / 3
+            names = [name.removeprefix(PREFIX) for name in self._parameters if name.startswith(f"{PREFIX}held_")]
+        else:
+            keys = self._body if kind == "body" else self._surface
+            names = [f"{key}_{axis}" for key in [random.choice(keys)] for axis in self._axes(key)]
+            if kind == "face":
+                query[f"face_{random.choice(len(self._odds), p=self._odds / self._odds.sum())}"] = 1
+        # One direction at a time, or a slender part would show nothing but its bending.
+        query[random.choice(names)] = self._field(random, shortest)
+        return {PREFIX + name: value for name, value in query.items()}

@@ -1,0 +1,101 @@
+"""The meshes of the truth: a fine one, and a coarser one whose distance from it tells its error."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from time import perf_counter
+
+import numpy as np
+from scipy import sparse
+
+from nhcs_fem.analysis.adaptive import MAX_ROUNDS, next_bisection
+from nhcs_fem.analysis.reference import MAX_CELLS
+from nhcs_fem.analysis.static import static_on
+from nhcs_fem.case.case import Case
+from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.mesh.refine import Refinement, Splitting, check_refinement
+from nhcs_fem.results.answer import Answer
+from nhcs_fem.results.singular import places_of
+from nhcs_fem.support.arrays import Array, Sparse
+
+ACCURACY = {2: 1.5e-3, 3: 5e-3}  # of the stress in the energy norm, by dimension, where the cells allow it
+AT_THE_PEAK = 5  # how much more a cell's error counts where the stress is as high as its finite peak
+BULK = 0.45  # of the squared error, refined in a round: small rounds waste fewer cells
+LAST_ROUND = 1.25  # with less room to grow than this, another round is not worth its solves
+APART = 1.4  # the least ratio of the two levels' errors that makes their distance a fair measure
+PILOT_CELLS, MOST_PILOTS = {2: 30_000, 3: 15_000}, 7  # in all the queries that steer a round of refinement
+PILOT_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """A refinement of the model's mesh."""
+
+    case: Case
+    ancestors: Array  # the model's cell that each cell lies in
+    hats: Sparse  # from the model's vertices to its own
+
+    @classmethod
+    def first(cls, case: Case, order: int = 2) -> "Level":
+        mesh, case = case.mesh, replace(case, resolution=replace(case.resolution, order=order))
+        return cls(case, np.arange(len(mesh.cells)), sparse.eye_array(len(mesh.points), format="csr"))
+
+    def split(self, splitting: Splitting) -> "Level":
+        return Level(
+            self.case.refined(splitting), self.ancestors[splitting.parents], splitting.interpolation @ self.hats
+        )
+
+    def survey(self, pilots: Sequence[Query]) -> tuple[float, Array]:
+        """The first pilot's estimated error; and each cell's share for them all, which counts for more near a peak."""
+        solver, totals, squares = static_on(Discretisation(self.case, self.case.order)), [], []
+        d = solver.discretisation
+        for pilot in pilots:
+            system = d.system(d.queries([pilot]))
+            answer = Answer(d, system.material_of(0), solver.outcome(system, PILOT_TOLERANCE))
+            height = places_of(self.case).ordinary * answer.cell_peaks / (answer.finite_peak + 1e-300)
+            totals.append(answer.estimate.total)
+            squares.append((answer.estimate.errors * (1 + AT_THE_PEAK * height**4)) ** 2)
+        return totals[0], np.sqrt(np.mean(squares, axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    fine: Level
+    coarse: Level
+    shrinking: float  # the fine one's estimated error over the coarse one's
+    description: str
+
+
+def uniform_levels(case: Case, times: object, pilots: Sequence[Query]) -> Levels:
+    """Every edge halved so many times. With none, the coarse level is linear elements."""
+    coarse, fine = Level.first(case, order=1), Level.first(case)
+    times = check_refinement(case.mesh, times, "truth", MAX_CELLS[case.mesh.dimension])
+    for _ in range(times):
+        coarse, fine = fine, fine.split(Refinement(fine.case.mesh))
+    errors = [level.survey(pilots[:1])[0] for level in (fine, coarse)]
+    words = {0: "the same mesh", 1: "the mesh refined once", 2: "the mesh refined twice"}
+    mesh = words.get(times, f"the mesh refined {times} times")
+    return Levels(fine, coarse, errors[0] / (errors[1] + 1e-300), f"quadratic elements on {mesh}")
+
+
+def graded_levels(case: Case, cells: int, pilots: Sequence[Query], deadline: float) -> Levels:
+    """Refined where the pilots' stress needs it, up to about so many cells, or until the `deadline`."""
+    level, dim = Level.first(case), case.mesh.dimension
+    passed: list[tuple[Level, float]] = []
+    for turn in range(MAX_ROUNDS):
+        # The first pilot sails in every round, so that the levels can be compared. The others take turns.
+        count = int(np.clip(PILOT_CELLS[dim] // len(level.ancestors), 1, MOST_PILOTS))
+        error, errors = level.survey([pilots[0], *(pilots[(turn * count + i + 1) % len(pilots)] for i in range(count))])
+        room = cells / len(level.ancestors)
+        passed.append((level, error))
+        going = np.linalg.norm(errors) > ACCURACY[dim] and room > LAST_ROUND and perf_counter() < deadline
+        if not (bisection := going and next_bisection(level.case, errors, ACCURACY[dim], room, BULK)):
+            break
+        level = level.split(bisection)
+    fine, error = passed[-1]
+    apart = [pair for pair in passed if pair[1] > APART * error]
+    if not apart:
+        linear = Level.first(case, order=1)
+        apart = [(linear, linear.survey(pilots[:1])[0])]
+    description = f"quadratic elements on {len(fine.case.mesh.cells):,} cells, refined where the stress needs it"
+    return Levels(fine, apart[-1][0], error / (apart[-1][1] + 1e-300), description)

@@ -1,0 +1,168 @@
+"""The true values, reactions and stresses of queries, read where a model has its own."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from nhcs_fem.analysis.reduced import ReducedBasis
+from nhcs_fem.analysis.reference import gathering
+from nhcs_fem.analysis.scikit_assembly import ScikitAssembler
+from nhcs_fem.analysis.static import Static, static_on
+from nhcs_fem.case.formulas.expressions import Expression
+from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.discrete.discretisation import Discretisation, System
+from nhcs_fem.discrete.loads import evaluate
+from nhcs_fem.discrete.operator import Operator
+from nhcs_fem.discrete.quadratic import Quadratic
+from nhcs_fem.learning.serving.readout import Gauges
+from nhcs_fem.learning.training.samples import Truths, joined
+from nhcs_fem.learning.training.truth.levels import Level
+from nhcs_fem.linalg.blocks import LANES
+from nhcs_fem.physics.law import Key
+from nhcs_fem.results.answer import Answer, Outcome
+from nhcs_fem.results.peaks import curved_sides
+from nhcs_fem.results.recovery import Recovery, recovery_of
+from nhcs_fem.results.singular import places_of
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.executors import batched
+
+TOLERANCE = 1e-6  # its square is far below any truth's error
+# A singular vertex has no value, so it takes a mean over about a tenth of a cell: by its hat function to this power.
+SHARPNESS = 24
+
+
+def is_linear_family(d: Discretisation) -> bool:
+    """Whether all its answers are near mixtures of a few, so that a reduced basis serves it."""
+    return Operator.is_affine(d) and not any(parameter.length for parameter in d.case.parameters.values())
+
+
+class _Gauging:
+    """From an answer on a level to the stress at a model's gauges, and to its peaks."""
+
+    def __init__(self, d: Discretisation, level: Level, fine: Discretisation) -> None:
+        self._fine, self._gauges, space = fine, Gauges(d), fine.space
+        rows, cells, local, weights = self._shares(d, level)
+        wanted = np.zeros(space.nodes, dtype=bool)
+        wanted[space.cells[cells, local]] = True
+        if space.order == 2:
+            sides = curved_sides(fine.case)
+            wanted[space.cells[sides.cells[:, None], sides.local]] = True
+        self._recovery = Recovery(fine, wanted)
+        entries = weights / np.bincount(rows, weights)[rows], (rows, self._recovery.cells[cells, local])
+        self._mean = sparse.csr_array(entries, (self._gauges.count, len(self._recovery.nodes)))
+
+    def _shares(self, d: Discretisation, level: Level) -> tuple[Array, ...]:
+        """Gauges, fine cells, nodes in those, and weights."""
+        gauges, space, vertex = self._gauges, self._fine.space, recovery_of(d).nodes
+        # A gauge's node is the nearest among those of its own cell's descendants, so never across an interface.
+        own, apart = gauges.mean.indices[gauges.mean.indptr[:-1]], 4 * np.ptp(d.mesh.points, axis=0).max()
+        ends = vertex[gauges.between]
+        places = d.mesh.points[ends].mean(axis=1) + d.case.curves.bends[ends] @ d.mesh.frame
+        near, each = np.flatnonzero(np.isin(level.ancestors, own)), space.cells.shape[1]
+        nodes = np.column_stack([space.points[space.cells[near].ravel()], apart * level.ancestors[near].repeat(each)])
+        nearest = KDTree(nodes, balanced_tree=False).query(np.column_stack([places, apart * own]))[1]
+        singular = places_of(d.case).singular
+        regular = np.flatnonzero(~singular[ends[:, 0]] | (ends[:, 0] != ends[:, 1]))
+        hats = sparse.coo_array(level.hats[self._fine.mesh.cells.ravel()])
+        kept = singular[hats.col] & (hats.data > 0.6)
+        cells, local = np.divmod(hats.row[kept], d.mesh.dimension + 1)
+        ancestors = level.ancestors[cells]
+        rows = gauges.corners[ancestors][d.mesh.cells[ancestors] == hats.col[kept, None]]
+        parts = (
+            (regular, rows),
+            (near[nearest[regular] // each], cells),
+            (nearest[regular] % each, local),
+            (np.ones(len(regular)), self._fine.mesh.volumes[cells] * hats.data[kept] ** SHARPNESS),
+        )
+        return tuple(map(np.concatenate, parts))
+
+    def __call__(self, material: Array, outcome: Outcome) -> tuple[Array, Array]:
+        answer = Answer(self._fine, material, outcome, partial_recovery=self._recovery)
+        at_vertices = (self._mean @ answer.intensity)[self._gauges.peaks.nodes].max()
+        peaks = np.array([at_vertices, max(at_vertices, self._recovery.peaks.on_crests(answer.intensity))])
+        return self._mean @ answer.derived(self._fine.law.stress), peaks
+
+
+class Oracle:
+    """Solves scikit-fem's equations on a level, or reads `formulas` there. It is built where it runs.
+
+    The level that only measures the truth's error has our `own` matrices, which are the same to rounding, and quicker.
+    """
+
+    def __init__(self, d: Discretisation, level: Level, formulas: Sequence[Expression] = (), own: bool = False) -> None:
+        self._d, self._level, self._formulas, self._own = d, level, formulas, own
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Oracle, (self._d, self._level, self._formulas, self._own)
+
+    @cached_property
+    def _fine(self) -> Discretisation:
+        return Discretisation(self._level.case, self._level.case.order)
+
+    @cached_property
+    def _static(self) -> Static:
+        fine = self._fine
+        return static_on(fine) if self._own else Static(Operator(fine, ScikitAssembler(fine)))
+
+    @cached_property
+    def _basis(self) -> ReducedBasis:
+        return ReducedBasis(self._static, TOLERANCE)
+
+    @cached_property
+    def _gauging(self) -> _Gauging:
+        return _Gauging(self._d, self._level, self._fine)
+
+    @cached_property
+    def _gather(self) -> Any:
+        fine, hats = self._fine, self._level.hats
+        hats = fine.space.hats @ hats if isinstance(fine.space, Quadratic) else hats
+        return gathering(self._d, fine.fixed, hats[fine.fixed // fine.width])
+
+    @cached_property
+    def _nodes(self) -> Sites:
+        space, cell_of = self._fine.space, np.empty(self._fine.space.nodes, np.int64)
+        cell_of[space.cells] = np.arange(len(space.cells))[:, None]
+        return Sites(space.mesh, space.points, cell_of)
+
+    def __call__(self, queries: list[Query], stress: bool = True) -> Truths:
+        if self._formulas and not stress:
+            return Truths(self._closed_form(self._d, self._d.vertices, queries))
+        return joined([self._truths(batch, stress) for batch in batched(queries, LANES)])
+
+    def _truths(self, queries: list[Query], stress: bool) -> Truths:
+        system = self._fine.system(self._fine.queries(queries))
+        if self._formulas:
+            values = self._closed_form(self._fine, self._nodes, queries)
+            outcomes = [Outcome(np.ascontiguousarray(column), np.empty(0), 0, 0.0) for column in values.T]
+        else:
+            outcomes = [outcome for _, outcome in sorted(self._outcomes(system), key=lambda pair: pair[0])]
+        values = np.column_stack([outcome.values[: self._d.unknowns] for outcome in outcomes])
+        forces = None if self._formulas else self._gather @ np.column_stack([o.forces for o in outcomes])
+        if not stress:
+            return Truths(values, forces)
+        gauged = [self._gauging(system.material_of(i), outcome) for i, outcome in enumerate(outcomes)]
+        return Truths(values, forces, *(np.stack(part, axis=-1) for part in zip(*gauged, strict=True)))
+
+    def _outcomes(self, system: System) -> Iterator[tuple[int, Outcome]]:
+        constraints = self._fine.constraints
+        for columns in system.groups():
+            part = system[columns]
+            if is_linear_family(self._fine):
+                yield from ((column, self._basis.outcome(system[[column]])) for column in columns)
+            elif len(columns) == 1:
+                yield columns[0], self._static.outcome(part, TOLERANCE)
+            else:
+                lift, guess = constraints.lift(part.held), constraints.level_start(part.held)
+                found = self._static.solver(part[[0]]).solve(part.load, lift, guess, TOLERANCE)
+                for column, values, forces in zip(columns, found.values.T, found.forces.T, strict=True):
+                    yield column, Outcome(np.ascontiguousarray(values), forces, found.iterations, 0.0)
+
+    def _closed_form(self, d: Discretisation, sites: Sites, queries: list[Query]) -> Array:
+        batch, shape = d.queries(queries), (len(sites.points), len(queries))
+        parts = [np.broadcast_to(evaluate(formula, Key(), sites, batch), shape) for formula in self._formulas]
+        return np.stack(parts, axis=1).reshape(-1, len(batch))

@@ -1,0 +1,110 @@
+"""The samples that a training runs on, and how far their truth may be from the real part."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+from rich.progress import Progress
+
+from nhcs_fem.case.formulas.expressions import Expression
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.learning.serving.guards import Range
+from nhcs_fem.learning.training.recipes import Recipe
+from nhcs_fem.learning.training.samples import Samples, Truths, solved
+from nhcs_fem.learning.training.truth.draws import CHUNK, Draws, solve_sets
+from nhcs_fem.learning.training.truth.generic import GenericLoads
+from nhcs_fem.learning.training.truth.levels import Levels, graded_levels, uniform_levels
+from nhcs_fem.learning.training.truth.oracle import Oracle, is_linear_family
+from nhcs_fem.support.errors import InputError
+from nhcs_fem.support.executors import run_in_order
+
+Truth = int | str | Sequence[str]  # uniform refinements, or a closed form
+
+# The truth's cells by dimension: what takes some seconds, and the factor on a mesh that has nearly as many already.
+CELLS = {
+    "few solves": ({2: 16_000, 3: 28_000}, 4),
+    "many loads": ({2: 12_000, 3: 20_000}, 3),
+    "many materials": ({2: 8_000, 3: 8_000}, 2),
+}
+MOST_CELLS = {2: 200_000, 3: 60_000}
+PILOTS = 32
+
+
+class Rough(NamedTuple):
+    """The coarse level's answers for the first of the test queries."""
+
+    truths: Truths
+    shrinking: float
+
+
+@dataclass(frozen=True)
+class Sets:
+    training: Samples
+    validation: Samples
+    test: Samples
+    truth: str
+    ranges: dict[str, Range]
+    rough: Rough | None = None
+    fresh: Callable[[], Samples] | None = None
+    interrupted: bool = False
+
+
+def closed_form(d: Discretisation, truth: Truth | None) -> list[Expression]:
+    """A formula for each component, if that is what the truth is."""
+    if not isinstance(truth, str | list | tuple):
+        return []
+    texts = [truth] if isinstance(truth, str) else truth
+    if len(texts) != d.width:
+        raise InputError(f"truth needs {d.width} formulas for this problem, one for each component.")
+    return [Expression(text, "truth", d.case.parameters) for text in texts]
+
+
+def _levels(d: Discretisation, truth: Truth | None, draws: Draws, many: bool, deadline: float) -> Levels:
+    dim, pilots = d.mesh.dimension, draws.plain(PILOTS)
+    d.system(d.queries(pilots))  # a range that leads to a bad material is refused before any solve
+    if closed_form(d, truth):  # only its stress needs a mesh
+        return uniform_levels(d.case, int(2**dim * len(d.mesh.cells) <= MOST_CELLS[dim]), pilots)
+    if truth is not None:
+        return uniform_levels(d.case, truth, pilots)
+    cells, factor = CELLS["many materials" if draws.random_material else "many loads" if many else "few solves"]
+    return graded_levels(d.case, min(max(cells[dim], factor * len(d.mesh.cells)), MOST_CELLS[dim]), pilots, deadline)
+
+
+def computed_sets(
+    d: Discretisation,
+    recipe: Recipe,
+    truth: Truth | None,
+    generic: GenericLoads | None,
+    seed: int,
+    deadline: float,
+    bars: Progress,
+    workers: int,
+    scheduler: str | None,
+) -> Sets:
+    """Draw the queries and solve them."""
+    formulas, linear = closed_form(d, truth), is_linear_family(d)
+    pilots, *draws = (Draws(d, seed, stream, generic) for stream in (4, 1, 2, 3))
+    task = bars.add_task("Ground truth", total=sum(recipe.samples), note="refining")
+    levels = _levels(d, truth, pilots, bool(recipe.fixed_steps) or not linear, (2 * perf_counter() + deadline) / 3)
+    bars.update(task, note=f"{len(levels.fine.case.mesh.cells):,} cells")
+    oracle, (count, *others) = Oracle(d, levels.fine, formulas), recipe.samples
+    queries = [(draws[0].plain if recipe.fixed_steps else draws[0].spanning)(count)]
+    queries += [own.held_out(size, shared=not linear) for own, size in zip(draws[1:], others, strict=True)]
+    run = partial(run_in_order, oracle, workers=workers, scheduler=scheduler)
+    (training, validation, test), interrupted = solve_sets(d, queries, run, deadline, partial(bars.advance, task))
+    if not all(np.abs(samples.values).sum() for samples in (training, validation, test)):
+        raise InputError(f"{d.case.at}the answer is zero throughout, so there is nothing to learn. Add a load.")
+
+    def fresh() -> Samples:
+        more = draws[0].plain(count)
+        return solved(d, more, oracle(more, stress=False))
+
+    rough = Rough(Oracle(d, levels.coarse, formulas, own=True)(test.queries[:CHUNK]), levels.shrinking)
+    ranges = {name: (p.low, p.high) for name, p in d.case.parameters.items() if not p.length}
+    description = "a closed form" if formulas else levels.description
+    return Sets(
+        training, validation, test, description, ranges, rough, fresh if recipe.fixed_steps else None, interrupted
+    )

@@ -1,0 +1,46 @@
+"""Cholesky's method on a band, for a small matrix whose numbers change hundreds of times and whose pattern does not."""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dpbtrf, dpbtrs
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from nhcs_fem.linalg.blocks import Pattern
+from nhcs_fem.linalg.equations import Map
+from nhcs_fem.support.arrays import Array
+
+
+class Band:
+    """Where the blocks of a symmetric matrix go in LAPACK's band of its `free` rows and columns."""
+
+    def __init__(self, pattern: Pattern, free: Array) -> None:
+        block = len(free) // pattern.rows
+        graph = sparse.csr_matrix((np.ones(len(pattern.columns)), pattern.columns, pattern.starts), copy=True)
+        order = (reverse_cuthill_mckee(graph, symmetric_mode=True)[:, None] * block + np.arange(block)).ravel()
+        self._order, place = order[free[order]], np.full((pattern.rows, block), -1)
+        place.flat[self._order] = np.arange(len(self._order))
+        rows, columns = np.broadcast_arrays(
+            place.repeat(np.diff(pattern.starts), axis=0)[:, :, None], place[pattern.columns][:, None, :]
+        )
+        self._taken = np.flatnonzero((rows >= columns) & (columns >= 0))
+        below, columns = (rows - columns).ravel()[self._taken], columns.ravel()[self._taken]
+        self.width = int(below.max()) + 1
+        self._put = columns * self.width + below
+
+    @property
+    def work(self) -> int:
+        """The multiply-adds of a factorisation."""
+        return len(self._order) * self.width**2 // 2
+
+    def inverse(self, data: Array) -> Map | None:
+        """For the blocks' numbers; None unless they are positive definite. Fixed unknowns are zero in its results."""
+        band = np.zeros((len(self._order), self.width))
+        band.ravel()[self._put] = data.ravel()[self._taken]
+        factor, failed = dpbtrf(band.T, lower=True, overwrite_ab=True)
+
+        def solve(b: Array) -> Array:
+            x = np.zeros(b.shape)
+            x[self._order] = dpbtrs(factor, b[self._order], lower=True)[0]
+            return x
+
+        return None if failed else solve
