@@ -81,11 +81,20 @@ class Part:
         return path
 
     def problem(self, mesh: Any, **options: Any) -> nhcs.Elasticity:
-        ends = {
-            "clamp": {"where": "x < 1e-9", "displacement": [0] * self.dimension},
-            "tip": {"where": f"x > {self.length} - 1e-9", "traction": PULL[: self.dimension]},
-        }
-        return nhcs.Elasticity(mesh, domain={"young": 1000, "poisson": 0.3}, boundary=ends, **options)
+        tip = {"where": f"x > {self.length} - 1e-9", "traction": PULL[: self.dimension]}
+        return self.loaded(mesh, {}, tip, **options)
+
+    def family(self, mesh: Any, **options: Any) -> Any:
+        """With ν from 0.2 to 0.35, and a tip load that varies in every direction."""
+        spans = {"nu": [0.2, 0.35], "pull": [0.2, 1], "bend": [-0.1, 0.1], "lift": [-0.02, 0.02]}
+        names = list(spans)[: 1 + self.dimension]
+        tip = {"where": f"x > {self.length} - 1e-9", "traction": names[1:]}
+        return self.loaded(mesh, {"poisson": "nu"}, tip, parameters={n: {"range": spans[n]} for n in names}, **options)
+
+    def loaded(self, mesh: Any, domain: dict[str, Any], load: dict[str, Any] | None, **options: Any) -> nhcs.Elasticity:
+        """Clamped, with one other boundary or none."""
+        ends = {"clamp": {"where": "x < 1e-9", "displacement": [0] * self.dimension}} | ({"tip": load} if load else {})
+        return nhcs.Elasticity(mesh, domain={"young": 1000, "poisson": 0.3} | domain, boundary=ends, **options)
 
     def peak(self, solution: nhcs.Solution) -> float:
         """The highest von Mises stress at the feature, as ParaView would show it."""
@@ -104,3 +113,26 @@ PARTS = {
         lambda p: np.hypot(p[:, 0] - 1.7, p[:, 1]) < 0.3,
     ),
 }
+
+
+def _with_disc(occ: Any) -> None:
+    import gmsh
+
+    disc = occ.fragment([(2, occ.addRectangle(0, -0.5, 0, 2, 1))], [(2, occ.addDisk(0.9, 0.1, 0, 0.25, 0.25))])[1][1][0]
+    occ.synchronize()
+    for name, own in (("disc", True), ("wall", False)):
+        gmsh.model.addPhysicalGroup(2, [tag for _, tag in occ.getEntities(2) if (tag == disc[1]) == own], name=name)
+
+
+class Inclusion(Part):
+    """Heat flows through a wall with a round insert, which may be heated."""
+
+    def family(self, mesh: Any, **options: Any) -> Any:
+        spans = {"k": [2, 20], "inflow": [0.5, 2], "heat": [0, 10]}
+        sides = {"cold": {"where": "x < 1e-9", "value": 0}, "hot": {"where": "x > 2 - 1e-9", "flux": "inflow"}}
+        disc = {"disc": {"conductivity": "k", "source": "heat"}}
+        ranges = {name: {"range": span} for name, span in spans.items()}
+        return nhcs.Poisson(mesh, parameters=ranges, region=disc, boundary=sides, **options)
+
+
+INCLUSION = Inclusion(_with_disc, 2, 0.07, 2, lambda p: np.hypot(p[:, 0] - 0.9, p[:, 1] - 0.1) < 0.3)

@@ -3,7 +3,6 @@
 import gmsh
 import matplotlib.pyplot as plt
 import numpy as np
-from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 import nhcs_fem as nhcs
 
@@ -36,30 +35,26 @@ truth = nhcs.solve(nhcs.Elasticity("link.msh", **tables, order=2, accuracy=0.01)
 solutions = {"linear elements": nhcs.solve(problem, case), "NHCS": model.solve(case), "truth": truth}
 solutions["NHCS"].save("link.vtu")
 
-# The picture shows each at the coarse mesh's vertices. The wall's own stress is infinite, so its edge is left out.
+# The picture has each at the coarse mesh's vertices, seen from above and to one side, far faces first.
 points, cells = problem.mesh.points, np.sort(problem.mesh.cells, axis=1)
 faces, counts = np.unique(np.vstack([np.delete(cells, i, axis=1) for i in range(4)]), axis=0, return_counts=True)
-faces = faces[(counts == 1) & (points[faces, 0].min(axis=1) > 0)]
+x, y, depth = (points @ [[0.97, 0.17, -0.17], [-0.24, 0.69, -0.69], [0, 0.71, 0.71]]).T
+faces = faces[counts == 1][np.argsort(depth[faces[counts == 1]].mean(axis=1))]
 stresses = {name: solution.field("von_mises")[: len(points)] for name, solution in solutions.items()}
-figure, rows = plt.subplots(2, 3, figsize=(13, 5.4), subplot_kw={"projection": "3d"}, layout="constrained")
+figure, rows = plt.subplots(2, 3, figsize=(13, 4.6), subplot_kw={"aspect": "equal"}, layout="constrained")
 for (name, solution), above, below in zip(solutions.items(), *rows, strict=True):
-    miss = 100 * np.abs(stresses[name] - stresses["truth"]) / truth.finite_peak
+    miss = np.abs(stresses[name] - stresses["truth"]) * (points[:, 0] > 0)  # the wall's own stress is infinite
     off = solution.finite_peak / truth.finite_peak - 1
-    print(f"{name:16} peak {solution.finite_peak:6.1f} MPa ({off:+.1%}) in {1e3 * solution.seconds:7.1f} ms")
+    print(f"{name:16} peak {solution.finite_peak:6.1f} MPa ({off:+.1%})")
     above.set_title(f"{name}: peak {solution.finite_peak:.0f} MPa")
     below.set_title(f"peak {off:+.1%}" if solution is not truth else f"estimated error {truth.estimated_error:.1%}")
-    drawn = []
-    for axes, values, colours, top in (
-        (above, stresses[name], "viridis", truth.finite_peak),
-        (below, miss, "Reds", 25),
-    ):
-        shades = {"array": values[faces].mean(axis=1), "cmap": colours, "clim": (0, top), "edgecolor": "0.4"}
-        drawn.append(axes.add_collection3d(Poly3DCollection(points[faces], linewidth=0.15, **shades)))
-        axes.set(xlim=(0, 110), ylim=(-20, 20), zlim=(0, 12))
-        axes.set_box_aspect((110, 40, 12), zoom=1.45)
-        axes.view_init(45, -70)
-        axes.set_axis_off()
-for row, shown, label in zip(rows, drawn, ("von Mises stress, MPa", "error, % of the peak"), strict=True):
-    figure.colorbar(shown, ax=row, label=label, shrink=0.8)
+    drawn = [
+        above.tripcolor(x, y, faces, stresses[name], shading="gouraud", vmin=0, vmax=truth.finite_peak, cmap="turbo"),
+        below.tripcolor(x, y, faces, miss, vmin=0, vmax=truth.finite_peak / 4, cmap="Reds", edgecolors="0.6", lw=0.2),
+    ]
+    above.set_axis_off()
+    below.set_axis_off()
+for row, shown, label in zip(rows, drawn, ("von Mises stress, MPa", "its error, MPa"), strict=True):
+    figure.colorbar(shown, ax=row, label=label, shrink=0.9)
 figure.savefig("link.png", dpi=90)
 print("Wrote link.msh, link.vtu and link.png.")

@@ -140,7 +140,16 @@ class Hooke(Law):
         cells, zones = np.empty((*gradient.shape[:2], 2 * self.width)), moduli.zones.reshape(len(gradient), -1)
         threaded(_isotropic, len(cells), 2 * cells.size, gradient, law, zones, cells, size(self.width))
         tensor = recover(cells)
-        return _von_mises(tensor) if name == "von_mises" else _in_space(tensor, self.frame)
+        if name == "von_mises":
+            return np.asarray(_von_mises(tensor))
+        return tensor if self.width == 3 else tensor @ self._in_space
+
+    @cached_property
+    def _in_space(self) -> Array:
+        """To six components along x, y and z, from the four along a flat mesh's own axes."""
+        e = np.array([*self.frame, np.cross(*self.frame)])
+        dyads = [np.outer(e[i], e[i]) for i in range(3)] + [np.outer(e[0], e[1]) + np.outer(e[1], e[0])]
+        return np.array(dyads)[:, _TENSOR_ROWS, _TENSOR_COLUMNS]
 
 
 @kernel
@@ -172,12 +181,3 @@ def _von_mises(stress: Array) -> Array:
             total += 3 * stress[node, shear] ** 2
         result[node] = np.sqrt(total)
     return result
-
-
-def _in_space(tensor: Array, frame: Array) -> Array:
-    """Six components along x, y and z from the four along a flat mesh's own axes."""
-    if len(frame) == 3:
-        return tensor
-    e = np.array([*frame, np.cross(*frame)])
-    dyads = [np.outer(e[i], e[i]) for i in range(3)] + [np.outer(e[0], e[1]) + np.outer(e[1], e[0])]
-    return tensor @ np.array(dyads)[:, _TENSOR_ROWS, _TENSOR_COLUMNS]

@@ -28,7 +28,8 @@ def curved_sides(case: Case) -> Sides:
 
 
 @cache
-def _lattice(dim: int) -> Array:
+def lattice(dim: int) -> Array:
+    """From a quadratic facet's nodes to evenly spread points on it. Shape: (nodes, points)."""
     steps = [point for point in product(range(DIVISIONS + 1), repeat=dim + 1) if sum(point) == DIVISIONS]
     return element.shapes(np.array(steps) / DIVISIONS).T
 
@@ -37,7 +38,7 @@ class Peaks:
     """For a field's size at some nodes. `cells` holds those of each cell."""
 
     def __init__(self, case: Case, cells: Array, crests: Crests | None = None) -> None:
-        self._cells, self._lattice, ordinary = cells, _lattice(case.mesh.dimension - 1), places_of(case).ordinary
+        self._cells, self._lattice, ordinary = cells, lattice(case.mesh.dimension - 1), places_of(case).ordinary
         self.crests = crests or Crests(np.empty(0, np.int64), np.empty((0, len(self._lattice)), np.int64))
         self.nodes = np.flatnonzero(np.bincount(cells[ordinary].ravel()))  # those away from singular points
         self._facets = self.crests.nodes[ordinary[self.crests.cells]]

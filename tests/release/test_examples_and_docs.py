@@ -32,10 +32,21 @@ def example(tmp_path, monkeypatch):
 def test_the_plate_example_reaches_its_accuracy_without_gmsh(example, tmp_path, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "gmsh", None)
     example("plate_with_hole")
-    errors = dict(re.findall(r"^(P1|NHCS) +(\S+)", capsys.readouterr().out, re.MULTILINE))
-    assert float(errors["NHCS"]) < min(1e-6, float(errors["P1"]) / 20)
+    errors = dict(re.findall(r"^(P1|stars alone|whole NHCS) +(\S+)", out := capsys.readouterr().out, re.MULTILINE))
+    assert max(float(errors["stars alone"]), float(errors["whole NHCS"])) < min(1e-9, float(errors["P1"]) / 1e4)
+    assert "with the CNN" in out
+    assert "no finite peak" in out
     assert meshio.read(tmp_path / "plate_with_hole.vtu").point_data["displacement"][:, 1].max() == pytest.approx(0.12)
     assert (tmp_path / "plate_with_hole.png").stat().st_size > 50_000
+
+
+def test_the_link_example_finds_the_peak_that_linear_elements_miss(example, gmsh, brief_training, tmp_path):
+    names = example("link")
+    peaks = {name: s.finite_peak / names["truth"].finite_peak for name, s in names["solutions"].items()}
+    assert peaks["linear elements"] < 0.7
+    assert peaks["NHCS"] == pytest.approx(1, abs=0.05)  # cut short, its truth is order 2 on the same mesh
+    assert meshio.read(tmp_path / "link.vtu").cell_data["peak"][0].max() >= names["solutions"]["NHCS"].finite_peak
+    assert (tmp_path / "link.png").stat().st_size > 50_000
 
 
 def test_the_plate_example_explains_a_mesh_without_its_groups(example, capsys):
@@ -104,6 +115,7 @@ def test_a_pages_links_lead_somewhere_and_its_tables_are_filled(page):
         ("queries", "untrained-sweeps"),
         ("scale", "scale-reading"),
         ("quadratic", "peaks"),
+        ("real", "any-load"),
     ],
 )
 def test_a_benchmark_runs_at_its_smallest(gmsh, tmp_path, name, table):

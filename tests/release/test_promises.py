@@ -88,3 +88,16 @@ def test_a_version_2_sweep_of_quadratic_elements_resumes_with_its_stored_answers
     for now, then in zip(results(folder), results(stored / "ring_sweep"), strict=True):
         for key in ("nu", "max_von_mises", "probe_bore_x", "reaction_x_x", "estimated_error"):
             assert float(now[key]) == pytest.approx(float(then[key]), rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["ring", "ring_any_load"])
+def test_a_version_2_model_and_its_version_3_sweep_give_their_stored_answers(tmp_path, name):
+    problem, stored = nhcs.load_case(HERE / "version_2" / "ring.toml"), HERE / "version_3" / f"{name}_sweep"
+    model = nhcs.load_model(HERE / "version_2" / f"{name}.safetensors", problem)
+    assert (model.report.corrector, model.report.any_load) == (name == "ring", name != "ring")
+    folder = shutil.copytree(stored, tmp_path / "sweep")
+    (folder / "results.csv").write_bytes(b"".join((folder / "results.csv").read_bytes().splitlines(keepends=True)[:3]))
+    assert nhcs.run_sweep(problem, folder, samples=4, model=model, progress=False).resumed == 2
+    for now, then in zip(results(folder), results(stored), strict=True):
+        for key in ("nu", "max_von_mises", "probe_bore_x", "reaction_x_x", "finite_peak", "estimated_error"):
+            assert float(now[key]) == pytest.approx(float(then[key]), rel=1e-4)

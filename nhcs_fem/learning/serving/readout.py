@@ -9,8 +9,8 @@ from scipy import sparse
 from nhcs_fem.discrete.discretisation import Discretisation, System
 from nhcs_fem.learning.serving.structure import Weights
 from nhcs_fem.linalg.blocks import Blocks, Pattern
-from nhcs_fem.mesh.curved.element import ends
-from nhcs_fem.mesh.simplices import distinct
+from nhcs_fem.mesh.refine import CHILDREN
+from nhcs_fem.mesh.simplices import distinct, local_faces
 from nhcs_fem.physics.law import Moduli
 from nhcs_fem.results.answer import Reading
 from nhcs_fem.results.peaks import Crests, Peaks, curved_sides
@@ -20,29 +20,48 @@ from nhcs_fem.support.arrays import Array, Sparse
 FURTHEST_TRAIT = 2.0  # where training reached 1: a linear law is not followed beyond this
 
 
+def _with_middles(facets: Array, first: int) -> Array:
+    """Each facet's corners, and then new numbers from the `first` for the middles of its edges."""
+    pairs = np.sort(facets[:, local_faces(facets.shape[1], 1)], axis=2)
+    return np.hstack([facets, first + np.unique(pairs @ [first, 1], return_inverse=True)[1]])
+
+
+def _crests(d: Discretisation, corners: Array, count: int) -> Crests:
+    """In the plane, where gauges are cheap, each curved edge is two crests: one parabola misses a fillet's peak."""
+    sides, dim = curved_sides(d.case), d.mesh.dimension
+    nodes = _with_middles(corners[sides.cells[:, None], sides.local[:, :dim]], count)
+    if dim == 3:
+        return Crests(sides.cells, nodes)
+    return Crests(sides.cells.repeat(2), _with_middles(nodes[:, CHILDREN[1]].reshape(-1, 2), nodes.max(initial=0) + 1))
+
+
 class Gauges:
-    """Each vertex, once for each material around it; and then the middle of each edge of the curved facets."""
+    """Each vertex, once for each material around it; and then points between them on the curved facets."""
 
     def __init__(self, d: Discretisation, crests: Crests | None = None) -> None:
-        self._d, self.corners, dim = d, recovery_of(d).cells, d.mesh.dimension
-        self.at_vertices = len(recovery_of(d).nodes)
-        if crests is None:
-            sides = curved_sides(d.case)
-            pairs = np.sort(self.corners[sides.cells[:, None, None], ends(dim)[sides.local]], axis=2)
-            middles = np.unique(pairs[:, dim:] @ [self.at_vertices, 1], return_inverse=True)[1]
-            crests = Crests(sides.cells, np.hstack([pairs[:, :dim, 0], self.at_vertices + middles]))
-        self.crests, self.count = crests, max(self.at_vertices, int(crests.nodes.max(initial=0)) + 1)
-        self.between = np.arange(self.count).repeat(2).reshape(-1, 2)  # the gauges at the vertices on either side
-        self.between[crests.nodes] = crests.nodes[:, ends(dim - 1)]
+        self._d, self.corners, self.at_vertices = d, recovery_of(d).cells, len(recovery_of(d).nodes)
+        self.crests = crests = crests or _crests(d, self.corners, self.at_vertices)
+        self.count = max(self.at_vertices, int(crests.nodes.max(initial=0)) + 1)
         self.peaks = Peaks(d.case, self.corners, crests)
+
+    @cached_property
+    def hats(self) -> Sparse:
+        """Where each gauge lies between those at the vertices. Shape: (gauges, `at_vertices`)."""
+        dim, nodes = self._d.mesh.dimension, self.crests.nodes
+        between = np.arange(self.count).repeat(2).reshape(-1, 2)
+        between[nodes[:, dim:]] = nodes[:, local_faces(dim, 1)]
+        if dim == 2:  # two halves meet at their edge's middle
+            between[nodes[::2, 1]] = np.column_stack([nodes[::2, 0], nodes[1::2, 1]])
+        entries = np.full(between.size, 0.5), between.ravel(), 2 * np.arange(self.count + 1)
+        halving = sparse.csr_array(entries, (self.count, self.count))
+        return (halving @ halving)[:, : self.at_vertices]
 
     @cached_property
     def mean(self) -> Sparse:
         """Over the cells that have each gauge. Shape: (gauges, cells)."""
         cells, corners = self.corners.shape
-        entries = np.ones(self.corners.size), self.corners.ravel(), np.arange(cells + 1) * corners
-        around = sparse.csc_array(entries).tocsr()
-        own = around[self.between[:, 0]].multiply(around[self.between[:, 1]]).multiply(self._d.mesh.volumes)
+        around = sparse.csc_array((np.ones(self.corners.size), self.corners.ravel(), np.arange(cells + 1) * corners))
+        own = (self.hats @ around > 0.99).multiply(self._d.mesh.volumes)
         return (sparse.diags_array(1 / own.sum(axis=1)) @ own).tocsr()
 
     @cached_property

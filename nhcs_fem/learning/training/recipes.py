@@ -13,7 +13,7 @@ from nhcs_fem.learning.serving.structure import FixedSteps
 # force: L(u*) − f. weighted: P times that. unrolled: the error after the steps. misfit: that of readings.
 Loss = Literal["force", "rms force", "weighted", "unrolled", "misfit"]
 
-STAR_STEPS = 175
+STAR_STEPS = 150
 FULL_BUDGET_UP_TO = 8_000  # unknowns; larger problems take fewer steps, in proportion to 1 / √size
 
 
@@ -75,20 +75,17 @@ def default_recipe(classical: Static, corrector: bool | None = None, any_load: b
     def batches(count: int) -> int:
         return max(round(count * share), 10)
 
-    phases = (
-        Stage(
-            1,
-            "weighted",
-            {"corrector": 3e-3, "output": 3e-3, "shared": 3e-4},
-            6,
-            batches(100),
-            adds_corrector=True,
-            gain=2,
-        ),
-        Stage(2, "unrolled", {"corrector": 1e-4, "output": 1e-4, "stars": 1e-4}, 4, batches(50)),
+    on_grid = is_structured(d.mesh)
+    each = 100 if on_grid else 50  # elsewhere the CNN soon has all that it can gain
+    first, second = (
+        {"corrector": 3e-3, "output": 3e-3, "shared": 3e-4},
+        dict.fromkeys(("corrector", "output", "stars"), 1e-4),
     )
-    tried = not any_load and is_structured(d.mesh)
-    stages = phases if (tried if corrector is None else corrector) else ()
+    phases = (
+        Stage(1, "weighted", first, 6, batches(each), adds_corrector=True, gain=2),
+        Stage(2, "unrolled", second, 4, batches(each // 2)),
+    )
+    stages = phases if (on_grid and not any_load if corrector is None else corrector) else ()
     batch = 16 if random or any_load else 8
     return Recipe("default", stages, samples, batch, None, True, batches(STAR_STEPS), bool(corrector), any_load)
 

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from safetensors import safe_open
 from safetensors.numpy import load_file, save_file
 
 import nhcs_fem as nhcs
+from nhcs_fem.learning.serving import model_file
 from tests.support import TOP, holed, small_plate
 
 
@@ -18,6 +20,7 @@ def saved(plate_model, tmp_path):
 def test_a_saved_model_gives_the_same_answers_and_report(plate_model, saved):
     again = nhcs.load_model(saved, small_plate())
     assert np.array_equal(again.solve({"nu": 0.2}).values, plate_model.solve({"nu": 0.2}).values)
+    assert np.array_equal(again.solve().field("stress"), plate_model.solve().field("stress"))
     assert again.report == plate_model.report
 
 
@@ -67,3 +70,13 @@ def test_damaged_foreign_and_newer_files_are_refused(saved):
         save_file(tensors, saved, changed)
         with pytest.raises(nhcs.InputError, match=cause):
             nhcs.load_model(saved, small_plate())
+
+
+@pytest.mark.parametrize("name", ["cells", "corners", "starts", "maps"])
+def test_a_read_out_that_does_not_fit_the_mesh_is_refused(plate_model, tmp_path, name):
+    learned = plate_model.learned
+    array = getattr(learned.readout, name)
+    wrong = replace(learned.readout, **{name: array[1:] if name == "maps" else array + 10**6})
+    model_file.write(tmp_path / "m", replace(learned, readout=wrong))
+    with pytest.raises(nhcs.InputError, match="do not fit"):
+        nhcs.load_model(tmp_path / "m", small_plate())

@@ -11,12 +11,12 @@ from nhcs_fem.learning.network.operators import SparseMap, symmetric_map
 from nhcs_fem.learning.serving.iteration import Map, correct, start
 from nhcs_fem.learning.serving.preconditioner import Preconditioner
 from nhcs_fem.learning.serving.structure import Structure
-from nhcs_fem.learning.training.fits.misfit import REACTION_WEIGHT
 from nhcs_fem.learning.training.recipes import Loss
 from nhcs_fem.learning.training.samples import Samples
 
 UNROLLED_STEPS = 3  # from the truth, which leaves them only the model's own error to travel
 SETTLING_STEPS = 5  # from the held values, where there is no truth to start from
+REACTION_WEIGHT = 0.02  # enough to fix the stars' scale where only displacements drive the problem
 SMOOTHNESS = 8.0  # the price, in log likelihood times two, of a unit jump in log stiffening across a facet
 _TINY = 1e-300
 

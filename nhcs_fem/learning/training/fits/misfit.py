@@ -18,7 +18,7 @@ BANDED_UP_TO = 5e8  # multiply-adds of one factorisation, beyond which multigrid
 REDUCTION = 1e-6  # asked of multigrid, which solves for the error itself
 NEGLIGIBLE = 1e-13  # of the largest square, in a direction of the samples that is only their solver's noise
 FEWEST_MIXTURES, ENTRIES = 24, 300_000  # that each material may keep; and more, up to so many numbers in all
-REACTION_WEIGHT = 0.02  # enough to fix the stars' scale where only displacements drive the problem
+REACTION_WEIGHT = 0.2  # of the totals' squared error, beside the MSE
 PULL = 0.3  # towards the identity, on the mean square of a star's own change
 # Of the mean energy: a star, or a weight of the mass, moves as if it acted on at least this much.
 QUIET, QUIET_MASS = 0.2, 0.01

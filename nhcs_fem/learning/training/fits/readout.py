@@ -29,7 +29,7 @@ BLOCK = 4_000_000  # numbers in the patches that are fitted together
 def _patches(gauges: Gauges) -> Sparse:
     """The cells of each gauge's own material around it, or around the two vertices that it lies between."""
     ring = (gauges.mean[: gauges.at_vertices] != 0).astype(float)
-    first = ring[gauges.between[:, 0]] + ring[gauges.between[:, 1]]
+    first = gauges.hats @ ring
     few = np.diff(first.indptr) < FEWEST_CELLS
     return (first + sparse.diags_array(few.astype(float)) @ first @ ring.T @ ring).tocsr().sorted_indices()
 

@@ -5,8 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.spatial import KDTree
 
 from nhcs_fem.analysis.reduced import ReducedBasis
 from nhcs_fem.analysis.reference import gathering
@@ -19,73 +17,21 @@ from nhcs_fem.discrete.discretisation import Discretisation, System
 from nhcs_fem.discrete.loads import evaluate
 from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.discrete.quadratic import Quadratic
-from nhcs_fem.learning.serving.readout import Gauges
 from nhcs_fem.learning.training.samples import Truths, joined
+from nhcs_fem.learning.training.truth.gauging import Gauging
 from nhcs_fem.learning.training.truth.levels import Level
 from nhcs_fem.linalg.blocks import LANES
 from nhcs_fem.physics.law import Key
-from nhcs_fem.results.answer import Answer, Outcome
-from nhcs_fem.results.peaks import curved_sides
-from nhcs_fem.results.recovery import Recovery, recovery_of
-from nhcs_fem.results.singular import places_of
+from nhcs_fem.results.answer import Outcome
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.executors import batched
 
 TOLERANCE = 1e-6  # its square is far below any truth's error
-# A singular vertex has no value, so it takes a mean over about a tenth of a cell: by its hat function to this power.
-SHARPNESS = 24
 
 
 def is_linear_family(d: Discretisation) -> bool:
     """Whether all its answers are near mixtures of a few, so that a reduced basis serves it."""
     return Operator.is_affine(d) and not any(parameter.length for parameter in d.case.parameters.values())
-
-
-class _Gauging:
-    """From an answer on a level to the stress at a model's gauges, and to its peaks."""
-
-    def __init__(self, d: Discretisation, level: Level, fine: Discretisation) -> None:
-        self._fine, self._gauges, space = fine, Gauges(d), fine.space
-        rows, cells, local, weights = self._shares(d, level)
-        wanted = np.zeros(space.nodes, dtype=bool)
-        wanted[space.cells[cells, local]] = True
-        if space.order == 2:
-            sides = curved_sides(fine.case)
-            wanted[space.cells[sides.cells[:, None], sides.local]] = True
-        self._recovery = Recovery(fine, wanted)
-        entries = weights / np.bincount(rows, weights)[rows], (rows, self._recovery.cells[cells, local])
-        self._mean = sparse.csr_array(entries, (self._gauges.count, len(self._recovery.nodes)))
-
-    def _shares(self, d: Discretisation, level: Level) -> tuple[Array, ...]:
-        """Gauges, fine cells, nodes in those, and weights."""
-        gauges, space, vertex = self._gauges, self._fine.space, recovery_of(d).nodes
-        # A gauge's node is the nearest among those of its own cell's descendants, so never across an interface.
-        own, apart = gauges.mean.indices[gauges.mean.indptr[:-1]], 4 * np.ptp(d.mesh.points, axis=0).max()
-        ends = vertex[gauges.between]
-        places = d.mesh.points[ends].mean(axis=1) + d.case.curves.bends[ends] @ d.mesh.frame
-        near, each = np.flatnonzero(np.isin(level.ancestors, own)), space.cells.shape[1]
-        nodes = np.column_stack([space.points[space.cells[near].ravel()], apart * level.ancestors[near].repeat(each)])
-        nearest = KDTree(nodes, balanced_tree=False).query(np.column_stack([places, apart * own]))[1]
-        singular = places_of(d.case).singular
-        regular = np.flatnonzero(~singular[ends[:, 0]] | (ends[:, 0] != ends[:, 1]))
-        hats = sparse.coo_array(level.hats[self._fine.mesh.cells.ravel()])
-        kept = singular[hats.col] & (hats.data > 0.6)
-        cells, local = np.divmod(hats.row[kept], d.mesh.dimension + 1)
-        ancestors = level.ancestors[cells]
-        rows = gauges.corners[ancestors][d.mesh.cells[ancestors] == hats.col[kept, None]]
-        parts = (
-            (regular, rows),
-            (near[nearest[regular] // each], cells),
-            (nearest[regular] % each, local),
-            (np.ones(len(regular)), self._fine.mesh.volumes[cells] * hats.data[kept] ** SHARPNESS),
-        )
-        return tuple(map(np.concatenate, parts))
-
-    def __call__(self, material: Array, outcome: Outcome) -> tuple[Array, Array]:
-        answer = Answer(self._fine, material, outcome, partial_recovery=self._recovery)
-        at_vertices = (self._mean @ answer.intensity)[self._gauges.peaks.nodes].max()
-        peaks = np.array([at_vertices, max(at_vertices, self._recovery.peaks.on_crests(answer.intensity))])
-        return self._mean @ answer.derived(self._fine.law.stress), peaks
 
 
 class Oracle:
@@ -114,8 +60,8 @@ class Oracle:
         return ReducedBasis(self._static, TOLERANCE)
 
     @cached_property
-    def _gauging(self) -> _Gauging:
-        return _Gauging(self._d, self._level, self._fine)
+    def _gauging(self) -> Gauging:
+        return Gauging(self._d, self._level, self._fine)
 
     @cached_property
     def _gather(self) -> Any:

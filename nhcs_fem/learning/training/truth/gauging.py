@@ -1,0 +1,78 @@
+"""From an answer on a fine level to the stress at a model's gauges, and to its peaks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.learning.serving.readout import Gauges
+from nhcs_fem.learning.training.truth.levels import Level
+from nhcs_fem.results.answer import Answer, Outcome
+from nhcs_fem.results.peaks import curved_sides, lattice
+from nhcs_fem.results.recovery import Recovery, recovery_of
+from nhcs_fem.results.rim import Sides
+from nhcs_fem.results.singular import places_of
+from nhcs_fem.support.arrays import Array
+
+# A singular vertex has no value, so it takes a mean over about a tenth of a cell: by its hat function to this power.
+SHARPNESS, REACH = 24, 0.6  # below which the hat's power is nothing
+
+
+class _Shares(NamedTuple):
+    """What nodes of fine cells count for in gauges."""
+
+    gauges: Array
+    cells: Array
+    local: Array
+    weights: Array
+
+
+def _at_vertices(d: Discretisation, gauges: Gauges, level: Level) -> _Shares:
+    mesh, singular = level.case.mesh, places_of(d.case).singular
+    hats = sparse.coo_array(level.hats[mesh.cells.ravel()])
+    kept = hats.data > np.where(singular[hats.col], REACH, 1 - 1e-12)
+    cells, local = np.divmod(hats.row[kept], mesh.dimension + 1)
+    ancestors = level.ancestors[cells]
+    own = gauges.corners[ancestors][d.mesh.cells[ancestors] == hats.col[kept, None]]
+    return _Shares(own, cells, local, mesh.volumes[cells] * hats.data[kept] ** SHARPNESS)
+
+
+def _between_vertices(d: Discretisation, gauges: Gauges, level: Level, fine: Discretisation) -> _Shares:
+    """At the nearest of many points on the fine facets that came from each gauge's own cell."""
+    extra, dim = np.arange(gauges.at_vertices, gauges.count), d.mesh.dimension
+    hats, vertex, own = gauges.hats[extra], recovery_of(d).nodes, gauges.mean.indices[gauges.mean.indptr[extra]]
+    ends, shares = vertex[hats.indices.reshape(-1, 2)], hats.data.reshape(-1, 2)
+    bends = 4 * shares.prod(axis=1, keepdims=True) * d.case.curves.bends[ends] @ d.mesh.frame
+    places, sides = hats @ d.mesh.points[vertex] + bends, Sides.of(fine.case)
+    sides, shapes = sides.only(np.isin(level.ancestors[sides.cells], own)), lattice(dim - 1).T
+    points = (shapes @ fine.space.points[fine.space.cells[sides.cells[:, None], sides.local]]).reshape(-1, 3)
+    apart = 4 * np.ptp(d.mesh.points, axis=0).max()  # a further coordinate, which keeps the cells from one another
+    tree = KDTree(np.column_stack([points, apart * level.ancestors[sides.cells].repeat(len(shapes))]))
+    side, point = np.divmod(tree.query(np.column_stack([places, apart * own]))[1], len(shapes))
+    each = shapes.shape[1]
+    return _Shares(extra.repeat(each), sides.cells[side].repeat(each), sides.local[side].ravel(), shapes[point].ravel())
+
+
+class Gauging:
+    """A level of linear elements gives nothing between the vertices."""
+
+    def __init__(self, d: Discretisation, level: Level, fine: Discretisation) -> None:
+        self._fine, self._gauges, space = fine, Gauges(d), fine.space
+        shares, wanted = [_at_vertices(d, self._gauges, level)], np.zeros(space.nodes, dtype=bool)
+        if space.order == 2 and len(self._gauges.crests.cells):
+            shares.append(_between_vertices(d, self._gauges, level, fine))
+            sides = curved_sides(fine.case)
+            wanted[space.cells[sides.cells[:, None], sides.local]] = True
+        rows, cells, local, weights = map(np.concatenate, zip(*shares, strict=True))
+        wanted[space.cells[cells, local]] = True
+        self._recovery = Recovery(fine, wanted)
+        entries = weights / np.bincount(rows, weights)[rows], (rows, self._recovery.cells[cells, local])
+        self._mean = sparse.csr_array(entries, (self._gauges.count, len(self._recovery.nodes)))
+
+    def __call__(self, material: Array, outcome: Outcome) -> tuple[Array, Array]:
+        answer = Answer(self._fine, material, outcome, partial_recovery=self._recovery)
+        at_vertices = (self._mean @ answer.intensity)[self._gauges.peaks.nodes].max()
+        peaks = np.array([at_vertices, max(at_vertices, self._recovery.peaks.on_crests(answer.intensity))])
+        return self._mean @ answer.derived(self._fine.law.stress), peaks
