@@ -107,7 +107,7 @@ def duration(seconds: float) -> str:
 
 def ratio(value: float) -> str:
     """As 4.2x."""
-    return f"{value:,.0f}x" if value >= 19.95 else f"{value:.1f}x"
+    return f"{value:,.0f}x" if value >= 19.95 else f"{value:.1f}x" if value >= 0.95 else f"{value:.1g}x"
 
 
 def alone(function: Callable[..., Any], *arguments: Any) -> Any:

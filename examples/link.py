@@ -30,7 +30,7 @@ problem = nhcs.Elasticity("link.msh", **tables)
 model = nhcs.train(problem)
 print(model.report)
 
-case = {"nu": 0.3, "pull": 1.5e4, "side": 2e3}
+case = {"nu": 0.3, "pull": 1.5e4, "side": -2e3}
 truth = nhcs.solve(nhcs.Elasticity("link.msh", **tables, order=2, accuracy=0.01), case)
 solutions = {"linear elements": nhcs.solve(problem, case), "NHCS": model.solve(case), "truth": truth}
 solutions["NHCS"].save("link.vtu")

@@ -24,7 +24,7 @@ def brief_training(monkeypatch):
 @pytest.fixture(scope="session")
 def plate_model():
     problem = small_plate()
-    return train_by(brief_recipe(static(problem), epochs=3), problem)
+    return train_by(brief_recipe(static(problem), epochs=7), problem)
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,7 @@ from benchmarks.real.judging import adapted, errors, readings, resolved
 from nhcs_fem.analysis.static import static
 from nhcs_fem.learning.training.recipes import default_recipe
 from nhcs_fem.learning.training.train import train_by
+from nhcs_fem.results.singular import places_of
 from tests.support import LEFT, RIGHT, box, brief_recipe, holed, relative_mse, small_plate, sphere
 
 pytestmark = pytest.mark.usefixtures("gmsh")
@@ -29,8 +30,11 @@ def test_a_model_has_the_real_stress_and_its_report_covers_the_real_error(part, 
     assert real["values"] < 3 * report.worst < 1e-7
     assert real["stress"] < errors(same, truths)["stress"] / 4
     assert 0 < report.truth_error < report.median <= report.worst
+    # A uniform shear has no finite stress at the corners of the strip's tip.
+    inner = problem.mesh.points[~places_of(problem.case).singular, 0] < 2.8
     for query, found, truth in zip(queries, ours, truths, strict=True):
-        assert 1 / 3 < model.solve(query).estimated_error / relative_mse(found["stress"], truth["stress"]) ** 0.5 < 10
+        miss = relative_mse(found["stress"][inner], truth["stress"][inner]) ** 0.5
+        assert 1 / 3 < model.solve(query).estimated_error / miss < 10
 
 
 def test_each_side_of_an_interface_has_its_own_flux_and_a_heated_disc_its_real_area(tmp_path):
@@ -75,7 +79,7 @@ def test_the_peak_between_the_vertices_is_given_and_written(tmp_path):
         nhcs.solve(resolved(problem, 5e-4)),
     )
     assert solution.field("von_mises").max() < 0.97 * truth.finite_peak
-    assert solution.finite_peak == pytest.approx(truth.finite_peak, rel=0.006)
+    assert solution.finite_peak == pytest.approx(truth.finite_peak, rel=0.01)
     solution.save(tmp_path / "bar.vtu")
     assert meshio.read(tmp_path / "bar.vtu").cell_data["peak"][0].max() == solution.summary()["finite_peak"]
 

@@ -26,7 +26,7 @@ def test_the_plate_beats_linear_elements_in_displacement_reaction_and_stress(pla
     assert relative_mse(learned.values, truth.values[:count]) < 2 * plate_model.report.worst
     pulls = [s.reactions["top"][1] for s in (truth, linear, learned)]
     assert abs(pulls[2] - pulls[0]) < abs(pulls[1] - pulls[0]) / 100
-    finite = ~places_of(problem.case).singular
+    finite = ~places_of(problem.case).near  # the jittered hole has a kink at every vertex
     for name in ("stress", "strain", "von_mises"):
         true, plain, ours = (s.field(name)[:count][finite] for s in (truth, linear, learned))
         assert relative_mse(ours, true) < relative_mse(plain, true) / 300

@@ -9,6 +9,7 @@ from nhcs_fem.learning.serving.preconditioner import central_coefficients
 from nhcs_fem.learning.serving.query import QueryPath
 from nhcs_fem.learning.serving.report import Epoch
 from nhcs_fem.learning.serving.structure import Structure, Weights
+from nhcs_fem.learning.training.fits.misfit import reaction_weight
 from nhcs_fem.learning.training.samples import Samples
 
 
@@ -27,11 +28,16 @@ class Keeper:
         return QueryPath(self.structure, weights, self._centre, capacity)
 
     def validate(self, weights: Weights) -> float:
-        """The geometric mean of the errors; infinite if any query fails."""
-        answers = self.path(weights).solve(self._validation.system)
+        """The geometric mean of the errors, with the reactions' added; infinite if any query fails."""
+        samples, totals = self._validation, self.structure.discretisation.constraints.totals
+        answers = self.path(weights).solve(samples.system)
         if not answers.steps.all():
             return math.inf
-        return float(np.exp(np.log(self._validation.errors(answers.values.T) + 1e-30).mean()))
+        error = np.exp(np.log(samples.errors(answers.values.T) + 1e-30).mean())
+        if self.structure.full and samples.forces is not None:  # held values alone cannot show the stars' scale
+            misses, sizes = totals @ (answers.forces.T - samples.forces), np.abs(samples.forces).sum(axis=0)
+            error += reaction_weight(samples) * np.median((misses**2).sum(axis=0) / (sizes**2 + 1e-300))
+        return float(error)
 
     def offer(self, weights: Weights, stage: str, phase: int, loss: float, to_beat: float) -> bool:
         """Log an epoch, and keep its weights if they validate below a bound."""

@@ -18,7 +18,6 @@ BANDED_UP_TO = 5e8  # multiply-adds of one factorisation, beyond which multigrid
 REDUCTION = 1e-6  # asked of multigrid, which solves for the error itself
 NEGLIGIBLE = 1e-13  # of the largest square, in a direction of the samples that is only their solver's noise
 FEWEST_MIXTURES, ENTRIES = 24, 300_000  # that each material may keep; and more, up to so many numbers in all
-REACTION_WEIGHT = 0.2  # of the totals' squared error, beside the MSE
 PULL = 0.3  # towards the identity, on the mean square of a star's own change
 # Of the mean energy: a star, or a weight of the mass, moves as if it acted on at least this much.
 QUIET, QUIET_MASS = 0.2, 0.01
@@ -32,6 +31,11 @@ class _Group:
     material: Array
     exchange: Exchange
     columns: slice
+
+
+def reaction_weight(samples: Samples) -> float:
+    """Of the totals' squared error, beside the MSE. Under a body load they mostly measure its quadrature."""
+    return 0.2 if samples.system.body_load.any() else 2.0
 
 
 def _mixtures(values: Array, strains: Array, width: int, most: int) -> Array:
@@ -79,6 +83,7 @@ class Misfit:
         self._absorption = np.broadcast_to(d.law.absorption(self._material), (len(d.zones), first))
         self._weighs = bool(body.any() or self._absorption.any())
         self._alphas = (structure.to_vertices @ self._absorption, structure.to_edges @ self._absorption)
+        self._of_reactions = reaction_weight(samples)
         self._scale(counts)
 
     def _strains(self, u: Array) -> Array:
@@ -96,7 +101,7 @@ class Misfit:
         self._size, share = varying.sum() + _TINY, per_group(varying) / (varying.sum() + _TINY)
         self._per_energy = share / per_group(np.einsum("csn,csn->n", self._moduli * strains, strains))
         if self._forces.size:
-            self._per_force = REACTION_WEIGHT * share / per_group(np.abs(self._forces).sum(axis=0) ** 2)
+            self._per_force = self._of_reactions * share / per_group(np.abs(self._forces).sum(axis=0) ** 2)
         moduli = self._moduli.mean(axis=1, keepdims=True)
         energies = (strains * (moduli * self._per_energy)) @ strains.transpose(0, 2, 1)
         squares, vectors = np.linalg.eigh(energies)

@@ -1,9 +1,11 @@
 """Generic loads: a case with the same mesh, supports and materials, and smooth random loads everywhere else."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.expressions import Expression
@@ -15,19 +17,20 @@ from nhcs_fem.mesh.mesh import components
 from nhcs_fem.mesh.simplices import find_rows, measures
 from nhcs_fem.support.arrays import Array
 
-MOST_FACES = 24  # that are loaded one at a time; smaller ones are loaded together
+MOST_FACES = 24  # or regions, that are loaded one at a time; smaller ones are loaded together
 CURVED_ODDS = 3  # of loading a curved face, against a flat one: it is where peaks are
+MOST_ENDS = 200  # points that stand for the rims of the supports
 WAVES = 12  # in one random field
 SHORTEST = 1.5  # correlation length, in cells
 PREFIX = "generic_load_"
 
 
 class GenericLoads:
-    """Each query loads the body, or one face of it, or moves the supports."""
+    """Each query loads the body, or one region or face of it, or moves the supports."""
 
     def __init__(self, case: Case) -> None:
         self._given, law, mesh = case, case.law, case.mesh
-        self._points = (case.origin.case if case.origin else case).mesh.coordinates
+        self._points = (case.origin.case if case.origin else case).mesh.points
         self._lengths = (
             SHORTEST * np.median(mesh.vertex_volumes) ** (1 / mesh.dimension),
             np.ptp(self._points, axis=0).max(),
@@ -42,7 +45,9 @@ class GenericLoads:
         faces = self._faces(holding)
         curved = [len(case.curves.curved(mesh.facets[0][facets])) > 0 for facets in faces]
         self._odds = np.where(curved, CURVED_ODDS, 1.0)
-        regions = [self._loaded(part, self._body, "1") for part in case.regions]
+        self._regions, self._ends = min(len(case.regions), MOST_FACES), _ends_of(case, holding)
+        shares = (self._name(f"region_{min(number, MOST_FACES - 1)}") for number in range(len(case.regions)))
+        regions = [self._loaded(part, self._body, share) for part, share in zip(case.regions, shares, strict=True)]
         boundaries = [self._moved(part) for part in holding]
         boundaries += [self._bare(part, "transfer") for part in case.boundaries if "transfer" in part.values]
         for number, facets in enumerate(faces):
@@ -101,26 +106,57 @@ class GenericLoads:
             texts.setdefault(held.key, []).append(f"{share} * {self._name(f'held_{component}', True)}")
         return self._with(part, {key: self._formulas(own) for key, own in texts.items()})
 
-    def _field(self, random: np.random.Generator, shortest: float) -> Array:
-        """A sum of waves, with a correlation length between the `shortest` and the body's size."""
-        length = np.exp(random.uniform(*np.log([min(shortest, self._lengths[1]), self._lengths[1]])))
-        numbers = random.standard_normal((self._points.shape[1], WAVES)) / length
-        waves = np.cos(self._points @ numbers + random.uniform(0, 2 * np.pi, WAVES))
-        return np.asarray(waves.sum(axis=1) * np.sqrt(2 / WAVES))
+    def _field(self, random: np.random.Generator, name: str) -> Any:
+        """A sum of waves. A load is given at the vertices, which is cheap; kinks in a held value would be singular."""
+        (shortest, longest), held = self._lengths, name.startswith("held_")
+        length = np.exp(random.uniform(*np.log([min(longest / 5 if held else shortest, longest), longest])))
+        waves = random.standard_normal((3, WAVES)) / length, random.uniform(0, 2 * np.pi, WAVES)
+        if held:
+            return partial(_level_at_ends, waves, random.standard_normal(), self._ends, length / 2)
+        if name.startswith("flux_"):  # one that ran up to a support would have no finite value there
+            return _level_at_ends(waves, 0, self._ends, shortest, self._points.T)
+        return _sum_of(waves, self._points)
 
     def draw(self, random: np.random.Generator) -> dict[str, Any]:
         """The loads of one query."""
-        shortest, query = self._lengths[0], dict[str, Any]()
+        query: dict[str, Any] = {}
         odds = np.array([3, 5 * bool(len(self._odds)), self._moves])
         kind = random.choice(["body", "face", "support"], p=odds / odds.sum())
         if kind == "support":
-            query[f"support_{random.integers(len(self._supports))}"], shortest = 1, self._lengths[1] / 3
+            query[f"support_{random.integers(len(self._supports))}"] = 1
             names = [name.removeprefix(PREFIX) for name in self._parameters if name.startswith(f"{PREFIX}held_")]
         else:
             keys = self._body if kind == "body" else self._surface
             names = [f"{key}_{axis}" for key in [random.choice(keys)] for axis in self._axes(key)]
             if kind == "face":
                 query[f"face_{random.choice(len(self._odds), p=self._odds / self._odds.sum())}"] = 1
+            else:
+                chosen = range(self._regions) if random.random() < 0.5 else [random.integers(self._regions)]
+                query |= {f"region_{number}": 1 for number in chosen}
         # One direction at a time, or a slender part would show nothing but its bending.
-        query[random.choice(names)] = self._field(random, shortest)
+        name = random.choice(names)
+        query[name] = self._field(random, name)
         return {PREFIX + name: value for name, value in query.items()}
+
+
+def _sum_of(waves: tuple[Array, Array], points: Array) -> Array:
+    numbers, phases = waves
+    return np.asarray(np.cos(points @ numbers + phases).sum(axis=1) * np.sqrt(2 / WAVES))
+
+
+def _ends_of(case: Case, holding: list[Part]) -> Array:
+    """The points where the supports meet a boundary that is not held."""
+    mesh, held = case.mesh, np.zeros(len(case.mesh.points), dtype=bool)
+    for part in holding:
+        held[part.simplices] = True
+    facets = mesh.facets[0][mesh.facet_valence == 1]
+    loose = np.unique(facets[~held[facets].all(axis=1)])
+    ends = loose[held[loose]]
+    return mesh.points[ends[:: 1 + len(ends) // MOST_ENDS]]
+
+
+def _level_at_ends(waves: tuple[Array, Array], level: float, ends: Array, reach: float, axes: Array) -> Array:
+    """A held value that still sloped at its support's ends would have an infinite flux there."""
+    nearness = (reach**4 / (cdist(axes.T, ends, "sqeuclidean") + 1e-12 * reach**2) ** 2).sum(axis=1)
+    window = 1 / np.sqrt(1 + nearness)  # smooth, as the distance to the nearest end is not
+    return np.asarray(level + window * _sum_of(waves, axes.T))
