@@ -14,7 +14,7 @@ import skfem
 
 import nhcs_fem as nhcs
 from benchmarks import families, large
-from benchmarks.harness import ROOT, Bench, duration, error, memory, ratio, start
+from benchmarks.harness import ROOT, Bench, duration, error, gain, memory, start
 from nhcs_fem.analysis.static import Static, static
 from nhcs_fem.case.case import Resolution
 from nhcs_fem.case.problem import with_case
@@ -147,11 +147,11 @@ def _skfem_linear(problem: Any, query: dict[str, Any]) -> Any:
 
 def _row(run: dict[str, Any]) -> list[str]:
     return [
-        f"{error(run['linear_median'])} → {error(run['median'])}, **{ratio(run['linear_median'] / run['median'])}**",
+        gain(run),
         error(run["worst"]),
         error(run["truth_error"]),
         f"{error(run['linear_stress_median'])} → {error(run['stress_median'])}",
-        f"{run['linear_peak_worst']:.1%} → {run['peak_worst']:.1%}",
+        f"{run['linear_peak_worst']:.1%} → {run['peak_worst']:.2%}",
         duration(run["seconds"]),
     ]
 

@@ -110,6 +110,12 @@ def ratio(value: float) -> str:
     return f"{value:,.0f}x" if value >= 19.95 else f"{value:.1f}x" if value >= 0.95 else f"{value:.1g}x"
 
 
+def gain(report: dict[str, Any]) -> str:
+    """A model's median error, after that of linear elements."""
+    linear, learned = report["linear_median"], report["median"]
+    return f"{error(linear)} → {error(learned)}, **{ratio(linear / learned)}**"
+
+
 def alone(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function in a new process, where no other library's threads or memory are in its way."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:

@@ -19,7 +19,7 @@ from benchmarks import families, large
 from benchmarks.harness import ROOT, Bench, alone, duration, error, ratio, start, timed
 from benchmarks.peers import PEERS
 from nhcs_fem.analysis.reduced import ReducedBasis
-from nhcs_fem.analysis.reference import Reference
+from nhcs_fem.analysis.scikit.reference import Reference
 from nhcs_fem.analysis.static import static
 from nhcs_fem.learning.training.samples import Truths, solved
 

@@ -8,9 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ellipe, ellipeinc, ellipk, ellipkinc
 
 import nhcs_fem as nhcs
 from benchmarks.harness import start
+from nhcs_fem.analysis.scikit.analyses import reference_modes
 from nhcs_fem.mesh import shapes
 
 
@@ -19,8 +22,8 @@ class Case:
     mesh: Callable[[Path], Any]
     tables: str
     quantity: str
-    measure: Callable[[nhcs.Solution], float]
-    published: float
+    measure: Callable[[Any], Any]
+    published: Any  # a number, or several frequencies
     tolerance: float
     reference_tolerance: float = 6e-4  # the published values have three or four digits
 
@@ -61,6 +64,27 @@ def _thick_plate(_: Any) -> None:
 
 def _stress_yy(point: list[float]) -> Callable[[nhcs.Solution], float]:
     return lambda s: s.field("stress")[np.linalg.norm(s.problem.mesh.points - point, axis=1).argmin(), 1]
+
+
+def _bar(path: Path, length: float = 0.1, width: float = 0.005) -> Any:
+    corners = {"lower": (0, 0), "right": (length, 0), "upper": (length, width), "left": (0, width)}
+    return shapes.polygon(path, corners, width)
+
+
+def _elastica(load: float) -> float:
+    """The deflection of a cantilever of length 1 under a tip load P L² / EI, by Bisshopp and Drucker's integrals."""
+
+    def integrals(m: float) -> tuple[float, float]:
+        root = np.arcsin(1 / np.sqrt(2 * m))
+        return ellipk(m) - ellipkinc(root, m), ellipe(m) - ellipeinc(root, m)
+
+    return float(1 - 2 * integrals(brentq(lambda m: integrals(m)[0] - load**0.5, 0.501, 1 - 1e-9))[1] / load**0.5)
+
+
+def _stretched(stretch: float, shear: float, lame: float) -> float:
+    """A neo-Hookean bar's true stress. `side` is the square of its lateral stretch."""
+    side = brentq(lambda side: shear * (side - 1) + lame * np.log(stretch * side), 0.01, 1)
+    return float(shear * (stretch**2 - side) / (stretch * side))
 
 
 _LE1 = """physics = "elasticity"
@@ -120,20 +144,84 @@ CASES = {
         23.97,
         0.008,
     ),
+    "NAFEMS T2": Case(
+        _bar,
+        """physics = "poisson"
+        order = 2
+        domain.conductivity = 55.6
+        boundary = { left.value = 1000, right.flux = "0.98 * 5.67e-8 * (300^4 - u^4)" }
+        probes.end = [0.1, 0]""",
+        "u(0.1)",
+        lambda s: float(s.probes["end"]),
+        927,
+        6e-4,
+    ),
+    "NAFEMS T3": Case(
+        _bar,
+        """physics = "poisson"
+        order = 2
+        domain = { conductivity = 35, capacity = "440.5 * 7200" }
+        boundary = { left.value = 0, right.value = "100 * sin(pi * t / 40)" }
+        time.end = 32
+        probes.b = [0.08, 0]""",
+        "u(0.08) at t = 32",
+        lambda s: float(s.probes["b"]),
+        36.60,
+        6e-4,
+    ),
+    "NAFEMS FV32": Case(
+        lambda path: shapes.polygon(path, {"a": (0, -2.5), "b": (10, -0.5), "c": (10, 0.5), "left": (0, 2.5)}, 0.25),
+        """physics = "elasticity"
+        order = 2
+        domain = { young = 200e9, poisson = 0.3, density = 8000 }
+        boundary.left.displacement = [0, 0]""",
+        "the worst of six frequencies",
+        lambda found: found.frequencies,
+        [44.623, 130.03, 162.70, 246.05, 379.90, 391.44],
+        0.001,
+        0.001,
+    ),
+    "the elastica": Case(
+        partial(_bar, length=1, width=0.005),
+        """physics = "elasticity"
+        order = 2
+        law = "stvk"
+        domain = { young = "12 / 0.005^3", poisson = 0 }
+        boundary = { left.displacement = [0, 0], right.force = [0, 5] }
+        probes.tip = [1, 0.0025]""",
+        "uy at the tip",
+        lambda s: s.probes["tip"][1],
+        _elastica(5),
+        6e-4,
+    ),
+    "uniaxial stretch": Case(
+        partial(_bar, length=1, width=0.5),
+        """physics = "elasticity"
+        law = "neo-hookean"
+        domain = { young = 2.6, poisson = 0.3 }
+        boundary = { left.ux = 0, lower.uy = 0, right.ux = 1 }""",
+        "Cauchy's σxx",
+        lambda s: s.field("stress")[0, 0],
+        _stretched(2, shear=1, lame=1.5),
+        1e-6,
+        1e-6,
+    ),
 }
 
 
 def solve_case(name: str, folder: Path) -> dict[str, float]:
-    """The benchmark's quantity by our solve and by the reference."""
+    """The benchmark's quantity as published, by our solve and by the reference; of several, our worst."""
     case = CASES[name]
     case.mesh(folder / "case.msh")
     (folder / "case.toml").write_text(f'mesh = "case.msh"\n{case.tables}\n')
     problem = nhcs.load_case(folder / "case.toml")
-    return {
-        "vertices": len(problem.mesh.points),
-        "ours": case.measure(nhcs.solve(problem)),
-        "reference": case.measure(nhcs.solve_reference(problem)),
-    }
+    if np.ndim(case.published):
+        found = [case.measure(method(problem, None, 6)) for method in (nhcs.modes, reference_modes)]
+    else:
+        found = [[case.measure(method(problem))] for method in (nhcs.solve, nhcs.solve_reference)]
+    worst = np.abs(np.divide(found[0], case.published) - 1).argmax()
+    numbers = (own[worst] for own in (np.ravel(case.published), *found))
+    return dict(zip(("published", "ours", "reference"), numbers, strict=True)) | {"vertices": len(problem.mesh.points)}
 
 
 def main() -> None:
@@ -141,15 +229,17 @@ def main() -> None:
     for name, case in CASES.items():
         with tempfile.TemporaryDirectory() as folder:
             found = solve_case(name, Path(folder))
-        ours = [f"{found[method]:.4g} ({found[method] / case.published - 1:+.2%})" for method in ("ours", "reference")]
+        ours = [
+            f"{found[method]:.4g} ({found[method] / found['published'] - 1:+.2%})" for method in ("ours", "reference")
+        ]
         rows.append(
             [
                 name,
                 case.quantity,
                 f"{found['vertices']:,}",
-                f"{case.published:.4g}",
+                f"{found['published']:.4g}",
                 *ours,
-                f"{case.tolerance:.2%}; {case.reference_tolerance:.2%}",
+                f"{100 * case.tolerance:.2g}%; {100 * case.reference_tolerance:.2g}%",
             ]
         )
     bench.table(

@@ -20,8 +20,9 @@ _HOMES = {
     "Poisson": "case.problem",
     "Solution": "results.solution",
     "solve": "analysis.adaptive",
+    "modes": "analysis.modes",
     "skfem_solver": "analysis.plugin",
-    "solve_reference": "analysis.reference",
+    "solve_reference": "analysis.scikit.analyses",
     "DifferentiableSolver": "analysis.differentiable",
     "Model": "learning.serving.model",
     "load_model": "learning.serving.model",
@@ -32,15 +33,16 @@ _HOMES = {
 }
 __all__ = [
     "ConvergenceError", "DifferentiableSolver", "Elasticity", "Helmholtz", "Hodge", "InputError", "Mesh",
-    "Model", "Poisson", "Solution", "load_case", "load_model", "plate_with_hole", "plot", "read_mesh",
-    "run_sweep", "skfem_solver", "solve", "solve_reference", "train", "unit_square",
+    "Model", "Poisson", "Solution", "load_case", "load_model", "modes", "plate_with_hole", "plot",
+    "read_mesh", "run_sweep", "skfem_solver", "solve", "solve_reference", "train", "unit_square",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
     from nhcs_fem.analysis.adaptive import solve
     from nhcs_fem.analysis.differentiable import DifferentiableSolver
+    from nhcs_fem.analysis.modes import modes
     from nhcs_fem.analysis.plugin import skfem_solver
-    from nhcs_fem.analysis.reference import solve_reference
+    from nhcs_fem.analysis.scikit.analyses import solve_reference
     from nhcs_fem.case.file import load_case
     from nhcs_fem.case.problem import Elasticity, Helmholtz, Poisson
     from nhcs_fem.dec.hodge import Hodge

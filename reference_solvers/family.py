@@ -114,7 +114,7 @@ class Family:
     def _build(self, matrix: Any) -> Apply:
         free = np.flatnonzero(self._free)
         matrix = matrix.tocsr()[free][:, free]
-        inverse = _two_level(matrix, self._coarse, self._free) if self._coarse else factorise(matrix)
+        inverse = two_level(matrix, self._coarse, self._free) if self._coarse else factorise(matrix)
 
         def precondition(r: NDArray[Any]) -> NDArray[Any]:
             z = np.zeros_like(r)
@@ -130,7 +130,8 @@ def factorise(matrix: Any) -> Apply:
     return solve
 
 
-def _two_level(matrix: Any, coarse: CoarseSpace, free: NDArray[Any]) -> Apply:
+def two_level(matrix: Any, coarse: CoarseSpace, free: NDArray[Any]) -> Apply:
+    """One cycle for a matrix of the `free` unknowns."""
     import pyamg
     from pyamg.relaxation.relaxation import gauss_seidel
 

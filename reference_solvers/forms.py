@@ -43,10 +43,11 @@ def elasticity(basis: Any, coefficient: Any) -> tuple[Any, Any]:
     deviatoric = [
         [(pairs[j, i] + laplacian if i == j else pairs[j, i]) / 2 - pairs[i, j] / len(axes) for j in axes] for i in axes
     ]
-    return _interleaved(volumetric), _interleaved(deviatoric)
+    return interleaved(volumetric), interleaved(deviatoric)
 
 
-def _interleaved(blocks: list[list[Any]]) -> Any:
+def interleaved(blocks: list[list[Any]]) -> Any:
+    """From a matrix for each pair of components."""
     stacked = sparse.block_array([[block.tocsr() for block in row] for row in blocks], format="csr")
     order = np.arange(stacked.shape[0]).reshape(len(blocks), -1).T.ravel()
     return stacked[order][:, order]

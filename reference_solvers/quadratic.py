@@ -23,6 +23,7 @@ class Patch:
     weights: NDArray[Any]  # (points,)
     values: Any  # (points, nodes), sparse: the shape functions
     normals: Any = None  # (points, axes) on facets, of either sign
+    slopes: Any = ()  # on facets, like `values`: the derivatives along each axis of the reference element
 
     def mass(self, coefficient: Any = 1.0) -> Any:
         """∫ c u v."""
@@ -85,9 +86,15 @@ class Quadratic:
             normals = spans[:, :, 0, ::-1] * [1, -1] if dim == 1 else np.cross(spans[:, :, 0], spans[:, :, 1])
             normals = (normals / jacobians[..., None]).reshape(-1, dim + 1)
         starts = np.arange(count * len(weights) + 1) * nodes.shape[1]
-        entries = np.tile(shapes.ravel(), count), np.repeat(nodes, len(weights), axis=0).ravel(), starts
-        values = sparse.csr_array(entries, (len(starts) - 1, self.nodes))
-        return Patch(self._positions(nodes, shapes), (jacobians * weights).ravel(), values, normals)
+        columns, tables = (
+            np.repeat(nodes, len(weights), axis=0).ravel(),
+            [shapes, *([] if normals is None else slopes.swapaxes(0, 1))],
+        )
+        values, *along = (
+            sparse.csr_array((np.tile(table.ravel(), count), columns, starts), (len(starts) - 1, self.nodes))
+            for table in tables
+        )
+        return Patch(self._positions(nodes, shapes), (jacobians * weights).ravel(), values, normals, along)
 
     def basis(self, cells: NDArray[Any], rule: Any = None) -> tuple[Any, NDArray[Any]]:
         """A scikit-fem basis on some cells, and its quadrature points, cell by cell.

@@ -1,6 +1,7 @@
 """NGSolve at its best: in its task manager, by sparse Cholesky, by CG, or by BDDC with a coarse space of vertices."""
 
 import os
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,9 @@ YOUNG, POISSON = 1000, 0.3
 CHOLESKY, BDDC, JACOBI = "sparse Cholesky", "BDDC", "CG with Jacobi"
 
 
-def _ngsolve() -> Any:
+@cache
+def library() -> Any:
+    """NGSolve, quiet and on every core."""
     import ngsolve
 
     ngsolve.ngsglobals.msg_level = 0
@@ -22,7 +25,7 @@ def _ngsolve() -> Any:
     return ngsolve
 
 
-def _converted(part: Part, mesh: nhcs.Mesh) -> Any:
+def converted(part: Part, mesh: nhcs.Mesh) -> Any:
     """The same cells, left straight, which spares NGSolve the work of curving them."""
     from netgen.meshing import Mesh
 
@@ -33,12 +36,12 @@ def _converted(part: Part, mesh: nhcs.Mesh) -> Any:
     for name, x in (("clamp", 0), ("tip", part.length)):
         own = facets[(np.abs(mesh.points[facets, 0] - x) < 1e-9).all(axis=1)]
         other.AddElements(dim - 1, other.AddRegion(name, dim - 1), own.astype(np.int32), 0)
-    return _ngsolve().Mesh(other)
+    return library().Mesh(other)
 
 
 def _solve(mesh: Any, order: int, solver: str) -> tuple[Any, Any]:
     """The displacement, and its stress."""
-    ng, dim = _ngsolve(), mesh.dim
+    ng, dim = library(), mesh.dim
     shear = YOUNG / (2 + 2 * POISSON)
     lame = 2 * shear * POISSON / (1 - POISSON if dim == 2 else 1 - 2 * POISSON)
 
@@ -66,7 +69,7 @@ def _solve(mesh: Any, order: int, solver: str) -> tuple[Any, Any]:
 def whole(name: str, path: Path, order: int, solver: str, repeats: int) -> dict[str, float]:
     """From its mesh in memory to the solution."""
     mesh = nhcs.read_mesh(path)
-    other = _converted(PARTS[name], mesh)
+    other = converted(PARTS[name], mesh)
     seconds, (answer, _) = timed(lambda: _solve(other, order, solver), repeats)
     corner = mesh.points[mesh.points.sum(axis=1).argmax(), : mesh.dimension]
     return {"seconds": seconds, "corner": answer(other(*corner))[1]}
@@ -76,7 +79,7 @@ def peaks(name: str, geometry: Path, repeats: int) -> list[dict[str, float]]:
     """On Netgen's own mesh of the real part, at the same size, for rising orders. Meshing is not timed."""
     from netgen.occ import OCCGeometry
 
-    ng, part, runs = _ngsolve(), PARTS[name], []
+    ng, part, runs = library(), PARTS[name], []
     shape = OCCGeometry(str(geometry)).shape
     for side in shape.edges if part.dimension == 2 else shape.faces:
         side.name = {0: "clamp", part.length: "tip"}.get(round(side.center.x, 9), "free")

@@ -1,73 +1,86 @@
 """`solve`, which refines the mesh where that helps if the case asks for an accuracy."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar, cast
 
 import numpy as np
 
 from nhcs_fem.analysis.static import own_static, solution_by
+from nhcs_fem.analysis.stepping.run import Run, Stepped, series_path
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem, with_case
 from nhcs_fem.linalg.stopping import TOLERANCE, check_tolerance
 from nhcs_fem.mesh.bisect import Bisection
+from nhcs_fem.results.modes import Modes, warned
 from nhcs_fem.results.solution import Solution
 from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.progress import progress_bars
+from nhcs_fem.support.files import PathLike
+from nhcs_fem.support.progress import LateProgress
 
 MAX_UNKNOWNS = {2: 2_000_000, 3: 1_000_000}  # by dimension: a few GB, and a minute or two in all
 MAX_ROUNDS = 60
 SMALLEST = 1e-7  # of the mesh's extent: a smaller cell would be lost in its coordinates' rounding
 BULK = 0.6  # the share of the squared error that a round refines at most
 AIM = 0.9  # of the accuracy, so that the last round is the last
-SHOWN_AFTER = 1.0  # seconds
 
 
-def solve(problem: Problem, parameters: Query | None = None, *, tolerance: float = TOLERANCE) -> Solution:
+Result = TypeVar("Result", Solution, Modes)
+
+
+def solve(
+    problem: Problem, parameters: Query | None = None, *, tolerance: float = TOLERANCE, series: PathLike | None = None
+) -> Solution:
     """Solve without training, to a relative error of `tolerance`. Omitted parameters take their defaults.
 
-    With an `accuracy`, the solution's own `problem` has the refined mesh.
+    With an `accuracy`, the solution's own `problem` has the refined mesh. A transient case writes its frames to the
+    .pvd file `series` as they come.
     """
-    return adapted(problem, parameters, check_tolerance(tolerance), progress=True)
+    own_static(problem)
+    return untrained(problem, parameters, Run(check_tolerance(tolerance), True, series_path(problem, series)))
 
 
-def adapted(problem: Problem, query: Query | None, tolerance: float = TOLERANCE, progress: bool = False) -> Solution:
+def untrained(problem: Problem, query: Query | None, run: Run) -> Solution:
+    def once(problem: Problem) -> Solution:
+        solver = own_static(problem)
+        if problem.case.stepped:
+            return Stepped(problem, solver.operator, query, run).solution()
+        return solution_by(lambda system: solver.outcome(system, run.tolerance), problem, solver.discretisation, query)
+
+    return adapted(problem, once, run.progress)
+
+
+def adapted(problem: Problem, once: Callable[[Problem], Result], progress: bool) -> Result:
     """Solve, estimate and bisect until the case's accuracy is met, or a limit is."""
     started, case = time.perf_counter(), own_static(problem).discretisation.case
-    solution = _solve(problem, query, tolerance)
+    result, limit = once(problem), MAX_UNKNOWNS[case.mesh.dimension]
     if case.accuracy is None:
-        return replace(solution, seconds=time.perf_counter() - started)
-    bars, limit = progress_bars(progress), MAX_UNKNOWNS[case.mesh.dimension]
-    task, first = bars.add_task("Refining", total=100, note=""), solution.estimated_error
-    try:
+        return replace(result, seconds=time.perf_counter() - started)
+    first = result.answer.estimate.total
+    with LateProgress("Refining", progress) as bar:
         for _ in range(MAX_ROUNDS):
-            if solution.estimated_error <= case.accuracy:
-                return replace(solution, seconds=time.perf_counter() - started)
-            current, unknowns = solution.problem.case, solution.answer.outcome.values.size
-            done = np.log(first / solution.estimated_error) / np.log(first / case.accuracy)
-            bars.update(
-                task, completed=100 * max(done, 0), note=f"{unknowns:,} unknowns, error {solution.estimated_error:.2%}"
-            )
-            if progress and time.perf_counter() - started > SHOWN_AFTER:
-                bars.start()
-            bisection = next_bisection(current, solution.answer.estimate.errors, case.accuracy, limit / unknowns)
+            d, error = result.answer.discretisation, result.answer.estimate.total
+            done = np.log(first / error) / np.log(first / case.accuracy) if error > case.accuracy else 1
+            bar.show(max(done, 0), f"{d.unknowns:,} unknowns, error {error:.2%}")
+            if error <= case.accuracy:
+                return replace(result, seconds=time.perf_counter() - started)
+            bisection = next_bisection(d.case, result.answer.estimate.errors, case.accuracy, limit / d.unknowns)
             if bisection is None:
                 break
-            solution = _solve(with_case(problem, current.refined(bisection)), query, tolerance)
-    finally:
-        if bars.live.is_started:
-            bars.update(task, completed=100, note=f"error {solution.estimated_error:.2%}")
-            bars.stop()
+            result = once(with_case(problem, d.case.refined(bisection)))
     short = (
-        f"The estimated error is {solution.estimated_error:.2g}, not {case.accuracy:g}: refinement stopped at its "
+        f"The estimated error is {result.answer.estimate.total:.2g}, not {case.accuracy:g}: refinement stopped at its "
         f"limit of {limit:,} unknowns, or the smallest cell. Ask for less{', or set order = 2' * (case.order == 1)}."
     )
-    return replace(solution, seconds=time.perf_counter() - started, _answer=solution.answer.warned(short))
+    return cast(Result, _warned(replace(result, seconds=time.perf_counter() - started), short))
 
 
-def _solve(problem: Problem, query: Query | None, tolerance: float) -> Solution:
-    solver = own_static(problem)
-    return solution_by(lambda system: solver.outcome(system, tolerance), problem, solver.discretisation, query)
+def _warned(result: Solution | Modes, warning: str) -> Solution | Modes:
+    return (
+        warned(result, warning) if isinstance(result, Modes) else replace(result, _answer=result.answer.warned(warning))
+    )
 
 
 def next_bisection(case: Case, errors: Array, accuracy: float, growth: float, bulk: float = BULK) -> Bisection | None:

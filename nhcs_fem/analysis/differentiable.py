@@ -32,6 +32,8 @@ class DifferentiableSolver:
 
     def __init__(self, problem: Problem, parameters: Query | None = None, *, tolerance: float = TOLERANCE) -> None:
         self._problem, d = problem, static(problem).discretisation
+        if problem.case.stepped:
+            raise InputError(f"{problem.case.at}only a steady, linear case can be differentiated.")
         if problem.case.order > 1 or problem.case.accuracy:
             raise InputError(
                 f"{problem.case.at}DifferentiableSolver takes neither order = 2 nor accuracy. Remove them."

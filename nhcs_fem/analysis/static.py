@@ -19,6 +19,16 @@ from nhcs_fem.results.solution import Solution, make_solution
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import ConvergenceError, InputError
 
+Dress = Callable[[Outcome, System], Outcome]  # adds what a model knows about an answer
+
+
+def undressed(outcome: Outcome, _: System) -> Outcome:
+    return outcome
+
+
+def method_of(d: Discretisation) -> str:
+    return ("linear", "quadratic")[d.space.order - 1]
+
 
 class Static:
     """Solves with any operator, keeping the factors or the hierarchy of the last query."""
@@ -85,5 +95,5 @@ def solution_by(
 ) -> Solution:
     """Check a query, solve its system, and wrap the answer. The method is by default named for the order."""
     started, queries = time.perf_counter(), d.queries([query])
-    system, method = d.system(queries), method or ("linear", "quadratic")[d.space.order - 1]
+    system, method = d.system(queries), method or method_of(d)
     return make_solution(problem, d, queries.rows[0], system, 0, outcome(system), method, time.perf_counter() - started)

@@ -1,16 +1,18 @@
 """A case: all that the user said, checked against the mesh and frozen."""
 
 from collections.abc import Container, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.case.formulas.expressions import as_number
+from nhcs_fem.case.formulas.expressions import STATE, TIME, as_number
 from nhcs_fem.case.formulas.parameters import Parameter
 from nhcs_fem.case.parts import Part, spanned, touching_cells
+from nhcs_fem.case.tables import Values
+from nhcs_fem.case.timing import Time
 from nhcs_fem.mesh.curved.curves import Curves, curves_of, polygon
 from nhcs_fem.mesh.locate import interpolation
 from nhcs_fem.mesh.mesh import Mesh
@@ -73,6 +75,9 @@ class Case:
     warnings: tuple[str, ...]
     resolution: Resolution
     origin: Origin | None = None
+    time: Time | None = None
+    start: Values = field(default_factory=dict)  # initial and velocity, where they are given
+    pins: tuple[int, ...] = ()  # the held unknowns that only keep a free body from drifting
 
     @property
     def order(self) -> int:
@@ -152,14 +157,39 @@ class Case:
         """Whether any of a part's keys differs from point to point."""
         formulas = [formula for key in keys for formula in part.values.get(key, ())]
         names = {name for formula in formulas for name in formula.names}
-        return any(name not in self.parameters or self.parameters[name].length for name in names)
+        return any(self.parameters[name].length if name in self.parameters else name != TIME for name in names)
 
     def names_in(self, keys: Container[str]) -> set[str]:
         """The parameters on which some keys depend, in any table."""
+        return self._names_in(keys) & self.parameters.keys()
+
+    def uses(self, variable: str, keys: Container[str] | None = None) -> bool:
+        """Whether any key, or any of some, depends on the time or on the unknown."""
+        keys = {*self.law.region_keys, *self.law.boundary_keys} if keys is None else keys
+        return variable not in self.parameters and variable in self._names_in(keys)
+
+    @cached_property
+    def nonlinear(self) -> bool:
+        """Whether its matrix changes within one query."""
+        return self.law.large or self.uses(STATE) or self.uses(TIME, ["transfer"])
+
+    @property
+    def stepped(self) -> bool:
+        """Whether one linear solve does not answer it."""
+        return self.nonlinear or self.time is not None
+
+    def require_mass(self, purpose: str) -> None:
+        key = self.law.mass_key
+        if missing := sum(len(part.cells) for part in self.regions if key not in part.values):
+            raise InputError(
+                f"{self.at}{key} is missing for {missing} cells, and {purpose} need it. Give it in [domain]."
+            )
+
+    def _names_in(self, keys: Container[str]) -> set[str]:
         given = (
             formulas for part in self.regions + self.boundaries for key, formulas in part.values.items() if key in keys
         )
-        return {name for formulas in given for formula in formulas for name in formula.names} & self.parameters.keys()
+        return {name for formulas in given for formula in formulas for name in formula.names}
 
     @cached_property
     def material_names(self) -> set[str]:

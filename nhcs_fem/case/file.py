@@ -20,6 +20,8 @@ _KEYS = (
     "mesh",
     "physics",
     "plane",
+    "law",
+    "initial",
     "refine",
     "order",
     "curved",
@@ -29,6 +31,7 @@ _KEYS = (
     "region",
     "boundary",
     "probes",
+    "time",
 )
 _MESH_LINE = re.compile(r"""^([ \t]*["']?mesh["']?[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)\"""", re.IGNORECASE | re.MULTILINE)
 _LONG_KEY = re.compile(
@@ -56,8 +59,9 @@ class CaseFile:
             if not isinstance(tables.get(key), str):
                 raise InputError(f'{path.name} needs a line such as {key} = "{example}", above its first [table].')
         kind = PHYSICS[choice(tables.pop("physics"), PHYSICS, f"{path.name}: physics")]
-        if "plane" in tables and kind is not Elasticity:
-            raise InputError(f"{path.name}: plane is for elasticity only. Remove it.")
+        for key in ("plane", "law"):
+            if key in tables and kind is not Elasticity:
+                raise InputError(f"{path.name}: {key} is for elasticity only. Remove it.")
         return cls(path.name, relative_to(tables.pop("mesh"), path), kind, tables)
 
     def problem(self) -> Problem:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from nhcs_fem.case.case import Case
+from nhcs_fem.physics.large import Large
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import listing
 
@@ -40,9 +41,15 @@ def _parameters(case: Case, names: Iterable[str]) -> dict[str, str]:
     return {f"parameter {name}": f"a field of length {v!r}" if v else "a number" for name, v in lengths.items()}
 
 
-def describe(case: Case) -> dict[str, str]:
-    """Everything that the answers depend on, except the parameters' ranges and defaults, by name."""
-    facts = _shape(case) | _parameters(case, case.parameters)
+def describe(case: Case, mass: bool = False) -> dict[str, str]:
+    """Everything that the answers depend on, except the parameters' ranges and defaults, by name.
+
+    A steady case's `mass` counts only if that is asked for.
+    """
+    facts, law = _shape(case) | _parameters(case, case.parameters), case.law
+    facts |= (case.time.facts if case.time else {}) | ({"law": law.kind} if isinstance(law, Large) else {})
+    facts |= {key: ", ".join(e.text for e in values) for key, values in case.start.items() if case.stepped}
+    idle = None if mass or case.time else law.mass_key
     for kind, parts in (("region", case.regions), ("boundary", case.boundaries)):
         for part in parts:
             table = "[domain]" if (kind, part.label) == ("region", "domain") else f"[{kind}.{part.label}]"
@@ -50,7 +57,7 @@ def describe(case: Case) -> dict[str, str]:
             entries = {f"#elements of {table}": digest(chosen)} | {
                 f"{table} {key}": ", ".join(e.text for e in values)
                 for key, values in part.values.items()
-                if kind == "region" or key not in case.law.region_keys
+                if key != idle and (kind == "region" or key not in law.region_keys)
             }
             facts |= {
                 key: f"{facts[key]}; {value}" if facts.get(key, value) != value else value

@@ -13,6 +13,7 @@ from nhcs_fem.formats.read import read_mesh
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.refine import refined
 from nhcs_fem.physics.elasticity import Hooke
+from nhcs_fem.physics.large import LAWS, Large
 from nhcs_fem.physics.law import Law
 from nhcs_fem.physics.scalar import Absorption, Conduction
 from nhcs_fem.support.errors import whole_number
@@ -45,11 +46,14 @@ class Problem:
         order: int = 1,
         curved: bool = True,
         accuracy: float | None = None,
+        time: Table | None = None,
+        initial: Any = None,
     ) -> None:
         at = _start(name)
         resolution = Resolution.checked(at, order, curved, accuracy)
         mesh = refined(read_mesh(mesh), refine, resolution.curved and resolution.order == 2)
         tables = {"parameters": parameters, "domain": domain, "region": region, "boundary": boundary, "probes": probes}
+        tables |= {"time": time, "initial": initial}
         vars(self).update(name=name, mesh=mesh, case=read_case(at, mesh, self._law(mesh, at), resolution, tables))
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
@@ -88,7 +92,10 @@ class Helmholtz(Poisson, law=Absorption):
 
 
 class Elasticity(Problem, law=Hooke):
-    """−div σ(u) = b. On a flat mesh, `plane` is "stress" (the default) or "strain"."""
+    """−div σ(u) = b. On a flat mesh, `plane` is "stress" (the default) or "strain".
+
+    `law` is "linear", or for large deflection "stvk" or "neo-hookean".
+    """
 
     def __init__(
         self,
@@ -105,10 +112,18 @@ class Elasticity(Problem, law=Hooke):
         order: int = 1,
         curved: bool = True,
         accuracy: float | None = None,
+        time: Table | None = None,
+        initial: Any = None,
+        law: str = "linear",
     ) -> None:
         plane = None if plane is None else choice(plane, ["stress", "strain"], f"{_start(name)}plane")
-        vars(self)["_law"] = partial(Hooke.on, plane=plane)
+        vars(self)["_law"] = partial(_solid, plane=plane, kind=choice(law, LAWS, f"{_start(name)}law"))
         super().__init__(
             mesh, parameters=parameters, domain=domain, region=region, boundary=boundary, probes=probes,
-            refine=refine, name=name, order=order, curved=curved, accuracy=accuracy,
+            refine=refine, name=name, order=order, curved=curved, accuracy=accuracy, time=time, initial=initial,
         )  # fmt: skip
+
+
+def _solid(mesh: Mesh, at: str, plane: str | None, kind: str) -> Hooke:
+    linear = Hooke.on(mesh, at, plane)
+    return linear if kind == "linear" else Large(linear.frame, linear.plane, kind)

@@ -1,15 +1,17 @@
 """Checking a problem's tables against its mesh."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nhcs_fem.case.case import Case, Probe, Resolution, make_probe
-from nhcs_fem.case.formulas.expressions import Expression, as_number
+from nhcs_fem.case.formulas.expressions import STATE, TIME, Expression, as_number
 from nhcs_fem.case.formulas.parameters import Parameter, read_parameters
 from nhcs_fem.case.parts import WHOLE_BOUNDARY, Part, boundary_simplices, named_groups, touching_cells
 from nhcs_fem.case.tables import Table, Values, entries, expressions, keyed
+from nhcs_fem.case.timing import SPAN_KEYS, Time
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.physics.law import Key, Law
 from nhcs_fem.support.arrays import Array
@@ -17,8 +19,10 @@ from nhcs_fem.support.errors import InputError
 
 
 def read_case(at: str, mesh: Mesh, law: Law, resolution: Resolution, tables: Mapping[str, Any]) -> Case:
-    """Check the tables parameters, domain, region, boundary and probes."""
-    reader = _Reader(at, mesh, law, read_parameters(tables["parameters"], mesh, f"{at}[parameters]"))
+    """Check the tables parameters, domain, region, boundary, probes and time, and the key initial."""
+    parameters = read_parameters(tables["parameters"], mesh, f"{at}[parameters]")
+    reader = _Reader(at, mesh, law, parameters, timed=tables["time"] is not None)
+    time, start = reader.time(tables["time"], tables["initial"])
     regions, region_of = reader.regions(tables["domain"], tables["region"])
     given = entries(tables["boundary"], f"{at}[boundary]")
     whole_first = sorted(given, key=lambda label: label.lower() != WHOLE_BOUNDARY)
@@ -26,18 +30,39 @@ def read_case(at: str, mesh: Mesh, law: Law, resolution: Resolution, tables: Map
         part for label in whole_first for part in reader.boundary(label, given[label], regions, region_of)
     )
     probes = reader.probes(tables["probes"])
-    return Case(
-        at, mesh, law, reader.parameters, regions, region_of, boundaries, probes, tuple(reader.warnings), resolution
+    warnings = tuple(reader.warnings)
+    case = Case(
+        at, mesh, law, parameters, regions, region_of, boundaries, probes, warnings, resolution, None, time, start
     )
+    if time:
+        case.require_mass("steps in time")
+    return case
 
 
 class _Reader:
-    def __init__(self, at: str, mesh: Mesh, law: Law, parameters: dict[str, Parameter]) -> None:
-        self._at, self._mesh, self._law = at, mesh, law
-        self.parameters, self.warnings = parameters, list(mesh.warnings)
+    def __init__(self, at: str, mesh: Mesh, law: Law, parameters: dict[str, Parameter], timed: bool) -> None:
+        self._at, self._mesh, self._law, self._parameters, self._timed = at, mesh, law, parameters, timed
+        self.warnings = list(mesh.warnings)
 
     def _values(self, table: Table, keys: Mapping[str, Key], where: str) -> Values:
-        return expressions(table, keys, self._mesh.dimension, self.parameters, where)
+        return expressions(table, keys, self._mesh.dimension, self._parameters, where, self._variables)
+
+    def _variables(self, key: str) -> list[str]:
+        law = self._law
+        timed = self._timed and key not in (*law.matrix_keys, law.mass_key)
+        return [TIME] * timed + [STATE] * (law.width == 1 and not law.holds([key]))
+
+    def time(self, table: Table | None, initial: Any) -> tuple[Time | None, Values]:
+        """The span, and the state that time or Newton's method starts from."""
+        keys = dict.fromkeys(("initial", "velocity")[: self._law.time_order], Key(vector=self._law.width > 1))
+        where = f"{self._at}[time]"
+        given = keyed(table, [*SPAN_KEYS, *keys], where)
+        if initial is not None and "initial" in given:
+            raise InputError(f"{self._at}initial is given both at the top and in [time]. Keep one.")
+        read = partial(expressions, keys=keys, axes=self._mesh.dimension, parameters=self._parameters)
+        start = {**read({key: given[key] for key in keys if key in given}, where=where)}
+        start |= read({} if initial is None else {"initial": initial}, where=f"{self._at}The key")
+        return None if table is None else Time.checked(given, where), start
 
     def regions(self, domain: Table | None, region: Table | None) -> tuple[tuple[Part, ...], Array]:
         """Split the cells into parts with one value for each key. Later regions override earlier ones."""

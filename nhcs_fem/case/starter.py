@@ -16,6 +16,7 @@ _SCALAR = """\
 [domain]
 conductivity = 1
 source = 1
+capacity = 1  # for modes and time
 """
 _SCALAR_KEYS = """\
 #   value = 0                       held
@@ -45,6 +46,7 @@ def starter_case(mesh: Mesh, mesh_path: Path, case_path: Path, physics: str) -> 
         f'physics = "{physics}"',
         *(['plane = "stress"  # or "strain"'] if elastic and mesh.dimension == 2 else []),
         "order = 2  # curved quadratic elements; 1 for linear ones",
+        *(['# law = "neo-hookean"  # or "stvk", for large deflection'] if elastic else []),
         "# accuracy = 0.01  # refine where it helps, until the estimated error is below 1%",
         "",
         '# Parameters make the case a family to train on or sweep. Use them in formulas: "2 * scale * x".',
@@ -53,7 +55,14 @@ def starter_case(mesh: Mesh, mesh_path: Path, case_path: Path, physics: str) -> 
         "",
     ]
     if elastic:
-        lines += ["[domain]", "young = 210e9", "poisson = 0.3", f"body_force = {[77000 * v for v in down]}", ""]
+        lines += [
+            "[domain]",
+            "young = 210e9",
+            "poisson = 0.3",
+            "density = 7850  # for modes and time",
+            f"body_force = {[77000 * v for v in down]}",
+            "",
+        ]
     else:
         lines += [_SCALAR + ("alpha = 1\n" if physics == "helmholtz" else "")]
     groups = [group for group in mesh.groups if len(group.simplices)]
@@ -82,6 +91,10 @@ def starter_case(mesh: Mesh, mesh_path: Path, case_path: Path, physics: str) -> 
         "# [boundary.my_side]",
         f'# where = "x < {low + 1e-6 * (high - low):.12g}"',
         f"# {hold}",
+        "",
+        "# Follow it in time. Loads and held values may then use t.",
+        "# [time]",
+        "# end = 10",
         "",
     ]
     return "\n".join(lines)

@@ -1,6 +1,6 @@
 """Checking the tables and keys that describe a problem."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -48,9 +48,14 @@ def choice(value: Any, allowed: Collection[str], where: str) -> str:
 
 
 def expressions(
-    table: Mapping[str, Any], keys: Mapping[str, Key], axes: int, parameters: Collection[str], where: str
+    table: Mapping[str, Any],
+    keys: Mapping[str, Key],
+    axes: int,
+    parameters: Collection[str],
+    where: str,
+    variables: Callable[[str], Collection[str]] = lambda _: (),
 ) -> Values:
-    """Parse the values of a checked table."""
+    """Parse the values of a checked table. Each key may have some `variables`."""
     values = {}
     for key, value in table.items():
         parts = [value]
@@ -58,5 +63,5 @@ def expressions(
             if not isinstance(value, list | tuple | np.ndarray) or len(value) != axes:
                 raise InputError(f"{where} {key} must be a list of {axes} values on this mesh, not {value!r:.60}.")
             parts = list(value)
-        values[key] = tuple(Expression(part, f"{where} {key}", parameters) for part in parts)
+        values[key] = tuple(Expression(part, f"{where} {key}", parameters, variables(key)) for part in parts)
     return values

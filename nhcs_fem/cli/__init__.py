@@ -7,18 +7,18 @@ from typing import NoReturn
 
 import typer
 
-from nhcs_fem.cli import info, init, solve, sweep, train
+from nhcs_fem.cli import info, init, modes, solve, sweep, train
 from nhcs_fem.cli.common import warn
 from nhcs_fem.support.errors import ConvergenceError, InputError, WorkersLostError
 
 app = typer.Typer(
-    help="Solve, train and sweep boundary value problems on Gmsh meshes.",
+    help="Solve, train and sweep heat, wave and elasticity problems on Gmsh meshes.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (info.info, init.init, solve.solve, train.train, sweep.sweep):
+for command in (info.info, init.init, solve.solve, modes.modes, train.train, sweep.sweep):
     app.command()(command)
 
 

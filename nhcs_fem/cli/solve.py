@@ -1,12 +1,27 @@
 """nhcs solve"""
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 import nhcs_fem as nhcs
-from nhcs_fem.cli.common import Case, Json, ModelFile, output_path, print_json, warn
+from nhcs_fem.cli.common import (
+    Case,
+    Json,
+    ModelFile,
+    Reference,
+    Settings,
+    output_path,
+    print_json,
+    query_of,
+    reporting_failure,
+    warn,
+)
 from nhcs_fem.support.errors import ConvergenceError, InputError
 
 
@@ -14,13 +29,16 @@ def solve(
     case: Case,
     output: Annotated[
         Path | None,
-        Option("--output", "-o", metavar="OUT.vtu", help="A .vtu or .vtk file; by default, the case's name with .vtu."),
+        Option(
+            "--output",
+            "-o",
+            metavar="OUT.vtu",
+            help="A .vtu or .vtk file, or with [time] a .pvd series; by default, named after the case.",
+        ),
     ] = None,
-    settings: Annotated[
-        list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value. May be repeated.")
-    ] = None,
+    settings: Settings = None,
     model: ModelFile = None,
-    reference: Annotated[bool, Option("--reference", help="Solve with scikit-fem's quadratic elements.")] = False,
+    reference: Reference = False,
     plot: Annotated[Path | None, Option(metavar="OUT.png", help="Write a picture too.")] = None,
     json: Json = False,
 ) -> None:
@@ -29,29 +47,19 @@ def solve(
     from nhcs_fem.results.grid import VTK_SUFFIXES
     from nhcs_fem.results.picture import SUFFIXES
 
-    if model and reference:
-        raise InputError("Give --model or --reference, not both.")
-    query, file = _query(settings or []), CaseFile.read(case)
-    output = output_path(output or case.with_name(f"{case.stem}.vtu"), VTK_SUFFIXES, file.mesh)
-    plot = plot and output_path(plot, SUFFIXES)
+    query, file = query_of(settings, model, reference), CaseFile.read(case)
+    timed = "time" in file.tables
+    output = output_path(
+        output or case.with_name(case.stem + (".pvd" if timed else ".vtu")), [*VTK_SUFFIXES, ".pvd"], file.mesh
+    )
+    plot, series = plot and output_path(plot, SUFFIXES), output if output.suffix.lower() == ".pvd" else None
     problem = file.problem()
     trained = nhcs.load_model(model, problem) if model else None
-    try:
-        solution = (
-            trained.solve(query) if trained else (nhcs.solve_reference if reference else nhcs.solve)(problem, query)
-        )
-    except ConvergenceError as error:
-        if json:
-            print_json(
-                {
-                    "status": "not converged",
-                    "iterations": error.iterations,
-                    "residual": error.residual,
-                    "warnings": [str(error)],
-                }
-            )
-        raise
-    solution.save(output)
+    method = trained.solve if trained else partial(nhcs.solve_reference if reference else nhcs.solve, problem)
+    with reporting_failure(json), _naming(series):
+        solution = method(query, series=series)
+    if not series:
+        solution.save(output)
     if plot:
         nhcs.plot(solution, plot)
     warn(solution.warnings)
@@ -66,12 +74,17 @@ def solve(
             for name in ("reactions", "probes")
         }
         largest = {name: value for name, value in summary.items() if name.startswith(("max_", "finite_"))}
+        if timed:
+            history = {name: column.tolist() for name, column in solution.history.items()}
+            facts |= {"times": solution.times.tolist(), "history": history}
         print_json(facts | {"unknowns": unknowns, "output": str(output)} | largest | totals)
         return
     print(
         f"{solution.status.capitalize()} ({solution.method}): {unknowns:,} unknowns, {solution.iterations} "
         f"iterations, residual {solution.residual:.1e}, {solution.seconds:.3g} s."
     )
+    if timed:
+        print(f"After {len(solution.times) - 1:,} steps, at t = {solution.times[-1]:g}:")
     print(*(f"  {name:<{max(map(len, summary))}} {value: .6g}" for name, value in summary.items()), sep="\n")
     if trained:
         print(
@@ -79,14 +92,16 @@ def solve(
             f"{trained.report.linear_median:.1e}."
             + ("" if trained.report.peak_worst is None else f" Its worst peak was {trained.report.peak_worst:.1%} off.")
         )
-    print(f"Wrote {output}" + (f" and {plot}." if plot else "."))
+    print(f"Wrote {' and '.join(str(path) for path in (output, series and series.with_suffix('.csv'), plot) if path)}.")
 
 
-def _query(settings: list[str]) -> dict[str, str]:
-    query = {}
-    for setting in settings:
-        name, equals, value = (part.strip() for part in setting.partition("="))
-        if not equals or name in query:
-            raise InputError(f"--set {setting}: write NAME=VALUE, once for each parameter.")
-        query[name] = value
-    return query
+@contextmanager
+def _naming(series: Path | None) -> Iterator[None]:
+    """Say where the frames are, if a solve stops after it has written some."""
+    before = series.stat().st_mtime_ns if series and series.exists() else None
+    try:
+        yield
+    except (KeyboardInterrupt, ConvergenceError, InputError):
+        if series and series.exists() and series.stat().st_mtime_ns != before:
+            print(f"The solve did not reach its end. The frames so far are in {series}.", file=sys.stderr)
+        raise

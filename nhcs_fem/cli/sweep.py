@@ -21,6 +21,7 @@ def sweep(
     workers: Workers = 1,
     scheduler: Scheduler = None,
     json: Json = False,
+    modes: Annotated[int | None, Option(metavar="N", help="Find each query's N lowest frequencies instead.")] = None,
 ) -> None:
     """Solve many queries. The same command resumes a sweep that was stopped."""
     problem = nhcs.load_case(case)
@@ -36,6 +37,7 @@ def sweep(
         fields=fields,
         workers=workers,
         scheduler=scheduler,
+        modes=modes,
     )
     warn(
         f"{count:,} queries {what}: see the columns status and message."

@@ -35,6 +35,7 @@ class Assembler:
     """Finds the pattern once. Each call then only computes numbers."""
 
     lumps = True
+    stretch: Array | None = None
 
     def __init__(self, mesh: Mesh, law: Law, zones: Array) -> None:
         self._mesh, self._law, self._zones = mesh, law, zones
@@ -62,9 +63,10 @@ class Assembler:
         )  # fmt: skip
         return Stiffness(Blocks(pattern, data), Blocks.diagonal_of(diagonal[:, None, None]) if diagonal.any() else None)
 
-    def mass(self) -> Blocks:
-        """★₀, for each component."""
-        return Blocks.diagonal_of(self._mesh.vertex_volumes[:, None, None] * np.eye(self._law.width))
+    def mass(self, density: Array) -> Blocks:
+        """★₀."""
+        mesh = self._mesh
+        return Blocks.diagonal_of(lumped(mesh.cells, density[:, 0] * mesh.volumes, len(mesh.points))[:, None, None])
 
     def _absorbed(self, material: Array) -> Array | float:
         mesh, absorption = self._mesh, self._law.absorption(material)

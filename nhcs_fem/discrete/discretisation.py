@@ -12,6 +12,7 @@ from nhcs_fem.case.formulas.parameters import Queries, Query
 from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import Part
 from nhcs_fem.discrete.constraints import Constraints
+from nhcs_fem.discrete.drift import Drift, loose_motions
 from nhcs_fem.discrete.loads import Loads, Reader
 from nhcs_fem.discrete.quadratic import Quadratic
 from nhcs_fem.discrete.real import RealLinear
@@ -110,13 +111,13 @@ class Discretisation:
     def _add_zones(self, part: Part) -> None:
         first, cells = self.zone_count, part.cells
         if self.case.varies_in_space(part, self.law.matrix_keys):
-            sites = self.space.material_sites(part)
+            sites = self.space.material_sites(part, self.space.material_places)
             self.zones[cells], self.varies[cells] = (
                 first + len(self.space.material_places) * np.arange(len(cells)),
                 True,
             )
         else:
-            sites = Sites(self.mesh, self.mesh.points[part.simplices[0]].mean(axis=0, keepdims=True), cells[:1])
+            sites = self._first(part)
             self.zones[cells] = first
         self.zone_count += len(sites.points)
         self._materials.append((part, sites, slice(first, self.zone_count)))
@@ -150,10 +151,10 @@ class Discretisation:
     def queries(self, queries: Sequence[Query | None]) -> Queries:
         """Check and complete a batch of queries."""
         first, ancestors = self.case.origin or (self.case, None)
-        return Queries(self.case.parameters, first.mesh, queries, ancestors)
+        return Queries(self.case.parameters, first.mesh, queries, ancestors, linear=self.space.order == 1)
 
-    def system(self, queries: Queries) -> System:
-        """Evaluate and check everything that the queries set."""
+    def system(self, queries: Queries, anchored: bool = True) -> System:
+        """Evaluate and check everything that the queries set. Unless it must be `anchored`, a part may float."""
         law, batch = self.law, len(queries)
         material = np.empty((self.zone_count, law.coefficient_count, batch))
         thickness = np.empty((self.zone_count, batch))
@@ -165,16 +166,34 @@ class Discretisation:
         material *= thickness[:, None]
         transfers = [values for _, _, values in self.loads.transfers(queries)]
         transfer = np.concatenate(transfers) * self._robin_weights if transfers else np.zeros((0, batch))
-        for column in range(batch if self.may_float else 0):
+        for column in range(batch if anchored and self.may_float else 0):
             self.check_support(law.absorption(material)[self.zones, column], transfer[:, column])
         loads = self.loads.body(queries), self.loads.boundary(queries)
         return System(material, thickness, transfer, *loads, self.constraints.held(queries))
 
+    def density(self, queries: Queries) -> Array:
+        """One query's mass or capacity, with the thickness. Shape: (cells, material places)."""
+        law, places = self.law, self.space.material_places
+        density = np.empty((len(self.mesh.cells), len(places)))
+        for part in self.case.regions:
+            varies = self.case.varies_in_space(part, (law.mass_key, "thickness"))
+            data = Reader(law, part, self.space.material_sites(part, places) if varies else self._first(part), queries)
+            values = data(law.mass_key) * law.thickness(data)
+            density[part.cells] = values.reshape(-1, len(places)) if values.size > 1 else values
+        return density
+
+    def _first(self, part: Part) -> Sites:
+        """One point, for what is the same throughout a region."""
+        return Sites(self.mesh, self.mesh.points[part.simplices[0]].mean(axis=0, keepdims=True), part.cells[:1])
+
     def check_support(self, absorption: Array, transfer: Array) -> None:
         """Refuse a part that floats in spite of each cell's alpha and each Robin point's transfer."""
-        grounded = self.robin[transfer > 0], self.mesh.cells[absorption != 0, 0]
-        if cause := self.law.floating(self.mesh, np.concatenate([self._held_vertices, *grounded])):
+        if cause := self.law.floating(self.mesh, self.tied(absorption, transfer)):
             raise InputError(self.case.at + cause)
+
+    def tied(self, absorption: Array, transfer: Array) -> Array:
+        """The vertices' unknowns that are held or grounded."""
+        return np.concatenate([self._held_vertices, self.robin[transfer > 0], self.mesh.cells[absorption != 0, 0]])
 
     @property
     def _held_vertices(self) -> Array:
@@ -186,9 +205,26 @@ class Discretisation:
         return self.law.floating(self.mesh, self._held_vertices) != ""
 
     @cached_property
+    def drift(self) -> Drift | None:
+        """For linear elements on a pinned body."""
+        if not self.case.pins or self.space.order == 2:
+            return None
+        motions = loose_motions(self.case, self.space, np.setdiff1d(self.fixed, self.case.pins))
+        return Drift(motions, self.vertex_volumes.repeat(self.width))
+
+    @cached_property
     def vertices(self) -> Sites:
         """All of them, as a place to read data."""
         return Sites(self.mesh, self.mesh.points, vertices=np.arange(len(self.mesh.points)))
+
+    @cached_property
+    def nodes(self) -> Sites:
+        """All the space's, likewise."""
+        if self.space.order == 1:
+            return self.vertices
+        cell_of = np.empty(self.space.nodes, np.int64)
+        cell_of[self.space.cells] = np.arange(len(self.space.cells))[:, None]
+        return Sites(self.mesh, self.space.points, cell_of)
 
     @cached_property
     def vertex_volumes(self) -> Array:

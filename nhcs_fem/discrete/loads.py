@@ -3,10 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from nhcs_fem.case.case import Case
+from nhcs_fem.case.formulas.dual import value_of
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.parameters import Queries
 from nhcs_fem.case.formulas.sites import Sites
@@ -22,10 +24,10 @@ LARGEST = 1e100  # so that squares and products of a few values stay finite
 
 def evaluate(expression: Expression, key: Key, sites: Sites, queries: Queries) -> Array:
     """An expression's values, which broadcast to (points, batch), checked against what its key allows."""
-    fields = {name: queries.field(name, sites) for name in queries.fields if name in expression.names}
-    with np.errstate(all="ignore"):
-        values = sites.formula(expression)(queries.numbers | fields)
-    values = values if values.ndim else values.reshape(1, 1)
+    found = queries.values(expression, sites)
+    values = value_of(found)
+    if not values.ndim:
+        found = values = values.reshape(1, 1)
     low, high = max(key.low, -LARGEST), min(key.high, LARGEST)
     least, most = (values[0, 0],) * 2 if values.size == 1 else (values.min(), values.max())
     if not (low < least and most < high):
@@ -40,7 +42,7 @@ def evaluate(expression: Expression, key: Key, sites: Sites, queries: Queries) -
             + (f" at {place(sites.points[point])}" if len(values) > 1 else "")
             + (f" for {', '.join(used)}." if used else ".")
         )
-    return values
+    return cast(Array, found)  # which is dual if u is
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,17 +77,17 @@ class Loads:
         self._bodies = [
             (part, space.quadrature(part, uniform=not case.varies_in_space(part, (*loads, "thickness"))))
             for part in case.regions
-            if (loads := part.values.keys() - set(law.matrix_keys))
+            if (loads := part.values.keys() & law.load_keys)
         ]
-        self._rims = [
+        self.rims = [
             (part, space.quadrature(part))
             for part in case.boundaries
             if part.values.keys() - law.region_keys.keys() - {held.key for held in law.holds(part.values).values()}
         ]
-        self.exchanging = [sites for part, sites in self._rims if "transfer" in part.values]
+        self.exchanging = [sites for part, sites in self.rims if "transfer" in part.values]
         # A total force is spread over the curved boundary's own measure.
         self._measures: dict[str, float] = defaultdict(float)
-        for part, sites in self._rims:
+        for part, sites in self.rims:
             self._measures[part.label] += float(sites.spread.sum())
 
     def body(self, queries: Queries) -> Array:
@@ -97,13 +99,13 @@ class Loads:
         """Integrated fluxes or tractions. Shape: (unknowns, batch)."""
         law = self._law
         return self._integrated(
-            [(s, law.boundary_load(Reader(law, p, s, queries, self._measures[p.label]))) for p, s in self._rims],
+            [(s, law.boundary_load(Reader(law, p, s, queries, self._measures[p.label]))) for p, s in self.rims],
             len(queries),
         )
 
     def transfers(self, queries: Queries) -> Iterator[tuple[Part, Sites, Array]]:
         """The Robin boundaries, each with its coefficient (points, batch)."""
-        for part, sites in self._rims:
+        for part, sites in self.rims:
             if "transfer" in part.values:
                 values = Reader(self._law, part, sites, queries)("transfer")
                 yield part, sites, np.broadcast_to(values, (len(sites.points), len(queries)))
@@ -111,8 +113,8 @@ class Loads:
     def idle(self, free: Array) -> list[str]:
         """Labels of loaded boundaries that are held all over, so that their load does nothing."""
         movable = np.asarray(free.reshape(self._nodes, -1).any(axis=1))
-        active = {part.label for part, sites in self._rims if movable[sites.spread.nonzero()[0]].any()}
-        return list(dict.fromkeys(part.label for part, _ in self._rims if part.label not in active))
+        active = {part.label for part, sites in self.rims if movable[sites.spread.nonzero()[0]].any()}
+        return list(dict.fromkeys(part.label for part, _ in self.rims if part.label not in active))
 
     def _integrated(self, densities: list[tuple[Sites, list[Array]]], batch: int) -> Array:
         columns = max((density.shape[1] for _, parts in densities for density in parts), default=1)

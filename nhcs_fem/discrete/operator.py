@@ -20,6 +20,7 @@ class Stars(Protocol):
     """The inner products that an operator is made of."""
 
     lumps: bool  # whether a `System`'s body load is already this mass times its density
+    stretch: Array | None  # (cells, strains, strains) a learned map on each cell's strain
 
     def stiffness(self, material: Array, exchange: Exchange) -> Stiffness:
         """For a material (zones, coefficients)."""
@@ -27,15 +28,15 @@ class Stars(Protocol):
     def coarser(self, material: Array, exchange: Exchange) -> Coarser | None:
         """The same for a space of lower order, if there is one."""
 
-    def mass(self) -> Blocks:
-        """For a unit density."""
+    def mass(self, density: Array) -> Blocks:
+        """Of one component, for a density that broadcasts to (cells, material places)."""
 
 
 class Operator:
     """With few zones it is `affine`: a sum of kept matrices, one for each coefficient of each zone."""
 
     def __init__(self, discretisation: Discretisation, stars: Stars) -> None:
-        self.discretisation, self._stars = discretisation, stars
+        self.discretisation, self.stars = discretisation, stars
         self.affine = self.is_affine(discretisation)
         self._terms: dict[int, Stiffness] = {}
 
@@ -63,27 +64,32 @@ class Operator:
 
     def tangent(self, material: Array, transfer: Array) -> Stiffness:
         """For one query's material (zones, coefficients) and transfer (Robin points,)."""
-        return self._stars.stiffness(material, Exchange(self.discretisation.trace, transfer))
+        return self.stars.stiffness(material, Exchange(self.discretisation.trace, transfer))
 
     @cached_property
     def mass(self) -> Blocks:
-        return self._stars.mass()
+        """Of one component, for a unit density."""
+        return self.stars.mass(np.ones((1, 1)))
 
     def load(self, system: System) -> Array:
         """For a batch in lanes, with the body load integrated by this operator's mass."""
-        if self._stars.lumps or not system.body_load.any():
-            return system.load
+        load, drift = self.weighed(system.body_load) + system.boundary_load, self.discretisation.drift
+        return drift.balanced(load) if drift else load
+
+    def weighed(self, body_load: Array) -> Array:
+        """A body load as a `System` holds it, integrated by this operator's mass."""
+        if self.stars.lumps or not body_load.any():
+            return body_load
         d = self.discretisation
-        density = system.body_load / np.repeat(d.vertex_volumes, d.width)[:, None]
-        return self.mass.apply(density, 1, system.boundary_load)
+        return self.mass.on_components(body_load / np.repeat(d.vertex_volumes, d.width)[:, None])
 
     def imbalance(self, system: System, u: Array) -> Array:
         """The norm of the residual on the free unknowns. For that alone, no matrix is worth assembling."""
         d = self.discretisation
-        if self.affine or not isinstance(self._stars, Assembler):
+        if self.affine or not isinstance(self.stars, Assembler):
             excess = self.residual(system).excess(u)
         else:
-            excess = self._stars.product(system.material[..., 0], u[:, 0])[:, None] - system.load
+            excess = self.stars.product(system.material[..., 0], u[:, 0])[:, None] - system.load
             np.add.at(excess, d.robin, system.transfer * u[d.robin])
         excess[d.fixed] = 0
         return norms(excess)
@@ -100,7 +106,7 @@ class Operator:
             d.mesh.dimension,
             repeated=repeated,
             earlier=earlier,
-            coarser=partial(self._stars.coarser, material, Exchange(d.trace, transfer)),
+            coarser=partial(self.stars.coarser, material, Exchange(d.trace, transfer)),
         )
 
     def term(self, index: int) -> Stiffness:

@@ -80,9 +80,18 @@ class Quadratic:
             )
         return np.hstack([simplices, len(self.mesh.points) + rows])
 
-    def material_sites(self, part: Part) -> Sites:
-        points = element.shapes(self.material_places) @ self.points[self.cells[part.cells]]
-        return Sites(self.mesh, points.reshape(-1, 3), part.cells.repeat(len(self.material_places)))
+    def material_sites(self, part: Part, places: Array) -> Sites:
+        points = element.shapes(places) @ self.points[self.cells[part.cells]]
+        return Sites(self.mesh, points.reshape(-1, 3), part.cells.repeat(len(places)), places=places)
+
+    def metric(self, cells: Array, places: Array) -> tuple[Array, Array]:
+        (_, count, corners), mesh, bent = places.shape, self.mesh, np.isin(cells, self.curved)
+        slopes = element.slopes(places.reshape(-1, corners)).reshape(len(places), count, -1, corners)
+        volumes, gradients = (array[cells, None].repeat(count, axis=1) for array in (mesh.volumes, mesh.gradients))
+        nodes = self.coordinates[self.cells[cells[bent]]]
+        tangent = (slopes[bent] if len(places) > 1 else slopes).swapaxes(2, 3) @ (nodes - nodes[:, :1])[:, None]
+        volumes[bent], gradients[bent] = element.metric_of(tangent)
+        return volumes, slopes @ gradients
 
     def quadrature(self, part: Part, uniform: bool = False) -> Sites:
         mesh, nodes, (places, weights) = self.mesh, self.nodes_of(part.simplices), element.rule(part.dim)
@@ -119,9 +128,7 @@ class Quadratic:
         return cell
 
     def trace(self, sites: Sites) -> tuple[Array, Sparse, Array]:
-        weights = sites.spread.sum(axis=0)
-        first = sites.spread.indices[sites.spread.indptr[:-1]]
-        return first, (sparse.diags_array(1 / weights) @ sites.spread.T).tocsr(), weights
+        return sites.spread.indices[sites.spread.indptr[:-1]], sites.trace, sites.weights
 
     def probe(self, linear: Sparse, point: Array) -> Sparse:
         nodes = self.nodes_of(np.asarray(linear.col, np.int64)[None])[0]

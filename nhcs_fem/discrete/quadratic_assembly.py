@@ -6,12 +6,11 @@ In a straight cell of one material, each entry is a fixed mixture of the linear 
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from nhcs_fem.discrete.assembly import Assembler, Incidence, blend, open_row, respond
 from nhcs_fem.discrete.discretisation import Discretisation, Exchange
 from nhcs_fem.discrete.quadratic import Quadratic
-from nhcs_fem.linalg.blocks import Blocks, Pattern
+from nhcs_fem.linalg.blocks import Blocks
 from nhcs_fem.linalg.equations import Stiffness
 from nhcs_fem.linalg.multigrid.hierarchy import Coarser
 from nhcs_fem.mesh.curved import element
@@ -23,6 +22,7 @@ class QuadraticAssembler:
     """Finds the pattern and the curved cells' metric once. Each call then only computes numbers."""
 
     lumps = True
+    stretch: Array | None = None
 
     def __init__(self, d: Discretisation) -> None:
         assert isinstance(d.space, Quadratic)
@@ -71,14 +71,12 @@ class QuadraticAssembler:
 
     def _add_exchange(self, data: Array, exchange: Exchange) -> None:
         if exchange.transfer.any():
-            robin, pattern = sparse.csr_array(exchange.matrix()), self._incidence.pattern
-            _add_entries(pattern.starts, pattern.columns, data, robin.indptr, robin.indices, robin.data)
+            Blocks(self._incidence.pattern, data).add(Blocks.from_scipy(exchange.matrix(), 1))
 
-    def mass(self) -> Blocks:
-        pattern, width = self._incidence.pattern, self._d.width
-        scalar = np.zeros((len(pattern.columns), 1, 1))
-        self._add_mass(scalar, np.ones((len(self._space.cells), len(self._weights))))
-        return Blocks(pattern, scalar * np.eye(width))
+    def mass(self, density: Array) -> Blocks:
+        mass = Blocks(self._incidence.pattern, np.zeros((len(self._incidence.pattern.columns), 1, 1)))
+        self._add_mass(mass.data, density[:, : len(self._weights)])
+        return mass
 
     def _add_mass(self, data: Array, density: Array) -> Array:
         """For a density at each point of each cell's rule. Return the rows' sums."""
@@ -98,28 +96,13 @@ class QuadraticAssembler:
         d = self._d
         return Assembler(d.mesh, d.law, np.arange(len(d.zones)) if d.varies.any() else d.zones)
 
-    @cached_property
-    def _hats_pattern(self) -> Pattern:
-        return Blocks.from_scipy(self._space.hats, 1).pattern
-
     def coarser(self, material: Array, exchange: Exchange) -> Coarser:
         """Linear elements on the straight cells, each with its mean material."""
         d, hats = self._d, self._space.hats
         if d.varies.any():
             material = np.einsum("cqk,q->ck", material[self._rule_zones], self._weights)
         blocks = self._linear.assemble(material, exchange.sums() @ hats).blocks
-        return Coarser(blocks, self._hats_pattern, hats.data)
-
-
-@kernel
-def _add_entries(
-    starts: Array, columns: Array, data: Array, own_starts: Array, own_columns: Array, values: Array
-) -> None:
-    for row in range(len(own_starts) - 1):
-        for k in range(own_starts[row], own_starts[row + 1]):
-            for slot in range(starts[row], starts[row + 1]):
-                if columns[slot] == own_columns[k]:
-                    data[slot, 0, 0] += values[k]
+        return Coarser.under(blocks, hats)
 
 
 @kernel

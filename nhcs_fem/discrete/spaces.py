@@ -45,8 +45,14 @@ class Space(Nodes, Protocol):
     def shapes(self, places: Array) -> Array:
         """A cell's shape functions at barycentric places. Shape: (places, nodes of one)."""
 
-    def material_sites(self, part: Part) -> Sites:
-        """The `material_places` of a region's cells."""
+    def material_sites(self, part: Part, places: Array) -> Sites:
+        """Some barycentric places in each of a region's cells."""
+
+    def metric(self, cells: Array, places: Array) -> tuple[Array, Array]:
+        """At each cell's own places (cells or 1, places, corners): its volume there, and its shapes' gradients.
+
+        Shapes: (cells, places) and (cells, places, nodes of one, axes).
+        """
 
     def trace(self, sites: Sites) -> tuple[Array, Sparse, Array]:
         """For each point of a `quadrature`: a vertex near it, the row that gives u there, and its weight."""
@@ -74,9 +80,13 @@ class Linear:
     def shapes(self, places: Array) -> Array:
         return places
 
-    def material_sites(self, part: Part) -> Sites:
-        centroids = sum(self.points[corner] for corner in part.simplices.T) / (part.dim + 1)
-        return Sites(self.mesh, np.asarray(centroids), part.cells)
+    def material_sites(self, part: Part, places: Array) -> Sites:
+        points = (places @ self.points[part.simplices]).reshape(-1, 3)
+        return Sites(self.mesh, points, part.cells.repeat(len(places)), places=places)
+
+    def metric(self, cells: Array, places: Array) -> tuple[Array, Array]:
+        volumes, gradients = (array[cells, None] for array in (self.mesh.volumes, self.mesh.gradients))
+        return volumes.repeat(places.shape[1], axis=1), gradients.repeat(places.shape[1], axis=1)
 
     def trace(self, sites: Sites) -> tuple[Array, Sparse, Array]:
         assert sites.vertices is not None
@@ -111,6 +121,15 @@ class Linear:
     def held(self, part: Part) -> tuple[Array, Sites]:
         vertices = np.unique(part.simplices)
         return vertices, Sites(self.mesh, self.mesh.points[vertices], vertices=vertices)
+
+
+def values_at(space: Space, values: Array, sites: Sites) -> Array:
+    """A scalar field at the points of a `quadrature` or of `material_sites`. Shape: (points, 1)."""
+    if sites.places is None:
+        return np.asarray(sites.trace @ values)[:, None]
+    return np.asarray(values[space.cells[sites.holders[:: len(sites.places)]]] @ space.shapes(sites.places).T).reshape(
+        -1, 1
+    )
 
 
 @exact_kernel

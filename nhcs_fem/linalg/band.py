@@ -3,11 +3,26 @@
 import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dpbtrf, dpbtrs
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import reverse_cuthill_mckee, shortest_path
 
 from nhcs_fem.linalg.blocks import Pattern
 from nhcs_fem.linalg.equations import Map
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.arrays import Array, Sparse
+
+SMOOTHINGS = 30
+
+
+def _narrow_order(graph: Sparse) -> Array:
+    """Cuthill and McKee's fronts spread from a corner. Flat ones, from end to end, are often far shorter."""
+    orders = [reverse_cuthill_mckee(graph, symmetric_mode=True)]
+    first = shortest_path(graph, unweighted=True, indices=orders[0][0])
+    if np.isfinite(first).all():
+        height, counts = first - shortest_path(graph, unweighted=True, indices=first.argmax()), np.diff(graph.indptr)
+        for _ in range(SMOOTHINGS):
+            height = graph @ height / counts
+        orders.append(np.argsort(height, kind="stable"))
+    rows, columns = graph.nonzero()
+    return np.asarray(min(orders, key=lambda order: np.max((rank := np.argsort(order))[rows] - rank[columns])))
 
 
 class Band:
@@ -16,7 +31,7 @@ class Band:
     def __init__(self, pattern: Pattern, free: Array) -> None:
         block = len(free) // pattern.rows
         graph = sparse.csr_matrix((np.ones(len(pattern.columns)), pattern.columns, pattern.starts), copy=True)
-        order = (reverse_cuthill_mckee(graph, symmetric_mode=True)[:, None] * block + np.arange(block)).ravel()
+        order = (_narrow_order(graph)[:, None] * block + np.arange(block)).ravel()
         self._order, place = order[free[order]], np.full((pattern.rows, block), -1)
         place.flat[self._order] = np.arange(len(self._order))
         rows, columns = np.broadcast_arrays(

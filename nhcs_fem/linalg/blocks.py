@@ -76,6 +76,26 @@ class Blocks:
         return np.asarray(self.to_scipy().diagonal())
 
     @cached_property
+    def row_sums(self) -> Array:
+        """Of a matrix of single numbers."""
+        return self.apply(np.ones((self.pattern.width, 1)))[:, 0]
+
+    def add(self, other: "Blocks", factor: float = 1.0) -> None:
+        """In place. The other's pattern lies within this one, and a block of one number is that times the identity."""
+        ours, theirs = ((m.pattern.starts, m.pattern.columns, m.data) for m in (self, other))
+        threaded(_add, self.pattern.rows, 4 * other.data.size, ours, theirs, float(factor))
+
+    def plus(self, other: "Blocks", factor: float = 1.0) -> "Blocks":
+        """The same, as a new matrix."""
+        total = Blocks(self.pattern, self.data.copy())
+        total.add(other, factor)
+        return total
+
+    def on_components(self, x: Array) -> Array:
+        """A matrix of single numbers, applied to each component of fields that are numbered node by node."""
+        return self.apply(np.ascontiguousarray(x).reshape(self.pattern.width, -1)).reshape(x.shape)
+
+    @cached_property
     def _sizes(self) -> tuple[Size, Size]:
         return size(self.data.shape[1]), size(self.data.shape[2])
 
@@ -170,6 +190,19 @@ def _apply(
                 add_scaled(total, i * n, b, ws, at, lanes)
             for lane in range(n):
                 out[at + lane] = total[i * n + lane]
+
+
+@kernel
+def _add(start: int, stop: int, ours: tuple[Array, ...], theirs: tuple[Array, ...], factor: float) -> None:
+    (starts, columns, data), (own_starts, own_columns, values) = ours, theirs
+    slot, single = np.empty(len(starts), np.int64), values.shape[1] == 1
+    for row in range(start, stop):
+        for k in range(starts[row], starts[row + 1]):
+            slot[columns[k]] = k
+        for k in range(own_starts[row], own_starts[row + 1]):
+            for i in range(data.shape[1]):
+                for j in range(values.shape[1]):
+                    data[slot[own_columns[k]], i, i if single else j] += factor * values[k, 0 if single else i, j]
 
 
 @kernel

@@ -3,6 +3,8 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from nhcs_fem.support.arrays import Array, Sparse
@@ -44,6 +46,16 @@ class Factor:
         # The columns of U are the rows of L, so one array serves both substitutions.
         self._factor = self._free[np.argsort(lu.perm_c)], upper.indptr, upper.indices, scales, upper.data
         return True
+
+    @property
+    def sign(self) -> int:
+        """Of the determinant."""
+        if self.definite:
+            return 1
+        lu, rows = self._pivoted, np.arange(len(self._free))
+        graphs = (sparse.csr_array((np.ones(len(rows)), (rows, order))) for order in (lu.perm_r, lu.perm_c))
+        swaps = sum(len(rows) - connected_components(graph, directed=False)[0] for graph in graphs)
+        return int((-1) ** ((swaps + np.count_nonzero(lu.U.diagonal() < 0)) % 2))
 
     @cached_property
     def _single(self) -> Array:

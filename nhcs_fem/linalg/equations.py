@@ -38,6 +38,12 @@ class Stiffness:
         grounding = Blocks.diagonal_of(sums)
         return cls(blocks, grounding, Blocks(grounding.pattern, doubts))
 
+    def plus(self, mass: Blocks, weight: float) -> "Stiffness":
+        """With a mass of one component, whose row sums ground it."""
+        sums = (weight * mass.row_sums)[:, None, None] * np.eye(self.blocks.data.shape[1])
+        grounding = Blocks.diagonal_of(sums + self.grounding.data if self.grounding else sums)
+        return Stiffness(self.blocks.plus(mass, weight), grounding)
+
     def equations(self, load: Array, fixed: Array) -> "Equations":
         """A u = load."""
         return Equations([(1.0, self.blocks)], self.grounding.apply if self.grounding else None, load, fixed)

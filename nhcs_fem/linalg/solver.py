@@ -63,7 +63,8 @@ class LinearSolver:
     """Set up once, solve often, from any thread. Unknowns that are not `free` keep the values that they are given.
 
     `modes` (nodes, block, count) is the near kernel, on the `coarser` level if there is one. `earlier` lends its
-    hierarchy's patterns. With `condensed`, the unknowns that are not free are no part of the problem.
+    hierarchy's patterns. With `condensed`, the unknowns that are not free are no part of the problem. A large
+    matrix that should be `definite` and is not raises `IndefiniteError`, in place of a slow factorisation.
     """
 
     def __init__(
@@ -74,6 +75,8 @@ class LinearSolver:
         dimension: int,
         *,
         repeated: bool = False,
+        direct: bool = False,
+        definite: bool = False,
         symmetric: bool = True,
         condensed: bool = False,
         earlier: "LinearSolver | None" = None,
@@ -83,8 +86,12 @@ class LinearSolver:
         self._fixed, self._modes, self._coarser = np.flatnonzero(~free), modes, coarser
         self._counted = free if condensed else np.ones_like(free)
         self.multigrid: Multigrid | None = None
-        self._solved = 0
-        if symmetric and len(free) - len(self._fixed) > (DIRECT_REPEATED if repeated else DIRECT_ONCE)[dimension]:
+        self._solved, self._insists = 0, definite and len(free) > DIRECT_REPEATED[dimension]
+        if (
+            symmetric
+            and not direct
+            and len(free) - len(self._fixed) > (DIRECT_REPEATED if repeated else DIRECT_ONCE)[dimension]
+        ):
             alike = earlier and earlier.matrix.blocks.pattern.matches(matrix.blocks.pattern)
             self.multigrid = self._hierarchy(earlier.multigrid if earlier and alike else None, careful=False)
 
@@ -92,6 +99,8 @@ class LinearSolver:
         try:
             return Multigrid(self.matrix.blocks, self._free, self._modes, earlier, careful, self._coarser())
         except (IndefiniteError, ConvergenceError):
+            if self._insists:
+                raise IndefiniteError from None
             return None
 
     @property
@@ -152,6 +161,21 @@ class LinearSolver:
         inner = conjugate_gradients(multigrid.fine, multigrid.cycle, multigrid.inward(b), reductions, MAX_ITERATIONS)
         return multigrid.outward(inner[0])
 
+    def estimate(self, b: Array) -> Array:
+        """The cheapest inverse that still tells an error's size."""
+        multigrid = self.multigrid
+        return self._factor.solve(b) if multigrid is None else _in_float32(multigrid.sketch, multigrid, b)
+
+    def is_definite(self) -> bool:
+        """CG cannot solve for a random load without meeting every direction of negative curvature."""
+        if self.multigrid is not None:
+            load = np.random.default_rng(0).standard_normal((len(self._free), 1))
+            try:
+                self.solve(load, tolerance=min(0.03 / len(load) ** 0.5, 5e-4))
+            except (IndefiniteError, ConvergenceError):
+                return False
+        return self.multigrid is not None or self._factor.definite
+
     def _solve(self, load: Array, lift: Array, guess: Array, rule: Rule, aim: float | None) -> Result:
         equations, doubt = self.matrix.equations(load, self._fixed), self.matrix.doubt
         start = equations.balance(lift).imbalance
@@ -166,6 +190,8 @@ class LinearSolver:
                 return refined(_Iterative(multigrid, self._budget))
             except IndefiniteError:  # a quick estimate of the spectrum may be to blame
                 retry = not multigrid.careful
+                if self._insists and not retry:
+                    raise
             except ConvergenceError as error:  # and here, aggregates that were made for another material
                 retry = multigrid.borrowed or not (multigrid.careful or self._affordable)
                 if not (retry or self._affordable):

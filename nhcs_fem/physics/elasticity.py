@@ -18,7 +18,7 @@ from nhcs_fem.support.compiled import Size, kernel, pointer, size, threaded
 from nhcs_fem.support.errors import InputError, listing
 
 _AXIS_KEYS = ("ux", "uy", "uz")
-_TENSOR_ROWS, _TENSOR_COLUMNS = [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]  # VTK's order: XX YY ZZ XY YZ XZ
+TENSOR_ROWS, TENSOR_COLUMNS = [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]  # VTK's order: XX YY ZZ XY YZ XZ
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,7 @@ class Hooke(Law):
         "poisson": Key(required=True, low=-1, high=0.5, demand="above -1 and below 0.5"),
         "body_force": Key(vector=True),
         "thickness": Key(default=1, low=0, demand="positive"),
+        "density": Key(low=0, demand="positive"),
     }
     boundary_keys: ClassVar[Mapping[str, Key]] = {
         "displacement": Key(vector=True),
@@ -42,6 +43,7 @@ class Hooke(Law):
         "force": Key(vector=True),
     }
     material_keys, intensity = ("young", "poisson", "thickness"), ("von_mises", "stress")
+    mass_key, time_order = "density", 2
 
     @classmethod
     def on(cls, mesh: Mesh, at: str, plane: str | None = None) -> Self:
@@ -120,17 +122,27 @@ class Hooke(Law):
         axes, loads = range(self.width), []
         if "traction" in data:
             loads.append([data("traction", axis) * data("thickness") for axis in axes])
-        if "pressure" in data:
-            loads.append([-data("pressure") * data("thickness") * data.normals[:, axis, None] for axis in axes])
+        if "pressure" in data and (pushed := self._pressure(data)):
+            loads.append(pushed)
         if "force" in data:
             loads.append([data("force", axis) / data.measure for axis in axes])
         return [sum(others, first) for first, *others in zip(*loads, strict=True)]
+
+    def _pressure(self, data: Data) -> list[Array]:
+        return [-data("pressure") * data("thickness") * data.normals[:, axis, None] for axis in range(self.width)]
 
     def floating(self, mesh: Mesh, tied: Array) -> str:
         motion = free_motion(mesh, tied)
         return motion and f"{motion}. Hold it with displacement, or with any of {listing(self.components)}."
 
     def field(self, name: str, gradient: Array, moduli: Moduli, recover: Recover) -> Array:
+        tensor = recover(self._tensor(name, gradient, moduli))
+        if name == "von_mises":
+            return np.asarray(_von_mises(tensor))
+        return tensor if self.width == 3 else tensor @ self._in_space
+
+    def _tensor(self, name: str, gradient: Array, moduli: Moduli) -> Array:
+        """The strain, or else the stress, along the mesh's own axes. Shape: (cells, points, 4 or 6)."""
         bulk, twice_shear = moduli.values.T
         lame, thin = bulk - twice_shear / self.width, self.plane == "stress"
         if name == "strain":
@@ -139,17 +151,14 @@ class Hooke(Law):
             law = np.column_stack([lame, twice_shear, lame * (not thin)])
         cells, zones = np.empty((*gradient.shape[:2], 2 * self.width)), moduli.zones.reshape(len(gradient), -1)
         threaded(_isotropic, len(cells), 2 * cells.size, gradient, law, zones, cells, size(self.width))
-        tensor = recover(cells)
-        if name == "von_mises":
-            return np.asarray(_von_mises(tensor))
-        return tensor if self.width == 3 else tensor @ self._in_space
+        return cells
 
     @cached_property
     def _in_space(self) -> Array:
         """To six components along x, y and z, from the four along a flat mesh's own axes."""
         e = np.array([*self.frame, np.cross(*self.frame)])
         dyads = [np.outer(e[i], e[i]) for i in range(3)] + [np.outer(e[0], e[1]) + np.outer(e[1], e[0])]
-        return np.array(dyads)[:, _TENSOR_ROWS, _TENSOR_COLUMNS]
+        return np.array(dyads)[:, TENSOR_ROWS, TENSOR_COLUMNS]
 
 
 @kernel

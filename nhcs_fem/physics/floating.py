@@ -82,3 +82,23 @@ def _describe(mesh: Mesh, loose: Array) -> str:
 
 def _direction(vector: Array) -> str:
     return "xyz"[np.abs(vector).argmax()] if np.abs(vector).max() > 1 - 1e-6 else place(np.round(vector, 3))
+
+
+def rigid_modes(mesh: Mesh, cells: Array, motions: Array, tied: Array, most: int) -> Array:
+    """Up to so many motions of whole components that leave the tied unknowns still. Shape: (count, unknowns).
+
+    `motions` (nodes, components, fields) have no strain, and `cells` hold the nodes.
+    """
+    nodes, width, fields = motions.shape
+    component, found = np.empty(nodes, np.int64), [np.empty((0, nodes * width))]
+    component[cells] = mesh.component[cells[:, :1]]
+    component, flat = component.repeat(width), motions.reshape(-1, fields)
+    for number in range(component.max() + 1):
+        if sum(map(len, found)) >= most:
+            break
+        own = np.flatnonzero(component == number)
+        basis = np.zeros(flat.shape)
+        basis[own] = np.linalg.qr(flat[own])[0]
+        squares, mixtures = np.linalg.eigh(basis[tied].T @ basis[tied])
+        found.append((basis @ mixtures[:, squares <= LOOSE * squares[-1]]).T)
+    return np.vstack(found)[:most]

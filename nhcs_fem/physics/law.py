@@ -83,7 +83,10 @@ class Law(ABC):
     region_keys: ClassVar[Mapping[str, Key]]
     boundary_keys: ClassVar[Mapping[str, Key]]
     material_keys: ClassVar[tuple[str, ...]]  # those on which the cᵢ depend
+    mass_key: ClassVar[str]  # what multiplies u's derivative in time
+    time_order: ClassVar[int]  # of that derivative
     absorbs: ClassVar[bool] = False
+    large: ClassVar[bool] = False  # whether its strain is not linear after all
 
     @classmethod
     def on(cls, mesh: Mesh, at: str) -> Self:
@@ -166,6 +169,11 @@ class Law(ABC):
     def matrix_keys(self) -> tuple[str, ...]:
         """The region's keys on which the matrix depends."""
         return (*self.material_keys, "alpha")
+
+    @property
+    def load_keys(self) -> list[str]:
+        """The region's other keys, but for the mass."""
+        return [key for key in self.region_keys if key not in (*self.matrix_keys, self.mass_key)]
 
     @cached_property
     def tensors(self) -> Array:

@@ -24,6 +24,7 @@ class Conduction(Law):
     region_keys: ClassVar[Mapping[str, Key]] = {
         "conductivity": Key(default=1, low=0, demand="positive"),
         "source": Key(),
+        "capacity": Key(low=0, demand="positive"),
     }
     boundary_keys: ClassVar[Mapping[str, Key]] = {
         "value": Key(),
@@ -33,6 +34,7 @@ class Conduction(Law):
     }
     material_keys = ("conductivity",)
     absorbs, intensity = True, ("flux", "flux")
+    mass_key, time_order = "capacity", 1
 
     @property
     def components(self) -> tuple[str, ...]:

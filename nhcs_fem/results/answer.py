@@ -8,15 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.physics.large import Large, green
 from nhcs_fem.physics.law import Moduli, Recover, pointwise
 from nhcs_fem.results.cautions import accuracy_cautions, peak_cautions
+from nhcs_fem.results.course import Course
 from nhcs_fem.results.estimate import Estimate, estimate
 from nhcs_fem.results.peaks import Peaks
 from nhcs_fem.results.recovery import Recovery, recovery_of
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError, listing
 
-CONVERGED = "converged"
+CONVERGED, VELOCITY = "converged", "velocity"
 
 
 class Reading(NamedTuple):
@@ -41,6 +43,8 @@ class Outcome:
     stiffening: Array | None = None  # (cells, coefficients) learned factors on the material
     remainder: Array | None = None  # (unknowns,) what float64 rounded off the values: a stiff part's strain needs it
     read: Callable[[Array], Reading] | None = None  # from each cell's grad u
+    velocity: Array | None = None  # (unknowns,)
+    course: Course | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +56,30 @@ class Answer:
     outcome: Outcome
     learned: bool = False
     partial_recovery: Recovery | None = None
+    mode: bool = False  # whether it is a shape of no size, which has no peak and no large deflection
 
-    def warned(self, warning: str) -> "Answer":
-        return replace(self, outcome=replace(self.outcome, warnings=(*self.outcome.warnings, warning)))
+    def warned(self, *warnings: str) -> "Answer":
+        outcome = self.outcome
+        return replace(self, outcome=replace(outcome, warnings=(*outcome.warnings, *warnings))) if warnings else self
+
+    @cached_property
+    def written(self) -> tuple[Array | slice, Array]:
+        """The recovery's nodes that are written, and the cells among them. Order 1 has linear cells, whoever solved."""
+        d, cells = self.discretisation, self.recovery.cells
+        if d.space.order <= d.case.order:
+            return slice(None), cells
+        shown, corners = np.unique(cells[:, : d.mesh.dimension + 1], return_inverse=True)
+        return shown, corners
+
+    @property
+    def field_names(self) -> list[str]:
+        law = self.discretisation.law
+        return [law.unknown, *[VELOCITY] * (self.outcome.velocity is not None), *law.derived]
+
+    @property
+    def _large(self) -> Large | None:
+        law = self.discretisation.law
+        return law if isinstance(law, Large) and not self.mode else None
 
     @property
     def recovery(self) -> Recovery:
@@ -69,11 +94,15 @@ class Answer:
     def _gradient(self) -> Array:
         space, remainder = self.discretisation.space, self.outcome.remainder
         gradient = space.gradient(self.outcome.values)
+        if self._large:  # Green's strain stands for it, since a mean of rotations would be a strain
+            return green(gradient)[0]
         return gradient if remainder is None else gradient + space.gradient(remainder)
 
     @cached_property
     def _smooth_gradient(self) -> Array:
-        gradient = self._gradient
+        return self._smoothed(self._gradient)
+
+    def _smoothed(self, gradient: Array) -> Array:
         return self.recovery.recover(gradient.reshape(*gradient.shape[:2], -1)).reshape(-1, *gradient.shape[2:])
 
     @cached_property
@@ -89,13 +118,16 @@ class Answer:
 
     def field(self, name: str) -> Array:
         """At the recovery's nodes."""
-        law = self.discretisation.law
-        if name == law.unknown:
-            in_space = self.values if self.values.ndim == 1 else self.values @ law.frame
-            return in_space[self.recovery.nodes]
+        d, law, velocity = self.discretisation, self.discretisation.law, self.outcome.velocity
+        if name not in self.field_names:
+            raise InputError(f'There is no field "{name}". The fields are: {listing(self.field_names)}.')
         if name not in law.derived:
-            raise InputError(f'There is no field "{name}". The fields are: {listing([law.unknown, *law.derived])}.')
-        return self.derived(partial(law.field, name))[: len(self.recovery.nodes)]
+            values = d.shaped(velocity) if velocity is not None and name == VELOCITY else self.values
+            return (values if values.ndim == 1 else values @ law.frame)[self.recovery.nodes]
+        nodal = self.derived(partial(law.field, name))[: len(self.recovery.nodes)]
+        if self._large and name == "stress":
+            return self._large.turned(nodal, self._smoothed(d.space.gradient(self.outcome.values)))
+        return nodal
 
     def derived(self, form: Callable[[Array, Moduli, Recover], Array]) -> Array:
         """One of the law's fields, at the recovery's nodes and then at any further sites of a read-out."""
@@ -115,7 +147,8 @@ class Answer:
         rim, outcome = self.recovery.rim, self.outcome
         assert rim
         moduli = rim.moduli(self._moduli)
-        return rim.gradient([part for part in (outcome.values, outcome.remainder) if part is not None], moduli), moduli
+        fields = [part for part in (outcome.values, outcome.remainder) if part is not None]
+        return rim.gradient(fields, moduli, self._large), moduli
 
     @cached_property
     def _size(self) -> Array:
@@ -157,7 +190,7 @@ class Answer:
     def cautions(self) -> tuple[str, ...]:
         d, recovery = self.discretisation, self.recovery
         warnings = accuracy_cautions(d, self.estimate, self._moduli, self.learned)
-        if self.estimate.energies.sum() > 0.01:  # else the strain is mere rounding
+        if not self.mode and self.estimate.energies.sum() > 0.01:  # else the strain is mere rounding
             at_vertices, first = self.intensity[: len(d.mesh.points)].copy(), d.space.nodes
             copies = first + np.flatnonzero(recovery.nodes[first:] < len(at_vertices))
             np.maximum.at(at_vertices, recovery.nodes[copies], self.intensity[copies])

@@ -2,7 +2,10 @@
 
 import contextlib
 import io
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
+from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -51,3 +54,11 @@ def write_grid(grid: Any, path: PathLike) -> None:
     with atomic(path) as scratch, contextlib.redirect_stderr(io.StringIO()):
         # Legacy files are written in version 4.2, which every ParaView opens.
         grid.write(scratch, file_format="vtu" if scratch.suffix == ".vtu" else "vtk42")
+
+
+def write_collection(path: Path, files: Iterable[tuple[float, str]]) -> None:
+    """A .pvd file, which lists others by their times."""
+    with atomic(path) as scratch, scratch.open("w", encoding="utf-8", errors="replace") as file:
+        file.write('<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n')
+        file.writelines(f'    <DataSet timestep="{time}" part="0" file={quoteattr(name)}/>\n' for time, name in files)
+        file.write("  </Collection>\n</VTKFile>\n")

@@ -12,8 +12,11 @@ from nhcs_fem.case.case import Case
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.simplices import find_rows
+from nhcs_fem.physics.large import Large, green
 from nhcs_fem.physics.law import Moduli
 from nhcs_fem.support.arrays import Array
+
+FURTHEST = 0.05  # that one iteration may change a large strain, which beside a singular point means little
 
 
 class Sides(NamedTuple):
@@ -75,11 +78,16 @@ class Rim:
             values = np.clip(linear, values.min(axis=1) / 2, np.abs(values).max(axis=1) * 2)[:, None]
         return Moduli(values[:, 0], np.arange(len(values)))
 
-    def gradient(self, fields: list[Array], moduli: Moduli) -> Array:
-        """Of the sum of some fields (unknowns,), with the sites' moduli. Shape: (sites, 1, components, axes)."""
+    def gradient(self, fields: list[Array], moduli: Moduli, large: Large | None) -> Array:
+        """Of the sum of some fields (unknowns,), with the sites' moduli. Shape: (sites, 1, components, axes).
+
+        For a `large` deflection it is Green's strain.
+        """
         law, normals = self._law, self._normals
         own = [field.reshape(-1, law.width)[self._own] for field in fields]
         gradient = np.swapaxes(sum(values - values[:, :1] for values in own), 1, 2) @ self._slopes
+        if large:
+            return self._unloaded(green(gradient)[0], moduli.values[self._free], large)[:, None]
         across = np.einsum("nt,ntk->nk", law.stiffness(moduli.values)[self._free], self._across)
         across = across.reshape(len(normals), law.width, gradient[0].size)
         traction = np.einsum("nik,nk->ni", across, gradient[self._free].reshape(len(normals), across.shape[2]))
@@ -87,6 +95,18 @@ class Rim:
         jump = np.linalg.solve(np.einsum("nijb,nb->nij", across, normals), traction[..., None])
         gradient[self._free] -= jump * normals[:, None]
         return np.asarray(gradient[:, None])
+
+    def _unloaded(self, strain: Array, moduli: Array, law: Large) -> Array:
+        """Newton's method for S n = 0 on the free facets."""
+        normals, own = self._normals, strain[self._free]
+        for _ in range(3 * bool(len(own))):
+            found = law.response(own, moduli, tangent=True)
+            across = np.einsum("niajb,na,nb->nij", found.tangent.reshape(-1, *[law.width] * 4), normals, normals)
+            jump = np.linalg.solve(across, found.stress @ normals[..., None]) * normals[:, None]
+            jump *= FURTHEST / np.maximum(np.abs(jump).max(axis=(1, 2), keepdims=True), FURTHEST)
+            own = own - (jump + jump.swapaxes(1, 2)) / 2
+        strain[self._free] = own
+        return strain
 
     def average(self, values: Array) -> Array:
         """From (sites, 1, components) to (`nodes`, components)."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,17 +10,18 @@ import numpy as np
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.discretisation import Discretisation, System
 from nhcs_fem.results.answer import Answer, Outcome
+from nhcs_fem.results.course import LARGEST, TIME_COLUMN, reading_names
 from nhcs_fem.results.grid import make_grid, region_tags, write_grid
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.files import PathLike
 
-PEAK, ESTIMATE = "finite_peak", "estimated_error"
+PEAK, ESTIMATE, EVER = "finite_peak", "estimated_error", "max_abs_ever"
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The answer to one query."""
+    """The answer to one query. A transient one describes the last instant, and has a `history`."""
 
     problem: Problem
     parameters: dict[str, Any]
@@ -67,13 +69,27 @@ class Solution:
         answer = self._answer
         return {label: row.data @ answer.values[row.col] for label, row in answer.discretisation.probes.items()}
 
+    @property
+    def times(self) -> Array:
+        """0 and the end of each step; empty if the case is steady."""
+        return self._columns.get(TIME_COLUMN, np.empty(0))
+
+    @property
+    def history(self) -> dict[str, Array]:
+        """The probes, reactions and largest value at those times, named as in `summary`; and a solid's energies."""
+        return {name: column for name, column in self._columns.items() if name != TIME_COLUMN}
+
+    @cached_property
+    def _columns(self) -> dict[str, Array]:
+        return self._answer.outcome.course.columns if self._answer.outcome.course else {}
+
     def field(self, name: str) -> Array:
         """A point field of the VTK file, at the vertices. On an interface it is the first material's."""
         return self._answer.field(name)[: len(self.values)]
 
     def summary(self) -> dict[str, float]:
         """The numbers that a sweep tabulates: the largest values, the probes, the reactions, the peak, the estimate."""
-        answer, (shown, _) = self._answer, self._written
+        answer, (shown, _) = self._answer, self._answer.written
         values = answer.values[answer.recovery.nodes[shown]] if answer.discretisation.space.order == 2 else self.values
         numbers = [max(values.max(), -values.min())]
         if values.ndim == 2:
@@ -81,23 +97,15 @@ class Solution:
         totals = [
             *map(np.ravel, (*self.probes.values(), *self.reactions.values())),
             [self.finite_peak, self.estimated_error],
+            [self.history[LARGEST].max()] if self.problem.case.time else [],
         ]
         return dict(zip(summary_names(answer.discretisation), np.concatenate([numbers, *totals]).tolist(), strict=True))
 
-    @cached_property
-    def _written(self) -> tuple[Array | slice, Array]:
-        """The recovery's nodes that are written, and the cells among them. Order 1 has linear cells, whoever solved."""
-        cells = self._answer.recovery.cells
-        if self._answer.discretisation.space.order <= self.problem.case.order:
-            return slice(None), cells
-        shown, corners = np.unique(cells[:, : self.problem.mesh.dimension + 1], return_inverse=True)
-        return shown, corners
-
     def to_meshio(self) -> Any:
         """A `meshio.Mesh` with every field. The vertices come first, and an interface's nodes again at the end."""
-        answer, (shown, cells) = self._answer, self._written
-        law, points = answer.discretisation.law, answer.discretisation.space.points[answer.recovery.nodes[shown]]
-        fields = {name: answer.field(name)[shown] for name in (law.unknown, *law.derived)}
+        answer, (shown, cells) = self._answer, self._answer.written
+        points = answer.discretisation.space.points[answer.recovery.nodes[shown]]
+        fields = {name: answer.field(name)[shown] for name in answer.field_names}
         in_cells = {
             "region": region_tags(self.problem.mesh),
             "error": answer.estimate.errors,
@@ -124,8 +132,11 @@ class Solution:
         return skfem.Basis(other, element), self.values.flatten()
 
     def save(self, path: PathLike) -> None:
-        """Write a .vtu or .vtk file for ParaView."""
-        write_grid(self.to_meshio(), path)
+        """Write a .vtu or .vtk file for ParaView; or a transient solution's .pvd series, and its history as .csv."""
+        if (course := self._answer.outcome.course) and Path(path).suffix.lower() == ".pvd":
+            course.save(Path(path))
+        else:
+            write_grid(self.to_meshio(), path)
 
     def __repr__(self) -> str:
         return (
@@ -136,10 +147,8 @@ class Solution:
 
 def summary_names(d: Discretisation) -> list[str]:
     """The keys of a solution's summary."""
-    suffixes = [f"_{name[1:]}" for name in d.law.components] if d.width > 1 else [""]
-    named = [f"probe_{label}" for label in d.case.probes] + [f"reaction_{label}" for label in d.constraints.labels]
     largest = ["max_abs", "max_displacement", "max_von_mises"] if d.width > 1 else ["max_abs"]
-    return [*largest, *(name + suffix for name in named for suffix in suffixes), PEAK, ESTIMATE]
+    return [*largest, *reading_names(d), PEAK, ESTIMATE, *[EVER] * bool(d.case.time)]
 
 
 def make_solution(

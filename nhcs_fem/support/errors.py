@@ -1,4 +1,4 @@
-"""The two ways in which a call can fail."""
+"""The ways in which a call can fail."""
 
 import difflib
 from collections.abc import Iterable
@@ -24,6 +24,10 @@ class ConvergenceError(RuntimeError):
         self.iterate = iterate
         self.iterations = iterations
         self.residual = residual
+
+
+class StepError(ArithmeticError):
+    """A step in load or time failed, and a shorter one may not. The message is a clause that says why."""
 
 
 def whole_number(value: object, name: str, least: int, most: int | None = None) -> int:

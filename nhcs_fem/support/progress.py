@@ -1,7 +1,14 @@
 """Progress bars on stderr."""
 
+import time
+from contextvars import ContextVar
+from typing import Self
+
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+SHOWN_AFTER, EVERY = 1.0, 0.1  # seconds
+_taken = ContextVar("a bar is on its way", default=False)
 
 
 def progress_bars(shown: bool) -> Progress:
@@ -17,3 +24,32 @@ def progress_bars(shown: bool) -> Progress:
         refresh_per_second=4,
         redirect_stdout=False,
     )
+
+
+class LateProgress:
+    """One bar, which appears only once the work has taken a while. Within another, it does nothing."""
+
+    def __init__(self, title: str, shown: bool) -> None:
+        self._title, self._shown, self._due = title, shown and not _taken.get(), time.perf_counter() + SHOWN_AFTER
+        self._bars: Progress | None = None
+        self._note = ""
+
+    def __enter__(self) -> Self:
+        self._token = _taken.set(self._shown or _taken.get())
+        return self
+
+    def show(self, share: float, note: str) -> None:
+        self._note = note
+        if self._shown and (now := time.perf_counter()) > self._due:
+            if self._bars is None:
+                self._bars = progress_bars(True)
+                self._task = self._bars.add_task(self._title, total=100, note="")
+                self._bars.start()
+            self._bars.update(self._task, completed=100 * share, note=note)
+            self._due = now + EVERY
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        _taken.reset(self._token)
+        if self._bars:
+            self._bars.update(self._task, completed=None if failure else 100, note=self._note)
+            self._bars.stop()

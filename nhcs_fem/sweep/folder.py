@@ -16,8 +16,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from nhcs_fem.case.fingerprint import differences
+from nhcs_fem.results.grid import write_collection
 from nhcs_fem.support.errors import InputError
-from nhcs_fem.support.files import atomic, decode, read_bytes
+from nhcs_fem.support.files import append_whole, atomic, decode, read_bytes
 
 FORMAT, VERSION = "nhcs-fem sweep", 3
 # By version: the columns that its table lacks, and goes on without.
@@ -54,15 +55,7 @@ class Folder:
 
     def append(self, rows: Sequence[Sequence[Any]]) -> None:
         """Add whole rows, or none."""
-        data = memoryview(_lines(rows))
-        with self._results.open("ab", buffering=0) as file:
-            end = file.tell()
-            try:
-                while data:
-                    data = data[file.write(data) :]
-            except OSError:
-                file.truncate(end)
-                raise
+        append_whole(self._results, _lines(rows))
         self.done += len(rows)
 
     def save_fields(self, index: int, content: bytes) -> None:
@@ -72,11 +65,8 @@ class Folder:
 
     def save_collection(self) -> None:
         """List the field files for ParaView, with the index as the time."""
-        present = (i for i in range(self.done) if (self.path / _field_name(i)).exists())
-        with atomic(self.path / "fields.pvd") as scratch, scratch.open("w") as file:
-            file.write('<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n')
-            file.writelines(f'    <DataSet timestep="{i}" part="0" file="{_field_name(i)}"/>\n' for i in present)
-            file.write("  </Collection>\n</VTKFile>\n")
+        names = ((index, _field_name(index)) for index in range(self.done))
+        write_collection(self.path / "fields.pvd", (pair for pair in names if (self.path / pair[1]).exists()))
 
     def records(self) -> Iterator[dict[str, str]]:
         """The stored rows."""

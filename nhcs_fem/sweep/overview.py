@@ -16,7 +16,7 @@ def save_overview(path: Path, records: Iterable[dict[str, str]], inputs: Sequenc
     """Plot the rows that have results."""
     from matplotlib.figure import Figure
 
-    rows = [record for record in records if record["max_abs"]]
+    rows = [record for record in records if record[outputs[0]]]
     inputs = list(inputs[:MAX_PANELS]) or ["index"]
     columns = {name: np.array([float(row[name]) for row in rows]) for name in (*inputs, *outputs)}
     sizes = {name: np.abs(columns[name]).max(initial=0) for name in outputs if name.startswith("reaction_")}

@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from nhcs_fem.analysis.static import static
+from nhcs_fem.analysis.modes import check_modes
+from nhcs_fem.analysis.static import own_static, static
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.fingerprint import describe, digest
+from nhcs_fem.case.formulas.expressions import STATE
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.serving.model import Model, transferred
+from nhcs_fem.results.modes import mode_names
 from nhcs_fem.results.solution import summary_names
 from nhcs_fem.support.errors import InputError, listing
 from nhcs_fem.support.executors import batched, check_executor, run_in_order
@@ -55,20 +58,25 @@ def run_sweep(
     workers: int = 1,
     scheduler: str | None = None,
     progress: bool = True,
+    modes: int | None = None,
 ) -> SweepResult:
     """Solve `samples` queries spread over the ranges, or those of a `table`: a CSV file or a list.
 
-    Results go to `folder` as they come, and the same call resumes an unfinished sweep.
+    Results go to `folder` as they come, and the same call resumes an unfinished sweep. With `modes`, each query
+    gives so many of its lowest frequencies instead.
     """
     started, d = time.perf_counter(), static(problem).discretisation
     if (samples is None) == (table is None):
         raise InputError("A sweep takes either samples or a table.")
     case = problem.case
     plan = tabled(case, table) if samples is None else sampled(case, samples, seed)
-    facts = describe(case) | _settings(case, model, fields) | plan.facts
+    facts = describe(case, mass=modes is not None) | _settings(case, model, fields) | plan.facts
+    if modes is not None:
+        own = (static(problem) if model else own_static(problem)).discretisation
+        facts["number of modes"] = str(modes := check_modes(own, modes))
     model = model and transferred(model, problem)
-    _check_case(d, plan)
-    results = ["residual", *summary_names(d), "iterations"]
+    _check_case(d, plan, anchored=not (modes or case.stepped))
+    results = ["residual", *(mode_names(modes) if modes else summary_names(d)), "iterations"]
     columns = [
         "index",
         *([LABEL] if plan.labels else []),
@@ -85,9 +93,15 @@ def run_sweep(
     with open_folder(Path(folder), facts, columns) as store, progress_bars(progress) as bars:
         resumed, results = store.done, [name for name in results if as_text(name) in store.columns]
         task = bars.add_task("Sweep", total=plan.count, completed=store.done, note="")
-        size = int(np.clip(min(CHUNK_UNKNOWNS // d.unknowns, plan.count // 16), 1, 128 if not fields else 8))
+        size = int(
+            np.clip(
+                min(CHUNK_UNKNOWNS // d.unknowns, plan.count // 16),
+                1,
+                1 if modes or case.stepped else 8 if fields else 128,
+            )
+        )
         asked, sent = tee(batched(islice(plan.queries(), store.done, None), size))
-        job = Job(problem, model, fields)
+        job = Job(problem, model, fields, modes)
         with closing(run_in_order(job, sent, workers, scheduler)) as answers:
             for queries, rows in zip(asked, answers, strict=True):
                 store.append(
@@ -129,12 +143,14 @@ def _settings(case: Case, model: Model | None, fields: bool) -> dict[str, str]:
     )
 
 
-def _check_case(d: Discretisation, plan: Plan) -> None:
+def _check_case(d: Discretisation, plan: Plan, anchored: bool) -> None:
     """A fault that no query escapes is the case's, and is refused at once."""
     errors = []
     for query in [None, *islice(plan.queries(), 8)]:
         try:
-            d.system(d.queries([query]))
+            queries = d.queries([query])
+            if not d.case.uses(STATE):
+                d.system(queries.at(0), anchored)
             return
         except InputError as error:
             errors.append(error)

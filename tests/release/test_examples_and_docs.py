@@ -49,6 +49,19 @@ def test_the_link_example_finds_the_peak_that_linear_elements_miss(example, gmsh
     assert (tmp_path / "link.png").stat().st_size > 50_000
 
 
+def test_the_examples_of_time_modes_and_large_deflection_give_their_known_answers(example, gmsh, tmp_path):
+    quench = example("quench")["solution"]
+    assert 300 < quench.history["probe_tooth"][-1] < quench.history["probe_hub"][-1] < 1100
+    assert (tmp_path / "quench.pvd").exists()
+    fork = example("tuning_fork")
+    assert (fork["found"].frequencies[:6] == 0).all()
+    assert fork["found"].frequencies[6] == pytest.approx(fork["beam"], rel=0.15)
+    spring = example("leaf_spring")
+    assert spring["drops"][0] == pytest.approx(spring["linear"][0], rel=0.05)
+    assert spring["drops"][-1] < 0.7 * spring["linear"][-1]
+    assert all((tmp_path / f"{name}.png").stat().st_size > 20_000 for name in ("quench", "tuning_fork", "leaf_spring"))
+
+
 def test_the_plate_example_explains_a_mesh_without_its_groups(example, capsys):
     with pytest.raises(SystemExit, match="2"):
         example("plate_with_hole", MESHES / "bracket.msh")
@@ -116,6 +129,7 @@ def test_a_pages_links_lead_somewhere_and_its_tables_are_filled(page):
         ("scale", "scale-reading"),
         ("quadratic", "peaks"),
         ("real", "any-load"),
+        ("analyses", "lug-analyses"),
     ],
 )
 def test_a_benchmark_runs_at_its_smallest(gmsh, tmp_path, name, table):

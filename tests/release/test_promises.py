@@ -13,6 +13,7 @@ from nhcs_fem.analysis.plugin import SkfemSolver
 from nhcs_fem.cli import app
 from nhcs_fem.dec.hodge import Decomposition
 from nhcs_fem.learning.serving.report import Report
+from nhcs_fem.results.modes import Modes
 from nhcs_fem.sweep.run import SweepResult
 
 HERE = Path(__file__).parent
@@ -21,7 +22,7 @@ MESH_MEMBERS = {"points", "cells", "groups", "warnings", "dimension", "volumes",
 
 
 # Arguments that joined a released signature: each is pinned on its own line.
-ADDED = {"order", "curved", "accuracy", "corrector", "any_load"}
+ADDED = {"order", "curved", "accuracy", "corrector", "any_load", "time", "initial", "law", "series", "modes"}
 
 
 def signature(function):
@@ -30,21 +31,33 @@ def signature(function):
     return found.replace(parameters=released, return_annotation=found.empty)
 
 
+def added_to(name, function):
+    added = (p for p in inspect.signature(function).parameters.values() if p.name in ADDED)
+    return (f"{name}(..., {p.name}={p.default!r}) {p.kind.description}" for p in added)
+
+
 def interface():
     built_by_users = ("Poisson", "Helmholtz", "Elasticity", "Hodge", "DifferentiableSolver")
-    for thing in [*(getattr(nhcs, name) for name in nhcs.__all__), Decomposition, Report, SkfemSolver, SweepResult]:
+    for thing in [
+        *(getattr(nhcs, name) for name in nhcs.__all__),
+        Decomposition,
+        Modes,
+        Report,
+        SkfemSolver,
+        SweepResult,
+    ]:
         name = thing.__name__
         yield f"{name}{signature(thing) if inspect.isfunction(thing) or name in built_by_users else ''}"
         if inspect.isfunction(thing) or name in built_by_users:
-            added = (p for p in inspect.signature(thing).parameters.values() if p.name in ADDED)
-            yield from (f"{name}(..., {p.name}={p.default!r}) {p.kind.description}" for p in added)
+            yield from added_to(name, thing)
         if inspect.isclass(thing) and not issubclass(thing, Exception):
             members = {
                 m for m in [*dir(thing), *getattr(thing, "__dataclass_fields__", ())] if m == "__call__" or m[0] != "_"
             }
-            for member in sorted(members & MESH_MEMBERS if thing is nhcs.Mesh else members):
+            for member in sorted(members & MESH_MEMBERS if thing is nhcs.Mesh else members - {"answer"}):
                 value = getattr(thing, member, None)
                 yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"
+                yield from added_to(f"{name}.{member}", value) if inspect.isfunction(value) else ()
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"nhcs {name} {flag}" for parameter in command.params for flag in parameter.opts)
 

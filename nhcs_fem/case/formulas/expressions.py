@@ -15,6 +15,7 @@ from nhcs_fem.support.errors import InputError, listing, suggestion
 MAX_LENGTH = 20_000
 MAX_DEPTH = 250  # a sum of n terms is n deep
 COORDINATES = ("x", "y", "z")
+TIME, STATE = "t", "u"  # unless they are parameters
 NAME = r"[^\W\d]\w*"
 
 Formula = Callable[[Mapping[str, Array]], Array]
@@ -25,6 +26,10 @@ _TOKEN = re.compile(
 )
 _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
 _LOGIC = ("and", "or", "not")
+_ELSEWHERE = {
+    TIME: " Only loads and held values may use the time t, and only in a case with a [time] table.",
+    STATE: " Only the materials, sources, fluxes and transfers of a scalar problem may use the unknown u.",
+}
 
 
 def _numeric(test: Callable[..., Any]) -> Callable[..., Array]:
@@ -63,11 +68,13 @@ def as_number(value: object, where: str) -> float:
 
 
 class Expression:
-    """A number, or a formula in x, y, z, pi and the given parameters. Messages call it `where`."""
+    """A number, or a formula in x, y, z, pi, the given parameters and `variables`. Messages call it `where`."""
 
-    def __init__(self, value: object, where: str, parameters: Collection[str] = ()) -> None:
+    def __init__(
+        self, value: object, where: str, parameters: Collection[str] = (), variables: Collection[str] = ()
+    ) -> None:
         self.where = where
-        self.names: set[str] = set()  # the coordinates and parameters in use
+        self.names: set[str] = set()  # the coordinates, parameters and variables in use
         if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
             value = value.item()
         if isinstance(value, int | float) and not isinstance(value, bool):
@@ -79,7 +86,7 @@ class Expression:
         if len(value) > MAX_LENGTH:
             raise InputError(f"{where} has {len(value):,} characters; the limit is {MAX_LENGTH:,}.")
         self._given = value.strip().translate(_TYPESET)
-        self._words = self._split(parameters)
+        self._words = self._split(parameters, variables)
         self.text = " ".join(self._words)  # one spelling for formulas that differ only in layout
         self._tree = self._parse()
         self.bind(np.zeros((1, 3)))
@@ -88,7 +95,7 @@ class Expression:
         shown = self._given if len(self._given) <= 60 else self._given[:57] + "..."
         return InputError(f'{self.where} = "{shown}" {cause}')
 
-    def _split(self, parameters: Collection[str]) -> list[str]:
+    def _split(self, parameters: Collection[str], variables: Collection[str]) -> list[str]:
         words, at = [], 0
         while at < len(self._given):
             token = _TOKEN.match(self._given, at)
@@ -100,12 +107,13 @@ class Expression:
             elif token["name"]:
                 word = unicodedata.normalize("NFC", word)
                 word = word if word in parameters or word.lower() not in RESERVED else word.lower()
-                if word in parameters or word in COORDINATES:
+                if word in parameters or word in variables or word in COORDINATES:
                     self.names.add(word)
                 elif word not in RESERVED:
+                    hint = _ELSEWHERE.get(word) or suggestion(word, [*RESERVED, *parameters])
+                    also = f" It may also use {' and '.join(variables)}." if variables else ""
                     raise self._error(
-                        f'uses the unknown name "{word[:40]}".{suggestion(word, [*RESERVED, *parameters])} '
-                        f"The parameters are: {listing(parameters)}."
+                        f'uses the unknown name "{word[:40]}".{hint} The parameters are: {listing(parameters)}.{also}'
                     )
             words.append("**" if word == "^" else word)
         return words

@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.mesh.curved.element import shapes
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
@@ -22,6 +24,20 @@ MAX_NOISE_POINTS = 30_000_000
 _BLUR = np.sqrt(2 - 1 / 3)
 _MARGIN = 8  # grid points, beyond which the blur is negligible
 _RANDOM = re.compile(r"\s*random\s*\(\s*([0-9]{1,19})\s*\)\s*", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticField:
+    """A solution of quadratic elements, as training hands one to a formula. Its first values are the vertices'."""
+
+    cells: Array
+    values: Array
+
+    def __call__(self, sites: Sites) -> Array:
+        mesh, holders = sites.mesh, sites.holders
+        offsets = (sites.points - mesh.points[mesh.cells[holders, 0]]) @ mesh.frame.T
+        places = np.einsum("nca,na->nc", mesh.gradients[holders], offsets) + np.eye(mesh.dimension + 1)[0]
+        return np.asarray(np.einsum("ni,ni->n", shapes(places), self.values[self.cells[holders]]))
 
 
 def noise_grid(mesh: Mesh, length: float, where: str) -> tuple[Array, tuple[int, ...]]:
@@ -75,8 +91,10 @@ def _formula(expression: Expression, sites: Sites) -> Array:
     return np.broadcast_to(expression.bind(sites.points)({}), (len(sites.points), 1))[:, 0]
 
 
-def make_field(value: Any, length: float, mesh: Mesh, where: str) -> Field:
-    """Interpret what a query gives for a field parameter."""
+def make_field(value: Any, length: float, mesh: Mesh, where: str, linear: bool = False) -> Field:
+    """Interpret what a query gives for a field parameter. `linear` elements see only a solution's vertices."""
+    if isinstance(value, QuadraticField):
+        return partial(Sites.from_vertices, values=value.values[: len(mesh.points)]) if linear else value
     if isinstance(value, str) and (seed := _RANDOM.fullmatch(value)):
         return partial(_gaussian, int(seed[1]), length, where)
     if callable(value):

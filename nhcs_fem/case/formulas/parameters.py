@@ -1,15 +1,16 @@
 """The parameters that make a problem a family, and queries that give them values."""
 
+import copy
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from nhcs_fem.case.formulas.expressions import NAME, RESERVED, as_number
+from nhcs_fem.case.formulas.expressions import NAME, RESERVED, STATE, TIME, Expression, as_number
 from nhcs_fem.case.formulas.fields import Field, make_field, noise_grid
 from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.tables import choice, entries, keyed
@@ -127,21 +128,36 @@ class Queries:
         mesh: Mesh,
         queries: Sequence[Query | None],
         ancestors: Array | None = None,
+        linear: bool = False,
     ) -> None:
         self._mesh, self._ancestors = mesh, ancestors
         self.rows = [complete(parameters, query) for query in queries]
         self.numbers: dict[str, Array] = {}  # each (1, batch)
         self.fields: dict[str, list[Field]] = {}
+        self._state: Callable[[Sites], Any] | None = None
         self._read: dict[tuple[str, Sites], Array] = {}
         for name, parameter in parameters.items():
             column = [row[name] for row in self.rows]
             if parameter.length:
-                self.fields[name] = [make_field(v, parameter.length, mesh, f"Parameter {name}") for v in column]
+                self.fields[name] = [make_field(v, parameter.length, mesh, f"Parameter {name}", linear) for v in column]
             else:
                 self.numbers[name] = np.array([column])
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def at(self, time: float | Array, state: Callable[[Sites], Any] | None = None) -> "Queries":
+        """The same, with a value for t, and one for u at any sites."""
+        other = copy.copy(self)
+        vars(other).update(numbers={TIME: np.reshape(time, (1, -1))} | self.numbers, _state=state)
+        return other
+
+    def values(self, expression: Expression, sites: Sites) -> Any:
+        """An expression's, unchecked. They broadcast to (points, batch)."""
+        known = {STATE: self._state(sites)} if self._state and STATE in expression.names - self.rows[0].keys() else {}
+        known |= self.numbers | {name: self.field(name, sites) for name in self.fields if name in expression.names}
+        with np.errstate(all="ignore"):
+            return sites.formula(expression)(known)
 
     def field(self, name: str, sites: Sites) -> Array:
         """A field's values. Shape: (points, batch)."""

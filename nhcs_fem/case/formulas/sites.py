@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+from scipy import sparse
+
 from nhcs_fem.case.formulas.expressions import Expression, Formula
 from nhcs_fem.mesh.locate import cell_interpolation
 from nhcs_fem.mesh.mesh import Mesh
@@ -20,6 +23,7 @@ class Sites:
     vertices: Array | None = None  # (n,)
     spread: Sparse = None  # (nodes, n): from a density at the points to integrated values at the nodes
     normals: Array | None = None  # (n, axes) outward
+    places: Array | None = None  # barycentric, if the points are these in one cell after another
     _formulas: dict[Expression, Formula] = field(default_factory=dict)
 
     def formula(self, expression: Expression) -> Formula:
@@ -32,6 +36,16 @@ class Sites:
     def holders(self) -> Array:
         """A cell that holds each point."""
         return self.mesh.cell_beside[self.vertices] if self.cells is None else self.cells
+
+    @cached_property
+    def weights(self) -> Array:
+        """The measure that each point stands for."""
+        return np.asarray(self.spread.sum(axis=0))
+
+    @cached_property
+    def trace(self) -> Sparse:
+        """From values at the nodes to values at the points: `spread` holds the shape functions there."""
+        return (sparse.diags_array(1 / self.weights) @ self.spread.T).tocsr()
 
     @cached_property
     def _interpolation(self) -> Sparse:

@@ -24,6 +24,11 @@ class Learned:
     guards: Guards
     report: Report
 
+    @property
+    def caveats(self) -> list[str]:
+        """What each of its answers must say."""
+        return [] if self.report.beats_linear else ["This model did not beat linear elements on held-out samples."]
+
     def mismatch(self, case: Case) -> str:
         """How a case differs from those that the model serves, in words; nothing if it is one."""
         facts = facts_of(case, self.weights.stars is not None, self.report.any_load)

@@ -9,10 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from nhcs_fem.analysis.static import static
+from nhcs_fem.analysis.stepping.run import Run, series_path
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem
+from nhcs_fem.discrete.bodies.body import LinearBody
 from nhcs_fem.discrete.discretisation import System
 from nhcs_fem.learning.serving import model_file
+from nhcs_fem.learning.serving.analyses import Analyses
 from nhcs_fem.learning.serving.learned import Learned
 from nhcs_fem.learning.serving.locality import Locality
 from nhcs_fem.learning.serving.preconditioner import central_coefficients
@@ -22,6 +25,7 @@ from nhcs_fem.learning.serving.structure import Structure
 from nhcs_fem.linalg.blocks import LANES
 from nhcs_fem.results.answer import CONVERGED, Outcome
 from nhcs_fem.results.grid import make_grid, region_tags, write_grid
+from nhcs_fem.results.modes import Modes
 from nhcs_fem.results.solution import Solution, make_solution
 from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.executors import batched
@@ -38,18 +42,29 @@ class Model:
         self.problem, self.report, self.learned = problem, learned.report, learned
         self._structure = structure = structure or structure_for(problem, learned)
         d = structure.discretisation
-        self.path = QueryPath(structure, learned.weights, central_coefficients(d))
-        self._readout = learned.readout and ReadOut(d, learned.weights, learned.readout)
+        self._readout = ReadOut(d, learned.weights, learned.readout) if learned.readout else None
         self._locality = Locality(d) if learned.report.any_load else None
+        if not problem.case.stepped:
+            self.path = QueryPath(structure, learned.weights, central_coefficients(d))
+        self.analyses = Analyses(problem, learned, structure, self._readout, self._locality)
 
-    def solve(self, parameters: Query | None = None) -> Solution:
-        """Answer one query. Omitted parameters take their defaults."""
-        return self._solve_batch([parameters])[0]
+    def solve(self, parameters: Query | None = None, *, series: PathLike | None = None) -> Solution:
+        """Answer one query. Omitted parameters take their defaults. `series` is as for `nhcs_fem.solve`."""
+        run = Run(progress=True, series=series_path(self.problem, series))
+        return (
+            self.analyses.stepped(parameters, run) if self.problem.case.stepped else self._solve_batch([parameters])[0]
+        )
+
+    def modes(self, parameters: Query | None = None, count: int = 6) -> Modes:
+        """The lowest natural frequencies. A model that was trained for any load serves them best."""
+        return self.analyses.modes(parameters, count)
 
     def solve_many(self, queries: Iterable[Query | None]) -> list[Solution]:
         """Answer many queries, several to each pass over the matrices. The answers are those of `solve`."""
         if isinstance(queries, dict | str):
             raise InputError("solve_many takes a list of queries, each a dict of parameters.")
+        if self.problem.case.stepped:
+            return [self.analyses.stepped(query, Run()) for query in queries]
         size = max(BATCH_UNKNOWNS // self._structure.discretisation.unknowns // LANES, 1) * LANES
         return [solution for batch in batched(queries, size) for solution in self._solve_batch(batch)]
 
@@ -59,8 +74,8 @@ class Model:
 
     def save_material(self, path: PathLike, parameters: Query | None = None) -> None:
         """Write the learned effective material of each cell, and its ratio to the nominal one, as .vtu or .vtk."""
-        d, weights, mesh = self._structure.discretisation, self.path.weights, self.problem.mesh
-        system = d.system(d.queries([parameters]))
+        d, weights, mesh = self._structure.discretisation, self.learned.weights, self.problem.mesh
+        system = LinearBody(self._structure.classical.operator, d.queries([parameters])).system
         factors = (
             weights.stiffening * (weights.edge_scale[self._structure.complex.cell_faces(1)] ** 2).mean(axis=1)[:, None]
         )
@@ -80,15 +95,14 @@ class Model:
         system = d.system(queries)
         answers, outcomes = self.path.solve(system), []
         # Only a fit to data changes the material itself; elsewhere the stars correct the mesh's error.
-        stiffening = self.path.weights.stiffening if self.report.recipe == "data" else None
+        stiffening = self.learned.weights.stiffening if self.report.recipe == "data" else None
         for i, warnings in enumerate(
             self.learned.guards.check(structure, queries, answers.corrections * (answers.steps > 0))
         ):
             steps, residual, status = int(answers.steps[i]), float(answers.residuals[i]), CONVERGED
             warnings += self._locality.check(system, i) if self._locality else []
             read = partial(self._readout.read, system, i, not warnings) if self._readout else None
-            if not self.report.beats_linear:
-                warnings.append("This model did not beat linear elements on held-out samples.")
+            warnings += self.learned.caveats
             if steps == 0:
                 outcomes.append(("linear", self._fallback(system[[i]], warnings)))
                 continue

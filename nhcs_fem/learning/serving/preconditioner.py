@@ -24,9 +24,9 @@ def central_coefficients(d: Discretisation) -> Array:
     """The coefficients at the middle of the ranges or, if that is no valid problem, of a sample."""
     middle = {name: p.low / 2 + p.high / 2 for name, p in d.case.parameters.items()}
     try:
-        return d.system(d.queries([middle])).coefficients
+        return d.system(d.queries([middle]), anchored=False).coefficients
     except InputError:
-        return d.system(d.queries(Sampler(d.case.parameters, 0).draw(1))).coefficients
+        return d.system(d.queries(Sampler(d.case.parameters, 0).draw(1)), anchored=False).coefficients
 
 
 class Preconditioner:

@@ -40,6 +40,7 @@ class Report:
     linear_stress_median: float | None = None
     linear_peak_worst: float | None = None
     any_load: bool = False
+    analysis: str = "static"  # or nonlinear, transient, or both: what the held-out samples were
 
     @property
     def beats_linear(self) -> bool:
@@ -55,7 +56,9 @@ class Report:
             ),
             "NHCS": (self.median, self.worst, self.stress_median, self.peak_worst),
         }
-        kind = "generic loads" if self.any_load else "samples"
+        kind = (
+            f"{self.analysis} solves" if self.analysis != "static" else "generic loads" if self.any_load else "samples"
+        )
         lines = [f"Relative MSE on {self.samples} held-out {kind}, against {self.truth}:"]
         for name, (median, worst, stress, peak) in rows.items():
             more = "" if stress is None else f"  stress or flux {stress:.1e}  worst peak {peak:.2%}"

@@ -18,7 +18,7 @@ class LearnedStars:
     lumps = False
 
     def __init__(self, structure: Structure, weights: Weights) -> None:
-        self._structure, self._weights = structure, weights
+        self._structure, self._weights, self.stretch = structure, weights, weights.stars
         if weights.stars is None:
             self._rows = structure.form.rows(structure.complex, weights.edge_scale, weights.vertex_scale)
         else:
@@ -51,10 +51,10 @@ class LearnedStars:
     def coarser(self, material: Array, exchange: Exchange) -> None:
         return None
 
-    def mass(self) -> Blocks:
+    def mass(self, density: Array) -> Blocks:
         structure = self._structure
-        scalar = self._weighted(np.ones(len(structure.mesh.cells)))
-        return Blocks(structure.slots.pattern, scalar[:, None, None] * np.eye(structure.law.width))
+        entries = self._weighted(np.broadcast_to(density[:, 0], len(structure.mesh.cells)))
+        return Blocks(structure.slots.pattern, entries[:, None, None])
 
     def _weighted(self, density: Array) -> Array:
         """The entries of a blend of the lumped mass and Whitney's."""

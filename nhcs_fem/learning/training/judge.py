@@ -1,9 +1,8 @@
 """Measuring a model on held-out samples, beside linear elements, with the truth's own error added."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +10,8 @@ from nhcs_fem.analysis.static import Static
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.serving.query import QueryPath
 from nhcs_fem.learning.serving.readout import Gauges, ReadOut
+from nhcs_fem.learning.serving.report import Report
 from nhcs_fem.learning.training.samples import Samples, Truths, relative_mse
-from nhcs_fem.learning.training.truth.sets import Rough
 from nhcs_fem.results.answer import Answer, Outcome
 from nhcs_fem.support.arrays import Array
 
@@ -30,33 +29,39 @@ class Errors:
     peaks: Array  # (2, samples) as in `Samples`
 
 
-def errors_of(found: Truths, truth: Samples, d: Discretisation) -> Errors:
+def errors_of(found: Truths, truth: Samples | Truths, d: Discretisation) -> Errors:
     """Stress and peaks are judged away from singular points."""
+    values = truth.errors(found.values) if isinstance(truth, Samples) else relative_mse(found.values, truth.values)
     if truth.stress is None or truth.peaks is None or found.stress is None:
-        return Errors(truth.errors(found.values), np.empty(0), np.empty(0))
-    nodes, norms = Gauges(d).peaks.nodes, np.linalg.norm(d.law.strain, axis=(1, 2))[:, None]
+        return Errors(values, np.empty(0), np.empty(0))
+    nodes, norms = Gauges(d).peaks.nodes, np.linalg.norm(d.law.strain, axis=(1, 2))
     peaks = np.abs(found.peaks - truth.peaks) / (truth.peaks + 1e-300)
-    stress = relative_mse(found.stress[nodes] * norms, truth.stress[nodes] * norms)
-    return Errors(truth.errors(found.values), stress if len(stress) else np.zeros(1), peaks * (truth.peaks[0] > 0))
+    stress = relative_mse(*(np.einsum("ns...,s->ns...", own[nodes], norms) for own in (found.stress, truth.stress)))
+    return Errors(values, stress if len(stress) else np.zeros(1), peaks * (truth.peaks[0] > 0))
 
 
-def truths_own(rough: Rough, test: Samples, d: Discretisation) -> Errors:
+def truths_own(apart: Errors, shrinking: float) -> Errors:
     """If the fine level keeps a share ρ of the coarse one's error, that is ρ / (1 − ρ) of their distance."""
-    apart = errors_of(rough.truths, test[np.arange(rough.truths.values.shape[1])], d)
     # Quadratic elements' values converge as h³ where their energy does as h², and no slower at a singular point.
-    kept = np.array([np.clip(rough.shrinking**1.5, *KEPT_IN_VALUES), np.clip(rough.shrinking, *KEPT_IN_STRESS)])
+    kept = np.array([np.clip(shrinking**1.5, *KEPT_IN_VALUES), np.clip(shrinking, *KEPT_IN_STRESS)])
     of_values, of_stress = kept / (1 - kept)
     return Errors(apart.values * of_values**2, apart.stress * of_stress**2, apart.peaks * of_stress)
 
 
-def stress_figures(ours: Errors, linear: Errors, own: Errors) -> dict[str, Any]:
-    """The report's, by name."""
-    return {
-        "stress_median": float(np.median(ours.stress) + np.median(own.stress)),
-        "peak_worst": float((ours.peaks.max(axis=1) + own.peaks.max(axis=1)).max()),
-        "linear_stress_median": float(np.median(linear.stress)),
-        "linear_peak_worst": float(linear.peaks.max()),
-    }
+def with_figures(report: Report, ours: Errors, linear: Errors, own: Errors | None) -> Report:
+    """Without the truth's `own` errors, it has no stress either."""
+    doubt = np.zeros(1) if own is None else own.values
+    report = replace(
+        report, samples=len(ours.values), median=float(np.median(ours.values) + np.median(doubt)),
+        worst=float(ours.values.max() + doubt.max()), linear_median=float(np.median(linear.values)),
+        linear_worst=float(linear.values.max()),
+    )  # fmt: skip
+    return report if own is None else replace(
+        report, truth_error=float(np.median(doubt)),
+        stress_median=float(np.median(ours.stress) + np.median(own.stress)),
+        peak_worst=float((ours.peaks.max(axis=1) + own.peaks.max(axis=1)).max()),
+        linear_stress_median=float(np.median(linear.stress)), linear_peak_worst=float(linear.peaks.max()),
+    )  # fmt: skip
 
 
 def linear_answers(classical: Static, samples: Samples) -> list[Answer]:
@@ -92,17 +97,16 @@ def as_truths(answers: list[Answer], stress: bool) -> Truths:
     )
 
 
-def cell_doubt(answers: list[Answer], test: Samples, found: Errors, own: Errors) -> Array:
+def cell_doubt(answers: list[Answer], stress: Array, found: Errors, own: Errors) -> Array:
     """For each cell, the share of the plain estimate that was real error on the held-out samples.
 
     It is then raised until a typical answer's estimate covers its stress and its peak, the truth's error included.
     """
-    assert test.stress is not None
     d, corners = answers[0].discretisation, answers[0].recovery.cells
     real, plain = [], np.array([answer.estimate.errors**2 for answer in answers])
     for i, answer in enumerate(answers):
         weights = d.mesh.volumes[:, None] / answer.material[d.zones][:, d.law.modes]
-        true = test.stress[: len(answer.recovery.nodes), :, i]
+        true = stress[: len(answer.recovery.nodes), :, i]
         misses = answer.derived(d.law.stress)[: len(true)] - true
         error, whole = ((array[corners] ** 2).mean(axis=1) * weights for array in (misses, true))
         real.append(error.sum(axis=1) / (whole.sum() + 1e-300))

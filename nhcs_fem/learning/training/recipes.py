@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from nhcs_fem.analysis.static import Static
+from nhcs_fem.case.formulas.expressions import STATE
 from nhcs_fem.learning.serving.raster import is_structured
 from nhcs_fem.learning.serving.structure import FixedSteps
 
@@ -66,8 +67,10 @@ def default_recipe(classical: Static, corrector: bool | None = None, any_load: b
     parameters = [p for p in d.case.parameters.values() if p.varies]
     random = any(p.length for p in parameters)
     samples = (int(np.clip(16 * len(parameters), 48, 256)), 16, 32)
-    if any_load:
+    if any_load or (d.case.stepped and d.width > 1):
         samples = (384, 32, 64)
+    elif d.case.stepped:  # each is an instant; those of a material that depends on u need a matrix each
+        samples = (48 if d.case.uses(STATE, [*d.law.matrix_keys, "transfer"]) else 192, 16, 16)
     elif random:
         samples = (512 if classical.operator.affine else 256, 48, 64)
     share = min(1, np.sqrt(FULL_BUDGET_UP_TO / d.unknowns))
@@ -85,7 +88,7 @@ def default_recipe(classical: Static, corrector: bool | None = None, any_load: b
         Stage(1, "weighted", first, 6, batches(each), adds_corrector=True, gain=2),
         Stage(2, "unrolled", second, 4, batches(each // 2)),
     )
-    stages = phases if (on_grid and not any_load if corrector is None else corrector) else ()
+    stages = phases if (on_grid and not (any_load or d.case.stepped) if corrector is None else corrector) else ()
     batch = 16 if random or any_load else 8
     return Recipe("default", stages, samples, batch, None, True, batches(STAR_STEPS), bool(corrector), any_load)
 
@@ -120,7 +123,9 @@ def paper_recipe(classical: Static, corrector: bool | None = None, any_load: boo
     }
     length = float(lengths[physics])
     unit = operator.tangent(np.tile([1.0, d.width > 1], (d.zone_count, 1)), np.zeros(len(d.robin)))
-    bound = (abs(unit.blocks.to_scipy()).sum(axis=1) / operator.mass.diagonal)[d.free].max(initial=1e-300)
+    bound = (abs(unit.blocks.to_scipy()).sum(axis=1) / operator.mass.diagonal.repeat(d.width))[d.free].max(
+        initial=1e-300
+    )
     largest = bound * length**2 / (2 - 1 / d.width)  # Gershgorin, for a unit modulus
     first: Loss = "rms force" if physics == "elasticity" else "force"
     rates, batches = {"stars": rate, "corrector": rate, "output": rate}, _PAPER_SAMPLES // _PAPER_BATCH

@@ -8,6 +8,7 @@ import numpy as np
 
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.discrete.discretisation import Discretisation, System
+from nhcs_fem.discrete.drift import Drift
 from nhcs_fem.support.arrays import Array, Sparse
 
 
@@ -31,6 +32,7 @@ class Samples:
     stress: Array | None = None  # (gauges, strains, samples)
     peaks: Array | None = None  # (2, samples) the finite peak at the vertices, and with the curved boundary
     observe: Sparse = None  # (readings, unknowns); None if the readings are the unknowns
+    drift: Drift | None = None  # of which the values are clear
 
     def __len__(self) -> int:
         return len(self.queries)
@@ -42,6 +44,7 @@ class Samples:
 
     def errors(self, u: Array) -> Array:
         """The relative MSE of each column that has a nonzero truth."""
+        u = self.drift.centred(u) if self.drift else u
         return relative_mse(u if self.observe is None else self.observe @ u, self.values)
 
 
@@ -63,4 +66,6 @@ def joined(parts: Sequence[Truths]) -> Truths:
 
 def solved(d: Discretisation, queries: list[Query], truths: Truths) -> Samples:
     """Join answers to their queries."""
-    return Samples(queries, d.system(d.queries(queries)), *truths)
+    if d.drift:  # pins carry nothing
+        truths = truths._replace(values=d.drift.centred(truths.values), forces=None)
+    return Samples(queries, d.system(d.queries(queries)), *truths, drift=d.drift)

@@ -14,6 +14,7 @@ from nhcs_fem.analysis.static import static
 from nhcs_fem.case.problem import Problem, with_case
 from nhcs_fem.case.tables import choice
 from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.learning.serving.analyses import with_definite_mass
 from nhcs_fem.learning.serving.guards import Guards
 from nhcs_fem.learning.serving.learned import Learned, facts_of
 from nhcs_fem.learning.serving.model import Model
@@ -26,13 +27,15 @@ from nhcs_fem.learning.training.fits.readout import fit_readout
 from nhcs_fem.learning.training.fits.stars import fit_stars
 from nhcs_fem.learning.training.measurements import measured_sets
 from nhcs_fem.learning.training.recipes import RECIPES, Recipe, data_recipe
-from nhcs_fem.learning.training.truth.generic import GenericLoads
+from nhcs_fem.learning.training.rehearsal import rehearsed
+from nhcs_fem.learning.training.truth.frozen import family_for
 from nhcs_fem.learning.training.truth.sets import Sets, Truth, computed_sets
 from nhcs_fem.support.errors import InputError, whole_number
 from nhcs_fem.support.executors import check_executor
 from nhcs_fem.support.progress import progress_bars
 
 TRUTH_SHARE, FITTING_SHARE = 0.5, 0.9  # of a time limit, by when each must end
+STEPPED_SHARE = 0.6  # of those, if a transient or nonlinear analysis must be judged after them
 STARS_SHARE = 0.4  # of the time for fitting, if the two phases follow
 
 
@@ -67,6 +70,13 @@ def train(
         raise InputError("Training on data takes neither a truth nor another recipe, nor the corrector, nor any load.")
     if any_load and (name != "default" or isinstance(truth, str | list | tuple)):
         raise InputError("Training for any load takes neither another recipe nor a closed form as its truth.")
+    if problem.case.stepped and (
+        data is not None or name != "default" or corrector or isinstance(truth, str | list | tuple)
+    ):
+        raise InputError(
+            f"{problem.case.at}a transient or nonlinear case is trained by the default recipe, on scikit-fem. "
+            "It takes no data, closed form or corrector."
+        )
     if corrector and problem.mesh.curved:
         raise InputError(f"{problem.mesh.name} is a curved surface, which has no raster. Leave the corrector out.")
     corrector = None if corrector is None else bool(corrector)
@@ -99,7 +109,8 @@ def train_by(
 
         check_device(device)
     workers, limit = check_executor(workers, scheduler), math.inf if minutes is None else 60 * float(minutes)
-    generic = GenericLoads(case) if recipe.any_load else None
+    generic = family_for(problem, recipe.any_load, seed)
+    share = STEPPED_SHARE if case.stepped else 1
     family = with_case(problem, generic.case) if generic else problem
     structure = Structure(static(family, real=recipe.full), recipe.fixed_steps)
     d, notes = structure.discretisation, []
@@ -107,24 +118,33 @@ def train_by(
     with progress_bars(progress) as bars, threadpool_limits(1, "blas"):
         if data is None:
             sets = computed_sets(
-                d, recipe, truth, generic, seed, started + TRUTH_SHARE * limit, bars, workers, scheduler
+                d, recipe, truth, generic, seed, started + share * TRUTH_SHARE * limit, bars, workers, scheduler
             )
         else:
             sets = _measured(d, data, seed)
         keeper = Keeper(structure, sets.validation, started)
-        own = sets.rough and judge.truths_own(sets.rough, sets.test, d)
+        own, stopped = None, False
+        if sets.rough and sets.levels:
+            apart = judge.errors_of(sets.rough, sets.test[np.arange(sets.rough.values.shape[1])], d)
+            own = judge.truths_own(apart, sets.levels.shrinking)
         try:
             if sets.interrupted:
                 raise KeyboardInterrupt
-            _fit(keeper, recipe, sets, seed, device, bars, started + FITTING_SHARE * limit)
+            _fit(keeper, recipe, sets, seed, device, bars, started + share * FITTING_SHARE * limit)
         except KeyboardInterrupt:
+            stopped = True
             notes.append("Training was interrupted; this is the best model so far.")
         if keeper.hurried:
             notes.append("The time limit shortened training; this is the best model so far.")
         if recipe.insists and not keeper.best.layers:
             notes.append("No weights with the CNN had converged by the end, so this model is without it.")
         learned = _judged(problem, family, keeper, recipe, sets, own, notes)
-    return Model(problem, replace(learned, report=replace(learned.report, seconds=time.perf_counter() - started)))
+        if case.stepped and sets.levels:
+            learned = rehearsed(problem, learned, sets.levels, seed, bars, started + limit * (not stopped))
+    useless = "This model does not beat linear elements on held-out samples: solve without it."
+    warnings = learned.report.warnings + (useless,) * (not learned.report.beats_linear)
+    report = replace(learned.report, seconds=time.perf_counter() - started, warnings=warnings)
+    return Model(problem, replace(learned, report=report))
 
 
 def _measured(d: Discretisation, data: Any, seed: int) -> Sets:
@@ -159,6 +179,8 @@ def _judged(
 ) -> Learned:
     """Fit the read-out, and measure the whole on the test set."""
     structure, weights, test = keeper.structure, keeper.best, sets.test
+    if problem.case.stepped or recipe.any_load:
+        weights = with_definite_mass(structure, weights)
     d, path, case = structure.discretisation, keeper.path(weights), problem.case
     readout = fit_readout(path, sets.training, sets.validation) if structure.full else None
     linear = judge.linear_answers(static(family), test)
@@ -169,20 +191,16 @@ def _judged(
         )
     answers = [answer or other for answer, other in zip(found, linear, strict=True)]
     ours, theirs = (judge.errors_of(judge.as_truths(some, own is not None), test, d) for some in (answers, linear))
-    doubt = np.zeros(1) if own is None else own.values
-    report = Report(
-        recipe.name, sets.truth, len(ours.values), float(np.median(ours.values) + np.median(doubt)),
-        float(ours.values.max() + doubt.max()), float(np.median(theirs.values)), float(theirs.values.max()),
-        bool(weights.layers), 0.0, tuple(notes), tuple(keeper.history), any_load=recipe.any_load,
+    blank = Report(
+        recipe.name, sets.truth, 0, 0, 0, 0, 0, bool(weights.layers), 0, tuple(notes), tuple(keeper.history),
+        any_load=recipe.any_load,
     )  # fmt: skip
-    if own:
-        report = replace(report, truth_error=float(np.median(doubt)), **judge.stress_figures(ours, theirs, own))
-        readout = readout and replace(readout, doubt=judge.cell_doubt(answers, test, ours, own))
-    if not report.beats_linear:
-        useless = "This model does not beat linear elements on held-out samples: solve without it."
-        report = replace(report, warnings=(*notes, useless))
+    report = judge.with_figures(blank, ours, theirs, own)
+    if own and readout and test.stress is not None:
+        readout = replace(readout, doubt=judge.cell_doubt(answers, test.stress, ours, own))
     corrections = np.append(corrections, judge.learned_answers(path, None, sets.validation)[1])
     names = case.material_names if recipe.any_load else case.parameters.keys()
-    guards = Guards.of(structure, d.queries(sets.training.queries), sets.ranges, corrections, names)
+    ranges = {name: (p.low, p.high) for name, p in case.parameters.items() if not p.length} | sets.ranges
+    guards = Guards.of(structure, d.queries(sets.training.queries), ranges, corrections, names)
     facts = facts_of(case, structure.full, recipe.any_load)
     return Learned(facts, structure.fixed_steps, structure.grid, weights, readout, guards, report)

@@ -1,6 +1,6 @@
 """Smoothed-aggregation multigrid: built in float64, cycled in float32."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from nhcs_fem.linalg.direct import Factor
 from nhcs_fem.linalg.multigrid.aggregation import Aggregates
 from nhcs_fem.linalg.multigrid.scaling import IndefiniteError, Ordering, Scaled, scale
 from nhcs_fem.linalg.products import Transposer, multiply, product_pattern
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.compiled import Size, kernel, pointer, size, threaded
 
 COARSEST = 600  # unknowns at which a factorisation is cheaper than another level
@@ -42,6 +42,15 @@ class Coarser:
     matrix: Blocks
     pattern: Pattern
     weights: Array
+
+    @classmethod
+    def under(cls, matrix: Blocks, interpolation: Sparse) -> "Coarser":
+        return cls(matrix, Blocks.from_scipy(interpolation, 1).pattern, interpolation.data)
+
+    def grounded(self, sums: Array) -> "Coarser":
+        """For a fine matrix that gained a mass with these row sums, which is lumped here."""
+        shares = np.bincount(self.pattern.columns, self.weights * sums.repeat(np.diff(self.pattern.starts)))
+        return replace(self, matrix=self.matrix.plus(Blocks.diagonal_of(shares[:, None, None])))
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,7 +73,11 @@ def tangent_simplices(nodes: Array, places: Array) -> Array:
 
 def curved_metric(nodes: Array, places: Array) -> tuple[Array, Array]:
     """`cell_metric` at each place of each cell. Shapes: (cells, places) and (cells, places, corners, axes)."""
-    corners = tangent_simplices(nodes, places)
+    return metric_of(tangent_simplices(nodes, places))
+
+
+def metric_of(corners: Array) -> tuple[Array, Array]:
+    """The same, from the tangent simplices."""
     points = corners.reshape(-1, corners.shape[3])
     volumes, gradients = cell_metric(points, np.arange(len(points)).reshape(-1, corners.shape[2]))
     return volumes.reshape(corners.shape[:2]), gradients.reshape(corners.shape)

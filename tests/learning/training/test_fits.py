@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nhcs_fem as nhcs
-from nhcs_fem.analysis.scikit_assembly import ScikitAssembler
+from nhcs_fem.analysis.scikit.assembly import ScikitAssembler
 from nhcs_fem.analysis.static import static
 from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.learning.serving.structure import Structure

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nhcs_fem.discrete.discretisation import Exchange
+from nhcs_fem.learning.serving.raster import is_structured
 from nhcs_fem.learning.serving.stars import LearnedStars
 from nhcs_fem.learning.serving.structure import Structure, Weights
 from nhcs_fem.learning.training.samples import Samples
@@ -102,6 +103,10 @@ class Misfit:
         self._per_energy = share / per_group(np.einsum("csn,csn->n", self._moduli * strains, strains))
         if self._forces.size:
             self._per_force = self._of_reactions * share / per_group(np.abs(self._forces).sum(axis=0) ** 2)
+        self._grounding = np.zeros(1)
+        if d.may_float and d.width == 1:  # the level of u has no strain: only alpha and transfer give it an energy
+            transfers = np.column_stack([group.exchange.sums() for group in self._groups]).repeat(counts, axis=1)
+            self._grounding = (np.maximum(self._alphas[0], 0) + transfers) * self._per_energy
         moduli = self._moduli.mean(axis=1, keepdims=True)
         energies = (strains * (moduli * self._per_energy)) @ strains.transpose(0, 2, 1)
         squares, vectors = np.linalg.eigh(energies)
@@ -121,11 +126,9 @@ class Misfit:
             self._weighs / np.sqrt(own + QUIET_MASS * (own.mean() + squares.mean())) for own in (at_vertices, at_edges)
         ]
         own = np.eye(len(d.law.terms))[structure.modes]  # (strains, terms)
-        self._shared_steps = (
-            own,
-            self._weighs * structure.edge_traits / np.sqrt(at_edges.sum() + QUIET * squares.mean()),
-        )
-        self.shared = own.shape[1] + structure.edge_traits.shape[1]  # the first variables, which all cells share
+        traits = structure.edge_traits[:, : 1 + is_structured(d.mesh)]  # elsewhere the angles make the mass indefinite
+        self._shared_steps = (own, self._weighs * traits / np.sqrt(at_edges.sum() + QUIET * squares.mean()))
+        self.shared = own.shape[1] + traits.shape[1]  # the first variables, which all cells share
         self.size = self.shared + self._whitening.size + len(at_vertices) + len(at_edges)
 
     def _parts(self, x: Array) -> list[Array]:
@@ -147,6 +150,10 @@ class Misfit:
         )
 
     def _inverse(self, matrix: Stiffness) -> Map:
+        inverse, drift = self._pinned_inverse(matrix), self._structure.discretisation.drift
+        return (lambda b: drift.centred(inverse(drift.balanced(b)))) if drift else inverse
+
+    def _pinned_inverse(self, matrix: Stiffness) -> Map:
         d = self._structure.discretisation
         if self._band.work <= BANDED_UP_TO and (inverse := self._band.inverse(matrix.blocks.data)):
             return inverse
@@ -159,7 +166,10 @@ class Misfit:
         """The loss, with a weight on the energy's logarithm, and its gradient."""
         structure, d, weights = self._structure, self._structure.discretisation, self.weights(x)
         stars = LearnedStars(structure, weights)
-        load = self._boundary + stars.mass().as_scipy() @ self._density if self._weighs else self._boundary
+        load: Array = self._boundary
+        if self._weighs:
+            mass = stars.mass(np.ones((1, 1))).to_scipy()
+            load = load + (mass @ self._density.reshape(len(d.mesh.points), -1)).reshape(load.shape)
         miss, reactions, solvers = np.empty(load.shape), np.empty((len(d.fixed), load.shape[1])), []
         for group in self._groups:
             matrix, own = stars.stiffness(group.material, group.exchange), group.columns
@@ -172,14 +182,15 @@ class Misfit:
         strains = self._strains(miss)
         stresses = self._moduli * self._per_energy * strains
         self.error, energy = float(np.vdot(miss, miss)) / self._size + 1e-30, np.vdot(stresses, strains) + 1e-30
-        adjoint, error = np.zeros(load.shape), self.error
+        absorbed = self._grounding * miss
+        energy += np.vdot(absorbed, miss)
+        adjoint, error = np.zeros_like(load), self.error
         if self._forces.size:
             totals = d.constraints.totals @ (reactions - self._forces)
             error += np.vdot(totals * self._per_force, totals)
             adjoint[d.fixed] = d.constraints.totals.T @ totals * (2 * self._per_force / error)
-        slope = miss * (2 / (self._size * error)) + self._strain.T @ stresses.reshape(-1, miss.shape[1]) * (
-            2 * of_energy / energy
-        )
+        forces = self._strain.T @ stresses.reshape(-1, len(miss.T)) + absorbed
+        slope = miss * (2 / (self._size * error)) + forces * (2 * of_energy / energy)
         for group, (inverse, product) in zip(self._groups, solvers, strict=True):
             own = group.columns
             adjoint[:, own] -= inverse(slope[:, own] + product @ adjoint[:, own])

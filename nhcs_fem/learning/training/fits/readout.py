@@ -22,6 +22,7 @@ FEWEST_CELLS = 12  # in a patch, or it takes a second ring: in 2D always, and in
 MOST_TRAITS = 2
 TRAIT_SIZE = 0.3  # of the products with a trait, beside the stress itself: the ridge shrinks them more
 RIDGES = 10.0 ** np.arange(-9, 2)  # of a patch's mean square; the validation set picks one
+SILENT = 1e-16  # a mean square, in samples of norm 1, that says nothing: as of cells that are held all over
 TRIED_GAUGES = 200  # on which it does so
 BLOCK = 4_000_000  # numbers in the patches that are fitted together
 
@@ -81,7 +82,7 @@ def _ridge(given: Array, wanted: Array, ridges: Array) -> Iterator[Array]:
     few, across = given.shape[2] < given.shape[1], given.transpose(0, 2, 1)
     gram = across @ given if few else given @ across
     right = wanted if few else wanted @ across
-    unit = (np.einsum("gii->g", gram) / given.shape[1] + 1e-300)[:, None, None] * np.eye(gram.shape[1])
+    unit = (np.einsum("gii->g", gram) / given.shape[1] + SILENT)[:, None, None] * np.eye(gram.shape[1])
     for ridge in ridges:
         found = np.linalg.solve(gram + ridge * unit, right.transpose(0, 2, 1)).transpose(0, 2, 1)
         yield found @ across if few else found

@@ -9,7 +9,7 @@ import numpy as np
 from nhcs_fem.case.formulas.parameters import Query, Sampler
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.training.samples import Samples, Truths, joined, solved
-from nhcs_fem.learning.training.truth.generic import GenericLoads
+from nhcs_fem.learning.training.truth.frozen import Family
 from nhcs_fem.linalg.blocks import LANES
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.executors import batched
@@ -23,7 +23,7 @@ CHUNK = 2 * LANES
 class Draws:
     """One stream of queries. Those of a set may share a few materials, since each material costs a factorisation."""
 
-    def __init__(self, d: Discretisation, seed: int, stream: int, generic: GenericLoads | None) -> None:
+    def __init__(self, d: Discretisation, seed: int, stream: int, generic: Family | None) -> None:
         self._d, self._generic, case = d, generic, d.case
         own = {name: p for name, p in case.parameters.items() if generic is None or name in case.material_names}
         self._sampler, self._random = Sampler(own, seed, stream), np.random.default_rng([seed, stream])
@@ -49,7 +49,7 @@ class Draws:
         case, dim = self._d.case, self._d.mesh.dimension
         candidates: list[Query] = [*self._sampler.draw(CANDIDATES)]
         places = self._places(candidates)
-        loading = case.names_in({*case.law.region_keys, *case.law.boundary_keys} - {*case.law.matrix_keys, "transfer"})
+        loading = case.names_in({*case.law.load_keys, *case.law.boundary_keys} - {"transfer"})
         ways = max(min(places.shape[1], len(self._names)), len(loading & {*self._names}))
         few = int(np.clip(MATERIALS_EACH[dim] * ways, 1, min(MOST_MATERIALS[dim], count)))
         extremes = [candidates[i] for i in _far_apart(places, few)] if places.size else candidates

@@ -1,5 +1,6 @@
 """Generic loads: a case with the same mesh, supports and materials, and smooth random loads everywhere else."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,6 +13,8 @@ from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.parameters import Parameter
 from nhcs_fem.case.parts import Part
 from nhcs_fem.case.tables import Values
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.learning.training.truth.relief import Relief
 from nhcs_fem.mesh.curved.patches import FEATURE_ANGLE, Ridges
 from nhcs_fem.mesh.mesh import components
 from nhcs_fem.mesh.simplices import find_rows, measures
@@ -36,7 +39,7 @@ class GenericLoads:
             np.ptp(self._points, axis=0).max(),
         )
         self._parameters = {name: p for name, p in case.parameters.items() if name in case.material_names}
-        self._body = [key for key in law.region_keys if key not in law.matrix_keys]
+        self._body = law.load_keys
         self._surface = [key for key in ("traction", "pressure", "flux") if key in law.boundary_keys]
         holding = [part for part in case.boundaries if law.holds(part.values)]
         self._supports = list(dict.fromkeys(part.label for part in holding))
@@ -47,7 +50,11 @@ class GenericLoads:
         self._odds = np.where(curved, CURVED_ODDS, 1.0)
         self._regions, self._ends = min(len(case.regions), MOST_FACES), _ends_of(case, holding)
         shares = (self._name(f"region_{min(number, MOST_FACES - 1)}") for number in range(len(case.regions)))
-        regions = [self._loaded(part, self._body, share) for part, share in zip(case.regions, shares, strict=True)]
+        free = law.width > 1 and Discretisation(case).may_float
+        reliefs = [self._name(f"relief_{axis}", True) for axis in range(law.width * free)]
+        regions = [
+            self._loaded(part, self._body, share, reliefs) for part, share in zip(case.regions, shares, strict=True)
+        ]
         boundaries = [self._moved(part) for part in holding]
         boundaries += [self._bare(part, "transfer") for part in case.boundaries if "transfer" in part.values]
         for number, facets in enumerate(faces):
@@ -57,6 +64,8 @@ class GenericLoads:
                 part = Part(f"{PREFIX}{number}", mesh.facets[0][facets[here]], cells[here], case.regions[region].values)
                 boundaries.append(self._loaded(part, self._surface, self._name(f"face_{number}")))
         self.case = replace(case, parameters=self._parameters, regions=tuple(regions), boundaries=tuple(boundaries))
+        self._relief = Relief(self.case, reliefs) if free else None
+        self.case = self._relief.case if self._relief else self.case
 
     def _faces(self, holding: list[Part]) -> list[Array]:
         """The boundary's smooth pieces, and then what the case itself loads, without the facets that are held."""
@@ -96,8 +105,10 @@ class GenericLoads:
     def _with(self, part: Part, values: Values) -> Part:
         return replace(part, values={**self._bare(part).values, **values})
 
-    def _loaded(self, part: Part, keys: list[str], share: str) -> Part:
+    def _loaded(self, part: Part, keys: list[str], share: str, more: Sequence[str] = ()) -> Part:
         texts = {key: [f"{share} * {self._name(f'{key}_{axis}', True)}" for axis in self._axes(key)] for key in keys}
+        if more:
+            texts = {key: [f"{a} + {b}" for a, b in zip(own, more, strict=True)] for key, own in texts.items()}
         return self._with(part, {key: self._formulas(own) for key, own in texts.items()})
 
     def _moved(self, part: Part) -> Part:
@@ -136,7 +147,8 @@ class GenericLoads:
         # One direction at a time, or a slender part would show nothing but its bending.
         name = random.choice(names)
         query[name] = self._field(random, name)
-        return {PREFIX + name: value for name, value in query.items()}
+        query = {PREFIX + name: value for name, value in query.items()}
+        return self._relief.balanced(query) if self._relief else query
 
 
 def _sum_of(waves: tuple[Array, Array], points: Array) -> Array:

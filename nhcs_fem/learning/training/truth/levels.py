@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.analysis.adaptive import MAX_ROUNDS, next_bisection
-from nhcs_fem.analysis.reference import MAX_CELLS
+from nhcs_fem.analysis.scikit.reference import MAX_CELLS
 from nhcs_fem.analysis.static import static_on
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Query
@@ -34,6 +34,7 @@ class Level:
     case: Case
     ancestors: Array  # the model's cell that each cell lies in
     hats: Sparse  # from the model's vertices to its own
+    splittings: tuple[Splitting, ...] = ()
 
     @classmethod
     def first(cls, case: Case, order: int = 2) -> "Level":
@@ -41,9 +42,8 @@ class Level:
         return cls(case, np.arange(len(mesh.cells)), sparse.eye_array(len(mesh.points), format="csr"))
 
     def split(self, splitting: Splitting) -> "Level":
-        return Level(
-            self.case.refined(splitting), self.ancestors[splitting.parents], splitting.interpolation @ self.hats
-        )
+        hats, splittings = splitting.interpolation @ self.hats, (*self.splittings, splitting)
+        return Level(self.case.refined(splitting), self.ancestors[splitting.parents], hats, splittings)
 
     def survey(self, pilots: Sequence[Query]) -> tuple[float, Array]:
         """The first pilot's estimated error; and each cell's share for them all, which counts for more near a peak."""
@@ -64,6 +64,19 @@ class Levels:
     coarse: Level
     shrinking: float  # the fine one's estimated error over the coarse one's
     description: str
+    passed: tuple[tuple[Level, float], ...] = ()  # of graded ones: all on the way, each with its estimated error
+
+    @classmethod
+    def graded(cls, passed: Sequence[tuple[Level, float]]) -> "Levels":
+        """The first of them is linear elements."""
+        fine, error = passed[-1]
+        coarse, its_error = [passed[0], *(pair for pair in passed if pair[1] > APART * error)][-1]
+        description = f"quadratic elements on {len(fine.case.mesh.cells):,} cells, refined where the stress needs it"
+        return cls(fine, coarse, error / (its_error + 1e-300), description, tuple(passed))
+
+    def within(self, cells: float) -> "Levels":
+        """Graded ones, cut short."""
+        return self.graded([pair for pair in self.passed if len(pair[0].ancestors) <= cells]) if self.passed else self
 
 
 def uniform_levels(case: Case, times: object, pilots: Sequence[Query]) -> Levels:
@@ -81,7 +94,7 @@ def uniform_levels(case: Case, times: object, pilots: Sequence[Query]) -> Levels
 def graded_levels(case: Case, cells: int, pilots: Sequence[Query], deadline: float) -> Levels:
     """Refined where the pilots' stress needs it, up to about so many cells, or until the `deadline`."""
     level, dim = Level.first(case), case.mesh.dimension
-    passed: list[tuple[Level, float]] = []
+    passed = [(linear := Level.first(case, order=1), linear.survey(pilots[:1])[0])]
     for turn in range(MAX_ROUNDS):
         # The first pilot sails in every round, so that the levels can be compared. The others take turns.
         count = int(np.clip(PILOT_CELLS[dim] // len(level.ancestors), 1, MOST_PILOTS))
@@ -92,10 +105,4 @@ def graded_levels(case: Case, cells: int, pilots: Sequence[Query], deadline: flo
         if not (bisection := going and next_bisection(level.case, errors, ACCURACY[dim], room, BULK)):
             break
         level = level.split(bisection)
-    fine, error = passed[-1]
-    apart = [pair for pair in passed if pair[1] > APART * error]
-    if not apart:
-        linear = Level.first(case, order=1)
-        apart = [(linear, linear.survey(pilots[:1])[0])]
-    description = f"quadratic elements on {len(fine.case.mesh.cells):,} cells, refined where the stress needs it"
-    return Levels(fine, apart[-1][0], error / (apart[-1][1] + 1e-300), description)
+    return Levels.graded(passed)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from nhcs_fem.analysis.reduced import ReducedBasis
-from nhcs_fem.analysis.reference import gathering
-from nhcs_fem.analysis.scikit_assembly import ScikitAssembler
+from nhcs_fem.analysis.scikit.assembly import ScikitAssembler
+from nhcs_fem.analysis.scikit.reference import gathering
 from nhcs_fem.analysis.static import Static, static_on
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.parameters import Query
@@ -69,12 +69,6 @@ class Oracle:
         hats = fine.space.hats @ hats if isinstance(fine.space, Quadratic) else hats
         return gathering(self._d, fine.fixed, hats[fine.fixed // fine.width])
 
-    @cached_property
-    def _nodes(self) -> Sites:
-        space, cell_of = self._fine.space, np.empty(self._fine.space.nodes, np.int64)
-        cell_of[space.cells] = np.arange(len(space.cells))[:, None]
-        return Sites(space.mesh, space.points, cell_of)
-
     def __call__(self, queries: list[Query], stress: bool = True) -> Truths:
         if self._formulas and not stress:
             return Truths(self._closed_form(self._d, self._d.vertices, queries))
@@ -83,7 +77,7 @@ class Oracle:
     def _truths(self, queries: list[Query], stress: bool) -> Truths:
         system = self._fine.system(self._fine.queries(queries))
         if self._formulas:
-            values = self._closed_form(self._fine, self._nodes, queries)
+            values = self._closed_form(self._fine, self._fine.nodes, queries)
             outcomes = [Outcome(np.ascontiguousarray(column), np.empty(0), 0, 0.0) for column in values.T]
         else:
             outcomes = [outcome for _, outcome in sorted(self._outcomes(system), key=lambda pair: pair[0])]

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
-from typing import NamedTuple
 
 import numpy as np
 from rich.progress import Progress
@@ -15,7 +14,7 @@ from nhcs_fem.learning.serving.guards import Range
 from nhcs_fem.learning.training.recipes import Recipe
 from nhcs_fem.learning.training.samples import Samples, Truths, solved
 from nhcs_fem.learning.training.truth.draws import CHUNK, Draws, solve_sets
-from nhcs_fem.learning.training.truth.generic import GenericLoads
+from nhcs_fem.learning.training.truth.frozen import Family
 from nhcs_fem.learning.training.truth.levels import Levels, graded_levels, uniform_levels
 from nhcs_fem.learning.training.truth.oracle import Oracle, is_linear_family
 from nhcs_fem.support.errors import InputError
@@ -33,13 +32,6 @@ MOST_CELLS = {2: 200_000, 3: 60_000}
 PILOTS = 32
 
 
-class Rough(NamedTuple):
-    """The coarse level's answers for the first of the test queries."""
-
-    truths: Truths
-    shrinking: float
-
-
 @dataclass(frozen=True)
 class Sets:
     training: Samples
@@ -47,7 +39,8 @@ class Sets:
     test: Samples
     truth: str
     ranges: dict[str, Range]
-    rough: Rough | None = None
+    levels: Levels | None = None
+    rough: Truths | None = None  # the coarse level's answers for the first of the test queries
     fresh: Callable[[], Samples] | None = None
     interrupted: bool = False
 
@@ -77,7 +70,7 @@ def computed_sets(
     d: Discretisation,
     recipe: Recipe,
     truth: Truth | None,
-    generic: GenericLoads | None,
+    generic: Family | None,
     seed: int,
     deadline: float,
     bars: Progress,
@@ -102,9 +95,17 @@ def computed_sets(
         more = draws[0].plain(count)
         return solved(d, more, oracle(more, stress=False))
 
-    rough = Rough(Oracle(d, levels.coarse, formulas, own=True)(test.queries[:CHUNK]), levels.shrinking)
+    rough = Oracle(d, levels.coarse, formulas, own=True)(test.queries[:CHUNK])
     ranges = {name: (p.low, p.high) for name, p in d.case.parameters.items() if not p.length}
     description = "a closed form" if formulas else levels.description
     return Sets(
-        training, validation, test, description, ranges, rough, fresh if recipe.fixed_steps else None, interrupted
+        training,
+        validation,
+        test,
+        description,
+        ranges,
+        levels,
+        rough,
+        fresh if recipe.fixed_steps else None,
+        interrupted,
     )

@@ -5,7 +5,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from nhcs_fem.analysis.reference import Forms
+from nhcs_fem.analysis.scikit.reference import Forms
 from nhcs_fem.case.parts import Part
 from nhcs_fem.discrete.discretisation import Discretisation, Exchange
 from nhcs_fem.discrete.quadratic import Quadratic

@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.analysis.adaptive import adapted
-from nhcs_fem.analysis.static import solution_by, static
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Queries, Query
 from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import Part, outward_normals, spanned
-from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.constraints import Constraints
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.loads import Loads, Reader
@@ -22,7 +19,6 @@ from nhcs_fem.mesh.curved.curves import curves_of
 from nhcs_fem.mesh.refine import Refinement, check_refinement
 from nhcs_fem.physics.law import Law
 from nhcs_fem.results.answer import Outcome
-from nhcs_fem.results.solution import Solution
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import ConvergenceError, InputError
 
@@ -143,17 +139,17 @@ class _Region:
     """Reads a region's material where scikit-fem integrates it."""
 
     def __init__(self, law: Law, part: Part, space: _Space) -> None:
-        self._law, self._part = law, part
-        basis, points = space.quadratic.basis((part.cells[:, None] * space.brood + np.arange(space.brood)).ravel())
-        self._forms = Forms(law, basis, lambda coefficient: space.patch(part).mass(coefficient))
-        self._sites = space.sites(part, points)
+        self._law, self.part = law, part
+        self.basis, points = space.quadratic.basis((part.cells[:, None] * space.brood + np.arange(space.brood)).ravel())
+        self._forms = Forms(law, self.basis, lambda coefficient: space.patch(part).mass(coefficient))
+        self.sites = space.sites(part, points)
         self._mass_sites = space.quadrature(part) if "alpha" in part.values else None
 
     def terms(self, queries: Queries) -> tuple[list[tuple[float, Sparse]], bool]:
-        law, data = self._law, Reader(self._law, self._part, self._sites, queries)
+        law, data = self._law, Reader(self._law, self.part, self.sites, queries)
         moduli = [values * law.thickness(data) for values in law.coefficients(data)]
         if self._mass_sites is not None:
-            moduli[-1] = Reader(law, self._part, self._mass_sites, queries)("alpha")
+            moduli[-1] = Reader(law, self.part, self._mass_sites, queries)("alpha")
         return self._forms.terms(values[:, 0] for values in moduli)
 
 
@@ -172,37 +168,43 @@ class Reference:
 
         self._discretisation, case = d, d.case
         try:
-            self._space = space = _Space(case, refine)
-            self._loads, self._constraints = Loads(case, space), Constraints(case, space)
+            self.space = space = _Space(case, refine)
+            self.loads, self.constraints = Loads(case, space), Constraints(case, space)
         except InputError:
             raise
         except ValueError as error:
             raise InputError(f"{case.mesh.name}: a group does not follow the cells. {error}") from error
-        self._regions = [_Region(case.law, part, space) for part in case.regions]
-        self.unknowns, identity = len(self._constraints.free), sparse.eye_array(d.width)
-        self._gather = gathering(d, self._constraints.fixed, space.hats(self._constraints.fixed // d.width))
+        self.regions = [_Region(case.law, part, space) for part in case.regions]
+        self.unknowns, identity = len(self.constraints.free), sparse.eye_array(d.width)
+        self._gather = gathering(d, self.constraints.fixed, space.hats(self.constraints.fixed // d.width))
         own = space.coarse_nodes(d.space.edges) if isinstance(d.space, Quadratic) else np.arange(d.space.nodes)
-        self._read = (own[:, None] * d.width + np.arange(d.width)).ravel()
-        coarse = None
+        self.read = (own[:, None] * d.width + np.arange(d.width)).ravel()
+        self.coarse = None
         if self.unknowns > FACTORISED[d.mesh.dimension]:
             modes = case.law.near_kernel(space.quadratic.points)
             kernel = modes.reshape(-1, modes.shape[2])
-            coarse = CoarseSpace(sparse.kron(space.quadratic.linear_interpolation(), identity, format="csr"), kernel)
+            self.coarse = CoarseSpace(
+                sparse.kron(space.quadratic.linear_interpolation(), identity, format="csr"), kernel
+            )
         random = any(parameter.length for parameter in case.parameters.values())
-        self._family = Family(self.unknowns, self._constraints.fixed, 0 if random else MEMORY, coarse)
+        self._family = Family(self.unknowns, self.constraints.fixed, 0 if random else MEMORY, self.coarse)
+
+    def terms(self, queries: Queries) -> tuple[list[tuple[float, Sparse]], bool]:
+        """One query's weighted matrices, and whether any had to be assembled."""
+        found = [region.terms(queries) for region in self.regions]
+        robin = [(1.0, self.space.patch(part).mass(values[:, 0])) for part, _, values in self.loads.transfers(queries)]
+        return [term for terms, _ in found for term in terms] + robin, any(fresh for _, fresh in found)
+
+    def gathered(self, values: Array, forces: Array) -> tuple[Array, Array]:
+        """From those at its own unknowns to the discretisation's values and forces."""
+        return values[self.read], self._gather @ forces[self.constraints.fixed]
 
     def outcome(self, query: Query | None) -> Outcome:
         """Solve one query."""
-        d, loads, constraints, fresh = self._discretisation, self._loads, self._constraints, False
-        terms: list[tuple[float, Sparse]] = []
-        queries = d.queries([query])
-        for region in self._regions:
-            more, assembled = region.terms(queries)
-            terms, fresh = terms + more, fresh or assembled
-        terms += [(1.0, self._space.patch(part).mass(values[:, 0])) for part, _, values in loads.transfers(queries)]
-        load = loads.body(queries) + loads.boundary(queries)
-        answer = self._family.solve(terms, load[:, 0], constraints.held(queries)[:, 0], fresh)
-        values = answer.values[self._read]
+        d, queries = self._discretisation, self._discretisation.queries([query])
+        (terms, fresh), load = self.terms(queries), self.loads.body(queries) + self.loads.boundary(queries)
+        answer = self._family.solve(terms, load[:, 0], self.constraints.held(queries)[:, 0], fresh)
+        values, forces = self.gathered(answer.values, answer.forces)
         if not answer.residual <= WORST_RESIDUAL:
             raise ConvergenceError(
                 f"The reference solve stopped at a residual of {answer.residual:.1e}. Look for a part that is "
@@ -211,17 +213,4 @@ class Reference:
                 answer.iterations,
                 answer.residual,
             )
-        forces = self._gather @ answer.forces[constraints.fixed]
         return Outcome(values, forces, answer.iterations, answer.residual)
-
-
-def solve_reference(problem: Problem, parameters: Query | None = None, *, refine: int = 0) -> Solution:
-    """Solve with scikit-fem's quadratic elements on the mesh refined `refine` times; report on the given one.
-
-    With an `accuracy`, that is the mesh which our own solve adapts.
-    """
-    d = static(problem, 2).discretisation
-    if problem.case.accuracy:
-        problem = adapted(problem, parameters).problem
-        d = static(problem, 2).discretisation
-    return solution_by(lambda _: Reference(d, refine).outcome(parameters), problem, d, parameters, "reference")

@@ -1,0 +1,115 @@
+"""`solve_reference`, and the reference's modes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from nhcs_fem.analysis.adaptive import untrained
+from nhcs_fem.analysis.modes import modes_by, untrained_modes
+from nhcs_fem.analysis.scikit.reference import Reference
+from nhcs_fem.analysis.static import solution_by, static
+from nhcs_fem.analysis.stepping.forcing import Forcing
+from nhcs_fem.analysis.stepping.run import Run, Stepped, series_path
+from nhcs_fem.analysis.stepping.schemes import State
+from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.problem import Problem
+from nhcs_fem.discrete.bodies.body import LinearBody
+from nhcs_fem.linalg.eigen import Pairs
+from nhcs_fem.results.answer import Outcome
+from nhcs_fem.results.modes import Modes
+from nhcs_fem.results.solution import Solution
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import ConvergenceError
+from nhcs_fem.support.files import PathLike
+
+METHOD = "reference"
+
+
+def solve_reference(
+    problem: Problem, parameters: Query | None = None, *, refine: int = 0, series: PathLike | None = None
+) -> Solution:
+    """Solve with scikit-fem's quadratic elements on the mesh refined `refine` times; report on the given one.
+
+    With an `accuracy`, that is the mesh which our own solve adapts. Any steps in time or load are its steps too.
+    """
+    static(problem, 2)
+    run = Run(progress=True, series=series_path(problem, series))
+    if problem.case.accuracy:
+        problem = untrained(problem, parameters, Run(progress=True, frames=False)).problem
+    if problem.case.stepped:
+        return stepped_reference(problem, parameters, run, refine)
+    d = static(problem, 2).discretisation
+    return solution_by(lambda _: Reference(d, refine).outcome(parameters), problem, d, parameters, METHOD)
+
+
+@contextmanager
+def _failures() -> Iterator[None]:
+    try:
+        yield
+    except ConvergenceError:
+        raise
+    except (ArithmeticError, RuntimeError, np.linalg.LinAlgError) as error:
+        raise ConvergenceError(
+            f"The reference solve failed: {error}. Try shorter steps, or solve without it."
+        ) from error
+
+
+def stepped_reference(
+    problem: Problem, query: Query | None, run: Run, refine: int = 0, times: Array | None = None, polish: bool = False
+) -> Solution:
+    """In the steps that end at some `times`, or else in our own. A steady one may `polish` our answer on this mesh."""
+    from nhcs_fem.analysis.scikit.model import LinearModel, ScalarModel, SolidModel
+    from reference_solvers import analyses
+
+    operator, span = static(problem, 2).operator, problem.case.time
+    d, stepped = operator.discretisation, Stepped(problem, operator, query, run, METHOD)
+    reference, ours = Reference(d, refine), Stepped(problem, operator, query, replace(run, series=None, frames=False))
+    kind = SolidModel if d.law.large else ScalarModel if d.case.nonlinear else LinearModel
+    model = kind(d, reference, stepped.body.queries)
+    own = ours.solution() if times is None else None  # which also refuses a buckled state
+    if span is None:
+        assert own
+        u, values = model.first.copy(), own.answer.outcome.values
+        if polish:
+            u[reference.read] = values
+        elif d.width == 1 and "initial" not in d.case.start:
+            u[:] = values.mean()
+        with _failures():
+            end = analyses.steady(model, u, [1] if polish else ours.shares, loaded=d.width > 1 and not u.any())
+        residual = float(np.linalg.norm(end.forces[model.free]) / (end.flow + 1e-300))
+        return stepped.at(0, Outcome(*reference.gathered(end.values, end.forces), end.iterations, residual))
+    times, u, v = own.times if own else times, model.first.copy(), model.velocity
+    assert times is not None
+    u[~model.free], moment = model.held(0), 1e-7 * span.end
+    v[~model.free], forcing = (model.held(moment) - model.held(0)) / moment, Forcing(stepped.body, span.end)
+    steps = [(stop, forcing.shocked(start, stop)) for start, stop in pairwise(times)]
+
+    def states() -> Iterator[State]:
+        with _failures():
+            for found in analyses.heat(model, u, steps) if d.width == 1 else analyses.motion(model, u, v, times[1:]):
+                values, forces = reference.gathered(found.values, found.forces)
+                kinetic = [found.rate @ (model.mass(u) @ found.rate) / 2] if d.width > 1 else []
+                energies = (*kinetic, stepped.body.settled(values, found.time)[1]) if kinetic else ()
+                yield State(found.time, values, found.rate[reference.read], forces, energies, found.iterations)
+
+    return stepped.transient(states(), d.law.time_order, own.answer.outcome.warnings if own else ())
+
+
+def reference_modes(problem: Problem, query: Query | None, count: int) -> Modes:
+    """By scikit-fem's matrices and ARPACK."""
+    from nhcs_fem.analysis.scikit.model import LinearModel
+    from reference_solvers import analyses
+
+    def solver(body: LinearBody, shift: float, rigid: Array, wanted: int) -> Pairs:
+        reference = Reference(body.discretisation, 0)
+        model = LinearModel(body.discretisation, reference, body.queries)
+        with _failures():
+            values, vectors = analyses.modes(model, model.first, shift, len(rigid) + wanted)
+        strained = np.sort(np.argsort(np.abs(values), kind="stable")[len(rigid) :])
+        return Pairs(values[strained] + shift, vectors[strained][:, reference.read], 1, 0.0)
+
+    problem = untrained_modes(problem, query, count).problem if problem.case.accuracy else problem
+    return modes_by(solver, problem, static(problem, 2).operator, query, count, METHOD)

@@ -1,0 +1,145 @@
+"""One query as `reference_solvers.analyses` takes it. Slopes by u are central differences, and owe nothing to ours."""
+
+from collections.abc import Callable
+from functools import cache, cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nhcs_fem.analysis.scikit.reference import Reference
+from nhcs_fem.case.formulas.expressions import STATE, TIME
+from nhcs_fem.case.formulas.parameters import Queries
+from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.case.parts import Part
+from nhcs_fem.discrete.bodies.body import start_of
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.loads import Reader
+from nhcs_fem.physics.large import Large
+from nhcs_fem.support.arrays import Array, Sparse
+from reference_solvers import nonlinear
+
+NUDGE = 1e-6  # of u's size
+
+
+class LinearModel:
+    """A nonlinear case is linearised about its first state, without stress."""
+
+    linear = True
+
+    def __init__(self, d: Discretisation, reference: Reference, queries: Queries) -> None:
+        self._case, self._law, self._reference, self._queries = d.case, d.law, reference, queries
+        self._space, self.free, self.coarse = reference.space, reference.constraints.free, reference.coarse
+        nodes = Sites(d.mesh, self._space.positions, self._space.cells)
+        self.first, self.velocity = (start_of(d.case, nodes, queries, key) for key in ("initial", "velocity"))
+        self._sites = cache(self._space.quadrature)
+        self._load = cache(self._load_at) if not d.case.uses(TIME) else self._load_at
+
+    def _state(self, u: Array, sites: Sites) -> Array:
+        for region in self._reference.regions:
+            if sites is region.sites:
+                return np.asarray(region.basis.interpolate(u)).reshape(-1, 1)
+        return np.asarray(sites.trace @ u)[:, None]
+
+    def _at(self, u: Array, time: float) -> Queries:
+        return self._queries.at(time, cache(partial(self._state, u)))
+
+    def held(self, time: float) -> Array:
+        return self._reference.constraints.held(self._queries.at(time))[:, 0]
+
+    def _load_at(self, time: float) -> Array:
+        loads, queries = self._reference.loads, self._queries.at(time)
+        return np.asarray(loads.body(queries) + loads.boundary(queries))[:, 0]
+
+    def load(self, time: float) -> Array:
+        return self._load(time if self._case.uses(TIME) else 0)
+
+    @cached_property
+    def _stiffness(self) -> Sparse:
+        return sum(factor * matrix for factor, matrix in self._reference.terms(self._at(self.first, 0))[0]).tocsr()  # type: ignore[union-attr]
+
+    def force(self, u: Array, time: float, share: float = 1) -> Array:
+        return np.asarray(self._stiffness @ u - self.load(time))
+
+    def tangent(self, u: Array, time: float, share: float = 1) -> Sparse:
+        return self._stiffness
+
+    def _mass_at(self, u: Array) -> Sparse:
+        total: Sparse = 0
+        for part in self._case.regions:
+            data = Reader(self._law, part, self._sites(part), self._at(u, 0))
+            total += self._space.patch(part).mass((data(self._law.mass_key) * self._law.thickness(data))[:, 0])
+        return sparse.kron(total, sparse.eye_array(self._law.width), format="csr")
+
+    @cached_property
+    def _mass(self) -> Sparse:
+        return self._mass_at(self.first)
+
+    def mass(self, u: Array) -> Sparse:
+        return self._mass_at(u) if not self.linear and self._case.uses(STATE, [self._law.mass_key]) else self._mass
+
+
+class ScalarModel(LinearModel):
+    linear = False
+
+    def _conductivity(self, region: Any, u: Array, time: float) -> Array:
+        data = Reader(self._law, region.part, region.sites, self._at(u, time))
+        return np.broadcast_to(data("conductivity"), (len(region.sites.points), 1))[:, 0]
+
+    def _loss(self, part: Part, u: Array, time: float) -> Array:
+        sites, inside = self._sites(part), part in self._case.regions
+        data, key = Reader(self._law, part, sites, self._at(u, time)), "alpha" if inside else "transfer"
+        given = self._law.body_load(data) if inside else self._law.boundary_load(data)
+        return np.asarray((data(key) if key in data else 0) * self._state(u, sites) - sum(given))[:, 0]
+
+    @property
+    def _lossy(self) -> list[Part]:
+        inside = [part for part in self._case.regions if part.values.keys() & {"alpha", "source"}]
+        return inside + [part for part, _ in self._reference.loads.rims]
+
+    def force(self, u: Array, time: float, share: float = 1) -> Array:
+        inner = sum(nonlinear.conduction(r.basis, u, self._conductivity(r, u, time)) for r in self._reference.regions)
+        return np.asarray(inner + sum(self._sites(part).spread @ self._loss(part, u, time) for part in self._lossy))
+
+    def tangent(self, u: Array, time: float, share: float = 1) -> Sparse:
+        nudge = NUDGE * (np.abs(u).max() or 1)
+
+        def slope(function: Callable[[Array, float], Array]) -> Array:
+            return (function(u + nudge, time) - function(u - nudge, time)) / (2 * nudge)
+
+        total = sum(self._space.patch(part).mass(slope(partial(self._loss, part))) for part in self._lossy)
+        for region in self._reference.regions:
+            conductivity = partial(self._conductivity, region)
+            total += nonlinear.conduction_tangent(region.basis, u, conductivity(u, time), slope(conductivity))
+        return total
+
+
+class SolidModel(LinearModel):
+    linear = False
+
+    def __init__(self, d: Discretisation, reference: Reference, queries: Queries) -> None:
+        super().__init__(d, reference, queries)
+        law, space, self._solids = d.law, self._space, []
+        assert isinstance(law, Large)
+        for region in reference.regions:
+            constants = map(Reader(law, region.part, region.sites, queries), ("young", "poisson", "thickness"))
+            self._solids.append(nonlinear.Hyperelastic(region.basis, law.kind, law.plane == "stress", *constants))
+        self._pressed = []
+        for part, sites in reference.loads.rims:
+            if "pressure" in part.values:
+                outward = np.sign((space.patch(part).normals * sites.normals).sum(axis=1))
+                self._pressed.append(
+                    (part, sites, nonlinear.Pressed(space.patch(part), space.quadratic.positions, outward))
+                )
+
+    def _pressures(self, time: float, share: float) -> list[tuple[nonlinear.Pressed, Array]]:
+        readers = [(Reader(self._law, part, sites, self._queries.at(time)), on) for part, sites, on in self._pressed]
+        return [(on, share * (data("pressure") * data("thickness"))[:, 0]) for data, on in readers]
+
+    def force(self, u: Array, time: float, share: float = 1) -> Array:
+        pressed = sum(on.force(u, pressure) for on, pressure in self._pressures(time, share))
+        return np.asarray(sum(solid.force(u) for solid in self._solids) + pressed - share * self.load(time))
+
+    def tangent(self, u: Array, time: float, share: float = 1) -> Sparse:
+        pressed = sum(on.tangent(u, pressure) for on, pressure in self._pressures(time, share))
+        return sum(solid.tangent(u) for solid in self._solids) + pressed

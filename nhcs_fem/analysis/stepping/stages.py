@@ -1,0 +1,177 @@
+"""Solving one step's equations: at once if they are linear, and else by Newton's method."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from nhcs_fem.analysis.stepping.tangents import Tangents
+from nhcs_fem.discrete.bodies.body import Instant, LinearBody
+from nhcs_fem.discrete.bodies.nonlinear import Linearised, Nonlinear
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.linalg.equations import EPSILON
+from nhcs_fem.linalg.recycling import Recycled
+from nhcs_fem.linalg.stopping import BALANCE, UNRESOLVED, spread
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.compiled import size
+from nhcs_fem.support.errors import StepError
+
+KEPT_SOLVERS, KEPT_UNKNOWNS = 3, 300_000  # for the latest lengths of step, unless they are large
+MANY_STEPS, DIRECT_FOR_MANY = 300, 30_000  # so many steps of a solid repay a factorisation of so many unknowns
+MAX_ITERATIONS, MAX_HALVINGS = 30, 12
+LOOSEST, TIGHTEST = 5e-4, 1e-6  # asked of an iterative solve with the tangent
+ROUNDING = 1e-4  # of the variation: an error that stops falling below this is taken for rounding
+SOFTEST = 0.5  # of its first stiffness, that a load step's secant may fall to: else it might leap a snap-through
+
+
+class Stage(NamedTuple):
+    values: Array
+    forces: Array  # (fixed,)
+    iterations: int
+    residual: float = 0.0  # beside the forces that flow
+    blur: float = 0.0  # what rounding left of the error, beside the variation, if that is much
+
+
+class Stages(Protocol):
+    def solve(self, at: Instant, guess: Array, held: Array) -> Stage:
+        """Raises `StepError` if a shorter step might do."""
+
+
+def _spread(d: Discretisation, u: Array, every: Array) -> tuple[float, float]:
+    variation, magnitude = spread(u[:, None], every, size(d.width), size(1))
+    return float(variation[0]), float(magnitude[0])
+
+
+def _norm(x: Array) -> float:
+    return float(np.sqrt(np.einsum("i,i->", x, x)))
+
+
+class LinearStages:
+    """Keeps a factor or a hierarchy for as long as the step stays."""
+
+    def __init__(self, body: LinearBody, tolerance: float) -> None:
+        self._body, self._d, self._tolerance = body, body.discretisation, tolerance
+        self._every, self._kept = np.ones(self._d.unknowns, dtype=bool), dict[float, Recycled]()
+        # The rows at the supports, which give the reactions.
+        self._stiff_rows = body.stiffness.blocks.rows(self._d.fixed)
+        self._heavy_rows = body.mass.rows(self._d.fixed // self._d.width)
+
+    def _inverse(self, weight: float) -> Recycled:
+        d, kept = self._d, self._kept
+        if weight not in kept:
+            many = d.width > 1 and d.case.time and (d.case.time.steps or 0) >= MANY_STEPS
+            earlier = next((own.solver for own in reversed(kept.values())), None)
+            while len(kept) >= (KEPT_SOLVERS if d.unknowns < KEPT_UNKNOWNS else 1):
+                del kept[next(iter(kept))]
+            direct = bool(many) and d.unknowns <= DIRECT_FOR_MANY
+            kept[weight] = Recycled(self._body.solver(weight, repeated=True, direct=direct, earlier=earlier), d.free)
+        return kept[weight]
+
+    def solve(self, at: Instant, guess: Array, held: Array) -> Stage:
+        body, d, u = self._body, self._d, np.array(at.known)
+        u[d.fixed] = held
+        b = body.load(at.time) - body.internal(u)
+        if (moved := u - at.known).any():
+            b -= at.weight * body.mass.on_components(moved)
+        inverse = self._inverse(at.weight)
+        scale = _spread(d, u, self._every)[0] if inverse.solver.multigrid else 0
+        step, iterations = inverse.solve(b, self._tolerance, scale)
+        if not np.isfinite(_norm(step)):
+            raise StepError("the answer overflows")
+        inertia = (self._heavy_rows @ step.reshape(-1, d.width))[np.arange(len(d.fixed)), d.fixed % d.width]
+        return Stage(u + step, self._stiff_rows @ step + at.weight * inertia - b[d.fixed], iterations)
+
+
+class SoftError(StepError):
+    """A solid loses its stiffness within a step."""
+
+
+class Newton:
+    """With a line search. A steady body has a new tangent in each iteration, and a transient one as it needs."""
+
+    def __init__(self, body: Nonlinear, tolerance: float) -> None:
+        self._body, self._d, self._tolerance = body, body.discretisation, tolerance
+        self._every, self._steady = np.ones(self._d.unknowns, dtype=bool), self._d.case.time is None
+        self.tangents, self._weight = Tangents(body.operator, repeated=not self._steady), np.nan
+        self.offset: Array | float = 0.0  # a residual that is to be left, for a homotopy
+        self.steps: list[float] = []  # the lengths of the last solve's, beside the answer's variation
+
+    def solve(self, at: Instant, guess: Array, held: Array) -> Stage:
+        """The first iteration moves the supports, and the body with them."""
+        d, tangents, u, gap = self._d, self.tangents, guess, np.zeros(len(guess))
+        state, gap[d.fixed], self.steps = self._body.linearised(u, at), held - u[d.fixed], []
+        tangents.stale |= at.weight != self._weight
+        self._weight, least, moved = at.weight, np.full(2, np.inf), 0.0
+        for iteration in range(MAX_ITERATIONS):
+            b = self._unbalanced(state)
+            if not (gap.any() or b.any()):
+                return self._stage(state, u, at, iteration)
+            if iteration and not gap.any():
+                variation, magnitude = _spread(d, u, self._every)
+                scale, now = max(variation, moved), np.array([_norm(tangents.estimate(b)), _norm(b)])
+                stalled, least = now > least / 2, np.minimum(least, now)
+                balanced = stalled[1] or now[1] <= BALANCE * self._tolerance * state.flow
+                if balanced and now[0] <= max(self._tolerance * scale, 4 * EPSILON * magnitude):
+                    return self._stage(state, u, at, iteration)
+                if stalled.all() and max(now[0], self.steps[-1] * scale) <= ROUNDING * scale + 1e-13 * magnitude:
+                    return self._stage(state, u, at, iteration, now[0] / max(scale, 1e-9 * magnitude))
+            if self._steady or tangents.stale:
+                tangents.refresh(state)
+            b = (self.offset - state.driving() - (state.apply(gap) if gap.any() else 0)) * d.free
+            step = (
+                tangents.solve(state, b, float(np.clip(self.steps[-1] if self.steps else 1, TIGHTEST, LOOSEST))) + gap
+            )
+            share, state = self._search(state, u, step, at, first=not iteration, forced=bool(gap.any()))
+            u, gap = u + share * step, gap * (1 - share)
+            u[d.fixed] = held - gap[d.fixed]
+            moved = max(moved, _norm(u - guess)) * (not self._steady)
+            self.steps.append(_norm(step) / (max(_spread(d, u, self._every)[0], moved) + 1e-300))
+            if d.width > 1 and np.count_nonzero(np.diff(self.steps) > 0) > 3:
+                break
+        raise StepError("Newton's method does not converge")
+
+    def _unbalanced(self, state: Linearised) -> Array:
+        return np.asarray((self.offset - state.residual) * self._d.free)
+
+    def _stage(self, state: Linearised, u: Array, at: Instant, iterations: int, blur: float = 0.0) -> Stage:
+        if self._steady and self._d.width > 1 and self.steps:
+            if self.steps[-1] > 1e-3:  # the last tangent was another state's
+                self.tangents.refresh(self._body.linearised(u, at))
+            if not self.tangents.is_stable():
+                raise SoftError
+        residual = _norm(self._unbalanced(state)) / (state.flow + 1e-300) if state.flow else 0.0
+        stage = Stage(u, state.residual[self._d.fixed], iterations, residual)
+        return stage._replace(blur=blur) if blur > UNRESOLVED * self._tolerance else stage
+
+    def _search(
+        self, state: Linearised, u: Array, step: Array, at: Instant, first: bool, forced: bool
+    ) -> tuple[float, Linearised]:
+        """Halve the step until its state has a meaning and, for a scalar problem, a smaller residual.
+
+        A slender solid's residual soars in the very steps that serve it best, since they stretch it a little.
+        """
+        solid, start, failure = self._d.width > 1, _norm(self._unbalanced(state)), None
+        small = _norm(step) <= ROUNDING * _spread(self._d, u, self._every)[0] + 1e-10 * _norm(u)
+        for share in 0.5 ** np.arange(1 if solid and first else 3 if solid else MAX_HALVINGS):
+            try:
+                trial = self._body.linearised(u + share * step, at, u if self._steady else None)
+            except StepError as error:
+                failure = error
+                continue
+            if solid and first and self._steady and not small:
+                self._check_softening(state, trial, u, step, at)
+            if solid or forced or small or _norm(self._unbalanced(trial)) <= (1 - share / 10) * start:
+                return float(share), trial
+        raise failure or StepError("Newton's method finds no way down")
+
+    def _check_softening(self, state: Linearised, trial: Linearised, u: Array, step: Array, at: Instant) -> None:
+        """Along a step, the force is nearly a s + b s² + c s³. Look at it where that is softest."""
+
+        def secant(share: float) -> float:
+            there = trial if share == 1 else self._body.linearised(u + share * step, at)
+            return float(step @ (there.residual - state.residual)) / share
+
+        a, half, whole = float(step @ state.apply(step)), secant(0.5), secant(1)
+        b, c = 4 * half - 3 * a - whole, 2 * (a + whole - 2 * half)
+        softest = secant(-b / (3 * c)) if 0 < -b < 3 * c else whole
+        if a > 0 and min(softest, whole) < SOFTEST * a:
+            raise SoftError

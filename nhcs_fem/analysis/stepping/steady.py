@@ -1,0 +1,92 @@
+"""A steady nonlinear case: Newton's method, in load steps that halve when it fails."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from scipy.optimize import brentq
+
+from nhcs_fem.analysis.stepping.stages import Newton, SoftError, Stage
+from nhcs_fem.case.formulas.expressions import STATE
+from nhcs_fem.discrete.bodies.body import Instant, system_at
+from nhcs_fem.discrete.bodies.nonlinear import Nonlinear
+from nhcs_fem.discrete.bodies.solid import InvertedError
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import ConvergenceError, InputError, StepError
+
+SHORTEST, LEAST = 2e-3, 1e-9  # load step, of the load that is reached, and of the whole
+EASY = 5  # iterations, after which the next step is twice as long
+MAX_STEPS = 500
+
+
+def first_guess(body: Nonlinear) -> Array:
+    """`initial`; else a solid at rest, or the level of the held values, or with none a level at which heat balances."""
+    d = body.discretisation
+    if d.width > 1 or "initial" in d.case.start:
+        return body.first
+    if len(d.fixed):
+        return d.constraints.level_start(body.held(0)[:, None])[:, 0]
+
+    def outflow(level: float) -> float:
+        return float(body.linearised(np.full(d.unknowns, level), Instant()).residual.sum())
+
+    for sign in (1, -1):
+        known: tuple[float, float] | None = None
+        for level in sign * np.append(0, 10.0 ** np.arange(-3, 10)):
+            with suppress(StepError):
+                if known and known[1] * outflow(level) <= 0:
+                    return np.full(d.unknowns, brentq(outflow, known[0], level, rtol=1e-3))
+                known = level, outflow(level)
+    return body.first
+
+
+def steady(body: Nonlinear, tolerance: float, watch: Callable[[float], None]) -> Stage:
+    """`watch` is told each share of the load that is reached.
+
+    A solid that starts at rest has its loads and held values shared out. Any other start has its residual wound down.
+    """
+    d, newton, u = body.discretisation, Newton(body, tolerance), first_guess(body)
+    case, law = d.case, d.law
+    grounds = case.uses(STATE, {*law.boundary_keys, *law.load_keys, "alpha"})
+    system_at(d, body.queries, 0, u, anchored=not grounds)
+    loaded = d.width > 1 and not u.any()
+    try:
+        start, residual = u[d.fixed], 0.0 if loaded else body.linearised(u, Instant()).residual
+    except StepError as error:
+        raise InputError(f"{case.at}initial is no state to start from: {error}.") from error
+    reached, step, iterations, soft = 0.0, 1.0, 0, False
+    for _ in range(MAX_STEPS):
+        share = min(reached + step, 1)
+        newton.offset = (1 - share) * residual
+        try:
+            held = body.held(0) if share == 1 else start + share * (body.held(0) - start)
+            stage = newton.solve(Instant(share=share if loaded else 1), u, held)
+        except StepError as error:
+            iterations, step = iterations + len(newton.steps), (share - reached) / 2
+            soft = isinstance(error, SoftError) or (soft and not isinstance(error, InvertedError))
+            if step < max(SHORTEST * reached, LEAST):
+                raise _failure(body, error, soft, reached, u, iterations) from error
+            continue
+        u, reached, iterations = stage.values, share, iterations + stage.iterations
+        watch(share)
+        if share == 1:
+            return stage._replace(iterations=iterations)
+        step *= 2 if stage.iterations <= EASY else 1
+    raise _failure(body, StepError(f"{MAX_STEPS} load steps are not enough"), False, reached, u, iterations)
+
+
+def _failure(body: Nonlinear, error: StepError, soft: bool, reached: float, u: Array, count: int) -> ConvergenceError:
+    d, share = body.discretisation, f"{100 * reached:.3g}%"
+    if soft:
+        cause = (
+            f"the body buckles or snaps through at {share} of the load: it has no stable state just beyond that. Lower "
+            "the load; or add a small side load, to follow it into the buckle; or let it move, with [time]."
+        )
+    elif d.width > 1:
+        cause = f"{error}, beyond {share} of the load. Lower the load, spread it, or round the corner there."
+    else:
+        cause = (
+            f"{error}, at {share} of the way from its start. There may be no steady state, as when a source runs "
+            "away or nothing fixes the level of u. If there is one, give an initial value near it."
+        )
+    return ConvergenceError(f"{d.case.at}{cause}" if d.case.at else cause[0].upper() + cause[1:], d.shaped(u), count)

@@ -1,0 +1,50 @@
+"""The [time] table."""
+
+import math
+from dataclasses import dataclass
+
+from nhcs_fem.case.formulas.expressions import as_number
+from nhcs_fem.case.tables import Table
+from nhcs_fem.support.errors import InputError, whole_number
+
+MAX_STEPS, MAX_FRAMES = 2_000_000, 10_000
+FRAMES = 20
+SPAN_KEYS = ("end", "step", "frames")
+DURATIONS = 1e-50, 1e50  # so that a mass over a step's square stays finite
+
+
+@dataclass(frozen=True)
+class Time:
+    """From 0 to `end`, in so many equal `steps`, or in chosen ones."""
+
+    end: float
+    steps: int | None
+    frames: int
+
+    @classmethod
+    def checked(cls, table: Table, where: str) -> "Time":
+        if "end" not in table:
+            raise InputError(f"{where} needs an end, such as end = 10.")
+        end, steps = _duration(table, "end", where), None
+        if "step" in table:
+            count = end / _duration(table, "step", where)
+            if not 1 - 1e-9 <= count <= MAX_STEPS:
+                raise InputError(
+                    f"{where} end / step makes {count:,.6g} steps, which must be from 1 to {MAX_STEPS:,}. "
+                    "Change the step, or leave it out to have steps chosen."
+                )
+            steps = math.ceil(count * (1 - 1e-9))
+        frames = table.get("frames", min(FRAMES, steps or FRAMES))
+        return cls(end, steps, whole_number(frames, f"{where} frames", 1, MAX_FRAMES))
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """What the answers depend on."""
+        return {"[time] end": repr(self.end), "number of time steps": str(self.steps or "chosen")}
+
+
+def _duration(table: Table, key: str, where: str) -> float:
+    value = as_number(table[key], f"{where} {key}")
+    if not DURATIONS[0] < value < DURATIONS[1]:
+        raise InputError(f"{where} {key} must be positive, from {DURATIONS[0]:g} to {DURATIONS[1]:g}; not {value:g}.")
+    return value

@@ -1,0 +1,63 @@
+"""A pressure that follows the surface. With tangents a and b there, a unit of area becomes F a × F b."""
+
+import numpy as np
+from scipy import sparse
+
+from nhcs_fem.case.formulas.parameters import Queries
+from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.case.parts import Part
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.loads import Reader
+from nhcs_fem.linalg.blocks import Blocks
+from nhcs_fem.mesh.curved import element
+from nhcs_fem.support.arrays import Array, Sparse
+
+_QUARTER_TURN = np.array([[0.0, 1], [-1, 0]])  # from a plane curve's tangent to its normal
+
+
+class Follower:
+    """On one part."""
+
+    def __init__(self, d: Discretisation, part: Part, sites: Sites) -> None:
+        assert sites.normals is not None
+        self._d, self._part, self._sites, normals = d, part, sites, sites.normals
+        if d.width == 2:
+            self._tangents = [normals @ _QUARTER_TURN]
+        else:
+            first = np.cross(normals, np.eye(3)[np.abs(normals).argmin(axis=1)])
+            first /= np.linalg.norm(first, axis=1, keepdims=True)
+            self._tangents = [first, np.cross(normals, first)]
+        count, cells = len(sites.points) // len(part.cells), d.space.cells[part.cells]
+        corners = part.simplices[:, :, None] == d.mesh.cells[part.cells][:, None]
+        # A linear cell's gradient is the same wherever the points are.
+        places = element.rule(part.dim)[0] if d.space.order == 2 else np.ones((count, part.dim + 1))
+        slopes = d.space.metric(part.cells, places @ corners)[1].reshape(len(normals), cells.shape[1], -1)
+        layout = cells.repeat(count, axis=0).ravel(), np.arange(len(normals) + 1) * cells.shape[1]
+        self._along = [
+            sparse.csr_array(((slopes @ tangent[..., None]).ravel(), *layout), (len(normals), d.space.nodes))
+            for tangent in self._tangents
+        ]
+
+    def _pressure(self, queries: Queries) -> Array:
+        data = Reader(self._d.law, self._part, self._sites, queries)
+        return data("pressure") * data("thickness")
+
+    def _deformed(self, u: Array) -> list[Array]:
+        return [a + along @ self._d.shaped(u) for a, along in zip(self._tangents, self._along, strict=True)]
+
+    def resistance(self, u: Array, queries: Queries) -> Array:
+        """Minus its force on each unknown."""
+        first, *second = self._deformed(u)
+        area = np.cross(first, second[0]) if second else first @ _QUARTER_TURN.T
+        return np.asarray(self._sites.spread @ (self._pressure(queries) * area)).ravel()
+
+    def tangent(self, u: Array, queries: Queries) -> Sparse:
+        """The derivative of that."""
+        (first, *second), unit = self._deformed(u), np.eye(self._d.width)
+        turns = [np.cross(second[0][:, None], unit), np.cross(unit, first[:, None])] if second else [_QUARTER_TURN]
+        pressure = np.broadcast_to(self._pressure(queries), (len(first), 1))[..., None]
+        change = sum(
+            Blocks.diagonal_of(pressure * turn).to_scipy() @ sparse.kron(along, unit, format="csr")
+            for turn, along in zip(turns, self._along, strict=True)
+        )
+        return sparse.kron(self._sites.spread, unit, format="csr") @ change

@@ -1,0 +1,192 @@
+"""A solid at large deflection. A learned star acts on Green's strain, so rotations stay free of stress."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from nhcs_fem.case.formulas.parameters import Queries
+from nhcs_fem.discrete.bodies.body import Instant, system_at
+from nhcs_fem.discrete.bodies.nonlinear import Linearised, Nonlinear
+from nhcs_fem.discrete.bodies.points import points_of
+from nhcs_fem.discrete.bodies.pressure import Follower
+from nhcs_fem.discrete.operator import Operator
+from nhcs_fem.linalg.blocks import Blocks
+from nhcs_fem.linalg.multigrid.hierarchy import Coarser
+from nhcs_fem.mesh.mesh import place
+from nhcs_fem.physics.large import Large, Response, green, push_forward
+from nhcs_fem.support.arrays import Array, Sparse
+from nhcs_fem.support.compiled import Size, kernel, pointer, size, threaded
+from nhcs_fem.support.errors import StepError
+
+CONSERVATIVE = 1e-3  # of a pressure's tangent: a skew part below this is only the quadrature's
+
+
+class InvertedError(StepError):
+    """A cell is inside out."""
+
+
+class Solid(Nonlinear):
+    """In a step of time it has Simo and Tarnow's stress, that of the mean strain, which conserves energy."""
+
+    def __init__(self, operator: Operator, queries: Queries) -> None:
+        super().__init__(operator, queries)
+        d, stretch = self.discretisation, operator.stars.stretch
+        assert isinstance(d.law, Large)
+        self._law, self.points, self._stretch = d.law, points_of(d), None
+        zones = np.broadcast_to(d.sample_zones, self.points.weights.shape)
+        self.moduli = system_at(d, queries, 0, self.first).material[zones.ravel(), :, 0]
+        self.followers = [Follower(d, part, sites) for part, sites in d.loads.rims if "pressure" in part.values]
+        if stretch is not None:  # from the law's own basis to a tensor's entries
+            basis = d.law.strain.reshape(len(d.law.strain), -1)
+            self._stretch = np.linalg.pinv(basis) @ stretch @ basis
+
+    def response(self, strain: Array, tangent: bool = False) -> Response:
+        """The law's, through the learned stars."""
+        stretch, shape = self._stretch, (-1, *strain.shape[-2:])
+        if stretch is None:
+            return self._law.response(strain.reshape(shape), self.moduli, tangent)
+        found = self._law.response(_mapped(stretch, strain, False).reshape(shape), self.moduli, tangent)
+        slopes = stretch.swapaxes(1, 2) @ found.tangent @ stretch if tangent else found.tangent
+        return found._replace(tangent=slopes, stress=_mapped(stretch, found.stress, True))
+
+    def linearised(self, u: Array, at: Instant, last: Array | None = None) -> Linearised:
+        return _State(self, u, at, last)
+
+    def settled(self, u: Array, time: float) -> tuple[Array, float]:
+        state = _State(self, u, Instant(time))
+        return state.residual, state.energy
+
+
+class _State(Linearised):
+    def __init__(self, body: Solid, u: Array, at: Instant, last: Array | None = None) -> None:
+        self._last = last
+        self._body, self._u, self._at, self._queries = body, u, at, body.queries.at(at.time)
+        d, points = body.discretisation, body.points
+        self._gradient = d.space.gradient(u).reshape(-1, d.width, d.width)
+        self._before = None if at.before is None else d.space.gradient(at.before).reshape(self._gradient.shape)
+        self._strain, volumes = green(self._gradient, self._before)
+        found = body.response(self._strain)
+        if not (least := np.minimum(volumes, found.across)).min() > 0:
+            cell = np.nan_to_num(least, nan=-np.inf).argmin() // points.weights.shape[1]
+            raise InvertedError(f"the cell at {place(d.mesh.points[d.mesh.cells[cell]].mean(axis=0))} turns inside out")
+        self._stress = found.stress
+        internal = points.divergence(_piola(self._gradient, found.stress))
+        self.flow, self.energy = float(np.linalg.norm(internal)), float(found.energy @ points.weights.ravel())
+        pressures = sum(follower.resistance(u, self._queries) for follower in body.followers)
+        self.residual = internal + at.share * (pressures - body.load(at.time))
+        if at.weight:
+            self.residual += at.weight * body.mass.on_components(u - at.known)
+        self.symmetric = at.before is None and not body.followers
+        self.rest = body.moduli if self.symmetric and not at.weight and not u.any() else None
+
+    @cached_property
+    def _predicted(self) -> tuple[Response, Array]:
+        """The response to the strain that the last step predicted; and the stress that it extrapolates to here.
+
+        A straight step stretches whatever it turns. Leaving that out, as a mixed method does, keeps the tangent
+        definite, and saves a slender part most of its iterations.
+        """
+        if self._last is None:
+            return self._body.response(self._strain, tangent=True), self._stress
+        earlier = self._body.discretisation.space.gradient(self._last).reshape(self._strain.shape)
+        spurious = green(self._gradient, earlier)[0] - self._strain
+        found = self._body.response(self._strain - spurious, tangent=True)
+        return found, found.stress + _mapped(found.tangent, spurious, False)
+
+    def driving(self) -> Array:
+        if self._last is None:
+            return self.residual
+        change = self._predicted[1] - self._stress
+        return np.asarray(self.residual + self._body.points.divergence(_piola(self._gradient, change)))
+
+    def _pushed(self, right: Array) -> Array:
+        found = self._predicted[0]
+        tangent = found.tangent if self._before is None else found.tangent.copy()
+        push_forward(tangent, found.stress, self._gradient, right)
+        return tangent
+
+    @cached_property
+    def _symmetric_tangent(self) -> Array:
+        return self._pushed(self._gradient)
+
+    @cached_property
+    def _tangent(self) -> Array:
+        return self._symmetric_tangent if self._before is None else self._pushed(2 * self._gradient - self._before)
+
+    @cached_property
+    def _pressure(self) -> Sparse:
+        return self._at.share * sum(follower.tangent(self._u, self._queries) for follower in self._body.followers)
+
+    def apply(self, change: Array) -> Array:
+        body, tangent = self._body, self._tangent
+        gradient = body.discretisation.space.gradient(change).reshape(len(tangent), -1)
+        total = body.points.divergence(_mapped(tangent, gradient, False))
+        if body.followers:
+            total += self._pressure @ change
+        return total + self._at.weight * body.mass.on_components(change) if self._at.weight else total
+
+    def matrix(self) -> Blocks:
+        body = self._body
+        matrix = body.points.assemble(self._symmetric_tangent)
+        if body.followers:
+            matrix.add(Blocks.from_scipy(self._pressure + self._pressure.T, body.discretisation.width), 0.5)
+        if self._at.weight:
+            matrix.add(body.mass, self._at.weight)
+        return matrix
+
+    def coarser(self) -> Coarser | None:
+        body, weight = self._body, self._at.weight
+        sums = weight * body.mass.row_sums if weight else np.zeros(body.discretisation.space.nodes)
+        return body.points.coarser(self._symmetric_tangent, sums)
+
+    def near_kernel(self) -> Array:
+        d = self._body.discretisation
+        return d.law.near_kernel(d.mesh.coordinates + d.shaped(self._u)[: len(d.mesh.points)])
+
+    def skew(self) -> Sparse:
+        """A pressure has a potential unless its surface has a free rim."""
+        if not self._body.followers:
+            return None
+        free = sparse.diags_array(self._body.discretisation.free.astype(float))
+        skew = free @ (self._pressure - self._pressure.T) @ free / 2
+        return skew if abs(skew).max() > CONSERVATIVE * abs(self._pressure).max() else None
+
+
+def _mapped(matrices: Array, tensors: Array, transposed: bool) -> Array:
+    """Each point's matrix, on the entries of its tensor."""
+    result, given = np.empty(tensors.shape), np.ascontiguousarray(tensors).reshape(-1)
+    threaded(
+        _map,
+        len(matrices),
+        matrices.size // 4,
+        matrices,
+        given,
+        result.reshape(-1),
+        size(matrices.shape[1]),
+        transposed,
+    )
+    return result
+
+
+@kernel
+def _map(start: int, stop: int, matrices: Array, given: Array, result: Array, entries: Size, transposed: bool) -> None:
+    n, a, x, out = len(entries), pointer(matrices), pointer(given), pointer(result)
+    for point in range(start, stop):
+        for i in range(n):
+            total = 0.0
+            for j in range(n):
+                total += a[point * n * n + (j * n + i if transposed else i * n + j)] * x[point * n + j]
+            out[point * n + i] = total
+
+
+@kernel
+def _piola(gradient: Array, stress: Array) -> Array:
+    """P = F S."""
+    result = stress.copy()
+    for point in range(len(stress)):
+        for i in range(stress.shape[1]):
+            for k in range(stress.shape[1]):
+                for j in range(stress.shape[1]):
+                    result[point, i, j] += gradient[point, i, k] * stress[point, k, j]
+    return result
