@@ -54,6 +54,6 @@ def modes(
         print_json(facts | {name: getattr(found, name) for name in names})
         return
     print(f"Converged ({found.method}): {unknowns:,} unknowns, {found.iterations} iterations, {found.seconds:.3g} s.")
-    for number, frequency in enumerate(found.frequencies, 1):
+    for number, frequency in enumerate(found.frequencies.tolist(), 1):
         print(f"  mode_{number:<4}{frequency:12.6g}" + "  (rigid)" * (frequency == 0))
     print(f"The worst mode's estimated error in the energy norm is {found.estimated_error:.2%}.\nWrote {output}.")

@@ -106,6 +106,7 @@ def test_the_command_writes_the_shapes_and_a_sweep_tabulates_the_frequencies(run
         for more in ([], ["--reference"])
     )
     assert ours["frequencies"] == pytest.approx(theirs["frequencies"], rel=0.01)
+    assert "mode_3" in run("modes", "a.toml", "--count", 3)[1]
     assert list(meshio.read("a_modes.vtu").point_data) == ["mode_1", "mode_2", "mode_3"]
     assert run("sweep", "a.toml", "--samples", 4, "--modes", 2, "-o", "out")[0] == 0
     rows = np.genfromtxt("out/results.csv", delimiter=",", names=True, usecols=range(6))

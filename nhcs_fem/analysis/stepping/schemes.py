@@ -71,7 +71,15 @@ class Heat:
         first, rate = self._implicit(state.time + 2 * tau, tau, u + tau * state.rate, u + 2 * tau * state.rate)
         known = u + _OUTER * h * (state.rate + rate)
         last, rate = self._implicit(time, tau, known, known + tau * rate)
-        return State(time, last.values, rate, last.forces, (), first.iterations + last.iterations, last.residual)
+        return State(
+            time,
+            last.values,
+            rate,
+            last.forces,
+            (),
+            first.iterations + last.iterations,
+            max(first.residual, last.residual),
+        )
 
     def _monotone(self, state: State, time: float, h: float) -> State:
         """Four backward Euler steps with the same matrix. The step ends between the last two."""
@@ -85,7 +93,15 @@ class Heat:
         ends = [(stage.values, rate, stage.forces) for stage, rate in found[2:]]
         u, rate, forces = (a + (1 / _DIAGONAL - 3) * (b - a) for a, b in zip(*ends, strict=True))
         u[self._fixed] = body.held(time)
-        return State(time, u, rate, forces, (), sum(stage.iterations for stage, _ in found), found[-1][0].residual)
+        return State(
+            time,
+            u,
+            rate,
+            forces,
+            (),
+            sum(stage.iterations for stage, _ in found),
+            max(stage.residual for stage, _ in found),
+        )
 
 
 class Motion:

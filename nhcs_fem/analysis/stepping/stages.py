@@ -17,6 +17,7 @@ from nhcs_fem.support.errors import StepError
 
 KEPT_SOLVERS, KEPT_UNKNOWNS = 3, 300_000  # for the latest lengths of step, unless they are large
 MANY_STEPS, DIRECT_FOR_MANY = 300, 30_000  # so many steps of a solid repay a factorisation of so many unknowns
+CHECKED_EVERY = 32  # linear solves, of which one has its residual recomputed for the record
 MAX_ITERATIONS, MAX_HALVINGS = 30, 12
 LOOSEST, TIGHTEST = 5e-4, 1e-6  # asked of an iterative solve with the tangent
 ROUNDING = 1e-4  # of the variation: an error that stops falling below this is taken for rounding
@@ -51,6 +52,7 @@ class LinearStages:
     def __init__(self, body: LinearBody, tolerance: float) -> None:
         self._body, self._d, self._tolerance = body, body.discretisation, tolerance
         self._every, self._kept = np.ones(self._d.unknowns, dtype=bool), dict[float, Recycled]()
+        self._solved = 0
         # The rows at the supports, which give the reactions.
         self._stiff_rows = body.stiffness.blocks.rows(self._d.fixed)
         self._heavy_rows = body.mass.rows(self._d.fixed // self._d.width)
@@ -69,7 +71,7 @@ class LinearStages:
     def solve(self, at: Instant, guess: Array, held: Array) -> Stage:
         body, d, u = self._body, self._d, np.array(at.known)
         u[d.fixed] = held
-        b = body.load(at.time) - body.internal(u)
+        b = body.load(at.time) - (internal := body.internal(u))
         if (moved := u - at.known).any():
             b -= at.weight * body.mass.on_components(moved)
         inverse = self._inverse(at.weight)
@@ -77,8 +79,12 @@ class LinearStages:
         step, iterations = inverse.solve(b, self._tolerance, scale)
         if not np.isfinite(_norm(step)):
             raise StepError("the answer overflows")
+        residual, self._solved = 0.0, self._solved + 1
+        if self._solved % CHECKED_EVERY == 1:
+            left = inverse.solver.matrix.equations(b[:, None], d.fixed).balance(step[:, None]).imbalance[0]
+            residual = float(left / (_norm(b) + _norm(internal) + 1e-300))
         inertia = (self._heavy_rows @ step.reshape(-1, d.width))[np.arange(len(d.fixed)), d.fixed % d.width]
-        return Stage(u + step, self._stiff_rows @ step + at.weight * inertia - b[d.fixed], iterations)
+        return Stage(u + step, self._stiff_rows @ step + at.weight * inertia - b[d.fixed], iterations, residual)
 
 
 class SoftError(StepError):

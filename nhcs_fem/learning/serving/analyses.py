@@ -26,6 +26,10 @@ from nhcs_fem.support.errors import ConvergenceError, InputError
 
 METHOD = "nhcs"
 TOLERANCE, STEP_TOLERANCE = 1e-5, 1e-7  # far below a model's own error; in time, that of each of many steps
+PHASE = (
+    "In a motion, a small error in each frequency grows with every swing, which estimated_error does not see. Trust "
+    "the sizes of the peaks more than the state at one late instant."
+)
 LIGHTEST = 0.02  # of the lumped mass, that the learned one keeps in every direction; Whitney's keeps a fifth
 
 
@@ -55,16 +59,16 @@ class Analyses:
         )
 
     def _dress(self, query: Query | None, loaded: bool, *more: str) -> Dress:
-        learned = self._learned
+        learned, case = self._learned, self._d.case
+        drifts = loaded and case.time and case.law.time_order == 2 and learned.report.any_load
+        caveats = [*learned.caveats, *[PHASE] * bool(drifts)]
         unlike = [*learned.guards.check(self._structure, self._d.queries([query]), np.zeros(1))[0], *more]
 
         def dress(outcome: Outcome, system: System) -> Outcome:
             warnings = unlike + (self._locality.check(system, 0) if self._locality and loaded else [])
             read = partial(self._readout.read, system, 0, not warnings) if self._readout else None
             stiffening = learned.weights.stiffening if learned.report.recipe == "data" else None
-            return replace(
-                outcome, warnings=(*warnings, *learned.caveats, *outcome.warnings), read=read, stiffening=stiffening
-            )
+            return replace(outcome, warnings=(*warnings, *caveats, *outcome.warnings), read=read, stiffening=stiffening)
 
         return dress
 

@@ -28,13 +28,16 @@ class Keeper:
         return QueryPath(self.structure, weights, self._centre, capacity)
 
     def validate(self, weights: Weights) -> float:
-        """The geometric mean of the errors, with the reactions' added; infinite if any query fails."""
+        """The geometric mean of the errors; infinite if any query fails.
+
+        Held values alone cannot show the stars' scale, so without a body load the reactions count too.
+        """
         samples, totals = self._validation, self.structure.discretisation.constraints.totals
         answers = self.path(weights).solve(samples.system)
         if not answers.steps.all():
             return math.inf
         error = np.exp(np.log(samples.errors(answers.values.T) + 1e-30).mean())
-        if self.structure.full and samples.forces is not None:  # held values alone cannot show the stars' scale
+        if self.structure.full and samples.forces is not None and not samples.system.body_load.any():
             misses, sizes = totals @ (answers.forces.T - samples.forces), np.abs(samples.forces).sum(axis=0)
             error += reaction_weight(samples) * np.median((misses**2).sum(axis=0) / (sizes**2 + 1e-300))
         return float(error)
