@@ -48,7 +48,11 @@ def steady(body: Nonlinear, tolerance: float, watch: Callable[[float], None]) ->
     d, newton, u = body.discretisation, Newton(body, tolerance), first_guess(body)
     case, law = d.case, d.law
     grounds = case.uses(STATE, {*law.boundary_keys, *law.load_keys, "alpha"})
-    system_at(d, body.queries, 0, u, anchored=not grounds)
+    try:
+        system_at(d, body.queries, 0, u, anchored=not grounds)
+    except InputError as error:
+        hint = f" The solve starts from u = {u.mean():g}: give another initial value, if that is the cause."
+        raise InputError(f"{error}{hint * (case.uses(STATE) and ' must be ' in str(error))}") from error
     loaded = d.width > 1 and not u.any()
     try:
         start, residual = u[d.fixed], 0.0 if loaded else body.linearised(u, Instant()).residual

@@ -11,7 +11,6 @@ import numpy as np
 
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.sites import Sites
-from nhcs_fem.mesh.curved.element import shapes
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
@@ -28,16 +27,13 @@ _RANDOM = re.compile(r"\s*random\s*\(\s*([0-9]{1,19})\s*\)\s*", re.IGNORECASE)
 
 @dataclass(frozen=True, eq=False)
 class QuadraticField:
-    """A solution of quadratic elements, as training hands one to a formula. Its first values are the vertices'."""
+    """Values at the nodes of quadratic elements, as training hands them to a formula. The vertices' come first."""
 
     cells: Array
     values: Array
 
     def __call__(self, sites: Sites) -> Array:
-        mesh, holders = sites.mesh, sites.holders
-        offsets = (sites.points - mesh.points[mesh.cells[holders, 0]]) @ mesh.frame.T
-        places = np.einsum("nca,na->nc", mesh.gradients[holders], offsets) + np.eye(mesh.dimension + 1)[0]
-        return np.asarray(np.einsum("ni,ni->n", shapes(places), self.values[self.cells[holders]]))
+        return np.asarray(np.einsum("ni,ni->n", sites.quadratic_shapes, self.values[self.cells][sites.holders]))
 
 
 def noise_grid(mesh: Mesh, length: float, where: str) -> tuple[Array, tuple[int, ...]]:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.case.formulas.expressions import Expression, Formula
+from nhcs_fem.mesh.curved.element import shapes
 from nhcs_fem.mesh.locate import cell_interpolation
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import lumped
@@ -51,6 +52,13 @@ class Sites:
     def _interpolation(self) -> Sparse:
         assert self.cells is not None
         return cell_interpolation(self.mesh, self.points, self.cells)
+
+    @cached_property
+    def quadratic_shapes(self) -> Array:
+        """Those of each point's holder, taken as straight. Shape: (points, nodes of one)."""
+        mesh, holders = self.mesh, self.holders
+        offsets = (self.points - mesh.points[mesh.cells[holders, 0]]) @ mesh.frame.T
+        return shapes(np.einsum("nca,na->nc", mesh.gradients[holders], offsets) + np.eye(mesh.dimension + 1)[0])
 
     def from_vertices(self, values: Array) -> Array:
         """Read a piecewise linear field."""

@@ -19,6 +19,7 @@ from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.compiled import Size, kernel, pointer, size, threaded
 from nhcs_fem.support.errors import StepError
 
+TURNING = 0.4  # of a step's gradient: with less strain than this, it is mostly a rotation
 CONSERVATIVE = 1e-3  # of a pressure's tangent: a skew part below this is only the quadrature's
 
 
@@ -81,21 +82,29 @@ class _State(Linearised):
         self.rest = body.moduli if self.symmetric and not at.weight and not u.any() else None
 
     @cached_property
+    def _spurious(self) -> Array | None:
+        """The last step's strain of second order, if that step was mostly a rotation."""
+        if self._last is None:
+            return None
+        earlier = self._body.discretisation.space.gradient(self._last).reshape(self._strain.shape)
+        spurious = green(self._gradient, earlier)[0] - self._strain
+        strained = np.linalg.norm(self._strain - spurious - green(earlier)[0])
+        return spurious if strained < TURNING * np.linalg.norm(self._gradient - earlier) else None
+
+    @cached_property
     def _predicted(self) -> tuple[Response, Array]:
         """The response to the strain that the last step predicted; and the stress that it extrapolates to here.
 
         A straight step stretches whatever it turns. Leaving that out, as a mixed method does, keeps the tangent
         definite, and saves a slender part most of its iterations.
         """
-        if self._last is None:
+        if (spurious := self._spurious) is None:
             return self._body.response(self._strain, tangent=True), self._stress
-        earlier = self._body.discretisation.space.gradient(self._last).reshape(self._strain.shape)
-        spurious = green(self._gradient, earlier)[0] - self._strain
         found = self._body.response(self._strain - spurious, tangent=True)
         return found, found.stress + _mapped(found.tangent, spurious, False)
 
     def driving(self) -> Array:
-        if self._last is None:
+        if self._spurious is None:
             return self.residual
         change = self._predicted[1] - self._stress
         return np.asarray(self.residual + self._body.points.divergence(_piola(self._gradient, change)))

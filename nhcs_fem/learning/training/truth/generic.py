@@ -10,11 +10,14 @@ from scipy.spatial.distance import cdist
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.expressions import Expression
+from nhcs_fem.case.formulas.fields import QuadraticField
 from nhcs_fem.case.formulas.parameters import Parameter
 from nhcs_fem.case.parts import Part
 from nhcs_fem.case.tables import Values
 from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.quadratic import Quadratic
 from nhcs_fem.learning.training.truth.relief import Relief
+from nhcs_fem.mesh.curved.curves import polygon
 from nhcs_fem.mesh.curved.patches import FEATURE_ANGLE, Ridges
 from nhcs_fem.mesh.mesh import components
 from nhcs_fem.mesh.simplices import find_rows, measures
@@ -33,7 +36,8 @@ class GenericLoads:
 
     def __init__(self, case: Case) -> None:
         self._given, law, mesh = case, case.law, case.mesh
-        self._points = (case.origin.case if case.origin else case).mesh.points
+        first = case.origin.case if case.origin else case
+        self._points, self._nodes = first.mesh.points, Quadratic(first.mesh, polygon(first.mesh))
         self._lengths = (
             SHORTEST * np.median(mesh.vertex_volumes) ** (1 / mesh.dimension),
             np.ptp(self._points, axis=0).max(),
@@ -118,7 +122,11 @@ class GenericLoads:
         return self._with(part, {key: self._formulas(own) for key, own in texts.items()})
 
     def _field(self, random: np.random.Generator, name: str) -> Any:
-        """A sum of waves. A load is given at the vertices, which is cheap; kinks in a held value would be singular."""
+        """A sum of waves, given at as few points as will do.
+
+        A body load that was linear in each cell would teach the mass to be Whitney's, which smooth loads do not want.
+        Kinks in a held value would be singular.
+        """
         (shortest, longest), held = self._lengths, name.startswith("held_")
         length = np.exp(random.uniform(*np.log([min(longest / 5 if held else shortest, longest), longest])))
         waves = random.standard_normal((3, WAVES)) / length, random.uniform(0, 2 * np.pi, WAVES)
@@ -126,6 +134,8 @@ class GenericLoads:
             return partial(_level_at_ends, waves, random.standard_normal(), self._ends, length / 2)
         if name.startswith("flux_"):  # one that ran up to a support would have no finite value there
             return _level_at_ends(waves, 0, self._ends, shortest, self._points.T)
+        if name.rpartition("_")[0] in self._body:
+            return QuadraticField(self._nodes.cells, _sum_of(waves, self._nodes.points))
         return _sum_of(waves, self._points)
 
     def draw(self, random: np.random.Generator) -> dict[str, Any]:
