@@ -9,6 +9,7 @@ from nhcs_fem.support.errors import InputError, whole_number
 
 MAX_STEPS, MAX_FRAMES = 2_000_000, 10_000
 FRAMES = 20
+END = "[time] end"
 SPAN_KEYS = ("end", "step", "frames")
 DURATIONS = 1e-50, 1e50  # so that a mass over a step's square stays finite
 
@@ -40,7 +41,7 @@ class Time:
     @property
     def facts(self) -> dict[str, str]:
         """What the answers depend on."""
-        return {"[time] end": repr(self.end), "number of time steps": str(self.steps or "chosen")}
+        return {END: repr(self.end), "number of time steps": str(self.steps or "chosen")}
 
 
 def _duration(table: Table, key: str, where: str) -> float:

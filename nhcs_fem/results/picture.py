@@ -13,6 +13,7 @@ from nhcs_fem.mesh.simplices import faces
 from nhcs_fem.results.grid import linear_pieces
 from nhcs_fem.results.solution import Solution
 from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.files import PathLike, atomic, check_output
 
 SUFFIXES = (".png",)
@@ -35,6 +36,8 @@ class Scene:
 
 def plot(solution: Solution, path: PathLike) -> None:
     """Write a .png of u, or of the von Mises stress on the deformed body."""
+    if not isinstance(solution, Solution):
+        raise InputError(f"plot takes a solution, not a {type(solution).__name__}. Save that, and open it in ParaView.")
     path, scene = check_output(path, SUFFIXES), _scene(solution)
     with atomic(path) as scratch:
         if not _by_pyvista(scene, scratch):

@@ -1,6 +1,8 @@
 """Natural frequencies, against closed forms and scikit-fem."""
 
+import gc
 import json
+import weakref
 
 import meshio
 import numpy as np
@@ -112,3 +114,13 @@ def test_the_command_writes_the_shapes_and_a_sweep_tabulates_the_frequencies(run
     rows = np.genfromtxt("out/results.csv", delimiter=",", names=True, usecols=range(6))
     assert rows["frequency_2"] == pytest.approx(ours["frequencies"][1] * np.sqrt(rows["e"]))
     assert "number of modes" in run("sweep", "a.toml", "--samples", 4, "-o", "out")[2]
+
+
+def test_what_is_kept_for_a_problem_goes_with_it():
+    clamp = {"a": {"where": LEFT, "displacement": [0, 0]}, "b": {"where": RIGHT, "force": [0, 1e9]}}
+    problem = nhcs.Elasticity(box(2, 24), order=2, law="stvk", domain=STEEL, boundary=clamp)
+    kept = weakref.ref(nhcs.modes(problem).answer.discretisation)
+    nhcs.solve(problem)
+    del problem
+    gc.collect()
+    assert kept() is None

@@ -202,18 +202,29 @@ def test_a_ring_under_a_following_pressure_buckles_at_three_not_four():
     assert 5 * reached(error) == pytest.approx(3, rel=0.03)
 
 
-def test_an_arch_is_never_returned_snapped_through():
+@pytest.mark.parametrize(("law", "rise"), [("stvk", 0.05), ("neo-hookean", 0.03), ("neo-hookean", 0.25)])
+def test_an_arch_is_never_returned_snapped_through(law, rise):
     def limit(load):
-        arch = strip(1, 0.01, 50, lambda x, y: (x, y + 0.05 * np.sin(np.pi * x / 2) ** 2))
+        arch = strip(1, 0.01, 50, lambda x, y: (x, y + rise * np.sin(np.pi * x / 2) ** 2))
         ends = {
             "foot": {"where": LEFT, "displacement": [0, 0]},
             "crown": {"where": RIGHT, "ux": 0, "force": [0, -load]},
         }
         with pytest.raises(nhcs.ConvergenceError, match="snaps through") as error:
-            nhcs.solve(nhcs.Elasticity(arch, order=2, law="stvk", domain={"young": 1.2e7, "poisson": 0}, boundary=ends))
+            nhcs.solve(nhcs.Elasticity(arch, order=2, law=law, domain={"young": 1.2e7, "poisson": 0}, boundary=ends))
         return load * reached(error)
 
-    assert [limit(20), limit(1e3)] == pytest.approx([limit(3)] * 2, rel=0.02)
+    assert [limit(400 * rise), limit(2e4 * rise)] == pytest.approx([limit(100 * rise)] * 2, rel=0.02)
+
+
+@pytest.mark.parametrize("load", [6, 60, 240, 1800])
+def test_nor_is_a_deep_arch_whose_snap_no_straight_step_shows(load):
+    arch = strip(1, 0.01, 50, lambda x, y: (x, y + 0.1 * np.sin(np.pi * x / 2)))
+    ends = {"foot": {"where": LEFT, "displacement": [0, 0]}, "crown": {"where": RIGHT, "ux": 0, "force": [0, -load]}}
+    with pytest.raises(nhcs.ConvergenceError, match="snaps through"):
+        nhcs.solve(
+            nhcs.Elasticity(arch, order=2, law="neo-hookean", domain={"young": 1.2e7, "poisson": 0}, boundary=ends)
+        )
 
 
 def test_a_crushed_cell_is_named_with_its_place_and_the_load():

@@ -21,7 +21,9 @@ CHECKED_EVERY = 32  # linear solves, of which one has its residual recomputed fo
 MAX_ITERATIONS, MAX_HALVINGS = 30, 12
 LOOSEST, TIGHTEST = 5e-4, 1e-6  # asked of an iterative solve with the tangent
 ROUNDING = 1e-4  # of the variation: an error that stops falling below this is taken for rounding
-SOFTEST = 0.5  # of its first stiffness, that a load step's secant may fall to: else it might leap a snap-through
+# Of a load step's first stiffness: what its secant may fall to; and may dip to before it rises, lest it leap a
+# snap-through; and the most that the dip is looked for beside.
+SOFTEST, DIP, STIFFEST = 0.5, 0.92, 30
 
 
 class Stage(NamedTuple):
@@ -107,6 +109,7 @@ class Newton:
         state, gap[d.fixed], self.steps = self._body.linearised(u, at), held - u[d.fixed], []
         tangents.stale |= at.weight != self._weight
         self._weight, least, moved = at.weight, np.full(2, np.inf), 0.0
+        predicted = gap
         for iteration in range(MAX_ITERATIONS):
             b = self._unbalanced(state)
             if not (gap.any() or b.any()):
@@ -129,6 +132,9 @@ class Newton:
             share, state = self._search(state, u, step, at, first=not iteration, forced=bool(gap.any()))
             u, gap = u + share * step, gap * (1 - share)
             u[d.fixed] = held - gap[d.fixed]
+            predicted = predicted if iteration else step
+            if self._steady and d.width > 1 and _norm(u - guess - predicted) > _norm(predicted) + ROUNDING * _norm(u):
+                raise SoftError  # it has strayed from the path
             moved = max(moved, _norm(u - guess)) * (not self._steady)
             self.steps.append(_norm(step) / (max(_spread(d, u, self._every)[0], moved) + 1e-300))
             if d.width > 1 and np.count_nonzero(np.diff(self.steps) > 0) > 3:
@@ -170,14 +176,25 @@ class Newton:
         raise failure or StepError("Newton's method finds no way down")
 
     def _check_softening(self, state: Linearised, trial: Linearised, u: Array, step: Array, at: Instant) -> None:
-        """Along a step, the force is nearly a s + b s² + c s³. Look at it where that is softest."""
+        """Refuse a load step that may leap a snap-through.
+
+        Along it the force is nearly a s + b s² + c s³, which shows a shallow arch's. A deep one's is a linear buckling.
+        """
 
         def secant(share: float) -> float:
             there = trial if share == 1 else self._body.linearised(u + share * step, at)
             return float(step @ (there.residual - state.residual)) / share
 
-        a, half, whole = float(step @ state.apply(step)), secant(0.5), secant(1)
+        a, reach = float(step @ state.apply(step)), 1.0
+        if not a > 0:
+            return
+        while (whole := secant(reach)) > STIFFEST * a:  # a dip would lie far nearer the start
+            reach *= 2 * (a / whole) ** 0.5
+        half = secant(reach / 2)
         b, c = 4 * half - 3 * a - whole, 2 * (a + whole - 2 * half)
-        softest = secant(-b / (3 * c)) if 0 < -b < 3 * c else whole
-        if a > 0 and min(softest, whole) < SOFTEST * a:
+        if whole < SOFTEST * a or (0 < -b < 3 * c and secant(-b / (3 * c) * reach) < DIP * a):
             raise SoftError
+        if reach < 1 or abs(whole - a) > (1 - DIP) * a:
+            self.tangents.refresh(state.prestressed(step))
+            if not self.tangents.is_stable():
+                raise SoftError

@@ -71,6 +71,7 @@ def steady(body: Nonlinear, tolerance: float, watch: Callable[[float], None]) ->
             if step < max(SHORTEST * reached, LEAST):
                 raise _failure(body, error, soft, reached, u, iterations) from error
             continue
+        soft &= share - reached < 0.05 * share  # else it was not near a limit
         u, reached, iterations = stage.values, share, iterations + stage.iterations
         watch(share)
         if share == 1:

@@ -132,9 +132,6 @@ class LinearBody(Body):
     def solver(self, weight: float, **options: Any) -> LinearSolver:
         """Of K + weight M."""
         d = self.discretisation
-
-        def coarser() -> Coarser | None:
-            return self._coarser and self._coarser.grounded(weight * self.mass.row_sums)
-
-        matrix = self.stiffness.plus(self.mass, weight)
-        return LinearSolver(matrix, d.free, d.near_kernel, d.mesh.dimension, coarser=coarser, **options)
+        matrix, coarser = self.stiffness.plus(self.mass, weight), self._coarser
+        coarser = coarser and coarser.grounded(weight * self.mass.row_sums)
+        return LinearSolver(matrix, d.free, d.near_kernel, d.mesh.dimension, coarser=lambda: coarser, **options)

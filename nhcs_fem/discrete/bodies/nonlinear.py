@@ -36,6 +36,10 @@ class Linearised(ABC):
         """The residual that goes with the tangent."""
         return self.residual
 
+    def prestressed(self, step: Array) -> "Linearised":
+        """With this shape, and the stress that a step would bring: its matrix says whether that buckles it."""
+        return self
+
     def skew(self) -> Sparse:
         """What a load that has no potential adds to `matrix`; None if there is none."""
         return None

@@ -1,5 +1,6 @@
 """A solid at large deflection. A learned star acts on Green's strain, so rotations stay free of stress."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -108,6 +109,15 @@ class _State(Linearised):
             return self.residual
         change = self._predicted[1] - self._stress
         return np.asarray(self.residual + self._body.points.divergence(_piola(self._gradient, change)))
+
+    def prestressed(self, step: Array) -> Linearised:
+        ahead = self._gradient + self._body.discretisation.space.gradient(step).reshape(self._strain.shape)
+        change = 2 * green(ahead)[0] - green(ahead, self._gradient)[0] - self._strain
+        found, other = self._body.response(self._strain, tangent=True), copy.copy(self)
+        vars(other).pop("_symmetric_tangent", None)
+        stress = found.stress + _mapped(found.tangent, change, False)
+        vars(other).update(_predicted=(found._replace(stress=stress), stress), rest=None)
+        return other
 
     def _pushed(self, right: Array) -> Array:
         found = self._predicted[0]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nhcs_fem.case.formulas.parameters import Queries
+from nhcs_fem.case.timing import END
 from nhcs_fem.learning.serving.structure import Structure
 from nhcs_fem.support.arrays import Array
 
@@ -42,7 +43,9 @@ class Guards:
     def check(self, structure: Structure, queries: Queries, corrections: Array) -> list[list[str]]:
         """The warnings for each query."""
         warnings: list[list[str]] = [[] for _ in queries.rows]
-        for row, correction, found in zip(queries.rows, corrections.tolist(), warnings, strict=True):
+        time = structure.discretisation.case.time
+        rows = [row | {END: time.end} for row in queries.rows] if time else queries.rows
+        for row, correction, found in zip(rows, corrections.tolist(), warnings, strict=True):
             for name, (low, high) in self.ranges.items():
                 if name in row and not low <= row[name] <= high:
                     found.append(

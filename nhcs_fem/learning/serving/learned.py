@@ -41,6 +41,11 @@ class Learned:
 
 
 def facts_of(case: Case, full: bool, any_load: bool) -> dict[str, str]:
-    """What a model belongs to. One with `full` stars stands for the curved part, or else for the polygon."""
+    """What a model belongs to. One with `full` stars stands for the curved part, or else for the polygon.
+
+    Stars know nothing of steps in time, so those may change.
+    """
     facts = describe_body(case) if any_load else describe(case)
+    if case.time and not any_load:
+        facts = {key: value for key, value in facts.items() if key not in case.time.facts} | {"[time]": "given"}
     return facts | ({"curved": str(case.resolution.curved).lower()} if full else {})

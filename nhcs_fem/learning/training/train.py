@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from nhcs_fem.analysis.static import static
 from nhcs_fem.case.problem import Problem, with_case
 from nhcs_fem.case.tables import choice
+from nhcs_fem.case.timing import END
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.serving.analyses import with_definite_mass
 from nhcs_fem.learning.serving.guards import Guards
@@ -202,5 +203,7 @@ def _judged(
     names = case.material_names if recipe.any_load else case.parameters.keys()
     ranges = {name: (p.low, p.high) for name, p in case.parameters.items() if not p.length} | sets.ranges
     guards = Guards.of(structure, d.queries(sets.training.queries), ranges, corrections, names)
+    if case.time and not recipe.any_load:
+        guards = replace(guards, ranges=guards.ranges | {END: (0, case.time.end)})
     facts = facts_of(case, structure.full, recipe.any_load)
     return Learned(facts, structure.fixed_steps, structure.grid, weights, readout, guards, report)

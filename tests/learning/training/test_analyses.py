@@ -9,6 +9,8 @@ import skfem
 import nhcs_fem as nhcs
 from benchmarks.real.judging import resolved
 from nhcs_fem.analysis.static import static
+from nhcs_fem.case.problem import with_case
+from nhcs_fem.case.timing import Time
 from nhcs_fem.learning.serving.analyses import with_definite_mass
 from nhcs_fem.learning.serving.stars import LearnedStars
 from nhcs_fem.learning.serving.structure import Structure
@@ -61,6 +63,9 @@ def test_a_scalar_case_is_judged_on_its_own_analysis_and_far_beats_linear_elemen
     assert ours < min(linear / 20, 3 * report.worst)  # at the last instant alone
     assert report.median < report.linear_median / 30
     assert "outside the trained range" in model.solve({"a": 3}).warnings[0]
+    if span:
+        longer = with_case(problem, replace(problem.case, time=Time(1, 7, 1)))
+        assert "end = 1 lies outside" in nhcs.load_model(tmp_path / "m", longer).solve().warnings[0]
     assert nhcs.run_sweep(problem, tmp_path / "out", samples=2, model=model, progress=False).failed == 0
 
 
