@@ -29,17 +29,17 @@ TRAINED = {
 def _large(bench: Bench, task: str) -> dict[str, Any]:
     path, small = (LUG.mesh(bench.folder / f"{size}.msh", size) for size in (0.3 if bench.quick else SIZES[task], 0.12))
     call = (lambda function, *given: function(*given)) if bench.quick else alone
-    runs = {"ours": call(tasks.whole, task, path, path if bench.quick else small, 1 if bench.quick else 2)}
+    runs = {"ours": call(tasks.whole, task, path, path if bench.quick else small)}
     if task == "heat" and not bench.quick:
-        runs["ours"]["longer"] = alone(tasks.whole, task, path, small, 1, 2000)["peak"]
+        runs["ours"]["longer"] = alone(tasks.whole, task, path, small, 1000)["peak"]
     for solver in ngsolve_peer.SOLVERS[task] if find_spec("ngsolve") and not bench.quick else ():
-        runs[solver] = alone(ngsolve_peer.whole, task, path, solver, 2)
+        runs[solver] = alone(ngsolve_peer.whole, task, path, solver)
     return runs
 
 
 def _large_row(task: str, runs: dict[str, Any]) -> list[str]:
     ours, peers = runs["ours"], {solver: run for solver, run in runs.items() if solver != "ours"}
-    longer = f"; {ours['longer']:.2f} GB for 2,000" if "longer" in ours else ""
+    longer = f"; {ours['longer']:.2f} GB for 1,000" if "longer" in ours else ""
     row = [TITLES[task], f"{ours['unknowns']:,}", duration(ours["seconds"]), f"{ours['peak']:.2f} GB{longer}"]
     if not peers:
         return [*row, "not run", "", ""]

@@ -72,7 +72,7 @@ def _modes(mesh: Any, solver: str) -> list[float]:
     preconditioner = _preconditioner(form, solver)
     form.Assemble(), mass.Assemble()
     if solver == BDDC:
-        values = ng.solvers.LOBPCG(form.mat, mass.mat, preconditioner.mat, MODES + 2, maxit=60, printrates=False)[0]
+        values = ng.solvers.LOBPCG(form.mat, mass.mat, preconditioner.mat, MODES + 2, maxit=45, printrates=False)[0]
         return (np.sqrt(np.array(values)[:MODES]) / (2 * np.pi)).tolist()
     x, y = form.mat.CreateColVector(), form.mat.CreateColVector()
 
@@ -116,9 +116,9 @@ def _bending(mesh: Any, solver: str) -> list[float]:
     return [answer(mesh(*CORNER))[2]]
 
 
-def whole(task: str, path: Path, solver: str, repeats: int) -> dict[str, Any]:
+def whole(task: str, path: Path, solver: str) -> dict[str, Any]:
     """From its mesh in memory to the answer."""
     mesh, run = converted(LUG, nhcs.read_mesh(path)), {"heat": _heat, "modes": _modes}.get(task, _bending)
     with library().TaskManager():
-        seconds, numbers = timed(lambda: run(mesh, solver), repeats)
+        seconds, numbers = timed(lambda: run(mesh, solver))
     return {"seconds": seconds, "numbers": numbers}

@@ -31,11 +31,11 @@ def ours(task: str, mesh: Any, steps: int = STEPS) -> Any:
     return nhcs.solve(heat(mesh, steps) if task == "heat" else solid(mesh, BENDING, law="neo-hookean"))
 
 
-def whole(task: str, path: Path, small: Path, repeats: int, steps: int = STEPS) -> dict[str, Any]:
+def whole(task: str, path: Path, small: Path, steps: int = STEPS) -> dict[str, Any]:
     """From the mesh in memory to the answer."""
     ours(task, small, 8)  # loads the kernels
     fresh, _ = as_read(nhcs.read_mesh(path)), memory(reset=True)
-    seconds, found = timed(lambda: ours(task, fresh(), steps), repeats)
+    seconds, found = timed(lambda: ours(task, fresh(), steps))
     numbers = found.frequencies.tolist() if task == "modes" else [float(found.probes["tip"].ravel()[-1])]
     facts = {"unknowns": found.answer.values.size, "iterations": found.iterations, "peak": memory()}
     return facts | {"seconds": seconds, "numbers": numbers}
