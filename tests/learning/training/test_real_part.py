@@ -135,3 +135,14 @@ def test_a_curved_surface_has_no_corrector_to_insist_on():
     problem = nhcs.Helmholtz(sphere(1), parameters={"a": {"range": [1, 2]}}, domain={"alpha": "a", "source": "x"})
     with pytest.raises(nhcs.InputError, match="no raster"):
         nhcs.train(problem, corrector=True)
+
+
+def test_a_smooth_family_on_a_grid_has_a_finer_grid_as_its_truth():
+    def truth(mesh):
+        wavy = nhcs.Poisson(
+            mesh, parameters={"a": {"range": [1, 2]}}, domain={"source": "a*sin(9*x)"}, boundary={"all": {"value": 0}}
+        )
+        return train_by(brief_recipe(static(wavy), epochs=1), wavy).report.truth
+
+    assert "mesh refined 3 times" in truth(box(2, 10))
+    assert "where the stress needs it" in truth(box(2, 10, 0.2))

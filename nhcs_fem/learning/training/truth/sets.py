@@ -1,5 +1,6 @@
 """The samples that a training runs on, and how far their truth may be from the real part."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,12 +12,14 @@ from rich.progress import Progress
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.serving.guards import Range
+from nhcs_fem.learning.serving.raster import is_structured
 from nhcs_fem.learning.training.recipes import Recipe
 from nhcs_fem.learning.training.samples import Samples, Truths, solved
 from nhcs_fem.learning.training.truth.draws import CHUNK, Draws, solve_sets
 from nhcs_fem.learning.training.truth.frozen import Family
 from nhcs_fem.learning.training.truth.levels import Levels, graded_levels, uniform_levels
 from nhcs_fem.learning.training.truth.oracle import Oracle, is_linear_family
+from nhcs_fem.results.singular import places_of
 from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.executors import run_in_order
 
@@ -55,7 +58,7 @@ def closed_form(d: Discretisation, truth: Truth | None) -> list[Expression]:
     return [Expression(text, "truth", d.case.parameters) for text in texts]
 
 
-def _levels(d: Discretisation, truth: Truth | None, draws: Draws, many: bool, deadline: float) -> Levels:
+def _levels(d: Discretisation, truth: Truth | None, draws: Draws, many: bool, own: bool, deadline: float) -> Levels:
     dim, pilots = d.mesh.dimension, draws.plain(PILOTS)
     d.system(d.queries(pilots))  # a range that leads to a bad material is refused before any solve
     if closed_form(d, truth):  # only its stress needs a mesh
@@ -63,7 +66,13 @@ def _levels(d: Discretisation, truth: Truth | None, draws: Draws, many: bool, de
     if truth is not None:
         return uniform_levels(d.case, truth, pilots)
     cells, factor = CELLS["many materials" if draws.random_material else "many loads" if many else "few solves"]
-    return graded_levels(d.case, min(max(cells[dim], factor * len(d.mesh.cells)), MOST_CELLS[dim]), pilots, deadline)
+    budget = min(max(cells[dim], factor * len(d.mesh.cells)), MOST_CELLS[dim])
+    times = max(round(math.log(budget / len(d.mesh.cells), 2**dim)), 0)
+    # A smooth answer's vertex values are far better from a finer grid, with no noise to hide the CNN's gain.
+    smooth = own and not d.varies.any() and is_structured(d.mesh) and not places_of(d.case).singular.any()
+    if smooth and deadline == math.inf and len(d.mesh.cells) * 2 ** (dim * times) <= MOST_CELLS[dim]:
+        return uniform_levels(d.case, times, pilots)
+    return graded_levels(d.case, budget, pilots, deadline)
 
 
 def computed_sets(
@@ -81,7 +90,8 @@ def computed_sets(
     formulas, linear = closed_form(d, truth), is_linear_family(d)
     pilots, *draws = (Draws(d, seed, stream, generic) for stream in (4, 1, 2, 3))
     task = bars.add_task("Ground truth", total=sum(recipe.samples), note="refining")
-    levels = _levels(d, truth, pilots, bool(recipe.fixed_steps) or not linear, (2 * perf_counter() + deadline) / 3)
+    many = bool(recipe.fixed_steps) or not linear
+    levels = _levels(d, truth, pilots, many, generic is None, (2 * perf_counter() + deadline) / 3)
     bars.update(task, note=f"{len(levels.fine.case.mesh.cells):,} cells")
     oracle, (count, *others) = Oracle(d, levels.fine, formulas), recipe.samples
     queries = [(draws[0].plain if recipe.fixed_steps else draws[0].spanning)(count)]
