@@ -19,7 +19,7 @@ TIP = {"where": "x > 3 - 1e-9", "traction": [1, 0]}
 
 def trained(problem):
     return train_by(
-        replace(default_recipe(static(problem), None, True), samples=(192, 16, 16), star_steps=75), problem, truth=1
+        replace(default_recipe(static(problem), None, True), samples=(192, 16, 64), star_steps=75), problem, truth=1
     )
 
 
