@@ -35,7 +35,13 @@ def true_samples(problem: Any, queries: list[Any], truth: int | str) -> Samples:
 def briefly(recipe: Recipe) -> Recipe:
     """Only to check that it runs."""
     stages = tuple(replace(stage, epochs=1, batches=3) for stage in recipe.stages)
-    return replace(recipe, stages=stages, samples=(16, 16, 16), star_steps=min(recipe.star_steps, 3))
+    return replace(
+        recipe,
+        stages=stages,
+        samples=(16, 16, 16),
+        star_steps=min(recipe.star_steps, 3),
+        scanner_steps=min(recipe.scanner_steps, 3),
+    )
 
 
 def grid(vertices: int, low: float = 0.0, hole: bool = False) -> meshio.Mesh:

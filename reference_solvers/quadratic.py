@@ -41,7 +41,7 @@ class Quadratic:
             kind = skfem.MeshTri if self.dimension == 2 else skfem.MeshTet
             self._mesh = kind(points.T.copy(), cells.T.copy(), sort_t=False)
         self._dofs = skfem.assembly.Dofs(self._mesh, _ELEMENTS[self.dimension]())
-        self.nodes = int(self._dofs.N)
+        self.nodes, self.cell_nodes = int(self._dofs.N), self._dofs.element_dofs.T
         self.parents = np.empty((self.nodes, 2), dtype=np.int64)  # the two vertices that a node lies between
         self.parents[self._dofs.element_dofs.T] = np.sort(cells[:, _local_parents(self.dimension)], axis=2)
         keys = self.parents @ [len(points), 1]
@@ -96,16 +96,18 @@ class Quadratic:
         )
         return Patch(self._positions(nodes, shapes), (jacobians * weights).ravel(), values, normals, along)
 
-    def basis(self, cells: NDArray[Any], rule: Any = None) -> tuple[Any, NDArray[Any]]:
+    def basis(self, cells: NDArray[Any], rule: Any = None, apart: bool = False) -> tuple[Any, NDArray[Any]]:
         """A scikit-fem basis on some cells, and its quadrature points, cell by cell.
 
-        It suits stiffness, unless a `rule` gives barycentric places and their shares.
+        It suits stiffness, unless a `rule` gives barycentric places and their shares. If they are `apart`, each cell
+        has nodes of its own, one after another as in `cell_nodes`.
         """
         element = _ELEMENTS[self.dimension]()
+        element = skfem.ElementDG(element) if apart else element
         quadrature = rule and (rule[0][:, 1:].T, rule[1] / math.factorial(self.dimension))
         basis = skfem.CellBasis(
-            self._mesh, element, intorder=STIFFNESS_ORDER, elements=cells, quadrature=quadrature, dofs=self._dofs,
-            disable_doflocs=True,
+            self._mesh, element, intorder=STIFFNESS_ORDER, elements=cells, quadrature=quadrature,
+            dofs=None if apart else self._dofs, disable_doflocs=True,
         )  # fmt: skip
         return basis, self._positions(self._dofs.element_dofs.T[cells], _shapes(self.dimension, basis.X)[0])
 

@@ -90,7 +90,12 @@ def brief_recipe(classical, corrector=None, any_load=False, epochs=2, batches=60
     """The default recipe, cut short. It leaves the CNN out unless asked."""
     recipe = default_recipe(classical, corrector or False, any_load)
     stages = tuple(replace(s, epochs=min(s.epochs, epochs), batches=batches // s.phase**2) for s in recipe.stages)
-    return replace(recipe, stages=stages, samples=(min(recipe.samples[0], 64), 16, 16), star_steps=20 * epochs)
+    samples = (min(recipe.samples[0], 64), 16, 16)
+    shapes, scanner_steps = tuple(map(min, recipe.shapes, (12, 4, 4))), min(recipe.scanner_steps, epochs * batches)
+    samples = tuple(map(min, samples, (4 * count for count in shapes))) if any_load and shapes else shapes or samples
+    return replace(
+        recipe, stages=stages, samples=samples, shapes=shapes, star_steps=20 * epochs, scanner_steps=scanner_steps
+    )
 
 
 def nhcs_process(*arguments, **options):

@@ -11,7 +11,7 @@ import nhcs_fem as nhcs
 from benchmarks.families import briefly
 from benchmarks.harness import Bench, duration, error, ratio, start, timed
 from benchmarks.parts import INCLUSION, PARTS
-from benchmarks.real.judging import adapted, errors, readings, resolved, unseen_loads
+from benchmarks.real.judging import ACCURACIES, adapted, errors, query_seconds, readings, resolved, unseen_loads
 from benchmarks.real.rivals import interpolation, reduced_basis
 from nhcs_fem.analysis.static import static
 from nhcs_fem.learning.serving.model import transferred
@@ -21,7 +21,6 @@ from nhcs_fem.learning.training.train import train_by
 FAMILIES = PARTS | {"wall with an insert": INCLUSION}
 HOLES = {"strip": (1.5, 0.2), "lug": (1.7, 0.25)}
 TRUTH = {2: 2e-4, 3: 6e-3}  # its estimated error, by dimension
-ACCURACIES = (0.04, 0.028, 0.02, 0.014, 0.01, 0.007, 0.005, 0.0035, 0.0025, 0.0018, 0.0012, 0.0008, 0.0005)
 
 
 def _setting(bench: Bench, name: str, any_load: bool = False) -> tuple[Any, Any, Any]:
@@ -29,17 +28,6 @@ def _setting(bench: Bench, name: str, any_load: bool = False) -> tuple[Any, Any,
     problem = part.family(nhcs.read_mesh(part.mesh(bench.folder / f"{name}.msh")))
     recipe = default_recipe(static(problem), None, any_load)
     return part, problem, briefly(recipe) if bench.quick else recipe
-
-
-def _seconds(solve: Callable[[Any], Any], queries: list[Any]) -> float:
-    """A query with its stress and its peak."""
-
-    def run() -> None:
-        for query in queries:
-            solution = solve(query)
-            solution.field(solution.problem.case.law.derived[0]), solution.finite_peak
-
-    return timed(run, 3)[0] / len(queries)
 
 
 def family(bench: Bench, name: str) -> dict[str, Any]:
@@ -82,9 +70,9 @@ def family(bench: Bench, name: str) -> dict[str, Any]:
         "rival": [static(rival, 2).discretisation.unknowns, reached, basis[0]],
         "interpolation": errors(through, truths),
         "seconds": {
-            "NHCS": _seconds(model.solve, queries),
-            "order 2": _seconds(partial(nhcs.solve, rival), queries),
-            "basis": _seconds(basis[1], queries),
+            "NHCS": query_seconds(model.solve, queries),
+            "order 2": query_seconds(partial(nhcs.solve, rival), queries),
+            "basis": query_seconds(basis[1], queries),
             "interpolation": timed(lambda: [interpolated(query) for query in queries], 3)[0] / len(queries),
         },
     }

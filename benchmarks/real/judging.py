@@ -1,20 +1,35 @@
 """A finer truth for a family of queries, and each method's distance from it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import nhcs_fem as nhcs
+from benchmarks.harness import timed
 from benchmarks.parts import Part
 from nhcs_fem.case.problem import with_case
 from nhcs_fem.results.singular import places_of
 
+ACCURACIES = (0.04, 0.028, 0.02, 0.014, 0.01, 0.007, 0.005, 0.0035, 0.0025, 0.0018, 0.0012, 0.0008, 0.0005)
+
+
+def query_seconds(solve: Callable[[Any], Any], queries: list[Any]) -> float:
+    """A query with its stress and its peak."""
+
+    def run() -> None:
+        for query in queries:
+            solution = solve(query)
+            solution.field(solution.problem.case.law.derived[0]), solution.finite_peak
+
+    return timed(run, 3)[0] / len(queries)
+
 
 def resolved(problem: Any, accuracy: float | None) -> Any:
     """The same problem at order 2."""
-    resolution = replace(problem.case.resolution, order=2, accuracy=accuracy)
-    return with_case(problem, replace(problem.case, resolution=resolution))
+    case = problem.case.rest or problem.case
+    return with_case(problem, replace(case, resolution=replace(case.resolution, order=2, accuracy=accuracy)))
 
 
 def adapted(problem: Any, accuracy: float, query: Any = None) -> Any:

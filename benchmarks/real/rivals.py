@@ -9,6 +9,7 @@ import numpy as np
 from nhcs_fem.analysis.reduced import ReducedBasis
 from nhcs_fem.analysis.static import own_static, solution_by, static
 from nhcs_fem.learning.serving.readout import Gauges
+from nhcs_fem.learning.serving.structure import Structure
 from nhcs_fem.learning.training.recipes import Recipe
 from nhcs_fem.learning.training.truth.sets import computed_sets
 from nhcs_fem.physics.law import Moduli, pointwise
@@ -33,7 +34,9 @@ def reduced_basis(problem: Any) -> Callable[[Any], Any]:
 def interpolation(problem: Any, recipe: Recipe, truth: int | None) -> Callable[[Any], tuple[Any, Any, float]]:
     """A polynomial through the very solves that training had. It gives the values, the stress's size and its peak."""
     d = static(problem, real=True).discretisation
-    samples = computed_sets(d, recipe, truth, None, 0, math.inf, progress_bars(False), 1, None).training
+    samples = computed_sets(
+        Structure(static(problem, real=True)), recipe, truth, None, 0, math.inf, progress_bars(False), 1, None
+    ).training
     gauges, (first, *loads) = Gauges(d), problem.case.parameters
     low, high = (math.log(end) for end in (problem.case.parameters[first].low, problem.case.parameters[first].high))
 

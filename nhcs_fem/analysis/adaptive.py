@@ -12,6 +12,7 @@ from nhcs_fem.analysis.stepping.run import Run, Stepped, series_path
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem, with_case
+from nhcs_fem.discrete.shapes import shaped
 from nhcs_fem.linalg.stopping import TOLERANCE, check_tolerance
 from nhcs_fem.mesh.bisect import Bisection
 from nhcs_fem.results.modes import Modes, warned
@@ -49,13 +50,13 @@ def untrained(problem: Problem, query: Query | None, run: Run) -> Solution:
             return Stepped(problem, solver.operator, query, run).solution()
         return solution_by(lambda system: solver.outcome(system, run.tolerance), problem, solver.discretisation, query)
 
-    return adapted(problem, once, run.progress)
+    return adapted(problem, query, once, run.progress)
 
 
-def adapted(problem: Problem, once: Callable[[Problem], Result], progress: bool) -> Result:
+def adapted(problem: Problem, query: Query | None, once: Callable[[Problem], Result], progress: bool) -> Result:
     """Solve, estimate and bisect until the case's accuracy is met, or a limit is."""
     started, case = time.perf_counter(), own_static(problem).discretisation.case
-    result, limit = once(problem), MAX_UNKNOWNS[case.mesh.dimension]
+    result, limit = once(shaped(problem, query)), MAX_UNKNOWNS[case.mesh.dimension]
     if case.accuracy is None:
         return replace(result, seconds=time.perf_counter() - started)
     first = result.answer.estimate.total
@@ -66,10 +67,11 @@ def adapted(problem: Problem, once: Callable[[Problem], Result], progress: bool)
             bar.show(max(done, 0), f"{d.unknowns:,} unknowns, error {error:.2%}")
             if error <= case.accuracy:
                 return replace(result, seconds=time.perf_counter() - started)
-            bisection = next_bisection(d.case, result.answer.estimate.errors, case.accuracy, limit / d.unknowns)
+            rest = d.case.rest or d.case
+            bisection = next_bisection(rest, result.answer.estimate.errors, case.accuracy, limit / d.unknowns)
             if bisection is None:
                 break
-            result = once(with_case(problem, d.case.refined(bisection)))
+            result = once(shaped(with_case(problem, rest.refined(bisection)), query))
     short = (
         f"The estimated error is {result.answer.estimate.total:.2g}, not {case.accuracy:g}: refinement stopped at its "
         f"limit of {limit:,} unknowns, or the smallest cell. Ask for less{', or set order = 2' * (case.order == 1)}."

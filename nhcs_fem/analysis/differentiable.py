@@ -16,6 +16,7 @@ from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.assembly import Assembler
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.operator import Operator
+from nhcs_fem.discrete.shapes import shaped
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.linalg.stopping import TOLERANCE, check_tolerance
 from nhcs_fem.support.arrays import Array
@@ -31,7 +32,9 @@ class DifferentiableSolver:
     """
 
     def __init__(self, problem: Problem, parameters: Query | None = None, *, tolerance: float = TOLERANCE) -> None:
-        self._problem, d = problem, static(problem).discretisation
+        static(problem)
+        self._problem = problem = shaped(problem, parameters)
+        d = static(problem).discretisation
         if problem.case.stepped:
             raise InputError(f"{problem.case.at}only a steady, linear case can be differentiated.")
         if problem.case.order > 1 or problem.case.accuracy:

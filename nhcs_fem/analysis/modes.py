@@ -41,7 +41,7 @@ def modes(problem: Problem, parameters: Query | None = None, count: int = 6) -> 
 
 def untrained_modes(problem: Problem, query: Query | None, count: int, progress: bool = False) -> Modes:
     solver = partial(iterated, progress=progress)
-    return adapted(problem, lambda own: modes_by(solver, own, own_static(own).operator, query, count), progress)
+    return adapted(problem, query, lambda own: modes_by(solver, own, own_static(own).operator, query, count), progress)
 
 
 def check_modes(d: Discretisation, count: object) -> int:
@@ -91,7 +91,9 @@ def modes_by(
     for vector in vectors[order]:
         largest = np.linalg.norm(vector.reshape(-1, d.width), axis=1).max() * np.sign(vector[np.abs(vector).argmax()])
         outcome = dress(Outcome(vector / largest, np.zeros(len(d.fixed)), pairs.iterations, pairs.error), system)
-        answers.append(Answer(d, system.material_of(0), outcome, learned=method == "nhcs", mode=True))
+        answers.append(
+            Answer(d, system.material_of(0), outcome, learned=method == "nhcs", mode=True, query=queries.rows[0])
+        )
     frequencies = np.sign(squares[order]) * np.sqrt(np.abs(squares[order])) / (2 * np.pi)
     growing = int((frequencies < 0).sum())
     own = [f"{growing} of these modes grow, as alpha is so negative: each is given as −√|λ| / 2π."] * bool(growing)

@@ -1,6 +1,6 @@
 """A case: all that the user said, checked against the mesh and frozen."""
 
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping, Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from nhcs_fem.case.formulas.expressions import STATE, TIME, as_number
 from nhcs_fem.case.formulas.parameters import Parameter
-from nhcs_fem.case.parts import Part, spanned, touching_cells
+from nhcs_fem.case.parts import MOVE, Part, spanned, touching_cells
 from nhcs_fem.case.tables import Values
 from nhcs_fem.case.timing import Time
 from nhcs_fem.mesh.curved.curves import Curves, curves_of, polygon
@@ -60,6 +60,13 @@ class Origin(NamedTuple):
     cells: Array  # the one that each cell came from
 
 
+class Step(NamedTuple):
+    """The last refinement, which a moving case remembers."""
+
+    case: "Case"
+    splitting: Splitting
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     """Data alone: what is worked out from it is kept beside it."""
@@ -78,6 +85,9 @@ class Case:
     time: Time | None = None
     start: Values = field(default_factory=dict)  # initial and velocity, where they are given
     pins: tuple[int, ...] = ()  # the held unknowns that only keep a free body from drifting
+    moves: tuple[Part, ...] = ()
+    step: Step | None = None
+    rest: "Case | None" = None  # before a query moved it
 
     @property
     def order(self) -> int:
@@ -114,7 +124,8 @@ class Case:
         )
 
     def refined(self, splitting: Splitting) -> "Case":
-        """The same case on a finer mesh."""
+        """The same case on a finer mesh. One that was moved is refined at `rest`."""
+        assert self.rest is None
         mesh = splitting.mesh(self.resolution.curved)
         regions = []
         for part in self.regions:
@@ -122,30 +133,34 @@ class Case:
             regions.append(
                 replace(part, simplices=mesh.cells[cells] if len(self.regions) > 1 else mesh.cells, cells=cells)
             )
-        boundaries = []
-        for part in self.boundaries:
-            children = [
-                splitting.children(own)[0]
-                for own in (
-                    spanned(self.mesh, part)
-                    if self.law.holds(part.values) and "force" not in part.values
-                    else [part.simplices]
-                )
-            ]
-            simplices = children[0] if len(children) == 1 else np.unique(np.concatenate(children, axis=None))[:, None]
-            boundaries.append(replace(part, simplices=simplices, cells=touching_cells(mesh, simplices)[0]))
+        boundaries = [
+            self._split(part, splitting, mesh, bool(self.law.holds(part.values)) and "force" not in part.values)
+            for part in self.boundaries
+        ]
         probes = {
             label: make_probe(mesh, probe.point, f"{self.at}[probes] {label}") for label, probe in self.probes.items()
         }
         first, ancestors = self.origin or (self, np.arange(len(self.mesh.cells)))
         return replace(
             self, mesh=mesh, regions=tuple(regions), region_of=self.region_of[splitting.parents],
+            moves=tuple(self._split(part, splitting, mesh, True) for part in self.moves),
+            step=Step(self, splitting) if self.moves else None,
             boundaries=tuple(boundaries), probes=probes, origin=Origin(first, ancestors[splitting.parents]),
         )  # fmt: skip
 
+    def _split(self, part: Part, splitting: Splitting, mesh: Mesh, spanning: bool) -> Part:
+        children = [splitting.children(own)[0] for own in (spanned(self.mesh, part) if spanning else [part.simplices])]
+        simplices = children[0] if len(children) == 1 else np.unique(np.concatenate(children, axis=None))[:, None]
+        return replace(part, simplices=simplices, cells=touching_cells(mesh, simplices)[0])
+
+    @cached_property
+    def shape_names(self) -> set[str]:
+        """The parameters on which the shape depends."""
+        return {name for part in self.moves for f in part.values[MOVE] for name in f.names} & self.parameters.keys()
+
     @property
-    def defaults(self) -> dict[str, float]:
-        return {name: parameter.default for name, parameter in self.parameters.items()}
+    def defaults(self) -> dict[str, Any]:
+        return {name: parameter.usual for name, parameter in self.parameters.items()}
 
     @cached_property
     def material_of(self) -> Array:
@@ -153,11 +168,15 @@ class Case:
         materials = [tuple(part.values[key][0].text for key in self.law.material_keys) for part in self.regions]
         return np.asarray(np.array([materials.index(texts) for texts in materials])[self.region_of])
 
-    def varies_in_space(self, part: Part, keys: Iterable[str]) -> bool:
-        """Whether any of a part's keys differs from point to point."""
+    @cached_property
+    def images(self) -> set[str]:
+        return {name for name, parameter in self.parameters.items() if parameter.image}
+
+    def varies_in_space(self, part: Part, keys: Iterable[str], apart_from: Set[str] = frozenset()) -> bool:
+        """Whether any of a part's keys differs from point to point, if some parameters do not."""
         formulas = [formula for key in keys for formula in part.values.get(key, ())]
-        names = {name for formula in formulas for name in formula.names}
-        return any(self.parameters[name].length if name in self.parameters else name != TIME for name in names)
+        names = {name for formula in formulas for name in formula.names} - apart_from
+        return any(self.parameters[name].field if name in self.parameters else name != TIME for name in names)
 
     def names_in(self, keys: Container[str]) -> set[str]:
         """The parameters on which some keys depend, in any table."""

@@ -1,5 +1,6 @@
 """Case files: a problem as TOML."""
 
+import glob
 import re
 import tomllib
 from dataclasses import dataclass
@@ -33,7 +34,10 @@ _KEYS = (
     "probes",
     "time",
 )
-_MESH_LINE = re.compile(r"""^([ \t]*["']?mesh["']?[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)\"""", re.IGNORECASE | re.MULTILINE)
+_PATH_LINE = re.compile(
+    r"""^([ \t]*["']?mesh["']?[ \t]*=[ \t]*|[^#\n]*\bfiles[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)\"""",
+    re.IGNORECASE | re.MULTILINE,
+)
 _LONG_KEY = re.compile(
     rf"""^[ \t\[]*(?:(?:[\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*\.[ \t]*){{{MAX_KEY_PARTS}}}""", re.MULTILINE
 )
@@ -62,10 +66,25 @@ class CaseFile:
         for key in ("plane", "law"):
             if key in tables and kind is not Elasticity:
                 raise InputError(f"{path.name}: {key} is for elasticity only. Remove it.")
+        _anchor_images(tables.get("parameters"), path)
         return cls(path.name, relative_to(tables.pop("mesh"), path), kind, tables)
 
     def problem(self) -> Problem:
         return self.kind(self.mesh, **self.tables, name=self.name)
+
+
+def _anchor_images(parameters: Any, path: Path) -> None:
+    """Their files are relative to the case."""
+
+    def anchored(name: Any) -> Any:
+        if not isinstance(name, str):
+            return [anchored(own) for own in name] if isinstance(name, list) else name
+        plain = relative_to(name, path)
+        return str(plain if plain.is_file() else relative_to(name, Path(glob.escape(str(path)))))
+
+    for entry in parameters.values() if isinstance(parameters, dict) else ():
+        if isinstance(entry, dict):
+            entry.update({key: anchored(value) for key, value in entry.items() if key.strip().lower() == "files"})
 
 
 def load_case(path: PathLike) -> Problem:
@@ -82,7 +101,7 @@ def _parse(path: Path) -> dict[str, Any]:
     if _LONG_KEY.search(text):
         raise InputError(f"{path.name} has a key of more than {MAX_KEY_PARTS} parts.")
     # In a Windows path a backslash is a separator, although TOML would read "\t" or "\n" as an escape.
-    text = _MESH_LINE.sub(lambda line: line[1] + '"' + re.sub(r"\\\\?(?!u[0-9a-fA-F]{4})", "/", line[2]) + '"', text)
+    text = _PATH_LINE.sub(lambda line: line[1] + '"' + re.sub(r"\\\\?(?!u[0-9a-fA-F]{4})", "/", line[2]) + '"', text)
     try:
         return tomllib.loads(text)
     except RecursionError:

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from nhcs_fem.case.case import Case
+from nhcs_fem.case.formulas.parameters import Parameter
+from nhcs_fem.case.parts import MOVE
 from nhcs_fem.physics.large import Large
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import listing
@@ -21,24 +23,34 @@ def digest(array: Array) -> str:
 
 
 def _shape(case: Case) -> dict[str, str]:
-    mesh = case.mesh
+    mesh = (case.rest or case).mesh
     # Weighted means of the coordinates move when any vertex does, but not with rounding, as a hash would.
     weights = np.cos(np.outer(np.arange(1, _CHECKSUMS + 1), np.arange(len(mesh.points))) * np.sqrt(2))
     places = [
         np.ptp(mesh.points, axis=0).max(),
         *(np.einsum("cv,va->ca", weights, mesh.points).ravel() / np.sqrt(len(mesh.points))),
     ]
-    return case.law.settings | {
-        "number of vertices": str(len(mesh.points)),
-        "number of cells": str(len(mesh.cells)),
-        "#cells": digest(np.sort(mesh.cells, axis=1)),
-        "#positions of the vertices": " ".join(repr(float(value)) for value in places),
-    }
+    moves = {}
+    for number, part in enumerate(case.moves, start=1):
+        moves[f"move {number}"] = ", ".join(formula.text for formula in part.values[MOVE])
+        moves[f"#vertices of move {number}"] = digest(np.unique(part.simplices))
+    return (
+        case.law.settings
+        | moves
+        | {
+            "number of vertices": str(len(mesh.points)),
+            "number of cells": str(len(mesh.cells)),
+            "#cells": digest(np.sort(mesh.cells, axis=1)),
+            "#positions of the vertices": " ".join(repr(float(value)) for value in places),
+        }
+    )
 
 
 def _parameters(case: Case, names: Iterable[str]) -> dict[str, str]:
-    lengths = {name: case.parameters[name].length for name in names}
-    return {f"parameter {name}": f"a field of length {v!r}" if v else "a number" for name, v in lengths.items()}
+    def kind(p: Parameter) -> str:
+        return "an image" if p.image else f"a field of length {p.length!r}" if p.length else "a number"
+
+    return {f"parameter {name}": kind(case.parameters[name]) for name in names}
 
 
 def describe(case: Case, mass: bool = False) -> dict[str, str]:
@@ -68,7 +80,10 @@ def describe(case: Case, mass: bool = False) -> dict[str, str]:
 
 def describe_body(case: Case) -> dict[str, str]:
     """The mesh, its supports and its materials, whatever the loads, and whatever the tables are called."""
-    law, fields = case.law, sorted(name for name in case.material_names if case.parameters[name].length)
+    law, fields = (
+        case.law,
+        sorted(name for name in case.material_names | case.shape_names if case.parameters[name].field),
+    )
     facts, materials = _shape(case) | _parameters(case, fields), dict[tuple[tuple[str, str], ...], list[Array]]()
     for part in sorted(case.regions, key=lambda part: part.cells.min()):
         texts = tuple((key, part.values[key][0].text) for key in law.matrix_keys if key in part.values)

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from nhcs_fem.case.formulas.expressions import Expression
+from nhcs_fem.case.formulas.pixels import Extent
 from nhcs_fem.case.tables import Values
 from nhcs_fem.mesh.mesh import Group, Mesh, place
 from nhcs_fem.mesh.simplices import edges_of, find_rows
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError, listing, suggestion
 
-WHOLE_BOUNDARY = "all"
+WHOLE_BOUNDARY, MOVE = "all", "move"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,10 @@ class Part:
     @property
     def dim(self) -> int:
         return int(self.simplices.shape[1]) - 1
+
+
+def extent_of(mesh: Mesh, part: Part) -> Extent | None:
+    return Extent(mesh.points, part.simplices) if part.dim else None
 
 
 def named_groups(mesh: Mesh, label: str, region: bool, where: str) -> list[Group]:

@@ -60,7 +60,7 @@ class Problem:
         raise AttributeError(f"A problem is frozen, so {name} cannot be set. Build another.")
 
     @property
-    def defaults(self) -> dict[str, float]:
+    def defaults(self) -> dict[str, Any]:
         """The value that each parameter has when a query leaves it out."""
         return self.case.defaults
 

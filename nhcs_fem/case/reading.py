@@ -9,7 +9,7 @@ import numpy as np
 from nhcs_fem.case.case import Case, Probe, Resolution, make_probe
 from nhcs_fem.case.formulas.expressions import STATE, TIME, Expression, as_number
 from nhcs_fem.case.formulas.parameters import Parameter, read_parameters
-from nhcs_fem.case.parts import WHOLE_BOUNDARY, Part, boundary_simplices, named_groups, touching_cells
+from nhcs_fem.case.parts import MOVE, WHOLE_BOUNDARY, Part, boundary_simplices, named_groups, touching_cells
 from nhcs_fem.case.tables import Table, Values, entries, expressions, keyed
 from nhcs_fem.case.timing import SPAN_KEYS, Time
 from nhcs_fem.mesh.mesh import Mesh
@@ -32,7 +32,20 @@ def read_case(at: str, mesh: Mesh, law: Law, resolution: Resolution, tables: Map
     probes = reader.probes(tables["probes"])
     warnings = tuple(reader.warnings)
     case = Case(
-        at, mesh, law, parameters, regions, region_of, boundaries, probes, warnings, resolution, None, time, start
+        at,
+        mesh,
+        law,
+        parameters,
+        regions,
+        region_of,
+        boundaries,
+        probes,
+        warnings,
+        resolution,
+        None,
+        time,
+        start,
+        moves=tuple(reader.moves),
     )
     if time:
         case.require_mass("steps in time")
@@ -42,7 +55,7 @@ def read_case(at: str, mesh: Mesh, law: Law, resolution: Resolution, tables: Map
 class _Reader:
     def __init__(self, at: str, mesh: Mesh, law: Law, parameters: dict[str, Parameter], timed: bool) -> None:
         self._at, self._mesh, self._law, self._parameters, self._timed = at, mesh, law, parameters, timed
-        self.warnings = list(mesh.warnings)
+        self.warnings, self.moves = list(mesh.warnings), list[Part]()
 
     def _values(self, table: Table, keys: Mapping[str, Key], where: str) -> Values:
         return expressions(table, keys, self._mesh.dimension, self._parameters, where, self._variables)
@@ -91,13 +104,17 @@ class _Reader:
     def boundary(self, label: str, table: Any, regions: tuple[Part, ...], region_of: Array) -> list[Part]:
         """One part for each dimension and each region that the table reaches."""
         mesh, law, where = self._mesh, self._law, f"{self._at}[boundary.{label}]"
-        table = keyed(table, [*law.boundary_keys, "where"], where)
+        table = keyed(table, [*law.boundary_keys, "where", MOVE], where)
         test = Expression(table.pop("where"), f"{where} where") if "where" in table else None
         highest, *lower = boundary_simplices(mesh, label, test, where)
+        if moving := MOVE in table:
+            self._move(label, table.pop(MOVE), [highest, *lower], where)
         values = self._values(table, law.boundary_keys, where)
         sizes = [len(group.simplices) for group in mesh.groups if group.name == label and group.dim < mesh.dimension]
         if (test or label.lower() == WHOLE_BOUNDARY) and sizes and len(highest) not in sizes:
             self.warnings.append(f"{where} is not the group of that name; to mean the group, use its number.")
+        if moving and not values:  # it stays free
+            return []
         # Points or curves that share the name are held too, but take no share of a load.
         held = {held.key: values[held.key] for held in law.holds(values).values()}
         parts = []
@@ -108,6 +125,13 @@ class _Reader:
                 here = region_of[cells] == region
                 parts.append(Part(label, simplices[here], cells[here], {**regions[region].values, **own}))
         return parts
+
+    def _move(self, label: str, move: Any, selected: list[Array], where: str) -> None:
+        mesh = self._mesh
+        if mesh.curved:
+            raise InputError(f"{where} move needs a flat mesh or a solid, and {mesh.name} is a curved surface.")
+        values = expressions({MOVE: move}, {MOVE: Key(vector=True)}, mesh.dimension, self._parameters, where)
+        self.moves += [Part(label, own, touching_cells(mesh, own)[0], values) for own in selected]
 
     def probes(self, table: Table | None) -> dict[str, Probe]:
         probes = {}

@@ -5,6 +5,7 @@ kernel writes those straight into the rows that its thread owns, so no triplets 
 """
 
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -31,6 +32,17 @@ class Incidence:
         self.pattern = product_pattern(of_node, Pattern(np.arange(count + 1) * each, self.nodes, nodes))
 
 
+_kept: WeakKeyDictionary[Mesh, dict[int, Incidence]] = WeakKeyDictionary()
+
+
+def incidence_of(mesh: Mesh, cells: Array, nodes: int) -> Incidence:
+    """Of a space on a mesh, and on every move of that mesh."""
+    known = _kept.setdefault(mesh.rest or mesh, {})
+    if nodes not in known:
+        known[nodes] = Incidence(cells, nodes)
+    return known[nodes]
+
+
 class Assembler:
     """Finds the pattern once. Each call then only computes numbers."""
 
@@ -42,7 +54,7 @@ class Assembler:
 
     @cached_property
     def _incidence(self) -> Incidence:
-        return Incidence(self._mesh.cells, len(self._mesh.points))
+        return incidence_of(self._mesh, self._mesh.cells, len(self._mesh.points))
 
     def stiffness(self, material: Array, exchange: Exchange) -> Stiffness:
         return self.assemble(material, exchange.sums())

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Queries, Query
+from nhcs_fem.case.formulas.pixels import Extent
 from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import Part
 from nhcs_fem.discrete.constraints import Constraints
@@ -55,6 +57,14 @@ class System:
         """One query's, without the thickness. Shape: (zones, coefficients)."""
         return self.material[..., column] / self.thickness[:, column, None]
 
+    @classmethod
+    def joined(cls, parts: Sequence["System"]) -> "System":
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            *(np.concatenate(arrays, axis=-1) for arrays in zip(*(vars(p).values() for p in parts), strict=True))
+        )
+
     def __len__(self) -> int:
         return int(self.material.shape[-1])
 
@@ -83,8 +93,11 @@ class Exchange:
         return self.trace.T @ sparse.diags_array(self.transfer) @ self.trace
 
 
+_floats: WeakKeyDictionary[Case, bool] = WeakKeyDictionary()
+
+
 class Discretisation:
-    """A zone has one material: it is a whole region, or one of the points at which a varying one is read.
+    """A zone has one material: it is a whole region, a cell of an image, or a point at which a varying one is read.
 
     Order 1 stands for the polygon, unless it is `real`.
     """
@@ -111,16 +124,20 @@ class Discretisation:
     def _add_zones(self, part: Part) -> None:
         first, cells = self.zone_count, part.cells
         if self.case.varies_in_space(part, self.law.matrix_keys):
-            sites = self.space.material_sites(part, self.space.material_places)
-            self.zones[cells], self.varies[cells] = (
-                first + len(self.space.material_places) * np.arange(len(cells)),
-                True,
-            )
+            pointwise = self.case.varies_in_space(part, self.law.matrix_keys, self.case.images)
+            places = self.space.material_places[: None if pointwise else 1]
+            sites = self.space.material_sites(part, places)
+            self.zones[cells], self.varies[cells] = first + len(places) * np.arange(len(cells)), pointwise
         else:
             sites = self._first(part)
             self.zones[cells] = first
         self.zone_count += len(sites.points)
         self._materials.append((part, sites, slice(first, self.zone_count)))
+
+    @property
+    def uniform(self) -> bool:
+        """Whether each region has one material throughout."""
+        return self.zone_count == len(self.case.regions)
 
     @cached_property
     def sample_zones(self) -> Array:
@@ -202,7 +219,10 @@ class Discretisation:
     @cached_property
     def may_float(self) -> bool:
         """Whether holding alone leaves a part floating, so that each query's alpha and transfer matter."""
-        return self.law.floating(self.mesh, self._held_vertices) != ""
+        rest = self.case.rest or self.case
+        if rest not in _floats:
+            _floats[rest] = self.law.floating(rest.mesh, self._held_vertices) != ""
+        return _floats[rest]
 
     @cached_property
     def drift(self) -> Drift | None:
@@ -216,6 +236,17 @@ class Discretisation:
     def vertices(self) -> Sites:
         """All of them, as a place to read data."""
         return Sites(self.mesh, self.mesh.points, vertices=np.arange(len(self.mesh.points)))
+
+    @cached_property
+    def centres(self) -> Sites:
+        """Each cell's, which stands for the whole cell."""
+        mesh = self.mesh
+        return Sites(
+            mesh,
+            mesh.points[mesh.cells].mean(axis=1),
+            np.arange(len(mesh.cells)),
+            extent=Extent(mesh.points, mesh.cells),
+        )
 
     @cached_property
     def nodes(self) -> Sites:

@@ -1,19 +1,20 @@
 """A case's values at points, and its loads on a space's nodes."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.formulas.dual import value_of
+from nhcs_fem.case.formulas.dual import mapped, value_of
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.parameters import Queries
 from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import Part
 from nhcs_fem.discrete.spaces import Nodes
+from nhcs_fem.linalg.blocks import Blocks, Pattern
 from nhcs_fem.mesh.mesh import place
 from nhcs_fem.physics.law import Key, Law
 from nhcs_fem.support.arrays import Array
@@ -24,7 +25,40 @@ LARGEST = 1e100  # so that squares and products of a few values stay finite
 
 def evaluate(expression: Expression, key: Key, sites: Sites, queries: Queries) -> Array:
     """An expression's values, which broadcast to (points, batch), checked against what its key allows."""
-    found = queries.values(expression, sites)
+    if sites.extent and not expression.names.isdisjoint(queries.images):
+        means = [_mean(expression, key, sites, queries, column) for column in range(len(queries))]
+        return means[0] if len(means) == 1 else np.hstack(means)
+    return _checked(queries.values(expression, sites), expression, key, sites, queries)
+
+
+def _mean(expression: Expression, key: Key, sites: Sites, queries: Queries, column: int) -> Any:
+    """Over the pixels. A stiffness takes that of a random mixture: geometric in the plane, and cubic in space."""
+    phases = queries.in_phases(expression, column)
+    if phases and max(key.low, -LARGEST) < phases[0].min() and phases[0].max() < min(key.high, LARGEST):
+        found, image = phases
+        assert image.palette
+        pixels = queries.pixels(sites, image.shape)
+        phase, mean = image.palette[1].take(pixels.numbers), pixels.mean
+        if mean is None:
+            return found[:, 0].take(phase)[:, None]
+        mean = Blocks(Pattern(mean.pattern.starts, phase, len(found)), mean.data)
+    else:
+        found, pixels = queries.in_pixels(expression, sites, column)
+        found, mean = _checked(found, expression, key, pixels.sites, queries, column), pixels.mean
+        if mean is None:
+            return found
+    if not key.stiff:
+        return mapped(_over(mean), found)
+    if sites.mesh.dimension == 2:
+        return np.exp(mapped(_over(mean), np.log(found)))
+    return mapped(_over(mean), found ** (1 / 3)) ** 3
+
+
+def _over(mean: Blocks) -> Callable[[Array], Array]:
+    return lambda values: mean.apply(np.require(values, float, ["C", "W"]))
+
+
+def _checked(found: Any, expression: Expression, key: Key, sites: Sites, queries: Queries, first: int = 0) -> Array:
     values = value_of(found)
     if not values.ndim:
         found = values = values.reshape(1, 1)
@@ -33,7 +67,9 @@ def evaluate(expression: Expression, key: Key, sites: Sites, queries: Queries) -
     if not (low < least and most < high):
         point, column = np.argwhere(~((low < values) & (values < high)))[0]
         used = [
-            f"{name} = {queries.numbers[name][0, column]:g}" for name in queries.numbers if name in expression.names
+            f"{name} = {queries.numbers[name][0, first + column]:g}"
+            for name in queries.numbers
+            if name in expression.names
         ]
         value = values[point, column]
         raise InputError(

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.case.formulas.sites import Sites
-from nhcs_fem.case.parts import Part, outward_normals, spanned
+from nhcs_fem.case.parts import Part, extent_of, outward_normals, spanned
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.curved.curves import Curves
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.mesh.simplices import EdgeValues, edges_of, local_faces, measures
+from nhcs_fem.mesh.simplices import EdgeValues, local_faces, measures
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.compiled import Size, exact_kernel, pointer, scratch, size, threaded
 from nhcs_fem.support.errors import InputError
@@ -25,7 +25,7 @@ class Quadratic:
 
     def __init__(self, mesh: Mesh, curves: Curves) -> None:
         self.mesh, self.curves, count = mesh, curves, len(mesh.points)
-        self.edges, of_cell = edges_of(mesh.cells)
+        self.edges, of_cell = mesh.edges
         self.cells, self.nodes = np.hstack([mesh.cells, count + of_cell]), count + len(self.edges)
         self._numbers = EdgeValues(EdgeValues.keys_of(self.edges), self.edges)
         self.curved = curves.curved(mesh.cells)
@@ -82,7 +82,13 @@ class Quadratic:
 
     def material_sites(self, part: Part, places: Array) -> Sites:
         points = element.shapes(places) @ self.points[self.cells[part.cells]]
-        return Sites(self.mesh, points.reshape(-1, 3), part.cells.repeat(len(places)), places=places)
+        return Sites(
+            self.mesh,
+            points.reshape(-1, 3),
+            part.cells.repeat(len(places)),
+            places=places,
+            extent=extent_of(self.mesh, part),
+        )
 
     def metric(self, cells: Array, places: Array) -> tuple[Array, Array]:
         (_, count, corners), mesh, bent = places.shape, self.mesh, np.isin(cells, self.curved)
@@ -115,7 +121,9 @@ class Quadratic:
         entries = (sizes[:, :, None] * shapes).ravel(), nodes.repeat(len(weights), axis=0).ravel()
         spread = sparse.csc_array((*entries, np.arange(sizes.size + 1) * nodes.shape[1]), (self.nodes, sizes.size))
         points = (shapes @ self.points[nodes]).reshape(-1, 3)
-        return Sites(mesh, points, part.cells.repeat(len(weights)), spread=spread, normals=normals)
+        return Sites(
+            mesh, points, part.cells.repeat(len(weights)), spread=spread, normals=normals, extent=extent_of(mesh, part)
+        )
 
     def held(self, part: Part) -> tuple[Array, Sites]:
         nodes = np.unique(np.concatenate([self.nodes_of(own).ravel() for own in spanned(self.mesh, part)]))

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nhcs_fem.discrete.assembly import Assembler, Incidence, blend, open_row, respond
+from nhcs_fem.discrete.assembly import Assembler, Incidence, blend, incidence_of, open_row, respond
 from nhcs_fem.discrete.discretisation import Discretisation, Exchange
 from nhcs_fem.discrete.quadratic import Quadratic
 from nhcs_fem.linalg.blocks import Blocks
@@ -37,7 +37,7 @@ class QuadraticAssembler:
 
     @cached_property
     def _incidence(self) -> Incidence:
-        return Incidence(self._space.cells, self._space.nodes)
+        return incidence_of(self._space.mesh, self._space.cells, self._space.nodes)
 
     @cached_property
     def _curved(self) -> tuple[Array, Array, Array]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.case.formulas.sites import Sites
-from nhcs_fem.case.parts import Part, outward_normals
+from nhcs_fem.case.parts import Part, extent_of, outward_normals
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import lumped, measures
 from nhcs_fem.support.arrays import Array, Sparse
@@ -82,7 +82,9 @@ class Linear:
 
     def material_sites(self, part: Part, places: Array) -> Sites:
         points = (places @ self.points[part.simplices]).reshape(-1, 3)
-        return Sites(self.mesh, points, part.cells.repeat(len(places)), places=places)
+        return Sites(
+            self.mesh, points, part.cells.repeat(len(places)), places=places, extent=extent_of(self.mesh, part)
+        )
 
     def metric(self, cells: Array, places: Array) -> tuple[Array, Array]:
         volumes, gradients = (array[cells, None] for array in (self.mesh.volumes, self.mesh.gradients))
@@ -110,7 +112,7 @@ class Linear:
             weights = shares[vertices]
         spread = sparse.csc_array((weights, vertices, np.arange(len(vertices) + 1)), (self.nodes, len(vertices)))
         points = mesh.points if normals is None and len(vertices) == self.nodes else mesh.points[vertices]
-        return Sites(mesh, points, vertices=vertices, spread=spread, normals=normals)
+        return Sites(mesh, points, vertices=vertices, spread=spread, normals=normals, extent=extent_of(mesh, part))
 
     def shares(self, part: Part) -> Array:
         """Each vertex's, of the part's measure."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.refine import Splitting
-from nhcs_fem.mesh.simplices import EdgeValues, edges_of, local_faces
+from nhcs_fem.mesh.simplices import EdgeValues, local_faces
 from nhcs_fem.support.arrays import Array
 
 
@@ -16,7 +16,7 @@ class Bisection(Splitting):
     """
 
     def __init__(self, coarse: Mesh, marked: Array) -> None:
-        edges, of_cell = edges_of(coarse.cells)
+        edges, of_cell = coarse.edges
         lengths = np.linalg.norm(np.subtract(*coarse.points[edges.T]), axis=1)
         rank = np.empty(len(edges), np.int64)
         rank[np.argsort(lengths.astype(np.float32), kind="stable")] = np.arange(len(edges))  # ties are not rounding's

@@ -1,16 +1,27 @@
 """A simplicial mesh with named groups."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from nhcs_fem.mesh.geometry import cell_metric, plane_frame
-from nhcs_fem.mesh.simplices import EdgeValues, faces, lumped, measures
+from nhcs_fem.mesh.simplices import EdgeValues, edges_of, faces, lumped, measures
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.compiled import kernel
 
 MAX_CELLS = 20_000_000  # a solve of this size needs about 20 GB
+_TOPOLOGY = (
+    "frame",
+    "edges",
+    "facets",
+    "facet_valence",
+    "facet_owner",
+    "cell_beside",
+    "on_boundary",
+    "component",
+    "piece",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +60,20 @@ class Mesh:
     groups: tuple[Group, ...] = ()
     name: str = "the mesh"
     warnings: tuple[str, ...] = ()
-    real: object = None  # `Hints` from its file, or the `Curves` that refinement gave it
+    real: object = None  # `Hints` from its file, or the `Curves` that refinement or a move gave it
+    rest: "Mesh | None" = None  # the mesh that this is a move of
+
+    def at(self, points: Array) -> "Mesh":
+        """With its vertices moved within its plane, and all that does not depend on where they are."""
+        moved = replace(self, points=points, real=None, rest=self)
+        vars(moved).update({name: getattr(self, name) for name in _TOPOLOGY})
+        return moved
+
+    def with_curves(self, curves: object) -> "Mesh":
+        """It keeps whatever was worked out already."""
+        other = replace(self, real=curves)
+        vars(other).update(vars(self) | vars(other))
+        return other
 
     @property
     def dimension(self) -> int:
@@ -73,6 +97,12 @@ class Mesh:
         return self.points if len(self.frame) == 3 else self.points @ self.frame.T
 
     @cached_property
+    def box(self) -> Array:
+        """The lowest corner of the bounding box, and then its sides. Shape: (2, axes)."""
+        low, high = np.array([(column.min(), column.max()) for column in self.coordinates.T]).T
+        return np.array([low, high - low])
+
+    @cached_property
     def _metric(self) -> tuple[Array, Array]:
         volumes, gradients = cell_metric(self.coordinates, self.cells)
         return np.abs(volumes), gradients
@@ -86,6 +116,11 @@ class Mesh:
     def gradients(self) -> Array:
         """Gradients of each cell's barycentric coordinates, pointwise. Shape: (cells, corners, axes)."""
         return self._metric[1]
+
+    @cached_property
+    def edges(self) -> tuple[Array, Array]:
+        """The edges, and each cell's, as `simplices.edges_of` gives them."""
+        return edges_of(self.cells)
 
     @cached_property
     def facets(self) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from scipy import sparse
 from nhcs_fem.mesh.curved.curves import EASINGS, Curves, curves_of, inherited, polygon
 from nhcs_fem.mesh.geometry import cell_metric
 from nhcs_fem.mesh.mesh import MAX_CELLS, Group, Mesh
-from nhcs_fem.mesh.simplices import edges_of, find_rows, local_faces, runs
+from nhcs_fem.mesh.simplices import find_rows, local_faces, runs
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError, whole_number
 
@@ -56,11 +56,11 @@ class Splitting(ABC):
         touched = self.cells_of(curves.curved(coarse.cells))
         curves = self._kept_valid(curves, points @ coarse.frame.T, self.cells[touched])
         points[len(coarse.points) :] += curves.bends[self.edges] @ coarse.frame
-        fine = replace(coarse, points=points, cells=self.cells, groups=tuple(map(self._group, coarse.groups)))
+        fine = replace(
+            coarse, points=points, cells=self.cells, groups=tuple(map(self._group, coarse.groups)), rest=None
+        )
         vars(fine)["frame"] = coarse.frame
-        finished = replace(fine, real=inherited(curves, fine, self.between, touched, *self.children(curves.facets)))
-        vars(finished).update(vars(fine) | vars(finished))  # with the metric, if that was needed
-        return finished
+        return fine.with_curves(inherited(curves, fine, self.between, touched, *self.children(curves.facets)))
 
     def _kept_valid(self, curves: Curves, on_chords: Array, cells: Array) -> Curves:
         """Bend less where a child's corners alone would make a flat or an inverted cell."""
@@ -91,7 +91,7 @@ class Refinement(Splitting):
     """One halving of every edge. The children of simplex i are rows i * 2**dim onward."""
 
     def __init__(self, coarse: Mesh) -> None:
-        super().__init__(coarse, edges_of(coarse.cells)[0])
+        super().__init__(coarse, coarse.edges[0])
 
     def children(self, simplices: Array) -> tuple[Array, Array]:
         return self._children(simplices), np.arange(len(simplices)).repeat(2 ** (simplices.shape[1] - 1))

@@ -29,7 +29,7 @@ class Hooke(Law):
 
     name, unknown, derived, reference = "elasticity", "displacement", ("stress", "strain", "von_mises"), "elasticity"
     region_keys: ClassVar[Mapping[str, Key]] = {
-        "young": Key(required=True, low=0, demand="positive"),
+        "young": Key(required=True, low=0, demand="positive", stiff=True),
         "poisson": Key(required=True, low=-1, high=0.5, demand="above -1 and below 0.5"),
         "body_force": Key(vector=True),
         "thickness": Key(default=1, low=0, demand="positive"),

@@ -1,7 +1,7 @@
 """What every law states. A law is a small frozen object, and its methods are functions of arrays."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Protocol, Self
@@ -24,6 +24,7 @@ class Key:
     low: float = -np.inf
     high: float = np.inf
     demand: str = "finite"
+    stiff: bool = False  # whether a mixture's is nearer the geometric mean than the arithmetic one
 
 
 class Held(NamedTuple):
@@ -195,6 +196,16 @@ class Law(ABC):
         weights = moduli.values[:, self.modes][moduli.zones]
         return recover(weights.reshape(len(gradient), -1, len(self.strain)) * self.strain_of(gradient))
 
+    def respond(self, material: Array, strain: Array) -> Array:
+        """C ε, for a material (points or 1, coefficients, ...) and a strain (points, strains, ...)."""
+        return np.asarray(material[:, self.modes if self.modes.any() else slice(1)] * strain)
+
+    def typical(self, material: Array) -> Array:
+        """The mean of C's diagonal, for a material (points, coefficients, ...)."""
+        return np.asarray(
+            np.einsum("t,nt...->n...", np.einsum("tii->t", self.terms) / len(self.strain), self.stiffness(material))
+        )
+
     def gradient_of(self, stress: Array, material: Array) -> Array:
         """The least grad u that gives each `stress` (points, strains) in its material (points, coefficients)."""
         flat = self.strain.reshape(len(self.strain), -1)
@@ -205,6 +216,15 @@ class Law(ABC):
         """The von Mises stress, or the flux's length."""
         values = self.field(self.intensity[0], gradient, moduli, recover)
         return values if values.ndim == 1 else np.sqrt(np.einsum("ij,ij->i", values, values))
+
+    @property
+    def levels(self) -> int:
+        """How many `level_moduli` there are."""
+        return len(self.terms)
+
+    def level_moduli(self, coefficients: Sequence[Array]) -> list[Array]:
+        """A few positive numbers that say how stiff a material is, the chief one first."""
+        return list(coefficients[: len(self.terms)])[::-1]
 
     def stiffness(self, material: Array) -> Array:
         """The cᵢ of a material (zones, coefficients, ...)."""

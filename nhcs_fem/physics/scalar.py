@@ -22,7 +22,7 @@ class Conduction(Law):
 
     name, unknown, derived, reference = "poisson", "u", ("flux",), "diffusion"
     region_keys: ClassVar[Mapping[str, Key]] = {
-        "conductivity": Key(default=1, low=0, demand="positive"),
+        "conductivity": Key(default=1, low=0, demand="positive", stiff=True),
         "source": Key(),
         "capacity": Key(low=0, demand="positive"),
     }

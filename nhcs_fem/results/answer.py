@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.physics.large import Large, green
 from nhcs_fem.physics.law import Moduli, Recover, pointwise
-from nhcs_fem.results.cautions import accuracy_cautions, peak_cautions
+from nhcs_fem.results.cautions import accuracy_cautions, image_cautions, peak_cautions
 from nhcs_fem.results.course import Course
 from nhcs_fem.results.estimate import Estimate, estimate
 from nhcs_fem.results.peaks import Peaks
@@ -57,6 +58,7 @@ class Answer:
     learned: bool = False
     partial_recovery: Recovery | None = None
     mode: bool = False  # whether it is a shape of no size, which has no peak and no large deflection
+    query: Query | None = None
 
     def warned(self, *warnings: str) -> "Answer":
         outcome = self.outcome
@@ -133,7 +135,7 @@ class Answer:
         """One of the law's fields, at the recovery's nodes and then at any further sites of a read-out."""
         if reading := self._reading:
             return form(reading.gradient[:, None], reading.moduli, pointwise)
-        if self.outcome.stiffening is None and not self.discretisation.varies.any():  # one recovery serves every field
+        if self.outcome.stiffening is None and self.discretisation.uniform:  # one recovery serves every field
             moduli = Moduli(self.material, self.discretisation.zones[self.recovery.cell_of])
             nodal = form(self._smooth_gradient[:, None], moduli, pointwise)
         else:
@@ -190,6 +192,7 @@ class Answer:
     def cautions(self) -> tuple[str, ...]:
         d, recovery = self.discretisation, self.recovery
         warnings = accuracy_cautions(d, self.estimate, self._moduli, self.learned)
+        warnings += [] if self.learned or self.query is None else image_cautions(d, self.query)
         if not self.mode and self.estimate.energies.sum() > 0.01:  # else the strain is mere rounding
             at_vertices, first = self.intensity[: len(d.mesh.points)].copy(), d.space.nodes
             copies = first + np.flatnonzero(recovery.nodes[first:] < len(at_vertices))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nhcs_fem.case.case import Case
+from nhcs_fem.case.parts import MOVE
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.results.rim import Sides
 from nhcs_fem.results.singular import places_of
@@ -23,8 +24,12 @@ class Crests(NamedTuple):
 
 
 def curved_sides(case: Case) -> Sides:
-    sides = Sides.of(case)
-    return sides.only(case.curves.curved(case.mesh.facets[0][sides.facets]))
+    """With those that a move may bend."""
+    sides = Sides.of(case := case.rest or case)
+    facets = case.mesh.facets[0][sides.facets]
+    bending = [p.simplices for p in case.moves if case.resolution.curved and case.varies_in_space(p, [MOVE])]
+    bent = np.flatnonzero(np.isin(facets, np.concatenate([[], *bending], axis=None)).all(axis=1))
+    return sides.only(np.union1d(case.curves.curved(facets), bent))
 
 
 @cache

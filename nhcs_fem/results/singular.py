@@ -7,7 +7,7 @@ import numpy as np
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.parts import Part, outward_normals
-from nhcs_fem.mesh.curved.curves import Curves
+from nhcs_fem.mesh.curved.curves import Curves, quadric_rows
 from nhcs_fem.mesh.curved.patches import Ridges
 from nhcs_fem.mesh.simplices import find_rows
 from nhcs_fem.support.arrays import Array
@@ -98,12 +98,10 @@ def singularities(case: Case) -> list[Singularity]:
 
 def _real_normals(curves: Curves, facets: Array, normals: Array, places: Array) -> Array:
     """Turn some facets' normals into the real surface's, at one place on each."""
-    if curves.quadrics is None:
+    if curves.surfaces is None:
         return normals
-    own = np.sort(curves.facets, axis=1)
-    order = np.lexsort(own.T[::-1])
-    rows = find_rows(own[order], facets)
-    real = curves.quadrics.directions(curves.quadric_of[order[rows]], places)
+    rows = quadric_rows(curves, facets)
+    real = curves.surfaces.directions(rows, places)
     return np.where(rows[:, None] >= 0, real * np.sign((real * normals).sum(axis=1, keepdims=True)), normals)
 
 

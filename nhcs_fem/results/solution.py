@@ -162,7 +162,7 @@ def make_solution(
     seconds: float,
 ) -> Solution:
     """Wrap the outcome for one column of a system."""
-    answer = Answer(discretisation, system.material_of(column), outcome, learned=method == "nhcs")
+    answer = Answer(discretisation, system.material_of(column), outcome, learned=method == "nhcs", query=parameters)
     values = answer.values[: len(discretisation.mesh.points)]
     return Solution(
         problem, parameters, values, method, outcome.status, outcome.iterations, outcome.residual, seconds, answer

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -42,7 +42,8 @@ def sampled(case: Case, count: int, seed: int) -> Plan:
         sampler = Sampler(parameters, seed)
         return islice(chain.from_iterable(sampler.draw(_DRAWN_TOGETHER) for _ in range(count)), count)
 
-    ranges = {f"the range of {name}": f"{p.low!r} to {p.high!r}" for name, p in parameters.items() if not p.length}
+    ranges = {f"the range of {name}": f"{p.low!r} to {p.high!r}" for name, p in parameters.items() if not p.field}
+    ranges |= {f"the checksum of the images of {name}": _contents(p.files) for name, p in parameters.items() if p.files}
     return Plan(
         count,
         queries,
@@ -67,8 +68,21 @@ def tabled(case: Case, table: Any) -> Plan:
         raise InputError("table must be a CSV file, or a list of queries with at least one in it.")
     total = hashlib.sha256(repr(labels).encode(errors="replace"))
     for query in queries():
-        total.update(repr(sorted(query.items())).encode())
+        named = query | {name: _contents([query[name]]) for name in case.images}
+        total.update(repr(sorted(named.items())).encode())
     return Plan(count, queries, labels, {"queries": f"a table of {count} rows ({total.hexdigest()[:12]})"})
+
+
+def _contents(images: Iterable[Any]) -> str:
+    """So that a sweep resumes after its images have moved, and not after they have changed."""
+    total = hashlib.sha256()
+    for image in images:
+        try:
+            with Path(image).open("rb") as file:
+                total.update(hashlib.file_digest(file, "sha256").digest())
+        except (OSError, TypeError, ValueError):  # a grey level, or a file whose row will fail
+            total.update(repr(image).encode())
+    return total.hexdigest()[:16]
 
 
 def _storable(case: Case, query: Any, index: int) -> dict[str, Any]:
@@ -79,8 +93,10 @@ def _storable(case: Case, query: Any, index: int) -> dict[str, Any]:
     values = {
         name: value.item() if isinstance(value, np.integer | np.float32) else value for name, value in values.items()
     }
+    values = {name: os.fspath(value) if isinstance(value, os.PathLike) else value for name, value in values.items()}
     if not all(isinstance(value, int | float | str) for value in values.values()):
         raise InputError(
-            f'Query {index}: a sweep stores its queries as text, so a field must be a formula or "random(SEED)".'
+            f'Query {index}: a sweep stores its queries as text, so a field must be a formula, "random(SEED)" '
+            "or a path."
         )
     return values

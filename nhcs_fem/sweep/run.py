@@ -18,6 +18,7 @@ from nhcs_fem.case.fingerprint import describe, digest
 from nhcs_fem.case.formulas.expressions import STATE
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.shapes import moved_case
 from nhcs_fem.learning.serving.model import Model, transferred
 from nhcs_fem.results.modes import mode_names
 from nhcs_fem.results.solution import summary_names
@@ -114,7 +115,7 @@ def run_sweep(
         if fields:
             store.save_collection()
         tally: Counter[str] = Counter()
-        numbers = [name for name, p in case.parameters.items() if not p.length]
+        numbers = [name for name, p in case.parameters.items() if not p.field]
         shown = [as_text(name) for name in results[1:-1] if name != "max_abs" or d.width == 1]
         save_overview(
             store.path / "overview.png",
@@ -148,9 +149,10 @@ def _check_case(d: Discretisation, plan: Plan, anchored: bool) -> None:
     errors = []
     for query in [None, *islice(plan.queries(), 8)]:
         try:
-            queries = d.queries([query])
+            own = Discretisation(moved_case(d.case, query)) if d.case.moves else d
+            queries = own.queries([query])
             if not d.case.uses(STATE):
-                d.system(queries.at(0), anchored)
+                own.system(queries.at(0), anchored)
             return
         except InputError as error:
             errors.append(error)

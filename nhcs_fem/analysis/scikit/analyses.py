@@ -17,6 +17,7 @@ from nhcs_fem.analysis.stepping.schemes import State
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.bodies.body import LinearBody
+from nhcs_fem.discrete.shapes import shaped
 from nhcs_fem.linalg.eigen import Pairs
 from nhcs_fem.results.answer import Outcome
 from nhcs_fem.results.modes import Modes
@@ -39,6 +40,7 @@ def solve_reference(
     run = Run(progress=True, series=series_path(problem, series))
     if problem.case.accuracy:
         problem = untrained(problem, parameters, Run(progress=True, frames=False)).problem
+    problem = shaped(problem, parameters)
     if problem.case.stepped:
         return stepped_reference(problem, parameters, run, refine)
     d = static(problem, 2).discretisation
@@ -111,5 +113,5 @@ def reference_modes(problem: Problem, query: Query | None, count: int) -> Modes:
         strained = np.sort(np.argsort(np.abs(values), kind="stable")[len(rigid) :])
         return Pairs(values[strained] + shift, vectors[strained][:, reference.read], 1, 0.0)
 
-    problem = untrained_modes(problem, query, count).problem if problem.case.accuracy else problem
+    problem = untrained_modes(problem, query, count).problem if problem.case.accuracy else shaped(problem, query)
     return modes_by(solver, problem, static(problem, 2).operator, query, count, METHOD)

@@ -16,6 +16,8 @@ from nhcs_fem.mesh.curved import element
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.compiled import Size, kernel, pointer, size
 
+MOST_ENTRIES = 60_000_000  # in the matrices of single cells: 480 MB
+
 
 class ScikitAssembler(QuadraticAssembler):
     """The coarse level of the preconditioner is still ours."""
@@ -29,7 +31,7 @@ class ScikitAssembler(QuadraticAssembler):
         self._judge = Judge(d.mesh.coordinates, d.mesh.cells, bends.edges, bends.values)
         nodes = np.concatenate([np.arange(len(d.mesh.points)), self._judge.between(*d.space.edges.T)])
         self._ours = np.argsort(nodes)  # for each of its nodes
-        self._forms = [self._forms_of(part) for part in d.case.regions]
+        self._forms, self._assembled = [self._forms_of(part) for part in d.case.regions], 0
 
     def _forms_of(self, part: Part) -> Forms:
         from reference_solvers.forms import mass
@@ -39,11 +41,48 @@ class ScikitAssembler(QuadraticAssembler):
         finer = cache(lambda: self._judge.basis(part.cells, element.rule(self._d.mesh.dimension))[0])
         return Forms(self._d.law, basis, lambda coefficient: mass(finer(), coefficient), self._on_pattern)
 
-    def _moduli(self, part: Part, material: Array) -> Iterator[Array]:
-        d, varies = self._d, self._d.varies[part.cells[0]]
+    @cached_property
+    def _by_cells(self) -> tuple[Array, Array, Array] | None:
+        """Each cell's own matrices, for a material that changes its pattern from query to query, if they fit.
+
+        Their blocks' slots (cells, pairs), the blocks (samples, terms, cells, pairs, entries), and the samples' zones.
+        """
+        from reference_solvers import forms
+
+        d, (cells, nodes), count = self._d, self._d.space.cells.shape, len(self._d.space.samples)
+        zones = np.ascontiguousarray(d.sample_zones)
+        shape = zones.shape[1], len(d.law.terms), cells, nodes**2, d.width**2
+        if d.uniform or np.prod(shape) > MOST_ENTRIES:
+            return None
+        basis = self._judge.basis(np.arange(cells), (d.space.samples, np.full(count, 1 / count)), apart=True)[0]
+        blocks, own = np.zeros(shape), self._ours[self._judge.cell_nodes]
+        for sample, weights in enumerate(np.eye(count) if len(blocks) > 1 else np.ones((1, count))):
+            for term, matrix in enumerate(getattr(forms, d.law.reference)(basis, np.tile(weights, cells))):
+                found = Blocks.from_scipy(matrix, d.width)
+                rows = np.arange(found.pattern.rows).repeat(np.diff(found.pattern.starts))
+                places = rows * nodes + found.pattern.columns % nodes
+                blocks[sample, term].reshape(-1, d.width**2)[places] = found.data.reshape(len(places), -1)
+        keys, order = self._slots
+        return (
+            order[np.searchsorted(keys, own[:, :, None] * len(self._ours) + own[:, None])].reshape(cells, -1),
+            blocks,
+            zones,
+        )
+
+    def _moduli(self, part: Part, material: Array, first: int) -> Iterator[Array]:
+        """Zero before the `first`."""
+        d, varies = self._d, self._d.case.varies_in_space(part, self._d.law.matrix_keys)
         for index, values in enumerate(material.T):
+            if index < first or not values.any():
+                yield np.zeros(1)
+                continue
             zones = d.sample_zones if index < len(d.law.terms) else self._rule_zones
-            yield values[zones[part.cells].ravel() if varies else d.zones[part.cells[:1]]]
+            each = len(d.space.samples) if index < len(d.law.terms) else zones.shape[1]
+            yield values[
+                np.broadcast_to(zones[part.cells], (len(part.cells), each)).ravel()
+                if varies
+                else d.zones[part.cells[:1]]
+            ]
 
     @cached_property
     def _slots(self) -> tuple[Array, Array]:
@@ -61,9 +100,12 @@ class ScikitAssembler(QuadraticAssembler):
 
     def stiffness(self, material: Array, exchange: Exchange) -> Stiffness:
         d, pattern = self._d, self._incidence.pattern
-        data = np.zeros((len(pattern.columns), d.width, d.width))
+        data, self._assembled = np.zeros((len(pattern.columns), d.width, d.width)), self._assembled + 1
+        if cellwise := self._assembled > 1 and self._by_cells:
+            _add_cells(*cellwise, material, data, size(d.width**2))
         for part, forms in zip(d.case.regions, self._forms, strict=True):
-            for factor, (slots, blocks) in forms.terms(self._moduli(part, material))[0]:
+            moduli = list(self._moduli(part, material, first=len(d.law.terms) * bool(cellwise)))
+            for factor, (slots, blocks) in forms.terms(moduli)[0]:
                 _add_blocks(slots, factor, blocks, data, size(d.width**2))
         self._add_exchange(data, exchange)
         return Stiffness.from_entries(Blocks(pattern, data))
@@ -75,3 +117,11 @@ def _add_blocks(slots: Array, factor: float, blocks: Array, data: Array, entries
     for block in range(len(slots)):
         for i in range(n):
             out[slots[block] * n + i] += factor * given[block * n + i]
+
+
+@kernel
+def _add_cells(slots: Array, blocks: Array, zones: Array, material: Array, data: Array, entries: Size) -> None:
+    for sample in range(blocks.shape[0]):
+        for term in range(blocks.shape[1]):
+            for cell in range(len(slots)):
+                _add_blocks(slots[cell], material[zones[cell, sample], term], blocks[sample, term, cell], data, entries)

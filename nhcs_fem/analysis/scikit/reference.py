@@ -9,6 +9,7 @@ from scipy import sparse
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Queries, Query
+from nhcs_fem.case.formulas.pixels import Extent
 from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import Part, outward_normals, spanned
 from nhcs_fem.discrete.constraints import Constraints
@@ -40,7 +41,7 @@ class _Space:
             self._steps.append(Refinement(fine))
             fine = self._steps[-1].mesh(case.resolution.curved)
             curves = curves_of(fine)
-        self.brood = len(fine.cells) // len(self.mesh.cells)
+        self._fine, self.brood = fine, len(fine.cells) // len(self.mesh.cells)
         self.quadratic = Judge(fine.coordinates, fine.cells, curves.bends.edges, curves.bends.values)
         self.nodes = self.quadratic.nodes
         self.positions = self._in_space(self.quadratic.positions)
@@ -73,7 +74,9 @@ class _Space:
 
     def sites(self, part: Part, points: Array) -> Sites:
         """Points in the mesh's coordinates, the same number of them in each of the part's simplices."""
-        return Sites(self.mesh, self._in_space(points), np.repeat(part.cells, len(points) // len(part.cells)))
+        extent = Extent(self._fine.points, self._children(part.simplices)) if part.dim else None
+        cells = np.repeat(part.cells, len(points) // len(part.cells))
+        return Sites(self.mesh, self._in_space(points), cells, extent=extent)
 
     def quadrature(self, part: Part, uniform: bool = False) -> Sites:
         patch = self.patch(part)
@@ -186,7 +189,7 @@ class Reference:
             self.coarse = CoarseSpace(
                 sparse.kron(space.quadratic.linear_interpolation(), identity, format="csr"), kernel
             )
-        random = any(parameter.length for parameter in case.parameters.values())
+        random = any(parameter.field for parameter in case.parameters.values())
         self._family = Family(self.unknowns, self.constraints.fixed, 0 if random else MEMORY, self.coarse)
 
     def terms(self, queries: Queries) -> tuple[list[tuple[float, Sparse]], bool]:

@@ -56,7 +56,7 @@ def body_of(operator: Operator, query: Query | None) -> Body:
 
 
 class Stepped:
-    """One query. `solution` runs our own steps; `steady` and `transient` wrap anyone's."""
+    """One query. `solution` runs our own steps; `at` and `transient` wrap anyone's."""
 
     def __init__(
         self,

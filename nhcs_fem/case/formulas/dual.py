@@ -61,5 +61,12 @@ def value_of(number: Any) -> Any:
     return number.value if isinstance(number, Dual) else number
 
 
+def mapped(function: Callable[[Array], Array], number: Any) -> Any:
+    """A linear function, of a number that may be dual."""
+    if not isinstance(number, Dual):
+        return function(number)
+    return Dual(function(number.value), function(np.broadcast_to(number.slope, number.value.shape)))
+
+
 def slope_of(number: Any) -> Any:
     return number.slope if isinstance(number, Dual) else 0.0

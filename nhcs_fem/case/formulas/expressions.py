@@ -4,7 +4,7 @@ import ast
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,14 @@ class Expression:
         self.text = " ".join(self._words)  # one spelling for formulas that differ only in layout
         self._tree = self._parse()
         self.bind(np.zeros((1, 3)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "placeless"}
+
+    @cached_property
+    def placeless(self) -> Formula:
+        """For one that has no coordinate."""
+        return self.bind(np.zeros((1, 3)))
 
     def _error(self, cause: str) -> InputError:
         shown = self._given if len(self._given) <= 60 else self._given[:57] + "..."

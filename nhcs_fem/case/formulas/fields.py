@@ -38,11 +38,11 @@ class QuadraticField:
 
 def noise_grid(mesh: Mesh, length: float, where: str) -> tuple[Array, tuple[int, ...]]:
     """The corner and the shape of the grid on which a random field is drawn."""
-    low, high = np.array([(column.min(), column.max()) for column in mesh.coordinates.T]).T
-    shape = np.ceil((high - low) / length * 2) + 2 * _MARGIN + 1
+    low, sides = mesh.box
+    shape = np.ceil(sides / length * 2) + 2 * _MARGIN + 1
     if not np.log(shape).sum() <= np.log(MAX_NOISE_POINTS):
         raise InputError(
-            f"{where}: length = {length:g} is too short for a mesh that is {(high - low).max():g} across. "
+            f"{where}: length = {length:g} is too short for a mesh that is {sides.max():g} across. "
             f"A random field is drawn on at most {MAX_NOISE_POINTS:,} points, two to a length."
         )
     return low, tuple(shape.astype(int))

@@ -6,13 +6,17 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 
+from nhcs_fem.case.formulas.dual import mapped
 from nhcs_fem.case.formulas.expressions import NAME, RESERVED, STATE, TIME, Expression, as_number
 from nhcs_fem.case.formulas.fields import Field, make_field, noise_grid
-from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.case.formulas.images import Image, image_files, image_of, pixel_at
+from nhcs_fem.case.formulas.sites import Pixels, Sites
 from nhcs_fem.case.tables import choice, entries, keyed
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.support.arrays import Array
@@ -25,16 +29,30 @@ Query = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Parameter:
-    """A number within a range, or a Gaussian random field if it has a correlation `length`."""
+    """A number within a range, a Gaussian field with a correlation `length`, or an image with `files`."""
 
     low: float = 0.0
     high: float = 0.0
     default: float = 0.0
     length: float | None = None
+    files: tuple[str, ...] | None = None
+
+    @property
+    def image(self) -> bool:
+        return self.files is not None
+
+    @property
+    def field(self) -> bool:
+        return self.length is not None or self.image
+
+    @property
+    def usual(self) -> Any:
+        """What it is when a query leaves it out."""
+        return self.files[0] if self.files else self.default
 
     @property
     def varies(self) -> bool:
-        return self.length is not None or self.low < self.high
+        return self.length is not None or bool(self.files) or self.low < self.high
 
 
 def read_parameters(table: Any, mesh: Mesh, where: str) -> dict[str, Parameter]:
@@ -55,19 +73,23 @@ def _parameter(entry: Any, mesh: Mesh, where: str) -> Parameter:
     if isinstance(entry, list | tuple):
         raise InputError(f"{where}: write a range as {{ range = [low, high] }}.")
     spec = (
-        keyed(entry, ("range", "default", "field", "length"), where)
+        keyed(entry, ("range", "default", "field", "length", "files"), where)
         if isinstance(entry, Mapping)
         else {"default": entry}
     )
+    kind = choice(spec["field"], ["gaussian", "image"], f"{where} field") if "field" in spec else None
+    if kind == "image":
+        if spec.keys() - {"field", "files"}:
+            raise InputError(f"{where} is an image, which takes files and no other key.")
+        return Parameter(files=image_files(spec["files"], f"{where} files") if "files" in spec else ())
     if spec.keys() == {"field", "length"}:
-        choice(spec["field"], ["gaussian"], f"{where} field")
         length = as_number(spec["length"], f"{where} length")
         if length <= 0:
             raise InputError(f"{where} length must be positive.")
         noise_grid(mesh, length, where)
         return Parameter(length=length)
     if not spec or spec.keys() - {"range", "default"}:
-        raise InputError(f"{where} takes a range and perhaps a default, or else both field and length.")
+        raise InputError(f"{where} takes a range and perhaps a default, or else a field with its length or its files.")
     ends = spec.get("range", [spec.get("default")] * 2)
     if not isinstance(ends, list | tuple | np.ndarray) or len(ends) != 2:
         raise InputError(f"{where} range must be [low, high].")
@@ -92,12 +114,12 @@ def complete(parameters: Mapping[str, Parameter], query: Query | None) -> dict[s
             )
         if name in values:
             raise InputError(f"The parameter {name} is given twice.")
-        values[name] = value if parameters[name].length else as_number(value, f"Parameter {name}")
-    return {name: values.get(name, parameter.default) for name, parameter in parameters.items()}
+        values[name] = value if parameters[name].field else as_number(value, f"Parameter {name}")
+    return {name: values.get(name, parameter.usual) for name, parameter in parameters.items()}
 
 
 class Sampler:
-    """An endless, seeded low-discrepancy sequence of queries. A field's value is `random(SEED)`."""
+    """An endless, seeded low-discrepancy sequence of queries. A field is `random(SEED)`, or its files in turn."""
 
     def __init__(self, parameters: Mapping[str, Parameter], seed: int, stream: int = 0) -> None:
         from scipy.stats import qmc
@@ -105,18 +127,22 @@ class Sampler:
         seed = whole_number(seed, "A seed", 0)
         self._parameters = parameters
         scramble, self._seeds = np.random.default_rng([seed, stream]).spawn(2)
+        self._files = {name: cycle(p.files) for name, p in parameters.items() if p.files}
         self._sobol = qmc.Sobol(max(len(parameters), 1), rng=scramble)
 
     def draw(self, count: int) -> list[dict[str, Any]]:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # wants a power of two
             shares = self._sobol.random(count).tolist()
         return [
-            {
-                name: f"random({self._seeds.integers(2**48)})" if p.length else p.low + share * (p.high - p.low)
-                for (name, p), share in zip(self._parameters.items(), row, strict=False)
-            }
+            {name: self._value(name, share) for name, share in zip(self._parameters, row, strict=False)}
             for row in shares
         ]
+
+    def _value(self, name: str, share: float) -> Any:
+        p = self._parameters[name]
+        if p.files:
+            return next(self._files[name])
+        return f"random({self._seeds.integers(2**48)})" if p.length else p.low + share * (p.high - p.low)
 
 
 class Queries:
@@ -134,11 +160,15 @@ class Queries:
         self.rows = [complete(parameters, query) for query in queries]
         self.numbers: dict[str, Array] = {}  # each (1, batch)
         self.fields: dict[str, list[Field]] = {}
+        self.images: dict[str, list[Image]] = {}
         self._state: Callable[[Sites], Any] | None = None
         self._read: dict[tuple[str, Sites], Array] = {}
         for name, parameter in parameters.items():
             column = [row[name] for row in self.rows]
-            if parameter.length:
+            if parameter.image:
+                self.images[name] = [image_of(v, len(mesh.frame), f"Parameter {name}") for v in column]
+                self.fields[name] = [partial(_at_points, image, mesh) for image in self.images[name]]
+            elif parameter.length:
                 self.fields[name] = [make_field(v, parameter.length, mesh, f"Parameter {name}", linear) for v in column]
             else:
                 self.numbers[name] = np.array([column])
@@ -154,10 +184,41 @@ class Queries:
 
     def values(self, expression: Expression, sites: Sites) -> Any:
         """An expression's, unchecked. They broadcast to (points, batch)."""
-        known = {STATE: self._state(sites)} if self._state and STATE in expression.names - self.rows[0].keys() else {}
-        known |= self.numbers | {name: self.field(name, sites) for name in self.fields if name in expression.names}
         with np.errstate(all="ignore"):
-            return sites.formula(expression)(known)
+            return sites.formula(expression)(self._known(expression.names, sites))
+
+    def _known(self, names: set[str], sites: Sites) -> dict[str, Any]:
+        known = {STATE: self._state(sites)} if self._state and STATE in names - self.rows[0].keys() else {}
+        return known | self.numbers | {name: self.field(name, sites) for name in self.fields if name in names}
+
+    def pixels(self, sites: Sites, shape: tuple[int, ...]) -> Pixels:
+        return sites.pixels(self._mesh.box, shape)
+
+    def in_phases(self, expression: Expression, column: int) -> tuple[Array, Image] | None:
+        """One query's value for each level of a palette, if one segmented image is all that varies in it."""
+        name, *others = expression.names - self.numbers.keys()
+        if others or not (palette := self.images[name][column].palette):
+            return None
+        known = {own: values[:, min(column, values.size - 1)] for own, values in self.numbers.items()}
+        with np.errstate(all="ignore"):
+            return expression.placeless(known | {name: palette[0][:, None]}), self.images[name][column]
+
+    def in_pixels(self, expression: Expression, sites: Sites, column: int) -> tuple[Any, Pixels]:
+        """One query's values in each pixel that the sites stand for. All but the images is read at the sites."""
+        images = {name: self.images[name][column] for name in expression.names & self.images.keys()}
+        shape = tuple(map(max, zip(*(image.shape for image in images.values()), strict=True)))
+        pixels = self.pixels(sites, shape)
+
+        def own(values: Array) -> Array:
+            values = values[:, column, None] if len(self) > 1 and values.shape[1] > 1 else values
+            return values[pixels.owners] if len(values) > 1 else values
+
+        known = {
+            name: mapped(own, values) for name, values in self._known(expression.names - images.keys(), sites).items()
+        }
+        known |= {name: image.resampled(shape).grey(pixels.numbers)[:, None] for name, image in images.items()}
+        with np.errstate(all="ignore"):
+            return pixels.sites.formula(expression)(known), pixels
 
     def field(self, name: str, sites: Sites) -> Array:
         """A field's values. Shape: (points, batch)."""
@@ -165,3 +226,8 @@ class Queries:
             own = sites if self._ancestors is None else Sites(self._mesh, sites.points, self._ancestors[sites.holders])
             self._read[name, sites] = np.column_stack([field(own) for field in self.fields[name]])
         return self._read[name, sites]
+
+
+def _at_points(image: Image, mesh: Mesh, sites: Sites) -> Array:
+    low, sides = mesh.box
+    return image.grey(pixel_at((sites.points @ mesh.frame.T - low) / sides, image.shape))

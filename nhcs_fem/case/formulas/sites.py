@@ -2,16 +2,28 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from nhcs_fem.case.formulas.expressions import Expression, Formula
+from nhcs_fem.case.formulas.pixels import Extent
+from nhcs_fem.linalg.blocks import Blocks, Pattern
 from nhcs_fem.mesh.curved.element import shapes
 from nhcs_fem.mesh.locate import cell_interpolation
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import lumped
 from nhcs_fem.support.arrays import Array, Sparse
+
+
+class Pixels(NamedTuple):
+    """Each point, once for each pixel that it stands for."""
+
+    sites: "Sites"
+    owners: Array | slice  # the point that each is a copy of
+    numbers: Array  # in the image
+    mean: Blocks | None  # (points, copies); None if each has one
 
 
 @dataclass(eq=False)
@@ -25,13 +37,31 @@ class Sites:
     spread: Sparse = None  # (nodes, n): from a density at the points to integrated values at the nodes
     normals: Array | None = None  # (n, axes) outward
     places: Array | None = None  # barycentric, if the points are these in one cell after another
+    extent: Extent | None = None  # over which they read an image; else they read it where they are
     _formulas: dict[Expression, Formula] = field(default_factory=dict)
+    _pixels: tuple[tuple[int, ...], Pixels] | None = None
 
     def formula(self, expression: Expression) -> Formula:
         """The expression, bound to these points once."""
         if expression not in self._formulas:
             self._formulas[expression] = expression.bind(self.points)
         return self._formulas[expression]
+
+    def pixels(self, box: Array, shape: tuple[int, ...]) -> Pixels:
+        """For an image of some shape. The last is kept."""
+        assert self.extent
+        if (kept := self._pixels) is None or kept[0] != shape:
+            shares, count = self.extent.shares(self.mesh.frame, box, shape), len(self.points)
+            if self.vertices is not None and self.normals is None:
+                shares = (self.extent.around(self.vertices) @ shares).tocsr()
+            elif count > shares.shape[0]:
+                shares = shares[np.arange(shares.shape[0]).repeat(count // shares.shape[0])]
+            owners = slice(None) if shares.nnz == count else np.arange(count).repeat(np.diff(shares.indptr))
+            pattern = Pattern(shares.indptr.astype(np.int64), np.arange(shares.nnz, dtype=np.int32), shares.nnz)
+            mean = None if shares.nnz == count else Blocks(pattern, shares.data.reshape(-1, 1, 1))
+            copies = Sites(self.mesh, self.points[owners])
+            self._pixels = kept = shape, Pixels(copies, owners, shares.indices.astype(np.int64), mean)
+        return kept[1]
 
     @cached_property
     def holders(self) -> Array:

@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from nhcs_fem.discrete.assembly import Incidence, open_row, respond
+from nhcs_fem.discrete.assembly import Incidence, incidence_of, open_row, respond
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.quadratic import Quadratic
 from nhcs_fem.discrete.spaces import Linear, Space
@@ -26,7 +26,7 @@ class Points:
 
     @cached_property
     def _incidence(self) -> Incidence:
-        return Incidence(self._space.cells, self._space.nodes)
+        return incidence_of(self._space.mesh, self._space.cells, self._space.nodes)
 
     def divergence(self, flux: Array) -> Array:
         """∫ flux · grad v, for each unknown's v."""

@@ -11,7 +11,8 @@ from nhcs_fem.analysis.modes import iterated, modes_by
 from nhcs_fem.analysis.static import Dress
 from nhcs_fem.analysis.stepping.run import Run, Stepped
 from nhcs_fem.case.formulas.parameters import Query
-from nhcs_fem.case.problem import Problem
+from nhcs_fem.case.problem import Problem, with_case
+from nhcs_fem.discrete.bodies.body import LinearBody
 from nhcs_fem.discrete.discretisation import System
 from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.learning.serving.learned import Learned
@@ -19,6 +20,7 @@ from nhcs_fem.learning.serving.locality import Locality
 from nhcs_fem.learning.serving.readout import ReadOut
 from nhcs_fem.learning.serving.stars import LearnedStars
 from nhcs_fem.learning.serving.structure import Structure, Weights
+from nhcs_fem.learning.serving.tailored.fitting import Tailor, Tailored, fittings_of
 from nhcs_fem.results.answer import Outcome
 from nhcs_fem.results.modes import Modes
 from nhcs_fem.results.solution import Solution
@@ -30,56 +32,91 @@ PHASE = (
     "In a motion, a small error in each frequency grows with every swing, which estimated_error does not see. Trust "
     "the sizes of the peaks more than the state at one late instant."
 )
+UNSHIFTED = (
+    "The CNN's correction of each vertex serves steady linear solves alone, so the held-out error does not cover this "
+    "answer. Train a model on this case itself."
+)
 LIGHTEST = 0.02  # of the lumped mass, that the learned one keeps in every direction; Whitney's keeps a fifth
 
 
 class Analyses:
     """They are the untrained ones, with the learned operator and read-out."""
 
-    def __init__(
+    def __init__(self, problem: Problem, learned: Learned, structure: Structure) -> None:
+        self._problem, self._learned, self._structure, self._d = problem, learned, structure, structure.discretisation
+        self.readout = ReadOut(self._d, learned.weights, learned.readout) if learned.readout else None
+        self._locality = Locality(self._d) if learned.report.any_load else None
+
+    def dressed(
         self,
-        problem: Problem,
-        learned: Learned,
-        structure: Structure,
-        readout: ReadOut | None,
-        locality: Locality | None,
-    ) -> None:
-        self._problem, self._learned, self._structure = problem, learned, structure
-        self._readout, self._locality, self._d = readout, locality, structure.discretisation
+        outcome: Outcome,
+        system: System,
+        column: int,
+        unlike: list[str],
+        own: Tailored | None,
+        loaded: bool = True,
+    ) -> Outcome:
+        """With the read-out, and all that the model must say. `unlike` tells how the query differs from training's."""
+        learned = self._learned
+        warnings = unlike + (self._locality.check(system, column) if self._locality and loaded else [])
+        read = partial(self.readout.read, system, column, not warnings, own) if self.readout else None
+        # Only a fit to data changes the material itself; elsewhere the stars correct the mesh's error.
+        stiffening = learned.weights.stiffening if learned.report.recipe == "data" else None
+        return replace(
+            outcome, warnings=(*warnings, *learned.caveats, *outcome.warnings), read=read, stiffening=stiffening
+        )
+
+    @cached_property
+    def _weights(self) -> Weights:
+        if self._learned.weights.layers or self._learned.fixed_steps:
+            raise InputError(
+                "A model with the corrector, or by the paper's recipe, serves steady linear cases alone. For modes, "
+                "time and nonlinearity, train one without the corrector; best, for any load."
+            )
+        return with_definite_mass(self._structure, self._learned.weights)
 
     @cached_property
     def _operator(self) -> Operator:
-        if self._learned.weights.layers or self._learned.fixed_steps:
-            raise InputError(
-                "A model with the CNN, or by the paper's recipe, serves steady linear cases alone. For modes, time and "
-                "nonlinearity, train one without the corrector; best, for any load."
-            )
-        return Operator(
-            self._d, LearnedStars(self._structure, with_definite_mass(self._structure, self._learned.weights))
-        )
+        return Operator(self._d, LearnedStars(self._structure, self._weights))
 
-    def _dress(self, query: Query | None, loaded: bool, *more: str) -> Dress:
-        learned, case = self._learned, self._d.case
+    @cached_property
+    def _tailor(self) -> Tailor:
+        return Tailor(self._structure, self._weights)
+
+    def tailored(self, query: Query | None) -> Tailored:
+        """A query's own stars, for a model that has such."""
+        fitting = fittings_of(self._structure, [query])[0]
+        body = LinearBody(fitting.structure.classical.operator, fitting.queries)
+        own = self._tailor.stars(fitting, body.system.material)
+        return own._replace(weights=with_definite_mass(fitting.structure, own.weights)) if self._d.case.moves else own
+
+    def _setting(self, query: Query | None, loaded: bool, *more: str) -> tuple[Problem, Operator, Dress]:
+        learned, case, own = self._learned, self._d.case, self.tailored(query) if self._structure.tailoring else None
+        structure = own.fitting.structure if own else self._structure
         drifts = loaded and case.time and case.law.time_order == 2 and learned.report.any_load
-        caveats = [*learned.caveats, *[PHASE] * bool(drifts)]
-        unlike = [*learned.guards.check(self._structure, self._d.queries([query]), np.zeros(1))[0], *more]
+        unlike = [*learned.guards.check(structure, structure.discretisation.queries([query]), np.zeros(1))[0], *more]
+        unlike += [UNSHIFTED] * bool(own and own.shifts is not None and own.shifts.any() and loaded)
 
         def dress(outcome: Outcome, system: System) -> Outcome:
-            warnings = unlike + (self._locality.check(system, 0) if self._locality and loaded else [])
-            read = partial(self._readout.read, system, 0, not warnings) if self._readout else None
-            stiffening = learned.weights.stiffening if learned.report.recipe == "data" else None
-            return replace(outcome, warnings=(*warnings, *caveats, *outcome.warnings), read=read, stiffening=stiffening)
+            outcome = replace(outcome, warnings=(*[PHASE] * bool(drifts), *outcome.warnings))
+            return self.dressed(outcome, system, 0, unlike, own, loaded)
 
-        return dress
+        return problem_of(self._problem, structure), own.operator if own else self._operator, dress
 
     def stepped(self, query: Query | None, run: Run) -> Solution:
         run = replace(run, tolerance=STEP_TOLERANCE if self._d.case.time else TOLERANCE)
-        return Stepped(self._problem, self._operator, query, run, METHOD, self._dress(query, True)).solution()
+        problem, operator, dress = self._setting(query, True)
+        return Stepped(problem, operator, query, run, METHOD, dress).solution()
 
     def modes(self, query: Query | None, count: int) -> Modes:
         narrow = "This model's held-out error is that of its case's own loads, not of modes. Train it for any load."
-        dress = self._dress(query, False, *[narrow] * (not self._learned.report.any_load))
-        return modes_by(partial(iterated, progress=False), self._problem, self._operator, query, count, METHOD, dress)
+        problem, operator, dress = self._setting(query, False, *[narrow] * (not self._learned.report.any_load))
+        return modes_by(partial(iterated, progress=False), problem, operator, query, count, METHOD, dress)
+
+
+def problem_of(problem: Problem, structure: Structure) -> Problem:
+    """On a structure's own shape."""
+    return with_case(problem, structure.discretisation.case) if problem.case.moves else problem
 
 
 def with_definite_mass(structure: Structure, weights: Weights) -> Weights:
@@ -89,10 +126,10 @@ def with_definite_mass(structure: Structure, weights: Weights) -> Weights:
     """
     ends, scale = structure.complex.simplices(1), sparse.diags_array(structure.discretisation.vertex_volumes**-0.5)
     for _ in range(200):
-        mass = scale @ LearnedStars(structure, weights).mass(np.ones((1, 1))).to_scipy() @ scale
-        start = np.cos(np.arange(mass.shape[0]))
         if not weights.edge_mass.any() and weights.vertex_mass.min() > LIGHTEST:
             return weights
+        mass = scale @ LearnedStars(structure, weights).mass(np.ones((1, 1))).to_scipy() @ scale
+        start = np.cos(np.arange(mass.shape[0]))
         values, vectors = eigsh(mass, min(16, len(start) - 1), which="SA", v0=start, tol=1e-3)
         if not (light := np.abs(vectors[:, values < LIGHTEST])).size:
             return weights

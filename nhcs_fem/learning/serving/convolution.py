@@ -1,6 +1,4 @@
-"""The corrector without torch: compiled convolutions over the pixels that the mesh covers."""
-
-from itertools import product
+"""Convolutions without torch, and the corrector that is made of them, over the pixels that the mesh covers."""
 
 import numpy as np
 
@@ -8,7 +6,30 @@ from nhcs_fem.learning.serving.structure import CHANNELS, Structure, Weights
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.compiled import Size, add_scaled, kernel, pointer, scratch, size, threaded
 
-_TOGETHER = 8  # pixels that share each load of a kernel's row, and hide each other's latency
+SUMS = 96  # in flight: pixels share each load of a kernel's row, and hide each other's latency, as registers allow
+
+
+def places_in(shape: tuple[int, ...], counts: tuple[int, ...], stride: int) -> Array:
+    """The numbers, in an array of some shape, of so many places along each axis."""
+    return np.asarray(np.ravel_multi_index(tuple(np.indices(counts).reshape(len(shape), -1) * stride), shape))
+
+
+class Layer:
+    """Each of the `targets` takes the `taps` that follow its one of the `sources`. `rows` is (taps, in, out)."""
+
+    def __init__(
+        self, sources: Array, taps: Array, targets: Array, rows: Array, bias: Array, relu: bool = True
+    ) -> None:
+        self.width, self._rows, self._bias = len(bias), np.ascontiguousarray(rows), bias
+        together = min(8, max(SUMS // self.width, 2))
+        self._places = tuple(np.resize(own, (-(-len(own) // together), together)) for own in (sources, targets))
+        self._rest = taps, self._rows, bias, np.float32(0 if relu else -np.inf)
+        self._sizes, self._work = (size(together), size(self.width)), len(sources) * rows.size // 16
+
+    def __call__(self, source: Array, target: Array) -> Array:
+        """Both are (places, channels), in float32."""
+        threaded(_layer, len(self._places[0]), self._work, *self._places, *self._rest, source, target, *self._sizes)
+        return target
 
 
 class CompiledCorrector:
@@ -16,20 +37,15 @@ class CompiledCorrector:
 
     def __init__(self, structure: Structure, weights: Weights) -> None:
         raster, self._plain = structure.raster, structure.fixed_steps is not None
-        active, shape = np.flatnonzero(raster.mask), np.array(raster.grid.shape)
+        active, shape = np.flatnonzero(raster.mask), raster.grid.shape
         self._to_image, self._from_image = raster.to_image[active], raster.from_image[:, active]
-        padded = tuple(shape + 2)
-        self._plane = int(np.prod(padded))
-        self._pixels = np.ravel_multi_index(tuple(i + 1 for i in np.unravel_index(active, tuple(shape))), padded)
-        taps = np.ravel_multi_index(tuple(np.array(list(product(range(3), repeat=len(shape)))).T), padded)
-        self._taps = taps - taps[len(taps) // 2]
-        self._layers = []
-        for kernels, bias in weights.layers:
-            rows = kernels.reshape(*kernels.shape[:2], -1).transpose(2, 1, 0)  # (taps, in, out)
-            spare = CHANNELS - len(bias)
-            self._layers.append(
-                (np.ascontiguousarray(np.pad(rows, ((0, 0), (0, 0), (0, spare)))), np.pad(bias, (0, spare)))
-            )
+        padded = tuple(count + 2 for count in shape)
+        corners, taps = places_in(padded, shape, 1)[active], places_in(padded, (3,) * len(shape), 1)
+        self._plane, self._pixels, self._layers = int(np.prod(padded)), corners + taps[len(taps) // 2], []
+        for depth, (kernels, bias) in enumerate(weights.layers, start=1):
+            rows, spare = kernels.reshape(*kernels.shape[:2], -1).transpose(2, 1, 0), (0, CHANNELS - len(bias))
+            padding = np.pad(rows, ((0, 0), (0, 0), spare)), np.pad(bias, spare)
+            self._layers.append(Layer(corners, taps, self._pixels, *padding, relu=depth < len(weights.layers)))
 
     def __call__(self, x: Array) -> Array:
         """Shapes: (sites, channels, batch)."""
@@ -45,35 +61,21 @@ class CompiledCorrector:
 
     def _convolve(self, image: Array) -> Array:
         _, channels, batch = image.shape
-        source, target = np.zeros((2, batch * self._plane, CHANNELS), np.float32)
-        pixels = (self._pixels + self._plane * np.arange(batch)[:, None]).ravel()
-        source[pixels, :channels] = image.transpose(2, 0, 1).reshape(-1, channels)
-        groups = np.resize(pixels, (-(-len(pixels) // _TOGETHER), _TOGETHER))
-        sizes = (size(_TOGETHER), size(CHANNELS))
-        for depth, (rows, bias) in enumerate(self._layers, start=1):
-            floor = np.float32(0 if depth < len(self._layers) else -np.inf)
-            threaded(
-                _layer,
-                len(groups),
-                len(pixels) * rows.size // CHANNELS,
-                groups,
-                self._taps,
-                rows,
-                bias,
-                floor,
-                source,
-                target,
-                *sizes,
-            )
-            source, target = target, source
-        return source[pixels, :channels].reshape(batch, -1, channels).transpose(1, 2, 0).astype(np.float64)
+        sources, targets = np.zeros((2, batch, self._plane, CHANNELS), np.float32)
+        sources[:, self._pixels, :channels] = image.transpose(2, 0, 1)
+        for layer in self._layers:
+            for source, target in zip(sources, targets, strict=True):
+                layer(source, target)
+            sources, targets = targets, sources
+        return sources[:, self._pixels, :channels].transpose(1, 2, 0).astype(np.float64)
 
 
 @kernel
 def _layer(
     start: int,
     stop: int,
-    groups: Array,
+    sources: Array,
+    targets: Array,
     taps: Array,
     rows: Array,
     bias: Array,
@@ -83,8 +85,8 @@ def _layer(
     together: Size,
     lanes: Size,
 ) -> None:
-    n, pixel, row, given, out = len(lanes), pointer(groups), pointer(rows), pointer(source), pointer(target)
-    total, inputs = scratch(rows, together, lanes), rows.shape[1]
+    n, pixel, row, given, out = len(lanes), pointer(sources), pointer(rows), pointer(source), pointer(target)
+    total, inputs, stride = scratch(rows, together, lanes), rows.shape[1], source.shape[1]
     for group in range(start, stop):
         first = group * len(together)
         for p in range(len(together)):
@@ -92,9 +94,10 @@ def _layer(
                 total[p * n + lane] = bias[lane]
         for tap in range(len(taps)):
             for channel in range(inputs):
-                shift, at = taps[tap] * n + channel, (tap * inputs + channel) * n
+                shift, at = taps[tap] * stride + channel, (tap * inputs + channel) * n
                 for p in range(len(together)):
-                    add_scaled(total, p * n, given[pixel[first + p] * n + shift], row, at, lanes)
+                    add_scaled(total, p * n, given[pixel[first + p] * stride + shift], row, at, lanes)
         for p in range(len(together)):
+            at = targets[group, p] * n
             for lane in range(n):
-                out[pixel[first + p] * n + lane] = max(total[p * n + lane], floor)
+                out[at + lane] = max(total[p * n + lane], floor)

@@ -1,17 +1,19 @@
 """Telling when a query is unlike those that a model was trained on."""
 
 from collections.abc import Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from nhcs_fem.case.formulas.parameters import Queries
 from nhcs_fem.case.timing import END
+from nhcs_fem.learning.serving.likeness import Likeness
 from nhcs_fem.learning.serving.structure import Structure
 from nhcs_fem.support.arrays import Array
 
 FIELD_MARGIN = 1.5  # beyond the training fields' least and greatest
 CORRECTION_MARGIN = 3.0
+FEWEST_FILES = 8  # of an image: with fewer none can be held out, and a model serves those alone
 NEGLIGIBLE = 1e-6  # a correction this small is the iteration's own tolerance
 
 Range = tuple[float, float]
@@ -25,6 +27,7 @@ class Guards:
     roughness: dict[str, Range]  # of each field: its RMS change along an edge over its RMS
     amplitude: dict[str, Range]  # of each field that a material depends on: its RMS
     correction: float  # the largest on held-out samples
+    images: dict[str, Likeness] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -33,12 +36,18 @@ class Guards:
         """For the parameters with the given `names`."""
         ranges = {name: ends for name, ends in ranges.items() if name in names}
         roughness, amplitude = {}, {}
-        for name in sorted(queries.fields.keys() & names):
+        parameters = structure.discretisation.case.parameters
+        images = {
+            name: Likeness.of(own, len(parameters[name].files or ()) < FEWEST_FILES)
+            for name, own in queries.images.items()
+            if name in names
+        }
+        for name in sorted((queries.fields.keys() - images.keys()) & names):
             rough, size = _texture(structure, queries, name)
             roughness[name] = float(rough.min()), float(rough.max())
             if name in structure.discretisation.case.material_names:  # the answer is proportional to a load of any size
                 amplitude[name] = 0.0, float(size.max())
-        return cls(ranges, roughness, amplitude, float(corrections.max(initial=0)))
+        return cls(ranges, roughness, amplitude, float(corrections.max(initial=0)), images)
 
     def check(self, structure: Structure, queries: Queries, corrections: Array) -> list[list[str]]:
         """The warnings for each query."""
@@ -69,6 +78,13 @@ class Guards:
                     warnings[column].append(
                         f"The field {name} is unlike the training fields, being far {word}: the held-out error "
                         "does not cover it."
+                    )
+        for name, likeness in self.images.items():
+            for image, found in zip(queries.images[name], warnings, strict=True):
+                if word := likeness.difference(image):
+                    found.append(
+                        f"The image {name} is unlike the training images, being {word}: the held-out error does not "
+                        "cover it."
                     )
         return warnings
 

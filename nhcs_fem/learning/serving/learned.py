@@ -9,7 +9,7 @@ from nhcs_fem.learning.serving.guards import Guards
 from nhcs_fem.learning.serving.raster import Grid
 from nhcs_fem.learning.serving.readout import ReadOutWeights
 from nhcs_fem.learning.serving.report import Report
-from nhcs_fem.learning.serving.structure import FixedSteps, Weights
+from nhcs_fem.learning.serving.structure import FixedSteps, Tailoring, Weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,7 @@ class Learned:
     readout: ReadOutWeights | None  # with full stars only
     guards: Guards
     report: Report
+    tailoring: Tailoring | None = None
 
     @property
     def caveats(self) -> list[str]:

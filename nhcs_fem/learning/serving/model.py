@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,17 +10,16 @@ import numpy as np
 from nhcs_fem.analysis.static import static
 from nhcs_fem.analysis.stepping.run import Run, series_path
 from nhcs_fem.case.formulas.parameters import Query
-from nhcs_fem.case.problem import Problem
+from nhcs_fem.case.problem import Problem, with_case
 from nhcs_fem.discrete.bodies.body import LinearBody
 from nhcs_fem.discrete.discretisation import System
 from nhcs_fem.learning.serving import model_file
-from nhcs_fem.learning.serving.analyses import Analyses
+from nhcs_fem.learning.serving.analyses import Analyses, problem_of
 from nhcs_fem.learning.serving.learned import Learned
-from nhcs_fem.learning.serving.locality import Locality
 from nhcs_fem.learning.serving.preconditioner import central_coefficients
 from nhcs_fem.learning.serving.query import QueryPath
-from nhcs_fem.learning.serving.readout import ReadOut
 from nhcs_fem.learning.serving.structure import Structure
+from nhcs_fem.learning.serving.tailored.fitting import fittings_of
 from nhcs_fem.linalg.blocks import LANES
 from nhcs_fem.results.answer import CONVERGED, Outcome
 from nhcs_fem.results.grid import make_grid, region_tags, write_grid
@@ -39,14 +37,14 @@ class Model:
     """What `train` and `load_model` give. `report` holds its held-out error beside that of linear elements."""
 
     def __init__(self, problem: Problem, learned: Learned, structure: Structure | None = None) -> None:
+        if problem.case.rest:  # a solution's own, which its query had moved
+            problem, structure = with_case(problem, problem.case.rest), None
         self.problem, self.report, self.learned = problem, learned.report, learned
         self._structure = structure = structure or structure_for(problem, learned)
         d = structure.discretisation
-        self._readout = ReadOut(d, learned.weights, learned.readout) if learned.readout else None
-        self._locality = Locality(d) if learned.report.any_load else None
         if not problem.case.stepped:
             self.path = QueryPath(structure, learned.weights, central_coefficients(d))
-        self.analyses = Analyses(problem, learned, structure, self._readout, self._locality)
+        self.analyses = Analyses(problem, learned, structure)
 
     def solve(self, parameters: Query | None = None, *, series: PathLike | None = None) -> Solution:
         """Answer one query. Omitted parameters take their defaults. `series` is as for `nhcs_fem.solve`."""
@@ -65,7 +63,11 @@ class Model:
             raise InputError("solve_many takes a list of queries, each a dict of parameters.")
         if self.problem.case.stepped:
             return [self.analyses.stepped(query, Run()) for query in queries]
-        size = max(BATCH_UNKNOWNS // self._structure.discretisation.unknowns // LANES, 1) * LANES
+        size = (
+            1
+            if self._structure.tailoring
+            else max(BATCH_UNKNOWNS // self._structure.discretisation.unknowns // LANES, 1) * LANES
+        )
         return [solution for batch in batched(queries, size) for solution in self._solve_batch(batch)]
 
     def save(self, path: PathLike) -> None:
@@ -74,8 +76,12 @@ class Model:
 
     def save_material(self, path: PathLike, parameters: Query | None = None) -> None:
         """Write the learned effective material of each cell, and its ratio to the nominal one, as .vtu or .vtk."""
-        d, weights, mesh = self._structure.discretisation, self.learned.weights, self.problem.mesh
-        system = LinearBody(self._structure.classical.operator, d.queries([parameters])).system
+        structure, weights = self._structure, self.learned.weights
+        if structure.tailoring:
+            tailored = self.analyses.tailored(parameters)
+            structure, weights = tailored.fitting.structure, tailored.weights
+        d, mesh = structure.discretisation, structure.mesh
+        system = LinearBody(structure.classical.operator, d.queries([parameters])).system
         factors = (
             weights.stiffening * (weights.edge_scale[self._structure.complex.cell_faces(1)] ** 2).mean(axis=1)[:, None]
         )
@@ -91,43 +97,38 @@ class Model:
 
     def _solve_batch(self, batch: list[Query | None]) -> list[Solution]:
         started, structure, d = time.perf_counter(), self._structure, self._structure.discretisation
-        queries = d.queries(batch)
+        problem, fittings = self.problem, fittings_of(structure, batch) if structure.tailoring else None
+        if fittings:  # of one query
+            structure, queries = fittings[0].structure, fittings[0].queries
+            problem, d = problem_of(problem, structure), structure.discretisation
+        else:
+            queries = d.queries(batch)
         system = d.system(queries)
-        answers, outcomes = self.path.solve(system), []
-        # Only a fit to data changes the material itself; elsewhere the stars correct the mesh's error.
-        stiffening = self.learned.weights.stiffening if self.report.recipe == "data" else None
+        answers, outcomes = self.path.solve(system, None, fittings), []
         for i, warnings in enumerate(
             self.learned.guards.check(structure, queries, answers.corrections * (answers.steps > 0))
         ):
             steps, residual, status = int(answers.steps[i]), float(answers.residuals[i]), CONVERGED
-            warnings += self._locality.check(system, i) if self._locality else []
-            read = partial(self._readout.read, system, i, not warnings) if self._readout else None
-            warnings += self.learned.caveats
             if steps == 0:
-                outcomes.append(("linear", self._fallback(system[[i]], warnings)))
+                outcomes.append(("linear", _fallback(structure, system[[i]], [*warnings, *self.learned.caveats])))
                 continue
+            own = answers.warnings.get(i, ())
             if structure.fixed_steps:
                 status = FIXED_STEPS
-                warnings.append(
-                    f"The paper's recipe stops after {steps} steps, converged or not: the residual is {residual:.1e}."
+                own = (
+                    f"The paper's recipe stops after {steps} steps, converged or not: the residual is {residual:.1e}.",
                 )
-            outcome = Outcome(
-                answers.values[i], answers.forces[i], steps, residual, status, tuple(warnings), stiffening, read=read
-            )
+            outcome = Outcome(answers.values[i], answers.forces[i], steps, residual, status, own)
+            outcome = self.analyses.dressed(outcome, system, i, warnings, answers.tailored.get(i))
             if refined := answers.refined.get(i):
                 remainder = None if refined.remainder is None else refined.remainder[:, 0]
                 outcome = replace(outcome, warnings=outcome.warnings + refined.warnings, remainder=remainder)
             outcomes.append(("nhcs", outcome))
         seconds = (time.perf_counter() - started) / len(batch)
         return [
-            make_solution(self.problem, d, queries.rows[i], system, i, outcome, method, seconds)
+            make_solution(problem, d, queries.rows[i], system, i, outcome, method, seconds)
             for i, (method, outcome) in enumerate(outcomes)
         ]
-
-    def _fallback(self, system: System, warnings: list[str]) -> Outcome:
-        outcome = self._structure.classical.outcome(system)
-        failed = "The learned iteration did not converge, so this is the classical answer of linear elements."
-        return replace(outcome, warnings=(*warnings, failed, *outcome.warnings))
 
     def __reduce__(self) -> tuple[object, ...]:
         return Model, (self.problem, self.learned)
@@ -140,8 +141,16 @@ class Model:
         )
 
 
+def _fallback(structure: Structure, system: System, warnings: list[str]) -> Outcome:
+    outcome = structure.classical.outcome(system)
+    failed = "The learned iteration did not converge, so this is the classical answer of linear elements."
+    return replace(outcome, warnings=(*warnings, failed, *outcome.warnings))
+
+
 def structure_for(problem: Problem, learned: Learned) -> Structure:
-    return Structure(static(problem, real=learned.weights.stars is not None), learned.fixed_steps, learned.grid)
+    return Structure(
+        static(problem, real=learned.weights.stars is not None), learned.fixed_steps, learned.grid, learned.tailoring
+    )
 
 
 def transferred(model: Model, problem: Problem) -> Model:
@@ -158,6 +167,7 @@ def load_model(path: PathLike, problem: Problem) -> Model:
     case, learned, name = static(problem).discretisation.case, model_file.read(path), Path(path).name
     if changes := learned.mismatch(case):
         raise InputError(f"{name} was trained on another problem: {changes}. Train a model for this one.")
+    problem = with_case(problem, case.rest) if case.rest else problem
     structure = structure_for(problem, learned)
     if not model_file.fits(learned, structure):
         raise InputError(f"{name} is damaged: its tensors do not fit the mesh.")

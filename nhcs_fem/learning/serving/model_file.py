@@ -14,12 +14,14 @@ from nhcs_fem.learning.serving.learned import Learned
 from nhcs_fem.learning.serving.raster import MAX_PIXELS, Grid
 from nhcs_fem.learning.serving.readout import Descriptors, ReadOutWeights, ascending_gauges
 from nhcs_fem.learning.serving.report import Report
-from nhcs_fem.learning.serving.structure import LAYERS, FixedSteps, Structure, Weights
+from nhcs_fem.learning.serving.structure import LAYERS, SCANNER, FixedSteps, Structure, Tailoring, Weights
+from nhcs_fem.learning.serving.tailored.scanner import scanner_shapes
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.files import PathLike, atomic, check_output, check_readable
 
-FORMAT, VERSION = "nhcs-fem model", 2  # version 1 is the same, without full stars, read-out or stress in its report
+# Version 2 is the same, without stars that depend on the query; and version 1 without full stars or a read-out too.
+FORMAT, VERSION = "nhcs-fem model", 3
 MAX_BYTES = 4 * 2**30
 READOUT = "readout_"
 
@@ -32,6 +34,7 @@ class _Header(BaseModel):
     grid: Grid | None
     guards: Guards
     report: Report
+    tailoring: Tailoring | None = None
 
 
 def _checksum(header: str, tensors: dict[str, Array]) -> str:
@@ -56,6 +59,7 @@ def write(path: PathLike, learned: Learned) -> None:
         grid=learned.grid,
         guards=learned.guards,
         report=learned.report,
+        tailoring=learned.tailoring,
     ).model_dump_json()
     metadata = {"format": FORMAT, "version": str(VERSION), "header": header, "sha256": _checksum(header, tensors)}
     with atomic(path) as scratch:
@@ -74,7 +78,7 @@ def read(path: PathLike) -> Learned:
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, OSError, TypeError) as error:
         raise InputError(f"{path.name} is not a whole safetensors file ({error}). Train the model again.") from error
-    if metadata.get("version") not in ("1", str(VERSION)):
+    if metadata.get("version") not in ("1", "2", str(VERSION)):
         raise InputError(
             f"{path.name} has format version {metadata.get('version')}; this release reads {VERSION}. Upgrade nhcs-fem."
         )
@@ -85,15 +89,31 @@ def read(path: PathLike) -> Learned:
     except ValidationError as error:
         raise InputError(f"{damaged}: {error.errors()[0]['msg']}.") from error
     try:
-        names = [item.name for item in fields(Weights) if item.name not in ("layers", "stars")]
+        names = [item.name for item in fields(Weights) if item.name not in ("layers", "stars", "slopes", "scanner")]
         layers = tuple((tensors[f"kernels_{i}"], tensors[f"bias_{i}"]) for i in range(LAYERS) if "bias_0" in tensors)
-        weights = Weights(**{name: tensors[name] for name in names}, layers=layers, stars=tensors.get("stars"))
+        scanner = {name.removeprefix(SCANNER): array for name, array in tensors.items() if name.startswith(SCANNER)}
+        weights = Weights(
+            **{name: tensors[name] for name in names},
+            layers=layers,
+            stars=tensors.get("stars"),
+            slopes=tensors.get("slopes"),
+            scanner=scanner,
+        )
         readout = None
         if "stars" in tensors:
             readout = ReadOutWeights(**{item.name: tensors[READOUT + item.name] for item in fields(ReadOutWeights)})
     except KeyError as error:
         raise InputError(f"{damaged}: it lacks the tensor {error}.") from error
-    return Learned(header.problem, header.fixed_steps, header.grid, weights, readout, header.guards, header.report)
+    return Learned(
+        header.problem,
+        header.fixed_steps,
+        header.grid,
+        weights,
+        readout,
+        header.guards,
+        header.report,
+        header.tailoring,
+    )
 
 
 def fits(learned: Learned, structure: Structure) -> bool:
@@ -103,6 +123,11 @@ def fits(learned: Learned, structure: Structure) -> bool:
     for i in range(LAYERS if learned.weights.layers and structure.grid else 0):
         shapes[f"kernels_{i}"] = (widths[i + 1], widths[i], *[3] * dimension), np.dtype(np.float32)
         shapes[f"bias_{i}"] = (widths[i + 1],), np.dtype(np.float32)
+    if lens := learned.tailoring and learned.tailoring.lens:
+        if not lens.suits(dimension):
+            return False
+        own = scanner_shapes(structure) if learned.weights.scanner else {}
+        shapes |= {SCANNER + name: (shape, np.dtype(np.float32)) for name, shape in own.items()}
     return (
         {name: (array.shape, array.dtype) for name, array in learned.weights.arrays().items()} == shapes
         and all(np.isfinite(array).all() for array in _tensors(learned).values())
@@ -124,7 +149,7 @@ def _readout_fits(readout: ReadOutWeights, structure: Structure) -> bool:
         "crest_gauges": ((crests, 3 * d.mesh.dimension - 3), np.int64, gauges),
         "starts": ((max(own.max(), readout.crest_gauges.max(initial=0)) + 2,), np.int64, entries + 1),
         "cells": ((entries,), np.int32, cells),
-        "maps": ((entries, strains, strains * (1 + traits)), np.float32, None),
+        "maps": ((entries, strains, strains * (1 + traits + structure.traits)), np.float32, None),
         "traits": ((Descriptors(d).count, traits), np.float64, None),
         "doubt": ((cells,), np.float64, None),
     }

@@ -1,6 +1,7 @@
 """The tuned query path: the learned operator as assembled matrices, on compiled kernels, in SIMD lanes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from nhcs_fem.learning.serving.iteration import correct, richardson, start
 from nhcs_fem.learning.serving.preconditioner import REDUCTION, Preconditioner
 from nhcs_fem.learning.serving.stars import LearnedStars
 from nhcs_fem.learning.serving.structure import Structure, Weights
+from nhcs_fem.learning.serving.tailored.fitting import Fitting, Tailor, Tailored
 from nhcs_fem.linalg.blocks import lane_groups, norms, row_dots, scale_lanes
 from nhcs_fem.linalg.equations import Map
 from nhcs_fem.linalg.stopping import CONSTANT, Direct, Result, Rule, refine, spread
@@ -38,6 +40,8 @@ class Answers:
     residuals: Array  # ‖L(u) − f‖ over the free unknowns, relative to its value at the start
     corrections: Array  # how far the answer is from satisfying the classical equations, free of units
     refined: dict[int, Result] = field(default_factory=dict)  # by query, for those that needed it
+    tailored: dict[int, Tailored] = field(default_factory=dict)  # by query, if each has stars of its own
+    warnings: dict[int, tuple[str, ...]] = field(default_factory=dict)
 
 
 class QueryPath:
@@ -45,7 +49,7 @@ class QueryPath:
 
     def __init__(self, structure: Structure, weights: Weights, centre: Array, capacity: int = 64) -> None:
         self.structure, self.weights, self._d = structure, weights, structure.discretisation
-        self._stars = LearnedStars(structure, weights)
+        self._stars, self.tailor = LearnedStars(structure, weights), Tailor(structure, weights)
         self._operator = Operator(self._d, self._stars)
         self.preconditioner = Preconditioner(self._operator, centre, capacity)
         self._rule = Rule(REFINED_TOLERANCE, self._d.width, np.ones(self._d.unknowns, dtype=bool))
@@ -76,12 +80,14 @@ class QueryPath:
 
         return correction
 
-    def solve(self, system: System, steps: int | None = None) -> Answers:
-        """Iterate until the step is small, or for a given number of `steps`."""
+    def solve(self, system: System, steps: int | None = None, fittings: Sequence[Fitting] | None = None) -> Answers:
+        """Iterate until the step is small, or for so many `steps`. With `fittings`, each query is solved alone."""
         d, count, plan = self._d, len(system), self.structure.fixed_steps
         answers = Answers(
             np.empty((count, d.unknowns)), np.empty((count, len(d.fixed))), np.zeros(count, int), *np.ones((2, count))
         )
+        if fittings:
+            return self._solve_each(system, fittings, answers)
         if plan is None:
             groups, step_sizes = self.preconditioner.plan(system)
         else:
@@ -97,6 +103,19 @@ class QueryPath:
                         )
                 except ConvergenceError:  # no P for this material, or refinement failed: the steps stay 0
                     continue
+        return answers
+
+    def _solve_each(self, system: System, fittings: Sequence[Fitting], answers: Answers) -> Answers:
+        answers.corrections[:] = 0
+        for i, fitting in enumerate(fittings):
+            with suppress(ConvergenceError):  # the steps stay 0
+                outcome, answers.tailored[i] = self.tailor.solve(fitting, system[[i]] if len(system) > 1 else system)
+                answers.values[i], answers.forces[i], answers.residuals[i] = (
+                    outcome.values,
+                    outcome.forces,
+                    outcome.residual,
+                )
+                answers.steps[i], answers.warnings[i] = max(outcome.iterations, 1), outcome.warnings
         return answers
 
     def _solve_lanes(

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.support.arrays import Sparse
+from nhcs_fem.support.arrays import Array, Sparse
 
 PIXELS_PER_VERTEX = 4  # the cap that keeps a graded or thin mesh from needing a huge image
 MAX_PIXELS = 2**18
@@ -51,7 +51,7 @@ class Raster:
 
     def __init__(self, mesh: Mesh, grid: Grid, on_cells: bool) -> None:
         self.grid = grid
-        self.from_image = _multilinear(mesh, grid)  # (sites, pixels)
+        self.from_image = multilinear(mesh.coordinates, grid)  # (sites, pixels)
         weights = mesh.vertex_volumes
         if on_cells:
             cells, corners = mesh.cells.shape
@@ -63,8 +63,9 @@ class Raster:
         self.to_image = (sparse.diags_array(1 / np.where(self.mask, totals, 1)) @ splat).tocsr()
 
 
-def _multilinear(mesh: Mesh, grid: Grid) -> Sparse:
-    places = (mesh.coordinates - grid.origin) / grid.spacing
+def multilinear(points: Array, grid: Grid) -> Sparse:
+    """From a grid's values to those at some points."""
+    places = (points - grid.origin) / grid.spacing
     places = np.where(np.abs(places - np.round(places)) < ON_GRID, np.round(places), places)
     base = np.clip(np.floor(places), 0, np.array(grid.shape) - 2).astype(np.int64)
     corners = np.array(list(product((0, 1), repeat=len(grid.shape))))

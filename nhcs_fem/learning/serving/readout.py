@@ -8,6 +8,7 @@ from scipy import sparse
 
 from nhcs_fem.discrete.discretisation import Discretisation, System
 from nhcs_fem.learning.serving.structure import Weights
+from nhcs_fem.learning.serving.tailored.fitting import FURTHEST_TRAIT, Tailored
 from nhcs_fem.linalg.blocks import Blocks, Pattern
 from nhcs_fem.mesh.refine import CHILDREN
 from nhcs_fem.mesh.simplices import distinct, local_faces
@@ -16,8 +17,6 @@ from nhcs_fem.results.answer import Reading
 from nhcs_fem.results.peaks import Crests, Peaks, curved_sides
 from nhcs_fem.results.recovery import recovery_of
 from nhcs_fem.support.arrays import Array, Sparse
-
-FURTHEST_TRAIT = 2.0  # where training reached 1: a linear law is not followed beyond this
 
 
 def _with_middles(facets: Array, first: int) -> Array:
@@ -104,7 +103,7 @@ class Descriptors:
         return np.concatenate([[1, system.transfer[:, column].sum() / unit], means.ravel()])
 
 
-def cell_stresses(d: Discretisation, weights: Weights, material: Array, gradient: Array) -> Array:
+def _cell_stresses(d: Discretisation, weights: Weights, material: Array, gradient: Array) -> Array:
     """Gᵀ C G ε, which is in equilibrium with the loads. Shape: (cells, strains)."""
     assert weights.stars is not None
     moduli = ((material if d.zone_count == 1 else material[d.zones]) * weights.stiffening)[:, d.law.modes]
@@ -112,9 +111,19 @@ def cell_stresses(d: Discretisation, weights: Weights, material: Array, gradient
     return np.asarray(np.einsum("cji,cj->ci", weights.stars, stress))
 
 
-def with_traits(stress: Array, traits: Array) -> Array:
+def _with_traits(stress: Array, traits: Array) -> Array:
     """What a map acts on: each cell's stress, and its products with the traits."""
-    return np.hstack([stress, *(trait * stress for trait in np.clip(traits, -FURTHEST_TRAIT, FURTHEST_TRAIT))])
+    return np.kron(np.append(1, np.clip(traits, -FURTHEST_TRAIT, FURTHEST_TRAIT)), stress)
+
+
+def features(
+    d: Discretisation, weights: Weights, own: Tailored | None, material: Array, gradient: Array, traits: Array
+) -> Array:
+    """For one query, with its `own` stars and shape if it has any."""
+    if own:
+        weights, traits = own.weights, np.concatenate([traits, own.fitting.traits])
+        gradient = gradient if own.gradient is None else own.gradient
+    return _with_traits(_cell_stresses(d, weights, material, gradient), traits)
 
 
 def ascending_gauges(d: Discretisation) -> Array:
@@ -132,12 +141,11 @@ class ReadOut:
         self.gauges = Gauges(d, Crests(learned.crest_cells, np.argsort(self._stored)[learned.crest_gauges]))
         self._maps = Blocks(Pattern(learned.starts, learned.cells, len(d.mesh.cells)), learned.maps)
 
-    def read(self, system: System, column: int, familiar: bool, gradient: Array) -> Reading:
+    def read(self, system: System, column: int, familiar: bool, own: Tailored | None, gradient: Array) -> Reading:
         """For one query. Unless it is `familiar` from training, nothing is known about the error."""
         d, learned, material = self._d, self._learned, system.material_of(column)
-        stress = cell_stresses(d, self._weights, material, gradient)
-        given = with_traits(stress, self._descriptors(system, column) @ learned.traits)
-        stress = self._maps.apply(given.reshape(-1, 1)).reshape(-1, stress.shape[1]).take(self._stored, axis=0)
+        given = features(d, self._weights, own, material, gradient, self._descriptors(system, column) @ learned.traits)
+        stress = self._maps.apply(given.reshape(-1, 1)).reshape(-1, len(d.law.strain)).take(self._stored, axis=0)
         material = self.gauges.material @ material
         moduli = Moduli(material, np.arange(len(material)))
         return Reading(

@@ -9,11 +9,11 @@ from nhcs_fem.learning.serving.structure import Structure, Weights
 from nhcs_fem.linalg.blocks import Blocks
 from nhcs_fem.linalg.equations import Stiffness
 from nhcs_fem.support.arrays import Array, Sparse
-from nhcs_fem.support.compiled import Size, kernel, pointer, size
+from nhcs_fem.support.compiled import Size, inlined, kernel, pointer, scratch, size
 
 
 class LearnedStars:
-    """K = (G B)ᵀ diag(material) (G B), cell by cell. Without a full G, the weights are on the edges and vertices."""
+    """K = (G B)ᵀ C (G B), cell by cell. Without a full G, the weights are on the edges and vertices."""
 
     lumps = False
 
@@ -22,12 +22,12 @@ class LearnedStars:
         if weights.stars is None:
             self._rows = structure.form.rows(structure.complex, weights.edge_scale, weights.vertex_scale)
         else:
-            self._rows = weights.stars @ structure.strain_rows
+            self._rows = structure.strain_rows
 
     @cached_property
     def strain(self) -> Sparse:
         """G B. Shape: (cells * rows of one, unknowns)."""
-        return self._structure.spread(self._rows)
+        return self._structure.spread(self._rows if self.stretch is None else self.stretch @ self._rows)
 
     @cached_property
     def divergence(self) -> Sparse:
@@ -38,8 +38,10 @@ class LearnedStars:
         material = material[structure.discretisation.zones] * self._weights.stiffening
         data = np.zeros((len(slots.pattern.columns), law.width, law.width))
         sizes = size(structure.mesh.dimension + 1), size(law.width), size(len(structure.modes))
-        _add_cells(slots.cells, self._rows, material, structure.modes, data, *sizes)
-        data[slots.diagonal, 0, 0] += sums
+        stars = np.eye(len(structure.modes))[None] if self.stretch is None else np.ascontiguousarray(self.stretch)
+        _add_cells(slots.cells, self._rows, stars, material, structure.terms, data, *sizes)
+        if len(exchange.transfer):
+            data[slots.diagonal, 0, 0] += sums
         if (absorption := law.absorption(material)).any():
             data[:, 0, 0] += self._weighted(absorption)
             sums = sums + self._weights.vertex_mass * (structure.to_vertices @ absorption)
@@ -68,16 +70,51 @@ class LearnedStars:
 
 @kernel
 def _add_cells(
-    slots: Array, rows: Array, material: Array, modes: Array, data: Array, corners: Size, width: Size, each: Size
+    slots: Array,
+    rows: Array,
+    stars: Array,
+    material: Array,
+    terms: Array,
+    data: Array,
+    corners: Size,
+    width: Size,
+    each: Size,
 ) -> None:
     n, w, r = len(corners), len(width), len(each)
-    slot, row, out = pointer(slots), pointer(rows), pointer(data)
+    slot, row, star, term, out = pointer(slots), pointer(rows), pointer(stars), pointer(terms), pointer(data)
+    law, strain, stress = (
+        scratch(data, each, each),
+        scratch(data, each, corners, width),
+        scratch(data, each, corners, width),
+    )
     for cell in range(len(rows)):
-        for k in range(r):
-            modulus, first = material[cell, modes[k]], (cell * r + k) * n * w
-            for a in range(n):
-                for b in range(n):
-                    at = slot[(cell * n + a) * n + b] * w * w
-                    for i in range(w):
-                        for j in range(w):
-                            out[at + i * w + j] += modulus * row[first + a * w + i] * row[first + b * w + j]
+        own = min(cell, len(stars) - 1) * r * r
+        for i in range(r * r):
+            law[i] = 0
+        for t in range(len(terms)):
+            for i in range(r * r):
+                law[i] += material[cell, t] * term[t * r * r + i]
+        _times(strain, star, own, row, cell * r * n * w, corners, width, each)
+        _times(stress, law, 0, strain, 0, corners, width, each)
+        for a in range(n):
+            for b in range(n):
+                at = slot[(cell * n + a) * n + b] * w * w
+                for i in range(w):
+                    for j in range(w):
+                        total = 0.0
+                        for k in range(r):
+                            total += strain[(k * n + a) * w + i] * stress[(k * n + b) * w + j]
+                        out[at + i * w + j] += total
+
+
+@inlined
+def _times(
+    result: Array, square: Array, at: int, rows: Array, first: int, corners: Size, width: Size, each: Size
+) -> None:
+    r, m = len(each), len(corners) * len(width)
+    for i in range(r):
+        for j in range(m):
+            total = 0.0
+            for k in range(r):
+                total += square[at + i * r + k] * rows[first + k * m + j]
+            result[i * m + j] = total

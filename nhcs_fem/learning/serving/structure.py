@@ -1,6 +1,8 @@
 """What the torch network and the query path share: a model's fixed matrices, and its learned numbers."""
 
-from dataclasses import dataclass
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,12 +14,19 @@ from nhcs_fem.dec.complex import Complex
 from nhcs_fem.dec.energy import EnergyForm
 from nhcs_fem.dec.stars import ascending_gradients
 from nhcs_fem.learning.serving.raster import Grid, Raster, choose_grid
-from nhcs_fem.linalg.blocks import Pattern
+from nhcs_fem.learning.serving.tailored.sight import Lens, Sight
+from nhcs_fem.linalg.band import Band
+from nhcs_fem.linalg.blocks import Pattern, in_lanes, side_by_side
+from nhcs_fem.linalg.equations import Map, Stiffness
+from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.mesh.simplices import local_faces
 from nhcs_fem.support.arrays import Array, Sparse
 
 CHANNELS = 8  # of the CNN's hidden layers: one SIMD register of float32
 LAYERS = 4
+SCANNER = "scanner_"
+BANDED_UP_TO = 5e8  # multiply-adds of one factorisation, beyond which multigrid is quicker
+REDUCTION = 1e-6  # asked of multigrid in place of a factorisation
 
 
 @dataclass(frozen=True)
@@ -41,13 +50,34 @@ class Weights:
     edge_mass: Array  # (edges,) 0 for the lumped mass, 1 for Whitney's
     layers: tuple[tuple[Array, Array], ...]  # kernels and biases as torch holds them; none without a corrector
     stars: Array | None = None  # (cells, strains, strains) G, which takes the place of the two scales
+    slopes: Array | None = None  # (traits, cells, strains, strains) G's, by each parameter of the shape
+    scanner: Mapping[str, Array] = field(default_factory=dict)  # the material's CNN, if there is one
+
+    @property
+    def convolves(self) -> bool:
+        """Whether it has either CNN."""
+        return bool(self.layers or self.scanner)
+
+    def at(self, traits: Array) -> "Weights":
+        """For one shape."""
+        if self.slopes is None:
+            return self
+        return replace(self, stars=self.stars + np.tensordot(traits, self.slopes, 1), slopes=None)
 
     def arrays(self) -> dict[str, Array]:
         """Each array, by its name in a model file."""
         named = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         for depth, (kernels, bias) in enumerate(self.layers):
             named |= {f"kernels_{depth}": kernels, f"bias_{depth}": bias}
-        return named
+        return named | {SCANNER + name: array for name, array in self.scanner.items()}
+
+
+@dataclass(frozen=True)
+class Tailoring:
+    """How the stars depend on the query."""
+
+    traits: tuple[tuple[str, float, float], ...] = ()  # the shape's parameters, each with its trained range
+    lens: Lens | None = None
 
 
 class Slots(NamedTuple):
@@ -65,21 +95,73 @@ class Structure:
     On a `real` discretisation its stars are `full` matrices on each cell's strain. Else they are the paper's diagonals.
     """
 
-    def __init__(self, classical: Static, fixed_steps: FixedSteps | None = None, grid: Grid | None = None) -> None:
+    def __init__(
+        self,
+        classical: Static,
+        fixed_steps: FixedSteps | None = None,
+        grid: Grid | None = None,
+        tailoring: Tailoring | None = None,
+    ) -> None:
+        self.tailoring, self.traits = tailoring, len(tailoring.traits) if tailoring else 0
         self.classical, self.discretisation, self.fixed_steps = classical, classical.discretisation, fixed_steps
         self.law, self.mesh, self.full = self.discretisation.law, self.discretisation.mesh, self.discretisation.real
         self.complex, self.corners = Complex(self.mesh), np.sort(self.mesh.cells, axis=1)
         self.coboundary = self.complex.d(0)
         self.modes = self.law.modes if self.full else self.form.modes  # the term that weighs each of a cell's rows
+        self.terms = (
+            self.law.terms if self.full else np.eye(len(self.law.terms))[:, self.modes, None] * np.eye(len(self.modes))
+        )
         self.grid = None if self.mesh.curved else grid or choose_grid(self.mesh)
         # Without body forces Δu is zero at the solution, so an elastic corrector looks at the stress.
         self.corrects_stress = self.discretisation.width > 1 and fixed_steps is None
         channels = len(self.modes) if self.corrects_stress else self.discretisation.width
         self.layer_widths = [channels, *[CHANNELS] * (LAYERS - 1), channels]
+
+    def moved(self, classical: Static) -> "Structure":
+        """On a move of its mesh."""
+        other, metric = copy.copy(self), ("to_vertices", "to_edges", "strain_rows")
+        other.classical, other.discretisation, other.mesh = (
+            classical,
+            classical.discretisation,
+            classical.discretisation.mesh,
+        )
+        vars(other).update(slots=self.slots, band=self.band)
+        for name in metric:
+            vars(other).pop(name, None)
+        return other
+
+    @cached_property
+    def to_vertices(self) -> Sparse:
+        """The Whitney 0-form mass is diag(to_vertices @ α) − δ₀ᵀ diag(to_edges @ α) δ₀."""
+        return self._shares(self.mesh.cells, 1 / (self.mesh.dimension + 1))
+
+    @cached_property
+    def to_edges(self) -> Sparse:
         corners = self.mesh.dimension + 1
-        # The Whitney 0-form mass is diag(to_vertices @ α) − δ₀ᵀ diag(to_edges @ α) δ₀.
-        self.to_vertices = self._shares(self.mesh.cells, 1 / corners)
-        self.to_edges = self._shares(self.complex.cell_faces(1), 1 / (corners * (corners + 1)))
+        return self._shares(self.complex.cell_faces(1), 1 / (corners * (corners + 1)))
+
+    @cached_property
+    def band(self) -> Band | None:
+        """If that is the quickest way to solve with a matrix once."""
+        band = Band(self.slots.pattern, self.discretisation.free)
+        return band if band.work <= BANDED_UP_TO else None
+
+    def inverse(self, matrix: Stiffness) -> Map:
+        """Unchecked, on the free unknowns, for any number of columns."""
+        d = self.discretisation
+        if not (inverse := self.band and self.band.inverse(matrix.blocks.data)):
+            solver = LinearSolver(matrix, d.free, d.near_kernel, d.mesh.dimension)
+
+            def inverse(b: Array) -> Array:
+                return side_by_side([solver.approximate(x, REDUCTION)[:, : len(chosen)] for chosen, x in in_lanes(b)])
+
+        drift = d.drift
+        return (lambda b: drift.centred(inverse(drift.balanced(b)))) if drift else inverse
+
+    @cached_property
+    def sight(self) -> Sight:
+        assert self.tailoring and self.tailoring.lens
+        return Sight(self.discretisation, self.tailoring.lens)
 
     def _shares(self, faces: Array, share: float) -> Sparse:
         (cells, each), volumes = faces.shape, self.discretisation.space.volumes
@@ -93,7 +175,9 @@ class Structure:
     def strain_rows(self) -> Array:
         """B: each cell's strain, times the root of its volume. Shape: (cells, strains, unknowns of its `corners`)."""
         slopes = ascending_gradients(self.mesh) * np.sqrt(self.mesh.volumes)[:, None, None]
-        return np.einsum("sia,cna->csni", self.law.strain, slopes).reshape(len(slopes), len(self.law.strain), -1)
+        (cells, corners, axes), strain = slopes.shape, self.law.strain
+        rows = (slopes.reshape(-1, axes) @ strain.reshape(-1, axes).T).reshape(cells, corners, len(strain), -1)
+        return rows.swapaxes(1, 2).reshape(cells, len(strain), -1).copy()
 
     def spread(self, rows: Array) -> Sparse:
         """Rows like those of B, as one matrix on the unknowns."""
@@ -124,7 +208,10 @@ class Structure:
         vertices, edges, cells = len(self.mesh.points), self.coboundary.shape[0], len(self.mesh.cells)
         stars = np.tile(np.eye(len(self.modes)), (cells, 1, 1)) if self.full else None
         stiffening = np.ones((cells, self.law.coefficient_count))
-        return Weights(np.ones(vertices), np.ones(edges), stiffening, np.ones(vertices), np.zeros(edges), (), stars)
+        slopes = np.zeros((self.traits, cells, len(self.modes), len(self.modes))) if self.traits else None
+        return Weights(
+            np.ones(vertices), np.ones(edges), stiffening, np.ones(vertices), np.zeros(edges), (), stars, slopes
+        )
 
     @cached_property
     def raster(self) -> Raster:

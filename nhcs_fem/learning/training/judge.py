@@ -6,8 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from nhcs_fem.analysis.static import Static
+from nhcs_fem.analysis.static import static
+from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.shapes import shaped
 from nhcs_fem.learning.serving.query import QueryPath
 from nhcs_fem.learning.serving.readout import Gauges, ReadOut
 from nhcs_fem.learning.serving.report import Report
@@ -64,20 +66,25 @@ def with_figures(report: Report, ours: Errors, linear: Errors, own: Errors | Non
     )  # fmt: skip
 
 
-def linear_answers(classical: Static, samples: Samples) -> list[Answer]:
-    d = classical.discretisation
-    system = d.system(d.queries(samples.queries))
-    return [Answer(d, system.material_of(i), classical.outcome(system[[i]])) for i in range(len(samples))]
+def linear_answers(problem: Problem, samples: Samples) -> list[Answer]:
+    answers = []
+    for query in samples.queries:
+        classical = static(shaped(problem, query))
+        d = classical.discretisation
+        system = d.system(d.queries([query]))
+        answers.append(Answer(d, system.material_of(0), classical.outcome(system)))
+    return answers
 
 
 def learned_answers(path: QueryPath, readout: ReadOut | None, samples: Samples) -> tuple[list[Answer | None], Array]:
     """None where the iteration failed; and the corrections of the others."""
     d, system = path.structure.discretisation, samples.system
-    found = path.solve(system)
+    found = path.solve(system, None, samples.fittings)
 
     def answer(i: int) -> Answer:
-        read = partial(readout.read, system, i, False) if readout else None
-        return Answer(d, system.material_of(i), Outcome(found.values[i], found.forces[i], 0, 0.0, read=read))
+        read = partial(readout.read, system, i, False, found.tailored.get(i)) if readout else None
+        own = samples.fittings[i].structure.discretisation if samples.fittings else d
+        return Answer(own, system.material_of(i), Outcome(found.values[i], found.forces[i], 0, 0.0, read=read))
 
     return [answer(i) if found.steps[i] else None for i in range(len(samples))], found.corrections[found.steps > 0]
 

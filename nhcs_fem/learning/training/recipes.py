@@ -1,20 +1,29 @@
 """Recipes: which weights move, under which loss, for how long."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from nhcs_fem.analysis.static import Static
 from nhcs_fem.case.formulas.expressions import STATE
+from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.serving.raster import is_structured
-from nhcs_fem.learning.serving.structure import FixedSteps
+from nhcs_fem.learning.serving.structure import FixedSteps, Tailoring
+from nhcs_fem.learning.serving.tailored.sight import Lens
+from nhcs_fem.learning.training.truth.scans import finest
+from nhcs_fem.support.errors import InputError
 
 # force: L(u*) − f. weighted: P times that. unrolled: the error after the steps. misfit: that of readings.
 Loss = Literal["force", "rms force", "weighted", "unrolled", "misfit"]
 
 STAR_STEPS = 150
+SHAPES, HELD_OUT_SHAPES = (24, 64), {2: (8, 24), 3: (6, 12)}  # the fewest and most to train on; and by dimension
+MOST_TRAITS = 48  # a shape's parameters: each needs a solve, and a matrix in every cell
+SCANNER_STEPS, SCANNED_UP_TO = 6_000, 1_000  # and the strains in all, beyond which it takes fewer
+PER_LENGTH = 4  # pixels of a random field's raster
+PIXEL_WORK, PIXEL_SAMPLES = 3e7, (96, 512)  # the truth's unknowns in all the samples; the fewest and most of those
 FULL_BUDGET_UP_TO = 8_000  # unknowns; larger problems take fewer steps, in proportion to 1 / √size
 
 
@@ -59,13 +68,16 @@ class Recipe:
     star_steps: int = 0  # of L-BFGS on those, before the stages
     insists: bool = False  # on the CNN, whatever it gains
     any_load: bool = False
+    tailoring: Tailoring | None = None
+    shapes: tuple[int, ...] = ()  # how many each set's samples share, if the shape varies
+    scanner_steps: int = 0  # of AdamW on the material's CNN, after the stars
 
 
 def default_recipe(classical: Static, corrector: bool | None = None, any_load: bool = False) -> Recipe:
     """The full stars first. The paper's two phases then add the CNN: if asked to, or on a grid, where it can pay."""
     d = classical.discretisation
     parameters = [p for p in d.case.parameters.values() if p.varies]
-    random = any(p.length for p in parameters)
+    random = any(p.field for p in parameters)
     samples = (int(np.clip(16 * len(parameters), 48, 256)), 16, 32)
     if any_load or (d.case.stepped and d.width > 1):
         samples = (384, 32, 64)
@@ -78,6 +90,11 @@ def default_recipe(classical: Static, corrector: bool | None = None, any_load: b
     def batches(count: int) -> int:
         return max(round(count * share), 10)
 
+    plain = Recipe("default", (), samples, full=True, star_steps=batches(STAR_STEPS), any_load=any_load)
+    if d.case.moves:
+        return _for_shapes(d, plain, corrector)
+    if corrector is not False and (lens := _lens(d)):
+        return _for_rasters(d, replace(plain, tailoring=Tailoring(lens=lens), insists=bool(corrector)))
     on_grid = is_structured(d.mesh)
     each = 100 if on_grid else 50  # elsewhere the CNN soon has all that it can gain
     first, second = (
@@ -89,8 +106,56 @@ def default_recipe(classical: Static, corrector: bool | None = None, any_load: b
         Stage(2, "unrolled", second, 4, batches(each // 2)),
     )
     stages = phases if (on_grid and not (any_load or d.case.stepped) if corrector is None else corrector) else ()
-    batch = 16 if random or any_load else 8
-    return Recipe("default", stages, samples, batch, None, True, batches(STAR_STEPS), bool(corrector), any_load)
+    recipe = replace(plain, stages=stages, batch=16 if random or any_load else 8, insists=bool(corrector))
+    return _for_pixels(d, recipe)
+
+
+def _for_shapes(d: Discretisation, recipe: Recipe, corrector: bool | None) -> Recipe:
+    """Each shape costs a solve of its own, which a few loads may share."""
+    case, varying = d.case, {name: p for name, p in d.case.parameters.items() if p.varies}
+    if corrector:
+        raise InputError(f"{case.at}a CNN needs one raster, and move changes it. Leave the corrector out.")
+    traits = tuple((name, p.low, p.high) for name, p in varying.items() if name in case.shape_names and not p.field)
+    if len(traits) > MOST_TRAITS:
+        raise InputError(f"{case.at}{len(traits)} parameters change the shape; a model takes at most {MOST_TRAITS}.")
+    body = varying.keys() & (case.shape_names | case.material_names)
+    shapes = int(np.clip(8 * len(body), *SHAPES)), *HELD_OUT_SHAPES[d.mesh.dimension]
+    loads = 1 if body == varying.keys() else 4
+    generic = recipe.any_load or case.stepped or any(p.field for p in varying.values())
+    samples = recipe.samples if generic else (loads * shapes[0], min(loads, 2) * shapes[1], min(loads, 2) * shapes[2])
+    recipe = replace(recipe, samples=samples, shapes=tuple(map(min, shapes, samples)), tailoring=Tailoring(traits))
+    return _for_pixels(d, recipe)
+
+
+def _lens(d: Discretisation) -> Lens | None:
+    """For a material with a field that differs from query to query, and that does not depend on u."""
+    case = d.case
+    fields = [case.parameters[name] for name in case.names_in(d.law.material_keys)]
+    if (
+        not any(p.length or len(p.files or ()) > 1 for p in fields)
+        or d.mesh.curved
+        or case.uses(STATE, d.law.matrix_keys)
+    ):
+        return None
+    wanted = [PER_LENGTH * d.mesh.box[1] / p.length for p in fields if p.length] + [np.array(finest(case))] * any(
+        p.image for p in fields
+    )
+    return Lens.choose(d, np.max(wanted, axis=0))
+
+
+def _for_pixels(d: Discretisation, recipe: Recipe) -> Recipe:
+    """As many samples as a truth that resolves an image can afford."""
+    if not (pixels := finest(d.case)):
+        return recipe
+    count = int(np.clip(PIXEL_WORK / (np.prod(pixels) * 2 ** len(pixels) * d.width), *PIXEL_SAMPLES))
+    count = count if recipe.scanner_steps else min(count, recipe.samples[0])
+    samples = count, min(recipe.samples[1], 16), min(recipe.samples[2], 32)
+    return replace(recipe, samples=samples, shapes=tuple(map(min, recipe.shapes, samples)))
+
+
+def _for_rasters(d: Discretisation, recipe: Recipe) -> Recipe:
+    steps = round(SCANNER_STEPS * min(1, np.sqrt(SCANNED_UP_TO / (len(d.mesh.cells) * len(d.law.strain)))))
+    return _for_pixels(d, replace(recipe, samples=(recipe.samples[0], 24, 64), scanner_steps=steps))
 
 
 def data_recipe() -> Recipe:
@@ -113,6 +178,8 @@ _STABLE = 1.9  # ε times the largest eigenvalue
 def paper_recipe(classical: Static, corrector: bool | None = None, any_load: bool = False) -> Recipe:
     """Algorithms 1 and 2 with the paper's table of settings. ε is cut only where it would diverge."""
     d, operator = classical.discretisation, classical.operator
+    if d.case.moves:
+        raise InputError(f"{d.case.at}the paper's recipe serves one shape. Remove move, or take the default recipe.")
     physics, mesh = d.law.name, d.mesh
     (jacobi, steps, step_size), epochs, rate, plateaus = _PAPER[physics]
     spacing = float(np.median(mesh.vertex_volumes) ** (1 / mesh.dimension))

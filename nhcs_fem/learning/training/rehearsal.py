@@ -3,24 +3,27 @@
 import time
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from rich.progress import Progress
 
 from nhcs_fem.analysis.scikit.analyses import stepped_reference
-from nhcs_fem.analysis.static import static
+from nhcs_fem.analysis.static import own_static, static
 from nhcs_fem.analysis.stepping.run import Run, Stepped
-from nhcs_fem.case.formulas.parameters import Query, Sampler
+from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem, with_case
 from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.shapes import shaped
 from nhcs_fem.learning.serving.learned import Learned
 from nhcs_fem.learning.serving.model import Model
 from nhcs_fem.learning.training import judge
 from nhcs_fem.learning.training.samples import Truths, joined
+from nhcs_fem.learning.training.truth.draws import Draws
 from nhcs_fem.learning.training.truth.frozen import with_frames
 from nhcs_fem.learning.training.truth.gauging import Gauging
 from nhcs_fem.learning.training.truth.levels import Level, Levels
+from nhcs_fem.learning.training.truth.scans import TEST
 from nhcs_fem.results.answer import Answer
 from nhcs_fem.results.solution import Solution
 from nhcs_fem.support.errors import ConvergenceError
@@ -49,14 +52,58 @@ class _Level:
     def __init__(self, problem: Problem, d: Discretisation, level: Level) -> None:
         own = reduce(Level.split, level.splittings, Level.first(problem.case, level.case.order))
         self.problem, self._unknowns = with_case(problem, own.case), d.unknowns
-        self.operator = static(self.problem, own.case.order).operator
-        self._gauging = Gauging(d, own, self.operator.discretisation)
+        self.discretisation = own_static(self.problem).discretisation
+        self._gauging = Gauging(d, own, self.discretisation)
 
     def truths(self, solution: Solution) -> Truths:
         answers = _answers(solution)
+        gauging = self._gauging.on(answers[0].discretisation) if self.problem.case.moves else self._gauging
         values = np.column_stack([answer.outcome.values[: self._unknowns] for answer in answers])
-        gauged = zip(*(self._gauging(answer.material, answer.outcome) for answer in answers), strict=True)
+        gauged = zip(*(gauging(answer.material, answer.outcome) for answer in answers), strict=True)
         return _pooled(Truths(values, None, *(np.stack(part, axis=-1) for part in gauged)))
+
+
+class _Row(NamedTuple):
+    """One held-out query, by each method."""
+
+    last: Answer  # the model's, at the last instant
+    truth: Truths
+    rough: Truths
+    ours: Truths
+    linear: Truths
+
+
+def _own(problem: Problem, query: Query, order: int) -> Solution:
+    problem = shaped(problem, query)
+    return Stepped(problem, static(problem, order).operator, query, Run()).solution()
+
+
+def _rows(model: Model, levels: Levels, seed: int, bars: Progress, deadline: float) -> tuple[list[_Row], list[str]]:
+    """As many as the work allows; and notes on those that are missing."""
+    problem, case, rows, notes = model.problem, model.problem.case, list[_Row](), list[str]()
+    d = static(problem, real=True).discretisation
+    fine, coarse = (_Level(problem, d, level) for level in (levels.fine, levels.coarse))
+    wanted = QUERIES[1] if any(p.varies for p in case.parameters.values()) else 1
+    task = bars.add_task("Its own analysis", total=wanted, note="")
+    try:
+        for tried, query in enumerate(Draws(d, seed, TEST, None).plain(wanted)):
+            if tried >= wanted or time.perf_counter() > deadline:
+                break
+            try:
+                ours = model.analyses.stepped(query, Run())
+                work = fine.discretisation.unknowns * (len(ours.times) or NEWTON_STEPS) * NEWTON_COST**case.nonlinear
+                wanted = wanted if rows else min(wanted, max(QUERIES[0], int(WORK / work)))
+                times = ours.times if case.time else None
+                truth = stepped_reference(shaped(fine.problem, query), query, Run(), times=times, polish=True)
+                rough = coarse.truths(_own(coarse.problem, query, coarse.problem.case.order))
+                found = [_pooled(judge.as_truths(_answers(own), True)) for own in (ours, _own(problem, query, 1))]
+                rows.append(_Row(ours.answer, fine.truths(truth), rough, *found))
+            except ConvergenceError as error:
+                notes = [f"A held-out query failed, and is left out: {error}"]
+            bars.update(task, total=wanted, advance=1)
+    except KeyboardInterrupt:
+        notes.append("Judging was interrupted.")
+    return rows, notes
 
 
 def rehearsed(
@@ -68,50 +115,18 @@ def rehearsed(
     case, d = problem.case, static(problem, real=True).discretisation
     model = Model(problem, replace(learned, readout=replace(readout, doubt=np.ones(len(readout.doubt)))))
     levels = levels.within(max(CELLS[d.mesh.dimension], GROWTH * len(d.mesh.cells)))
-    fine, coarse = (_Level(problem, d, level) for level in (levels.fine, levels.coarse))
-    queries = Sampler(case.parameters, seed, 6).draw(
-        QUERIES[1] if any(p.varies for p in case.parameters.values()) else 1
-    )
-    task, rows, notes, tried = bars.add_task("Its own analysis", total=len(queries), note=""), list[Any](), [], 0
-
-    def solved(query: Query, ours: Solution) -> tuple[Any, ...]:
-        truth = stepped_reference(fine.problem, query, Run(), times=ours.times if case.time else None, polish=True)
-        linear = Stepped(problem, static(problem).operator, query, Run()).solution()
-        rough = Stepped(coarse.problem, coarse.operator, query, Run()).solution()
-        found = [_pooled(judge.as_truths(_answers(solution), True)) for solution in (ours, linear)]
-        return ours.answer, fine.truths(truth), coarse.truths(rough), *found
-
-    try:
-        while tried < len(queries) and time.perf_counter() < deadline:
-            query, tried = queries[tried], tried + 1
-            try:
-                ours = model.analyses.stepped(query, Run())
-                work = (
-                    fine.operator.discretisation.unknowns
-                    * (len(ours.times) or NEWTON_STEPS)
-                    * NEWTON_COST**case.nonlinear
-                )
-                queries = queries[: max(QUERIES[0], int(WORK / work), tried)] if not rows else queries
-                bars.update(task, total=len(queries))
-                rows.append(solved(query, ours))
-            except ConvergenceError as error:
-                notes = [f"A held-out query failed, and is left out: {error}"]
-            bars.advance(task)
-    except KeyboardInterrupt:
-        notes.append("Judging was interrupted.")
-    if not rows or not all(row[1].values.any() for row in rows):
+    rows, notes = _rows(model, levels, seed, bars, deadline)
+    if not rows or not all(row.truth.values.any() for row in rows):
         notes.append("This report is of steady, linear samples: the case's own analysis was not measured.")
         return replace(learned, report=replace(report, warnings=(*report.warnings, *notes)))
-    last, (truth, rough, ours_all, linear_all) = (
-        [row[0] for row in rows],
-        map(joined, list(zip(*rows, strict=True))[1:]),
-    )
-    found, linear, apart = (judge.errors_of(some, truth, d) for some in (ours_all, linear_all, rough))
+    last, *columns = zip(*rows, strict=True)
+    truth, *others = map(joined, columns)
+    apart, found, linear = (judge.errors_of(some, truth, d) for some in others)
     own = judge.truths_own(apart, levels.shrinking)
     analysis = " ".join(["nonlinear"] * case.nonlinear + ["transient"] * bool(case.time))
     report = replace(report, truth=levels.description, analysis=analysis, warnings=(*report.warnings, *notes))
     assert truth.stress is not None
-    doubt = readout.doubt if report.any_load else judge.cell_doubt(last, truth.stress[:, :, -1], found, own)
+    doubt = readout.doubt if report.any_load else judge.cell_doubt(list(last), truth.stress[:, :, -1], found, own)
     return replace(
         learned, report=judge.with_figures(report, found, linear, own), readout=replace(readout, doubt=doubt)
     )

@@ -9,6 +9,7 @@ import numpy as np
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.discrete.discretisation import Discretisation, System
 from nhcs_fem.discrete.drift import Drift
+from nhcs_fem.learning.serving.tailored.fitting import Fitting, system_of
 from nhcs_fem.support.arrays import Array, Sparse
 
 
@@ -33,6 +34,7 @@ class Samples:
     peaks: Array | None = None  # (2, samples) the finite peak at the vertices, and with the curved boundary
     observe: Sparse = None  # (readings, unknowns); None if the readings are the unknowns
     drift: Drift | None = None  # of which the values are clear
+    fittings: list[Fitting] | None = None  # if each has stars of its own
 
     def __len__(self) -> int:
         return len(self.queries)
@@ -40,6 +42,7 @@ class Samples:
     def __getitem__(self, columns: Array) -> "Samples":
         known = {name: getattr(self, name) for name in Truths._fields}
         taken: dict[str, Any] = {name: array[..., columns] for name, array in known.items() if array is not None}
+        taken["fittings"] = self.fittings and [self.fittings[i] for i in columns]
         return replace(self, queries=[self.queries[i] for i in columns], system=self.system[columns], **taken)
 
     def errors(self, u: Array) -> Array:
@@ -64,8 +67,9 @@ def joined(parts: Sequence[Truths]) -> Truths:
     return Truths(values, *others)
 
 
-def solved(d: Discretisation, queries: list[Query], truths: Truths) -> Samples:
+def solved(d: Discretisation, queries: list[Query], truths: Truths, fittings: list[Fitting] | None = None) -> Samples:
     """Join answers to their queries."""
     if d.drift:  # pins carry nothing
         truths = truths._replace(values=d.drift.centred(truths.values), forces=None)
-    return Samples(queries, d.system(d.queries(queries)), *truths, drift=d.drift)
+    system = system_of(fittings) if fittings else d.system(d.queries(queries))
+    return Samples(queries, system, *truths, drift=d.drift, fittings=fittings)

@@ -30,6 +30,7 @@ from nhcs_fem.learning.training.measurements import measured_sets
 from nhcs_fem.learning.training.recipes import RECIPES, Recipe, data_recipe
 from nhcs_fem.learning.training.rehearsal import rehearsed
 from nhcs_fem.learning.training.truth.frozen import family_for
+from nhcs_fem.learning.training.truth.scans import few_files
 from nhcs_fem.learning.training.truth.sets import Sets, Truth, computed_sets
 from nhcs_fem.support.errors import InputError, whole_number
 from nhcs_fem.support.executors import check_executor
@@ -37,6 +38,7 @@ from nhcs_fem.support.progress import progress_bars
 
 TRUTH_SHARE, FITTING_SHARE = 0.5, 0.9  # of a time limit, by when each must end
 STEPPED_SHARE = 0.6  # of those, if a transient or nonlinear analysis must be judged after them
+BEFORE_SCANNER = 48  # samples for the stars that the material's CNN then changes
 STARS_SHARE = 0.4  # of the time for fitting, if the two phases follow
 
 
@@ -78,6 +80,8 @@ def train(
             f"{problem.case.at}a transient or nonlinear case is trained by the default recipe, on scikit-fem. "
             "It takes no data, closed form or corrector."
         )
+    if data is not None and problem.case.moves:
+        raise InputError(f"{problem.case.at}training on data fits the material of one shape. Remove move.")
     if corrector and problem.mesh.curved:
         raise InputError(f"{problem.mesh.name} is a curved surface, which has no raster. Leave the corrector out.")
     corrector = None if corrector is None else bool(corrector)
@@ -85,7 +89,12 @@ def train(
     return train_by(chosen, problem, seed, minutes, truth, data, device, workers, scheduler, progress)
 
 
-def train_by(
+def train_by(recipe: Recipe, problem: Problem, *arguments: Any, **options: Any) -> Model:
+    """`train`, for any recipe."""
+    return trained_with_sets(recipe, problem, *arguments, **options)[0]
+
+
+def trained_with_sets(
     recipe: Recipe,
     problem: Problem,
     seed: int = 0,
@@ -96,8 +105,8 @@ def train_by(
     workers: int = 1,
     scheduler: str | None = None,
     progress: bool = False,
-) -> Model:
-    """`train`, for any recipe."""
+) -> tuple[Model, Sets]:
+    """A model, and the samples that it came from."""
     started, case, seed = time.perf_counter(), problem.case, whole_number(seed, "A seed", 0)
     if minutes is not None and (isinstance(minutes, bool) or not isinstance(minutes, Real) or not minutes > 0):
         raise InputError(f"minutes must be a positive number, not {minutes!r}.")
@@ -113,13 +122,13 @@ def train_by(
     generic = family_for(problem, recipe.any_load, seed)
     share = STEPPED_SHARE if case.stepped else 1
     family = with_case(problem, generic.case) if generic else problem
-    structure = Structure(static(family, real=recipe.full), recipe.fixed_steps)
+    structure = Structure(static(family, real=recipe.full), recipe.fixed_steps, None, recipe.tailoring)
     d, notes = structure.discretisation, []
     # The dense work is in small pieces, and BLAS's idle threads would spin against the kernels'.
     with progress_bars(progress) as bars, threadpool_limits(1, "blas"):
         if data is None:
             sets = computed_sets(
-                d, recipe, truth, generic, seed, started + share * TRUTH_SHARE * limit, bars, workers, scheduler
+                structure, recipe, truth, generic, seed, started + share * TRUTH_SHARE * limit, bars, workers, scheduler
             )
         else:
             sets = _measured(d, data, seed)
@@ -131,13 +140,14 @@ def train_by(
         try:
             if sets.interrupted:
                 raise KeyboardInterrupt
-            _fit(keeper, recipe, sets, seed, device, bars, started + share * FITTING_SHARE * limit)
+            _fit(keeper, recipe, sets, not case.stepped, seed, device, bars, started + share * FITTING_SHARE * limit)
         except KeyboardInterrupt:
             stopped = True
             notes.append("Training was interrupted; this is the best model so far.")
+        notes += few_files(case) if data is None else []
         if keeper.hurried:
             notes.append("The time limit shortened training; this is the best model so far.")
-        if recipe.insists and not keeper.best.layers:
+        if recipe.insists and not keeper.best.convolves:
             notes.append("No weights with the CNN had converged by the end, so this model is without it.")
         learned = _judged(problem, family, keeper, recipe, sets, own, notes)
         if case.stepped and sets.levels:
@@ -145,7 +155,7 @@ def train_by(
     useless = "This model does not beat linear elements on held-out samples: solve without it."
     warnings = learned.report.warnings + (useless,) * (not learned.report.beats_linear)
     report = replace(learned.report, seconds=time.perf_counter() - started, warnings=warnings)
-    return Model(problem, replace(learned, report=report))
+    return Model(problem, replace(learned, report=report)), sets
 
 
 def _measured(d: Discretisation, data: Any, seed: int) -> Sets:
@@ -157,12 +167,21 @@ def _measured(d: Discretisation, data: Any, seed: int) -> Sets:
     return Sets(training, held_out, held_out, "the data that stopped the fit", ranges)
 
 
-def _fit(keeper: Keeper, recipe: Recipe, sets: Sets, seed: int, device: str, bars: Progress, deadline: float) -> None:
+def _fit(
+    keeper: Keeper, recipe: Recipe, sets: Sets, steady: bool, seed: int, device: str, bars: Progress, deadline: float
+) -> None:
     start = keeper.best
     if recipe.star_steps:
         now = time.perf_counter()
-        until = now + STARS_SHARE * (deadline - now) if recipe.stages else deadline
-        start = fit_stars(keeper, sets.training, recipe.star_steps, bars, until)
+        until = now + STARS_SHARE * (deadline - now) if recipe.stages or recipe.scanner_steps else deadline
+        some = (
+            sets.training[np.arange(min(len(sets.training), BEFORE_SCANNER))] if recipe.scanner_steps else sets.training
+        )
+        start = fit_stars(keeper, some, recipe.star_steps, bars, until)
+    if recipe.scanner_steps:
+        from nhcs_fem.learning.training.fits.scanner import fit_scanner
+
+        fit_scanner(keeper, sets.training, recipe.scanner_steps, steady, recipe.insists, seed, device, bars, deadline)
     if recipe.stages:
         from nhcs_fem.learning.training.fits.trainer import run_phases
 
@@ -184,7 +203,7 @@ def _judged(
         weights = with_definite_mass(structure, weights)
     d, path, case = structure.discretisation, keeper.path(weights), problem.case
     readout = fit_readout(path, sets.training, sets.validation) if structure.full else None
-    linear = judge.linear_answers(static(family), test)
+    linear = judge.linear_answers(family, test)
     found, corrections = judge.learned_answers(path, ReadOut(d, weights, readout) if readout else None, test)
     if failed := found.count(None):
         notes.append(
@@ -193,17 +212,17 @@ def _judged(
     answers = [answer or other for answer, other in zip(found, linear, strict=True)]
     ours, theirs = (judge.errors_of(judge.as_truths(some, own is not None), test, d) for some in (answers, linear))
     blank = Report(
-        recipe.name, sets.truth, 0, 0, 0, 0, 0, bool(weights.layers), 0, tuple(notes), tuple(keeper.history),
+        recipe.name, sets.truth, 0, 0, 0, 0, 0, weights.convolves, 0, tuple(notes), tuple(keeper.history),
         any_load=recipe.any_load,
     )  # fmt: skip
     report = judge.with_figures(blank, ours, theirs, own)
     if own and readout and test.stress is not None:
         readout = replace(readout, doubt=judge.cell_doubt(answers, test.stress, ours, own))
     corrections = np.append(corrections, judge.learned_answers(path, None, sets.validation)[1])
-    names = case.material_names if recipe.any_load else case.parameters.keys()
-    ranges = {name: (p.low, p.high) for name, p in case.parameters.items() if not p.length} | sets.ranges
+    names = case.material_names | case.shape_names if recipe.any_load else case.parameters.keys()
+    ranges = {name: (p.low, p.high) for name, p in case.parameters.items() if not p.field} | sets.ranges
     guards = Guards.of(structure, d.queries(sets.training.queries), ranges, corrections, names)
     if case.time and not recipe.any_load:
         guards = replace(guards, ranges=guards.ranges | {END: (0, case.time.end)})
     facts = facts_of(case, structure.full, recipe.any_load)
-    return Learned(facts, structure.fixed_steps, structure.grid, weights, readout, guards, report)
+    return Learned(facts, structure.fixed_steps, structure.grid, weights, readout, guards, report, structure.tailoring)

@@ -1,6 +1,7 @@
 """A mesh's curved edges: from its file's own nodes or from a fit, and through refinement."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,7 +10,7 @@ from nhcs_fem.mesh.curved.element import curved_metric, ends, facet_normals, nod
 from nhcs_fem.mesh.curved.patches import find_patches, skin
 from nhcs_fem.mesh.curved.quadrics import Quadrics, fit_to_nodes, fit_to_patches
 from nhcs_fem.mesh.mesh import Hints, Mesh, place
-from nhcs_fem.mesh.simplices import EdgeValues, local_faces
+from nhcs_fem.mesh.simplices import EdgeValues, find_rows, local_faces
 from nhcs_fem.support.arrays import Array
 
 STRAIGHT = 1e-9  # of an edge's length: a middle that is nearer than this to its chord's lies on it
@@ -28,6 +29,11 @@ class Curves:
     quadric_of: Array  # (facets,)
     basis: str  # how this was decided
     eased: tuple[Array, ...] = ()  # places where an edge bends less than the surface does
+    moved: Array | None = None  # the vertices of a moved mesh, whose quadrics are fitted to its nodes when needed
+
+    @cached_property
+    def surfaces(self) -> Quadrics | None:
+        return self.quadrics if self.moved is None else _through_nodes(self.facets, self.moved, self.bends)
 
     def nodes(self, x: Array, simplices: Array) -> Array:
         """The positions of some simplices' quadratic nodes. Shape: (simplices, nodes, axes)."""
@@ -73,21 +79,33 @@ def curves_of(mesh: Mesh) -> Curves:
 
 def _from_nodes(mesh: Mesh, given: EdgeValues) -> Curves:
     facets, x = skin(mesh), mesh.coordinates
-    bends = _significant(given.edges, given.values @ mesh.frame.T, x, STRAIGHT_IN_FILES)
-    quadrics = fit_to_nodes(facets, x, facet_normals(x[facets]), bends[facets[:, local_faces(mesh.dimension, 1)]])
+    bends = significant(given.edges, given.values @ mesh.frame.T, x, STRAIGHT_IN_FILES)
+    quadrics = _through_nodes(facets, x, bends)
     return Curves(bends, facets, quadrics, np.arange(len(facets)), "from the file's second-order nodes")
+
+
+def _through_nodes(facets: Array, x: Array, bends: EdgeValues) -> Quadrics:
+    return fit_to_nodes(facets, x, facet_normals(x[facets]), bends[facets[:, local_faces(facets.shape[1], 1)]])
+
+
+def quadric_rows(curves: Curves, facets: Array) -> Array:
+    """The quadric of each of some facets, whose vertices ascend; −1 for one that is not on the skin."""
+    own = np.sort(curves.facets, axis=1)
+    order = np.lexsort(own.T[::-1])
+    rows = find_rows(own[order], facets)
+    return np.where(rows >= 0, curves.quadric_of[order[rows]], -1)
 
 
 def _fitted(mesh: Mesh, hints: Hints) -> Curves:
     patches = find_patches(mesh, hints.entities)
     quadrics, each = fit_to_patches(patches), np.arange(len(patches.facets))
-    bends = _significant(*quadrics.bends(patches.facets, each, patches.x), patches.x, STRAIGHT)
+    bends = significant(*quadrics.bends(patches.facets, each, patches.x), patches.x)
     told = "the file's geometric entities" if patches.named.all() else "the angles between facets"
     told = f"the file's geometric entities and {told}" if 0 < patches.named.sum() < len(each) else told
     return Curves(bends, patches.facets, quadrics, each, f"fitted to the vertices of smooth patches, told by {told}")
 
 
-def _significant(edges: Array, offsets: Array, x: Array, share: float) -> EdgeValues:
+def significant(edges: Array, offsets: Array, x: Array, share: float = STRAIGHT) -> EdgeValues:
     sizes, lengths = np.linalg.norm(offsets, axis=1), np.linalg.norm(x[edges[:, 1]] - x[edges[:, 0]], axis=1)
     kept = (share * lengths < sizes) & (sizes < lengths)
     return EdgeValues.of(edges[kept], offsets[kept])
@@ -123,15 +141,20 @@ def inherited(curves: Curves, fine: Mesh, between: Array, cells: Array, facets: 
 
     `cells` are the children of curved cells. `facets` are those of the skin's, each with its parent.
     """
-    if curves.quadrics is None:
+    if curves.surfaces is None:
         return curves
     x, quadric_of = fine.coordinates, curves.quadric_of[parents]
-    inner = EdgeValues.keys_of(fine.cells[cells][:, local_faces(fine.dimension + 1, 1)])
-    edges = np.column_stack(np.divmod(np.unique(inner), EdgeValues.BASE))
     # Inside, the children keep their parent's quadratic map, so that they stay as valid as it was.
-    (a, b), (c, d), old = between[edges[:, 0]].T, between[edges[:, 1]].T, curves.bends
+    edges, offsets = carried(curves.bends, fine.cells[cells], between)
+    on_surface, exact = curves.surfaces.bends(facets, quadric_of, x)
+    bends = significant(np.vstack([on_surface, edges]), np.vstack([exact, offsets]), x)
+    return eased(fine, Curves(bends, facets, curves.surfaces, quadric_of, curves.basis, curves.eased))
+
+
+def carried(old: EdgeValues, cells: Array, between: Array) -> tuple[Array, Array]:
+    """The edges of some fine cells, and their bends under their parents' quadratic maps."""
+    keys = EdgeValues.keys_of(cells[:, local_faces(cells.shape[1], 1)])
+    edges = np.column_stack(np.divmod(np.unique(keys), EdgeValues.BASE))
+    (a, b), (c, d) = between[edges[:, 0]].T, between[edges[:, 1]].T
     across = sum(old[np.column_stack(pair)] for pair in ((a, c), (a, d), (b, c), (b, d)))
-    offsets = (across - old[between[edges[:, 0]]] - old[between[edges[:, 1]]]) / 4
-    on_surface, exact = curves.quadrics.bends(facets, quadric_of, x)
-    bends = _significant(np.vstack([on_surface, edges]), np.vstack([exact, offsets]), x, STRAIGHT)
-    return eased(fine, replace(curves, bends=bends, facets=facets, quadric_of=quadric_of))
+    return edges, (across - old[between[edges[:, 0]]] - old[between[edges[:, 1]]]) / 4

@@ -49,20 +49,25 @@ class Quadrics:
         wanted = np.bincount(edge_of, curved.repeat(len(local))) > 0
         edges, used = pairs[instance[wanted]], wanted[edge_of]
         edge_of, which = (np.cumsum(wanted) - 1)[edge_of[used]], which.repeat(len(local))[used]
-        weights = np.where(curved.repeat(len(local))[used], 1.0, 1e6)  # a flat face stays flat
-        gather = sparse.csr_array((weights, (edge_of, np.arange(len(edge_of)))), (len(edges), len(edge_of)))
         a, b = x[edges.T]
         level = (self.at(which, a[edge_of])[0] + self.at(which, b[edge_of])[0]) / 2  # the vertices are the truth
-        along, axes = (b - a) / np.linalg.norm(b - a, axis=1, keepdims=True), x.shape[1]
-        fixed, offsets = along[:, :, None] * along[:, None] + DAMPING * np.eye(axes), np.zeros_like(a)
-        for _ in range(NEWTON_STEPS if len(edges) else 0):
-            value, gradient = self.at(which, ((a + b) / 2 + offsets)[edge_of])
+        along = (b - a) / np.linalg.norm(b - a, axis=1, keepdims=True)
+        return edges, self.steps_onto(which, edge_of, level, (a + b) / 2, along)
+
+    def steps_onto(self, which: Array, owner: Array, level: Array, points: Array, along: Array | None = None) -> Array:
+        """From each point to a `level` of all the quadrics that it is the `owner` of, and square to `along`."""
+        along, axes = np.zeros_like(points) if along is None else along, points.shape[1]
+        weights = np.where(self.forms[which].any(axis=(1, 2)), 1.0, 1e6)  # a flat face stays flat
+        gather = sparse.csr_array((weights, (owner, np.arange(len(owner)))), (len(points), len(owner)))
+        fixed, offsets = along[:, :, None] * along[:, None] + DAMPING * np.eye(axes), np.zeros_like(points)
+        for _ in range(NEWTON_STEPS if len(points) else 0):
+            value, gradient = self.at(which, (points + offsets)[owner])
             length = np.linalg.norm(gradient, axis=1, keepdims=True) + 1e-300
             normal, distance = gradient / length, (value - level)[:, None] / length
             matrix = (gather @ (normal[:, :, None] * normal[:, None]).reshape(len(normal), -1)).reshape(fixed.shape)
             pull = gather @ (normal * distance) + along * (along * offsets).sum(axis=1, keepdims=True)
             offsets -= np.linalg.solve(matrix + fixed, pull[..., None])[..., 0]
-        return edges, offsets
+        return offsets
 
 
 def fit_to_patches(patches: Patches) -> Quadrics:

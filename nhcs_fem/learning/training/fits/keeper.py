@@ -33,7 +33,7 @@ class Keeper:
         Held values alone cannot show the stars' scale, so without a body load the reactions count too.
         """
         samples, totals = self._validation, self.structure.discretisation.constraints.totals
-        answers = self.path(weights).solve(samples.system)
+        answers = self.path(weights).solve(samples.system, None, samples.fittings)
         if not answers.steps.all():
             return math.inf
         error = np.exp(np.log(samples.errors(answers.values.T) + 1e-30).mean())

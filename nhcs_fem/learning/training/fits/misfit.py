@@ -1,6 +1,7 @@
 """The error of the true solve with full stars, and its adjoint gradient."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,19 +10,15 @@ from nhcs_fem.learning.serving.raster import is_structured
 from nhcs_fem.learning.serving.stars import LearnedStars
 from nhcs_fem.learning.serving.structure import Structure, Weights
 from nhcs_fem.learning.training.samples import Samples
-from nhcs_fem.linalg.band import Band
-from nhcs_fem.linalg.blocks import in_lanes, side_by_side
-from nhcs_fem.linalg.equations import Map, Stiffness
-from nhcs_fem.linalg.solver import LinearSolver
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.linalg.blocks import side_by_side
+from nhcs_fem.support.arrays import Array, Sparse
 
-BANDED_UP_TO = 5e8  # multiply-adds of one factorisation, beyond which multigrid is quicker
-REDUCTION = 1e-6  # asked of multigrid, which solves for the error itself
 NEGLIGIBLE = 1e-13  # of the largest square, in a direction of the samples that is only their solver's noise
 FEWEST_MIXTURES, ENTRIES = 24, 300_000  # that each material may keep; and more, up to so many numbers in all
 PULL = 0.3  # towards the identity, on the mean square of a star's own change
 # Of the mean energy: a star, or a weight of the mass, moves as if it acted on at least this much.
 QUIET, QUIET_MASS = 0.2, 0.01
+
 _TINY = 1e-300
 
 
@@ -32,6 +29,37 @@ class _Group:
     material: Array
     exchange: Exchange
     columns: slice
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """Groups that share their geometry, and so their stars."""
+
+    structure: Structure
+    strain: Sparse
+    traits: Array  # 1, and then the shape's parameters
+    groups: list[_Group]
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.groups[0].columns.start, self.groups[-1].columns.stop)
+
+
+def _sharing(structure: Structure, samples: Samples) -> list[tuple[Structure, Array, list[Array]]]:
+    """Each shape, with its traits and with the columns that share each of its matrices."""
+    if not (samples.fittings and structure.discretisation.case.moves):
+        return [(structure, np.ones(1), samples.system.groups())]
+    shapes: dict[Structure, list[int]] = {}
+    for column, fitting in enumerate(samples.fittings):
+        shapes.setdefault(fitting.structure, []).append(column)
+    return [
+        (
+            own,
+            np.append(1, samples.fittings[columns[0]].traits),
+            [np.take(columns, g) for g in samples.system[columns].groups()],
+        )
+        for own, columns in shapes.items()
+    ]
 
 
 def reaction_weight(samples: Samples) -> float:
@@ -62,33 +90,43 @@ class Misfit:
 
     def __init__(self, structure: Structure, samples: Samples) -> None:
         self._structure, d, system = structure, structure.discretisation, samples.system
-        self._untrained, self._strain = structure.untrained(), structure.spread(structure.strain_rows)
-        self._band, self.error = Band(structure.slots.pattern, d.free), 1.0  # the MSE of the latest call
-        self._groups, parts, first, groups = list[_Group](), [], 0, system.groups()
+        self._untrained, self.error = structure.untrained(), 1.0  # the MSE of the latest call
+        self._shapes, parts, first, sharing = list[_Shape](), [], 0, _sharing(structure, samples)
         forces = np.empty((0, len(samples))) if samples.forces is None else samples.forces
-        most = max(FEWEST_MIXTURES, ENTRIES // (d.unknowns * len(groups)))
-        for columns in groups:
-            values = samples.values[:, columns]
-            if (mixtures := _mixtures(values, self._strain @ values, d.width, most)).size:
-                known = samples.values, system.body_load, system.boundary_load, forces
-                parts.append([array[:, columns] @ mixtures for array in known])
-                exchange, last = Exchange(d.trace, system.transfer[:, columns[0]]), first + mixtures.shape[1]
-                self._groups.append(_Group(system.material[..., columns[0]], exchange, slice(first, last)))
-                first = last
-        self._truth, body, self._boundary, self._forces = map(np.hstack, zip(*parts, strict=True))
-        self._density = body / d.vertex_volumes.repeat(d.width)[:, None]
+        most = max(FEWEST_MIXTURES, ENTRIES // (d.unknowns * sum(len(groups) for *_, groups in sharing)))
+        for own, traits, groups in sharing:
+            shape = _Shape(own, own.spread(own.strain_rows), traits, [])
+            for columns in groups:
+                values = samples.values[:, columns]
+                if (mixtures := _mixtures(values, shape.strain @ values, d.width, most)).size:
+                    density = system.body_load[:, columns] / own.discretisation.vertex_volumes.repeat(d.width)[:, None]
+                    known = values, density, system.boundary_load[:, columns], forces[:, columns]
+                    parts.append([array @ mixtures for array in known])
+                    exchange, last = Exchange(d.trace, system.transfer[:, columns[0]]), first + mixtures.shape[1]
+                    shape.groups.append(_Group(system.material[..., columns[0]], exchange, slice(first, last)))
+                    first = last
+            self._shapes += [shape] * bool(shape.groups)
+        self._groups = [group for shape in self._shapes for group in shape.groups]
+        self._truth, self._density, self._boundary, self._forces = map(np.hstack, zip(*parts, strict=True))
+        # All of a star's slopes together take steps as large as the star's own.
+        self._steps = np.append(1, np.full(structure.traits, (structure.traits or 1) ** -0.5)).reshape(-1, 1, 1, 1)
         counts = [group.columns.stop - group.columns.start for group in self._groups]
         self._material = np.stack([group.material for group in self._groups], axis=-1).repeat(counts, axis=-1)
         self._material = self._material if d.zone_count == 1 else self._material[d.zones]
-        self._moduli = self._material[:, structure.modes if structure.modes.any() else [0]]
         self._absorption = np.broadcast_to(d.law.absorption(self._material), (len(d.zones), first))
-        self._weighs = bool(body.any() or self._absorption.any())
-        self._alphas = (structure.to_vertices @ self._absorption, structure.to_edges @ self._absorption)
+        self._weighs = bool(self._density.any() or self._absorption.any())
+        self._alphas, self._volumes = self._shares(self._absorption), self._shares(np.ones(self._absorption.shape))
         self._of_reactions = reaction_weight(samples)
         self._scale(counts)
 
     def _strains(self, u: Array) -> Array:
-        return np.asarray(self._strain @ u).reshape(len(self._structure.corners), -1, u.shape[1])
+        strains = side_by_side([shape.strain @ u[:, shape.columns] for shape in self._shapes])
+        return strains.reshape(len(self._structure.corners), -1, u.shape[1])
+
+    def _shares(self, density: Array) -> tuple[Array, Array]:
+        """Of each column's mass, at the vertices and at the edges."""
+        own = [(shape.structure, density[:, shape.columns]) for shape in self._shapes]
+        return np.hstack([s.to_vertices @ part for s, part in own]), np.hstack([s.to_edges @ part for s, part in own])
 
     def _scale(self, counts: list[int]) -> None:
         """Weigh each group by its own energy, and change variables so that every weight moves the error alike."""
@@ -100,14 +138,14 @@ class Misfit:
 
         varying = self._truth.reshape(-1, d.width, self._truth.shape[1]).var(axis=0).sum(axis=0) * len(d.mesh.points)
         self._size, share = varying.sum() + _TINY, per_group(varying) / (varying.sum() + _TINY)
-        self._per_energy = share / per_group(np.einsum("csn,csn->n", self._moduli * strains, strains))
+        self._per_energy = share / per_group(np.einsum("csn,csn->n", d.law.respond(self._material, strains), strains))
         if self._forces.size:
             self._per_force = self._of_reactions * share / per_group(np.abs(self._forces).sum(axis=0) ** 2)
         self._grounding = np.zeros(1)
         if d.may_float and d.width == 1:  # the level of u has no strain: only alpha and transfer give it an energy
             transfers = np.column_stack([group.exchange.sums() for group in self._groups]).repeat(counts, axis=1)
             self._grounding = (np.maximum(self._alphas[0], 0) + transfers) * self._per_energy
-        moduli = self._moduli.mean(axis=1, keepdims=True)
+        moduli = d.law.typical(self._material)[:, None]
         energies = (strains * (moduli * self._per_energy)) @ strains.transpose(0, 2, 1)
         squares, vectors = np.linalg.eigh(energies)
         squares = squares + QUIET * (squares.mean() + squares.mean(axis=1, keepdims=True)) + _TINY
@@ -119,9 +157,10 @@ class Misfit:
         given = self._density - self._truth * (self._alphas[0] / d.vertex_volumes[:, None]).repeat(d.width, axis=0)
         soft = (self._per_energy / stiffness).reshape(len(d.mesh.points), d.width, -1)
         given, ends = given.reshape(soft.shape), structure.complex.simplices(1).T
-        self._edge_volumes = structure.to_edges @ np.ones(len(d.zones))
         at_vertices = (soft * given**2).sum(axis=(1, 2)) * d.vertex_volumes**2
-        at_edges = (soft[ends].sum(axis=0) * np.subtract(*given[ends]) ** 2).sum(axis=(1, 2)) * self._edge_volumes**2
+        at_edges = (soft[ends].sum(axis=0) * np.subtract(*given[ends]) ** 2).sum(axis=(1, 2)) * self._volumes[1][
+            :, 0
+        ] ** 2
         self._mass_steps = [
             self._weighs / np.sqrt(own + QUIET_MASS * (own.mean() + squares.mean())) for own in (at_vertices, at_edges)
         ]
@@ -129,58 +168,51 @@ class Misfit:
         traits = structure.edge_traits[:, : 1 + is_structured(d.mesh)]  # elsewhere the angles make the mass indefinite
         self._shared_steps = (own, self._weighs * traits / np.sqrt(at_edges.sum() + QUIET * squares.mean()))
         self.shared = own.shape[1] + traits.shape[1]  # the first variables, which all cells share
-        self.size = self.shared + self._whitening.size + len(at_vertices) + len(at_edges)
+        self.size = self.shared + self._steps.size * self._whitening.size + len(at_vertices) + len(at_edges)
 
     def _parts(self, x: Array) -> list[Array]:
-        sizes = [*(steps.shape[1] for steps in self._shared_steps), self._whitening.size, *map(len, self._mass_steps)]
+        own = self._steps.size * self._whitening.size
+        sizes = [*(steps.shape[1] for steps in self._shared_steps), own, *map(len, self._mass_steps)]
         return np.split(x, np.cumsum(sizes)[:-1])
 
     def _change(self, x: Array) -> Array:
-        return np.asarray(self._parts(x)[2].reshape(self._whitening.shape) @ self._whitening)
+        """Of the stars, and then their slopes."""
+        return np.asarray(self._parts(x)[2].reshape(-1, *self._whitening.shape) @ self._whitening * self._steps)
 
     def weights(self, x: Array) -> Weights:
         """Zero gives linear elements. The mass keeps the body's measure."""
         terms, blend, _, vertices, edges = self._parts(x)
         volumes, vertices = self._structure.discretisation.vertex_volumes, vertices * self._mass_steps[0]
+        change = self._change(x)
         return replace(
             self._untrained,
-            stars=np.diag(1 + self._shared_steps[0] @ terms) + self._change(x),
+            stars=np.diag(1 + self._shared_steps[0] @ terms) + change[0],
+            slopes=change[1:] if len(change) > 1 else None,
             vertex_mass=1 + vertices - vertices @ volumes / volumes.sum(),
             edge_mass=edges * self._mass_steps[1] + self._shared_steps[1] @ blend,
         )
 
-    def _inverse(self, matrix: Stiffness) -> Map:
-        inverse, drift = self._pinned_inverse(matrix), self._structure.discretisation.drift
-        return (lambda b: drift.centred(inverse(drift.balanced(b)))) if drift else inverse
-
-    def _pinned_inverse(self, matrix: Stiffness) -> Map:
-        d = self._structure.discretisation
-        if self._band.work <= BANDED_UP_TO and (inverse := self._band.inverse(matrix.blocks.data)):
-            return inverse
-        solver = LinearSolver(matrix, d.free, d.near_kernel, d.mesh.dimension)
-        return lambda b: side_by_side(
-            [solver.approximate(lanes, REDUCTION)[:, : len(chosen)] for chosen, lanes in in_lanes(b)]
-        )
-
     def __call__(self, x: Array, of_energy: float) -> tuple[float, Array]:
         """The loss, with a weight on the energy's logarithm, and its gradient."""
-        structure, d, weights = self._structure, self._structure.discretisation, self.weights(x)
-        stars = LearnedStars(structure, weights)
-        load: Array = self._boundary
-        if self._weighs:
-            mass = stars.mass(np.ones((1, 1))).to_scipy()
-            load = load + (mass @ self._density.reshape(len(d.mesh.points), -1)).reshape(load.shape)
-        miss, reactions, solvers = np.empty(load.shape), np.empty((len(d.fixed), load.shape[1])), []
-        for group in self._groups:
-            matrix, own = stars.stiffness(group.material, group.exchange), group.columns
-            inverse, product = self._inverse(matrix), matrix.blocks.as_scipy()
-            residual = load[:, own] - product @ self._truth[:, own]
-            miss[:, own] = step = inverse(residual)
-            if self._forces.size:
-                reactions[:, own] = (product @ step - residual)[d.fixed]
-            solvers.append((inverse, product))
+        d, weights, load = self._structure.discretisation, self.weights(x), self._boundary.copy()
+        miss, reactions, solvers, stars = np.empty(load.shape), np.empty((len(d.fixed), load.shape[1])), [], []
+        for shape in self._shapes:
+            own_weights = weights.at(shape.traits[1:])
+            learned, own = LearnedStars(shape.structure, own_weights), shape.columns
+            stars.append(own_weights.stars)
+            if self._weighs:
+                density = self._density[:, own].reshape(len(d.mesh.points), -1)
+                load[:, own] += (learned.mass(np.ones((1, 1))).to_scipy() @ density).reshape(len(load), -1)
+            for group in shape.groups:
+                matrix, own = learned.stiffness(group.material, group.exchange), group.columns
+                inverse, product = shape.structure.inverse(matrix), matrix.blocks.as_scipy()
+                residual = load[:, own] - product @ self._truth[:, own]
+                miss[:, own] = step = inverse(residual)
+                if self._forces.size:
+                    reactions[:, own] = (product @ step - residual)[d.fixed]
+                solvers.append((inverse, product))
         strains = self._strains(miss)
-        stresses = self._moduli * self._per_energy * strains
+        stresses = d.law.respond(self._material, strains) * self._per_energy
         self.error, energy = float(np.vdot(miss, miss)) / self._size + 1e-30, np.vdot(stresses, strains) + 1e-30
         absorbed = self._grounding * miss
         energy += np.vdot(absorbed, miss)
@@ -189,38 +221,37 @@ class Misfit:
             totals = d.constraints.totals @ (reactions - self._forces)
             error += np.vdot(totals * self._per_force, totals)
             adjoint[d.fixed] = d.constraints.totals.T @ totals * (2 * self._per_force / error)
-        forces = self._strain.T @ stresses.reshape(-1, len(miss.T)) + absorbed
+        stresses = stresses.reshape(-1, len(miss.T))
+        forces = side_by_side([shape.strain.T @ stresses[:, shape.columns] for shape in self._shapes]) + absorbed
         slope = miss * (2 / (self._size * error)) + forces * (2 * of_energy / energy)
         for group, (inverse, product) in zip(self._groups, solvers, strict=True):
             own = group.columns
             adjoint[:, own] -= inverse(slope[:, own] + product @ adjoint[:, own])
         change, pull = self._change(x), PULL * (1 + of_energy) / len(d.zones)
         loss = np.log(error) + of_energy * np.log(energy) + pull * np.vdot(change, change)
-        return float(loss), self._gradient(weights, self._truth + miss, adjoint, 2 * pull * change)
+        return float(loss), self._gradient(stars, self._truth + miss, adjoint, 2 * pull * change)
 
-    def _gradient(self, weights: Weights, u: Array, adjoint: Array, pull: Array) -> Array:
+    def _gradient(self, stars: list[Any], u: Array, adjoint: Array, pull: Array) -> Array:
         """Of adjointᵀ (K u − f), by the variables."""
-        a, b = self._strains(u), self._strains(adjoint)
-        by_stars = sum((self._moduli * (weights.stars @ p)) @ q.transpose(0, 2, 1) for p, q in ((a, b), (b, a)))
-        terms, own = (
-            np.einsum("cii->i", by_stars) @ self._shared_steps[0],
-            ((by_stars + pull) @ self._whitening).ravel(),
-        )
+        law, strains, parts = self._structure.law, (self._strains(u), self._strains(adjoint)), []
+        for shape, own in zip(self._shapes, stars, strict=True):
+            material, a, b = (array[..., shape.columns] for array in (self._material, *strains))
+            parts.append(sum(law.respond(material, own @ p) @ q.transpose(0, 2, 1) for p, q in ((a, b), (b, a))))
+        by_stars = np.tensordot(np.array([shape.traits for shape in self._shapes]).T, np.array(parts), 1)
+        terms = np.einsum("cii->i", by_stars[0]) @ self._shared_steps[0]
+        own = ((by_stars + pull) @ self._whitening * self._steps).ravel()
         vertices, edges = self._by_mass(u, adjoint) if self._weighs else self._mass_steps  # which are zero then
         shared = edges @ self._shared_steps[1]
         return np.concatenate([terms, shared, own, vertices * self._mass_steps[0], edges * self._mass_steps[1]])
 
     def _by_mass(self, u: Array, adjoint: Array) -> list[Array]:
         structure, d = self._structure, self._structure.discretisation
-        u, adjoint, density = (array.reshape(len(d.mesh.points), -1) for array in (u, adjoint, self._density))
-        du, da, dd = (structure.coboundary @ array for array in (u, adjoint, density))
-        vertices, edges = (
-            -(adjoint * density).sum(axis=1) * d.vertex_volumes,
-            (da * dd).sum(axis=1) * self._edge_volumes,
-        )
-        if self._absorption.any():
-            vertices, edges = (
-                vertices + (adjoint * u * self._alphas[0]).sum(axis=1),
-                edges - (da * du * self._alphas[1]).sum(axis=1),
-            )
+        fields = [array.reshape(len(d.mesh.points), -1) for array in (u, adjoint, self._density)]
+        slopes = []
+        for arrays, alpha, volume in zip(
+            (fields, [structure.coboundary @ f for f in fields]), self._alphas, self._volumes, strict=True
+        ):
+            own, dual, density = (array.reshape(len(array), d.width, -1) for array in arrays)
+            slopes.append((dual * (own * alpha[:, None] - density * volume[:, None])).sum(axis=(1, 2)))
+        vertices, edges = slopes[0], -slopes[1]
         return [vertices - vertices.sum() * d.vertex_volumes / d.vertex_volumes.sum(), edges]

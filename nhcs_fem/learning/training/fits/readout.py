@@ -1,20 +1,16 @@
 """Fitting the read-out: at each gauge, a ridge regression from the cells around it, shrunk towards their mean."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
 
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.quadratic import Quadratic
 from nhcs_fem.discrete.spaces import cell_gradient
 from nhcs_fem.learning.serving.query import QueryPath
-from nhcs_fem.learning.serving.readout import (
-    Descriptors,
-    Gauges,
-    ReadOutWeights,
-    ascending_gauges,
-    cell_stresses,
-    with_traits,
-)
+from nhcs_fem.learning.serving.readout import Descriptors, Gauges, ReadOutWeights, ascending_gauges, features
+from nhcs_fem.learning.serving.tailored.fitting import Fitting
 from nhcs_fem.learning.training.samples import Samples
 from nhcs_fem.support.arrays import Array, Sparse
 
@@ -22,6 +18,10 @@ FEWEST_CELLS = 12  # in a patch, or it takes a second ring: in 2D always, and in
 MOST_TRAITS = 2
 TRAIT_SIZE = 0.3  # of the products with a trait, beside the stress itself: the ridge shrinks them more
 RIDGES = 10.0 ** np.arange(-9, 2)  # of a patch's mean square; the validation set picks one
+
+# The squared sizes of the products with the shape's local traits, and with all its parameters; and the relative
+# change of the cells around a gauge below which the former fade.
+LOCAL, REMOTE, FAINT = 1.0, 0.003, 0.1
 SILENT = 1e-16  # a mean square, in samples of norm 1, that says nothing: as of cells that are held all over
 TRIED_GAUGES = 200  # on which it does so
 BLOCK = 4_000_000  # numbers in the patches that are fitted together
@@ -45,27 +45,70 @@ def _traits(descriptors: Array, wanted: bool) -> Array:
     return np.asarray(traits / np.abs(descriptors @ traits).max(axis=0))
 
 
+def _local_traits(gauges: Gauges, d: Discretisation, fittings: Sequence[Fitting]) -> Array:
+    """For each gauge, the mixtures of the shape's parameters that strain and bend the cells around it.
+
+    Its stress depends on those above all, and they are far fewer than the parameters. Shape: (gauges, traits, traits).
+    """
+    rest, traits = Quadratic(d.mesh, d.case.curves), np.array([[1, *fitting.traits] for fitting in fittings])
+    nodes = np.array(
+        [Quadratic(own.mesh, own.case.curves).coordinates for own in (f.structure.discretisation for f in fittings)]
+    )
+    slopes = np.einsum("tn,nva->vat", np.linalg.pinv(traits, 1e-6)[1:], nodes - rest.coordinates)
+    cells, each = rest.cells.shape
+    having = sparse.csr_array((np.ones(rest.cells.size), rest.cells.ravel(), np.arange(cells + 1) * each))
+    around = (gauges.mean @ having != 0).astype(float)
+    around = sparse.diags_array(1 / around.sum(axis=1)) @ around
+
+    def mean(values: Array) -> Array:
+        return np.asarray(around @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+    x = rest.coordinates - d.mesh.box[0]
+    centre, shift = mean(x), mean(slopes)
+    sizes = mean(x[:, :, None] * x[:, None]) - centre[:, :, None] * centre[:, None]
+    cross = mean(x[:, None, :, None] * slopes[:, :, None]) - centre[:, None, :, None] * shift[:, :, None]
+    strained = mean(slopes.swapaxes(1, 2) @ slopes) - shift.swapaxes(1, 2) @ shift
+    bent = strained - (cross.swapaxes(2, 3) @ np.linalg.solve(sizes[:, None], cross)).sum(axis=1)
+    faint = FAINT**2 * np.einsum("gii->g", sizes)
+    metric = sum(part / (np.abs(np.einsum("gii->g", part)) + faint)[:, None, None] for part in (strained, bent))
+    squares, vectors = np.linalg.eigh(metric)
+    return np.asarray(vectors * np.sqrt(LOCAL * np.abs(squares) + REMOTE / squares.shape[1])[:, None]).swapaxes(1, 2)
+
+
 class _Examples:
     """What the maps are given and what they should add to the mean, each sample scaled to one size."""
 
-    def __init__(self, path: QueryPath, gauges: Gauges, samples: Samples, traits: Array) -> None:
+    def __init__(self, path: QueryPath, gauges: Gauges, samples: Samples, traits: Array, local: Array | None) -> None:
         d, system, describe = path.structure.discretisation, samples.system, Descriptors(path.structure.discretisation)
         assert samples.stress is not None
-        answers, given, sizes = path.solve(system), [], np.linalg.norm(samples.stress, axis=(0, 1))
+        answers, given, sizes = (
+            path.solve(system, None, samples.fittings),
+            [],
+            np.linalg.norm(samples.stress, axis=(0, 1)),
+        )
         used = np.flatnonzero((answers.steps > 0) & (sizes > 0))
         for i in used.tolist():
-            stress = cell_stresses(d, path.weights, system.material_of(i), cell_gradient(d.mesh, answers.values[i]))
-            given.append(with_traits(stress, describe(system, i) @ traits) / sizes[i])
-        strains, channels = len(d.law.strain), len(d.law.strain) * (1 + traits.shape[1])
+            known = system.material_of(i), cell_gradient(d.mesh, answers.values[i]), describe(system, i) @ traits
+            given.append(features(d, path.weights, answers.tailored.get(i), *known) / sizes[i])
+        strains, channels = len(d.law.strain), len(d.law.strain) * (1 + traits.shape[1] + path.structure.traits)
         self.given = np.stack(given, axis=-1) if given else np.empty((len(d.zones), channels, 0))
-        self.scales = np.where(np.arange(channels) < strains, 1, TRAIT_SIZE)
+        self._mixing = np.tile(np.diag([1, *[TRAIT_SIZE] * (channels // strains - 1)]), (gauges.count, 1, 1))
+        if local is not None:
+            self._mixing[:, -local.shape[1] :, -local.shape[1] :] = local
         mean = gauges.mean @ self.given[:, :strains].reshape(len(d.zones), -1)
         self.wanted = samples.stress[..., used] / sizes[used] - mean.reshape(gauges.count, strains, len(used))
-        self.given *= self.scales[:, None]
 
-    def around(self, cells: Array) -> Array:
-        """For patches of one size (gauges, cells). Shape: (gauges, features, samples)."""
-        return self.given[cells].reshape(len(cells), cells.shape[1] * self.given.shape[1], self.given.shape[2])
+    def around(self, rows: Array, cells: Array) -> Array:
+        """For some gauges' patches, of one size (gauges, cells). Shape: (gauges, features, samples)."""
+        (count, each), (_, channels, samples), mixing = cells.shape, self.given.shape, self._mixing[rows, None]
+        given = self.given[cells].reshape(count, each, mixing.shape[2], channels // mixing.shape[2] * samples)
+        return np.asarray(mixing @ given).reshape(count, each * channels, samples)
+
+    def unmixed(self, rows: Array, maps: Array) -> Array:
+        """From maps on what `around` gives to maps (gauges, cells, strains, channels) on the read-out's features."""
+        (count, strains, _), mixing = maps.shape, self._mixing[rows, None, None]
+        maps = mixing.swapaxes(3, 4) @ maps.reshape(count, strains, -1, mixing.shape[3], strains)
+        return np.asarray(maps.reshape(count, strains, -1, self.given.shape[1]).swapaxes(1, 2))
 
 
 def _blocks(patches: Sparse, chosen: Array, examples: _Examples) -> Iterator[tuple[Array, Array]]:
@@ -92,19 +135,20 @@ def fit_readout(path: QueryPath, training: Samples, validation: Samples) -> Read
     """For the answers that the path gives. Its `doubt` is left at one."""
     d = path.structure.discretisation
     gauges, describe, strains = Gauges(d), Descriptors(d), len(d.law.strain)
-    random = any(d.case.parameters[name].length for name in d.case.material_names)  # whose mean says nothing
+    random = any(d.case.parameters[name].field for name in d.case.material_names)  # whose mean says nothing
     traits = _traits(np.array([describe(training.system, i) for i in range(len(training))]), not random)
     patches = _patches(gauges)
-    examples, checks = (_Examples(path, gauges, samples, traits) for samples in (training, validation))
+    local = _local_traits(gauges, d, training.fittings) if path.structure.traits and training.fittings else None
+    examples, checks = (_Examples(path, gauges, samples, traits, local) for samples in (training, validation))
     tried, misses = np.unique(np.linspace(0, gauges.count - 1, TRIED_GAUGES).astype(int)), np.zeros(len(RIDGES))
     for rows, places in _blocks(patches, tried, examples):
         cells = patches.indices[places]
-        for index, maps in enumerate(_ridge(examples.around(cells), examples.wanted[rows], RIDGES)):
-            misses[index] += np.sum((maps @ checks.around(cells) - checks.wanted[rows]) ** 2)
-    ridge, maps = RIDGES[[misses.argmin()]], np.empty((patches.nnz, strains, len(examples.scales)))
+        for index, maps in enumerate(_ridge(examples.around(rows, cells), examples.wanted[rows], RIDGES)):
+            misses[index] += np.sum((maps @ checks.around(rows, cells) - checks.wanted[rows]) ** 2)
+    ridge, maps = RIDGES[[misses.argmin()]], np.empty((patches.nnz, strains, examples.given.shape[1]))
     for rows, places in _blocks(patches, np.arange(gauges.count), examples):
-        found = next(_ridge(examples.around(patches.indices[places]), examples.wanted[rows], ridge))
-        maps[places] = found.reshape(len(rows), strains, places.shape[1], -1).transpose(0, 2, 1, 3) * examples.scales
+        found = next(_ridge(examples.around(rows, patches.indices[places]), examples.wanted[rows], ridge))
+        maps[places] = examples.unmixed(rows, found)
     gauge_of = np.arange(gauges.count).repeat(np.diff(patches.indptr))
     maps[:, :, :strains] += gauges.mean[gauge_of, patches.indices][:, None, None] * np.eye(strains)
     layout = (ascending_gauges(d), *gauges.crests, patches.indptr)

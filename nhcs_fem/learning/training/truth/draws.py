@@ -8,8 +8,9 @@ import numpy as np
 
 from nhcs_fem.case.formulas.parameters import Query, Sampler
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.learning.training.samples import Samples, Truths, joined, solved
+from nhcs_fem.learning.training.samples import Truths, joined
 from nhcs_fem.learning.training.truth.frozen import Family
+from nhcs_fem.learning.training.truth.scans import scans
 from nhcs_fem.linalg.blocks import LANES
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.executors import batched
@@ -25,15 +26,32 @@ class Draws:
 
     def __init__(self, d: Discretisation, seed: int, stream: int, generic: Family | None) -> None:
         self._d, self._generic, case = d, generic, d.case
-        own = {name: p for name, p in case.parameters.items() if generic is None or name in case.material_names}
+        body = case.material_names | case.shape_names
+        own = {name: p for name, p in case.parameters.items() if generic is None or name in body}
+        self._parameters, self._shape = own, [name for name, p in own.items() if name in case.shape_names and p.varies]
+        axes = len(case.mesh.frame)
+        self._scans = {n: scans(p.files, axes, f"Parameter {n}", seed, stream) for n, p in own.items() if p.files}
         self._sampler, self._random = Sampler(own, seed, stream), np.random.default_rng([seed, stream])
         self._names = [name for name, p in own.items() if name in case.material_names and p.varies]
-        self.random_material = any(own[name].length for name in self._names)
+        self.random_material = any(own[name].field for name in self._names)
 
     def plain(self, count: int) -> list[Query]:
         """Each with a material of its own."""
         generic = self._generic
-        return [query | (generic.draw(self._random) if generic else {}) for query in self._sampler.draw(count)]
+        queries = [
+            query | {name: next(own) for name, own in self._scans.items()} for query in self._sampler.draw(count)
+        ]
+        return [query | (generic.draw(self._random) if generic else {}) for query in queries]
+
+    def shaped(self, count: int, shapes: int, corners: int | None) -> list[Query]:
+        """So many shapes, each with its material. The first few are at `corners` of the ranges, or all lean there."""
+        bodies, shared = [dict(query) for query in self.plain(shapes)], {*self._shape, *self._names}
+        for body in bodies[:corners]:
+            for name, p in ((name, p) for name, p in self._parameters.items() if name in shared and not p.field):
+                share = (body[name] - p.low) / (p.high - p.low)
+                share = np.sin(np.pi / 2 * share) ** 2 if corners is None else round(share)
+                body[name] = float(p.low * (1 - share) + p.high * share)
+        return [{**q, **{n: bodies[i * shapes // count][n] for n in shared}} for i, q in enumerate(self.plain(count))]
 
     def spanning(self, count: int) -> list[Query]:
         """To train on: a few materials that are as far apart as can be."""
@@ -85,13 +103,12 @@ def _far_apart(places: Array, count: int) -> list[int]:
 
 
 def solve_sets(
-    d: Discretisation,
     sets: Sequence[list[Query]],
     run: Callable[[list[list[Query]]], Generator[Truths, None, None]],
     deadline: float,
     advance: Callable[[int], None],
-) -> tuple[list[Samples], bool]:
-    """The sets with their answers, and whether Ctrl-C was pressed. That or the `deadline` leaves a part of each."""
+) -> tuple[list[Truths], bool]:
+    """The sets' answers, and whether Ctrl-C was pressed. That or the `deadline` leaves a part of each."""
     chunks = sorted(
         (start / len(queries), kind, start)
         for kind, queries in enumerate(sets)
@@ -110,5 +127,4 @@ def solve_sets(
         if not all(answers):
             raise
         interrupted = True
-    pairs = zip(sets, answers, strict=True)
-    return [solved(d, queries[: CHUNK * len(parts)], joined(parts)) for queries, parts in pairs], interrupted
+    return [joined(parts) for parts in answers], interrupted

@@ -18,6 +18,7 @@ from nhcs_fem.case.formulas.parameters import Parameter, Sampler
 from nhcs_fem.case.parts import Part
 from nhcs_fem.case.problem import Problem, with_case
 from nhcs_fem.discrete.bodies.body import system_at
+from nhcs_fem.discrete.shapes import shaped
 from nhcs_fem.learning.training.truth.generic import PREFIX, GenericLoads
 from nhcs_fem.mesh.simplices import measures
 from nhcs_fem.physics.elasticity import Hooke
@@ -96,7 +97,8 @@ def _runs(problem: Problem, seed: int, count: int) -> list[tuple[dict[str, Any],
     """Queries, each with its frames by quadratic elements on the same mesh. Any that fails is left out."""
     problem, runs, failure = with_frames(problem, FRAMES), [], None
     for query in Sampler(problem.case.parameters, seed, 5).draw(count):
-        stepped = Stepped(problem, static(problem, 2).operator, query, Run(1e-6))
+        own = shaped(problem, query)
+        stepped = Stepped(own, static(own, 2).operator, query, Run(1e-6))
         try:
             outcome = stepped.solution().answer.outcome
         except ConvergenceError as error:

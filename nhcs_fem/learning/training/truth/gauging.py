@@ -1,5 +1,6 @@
 """From an answer on a fine level to the stress at a model's gauges, and to its peaks."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -67,9 +68,15 @@ class Gauging:
             wanted[space.cells[sides.cells[:, None], sides.local]] = True
         rows, cells, local, weights = map(np.concatenate, zip(*shares, strict=True))
         wanted[space.cells[cells, local]] = True
-        self._recovery = Recovery(fine, wanted)
+        self._wanted, self._recovery = wanted, Recovery(fine, wanted)
         entries = weights / np.bincount(rows, weights)[rows], (rows, self._recovery.cells[cells, local])
         self._mean = sparse.csr_array(entries, (self._gauges.count, len(self._recovery.nodes)))
+
+    def on(self, moved: Discretisation) -> "Gauging":
+        """For a move of the fine level."""
+        other = copy.copy(self)
+        vars(other).update(_fine=moved, _recovery=Recovery(moved, self._wanted))
+        return other
 
     def __call__(self, material: Array, outcome: Outcome) -> tuple[Array, Array]:
         answer = Answer(self._fine, material, outcome, partial_recovery=self._recovery)

@@ -42,7 +42,9 @@ class GenericLoads:
             SHORTEST * np.median(mesh.vertex_volumes) ** (1 / mesh.dimension),
             np.ptp(self._points, axis=0).max(),
         )
-        self._parameters = {name: p for name, p in case.parameters.items() if name in case.material_names}
+        self._parameters = {
+            name: p for name, p in case.parameters.items() if name in case.material_names | case.shape_names
+        }
         self._body = law.load_keys
         self._surface = [key for key in ("traction", "pressure", "flux") if key in law.boundary_keys]
         holding = [part for part in case.boundaries if law.holds(part.values)]

@@ -1,5 +1,6 @@
 """The meshes of the truth: a fine one, and a coarser one whose distance from it tells its error."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from time import perf_counter
@@ -12,7 +13,9 @@ from nhcs_fem.analysis.scikit.reference import MAX_CELLS
 from nhcs_fem.analysis.static import static_on
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.pixels import Extent
 from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.shapes import moved_case
 from nhcs_fem.mesh.refine import Refinement, Splitting, check_refinement
 from nhcs_fem.results.answer import Answer
 from nhcs_fem.results.singular import places_of
@@ -25,6 +28,8 @@ LAST_ROUND = 1.25  # with less room to grow than this, another round is not wort
 APART = 1.4  # the least ratio of the two levels' errors that makes their distance a fair measure
 PILOT_CELLS, MOST_PILOTS = {2: 30_000, 3: 15_000}, 7  # in all the queries that steer a round of refinement
 PILOT_TOLERANCE = 1e-5
+PIXEL_CELLS, SLACK = {2: 600_000, 3: 250_000}, 0.3  # the most; and the halvings by which they may fall short
+KEPT_BY_PIXELS = 0.55  # of the coarse level's error: every pixel's corner is singular, so no estimate tells it
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +52,14 @@ class Level:
 
     def survey(self, pilots: Sequence[Query]) -> tuple[float, Array]:
         """The first pilot's estimated error; and each cell's share for them all, which counts for more near a peak."""
-        solver, totals, squares = static_on(Discretisation(self.case, self.case.order)), [], []
-        d = solver.discretisation
+        totals, squares, solver = [], [], None
         for pilot in pilots:
+            if solver is None or self.case.moves:
+                solver = static_on(Discretisation(moved_case(self.case, pilot), self.case.order))
+            d = solver.discretisation
             system = d.system(d.queries([pilot]))
             answer = Answer(d, system.material_of(0), solver.outcome(system, PILOT_TOLERANCE))
-            height = places_of(self.case).ordinary * answer.cell_peaks / (answer.finite_peak + 1e-300)
+            height = places_of(d.case).ordinary * answer.cell_peaks / (answer.finite_peak + 1e-300)
             totals.append(answer.estimate.total)
             squares.append((answer.estimate.errors * (1 + AT_THE_PEAK * height**4)) ** 2)
         return totals[0], np.sqrt(np.mean(squares, axis=0))
@@ -89,6 +96,25 @@ def uniform_levels(case: Case, times: object, pilots: Sequence[Query]) -> Levels
     words = {0: "the same mesh", 1: "the mesh refined once", 2: "the mesh refined twice"}
     mesh = words.get(times, f"the mesh refined {times} times")
     return Levels(fine, coarse, errors[0] / (errors[1] + 1e-300), f"quadratic elements on {mesh}")
+
+
+def pixel_levels(case: Case, pixels: tuple[int, ...], fewest: int) -> Levels:
+    """Halved until a cell is about one of an image's pixels.
+
+    If no cell then has two, the material is exact, and linear elements on the same mesh tell the error that is left.
+    """
+    mesh, dim = case.mesh, case.mesh.dimension
+    each = np.median(mesh.volumes) * math.factorial(dim) / np.prod(mesh.box[1] / pixels) ** (dim / len(pixels))
+    wanted = max(math.ceil(math.log(each, 2**dim) - SLACK), 0)
+    times = min(max(wanted, fewest), max(int(math.log(PIXEL_CELLS[dim] / len(mesh.cells), 2**dim)), 0))
+    coarse, fine = Level.first(case, order=1), Level.first(case)
+    for _ in range(times):
+        coarse, fine = fine, fine.split(Refinement(fine.case.mesh))
+    cells = fine.case.mesh.cells
+    if Extent(fine.case.mesh.points, cells).shares(mesh.frame, mesh.box, pixels).nnz == len(cells):
+        coarse = replace(fine, case=Level.first(fine.case, order=1).case)
+    scale = "no larger than the pixels" if times >= wanted else f"each {2 ** (wanted - times)} pixels across"
+    return Levels(fine, coarse, KEPT_BY_PIXELS, f"quadratic elements on {len(cells):,} cells, {scale}")
 
 
 def graded_levels(case: Case, cells: int, pilots: Sequence[Query], deadline: float) -> Levels:

@@ -1,7 +1,9 @@
 """The true values, reactions and stresses of queries, read where a model has its own."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from nhcs_fem.discrete.discretisation import Discretisation, System
 from nhcs_fem.discrete.loads import evaluate
 from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.discrete.quadratic import Quadratic
+from nhcs_fem.discrete.shapes import moved_case, shape_of
 from nhcs_fem.learning.training.samples import Truths, joined
 from nhcs_fem.learning.training.truth.gauging import Gauging
 from nhcs_fem.learning.training.truth.levels import Level
@@ -31,7 +34,11 @@ TOLERANCE = 1e-6  # its square is far below any truth's error
 
 def is_linear_family(d: Discretisation) -> bool:
     """Whether all its answers are near mixtures of a few, so that a reduced basis serves it."""
-    return Operator.is_affine(d) and not any(parameter.length for parameter in d.case.parameters.values())
+    return (
+        Operator.is_affine(d)
+        and not d.case.moves
+        and not any(parameter.field for parameter in d.case.parameters.values())
+    )
 
 
 class Oracle:
@@ -70,9 +77,21 @@ class Oracle:
         return gathering(self._d, fine.fixed, hats[fine.fixed // fine.width])
 
     def __call__(self, queries: list[Query], stress: bool = True) -> Truths:
+        if self._level.case.moves and self._level.case.rest is None:
+            runs = [list(run) for _, run in groupby(queries, partial(shape_of, self._d.case))]
+            return joined([self._moved(run[0])(run, stress) for run in runs])
         if self._formulas and not stress:
             return Truths(self._closed_form(self._d, self._d.vertices, queries))
         return joined([self._truths(batch, stress) for batch in batched(queries, LANES)])
+
+    def _moved(self, query: Query) -> "Oracle":
+        d, level = self._d, replace(self._level, case=moved_case(self._level.case, query))
+        other = Oracle(
+            Discretisation(moved_case(d.case, query)) if self._formulas else d, level, self._formulas, self._own
+        )
+        fine = Discretisation(level.case, level.case.order)
+        vars(other).update(_fine=fine, _gather=self._gather, _gauging=self._gauging.on(fine))
+        return other
 
     def _truths(self, queries: list[Query], stress: bool) -> Truths:
         system = self._fine.system(self._fine.queries(queries))

@@ -13,12 +13,15 @@ from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.serving.guards import Range
 from nhcs_fem.learning.serving.raster import is_structured
+from nhcs_fem.learning.serving.structure import Structure
+from nhcs_fem.learning.serving.tailored.fitting import fittings_of, system_of
 from nhcs_fem.learning.training.recipes import Recipe
 from nhcs_fem.learning.training.samples import Samples, Truths, solved
 from nhcs_fem.learning.training.truth.draws import CHUNK, Draws, solve_sets
 from nhcs_fem.learning.training.truth.frozen import Family
-from nhcs_fem.learning.training.truth.levels import Levels, graded_levels, uniform_levels
+from nhcs_fem.learning.training.truth.levels import Levels, graded_levels, pixel_levels, uniform_levels
 from nhcs_fem.learning.training.truth.oracle import Oracle, is_linear_family
+from nhcs_fem.learning.training.truth.scans import finest
 from nhcs_fem.results.singular import places_of
 from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.executors import run_in_order
@@ -30,9 +33,11 @@ CELLS = {
     "few solves": ({2: 16_000, 3: 28_000}, 4),
     "many loads": ({2: 12_000, 3: 20_000}, 3),
     "many materials": ({2: 8_000, 3: 8_000}, 2),
+    "many shapes": ({2: 10_000, 3: 16_000}, 3),
 }
 MOST_CELLS = {2: 200_000, 3: 60_000}
 PILOTS = 32
+ROUGH = 8  # held-out queries that measure the truth's error, where each costs much
 
 
 @dataclass(frozen=True)
@@ -58,25 +63,30 @@ def closed_form(d: Discretisation, truth: Truth | None) -> list[Expression]:
     return [Expression(text, "truth", d.case.parameters) for text in texts]
 
 
-def _levels(d: Discretisation, truth: Truth | None, draws: Draws, many: bool, own: bool, deadline: float) -> Levels:
-    dim, pilots = d.mesh.dimension, draws.plain(PILOTS)
-    d.system(d.queries(pilots))  # a range that leads to a bad material is refused before any solve
+def _levels(structure: Structure, truth: Truth | None, draws: Draws, many: bool, own: bool, deadline: float) -> Levels:
+    d, pilots = structure.discretisation, draws.plain(PILOTS)
+    dim = d.mesh.dimension
+    # A range that leads to a bad material or shape is refused before any solve.
+    system_of(fittings_of(structure, pilots)) if d.case.moves else d.system(d.queries(pilots))
     if closed_form(d, truth):  # only its stress needs a mesh
         return uniform_levels(d.case, int(2**dim * len(d.mesh.cells) <= MOST_CELLS[dim]), pilots)
     if truth is not None:
         return uniform_levels(d.case, truth, pilots)
-    cells, factor = CELLS["many materials" if draws.random_material else "many loads" if many else "few solves"]
+    kinds = {"many shapes": d.case.moves, "many materials": draws.random_material, "many loads": many}
+    cells, factor = CELLS[next((kind for kind, holds in kinds.items() if holds), "few solves")]
     budget = min(max(cells[dim], factor * len(d.mesh.cells)), MOST_CELLS[dim])
     times = max(round(math.log(budget / len(d.mesh.cells), 2**dim)), 0)
+    if pixels := finest(d.case):
+        return pixel_levels(d.case, pixels, times)
     # A smooth answer's vertex values are far better from a finer grid, with no noise to hide the CNN's gain.
-    smooth = own and not d.varies.any() and is_structured(d.mesh) and not places_of(d.case).singular.any()
+    smooth = own and not d.case.moves and d.uniform and is_structured(d.mesh) and not places_of(d.case).singular.any()
     if smooth and deadline == math.inf and len(d.mesh.cells) * 2 ** (dim * times) <= MOST_CELLS[dim]:
         return uniform_levels(d.case, times, pilots)
     return graded_levels(d.case, budget, pilots, deadline)
 
 
 def computed_sets(
-    d: Discretisation,
+    structure: Structure,
     recipe: Recipe,
     truth: Truth | None,
     generic: Family | None,
@@ -87,17 +97,27 @@ def computed_sets(
     scheduler: str | None,
 ) -> Sets:
     """Draw the queries and solve them."""
+    d = structure.discretisation
     formulas, linear = closed_form(d, truth), is_linear_family(d)
     pilots, *draws = (Draws(d, seed, stream, generic) for stream in (4, 1, 2, 3))
     task = bars.add_task("Ground truth", total=sum(recipe.samples), note="refining")
     many = bool(recipe.fixed_steps) or not linear
-    levels = _levels(d, truth, pilots, many, generic is None, (2 * perf_counter() + deadline) / 3)
+    levels = _levels(structure, truth, pilots, many, generic is None, (2 * perf_counter() + deadline) / 3)
     bars.update(task, note=f"{len(levels.fine.case.mesh.cells):,} cells")
     oracle, (count, *others) = Oracle(d, levels.fine, formulas), recipe.samples
-    queries = [(draws[0].plain if recipe.fixed_steps else draws[0].spanning)(count)]
-    queries += [own.held_out(size, shared=not linear) for own, size in zip(draws[1:], others, strict=True)]
+    if recipe.shapes:
+        plans = zip(draws, recipe.samples, recipe.shapes, (None, 0, 2), strict=True)
+        queries = [own.shaped(size, shapes, corners) for own, size, shapes, corners in plans]
+    else:
+        queries = [(draws[0].plain if recipe.fixed_steps else draws[0].spanning)(count)]
+        queries += [own.held_out(size, shared=not linear) for own, size in zip(draws[1:], others, strict=True)]
+    fittings = [fittings_of(structure, own) if structure.tailoring else [] for own in queries]
     run = partial(run_in_order, oracle, workers=workers, scheduler=scheduler)
-    (training, validation, test), interrupted = solve_sets(d, queries, run, deadline, partial(bars.advance, task))
+    truths, interrupted = solve_sets(queries, run, deadline, partial(bars.advance, task))
+    training, validation, test = (
+        solved(d, asked[: found.values.shape[1]], found, fitted[: found.values.shape[1]] or None)
+        for asked, found, fitted in zip(queries, truths, fittings, strict=True)
+    )
     if not all(np.abs(samples.values).sum() for samples in (training, validation, test)):
         raise InputError(f"{d.case.at}the answer is zero throughout, so there is nothing to learn. Add a load.")
 
@@ -105,8 +125,10 @@ def computed_sets(
         more = draws[0].plain(count)
         return solved(d, more, oracle(more, stress=False))
 
-    rough = Oracle(d, levels.coarse, formulas, own=True)(test.queries[:CHUNK])
-    ranges = {name: (p.low, p.high) for name, p in d.case.parameters.items() if not p.length}
+    rough = Oracle(d, levels.coarse, formulas, own=True)(
+        test.queries[: ROUGH if recipe.shapes or d.case.images else CHUNK]
+    )
+    ranges = {name: (p.low, p.high) for name, p in d.case.parameters.items() if not p.field}
     description = "a closed form" if formulas else levels.description
     return Sets(
         training,

@@ -1,0 +1,178 @@
+"""What the material's CNN sees, and where on the mesh it is read: all that is fixed before training."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from nhcs_fem.case.formulas.parameters import Queries
+from nhcs_fem.case.formulas.pixels import Extent, even_places
+from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.loads import Reader
+from nhcs_fem.learning.serving.raster import Grid, multilinear
+from nhcs_fem.mesh.curved.element import facet_normals
+from nhcs_fem.mesh.locate import deepest_cells
+from nhcs_fem.support.arrays import Array, Sparse
+
+DEEPEST = 3  # halvings from the raster to about the cells' size
+MOST_PIXELS = 2**19
+MARGIN = 2  # pixels on each side, which the first convolution reads
+PIECES = {2: 4, 3: 2}  # along each edge of a cell, where the CNN's features are averaged
+
+
+@dataclass(frozen=True)
+class Lens:
+    """A raster over the mesh's box, which `depth` halvings bring to about the size of its cells."""
+
+    shape: tuple[int, ...]
+    depth: int
+
+    @classmethod
+    def choose(cls, d: Discretisation, wanted: Array) -> "Lens":
+        """With about so many pixels along each axis, but from two to eight to a cell."""
+        mesh, sides = d.mesh, d.mesh.box[1]
+        cell = float(np.median(mesh.volumes) * math.factorial(mesh.dimension)) ** (1 / mesh.dimension)
+        shape, cells = np.asarray(wanted, float), sides / cell
+        each = float(np.prod(shape / cells)) ** (1 / len(sides))
+        shape = shape * np.clip(each, 2, 2 ** (DEEPEST + 0.5)) / each if not 1.9 < each < 11.4 else shape
+        shape = np.maximum(np.round(shape * min(1, MOST_PIXELS / np.prod(shape)) ** (1 / len(sides))), 2)
+        depth = np.clip(np.round(np.mean(np.log2(shape / cells))), 1, DEEPEST)
+        return cls(tuple(int(count) for count in shape), int(depth))
+
+    def suits(self, dimension: int) -> bool:
+        sized = len(self.shape) == dimension and min(self.shape) > 1 and math.prod(self.shape) <= 4 * MOST_PIXELS
+        return sized and 1 <= self.depth <= DEEPEST
+
+    def counts(self, level: int) -> tuple[int, ...]:
+        """Of the places along each axis after so many halvings. Level 0 is the raster with its margins."""
+        whole = -(-np.array(self.shape) // 2**self.depth) * 2**self.depth
+        return tuple((whole // 2**level + 1 if level else whole + 2 * MARGIN).tolist())
+
+
+class Sight:
+    """A raster holds the logarithm of the stiffness, and then those of its other terms beside that."""
+
+    def __init__(self, d: Discretisation, lens: Lens) -> None:
+        self._d, self.lens, mesh = d, lens, d.mesh
+        self._pixel = mesh.box[1] / lens.shape
+        self.size = float(np.prod(self._pixel)) ** (1 / mesh.dimension) * 2**lens.depth  # about that of a cell
+        index = np.indices(lens.shape).reshape(mesh.dimension, -1).T
+        cells, depth = deepest_cells(mesh, mesh.box[0] + (index + 0.5) * self._pixel)
+        inside, self._regions = np.flatnonzero(depth > -1e-9), []
+        inside = inside[np.argsort(d.case.region_of[cells[inside]], kind="stable")]
+        for number, part in enumerate(d.case.regions):
+            if (own := inside[d.case.region_of[cells[inside]] == number]).size:
+                self._regions.append((part, self._sites(index[own], cells[own])))
+        # A pixel outside the body repeats the nearest one inside, so that the boundary looks like no edge.
+        source = np.full(lens.counts(0), -1)
+        source[tuple(index[inside].T + MARGIN)] = np.arange(len(inside))
+        nearest = ndimage.distance_transform_edt(source < 0, return_distances=False, return_indices=True)
+        self._source = source[tuple(nearest)].ravel()
+
+    def _sites(self, index: Array, cells: Array) -> Sites:
+        mesh, dim = self._d.mesh, self._d.mesh.dimension
+        steps = np.vstack([np.zeros(dim), np.eye(dim), np.full(dim, 0.5)])
+        points = (
+            mesh.box[0] + (index[:, None] + steps) * self._pixel - mesh.coordinates[0]
+        ) @ mesh.frame + mesh.points[0]
+        extent = Extent(points[:, :-1].reshape(-1, 3), np.arange(len(index) * (dim + 1)).reshape(-1, dim + 1), True)
+        return Sites(mesh, points[:, -1].copy(), cells, extent=extent)
+
+    def raster(self, queries: Queries) -> Array:
+        """Of one query. Shape: (pixels, terms), in float32."""
+        law, parts, unit = self._d.law, [], None
+        for part, sites in self._regions:
+            data = Reader(law, part, sites, queries)
+            moduli, thickness = np.empty((len(sites.points), law.levels), np.float32), law.thickness(data)
+            for term, values in enumerate(law.level_moduli(law.coefficients(data))):
+                unit = unit or values[0, 0] * thickness[0, 0]  # so that float32's range is enough
+                np.multiply(values, thickness / unit, out=moduli[:, term, None], casting="same_kind")
+            parts.append(moduli)
+        logs = np.log(parts[0] if len(parts) == 1 else np.vstack(parts))
+        if law.levels > 1:
+            logs[:, 1:] -= logs[:, :1]
+        return logs[:, 0].take(self._source)[:, None] if law.levels == 1 else logs.take(self._source, axis=0)
+
+    def _reading(self, level: int, places: Array) -> Sparse:
+        """From a level's features to their mean over some places in each row. Shape of those: (rows, places, axes)."""
+        low = self._d.mesh.box[0] + (0 if level else (0.5 - MARGIN) * self._pixel)
+        grid = Grid(tuple(low), tuple(self._pixel * 2**level), self.lens.counts(level))
+        rows, each, axes = places.shape
+        mean = sparse.kron(sparse.eye_array(rows), np.full((1, each), 1 / each), format="csr")
+        return (mean @ multilinear(places.reshape(-1, axes), grid)).tocsr()
+
+    def _in_cells(self, pieces: int) -> Array:
+        corners = self._d.mesh.coordinates[self._d.mesh.cells]
+        return np.asarray(
+            corners[:, :1] + even_places(self._d.mesh.dimension, pieces) @ (corners[:, 1:] - corners[:, :1])
+        )
+
+    @cached_property
+    def to_cells(self) -> dict[int, Sparse]:
+        """By level, for the last two."""
+        places, depth = self._in_cells(PIECES[self._d.mesh.dimension]), self.lens.depth
+        return {level: self._reading(level, places) for level in range(max(depth - 1, 1), depth + 1)}
+
+    @cached_property
+    def to_vertices(self) -> dict[int, Sparse]:
+        return {
+            level: self._reading(level, self._d.mesh.coordinates[:, None]) for level in range(1, self.lens.depth + 1)
+        }
+
+    @cached_property
+    def around(self) -> Sparse:
+        """The mean over the cells around each vertex."""
+        mesh = self._d.mesh
+        return Extent(mesh.points, mesh.cells).around(np.arange(len(mesh.points))).tocsr()
+
+    @cached_property
+    def contrasts(self) -> tuple[Sparse, Sparse]:
+        """From each cell's log stiffness to what the mesh makes of it, which the raster cannot show.
+
+        For a cell, its excess over its corners' means, and their slope. For a vertex, the pull of its cells.
+        """
+        mesh, (cells, corners, _) = self._d.mesh, self._d.mesh.gradients.shape
+        columns, starts = mesh.cells.ravel(), np.arange(cells + 1) * corners
+        mean, *slopes = (
+            sparse.csr_array((entries.ravel(), columns, starts))
+            for entries in (np.full((cells, corners), 1 / corners), *(self.size * mesh.gradients).transpose(2, 0, 1))
+        )
+        pulls = [self.around.multiply(slope.T).tocsr() for slope in slopes]
+        pulls = [pull - sparse.diags_array(pull.sum(axis=1)) @ self.around for pull in pulls]
+        of_cells = [sparse.eye_array(cells) - mean @ self.around, *(slope @ self.around for slope in slopes)]
+        return _interleaved(of_cells), _interleaved(pulls)
+
+    @cached_property
+    def outlines(self) -> list[tuple[Array, Array]]:
+        """For the cells and the vertices: numbers that describe each one's shape, and their powers of each axis."""
+        d, mesh, axes = self._d, self._d.mesh, self._d.mesh.dimension
+        corners = mesh.coordinates[mesh.cells]
+        arms = (corners - corners.mean(axis=1, keepdims=True)) * (1.5 / self.size)
+        picks = [pick for order in (2, 3) for pick in combinations_with_replacement(range(axes), order)]
+        moments = np.column_stack([arms[..., pick].prod(axis=2).sum(axis=1) for pick in picks])
+        powers = np.array([np.bincount(pick, minlength=axes) for pick in picks])
+        rim, own = self._rim(), len(picks) - math.comb(axes + 2, 3)
+        rim_powers = np.vstack([np.zeros((1 + d.width, axes), np.int64), powers[:own]])
+        return [
+            (np.hstack([np.tanh(moments), rim[mesh.cells].mean(axis=1)]), np.vstack([powers, rim_powers])),
+            (np.hstack([np.tanh(self.around @ moments[:, :own]), rim]), np.vstack([powers[:own], rim_powers])),
+        ]
+
+    def _rim(self) -> Array:
+        """For each vertex: whether it is on the boundary, what of it is held, and its normal's square."""
+        d, mesh = self._d, self._d.mesh
+        facets = mesh.facets[0][mesh.facet_valence == 1]
+        normals, pairs = facet_normals(mesh.coordinates[facets]), np.triu_indices(mesh.dimension)
+        squares = np.zeros((len(mesh.points), len(pairs[0])))
+        np.add.at(squares, facets, (normals[:, pairs[0]] * normals[:, pairs[1]])[:, None])
+        squares /= np.maximum(np.bincount(facets.ravel(), minlength=len(squares)), 1)[:, None]
+        return np.column_stack([mesh.on_boundary, ~d.free.reshape(-1, d.width), squares])
+
+
+def _interleaved(matrices: list[Sparse]) -> Sparse:
+    stacked = sparse.vstack(matrices, format="csr")
+    return stacked[np.arange(stacked.shape[0]).reshape(len(matrices), -1).T.ravel()]

@@ -1,0 +1,57 @@
+"""The images of a training: which files each set has, and more images from the same files."""
+
+from collections.abc import Iterator, Sequence
+from itertools import count
+
+import numpy as np
+
+from nhcs_fem.case.case import Case
+from nhcs_fem.case.formulas.images import Image, image_of
+from nhcs_fem.learning.serving.guards import FEWEST_FILES
+from nhcs_fem.support.errors import InputError
+
+HELD_OUT, MOST_HELD_OUT = 0.125, 32  # of the files, for each of two sets
+VALIDATION, TEST = 2, 3  # the streams of those
+
+
+def varied(case: Case) -> list[str]:
+    """The images on which its answers depend. Each must have files."""
+    names = sorted(case.images & (case.names_in({*case.law.region_keys, *case.law.boundary_keys}) | case.shape_names))
+    if missing := [name for name in names if not case.parameters[name].files]:
+        raise InputError(f'{case.at}training needs images for {missing[0]}. Give it files = "scans/*.png".')
+    return names
+
+
+def few_files(case: Case) -> list[str]:
+    """What a report must say of them."""
+    return [
+        f"{name} has fewer than {FEWEST_FILES} files, so none was held out: the model serves those images alone."
+        for name in varied(case)
+        if len(case.parameters[name].files or ()) < FEWEST_FILES
+    ]
+
+
+def finest(case: Case) -> tuple[int, ...]:
+    """The most pixels along each axis, among the first few files of its images; nothing if it has none."""
+    files = [(name, path) for name in varied(case) for path in (case.parameters[name].files or ())[:FEWEST_FILES]]
+    shapes = [image_of(path, len(case.mesh.frame), f"Parameter {name}").shape for name, path in files]
+    return tuple(map(max, zip(*shapes, strict=True)))
+
+
+def scans(files: Sequence[str], axes: int, where: str, seed: int, stream: int) -> Iterator[Image]:
+    """A set's own files in turn; then the same again, mirrored and rolled round, so that other cells meet them.
+
+    Two parameters with equally many files keep in step.
+    """
+    order, held = np.random.default_rng(seed).permutation(len(files)), min(round(HELD_OUT * len(files)), MOST_HELD_OUT)
+    if many := len(files) >= FEWEST_FILES:
+        order = {VALIDATION: order[:held], TEST: order[held : 2 * held]}.get(stream, order[2 * held :])
+    random = np.random.default_rng([seed, stream])
+    for turn in count():
+        for index in order.tolist():
+            image = image_of(files[index], axes, where)
+            if turn and many:
+                mirrored = np.flip(image.levels, tuple(np.flatnonzero(random.random(axes) < 0.5)))
+                steps = tuple((random.random(axes) * image.levels.shape).astype(int))
+                image = Image(np.ascontiguousarray(np.roll(mirrored, steps, range(axes))), image.white)
+            yield image

@@ -1,0 +1,1 @@
+"""Moving some boundaries of a mesh, and the rest of it after them."""

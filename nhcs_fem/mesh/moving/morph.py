@@ -1,0 +1,165 @@
+"""From the motion of some groups to that of every vertex and curved edge."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nhcs_fem.mesh.curved.curves import Curves, carried, eased, quadric_rows, significant
+from nhcs_fem.mesh.curved.element import facet_normals
+from nhcs_fem.mesh.curved.patches import find_patches
+from nhcs_fem.mesh.mesh import Hints, Mesh
+from nhcs_fem.mesh.moving.spreading import Strata, stages
+from nhcs_fem.mesh.refine import Splitting
+from nhcs_fem.mesh.simplices import EdgeValues, distinct, edges_of, find_rows
+from nhcs_fem.support.arrays import Array
+
+PARALLEL = 0.05  # two moved faces that meet at less than about 25° count as one
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """In the mesh's coordinates."""
+
+    shifts: Array  # (vertices, axes)
+    bends: EdgeValues  # how much further each edge's middle moves than its ends do
+
+    def bent(self, edges: Sequence[Array], bends: Sequence[Array]) -> "Motion":
+        """With some edges' bends replaced."""
+        every = np.vstack([*edges, self.bends.edges]), np.vstack([*bends, self.bends.values])
+        return replace(self, bends=EdgeValues.of(*every))
+
+    def refined(self, splitting: Splitting) -> "Motion":
+        shifts = self.shifts[splitting.between].mean(axis=1) + self.bends[splitting.between]
+        cells = splitting.cells[splitting.cells_of(self.bends.near(splitting.coarse.cells))]
+        edges, bends = carried(self.bends, cells, splitting.between)
+        kept = bends.any(axis=1)
+        return Motion(shifts, EdgeValues.of(edges[kept], bends[kept]))
+
+    def curving(self, moved: Mesh, curves: Curves) -> Mesh:
+        """The moved mesh, none of whose cells is inside out, with the curves that it had at rest, moved too."""
+        if curves.quadrics is not None:
+            edges = np.vstack([self.bends.edges, curves.bends.edges])
+            bends = significant(edges, self.bends[edges] + curves.bends[edges], moved.coordinates)
+            curves = eased(
+                moved,
+                Curves(
+                    bends, curves.facets, None, np.arange(len(curves.facets)), curves.basis, moved=moved.coordinates
+                ),
+            )
+        return moved.with_curves(curves)
+
+
+def facets_in(facets: Array, simplices: Array) -> Array:
+    """Which of some sorted facets a group has. One of another dimension has those whose vertices it has."""
+    if simplices.shape[1] != facets.shape[1]:
+        return np.asarray(np.isin(facets, simplices).all(axis=1))
+    return np.isin(np.arange(len(facets)), find_rows(facets, np.sort(simplices, axis=1)))
+
+
+class Morph:
+    """Some groups are `moved`. The faces beside them stretch along themselves, as far as the ends of any `others`."""
+
+    def __init__(self, mesh: Mesh, curves: Curves, moved: Sequence[Array], others: Sequence[Array]) -> None:
+        patches = find_patches(mesh, mesh.real.entities if isinstance(mesh.real, Hints) else None)
+        self._x, facets, count = mesh.coordinates, patches.facets, len(mesh.points)
+        self._vertices, groups = [np.unique(group) for group in moved], [*moved, *others]
+        has = np.column_stack([facets_in(facets, group) for group in groups])
+        lines = [group for group in groups if group.shape[1] == 2 < mesh.dimension]
+        points = [
+            np.setdiff1d(group, facets[own]) for group, own in zip(groups, has.T, strict=True) if group.shape[1] == 1
+        ]
+        face, none = distinct(np.column_stack([patches.patch, has]))[1], np.empty((0, 2), np.int64)
+        strata = Strata.of(mesh, facets, face, np.vstack([none, *lines]), np.concatenate([none[:, 0], *points]))
+        self._owners = np.bincount(np.concatenate(self._vertices), minlength=count)
+        self._shared = np.flatnonzero(self._owners > 1)
+        self._normals = [self._normal_part(facets[has[:, i]], own) for i, own in enumerate(self._vertices)]
+        self._meeting = np.linalg.pinv(sum(self._normals), PARALLEL)
+        masks = [np.isin(np.arange(count), own) for own in self._vertices]
+        self._within = [stages(mesh, strata, mask & (self._owners > 1), mask) for mask in masks]
+        self._stages = stages(mesh, strata, self._owners > 0, np.ones(count, bool))
+        follows = np.isin(np.arange(count), np.concatenate([none[:, 0], *(stage.unknown for stage in self._stages)]))
+        stay = facets[~has[:, : len(moved)].any(axis=1)]
+        self._slide = _Slide.of(mesh, curves, stay[(follows | (self._owners > 0))[stay].any(axis=1)])
+
+    def _normal_part(self, facets: Array, vertices: Array) -> Array:
+        """At each shared vertex, the projection on what a group's move fixes there. One without facets fixes all."""
+        axes, normals = self._x.shape[1], facet_normals(self._x[facets])
+        sums = np.zeros((len(self._x), axes, axes))
+        np.add.at(sums, facets, (normals[:, :, None] * normals[:, None])[:, None])
+        sums[np.setdiff1d(vertices, facets)] = np.eye(axes)
+        sums = sums[self._shared]
+        return np.asarray(sums / np.maximum(np.einsum("nii->n", sums), 1)[:, None, None])
+
+    def motion(self, moves: Sequence[Array]) -> Motion:
+        """From each group's move at its ascending vertices. Its own edges' bends are left to the caller."""
+        shifts = self._on_groups(moves)
+        if self._slide is None:
+            for stage in self._stages:
+                stage.fill(shifts)
+            return Motion(shifts, EdgeValues.of(np.empty((0, 2), np.int64), shifts[:0]))
+        # What leads along a curved face stays on it. What leads off it fades towards its far end.
+        moved, off = np.flatnonzero(self._owners), np.zeros(shifts.shape)
+        off[moved] = -self._slide.returns(shifts, moved)
+        both, axes = np.hstack([shifts - off, off]), shifts.shape[1]
+        for stage in self._stages:
+            stage.fill(both)
+            both[stage.unknown, :axes] += self._slide.returns(both[:, :axes], stage.unknown)
+        shifts = both[:, :axes] + both[:, axes:]
+        return Motion(shifts, self._slide.bends(shifts))
+
+    def _on_groups(self, moves: Sequence[Array]) -> Array:
+        """Where two meet, each moves the vertex along its own normal, and stretches to follow the other."""
+        fields = np.zeros((len(moves), *self._x.shape))
+        for field, vertices, move in zip(fields, self._vertices, moves, strict=True):
+            field[vertices] = move
+        shifts, shared = fields.sum(axis=0) / np.maximum(self._owners, 1)[:, None], self._shared
+        if len(shared):
+            pulls = sum(n @ (f[shared] - shifts[shared])[..., None] for n, f in zip(self._normals, fields, strict=True))
+            shifts[shared] += (self._meeting @ pulls)[..., 0]
+            for field, within in zip(fields, self._within, strict=True):
+                stretch = np.zeros(field.shape)
+                stretch[shared] = shifts[shared] - field[shared]
+                for stage in within:
+                    stage.fill(stretch)
+                    shifts[stage.unknown] += stretch[stage.unknown]
+        return np.asarray(shifts)
+
+
+class _Slide:
+    """Facets that stretch, some of which are curved."""
+
+    def __init__(self, x: Array, curves: Curves, facets: Array, which: Array) -> None:
+        assert curves.quadrics
+        self._x, self._quadrics, self._facets, self._which = x, curves.quadrics, facets, which
+        self._edges, self._at_rest = curves.quadrics.bends(facets, which, x)
+
+    @classmethod
+    def of(cls, mesh: Mesh, curves: Curves, facets: Array) -> "_Slide | None":
+        if curves.quadrics is None or not len(facets):
+            return None
+        which = quadric_rows(curves, facets)
+        facets, which = facets[which >= 0], which[which >= 0]
+        return cls(mesh.coordinates, curves, facets, which) if curves.quadrics.forms[which].any() else None
+
+    def returns(self, shifts: Array, vertices: Array) -> Array:
+        """The steps that bring some shifted vertices back on to their curved faces, and off no flat one."""
+        chosen = np.isin(self._facets, vertices)
+        own, which = self._facets[chosen], self._which[np.nonzero(chosen)[0]]
+        curved = np.asarray(self._quadrics.forms[which].any(axis=(1, 2)))
+        levels = self._quadrics.at(which, self._x[own] + shifts[own] * ~curved[:, None])[0]
+        on, owner = np.unique(own, return_inverse=True)
+        steps = np.zeros((len(vertices), shifts.shape[1]))
+        steps[np.searchsorted(vertices, on)] = self._quadrics.steps_onto(which, owner, levels, self._x[on] + shifts[on])
+        return steps
+
+    def bends(self, shifts: Array) -> EdgeValues:
+        bends = self._quadrics.bends(self._facets, self._which, self._x + shifts)[1] - self._at_rest
+        moving = shifts[self._edges].any(axis=(1, 2))
+        return EdgeValues.of(self._edges[moving], bends[moving])
+
+
+def edges_in(facets: Array, simplices: Array) -> Array:
+    """Those of a group's edges that may be curved, given the skin's sorted facets."""
+    own = simplices if simplices.shape[1] == 2 else facets[facets_in(facets, simplices)]
+    return edges_of(own)[0]
