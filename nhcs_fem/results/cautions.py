@@ -82,8 +82,8 @@ def image_cautions(d: Discretisation, query: Query) -> list[str]:
         if within > UNRESOLVED * whole + 1e-12:
             warnings.append(
                 f"The mesh cannot resolve the image {name}: {within / whole:.0%} of its variance lies within the "
-                f"cells, each of which takes a mean of about {len(grey) / len(shares):.0f} pixels. estimated_error does "
-                "not see that. Refine the mesh, or train a model."
+                f"cells, each of which takes a mean of about {len(grey) / len(shares):.0f} pixels. estimated_error "
+                "does not see that. Refine the mesh, or train a model."
             )
     return warnings
 

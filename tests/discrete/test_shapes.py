@@ -70,13 +70,16 @@ def test_a_box_made_longer_and_wider_is_that_box_in_every_analysis(dimension, or
         "right": {"where": RIGHT, "move": ["a", 0, *zero]},
         "top": {"where": TOP, "move": [0, -0.3, *zero], "flux": "x"},
     }
-    held, built = {"left": {"where": LEFT, "value": 0}}, mesh.scaled([1.5, 0.7, 1][:dimension])
+    held, outer = {"left": {"where": LEFT, "value": 0}}, mesh.boundary_nodes()
     for more in ({}, {"time": {"end": 0.1, "step": 0.05}}):
         moved = nhcs.Poisson(mesh, parameters={"a": 0.5}, boundary=held | moves, **tables, **more)
+        points = (ours := nhcs.solve(moved)).problem.mesh.points[:, :dimension]
+        shares = points / [1.5, 0.7, 1][:dimension]
+        assert np.abs(shares[outer] - 0.5).max(axis=1) == pytest.approx(0.5, abs=1e-9)
+        assert shares == pytest.approx(mesh.p.T, abs=0.05)
+        built = type(mesh)(points.T, mesh.t)
         other = nhcs.Poisson(built, boundary=held | {"top": {"where": "y > 0.699", "flux": "x"}}, **tables, **more)
-        ours, theirs = nhcs.solve(moved), nhcs.solve(other)
-        assert ours.problem.mesh.points == pytest.approx(other.mesh.points, abs=1e-9)
-        assert ours.summary() == pytest.approx(theirs.summary(), rel=1e-6)
+        assert ours.summary() == pytest.approx(nhcs.solve(other).summary(), rel=1e-6)
     assert nhcs.modes(moved, count=2).frequencies == pytest.approx(nhcs.modes(other, count=2).frequencies)
 
 
@@ -117,7 +120,7 @@ def test_an_inverted_cell_is_refused_with_its_place_and_fails_only_its_row(tmp_p
 
 
 def test_a_slot_that_closes_through_itself_is_refused():
-    wall = {"where": "abs(y - 0.6) < 1e-9 and abs(x - 0.5) < 0.11", "move": [0, "-25*(0.01 - (x - 0.5)^2)"]}
+    wall = {"where": "abs(y - 0.6) < 0.01 and abs(x - 0.5) < 0.11", "move": [0, "-25*(0.01 - (x - 0.5)^2)"]}
     problem = nhcs.Poisson(holed(2, 20), boundary={"wall": wall, "left": {"where": LEFT, "value": 0}})
     with pytest.raises(nhcs.InputError, match=r"overlap itself at|inside out"):
         nhcs.solve(problem)

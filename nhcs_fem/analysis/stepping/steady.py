@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from nhcs_fem.analysis.stepping.stages import Newton, SoftError, Stage
+from nhcs_fem.analysis.stepping.tangents import SingularError
 from nhcs_fem.case.formulas.expressions import STATE
 from nhcs_fem.discrete.bodies.body import Instant, system_at
 from nhcs_fem.discrete.bodies.nonlinear import Nonlinear
@@ -67,7 +68,8 @@ def steady(body: Nonlinear, tolerance: float, watch: Callable[[float], None]) ->
             stage = newton.solve(Instant(share=share if loaded else 1), u, held)
         except StepError as error:
             iterations, step = iterations + len(newton.steps), (share - reached) / 2
-            soft = isinstance(error, SoftError) or (soft and not isinstance(error, InvertedError))
+            weakened = isinstance(error, SingularError) and d.width > 1 and reached > 0  # as just short of buckling
+            soft = isinstance(error, SoftError) or weakened or (soft and not isinstance(error, InvertedError))
             if step < max(SHORTEST * reached, LEAST):
                 raise _failure(body, error, soft, reached, u, iterations) from error
             continue

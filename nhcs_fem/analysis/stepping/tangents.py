@@ -25,6 +25,11 @@ _bands: WeakKeyDictionary[Discretisation, Band | None] = WeakKeyDictionary()
 _at_rest: WeakKeyDictionary[Operator, tuple[Any, Any, Any]] = WeakKeyDictionary()
 
 
+class SingularError(StepError):
+    def __init__(self) -> None:
+        super().__init__("its tangent is all but singular")
+
+
 class Tangents:
     """Keeps the inverse of the last matrix that it was `refresh`ed with."""
 
@@ -87,13 +92,13 @@ class Tangents:
             except IndefiniteError:
                 self._indefinite = True
             except ConvergenceError as error:
-                raise StepError("its tangent is all but singular") from error
+                raise SingularError() from error
         if (step := self._krylov(state, b, reduction)) is not None:
             return step
         if state is self._of:
             affordable = self._d.unknowns <= DIRECT_AT_MOST[self._d.mesh.dimension]
             if self._direct or self._indefinite or self._banded or not affordable:
-                raise StepError("its tangent is all but singular")
+                raise SingularError()
             self._direct = True
         self.refresh(state)
         return self.solve(state, b, reduction)

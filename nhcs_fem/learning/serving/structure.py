@@ -108,9 +108,8 @@ class Structure:
         self.complex, self.corners = Complex(self.mesh), np.sort(self.mesh.cells, axis=1)
         self.coboundary = self.complex.d(0)
         self.modes = self.law.modes if self.full else self.form.modes  # the term that weighs each of a cell's rows
-        self.terms = (
-            self.law.terms if self.full else np.eye(len(self.law.terms))[:, self.modes, None] * np.eye(len(self.modes))
-        )
+        on_rows = np.eye(len(self.law.terms))[:, self.modes, None] * np.eye(len(self.modes))
+        self.terms = self.law.terms if self.full else np.ascontiguousarray(on_rows)
         self.grid = None if self.mesh.curved else grid or choose_grid(self.mesh)
         # Without body forces Δu is zero at the solution, so an elastic corrector looks at the stress.
         self.corrects_stress = self.discretisation.width > 1 and fixed_steps is None

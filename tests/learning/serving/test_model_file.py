@@ -66,7 +66,7 @@ def test_damaged_foreign_and_newer_files_are_refused(saved):
         saved.write_bytes(data)
         with pytest.raises(nhcs.InputError, match=cause):
             nhcs.load_model(saved, small_plate())
-    for changed, cause in (({}, "no model"), (metadata | {"version": "3"}, "Upgrade")):
+    for changed, cause in (({}, "no model"), (metadata | {"version": "4"}, "Upgrade")):
         save_file(tensors, saved, changed)
         with pytest.raises(nhcs.InputError, match=cause):
             nhcs.load_model(saved, small_plate())

@@ -19,7 +19,7 @@ from tests.learning.network.test_operator import PROBLEMS
 @pytest.mark.parametrize("banded", [True, False])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_adjoint_gradient_is_the_difference_quotient(name, banded, monkeypatch):
-    monkeypatch.setattr(misfit, "BANDED_UP_TO", 1e9 * banded)
+    monkeypatch.setattr("nhcs_fem.learning.serving.structure.BANDED_UP_TO", 1e9 * banded)
     problem = PROBLEMS[name]()
     structure, queries = Structure(static(problem, real=True)), problem.sample(3)
     d, random = structure.discretisation, np.random.default_rng(0)
