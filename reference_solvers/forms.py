@@ -46,6 +46,41 @@ def elasticity(basis: Any, coefficient: Any) -> tuple[Any, Any]:
     return interleaved(volumetric), interleaved(deviatoric)
 
 
+def slopes(field: Any, basis: Any, count: int) -> Any:
+    """A field's gradient; and if the `count` has room for it, its value over the radius, as the hoop's stretch."""
+    if count == len(field.grad):
+        return field.grad
+    return np.concatenate([field.grad, [np.asarray(field) / np.asarray(basis.global_coordinates())[0]]])
+
+
+def general(basis: Any, tensor: Any) -> Any:
+    """∫ ∂ₐvᵢ Cᵢₐⱼᵦ ∂ᵦuⱼ, for a symmetric C of shape (1 or points, components, slopes, components, slopes)."""
+    _, width, count = tensor.shape[:3]
+    tensor = tensor.reshape(*(basis.dx.shape if len(tensor) > 1 else (1, 1)), *tensor.shape[1:])
+    blocks: dict[tuple[int, int], Any] = {}
+    for i, j in product(range(width), repeat=2):
+        own = np.ascontiguousarray(tensor[:, :, i, :, j].transpose(2, 3, 0, 1))
+
+        def integrand(u: Any, v: Any, own: Any = own) -> Any:
+            return dot(slopes(v, basis, count), np.einsum("ab...,b...->a...", own, slopes(u, basis, count)))
+
+        blocks[i, j] = blocks[j, i].T if j < i else _assemble(integrand, basis, 1)
+    return interleaved([[blocks[i, j] for j in range(width)] for i in range(width)])
+
+
+def divergence(basis: Any, flux: Any) -> Any:
+    """∫ fluxᵢₐ ∂ₐvᵢ, for a flux of shape (points, components, slopes)."""
+    rows = flux.transpose(1, 2, 0).reshape(*flux.shape[1:], *basis.dx.shape)
+    forms = (skfem.LinearForm(lambda v, _, row=row: dot(row, slopes(v, basis, len(row)))) for row in rows)
+    return np.column_stack([form.assemble(basis) for form in forms]).ravel()
+
+
+def gradient(basis: Any, u: Any, width: int, count: int) -> Any:
+    """Shape: (points, components, slopes)."""
+    found = np.array([slopes(basis.interpolate(own), basis, count) for own in u.reshape(-1, width).T])
+    return found.reshape(width, count, -1).transpose(2, 0, 1)
+
+
 def interleaved(blocks: list[list[Any]]) -> Any:
     """From a matrix for each pair of components."""
     stacked = sparse.block_array([[block.tocsr() for block in row] for row in blocks], format="csr")

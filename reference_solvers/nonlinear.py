@@ -1,6 +1,5 @@
 """Nonlinear forces and their tangents. A solid's tangent is the complex-step derivative of its stress."""
 
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,44 +8,53 @@ from numpy.typing import NDArray
 from scipy import sparse
 from skfem.helpers import dot, grad
 
-from reference_solvers.forms import diffusion, interleaved
+from reference_solvers.forms import diffusion, divergence, general, gradient, interleaved
 from reference_solvers.quadratic import Patch
 
 Array = NDArray[Any]
 STEP = 1e-30
 
 
-def _divergence(basis: Any, flux: Array) -> Array:
-    return np.asarray(skfem.LinearForm(lambda v, _: dot(flux, grad(v))).assemble(basis))
-
-
 def conduction(basis: Any, u: Array, conductivity: Array) -> Array:
-    """∫ k ∇u · ∇v, with k at each quadrature point."""
-    return _divergence(basis, conductivity.reshape(basis.dx.shape) * basis.interpolate(u).grad)
+    """∫ ∇v · k ∇u, with k at each quadrature point: a number, or a matrix."""
+    return np.asarray(divergence(basis, _flux(basis, u, conductivity)))
+
+
+def _flux(basis: Any, u: Array, conductivity: Array) -> Array:
+    own = gradient(basis, u, 1, basis.mesh.dim())
+    return np.asarray(own @ conductivity if conductivity.ndim == 3 else own * conductivity[:, None, None])
 
 
 def conduction_tangent(basis: Any, u: Array, conductivity: Array, slope: Array) -> Any:
-    drift = slope.reshape(basis.dx.shape) * basis.interpolate(u).grad
+    drift = _flux(basis, u, slope)[:, 0].T.reshape(-1, *basis.dx.shape)
     carried = skfem.BilinearForm(lambda w, v, _: w * dot(drift, grad(v))).assemble(basis)
-    return diffusion(basis, conductivity)[0] + sparse.csr_array(carried)
+    own = (
+        general(basis, conductivity[:, None, :, None]) if conductivity.ndim == 3 else diffusion(basis, conductivity)[0]
+    )
+    return own + sparse.csr_array(carried)
 
 
 class Hyperelastic:
-    """`kind` is "stvk" or "neo-hookean". A `thin` sheet is in plane stress. Its constants are a solid's own."""
+    """`kind` is "stvk" or "neo-hookean". `plane` may be "stress" or "axisymmetric". Its constants are a solid's own."""
 
-    def __init__(self, basis: Any, kind: str, thin: bool, young: Array, poisson: Array, thickness: Array) -> None:
-        self._basis, self._kind, self._thin, self._axes = basis, kind, thin, basis.mesh.dim()
+    def __init__(self, basis: Any, kind: str, plane: str, young: Array, poisson: Array, thickness: Array) -> None:
+        self._basis, self._kind, self._thin, self._axes = basis, kind, plane == "stress", basis.mesh.dim()
+        self._slopes = self._axes + (plane == "axisymmetric")
         self._mu = (thickness * young / (2 + 2 * poisson)).reshape(-1, 1, 1)
         self._lame = 2 * self._mu * (poisson / (1 - 2 * poisson)).reshape(-1, 1, 1)
 
-    def _deformation(self, u: Array) -> Array:
-        """F at each point."""
-        gradients = np.array([self._basis.interpolate(own).grad for own in u.reshape(-1, self._axes).T])
-        return np.asarray(np.eye(self._axes) + gradients.reshape(self._axes, self._axes, -1).transpose(2, 0, 1))
+    def _response(self, given: Array) -> Array:
+        """From the displacement's slopes to what works on them. A ring's hoop has a row of F to itself."""
+        d, f = self._axes, np.tile(np.eye(self._slopes, dtype=given.dtype), (len(given), 1, 1))
+        f[:, :d, :d] += given[..., :d]
+        f[:, d:, d:] += given[:, :1, d:]
+        stress, found = self._stress(f), np.zeros_like(given)
+        found[..., :d], found[:, 0, d:] = stress[:, :d, :d], stress[:, -1, d:]
+        return found
 
     def _stress(self, f: Array) -> Array:
         """The first Piola–Kirchhoff stress."""
-        mu, lame, unit = self._mu, self._lame, np.eye(self._axes)
+        mu, lame, unit = self._mu, self._lame, np.eye(self._slopes)
         if self._kind == "stvk":
             strain = (f.swapaxes(1, 2) @ f - unit) / 2
             trace = np.einsum("nii->n", strain)[:, None, None] * (2 * mu / (lame + 2 * mu) if self._thin else 1)
@@ -62,25 +70,21 @@ class Hyperelastic:
         return np.asarray(mu * (f - inverse) + lame * np.log(volume) * inverse)
 
     def force(self, u: Array) -> Array:
-        stress = self._stress(self._deformation(u)).transpose(1, 2, 0).reshape(self._axes, -1, *self._basis.dx.shape)
-        return np.column_stack([_divergence(self._basis, row) for row in stress]).ravel()
+        return np.asarray(divergence(self._basis, self._response(gradient(self._basis, u, self._axes, self._slopes))))
 
     def tangent(self, u: Array) -> Any:
-        f, d, shape = self._deformation(u), self._axes, self._basis.dx.shape
-        nudges = 1j * STEP * np.eye(d * d).reshape(-1, d, d)
-        slopes = np.array([self._stress(f + nudge).imag / STEP for nudge in nudges]).reshape(d, d, *shape, d, d)
-        blocks: dict[tuple[int, int], Any] = {}
-        for i, j in product(range(d), repeat=2):
-            own = np.ascontiguousarray(slopes[j, ..., i, :].transpose(3, 0, 1, 2))
-            form = skfem.BilinearForm(lambda w, v, _, own=own: np.einsum("acq,abcq,bcq->cq", grad(v), own, grad(w)))
-            blocks[i, j] = blocks[j, i].T if j < i else sparse.csr_array(form.assemble(self._basis))
-        return interleaved([[blocks[i, j] for j in range(d)] for i in range(d)])
+        own = gradient(self._basis, u, self._axes, self._slopes)
+        nudges = 1j * STEP * np.eye(own[0].size).reshape(-1, *own.shape[1:])
+        slopes = np.stack([self._response(own + nudge).imag / STEP for nudge in nudges], axis=-1)
+        return general(self._basis, slopes.reshape(*own.shape, *own.shape[1:]))
 
 
 class Pressed:
     """Facets under a pressure that follows them. `outward` is ±1 at each point: the sign of the patch's normal."""
 
-    def __init__(self, patch: Patch, positions: Array, outward: Array) -> None:
+    def __init__(self, patch: Patch, positions: Array, outward: Array, ring: bool) -> None:
+        radii = patch.points[:, 0]
+        self._hoop = sparse.diags_array(np.divide(ring, radii, out=0 * radii, where=radii > 0)) @ patch.values
         self._patch, self._positions, self._axes = patch, positions, positions.shape[1]
         spans = [slopes @ positions for slopes in patch.slopes]
         self._spread = patch.values.T @ sparse.diags_array(
@@ -92,7 +96,10 @@ class Pressed:
 
     def force(self, u: Array, pressure: Array) -> Array:
         """As an internal force would be counted."""
-        return np.asarray(self._spread @ (pressure[:, None] * _area(self._spans(u)))).ravel()
+        return np.asarray(self._spread @ (self._widened(u, pressure)[:, None] * _area(self._spans(u)))).ravel()
+
+    def _widened(self, u: Array, pressure: Array) -> Array:
+        return np.asarray(pressure * (1 + self._hoop @ u[:: self._axes]))
 
     def tangent(self, u: Array, pressure: Array) -> Any:
         """The area is linear in each span."""
@@ -101,8 +108,10 @@ class Pressed:
         def block(i: int, j: int) -> Any:
             unit = np.broadcast_to(np.eye(self._axes)[j], spans[0].shape)
             areas = (_area([*spans[:k], unit, *spans[k + 1 :]])[:, i] for k in range(len(spans)))
+            pairs = zip(areas, self._patch.slopes, strict=True)
+            widening = sparse.diags_array((j == 0) * pressure * _area(spans)[:, i]) @ self._hoop
             return self._spread @ sum(
-                sparse.diags_array(pressure * a) @ s for a, s in zip(areas, self._patch.slopes, strict=True)
+                (sparse.diags_array(self._widened(u, pressure) * a) @ s for a, s in pairs), widening
             )
 
         return interleaved([[block(i, j) for j in axes] for i in axes])

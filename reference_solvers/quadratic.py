@@ -31,9 +31,15 @@ class Patch:
 
 
 class Quadratic:
-    """The scalar P2 space. Its first nodes are the mesh's vertices. Some `edges` are bent by `offsets`."""
+    """The scalar P2 space. Its first nodes are the mesh's vertices. Some `edges` are bent by `offsets`.
 
-    def __init__(self, points: NDArray[Any], cells: NDArray[Any], edges: NDArray[Any], offsets: NDArray[Any]) -> None:
+    On a `ring`'s section, every length and area counts 2π x times.
+    """
+
+    def __init__(
+        self, points: NDArray[Any], cells: NDArray[Any], edges: NDArray[Any], offsets: NDArray[Any], ring: bool = False
+    ) -> None:
+        self._ring = ring
         self.points, self.cells, self.dimension = points, cells, cells.shape[1] - 1
         if points.shape[1] > self.dimension:
             self._mesh = skfem.MeshTri1DG(_flattened(points[cells]).reshape(-1, 2).T.copy(), cells.T.copy())
@@ -94,7 +100,9 @@ class Quadratic:
             sparse.csr_array((np.tile(table.ravel(), count), columns, starts), (len(starts) - 1, self.nodes))
             for table in tables
         )
-        return Patch(self._positions(nodes, shapes), (jacobians * weights).ravel(), values, normals, along)
+        points, weights = self._positions(nodes, shapes), (jacobians * weights).ravel()
+        girths = 2 * np.pi * np.abs(points[:, 0]) if self._ring and dim else 1
+        return Patch(points, weights * girths, values, normals, along)
 
     def basis(self, cells: NDArray[Any], rule: Any = None, apart: bool = False) -> tuple[Any, NDArray[Any]]:
         """A scikit-fem basis on some cells, and its quadrature points, cell by cell.
@@ -109,7 +117,10 @@ class Quadratic:
             self._mesh, element, intorder=STIFFNESS_ORDER, elements=cells, quadrature=quadrature,
             dofs=None if apart else self._dofs, disable_doflocs=True,
         )  # fmt: skip
-        return basis, self._positions(self._dofs.element_dofs.T[cells], _shapes(self.dimension, basis.X)[0])
+        points = self._positions(self._dofs.element_dofs.T[cells], _shapes(self.dimension, basis.X)[0])
+        if self._ring:
+            basis.dx = basis.dx * 2 * np.pi * points[:, 0].reshape(basis.dx.shape)
+        return basis, points
 
     def _positions(self, nodes: NDArray[Any], shapes: NDArray[Any]) -> NDArray[Any]:
         return np.asarray((shapes @ self.positions[nodes]).reshape(-1, self.points.shape[1]))

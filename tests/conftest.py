@@ -5,10 +5,12 @@ from hypothesis import settings
 
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.static import static
+from nhcs_fem.analysis.stepping import tangents
 from nhcs_fem.cli import main
 from nhcs_fem.learning.training.recipes import RECIPES
 from nhcs_fem.learning.training.train import train_by
 from nhcs_fem.learning.training.truth import sets
+from nhcs_fem.linalg import solver
 from tests.support import brief_recipe, holed, small_plate
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
@@ -57,3 +59,12 @@ def gmsh():
     except (ImportError, OSError):
         pytest.skip("Gmsh cannot be loaded")
     return gmsh
+
+
+@pytest.fixture(params=["direct", "multigrid"])
+def either_solver(request, monkeypatch):
+    if request.param == "multigrid":
+        monkeypatch.setattr(tangents, "BANDED_UNKNOWNS", 0)
+        for limits in (solver.DIRECT_ONCE, solver.DIRECT_REPEATED):
+            monkeypatch.setitem(limits, 2, 0)
+            monkeypatch.setitem(limits, 3, 0)

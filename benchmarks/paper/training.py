@@ -70,7 +70,7 @@ def condensed(problem: Any, query: dict[str, Any]) -> tuple[Any, Any, list[float
     lift = d.constraints.lift(system.held)[:, 0]
     b = system.load[:, 0] - matrix @ lift
     features = {"poisson": [], "helmholtz": [second / 28], "elasticity": [second / first]}[problem.physics]
-    matrix = d.constraints.condensed(matrix) / first
+    matrix = d.restraint.condensed(matrix) / first
     matrix.eliminate_zeros()
     return matrix, b[d.free] / first, features, lift
 

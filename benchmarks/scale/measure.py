@@ -48,7 +48,7 @@ def whole(kind: str, path: Path, store: Path, repeats: int) -> dict[str, Any]:
     for query in ({}, CHANGED):
         system = d.system(d.queries([query]))
         matrices.append(
-            d.constraints.condensed(
+            d.restraint.condensed(
                 solver.operator.tangent(system.material[..., 0], system.transfer[:, 0]).blocks.to_scipy()
             ).sorted_indices()
         )

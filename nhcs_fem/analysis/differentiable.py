@@ -27,6 +27,7 @@ class DifferentiableSolver:
     """u(material, load, boundary_values) for linear elements. Each argument defaults to the attribute of its name.
 
     material: (cells, 2) conductivity and alpha; or the bulk modulus and twice the shear modulus, times thickness.
+        An anisotropic one has more columns.
     load: the force or inflow at each vertex, shaped as the solution.
     boundary_values: shaped as the solution; only the entries that the problem holds are read.
     """
@@ -37,6 +38,12 @@ class DifferentiableSolver:
         d = static(problem).discretisation
         if problem.case.stepped:
             raise InputError(f"{problem.case.at}only a steady, linear case can be differentiated.")
+        if problem.case.heated:
+            raise InputError(f"{problem.case.at}DifferentiableSolver cannot be combined with thermal strain.")
+        if d.drift:
+            raise InputError(
+                f"{problem.case.at}DifferentiableSolver cannot be combined with a free body. Hold a point."
+            )
         if problem.case.order > 1 or problem.case.accuracy:
             raise InputError(
                 f"{problem.case.at}DifferentiableSolver takes neither order = 2 nor accuracy. Remove them."
@@ -87,14 +94,15 @@ class _Call:
         return _Call(self._d, self._assembler, self._transfer, self._tolerance, self._kept)
 
     def held(self, like: Tensor) -> Tensor:
-        """Which entries of a field are held."""
-        return torch.as_tensor(self._d.shaped(~self._d.free), device=like.device)
+        """Which entries of a field its constraints have."""
+        used = np.bincount(self._d.restraint.rows.indices, minlength=self._d.unknowns) > 0
+        return torch.as_tensor(self._d.shaped(used), device=like.device)
 
     def solve(self, material: Array, load: Array, held: Array) -> Array:
         for name, values in (("material", material), ("load", load), ("boundary_values", held)):
             if not np.isfinite(values).all():
                 raise InputError(f"{name} must be finite.")
-        lift = held.reshape(-1, 1) * ~self._d.free[:, None]
+        lift = self._d.constraints.lift(self._d.restraint.read(held.reshape(-1, 1)))
         result = self._solver(material).solve(load.reshape(-1, 1), lift, tolerance=self._tolerance)
         for message in result.warnings:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -110,10 +118,11 @@ class _Call:
     def _solver(self, material: Array) -> LinearSolver:
         d, kept = self._d, self._kept
         if kept is None or not np.array_equal(kept[0], material):
-            if d.law.stiffness(material).min() <= 0:
-                raise InputError("material must be positive; only alpha may be zero or negative.")
-            if d.may_float:
-                d.check_support(d.law.absorption(material), self._transfer)
+            law = d.law
+            if (law.principal(material) if law.diagonal else np.linalg.eigvalsh(law.matrix(material))).min() <= 0:
+                raise InputError("material must be positive definite; only alpha may be zero or negative.")
+            if cause := d.support.floating(law.absorption(material), self._transfer):
+                raise InputError(d.case.at + cause)
             self._kept = kept = (
                 material.copy(),
                 self._operator.solver(material, self._transfer, earlier=kept and kept[1]),

@@ -14,8 +14,8 @@ from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.bodies.body import LinearBody
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.discrete.drift import loose_motions
 from nhcs_fem.discrete.operator import Operator
+from nhcs_fem.discrete.supports.drift import loose_motions
 from nhcs_fem.linalg.blocks import in_lanes
 from nhcs_fem.linalg.eigen import Pairs, Rows, block_size, lowest
 from nhcs_fem.linalg.solver import DIRECT_AT_MOST, LinearSolver
@@ -73,12 +73,13 @@ def modes_by(
     body = LinearBody(operator, queries)
     system, density = body.system, body.density.mean(axis=1)
     absorption = d.law.absorption(system.material)[:, 0]
-    tied = d.tied(absorption[d.zones], system.transfer[:, 0])
-    rigid = loose_motions(d.case, d.space, tied, count) * d.free if d.may_float else np.empty((0, d.unknowns))
+    grounds, rigid = (absorption[d.zones], system.transfer[:, 0]), np.empty((0, d.unknowns))
+    if floats := d.support.floating(*grounds):
+        rigid = d.restraint.impose(loose_motions(d.case, d.space, d.support.tied(*grounds), count).T).T
     rigid = _orthonormal(rigid, _by_rows(body.mass.on_components))
     shift = 1.01 * max(-absorption.min(), 0) / body.density.min()
-    if shift or (d.may_float and d.law.floating(d.mesh, tied)):
-        speeds = d.law.stiffness(system.material)[d.zones, :, 0].min(axis=1) / density
+    if shift or floats:
+        speeds = d.law.principal(system.material)[d.zones, :, 0].min(axis=1) / density
         shift += SHIFT * speeds.min() / np.ptp(d.mesh.points, axis=0).max() ** 2
     pairs = Pairs(np.empty(0), rigid[:0], 0, 0.0)
     if (wanted := min(count - len(rigid) * (not (absorption < 0).any()), int(d.free.sum()) - len(rigid))) > 0:
@@ -128,11 +129,11 @@ _kept: WeakKeyDictionary[Operator, _Kept] = WeakKeyDictionary()
 
 def _preconditioner(body: LinearBody, shift: float) -> tuple[LinearSolver, float]:
     """The last query's, times a factor, if its matrix was nearly proportional to this one."""
-    coefficients = np.append(body.system.coefficients, shift * body.mass.row_sums)
+    coefficients = np.append(body.system.coefficients, shift * body.mass.row_sums)[:, None]
     if kept := _kept.get(body.operator):
-        ratios = coefficients[given := kept.coefficients != 0] / kept.coefficients[given]
-        if not coefficients[~given].any() and 0 < ratios.max() < NEAR * ratios.min():
-            return kept.solver, float(1 / ratios.mean())
+        (low,), (high,) = body.discretisation.ratios(coefficients, kept.coefficients)
+        if high < NEAR * low:
+            return kept.solver, float(2 / (low + high))
     solver = body.solver(shift, repeated=True, earlier=kept.solver if kept else None)
     _kept[body.operator] = _Kept(coefficients, solver)
     return solver, 1.0
@@ -140,15 +141,15 @@ def _preconditioner(body: LinearBody, shift: float) -> tuple[LinearSolver, float
 
 def iterated(body: LinearBody, shift: float, rigid: Array, count: int, progress: bool = False) -> Pairs:
     """LOBPCG around a factorisation or a multigrid cycle."""
-    d, free = body.discretisation, body.discretisation.free[:, None]
-    mass = _by_rows(lambda x: body.mass.on_components(x) * free)
+    d, free = body.discretisation, body.discretisation.free
+    mass = _by_rows(lambda x: d.restraint.release(body.mass.on_components(x)))
     matrix = body.stiffness.plus(body.mass, shift) if shift else body.stiffness
     size = min(block_size(count), int(free.sum()) - len(rigid))
-    start = np.random.default_rng(0).uniform(-1, 1, (size, d.unknowns)) * d.free
+    start = d.restraint.impose(np.random.default_rng(0).uniform(-1, 1, (size, d.unknowns)).T).T
 
     def stiffness(x: Array) -> Array:
         bar.show(0, "iterating")
-        return np.asarray(matrix.equations(np.zeros(x.shape), d.fixed).excess(x) * free)
+        return d.restraint.release(matrix.equations(np.zeros(x.shape), d.restraint).excess(x))
 
     def inverse(x: Array) -> Array:
         return factor * solver.approximate(x, roughly=True)

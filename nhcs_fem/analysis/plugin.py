@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from nhcs_fem.linalg.blocks import Blocks, Pattern, dots, in_lanes, norms, side_by_side
 from nhcs_fem.linalg.equations import Stiffness
 from nhcs_fem.linalg.products import product_pattern
+from nhcs_fem.linalg.restraint import Restraint
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.linalg.stopping import TOLERANCE, check_tolerance
 from nhcs_fem.mesh.geometry import rigid_motions
@@ -133,7 +134,9 @@ class SkfemSolver:
         if self._block > 1:
             blocks = self._in_blocks(blocks, earlier.matrix.blocks.pattern if earlier else None)
         options: dict[str, Any] = {"symmetric": symmetric, "condensed": True, "earlier": earlier}
-        solver = LinearSolver(Stiffness.from_entries(blocks), self._free, self._modes, self._dimension, **options)
+        solver = LinearSolver(
+            Stiffness.from_entries(blocks), Restraint(self._free), self._modes, self._dimension, **options
+        )
         self.last = kept, solver
         return solver
 

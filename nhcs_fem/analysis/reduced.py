@@ -52,12 +52,13 @@ class ReducedBasis:
         aim = self._tolerance * SHARPER if grows and found.residual <= USEFUL else None
         outcome = static.outcome(system, self._tolerance, guess if found.residual < 1 else None, aim)
         if grows:
-            self._add(outcome.values * d.free)
+            self._add(d.restraint.impose(outcome.values.copy()))
         return outcome
 
     def _project(self, system: System) -> tuple[Array, Outcome, bool]:
         d, operator, basis = self._d, self._static.operator, self._vectors[: self.size]
-        load, held = operator.load(system), system.held[:, 0]
+        load, lift = operator.load(system), d.constraints.lift(system.held)
+        held = lift[d.fixed, 0]
         if operator.affine:
             factors, on_robin = system.material.ravel(), (d.trace @ basis.T).T if len(d.robin) else basis[:, :0]
             for index in set(np.flatnonzero(factors).tolist()) - self._terms.keys():
@@ -68,18 +69,18 @@ class ReducedBasis:
         else:
             matrix = self._static.solver(system).matrix
             terms, small = [(1.0, _Projected(matrix.blocks, d.fixed))], np.zeros((self.size, self.size))
-            equations = matrix.equations(load, d.fixed)
+            equations = matrix.equations(load, d.restraint)
         b = load.copy()
         for factor, term in terms:
             b[term.rim, 0] -= factor * (term.coupling @ held)
             small = small + factor * term.on(basis)
         if operator.affine and len(d.robin) and held.any():
-            b -= d.trace.T @ (system.transfer * (d.trace @ d.constraints.lift(system.held)))
-        b[d.fixed] = 0
+            b -= d.trace.T @ (system.transfer * (d.trace @ lift))
+        d.restraint.release(b)
         loaded = np.flatnonzero(b[:, 0] != 0)
         right = basis[:, loaded] @ b[loaded, 0] if 8 * len(loaded) < len(b) else np.einsum("ij,j->i", basis, b[:, 0])
         u = (np.linalg.lstsq(small, right, rcond=1e-14)[0] @ basis)[:, None]
-        u[d.fixed, 0] = held
+        d.restraint.impose(u, system.held)
         balance, start = equations.balance(u), norms(b)
         goal = self._rule.goal(u, balance, start)
         converged = (balance.imbalance <= goal.imbalance)[0] and self._error(system, balance.residual) <= goal.error[0]
@@ -87,10 +88,11 @@ class ReducedBasis:
         return u, Outcome(u[:, 0], balance.forces[:, 0], 0, residual), bool(converged and goal.resolved[0])
 
     def _error(self, system: System, residual: Array) -> float:
-        coefficients = system.coefficients[:, 0]
-        if self._sketch is None or not self._sketch.suits(coefficients):
-            self._sketch = _Sketch(self._static.solver(system), coefficients, len(residual))
-        return self._sketch.error(coefficients, residual)
+        given = system.coefficients
+        (low,), (high,) = self._d.ratios(given, self._sketch.coefficients) if self._sketch else np.zeros((2, 1))
+        if self._sketch is None or not high < NEAR * low:
+            self._sketch, low = _Sketch(self._static.solver(system), given, len(residual)), 1
+        return float(self._sketch.error(residual) / low)  # a matrix of at least c times P's has an inverse below P / c
 
     def _add(self, x: Array) -> None:
         basis, length = self._vectors[: self.size], np.linalg.norm(x)
@@ -108,22 +110,12 @@ class _Sketch:
     """
 
     def __init__(self, solver: LinearSolver, coefficients: Array, unknowns: int) -> None:
-        self._coefficients, self._active = coefficients, coefficients != 0
+        self.coefficients = coefficients
         probes = np.random.default_rng(0).standard_normal((unknowns, LANES))
         self._duals = np.ascontiguousarray(solver.approximate(probes).T) / np.sqrt(LANES)
 
-    def _ratios(self, coefficients: Array) -> Array:
-        return np.asarray(coefficients[self._active] / self._coefficients[self._active])
-
-    def suits(self, coefficients: Array) -> bool:
-        ratios = self._ratios(coefficients)
-        return not coefficients[~self._active].any() and bool(ratios.max() < NEAR * ratios.min())
-
-    def error(self, coefficients: Array, residual: Array) -> float:
-        """A matrix that is at least c times P's has an inverse of at most P / c."""
-        return float(
-            np.linalg.norm(np.einsum("ij,j->i", self._duals, residual[:, 0])) / self._ratios(coefficients).min()
-        )
+    def error(self, residual: Array) -> float:
+        return float(np.linalg.norm(np.einsum("ij,j->i", self._duals, residual[:, 0])))
 
 
 class _Projected:

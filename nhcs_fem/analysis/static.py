@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.heat import Heat, Temperature
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.assembly import Assembler
 from nhcs_fem.discrete.discretisation import Discretisation, System
@@ -97,3 +98,12 @@ def solution_by(
     started, queries = time.perf_counter(), d.queries([query])
     system, method = d.system(queries), method or method_of(d)
     return make_solution(problem, d, queries.rows[0], system, 0, outcome(system), method, time.perf_counter() - started)
+
+
+def _temperature(problem: Problem, query: Query) -> Temperature:
+    from nhcs_fem.analysis import heating  # which builds on this module
+
+    return heating.Temperature(problem, query)
+
+
+Heat.solver = _temperature

@@ -10,14 +10,14 @@ from scipy import sparse
 
 from nhcs_fem.case.formulas.expressions import STATE, TIME, as_number
 from nhcs_fem.case.formulas.parameters import Parameter
-from nhcs_fem.case.parts import MOVE, Part, spanned, touching_cells
+from nhcs_fem.case.parts import AXIS, MOVE, Part, spanned, touching_cells
 from nhcs_fem.case.tables import Values
 from nhcs_fem.case.timing import Time
 from nhcs_fem.mesh.curved.curves import Curves, curves_of, polygon
 from nhcs_fem.mesh.locate import interpolation
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.refine import Splitting
-from nhcs_fem.physics.law import Law
+from nhcs_fem.physics.law import THERMAL_KEYS, Law
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError, whole_number
 
@@ -84,7 +84,8 @@ class Case:
     origin: Origin | None = None
     time: Time | None = None
     start: Values = field(default_factory=dict)  # initial and velocity, where they are given
-    pins: tuple[int, ...] = ()  # the held unknowns that only keep a free body from drifting
+    relieved: bool = False  # whether inertia takes up what a free body's loads leave unbalanced
+    unrefined: Mesh | None = None  # as it was read
     moves: tuple[Part, ...] = ()
     step: Step | None = None
     rest: "Case | None" = None  # before a query moved it
@@ -106,7 +107,7 @@ class Case:
     def point_vertices(self) -> Array:
         """Where a point, or a solid's line, is loaded or held alone. The true energy there is infinite."""
         mesh, found = self.mesh, [np.empty(0, np.int64)]
-        for part in (part for part in self.boundaries if part.dim < mesh.dimension - 1):
+        for part in (part for part in self.boundaries if part.dim < mesh.dimension - 1 and part.label != AXIS):
             whole = np.concatenate([other.simplices.ravel() for other in self.boundaries if other.label == part.label])
             covered = mesh.facets[0][np.isin(mesh.facets[0], whole).all(axis=1)]
             found.append(np.setdiff1d(part.simplices, covered if self.law.holds(part.values) else []))
@@ -165,8 +166,13 @@ class Case:
     @cached_property
     def material_of(self) -> Array:
         """A number for each cell, which is the same where the material is written alike."""
-        materials = [tuple(part.values[key][0].text for key in self.law.material_keys) for part in self.regions]
+        materials = [part.texts((*self.law.material_keys, *THERMAL_KEYS)) for part in self.regions]
         return np.asarray(np.array([materials.index(texts) for texts in materials])[self.region_of])
+
+    @cached_property
+    def heated(self) -> bool:
+        """Whether it has a thermal strain."""
+        return any("temperature" in part.values for part in self.regions)
 
     @cached_property
     def images(self) -> set[str]:
@@ -214,6 +220,11 @@ class Case:
     def material_names(self) -> set[str]:
         """The parameters on which the matrix depends."""
         return self.names_in({*self.law.matrix_keys, "transfer"})
+
+    @cached_property
+    def body_names(self) -> set[str]:
+        """Those on which the body depends, whatever its loads."""
+        return self.material_names | self.shape_names | self.names_in(["expansion"])
 
     def require_family(self, wanted: str, otherwise: str = "") -> None:
         """Refuse a case whose queries would all be the same."""

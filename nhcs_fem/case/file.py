@@ -35,7 +35,7 @@ _KEYS = (
     "time",
 )
 _PATH_LINE = re.compile(
-    r"""^([ \t]*["']?mesh["']?[ \t]*=[ \t]*|[^#\n]*\bfiles[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)\"""",
+    r"""^([ \t]*["']?mesh["']?[ \t]*=[ \t]*|[^#\n]*\b(?:files|case)[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)\"""",
     re.IGNORECASE | re.MULTILINE,
 )
 _LONG_KEY = re.compile(
@@ -63,14 +63,30 @@ class CaseFile:
             if not isinstance(tables.get(key), str):
                 raise InputError(f'{path.name} needs a line such as {key} = "{example}", above its first [table].')
         kind = PHYSICS[choice(tables.pop("physics"), PHYSICS, f"{path.name}: physics")]
-        for key in ("plane", "law"):
-            if key in tables and kind is not Elasticity:
-                raise InputError(f"{path.name}: {key} is for elasticity only. Remove it.")
+        if "law" in tables and kind is not Elasticity:
+            raise InputError(f"{path.name}: law is for elasticity only. Remove it.")
+        regions = tables.get("region")
+        for table in (tables.get("domain"), *(regions.values() if isinstance(regions, dict) else ())):
+            _anchor_heat(_named(table, "temperature"), path)
         _anchor_images(tables.get("parameters"), path)
         return cls(path.name, relative_to(tables.pop("mesh"), path), kind, tables)
 
     def problem(self) -> Problem:
         return self.kind(self.mesh, **self.tables, name=self.name)
+
+
+def _named(table: Any, key: str) -> Any:
+    """A key's value, before the table is checked."""
+    return next((v for k, v in table.items() if k.strip().lower() == key), None) if isinstance(table, dict) else None
+
+
+def _anchor_heat(table: Any, path: Path) -> None:
+    """Its case is relative to this one."""
+    if isinstance(name := _named(table, "case"), str):
+        other = relative_to(name, path)
+        if other.is_file() and other.samefile(path):
+            raise InputError(f"{path.name}: temperature refers to this case itself. Name a heat case on the same mesh.")
+        table.update({key: str(other) for key in table if key.strip().lower() == "case"})
 
 
 def _anchor_images(parameters: Any, path: Path) -> None:

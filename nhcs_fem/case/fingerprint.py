@@ -9,6 +9,7 @@ from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Parameter
 from nhcs_fem.case.parts import MOVE
 from nhcs_fem.physics.large import Large
+from nhcs_fem.physics.law import JUMP, PERIODIC, ROLLER
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import listing
 
@@ -80,20 +81,21 @@ def describe(case: Case, mass: bool = False) -> dict[str, str]:
 
 def describe_body(case: Case) -> dict[str, str]:
     """The mesh, its supports and its materials, whatever the loads, and whatever the tables are called."""
-    law, fields = (
-        case.law,
-        sorted(name for name in case.material_names | case.shape_names if case.parameters[name].field),
+    law, fields = (case.law, sorted(name for name in case.body_names if case.parameters[name].field))
+    facts, materials = (
+        _shape(case) | _parameters(case, fields),
+        dict[tuple[object, tuple[tuple[str, str], ...]], list[Array]](),
     )
-    facts, materials = _shape(case) | _parameters(case, fields), dict[tuple[tuple[str, str], ...], list[Array]]()
     for part in sorted(case.regions, key=lambda part: part.cells.min()):
-        texts = tuple((key, part.values[key][0].text) for key in law.matrix_keys if key in part.values)
-        materials.setdefault(texts, []).append(part.cells)
-    for number, (texts, cells) in enumerate(materials.items(), start=1):
+        own = case.material_of[part.cells[0]], part.texts((*law.matrix_keys, "expansion"))
+        materials.setdefault(own, []).append(part.cells)
+    for number, ((_, texts), cells) in enumerate(materials.items(), start=1):
         facts[f"#cells of material {number}"] = digest(np.sort(np.concatenate(cells)))
         facts |= {f"{key} of material {number}": text for key, text in texts}
     ties: dict[str, list[Array]] = {}
     for part in case.boundaries:
         kinds = [f"{law.components[component]} held" for component in law.holds(part.values)]
+        kinds += [key for key in (ROLLER, JUMP, PERIODIC) if key in part.values]
         for kind in kinds + [f"transfer {formula.text}" for formula in part.values.get("transfer", ())]:
             ties.setdefault(kind, []).append(part.simplices.ravel())
     for kind, vertices in ties.items():

@@ -1,18 +1,22 @@
 """The parts of a mesh that [region] and [boundary] tables name."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.pixels import Extent
 from nhcs_fem.case.tables import Values
+from nhcs_fem.mesh.curved.curves import Curves, quadric_rows
+from nhcs_fem.mesh.locate import REACH, deepest_cells
 from nhcs_fem.mesh.mesh import Group, Mesh, place
 from nhcs_fem.mesh.simplices import edges_of, find_rows
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError, listing, suggestion
 
 WHOLE_BOUNDARY, MOVE = "all", "move"
+AXIS = "(the axis)"  # the label of what holds a ring's points there, which bears no force
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,16 @@ class Part:
     @property
     def dim(self) -> int:
         return int(self.simplices.shape[1]) - 1
+
+    def texts(self, keys: Iterable[str]) -> tuple[tuple[str, str], ...]:
+        """Those of some keys that it has, each as it is written."""
+        return tuple((key, ", ".join(f.text for f in self.values[key])) for key in keys if key in self.values)
+
+
+def merged(parts: Sequence[Part]) -> Part:
+    """Those of one table and one dimension, whatever their regions."""
+    simplices, cells = np.vstack([part.simplices for part in parts]), np.concatenate([part.cells for part in parts])
+    return replace(parts[0], simplices=simplices, cells=cells)
 
 
 def extent_of(mesh: Mesh, part: Part) -> Extent | None:
@@ -77,6 +91,20 @@ def boundary_simplices(mesh: Mesh, label: str, test: Expression | None, where: s
     return [facets]
 
 
+def nearest_vertex(mesh: Mesh, point: Array, where: str) -> int:
+    """To a point (3,) that is on the mesh, or within a cell's length of it."""
+    distances = np.linalg.norm(mesh.points - point, axis=1)
+    vertex = int(distances.argmin())
+    cell, depth = deepest_cells(mesh, (mesh.frame @ point)[None], REACH)
+    around = mesh.cells[(mesh.cells == vertex).any(axis=1)] if depth[0] < -REACH else mesh.cells[cell]
+    if distances[vertex] > np.linalg.norm(np.ptp(mesh.points[around], axis=1), axis=1).max():
+        raise InputError(
+            f"{where} = {place(point)} is far from {mesh.name}: the nearest vertex is at {place(mesh.points[vertex])}. "
+            "Check its units."
+        )
+    return vertex
+
+
 def touching_cells(mesh: Mesh, simplices: Array) -> tuple[Array, bool]:
     """A cell beside each simplex, and whether all of them are facets on the boundary."""
     if simplices.shape[1] == mesh.dimension:
@@ -103,3 +131,12 @@ def outward_normals(mesh: Mesh, part: Part) -> Array:
     on_facet = (mesh.cells[part.cells][:, :, None] == part.simplices[:, None, :]).any(axis=2)
     inward: Array = mesh.gradients[part.cells, on_facet.argmin(axis=1)]
     return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+
+
+def real_normals(curves: Curves, facets: Array, normals: Array, places: Array) -> Array:
+    """Turn some facets' normals into the real surface's, at one place on each. Their vertices ascend."""
+    if curves.surfaces is None:
+        return normals
+    rows = quadric_rows(curves, facets)
+    real = curves.surfaces.directions(rows, places)
+    return np.where(rows[:, None] >= 0, real * np.sign((real * normals).sum(axis=1, keepdims=True)), normals)

@@ -12,7 +12,7 @@ from nhcs_fem.case.tables import Table, choice
 from nhcs_fem.formats.read import read_mesh
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.refine import refined
-from nhcs_fem.physics.elasticity import Hooke
+from nhcs_fem.physics.elasticity import PLANES, Hooke
 from nhcs_fem.physics.large import LAWS, Large
 from nhcs_fem.physics.law import Law
 from nhcs_fem.physics.scalar import Absorption, Conduction
@@ -23,7 +23,7 @@ class Problem:
     """A boundary value problem, or a family of them, described with a case file's tables. It is frozen."""
 
     physics: ClassVar[str]
-    _law: Callable[[Mesh, str], Law]
+    _law: Callable[[Mesh, str, str | None], Law]
     name: str
     mesh: Mesh
     case: Case
@@ -48,13 +48,16 @@ class Problem:
         accuracy: float | None = None,
         time: Table | None = None,
         initial: Any = None,
+        plane: str | None = None,
     ) -> None:
         at = _start(name)
         resolution = Resolution.checked(at, order, curved, accuracy)
-        mesh = refined(read_mesh(mesh), refine, resolution.curved and resolution.order == 2)
+        plane, unrefined = None if plane is None else choice(plane, PLANES, f"{at}plane"), read_mesh(mesh)
+        mesh = refined(unrefined, refine, resolution.curved and resolution.order == 2)
         tables = {"parameters": parameters, "domain": domain, "region": region, "boundary": boundary, "probes": probes}
         tables |= {"time": time, "initial": initial}
-        vars(self).update(name=name, mesh=mesh, case=read_case(at, mesh, self._law(mesh, at), resolution, tables))
+        case = read_case(at, mesh, unrefined, self._law(mesh, at, plane), resolution, tables)
+        vars(self).update(name=name, mesh=mesh, case=case)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"A problem is frozen, so {name} cannot be set. Build another.")
@@ -84,7 +87,7 @@ def _start(name: str) -> str:
 
 
 class Poisson(Problem, law=Conduction):
-    """−div(k grad u) = f, on a flat mesh, a curved surface or a solid."""
+    """−div(k grad u) = f, on a flat mesh, a curved surface or a solid. `plane` may be "axisymmetric"."""
 
 
 class Helmholtz(Poisson, law=Absorption):
@@ -92,7 +95,7 @@ class Helmholtz(Poisson, law=Absorption):
 
 
 class Elasticity(Problem, law=Hooke):
-    """−div σ(u) = b. On a flat mesh, `plane` is "stress" (the default) or "strain".
+    """−div σ(u) = b. On a flat mesh, `plane` is "stress" (the default), "strain" or "axisymmetric".
 
     `law` is "linear", or for large deflection "stvk" or "neo-hookean".
     """
@@ -116,11 +119,11 @@ class Elasticity(Problem, law=Hooke):
         initial: Any = None,
         law: str = "linear",
     ) -> None:
-        plane = None if plane is None else choice(plane, ["stress", "strain"], f"{_start(name)}plane")
-        vars(self)["_law"] = partial(_solid, plane=plane, kind=choice(law, LAWS, f"{_start(name)}law"))
+        vars(self)["_law"] = partial(_solid, kind=choice(law, LAWS, f"{_start(name)}law"))
         super().__init__(
             mesh, parameters=parameters, domain=domain, region=region, boundary=boundary, probes=probes,
             refine=refine, name=name, order=order, curved=curved, accuracy=accuracy, time=time, initial=initial,
+            plane=plane,
         )  # fmt: skip
 
 

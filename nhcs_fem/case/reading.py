@@ -6,59 +6,85 @@ from typing import Any
 
 import numpy as np
 
+from nhcs_fem.case.boundaries import Boundaries
 from nhcs_fem.case.case import Case, Probe, Resolution, make_probe
-from nhcs_fem.case.formulas.expressions import STATE, TIME, Expression, as_number
+from nhcs_fem.case.formulas.expressions import STATE, TIME
 from nhcs_fem.case.formulas.parameters import Parameter, read_parameters
-from nhcs_fem.case.parts import MOVE, WHOLE_BOUNDARY, Part, boundary_simplices, named_groups, touching_cells
-from nhcs_fem.case.tables import Table, Values, entries, expressions, keyed
+from nhcs_fem.case.heat import Heat, heats
+from nhcs_fem.case.parts import MOVE, Part, named_groups
+from nhcs_fem.case.tables import Table, Values, as_point, entries, expressions, keyed
 from nhcs_fem.case.timing import SPAN_KEYS, Time
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.physics.law import Key, Law
+from nhcs_fem.physics.law import ROLLER, Key, Law
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
 
 
-def read_case(at: str, mesh: Mesh, law: Law, resolution: Resolution, tables: Mapping[str, Any]) -> Case:
+def read_case(
+    at: str, mesh: Mesh, unrefined: Mesh, law: Law, resolution: Resolution, tables: Mapping[str, Any]
+) -> Case:
     """Check the tables parameters, domain, region, boundary, probes and time, and the key initial."""
     parameters = read_parameters(tables["parameters"], mesh, f"{at}[parameters]")
-    reader = _Reader(at, mesh, law, parameters, timed=tables["time"] is not None)
+    reader = _Reader(at, mesh, unrefined, law, parameters, timed=tables["time"] is not None)
     time, start = reader.time(tables["time"], tables["initial"])
     regions, region_of = reader.regions(tables["domain"], tables["region"])
-    given = entries(tables["boundary"], f"{at}[boundary]")
-    whole_first = sorted(given, key=lambda label: label.lower() != WHOLE_BOUNDARY)
-    boundaries = tuple(
-        part for label in whole_first for part in reader.boundary(label, given[label], regions, region_of)
-    )
-    probes = reader.probes(tables["probes"])
-    warnings = tuple(reader.warnings)
+    materials = [(f"{at}{_table_of(part)}", _counts(part.values)) for part in regions]
+    boundaries = Boundaries(at, mesh, law, regions, region_of, parameters, reader.values, tables["boundary"])
     case = Case(
-        at,
-        mesh,
-        law,
-        parameters,
-        regions,
-        region_of,
-        boundaries,
-        probes,
-        warnings,
-        resolution,
-        None,
-        time,
-        start,
-        moves=tuple(reader.moves),
-    )
+        at, mesh, law.suited(mesh, materials), parameters, regions, region_of, tuple(boundaries.parts),
+        reader.probes(tables["probes"]), (*mesh.warnings, *boundaries.warnings), resolution, time=time, start=start,
+        moves=tuple(boundaries.moves), unrefined=unrefined,
+    )  # fmt: skip
     if time:
         case.require_mass("steps in time")
+    _check_combinations(case)
     return case
 
 
-class _Reader:
-    def __init__(self, at: str, mesh: Mesh, law: Law, parameters: dict[str, Parameter], timed: bool) -> None:
-        self._at, self._mesh, self._law, self._parameters, self._timed = at, mesh, law, parameters, timed
-        self.warnings, self.moves = list(mesh.warnings), list[Part]()
+def _table_of(region: Part) -> str:
+    return "[domain]" if region.label == "domain" else f"[region.{region.label}]"
 
-    def _values(self, table: Table, keys: Mapping[str, Key], where: str) -> Values:
-        return expressions(table, keys, self._mesh.dimension, self._parameters, where, self._variables)
+
+def _counts(values: Values) -> dict[str, int]:
+    return {key: len(formulas) for key, formulas in values.items()}
+
+
+def _check_combinations(case: Case) -> None:
+    for part in case.boundaries if case.law.large else ():
+        if ROLLER in part.values and len(case.curves.curved(part.simplices)):
+            raise InputError(
+                f"{case.at}[boundary.{part.label}] un is on a curved face, which cannot be combined with large "
+                'deflection: the roller would not follow the curve. Set law = "linear".'
+            )
+    for heat in heats(case.regions):
+        other = heat.problem.case
+        moves = [[part.texts([MOVE]) for part in own.moves] for own in (case, other)]
+        unlike = {
+            'plane = "axisymmetric"': case.law.revolution.ring != other.law.revolution.ring,
+            "moves": moves[0] != moves[1],
+        }
+        for what in (what for what, differs in unlike.items() if differs):
+            raise InputError(f"{heat.where}: {heat.name} must be of the same body, but the two differ in {what}.")
+        if case.time and other.time:
+            raise InputError(
+                f"{heat.where}: {heat.name} has [time], which cannot be combined with [time] here. A steady case "
+                "takes its last instant."
+            )
+
+
+class _Reader:
+    def __init__(
+        self, at: str, mesh: Mesh, unrefined: Mesh, law: Law, parameters: dict[str, Parameter], timed: bool
+    ) -> None:
+        self._at, self._mesh, self._law, self._parameters, self._timed = at, mesh, law, parameters, timed
+        self._unrefined = unrefined
+
+    def values(self, table: Table, keys: Mapping[str, Key], where: str) -> Values:
+        plain, heat = dict(table), {}
+        if isinstance(plain.get("temperature"), Mapping):
+            given = plain.pop("temperature")
+            heat["temperature"] = (Heat(given, self._unrefined, self._parameters, f"{where} temperature"),)
+        return {**expressions(plain, keys, self._mesh.dimension, self._parameters, where, self._variables), **heat}
 
     def _variables(self, key: str) -> list[str]:
         law = self._law
@@ -81,63 +107,29 @@ class _Reader:
         """Split the cells into parts with one value for each key. Later regions override earlier ones."""
         mesh, keys, where = self._mesh, self._law.region_keys, f"{self._at}[domain]"
         defaults = {key: spec.default for key, spec in keys.items() if spec.default is not None}
-        labels, layers = ["domain"], [self._values(defaults | keyed(domain, keys, where), keys, where)]
+        labels, layers = ["domain"], [self.values(defaults | keyed(domain, keys, where), keys, where)]
         layer_of = np.zeros(len(mesh.cells), dtype=np.int64)
         for label, table in entries(region, f"{self._at}[region]").items():
             where = f"{self._at}[region.{label}]"
             cells = np.concatenate([group.cells for group in named_groups(mesh, label, True, where)])
-            values = self._values(keyed(table, keys, where), keys, where)
+            values = self.values(keyed(table, keys, where), keys, where)
             under, position = np.unique(layer_of[cells], return_inverse=True)
             layer_of[cells] = len(layers) + position
             labels += [label] * len(under)
-            layers += [{**layers[layer], **values} for layer in under]
+            for lower in (layers[number] for number in under):
+                layers.append({key: lower[key] for key in self._law.inherited(lower, _counts(values))} | {**values})
         used, parts = np.bincount(layer_of) > 0, []
         for layer in np.flatnonzero(used):
             values, cells = layers[layer], np.flatnonzero(layer_of == layer)
             if missing := [key for key, spec in keys.items() if spec.required and key not in values]:
                 raise InputError(f"{self._at}{missing[0]} is missing for {len(cells)} cells. Give it in [domain].")
-            if mesh.dimension == 3 and any(formula.text != "1.0" for formula in values.get("thickness", ())):
-                raise InputError(f"{self._at}thickness is for flat meshes, and {mesh.name} is a solid. Remove it.")
+            solid = "a solid" if mesh.dimension == 3 else "axisymmetric" * self._law.revolution.ring
+            if solid and any(formula.text != "1.0" for formula in values.get("thickness", ())):
+                raise InputError(f"{self._at}thickness is for flat meshes, and {mesh.name} is {solid}. Remove it.")
             parts.append(Part(labels[layer], mesh.cells[cells] if used.sum() > 1 else mesh.cells, cells, values))
         return tuple(parts), (np.cumsum(used) - 1)[layer_of]
 
-    def boundary(self, label: str, table: Any, regions: tuple[Part, ...], region_of: Array) -> list[Part]:
-        """One part for each dimension and each region that the table reaches."""
-        mesh, law, where = self._mesh, self._law, f"{self._at}[boundary.{label}]"
-        table = keyed(table, [*law.boundary_keys, "where", MOVE], where)
-        test = Expression(table.pop("where"), f"{where} where") if "where" in table else None
-        highest, *lower = boundary_simplices(mesh, label, test, where)
-        if moving := MOVE in table:
-            self._move(label, table.pop(MOVE), [highest, *lower], where)
-        values = self._values(table, law.boundary_keys, where)
-        sizes = [len(group.simplices) for group in mesh.groups if group.name == label and group.dim < mesh.dimension]
-        if (test or label.lower() == WHOLE_BOUNDARY) and sizes and len(highest) not in sizes:
-            self.warnings.append(f"{where} is not the group of that name; to mean the group, use its number.")
-        if moving and not values:  # it stays free
-            return []
-        # Points or curves that share the name are held too, but take no share of a load.
-        held = {held.key: values[held.key] for held in law.holds(values).values()}
-        parts = []
-        for simplices, own in [(highest, values), *((simplices, held) for simplices in lower)]:
-            cells, outer = touching_cells(mesh, simplices)
-            law.check_boundary(own, mesh.dimension + 1 - simplices.shape[1], outer, where)
-            for region in np.unique(region_of[cells]):
-                here = region_of[cells] == region
-                parts.append(Part(label, simplices[here], cells[here], {**regions[region].values, **own}))
-        return parts
-
-    def _move(self, label: str, move: Any, selected: list[Array], where: str) -> None:
-        mesh = self._mesh
-        if mesh.curved:
-            raise InputError(f"{where} move needs a flat mesh or a solid, and {mesh.name} is a curved surface.")
-        values = expressions({MOVE: move}, {MOVE: Key(vector=True)}, mesh.dimension, self._parameters, where)
-        self.moves += [Part(label, own, touching_cells(mesh, own)[0], values) for own in selected]
-
     def probes(self, table: Table | None) -> dict[str, Probe]:
-        probes = {}
-        for label, point in entries(table, f"{self._at}[probes]").items():
-            where = f"{self._at}[probes] {label}"
-            if not isinstance(point, list | tuple | np.ndarray) or len(point) not in (2, 3):
-                raise InputError(f"{where} must be a point: [x, y] or [x, y, z].")
-            probes[label] = make_probe(self._mesh, np.array([as_number(value, where) for value in point]), where)
-        return probes
+        places = {label: f"{self._at}[probes] {label}" for label in entries(table, f"{self._at}[probes]")}
+        given = zip(places.items(), (table or {}).values(), strict=True)
+        return {label: make_probe(self._mesh, as_point(point, where), where) for (label, where), point in given}

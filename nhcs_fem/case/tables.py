@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from nhcs_fem.case.formulas.expressions import Expression
+from nhcs_fem.case.formulas.expressions import Expression, as_number
 from nhcs_fem.physics.law import Key
+from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError, listing, suggestion
 
 Table = Mapping[str, Any]
-Values = Mapping[str, tuple[Expression, ...]]  # by key: one expression, or one for each axis
+Values = Mapping[str, tuple[Expression, ...]]  # by key: one expression, or one for each entry of a list or a matrix
 
 
 def entries(table: Any, where: str) -> dict[str, Any]:
@@ -47,6 +48,13 @@ def choice(value: Any, allowed: Collection[str], where: str) -> str:
     return word
 
 
+def as_point(value: Any, where: str) -> Array:
+    """Two or three coordinates."""
+    if not isinstance(value, list | tuple | np.ndarray) or len(value) not in (2, 3):
+        raise InputError(f"{where} must be a point: [x, y] or [x, y, z].")
+    return np.array([as_number(coordinate, where) for coordinate in value])
+
+
 def expressions(
     table: Mapping[str, Any],
     keys: Mapping[str, Key],
@@ -63,5 +71,20 @@ def expressions(
             if not isinstance(value, list | tuple | np.ndarray) or len(value) != axes:
                 raise InputError(f"{where} {key} must be a list of {axes} values on this mesh, not {value!r:.60}.")
             parts = list(value)
+        elif len(shapes := keys[key].shapes) > 1 or shapes[0]:
+            parts = _flattened(value, shapes, f"{where} {key}")
         values[key] = tuple(Expression(part, f"{where} {key}", parameters, variables(key)) for part in parts)
     return values
+
+
+def _flattened(value: Any, shapes: Collection[tuple[int, ...]], where: str) -> list[Any]:
+    def listed(given: Any) -> bool:
+        return isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 0)
+
+    rows = list(value) if listed(value) else [value]
+    inner = {(len(row),) if listed(row) else () for row in rows}
+    shape = (len(rows), *min(inner, default=())) if listed(value) else ()
+    if len(inner) != 1 or shape not in shapes:
+        words = [("one value", "a list of {}", "{} lists of {}")[len(own)].format(*own) for own in shapes]
+        raise InputError(f"{where} must be {', or '.join(words)}; not {value!r:.60}.")
+    return [entry for row in rows for entry in row] if len(shape) == 2 else rows

@@ -24,8 +24,11 @@ def sweep(
     modes: Annotated[int | None, Option(metavar="N", help="Find each query's N lowest frequencies instead.")] = None,
 ) -> None:
     """Solve many queries. The same command resumes a sweep that was stopped."""
+    from nhcs_fem.analysis.static import own_static
+
     problem = nhcs.load_case(case)
-    warn(problem.mesh.warnings)
+    shared = own_static(problem).discretisation
+    warn(shared.warnings if modes else shared.steady_warnings)
     trained = nhcs.load_model(model, problem) if model else None
     result = nhcs.run_sweep(
         problem,

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from nhcs_fem.discrete.discretisation import Exchange
-from nhcs_fem.discrete.spaces import cell_gradient
+from nhcs_fem.discrete.spaces import Linear
 from nhcs_fem.linalg.blocks import Blocks, Pattern
 from nhcs_fem.linalg.equations import Stiffness
 from nhcs_fem.linalg.products import group, product_pattern
@@ -43,6 +43,13 @@ def incidence_of(mesh: Mesh, cells: Array, nodes: int) -> Incidence:
     return known[nodes]
 
 
+def grounded(blocks: Blocks, sums: Array, law: Law) -> Stiffness:
+    """With a scalar problem's row `sums`. A ring resists a radial offset by itself."""
+    if law.revolution.hoop:
+        return Stiffness.from_entries(blocks)
+    return Stiffness(blocks, Blocks.diagonal_of(sums[:, None, None]) if sums.any() else None)
+
+
 class Assembler:
     """Finds the pattern once. Each call then only computes numbers."""
 
@@ -50,7 +57,7 @@ class Assembler:
     stretch: Array | None = None
 
     def __init__(self, mesh: Mesh, law: Law, zones: Array) -> None:
-        self._mesh, self._law, self._zones = mesh, law, zones
+        self._mesh, self._law, self._zones, self._space = mesh, law, zones, Linear(mesh, law.revolution)
 
     @cached_property
     def _incidence(self) -> Incidence:
@@ -64,46 +71,48 @@ class Assembler:
 
     def assemble(self, material: Array, diagonal: Array) -> Stiffness:
         """The matrix for a material (zones, coefficients), plus a diagonal (vertices,) for a scalar problem."""
-        mesh, law, incidence = self._mesh, self._law, self._incidence
-        pattern, (_, corners, axes) = incidence.pattern, mesh.gradients.shape
+        space, law, incidence = self._space, self._law, self._incidence
+        pattern, (_, corners, axes) = incidence.pattern, space.slopes.shape
         data, diagonal = np.empty((len(pattern.columns), law.width, law.width)), diagonal + self._absorbed(material)
         threaded(
             _rows, pattern.rows, 8 * data.size, (incidence.starts, incidence.places, incidence.nodes),
-            (pattern.starts, pattern.columns, data), mesh.volumes, mesh.gradients, self._zones,
+            (pattern.starts, pattern.columns, data), space.sizes, space.slopes, self._zones,
             np.ascontiguousarray(law.stiffness(material)), law.tensors, diagonal,
             size(corners), size(axes), size(law.width), size(len(law.terms)),
         )  # fmt: skip
-        return Stiffness(Blocks(pattern, data), Blocks.diagonal_of(diagonal[:, None, None]) if diagonal.any() else None)
+        return grounded(Blocks(pattern, data), diagonal, law)
 
     def mass(self, density: Array) -> Blocks:
         """★₀."""
-        mesh = self._mesh
-        return Blocks.diagonal_of(lumped(mesh.cells, density[:, 0] * mesh.volumes, len(mesh.points))[:, None, None])
+        return Blocks.diagonal_of(self._lumped(density[:, 0])[:, None, None])
+
+    def _lumped(self, density: Array) -> Array:
+        return lumped(self._mesh.cells, density * self._space.sizes, self._space.nodes)
 
     def _absorbed(self, material: Array) -> Array | float:
-        mesh, absorption = self._mesh, self._law.absorption(material)
-        return lumped(mesh.cells, absorption[self._zones] * mesh.volumes, len(mesh.points)) if absorption.any() else 0.0
+        absorption = self._law.absorption(material)
+        return self._lumped(absorption[self._zones]) if absorption.any() else 0.0
 
     def product(self, material: Array, u: Array) -> Array:
         """K u for one query, without the matrix. Shape: (unknowns,)."""
         mesh, law = self._mesh, self._law
-        gradient = cell_gradient(mesh, u).reshape(len(mesh.cells), -1)
-        weights = law.stiffness(material)[self._zones] * mesh.volumes[:, None]
+        gradient = self._space.gradient(u).reshape(len(mesh.cells), -1)
+        weights = law.stiffness(material)[self._zones] * self._space.sizes[:, None]
         terms = zip(weights.T, law.tensors, strict=True)
         flux = sum(weight[:, None] * (gradient @ tensor.reshape(gradient.shape[1], -1)) for weight, tensor in terms)
         forces = _divergence(
-            mesh.cells, mesh.gradients, np.reshape(flux, (len(gradient), law.width, -1)), len(mesh.points)
+            mesh.cells, self._space.slopes, np.reshape(flux, (len(gradient), law.width, -1)), len(mesh.points)
         )
         return np.asarray(forces.ravel() + self._absorbed(material) * u)
 
     def sensitivity(self, u: Array, v: Array) -> Array:
         """The derivative of vᵀ K u by each cell's material. Shape: (cells, coefficients)."""
         mesh, law = self._mesh, self._law
-        a, b = (cell_gradient(mesh, field).reshape(len(mesh.cells), -1) for field in (u, v))
+        a, b = (self._space.gradient(field).reshape(len(mesh.cells), -1) for field in (u, v))
         energies = [np.einsum("ni,ni->n", a @ tensor.reshape(a.shape[1], -1), b) for tensor in law.tensors]
         if law.absorbs:
             energies.append(sum((u * v)[corner] for corner in mesh.cells.T) / mesh.cells.shape[1])
-        return np.column_stack([energy * mesh.volumes for energy in energies])
+        return np.column_stack([energy * self._space.sizes for energy in energies])
 
 
 @kernel

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -13,16 +12,19 @@ from nhcs_fem.case.formulas.parameters import Queries, Query
 from nhcs_fem.case.formulas.pixels import Extent
 from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import Part
-from nhcs_fem.discrete.constraints import Constraints
-from nhcs_fem.discrete.drift import Drift, loose_motions
 from nhcs_fem.discrete.loads import Loads, Reader
 from nhcs_fem.discrete.quadratic import Quadratic
 from nhcs_fem.discrete.real import RealLinear
 from nhcs_fem.discrete.spaces import Linear, Space
+from nhcs_fem.discrete.supports.constraints import Constraints
+from nhcs_fem.discrete.supports.drift import Drift
+from nhcs_fem.discrete.supports.support import Support
+from nhcs_fem.discrete.thermal import Swelling
+from nhcs_fem.linalg.restraint import Restraint
 from nhcs_fem.mesh.build import HIGHER_ORDER
 from nhcs_fem.mesh.simplices import lumped
+from nhcs_fem.physics.revolution import check_section
 from nhcs_fem.support.arrays import Array, Sparse
-from nhcs_fem.support.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class System:
     body_load: Array  # (unknowns, batch) integrated
     boundary_load: Array  # (unknowns, batch) integrated
     held: Array  # (fixed, batch)
+    swelling: Array  # (cells or none, places, strains + 1, batch)
 
     @property
     def load(self) -> Array:
@@ -56,6 +59,9 @@ class System:
     def material_of(self, column: int) -> Array:
         """One query's, without the thickness. Shape: (zones, coefficients)."""
         return self.material[..., column] / self.thickness[:, column, None]
+
+    def swelling_of(self, column: int) -> Array | None:
+        return self.swelling[..., column] if len(self.swelling) else None
 
     @classmethod
     def joined(cls, parts: Sequence["System"]) -> "System":
@@ -93,9 +99,6 @@ class Exchange:
         return self.trace.T @ sparse.diags_array(self.transfer) @ self.trace
 
 
-_floats: WeakKeyDictionary[Case, bool] = WeakKeyDictionary()
-
-
 class Discretisation:
     """A zone has one material: it is a whole region, a cell of an image, or a point at which a varying one is read.
 
@@ -105,11 +108,19 @@ class Discretisation:
     def __init__(self, case: Case, order: int = 1, real: bool = False) -> None:
         self.case, self.law, self.mesh, self.width = case, case.law, case.mesh, case.law.width
         self.real = real or order == 2
+        mesh, revolution = case.mesh, case.law.revolution
+        if revolution.ring and case.rest:
+            check_section(mesh, f"{case.at}once it is moved, ")
         self.space: Space = (
-            (RealLinear, Quadratic)[order - 1](case.mesh, case.curves) if self.real else Linear(case.mesh)
+            (RealLinear, Quadratic)[order - 1](mesh, case.curves, revolution) if self.real else Linear(mesh, revolution)
         )
+        self.swelling = Swelling(case, self.space, corners=self.real and order == 1)
         self.loads, self.constraints = Loads(case, self.space), Constraints(case, self.space)
-        self.fixed, self.free = self.constraints.fixed, self.constraints.free
+        self.restraint, self.fixed, self.free = (
+            self.constraints.restraint,
+            self.constraints.fixed,
+            self.constraints.free,
+        )
         self.unknowns = len(self.free)
         nothing = np.empty(0, np.int64), sparse.csr_array((0, self.space.nodes)), np.empty(0)
         vertices, traces, weights = zip(nothing, *map(self.space.trace, self.loads.exchanging), strict=True)
@@ -147,12 +158,12 @@ class Discretisation:
 
     @cached_property
     def probes(self) -> dict[str, Sparse]:
-        return {label: self.space.probe(row, point) for label, (point, row) in self.case.probes.items()}
+        return {label: self.space.probe(row, point[None]) for label, (point, row) in self.case.probes.items()}
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Those that every query shares."""
-        case, idle = self.case, self.loads.idle(self.free)
+        case, idle = self.case, self.loads.idle(self.free if self.restraint.ties is None else self._unheld)
         warnings = [*case.warnings]
         if self.real or case.origin:
             warnings = [w for w in warnings if not w.endswith(HIGHER_ORDER)] + [*case.curves.warnings(self.mesh.name)]
@@ -162,6 +173,17 @@ class Discretisation:
         )
         return (*warnings, *held)
 
+    @property
+    def _unheld(self) -> Array:
+        unheld = np.ones(self.unknowns, dtype=bool)
+        unheld[self.fixed[self.constraints.plain]] = False
+        return unheld
+
+    @property
+    def steady_warnings(self) -> tuple[str, ...]:
+        """The same, for all but modes."""
+        return self.warnings + (self.support.warning,) * bool(self.drift)
+
     def __reduce__(self) -> tuple[type, tuple[Case, int, bool]]:
         return Discretisation, (self.case, self.space.order, self.real)
 
@@ -170,8 +192,8 @@ class Discretisation:
         first, ancestors = self.case.origin or (self.case, None)
         return Queries(self.case.parameters, first.mesh, queries, ancestors, linear=self.space.order == 1)
 
-    def system(self, queries: Queries, anchored: bool = True) -> System:
-        """Evaluate and check everything that the queries set. Unless it must be `anchored`, a part may float."""
+    def material(self, queries: Queries) -> tuple[Array, Array]:
+        """A `System`'s, and its thickness."""
         law, batch = self.law, len(queries)
         material = np.empty((self.zone_count, law.coefficient_count, batch))
         thickness = np.empty((self.zone_count, batch))
@@ -181,12 +203,33 @@ class Discretisation:
                 material[zones, index] = values
             thickness[zones] = law.thickness(data)
         material *= thickness[:, None]
+        return material, thickness
+
+    def system(self, queries: Queries, anchored: bool = True) -> System:
+        """Evaluate and check everything that the queries set. Unless it must be `anchored`, a part may float."""
+        law, batch, (material, thickness) = self.law, len(queries), self.material(queries)
         transfers = [values for _, _, values in self.loads.transfers(queries)]
         transfer = np.concatenate(transfers) * self._robin_weights if transfers else np.zeros((0, batch))
-        for column in range(batch if anchored and self.may_float else 0):
-            self.check_support(law.absorption(material)[self.zones, column], transfer[:, column])
         loads = self.loads.body(queries), self.loads.boundary(queries)
-        return System(material, thickness, transfer, *loads, self.constraints.held(queries))
+        if anchored and self.support.may_float:
+            self.support.check((law.absorption(material) != 0)[self.zones], transfer, loads, queries)
+        return System(material, thickness, transfer, *loads, self.constraints.held(queries), self.swelling(queries))
+
+    def ratios(self, given: Array, other: Array) -> tuple[Array, Array]:
+        """From some systems' coefficients and one other's: each matrix lies between these factors of the other.
+
+        Where none do, the lower is zero or less.
+        """
+        law = self.law
+        if not law.diagonal:  # its terms are not definite by themselves
+            shape, count = (self.zone_count, law.coefficient_count, -1), self.zone_count * law.coefficient_count
+            ours, theirs = (own[:count].reshape(shape) for own in (given, other))
+            root = np.linalg.inv(np.linalg.cholesky(law.matrix(theirs.swapaxes(1, 2))))
+            values = np.linalg.eigvalsh(root @ law.matrix(ours.swapaxes(1, 2)) @ root.swapaxes(2, 3)).swapaxes(1, 2)
+            given = np.vstack([values.reshape(-1, given.shape[1]), law.absorption(ours), given[count:]])
+            other = np.vstack([np.ones((values[..., 0].size, 1)), law.absorption(theirs), other[count:]])
+        ratios = given[active := other[:, 0] != 0] / other[active]
+        return ratios.min(axis=0) * ~given[~active].any(axis=0), np.abs(ratios).max(axis=0)
 
     def density(self, queries: Queries) -> Array:
         """One query's mass or capacity, with the thickness. Shape: (cells, material places)."""
@@ -203,34 +246,18 @@ class Discretisation:
         """One point, for what is the same throughout a region."""
         return Sites(self.mesh, self.mesh.points[part.simplices[0]].mean(axis=0, keepdims=True), part.cells[:1])
 
-    def check_support(self, absorption: Array, transfer: Array) -> None:
-        """Refuse a part that floats in spite of each cell's alpha and each Robin point's transfer."""
-        if cause := self.law.floating(self.mesh, self.tied(absorption, transfer)):
-            raise InputError(self.case.at + cause)
-
-    def tied(self, absorption: Array, transfer: Array) -> Array:
-        """The vertices' unknowns that are held or grounded."""
-        return np.concatenate([self._held_vertices, self.robin[transfer > 0], self.mesh.cells[absorption != 0, 0]])
+    @cached_property
+    def support(self) -> Support:
+        return Support(self.case, self.space, self.constraints, self.robin)
 
     @property
-    def _held_vertices(self) -> Array:
-        return self.fixed[: np.searchsorted(self.fixed, len(self.mesh.points) * self.width)]
-
-    @cached_property
-    def may_float(self) -> bool:
-        """Whether holding alone leaves a part floating, so that each query's alpha and transfer matter."""
-        rest = self.case.rest or self.case
-        if rest not in _floats:
-            _floats[rest] = self.law.floating(rest.mesh, self._held_vertices) != ""
-        return _floats[rest]
-
-    @cached_property
     def drift(self) -> Drift | None:
-        """For linear elements on a pinned body."""
-        if not self.case.pins or self.space.order == 2:
-            return None
-        motions = loose_motions(self.case, self.space, np.setdiff1d(self.fixed, self.case.pins))
-        return Drift(motions, self.vertex_volumes.repeat(self.width))
+        return self.support.drift
+
+    @cached_property
+    def pinned(self) -> Restraint:
+        """For a steady solve."""
+        return self.restraint.pinned(self.drift.pins) if self.drift else self.restraint
 
     @cached_property
     def vertices(self) -> Sites:
@@ -253,9 +280,7 @@ class Discretisation:
         """All the space's, likewise."""
         if self.space.order == 1:
             return self.vertices
-        cell_of = np.empty(self.space.nodes, np.int64)
-        cell_of[self.space.cells] = np.arange(len(self.space.cells))[:, None]
-        return Sites(self.mesh, self.space.points, cell_of)
+        return Sites(self.mesh, self.space.points, self.space.cell_of)
 
     @cached_property
     def vertex_volumes(self) -> Array:

@@ -1,7 +1,8 @@
 """A case's values at points, and its loads on a space's nodes."""
 
+import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -12,6 +13,7 @@ from nhcs_fem.case.formulas.dual import mapped, value_of
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.parameters import Queries
 from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.case.heat import Heat
 from nhcs_fem.case.parts import Part
 from nhcs_fem.discrete.spaces import Nodes
 from nhcs_fem.linalg.blocks import Blocks, Pattern
@@ -25,6 +27,8 @@ LARGEST = 1e100  # so that squares and products of a few values stay finite
 
 def evaluate(expression: Expression, key: Key, sites: Sites, queries: Queries) -> Array:
     """An expression's values, which broadcast to (points, batch), checked against what its key allows."""
+    if isinstance(expression, Heat):
+        return _checked(expression.rise(sites, queries), expression, key, sites, queries)
     if sites.extent and not expression.names.isdisjoint(queries.images):
         means = [_mean(expression, key, sites, queries, column) for column in range(len(queries))]
         return means[0] if len(means) == 1 else np.hstack(means)
@@ -66,19 +70,20 @@ def _checked(found: Any, expression: Expression, key: Key, sites: Sites, queries
     least, most = (values[0, 0],) * 2 if values.size == 1 else (values.min(), values.max())
     if not (low < least and most < high):
         point, column = np.argwhere(~((low < values) & (values < high)))[0]
-        used = [
-            f"{name} = {queries.numbers[name][0, first + column]:g}"
-            for name in queries.numbers
-            if name in expression.names
-        ]
         value = values[point, column]
         raise InputError(
             f"{expression.where} must be "
             f"{key.demand if abs(value) < LARGEST else f'finite and below {LARGEST:g}'}, but is {value:g}"
-            + (f" at {place(sites.points[point])}" if len(values) > 1 else "")
-            + (f" for {', '.join(used)}." if used else ".")
+            + _whereabouts(sites.points[point] if len(values) > 1 else None, expression.names, queries, first + column)
         )
     return cast(Array, found)  # which is dual if u is
+
+
+def _whereabouts(point: Array | None, names: Container[str], queries: Queries, column: int) -> str:
+    """The end of a message."""
+    numbers = queries.numbers
+    used = [f"{name} = {numbers[name][0, min(column, numbers[name].size - 1)]:g}" for name in numbers if name in names]
+    return ("" if point is None else f" at {place(point)}") + (f" for {', '.join(used)}." if used else ".")
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,7 +98,21 @@ class Reader:
 
     def __call__(self, key: str, axis: int = 0) -> Array:
         spec = self.law.region_keys.get(key) or self.law.boundary_keys[key]
-        return evaluate(self.part.values[key][axis], spec, self.sites, self.queries)
+        formulas = self.part.values[key]
+        if len(formulas) in (4, 9) and axis % (math.isqrt(len(formulas)) + 1):  # off a matrix's diagonal
+            spec = Key()
+        return evaluate(formulas[axis], spec, self.sites, self.queries)
+
+    def entries(self, key: str) -> list[Array]:
+        return [self(key, entry) for entry in range(len(self.part.values[key]))]
+
+    def require(self, holds: Array, key: str, demand: str) -> None:
+        if not np.all(holds):
+            point, column = np.argwhere(~np.atleast_2d(holds))[0]
+            formulas = (f for own in self.law.material_keys for f in self.part.values.get(own, ()))
+            position = self.sites.points[point] if len(np.atleast_2d(holds)) > 1 else None
+            end = _whereabouts(position, {name for f in formulas for name in f.names}, self.queries, column)
+            raise InputError(f"{self.part.values[key][0].where} must be {demand}, but is not{end}")
 
     def __contains__(self, key: str) -> bool:
         return key in self.part.values
@@ -118,7 +137,7 @@ class Loads:
         self.rims = [
             (part, space.quadrature(part))
             for part in case.boundaries
-            if part.values.keys() - law.region_keys.keys() - {held.key for held in law.holds(part.values).values()}
+            if part.values.keys() - law.region_keys.keys() - law.supports(part.values)
         ]
         self.exchanging = [sites for part, sites in self.rims if "transfer" in part.values]
         # A total force is spread over the curved boundary's own measure.

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from nhcs_fem.discrete.assembly import Assembler
+from nhcs_fem.discrete.bodies.points import points_of
 from nhcs_fem.discrete.discretisation import Discretisation, Exchange, System
 from nhcs_fem.linalg.blocks import Blocks, norms
 from nhcs_fem.linalg.equations import Equations, Stiffness
@@ -13,7 +14,7 @@ from nhcs_fem.linalg.multigrid.hierarchy import Coarser
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.support.arrays import Array
 
-MAX_ZONES = 4  # with more, one assembly a query is cheaper than a product with each zone's matrix
+MAX_ZONES, MAX_TERMS = 4, 18  # with more, one assembly a query is cheaper than a product with each zone's matrix
 
 
 class Stars(Protocol):
@@ -42,13 +43,13 @@ class Operator:
 
     @staticmethod
     def is_affine(discretisation: Discretisation) -> bool:
-        return discretisation.zone_count <= MAX_ZONES
+        return discretisation.zone_count <= min(MAX_ZONES, MAX_TERMS // len(discretisation.law.terms))
 
     def residual(self, system: System) -> Equations:
         """For a batch of queries in lanes. Unless the operator is affine, a batch is one query."""
         d, load, transfer = self.discretisation, self.load(system), system.transfer
         if not self.affine:
-            return self.tangent(system.material[..., 0], transfer[:, 0]).equations(load, d.fixed)
+            return self.tangent(system.material[..., 0], transfer[:, 0]).equations(load, d.restraint)
         factors = system.material.reshape(-1, len(system))
         terms = [(factors[i], self.term(i)) for i in np.flatnonzero(factors.any(axis=1)).tolist()]
         groundings = [(factor, term.grounding) for factor, term in terms if term.grounding]
@@ -60,7 +61,7 @@ class Operator:
             return total
 
         couplings = [(factor, term.blocks) for factor, term in terms]
-        return Equations(couplings, grounded if groundings or len(d.robin) else None, load, d.fixed)
+        return Equations(couplings, grounded if groundings or len(d.robin) else None, load, d.restraint)
 
     def tangent(self, material: Array, transfer: Array) -> Stiffness:
         """For one query's material (zones, coefficients) and transfer (Robin points,)."""
@@ -74,7 +75,19 @@ class Operator:
     def load(self, system: System) -> Array:
         """For a batch in lanes, with the body load integrated by this operator's mass."""
         load, drift = self.weighed(system.body_load) + system.boundary_load, self.discretisation.drift
+        load = load + self.swollen(system.material, system.swelling) if len(system.swelling) else load
         return drift.balanced(load) if drift else load
+
+    def swollen(self, material: Array, swelling: Array) -> Array:
+        """The forces of a thermal strain, for those two of a `System`'s arrays. They are of Gᵀ C G, as K is."""
+        d, stretch, points = self.discretisation, self.stars.stretch, points_of(self.discretisation)
+        (cells, samples), law = points.weights.shape, d.law
+        strain, zones = swelling[:, :samples, :-1], np.broadcast_to(d.sample_zones, (cells, samples))
+        strain = strain if stretch is None else stretch[:, None] @ strain
+        stress = law.respond(material[zones.ravel()], strain.reshape(-1, *strain.shape[2:]))
+        stress = stress if stretch is None else stretch.swapaxes(1, 2) @ stress
+        fluxes = np.tensordot(stress, law.strain, (1, 0))
+        return np.column_stack([points.divergence(fluxes[:, column]) for column in range(fluxes.shape[1])])
 
     def weighed(self, body_load: Array) -> Array:
         """A body load as a `System` holds it, integrated by this operator's mass."""
@@ -89,10 +102,9 @@ class Operator:
         if self.affine or not isinstance(self.stars, Assembler):
             excess = self.residual(system).excess(u)
         else:
-            excess = self.stars.product(system.material[..., 0], u[:, 0])[:, None] - system.load
+            excess = self.stars.product(system.material[..., 0], u[:, 0])[:, None] - self.load(system)
             np.add.at(excess, d.robin, system.transfer * u[d.robin])
-        excess[d.fixed] = 0
-        return norms(excess)
+        return norms(d.restraint.release(excess))
 
     def solver(
         self, material: Array, transfer: Array, *, repeated: bool = False, earlier: LinearSolver | None = None
@@ -101,7 +113,7 @@ class Operator:
         d = self.discretisation
         return LinearSolver(
             self.tangent(material, transfer),
-            d.free,
+            d.pinned,
             d.near_kernel,
             d.mesh.dimension,
             repeated=repeated,

@@ -7,10 +7,12 @@ from scipy import sparse
 
 from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import Part, extent_of, outward_normals, spanned
+from nhcs_fem.discrete.spaces import with_hoops
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.curved.curves import Curves
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import EdgeValues, local_faces, measures
+from nhcs_fem.physics.revolution import FLAT, Revolution
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.compiled import Size, exact_kernel, pointer, scratch, size, threaded
 from nhcs_fem.support.errors import InputError
@@ -23,8 +25,8 @@ class Quadratic:
 
     order = 2
 
-    def __init__(self, mesh: Mesh, curves: Curves) -> None:
-        self.mesh, self.curves, count = mesh, curves, len(mesh.points)
+    def __init__(self, mesh: Mesh, curves: Curves, revolution: Revolution = FLAT) -> None:
+        self.mesh, self.curves, self.revolution, count = mesh, curves, revolution, len(mesh.points)
         self.edges, of_cell = mesh.edges
         self.cells, self.nodes = np.hstack([mesh.cells, count + of_cell]), count + len(self.edges)
         self._numbers = EdgeValues(EdgeValues.keys_of(self.edges), self.edges)
@@ -51,8 +53,19 @@ class Quadratic:
         places, weights = element.rule(self.mesh.dimension)
         return element.curved_metric(self.coordinates[self.cells[self.curved]], places)[0] * weights
 
+    def rule_volumes(self) -> Array:
+        """The same in every cell, or in its ring."""
+        places, weights = element.rule(self.mesh.dimension)
+        sizes = self.mesh.volumes[:, None] * weights
+        sizes[self.curved] = self.curved_volumes
+        if not self.revolution.ring:
+            return sizes
+        return self.revolution.weighted(sizes, self.points[self.cells, 0] @ element.shapes(places).T)
+
     @cached_property
     def volumes(self) -> Array:
+        if self.revolution.ring:
+            return np.asarray(self.rule_volumes().sum(axis=1))
         volumes = self.mesh.volumes.copy()
         volumes[self.curved] = self.curved_volumes.sum(axis=1)
         return volumes
@@ -80,6 +93,9 @@ class Quadratic:
             )
         return np.hstack([simplices, len(self.mesh.points) + rows])
 
+    def facet_nodes(self, part: Part) -> Array:
+        return self.nodes_of(part.simplices)
+
     def material_sites(self, part: Part, places: Array) -> Sites:
         points = element.shapes(places) @ self.points[self.cells[part.cells]]
         return Sites(
@@ -97,7 +113,11 @@ class Quadratic:
         nodes = self.coordinates[self.cells[cells[bent]]]
         tangent = (slopes[bent] if len(places) > 1 else slopes).swapaxes(2, 3) @ (nodes - nodes[:, :1])[:, None]
         volumes[bent], gradients[bent] = element.metric_of(tangent)
-        return volumes, slopes @ gradients
+        if not self.revolution.ring:
+            return volumes, slopes @ gradients
+        shapes = element.shapes(places.reshape(-1, corners)).reshape(len(places), count, -1)
+        radii = (shapes * self.points[self.cells[cells], 0][:, None]).sum(axis=2)
+        return self.revolution.weighted(volumes, radii), self.revolution.hooped(slopes @ gradients, shapes, radii)
 
     def quadrature(self, part: Part, uniform: bool = False) -> Sites:
         mesh, nodes, (places, weights) = self.mesh, self.nodes_of(part.simplices), element.rule(part.dim)
@@ -109,6 +129,8 @@ class Quadratic:
         sizes[bent] = (
             measures(corners, np.arange(len(corners)).reshape(-1, part.dim + 1)).reshape(-1, len(weights)) * weights
         )
+        if self.revolution.ring and part.dim:
+            sizes = self.revolution.weighted(sizes, self.points[nodes, 0] @ shapes.T)
         if uniform:  # one point stands for all
             spread = np.bincount(nodes.ravel(), (sizes @ shapes).ravel(), self.nodes)[:, None]
             return Sites(mesh, mesh.points[part.simplices[0, :1]], part.cells[:1], spread=sparse.csc_array(spread))
@@ -127,10 +149,10 @@ class Quadratic:
 
     def held(self, part: Part) -> tuple[Array, Sites]:
         nodes = np.unique(np.concatenate([self.nodes_of(own).ravel() for own in spanned(self.mesh, part)]))
-        return nodes, Sites(self.mesh, self.points[nodes], self._cell_of[nodes])
+        return nodes, Sites(self.mesh, self.points[nodes], self.cell_of[nodes])
 
     @cached_property
-    def _cell_of(self) -> Array:
+    def cell_of(self) -> Array:
         cell = np.empty(self.nodes, np.int64)
         cell[self.cells] = np.arange(len(self.cells))[:, None]
         return cell
@@ -138,14 +160,18 @@ class Quadratic:
     def trace(self, sites: Sites) -> tuple[Array, Sparse, Array]:
         return sites.spread.indices[sites.spread.indptr[:-1]], sites.trace, sites.weights
 
-    def probe(self, linear: Sparse, point: Array) -> Sparse:
-        nodes = self.nodes_of(np.asarray(linear.col, np.int64)[None])[0]
-        x, target, place = self.coordinates[nodes], self.mesh.frame @ point, linear.data.copy()
-        for _ in range(PROBE_STEPS if len(self.curves.curved(nodes[None, : len(place)])) else 0):
-            slopes = element.curved_metric(x[None], place[None])[1][0, 0]
-            step = slopes @ (target - element.shapes(place[None])[0] @ x)
-            place += step / max(1, 4 * np.abs(step).max())
-        return sparse.coo_array((element.shapes(place[None])[0], (np.zeros_like(nodes), nodes)), (1, self.nodes))
+    def probe(self, linear: Sparse, points: Array) -> Sparse:
+        linear, count = sparse.coo_array(linear), len(points)
+        corners, places = linear.col.astype(np.int64).reshape(count, -1), linear.data.reshape(count, -1).copy()
+        nodes, bent = self.nodes_of(corners), self.curves.curved(corners)
+        x, targets = self.coordinates[nodes[bent]], points[bent] @ self.mesh.frame.T
+        for _ in range(PROBE_STEPS * bool(len(bent))):
+            tangent = element.slopes(places[bent]).swapaxes(1, 2) @ (x - x[:, :1])
+            missed = targets - np.einsum("na,nai->ni", element.shapes(places[bent]), x)
+            step = (element.metric_of(tangent[:, None])[1][:, 0] @ missed[..., None])[..., 0]
+            places[bent] += step / np.maximum(1, 4 * np.abs(step).max(axis=1, keepdims=True))
+        entries = element.shapes(places).ravel(), (np.arange(count).repeat(nodes.shape[1]), nodes.ravel())
+        return sparse.coo_array(entries, (count, self.nodes))
 
     @cached_property
     def _sample_gradients(self) -> tuple[Array, Array]:
@@ -167,7 +193,7 @@ class Quadratic:
         )
         sizes = size(self.cells.shape[1]), size(corners), size(values.shape[1]), size(axes)
         threaded(_gradient, cells, 10 * result.size, *arguments, *sizes)
-        return result
+        return with_hoops(self, values, result)
 
 
 @exact_kernel

@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nhcs_fem.discrete.assembly import Assembler, Incidence, blend, incidence_of, open_row, respond
+from nhcs_fem.discrete.assembly import Assembler, Incidence, blend, grounded, incidence_of, open_row, respond
+from nhcs_fem.discrete.bodies.points import points_of
 from nhcs_fem.discrete.discretisation import Discretisation, Exchange
 from nhcs_fem.discrete.quadratic import Quadratic
 from nhcs_fem.linalg.blocks import Blocks
@@ -52,8 +53,11 @@ class QuadraticAssembler:
     def _rule_zones(self) -> Array:
         return np.asarray(self._d.zones[:, None] + self._d.varies[:, None] * np.arange(len(self._weights)))
 
-    def stiffness(self, material: Array, exchange: Exchange) -> Stiffness:
+    def _entries(self, material: Array) -> Array:
         d, law, incidence, (_, corners, axes) = self._d, self._d.law, self._incidence, self._d.mesh.gradients.shape
+        if law.revolution.ring:  # no table serves it
+            points = points_of(d)
+            return points.assemble(law.tangent(material)[np.broadcast_to(d.sample_zones, points.weights.shape)]).data
         pattern = incidence.pattern
         data = np.empty((len(pattern.columns), law.width, law.width))
         threaded(
@@ -63,11 +67,14 @@ class QuadraticAssembler:
             np.ascontiguousarray(law.stiffness(material)), law.tensors,
             size(len(self._ends)), size(corners), size(axes), size(law.width), size(len(law.terms)),
         )  # fmt: skip
-        sums, absorption = exchange.sums(), law.absorption(material)
+        return data
+
+    def stiffness(self, material: Array, exchange: Exchange) -> Stiffness:
+        data, sums, absorption = self._entries(material), exchange.sums(), self._d.law.absorption(material)
         if absorption.any():
             sums = sums + self._add_mass(data, absorption[self._rule_zones])
         self._add_exchange(data, exchange)
-        return Stiffness(Blocks(pattern, data), Blocks.diagonal_of(sums[:, None, None]) if sums.any() else None)
+        return grounded(Blocks(self._incidence.pattern, data), sums, self._d.law)
 
     def _add_exchange(self, data: Array, exchange: Exchange) -> None:
         if exchange.transfer.any():
@@ -81,9 +88,7 @@ class QuadraticAssembler:
     def _add_mass(self, data: Array, density: Array) -> Array:
         """For a density at each point of each cell's rule. Return the rows' sums."""
         space, incidence = self._space, self._incidence
-        sizes = self._d.mesh.volumes[:, None] * self._weights
-        sizes[space.curved] = self._curved[1]
-        sizes *= density
+        sizes = space.rule_volumes() * density
         arguments = (
             (incidence.starts, incidence.places, incidence.nodes),
             (incidence.pattern.starts, incidence.pattern.columns, data),

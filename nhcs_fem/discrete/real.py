@@ -9,6 +9,7 @@ from nhcs_fem.discrete.spaces import Linear
 from nhcs_fem.mesh.curved.curves import Curves
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import lumped
+from nhcs_fem.physics.revolution import Revolution
 from nhcs_fem.support.arrays import Array
 
 
@@ -18,9 +19,9 @@ class RealLinear(Linear):
     Body loads stay at the vertices, for the learned mass to weigh. So does convection, to match its diagonal matrix.
     """
 
-    def __init__(self, mesh: Mesh, curves: Curves) -> None:
-        super().__init__(mesh)
-        self._curved = Quadratic(mesh, curves)
+    def __init__(self, mesh: Mesh, curves: Curves, revolution: Revolution) -> None:
+        super().__init__(mesh, revolution)
+        self._curved = Quadratic(mesh, curves, revolution)
 
     @property
     def volumes(self) -> Array:

@@ -1,5 +1,6 @@
 """Spaces of functions on a mesh: where their nodes are, and where they read a case's data."""
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import Part, extent_of, outward_normals
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import lumped, measures
+from nhcs_fem.physics.revolution import FLAT, Revolution
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.compiled import Size, exact_kernel, pointer, size, threaded
 
@@ -17,6 +19,17 @@ class Nodes(Protocol):
     """What loads and constraints need of a space."""
 
     nodes: int
+
+    @property
+    def points(self) -> Array:
+        """Shape: (nodes, 3)."""
+
+    @property
+    def cell_of(self) -> Array:
+        """A cell of the case's mesh that has each node."""
+
+    def facet_nodes(self, part: Part) -> Array:
+        """Of its facets, or of as many pieces of each; corners first. Shape: (facets, nodes of one)."""
 
     def quadrature(self, part: Part, uniform: bool = False) -> Sites:
         """Points, with their `spread`, and with `normals` if the part has a pressure. A `uniform` load needs fewer."""
@@ -30,13 +43,10 @@ class Space(Nodes, Protocol):
 
     order: int
     mesh: Mesh
+    revolution: Revolution
     cells: Array  # (cells, nodes of one)
     samples: Array  # the barycentric places where a cell's gradient is taken
     material_places: Array  # those where a varying material is read, of which the samples are the last
-
-    @property
-    def points(self) -> Array:
-        """Shape: (nodes, 3)."""
 
     @property
     def volumes(self) -> Array:
@@ -57,8 +67,8 @@ class Space(Nodes, Protocol):
     def trace(self, sites: Sites) -> tuple[Array, Sparse, Array]:
         """For each point of a `quadrature`: a vertex near it, the row that gives u there, and its weight."""
 
-    def probe(self, linear: Sparse, point: Array) -> Sparse:
-        """The row that gives u at a point, from the one that interpolates it between the vertices."""
+    def probe(self, linear: Sparse, points: Array) -> Sparse:
+        """The rows that give u at some points (n, 3), from those that interpolate it in a cell each."""
 
     def gradient(self, values: Array) -> Array:
         """Shape: (cells, samples, components, axes)."""
@@ -69,13 +79,31 @@ class Linear:
 
     order = 1
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, revolution: Revolution = FLAT) -> None:
+        self.revolution = revolution
         self.mesh, self.cells, self.points, self.nodes = mesh, mesh.cells, mesh.points, len(mesh.points)
         self.samples = self.material_places = np.full((1, mesh.dimension + 1), 1 / (mesh.dimension + 1))
 
+    @cached_property
+    def sizes(self) -> Array:
+        """Of the straight cells, or of their rings."""
+        return self.revolution.volumes(self.mesh)
+
     @property
     def volumes(self) -> Array:
-        return self.mesh.volumes
+        return self.sizes
+
+    @cached_property
+    def slopes(self) -> Array:
+        """Of each cell's functions. Shape: (cells, corners, axes)."""
+        return self.revolution.at_centroids(self.mesh, self.mesh.gradients)
+
+    @property
+    def cell_of(self) -> Array:
+        return self.mesh.cell_beside
+
+    def facet_nodes(self, part: Part) -> Array:
+        return part.simplices
 
     def shapes(self, places: Array) -> Array:
         return places
@@ -87,24 +115,24 @@ class Linear:
         )
 
     def metric(self, cells: Array, places: Array) -> tuple[Array, Array]:
-        volumes, gradients = (array[cells, None] for array in (self.mesh.volumes, self.mesh.gradients))
+        volumes, gradients = (array[cells, None] for array in (self.sizes, self.slopes))
         return volumes.repeat(places.shape[1], axis=1), gradients.repeat(places.shape[1], axis=1)
 
     def trace(self, sites: Sites) -> tuple[Array, Sparse, Array]:
         assert sites.vertices is not None
         return sites.vertices, sparse.eye_array(self.nodes, format="csr")[sites.vertices], sites.spread.data
 
-    def probe(self, linear: Sparse, point: Array) -> Sparse:
+    def probe(self, linear: Sparse, points: Array) -> Sparse:
         return linear
 
     def gradient(self, values: Array) -> Array:
-        return cell_gradient(self.mesh, values)[:, None]
+        return with_hoops(self, values, cell_gradient(self.mesh, values)[:, None])
 
     def quadrature(self, part: Part, uniform: bool = False) -> Sites:
         mesh, normals = self.mesh, None
         if "pressure" in part.values:  # each facet has its own normal, so corners are not shared
             vertices = part.simplices.ravel()
-            weights = np.repeat(measures(mesh.points, part.simplices), part.dim + 1) / (part.dim + 1)
+            weights = self._corner_shares(part).ravel()
             normals = np.repeat(outward_normals(mesh, part), part.dim + 1, axis=0)
         else:
             shares = self.shares(part)
@@ -116,13 +144,36 @@ class Linear:
 
     def shares(self, part: Part) -> Array:
         """Each vertex's, of the part's measure."""
-        if part.simplices is self.mesh.cells:
+        if part.simplices is self.mesh.cells and not self.revolution.ring:
             return self.mesh.vertex_volumes
-        return lumped(part.simplices, measures(self.mesh.points, part.simplices), self.nodes)
+        if part.dim == self.mesh.dimension:
+            return lumped(part.simplices, self.volumes[part.cells], self.nodes)
+        return np.bincount(part.simplices.ravel(), self._corner_shares(part).ravel(), self.nodes)
+
+    def _corner_shares(self, part: Part) -> Array:
+        """The integrals of each facet's functions. A point stands for its whole ring as it is."""
+        radii, sizes = self.points[part.simplices, 0], measures(self.points, part.simplices) / (part.dim + 1)
+        sizes = np.broadcast_to(sizes[:, None], radii.shape)
+        return self.revolution.weighted(sizes, (radii + radii.sum(axis=1, keepdims=True)) / 3) if part.dim else sizes
 
     def held(self, part: Part) -> tuple[Array, Sites]:
         vertices = np.unique(part.simplices)
         return vertices, Sites(self.mesh, self.mesh.points[vertices], vertices=vertices)
+
+
+def facet_sites(mesh: Mesh, space: Nodes, part: Part, facets: Array) -> tuple[Array, Array, Sites]:
+    """For a part's `facet_nodes`: the distinct ones, which of those each is, and their positions."""
+    nodes, first, number = np.unique(facets.ravel(), return_index=True, return_inverse=True)
+    return nodes, number, Sites(mesh, space.points[nodes], part.cells[first // (facets.size // len(part.cells))])
+
+
+def with_hoops(space: Space, values: Array, gradient: Array) -> Array:
+    """A field's gradient at the samples, with the hoop's stretch if the space has one."""
+    if not space.revolution.hoop:
+        return gradient
+    shapes, radial = space.shapes(space.samples).T, values.reshape(space.nodes, -1)[:, 0]
+    stretch = (radial[space.cells] @ shapes) / (space.points[space.cells, 0] @ shapes)
+    return np.concatenate([gradient, stretch[..., None, None] * [[1], [0]]], axis=3)
 
 
 def values_at(space: Space, values: Array, sites: Sites) -> Array:

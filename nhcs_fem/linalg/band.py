@@ -5,8 +5,9 @@ from scipy import sparse
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee, shortest_path
 
-from nhcs_fem.linalg.blocks import Pattern
+from nhcs_fem.linalg.blocks import Blocks, Pattern
 from nhcs_fem.linalg.equations import Map
+from nhcs_fem.linalg.restraint import Restraint
 from nhcs_fem.support.arrays import Array, Sparse
 
 SMOOTHINGS = 30
@@ -26,10 +27,11 @@ def _narrow_order(graph: Sparse) -> Array:
 
 
 class Band:
-    """Where the blocks of a symmetric matrix go in LAPACK's band of its `free` rows and columns."""
+    """Where the blocks of a symmetric matrix go in LAPACK's band of its free rows and columns."""
 
-    def __init__(self, pattern: Pattern, free: Array) -> None:
-        block = len(free) // pattern.rows
+    def __init__(self, pattern: Pattern, restraint: Restraint) -> None:
+        self._restraint, free, block = restraint, restraint.movable, len(restraint.free) // pattern.rows
+        pattern = restraint.reduced(Blocks(pattern, np.zeros((len(pattern.columns), block, block)))).pattern
         graph = sparse.csr_matrix((np.ones(len(pattern.columns)), pattern.columns, pattern.starts), copy=True)
         order = (_narrow_order(graph)[:, None] * block + np.arange(block)).ravel()
         self._order, place = order[free[order]], np.full((pattern.rows, block), -1)
@@ -47,15 +49,15 @@ class Band:
         """The multiply-adds of a factorisation."""
         return len(self._order) * self.width**2 // 2
 
-    def inverse(self, data: Array) -> Map | None:
-        """For the blocks' numbers; None unless they are positive definite. Fixed unknowns are zero in its results."""
-        band = np.zeros((len(self._order), self.width))
-        band.ravel()[self._put] = data.ravel()[self._taken]
+    def inverse(self, matrix: Blocks) -> Map | None:
+        """None unless it is positive definite. Its results meet the constraints, with nothing held."""
+        band, restraint = np.zeros((len(self._order), self.width)), self._restraint
+        band.ravel()[self._put] = restraint.reduced(matrix).data.ravel()[self._taken]
         factor, failed = dpbtrf(band.T, lower=True, overwrite_ab=True)
 
         def solve(b: Array) -> Array:
             x = np.zeros(b.shape)
-            x[self._order] = dpbtrs(factor, b[self._order], lower=True)[0]
-            return x
+            x[self._order] = dpbtrs(factor, restraint.inward(b)[self._order], lower=True)[0]
+            return restraint.outward(x)
 
         return None if failed else solve

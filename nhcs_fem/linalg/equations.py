@@ -11,12 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nhcs_fem.linalg.blocks import Blocks, norms
+from nhcs_fem.linalg.restraint import Restraint
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.compiled import Size, exact_kernel, pointer, scratch, size, threaded
 
 EPSILON = float(np.finfo(float).eps)
 ASSEMBLY_NOISE = 4 * EPSILON  # of the diagonal: a row's sum below this is what assembly's rounding left of zero
 
+BORNE = 1e-11  # of the reactions: a residual below this is what rounding leaves of a load that a roller bears whole
 Map = Callable[[Array], Array]
 
 
@@ -44,29 +46,29 @@ class Stiffness:
         grounding = Blocks.diagonal_of(sums + self.grounding.data if self.grounding else sums)
         return Stiffness(self.blocks.plus(mass, weight), grounding)
 
-    def equations(self, load: Array, fixed: Array) -> "Equations":
+    def equations(self, load: Array, restraint: Restraint) -> "Equations":
         """A u = load."""
-        return Equations([(1.0, self.blocks)], self.grounding.apply if self.grounding else None, load, fixed)
+        return Equations([(1.0, self.blocks)], self.grounding.apply if self.grounding else None, load, restraint)
 
 
 @dataclass(frozen=True)
 class Balance:
     """How far a field is from equilibrium. Each has a column, or an entry, for each lane."""
 
-    residual: Array  # load − A u, with zero on the fixed unknowns
-    forces: Array  # (fixed, lanes) A u − load there
+    residual: Array  # load − A u, less what the constraints bear
+    forces: Array  # (fixed, lanes) what they bear
     imbalance: Array  # the residual's norm
     flow: Array  # the norm of the forces that the nodes pass to one another
 
 
 @dataclass(frozen=True)
 class Equations:
-    """Σ c A u = load on the unknowns that are not `fixed`, for arrays in lanes. Each c may differ from lane to lane."""
+    """Σ c A u = load on the unknowns that are free, for arrays in lanes. Each c may differ from lane to lane."""
 
     terms: Sequence[tuple[Array | float, Blocks]]
     grounded: Map | None  # u ↦ S u for the whole sum
     load: Array
-    fixed: Array
+    restraint: Restraint
 
     def excess(self, u: Array) -> Array:
         """A u − load, on every unknown."""
@@ -81,8 +83,10 @@ class Equations:
                 load = load - self.grounded(part) if self.grounded else load
         flow = norms(flows)
         residual = np.subtract(load, flows, out=flows)
-        forces = -residual[self.fixed]
-        residual[self.fixed] = 0
+        forces = self.restraint.forces(-residual[self.restraint.fixed])
+        self.restraint.release(residual)
+        if self.restraint.ties:
+            residual *= norms(residual) > BORNE * norms(forces)
         return Balance(residual, forces, norms(residual), flow)
 
     def loaded(self, more: Array) -> "Equations":

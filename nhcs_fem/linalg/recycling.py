@@ -17,8 +17,8 @@ SHARPER = 0.03  # an answer that joins the basis is solved this much further, so
 class Recycled:
     """Starts each iterative solve from Fischer's projection on the earlier ones, which is often close enough."""
 
-    def __init__(self, solver: LinearSolver, free: Array) -> None:
-        self.solver, self._free, self._size = solver, free, 0
+    def __init__(self, solver: LinearSolver) -> None:
+        self.solver, self._restraint, self._size, free = solver, solver.restraint, 0, solver.restraint.free
         room = int(np.clip(MOST_ENTRIES // len(free), KEPT_VECTORS + 2, MOST_VECTORS)) * bool(solver.multigrid)
         self._vectors, self._images = np.empty((2, room, len(free)))  # V, with Vᵀ A V = I; and A V
         self._latest: deque[Array] = deque(maxlen=KEPT_VECTORS)  # answers, as mixtures of V
@@ -32,7 +32,7 @@ class Recycled:
         mixture, steps = self._vectors[: self._size] @ b, 0
         x, left = (
             mixture @ self._vectors[: self._size],
-            (b * self._free - mixture @ self._images[: self._size])[:, None],
+            (self._restraint.release(b.copy()) - mixture @ self._images[: self._size])[:, None],
         )
         scale, length = max(scale, norms(x[:, None])[0]), norms(left)[0]
         error = SAFETY * max(self._ratios) * length if len(self._ratios) >= KEPT_VECTORS else np.inf
@@ -52,10 +52,13 @@ class Recycled:
         vectors, images = self._vectors[: self._size], self._images[: self._size]
         overlap = images @ step
         step = step - overlap @ vectors
-        image = self.solver.matrix.equations(np.zeros((len(step), 1)), np.empty(0, int)).excess(step[:, None])[:, 0]
+        image = self.solver.matrix.equations(np.zeros((len(step), 1)), self._restraint).excess(step[:, None])[:, 0]
         if not (energy := step @ image) > 0:
             return mixture
-        self._vectors[self._size], self._images[self._size] = step / energy**0.5, image * self._free / energy**0.5
+        self._vectors[self._size], self._images[self._size] = (
+            step / energy**0.5,
+            self._restraint.release(image) / energy**0.5,
+        )
         self._size += 1
         return np.append(mixture + overlap, energy**0.5)
 

@@ -12,6 +12,7 @@ from nhcs_fem.linalg.direct import Factor
 from nhcs_fem.linalg.equations import Map, Stiffness
 from nhcs_fem.linalg.multigrid.hierarchy import Coarser, Multigrid
 from nhcs_fem.linalg.multigrid.scaling import IndefiniteError
+from nhcs_fem.linalg.restraint import Restraint
 from nhcs_fem.linalg.stopping import TOLERANCE, Direct, Result, Rule, refine
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import ConvergenceError
@@ -37,11 +38,11 @@ def _in_float32(function: Map, multigrid: Multigrid, residual: Array) -> Array:
 class _Iterative:
     """CG around a multigrid cycle, with a budget of iterations for all its corrections together."""
 
-    def __init__(self, multigrid: Multigrid, budget: int) -> None:
-        self._multigrid, self._budget = multigrid, budget
+    def __init__(self, multigrid: Multigrid, restraint: Restraint, budget: int) -> None:
+        self._multigrid, self._outward, self._budget = multigrid, restraint.outward, budget
 
     def estimate(self, residual: Array) -> Array:
-        return _in_float32(self._multigrid.sketch, self._multigrid, residual)
+        return self._outward(_in_float32(self._multigrid.sketch, self._multigrid, residual))
 
     def correct(self, residual: Array, reduction: Array, error: Array | None) -> tuple[Array, int]:
         multigrid = self._multigrid
@@ -54,13 +55,14 @@ class _Iterative:
             None if error is None else lambda z: norms(multigrid.outward(z)) <= error,
         )
         self._budget -= steps
+        step = self._outward(multigrid.outward(step))
         if self._budget == 0:
-            raise ConvergenceError("Multigrid stalled.", multigrid.outward(step), steps)
-        return multigrid.outward(step), steps
+            raise ConvergenceError("Multigrid stalled.", step, steps)
+        return step, steps
 
 
 class LinearSolver:
-    """Set up once, solve often, from any thread. Unknowns that are not `free` keep the values that they are given.
+    """Set up once, solve often, from any thread. The `restraint` keeps the values that it is given.
 
     `modes` (nodes, block, count) is the near kernel, on the `coarser` level if there is one. `earlier` lends its
     hierarchy's patterns. With `condensed`, the unknowns that are not free are no part of the problem. A large
@@ -70,7 +72,7 @@ class LinearSolver:
     def __init__(
         self,
         matrix: Stiffness,
-        free: Array,
+        restraint: Restraint,
         modes: Array,
         dimension: int,
         *,
@@ -82,22 +84,26 @@ class LinearSolver:
         earlier: "LinearSolver | None" = None,
         coarser: Callable[[], Coarser | None] = lambda: None,
     ) -> None:
-        self.matrix, self._free, self._dimension, self._symmetric = matrix, free, dimension, symmetric
-        self._fixed, self._modes, self._coarser = np.flatnonzero(~free), modes, coarser
+        self._free = free = restraint.movable
+        self.matrix, self._dimension, self._symmetric = matrix, dimension, symmetric
+        self.restraint, self._modes, self._coarser = restraint, modes, coarser
+        self.reduced = restraint.reduced(matrix.blocks)
         self._counted = free if condensed else np.ones_like(free)
         self.multigrid: Multigrid | None = None
         self._solved, self._insists = 0, definite and len(free) > DIRECT_REPEATED[dimension]
         if (
             symmetric
             and not direct
-            and len(free) - len(self._fixed) > (DIRECT_REPEATED if repeated else DIRECT_ONCE)[dimension]
+            and len(free) - len(restraint.fixed) > (DIRECT_REPEATED if repeated else DIRECT_ONCE)[dimension]
         ):
-            alike = earlier and earlier.matrix.blocks.pattern.matches(matrix.blocks.pattern)
+            alike = earlier and earlier.reduced.pattern.matches(self.reduced.pattern)
             self.multigrid = self._hierarchy(earlier.multigrid if earlier and alike else None, careful=False)
 
     def _hierarchy(self, earlier: Multigrid | None, careful: bool) -> Multigrid | None:
+        coarser = self._coarser()
+        coarser = coarser and coarser.tied(self.restraint)
         try:
-            return Multigrid(self.matrix.blocks, self._free, self._modes, earlier, careful, self._coarser())
+            return Multigrid(self.reduced, self._free, self._modes, earlier, careful, coarser)
         except (IndefiniteError, ConvergenceError):
             if self._insists:
                 raise IndefiniteError from None
@@ -114,7 +120,7 @@ class LinearSolver:
                 f"Multigrid needs a symmetric, positive definite matrix, and {len(self._free):,} unknowns are "
                 f"past the limit of {DIRECT_AT_MOST[self._dimension]:,} for a factorisation. Use a coarser mesh."
             )
-        return Factor(self.matrix.blocks.to_scipy(), self._free, self._symmetric)
+        return Factor(self.reduced.to_scipy(), self._free, self._symmetric)
 
     @property
     def _budget(self) -> int:
@@ -132,7 +138,7 @@ class LinearSolver:
     ) -> Result:
         """Solve for each column of `load`, or raise with the last iterate. CG may `aim` beyond the tolerance.
 
-        `lift` holds the fixed unknowns' values, and is zero elsewhere. So must a `guess` hold them.
+        `lift` meets the constraints, and is zero on the free unknowns. A `guess` must meet them too.
         """
         self._solved += load.shape[1]
         if self._solved > REPAID_AFTER and len(load) <= DIRECT_REPEATED[self._dimension]:
@@ -152,6 +158,9 @@ class LinearSolver:
 
     def approximate(self, b: Array, reduction: float | None = None, roughly: bool = False) -> Array:
         """An unchecked inverse for an array in lanes: exact, or CG to a `reduction`, or else one linear cycle."""
+        return self.restraint.outward(self._approximate(self.restraint.inward(b), reduction, roughly))
+
+    def _approximate(self, b: Array, reduction: float | None, roughly: bool) -> Array:
         multigrid = self.multigrid
         if multigrid is None:
             return self._factor.solve(b, roughly)
@@ -164,7 +173,11 @@ class LinearSolver:
     def estimate(self, b: Array) -> Array:
         """The cheapest inverse that still tells an error's size."""
         multigrid = self.multigrid
-        return self._factor.solve(b) if multigrid is None else _in_float32(multigrid.sketch, multigrid, b)
+        inverse = self._factored if multigrid is None else _Iterative(multigrid, self.restraint, 0).estimate
+        return inverse(self.restraint.inward(b))
+
+    def _factored(self, residual: Array) -> Array:
+        return self.restraint.outward(self._factor.solve(residual))
 
     def is_definite(self) -> bool:
         """CG cannot solve for a random load without meeting every direction of negative curvature."""
@@ -177,7 +190,7 @@ class LinearSolver:
         return self.multigrid is not None or self._factor.definite
 
     def _solve(self, load: Array, lift: Array, guess: Array, rule: Rule, aim: float | None) -> Result:
-        equations, doubt = self.matrix.equations(load, self._fixed), self.matrix.doubt
+        equations, doubt = self.matrix.equations(load, self.restraint), self.matrix.doubt
         start = equations.balance(lift).imbalance
         guess = guess if start.all() else np.where(start > 0, guess, lift)
 
@@ -187,7 +200,7 @@ class LinearSolver:
         multigrid, spent = self.multigrid, 0
         while multigrid is not None:
             try:
-                return refined(_Iterative(multigrid, self._budget))
+                return refined(_Iterative(multigrid, self.restraint, self._budget))
             except IndefiniteError:  # a quick estimate of the spectrum may be to blame
                 retry = not multigrid.careful
                 if self._insists and not retry:
@@ -198,7 +211,7 @@ class LinearSolver:
                     raise
                 spent += error.iterations
             self.multigrid = multigrid = self._hierarchy(None, careful=True) if retry else None
-        result = refined(Direct(self._factor.solve))
+        result = refined(Direct(self._factored))
         stalled = (f"Multigrid stalled after {spent} iterations, so a factorisation gave this answer.",)
         return replace(result, warnings=result.warnings + stalled) if spent else result
 

@@ -67,7 +67,7 @@ class Rule:
 
 
 class Inverse(Protocol):
-    """An approximate inverse of the equations, which leaves the fixed unknowns at zero."""
+    """An approximate inverse of the equations, whose steps keep the constraints."""
 
     def estimate(self, residual: Array) -> Array:
         """One application."""
@@ -92,7 +92,7 @@ class Result:
 
     values: Array
     remainder: Array | None  # what float64 rounded off the values; None if that does not matter
-    forces: Array  # A u − load on the fixed unknowns
+    forces: Array  # what each constraint bears
     residuals: Array  # ‖b − A u‖ / ‖b‖ over the free unknowns, recomputed from `values`
     iterations: int
     warnings: tuple[str, ...] = ()
@@ -128,7 +128,9 @@ def refine(
         if turn == 0 and unbalanced.all():  # no need to ask how large the error is
             error = blur = np.full(len(start), np.inf)
         else:
-            error, blur = _errors(inverse.estimate, balance, goal, doubt(u) if doubt else None)
+            error, blur = _errors(
+                inverse.estimate, balance, goal, equations.restraint.inward(doubt(u)) if doubt else None
+            )
         wrong = ~(error <= goal.error)
         falling = np.array([error, balance.imbalance]) < PROGRESS * least
         if turn == passes or not (falling & [wrong, unbalanced]).any():

@@ -4,11 +4,12 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.mesh.geometry import rigid_motions
-from nhcs_fem.mesh.mesh import Mesh, place
+from nhcs_fem.mesh.mesh import Mesh, components, place
 from nhcs_fem.mesh.simplices import distinct
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.arrays import Array, Sparse
 
 LOOSE = 1e-14  # the share of a support's stiffness below which it is rounding: a lever of 1e-7
+LOOSE_ON_CURVES = 1e-9  # the same for mixtures of unknowns, such as rollers, whose normals are only fitted
 MAX_HINGED = 300  # with more pieces than this, hinges are left for the solver's residual to reveal
 
 
@@ -23,8 +24,26 @@ def component_name(mesh: Mesh, component: int) -> str:
     )
 
 
-def free_motion(mesh: Mesh, fixed: Array) -> str:
-    """Describe a rigid motion that the fixed unknowns allow, or return nothing if there is none."""
+def _families(mesh: Mesh, tied: Sparse) -> Array:
+    """A number for each component, which is the same for those that are tied to one another."""
+    own = mesh.component[tied.indices // (tied.shape[1] // len(mesh.points))]
+    first = own[np.repeat(tied.indptr[:-1], np.diff(tied.indptr))]
+    return np.asarray(components(np.column_stack([first, own]), mesh.component.max() + 1))
+
+
+def _looseness(tied: Sparse) -> float:
+    return LOOSE if tied.nnz == tied.shape[0] else LOOSE_ON_CURVES
+
+
+def ungrounded(mesh: Mesh, tied: Sparse) -> int | None:
+    """A component on which a constant meets every tie. `tied` has a column for each vertex."""
+    family, grounding = _families(mesh, tied), np.abs(tied.sum(axis=1)) > LOOSE_ON_CURVES**0.5
+    loose = np.flatnonzero(~np.isin(family, family[mesh.component[tied.indices[tied.indptr[:-1][grounding]]]]))
+    return int(loose[0]) if len(loose) else None
+
+
+def free_motion(mesh: Mesh, tied: Sparse) -> str:
+    """Describe a rigid motion that meets every tie, or return nothing if there is none."""
     axes, motions = mesh.dimension, 3 * mesh.dimension - 3
     pieces = mesh.piece.max() + 1
     owners = np.column_stack([np.arange(len(mesh.points)), mesh.component])  # (vertex, rigid body) pairs
@@ -49,19 +68,20 @@ def free_motion(mesh: Mesh, fixed: Array) -> str:
 
     shared = np.repeat(np.flatnonzero(np.diff(vertex) == 0), axes)
     along = np.arange(len(shared)) % axes
-    ties = sparse.vstack(
-        [moved(np.searchsorted(vertex, fixed // axes), fixed % axes), moved(shared, along) - moved(shared + 1, along)]
-    )
+    used = np.unique(tied.indices)
+    held = tied[:, used] @ moved(np.searchsorted(vertex, used // axes), used % axes)
+    ties = sparse.vstack([held, moved(shared, along) - moved(shared + 1, along)])
     stiffness = (ties.T @ ties).tocsr()
     component_of = np.empty(len(sizes), dtype=np.int64)
     component_of[body] = mesh.component[vertex]
-    for component in range(component_of.max() + 1):
-        unknowns = np.flatnonzero(np.repeat(component_of == component, motions))
+    family = _families(mesh, tied)
+    for number in range(family.max() + 1):
+        unknowns = np.flatnonzero(np.repeat(family[component_of] == number, motions))
         values, vectors = np.linalg.eigh(stiffness[unknowns][:, unknowns].toarray())
-        loose = vectors[:, values <= LOOSE * values[-1]]
+        loose = vectors[:, values <= _looseness(tied) * values[-1]]
         if loose.size:
             motion = _describe(mesh, loose.reshape(-1, motions, loose.shape[1]))
-            return f"{component_name(mesh, component)} is floating: {motion}"
+            return f"{component_name(mesh, int(np.argmax(family == number)))} is floating: {motion}"
     return ""
 
 
@@ -70,13 +90,16 @@ def _describe(mesh: Mesh, loose: Array) -> str:
     axes = mesh.dimension
     slides = [axis for axis in range(axes) if (loose[:, axis].sum(axis=0) ** 2).sum() > len(loose) * (1 - 1e-6)]
     words = [f"translate along {_direction(mesh.frame[axis])}" for axis in slides]
-    if loose.shape[2] > len(slides):
-        if len(loose) > 1:
-            words.append("rotate, or fold where its pieces touch only at a point or along an edge")
-        else:
-            turns = np.linalg.svd(loose[0, axes:])[0][:, : loose.shape[2] - len(slides)].T
-            turns = np.eye(3) if len(turns) == 3 else turns
-            words += [f"rotate about {_direction(np.cross(*mesh.frame) if axes == 2 else turn)}" for turn in turns]
+    spins = np.linalg.svd(loose[:, axes:].reshape(-1, loose.shape[2]))
+    turning = int((spins.S > 1e-4).sum())
+    if len(loose) == 1 and loose.shape[2] - turning > len(slides):
+        others = np.linalg.svd(loose[0, :axes] @ spins.Vh[turning:].T).U.T[: loose.shape[2] - turning]
+        words = [f"translate along {_direction(other @ mesh.frame)}" for other in others]
+    if len(loose) > 1 and loose.shape[2] > len(slides):
+        words.append("rotate, or fold where its pieces touch only at a point or along an edge")
+    elif turning:
+        turns = np.eye(3) if turning == 3 else spins.U.T[:turning]
+        words += [f"rotate about {_direction(np.cross(*mesh.frame) if axes == 2 else turn)}" for turn in turns]
     return "it is free to " + " and to ".join(words)
 
 
@@ -84,21 +107,23 @@ def _direction(vector: Array) -> str:
     return "xyz"[np.abs(vector).argmax()] if np.abs(vector).max() > 1 - 1e-6 else place(np.round(vector, 3))
 
 
-def rigid_modes(mesh: Mesh, cells: Array, motions: Array, tied: Array, most: int) -> Array:
-    """Up to so many motions of whole components that leave the tied unknowns still. Shape: (count, unknowns).
+def rigid_modes(mesh: Mesh, component: Array, motions: Array, tied: Sparse, most: int) -> Array:
+    """Up to so many motions of whole components that meet every tie. Shape: (count, unknowns).
 
-    `motions` (nodes, components, fields) have no strain, and `cells` hold the nodes.
+    `motions` (nodes, width, fields) have no strain, and each node is in a `component`. The vertices come first.
     """
     nodes, width, fields = motions.shape
-    component, found = np.empty(nodes, np.int64), [np.empty((0, nodes * width))]
-    component[cells] = mesh.component[cells[:, :1]]
+    family, found = _families(mesh, tied), [np.empty((0, nodes * width))]
     component, flat = component.repeat(width), motions.reshape(-1, fields)
-    for number in range(component.max() + 1):
+    for number in range(family.max() + 1):
         if sum(map(len, found)) >= most:
             break
-        own = np.flatnonzero(component == number)
-        basis = np.zeros(flat.shape)
-        basis[own] = np.linalg.qr(flat[own])[0]
-        squares, mixtures = np.linalg.eigh(basis[tied].T @ basis[tied])
-        found.append((basis @ mixtures[:, squares <= LOOSE * squares[-1]]).T)
+        members = np.flatnonzero(family == number)
+        basis = np.zeros((len(flat), len(members) * fields))
+        for index, member in enumerate(members):
+            own = np.flatnonzero(component == member)
+            basis[own, index * fields : (index + 1) * fields] = np.linalg.qr(flat[own])[0]
+        missed, sizes = tied @ basis[: tied.shape[1]], abs(tied) @ np.abs(basis[: tied.shape[1]])
+        squares, mixtures = np.linalg.eigh(missed.T @ missed)
+        found.append((basis @ mixtures[:, squares <= _looseness(tied) * (sizes**2).sum(axis=0).max()]).T)
     return np.vstack(found)[:most]

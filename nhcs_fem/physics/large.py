@@ -45,16 +45,17 @@ class Large(Hooke):
 
     def response(self, strain: Array, moduli: Array, tangent: bool = False) -> Response:
         """For E (points, axes, axes), with each point's moduli (points, 2)."""
-        count, entries = len(strain), self.width**2
+        count, entries = len(strain), self.stretches**2
         stress, slopes = np.empty(strain.shape), np.empty((count * tangent, entries, entries))
         scalars, flags = np.empty((4, count)), (self.kind != "stvk", self.plane == "stress")
         arguments = np.ascontiguousarray(strain), np.ascontiguousarray(moduli), flags, stress, slopes, scalars
-        threaded(_respond, count, 20 * strain.size + 2 * slopes.size, *arguments, size(self.width))
+        threaded(_respond, count, 20 * strain.size + 2 * slopes.size, *arguments, size(self.stretches))
         return Response(stress, slopes, *scalars)
 
     def _tensor(self, name: str, gradient: Array, moduli: Moduli) -> Array:
         """E; or Cauchy's stress before its rotation, which in an isotropic solid is C S / J."""
-        d, zones = self.width, np.broadcast_to(moduli.zones.reshape(len(gradient), -1), gradient.shape[:2])
+        d, zones = self.stretches, np.broadcast_to(moduli.zones.reshape(len(gradient), -1), gradient.shape[:2])
+        gradient, count = self.spatial(gradient), 2 * self.width
         strain = (gradient + gradient.swapaxes(2, 3)).reshape(-1, d, d) / 2
         found, whole = self.response(strain, moduli.values[zones.ravel()]), np.empty((len(strain), 3, 3))
         if name == "strain":
@@ -62,11 +63,15 @@ class Large(Hooke):
         else:
             whole[:, 2, 2] = found.stress_across / found.volume
             whole[:, :d, :d] = (found.stress + 2 * strain @ found.stress) / found.volume[:, None, None]
-        return whole[:, TENSOR_ROWS[: 2 * d], TENSOR_COLUMNS[: 2 * d]].reshape(*gradient.shape[:2], -1)
+        return whole[:, TENSOR_ROWS[:count], TENSOR_COLUMNS[:count]].reshape(*gradient.shape[:2], -1)
+
+    def green(self, gradient: Array) -> Array:
+        """E, shaped as grad u."""
+        return self.sectional(green(self.spatial(gradient))[0])
 
     def turned(self, stress: Array, gradient: Array) -> Array:
         """Six components at each node, rotated as the body is by grad u there."""
-        left, _, right = np.linalg.svd(np.eye(self.width) + gradient)
+        left, _, right = np.linalg.svd(np.eye(self.width) + gradient[..., : self.width])
         rotation = np.eye(3) + self.frame.T @ (left @ right - np.eye(self.width)) @ self.frame
         return np.asarray((rotation @ stress[:, _SYMMETRIC] @ rotation.swapaxes(1, 2))[:, TENSOR_ROWS, TENSOR_COLUMNS])
 

@@ -1,17 +1,19 @@
 """−div(k grad u) + αu = f."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from nhcs_fem.dec.complex import Complex
 from nhcs_fem.dec.energy import EnergyForm, diffusion_form
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.physics.floating import component_name
-from nhcs_fem.physics.law import Data, Held, Key, Law, Moduli, Recover
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.physics.floating import component_name, ungrounded
+from nhcs_fem.physics.law import JUMP, Data, Held, Key, Law, Moduli, Recover, symmetric_terms, upper_entries
+from nhcs_fem.physics.orientation import DEFINITE, ORIENTATION, check_orientation, dot, is_definite, material_axes
+from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError
 
 _ZERO = np.zeros((1, 1))
@@ -22,7 +24,8 @@ class Conduction(Law):
 
     name, unknown, derived, reference = "poisson", "u", ("flux",), "diffusion"
     region_keys: ClassVar[Mapping[str, Key]] = {
-        "conductivity": Key(default=1, low=0, demand="positive", stiff=True),
+        "conductivity": Key(default=1, low=0, demand="positive", stiff=True, shapes=((), (2,), (3,), (2, 2), (3, 3))),
+        **ORIENTATION,
         "source": Key(),
         "capacity": Key(low=0, demand="positive"),
     }
@@ -31,10 +34,24 @@ class Conduction(Law):
         "flux": Key(),
         "transfer": Key(low=-np.finfo(float).tiny, demand="zero or positive"),
         "ambient": Key(),
+        JUMP: Key(),
     }
-    material_keys = ("conductivity",)
+    material_keys: ClassVar[tuple[str, ...]] = ("conductivity", *ORIENTATION)
     absorbs, intensity = True, ("flux", "flux")
     mass_key, time_order = "capacity", 1
+
+    def suited(self, mesh: Mesh, materials: Sequence[tuple[str, Mapping[str, int]]]) -> Law:
+        size, directed = mesh.dimension, False
+        for where, keys in materials:
+            check_orientation(keys, size, where)
+            if listed := (count := keys.get("conductivity", 1)) > 1:
+                if mesh.curved:
+                    raise InputError(f"{where} conductivity must be one value on {mesh.name}, a curved surface.")
+                if count not in (size, size**2):
+                    raise InputError(f"{where} conductivity must be one value, {size}, or {size} rows of {size} here.")
+            directed |= listed
+        kind = DirectedAbsorption if isinstance(self, Absorption) else Directed
+        return kind(self.frame, self.plane) if directed else self
 
     @property
     def components(self) -> tuple[str, ...]:
@@ -58,8 +75,8 @@ class Conduction(Law):
         return [data("conductivity"), data("alpha") if "alpha" in data else _ZERO]
 
     def constants(self, moduli: Array) -> dict[str, Array]:
-        given = zip(("conductivity", "alpha"), moduli.T, strict=True)
-        return {key: values for key, values in given if key in self.region_keys}
+        given = {"conductivity": self.typical(moduli), "alpha": self.absorption(moduli)}
+        return {key: values for key, values in given.items() if key in self.region_keys}
 
     def check_boundary(self, keys: Collection[str], codimension: int, outer: bool, where: str) -> None:
         others = sorted(set(keys) - {"value"})
@@ -82,12 +99,11 @@ class Conduction(Law):
             inflows.append(data("transfer") * data("ambient"))
         return [sum(inflows, _ZERO)] if inflows else []
 
-    def floating(self, mesh: Mesh, tied: Array) -> str:
-        ties = np.bincount(mesh.component[tied], minlength=mesh.component.max() + 1)
-        if ties.all():
+    def floating(self, mesh: Mesh, tied: Sparse) -> str:
+        if (component := ungrounded(mesh, tied)) is None:
             return ""
         return (
-            f"{component_name(mesh, int(ties.argmin()))} is floating: nothing fixes the level of u there. "
+            f"{component_name(mesh, component)} is floating: nothing fixes the level of u there. "
             "Give one of its boundaries a value, or a transfer with an ambient."
         )
 
@@ -101,3 +117,43 @@ class Absorption(Conduction):
 
     name = "helmholtz"
     region_keys: ClassVar[Mapping[str, Key]] = {**Conduction.region_keys, "alpha": Key(required=True)}
+
+
+class Directed(Conduction):
+    """An anisotropic conductivity. Its coefficients are the entries of the matrix, along the mesh's axes."""
+
+    reference = ""
+    region_keys: ClassVar[Mapping[str, Key]] = {
+        **Conduction.region_keys,
+        "conductivity": replace(Conduction.region_keys["conductivity"], demand=DEFINITE),
+    }
+
+    @cached_property
+    def terms(self) -> Array:
+        return symmetric_terms(len(self.frame))
+
+    def coefficients(self, data: Data) -> list[Array]:
+        size = len(self.frame)
+        own, axes = _matrix(data, size), list(zip(*material_axes(data)[:size], strict=True))
+        turned = [dot(axes[i], [dot(row, axes[j]) for row in own]) for i, j in upper_entries(size).T]
+        return [*turned, data("alpha") if "alpha" in data else _ZERO]
+
+    def field(self, name: str, gradient: Array, moduli: Moduli, recover: Recover) -> Array:
+        return -self.stress(gradient, moduli, recover) @ self.frame
+
+
+class DirectedAbsorption(Directed):
+    name = Absorption.name
+    region_keys: ClassVar[Mapping[str, Key]] = {**Absorption.region_keys, **Directed.region_keys}
+
+
+def _matrix(data: Data, size: int) -> list[list[Any]]:
+    """Along the material's own axes."""
+    entries = data.entries("conductivity")
+    if len(entries) < size**2:
+        return [[entries[i % len(entries)] if i == j else 0 for j in range(size)] for i in range(size)]
+    rows = [entries[i * size : (i + 1) * size] for i in range(size)]
+    for i, j in upper_entries(size).T[size:]:
+        data.require(np.abs(rows[i][j] - rows[j][i]) <= 1e-9 * (rows[i][i] + rows[j][j]), "conductivity", "symmetric")
+    data.require(is_definite(rows), "conductivity", "positive definite")
+    return rows

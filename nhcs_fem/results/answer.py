@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nhcs_fem.case.formulas.parameters import Query
-from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.physics.large import Large, green
+from nhcs_fem.discrete.discretisation import Discretisation, System
+from nhcs_fem.physics.large import Large
 from nhcs_fem.physics.law import Moduli, Recover, pointwise
-from nhcs_fem.results.cautions import accuracy_cautions, image_cautions, peak_cautions
+from nhcs_fem.results.cautions import accuracy_cautions, heat_cautions, image_cautions, peak_cautions
 from nhcs_fem.results.course import Course
-from nhcs_fem.results.estimate import Estimate, estimate
+from nhcs_fem.results.estimate import NOISE, Estimate, estimate
 from nhcs_fem.results.peaks import Peaks
 from nhcs_fem.results.recovery import Recovery, recovery_of
 from nhcs_fem.support.arrays import Array
@@ -43,7 +43,7 @@ class Outcome:
     warnings: tuple[str, ...] = ()
     stiffening: Array | None = None  # (cells, coefficients) learned factors on the material
     remainder: Array | None = None  # (unknowns,) what float64 rounded off the values: a stiff part's strain needs it
-    read: Callable[[Array], Reading] | None = None  # from each cell's grad u
+    read: Callable[[Array], Reading] | None = None  # from each cell's grad u, less its thermal strain
     velocity: Array | None = None  # (unknowns,)
     course: Course | None = None
 
@@ -59,6 +59,11 @@ class Answer:
     partial_recovery: Recovery | None = None
     mode: bool = False  # whether it is a shape of no size, which has no peak and no large deflection
     query: Query | None = None
+    swelling: Array | None = None  # as a `System`'s
+
+    @classmethod
+    def of(cls, d: Discretisation, system: System, column: int, outcome: Outcome, **more: Any) -> "Answer":
+        return cls(d, system.material_of(column), outcome, swelling=system.swelling_of(column), **more)
 
     def warned(self, *warnings: str) -> "Answer":
         outcome = self.outcome
@@ -97,8 +102,9 @@ class Answer:
         space, remainder = self.discretisation.space, self.outcome.remainder
         gradient = space.gradient(self.outcome.values)
         if self._large:  # Green's strain stands for it, since a mean of rotations would be a strain
-            return green(gradient)[0]
-        return gradient if remainder is None else gradient + space.gradient(remainder)
+            return self._large.green(gradient)
+        gradient = gradient if remainder is None else gradient + space.gradient(remainder)
+        return self.discretisation.law.elastic(gradient, self.swelling)
 
     @cached_property
     def _smooth_gradient(self) -> Array:
@@ -111,7 +117,8 @@ class Answer:
     def _moduli(self) -> Moduli:
         zones, stiffening = self.discretisation.sample_zones, self.outcome.stiffening
         if stiffening is None:
-            return Moduli(self.material, zones)
+            samples = len(self.discretisation.space.samples)
+            return Moduli(self.material, zones, None if self.swelling is None else self.swelling[:, :samples])
         return Moduli(self.material[zones.ravel()] * stiffening, np.arange(len(zones)))
 
     @cached_property
@@ -135,7 +142,8 @@ class Answer:
         """One of the law's fields, at the recovery's nodes and then at any further sites of a read-out."""
         if reading := self._reading:
             return form(reading.gradient[:, None], reading.moduli, pointwise)
-        if self.outcome.stiffening is None and self.discretisation.uniform:  # one recovery serves every field
+        if self.outcome.stiffening is None and self.swelling is None and self.discretisation.uniform:
+            # One recovery serves every field.
             moduli = Moduli(self.material, self.discretisation.zones[self.recovery.cell_of])
             nodal = form(self._smooth_gradient[:, None], moduli, pointwise)
         else:
@@ -183,6 +191,8 @@ class Answer:
         # A remainder holds what the values' rounding would hide, unless they are all but constant.
         exact = self.outcome.remainder is not None and np.ptp(values) > 1e-12 * np.abs(values).max()
         rounding = 0.0 if exact else 1e-12 * float(np.abs(values).max())
+        if self.swelling is not None:  # a free expansion has no strain to speak of
+            rounding += NOISE * float(np.ptp(values)) * len(recovery.cells) ** (-1 / self.discretisation.mesh.dimension)
         found = estimate(self.discretisation, recovery.cells, smooth, self._gradient, self._moduli, rounding)
         return (
             found if reading is None or reading.doubt is None else replace(found, errors=found.errors * reading.doubt)
@@ -193,6 +203,7 @@ class Answer:
         d, recovery = self.discretisation, self.recovery
         warnings = accuracy_cautions(d, self.estimate, self._moduli, self.learned)
         warnings += [] if self.learned or self.query is None else image_cautions(d, self.query)
+        warnings += [] if self.mode or self.query is None else heat_cautions(d, self.query)
         if not self.mode and self.estimate.energies.sum() > 0.01:  # else the strain is mere rounding
             at_vertices, first = self.intensity[: len(d.mesh.points)].copy(), d.space.nodes
             copies = first + np.flatnonzero(recovery.nodes[first:] < len(at_vertices))

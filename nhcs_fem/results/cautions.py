@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.heat import heats
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.mesh import Mesh, place
 from nhcs_fem.physics.law import Moduli
@@ -50,7 +51,7 @@ def accuracy_cautions(d: Discretisation, estimate: Estimate, moduli: Moduli, lea
                 "lock: they are far too stiff in bending. Set order = 2."
             )
     if not learned and (d.law.absorption(moduli.values) < 0).any():
-        squares = np.maximum(-d.law.absorption(moduli.values), 0) / d.law.stiffness(moduli.values).min(axis=1)
+        squares = np.maximum(-d.law.absorption(moduli.values), 0) / d.law.principal(moduli.values).min(axis=1)
         waves, sizes = np.sqrt(squares[first]), (math.factorial(mesh.dimension) * mesh.volumes) ** (1 / mesh.dimension)
         # The leading term of the elements' error in the wave number, summed along the mesh.
         drift = waves * (waves * sizes) ** (2 * order) / (24, 1440)[order - 1]
@@ -86,6 +87,12 @@ def image_cautions(d: Discretisation, query: Query) -> list[str]:
                 "does not see that. Refine the mesh, or train a model."
             )
     return warnings
+
+
+def heat_cautions(d: Discretisation, query: Query) -> list[str]:
+    """Those of the cases that give its temperature."""
+    found = ((heat.name, warning) for heat in heats(d.case.regions) for warning in heat.solved(query).warnings)
+    return [f"In the temperature from {name}: {warning.removeprefix(f'{name}: ')}" for name, warning in found]
 
 
 def peak_cautions(d: Discretisation, at_vertices: Array, peak: Array) -> list[str]:

@@ -40,9 +40,9 @@ def estimate(
         else element.node_places(mesh.dimension) @ np.linalg.inv(space.samples)
     )
     values, zones = np.ascontiguousarray(law.stiffness(moduli.values)), moduli.zones.reshape(len(mesh.cells), -1)
-    errors, energies = np.empty((2, len(mesh.cells)))
+    (errors, energies), volumes = np.empty((2, len(mesh.cells))), law.revolution.volumes(mesh)
     tables = raw, np.linalg.cholesky(shapes.T * weights @ shapes), law.terms
-    arguments = cells, smooth, strain, mesh.volumes, values, zones, tables, errors, energies
+    arguments = cells, smooth, strain, volumes, values, zones, tables, errors, energies
     threaded(
         _measure, len(errors), 20 * strain.size, *arguments, size(len(raw)), size(raw.shape[1]), size(strain.shape[2])
     )
@@ -50,8 +50,8 @@ def estimate(
     rounding /= mesh.volumes.mean() ** (1 / mesh.dimension)
     noise = (
         (NOISE**2 * np.einsum("i,i->", gradient.ravel(), gradient.ravel()) / strain[..., 0].size + rounding**2)
-        * values.min()
-        * mesh.volumes.sum()
+        * law.principal(values).min()
+        * volumes.sum()
     )
     whole = energies.sum() + errors.sum() + noise + np.finfo(float).tiny
     return Estimate(np.sqrt(errors / whole), energies / whole)

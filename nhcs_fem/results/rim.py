@@ -12,7 +12,7 @@ from nhcs_fem.case.case import Case
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.simplices import find_rows
-from nhcs_fem.physics.large import Large, green
+from nhcs_fem.physics.large import Large
 from nhcs_fem.physics.law import Moduli
 from nhcs_fem.support.arrays import Array
 
@@ -56,7 +56,8 @@ class Rim:
         self._own = d.space.cells[self._cells]
         x = d.space.points[d.space.cells[owner]] @ mesh.frame.T
         gradients = element.curved_metric(x, places)[1][facet_of, local]  # (sites, corners, axes)
-        self._slopes = element.slopes(places)[local] @ gradients  # (sites, the cell's nodes, axes)
+        slopes, own = element.slopes(places)[local] @ gradients, np.eye(len(places))[local]
+        self._slopes = d.law.revolution.hooped(slopes, own, x[facet_of, local, 0])  # (sites, the cell's nodes, axes)
         self._from_samples = (places @ np.linalg.inv(d.space.samples))[local]
         free = outer.copy()
         for part in d.case.boundaries:
@@ -66,7 +67,8 @@ class Rim:
             else:
                 free[outer] &= ~np.isin(facets[outer], part.simplices).any(axis=1)
         self._free = np.flatnonzero(free[sides.facets[facet_of]])
-        self._normals = gradients[self._free, opposite[facet_of[self._free]]]
+        normals = gradients[self._free, opposite[facet_of[self._free]]]
+        self._normals = np.pad(normals, ((0, 0), (0, d.law.revolution.hoop + 0)))
         across = np.tensordot(self._normals, d.law.tensors, (1, 2))  # each term's traction, from the gradient
         self._across = across.reshape(*across.shape[:2], d.law.tensors[0, :, 0].size)
 
@@ -75,8 +77,10 @@ class Rim:
         values = moduli.values[moduli.zones[self._cells]]
         if values.shape[1] > 1:
             linear = np.einsum("ns,nsk->nk", self._from_samples, values)
-            values = np.clip(linear, values.min(axis=1) / 2, np.abs(values).max(axis=1) * 2)[:, None]
-        return Moduli(values[:, 0], np.arange(len(values)))
+            least, most = values.min(axis=1), values.max(axis=1)
+            values = np.clip(linear, least - np.abs(least) / 2, most + np.abs(most))[:, None]
+        swelling = None if moduli.swelling is None else self._from_samples[:, None] @ moduli.swelling[self._cells]
+        return Moduli(values[:, 0], np.arange(len(values)), swelling)
 
     def gradient(self, fields: list[Array], moduli: Moduli, large: Large | None) -> Array:
         """Of the sum of some fields (unknowns,), with the sites' moduli. Shape: (sites, 1, components, axes).
@@ -86,8 +90,12 @@ class Rim:
         law, normals = self._law, self._normals
         own = [field.reshape(-1, law.width)[self._own] for field in fields]
         gradient = np.swapaxes(sum(values - values[:, :1] for values in own), 1, 2) @ self._slopes
+        if law.revolution.hoop:  # which an offset does change
+            gradient[:, 0, 2] += sum(values[:, 0, 0] for values in own) * self._slopes[..., 2].sum(axis=1)
         if large:
-            return self._unloaded(green(gradient)[0], moduli.values[self._free], large)[:, None]
+            strain = large.spatial(large.green(gradient))
+            return large.sectional(self._unloaded(strain, moduli.values[self._free], large))[:, None]
+        gradient = law.elastic(gradient[:, None], moduli.swelling)[:, 0]
         across = np.einsum("nt,ntk->nk", law.stiffness(moduli.values)[self._free], self._across)
         across = across.reshape(len(normals), law.width, gradient[0].size)
         traction = np.einsum("nik,nk->ni", across, gradient[self._free].reshape(len(normals), across.shape[2]))
@@ -101,7 +109,7 @@ class Rim:
         normals, own = self._normals, strain[self._free]
         for _ in range(3 * bool(len(own))):
             found = law.response(own, moduli, tangent=True)
-            across = np.einsum("niajb,na,nb->nij", found.tangent.reshape(-1, *[law.width] * 4), normals, normals)
+            across = np.einsum("niajb,na,nb->nij", found.tangent.reshape(-1, *[law.stretches] * 4), normals, normals)
             jump = np.linalg.solve(across, found.stress @ normals[..., None]) * normals[:, None]
             jump *= FURTHEST / np.maximum(np.abs(jump).max(axis=(1, 2), keepdims=True), FURTHEST)
             own = own - (jump + jump.swapaxes(1, 2)) / 2

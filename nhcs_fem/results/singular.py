@@ -6,13 +6,17 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.parts import Part, outward_normals
-from nhcs_fem.mesh.curved.curves import Curves, quadric_rows
+from nhcs_fem.case.formulas.parameters import Sampler
+from nhcs_fem.case.parts import Part, outward_normals, real_normals
+from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.curved.patches import Ridges
 from nhcs_fem.mesh.simplices import find_rows
+from nhcs_fem.physics.law import ROLLER
 from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError
 
 MARGIN = np.radians(12)  # a corner that is within this of harmless has too weak a peak to show
+SKEWED = 0.1  # of a material's largest entry: what its mirror image may differ by
 CLAMP_ANGLE = np.radians(60)  # a solid's clamp ends in an infinite stress at any wider angle
 
 
@@ -70,20 +74,25 @@ def singularities(case: Case) -> list[Singularity]:
     facets, cells = mesh.facets[0][outer], mesh.facet_owner[outer]
     ridges = Ridges.of(facets, mesh.coordinates)
     angles = _inner_angles(case, Part("", facets, cells, {}), ridges)
-    held = np.zeros((len(facets), law.width), dtype=bool)
+    held, supported = np.zeros((len(facets), law.width + 1), dtype=bool), np.zeros(len(facets), dtype=bool)
     for part in case.boundaries:
-        if components := list(law.holds(part.values)):
+        if law.supports(part.values):
+            components = np.array([*law.holds(part.values), *[law.width] * (ROLLER in part.values)], np.int64)
             if part.dim == mesh.dimension - 1:
                 rows = find_rows(facets, np.sort(part.simplices, axis=1))
             else:
                 rows = np.flatnonzero(np.isin(facets, part.simplices).all(axis=1))
-            held[rows[rows >= 0, None], components] = True
+            held[rows[rows >= 0, None], components] = supported[rows[rows >= 0]] = True
     counts = held[ridges.pairs].sum(axis=2)
     changes = np.not_equal(*held[ridges.pairs.T]).any(axis=1)
     contracts = any(region.values["poisson"][0].text != "0.0" for region in case.regions if "poisson" in region.values)
-    clamped = contracts & (counts.max(axis=1) == law.width) & (counts.min(axis=1) == 0)
+    clamped = contracts & (counts.max(axis=1) >= law.width) & (counts.min(axis=1) == 0)
+    if not law.diagonal:
+        clamped |= (_skewed(case, Part("", facets, cells, {}))[ridges.pairs] & (counts > 0)).any(axis=1)
     clamp_ends = changes & (angles > np.where(clamped, CLAMP_ANGLE, np.pi / 2) + MARGIN)
-    materials = np.not_equal(*case.material_of[cells[ridges.pairs.T]]) & (law.width > 1) & ~counts.any(axis=1)
+    materials = (
+        np.not_equal(*case.material_of[cells[ridges.pairs.T]]) & (law.width > 1) & ~supported[ridges.pairs].any(axis=1)
+    )
     kinds = (
         (angles > np.pi + MARGIN, "a re-entrant corner", "Give it its real radius"),
         (clamp_ends, "the end of a held boundary", "Model the real support"),
@@ -96,20 +105,29 @@ def singularities(case: Case) -> list[Singularity]:
     ]
 
 
-def _real_normals(curves: Curves, facets: Array, normals: Array, places: Array) -> Array:
-    """Turn some facets' normals into the real surface's, at one place on each."""
-    if curves.surfaces is None:
-        return normals
-    rows = quadric_rows(curves, facets)
-    real = curves.surfaces.directions(rows, places)
-    return np.where(rows[:, None] >= 0, real * np.sign((real * normals).sum(axis=1, keepdims=True)), normals)
+def _skewed(case: Case, boundary: Part) -> Array:
+    """Whether each facet is no plane of its material's symmetry. A support there ends as a clamp does."""
+    d, law, normals = Discretisation(case), case.law, outward_normals(case.mesh, boundary)
+    queries = d.queries([None, *Sampler(case.parameters, 0).draw(1)]).at(0, lambda _: np.ones((1, 1)))
+    try:
+        material = d.material(queries)[0][d.zones[boundary.cells]]
+    except InputError:
+        return np.ones(len(normals), dtype=bool)
+    normals = np.pad(normals, ((0, 0), (0, law.strain.shape[2] - normals.shape[1])))
+    mirror = np.eye(normals.shape[1]) - 2 * normals[:, :, None] * normals[:, None]
+    own = mirror[:, : law.width, : law.width] if law.width > 1 else np.ones((1, 1, 1))
+    units = law.gradient_with(np.eye(len(law.strain)))
+    turn = law.strain_of(own[:, None] @ units @ mirror[:, None])[:, None]
+    matrix = law.matrix(material.swapaxes(1, 2))
+    change = np.abs(turn @ matrix @ turn.swapaxes(2, 3) - matrix).max(axis=(2, 3)) / matrix.max(axis=(2, 3))
+    return np.asarray(change.max(axis=1) > SKEWED)
 
 
 def _inner_angles(case: Case, boundary: Part, ridges: Ridges) -> Array:
     """The angle that the body fills at each ridge of its boundary."""
     x, facets, straight = case.mesh.coordinates, boundary.simplices, outward_normals(case.mesh, boundary)
     places, curves = x[ridges.vertices].mean(axis=1), case.curves
-    first, second = (_real_normals(curves, facets[side], straight[side], places) for side in ridges.pairs.T)
+    first, second = (real_normals(curves, facets[side], straight[side], places) for side in ridges.pairs.T)
     turns = np.arccos(np.clip((first * second).sum(axis=1), -1, 1))
     rises = ((x[facets[ridges.pairs[:, 1]]].mean(axis=1) - places) * straight[ridges.pairs[:, 0]]).sum(axis=1)
     crack = (turns > 3) & (np.equal(*boundary.cells[ridges.pairs.T]) == 0) & (np.abs(rises) < 1e-9 * np.ptp(x))
@@ -129,5 +147,5 @@ def _interface_corners(case: Case) -> Array:
         outward_normals(mesh, Part("", facets, mesh.facet_owner[between], {})),
     )
     places = mesh.coordinates[ridges.vertices].mean(axis=1)
-    first, second = (_real_normals(case.curves, facets[side], straight[side], places) for side in ridges.pairs.T)
+    first, second = (real_normals(case.curves, facets[side], straight[side], places) for side in ridges.pairs.T)
     return np.unique(ridges.vertices[np.abs((first * second).sum(axis=1)) < np.cos(2 * MARGIN)])

@@ -1,6 +1,6 @@
 """An answer, the truth about it, and the fields that follow from it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -44,7 +44,7 @@ class Solution:
     @property
     def warnings(self) -> tuple[str, ...]:
         """About the case, the solve and the answer's accuracy. The last are worked out when first asked for."""
-        return self._answer.discretisation.warnings + self._answer.outcome.warnings + self._answer.cautions
+        return self._answer.discretisation.steady_warnings + self._answer.outcome.warnings + self._answer.cautions
 
     @property
     def estimated_error(self) -> float:
@@ -162,7 +162,9 @@ def make_solution(
     seconds: float,
 ) -> Solution:
     """Wrap the outcome for one column of a system."""
-    answer = Answer(discretisation, system.material_of(column), outcome, learned=method == "nhcs", query=parameters)
+    if drift := discretisation.drift:
+        outcome = replace(outcome, values=drift.centred(outcome.values))
+    answer = Answer.of(discretisation, system, column, outcome, learned=method == "nhcs", query=parameters)
     values = answer.values[: len(discretisation.mesh.points)]
     return Solution(
         problem, parameters, values, method, outcome.status, outcome.iterations, outcome.residual, seconds, answer

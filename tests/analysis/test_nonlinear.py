@@ -6,13 +6,11 @@ import skfem
 
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.static import static
-from nhcs_fem.analysis.stepping import tangents
 from nhcs_fem.analysis.stepping.run import body_of
 from nhcs_fem.analysis.stepping.stages import Newton
 from nhcs_fem.case.formulas.dual import Dual
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.discrete.bodies.body import Instant
-from nhcs_fem.linalg import solver
 from tests.support import LEFT, RIGHT, TOP, box
 
 
@@ -39,15 +37,6 @@ def pressed(dimension, order=2, law="neo-hookean", **options):
 
 
 PROBLEMS = [hot, pressed, lambda *given, **options: pressed(*given, law="stvk", **options)]
-
-
-@pytest.fixture(params=["direct", "multigrid"])
-def either_solver(request, monkeypatch):
-    if request.param == "multigrid":
-        monkeypatch.setattr(tangents, "BANDED_UNKNOWNS", 0)
-        for limits in (solver.DIRECT_ONCE, solver.DIRECT_REPEATED):
-            monkeypatch.setitem(limits, 2, 0)
-            monkeypatch.setitem(limits, 3, 0)
 
 
 def test_a_formulas_slope_is_its_difference_quotient():

@@ -63,27 +63,30 @@ def stepped_reference(
     problem: Problem, query: Query | None, run: Run, refine: int = 0, times: Array | None = None, polish: bool = False
 ) -> Solution:
     """In the steps that end at some `times`, or else in our own. A steady one may `polish` our answer on this mesh."""
-    from nhcs_fem.analysis.scikit.model import LinearModel, ScalarModel, SolidModel
+    from nhcs_fem.analysis.scikit.model import LinearModel, ScalarModel, SolidModel, Tied
     from reference_solvers import analyses
 
     operator, span = static(problem, 2).operator, problem.case.time
     d, stepped = operator.discretisation, Stepped(problem, operator, query, run, METHOD)
     reference, ours = Reference(d, refine), Stepped(problem, operator, query, replace(run, series=None, frames=False))
     kind = SolidModel if d.law.large else ScalarModel if d.case.nonlinear else LinearModel
-    model = kind(d, reference, stepped.body.queries)
+    given = kind(d, reference, stepped.body.queries)
+    model = Tied(given, reference)
     own = ours.solution() if times is None else None  # which also refuses a buckled state
     if span is None:
         assert own
-        u, values = model.first.copy(), own.answer.outcome.values
+        u, values = given.first.copy(), own.answer.outcome.values
         if polish:
             u[reference.read] = values
         elif d.width == 1 and "initial" not in d.case.start:
             u[:] = values.mean()
         with _failures():
-            end = analyses.steady(model, u, [1] if polish else ours.shares, loaded=d.width > 1 and not u.any())
+            end = analyses.steady(
+                model, reference.unknowns_of(u), [1] if polish else ours.shares, loaded=d.width > 1 and not u.any()
+            )
         residual = float(np.linalg.norm(end.forces[model.free]) / (end.flow + 1e-300))
         return stepped.at(0, Outcome(*reference.gathered(end.values, end.forces), end.iterations, residual))
-    times, u, v = own.times if own else times, model.first.copy(), model.velocity
+    times, u, v = own.times if own else times, *map(reference.unknowns_of, (given.first, given.velocity))
     assert times is not None
     u[~model.free], moment = model.held(0), 1e-7 * span.end
     v[~model.free], forcing = (model.held(moment) - model.held(0)) / moment, Forcing(stepped.body, span.end)
@@ -95,23 +98,27 @@ def stepped_reference(
                 values, forces = reference.gathered(found.values, found.forces)
                 kinetic = [found.rate @ (model.mass(u) @ found.rate) / 2] if d.width > 1 else []
                 energies = (*kinetic, stepped.body.settled(values, found.time)[1]) if kinetic else ()
-                yield State(found.time, values, found.rate[reference.read], forces, energies, found.iterations)
+                yield State(
+                    found.time, values, reference.field(found.rate)[reference.read], forces, energies, found.iterations
+                )
 
     return stepped.transient(states(), d.law.time_order, own.answer.outcome.warnings if own else ())
 
 
 def reference_modes(problem: Problem, query: Query | None, count: int) -> Modes:
     """By scikit-fem's matrices and ARPACK."""
-    from nhcs_fem.analysis.scikit.model import LinearModel
+    from nhcs_fem.analysis.scikit.model import LinearModel, Tied
     from reference_solvers import analyses
 
     def solver(body: LinearBody, shift: float, rigid: Array, wanted: int) -> Pairs:
         reference = Reference(body.discretisation, 0)
         model = LinearModel(body.discretisation, reference, body.queries)
         with _failures():
-            values, vectors = analyses.modes(model, model.first, shift, len(rigid) + wanted)
+            values, vectors = analyses.modes(
+                Tied(model, reference), reference.unknowns_of(model.first), shift, len(rigid) + wanted
+            )
         strained = np.sort(np.argsort(np.abs(values), kind="stable")[len(rigid) :])
-        return Pairs(values[strained] + shift, vectors[strained][:, reference.read], 1, 0.0)
+        return Pairs(values[strained] + shift, reference.field(vectors[strained].T)[reference.read].T, 1, 0.0)
 
     problem = untrained_modes(problem, query, count).problem if problem.case.accuracy else shaped(problem, query)
     return modes_by(solver, problem, static(problem, 2).operator, query, count, METHOD)

@@ -5,7 +5,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from nhcs_fem.analysis.scikit.reference import Forms
+from nhcs_fem.analysis.scikit.reference import Forms, has_form
 from nhcs_fem.case.parts import Part
 from nhcs_fem.discrete.discretisation import Discretisation, Exchange
 from nhcs_fem.discrete.quadratic import Quadratic
@@ -28,7 +28,7 @@ class ScikitAssembler(QuadraticAssembler):
         super().__init__(d)
         assert isinstance(d.space, Quadratic)
         bends = d.case.curves.bends
-        self._judge = Judge(d.mesh.coordinates, d.mesh.cells, bends.edges, bends.values)
+        self._judge = Judge(d.mesh.coordinates, d.mesh.cells, bends.edges, bends.values, d.law.revolution.ring)
         nodes = np.concatenate([np.arange(len(d.mesh.points)), self._judge.between(*d.space.edges.T)])
         self._ours = np.argsort(nodes)  # for each of its nodes
         self._forms, self._assembled = [self._forms_of(part) for part in d.case.regions], 0
@@ -57,7 +57,11 @@ class ScikitAssembler(QuadraticAssembler):
         basis = self._judge.basis(np.arange(cells), (d.space.samples, np.full(count, 1 / count)), apart=True)[0]
         blocks, own = np.zeros(shape), self._ours[self._judge.cell_nodes]
         for sample, weights in enumerate(np.eye(count) if len(blocks) > 1 else np.ones((1, count))):
-            for term, matrix in enumerate(getattr(forms, d.law.reference)(basis, np.tile(weights, cells))):
+            shares, tensors = np.tile(weights, cells), d.law.tensors
+            general = (forms.general(basis, np.multiply.outer(shares, tensor)) for tensor in tensors)
+            for term, matrix in enumerate(
+                getattr(forms, d.law.reference)(basis, shares) if has_form(d.law) else general
+            ):
                 found = Blocks.from_scipy(matrix, d.width)
                 rows = np.arange(found.pattern.rows).repeat(np.diff(found.pattern.starts))
                 places = rows * nodes + found.pattern.columns % nodes

@@ -30,7 +30,7 @@ class LinearModel:
     def __init__(self, d: Discretisation, reference: Reference, queries: Queries) -> None:
         self._case, self._law, self._reference, self._queries = d.case, d.law, reference, queries
         self._space, self.free, self.coarse = reference.space, reference.constraints.free, reference.coarse
-        nodes = Sites(d.mesh, self._space.positions, self._space.cells)
+        nodes = Sites(d.mesh, self._space.points, self._space.cell_of)
         self.first, self.velocity = (start_of(d.case, nodes, queries, key) for key in ("initial", "velocity"))
         self._sites = cache(self._space.quadrature)
         self._load = cache(self._load_at) if not d.case.uses(TIME) else self._load_at
@@ -48,8 +48,7 @@ class LinearModel:
         return self._reference.constraints.held(self._queries.at(time))[:, 0]
 
     def _load_at(self, time: float) -> Array:
-        loads, queries = self._reference.loads, self._queries.at(time)
-        return np.asarray(loads.body(queries) + loads.boundary(queries))[:, 0]
+        return self._reference.load(self._queries.at(time))
 
     def load(self, time: float) -> Array:
         return self._load(time if self._case.uses(TIME) else 0)
@@ -84,7 +83,8 @@ class ScalarModel(LinearModel):
 
     def _conductivity(self, region: Any, u: Array, time: float) -> Array:
         data = Reader(self._law, region.part, region.sites, self._at(u, time))
-        return np.broadcast_to(data("conductivity"), (len(region.sites.points), 1))[:, 0]
+        material = np.hstack(np.broadcast_arrays(*self._law.coefficients(data), region.sites.points[:, :1]))
+        return material[:, 0] if self._law.diagonal else self._law.matrix(material)
 
     def _loss(self, part: Part, u: Array, time: float) -> Array:
         sites, inside = self._sites(part), part in self._case.regions
@@ -123,13 +123,17 @@ class SolidModel(LinearModel):
         assert isinstance(law, Large)
         for region in reference.regions:
             constants = map(Reader(law, region.part, region.sites, queries), ("young", "poisson", "thickness"))
-            self._solids.append(nonlinear.Hyperelastic(region.basis, law.kind, law.plane == "stress", *constants))
+            self._solids.append(nonlinear.Hyperelastic(region.basis, law.kind, law.plane, *constants))
         self._pressed = []
         for part, sites in reference.loads.rims:
             if "pressure" in part.values:
                 outward = np.sign((space.patch(part).normals * sites.normals).sum(axis=1))
                 self._pressed.append(
-                    (part, sites, nonlinear.Pressed(space.patch(part), space.quadratic.positions, outward))
+                    (
+                        part,
+                        sites,
+                        nonlinear.Pressed(space.patch(part), space.quadratic.positions, outward, law.revolution.ring),
+                    )
                 )
 
     def _pressures(self, time: float, share: float) -> list[tuple[nonlinear.Pressed, Array]]:
@@ -143,3 +147,22 @@ class SolidModel(LinearModel):
     def tangent(self, u: Array, time: float, share: float = 1) -> Sparse:
         pressed = sum(on.tangent(u, pressure) for on, pressure in self._pressures(time, share))
         return sum(solid.tangent(u) for solid in self._solids) + pressed
+
+
+class Tied:
+    """A model on the unknowns of the reference's solvers."""
+
+    def __init__(self, model: LinearModel, reference: Reference) -> None:
+        self._model, self._reference, self._mass = model, reference, (None, None)
+        self.free, self.linear, self.coarse, self.held = model.free, model.linear, model.coarse, model.held
+
+    def force(self, u: Array, time: float, share: float = 1) -> Any:
+        return self._reference.tied(self._model.force(self._reference.field(u), time, share))
+
+    def tangent(self, u: Array, time: float, share: float = 1) -> Sparse:
+        return self._reference.tied(self._model.tangent(self._reference.field(u), time, share))
+
+    def mass(self, u: Array) -> Sparse:
+        if (own := self._model.mass(self._reference.field(u))) is not self._mass[0]:
+            self._mass = own, self._reference.tied(own)
+        return self._mass[1]

@@ -1,7 +1,7 @@
 """Putting a problem to scikit-fem's quadratic elements, on its mesh or on a refinement of it."""
 
 from collections.abc import Callable, Iterable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,12 @@ from nhcs_fem.case.formulas.parameters import Queries, Query
 from nhcs_fem.case.formulas.pixels import Extent
 from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import Part, outward_normals, spanned
-from nhcs_fem.discrete.constraints import Constraints
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.loads import Loads, Reader
 from nhcs_fem.discrete.quadratic import Quadratic
+from nhcs_fem.discrete.supports.constraints import Constraints
+from nhcs_fem.linalg.restraint import Restraint
+from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.curved.curves import curves_of
 from nhcs_fem.mesh.refine import Refinement, check_refinement
 from nhcs_fem.physics.law import Law
@@ -42,12 +44,14 @@ class _Space:
             fine = self._steps[-1].mesh(case.resolution.curved)
             curves = curves_of(fine)
         self._fine, self.brood = fine, len(fine.cells) // len(self.mesh.cells)
-        self.quadratic = Judge(fine.coordinates, fine.cells, curves.bends.edges, curves.bends.values)
+        self.quadratic = Judge(
+            fine.coordinates, fine.cells, curves.bends.edges, curves.bends.values, case.law.revolution.ring
+        )
         self.nodes = self.quadratic.nodes
-        self.positions = self._in_space(self.quadratic.positions)
-        self.positions[: len(fine.points)] = fine.points
-        self.cells = np.empty(self.nodes, dtype=np.int64)  # a coarse cell that holds each node
-        self.cells[self.quadratic.nodes_of(fine.cells)] = np.arange(len(fine.cells))[:, None] // self.brood
+        self.points = self._in_space(self.quadratic.positions)
+        self.points[: len(fine.points)] = fine.points
+        self.cell_of = np.empty(self.nodes, dtype=np.int64)  # a coarse cell that holds each node
+        self.cell_of[self.quadratic.nodes_of(fine.cells)] = np.arange(len(fine.cells))[:, None] // self.brood
         self.patch = cache(lambda part: self.quadratic.patch(self._children(part.simplices)))
 
     def _in_space(self, points: Array) -> Array:
@@ -72,6 +76,10 @@ class _Space:
             simplices = step.children(simplices)[0]
         return simplices
 
+    def facet_nodes(self, part: Part) -> Array:
+        facets = self._children(part.simplices)
+        return self.quadratic.between(*(facets[:, end] for end in element.ends(part.dim).T))
+
     def sites(self, part: Part, points: Array) -> Sites:
         """Points in the mesh's coordinates, the same number of them in each of the part's simplices."""
         extent = Extent(self._fine.points, self._children(part.simplices)) if part.dim else None
@@ -93,7 +101,11 @@ class _Space:
             facets = self.mesh.facets[0][self.mesh.facet_valence == 1]
             every.append(facets[np.isin(facets, part.simplices).all(axis=1)])
         nodes = np.unique(np.concatenate([self.quadratic.nodes_of(self._children(own)).ravel() for own in every]))
-        return nodes, Sites(self.mesh, self.positions[nodes], self.cells[nodes])
+        return nodes, Sites(self.mesh, self.points[nodes], self.cell_of[nodes])
+
+
+def has_form(law: Law) -> bool:
+    return bool(law.reference) and not law.revolution.hoop
 
 
 class Forms:
@@ -114,9 +126,11 @@ class Forms:
 
     def terms(self, moduli: Iterable[Array]) -> tuple[list[tuple[float, Sparse]], bool]:
         """The weighted matrices, and whether any had to be assembled. Each modulus has one value, or one a point."""
-        terms, fresh = [], False
-        for mode, values in enumerate(moduli):
-            if factor := float(values[np.abs(values).argmax()]):
+        terms, fresh, given = [], False, dict(enumerate(moduli))
+        if not has_form(self._law):  # all its terms make one matrix
+            given[0] = np.column_stack(np.broadcast_arrays(*map(given.pop, range(len(self._law.terms)))))
+        for mode, values in given.items():
+            if factor := float(values.flat[np.abs(values).argmax()]):
                 shape = values / factor
                 if not self._holds(mode, shape):
                     self._assemble(mode, shape)
@@ -125,11 +139,18 @@ class Forms:
         return terms, fresh
 
     def _holds(self, mode: int, shape: Array) -> bool:
-        return mode in self._kept and np.allclose(self._kept[mode][0], shape, rtol=1e-13, atol=0)
+        kept = self._kept.get(mode, (shape[:0],))[0]
+        return len(kept) > 0 and np.allclose(kept, shape, rtol=1e-13, atol=1e-14 * (shape.ndim > 1))
 
     def _assemble(self, mode: int, shape: Array) -> None:
         from reference_solvers import forms
 
+        if shape.ndim > 1:
+            self._kept[mode] = (
+                shape,
+                self._stored(forms.general(self._basis, np.tensordot(shape, self._law.tensors, 1))),
+            )
+            return
         coefficient = shape if len(shape) > 1 else float(shape[0])
         if mode < len(self._law.terms):  # a form gives every term at once, and the later ones often fit too
             matrices = getattr(forms, self._law.reference)(self._basis, coefficient)
@@ -155,16 +176,32 @@ class _Region:
             moduli[-1] = Reader(law, self.part, self._mass_sites, queries)("alpha")
         return self._forms.terms(values[:, 0] for values in moduli)
 
+    def swollen(self, queries: Queries) -> Array | float:
+        """The forces of its thermal strain."""
+        from reference_solvers.forms import divergence
 
-def gathering(d: Discretisation, fixed: Array, hats: Sparse) -> Sparse:
-    """From forces on a finer space's `fixed` unknowns to those on d's, as the vertices' `hats` there weigh them."""
-    hats = sparse.coo_array(hats)
-    entries = hats.data, (hats.col * d.width + fixed[hats.row] % d.width, hats.row)
-    return sparse.csr_array(entries, (d.unknowns, len(fixed)))[d.fixed]
+        if "temperature" not in self.part.values:
+            return 0.0
+        law, data = self._law, Reader(self._law, self.part, self.sites, queries)
+        material = np.hstack(np.broadcast_arrays(*law.coefficients(data))) * law.thickness(data)
+        stress = np.tensordot((law.matrix(material) @ law.swelling(data)[:, :-1])[..., 0], law.strain, 1)
+        return np.asarray(divergence(self.basis, np.broadcast_to(stress, (len(self.sites.points), *stress.shape[1:]))))
+
+
+def gathering(d: Discretisation, finer: Restraint, hats: Callable[[Array], Sparse]) -> Sparse:
+    """From what a finer space's constraints bear to what d's do. `hats` gives d's functions at some of its nodes."""
+    used = np.unique(finer.rows.indices)
+    weights = sparse.coo_array(hats(used // d.width))
+    entries = weights.data, (weights.col * d.width + used[weights.row] % d.width, weights.row)
+    gathered = sparse.csr_array(entries, (d.unknowns, len(used)))[d.fixed] @ finer.rows[:, used].T
+    return d.restraint.ties.inverse.T @ gathered if d.restraint.ties else gathered
 
 
 class Reference:
-    """Solves one problem's queries with quadratic elements, and reads the answers at the nodes of a discretisation."""
+    """Solves one problem's queries with quadratic elements, and reads the answers at the nodes of a discretisation.
+
+    `reference_solvers` can only hold unknowns. So it is given Tᵀ A T, and each fixed unknown stands for its C u.
+    """
 
     def __init__(self, d: Discretisation, refine: int) -> None:
         from reference_solvers.family import CoarseSpace, Family
@@ -179,18 +216,21 @@ class Reference:
             raise InputError(f"{case.mesh.name}: a group does not follow the cells. {error}") from error
         self.regions = [_Region(case.law, part, space) for part in case.regions]
         self.unknowns, identity = len(self.constraints.free), sparse.eye_array(d.width)
-        self._gather = gathering(d, self.constraints.fixed, space.hats(self.constraints.fixed // d.width))
         own = space.coarse_nodes(d.space.edges) if isinstance(d.space, Quadratic) else np.arange(d.space.nodes)
         self.read = (own[:, None] * d.width + np.arange(d.width)).ravel()
+        self.restraint = restraint = self.constraints.restraint
+        same = sparse.eye_array(space.nodes, format="csr")[:, own] if len(own) == space.nodes else None
+        self._gather = gathering(d, restraint, space.hats if same is None else same.__getitem__)
         self.coarse = None
         if self.unknowns > FACTORISED[d.mesh.dimension]:
             modes = case.law.near_kernel(space.quadratic.points)
             kernel = modes.reshape(-1, modes.shape[2])
-            self.coarse = CoarseSpace(
-                sparse.kron(space.quadratic.linear_interpolation(), identity, format="csr"), kernel
-            )
+            hats = sparse.kron(space.quadratic.linear_interpolation(), identity, format="csr")
+            self.coarse = CoarseSpace(hats @ restraint.coarsened(hats) if restraint.ties else hats, kernel)
         random = any(parameter.field for parameter in case.parameters.values())
-        self._family = Family(self.unknowns, self.constraints.fixed, 0 if random else MEMORY, self.coarse)
+        self._drift = d.support.drift_on(space, restraint.free) if d.drift else None
+        self._held = np.flatnonzero(~(restraint.pinned(self._drift.pins) if self._drift else restraint).movable)
+        self._family = Family(self.unknowns, self._held, 0 if random else MEMORY, self.coarse)
 
     def terms(self, queries: Queries) -> tuple[list[tuple[float, Sparse]], bool]:
         """One query's weighted matrices, and whether any had to be assembled."""
@@ -198,15 +238,45 @@ class Reference:
         robin = [(1.0, self.space.patch(part).mass(values[:, 0])) for part, _, values in self.loads.transfers(queries)]
         return [term for terms, _ in found for term in terms] + robin, any(fresh for _, fresh in found)
 
-    def gathered(self, values: Array, forces: Array) -> tuple[Array, Array]:
-        """From those at its own unknowns to the discretisation's values and forces."""
-        return values[self.read], self._gather @ forces[self.constraints.fixed]
+    def load(self, queries: Queries) -> Array:
+        swollen = sum(region.swollen(queries) for region in self.regions)
+        return np.asarray((self.loads.body(queries) + self.loads.boundary(queries))[:, 0] + swollen)
+
+    @cached_property
+    def _change(self) -> Sparse:
+        """From its solvers' unknowns to u."""
+        restraint = self.restraint
+        assert restraint.ties
+        lifts = restraint.picks.T @ (restraint.ties.inverse - sparse.eye_array(len(restraint.fixed))) @ restraint.picks
+        return (restraint.square + lifts).tocsr()
+
+    def field(self, unknowns: Array) -> Array:
+        return np.asarray(self._change @ unknowns) if self.restraint.ties else unknowns
+
+    def unknowns_of(self, field: Array) -> Array:
+        unknowns = field.copy()
+        unknowns[self.restraint.fixed] = self.restraint.read(field)
+        return unknowns
+
+    def tied(self, given: Any) -> Any:
+        """Forces, or a matrix, on those unknowns."""
+        if not self.restraint.ties:
+            return given
+        return (self._change.T @ given @ self._change).tocsr() if given.ndim == 2 else self._change.T @ given
+
+    def gathered(self, unknowns: Array, forces: Array) -> tuple[Array, Array]:
+        """From its solvers' to the discretisation's values and forces."""
+        values = self._drift.centred(self.field(unknowns)) if self._drift else self.field(unknowns)
+        restraint = self.restraint
+        return values[self.read], self._gather @ (forces[restraint.fixed] + restraint.borne(forces * restraint.free))
 
     def outcome(self, query: Query | None) -> Outcome:
         """Solve one query."""
         d, queries = self._discretisation, self._discretisation.queries([query])
-        (terms, fresh), load = self.terms(queries), self.loads.body(queries) + self.loads.boundary(queries)
-        answer = self._family.solve(terms, load[:, 0], self.constraints.held(queries)[:, 0], fresh)
+        (terms, fresh), load, held = self.terms(queries), self.load(queries), np.zeros(self.unknowns)
+        held[self.restraint.fixed] = self.constraints.held(queries)[:, 0]
+        load = self.tied(self._drift.balanced(load) if self._drift else load)
+        answer = self._family.solve([(c, self.tied(matrix)) for c, matrix in terms], load, held[self._held], fresh)
         values, forces = self.gathered(answer.values, answer.forces)
         if not answer.residual <= WORST_RESIDUAL:
             raise ConvergenceError(

@@ -139,5 +139,5 @@ class Stepped:
         times = [state.time for state in states]
         weights = [np.prod([(instant - other) / (own - other) for other in times if other != own]) for own in times]
         fields = np.tensordot(weights, [(s.values, s.rate)[: self._d.law.time_order] for s in states], 1)
-        fields[0, self._d.fixed] = self.body.held(instant)
+        self._d.restraint.impose(fields[0], self.body.held(instant))
         return fields

@@ -40,9 +40,7 @@ class Scheme(Protocol):
 
 
 def held_start(body: Body) -> Array:
-    u = body.first.copy()
-    u[body.discretisation.fixed] = body.held(0)
-    return u
+    return body.discretisation.restraint.impose(body.first.copy(), body.held(0))
 
 
 class Heat:
@@ -51,16 +49,15 @@ class Heat:
     error_constant, tolerance, patience, degree = 0.04, 2e-5, 2, 1
 
     def __init__(self, body: Body, stages: Stages) -> None:
-        self._body, self._stages, self._fixed = body, stages, body.discretisation.fixed
+        self._body, self._stages, self._restraint = body, stages, body.discretisation.restraint
 
     def start(self) -> State:
         u = held_start(self._body)
-        return State(0, u, np.zeros(len(u)), self._body.settled(u, 0)[0][self._fixed])
+        return State(0, u, np.zeros(len(u)), self._restraint.borne(self._body.settled(u, 0)[0]))
 
     def _implicit(self, time: float, tau: float, known: Array, guess: Array) -> tuple[Stage, Array]:
         """Solve u = known + τ ∂u/∂t, and give that rate too."""
-        held, guess = self._body.held(time), guess.copy()
-        guess[self._fixed] = held
+        guess = self._restraint.impose(guess.copy(), held := self._body.held(time))
         stage = self._stages.solve(Instant(time, 1, 1 / tau, known), guess, held)
         return stage, (stage.values - known) / tau
 
@@ -92,7 +89,7 @@ class Heat:
             u = found[-1][0].values
         ends = [(stage.values, rate, stage.forces) for stage, rate in found[2:]]
         u, rate, forces = (a + (1 / _DIAGONAL - 3) * (b - a) for a, b in zip(*ends, strict=True))
-        u[self._fixed] = body.held(time)
+        self._restraint.impose(u, body.held(time))
         return State(
             time,
             u,
@@ -110,22 +107,21 @@ class Motion:
     error_constant, tolerance, patience, degree = 1 / 12, 1e-4, 12, 2
 
     def __init__(self, body: Body, stages: Stages) -> None:
-        self._body, self._stages, self._fixed = body, stages, body.discretisation.fixed
+        self._body, self._stages, self._restraint = body, stages, body.discretisation.restraint
 
     def start(self) -> State:
         body, d = self._body, self._body.discretisation
         assert d.case.time
         v, moment = start_of(d.case, d.nodes, body.queries, "velocity"), 1e-7 * d.case.time.end
-        v[self._fixed] = (body.held(moment) - body.held(0)) / moment
+        self._restraint.impose(v, (body.held(moment) - body.held(0)) / moment)
         return self._settled(State(0, held_start(body), v, np.empty(0), pace=v), None)
 
     def step(self, state: State, time: float, h: float, shocked: bool) -> State:
         u, held = state.values, self._body.held(time)
         at = Instant(time - h / 2, 1, 4 / h**2, u + h / 2 * state.rate, before=u)
-        middle = self._stages.solve(at, u, (u[self._fixed] + held) / 2)
+        middle = self._stages.solve(at, u, (self._restraint.read(u) + held) / 2)
         pace = (middle.values - u) * (2 / h)
-        u = u + h * pace
-        u[self._fixed] = held
+        u = self._restraint.impose(u + h * pace, held)
         after = State(time, u, 2 * pace - state.rate, np.empty(0), (), middle.iterations, middle.residual, h, pace)
         assert state.pace is not None
         return self._settled(after, (pace - state.pace) * (2 / (h + state.step)))
@@ -135,4 +131,4 @@ class Motion:
         mass, (forces, stored) = self._body.mass, self._body.settled(state.values, state.time)
         forces = forces if acceleration is None else forces + mass.on_components(acceleration)
         kinetic = float(np.einsum("i,i->", state.rate, mass.on_components(state.rate))) / 2
-        return replace(state, forces=forces[self._fixed], energies=(kinetic, stored))
+        return replace(state, forces=self._restraint.borne(forces), energies=(kinetic, stored))

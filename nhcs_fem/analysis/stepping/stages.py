@@ -67,12 +67,12 @@ class LinearStages:
             while len(kept) >= (KEPT_SOLVERS if d.unknowns < KEPT_UNKNOWNS else 1):
                 del kept[next(iter(kept))]
             direct = bool(many) and d.unknowns <= DIRECT_FOR_MANY
-            kept[weight] = Recycled(self._body.solver(weight, repeated=True, direct=direct, earlier=earlier), d.free)
+            kept[weight] = Recycled(self._body.solver(weight, repeated=True, direct=direct, earlier=earlier))
         return kept[weight]
 
     def solve(self, at: Instant, guess: Array, held: Array) -> Stage:
         body, d, u = self._body, self._d, np.array(at.known)
-        u[d.fixed] = held
+        d.restraint.impose(u, held)
         b = body.load(at.time) - (internal := body.internal(u))
         if (moved := u - at.known).any():
             b -= at.weight * body.mass.on_components(moved)
@@ -83,10 +83,11 @@ class LinearStages:
             raise StepError("the answer overflows")
         residual, self._solved = 0.0, self._solved + 1
         if self._solved % CHECKED_EVERY == 1:
-            left = inverse.solver.matrix.equations(b[:, None], d.fixed).balance(step[:, None]).imbalance[0]
+            left = inverse.solver.matrix.equations(b[:, None], d.restraint).balance(step[:, None]).imbalance[0]
             residual = float(left / (_norm(b) + _norm(internal) + 1e-300))
         inertia = (self._heavy_rows @ step.reshape(-1, d.width))[np.arange(len(d.fixed)), d.fixed % d.width]
-        return Stage(u + step, self._stiff_rows @ step + at.weight * inertia - b[d.fixed], iterations, residual)
+        forces = d.restraint.forces(self._stiff_rows @ step + at.weight * inertia - b[d.fixed])
+        return Stage(u + step, forces, iterations, residual)
 
 
 class SoftError(StepError):
@@ -105,8 +106,8 @@ class Newton:
 
     def solve(self, at: Instant, guess: Array, held: Array) -> Stage:
         """The first iteration moves the supports, and the body with them."""
-        d, tangents, u, gap = self._d, self.tangents, guess, np.zeros(len(guess))
-        state, gap[d.fixed], self.steps = self._body.linearised(u, at), held - u[d.fixed], []
+        d, tangents, u = self._d, self.tangents, guess
+        state, gap, self.steps = self._body.linearised(u, at), d.restraint.impose(u.copy(), held) - u, []
         tangents.stale |= at.weight != self._weight
         self._weight, least, moved = at.weight, np.full(2, np.inf), 0.0
         predicted = gap
@@ -125,13 +126,13 @@ class Newton:
                     return self._stage(state, u, at, iteration, now[0] / max(scale, 1e-9 * magnitude))
             if self._steady or tangents.stale:
                 tangents.refresh(state)
-            b = (self.offset - state.driving() - (state.apply(gap) if gap.any() else 0)) * d.free
+            b = d.restraint.release(self.offset - state.driving() - (state.apply(gap) if gap.any() else 0))
             step = (
                 tangents.solve(state, b, float(np.clip(self.steps[-1] if self.steps else 1, TIGHTEST, LOOSEST))) + gap
             )
             share, state = self._search(state, u, step, at, first=not iteration, forced=bool(gap.any()))
             u, gap = u + share * step, gap * (1 - share)
-            u[d.fixed] = held - gap[d.fixed]
+            d.restraint.impose(u, held - d.restraint.read(gap))
             predicted = predicted if iteration else step
             if self._steady and d.width > 1 and _norm(u - guess - predicted) > _norm(predicted) + ROUNDING * _norm(u):
                 raise SoftError  # it has strayed from the path
@@ -142,7 +143,7 @@ class Newton:
         raise StepError("Newton's method does not converge")
 
     def _unbalanced(self, state: Linearised) -> Array:
-        return np.asarray((self.offset - state.residual) * self._d.free)
+        return self._d.restraint.release(self.offset - state.residual)
 
     def _stage(self, state: Linearised, u: Array, at: Instant, iterations: int, blur: float = 0.0) -> Stage:
         if self._steady and self._d.width > 1 and self.steps:
@@ -151,7 +152,7 @@ class Newton:
             if not self.tangents.is_stable():
                 raise SoftError
         residual = _norm(self._unbalanced(state)) / (state.flow + 1e-300) if state.flow else 0.0
-        stage = Stage(u, state.residual[self._d.fixed], iterations, residual)
+        stage = Stage(u, self._d.restraint.forces(state.residual[self._d.fixed]), iterations, residual)
         return stage._replace(blur=blur) if blur > UNRESOLVED * self._tolerance else stage
 
     def _search(

@@ -25,7 +25,7 @@ def first_guess(body: Nonlinear) -> Array:
     d = body.discretisation
     if d.width > 1 or "initial" in d.case.start:
         return body.first
-    if len(d.fixed):
+    if d.constraints.plain.any():
         return d.constraints.level_start(body.held(0)[:, None])[:, 0]
 
     def outflow(level: float) -> float:
@@ -56,7 +56,7 @@ def steady(body: Nonlinear, tolerance: float, watch: Callable[[float], None]) ->
         raise InputError(f"{error}{hint * (case.uses(STATE) and ' must be ' in str(error))}") from error
     loaded = d.width > 1 and not u.any()
     try:
-        start, residual = u[d.fixed], 0.0 if loaded else body.linearised(u, Instant()).residual
+        start, residual = d.restraint.read(u), 0.0 if loaded else body.linearised(u, Instant()).residual
     except StepError as error:
         raise InputError(f"{case.at}initial is no state to start from: {error}.") from error
     reached, step, iterations, soft = 0.0, 1.0, 0, False

@@ -54,16 +54,16 @@ class Tangents:
     def _invert(self, state: Linearised) -> None:
         d, matrix = self._d, state.matrix()
         if d not in _bands:
-            band = Band(matrix.pattern, d.free) if d.unknowns <= BANDED_UNKNOWNS and d.free.any() else None
+            band = Band(matrix.pattern, d.restraint) if d.unknowns <= BANDED_UNKNOWNS and d.free.any() else None
             _bands[d] = band if band and band.work <= BANDED_WORK else None
         quick = (band := _bands[d]) is not None
-        self._banded = band.inverse(matrix.data) if band else None
+        self._banded = band.inverse(matrix) if band else None
         if self._banded is None:
             coarser = None if quick or self._direct else state.coarser()
             # A large solid that is indefinite has most likely buckled, and is not worth a factorisation.
             try:
                 self._solver = LinearSolver(
-                    Stiffness(matrix, Stiffness.from_entries(matrix).grounding), d.free, state.near_kernel(),
+                    Stiffness(matrix, Stiffness.from_entries(matrix).grounding), d.restraint, state.near_kernel(),
                     d.mesh.dimension, repeated=self._repeated, direct=quick or self._direct, definite=d.width > 1,
                     earlier=self._solver, coarser=lambda: coarser,
                 )  # fmt: skip
@@ -123,4 +123,5 @@ class Tangents:
         skew, d = self._of.skew(), self._d
         if skew is None or d.unknowns > DIRECT_AT_MOST[d.mesh.dimension]:
             return False
-        return Factor(self._of.matrix().to_scipy() + skew, d.free, symmetric=False).sign > 0
+        whole = d.restraint.condensed(self._of.matrix().to_scipy() + skew)
+        return Factor(whole, np.ones(whole.shape[0], dtype=bool), symmetric=False).sign > 0

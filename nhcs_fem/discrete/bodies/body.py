@@ -14,6 +14,7 @@ from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.expressions import TIME
 from nhcs_fem.case.formulas.parameters import Queries
 from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.discrete.bodies.points import points_of
 from nhcs_fem.discrete.discretisation import Discretisation, Exchange, System
 from nhcs_fem.discrete.loads import evaluate
 from nhcs_fem.discrete.operator import Operator
@@ -22,7 +23,7 @@ from nhcs_fem.linalg.blocks import Blocks
 from nhcs_fem.linalg.equations import Equations, Stiffness
 from nhcs_fem.linalg.multigrid.hierarchy import Coarser
 from nhcs_fem.linalg.solver import LinearSolver
-from nhcs_fem.physics.law import Key
+from nhcs_fem.physics.law import THERMAL_KEYS, Key
 from nhcs_fem.support.arrays import Array
 
 
@@ -56,19 +57,27 @@ class Body(ABC):
     def __init__(self, operator: Operator, queries: Queries) -> None:
         self.operator, self.queries, self.discretisation = operator, queries, operator.discretisation
         d, law = self.discretisation, self.discretisation.law
-        holding = {held.key for part in d.case.boundaries for held in law.holds(part.values).values()}
+        holding = {key for part in d.case.boundaries for key in law.supports(part.values)}
         self._moves = d.case.uses(TIME, holding)
-        self._varying = d.case.uses(TIME, law.load_keys), d.case.uses(TIME, law.boundary_keys.keys() - holding)
+        self._varying = (
+            d.case.uses(TIME, [*law.load_keys, *THERMAL_KEYS]),
+            d.case.uses(TIME, law.boundary_keys.keys() - holding),
+        )
         self._first_held = d.constraints.held(queries.at(0))[:, 0]
 
     def held(self, time: float) -> Array:
-        """The fixed unknowns' values."""
+        """The constraints' values."""
         return self.discretisation.constraints.held(self.queries.at(time))[:, 0] if self._moves else self._first_held
 
     @cached_property
     def first(self) -> Array:
         """The initial values, as they are given."""
         return start_of(self.discretisation.case, self.discretisation.nodes, self.queries, "initial")
+
+    @cached_property
+    def system(self) -> System:
+        """In the first state."""
+        return system_at(self.discretisation, self.queries, 0, self.first)
 
     @cached_property
     def density(self) -> Array:
@@ -94,6 +103,8 @@ class Body(ABC):
     def _loads(self, time: float, body: bool, boundary: bool) -> Array:
         d, queries = self.discretisation, self.queries.at(time)
         total = d.loads.boundary(queries) if boundary else np.zeros((d.unknowns, 1))
+        if body and d.case.heated:
+            total = total + self.operator.swollen(self.system.material, d.swelling(queries))
         return (total + self.operator.weighed(d.loads.body(queries)) if body else total)[:, 0]
 
     @abstractmethod
@@ -105,24 +116,31 @@ class LinearBody(Body):
     """With one matrix throughout. A nonlinear case is linearised about its `first` state, without stress."""
 
     @cached_property
-    def system(self) -> System:
-        return system_at(self.discretisation, self.queries, 0, self.first)
-
-    @cached_property
     def stiffness(self) -> Stiffness:
         return self.operator.tangent(self.system.material[..., 0], self.system.transfer[:, 0])
 
     @cached_property
     def _unloaded(self) -> Equations:
         d = self.discretisation
-        return self.stiffness.equations(np.zeros((d.unknowns, 1)), d.fixed)
+        return self.stiffness.equations(np.zeros((d.unknowns, 1)), d.restraint)
 
     def internal(self, u: Array) -> Array:
         return self._unloaded.excess(u[:, None])[:, 0]
 
     def settled(self, u: Array, time: float) -> tuple[Array, float]:
         internal = self.internal(u)
-        return internal - self.load(time), float(np.einsum("i,i->", internal, u)) / 2
+        stored = (
+            self._strain_energy(u, time) if self.discretisation.case.heated else np.einsum("i,i->", internal, u) / 2
+        )
+        return internal - self.load(time), float(stored)
+
+    def _strain_energy(self, u: Array, time: float) -> float:
+        """Of the strain less the thermal one."""
+        d, stretch, weights = self.discretisation, self.operator.stars.stretch, points_of(self.discretisation).weights
+        strain = d.law.strain_of(d.space.gradient(u)) - d.swelling(self.queries.at(time))[:, : weights.shape[1], :-1, 0]
+        strain = (strain if stretch is None else strain @ stretch.swapaxes(1, 2)).reshape(weights.size, -1)
+        material = self.system.material[np.broadcast_to(d.sample_zones, weights.shape).ravel(), :, 0]
+        return float(weights.ravel() @ (d.law.respond(material, strain) * strain).sum(axis=1)) / 2
 
     @cached_property
     def _coarser(self) -> Coarser | None:
@@ -134,4 +152,4 @@ class LinearBody(Body):
         d = self.discretisation
         matrix, coarser = self.stiffness.plus(self.mass, weight), self._coarser
         coarser = coarser and coarser.grounded(weight * self.mass.row_sums)
-        return LinearSolver(matrix, d.free, d.near_kernel, d.mesh.dimension, coarser=lambda: coarser, **options)
+        return LinearSolver(matrix, d.restraint, d.near_kernel, d.mesh.dimension, coarser=lambda: coarser, **options)

@@ -47,7 +47,7 @@ class Points:
 
     @cached_property
     def _linear(self) -> "Points":
-        return Points(Linear(self._space.mesh), self._width)
+        return Points(Linear(self._space.mesh, self._space.revolution), self._width)
 
     def coarser(self, tangent: Array, sums: Array) -> Coarser | None:
         """Linear elements with each cell's mean tangent, for a matrix that also has a mass with these row `sums`."""

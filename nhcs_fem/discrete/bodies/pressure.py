@@ -1,5 +1,7 @@
 """A pressure that follows the surface. With tangents a and b there, a unit of area becomes F a × F b."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -31,12 +33,20 @@ class Follower:
         corners = part.simplices[:, :, None] == d.mesh.cells[part.cells][:, None]
         # A linear cell's gradient is the same wherever the points are.
         places = element.rule(part.dim)[0] if d.space.order == 2 else np.ones((count, part.dim + 1))
-        slopes = d.space.metric(part.cells, places @ corners)[1].reshape(len(normals), cells.shape[1], -1)
+        slopes = d.space.metric(part.cells, places @ corners)[1][..., : d.width]
+        slopes = slopes.reshape(len(normals), cells.shape[1], -1)
         layout = cells.repeat(count, axis=0).ravel(), np.arange(len(normals) + 1) * cells.shape[1]
         self._along = [
             sparse.csr_array(((slopes @ tangent[..., None]).ravel(), *layout), (len(normals), d.space.nodes))
             for tangent in self._tangents
         ]
+
+    @cached_property
+    def _hoop(self) -> Sparse:
+        """From u to the stretch of each point's ring, less one."""
+        radii = self._sites.points[:, 0]
+        shares = np.divide(1, radii, out=np.zeros(len(radii)), where=radii > 1e-9 * radii.max())
+        return sparse.kron(sparse.diags_array(shares) @ self._sites.trace, [[1.0, 0]], "csr")
 
     def _pressure(self, queries: Queries) -> Array:
         data = Reader(self._d.law, self._part, self._sites, queries)
@@ -49,6 +59,7 @@ class Follower:
         """Minus its force on each unknown."""
         first, *second = self._deformed(u)
         area = np.cross(first, second[0]) if second else first @ _QUARTER_TURN.T
+        area = area * (1 + self._hoop @ u)[:, None] if self._d.law.revolution.hoop else area
         return np.asarray(self._sites.spread @ (self._pressure(queries) * area)).ravel()
 
     def tangent(self, u: Array, queries: Queries) -> Sparse:
@@ -56,8 +67,12 @@ class Follower:
         (first, *second), unit = self._deformed(u), np.eye(self._d.width)
         turns = [np.cross(second[0][:, None], unit), np.cross(unit, first[:, None])] if second else [_QUARTER_TURN]
         pressure = np.broadcast_to(self._pressure(queries), (len(first), 1))[..., None]
+        hoop = self._d.law.revolution.hoop
+        stretched = pressure * (1 + self._hoop @ u)[:, None, None] if hoop else pressure
         change = sum(
-            Blocks.diagonal_of(pressure * turn).to_scipy() @ sparse.kron(along, unit, format="csr")
+            Blocks.diagonal_of(stretched * turn).to_scipy() @ sparse.kron(along, unit, format="csr")
             for turn, along in zip(turns, self._along, strict=True)
         )
+        if hoop:
+            change += Blocks.diagonal_of(pressure * (first @ _QUARTER_TURN.T)[..., None]).to_scipy() @ self._hoop
         return sparse.kron(self._sites.spread, unit, format="csr") @ change

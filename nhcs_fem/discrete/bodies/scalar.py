@@ -58,12 +58,11 @@ class _State(Linearised):
         state = cache(lambda sites: Dual(values_at(d.space, u, sites), 1.0))
         read = partial(Reader, law, queries=body.queries.at(at.time, state))
         self._stretch = None if stretch is None else stretch[:, None]
-        self._moduli, self._slopes = np.empty((2, *self._points.weights.shape, len(law.modes)))
+        self._moduli, self._slopes = np.empty((2, *self._points.weights.shape, len(law.terms)))
         for part, sites in body.samples:
-            terms = law.coefficients(read(part, sites))
-            for mode, term in enumerate(law.modes):
-                for whole, own in ((self._moduli, value_of(terms[term])), (self._slopes, slope_of(terms[term]))):
-                    whole[part.cells, :, mode] = _spread_over(sites, own).reshape(len(part.cells), -1)
+            for term, given in enumerate(law.coefficients(read(part, sites))[: len(law.terms)]):
+                for whole, own in ((self._moduli, value_of(given)), (self._slopes, slope_of(given))):
+                    whole[part.cells, :, term] = _spread_over(sites, own).reshape(len(part.cells), -1)
         self._losses: list[_Loss] = []
         for part, sites in body.interiors:
             data = read(part, sites)
@@ -80,7 +79,7 @@ class _State(Linearised):
                 False,
             )
         self._strain = self._strain_of(u)
-        internal = self._divergence(self._moduli * self._strain)
+        internal = self._divergence(self._flux(self._moduli, self._strain))
         self.flow = float(np.linalg.norm(internal))
         self.residual = internal + self._integrated([(loss, loss.density) for loss in self._losses])
 
@@ -91,6 +90,9 @@ class _State(Linearised):
     def _strain_of(self, u: Array) -> Array:
         gradient = self._d.space.gradient(u)[:, :, 0]
         return gradient if self._stretch is None else np.einsum("cqij,cqj->cqi", self._stretch, gradient)
+
+    def _flux(self, moduli: Array, strain: Array) -> Array:
+        return self._d.law.respond(*(own.reshape(-1, own.shape[2]) for own in (moduli, strain))).reshape(strain.shape)
 
     def _divergence(self, flux: Array) -> Array:
         return self._points.divergence(
@@ -110,14 +112,15 @@ class _State(Linearised):
     def apply(self, change: Array) -> Array:
         space = self._d.space
         at_samples = change[space.cells] @ space.shapes(space.samples).T
-        flux = self._moduli * self._strain_of(change) + self._slopes * self._strain * at_samples[..., None]
+        flux = self._flux(self._moduli, self._strain_of(change))
+        flux += self._flux(self._slopes, self._strain) * at_samples[..., None]
         losses = [(loss, loss.slope * (loss.sites.trace @ change)) for loss in self._sloping]
         return np.asarray(self._divergence(flux) + self._integrated(losses))
 
     @cached_property
     def _tangent(self) -> Array:
-        stretch = np.eye(self._moduli.shape[2]) if self._stretch is None else self._stretch
-        return np.asarray(stretch.swapaxes(-1, -2) @ (self._moduli[..., None] * stretch))
+        matrix, stretch = self._d.law.matrix(self._moduli), self._stretch
+        return matrix if stretch is None else np.asarray(stretch.swapaxes(-1, -2) @ matrix @ stretch)
 
     def matrix(self) -> Blocks:
         """Without the conductivity's own change."""

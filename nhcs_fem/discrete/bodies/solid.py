@@ -4,10 +4,9 @@ import copy
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from nhcs_fem.case.formulas.parameters import Queries
-from nhcs_fem.discrete.bodies.body import Instant, system_at
+from nhcs_fem.discrete.bodies.body import Instant
 from nhcs_fem.discrete.bodies.nonlinear import Linearised, Nonlinear
 from nhcs_fem.discrete.bodies.points import points_of
 from nhcs_fem.discrete.bodies.pressure import Follower
@@ -37,11 +36,26 @@ class Solid(Nonlinear):
         assert isinstance(d.law, Large)
         self._law, self.points, self._stretch = d.law, points_of(d), None
         zones = np.broadcast_to(d.sample_zones, self.points.weights.shape)
-        self.moduli = system_at(d, queries, 0, self.first).material[zones.ravel(), :, 0]
+        self.moduli = self.system.material[zones.ravel(), :, 0]
         self.followers = [Follower(d, part, sites) for part, sites in d.loads.rims if "pressure" in part.values]
         if stretch is not None:  # from the law's own basis to a tensor's entries
-            basis = d.law.strain.reshape(len(d.law.strain), -1)
+            basis = d.law.spatial(d.law.strain).reshape(len(d.law.strain), -1)
             self._stretch = np.linalg.pinv(basis) @ stretch @ basis
+
+    def gradient(self, u: Array) -> Array:
+        """Shape: (points, axes, axes), where a ring has three."""
+        gradient = self._law.spatial(self.discretisation.space.gradient(u))
+        return gradient.reshape(-1, *gradient.shape[2:])
+
+    def divergence(self, stress: Array) -> Array:
+        return self.points.divergence(self._law.sectional(stress))
+
+    def sectional(self, tangent: Array) -> Array:
+        """From a map between such gradients to one between the space's own."""
+        if not self._law.revolution.hoop:
+            return tangent
+        picks = self._law.spatial(np.eye(6).reshape(6, 2, 3)).reshape(6, 9)
+        return np.asarray(picks @ tangent @ picks.T)
 
     def response(self, strain: Array, tangent: bool = False) -> Response:
         """The law's, through the learned stars."""
@@ -65,15 +79,15 @@ class _State(Linearised):
         self._last = last
         self._body, self._u, self._at, self._queries = body, u, at, body.queries.at(at.time)
         d, points = body.discretisation, body.points
-        self._gradient = d.space.gradient(u).reshape(-1, d.width, d.width)
-        self._before = None if at.before is None else d.space.gradient(at.before).reshape(self._gradient.shape)
+        self._gradient = body.gradient(u)
+        self._before = None if at.before is None else body.gradient(at.before)
         self._strain, volumes = green(self._gradient, self._before)
         found = body.response(self._strain)
         if not (least := np.minimum(volumes, found.across)).min() > 0:
             cell = np.nan_to_num(least, nan=-np.inf).argmin() // points.weights.shape[1]
             raise InvertedError(f"the cell at {place(d.mesh.points[d.mesh.cells[cell]].mean(axis=0))} turns inside out")
         self._stress = found.stress
-        internal = points.divergence(_piola(self._gradient, found.stress))
+        internal = body.divergence(_piola(self._gradient, found.stress))
         self.flow, self.energy = float(np.linalg.norm(internal)), float(found.energy @ points.weights.ravel())
         pressures = sum(follower.resistance(u, self._queries) for follower in body.followers)
         self.residual = internal + at.share * (pressures - body.load(at.time))
@@ -87,7 +101,7 @@ class _State(Linearised):
         """The last step's strain of second order, if that step was mostly a rotation."""
         if self._last is None:
             return None
-        earlier = self._body.discretisation.space.gradient(self._last).reshape(self._strain.shape)
+        earlier = self._body.gradient(self._last)
         spurious = green(self._gradient, earlier)[0] - self._strain
         strained = np.linalg.norm(self._strain - spurious - green(earlier)[0])
         return spurious if strained < TURNING * np.linalg.norm(self._gradient - earlier) else None
@@ -108,10 +122,10 @@ class _State(Linearised):
         if self._spurious is None:
             return self.residual
         change = self._predicted[1] - self._stress
-        return np.asarray(self.residual + self._body.points.divergence(_piola(self._gradient, change)))
+        return np.asarray(self.residual + self._body.divergence(_piola(self._gradient, change)))
 
     def prestressed(self, step: Array) -> Linearised:
-        ahead = self._gradient + self._body.discretisation.space.gradient(step).reshape(self._strain.shape)
+        ahead = self._gradient + self._body.gradient(step)
         change = 2 * green(ahead)[0] - green(ahead, self._gradient)[0] - self._strain
         found, other = self._body.response(self._strain, tangent=True), copy.copy(self)
         vars(other).pop("_symmetric_tangent", None)
@@ -139,15 +153,14 @@ class _State(Linearised):
 
     def apply(self, change: Array) -> Array:
         body, tangent = self._body, self._tangent
-        gradient = body.discretisation.space.gradient(change).reshape(len(tangent), -1)
-        total = body.points.divergence(_mapped(tangent, gradient, False))
+        total = body.divergence(_mapped(tangent, body.gradient(change), False))
         if body.followers:
             total += self._pressure @ change
         return total + self._at.weight * body.mass.on_components(change) if self._at.weight else total
 
     def matrix(self) -> Blocks:
         body = self._body
-        matrix = body.points.assemble(self._symmetric_tangent)
+        matrix = body.points.assemble(body.sectional(self._symmetric_tangent))
         if body.followers:
             matrix.add(Blocks.from_scipy(self._pressure + self._pressure.T, body.discretisation.width), 0.5)
         if self._at.weight:
@@ -157,7 +170,7 @@ class _State(Linearised):
     def coarser(self) -> Coarser | None:
         body, weight = self._body, self._at.weight
         sums = weight * body.mass.row_sums if weight else np.zeros(body.discretisation.space.nodes)
-        return body.points.coarser(self._symmetric_tangent, sums)
+        return body.points.coarser(body.sectional(self._symmetric_tangent), sums)
 
     def near_kernel(self) -> Array:
         d = self._body.discretisation
@@ -167,9 +180,12 @@ class _State(Linearised):
         """A pressure has a potential unless its surface has a free rim."""
         if not self._body.followers:
             return None
-        free = sparse.diags_array(self._body.discretisation.free.astype(float))
-        skew = free @ (self._pressure - self._pressure.T) @ free / 2
-        return skew if abs(skew).max() > CONSERVATIVE * abs(self._pressure).max() else None
+        skew = (self._pressure - self._pressure.T) / 2
+        return (
+            skew
+            if abs(self._body.discretisation.restraint.condensed(skew)).max() > CONSERVATIVE * abs(self._pressure).max()
+            else None
+        )
 
 
 def _mapped(matrices: Array, tensors: Array, transposed: bool) -> Array:

@@ -72,7 +72,7 @@ class Scanner(nn.Module):
             hidden = torch.relu_(given @ layers[f"{head}_head"] + bias[:, None])
             outputs.append(hidden @ layers[f"out_{head}"] + layers[f"out_{head}_bias"])
         components = signs if law.width > 1 else np.ones(1)
-        strains = tensor(np.sign(np.einsum("sia,i,a->s", law.strain**2, components, signs)))
+        strains = tensor(np.sign(np.einsum("sia,i,a->s", law.strain[..., : self._axes] ** 2, components, signs)))
         stars = outputs[0].transpose(0, 1).unflatten(2, (len(strains), -1)) * torch.outer(strains, strains)
         return stars, outputs[1].unflatten(2, (law.width, -1)) * torch.outer(tensor(components), strains)
 

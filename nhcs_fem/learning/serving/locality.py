@@ -17,7 +17,8 @@ class _Carrier:
 
     def __init__(self, d: Discretisation, simplices: Array) -> None:
         count, ends = len(d.mesh.points), edges_of(simplices)[0].T
-        shares = lumped(simplices, measures(d.mesh.points, simplices), count)
+        radii = d.mesh.points[simplices, 0].mean(axis=1)
+        shares = lumped(simplices, d.law.revolution.weighted(measures(d.mesh.points, simplices), radii), count)
         self._width, self._inverse = d.width, 1 / np.where(shares > 0, shares, np.inf)
         self._neighbours = sparse.csr_array((np.ones(ends.size), (ends.ravel(), ends[::-1].ravel())), (count, count))
 

@@ -87,9 +87,9 @@ class Model:
         )
         nominal = system.material_of(0)[d.zones]
         if weights.stars is not None:  # the nearest material of the law's own kind to Gᵀ C G
-            own, moduli = np.eye(len(d.law.terms))[d.law.modes], nominal[:, d.law.modes]
-            diagonal = np.einsum("cji,cj->ci", weights.stars**2, moduli * factors[:, d.law.modes])
-            d.law.stiffness(factors)[:] = (diagonal / moduli) @ (own / own.sum(axis=0))
+            own, moduli = np.eye(d.law.levels)[d.law.modes], nominal[:, d.law.modes]
+            diagonal = np.einsum("cji,cji->ci", weights.stars, d.law.matrix(nominal * factors) @ weights.stars)
+            d.law.principal(factors)[:] = (diagonal / moduli) @ (own / own.sum(axis=0))
         learned, given = (d.law.constants(moduli) for moduli in (nominal * factors, nominal))
         stiffness = next(iter(learned))
         fields = learned | {"stiffening": learned[stiffness] / given[stiffness], "region": region_tags(mesh)}

@@ -35,26 +35,29 @@ class Preconditioner:
     def __init__(self, operator: Operator, centre: Array, capacity: int) -> None:
         self._operator, self._centre = operator, centre
         self._active = np.flatnonzero(centre[:, 0] > 0)
+        d = operator.discretisation
+        material = centre[: d.law.coefficient_count * d.zone_count].reshape(d.zone_count, -1)
+        self._definite = bool(d.law.absorption(material).min() >= 0)
         self._capacity = max(min(capacity, KEPT_UNKNOWNS // operator.discretisation.unknowns), 2)
         self._kept: dict[bytes, LinearSolver] = {}
         self._lock = threading.Lock()
 
     def plan(self, system: System) -> tuple[dict[bytes, list[int]], Array]:
         """The queries that share each P, and each query's step size. The empty key is the central P."""
-        given = system.coefficients
-        ratios = given[self._active] / self._centre[self._active]
-        low, high = ratios.min(axis=0), ratios.max(axis=0)
-        tame = (low > 0) & (np.count_nonzero(given, axis=0) == len(self._active)) & (self._centre.min() >= 0)
+        given, d = system.coefficients, self._operator.discretisation
+        low, high = d.ratios(given, self._centre)
+        tame = (low > 0) & self._definite
         groups: dict[bytes, list[int]] = {}
         for column, near in enumerate((tame & (high <= SPREAD * low)).tolist()):
             key = b""
             if not near:
                 own, low[column], high[column] = given[:, column], 1, 1
-                if tame[column] and self._operator.affine:  # snap to a lattice, so that queries share factors
-                    snapped = SPREAD ** np.round(np.log(ratios[:, column] / ratios[0, column]) / np.log(SPREAD))
+                if tame[column] and self._operator.affine and d.law.diagonal:  # on a lattice, queries share factors
+                    ratios = own[self._active] / self._centre[self._active, 0]
+                    snapped = SPREAD ** np.round(np.log(ratios / ratios[0]) / np.log(SPREAD))
                     own = self._centre[:, 0].copy()
                     own[self._active] *= snapped
-                    rest = ratios[:, column] / snapped
+                    rest = ratios / snapped
                     low[column], high[column] = rest.min(), rest.max()
                 key = own.tobytes()
             groups.setdefault(key, []).append(column)
@@ -69,7 +72,7 @@ class Preconditioner:
                 d = self._operator.discretisation
                 material, transfer = np.split(values, [d.law.coefficient_count * d.zone_count])
                 earlier = next(reversed(self._kept.values()), None)
-                repeated = self._operator.affine or not key
+                repeated = (self._operator.affine and d.law.diagonal) or not key
                 solver = self._operator.solver(
                     material.reshape(d.zone_count, -1), transfer, repeated=repeated, earlier=earlier
                 )

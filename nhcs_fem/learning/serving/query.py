@@ -131,8 +131,7 @@ class QueryPath:
 
         def precondition(r: Array) -> Array:
             if not first:
-                r[d.fixed] = 0
-                first.append(norms(r))
+                first.append(norms(d.restraint.release(r)))
             step = solver.approximate(r, REDUCTION, roughly=True) if solver else r * (d.free[:, None] / self._mass)
             scale_lanes(step, moving)
             return step

@@ -63,6 +63,12 @@ class Gauges:
         own = (self.hats @ around > 0.99).multiply(self._d.mesh.volumes)
         return (sparse.diags_array(1 / own.sum(axis=1)) @ own).tocsr()
 
+    def at(self, values: Array) -> Array:
+        """From values at each cell's corners (cells, corners, n). Shape: (gauges, 1, n)."""
+        own = np.empty((self.at_vertices, values.shape[2]))
+        own[self.corners] = values
+        return np.asarray(self.hats @ own)[:, None]
+
     @cached_property
     def material(self) -> Sparse:
         """From the zones' materials to the gauges'."""
@@ -99,15 +105,15 @@ class Descriptors:
         """They start with a constant."""
         means = self._mean @ system.material[..., column]
         unit, means = means[0, 0], means / means[0, 0]
-        means[:, : len(self._law.terms)] = np.log(self._law.stiffness(means))
+        self._law.principal(means)[:] = np.log(self._law.principal(means))
         return np.concatenate([[1, system.transfer[:, column].sum() / unit], means.ravel()])
 
 
 def _cell_stresses(d: Discretisation, weights: Weights, material: Array, gradient: Array) -> Array:
     """Gᵀ C G ε, which is in equilibrium with the loads. Shape: (cells, strains)."""
     assert weights.stars is not None
-    moduli = ((material if d.zone_count == 1 else material[d.zones]) * weights.stiffening)[:, d.law.modes]
-    stress = moduli * np.einsum("cij,cj->ci", weights.stars, d.law.strain_of(gradient))
+    moduli = (material if d.zone_count == 1 else material[d.zones]) * weights.stiffening
+    stress = d.law.respond(moduli, np.einsum("cij,cj->ci", weights.stars, d.law.strain_of(gradient)))
     return np.asarray(np.einsum("cji,cj->ci", weights.stars, stress))
 
 
@@ -147,7 +153,10 @@ class ReadOut:
         given = features(d, self._weights, own, material, gradient, self._descriptors(system, column) @ learned.traits)
         stress = self._maps.apply(given.reshape(-1, 1)).reshape(-1, len(d.law.strain)).take(self._stored, axis=0)
         material = self.gauges.material @ material
-        moduli = Moduli(material, np.arange(len(material)))
+        swelling = system.swelling_of(column)
+        moduli = Moduli(
+            material, np.arange(len(material)), None if swelling is None else self.gauges.at(swelling[:, 1:])
+        )
         return Reading(
             d.law.gradient_of(stress, material), moduli, self.gauges.peaks, learned.doubt if familiar else None
         )

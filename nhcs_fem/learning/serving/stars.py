@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nhcs_fem.discrete.assembly import grounded
 from nhcs_fem.discrete.discretisation import Exchange
 from nhcs_fem.learning.serving.structure import Structure, Weights
 from nhcs_fem.linalg.blocks import Blocks
@@ -48,7 +49,7 @@ class LearnedStars:
         blocks = Blocks(slots.pattern, data)
         if structure.fixed_steps:  # the paper's B₀ gives a constant some energy
             return Stiffness.from_entries(blocks)
-        return Stiffness(blocks, Blocks.diagonal_of(sums[:, None, None]) if sums.any() else None)
+        return grounded(blocks, sums, law)
 
     def coarser(self, material: Array, exchange: Exchange) -> None:
         return None

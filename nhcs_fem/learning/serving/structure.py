@@ -13,6 +13,7 @@ from nhcs_fem.analysis.static import Static
 from nhcs_fem.dec.complex import Complex
 from nhcs_fem.dec.energy import EnergyForm
 from nhcs_fem.dec.stars import ascending_gradients
+from nhcs_fem.discrete.discretisation import System
 from nhcs_fem.learning.serving.raster import Grid, Raster, choose_grid
 from nhcs_fem.learning.serving.tailored.sight import Lens, Sight
 from nhcs_fem.linalg.band import Band
@@ -125,6 +126,8 @@ class Structure:
             classical.discretisation.mesh,
         )
         vars(other).update(slots=self.slots, band=self.band)
+        if self.discretisation.drift or self.discretisation.restraint.ties or other.discretisation.restraint.ties:
+            del vars(other)["band"]
         for name in metric:
             vars(other).pop(name, None)
         return other
@@ -142,14 +145,14 @@ class Structure:
     @cached_property
     def band(self) -> Band | None:
         """If that is the quickest way to solve with a matrix once."""
-        band = Band(self.slots.pattern, self.discretisation.free)
+        band = Band(self.slots.pattern, self.discretisation.pinned)
         return band if band.work <= BANDED_UP_TO else None
 
     def inverse(self, matrix: Stiffness) -> Map:
         """Unchecked, on the free unknowns, for any number of columns."""
         d = self.discretisation
-        if not (inverse := self.band and self.band.inverse(matrix.blocks.data)):
-            solver = LinearSolver(matrix, d.free, d.near_kernel, d.mesh.dimension)
+        if not (inverse := self.band and self.band.inverse(matrix.blocks)):
+            solver = LinearSolver(matrix, d.pinned, d.near_kernel, d.mesh.dimension)
 
             def inverse(b: Array) -> Array:
                 return side_by_side([solver.approximate(x, REDUCTION)[:, : len(chosen)] for chosen, x in in_lanes(b)])
@@ -170,10 +173,19 @@ class Structure:
     def form(self) -> EnergyForm:
         return self.law.form(self.complex)
 
+    @property
+    def roots(self) -> Array:
+        """Of the straight cells' volumes."""
+        return np.asarray(np.sqrt(self.law.revolution.volumes(self.mesh)))
+
+    def swelling(self, system: System) -> Array:
+        """A system's thermal strain, as B would give it. Shape: (cells, strains, batch)."""
+        return np.asarray(system.swelling[:, 0, :-1] * self.roots[:, None, None])
+
     @cached_property
     def strain_rows(self) -> Array:
         """B: each cell's strain, times the root of its volume. Shape: (cells, strains, unknowns of its `corners`)."""
-        slopes = ascending_gradients(self.mesh) * np.sqrt(self.mesh.volumes)[:, None, None]
+        slopes = self.law.revolution.at_centroids(self.mesh, ascending_gradients(self.mesh)) * self.roots[:, None, None]
         (cells, corners, axes), strain = slopes.shape, self.law.strain
         rows = (slopes.reshape(-1, axes) @ strain.reshape(-1, axes).T).reshape(cells, corners, len(strain), -1)
         return rows.swapaxes(1, 2).reshape(cells, len(strain), -1).copy()

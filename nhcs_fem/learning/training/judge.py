@@ -72,7 +72,7 @@ def linear_answers(problem: Problem, samples: Samples) -> list[Answer]:
         classical = static(shaped(problem, query))
         d = classical.discretisation
         system = d.system(d.queries([query]))
-        answers.append(Answer(d, system.material_of(0), classical.outcome(system)))
+        answers.append(Answer.of(d, system, 0, classical.outcome(system)))
     return answers
 
 
@@ -84,7 +84,7 @@ def learned_answers(path: QueryPath, readout: ReadOut | None, samples: Samples) 
     def answer(i: int) -> Answer:
         read = partial(readout.read, system, i, False, found.tailored.get(i)) if readout else None
         own = samples.fittings[i].structure.discretisation if samples.fittings else d
-        return Answer(own, system.material_of(i), Outcome(found.values[i], found.forces[i], 0, 0.0, read=read))
+        return Answer.of(own, system, i, Outcome(found.values[i], found.forces[i], 0, 0.0, read=read))
 
     return [answer(i) if found.steps[i] else None for i in range(len(samples))], found.corrections[found.steps > 0]
 
@@ -112,7 +112,7 @@ def cell_doubt(answers: list[Answer], stress: Array, found: Errors, own: Errors)
     d, corners = answers[0].discretisation, answers[0].recovery.cells
     real, plain = [], np.array([answer.estimate.errors**2 for answer in answers])
     for i, answer in enumerate(answers):
-        weights = d.mesh.volumes[:, None] / answer.material[d.zones][:, d.law.modes]
+        weights = d.space.volumes[:, None] / answer.material[d.zones][:, d.law.modes]
         true = stress[: len(answer.recovery.nodes), :, i]
         misses = answer.derived(d.law.stress)[: len(true)] - true
         error, whole = ((array[corners] ** 2).mean(axis=1) * weights for array in (misses, true))

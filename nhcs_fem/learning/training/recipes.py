@@ -21,7 +21,7 @@ Loss = Literal["force", "rms force", "weighted", "unrolled", "misfit"]
 STAR_STEPS = 150
 SHAPES, HELD_OUT_SHAPES = (24, 64), {2: (8, 24), 3: (6, 12)}  # the fewest and most to train on; and by dimension
 MOST_TRAITS = 48  # a shape's parameters: each needs a solve, and a matrix in every cell
-SCANNER_STEPS, SCANNED_UP_TO = 6_000, 1_000  # and the strains in all, beyond which it takes fewer
+SCANNER_STEPS, SCANNED_UP_TO = 7_000, 4_000  # and the strains in all, beyond which it takes fewer
 PER_LENGTH = 4  # pixels of a random field's raster
 PIXEL_WORK, PIXEL_SAMPLES = 3e7, (96, 512)  # the truth's unknowns in all the samples; the fewest and most of those
 FULL_BUDGET_UP_TO = 8_000  # unknowns; larger problems take fewer steps, in proportion to 1 / √size
@@ -73,6 +73,18 @@ class Recipe:
     scanner_steps: int = 0  # of AdamW on the material's CNN, after the stars
 
 
+def beyond_the_paper(d: Discretisation) -> str:
+    """A feature that its diagonal stars and its corrector do not have, if there is one."""
+    features = {
+        "axisymmetry": d.law.revolution.ring,
+        "an anisotropic material": not d.law.diagonal,
+        "thermal strain": d.case.heated,
+        "periodic faces or slanted rollers": d.restraint.ties,
+        "a free body": d.drift,
+    }
+    return next((name for name, has in features.items() if has), "")
+
+
 def default_recipe(classical: Static, corrector: bool | None = None, any_load: bool = False) -> Recipe:
     """The full stars first. The paper's two phases then add the CNN: if asked to, or on a grid, where it can pay."""
     d = classical.discretisation
@@ -95,6 +107,10 @@ def default_recipe(classical: Static, corrector: bool | None = None, any_load: b
         return _for_shapes(d, plain, corrector)
     if corrector is not False and (lens := _lens(d)):
         return _for_rasters(d, replace(plain, tailoring=Tailoring(lens=lens), insists=bool(corrector)))
+    if feature := beyond_the_paper(d):
+        if corrector:
+            raise InputError(f"{d.case.at}the corrector cannot be combined with {feature}. Leave it out.")
+        return _for_pixels(d, plain)
     on_grid = is_structured(d.mesh)
     each = 100 if on_grid else 50  # elsewhere the CNN soon has all that it can gain
     first, second = (

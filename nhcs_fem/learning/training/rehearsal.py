@@ -59,7 +59,7 @@ class _Level:
         answers = _answers(solution)
         gauging = self._gauging.on(answers[0].discretisation) if self.problem.case.moves else self._gauging
         values = np.column_stack([answer.outcome.values[: self._unknowns] for answer in answers])
-        gauged = zip(*(gauging(answer.material, answer.outcome) for answer in answers), strict=True)
+        gauged = zip(*map(gauging, answers), strict=True)
         return _pooled(Truths(values, None, *(np.stack(part, axis=-1) for part in gauged)))
 
 

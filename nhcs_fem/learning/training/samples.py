@@ -8,7 +8,7 @@ import numpy as np
 
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.discrete.discretisation import Discretisation, System
-from nhcs_fem.discrete.drift import Drift
+from nhcs_fem.discrete.supports.drift import Drift
 from nhcs_fem.learning.serving.tailored.fitting import Fitting, system_of
 from nhcs_fem.support.arrays import Array, Sparse
 
@@ -69,7 +69,9 @@ def joined(parts: Sequence[Truths]) -> Truths:
 
 def solved(d: Discretisation, queries: list[Query], truths: Truths, fittings: list[Fitting] | None = None) -> Samples:
     """Join answers to their queries."""
-    if d.drift:  # pins carry nothing
-        truths = truths._replace(values=d.drift.centred(truths.values), forces=None)
+    if d.drift:
+        truths = truths._replace(values=d.drift.centred(truths.values))
     system = system_of(fittings) if fittings else d.system(d.queries(queries))
+    if d.drift and not system.held.any():  # its supports may well bear nothing
+        truths = truths._replace(forces=None)
     return Samples(queries, system, *truths, drift=d.drift, fittings=fittings)

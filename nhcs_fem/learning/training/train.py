@@ -27,7 +27,7 @@ from nhcs_fem.learning.training.fits.keeper import Keeper
 from nhcs_fem.learning.training.fits.readout import fit_readout
 from nhcs_fem.learning.training.fits.stars import fit_stars
 from nhcs_fem.learning.training.measurements import measured_sets
-from nhcs_fem.learning.training.recipes import RECIPES, Recipe, data_recipe
+from nhcs_fem.learning.training.recipes import RECIPES, Recipe, beyond_the_paper, data_recipe
 from nhcs_fem.learning.training.rehearsal import rehearsed
 from nhcs_fem.learning.training.truth.frozen import family_for
 from nhcs_fem.learning.training.truth.scans import few_files
@@ -82,6 +82,9 @@ def train(
         )
     if data is not None and problem.case.moves:
         raise InputError(f"{problem.case.at}training on data fits the material of one shape. Remove move.")
+    if (data is not None or name != "default") and (feature := beyond_the_paper(classical.discretisation)):
+        recipe = "training on data" if data is not None else "the paper's recipe"
+        raise InputError(f"{problem.case.at}{recipe} cannot be combined with {feature}. Take the default recipe.")
     if corrector and problem.mesh.curved:
         raise InputError(f"{problem.mesh.name} is a curved surface, which has no raster. Leave the corrector out.")
     corrector = None if corrector is None else bool(corrector)
@@ -219,7 +222,7 @@ def _judged(
     if own and readout and test.stress is not None:
         readout = replace(readout, doubt=judge.cell_doubt(answers, test.stress, ours, own))
     corrections = np.append(corrections, judge.learned_answers(path, None, sets.validation)[1])
-    names = case.material_names | case.shape_names if recipe.any_load else case.parameters.keys()
+    names = case.body_names if recipe.any_load else case.parameters.keys()
     ranges = {name: (p.low, p.high) for name, p in case.parameters.items() if not p.field} | sets.ranges
     guards = Guards.of(structure, d.queries(sets.training.queries), ranges, corrections, names)
     if case.time and not recipe.any_load:

@@ -9,6 +9,7 @@ from nhcs_fem.linalg.direct import Factor
 from nhcs_fem.linalg.multigrid.aggregation import Aggregates
 from nhcs_fem.linalg.multigrid.scaling import IndefiniteError, Ordering, Scaled, scale
 from nhcs_fem.linalg.products import Transposer, multiply, product_pattern
+from nhcs_fem.linalg.restraint import Restraint
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.compiled import Size, kernel, pointer, size, threaded
 
@@ -41,11 +42,23 @@ class Coarser:
 
     matrix: Blocks
     pattern: Pattern
-    weights: Array
+    weights: Array  # a number, or a block, for each entry of the pattern
 
     @classmethod
     def under(cls, matrix: Blocks, interpolation: Sparse) -> "Coarser":
         return cls(matrix, Blocks.from_scipy(interpolation, 1).pattern, interpolation.data)
+
+    def tied(self, restraint: Restraint) -> "Coarser":
+        """For the fine level's `reduced` matrix."""
+        if not restraint.ties:
+            return self
+        block = self.matrix.data.shape[1]
+        prolongation = Blocks(self.pattern, self.weights[:, None, None] * np.eye(block)).to_scipy()
+        prolongation.eliminate_zeros()
+        square = restraint.coarsened(prolongation)
+        matrix = square.T.tobsr((block, block)) @ self.matrix.as_scipy() @ square.tobsr((block, block))
+        tied = Blocks.from_scipy(prolongation @ square, block)
+        return Coarser(Blocks.from_scipy(matrix, block), tied.pattern, tied.data)
 
     def grounded(self, sums: Array) -> "Coarser":
         """For a fine matrix that gained a mass with these row sums, which is lumped here."""
@@ -111,7 +124,8 @@ class Multigrid:
         rank = np.empty_like(coarse_order)
         rank[coarse_order] = np.arange(len(rank))
         pattern = Pattern(starts, rank[old.columns[entries]], old.width)
-        prolongator = Blocks(pattern, coarser.weights[entries, None, None] * scaled.modes.repeat(counts, axis=0))
+        roots, weights = scaled.modes.repeat(counts, axis=0), coarser.weights[entries]
+        prolongator = Blocks(pattern, weights[:, None, None] * roots if weights.ndim == 1 else roots @ weights)
         transposer = Transposer(pattern)
         self._add_level(scaled, self._largest(scaled), prolongator, transposer, transposer(prolongator), coarse)
         return coarse

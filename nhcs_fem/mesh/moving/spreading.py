@@ -7,6 +7,7 @@ from scipy import sparse
 
 from nhcs_fem.linalg.blocks import Blocks, in_lanes, side_by_side
 from nhcs_fem.linalg.equations import Stiffness
+from nhcs_fem.linalg.restraint import Restraint
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.mesh.mesh import Mesh, components
 from nhcs_fem.mesh.simplices import distinct, edges_of, measures
@@ -75,7 +76,7 @@ class Stage:
         count, self._rows = len(self.unknown), rows
         matrix = Stiffness.from_entries(Blocks.from_scipy(rows[:, self.unknown], 1))
         self._solver = LinearSolver(
-            matrix, np.ones(count, bool), np.ones((count, 1, 1)), self._dimension, repeated=True
+            matrix, Restraint(np.ones(count, bool)), np.ones((count, 1, 1)), self._dimension, repeated=True
         )
 
     def fill(self, fields: Array) -> None:

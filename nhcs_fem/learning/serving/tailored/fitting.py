@@ -13,7 +13,6 @@ from nhcs_fem.case.formulas.parameters import Queries, Query
 from nhcs_fem.discrete.discretisation import Discretisation, System
 from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.discrete.shapes import moved_case, shape_of
-from nhcs_fem.discrete.spaces import cell_gradient
 from nhcs_fem.learning.serving.stars import LearnedStars
 from nhcs_fem.learning.serving.structure import Structure, Weights
 from nhcs_fem.learning.serving.tailored.scanner import CompiledScanner
@@ -73,7 +72,7 @@ class Tailored(NamedTuple):
     fitting: Fitting
     weights: Weights
     shifts: Array | None  # (vertices, components, strains): each value's correction, by the strain around it
-    gradient: Array | None = None  # of its answer in each cell, before that correction
+    gradient: Array | None = None  # of its answer in each cell, before that correction, and less any thermal strain
 
     @property
     def operator(self) -> Operator:
@@ -108,24 +107,24 @@ class Tailor:
         own, d = self.stars(fitting, system.material), fitting.structure.discretisation
         operator, band = own.operator, fitting.structure.band
         outcome = (band and _banded(operator, band, system)) or Static(operator).outcome(system, TOLERANCE)
-        own = own._replace(gradient=cell_gradient(d.mesh, outcome.values))
+        gradient = d.space.gradient(outcome.values)
+        own = own._replace(gradient=d.law.elastic(gradient, system.swelling_of(0))[:, 0])
         if own.shifts is None:
             return outcome, own
-        assert own.gradient is not None
-        shifts = np.einsum("vis,vs->vi", own.shifts, self._around.apply(d.law.strain_of(own.gradient)))
-        return replace(outcome, values=outcome.values + shifts.ravel() * d.free, remainder=None), own
+        shifts = np.einsum("vis,vs->vi", own.shifts, self._around.apply(d.law.strain_of(gradient[:, 0])))
+        return replace(outcome, values=outcome.values + d.restraint.impose(shifts.ravel()), remainder=None), own
 
 
 def _banded(operator: Operator, band: Band, system: System) -> Outcome | None:
     """One substitution, unless that leaves the forces out of balance, as a huge contrast does."""
     d, matrix = operator.discretisation, operator.tangent(system.material[..., 0], system.transfer[:, 0])
-    if not (inverse := band.inverse(matrix.blocks.data)):
+    if not (inverse := band.inverse(matrix.blocks)):
         return None
-    equations, u = matrix.equations(operator.load(system), d.fixed), d.constraints.level_start(system.held)
+    equations, u = matrix.equations(operator.load(system), d.restraint), d.constraints.level_start(system.held)
     start = equations.excess(u)
     u -= inverse(start)
     left = equations.excess(u)[:, 0]
-    forces, start[d.fixed], left[d.fixed] = left[d.fixed], 0, 0
+    forces, start, left = d.restraint.forces(left[d.fixed]), d.restraint.release(start), d.restraint.release(left)
     imbalance, first = math.sqrt(left @ left), math.sqrt(start[:, 0] @ start[:, 0])
     if not imbalance <= TOLERANCE * min(first, max(math.sqrt(forces @ forces), float(np.abs(equations.load).max()))):
         return None

@@ -11,6 +11,7 @@ from nhcs_fem.learning.serving.stars import LearnedStars
 from nhcs_fem.learning.serving.structure import Structure, Weights
 from nhcs_fem.learning.training.samples import Samples
 from nhcs_fem.linalg.blocks import side_by_side
+from nhcs_fem.linalg.restraint import Restraint
 from nhcs_fem.support.arrays import Array, Sparse
 
 NEGLIGIBLE = 1e-13  # of the largest square, in a direction of the samples that is only their solver's noise
@@ -39,6 +40,10 @@ class _Shape:
     strain: Sparse
     traits: Array  # 1, and then the shape's parameters
     groups: list[_Group]
+
+    @property
+    def restraint(self) -> Restraint:
+        return self.structure.discretisation.restraint
 
     @property
     def columns(self) -> slice:
@@ -98,16 +103,23 @@ class Misfit:
             shape = _Shape(own, own.spread(own.strain_rows), traits, [])
             for columns in groups:
                 values = samples.values[:, columns]
-                if (mixtures := _mixtures(values, shape.strain @ values, d.width, most)).size:
+                swelling = own.swelling(system[columns]).reshape(-1, len(columns)) if d.case.heated else values[:0]
+                strains = shape.strain @ values - (swelling if d.case.heated else 0)
+                if (mixtures := _mixtures(values, strains, d.width, most)).size:
                     density = system.body_load[:, columns] / own.discretisation.vertex_volumes.repeat(d.width)[:, None]
-                    known = values, density, system.boundary_load[:, columns], forces[:, columns]
+                    # The truth meets a finer mesh's periodic ties, which need not be this one's.
+                    gap = own.discretisation.restraint.impose(values.copy(), system.held[:, columns]) - values
+                    gap = own.discretisation.drift.centred(gap) if own.discretisation.drift else gap
+                    known = values, density, system.boundary_load[:, columns], forces[:, columns], gap, swelling
                     parts.append([array @ mixtures for array in known])
                     exchange, last = Exchange(d.trace, system.transfer[:, columns[0]]), first + mixtures.shape[1]
                     shape.groups.append(_Group(system.material[..., columns[0]], exchange, slice(first, last)))
                     first = last
             self._shapes += [shape] * bool(shape.groups)
         self._groups = [group for shape in self._shapes for group in shape.groups]
-        self._truth, self._density, self._boundary, self._forces = map(np.hstack, zip(*parts, strict=True))
+        joined = map(np.hstack, zip(*parts, strict=True))
+        self._truth, self._density, self._boundary, self._forces, self._gap, swelling = joined
+        self._swelling = swelling.reshape(len(d.zones), -1, first) if d.case.heated else None
         # All of a star's slopes together take steps as large as the star's own.
         self._steps = np.append(1, np.full(structure.traits, (structure.traits or 1) ** -0.5)).reshape(-1, 1, 1, 1)
         counts = [group.columns.stop - group.columns.start for group in self._groups]
@@ -123,6 +135,9 @@ class Misfit:
         strains = side_by_side([shape.strain @ u[:, shape.columns] for shape in self._shapes])
         return strains.reshape(len(self._structure.corners), -1, u.shape[1])
 
+    def _elastic(self, u: Array) -> Array:
+        return self._strains(u) if self._swelling is None else self._strains(u) - self._swelling
+
     def _shares(self, density: Array) -> tuple[Array, Array]:
         """Of each column's mass, at the vertices and at the edges."""
         own = [(shape.structure, density[:, shape.columns]) for shape in self._shapes]
@@ -130,7 +145,7 @@ class Misfit:
 
     def _scale(self, counts: list[int]) -> None:
         """Weigh each group by its own energy, and change variables so that every weight moves the error alike."""
-        structure, d, strains = self._structure, self._structure.discretisation, self._strains(self._truth)
+        structure, d, strains = self._structure, self._structure.discretisation, self._elastic(self._truth)
         starts = [group.columns.start for group in self._groups]
 
         def per_group(amounts: Array) -> Array:
@@ -142,7 +157,9 @@ class Misfit:
         if self._forces.size:
             self._per_force = self._of_reactions * share / per_group(np.abs(self._forces).sum(axis=0) ** 2)
         self._grounding = np.zeros(1)
-        if d.may_float and d.width == 1:  # the level of u has no strain: only alpha and transfer give it an energy
+        if (
+            d.support.may_float and not d.drift and d.width == 1
+        ):  # the level of u has no strain: only alpha and transfer give it an energy
             transfers = np.column_stack([group.exchange.sums() for group in self._groups]).repeat(counts, axis=1)
             self._grounding = (np.maximum(self._alphas[0], 0) + transfers) * self._per_energy
         moduli = d.law.typical(self._material)[:, None]
@@ -197,19 +214,22 @@ class Misfit:
         d, weights, load = self._structure.discretisation, self.weights(x), self._boundary.copy()
         miss, reactions, solvers, stars = np.empty(load.shape), np.empty((len(d.fixed), load.shape[1])), [], []
         for shape in self._shapes:
-            own_weights = weights.at(shape.traits[1:])
+            own_weights: Any = weights.at(shape.traits[1:])
             learned, own = LearnedStars(shape.structure, own_weights), shape.columns
             stars.append(own_weights.stars)
             if self._weighs:
                 density = self._density[:, own].reshape(len(d.mesh.points), -1)
                 load[:, own] += (learned.mass(np.ones((1, 1))).to_scipy() @ density).reshape(len(load), -1)
+            if self._swelling is not None:
+                stress = d.law.respond(self._material[..., own], stars[-1] @ self._swelling[..., own])
+                load[:, own] += shape.strain.T @ (stars[-1].swapaxes(1, 2) @ stress).reshape(-1, stress.shape[2])
             for group in shape.groups:
                 matrix, own = learned.stiffness(group.material, group.exchange), group.columns
                 inverse, product = shape.structure.inverse(matrix), matrix.blocks.as_scipy()
-                residual = load[:, own] - product @ self._truth[:, own]
-                miss[:, own] = step = inverse(residual)
+                residual = load[:, own] - product @ (self._truth[:, own] + self._gap[:, own])
+                miss[:, own] = (step := inverse(residual)) + self._gap[:, own]
                 if self._forces.size:
-                    reactions[:, own] = (product @ step - residual)[d.fixed]
+                    reactions[:, own] = shape.restraint.forces((product @ step - residual)[d.fixed])
                 solvers.append((inverse, product))
         strains = self._strains(miss)
         stresses = d.law.respond(self._material, strains) * self._per_energy
@@ -218,9 +238,14 @@ class Misfit:
         energy += np.vdot(absorbed, miss)
         adjoint, error = np.zeros_like(load), self.error
         if self._forces.size:
-            totals = d.constraints.totals @ (reactions - self._forces)
+            sums = [shape.structure.discretisation.constraints.totals for shape in self._shapes]
+            totals = np.hstack(
+                [own @ (reactions - self._forces)[:, s.columns] for own, s in zip(sums, self._shapes, strict=True)]
+            )
             error += np.vdot(totals * self._per_force, totals)
-            adjoint[d.fixed] = d.constraints.totals.T @ totals * (2 * self._per_force / error)
+            totals *= 2 * self._per_force / error
+            for summing, shape in zip(sums, self._shapes, strict=True):
+                shape.restraint.impose(adjoint[:, shape.columns], summing.T @ totals[:, shape.columns])
         stresses = stresses.reshape(-1, len(miss.T))
         forces = side_by_side([shape.strain.T @ stresses[:, shape.columns] for shape in self._shapes]) + absorbed
         slope = miss * (2 / (self._size * error)) + forces * (2 * of_energy / energy)
@@ -233,7 +258,7 @@ class Misfit:
 
     def _gradient(self, stars: list[Any], u: Array, adjoint: Array, pull: Array) -> Array:
         """Of adjointᵀ (K u − f), by the variables."""
-        law, strains, parts = self._structure.law, (self._strains(u), self._strains(adjoint)), []
+        law, strains, parts = self._structure.law, (self._elastic(u), self._strains(adjoint)), []
         for shape, own in zip(self._shapes, stars, strict=True):
             material, a, b = (array[..., shape.columns] for array in (self._material, *strains))
             parts.append(sum(law.respond(material, own @ p) @ q.transpose(0, 2, 1) for p, q in ((a, b), (b, a))))

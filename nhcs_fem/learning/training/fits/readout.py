@@ -7,7 +7,6 @@ from scipy import sparse
 
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.quadratic import Quadratic
-from nhcs_fem.discrete.spaces import cell_gradient
 from nhcs_fem.learning.serving.query import QueryPath
 from nhcs_fem.learning.serving.readout import Descriptors, Gauges, ReadOutWeights, ascending_gauges, features
 from nhcs_fem.learning.serving.tailored.fitting import Fitting
@@ -88,7 +87,8 @@ class _Examples:
         )
         used = np.flatnonzero((answers.steps > 0) & (sizes > 0))
         for i in used.tolist():
-            known = system.material_of(i), cell_gradient(d.mesh, answers.values[i]), describe(system, i) @ traits
+            gradient = d.law.elastic(d.space.gradient(answers.values[i]), system.swelling_of(i))[:, 0]
+            known = system.material_of(i), gradient, describe(system, i) @ traits
             given.append(features(d, path.weights, answers.tailored.get(i), *known) / sizes[i])
         strains, channels = len(d.law.strain), len(d.law.strain) * (1 + traits.shape[1] + path.structure.traits)
         self.given = np.stack(given, axis=-1) if given else np.empty((len(d.zones), channels, 0))

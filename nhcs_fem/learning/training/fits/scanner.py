@@ -33,7 +33,8 @@ class _Solves:
     def __init__(self, structure: Structure, start: Weights, samples: Samples) -> None:
         self._structure, self._start, self._system, d = structure, start, samples.system, structure.discretisation
         self._load = Operator(d, LearnedStars(structure, start)).load(samples.system)
-        self._lift, self.strain = d.constraints.lift(samples.system.held), structure.spread(structure.strain_rows)
+        lift = d.constraints.lift(samples.system.held)
+        self._lift, self.strain = d.drift.centred(lift) if d.drift else lift, structure.spread(structure.strain_rows)
 
     def forward(self, stars: Array, columns: Array) -> tuple[Array, Array, list[Any]]:
         """The values and the reactions, and what `backward` needs."""
@@ -43,15 +44,15 @@ class _Solves:
             operator = Operator(d, LearnedStars(self._structure, replace(self._start, stars=stars[i])))
             matrix = operator.tangent(system.material[..., column], system.transfer[:, column])
             inverse, load = self._structure.inverse(matrix), self._load[:, column, None]
+            load = operator.load(system[[column]]) if d.case.heated else load
             u[:, i, None] += inverse(load - matrix.blocks.apply(u[:, i, None].copy()))
-            forces[:, i, None] = (matrix.blocks.apply(u[:, i, None].copy()) - load)[d.fixed]
+            forces[:, i, None] = d.restraint.forces((matrix.blocks.apply(u[:, i, None].copy()) - load)[d.fixed])
             kept.append((inverse, matrix.blocks))
         return u, forces, kept
 
     def backward(self, kept: list[Any], by_values: Array, by_forces: Array) -> Array:
         """The adjoint fields."""
-        adjoint = np.zeros(by_values.shape)
-        adjoint[self._structure.discretisation.fixed] = by_forces
+        adjoint = self._structure.discretisation.constraints.lift(by_forces)
         for i, (inverse, matrix) in enumerate(kept):
             adjoint[:, i, None] -= inverse(by_values[:, i, None] + matrix.apply(adjoint[:, i, None].copy()))
         return adjoint
@@ -61,6 +62,7 @@ class _Solves:
         d = self._structure.discretisation
         material = self._system.material[..., columns][d.zones]
         a, b = ((self.strain @ field).reshape(len(material), -1, len(columns)) for field in (u, adjoint))
+        a = a - self._structure.swelling(self._system[columns]) if d.case.heated else a
         on_a, on_b = (d.law.respond(material, np.einsum("ncij,cjn->cin", stars, own)) for own in (a, b))
         return np.asarray(np.einsum("cin,cjn->ncij", on_a, b) + np.einsum("cin,cjn->ncij", on_b, a))
 
@@ -88,8 +90,8 @@ class _Fit:
         rasters = np.stack([fitting.raster for fitting in samples.fittings if fitting.raster is not None])
         self._rasters, self._levels = self._tensor(rasters), self._tensor(cell_levels(d, samples.system.material))
         self._strain, self._totals = SparseMap(self._solves.strain), SparseMap(d.constraints.totals)
-        self._around = SparseMap(sight.around * (sight.size / np.sqrt(d.mesh.volumes)))
-        self._free, self._shifts = self._tensor(d.free[:, None] * float(shifts)), shifts
+        self._around = SparseMap(sight.around * (sight.size / structure.roots))
+        self._admitted, self._shifts = SparseMap(d.restraint.square * (d.free * float(shifts))), shifts
         self._truth, self._stars = self._tensor(samples.values), self._tensor(start.stars)
         self._roots = (self._levels.double() / 2).exp()[:, None]
         self._energies = self._energy(self._truth, np.arange(len(samples))) + 1e-300
@@ -117,7 +119,7 @@ class _Fit:
         strains = self._around(self._strain(u).view(len(self._roots), -1, len(columns)))
         miss = (
             u
-            + torch.einsum("vnis,vsn->vin", shifts.double(), strains).flatten(0, 1) * self._free
+            + self._admitted(torch.einsum("vnis,vsn->vin", shifts.double(), strains).flatten(0, 1))
             - self._truth[:, columns]
         )
         error = errors = miss.square().sum(0) / self._sizes[columns]
@@ -158,12 +160,14 @@ def fit_scanner(
         optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=DECAY, fused=True)
         random, began, errors, epochs = np.random.default_rng(seed), time.perf_counter(), [], 0
         task, to_beat = bars.add_task(TITLE, total=steps, note=""), math.inf if insists else keeper.error
+        law = keeper.structure.law
+        mirrors = law.diagonal and not law.revolution.ring  # whether a mirror image is a problem of the same kind
         for step in range(1, steps + 1):
             progress = min(max(step / steps, (time.perf_counter() - began) / max(deadline - began, 1e-9)), 1)
             for group in optimiser.param_groups:
                 group["lr"] = group["peak"] * min(progress / WARM_UP, 1 - progress)
             columns = random.choice(len(samples), min(BATCH, len(samples)), replace=False)
-            mirrored = np.flatnonzero(random.random(keeper.structure.mesh.dimension) < 0.5)
+            mirrored = np.flatnonzero((random.random(keeper.structure.mesh.dimension) < 0.5) & mirrors)
             loss, error = fit.loss(columns, mirrored.tolist())
             if loss.isfinite():
                 optimiser.zero_grad()

@@ -12,6 +12,7 @@ from nhcs_fem.learning.training.samples import Truths, joined
 from nhcs_fem.learning.training.truth.frozen import Family
 from nhcs_fem.learning.training.truth.scans import scans
 from nhcs_fem.linalg.blocks import LANES
+from nhcs_fem.physics.law import THERMAL_KEYS
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.executors import batched
 
@@ -26,7 +27,7 @@ class Draws:
 
     def __init__(self, d: Discretisation, seed: int, stream: int, generic: Family | None) -> None:
         self._d, self._generic, case = d, generic, d.case
-        body = case.material_names | case.shape_names
+        body = case.body_names
         own = {name: p for name, p in case.parameters.items() if generic is None or name in body}
         self._parameters, self._shape = own, [name for name, p in own.items() if name in case.shape_names and p.varies]
         axes = len(case.mesh.frame)
@@ -67,7 +68,7 @@ class Draws:
         case, dim = self._d.case, self._d.mesh.dimension
         candidates: list[Query] = [*self._sampler.draw(CANDIDATES)]
         places = self._places(candidates)
-        loading = case.names_in({*case.law.load_keys, *case.law.boundary_keys} - {"transfer"})
+        loading = case.names_in({*case.law.load_keys, *THERMAL_KEYS, *case.law.boundary_keys} - {"transfer"})
         ways = max(min(places.shape[1], len(self._names)), len(loading & {*self._names}))
         few = int(np.clip(MATERIALS_EACH[dim] * ways, 1, min(MOST_MATERIALS[dim], count)))
         extremes = [candidates[i] for i in _far_apart(places, few)] if places.size else candidates

@@ -49,8 +49,8 @@ def family_for(problem: Problem, any_load: bool, seed: int) -> Family | None:
     if not (any_load or case.stepped):
         return None
     if case.law.width > 1:
-        assert isinstance(case.law, Hooke)
-        return GenericLoads(_frozen(replace(case, law=Hooke(case.law.frame, case.law.plane)), Parameter()))
+        linear = Hooke(case.law.frame, case.law.plane) if case.law.large else case.law
+        return GenericLoads(_frozen(replace(case, law=linear), Parameter()))
     if not any_load:
         return Snapshots(problem, seed)
     levels = _levels(_runs(problem, seed, 3)) if case.uses(STATE) else Parameter()
@@ -82,11 +82,11 @@ def _grounded(problem: Problem, case: Case, level: float, ambient: str = "") -> 
     operator = static(problem).operator
     d, mesh = operator.discretisation, case.mesh
     system = system_at(d, d.queries([None]), 0, np.full(d.unknowns, level))
-    tied = d.tied(d.law.absorption(system.material)[d.zones, 0], system.transfer[:, 0])
-    if not (d.may_float and (problem.case.uses(STATE) or d.law.floating(mesh, tied))):
+    floats = d.support.floating(d.law.absorption(system.material)[d.zones, 0], system.transfer[:, 0])
+    if d.drift or not (floats or (d.support.may_float and problem.case.uses(STATE))):
         return case
     chosen = np.flatnonzero(mesh.facet_valence == mesh.facet_valence.min())
-    facets, conductivity = mesh.facets[0][chosen], d.law.stiffness(system.material).min()
+    facets, conductivity = mesh.facets[0][chosen], d.law.principal(system.material).min()
     total = GROUNDING * conductivity * mesh.volumes.sum() / np.ptp(mesh.points, axis=0).max() ** 2
     texts = {"transfer": total / measures(mesh.points, facets).sum()} | ({"ambient": ambient} if ambient else {})
     values = {key: (Expression(text, key, case.parameters),) for key, text in texts.items()}

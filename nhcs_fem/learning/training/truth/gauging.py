@@ -1,6 +1,7 @@
 """From an answer on a fine level to the stress at a model's gauges, and to its peaks."""
 
 import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.spatial import KDTree
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.serving.readout import Gauges
 from nhcs_fem.learning.training.truth.levels import Level
-from nhcs_fem.results.answer import Answer, Outcome
+from nhcs_fem.results.answer import Answer
 from nhcs_fem.results.peaks import curved_sides, lattice
 from nhcs_fem.results.recovery import Recovery, recovery_of
 from nhcs_fem.results.rim import Sides
@@ -78,8 +79,8 @@ class Gauging:
         vars(other).update(_fine=moved, _recovery=Recovery(moved, self._wanted))
         return other
 
-    def __call__(self, material: Array, outcome: Outcome) -> tuple[Array, Array]:
-        answer = Answer(self._fine, material, outcome, partial_recovery=self._recovery)
+    def __call__(self, answer: Answer) -> tuple[Array, Array]:
+        answer = replace(answer, partial_recovery=self._recovery)
         at_vertices = (self._mean @ answer.intensity)[self._gauges.peaks.nodes].max()
         peaks = np.array([at_vertices, max(at_vertices, self._recovery.peaks.on_crests(answer.intensity))])
         return self._mean @ answer.derived(self._fine.law.stress), peaks

@@ -12,7 +12,7 @@ from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.fields import QuadraticField
 from nhcs_fem.case.formulas.parameters import Parameter
-from nhcs_fem.case.parts import Part
+from nhcs_fem.case.parts import AXIS, Part
 from nhcs_fem.case.tables import Values
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.quadratic import Quadratic
@@ -21,6 +21,7 @@ from nhcs_fem.mesh.curved.curves import polygon
 from nhcs_fem.mesh.curved.patches import FEATURE_ANGLE, Ridges
 from nhcs_fem.mesh.mesh import components
 from nhcs_fem.mesh.simplices import find_rows, measures
+from nhcs_fem.physics.law import JUMP, PERIODIC, ROLLER, THERMAL_KEYS
 from nhcs_fem.support.arrays import Array
 
 MOST_FACES = 24  # or regions, that are loaded one at a time; smaller ones are loaded together
@@ -42,25 +43,28 @@ class GenericLoads:
             SHORTEST * np.median(mesh.vertex_volumes) ** (1 / mesh.dimension),
             np.ptp(self._points, axis=0).max(),
         )
-        self._parameters = {
-            name: p for name, p in case.parameters.items() if name in case.material_names | case.shape_names
-        }
+        self._parameters = {name: p for name, p in case.parameters.items() if name in case.body_names}
         self._body = law.load_keys
         self._surface = [key for key in ("traction", "pressure", "flux") if key in law.boundary_keys]
-        holding = [part for part in case.boundaries if law.holds(part.values)]
-        self._supports = list(dict.fromkeys(part.label for part in holding))
-        moved = any(f.text != "0.0" for p in holding for h in law.holds(p.values).values() for f in p.values[h.key])
-        self._moves = moved or len(self._supports) > 1
+        holding = [part for part in case.boundaries if law.supports(part.values)]
+        self._supports = list(dict.fromkeys(part.label for part in holding if part.label != AXIS))
+        moved = any(f.text != "0.0" for p in holding for key in law.supports(p.values) for f in p.values[key])
+        self._moves = moved or len(self._supports) > 1 or any(JUMP in part.values for part in holding)
+        self._heats = any("expansion" in part.values for part in case.regions)
         faces = self._faces(holding)
         curved = [len(case.curves.curved(mesh.facets[0][facets])) > 0 for facets in faces]
         self._odds = np.where(curved, CURVED_ODDS, 1.0)
-        self._regions, self._ends = min(len(case.regions), MOST_FACES), _ends_of(case, holding)
+        self._regions, self._ends = (
+            min(len(case.regions), MOST_FACES),
+            _ends_of(case, [p for p in holding if p.label != AXIS]),
+        )
         shares = (self._name(f"region_{min(number, MOST_FACES - 1)}") for number in range(len(case.regions)))
-        free = law.width > 1 and Discretisation(case).may_float
+        free = Discretisation(case).drift is not None
         reliefs = [self._name(f"relief_{axis}", True) for axis in range(law.width * free)]
         regions = [
             self._loaded(part, self._body, share, reliefs) for part, share in zip(case.regions, shares, strict=True)
         ]
+        regions = [self._heated(part, given) for part, given in zip(regions, case.regions, strict=True)]
         boundaries = [self._moved(part) for part in holding]
         boundaries += [self._bare(part, "transfer") for part in case.boundaries if "transfer" in part.values]
         for number, facets in enumerate(faces):
@@ -70,8 +74,8 @@ class GenericLoads:
                 part = Part(f"{PREFIX}{number}", mesh.facets[0][facets[here]], cells[here], case.regions[region].values)
                 boundaries.append(self._loaded(part, self._surface, self._name(f"face_{number}")))
         self.case = replace(case, parameters=self._parameters, regions=tuple(regions), boundaries=tuple(boundaries))
+        self.case = replace(self.case, relieved=True)
         self._relief = Relief(self.case, reliefs) if free else None
-        self.case = self._relief.case if self._relief else self.case
 
     def _faces(self, holding: list[Part]) -> list[Array]:
         """The boundary's smooth pieces, and then what the case itself loads, without the facets that are held."""
@@ -81,7 +85,11 @@ class GenericLoads:
             return []
         facets, held = mesh.facets[0][outer], np.zeros((len(mesh.points), case.law.width), dtype=bool)
         for part in holding:
-            held[part.simplices.reshape(-1, 1), list(case.law.holds(part.values))] = True
+            closed = part.label == AXIS or part.values.keys() & {JUMP, PERIODIC}
+            held[
+                part.simplices.reshape(-1, 1),
+                np.array([*(range(held.shape[1]) if closed else case.law.holds(part.values))], int),
+            ] = True
         ridges, loose = Ridges.of(facets, mesh.coordinates), ~np.asarray(held[facets].all(axis=(1, 2)))
         face = components(ridges.pairs[ridges.turns < FEATURE_ANGLE], len(facets))
         rank = np.argsort(np.argsort(-np.bincount(face, measures(mesh.points, facets) * loose), kind="stable"))
@@ -96,6 +104,9 @@ class GenericLoads:
     def _name(self, name: str, field: bool = False) -> str:
         self._parameters[PREFIX + name] = Parameter(length=self._lengths[1] if field else None)
         return PREFIX + name
+
+    def _named(self, start: str) -> list[str]:
+        return [name.removeprefix(PREFIX) for name in self._parameters if name.startswith(PREFIX + start)]
 
     def _formulas(self, texts: list[str]) -> tuple[Expression, ...]:
         return tuple(Expression(text, "A generic load", self._parameters) for text in texts)
@@ -117,10 +128,24 @@ class GenericLoads:
             texts = {key: [f"{a} + {b}" for a, b in zip(own, more, strict=True)] for key, own in texts.items()}
         return self._with(part, {key: self._formulas(own) for key, own in texts.items()})
 
+    def _heated(self, part: Part, given: Part) -> Part:
+        """Each material keeps a formula of its own, and so its gauges."""
+        if "expansion" not in given.values:
+            return part
+        rise = f"{self._name('temperature_0', True)} * {self._name(f'heat_{self._given.material_of[part.cells[0]]}')}"
+        values = {"expansion": given.values["expansion"], "temperature": self._formulas([rise])}
+        return replace(part, values={**part.values, **values})
+
     def _moved(self, part: Part) -> Part:
+        if part.label == AXIS or PERIODIC in part.values:
+            return self._with(part, {key: part.values[key] for key in self._given.law.supports(part.values)})
         share, texts = self._name(f"support_{self._supports.index(part.label)}"), dict[str, list[str]]()
         for component, held in self._given.law.holds(part.values).items():
             texts.setdefault(held.key, []).append(f"{share} * {self._name(f'held_{component}', True)}")
+        if ROLLER in part.values:
+            texts[ROLLER] = [f"{share} * {self._name('held_un', True)}"]
+        if JUMP in part.values:
+            texts[JUMP] = [f"{share} * {self._name(f'jump_{axis}')}" for axis in self._axes(JUMP)]
         return self._with(part, {key: self._formulas(own) for key, own in texts.items()})
 
     def _field(self, random: np.random.Generator, name: str) -> Any:
@@ -136,18 +161,22 @@ class GenericLoads:
             return partial(_level_at_ends, waves, random.standard_normal(), self._ends, length / 2)
         if name.startswith("flux_"):  # one that ran up to a support would have no finite value there
             return _level_at_ends(waves, 0, self._ends, shortest, self._points.T)
-        if name.rpartition("_")[0] in self._body:
+        if name.rpartition("_")[0] in (*self._body, *THERMAL_KEYS):
             return QuadraticField(self._nodes.cells, _sum_of(waves, self._nodes.points))
         return _sum_of(waves, self._points)
 
     def draw(self, random: np.random.Generator) -> dict[str, Any]:
         """The loads of one query."""
         query: dict[str, Any] = {}
-        odds = np.array([3, 5 * bool(len(self._odds)), self._moves])
-        kind = random.choice(["body", "face", "support"], p=odds / odds.sum())
+        odds = np.array([3, 5 * bool(len(self._odds)), self._moves, 4 * self._heats])
+        kind = random.choice(["body", "face", "support", "heat"], p=odds / odds.sum())
         if kind == "support":
-            query[f"support_{random.integers(len(self._supports))}"] = 1
-            names = [name.removeprefix(PREFIX) for name in self._parameters if name.startswith(f"{PREFIX}held_")]
+            query[f"support_{(number := random.integers(len(self._supports)))}"] = 1
+            periodic = any(JUMP in p.values and p.label == self._supports[number] for p in self._given.boundaries)
+            names = self._named("jump_" if periodic else "held_")
+        elif kind == "heat":
+            materials, names = self._named("heat_"), self._named("temperature_")
+            query |= dict.fromkeys(materials if random.random() < 0.7 else [random.choice(materials)], 1)
         else:
             keys = self._body if kind == "body" else self._surface
             names = [f"{key}_{axis}" for key in [random.choice(keys)] for axis in self._axes(key)]
@@ -158,7 +187,7 @@ class GenericLoads:
                 query |= {f"region_{number}": 1 for number in chosen}
         # One direction at a time, or a slender part would show nothing but its bending.
         name = random.choice(names)
-        query[name] = self._field(random, name)
+        query[name] = 1 if name.startswith("jump_") else self._field(random, name)
         query = {PREFIX + name: value for name, value in query.items()}
         return self._relief.balanced(query) if self._relief else query
 

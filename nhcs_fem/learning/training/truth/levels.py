@@ -58,7 +58,7 @@ class Level:
                 solver = static_on(Discretisation(moved_case(self.case, pilot), self.case.order))
             d = solver.discretisation
             system = d.system(d.queries([pilot]))
-            answer = Answer(d, system.material_of(0), solver.outcome(system, PILOT_TOLERANCE))
+            answer = Answer.of(d, system, 0, solver.outcome(system, PILOT_TOLERANCE))
             height = places_of(d.case).ordinary * answer.cell_peaks / (answer.finite_peak + 1e-300)
             totals.append(answer.estimate.total)
             squares.append((answer.estimate.errors * (1 + AT_THE_PEAK * height**4)) ** 2)

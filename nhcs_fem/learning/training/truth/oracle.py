@@ -25,7 +25,7 @@ from nhcs_fem.learning.training.truth.gauging import Gauging
 from nhcs_fem.learning.training.truth.levels import Level
 from nhcs_fem.linalg.blocks import LANES
 from nhcs_fem.physics.law import Key
-from nhcs_fem.results.answer import Outcome
+from nhcs_fem.results.answer import Answer, Outcome
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.executors import batched
 
@@ -74,7 +74,7 @@ class Oracle:
     def _gather(self) -> Any:
         fine, hats = self._fine, self._level.hats
         hats = fine.space.hats @ hats if isinstance(fine.space, Quadratic) else hats
-        return gathering(self._d, fine.fixed, hats[fine.fixed // fine.width])
+        return gathering(self._d, fine.restraint, hats.__getitem__)
 
     def __call__(self, queries: list[Query], stress: bool = True) -> Truths:
         if self._level.case.moves and self._level.case.rest is None:
@@ -86,11 +86,11 @@ class Oracle:
 
     def _moved(self, query: Query) -> "Oracle":
         d, level = self._d, replace(self._level, case=moved_case(self._level.case, query))
-        other = Oracle(
-            Discretisation(moved_case(d.case, query)) if self._formulas else d, level, self._formulas, self._own
-        )
         fine = Discretisation(level.case, level.case.order)
-        vars(other).update(_fine=fine, _gather=self._gather, _gauging=self._gauging.on(fine))
+        tied = fine.restraint.ties or self._fine.restraint.ties  # which turn with the shape
+        d = Discretisation(moved_case(d.case, query)) if self._formulas or tied else d
+        other = Oracle(d, level, self._formulas, self._own)
+        vars(other).update(_fine=fine, _gauging=self._gauging.on(fine), **({} if tied else {"_gather": self._gather}))
         return other
 
     def _truths(self, queries: list[Query], stress: bool) -> Truths:
@@ -104,7 +104,7 @@ class Oracle:
         forces = None if self._formulas else self._gather @ np.column_stack([o.forces for o in outcomes])
         if not stress:
             return Truths(values, forces)
-        gauged = [self._gauging(system.material_of(i), outcome) for i, outcome in enumerate(outcomes)]
+        gauged = [self._gauging(Answer.of(self._fine, system, i, own)) for i, own in enumerate(outcomes)]
         return Truths(values, forces, *(np.stack(part, axis=-1) for part in zip(*gauged, strict=True)))
 
     def _outcomes(self, system: System) -> Iterator[tuple[int, Outcome]]:
@@ -117,7 +117,7 @@ class Oracle:
                 yield columns[0], self._static.outcome(part, TOLERANCE)
             else:
                 lift, guess = constraints.lift(part.held), constraints.level_start(part.held)
-                found = self._static.solver(part[[0]]).solve(part.load, lift, guess, TOLERANCE)
+                found = self._static.solver(part[[0]]).solve(self._static.operator.load(part), lift, guess, TOLERANCE)
                 for column, values, forces in zip(columns, found.values.T, found.forces.T, strict=True):
                     yield column, Outcome(np.ascontiguousarray(values), forces, found.iterations, 0.0)
 

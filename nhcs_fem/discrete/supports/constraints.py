@@ -1,0 +1,174 @@
+"""A case's supports as constraints C u = g, each solved for one `fixed` unknown."""
+
+from functools import cached_property
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from nhcs_fem.case.case import Case
+from nhcs_fem.case.formulas.parameters import Queries
+from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.case.parts import AXIS, Part, merged
+from nhcs_fem.discrete.loads import Reader
+from nhcs_fem.discrete.spaces import Nodes
+from nhcs_fem.discrete.supports.periodic import Tie, independent_ties, tie_of
+from nhcs_fem.discrete.supports.rollers import APART, held_directions
+from nhcs_fem.linalg.restraint import Restraint, Ties
+from nhcs_fem.physics.law import JUMP, PERIODIC, ROLLER, Held
+from nhcs_fem.support.arrays import Array, Sparse
+from nhcs_fem.support.errors import InputError
+
+
+class _Rows(NamedTuple):
+    """Constraints of one table, each along a direction at a node. Their g are `factors` times its `values`."""
+
+    label: str
+    nodes: Array
+    directions: Array  # (rows, components)
+    values: Array  # among those of all the sources
+    factors: Array
+    pivots: Array | None = None  # the unknown that each is solved for
+
+    def only(self, rows: Array, pivots: Array) -> "_Rows":
+        return _Rows(self.label, self.nodes[rows], self.directions[rows], self.values[rows], self.factors[rows], pivots)
+
+
+class Constraints:
+    """Where two say the same, the later table's is kept. A periodic tie gives way to any other."""
+
+    def __init__(self, case: Case, space: Nodes) -> None:
+        self._case, self._space, self._law, width = case, space, case.law, case.law.width
+        self._sources, self._count = list[tuple[Part, Sites, Held]](), 0
+        tables = [list(parts) for _, parts in groupby(case.boundaries, lambda part: part.label)]
+        local = _independent([rows for parts in tables for rows in self._local(parts)], width)
+        free = np.ones(space.nodes * width, dtype=bool)
+        for rows in local:
+            free[rows.pivots] = False
+        periodic = self._periodic([parts for parts in tables if JUMP in parts[0].values], free)
+        every = [_Rows("", *(np.empty(shape, np.int64) for shape in (0, (0, width), 0, 0, 0))), *local]
+        every += [rows for rows, _ in periodic]
+        _, *columns = zip(*every, strict=True)
+        nodes, directions, values, factors, pivots = map(np.concatenate, columns)
+        free[pivots], order = False, np.argsort(pivots)
+        self.labels = [parts[0].label for parts in tables if any(self._law.supports(p.values) for p in parts)]
+        self.labels = [label for label in self.labels if label != AXIS]
+        holders = [np.full(len(r.nodes), self.labels.index(r.label) if r.label in self.labels else -1) for r in every]
+        self._holder, self._directions = np.concatenate(holders)[order], directions[order]
+        self._mix = sparse.csr_array((factors, values, np.arange(len(values) + 1)), (len(values), self._count))[order]
+        ties = None
+        if periodic or np.count_nonzero(directions) > len(directions) or (directions < 0).any():
+            own = len(nodes) - sum(len(rows.nodes) for rows, _ in periodic)
+            matrix = sparse.vstack([_along(nodes[:own], directions[:own], len(free)), *(m for _, m in periodic)], "csr")
+            ties = self._solved(matrix[order], pivots[order])
+        self.restraint = Restraint(free, ties)
+        self.fixed, self.free = self.restraint.fixed, free
+
+    def _source(self, part: Part, sites: Sites, held: Held) -> Array:
+        """The numbers of its values."""
+        self._sources.append((part, sites, held))
+        self._count += len(sites.points)
+        return np.arange(self._count - len(sites.points), self._count)
+
+    def _local(self, parts: list[Part]) -> list[_Rows]:
+        found, unit = [], np.eye(self._law.width)
+        if rolling := [part for part in parts if ROLLER in part.values]:
+            sites, layers = held_directions(self._case, self._space, part := merged(rolling))
+            values = self._source(part, sites, Held(ROLLER))
+            found += [
+                _Rows(part.label, nodes, normals, values[own], factors) for own, nodes, normals, factors in layers
+            ]
+        for part in parts:
+            if holds := self._law.holds(part.values):
+                nodes, sites = self._space.held(part)
+                for axis, held in holds.items():
+                    values, directions = self._source(part, sites, held), np.tile(unit[axis], (len(nodes), 1))
+                    found.append(_Rows(part.label, nodes, directions, values, np.ones(len(nodes))))
+        return found
+
+    def _periodic(self, tables: list[list[Part]], free: Array) -> list[tuple[_Rows, Sparse]]:
+        """Each with its rows of C."""
+        if not tables:
+            return []
+        width, unit, found = self._law.width, np.eye(self._law.width), []
+        taken = ~free.reshape(-1, width)
+        sides = [[merged([p for p in parts if key in p.values]) for key in (JUMP, PERIODIC)] for parts in tables]
+        ties: list[Tie] = [
+            tie_of(self._case, self._space, own, other, np.asarray(taken.any(axis=1))) for own, other in sides
+        ]
+        for axis in range(width):
+            for (part, _), tie, (rows, nodes) in zip(sides, ties, independent_ties(ties, taken[:, axis]), strict=True):
+                values, directions = (
+                    self._source(part, tie.sites, Held(JUMP, axis)),
+                    np.tile(unit[axis], (len(rows), 1)),
+                )
+                own = _Rows(part.label, nodes, directions, values[rows], np.ones(len(rows)), nodes * width + axis)
+                found.append((own, sparse.kron(tie.differences[rows], sparse.csr_array(unit[[axis]]), "csr")))
+        for label in {part.label for part, _ in sides} - {rows.label for rows, _ in found if len(rows.nodes)}:
+            raise InputError(f"{self._case.at}[boundary.{label}] is held all over, so periodic does nothing. Keep one.")
+        return found
+
+    def _solved(self, rows: Sparse, fixed: Array) -> Ties:
+        rows.eliminate_zeros()
+        try:
+            return Ties.solved(rows, fixed, self._law.width)
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            raise InputError(
+                f"{self._case.at}the periodic faces and the supports depend on one another in a circle where they "
+                "meet. Give the faces matching nodes."
+            ) from error
+
+    def held(self, queries: Queries) -> Array:
+        """g. Shape: (fixed, batch)."""
+        values, first = np.empty((self._count, len(queries))), 0
+        for part, sites, held in self._sources:
+            values[first : first + len(sites.points)] = Reader(self._law, part, sites, queries)(held.key, held.axis)
+            first += len(sites.points)
+        return np.asarray(self._mix @ values)
+
+    def lift(self, held: Array) -> Array:
+        """What meets the constraints, and is zero on the free unknowns. Shape: (unknowns, batch)."""
+        return self.restraint.impose(np.zeros((len(self.free), held.shape[1])), held)
+
+    @cached_property
+    def plain(self) -> Array:
+        """Whether each constraint simply holds its unknown."""
+        rows = self.restraint.rows
+        return np.asarray((np.diff(rows.indptr) == 1) & (rows.data[rows.indptr[:-1]] == 1))
+
+    def level_start(self, held: Array) -> Array:
+        """The held values, and elsewhere the middle of their range: a start that has the answer's offset."""
+        u, width = np.zeros((len(self.free), held.shape[1])), self._law.width
+        for component in range(width):
+            own = held[(self.fixed % width == component) & (self.plain if self.restraint.ties else True)]
+            if own.any():
+                u[component::width] = own.min(axis=0) / 2 + own.max(axis=0) / 2
+        return self.restraint.impose(u, held)
+
+    @cached_property
+    def totals(self) -> Sparse:
+        """Sums what the constraints bear over each table. Shape: (tables * components, fixed)."""
+        width, (rows, axes) = self._law.width, np.nonzero(self._directions * (self._holder >= 0)[:, None])
+        entries = self._directions[rows, axes], (self._holder[rows] * width + axes, rows)
+        return sparse.csr_array(entries, (len(self.labels) * width, len(self.fixed)))
+
+
+def _along(nodes: Array, directions: Array, unknowns: int) -> Sparse:
+    width = directions.shape[1]
+    columns, starts = (nodes[:, None] * width + np.arange(width)).ravel(), np.arange(len(nodes) + 1) * width
+    return sparse.csr_array((directions.ravel(), columns, starts), (len(nodes), unknowns))
+
+
+def _independent(layers: list[_Rows], width: int) -> list[_Rows]:
+    """From the last to the first, by Gauss's elimination at each node."""
+    involved, kept = np.unique(np.concatenate([[], *(rows.nodes for rows in layers)])), []
+    left = np.tile(np.eye(width), (len(involved), 1, 1))  # the motions that each node still has
+    for rows in reversed(layers):
+        at = np.searchsorted(involved, rows.nodes)
+        reduced = np.einsum("ni,nij->nj", rows.directions, left[at])
+        new = np.flatnonzero(np.abs(reduced).max(axis=1) > APART)
+        at, reduced, axes = at[new], reduced[new], np.abs(reduced[new]).argmax(axis=1)
+        left[at] -= left[at, :, axes][..., None] * (reduced / reduced[range(len(new)), axes, None])[:, None]
+        kept.append(rows.only(new, rows.nodes[new] * width + axes))
+    return kept

@@ -1,0 +1,158 @@
+"""Periodic ties. Where the nodes of two faces do not match, one takes the other's projection, as in a mortar method.
+
+That keeps the face's mean, and so passes a uniform flux or stress exactly, which interpolation would not.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+from scipy.spatial import KDTree
+
+from nhcs_fem.case.case import Case
+from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.case.parts import Part
+from nhcs_fem.discrete.spaces import Nodes, facet_sites
+from nhcs_fem.mesh.curved import element
+from nhcs_fem.mesh.mesh import components, place
+from nhcs_fem.mesh.overlap import Overlap, places_in, snapped
+from nhcs_fem.mesh.simplices import edges_of, measures
+from nhcs_fem.support.arrays import Array, Sparse
+from nhcs_fem.support.errors import InputError
+
+# For flat facets, and for curved ones: the gap between the two faces, in cells; and the share that may lack a twin.
+GAP, UNCOVERED = (2e-3, 0.3), (2e-4, 0.05)
+NEGLIGIBLE = 1e-9
+
+
+class Tie(NamedTuple):
+    """A row for each node of a face: its value less the other face's, which is to be the jump at its site."""
+
+    nodes: Array
+    sites: Sites
+    differences: Sparse  # (rows, the space's nodes)
+    twins: Array  # the other face's node in the same place, or −1
+
+
+def tie_of(case: Case, space: Nodes, own: Part, other: Part, held: Array) -> Tie:
+    """The nodes of the face's rim, and any that are `held`, interpolate; their neighbours make up for that."""
+    ours, theirs, dim = space.facet_nodes(own), space.facet_nodes(other), case.mesh.dimension
+    nodes, number, sites = facet_sites(case.mesh, space, own, ours)
+    number, overlap = number.reshape(ours.shape), _overlap(case, space, own, other, ours[:, :dim], theirs[:, :dim])
+    projected, weights = _projection(case, space, overlap, number, theirs)
+    interpolated = _interpolation(space, overlap, number, theirs)
+    unit, outer = sparse.eye_array(space.nodes, format="csr")[nodes], _on_rim(number, dim) | held[nodes]
+    differences = _rows(outer) @ (unit - interpolated) + _rows(~outer) @ (unit - projected)
+    givers = np.flatnonzero(outer & (abs(projected - interpolated).sum(axis=1) > NEGLIGIBLE))
+    takers = np.flatnonzero(~outer & (weights > NEGLIGIBLE * weights.mean()))
+    if len(givers) and len(takers):
+        nearest = takers[KDTree(sites.points[takers]).query(sites.points[givers])[1]]
+        gifts = sparse.csr_array((weights[givers] / weights[nearest], (nearest, givers)), (len(nodes),) * 2)
+        differences = _rows(1 / (1 + gifts.sum(axis=1))) @ (differences + gifts @ (unit - projected))
+    differences = _pruned(differences)
+    pairs, first = np.diff(differences.indptr) == 2, differences.indptr[:-1]
+    return Tie(nodes, sites, differences, np.where(pairs, np.add.reduceat(differences.indices, first) - nodes, -1))
+
+
+def _rows(factors: Array) -> Sparse:
+    return sparse.diags_array(factors.astype(float))
+
+
+def _pruned(matrix: Sparse) -> Sparse:
+    matrix = matrix.tocsr()
+    matrix.data[np.abs(matrix.data) < NEGLIGIBLE] = 0
+    matrix.data = np.where(np.abs(np.abs(matrix.data) - 1) < NEGLIGIBLE, np.sign(matrix.data), matrix.data)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _overlap(case: Case, space: Nodes, own: Part, other: Part, ours: Array, theirs: Array) -> Overlap:
+    """Of the two faces, once their centres are brought together."""
+    x, sizes = space.points @ case.mesh.frame.T, [measures(space.points, facets) for facets in (ours, theirs)]
+    first, second = (s @ x[facets].mean(axis=1) / s.sum() for s, facets in zip(sizes, (ours, theirs), strict=True))
+    curved = any(len(case.curves.curved(part.simplices)) for part in (own, other))
+    overlap = Overlap.of(x[ours], x[theirs] + (first - second), GAP[curved])
+    covered = np.bincount(overlap.first[overlap.pair], overlap.shares, len(ours))
+    missed = np.abs(covered @ sizes[0] / [sizes[0].sum(), sizes[1].sum()] - 1).max()
+    if missed > UNCOVERED[curved] or covered.min() < 0.1:
+        cause = f"moved by {place(first - second)}, {missed:.2%} of them does not meet"
+        raise InputError(
+            f"{case.at}[boundary.{own.label}] and its periodic face are no translates of each other: {cause}, as near "
+            f"{place(space.points[ours[covered.argmin()]].mean(axis=0))}. Only a shift is periodic here, not a turn."
+        )
+    return overlap._replace(shares=overlap.shares * sizes[0][overlap.first[overlap.pair]])
+
+
+def _shapes(places: Array, nodes: int) -> Array:
+    """Of a facet with so many nodes."""
+    flat = places.reshape(-1, places.shape[-1])
+    return (flat if nodes == flat.shape[1] else element.shapes(flat)).reshape(*places.shape[:-1], nodes)
+
+
+def _projection(case: Case, space: Nodes, overlap: Overlap, number: Array, theirs: Array) -> tuple[Sparse, Array]:
+    """The mean of each facet's own least-squares fit to the other face; and the integral of each node's function."""
+    (places, rule), (count, each) = element.rule(case.mesh.dimension - 1), number.shape
+    facets, others = overlap.first[overlap.pair], overlap.second[overlap.pair]
+    ours, other = (_shapes(places @ corners, each) for corners in (overlap.in_first, overlap.in_second))
+    radii = np.einsum("nqa,na->nq", other, space.points[theirs[others], 0])
+    weighed = (ours * case.law.revolution.weighted(overlap.shares[:, None] * rule, radii)[..., None]).swapaxes(1, 2)
+    grams = np.zeros((count, each, each))
+    np.add.at(grams, facets, weighed @ ours)
+    integrals = grams.sum(axis=2)
+    votes = np.maximum(integrals, NEGLIGIBLE**1.5 * integrals.sum(axis=1, keepdims=True))  # a corner's may be zero
+    totals = np.bincount(number.ravel(), votes.ravel())
+    fits = np.linalg.solve(grams[facets], weighed @ other) * (votes / totals[number])[facets, :, None]
+    rows, columns = np.broadcast_arrays(number[facets, :, None], theirs[others, None])
+    return sparse.csr_array((fits.ravel(), (rows.ravel(), columns.ravel())), (len(totals), space.nodes)), totals
+
+
+def _interpolation(space: Nodes, overlap: Overlap, number: Array, theirs: Array) -> Sparse:
+    """At each node, from the other face's facet that it lies deepest in."""
+    own, each = element.node_places(overlap.in_first.shape[1] - 1)[: number.shape[1]], number.shape[1]
+    places = places_in(own @ overlap.first_corners, overlap.second_corners)[0].reshape(-1, own.shape[1])
+    nodes = number[overlap.first].ravel()
+    order = np.lexsort((-places.min(axis=1), nodes))
+    best = order[np.diff(nodes[order], prepend=-1) > 0]
+    entries = _shapes(snapped(np.maximum(places[best], 0)), each).ravel(), theirs[overlap.second[best // each]].ravel()
+    return sparse.csr_array((*entries, np.arange(len(best) + 1) * each), (len(best), space.nodes))
+
+
+def _on_rim(number: Array, corners: int) -> Array:
+    """Whether each node of a face is, from those of its facets."""
+    rim = np.zeros(number.max() + 1, dtype=bool)
+    if corners == 2:
+        rim[number[:, :2]] = np.bincount(number[:, :2].ravel())[number[:, :2]] == 1
+        return rim
+    edges, of_facet = edges_of(number[:, :3])
+    single = np.bincount(of_facet.ravel()) == 1
+    rim[edges[single]] = True
+    if number.shape[1] > 3:
+        rim[number[:, 3:][single[of_facet]]] = True
+    return rim
+
+
+def independent_ties(ties: Sequence[Tie], held: Array) -> list[tuple[Array, Array]]:
+    """For one component: the rows of each tie that say something new, and the node that each is solved for.
+
+    Twins form a tree, from those of them that are `held`. So a point held on either face holds the other too.
+    """
+    nodes, twins = (np.concatenate(arrays) for arrays in zip(*((tie.nodes, tie.twins) for tie in ties), strict=True))
+    count, exact = len(held), np.flatnonzero(twins >= 0)
+    pairs, first = np.unique(np.sort(np.column_stack([nodes, twins])[exact], axis=1), axis=0, return_index=True)
+    family, involved = components(pairs, count), np.unique(pairs)
+    # A family that nothing holds hangs from a node that follows no twin.
+    ranked = involved[np.lexsort((np.isin(involved, nodes[exact]), ~held[involved], family[involved]))]
+    roots = np.union1d(ranked[np.diff(family[ranked], prepend=-1) > 0], involved[held[involved]])
+    ends = np.vstack([pairs, pairs[:, ::-1], np.column_stack([np.full(len(roots), count), roots])]).astype(np.int32)
+    graph = sparse.csr_array((np.concatenate([exact[first], exact[first], 0 * roots]) + 1, ends.T), (count + 1,) * 2)
+    parents, followers = breadth_first_order(graph, count)[1], np.setdiff1d(involved, roots)
+    solved_for = np.full(len(nodes), -1)
+    if len(followers):
+        solved_for[graph[parents[followers], followers] - 1] = followers
+    others = np.flatnonzero((twins < 0) & ~held[nodes] & ~np.isin(nodes, followers))
+    others = others[np.unique(nodes[others], return_index=True)[1]]
+    solved_for[others] = nodes[others]
+    split = np.split(solved_for, np.cumsum([len(tie.nodes) for tie in ties])[:-1])
+    return [(np.flatnonzero(own >= 0), own[own >= 0]) for own in split]

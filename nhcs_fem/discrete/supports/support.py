@@ -1,0 +1,139 @@
+"""Whether a body is held; and if it is not, whether it can be solved all the same."""
+
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from nhcs_fem.case.case import Case
+from nhcs_fem.case.formulas.parameters import Queries
+from nhcs_fem.discrete.loads import Loads
+from nhcs_fem.discrete.quadratic import Quadratic
+from nhcs_fem.discrete.spaces import Linear, Nodes, Space
+from nhcs_fem.discrete.supports.constraints import Constraints
+from nhcs_fem.discrete.supports.drift import Drift, loose_motions
+from nhcs_fem.mesh.mesh import place
+from nhcs_fem.support.arrays import Array, Sparse
+from nhcs_fem.support.errors import InputError
+
+BALANCED, COARSELY = 1e-3, 0.03  # of the loads: what may be left over; and where the quadrature is in as much doubt
+
+_floats: WeakKeyDictionary[Case, bool] = WeakKeyDictionary()
+
+
+class Support:
+    """Each point with a transfer is by one of the `robin` vertices."""
+
+    def __init__(self, case: Case, space: Space, constraints: Constraints, robin: Array) -> None:
+        self._case, self._space, self._constraints, self._robin = case, space, constraints, robin
+        self._count, self._passed = len(case.mesh.points) * case.law.width, set[bytes]()
+
+    @cached_property
+    def _held(self) -> Sparse:
+        """The vertices' constraints, on linear fields."""
+        rows, space = self._constraints.restraint.rows[self._constraints.fixed < self._count], self._space
+        if isinstance(space, Quadratic) and rows.indices.max(initial=0) >= self._count:
+            return rows @ sparse.kron(space.hats, sparse.eye_array(self._case.law.width), "csr")
+        return rows[:, : self._count]
+
+    def _with(self, *unknowns: Array) -> Sparse:
+        more = np.unique(np.concatenate(unknowns))
+        rows = sparse.csr_array((np.ones(len(more)), more, np.arange(len(more) + 1)), (len(more), self._count))
+        return sparse.vstack([self._held, rows], "csr")
+
+    def _grounded(self, absorption: Array, transfer: Array) -> tuple[Array, Array]:
+        return self._robin[transfer > 0], self._case.mesh.cells[absorption != 0, 0]
+
+    def tied(self, absorption: Array, transfer: Array) -> Sparse:
+        """What is held or grounded, for each cell's alpha and each point's transfer. Shape: (ties, unknowns)."""
+        return self._with(*self._grounded(absorption, transfer))
+
+    def floating(self, absorption: Array, transfer: Array) -> str:
+        """What floats in spite of those; nothing if all is held."""
+        return self._case.law.floating(self._case.mesh, self.tied(absorption, transfer)) if self.may_float else ""
+
+    @cached_property
+    def may_float(self) -> bool:
+        """Whether holding alone leaves a part floating, so that each query's alpha and transfer matter."""
+        case = self._case
+        key = case if self._constraints.restraint.ties else case.rest or case  # a move may turn a roller
+        if key not in _floats:
+            _floats[key] = case.law.floating(key.mesh, self._held) != ""
+        return _floats[key]
+
+    @cached_property
+    def _ever_tied(self) -> Sparse:
+        """With all that any query may ground."""
+        parts = [(part, "alpha") for part in self._case.regions] + [
+            (part, "transfer") for part in self._case.boundaries
+        ]
+        grounds = [part for part, key in parts if any(formula.text != "0.0" for formula in part.values.get(key, ()))]
+        return self._with(np.empty(0, np.int64), *(part.simplices[:, 0] for part in grounds))
+
+    @cached_property
+    def drift(self) -> Drift | None:
+        """Of a steady, linear case that floats whatever the query."""
+        return None if self._case.stepped or not self.may_float else self.drift_on(self._space, self._constraints.free)
+
+    def drift_on(self, space: Nodes, free: Array) -> Drift | None:
+        motions = loose_motions(self._case, space, self._ever_tied)
+        return Drift(self._case, space, motions, free) if len(motions) else None
+
+    @cached_property
+    def _cause(self) -> str:
+        return self._case.law.floating(self._case.mesh, self._ever_tied)
+
+    @property
+    def warning(self) -> str:
+        level = "zero mean" if self._case.law.width == 1 else "zero mean and no rigid motion"
+        return (
+            f"{self._case.at}{self._cause.partition('. ')[0]}. Its loads balance to {BALANCED:.1%}, so it is solved as "
+            f"a free body, with {level}."
+        )
+
+    def check(self, absorption: Array, transfer: Array, loads: tuple[Array, Array], queries: Queries) -> None:
+        """Refuse what floats in any of a batch of queries, unless it is a free body whose loads balance."""
+        case, pins = self._case, self.drift.pins if self.drift else np.empty(0, np.int64)
+        patterns = np.vstack([absorption != 0, transfer > 0])
+        for column, pattern in enumerate(patterns.T):
+            if (key := pattern.tobytes()) not in self._passed:
+                tied = self._with(pins, *self._grounded(absorption[:, column], transfer[:, column]))
+                if cause := case.law.floating(case.mesh, tied):
+                    nonlinear = " A free body cannot be combined with a nonlinear case." * case.nonlinear
+                    raise InputError(case.at + cause + nonlinear)
+                self._passed = {key}
+        if self.drift and not case.relieved and ((shares := self.drift.imbalance(*loads)) > BALANCED).any():
+            other = self._other_imbalance(queries)
+            fine = shares if self._space.order == 2 else other
+            wrong = (shares > BALANCED) & (fine > np.minimum(BALANCED + np.abs(shares - other), COARSELY))
+            if wrong.any():
+                raise self._unbalanced((loads[0] + loads[1])[:, [wrong.argmax()]], shares[wrong.argmax()])
+
+    def _other_imbalance(self, queries: Queries) -> Array:
+        """By the quadrature of the other order."""
+        case, revolution = self._case, self._case.law.revolution
+        space = (
+            Quadratic(case.mesh, case.curves, revolution) if self._space.order == 1 else Linear(case.mesh, revolution)
+        )
+        loads, drift = Loads(case, space), self.drift_on(space, self._constraints.free)
+        assert drift
+        return drift.imbalance(loads.body(queries), loads.boundary(queries))
+
+    def _unbalanced(self, load: Array, share: float) -> InputError:
+        assert self.drift
+        law, points = self._case.law, self._space.points
+        left = (load - self.drift.balanced(load)).reshape(len(points), -1)
+        total = f"an inflow of {left.sum():.4g}"
+        if law.width > 1:
+            forces, centre = left @ law.frame, points.mean(axis=0)
+            force, moment = forces.sum(axis=0), np.cross(points - centre, forces).sum(axis=0)
+            force, moment = (
+                own * (np.abs(own) > 1e-9 * size * np.abs(forces).sum())
+                for own, size in ((force, 1), (moment, np.ptp(points)))
+            )
+            total = f"a force of {place(force)}" + f" and a moment of {place(moment)}" * (not law.revolution.ring)
+        return InputError(
+            f"{self._case.at}the loads do not balance: they leave {total}, which is {share:.1%} of them, and "
+            f"{self._cause}"
+        )

@@ -1,0 +1,64 @@
+"""A flat mesh as the section of a body of revolution: x is the radius, and each point stands for its whole ring."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nhcs_fem.mesh.mesh import Mesh, place
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import InputError
+
+AXISYMMETRIC = "axisymmetric"
+ON_AXIS = 1e-9  # of the mesh's extent
+
+
+@dataclass(frozen=True)
+class Revolution:
+    """With `hoop`, a gradient has one more axis, which holds u / r. Without a `ring`, it changes nothing."""
+
+    ring: bool = False
+    hoop: bool = False
+
+    def weighted(self, sizes: Array, radii: Array) -> Array:
+        return np.asarray(sizes * (2 * np.pi * np.maximum(radii, 0))) if self.ring else sizes
+
+    def volumes(self, mesh: Mesh) -> Array:
+        """Of the straight cells."""
+        return self.weighted(mesh.volumes, mesh.points[mesh.cells, 0].mean(axis=1)) if self.ring else mesh.volumes
+
+    def hooped(self, slopes: Array, values: Array | float, radii: Array) -> Array:
+        """Some functions' slopes (..., functions, axes), with their `values` over the `radii` (...) as one axis more.
+
+        On the axis that is their radial slope, since a radial displacement is zero there.
+        """
+        if not self.hoop:
+            return slopes
+        off = (radii > ON_AXIS * radii.max(initial=0))[..., None]
+        hoop = np.where(off, values / np.where(off, radii[..., None], 1), slopes[..., 0])
+        return np.concatenate([slopes, hoop[..., None]], axis=-1)
+
+    def at_centroids(self, mesh: Mesh, gradients: Array) -> Array:
+        """The same, for the cells' linear functions."""
+        return self.hooped(gradients, 1 / 3, mesh.points[mesh.cells, 0].mean(axis=1)) if self.hoop else gradients
+
+
+FLAT = Revolution()
+
+
+def on_axis(mesh: Mesh) -> Array:
+    """Whether each vertex is."""
+    return np.asarray(mesh.points[:, 0] <= ON_AXIS * mesh.box[1].max())
+
+
+def check_section(mesh: Mesh, at: str) -> None:
+    """Refuse a mesh that cannot be revolved."""
+    if len(mesh.frame) == 3 or mesh.frame[0, 0] != 1:
+        raise InputError(
+            f'{at}plane = "{AXISYMMETRIC}" needs a flat section in the xy-plane, and {mesh.name} is none. '
+            "x is the radius, and y the axis."
+        )
+    if (furthest := mesh.points[mesh.points[:, 0].argmin()])[0] < -ON_AXIS * mesh.box[1].max():
+        raise InputError(
+            f"{at}{mesh.name} crosses the axis: it reaches {place(furthest)}, and x is the radius. Mesh the half "
+            "with x >= 0."
+        )
