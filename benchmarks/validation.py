@@ -62,6 +62,37 @@ def _thick_plate(_: Any) -> None:
     gmsh.option.setNumber("Mesh.MeshSizeMax", 0.4)
 
 
+def _outline(geometry: Any, points: list[tuple[float, float]], arcs: set[int], size: float) -> None:
+    """From each of the points to the next, straight or in an arc about the origin."""
+    corners, centre = [geometry.add_point(point, size) for point in points], geometry.add_point((0, 0), size)
+    sides = [
+        geometry.add_circle_arc(a, centre, b) if i in arcs else geometry.add_line(a, b)
+        for i, (a, b) in enumerate(zip(corners, corners[1:] + corners[:1], strict=True))
+    ]
+    geometry.add_physical(geometry.add_plane_surface(geometry.add_curve_loop(sides)), "section")
+
+
+def _spot(_: Any, side: float, centre: float, radius: float, size: float) -> None:
+    """A square with a disc in it, which is the group `disc`."""
+    import gmsh
+
+    occ = gmsh.model.occ
+    square = (2, occ.addRectangle(0, 0, 0, side, side))
+    disc = occ.intersect([(2, occ.addDisk(centre, centre, 0, radius, radius))], [square], removeTool=False)[0]
+    (inside,) = occ.fragment([square], disc)[1][1]
+    occ.synchronize()
+    gmsh.model.addPhysicalGroup(2, [inside[1]], name="disc")
+    gmsh.model.addPhysicalGroup(2, [tag for _, tag in occ.getEntities(2) if tag != inside[1]], name="rest")
+    gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+
+
+def _cold_side(solution: nhcs.Solution) -> float:
+    """Of the two copies of the point, the one in tension."""
+    grid = solution.to_meshio()
+    return float(grid.point_data["stress"][np.linalg.norm(grid.points - [1, 0, 0], axis=1) < 1e-9, 1].max())
+
+
 def _stress_yy(point: list[float]) -> Callable[[nhcs.Solution], float]:
     return lambda s: s.field("stress")[np.linalg.norm(s.problem.mesh.points - point, axis=1).argmin(), 1]
 
@@ -87,6 +118,12 @@ def _stretched(stretch: float, shear: float, lame: float) -> float:
     return float(shear * (stretch**2 - side) / (stretch * side))
 
 
+_ROOT = 0.5**0.5
+_LE11 = [(1, 0), (1.4, 0), (0.7 * 3**0.5, 0.7), (1, 1.39), (1, 1.79), (_ROOT, 1.79), (_ROOT, _ROOT)]
+_SLEEVE = {
+    "bottom": (0.02, 0), "outer": (0.1, 0), "top": (0.1, 0.14), "upper": (0.02, 0.14), "heated": (0.02, 0.1),
+    "lower": (0.02, 0.04),
+}  # fmt: skip
 _LE1 = """physics = "elasticity"
 domain = { young = 210e9, poisson = 0.3 }
 boundary = { bottom.uy = 0, left.ux = 0, outer.pressure = -10e6 }"""
@@ -181,6 +218,66 @@ CASES = {
         0.001,
         0.001,
     ),
+    "NAFEMS T1": Case(
+        lambda path: shapes.generate(path, partial(_spot, side=10, centre=0, radius=1, size=0.5), cad=True),
+        """physics = "elasticity"
+        order = 2
+        accuracy = 0.001
+        domain = { young = 100e3, poisson = 0.3, expansion = 1e-3 }
+        region.disc.temperature = 1
+        boundary.x = { where = "x < 1e-9", ux = 0 }
+        boundary.y = { where = "y < 1e-9", uy = 0 }""",
+        "σyy(1, 0), cold side",
+        _cold_side,
+        50,
+        0.02,
+        0.02,
+    ),
+    "NAFEMS LE11": Case(
+        lambda path: shapes.generate(path, partial(_outline, points=_LE11, arcs={1, 6}, size=0.05)),
+        """physics = "elasticity"
+        plane = "axisymmetric"
+        order = 2
+        accuracy = 0.002
+        domain = { young = 210e9, poisson = 0.3, expansion = 2.3e-4, temperature = "x + y" }
+        boundary.ends = { where = "y < 1e-9 or y > 1.789", uy = 0 }""",
+        "σyy(1, 0)",
+        _stress_yy([1, 0, 0]),
+        -105e6,
+        0.01,
+        0.01,
+    ),
+    "NAFEMS axisymmetric conduction": Case(
+        lambda path: shapes.polygon(path, _SLEEVE, 0.005),
+        """physics = "poisson"
+        plane = "axisymmetric"
+        order = 2
+        domain.conductivity = 52
+        boundary = { heated.flux = 5e5, bottom.value = 273.15, outer.value = 273.15, top.value = 273.15 }
+        probes.a = [0.04, 0.04]""",
+        "u(0.04, 0.04)",
+        lambda s: float(s.probes["a"]),
+        332.97,
+        1e-4,
+        1e-4,
+    ),
+    "Perrins's cell": Case(
+        lambda path: shapes.generate(
+            path, partial(_spot, side=1, centre=0.5, radius=(0.4 / np.pi) ** 0.5, size=0.05), cad=True
+        ),
+        """physics = "poisson"
+        order = 2
+        region.disc.conductivity = 10
+        boundary.left.where = "x < 1e-9"
+        boundary.bottom.where = "y < 1e-9"
+        boundary.right = { where = "x > 1 - 1e-9", periodic = "left", jump = 1 }
+        boundary.top = { where = "y > 1 - 1e-9", periodic = "bottom" }""",
+        "effective conductivity",
+        lambda s: float(s.reactions["right"]),
+        1.98063,
+        1e-4,
+        1e-4,
+    ),
     "the elastica": Case(
         partial(_bar, length=1, width=0.005),
         """physics = "elasticity"
@@ -230,14 +327,14 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             found = solve_case(name, Path(folder))
         ours = [
-            f"{found[method]:.4g} ({found[method] / found['published'] - 1:+.2%})" for method in ("ours", "reference")
+            f"{found[method]:.5g} ({found[method] / found['published'] - 1:+.2%})" for method in ("ours", "reference")
         ]
         rows.append(
             [
                 name,
                 case.quantity,
                 f"{found['vertices']:,}",
-                f"{found['published']:.4g}",
+                f"{found['published']:.6g}",
                 *ours,
                 f"{100 * case.tolerance:.2g}%; {100 * case.reference_tolerance:.2g}%",
             ]

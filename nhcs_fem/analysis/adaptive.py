@@ -13,6 +13,7 @@ from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem, with_case
 from nhcs_fem.discrete.shapes import shaped
+from nhcs_fem.discrete.supports.periodic import shared_across
 from nhcs_fem.linalg.stopping import TOLERANCE, check_tolerance
 from nhcs_fem.mesh.bisect import Bisection
 from nhcs_fem.results.modes import Modes, warned
@@ -90,6 +91,7 @@ def next_bisection(case: Case, errors: Array, accuracy: float, growth: float, bu
 
     The mesh grows by at most the factor `growth`. If that leaves no room, there is none.
     """
+    errors = shared_across(case, errors)
     mesh, total = case.mesh, float(np.sum(errors**2))
     squares = errors**2 * (mesh.volumes ** (1 / mesh.dimension) > SMALLEST * np.ptp(mesh.points, axis=0).max())
     order = np.argsort(-squares)[: np.count_nonzero(squares)]

@@ -14,17 +14,20 @@ from nhcs_fem.mesh.mesh import Group, Mesh
 _KINDS = ("point", "curve", "surface", "volume")
 _SCALAR = """\
 [domain]
-conductivity = 1
+conductivity = 1  # or one for each axis: {ones}
 source = 1
 capacity = 1  # for modes and time
 """
+_PLANES = ('# plane = "axisymmetric"  # x is then the radius', 'plane = "stress"  # or "strain", or "axisymmetric"')
 _SCALAR_KEYS = """\
 #   value = 0                       held
 #   flux = 1                        k du/dn, positive inward
 #   transfer = 10 with ambient = 0  convection
+#   periodic = "GROUP"              the values of its translate, plus any jump
 """
 _ELASTIC_KEYS = """\
 #   displacement = {zero}   held; or any of ux, uy, uz
+#   un = 0                  a roller, on a slanted or curved face too
 #   traction = {down}      force for a unit of area
 #   force = {down}         a total, spread evenly
 #   pressure = 1            positive pushes in
@@ -44,7 +47,7 @@ def starter_case(mesh: Mesh, mesh_path: Path, case_path: Path, physics: str) -> 
         f"version = {VERSION}",
         f"mesh = {_quoted(Path(location).as_posix())}",
         f'physics = "{physics}"',
-        *(['plane = "stress"  # or "strain"'] if elastic and mesh.dimension == 2 else []),
+        *[_PLANES[elastic]] * (len(mesh.frame) == 2),
         "order = 2  # curved quadratic elements; 1 for linear ones",
         *(['# law = "neo-hookean"  # or "stvk", for large deflection'] if elastic else []),
         "# accuracy = 0.01  # refine where it helps, until the estimated error is below 1%",
@@ -61,10 +64,12 @@ def starter_case(mesh: Mesh, mesh_path: Path, case_path: Path, physics: str) -> 
             "poisson = 0.3",
             "density = 7850  # for modes and time",
             f"body_force = {[77000 * v for v in down]}",
+            "# expansion = 12e-6",
+            '# temperature = 100  # the rise; or { case = "heat.toml", reference = 20 }',
             "",
         ]
     else:
-        lines += [_SCALAR + ("alpha = 1\n" if physics == "helmholtz" else "")]
+        lines += [_SCALAR.format(ones=[1] * mesh.dimension) + ("alpha = 1\n" if physics == "helmholtz" else "")]
     groups = [group for group in mesh.groups if len(group.simplices)]
     for group in groups:
         if group.dim == mesh.dimension:
@@ -90,6 +95,11 @@ def starter_case(mesh: Mesh, mesh_path: Path, case_path: Path, physics: str) -> 
         "# Without a group, choose facets by their position:",
         "# [boundary.my_side]",
         f'# where = "x < {low + 1e-6 * (high - low):.12g}"',
+        f"# {hold}",
+        "",
+        "# Or one point:",
+        "# [boundary.my_point]",
+        f"# at = {[float(f'{value:.6g}') for value in mesh.points[0, : 2 + (mesh.frame[:, 2] != 0).any()]]}",
         f"# {hold}",
         "",
         "# Follow it in time. Loads and held values may then use t.",

@@ -46,6 +46,20 @@ def test_a_uniform_cell_passes_a_uniform_flux_and_stress_exactly(size, matching,
     assert block.reactions["y1"] == pytest.approx([0.8, 0.4, 0][:size], abs=1e-6)
 
 
+@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.parametrize("finer", [0, 1])
+def test_either_face_may_be_the_finer(size, finer, solved):
+    mesh = cell(size, 3, False)
+    for _ in range(size):
+        mesh = mesh.refined(np.flatnonzero(np.abs(mesh.p[0, mesh.t].mean(axis=0) - finer) < 0.15))
+    ends = faces("2*x + y") | {"y0": {"where": BOTTOM, "flux": "-x"}, "y1": {"where": TOP, "flux": "x"}}
+    found, (x, y) = solved(nhcs.Poisson, mesh, boundary=ends), mesh.p[:2]
+    assert found.values == pytest.approx(
+        2 * x + x * y - 1.25, abs=(within := [0.05, [1e-7, 2e-3][size - 2]][solved.order - 1])
+    )
+    assert found.reactions["x1"] == pytest.approx(2.5, rel=within)
+
+
 def test_layers_conduct_in_series_and_in_parallel(solved):
     found = solved(nhcs.Poisson, halves(2, 4), region={"hard": {"conductivity": 9}}, boundary=faces(1, 1))
     assert [found.reactions["x1"], found.reactions["y1"]] == pytest.approx([1.8, 5])
@@ -80,7 +94,7 @@ def test_a_channel_keeps_its_walls_and_refines_to_its_accuracy():
         )
     )
     x, y, _ = np.pi * found.problem.mesh.points.T
-    assert found.values == pytest.approx(np.sin(y) * (1 + np.sin(2 * x) / 5) / np.pi**2, abs=1e-4)
+    assert found.values == pytest.approx(np.sin(y) * (1 + np.sin(2 * x) / 5) / np.pi**2, abs=4e-5)
 
 
 def test_a_slice_of_a_long_pipe_is_periodic_along_its_axis(solved):

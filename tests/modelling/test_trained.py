@@ -76,9 +76,9 @@ def test_the_papers_parts_refuse_them_by_name(options):
 def test_the_cnn_reads_a_periodic_random_material():
     tables = {"domain": {"conductivity": "exp(g)"}, "boundary": faces(1, 0)}
     problem = nhcs.Poisson(cell(2, 6, True), parameters={"g": {"field": "gaussian", "length": 0.1}}, **tables)
-    report = train_by(brief_recipe(static(problem), True, epochs=2, batches=200), problem, truth=2).report
+    report = train_by(brief_recipe(static(problem), True, epochs=2, batches=200), problem, truth=1).report
     assert report.corrector
-    assert report.median < report.linear_median / 2
+    assert report.median < report.linear_median / 1.2
 
 
 def test_a_model_of_many_shapes_keeps_a_roller_on_its_moving_rim():

@@ -6,13 +6,15 @@ import shlex
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import meshio
 import numpy as np
 import pytest
 
 import nhcs_fem as nhcs
-from tests.support import MESHES, ROOT
+from nhcs_fem.learning.training.recipes import RECIPES
+from tests.support import MESHES, ROOT, brief_recipe
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -60,6 +62,24 @@ def test_the_examples_of_time_modes_and_large_deflection_give_their_known_answer
     assert spring["drops"][0] == pytest.approx(spring["linear"][0], rel=0.05)
     assert spring["drops"][-1] < 0.7 * spring["linear"][-1]
     assert all((tmp_path / f"{name}.png").stat().st_size > 20_000 for name in ("quench", "tuning_fork", "leaf_spring"))
+
+
+def test_the_best_hole_is_an_ellipse_of_two_to_one(example, gmsh, brief_training, tmp_path):
+    names = example("hole_shape")
+    assert names["search"].x[0] ** 2 == pytest.approx(2, rel=0.1)
+    assert names["best"].finite_peak == pytest.approx(names["check"].finite_peak, rel=0.03)
+    assert names["check"].finite_peak == pytest.approx(150, rel=0.06)
+    assert (tmp_path / "hole_shape.png").stat().st_size > 20_000
+
+
+def test_the_micrograph_example_runs_when_cut_short(example, monkeypatch, tmp_path):
+    def brief(classical, *_):
+        return replace(brief_recipe(classical, True, batches=100), samples=(16, 4, 4))
+
+    monkeypatch.setitem(RECIPES, "default", brief)
+    misses = example("micrograph")["misses"]
+    assert np.linalg.norm(misses["NHCS"]) < 0.7 * np.linalg.norm(misses["each cell's mean"])
+    assert (tmp_path / "micrograph.png").stat().st_size > 20_000
 
 
 def test_the_plate_example_explains_a_mesh_without_its_groups(example, capsys):
@@ -130,6 +150,8 @@ def test_a_pages_links_lead_somewhere_and_its_tables_are_filled(page):
         ("quadratic", "peaks"),
         ("real", "any-load"),
         ("analyses", "lug-analyses"),
+        ("shapes", "shapes-speed"),
+        ("images", "images-ablation"),
     ],
 )
 def test_a_benchmark_runs_at_its_smallest(gmsh, tmp_path, name, table):

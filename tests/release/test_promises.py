@@ -23,16 +23,21 @@ MESH_MEMBERS = {"points", "cells", "groups", "warnings", "dimension", "volumes",
 
 # Arguments that joined a released signature: each is pinned on its own line.
 ADDED = {"order", "curved", "accuracy", "corrector", "any_load", "time", "initial", "law", "series", "modes"}
+ADDED_TO = {nhcs.Poisson: {"plane"}, nhcs.Helmholtz: {"plane"}}
+
+
+def is_added(parameter, function):
+    return parameter.name in ADDED | ADDED_TO.get(function, set())
 
 
 def signature(function):
     found = inspect.signature(function)
-    released = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name not in ADDED]
+    released = [p.replace(annotation=p.empty) for p in found.parameters.values() if not is_added(p, function)]
     return found.replace(parameters=released, return_annotation=found.empty)
 
 
 def added_to(name, function):
-    added = (p for p in inspect.signature(function).parameters.values() if p.name in ADDED)
+    added = (p for p in inspect.signature(function).parameters.values() if is_added(p, function))
     return (f"{name}(..., {p.name}={p.default!r}) {p.kind.description}" for p in added)
 
 
@@ -60,6 +65,22 @@ def interface():
                 yield from added_to(f"{name}.{member}", value) if inspect.isfunction(value) else ()
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"nhcs {name} {flag}" for parameter in command.params for flag in parameter.opts)
+    yield from case_keys()
+
+
+def case_keys():
+    """As the refusal of an unknown one lists them."""
+    mesh, odd = nhcs.read_mesh(STORED / "plate.msh"), {"unknown": 0}
+    for kind in (nhcs.Poisson, nhcs.Helmholtz, nhcs.Elasticity):
+        domain = (
+            {"young": 1, "poisson": 0} if kind is nhcs.Elasticity else {"alpha": 1} if kind is nhcs.Helmholtz else {}
+        )
+        tables = {"domain": odd, "boundary": {"all": odd}, "time": odd, "parameters": {"p": odd}}
+        for name, table in tables.items():
+            with pytest.raises(nhcs.InputError) as error:
+                kind(mesh, **{"domain": domain} | {name: table})
+            keys = str(error.value).rpartition("Its keys are: ")[2].rstrip(".").split(", ")
+            yield from (f"{kind.physics} [{name}] {key}" for key in sorted(keys))
 
 
 def test_the_public_names_signatures_and_flags_are_the_pinned_ones():
@@ -114,3 +135,20 @@ def test_a_version_2_model_and_its_version_3_sweep_give_their_stored_answers(tmp
     for now, then in zip(results(folder), results(stored), strict=True):
         for key in ("nu", "max_von_mises", "probe_bore_x", "reaction_x_x", "finite_peak", "estimated_error"):
             assert float(now[key]) == pytest.approx(float(then[key]), rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["vessel", "cell"])
+def test_a_version_3_model_and_its_sweep_give_their_stored_answers(tmp_path, name):
+    """The vessel has many shapes, a heat case and an orthotropic ring. The periodic cell has images and their CNN."""
+    stored = HERE / "version_3"
+    problem, folder = (
+        nhcs.load_case(stored / f"{name}.toml"),
+        shutil.copytree(stored / f"{name}_sweep", tmp_path / "sweep"),
+    )
+    model = nhcs.load_model(stored / f"{name}.safetensors", problem)
+    (folder / "results.csv").write_bytes(b"".join((folder / "results.csv").read_bytes().splitlines(keepends=True)[:3]))
+    assert nhcs.run_sweep(problem, folder, samples=4, model=model, progress=False).resumed == 2
+    for now, then in zip(results(folder), results(stored / f"{name}_sweep"), strict=True):
+        for key in then:
+            if key.startswith(("max_", "reaction_", "finite_", "estimated_")):
+                assert float(now[key]) == pytest.approx(float(then[key]), rel=1e-3, abs=1e-6)

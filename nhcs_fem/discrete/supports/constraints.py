@@ -13,10 +13,10 @@ from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import AXIS, Part, merged
 from nhcs_fem.discrete.loads import Reader
 from nhcs_fem.discrete.spaces import Nodes
-from nhcs_fem.discrete.supports.periodic import Tie, independent_ties, tie_of
+from nhcs_fem.discrete.supports.periodic import Tie, independent_ties, pairs_of, tie_of
 from nhcs_fem.discrete.supports.rollers import APART, held_directions
 from nhcs_fem.linalg.restraint import Restraint, Ties
-from nhcs_fem.physics.law import JUMP, PERIODIC, ROLLER, Held
+from nhcs_fem.physics.law import JUMP, ROLLER, Held
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError
 
@@ -46,7 +46,7 @@ class Constraints:
         free = np.ones(space.nodes * width, dtype=bool)
         for rows in local:
             free[rows.pivots] = False
-        periodic = self._periodic([parts for parts in tables if JUMP in parts[0].values], free)
+        periodic = self._periodic(pairs_of(case), free)
         every = [_Rows("", *(np.empty(shape, np.int64) for shape in (0, (0, width), 0, 0, 0))), *local]
         every += [rows for rows, _ in periodic]
         _, *columns = zip(*every, strict=True)
@@ -87,13 +87,12 @@ class Constraints:
                     found.append(_Rows(part.label, nodes, directions, values, np.ones(len(nodes))))
         return found
 
-    def _periodic(self, tables: list[list[Part]], free: Array) -> list[tuple[_Rows, Sparse]]:
+    def _periodic(self, sides: list[tuple[Part, Part]], free: Array) -> list[tuple[_Rows, Sparse]]:
         """Each with its rows of C."""
-        if not tables:
+        if not sides:
             return []
         width, unit, found = self._law.width, np.eye(self._law.width), []
         taken = ~free.reshape(-1, width)
-        sides = [[merged([p for p in parts if key in p.values]) for key in (JUMP, PERIODIC)] for parts in tables]
         ties: list[Tie] = [
             tie_of(self._case, self._space, own, other, np.asarray(taken.any(axis=1))) for own, other in sides
         ]

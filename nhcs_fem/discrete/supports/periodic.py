@@ -13,22 +13,24 @@ from scipy.spatial import KDTree
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.sites import Sites
-from nhcs_fem.case.parts import Part
-from nhcs_fem.discrete.spaces import Nodes, facet_sites
+from nhcs_fem.case.parts import Part, merged
+from nhcs_fem.discrete.spaces import Linear, Nodes, facet_sites
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.mesh import components, place
 from nhcs_fem.mesh.overlap import Overlap, places_in, snapped
 from nhcs_fem.mesh.simplices import edges_of, measures
+from nhcs_fem.physics.law import JUMP, PERIODIC
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError
 
 # For flat facets, and for curved ones: the gap between the two faces, in cells; and the share that may lack a twin.
 GAP, UNCOVERED = (2e-3, 0.3), (2e-4, 0.05)
+FINER = 1.2  # times as many facets
 NEGLIGIBLE = 1e-9
 
 
 class Tie(NamedTuple):
-    """A row for each node of a face: its value less the other face's, which is to be the jump at its site."""
+    """A row for each node of one face: the table's value there less its twin's, which is the jump at its site."""
 
     nodes: Array
     sites: Sites
@@ -36,11 +38,39 @@ class Tie(NamedTuple):
     twins: Array  # the other face's node in the same place, or −1
 
 
+def pairs_of(case: Case) -> list[tuple[Part, Part]]:
+    """Each periodic table's own face, and the one that it repeats."""
+    labels = dict.fromkeys(part.label for part in case.boundaries if JUMP in part.values)
+
+    def side(label: str, key: str) -> Part:
+        return merged([part for part in case.boundaries if part.label == label and key in part.values])
+
+    return [(side(label, JUMP), side(label, PERIODIC)) for label in labels]
+
+
+def shared_across(case: Case, errors: Array) -> Array:
+    """The cells' errors, each raised to that of any cell across a periodic face, so that both sides are refined."""
+    raised, space = errors.copy(), Linear(case.mesh)
+    for own, other in pairs_of(case):
+        overlap = _overlap(case, space, own, other, own.simplices, other.simplices)[0]
+        cells = np.array([own.cells[overlap.first], other.cells[overlap.second]])
+        np.maximum.at(raised, cells, errors[cells[::-1]])
+    return raised
+
+
 def tie_of(case: Case, space: Nodes, own: Part, other: Part, held: Array) -> Tie:
-    """The nodes of the face's rim, and any that are `held`, interpolate; their neighbours make up for that."""
+    """The finer face follows the coarser.
+
+    The nodes of its rim, and any that are `held`, interpolate; their neighbours make up for that.
+    """
+    if turned := len(other.cells) > FINER * len(own.cells):
+        own, other = other, own
     ours, theirs, dim = space.facet_nodes(own), space.facet_nodes(other), case.mesh.dimension
     nodes, number, sites = facet_sites(case.mesh, space, own, ours)
-    number, overlap = number.reshape(ours.shape), _overlap(case, space, own, other, ours[:, :dim], theirs[:, :dim])
+    number, (overlap, shift) = (
+        number.reshape(ours.shape),
+        _overlap(case, space, own, other, ours[:, :dim], theirs[:, :dim]),
+    )
     projected, weights = _projection(case, space, overlap, number, theirs)
     interpolated = _interpolation(space, overlap, number, theirs)
     unit, outer = sparse.eye_array(space.nodes, format="csr")[nodes], _on_rim(number, dim) | held[nodes]
@@ -50,10 +80,17 @@ def tie_of(case: Case, space: Nodes, own: Part, other: Part, held: Array) -> Tie
     if len(givers) and len(takers):
         nearest = takers[KDTree(sites.points[takers]).query(sites.points[givers])[1]]
         gifts = sparse.csr_array((weights[givers] / weights[nearest], (nearest, givers)), (len(nodes),) * 2)
-        differences = _rows(1 / (1 + gifts.sum(axis=1))) @ (differences + gifts @ (unit - projected))
+        shares = _rows(1 / (1 + gifts.sum(axis=1)))
+        differences = shares @ (differences + gifts @ (unit - projected))
+        sites.points = shares @ (sites.points + gifts @ sites.points)  # the jump is mixed likewise
     differences = _pruned(differences)
     pairs, first = np.diff(differences.indptr) == 2, differences.indptr[:-1]
-    return Tie(nodes, sites, differences, np.where(pairs, np.add.reduceat(differences.indices, first) - nodes, -1))
+    twins = np.where(pairs, np.add.reduceat(differences.indices, first) - nodes, -1)
+    if not turned:
+        return Tie(nodes, sites, differences, twins)
+    cells = np.empty(len(nodes), np.int64)
+    cells[number[overlap.first]] = other.cells[overlap.second * len(other.cells) // len(theirs), None]
+    return Tie(nodes, Sites(case.mesh, sites.points - shift @ case.mesh.frame, cells), -differences, twins)
 
 
 def _rows(factors: Array) -> Sparse:
@@ -68,8 +105,8 @@ def _pruned(matrix: Sparse) -> Sparse:
     return matrix
 
 
-def _overlap(case: Case, space: Nodes, own: Part, other: Part, ours: Array, theirs: Array) -> Overlap:
-    """Of the two faces, once their centres are brought together."""
+def _overlap(case: Case, space: Nodes, own: Part, other: Part, ours: Array, theirs: Array) -> tuple[Overlap, Array]:
+    """Of the two faces, once their centres are brought together; and the shift from the other's."""
     x, sizes = space.points @ case.mesh.frame.T, [measures(space.points, facets) for facets in (ours, theirs)]
     first, second = (s @ x[facets].mean(axis=1) / s.sum() for s, facets in zip(sizes, (ours, theirs), strict=True))
     curved = any(len(case.curves.curved(part.simplices)) for part in (own, other))
@@ -82,7 +119,7 @@ def _overlap(case: Case, space: Nodes, own: Part, other: Part, ours: Array, thei
             f"{case.at}[boundary.{own.label}] and its periodic face are no translates of each other: {cause}, as near "
             f"{place(space.points[ours[covered.argmin()]].mean(axis=0))}. Only a shift is periodic here, not a turn."
         )
-    return overlap._replace(shares=overlap.shares * sizes[0][overlap.first[overlap.pair]])
+    return overlap._replace(shares=overlap.shares * sizes[0][overlap.first[overlap.pair]]), first - second
 
 
 def _shapes(places: Array, nodes: int) -> Array:
