@@ -125,7 +125,7 @@ def test_the_hodge_form_and_the_compiled_assembly_are_scikit_fems_matrix(dimensi
     weight = np.random.default_rng(0).uniform(1, 9, len(mesh.cells))
     material = np.outer(weight, [0.3 / 1.3 / 0.4 + 1 / 1.3 / dimension, 1 / 1.3] if elastic else [1, 0])
     expected, complex_ = skfem_stiffness(other, elastic, weight=weight)[1], Complex(mesh)
-    law = (Hooke if elastic else Conduction).on(mesh, "")
+    law = (Hooke if elastic else Conduction).on(mesh, "", None)
     form = law.form(complex_)
     rows = form.rows(complex_, np.ones(len(form.tangents)), np.ones(len(mesh.points)))
     unknowns = np.sort(mesh.cells, axis=1)[:, :, None] * law.width + np.arange(law.width)

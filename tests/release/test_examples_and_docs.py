@@ -151,6 +151,7 @@ def test_a_pages_links_lead_somewhere_and_its_tables_are_filled(page):
         ("real", "any-load"),
         ("analyses", "lug-analyses"),
         ("shapes", "shapes-speed"),
+        ("modelling", "modelling"),
         ("images", "images-ablation"),
     ],
 )

@@ -203,6 +203,15 @@ class Queries:
         with np.errstate(all="ignore"):
             return expression.placeless(known | {name: palette[0][:, None]}), self.images[name][column]
 
+    def by_phase(self, name: str, levels: Array) -> "Queries":
+        """From a single query: one for each of some grey levels of its only image."""
+        other = copy.copy(self)
+        fields = {own: field for own, field in self.fields.items() if own != name}
+        vars(other).update(
+            rows=self.rows * len(levels), fields=fields, images={}, numbers=self.numbers | {name: levels[None]}
+        )
+        return other
+
     def in_pixels(self, expression: Expression, sites: Sites, column: int) -> tuple[Any, Pixels]:
         """One query's values in each pixel that the sites stand for. All but the images is read at the sites."""
         images = {name: self.images[name][column] for name in expression.names & self.images.keys()}

@@ -76,7 +76,7 @@ class Sites:
     @cached_property
     def trace(self) -> Sparse:
         """From values at the nodes to values at the points: `spread` holds the shape functions there."""
-        return (sparse.diags_array(1 / np.where(self.weights > 0, self.weights, np.inf)) @ self.spread.T).tocsr()
+        return (sparse.diags_array(1 / np.where(self.weights != 0, self.weights, np.inf)) @ self.spread.T).tocsr()
 
     @cached_property
     def _interpolation(self) -> Sparse:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.case.case import Case
+from nhcs_fem.case.formulas.expressions import COORDINATES
 from nhcs_fem.case.formulas.parameters import Queries
 from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import AXIS, Part, merged
@@ -63,6 +64,7 @@ class Constraints:
             matrix = sparse.vstack([_along(nodes[:own], directions[:own], len(free)), *(m for _, m in periodic)], "csr")
             ties = self._solved(matrix[order], pivots[order])
         self.restraint = Restraint(free, ties)
+        self._constant: Array | None = None
         self.fixed, self.free = self.restraint.fixed, free
 
     def _source(self, part: Part, sites: Sites, held: Held) -> Array:
@@ -120,11 +122,20 @@ class Constraints:
 
     def held(self, queries: Queries) -> Array:
         """g. Shape: (fixed, batch)."""
+        if self._constant is not None:
+            return self._constant.repeat(len(queries), axis=1)
         values, first = np.empty((self._count, len(queries))), 0
         for part, sites, held in self._sources:
             values[first : first + len(sites.points)] = Reader(self._law, part, sites, queries)(held.key, held.axis)
             first += len(sites.points)
-        return np.asarray(self._mix @ values)
+        found: Array = self._mix @ values
+        if self._is_constant:
+            self._constant = found[:, :1].copy()
+        return found
+
+    @cached_property
+    def _is_constant(self) -> bool:
+        return all(part.values[held.key][held.axis].names <= {*COORDINATES} for part, _, held in self._sources)
 
     def lift(self, held: Array) -> Array:
         """What meets the constraints, and is zero on the free unknowns. Shape: (unknowns, batch)."""
@@ -136,12 +147,16 @@ class Constraints:
         rows = self.restraint.rows
         return np.asarray((np.diff(rows.indptr) == 1) & (rows.data[rows.indptr[:-1]] == 1))
 
+    @cached_property
+    def _plain_rows(self) -> list[Array]:
+        width, plain = self._law.width, self.plain if self.restraint.ties else True
+        return [np.flatnonzero((self.fixed % width == component) & plain) for component in range(width)]
+
     def level_start(self, held: Array) -> Array:
         """The held values, and elsewhere the middle of their range: a start that has the answer's offset."""
         u, width = np.zeros((len(self.free), held.shape[1])), self._law.width
-        for component in range(width):
-            own = held[(self.fixed % width == component) & (self.plain if self.restraint.ties else True)]
-            if own.any():
+        for component, rows in enumerate(self._plain_rows):
+            if (own := held.take(rows, axis=0)).any():
                 u[component::width] = own.min(axis=0) / 2 + own.max(axis=0) / 2
         return self.restraint.impose(u, held)
 

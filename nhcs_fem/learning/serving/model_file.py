@@ -101,6 +101,7 @@ def read(path: PathLike) -> Learned:
         )
         readout = None
         if "stars" in tensors:
+            tensors.setdefault(READOUT + "bumps", np.empty((0, tensors[READOUT + "traits"].shape[-1] + 1)))  # version 2
             readout = ReadOutWeights(**{item.name: tensors[READOUT + item.name] for item in fields(ReadOutWeights)})
     except KeyError as error:
         raise InputError(f"{damaged}: it lacks the tensor {error}.") from error
@@ -149,8 +150,9 @@ def _readout_fits(readout: ReadOutWeights, structure: Structure) -> bool:
         "crest_gauges": ((crests, 3 * d.mesh.dimension - 3), np.int64, gauges),
         "starts": ((max(own.max(), readout.crest_gauges.max(initial=0)) + 2,), np.int64, entries + 1),
         "cells": ((entries,), np.int32, cells),
-        "maps": ((entries, strains, strains * (1 + traits + structure.traits)), np.float32, None),
+        "maps": ((entries, strains, strains * (1 + traits + len(readout.bumps) + structure.traits)), np.float32, None),
         "traits": ((Descriptors(d).count, traits), np.float64, None),
+        "bumps": ((len(readout.bumps), traits + 1), np.float64, None),
         "doubt": ((cells,), np.float64, None),
     }
     return all(

@@ -25,13 +25,18 @@ def _with_middles(facets: Array, first: int) -> Array:
     return np.hstack([facets, first + np.unique(pairs @ [first, 1], return_inverse=True)[1]])
 
 
+def _pieces(d: Discretisation) -> int:
+    """Of a curved edge in the plane, where gauges are cheap. One parabola misses a fillet's peak, and two a grain's."""
+    return 2 if d.law.diagonal else 4
+
+
 def _crests(d: Discretisation, corners: Array, count: int) -> Crests:
-    """In the plane, where gauges are cheap, each curved edge is two crests: one parabola misses a fillet's peak."""
     sides, dim = curved_sides(d.case), d.mesh.dimension
     nodes = _with_middles(corners[sides.cells[:, None], sides.local[:, :dim]], count)
-    if dim == 3:
-        return Crests(sides.cells, nodes)
-    return Crests(sides.cells.repeat(2), _with_middles(nodes[:, CHILDREN[1]].reshape(-1, 2), nodes.max(initial=0) + 1))
+    cells = sides.cells
+    for _ in range(_pieces(d) // 2 if dim == 2 else 0):
+        cells, nodes = cells.repeat(2), _with_middles(nodes[:, CHILDREN[1]].reshape(-1, 2), nodes.max(initial=0) + 1)
+    return Crests(cells, nodes)
 
 
 class Gauges:
@@ -48,12 +53,17 @@ class Gauges:
         """Where each gauge lies between those at the vertices. Shape: (gauges, `at_vertices`)."""
         dim, nodes = self._d.mesh.dimension, self.crests.nodes
         between = np.arange(self.count).repeat(2).reshape(-1, 2)
-        between[nodes[:, dim:]] = nodes[:, local_faces(dim, 1)]
-        if dim == 2:  # two halves meet at their edge's middle
-            between[nodes[::2, 1]] = np.column_stack([nodes[::2, 0], nodes[1::2, 1]])
-        entries = np.full(between.size, 0.5), between.ravel(), 2 * np.arange(self.count + 1)
-        halving = sparse.csr_array(entries, (self.count, self.count))
-        return (halving @ halving)[:, : self.at_vertices]
+        shares = np.full(self.count, 0.5)
+        if dim == 3:
+            between[nodes[:, dim:]] = nodes[:, local_faces(dim, 1)]
+        else:
+            edges = nodes.reshape(-1, pieces := _pieces(self._d), 3)
+            inner = edges[:, :, [2, 1]].reshape(len(edges), 2 * pieces)[:, :-1]
+            between[inner] = np.column_stack([edges[:, 0, 0], edges[:, -1, 1]])[:, None]
+            shares[inner] = np.arange(1, 2 * pieces) / (2 * pieces)
+        rows = np.arange(self.count).repeat(2)
+        entries = np.column_stack([1 - shares, shares]).ravel(), (rows, between.ravel())
+        return sparse.csr_array(entries, (self.count, self.at_vertices))
 
     @cached_property
     def mean(self) -> Sparse:
@@ -87,6 +97,7 @@ class ReadOutWeights:
     maps: Array  # (cells in patches, strains, strains * (1 + traits)) float32
     traits: Array  # (1 + descriptors, traits) an affine map
     doubt: Array  # (cells,) as in `Reading`
+    bumps: Array  # (bumps, traits + 1) the centre and the width of each further trait
 
 
 class Descriptors:
@@ -107,6 +118,14 @@ class Descriptors:
         unit, means = means[0, 0], means / means[0, 0]
         self._law.principal(means)[:] = np.log(self._law.principal(means))
         return np.concatenate([[1, system.transfer[:, column].sum() / unit], means.ravel()])
+
+
+def traits_of(descriptors: Array, traits: Array, bumps: Array) -> Array:
+    """An affine map of them, and then Gaussian bumps in that: a peak that turns with a grain is far from linear."""
+    plain = descriptors @ traits
+    if not len(bumps):
+        return np.asarray(plain)
+    return np.append(plain, np.exp(-((plain - bumps[:, :-1]) ** 2).sum(axis=1) / (2 * bumps[:, -1] ** 2)))
 
 
 def _cell_stresses(d: Discretisation, weights: Weights, material: Array, gradient: Array) -> Array:
@@ -150,7 +169,8 @@ class ReadOut:
     def read(self, system: System, column: int, familiar: bool, own: Tailored | None, gradient: Array) -> Reading:
         """For one query. Unless it is `familiar` from training, nothing is known about the error."""
         d, learned, material = self._d, self._learned, system.material_of(column)
-        given = features(d, self._weights, own, material, gradient, self._descriptors(system, column) @ learned.traits)
+        traits = traits_of(self._descriptors(system, column), learned.traits, learned.bumps)
+        given = features(d, self._weights, own, material, gradient, traits)
         stress = self._maps.apply(given.reshape(-1, 1)).reshape(-1, len(d.law.strain)).take(self._stored, axis=0)
         material = self.gauges.material @ material
         swelling = system.swelling_of(column)

@@ -91,6 +91,8 @@ def default_recipe(classical: Static, corrector: bool | None = None, any_load: b
     parameters = [p for p in d.case.parameters.values() if p.varies]
     random = any(p.field for p in parameters)
     samples = (int(np.clip(16 * len(parameters), 48, 256)), 16, 32)
+    if not d.law.diagonal and d.case.material_names:  # it has more materials
+        samples = (min(2 * samples[0], 256), 24, 32)
     if any_load or (d.case.stepped and d.width > 1):
         samples = (384, 32, 64)
     elif d.case.stepped:  # each is an instant; those of a material that depends on u need a matrix each

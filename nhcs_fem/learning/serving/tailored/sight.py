@@ -10,13 +10,15 @@ from scipy import ndimage, sparse
 
 from nhcs_fem.case.formulas.parameters import Queries
 from nhcs_fem.case.formulas.pixels import Extent, even_places
-from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.case.formulas.sites import Pixels, Sites
+from nhcs_fem.case.parts import Part
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.loads import Reader
 from nhcs_fem.learning.serving.raster import Grid, multilinear
 from nhcs_fem.mesh.curved.element import facet_normals
 from nhcs_fem.mesh.locate import deepest_cells
 from nhcs_fem.support.arrays import Array, Sparse
+from nhcs_fem.support.compiled import kernel, pointer
 
 DEEPEST = 3  # halvings from the raster to about the cells' size
 MOST_PIXELS = 2**19
@@ -72,6 +74,7 @@ class Sight:
         source[tuple(index[inside].T + MARGIN)] = np.arange(len(inside))
         nearest = ndimage.distance_transform_edt(source < 0, return_distances=False, return_indices=True)
         self._source = source[tuple(nearest)].ravel()
+        self._pixels: tuple[Pixels | None, Array] = None, self._source  # the last image's, for each of the raster's
 
     def _sites(self, index: Array, cells: Array) -> Sites:
         mesh, dim = self._d.mesh, self._d.mesh.dimension
@@ -84,18 +87,37 @@ class Sight:
 
     def raster(self, queries: Queries) -> Array:
         """Of one query. Shape: (pixels, terms), in float32."""
+        if len(queries.images) == 1 and self._pictured:
+            ((name, (image,)),), (part, sites) = queries.images.items(), self._regions[0]
+            if image.palette and (pixels := queries.pixels(sites, image.shape)).mean is None:  # a table will do
+                if self._pixels[0] is not pixels:
+                    self._pixels = pixels, pixels.numbers[self._source].astype(np.int32)
+                levels, phases = image.palette
+                table = self._logarithms([(part, sites)], queries.by_phase(name, levels), len(levels))
+                return np.asarray(_looked_up(table, phases, self._pixels[1]))
+        return self._logarithms(self._regions, queries).take(self._source, axis=0)
+
+    @cached_property
+    def _pictured(self) -> bool:
+        """Whether it sees one region, in which only images vary."""
+        case = self._d.case
+        return len(self._regions) == 1 and not case.varies_in_space(
+            self._regions[0][0], case.law.material_keys, case.images
+        )
+
+    def _logarithms(self, regions: list[tuple[Part, Sites]], queries: Queries, phases: int = 0) -> Array:
+        """At the regions' sites, or in each of so many `phases`."""
         law, parts, unit = self._d.law, [], None
-        for part, sites in self._regions:
+        for part, sites in regions:
             data = Reader(law, part, sites, queries)
-            moduli, thickness = np.empty((len(sites.points), law.levels), np.float32), law.thickness(data)
+            moduli, thickness = np.empty((phases or len(sites.points), law.levels), np.float32), law.thickness(data)
             for term, values in enumerate(law.level_moduli(law.coefficients(data))):
                 unit = unit or values[0, 0] * thickness[0, 0]  # so that float32's range is enough
-                np.multiply(values, thickness / unit, out=moduli[:, term, None], casting="same_kind")
+                moduli[:, term] = (values * (thickness / unit)).ravel()
             parts.append(moduli)
         logs = np.log(parts[0] if len(parts) == 1 else np.vstack(parts))
-        if law.levels > 1:
-            logs[:, 1:] -= logs[:, :1]
-        return logs[:, 0].take(self._source)[:, None] if law.levels == 1 else logs.take(self._source, axis=0)
+        logs[:, 1:] -= logs[:, :1]
+        return np.asarray(logs)
 
     def _reading(self, level: int, places: Array) -> Sparse:
         """From a level's features to their mean over some places in each row. Shape of those: (rows, places, axes)."""
@@ -176,3 +198,13 @@ class Sight:
 def _interleaved(matrices: list[Sparse]) -> Sparse:
     stacked = sparse.vstack(matrices, format="csr")
     return stacked[np.arange(stacked.shape[0]).reshape(len(matrices), -1).T.ravel()]
+
+
+@kernel
+def _looked_up(table: Array, phases: Array, pixels: Array) -> Array:
+    result = np.empty((len(pixels), table.shape[1]), np.float32)
+    phase, pixel, given, out, terms = pointer(phases), pointer(pixels), pointer(table), pointer(result), table.shape[1]
+    for term in range(terms):
+        for i in range(len(pixels)):
+            out[i * terms + term] = given[phase[pixel[i]] * terms + term]
+    return result

@@ -4,17 +4,20 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial.distance import cdist
 
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.quadratic import Quadratic
 from nhcs_fem.learning.serving.query import QueryPath
-from nhcs_fem.learning.serving.readout import Descriptors, Gauges, ReadOutWeights, ascending_gauges, features
+from nhcs_fem.learning.serving.readout import Descriptors, Gauges, ReadOutWeights, ascending_gauges, features, traits_of
 from nhcs_fem.learning.serving.tailored.fitting import Fitting
 from nhcs_fem.learning.training.samples import Samples
+from nhcs_fem.learning.training.truth.draws import far_apart
 from nhcs_fem.support.arrays import Array, Sparse
 
 FEWEST_CELLS = 12  # in a patch, or it takes a second ring: in 2D always, and in 3D on the boundary
 MOST_TRAITS = 2
+MOST_BUMPS, WIDTH, MOST_WEIGHTS = 16, 1.2, 25_000_000  # for an anisotropic material; the last is of all their maps
 TRAIT_SIZE = 0.3  # of the products with a trait, beside the stress itself: the ridge shrinks them more
 RIDGES = 10.0 ** np.arange(-9, 2)  # of a patch's mean square; the validation set picks one
 
@@ -42,6 +45,18 @@ def _traits(descriptors: Array, wanted: bool) -> Array:
     traits = scales[:, None] * directions[sizes > 0.05 * sizes[0]][:MOST_TRAITS].T
     traits[0] -= centre @ traits
     return np.asarray(traits / np.abs(descriptors @ traits).max(axis=0))
+
+
+def _bumps(places: Array, most: int) -> Array:
+    """At some of the samples' traits, far apart, each as wide as the way to its neighbours."""
+    centres = (
+        places[far_apart(places, min(most, len(np.unique(places.round(9), axis=0))))]
+        if places.size and most > 2
+        else places[:0]
+    )
+    if len(centres) < 3:
+        return np.empty((0, places.shape[1] + 1))
+    return np.column_stack([centres, WIDTH * np.sort(cdist(centres, centres), axis=1)[:, 1:3].mean(axis=1)])
 
 
 def _local_traits(gauges: Gauges, d: Discretisation, fittings: Sequence[Fitting]) -> Array:
@@ -77,7 +92,9 @@ def _local_traits(gauges: Gauges, d: Discretisation, fittings: Sequence[Fitting]
 class _Examples:
     """What the maps are given and what they should add to the mean, each sample scaled to one size."""
 
-    def __init__(self, path: QueryPath, gauges: Gauges, samples: Samples, traits: Array, local: Array | None) -> None:
+    def __init__(
+        self, path: QueryPath, gauges: Gauges, samples: Samples, traits: Array, bumps: Array, local: Array | None
+    ) -> None:
         d, system, describe = path.structure.discretisation, samples.system, Descriptors(path.structure.discretisation)
         assert samples.stress is not None
         answers, given, sizes = (
@@ -88,9 +105,12 @@ class _Examples:
         used = np.flatnonzero((answers.steps > 0) & (sizes > 0))
         for i in used.tolist():
             gradient = d.law.elastic(d.space.gradient(answers.values[i]), system.swelling_of(i))[:, 0]
-            known = system.material_of(i), gradient, describe(system, i) @ traits
+            known = system.material_of(i), gradient, traits_of(describe(system, i), traits, bumps)
             given.append(features(d, path.weights, answers.tailored.get(i), *known) / sizes[i])
-        strains, channels = len(d.law.strain), len(d.law.strain) * (1 + traits.shape[1] + path.structure.traits)
+        strains, channels = (
+            len(d.law.strain),
+            len(d.law.strain) * (1 + traits.shape[1] + len(bumps) + path.structure.traits),
+        )
         self.given = np.stack(given, axis=-1) if given else np.empty((len(d.zones), channels, 0))
         self._mixing = np.tile(np.diag([1, *[TRAIT_SIZE] * (channels // strains - 1)]), (gauges.count, 1, 1))
         if local is not None:
@@ -136,10 +156,13 @@ def fit_readout(path: QueryPath, training: Samples, validation: Samples) -> Read
     d = path.structure.discretisation
     gauges, describe, strains = Gauges(d), Descriptors(d), len(d.law.strain)
     random = any(d.case.parameters[name].field for name in d.case.material_names)  # whose mean says nothing
-    traits = _traits(np.array([describe(training.system, i) for i in range(len(training))]), not random)
-    patches = _patches(gauges)
+    described, patches = np.array([describe(training.system, i) for i in range(len(training))]), _patches(gauges)
+    traits = _traits(described, not random)
+    bumps = _bumps(
+        described @ traits, 0 if d.law.diagonal else min(MOST_BUMPS, MOST_WEIGHTS // (patches.nnz * strains**2))
+    )
     local = _local_traits(gauges, d, training.fittings) if path.structure.traits and training.fittings else None
-    examples, checks = (_Examples(path, gauges, samples, traits, local) for samples in (training, validation))
+    examples, checks = (_Examples(path, gauges, samples, traits, bumps, local) for samples in (training, validation))
     tried, misses = np.unique(np.linspace(0, gauges.count - 1, TRIED_GAUGES).astype(int)), np.zeros(len(RIDGES))
     for rows, places in _blocks(patches, tried, examples):
         cells = patches.indices[places]
@@ -155,5 +178,5 @@ def fit_readout(path: QueryPath, training: Samples, validation: Samples) -> Read
     corners, crest_cells, crest_gauges, starts = (array.astype(np.int64) for array in layout)
     return ReadOutWeights(
         corners, crest_cells, crest_gauges, starts, patches.indices.astype(np.int32), maps.astype(np.float32), traits,
-        np.ones(len(d.zones)),
+        np.ones(len(d.zones)), bumps,
     )  # fmt: skip

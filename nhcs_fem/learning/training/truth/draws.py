@@ -19,6 +19,7 @@ from nhcs_fem.support.executors import batched
 CANDIDATES = 128  # among which a set's materials are chosen
 # For each way in which the material can vary other than by a factor, and in all, by dimension.
 MATERIALS_EACH, MOST_MATERIALS = {2: 6, 3: 4}, {2: 32, 3: 16}
+GRAINED = 4  # times as many for an anisotropic material, whose stress varies far more sharply
 CHUNK = 2 * LANES
 
 
@@ -70,8 +71,9 @@ class Draws:
         places = self._places(candidates)
         loading = case.names_in({*case.law.load_keys, *THERMAL_KEYS, *case.law.boundary_keys} - {"transfer"})
         ways = max(min(places.shape[1], len(self._names)), len(loading & {*self._names}))
+        ways *= 1 if case.law.diagonal else GRAINED
         few = int(np.clip(MATERIALS_EACH[dim] * ways, 1, min(MOST_MATERIALS[dim], count)))
-        extremes = [candidates[i] for i in _far_apart(places, few)] if places.size else candidates
+        extremes = [candidates[i] for i in far_apart(places, few)] if places.size else candidates
         materials = choose(extremes, candidates, few)
         return [
             {**query, **{name: materials[i * len(materials) // count][name] for name in self._names}}
@@ -91,7 +93,7 @@ class Draws:
         return np.asarray(vectors[:, kept] * np.sqrt(squares[kept]))
 
 
-def _far_apart(places: Array, count: int) -> list[int]:
+def far_apart(places: Array, count: int) -> list[int]:
     """Each next point is the furthest from those before it."""
     chosen = [int(np.linalg.norm(places, axis=1).argmax())]
     distances = np.full(len(places), np.inf)

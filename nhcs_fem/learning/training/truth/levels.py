@@ -22,6 +22,7 @@ from nhcs_fem.results.singular import places_of
 from nhcs_fem.support.arrays import Array, Sparse
 
 ACCURACY = {2: 1.5e-3, 3: 5e-3}  # of the stress in the energy norm, by dimension, where the cells allow it
+FINER = 5  # it is also so many times as accurate as the given mesh, lest a large, quiet body hide a local error
 AT_THE_PEAK = 5  # how much more a cell's error counts where the stress is as high as its finite peak
 BULK = 0.45  # of the squared error, refined in a round: small rounds waste fewer cells
 LAST_ROUND = 1.25  # with less room to grow than this, another round is not worth its solves
@@ -119,7 +120,7 @@ def pixel_levels(case: Case, pixels: tuple[int, ...], fewest: int) -> Levels:
 
 def graded_levels(case: Case, cells: int, pilots: Sequence[Query], deadline: float) -> Levels:
     """Refined where the pilots' stress needs it, up to about so many cells, or until the `deadline`."""
-    level, dim = Level.first(case), case.mesh.dimension
+    level, dim, aim = Level.first(case), case.mesh.dimension, ACCURACY[case.mesh.dimension]
     passed = [(linear := Level.first(case, order=1), linear.survey(pilots[:1])[0])]
     for turn in range(MAX_ROUNDS):
         # The first pilot sails in every round, so that the levels can be compared. The others take turns.
@@ -127,8 +128,9 @@ def graded_levels(case: Case, cells: int, pilots: Sequence[Query], deadline: flo
         error, errors = level.survey([pilots[0], *(pilots[(turn * count + i + 1) % len(pilots)] for i in range(count))])
         room = cells / len(level.ancestors)
         passed.append((level, error))
-        going = np.linalg.norm(errors) > ACCURACY[dim] and room > LAST_ROUND and perf_counter() < deadline
-        if not (bisection := going and next_bisection(level.case, errors, ACCURACY[dim], room, BULK)):
+        aim = aim if turn else float(np.clip(np.linalg.norm(errors) / FINER, aim / 30, aim))
+        going = np.linalg.norm(errors) > aim and room > LAST_ROUND and perf_counter() < deadline
+        if not (bisection := going and next_bisection(level.case, errors, aim, room, BULK)):
             break
         level = level.split(bisection)
     return Levels.graded(passed)
