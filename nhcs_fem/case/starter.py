@@ -19,19 +19,19 @@ source = 1
 capacity = 1  # for modes and time
 """
 _PLANES = ('# plane = "axisymmetric"  # x is then the radius', 'plane = "stress"  # or "strain", or "axisymmetric"')
-_SCALAR_KEYS = """\
-#   value = 0                       held
-#   flux = 1                        k du/dn, positive inward
-#   transfer = 10 with ambient = 0  convection
-#   periodic = "GROUP"              the values of its translate, plus any jump
-"""
-_ELASTIC_KEYS = """\
-#   displacement = {zero}   held; or any of ux, uy, uz
-#   un = 0                  a roller, on a slanted or curved face too
-#   traction = {down}      force for a unit of area
-#   force = {down}         a total, spread evenly
-#   pressure = 1            positive pushes in
-"""
+_SCALAR_KEYS = {
+    "value = 0": "held",
+    "flux = 1": "k du/dn, positive inward",
+    "transfer = 10": "convection, with ambient = 0",
+    'periodic = "GROUP"': "the values of its translate, plus any jump",
+}
+_ELASTIC_KEYS = {
+    "displacement = {zero}": "held; or any of ux, uy, uz",
+    "un = 0": "a roller, on a slanted or curved face too",
+    "traction = {down}": "force for a unit of area",
+    "force = {down}": "a total, spread evenly",
+    "pressure = 1": "positive pushes in",
+}
 
 
 def starter_case(mesh: Mesh, mesh_path: Path, case_path: Path, physics: str) -> str:
@@ -78,10 +78,9 @@ def starter_case(mesh: Mesh, mesh_path: Path, case_path: Path, physics: str) -> 
                 "# young = 70e9" if elastic else "# conductivity = 10",
                 "",
             ]
-    lines += [
-        "# A boundary that is not named is free. One that is may have:",
-        _ELASTIC_KEYS.format(zero=zero, down=down) if elastic else _SCALAR_KEYS,
-    ]
+    lines += ["# A boundary that is not named is free. One that is may have:"]
+    keys = _ELASTIC_KEYS if elastic else _SCALAR_KEYS
+    lines += [*(f"#   {key.format(zero=zero, down=down):26}{meaning}" for key, meaning in keys.items()), ""]
     hold = f"displacement = {zero}" if elastic else "value = 0"
     boundaries = sorted((g for g in groups if g.dim < mesh.dimension), key=lambda g: -g.dim)
     anchor = next((g for g in boundaries if g.dim == mesh.dimension - 1 and _reaches_all(mesh, g)), None)

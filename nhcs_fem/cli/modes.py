@@ -31,21 +31,25 @@ def modes(
     model: ModelFile = None,
     reference: Reference = False,
     json: Json = False,
+    plot: Annotated[Path | None, Option(metavar="OUT.png", help="Write a picture of the first few too.")] = None,
 ) -> None:
     """Find natural frequencies, and write their shapes for ParaView."""
     from nhcs_fem.analysis.scikit.analyses import reference_modes
     from nhcs_fem.case.file import CaseFile
     from nhcs_fem.results.grid import VTK_SUFFIXES
+    from nhcs_fem.results.picture import SUFFIXES
 
     query, file = query_of(settings, model, reference), CaseFile.read(case)
     output = output_path(output or case.with_name(f"{case.stem}_modes.vtu"), VTK_SUFFIXES, file.mesh)
-    problem = file.problem()
+    plot, problem = plot and output_path(plot, SUFFIXES), file.problem()
     with reporting_failure(json):
         if model:
             found = nhcs.load_model(model, problem).modes(query, count)
         else:
             found = (reference_modes if reference else nhcs.modes)(problem, query, count)
     found.save(output)
+    if plot:
+        nhcs.plot(found, plot)
     warn(found.warnings)
     unknowns = found.answer.values.size
     if json:
@@ -56,4 +60,5 @@ def modes(
     print(f"Converged ({found.method}): {unknowns:,} unknowns, {found.iterations} iterations, {found.seconds:.3g} s.")
     for number, frequency in enumerate(found.frequencies.tolist(), 1):
         print(f"  mode_{number:<4}{frequency:12.6g}" + "  (rigid)" * (frequency == 0))
-    print(f"The worst mode's estimated error in the energy norm is {found.estimated_error:.2%}.\nWrote {output}.")
+    print(f"The worst mode's estimated error in the energy norm is {found.estimated_error:.2%}.")
+    print(f"Wrote {output}{f' and {plot}' if plot else ''}.")

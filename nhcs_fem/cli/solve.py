@@ -86,6 +86,7 @@ def solve(
     if timed:
         print(f"After {len(solution.times) - 1:,} steps, at t = {solution.times[-1]:g}:")
     print(*(f"  {name:<{max(map(len, summary))}} {value: .6g}" for name, value in summary.items()), sep="\n")
+    print(f"The finite peak of the {problem.case.law.intensity[1]} is near {solution.answer.peak_place}.")
     if trained:
         print(
             f"Held-out relative MSE of this model: {trained.report.median:.1e}; of linear elements: "

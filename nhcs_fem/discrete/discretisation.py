@@ -182,7 +182,7 @@ class Discretisation:
     @property
     def steady_warnings(self) -> tuple[str, ...]:
         """The same, for all but modes."""
-        return self.warnings + (self.support.warning,) * bool(self.drift)
+        return self.warnings + self.support.warnings
 
     def __reduce__(self) -> tuple[type, tuple[Case, int, bool]]:
         return Discretisation, (self.case, self.space.order, self.real)

@@ -87,19 +87,19 @@ def free_motion(mesh: Mesh, tied: Sparse) -> str:
 
 def _describe(mesh: Mesh, loose: Array) -> str:
     """Put free motions (bodies, motions, count) into words."""
-    axes = mesh.dimension
-    slides = [axis for axis in range(axes) if (loose[:, axis].sum(axis=0) ** 2).sum() > len(loose) * (1 - 1e-6)]
-    words = [f"translate along {_direction(mesh.frame[axis])}" for axis in slides]
-    spins = np.linalg.svd(loose[:, axes:].reshape(-1, loose.shape[2]))
-    turning = int((spins.S > 1e-4).sum())
-    if len(loose) == 1 and loose.shape[2] - turning > len(slides):
-        others = np.linalg.svd(loose[0, :axes] @ spins.Vh[turning:].T).U.T[: loose.shape[2] - turning]
-        words = [f"translate along {_direction(other @ mesh.frame)}" for other in others]
-    if len(loose) > 1 and loose.shape[2] > len(slides):
+    axes, count = mesh.dimension, loose.shape[2]
+    slides = [mesh.frame[i] for i in range(axes) if (loose[:, i].sum(axis=0) ** 2).sum() > len(loose) * (1 - 1e-6)]
+    spins = np.linalg.svd(loose[:, axes:].reshape(-1, count))
+    turning, words = int((spins.S > 1e-4).sum()), []
+    if len(loose) == 1 and count - turning > len(slides):  # along no axis
+        slides = list(np.linalg.svd(loose[0, :axes] @ spins.Vh[turning:].T).U.T[: count - turning] @ mesh.frame)
+    if slides:
+        words.append(f"translate along {', '.join(map(_direction, slides))}")
+    if len(loose) > 1 and count > len(slides):
         words.append("rotate, or fold where its pieces touch only at a point or along an edge")
     elif turning:
-        turns = np.eye(3) if turning == 3 else spins.U.T[:turning]
-        words += [f"rotate about {_direction(np.cross(*mesh.frame) if axes == 2 else turn)}" for turn in turns]
+        turns = [np.cross(*mesh.frame)] if axes == 2 else np.eye(3) if turning == 3 else spins.U.T[:turning]
+        words.append(f"rotate about {', '.join(map(_direction, turns))}")
     return "it is free to " + " and to ".join(words)
 
 
@@ -107,8 +107,8 @@ def _direction(vector: Array) -> str:
     return "xyz"[np.abs(vector).argmax()] if np.abs(vector).max() > 1 - 1e-6 else place(np.round(vector, 3))
 
 
-def rigid_modes(mesh: Mesh, component: Array, motions: Array, tied: Sparse, most: int) -> Array:
-    """Up to so many motions of whole components that meet every tie. Shape: (count, unknowns).
+def rigid_modes(mesh: Mesh, component: Array, motions: Array, tied: Sparse, most: int, looseness: float = 0) -> Array:
+    """Up to so many motions of whole components that meet every tie, or all but do. Shape: (count, unknowns).
 
     `motions` (nodes, width, fields) have no strain, and each node is in a `component`. The vertices come first.
     """
@@ -125,5 +125,5 @@ def rigid_modes(mesh: Mesh, component: Array, motions: Array, tied: Sparse, most
             basis[own, index * fields : (index + 1) * fields] = np.linalg.qr(flat[own])[0]
         missed, sizes = tied @ basis[: tied.shape[1]], abs(tied) @ np.abs(basis[: tied.shape[1]])
         squares, mixtures = np.linalg.eigh(missed.T @ missed)
-        found.append((basis @ mixtures[:, squares <= _looseness(tied) * (sizes**2).sum(axis=0).max()]).T)
+        found.append((basis @ mixtures[:, squares <= (looseness or _looseness(tied)) * (sizes**2).sum(axis=0).max()]).T)
     return np.vstack(found)[:most]

@@ -9,6 +9,7 @@ import numpy as np
 
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.discrete.discretisation import Discretisation, System
+from nhcs_fem.mesh.mesh import place
 from nhcs_fem.physics.large import Large
 from nhcs_fem.physics.law import Moduli, Recover, pointwise
 from nhcs_fem.results.cautions import accuracy_cautions, heat_cautions, image_cautions, peak_cautions
@@ -16,6 +17,7 @@ from nhcs_fem.results.course import Course
 from nhcs_fem.results.estimate import NOISE, Estimate, estimate
 from nhcs_fem.results.peaks import Peaks
 from nhcs_fem.results.recovery import Recovery, recovery_of
+from nhcs_fem.results.singular import places_of
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError, listing
 
@@ -176,6 +178,13 @@ class Answer:
     @cached_property
     def finite_peak(self) -> float:
         return self._peaks.finite(self._size)
+
+    @property
+    def peak_place(self) -> str:
+        """The middle of the cell that has the finite peak, for a message."""
+        d = self.discretisation
+        cell = (self.cell_peaks * places_of(d.case).ordinary).argmax()
+        return place(np.array([float(f"{value:.4g}") for value in d.mesh.points[d.mesh.cells[cell]].mean(axis=0)]))
 
     @property
     def cell_peaks(self) -> Array:

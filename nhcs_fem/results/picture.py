@@ -1,16 +1,19 @@
 """A picture of a solution: by PyVista, or by matplotlib where there is no OpenGL."""
 
+import math
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import faces
 from nhcs_fem.results.grid import linear_pieces
+from nhcs_fem.results.modes import Modes
 from nhcs_fem.results.solution import Solution
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
@@ -19,6 +22,7 @@ from nhcs_fem.support.files import PathLike, atomic, check_output
 SUFFIXES = (".png",)
 VISIBLE_WARP = 0.08  # of the extent: smaller displacements are magnified up to about this
 MAX_OUTLINED = 20_000  # triangles, beyond which their edges would hide the colours
+MOST_MODES = 6
 RENDER_SECONDS = 120
 COLOURS = "viridis"
 
@@ -34,31 +38,66 @@ class Scene:
     caption: str
 
 
-def plot(solution: Solution, path: PathLike) -> None:
-    """Write a .png of u, or of the von Mises stress on the deformed body."""
-    if not isinstance(solution, Solution):
-        raise InputError(f"plot takes a solution, not a {type(solution).__name__}. Save that, and open it in ParaView.")
-    path, scene = check_output(path, SUFFIXES), _scene(solution)
+def plot(solution: Solution | Modes, path: PathLike) -> None:
+    """Write a .png of u, of the von Mises stress on the deformed body, or of the first few modes that strain it."""
+    if not isinstance(solution, Solution | Modes):
+        raise InputError(f"plot takes a solution or modes, not a {type(solution).__name__}.")
+    path, grid, mesh = check_output(path, SUFFIXES), solution.to_meshio(), solution.problem.mesh
+    fields = grid.point_data
     with atomic(path) as scratch:
-        if not _by_pyvista(scene, scratch):
-            _by_matplotlib(scene, scratch)
+        if isinstance(solution, Modes):
+            _tiled(_mode_scenes(solution, grid), scratch)
+        elif "displacement" in fields:
+            scene = _scene(grid, mesh, fields["von_mises"], "von Mises stress", fields["displacement"])
+            _draw(replace(scene, caption=f"finite peak {solution.finite_peak:.4g}\n{scene.caption}"), scratch)
+        else:
+            _draw(_scene(grid, mesh, fields["u"], "u"), scratch)
 
 
-def _scene(solution: Solution) -> Scene:
-    grid, frame = solution.to_meshio(), solution.problem.mesh.frame
-    points, cells, name, label, caption = grid.points @ frame.T, grid.cells[0].data, "u", "u", ""
-    if "displacement" in grid.point_data:
-        displacement = grid.point_data["displacement"] @ frame.T
+def _mode_scenes(modes: Modes, grid: Any) -> list[Scene]:
+    scenes, strained = [], np.flatnonzero(modes.frequencies)
+    for index in (strained if len(strained) else np.arange(len(modes.frequencies)))[:MOST_MODES]:
+        shape, name = grid.point_data[f"mode_{index + 1}"], f"mode {index + 1}"
+        colours, moved = (np.linalg.norm(shape, axis=1), shape) if shape.ndim == 2 else (shape, None)
+        scene = _scene(grid, modes.problem.mesh, colours, name, moved)
+        scenes.append(replace(scene, caption=f"frequency {modes.frequencies[index]:.5g}"))
+    return scenes
+
+
+def _tiled(scenes: list[Scene], path: Path) -> None:
+    from PIL import Image
+
+    with tempfile.TemporaryDirectory() as folder:
+        tiles = list[Image.Image]()
+        for scene in scenes:
+            _draw(scene, own := Path(folder, f"{len(tiles)}.png"))
+            with Image.open(own) as drawn:
+                tiles.append(drawn.convert("RGB").reduce(1 + (len(scenes) > 1)))
+    (width, height), columns = tiles[0].size, math.ceil(len(tiles) ** 0.5)
+    sheet = Image.new("RGB", (width * columns, height * math.ceil(len(tiles) / columns)), "white")
+    for number, tile in enumerate(tiles):
+        sheet.paste(tile, (number % columns * width, number // columns * height))
+    sheet.save(path)
+
+
+def _draw(scene: Scene, path: Path) -> None:
+    if not _by_pyvista(scene, path):
+        _by_matplotlib(scene, path)
+
+
+def _scene(grid: Any, mesh: Mesh, values: Array, label: str, displacement: Array | None = None) -> Scene:
+    points, cells, caption = grid.points @ mesh.frame.T, grid.cells[0].data, ""
+    if displacement is not None:
         room = VISIBLE_WARP * np.ptp(points, axis=0).max() / (np.abs(displacement).max() + 1e-300)
         factor = 1.0 if 0.25 < room < 2 or room > 1e100 else float(f"{room:.1g}")
-        points, name, label = points + factor * displacement, "von_mises", "von Mises stress"
+        points = points + factor * displacement @ mesh.frame.T
         caption = "deformed, to scale" if factor == 1 else f"displacement x {factor:g}"
     if cells.shape[1] > 4:
         cells = linear_pieces(cells)
-    if solution.problem.mesh.dimension == 3:  # the faces that only one cell has
+    if mesh.dimension == 3:  # the faces that only one cell has
         facets, of_cell = faces(cells, 2)
         cells = facets[np.bincount(of_cell.ravel()) == 1]
-    return Scene(points, cells, grid.point_data[name], label, caption)
+    return Scene(points, cells, values, label, caption)
 
 
 def _by_pyvista(scene: Scene, path: Path) -> bool:

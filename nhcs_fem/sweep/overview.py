@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nhcs_fem.results.solution import PEAK
 from nhcs_fem.support.files import atomic
 
 MAX_POINTS = 2_000
@@ -20,9 +21,8 @@ def save_overview(path: Path, records: Iterable[dict[str, str]], inputs: Sequenc
     inputs = list(inputs[:MAX_PANELS]) or ["index"]
     columns = {name: np.array([float(row[name]) for row in rows]) for name in (*inputs, *outputs)}
     sizes = {name: np.abs(columns[name]).max(initial=0) for name in outputs if name.startswith("reaction_")}
-    outputs = [name for name in outputs if name not in sizes or sizes[name] > ROUNDING * max(sizes.values())][
-        :MAX_PANELS
-    ]
+    outputs = [name for name in outputs if name not in sizes or sizes[name] > ROUNDING * max(sizes.values())]
+    outputs = sorted(outputs, key=lambda name: name != PEAK)[:MAX_PANELS]
     figure = Figure(figsize=(1.2 + 2.6 * len(inputs), 0.8 + 1.9 * len(outputs)))
     figure.subplots_adjust(
         1 / figure.get_figwidth(), 0.55 / figure.get_figheight(), 0.98, 1 - 0.25 / figure.get_figheight(), 0.08, 0.2

@@ -8,6 +8,7 @@ import meshio
 import numpy as np
 import pytest
 import skfem
+from PIL import Image
 
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.scikit.analyses import reference_modes
@@ -124,3 +125,11 @@ def test_what_is_kept_for_a_problem_goes_with_it():
     del problem
     gc.collect()
     assert kept() is None
+
+
+def test_a_picture_has_a_tile_for_each_mode_that_strains_the_body(tmp_path, monkeypatch):
+    monkeypatch.setattr("nhcs_fem.results.picture._by_pyvista", lambda *_: False)
+    free = nhcs.Elasticity(box(2, 3), domain={"young": 1, "poisson": 0.3, "density": 1})
+    nhcs.plot(nhcs.modes(free, count=5), tmp_path / "modes.png")
+    with Image.open(tmp_path / "modes.png") as picture:
+        assert picture.size == (1040, 455)

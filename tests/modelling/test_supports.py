@@ -5,6 +5,7 @@ import pytest
 import skfem
 
 import nhcs_fem as nhcs
+from benchmarks.parts import PARTS
 from nhcs_fem.analysis.scikit.analyses import reference_modes
 from tests.discrete.test_shapes import INNER, OUTER, lame_peak, sector
 from tests.modelling.test_materials import SHEET, SPIN, TURN, WOOD, tensor
@@ -149,3 +150,17 @@ def test_a_sweep_of_a_free_body_fails_only_where_the_loads_do_not_balance(tmp_pa
 def test_a_bad_support_is_refused(boundary, more, cause):
     with pytest.raises(nhcs.InputError, match=cause):
         nhcs.solve(nhcs.Elasticity(sector(), domain=SOLID, boundary=boundary, **more))
+
+
+def test_a_bore_from_a_second_order_file_lets_its_body_turn_and_a_rough_one_says_so(gmsh, tmp_path):
+    bore = {"where": "(x - 1.7)^2 + y^2 < 0.063", "un": -0.01}
+    lug = PARTS["lug"].mesh(tmp_path / "lug.msh", 0.2, ElementOrder=2)
+    assert (
+        "translate along z and to rotate about z"
+        in nhcs.solve(nhcs.Elasticity(lug, domain=SOLID, boundary={"a": bore})).warnings[0]
+    )
+    oval = skfem.MeshTri.init_circle(3).scaled([1, 1.002])
+    assert (
+        "all but slide or turn"
+        in nhcs.solve(nhcs.Elasticity(oval, domain=SOLID, boundary={"all": {"un": 0.01}})).warnings[0]
+    )

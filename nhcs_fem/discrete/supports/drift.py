@@ -12,10 +12,10 @@ from nhcs_fem.support.arrays import Array, Sparse
 MOST_MOTIONS = 120
 
 
-def loose_motions(case: Case, space: Nodes, tied: Sparse, most: int = MOST_MOTIONS) -> Array:
+def loose_motions(case: Case, space: Nodes, tied: Sparse, most: int = MOST_MOTIONS, looseness: float = 0) -> Array:
     """Those that meet some ties among the vertices. Shape: (motions, unknowns)."""
     mesh, motions = case.mesh, case.law.rigid(space.points @ case.mesh.frame.T)
-    return rigid_modes(mesh, mesh.component[mesh.cells[space.cell_of, 0]], motions, tied, most)
+    return rigid_modes(mesh, mesh.component[mesh.cells[space.cell_of, 0]], motions, tied, most, looseness)
 
 
 def _weighed(case: Case, space: Nodes, fields: Array) -> Array:

@@ -14,10 +14,13 @@ from nhcs_fem.discrete.spaces import Linear, Nodes, Space
 from nhcs_fem.discrete.supports.constraints import Constraints
 from nhcs_fem.discrete.supports.drift import Drift, loose_motions
 from nhcs_fem.mesh.mesh import place
+from nhcs_fem.physics.law import ROLLER
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError
 
 BALANCED, COARSELY = 1e-3, 0.03  # of the loads: what may be left over; and where the quadrature is in as much doubt
+
+BARELY = 2e-4  # of a support's stiffness: what the fitted normals of a smooth face may give by mistake
 
 _floats: WeakKeyDictionary[Case, bool] = WeakKeyDictionary()
 
@@ -84,13 +87,25 @@ class Support:
     def _cause(self) -> str:
         return self._case.law.floating(self._case.mesh, self._ever_tied)
 
-    @property
-    def warning(self) -> str:
-        level = "zero mean" if self._case.law.width == 1 else "zero mean and no rigid motion"
-        return (
-            f"{self._case.at}{self._cause.partition('. ')[0]}. Its loads balance to {BALANCED:.1%}, so it is solved as "
-            f"a free body, with {level}."
-        )
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """For a solve, which modes do not need."""
+        case, found = self._case, []
+        if self.drift:
+            level = "zero mean" if case.law.width == 1 else "zero mean and no rigid motion"
+            found.append(
+                f"{case.at}{self._cause.partition('. ')[0]}. Its loads balance to {BALANCED:.1%}, so it is solved as "
+                f"a free body, with {level}."
+            )
+        curved = [p.label for p in case.boundaries if ROLLER in p.values and len(case.curves.curved(p.simplices))]
+        if curved and not case.time:
+            nearly = loose_motions(case, self._space, self._held, looseness=BARELY)
+            if len(nearly) > (len(self.drift.pins) if self.drift else 0):
+                found.append(
+                    f"{case.at}the body can all but slide or turn on the roller [boundary.{curved[0]}]. Only the "
+                    "mesh's roughness may stop it, so its displacement cannot be trusted. Hold a point against that."
+                )
+        return tuple(found)
 
     def check(self, absorption: Array, transfer: Array, loads: tuple[Array, Array], queries: Queries) -> None:
         """Refuse what floats in any of a batch of queries, unless it is a free body whose loads balance."""

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from nhcs_fem.mesh.curved.element import curved_metric, ends, facet_normals, node_places, rule
-from nhcs_fem.mesh.curved.patches import find_patches, skin
+from nhcs_fem.mesh.curved.patches import find_patches
 from nhcs_fem.mesh.curved.quadrics import Quadrics, fit_to_nodes, fit_to_patches
 from nhcs_fem.mesh.mesh import Hints, Mesh, place
 from nhcs_fem.mesh.simplices import EdgeValues, find_rows, local_faces
@@ -15,6 +15,7 @@ from nhcs_fem.support.arrays import Array
 
 STRAIGHT = 1e-9  # of an edge's length: a middle that is nearer than this to its chord's lies on it
 STRAIGHT_IN_FILES = 1e-4  # the same for a file's own nodes, which may have few digits
+ON_SURFACE = 1e-4  # of a bend
 LEAST_JACOBIAN = 0.1  # of the straight cell's, anywhere in a curved one
 EASINGS = 12
 
@@ -73,15 +74,23 @@ def curves_of(mesh: Mesh) -> Curves:
         if mesh.curved:
             _found[mesh] = polygon(mesh, "a surface in space keeps its flat triangles")
         else:
-            _found[mesh] = eased(mesh, _from_nodes(mesh, hints.bends) if hints.bends else _fitted(mesh, hints))
+            _found[mesh] = eased(mesh, _from_nodes(mesh, hints) if hints.bends else _fitted(mesh, hints))
     return _found[mesh]
 
 
-def _from_nodes(mesh: Mesh, given: EdgeValues) -> Curves:
-    facets, x = skin(mesh), mesh.coordinates
-    bends = significant(given.edges, given.values @ mesh.frame.T, x, STRAIGHT_IN_FILES)
-    quadrics = _through_nodes(facets, x, bends)
-    return Curves(bends, facets, quadrics, np.arange(len(facets)), "from the file's second-order nodes")
+def _from_nodes(mesh: Mesh, hints: Hints) -> Curves:
+    """One facet's nodes do not fix a cylinder's quadric. So its patch's is taken, wherever that passes through them."""
+    assert hints.bends
+    patches, x = find_patches(mesh, hints.entities), mesh.coordinates
+    bends = significant(hints.bends.edges, hints.bends.values @ mesh.frame.T, x, STRAIGHT_IN_FILES)
+    facets, each = patches.facets, np.arange(len(patches.facets))
+    own, wider = _through_nodes(facets, x, bends), fit_to_patches(patches)
+    pairs = facets[:, local_faces(facets.shape[1], 1)]
+    levels = wider.at(each.repeat(pairs.shape[1]), (x[pairs].mean(axis=2) + bends[pairs]).reshape(-1, x.shape[1]))[0]
+    passes = np.abs(levels).reshape(len(each), -1).max(axis=1) < ON_SURFACE * np.abs(bends[pairs]).max(axis=(1, 2))
+    for ours, theirs in zip(vars(own).values(), vars(wider).values(), strict=True):
+        ours[passes] = theirs[passes]
+    return Curves(bends, facets, own, each, "from the file's second-order nodes")
 
 
 def _through_nodes(facets: Array, x: Array, bends: EdgeValues) -> Quadrics:
