@@ -68,6 +68,25 @@ def general(basis: Any, tensor: Any) -> Any:
     return interleaved([[blocks[i, j] for j in range(width)] for i in range(width)])
 
 
+class Uniform:
+    """`general` for many uniform materials: each is a mixture of the same few forms ∫ ∂ₐv ∂ᵦu."""
+
+    def __init__(self, basis: Any, count: int) -> None:
+        def pair(a: int, b: int) -> Any:
+            return _assemble(lambda u, v: slopes(v, basis, count)[a] * slopes(u, basis, count)[b], basis, 1)
+
+        upper = {(a, b): pair(a, b) for a in range(count) for b in range(a, count)}
+        pairs = [upper[a, b] if a <= b else upper[b, a].T.tocsr() for a, b in product(range(count), repeat=2)]
+        self._pattern = sum(map(abs, pairs[1:]), abs(pairs[0])).sorted_indices()
+        self._entries = np.column_stack([own[self._pattern.tocoo().coords] for own in pairs])
+
+    def __call__(self, tensor: Any) -> Any:
+        pattern, width = self._pattern, len(tensor)
+        blocks = self._entries @ tensor.transpose(1, 3, 0, 2).reshape(-1, width**2)
+        entries = blocks.reshape(-1, width, width), pattern.indices, pattern.indptr
+        return sparse.bsr_array(entries, (width * pattern.shape[0],) * 2).tocsr()
+
+
 def divergence(basis: Any, flux: Any) -> Any:
     """∫ fluxᵢₐ ∂ₐvᵢ, for a flux of shape (points, components, slopes)."""
     rows = flux.transpose(1, 2, 0).reshape(*flux.shape[1:], *basis.dx.shape)

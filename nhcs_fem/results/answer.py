@@ -218,5 +218,5 @@ class Answer:
             copies = first + np.flatnonzero(recovery.nodes[first:] < len(at_vertices))
             np.maximum.at(at_vertices, recovery.nodes[copies], self.intensity[copies])
             beside = np.flatnonzero(recovery.cells == self.intensity.argmax()) // recovery.cells.shape[1]
-            warnings += peak_cautions(d, at_vertices, d.mesh.cells[beside].ravel())
+            warnings += peak_cautions(d, at_vertices, d.mesh.cells[beside].ravel(), self.outcome.forces)
         return tuple(warnings)

@@ -20,6 +20,7 @@ LOCKING_RATIO = 0.45  # Poisson's, beyond which linear elements are too stiff
 ONE_LAYER = 0.4  # the share of the energy in cells that reach from side to side, beyond which a part is thin
 PHASE_ERROR = 0.1  # radians, over the mesh's length
 UNRESOLVED = 0.05  # of an image's variance
+IDLE = 1e-6  # of the force through one cell: a reaction that is none
 STANDS_OUT = 1.05  # a peak that is no more than this times the field's mean is none
 
 
@@ -95,7 +96,7 @@ def heat_cautions(d: Discretisation, query: Query) -> list[str]:
     return [f"In the temperature from {name}: {warning.removeprefix(f'{name}: ')}" for name, warning in found]
 
 
-def peak_cautions(d: Discretisation, at_vertices: Array, peak: Array) -> list[str]:
+def peak_cautions(d: Discretisation, at_vertices: Array, peak: Array, forces: Array) -> list[str]:
     """Of a peak at a singular point. `at_vertices` is the field's size, and `peak` the vertices by its peak."""
     places, points = places_of(d.case), d.mesh.points
     if not at_vertices.max() > STANDS_OUT * at_vertices.mean():
@@ -104,6 +105,11 @@ def peak_cautions(d: Discretisation, at_vertices: Array, peak: Array) -> list[st
     if kinds.min() == len(places.kinds):
         return []
     hit, vertex = places.kinds[kinds.min()], max(peak[kinds == kinds.min()], key=at_vertices.__getitem__)
+    if kinds.min() == 0 and _is_idle(d, vertex, forces, at_vertices.max()):
+        return [
+            f"The peak {d.law.intensity[1]}, {at_vertices.max():.4g}, is by the support at {place(points[vertex])}. "
+            "That bears nothing, so the peak is real, but finite_peak leaves it out. Hold another point."
+        ]
     summits = _summits(d.mesh.cells, at_vertices, ~places.near)
     other = summits[at_vertices[summits].argmax()] if len(summits) else None
     elsewhere = (
@@ -115,6 +121,13 @@ def peak_cautions(d: Discretisation, at_vertices: Array, peak: Array) -> list[st
         f"The peak {d.law.intensity[1]} is at {hit.what}, {place(points[vertex])}, where the true value is "
         f"infinite: it grows with every refinement. {hit.mend}, or judge the part away from there.{elsewhere}"
     ]
+
+
+def _is_idle(d: Discretisation, vertex: int, forces: Array, peak: float) -> bool:
+    """Whether a vertex only keeps the body from drifting."""
+    loaded = any("force" in part.values and vertex in part.simplices for part in d.case.boundaries)
+    area = d.mesh.volumes[d.mesh.cell_beside[vertex]] ** (1 - 1 / d.mesh.dimension)
+    return not loaded and bool(np.linalg.norm(forces[d.fixed // d.width == vertex]) < IDLE * peak * area)
 
 
 @kernel

@@ -157,10 +157,30 @@ def test_a_bore_from_a_second_order_file_lets_its_body_turn_and_a_rough_one_says
     lug = PARTS["lug"].mesh(tmp_path / "lug.msh", 0.2, ElementOrder=2)
     assert (
         "translate along z and to rotate about z"
-        in nhcs.solve(nhcs.Elasticity(lug, domain=SOLID, boundary={"a": bore})).warnings[0]
+        in nhcs.solve(nhcs.Elasticity(lug, domain=SOLID, boundary={"a": bore}, order=2)).warnings[0]
     )
     oval = skfem.MeshTri.init_circle(3).scaled([1, 1.002])
     assert (
         "all but slide or turn"
         in nhcs.solve(nhcs.Elasticity(oval, domain=SOLID, boundary={"all": {"un": 0.01}})).warnings[0]
     )
+
+
+def test_a_pin_that_bears_nothing_is_not_called_singular():
+    ends = {
+        "bore": {"where": INNER, "pressure": "1 + 9*y^8"},
+        "x": {"where": LEFT, "un": 0},
+        "y": {"where": BOTTOM, "un": 0},
+    }
+    assert (
+        "infinite"
+        in nhcs.solve(nhcs.Elasticity(sector(), domain=SOLID, boundary=ends | {"y": {"at": [1, 0], "uy": 0}})).warnings[
+            -1
+        ]
+    )
+    wall = {
+        "a": {"where": f"{LEFT} and y > 0.7", "flux": 0.4},
+        "b": {"where": RIGHT, "flux": "-0.1"},
+        "pin": {"at": [0, 1], "value": 0},
+    }
+    assert "bears nothing" in nhcs.solve(nhcs.Poisson(box(2, 4), boundary=wall)).warnings[-1]

@@ -138,6 +138,12 @@ class Forms:
                 terms.append((factor, self._kept[mode][1]))
         return terms, fresh
 
+    @cached_property
+    def _uniform(self) -> Callable[[Array], Sparse]:
+        from reference_solvers.forms import Uniform
+
+        return Uniform(self._basis, self._law.strain.shape[2])
+
     def _holds(self, mode: int, shape: Array) -> bool:
         kept = self._kept.get(mode, (shape[:0],))[0]
         return len(kept) > 0 and np.allclose(kept, shape, rtol=1e-13, atol=1e-14 * (shape.ndim > 1))
@@ -146,10 +152,9 @@ class Forms:
         from reference_solvers import forms
 
         if shape.ndim > 1:
-            self._kept[mode] = (
-                shape,
-                self._stored(forms.general(self._basis, np.tensordot(shape, self._law.tensors, 1))),
-            )
+            tensors = np.tensordot(shape, self._law.tensors, 1)
+            matrix = forms.general(self._basis, tensors) if len(shape) > 1 else self._uniform(tensors[0])
+            self._kept[mode] = shape, self._stored(matrix)
             return
         coefficient = shape if len(shape) > 1 else float(shape[0])
         if mode < len(self._law.terms):  # a form gives every term at once, and the later ones often fit too

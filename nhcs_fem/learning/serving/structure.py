@@ -70,7 +70,7 @@ class Weights:
         named = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         for depth, (kernels, bias) in enumerate(self.layers):
             named |= {f"kernels_{depth}": kernels, f"bias_{depth}": bias}
-        return named | {SCANNER + name: array for name, array in self.scanner.items()}
+        return named | {SCANNER + name: array for name, array in sorted(self.scanner.items())}
 
 
 @dataclass(frozen=True)
