@@ -143,10 +143,11 @@ def main() -> None:
     for name, run in runs.items():
         own, (ours, theirs) = run["rows"], run["seconds"]
         best = min((label for label in own if label.endswith("mean")), key=lambda label, own=own: own[label][0])
+        median, worst = (value + run["report"]["truth_error"] for value in own["NHCS"][:2])
         rows.append([
             name, f"{error(own[best][0])}, {best.split()[0]}",
-            f"{error(own['NHCS'][0])}, **{ratio(own[best][0] / own['NHCS'][0])}**",
-            error(own["NHCS"][1]), error(run["report"]["median"]), duration(run["report"]["seconds"]), duration(ours),
+            f"{error(median)}, **{ratio(own[best][0] / median)}**",
+            error(worst), error(run["report"]["median"]), duration(run["report"]["seconds"]), duration(ours),
             f"{duration(theirs)}, **{ratio(theirs / ours)}**<br>{error(own['order 1 on the pixels'][0])}",
         ])  # fmt: skip
     header = [
