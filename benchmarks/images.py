@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import skfem
-from scipy import ndimage, sparse
+from scipy import ndimage
 
 import nhcs_fem as nhcs
 from benchmarks.families import briefly
@@ -100,7 +100,7 @@ def measure(bench: Bench, name: str) -> dict[str, Any]:
     model, pixels = trained(True), family.grid(family.pixels)
     exact, fine = (family.problem(pixels, {"field": "image"}, order=order) for order in (2, 1))
     linear, space = interpolation(fine.mesh, mesh.points, "A vertex"), static(exact, 2).discretisation.space
-    quadratic = sparse.vstack([space.probe(linear[[i]].tocoo(), point) for i, point in enumerate(mesh.points)])
+    quadratic = space.probe(linear, mesh.points)
 
     def at_vertices(solution: nhcs.Solution) -> Any:
         if len(solution.values) == len(mesh.points):

@@ -76,6 +76,8 @@ class Boundaries:
         table, where = self._tables[label], self._where(label)
         if not isinstance(other := table.get(PERIODIC), str | int) or isinstance(other, bool):
             raise InputError(f'{where} needs periodic = "GROUP", the name of the face that it repeats.')
+        if self._mesh.curved:
+            raise InputError(f"{where} periodic needs a flat mesh or a solid, not the surface {self._mesh.name}.")
         if more := sorted(table.keys() - {PERIODIC, JUMP, MOVE, *SELECTORS}):
             raise InputError(f"{where} has both periodic and {more[0]}. A periodic face takes only a jump.")
         sides = self._selected(label, where)[0], self._selected(str(other), f'{where} periodic = "{other}"')[0]

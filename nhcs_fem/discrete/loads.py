@@ -67,7 +67,7 @@ def _checked(found: Any, expression: Expression, key: Key, sites: Sites, queries
     if not values.ndim:
         found = values = values.reshape(1, 1)
     low, high = max(key.low, -LARGEST), min(key.high, LARGEST)
-    least, most = (values[0, 0],) * 2 if values.size == 1 else (values.min(), values.max())
+    least, most = (values[0, 0],) * 2 if values.size == 1 else (values.min(initial=np.inf), values.max(initial=-np.inf))
     if not (low < least and most < high):
         point, column = np.argwhere(~((low < values) & (values < high)))[0]
         value = values[point, column]

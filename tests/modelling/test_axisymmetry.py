@@ -15,7 +15,7 @@ SOLID = {"young": 100, "poisson": 0.3, "density": 1}
 
 
 def test_a_heated_rod_has_its_parabola_and_gives_off_all_its_heat(solved):
-    ends = {"skin": {"where": RIGHT, "transfer": 2, "ambient": 1}, "axis": {"where": LEFT, "flux": 0}}
+    ends = {"skin": {"where": RIGHT, "transfer": 2, "ambient": 1}, "axis": {"where": LEFT, "flux": "y"}}
     rod = solved(nhcs.Poisson, box(2, 16, 0.1), **RING, domain={"source": 4}, boundary=ends)
     assert rod.values == pytest.approx(3 - rod.problem.mesh.points[:, 0] ** 2, abs=[0.015, 1e-4][solved.order - 1])
     drum = solved(nhcs.Poisson, box(2, 4, 0.1), **RING, domain={"source": 1}, boundary={"all": {"value": 0}})
@@ -104,6 +104,7 @@ def test_its_solve_has_the_right_derivatives():
         (box(2, 2), {"domain": SOLID | {"thickness": 2}}, "thickness"),
         (box(2, 2), {"boundary": {"a": {"where": LEFT, "force": [0, 1]}}}, "lies on the axis"),
         (box(2, 2), {"boundary": {"a": {"where": LEFT, "move": [-0.1, 0], "uy": 0}}}, "crosses the axis"),
+        (box(2, 2), {"boundary": {"a": {"where": LEFT}, "b": {"where": RIGHT, "periodic": "a"}}}, "along its axis"),
         (box(2, 2), {"domain": SOLID | {"body_force": [0, 1]}}, "do not balance"),
     ],
 )

@@ -9,6 +9,7 @@ from benchmarks.parts import PARTS
 from nhcs_fem.analysis.scikit.analyses import reference_modes
 from tests.discrete.test_shapes import INNER, OUTER, lame_peak, sector
 from tests.modelling.test_materials import SHEET, SPIN, TURN, WOOD, tensor
+from tests.modelling.test_periodic import cell, faces
 from tests.support import BOTTOM, LEFT, RIGHT, box, holed, sphere
 
 SOLID = {"young": 100, "poisson": 0.3, "density": 1}
@@ -57,15 +58,15 @@ def test_one_roller_round_a_corner_holds_both_faces(solved):
 def bracket(turn, kind, order, **options):
     """With all of its directions turned."""
     size, mesh = len(turn), holed(len(turn))
-    faces = {"a": lambda x: x[0] < 1e-9, "b": lambda x: x[1] < 1e-9, "tip": lambda x: x[0] > 1 - 1e-9}
-    faces |= {"c": lambda x: x[2] < 1e-9} if size == 3 else {}
-    named = mesh.with_boundaries(faces).boundaries
+    sides = {"a": lambda x: x[0] < 1e-9, "b": lambda x: x[1] < 1e-9, "tip": lambda x: x[0] > 1 - 1e-9}
+    sides |= {"c": lambda x: x[2] < 1e-9} if size == 3 else {}
+    named = mesh.with_boundaries(sides).boundaries
     mesh = type(mesh)(turn @ mesh.p, mesh.t).with_boundaries(named)
     grain = turn @ (SPIN[:2, :2] if size == 2 else TURN)
     domain = {"angle": np.degrees(np.arctan2(grain[1, 0], grain[0, 0]))} if size == 2 else {"axes": grain.T[:2]}
     if kind == "wood":
         domain |= (SHEET, WOOD)[size - 2] | {"density": 1, "expansion": [1e-3, 2e-3, 0][:size], "temperature": 5}
-    boundary = {name: {"un": 0} for name in faces} | {"tip": {"traction": turn @ [1, 0.5, 0.2][:size]}}
+    boundary = {name: {"un": 0} for name in sides} | {"tip": {"traction": turn @ [1, 0.5, 0.2][:size]}}
     return nhcs.Elasticity(mesh, domain=domain if kind == "wood" else SOLID, boundary=boundary, order=order, **options)
 
 
@@ -97,6 +98,15 @@ def test_slanted_rollers_are_scikit_fems_in_every_analysis(either_solver):
         assert ours.values == pytest.approx(theirs.values, abs=1e-7)
         assert ours.reactions["a"] == pytest.approx(theirs.reactions["a"], abs=1e-5)
     assert nhcs.modes(problem).frequencies == pytest.approx(reference_modes(problem, None, 6).frequencies, rel=1e-6)
+
+
+def test_the_reference_keeps_rollers_ties_and_drift_on_a_finer_mesh():
+    ends = faces([0.01, 0]) | {"a": {"where": BOTTOM, "un": 0}}
+    block = nhcs.solve_reference(nhcs.Elasticity(mesh := cell(2, 3, False), domain=SOLID, boundary=ends), refine=1)
+    assert block.values == pytest.approx((mesh.p.T - [0.5, 0]) * [0.01, -0.003], abs=1e-9)
+    assert block.reactions["x1"] == pytest.approx([1, 0], abs=1e-7)
+    turned = nhcs.solve_reference(bracket(SPIN[:2, :2], "wood", 1), refine=1)
+    assert turned.reactions["a"] == pytest.approx(-SPIN[:2, 0])
 
 
 @pytest.mark.parametrize("size", [2, 3])

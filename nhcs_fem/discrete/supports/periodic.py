@@ -119,6 +119,8 @@ def _overlap(case: Case, space: Nodes, own: Part, other: Part, ours: Array, thei
             f"{case.at}[boundary.{own.label}] and its periodic face are no translates of each other: {cause}, as near "
             f"{place(space.points[ours[covered.argmin()]].mean(axis=0))}. Only a shift is periodic here, not a turn."
         )
+    if case.law.revolution.ring and abs(first[0] - second[0]) > 0.01 * abs(first[1] - second[1]):
+        raise InputError(f"{case.at}[boundary.{own.label}] periodic: an axisymmetric body repeats only along its axis.")
     return overlap._replace(shares=overlap.shares * sizes[0][overlap.first[overlap.pair]]), first - second
 
 
