@@ -63,10 +63,8 @@ FAMILIES = {
 
 def _rules(family: Family, mesh: Any) -> dict[str, Any]:
     """Linear elements, with each cell's modulus from its pixels."""
-    shape, linear = (
-        (family.pixels,) * family.dimension,
-        family.problem(mesh, {"field": "gaussian", "length": 1}, "scan"),
-    )
+    shape = (family.pixels,) * family.dimension
+    linear = family.problem(mesh, {"field": "gaussian", "length": 1}, "scan")
     shares = Extent(mesh.points, mesh.cells).shares(mesh.frame, mesh.box, shape)
     centres = pixel_at(mesh.coordinates[mesh.cells].mean(axis=1), shape)
 

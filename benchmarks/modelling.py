@@ -63,10 +63,8 @@ def measure(bench: Bench, name: str) -> dict[str, Any]:
     problem = family(nhcs.read_mesh(part.mesh(bench.folder / "part.msh", 0.2 if bench.quick else None)))
     real = family(nhcs.read_mesh(part.graded_mesh(bench.folder / "real.msh", 1 if bench.quick else 0.25)))
     model = train_by(briefly(recipe := default_recipe(static(problem))), problem, truth=0)  # which compiles
-    model, queries = (
-        model if bench.quick else train_by(recipe, problem),
-        problem.sample(1 if bench.quick else QUERIES, 2026),
-    )
+    model = model if bench.quick else train_by(recipe, problem)
+    queries = problem.sample(1 if bench.quick else QUERIES, 2026)
 
     def peak(solution: nhcs.Solution) -> float:
         mesh = solution.problem.mesh

@@ -159,11 +159,9 @@ def composite(bench: Bench) -> dict[str, list[float]]:
     with chdir(bench.folder):
         example = runpy.run_path(str(ROOT / "examples" / "composite.py"))
     problem, model = example["problem"], example["model"]
-    d, queries, resolving = (
-        static(problem).discretisation,
-        problem.sample(32, seed=2026),
-        Reference(static(problem).discretisation, 4),
-    )
+    d = static(problem).discretisation
+    queries = problem.sample(32, seed=2026)
+    resolving = Reference(static(problem).discretisation, 4)
     truth = solved(d, queries, Truths(np.column_stack([resolving.outcome(query).values for query in queries])))
 
     def linear(conductivity: Any) -> Any:

@@ -92,10 +92,8 @@ class Quadratic:
             normals = spans[:, :, 0, ::-1] * [1, -1] if dim == 1 else np.cross(spans[:, :, 0], spans[:, :, 1])
             normals = (normals / jacobians[..., None]).reshape(-1, dim + 1)
         starts = np.arange(count * len(weights) + 1) * nodes.shape[1]
-        columns, tables = (
-            np.repeat(nodes, len(weights), axis=0).ravel(),
-            [shapes, *([] if normals is None else slopes.swapaxes(0, 1))],
-        )
+        columns = np.repeat(nodes, len(weights), axis=0).ravel()
+        tables = [shapes, *([] if normals is None else slopes.swapaxes(0, 1))]
         values, *along = (
             sparse.csr_array((np.tile(table.ravel(), count), columns, starts), (len(starts) - 1, self.nodes))
             for table in tables

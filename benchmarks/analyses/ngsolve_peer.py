@@ -42,11 +42,9 @@ def _heat(mesh: Any, solver: str) -> list[float]:
     form = ng.BilinearForm((u * v / h + ng.grad(u) * ng.grad(v) / 2) * ng.dx, symmetric=True)
     preconditioner = _preconditioner(form, solver)
     inverse = _inverse(form.Assemble(), solver, preconditioner, 1e-5)
-    load, change, left = (
-        ng.LinearForm(v * ng.ds("tip")).Assemble(),
-        answer.vec.CreateVector(),
-        answer.vec.CreateVector(),
-    )
+    load = ng.LinearForm(v * ng.ds("tip")).Assemble()
+    change = answer.vec.CreateVector()
+    left = answer.vec.CreateVector()
     change[:] = 0
     for step in range(STEPS):
         left.data = float(np.sin(5 * (step + 0.5) * h) ** 2) * load.vec - stiffness.mat * answer.vec
@@ -65,10 +63,8 @@ def _modes(mesh: Any, solver: str) -> list[float]:
     u, v = space.TnT()
     strains = ng.InnerProduct(ng.Sym(ng.Grad(u)), ng.Sym(ng.Grad(v)))
     energy = 2 * SHEAR * strains + LAME * ng.Trace(ng.Grad(u)) * ng.Trace(ng.Grad(v))
-    form, mass = (
-        ng.BilinearForm(energy.Compile() * ng.dx, symmetric=True),
-        ng.BilinearForm(u * v * ng.dx, symmetric=True),
-    )
+    form = ng.BilinearForm(energy.Compile() * ng.dx, symmetric=True)
+    mass = ng.BilinearForm(u * v * ng.dx, symmetric=True)
     preconditioner = _preconditioner(form, solver)
     form.Assemble(), mass.Assemble()
     if solver == BDDC:

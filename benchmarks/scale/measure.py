@@ -52,10 +52,8 @@ def whole(kind: str, path: Path, store: Path, repeats: int) -> dict[str, Any]:
                 solver.operator.tangent(system.material[..., 0], system.transfer[:, 0]).blocks.to_scipy()
             ).sorted_indices()
         )
-        matrices[-1].indices, matrices[-1].indptr = (
-            matrices[-1].indices.astype(np.int32),
-            matrices[-1].indptr.astype(np.int32),
-        )
+        matrices[-1].indices = matrices[-1].indices.astype(np.int32)
+        matrices[-1].indptr = matrices[-1].indptr.astype(np.int32)
     store.write_bytes(
         pickle.dumps((mesh.coordinates, mesh.cells, np.flatnonzero(d.free), matrices, system.body_load[d.free, 0]))
     )

@@ -63,10 +63,8 @@ def family(bench: Bench, name: str) -> dict[str, Any]:
     model, sets = trained_with_sets(short, problem, truth=0)  # which compiles
     if not bench.quick:
         model, sets = trained_with_sets(recipe, problem)
-    queries, read = (
-        problem.sample(2 if bench.quick else QUERIES[dim], seed=2026),
-        partial(_read, problem=problem, feature=part.feature),
-    )
+    queries = problem.sample(2 if bench.quick else QUERIES[dim], seed=2026)
+    read = partial(_read, problem=problem, feature=part.feature)
     truths = [read(nhcs.solve(resolved(problem, accuracy), query)) for query in queries]
     for i, query in enumerate(queries if shapes.anew else ()):
         anew = shapes.anew(query)

@@ -82,10 +82,8 @@ def describe(case: Case, mass: bool = False) -> dict[str, str]:
 def describe_body(case: Case) -> dict[str, str]:
     """The mesh, its supports and its materials, whatever the loads, and whatever the tables are called."""
     law, fields = (case.law, sorted(name for name in case.body_names if case.parameters[name].field))
-    facts, materials = (
-        _shape(case) | _parameters(case, fields),
-        dict[tuple[object, tuple[tuple[str, str], ...]], list[Array]](),
-    )
+    facts = _shape(case) | _parameters(case, fields)
+    materials = dict[tuple[object, tuple[tuple[str, str], ...]], list[Array]]()
     for part in sorted(case.regions, key=lambda part: part.cells.min()):
         own = case.material_of[part.cells[0]], part.texts((*law.matrix_keys, "expansion"))
         materials.setdefault(own, []).append(part.cells)

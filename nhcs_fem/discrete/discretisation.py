@@ -116,11 +116,9 @@ class Discretisation:
         )
         self.swelling = Swelling(case, self.space, corners=self.real and order == 1)
         self.loads, self.constraints = Loads(case, self.space), Constraints(case, self.space)
-        self.restraint, self.fixed, self.free = (
-            self.constraints.restraint,
-            self.constraints.fixed,
-            self.constraints.free,
-        )
+        self.restraint = self.constraints.restraint
+        self.fixed = self.constraints.fixed
+        self.free = self.constraints.free
         self.unknowns = len(self.free)
         nothing = np.empty(0, np.int64), sparse.csr_array((0, self.space.nodes)), np.empty(0)
         vertices, traces, weights = zip(nothing, *map(self.space.trace, self.loads.exchanging), strict=True)

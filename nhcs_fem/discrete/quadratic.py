@@ -119,7 +119,8 @@ class Quadratic:
         radii = (shapes * self.points[self.cells[cells], 0][:, None]).sum(axis=2)
         return self.revolution.weighted(volumes, radii), self.revolution.hooped(slopes @ gradients, shapes, radii)
 
-    def quadrature(self, part: Part, uniform: bool = False) -> Sites:
+    def quadrature(self, part: Part, uniform: bool = False, hats: bool = False) -> Sites:
+        """With `hats`, a varying load is integrated against the vertices' linear functions, on the same curved simplices."""
         mesh, nodes, (places, weights) = self.mesh, self.nodes_of(part.simplices), element.rule(part.dim)
         shapes, count = element.shapes(places), len(nodes)
         straight = mesh.volumes[part.cells] if part.dim == mesh.dimension else measures(mesh.points, part.simplices)
@@ -140,9 +141,10 @@ class Quadratic:
             own = element.facet_normals(tangents @ mesh.frame.T)
             normals[bent] = own * np.sign((own * normals[bent]).sum(axis=2, keepdims=True))
             normals = normals.reshape(count * len(weights), -1)
-        entries = (sizes[:, :, None] * shapes).ravel(), nodes.repeat(len(weights), axis=0).ravel()
-        spread = sparse.csc_array((*entries, np.arange(sizes.size + 1) * nodes.shape[1]), (self.nodes, sizes.size))
         points = (shapes @ self.points[nodes]).reshape(-1, 3)
+        nodes, shapes, rows = (part.simplices, places, len(mesh.points)) if hats else (nodes, shapes, self.nodes)
+        entries = (sizes[:, :, None] * shapes).ravel(), nodes.repeat(len(weights), axis=0).ravel()
+        spread = sparse.csc_array((*entries, np.arange(sizes.size + 1) * nodes.shape[1]), (rows, sizes.size))
         return Sites(
             mesh, points, part.cells.repeat(len(weights)), spread=spread, normals=normals, extent=extent_of(mesh, part)
         )

@@ -30,14 +30,9 @@ class RealLinear(Linear):
     def quadrature(self, part: Part, uniform: bool = False) -> Sites:
         if part.dim == self.mesh.dimension or "transfer" in part.values:
             return super().quadrature(part)
-        return self._integrating(part)
+        return self._curved.quadrature(part, hats=True)
 
     def shares(self, part: Part) -> Array:
         if part.dim == self.mesh.dimension:
             return lumped(part.simplices, self.volumes[part.cells], self.nodes)
-        return np.asarray(self._integrating(part).spread.sum(axis=1))
-
-    def _integrating(self, part: Part) -> Sites:
-        sites = self._curved.quadrature(part)
-        sites.spread = (self._curved.hats.T @ sites.spread).tocsc()
-        return sites
+        return np.asarray(self._curved.quadrature(part, hats=True).spread.sum(axis=1))

@@ -44,10 +44,8 @@ def _listing(data: Any, name: str) -> Listing:
     )
     listing, blocks, first = Listing(np.array(axes).T), [], 0
     for number, tag, label in _entities(data, "eb", "connect"):
-        nodes, kind = (
-            np.asarray(data[f"connect{number}"][:], np.int64) - 1,
-            str(data[f"connect{number}"].elem_type).upper(),
-        )
+        nodes = np.asarray(data[f"connect{number}"][:], np.int64) - 1
+        kind = str(data[f"connect{number}"].elem_type).upper()
         shape = "triangle" if kind == "SHELL" and nodes.shape[1] == 3 else _SHAPES.get(kind[:3])
         if shape is None or nodes.shape[1] < SHAPES[shape].corners:
             listing.warnings.append(f"{name}: the {kind[:16]} elements of block {tag} are left out.")

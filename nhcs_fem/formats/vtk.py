@@ -82,11 +82,9 @@ def from_pyvista(grid: Any, name: str, triangulate: bool = True) -> Listing:
     if not grid.n_cells:
         return Listing(np.empty((0, 3)))
     grid = grid if isinstance(grid, pyvista.UnstructuredGrid) else grid.cast_to_unstructured_grid()
-    points, types, nodes = (
-        np.asarray(grid.points),
-        np.array(grid.celltypes),
-        np.asarray(grid.cell_connectivity, np.int64),
-    )
+    points = np.asarray(grid.points)
+    types = np.array(grid.celltypes)
+    nodes = np.asarray(grid.cell_connectivity, np.int64)
     offsets = np.asarray(pyvista.convert_array(grid.GetCells().GetOffsetsArray()), np.int64)
     if len(types) != len(offsets) - 1:
         raise InputError(f"{name} is corrupt: it does not give a type for each cell.")

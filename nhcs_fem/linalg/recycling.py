@@ -30,10 +30,8 @@ class Recycled:
         if solver.multigrid is None:
             return solver.approximate(b[:, None])[:, 0], 1
         mixture, steps = self._vectors[: self._size] @ b, 0
-        x, left = (
-            mixture @ self._vectors[: self._size],
-            (self._restraint.release(b.copy()) - mixture @ self._images[: self._size])[:, None],
-        )
+        x = mixture @ self._vectors[: self._size]
+        left = (self._restraint.release(b.copy()) - mixture @ self._images[: self._size])[:, None]
         scale, length = max(scale, norms(x[:, None])[0]), norms(left)[0]
         error = SAFETY * max(self._ratios) * length if len(self._ratios) >= KEPT_VECTORS else np.inf
         if error > tolerance * scale:

@@ -64,11 +64,9 @@ class Splitting(ABC):
 
     def _kept_valid(self, curves: Curves, on_chords: Array, cells: Array) -> Curves:
         """Bend less where a child's corners alone would make a flat or an inverted cell."""
-        least, bends, shares = (
-            LEAST_VOLUME * cell_metric(on_chords, cells)[0],
-            curves.bends,
-            np.ones(len(curves.bends.keys) + 1),
-        )
+        least = LEAST_VOLUME * cell_metric(on_chords, cells)[0]
+        bends = curves.bends
+        shares = np.ones(len(curves.bends.keys) + 1)
         rows, offsets = bends.find(self.between), bends[self.between]
         for turn in range(4 * EASINGS):
             bad = cell_metric(on_chords + offsets * shares[rows, None], cells)[0] < least

@@ -16,8 +16,8 @@ from nhcs_fem.results.cautions import accuracy_cautions, heat_cautions, image_ca
 from nhcs_fem.results.course import Course
 from nhcs_fem.results.estimate import NOISE, Estimate, estimate
 from nhcs_fem.results.peaks import Peaks
-from nhcs_fem.results.recovery import Recovery, recovery_of
 from nhcs_fem.results.singular import places_of
+from nhcs_fem.results.smoothing.recovery import Recovery, recovery_of
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError, listing
 

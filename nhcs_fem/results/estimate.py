@@ -7,7 +7,7 @@ import numpy as np
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.physics.law import Moduli
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.arrays import Array, inner, norm
 from nhcs_fem.support.compiled import Size, kernel, pointer, scratch, size, threaded
 
 NOISE = 1e-6  # of the gradient: a strain below this is the solver's tolerance, as in a rigid rotation
@@ -22,7 +22,7 @@ class Estimate:
 
     @property
     def total(self) -> float:
-        return float(np.sqrt(np.einsum("i,i->", self.errors, self.errors)))
+        return norm(self.errors)
 
 
 def estimate(
@@ -49,7 +49,7 @@ def estimate(
     errors[d.case.near_points] = energies[d.case.near_points] = 0
     rounding /= mesh.volumes.mean() ** (1 / mesh.dimension)
     noise = (
-        (NOISE**2 * np.einsum("i,i->", gradient.ravel(), gradient.ravel()) / strain[..., 0].size + rounding**2)
+        (NOISE**2 * inner(gradient.ravel(), gradient.ravel()) / strain[..., 0].size + rounding**2)
         * law.principal(values).min()
         * volumes.sum()
     )

@@ -9,8 +9,8 @@ import numpy as np
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.parts import MOVE
 from nhcs_fem.mesh.curved import element
-from nhcs_fem.results.rim import Sides
 from nhcs_fem.results.singular import places_of
+from nhcs_fem.results.smoothing.rim import Sides
 from nhcs_fem.support.arrays import Array
 
 DIVISIONS = 8  # of a curved facet's edges, where its peak is looked for

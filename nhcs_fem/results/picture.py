@@ -44,14 +44,19 @@ def plot(solution: Solution | Modes, path: PathLike) -> None:
         raise InputError(f"plot takes a solution or modes, not a {type(solution).__name__}.")
     path, grid, mesh = check_output(path, SUFFIXES), solution.to_meshio(), solution.problem.mesh
     fields = grid.point_data
-    with atomic(path) as scratch:
-        if isinstance(solution, Modes):
-            _tiled(_mode_scenes(solution, grid), scratch)
-        elif "displacement" in fields:
-            scene = _scene(grid, mesh, fields["von_mises"], "von Mises stress", fields["displacement"])
-            _draw(replace(scene, caption=f"finite peak {solution.finite_peak:.4g}\n{scene.caption}"), scratch)
-        else:
-            _draw(_scene(grid, mesh, fields["u"], "u"), scratch)
+    if isinstance(solution, Modes):
+        scenes = _mode_scenes(solution, grid)
+    elif "displacement" in fields:
+        scene = _scene(grid, mesh, fields["von_mises"], "von Mises stress", fields["displacement"])
+        scenes = [replace(scene, caption=f"finite peak {solution.finite_peak:.4g}\n{scene.caption}")]
+    else:
+        scenes = [_scene(grid, mesh, fields["u"], "u")]
+    with tempfile.TemporaryDirectory() as folder, atomic(path) as scratch:
+        drawn = {Path(folder, f"{number}.png"): scene for number, scene in enumerate(scenes)}
+        if not _by_pyvista(drawn):
+            for own, scene in drawn.items():
+                _by_matplotlib(scene, own)
+        _tile(list(drawn), scratch)
 
 
 def _mode_scenes(modes: Modes, grid: Any) -> list[Scene]:
@@ -64,25 +69,19 @@ def _mode_scenes(modes: Modes, grid: Any) -> list[Scene]:
     return scenes
 
 
-def _tiled(scenes: list[Scene], path: Path) -> None:
+def _tile(pictures: list[Path], path: Path) -> None:
+    """Lay pictures side by side, at half their size if there are several."""
     from PIL import Image
 
-    with tempfile.TemporaryDirectory() as folder:
-        tiles = list[Image.Image]()
-        for scene in scenes:
-            _draw(scene, own := Path(folder, f"{len(tiles)}.png"))
-            with Image.open(own) as drawn:
-                tiles.append(drawn.convert("RGB").reduce(1 + (len(scenes) > 1)))
+    tiles = list[Image.Image]()
+    for picture in pictures:
+        with Image.open(picture) as drawn:
+            tiles.append(drawn.convert("RGB").reduce(2 if len(pictures) > 1 else 1))
     (width, height), columns = tiles[0].size, math.ceil(len(tiles) ** 0.5)
     sheet = Image.new("RGB", (width * columns, height * math.ceil(len(tiles) / columns)), "white")
     for number, tile in enumerate(tiles):
         sheet.paste(tile, (number % columns * width, number // columns * height))
     sheet.save(path)
-
-
-def _draw(scene: Scene, path: Path) -> None:
-    if not _by_pyvista(scene, path):
-        _by_matplotlib(scene, path)
 
 
 def _scene(grid: Any, mesh: Mesh, values: Array, label: str, displacement: Array | None = None) -> Scene:
@@ -100,18 +99,17 @@ def _scene(grid: Any, mesh: Mesh, values: Array, label: str, displacement: Array
     return Scene(points, cells, values, label, caption)
 
 
-def _by_pyvista(scene: Scene, path: Path) -> bool:
+def _by_pyvista(scenes: dict[Path, Scene]) -> bool:
     """In a process of its own, because VTK without OpenGL does not raise: it crashes."""
-    with tempfile.TemporaryDirectory() as folder:
-        arrays = Path(folder, "scene.npz")
-        np.savez(arrays, **vars(scene), outlined=len(scene.triangles) <= MAX_OUTLINED, colours=COLOURS)
-        command = [sys.executable, "-P", str(Path(__file__).with_name("render.py")), str(arrays), str(path)]
-        try:
-            return (
-                subprocess.run(command, capture_output=True, timeout=RENDER_SECONDS).returncode == 0 and path.exists()
-            )
-        except (OSError, subprocess.TimeoutExpired):
-            return False
+    for path, scene in scenes.items():
+        outlined = len(scene.triangles) <= MAX_OUTLINED
+        np.savez(path.with_suffix(".npz"), **vars(scene), outlined=outlined, colours=COLOURS)
+    command = [sys.executable, "-P", str(Path(__file__).with_name("render.py")), *map(str, scenes)]
+    try:
+        finished = subprocess.run(command, capture_output=True, timeout=RENDER_SECONDS * len(scenes))
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+    return finished.returncode == 0 and all(path.exists() for path in scenes)
 
 
 def _by_matplotlib(scene: Scene, path: Path) -> None:

@@ -1,14 +1,15 @@
-"""Draw a scene with PyVista. `picture.py` runs this file as a script: render.py SCENE.npz OUT.png"""
+"""Draw scenes with PyVista. `picture.py` runs this as a script: `render.py A.png B.png` draws A.npz and B.npz."""
 
 import sys
+from pathlib import Path
 
 import numpy as np
 
 
-def render(scene_path: str, picture_path: str) -> None:
+def render(picture: Path) -> None:
     import pyvista
 
-    scene = np.load(scene_path)
+    scene = np.load(picture.with_suffix(".npz"))
     flat = scene["points"].shape[1] == 2
     surface = pyvista.PolyData.from_regular_faces(np.pad(scene["points"], ((0, 0), (0, int(flat)))), scene["triangles"])
     plotter = pyvista.Plotter(off_screen=True, window_size=[1100, 900])
@@ -35,8 +36,10 @@ def render(scene_path: str, picture_path: str) -> None:
         plotter.view_isometric()
         plotter.camera.zoom(0.85)
     plotter.camera.SetWindowCenter(0.22, 0)  # leaves room for the colour bar
-    plotter.screenshot(picture_path)
+    plotter.screenshot(picture)
+    plotter.close()
 
 
 if __name__ == "__main__":
-    render(*sys.argv[1:])
+    for name in sys.argv[1:]:
+        render(Path(name))

@@ -142,10 +142,8 @@ def _interface_corners(case: Case) -> Array:
     if not len(between):
         return between
     facets = mesh.facets[0][between]
-    ridges, straight = (
-        Ridges.of(facets, mesh.coordinates),
-        outward_normals(mesh, Part("", facets, mesh.facet_owner[between], {})),
-    )
+    ridges = Ridges.of(facets, mesh.coordinates)
+    straight = outward_normals(mesh, Part("", facets, mesh.facet_owner[between], {}))
     places = mesh.coordinates[ridges.vertices].mean(axis=1)
     first, second = (real_normals(case.curves, facets[side], straight[side], places) for side in ridges.pairs.T)
     return np.unique(ridges.vertices[np.abs((first * second).sum(axis=1)) < np.cos(2 * MARGIN)])

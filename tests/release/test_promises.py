@@ -141,10 +141,8 @@ def test_a_version_2_model_and_its_version_3_sweep_give_their_stored_answers(tmp
 def test_a_version_3_model_and_its_sweep_give_their_stored_answers(tmp_path, name):
     """The vessel has many shapes, a heat case and an orthotropic ring. The periodic cell has images and their CNN."""
     stored = HERE / "version_3"
-    problem, folder = (
-        nhcs.load_case(stored / f"{name}.toml"),
-        shutil.copytree(stored / f"{name}_sweep", tmp_path / "sweep"),
-    )
+    problem = nhcs.load_case(stored / f"{name}.toml")
+    folder = shutil.copytree(stored / f"{name}_sweep", tmp_path / "sweep")
     model = nhcs.load_model(stored / f"{name}.safetensors", problem)
     (folder / "results.csv").write_bytes(b"".join((folder / "results.csv").read_bytes().splitlines(keepends=True)[:3]))
     assert nhcs.run_sweep(problem, folder, samples=4, model=model, progress=False).resumed == 2

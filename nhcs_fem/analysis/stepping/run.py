@@ -103,10 +103,8 @@ class Stepped:
 
     def at(self, instant: float, outcome: Outcome) -> Solution:
         """Wrap the outcome at some time."""
-        system, seconds = (
-            system_at(self._d, self.body.queries, instant, outcome.values),
-            time.perf_counter() - self._started,
-        )
+        system = system_at(self._d, self.body.queries, instant, outcome.values)
+        seconds = time.perf_counter() - self._started
         query = self.body.queries.rows[0]
         return make_solution(
             self._problem, self._d, query, system, 0, self._dress(outcome, system), self._method, seconds

@@ -7,7 +7,7 @@ import numpy as np
 
 from nhcs_fem.analysis.stepping.stages import Stage, Stages
 from nhcs_fem.discrete.bodies.body import Body, Instant, start_of
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.arrays import Array, inner
 
 _DIAGONAL, _OUTER = 1 - 0.5**0.5, 0.125**0.5  # TR-BDF2's coefficients
 
@@ -130,5 +130,5 @@ class Motion:
         """With its reactions and energies. The acceleration is from differences of u, which cannot ring as v does."""
         mass, (forces, stored) = self._body.mass, self._body.settled(state.values, state.time)
         forces = forces if acceleration is None else forces + mass.on_components(acceleration)
-        kinetic = float(np.einsum("i,i->", state.rate, mass.on_components(state.rate))) / 2
+        kinetic = inner(state.rate, mass.on_components(state.rate)) / 2
         return replace(state, forces=self._restraint.borne(forces), energies=(kinetic, stored))

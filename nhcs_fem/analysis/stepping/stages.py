@@ -11,7 +11,7 @@ from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.linalg.equations import EPSILON
 from nhcs_fem.linalg.recycling import Recycled
 from nhcs_fem.linalg.stopping import BALANCE, UNRESOLVED, spread
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.arrays import Array, norm
 from nhcs_fem.support.compiled import size
 from nhcs_fem.support.errors import StepError
 
@@ -42,10 +42,6 @@ class Stages(Protocol):
 def _spread(d: Discretisation, u: Array, every: Array) -> tuple[float, float]:
     variation, magnitude = spread(u[:, None], every, size(d.width), size(1))
     return float(variation[0]), float(magnitude[0])
-
-
-def _norm(x: Array) -> float:
-    return float(np.sqrt(np.einsum("i,i->", x, x)))
 
 
 class LinearStages:
@@ -79,12 +75,12 @@ class LinearStages:
         inverse = self._inverse(at.weight)
         scale = _spread(d, u, self._every)[0] if inverse.solver.multigrid else 0
         step, iterations = inverse.solve(b, self._tolerance, scale)
-        if not np.isfinite(_norm(step)):
+        if not np.isfinite(norm(step)):
             raise StepError("the answer overflows")
         residual, self._solved = 0.0, self._solved + 1
         if self._solved % CHECKED_EVERY == 1:
             left = inverse.solver.matrix.equations(b[:, None], d.restraint).balance(step[:, None]).imbalance[0]
-            residual = float(left / (_norm(b) + _norm(internal) + 1e-300))
+            residual = float(left / (norm(b) + norm(internal) + 1e-300))
         inertia = (self._heavy_rows @ step.reshape(-1, d.width))[np.arange(len(d.fixed)), d.fixed % d.width]
         forces = d.restraint.forces(self._stiff_rows @ step + at.weight * inertia - b[d.fixed])
         return Stage(u + step, forces, iterations, residual)
@@ -101,6 +97,7 @@ class Newton:
         self._body, self._d, self._tolerance = body, body.discretisation, tolerance
         self._every, self._steady = np.ones(self._d.unknowns, dtype=bool), self._d.case.time is None
         self.tangents, self._weight = Tangents(body.operator, repeated=not self._steady), np.nan
+        self._least = np.full(2, np.inf)  # the smallest error and residual of this solve so far
         self.offset: Array | float = 0.0  # a residual that is to be left, for a homotopy
         self.steps: list[float] = []  # the lengths of the last solve's, beside the answer's variation
 
@@ -109,38 +106,42 @@ class Newton:
         d, tangents, u = self._d, self.tangents, guess
         state, gap, self.steps = self._body.linearised(u, at), d.restraint.impose(u.copy(), held) - u, []
         tangents.stale |= at.weight != self._weight
-        self._weight, least, moved = at.weight, np.full(2, np.inf), 0.0
-        predicted = gap
+        self._weight, self._least = at.weight, np.full(2, np.inf)
+        predicted, moved = gap, 0.0
         for iteration in range(MAX_ITERATIONS):
             b = self._unbalanced(state)
             if not (gap.any() or b.any()):
                 return self._stage(state, u, at, iteration)
-            if iteration and not gap.any():
-                variation, magnitude = _spread(d, u, self._every)
-                scale, now = max(variation, moved), np.array([_norm(tangents.estimate(b)), _norm(b)])
-                stalled, least = now > least / 2, np.minimum(least, now)
-                balanced = stalled[1] or now[1] <= BALANCE * self._tolerance * state.flow
-                if balanced and now[0] <= max(self._tolerance * scale, 4 * EPSILON * magnitude):
-                    return self._stage(state, u, at, iteration)
-                if stalled.all() and max(now[0], self.steps[-1] * scale) <= ROUNDING * scale + 1e-13 * magnitude:
-                    return self._stage(state, u, at, iteration, now[0] / max(scale, 1e-9 * magnitude))
+            if iteration and not gap.any() and (blur := self._settled(state, u, b, moved)) is not None:
+                return self._stage(state, u, at, iteration, blur)
             if self._steady or tangents.stale:
                 tangents.refresh(state)
             b = d.restraint.release(self.offset - state.driving() - (state.apply(gap) if gap.any() else 0))
-            step = (
-                tangents.solve(state, b, float(np.clip(self.steps[-1] if self.steps else 1, TIGHTEST, LOOSEST))) + gap
-            )
+            asked = float(np.clip(self.steps[-1] if self.steps else 1, TIGHTEST, LOOSEST))
+            step = tangents.solve(state, b, asked) + gap
             share, state = self._search(state, u, step, at, first=not iteration, forced=bool(gap.any()))
             u, gap = u + share * step, gap * (1 - share)
             d.restraint.impose(u, held - d.restraint.read(gap))
             predicted = predicted if iteration else step
-            if self._steady and d.width > 1 and _norm(u - guess - predicted) > _norm(predicted) + ROUNDING * _norm(u):
+            if self._steady and d.width > 1 and norm(u - guess - predicted) > norm(predicted) + ROUNDING * norm(u):
                 raise SoftError  # it has strayed from the path
-            moved = max(moved, _norm(u - guess)) * (not self._steady)
-            self.steps.append(_norm(step) / (max(_spread(d, u, self._every)[0], moved) + 1e-300))
+            moved = max(moved, norm(u - guess)) * (not self._steady)
+            self.steps.append(norm(step) / (max(_spread(d, u, self._every)[0], moved) + 1e-300))
             if d.width > 1 and np.count_nonzero(np.diff(self.steps) > 0) > 3:
                 break
         raise StepError("Newton's method does not converge")
+
+    def _settled(self, state: Linearised, u: Array, b: Array, moved: float) -> float | None:
+        """None while iterating still helps. Then 0, or the error that rounding leaves, beside the variation."""
+        variation, magnitude = _spread(self._d, u, self._every)
+        scale, error, residual = max(variation, moved), norm(self.tangents.estimate(b)), norm(b)
+        error_stalls, residual_stalls = np.array([error, residual]) > self._least / 2
+        self._least = np.minimum(self._least, [error, residual])
+        balanced = residual_stalls or residual <= BALANCE * self._tolerance * state.flow
+        if balanced and error <= max(self._tolerance * scale, 4 * EPSILON * magnitude):
+            return 0.0
+        rounded = max(error, self.steps[-1] * scale) <= ROUNDING * scale + 1e-13 * magnitude
+        return error / max(scale, 1e-9 * magnitude) if error_stalls and residual_stalls and rounded else None
 
     def _unbalanced(self, state: Linearised) -> Array:
         return self._d.restraint.release(self.offset - state.residual)
@@ -151,7 +152,7 @@ class Newton:
                 self.tangents.refresh(self._body.linearised(u, at))
             if not self.tangents.is_stable():
                 raise SoftError
-        residual = _norm(self._unbalanced(state)) / (state.flow + 1e-300) if state.flow else 0.0
+        residual = norm(self._unbalanced(state)) / (state.flow + 1e-300) if state.flow else 0.0
         stage = Stage(u, self._d.restraint.forces(state.residual[self._d.fixed]), iterations, residual)
         return stage._replace(blur=blur) if blur > UNRESOLVED * self._tolerance else stage
 
@@ -162,8 +163,8 @@ class Newton:
 
         A slender solid's residual soars in the very steps that serve it best, since they stretch it a little.
         """
-        solid, start, failure = self._d.width > 1, _norm(self._unbalanced(state)), None
-        small = _norm(step) <= ROUNDING * _spread(self._d, u, self._every)[0] + 1e-10 * _norm(u)
+        solid, start, failure = self._d.width > 1, norm(self._unbalanced(state)), None
+        small = norm(step) <= ROUNDING * _spread(self._d, u, self._every)[0] + 1e-10 * norm(u)
         for share in 0.5 ** np.arange(1 if solid and first else 3 if solid else MAX_HALVINGS):
             try:
                 trial = self._body.linearised(u + share * step, at, u if self._steady else None)
@@ -172,7 +173,7 @@ class Newton:
                 continue
             if solid and first and self._steady and not small:
                 self._check_softening(state, trial, u, step, at)
-            if solid or forced or small or _norm(self._unbalanced(trial)) <= (1 - share / 10) * start:
+            if solid or forced or small or norm(self._unbalanced(trial)) <= (1 - share / 10) * start:
                 return float(share), trial
         raise failure or StepError("Newton's method finds no way down")
 

@@ -24,7 +24,7 @@ from nhcs_fem.linalg.equations import Equations, Stiffness
 from nhcs_fem.linalg.multigrid.hierarchy import Coarser
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.physics.law import THERMAL_KEYS, Key
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.arrays import Array, inner
 
 
 @dataclass(frozen=True)
@@ -129,9 +129,7 @@ class LinearBody(Body):
 
     def settled(self, u: Array, time: float) -> tuple[Array, float]:
         internal = self.internal(u)
-        stored = (
-            self._strain_energy(u, time) if self.discretisation.case.heated else np.einsum("i,i->", internal, u) / 2
-        )
+        stored = self._strain_energy(u, time) if self.discretisation.case.heated else inner(internal, u) / 2
         return internal - self.load(time), float(stored)
 
     def _strain_energy(self, u: Array, time: float) -> float:

@@ -100,10 +100,8 @@ class Constraints:
         ]
         for axis in range(width):
             for (part, _), tie, (rows, nodes) in zip(sides, ties, independent_ties(ties, taken[:, axis]), strict=True):
-                values, directions = (
-                    self._source(part, tie.sites, Held(JUMP, axis)),
-                    np.tile(unit[axis], (len(rows), 1)),
-                )
+                values = self._source(part, tie.sites, Held(JUMP, axis))
+                directions = np.tile(unit[axis], (len(rows), 1))
                 own = _Rows(part.label, nodes, directions, values[rows], np.ones(len(rows)), nodes * width + axis)
                 found.append((own, sparse.kron(tie.differences[rows], sparse.csr_array(unit[[axis]]), "csr")))
         for label in {part.label for part, _ in sides} - {rows.label for rows, _ in found if len(rows.nodes)}:

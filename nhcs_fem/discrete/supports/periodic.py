@@ -67,10 +67,8 @@ def tie_of(case: Case, space: Nodes, own: Part, other: Part, held: Array) -> Tie
         own, other = other, own
     ours, theirs, dim = space.facet_nodes(own), space.facet_nodes(other), case.mesh.dimension
     nodes, number, sites = facet_sites(case.mesh, space, own, ours)
-    number, (overlap, shift) = (
-        number.reshape(ours.shape),
-        _overlap(case, space, own, other, ours[:, :dim], theirs[:, :dim]),
-    )
+    number = number.reshape(ours.shape)
+    (overlap, shift) = _overlap(case, space, own, other, ours[:, :dim], theirs[:, :dim])
     projected, weights = _projection(case, space, overlap, number, theirs)
     interpolated = _interpolation(space, overlap, number, theirs)
     unit, outer = sparse.eye_array(space.nodes, format="csr")[nodes], _on_rim(number, dim) | held[nodes]

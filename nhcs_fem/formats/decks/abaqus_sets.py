@@ -171,10 +171,8 @@ class Resolver:
         keys, offsets = (
             np.concatenate([none, *(getattr(e, name) for e in self._elements)]) for name in ("keys", "offsets")
         )
-        self._numbering, self._left_out = (
-            Numbering(text, "element", keys, offsets),
-            np.concatenate([none, *sets.left_out]),
-        )
+        self._numbering = Numbering(text, "element", keys, offsets)
+        self._left_out = np.concatenate([none, *sets.left_out])
         instances = {scope: (name, part) for scope, name, part in sets.instances.values()}
         owners: dict[str, set[str | None]] = {}  # the parts that have a set of each name, with None for the assembly
         for _, scope, name in sets.sets:

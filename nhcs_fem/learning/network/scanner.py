@@ -54,10 +54,8 @@ class Scanner(nn.Module):
         It sees the whole problem `mirrored` along some axes, which is another sample at no cost.
         """
         layers, law, outputs = self._layers(), self._law, []
-        features, signs = (
-            self._features(layers, rasters, mirrored),
-            np.where(np.isin(range(self._axes), mirrored), -1, 1),
-        )
+        features = self._features(layers, rasters, mirrored)
+        signs = np.where(np.isin(range(self._axes), mirrored), -1, 1)
 
         def tensor(array: Array) -> Tensor:
             return torch.tensor(array, dtype=torch.float32, device=rasters.device)

@@ -15,8 +15,8 @@ from nhcs_fem.case.problem import Problem, with_case
 from nhcs_fem.discrete.bodies.body import LinearBody
 from nhcs_fem.discrete.discretisation import System
 from nhcs_fem.discrete.operator import Operator
+from nhcs_fem.learning.serving.doubts.locality import Locality
 from nhcs_fem.learning.serving.learned import Learned
-from nhcs_fem.learning.serving.locality import Locality
 from nhcs_fem.learning.serving.readout import ReadOut
 from nhcs_fem.learning.serving.stars import LearnedStars
 from nhcs_fem.learning.serving.structure import Structure, Weights

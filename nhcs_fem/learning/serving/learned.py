@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.fingerprint import describe, describe_body, differences
-from nhcs_fem.learning.serving.guards import Guards
+from nhcs_fem.learning.serving.doubts.guards import Guards
 from nhcs_fem.learning.serving.raster import Grid
 from nhcs_fem.learning.serving.readout import ReadOutWeights
 from nhcs_fem.learning.serving.report import Report

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from nhcs_fem.learning.serving.guards import Guards
+from nhcs_fem.learning.serving.doubts.guards import Guards
 from nhcs_fem.learning.serving.learned import Learned
 from nhcs_fem.learning.serving.raster import MAX_PIXELS, Grid
 from nhcs_fem.learning.serving.readout import Descriptors, ReadOutWeights, ascending_gauges

@@ -15,7 +15,7 @@ from nhcs_fem.mesh.simplices import distinct, local_faces
 from nhcs_fem.physics.law import Moduli
 from nhcs_fem.results.answer import Reading
 from nhcs_fem.results.peaks import Crests, Peaks, curved_sides
-from nhcs_fem.results.recovery import recovery_of
+from nhcs_fem.results.smoothing.recovery import recovery_of
 from nhcs_fem.support.arrays import Array, Sparse
 
 

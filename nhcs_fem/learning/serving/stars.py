@@ -83,11 +83,9 @@ def _add_cells(
 ) -> None:
     n, w, r = len(corners), len(width), len(each)
     slot, row, star, term, out = pointer(slots), pointer(rows), pointer(stars), pointer(terms), pointer(data)
-    law, strain, stress = (
-        scratch(data, each, each),
-        scratch(data, each, corners, width),
-        scratch(data, each, corners, width),
-    )
+    law = scratch(data, each, each)
+    strain = scratch(data, each, corners, width)
+    stress = scratch(data, each, corners, width)
     for cell in range(len(rows)):
         own = min(cell, len(stars) - 1) * r * r
         for i in range(r * r):

@@ -120,11 +120,9 @@ class Structure:
     def moved(self, classical: Static) -> "Structure":
         """On a move of its mesh."""
         other, metric = copy.copy(self), ("to_vertices", "to_edges", "strain_rows")
-        other.classical, other.discretisation, other.mesh = (
-            classical,
-            classical.discretisation,
-            classical.discretisation.mesh,
-        )
+        other.classical = classical
+        other.discretisation = classical.discretisation
+        other.mesh = classical.discretisation.mesh
         vars(other).update(slots=self.slots, band=self.band)
         if self.discretisation.drift or self.discretisation.restraint.ties or other.discretisation.restraint.ties:
             del vars(other)["band"]

@@ -115,10 +115,8 @@ def default_recipe(classical: Static, corrector: bool | None = None, any_load: b
         return _for_pixels(d, plain)
     on_grid = is_structured(d.mesh)
     each = 100 if on_grid else 50  # elsewhere the CNN soon has all that it can gain
-    first, second = (
-        {"corrector": 3e-3, "output": 3e-3, "shared": 3e-4},
-        dict.fromkeys(("corrector", "output", "stars"), 1e-4),
-    )
+    first = {"corrector": 3e-3, "output": 3e-3, "shared": 3e-4}
+    second = dict.fromkeys(("corrector", "output", "stars"), 1e-4)
     phases = (
         Stage(1, "weighted", first, 6, batches(each), adds_corrector=True, gain=2),
         Stage(2, "unrolled", second, 4, batches(each // 2)),
@@ -149,15 +147,12 @@ def _lens(d: Discretisation) -> Lens | None:
     """For a material with a field that differs from query to query, and that does not depend on u."""
     case = d.case
     fields = [case.parameters[name] for name in case.names_in(d.law.material_keys)]
-    if (
-        not any(p.length or len(p.files or ()) > 1 for p in fields)
-        or d.mesh.curved
-        or case.uses(STATE, d.law.matrix_keys)
-    ):
+    differs = any(p.length or len(p.files or ()) > 1 for p in fields)
+    if not differs or d.mesh.curved or case.uses(STATE, d.law.matrix_keys):
         return None
-    wanted = [PER_LENGTH * d.mesh.box[1] / p.length for p in fields if p.length] + [np.array(finest(case))] * any(
-        p.image for p in fields
-    )
+    wanted = [PER_LENGTH * d.mesh.box[1] / p.length for p in fields if p.length]
+    if any(p.image for p in fields):
+        wanted.append(np.array(finest(case)))
     return Lens.choose(d, np.max(wanted, axis=0))
 
 

@@ -16,7 +16,7 @@ from nhcs_fem.case.tables import choice
 from nhcs_fem.case.timing import END
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.serving.analyses import with_definite_mass
-from nhcs_fem.learning.serving.guards import Guards
+from nhcs_fem.learning.serving.doubts.guards import Guards
 from nhcs_fem.learning.serving.learned import Learned, facts_of
 from nhcs_fem.learning.serving.model import Model
 from nhcs_fem.learning.serving.readout import ReadOut

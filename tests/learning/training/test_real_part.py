@@ -74,10 +74,8 @@ def test_a_solid_pipe_under_pressure_has_lames_stress(tmp_path):
 def test_the_peak_between_the_vertices_is_given_and_written(tmp_path):
     part = PARTS["stepped bar"]
     problem = part.family(part.mesh(tmp_path / "bar.msh", 0.1))
-    solution, truth = (
-        train_by(brief_recipe(static(problem)), problem, truth=2).solve(),
-        nhcs.solve(resolved(problem, 5e-4)),
-    )
+    solution = train_by(brief_recipe(static(problem)), problem, truth=2).solve()
+    truth = nhcs.solve(resolved(problem, 5e-4))
     assert solution.field("von_mises").max() < 0.97 * truth.finite_peak
     assert solution.finite_peak == pytest.approx(truth.finite_peak, rel=0.01)
     solution.save(tmp_path / "bar.vtu")
@@ -86,10 +84,8 @@ def test_the_peak_between_the_vertices_is_given_and_written(tmp_path):
 
 def test_a_coarse_truth_is_owned_up_to():
     problem = small_plate()
-    model, truth = (
-        train_by(brief_recipe(static(problem)), problem, truth=0),
-        nhcs.solve(small_plate(order=2, accuracy=1e-3)),
-    )
+    model = train_by(brief_recipe(static(problem)), problem, truth=0)
+    truth = nhcs.solve(small_plate(order=2, accuracy=1e-3))
     real = relative_mse(model.solve().values, truth.values[: len(problem.mesh.points)])
     assert real / 3 < model.report.worst < 10 * real
     assert model.report.truth_error > model.report.median / 2

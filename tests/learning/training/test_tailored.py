@@ -63,11 +63,9 @@ def test_a_model_of_many_shapes_serves_modes_and_time():
         "time": {"end": 0.1, "step": 0.01},
     }
     tables["boundary"] = {"bore": bore, "rim": {"where": OUTER, "flux": "10*t*x"}}
-    problem, fine, query = (
-        nhcs.Poisson(sector(), **tables),
-        nhcs.Poisson(sector(), **tables, order=2, refine=1),
-        {"grow": 0.25},
-    )
+    problem = nhcs.Poisson(sector(), **tables)
+    fine = nhcs.Poisson(sector(), **tables, order=2, refine=1)
+    query = {"grow": 0.25}
     model = train_by(brief_recipe(static(problem), any_load=True), problem, truth=0)
     truth, first = nhcs.solve(fine, query).values[:45], nhcs.modes(fine, query, 3).frequencies
     assert relative_mse(model.solve(query).values, truth) < relative_mse(nhcs.solve(problem, query).values, truth) / 2
@@ -90,14 +88,15 @@ def test_the_gradient_by_the_stars_slopes_is_the_losss_own():
 
 def test_the_cnn_reads_an_unseen_image_and_knows_an_unlike_one(files, tmp_path):
     problem, resolved = wall(box(2, 8), files=files), wall(box(2, 8), refine=2, order=2)
-    train_by(brief_recipe(static(problem), True, epochs=2, batches=300), problem).save(tmp_path / "wall.safetensors")
+    train_by(brief_recipe(static(problem), True, epochs=2, batches=400), problem).save(tmp_path / "wall.safetensors")
     model, gains = nhcs.load_model(tmp_path / "wall.safetensors", problem), []
     for query in ({"scan": blobs(seed)} for seed in range(100, 105)):
         truth, ours = nhcs.solve(resolved, query).values[:81], model.solve(query)
         gains.append(relative_mse(nhcs.solve(problem, query).values, truth) / relative_mse(ours.values, truth))
         assert not any("unlike" in warning for warning in ours.warnings)
     assert model.report.corrector
-    assert np.median(gains) > 5
+    assert min(gains) > 2
+    assert np.median(gains) > 4
     unlike = {
         "finer": blobs(0, 0.3),
         "coarser": np.indices((32, 32)).sum(axis=0) > 31,

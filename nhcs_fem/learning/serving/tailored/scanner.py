@@ -58,10 +58,8 @@ class CompiledScanner:
             counts = lens.counts(level := min(index + 1, lens.depth))
             padded = tuple(count + 2 for count in counts)
             inner[level] = places_in(padded, counts, 1) + places_in(padded, (2,) * len(counts), 1)[-1]
-            sources, taps = (
-                places_in(before, counts, 2 - (index == lens.depth)),
-                places_in(before, (3 if index else 4,) * len(counts), 1),
-            )
+            sources = places_in(before, counts, 2 - (index == lens.depth))
+            taps = places_in(before, (3 if index else 4,) * len(counts), 1)
             layer = Layer(sources, taps, inner[level], weights[f"conv_{index}"], weights[f"conv_{index}_bias"])
             self._layers.append((layer, int(np.prod(padded))))
             before = padded

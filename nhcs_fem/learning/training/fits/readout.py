@@ -97,20 +97,16 @@ class _Examples:
     ) -> None:
         d, system, describe = path.structure.discretisation, samples.system, Descriptors(path.structure.discretisation)
         assert samples.stress is not None
-        answers, given, sizes = (
-            path.solve(system, None, samples.fittings),
-            [],
-            np.linalg.norm(samples.stress, axis=(0, 1)),
-        )
+        answers = path.solve(system, None, samples.fittings)
+        given = []
+        sizes = np.linalg.norm(samples.stress, axis=(0, 1))
         used = np.flatnonzero((answers.steps > 0) & (sizes > 0))
         for i in used.tolist():
             gradient = d.law.elastic(d.space.gradient(answers.values[i]), system.swelling_of(i))[:, 0]
             known = system.material_of(i), gradient, traits_of(describe(system, i), traits, bumps)
             given.append(features(d, path.weights, answers.tailored.get(i), *known) / sizes[i])
-        strains, channels = (
-            len(d.law.strain),
-            len(d.law.strain) * (1 + traits.shape[1] + len(bumps) + path.structure.traits),
-        )
+        strains = len(d.law.strain)
+        channels = len(d.law.strain) * (1 + traits.shape[1] + len(bumps) + path.structure.traits)
         self.given = np.stack(given, axis=-1) if given else np.empty((len(d.zones), channels, 0))
         self._mixing = np.tile(np.diag([1, *[TRAIT_SIZE] * (channels // strains - 1)]), (gauges.count, 1, 1))
         if local is not None:

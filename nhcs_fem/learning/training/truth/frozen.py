@@ -123,10 +123,8 @@ class Snapshots:
     def __init__(self, problem: Problem, seed: int) -> None:
         case, self._time = problem.case, problem.case.time
         self._runs = _runs(problem, seed, RUNS if case.time else STEADY_RUNS)
-        self._cells, self._variables = (
-            static(problem, 2).discretisation.space.cells,
-            (case.uses(TIME), case.uses(STATE)),
-        )
+        self._cells = static(problem, 2).discretisation.space.cells
+        self._variables = (case.uses(TIME), case.uses(STATE))
         level, length = _levels(self._runs).default, float(np.ptp(case.mesh.points, axis=0).max())
         state = Parameter(level, level, level, length)
         case = _frozen(case, state)

@@ -13,9 +13,9 @@ from nhcs_fem.learning.serving.readout import Gauges
 from nhcs_fem.learning.training.truth.levels import Level
 from nhcs_fem.results.answer import Answer
 from nhcs_fem.results.peaks import curved_sides, lattice
-from nhcs_fem.results.recovery import Recovery, recovery_of
-from nhcs_fem.results.rim import Sides
 from nhcs_fem.results.singular import places_of
+from nhcs_fem.results.smoothing.recovery import Recovery, recovery_of
+from nhcs_fem.results.smoothing.rim import Sides
 from nhcs_fem.support.arrays import Array
 
 # A singular vertex has no value, so it takes a mean over about a tenth of a cell: by its hat function to this power.

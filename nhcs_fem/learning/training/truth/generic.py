@@ -54,10 +54,8 @@ class GenericLoads:
         faces = self._faces(holding)
         curved = [len(case.curves.curved(mesh.facets[0][facets])) > 0 for facets in faces]
         self._odds = np.where(curved, CURVED_ODDS, 1.0)
-        self._regions, self._ends = (
-            min(len(case.regions), MOST_FACES),
-            _ends_of(case, [p for p in holding if p.label != AXIS]),
-        )
+        self._regions = min(len(case.regions), MOST_FACES)
+        self._ends = _ends_of(case, [p for p in holding if p.label != AXIS])
         shares = (self._name(f"region_{min(number, MOST_FACES - 1)}") for number in range(len(case.regions)))
         free = Discretisation(case).drift is not None
         reliefs = [self._name(f"relief_{axis}", True) for axis in range(law.width * free)]

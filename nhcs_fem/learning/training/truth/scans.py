@@ -7,7 +7,7 @@ import numpy as np
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.images import Image, image_of
-from nhcs_fem.learning.serving.guards import FEWEST_FILES
+from nhcs_fem.learning.serving.doubts.guards import FEWEST_FILES
 from nhcs_fem.support.errors import InputError
 
 HELD_OUT, MOST_HELD_OUT = 0.125, 32  # of the files, for each of two sets

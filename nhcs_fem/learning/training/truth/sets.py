@@ -11,7 +11,7 @@ from rich.progress import Progress
 
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.learning.serving.guards import Range
+from nhcs_fem.learning.serving.doubts.guards import Range
 from nhcs_fem.learning.serving.raster import is_structured
 from nhcs_fem.learning.serving.structure import Structure
 from nhcs_fem.learning.serving.tailored.fitting import fittings_of, system_of

@@ -8,9 +8,9 @@ import numpy as np
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.curved.element import ends
 from nhcs_fem.mesh.simplices import distinct, lumped
-from nhcs_fem.results.patches import Patches
 from nhcs_fem.results.peaks import Crests, Peaks, curved_sides
-from nhcs_fem.results.rim import Rim
+from nhcs_fem.results.smoothing.patches import Patches
+from nhcs_fem.results.smoothing.rim import Rim
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.compiled import Size, kernel, pointer, size, threaded
 

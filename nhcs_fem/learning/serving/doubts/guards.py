@@ -7,7 +7,7 @@ import numpy as np
 
 from nhcs_fem.case.formulas.parameters import Queries
 from nhcs_fem.case.timing import END
-from nhcs_fem.learning.serving.likeness import Likeness
+from nhcs_fem.learning.serving.doubts.likeness import Likeness
 from nhcs_fem.learning.serving.structure import Structure
 from nhcs_fem.support.arrays import Array
 

@@ -1,0 +1,1 @@
+"""The tests that tell when a model should not be believed."""

@@ -1,0 +1,1 @@
+"""Smooth fields from the cells' gradients: averaged, fitted in patches, and sharpened on the rim."""
