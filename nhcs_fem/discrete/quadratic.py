@@ -120,7 +120,7 @@ class Quadratic:
         return self.revolution.weighted(volumes, radii), self.revolution.hooped(slopes @ gradients, shapes, radii)
 
     def quadrature(self, part: Part, uniform: bool = False, hats: bool = False) -> Sites:
-        """With `hats`, a varying load is integrated against the vertices' linear functions, on the same curved simplices."""
+        """With `hats`, a varying load is integrated against the vertices' linear functions."""
         mesh, nodes, (places, weights) = self.mesh, self.nodes_of(part.simplices), element.rule(part.dim)
         shapes, count = element.shapes(places), len(nodes)
         straight = mesh.volumes[part.cells] if part.dim == mesh.dimension else measures(mesh.points, part.simplices)
