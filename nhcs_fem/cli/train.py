@@ -35,7 +35,7 @@ def train(
     scheduler: Scheduler = None,
     json: Json = False,
     corrector: Annotated[
-        str, Option(metavar="auto|on|off", help="The CNN. With auto, it is tried on a grid and kept if it pays.")
+        str, Option(metavar="auto|on|off", help="The CNN. With auto, it is tried where it may pay, and kept if so.")
     ] = "auto",
     any_load: Annotated[
         bool, Option("--any-load", help="Train on generic loads, for any case with this mesh, supports and materials.")
