@@ -175,12 +175,11 @@ def composite(bench: Bench) -> dict[str, list[float]]:
         "NHCS": model.solve,
         "the resolving solve, its factor kept": resolving.outcome,
     }
+    cheap = {"g": "1 + x"}  # so that drawing a field is not what is timed
     return {
         label: [
             np.median(truth.errors(np.column_stack([solve(query).values for query in queries]))),
-            timed(partial(solve, {"g": "1 + x"}), 20)[
-                0
-            ],  # a cheap source, so that drawing a field is not what is timed
+            timed(partial(solve, cheap), 20)[0],
         ]
         for label, solve in methods.items()
     } | {"training": [model.report.seconds]}

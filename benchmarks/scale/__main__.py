@@ -116,11 +116,12 @@ def _tables(bench: Bench, cells: dict[str, dict[int, Any]], compared: int) -> No
 def main() -> None:
     bench = start("scale", __doc__)
     sizes, compared = ((6_000,), 6_000) if bench.quick else (SIZES, 250_000)
+    kinds = ("poisson-2d", "elasticity-3d") if bench.quick else large.KINDS
     cells = {
         kind: {
             size: bench.cell(f"{kind}-{size}", partial(_cell, bench, kind, size, size == compared)) for size in sizes
         }
-        for kind in large.KINDS
+        for kind in kinds
     }
     if all(cell for kind in cells.values() for cell in kind.values()):
         _tables(bench, cells, compared)
