@@ -57,6 +57,10 @@ class Rule:
     width: int
     counted: Array  # (unknowns,) bool
 
+    def __post_init__(self) -> None:
+        # An iterate that met a looser one could not be told from that of a singular matrix.
+        object.__setattr__(self, "tolerance", min(self.tolerance, HOPELESS))
+
     def goal(self, u: Array, balance: Balance, start: Array) -> Goal:
         """`start` is the norm of the residual with only the held values in place."""
         variation, magnitude = spread(u, self.counted, size(self.width), size(u.shape[1]))
@@ -119,7 +123,7 @@ def refine(
 
     The corrections may `aim` below the tolerance. `doubt` gives the forces that the matrix's rounding may hide.
     """
-    sharper = 1.0 if aim is None else aim / rule.tolerance
+    sharper = 1.0 if aim is None else min(aim / rule.tolerance, 1.0)
     remainder, iterations, least = None, 0, np.full((2, u.shape[1]), np.inf)
     for turn in range(passes + 1):
         balance = equations.balance(u, remainder)

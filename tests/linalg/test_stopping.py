@@ -168,3 +168,12 @@ def test_a_trained_query_has_the_reactions_and_the_flux_of_a_stiff_side():
         assert solution.method == "nhcs"
         assert solution.reactions == pytest.approx({"left": 2.4, "right": -2.4}, rel=1e-4)
         assert solution.field("flux")[:, 0] == pytest.approx(2.4, rel=1e-3)
+
+
+@pytest.mark.parametrize("tolerance", [0.9, 0.1, 5e-3])
+def test_a_loose_tolerance_is_quicker_and_is_not_taken_for_a_stall(tolerance):
+    problem = nhcs.Poisson(box(2, 150), domain={"source": 1}, boundary={"all": {"value": 0}})
+    loose, tight = nhcs.solve(problem, tolerance=tolerance), nhcs.solve(problem)
+    assert loose.answer.outcome.warnings == ()
+    assert 1 < loose.iterations < tight.iterations
+    assert np.abs(loose.values - tight.values).max() < tolerance * tight.values.max()
