@@ -68,7 +68,7 @@ def tie_of(case: Case, space: Nodes, own: Part, other: Part, held: Array) -> Tie
     ours, theirs, dim = space.facet_nodes(own), space.facet_nodes(other), case.mesh.dimension
     nodes, number, sites = facet_sites(case.mesh, space, own, ours)
     number = number.reshape(ours.shape)
-    (overlap, shift) = _overlap(case, space, own, other, ours[:, :dim], theirs[:, :dim])
+    overlap, shift = _overlap(case, space, own, other, ours[:, :dim], theirs[:, :dim])
     projected, weights = _projection(case, space, overlap, number, theirs)
     interpolated = _interpolation(space, overlap, number, theirs)
     unit, outer = sparse.eye_array(space.nodes, format="csr")[nodes], _on_rim(number, dim) | held[nodes]
