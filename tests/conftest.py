@@ -11,6 +11,7 @@ from nhcs_fem.learning.training.recipes import RECIPES
 from nhcs_fem.learning.training.train import train_by
 from nhcs_fem.learning.training.truth import sets
 from nhcs_fem.linalg import solver
+from nhcs_fem.linalg.costs import Costs
 from tests.support import brief_recipe, holed, small_plate
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
@@ -61,10 +62,15 @@ def gmsh():
     return gmsh
 
 
+@pytest.fixture
+def multigrid_only(monkeypatch):
+    """Make every factorization look too dear, so that one is used only if multigrid fails."""
+    monkeypatch.setattr(tangents, "BANDED_UNKNOWNS", 0)
+    monkeypatch.setattr(solver, "ALWAYS_FACTORISED", {2: 0, 3: 0})
+    monkeypatch.setattr(Costs, "factor_is_cheaper", lambda *_: False)
+
+
 @pytest.fixture(params=["direct", "multigrid"])
-def either_solver(request, monkeypatch):
+def either_solver(request):
     if request.param == "multigrid":
-        monkeypatch.setattr(tangents, "BANDED_UNKNOWNS", 0)
-        for limits in (solver.DIRECT_ONCE, solver.DIRECT_REPEATED):
-            monkeypatch.setitem(limits, 2, 0)
-            monkeypatch.setitem(limits, 3, 0)
+        request.getfixturevalue("multigrid_only")

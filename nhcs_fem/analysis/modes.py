@@ -17,8 +17,9 @@ from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.discrete.supports.drift import loose_motions
 from nhcs_fem.linalg.blocks import in_lanes
+from nhcs_fem.linalg.costs import Workload
 from nhcs_fem.linalg.eigen import Pairs, Rows, block_size, lowest
-from nhcs_fem.linalg.solver import DIRECT_AT_MOST, LinearSolver
+from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.results.answer import Answer, Outcome
 from nhcs_fem.results.modes import Modes
 from nhcs_fem.support.arrays import Array
@@ -29,6 +30,9 @@ MAX_COUNT, MAX_ENTRIES = 200, 50_000_000  # modes; and their numbers in all, whi
 # A free body's matrix is shifted by this share of c² / L², which is below the first mode of all but slender bodies.
 SHIFT = 1e-3
 NEAR = 1.5  # the spread of two materials' ratios within which one's inverse serves the other
+# A trial solve reduces its residual by this much. Each vector of the block takes about as long as so many of those.
+TRIAL_REDUCTION = 1e-3
+TRIALS_PER_VECTOR = 2
 PATIENCE, MAX_ITERATIONS = 80, 400  # before a factorisation takes over from multigrid; and in all
 
 Eigensolver = Callable[[LinearBody, float, Array, int], Pairs]  # given the shift, the rigid modes and the count
@@ -127,14 +131,18 @@ class _Kept(NamedTuple):
 _kept: WeakKeyDictionary[Operator, _Kept] = WeakKeyDictionary()
 
 
-def _preconditioner(body: LinearBody, shift: float) -> tuple[LinearSolver, float]:
+def _preconditioner(body: LinearBody, shift: float, block: int) -> tuple[LinearSolver, float]:
     """The last query's, times a factor, if its matrix was nearly proportional to this one."""
     coefficients = np.append(body.system.coefficients, shift * body.mass.row_sums)[:, None]
     if kept := _kept.get(body.operator):
         (low,), (high,) = body.discretisation.ratios(coefficients, kept.coefficients)
         if high < NEAR * low:
             return kept.solver, float(2 / (low + high))
-    solver = body.solver(shift, repeated=True, earlier=kept.solver if kept else None)
+    workload = Workload(solves=TRIALS_PER_VECTOR * block, iterations=6, substitutions=0.8)
+    solver = body.solver(shift, workload=workload, earlier=kept.solver if kept else None)
+    if solver.multigrid:  # A trial solve shows its rate, and brings in a factorization if that is cheaper.
+        weight = body.mass.on_components(np.ones((body.discretisation.unknowns, 1)))
+        solver.approximate(weight, TRIAL_REDUCTION)
     _kept[body.operator] = _Kept(coefficients, solver)
     return solver, 1.0
 
@@ -156,13 +164,13 @@ def iterated(body: LinearBody, shift: float, rigid: Array, count: int, progress:
 
     run = partial(lowest, _by_rows(stiffness), mass, _by_rows(inverse), known=rigid, count=count)
     with LateProgress("Modes", progress) as bar:
-        solver, factor = _preconditioner(body, shift)
+        solver, factor = _preconditioner(body, shift, size)
         if size < free.sum() // 4:  # smooth vectors start nearer
             start = _by_rows(inverse)(mass(start - (start @ mass(rigid).T) @ rigid))
-        if d.unknowns > DIRECT_AT_MOST[d.mesh.dimension]:
-            return run(start=start, limit=MAX_ITERATIONS)
         try:
             return run(start=start, limit=PATIENCE)
         except ConvergenceError as stall:
-            exact = body.solver(shift, direct=True).approximate
-            return lowest(_by_rows(stiffness), mass, _by_rows(exact), stall.iterate, rigid, count, MAX_ITERATIONS)
+            if solver.can_factorise:
+                solver = body.solver(shift, direct=True, earlier=solver)
+                factor = 1.0
+            return run(start=stall.iterate, limit=MAX_ITERATIONS, spent=stall.iterations)

@@ -9,6 +9,7 @@ from nhcs_fem.discrete.assembly import Assembler
 from nhcs_fem.discrete.bodies.points import points_of
 from nhcs_fem.discrete.discretisation import Discretisation, Exchange, System
 from nhcs_fem.linalg.blocks import Blocks, norms
+from nhcs_fem.linalg.costs import ONE_SOLVE, Workload
 from nhcs_fem.linalg.equations import Equations, Stiffness
 from nhcs_fem.linalg.multigrid.hierarchy import Coarser
 from nhcs_fem.linalg.solver import LinearSolver
@@ -107,7 +108,7 @@ class Operator:
         return norms(d.restraint.release(excess))
 
     def solver(
-        self, material: Array, transfer: Array, *, repeated: bool = False, earlier: LinearSolver | None = None
+        self, material: Array, transfer: Array, *, workload: Workload = ONE_SOLVE, earlier: LinearSolver | None = None
     ) -> LinearSolver:
         """The inverse of the tangent on the free unknowns."""
         d = self.discretisation
@@ -116,7 +117,7 @@ class Operator:
             d.pinned,
             d.near_kernel,
             d.mesh.dimension,
-            repeated=repeated,
+            workload=workload,
             earlier=earlier,
             coarser=partial(self.stars.coarser, material, Exchange(d.trace, transfer)),
         )

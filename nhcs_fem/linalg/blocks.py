@@ -73,7 +73,7 @@ class Blocks:
 
     @cached_property
     def diagonal(self) -> Array:
-        return np.asarray(self.to_scipy().diagonal())
+        return np.asarray(self.as_scipy().diagonal())
 
     @cached_property
     def row_sums(self) -> Array:

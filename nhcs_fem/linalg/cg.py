@@ -16,11 +16,14 @@ def conjugate_gradients(
     b: Array,
     reduction: Array,
     limit: int,
+    *,
     enough: Callable[[Array], Array] | None = None,
+    watch: Callable[[int, Array, Array], None],
 ) -> tuple[Array, int]:
     """Shrink each lane's residual by its `reduction`, in at most `limit` steps. `b` is used up.
 
     If `enough` is given, a lane also goes on until that accepts its preconditioned residual.
+    After each step, `watch` is told of it as `Forecast.watch` describes, and may raise to end the run.
     The direction update is Polak–Ribière's, which forgives the preconditioner's rounding.
     """
     rows, lanes = len(b), size(b.shape[1])
@@ -38,11 +41,13 @@ def conjugate_gradients(
         if not (curvature[active] > 0).all() or not (rho[active] > 0).all():
             raise IndefiniteError
         alpha = np.divide(rho, curvature, out=np.zeros_like(rho), where=active)
-        reduced = sum(threaded(_advance, rows, 2 * b.size, alpha, p, q, x, r, single, lanes)) <= reduction**2
+        squares = sum(threaded(_advance, rows, 2 * b.size, alpha, p, q, x, r, single, lanes))
+        reduced = squares <= reduction**2
         if enough and (reduced & active).any():
             reduced &= enough(z * length)
         active &= ~reduced
         steps += 1
+        watch(steps, rho, np.where(active, np.sqrt(squares) / reduction, 1))
     x *= length
     return x, steps
 

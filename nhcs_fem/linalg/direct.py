@@ -1,4 +1,4 @@
-"""A kept sparse factorisation."""
+"""A kept sparse factorization: Cholesky's if the matrix allows it, and otherwise SuperLU's with pivoting."""
 
 from functools import cached_property
 
@@ -7,121 +7,74 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from nhcs_fem.linalg.blocks import Blocks
+from nhcs_fem.linalg.cholesky.numeric import factorise
+from nhcs_fem.linalg.cholesky.substitution import substitute
+from nhcs_fem.linalg.cholesky.symbolic import SymbolicFactor
 from nhcs_fem.support.arrays import Array, Sparse
-from nhcs_fem.support.compiled import Size, add_scaled, kernel, pointer, scratch, size
 from nhcs_fem.support.errors import ConvergenceError
 
-_CHAINS = size(4)  # independent sums, to hide the latency of a multiply-add
+
+class Cholesky:
+    """The Cholesky factor of a symmetric, positive definite matrix, on its free degrees of freedom."""
+
+    def __init__(self, symbolic: SymbolicFactor, entries: Array, scales: Array) -> None:
+        self.symbolic = symbolic
+        self._entries = entries
+        self._scales = scales
+
+    @classmethod
+    def of(cls, symbolic: SymbolicFactor, matrix: Blocks, free: Array) -> "Cholesky | None":
+        """Factorize a matrix that has the analysed pattern. Return None if it is not positive definite."""
+        diagonal = matrix.diagonal[free]
+        if not (diagonal > 0).all():
+            return None
+        scales = np.zeros(len(free))
+        scales[free] = 1 / np.sqrt(diagonal)
+        scales = scales[symbolic.dof_order]
+        entries = factorise(symbolic, matrix, scales)
+        return None if entries is None else cls(symbolic, entries, scales)
+
+    @cached_property
+    def _single_entries(self) -> Array:
+        return self._entries.astype(np.float32)
+
+    def solve(self, b: Array, roughly: bool = False) -> Array:
+        """Solve for an array in lanes. Fixed degrees of freedom are ignored in `b`, and zero in the result.
+
+        `roughly` substitutes in float32, which is quicker and still a near-perfect preconditioner.
+        """
+        entries = self._single_entries if roughly else self._entries
+        return substitute(self.symbolic, entries, self._scales, np.ascontiguousarray(b))
 
 
-class Factor:
-    """SuperLU's factors of the free rows and columns. A definite matrix's are applied by our own kernel."""
+class PivotedLU:
+    """SuperLU's factors of any regular matrix, on its free degrees of freedom."""
 
-    def __init__(self, matrix: Sparse, free: Array, symmetric: bool = True) -> None:
+    def __init__(self, matrix: Sparse, free: Array) -> None:
         self._free = np.flatnonzero(free)
-        matrix = (matrix if free.all() else matrix[self._free][:, self._free]).tocsc()
-        # Without pivoting, a zero on the diagonal wrecks the ordering long before the failure shows.
-        self.definite = symmetric and bool((matrix.diagonal() > 0).all()) and self._cholesky(matrix)
-        if not self.definite:
-            try:
-                self._pivoted = splu(matrix)
-            except RuntimeError as error:
-                raise ConvergenceError(
-                    "The matrix is singular. Look for a part that nothing holds, or an alpha at a resonance."
-                ) from error
-
-    def _cholesky(self, matrix: Sparse) -> bool:
+        if not free.all():
+            matrix = matrix[self._free][:, self._free]
         try:
-            lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        except RuntimeError:
-            return False
-        upper = lu.U
-        pivots = upper.diagonal()
-        if (pivots <= 0).any() or (lu.perm_r != lu.perm_c).any():
-            return False
-        scales = 1 / np.sqrt(pivots)
-        upper.data *= scales[upper.indices] * np.repeat(scales, np.diff(upper.indptr))
-        upper.setdiag(0)
-        upper.eliminate_zeros()
-        # The columns of U are the rows of L, so one array serves both substitutions.
-        self._factor = self._free[np.argsort(lu.perm_c)], upper.indptr, upper.indices, scales, upper.data
-        return True
+            self._factors = splu(matrix.tocsc())
+        except RuntimeError as error:
+            raise ConvergenceError(
+                "The matrix is singular. Look for a part that nothing holds, or an alpha at a resonance."
+            ) from error
 
     @property
     def sign(self) -> int:
-        """Of the determinant."""
-        if self.definite:
-            return 1
-        lu, rows = self._pivoted, np.arange(len(self._free))
-        graphs = (sparse.csr_array((np.ones(len(rows)), (rows, order))) for order in (lu.perm_r, lu.perm_c))
-        swaps = sum(len(rows) - connected_components(graph, directed=False)[0] for graph in graphs)
-        return int((-1) ** ((swaps + np.count_nonzero(lu.U.diagonal() < 0)) % 2))
-
-    @cached_property
-    def _single(self) -> Array:
-        return np.asarray(self._factor[-1], dtype=np.float32)
+        """The sign of the determinant."""
+        rows = np.arange(len(self._free))
+        sign_changes = np.count_nonzero(self._factors.U.diagonal() < 0)
+        for permutation in (self._factors.perm_r, self._factors.perm_c):
+            graph = sparse.csr_array((np.ones(len(rows)), (rows, permutation)))
+            cycles = connected_components(graph, directed=False)[0]
+            sign_changes += len(rows) - cycles
+        return int((-1) ** (sign_changes % 2))
 
     def solve(self, b: Array, roughly: bool = False) -> Array:
-        """For an array in lanes. Fixed unknowns are ignored in `b` and zero in the result.
-
-        `roughly` substitutes in float32, which is twice as quick and still a near-perfect preconditioner.
-        """
+        """Solve as `Cholesky.solve` does, but always in float64."""
         x = np.zeros(b.shape, b.dtype)
-        if self.definite:
-            *structure, data = self._factor
-            _substitute(*structure, self._single if roughly else data, b, x, size(b.shape[1]), _CHAINS)
-        else:
-            x[self._free] = self._pivoted.solve(b[self._free].astype(np.float64))
+        x[self._free] = self._factors.solve(b[self._free].astype(np.float64))
         return x
-
-
-@kernel
-def _substitute(
-    order: Array,
-    starts: Array,
-    columns: Array,
-    scales: Array,
-    data: Array,
-    b: Array,
-    result: Array,
-    lanes: Size,
-    chains: Size,
-) -> Array:
-    """Solve with (I + L)(I + L)ᵀ, which is the matrix in `order` and scaled on both sides."""
-    n, work = len(lanes), np.empty((len(order), len(lanes)), data.dtype)
-    first, column, entry, y = pointer(starts), pointer(columns), pointer(data), pointer(work)
-    given, out, total = pointer(b), pointer(result), scratch(work, chains, lanes)
-    unit, inverse = scratch(scales, lanes), scratch(scales, lanes)
-    for lane in range(n):
-        unit[lane] = 1e-300
-    for row in range(len(order)):  # each lane is brought to size one, so that float32's range is enough
-        for lane in range(n):
-            unit[lane] += abs(given[order[row] * n + lane]) * scales[row]
-    for lane in range(n):
-        inverse[lane] = 1 / unit[lane]
-    for row in range(len(order)):
-        for lane in range(n):
-            y[row * n + lane] = given[order[row] * n + lane] * scales[row] * inverse[lane]
-    for row in range(len(order)):
-        for i in range(len(chains) * n):
-            total[i] = 0
-        k, stop = int(first[row]), int(first[row + 1])
-        while k + len(chains) <= stop:
-            for chain in range(len(chains)):
-                add_scaled(total, chain * n, entry[k + chain], y, column[k + chain] * n, lanes)
-            k += len(chains)
-        for rest in range(k, stop):
-            add_scaled(total, 0, entry[rest], y, column[rest] * n, lanes)
-        for chain in range(1, len(chains)):
-            add_scaled(total, 0, 1.0, total, chain * n, lanes)
-        add_scaled(y, row * n, -1.0, total, 0, lanes)
-    for row in range(len(order) - 1, -1, -1):
-        for lane in range(n):
-            total[lane] = 0
-        add_scaled(total, 0, -1.0, y, row * n, lanes)
-        for k in range(first[row], first[row + 1]):
-            add_scaled(y, column[k] * n, entry[k], total, 0, lanes)
-    for row in range(len(order)):
-        for lane in range(n):
-            out[order[row] * n + lane] = y[row * n + lane] * scales[row] * unit[lane]
-    return work

@@ -28,24 +28,25 @@ class Pairs(NamedTuple):
 
 
 def lowest(
-    stiffness: Rows, mass: Rows, precondition: Rows, start: Array, known: Array, count: int, limit: int
+    stiffness: Rows, mass: Rows, precondition: Rows, start: Array, known: Array, count: int, limit: int, spent: int = 0
 ) -> Pairs:
     """For a definite K, apart from the `known` eigenvectors, which are orthonormal in M.
 
     The block has as many vectors as `start`. After `limit` iterations it raises, with the block as the iterate.
+    The iterations that were `spent` on reaching the start count towards the limit, and are reported with the rest.
     """
     size, heavy = len(start), mass(known) if len(known) else known
     # Each vector is kept beside its images under K and M. The block comes first, then its last changes, then news.
     room, spare = np.empty((2, 3, 3 * size, start.shape[1]))
     new, used, errors = start, 0, np.full(size, np.inf)
-    for iteration in range(limit + 1):
+    for iteration in range(spent, limit + 1):
         new = new - (new @ heavy.T) @ known if len(known) else new
         new = new - (new @ room[2, :size].T) @ room[0, :size] if used else new
         room[0, used : used + len(new)], room[1, used : used + len(new)] = new, stiffness(new)
         room[2, used : used + len(new)], used = mass(new), used + len(new)
         values, mixtures = _rayleigh_ritz(room[:, :used], size)
         active = np.flatnonzero(errors > TOLERANCE / 3)
-        if iteration:
+        if iteration > spent:
             mixtures = np.vstack([mixtures, mixtures[active] * (np.arange(used) >= size)])
         np.matmul(mixtures, room[:, :used], out=spare[:, : len(mixtures)])
         room, spare, used = spare, room, len(mixtures)

@@ -1,72 +1,53 @@
-"""Solving one matrix for many right-hand sides: choosing a method, and checking what it gives."""
+"""Solving one matrix for many right-hand sides: choosing a method by its cost, and checking what it gives."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from nhcs_fem.linalg.blocks import in_lanes, norms, side_by_side
+from nhcs_fem.linalg.blocks import in_lanes, side_by_side
 from nhcs_fem.linalg.cg import conjugate_gradients
-from nhcs_fem.linalg.direct import Factor
-from nhcs_fem.linalg.equations import Map, Stiffness
+from nhcs_fem.linalg.costs import ONE_SOLVE, SET_UP_ITERATIONS, Costs, Workload
+from nhcs_fem.linalg.direct import Cholesky, PivotedLU
+from nhcs_fem.linalg.equations import Stiffness
+from nhcs_fem.linalg.iterative import MAX_ITERATIONS, FactorIsCheaperError, Forecast, Iterative, in_float32
 from nhcs_fem.linalg.multigrid.hierarchy import Coarser, Multigrid
 from nhcs_fem.linalg.multigrid.scaling import IndefiniteError
 from nhcs_fem.linalg.restraint import Restraint
-from nhcs_fem.linalg.stopping import TOLERANCE, Direct, Result, Rule, refine
+from nhcs_fem.linalg.stopping import TOLERANCE, Direct, Result, Rule, not_converged, refine
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import ConvergenceError
+from nhcs_fem.support.memory import GIGABYTE, available_memory, fits_in_memory
 
-# Unknowns, by the mesh's dimension, up to which a factorisation is the quicker for one solve, is the
-# quicker for hundreds, and is still affordable as a last resort.
-DIRECT_ONCE = {2: 3_000, 3: 1_500}
-DIRECT_REPEATED = {2: 100_000, 3: 12_000}
-DIRECT_AT_MOST = {2: 3_000_000, 3: 150_000}
-REPAID_AFTER = 40  # right-hand sides, by which multigrid has cost as much as a factorisation would
-MAX_ITERATIONS = 500
-FEWEST_ITERATIONS = 100  # that multigrid is given, however cheap a factorisation would be
-MARGIN = 0.7  # CG watches the scaled residual, so it aims a little below what the true one needs
+# These are numbers of unknowns, by the dimension of the mesh.
+ALWAYS_FACTORISED = {2: 3_000, 3: 1_500}  # So few are factorized in milliseconds, so no cost is worked out.
+PIVOTED_QUICKLY = {2: 100_000, 3: 12_000}  # SuperLU takes about a second for so many.
+PIVOTED_AT_MOST = {2: 3_000_000, 3: 150_000}  # It takes minutes and many GB for so many.
+LAST_RESORT_SHARE = 0.9  # A factor may take this share of the available memory if nothing else can give an answer.
 
-
-def _in_float32(function: Map, multigrid: Multigrid, residual: Array) -> Array:
-    inner = multigrid.inward(residual)
-    length = norms(inner) + np.finfo(float).tiny
-    single = np.divide(inner, length, out=np.empty(inner.shape, np.float32))
-    return multigrid.outward(np.multiply(function(single), length, out=inner))
-
-
-class _Iterative:
-    """CG around a multigrid cycle, with a budget of iterations for all its corrections together."""
-
-    def __init__(self, multigrid: Multigrid, restraint: Restraint, budget: int) -> None:
-        self._multigrid, self._outward, self._budget = multigrid, restraint.outward, budget
-
-    def estimate(self, residual: Array) -> Array:
-        return self._outward(_in_float32(self._multigrid.sketch, self._multigrid, residual))
-
-    def correct(self, residual: Array, reduction: Array, error: Array | None) -> tuple[Array, int]:
-        multigrid = self._multigrid
-        step, steps = conjugate_gradients(
-            multigrid.fine,
-            multigrid.cycle,
-            multigrid.inward(residual),
-            np.where(reduction < 1, MARGIN * reduction, 1),
-            self._budget,
-            None if error is None else lambda z: norms(multigrid.outward(z)) <= error,
-        )
-        self._budget -= steps
-        step = self._outward(multigrid.outward(step))
-        if self._budget == 0:
-            raise ConvergenceError("Multigrid stalled.", step, steps)
-        return step, steps
+Value = TypeVar("Value")
 
 
 class LinearSolver:
-    """Set up once, solve often, from any thread. The `restraint` keeps the values that it is given.
+    """The inverse of a stiffness matrix under its constraints. Set it up once, and solve often, from any thread.
 
-    `modes` (nodes, block, count) is the near kernel, on the `coarser` level if there is one. `earlier` lends its
-    hierarchy's patterns. With `condensed`, the unknowns that are not free are no part of the problem. A large
-    matrix that should be `definite` and is not raises `IndefiniteError`, in place of a slow factorisation.
+    It takes multigrid or a Cholesky factorization, whichever should be cheaper for the `workload`. If multigrid then
+    converges slowly, or serves more solves than were expected, a factorization takes over.
+
+    Parameters
+    ----------
+    modes : (nodes, dofs per node, count)
+        The near kernel, such as the rigid motions. It is given on the `coarser` level if there is one.
+    direct
+        Factorize, whatever that costs.
+    definite
+        Raise `IndefiniteError` for a large matrix that is not positive definite, in place of a slow factorization.
+    condensed
+        The degrees of freedom that are not free are no part of the problem.
+    earlier
+        A solver of a similar matrix. If it has the same pattern, its ordering and its aggregates are reused.
     """
 
     def __init__(
@@ -76,7 +57,7 @@ class LinearSolver:
         modes: Array,
         dimension: int,
         *,
-        repeated: bool = False,
+        workload: Workload = ONE_SOLVE,
         direct: bool = False,
         definite: bool = False,
         symmetric: bool = True,
@@ -84,49 +65,80 @@ class LinearSolver:
         earlier: "LinearSolver | None" = None,
         coarser: Callable[[], Coarser | None] = lambda: None,
     ) -> None:
-        self._free = free = restraint.movable
-        self.matrix, self._dimension, self._symmetric = matrix, dimension, symmetric
-        self.restraint, self._modes, self._coarser = restraint, modes, coarser
+        self.matrix = matrix
+        self.restraint = restraint
         self.reduced = restraint.reduced(matrix.blocks)
-        self._counted = free if condensed else np.ones_like(free)
+        self._free = restraint.movable
+        self._counted = self._free if condensed else np.ones_like(self._free)
+        self._modes = modes
+        self._dimension = dimension
+        self._workload = workload
+        self._symmetric = symmetric
+        self._coarser = coarser
+        self._must_be_definite = definite and len(self._free) > PIVOTED_QUICKLY[dimension]
+        # What multigrid has cost so far, and what the same solves would have taken with a factor.
+        self._iterations_spent = 0.0
+        self._substitutions_spared = 0.0
+
+        if earlier and not earlier.reduced.pattern.matches(self.reduced.pattern):
+            earlier = None
+        self.costs: Costs = earlier.costs if earlier else Costs(self.reduced, len(modes), dimension)
+        self.expected_iterations: float = earlier.expected_iterations if earlier else workload.iterations
         self.multigrid: Multigrid | None = None
-        self._solved, self._insists = 0, definite and len(free) > DIRECT_REPEATED[dimension]
-        if (
-            symmetric
-            and not direct
-            and len(free) - len(restraint.fixed) > (DIRECT_REPEATED if repeated else DIRECT_ONCE)[dimension]
-        ):
-            alike = earlier and earlier.reduced.pattern.matches(self.reduced.pattern)
-            self.multigrid = self._hierarchy(earlier.multigrid if earlier and alike else None, careful=False)
+        if symmetric and not direct and not self._starts_with_factor():
+            self.multigrid = self._hierarchy(earlier.multigrid if earlier else None, careful=False)
+        if self.multigrid is None and self._must_be_definite and not self.is_definite():
+            raise IndefiniteError
+
+    def _starts_with_factor(self) -> bool:
+        if len(self._free) - len(self.restraint.fixed) <= ALWAYS_FACTORISED[self._dimension]:
+            return True
+        solves = self._workload.solves
+        iterations = SET_UP_ITERATIONS + solves * self.expected_iterations
+        return self.costs.factor_is_cheaper(iterations, solves * self._workload.substitutions)
 
     def _hierarchy(self, earlier: Multigrid | None, careful: bool) -> Multigrid | None:
         coarser = self._coarser()
         coarser = coarser and coarser.tied(self.restraint)
         try:
             return Multigrid(self.reduced, self._free, self._modes, earlier, careful, coarser)
-        except (IndefiniteError, ConvergenceError):
-            if self._insists:
-                raise IndefiniteError from None
+        except IndefiniteError:
+            if self._must_be_definite:
+                raise
             return None
 
     @property
-    def _affordable(self) -> bool:
-        return len(self._free) <= DIRECT_AT_MOST[self._dimension]
-
-    @cached_property
-    def _factor(self) -> Factor:
-        if not self._affordable:
-            raise ConvergenceError(
-                f"Multigrid needs a symmetric, positive definite matrix, and {len(self._free):,} unknowns are "
-                f"past the limit of {DIRECT_AT_MOST[self._dimension]:,} for a factorisation. Use a coarser mesh."
-            )
-        return Factor(self.reduced.to_scipy(), self._free, self._symmetric)
+    def can_factorise(self) -> bool:
+        """Whether the Cholesky factor fits in memory."""
+        return fits_in_memory(self.costs.factor_bytes, LAST_RESORT_SHARE)
 
     @property
-    def _budget(self) -> int:
-        """The iterations that cost about as much as a factorisation, whose work is n^1.5 in 2D and n² in 3D."""
-        worth = len(self._free) ** 0.5 if self._dimension == 2 else len(self._free) / 30
-        return min(max(int(worth), FEWEST_ITERATIONS), MAX_ITERATIONS)
+    def _lack_of_memory(self) -> str:
+        return (
+            f"A factorization needs {self.costs.factor_bytes / GIGABYTE:.2g} GB of memory, and "
+            f"{available_memory() / GIGABYTE:.2g} GB is available. Use a coarser mesh, or free some memory."
+        )
+
+    @cached_property
+    def _cholesky(self) -> Cholesky | None:
+        if not self._symmetric or not (self.reduced.diagonal[self._free] > 0).all():
+            return None
+        if not self.can_factorise:
+            raise ConvergenceError(f"Multigrid cannot solve these equations. {self._lack_of_memory}")
+        return Cholesky.of(self.costs.symbolic, self.reduced, self._free)
+
+    @cached_property
+    def _factor(self) -> Cholesky | PivotedLU:
+        if self._cholesky:
+            return self._cholesky
+        if self._must_be_definite:
+            raise IndefiniteError
+        if len(self._free) > (limit := PIVOTED_AT_MOST[self._dimension]):
+            raise ConvergenceError(
+                f"The matrix is not symmetric and positive definite, and its {len(self._free):,} unknowns are past "
+                f"the limit of {limit:,} for a factorization with pivoting. Use a coarser mesh."
+            )
+        return PivotedLU(self.reduced.to_scipy(), self._free)
 
     def solve(
         self,
@@ -140,9 +152,6 @@ class LinearSolver:
 
         `lift` meets the constraints, and is zero on the free unknowns. A `guess` must meet them too.
         """
-        self._solved += load.shape[1]
-        if self._solved > REPAID_AFTER and len(load) <= DIRECT_REPEATED[self._dimension]:
-            self.multigrid = None
         rule = Rule(tolerance, self._modes.shape[1], self._counted)
         lift = np.zeros(load.shape) if lift is None else lift
         groups = zip(in_lanes(load), in_lanes(lift), in_lanes(lift if guess is None else guess), strict=True)
@@ -156,25 +165,81 @@ class LinearSolver:
             tuple(dict.fromkeys(warning for _, part in parts for warning in part.warnings)),
         )
 
-    def approximate(self, b: Array, reduction: float | None = None, roughly: bool = False) -> Array:
-        """An unchecked inverse for an array in lanes: exact, or CG to a `reduction`, or else one linear cycle."""
-        return self.restraint.outward(self._approximate(self.restraint.inward(b), reduction, roughly))
+    def _solve(self, load: Array, lift: Array, guess: Array, rule: Rule, aim: float | None) -> Result:
+        equations = self.matrix.equations(load, self.restraint)
+        rounding = self.matrix.doubt.apply if self.matrix.doubt else None
+        start = equations.balance(lift).imbalance
+        guess = guess if start.all() else np.where(start > 0, guess, lift)
+        forecast = Forecast(self.costs, self._workload, batched=load.shape[1] > 1)
 
-    def _approximate(self, b: Array, reduction: float | None, roughly: bool) -> Array:
-        multigrid = self.multigrid
-        if multigrid is None:
-            return self._factor.solve(b, roughly)
-        if reduction is None:
-            return _in_float32(multigrid.cycle, multigrid, b)
+        def iterate(multigrid: Multigrid) -> Result:
+            inverse = Iterative(multigrid, self.restraint, forecast)
+            return refine(equations, inverse, rule, guess, start, aim=aim, doubt=rounding)
+
+        try:
+            result = self._by_multigrid(iterate, forecast)
+        except ConvergenceError as stall:
+            raise not_converged(
+                stall.iterate, forecast.iterations, stall.residual, rule, self._lack_of_memory
+            ) from None
+        if result is not None:
+            return replace(result, iterations=forecast.iterations)
+        result = refine(equations, Direct(self._factored), rule, guess, start, aim=aim, doubt=rounding)
+        return replace(result, iterations=forecast.iterations + result.iterations)
+
+    def _by_multigrid(self, iterate: Callable[[Multigrid], Value], forecast: Forecast) -> Value | None:
+        """Run an iteration, with a more careful hierarchy if it fails. Return None if a factor is to take over."""
+        if self.multigrid and self.costs.factor_is_cheaper(self._iterations_spent, self._substitutions_spared):
+            self.multigrid = None
+        while multigrid := self.multigrid:
+            try:
+                value = iterate(multigrid)
+            except FactorIsCheaperError:
+                self.expected_iterations = forecast.expected_iterations
+                retry = False
+            except IndefiniteError:  # A quick estimate of the spectrum may be to blame.
+                retry = not multigrid.careful
+                if self._must_be_definite and not retry:
+                    raise
+            except ConvergenceError:  # Here it may be aggregates that were made for another material.
+                retry = multigrid.borrowed or not (multigrid.careful or self.can_factorise)
+                if not (retry or self.can_factorise):
+                    raise
+            else:
+                self._iterations_spent += forecast.weighted_iterations
+                self._substitutions_spared += forecast.substitutions
+                return value
+            self.multigrid = self._hierarchy(None, careful=True) if retry else None
+        return None
+
+    def approximate(self, b: Array, reduction: float | None = None, roughly: bool = False) -> Array:
+        """Apply an unchecked inverse to an array in lanes: the factor, or CG to a `reduction`, or else one cycle."""
+        b = self.restraint.inward(b)
+        x = None
+        if multigrid := self.multigrid:
+            x = in_float32(multigrid.cycle, multigrid, b) if reduction is None else self._reduce(b, reduction)
+        if x is None:
+            x = self._factor.solve(b, roughly)
+        return self.restraint.outward(x)
+
+    def _reduce(self, b: Array, reduction: float) -> Array | None:
+        forecast = Forecast(self.costs, self._workload, batched=b.shape[1] > 1)
         reductions = np.full(b.shape[1], reduction)
-        inner = conjugate_gradients(multigrid.fine, multigrid.cycle, multigrid.inward(b), reductions, MAX_ITERATIONS)
-        return multigrid.outward(inner[0])
+
+        def iterate(multigrid: Multigrid) -> Array:
+            x, _ = conjugate_gradients(
+                multigrid.fine, multigrid.cycle, multigrid.inward(b), reductions, MAX_ITERATIONS, watch=forecast.watch
+            )
+            return multigrid.outward(x)
+
+        return self._by_multigrid(iterate, forecast)
 
     def estimate(self, b: Array) -> Array:
-        """The cheapest inverse that still tells an error's size."""
-        multigrid = self.multigrid
-        inverse = self._factored if multigrid is None else _Iterative(multigrid, self.restraint, 0).estimate
-        return inverse(self.restraint.inward(b))
+        """Apply the cheapest inverse that still tells an error's size."""
+        b = self.restraint.inward(b)
+        if multigrid := self.multigrid:
+            return self.restraint.outward(in_float32(multigrid.sketch, multigrid, b))
+        return self._factored(b)
 
     def _factored(self, residual: Array) -> Array:
         return self.restraint.outward(self._factor.solve(residual))
@@ -187,33 +252,7 @@ class LinearSolver:
                 self.solve(load, tolerance=min(0.03 / len(load) ** 0.5, 5e-4))
             except (IndefiniteError, ConvergenceError):
                 return False
-        return self.multigrid is not None or self._factor.definite
-
-    def _solve(self, load: Array, lift: Array, guess: Array, rule: Rule, aim: float | None) -> Result:
-        equations, doubt = self.matrix.equations(load, self.restraint), self.matrix.doubt
-        start = equations.balance(lift).imbalance
-        guess = guess if start.all() else np.where(start > 0, guess, lift)
-
-        def refined(inverse: Direct | _Iterative) -> Result:
-            return refine(equations, inverse, rule, guess, start, aim=aim, doubt=doubt.apply if doubt else None)
-
-        multigrid, spent = self.multigrid, 0
-        while multigrid is not None:
-            try:
-                return refined(_Iterative(multigrid, self.restraint, self._budget))
-            except IndefiniteError:  # a quick estimate of the spectrum may be to blame
-                retry = not multigrid.careful
-                if self._insists and not retry:
-                    raise
-            except ConvergenceError as error:  # and here, aggregates that were made for another material
-                retry = multigrid.borrowed or not (multigrid.careful or self._affordable)
-                if not (retry or self._affordable):
-                    raise
-                spent += error.iterations
-            self.multigrid = multigrid = self._hierarchy(None, careful=True) if retry else None
-        result = refined(Direct(self._factored))
-        stalled = (f"Multigrid stalled after {spent} iterations, so a factorisation gave this answer.",)
-        return replace(result, warnings=result.warnings + stalled) if spent else result
+        return self.multigrid is not None or self._cholesky is not None
 
     def __repr__(self) -> str:
         return f"LinearSolver({len(self._free)} unknowns, {self.multigrid or 'factorised'})"

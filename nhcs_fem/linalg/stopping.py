@@ -209,12 +209,18 @@ def _caveats(error: Array, imbalances: Array, goal: Goal, rule: Rule) -> tuple[s
 
 def _failure(equations: Equations, u: Array, start: Array, iterations: int, rule: Rule) -> ConvergenceError:
     worst = float((equations.balance(u).imbalance / (start + _TINY)).max())
+    advice = "Look for a part that is barely held, an alpha near a resonance, or very flat cells."
+    return not_converged(u[:, 0] if u.shape[1] == 1 else u, iterations, worst, rule, advice)
+
+
+def not_converged(iterate: Array, iterations: int, residual: float, rule: Rule, advice: str) -> ConvergenceError:
+    """Make the error for a solve that stopped short of its rule."""
     return ConvergenceError(
-        f"The solve stopped after {iterations} iterations, at a residual of {worst:.1e} and short of an error of "
-        f"{rule.tolerance:g}. Look for a part that is barely held, an alpha near a resonance, or very flat cells.",
-        u[:, 0] if u.shape[1] == 1 else u,
+        f"The solve stopped after {iterations} iterations, at a residual of {residual:.1e} and short of an error of "
+        f"{rule.tolerance:g}. {advice}",
+        iterate,
         iterations,
-        worst,
+        residual,
     )
 
 

@@ -12,7 +12,6 @@ from PIL import Image
 
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.scikit.analyses import reference_modes
-from nhcs_fem.linalg import solver
 from tests.support import LEFT, MESHES, RIGHT, box, halves, sphere, without
 
 STEEL = {"young": 210e9, "poisson": 0.3, "density": 7850}
@@ -36,7 +35,6 @@ def test_a_closed_surface_has_the_spherical_harmonics():
     assert (2 * np.pi * found.frequencies) ** 2 == pytest.approx([0, 2, 2, 2, 6, 6, 6, 6, 6], rel=0.01)
 
 
-@pytest.mark.parametrize("iterative", [False, True])
 @pytest.mark.parametrize(
     ("mesh", "boundary", "rigid"),
     [
@@ -45,8 +43,7 @@ def test_a_closed_surface_has_the_spherical_harmonics():
         (without(box(2, 9), lambda x: abs(x[0] - 0.5) < 0.05), {"clamp": {"where": LEFT, "displacement": [0, 0]}}, 3),
     ],
 )
-def test_rigid_motions_come_first_and_the_rest_are_arpacks(mesh, boundary, rigid, iterative, monkeypatch):
-    monkeypatch.setitem(solver.DIRECT_REPEATED, mesh.dim(), 0 if iterative else 10**6)
+def test_rigid_motions_come_first_and_the_rest_are_arpacks(mesh, boundary, rigid, either_solver):
     problem = nhcs.Elasticity(mesh, order=2, domain=STEEL | {"density": "7850 * (1 + x)"}, boundary=boundary)
     found = nhcs.modes(problem, count=rigid + 5)
     assert np.count_nonzero(found.frequencies == 0) == rigid

@@ -12,7 +12,6 @@ import skfem
 from scipy.special import erfc
 
 import nhcs_fem as nhcs
-from nhcs_fem.linalg import solver
 from tests.support import LEFT, MESHES, RIGHT, box, nhcs_process
 
 BAR = skfem.MeshTri.init_tensor(np.linspace(0, 1, 41), [0, 0.025])
@@ -120,9 +119,7 @@ def test_a_support_that_accelerates_a_stiff_body_carries_its_inertia():
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
-@pytest.mark.parametrize("iterative", [False, True])
-def test_heat_and_motion_are_scikit_fems(dimension, iterative, monkeypatch):
-    monkeypatch.setitem(solver.DIRECT_REPEATED, dimension, 0 if iterative else 10**6)
+def test_heat_and_motion_are_scikit_fems(dimension, either_solver):
     mesh, zero, span = box(dimension, 9 - 2 * dimension, 0.2), [0] * dimension, {"end": 1, "step": 1 / 70}
     sides = {"a": {"where": LEFT, "value": "2 + sin(9*t*y)"}, "b": {"where": RIGHT, "transfer": 3, "ambient": "t"}}
     ends = {"a": {"where": LEFT, "displacement": zero}, "b": {"where": RIGHT, "pressure": "t*y"}}

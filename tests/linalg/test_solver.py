@@ -13,7 +13,6 @@ from skfem.helpers import div, dot
 
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.static import static
-from nhcs_fem.linalg import solver as linear
 from nhcs_fem.support import compiled
 from tests.support import LEFT, box, skfem_stiffness
 
@@ -54,7 +53,7 @@ CASES = {
 
 @pytest.mark.filterwarnings("ignore:.*rounding allows no less")
 @pytest.mark.parametrize("case", CASES)
-def test_multigrid_reaches_the_direct_answer(case):
+def test_multigrid_reaches_the_direct_answer(case, multigrid_only):
     build, most_iterations = CASES[case]
     basis, (A, b, x, I) = build()
     solver = nhcs.skfem_solver(basis, I)
@@ -71,17 +70,16 @@ def plate():
 
 
 @pytest.mark.parametrize("columns", [1, 2, 11, 50])
-def test_many_right_hand_sides_of_any_size(plate, columns):
+def test_many_right_hand_sides_of_any_size(plate, columns, either_solver):
     basis, (A, _, _, I) = plate
     b = np.random.default_rng(1).standard_normal((len(I), columns)) * np.logspace(-30, 30, columns)
     b[:, 1:2] = 0
     solver = nhcs.skfem_solver(basis, I)
     x = solver(A, b)
-    assert ("factorised" in repr(solver)) == (columns == 50)
     assert (np.linalg.norm(A @ x - b, axis=0) <= 1e-8 * np.linalg.norm(b, axis=0)).all()
 
 
-def test_a_warm_start_a_changed_matrix_and_the_callers_arrays(plate):
+def test_a_warm_start_a_changed_matrix_and_the_callers_arrays(plate, either_solver):
     basis, (A, b, _, I) = plate
     solver, A, given = nhcs.skfem_solver(basis, I), A.copy(), b.copy()
     x = solver(A, given)
@@ -94,7 +92,7 @@ def test_a_warm_start_a_changed_matrix_and_the_callers_arrays(plate):
     assert solver(other, b) == pytest.approx(spsolve(other, b), rel=1e-5)
 
 
-def test_rollers_and_a_shuffled_order_of_unknowns():
+def test_rollers_and_a_shuffled_order_of_unknowns(either_solver):
     basis, K = skfem_stiffness(box(2, 50), True)
     held = np.concatenate([basis.get_dofs(lambda x, i=i: x[i] == 0).all(f"u^{i + 1}") for i in (0, 1)])
     I = np.random.default_rng(0).permutation(basis.complement_dofs(held))
@@ -104,14 +102,14 @@ def test_rollers_and_a_shuffled_order_of_unknowns():
     )
 
 
-def test_the_preconditioner_serves_scipys_cg(plate):
+def test_the_preconditioner_serves_scipys_cg(plate, multigrid_only):
     basis, (A, b, _, I) = plate
     x, failed = cg(A, b, rtol=1e-8, maxiter=30, M=nhcs.skfem_solver(basis, I).preconditioner(A))
     assert not failed
     assert x == pytest.approx(spsolve(A, b), rel=1e-5)
 
 
-def test_unsymmetric_and_indefinite_matrices_are_factorised(plate):
+def test_unsymmetric_and_indefinite_matrices_are_factorised(plate, either_solver):
     basis, (A, b, _, I) = plate
     skewed = (A + 1e-3 * sparse.triu(A, 1)).tocsr()
     with pytest.warns(RuntimeWarning, match="not symmetric"):
@@ -141,18 +139,7 @@ def test_a_composite_basis_is_taken():
     assert nhcs.skfem_solver(basis)(A, b) == pytest.approx(spsolve(A, b))
 
 
-def test_a_stall_falls_back_and_says_so_or_else_raises(plate, monkeypatch):
-    basis, (A, b, _, I) = plate
-    monkeypatch.setattr(linear, "MAX_ITERATIONS", 3)
-    with pytest.warns(RuntimeWarning, match="stalled"):
-        assert nhcs.skfem_solver(basis, I)(A, b) == pytest.approx(spsolve(A, b))
-    monkeypatch.setitem(linear.DIRECT_AT_MOST, 2, 100)
-    with pytest.raises(nhcs.ConvergenceError) as failure:
-        nhcs.skfem_solver(basis, I)(A, b)
-    assert failure.value.residual == pytest.approx(np.linalg.norm(A @ failure.value.iterate - b) / np.linalg.norm(b))
-
-
-def test_a_poor_estimate_of_the_spectrum_is_mended_without_a_factorisation(plate, monkeypatch):
+def test_a_poor_estimate_of_the_spectrum_is_mended_without_a_factorisation(plate, monkeypatch, multigrid_only):
     basis, (A, b, _, I) = plate
     monkeypatch.setattr("nhcs_fem.linalg.multigrid.hierarchy.LANCZOS_STEPS", 1)
     solver = nhcs.skfem_solver(basis, I)
@@ -161,7 +148,7 @@ def test_a_poor_estimate_of_the_spectrum_is_mended_without_a_factorisation(plate
 
 
 @pytest.mark.parametrize("cells", [5, 70])
-def test_a_singular_system_raises(cells):
+def test_a_singular_system_raises(cells, either_solver):
     basis, K = skfem_stiffness(box(2, cells, 0.2), False)
     with pytest.raises(nhcs.ConvergenceError):
         nhcs.skfem_solver(basis)(K, np.ones(basis.N))
@@ -181,7 +168,7 @@ def test_an_empty_system_and_bad_arguments(plate):
             nhcs.skfem_solver(basis, I)(matrix, load)
 
 
-def test_threaded_kernels_and_calls_from_several_threads_give_the_serial_answers(monkeypatch):
+def test_threaded_kernels_and_calls_from_several_threads_give_the_serial_answers(monkeypatch, either_solver):
     domain = {"young": "1 + a*x", "poisson": 0.3, "body_force": [0, -1]}
     problem = nhcs.Elasticity(
         box(2, 50), parameters={"a": 0}, domain=domain, boundary={"wall": {"where": LEFT, "displacement": [0, 0]}}

@@ -8,6 +8,7 @@ from nhcs_fem.analysis.stepping.tangents import Tangents
 from nhcs_fem.discrete.bodies.body import Instant, LinearBody
 from nhcs_fem.discrete.bodies.nonlinear import Linearised, Nonlinear
 from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.linalg.costs import Workload
 from nhcs_fem.linalg.equations import EPSILON
 from nhcs_fem.linalg.recycling import Recycled
 from nhcs_fem.linalg.stopping import BALANCE, UNRESOLVED, spread
@@ -16,7 +17,11 @@ from nhcs_fem.support.compiled import size
 from nhcs_fem.support.errors import StepError
 
 KEPT_SOLVERS, KEPT_UNKNOWNS = 3, 300_000  # for the latest lengths of step, unless they are large
-MANY_STEPS, DIRECT_FOR_MANY = 300, 30_000  # so many steps of a solid repay a factorisation of so many unknowns
+# What one matrix is asked. In heat conduction, projection on the earlier steps spares multigrid most of its solves.
+HEAT_STEPS = Workload(solves=40, iterations=10, substitutions=4)
+SOLID_STEPS = Workload(solves=150, iterations=10, substitutions=1)
+NEWTON_STEP = Workload(solves=1, iterations=8, substitutions=2)
+NEWTON_STEPS_IN_TIME = Workload(solves=30, iterations=8, substitutions=3)
 CHECKED_EVERY = 32  # linear solves, of which one has its residual recomputed for the record
 MAX_ITERATIONS, MAX_HALVINGS = 30, 12
 LOOSEST, TIGHTEST = 5e-4, 1e-6  # asked of an iterative solve with the tangent
@@ -58,12 +63,11 @@ class LinearStages:
     def _inverse(self, weight: float) -> Recycled:
         d, kept = self._d, self._kept
         if weight not in kept:
-            many = d.width > 1 and d.case.time and (d.case.time.steps or 0) >= MANY_STEPS
             earlier = next((own.solver for own in reversed(kept.values())), None)
             while len(kept) >= (KEPT_SOLVERS if d.unknowns < KEPT_UNKNOWNS else 1):
                 del kept[next(iter(kept))]
-            direct = bool(many) and d.unknowns <= DIRECT_FOR_MANY
-            kept[weight] = Recycled(self._body.solver(weight, repeated=True, direct=direct, earlier=earlier))
+            workload = SOLID_STEPS if d.width > 1 else HEAT_STEPS
+            kept[weight] = Recycled(self._body.solver(weight, workload=workload, earlier=earlier))
         return kept[weight]
 
     def solve(self, at: Instant, guess: Array, held: Array) -> Stage:
@@ -96,7 +100,8 @@ class Newton:
     def __init__(self, body: Nonlinear, tolerance: float) -> None:
         self._body, self._d, self._tolerance = body, body.discretisation, tolerance
         self._every, self._steady = np.ones(self._d.unknowns, dtype=bool), self._d.case.time is None
-        self.tangents, self._weight = Tangents(body.operator, repeated=not self._steady), np.nan
+        self.tangents = Tangents(body.operator, NEWTON_STEP if self._steady else NEWTON_STEPS_IN_TIME)
+        self._weight = np.nan
         self._least = np.full(2, np.inf)  # the smallest error and residual of this solve so far
         self.offset: Array | float = 0.0  # a residual that is to be left, for a homotopy
         self.steps: list[float] = []  # the lengths of the last solve's, beside the answer's variation

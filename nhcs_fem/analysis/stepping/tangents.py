@@ -10,10 +10,11 @@ from nhcs_fem.discrete.bodies.nonlinear import Linearised
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.linalg.band import Band
-from nhcs_fem.linalg.direct import Factor
+from nhcs_fem.linalg.costs import Workload
+from nhcs_fem.linalg.direct import PivotedLU
 from nhcs_fem.linalg.equations import Map, Stiffness
 from nhcs_fem.linalg.multigrid.scaling import IndefiniteError
-from nhcs_fem.linalg.solver import DIRECT_AT_MOST, LinearSolver
+from nhcs_fem.linalg.solver import PIVOTED_AT_MOST, LinearSolver
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import ConvergenceError, StepError
 
@@ -33,8 +34,10 @@ class SingularError(StepError):
 class Tangents:
     """Keeps the inverse of the last matrix that it was `refresh`ed with."""
 
-    def __init__(self, operator: Operator, repeated: bool) -> None:
-        self._operator, self._d, self._repeated = operator, operator.discretisation, repeated
+    def __init__(self, operator: Operator, workload: Workload) -> None:
+        self._operator = operator
+        self._d = operator.discretisation
+        self._workload = workload
         self._banded: Map | None = None
         self._solver: LinearSolver | None = None
         self._of: Linearised | None = None
@@ -64,7 +67,7 @@ class Tangents:
             try:
                 self._solver = LinearSolver(
                     Stiffness(matrix, Stiffness.from_entries(matrix).grounding), d.restraint, state.near_kernel(),
-                    d.mesh.dimension, repeated=self._repeated, direct=quick or self._direct, definite=d.width > 1,
+                    d.mesh.dimension, workload=self._workload, direct=quick or self._direct, definite=d.width > 1,
                     earlier=self._solver, coarser=lambda: coarser,
                 )  # fmt: skip
             except IndefiniteError:
@@ -96,7 +99,7 @@ class Tangents:
         if (step := self._krylov(state, b, reduction)) is not None:
             return step
         if state is self._of:
-            affordable = self._d.unknowns <= DIRECT_AT_MOST[self._d.mesh.dimension]
+            affordable = self._d.unknowns <= PIVOTED_AT_MOST[self._d.mesh.dimension]
             if self._direct or self._indefinite or self._banded or not affordable:
                 raise SingularError()
             self._direct = True
@@ -121,7 +124,7 @@ class Tangents:
         if self._banded or (not self._indefinite and self._solver and self._solver.is_definite()):
             return True
         skew, d = self._of.skew(), self._d
-        if skew is None or d.unknowns > DIRECT_AT_MOST[d.mesh.dimension]:
+        if skew is None or d.unknowns > PIVOTED_AT_MOST[d.mesh.dimension]:
             return False
         whole = d.restraint.condensed(self._of.matrix().to_scipy() + skew)
-        return Factor(whole, np.ones(whole.shape[0], dtype=bool), symmetric=False).sign > 0
+        return PivotedLU(whole, np.ones(whole.shape[0], dtype=bool)).sign > 0

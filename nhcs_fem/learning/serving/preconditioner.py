@@ -9,6 +9,7 @@ from nhcs_fem.case.formulas.parameters import Sampler
 from nhcs_fem.discrete.discretisation import Discretisation, System
 from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.linalg.blocks import in_lanes
+from nhcs_fem.linalg.costs import PRECONDITIONING, Workload
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
@@ -17,6 +18,7 @@ from nhcs_fem.support.errors import InputError
 # of 2 / (lo + hi) shrinks the error by (hi − lo) / (hi + lo): to a fifth or less within this spread.
 SPREAD = 1.5
 REDUCTION = 1e-2  # asked of multigrid in one application
+ONE_QUERY = Workload(solves=3, iterations=5, substitutions=1)  # This is what a P that no query shares is asked.
 KEPT_UNKNOWNS = 1_500_000  # in all the kept factorisations together
 
 
@@ -73,8 +75,9 @@ class Preconditioner:
                 material, transfer = np.split(values, [d.law.coefficient_count * d.zone_count])
                 earlier = next(reversed(self._kept.values()), None)
                 repeated = (self._operator.affine and d.law.diagonal) or not key
+                workload = PRECONDITIONING if repeated else ONE_QUERY
                 solver = self._operator.solver(
-                    material.reshape(d.zone_count, -1), transfer, repeated=repeated, earlier=earlier
+                    material.reshape(d.zone_count, -1), transfer, workload=workload, earlier=earlier
                 )
             self._kept[key] = solver
             if len(self._kept) > self._capacity:

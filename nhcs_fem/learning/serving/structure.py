@@ -18,6 +18,7 @@ from nhcs_fem.learning.serving.raster import Grid, Raster, choose_grid
 from nhcs_fem.learning.serving.tailored.sight import Lens, Sight
 from nhcs_fem.linalg.band import Band
 from nhcs_fem.linalg.blocks import Pattern, in_lanes, side_by_side
+from nhcs_fem.linalg.costs import Workload
 from nhcs_fem.linalg.equations import Map, Stiffness
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.mesh.simplices import local_faces
@@ -28,6 +29,7 @@ LAYERS = 4
 SCANNER = "scanner_"
 BANDED_UP_TO = 5e8  # multiply-adds of one factorisation, beyond which multigrid is quicker
 REDUCTION = 1e-6  # asked of multigrid in place of a factorisation
+SOLVE_AND_ADJOINT = Workload(solves=4, iterations=15, substitutions=1)  # Each of the two is for several loads.
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,7 @@ class Structure:
         self.corrects_stress = self.discretisation.width > 1 and fixed_steps is None
         channels = len(self.modes) if self.corrects_stress else self.discretisation.width
         self.layer_widths = [channels, *[CHANNELS] * (LAYERS - 1), channels]
+        self._last_solver: LinearSolver | None = None  # It lends its symbolic factorization to the next.
 
     def moved(self, classical: Static) -> "Structure":
         """On a move of its mesh."""
@@ -150,7 +153,10 @@ class Structure:
         """Unchecked, on the free unknowns, for any number of columns."""
         d = self.discretisation
         if not (inverse := self.band and self.band.inverse(matrix.blocks)):
-            solver = LinearSolver(matrix, d.pinned, d.near_kernel, d.mesh.dimension)
+            solver = LinearSolver(
+                matrix, d.pinned, d.near_kernel, d.mesh.dimension, workload=SOLVE_AND_ADJOINT, earlier=self._last_solver
+            )
+            self._last_solver = solver
 
             def inverse(b: Array) -> Array:
                 return side_by_side([solver.approximate(x, REDUCTION)[:, : len(chosen)] for chosen, x in in_lanes(b)])

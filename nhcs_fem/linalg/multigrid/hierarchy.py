@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nhcs_fem.linalg.blocks import Blocks, Pattern, dots
-from nhcs_fem.linalg.direct import Factor
+from nhcs_fem.linalg.cholesky.symbolic import SymbolicFactor
+from nhcs_fem.linalg.direct import Cholesky
 from nhcs_fem.linalg.multigrid.aggregation import Aggregates
 from nhcs_fem.linalg.multigrid.scaling import IndefiniteError, Ordering, Scaled, scale
 from nhcs_fem.linalg.products import Transposer, multiply, product_pattern
@@ -108,10 +109,12 @@ class Multigrid:
             if self.coarsenings[depth].aggregates.count == 0:
                 break
             scaled = self._descend(scaled, self.coarsenings[depth])
-        last = scaled.matrix.to_scipy()
-        self._coarsest = Factor(last, last.diagonal() != 0)
-        if not self._coarsest.definite:
+        last = scaled.matrix
+        symbolic = earlier.coarsest.symbolic if earlier else SymbolicFactor.of(last.pattern, last.data.shape[1])
+        coarsest = Cholesky.of(symbolic, last, last.diagonal != 0)
+        if coarsest is None:
             raise IndefiniteError
+        self.coarsest: Cholesky = coarsest
 
     def _largest(self, scaled: Scaled) -> float:
         return _largest_eigenvalue(scaled.single, CAREFUL_LANCZOS_STEPS if self.careful else LANCZOS_STEPS)
@@ -170,7 +173,7 @@ class Multigrid:
     def cycle(self, b: Array, depth: int = 0) -> Array:
         """An approximate inverse of `fine`, symmetric and definite, for a float32 array in lanes."""
         if depth == len(self.levels):
-            return self._coarsest.solve(b)
+            return self.coarsest.solve(b)
         level = self.levels[depth]
         matrix, (first, second) = level.matrix, level.steps
         x = matrix.apply(b, -first * second, b, first + second)

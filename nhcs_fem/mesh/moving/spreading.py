@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.linalg.blocks import Blocks, in_lanes, side_by_side
+from nhcs_fem.linalg.costs import PRECONDITIONING
 from nhcs_fem.linalg.equations import Stiffness
 from nhcs_fem.linalg.restraint import Restraint
 from nhcs_fem.linalg.solver import LinearSolver
@@ -76,7 +77,7 @@ class Stage:
         count, self._rows = len(self.unknown), rows
         matrix = Stiffness.from_entries(Blocks.from_scipy(rows[:, self.unknown], 1))
         self._solver = LinearSolver(
-            matrix, Restraint(np.ones(count, bool)), np.ones((count, 1, 1)), self._dimension, repeated=True
+            matrix, Restraint(np.ones(count, bool)), np.ones((count, 1, 1)), self._dimension, workload=PRECONDITIONING
         )
 
     def fill(self, fields: Array) -> None:

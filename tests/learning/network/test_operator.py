@@ -19,7 +19,6 @@ from nhcs_fem.learning.serving.structure import Structure
 from nhcs_fem.learning.training.fits.losses import Objective
 from nhcs_fem.learning.training.recipes import paper_recipe
 from nhcs_fem.learning.training.samples import Samples
-from nhcs_fem.linalg import solver as linear
 from tests.support import LEFT, RIGHT, box, halves, holed, small_plate, sphere
 
 A = {"a": {"range": [1, 9]}}
@@ -105,11 +104,11 @@ def test_the_query_path_agrees_with_torch_for_random_weights(name, kind):
         assert abs(stars_alone.solve(system, steps=4).values.T - expected).max() > 1e-5 * abs(expected).max()
 
 
-def test_multigrid_serves_as_p(monkeypatch):
+def test_multigrid_serves_as_p(request):
     problem = small_plate(mesh=holed(2, 30))
     _, _, path, _, system = setting(problem, spread=0.1)
     factorised = path.solve(system)
-    monkeypatch.setitem(linear.DIRECT_REPEATED, 2, 0)
+    request.getfixturevalue("multigrid_only")
     path = setting(problem, spread=0.1)[2]
     assert abs(path.solve(system).values - factorised.values).max() < 1e-4 * abs(factorised.values).max()
     assert "Multigrid" in repr(path.preconditioner.solver(b""))
