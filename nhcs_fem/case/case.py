@@ -17,7 +17,7 @@ from nhcs_fem.mesh.curved.curves import Curves, curves_of, polygon
 from nhcs_fem.mesh.locate import interpolation
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.refine import Splitting
-from nhcs_fem.physics.law import THERMAL_KEYS, Law
+from nhcs_fem.physics.law import JUMP, PERIODIC, THERMAL_KEYS, Law
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError, whole_number
 
@@ -127,7 +127,9 @@ class Case:
     def refined(self, splitting: Splitting) -> "Case":
         """The same case on a finer mesh. One that was moved is refined at `rest`."""
         assert self.rest is None
-        mesh = splitting.mesh(self.resolution.curved)
+        parts = [part.simplices for part in (*self.regions, *self.boundaries, *self.moves)]
+        periodic_faces = [part.simplices for part in self.boundaries if part.values.keys() & {JUMP, PERIODIC}]
+        mesh = splitting.mesh(self.resolution.curved, parts, pinned=periodic_faces)
         regions = []
         for part in self.regions:
             cells = splitting.cells_of(part.cells)

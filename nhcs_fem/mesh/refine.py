@@ -1,19 +1,20 @@
 """Refinement that keeps the vertices' numbers and the groups, and can follow the curved boundary."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.mesh.curved.curves import EASINGS, Curves, curves_of, inherited, polygon
-from nhcs_fem.mesh.geometry import cell_metric
+from nhcs_fem.mesh.curved.curves import curves_of, polygon
+from nhcs_fem.mesh.curved.following import Subdivision, follow_surface
+from nhcs_fem.mesh.curved.freedom import Outlines
 from nhcs_fem.mesh.mesh import MAX_CELLS, Group, Mesh
 from nhcs_fem.mesh.simplices import find_rows, local_faces, runs
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError, whole_number
 
-LEAST_VOLUME = 0.05  # of what a child would have if its new vertices lay on the chords
 # Children, numbered by the parent's corners followed by its edges' midpoints in lexicographic order.
 # Each has its parent's orientation.
 CHILDREN = {
@@ -49,34 +50,32 @@ class Splitting(ABC):
         entries = np.full(self.between.size, 0.5), self.between.ravel(), 2 * np.arange(len(self.between) + 1)
         return sparse.csr_array(entries)
 
-    def mesh(self, curved: bool) -> Mesh:
-        """With the new vertices on the real boundary, or else on the straight edges."""
-        coarse, curves = self.coarse, curves_of(self.coarse) if curved else polygon(self.coarse)
-        points = coarse.points[self.between].mean(axis=1)
-        touched = self.cells_of(curves.curved(coarse.cells))
-        curves = self._kept_valid(curves, points @ coarse.frame.T, self.cells[touched])
-        points[len(coarse.points) :] += curves.bends[self.edges] @ coarse.frame
-        fine = replace(
-            coarse, points=points, cells=self.cells, groups=tuple(map(self._group, coarse.groups)), rest=None
-        )
-        vars(fine)["frame"] = coarse.frame
-        return fine.with_curves(inherited(curves, fine, self.between, touched, *self.children(curves.facets)))
+    def mesh(self, curved: bool, parts: Sequence[Array] = (), pinned: Sequence[Array] = ()) -> Mesh:
+        """Build the refined mesh.
 
-    def _kept_valid(self, curves: Curves, on_chords: Array, cells: Array) -> Curves:
-        """Bend less where a child's corners alone would make a flat or an inverted cell."""
-        least = LEAST_VOLUME * cell_metric(on_chords, cells)[0]
-        bends = curves.bends
-        shares = np.ones(len(curves.bends.keys) + 1)
-        rows, offsets = bends.find(self.between), bends[self.between]
-        for turn in range(4 * EASINGS):
-            bad = cell_metric(on_chords + offsets * shares[rows, None], cells)[0] < least
-            if not bad.any():
-                break
-            shares[rows[cells[bad]]] *= 0.75 if turn < EASINGS else 0
-        places = self.coarse.points[bends.edges[shares[:-1] < 1]].mean(axis=1)
-        return replace(
-            curves, bends=replace(bends, values=bends.values * shares[:-1, None]), eased=(*curves.eased, *places)
-        )
+        Parameters
+        ----------
+        curved
+            Whether the new vertices go on the true boundary, or stay on the straight edges. Nodes inside the body
+            and inside flat faces may then move, to make room.
+        parts
+            Sets of the coarse mesh's simplices, besides its groups, whose outlines must stay where they are.
+        pinned
+            Sets of the coarse mesh's simplices, none of whose nodes may move to make room.
+        """
+        coarse = self.coarse
+        groups = tuple(map(self._group, coarse.groups))
+        points = coarse.points[self.between].mean(axis=1)
+        straight = replace(coarse, points=points, cells=self.cells, groups=groups, real=None, rest=None)
+        vars(straight)["frame"] = coarse.frame
+        if not curved:
+            return straight.with_curves(polygon(straight))
+        curves = curves_of(coarse)
+        if curves.true is None:
+            return straight.with_curves(polygon(straight, curves.basis))
+        subdivision = Subdivision(straight, self.between, *self.children(curves.facets))
+        outlines = Outlines([*parts, *(group.simplices for group in coarse.groups)], pinned, self.children)
+        return follow_surface(curves, subdivision, outlines)
 
     def _group(self, group: Group) -> Group:
         if group.cells is None:

@@ -1,14 +1,17 @@
-"""A mesh's curved edges: from its file's own nodes or from a fit, and through refinement."""
+"""A mesh's curved edges: from its file's own nodes or from a fit, and limited so that its cells stay valid."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from nhcs_fem.mesh.curved.element import curved_metric, ends, facet_normals, node_places, rule
+from nhcs_fem.mesh.curved.element import curved_metric, ends, facet_normals, jacobian_points
+from nhcs_fem.mesh.curved.implicit import FacetSurfaces
 from nhcs_fem.mesh.curved.patches import find_patches
 from nhcs_fem.mesh.curved.quadrics import Quadrics, fit_to_nodes, fit_to_patches
+from nhcs_fem.mesh.curved.surfaces import SurfaceFit
 from nhcs_fem.mesh.mesh import Hints, Mesh, place
 from nhcs_fem.mesh.simplices import EdgeValues, find_rows, local_faces
 from nhcs_fem.support.arrays import Array
@@ -17,24 +20,65 @@ STRAIGHT = 1e-9  # of an edge's length: a middle that is nearer than this to its
 STRAIGHT_IN_FILES = 1e-4  # the same for a file's own nodes, which may have few digits
 ON_SURFACE = 1e-4  # of a bend
 LEAST_JACOBIAN = 0.1  # of the straight cell's, anywhere in a curved one
-EASINGS = 12
+NOTICEABLE = 1e-6  # of an edge's length: a node that is nearer than this to its true position is not limited
+EASINGS = 12  # steps, after which an offset that still spoils a cell is dropped
+EASING_FACTOR = 0.75  # of an offset, at each of those steps
+
+
+class LimitedEdges(NamedTuple):
+    """The edges of a mesh that are kept short of the true surface, so that their cells stay valid."""
+
+    edges: Array  # (edges, 2) ascending vertices
+    relative_gaps: Array  # (edges,) the distance from each one's node to the true surface, over the edge's length
+
+
+@dataclass(frozen=True, eq=False)
+class TrueGeometry:
+    """Where the nodes of a mesh's skin would be if no cell had to be kept valid."""
+
+    bends: EdgeValues  # the mid-side offsets of the skin's curved edges, from the chords between the true vertices
+    shortfalls: Array  # (vertices, axes) from each vertex to its true position: zero unless refinement left it short
+    original_vertices: int  # how many the unrefined mesh had. These come first, and refinement never moves them
 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """All in the mesh's coordinates."""
+    """The curved shape of a mesh, in the mesh's coordinates.
 
-    bends: EdgeValues  # from the middle of each curved edge's chord to its real middle
-    facets: Array  # of the boundary and the interfaces
+    `bends` is the limited geometry, on which the cells are valid and the equations are solved. `true` and `surfaces`
+    are the true geometry, to which refinement returns.
+    """
+
+    bends: EdgeValues  # from the middle of each curved edge's chord to its node
+    facets: Array  # of the skin, which is the boundary and the interfaces
     quadrics: Quadrics | None  # None if the polygon is the body
-    quadric_of: Array  # (facets,)
+    quadric_of: Array  # (facets,) the number of each one's quadric, and of its surface in `surfaces`
     basis: str  # how this was decided
-    eased: tuple[Array, ...] = ()  # places where an edge bends less than the surface does
+    points: Array  # the mesh's own, in space
+    true: TrueGeometry | None = None  # None if the polygon is the body
+    surface_fit: SurfaceFit | None = None  # shared by all the refinements of a mesh
     moved: Array | None = None  # the vertices of a moved mesh, whose quadrics are fitted to its nodes when needed
 
     @cached_property
-    def surfaces(self) -> Quadrics | None:
-        return self.quadrics if self.moved is None else _through_nodes(self.facets, self.moved, self.bends)
+    def surfaces(self) -> FacetSurfaces | None:
+        """The true surfaces, which are fitted when they are first needed."""
+        if self.moved is not None:
+            return _through_nodes(self.facets, self.moved, self.bends)
+        if self.surface_fit is not None:
+            return self.surface_fit.surfaces
+        return self.quadrics
+
+    @cached_property
+    def limited(self) -> LimitedEdges:
+        """The edges of this mesh whose nodes are not on the true surface, and how far from it they are."""
+        if self.true is None:
+            return LimitedEdges(np.empty((0, 2), np.int64), np.empty(0))
+        edges = self.true.bends.edges
+        gaps = self.true.shortfalls[edges].mean(axis=1) + self.true.bends.values - self.bends[edges]
+        lengths = np.linalg.norm(self.points[edges[:, 1]] - self.points[edges[:, 0]], axis=1)
+        relative_gaps = np.linalg.norm(gaps, axis=1) / lengths
+        is_limited = relative_gaps > NOTICEABLE
+        return LimitedEdges(edges[is_limited], relative_gaps[is_limited])
 
     def nodes(self, x: Array, simplices: Array) -> Array:
         """The positions of some simplices' quadratic nodes. Shape: (simplices, nodes, axes)."""
@@ -48,11 +92,12 @@ class Curves:
         return np.asarray(near[(self.bends.find(pairs) >= 0).any(axis=1)])
 
     def warnings(self, name: str) -> tuple[str, ...]:
-        if not self.eased:
+        edges = self.limited.edges
+        if not len(edges):
             return ()
         return (
-            f"{name}: {len(self.eased)} edges bend less than the boundary does, since their cells would turn inside "
-            f"out; the first is at {place(self.eased[0])}. Mesh more finely there.",
+            f"{name}: {len(edges)} edges bend less than the boundary does, since their cells would turn inside "
+            f"out; the first is at {place(self.points[edges[0]].mean(axis=0))}. Mesh more finely there.",
         )
 
 
@@ -62,7 +107,8 @@ _found: WeakKeyDictionary[Mesh, Curves] = WeakKeyDictionary()
 def polygon(mesh: Mesh, basis: str = "the polygon is the body") -> Curves:
     """No curves at all."""
     none = np.empty((0, mesh.dimension), np.int64)
-    return Curves(EdgeValues.of(none[:, :2], np.empty((0, len(mesh.frame)))), none, None, none[:, 0], basis)
+    bends = EdgeValues.of(none[:, :2], np.empty((0, len(mesh.frame))))
+    return Curves(bends, none, quadrics=None, quadric_of=none[:, 0], basis=basis, points=mesh.points)
 
 
 def curves_of(mesh: Mesh) -> Curves:
@@ -81,16 +127,31 @@ def curves_of(mesh: Mesh) -> Curves:
 def _from_nodes(mesh: Mesh, hints: Hints) -> Curves:
     """One facet's nodes do not fix a cylinder's quadric. So its patch's is taken, wherever that passes through them."""
     assert hints.bends
-    patches, x = find_patches(mesh, hints.entities), mesh.coordinates
-    bends = significant(hints.bends.edges, hints.bends.values @ mesh.frame.T, x, STRAIGHT_IN_FILES)
-    facets, each = patches.facets, np.arange(len(patches.facets))
-    own, wider = _through_nodes(facets, x, bends), fit_to_patches(patches)
+    patches = find_patches(mesh, hints.entities)
+    facets = patches.facets
+    x = mesh.coordinates
+    file_bends = replace(hints.bends, values=hints.bends.values @ mesh.frame.T)
+    bends = significant(file_bends.edges, file_bends.values, x, STRAIGHT_IN_FILES)
     pairs = facets[:, local_faces(facets.shape[1], 1)]
-    levels = wider.at(each.repeat(pairs.shape[1]), (x[pairs].mean(axis=2) + bends[pairs]).reshape(-1, x.shape[1]))[0]
-    passes = np.abs(levels).reshape(len(each), -1).max(axis=1) < ON_SURFACE * np.abs(bends[pairs]).max(axis=(1, 2))
-    for ours, theirs in zip(vars(own).values(), vars(wider).values(), strict=True):
-        ours[passes] = theirs[passes]
-    return Curves(bends, facets, own, each, "from the file's second-order nodes")
+    offsets = bends[pairs]
+    middles = (x[pairs].mean(axis=2) + offsets).reshape(-1, x.shape[1])
+    patch_quadrics, _ = fit_to_patches(patches)
+    levels, _ = patch_quadrics.at(np.arange(len(facets)).repeat(pairs.shape[1]), middles)
+    passes = np.abs(levels).reshape(len(facets), -1).max(axis=1) < ON_SURFACE * np.abs(offsets).max(axis=(1, 2))
+    quadrics = _through_nodes(facets, x, bends)
+    quadrics.copy_rows(passes, patch_quadrics, passes)
+    fit = SurfaceFit(patches, file_bends[pairs], quadrics, passes, is_second_order=True)
+    return _unrefined(mesh, bends, fit, "from the file's second-order nodes")
+
+
+def _unrefined(mesh: Mesh, bends: EdgeValues, fit: SurfaceFit, basis: str) -> Curves:
+    """Make the curves of a mesh as it was read, before any edge is limited."""
+    facets = fit.patches.facets
+    rows = bends.find(facets[:, local_faces(facets.shape[1], 1)])
+    on_skin = np.bincount(rows[rows >= 0], minlength=len(bends.keys)) > 0
+    skin_bends = EdgeValues(bends.keys[on_skin], bends.values[on_skin])
+    true = TrueGeometry(skin_bends, np.zeros(mesh.coordinates.shape), original_vertices=len(mesh.points))
+    return Curves(bends, facets, fit.quadrics, np.arange(len(facets)), basis, mesh.points, true, fit)
 
 
 def _through_nodes(facets: Array, x: Array, bends: EdgeValues) -> Quadrics:
@@ -107,11 +168,14 @@ def quadric_rows(curves: Curves, facets: Array) -> Array:
 
 def _fitted(mesh: Mesh, hints: Hints) -> Curves:
     patches = find_patches(mesh, hints.entities)
-    quadrics, each = fit_to_patches(patches), np.arange(len(patches.facets))
+    quadrics, is_exact = fit_to_patches(patches)
+    each = np.arange(len(patches.facets))
     bends = significant(*quadrics.bends(patches.facets, each, patches.x), patches.x)
     told = "the file's geometric entities" if patches.named.all() else "the angles between facets"
     told = f"the file's geometric entities and {told}" if 0 < patches.named.sum() < len(each) else told
-    return Curves(bends, patches.facets, quadrics, each, f"fitted to the vertices of smooth patches, told by {told}")
+    offsets = bends[patches.facets[:, local_faces(mesh.dimension, 1)]]
+    fit = SurfaceFit(patches, offsets, quadrics, is_exact, is_second_order=False)
+    return _unrefined(mesh, bends, fit, f"fitted to the vertices of smooth patches, told by {told}")
 
 
 def significant(edges: Array, offsets: Array, x: Array, share: float = STRAIGHT) -> EdgeValues:
@@ -123,47 +187,31 @@ def significant(edges: Array, offsets: Array, x: Array, share: float = STRAIGHT)
 def eased(mesh: Mesh, curves: Curves) -> Curves:
     """Bend less wherever a cell would come near to turning inside out."""
     cells, dim = curves.curved(mesh.cells), mesh.dimension
-    places, bends = np.vstack([node_places(dim), rule(dim)[0]]), curves.bends
+    places, bends = jacobian_points(dim), curves.bends
     pairs = mesh.cells[cells][:, local_faces(dim + 1, 1)]
     # A bend can change the Jacobian by at most this share, which clears most cells at once.
     steepness = np.linalg.norm(mesh.gradients[cells], axis=2).max(axis=1)
     risky = 8 * np.linalg.norm(bends[pairs], axis=2).max(axis=1, initial=0) * steepness > 0.4
     cells, rows, shares = cells[risky], bends.find(pairs[risky]), np.ones(len(bends.values))
     trial, active = curves, np.arange(len(cells))
-    for turn in range(EASINGS + 2):
+    for turn in range(4 * EASINGS):
         volumes = curved_metric(trial.nodes(mesh.coordinates, mesh.cells[cells[active]]), places)[0]
         bad = active[volumes.min(axis=1) < LEAST_JACOBIAN * mesh.volumes[cells[active]]]
         if not len(bad):
             break
         changed = np.setdiff1d(rows[bad], [-1])
-        shares[changed] *= 0.75 if turn < EASINGS else 0
+        shares[changed] *= EASING_FACTOR if turn < EASINGS else 0
         trial = replace(curves, bends=replace(bends, values=bends.values * shares[:, None]))
         active = np.flatnonzero(np.isin(rows, changed).any(axis=1))
-    on_skin = np.zeros(len(mesh.points), dtype=bool)
-    on_skin[curves.facets] = True
-    places_eased = mesh.points[bends.edges[(shares < 1) & on_skin[bends.edges].all(axis=1)]].mean(axis=1)
-    return replace(trial, eased=(*curves.eased, *places_eased))
+    return trial
 
 
-def inherited(curves: Curves, fine: Mesh, between: Array, cells: Array, facets: Array, parents: Array) -> Curves:
-    """For a mesh each of whose vertices lies `between` two of the coarse one's.
+def carried(old: EdgeValues, edges: Array, between: Array) -> Array:
+    """Return the mid-side offsets that some edges of a refined mesh have under their parents' quadratic maps.
 
-    `cells` are the children of curved cells. `facets` are those of the skin's, each with its parent.
+    Each vertex of that mesh lies `between` two of the coarse one's, whose offsets are `old`.
     """
-    if curves.surfaces is None:
-        return curves
-    x, quadric_of = fine.coordinates, curves.quadric_of[parents]
-    # Inside, the children keep their parent's quadratic map, so that they stay as valid as it was.
-    edges, offsets = carried(curves.bends, fine.cells[cells], between)
-    on_surface, exact = curves.surfaces.bends(facets, quadric_of, x)
-    bends = significant(np.vstack([on_surface, edges]), np.vstack([exact, offsets]), x)
-    return eased(fine, Curves(bends, facets, curves.surfaces, quadric_of, curves.basis, curves.eased))
-
-
-def carried(old: EdgeValues, cells: Array, between: Array) -> tuple[Array, Array]:
-    """The edges of some fine cells, and their bends under their parents' quadratic maps."""
-    keys = EdgeValues.keys_of(cells[:, local_faces(cells.shape[1], 1)])
-    edges = np.column_stack(np.divmod(np.unique(keys), EdgeValues.BASE))
-    (a, b), (c, d) = between[edges[:, 0]].T, between[edges[:, 1]].T
-    across = sum(old[np.column_stack(pair)] for pair in ((a, c), (a, d), (b, c), (b, d)))
-    return edges, (across - old[between[edges[:, 0]]] - old[between[edges[:, 1]]]) / 4
+    starts = between[edges[:, 0]]
+    stops = between[edges[:, 1]]
+    across = sum(old[np.column_stack([start, stop])] for start in starts.T for stop in stops.T)
+    return np.asarray((across - old[starts] - old[stops]) / 4)

@@ -48,6 +48,11 @@ def node_places(dim: int) -> Array:
     return np.asarray(np.eye(dim + 1)[ends(dim)].mean(axis=1))
 
 
+def jacobian_points(dim: int) -> Array:
+    """Return the barycentric points at which a curved cell's Jacobian is checked: its nodes and its Gauss points."""
+    return np.vstack([node_places(dim), rule(dim)[0]])
+
+
 def shapes(places: Array) -> Array:
     """The shape functions at barycentric points. Shape: (points, nodes)."""
     i, j = ends(places.shape[1] - 1).T

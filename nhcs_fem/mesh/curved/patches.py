@@ -65,7 +65,12 @@ class Patches:
     ridges: Ridges
     patch: Array  # (facets,)
     flat: Array  # (facets,)
-    named: Array  # (facets,) whether the file says which surface it is on
+    entity: Array  # (facets,) the surface that the file says it is on, or −1
+
+    @property
+    def named(self) -> Array:
+        """Whether the file says which surface each facet is on."""
+        return np.asarray(self.entity >= 0)
 
     @cached_property
     def smooth(self) -> Array:
@@ -93,7 +98,7 @@ def find_patches(mesh: Mesh, entities: Sparse | None) -> Patches:
     few = np.bincount(patch[np.unique(plane, return_index=True)[1]]) < np.where(
         np.bincount(patch, entity >= 0) > 0, 2, 3
     )
-    return Patches(facets, x, ridges, patch, flat | few[patch], entity >= 0)
+    return Patches(facets, x, ridges, patch, flat | few[patch], entity)
 
 
 def _rounding(facets: Array, x: Array) -> Array:

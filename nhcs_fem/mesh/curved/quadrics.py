@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from nhcs_fem.mesh.curved.implicit import FacetSurfaces
 from nhcs_fem.mesh.curved.patches import Patches
 from nhcs_fem.mesh.simplices import distinct, local_faces
 from nhcs_fem.support.arrays import Array
@@ -17,12 +18,10 @@ BENDING, ECCENTRIC = 1e-9, 1e-7
 EXACT = 3e-3  # of the bend: a misfit below this is rounding
 DOUBT = 30  # times its misfit: the weight against eccentricity in a fit that is not exact
 KINKED = 0.35  # a patch whose quadrics leave this share of its turns as kinks is rough, and stays as it is
-DAMPING = 1e-3  # keeps a point from sliding far between two surfaces that are nearly tangent
-NEWTON_STEPS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Quadrics:
+class Quadrics(FacetSurfaces):
     """f(x) = n · d + dᵀ Q d with d = x − origin. Q is zero for a plane."""
 
     origins: Array  # (count, axes)
@@ -35,47 +34,38 @@ class Quadrics:
         bend = np.einsum("nab,nb->na", self.forms[which], d)
         return np.einsum("na,na->n", self.normals[which] + bend, d), self.normals[which] + 2 * bend
 
-    def directions(self, which: Array, x: Array) -> Array:
-        """Unit normals."""
-        gradient = self.at(which, x)[1]
-        return np.asarray(gradient / np.linalg.norm(gradient, axis=1, keepdims=True))
+    @property
+    def is_curved(self) -> Array:
+        return np.asarray(self.forms.any(axis=(1, 2)))
+
+    def copy_rows(self, targets: Array, other: "Quadrics", sources: Array) -> None:
+        """Overwrite the quadrics `targets` with the quadrics `sources` of another set, or of this one."""
+        self.origins[targets] = other.origins[sources]
+        self.normals[targets] = other.normals[sources]
+        self.forms[targets] = other.forms[sources]
 
     def bends(self, facets: Array, which: Array, x: Array) -> tuple[Array, Array]:
         """The edges of curved facets, and how far each one's middle is from lying on all its facets' quadrics."""
-        curved = np.asarray(self.forms.any(axis=(1, 2)))[which]
+        curved = self.is_curved[which]
         local = local_faces(facets.shape[1], 1)
         pairs = np.sort(facets[:, local], axis=2).reshape(-1, 2)
         instance, edge_of = distinct(pairs)
         wanted = np.bincount(edge_of, curved.repeat(len(local))) > 0
         edges, used = pairs[instance[wanted]], wanted[edge_of]
         edge_of, which = (np.cumsum(wanted) - 1)[edge_of[used]], which.repeat(len(local))[used]
-        a, b = x[edges.T]
-        level = (self.at(which, a[edge_of])[0] + self.at(which, b[edge_of])[0]) / 2  # the vertices are the truth
-        along = (b - a) / np.linalg.norm(b - a, axis=1, keepdims=True)
-        return edges, self.steps_onto(which, edge_of, level, (a + b) / 2, along)
-
-    def steps_onto(self, which: Array, owner: Array, level: Array, points: Array, along: Array | None = None) -> Array:
-        """From each point to a `level` of all the quadrics that it is the `owner` of, and square to `along`."""
-        along, axes = np.zeros_like(points) if along is None else along, points.shape[1]
-        weights = np.where(self.forms[which].any(axis=(1, 2)), 1.0, 1e6)  # a flat face stays flat
-        gather = sparse.csr_array((weights, (owner, np.arange(len(owner)))), (len(points), len(owner)))
-        fixed, offsets = along[:, :, None] * along[:, None] + DAMPING * np.eye(axes), np.zeros_like(points)
-        for _ in range(NEWTON_STEPS if len(points) else 0):
-            value, gradient = self.at(which, (points + offsets)[owner])
-            length = np.linalg.norm(gradient, axis=1, keepdims=True) + 1e-300
-            normal, distance = gradient / length, (value - level)[:, None] / length
-            matrix = (gather @ (normal[:, :, None] * normal[:, None]).reshape(len(normal), -1)).reshape(fixed.shape)
-            pull = gather @ (normal * distance) + along * (along * offsets).sum(axis=1, keepdims=True)
-            offsets -= np.linalg.solve(matrix + fixed, pull[..., None])[..., 0]
-        return offsets
+        return edges, self.bends_onto(which, edge_of, x[edges.T], np.zeros((len(edges), x.shape[1])))
 
 
-def fit_to_patches(patches: Patches) -> Quadrics:
-    """Through each facet's corners, and near the vertices around it in its patch."""
+def fit_to_patches(patches: Patches) -> tuple[Quadrics, Array]:
+    """Fit a quadric through each facet's corners, and near the vertices around it in its patch.
+
+    Also return whether each is exact: whether those vertices do lie on it.
+    """
     facets, x, curved = patches.facets, patches.x, np.flatnonzero(~patches.flat)
     quadrics = _planes(facets, x, patches.normals)
+    exact = np.zeros(len(facets), dtype=bool)
     if not len(curved):
-        return quadrics
+        return quadrics, exact
     corners, axes = facets[curved], x.shape[1]
     instance, number = distinct(np.column_stack([corners.ravel(), patches.patch[curved].repeat(axes)]))
     own = sparse.csr_array((np.ones(len(number)), number, np.arange(len(curved) + 1) * axes))
@@ -91,7 +81,6 @@ def fit_to_patches(patches: Patches) -> Quadrics:
     points, weights = x[corners[:, :1]].repeat(width, axis=1), np.zeros((len(curved), width))
     points[rows[kept], slots[kept]] = x[corners.ravel()[instance[rings.indices[order][kept]]]]
     weights[rows[kept], slots[kept]] = FADING ** ((RINGS[axes] + 1 - rings.data[order][kept]) / 2)
-    exact = np.zeros(len(facets), dtype=bool)
     exact[curved] = _fit(quadrics, curved, x[corners], points, weights)
     ridges = patches.ridges
     inner = patches.smooth & ~patches.flat[ridges.pairs[:, 0]]
@@ -105,7 +94,7 @@ def fit_to_patches(patches: Patches) -> Quadrics:
     kinks = np.bincount(patch, np.arccos(np.minimum(cosines, 1)), count)
     rough = ~(kinks <= KINKED * np.bincount(patch, ridges.turns[inner], count))[patches.patch]
     quadrics.normals[rough], quadrics.forms[rough] = patches.normals[rough], 0
-    return quadrics
+    return quadrics, exact & quadrics.is_curved
 
 
 def _spread(quadrics: Quadrics, exact: Array, pairs: Array, corners: Array) -> None:
@@ -119,8 +108,7 @@ def _spread(quadrics: Quadrics, exact: Array, pairs: Array, corners: Array) -> N
             return
         target, first = np.unique(target[fits], return_index=True)
         exact[target] = True
-        for values in (quadrics.origins, quadrics.normals, quadrics.forms):
-            values[target] = values[source[fits][first]]
+        quadrics.copy_rows(target, quadrics, source[fits][first])
 
 
 def fit_to_nodes(facets: Array, x: Array, normals: Array, offsets: Array) -> Quadrics:

@@ -32,22 +32,36 @@ class Motion:
     def refined(self, splitting: Splitting) -> "Motion":
         shifts = self.shifts[splitting.between].mean(axis=1) + self.bends[splitting.between]
         cells = splitting.cells[splitting.cells_of(self.bends.near(splitting.coarse.cells))]
-        edges, bends = carried(self.bends, cells, splitting.between)
+        edges = edges_of(cells)[0]
+        bends = carried(self.bends, edges, splitting.between)
         kept = bends.any(axis=1)
         return Motion(shifts, EdgeValues.of(edges[kept], bends[kept]))
 
     def curving(self, moved: Mesh, curves: Curves) -> Mesh:
         """The moved mesh, none of whose cells is inside out, with the curves that it had at rest, moved too."""
-        if curves.quadrics is not None:
-            edges = np.vstack([self.bends.edges, curves.bends.edges])
-            bends = significant(edges, self.bends[edges] + curves.bends[edges], moved.coordinates)
-            curves = eased(
-                moved,
-                Curves(
-                    bends, curves.facets, None, np.arange(len(curves.facets)), curves.basis, moved=moved.coordinates
-                ),
-            )
-        return moved.with_curves(curves)
+        if curves.true is None:
+            return moved.with_curves(curves)
+        edges = np.vstack([self.bends.edges, curves.bends.edges])
+        bends = significant(edges, self.bends[edges] + curves.bends[edges], moved.coordinates)
+        skin_edges = edges_of(curves.facets)[0]
+        was_curved = curves.true.bends.find(skin_edges) >= 0
+        skin_edges = skin_edges[was_curved | (self.bends.find(skin_edges) >= 0)]
+        true_at_rest = EdgeValues.of(
+            np.vstack([curves.true.bends.edges, curves.bends.edges]),
+            np.vstack([curves.true.bends.values, curves.bends.values]),
+        )
+        true_bends = EdgeValues.of(skin_edges, true_at_rest[skin_edges] + self.bends[skin_edges])
+        moved_curves = Curves(
+            bends,
+            curves.facets,
+            quadrics=None,
+            quadric_of=np.arange(len(curves.facets)),
+            basis=curves.basis,
+            points=moved.points,
+            true=replace(curves.true, bends=true_bends),
+            moved=moved.coordinates,
+        )
+        return moved.with_curves(eased(moved, moved_curves))
 
 
 def facets_in(facets: Array, simplices: Array) -> Array:
@@ -140,13 +154,13 @@ class _Slide:
             return None
         which = quadric_rows(curves, facets)
         facets, which = facets[which >= 0], which[which >= 0]
-        return cls(mesh.coordinates, curves, facets, which) if curves.quadrics.forms[which].any() else None
+        return cls(mesh.coordinates, curves, facets, which) if curves.quadrics.is_curved[which].any() else None
 
     def returns(self, shifts: Array, vertices: Array) -> Array:
         """The steps that bring some shifted vertices back on to their curved faces, and off no flat one."""
         chosen = np.isin(self._facets, vertices)
         own, which = self._facets[chosen], self._which[np.nonzero(chosen)[0]]
-        curved = np.asarray(self._quadrics.forms[which].any(axis=(1, 2)))
+        curved = self._quadrics.is_curved[which]
         levels = self._quadrics.at(which, self._x[own] + shifts[own] * ~curved[:, None])[0]
         on, owner = np.unique(own, return_inverse=True)
         steps = np.zeros((len(vertices), shifts.shape[1]))

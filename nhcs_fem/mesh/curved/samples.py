@@ -1,0 +1,118 @@
+"""What a mesh file shows of its surfaces: the skin's quadratic facets, and which of them join smoothly."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nhcs_fem.mesh.curved.element import ends, facet_normals, node_places, shapes, tangent_simplices
+from nhcs_fem.mesh.curved.implicit import ImplicitSurfaces
+from nhcs_fem.mesh.curved.patches import Patches
+from nhcs_fem.mesh.mesh import components
+from nhcs_fem.mesh.simplices import distinct
+from nhcs_fem.support.arrays import Array
+
+# A surface holds a facet if it misses no node by more than this share of the facet's size. That allows for a file's
+# rounding, and leaves kinks of a few hundredths of a degree at most.
+ON_SURFACE = 1e-4
+# Between its nodes a quadratic facet is within this share of its size of the true surface, even on a quarter circle.
+NEAR_SURFACE = 0.05
+# Quadratic facets of one smooth surface meet at a kink: 11° between two quarter circles, and more if they are twisted.
+UNNAMED_KINK = np.radians(20)  # the most that is taken for smooth where the file names no surfaces
+NAMED_KINK = np.radians(60)  # the same, inside a surface that the file names
+
+
+@dataclass(frozen=True, eq=False)
+class SkinSamples:
+    """The facets of a mesh's skin as quadratic simplices, whose nodes sample the true surface."""
+
+    patches: Patches
+    offsets: Array  # (facets, edges, axes) from the middle of each edge to its node
+    is_curved: Array  # (facets,)
+    is_second_order: bool  # whether the mid-side nodes are the file's. Otherwise they are a first guess
+
+    @cached_property
+    def node_ends(self) -> Array:
+        """The two vertices that each node lies between. Shape: (facets, nodes, 2)."""
+        facets = self.patches.facets
+        return np.asarray(facets[:, ends(facets.shape[1] - 1)])
+
+    @cached_property
+    def nodes(self) -> Array:
+        """The positions of the nodes, corners first. Shape: (facets, nodes, axes)."""
+        positions = self.patches.x[self.node_ends].mean(axis=2)
+        positions[:, self.corner_count :] += self.offsets
+        return np.asarray(positions)
+
+    @cached_property
+    def node_numbers(self) -> Array:
+        """A number for each node, which is the same in all the facets that share it. Shape: (facets, nodes)."""
+        return distinct(self.node_ends.reshape(-1, 2))[1].reshape(self.node_ends.shape[:2])
+
+    @property
+    def corner_count(self) -> int:
+        """How many corners a facet has."""
+        return int(self.patches.facets.shape[1])
+
+    @property
+    def sample_count(self) -> int:
+        """How many of a facet's nodes are known to lie on the true surface. They come first."""
+        if self.is_second_order:
+            return int(self.nodes.shape[1])
+        return self.corner_count
+
+    @cached_property
+    def normals(self) -> Array:
+        """The quadratic facets' unit normals at their nodes, to either side. Shape: (facets, nodes, axes)."""
+        return facet_normals(tangent_simplices(self.nodes, node_places(self.corner_count - 1)))
+
+    @cached_property
+    def centres(self) -> Array:
+        """The middle of each quadratic facet. Shape: (facets, axes)."""
+        centroid = np.full((1, self.corner_count), 1 / self.corner_count)
+        return np.asarray(shapes(centroid)[0] @ self.nodes)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The length of each facet's longest edge."""
+        corners = self.nodes[:, : self.corner_count]
+        return np.asarray(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1))
+
+    @cached_property
+    def ridge_nodes(self) -> Array:
+        """Where the nodes of each ridge stand among those of its two facets. Shape: (ridges, 2, nodes of a ridge).
+
+        Vertices ascend in every facet, so both facets list a ridge's nodes in the same order.
+        """
+        ridges = self.patches.ridges
+        end_is_on_ridge = self.node_ends[ridges.pairs][..., None] == ridges.vertices[:, None, None, None]
+        is_on_ridge = end_is_on_ridge.any(axis=4).all(axis=3)
+        return np.nonzero(is_on_ridge)[2].reshape(len(ridges.pairs), 2, 2 * self.corner_count - 3)
+
+    @cached_property
+    def kinks(self) -> Array:
+        """The mean angle between the two quadratic facets at each ridge."""
+        normals = self.normals[self.patches.ridges.pairs[:, :, None], self.ridge_nodes]
+        cosines = np.abs((normals[:, 0] * normals[:, 1]).sum(axis=2))
+        return np.asarray(np.arccos(np.minimum(cosines, 1)).mean(axis=1))
+
+    @cached_property
+    def region(self) -> Array:
+        """A number for each facet, which is the same throughout one smooth, curved face."""
+        pairs = self.patches.ridges.pairs
+        is_smooth = self.patches.smooth
+        if self.is_second_order:
+            first, second = self.patches.entity[pairs.T]
+            is_smooth = (first == second) & (self.kinks < np.where(first >= 0, NAMED_KINK, UNNAMED_KINK))
+        return components(pairs[is_smooth & self.is_curved[pairs].all(axis=1)], len(self.is_curved))
+
+    def are_near(self, surfaces: ImplicitSurfaces, which: Array, facets: Array) -> Array:
+        """Return whether the surface `which[i]` passes near the middle of `facets[i]`, and not only its nodes."""
+        return np.asarray(np.abs(surfaces.distances(which, self.centres[facets])) < NEAR_SURFACE * self.sizes[facets])
+
+    def lie_on(self, surfaces: ImplicitSurfaces, which: Array, facets: Array) -> Array:
+        """Return whether the surface `which[i]` holds `facets[i]`."""
+        points = self.nodes[facets, : self.sample_count]
+        distances = surfaces.distances(which.repeat(self.sample_count), points.reshape(-1, points.shape[2]))
+        misfits = np.abs(distances).reshape(points.shape[:2]).max(axis=1)
+        return np.asarray((misfits < ON_SURFACE * self.sizes[facets]) & self.are_near(surfaces, which, facets))

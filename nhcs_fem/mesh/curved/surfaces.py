@@ -1,0 +1,125 @@
+"""The true surface of each facet of an unrefined mesh: an exact primitive where there is one, or else a blend."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from nhcs_fem.mesh.curved.blends import BlendFit, Blends
+from nhcs_fem.mesh.curved.implicit import FacetSurfaces, normalised
+from nhcs_fem.mesh.curved.patches import Patches
+from nhcs_fem.mesh.curved.primitives import UNKNOWN, Primitives, find_primitives
+from nhcs_fem.mesh.curved.quadrics import Quadrics
+from nhcs_fem.mesh.curved.samples import UNNAMED_KINK, SkinSamples
+from nhcs_fem.support.arrays import Array
+
+# Two faces are taken to be tangent where their quadratic facets meet at less than this angle, plus a share of the
+# angle through which those facets turn, since their normals are the worse the more they do.
+TANGENT_KINK = np.radians(2)
+TANGENT_KINK_PER_TURN = 0.3
+# A blend's normal is within this of the quadratic facet's at every node, unless its fit has gone astray.
+ASTRAY = np.radians(45)
+
+
+@dataclass(frozen=True, eq=False)
+class TrueSurfaces(FacetSurfaces):
+    """A primitive or a blend for each facet."""
+
+    curved_facets: Array  # (facets,) Boolean
+    primitives: Primitives
+    primitive_of: Array  # (facets,) which counts only where there is no blend
+    blend_of: Array  # (facets,) or −1
+    blends: Blends | None = None
+
+    @property
+    def is_curved(self) -> Array:
+        return self.curved_facets
+
+    def at(self, which: Array, x: Array) -> tuple[Array, Array]:
+        values, gradients = self.primitives.at(self.primitive_of[which], x)
+        if self.blends is not None:
+            blend_of = self.blend_of[which]
+            is_blend = blend_of >= 0
+            values[is_blend], gradients[is_blend] = self.blends.at(blend_of[is_blend], x[is_blend])
+        return values, gradients
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceFit:
+    """What was found when a mesh was read, from which its true surfaces are fitted when they are first needed."""
+
+    patches: Patches
+    offsets: Array  # (facets, edges, axes) from the middle of each edge to its node, before any was limited
+    quadrics: Quadrics  # a first approximation for each facet
+    is_exact: Array  # (facets,) whether that quadric is known to be the true surface
+    is_second_order: bool  # whether the offsets are the file's own
+
+    @cached_property
+    def surfaces(self) -> FacetSurfaces:
+        is_curved = self.quadrics.is_curved
+        if not is_curved.any():
+            return self.quadrics
+        samples = SkinSamples(self.patches, self.offsets, is_curved, self.is_second_order)
+        primitives, primitive_of = find_primitives(samples, self.quadrics, self.is_exact)
+        is_unknown = primitive_of == UNKNOWN
+        primitive_of = np.where(is_unknown, np.arange(len(is_curved)), primitive_of)
+        surfaces = TrueSurfaces(is_curved, primitives, primitive_of, blend_of=np.full(len(is_curved), -1))
+        if not is_unknown.any():
+            return surfaces
+        return _with_blends(surfaces, samples, is_unknown)
+
+
+def _with_blends(surfaces: TrueSurfaces, samples: SkinSamples, is_blended: Array) -> TrueSurfaces:
+    """Fit blends that are tangent to their neighbours wherever the file's facets nearly are.
+
+    Beside a primitive, a blend takes that one's normals. Two blends are first fitted apart, and then take the mean.
+    """
+    facets = np.flatnonzero(is_blended)
+    sources = facets
+    if not samples.is_second_order:  # vertices alone are too few to do without those of the primitives nearby
+        sources = np.flatnonzero(np.isin(samples.region, samples.region[facets]))
+    fit = BlendFit(samples, facets, sources)
+    blend_of = np.where(is_blended, np.cumsum(is_blended) - 1, -1)
+
+    border, neighbours, nodes = _tangent_nodes(samples, is_blended)
+    points = samples.nodes[border, nodes]
+    normals = surfaces.directions(neighbours, points)
+    is_shared = is_blended[neighbours]
+    blends = fit.solve(border[~is_shared], nodes[~is_shared], normals[~is_shared])
+    if is_shared.any():
+        first = blends.directions(blend_of[border[is_shared]], points[is_shared])
+        second = blends.directions(blend_of[neighbours[is_shared]], points[is_shared])
+        normals[is_shared] = normalised(first + second * np.sign((first * second).sum(axis=1, keepdims=True)))
+        primitives_last = np.argsort(~is_shared, kind="stable")  # so that theirs count where a node has both
+        blends = fit.solve(border[primitives_last], nodes[primitives_last], normals[primitives_last])
+
+    blend_of[facets[~_are_sound(blends, samples, facets)]] = -1
+    return replace(surfaces, blend_of=blend_of, blends=blends)
+
+
+def _tangent_nodes(samples: SkinSamples, is_blended: Array) -> tuple[Array, Array, Array]:
+    """Return each blended facet that is tangent to another surface, that neighbour, and a node that they share.
+
+    The three arrays have an entry for each such node. It is numbered among the nodes of the blended facet.
+    """
+    pairs = samples.patches.ridges.pairs
+    cosines = np.einsum("fna,fa->fn", samples.normals, samples.patches.normals)
+    turns = 2 * np.arccos(np.clip(cosines.min(axis=1), -1, 1))
+    tolerances = np.minimum(TANGENT_KINK + TANGENT_KINK_PER_TURN * turns[pairs].sum(axis=1), UNNAMED_KINK)
+    is_one_region = samples.region[pairs[:, 0]] == samples.region[pairs[:, 1]]
+    is_inside_blend = is_one_region & is_blended[pairs].all(axis=1)
+    is_tangent = (samples.kinks < tolerances) & ~is_inside_blend
+    ridges, sides = np.nonzero(is_tangent[:, None] & is_blended[pairs])
+    nodes = samples.ridge_nodes[ridges, sides]
+    count = nodes.shape[1]
+    return pairs[ridges, sides].repeat(count), pairs[ridges, 1 - sides].repeat(count), nodes.ravel()
+
+
+def _are_sound(blends: Blends, samples: SkinSamples, facets: Array) -> Array:
+    """Return whether each blend follows its facet. One that does not gives way to the facet's own quadric."""
+    each = np.arange(len(facets))
+    normals = samples.normals[facets]
+    points = samples.nodes[facets].reshape(-1, normals.shape[2])
+    directions = blends.directions(each.repeat(normals.shape[1]), points).reshape(normals.shape)
+    is_aligned = ((directions * normals).sum(axis=2) > np.cos(ASTRAY)).all(axis=1)
+    return np.asarray(is_aligned & samples.are_near(blends, each, facets))
