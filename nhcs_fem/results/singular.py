@@ -127,7 +127,8 @@ def _inner_angles(case: Case, boundary: Part, ridges: Ridges) -> Array:
     """The angle that the body fills at each ridge of its boundary."""
     x, facets, straight = case.mesh.coordinates, boundary.simplices, outward_normals(case.mesh, boundary)
     places, curves = x[ridges.vertices].mean(axis=1), case.curves
-    first, second = (real_normals(curves, facets[side], straight[side], places) for side in ridges.pairs.T)
+    middles = curves.true_middles(x, ridges.vertices)
+    first, second = (real_normals(curves, facets[side], straight[side], middles) for side in ridges.pairs.T)
     turns = np.arccos(np.clip((first * second).sum(axis=1), -1, 1))
     rises = ((x[facets[ridges.pairs[:, 1]]].mean(axis=1) - places) * straight[ridges.pairs[:, 0]]).sum(axis=1)
     crack = (turns > 3) & (np.equal(*boundary.cells[ridges.pairs.T]) == 0) & (np.abs(rises) < 1e-9 * np.ptp(x))
@@ -144,6 +145,6 @@ def _interface_corners(case: Case) -> Array:
     facets = mesh.facets[0][between]
     ridges = Ridges.of(facets, mesh.coordinates)
     straight = outward_normals(mesh, Part("", facets, mesh.facet_owner[between], {}))
-    places = mesh.coordinates[ridges.vertices].mean(axis=1)
+    places = case.curves.true_middles(mesh.coordinates, ridges.vertices)
     first, second = (real_normals(case.curves, facets[side], straight[side], places) for side in ridges.pairs.T)
     return np.unique(ridges.vertices[np.abs((first * second).sum(axis=1)) < np.cos(2 * MARGIN)])

@@ -85,6 +85,16 @@ class Curves:
         pairs = simplices[:, ends(simplices.shape[1] - 1)]
         return np.asarray((x[pairs[..., 0]] + x[pairs[..., 1]]) / 2 + self.bends[pairs])
 
+    def true_middles(self, x: Array, ridges: Array) -> Array:
+        """Return the middles of some of the skin's edges (ridges, 2), or its vertices (ridges, 1), on the true surface.
+
+        Two faces are tangent only there: at the middle of a chord, a torus has another normal.
+        """
+        middles = x[ridges].mean(axis=1)
+        if self.true is not None:
+            middles += self.true.shortfalls[ridges].mean(axis=1) + self.true.bends[ridges[:, [0, -1]]]
+        return np.asarray(middles)
+
     def curved(self, simplices: Array) -> Array:
         """The rows of those that have a curved edge."""
         near = self.bends.near(simplices)

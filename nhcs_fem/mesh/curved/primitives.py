@@ -8,7 +8,7 @@ from scipy import sparse
 from nhcs_fem.mesh.curved.implicit import ImplicitSurfaces
 from nhcs_fem.mesh.curved.quadrics import Quadrics
 from nhcs_fem.mesh.curved.revolved import Revolved, fit_revolved
-from nhcs_fem.mesh.curved.samples import SkinSamples
+from nhcs_fem.mesh.curved.samples import UNNAMED_KINK, SkinSamples
 from nhcs_fem.mesh.mesh import components
 from nhcs_fem.mesh.simplices import distinct
 from nhcs_fem.support.arrays import Array, Sparse
@@ -132,7 +132,7 @@ class _Search:
 
     def grow(self) -> None:
         """Give a curved facet's surface to each neighbour that has none and lies on it, until none is left."""
-        pairs = self._pairs[self._samples.is_curved[self._pairs].all(axis=1)]
+        pairs = self._pairs[self._samples.is_curved[self._pairs].all(axis=1) & (self._samples.kinks < UNNAMED_KINK)]
         givers, takers = np.vstack([pairs, pairs[:, ::-1]]).T
         while True:
             is_open = self.primitive_of[takers] == UNKNOWN

@@ -97,7 +97,8 @@ class _Meridians:
         gradients = (twice_k * self._radii + b)[..., None] * self._outward
         gradients += (twice_k * self._heights + c)[..., None] * self._axes[:, None]
         residuals = self._values[..., :1]
-        columns = [gradients, np.cross(self._points, gradients), self._values[..., 1:], np.ones_like(residuals)]
+        offsetting = 1 + twice_k[..., None] * residuals  # a change of d, with the scaling that keeps |∇f| at one
+        columns = [gradients, np.cross(self._points, gradients), self._values[..., 1:], offsetting]
         jacobians = np.concatenate(columns, axis=2)
         transposed = jacobians.transpose(0, 2, 1)
         matrices = transposed @ jacobians + DAMPING * np.eye(jacobians.shape[2])

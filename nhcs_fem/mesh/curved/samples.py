@@ -20,6 +20,10 @@ NEAR_SURFACE = 0.05
 # Quadratic facets of one smooth surface meet at a kink: 11° between two quarter circles, and more if they are twisted.
 UNNAMED_KINK = np.radians(20)  # the most that is taken for smooth where the file names no surfaces
 NAMED_KINK = np.radians(60)  # the same, inside a surface that the file names
+# A quadratic facet's normals are the worse, the larger the angle through which the facet turns.
+LEAST_NORMAL_ERROR = np.radians(1)
+NORMAL_ERROR_PER_TURN = 0.3
+PRIMITIVE_LEEWAY = 3  # times that error: a surface whose normals are further off only crosses the facet
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +71,13 @@ class SkinSamples:
         return facet_normals(tangent_simplices(self.nodes, node_places(self.corner_count - 1)))
 
     @cached_property
+    def normal_errors(self) -> Array:
+        """The angle by which each quadratic facet's normals are likely to be off, at most."""
+        cosines = np.einsum("fna,fa->fn", self.normals, self.patches.normals)
+        turns = 2 * np.arccos(np.clip(cosines.min(axis=1), -1, 1))
+        return np.asarray(LEAST_NORMAL_ERROR + NORMAL_ERROR_PER_TURN * turns)
+
+    @cached_property
     def centres(self) -> Array:
         """The middle of each quadratic facet. Shape: (facets, axes)."""
         centroid = np.full((1, self.corner_count), 1 / self.corner_count)
@@ -106,13 +117,26 @@ class SkinSamples:
             is_smooth = (first == second) & (self.kinks < np.where(first >= 0, NAMED_KINK, UNNAMED_KINK))
         return components(pairs[is_smooth & self.is_curved[pairs].all(axis=1)], len(self.is_curved))
 
-    def are_near(self, surfaces: ImplicitSurfaces, which: Array, facets: Array) -> Array:
-        """Return whether the surface `which[i]` passes near the middle of `facets[i]`, and not only its nodes."""
-        return np.asarray(np.abs(surfaces.distances(which, self.centres[facets])) < NEAR_SURFACE * self.sizes[facets])
+    def are_near(self, surfaces: ImplicitSurfaces, which: Array, facets: Array, leeway: float) -> Array:
+        """Return whether the surface `which[i]` runs along `facets[i]`, and does not merely pass through its nodes.
+
+        Its normals may differ from the quadratic facet's by `leeway` times their uncertainty.
+        """
+        normals = self.normals[facets]
+        points = self.nodes[facets].reshape(-1, normals.shape[2])
+        directions = surfaces.directions(which.repeat(normals.shape[1]), points).reshape(normals.shape)
+        cosines = (directions * normals).sum(axis=2)
+        cosines *= np.sign(cosines[:, :1])
+        is_aligned = cosines.min(axis=1) > np.cos(np.minimum(leeway * self.normal_errors[facets], NAMED_KINK))
+        distances = np.abs(surfaces.distances(which, self.centres[facets]))
+        return np.asarray(is_aligned & (distances < NEAR_SURFACE * self.sizes[facets]))
 
     def lie_on(self, surfaces: ImplicitSurfaces, which: Array, facets: Array) -> Array:
         """Return whether the surface `which[i]` holds `facets[i]`."""
         points = self.nodes[facets, : self.sample_count]
         distances = surfaces.distances(which.repeat(self.sample_count), points.reshape(-1, points.shape[2]))
         misfits = np.abs(distances).reshape(points.shape[:2]).max(axis=1)
-        return np.asarray((misfits < ON_SURFACE * self.sizes[facets]) & self.are_near(surfaces, which, facets))
+        holds = misfits < ON_SURFACE * self.sizes[facets]
+        if holds.any():
+            holds[holds] = self.are_near(surfaces, which[holds], facets[holds], PRIMITIVE_LEEWAY)
+        return np.asarray(holds)

@@ -13,12 +13,7 @@ from nhcs_fem.mesh.curved.quadrics import Quadrics
 from nhcs_fem.mesh.curved.samples import UNNAMED_KINK, SkinSamples
 from nhcs_fem.support.arrays import Array
 
-# Two faces are taken to be tangent where their quadratic facets meet at less than this angle, plus a share of the
-# angle through which those facets turn, since their normals are the worse the more they do.
-TANGENT_KINK = np.radians(2)
-TANGENT_KINK_PER_TURN = 0.3
-# A blend's normal is within this of the quadratic facet's at every node, unless its fit has gone astray.
-ASTRAY = np.radians(45)
+BLEND_LEEWAY = 6  # times the error of a quadratic facet's normals: a blend that is further off has gone astray
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +88,8 @@ def _with_blends(surfaces: TrueSurfaces, samples: SkinSamples, is_blended: Array
         primitives_last = np.argsort(~is_shared, kind="stable")  # so that theirs count where a node has both
         blends = fit.solve(border[primitives_last], nodes[primitives_last], normals[primitives_last])
 
-    blend_of[facets[~_are_sound(blends, samples, facets)]] = -1
+    is_sound = samples.are_near(blends, blend_of[facets], facets, BLEND_LEEWAY)
+    blend_of[facets[~is_sound]] = -1  # these keep their own quadrics
     return replace(surfaces, blend_of=blend_of, blends=blends)
 
 
@@ -103,9 +99,7 @@ def _tangent_nodes(samples: SkinSamples, is_blended: Array) -> tuple[Array, Arra
     The three arrays have an entry for each such node. It is numbered among the nodes of the blended facet.
     """
     pairs = samples.patches.ridges.pairs
-    cosines = np.einsum("fna,fa->fn", samples.normals, samples.patches.normals)
-    turns = 2 * np.arccos(np.clip(cosines.min(axis=1), -1, 1))
-    tolerances = np.minimum(TANGENT_KINK + TANGENT_KINK_PER_TURN * turns[pairs].sum(axis=1), UNNAMED_KINK)
+    tolerances = np.minimum(samples.normal_errors[pairs].sum(axis=1), UNNAMED_KINK)
     is_one_region = samples.region[pairs[:, 0]] == samples.region[pairs[:, 1]]
     is_inside_blend = is_one_region & is_blended[pairs].all(axis=1)
     is_tangent = (samples.kinks < tolerances) & ~is_inside_blend
@@ -113,13 +107,3 @@ def _tangent_nodes(samples: SkinSamples, is_blended: Array) -> tuple[Array, Arra
     nodes = samples.ridge_nodes[ridges, sides]
     count = nodes.shape[1]
     return pairs[ridges, sides].repeat(count), pairs[ridges, 1 - sides].repeat(count), nodes.ravel()
-
-
-def _are_sound(blends: Blends, samples: SkinSamples, facets: Array) -> Array:
-    """Return whether each blend follows its facet. One that does not gives way to the facet's own quadric."""
-    each = np.arange(len(facets))
-    normals = samples.normals[facets]
-    points = samples.nodes[facets].reshape(-1, normals.shape[2])
-    directions = blends.directions(each.repeat(normals.shape[1]), points).reshape(normals.shape)
-    is_aligned = ((directions * normals).sum(axis=2) > np.cos(ASTRAY)).all(axis=1)
-    return np.asarray(is_aligned & samples.are_near(blends, each, facets))
