@@ -17,9 +17,9 @@ from nhcs_fem.mesh.simplices import distinct
 from nhcs_fem.support.arrays import Array
 
 RINGS = {2: 3, 3: 2}  # of facets around a vertex, by dimension: enough to fix a cubic at a face's border
-FADING = 0.05  # the weight of each ring's residuals against those of the ring inside it
+FADING = 0.01  # the weight of each ring's residuals against those of the ring inside it
 MOST_POINTS = 32  # of a fit, the nearest first
-TANGENT_WEIGHT = 0.3  # of a slope's residual against a height's, in units of the first ring's radius
+TANGENT_WEIGHT = 0.1  # of a slope's residual against a height's, in units of the first ring's radius
 # Where the points leave a choice, these penalties prefer a circle's or a cylinder's bending, then another quadric's.
 ROUND_PENALTY = 1e-6
 ECCENTRIC_PENALTY = 1e-3

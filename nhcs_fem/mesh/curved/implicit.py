@@ -43,6 +43,11 @@ class FacetSurfaces(ImplicitSurfaces):
     def is_curved(self) -> Array:
         """Whether each surface is anything but a plane."""
 
+    def restraints(self, which: Array, owner: Array, points: Array) -> Array:
+        """Return the matrices that damp each point's Newton steps. The arguments are those of `steps_onto`."""
+        axes = points.shape[1]
+        return np.broadcast_to(DAMPING * np.eye(axes), (len(points), axes, axes))
+
     def steps_onto(self, which: Array, owner: Array, level: Array, points: Array, along: Array | None = None) -> Array:
         """Return the step that takes each point onto all of its surfaces at once.
 
@@ -58,10 +63,10 @@ class FacetSurfaces(ImplicitSurfaces):
             along = np.zeros_like(points)
         weights = np.where(self.is_curved[which], 1.0, PLANE_WEIGHT)
         gather = sparse.csr_array((weights, (owner, np.arange(len(owner)))), (len(points), len(owner)))
-        restraint = along[:, :, None] * along[:, None] + DAMPING * np.eye(points.shape[1])
         steps = np.zeros_like(points)
         if not len(points):
             return steps
+        restraint = along[:, :, None] * along[:, None] + self.restraints(which, owner, points)
         for _ in range(NEWTON_STEPS):
             values, gradients = self.at(which, (points + steps)[owner])
             lengths = np.linalg.norm(gradients, axis=1, keepdims=True) + TINY

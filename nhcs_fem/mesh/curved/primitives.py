@@ -1,45 +1,51 @@
-"""Recognizing the facets that lie exactly on a plane, a quadric or a torus."""
+"""Recognizing the facets that lie exactly on a plane, a quadric, a torus or a fillet of constant radius."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from nhcs_fem.mesh.curved.implicit import ImplicitSurfaces
 from nhcs_fem.mesh.curved.quadrics import Quadrics
-from nhcs_fem.mesh.curved.revolved import Revolved, fit_revolved
+from nhcs_fem.mesh.curved.revolved import fit_revolved
+from nhcs_fem.mesh.curved.rolling import fit_rolling_balls
 from nhcs_fem.mesh.curved.samples import UNNAMED_KINK, SkinSamples
 from nhcs_fem.mesh.mesh import components
 from nhcs_fem.mesh.simplices import distinct
 from nhcs_fem.support.arrays import Array, Sparse
 
 UNKNOWN = -1
+# A surface holds a facet if it misses no node by more than this share of the facet's size. That allows for a file's
+# rounding, and leaves kinks of a few hundredths of a degree at most.
+ON_SURFACE = 1e-4
+ON_FILLET = 1e-3  # the same for a rolling ball, which the spline of a CAD file only approximates
 FIT_POINTS = 32  # that are spread over a set of facets. The fit is then checked on all of them
 FEWEST_POINTS = 9  # a torus has seven parameters, and two more points confirm it
 SEED_ROUNDS = 3
 MOST_SEEDS = 100  # in a round. One that is exact grows over its whole face
+FEWEST_FACETS = 4  # that a seed must grow to. A torus passes through two facets of almost any smooth surface
+RAIL_NEIGHBOURS = 48  # the points on a fillet's border among which the nearest on its other wall is looked for
 
 
 @dataclass(frozen=True, eq=False)
 class Primitives(ImplicitSurfaces):
-    """The quadrics of a mesh's facets, and then some surfaces of revolution, in one numbering."""
+    """Several sets of surfaces in one numbering. The first is the quadrics of a mesh's facets."""
 
-    quadrics: Quadrics
-    revolved: Revolved
+    sets: tuple[ImplicitSurfaces, ...]
+    starts: tuple[int, ...]  # the number of each set's first surface, and then the count of all
 
-    @property
-    def count(self) -> int:
-        return len(self.quadrics.origins) + len(self.revolved.origins)
+    def followed_by(self, surfaces: ImplicitSurfaces, count: int) -> "Primitives":
+        """Return these surfaces and then `count` others."""
+        return Primitives((*self.sets, surfaces), (*self.starts, self.starts[-1] + count))
 
     def at(self, which: Array, x: Array) -> tuple[Array, Array]:
-        quadric_count = len(self.quadrics.origins)
-        is_revolved = which >= quadric_count
-        if not is_revolved.any():
-            return self.quadrics.at(which, x)
         values = np.empty(len(x))
         gradients = np.empty(x.shape)
-        values[~is_revolved], gradients[~is_revolved] = self.quadrics.at(which[~is_revolved], x[~is_revolved])
-        values[is_revolved], gradients[is_revolved] = self.revolved.at(which[is_revolved] - quadric_count, x[is_revolved])
+        set_of = np.searchsorted(self.starts, which, side="right") - 1
+        for number in np.flatnonzero(np.bincount(set_of)):
+            rows = np.flatnonzero(set_of == number)
+            values[rows], gradients[rows] = self.sets[number].at(which[rows] - self.starts[number], x[rows])
         return values, gradients
 
 
@@ -48,18 +54,18 @@ def find_primitives(samples: SkinSamples, quadrics: Quadrics, is_exact: Array) -
 
     `is_exact` says which of the facets' own `quadrics` are known to be right. Each whole face is tried as a surface of
     revolution. Where the file does not name its faces, a fillet and its neighbours are one smooth region, so small
-    seeds are tried too, and grown as far as they hold.
+    seeds are tried too, and grown as far as they hold. What is left is tried as a fillet between its neighbours.
     """
     search = _Search(samples, quadrics, is_exact)
     if samples.corner_count == 2:
-        search.grow()
+        search.grow(ON_SURFACE)
         return search.primitives, search.primitive_of
     search.try_sets(_members(samples.region, samples.is_curved))
-    search.grow()
+    search.grow(ON_SURFACE)
     for seed_round in range(SEED_ROUNDS):
         if search.is_unnamed_and_unknown.any():
-            search.try_sets(sparse.vstack([search.remainders(), search.seeds(seed_round)], format="csr"))
-            search.grow()
+            search.try_seeds(seed_round)
+    search.try_rolling_balls()
     return search.primitives, search.primitive_of
 
 
@@ -76,7 +82,7 @@ class _Search:
     def __init__(self, samples: SkinSamples, quadrics: Quadrics, is_exact: Array) -> None:
         self._samples = samples
         self._pairs = samples.patches.ridges.pairs
-        self.primitives = Primitives(quadrics, Revolved.none())
+        self.primitives = Primitives((quadrics,), (0, len(is_exact)))
         self.primitive_of = np.where(is_exact | ~samples.is_curved, np.arange(len(is_exact)), UNKNOWN)
 
     @property
@@ -88,11 +94,11 @@ class _Search:
         first, second = self._samples.region[self._pairs.T]
         return np.asarray(self._pairs[(first == second) & self.is_unnamed_and_unknown[self._pairs].all(axis=1)])
 
-    def remainders(self) -> Sparse:
+    def _remainders(self) -> Sparse:
         """Return the connected sets of facets that still want a surface. Shape: (sets, facets)."""
         return _members(components(self._open_pairs(), len(self.primitive_of)), self.is_unnamed_and_unknown)
 
-    def seeds(self, seed_round: int) -> Sparse:
+    def _seeds(self, seed_round: int) -> Sparse:
         """Return some small sets of such facets, each with just enough points for a fit. Shape: (sets, facets)."""
         pairs = self._open_pairs()
         chosen = np.random.default_rng(seed_round).permutation(pairs)[:MOST_SEEDS]
@@ -105,6 +111,41 @@ class _Search:
         neighbours = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
         neighbours = neighbours + neighbours.T + sparse.eye_array(count)
         return seeds @ neighbours @ neighbours
+
+    def try_seeds(self, seed_round: int) -> None:
+        """Fit and grow surfaces of revolution among the facets that the file does not name and that have none."""
+        first_new = self.primitives.starts[-1]
+        self.try_sets(sparse.vstack([self._remainders(), self._seeds(seed_round)], format="csr"))
+        self.grow(ON_SURFACE)
+        grown = np.flatnonzero(self.primitive_of >= first_new)
+        facet_counts = np.bincount(self.primitive_of[grown])[self.primitive_of[grown]]
+        self.primitive_of[grown[facet_counts < FEWEST_FACETS]] = UNKNOWN
+
+    def try_rolling_balls(self) -> None:
+        """Fit a ball at each ridge where a facet without a surface is tangent to one that has, and grow those."""
+        samples = self._samples
+        is_unknown = self.primitive_of[self._pairs] == UNKNOWN
+        ridges, sides = np.nonzero(samples.is_tangent[:, None] & is_unknown & ~is_unknown[:, ::-1])
+        if len(ridges) < 2:
+            return
+        facets = self._pairs[ridges, sides]
+        walls = self.primitive_of[self._pairs[ridges, 1 - sides]]
+        contacts = samples.nodes[facets, samples.ridge_nodes[ridges, sides, 0]]
+
+        nearby = KDTree(contacts).query(contacts, min(RAIL_NEIGHBOURS, len(contacts)))[1]
+        heights = self.primitives.distances(walls.repeat(nearby.shape[1]), contacts[nearby.ravel()])
+        is_across = np.abs(heights).reshape(nearby.shape) > ON_FILLET * samples.sizes[facets, None]
+        is_across &= samples.region[facets[nearby]] == samples.region[facets, None]
+        seeds = np.flatnonzero(is_across.any(axis=1))
+        if not len(seeds):
+            return
+        rails = np.array([seeds, nearby[seeds, is_across[seeds].argmax(axis=1)]])
+        with np.errstate(all="ignore"):  # a wrong pair of walls may have no ball, and then holds no facet
+            balls = fit_rolling_balls(self.primitives, walls[rails], contacts[rails])
+            holding = np.flatnonzero(samples.lie_on(balls, np.arange(len(seeds)), facets[seeds], ON_FILLET))
+            self.primitive_of[facets[seeds[holding]]] = self.primitives.starts[-1] + holding
+            self.primitives = self.primitives.followed_by(balls, len(seeds))
+            self.grow(ON_FILLET)
 
     def try_sets(self, sets: Sparse) -> None:
         """Fit a surface of revolution to each set of facets, and keep those that hold all of their set."""
@@ -125,12 +166,12 @@ class _Search:
         is_candidate = np.isin(set_of, fitted[is_exact])
         facets = facets[is_candidate]
         fit_of = np.searchsorted(fitted, set_of[is_candidate])
-        holds = samples.lie_on(revolved, fit_of, facets)
+        holds = samples.lie_on(revolved, fit_of, facets, ON_SURFACE)
         is_kept = ~np.isin(fit_of, fit_of[~holds])
-        self.primitive_of[facets[is_kept]] = self.primitives.count + fit_of[is_kept]
-        self.primitives = replace(self.primitives, revolved=self.primitives.revolved.followed_by(revolved))
+        self.primitive_of[facets[is_kept]] = self.primitives.starts[-1] + fit_of[is_kept]
+        self.primitives = self.primitives.followed_by(revolved, len(fitted))
 
-    def grow(self) -> None:
+    def grow(self, tolerance: float) -> None:
         """Give a curved facet's surface to each neighbour that has none and lies on it, until none is left."""
         pairs = self._pairs[self._samples.is_curved[self._pairs].all(axis=1) & (self._samples.kinks < UNNAMED_KINK)]
         givers, takers = np.vstack([pairs, pairs[:, ::-1]]).T
@@ -140,7 +181,7 @@ class _Search:
             if not is_tried.any():
                 return
             offered = self.primitive_of[givers[is_tried]]
-            holds = self._samples.lie_on(self.primitives, offered, takers[is_tried])
+            holds = self._samples.lie_on(self.primitives, offered, takers[is_tried], tolerance)
             self.primitive_of[takers[is_tried][holds]] = offered[holds]
             givers = givers[is_open & ~is_tried]
             takers = takers[is_open & ~is_tried]

@@ -34,20 +34,6 @@ class Revolved(ImplicitSurfaces):
         values = k * (radii**2 + heights**2) + b * radii + c * heights + d
         return values, (2 * k * radii + b)[:, None] * outward + (2 * k * heights + c)[:, None] * axes
 
-    @classmethod
-    def none(cls) -> "Revolved":
-        """Return an empty set."""
-        return cls(np.empty((0, 3)), np.empty((0, 3)), np.empty(0), np.empty((0, 4)))
-
-    def followed_by(self, other: "Revolved") -> "Revolved":
-        """Return these surfaces and then the others."""
-        return Revolved(
-            np.vstack([self.origins, other.origins]),
-            np.vstack([self.axes, other.axes]),
-            np.concatenate([self.radii, other.radii]),
-            np.vstack([self.meridians, other.meridians]),
-        )
-
 
 def _cylindrical(arms: Array, axes: Array) -> tuple[Array, Array, Array]:
     """Split vectors (..., 3) into their distances from an axis, their heights along it, and their radial directions."""

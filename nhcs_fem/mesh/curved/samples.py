@@ -12,9 +12,6 @@ from nhcs_fem.mesh.mesh import components
 from nhcs_fem.mesh.simplices import distinct
 from nhcs_fem.support.arrays import Array
 
-# A surface holds a facet if it misses no node by more than this share of the facet's size. That allows for a file's
-# rounding, and leaves kinks of a few hundredths of a degree at most.
-ON_SURFACE = 1e-4
 # Between its nodes a quadratic facet is within this share of its size of the true surface, even on a quarter circle.
 NEAR_SURFACE = 0.05
 # Quadratic facets of one smooth surface meet at a kink: 11° between two quarter circles, and more if they are twisted.
@@ -108,6 +105,12 @@ class SkinSamples:
         return np.asarray(np.arccos(np.minimum(cosines, 1)).mean(axis=1))
 
     @cached_property
+    def is_tangent(self) -> Array:
+        """Whether the kink at each ridge is small enough to be an error of its quadratic facets."""
+        errors = self.normal_errors[self.patches.ridges.pairs].sum(axis=1)
+        return np.asarray(self.kinks < np.minimum(errors, UNNAMED_KINK))
+
+    @cached_property
     def region(self) -> Array:
         """A number for each facet, which is the same throughout one smooth, curved face."""
         pairs = self.patches.ridges.pairs
@@ -131,12 +134,12 @@ class SkinSamples:
         distances = np.abs(surfaces.distances(which, self.centres[facets]))
         return np.asarray(is_aligned & (distances < NEAR_SURFACE * self.sizes[facets]))
 
-    def lie_on(self, surfaces: ImplicitSurfaces, which: Array, facets: Array) -> Array:
-        """Return whether the surface `which[i]` holds `facets[i]`."""
+    def lie_on(self, surfaces: ImplicitSurfaces, which: Array, facets: Array, tolerance: float) -> Array:
+        """Return whether the surface `which[i]` holds `facets[i]`, to within `tolerance` times the facet's size."""
         points = self.nodes[facets, : self.sample_count]
         distances = surfaces.distances(which.repeat(self.sample_count), points.reshape(-1, points.shape[2]))
         misfits = np.abs(distances).reshape(points.shape[:2]).max(axis=1)
-        holds = misfits < ON_SURFACE * self.sizes[facets]
+        holds = misfits < tolerance * self.sizes[facets]
         if holds.any():
             holds[holds] = self.are_near(surfaces, which[holds], facets[holds], PRIMITIVE_LEEWAY)
         return np.asarray(holds)

@@ -10,9 +10,10 @@ from nhcs_fem.mesh.curved.implicit import FacetSurfaces, normalised
 from nhcs_fem.mesh.curved.patches import Patches
 from nhcs_fem.mesh.curved.primitives import UNKNOWN, Primitives, find_primitives
 from nhcs_fem.mesh.curved.quadrics import Quadrics
-from nhcs_fem.mesh.curved.samples import UNNAMED_KINK, SkinSamples
+from nhcs_fem.mesh.curved.samples import SkinSamples
 from nhcs_fem.support.arrays import Array
 
+TANGENT = np.radians(10)  # fitted surfaces that meet at less than this have no reliable line of intersection
 BLEND_LEEWAY = 6  # times the error of a quadratic facet's normals: a blend that is further off has gone astray
 
 
@@ -37,6 +38,16 @@ class TrueSurfaces(FacetSurfaces):
             is_blend = blend_of >= 0
             values[is_blend], gradients[is_blend] = self.blends.at(blend_of[is_blend], x[is_blend])
         return values, gradients
+
+    def restraints(self, which: Array, owner: Array, points: Array) -> Array:
+        """Keep a point from sliding along surfaces that are all tangent: where they cross is a matter of chance."""
+        normals = self.directions(which, points[owner])
+        first_normals = np.zeros(points.shape)
+        first_normals[owner] = normals
+        is_across = np.abs((normals * first_normals[owner]).sum(axis=1)) < np.cos(TANGENT)
+        is_tangent = np.bincount(owner[is_across], minlength=len(points)) == 0
+        tangent_planes = np.eye(points.shape[1]) - first_normals[:, :, None] * first_normals[:, None]
+        return np.asarray(super().restraints(which, owner, points) + tangent_planes * is_tangent[:, None, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +110,9 @@ def _tangent_nodes(samples: SkinSamples, is_blended: Array) -> tuple[Array, Arra
     The three arrays have an entry for each such node. It is numbered among the nodes of the blended facet.
     """
     pairs = samples.patches.ridges.pairs
-    tolerances = np.minimum(samples.normal_errors[pairs].sum(axis=1), UNNAMED_KINK)
     is_one_region = samples.region[pairs[:, 0]] == samples.region[pairs[:, 1]]
     is_inside_blend = is_one_region & is_blended[pairs].all(axis=1)
-    is_tangent = (samples.kinks < tolerances) & ~is_inside_blend
+    is_tangent = samples.is_tangent & ~is_inside_blend
     ridges, sides = np.nonzero(is_tangent[:, None] & is_blended[pairs])
     nodes = samples.ridge_nodes[ridges, sides]
     count = nodes.shape[1]
