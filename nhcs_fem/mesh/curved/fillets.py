@@ -1,0 +1,92 @@
+"""Finding the narrow strips of a first-order mesh that may be fillets, each meshed as a single chamfer."""
+
+import numpy as np
+
+from nhcs_fem.mesh.curved.curves import curves_of, quadric_rows
+from nhcs_fem.mesh.curved.element import facet_normals
+from nhcs_fem.mesh.curved.implicit import normalised
+from nhcs_fem.mesh.curved.patches import Ridges
+from nhcs_fem.mesh.mesh import Hints, Mesh, components
+from nhcs_fem.mesh.simplices import runs
+from nhcs_fem.support.arrays import Array
+
+# A chord across a fillet meets each wall at half the fillet's angle: 45° between walls at a right angle.
+LEAST_TURN = np.radians(12)  # a shallower edge has too weak a peak to matter
+MOST_TURN = np.radians(75)  # a sharper one is a corner, such as that at the bottom of a slot
+ASYMMETRY = np.radians(25)  # between the turns at a strip's two edges, to which a coarse round wall adds its own
+FACING = np.cos(np.radians(60))  # a strip's edges lie on opposite sides of it, to within this angle
+
+
+def unresolved_fillets(mesh: Mesh) -> Array:
+    """Return the vertices on the concave edges of strips that may be fillets which the mesh's file cannot show.
+
+    A first-order file shows a fillet that is one cell wide as a chamfer, whose two edges are re-entrant corners. Such a
+    strip has all its vertices on those two edges, and the boundary turns inwards at both by about the same angle, from
+    12° to 75°. A real chamfer that is one cell wide looks the same, and is returned too. A wider chamfer, a sharp inner
+    corner, and a fillet that is fitted as a curve are not. Nothing is returned for a second-order file.
+
+    Parameters
+    ----------
+    mesh
+        As it was read. A refined mesh keeps the vertices' numbers, so the answer holds for it too.
+
+    Returns
+    -------
+    vertices : (count,)
+        In ascending order.
+    """
+    is_second_order = isinstance(mesh.real, Hints) and mesh.real.bends is not None
+    if is_second_order or mesh.curved:
+        return np.empty(0, np.int64)
+    outer = np.flatnonzero(mesh.facet_valence == 1)
+    facets = mesh.facets[0][outer]
+    ridges = Ridges.of(facets, mesh.coordinates)
+    creases = np.flatnonzero(_are_creases(mesh, outer, ridges))
+
+    # Each crease borders two facets. The far vertex of one in a strip lies on the strip's other crease.
+    crease_of = creases.repeat(2)
+    facet_of = ridges.pairs[creases].ravel()
+    far_vertices = facets[facet_of].sum(axis=1) - ridges.vertices[crease_of].sum(axis=1)
+    inward = _inward_directions(mesh.coordinates, ridges.vertices[crease_of], far_vertices)
+    near, far = _matches(far_vertices, ridges.vertices[crease_of])
+    face_of = components(np.delete(ridges.pairs, creases, axis=0), len(facets))
+    is_strip = face_of[facet_of[near]] == face_of[facet_of[far]]
+    is_strip &= (inward[near] * inward[far]).sum(axis=1) < -FACING
+    is_strip &= np.abs(ridges.turns[crease_of[near]] - ridges.turns[crease_of[far]]) < ASYMMETRY
+    return np.unique(ridges.vertices[crease_of[np.concatenate([near[is_strip], far[is_strip]])]])
+
+
+def _are_creases(mesh: Mesh, outer: Array, ridges: Ridges) -> Array:
+    """Return whether each ridge of the `outer` facets is a shallow inner edge, which no fitted curve rounds off."""
+    x = mesh.coordinates
+    facets = mesh.facets[0][outer]
+    normals = facet_normals(x[facets])
+    outward = x[facets[:, 0]] - x[mesh.cells[mesh.facet_owner[outer]]].mean(axis=1)
+    normals *= np.sign((normals * outward).sum(axis=1, keepdims=True))
+    first, second = ridges.pairs.T
+    rises = ((x[facets[second]].mean(axis=1) - x[ridges.vertices[:, 0]]) * normals[first]).sum(axis=1)
+    is_crease = (rises > 0) & (ridges.turns > LEAST_TURN) & (ridges.turns < MOST_TURN)
+
+    curves = curves_of(mesh)
+    if curves.surfaces is not None and is_crease.any():
+        middles = curves.true_middles(x, ridges.vertices[is_crease])
+        surface_of = quadric_rows(curves, facets)
+        directions = [curves.surfaces.directions(surface_of[side[is_crease]], middles) for side in (first, second)]
+        is_crease[is_crease] = np.abs((directions[0] * directions[1]).sum(axis=1)) < np.cos(LEAST_TURN)
+    return np.asarray(is_crease)
+
+
+def _inward_directions(x: Array, ridge_vertices: Array, far_vertices: Array) -> Array:
+    """Return the unit vectors that lead from ridges into their facets, square to the ridges."""
+    arms = x[far_vertices] - x[ridge_vertices[:, 0]]
+    along = normalised(x[ridge_vertices[:, -1]] - x[ridge_vertices[:, 0]])
+    return normalised(arms - along * (arms * along).sum(axis=1, keepdims=True))
+
+
+def _matches(vertices: Array, ridge_vertices: Array) -> tuple[Array, Array]:
+    """Return all the pairs (i, j) for which `vertices[i]` is one of `ridge_vertices[j]`."""
+    order = np.argsort(ridge_vertices.ravel())
+    ascending = ridge_vertices.ravel()[order]
+    starts = np.searchsorted(ascending, vertices)
+    counts = np.searchsorted(ascending, vertices, side="right") - starts
+    return np.arange(len(vertices)).repeat(counts), order[runs(starts, counts)] // ridge_vertices.shape[1]
