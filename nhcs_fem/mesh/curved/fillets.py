@@ -53,11 +53,12 @@ def unresolved_fillets(mesh: Mesh) -> Array:
     is_strip = face_of[facet_of[near]] == face_of[facet_of[far]]
     is_strip &= (inward[near] * inward[far]).sum(axis=1) < -FACING
     is_strip &= np.abs(ridges.turns[crease_of[near]] - ridges.turns[crease_of[far]]) < ASYMMETRY
-    return np.unique(ridges.vertices[crease_of[np.concatenate([near[is_strip], far[is_strip]])]])
+    strip_edges = np.unique(crease_of[np.concatenate([near[is_strip], far[is_strip]])])
+    return np.unique(ridges.vertices[strip_edges[_stay_sharp(mesh, facets, ridges, strip_edges)]])
 
 
 def _are_creases(mesh: Mesh, outer: Array, ridges: Ridges) -> Array:
-    """Return whether each ridge of the `outer` facets is a shallow inner edge, which no fitted curve rounds off."""
+    """Return whether each ridge of the `outer` facets is a shallow inner edge."""
     x = mesh.coordinates
     facets = mesh.facets[0][outer]
     normals = facet_normals(x[facets])
@@ -65,15 +66,18 @@ def _are_creases(mesh: Mesh, outer: Array, ridges: Ridges) -> Array:
     normals *= np.sign((normals * outward).sum(axis=1, keepdims=True))
     first, second = ridges.pairs.T
     rises = ((x[facets[second]].mean(axis=1) - x[ridges.vertices[:, 0]]) * normals[first]).sum(axis=1)
-    is_crease = (rises > 0) & (ridges.turns > LEAST_TURN) & (ridges.turns < MOST_TURN)
+    return np.asarray((rises > 0) & (ridges.turns > LEAST_TURN) & (ridges.turns < MOST_TURN))
 
+
+def _stay_sharp(mesh: Mesh, facets: Array, ridges: Ridges, chosen: Array) -> Array:
+    """Return whether each of the `chosen` ridges is still an edge between the surfaces that are fitted to the mesh."""
     curves = curves_of(mesh)
-    if curves.surfaces is not None and is_crease.any():
-        middles = curves.true_middles(x, ridges.vertices[is_crease])
-        surface_of = quadric_rows(curves, facets)
-        directions = [curves.surfaces.directions(surface_of[side[is_crease]], middles) for side in (first, second)]
-        is_crease[is_crease] = np.abs((directions[0] * directions[1]).sum(axis=1)) < np.cos(LEAST_TURN)
-    return np.asarray(is_crease)
+    if not len(chosen) or curves.surfaces is None:
+        return np.ones(len(chosen), dtype=bool)
+    middles = curves.true_middles(mesh.coordinates, ridges.vertices[chosen])
+    surface_of = quadric_rows(curves, facets)[ridges.pairs[chosen]]
+    first, second = (curves.surfaces.directions(side, middles) for side in surface_of.T)
+    return np.asarray(np.abs((first * second).sum(axis=1)) < np.cos(LEAST_TURN))
 
 
 def _inward_directions(x: Array, ridge_vertices: Array, far_vertices: Array) -> Array:

@@ -162,6 +162,8 @@ class _Search:
         picks = starts[fitted, None] + np.arange(FIT_POINTS) * counts[fitted, None] // FIT_POINTS
         picked = (facets[members[picks]], nodes[picks])
         revolved, is_exact = fit_revolved(samples.nodes[picked], samples.normals[picked])
+        if not samples.is_second_order:  # the two rims of a short bore lie on a sphere, and the quadrics find real ones
+            is_exact &= ~revolved.is_sphere
 
         is_candidate = np.isin(set_of, fitted[is_exact])
         facets = facets[is_candidate]

@@ -15,6 +15,7 @@ EXACT = 1e-4  # of the points' extent: the root mean square distance below which
 # The points must stray from any other meridian by this share of their spread. Two circles of points do not: they lie
 # on a cone and on any number of tori.
 UNIQUE = 1e-3
+CENTRED = 1e-2  # of a meridian's radius: with its centre nearer than this to the axis, it sweeps a sphere
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,12 @@ class Revolved(ImplicitSurfaces):
     axes: Array  # (count, 3) unit vectors
     radii: Array  # (count,)
     meridians: Array  # (count, 4) the coefficients k, b, c and d
+
+    @property
+    def is_sphere(self) -> Array:
+        """Whether each meridian is a circle with its centre on the axis."""
+        k, b = self.meridians[:, :2].T
+        return np.asarray(np.abs(b - 2 * k * self.radii) < CENTRED)
 
     def at(self, which: Array, x: Array) -> tuple[Array, Array]:
         axes = self.axes[which]

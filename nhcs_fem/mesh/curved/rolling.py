@@ -11,7 +11,7 @@ from nhcs_fem.mesh.curved.implicit import TINY, ImplicitSurfaces, normalised
 from nhcs_fem.support.arrays import Array
 
 # The ball's centre is found by iteration. The first steps take the walls' normals at the centre itself, which is exact
-# for surfaces of revolution. The others take them at the contact points. What error is left enters the distance squared.
+# for surfaces of revolution. The others take them at the contact points. The distance has the square of their error.
 FIRST_STEPS = 3
 CONTACT_STEPS = 8
 RELAXATION = 0.7  # keeps the iteration stable on a wall that curves as tightly as the ball
