@@ -21,6 +21,8 @@ from nhcs_fem.mesh.simplices import EdgeValues, edges_of, local_faces
 from nhcs_fem.support.arrays import Array
 
 LEAST_VOLUME = 0.05  # of what a child would have if its new vertices lay on the chords
+# Of an edge's length. If its surfaces meet further than this from its parent's quadratic map, one of them is a bad fit.
+LARGEST_CORRECTION = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +149,11 @@ def _on_surfaces(
     facets, sides = np.nonzero(is_chosen[edges_of_facet])
     owners = (np.cumsum(is_chosen) - 1)[edges_of_facet[facets, sides]]
     chosen = edges[is_chosen]
-    return EdgeValues.of(chosen, surfaces.bends_onto(surface_of[facets], owners, x[chosen.T], guesses[is_chosen]))
+    guesses = guesses[is_chosen]
+    offsets = surfaces.bends_onto(surface_of[facets], owners, x[chosen.T], guesses)
+    lengths = np.linalg.norm(x[chosen[:, 1]] - x[chosen[:, 0]], axis=1)
+    is_plausible = np.linalg.norm(offsets - guesses, axis=1) < LARGEST_CORRECTION * lengths
+    return EdgeValues.of(chosen, np.where(is_plausible[:, None], offsets, guesses))
 
 
 def _merged(preferred: EdgeValues, others: EdgeValues) -> EdgeValues:

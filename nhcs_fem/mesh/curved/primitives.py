@@ -10,7 +10,7 @@ from nhcs_fem.mesh.curved.implicit import ImplicitSurfaces
 from nhcs_fem.mesh.curved.quadrics import Quadrics
 from nhcs_fem.mesh.curved.revolved import fit_revolved
 from nhcs_fem.mesh.curved.rolling import fit_rolling_balls
-from nhcs_fem.mesh.curved.samples import UNNAMED_KINK, SkinSamples
+from nhcs_fem.mesh.curved.samples import PRIMITIVE_LEEWAY, UNNAMED_KINK, SkinSamples
 from nhcs_fem.mesh.mesh import components
 from nhcs_fem.mesh.simplices import distinct
 from nhcs_fem.support.arrays import Array, Sparse
@@ -22,6 +22,7 @@ ON_SURFACE = 1e-4
 ON_FILLET = 1e-3  # the same for a rolling ball, which the spline of a CAD file only approximates
 FIT_POINTS = 32  # that are spread over a set of facets. The fit is then checked on all of them
 FEWEST_POINTS = 9  # a torus has seven parameters, and two more points confirm it
+AGREEING = 0.9  # the share of a set's facets that its surface must run along. A few may be badly shaped
 SEED_ROUNDS = 3
 MOST_SEEDS = 100  # in a round. One that is exact grows over its whole face
 FEWEST_FACETS = 4  # that a seed must grow to. A torus passes through two facets of almost any smooth surface
@@ -165,11 +166,16 @@ class _Search:
         if not samples.is_second_order:  # the two rims of a short bore lie on a sphere, and the quadrics find real ones
             is_exact &= ~revolved.is_sphere
 
+        if not is_exact.any():
+            return
+
         is_candidate = np.isin(set_of, fitted[is_exact])
         facets = facets[is_candidate]
         fit_of = np.searchsorted(fitted, set_of[is_candidate])
-        holds = samples.lie_on(revolved, fit_of, facets, ON_SURFACE)
-        is_kept = ~np.isin(fit_of, fit_of[~holds])
+        has_nodes_on = samples.have_nodes_on(revolved, fit_of, facets, ON_SURFACE)
+        is_near = samples.are_near(revolved, fit_of, facets, PRIMITIVE_LEEWAY)
+        is_mostly_near = np.bincount(fit_of, is_near) > AGREEING * np.bincount(fit_of)
+        is_kept = is_mostly_near[fit_of] & ~np.isin(fit_of, fit_of[~has_nodes_on])
         self.primitive_of[facets[is_kept]] = self.primitives.starts[-1] + fit_of[is_kept]
         self.primitives = self.primitives.followed_by(revolved, len(fitted))
 

@@ -20,6 +20,7 @@ NAMED_KINK = np.radians(60)  # the same, inside a surface that the file names
 # A quadratic facet's normals are the worse, the larger the angle through which the facet turns.
 LEAST_NORMAL_ERROR = np.radians(1)
 NORMAL_ERROR_PER_TURN = 0.3
+FOLDED = np.radians(40)  # a facet with a larger error than this turns by over 130°, as no meshed surface does
 PRIMITIVE_LEEWAY = 3  # times that error: a surface whose normals are further off only crosses the facet
 
 
@@ -123,7 +124,8 @@ class SkinSamples:
     def are_near(self, surfaces: ImplicitSurfaces, which: Array, facets: Array, leeway: float) -> Array:
         """Return whether the surface `which[i]` runs along `facets[i]`, and does not merely pass through its nodes.
 
-        Its normals may differ from the quadratic facet's by `leeway` times their uncertainty.
+        Its normals may differ from the quadratic facet's by `leeway` times their uncertainty. A facet that is folded
+        over says nothing against any surface.
         """
         normals = self.normals[facets]
         points = self.nodes[facets].reshape(-1, normals.shape[2])
@@ -132,14 +134,19 @@ class SkinSamples:
         cosines *= np.sign(cosines[:, :1])
         is_aligned = cosines.min(axis=1) > np.cos(np.minimum(leeway * self.normal_errors[facets], NAMED_KINK))
         distances = np.abs(surfaces.distances(which, self.centres[facets]))
-        return np.asarray(is_aligned & (distances < NEAR_SURFACE * self.sizes[facets]))
+        is_near = is_aligned & (distances < NEAR_SURFACE * self.sizes[facets])
+        return np.asarray(is_near | (self.normal_errors[facets] > FOLDED))
 
-    def lie_on(self, surfaces: ImplicitSurfaces, which: Array, facets: Array, tolerance: float) -> Array:
-        """Return whether the surface `which[i]` holds `facets[i]`, to within `tolerance` times the facet's size."""
+    def have_nodes_on(self, surfaces: ImplicitSurfaces, which: Array, facets: Array, tolerance: float) -> Array:
+        """Return whether the nodes of `facets[i]` are on the surface `which[i]`, to `tolerance` times its size."""
         points = self.nodes[facets, : self.sample_count]
         distances = surfaces.distances(which.repeat(self.sample_count), points.reshape(-1, points.shape[2]))
         misfits = np.abs(distances).reshape(points.shape[:2]).max(axis=1)
-        holds = misfits < tolerance * self.sizes[facets]
+        return np.asarray(misfits < tolerance * self.sizes[facets])
+
+    def lie_on(self, surfaces: ImplicitSurfaces, which: Array, facets: Array, tolerance: float) -> Array:
+        """Return whether the surface `which[i]` both passes through the nodes of `facets[i]` and runs along it."""
+        holds = self.have_nodes_on(surfaces, which, facets, tolerance)
         if holds.any():
             holds[holds] = self.are_near(surfaces, which[holds], facets[holds], PRIMITIVE_LEEWAY)
         return np.asarray(holds)

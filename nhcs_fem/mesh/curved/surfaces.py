@@ -70,9 +70,35 @@ class SurfaceFit:
         is_unknown = primitive_of == UNKNOWN
         primitive_of = np.where(is_unknown, np.arange(len(is_curved)), primitive_of)
         surfaces = TrueSurfaces(is_curved, primitives, primitive_of, blend_of=np.full(len(is_curved), -1))
-        if not is_unknown.any():
+        if is_unknown.any():
+            surfaces = _with_blends(surfaces, samples, is_unknown)
+        if self.is_second_order:
             return surfaces
-        return _with_blends(surfaces, samples, is_unknown)
+        return _without_new_kinks(surfaces, self.quadrics, samples)
+
+
+def _without_new_kinks(surfaces: TrueSurfaces, quadrics: Quadrics, samples: SkinSamples) -> TrueSurfaces:
+    """Give facets their own quadrics back at ridges where those are tangent and their `surfaces` are not.
+
+    Where a first-order file barely resolves a face, its few vertices may lie on a wrong surface by chance.
+    """
+    pairs = samples.patches.ridges.pairs
+    ridges = np.flatnonzero(samples.is_curved[pairs].any(axis=1))
+    pairs = pairs[ridges]
+    middles = samples.nodes[pairs[:, 0], samples.ridge_nodes[ridges, 0, -1]]
+
+    def are_tangent(candidates: FacetSurfaces, rows: Array) -> Array:
+        first, second = (candidates.directions(side, middles[rows]) for side in pairs[rows].T)
+        return np.asarray(np.abs((first * second).sum(axis=1)) > np.cos(TANGENT))
+
+    smooth_rows = np.flatnonzero(are_tangent(quadrics, np.arange(len(pairs))))
+    rows = smooth_rows
+    while len(rows):
+        reverted = np.unique(pairs[rows[~are_tangent(surfaces, rows)]])
+        surfaces.primitive_of[reverted] = reverted
+        surfaces.blend_of[reverted] = -1
+        rows = smooth_rows[np.isin(pairs[smooth_rows], reverted).sum(axis=1) == 1]
+    return surfaces
 
 
 def _with_blends(surfaces: TrueSurfaces, samples: SkinSamples, is_blended: Array) -> TrueSurfaces:

@@ -26,7 +26,7 @@ def test_a_shaft_fillet_that_is_one_cell_wide_is_found(parts, mesh_of):
 
 @pytest.mark.parametrize("entities", [True, False], ids=["entities", "no entities"])
 def test_a_straight_fillet_that_is_one_cell_wide_is_found(parts, mesh_of, entities):
-    mesh = mesh_of(parts["step"].draw, 2, order=1, entities=entities, **ONE_EDGE_AN_ARC)
+    mesh = mesh_of(parts["step"].draw, 5, order=1, entities=entities, **ONE_EDGE_AN_ARC)
     assert {(x, y) for x, y, _ in mesh.points[unresolved_fillets(mesh)].round(6)} == {(10, 5), (11, 4)}
 
 

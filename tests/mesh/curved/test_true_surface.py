@@ -159,7 +159,7 @@ def test_the_peak_in_a_coarse_shaft_fillet_converges_to_the_axisymmetric_one(par
         "clamp": {"where": "x < 1e-6", "displacement": [0, 0, 0]},
         "end": {"where": "x > 21.999", "traction": [1, 0, 0]},
     }
-    problem = nhcs.Elasticity(mesh_of(shaft.draw, 2.5), young=1, poisson=0.3, boundary=boundary, order=2)
+    problem = nhcs.Elasticity(mesh_of(shaft.draw, 2.5), domain={"young": 1, "poisson": 0.3}, boundary=boundary, order=2)
     case = problem.case
     for _ in range(4):
         case = case.refined(Bisection(case.mesh, cells_near(case.mesh, shaft.hot_spot)))
