@@ -6,8 +6,18 @@ from typing import Any
 import numpy as np
 
 from nhcs_fem.case.formulas.expressions import Expression
-from nhcs_fem.case.parts import AXIS, MOVE, WHOLE_BOUNDARY, Part, boundary_simplices, nearest_vertex, touching_cells
+from nhcs_fem.case.parts import (
+    AXIS,
+    MOVE,
+    WHOLE_BOUNDARY,
+    Part,
+    boundary_facets,
+    group_simplices,
+    nearest_vertex,
+    touching_cells,
+)
 from nhcs_fem.case.tables import Table, Values, as_point, entries, expressions, keyed
+from nhcs_fem.case.where import select_facets
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import distinct
 from nhcs_fem.physics.law import JUMP, PERIODIC, Key, Law
@@ -28,6 +38,7 @@ class Boundaries:
         self,
         at: str,
         mesh: Mesh,
+        unrefined: Mesh,
         law: Law,
         regions: tuple[Part, ...],
         region_of: Array,
@@ -36,6 +47,7 @@ class Boundaries:
         tables: Any,
     ) -> None:
         self._at, self._mesh, self._law, self._regions, self._region_of = at, mesh, law, regions, region_of
+        self._unrefined = unrefined
         self._parameters, self._parse = parameters, parse
         self.parts, self.moves, self.warnings = list[Part](), list[Part](), list[str]()
         keys = [*law.boundary_keys, PERIODIC, *SELECTORS, MOVE]
@@ -61,15 +73,30 @@ class Boundaries:
             if len(point) == 2 and mesh.dimension == 3:
                 raise InputError(f"{where} at must be a point of the solid: [x, y, z].")
             return [np.array([[nearest_vertex(mesh, np.append(point, mesh.points[0, 2])[:3], f"{where} at")]])]
-        test = Expression(table["where"], f"{where} where") if "where" in table else None
-        highest, *lower = boundary_simplices(mesh, label, test, where)
-        if test is None and label.lower() == WHOLE_BOUNDARY:  # neither a periodic face nor the axis bounds the body
-            number = distinct(np.vstack([highest, self._paired]))[1]
-            highest = highest[~np.isin(number[: len(highest)], number[len(highest) :])]
-            highest = highest[~on_axis(mesh)[highest].all(axis=1)] if self._law.revolution.ring else highest
-            if not len(highest):
-                raise InputError(f"{where} selects nothing: the whole boundary is periodic.")
-        return [highest, *lower]
+        if "where" in table:
+            formula = Expression(table["where"], f"{where} where")
+            facets, warnings = select_facets(mesh, self._unrefined, boundary_facets(mesh, where), formula)
+            self.warnings += [warning for warning in warnings if warning not in self.warnings]
+            return [facets]
+        if label.lower() == WHOLE_BOUNDARY:
+            return [self._whole_boundary(where)]
+        return group_simplices(mesh, label, where)
+
+    def _whole_boundary(self, where: str) -> Array:
+        """Return the facets that bound the body, which neither a periodic face nor the axis does."""
+        facets = boundary_facets(self._mesh, where)
+        number = distinct(np.vstack([facets, self._paired]))[1]
+        facets = facets[~np.isin(number[: len(facets)], number[len(facets) :])]
+        if self._law.revolution.ring:
+            facets = facets[~on_axis(self._mesh)[facets].all(axis=1)]
+        if not len(facets):
+            raise InputError(f"{where} selects nothing: the whole boundary is periodic.")
+        return facets
+
+    def _is_group(self, label: str) -> bool:
+        """Tell whether a table selects a group of the mesh by its label."""
+        has_selector = any(key in self._tables.get(label, {}) for key in SELECTORS)
+        return not has_selector and label.lower() != WHOLE_BOUNDARY
 
     def _pair(self, label: str) -> Array:
         """The facets of which a table's are the translate."""
@@ -97,7 +124,7 @@ class Boundaries:
             self._move(label, table[MOVE], [highest, *lower], where)
         given = {key: value for key, value in table.items() if key in law.boundary_keys}
         sizes = [len(group.simplices) for group in mesh.groups if group.name == label and group.dim < mesh.dimension]
-        if (table.keys() & SELECTORS or label.lower() == WHOLE_BOUNDARY) and sizes and len(highest) not in sizes:
+        if not self._is_group(label) and sizes and len(highest) not in sizes:
             self.warnings.append(f"{where} is not the group of that name; to mean the group, use its number.")
         if translate is not None:
             level = {JUMP: 0 if law.width == 1 else [0] * law.width}
@@ -118,7 +145,8 @@ class Boundaries:
         cells = touching_cells(self._mesh, simplices)[0]
         for region in np.unique(self._region_of[cells]):
             here = self._region_of[cells] == region
-            self.parts.append(Part(label, simplices[here], cells[here], {**self._regions[region].values, **values}))
+            all_values = {**self._regions[region].values, **values}
+            self.parts.append(Part(label, simplices[here], cells[here], all_values, self._is_group(label)))
 
     def _hold_axis(self) -> None:
         mesh, held = self._mesh, {self._law.components[0]: (Expression(0, AXIS),)}
@@ -133,4 +161,6 @@ class Boundaries:
         if mesh.curved:
             raise InputError(f"{where} move needs a flat mesh or a solid, and {mesh.name} is a curved surface.")
         values = expressions({MOVE: move}, {MOVE: Key(vector=True)}, mesh.dimension, self._parameters, where)
-        self.moves += [Part(label, own, touching_cells(mesh, own)[0], values) for own in selected]
+        for simplices in selected:
+            cells = touching_cells(mesh, simplices)[0]
+            self.moves.append(Part(label, simplices, cells, values, self._is_group(label)))

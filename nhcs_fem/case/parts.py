@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.pixels import Extent
 from nhcs_fem.case.tables import Values
 from nhcs_fem.mesh.curved.curves import Curves, quadric_rows
@@ -27,6 +26,7 @@ class Part:
     simplices: Array  # (n, dim + 1)
     cells: Array  # (n,) each simplex itself if it is a cell, else a cell that it touches
     values: Values
+    is_group: bool = True  # false if its table selects by `where` or `at`, or is `all`
 
     @property
     def dim(self) -> int:
@@ -70,25 +70,19 @@ def named_groups(mesh: Mesh, label: str, region: bool, where: str) -> list[Group
     )
 
 
-def boundary_simplices(mesh: Mesh, label: str, test: Expression | None, where: str) -> list[Array]:
-    """What a [boundary] table selects: an array of simplices for each dimension, the highest first."""
-    if test is None and label.lower() != WHOLE_BOUNDARY:
-        groups = named_groups(mesh, label, False, where)
-        dims = dict.fromkeys(g.dim for g in groups)
-        return [np.concatenate([g.simplices for g in groups if g.dim == dim]) for dim in dims]
-    facets = mesh.facets[0][mesh.facet_valence == 1]
+def group_simplices(mesh: Mesh, label: str, where: str) -> list[Array]:
+    """Gather the groups that a [boundary] table names into an array for each dimension, the highest first."""
+    groups = named_groups(mesh, label, False, where)
+    dims = dict.fromkeys(g.dim for g in groups)
+    return [np.concatenate([g.simplices for g in groups if g.dim == dim]) for dim in dims]
+
+
+def boundary_facets(mesh: Mesh, where: str) -> Array:
+    """Return the facets of the whole boundary, and refuse a mesh that has none."""
+    facets: Array = mesh.facets[0][mesh.facet_valence == 1]
     if len(facets) == 0:
         raise InputError(f"{where} selects nothing: {mesh.name} is a closed surface, with no boundary.")
-    if test is not None:
-        corners = mesh.points[facets.ravel()]
-        passed = np.nan_to_num(np.broadcast_to(test.bind(corners)({}), (len(corners), 1))) != 0
-        facets = facets[passed.reshape(facets.shape).all(axis=1)]
-        if len(facets) == 0:
-            raise InputError(
-                f"{test.where} selects nothing: no boundary facet has all its vertices there. {mesh.name} "
-                f"spans {place(corners.min(axis=0))} to {place(corners.max(axis=0))}."
-            )
-    return [facets]
+    return facets
 
 
 def nearest_vertex(mesh: Mesh, point: Array, where: str) -> int:

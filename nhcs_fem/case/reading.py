@@ -29,7 +29,7 @@ def read_case(
     time, start = reader.time(tables["time"], tables["initial"])
     regions, region_of = reader.regions(tables["domain"], tables["region"])
     materials = [(f"{at}{_table_of(part)}", _counts(part.values)) for part in regions]
-    boundaries = Boundaries(at, mesh, law, regions, region_of, parameters, reader.values, tables["boundary"])
+    boundaries = Boundaries(at, mesh, unrefined, law, regions, region_of, parameters, reader.values, tables["boundary"])
     case = Case(
         at, mesh, law.suited(mesh, materials), parameters, regions, region_of, tuple(boundaries.parts),
         reader.probes(tables["probes"]), (*mesh.warnings, *boundaries.warnings), resolution, time=time, start=start,

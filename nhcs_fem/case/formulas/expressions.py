@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,6 +65,23 @@ def as_number(value: object, where: str) -> float:
     if not abs(value) < np.inf:
         raise InputError(f"{where} is {value}, which is not a finite number.")
     return float(value)
+
+
+class Comparison(NamedTuple):
+    """One comparison in a formula. A chain such as `0 < x < 1` has two."""
+
+    test: Callable[..., Any]  # such as np.less
+    sides: tuple[ast.expr, ast.expr]
+    negated: bool  # whether it stands under an odd number of `not`
+
+    @property
+    def numbers(self) -> list[float]:
+        """The numbers that are written in its two sides, without their signs."""
+        constants = [node for side in self.sides for node in ast.walk(side) if isinstance(node, ast.Constant)]
+        return [constant.value for constant in constants if isinstance(constant.value, float)]
+
+
+Compare = Callable[[Comparison, Any, Any], Array]
 
 
 class Expression:
@@ -146,6 +163,26 @@ class Expression:
         with np.errstate(all="ignore"):
             bound = self._bind(self._tree, known, 0)
         return bound if callable(bound) else lambda _: bound
+
+    def evaluate(self, coordinates: Mapping[str, Any], compare: Compare) -> Any:
+        """Evaluate a formula of x, y and z alone, with `compare` deciding each comparison from its sides' values."""
+        known = {"pi": np.float64(np.pi), **coordinates}
+        return self._evaluate(self._tree, known, compare, negated=False)
+
+    def _evaluate(self, node: ast.expr, known: Mapping[str, Any], compare: Compare, negated: bool) -> Any:
+        if isinstance(node, ast.Constant | ast.Name):
+            return self._bind(node, known, depth=0)
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
+            negated = not negated
+        function, children = self._operation(node)
+        values = [self._evaluate(child, known, compare, negated) for child in children]
+        if not isinstance(node, ast.Compare):
+            return function(*values)
+        outcomes = []
+        for i, operator in enumerate(node.ops):
+            comparison = Comparison(_OPERATORS[type(operator)], (children[i], children[i + 1]), negated)
+            outcomes.append(compare(comparison, values[i], values[i + 1]))
+        return _OPERATORS[ast.And](*outcomes)
 
     def _bind(self, node: ast.expr, known: Mapping[str, Any], depth: int) -> Any:
         if depth > MAX_DEPTH:
