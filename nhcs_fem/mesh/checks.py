@@ -5,16 +5,20 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from nhcs_fem.mesh.contact import only_touch
 from nhcs_fem.mesh.geometry import cell_metric
 from nhcs_fem.mesh.locate import cell_interpolation, deepest_cells
 from nhcs_fem.mesh.mesh import Mesh, components, place
-from nhcs_fem.mesh.simplices import parity
+from nhcs_fem.mesh.simplices import local_faces, parity
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
 
 THINNEST = 1e-10  # height over size of a cell below which its stiffness is rounding noise
 COINCIDENT = 1e-9  # of the extent
 ON_A_SIDE = 1e-3  # of a cell's height: forgives a hanging node that was saved with few digits
+TINY_EDGE = 1e-4  # of the extent: a faulty cell with a shorter edge comes from a collapse of the mesher's sizes
+MINIMUM_SIZE = 1e-2  # of the extent: the mesh size that is advised against such a collapse
+_GMSH_JOINS = "Coherence or BooleanFragments"
 _MEND_OVERLAP = "Look for surfaces or volumes that lie on top of one another, and cut or fragment them."
 
 
@@ -63,20 +67,73 @@ def check_cells(mesh: Mesh) -> list[str]:
             mesh.coordinates[simplices].mean(axis=1) for simplices in (mesh.cells[owners], mesh.facets[0][boundary])
         ]
         found, depths = deepest_cells(mesh, np.vstack(centres), ON_A_SIDE, np.tile(owners, 2))
-        (_, against), (under_cell, under_facet) = np.split(found, 2), np.split(depths, 2)
-        if not mesh.curved and (covered := owners[under_cell > -1e-12]).size:  # without folds, only a rim can overlap
-            centre = mesh.points[mesh.cells[covered[0]]].mean(axis=0)
-            raise InputError(f"{mesh.name} has overlapping cells, the first at {place(centre)}. {_MEND_OVERLAP}")
+        (hosts, against), (under_cell, under_facet) = np.split(found, 2), np.split(depths, 2)
+        covered = under_cell > -1e-12
+        if not mesh.curved and covered.any():  # without folds, only a rim can overlap
+            warnings.append(_check_covered_cells(mesh, boundary, np.where(covered, hosts, -1)))
         twins = KDTree(rim).query(rim, k=2)[0][:, 1] <= COINCIDENT * np.ptp(rim, axis=0).max()
         if twins.any():
             warnings.append(
                 f"{mesh.name} has {twins.sum()} coincident nodes, the first at {place(rim[twins][0])}. They "
-                "are not joined, so they act as a crack; Gmsh's Coherence or BooleanFragments joins them."
+                f"are not joined, so they act as a crack; Gmsh's {_GMSH_JOINS} joins them."
             )
         warnings += _unjoined(mesh, boundary, against, under_facet, twins.any())
     if mesh.component.max() > 0:
         warnings.append(f"{mesh.name} has {mesh.component.max() + 1} separate components.")
     return warnings
+
+
+def unjoined_warnings(mesh: Mesh) -> list[str]:
+    """Pick out the mesh's warnings about cells that touch and are not joined."""
+    return [warning for warning in mesh.warnings if _GMSH_JOINS in warning]
+
+
+def _check_covered_cells(mesh: Mesh, boundary: Array, hosts: Array) -> str:
+    """Refuse boundary cells whose centres lie in other cells, or return a warning if their bodies only touch.
+
+    `hosts` has, for each boundary facet, the other cell that holds the centre of its own cell, or else -1.
+    """
+    covered = hosts >= 0
+    owners = mesh.facet_owner[boundary]
+    cells = owners[covered]
+    host_cells = hosts[covered]
+    same_body = mesh.component[mesh.cells[cells, 0]] == mesh.component[mesh.cells[host_cells, 0]]
+    collapsed = same_body & (_have_tiny_edges(mesh, cells) | _have_tiny_edges(mesh, host_cells))
+    touching = np.isin(cells, owners[only_touch(mesh, boundary, hosts)])
+    overlapping = cells[~collapsed & ~touching]
+    if len(overlapping):
+        raise InputError(
+            f"{mesh.name} has overlapping cells, the first at {_cell_place(mesh, overlapping[0])}. {_MEND_OVERLAP}"
+        )
+    if collapsed.any():
+        raise _collapse_error(mesh, cells[collapsed][0])
+    return (
+        f"{mesh.name} has bodies that touch on a curved face without sharing their nodes, the first at "
+        f"{_cell_place(mesh, cells[0])}. No force or heat passes between them. Join them before meshing: in Gmsh, "
+        f"{_GMSH_JOINS} does."
+    )
+
+
+def _cell_place(mesh: Mesh, cell: int) -> str:
+    return place(mesh.points[mesh.cells[cell]].mean(axis=0))
+
+
+def _have_tiny_edges(mesh: Mesh, cells: Array) -> Array:
+    """Tell which of some cells have an edge that is tiny beside the part. Two nodes in one place are another fault."""
+    ends = mesh.points[mesh.cells[cells][:, local_faces(mesh.dimension + 1, 1)]]
+    shortest = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2).min(axis=1)
+    return np.asarray((shortest > 0) & (shortest < TINY_EDGE * mesh.box[1].max()))
+
+
+def _collapse_error(mesh: Mesh, cell: int) -> InputError:
+    """Describe a place where the mesher's cells shrank until they became flat or tangled."""
+    size = float(f"{MINIMUM_SIZE * mesh.box[1].max():.1g}")
+    return InputError(
+        f"{mesh.name} has degenerate cells at {_cell_place(mesh, cell)}: they are tiny, and flat or tangled. Gmsh "
+        "makes such cells at the tip of a cone, such as a drill's point, and on a sliver face. Mesh again with a "
+        f"minimum size: Mesh.MeshSizeMin = {size:g}, or gmsh -clmin {size:g}. If they remain, remove "
+        "that tip or sliver from the CAD model."
+    )
 
 
 def _unjoined(mesh: Mesh, boundary: Array, other: Array, depth: Array, twins: bool) -> list[str]:
@@ -93,7 +150,7 @@ def _unjoined(mesh: Mesh, boundary: Array, other: Array, depth: Array, twins: bo
         (1, 2)
     )
     hanging = np.intersect1d(hanging, facets[touching][joined < mesh.dimension])
-    mend = "Make the cells on both sides match; in Gmsh, Coherence or BooleanFragments does."
+    mend = f"Make the cells on both sides match; in Gmsh, {_GMSH_JOINS} does."
     if len(hanging):
         return [
             f"{mesh.name} has {len(hanging)} hanging nodes, the first at {place(mesh.points[hanging[0]])}. Each lies "
@@ -113,6 +170,8 @@ def _refuse_degenerate(mesh: Mesh) -> None:
         sizes = (mesh.volumes / heights) ** (1 / (mesh.dimension - 1))
         flat = ~(heights > THINNEST * sizes) | (mesh.volumes == 0)
     if flat.any():
+        if _have_tiny_edges(mesh, np.flatnonzero(flat)).all():
+            raise _collapse_error(mesh, int(flat.argmax()))
         centre = mesh.points[mesh.cells[flat][0]].mean(axis=0)
         raise InputError(
             f"{mesh.name} has {flat.sum()} degenerate cells, with no {('area', 'volume')[mesh.dimension - 2]}; "
@@ -126,6 +185,11 @@ def _refuse_folds(mesh: Mesh) -> None:
     balance = np.bincount(of_cell.ravel(), _induced_signs(mesh).ravel())
     folded = (mesh.facet_valence > 2) | (np.abs(balance) > 1)
     if folded.any():
+        cells = np.flatnonzero(folded[of_cell].any(axis=1))
+        beside_tiny_edge = np.zeros(len(facets), dtype=bool)
+        beside_tiny_edge[of_cell[cells[_have_tiny_edges(mesh, cells)]]] = True
+        if beside_tiny_edge[folded].all():
+            raise _collapse_error(mesh, mesh.facet_owner[folded][0])
         centre = mesh.points[facets[folded][0]].mean(axis=0)
         raise InputError(
             f"{mesh.name} has overlapping cells: {folded.sum()} facets have two cells on the same side "
