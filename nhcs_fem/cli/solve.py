@@ -22,6 +22,7 @@ from nhcs_fem.cli.common import (
     reporting_failure,
     warn,
 )
+from nhcs_fem.cli.unjoined import explaining_unjoined_bodies
 from nhcs_fem.support.errors import ConvergenceError, InputError
 
 
@@ -44,6 +45,7 @@ def solve(
 ) -> None:
     """Solve a case, and write the result for ParaView."""
     from nhcs_fem.case.file import CaseFile
+    from nhcs_fem.case.selections import measure_selections
     from nhcs_fem.results.grid import VTK_SUFFIXES
     from nhcs_fem.results.picture import SUFFIXES
 
@@ -56,7 +58,7 @@ def solve(
     problem = file.problem()
     trained = nhcs.load_model(model, problem) if model else None
     method = trained.solve if trained else partial(nhcs.solve_reference if reference else nhcs.solve, problem)
-    with reporting_failure(json), _naming(series):
+    with reporting_failure(json), _naming(series), explaining_unjoined_bodies(problem.mesh):
         solution = method(query, series=series)
     if not series:
         solution.save(output)
@@ -64,6 +66,7 @@ def solve(
         nhcs.plot(solution, plot)
     warn(solution.warnings)
     summary, unknowns = solution.summary(), solution.answer.values.size
+    selections = measure_selections(solution.problem.case)
     if json:
         facts = {
             name: getattr(solution, name)
@@ -74,11 +77,15 @@ def solve(
             for name in ("reactions", "probes")
         }
         largest = {name: value for name, value in summary.items() if name.startswith(("max_", "finite_"))}
+        facts["selected"] = {selection.label: selection.measure for selection in selections}
         if timed:
             history = {name: column.tolist() for name, column in solution.history.items()}
             facts |= {"times": solution.times.tolist(), "history": history}
         print_json(facts | {"unknowns": unknowns, "output": str(output)} | largest | totals)
         return
+    for selection in selections:
+        if not selection.is_group:
+            print(selection.describe())
     print(
         f"{solution.status.capitalize()} ({solution.method}): {unknowns:,} unknowns, {solution.iterations} "
         f"iterations, residual {solution.residual:.1e}, {solution.seconds:.3g} s."
