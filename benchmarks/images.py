@@ -11,6 +11,7 @@ from scipy import ndimage
 import nhcs_fem as nhcs
 from benchmarks.families import briefly
 from benchmarks.harness import Bench, duration, error, ratio, start, timed
+from benchmarks.tolerances import rival_solver
 from nhcs_fem.analysis.static import static
 from nhcs_fem.case.formulas.images import pixel_at
 from nhcs_fem.case.formulas.pixels import Extent
@@ -113,7 +114,7 @@ def measure(bench: Bench, name: str) -> dict[str, Any]:
         totals = [np.linalg.norm(own.reactions["left"] - true) / np.linalg.norm(true) for own, _, true in pairs]
         return [np.median(errors), np.max(errors), np.median(totals)]
 
-    methods = _rules(family, mesh) | {"NHCS": model.solve, "order 1 on the pixels": partial(nhcs.solve, fine)}
+    methods = _rules(family, mesh) | {"NHCS": model.solve, "order 1 on the pixels": rival_solver(fine, model)}
     if name == next(iter(FAMILIES)):
         weights = model.learned.weights
         stars = {key: array * (not key.startswith("out_vertices")) for key, array in weights.scanner.items()}

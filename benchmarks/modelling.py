@@ -9,6 +9,7 @@ from benchmarks.families import briefly
 from benchmarks.harness import Bench, duration, start
 from benchmarks.parts import PARTS
 from benchmarks.real.judging import query_seconds, resolved
+from benchmarks.tolerances import rival_solver
 from nhcs_fem.analysis.static import static
 from nhcs_fem.learning.training.recipes import default_recipe
 from nhcs_fem.learning.training.train import train_by
@@ -71,7 +72,7 @@ def measure(bench: Bench, name: str) -> dict[str, Any]:
         return float(solution.answer.cell_peaks[part.feature(mesh.points[mesh.cells].mean(axis=1))].max())
 
     truths = [peak(nhcs.solve(resolved(real, None if bench.quick else TRUTH), query)) for query in queries]
-    methods = partial(nhcs.solve, problem), partial(nhcs.solve, resolved(problem, None)), model.solve
+    methods = [rival_solver(problem, model), rival_solver(resolved(problem, None), model), model.solve]
     return {
         "vertices": len(problem.mesh.points),
         "peaks": [
@@ -98,7 +99,8 @@ def main() -> None:
                     duration(report["seconds"]),
                 ]
             )
-    bench.table("modelling", ["part", "order 1", "order 2", "NHCS", "its report", "training"], rows)
+    if len(rows) == len(FAMILIES):
+        bench.table("modelling", ["part", "order 1", "order 2", "NHCS", "its report", "training"], rows)
 
 
 if __name__ == "__main__":

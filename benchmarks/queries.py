@@ -18,6 +18,7 @@ import nhcs_fem as nhcs
 from benchmarks import families, large
 from benchmarks.harness import ROOT, Bench, alone, duration, error, ratio, start, timed
 from benchmarks.peers import PEERS
+from benchmarks.tolerances import query_tolerance, rival_solver
 from nhcs_fem.analysis.reduced import ReducedBasis
 from nhcs_fem.analysis.scikit.reference import Reference
 from nhcs_fem.analysis.static import static
@@ -71,7 +72,8 @@ def plate(bench: Bench) -> dict[str, Any]:
     model.save(bench.folder / "plate.safetensors")
     d, queries = static(problem).discretisation, problem.sample(8 if bench.quick else 64, seed=2026)
     truth = families.true_samples(problem, queries, 0 if bench.quick else 3)
-    basis = ReducedBasis(static(problem))
+    basis = ReducedBasis(static(problem), query_tolerance(model))
+    untrained = rival_solver(problem, model)
 
     def judge(solve: Solve) -> dict[str, float]:
         batch, values = timed(lambda: solve(queries), 5)
@@ -87,7 +89,7 @@ def plate(bench: Bench) -> dict[str, Any]:
 
     rows = {
         "NHCS": judge(lambda some: stacked(model.solve_many(some))),
-        "P1, same mesh, `nhcs.solve`": judge(lambda some: stacked(nhcs.solve(problem, q) for q in some)),
+        "P1, same mesh, `nhcs.solve`": judge(lambda some: stacked(map(untrained, some))),
         "P1, same mesh, reduced basis": judge(
             lambda some: stacked(basis.outcome(d.system(d.queries([q]))) for q in some)
         ),
@@ -166,10 +168,10 @@ def composite(bench: Bench) -> dict[str, list[float]]:
 
     def linear(conductivity: Any) -> Any:
         other = families.random_field(problem.mesh, 0.2, conductivity=conductivity)
-        return lambda query: nhcs.solve(other, query)
+        return rival_solver(other, model)
 
     methods = {
-        "P1, the material at each centroid": lambda query: nhcs.solve(problem, query),
+        "P1, the material at each centroid": rival_solver(problem, model),
         "P1, arithmetic mean": linear(5.5),
         "P1, geometric mean (the exact homogenised value)": linear(10**0.5),
         "NHCS": model.solve,

@@ -13,6 +13,7 @@ from benchmarks.harness import Bench, duration, error, ratio, start, timed
 from benchmarks.parts import INCLUSION, PARTS
 from benchmarks.real.judging import ACCURACIES, adapted, errors, query_seconds, readings, resolved, unseen_loads
 from benchmarks.real.rivals import interpolation, reduced_basis
+from benchmarks.tolerances import query_tolerance, rival_solver
 from nhcs_fem.analysis.static import static
 from nhcs_fem.learning.serving.model import transferred
 from nhcs_fem.learning.training.recipes import default_recipe
@@ -55,14 +56,16 @@ def family(bench: Bench, name: str) -> dict[str, Any]:
     same = resolved(problem, None)
     rows = {"order 1": partial(nhcs.solve, problem), "order 2": partial(nhcs.solve, same), "NHCS": model.solve}
     found = {label: judged(solve) for label, solve in rows.items()}
-    rival, reached = same, found["order 2"]["feature"]
+    rival = same
+    reached = judged(rival_solver(rival, model))["feature"]
     for asked in (asked for asked in ACCURACIES if asked > accuracy):  # the coarsest that is as good as the model
         if reached > found["NHCS"]["feature"]:
-            reached = judged(partial(nhcs.solve, rival := adapted(problem, asked)))["feature"]
+            rival = adapted(problem, asked)
+            reached = judged(rival_solver(rival, model))["feature"]
     interpolated, count = interpolation(problem, recipe, level), len(problem.mesh.points)
     answers = [interpolated(query) for query in queries]
     through = [{"values": u, "vertex peak": s[:count][part.feature(problem.mesh.points)].max()} for u, s, _ in answers]
-    basis = timed(partial(reduced_basis, rival))
+    basis = timed(partial(reduced_basis, rival, query_tolerance(model)))
     return {
         "rows": found,
         "report": asdict(model.report) | {"history": ()},
@@ -71,7 +74,7 @@ def family(bench: Bench, name: str) -> dict[str, Any]:
         "interpolation": errors(through, truths),
         "seconds": {
             "NHCS": query_seconds(model.solve, queries),
-            "order 2": query_seconds(partial(nhcs.solve, rival), queries),
+            "order 2": query_seconds(rival_solver(rival, model), queries),
             "basis": query_seconds(basis[1], queries),
             "interpolation": timed(lambda: [interpolated(query) for query in queries], 3)[0] / len(queries),
         },

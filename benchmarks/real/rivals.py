@@ -18,10 +18,10 @@ from nhcs_fem.support.progress import progress_bars
 DEGREE = 3  # in the material's parameter, which is the first; the loads enter linearly
 
 
-def reduced_basis(problem: Any) -> Callable[[Any], Any]:
+def reduced_basis(problem: Any, tolerance: float) -> Callable[[Any], Any]:
     """Grown on other queries first, as in the middle of a sweep."""
     solver = own_static(problem)
-    basis = ReducedBasis(solver)
+    basis = ReducedBasis(solver, tolerance)
 
     def solve(query: Any) -> Any:
         return solution_by(basis.outcome, problem, solver.discretisation, query)

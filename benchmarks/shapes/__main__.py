@@ -12,6 +12,7 @@ from benchmarks.harness import Bench, duration, error, ratio, start
 from benchmarks.real.judging import ACCURACIES, adapted, query_seconds, resolved
 from benchmarks.shapes.families import FAMILIES
 from benchmarks.shapes.gaussian import gaussian_process
+from benchmarks.tolerances import rival_solver
 from nhcs_fem.analysis.static import static
 from nhcs_fem.learning.training.recipes import default_recipe
 from nhcs_fem.learning.training.train import trained_with_sets
@@ -81,20 +82,21 @@ def family(bench: Bench, name: str) -> dict[str, Any]:
     process = [(u, stress, peaks[at].max()) for u, stress, peaks in _process(model, sets.training, queries)]
     rows = {
         "order 1": judged(partial(nhcs.solve, problem)),
-        "order 2": judged(partial(nhcs.solve, rival)),
+        "order 2": judged(rival_solver(rival, model)),
         "Gaussian process": _errors(process, truths, problem.case.law),
         "NHCS": judged(model.solve),
     }
     reached = rows["order 2"]
     for asked in (asked for asked in ACCURACIES if asked > accuracy):  # the coarsest that is as good as the model
         if reached[2] > rows["NHCS"][2]:
-            reached = judged(partial(nhcs.solve, rival := adapted(problem, asked)))
+            rival = adapted(problem, asked)
+            reached = judged(rival_solver(rival, model))
     return {
         "rows": rows,
         "report": asdict(model.report) | {"history": ()},
         "solves": len(sets.training),
         "rival": [static(rival, 2).discretisation.unknowns, reached[2]],
-        "seconds": [query_seconds(solve, queries) for solve in (model.solve, partial(nhcs.solve, rival))],
+        "seconds": [query_seconds(solve, queries) for solve in (model.solve, rival_solver(rival, model))],
     }
 
 

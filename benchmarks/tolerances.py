@@ -1,0 +1,24 @@
+"""A solver that is timed against a trained model stops at the model's own tolerance."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import nhcs_fem as nhcs
+from nhcs_fem.learning.serving.query import STEP_TOLERANCE
+from nhcs_fem.learning.serving.tailored.fitting import TOLERANCE as CONDITIONED_TOLERANCE
+
+
+def query_tolerance(model: nhcs.Model) -> float:
+    """Return the relative tolerance to which a model solves a steady linear query.
+
+    A model whose Hodge stars depend on the query, as for shapes and images, has a tighter one than the others.
+    """
+    if model.path.structure.tailoring:
+        return CONDITIONED_TOLERANCE
+    return STEP_TOLERANCE
+
+
+def rival_solver(problem: Any, model: nhcs.Model) -> Callable[[Any], nhcs.Solution]:
+    """Return a function that solves a query of the problem without training, to the model's tolerance."""
+    return partial(nhcs.solve, problem, tolerance=query_tolerance(model))
