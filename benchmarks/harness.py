@@ -4,7 +4,7 @@ import argparse
 import json
 import re
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from multiprocessing import get_context
@@ -27,6 +27,7 @@ class Bench:
     docs: bool
     workers: int
     only: str
+    skip_slow_peers: bool = False  # whether to leave out configurations that are far slower than a peer's best
 
     @property
     def quick(self) -> bool:
@@ -65,8 +66,8 @@ class Bench:
         Image.open(path).convert("RGB").quantize(256).save(path, optimize=True)  # a third of the size
 
 
-def start(name: str, description: str | None, full: bool = False) -> Bench:
-    """Read the command line."""
+def start(name: str, description: str | None, full: bool = False, slow_peers: bool = False) -> Bench:
+    """Read the command line. `full` and `slow_peers` add the flags --full and --skip-slow-peers."""
     parser = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=description)
     parser.add_argument(
         "--quick", dest="budget", action="store_const", const="quick", default="default", help="only check that it runs"
@@ -77,10 +78,15 @@ def start(name: str, description: str | None, full: bool = False) -> Bench:
     parser.add_argument("--docs", action="store_true", help="rewrite the tables and figures in docs/")
     parser.add_argument("--workers", type=int, default=2, help="training runs at a time, where time is not compared")
     parser.add_argument("--only", default="", help="compute only the cells whose names match this pattern")
+    parser.set_defaults(skip_slow_peers=False)
+    if slow_peers:
+        parser.add_argument(
+            "--skip-slow-peers", action="store_true", help="leave out NGSolve's solvers that are far from its quickest"
+        )
     given = parser.parse_args()
     folder = given.folder / f"{name}-{given.budget}"
     folder.mkdir(parents=True, exist_ok=True)
-    return Bench(folder, given.budget, given.docs, given.workers, given.only)
+    return Bench(folder, given.budget, given.docs, given.workers, given.only, given.skip_slow_peers)
 
 
 def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
@@ -91,6 +97,20 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = function()
         times.append(time.perf_counter() - started)
     return min(times), result
+
+
+def quickest_in_turns(sides: Mapping[str, Callable[[], dict[str, Any]]], rounds: int) -> dict[str, dict[str, Any]]:
+    """Run the sides of a comparison in turn, so that a change in the machine's speed falls on all of them alike.
+
+    Each side returns its figures, with its time under "seconds". The result has those of each side's quickest run.
+    """
+    quickest: dict[str, dict[str, Any]] = {}
+    for _ in range(rounds):
+        for name, side in sides.items():
+            figures = side()
+            if name not in quickest or figures["seconds"] < quickest[name]["seconds"]:
+                quickest[name] = figures
+    return quickest
 
 
 def error(value: float) -> str:

@@ -11,13 +11,18 @@ import nhcs_fem as nhcs
 from benchmarks.analyses import learned, ngsolve_peer, tasks
 from benchmarks.analyses.tasks import LUG
 from benchmarks.families import PLATE, briefly
-from benchmarks.harness import Bench, alone, duration, error, gain, ratio, start
+from benchmarks.harness import Bench, alone, duration, error, gain, quickest_in_turns, ratio, start
+from benchmarks.quadratic.ngsolve_solvers import BDDC, CHOLESKY, JACOBI, MULTIGRID
 from nhcs_fem.analysis.static import static
 from nhcs_fem.learning.training.recipes import default_recipe
 from nhcs_fem.learning.training.train import train_by
 
 SIZES = {"heat": 0.0365, "modes": 0.056, "neo-Hookean": 0.056}  # of cells, for about 100,000 unknowns
 TITLES = {"heat": "200 steps of heat", "modes": "ten modes", "neo-Hookean": "a neo-Hookean solve"}
+# NGSolve's solvers that may be its quickest for a task, and those that take several times as long at these sizes.
+QUICK_SOLVERS = {"heat": [CHOLESKY, MULTIGRID, JACOBI], "modes": [CHOLESKY, MULTIGRID], "neo-Hookean": [MULTIGRID]}
+SLOW_SOLVERS = {"heat": [BDDC], "modes": [BDDC], "neo-Hookean": [CHOLESKY, BDDC]}
+ROUNDS = 2  # the quicker of two runs is seldom one that the host disturbed
 COARSER = 0.2
 TRAINED = {
     "a plate heated by a sine": ({"value": "a*sin(3*t)"}, {"end": 1, "step": 0.02}, "k"),
@@ -26,14 +31,24 @@ TRAINED = {
 }
 
 
+def _peer_solvers(bench: Bench, task: str) -> list[str]:
+    if find_spec("ngsolve") is None:
+        return []
+    if bench.skip_slow_peers:
+        return QUICK_SOLVERS[task]
+    return QUICK_SOLVERS[task] + SLOW_SOLVERS[task]
+
+
 def _large(bench: Bench, task: str) -> dict[str, Any]:
     path, small = (LUG.mesh(bench.folder / f"{size}.msh", size) for size in (0.3 if bench.quick else SIZES[task], 0.12))
-    call = (lambda function, *given: function(*given)) if bench.quick else alone
-    runs = {"ours": call(tasks.whole, task, path, path if bench.quick else small)}
-    if task == "heat" and not bench.quick:
+    if bench.quick:
+        return {"ours": tasks.whole(task, path, path)}
+    sides = {"ours": partial(alone, tasks.whole, task, path, small)}
+    for solver in _peer_solvers(bench, task):
+        sides[solver] = partial(alone, ngsolve_peer.whole, task, path, solver)
+    runs = quickest_in_turns(sides, ROUNDS)
+    if task == "heat":
         runs["ours"]["longer"] = alone(tasks.whole, task, path, small, 1000)["peak"]
-    for solver in ngsolve_peer.SOLVERS[task] if find_spec("ngsolve") and not bench.quick else ():
-        runs[solver] = alone(ngsolve_peer.whole, task, path, solver)
     return runs
 
 
@@ -81,7 +96,7 @@ def _heat(bench: Bench, name: str) -> dict[str, Any]:
 
 
 def main() -> None:
-    bench = start("analyses", __doc__)
+    bench = start("analyses", __doc__, slow_peers=True)
     runs = {task: bench.cell(f"large-{task}", partial(_large, bench, task)) for task in SIZES}
     if all(runs.values()):
         header = ["analysis", "unknowns", "nhcs-fem", "peak memory", "NGSolve", "ratio", "answers differ by"]

@@ -9,39 +9,34 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 import nhcs_fem as nhcs
 from benchmarks.analyses.tasks import BENDING, CORNER, END, LUG, MODES, STEPS
 from benchmarks.harness import timed
-from benchmarks.quadratic.ngsolve_peer import BDDC, CHOLESKY, JACOBI, POISSON, YOUNG, converted, library
+from benchmarks.quadratic.ngsolve_peer import POISSON, YOUNG, converted
+from benchmarks.quadratic.ngsolve_solvers import (
+    BDDC,
+    CHOLESKY,
+    MULTIGRID,
+    attach_preconditioner,
+    clamped_space,
+    invert,
+    library,
+)
+from nhcs_fem.linalg.eigen import TOLERANCE as MODE_TOLERANCE
 
-SOLVERS = {"heat": (CHOLESKY, BDDC, JACOBI), "modes": (CHOLESKY, BDDC), "neo-Hookean": (CHOLESKY, BDDC)}
+# LOBPCG has no stopping rule. On the lug these iterations give about seven and five digits of each frequency,
+# which is no more than the eight that our own tolerance asks for.
+LOBPCG_ITERATIONS = {MULTIGRID: 7, BDDC: 45}
 SHEAR, LAME = YOUNG / (2 + 2 * POISSON), YOUNG * POISSON / (1 + POISSON) / (1 - 2 * POISSON)
-
-
-def _space(mesh: Any, solver: str, width: int) -> Any:
-    ng, options = library(), {"order": 2, "dirichlet": "clamp"}
-    if solver == BDDC:
-        return (ng.H1 if width == 1 else ng.VectorH1)(mesh, wb_withedges=False, **options)
-    return ng.H1(mesh, dim=width, **options)
-
-
-def _preconditioner(form: Any, solver: str) -> Any:
-    return library().Preconditioner(form, "bddc", inverse="sparsecholesky") if solver == BDDC else None
-
-
-def _inverse(form: Any, solver: str, preconditioner: Any, tolerance: float) -> Any:
-    free = form.space.FreeDofs()
-    if solver == CHOLESKY:
-        return form.mat.Inverse(free, inverse="sparsecholesky")
-    inner = preconditioner.mat if preconditioner else form.mat.CreateSmoother(free)
-    return library().CGSolver(form.mat, inner, tol=tolerance, maxiter=5000, printrates=False)
 
 
 def _heat(mesh: Any, solver: str) -> list[float]:
     """Crank–Nicolson, which has one solve a step to our two. CG corrects the last change, to 1e-5 of that."""
-    ng, space, h = library(), _space(mesh, solver, 1), END / STEPS
+    ng = library()
+    space = clamped_space(mesh, solver, order=2, dofs_per_node=1)
+    h = END / STEPS
     (u, v), answer = space.TnT(), ng.GridFunction(space)
-    stiffness = ng.BilinearForm(ng.grad(u) * ng.grad(v) * ng.dx, symmetric=True).Assemble()
-    form = ng.BilinearForm((u * v / h + ng.grad(u) * ng.grad(v) / 2) * ng.dx, symmetric=True)
-    preconditioner = _preconditioner(form, solver)
-    inverse = _inverse(form.Assemble(), solver, preconditioner, 1e-5)
+    stiffness = ng.BilinearForm((ng.grad(u) * ng.grad(v)).Compile() * ng.dx, symmetric=True).Assemble()
+    form = ng.BilinearForm((u * v / h + ng.grad(u) * ng.grad(v) / 2).Compile() * ng.dx, symmetric=True)
+    preconditioner = attach_preconditioner(form, solver)
+    inverse = invert(form.Assemble(), solver, preconditioner, 1e-5)
     load = ng.LinearForm(v * ng.ds("tip")).Assemble()
     change = answer.vec.CreateVector()
     left = answer.vec.CreateVector()
@@ -58,17 +53,20 @@ def _heat(mesh: Any, solver: str) -> list[float]:
 
 
 def _modes(mesh: Any, solver: str) -> list[float]:
-    """ARPACK about its factor; or its LOBPCG, for as many iterations as six digits need."""
-    ng, space = library(), _space(mesh, solver, 3)
+    """Find the frequencies by ARPACK around NGSolve's factor, to our tolerance, or by its preconditioned LOBPCG."""
+    ng = library()
+    space = clamped_space(mesh, solver, order=2, dofs_per_node=3)
     u, v = space.TnT()
     strains = ng.InnerProduct(ng.Sym(ng.Grad(u)), ng.Sym(ng.Grad(v)))
     energy = 2 * SHEAR * strains + LAME * ng.Trace(ng.Grad(u)) * ng.Trace(ng.Grad(v))
     form = ng.BilinearForm(energy.Compile() * ng.dx, symmetric=True)
-    mass = ng.BilinearForm(u * v * ng.dx, symmetric=True)
-    preconditioner = _preconditioner(form, solver)
+    mass = ng.BilinearForm((u * v).Compile() * ng.dx, symmetric=True)
+    preconditioner = attach_preconditioner(form, solver)
     form.Assemble(), mass.Assemble()
-    if solver == BDDC:
-        values = ng.solvers.LOBPCG(form.mat, mass.mat, preconditioner.mat, MODES + 2, maxit=45, printrates=False)[0]
+    if solver != CHOLESKY:
+        values, _ = ng.solvers.LOBPCG(
+            form.mat, mass.mat, preconditioner.mat, MODES + 2, maxit=LOBPCG_ITERATIONS[solver], printrates=False
+        )
         return (np.sqrt(np.array(values)[:MODES]) / (2 * np.pi)).tolist()
     x, y = form.mat.CreateColVector(), form.mat.CreateColVector()
 
@@ -80,14 +78,15 @@ def _modes(mesh: Any, solver: str) -> list[float]:
 
         return LinearOperator((len(x.FV().NumPy()),) * 2, apply, dtype=float)
 
-    inverse = wrapped(_inverse(form, solver, None, 0))
-    values = eigsh(wrapped(form.mat), MODES, wrapped(mass.mat), sigma=0, OPinv=inverse, tol=1e-6)[0]
+    inverse = wrapped(invert(form, solver, None, 0))
+    values = eigsh(wrapped(form.mat), MODES, wrapped(mass.mat), sigma=0, OPinv=inverse, tol=MODE_TOLERANCE)[0]
     return (np.sqrt(np.sort(values)) / (2 * np.pi)).tolist()
 
 
 def _bending(mesh: Any, solver: str) -> list[float]:
     """Newton's method in one load step, with our quadrature, and with the tangent written out."""
-    ng, space = library(), _space(mesh, solver, 3)
+    ng = library()
+    space = clamped_space(mesh, solver, order=2, dofs_per_node=3)
     (u, v), answer = space.TnT(), ng.GridFunction(space)
     f = ng.Id(3) + ng.Grad(answer)
     back, swelling = ng.Inv(f), LAME * ng.log(ng.Det(f))
@@ -98,13 +97,15 @@ def _bending(mesh: Any, solver: str) -> list[float]:
     residual = ng.LinearForm(space)
     residual += (-ng.InnerProduct(SHEAR * f + (swelling - SHEAR) * back.trans, ng.Grad(v))).Compile() * rule
     residual += ng.CF((0, 0, BENDING)) * v * ng.ds("tip")
-    preconditioner, step, inverse = _preconditioner(form, solver), answer.vec.CreateVector(), None
+    preconditioner = attach_preconditioner(form, solver)
+    step = answer.vec.CreateVector()
+    inverse = None
     for _ in range(30):
         form.Assemble(), residual.Assemble()
         if inverse and solver == CHOLESKY:
             inverse.Update()
         else:
-            inverse = _inverse(form, solver, preconditioner, 1e-4)
+            inverse = invert(form, solver, preconditioner, 1e-4)
         step.data = inverse * residual.vec
         answer.vec.data += step
         if step.Norm() < 1e-5 * answer.vec.Norm():  # the next would be below 1e-8

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import nhcs_fem as nhcs
-from benchmarks.harness import Bench, alone, duration, ratio, start, timed
+from benchmarks.harness import Bench, alone, duration, quickest_in_turns, ratio, start, timed
 from benchmarks.large import as_read
 from benchmarks.parts import PARTS
 from benchmarks.quadratic import measure, ngsolve_peer
+from benchmarks.quadratic.ngsolve_solvers import BDDC, CHOLESKY, JACOBI, MULTIGRID
 
 PEER = find_spec("ngsolve") is not None
 # Cell sizes that give about so many thousand quadratic unknowns, and the same at order 1.
@@ -17,6 +18,7 @@ SIZES = {"strip": {62: 0.021, 250: 0.0104, 1000: 0.0052}, "lug": {62: 0.0665, 25
 LINEAR = {"strip": 0.0052, "lug": 0.0196}
 ACCURACIES = {2: (0.01, 0.005, 0.002), 3: (0.04, 0.03, 0.02, 0.01)}
 TRUTH = {2: (0.25, 2), 3: (0.25, 0)}  # the cell size at the feature, as a share of the part's; and refinements
+ROUNDS = 2  # in which the two sides take turns, each in a new process
 
 
 def _mesh(bench: Bench, name: str, size: float) -> Path:
@@ -24,14 +26,30 @@ def _mesh(bench: Bench, name: str, size: float) -> Path:
     return path if path.exists() else PARTS[name].mesh(path, size)
 
 
+def _speed_solvers(bench: Bench, dimension: int, order: int) -> list[str]:
+    """List NGSolve's solvers for a large mesh.
+
+    At order 1, its multigrid and its BDDC are factorisations too. In 3D a factorisation takes several times as long as
+    iterating, and is never run.
+    """
+    if order == 1:
+        return [CHOLESKY] if dimension == 2 else [JACOBI]
+    if dimension == 2:
+        return [MULTIGRID, CHOLESKY, BDDC]
+    return [MULTIGRID] if bench.skip_slow_peers else [MULTIGRID, BDDC]
+
+
 def _speed(bench: Bench, name: str, size: float, order: int, compared: bool) -> dict[str, Any]:
-    path, repeats = _mesh(bench, name, size), 1 if bench.quick else 3 if PARTS[name].dimension == 2 else 2
-    result = {"ours": alone(measure.whole, name, path, _mesh(bench, name, PARTS[name].size), order, repeats)}
-    # At order 1 BDDC is a factorisation too. In 3D a factorisation takes several times as long as iterating.
-    solvers = [ngsolve_peer.CHOLESKY] if PARTS[name].dimension == 2 else [ngsolve_peer.JACOBI] if order == 1 else []
-    solvers += [ngsolve_peer.BDDC] * (order == 2)
-    for solver in solvers if compared and PEER else ():
-        result[solver] = alone(ngsolve_peer.whole, name, path, order, solver, repeats)
+    part = PARTS[name]
+    path = _mesh(bench, name, size)
+    warm_up_path = _mesh(bench, name, part.size)
+    repeats = 1 if bench.quick else 2
+    solvers = _speed_solvers(bench, part.dimension, order) if compared and PEER else []
+    sides = {"ours": partial(alone, measure.whole, name, path, warm_up_path, order, repeats)}
+    for solver in solvers:
+        sides[solver] = partial(alone, ngsolve_peer.whole, name, path, order, solver, repeats)
+    result = quickest_in_turns(sides, rounds=1 if bench.quick else ROUNDS)
+    for solver in solvers:
         if abs(result[solver]["corner"] / result["ours"]["corner"] - 1) > 0.02:
             raise ArithmeticError(f"NGSolve's {solver} solved another problem: {result}")
     return result
@@ -68,7 +86,9 @@ def _peaks(bench: Bench, name: str) -> dict[str, Any]:
         ],
     }
     if PEER and not bench.quick:
-        result["peer"] = alone(ngsolve_peer.peaks, name, part.geometry(bench.folder / "part.brep"), repeats)
+        geometry = part.geometry(bench.folder / "part.brep")
+        solvers = [MULTIGRID, CHOLESKY] if bench.skip_slow_peers else [MULTIGRID, CHOLESKY, BDDC]
+        result["peer"] = alone(ngsolve_peer.peaks, name, geometry, solvers, repeats)
     return result
 
 
@@ -79,7 +99,10 @@ def _peak_tables(bench: Bench, cells: dict[str, Any]) -> None:
 
     def first_within(runs: list[dict[str, Any]], truth: float, what: str) -> str:
         run = next((run for run in runs if abs(run["peak"] / truth - 1) < 0.01), runs[-1] if runs else None)
-        return f"{entry(run, truth)}<br>{what} {run['setting']}" if run else "not run"
+        if run is None:
+            return "not run"
+        solver = f", {run['solver']}" if "solver" in run else ""
+        return f"{entry(run, truth)}<br>{what} {run['setting']}{solver}"
 
     rows = [
         [
@@ -112,7 +135,7 @@ def _speed_row(name: str, order: int, cell: dict[str, Any]) -> list[str]:
 
 
 def main() -> None:
-    bench = start("quadratic", __doc__)
+    bench = start("quadratic", __doc__, slow_peers=True)
     peaks = {
         name: bench.cell(f"peaks-{name}", partial(_peaks, bench, name))
         for name in list(PARTS)[: 1 if bench.quick else None]

@@ -1,7 +1,7 @@
-"""NGSolve at its best: in its task manager, by sparse Cholesky, by CG, or by BDDC with a coarse space of vertices."""
+"""The curved parts solved by NGSolve, in its task manager, with any one of its linear solvers."""
 
-import os
-from functools import cache
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +10,10 @@ import numpy as np
 import nhcs_fem as nhcs
 from benchmarks.harness import timed
 from benchmarks.parts import PARTS, PULL, Part
+from benchmarks.quadratic.ngsolve_solvers import attach_preconditioner, clamped_space, invert, library
+from nhcs_fem.linalg.stopping import TOLERANCE
 
 YOUNG, POISSON = 1000, 0.3
-CHOLESKY, BDDC, JACOBI = "sparse Cholesky", "BDDC", "CG with Jacobi"
-
-
-@cache
-def library() -> Any:
-    """NGSolve, quiet and on every core."""
-    import ngsolve
-
-    ngsolve.ngsglobals.msg_level = 0
-    ngsolve.SetNumThreads(len(os.sched_getaffinity(0)))
-    return ngsolve
 
 
 def converted(part: Part, mesh: nhcs.Mesh) -> Any:
@@ -49,20 +40,15 @@ def _solve(mesh: Any, order: int, solver: str) -> tuple[Any, Any]:
         return 2 * shear * ng.Sym(ng.Grad(w)) + lame * ng.Trace(ng.Grad(w)) * ng.Id(dim)
 
     with ng.TaskManager():
-        blocked = solver != BDDC  # the others are quicker on blocks, which BDDC does not take
-        options = {"order": order, "dirichlet": "clamp"}
-        space = ng.H1(mesh, dim=dim, **options) if blocked else ng.VectorH1(mesh, wb_withedges=False, **options)
-        (u, v), answer = space.TnT(), ng.GridFunction(space)
+        space = clamped_space(mesh, solver, order, dofs_per_node=dim)
+        u, v = space.TnT()
         energy = ng.InnerProduct(stress(u), ng.Sym(ng.Grad(v)))
         form = ng.BilinearForm(energy.Compile() * ng.dx, symmetric=True)
-        preconditioner = None if blocked else ng.Preconditioner(form, "bddc", inverse="sparsecholesky")
+        preconditioner = attach_preconditioner(form, solver)
         form.Assemble()
         load = ng.LinearForm(ng.CF(PULL[:dim]) * v * ng.ds("tip")).Assemble()
-        if solver == CHOLESKY:
-            answer.vec.data = form.mat.Inverse(space.FreeDofs(), inverse="sparsecholesky") * load.vec
-        else:
-            inverse = form.mat.CreateSmoother(space.FreeDofs()) if blocked else preconditioner.mat
-            answer.vec.data = ng.CGSolver(form.mat, inverse, tol=1e-8, maxiter=20_000, printrates=False) * load.vec
+        answer = ng.GridFunction(space)
+        answer.vec.data = invert(form, solver, preconditioner, TOLERANCE) * load.vec
     return answer, stress(answer)
 
 
@@ -75,8 +61,11 @@ def whole(name: str, path: Path, order: int, solver: str, repeats: int) -> dict[
     return {"seconds": seconds, "corner": answer(other(*corner))[1]}
 
 
-def peaks(name: str, geometry: Path, repeats: int) -> list[dict[str, float]]:
-    """On Netgen's own mesh of the real part, at the same size, for rising orders. Meshing is not timed."""
+def peaks(name: str, geometry: Path, solvers: Sequence[str], repeats: int) -> list[dict[str, Any]]:
+    """Find the peak stress at rising orders, each with the quickest of the `solvers`.
+
+    The mesh is Netgen's own of the real part, at the same size as ours. Meshing is not timed.
+    """
     from netgen.occ import OCCGeometry
 
     ng, part, runs = library(), PARTS[name], []
@@ -98,6 +87,8 @@ def peaks(name: str, geometry: Path, repeats: int) -> list[dict[str, float]]:
             )
             return float(von_mises(points)[part.feature(ng.CF((ng.x, ng.y, 0))(points))].max())
 
-        seconds, value = min(timed(lambda s=solver: peak(s), repeats) for solver in (CHOLESKY, BDDC))
-        runs.append({"setting": order, "seconds": seconds, "peak": value})
+        timings = {solver: timed(partial(peak, solver), repeats) for solver in solvers}
+        quickest = min(timings, key=timings.__getitem__)
+        seconds, value = timings[quickest]
+        runs.append({"setting": order, "seconds": seconds, "peak": value, "solver": quickest})
     return runs
