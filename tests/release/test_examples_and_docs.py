@@ -147,6 +147,7 @@ def test_a_pages_links_lead_somewhere_and_its_tables_are_filled(page):
         ("accuracy", "closer"),
         ("queries", "untrained-sweeps"),
         ("scale", "scale-reading"),
+        ("cad", "cad-calculix"),
         ("quadratic", "peaks"),
         ("real", "any-load"),
         ("analyses", "lug-analyses"),

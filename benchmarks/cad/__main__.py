@@ -1,0 +1,14 @@
+"""Solve real CAD parts, beside CalculiX and beside published answers. Run it on an idle machine."""
+
+from benchmarks.cad import brackets_table, calculix_table
+from benchmarks.harness import start
+
+
+def main() -> None:
+    bench = start("cad", __doc__)
+    calculix_table.report(bench)
+    brackets_table.report(bench)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,106 @@
+"""The table `cad-calculix` compares a static solve and six modes with CalculiX's, on the same mesh of each part."""
+
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.cad.calculix import deck, results, run
+from benchmarks.cad.measure import MODE_COUNT, measure, solve_modes, solve_static
+from benchmarks.cad.parts import SHEET, STEP_PARTS, Part, is_available, write_case
+from benchmarks.harness import Bench, alone, duration, quickest_in_turns, ratio
+from nhcs_fem.support.compiled import thread_count
+
+ROUNDS = 2  # the quicker of two runs is seldom one that the host disturbed
+QUICK_SIZE_FACTOR = 12  # leaves the sheet with few enough unknowns for a factorisation
+OURS = "nhcs-fem"
+PEER = "CalculiX"
+HEADER = (
+    "part",
+    "unknowns",
+    "largest displacement, mm",
+    "CalculiX's differs by",
+    "six frequencies differ by",
+    "static solve",
+    "six modes",
+    "peak memory, static",
+    "peak memory, modes",
+)
+
+Runs = dict[str, dict[str, Any]]  # the figures of each side's quickest run; CalculiX is absent if it is not installed
+
+
+def report(bench: Bench) -> None:
+    """Compute the cell `calculix-NAME` of each part that is available, and write the table if all are there."""
+    if not run.is_installed():
+        print(f"Skipping CalculiX: {run.PROGRAM} is not on the path. On Debian, install calculix-ccx.")
+    wanted_parts = [SHEET] if bench.quick else [*STEP_PARTS, SHEET]
+    cells = {}
+    for part in filter(is_available, wanted_parts):
+        cells[part.name] = bench.cell(f"calculix-{part.name}", partial(compare, bench, part))
+    if all(cells.values()):
+        bench.table("cad-calculix", HEADER, [_row(name, **cell) for name, cell in cells.items()])
+
+
+def compare(bench: Bench, part: Part) -> dict[str, Runs]:
+    """Mesh a part, and run both analyses on both sides, which take turns."""
+    size_factor = QUICK_SIZE_FACTOR if bench.quick else 1
+    case_path = write_case(part, bench.folder, size_factor)
+    static_sides = {OURS: partial(measure, bench, solve_static, case_path)}
+    modal_sides = {OURS: partial(measure, bench, solve_modes, case_path)}
+    if run.is_installed():
+        mesh_path = case_path.with_suffix(".msh")
+        static_deck = bench.folder / f"{part.name}-static.inp"
+        modal_deck = bench.folder / f"{part.name}-modes.inp"
+        deck.write_static(static_deck, part, mesh_path)
+        deck.write_modes(modal_deck, part, mesh_path, MODE_COUNT)
+        static_sides[PEER] = partial(_calculix_static, static_deck)
+        modal_sides[PEER] = partial(_calculix_modes, modal_deck)
+    rounds = 1 if bench.quick else ROUNDS
+    return {"static": quickest_in_turns(static_sides, rounds), "modes": quickest_in_turns(modal_sides, rounds)}
+
+
+def _calculix_static(deck_path: Path) -> dict[str, Any]:
+    cost = alone(run.run_deck, deck_path, thread_count())
+    displacements = results.read_displacements(deck_path)
+    return asdict(cost) | {"displacement": np.linalg.norm(displacements, axis=1).max()}
+
+
+def _calculix_modes(deck_path: Path) -> dict[str, Any]:
+    cost = alone(run.run_deck, deck_path, thread_count())
+    return asdict(cost) | {"frequencies": results.read_frequencies(deck_path)}
+
+
+def _row(name: str, static: Runs, modes: Runs) -> list[str]:
+    return [
+        name.replace("_", " "),
+        f"{static[OURS]['unknowns']:,}",
+        f"{static[OURS]['displacement']:.4g}",
+        _worst_difference(static, "displacement"),
+        _worst_difference(modes, "frequencies"),
+        _times(static),
+        _times(modes),
+        _memories(static),
+        _memories(modes),
+    ]
+
+
+def _worst_difference(runs: Runs, figure: str) -> str:
+    if PEER not in runs:
+        return "not run"
+    differences = np.divide(runs[PEER][figure], runs[OURS][figure]) - 1
+    return f"{np.abs(differences).max():.3%}"
+
+
+def _times(runs: Runs) -> str:
+    times = " against ".join(duration(figures["seconds"]) for figures in runs.values())
+    if PEER not in runs:
+        return times
+    speed_up = runs[PEER]["seconds"] / runs[OURS]["seconds"]
+    return f"**{ratio(speed_up)}**<br>{times}"
+
+
+def _memories(runs: Runs) -> str:
+    return " against ".join(f"{figures['gigabytes']:.2f} GB" for figures in runs.values())

@@ -1,0 +1,88 @@
+"""Time nhcs-fem from a case file on disk to its answer, in a new process whose kernels are already loaded."""
+
+import gc
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import nhcs_fem as nhcs
+from benchmarks.cad.parts import STEEL, CellSizes, Plate, write_case
+from benchmarks.harness import Bench, alone, memory
+
+MODE_COUNT = 6
+# Each has some 20,000 unknowns. The thick one is meant for multigrid, and the thin one for the factorisation.
+WARM_UP_PARTS = (
+    Plate(
+        name="thick",
+        length=50,
+        width=40,
+        thickness=40,
+        hole_radius=8,
+        sizes=CellSizes(largest=4.5),
+        material=STEEL,
+        force=(0, 0, -1),
+    ),
+    Plate(
+        name="thin",
+        length=120,
+        width=80,
+        thickness=0.8,
+        lip_height=40,
+        msh_version=2.2,  # the brackets' format, whose reader has a kernel of its own
+        sizes=CellSizes(largest=5.3),
+        material=STEEL,
+        force=(0, 0, -1),
+    ),
+)
+
+Analysis = Callable[[Path], dict[str, Any]]  # maps a case file to the figures that a table shows
+
+
+def solve_static(case_path: Path) -> dict[str, Any]:
+    """Read a case and its mesh, solve it, and recover the stress at every node."""
+    solution = nhcs.solve(nhcs.load_case(case_path))
+    solution.field("stress")
+    displacements = solution.answer.values  # at the mid-side nodes too
+    return {
+        "vertices": len(solution.values),
+        "unknowns": displacements.size,
+        "iterations": solution.iterations,
+        "displacement": float(np.linalg.norm(displacements, axis=1).max()),
+    }
+
+
+def solve_modes(case_path: Path) -> dict[str, Any]:
+    """Read a case and its mesh, and find its lowest frequencies and their shapes."""
+    modes = nhcs.modes(nhcs.load_case(case_path), count=MODE_COUNT)
+    return {"frequencies": modes.frequencies.tolist()}
+
+
+def measure(bench: Bench, analysis: Analysis, case_path: Path) -> dict[str, Any]:
+    """Run an analysis once, and add its `seconds` and its peak memory in `gigabytes` to its figures.
+
+    A quick run only checks the code, so it has neither a process of its own nor a warm-up.
+    """
+    if bench.quick:
+        return _measure_here(analysis, case_path, warm_up_paths=[])
+    warm_up_paths = [_warm_up_case(part, bench.folder) for part in WARM_UP_PARTS]
+    return alone(_measure_here, analysis, case_path, warm_up_paths)
+
+
+def _warm_up_case(part: Plate, folder: Path) -> Path:
+    case_path = folder / f"{part.name}.toml"
+    return case_path if case_path.exists() else write_case(part, folder)
+
+
+def _measure_here(analysis: Analysis, case_path: Path, warm_up_paths: list[Path]) -> dict[str, Any]:
+    for path in warm_up_paths:
+        solve_static(path)
+        solve_modes(path)
+    gc.collect()
+    memory(reset=True)
+    started = time.perf_counter()
+    figures = analysis(case_path)
+    seconds = time.perf_counter() - started
+    return figures | {"seconds": seconds, "gigabytes": memory()}
