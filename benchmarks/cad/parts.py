@@ -370,6 +370,7 @@ def write_case(part: Part, folder: Path, size_factor: float = 1) -> Path:
     """
     if not size_factor > 0:
         raise ValueError(f"The size factor must be positive, not {size_factor}.")
+    part.geometry_file()  # a missing file is reported before anything is written
     folder.mkdir(parents=True, exist_ok=True)
     mesh_path = folder / f"{part.name}.msh"
     with atomic(mesh_path) as scratch:
