@@ -102,14 +102,14 @@ def plug_in(kind: str, name: str, store: Path, repeats: int, compared: bool) -> 
         "memory": peaks[0],
         "iterations": peer.iterations,
     }
+    if name == "nhcs-fem":  # This comes first, since many further solves may bring in a factorization.
+        result["bandwidth"] = _product_bandwidth(peer.solver.last[1].multigrid)
     if compared:
         many = b[:, None] * np.random.default_rng(0).uniform(0, 2, (len(b), 1 if name in MULTIGRID else COLUMNS))
         result["many"] = timed(lambda: peer.solve(many), 2)[0] / many.shape[1]
         result["again"] = min(
             timed(lambda m=m: (peer.refresh(m), peer.solve(b)))[0] for m in [changed, changed * 1.5][:repeats]
         )
-    if name == "nhcs-fem":
-        result["bandwidth"] = _product_bandwidth(peer.solver.last[1].multigrid)
     return result
 
 

@@ -180,7 +180,7 @@ class BlendFit:
     def _slope_products(self, point_normals: Array) -> Array:
         """Return the normal equations of n × ∇f = 0, at the points of each first ring that have a normal n."""
         axes = self._samples.corner_count
-        has_normal = point_normals.any(axis=1)[self._neighbours] & (self._weights == 1)
+        has_normal = np.asarray(point_normals.any(axis=1))[self._neighbours] & (self._weights == 1)
         centres, slots = np.nonzero(has_normal)
         normals = np.einsum("nab,nb->na", self._rotations[centres], point_normals[self._neighbours[centres, slots]])
         normals = normalised(normals)

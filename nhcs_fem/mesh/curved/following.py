@@ -123,7 +123,7 @@ def _refine_true_geometry(curves: Curves, subdivision: Subdivision) -> tuple[Arr
     true_x = coarse_x[subdivision.between].mean(axis=1) + _merged(split, guesses)[subdivision.between]
 
     edges, edges_of_facet = edges_of(subdivision.facets[is_child])
-    is_new = subdivision.is_new[edges].any(axis=1)
+    is_new = np.asarray(subdivision.is_new[edges].any(axis=1))
     parent_edges = subdivision.between[edges[:, 1]]
     is_half = (parent_edges == edges[:, :1]).any(axis=1)
     is_true = is_new & is_half & (split.find(parent_edges) >= 0)
@@ -166,7 +166,7 @@ def _valid_shifts(straight: Mesh, shifts: Array, freedom: Freedom) -> Array:
     if not shifts.any():
         return shifts
     shifts = shifts + shifts_for_room(x + shifts, straight.cells, x, freedom)
-    cells = straight.cells[shifts.any(axis=1)[straight.cells].any(axis=1)]
+    cells = straight.cells[np.asarray(shifts.any(axis=1))[straight.cells].any(axis=1)]
     least_volumes = LEAST_VOLUME * cell_metric(x, cells)[0]
     for easing in range(4 * EASINGS):
         is_flat = cell_metric(x + shifts, cells)[0] < least_volumes
@@ -183,7 +183,8 @@ def _wanted_bends(curves: Curves, subdivision: Subdivision, true_bends: EdgeValu
     """Return the true offsets near the refined cells, and elsewhere those of the coarse cells' quadratic maps."""
     is_tried = subdivision.is_touched[true_bends.edges].any(axis=1)
     is_bent = np.bincount(curves.bends.edges.ravel(), minlength=len(x)) > 0
-    children = subdivision.children[is_bent[subdivision.between].any(axis=1)[subdivision.children].any(axis=1)]
+    is_beside_bent = np.asarray(is_bent[subdivision.between].any(axis=1))
+    children = subdivision.children[is_beside_bent[subdivision.children].any(axis=1)]
     pairs = children[:, local_faces(children.shape[1], 1)].reshape(-1, 2)
     new_edges = edges_of(pairs[subdivision.is_new[pairs].any(axis=1)])[0]
     old = subdivision.surviving(curves.bends)
