@@ -13,7 +13,8 @@ from nhcs_fem.discrete.quadratic import Quadratic
 from nhcs_fem.discrete.spaces import Linear, Nodes, Space
 from nhcs_fem.discrete.supports.constraints import Constraints
 from nhcs_fem.discrete.supports.drift import Drift, loose_motions
-from nhcs_fem.mesh.mesh import place
+from nhcs_fem.mesh.checks import unjoined_warnings
+from nhcs_fem.mesh.mesh import Mesh, place
 from nhcs_fem.physics.law import ROLLER
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError
@@ -23,6 +24,14 @@ BALANCED, COARSELY = 1e-3, 0.03  # of the loads: what may be left over; and wher
 BARELY = 2e-4  # of a support's stiffness: what the fitted normals of a smooth face may give by mistake
 
 _floats: WeakKeyDictionary[Case, bool] = WeakKeyDictionary()
+
+
+def _unjoined_bodies(mesh: Mesh) -> str:
+    """Name the likely cause of a floating body in an assembly, since a refused solve gives no warnings."""
+    warnings = unjoined_warnings(mesh)
+    if not warnings or mesh.piece.max() == 0:
+        return ""
+    return f"\nThe likely cause is that its bodies touch but do not share their nodes. {warnings[0]}"
 
 
 class Support:
@@ -116,7 +125,7 @@ class Support:
                 tied = self._with(pins, *self._grounded(absorption[:, column], transfer[:, column]))
                 if cause := case.law.floating(case.mesh, tied):
                     nonlinear = " A free body cannot be combined with a nonlinear case." * case.nonlinear
-                    raise InputError(case.at + cause + nonlinear)
+                    raise InputError(case.at + cause + nonlinear + _unjoined_bodies(case.mesh))
                 self._passed = {key}
         if self.drift and not case.relieved and ((shares := self.drift.imbalance(*loads)) > BALANCED).any():
             other = self._other_imbalance(queries)
@@ -150,5 +159,5 @@ class Support:
             total = f"a force of {place(force)}" + f" and a moment of {place(moment)}" * (not law.revolution.ring)
         return InputError(
             f"{self._case.at}the loads do not balance: they leave {total}, which is {share:.1%} of them, and "
-            f"{self._cause}"
+            f"{self._cause}{_unjoined_bodies(self._case.mesh)}"
         )
