@@ -44,9 +44,10 @@ class DifferentiableSolver:
             raise InputError(
                 f"{problem.case.at}DifferentiableSolver cannot be combined with a free body. Hold a point."
             )
-        if problem.case.order > 1 or problem.case.accuracy:
+        if problem.case.order > 1 or problem.case.is_adaptive:
             raise InputError(
-                f"{problem.case.at}DifferentiableSolver takes neither order = 2 nor accuracy. Remove them."
+                f"{problem.case.at}DifferentiableSolver takes neither order = 2 nor accuracy nor peak_accuracy. "
+                "Remove them."
             )
         system = d.system(d.queries([parameters]))
         self._last = _Call(

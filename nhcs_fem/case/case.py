@@ -22,6 +22,7 @@ from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError, whole_number
 
 FINEST = 1e-6  # accuracy: below this, the solver's own tolerance would show in the estimate
+FINEST_PEAK = 1e-4  # peak_accuracy: no curved boundary is known more closely than this
 
 
 @dataclass(frozen=True)
@@ -31,19 +32,32 @@ class Resolution:
     order: int = 1
     curved: bool = True
     accuracy: float | None = None
+    peak_accuracy: float | None = None
 
     @classmethod
-    def checked(cls, at: str, order: Any, curved: Any, accuracy: Any) -> "Resolution":
+    def checked(cls, at: str, order: Any, curved: Any, accuracy: Any, peak_accuracy: Any) -> "Resolution":
         if not isinstance(curved, bool | np.bool_):
             raise InputError(f"{at}curved must be true or false, not {curved!r:.60}.")
-        if accuracy is not None and not FINEST <= (accuracy := as_number(accuracy, f"{at}accuracy")) < 1:
-            raise InputError(f"{at}accuracy is a share from {FINEST:g} to 1, such as 0.01 for 1%; not {accuracy:g}.")
-        return cls(whole_number(order, f"{at}order", 1, 2), bool(curved), accuracy)
+        return cls(
+            whole_number(order, f"{at}order", 1, 2),
+            bool(curved),
+            _checked_share(accuracy, f"{at}accuracy", FINEST),
+            _checked_share(peak_accuracy, f"{at}peak_accuracy", FINEST_PEAK),
+        )
 
     @property
     def facts(self) -> dict[str, str]:
         """What differs from the defaults, as a stored sweep records it."""
         return {key: str(value).lower() for key, value in vars(self).items() if value != getattr(Resolution, key)}
+
+
+def _checked_share(given: Any, where: str, least: float) -> float | None:
+    if given is None:
+        return None
+    share = as_number(given, where)
+    if not least <= share < 1:
+        raise InputError(f"{where} is a share from {least:g} to 1, such as 0.01 for 1%; not {share:g}.")
+    return share
 
 
 class Probe(NamedTuple):
@@ -89,6 +103,7 @@ class Case:
     moves: tuple[Part, ...] = ()
     step: Step | None = None
     rest: "Case | None" = None  # before a query moved it
+    peak_parts: tuple[Part, ...] = ()  # what `peak_in` names; with none, peaks are looked for in the whole body
 
     @property
     def order(self) -> int:
@@ -97,6 +112,15 @@ class Case:
     @property
     def accuracy(self) -> float | None:
         return self.resolution.accuracy
+
+    @property
+    def peak_accuracy(self) -> float | None:
+        return self.resolution.peak_accuracy
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether a solve refines the mesh for its own query."""
+        return self.accuracy is not None or self.peak_accuracy is not None
 
     @property
     def curves(self) -> Curves:
@@ -127,7 +151,7 @@ class Case:
     def refined(self, splitting: Splitting) -> "Case":
         """The same case on a finer mesh. One that was moved is refined at `rest`."""
         assert self.rest is None
-        parts = [part.simplices for part in (*self.regions, *self.boundaries, *self.moves)]
+        parts = [part.simplices for part in (*self.regions, *self.boundaries, *self.moves, *self.peak_parts)]
         periodic_faces = [part.simplices for part in self.boundaries if part.values.keys() & {JUMP, PERIODIC}]
         mesh = splitting.mesh(self.resolution.curved, parts, pinned=periodic_faces)
         regions = []
@@ -147,6 +171,7 @@ class Case:
         return replace(
             self, mesh=mesh, regions=tuple(regions), region_of=self.region_of[splitting.parents],
             moves=tuple(self._split(part, splitting, mesh, True) for part in self.moves),
+            peak_parts=tuple(self._split_searched(part, splitting, mesh) for part in self.peak_parts),
             step=Step(self, splitting) if self.moves else None,
             boundaries=tuple(boundaries), probes=probes, origin=Origin(first, ancestors[splitting.parents]),
         )  # fmt: skip
@@ -155,6 +180,12 @@ class Case:
         children = [splitting.children(own)[0] for own in (spanned(self.mesh, part) if spanning else [part.simplices])]
         simplices = children[0] if len(children) == 1 else np.unique(np.concatenate(children, axis=None))[:, None]
         return replace(part, simplices=simplices, cells=touching_cells(mesh, simplices)[0])
+
+    def _split_searched(self, part: Part, splitting: Splitting, mesh: Mesh) -> Part:
+        if part.dim < mesh.dimension:
+            return self._split(part, splitting, mesh, spanning=True)
+        cells = splitting.cells_of(part.cells)
+        return replace(part, simplices=mesh.cells[cells], cells=cells)
 
     @cached_property
     def shape_names(self) -> set[str]:

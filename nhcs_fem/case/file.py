@@ -27,6 +27,8 @@ _KEYS = (
     "order",
     "curved",
     "accuracy",
+    "peak_accuracy",
+    "peak_in",
     "parameters",
     "domain",
     "region",

@@ -49,13 +49,15 @@ class Problem:
         time: Table | None = None,
         initial: Any = None,
         plane: str | None = None,
+        peak_accuracy: float | None = None,
+        peak_in: str | int | None = None,
     ) -> None:
         at = _start(name)
-        resolution = Resolution.checked(at, order, curved, accuracy)
+        resolution = Resolution.checked(at, order, curved, accuracy, peak_accuracy)
         plane, unrefined = None if plane is None else choice(plane, PLANES, f"{at}plane"), read_mesh(mesh)
         mesh = refined(unrefined, refine, resolution.curved and resolution.order == 2)
-        tables = {"parameters": parameters, "domain": domain, "region": region, "boundary": boundary, "probes": probes}
-        tables |= {"time": time, "initial": initial}
+        tables: dict[str, Any] = {"parameters": parameters, "domain": domain, "region": region, "boundary": boundary}
+        tables |= {"probes": probes, "time": time, "initial": initial, "peak_in": peak_in}
         case = read_case(at, mesh, unrefined, self._law(mesh, at, plane), resolution, tables)
         vars(self).update(name=name, mesh=mesh, case=case)
 
@@ -118,12 +120,14 @@ class Elasticity(Problem, law=Hooke):
         time: Table | None = None,
         initial: Any = None,
         law: str = "linear",
+        peak_accuracy: float | None = None,
+        peak_in: str | int | None = None,
     ) -> None:
         vars(self)["_law"] = partial(_solid, kind=choice(law, LAWS, f"{_start(name)}law"))
         super().__init__(
             mesh, parameters=parameters, domain=domain, region=region, boundary=boundary, probes=probes,
             refine=refine, name=name, order=order, curved=curved, accuracy=accuracy, time=time, initial=initial,
-            plane=plane,
+            plane=plane, peak_accuracy=peak_accuracy, peak_in=peak_in,
         )  # fmt: skip
 
 

@@ -11,19 +11,19 @@ from nhcs_fem.case.case import Case, Probe, Resolution, make_probe
 from nhcs_fem.case.formulas.expressions import STATE, TIME
 from nhcs_fem.case.formulas.parameters import Parameter, read_parameters
 from nhcs_fem.case.heat import Heat, heats
-from nhcs_fem.case.parts import MOVE, Part, named_groups
+from nhcs_fem.case.parts import AXIS, MOVE, Part, named_groups, touching_cells
 from nhcs_fem.case.tables import Table, Values, as_point, entries, expressions, keyed
 from nhcs_fem.case.timing import SPAN_KEYS, Time
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.physics.law import ROLLER, Key, Law
 from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.support.errors import InputError, listing, suggestion
 
 
 def read_case(
     at: str, mesh: Mesh, unrefined: Mesh, law: Law, resolution: Resolution, tables: Mapping[str, Any]
 ) -> Case:
-    """Check the tables parameters, domain, region, boundary, probes and time, and the key initial."""
+    """Check the tables parameters, domain, region, boundary, probes and time, and the keys initial and peak_in."""
     parameters = read_parameters(tables["parameters"], mesh, f"{at}[parameters]")
     reader = _Reader(at, mesh, unrefined, law, parameters, timed=tables["time"] is not None)
     time, start = reader.time(tables["time"], tables["initial"])
@@ -34,11 +34,37 @@ def read_case(
         at, mesh, law.suited(mesh, materials), parameters, regions, region_of, tuple(boundaries.parts),
         reader.probes(tables["probes"]), (*mesh.warnings, *boundaries.warnings), resolution, time=time, start=start,
         moves=tuple(boundaries.moves), unrefined=unrefined,
+        peak_parts=_searched_parts(at, mesh, tables["peak_in"], [*boundaries.parts, *boundaries.moves]),
     )  # fmt: skip
     if time:
         case.require_mass("steps in time")
     _check_combinations(case)
     return case
+
+
+def _searched_parts(at: str, mesh: Mesh, label: Any, tables: list[Part]) -> tuple[Part, ...]:
+    """Find what `peak_in` names: a [boundary] table or, failing that, a group of any dimension."""
+    if label is None:
+        return ()
+    if not isinstance(label, str | int) or isinstance(label, bool):
+        raise InputError(f'{at}peak_in must name a group or a [boundary] table, as in "hole"; not {label!r:.60}.')
+    label = str(label)
+    in_tables = tuple(part for part in tables if part.label == label)
+    if in_tables:
+        return in_tables
+    if not any(label in (group.name, str(group.tag)) for group in mesh.groups):
+        labels = [part.label for part in tables if part.label != AXIS] + [group.label for group in mesh.groups]
+        labels = list(dict.fromkeys(labels))
+        raise InputError(
+            f'{at}peak_in = "{label}" names no [boundary] table, and no group in {mesh.name}.'
+            f"{suggestion(label, labels)}\nThere are: {listing(labels)}. To select a face by its position, add a "
+            "[boundary] table that has only where."
+        )
+    parts = []
+    for group in named_groups(mesh, label, False, f"{at}peak_in"):
+        cells = touching_cells(mesh, group.simplices)[0] if group.cells is None else group.cells
+        parts.append(Part(label, group.simplices, cells, {}))
+    return tuple(parts)
 
 
 def _table_of(region: Part) -> str:

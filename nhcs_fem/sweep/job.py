@@ -66,9 +66,8 @@ class Job:
             return model.modes(query, self._modes) if model else untrained_modes(self._problem, query, self._modes)
         if model:
             return model.analyses.stepped(query, Run(frames=False)) if case.stepped else model.solve(query)
-        if (
-            case.accuracy or case.stepped or case.moves
-        ):  # each query has a mesh or a path of its own, so no basis can serve them
+        if case.is_adaptive or case.stepped or case.moves:
+            # Each query has a mesh or a path of its own, so no basis can serve them.
             return untrained(self._problem, query, Run(frames=False))
         return solution_by(self._basis.outcome, self._problem, own_static(self._problem).discretisation, query)
 

@@ -137,6 +137,7 @@ def _settings(case: Case, model: Model | None, fields: bool) -> dict[str, str]:
     return (
         settings
         | ({} if model else case.resolution.facts)
+        | ({"peak_in": case.peak_parts[0].label} if case.peak_parts else {})
         | {
             f"probe {label}": " ".join(f"{x:.8g}" for x in np.round(row.data @ case.mesh.points[row.col], 12) + 0.0)
             for label, (_, row) in case.probes.items()

@@ -23,6 +23,7 @@ MESH_MEMBERS = {"points", "cells", "groups", "warnings", "dimension", "volumes",
 
 # Arguments that joined a released signature: each is pinned on its own line.
 ADDED = {"order", "curved", "accuracy", "corrector", "any_load", "time", "initial", "law", "series", "modes"}
+ADDED |= {"peak_accuracy", "peak_in"}
 ADDED_TO = {nhcs.Poisson: {"plane"}, nhcs.Helmholtz: {"plane"}}
 
 

@@ -34,11 +34,12 @@ def solve_reference(
 ) -> Solution:
     """Solve with scikit-fem's quadratic elements on the mesh refined `refine` times; report on the given one.
 
-    With an `accuracy`, that is the mesh which our own solve adapts. Any steps in time or load are its steps too.
+    With an `accuracy` or a `peak_accuracy`, that is the mesh which our own solve adapts. Any steps in time or load
+    are its steps too.
     """
     static(problem, 2)
     run = Run(progress=True, series=series_path(problem, series))
-    if problem.case.accuracy:
+    if problem.case.is_adaptive:
         problem = untrained(problem, parameters, Run(progress=True, frames=False)).problem
     problem = shaped(problem, parameters)
     if problem.case.stepped:
