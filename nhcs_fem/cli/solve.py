@@ -22,8 +22,9 @@ from nhcs_fem.cli.common import (
     reporting_failure,
     warn,
 )
-from nhcs_fem.cli.unjoined import explaining_unjoined_bodies
 from nhcs_fem.support.errors import ConvergenceError, InputError
+
+PRINTED_HOT_SPOTS = 5
 
 
 def solve(
@@ -58,7 +59,7 @@ def solve(
     problem = file.problem()
     trained = nhcs.load_model(model, problem) if model else None
     method = trained.solve if trained else partial(nhcs.solve_reference if reference else nhcs.solve, problem)
-    with reporting_failure(json), _naming(series), explaining_unjoined_bodies(problem.mesh):
+    with reporting_failure(json), _naming(series):
         solution = method(query, series=series)
     if not series:
         solution.save(output)
@@ -77,6 +78,8 @@ def solve(
             for name in ("reactions", "probes")
         }
         largest = {name: value for name, value in summary.items() if name.startswith(("max_", "finite_"))}
+        facts["hot_spots"] = solution.hot_spots
+        facts["peak_error"] = solution.peak_error
         facts["selected"] = {selection.label: selection.measure for selection in selections}
         if timed:
             history = {name: column.tolist() for name, column in solution.history.items()}
@@ -93,7 +96,7 @@ def solve(
     if timed:
         print(f"After {len(solution.times) - 1:,} steps, at t = {solution.times[-1]:g}:")
     print(*(f"  {name:<{max(map(len, summary))}} {value: .6g}" for name, value in summary.items()), sep="\n")
-    print(f"The finite peak of the {problem.case.law.intensity[1]} is near {solution.answer.peak_place}.")
+    _print_peaks(solution)
     if trained:
         print(
             f"Held-out relative MSE of this model: {trained.report.median:.1e}; of linear elements: "
@@ -101,6 +104,24 @@ def solve(
             + ("" if trained.report.peak_worst is None else f" Its worst peak was {trained.report.peak_worst:.1%} off.")
         )
     print(f"Wrote {' and '.join(str(path) for path in (output, series and series.with_suffix('.csv'), plot) if path)}.")
+
+
+def _print_peaks(solution: "nhcs.Solution") -> None:
+    """Print where the finite peak is, and a table of the first few hot spots."""
+    from nhcs_fem.mesh.mesh import rough_place
+    from nhcs_fem.results.hot_spots import first_few
+
+    case = solution.problem.case
+    within = f" in {case.peak_parts[0].label}" if case.peak_parts else ""
+    position = rough_place(solution.answer.peak_survey.finite_position)
+    print(f"The finite peak of the {case.law.intensity[1]}{within} is near {position}.")
+    if solution.peak_error is not None:
+        print(f"Its estimated error after refinement is {solution.peak_error:.2%}.")
+    hot_spots = first_few(solution.hot_spots, PRINTED_HOT_SPOTS)
+    if hot_spots:
+        print(f"Hot spots{within}:\n  {'value':>10}  {'singular':8}  position")
+    for spot in hot_spots:
+        print(f"  {spot['value']:10.5g}  {'yes' if spot['singular'] else 'no':8}  {rough_place(spot['position'])}")
 
 
 @contextmanager

@@ -164,7 +164,7 @@ class Discretisation:
         case, idle = self.case, self.loads.idle(self.free if self.restraint.ties is None else self._unheld)
         warnings = [*case.warnings]
         if self.real or case.origin:
-            warnings = [w for w in warnings if not w.endswith(HIGHER_ORDER)] + [*case.curves.warnings(self.mesh.name)]
+            warnings = [w for w in warnings if not w.endswith(HIGHER_ORDER)]
         held = (
             f"{case.at}[boundary.{label}] is held all over, so its load goes straight into the reaction."
             for label in idle

@@ -203,3 +203,9 @@ def components(rows: Array, count: int) -> Array:
 def place(point: Array) -> str:
     """A position, for a message."""
     return "(" + ", ".join(f"{value + 0.0:.6g}" for value in point) + ")"
+
+
+def rough_place(point: Array | list[float]) -> str:
+    """Give a position for a message, with every coordinate rounded as the largest is at four digits."""
+    decimals = 3 - int(np.floor(np.log10(np.abs(point).max() or 1)))
+    return place(np.round(point, decimals))

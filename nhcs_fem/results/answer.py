@@ -9,14 +9,14 @@ import numpy as np
 
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.discrete.discretisation import Discretisation, System
-from nhcs_fem.mesh.mesh import place
 from nhcs_fem.physics.large import Large
 from nhcs_fem.physics.law import Moduli, Recover, pointwise
-from nhcs_fem.results.cautions import accuracy_cautions, heat_cautions, image_cautions, peak_cautions
+from nhcs_fem.results.cautions import accuracy_cautions, heat_cautions, image_cautions
 from nhcs_fem.results.course import Course
 from nhcs_fem.results.estimate import NOISE, Estimate, estimate
+from nhcs_fem.results.peak_survey import PeakSurvey
+from nhcs_fem.results.peak_warnings import peak_warnings
 from nhcs_fem.results.peaks import Peaks
-from nhcs_fem.results.singular import places_of
 from nhcs_fem.results.smoothing.recovery import Recovery, recovery_of
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError, listing
@@ -48,6 +48,7 @@ class Outcome:
     read: Callable[[Array], Reading] | None = None  # from each cell's grad u, less its thermal strain
     velocity: Array | None = None  # (unknowns,)
     course: Course | None = None
+    peak_error: float | None = None  # the estimate that refinement for `peak_accuracy` left
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,15 +177,12 @@ class Answer:
         return self._reading.peaks if self._reading else self.recovery.peaks
 
     @cached_property
-    def finite_peak(self) -> float:
-        return self._peaks.finite(self._size)
+    def peak_survey(self) -> PeakSurvey:
+        return PeakSurvey(self._peaks, self._size)
 
     @property
-    def peak_place(self) -> str:
-        """The middle of the cell that has the finite peak, for a message."""
-        d = self.discretisation
-        cell = (self.cell_peaks * places_of(d.case).ordinary).argmax()
-        return place(np.array([float(f"{value:.4g}") for value in d.mesh.points[d.mesh.cells[cell]].mean(axis=0)]))
+    def finite_peak(self) -> float:
+        return self.peak_survey.finite_peak
 
     @property
     def cell_peaks(self) -> Array:
@@ -207,16 +205,17 @@ class Answer:
             found if reading is None or reading.doubt is None else replace(found, errors=found.errors * reading.doubt)
         )
 
+    @property
+    def is_strained(self) -> bool:
+        """Whether the strain is more than rounding, which it is not in a rigid motion or a free expansion."""
+        return bool(self.estimate.energies.sum() > 0.01)
+
     @cached_property
     def cautions(self) -> tuple[str, ...]:
-        d, recovery = self.discretisation, self.recovery
-        warnings = accuracy_cautions(d, self.estimate, self._moduli, self.learned)
+        d = self.discretisation
+        warnings = accuracy_cautions(d, self.estimate, self._moduli, self.learned, self.mode)
         warnings += [] if self.learned or self.query is None else image_cautions(d, self.query)
         warnings += [] if self.mode or self.query is None else heat_cautions(d, self.query)
-        if not self.mode and self.estimate.energies.sum() > 0.01:  # else the strain is mere rounding
-            at_vertices, first = self.intensity[: len(d.mesh.points)].copy(), d.space.nodes
-            copies = first + np.flatnonzero(recovery.nodes[first:] < len(at_vertices))
-            np.maximum.at(at_vertices, recovery.nodes[copies], self.intensity[copies])
-            beside = np.flatnonzero(recovery.cells == self.intensity.argmax()) // recovery.cells.shape[1]
-            warnings += peak_cautions(d, at_vertices, d.mesh.cells[beside].ravel(), self.outcome.forces)
+        if not self.mode and self.is_strained:
+            warnings += peak_warnings(d, self.peak_survey, self.outcome.forces, self.learned)
         return tuple(warnings)

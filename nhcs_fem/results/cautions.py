@@ -11,8 +11,6 @@ from nhcs_fem.mesh.mesh import Mesh, place
 from nhcs_fem.physics.law import Moduli
 from nhcs_fem.results.estimate import Estimate
 from nhcs_fem.results.singular import places_of
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import kernel
 
 LARGE_ERROR = 0.1
 UNIFORM = 0.005  # an estimate below this means a uniform strain, which no element gets wrong
@@ -20,24 +18,31 @@ LOCKING_RATIO = 0.45  # Poisson's, beyond which linear elements are too stiff
 ONE_LAYER = 0.4  # the share of the energy in cells that reach from side to side, beyond which a part is thin
 PHASE_ERROR = 0.1  # radians, over the mesh's length
 UNRESOLVED = 0.05  # of an image's variance
-IDLE = 1e-6  # of the force through one cell: a reaction that is none
-STANDS_OUT = 1.05  # a peak that is no more than this times the field's mean is none
 
 
 def _centre(mesh: Mesh, cell: np.integer | int) -> str:
     return place(mesh.points[mesh.cells[cell]].mean(axis=0))
 
 
-def accuracy_cautions(d: Discretisation, estimate: Estimate, moduli: Moduli, learned: bool) -> list[str]:
+def _large_error_warning(d: Discretisation, estimate: Estimate, learned: bool, mode: bool) -> str:
+    """Advise what is within reach. On a part with sharp edges, an `accuracy` of 1% is not."""
+    keys = "accuracy = 0.05" if mode else "peak_accuracy = 0.01"
+    if d.space.order == 1 and not (learned and d.case.order == 2):
+        keys = f"order = 2 and {keys}"
+    action = "Solve without the model, and set" if learned else "Set"
+    purpose = "" if mode else " for a converged peak"
+    return (
+        f"The {d.law.intensity[1]} has an estimated error of {estimate.total:.0%}, most of all near "
+        f"{_centre(d.mesh, estimate.errors.argmax())}. {action} {keys}{purpose}, or mesh more finely there."
+    )
+
+
+def accuracy_cautions(d: Discretisation, estimate: Estimate, moduli: Moduli, learned: bool, mode: bool) -> list[str]:
     """Of a large estimate, and of locking and short waves, which it does not see. Learned stars undo those two."""
     mesh, order, warnings = d.mesh, d.space.order, []
     first = moduli.zones.reshape(len(mesh.cells), -1)[:, 0]
-    if estimate.total > LARGE_ERROR:
-        warnings.append(
-            f"The {d.law.intensity[1]} has an estimated error of {estimate.total:.0%}, most of all near "
-            f"{_centre(mesh, estimate.errors.argmax())}. {'Solve without the model, and set' if learned else 'Set'} "
-            f"{'order = 2 and ' * (order == 1)}accuracy = 0.01, or mesh more finely there."
-        )
+    if estimate.total > LARGE_ERROR and (learned or mode or d.case.peak_accuracy is None):
+        warnings.append(_large_error_warning(d, estimate, learned, mode))
     if order == 1 and not learned and d.width > 1 and estimate.total > UNIFORM:
         ratios = d.law.constants(moduli.values)["poisson"]
         if d.law.settings["plane"] != "stress" and ratios.max() > LOCKING_RATIO:
@@ -94,49 +99,3 @@ def heat_cautions(d: Discretisation, query: Query) -> list[str]:
     """Those of the cases that give its temperature."""
     found = ((heat.name, warning) for heat in heats(d.case.regions) for warning in heat.solved(query).warnings)
     return [f"In the temperature from {name}: {warning.removeprefix(f'{name}: ')}" for name, warning in found]
-
-
-def peak_cautions(d: Discretisation, at_vertices: Array, peak: Array, forces: Array) -> list[str]:
-    """Of a peak at a singular point. `at_vertices` is the field's size, and `peak` the vertices by its peak."""
-    places, points = places_of(d.case), d.mesh.points
-    if not at_vertices.max() > STANDS_OUT * at_vertices.mean():
-        return []
-    kinds = places.kind_of[peak]
-    if kinds.min() == len(places.kinds):
-        return []
-    hit, vertex = places.kinds[kinds.min()], max(peak[kinds == kinds.min()], key=at_vertices.__getitem__)
-    if kinds.min() == 0 and _is_idle(d, vertex, forces, at_vertices.max()):
-        return [
-            f"The peak {d.law.intensity[1]}, {at_vertices.max():.4g}, is by the support at {place(points[vertex])}. "
-            "That bears nothing, so the peak is real, but finite_peak leaves it out. Hold another point."
-        ]
-    summits = _summits(d.mesh.cells, at_vertices, ~places.near)
-    other = summits[at_vertices[summits].argmax()] if len(summits) else None
-    elsewhere = (
-        ""
-        if other is None
-        else f" Its highest summit elsewhere is {at_vertices[other]:.4g}, at {place(points[other])}."
-    )
-    return [
-        f"The peak {d.law.intensity[1]} is at {hit.what}, {place(points[vertex])}, where the true value is "
-        f"infinite: it grows with every refinement. {hit.mend}, or judge the part away from there.{elsewhere}"
-    ]
-
-
-def _is_idle(d: Discretisation, vertex: int, forces: Array, peak: float) -> bool:
-    """Whether a vertex only keeps the body from drifting."""
-    loaded = any("force" in part.values and vertex in part.simplices for part in d.case.boundaries)
-    area = d.mesh.volumes[d.mesh.cell_beside[vertex]] ** (1 - 1 / d.mesh.dimension)
-    return not loaded and bool(np.linalg.norm(forces[d.fixed // d.width == vertex]) < IDLE * peak * area)
-
-
-@kernel
-def _summits(cells: Array, values: Array, allowed: Array) -> Array:
-    """The `allowed` vertices that have no higher neighbour. It overwrites `allowed`."""
-    for cell in range(len(cells)):
-        highest = 0.0
-        for corner in range(cells.shape[1]):
-            highest = max(highest, values[cells[cell, corner]])
-        for corner in range(cells.shape[1]):
-            allowed[cells[cell, corner]] &= values[cells[cell, corner]] >= highest
-    return np.flatnonzero(allowed)

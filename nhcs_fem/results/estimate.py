@@ -19,6 +19,7 @@ class Estimate:
 
     errors: Array  # (cells,) each one's share: their squares add up to the square of `total`
     energies: Array  # (cells,) each one's share of the energy
+    whole: float  # the integral of stress times strain, of which these are shares
 
     @property
     def total(self) -> float:
@@ -54,7 +55,7 @@ def estimate(
         * volumes.sum()
     )
     whole = energies.sum() + errors.sum() + noise + np.finfo(float).tiny
-    return Estimate(np.sqrt(errors / whole), energies / whole)
+    return Estimate(np.sqrt(errors / whole), energies / whole, float(whole))
 
 
 @kernel

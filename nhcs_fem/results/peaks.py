@@ -1,19 +1,24 @@
 """The highest finite stress or flux. On a hole or a fillet it lies between the nodes, often some percent higher."""
 
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.parts import MOVE
 from nhcs_fem.mesh.curved import element
+from nhcs_fem.mesh.simplices import edges_of, local_faces
+from nhcs_fem.results.local_maxima import steepest_neighbours
 from nhcs_fem.results.singular import places_of
 from nhcs_fem.results.smoothing.rim import Sides
 from nhcs_fem.support.arrays import Array
 
 DIVISIONS = 8  # of a curved facet's edges, where its peak is looked for
+SINGULAR_REACH = 0.25  # A point with this much barycentric weight on singular corners belongs to them.
+SINGULAR_DISTANCE = 0.25  # So does a lower maximum that is within this share of a cell of the mesh before refinement.
 
 
 class Crests(NamedTuple):
@@ -21,6 +26,14 @@ class Crests(NamedTuple):
 
     cells: Array
     nodes: Array  # (facets, nodes of one) among the field's
+
+
+class _Samples(NamedTuple):
+    """Values at points of edges or facets."""
+
+    values: Array
+    corners: Array  # (samples, corners of one)
+    barycentric: Array  # (samples, corners of one)
 
 
 def curved_sides(case: Case) -> Sides:
@@ -33,30 +46,223 @@ def curved_sides(case: Case) -> Sides:
 
 
 @cache
-def lattice(dim: int) -> Array:
-    """From a quadratic facet's nodes to evenly spread points on it. Shape: (nodes, points)."""
+def lattice_points(dim: int) -> Array:
+    """Give the barycentric coordinates of evenly spread points on a facet. Shape: (points, corners)."""
     steps = [point for point in product(range(DIVISIONS + 1), repeat=dim + 1) if sum(point) == DIVISIONS]
-    return element.shapes(np.array(steps) / DIVISIONS).T
+    return np.array(steps) / DIVISIONS
+
+
+@cache
+def lattice(dim: int) -> Array:
+    """Give the matrix that interpolates from a quadratic facet's nodes to those points. Shape: (nodes, points)."""
+    return element.shapes(lattice_points(dim)).T
 
 
 class Peaks:
-    """For a field's size at some nodes. `cells` holds those of each cell."""
+    """Finds the peaks of a field's size, such as the von Mises stress, from its values at some nodes.
 
-    def __init__(self, case: Case, cells: Array, crests: Crests | None = None) -> None:
-        self._cells, self._lattice, ordinary = cells, lattice(case.mesh.dimension - 1), places_of(case).ordinary
+    Parameters
+    ----------
+    cells : (cells, nodes of one)
+        The field's nodes in each cell, with the corners first. A *corner* below is such a node: a vertex of the mesh,
+        once for each material around it.
+    crests
+        The curved facets, on which the field is also searched between its nodes.
+    pieces
+        Each curved facet of a flat mesh may be given as so many consecutive pieces.
+    """
+
+    def __init__(self, case: Case, cells: Array, crests: Crests | None = None, pieces: int = 1) -> None:
+        self.case = case
+        self._cells = cells
+        self._pieces = pieces
+        self._lattice = lattice(case.mesh.dimension - 1)
         self.crests = crests or Crests(np.empty(0, np.int64), np.empty((0, len(self._lattice)), np.int64))
-        self.nodes = np.flatnonzero(np.bincount(cells[ordinary].ravel()))  # those away from singular points
-        self._facets = self.crests.nodes[ordinary[self.crests.cells]]
+        self.corners = cells[:, : case.mesh.dimension + 1]
+        ordinary = places_of(case).ordinary
+        # These are the nodes that are away from singular points, or all nodes if none is.
+        self.nodes = np.flatnonzero(np.bincount(cells[ordinary | ~ordinary.any()].ravel()))
 
-    def on_crests(self, size: Array) -> float:
-        """The highest on the curved facets that are away from singular points."""
-        return float((size[self._facets] @ self._lattice).max(initial=0))
+    @cached_property
+    def vertex_of(self) -> Array:
+        """The mesh's vertex at each corner. The nodes that are no corners have -1."""
+        vertices = np.full(self.corners.max() + 1, -1)
+        vertices[self.corners] = self.case.mesh.cells
+        return vertices
+
+    @cached_property
+    def is_singular(self) -> Array:
+        """Whether each corner lies on a singular point or edge."""
+        return np.asarray(places_of(self.case).singular[self.vertex_of] & (self.vertex_of >= 0))
+
+    @cached_property
+    def is_searched(self) -> Array:
+        """Whether each node is a corner in the case's `peak_in`, which is by default the whole body."""
+        if not self.case.peak_parts:
+            return np.asarray(self.vertex_of >= 0)
+        searched = np.zeros(len(self.vertex_of), dtype=bool)
+        for part in self.case.peak_parts:
+            if part.dim == self.case.mesh.dimension:
+                searched[self.corners[part.cells]] = True
+            else:
+                searched |= np.isin(self.vertex_of, part.simplices)
+        return searched
+
+    @cached_property
+    def is_ordinary(self) -> Array:
+        """Whether each node is a searched corner of a cell that is away from all singular points."""
+        counts = np.bincount(self.corners[places_of(self.case).ordinary].ravel(), minlength=len(self.vertex_of))
+        return np.asarray((counts > 0) & self.is_searched)
+
+    @cached_property
+    def links(self) -> Array:
+        """The pairs of searched corners that are neighbours. Shape: (links, 2).
+
+        Two corners on the surface are neighbours only along it. The two faces of a thin wall have peaks of their own.
+        """
+        dimension = self.case.mesh.dimension
+        sides = Sides.of(self.case)
+        facets = self.corners[sides.cells[:, None], sides.local[:, :dimension]]
+        on_surface = np.bincount(facets.ravel(), minlength=len(self.vertex_of)) > 0
+        edges = edges_of(self.corners)[0]
+        links = np.vstack([edges[~on_surface[edges].all(axis=1)], edges_of(facets)[0]])
+        return np.ascontiguousarray(links[self.is_searched[links].all(axis=1)], np.int64)
+
+    @cached_property
+    def _mid_sides(self) -> tuple[Array, Array]:
+        """The searched mid-side nodes, and the two corners that each lies between."""
+        corners = self.corners.shape[1]
+        if self._cells.shape[1] == corners:
+            return np.empty(0, np.int64), np.empty((0, 2), np.int64)
+        ends = np.full((self._cells.max() + 1, 2), -1)
+        ends[self._cells[:, corners:]] = self.corners[:, local_faces(corners, 1)]
+        nodes = np.flatnonzero((ends[:, 0] >= 0) & self.is_searched[ends].all(axis=1))
+        return nodes, ends[nodes]
+
+    @cached_property
+    def _crest_corners(self) -> Array:
+        """The corners of the mesh's facet that each crest is, or is a piece of."""
+        if self._pieces == 1:
+            return self.crests.nodes[:, : self.case.mesh.dimension]
+        first_pieces = self.crests.nodes[:: self._pieces]
+        last_pieces = self.crests.nodes[self._pieces - 1 :: self._pieces]
+        return np.column_stack([first_pieces[:, 0], last_pieces[:, 1]]).repeat(self._pieces, axis=0)
+
+    @cached_property
+    def _searched_crests(self) -> Array:
+        return np.flatnonzero(self.is_searched[self._crest_corners].all(axis=1))
+
+    @cached_property
+    def _ordinary_nodes(self) -> Array:
+        """The searched nodes of the cells that are away from singular points."""
+        searched = np.concatenate([np.flatnonzero(self.is_searched), self._mid_sides[0]])
+        return np.intersect1d(self._cells[places_of(self.case).ordinary], searched)
+
+    @cached_property
+    def _ordinary_crests(self) -> Array:
+        crests = self._searched_crests
+        return np.asarray(crests[places_of(self.case).ordinary[self.crests.cells[crests]]])
+
+    def _on_crests(self, size: Array, crests: Array) -> Array:
+        """Interpolate the field to the lattice of each of some crests. Shape: (crests, points)."""
+        return np.asarray(size[self.crests.nodes[crests]] @ self._lattice)
+
+    def _between_corners(self, size: Array) -> list[_Samples]:
+        """Sample the field at the searched mid-side nodes, and at the highest point of each searched crest."""
+        nodes, ends = self._mid_sides
+        crests = self._searched_crests
+        values = self._on_crests(size, crests)
+        barycentric = lattice_points(self.case.mesh.dimension - 1)[values.argmax(axis=1)]
+        if self._pieces > 1:
+            along = (crests % self._pieces + barycentric[:, 1]) / self._pieces
+            barycentric = np.column_stack([1 - along, along])
+        return [
+            _Samples(size[nodes], ends, np.full(ends.shape, 0.5)),
+            _Samples(values.max(axis=1), self._crest_corners[crests], barycentric),
+        ]
+
+    def _owners(self, samples: _Samples, size: Array) -> Array:
+        """Give the corner that each sample counts for: the nearest, or a singular one that is not much further.
+
+        The value at a singular corner is a mean over facets, some of which may bear no stress. So it is often below
+        that at a mid-side node beside it, which is no hot spot of its own.
+        """
+        at_corners = size[samples.corners]
+        is_singular = self.is_singular[samples.corners]
+        is_beside_singular = (samples.barycentric * is_singular).sum(axis=1) >= SINGULAR_REACH
+        tie_breaks = 1e-6 * at_corners / (at_corners.max(axis=1, keepdims=True) + 1e-300)
+        claims = samples.barycentric + tie_breaks + (is_singular & is_beside_singular[:, None])
+        return np.asarray(samples.corners[np.arange(len(claims)), claims.argmax(axis=1)])
+
+    def heights(self, size: Array) -> Array:
+        """Give the highest value at or beside each searched corner, and zero for other nodes."""
+        heights = size[: len(self.vertex_of)] * self.is_searched
+        for samples in self._between_corners(size):
+            np.maximum.at(heights, self._owners(samples, size), samples.values)
+        return np.asarray(heights)
+
+    def positions(self, size: Array, corners: Array) -> Array:
+        """Give the points that some corners' heights come from, or a singular corner itself. Shape: (corners, 3)."""
+        points = self.case.mesh.points[self.vertex_of[corners]]
+        highest = size[corners]
+        for samples in self._between_corners(size):
+            owners = self._owners(samples, size)
+            for row in np.flatnonzero(np.isin(owners, corners[~self.is_singular[corners]])):
+                is_higher = (corners == owners[row]) & (samples.values[row] > highest)
+                highest[is_higher] = samples.values[row]
+                points[is_higher] = self._point_in(self.vertex_of[samples.corners[row]], samples.barycentric[row])
+        return np.asarray(points)
+
+    def _point_in(self, vertices: Array, barycentric: Array) -> Array:
+        """Map barycentric coordinates into an edge or a facet of the curved mesh."""
+        mesh = self.case.mesh
+        weights = element.shapes(barycentric[None])[0]
+        pairs = vertices[element.ends(len(vertices) - 1)]
+        return np.asarray(weights @ (mesh.points[pairs].mean(axis=1) + self.case.curves.bends[pairs] @ mesh.frame))
+
+    def uphill(self, heights: Array) -> Array:
+        """Give each corner's highest neighbour, or the corner itself if it is a local maximum.
+
+        On a refined mesh, a maximum that is very close to a higher singular corner leads up to that. Otherwise
+        refinement would find ever more maxima where a face or a wall narrows to nothing beside a singular edge.
+        """
+        uphill = np.asarray(steepest_neighbours(self.links, heights))
+        singular = np.flatnonzero(self.is_singular & self.is_searched)
+        if self.case.origin is None or not len(singular):
+            return uphill
+        is_maximum = uphill == np.arange(len(uphill))
+        maxima = np.flatnonzero(is_maximum & self.is_searched & ~self.is_singular & ~self.is_ordinary)
+        mesh = self.case.mesh
+        first, ancestors = self.case.origin
+        first_cells = first.mesh.cells[ancestors[mesh.cell_beside[self.vertex_of[maxima]]]]
+        cell_sizes = np.ptp(first.mesh.points[first_cells], axis=1).max(axis=1)
+        tree = KDTree(mesh.points[self.vertex_of[singular]])
+        nearby = tree.query_ball_point(mesh.points[self.vertex_of[maxima]], SINGULAR_DISTANCE * cell_sizes)
+        for maximum, rows in zip(maxima, nearby, strict=True):
+            rivals = np.append(maximum, singular[rows])
+            uphill[maximum] = rivals[heights[rivals].argmax()]
+        return uphill
+
+    def ordinary_peak(self, size: Array) -> float:
+        """Give the highest searched value in the cells that are away from singular points, or zero if none is."""
+        at_nodes = size[self._ordinary_nodes].max(initial=0)
+        return float(max(at_nodes, self._on_crests(size, self._ordinary_crests).max(initial=0)))
 
     def finite(self, size: Array) -> float:
-        return max(float(size[self.nodes].max()), self.on_crests(size))
+        """Give the finite peak: the highest value that is either away from singular points or a finite local maximum.
+
+        Where there is neither, the search has only singular peaks to give, and this is the highest of them.
+        """
+        peak = self.ordinary_peak(size)
+        if places_of(self.case).ordinary.all():
+            return peak
+        heights = self.heights(size)
+        is_maximum = self.uphill(heights) == np.arange(len(heights))
+        peak = max(peak, heights[is_maximum & ~self.is_singular].max(initial=0))
+        return float(peak or heights.max())
 
     def in_cells(self, size: Array) -> Array:
-        """The highest in each cell."""
+        """Give the highest value in each cell."""
         highest = size[self._cells].max(axis=1)
         np.maximum.at(highest, self.crests.cells, (size[self.crests.nodes] @ self._lattice).max(axis=1))
         return np.asarray(highest)

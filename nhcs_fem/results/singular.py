@@ -1,6 +1,7 @@
 """The places where a case's true stress or flux is infinite, whatever the mesh."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,6 +17,7 @@ from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
 
 MARGIN = np.radians(12)  # a corner that is within this of harmless has too weak a peak to show
+LEAST_KINK = np.radians(2)  # A shallower one raises a peak by under 1% with each halving of the cells.
 SKEWED = 0.1  # of a material's largest entry: what its mirror image may differ by
 CLAMP_ANGLE = np.radians(60)  # a solid's clamp ends in an infinite stress at any wider angle
 
@@ -38,6 +40,7 @@ class Places:
     near: Array  # whether each vertex is within two cells of a singular one
     ordinary: Array  # whether each cell is beyond those two rings, as the first mesh had them
     spanning: Array  # the cells that reach from side to side
+    kinks: Array  # at each vertex, the angle of a re-entrant edge that is too shallow to count as singular; or zero
 
     @property
     def singular(self) -> Array:
@@ -50,7 +53,9 @@ _kept: WeakKeyDictionary[Case, Places] = WeakKeyDictionary()
 def places_of(case: Case) -> Places:
     """Worked out once for each case."""
     if case not in _kept:
-        kinds, mesh = singularities(case), case.mesh
+        mesh = case.mesh
+        outline = _outline(case)
+        kinds = singularities(case, outline)
         kind_of = np.full(len(mesh.points), len(kinds))
         for index, kind in reversed(list(enumerate(kinds))):
             kind_of[kind.vertices] = index
@@ -58,22 +63,49 @@ def places_of(case: Case) -> Places:
         for _ in range(2):
             ringed = np.asarray(near[mesh.cells].any(axis=1))
             near[mesh.cells[ringed]] = True
-        # A mesh that is all singular rings has no other peak to give.
-        ordinary = places_of(case.origin.case).ordinary[case.origin.cells] if case.origin else ~ringed | ringed.all()
-        _kept[case] = Places(kinds, kind_of, near, ordinary, np.flatnonzero(mesh.on_boundary[mesh.cells].all(axis=1)))
+        ordinary = places_of(case.origin.case).ordinary[case.origin.cells] if case.origin else ~ringed
+        spanning = np.flatnonzero(mesh.on_boundary[mesh.cells].all(axis=1))
+        _kept[case] = Places(kinds, kind_of, near, ordinary, spanning, _kinks(case, outline))
     return _kept[case]
 
 
-def singularities(case: Case) -> list[Singularity]:
-    """Those that the geometry and the tables show."""
-    mesh, law = case.mesh, case.law
+class _Outline(NamedTuple):
+    """The facets of the boundary, the ridges between them, and the angle that the body fills at each ridge."""
+
+    boundary: Part
+    ridges: Ridges
+    angles: Array
+
+
+def _outline(case: Case) -> _Outline | None:
+    """Measure the boundary's angles. A surface in space has none that count."""
+    mesh = case.mesh
     outer = np.flatnonzero(mesh.facet_valence == 1)
-    found = [Singularity(case.point_vertices, "a load or support on a point or line", "Spread it over an area")]
     if mesh.curved or not len(outer):
+        return None
+    boundary = Part("", mesh.facets[0][outer], mesh.facet_owner[outer], {})
+    ridges = Ridges.of(boundary.simplices, mesh.coordinates)
+    return _Outline(boundary, ridges, _inner_angles(case, boundary, ridges))
+
+
+def _kinks(case: Case, outline: _Outline | None) -> Array:
+    kinks = np.zeros(len(case.mesh.points))
+    if outline:
+        excess = outline.angles - np.pi
+        is_kink = (excess > LEAST_KINK) & (excess <= MARGIN)
+        np.maximum.at(kinks, outline.ridges.vertices[is_kink], excess[is_kink, None])
+    return kinks
+
+
+def singularities(case: Case, outline: _Outline | None) -> list[Singularity]:
+    """List those that the geometry and the tables show."""
+    mesh, law = case.mesh, case.law
+    found = [Singularity(case.point_vertices, "a load or support on a point or line", "Spread it over an area")]
+    if outline is None:
         return found
-    facets, cells = mesh.facets[0][outer], mesh.facet_owner[outer]
-    ridges = Ridges.of(facets, mesh.coordinates)
-    angles = _inner_angles(case, Part("", facets, cells, {}), ridges)
+    boundary, ridges, angles = outline
+    facets = boundary.simplices
+    cells = boundary.cells
     held, supported = np.zeros((len(facets), law.width + 1), dtype=bool), np.zeros(len(facets), dtype=bool)
     for part in case.boundaries:
         if law.supports(part.values):
@@ -88,7 +120,7 @@ def singularities(case: Case) -> list[Singularity]:
     contracts = any(region.values["poisson"][0].text != "0.0" for region in case.regions if "poisson" in region.values)
     clamped = contracts & (counts.max(axis=1) >= law.width) & (counts.min(axis=1) == 0)
     if not law.diagonal:
-        clamped |= (_skewed(case, Part("", facets, cells, {}))[ridges.pairs] & (counts > 0)).any(axis=1)
+        clamped |= (_skewed(case, boundary)[ridges.pairs] & (counts > 0)).any(axis=1)
     clamp_ends = changes & (angles > np.where(clamped, CLAMP_ANGLE, np.pi / 2) + MARGIN)
     materials = (
         np.not_equal(*case.material_of[cells[ridges.pairs.T]]) & (law.width > 1) & ~supported[ridges.pairs].any(axis=1)

@@ -12,6 +12,7 @@ from nhcs_fem.discrete.discretisation import Discretisation, System
 from nhcs_fem.results.answer import Answer, Outcome
 from nhcs_fem.results.course import LARGEST, TIME_COLUMN, reading_names
 from nhcs_fem.results.grid import make_grid, region_tags, write_grid
+from nhcs_fem.results.hot_spots import HotSpot, find_hot_spots
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.files import PathLike
@@ -53,8 +54,18 @@ class Solution:
 
     @property
     def finite_peak(self) -> float:
-        """The highest von Mises stress or flux away from singular points, between the nodes too."""
+        """The highest von Mises stress or flux that is away from singular points or at a hot spot that is not one."""
         return self._answer.finite_peak
+
+    @property
+    def hot_spots(self) -> list[HotSpot]:
+        """Up to ten local maxima of that, highest first. Each is a dict of `value`, `position` and `singular`."""
+        return find_hot_spots(self._answer.peak_survey)
+
+    @property
+    def peak_error(self) -> float | None:
+        """The estimated relative error of the peak that refinement for `peak_accuracy` left; otherwise None."""
+        return self._answer.outcome.peak_error
 
     @cached_property
     def reactions(self) -> dict[str, Array]:

@@ -27,6 +27,8 @@ def _with_middles(facets: Array, first: int) -> Array:
 
 def _pieces(d: Discretisation) -> int:
     """Of a curved edge in the plane, where gauges are cheap. One parabola misses a fillet's peak, and two a grain's."""
+    if d.mesh.dimension == 3:
+        return 1
     return 2 if d.law.diagonal else 4
 
 
@@ -34,7 +36,7 @@ def _crests(d: Discretisation, corners: Array, count: int) -> Crests:
     sides, dim = curved_sides(d.case), d.mesh.dimension
     nodes = _with_middles(corners[sides.cells[:, None], sides.local[:, :dim]], count)
     cells = sides.cells
-    for _ in range(_pieces(d) // 2 if dim == 2 else 0):
+    for _ in range(_pieces(d) // 2):
         cells, nodes = cells.repeat(2), _with_middles(nodes[:, CHILDREN[1]].reshape(-1, 2), nodes.max(initial=0) + 1)
     return Crests(cells, nodes)
 
@@ -46,7 +48,7 @@ class Gauges:
         self._d, self.corners, self.at_vertices = d, recovery_of(d).cells, len(recovery_of(d).nodes)
         self.crests = crests = crests or _crests(d, self.corners, self.at_vertices)
         self.count = max(self.at_vertices, int(crests.nodes.max(initial=0)) + 1)
-        self.peaks = Peaks(d.case, self.corners, crests)
+        self.peaks = Peaks(d.case, self.corners, crests, pieces=_pieces(d))
 
     @cached_property
     def hats(self) -> Sparse:

@@ -12,7 +12,7 @@ from nhcs_fem.mesh.curved.implicit import FacetSurfaces
 from nhcs_fem.mesh.curved.patches import find_patches
 from nhcs_fem.mesh.curved.quadrics import Quadrics, fit_to_nodes, fit_to_patches
 from nhcs_fem.mesh.curved.surfaces import SurfaceFit
-from nhcs_fem.mesh.mesh import Hints, Mesh, place
+from nhcs_fem.mesh.mesh import Hints, Mesh
 from nhcs_fem.mesh.simplices import EdgeValues, find_rows, local_faces
 from nhcs_fem.support.arrays import Array
 
@@ -100,15 +100,6 @@ class Curves:
         near = self.bends.near(simplices)
         pairs = simplices[near][:, local_faces(simplices.shape[1], 1)]
         return np.asarray(near[(self.bends.find(pairs) >= 0).any(axis=1)])
-
-    def warnings(self, name: str) -> tuple[str, ...]:
-        edges = self.limited.edges
-        if not len(edges):
-            return ()
-        return (
-            f"{name}: {len(edges)} edges bend less than the boundary does, since their cells would turn inside "
-            f"out; the first is at {place(self.points[edges[0]].mean(axis=0))}. Mesh more finely there.",
-        )
 
 
 _found: WeakKeyDictionary[Mesh, Curves] = WeakKeyDictionary()

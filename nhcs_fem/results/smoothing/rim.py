@@ -13,7 +13,7 @@ from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.simplices import find_rows
 from nhcs_fem.physics.large import Large
-from nhcs_fem.physics.law import Moduli
+from nhcs_fem.physics.law import PERIODIC, Moduli
 from nhcs_fem.support.arrays import Array
 
 FURTHEST = 0.05  # that one iteration may change a large strain, which beside a singular point means little
@@ -61,12 +61,15 @@ class Rim:
         self._from_samples = (places @ np.linalg.inv(d.space.samples))[local]
         free = outer.copy()
         for part in d.case.boundaries:
+            if not part.values.keys() & {*d.law.boundary_keys, PERIODIC}:  # It only gives its facets a name.
+                continue
             if part.dim == dim - 1:
                 rows = find_rows(facets, np.sort(part.simplices, axis=1))
                 free[rows[rows >= 0]] = False
             else:
                 free[outer] &= ~np.isin(facets[outer], part.simplices).any(axis=1)
         self._free = np.flatnonzero(free[sides.facets[facet_of]])
+        self.free_nodes = self.nodes[np.unique(self._node_of[self._free])]  # those that are on a free facet
         normals = gradients[self._free, opposite[facet_of[self._free]]]
         self._normals = np.pad(normals, ((0, 0), (0, d.law.revolution.hoop + 0)))
         across = np.tensordot(self._normals, d.law.tensors, (1, 2))  # each term's traction, from the gradient

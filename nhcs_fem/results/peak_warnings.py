@@ -1,0 +1,116 @@
+"""Warnings about a peak that the mesh or its file cannot show truly."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from nhcs_fem.case.case import Case
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.mesh.curved.fillets import unresolved_fillets
+from nhcs_fem.mesh.mesh import Mesh, rough_place
+from nhcs_fem.results.peak_survey import PeakSurvey
+from nhcs_fem.results.singular import places_of
+from nhcs_fem.support.arrays import Array
+
+STANDS_OUT = 1.05  # A peak that is no more than this times the field's mean is none.
+IDLE = 1e-6  # A reaction below this share of the force through one cell is none.
+FILLET_OVER_CHAMFER = 1.5  # A fillet's peak may be this many times the value that its chamfer's edges show.
+LIMITED_EDGE_MATTERS = 0.8  # A limited edge is worth a warning where the value is above this share of the peak.
+NOTICEABLE_GAP = 0.01  # An edge that is nearer than this share of its length to the true surface changes no peak.
+
+_chamfers: WeakKeyDictionary[Mesh, Array] = WeakKeyDictionary()
+
+
+def peak_warnings(d: Discretisation, survey: PeakSurvey, forces: Array, is_learned: bool) -> list[str]:
+    """Warn of a fillet that the file shows as a chamfer, of a singular peak, and of a limited edge at a hot spot."""
+    heights = survey.heights
+    if not heights.max() > STANDS_OUT * heights[survey.peaks.is_searched].mean() and not d.case.peak_parts:
+        return []
+    warnings = []
+    highest = int(heights.argmax())
+    if chamfer_doubt(survey) > 0:
+        warnings.append(chamfer_warning(d, survey))
+    if survey.peaks.is_singular[highest] and not _chamfer_heights(survey)[highest]:
+        warnings.append(_singular_peak_warning(d, survey, highest, forces))
+    if d.real and not is_learned and d.case.peak_accuracy is None:
+        warnings += _limited_edge_warnings(d, survey)
+    return warnings
+
+
+def chamfer_doubt(survey: PeakSurvey) -> float:
+    """Give the share by which the finite peak may be too low, if the file's narrow chamfers are really fillets."""
+    possible_peak = FILLET_OVER_CHAMFER * float(_chamfer_heights(survey).max())
+    return 1 - survey.finite_peak / possible_peak if possible_peak > survey.finite_peak else 0.0
+
+
+def _chamfer_heights(survey: PeakSurvey) -> Array:
+    """Give the heights of the corners on strips that may be unresolved fillets, and zero for the others."""
+    return np.asarray(survey.heights * np.isin(survey.peaks.vertex_of, _chamfer_vertices(survey.peaks.case)))
+
+
+def _chamfer_vertices(case: Case) -> Array:
+    """Give the vertices of such strips. Refinement adds to them the singular vertices in the cells beside them."""
+    file_mesh = case.unrefined
+    if file_mesh is None or not case.resolution.curved:
+        return np.empty(0, np.int64)
+    if file_mesh not in _chamfers:
+        _chamfers[file_mesh] = unresolved_fillets(file_mesh)
+    vertices = _chamfers[file_mesh]
+    if case.origin and len(vertices):
+        first, ancestors = case.origin
+        is_beside = np.isin(first.mesh.cells, vertices).sum(axis=1) > 1
+        vertices = np.unique(case.mesh.cells[is_beside[ancestors]])
+        vertices = vertices[places_of(case).singular[vertices]]
+    return vertices
+
+
+def chamfer_warning(d: Discretisation, survey: PeakSurvey) -> str:
+    """Say that the peak cannot be known from this file."""
+    position = rough_place(survey.position(int(_chamfer_heights(survey).argmax())))
+    return (
+        f"Near {position} the mesh shows a chamfer that is one cell wide, whose edges are singular. If the part has a "
+        f"fillet there, a first-order file cannot show it, and its peak {d.law.intensity[1]} may be far above "
+        "finite_peak, whatever the refinement. Mesh the CAD file again at second order, with gmsh -order 2."
+    )
+
+
+def _singular_peak_warning(d: Discretisation, survey: PeakSurvey, corner: int, forces: Array) -> str:
+    places = places_of(d.case)
+    vertex = survey.peaks.vertex_of[corner]
+    kind = places.kinds[places.kind_of[vertex]]
+    quantity = d.law.intensity[1]
+    value = survey.heights[corner]
+    position = rough_place(d.mesh.points[vertex])
+    if vertex in d.case.point_vertices and _is_idle(d, vertex, forces, value):
+        return (
+            f"The peak {quantity}, {value:.4g}, is by the support at {position}. That bears nothing, so the peak is "
+            "real, but finite_peak leaves it out. Hold another point."
+        )
+    warning = (
+        f"The peak {quantity} is at {kind.what}, {position}, where the true value is infinite: it grows with every "
+        f"refinement. {kind.mend}, or judge the part away from there."
+    )
+    if survey.finite_peak < value:
+        warning += f" The finite peak is {survey.finite_peak:.4g}, at {rough_place(survey.finite_position)}."
+    return warning
+
+
+def _is_idle(d: Discretisation, vertex: int, forces: Array, peak: float) -> bool:
+    """Say whether a vertex only keeps the body from drifting."""
+    loaded = any("force" in part.values and vertex in part.simplices for part in d.case.boundaries)
+    area = d.mesh.volumes[d.mesh.cell_beside[vertex]] ** (1 - 1 / d.mesh.dimension)
+    return not loaded and bool(np.linalg.norm(forces[d.fixed // d.width == vertex]) < IDLE * peak * area)
+
+
+def _limited_edge_warnings(d: Discretisation, survey: PeakSurvey) -> list[str]:
+    edges, relative_gaps = d.case.curves.limited
+    peaks = survey.peaks
+    on_limited_edge = np.isin(peaks.vertex_of, edges[relative_gaps > NOTICEABLE_GAP])
+    heights = survey.heights * (on_limited_edge & survey.is_finite_ground)
+    if heights.max() <= LIMITED_EDGE_MATTERS * survey.finite_peak:
+        return []
+    return [
+        f"Beside the hot spot at {rough_place(survey.position(int(heights.argmax())))}, an edge bends less than the "
+        "surface does, since its cell would turn inside out. Set peak_accuracy = 0.01, which returns to the true "
+        "surface, or mesh more finely there."
+    ]
