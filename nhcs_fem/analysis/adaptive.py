@@ -1,4 +1,4 @@
-"""`solve`, which refines the mesh where that helps if the case asks for an accuracy."""
+"""`solve`, which refines the mesh where that helps if the case asks for an accuracy or a peak accuracy."""
 
 import time
 from collections.abc import Callable
@@ -7,6 +7,8 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from nhcs_fem.analysis.limits import MAX_ROUNDS, bisection_within, most_unknowns, refinable
+from nhcs_fem.analysis.peak_refinement import refined_for_peak
 from nhcs_fem.analysis.static import own_static, solution_by
 from nhcs_fem.analysis.stepping.run import Run, Stepped, series_path
 from nhcs_fem.case.case import Case
@@ -22,9 +24,6 @@ from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.files import PathLike
 from nhcs_fem.support.progress import LateProgress
 
-MAX_UNKNOWNS = {2: 2_000_000, 3: 1_000_000}  # by dimension: a few GB, and a minute or two in all
-MAX_ROUNDS = 60
-SMALLEST = 1e-7  # of the mesh's extent: a smaller cell would be lost in its coordinates' rounding
 BULK = 0.6  # the share of the squared error that a round refines at most
 AIM = 0.9  # of the accuracy, so that the last round is the last
 
@@ -37,8 +36,8 @@ def solve(
 ) -> Solution:
     """Solve without training, to a relative error of `tolerance`. Omitted parameters take their defaults.
 
-    With an `accuracy`, the solution's own `problem` has the refined mesh. A transient case writes its frames to the
-    .pvd file `series` as they come.
+    With an `accuracy` or a `peak_accuracy`, the solution's own `problem` has the refined mesh. A transient case writes
+    its frames to the .pvd file `series` as they come.
     """
     own_static(problem)
     return untrained(problem, parameters, Run(check_tolerance(tolerance), True, series_path(problem, series)))
@@ -51,16 +50,20 @@ def untrained(problem: Problem, query: Query | None, run: Run) -> Solution:
             return Stepped(problem, solver.operator, query, run).solution()
         return solution_by(lambda system: solver.outcome(system, run.tolerance), problem, solver.discretisation, query)
 
-    return adapted(problem, query, once, run.progress)
+    solution = adapted(problem, query, once, run.progress)
+    if problem.case.peak_accuracy is None:
+        return solution
+    return refined_for_peak(solution, query, once, run.progress)
 
 
 def adapted(problem: Problem, query: Query | None, once: Callable[[Problem], Result], progress: bool) -> Result:
     """Solve, estimate and bisect until the case's accuracy is met, or a limit is."""
     started, case = time.perf_counter(), own_static(problem).discretisation.case
-    result, limit = once(shaped(problem, query)), MAX_UNKNOWNS[case.mesh.dimension]
+    result = once(shaped(problem, query))
     if case.accuracy is None:
         return replace(result, seconds=time.perf_counter() - started)
     first = result.answer.estimate.total
+    limit = most_unknowns(result.answer.discretisation)
     with LateProgress("Refining", progress) as bar:
         for _ in range(MAX_ROUNDS):
             d, error = result.answer.discretisation, result.answer.estimate.total
@@ -73,9 +76,12 @@ def adapted(problem: Problem, query: Query | None, once: Callable[[Problem], Res
             if bisection is None:
                 break
             result = once(shaped(with_case(problem, rest.refined(bisection)), query))
+    advice = "Ask for less, or set order = 2." if case.order == 1 else "Ask for less."
+    if isinstance(result, Solution):
+        advice += " If it is the peak that matters, set peak_accuracy in place of accuracy."
     short = (
         f"The estimated error is {result.answer.estimate.total:.2g}, not {case.accuracy:g}: refinement stopped at its "
-        f"limit of {limit:,} unknowns, or the smallest cell. Ask for less{', or set order = 2' * (case.order == 1)}."
+        f"limit of {limit:,} unknowns, or the smallest cell. {advice}"
     )
     return cast(Result, _warned(replace(result, seconds=time.perf_counter() - started), short))
 
@@ -93,16 +99,8 @@ def next_bisection(case: Case, errors: Array, accuracy: float, growth: float, bu
     """
     errors = shared_across(case, errors)
     mesh, total = case.mesh, float(np.sum(errors**2))
-    squares = errors**2 * (mesh.volumes ** (1 / mesh.dimension) > SMALLEST * np.ptp(mesh.points, axis=0).max())
+    squares = errors**2 * refinable(mesh)
     order = np.argsort(-squares)[: np.count_nonzero(squares)]
     wanted = (1 - (AIM * accuracy) ** 2 / total) / (1 - 3.0**-case.order)
     marked = order[: np.searchsorted(np.cumsum(squares[order]), min(wanted, bulk) * total) + 1]
-    room = (growth - 1) * len(mesh.cells)
-    # Halving a cell's edges makes 2^dimension of it, and its neighbours about half as many again, or at times far more.
-    count = min(len(marked), int(room / (1.5 * 2**mesh.dimension)))
-    while count > 0 and count >= min(len(marked), 0.01 * len(mesh.cells)):
-        bisection = Bisection(mesh, marked[:count])
-        if (added := len(bisection.cells) - len(mesh.cells)) <= room:
-            return bisection
-        count = int(0.9 * count * room / added)
-    return None
+    return bisection_within(mesh, marked, growth)

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from nhcs_fem.analysis.adaptive import adapted
+from nhcs_fem.analysis.limits import solve_bytes
 from nhcs_fem.analysis.static import Dress, method_of, own_static, undressed
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem
@@ -24,11 +25,13 @@ from nhcs_fem.results.answer import Answer, Outcome
 from nhcs_fem.results.modes import Modes
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import ConvergenceError, InputError, whole_number
+from nhcs_fem.support.memory import require_memory
 from nhcs_fem.support.progress import LateProgress
 
 MAX_COUNT, MAX_ENTRIES = 200, 50_000_000  # modes; and their numbers in all, which then take some 10 GB to find
 # A free body's matrix is shifted by this share of c² / L², which is below the first mode of all but slender bodies.
 SHIFT = 1e-3
+BYTES_PER_BLOCK_ENTRY = 8 * 22  # LOBPCG keeps 18 arrays of its block's size, and makes a few more as it goes.
 NEAR = 1.5  # the spread of two materials' ratios within which one's inverse serves the other
 # A trial solve reduces its residual by this much. Each vector of the block takes about as long as so many of those.
 TRIAL_REDUCTION = 1e-3
@@ -59,6 +62,9 @@ def check_modes(d: Discretisation, count: object) -> int:
             f"{d.case.at}{count} modes of {unknowns:,} unknowns are past the limit of {MAX_ENTRIES:,} numbers. "
             "Ask for fewer, or use a coarser mesh."
         )
+    needed = solve_bytes(d.case, d.space.order) + BYTES_PER_BLOCK_ENTRY * block_size(count) * unknowns
+    task = f"{d.case.at}Finding {count} modes of {unknowns:,} unknowns"
+    require_memory(needed, task, "Ask for fewer, or use a coarser mesh.")
     return count
 
 

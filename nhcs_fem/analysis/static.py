@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from nhcs_fem.analysis.limits import require_memory_for_solve
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.heat import Heat, Temperature
 from nhcs_fem.case.problem import Problem
@@ -77,6 +78,7 @@ def static(problem: Problem, order: int = 1, real: bool = False) -> Static:
         raise InputError(f"Expected a problem, as load_case gives one, not a {type(problem).__name__}.")
     solvers = _kept.setdefault(problem, {})
     if (order, real) not in solvers:
+        require_memory_for_solve(problem.case, order)
         solvers[order, real] = static_on(Discretisation(problem.case, order, real))
     return solvers[order, real]
 

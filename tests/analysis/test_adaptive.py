@@ -8,7 +8,7 @@ import pytest
 
 import nhcs_fem as nhcs
 from benchmarks.parts import PARTS
-from nhcs_fem.analysis import adaptive
+from nhcs_fem.analysis import limits
 from tests.exact import PROBLEMS, l_shape
 from tests.support import LEFT, RIGHT, box, halves
 
@@ -76,7 +76,7 @@ def test_a_point_load_is_not_chased():
 
 
 def test_the_size_limit_gives_the_best_answer_with_a_warning(monkeypatch):
-    monkeypatch.setitem(adaptive.MAX_UNKNOWNS, 2, 3000)
+    monkeypatch.setitem(limits.MAX_UNKNOWNS, 2, 3000)
     solution = PROBLEMS["L-shape"].solve(accuracy=1e-4)
     assert 2000 < len(solution.values) <= 3000
     assert "not 0.0001: refinement stopped at its limit of 3,000 unknowns" in solution.warnings[0]

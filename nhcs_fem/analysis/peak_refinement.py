@@ -1,0 +1,117 @@
+"""Refining a mesh until the peak has converged to the case's `peak_accuracy`."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from nhcs_fem.analysis.limits import MAX_ROUNDS, bisection_within, most_unknowns, most_urgent
+from nhcs_fem.analysis.peak_error import LOCAL_AIM, PeakError, by_distance, by_dual_solution, estimate_peak_error
+from nhcs_fem.analysis.static import own_static
+from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.problem import Problem, with_case
+from nhcs_fem.discrete.shapes import shaped
+from nhcs_fem.mesh.mesh import rough_place
+from nhcs_fem.results.solution import Solution
+from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.progress import LateProgress
+
+# The error that is left is at least this share of the last change of the peak, by the order of the elements. It is
+# Richardson's estimate for cells that were halved.
+LEFT_OF_CHANGE = {1: 1.0, 2: 1 / 3}
+NEEDS_NO_CONFIRMING = 0.1  # A first estimate below this share of the accuracy is believed without any refinement.
+EXPLORING_ROUNDS = 2  # After so many rounds, a converged peak no longer waits for cells that may hide another.
+
+
+def refined_for_peak(
+    solution: Solution, query: Query | None, solve_on: Callable[[Problem], Solution], progress: bool
+) -> Solution:
+    """Estimate, bisect and solve again, until the peak has converged or a limit is met.
+
+    Parameters
+    ----------
+    solution
+        The query's answer on the mesh to start from.
+    solve_on
+        Solves the query on a refinement of the problem.
+    """
+    started = time.perf_counter() - solution.seconds
+    case = solution.problem.case
+    accuracy = case.peak_accuracy
+    assert accuracy is not None
+    limit = most_unknowns(solution.answer.discretisation)
+    previous = None
+    with LateProgress("Refining at the peak", progress) as bar:
+        for round_number in range(MAX_ROUNDS + 1):
+            estimate = _estimate(solution, query)
+            target = max(accuracy, estimate.kink_error)
+            change = _change(previous, estimate)
+            error = max(estimate.total, LEFT_OF_CHANGE[case.order] * change, estimate.kink_error)
+            unknowns = solution.answer.discretisation.unknowns
+            bar.show(target / max(error, target), f"{unknowns:,} unknowns, error {error:.2%}")
+            is_confirmed = previous is not None or error < NEEDS_NO_CONFIRMING * accuracy
+            is_explored = round_number >= EXPLORING_ROUNDS or not len(estimate.unexplored)
+            if (error <= target and is_confirmed and is_explored) or round_number == MAX_ROUNDS:
+                break
+
+            # The estimate can miss the error of a few cells. So those at the peak are halved until it stops changing.
+            rankings = [estimate.cells_to_refine(target)]
+            if previous is None or change > LOCAL_AIM * target:
+                rankings.append(estimate.cells_at_peak)
+            finer = _refined_problem(solution.problem, rankings, growth=limit / unknowns)
+            if finer is None:
+                break
+            previous = estimate
+            solution = solve_on(shaped(finer, query))
+    return replace(_with_error(solution, estimate, error, limit), seconds=time.perf_counter() - started)
+
+
+def _estimate(solution: Solution, query: Query | None) -> PeakError:
+    if solution.problem.case.stepped:
+        return estimate_peak_error(solution.answer, by_distance)
+    solver = own_static(solution.problem)
+    d = solver.discretisation
+    return estimate_peak_error(solution.answer, by_dual_solution(solver, d.system(d.queries([query]))))
+
+
+def _change(previous: PeakError | None, current: PeakError) -> float:
+    """Give the relative change of the peaks in the last round, beyond what a kink explains."""
+    if previous is None:
+        return 0.0
+    exists = current.values > 0
+    changes = np.abs(previous.values[exists] / current.values[exists] - 1)
+    return float((changes - current.kink_error).max(initial=0))
+
+
+def _refined_problem(problem: Problem, rankings: list[Array], growth: float) -> Problem | None:
+    """Bisect some lists of cells. Return None if they are too small, or if there is no room for more."""
+    case = problem.case.rest or problem.case
+    bisection = bisection_within(case.mesh, most_urgent(case, rankings), growth)
+    return None if bisection is None else with_case(problem, case.refined(bisection))
+
+
+def _with_error(solution: Solution, estimate: PeakError, error: float, limit: int) -> Solution:
+    """Record the error that is left, and warn if it is more than was asked for."""
+    case = solution.problem.case
+    assert case.peak_accuracy is not None
+    answer = solution.answer
+    if not estimate.values.any():
+        advice = "Name another group in peak_in" if case.peak_parts else "Mesh more finely, or round the sharp edges"
+        warning = f"Every hot spot is singular, so peak_accuracy has nothing to converge. {advice}."
+        return replace(solution, _answer=answer.warned(warning))
+    answer = replace(answer, outcome=replace(answer.outcome, peak_error=error))
+    if error == estimate.kink_error and error > case.peak_accuracy:
+        answer = answer.warned(
+            f"The peak is at a shallow kink between the file's facets, near "
+            f"{rough_place(answer.peak_survey.finite_position)}, where it would grow slowly with every refinement. "
+            f"So it is known only to about {error:.0%}. If the part is smooth there, mesh its CAD file with "
+            "gmsh -order 2."
+        )
+    elif error > case.peak_accuracy:
+        advice = "Set order = 2" if case.order == 1 else "Ask for less, or name one hot spot's face in peak_in"
+        answer = answer.warned(
+            f"The peak has an estimated error of {error:.2g}, not {case.peak_accuracy:g}: refinement stopped at its "
+            f"limit of {limit:,} unknowns, or the smallest cell. {advice}."
+        )
+    return replace(solution, _answer=answer)
