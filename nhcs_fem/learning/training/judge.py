@@ -15,11 +15,13 @@ from nhcs_fem.learning.serving.readout import Gauges, ReadOut
 from nhcs_fem.learning.serving.report import Report
 from nhcs_fem.learning.training.samples import Samples, Truths, relative_mse
 from nhcs_fem.results.answer import Answer, Outcome
+from nhcs_fem.results.peak_warnings import chamfer_doubt, chamfer_warning
 from nhcs_fem.support.arrays import Array
 
 # The share of the coarse level's error that the fine one keeps is taken within these bounds, whatever was estimated.
 # Stress is local: where the two levels differ, the cells were at least halved, however slowly the whole converges.
 KEPT_IN_VALUES, KEPT_IN_STRESS = (0.05, 0.75), (0.35, 0.5)
+ALLOWS_FOR_FILLET = "The worst peak error in this report allows for such a fillet."
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,23 @@ def truths_own(apart: Errors, shrinking: float) -> Errors:
     kept = np.array([np.clip(shrinking**1.5, *KEPT_IN_VALUES), np.clip(shrinking, *KEPT_IN_STRESS)])
     of_values, of_stress = kept / (1 - kept)
     return Errors(apart.values * of_values**2, apart.stress * of_stress**2, apart.peaks * of_stress)
+
+
+def without_vouching_for_chamfers(report: Report, answers: list[Answer]) -> Report:
+    """Raise the peak's error, and warn, if the file shows a chamfer where the part may have a fillet.
+
+    The ground truth has the same chamfer, so no comparison with it can show that error.
+    """
+    doubts = [chamfer_doubt(answer.peak_survey) if answer.is_strained else 0.0 for answer in answers]
+    if report.peak_worst is None or not max(doubts) > report.peak_worst:
+        return report
+    answer = answers[int(np.argmax(doubts))]
+    warning = (
+        f"{chamfer_warning(answer.discretisation, answer.peak_survey)} {ALLOWS_FOR_FILLET} "
+        f"Against the file's own shape it is {report.peak_worst:.1%}."
+    )
+    others = [text for text in report.warnings if ALLOWS_FOR_FILLET not in text]
+    return replace(report, peak_worst=max(doubts), warnings=(*others, warning))
 
 
 def with_figures(report: Report, ours: Errors, linear: Errors, own: Errors | None) -> Report:

@@ -18,6 +18,7 @@ from nhcs_fem.discrete.shapes import shaped
 from nhcs_fem.learning.serving.learned import Learned
 from nhcs_fem.learning.serving.model import Model
 from nhcs_fem.learning.training import judge
+from nhcs_fem.learning.training.finishing import describe_failure
 from nhcs_fem.learning.training.samples import Truths, joined
 from nhcs_fem.learning.training.truth.draws import Draws
 from nhcs_fem.learning.training.truth.frozen import with_frames
@@ -103,6 +104,8 @@ def _rows(model: Model, levels: Levels, seed: int, bars: Progress, deadline: flo
             bars.update(task, total=wanted, advance=1)
     except KeyboardInterrupt:
         notes.append("Judging was interrupted.")
+    except Exception as error:  # The model is whole by now, and must not be lost.
+        notes.append(f"Judging stopped at {describe_failure(error)}.")
     return rows, notes
 
 
@@ -127,6 +130,5 @@ def rehearsed(
     report = replace(report, truth=levels.description, analysis=analysis, warnings=(*report.warnings, *notes))
     assert truth.stress is not None
     doubt = readout.doubt if report.any_load else judge.cell_doubt(list(last), truth.stress[:, :, -1], found, own)
-    return replace(
-        learned, report=judge.with_figures(report, found, linear, own), readout=replace(readout, doubt=doubt)
-    )
+    report = judge.without_vouching_for_chamfers(judge.with_figures(report, found, linear, own), list(last))
+    return replace(learned, report=report, readout=replace(readout, doubt=doubt))

@@ -21,6 +21,10 @@ class Truths(NamedTuple):
     stress: Array | None = None
     peaks: Array | None = None
 
+    def columns(self, chosen: Array) -> "Truths":
+        """Take some of the queries."""
+        return Truths(self.values[:, chosen], *(None if array is None else array[..., chosen] for array in self[1:]))
+
 
 @dataclass(frozen=True)
 class Samples:

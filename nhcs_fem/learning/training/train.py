@@ -13,18 +13,11 @@ from threadpoolctl import threadpool_limits
 from nhcs_fem.analysis.static import static
 from nhcs_fem.case.problem import Problem, with_case
 from nhcs_fem.case.tables import choice
-from nhcs_fem.case.timing import END
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.learning.serving.analyses import with_definite_mass
-from nhcs_fem.learning.serving.doubts.guards import Guards
-from nhcs_fem.learning.serving.learned import Learned, facts_of
 from nhcs_fem.learning.serving.model import Model
-from nhcs_fem.learning.serving.readout import ReadOut
-from nhcs_fem.learning.serving.report import Report
 from nhcs_fem.learning.serving.structure import Structure
-from nhcs_fem.learning.training import judge
+from nhcs_fem.learning.training.finishing import describe_failure, finished_model
 from nhcs_fem.learning.training.fits.keeper import Keeper
-from nhcs_fem.learning.training.fits.readout import fit_readout
 from nhcs_fem.learning.training.fits.stars import fit_stars
 from nhcs_fem.learning.training.measurements import measured_sets
 from nhcs_fem.learning.training.recipes import RECIPES, Recipe, beyond_the_paper, data_recipe
@@ -126,7 +119,7 @@ def trained_with_sets(
     share = STEPPED_SHARE if case.stepped else 1
     family = with_case(problem, generic.case) if generic else problem
     structure = Structure(static(family, real=recipe.full), recipe.fixed_steps, None, recipe.tailoring)
-    d, notes = structure.discretisation, []
+    d = structure.discretisation
     # The dense work is in small pieces, and BLAS's idle threads would spin against the kernels'.
     with progress_bars(progress) as bars, threadpool_limits(1, "blas"):
         if data is None:
@@ -136,25 +129,28 @@ def trained_with_sets(
         else:
             sets = _measured(d, data, seed)
         keeper = Keeper(structure, sets.validation, started)
-        own, stopped = None, False
-        if sets.rough and sets.levels:
-            apart = judge.errors_of(sets.rough, sets.test[np.arange(sets.rough.values.shape[1])], d)
-            own = judge.truths_own(apart, sets.levels.shrinking)
+        notes = []
+        interrupted = sets.interrupted
         try:
-            if sets.interrupted:
-                raise KeyboardInterrupt
-            _fit(keeper, recipe, sets, not case.stepped, seed, device, bars, started + share * FITTING_SHARE * limit)
+            if not interrupted:
+                deadline = started + share * FITTING_SHARE * limit
+                _fit(keeper, recipe, sets, not case.stepped, seed, device, bars, deadline)
         except KeyboardInterrupt:
-            stopped = True
+            interrupted = True
+        except InputError:
+            raise
+        except Exception as error:  # Minutes of work are at stake, whatever the cause.
+            notes.append(f"Training stopped early, at {describe_failure(error)}; this is the best model so far.")
+        if interrupted:
             notes.append("Training was interrupted; this is the best model so far.")
         notes += few_files(case) if data is None else []
         if keeper.hurried:
             notes.append("The time limit shortened training; this is the best model so far.")
         if recipe.insists and not keeper.best.convolves:
             notes.append("No weights with the CNN had converged by the end, so this model is without it.")
-        learned = _judged(problem, family, keeper, recipe, sets, own, notes)
+        learned = finished_model(problem, family, keeper, recipe, sets, notes)
         if case.stepped and sets.levels:
-            learned = rehearsed(problem, learned, sets.levels, seed, bars, started + limit * (not stopped))
+            learned = rehearsed(problem, learned, sets.levels, seed, bars, started + limit * (not interrupted))
     useless = "This model does not beat linear elements on held-out samples: solve without it."
     warnings = learned.report.warnings + (useless,) * (not learned.report.beats_linear)
     report = replace(learned.report, seconds=time.perf_counter() - started, warnings=warnings)
@@ -189,43 +185,3 @@ def _fit(
         from nhcs_fem.learning.training.fits.trainer import run_phases
 
         run_phases(keeper, start, recipe, sets.training, sets.fresh, seed, device, bars, deadline)
-
-
-def _judged(
-    problem: Problem,
-    family: Problem,
-    keeper: Keeper,
-    recipe: Recipe,
-    sets: Sets,
-    own: judge.Errors | None,
-    notes: list[str],
-) -> Learned:
-    """Fit the read-out, and measure the whole on the test set."""
-    structure, weights, test = keeper.structure, keeper.best, sets.test
-    if problem.case.stepped or recipe.any_load:
-        weights = with_definite_mass(structure, weights)
-    d, path, case = structure.discretisation, keeper.path(weights), problem.case
-    readout = fit_readout(path, sets.training, sets.validation) if structure.full else None
-    linear = judge.linear_answers(family, test)
-    found, corrections = judge.learned_answers(path, ReadOut(d, weights, readout) if readout else None, test)
-    if failed := found.count(None):
-        notes.append(
-            f"The learned iteration failed on {failed} held-out samples, which count with the classical answer."
-        )
-    answers = [answer or other for answer, other in zip(found, linear, strict=True)]
-    ours, theirs = (judge.errors_of(judge.as_truths(some, own is not None), test, d) for some in (answers, linear))
-    blank = Report(
-        recipe.name, sets.truth, 0, 0, 0, 0, 0, weights.convolves, 0, tuple(notes), tuple(keeper.history),
-        any_load=recipe.any_load,
-    )  # fmt: skip
-    report = judge.with_figures(blank, ours, theirs, own)
-    if own and readout and test.stress is not None:
-        readout = replace(readout, doubt=judge.cell_doubt(answers, test.stress, ours, own))
-    corrections = np.append(corrections, judge.learned_answers(path, None, sets.validation)[1])
-    names = case.body_names if recipe.any_load else case.parameters.keys()
-    ranges = {name: (p.low, p.high) for name, p in case.parameters.items() if not p.field} | sets.ranges
-    guards = Guards.of(structure, d.queries(sets.training.queries), ranges, corrections, names)
-    if case.time and not recipe.any_load:
-        guards = replace(guards, ranges=guards.ranges | {END: (0, case.time.end)})
-    facts = facts_of(case, structure.full, recipe.any_load)
-    return Learned(facts, structure.fixed_steps, structure.grid, weights, readout, guards, report, structure.tailoring)

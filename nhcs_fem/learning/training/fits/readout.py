@@ -170,9 +170,30 @@ def fit_readout(path: QueryPath, training: Samples, validation: Samples) -> Read
         maps[places] = examples.unmixed(rows, found)
     gauge_of = np.arange(gauges.count).repeat(np.diff(patches.indptr))
     maps[:, :, :strains] += gauges.mean[gauge_of, patches.indices][:, None, None] * np.eye(strains)
-    layout = (ascending_gauges(d), *gauges.crests, patches.indptr)
-    corners, crest_cells, crest_gauges, starts = (array.astype(np.int64) for array in layout)
+    return _weights(d, gauges, patches, maps, traits, bumps)
+
+
+def mean_readout(path: QueryPath) -> ReadOutWeights:
+    """Give the read-out that has learned nothing: each gauge takes the mean of the cells around it."""
+    d = path.structure.discretisation
+    strains = len(d.law.strain)
+    gauges = Gauges(d)
+    mean = gauges.mean.sorted_indices()
+    maps = mean.data[:, None, None] * np.eye(strains, strains * (1 + path.structure.traits))
+    return _weights(d, gauges, mean, maps, traits=np.empty((Descriptors(d).count, 0)), bumps=np.empty((0, 1)))
+
+
+def _weights(
+    d: Discretisation, gauges: Gauges, patches: Sparse, maps: Array, traits: Array, bumps: Array
+) -> ReadOutWeights:
     return ReadOutWeights(
-        corners, crest_cells, crest_gauges, starts, patches.indices.astype(np.int32), maps.astype(np.float32), traits,
-        np.ones(len(d.zones)), bumps,
-    )  # fmt: skip
+        corners=ascending_gauges(d).astype(np.int64),
+        crest_cells=gauges.crests.cells.astype(np.int64),
+        crest_gauges=gauges.crests.nodes.astype(np.int64),
+        starts=patches.indptr.astype(np.int64),
+        cells=patches.indices.astype(np.int32),
+        maps=maps.astype(np.float32),
+        traits=traits,
+        doubt=np.ones(len(d.zones)),
+        bumps=bumps,
+    )

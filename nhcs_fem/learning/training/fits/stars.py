@@ -1,6 +1,7 @@
 """Fitting the full stars and the mass by L-BFGS."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from nhcs_fem.learning.serving.structure import Weights
 from nhcs_fem.learning.training.fits.keeper import Keeper
 from nhcs_fem.learning.training.fits.misfit import Misfit
 from nhcs_fem.learning.training.samples import Samples
+from nhcs_fem.linalg.multigrid.scaling import IndefiniteError
 from nhcs_fem.support.arrays import Array
+from nhcs_fem.support.errors import ConvergenceError
 
 FIRST_STEP = 1e-2  # its length, where 1 would change the strain by as much as itself
 EPOCH = 25  # steps between validations
@@ -22,6 +25,7 @@ SHARED_STEPS = 24
 SHARED, LEADING, CLOSING = 0.1, 200.0, 1.0
 CLOSING_SHARE = 0.3  # of the steps
 GAIN_TO_BUILD_ON = 100
+FAILURE_PENALTY = 0.01  # A failed step counts as raising the loss by this share of it.
 
 
 def fit_stars(keeper: Keeper, training: Samples, steps: int, bars: Progress, deadline: float) -> Weights:
@@ -37,6 +41,31 @@ def fit_stars(keeper: Keeper, training: Samples, steps: int, bars: Progress, dea
     return shared if noisy else keeper.best
 
 
+class BackingOff:
+    """A loss that makes a line search shorten its step where the stars cannot be solved with.
+
+    There it gives a value above the last good one, and that one's slope reversed, so the search falls back between the
+    two. A failure at the very first point is raised, since there is nothing to fall back on.
+    """
+
+    def __init__(self, loss: Callable[[Array], tuple[float, Array]]) -> None:
+        self._loss = loss
+        self._last_good: tuple[float, Array] | None = None
+
+    def __call__(self, variables: Array) -> tuple[float, Array]:
+        try:
+            value, gradient = self._loss(variables)
+            if not (np.isfinite(value) and np.isfinite(gradient).all()):
+                raise ConvergenceError("The loss is not finite.")
+        except (IndefiniteError, ConvergenceError, np.linalg.LinAlgError):
+            if self._last_good is None:
+                raise
+            value, gradient = self._last_good
+            return value + FAILURE_PENALTY * (1 + abs(value)), -gradient
+        self._last_good = value, gradient
+        return value, gradient
+
+
 class _Descent:
     def __init__(self, keeper: Keeper, misfit: Misfit, bars: Progress, deadline: float) -> None:
         self._keeper, self._misfit, self._bars, self._deadline = keeper, misfit, bars, deadline
@@ -49,10 +78,15 @@ class _Descent:
             return
         task, taken = self._bars.add_task(title, total=steps, note=""), 0
 
+        def evaluate(variables: Array) -> tuple[float, Array]:
+            value, gradient = misfit(variables, of_energy)
+            return value, FIRST_STEP * gradient[:count]
+
+        backing_off = BackingOff(evaluate)
+
         def loss(moved: Array) -> tuple[float, Array]:
             x[:count] = FIRST_STEP * moved
-            value, gradient = misfit(x, of_energy)
-            return value, FIRST_STEP * gradient[:count]
+            return backing_off(x)
 
         def offer(moved: Array) -> None:
             x[:count] = FIRST_STEP * moved

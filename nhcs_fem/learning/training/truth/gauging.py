@@ -12,7 +12,7 @@ from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.serving.readout import Gauges
 from nhcs_fem.learning.training.truth.levels import Level
 from nhcs_fem.results.answer import Answer
-from nhcs_fem.results.peaks import curved_sides, lattice
+from nhcs_fem.results.peaks import lattice
 from nhcs_fem.results.singular import places_of
 from nhcs_fem.results.smoothing.recovery import Recovery, recovery_of
 from nhcs_fem.results.smoothing.rim import Sides
@@ -65,7 +65,8 @@ class Gauging:
         shares, wanted = [_at_vertices(d, self._gauges, level)], np.zeros(space.nodes, dtype=bool)
         if space.order == 2 and len(self._gauges.crests.cells):
             shares.append(_between_vertices(d, self._gauges, level, fine))
-            sides = curved_sides(fine.case)
+        if space.order == 2:  # Hot spots are looked for on the whole surface.
+            sides = Sides.of(fine.case)
             wanted[space.cells[sides.cells[:, None], sides.local]] = True
         rows, cells, local, weights = map(np.concatenate, zip(*shares, strict=True))
         wanted[space.cells[cells, local]] = True
@@ -81,6 +82,11 @@ class Gauging:
 
     def __call__(self, answer: Answer) -> tuple[Array, Array]:
         answer = replace(answer, partial_recovery=self._recovery)
-        at_vertices = (self._mean @ answer.intensity)[self._gauges.peaks.nodes].max()
-        peaks = np.array([at_vertices, max(at_vertices, self._recovery.peaks.on_crests(answer.intensity))])
+        at_gauges = self._mean @ answer.intensity
+        at_vertices = at_gauges[self._gauges.peaks.nodes].max()
+        ordinary_peak = at_gauges[np.flatnonzero(self._gauges.peaks.is_ordinary)].max(initial=0)
+        size = answer.intensity if self._fine.space.order == 1 else np.zeros(len(answer.intensity))
+        if rim := self._recovery.rim:  # Inside the body, a quadratic level is recovered only at the model's vertices.
+            size[rim.nodes] = answer.intensity[rim.nodes]
+        peaks = np.array([at_vertices, max(ordinary_peak, self._recovery.peaks.finite(size))])
         return self._mean @ answer.derived(self._fine.law.stress), peaks

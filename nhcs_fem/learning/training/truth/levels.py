@@ -8,7 +8,8 @@ from time import perf_counter
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.analysis.adaptive import MAX_ROUNDS, next_bisection
+from nhcs_fem.analysis.adaptive import next_bisection
+from nhcs_fem.analysis.limits import MAX_ROUNDS
 from nhcs_fem.analysis.scikit.reference import MAX_CELLS
 from nhcs_fem.analysis.static import static_on
 from nhcs_fem.case.case import Case
@@ -47,6 +48,10 @@ class Level:
         mesh, case = case.mesh, replace(case, resolution=replace(case.resolution, order=order))
         return cls(case, np.arange(len(mesh.cells)), sparse.eye_array(len(mesh.points), format="csr"))
 
+    @property
+    def is_unrefined(self) -> bool:
+        return not self.splittings
+
     def split(self, splitting: Splitting) -> "Level":
         hats, splittings = splitting.interpolation @ self.hats, (*self.splittings, splitting)
         return Level(self.case.refined(splitting), self.ancestors[splitting.parents], hats, splittings)
@@ -60,7 +65,9 @@ class Level:
             d = solver.discretisation
             system = d.system(d.queries([pilot]))
             answer = Answer.of(d, system, 0, solver.outcome(system, PILOT_TOLERANCE))
-            height = places_of(d.case).ordinary * answer.cell_peaks / (answer.finite_peak + 1e-300)
+            survey = answer.peak_survey
+            is_finite = places_of(d.case).ordinary | survey.is_on_finite_slope[survey.peaks.corners].all(axis=1)
+            height = is_finite * np.minimum(answer.cell_peaks / (answer.finite_peak + 1e-300), 1)
             totals.append(answer.estimate.total)
             squares.append((answer.estimate.errors * (1 + AT_THE_PEAK * height**4)) ** 2)
         return totals[0], np.sqrt(np.mean(squares, axis=0))
@@ -73,13 +80,15 @@ class Levels:
     shrinking: float  # the fine one's estimated error over the coarse one's
     description: str
     passed: tuple[tuple[Level, float], ...] = ()  # of graded ones: all on the way, each with its estimated error
+    peak_error: float | None = None  # the estimated error of the fine one's peaks, if that was looked at
 
     @classmethod
     def graded(cls, passed: Sequence[tuple[Level, float]]) -> "Levels":
         """The first of them is linear elements."""
         fine, error = passed[-1]
         coarse, its_error = [passed[0], *(pair for pair in passed if pair[1] > APART * error)][-1]
-        description = f"quadratic elements on {len(fine.case.mesh.cells):,} cells, refined where the stress needs it"
+        how = "not refined" if fine.is_unrefined else "refined where the stress needs it"
+        description = f"quadratic elements on {len(fine.case.mesh.cells):,} cells, {how}"
         return cls(fine, coarse, error / (its_error + 1e-300), description, tuple(passed))
 
     def within(self, cells: float) -> "Levels":
@@ -125,8 +134,9 @@ def graded_levels(case: Case, cells: int, pilots: Sequence[Query], deadline: flo
     for turn in range(MAX_ROUNDS):
         # The first pilot sails in every round, so that the levels can be compared. The others take turns.
         count = int(np.clip(PILOT_CELLS[dim] // len(level.ancestors), 1, MOST_PILOTS))
-        error, errors = level.survey([pilots[0], *(pilots[(turn * count + i + 1) % len(pilots)] for i in range(count))])
         room = cells / len(level.ancestors)
+        others = [pilots[(turn * count + i + 1) % len(pilots)] for i in range(count if room > LAST_ROUND else 0)]
+        error, errors = level.survey([pilots[0], *others])
         passed.append((level, error))
         aim = aim if turn else float(np.clip(np.linalg.norm(errors) / FINER, aim / 30, aim))
         going = np.linalg.norm(errors) > aim and room > LAST_ROUND and perf_counter() < deadline

@@ -9,7 +9,9 @@ from time import perf_counter
 import numpy as np
 from rich.progress import Progress
 
+from nhcs_fem.analysis.limits import solve_bytes
 from nhcs_fem.case.formulas.expressions import Expression
+from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.serving.doubts.guards import Range
 from nhcs_fem.learning.serving.raster import is_structured
@@ -19,12 +21,14 @@ from nhcs_fem.learning.training.recipes import Recipe
 from nhcs_fem.learning.training.samples import Samples, Truths, solved
 from nhcs_fem.learning.training.truth.draws import CHUNK, Draws, solve_sets
 from nhcs_fem.learning.training.truth.frozen import Family
+from nhcs_fem.learning.training.truth.hot_spots import refined_at_hot_spots
 from nhcs_fem.learning.training.truth.levels import Levels, graded_levels, pixel_levels, uniform_levels
 from nhcs_fem.learning.training.truth.oracle import Oracle, is_linear_family
 from nhcs_fem.learning.training.truth.scans import finest
 from nhcs_fem.results.singular import places_of
 from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.executors import run_in_order
+from nhcs_fem.support.memory import require_memory
 
 Truth = int | str | Sequence[str]  # uniform refinements, or a closed form
 
@@ -36,6 +40,7 @@ CELLS = {
     "many shapes": ({2: 10_000, 3: 16_000}, 3),
 }
 MOST_CELLS = {2: 200_000, 3: 60_000}
+TRUTH_MEMORY = 4  # A large ground truth, with scikit-fem's matrices, takes so many times the memory of one solve.
 PILOTS = 32
 ROUGH = 8  # held-out queries that measure the truth's error, where each costs much
 
@@ -70,6 +75,8 @@ def _levels(structure: Structure, truth: Truth | None, draws: Draws, many: bool,
     system_of(fittings_of(structure, pilots)) if d.case.moves else d.system(d.queries(pilots))
     if closed_form(d, truth):  # only its stress needs a mesh
         return uniform_levels(d.case, int(2**dim * len(d.mesh.cells) <= MOST_CELLS[dim]), pilots)
+    needed = TRUTH_MEMORY * solve_bytes(d.case, order=2)
+    require_memory(needed, f"{d.case.at}Training on {len(d.mesh.cells):,} cells", "Use a coarser mesh.")
     if truth is not None:
         return uniform_levels(d.case, truth, pilots)
     kinds = {"many shapes": d.case.moves, "many materials": draws.random_material, "many loads": many}
@@ -82,7 +89,18 @@ def _levels(structure: Structure, truth: Truth | None, draws: Draws, many: bool,
     smooth = own and not d.case.moves and d.uniform and is_structured(d.mesh) and not places_of(d.case).singular.any()
     if smooth and deadline == math.inf and len(d.mesh.cells) * 2 ** (dim * times) <= MOST_CELLS[dim]:
         return uniform_levels(d.case, times, pilots)
-    return graded_levels(d.case, budget, pilots, deadline)
+    levels = graded_levels(d.case, budget, pilots, deadline)
+    if own:
+        return refined_at_hot_spots(levels, [_default_query(d, pilots[0]), *pilots], deadline)
+    # Each generic load has a peak of its own, so those are worth refining only where nothing else was.
+    return refined_at_hot_spots(levels, pilots, deadline) if levels.fine.is_unrefined else levels
+
+
+def _default_query(d: Discretisation, pilot: Query) -> Query:
+    """Give the query that a user is likeliest to ask: the defaults of the loads' numbers, with a pilot's body."""
+    case = d.case
+    defaults = {name: p.usual for name, p in case.parameters.items() if not p.field and name not in case.body_names}
+    return {**pilot, **defaults}
 
 
 def computed_sets(
