@@ -41,6 +41,14 @@ WARM_UP_PARTS = (
 Analysis = Callable[[Path], dict[str, Any]]  # maps a case file to the figures that a table shows
 
 
+def with_keys(case_path: Path, **keys: float) -> Path:
+    """Write a copy of a case file that has further keys at its top, and return its path."""
+    copy_path = case_path.with_stem("-".join([case_path.stem, *keys]))
+    lines = [f"{key} = {value}\n" for key, value in keys.items()]
+    copy_path.write_text("".join(lines) + case_path.read_text(encoding="utf-8"), encoding="utf-8")
+    return copy_path
+
+
 def solve_static(case_path: Path) -> dict[str, Any]:
     """Read a case and its mesh, solve it, and recover the stress at every node."""
     solution = nhcs.solve(nhcs.load_case(case_path))

@@ -172,10 +172,11 @@ class Plate(CadPart):
             occ.fuse(plate, [(3, lip)])
 
     def select_faces(self, gmsh: Any) -> tuple[Sequence[int], Sequence[int]]:
-        return _faces_in_plane(gmsh, x=0), _faces_in_plane(gmsh, x=self.length)
+        return faces_in_plane(gmsh, x=0), faces_in_plane(gmsh, x=self.length)
 
 
-def _faces_in_plane(gmsh: Any, x: float) -> list[int]:
+def faces_in_plane(gmsh: Any, x: float) -> list[int]:
+    """Return Gmsh's tags of the faces that lie in the plane at some x."""
     lower_corner = (x - PLANE_TOLERANCE, -np.inf, -np.inf)
     upper_corner = (x + PLANE_TOLERANCE, np.inf, np.inf)
     return [tag for _, tag in gmsh.model.getEntitiesInBoundingBox(*lower_corner, *upper_corner, dim=2)]

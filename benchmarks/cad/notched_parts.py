@@ -1,0 +1,63 @@
+"""Three small parts whose peak stress is at a hole or a fillet that a coarse mesh barely resolves."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from benchmarks.cad.parts import STEEL, CadPart, CellSizes, faces_in_plane
+
+SOLID = 3  # Gmsh's dimension of a volume
+
+
+@dataclass(frozen=True, kw_only=True)
+class EndLoadedPart(CadPart):
+    """A part that is fixed at x = 0 and loaded at x = `length`."""
+
+    length: float
+
+    def select_faces(self, gmsh: Any) -> tuple[Sequence[int], Sequence[int]]:
+        return faces_in_plane(gmsh, x=0), faces_in_plane(gmsh, x=self.length)
+
+
+class Channel(EndLoadedPart):
+    """A channel 40 wide with walls 4 thick, and a hole of diameter 16 in its web. Its inner edges are sharp."""
+
+    def draw(self, occ: Any) -> None:
+        bar = occ.addBox(0, -20, 0, self.length, 40, 14)
+        groove = occ.addBox(0, -16, 4, self.length, 32, 10)
+        hole = occ.addCylinder(self.length / 2, 0, 0, 0, 0, 4, 8)
+        occ.cut([(SOLID, bar)], [(SOLID, groove), (SOLID, hole)])
+
+
+class SteppedShaft(EndLoadedPart):
+    """A shaft whose diameter steps from 40 to 20 at x = 30, with a fillet of radius 2."""
+
+    def draw(self, occ: Any) -> None:
+        thick_end = occ.addCylinder(0, 0, 0, 30, 0, 0, 20)
+        thin_end = occ.addCylinder(30, 0, 0, self.length - 30, 0, 0, 10)
+        _join_with_fillets(occ, thick_end, thin_end, boxes=[(29, -11, -11, 31, 11, 11)], radius=2)
+
+
+class Tooth(EndLoadedPart):
+    """A tooth 7 wide and 5 thick on a block, with root fillets of radius 1.5."""
+
+    def draw(self, occ: Any) -> None:
+        block = occ.addBox(0, -20, 0, 20, 40, 5)
+        tooth = occ.addBox(20, -3.5, 0, self.length - 20, 7, 5)
+        roots = [(19, y - 1, -1, 21, y + 1, 6) for y in (-3.5, 3.5)]
+        _join_with_fillets(occ, block, tooth, boxes=roots, radius=1.5)
+
+
+def _join_with_fillets(occ: Any, first: int, second: int, boxes: Sequence[Sequence[float]], radius: float) -> None:
+    """Fuse two volumes, and round the edges that lie within any of some bounding boxes."""
+    bodies, _ = occ.fuse([(SOLID, first)], [(SOLID, second)])
+    edges = [tag for box in boxes for _, tag in occ.getEntitiesInBoundingBox(*box, 1)]
+    occ.fillet([bodies[0][1]], edges, [radius])
+
+
+RIB = Channel(name="rib", length=100, sizes=CellSizes(largest=6), material=STEEL, force=(10_000, 0, 0))
+SHAFT = SteppedShaft(
+    name="shaft", length=70, sizes=CellSizes(largest=4), material=STEEL, force=(100 * math.pi * 10**2, 0, 0)
+)
+TOOTH = Tooth(name="tooth", length=30, sizes=CellSizes(largest=3), material=STEEL, force=(0, 300, 0))
