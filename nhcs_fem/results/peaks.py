@@ -199,7 +199,33 @@ class Peaks:
         heights = size[: len(self.vertex_of)] * self.is_searched
         for samples in self._between_corners(size):
             np.maximum.at(heights, self._owners(samples, size), samples.values)
+        if len(self._links_to_singular):
+            self._move_maxima_to_singular_corners(heights)
         return np.asarray(heights)
+
+    @cached_property
+    def _links_to_singular(self) -> Array:
+        """On linear cells, the links from a corner to a singular one that explains a maximum there. Shape: (links, 2).
+
+        A corner on a curved facet may have a peak of its own, which only a load or a support on a point outweighs.
+        """
+        if self._cells.shape[1] > self.corners.shape[1]:
+            return np.empty((0, 2), np.int64)
+        links = np.vstack([self.links, self.links[:, ::-1]])
+        links = links[~self.is_singular[links[:, 0]] & self.is_singular[links[:, 1]]]
+        starts, ends = self.vertex_of[links.T]
+        is_curved = np.isin(starts, self.case.mesh.facets[0][curved_sides(self.case).facets])
+        return np.asarray(links[~is_curved | np.isin(ends, self.case.point_vertices)])
+
+    def _move_maxima_to_singular_corners(self, heights: Array) -> None:
+        """Give a singular corner the height of a maximum that is next to it, as `_owners` does for a mid-side node.
+
+        Linear cells have no node in between, and their mean at a singular corner is often below that at a neighbour.
+        """
+        is_maximum = steepest_neighbours(self.links, heights) == np.arange(len(heights))
+        maxima, singular = self._links_to_singular[is_maximum[self._links_to_singular[:, 0]]].T
+        np.maximum.at(heights, singular, heights[maxima])
+        heights[maxima] = np.nextafter(heights[maxima], 0)
 
     def positions(self, size: Array, corners: Array) -> Array:
         """Give the points that some corners' heights come from, or a singular corner itself. Shape: (corners, 3)."""

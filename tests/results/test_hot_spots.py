@@ -13,13 +13,19 @@ from benchmarks.parts import occ_mesh
 from nhcs_fem.results import picture
 from nhcs_fem.results.local_maxima import maxima_reached, saddle_heights, steepest_neighbours
 from nhcs_fem.results.scene import scenes_of
-from tests.support import LEFT, RIGHT, box, halves, without
+from tests.support import LEFT, RIGHT, box, halves, holed, small_plate, without
 
 
 def l_shape(cells, **keys):
     mesh = without(box(2, cells), lambda x: (x[0] > 0.5) & (x[1] > 0.5))
     boundary = {"top": {"where": "y > 1 - 1e-9", "value": 0}, "right": {"where": RIGHT, "value": 1}}
     return nhcs.Poisson(mesh, boundary=boundary, **keys)
+
+
+def test_at_order_1_a_maximum_beside_a_sharp_corner_is_singular():
+    solution = nhcs.solve(small_plate(mesh=holed(2, 20)))
+    assert solution.hot_spots[0]["singular"]
+    assert solution.finite_peak < solution.hot_spots[0]["value"]
 
 
 def test_saddles_on_a_line_are_the_passes_towards_higher_maxima():
