@@ -19,7 +19,7 @@ from nhcs_fem.mesh.simplices import local_faces, lumped
 from nhcs_fem.results.answer import Answer, Outcome
 from nhcs_fem.results.hot_spots import NEGLIGIBLE
 from nhcs_fem.results.peaks import curved_sides
-from nhcs_fem.results.singular import places_of
+from nhcs_fem.results.singular import kink_exponents, places_of
 from nhcs_fem.support.arrays import Array
 
 # The error of the value at a vertex, as a share of the relative error of the strain in the cells around it, by the
@@ -32,10 +32,9 @@ UNDER_READING = 4.0  # A vertex may hold the true peak if its value is within so
 RIVAL_SHARE = 0.95  # The pollution is that of all the finite maxima above this share of the peak.
 DUAL_TOLERANCE = 1e-2
 EXPLORED_VOLUME = 0.05  # A cell that may hide a hot spot is refined until it has this share of its first volume.
-# A cell at a kink is left alone once it has at most this share of its first volume, and its error is below so many
-# times the kink's growth. Refining it further would only chase the kink.
+# A cell at a kink is left alone once it has at most this share of its first volume, and its error is below the
+# kink's growth. Refining it further would only chase the kink.
 KINK_VOLUME = 0.6
-KINK_ERRORS = 2.0
 # A round of refinement aims at these shares of the accuracy.
 LOCAL_AIM = 0.6
 POLLUTION_AIM = 0.4
@@ -52,7 +51,7 @@ class PeakError:
     pollution: Array  # (cells,) each one's share of a sum
     unexplored: Array  # the cells beside singular points that are so coarse that they may hide a hot spot
     cells_at_peak: Array  # those around the finite peak, unless they are left alone at a kink
-    kink_error: float = 0.0  # what a kink in the surface at the peak leaves in doubt, whatever the refinement
+    kink_error: float = 0.0  # what a kink in the surface at the peak leaves unknown, whatever the refinement
 
     @property
     def total(self) -> float:
@@ -110,7 +109,7 @@ def estimate_peak_error(answer: Answer, weighting: Weighting) -> PeakError:
         pollution = POLLUTION_SHARE * weighting(answer, np.flatnonzero(first_ring)) * ~both_rings
     local_errors = np.maximum(errors[survey.peaks.corners].max(axis=1), _second_ring_errors(answer, may_be_peak))
     kink_growth = _kink_growth(answer.discretisation.case)
-    is_left_alone = (local_errors < KINK_ERRORS * kink_growth) & _is_refined(answer.discretisation.case, KINK_VOLUME)
+    is_left_alone = (local_errors < kink_growth) & _is_refined(answer.discretisation.case, KINK_VOLUME)
     at_peak = (survey.peaks.corners == survey.finite_corner).any(axis=1)
     return PeakError(
         values=np.array([finite_peak, hot_spot]),
@@ -125,12 +124,12 @@ def estimate_peak_error(answer: Answer, weighting: Weighting) -> PeakError:
 def _kink_growth(case: Case) -> Array:
     """Give, for each cell at a shallow re-entrant edge, the share by which a peak there grows with each halving.
 
-    Such kinks are left where a faceted file fits no smooth surface. At an angle θ, the value at a distance r goes as
-    r^(-θ/π). The fit is in doubt throughout the file's cells at a kink, so all that come from those count.
+    Such kinks are left where a faceted file fits no smooth surface. The fit is uncertain throughout the file's cells
+    at a kink, so all that come from those count.
     """
     if case.origin:
         return np.asarray(_kink_growth(case.origin.case)[case.origin.cells])
-    return np.asarray(2 ** (places_of(case).kinks[case.mesh.cells].max(axis=1) / np.pi) - 1)
+    return np.asarray(2 ** kink_exponents(case)[case.mesh.cells].max(axis=1) - 1)
 
 
 def _is_refined(case: Case, volume_share: float) -> Array:

@@ -20,6 +20,8 @@ from nhcs_fem.support.progress import LateProgress
 # The error that is left is at least this share of the last change of the peak, by the order of the elements. It is
 # Richardson's estimate for cells that were halved.
 LEFT_OF_CHANGE = {1: 1.0, 2: 1 / 3}
+# If refinement has lowered a peak below a rival, so much of the gap is taken to be the rival's error.
+LEFT_OF_OVERTAKING = 0.5
 NEEDS_NO_CONFIRMING = 0.1  # A first estimate below this share of the accuracy is believed without any refinement.
 EXPLORING_ROUNDS = 2  # After so many rounds, a converged peak no longer waits for cells that may hide another.
 
@@ -42,12 +44,14 @@ def refined_for_peak(
     assert accuracy is not None
     limit = most_unknowns(solution.answer.discretisation)
     previous = None
+    halved_cells = np.empty(0, np.int64)  # These come from the cells at the previous peak.
     with LateProgress("Refining at the peak", progress) as bar:
         for round_number in range(MAX_ROUNDS + 1):
             estimate = _estimate(solution, query)
             target = max(accuracy, estimate.kink_error)
             change = _change(previous, estimate)
-            error = max(estimate.total, LEFT_OF_CHANGE[case.order] * change, estimate.kink_error)
+            overtaking = _overtaking(solution, halved_cells, estimate)
+            error = max(estimate.total, LEFT_OF_CHANGE[case.order] * change, overtaking, estimate.kink_error)
             unknowns = solution.answer.discretisation.unknowns
             bar.show(target / max(error, target), f"{unknowns:,} unknowns, error {error:.2%}")
             is_confirmed = previous is not None or error < NEEDS_NO_CONFIRMING * accuracy
@@ -57,13 +61,15 @@ def refined_for_peak(
 
             # The estimate can miss the error of a few cells. So those at the peak are halved until it stops changing.
             rankings = [estimate.cells_to_refine(target)]
-            if previous is None or change > LOCAL_AIM * target:
+            if previous is None or max(change, overtaking) > LOCAL_AIM * target:
                 rankings.append(estimate.cells_at_peak)
-            finer = _refined_problem(solution.problem, rankings, growth=limit / unknowns)
-            if finer is None:
+            unmoved = solution.problem.case.rest or solution.problem.case
+            bisection = bisection_within(unmoved.mesh, most_urgent(unmoved, rankings), growth=limit / unknowns)
+            if bisection is None:  # The cells are too small, or there is no room for more.
                 break
             previous = estimate
-            solution = solve_on(shaped(finer, query))
+            halved_cells = np.flatnonzero(np.isin(bisection.parents, estimate.cells_at_peak))
+            solution = solve_on(shaped(with_case(solution.problem, unmoved.refined(bisection)), query))
     return replace(_with_error(solution, estimate, error, limit), seconds=time.perf_counter() - started)
 
 
@@ -84,11 +90,16 @@ def _change(previous: PeakError | None, current: PeakError) -> float:
     return float((changes - current.kink_error).max(initial=0))
 
 
-def _refined_problem(problem: Problem, rankings: list[Array], growth: float) -> Problem | None:
-    """Bisect some lists of cells. Return None if they are too small, or if there is no room for more."""
-    case = problem.case.rest or problem.case
-    bisection = bisection_within(case.mesh, most_urgent(case, rankings), growth)
-    return None if bisection is None else with_case(problem, case.refined(bisection))
+def _overtaking(solution: Solution, halved_cells: Array, estimate: PeakError) -> float:
+    """Estimate the error of a peak that has overtaken the previous one, whose cells were just halved.
+
+    The peak then seems to have hardly changed, but it may be as much too high as the previous one was.
+    """
+    finite_peak = estimate.values[0]
+    if not len(halved_cells) or finite_peak == 0 or not solution.answer.is_strained:
+        return 0.0
+    gap = 1 - solution.answer.cell_peaks[halved_cells].max() / finite_peak
+    return float(LEFT_OF_OVERTAKING * max(gap - estimate.kink_error, 0))
 
 
 def _with_error(solution: Solution, estimate: PeakError, error: float, limit: int) -> Solution:

@@ -9,7 +9,7 @@ from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.curved.fillets import unresolved_fillets
 from nhcs_fem.mesh.mesh import Mesh, rough_place
 from nhcs_fem.results.peak_survey import PeakSurvey
-from nhcs_fem.results.singular import places_of
+from nhcs_fem.results.singular import kink_exponents, places_of
 from nhcs_fem.support.arrays import Array
 
 STANDS_OUT = 1.05  # A peak that is no more than this times the field's mean is none.
@@ -17,6 +17,7 @@ IDLE = 1e-6  # A reaction below this share of the force through one cell is none
 FILLET_OVER_CHAMFER = 1.5  # A fillet's peak may be this many times the value that its chamfer's edges show.
 LIMITED_EDGE_MATTERS = 0.8  # A limited edge is worth a warning where the value is above this share of the peak.
 NOTICEABLE_GAP = 0.01  # An edge that is nearer than this share of its length to the true surface changes no peak.
+NOTICEABLE_GROWTH = 0.05  # A kink is worth a warning once refinement has raised its peak by this share.
 
 _chamfers: WeakKeyDictionary[Mesh, Array] = WeakKeyDictionary()
 
@@ -28,16 +29,16 @@ def peak_warnings(d: Discretisation, survey: PeakSurvey, forces: Array, is_learn
         return []
     warnings = []
     highest = int(heights.argmax())
-    if chamfer_doubt(survey) > 0:
+    if chamfer_allowance(survey) > 0:
         warnings.append(chamfer_warning(d, survey))
     if survey.peaks.is_singular[highest] and not _chamfer_heights(survey)[highest]:
         warnings.append(_singular_peak_warning(d, survey, highest, forces))
     if d.real and not is_learned and d.case.peak_accuracy is None:
-        warnings += _limited_edge_warnings(d, survey)
+        warnings += _limited_edge_warnings(d, survey) + _refined_kink_warnings(d, survey)
     return warnings
 
 
-def chamfer_doubt(survey: PeakSurvey) -> float:
+def chamfer_allowance(survey: PeakSurvey) -> float:
     """Give the share by which the finite peak may be too low, if the file's narrow chamfers are really fillets."""
     possible_peak = FILLET_OVER_CHAMFER * float(_chamfer_heights(survey).max())
     return 1 - survey.finite_peak / possible_peak if possible_peak > survey.finite_peak else 0.0
@@ -113,4 +114,22 @@ def _limited_edge_warnings(d: Discretisation, survey: PeakSurvey) -> list[str]:
         f"Beside the hot spot at {rough_place(survey.position(int(heights.argmax())))}, an edge bends less than the "
         "surface does, since its cell would turn inside out. Set peak_accuracy = 0.01, which returns to the true "
         "surface, or mesh more finely there."
+    ]
+
+
+def _refined_kink_warnings(d: Discretisation, survey: PeakSurvey) -> list[str]:
+    """Warn if the finite peak is at a shallow kink, and refinement for the whole field has driven it up."""
+    if d.case.origin is None:
+        return []
+    first, ancestors = d.case.origin
+    vertex = survey.peaks.vertex_of[survey.finite_corner]
+    cell = d.mesh.cell_beside[vertex]
+    shrinking = (first.mesh.volumes[ancestors[cell]] / d.mesh.volumes[cell]) ** (1 / d.mesh.dimension)
+    growth = shrinking ** kink_exponents(d.case)[vertex] - 1
+    if growth < NOTICEABLE_GROWTH:
+        return []
+    return [
+        f"The finite peak is at a shallow kink between the file's facets, near {rough_place(d.mesh.points[vertex])}. "
+        f"Refinement has raised it by about {growth:.0%}, and would raise it further. If the part is smooth there, "
+        "mesh its CAD file with gmsh -order 2."
     ]

@@ -88,6 +88,15 @@ def _outline(case: Case) -> _Outline | None:
     return _Outline(boundary, ridges, _inner_angles(case, boundary, ridges))
 
 
+def kink_exponents(case: Case) -> Array:
+    """Give, at each vertex on a kink of angle θ, the power p by which the value at a distance r goes as r^(-p).
+
+    For a small angle, it is θ / π for a flux. By Williams' equation for a wedge, it is twice that for a stress.
+    """
+    factor = 2 if case.law.width > 1 else 1
+    return np.asarray(factor * places_of(case).kinks / np.pi)
+
+
 def _kinks(case: Case, outline: _Outline | None) -> Array:
     kinks = np.zeros(len(case.mesh.points))
     if outline:

@@ -13,7 +13,7 @@ from benchmarks.cad.notched_parts import RIB, TOOTH
 from benchmarks.cad.parts import write_case
 from benchmarks.parts import occ_mesh
 from nhcs_fem.analysis import limits
-from tests.support import LEFT, RIGHT, box, without
+from tests.support import LEFT, RIGHT, box, small_plate, without
 
 KIRSCH = 3.005  # The plate's finite width adds the 0.005.
 
@@ -65,6 +65,12 @@ def test_a_shallow_kink_is_not_chased_and_has_a_warning(gmsh, tmp_path):
     assert any("shallow kink" in warning for warning in solution.warnings)
 
 
+def test_a_kink_that_accuracy_has_driven_up_has_a_warning():
+    refined = nhcs.solve(small_plate(order=2, accuracy=3e-3))
+    assert any("Refinement has raised it" in warning for warning in refined.warnings)
+    assert not any("kink" in warning for warning in nhcs.solve(small_plate(order=2)).warnings)
+
+
 def test_peak_accuracy_with_only_singular_peaks_says_so():
     mesh = without(box(2, 8), lambda x: (x[0] > 0.5) & (x[1] > 0.5))
     boundary = {"a": {"where": LEFT, "value": 0}, "b": {"where": RIGHT, "value": 1}, "corner": {"at": [0.5, 0.5]}}
@@ -87,6 +93,14 @@ def test_peak_accuracy_of_a_transient_is_that_of_its_last_instant():
     solution = nhcs.solve(problem)
     assert solution.values == pytest.approx(1 - erf(solution.problem.mesh.points[:, 0] / 2 / 0.002**0.5), abs=0.03)
     assert solution.finite_peak == pytest.approx((np.pi * 0.002) ** -0.5, rel=0.04)
+
+
+@pytest.mark.parametrize("cells", [3, 4, 6])
+def test_peak_error_covers_the_error_of_a_thin_boundary_layer(cells):
+    span = {"end": 0.002, "step": 0.00002}
+    tables = {"domain": {"capacity": 1}, "boundary": {"hot": {"where": LEFT, "value": 1}}, "time": span}
+    solution = nhcs.solve(nhcs.Poisson(box(2, cells), order=2, peak_accuracy=0.02, **tables))
+    assert solution.finite_peak == pytest.approx((np.pi * 0.002) ** -0.5, rel=2 * solution.peak_error)
 
 
 def test_a_sweep_refines_for_each_querys_peak(tmp_path):

@@ -15,7 +15,7 @@ from nhcs_fem.learning.serving.readout import Gauges, ReadOut
 from nhcs_fem.learning.serving.report import Report
 from nhcs_fem.learning.training.samples import Samples, Truths, relative_mse
 from nhcs_fem.results.answer import Answer, Outcome
-from nhcs_fem.results.peak_warnings import chamfer_doubt, chamfer_warning
+from nhcs_fem.results.peak_warnings import chamfer_allowance, chamfer_warning
 from nhcs_fem.support.arrays import Array
 
 # The share of the coarse level's error that the fine one keeps is taken within these bounds, whatever was estimated.
@@ -57,16 +57,16 @@ def without_vouching_for_chamfers(report: Report, answers: list[Answer]) -> Repo
 
     The ground truth has the same chamfer, so no comparison with it can show that error.
     """
-    doubts = [chamfer_doubt(answer.peak_survey) if answer.is_strained else 0.0 for answer in answers]
-    if report.peak_worst is None or not max(doubts) > report.peak_worst:
+    allowances = [chamfer_allowance(answer.peak_survey) if answer.is_strained else 0.0 for answer in answers]
+    if report.peak_worst is None or not max(allowances) > report.peak_worst:
         return report
-    answer = answers[int(np.argmax(doubts))]
+    answer = answers[int(np.argmax(allowances))]
     warning = (
         f"{chamfer_warning(answer.discretisation, answer.peak_survey)} {ALLOWS_FOR_FILLET} "
         f"Against the file's own shape it is {report.peak_worst:.1%}."
     )
     others = [text for text in report.warnings if ALLOWS_FOR_FILLET not in text]
-    return replace(report, peak_worst=max(doubts), warnings=(*others, warning))
+    return replace(report, peak_worst=max(allowances), warnings=(*others, warning))
 
 
 def with_figures(report: Report, ours: Errors, linear: Errors, own: Errors | None) -> Report:

@@ -11,7 +11,7 @@ from nhcs_fem.analysis.static import static
 from nhcs_fem.learning.training.recipes import default_recipe
 from nhcs_fem.learning.training.train import train_by
 from nhcs_fem.results.singular import places_of
-from tests.support import LEFT, RIGHT, box, brief_recipe, holed, relative_mse, small_plate, sphere
+from tests.support import LEFT, RIGHT, box, brief_recipe, holed, relative_mse, small_plate, sphere, without
 
 pytestmark = pytest.mark.usefixtures("gmsh")
 
@@ -91,8 +91,11 @@ def test_a_coarse_truth_is_owned_up_to():
     assert model.report.truth_error > model.report.median / 2
 
 
-def test_outside_its_ranges_a_model_falls_back_on_the_plain_estimate(plate_model):
-    inside, outside = (plate_model.solve({"nu": nu}).estimated_error for nu in (0.3, 0.45))
+def test_outside_its_ranges_a_model_falls_back_on_the_plain_estimate():
+    # The hole is square. A jittered one has its finite peak on a kink, which rightly raises the estimate.
+    problem = small_plate(mesh=without(box(2, 10), lambda x: abs(x[:2] - 0.5).max(axis=0) < 0.1))
+    model = train_by(brief_recipe(static(problem), epochs=7), problem)
+    inside, outside = (model.solve({"nu": nu}).estimated_error for nu in (0.3, 0.45))
     assert inside < 0.01 < 0.05 < outside
 
 
