@@ -149,5 +149,16 @@ def test_a_version_3_model_and_its_sweep_give_their_stored_answers(tmp_path, nam
     assert nhcs.run_sweep(problem, folder, samples=4, model=model, progress=False).resumed == 2
     for now, then in zip(results(folder), results(stored / f"{name}_sweep"), strict=True):
         for key in then:
-            if key.startswith(("max_", "reaction_", "finite_", "estimated_")):
+            if key.startswith(("max_", "reaction_", "estimated_")):
                 assert float(now[key]) == pytest.approx(float(then[key]), rel=1e-3, abs=1e-6)
+
+    # A stored finite peak is the highest value away from singular points. It left out the finite hot spots near them.
+    rows = zip(problem.sample(4), results(folder), results(stored / f"{name}_sweep"), strict=True)
+    for index, (query, now, then) in enumerate(rows):
+        solution = model.solve(query)
+        survey = solution.answer.peak_survey
+        expected = float(then["finite_peak"])
+        assert survey.peaks.ordinary_peak(survey.size) == pytest.approx(expected, rel=1e-3)
+        if index >= 2:  # The first two rows were resumed, and stay as they were stored.
+            expected = max(expected, *(spot["value"] for spot in solution.hot_spots if not spot["singular"]))
+        assert float(now["finite_peak"]) == pytest.approx(expected, rel=1e-3)
