@@ -4,8 +4,10 @@ import csv
 from functools import partial
 from typing import Any
 
+from benchmarks.cad.brackets import Bracket
 from benchmarks.cad.measure import measure, solve_static
-from benchmarks.cad.parts import BRACKETS, Bracket, is_available, public_file, write_case
+from benchmarks.cad.meshing import public_file
+from benchmarks.cad.parts import BRACKETS, is_available, write_case
 from benchmarks.harness import Bench, duration
 
 HEADER = (

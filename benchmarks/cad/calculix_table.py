@@ -9,7 +9,8 @@ import numpy as np
 
 from benchmarks.cad.calculix import deck, results, run
 from benchmarks.cad.measure import MODE_COUNT, measure, solve_modes, solve_static
-from benchmarks.cad.parts import SHEET, STEP_PARTS, Part, is_available, write_case
+from benchmarks.cad.meshing import Part
+from benchmarks.cad.parts import SHEET, STEP_PARTS, is_available, write_case
 from benchmarks.harness import Bench, alone, duration, quickest_in_turns, ratio
 from nhcs_fem.support.compiled import thread_count
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 import nhcs_fem as nhcs
-from benchmarks.cad.parts import STEEL, CellSizes, Plate, write_case
+from benchmarks.cad.meshing import STEEL, CellSizes, Plate
+from benchmarks.cad.parts import write_case
 from benchmarks.harness import Bench, alone, memory
 
 MODE_COUNT = 6

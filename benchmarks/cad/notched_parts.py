@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from benchmarks.cad.parts import STEEL, CadPart, CellSizes, faces_in_plane
+from benchmarks.cad.meshing import STEEL, CadPart, CellSizes, faces_in_plane
 
 SOLID = 3  # Gmsh's dimension of a volume
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import nhcs_fem as nhcs
 from benchmarks.cad.measure import measure, with_keys
+from benchmarks.cad.meshing import Part
 from benchmarks.cad.notched_parts import RIB, SHAFT, TOOTH
-from benchmarks.cad.parts import PARTS, Part, is_available, write_case
+from benchmarks.cad.parts import PARTS, is_available, write_case
 from benchmarks.harness import Bench, duration
 
 PEAK_ACCURACY = 0.01

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import nhcs_fem as nhcs
+from benchmarks.cad.brackets import VERTICAL_FORCE
 from benchmarks.cad.measure import with_keys
-from benchmarks.cad.parts import PARTS, VERTICAL_FORCE, Part, is_available, write_case
+from benchmarks.cad.meshing import Part
+from benchmarks.cad.parts import PARTS, is_available, write_case
 from benchmarks.cad.peaks_table import PEAK_ACCURACY
 from benchmarks.harness import Bench, alone, duration, memory, timed
 

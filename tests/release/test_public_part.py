@@ -6,7 +6,8 @@ import os
 import pytest
 
 from benchmarks.cad.measure import with_keys
-from benchmarks.cad.parts import FOLDER_VARIABLE, PARTS, write_case
+from benchmarks.cad.meshing import FOLDER_VARIABLE
+from benchmarks.cad.parts import PARTS, write_case
 
 pytestmark = [
     pytest.mark.skipif(FOLDER_VARIABLE not in os.environ, reason=f"{FOLDER_VARIABLE} is not set"),

@@ -10,7 +10,7 @@ import meshio
 import numpy as np
 import skfem
 
-from benchmarks.cad.parts import Part
+from benchmarks.cad.meshing import Part
 from nhcs_fem.support.arrays import Array
 
 NUMBER_FORMAT = ".12e"  # CalculiX reads at most 20 characters of a number

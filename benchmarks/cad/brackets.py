@@ -1,0 +1,106 @@
+"""Fill a jet engine bracket of SimJEB with tetrahedra, and find its bolt holes and its pin's bore."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from benchmarks.cad.meshing import TITANIUM, Material, Part, public_file
+from nhcs_fem.support.arrays import Array
+
+# The axes of a bracket's four bolt holes are parallel to z, and that of its pin is parallel to y.
+BOLT_AXES_XY = ((0, 0), (52.047, 1.58), (0, -148.125), (38.083, -146.969))
+PIN_AXIS_XZ = (-21.04, 44.8)
+BOLT_REACH = 5.4  # a little more than the radius of the widest bolt hole
+PIN_RADIUS = 9.5
+PIN_RADIUS_TOLERANCE = 0.7  # the designs' bores differ a little in size and position
+BORE_TILT = 0.1  # the largest component of a bore's unit normal along its axis, which leaves out chamfers
+VERTICAL_FORCE = 35585.77  # SimJEB's load case `ver`, which is 8,000 lbf
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bracket(Part):
+    """A jet engine bracket of SimJEB is a closed surface of triangles, which Gmsh fills with four-node tetrahedra.
+
+    The force on its pin has the parameters fx, fy and fz. Their ranges cover SimJEB's three forces.
+    """
+
+    fixed_group: ClassVar[str] = "bolts"
+    loaded_group: ClassVar[str] = "pin"
+
+    number: int  # SimJEB's own
+    material: Material = TITANIUM
+    force: tuple[float, float, float] = (0, 0, VERTICAL_FORCE)
+    source: str = "simjeb/simjeb.github.io, 56793e6f, MIT"
+    msh_version: float = 2.2  # it has no table of entities, in which the three faces would pass for the CAD model's
+
+    def geometry_file(self) -> Path:
+        return public_file(f"brackets/{self.number}.obj")
+
+    def generate_mesh(self, gmsh: Any, size_factor: float) -> None:
+        if size_factor != 1:
+            raise ValueError(f"The triangles of {self.name} set its cell size. Leave the size factor at 1.")
+        points, triangles = _read_surface(self.geometry_file())
+        on_bolts = _lie_in_bolt_holes(points[triangles])
+        on_pin = _lie_in_pin_bore(points[triangles])
+
+        free_face = gmsh.model.addDiscreteEntity(2)
+        bolt_face = gmsh.model.addDiscreteEntity(2)
+        pin_face = gmsh.model.addDiscreteEntity(2)
+        node_tags = 1 + np.arange(len(points))
+        gmsh.model.mesh.addNodes(2, free_face, node_tags, points.ravel())
+        triangle_type = gmsh.model.mesh.getElementType("Triangle", 1)
+        face_masks = {free_face: ~(on_bolts | on_pin), bolt_face: on_bolts, pin_face: on_pin}
+        for face, mask in face_masks.items():
+            gmsh.model.mesh.addElementsByType(face, triangle_type, [], node_tags[triangles[mask]].ravel())
+
+        shell = gmsh.model.geo.addSurfaceLoop(list(face_masks))
+        gmsh.model.geo.addVolume([shell])
+        gmsh.model.geo.synchronize()
+        self.name_groups(gmsh, [bolt_face], [pin_face])
+        gmsh.model.mesh.generate(3)
+
+    def load_tables(self) -> str:
+        fx, fy, fz = self.force
+        return (
+            f"[boundary.{self.loaded_group}]\n"
+            'force = ["fx", "fy", "fz"]\n\n'
+            "[parameters]\n"
+            f"fx = {{ range = [-38000, 0], default = {fx} }}\n"
+            f"fy = {{ range = [-3000, 3000], default = {fy} }}\n"
+            f"fz = {{ range = [0, 36000], default = {fz} }}\n"
+        )
+
+
+def _read_surface(path: Path) -> tuple[Array, Array]:
+    """Read the points (points, 3) of an OBJ file, and its triangles (triangles, 3) as indices from zero."""
+    points = []
+    triangles = []
+    for line in path.read_text().splitlines():
+        keyword, _, fields = line.partition(" ")
+        if keyword == "v":
+            points.append([float(field) for field in fields.split()[:3]])
+        elif keyword == "f":
+            triangles.append([int(field.partition("/")[0]) - 1 for field in fields.split()])
+    return np.array(points), np.array(triangles)
+
+
+def _are_parallel_to(corners: Array, axis: int) -> Array:
+    """Tell which triangles, given by their corners (triangles, 3, 3), are parallel to a coordinate axis."""
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    return np.abs(normals[:, axis]) < BORE_TILT * np.linalg.norm(normals, axis=1)
+
+
+def _lie_in_bolt_holes(corners: Array) -> Array:
+    near_a_bolt = np.zeros(len(corners), dtype=bool)
+    for bolt_axis in BOLT_AXES_XY:
+        radii = np.linalg.norm(corners[..., [0, 1]] - bolt_axis, axis=-1)
+        near_a_bolt |= radii.max(axis=1) < BOLT_REACH
+    return near_a_bolt & _are_parallel_to(corners, axis=2)
+
+
+def _lie_in_pin_bore(corners: Array) -> Array:
+    radii = np.linalg.norm(corners[..., [0, 2]] - PIN_AXIS_XZ, axis=-1)
+    on_the_bore = np.abs(radii - PIN_RADIUS).max(axis=1) < PIN_RADIUS_TOLERANCE
+    return on_the_bore & _are_parallel_to(corners, axis=1)
