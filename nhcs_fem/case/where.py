@@ -43,11 +43,11 @@ def select_facets(mesh: Mesh, unrefined: Mesh, facets: Array, formula: Expressio
         included = _Evaluation(formula, vertices, forced={comparison: True}).selected
         excluded = _Evaluation(formula, vertices, forced={comparison: False}).selected
         if (selected != included).any() and (selected != excluded).any():
-            doubtful = included != excluded
+            on_limit = included != excluded
             centre = mesh.points[facets[selected != included][0]].mean(axis=0)
             warning = (
                 f"{formula.where} selects a patchwork: rounding decides that it takes "
-                f"{(selected & doubtful).sum():,} of the {doubtful.sum():,} facets along the surface that it names, "
+                f"{(selected & on_limit).sum():,} of the {on_limit.sum():,} facets along the surface that it names, "
                 f"such as near {place(centre)}. {_INCLUDE_THE_SURFACE} To leave it out, move the limit clear of it."
             )
             return facets[selected], [warning]

@@ -24,7 +24,7 @@ TANGENT_WEIGHT = 0.1  # of a slope's residual against a height's, in units of th
 ROUND_PENALTY = 1e-6
 ECCENTRIC_PENALTY = 1e-3
 CUBIC_PENALTY = 1e-3
-DOUBT = 1.0  # times a first fit's misfit is added to the last two, so that scattered points do not make waves
+MISFIT_WEIGHT = 1.0  # times a first fit's misfit is added to the last two, so that scattered points do not make waves
 
 
 @cache
@@ -168,7 +168,7 @@ class BlendFit:
         products = self._height_products + self._slope_products(point_normals)
         coefficients = _minimise(products, axes, np.zeros(len(products)))
         misfits = np.sqrt(np.abs(np.einsum("nm,nmk,nk->n", coefficients, products, coefficients)))
-        coefficients = _minimise(products, axes, DOUBT * misfits)
+        coefficients = _minimise(products, axes, MISFIT_WEIGHT * misfits)
         cubics = Cubics(self._points[self._centres], self._frames, coefficients)
 
         sides = np.sign((self._rotations[self._cubic_of, -1] * samples.normals[self._facets, :axes]).sum(axis=2))
@@ -209,12 +209,12 @@ def _penalties(axes: int) -> tuple[Array, Array]:
     return np.vstack([unround, unit[(degrees == 2) & (heights == 1)]]), unit[degrees == 3]
 
 
-def _minimise(products: Array, axes: int, doubts: Array) -> Array:
+def _minimise(products: Array, axes: int, misfit_penalties: Array) -> Array:
     """Return the coefficients c with the least cᵀ `products` c and penalties, among those with 1 for the height."""
     eccentric, cubic = _penalties(axes)
     matrices = products + ROUND_PENALTY**2 * np.eye(products.shape[1])
-    matrices += ((ECCENTRIC_PENALTY + doubts) ** 2)[:, None, None] * (eccentric.T @ eccentric)
-    matrices += ((CUBIC_PENALTY + doubts) ** 2)[:, None, None] * (cubic.T @ cubic)
+    matrices += ((ECCENTRIC_PENALTY + misfit_penalties) ** 2)[:, None, None] * (eccentric.T @ eccentric)
+    matrices += ((CUBIC_PENALTY + misfit_penalties) ** 2)[:, None, None] * (cubic.T @ cubic)
     height = np.zeros((len(products), products.shape[1], 1))
     height[:, axes - 1] = 1
     coefficients = np.linalg.solve(matrices, height)[..., 0]

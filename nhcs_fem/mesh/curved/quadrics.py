@@ -16,7 +16,7 @@ MOST_POINTS = 40  # of a fit
 # Where the points leave a choice: no more bending than they need, and a circle's or a cylinder's before another's.
 BENDING, ECCENTRIC = 1e-9, 1e-7
 EXACT = 3e-3  # of the bend: a misfit below this is rounding
-DOUBT = 30  # times its misfit: the weight against eccentricity in a fit that is not exact
+MISFIT_WEIGHT = 30  # times its misfit: the weight against eccentricity in a fit that is not exact
 KINKED = 0.35  # a patch whose quadrics leave this share of its turns as kinks is rough, and stays as it is
 
 
@@ -151,7 +151,7 @@ def _fit(quadrics: Quadrics, which: Array, corners: Array, points: Array, weight
     eccentric = np.arange(-1 - axes, -1)
     misfit = np.abs(_triangle(rows, prior)[:, -1, -1])
     exact = misfit < EXACT * np.linalg.norm(rows[..., -1] * (weights < FADING**0.75), axis=1)
-    prior[:, eccentric, eccentric] += DOUBT * misfit[:, None]
+    prior[:, eccentric, eccentric] += MISFIT_WEIGHT * misfit[:, None]
     r = _triangle(rows, prior)
     solved = np.linalg.solve(r[:, :-1, :-1], r[:, :-1, -1:])[..., 0]
     quadrics.normals[which] = normal - np.einsum("nt,nta->na", solved[:, :w], frame[:, :w])

@@ -91,7 +91,7 @@ def test_a_rough_outline_is_no_curve_and_a_round_interface_is_one():
     assert sorted(np.round(radius(middles), 8)) == [1] * 8 + [1.5] * 8 + [2] * 8
 
 
-def test_a_cell_is_never_turned_inside_out_and_the_answer_says_so():
+def test_a_cell_is_never_turned_inside_out():
     turns = np.linspace(0, np.pi / 2, 5)
     bore = np.column_stack([np.cos(turns), np.sin(turns)])
     close = 0.99 * np.column_stack([np.cos(turns[:-1] + np.pi / 16), np.sin(turns[:-1] + np.pi / 16)])
@@ -103,7 +103,7 @@ def test_a_cell_is_never_turned_inside_out_and_the_answer_says_so():
     mesh = nhcs.read_mesh(meshio.Mesh(np.vstack([bore, close, [[5, 5]]]), [("triangle", cells)]))
     assert measure_of(mesh) > 0
     solution = nhcs.solve(nhcs.Poisson(mesh, boundary={"all": {"value": "x"}}, order=2))
-    assert "4 edges bend less than the boundary does" in solution.warnings[0]
+    assert len(solution.problem.case.curves.limited.edges) == 4
     assert abs(solution.field("flux") - [-1, 0, 0]).max() < 1e-6
 
 

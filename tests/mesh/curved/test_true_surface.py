@@ -12,7 +12,7 @@ from nhcs_fem.case.problem import with_case
 from nhcs_fem.mesh.bisect import Bisection
 from nhcs_fem.mesh.curved.curves import curves_of
 from nhcs_fem.mesh.refine import refined
-from nhcs_fem.results.singular import singularities
+from nhcs_fem.results.singular import places_of
 from tests.support import measure_of
 
 
@@ -91,7 +91,7 @@ def test_a_quarter_circle_of_one_second_order_edge_is_refined_as_a_circle(mesh_o
 @pytest.mark.parametrize("name", ["shaft", "step", "tee"])
 def test_the_edges_of_a_coarse_fillet_are_no_corners(parts, mesh_of, name):
     problem = nhcs.Poisson(mesh_of(parts[name].draw, 6), boundary={"all": {"value": 0}}, order=2)
-    (corners,) = [kind for kind in singularities(problem.case) if kind.what == "a re-entrant corner"]
+    (corners,) = [kind for kind in places_of(problem.case).kinds if kind.what == "a re-entrant corner"]
     assert len(corners.vertices) == 0
 
 
