@@ -35,6 +35,7 @@ EXPLORED_VOLUME = 0.05  # A cell that may hide a hot spot is refined until it ha
 # A cell at a kink is left alone once it has at most this share of its first volume, and its error is below the
 # kink's growth. Refining it further would only chase the kink.
 KINK_VOLUME = 0.6
+ROUGH_ERROR = 0.02  # A smooth face has a far smaller local error than this once its cells are explored.
 # A round of refinement aims at these shares of the accuracy.
 LOCAL_AIM = 0.6
 POLLUTION_AIM = 0.4
@@ -110,6 +111,7 @@ def estimate_peak_error(answer: Answer, weighting: Weighting) -> PeakError:
     local_errors = np.maximum(errors[survey.peaks.corners].max(axis=1), _second_ring_errors(answer, may_be_peak))
     kink_growth = _kink_growth(answer.discretisation.case)
     is_left_alone = (local_errors < kink_growth) & _is_refined(answer.discretisation.case, KINK_VOLUME)
+    is_left_alone |= _is_on_rough_facets(answer, local_errors, finite_peak)
     at_peak = (survey.peaks.corners == survey.finite_corner).any(axis=1)
     return PeakError(
         values=np.array([finite_peak, hot_spot]),
@@ -130,6 +132,21 @@ def _kink_growth(case: Case) -> Array:
     if case.origin:
         return np.asarray(_kink_growth(case.origin.case)[case.origin.cells])
     return np.asarray(2 ** kink_exponents(case)[case.mesh.cells].max(axis=1) - 1)
+
+
+def _is_on_rough_facets(answer: Answer, local_errors: Array, finite_peak: float) -> Array:
+    """Tell which cells of a first-order file stay well below the peak, with an error that refinement does not lessen.
+
+    They lie on slivers, to which no smooth surface fits. More refinement would find a peak of the fit's own making.
+    """
+    case = answer.discretisation.case
+    if case.origin is None or case.origin.case.mesh.is_second_order or case.order == 1:
+        return np.zeros(len(local_errors), dtype=bool)
+    survey = answer.peak_survey
+    is_below_peak = survey.heights[survey.peaks.corners].max(axis=1) < RIVAL_SHARE * finite_peak
+    is_rough = is_below_peak & (local_errors > ROUGH_ERROR) & _is_refined(case, EXPLORED_VOLUME)
+    is_rough &= np.isin(np.arange(len(is_rough)), case.curves.curved(case.mesh.cells))
+    return np.asarray(np.isin(case.origin.cells, case.origin.cells[is_rough]) & is_below_peak)
 
 
 def _is_refined(case: Case, volume_share: float) -> Array:

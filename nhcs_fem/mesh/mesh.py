@@ -80,6 +80,11 @@ class Mesh:
         """2 for triangles, 3 for tetrahedra."""
         return int(self.cells.shape[1]) - 1
 
+    @property
+    def is_second_order(self) -> bool:
+        """Whether this is a mesh as it was read, and its file has mid-side nodes."""
+        return isinstance(self.real, Hints) and self.real.bends is not None
+
     @cached_property
     def frame(self) -> Array:
         """Axes of `coordinates` in space: (2, 3) for a flat mesh, else the identity."""

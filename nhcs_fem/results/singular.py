@@ -20,6 +20,7 @@ MARGIN = np.radians(12)  # a corner that is within this of harmless has too weak
 LEAST_KINK = np.radians(2)  # A shallower one raises a peak by under 1% with each halving of the cells.
 SKEWED = 0.1  # of a material's largest entry: what its mirror image may differ by
 CLAMP_ANGLE = np.radians(60)  # a solid's clamp ends in an infinite stress at any wider angle
+_RE_ENTRANT = "a re-entrant corner"
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,30 @@ def places_of(case: Case) -> Places:
         for _ in range(2):
             ringed = np.asarray(near[mesh.cells].any(axis=1))
             near[mesh.cells[ringed]] = True
-        ordinary = places_of(case.origin.case).ordinary[case.origin.cells] if case.origin else ~ringed
+        ordinary = ~ringed
+        if case.origin:
+            ordinary = places_of(case.origin.case).ordinary[case.origin.cells]
+            is_creased = _creased_cells(case, ordinary & (kind_of[mesh.cells] < len(kinds)).any(axis=1))
+            ordinary &= ~is_creased
+            creased = np.unique(mesh.cells[is_creased])
+            if len(creased):
+                kind_of[creased] = np.minimum(kind_of[creased], [kind.what for kind in kinds].index(_RE_ENTRANT))
         spanning = np.flatnonzero(mesh.on_boundary[mesh.cells].all(axis=1))
         _kept[case] = Places(kinds, kind_of, near, ordinary, spanning, _kinks(case, outline))
     return _kept[case]
+
+
+def _creased_cells(case: Case, at_new_crease: Array) -> Array:
+    """Tell which cells come from a cell of the first mesh in which refinement has found a re-entrant crease.
+
+    The surfaces that are fitted to two slivers of a first-order file may be tangent at the middle of their common edge,
+    and far from it at one end. The stress there grows without limit, as at any other sharp edge.
+    """
+    assert case.origin
+    first, ancestors = case.origin
+    if first.mesh.is_second_order:
+        return np.zeros(len(ancestors), dtype=bool)
+    return np.isin(ancestors, ancestors[at_new_crease])
 
 
 class _Outline(NamedTuple):
@@ -135,7 +156,7 @@ def singularities(case: Case, outline: _Outline | None) -> list[Singularity]:
         np.not_equal(*case.material_of[cells[ridges.pairs.T]]) & (law.width > 1) & ~supported[ridges.pairs].any(axis=1)
     )
     kinds = (
-        (angles > np.pi + MARGIN, "a re-entrant corner", "Give it its real radius"),
+        (angles > np.pi + MARGIN, _RE_ENTRANT, "Give it its real radius"),
         (clamp_ends, "the end of a held boundary", "Model the real support"),
         (materials, "the end of a joint between two materials", "Model the real joint"),
     )

@@ -6,7 +6,7 @@ from nhcs_fem.mesh.curved.curves import curves_of, quadric_rows
 from nhcs_fem.mesh.curved.element import facet_normals
 from nhcs_fem.mesh.curved.implicit import normalised
 from nhcs_fem.mesh.curved.patches import Ridges
-from nhcs_fem.mesh.mesh import Hints, Mesh, components
+from nhcs_fem.mesh.mesh import Mesh, components
 from nhcs_fem.mesh.simplices import runs
 from nhcs_fem.support.arrays import Array
 
@@ -35,8 +35,7 @@ def unresolved_fillets(mesh: Mesh) -> Array:
     vertices : (count,)
         In ascending order.
     """
-    is_second_order = isinstance(mesh.real, Hints) and mesh.real.bends is not None
-    if is_second_order or mesh.curved:
+    if mesh.is_second_order or mesh.curved:
         return np.empty(0, np.int64)
     outer = np.flatnonzero(mesh.facet_valence == 1)
     facets = mesh.facets[0][outer]
