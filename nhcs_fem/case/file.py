@@ -36,8 +36,10 @@ _KEYS = (
     "probes",
     "time",
 )
-_PATH_LINE = re.compile(
-    r"""^([ \t]*["']?mesh["']?[ \t]*=[ \t]*|[^#\n]*\b(?:files|case)[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)\"""",
+_QUOTED = r'"[^"\n]*"'
+_LIST_OF_NAMES = rf"""\[(?:{_QUOTED}|'[^'\n]*'|#[^\n]*\n|[\s,])*+\]"""
+_PATHS = re.compile(
+    rf"""(^[ \t]*["']?mesh["']?[ \t]*=[ \t]*|\b(?:files|case)["']?[ \t]*=[ \t]*)({_QUOTED}|{_LIST_OF_NAMES})""",
     re.IGNORECASE | re.MULTILINE,
 )
 _LONG_KEY = re.compile(
@@ -110,6 +112,11 @@ def load_case(path: PathLike) -> Problem:
     return CaseFile.read(Path(path)).problem()
 
 
+def _with_forward_slashes(paths: re.Match[str]) -> str:
+    """In a Windows path a backslash is a separator, although TOML would read it as the start of an escape."""
+    return paths[1] + re.sub(r"\\\\?(?!u[0-9a-fA-F]{4})", "/", paths[2])
+
+
 def _parse(path: Path) -> dict[str, Any]:
     text = decode(read_bytes(path, MAX_BYTES))
     if text.lstrip().startswith("$MeshFormat"):
@@ -118,8 +125,7 @@ def _parse(path: Path) -> dict[str, Any]:
         )
     if _LONG_KEY.search(text):
         raise InputError(f"{path.name} has a key of more than {MAX_KEY_PARTS} parts.")
-    # In a Windows path a backslash is a separator, although TOML would read "\t" or "\n" as an escape.
-    text = _PATH_LINE.sub(lambda line: line[1] + '"' + re.sub(r"\\\\?(?!u[0-9a-fA-F]{4})", "/", line[2]) + '"', text)
+    text = _PATHS.sub(_with_forward_slashes, text)
     try:
         return tomllib.loads(text)
     except RecursionError:

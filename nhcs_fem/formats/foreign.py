@@ -56,9 +56,10 @@ def meshio_file(path: Path) -> Any:
                 mesh = meshio.read(path)
     except (Exception, SystemExit) as error:
         cause = " ".join((chatter.getvalue() if isinstance(error, SystemExit) else str(error)).split())
+        detail = f" meshio says: {cause[:300].rstrip('.')}." if cause else ""
         raise InputError(
-            f"{path.name} cannot be read as a mesh: {cause[:300].rstrip('.') or type(error).__name__}. "
-            "Export it again, or save it from Gmsh as .msh."
+            f"{path.name} cannot be read as a mesh: it is cut off, or is in no known format that goes by its suffix. "
+            f"Export it again, or save it from Gmsh as .msh.{detail}"
         ) from error
     mesh.remarks = [" ".join(remark.split())[:200] for remark in chatter.getvalue().split("Warning:")[1:]]
     return mesh

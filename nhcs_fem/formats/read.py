@@ -21,13 +21,17 @@ _READERS = {
     ".inp": "decks.abaqus.read_abaqus",
     ".unv": "decks.unv.read_unv",
     ".obj": "plain.obj.read_obj",
+    ".med": "med.read_med",
+    ".rmed": "med.read_med",
+    ".xdmf": "xdmf.read_xdmf",
+    ".xmf": "xdmf.read_xdmf",
     ".su2": "plain.su2.read_su2",
     **dict.fromkeys((".bdf", ".nas", ".fem", ".blk"), "decks.nastran.read_nastran"),
     **dict.fromkeys((".node", ".ele"), "plain.tetgen.read_tetgen"),
     **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), "exodus.read_exodus"),
     **dict.fromkeys(VTK_SUFFIXES, "vtk.read_vtk"),
 }
-_BULK_DATA = re.compile(rb"^(?:BEGIN +BULK|GRID[*, ])", re.IGNORECASE | re.MULTILINE)
+_BULK_DATA = re.compile(rb"^(?:BEGIN +BULK|GRID[*, ]|INCLUDE[ \t]*[\x27\x22])", re.IGNORECASE | re.MULTILINE)
 _HEAD_BYTES = 2**20
 
 

@@ -16,6 +16,11 @@ _NAMES = (
 _ZERO_IS_NONE = ("gmsh:physical", "medit:ref", "cell_tags", "su2:tag", "ugrid:ref")
 
 
+def is_region_array(name: str) -> bool:
+    """Tell whether some exporter gives this name to the array that numbers the regions."""
+    return name.lower() in _NAMES
+
+
 def region_tags(arrays: Mapping[str, Array], cells: int) -> Array:
     """Each cell's tag, from the best array that holds one whole number a cell."""
     folded = {name.lower(): name for name in arrays}

@@ -24,6 +24,7 @@ _EMPTY, _POINTS, _POLYLINE, _STRIP, _POLYGON = 0, 2, 4, 6, 7
 # Pixels and voxels list their corners by rows; a wedge is Gmsh's, reflected.
 _TURNED = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6], 13: [0, 2, 1, 3, 5, 4]}
 _CHAINS = {_POINTS: "vertex", _POLYLINE: "line", _STRIP: "triangle"}
+_BEZIER = range(75, 81)  # Their other nodes are control points, which do not lie on the edges.
 _COPY_OR_HIDDEN = 1 | 32  # among a cell's ghost flags
 
 
@@ -31,8 +32,9 @@ def read_grid(path: Path) -> Any:
     """The file's data set. VTK reports trouble without raising, and may then give half of one."""
     import pyvista
 
+    caught = pyvista.VtkErrorCatcher(send_to_logging=False)
     try:
-        with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as caught:
+        with pyvista.vtk_verbosity("off"), caught:
             reader = pyvista.get_reader(path, force_ext=path.suffix.lower())
             reader.reader.Update()
             grid = reader.reader.GetOutputDataObject(0)
@@ -106,7 +108,8 @@ def from_pyvista(grid: Any, name: str, triangulate: bool = True) -> Listing:
         elif counts[own].min() < SHAPES[CELL_TYPES[kind]].corners:
             raise InputError(f"{name} is corrupt: a {CELL_TYPES[kind]} has too few points.")
         else:
-            columns = _TURNED.get(kind, np.arange(counts[own].min()))
+            node_count = SHAPES[CELL_TYPES[kind]].corners if kind in _BEZIER else counts[own].min()
+            columns = _TURNED.get(kind, np.arange(node_count))
             blocks.append(Block(CELL_TYPES[kind], nodes[starts[own, None] + columns], order=own))
     tags = region_tags(grid.cell_data, len(types))
     for block in blocks:

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from nhcs_fem.mesh.checks import check_cells, oriented
 from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing
 from nhcs_fem.mesh.mesh import MAX_CELLS, Group, Hints, Mesh
-from nhcs_fem.mesh.simplices import EdgeValues, distinct, faces, find_rows, runs
+from nhcs_fem.mesh.midside import midside_offsets
+from nhcs_fem.mesh.simplices import distinct, faces, find_rows, runs
 from nhcs_fem.mesh.split import SHAPES, split
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
@@ -16,16 +18,15 @@ from nhcs_fem.support.errors import InputError
 MAX_GROUPS = 100_000
 MAX_COORDINATE = 1e30  # volumes and their squares must stay far from overflow
 HIGHER_ORDER = " has higher-order cells. At order 1 their corners are used, so their sides are straight."
-# The edges whose middles follow the corners, for the cells whose second-order nodes are used.
-_SIDES = ((0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3))
-_RING = ((0, 1), (1, 2), (2, 3), (3, 0))
-_MIDDLES = {
-    ("triangle", 6): _SIDES[:3],
-    ("triangle", 7): _SIDES[:3],
-    ("quad", 8): _RING,
-    ("quad", 9): _RING,
-    ("tetra", 10): _SIDES,
-}
+_ONLY_MIDSIDE = (
+    "It has only mid-side nodes, and a condition applies to corner nodes and to the edges between them. Add the "
+    "corner nodes to it."
+)
+_UNATTACHED = "None of its nodes belongs to a cell. Embed them in the surface or volume."
+_WITHOUT_ELEMENTS = (
+    "Gmsh drops the elements' groups when it writes version 2.2 with Mesh.SaveAll: save without that, or as "
+    "version 4.1."
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,16 @@ class _Pieces:
         return runs(first, np.searchsorted(self.elements, elements, "right") - first)
 
 
+class _Membership(NamedTuple):
+    """A group, with its `members` as rows among the pieces of its dimension."""
+
+    dim: int
+    tag: int
+    name: str | None
+    members: Array
+    alias: int | None = None
+
+
 def build_mesh(listing: Listing, name: str) -> Mesh:
     """Split the cells, merge repeated ones, drop unused nodes, orient and check."""
     blocks = [block for block in listing.blocks if len(block.nodes)]
@@ -49,11 +60,7 @@ def build_mesh(listing: Listing, name: str) -> Mesh:
     if dimension < 2:
         raise InputError(
             f"{name} holds no surface or volume cells, {'only lines or points' if blocks else 'nor any other'}. "
-            + (
-                " ".join(listing.warnings[:3])
-                or "Once a model has physical groups Gmsh saves only their elements: put the surface or volume "
-                "in a physical group, mesh it in 2D or 3D, and save again."
-            )
+            + (" ".join(listing.warnings[:3]) or listing.advice_without_cells)
         )
     points = _checked_points(listing, blocks, name)
     pieces = [_pieces(blocks, dim, points, dimension) for dim in range(dimension + 1)]
@@ -73,16 +80,18 @@ def build_mesh(listing: Listing, name: str) -> Mesh:
     if between_corners.any():
         warnings.append(name + HIGHER_ORDER)
     groups = []
-    for dim, tag, label, members in _memberships(listing, pieces, name):
+    for dim, tag, label, members, alias in _memberships(listing, pieces, name):
         if dim == dimension:
             cells = np.sort(position[members])
             cells = cells[np.diff(cells, prepend=-1) > 0]  # np.unique hashes, which is ten times slower here
-            groups.append(Group(dim, tag, label, mesh.cells[cells], cells))
+            groups.append(Group(dim, tag, label, mesh.cells[cells], cells, alias=alias))
             continue
         nodes = pieces[dim].simplices[members]
         attached = used[nodes].all(axis=1)
         simplices = renumber[nodes[attached]]
-        groups.append(Group(dim, tag, label, simplices[_without_repeats(simplices)[0]]))
+        why_empty = _ONLY_MIDSIDE if between_corners[nodes].all() else _UNATTACHED
+        simplices = simplices[_without_repeats(simplices)[0]]
+        groups.append(Group(dim, tag, label, simplices, alias=alias, why_empty=why_empty))
         if stray := (~attached & ~between_corners[nodes].all(axis=1)).sum():
             warnings.append(
                 f"{name}: {stray} elements of group {groups[-1].label} are not attached to any "
@@ -90,13 +99,13 @@ def build_mesh(listing: Listing, name: str) -> Mesh:
             )
     filled = {(group.dim, group.tag) for group in groups}
     groups += [
-        Group(dim, tag, label, np.empty((0, dim + 1), dtype=np.int64))
+        Group(dim, tag, label, np.empty((0, dim + 1), dtype=np.int64), why_empty=_WITHOUT_ELEMENTS)
         for (dim, tag), label in listing.names.items()
         if (dim, tag) not in filled and 0 <= dim <= dimension
     ]
     groups.sort(key=lambda group: (group.dim, group.tag))
     entities = listing.entities.get(dimension - 1)
-    hints = Hints(None if entities is None else entities[used], _bends(blocks, dimension, points, renumber))
+    hints = Hints(None if entities is None else entities[used], midside_offsets(mesh, blocks, points, renumber))
     finished = replace(mesh, groups=tuple(groups), warnings=tuple(warnings), real=hints)
     # The checks have paid for the facets and the metric: hand their cached values on.
     vars(finished).update(vars(mesh) | vars(finished))
@@ -113,24 +122,6 @@ def _checked_points(listing: Listing, blocks: list[Block], name: str) -> Array:
         if block.nodes.min() < 0 or block.nodes.max() >= len(given):
             raise InputError(f"{name} is corrupt: a cell refers to a node that does not exist.")
     return np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
-
-
-def _bends(blocks: list[Block], dimension: int, points: Array, renumber: Array) -> EdgeValues | None:
-    """None unless every cell has its second-order nodes, each near the middle of its edge."""
-    edges, offsets = [], []
-    for block in blocks:
-        shape = SHAPES[block.shape]
-        if shape.dim == dimension:
-            if (sides := _MIDDLES.get((block.shape, block.nodes.shape[1]))) is None:
-                return None
-            middles, first = np.unique(block.nodes[:, shape.corners :][:, : len(sides)], return_index=True)
-            pairs = block.nodes[:, sides].reshape(-1, 2)[first]
-            a, b = points[pairs.T]
-            edges.append(renumber[pairs])
-            offsets.append(points[middles] - (a + b) / 2)
-            if (np.linalg.norm(offsets[-1], axis=1) > 0.45 * np.linalg.norm(b - a, axis=1)).any():
-                return None
-    return EdgeValues.of(np.concatenate(edges), np.concatenate(offsets))
 
 
 def _pieces(blocks: list[Block], dim: int, points: Array, mesh_dimension: int) -> _Pieces:
@@ -166,8 +157,8 @@ def _without_repeats(simplices: Array) -> tuple[Array, Array]:
     return kept, np.searchsorted(kept, instance[number])
 
 
-def _memberships(listing: Listing, pieces: list[_Pieces], name: str) -> Iterator[tuple[int, int, str | None, Array]]:
-    """Each group's dimension, tag and name, and its rows among the pieces of that dimension."""
+def _memberships(listing: Listing, pieces: list[_Pieces], name: str) -> Iterator[_Membership]:
+    """List the groups that the blocks' tags give, and then those of the sets."""
     taken = set(listing.names)
     for dim in (len(pieces) - 1, *range(len(pieces) - 1)):
         order = np.argsort(pieces[dim].tags, kind="stable")
@@ -177,7 +168,7 @@ def _memberships(listing: Listing, pieces: list[_Pieces], name: str) -> Iterator
         for tag, members in zip(tags.tolist(), np.split(order, starts[1:]), strict=False):
             if tag != NO_GROUP:
                 taken.add((dim, tag))
-                yield dim, tag, listing.names.get((dim, tag)), members
+                yield _Membership(dim, tag, listing.names.get((dim, tag)), members)
     named = {(dim, label) for (dim, _), label in listing.names.items()}
     last = max([0, *(tag for _, tag in taken), *(entry.tag or 0 for entry in listing.sets)])
     for entry in listing.sets:
@@ -188,7 +179,7 @@ def _memberships(listing: Listing, pieces: list[_Pieces], name: str) -> Iterator
                 if tag is None or (dim, tag) in taken:
                     tag = last = last + 1
                 taken.add((dim, tag))
-                yield dim, tag, entry.name, members
+                yield _Membership(dim, tag, entry.name, members, entry.alias)
 
 
 def _left_out(mesh: Mesh, blocks: list[Block], points: Array, renumber: Array) -> list[str]:

@@ -7,6 +7,8 @@ import numpy as np
 from nhcs_fem.support.arrays import Array, Sparse
 
 NO_GROUP = -1
+# This ends the warning about a file's axisymmetric elements, which a case that follows it does not repeat.
+REVOLVE_ADVICE = 'Unless the case has plane = "axisymmetric", the mesh is solved as a flat one.'
 
 
 @dataclass
@@ -28,6 +30,7 @@ class NamedSet:
     name: str | None
     elements: Array  # counted through all the blocks
     tag: int | None = None  # by default, the next that is free
+    alias: int | None = None  # as a `Group`'s
 
 
 @dataclass
@@ -40,6 +43,9 @@ class Listing:
     sets: list[NamedSet] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     entities: dict[int, Sparse] = field(default_factory=dict)  # by dimension: (points, the geometry's entities)
+    advice_without_cells: str = (
+        "Beams, bars and points cannot be solved. Mesh the part with plane or solid elements, and export those."
+    )
 
     def __post_init__(self) -> None:
         self.elements = sum(len(block.nodes) for block in self.blocks)

@@ -33,6 +33,9 @@ class Group:
     name: str | None
     simplices: Array  # (count, dim + 1) vertices
     cells: Array | None = None  # (count,) positions in the mesh, for a group of the mesh's dimension
+    alias: int | None = None  # another number that a case may call it by, if no group has that tag
+    why_empty: str = ""  # the cause and the remedy, for a message, if it has no simplices
+    spans: tuple[Array, ...] | None = None  # on a refined mesh, what a node set stood for before the refinement
 
     @property
     def label(self) -> str:
@@ -71,7 +74,13 @@ class Mesh:
 
     def with_curves(self, curves: object) -> "Mesh":
         """It keeps whatever was worked out already."""
-        other = replace(self, real=curves)
+        return self._with_caches(replace(self, real=curves))
+
+    def with_groups(self, groups: tuple[Group, ...]) -> "Mesh":
+        """Replace the groups, and keep whatever was worked out already."""
+        return self._with_caches(replace(self, groups=groups))
+
+    def _with_caches(self, other: "Mesh") -> "Mesh":
         vars(other).update(vars(self) | vars(other))
         return other
 

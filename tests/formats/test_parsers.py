@@ -93,6 +93,6 @@ def test_gmshs_own_exports_are_its_mesh(gmsh, tmp_path, kind, order):
         assert (len(mesh.points), len(mesh.cells)) == (len(native.points), len(native.cells)), mesh.name
         assert [mesh.volumes.sum(), *found] == pytest.approx([native.volumes.sum(), *groups(native).values()], rel=1e-5)
         assert len(mesh.warnings) == len(native.warnings), mesh.warnings
-        if order == 2 and kind[2] == 0:
+        if order == 2:
             assert "second-order nodes" in curves_of(mesh).basis, mesh.name
             assert measure_of(mesh) == pytest.approx((2 - np.pi / 16) / (kind[0] - 1), rel=3e-4)

@@ -14,7 +14,7 @@ from nhcs_fem.formats.decks.abaqus_keywords import Keyword, read_keywords
 from nhcs_fem.formats.decks.abaqus_sets import SCOPE, Elements, Resolver, Sets
 from nhcs_fem.formats.decks.systems import GLOBAL, System, axes_along, cartesian
 from nhcs_fem.formats.fields import COMMA, SPACE, Fields, Numbering
-from nhcs_fem.mesh.listing import Block, Listing
+from nhcs_fem.mesh.listing import REVOLVE_ADVICE, Block, Listing
 from nhcs_fem.mesh.mesh import MAX_CELLS
 from nhcs_fem.support.arrays import Array
 
@@ -112,7 +112,8 @@ class _Deck:
         fields, kind = keyword.fields, keyword.options.get("SYSTEM", "R").upper()
         if kind not in ("R", "C", "S"):
             raise keyword.error("SYSTEM must be R, C or S.")
-        fields.refuse(fields.counts < 2, "a node needs a number and its coordinates, apart by commas.")
+        is_numbered = fields.whole(fields.starts[:-1])[1]  # Coordinates that are left out are zero.
+        fields.refuse((fields.counts < 2) & ~is_numbered, "a node needs a number and its coordinates, apart by commas.")
         numbers = self.scope.number * SCOPE + fields.integers(fields.starts[:-1])
         given = keyword.numbers(4)[:, 1:]
         if kind == "S":  # the angle about z comes first, and the other rises from the xy-plane
@@ -131,7 +132,7 @@ class _Deck:
             self.sets.add_numbers(keyword, "ELSET", self.scope.number, np.empty(0, np.int64))
             return
         if kind.axisymmetric:
-            self._warn(keyword, name, f"{name} elements are axisymmetric, but the mesh is solved as a flat one.")
+            self._warn(keyword, name, f"{name} elements are axisymmetric. {REVOLVE_ADVICE}")
         rows = _first_lines(fields, kind)
         table = base + fields.integers(fields.starts[rows, None] + [0, *(1 + column for column in kind.columns)])
         self.elements.append(Elements(keyword, name, kind, table[:, 0], table[:, 1:], fields.offsets[rows]))

@@ -15,6 +15,7 @@ from nhcs_fem.mesh.split import SHAPES, sides
 from nhcs_fem.support.arrays import Array
 
 SCOPE = 2**42  # a node's or element's key is its number plus this times its scope
+_WHOLE_SHEET = ("SPOS", "SNEG", "SP", "SN")  # the names of the two faces of a shell or of a plane element
 _SECTIONS = (
     "SOLIDSECTION",
     "SHELLSECTION",
@@ -147,7 +148,7 @@ class Sets:
         if kind == "NODE":
             return self._members(keyword, "NSET", scope, fields.starts[:-1])
         faces = np.char.upper(fields.words(fields.table(slice(None), [1])[:, 0]))
-        known = [b"", b"SPOS", b"SNEG", *(b"%c%d" % (letter, n) for letter in b"SE" for n in range(1, 7))]
+        known = [b"", b"SPOS", b"SNEG", b"SP", b"SN", *(b"%c%d" % (letter, n) for letter in b"SE" for n in range(1, 7))]
         fields.refuse(~np.isin(faces, known), "the face must be one of S1 to S6, E1 to E4, SPOS and SNEG.")
         return [
             _Entry(keyword, entry.keys, face=face.decode())
@@ -237,13 +238,16 @@ class Resolver:
 
     def _faces(self, block: int, rows: Array, entry: _Entry) -> Array:
         kind, face, nodes = self._elements[block].kind, entry.face, self._blocks[block].nodes[rows]
-        if kind.shape == "line" or face in ("SPOS", "SNEG") or (kind.shell and not face):
+        if kind.shape == "line" or face in _WHOLE_SHEET or (kind.shell and face in ("", "S1", "S2")):
             return np.asarray(self._firsts[block] + rows)
         if not face:
             return self._listing.add(*(self._free(*sides(nodes, side)) for side in FACES[kind.shape]))
-        if int(face[1]) > len(FACES[kind.shape]):
+        side = int(face[1]) - 1
+        if kind.shell and face[0] == "S":  # CalculiX counts a shell's two faces first. Abaqus calls its edges E1 to E4.
+            side -= 2
+        if side >= len(FACES[kind.shape]):
             raise entry.keyword.error(f"a {kind.shape} has no face {face}.")
-        return self._listing.add(Block(*sides(nodes, FACES[kind.shape][int(face[1]) - 1])))
+        return self._listing.add(Block(*sides(nodes, FACES[kind.shape][side])))
 
     def _free(self, shape: str, corners: Array) -> Block:
         """Those of some faces that only one element has."""

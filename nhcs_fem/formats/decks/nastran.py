@@ -9,7 +9,7 @@ import numpy as np
 from nhcs_fem.formats.decks.nastran_cards import read_cards
 from nhcs_fem.formats.decks.systems import GLOBAL, System, axes_along
 from nhcs_fem.formats.fields import Fields, Numbering
-from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing, NamedSet
+from nhcs_fem.mesh.listing import NO_GROUP, REVOLVE_ADVICE, Block, Listing, NamedSet
 from nhcs_fem.mesh.split import SHAPES
 from nhcs_fem.support.arrays import Array
 
@@ -87,7 +87,7 @@ def read_nastran(path: Path) -> Listing:
                 numbers.append(cards.integers(cards.table(block.order, [1])[:, 0]))
                 offsets.append(cards.offsets[block.order])
             if _AXISYMMETRIC.fullmatch(name):
-                warnings.append(f"{where}: {name} elements are axisymmetric, but the mesh is solved as a flat one.")
+                warnings.append(f"{where}: {name} elements are axisymmetric. {REVOLVE_ADVICE}")
         elif where and cards.whole(first := cards.table(own[:1], [1]))[1].all() and not cards.blank(first).any():
             warnings.append(
                 f"{where}: {name} cards are left out, as are all masses, springs, rigid links and contacts."

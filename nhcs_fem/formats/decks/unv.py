@@ -7,7 +7,7 @@ import numpy as np
 
 from nhcs_fem.formats.fields import Fields, Numbering
 from nhcs_fem.formats.text import Text
-from nhcs_fem.mesh.listing import Block, Listing, NamedSet
+from nhcs_fem.mesh.listing import REVOLVE_ADVICE, Block, Listing, NamedSet
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.compiled import kernel
 from nhcs_fem.support.errors import InputError
@@ -129,9 +129,7 @@ def _add_elements(fields: Fields, nodes: Numbering, listing: Listing) -> tuple[A
             listing.warnings.append(f"{where}: elements of type {descriptor} with {count} nodes are left out.")
             continue
         if 81 <= descriptor <= 85:
-            listing.warnings.append(
-                f"{where}: type {descriptor} is axisymmetric, but the mesh is solved as a flat one."
-            )
+            listing.warnings.append(f"{where}: type {descriptor} is axisymmetric. {REVOLVE_ADVICE}")
         offsets, first = fields.spans[own, 0], own[:, None] + 6 + 3 * (descriptor <= _LAST_BEAM)
         rows = nodes.rows(words[first + layout[1]], offsets)
         listing.add(Block(layout[0], rows, order=offsets, origin=f"{where}: the elements of type {descriptor}"))

@@ -9,6 +9,7 @@ from scipy import sparse
 from nhcs_fem.formats.gmsh import version2, version4
 from nhcs_fem.formats.gmsh.stream import BinaryStream, Corrupt, Stream, TextStream
 from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing
+from nhcs_fem.mesh.midside import in_vtk_order
 from nhcs_fem.mesh.split import SHAPES
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError
@@ -18,6 +19,17 @@ _OPENING = re.compile(rb"\$(\w{1,40})[ \t]*(?:\r\n|\n|\r)")
 _FORMAT = re.compile(rb"\s*(\d(?:\.\d+)?)[ \t]+([01])[ \t]+([48])[ \t]*(?:\r\n|\n|\r)")
 _NAME = re.compile(r'\s*([0-3])\s+(\d{1,10})\s+"?(.*?)"?\s*')
 _NUMERIC = ("entities", "partitionedentities", "nodes", "parametricnodes", "elements")
+# Where Gmsh lists the mid-side node of each of VTK's edges.
+_MIDSIDE_COLUMNS = {
+    "tetra": (4, 5, 6, 7, 9, 8),
+    "pyramid": (5, 8, 10, 6, 7, 9, 11, 12),
+    "wedge": (6, 9, 7, 12, 14, 13, 8, 10, 11),
+    "hexahedron": (8, 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15),
+}
+_ADVICE_WITHOUT_CELLS = (
+    "Once a model has physical groups Gmsh saves only their elements: put the surface or volume in a physical group, "
+    "mesh it in 2D or 3D, and save again."
+)
 
 
 def read_msh(data: bytes, name: str) -> Listing:
@@ -145,11 +157,10 @@ class _Reader:
             rows = block.nodes - known[0] if consecutive else np.searchsorted(known, block.nodes)
             if rows.size and not (len(known) and (known.take(rows, mode="clip") == block.nodes).all()):
                 raise Corrupt("an element refers to a node that is not in $Nodes")
-            if block.shape == "tetra" and rows.shape[1] == 10:  # VTK has the last two middles the other way round
-                rows = rows[:, [*range(8), 9, 8]]
+            rows = in_vtk_order(block.shape, rows, _MIDSIDE_COLUMNS)
             groups = sorted(self.physical.get(entity, ())) or [NO_GROUP] if entity else [block.tags]
             blocks += [replace(block, nodes=rows, tags=group) for group in groups]
-        listing = Listing(points[first], blocks, self.names)
+        listing = Listing(points[first], blocks, self.names, advice_without_cells=_ADVICE_WITHOUT_CELLS)
         dim = max((SHAPES[block.shape].dim for block in blocks), default=0) - 1
         if (entities := self._entities(dim, known)) is not None:
             listing.entities[dim] = entities
