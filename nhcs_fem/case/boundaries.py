@@ -1,11 +1,13 @@
 """Checking the [boundary] tables: what each selects, and what it does there."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from nhcs_fem.case.formulas.expressions import Expression
+from nhcs_fem.case.formulas.parameters import Parameter, Queries
+from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import (
     AXIS,
     MOVE,
@@ -13,15 +15,17 @@ from nhcs_fem.case.parts import (
     Part,
     boundary_facets,
     group_simplices,
+    group_spans,
     nearest_vertex,
     touching_cells,
 )
 from nhcs_fem.case.tables import Table, Values, as_point, entries, expressions, keyed
 from nhcs_fem.case.where import select_facets
 from nhcs_fem.mesh.mesh import Mesh
+from nhcs_fem.mesh.node_sets import with_spanned_nodes
 from nhcs_fem.mesh.simplices import distinct
 from nhcs_fem.physics.law import JUMP, PERIODIC, Key, Law
-from nhcs_fem.physics.revolution import on_axis
+from nhcs_fem.physics.revolution import AXIS_ROUNDING, on_axis
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
 
@@ -42,7 +46,7 @@ class Boundaries:
         law: Law,
         regions: tuple[Part, ...],
         region_of: Array,
-        parameters: Collection[str],
+        parameters: Mapping[str, Parameter],
         parse: Callable[[Table, Mapping[str, Key], str], Values],
         tables: Any,
     ) -> None:
@@ -54,6 +58,8 @@ class Boundaries:
         given = entries(tables, f"{at}[boundary]")
         self._tables = {label: keyed(table, keys, self._where(label)) for label, table in given.items()}
         self._paired = np.empty((0, mesh.dimension), np.int64)
+        self._on_axis = on_axis(mesh) if law.revolution.ring else np.zeros(len(mesh.points), dtype=bool)
+        self._on_axis &= ~self._opened_vertices()
         pairs = {label: self._pair(label) for label, table in self._tables.items() if table.keys() & {PERIODIC, JUMP}}
         for label in sorted(self._tables, key=lambda label: label.lower() != WHOLE_BOUNDARY):
             self._read(label, pairs.get(label))
@@ -87,8 +93,7 @@ class Boundaries:
         facets = boundary_facets(self._mesh, where)
         number = distinct(np.vstack([facets, self._paired]))[1]
         facets = facets[~np.isin(number[: len(facets)], number[len(facets) :])]
-        if self._law.revolution.ring:
-            facets = facets[~on_axis(self._mesh)[facets].all(axis=1)]
+        facets = facets[~self._on_axis[facets].all(axis=1)]
         if not len(facets):
             raise InputError(f"{where} selects nothing: the whole boundary is periodic.")
         return facets
@@ -121,7 +126,7 @@ class Boundaries:
         mesh, law, table, where = self._mesh, self._law, self._tables[label], self._where(label)
         highest, *lower = self._selected(label, where)
         if MOVE in table:
-            self._move(label, table[MOVE], [highest, *lower], where)
+            self._move(label, where)
         given = {key: value for key, value in table.items() if key in law.boundary_keys}
         sizes = [len(group.simplices) for group in mesh.groups if group.name == label and group.dim < mesh.dimension]
         if not self._is_group(label) and sizes and len(highest) not in sizes:
@@ -132,7 +137,7 @@ class Boundaries:
             self._add(label, translate, {PERIODIC: ()})
         elif given or MOVE not in table:  # one that only moves stays free
             values = self._parse(given, law.boundary_keys, where)
-            if "force" in values and law.revolution.ring and highest.shape[1] > 1 and on_axis(mesh)[highest].all():
+            if "force" in values and highest.shape[1] > 1 and self._on_axis[highest].all():
                 raise InputError(f"{where} force has no area to act on, since it lies on the axis. Use at.")
             # Points or curves that share the name are held too, but take no share of a load.
             held = {held.key: values[held.key] for held in law.holds(values).values()}
@@ -140,27 +145,58 @@ class Boundaries:
                 outer = touching_cells(mesh, simplices)[1]
                 law.check_boundary(own, mesh.dimension + 1 - simplices.shape[1], outer, where)
                 self._add(label, simplices, own)
+            if held and self._is_group(label):
+                for simplices in group_spans(mesh, label, where):
+                    self._add(label, simplices, held, is_implied=True)
 
-    def _add(self, label: str, simplices: Array, values: Values) -> None:
+    def _add(self, label: str, simplices: Array, values: Values, is_implied: bool = False) -> None:
         cells = touching_cells(self._mesh, simplices)[0]
         for region in np.unique(self._region_of[cells]):
             here = self._region_of[cells] == region
             all_values = {**self._regions[region].values, **values}
-            self.parts.append(Part(label, simplices[here], cells[here], all_values, self._is_group(label)))
+            self.parts.append(Part(label, simplices[here], cells[here], all_values, self._is_group(label), is_implied))
 
     def _hold_axis(self) -> None:
         mesh, held = self._mesh, {self._law.components[0]: (Expression(0, AXIS),)}
         facets = mesh.facets[0][mesh.facet_valence == 1]
-        facets = facets[on_axis(mesh)[facets].all(axis=1)]
-        for simplices in (facets, np.setdiff1d(np.flatnonzero(on_axis(mesh)), facets)[:, None]):
+        facets = facets[self._on_axis[facets].all(axis=1)]
+        for simplices in (facets, np.setdiff1d(np.flatnonzero(self._on_axis), facets)[:, None]):
             if len(simplices):
                 self._add(AXIS, simplices, held)
 
-    def _move(self, label: str, move: Any, selected: list[Array], where: str) -> None:
+    def _move(self, label: str, where: str) -> None:
         mesh = self._mesh
         if mesh.curved:
             raise InputError(f"{where} move needs a flat mesh or a solid, and {mesh.name} is a curved surface.")
-        values = expressions({MOVE: move}, {MOVE: Key(vector=True)}, mesh.dimension, self._parameters, where)
-        for simplices in selected:
+        for simplices in self._moved(label):
             cells = touching_cells(mesh, simplices)[0]
-            self.moves.append(Part(label, simplices, cells, values, self._is_group(label)))
+            self.moves.append(Part(label, simplices, cells, self._move_values(label), self._is_group(label)))
+
+    def _move_values(self, label: str) -> Values:
+        move = {MOVE: self._tables[label][MOVE]}
+        return expressions(move, {MOVE: Key(vector=True)}, self._mesh.dimension, self._parameters, self._where(label))
+
+    def _moved(self, label: str) -> list[Array]:
+        """List what a table moves. A node set takes along the nodes that `refine` has put between its own."""
+        where = self._where(label)
+        selected = self._selected(label, where)
+        if self._mesh is not self._unrefined and self._is_group(label) and selected[-1].shape[1] == 1:
+            selected[-1] = with_spanned_nodes(selected[-1], group_spans(self._mesh, label, where))
+        return selected
+
+    def _opened_vertices(self) -> Array:
+        """Tell which vertices of the axis a `move` takes off it for some query. They then lie on a bore."""
+        mesh = self._mesh
+        is_opened = np.zeros(len(mesh.points), dtype=bool)
+        for label in (label for label, table in self._tables.items() if MOVE in table and self._on_axis.any()):
+            vertices = np.unique(np.concatenate(self._moved(label), axis=None))
+            vertices = vertices[self._on_axis[vertices]]
+            ranges = {name: parameter for name, parameter in self._parameters.items() if not parameter.field}
+            lowest = {name: parameter.low for name, parameter in ranges.items()}
+            highest = {name: parameter.high for name, parameter in ranges.items()}
+            queries = Queries(self._parameters, mesh, [None, lowest, highest])
+            sites = Sites(mesh, mesh.points[vertices], vertices=vertices)
+            radial_moves = np.abs(queries.values(self._move_values(label)[MOVE][0], sites))
+            radial_moves = np.broadcast_to(radial_moves, (len(vertices), len(queries)))
+            is_opened[vertices] |= radial_moves.max(axis=1) > AXIS_ROUNDING * mesh.box[1].max()
+        return is_opened

@@ -10,12 +10,13 @@ from scipy import sparse
 
 from nhcs_fem.case.formulas.expressions import STATE, TIME, as_number
 from nhcs_fem.case.formulas.parameters import Parameter
-from nhcs_fem.case.parts import AXIS, MOVE, Part, spanned, touching_cells
+from nhcs_fem.case.parts import AXIS, MOVE, Part, touching_cells
 from nhcs_fem.case.tables import Values
 from nhcs_fem.case.timing import Time
 from nhcs_fem.mesh.curved.curves import Curves, curves_of, polygon
 from nhcs_fem.mesh.locate import interpolation
 from nhcs_fem.mesh.mesh import Mesh
+from nhcs_fem.mesh.node_sets import spanned_simplices, with_spanned_nodes
 from nhcs_fem.mesh.refine import Splitting
 from nhcs_fem.physics.law import JUMP, PERIODIC, THERMAL_KEYS, Law
 from nhcs_fem.support.arrays import Array, Sparse
@@ -127,6 +128,11 @@ class Case:
         """The real boundary, or the polygon if the case says that this is the body."""
         return curves_of(self.mesh) if self.resolution.curved else polygon(self.mesh)
 
+    @property
+    def named_boundaries(self) -> tuple[Part, ...]:
+        """The boundary parts that the tables select, without those that a node set only implies."""
+        return tuple(part for part in self.boundaries if not part.is_implied)
+
     @cached_property
     def point_vertices(self) -> Array:
         """Where a point, or a solid's line, is loaded or held alone. The true energy there is infinite."""
@@ -160,10 +166,7 @@ class Case:
             regions.append(
                 replace(part, simplices=mesh.cells[cells] if len(self.regions) > 1 else mesh.cells, cells=cells)
             )
-        boundaries = [
-            self._split(part, splitting, mesh, bool(self.law.holds(part.values)) and "force" not in part.values)
-            for part in self.boundaries
-        ]
+        boundaries = [self._split(part, splitting, mesh, spanning=False) for part in self.boundaries]
         probes = {
             label: make_probe(mesh, probe.point, f"{self.at}[probes] {label}") for label, probe in self.probes.items()
         }
@@ -177,8 +180,11 @@ class Case:
         )  # fmt: skip
 
     def _split(self, part: Part, splitting: Splitting, mesh: Mesh, spanning: bool) -> Part:
-        children = [splitting.children(own)[0] for own in (spanned(self.mesh, part) if spanning else [part.simplices])]
-        simplices = children[0] if len(children) == 1 else np.unique(np.concatenate(children, axis=None))[:, None]
+        """Refine a part. If it is `spanning`, a set of nodes gains the new nodes between its own."""
+        simplices = splitting.children(part.simplices)[0]
+        if spanning and part.dim == 0:
+            spans = spanned_simplices(self.mesh, part.simplices)
+            simplices = with_spanned_nodes(simplices, [splitting.children(span)[0] for span in spans])
         return replace(part, simplices=simplices, cells=touching_cells(mesh, simplices)[0])
 
     def _split_searched(self, part: Part, splitting: Splitting, mesh: Mesh) -> Part:

@@ -10,7 +10,8 @@ from nhcs_fem.case.tables import Values
 from nhcs_fem.mesh.curved.curves import Curves, quadric_rows
 from nhcs_fem.mesh.locate import REACH, deepest_cells
 from nhcs_fem.mesh.mesh import Group, Mesh, place
-from nhcs_fem.mesh.simplices import edges_of, find_rows
+from nhcs_fem.mesh.node_sets import spanned_simplices
+from nhcs_fem.mesh.simplices import find_rows
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError, listing, suggestion
 
@@ -27,6 +28,7 @@ class Part:
     cells: Array  # (n,) each simplex itself if it is a cell, else a cell that it touches
     values: Values
     is_group: bool = True  # false if its table selects by `where` or `at`, or is `all`
+    is_implied: bool = False  # true if it lies between the nodes of a fixed node set, and has only that set's support
 
     @property
     def dim(self) -> int:
@@ -55,13 +57,11 @@ def named_groups(mesh: Mesh, label: str, region: bool, where: str) -> list[Group
         found = [g for g in candidates if g.name == label]
         # Numbers are reused from one dimension to the next, so a number means just the highest group.
         found = found or [g for g in candidates if str(g.tag) == label][-1:]
+        found = found or [g for g in candidates if g.alias is not None and str(g.alias) == label][-1:]
         if filled := [g for g in reversed(found) if len(g.simplices)]:
             return sorted(filled, key=lambda g: -g.dim)
         if found:
-            raise InputError(
-                f"{where} names a group that is empty in {mesh.name}. Gmsh drops the elements' groups when "
-                "it writes version 2.2 with Mesh.SaveAll: save without that, or as version 4.1."
-            )
+            raise InputError(f"{where} names a group that is empty in {mesh.name}. {found[-1].why_empty}")
     labels = [g.label for g in fitting]
     mend = "" if region else ' Without a group, select facets with where = "x < 1e-9".'
     raise InputError(
@@ -108,16 +108,14 @@ def touching_cells(mesh: Mesh, simplices: Array) -> tuple[Array, bool]:
     return mesh.cell_beside[simplices[:, 0]], False
 
 
-def spanned(mesh: Mesh, part: Part) -> list[Array]:
-    """What holding a part holds. A set of nodes stands for the edges between them too, unless those cut across."""
-    if part.dim > 0 or len(part.simplices) < 2:
-        return [part.simplices]
-    chosen = np.zeros(len(mesh.points), dtype=bool)
-    chosen[part.simplices] = True
-    inner = edges_of(mesh.cells[chosen[mesh.cells].sum(axis=1) > 1])[0]
-    outer = edges_of(mesh.facets[0][mesh.facet_valence == 1])[0]
-    edges = np.vstack([outer, inner[~mesh.on_boundary[inner].all(axis=1)]])
-    return [part.simplices, edges[chosen[edges].all(axis=1)]]
+def group_spans(mesh: Mesh, label: str, where: str) -> list[Array]:
+    """List the edges, facets and cells that the node sets of some name stand for."""
+    node_sets = [group for group in named_groups(mesh, label, False, where) if group.dim == 0]
+    if any(group.spans is not None for group in node_sets):
+        return [simplices for group in node_sets for simplices in group.spans or ()]
+    return list(
+        spanned_simplices(mesh, np.concatenate([np.empty((0, 1), np.int64), *(g.simplices for g in node_sets)]))
+    )
 
 
 def outward_normals(mesh: Mesh, part: Part) -> Array:

@@ -14,7 +14,9 @@ from nhcs_fem.case.heat import Heat, heats
 from nhcs_fem.case.parts import AXIS, MOVE, Part, named_groups, touching_cells
 from nhcs_fem.case.tables import Table, Values, as_point, entries, expressions, keyed
 from nhcs_fem.case.timing import SPAN_KEYS, Time
+from nhcs_fem.mesh.listing import REVOLVE_ADVICE
 from nhcs_fem.mesh.mesh import Mesh
+from nhcs_fem.mesh.node_sets import with_spanned_nodes
 from nhcs_fem.physics.law import ROLLER, Key, Law
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError, listing, suggestion
@@ -30,9 +32,10 @@ def read_case(
     regions, region_of = reader.regions(tables["domain"], tables["region"])
     materials = [(f"{at}{_table_of(part)}", _counts(part.values)) for part in regions]
     boundaries = Boundaries(at, mesh, unrefined, law, regions, region_of, parameters, reader.values, tables["boundary"])
+    warnings = [text for text in mesh.warnings if not (law.revolution.ring and text.endswith(REVOLVE_ADVICE))]
     case = Case(
         at, mesh, law.suited(mesh, materials), parameters, regions, region_of, tuple(boundaries.parts),
-        reader.probes(tables["probes"]), (*mesh.warnings, *boundaries.warnings), resolution, time=time, start=start,
+        reader.probes(tables["probes"]), (*warnings, *boundaries.warnings), resolution, time=time, start=start,
         moves=tuple(boundaries.moves), unrefined=unrefined,
         peak_parts=_searched_parts(at, mesh, tables["peak_in"], [*boundaries.parts, *boundaries.moves]),
     )  # fmt: skip
@@ -62,8 +65,9 @@ def _searched_parts(at: str, mesh: Mesh, label: Any, tables: list[Part]) -> tupl
         )
     parts = []
     for group in named_groups(mesh, label, False, f"{at}peak_in"):
-        cells = touching_cells(mesh, group.simplices)[0] if group.cells is None else group.cells
-        parts.append(Part(label, group.simplices, cells, {}))
+        simplices = with_spanned_nodes(group.simplices, group.spans) if group.spans else group.simplices
+        cells = touching_cells(mesh, simplices)[0] if group.cells is None else group.cells
+        parts.append(Part(label, simplices, cells, {}))
     return tuple(parts)
 
 

@@ -35,7 +35,7 @@ class Selection:
 
 def measure_selections(case: Case) -> list[Selection]:
     """Measure each table's selection on the case's mesh, which is curved at order 2."""
-    # Adaptive refinement adds nodes between those of a fixed node set, and the user did not select these.
+    # Adaptive refinement adds nodes between those of a moved node set, and the user did not select these.
     initial_parts = _parts_by_table(case.origin.case if case.origin else case)
     selections = []
     for label, part in _parts_by_table(case).items():
@@ -53,7 +53,7 @@ def measure_selections(case: Case) -> list[Selection]:
 def _parts_by_table(case: Case) -> dict[str, Part]:
     """Join each table's parts of the highest dimension. The face that a periodic table repeats is not its own."""
     tables: dict[str, list[Part]] = {}
-    for part in (*case.boundaries, *case.moves):
+    for part in (*case.named_boundaries, *case.moves):
         if part.label != AXIS and PERIODIC not in part.values:
             tables.setdefault(part.label, []).append(part)
     joined = {}

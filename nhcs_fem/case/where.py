@@ -14,6 +14,7 @@ from nhcs_fem.case.formulas.dual import Dual, value_of
 from nhcs_fem.case.formulas.expressions import Comparison, Expression
 from nhcs_fem.case.rounding import BoundaryVertices
 from nhcs_fem.mesh.mesh import Mesh, place
+from nhcs_fem.mesh.node_sets import ears_of
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError
 
@@ -38,6 +39,7 @@ def select_facets(mesh: Mesh, unrefined: Mesh, facets: Array, formula: Expressio
         if _Evaluation(formula, vertices, forced=dict.fromkeys(evaluation.strict, True)).selected.any():
             message += f" Some facets lie just on the surface that it names. {_INCLUDE_THE_SURFACE}"
         raise InputError(message)
+    chosen = facets[selected & ~_only_by_vertices(mesh, facets, selected, formula)]
 
     for comparison in evaluation.split:
         included = _Evaluation(formula, vertices, forced={comparison: True}).selected
@@ -50,8 +52,19 @@ def select_facets(mesh: Mesh, unrefined: Mesh, facets: Array, formula: Expressio
                 f"{(selected & on_limit).sum():,} of the {on_limit.sum():,} facets along the surface that it names, "
                 f"such as near {place(centre)}. {_INCLUDE_THE_SURFACE} To leave it out, move the limit clear of it."
             )
-            return facets[selected], [warning]
-    return facets[selected], []
+            return chosen, [warning]
+    return chosen, []
+
+
+def _only_by_vertices(mesh: Mesh, facets: Array, selected: Array, formula: Expression) -> Array:
+    """Tell which selected facets lie on another face, in a corner between two that the formula names."""
+    if mesh.dimension == 2:
+        return np.zeros(len(facets), dtype=bool)
+    is_ear = ears_of(mesh, facets, selected)
+    with np.errstate(all="ignore"):
+        at_centres = formula.bind(mesh.points[facets[is_ear]].mean(axis=1))({})
+    is_ear[is_ear] = np.ravel(at_centres) == 0
+    return is_ear
 
 
 class _Evaluation:

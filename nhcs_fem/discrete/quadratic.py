@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.case.formulas.sites import Sites
-from nhcs_fem.case.parts import Part, extent_of, outward_normals, spanned
+from nhcs_fem.case.parts import Part, extent_of, outward_normals
 from nhcs_fem.discrete.spaces import with_hoops
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.curved.curves import Curves
@@ -150,7 +150,7 @@ class Quadratic:
         )
 
     def held(self, part: Part) -> tuple[Array, Sites]:
-        nodes = np.unique(np.concatenate([self.nodes_of(own).ravel() for own in spanned(self.mesh, part)]))
+        nodes = np.unique(self.nodes_of(part.simplices))
         return nodes, Sites(self.mesh, self.points[nodes], self.cell_of[nodes])
 
     @cached_property

@@ -51,7 +51,7 @@ class _Mover:
         self._groups = [_Group(case, part, facets) for part in case.moves]
         self.signs = np.sign(cell_metric(mesh.coordinates, mesh.cells)[0])
         if case.step is None:
-            moved, others = ([part.simplices for part in parts] for parts in (case.moves, case.boundaries))
+            moved, others = ([part.simplices for part in parts] for parts in (case.moves, case.named_boundaries))
             self._morph, outer = Morph(mesh, case.curves, moved, others), np.flatnonzero(mesh.facet_valence == 1)
             self.watched = outer[np.any([facets_in(mesh.facets[0][outer], group) for group in moved], axis=0)]
             self.watched = self.watched[~_passed(mesh, self.watched)]

@@ -11,6 +11,7 @@ from nhcs_fem.mesh.curved.curves import curves_of, polygon
 from nhcs_fem.mesh.curved.following import Subdivision, follow_surface
 from nhcs_fem.mesh.curved.freedom import Outlines
 from nhcs_fem.mesh.mesh import MAX_CELLS, Group, Mesh
+from nhcs_fem.mesh.node_sets import spanned_simplices
 from nhcs_fem.mesh.simplices import find_rows, local_faces, runs
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import InputError, whole_number
@@ -79,7 +80,8 @@ class Splitting(ABC):
 
     def _group(self, group: Group) -> Group:
         if group.cells is None:
-            return replace(group, simplices=self.children(group.simplices)[0])
+            spans = group.spans and tuple(self.children(simplices)[0] for simplices in group.spans)
+            return replace(group, simplices=self.children(group.simplices)[0], spans=spans)
         cells = self.cells_of(group.cells)
         return replace(group, simplices=self.cells[cells], cells=cells)
 
@@ -127,5 +129,16 @@ def check_refinement(mesh: Mesh, times: object, key: str, limit: int = MAX_CELLS
 def refined(mesh: Mesh, times: int, curved: bool = False) -> Mesh:
     """Halve every edge `times` times."""
     for _ in range(check_refinement(mesh, times, "refine")):
-        mesh = Refinement(mesh).mesh(curved)
+        refinement = Refinement(mesh)
+        finer = refinement.mesh(curved)
+        groups = tuple(_with_spans(group, refinement) for group in finer.groups)
+        mesh = finer.with_groups(groups)
     return mesh
+
+
+def _with_spans(group: Group, refinement: Refinement) -> Group:
+    """Record what a node set stands for when it is first refined. Afterwards its nodes are no longer neighbours."""
+    if group.dim > 0 or group.spans is not None:
+        return group
+    spans = spanned_simplices(refinement.coarse, group.simplices)
+    return replace(group, spans=tuple(refinement.children(simplices)[0] for simplices in spans))

@@ -10,6 +10,10 @@ from nhcs_fem.support.errors import InputError
 
 AXISYMMETRIC = "axisymmetric"
 ON_AXIS = 1e-9  # of the mesh's extent
+# A file's rounding may leave the nodes of the axis beside it, by this share of the mesh's extent. A real bore that is
+# so narrow has cells that are graded towards it, so its radius is more than the second's share of their width.
+AXIS_ROUNDING = 1e-5
+NARROWEST_BORE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,14 @@ FLAT = Revolution()
 
 
 def on_axis(mesh: Mesh) -> Array:
-    """Whether each vertex is."""
-    return np.asarray(mesh.points[:, 0] <= ON_AXIS * mesh.box[1].max())
+    """Tell whether each vertex is on the axis, to within the rounding of its radius."""
+    return np.asarray(mesh.points[:, 0] <= _axis_tolerances(mesh))
+
+
+def _axis_tolerances(mesh: Mesh) -> Array:
+    extent = mesh.box[1].max()
+    widths = np.ptp(mesh.points[mesh.cells[mesh.cell_beside], 0], axis=1)
+    return np.asarray(np.clip(NARROWEST_BORE * widths, ON_AXIS * extent, AXIS_ROUNDING * extent))
 
 
 def check_section(mesh: Mesh, at: str) -> None:
@@ -57,7 +67,8 @@ def check_section(mesh: Mesh, at: str) -> None:
             f'{at}plane = "{AXISYMMETRIC}" needs a flat section in the xy-plane, and {mesh.name} is none. '
             "x is the radius, and y the axis."
         )
-    if (furthest := mesh.points[mesh.points[:, 0].argmin()])[0] < -ON_AXIS * mesh.box[1].max():
+    furthest = mesh.points[mesh.points[:, 0].argmin()]
+    if furthest[0] < 0 and (mesh.points[:, 0] < -_axis_tolerances(mesh)).any():
         raise InputError(
             f"{at}{mesh.name} crosses the axis: it reaches {place(furthest)}, and x is the radius. Mesh the half "
             "with x >= 0."

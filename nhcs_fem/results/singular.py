@@ -142,6 +142,8 @@ def singularities(case: Case, outline: _Outline | None) -> list[Singularity]:
             components = np.array([*law.holds(part.values), *[law.width] * (ROLLER in part.values)], np.int64)
             if part.dim == mesh.dimension - 1:
                 rows = find_rows(facets, np.sort(part.simplices, axis=1))
+            elif part.dim == 0:  # The facets of a fixed node set are a part of their own.
+                continue
             else:
                 rows = np.flatnonzero(np.isin(facets, part.simplices).all(axis=1))
             held[rows[rows >= 0, None], components] = supported[rows[rows >= 0]] = True

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from nhcs_fem.case.case import Case
+from nhcs_fem.case.parts import AXIS
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.simplices import find_rows
 from nhcs_fem.physics.large import Large
 from nhcs_fem.physics.law import PERIODIC, Moduli
+from nhcs_fem.physics.revolution import on_axis
 from nhcs_fem.support.arrays import Array
 
 FURTHEST = 0.05  # that one iteration may change a large strain, which beside a singular point means little
@@ -57,7 +59,10 @@ class Rim:
         x = d.space.points[d.space.cells[owner]] @ mesh.frame.T
         gradients = element.curved_metric(x, places)[1][facet_of, local]  # (sites, corners, axes)
         slopes, own = element.slopes(places)[local] @ gradients, np.eye(len(places))[local]
-        self._slopes = d.law.revolution.hooped(slopes, own, x[facet_of, local, 0])  # (sites, the cell's nodes, axes)
+        radii = x[facet_of, local, 0]
+        if d.law.revolution.hoop:
+            radii = np.where(radii > mesh.points[on_axis(mesh), 0].max(initial=0), radii, 0)
+        self._slopes = d.law.revolution.hooped(slopes, own, radii)  # (sites, the cell's nodes, axes)
         self._from_samples = (places @ np.linalg.inv(d.space.samples))[local]
         free = outer.copy()
         for part in d.case.boundaries:
@@ -67,7 +72,11 @@ class Rim:
                 rows = find_rows(facets, np.sort(part.simplices, axis=1))
                 free[rows[rows >= 0]] = False
             else:
-                free[outer] &= ~np.isin(facets[outer], part.simplices).any(axis=1)
+                vertices = part.simplices.ravel()
+                if part.dim == 0 and part.label != AXIS and d.law.holds(part.values):
+                    # The facets that a fixed node set stands for are a part of their own.
+                    vertices = np.intersect1d(vertices, d.case.point_vertices)
+                free[outer] &= ~np.isin(facets[outer], vertices).any(axis=1)
         self._free = np.flatnonzero(free[sides.facets[facet_of]])
         self.free_nodes = self.nodes[np.unique(self._node_of[self._free])]  # those that are on a free facet
         normals = gradients[self._free, opposite[facet_of[self._free]]]
