@@ -14,7 +14,7 @@ from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import AXIS, Part, merged
 from nhcs_fem.discrete.loads import Reader
 from nhcs_fem.discrete.spaces import Nodes
-from nhcs_fem.discrete.supports.periodic import Tie, independent_ties, pairs_of, tie_of
+from nhcs_fem.discrete.supports.periodic import Loops, Tie, independent_ties, pairs_of, tie_of
 from nhcs_fem.discrete.supports.rollers import APART, held_directions
 from nhcs_fem.linalg.restraint import Restraint, Ties
 from nhcs_fem.physics.law import JUMP, ROLLER, Held
@@ -47,6 +47,8 @@ class Constraints:
         free = np.ones(space.nodes * width, dtype=bool)
         for rows in local:
             free[rows.pivots] = False
+        self._loops: Loops | None = None
+        self._jump_values: list[Array] = []  # for each component, the numbers of the values of all the ties' rows
         periodic = self._periodic(pairs_of(case), free)
         every = [_Rows("", *(np.empty(shape, np.int64) for shape in (0, (0, width), 0, 0, 0))), *local]
         every += [rows for rows, _ in periodic]
@@ -98,12 +100,15 @@ class Constraints:
         ties: list[Tie] = [
             tie_of(self._case, self._space, own, other, np.asarray(taken.any(axis=1))) for own, other in sides
         ]
+        self._loops = Loops(self._case, ties)
         for axis in range(width):
+            first_value = self._count
             for (part, _), tie, (rows, nodes) in zip(sides, ties, independent_ties(ties, taken[:, axis]), strict=True):
                 values = self._source(part, tie.sites, Held(JUMP, axis))
                 directions = np.tile(unit[axis], (len(rows), 1))
                 own = _Rows(part.label, nodes, directions, values[rows], np.ones(len(rows)), nodes * width + axis)
                 found.append((own, sparse.kron(tie.differences[rows], sparse.csr_array(unit[[axis]]), "csr")))
+            self._jump_values.append(np.arange(first_value, self._count))
         for label in {part.label for part, _ in sides} - {rows.label for rows, _ in found if len(rows.nodes)}:
             raise InputError(f"{self._case.at}[boundary.{label}] is held all over, so periodic does nothing. Keep one.")
         return found
@@ -126,6 +131,10 @@ class Constraints:
         for part, sites, held in self._sources:
             values[first : first + len(sites.points)] = Reader(self._law, part, sites, queries)(held.key, held.axis)
             first += len(sites.points)
+        if self._loops:
+            largest_jumps = np.abs(values[np.concatenate(self._jump_values)]).max(axis=0)
+            for numbers in self._jump_values:
+                self._loops.check(values[numbers[self._loops.rows]], largest_jumps)
         found: Array = self._mix @ values
         if self._is_constant:
             self._constant = found[:, :1].copy()
@@ -149,6 +158,18 @@ class Constraints:
     def _plain_rows(self) -> list[Array]:
         width, plain = self._law.width, self.plain if self.restraint.ties else True
         return [np.flatnonzero((self.fixed % width == component) & plain) for component in range(width)]
+
+    def fully_fixed_rows(self) -> list[Array]:
+        """For each table, list the constraints of the nodes that it fixes in every direction, a row for each node."""
+        width = self._law.width
+        tables = []
+        for table in range(len(self.labels)):
+            rows = np.flatnonzero((self._holder == table) & self.plain)
+            nodes = self.fixed[rows] // width
+            rows = rows[np.bincount(nodes)[nodes] == width]
+            if len(rows):
+                tables.append(rows.reshape(-1, width))
+        return tables
 
     def level_start(self, held: Array) -> Array:
         """The held values, and elsewhere the middle of their range: a start that has the answer's offset."""

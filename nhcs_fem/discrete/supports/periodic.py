@@ -4,16 +4,18 @@ That keeps the face's mean, and so passes a uniform flux or stress exactly, whic
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.sites import Sites
-from nhcs_fem.case.parts import Part, merged
+from nhcs_fem.case.parts import Part, merged, outward_normals
 from nhcs_fem.discrete.spaces import Linear, Nodes, facet_sites
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.mesh import components, place
@@ -25,6 +27,9 @@ from nhcs_fem.support.errors import InputError
 
 # For flat facets, and for curved ones: the gap between the two faces, in cells; and the share that may lack a twin.
 GAP, UNCOVERED = (2e-3, 0.3), (2e-4, 0.05)
+# The angle by which the two faces' mean normals may differ, by dimension. In 3D, their rims may be meshed differently.
+TURN = {2: np.radians(0.1), 3: np.radians(1)}
+CONTRADICTION = 0.01  # of the largest jump: what the jumps around a corner may fail to add up to, as typed numbers do
 FINER = 1.2  # times as many facets
 NEGLIGIBLE = 1e-9
 
@@ -107,6 +112,7 @@ def _overlap(case: Case, space: Nodes, own: Part, other: Part, ours: Array, thei
     """Of the two faces, once their centres are brought together; and the shift from the other's."""
     x, sizes = space.points @ case.mesh.frame.T, [measures(space.points, facets) for facets in (ours, theirs)]
     first, second = (s @ x[facets].mean(axis=1) / s.sum() for s, facets in zip(sizes, (ours, theirs), strict=True))
+    _check_parallel(case, own, other)
     curved = any(len(case.curves.curved(part.simplices)) for part in (own, other))
     overlap = Overlap.of(x[ours], x[theirs] + (first - second), GAP[curved])
     covered = np.bincount(overlap.first[overlap.pair], overlap.shares, len(ours))
@@ -120,6 +126,60 @@ def _overlap(case: Case, space: Nodes, own: Part, other: Part, ours: Array, thei
     if case.law.revolution.ring and abs(first[0] - second[0]) > 0.01 * abs(first[1] - second[1]):
         raise InputError(f"{case.at}[boundary.{own.label}] periodic: an axisymmetric body repeats only along its axis.")
     return overlap._replace(shares=overlap.shares * sizes[0][overlap.first[overlap.pair]]), first - second
+
+
+def _check_parallel(case: Case, face: Part, other: Part) -> None:
+    """Refuse the two cuts of a sector. If it is narrow and they are curved, they may overlap well enough."""
+    mesh = case.mesh
+    normal, other_normal = (
+        measures(mesh.points, part.simplices) @ outward_normals(mesh, part) for part in (face, other)
+    )
+    cosine = -normal @ other_normal / (np.linalg.norm(normal) * np.linalg.norm(other_normal) + np.finfo(float).tiny)
+    angle = np.arccos(np.clip(cosine, -1, 1))
+    if angle > TURN[mesh.dimension]:
+        raise InputError(
+            f"{case.at}[boundary.{face.label}] and its periodic face are no translates of each other: one is turned by "
+            f"{np.degrees(angle):.2g}° against the other. Only a shift is periodic here, not a turn."
+        )
+
+
+class Loops:
+    """The ties that form closed loops, as those at the corners of a periodic cell do. Their jumps must add up to zero.
+
+    One tie of each loop says nothing new, and is left out of the constraints. So nothing else would notice.
+    """
+
+    def __init__(self, case: Case, ties: Sequence[Tie]) -> None:
+        self._at = case.at
+        nodes = np.concatenate([tie.nodes for tie in ties])
+        twins = np.concatenate([tie.twins for tie in ties])
+        differences = sparse.vstack([tie.differences for tie in ties], format="csr")
+        rows = np.flatnonzero(twins >= 0)
+        family = components(np.column_stack([nodes, twins])[rows], differences.shape[1])
+        tie_counts = np.bincount(family[nodes[rows]], minlength=family.max() + 1)
+        has_loop = tie_counts >= np.bincount(family)
+        self.rows = rows[has_loop[family[nodes[rows]]]]  # among those of all the ties
+        self._points = np.vstack([tie.sites.points for tie in ties])[self.rows]
+        in_loops = np.flatnonzero(has_loop[family])
+        first_of_family = np.unique(family[in_loops], return_index=True)[1]
+        self._differences = differences[self.rows][:, np.delete(in_loops, first_of_family)]
+
+    @cached_property
+    def _least_squares(self) -> Any:
+        return splu((self._differences.T @ self._differences).tocsc())
+
+    def check(self, jumps: Array, largest_jumps: Array) -> None:
+        """Refuse jumps (rows, batch) that no field has."""
+        if not len(self.rows) or not jumps.any():
+            return
+        misfits = np.abs(jumps - self._differences @ self._least_squares.solve(self._differences.T @ jumps))
+        if (misfits > CONTRADICTION * largest_jumps).any():
+            corner = self._points[misfits.max(axis=1).argmax()]
+            raise InputError(
+                f"{self._at}the jumps of the periodic faces contradict one another: no field has them all at the "
+                f"corner {place(corner)}. Going round the cell from copy to copy of a corner, they must add up to "
+                "zero. For a mean gradient, make each jump that gradient times the face's shift."
+            )
 
 
 def _shapes(places: Array, nodes: int) -> Array:

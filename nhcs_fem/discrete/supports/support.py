@@ -12,7 +12,7 @@ from nhcs_fem.discrete.loads import Loads
 from nhcs_fem.discrete.quadratic import Quadratic
 from nhcs_fem.discrete.spaces import Linear, Nodes, Space
 from nhcs_fem.discrete.supports.constraints import Constraints
-from nhcs_fem.discrete.supports.drift import Drift, loose_motions
+from nhcs_fem.discrete.supports.drift import MOST_MOTIONS, Drift, loose_motions
 from nhcs_fem.mesh.checks import unjoined_warnings
 from nhcs_fem.mesh.mesh import Mesh, place
 from nhcs_fem.physics.law import ROLLER
@@ -125,6 +125,11 @@ class Support:
                 tied = self._with(pins, *self._grounded(absorption[:, column], transfer[:, column]))
                 if cause := case.law.floating(case.mesh, tied):
                     nonlinear = " A free body cannot be combined with a nonlinear case." * case.nonlinear
+                    if len(pins) >= MOST_MOTIONS:
+                        cause = (
+                            f"the free bodies have more than the limit of {MOST_MOTIONS} rigid motions between them, "
+                            f"so {cause.rstrip('.')}. Support some of them, or solve them apart."
+                        )
                     raise InputError(case.at + cause + nonlinear + _unjoined_bodies(case.mesh))
                 self._passed = {key}
         if self.drift and not case.relieved and ((shares := self.drift.imbalance(*loads)) > BALANCED).any():
