@@ -17,7 +17,6 @@ UNIFORM = 0.005  # an estimate below this means a uniform strain, which no eleme
 LOCKING_RATIO = 0.45  # Poisson's, beyond which linear elements are too stiff
 ONE_LAYER = 0.4  # the share of the energy in cells that reach from side to side, beyond which a part is thin
 PHASE_ERROR = 0.1  # radians, over the mesh's length
-UNRESOLVED = 0.05  # of an image's variance
 
 
 def _centre(mesh: Mesh, cell: np.integer | int) -> str:
@@ -67,30 +66,6 @@ def accuracy_cautions(d: Discretisation, estimate: Estimate, moduli: Moduli, lea
                 f"The mesh cannot carry these waves: near {_centre(mesh, worst)} it has "
                 f"{2 * np.pi / (waves * sizes)[worst]:.1f} cells to a wavelength, so their phase drifts. "
                 f"{'Set order = 2, or refine' if order == 1 else 'Refine'} the mesh."
-            )
-    return warnings
-
-
-def image_cautions(d: Discretisation, query: Query) -> list[str]:
-    """Of detail within the cells, which the estimate does not see, since each cell has only its mean."""
-    mesh, case, warnings = d.mesh, d.case, []
-    if not (names := sorted(case.images & case.names_in(d.law.region_keys))):
-        return []
-    queries, shares = d.queries([query]), mesh.volumes / mesh.volumes.sum()
-    for name in names:
-        image = queries.images[name][0]
-        pixels = queries.pixels(d.centres, image.shape)
-        if pixels.mean is None:
-            continue
-        grey = image.grey(pixels.numbers)
-        means, squares = pixels.mean.apply(np.column_stack([grey, grey**2])).T
-        squares = shares @ squares
-        within, whole = squares - shares @ means**2, squares - (shares @ means) ** 2
-        if within > UNRESOLVED * whole + 1e-12:
-            warnings.append(
-                f"The mesh cannot resolve the image {name}: {within / whole:.0%} of its variance lies within the "
-                f"cells, each of which takes a mean of about {len(grey) / len(shares):.0f} pixels. estimated_error "
-                "does not see that. Refine the mesh, or train a model."
             )
     return warnings
 

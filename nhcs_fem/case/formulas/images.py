@@ -1,11 +1,10 @@
-"""Micrographs and scans as fields: constant in each pixel, with grey levels from 0 to 1."""
+"""Micrographs and scans as fields: constant in each pixel, with grey levels from 0 to 1 or with labels."""
 
 import glob
 import hashlib
 import math
 import os
 import re
-import warnings
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -13,15 +12,18 @@ from typing import Any
 
 import numpy as np
 
+from nhcs_fem.case.formulas.image_files import StoredImage, check_size, read_image_file, transparency_error
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.compiled import kernel, pointer
 from nhcs_fem.support.errors import InputError
 from nhcs_fem.support.files import check_readable
 
-MAX_PIXELS, MAX_BYTES, MAX_FILES = 512**3, 2**31, 100_000
+MAX_BYTES = 2**31
+MAX_FILES = 100_000
+MAX_LABEL = 2**53  # beyond which float64 cannot tell one whole number from the next
 KEPT_BYTES = 4 * 2**20  # a file up to this size stays decoded for the next query
 MOST_PHASES = 8
-FORMATS = ("PNG", "TIFF", "JPEG", "BMP")
+NARROW_RANGE = 1 / 8  # A file that uses no more than this share of its range probably holds labels.
 LUMA = np.array([299, 587, 114], np.uint32)  # of red, green and blue, in thousandths (ITU-R BT.601)
 
 
@@ -31,6 +33,7 @@ class Image:
 
     levels: Array  # of any type, so that a large scan stays small
     white: float
+    narrow_range: str = ""  # how little of its range its file uses, in words, if that is worth a warning
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -59,7 +62,10 @@ class Image:
     @cached_property
     def digest(self) -> str:
         """Of what it shows, whatever its file's format."""
-        grey = np.round(np.divide(self.levels, self.white / 65535, dtype=np.float32)).astype("<u2")
+        if self.levels.min() < 0 or self.levels.max() > self.white:  # These are labels.
+            grey = self.levels.astype("<i8")
+        else:
+            grey = np.round(np.divide(self.levels, self.white / 65535, dtype=np.float32)).astype("<u2")
         return hashlib.sha256(repr(self.shape).encode() + grey.tobytes()).hexdigest()[:16]
 
 
@@ -97,8 +103,8 @@ def is_level(text: str) -> bool:
     return re.fullmatch(r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*", text) is not None
 
 
-def image_of(value: Any, axes: int, where: str) -> Image:
-    """Interpret what a query gives: a path, an array, or one grey level."""
+def image_of(value: Any, axes: int, where: str, labels: bool = False) -> Image:
+    """Interpret what a query gives: a path, an array, or one grey level. With `labels`, its numbers are not scaled."""
     if isinstance(value, Image):
         return value
     if isinstance(value, os.PathLike) or (isinstance(value, str) and not is_level(value)):
@@ -106,81 +112,96 @@ def image_of(value: Any, axes: int, where: str) -> Image:
         try:
             check_readable(path, MAX_BYTES)
             status = path.stat()
-            return (_kept if status.st_size <= KEPT_BYTES else _read)(path, axes, status.st_mtime_ns, status.st_ino)
+            read = _kept if status.st_size <= KEPT_BYTES else _read
+            return read(path, axes, labels, status.st_mtime_ns, status.st_ino)
         except InputError as error:
             raise InputError(f"{where}: {error}") from error
     try:
         array = np.asarray(float(value) if isinstance(value, str | int) else value)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{where} must be an image's path, or an array of grey levels.") from error
-    return _from_array(array.reshape((1,) * axes) if array.ndim == 0 else array, axes, where, True)
+    return _converted(StoredImage(array.reshape((1,) * axes) if array.ndim == 0 else array), axes, labels, where)
 
 
-def _read(path: Path, axes: int, *_version: int) -> Image:
-    with path.open("rb") as file:
-        numpy = file.read(6) == b"\x93NUMPY"
-    try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False) if numpy else _decoded(path, axes)
-    except InputError:
-        raise
-    except Exception as error:  # a decoder raises almost anything for a damaged file
-        raise InputError(f"{path} is no whole PNG, TIFF, JPEG, BMP or .npy file of numbers. Save it again.") from error
-    return _from_array(array, axes, str(path), numpy)
+def _read(path: Path, axes: int, labels: bool, *_version: int) -> Image:
+    return _converted(read_image_file(path, axes), axes, labels, str(path))
 
 
 _kept = lru_cache(4)(_read)
 
 
-def _decoded(path: Path, axes: int) -> Array:
-    from PIL import Image as Pillow
-    from PIL import ImageOps, ImageSequence
-
-    try:
-        with warnings.catch_warnings(action="ignore"), Pillow.open(path, formats=FORMATS) as file:
-            count = getattr(file, "n_frames", 1) if file.format == "TIFF" else 1
-            _check_size(count * file.width * file.height, str(path))
-            if (count > 1) != (axes == 3):
-                needs = (
-                    "a solid needs a TIFF with a page for each slice, or a .npy" if axes == 3 else "the mesh is flat"
-                )
-                raise InputError(f"{path} has {count} page{'s' * (count > 1)}, but {needs}.")
-            pages = []
-            for page in ImageSequence.Iterator(file) if count > 1 else [file]:
-                page = ImageOps.exif_transpose(page)
-                plain = page.mode in ("1", "L", "RGB", "RGBA", "F") or page.mode.startswith("I")
-                pages.append(np.asarray(page if plain else page.convert("RGBA")))
-    except Pillow.DecompressionBombError:
-        _check_size(MAX_PIXELS + 1, str(path))
-    return np.stack(pages) if axes == 3 else pages[0]
-
-
-def _check_size(pixels: int, name: str) -> None:
-    if pixels > MAX_PIXELS:
-        raise InputError(f"{name} is larger than the limit of {MAX_PIXELS:,} pixels. Crop it, or scale it down.")
-
-
-def _from_array(array: Array, axes: int, name: str, masks: bool) -> Image:
-    """With `masks`, whole numbers that are all 0 or 1 are black and white."""
-    coloured = array.ndim == axes + 1 and array.shape[-1] in (3, 4)
-    if array.dtype.kind not in "buif" or array.ndim != axes + coloured or not array.size:
+def _converted(stored: StoredImage, axes: int, labels: bool, name: str) -> Image:
+    """Check an image's shape, and turn its numbers into labels or grey levels."""
+    values = stored.values
+    is_colour = values.ndim == axes + 1 and values.shape[-1] in (3, 4)
+    if values.dtype.kind not in "buif" or values.ndim != axes + is_colour or not values.size:
         layout = "(rows, columns)" if axes == 2 else "(slices, rows, columns)"
-        raise InputError(f"{name} must be numbers of shape {layout} on this mesh, not {array.dtype} {array.shape}.")
-    _check_size(math.prod(array.shape[:axes]), name)
-    plain = {"?": np.uint8, "e": np.float32, "g": float}.get(array.dtype.char, array.dtype.newbyteorder("="))
-    array, kind = np.array(array, plain, order="C"), array.dtype.kind
-    least, most = array.min(), array.max()
-    scaled = kind == "u" and array.itemsize <= 2 and not (masks and most <= 1)
-    white = 256.0**array.itemsize - 1 if scaled else 1.0
-    if not (least >= 0 and most <= white):
+        raise InputError(f"{name} must be numbers of shape {layout} on this mesh, not {values.dtype} {values.shape}.")
+    check_size(math.prod(values.shape[:axes]), name)
+    plain_type = {"?": np.uint8, "e": np.float32, "g": float}.get(values.dtype.char, values.dtype.newbyteorder("="))
+    stored = stored._replace(values=np.array(values, plain_type, order="C"))
+    if labels:
+        return _label_image(stored, is_colour, name)
+    if stored.palette is not None:
+        return _grey_image(StoredImage(stored.palette.take(stored.values, axis=0, mode="clip"), 8), True, name)
+    return _grey_image(stored, is_colour, name)
+
+
+def _label_image(stored: StoredImage, is_colour: bool, name: str) -> Image:
+    values = stored.values
+    if stored.is_lossy:
+        raise InputError(f"{name} is compressed as JPEG, which changes its numbers. Save labels as PNG or TIFF.")
+    if is_colour:
+        if (values[..., 1:3] != values[..., :1]).any():
+            raise InputError(f"{name} is in colour, so it stores no labels. Save it as grey levels, or with a palette.")
+        if values.shape[-1] == 4 and values[..., 3].min() < max(values[..., 3].max(), 1):
+            raise transparency_error(name)
+        values = np.ascontiguousarray(values[..., 0])
+    is_whole = values.dtype.kind != "f" or (values == np.floor(values)).all()
+    if not is_whole or max(-float(values.min()), float(values.max())) > MAX_LABEL:
         raise InputError(
-            f"{name} has {array.dtype} values from {least:g} to {most:g}. Grey levels run from 0 to 1, unless they "
-            "are unsigned, of 8 or 16 bits."
+            f"{name} has values from {values.min():g} to {values.max():g}, but labels are whole numbers of at most "
+            f"{MAX_LABEL:,}. For grey levels, remove labels = true."
         )
-    if not coloured:
-        return Image(array, white)
-    if array.shape[-1] == 4 and array[..., 3].min() < white:
-        raise InputError(f"{name} has transparent pixels, which have no grey level. Give it a background.")
-    return Image(array[..., :3] @ LUMA, 1000 * white)
+    return Image(values, 1.0)
+
+
+def _grey_image(stored: StoredImage, is_colour: bool, name: str) -> Image:
+    """Scale whole numbers by their range. An array that has only 0 and 1 is a mask, and so is a signed file."""
+    values = stored.values
+    least = float(values.min())
+    most = float(values.max())
+    bits = stored.bits
+    is_signed = values.dtype.kind == "i"
+    if bits is None and values.dtype.kind == "u" and values.itemsize <= 2 and most > 1:
+        bits = 8 * values.itemsize
+    if is_signed and least >= 0 and most <= 1:
+        bits = None
+    white = 1.0 if bits is None else 2.0**bits - 1
+    lowest = -(white + 1) / 2 if is_signed and bits else 0.0
+    if not (least >= lowest and most <= lowest + white):
+        raise InputError(
+            f"{name} has {values.dtype} values from {least:g} to {most:g}. Grey levels run from 0 to 1, unless they "
+            "are unsigned, of 8 or 16 bits. To use whole numbers as they are, give the parameter labels = true."
+        )
+    if is_colour and values.shape[-1] == 4:
+        if values[..., 3].min() < white:
+            raise transparency_error(name)
+        most = float(values[..., :3].max())
+
+    narrow_range = ""
+    if bits and most > least and most - (least if is_signed else 0) <= NARROW_RANGE * white:
+        narrow_range = (
+            f"stores only the numbers {least:g} to {most:g} of {lowest:g} to {lowest + white:g}, so its grey levels "
+            f"differ by just {(most - least) / white:.2g}"
+        )
+    if lowest:
+        values = (values.astype(np.int32) - int(lowest)).astype(f"u{values.itemsize}")
+    if stored.white_is_zero:
+        values = values.dtype.type(white) - values
+    if is_colour:
+        return Image(values[..., :3] @ LUMA, 1000 * white, narrow_range)
+    return Image(values, white, narrow_range)
 
 
 @kernel

@@ -36,6 +36,7 @@ class Parameter:
     default: float = 0.0
     length: float | None = None
     files: tuple[str, ...] | None = None
+    labels: bool = False  # whether an image gives its stored whole numbers, in place of grey levels
 
     @property
     def image(self) -> bool:
@@ -73,15 +74,19 @@ def _parameter(entry: Any, mesh: Mesh, where: str) -> Parameter:
     if isinstance(entry, list | tuple):
         raise InputError(f"{where}: write a range as {{ range = [low, high] }}.")
     spec = (
-        keyed(entry, ("range", "default", "field", "length", "files"), where)
+        keyed(entry, ("range", "default", "field", "length", "files", "labels"), where)
         if isinstance(entry, Mapping)
         else {"default": entry}
     )
     kind = choice(spec["field"], ["gaussian", "image"], f"{where} field") if "field" in spec else None
     if kind == "image":
-        if spec.keys() - {"field", "files"}:
-            raise InputError(f"{where} is an image, which takes files and no other key.")
-        return Parameter(files=image_files(spec["files"], f"{where} files") if "files" in spec else ())
+        if spec.keys() - {"field", "files", "labels"}:
+            raise InputError(f"{where} is an image, which takes files and labels, and no other key.")
+        labels = spec.get("labels", False)
+        if not isinstance(labels, bool | np.bool_):
+            raise InputError(f"{where} labels must be true or false, not {labels!r:.60}.")
+        files = image_files(spec["files"], f"{where} files") if "files" in spec else ()
+        return Parameter(files=files, labels=bool(labels))
     if spec.keys() == {"field", "length"}:
         length = as_number(spec["length"], f"{where} length")
         if length <= 0:
@@ -166,7 +171,9 @@ class Queries:
         for name, parameter in parameters.items():
             column = [row[name] for row in self.rows]
             if parameter.image:
-                self.images[name] = [image_of(v, len(mesh.frame), f"Parameter {name}") for v in column]
+                self.images[name] = [
+                    image_of(v, len(mesh.frame), f"Parameter {name}", parameter.labels) for v in column
+                ]
                 self.fields[name] = [partial(_at_points, image, mesh) for image in self.images[name]]
             elif parameter.length:
                 self.fields[name] = [make_field(v, parameter.length, mesh, f"Parameter {name}", linear) for v in column]
@@ -180,6 +187,20 @@ class Queries:
         """The same, with a value for t, and one for u at any sites."""
         other = copy.copy(self)
         vars(other).update(numbers={TIME: np.reshape(time, (1, -1))} | self.numbers, _state=state)
+        return other
+
+    def single(self, column: int) -> "Queries":
+        """Take one query out of the batch."""
+        if len(self) == 1:
+            return self
+        other = copy.copy(self)
+        vars(other).update(
+            rows=self.rows[column : column + 1],
+            numbers={name: values[:, [min(column, values.size - 1)]] for name, values in self.numbers.items()},
+            fields={name: [fields[column]] for name, fields in self.fields.items()},
+            images={name: [images[column]] for name, images in self.images.items()},
+            _read={},
+        )
         return other
 
     def values(self, expression: Expression, sites: Sites) -> Any:

@@ -126,8 +126,8 @@ def test_with_few_files_a_model_serves_those_alone(files, brief_training):
 
 
 def test_no_file_is_in_two_sets(files):
-    names = wall(box(2, 2), files=files).case.parameters["scan"].files
-    sets = [list(islice(scans(names, 2, "scan", 5, stream), 48)) for stream in (1, 2, 3)]
+    scan = wall(box(2, 2), files=files).case.parameters["scan"]
+    sets = [list(islice(scans(scan, 2, "scan", 5, stream), 48)) for stream in (1, 2, 3)]
     assert len({image.digest for own, count in zip(sets, (24, 4, 4), strict=True) for image in own[:count]}) == 32
     assert [image.levels.sum() for image in sets[2]] == [image.levels.sum() for image in sets[2][:4]] * 12
     assert len({image.digest for image in sets[0]}) == 48

@@ -32,7 +32,7 @@ class Draws:
         own = {name: p for name, p in case.parameters.items() if generic is None or name in body}
         self._parameters, self._shape = own, [name for name, p in own.items() if name in case.shape_names and p.varies]
         axes = len(case.mesh.frame)
-        self._scans = {n: scans(p.files, axes, f"Parameter {n}", seed, stream) for n, p in own.items() if p.files}
+        self._scans = {n: scans(p, axes, f"Parameter {n}", seed, stream) for n, p in own.items() if p.files}
         self._sampler, self._random = Sampler(own, seed, stream), np.random.default_rng([seed, stream])
         self._names = [name for name, p in own.items() if name in case.material_names and p.varies]
         self.random_material = any(own[name].field for name in self._names)

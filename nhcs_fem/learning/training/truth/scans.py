@@ -1,12 +1,13 @@
 """The images of a training: which files each set has, and more images from the same files."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.images import Image, image_of
+from nhcs_fem.case.formulas.parameters import Parameter
 from nhcs_fem.learning.serving.doubts.guards import FEWEST_FILES
 from nhcs_fem.support.errors import InputError
 
@@ -33,23 +34,27 @@ def few_files(case: Case) -> list[str]:
 
 def finest(case: Case) -> tuple[int, ...]:
     """The most pixels along each axis, among the first few files of its images; nothing if it has none."""
-    files = [(name, path) for name in varied(case) for path in (case.parameters[name].files or ())[:FEWEST_FILES]]
-    shapes = [image_of(path, len(case.mesh.frame), f"Parameter {name}").shape for name, path in files]
+    shapes = []
+    for name in varied(case):
+        parameter = case.parameters[name]
+        for path in (parameter.files or ())[:FEWEST_FILES]:
+            shapes.append(image_of(path, len(case.mesh.frame), f"Parameter {name}", parameter.labels).shape)
     return tuple(map(max, zip(*shapes, strict=True)))
 
 
-def scans(files: Sequence[str], axes: int, where: str, seed: int, stream: int) -> Iterator[Image]:
+def scans(parameter: Parameter, axes: int, where: str, seed: int, stream: int) -> Iterator[Image]:
     """A set's own files in turn; then the same again, mirrored and rolled round, so that other cells meet them.
 
     Two parameters with equally many files keep in step.
     """
+    files = parameter.files or ()
     order, held = np.random.default_rng(seed).permutation(len(files)), min(round(HELD_OUT * len(files)), MOST_HELD_OUT)
     if many := len(files) >= FEWEST_FILES:
         order = {VALIDATION: order[:held], TEST: order[held : 2 * held]}.get(stream, order[2 * held :])
     random = np.random.default_rng([seed, stream])
     for turn in count():
         for index in order.tolist():
-            image = image_of(files[index], axes, where)
+            image = image_of(files[index], axes, where, parameter.labels)
             if turn and many:
                 mirrored = np.flip(image.levels, tuple(np.flatnonzero(random.random(axes) < 0.5)))
                 steps = tuple((random.random(axes) * image.levels.shape).astype(int))
