@@ -8,6 +8,7 @@ import numpy as np
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Parameter
 from nhcs_fem.case.parts import MOVE
+from nhcs_fem.mesh.mesh import Hints
 from nhcs_fem.physics.large import Large
 from nhcs_fem.physics.law import JUMP, PERIODIC, ROLLER
 from nhcs_fem.support.arrays import Array
@@ -15,6 +16,8 @@ from nhcs_fem.support.errors import listing
 
 SAME_PLACE = 1e-9  # of the mesh's extent: forgives saving it again as text
 _CHECKSUMS = 4
+_VERTEX_POSITIONS = "#positions of the vertices"
+_MIDSIDE_POSITIONS = "#mid-side nodes"  # Files of earlier releases lack this, and are not checked for it.
 
 
 def digest(array: Array) -> str:
@@ -42,14 +45,36 @@ def _shape(case: Case) -> dict[str, str]:
             "number of vertices": str(len(mesh.points)),
             "number of cells": str(len(mesh.cells)),
             "#cells": digest(np.sort(mesh.cells, axis=1)),
-            "#positions of the vertices": " ".join(repr(float(value)) for value in places),
+            _VERTEX_POSITIONS: " ".join(repr(float(value)) for value in places),
         }
+        | _midside_nodes(case)
     )
+
+
+def _midside_nodes(case: Case) -> dict[str, str]:
+    """Describe the offsets of the file's mid-side nodes by checksums, as the vertices are described."""
+    mesh = case.unrefined or case.mesh
+    if not case.resolution.curved:
+        return {}
+    offsets = mesh.real.bends if isinstance(mesh.real, Hints) else None
+    if offsets is None:
+        return {_MIDSIDE_POSITIONS: "none"}
+    weights = np.cos(np.outer(np.arange(1, _CHECKSUMS + 1), offsets.edges @ np.sqrt([2, 3])))
+    checksums = (weights @ offsets.values).ravel() / np.sqrt(len(offsets.values))
+    extent = np.ptp(mesh.points, axis=0).max()
+    return {_MIDSIDE_POSITIONS: " ".join(repr(float(value)) for value in (extent, *checksums))}
+
+
+def without_positions(facts: dict[str, str]) -> dict[str, str]:
+    """Blank what changes with the rounding of the coordinates, so that the rest can be hashed."""
+    return {key: value for key, value in facts.items() if key != _MIDSIDE_POSITIONS} | {_VERTEX_POSITIONS: ""}
 
 
 def _parameters(case: Case, names: Iterable[str]) -> dict[str, str]:
     def kind(p: Parameter) -> str:
-        return "an image" if p.image else f"a field of length {p.length!r}" if p.length else "a number"
+        if p.image:
+            return "an image of labels" if p.labels else "an image"
+        return f"a field of length {p.length!r}" if p.length else "a number"
 
     return {f"parameter {name}": kind(case.parameters[name]) for name in names}
 
@@ -63,7 +88,7 @@ def describe(case: Case, mass: bool = False) -> dict[str, str]:
     facts |= (case.time.facts if case.time else {}) | ({"law": law.kind} if isinstance(law, Large) else {})
     facts |= {key: ", ".join(e.text for e in values) for key, values in case.start.items() if case.stepped}
     idle = None if mass or case.time else law.mass_key
-    for kind, parts in (("region", case.regions), ("boundary", case.boundaries)):
+    for kind, parts in (("region", case.regions), ("boundary", case.named_boundaries)):
         for part in parts:
             table = "[domain]" if (kind, part.label) == ("region", "domain") else f"[{kind}.{part.label}]"
             chosen = np.unique(part.simplices) if kind == "boundary" else part.cells
@@ -91,7 +116,7 @@ def describe_body(case: Case) -> dict[str, str]:
         facts[f"#cells of material {number}"] = digest(np.sort(np.concatenate(cells)))
         facts |= {f"{key} of material {number}": text for key, text in texts}
     ties: dict[str, list[Array]] = {}
-    for part in case.boundaries:
+    for part in case.named_boundaries:
         kinds = [f"{law.components[component]} held" for component in law.holds(part.values)]
         kinds += [key for key in (ROLLER, JUMP, PERIODIC) if key in part.values]
         for kind in kinds + [f"transfer {formula.text}" for formula in part.values.get("transfer", ())]:
@@ -107,7 +132,7 @@ def differences(stored: dict[str, str], current: dict[str, str]) -> str:
     changes = []
     for key in stored | current:
         was, now = stored.get(key), current.get(key)
-        if was == now or (key == "#positions of the vertices" and _same_places(was, now)):
+        if was == now or (key in (_VERTEX_POSITIONS, _MIDSIDE_POSITIONS) and _same_places(was, now)):
             continue
         if not key.startswith("#"):
             changes.append(f"{key} was {was or 'not given'!s:.80} and is now {now or 'not given'!s:.80}")

@@ -43,7 +43,7 @@ class Heat(Expression):
 
     def __init__(self, table: Table, mesh: Mesh, parameters: dict[str, Parameter], where: str) -> None:
         """Add its own `parameters` to those given."""
-        from nhcs_fem.case.fingerprint import describe
+        from nhcs_fem.case.fingerprint import describe, without_positions
 
         given = keyed(table, ("case", "reference"), where)
         self.problem, self.where = _problem(given.get("case"), where), where
@@ -52,7 +52,7 @@ class Heat(Expression):
         parameters.update({name: p for name, p in case.parameters.items() if name not in parameters})
         self._reference = Expression(given.get("reference", 0), f"{where} reference", parameters)
         self.names = {"x", *case.parameters, *self._reference.names}
-        facts = describe(case) | case.resolution.facts | {"#positions of the vertices": ""}
+        facts = without_positions(describe(case)) | case.resolution.facts
         digest = hashlib.sha256(repr(sorted(facts.items())).encode()).hexdigest()[:12]
         self.text = f"the heat case {digest} - {self._reference.text}"
         self._kept: dict[tuple[Any, ...], Temperature] = {}
