@@ -16,7 +16,7 @@ from nhcs_fem.linalg.iterative import MAX_ITERATIONS, FactorIsCheaperError, Fore
 from nhcs_fem.linalg.multigrid.hierarchy import Coarser, Multigrid
 from nhcs_fem.linalg.multigrid.scaling import IndefiniteError
 from nhcs_fem.linalg.restraint import Restraint
-from nhcs_fem.linalg.stopping import TOLERANCE, Direct, Result, Rule, not_converged, refine
+from nhcs_fem.linalg.stopping import TOLERANCE, Direct, Result, Rule, not_converged, refine, residual_scale
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import ConvergenceError
 from nhcs_fem.support.memory import GIGABYTE, available_memory, fits_in_memory
@@ -168,8 +168,9 @@ class LinearSolver:
     def _solve(self, load: Array, lift: Array, guess: Array, rule: Rule, aim: float | None) -> Result:
         equations = self.matrix.equations(load, self.restraint)
         rounding = self.matrix.doubt.apply if self.matrix.doubt else None
-        start = equations.balance(lift).imbalance
-        guess = guess if start.all() else np.where(start > 0, guess, lift)
+        unmoved = equations.balance(lift)
+        guess = guess if unmoved.imbalance.all() else np.where(unmoved.imbalance > 0, guess, lift)
+        start = residual_scale(unmoved)
         forecast = Forecast(self.costs, self._workload, batched=load.shape[1] > 1)
 
         def iterate(multigrid: Multigrid) -> Result:

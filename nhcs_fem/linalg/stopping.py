@@ -26,6 +26,7 @@ FAINT = 3e-14  # of the answer: a variation below this that is also within the e
 # A correction below this share of the variation is kept apart from the answer, as its remainder. Adding
 # it would round a penalty's force anew, and so undo its balance.
 KEPT_APART = 1e-7
+CANCELLED = 100 * EPSILON / HOPELESS  # of the internal forces: their rounding would spoil a smaller right-hand side
 PROGRESS = 0.9
 MAX_PASSES = 16
 _TINY = float(np.finfo(float).tiny)
@@ -106,6 +107,15 @@ class Result:
         values, forces, residuals = self.values[:, [index]], self.forces[:, [index]], self.residuals[[index]]
         remainder = None if self.remainder is None else self.remainder[:, [index]]
         return Result(values, remainder, forces, residuals, self.iterations, self.warnings)
+
+
+def residual_scale(unmoved: Balance) -> Array:
+    """Give the ‖b‖ that residuals are measured against, from the balance with only the Dirichlet values in place.
+
+    By symmetry, the forces of those values may cancel at every free node. b is then mere rounding, which no solve
+    could reduce any further, and a small share of the forces themselves is the scale.
+    """
+    return np.where(unmoved.imbalance > 0, np.maximum(unmoved.imbalance, CANCELLED * unmoved.flow), 0)
 
 
 def refine(

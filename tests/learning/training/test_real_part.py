@@ -1,5 +1,7 @@
 """Default training on curved parts, against closed forms and finer solves."""
 
+from types import SimpleNamespace
+
 import meshio
 import numpy as np
 import pytest
@@ -10,6 +12,8 @@ from benchmarks.real.judging import adapted, errors, readings, resolved
 from nhcs_fem.analysis.static import static
 from nhcs_fem.learning.training.recipes import default_recipe
 from nhcs_fem.learning.training.train import train_by
+from nhcs_fem.learning.training.truth import sets
+from nhcs_fem.learning.training.truth.draws import Draws
 from nhcs_fem.results.singular import places_of
 from tests.support import LEFT, RIGHT, box, brief_recipe, holed, relative_mse, small_plate, sphere, without
 
@@ -145,3 +149,14 @@ def test_a_smooth_family_on_a_grid_has_a_finer_grid_as_its_truth():
 
     assert "mesh refined 3 times" in truth(box(2, 10))
     assert "where the stress needs it" in truth(box(2, 10, 0.2))
+
+
+@pytest.mark.parametrize("deadline", [np.inf, 1e18], ids=["no limit", "a limit that is not reached"])
+def test_a_smooth_problem_on_a_grid_has_its_ground_truth_refined_twice(deadline):
+    source = {"source": "a*sin(pi*x)*sin(pi*y)"}
+    problem = nhcs.Poisson(
+        box(2, 39), parameters={"a": {"range": [1, 2]}}, domain=source, boundary={"all": {"value": 0}}
+    )
+    structure = SimpleNamespace(discretisation=static(problem).discretisation)
+    draws = Draws(structure.discretisation, 0, 0, None)
+    assert "refined twice" in sets._levels(structure, None, draws, False, True, deadline).description

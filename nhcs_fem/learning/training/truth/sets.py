@@ -40,6 +40,8 @@ CELLS = {
     "many shapes": ({2: 10_000, 3: 16_000}, 3),
 }
 MOST_CELLS = {2: 200_000, 3: 60_000}
+# A grid with a smooth answer is refined at least twice if that leaves so few cells. Once would bound the model's error.
+SMOOTH_CELLS = {2: 60_000, 3: 30_000}
 TRUTH_MEMORY = 4  # A large ground truth, with scikit-fem's matrices, takes so many times the memory of one solve.
 PILOTS = 32
 ROUGH = 8  # held-out queries that measure the truth's error, where each costs much
@@ -87,7 +89,9 @@ def _levels(structure: Structure, truth: Truth | None, draws: Draws, many: bool,
         return pixel_levels(d.case, pixels, times)
     # A smooth answer's vertex values are far better from a finer grid, with no noise to hide the CNN's gain.
     smooth = own and not d.case.moves and d.uniform and is_structured(d.mesh) and not places_of(d.case).singular.any()
-    if smooth and deadline == math.inf and len(d.mesh.cells) * 2 ** (dim * times) <= MOST_CELLS[dim]:
+    if smooth and len(d.mesh.cells) * 4**dim <= SMOOTH_CELLS[dim]:
+        times = max(times, 2)
+    if smooth and len(d.mesh.cells) * 2 ** (dim * times) <= MOST_CELLS[dim]:
         return uniform_levels(d.case, times, pilots)
     levels = graded_levels(d.case, budget, pilots, deadline)
     if own:
