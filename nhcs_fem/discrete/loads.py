@@ -15,6 +15,7 @@ from nhcs_fem.case.formulas.parameters import Queries
 from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.heat import Heat
 from nhcs_fem.case.parts import Part
+from nhcs_fem.discrete.narrow_loads import NarrowLoad, can_be_cut, narrow_features
 from nhcs_fem.discrete.spaces import Nodes
 from nhcs_fem.linalg.blocks import Blocks, Pattern
 from nhcs_fem.mesh.mesh import place
@@ -123,6 +124,18 @@ class Reader:
         return self.sites.normals
 
 
+def _narrow_loads(case: Case, space: Nodes, loaded: list[tuple[Part, Sites]]) -> list[tuple[Part, NarrowLoad]]:
+    """List the loads that may vary abruptly within a cell. Linear elements keep their loads at the vertices."""
+    if space.nodes == len(case.mesh.points):
+        return []
+    loads = []
+    for part, sites in loaded:
+        features = narrow_features(case, part)
+        if features and can_be_cut(case, part):
+            loads.append((part, NarrowLoad(case, part, features, sites, space)))
+    return loads
+
+
 class Loads:
     """Unknowns are numbered node by node. Every result has one column for each query."""
 
@@ -144,19 +157,50 @@ class Loads:
         self._measures: dict[str, float] = defaultdict(float)
         for part, sites in self.rims:
             self._measures[part.label] += float(sites.spread.sum())
+        self._narrow_bodies = _narrow_loads(case, space, self._bodies)
+        self._narrow_rims = _narrow_loads(case, space, self.rims)
 
     def body(self, queries: Queries) -> Array:
         """Integrated sources or body forces. Shape: (unknowns, batch)."""
         law = self._law
-        return self._integrated([(s, law.body_load(Reader(law, p, s, queries))) for p, s in self._bodies], len(queries))
+        densities = [(sites, law.body_load(Reader(law, part, sites, queries))) for part, sites in self._bodies]
+        load = self._integrated(densities, len(queries))
+        return load + self.body_correction(queries) if self._narrow_bodies else load
 
     def boundary(self, queries: Queries) -> Array:
         """Integrated fluxes or tractions. Shape: (unknowns, batch)."""
         law = self._law
-        return self._integrated(
-            [(s, law.boundary_load(Reader(law, p, s, queries, self._measures[p.label]))) for p, s in self.rims],
-            len(queries),
-        )
+        densities = [
+            (sites, law.boundary_load(Reader(law, part, sites, queries, self._measures[part.label])))
+            for part, sites in self.rims
+        ]
+        load = self._integrated(densities, len(queries))
+        return load + self.boundary_correction(queries) if self._narrow_rims else load
+
+    @property
+    def has_narrow_loads(self) -> bool:
+        return bool(self._narrow_bodies or self._narrow_rims)
+
+    def body_correction(self, queries: Queries) -> Array:
+        """Give what the Gauss points miss of the body loads, where those vary abruptly. Shape: (unknowns, batch)."""
+        return self._corrections(self._narrow_bodies, self._law.body_load, queries)
+
+    def boundary_correction(self, queries: Queries) -> Array:
+        """Give the same for the boundary loads."""
+        return self._corrections(self._narrow_rims, self._law.boundary_load, queries)
+
+    def _corrections(
+        self, loads: list[tuple[Part, NarrowLoad]], densities: Callable[[Reader], list[Array]], queries: Queries
+    ) -> Array:
+        total = np.zeros((self._nodes, self._law.width, len(queries)))
+        for column in range(len(queries)):
+            query = queries.single(column)
+            for part, load in loads:
+                sites = load.correcting_sites(query)
+                if sites is not None:
+                    data = Reader(self._law, part, sites, query, self._measures.get(part.label, 0.0))
+                    total[..., column] += self._integrated([(sites, densities(data))], 1).reshape(self._nodes, -1)
+        return total.reshape(-1, len(queries))
 
     def transfers(self, queries: Queries) -> Iterator[tuple[Part, Sites, Array]]:
         """The Robin boundaries, each with its coefficient (points, batch)."""

@@ -105,7 +105,7 @@ class Expression:
         self._given = value.strip().translate(_TYPESET)
         self._words = self._split(parameters, variables)
         self.text = " ".join(self._words)  # one spelling for formulas that differ only in layout
-        self._tree = self._parse()
+        self.tree = self._parse()
         self.bind(np.zeros((1, 3)))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -161,13 +161,26 @@ class Expression:
         """
         known = {"pi": np.float64(np.pi)} | {name: points[:, i, None] for i, name in enumerate(COORDINATES)}
         with np.errstate(all="ignore"):
-            bound = self._bind(self._tree, known, 0)
+            bound = self._bind(self.tree, known, 0)
         return bound if callable(bound) else lambda _: bound
 
     def evaluate(self, coordinates: Mapping[str, Any], compare: Compare) -> Any:
         """Evaluate a formula of x, y and z alone, with `compare` deciding each comparison from its sides' values."""
         known = {"pi": np.float64(np.pi), **coordinates}
-        return self._evaluate(self._tree, known, compare, negated=False)
+        return self._evaluate(self.tree, known, compare, negated=False)
+
+    def evaluate_node(self, node: ast.expr, values: Mapping[str, Any]) -> Any:
+        """Evaluate a part of the tree, given a value for each name in it."""
+        return self._bind(node, {"pi": np.float64(np.pi), **values}, depth=0)
+
+    def names_in(self, node: ast.expr) -> set[str]:
+        """Give the coordinates, parameters and variables that a part of the tree uses."""
+        words = (self._words[int(part.id[1:])] for part in ast.walk(node) if isinstance(part, ast.Name))
+        return self.names.intersection(words)
+
+    def function_of(self, call: ast.Call) -> str:
+        assert isinstance(call.func, ast.Name)
+        return self._words[int(call.func.id[1:])]
 
     def _evaluate(self, node: ast.expr, known: Mapping[str, Any], compare: Compare, negated: bool) -> Any:
         if isinstance(node, ast.Constant | ast.Name):

@@ -1,0 +1,67 @@
+"""Warning of a load that is narrower than the cells, where it could not be integrated."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nhcs_fem.case.formulas.expressions import TIME
+from nhcs_fem.case.formulas.features import Feature
+from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.parts import Part
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.narrow_loads import Subdivider, can_be_cut, narrow_features, sampled, usual_level
+from nhcs_fem.mesh.curved import element
+from nhcs_fem.mesh.mesh import rough_place
+from nhcs_fem.mesh.simplices import measures
+from nhcs_fem.support.arrays import Array
+
+MISSED_SHARE = 0.1  # of a feature's integral, which is worth a warning
+INSTANTS = 5  # at which a travelling load is looked at
+
+
+def narrow_load_warnings(discretisation: Discretisation, query: Query) -> list[str]:
+    """Warn of each load whose total is far off, because the points at which it is read do not see its shape."""
+    case = discretisation.case
+    warnings = {}
+    for part in (*case.regions, *case.boundaries):
+        if discretisation.space.order == 2 and can_be_cut(case, part):
+            continue
+        for feature in narrow_features(case, part):
+            numbers = {name: values[0, 0] for name, values in discretisation.queries([query]).numbers.items()}
+            times = np.linspace(0, case.time.end, INSTANTS) if case.time and TIME in feature.names else [0.0]
+            missed, position = max(
+                (_missed_share(discretisation, part, feature, {TIME: np.float64(time)} | numbers) for time in times),
+                key=lambda result: result[0],
+            )
+            if missed > MISSED_SHARE:
+                remedy = "Set order = 2, or mesh" if can_be_cut(case, part) else "Mesh"
+                warnings[feature.formula.where] = (
+                    f"{feature.formula.where} varies abruptly within the cells near {rough_place(position)}, so the "
+                    f"total of that part of it is off by about {missed:.0%}. {remedy} more finely there."
+                )
+    return list(warnings.values())
+
+
+def _missed_share(
+    discretisation: Discretisation, part: Part, feature: Feature, numbers: Mapping[str, Any]
+) -> tuple[float, Array]:
+    """Compare a feature's integral by the space's own rule with that over pieces, and say where it is highest."""
+    points = discretisation.mesh.points
+    corners = points[part.simplices]
+    sizes = measures(points, part.simplices)
+    subdivider = Subdivider(element.node_places(part.dim) @ corners, sizes, part.dim)
+    pieces, survey = subdivider.resolve(subdivider.whole, feature, numbers)
+    piece_sizes = subdivider.sizes(pieces)
+    level = usual_level(survey.means, piece_sizes)
+    heights = np.abs(survey.means - level)
+
+    places, weights = element.rule(part.dim)
+    if discretisation.space.order == 1:
+        places = np.eye(part.dim + 1)
+        weights = np.full(part.dim + 1, 1 / (part.dim + 1))
+    seen = sizes @ (sampled(feature, places @ corners, numbers) - level) @ weights
+    missed = abs(seen - piece_sizes @ (survey.means - level)) / (piece_sizes @ heights + np.finfo(float).tiny)
+    highest = pieces.only(np.array([heights.argmax()]))
+    centre = np.full((1, part.dim + 1), 1 / (part.dim + 1))
+    return float(missed) if heights.max() > 1e-9 * abs(level) else 0.0, subdivider.points(highest, centre)[0, 0]
