@@ -11,12 +11,15 @@ from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.discrete.discretisation import Discretisation, System
 from nhcs_fem.physics.large import Large
 from nhcs_fem.physics.law import Moduli, Recover, pointwise
-from nhcs_fem.results.cautions import accuracy_cautions, heat_cautions, image_cautions
+from nhcs_fem.results.cautions import accuracy_cautions, heat_cautions
 from nhcs_fem.results.course import Course
-from nhcs_fem.results.estimate import NOISE, Estimate, estimate
+from nhcs_fem.results.estimate import NOISE, Estimate, estimate, unless_stress_free
+from nhcs_fem.results.image_warnings import range_warnings, resolution_warnings
+from nhcs_fem.results.load_warnings import narrow_load_warnings
 from nhcs_fem.results.peak_survey import PeakSurvey
 from nhcs_fem.results.peak_warnings import peak_warnings
 from nhcs_fem.results.peaks import Peaks
+from nhcs_fem.results.smoothing.phases import phases_of
 from nhcs_fem.results.smoothing.recovery import Recovery, recovery_of
 from nhcs_fem.support.arrays import Array
 from nhcs_fem.support.errors import InputError, listing
@@ -200,10 +203,27 @@ class Answer:
         rounding = 0.0 if exact else 1e-12 * float(np.abs(values).max())
         if self.swelling is not None:  # a free expansion has no strain to speak of
             rounding += NOISE * float(np.ptp(values)) * len(recovery.cells) ** (-1 / self.discretisation.mesh.dimension)
-        found = estimate(self.discretisation, recovery.cells, smooth, self._gradient, self._moduli, rounding)
-        return (
-            found if reading is None or reading.doubt is None else replace(found, errors=found.errors * reading.doubt)
+        result = estimate(self.discretisation, recovery.cells, smooth, self._gradient, self._moduli, rounding)
+        if reading is not None:
+            return result if reading.doubt is None else replace(result, errors=result.errors * reading.doubt)
+        result = self._without_jumps(result, rounding)
+        if self.swelling is None:
+            return result
+        elastic_strain = law.strain_of(self._gradient)
+        return unless_stress_free(result, elastic_strain, self.swelling[..., :-1], self.discretisation.mesh.volumes)
+
+    def _without_jumps(self, result: Estimate, rounding: float) -> Estimate:
+        """Leave out of an estimate the jumps of the strain between the phases of an image or of a formula."""
+        discretisation = self.discretisation
+        phases = phases_of(discretisation, self._moduli)
+        if phases is None:
+            return result
+        recovery = Recovery(discretisation, phases=phases)
+        strain = discretisation.law.strain_of(self._gradient)
+        by_phase = estimate(
+            discretisation, recovery.cells, recovery.recover(strain), self._gradient, self._moduli, rounding
         )
+        return by_phase if by_phase.total < result.total else result
 
     @property
     def is_strained(self) -> bool:
@@ -214,7 +234,12 @@ class Answer:
     def cautions(self) -> tuple[str, ...]:
         d = self.discretisation
         warnings = accuracy_cautions(d, self.estimate, self._moduli, self.learned, self.mode)
-        warnings += [] if self.learned or self.query is None else image_cautions(d, self.query)
+        if self.query is not None:
+            warnings += range_warnings(d, self.query)
+        if self.query is not None and not self.learned:
+            warnings += resolution_warnings(d, self.query, self.outcome.values, self.estimate.energies)
+        if self.query is not None and not self.learned and not self.mode:
+            warnings += narrow_load_warnings(d, self.query)
         warnings += [] if self.mode or self.query is None else heat_cautions(d, self.query)
         if not self.mode and self.is_strained:
             warnings += peak_warnings(d, self.peak_survey, self.outcome.forces, self.learned)

@@ -11,6 +11,10 @@ from nhcs_fem.support.arrays import Array, inner, norm
 from nhcs_fem.support.compiled import Size, kernel, pointer, scratch, size, threaded
 
 NOISE = 1e-6  # of the gradient: a strain below this is the solver's tolerance, as in a rigid rotation
+# A heated body is free of stress if its estimate is above the first of these, so that the computed stress is mostly
+# the mesh's own error, and its elastic strain is below the second's share of the variation of its thermal strain.
+MOSTLY_ERROR = 0.4
+NEGLIGIBLE_STRAIN = 0.01
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,23 @@ def estimate(
     )
     whole = energies.sum() + errors.sum() + noise + np.finfo(float).tiny
     return Estimate(np.sqrt(errors / whole), energies / whole, float(whole))
+
+
+def unless_stress_free(result: Estimate, elastic_strain: Array, thermal_strain: Array, volumes: Array) -> Estimate:
+    """Measure the error against the thermal strain, if that is one which the body can follow without any stress.
+
+    The computed stress is then all error however fine the mesh, so its relative error would never fall. Both strains
+    have the shape (cells, places, components).
+    """
+    if result.total < MOSTLY_ERROR:
+        return result
+    variation = thermal_strain - np.average(thermal_strain.mean(axis=1), axis=0, weights=volumes)
+    elastic_size = np.sqrt(volumes @ (elastic_strain**2).sum(axis=2).mean(axis=1))
+    thermal_size = np.sqrt(volumes @ (variation**2).sum(axis=2).mean(axis=1))
+    if not 0 < elastic_size < NEGLIGIBLE_STRAIN * thermal_size:
+        return result
+    share = elastic_size / thermal_size
+    return Estimate(result.errors * share, result.energies * share**2, result.whole / share**2)
 
 
 @kernel

@@ -156,7 +156,9 @@ class Peaks:
     def _ordinary_nodes(self) -> Array:
         """The searched nodes of the cells that are away from singular points."""
         searched = np.concatenate([np.flatnonzero(self.is_searched), self._mid_sides[0]])
-        return np.intersect1d(self._cells[places_of(self.case).ordinary], searched)
+        is_ordinary = np.zeros(self._cells.max() + 1, dtype=bool)
+        is_ordinary[self._cells[places_of(self.case).ordinary]] = True
+        return np.asarray(searched[is_ordinary[searched]])
 
     @cached_property
     def _ordinary_crests(self) -> Array:

@@ -60,6 +60,8 @@ class Solution:
     @property
     def hot_spots(self) -> list[HotSpot]:
         """Up to ten local maxima of that, highest first. Each is a dict of `value`, `position` and `singular`."""
+        if not self._answer.is_strained:  # Its maxima are only noise.
+            return []
         return find_hot_spots(self._answer.peak_survey)
 
     @property

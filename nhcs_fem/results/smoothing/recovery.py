@@ -32,10 +32,12 @@ class Recovery:
 
     Its nodes are the space's, followed by one more copy of a node for each further material around it. If only some
     of the space's are `wanted`, which must be vertices or on the rim, it is far quicker, and the rest mean nothing.
+    `phases` number the cells by a finer division than the case's materials. The patches then serve the rim too.
     """
 
-    def __init__(self, d: Discretisation, wanted: Array | None = None) -> None:
-        space, material_of = d.space, d.case.material_of
+    def __init__(self, d: Discretisation, wanted: Array | None = None, phases: Array | None = None) -> None:
+        space = d.space
+        material_of = d.case.material_of if phases is None else phases
         self._space, count = space, space.nodes
         self.cells, self.nodes = space.cells, np.arange(count)  # its nodes in each cell; the space's node of each
         if material_of.any():
@@ -47,7 +49,7 @@ class Recovery:
             self.nodes = np.concatenate([self.nodes, node[again]])
         bounded = space.order == 2 and (material_of.any() or space.mesh.on_boundary.any())
         self._wanted = np.ones(len(self.nodes), dtype=bool) if wanted is None else wanted[self.nodes]
-        self.rim = Rim(d, self.cells, self._wanted) if bounded else None
+        self.rim = Rim(d, self.cells, self._wanted) if bounded and phases is None else None
         self._case = d.case
 
     @cached_property
@@ -65,7 +67,11 @@ class Recovery:
     def _patches(self) -> Patches:
         space = self._space
         on_rim = np.zeros(len(self.nodes), dtype=bool)
-        on_rim[self.rim.every if self.rim else []] = True
+        if self.rim:
+            on_rim[self.rim.every] = True
+        else:
+            on_rim |= np.isin(self.nodes, np.flatnonzero(space.mesh.on_boundary))
+            on_rim |= np.bincount(self.nodes)[self.nodes] > 1
         x = space.points[self.nodes] @ space.mesh.frame.T
         return Patches(self.cells, x, space.shapes(space.samples), on_rim, self._wanted)
 
