@@ -30,8 +30,9 @@ class Time:
         if "step" in table:
             count = end / _duration(table, "step", where)
             if not 1 - 1e-9 <= count <= MAX_STEPS:
+                shown = f"{math.ceil(count):,}" if 1 < count < 1e15 else f"{count:.3g}"
                 raise InputError(
-                    f"{where} end / step makes {count:,.6g} steps, which must be from 1 to {MAX_STEPS:,}. "
+                    f"{where} end / step makes {shown} steps, which must be from 1 to {MAX_STEPS:,}. "
                     "Change the step, or leave it out to have steps chosen."
                 )
             steps = math.ceil(count * (1 - 1e-9))

@@ -43,13 +43,14 @@ class Course:
         self._instants, self._spool = list[float](), tempfile.SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115
         weakref.finalize(self, self._spool.close)
         self._series = series and _Series(series, self._names)
+        self.warnings: list[str] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._series:
-            self._series.extend(self._rows)
+            self.warnings = self._series.finish(self._rows)
 
     def note(self, time: float, values: Array, forces: Array, energies: Sequence[float]) -> None:
         d = self._d
@@ -85,7 +86,8 @@ class Course:
         series = _Series(path, self._names)
         for time, solution in self.frames():
             series.add(time, solution)
-        series.extend(self._rows)
+        for warning in series.finish(self._rows):
+            raise InputError(warning)
 
 
 class _Series:
@@ -120,15 +122,38 @@ class _Series:
         write_collection(self._path, self._frames)
 
     def extend(self, rows: Sequence[float]) -> None:
-        """Write those of all the rows so far that are not yet written."""
-        new = np.reshape(rows[self._written :], (-1, self._width)).tolist()
-        text = "".join(",".join(map(repr, row)) + "\n" for row in new)
-        if new and not self._written:
-            with atomic(self._table) as scratch:
-                scratch.write_bytes(self._header.getvalue().encode(errors="replace"))
+        """Write those of all the rows so far that are not yet written.
+
+        On Windows, a spreadsheet locks a file that it has open. The rows then wait for the next call.
+        """
+        if self._written == len(rows):
+            return
         try:
-            if new:
-                append_whole(self._table, text.encode())
-        except OSError as error:
+            if self._written:
+                append_whole(self._table, self._text(rows[self._written :]))
+            else:
+                self._write_whole(self._table, rows)
+        except (OSError, InputError) as error:
+            if isinstance(error, PermissionError) or isinstance(error.__cause__, PermissionError):
+                return
+            if isinstance(error, InputError):
+                raise
             raise InputError(f"{self._table} cannot be written: {error.strerror}.") from error
         self._written = len(rows)
+
+    def finish(self, rows: Sequence[float]) -> list[str]:
+        """Complete the history. If its file is still locked, write it among the frames, and return a warning."""
+        self.extend(rows)
+        if self._written == len(rows):
+            return []
+        spare = self._folder / self._table.name
+        self._write_whole(spare, rows)
+        return [f"{self._table} is open in another program, or is read-only. The whole history is in {spare}."]
+
+    def _text(self, rows: Sequence[float]) -> bytes:
+        lines = np.reshape(rows, (-1, self._width)).tolist()
+        return "".join(",".join(map(repr, line)) + "\n" for line in lines).encode()
+
+    def _write_whole(self, path: Path, rows: Sequence[float]) -> None:
+        with atomic(path) as scratch:
+            scratch.write_bytes(self._header.getvalue().encode(errors="replace") + self._text(rows))

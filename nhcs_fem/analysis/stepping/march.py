@@ -2,18 +2,21 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from nhcs_fem.analysis.stepping.forcing import Forcing
 from nhcs_fem.analysis.stepping.schemes import Scheme, State
+from nhcs_fem.analysis.stepping.step_error import StepErrors
 from nhcs_fem.case.timing import MAX_STEPS
+from nhcs_fem.discrete.bodies.scalar import OvershootError
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.support.errors import ConvergenceError, StepError
 
 FEWEST = 16  # chosen steps
 FIRST, DEEPEST, DEEPEST_FIXED = 8, 24, 10  # halvings: of the first chosen step, of any, and of a given one that fails
+PULSE_REACH = 64  # of the shortest steps: how far the tails of a pulse that is as short as those may reach
 TOO_LONG = 3e-3  # the RMS of the given steps' errors: about 18 steps to a period
 
 
@@ -23,7 +26,6 @@ class March:
     def __init__(self, d: Discretisation, scheme: Scheme, forcing: Forcing) -> None:
         assert d.case.time
         self._d, self._time, self._scheme, self._forcing = d, d.case.time, scheme, forcing
-        self._size = 0.0  # the furthest that u has been from its start
         self.warnings: list[str] = []
 
     def __iter__(self) -> Iterator[State]:
@@ -31,11 +33,12 @@ class March:
         ticks, tick, level = (self._time.steps or FEWEST) << DEEPEST, 0, FIRST * chosen
         recent = deque([first := scheme.start()], maxlen=3)
         errors, calm, count, skipped = np.zeros(2), 0, 0, None  # errors: their number, and their squares' sum
+        step_errors = StepErrors(self._d, first, scheme.error_constant)
         yield first
         while tick < ticks:
             state, length = recent[-1], 1 << (DEEPEST - level)
             time, h = end * ((tick + length) / ticks), end * (length / ticks)
-            if chosen and self._forcing.bends(state.time, time):
+            if chosen and level < DEEPEST and self._forcing.bends(state.time, time):
                 level += 1
                 continue
             shocked = self._forcing.shocked(state.time, time)
@@ -43,19 +46,28 @@ class March:
                 after = scheme.step(state, time, h, shocked)
             except StepError as failure:
                 if (level := level + 1) > (DEEPEST if chosen else DEEPEST_FIXED):
-                    raise self._stopped(f"{failure}, even with a step of {h:.2g}", state, count) from failure
+                    cause = f"{failure}, even with a step of {h:.2g}"
+                    if isinstance(failure, OvershootError):
+                        raise self._stopped(cause, state, count, failure.advice) from failure
+                    raise self._stopped(cause, state, count) from failure
                 continue
-            self._size = max(self._size, float(np.linalg.norm(after.values - first.values)))
-            error = self._error([*recent, after]) if len(recent) == 3 and not shocked else math.nan
+            step_errors.note(after)
+            error = step_errors.of_last_step([*recent, after]) if len(recent) == 3 and not shocked else math.nan
+            if chosen and error > 0 and time <= self._forcing.quiet_until:
+                error = 0.0
             # What happens very early is small beside what follows, and would cost as many steps as all the rest.
             excess = error / (scheme.tolerance * max(1, math.sqrt(end / FEWEST / time)))
-            if chosen and excess > 2:
+            # A pulse that even the shortest step cannot follow has its integral put in, so the steps may go past it.
+            nearby = max(time - PULSE_REACH * h, 0), time + PULSE_REACH * h
+            follows_pulse = level == DEEPEST and self._forcing.misses_load(*nearby)
+            if chosen and excess > 2 and not follows_pulse:
                 if level == DEEPEST:
                     raise self._stopped(f"the answer changes too quickly for a step of {h:.2g}", state, count)
                 level, calm = min(level + math.ceil(math.log(excess, 8)), DEEPEST), 0
                 continue
             if (count := count + 1) > MAX_STEPS:
-                raise self._stopped(f"it has taken {MAX_STEPS:,} steps, which is the limit", state, count)
+                cause = f"it has taken {MAX_STEPS:,} steps, which is the limit"
+                raise self._stopped(cause, state, count, "Solve a shorter time, or give a longer [time] step.")
             if shocked:
                 recent.clear()
             recent.append(after)
@@ -68,15 +80,6 @@ class March:
                 self._warn(math.sqrt(errors[1] / errors[0]) if errors[0] else math.nan, skipped)
             yield after
 
-    def _error(self, states: Sequence[State]) -> float:
-        """Of the last step, from the third divided difference of u. Unlike a rate's, a stiff mode's stays bounded."""
-        times, last = np.array([state.time for state in states]), states[-1].values
-        h = times[-1] - times[-2]
-        weights = 1 / ((times[:, None] - times) / h + np.eye(4)).prod(axis=1)
-        third = sum(weight * (state.values - last) for weight, state in zip(weights[:3], states, strict=False))
-        size = self._size + 1e-7 * np.linalg.norm(last) + 1e-300
-        return float(6 * self._scheme.error_constant * np.linalg.norm(third) / size)
-
     def _warn(self, error: float, skipped: float | None) -> None:
         mend = "Shorten [time] step, or leave it out to have steps chosen."
         if skipped is not None:
@@ -88,11 +91,17 @@ class March:
                 f"The steps in time are too long: each errs by about {error:.1%} of the answer. {mend}"
             )
 
-    def _stopped(self, cause: str, state: State, count: int) -> ConvergenceError:
+    def _stopped(
+        self,
+        cause: str,
+        state: State,
+        count: int,
+        advice: str = "Look for a load that is too large, or a source that runs away.",
+    ) -> ConvergenceError:
         at = self._d.case.at
         return ConvergenceError(
             f"{at}{'the' if at else 'The'} solve stopped at t = {state.time:.6g} of {self._time.end:g}: {cause}. "
-            "Look for a load that is too large, or a source that runs away.",
+            + advice,
             self._d.shaped(state.values),
             count,
         )

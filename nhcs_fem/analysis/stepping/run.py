@@ -80,6 +80,8 @@ class Stepped:
         with LateProgress("Load", self._run.progress) as bar:
 
             def watch(share: float) -> None:
+                if self.shares and share <= self.shares[-1]:  # It has started again, in another way.
+                    self.shares.clear()
                 self.shares.append(share)
                 bar.show(share, f"{len(self.shares)} steps")
 
@@ -92,10 +94,16 @@ class Stepped:
     def _marched(self) -> Solution:
         body, d, tolerance = self.body, self._d, self._run.tolerance
         assert d.case.time
-        system_at(d, body.queries, 0, held_start(body))
+        start = held_start(body)
+        try:
+            system_at(d, body.queries, 0, start)
+        except InputError as error:
+            advice = body.overshoot_advice(start, 0) if isinstance(body, Conducting) else ""
+            raise InputError(f"{error} {advice}".strip()) from error
         stages = Newton(body, tolerance) if isinstance(body, Nonlinear) else LinearStages(body, tolerance)  # type: ignore[arg-type]
-        scheme = (Heat, Motion)[d.law.time_order - 1](body, stages)
-        march = March(d, scheme, Forcing(body, d.case.time.end))
+        forcing = Forcing(body, d.case.time.end)
+        scheme = (Heat, Motion)[d.law.time_order - 1](body, stages, forcing)
+        march = March(d, scheme, forcing)
         try:
             return self.transient(march, scheme.degree, march.warnings)
         except StepError as error:  # any later one would have shortened a step
@@ -130,7 +138,9 @@ class Stepped:
                     course.add_frame(due[0], self._between(recent, due.popleft()))
                 bar.show(state.time / span.end, f"t = {state.time:.4g}, {count:,} steps")
         velocity = state.rate if d.law.time_order == 2 else None
-        outcome = Outcome(state.values, state.forces, iterations, residual, warnings=tuple(warnings), velocity=velocity)
+        outcome = Outcome(
+            state.values, state.forces, iterations, residual, warnings=(*warnings, *course.warnings), velocity=velocity
+        )
         return self.at(span.end, replace(outcome, course=course))
 
     def _between(self, states: Sequence[State], instant: float) -> Array:

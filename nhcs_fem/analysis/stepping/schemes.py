@@ -1,15 +1,19 @@
 """One step in time, for heat and for motion. Both are of second order, and have one matrix for a length of step."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from nhcs_fem.analysis.stepping.forcing import Forcing
 from nhcs_fem.analysis.stepping.stages import Stage, Stages
 from nhcs_fem.discrete.bodies.body import Body, Instant, start_of
+from nhcs_fem.discrete.bodies.scalar import Conducting
+from nhcs_fem.discrete.bodies.solid import Solid
 from nhcs_fem.support.arrays import Array, inner
 
 _DIAGONAL, _OUTER = 1 - 0.5**0.5, 0.125**0.5  # TR-BDF2's coefficients
+JUMP_REACH = 1e-4  # of the range of u: how far to either side a formula's jump in u is spread
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,8 @@ class State:
     residual: float = 0.0
     step: float = 0.0
     pace: Array | None = None  # the mean rate over that step
+    heating: Array | float = 0.0  # the rate of each node's enthalpy, if the capacity depends on u
+    extra_load: Array | float = 0.0  # how much more than the load at this time those rates answer to
 
 
 class Scheme(Protocol):
@@ -43,62 +49,132 @@ def held_start(body: Body) -> Array:
     return body.discretisation.restraint.impose(body.first.copy(), body.held(0))
 
 
+class _Known(NamedTuple):
+    """What earlier stages give of a stage's end: its values, or the heat that is taken up since a state."""
+
+    values: Array
+    origin: Array
+    heat: Array | float
+
+
+class _Solved(NamedTuple):
+    stage: Stage
+    rate: Array
+    heating: Array | float
+
+
+def mean_load(body: Body, forcing: Forcing, u: Array, start: float, stop: float) -> Array:
+    """Average the loads that vary in time over a span, whatever pulses they have in it."""
+    integral = sum(weight * body.timed_load(time, u) for time, weight in forcing.quadrature(start, stop))
+    return np.asarray(integral / (stop - start))
+
+
 class Heat:
-    """TR-BDF2, which is L-stable. That alone lets a shock undershoot by a fifth, so the step of one is monotone."""
+    """TR-BDF2, which is L-stable. That alone lets a shock undershoot by a fifth, so the step of one is monotone.
+
+    Each step conserves energy. Its stages take up the load's exact integral wherever their own samples would miss a
+    part of it. A capacity that depends on u is integrated as an enthalpy, so that no step can skip a latent heat.
+    """
 
     error_constant, tolerance, patience, degree = 0.04, 2e-5, 2, 1
 
-    def __init__(self, body: Body, stages: Stages) -> None:
-        self._body, self._stages, self._restraint = body, stages, body.discretisation.restraint
+    def __init__(self, body: Body, stages: Stages, forcing: Forcing) -> None:
+        assert body.discretisation.case.time
+        self._body = body
+        self._stages = stages
+        self._forcing = forcing
+        self._restraint = body.discretisation.restraint
+        self._end = body.discretisation.case.time.end
+        self._with_enthalpy = body if isinstance(body, Conducting) and body.has_enthalpy else None
 
     def start(self) -> State:
         u = held_start(self._body)
         return State(0, u, np.zeros(len(u)), self._restraint.borne(self._body.settled(u, 0)[0]))
 
-    def _implicit(self, time: float, tau: float, known: Array, guess: Array) -> tuple[Stage, Array]:
-        """Solve u = known + τ ∂u/∂t, and give that rate too."""
-        guess = self._restraint.impose(guess.copy(), held := self._body.held(time))
-        stage = self._stages.solve(Instant(time, 1, 1 / tau, known), guess, held)
-        return stage, (stage.values - known) / tau
+    def _implicit(self, time: float, tau: float, known: _Known, guess: Array, extra_load: Array | float) -> _Solved:
+        """Solve u = known + τ ∂u/∂t, or the same for the enthalpy."""
+        held = self._body.held(time)
+        guess = self._restraint.impose(guess.copy(), held)
+        if self._with_enthalpy is None:
+            stage = self._stages.solve(Instant(time, 1, 1 / tau, known.values, extra_load=extra_load), guess, held)
+            return _Solved(stage, (stage.values - known.values) / tau, 0.0)
+        instant = Instant(time, 1, 1 / tau, known.origin, extra_load=extra_load + known.heat / tau)
+        stage = self._stages.solve(instant, guess, held)
+        heat = self._with_enthalpy.heat_taken_up(known.origin, stage.values)
+        return _Solved(stage, (stage.values - known.values) / tau, (heat - known.heat) / tau)
 
     def step(self, state: State, time: float, h: float, shocked: bool) -> State:
+        body = self._body
+        if isinstance(body, Conducting) and body.jumps_in_u:
+            reached = np.concatenate([state.values, body.first, body.held(time)])
+            body.smoothing = max(body.smoothing, JUMP_REACH * max(np.ptp(reached), 1e-3 * np.abs(reached).max()))
         if shocked:
             return self._monotone(state, time, h)
-        u, tau = state.values, _DIAGONAL * h
-        first, rate = self._implicit(state.time + 2 * tau, tau, u + tau * state.rate, u + 2 * tau * state.rate)
-        known = u + _OUTER * h * (state.rate + rate)
-        last, rate = self._implicit(time, tau, known, known + tau * rate)
-        return State(
-            time,
-            last.values,
-            rate,
-            last.forces,
-            (),
-            first.iterations + last.iterations,
-            max(first.residual, last.residual),
-        )
+        u = state.values
+        tau = _DIAGONAL * h
+        known = _Known(u + tau * state.rate, u, tau * state.heating)
+        extra_load = self._missed_load(state, time, h) / _OUTER
+        middle = self._implicit(state.time + 2 * tau, tau, known, u + 2 * tau * state.rate, extra_load)
+        known = _Known(u + _OUTER * h * (state.rate + middle.rate), u, _OUTER * h * (state.heating + middle.heating))
+        last = self._implicit(time, tau, known, known.values + tau * middle.rate, extra_load=0.0)
+        return _ended(time, last, [middle, last])
+
+    def _missed_load(self, state: State, time: float, h: float) -> Array | float:
+        """Give the mean load over a step, less the mean that the three stages make of it."""
+        if not self._forcing.misses_load(state.time, time):
+            return -_OUTER * state.extra_load
+        body = self._body
+        stages = ((state.time, _OUTER), (state.time + 2 * _DIAGONAL * h, _OUTER), (time, _DIAGONAL))
+        sampled = sum(weight * body.timed_load(instant, state.values) for instant, weight in stages)
+        return mean_load(body, self._forcing, state.values, state.time, time) - sampled - _OUTER * state.extra_load
 
     def _monotone(self, state: State, time: float, h: float) -> State:
-        """Four backward Euler steps with the same matrix. The step ends between the last two."""
-        body, tau, found = self._body, _DIAGONAL * h, []
-        # A learned mass is made for the real field, whose held values have not yet spread over a cell.
+        """Take four backward Euler steps with the same matrix, and end between the last two.
+
+        An enthalpy is not linear in u, so its last step is cut short instead.
+        """
+        body = self._body
+        tau = _DIAGONAL * h
+        # A learned mass is made for the real field, whose Dirichlet values have not yet spread over a cell.
         u = body.first if state.time == 0 and not body.operator.stars.lumps else state.values
-        assert body.discretisation.case.time
-        for count in range(1, 5):
-            found.append(self._implicit(min(state.time + count * tau, body.discretisation.case.time.end), tau, u, u))
-            u = found[-1][0].values
-        ends = [(stage.values, rate, stage.forces) for stage, rate in found[2:]]
-        u, rate, forces = (a + (1 / _DIAGONAL - 3) * (b - a) for a, b in zip(*ends, strict=True))
-        self._restraint.impose(u, body.held(time))
-        return State(
-            time,
-            u,
-            rate,
-            forces,
-            (),
-            sum(stage.iterations for stage, _ in found),
-            max(stage.residual for stage, _ in found),
-        )
+        integrates_load = self._forcing.misses_load(state.time, state.time + 4 * tau)
+        substeps = []
+        applied_loads = []
+        for count in range(4):
+            start = state.time + count * tau
+            length = min(tau, time - start) if self._with_enthalpy else tau
+            instant = min(start + length, self._end)
+            extra_load: Array | float = 0.0
+            if integrates_load:
+                applied_loads.append(mean_load(body, self._forcing, state.values, start, min(start + tau, time)))
+                extra_load = applied_loads[-1] - body.timed_load(instant, state.values)
+            substeps.append(self._implicit(instant, length, _Known(u, u, 0.0), u, extra_load))
+            u = substeps[-1].stage.values
+
+        last_share = 1.0 if self._with_enthalpy else 1 / _DIAGONAL - 3
+
+        def at_end(third: Any, fourth: Any) -> Any:
+            return third + last_share * (fourth - third)
+
+        third, fourth = substeps[2:]
+        values = self._restraint.impose(at_end(third.stage.values, fourth.stage.values), body.held(time))
+        stage = fourth.stage._replace(values=values, forces=at_end(third.stage.forces, fourth.stage.forces))
+        after = _ended(time, _Solved(stage, at_end(third.rate, fourth.rate), fourth.heating), substeps)
+        if not integrates_load:
+            return after
+        return replace(after, extra_load=at_end(*applied_loads[2:]) - body.timed_load(time, state.values))
+
+
+def _ended(time: float, last: _Solved, stages: list[_Solved]) -> State:
+    return State(
+        time,
+        last.stage.values,
+        last.rate,
+        last.stage.forces,
+        iterations=sum(solved.stage.iterations for solved in stages),
+        residual=max(solved.stage.residual for solved in stages),
+        heating=last.heating,
+    )
 
 
 class Motion:
@@ -106,25 +182,47 @@ class Motion:
 
     error_constant, tolerance, patience, degree = 1 / 12, 1e-4, 12, 2
 
-    def __init__(self, body: Body, stages: Stages) -> None:
-        self._body, self._stages, self._restraint = body, stages, body.discretisation.restraint
+    def __init__(self, body: Body, stages: Stages, forcing: Forcing) -> None:
+        self._body = body
+        self._stages = stages
+        self._forcing = forcing
+        self._restraint = body.discretisation.restraint
 
     def start(self) -> State:
         body, d = self._body, self._body.discretisation
-        assert d.case.time
-        v, moment = start_of(d.case, d.nodes, body.queries, "velocity"), 1e-7 * d.case.time.end
-        self._restraint.impose(v, (body.held(moment) - body.held(0)) / moment)
+        v = start_of(d.case, d.nodes, body.queries, "velocity")
+        self._restraint.impose(v, body.held_rate(0, side=1))
         return self._settled(State(0, held_start(body), v, np.empty(0), pace=v), None)
 
     def step(self, state: State, time: float, h: float, shocked: bool) -> State:
-        u, held = state.values, self._body.held(time)
-        at = Instant(time - h / 2, 1, 4 / h**2, u + h / 2 * state.rate, before=u)
-        middle = self._stages.solve(at, u, (self._restraint.read(u) + held) / 2)
+        body = self._body
+        restraint = self._restraint
+        u = state.values
+        held = body.held(time)
+        held_at_middle = (restraint.read(u) + held) / 2
+        known = u + h / 2 * state.rate
+        if body.supports_move:
+            # A support has its own velocity. The midpoint rule's would flip its sign for ever after a sudden stop.
+            held_rate = body.held_rate(time, side=-1)
+            restraint.impose(known, held_at_middle - h / 4 * (held_rate - restraint.read(state.rate)))
+        instant = Instant(time - h / 2, 1, 4 / h**2, known, before=u, extra_load=self._missed_load(state, time, h))
+        middle = self._stages.solve(instant, u, held_at_middle)
         pace = (middle.values - u) * (2 / h)
-        u = self._restraint.impose(u + h * pace, held)
-        after = State(time, u, 2 * pace - state.rate, np.empty(0), (), middle.iterations, middle.residual, h, pace)
+        u = restraint.impose(u + h * pace, held)
+        rate = 2 * pace - state.rate
+        if body.supports_move:
+            restraint.impose(rate, held_rate)
+        after = State(time, u, rate, np.empty(0), (), middle.iterations, middle.residual, h, pace)
         assert state.pace is not None
         return self._settled(after, (pace - state.pace) * (2 / (h + state.step)))
+
+    def _missed_load(self, state: State, time: float, h: float) -> Array | float:
+        """Give the mean load over a step, less that at its middle. A pressure that follows the surface has none."""
+        body = self._body
+        if (isinstance(body, Solid) and body.followers) or not self._forcing.misses_load(state.time, time):
+            return 0.0
+        mean = mean_load(body, self._forcing, state.values, state.time, time)
+        return mean - body.timed_load(time - h / 2, state.values)
 
     def _settled(self, state: State, acceleration: Array | None) -> State:
         """With its reactions and energies. The acceleration is from differences of u, which cannot ring as v does."""

@@ -73,7 +73,7 @@ class LinearStages:
     def solve(self, at: Instant, guess: Array, held: Array) -> Stage:
         body, d, u = self._body, self._d, np.array(at.known)
         d.restraint.impose(u, held)
-        b = body.load(at.time) - (internal := body.internal(u))
+        b = body.load(at.time) + at.extra_load - (internal := body.internal(u))
         if (moved := u - at.known).any():
             b -= at.weight * body.mass.on_components(moved)
         inverse = self._inverse(at.weight)

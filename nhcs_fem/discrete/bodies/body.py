@@ -36,6 +36,7 @@ class Instant:
     weight: float = 0.0
     known: Array | float = 0.0
     before: Array | None = None  # a solid's state at the start of the step whose middle this is
+    extra_load: Array | float = 0.0  # such as what the step's samples of the load miss of its integral
 
 
 def start_of(case: Case, nodes: Sites, queries: Queries, key: str) -> Array:
@@ -58,16 +59,21 @@ class Body(ABC):
         self.operator, self.queries, self.discretisation = operator, queries, operator.discretisation
         d, law = self.discretisation, self.discretisation.law
         holding = {key for part in d.case.boundaries for key in law.supports(part.values)}
-        self._moves = d.case.uses(TIME, holding)
+        self.supports_move = d.case.uses(TIME, holding)
         self._varying = (
             d.case.uses(TIME, [*law.load_keys, *THERMAL_KEYS]),
             d.case.uses(TIME, law.boundary_keys.keys() - holding),
         )
+        self._transfer_varies = d.case.uses(TIME, ["transfer"])
         self._first_held = d.constraints.held(queries.at(0))[:, 0]
 
     def held(self, time: float) -> Array:
         """The constraints' values."""
-        return self.discretisation.constraints.held(self.queries.at(time))[:, 0] if self._moves else self._first_held
+        return (
+            self.discretisation.constraints.held(self.queries.at(time))[:, 0]
+            if self.supports_move
+            else self._first_held
+        )
 
     @cached_property
     def first(self) -> Array:
@@ -98,10 +104,23 @@ class Body(ABC):
 
     @cached_property
     def _steady_load(self) -> Array:
-        return self._loads(0, *(not varies for varies in self._varying))
+        body_varies, boundary_varies = self._varying
+        return self._loads(0, not body_varies, not boundary_varies)
 
-    def _loads(self, time: float, body: bool, boundary: bool) -> Array:
-        d, queries = self.discretisation, self.queries.at(time)
+    def timed_load(self, time: float, u: Array) -> Array:
+        """Give the loads that vary in time, in a fixed state. Convection is left out if its coefficient varies too."""
+        body, boundary = self._varying
+        return self._loads(time, body, boundary and not self._transfer_varies, u)
+
+    def held_rate(self, time: float, side: int) -> Array:
+        """Give the rate of the constraints' values just after a time, or just before it if `side` is −1."""
+        assert self.discretisation.case.time
+        moment = side * 1e-7 * self.discretisation.case.time.end
+        return (self.held(time + 2 * moment) - self.held(time + moment)) / moment
+
+    def _loads(self, time: float, body: bool, boundary: bool, u: Array | None = None) -> Array:
+        d = self.discretisation
+        queries = self.queries.at(time, None if u is None else partial(values_at, d.space, u))
         total = d.loads.boundary(queries) if boundary else np.zeros((d.unknowns, 1))
         if body and d.case.heated:
             total = total + self.operator.swollen(self.system.material, d.swelling(queries))

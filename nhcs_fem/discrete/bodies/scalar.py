@@ -1,15 +1,21 @@
 """A scalar problem whose materials, sources or fluxes depend on u."""
 
-from functools import cache, cached_property, partial
+import ast
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from nhcs_fem.case.formulas.dual import Dual, slope_of, value_of
+from nhcs_fem.case.formulas.expressions import STATE
+from nhcs_fem.case.formulas.features import abrupt_features
 from nhcs_fem.case.formulas.parameters import Queries
 from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.case.formulas.smoothed import Smoothed
+from nhcs_fem.case.parts import Part
 from nhcs_fem.discrete.bodies.body import Instant
+from nhcs_fem.discrete.bodies.enthalpy import Enthalpy
 from nhcs_fem.discrete.bodies.nonlinear import Linearised, Nonlinear
 from nhcs_fem.discrete.bodies.points import points_of
 from nhcs_fem.discrete.loads import Reader
@@ -30,6 +36,14 @@ class _Loss(NamedTuple):
     inside: bool
 
 
+class OvershootError(StepError):
+    """A formula is out of its bounds at a value of u that only the elements' own overshoot reaches."""
+
+    def __init__(self, cause: str, advice: str) -> None:
+        super().__init__(cause)
+        self.advice = advice
+
+
 class Conducting(Nonlinear):
     """Its formulas are given a dual u, which makes the tangent exact. Its loads are never shared out."""
 
@@ -40,12 +54,87 @@ class Conducting(Nonlinear):
         self.samples = [(part, space.material_sites(part, space.samples)) for part in regions]
         lossy = [part for part in regions if d.case.time or part.values.keys() & {"alpha", *d.law.load_keys}]
         self.interiors = [(part, space.quadrature(part)) for part in lossy]
+        self.smoothing = 0.0  # how far in u, to either side, each jump of a formula is spread
+        self._enthalpies = {}
+        numbers = {name: values[0, 0] for name, values in queries.numbers.items()}
+        for part, sites in self.interiors if d.case.time and d.case.uses(STATE, [d.law.mass_key]) else ():
+            self._enthalpies[part] = Enthalpy(part.values[d.law.mass_key][0], numbers, sites.points)
+        self.narrow_load = lru_cache(2)(self._narrow_load)
+
+    @property
+    def has_enthalpy(self) -> bool:
+        """Whether the capacity depends on u. A step's `known` must then be a real state, and no extrapolation."""
+        return bool(self._enthalpies)
+
+    @cached_property
+    def jumps_in_u(self) -> bool:
+        """Whether a formula other than the capacity has a comparison in u."""
+        case = self.discretisation.case
+        parts = (*case.regions, *case.boundaries) if case.uses(STATE) else ()
+        formulas = (
+            f for part in parts for key, given in part.values.items() if key != case.law.mass_key for f in given
+        )
+        return any(isinstance(feature.node, ast.Compare) for f in formulas for feature in abrupt_features(f, [STATE]))
+
+    def heat_densities(self, part: Part, sites: Sites, before: Array, after: Array) -> Dual:
+        """Give the heat that a unit volume takes up between two states, with the capacity as its slope."""
+        d = self.discretisation
+
+        def capacity_at(values: Array) -> Array:
+            return Reader(d.law, part, sites, self.queries.at(0, lambda _: values))(d.law.mass_key)
+
+        at_end = values_at(d.space, after, sites)
+        if not self.has_enthalpy:
+            capacity = capacity_at(at_end)
+            return Dual(capacity * values_at(d.space, after - before, sites), capacity)
+        change = self._enthalpies[part].change(capacity_at, values_at(d.space, before, sites), at_end)
+        return Dual(change, capacity_at(at_end))
+
+    def heat_taken_up(self, before: Array, after: Array) -> Array:
+        """Integrate the same for each node."""
+        total = np.zeros(len(after))
+        for part, sites in self.interiors:
+            total += sites.spread @ _spread_over(sites, self.heat_densities(part, sites, before, after).value)
+        return np.asarray(self.operator.weighed(total[:, None])[:, 0])
+
+    def _narrow_load(self, time: float) -> Array | float:
+        """Give what the Gauss points miss of the loads that vary abruptly within a cell."""
+        loads = self.discretisation.loads
+        if not loads.has_narrow_loads:
+            return 0.0
+        queries = self.queries.at(time)
+        return np.asarray((loads.body_correction(queries) + loads.boundary_correction(queries))[:, 0])
+
+    def overshoot_advice(self, u: Array, time: float) -> str:
+        """Say so if a formula is out of its bounds only because quadratic elements leave the range of the data."""
+        d = self.discretisation
+        if d.space.order == 1:
+            return ""
+        data = np.concatenate([self.first, self.held(0), self.held(time)])
+        parts = (*d.case.regions, *d.case.boundaries)
+        if any(part.values.keys() & {"source", "flux", "alpha", "transfer"} for part in parts):
+            data = u  # The true answer may then leave that range too, so only the nodes' own range counts.
+        low = data.min()
+        high = data.max()
+        queries = self.queries.at(time, lambda sites: values_at(d.space, u, sites).clip(low, high))
+        try:
+            d.system(queries, anchored=False)
+        except InputError:
+            return ""
+        return (
+            f"The cause is that quadratic elements undershoot or overshoot the range of u, {low:g} to {high:g}, at a "
+            "front that is thinner than a cell. Mesh more finely there, set order = 1, or bound u in that formula, as "
+            f"in min(max(u, {low:g}), {high:g})."
+        )
 
     def linearised(self, u: Array, at: Instant, last: Array | None = None) -> Linearised:
         try:
             return _State(self, u, at)
         except InputError as error:
-            raise StepError(f"on the way, {str(error).removeprefix(self.discretisation.case.at)[:-1]}") from error
+            cause = str(error).removeprefix(self.discretisation.case.at)[:-1]
+            if advice := self.overshoot_advice(u, at.time):
+                raise OvershootError(f"on the way, {cause}", advice) from error
+            raise StepError(f"on the way, {cause}") from error
 
     def settled(self, u: Array, time: float) -> tuple[Array, float]:
         return _State(self, u, Instant(time)).residual, 0.0
@@ -55,7 +144,8 @@ class _State(Linearised):
     def __init__(self, body: Conducting, u: Array, at: Instant) -> None:
         self._body, self._d, self._points = body, body.discretisation, body.points
         d, law, stretch = self._d, self._d.law, body.operator.stars.stretch
-        state = cache(lambda sites: Dual(values_at(d.space, u, sites), 1.0))
+        number = partial(Smoothed, reach=body.smoothing) if body.smoothing else Dual
+        state = cache(lambda sites: number(values_at(d.space, u, sites), 1.0))
         read = partial(Reader, law, queries=body.queries.at(at.time, state))
         self._stretch = None if stretch is None else stretch[:, None]
         self._moduli, self._slopes = np.empty((2, *self._points.weights.shape, len(law.terms)))
@@ -68,8 +158,7 @@ class _State(Linearised):
             data = read(part, sites)
             loss: Any = (data("alpha") * state(sites) if "alpha" in data else 0) - sum(law.body_load(data))
             if at.weight:
-                change = Dual(values_at(d.space, u - at.known, sites), 1.0)
-                loss = loss + at.weight * data(law.mass_key) * change
+                loss = loss + at.weight * body.heat_densities(part, sites, np.broadcast_to(at.known, u.shape), u)
             self._note(sites, loss, True)
         for part, sites in d.loads.rims:
             data = read(part, sites)
@@ -82,6 +171,7 @@ class _State(Linearised):
         internal = self._divergence(self._flux(self._moduli, self._strain))
         self.flow = float(np.linalg.norm(internal))
         self.residual = internal + self._integrated([(loss, loss.density) for loss in self._losses])
+        self.residual -= body.narrow_load(at.time) + at.extra_load
 
     def _note(self, sites: Sites, loss: Any, inside: bool) -> None:
         density, slope = (_spread_over(sites, part(loss)) for part in (value_of, slope_of))

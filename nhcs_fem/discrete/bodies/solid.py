@@ -90,7 +90,7 @@ class _State(Linearised):
         internal = body.divergence(_piola(self._gradient, found.stress))
         self.flow, self.energy = float(np.linalg.norm(internal)), float(found.energy @ points.weights.ravel())
         pressures = sum(follower.resistance(u, self._queries) for follower in body.followers)
-        self.residual = internal + at.share * (pressures - body.load(at.time))
+        self.residual = internal + at.share * (pressures - body.load(at.time)) - at.extra_load
         if at.weight:
             self.residual += at.weight * body.mass.on_components(u - at.known)
         self.symmetric = at.before is None and not body.followers
