@@ -21,6 +21,7 @@ class Model(Protocol):
 
     free: Array
     linear: bool
+    has_enthalpy: bool  # whether M depends on u
     coarse: CoarseSpace | None
 
     def held(self, time: float) -> Array: ...
@@ -30,6 +31,8 @@ class Model(Protocol):
     def tangent(self, u: Array, time: float, share: float = 1) -> Any: ...
 
     def mass(self, u: Array) -> Any: ...
+
+    def heat_taken_up(self, before: Array, after: Array) -> Array: ...
 
 
 class State(NamedTuple):
@@ -106,12 +109,16 @@ class _Newton:
         raise ArithmeticError("its Newton iteration did not converge")
 
 
-def steady(model: Model, u: Array, shares: Iterable[float], loaded: bool) -> State:
-    """Through some shares of the load or, unless it is `loaded` by them, of the way from u."""
-    newton, first = _Newton(model, lazy=False), u[~model.free]
+def steady(model: Model, u: Array, shares: Iterable[float], loaded: bool, path: Callable[[float], Array]) -> State:
+    """Through some shares of the load or, unless it is `loaded` by them, of the way from u.
+
+    `path` gives the Dirichlet values at each share.
+    """
+    newton = _Newton(model, lazy=False)
     offset = 0 if loaded else model.force(u, 0)
     for share in shares:
-        part, held = share if loaded else 1, first + share * (model.held(0) - first)
+        part = share if loaded else 1
+        held = path(share)
 
         def residual(v: Array, share: float = share, part: float = part) -> Array:
             return model.force(v, 0, part) - (1 - share) * offset
@@ -121,49 +128,92 @@ def steady(model: Model, u: Array, shares: Iterable[float], loaded: bool) -> Sta
     return State(0, u, 0 * u, model.force(u, 0), newton.iterations, flow)
 
 
-def _implicit(
-    model: Model, newton: _Newton, time: float, weight: float, known: Array, u: Array, more: Any = 0
+class HeatStep(NamedTuple):
+    end: float
+    is_shock: bool  # whether it takes backward Euler steps in the place of TR-BDF2
+    latest: float  # the time of the next jump in the data, beyond which none of its stages may read them
+
+
+def heat(model: Model, u: Array, steps: list[HeatStep]) -> Iterator[State]:
+    """March the enthalpy by TR-BDF2."""
+    newton = _Newton(model, lazy=True)
+
+    def implicit(time: float, weight: float, origin: Array, known_heat: Any) -> tuple[Array, Array]:
+        """Solve weight (H(v) − H(origin) − known_heat) + force(v, time) = 0, and give that first term too."""
+
+        def heating(v: Array) -> Array:
+            return np.asarray(weight * (model.heat_taken_up(origin, v) - known_heat))
+
+        v = newton.solve(
+            lambda v: heating(v) + model.force(v, time),
+            lambda v: weight * model.mass(v) + model.tangent(v, time),
+            origin,
+            model.held(time),
+            weight,
+        )
+        return v, heating(v)
+
+    now = 0.0
+    heating = 0 * u
+    yield State(0, u, 0 * u, model.force(u, 0), 0)
+    for time, is_shock, latest in steps:
+        counted = newton.iterations
+        weight = 2 / (GAMMA * (time - now))
+        before = u
+        if is_shock:
+            for count in range(1, 4):
+                u, heating = implicit(min(now + count / weight, latest), weight, u, 0)
+            beyond = (time - now) * weight - 3
+            if model.has_enthalpy:
+                u, heating = implicit(time, weight / beyond, u, 0)
+            else:  # A fourth step of the same length goes past the end, and is interpolated.
+                last, last_heating = implicit(min(now + 4 / weight, latest), weight, u, 0)
+                u = u + beyond * (last - u)
+                heating = heating + beyond * (last_heating - heating)
+                u[~model.free] = model.held(time)
+        else:
+            middle, _ = implicit(now + GAMMA * (time - now), weight, u, heating / weight)
+            u, heating = implicit(time, weight, u, model.heat_taken_up(u, middle) / (GAMMA * (2 - GAMMA)))
+        yield State(time, u, (u - before) / (time - now), heating + model.force(u, time), newton.iterations - counted)
+        now = time
+
+
+def motion(model: Model, u: Array, v: Array, times: Array) -> Iterator[State]:
+    """Take the trapezoidal rule to each of the times. A support has the velocity of its own Dirichlet values."""
+    newton = _Newton(model, lazy=True)
+    fixed = ~model.free
+    moment = 1e-7 * times[-1]
+    now = 0.0
+    last_step = 0.0
+    force = model.force(u, 0)
+    pace = v
+    yield State(0, u, v, force, 0)
+    for time in times:
+        h = time - now
+        counted = newton.iterations
+        support_velocity = (model.held(time - moment) - model.held(time - 2 * moment)) / moment
+        known = u + h * v
+        known[fixed] = model.held(time) - h / 2 * (support_velocity - v[fixed])
+        after = _trapezoid(model, newton, time, 4 / h**2, known, u, force)
+        acceleration = ((after - u) / h - pace) * 2 / (h + last_step)
+        pace = (after - u) / h
+        v = 2 * pace - v
+        v[fixed] = support_velocity
+        u = after
+        force = model.force(u, time)
+        now = time
+        last_step = h
+        yield State(time, u, v, force + model.mass(u) @ acceleration, newton.iterations - counted)
+
+
+def _trapezoid(
+    model: Model, newton: _Newton, time: float, weight: float, known: Array, u: Array, force: Array
 ) -> Array:
-    """Solve weight M (v − known) + force(v, time) + more = 0."""
+    """Solve weight M (v − known) + force(v, time) + the `force` at the step's start = 0."""
     return newton.solve(
-        lambda v: weight * (model.mass(v) @ (v - known)) + model.force(v, time) + more,
+        lambda v: weight * (model.mass(v) @ (v - known)) + model.force(v, time) + force,
         lambda v: weight * model.mass(v) + model.tangent(v, time),
         u,
         model.held(time),
         weight,
     )
-
-
-def heat(model: Model, u: Array, steps: list[tuple[float, bool]]) -> Iterator[State]:
-    """TR-BDF2 to the end of each step. One that is marked as a shock takes backward Euler steps in its place."""
-    newton, now, rate = _Newton(model, lazy=True), 0.0, 0 * u
-    yield State(0, u, rate, model.force(u, 0), 0)
-    for time, shocked in steps:
-        h, counted = time - now, newton.iterations
-        weight = 2 / (GAMMA * h)
-        if shocked:
-            path, instants = [u], np.minimum(now + np.arange(1, 5) / weight, steps[-1][0])
-            for instant in instants:
-                path.append(_implicit(model, newton, instant, weight, path[-1], path[-1]))
-            beyond = h * weight - 3
-            u, earlier = ((1 - beyond) * path[i] + beyond * path[i + 1] for i in (3, 2))
-            rate, u[~model.free] = weight * (u - earlier), model.held(time)
-        else:
-            middle = _implicit(model, newton, now + GAMMA * h, weight, u + rate / weight, u)
-            known = (middle - (1 - GAMMA) ** 2 * u) / (GAMMA * (2 - GAMMA))
-            u = _implicit(model, newton, time, weight, known, middle)
-            rate = weight * (u - known)
-        now = time
-        yield State(time, u, rate, model.mass(u) @ rate + model.force(u, time), newton.iterations - counted)
-
-
-def motion(model: Model, u: Array, v: Array, times: Iterable[float]) -> Iterator[State]:
-    """The trapezoidal rule to each of the times."""
-    newton, now, force, pace, last = _Newton(model, lazy=True), 0.0, model.force(u, 0), v, 0.0
-    yield State(0, u, v, force, 0)
-    for time in times:
-        h, counted = time - now, newton.iterations
-        after = _implicit(model, newton, time, 4 / h**2, u + h * v, u, force)
-        acceleration, pace = ((after - u) / h - pace) * 2 / (h + last), (after - u) / h
-        u, v, force, now, last = after, 2 * pace - v, model.force(after, time), time, h
-        yield State(time, u, v, force + model.mass(u) @ acceleration, newton.iterations - counted)

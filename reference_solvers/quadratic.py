@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from skfem.quadrature import get_quadrature
 
+from reference_solvers.conditions import LoadBasis, facet_numbers
+
 _ELEMENTS = {1: skfem.ElementLineP2, 2: skfem.ElementTriP2, 3: skfem.ElementTetP2}
 STIFFNESS_ORDER = 2  # exact for a constant material, and enough for full order with a smooth one
 LOAD_ORDER = 4  # exact for the mass matrix
@@ -24,6 +26,14 @@ class Patch:
     values: Any  # (points, nodes), sparse: the shape functions
     normals: Any = None  # (points, axes) on facets, of either sign
     slopes: Any = ()  # on facets, like `values`: the derivatives along each axis of the reference element
+
+    @property
+    def measure(self) -> float:
+        return float(self.weights.sum())
+
+    def integrate(self, density: NDArray[Any]) -> NDArray[Any]:
+        """∫ f v."""
+        return np.asarray(self.values.T @ (self.weights * np.ravel(density)))
 
     def mass(self, coefficient: Any = 1.0) -> Any:
         """∫ c u v."""
@@ -71,6 +81,22 @@ class Quadratic:
         """The nodes of simplices of any dimension. Shape: (simplices, nodes of one)."""
         dim = simplices.shape[1] - 1
         return self.between(*(simplices[:, ends] for ends in _local_parents(dim).T)) if dim else simplices
+
+    def fixed_nodes(self, simplices: NDArray[Any]) -> NDArray[Any]:
+        """List the nodes that a Dirichlet condition on some simplices fixes. On facets, scikit-fem finds them."""
+        if simplices.shape[1] != self.dimension:
+            return np.unique(self.nodes_of(simplices))
+        return np.unique(self._dofs.get_facet_dofs(facet_numbers(self._mesh, simplices)).flatten()).astype(np.int64)
+
+    def load_basis(self, simplices: NDArray[Any], cells: Any = None) -> LoadBasis | Patch:
+        """Make a basis for loads on some simplices. If they are cells, `cells` are their numbers.
+
+        scikit-fem has none for points, for a solid's edges or for a surface in space. Those get a `patch`.
+        """
+        if self.points.shape[1] > self.dimension or simplices.shape[1] < self.dimension:
+            return self.patch(simplices)
+        facets = simplices if cells is None else None
+        return LoadBasis(self._mesh, self._dofs, LOAD_ORDER, self._ring, cells=cells, facets=facets)
 
     def linear_interpolation(self) -> Any:
         """From values at the vertices to values at the nodes."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from nhcs_fem.analysis.adaptive import untrained
 from nhcs_fem.analysis.modes import modes_by, untrained_modes
 from nhcs_fem.analysis.scikit.reference import Reference
 from nhcs_fem.analysis.static import solution_by, static
-from nhcs_fem.analysis.stepping.forcing import Forcing
+from nhcs_fem.analysis.stepping.forcing import SAME_TIME, Forcing
 from nhcs_fem.analysis.stepping.run import Run, Stepped, series_path
 from nhcs_fem.analysis.stepping.schemes import State
+from nhcs_fem.analysis.stepping.steady import support_path
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.bodies.body import LinearBody
@@ -81,29 +83,54 @@ def stepped_reference(
             u[reference.read] = values
         elif d.width == 1 and "initial" not in d.case.start:
             u[:] = values.mean()
+        start = reference.unknowns_of(u)
+        path = support_path(d, reference.constraints, reference.space.points, start[~model.free], model.held(0))
         with _failures():
-            end = analyses.steady(
-                model, reference.unknowns_of(u), [1] if polish else ours.shares, loaded=d.width > 1 and not u.any()
-            )
+            end = analyses.steady(model, start, [1] if polish else ours.shares, d.width > 1 and not u.any(), path.at)
         residual = float(np.linalg.norm(end.forces[model.free]) / (end.flow + 1e-300))
         return stepped.at(0, Outcome(*reference.gathered(end.values, end.forces), end.iterations, residual))
     times, u, v = own.times if own else times, *map(reference.unknowns_of, (given.first, given.velocity))
     assert times is not None
     u[~model.free], moment = model.held(0), 1e-7 * span.end
-    v[~model.free], forcing = (model.held(moment) - model.held(0)) / moment, Forcing(stepped.body, span.end)
-    steps = [(stop, forcing.shocked(start, stop)) for start, stop in pairwise(times)]
+    v[~model.free] = (model.held(2 * moment) - model.held(moment)) / moment
+    if d.width == 1:
+        steps, reported_times = _heat_steps(times, Forcing(stepped.body, span.end))
+        marching = analyses.heat(model, u, steps)
+    else:
+        reported_times = {time: time for time in times}
+        marching = analyses.motion(model, u, v, times[1:])
 
     def states() -> Iterator[State]:
         with _failures():
-            for found in analyses.heat(model, u, steps) if d.width == 1 else analyses.motion(model, u, v, times[1:]):
+            for found in (state for state in marching if state.time in reported_times):
                 values, forces = reference.gathered(found.values, found.forces)
                 kinetic = [found.rate @ (model.mass(u) @ found.rate) / 2] if d.width > 1 else []
                 energies = (*kinetic, stepped.body.settled(values, found.time)[1]) if kinetic else ()
-                yield State(
-                    found.time, values, reference.field(found.rate)[reference.read], forces, energies, found.iterations
-                )
+                rate = reference.field(found.rate)[reference.read]
+                yield State(reported_times[found.time], values, rate, forces, energies, found.iterations)
 
     return stepped.transient(states(), d.law.time_order, own.answer.outcome.warnings if own else ())
+
+
+def _heat_steps(times: Array, forcing: Forcing) -> tuple[list[Any], dict[float, float]]:
+    """Cut our steps at each jump in the data, so that the reference needs no correction of its loads.
+
+    Return the steps, and which of our times the end of each one stands for, if any.
+    """
+    from reference_solvers.analyses import HeatStep
+
+    slack = SAME_TIME * times[-1]
+    jumps = forcing.jumps[forcing.jumps > slack]
+    ends = times.copy()
+    nearest = np.searchsorted(times, jumps - slack).clip(max=len(times) - 1)
+    coincides = np.abs(times[nearest] - jumps) <= slack
+    ends[nearest[coincides]] = jumps[coincides]
+    limits = np.append(jumps, times[-1])
+    steps = [
+        HeatStep(stop, forcing.shocked(start, stop), limits[np.searchsorted(limits, stop)])
+        for start, stop in pairwise(np.union1d(ends, jumps))
+    ]
+    return steps, dict(zip(ends, times, strict=True))
 
 
 def reference_modes(problem: Problem, query: Query | None, count: int) -> Modes:

@@ -20,6 +20,7 @@ from nhcs_fem.support.arrays import Array, Sparse
 from reference_solvers import nonlinear
 
 NUDGE = 1e-6  # of u's size
+ENTHALPY_POINTS = 24  # of Gauss's rule, across one step's change in u
 
 
 class LinearModel:
@@ -32,6 +33,7 @@ class LinearModel:
         self._space, self.free, self.coarse = reference.space, reference.constraints.free, reference.coarse
         nodes = Sites(d.mesh, self._space.points, self._space.cell_of)
         self.first, self.velocity = (start_of(d.case, nodes, queries, key) for key in ("initial", "velocity"))
+        self.has_enthalpy = not self.linear and d.case.uses(STATE, [d.law.mass_key])
         self._sites = cache(self._space.quadrature)
         self._load = cache(self._load_at) if not d.case.uses(TIME) else self._load_at
 
@@ -75,7 +77,25 @@ class LinearModel:
         return self._mass_at(self.first)
 
     def mass(self, u: Array) -> Sparse:
-        return self._mass_at(u) if not self.linear and self._case.uses(STATE, [self._law.mass_key]) else self._mass
+        return self._mass_at(u) if self.has_enthalpy else self._mass
+
+    def heat_taken_up(self, before: Array, after: Array) -> Array:
+        """Integrate the capacity along the straight way between two states, for each node."""
+        if not self.has_enthalpy:
+            return np.asarray(self._mass @ (after - before))
+        places, weights = np.polynomial.legendre.leggauss(ENTHALPY_POINTS)
+        total = np.zeros(len(after))
+        for part in self._case.regions:
+            sites = self._sites(part)
+            start = self._state(before, sites)
+            change = self._state(after - before, sites)
+            capacities = [self._capacity(part, start + (place + 1) / 2 * change) for place in places]
+            total += sites.spread @ (np.tensordot(weights / 2, capacities, 1) * change)[:, 0]
+        return total
+
+    def _capacity(self, part: Part, values: Array) -> Array:
+        data = Reader(self._law, part, self._sites(part), self._queries.at(0, lambda _: values))
+        return np.broadcast_to(data(self._law.mass_key), values.shape)
 
 
 class ScalarModel(LinearModel):
@@ -155,12 +175,17 @@ class Tied:
     def __init__(self, model: LinearModel, reference: Reference) -> None:
         self._model, self._reference, self._mass = model, reference, (None, None)
         self.free, self.linear, self.coarse, self.held = model.free, model.linear, model.coarse, model.held
+        self.has_enthalpy = model.has_enthalpy
 
     def force(self, u: Array, time: float, share: float = 1) -> Any:
         return self._reference.tied(self._model.force(self._reference.field(u), time, share))
 
     def tangent(self, u: Array, time: float, share: float = 1) -> Sparse:
         return self._reference.tied(self._model.tangent(self._reference.field(u), time, share))
+
+    def heat_taken_up(self, before: Array, after: Array) -> Any:
+        reference = self._reference
+        return reference.tied(self._model.heat_taken_up(reference.field(before), reference.field(after)))
 
     def mass(self, u: Array) -> Sparse:
         if (own := self._model.mass(self._reference.field(u))) is not self._mass[0]:

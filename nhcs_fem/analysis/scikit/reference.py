@@ -1,107 +1,29 @@
 """Putting a problem to scikit-fem's quadratic elements, on its mesh or on a refinement of it."""
 
 from collections.abc import Callable, Iterable
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.case.case import Case
+from nhcs_fem.analysis.scikit.conditions import ReferenceLoads, with_own_node_sets
+from nhcs_fem.analysis.scikit.space import ReferenceSpace
 from nhcs_fem.case.formulas.parameters import Queries, Query
-from nhcs_fem.case.formulas.pixels import Extent
-from nhcs_fem.case.formulas.sites import Sites
-from nhcs_fem.case.parts import Part, outward_normals, spanned
+from nhcs_fem.case.parts import Part
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.loads import Loads, Reader
 from nhcs_fem.discrete.quadratic import Quadratic
 from nhcs_fem.discrete.supports.constraints import Constraints
 from nhcs_fem.linalg.restraint import Restraint
-from nhcs_fem.mesh.curved import element
-from nhcs_fem.mesh.curved.curves import curves_of
-from nhcs_fem.mesh.refine import Refinement, check_refinement
 from nhcs_fem.physics.law import Law
 from nhcs_fem.results.answer import Outcome
 from nhcs_fem.support.arrays import Array, Sparse
 from nhcs_fem.support.errors import ConvergenceError, InputError
 
-MAX_CELLS = {2: 2_000_000, 3: 600_000}  # about 15 GB for elasticity
 FACTORISED = {2: 800_000, 3: 15_000}  # unknowns up to which SuperLU is the preconditioner
 MEMORY = 48  # earlier solutions to project on
 WORST_RESIDUAL = 1e-4  # CG aims far lower; only rounding in an ill-conditioned problem leaves this much
-
-
-class _Space:
-    """The quadratic nodes of the refined mesh, as a place to read the problem's data."""
-
-    def __init__(self, case: Case, refine: int) -> None:
-        from reference_solvers.quadratic import Quadratic as Judge
-
-        self.mesh = fine = case.mesh
-        self._steps, curves = [], case.curves
-        for _ in range(check_refinement(fine, refine, "The reference's refinement", MAX_CELLS[fine.dimension])):
-            self._steps.append(Refinement(fine))
-            fine = self._steps[-1].mesh(case.resolution.curved)
-            curves = curves_of(fine)
-        self._fine, self.brood = fine, len(fine.cells) // len(self.mesh.cells)
-        self.quadratic = Judge(
-            fine.coordinates, fine.cells, curves.bends.edges, curves.bends.values, case.law.revolution.ring
-        )
-        self.nodes = self.quadratic.nodes
-        self.points = self._in_space(self.quadratic.positions)
-        self.points[: len(fine.points)] = fine.points
-        self.cell_of = np.empty(self.nodes, dtype=np.int64)  # a coarse cell that holds each node
-        self.cell_of[self.quadratic.nodes_of(fine.cells)] = np.arange(len(fine.cells))[:, None] // self.brood
-        self.patch = cache(lambda part: self.quadratic.patch(self._children(part.simplices)))
-
-    def _in_space(self, points: Array) -> Array:
-        mesh = self.mesh
-        return np.asarray(points @ mesh.frame + (mesh.points[0] - mesh.coordinates[0] @ mesh.frame))
-
-    def coarse_nodes(self, edges: Array) -> Array:
-        """The nodes at the given mesh's vertices, and then at the middles of its edges."""
-        vertices = len(self.mesh.points)
-        middles = vertices + np.arange(len(edges)) if self._steps else self.quadratic.between(*edges.T)
-        return np.concatenate([np.arange(vertices), middles])
-
-    def hats(self, nodes: Array) -> Sparse:
-        """The values of the given mesh's linear functions at some nodes."""
-        values = self.quadratic.linear_interpolation()[nodes]
-        for step in reversed(self._steps):
-            values = values @ step.interpolation
-        return values
-
-    def _children(self, simplices: Array) -> Array:
-        for step in self._steps:
-            simplices = step.children(simplices)[0]
-        return simplices
-
-    def facet_nodes(self, part: Part) -> Array:
-        facets = self._children(part.simplices)
-        return self.quadratic.between(*(facets[:, end] for end in element.ends(part.dim).T))
-
-    def sites(self, part: Part, points: Array) -> Sites:
-        """Points in the mesh's coordinates, the same number of them in each of the part's simplices."""
-        extent = Extent(self._fine.points, self._children(part.simplices)) if part.dim else None
-        cells = np.repeat(part.cells, len(points) // len(part.cells))
-        return Sites(self.mesh, self._in_space(points), cells, extent=extent)
-
-    def quadrature(self, part: Part, uniform: bool = False) -> Sites:
-        patch = self.patch(part)
-        sites = self.sites(part, patch.points)
-        sites.spread = (sparse.diags_array(patch.weights) @ patch.values).T
-        if "pressure" in part.values:
-            outward = np.repeat(outward_normals(self.mesh, part), len(patch.points) // len(part.cells), axis=0)
-            sites.normals = patch.normals * np.sign((patch.normals * outward).sum(axis=1, keepdims=True))
-        return sites
-
-    def held(self, part: Part) -> tuple[Array, Sites]:
-        every = spanned(self.mesh, part)
-        if len(every) > 1:  # a set of nodes holds the facets between them too, and refinement puts nodes inside those
-            facets = self.mesh.facets[0][self.mesh.facet_valence == 1]
-            every.append(facets[np.isin(facets, part.simplices).all(axis=1)])
-        nodes = np.unique(np.concatenate([self.quadratic.nodes_of(self._children(own)).ravel() for own in every]))
-        return nodes, Sites(self.mesh, self.points[nodes], self.cell_of[nodes])
 
 
 def has_form(law: Law) -> bool:
@@ -167,7 +89,7 @@ class Forms:
 class _Region:
     """Reads a region's material where scikit-fem integrates it."""
 
-    def __init__(self, law: Law, part: Part, space: _Space) -> None:
+    def __init__(self, law: Law, part: Part, space: ReferenceSpace) -> None:
         self._law, self.part = law, part
         self.basis, points = space.quadratic.basis((part.cells[:, None] * space.brood + np.arange(space.brood)).ravel())
         self._forms = Forms(law, self.basis, lambda coefficient: space.patch(part).mass(coefficient))
@@ -213,8 +135,9 @@ class Reference:
 
         self._discretisation, case = d, d.case
         try:
-            self.space = space = _Space(case, refine)
-            self.loads, self.constraints = Loads(case, space), Constraints(case, space)
+            self.space = space = ReferenceSpace(case, refine)
+            self.loads, self.constraints = Loads(case, space), Constraints(with_own_node_sets(case), space)
+            self._load = ReferenceLoads(case, space, self.loads)
         except InputError:
             raise
         except ValueError as error:
@@ -245,7 +168,7 @@ class Reference:
 
     def load(self, queries: Queries) -> Array:
         swollen = sum(region.swollen(queries) for region in self.regions)
-        return np.asarray((self.loads.body(queries) + self.loads.boundary(queries))[:, 0] + swollen)
+        return np.asarray(self._load(queries) + swollen)
 
     @cached_property
     def _change(self) -> Sparse:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from nhcs_fem.analysis.adaptive import next_bisection
 from nhcs_fem.analysis.limits import MAX_ROUNDS
-from nhcs_fem.analysis.scikit.reference import MAX_CELLS
+from nhcs_fem.analysis.scikit.space import MAX_CELLS
 from nhcs_fem.analysis.static import static_on
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import Query

@@ -1,0 +1,101 @@
+"""The reference's own supports and loads. They start from what the case names, and owe little to our solver's."""
+
+from collections import defaultdict
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from nhcs_fem.analysis.scikit.space import ReferenceSpace
+from nhcs_fem.case.case import Case
+from nhcs_fem.case.formulas.parameters import Queries
+from nhcs_fem.case.formulas.sites import Sites
+from nhcs_fem.case.parts import Part, touching_cells
+from nhcs_fem.discrete.loads import Loads, Reader
+from nhcs_fem.mesh.simplices import find_rows
+from nhcs_fem.support.arrays import Array
+
+
+def with_own_node_sets(case: Case) -> Case:
+    """Replace the outer facets that our solver takes each fixed node set to stand for by those of the reference."""
+    mesh = case.mesh
+    if mesh.curved:
+        return case
+    boundaries = []
+    for _, table in groupby(case.boundaries, lambda part: part.label):
+        parts = list(table)
+        boundaries += [part for part in parts if not (part.is_implied and touching_cells(mesh, part.simplices)[1])]
+        node_sets = [part for part in parts if part.dim == 0 and part.is_group and case.law.holds(part.values)]
+        if node_sets and len(facets := _facets_between(case, np.vstack([part.simplices for part in node_sets]))):
+            supports = {key: node_sets[0].values[key] for key in case.law.supports(node_sets[0].values)}
+            boundaries.append(Part(parts[0].label, facets, touching_cells(mesh, facets)[0], supports, is_implied=True))
+    return replace(case, boundaries=tuple(boundaries))
+
+
+def _facets_between(case: Case, nodes: Array) -> Array:
+    """Find the outer facets that lie in those which a node set fixes on the mesh as it was read."""
+    from reference_solvers.conditions import facets_of_node_set
+
+    mesh = case.mesh
+    first = case.unrefined or mesh
+    fixed = facets_of_node_set(first.coordinates, first.cells, nodes)
+    if len(first.cells) == len(mesh.cells):
+        return fixed
+
+    # A refined facet lies on that side of its first cell from which its centre is least far.
+    outer = np.flatnonzero(mesh.facet_valence == 1)
+    ancestors = mesh.facet_owner[outer]
+    uniform = mesh
+    if case.origin:
+        ancestors = case.origin.cells[ancestors]
+        uniform = case.origin.case.mesh
+    ancestors = ancestors // (len(uniform.cells) // len(first.cells))
+    facets = mesh.facets[0][outer]
+    corners = first.cells[ancestors]
+    offsets = mesh.coordinates[facets].mean(axis=1) - first.coordinates[corners[:, 0]]
+    barycentric = np.einsum("nca,na->nc", first.gradients[ancestors], offsets) + np.eye(corners.shape[1])[0]
+    sides = np.sort(np.stack([np.delete(corners, corner, axis=1) for corner in range(corners.shape[1])], 1), axis=2)
+    is_outer = first.facet_valence[find_rows(first.facets[0], sides.reshape(-1, mesh.dimension))] == 1
+    nearest = np.where(is_outer.reshape(barycentric.shape), barycentric, np.inf).argmin(axis=1)
+    parents = sides[np.arange(len(sides)), nearest]
+    return (
+        np.asarray(facets[find_rows(np.unique(np.sort(fixed, axis=1), axis=0), parents) >= 0]) if len(fixed) else fixed
+    )
+
+
+class ReferenceLoads:
+    """Integrates the loads with scikit-fem's linear forms. Those that are narrower than a cell get our correction."""
+
+    def __init__(self, case: Case, space: ReferenceSpace, ours: Loads) -> None:
+        self._law = case.law
+        self._nodes = space.nodes
+        self._ours = ours
+        regions = [part for part in case.regions if part.values.keys() & case.law.load_keys]
+        self._regions = [(part, *self._basis_on(space, part)) for part in regions]
+        self._boundaries = [(part, *self._basis_on(space, part)) for part, _ in ours.rims]
+        self._measures: dict[str, float] = defaultdict(float)
+        for part, basis, _ in self._boundaries:
+            self._measures[part.label] += basis.measure
+
+    def _basis_on(self, space: ReferenceSpace, part: Part) -> tuple[Any, Sites]:
+        basis = space.load_basis(part)
+        sites = space.sites(part, basis.points)
+        sites.normals = basis.normals
+        return basis, sites
+
+    def __call__(self, queries: Queries) -> Array:
+        """Give one query's load vector. Shape: (unknowns,)."""
+        law = self._law
+        load = np.zeros((self._nodes, law.width))
+        for parts, densities in ((self._regions, law.body_load), (self._boundaries, law.boundary_load)):
+            for part, basis, sites in parts:
+                for component, density in enumerate(
+                    densities(Reader(law, part, sites, queries, self._measures[part.label]))
+                ):
+                    load[:, component] += basis.integrate(density)
+        if not self._ours.has_narrow_loads:
+            return load.ravel()
+        return np.asarray(
+            load.ravel() + (self._ours.body_correction(queries) + self._ours.boundary_correction(queries))[:, 0]
+        )
