@@ -1,5 +1,6 @@
 """Points by position, rollers and free bodies."""
 
+import meshio
 import numpy as np
 import pytest
 import skfem
@@ -194,3 +195,11 @@ def test_a_pin_that_bears_nothing_is_not_called_singular():
         "pin": {"at": [0, 1], "value": 0},
     }
     assert "bears nothing" in nhcs.solve(nhcs.Poisson(box(2, 4), boundary=wall)).warnings[-1]
+
+
+def test_too_many_free_bodies_are_refused_with_the_limit():
+    triangle = np.array([[0, 0], [1, 0], [0, 1]])
+    points = np.vstack([triangle + np.array([2 * number, 0]) for number in range(41)])
+    mesh = meshio.Mesh(points, [("triangle", np.arange(len(points)).reshape(-1, 3))])
+    with pytest.raises(nhcs.InputError, match="limit of 120 rigid motions"):
+        nhcs.solve(nhcs.Elasticity(mesh, domain={"young": 1, "poisson": 0.3}))
