@@ -83,9 +83,14 @@ def _adopt_and_run(token: str, packed: bytes, chunk: Any) -> Any:
 
 
 def _start_process(packed: bytes, parent: int) -> None:
+    import psutil
+
     def leave_with_parent() -> None:
-        while os.getppid() == parent:
-            threading.Event().wait(1)
+        # On Windows, a process keeps the number of a parent that has died.
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                threading.Event().wait(1)
         os._exit(1)
 
     threading.Thread(target=leave_with_parent, daemon=True).start()

@@ -4,6 +4,7 @@ import json
 import signal
 import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -180,11 +181,19 @@ def test_a_source_that_runs_away_is_named_with_its_time_and_leaves_its_frames(ru
 
 def test_ctrl_c_leaves_a_valid_series(tmp_path):
     (tmp_path / "a.toml").write_text(f"{CASE}time = {{ end = 1000, step = 1e-3, frames = 1000 }}")
-    process = nhcs_process("solve", "a.toml", cwd=tmp_path)
-    while process.poll() is None and not (tmp_path / "a_frames" / "00002.vtu").exists():
-        time.sleep(0.05)
-    process.send_signal(signal.SIGINT)
-    assert "frames so far are in a.pvd" in process.communicate()[1]
+    # A shell starts a background job with SIGINT ignored, and the child would inherit that.
+    reset_signal = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    process = nhcs_process("solve", "a.toml", cwd=tmp_path, preexec_fn=reset_signal)
+    deadline = time.monotonic() + 120
+    try:
+        while process.poll() is None and not (tmp_path / "a_frames" / "00002.vtu").exists():
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+        process.send_signal(signal.SIGINT)
+        message = process.communicate(timeout=30)[1]
+    finally:
+        process.kill()
+    assert "frames so far are in a.pvd" in message
     assert process.returncode != 0
     assert len(dict(frames(tmp_path / "a.pvd"))) >= 2
     assert len(np.loadtxt(tmp_path / "a.csv", delimiter=",", skiprows=1)) >= 2000
