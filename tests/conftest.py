@@ -1,3 +1,4 @@
+import locale
 import sys
 
 import pytest
@@ -16,6 +17,14 @@ from tests.support import brief_recipe, holed, small_plate
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def kept_locale():
+    """Some releases of VTK reset the process's locale when a test has them read or write a legacy file."""
+    before = locale.setlocale(locale.LC_ALL)
+    yield
+    locale.setlocale(locale.LC_ALL, before)
 
 
 @pytest.fixture

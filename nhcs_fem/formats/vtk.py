@@ -1,5 +1,6 @@
 """VTK's files, read by VTK itself, and PyVista's data sets."""
 
+import locale
 import re
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,7 @@ def read_grid(path: Path) -> Any:
     """The file's data set. VTK reports trouble without raising, and may then give half of one."""
     import pyvista
 
+    users_locale = locale.setlocale(locale.LC_ALL)
     caught = pyvista.VtkErrorCatcher(send_to_logging=False)
     try:
         with pyvista.vtk_verbosity("off"), caught:
@@ -41,6 +43,8 @@ def read_grid(path: Path) -> Any:
         causes = [event.alert for event in caught.events]
     except (OSError, ValueError, RuntimeError, TypeError) as error:
         causes, grid = [str(error)], None
+    finally:  # Some releases of VTK reset it, after which Python would take text for ASCII.
+        locale.setlocale(locale.LC_ALL, users_locale)
     if causes or grid is None:
         cause = " ".join(" ".join(causes[:1]).replace(str(path), path.name).split())[:200].rstrip(".")
         raise InputError(f"{path.name} cannot be read by VTK: {cause or 'it holds no data set'}. Export it again.")
