@@ -181,6 +181,12 @@ class Loads:
     def has_narrow_loads(self) -> bool:
         return bool(self._narrow_bodies or self._narrow_rims)
 
+    def unresolved(self, query: Queries) -> Iterator[tuple[Expression, Array]]:
+        """List the formulas that are too narrow even for the pieces of the cells, each with a place."""
+        for _, load in (*self._narrow_bodies, *self._narrow_rims):
+            load.correcting_sites(query)
+            yield from ((feature.formula, position) for feature, position in load.unresolved)
+
     def body_correction(self, queries: Queries) -> Array:
         """Give what the Gauss points miss of the body loads, where those vary abruptly. Shape: (unknowns, batch)."""
         return self._corrections(self._narrow_bodies, self._law.body_load, queries)

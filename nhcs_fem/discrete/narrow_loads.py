@@ -22,6 +22,7 @@ from nhcs_fem.support.arrays import Array
 # Pieces are cut until a feature's distance from its quadratic interpolant is this share of its own integral. The
 # error of the quadrature is several times smaller.
 TOLERANCE = 3e-3
+UNRESOLVED = 0.3  # If the limit on the pieces leaves this share, the total may be some percent off.
 MOST_PIECES = 40_000  # in one table's load
 DEEPEST = 24  # halvings of a cell
 _BLOCK = 50_000  # pieces that are examined at once
@@ -50,6 +51,10 @@ class Survey(NamedTuple):
 
     means: Array  # by the Gauss points
     misfits: Array  # how far it may be from a quadratic, on average
+
+    def integral(self, sizes: Array) -> float:
+        """Integrate the feature's distance from its usual level. A constant one has that of its rounding."""
+        return float(sizes @ (np.abs(self.means - usual_level(self.means, sizes)) + 1e-9 * np.abs(self.means)))
 
 
 def load_formulas(case: Case, part: Part) -> list[Expression]:
@@ -112,6 +117,10 @@ class Subdivider:
     def points(self, pieces: Pieces, places: Array) -> Array:
         return np.asarray(self.shapes(pieces, places) @ self._positions[pieces.rows])
 
+    def centre(self, pieces: Pieces, piece: int) -> Array:
+        middle = np.full((1, self._dim + 1), 1 / (self._dim + 1))
+        return np.asarray(self.points(pieces.only(slice(piece, piece + 1)), middle)[0, 0])
+
     def resolve(self, pieces: Pieces, feature: Feature, numbers: Mapping[str, Any]) -> tuple[Pieces, Survey]:
         """Cut the pieces on which a feature is not resolved, the worst first."""
         survey = self._survey(pieces, feature, numbers)
@@ -119,7 +128,7 @@ class Subdivider:
         for _ in range(DEEPEST):
             sizes = self.sizes(pieces)
             errors = sizes * survey.misfits
-            allowance = TOLERANCE * sizes @ np.abs(survey.means - usual_level(survey.means, sizes))
+            allowance = TOLERANCE * survey.integral(sizes)
             room = (first_count + MOST_PIECES - len(sizes)) // 2**self._dim
             if errors.sum() <= allowance or room <= 0:
                 break
@@ -186,6 +195,8 @@ class NarrowLoad:
         sizes = sites.weights.reshape(len(self._nodes), -1).sum(axis=1)
         self._subdivider = Subdivider(self._positions, sizes, part.dim)
         self._kept: tuple[dict[str, float], Sites | None] | None = None
+        # These are the features that the limit on the pieces left unresolved at the last query, each with a place.
+        self.unresolved: list[tuple[Feature, Array]] = []
 
     def correcting_sites(self, query: Queries) -> Sites | None:
         """Give the points whose quadrature is what the ordinary one misses, or None if it misses nothing."""
@@ -201,8 +212,13 @@ class NarrowLoad:
         subdivider = self._subdivider
         pieces = subdivider.whole
         known = {name: np.float64(value) for name, value in numbers.items()}
+        self.unresolved = []
         for feature in self._features:
-            pieces = subdivider.resolve(pieces, feature, known)[0]
+            pieces, survey = subdivider.resolve(pieces, feature, known)
+            sizes = subdivider.sizes(pieces)
+            errors = sizes * survey.misfits
+            if errors.sum() > UNRESOLVED * survey.integral(sizes):
+                self.unresolved.append((feature, subdivider.centre(pieces, int(errors.argmax()))))
         pieces = pieces.only(pieces.shares < 1)
         if not len(pieces.rows):
             return None

@@ -40,6 +40,13 @@ def narrow_load_warnings(discretisation: Discretisation, query: Query) -> list[s
                     f"{feature.formula.where} varies abruptly within the cells near {rough_place(position)}, so the "
                     f"total of that part of it is off by about {missed:.0%}. {remedy} more finely there."
                 )
+    if discretisation.loads.has_narrow_loads:
+        last_query = discretisation.queries([query]).at(case.time.end if case.time else 0)
+        for formula, position in discretisation.loads.unresolved(last_query):
+            warnings[formula.where] = (
+                f"{formula.where} is too thin to integrate near {rough_place(position)}, so its total may be far off. "
+                "Widen it and keep its total, or give it a face of its own in the mesh."
+            )
     return list(warnings.values())
 
 
@@ -61,7 +68,5 @@ def _missed_share(
         places = np.eye(part.dim + 1)
         weights = np.full(part.dim + 1, 1 / (part.dim + 1))
     seen = sizes @ (sampled(feature, places @ corners, numbers) - level) @ weights
-    missed = abs(seen - piece_sizes @ (survey.means - level)) / (piece_sizes @ heights + np.finfo(float).tiny)
-    highest = pieces.only(np.array([heights.argmax()]))
-    centre = np.full((1, part.dim + 1), 1 / (part.dim + 1))
-    return float(missed) if heights.max() > 1e-9 * abs(level) else 0.0, subdivider.points(highest, centre)[0, 0]
+    missed = abs(seen - piece_sizes @ (survey.means - level)) / (survey.integral(piece_sizes) + np.finfo(float).tiny)
+    return float(missed), subdivider.centre(pieces, int(heights.argmax()))

@@ -123,6 +123,27 @@ def test_a_pressure_on_a_spot_of_a_solid_keeps_its_total(solve):
     assert solve(problem).reactions["fixed"] == pytest.approx([1, 0, 0], abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    "source",
+    [
+        "where(0.33 < x < 0.331 and 0.6 < y < 0.601, 1e6, 0)",
+        "where(x < 0.33 or x > 0.331 or y < 0.6 or y > 0.601, 0, 1e6)",
+        "(x > 0.33)*(x < 0.331)*1e6*(y > 0.6)*(y < 0.601)",
+        "where(abs(x - 0.33) < 0.0005, where(abs(y - 0.6) < 0.0005, 1e6, 0), 0)",
+        "exp(-(x - 0.33)^2/1e-6)*exp(-(y - 0.6)^2/1e-6)*1e6/pi",
+    ],
+)
+def test_a_small_patch_keeps_its_total_however_it_is_written(source):
+    problem = nhcs.Poisson(box(2, 4), order=2, domain={"source": source}, boundary={"all": {"value": 0}})
+    assert nhcs.solve(problem).reactions["all"] == pytest.approx(-1, rel=2e-3)
+
+
+def test_a_line_that_is_too_thin_to_integrate_has_a_warning():
+    domain = {"source": "(abs(x - 0.33) < 1e-7)/2e-7"}
+    solution = nhcs.solve(nhcs.Poisson(box(2, 4), order=2, domain=domain, boundary={"all": {"value": 0}}))
+    assert any("too thin to integrate near (0.33" in warning for warning in solution.warnings)
+
+
 def test_a_source_in_a_small_ball_keeps_its_total():
     source = "where((x - 0.3)^2 + (y - 0.6)^2 + (z - 0.45)^2 < 0.02^2, 3/(4*pi*0.02^3), 0)"
     problem = nhcs.Poisson(box(3, 2), order=2, domain={"source": source}, boundary={"all": {"value": 0}})

@@ -141,11 +141,12 @@ class Forcing:
         body = self._body
         values = self._profile.values
         has_begun = (np.abs(values - values[:, :1]) > TAIL).any(axis=0)
-        if self._travels or not has_begun.any() or body.first.any() or "velocity" in body.discretisation.case.start:
+        if not has_begun.any() or body.first.any() or "velocity" in body.discretisation.case.start:
             return 0.0
         begins = self._profile.points[has_begun.argmax()]
-        at_first, then = (np.append(body.settled(body.first, time)[0], body.held(time)) for time in (0, begins))
-        if np.abs(at_first).sum() > 1e-3 * np.abs(then).sum():  # Something else drives it from the start.
+        times = np.linspace(0, begins, 5) if self._travels else [0, begins]
+        *earlier, then = (np.abs(np.append(body.settled(body.first, time)[0], body.held(time))).sum() for time in times)
+        if max(earlier) > 1e-3 * then:  # Something else drives it before then.
             return 0.0
         return float(self._profile.points[has_begun.argmax() - 1])
 

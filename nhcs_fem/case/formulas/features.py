@@ -6,7 +6,7 @@ Each such *feature* is resolved by itself, against its own height. So a weak pul
 import ast
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -63,9 +63,15 @@ def _abrupt_nodes(formula: Expression, node: ast.expr, variables: Collection[str
     if not depends(node):
         return
     match node:
-        case ast.BoolOp(ast.And(), operands) if len(variables) > 1:
-            # The conditions on several coordinates mark a place together, which is far smaller than each one's strip.
-            yield ast.BoolOp(ast.And(), [operand for operand in operands if depends(operand)])
+        # The conditions on several coordinates mark a place together, which is far smaller than each one's strip.
+        case ast.BoolOp(operator, operands) if len(variables) > 1:
+            yield ast.BoolOp(operator, [operand for operand in operands if depends(operand)])
+            return
+        case _ if len(variables) > 1 and len(windows := list(filter(depends, _windows(formula, node)))) > 1:
+            yield reduce(lambda left, right: ast.BinOp(left, ast.Mult(), right), windows)
+            for factor in _factors_of_product(formula, node):
+                if factor not in windows:
+                    yield from _abrupt_nodes(formula, factor, variables)
             return
         case ast.Compare():
             yield node
@@ -77,6 +83,27 @@ def _abrupt_nodes(formula: Expression, node: ast.expr, variables: Collection[str
             yield node
     for child in _children(node):
         yield from _abrupt_nodes(formula, child, variables)
+
+
+def _factors_of_product(formula: Expression, node: ast.expr) -> list[ast.expr]:
+    """Take a product apart. `where(test, value, 0)` is the product of its test and its value."""
+    match node:
+        case ast.BinOp(left, ast.Mult(), right):
+            return _factors_of_product(formula, left) + _factors_of_product(formula, right)
+        case ast.Call(_, [ast.Compare() | ast.BoolOp() as test, value, ast.Constant(0.0)]):
+            if formula.function_of(node) == "where":
+                return [test, *_factors_of_product(formula, value)]
+    return [node]
+
+
+def _windows(formula: Expression, node: ast.expr) -> list[ast.expr]:
+    """List the factors of a product that are zero, or all but zero, outside some place."""
+    windows = []
+    for factor in _factors_of_product(formula, node):
+        is_exponential = isinstance(factor, ast.Call) and formula.function_of(factor) == "exp"
+        if isinstance(factor, ast.Compare) or is_exponential:
+            windows.append(factor)
+    return windows
 
 
 def _is_low_power(exponent: ast.expr) -> bool:
