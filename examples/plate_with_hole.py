@@ -51,7 +51,7 @@ def main(mesh: nhcs.Mesh) -> None:
         )
     print(
         "A sharp inner corner, such as a square hole's, has no finite peak: its stress grows with every refinement.\n"
-        "The finite peak is the highest von Mises stress two cells or more from such points."
+        "The finite peak is the highest von Mises stress away from such points, or at a hot spot of its own."
     )
 
     answer = rows["whole NHCS"]
