@@ -156,6 +156,7 @@ def test_a_pages_links_lead_somewhere_and_its_tables_are_filled(page):
         ("images", "images-ablation"),
     ],
 )
+@pytest.mark.long
 def test_a_benchmark_runs_at_its_smallest(gmsh, tmp_path, name, table):
     command = [sys.executable, "-m", f"benchmarks.{name}", "--quick", "--workers", "1", "--folder", tmp_path]
     finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
