@@ -165,7 +165,9 @@ class Loads:
         law = self._law
         densities = [(sites, law.body_load(Reader(law, part, sites, queries))) for part, sites in self._bodies]
         load = self._integrated(densities, len(queries))
-        return load + self.body_correction(queries) if self._narrow_bodies else load
+        if not self._narrow_bodies:
+            return load
+        return np.asarray(load + self._corrections(self._narrow_bodies, law.body_load, queries))
 
     def boundary(self, queries: Queries) -> Array:
         """Integrated fluxes or tractions. Shape: (unknowns, batch)."""
@@ -175,7 +177,9 @@ class Loads:
             for part, sites in self.rims
         ]
         load = self._integrated(densities, len(queries))
-        return load + self.boundary_correction(queries) if self._narrow_rims else load
+        if not self._narrow_rims:
+            return load
+        return np.asarray(load + self._corrections(self._narrow_rims, law.boundary_load, queries))
 
     @property
     def has_narrow_loads(self) -> bool:
@@ -187,13 +191,13 @@ class Loads:
             load.correcting_sites(query)
             yield from ((feature.formula, position) for feature, position in load.unresolved)
 
-    def body_correction(self, queries: Queries) -> Array:
-        """Give what the Gauss points miss of the body loads, where those vary abruptly. Shape: (unknowns, batch)."""
-        return self._corrections(self._narrow_bodies, self._law.body_load, queries)
-
-    def boundary_correction(self, queries: Queries) -> Array:
-        """Give the same for the boundary loads."""
-        return self._corrections(self._narrow_rims, self._law.boundary_load, queries)
+    def correction(self, query: Queries) -> Array | float:
+        """Give what the Gauss points miss of one query's loads, where those vary abruptly. Shape: (unknowns,)."""
+        if not self.has_narrow_loads:
+            return 0.0
+        body = self._corrections(self._narrow_bodies, self._law.body_load, query)
+        boundary = self._corrections(self._narrow_rims, self._law.boundary_load, query)
+        return np.asarray((body + boundary)[:, 0])
 
     def _corrections(
         self, loads: list[tuple[Part, NarrowLoad]], densities: Callable[[Reader], list[Array]], queries: Queries

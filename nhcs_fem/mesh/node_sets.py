@@ -21,9 +21,9 @@ def spanned_simplices(mesh: Mesh, nodes: Array) -> tuple[Array, ...]:
         return ()
     all_facets = mesh.facets[0]
     is_covered = in_set[all_facets].all(axis=1)
-    outer = all_facets[is_covered & (mesh.facet_valence == 1)]
     inner = all_facets[is_covered & (mesh.facet_valence > 1)]
     if mesh.dimension == 2:
+        outer = all_facets[is_covered & (mesh.facet_valence == 1)]
         spans = [_filled_cells(mesh, in_set), np.vstack([outer, inner[~mesh.on_boundary[inner].all(axis=1)]])]
         return tuple(simplices for simplices in spans if len(simplices))
 

@@ -28,7 +28,7 @@ def narrow_load_warnings(discretisation: Discretisation, query: Query) -> list[s
         if discretisation.space.order == 2 and can_be_cut(case, part):
             continue
         for feature in narrow_features(case, part):
-            numbers = {name: values[0, 0] for name, values in discretisation.queries([query]).numbers.items()}
+            numbers = discretisation.queries([query]).scalars
             times = np.linspace(0, case.time.end, INSTANTS) if case.time and TIME in feature.names else [0.0]
             missed, position = max(
                 (_missed_share(discretisation, part, feature, {TIME: np.float64(time)} | numbers) for time in times),

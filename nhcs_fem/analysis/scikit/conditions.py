@@ -13,6 +13,7 @@ from nhcs_fem.case.formulas.parameters import Queries
 from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.case.parts import Part, touching_cells
 from nhcs_fem.discrete.loads import Loads, Reader
+from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import find_rows
 from nhcs_fem.support.arrays import Array
 
@@ -40,28 +41,43 @@ def _facets_between(case: Case, nodes: Array) -> Array:
     mesh = case.mesh
     first = case.unrefined or mesh
     fixed = facets_of_node_set(first.coordinates, first.cells, nodes)
-    if len(first.cells) == len(mesh.cells):
+    if len(first.cells) == len(mesh.cells) or not len(fixed):
         return fixed
-
-    # A refined facet lies on that side of its first cell from which its centre is least far.
     outer = np.flatnonzero(mesh.facet_valence == 1)
-    ancestors = mesh.facet_owner[outer]
-    uniform = mesh
-    if case.origin:
-        ancestors = case.origin.cells[ancestors]
-        uniform = case.origin.case.mesh
-    ancestors = ancestors // (len(uniform.cells) // len(first.cells))
     facets = mesh.facets[0][outer]
-    corners = first.cells[ancestors]
-    offsets = mesh.coordinates[facets].mean(axis=1) - first.coordinates[corners[:, 0]]
-    barycentric = np.einsum("nca,na->nc", first.gradients[ancestors], offsets) + np.eye(corners.shape[1])[0]
-    sides = np.sort(np.stack([np.delete(corners, corner, axis=1) for corner in range(corners.shape[1])], 1), axis=2)
-    is_outer = first.facet_valence[find_rows(first.facets[0], sides.reshape(-1, mesh.dimension))] == 1
-    nearest = np.where(is_outer.reshape(barycentric.shape), barycentric, np.inf).argmin(axis=1)
-    parents = sides[np.arange(len(sides)), nearest]
-    return (
-        np.asarray(facets[find_rows(np.unique(np.sort(fixed, axis=1), axis=0), parents) >= 0]) if len(fixed) else fixed
-    )
+    centres = mesh.coordinates[facets].mean(axis=1)
+    parent_facets = _nearest_outer_sides(first, _unrefined_cells(case, first, mesh.facet_owner[outer]), centres)
+    sorted_fixed = np.unique(np.sort(fixed, axis=1), axis=0)
+    return np.asarray(facets[find_rows(sorted_fixed, parent_facets) >= 0])
+
+
+def _unrefined_cells(case: Case, unrefined: Mesh, cells: Array) -> Array:
+    """Trace some cells back through adaptive refinement, and then through `refine`, to the mesh as it was read."""
+    uniform_mesh = case.mesh
+    if case.origin:
+        cells = case.origin.cells[cells]
+        uniform_mesh = case.origin.case.mesh
+    children_per_cell = len(uniform_mesh.cells) // len(unrefined.cells)  # They are numbered one after another.
+    return cells // children_per_cell
+
+
+def _nearest_outer_sides(mesh: Mesh, cells: Array, points: Array) -> Array:
+    """Give the sorted vertices of that boundary facet of each cell which is nearest to the cell's point.
+
+    A point's barycentric coordinate for a corner measures its distance from the opposite side.
+    """
+    corners = mesh.cells[cells]
+    corner_count = corners.shape[1]
+    offsets = points - mesh.coordinates[corners[:, 0]]
+    barycentric = np.einsum("nca,na->nc", mesh.gradients[cells], offsets)
+    barycentric[:, 0] += 1
+
+    opposite_sides = np.stack([np.delete(corners, corner, axis=1) for corner in range(corner_count)], axis=1)
+    opposite_sides = np.sort(opposite_sides, axis=2)
+    facet_numbers = find_rows(mesh.facets[0], opposite_sides.reshape(-1, mesh.dimension))
+    is_outer = mesh.facet_valence[facet_numbers].reshape(barycentric.shape) == 1
+    nearest = np.where(is_outer, barycentric, np.inf).argmin(axis=1)
+    return np.asarray(opposite_sides[np.arange(len(cells)), nearest])
 
 
 class ReferenceLoads:
@@ -90,12 +106,7 @@ class ReferenceLoads:
         load = np.zeros((self._nodes, law.width))
         for parts, densities in ((self._regions, law.body_load), (self._boundaries, law.boundary_load)):
             for part, basis, sites in parts:
-                for component, density in enumerate(
-                    densities(Reader(law, part, sites, queries, self._measures[part.label]))
-                ):
+                data = Reader(law, part, sites, queries, self._measures[part.label])
+                for component, density in enumerate(densities(data)):
                     load[:, component] += basis.integrate(density)
-        if not self._ours.has_narrow_loads:
-            return load.ravel()
-        return np.asarray(
-            load.ravel() + (self._ours.body_correction(queries) + self._ours.boundary_correction(queries))[:, 0]
-        )
+        return np.asarray(load.ravel() + self._ours.correction(queries))

@@ -91,7 +91,7 @@ class _Region:
 
     def __init__(self, law: Law, part: Part, space: ReferenceSpace) -> None:
         self._law, self.part = law, part
-        self.basis, points = space.quadratic.basis((part.cells[:, None] * space.brood + np.arange(space.brood)).ravel())
+        self.basis, points = space.quadratic.basis(space.cells_of(part))
         self._forms = Forms(law, self.basis, lambda coefficient: space.patch(part).mass(coefficient))
         self.sites = space.sites(part, points)
         self._mass_sites = space.quadrature(part) if "alpha" in part.values else None

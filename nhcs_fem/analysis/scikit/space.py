@@ -82,11 +82,15 @@ class ReferenceSpace:
             sites.normals = patch.normals * np.sign((patch.normals * outward).sum(axis=1, keepdims=True))
         return sites
 
+    def cells_of(self, region: Part) -> Array:
+        """List the cells of the refined mesh that lie in a region."""
+        return np.asarray((region.cells[:, None] * self.brood + np.arange(self.brood)).ravel())
+
     def load_basis(self, part: Part) -> Any:
         """Give scikit-fem's basis on a region's cells or on a boundary's simplices."""
         if part.dim < self.mesh.dimension:
             return self.quadratic.load_basis(self._children(part.simplices))
-        cells = (part.cells[:, None] * self.brood + np.arange(self.brood)).ravel()
+        cells = self.cells_of(part)
         return self.quadratic.load_basis(self._fine.cells[cells], cells)
 
     def held(self, part: Part) -> tuple[Array, Sites]:

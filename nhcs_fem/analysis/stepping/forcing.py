@@ -37,7 +37,7 @@ class Forcing:
         self._body = body
         self._end = end
         self._has_given_steps = case.time is not None and case.time.steps is not None
-        numbers = {name: values[0, 0] for name, values in body.queries.numbers.items()}
+        numbers = body.queries.scalars
         signals = []
         self._travels = False  # whether some formula is more than a sum of fixed patterns with amplitudes
         for part in (*case.regions, *case.boundaries) if case.uses(TIME) else ():
@@ -120,11 +120,11 @@ class Forcing:
             return False
         if self._jumps_between(start, stop):
             return True
-        times, distances = self._off_the_line(start, min(stop, self._end))
         points = self._profile.points
         first, last = np.searchsorted(points, [start, stop]).clip(1, len(points) - 1)
         if np.diff(points[first - 1 : last + 1]).min() < self._end / FIRST_INTERVALS / 3:  # It is in a brief pulse.
             return True
+        times, distances = self._off_the_line(start, min(stop, self._end))
         missed = np.trapezoid(np.abs(distances), times, axis=1)
         return bool((missed > MISSED_AREA * self._profile.areas)[self._is_abrupt].any())
 

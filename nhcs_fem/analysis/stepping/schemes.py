@@ -93,13 +93,15 @@ class Heat:
 
     def _implicit(self, time: float, tau: float, known: _Known, guess: Array, extra_load: Array | float) -> _Solved:
         """Solve u = known + τ ∂u/∂t, or the same for the enthalpy."""
-        held = self._body.held(time)
-        guess = self._restraint.impose(guess.copy(), held)
+        dirichlet_values = self._body.held(time)
+        guess = self._restraint.impose(guess.copy(), dirichlet_values)
         if self._with_enthalpy is None:
-            stage = self._stages.solve(Instant(time, 1, 1 / tau, known.values, extra_load=extra_load), guess, held)
+            stage = self._stages.solve(
+                Instant(time, 1, 1 / tau, known.values, extra_load=extra_load), guess, dirichlet_values
+            )
             return _Solved(stage, (stage.values - known.values) / tau, 0.0)
         instant = Instant(time, 1, 1 / tau, known.origin, extra_load=extra_load + known.heat / tau)
-        stage = self._stages.solve(instant, guess, held)
+        stage = self._stages.solve(instant, guess, dirichlet_values)
         heat = self._with_enthalpy.heat_taken_up(known.origin, stage.values)
         return _Solved(stage, (stage.values - known.values) / tau, (heat - known.heat) / tau)
 
@@ -191,27 +193,27 @@ class Motion:
     def start(self) -> State:
         body, d = self._body, self._body.discretisation
         v = start_of(d.case, d.nodes, body.queries, "velocity")
-        self._restraint.impose(v, body.held_rate(0, side=1))
+        self._restraint.impose(v, body.dirichlet_rate(0, side=1))
         return self._settled(State(0, held_start(body), v, np.empty(0), pace=v), None)
 
     def step(self, state: State, time: float, h: float, shocked: bool) -> State:
         body = self._body
         restraint = self._restraint
         u = state.values
-        held = body.held(time)
-        held_at_middle = (restraint.read(u) + held) / 2
+        dirichlet_values = body.held(time)
+        dirichlet_at_middle = (restraint.read(u) + dirichlet_values) / 2
         known = u + h / 2 * state.rate
         if body.supports_move:
             # A support has its own velocity. The midpoint rule's would flip its sign for ever after a sudden stop.
-            held_rate = body.held_rate(time, side=-1)
-            restraint.impose(known, held_at_middle - h / 4 * (held_rate - restraint.read(state.rate)))
+            support_velocity = body.dirichlet_rate(time, side=-1)
+            restraint.impose(known, dirichlet_at_middle - h / 4 * (support_velocity - restraint.read(state.rate)))
         instant = Instant(time - h / 2, 1, 4 / h**2, known, before=u, extra_load=self._missed_load(state, time, h))
-        middle = self._stages.solve(instant, u, held_at_middle)
+        middle = self._stages.solve(instant, u, dirichlet_at_middle)
         pace = (middle.values - u) * (2 / h)
-        u = restraint.impose(u + h * pace, held)
+        u = restraint.impose(u + h * pace, dirichlet_values)
         rate = 2 * pace - state.rate
         if body.supports_move:
-            restraint.impose(rate, held_rate)
+            restraint.impose(rate, support_velocity)
         after = State(time, u, rate, np.empty(0), (), middle.iterations, middle.residual, h, pace)
         assert state.pace is not None
         return self._settled(after, (pace - state.pace) * (2 / (h + state.step)))

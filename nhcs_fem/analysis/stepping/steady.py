@@ -73,9 +73,10 @@ def steady(body: Nonlinear, tolerance: float, watch: Callable[[float], None]) ->
 
 def _from_uniform_start(body: Conducting, guess: Array, tolerance: float, watch: Callable[[float], None]) -> Stage:
     d = body.discretisation
-    start = (
-        guess if "initial" in d.case.start else np.full(d.unknowns, np.median(guess[d.free] if d.free.any() else guess))
-    )
+    start = guess
+    if "initial" not in d.case.start:
+        free_values = guess[d.free] if d.free.any() else guess
+        start = np.full(d.unknowns, np.median(free_values))
     if not body.jumps_in_u:
         if np.array_equal(start, guess):
             raise ConvergenceError("There is no other start.")

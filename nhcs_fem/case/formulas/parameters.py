@@ -189,6 +189,11 @@ class Queries:
         vars(other).update(numbers={TIME: np.reshape(time, (1, -1))} | self.numbers, _state=state)
         return other
 
+    @property
+    def scalars(self) -> dict[str, Any]:
+        """The numbers of a single query, by name."""
+        return {name: values[0, 0] for name, values in self.numbers.items()}
+
     def single(self, column: int) -> "Queries":
         """Take one query out of the batch."""
         if len(self) == 1:

@@ -112,7 +112,7 @@ class Body(ABC):
         body, boundary = self._varying
         return self._loads(time, body, boundary and not self._transfer_varies, u)
 
-    def held_rate(self, time: float, side: int) -> Array:
+    def dirichlet_rate(self, time: float, side: int) -> Array:
         """Give the rate of the constraints' values just after a time, or just before it if `side` is −1."""
         assert self.discretisation.case.time
         moment = side * 1e-7 * self.discretisation.case.time.end

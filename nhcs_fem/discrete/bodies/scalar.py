@@ -56,10 +56,9 @@ class Conducting(Nonlinear):
         self.interiors = [(part, space.quadrature(part)) for part in lossy]
         self.smoothing = 0.0  # how far in u, to either side, each jump of a formula is spread
         self._enthalpies = {}
-        numbers = {name: values[0, 0] for name, values in queries.numbers.items()}
         for part, sites in self.interiors if d.case.time and d.case.uses(STATE, [d.law.mass_key]) else ():
-            self._enthalpies[part] = Enthalpy(part.values[d.law.mass_key][0], numbers, sites.points)
-        self.narrow_load = lru_cache(2)(self._narrow_load)
+            self._enthalpies[part] = Enthalpy(part.values[d.law.mass_key][0], queries.scalars, sites.points)
+        self.narrow_load = lru_cache(2)(lambda time: d.loads.correction(queries.at(time)))
 
     @property
     def has_enthalpy(self) -> bool:
@@ -96,14 +95,6 @@ class Conducting(Nonlinear):
         for part, sites in self.interiors:
             total += sites.spread @ _spread_over(sites, self.heat_densities(part, sites, before, after).value)
         return np.asarray(self.operator.weighed(total[:, None])[:, 0])
-
-    def _narrow_load(self, time: float) -> Array | float:
-        """Give what the Gauss points miss of the loads that vary abruptly within a cell."""
-        loads = self.discretisation.loads
-        if not loads.has_narrow_loads:
-            return 0.0
-        queries = self.queries.at(time)
-        return np.asarray((loads.body_correction(queries) + loads.boundary_correction(queries))[:, 0])
 
     def overshoot_advice(self, u: Array, time: float) -> str:
         """Say so if a formula is out of its bounds only because quadratic elements leave the range of the data."""
