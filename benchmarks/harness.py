@@ -13,7 +13,7 @@ from typing import Any
 
 from PIL import Image
 
-from nhcs_fem.support.files import atomic
+from nhcs_fem.utils.files import atomic_write
 
 ROOT = Path(__file__).parents[1]
 
@@ -27,7 +27,9 @@ class Bench:
     docs: bool
     workers: int
     only: str
-    skip_slow_peers: bool = False  # whether to leave out configurations that are far slower than a peer's best
+    skip_slow_peers: bool = (
+        False  # whether to leave out configurations that are far slower than a peer's best
+    )
 
     @property
     def quick(self) -> bool:
@@ -42,7 +44,7 @@ class Bench:
         """The saved result, computed now if there is none and `--only` does not exclude it."""
         if self.stored(name) is None and re.search(self.only, name):
             result = compute()
-            with atomic(self.folder / f"{name}.json") as scratch:
+            with atomic_write(self.folder / f"{name}.json") as scratch:
                 scratch.write_text(json.dumps(result, default=lambda array: array.tolist()))
             print("finished", name, flush=True)
         return self.stored(name)
@@ -54,34 +56,64 @@ class Bench:
         print(f"\n{name}\n{text}")
         (self.folder / f"{name}.md").write_text(text, encoding="utf-8")
         for page in (ROOT / "docs").glob("*.md") if self.docs else ():
-            before, marker, rest = page.read_text(encoding="utf-8").partition(f"<!-- table {name} -->\n")
+            before, marker, rest = page.read_text(encoding="utf-8").partition(
+                f"<!-- table {name} -->\n"
+            )
             if marker:
-                with atomic(page) as scratch:
-                    scratch.write_text(before + marker + text + rest[rest.index("<!-- end -->") :], encoding="utf-8")
+                with atomic_write(page) as scratch:
+                    scratch.write_text(
+                        before + marker + text + rest[rest.index("<!-- end -->") :],
+                        encoding="utf-8",
+                    )
 
     def figure(self, name: str, figure: Any) -> None:
         """Save a matplotlib figure; with --docs, among the docs' figures."""
         path = (ROOT / "docs" / "figures" if self.docs else self.folder) / f"{name}.png"
         figure.savefig(path, dpi=80)
-        Image.open(path).convert("RGB").quantize(256).save(path, optimize=True)  # a third of the size
+        Image.open(path).convert("RGB").quantize(256).save(
+            path, optimize=True
+        )  # a third of the size
 
 
-def start(name: str, description: str | None, full: bool = False, slow_peers: bool = False) -> Bench:
+def start(
+    name: str, description: str | None, full: bool = False, slow_peers: bool = False
+) -> Bench:
     """Read the command line. `full` and `slow_peers` add the flags --full and --skip-slow-peers."""
     parser = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=description)
     parser.add_argument(
-        "--quick", dest="budget", action="store_const", const="quick", default="default", help="only check that it runs"
+        "--quick",
+        dest="budget",
+        action="store_const",
+        const="quick",
+        default="default",
+        help="only check that it runs",
     )
     if full:
-        parser.add_argument("--full", dest="budget", action="store_const", const="full", help="use the paper's budgets")
-    parser.add_argument("--folder", type=Path, default=ROOT / "benchmarks" / "work", help="where cells are saved")
-    parser.add_argument("--docs", action="store_true", help="rewrite the tables and figures in docs/")
-    parser.add_argument("--workers", type=int, default=2, help="training runs at a time, where time is not compared")
-    parser.add_argument("--only", default="", help="compute only the cells whose names match this pattern")
+        parser.add_argument(
+            "--full",
+            dest="budget",
+            action="store_const",
+            const="full",
+            help="use the paper's budgets",
+        )
+    parser.add_argument(
+        "--folder", type=Path, default=ROOT / "benchmarks" / "work", help="where cells are saved"
+    )
+    parser.add_argument(
+        "--docs", action="store_true", help="rewrite the tables and figures in docs/"
+    )
+    parser.add_argument(
+        "--workers", type=int, default=2, help="training runs at a time, where time is not compared"
+    )
+    parser.add_argument(
+        "--only", default="", help="compute only the cells whose names match this pattern"
+    )
     parser.set_defaults(skip_slow_peers=False)
     if slow_peers:
         parser.add_argument(
-            "--skip-slow-peers", action="store_true", help="leave out NGSolve's solvers that are far from its quickest"
+            "--skip-slow-peers",
+            action="store_true",
+            help="leave out NGSolve's solvers that are far from its quickest",
         )
     given = parser.parse_args()
     folder = given.folder / f"{name}-{given.budget}"
@@ -99,7 +131,9 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return min(times), result
 
 
-def quickest_in_turns(sides: Mapping[str, Callable[[], dict[str, Any]]], rounds: int) -> dict[str, dict[str, Any]]:
+def quickest_in_turns(
+    sides: Mapping[str, Callable[[], dict[str, Any]]], rounds: int
+) -> dict[str, dict[str, Any]]:
     """Run the sides of a comparison in turn, so that a change in the machine's speed falls on all of them alike.
 
     Each side returns its figures, with its time under "seconds". The result has those of each side's quickest run.
@@ -121,13 +155,23 @@ def error(value: float) -> str:
 def duration(seconds: float) -> str:
     """With three digits and a unit."""
     return (
-        f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s" if seconds < 999.5 else f"{seconds:.0f} s"
+        f"{seconds * 1e3:.3g} ms"
+        if seconds < 0.9995
+        else f"{seconds:.3g} s"
+        if seconds < 999.5
+        else f"{seconds:.0f} s"
     )
 
 
 def ratio(value: float) -> str:
     """As 4.2x."""
-    return f"{value:,.0f}x" if value >= 19.95 else f"{value:.1f}x" if value >= 0.95 else f"{value:.1g}x"
+    return (
+        f"{value:,.0f}x"
+        if value >= 19.95
+        else f"{value:.1f}x"
+        if value >= 0.95
+        else f"{value:.1g}x"
+    )
 
 
 def gain(report: dict[str, Any]) -> str:

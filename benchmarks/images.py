@@ -12,12 +12,12 @@ import nhcs_fem as nhcs
 from benchmarks.families import briefly
 from benchmarks.harness import Bench, duration, error, ratio, start, timed
 from benchmarks.tolerances import rival_solver
-from nhcs_fem.analysis.static import static
+from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.formulas.images import pixel_at
-from nhcs_fem.case.formulas.pixels import Extent
-from nhcs_fem.learning.training.recipes import default_recipe
-from nhcs_fem.learning.training.train import train_by
-from nhcs_fem.mesh.locate import interpolation
+from nhcs_fem.case.formulas.pixels import Footprint
+from nhcs_fem.learning.recipes import default_recipe
+from nhcs_fem.learning.train import train_by
+from nhcs_fem.mesh.locate import build_interpolation
 
 FILES, UNSEEN, CONTRAST = 256, 16, 10
 POWERS = {"arithmetic": 1, "cubic": 1 / 3, "geometric": 1e-9, "harmonic": -1}
@@ -44,11 +44,22 @@ class Family:
         )
 
     def problem(
-        self, mesh: Any, scan: dict[str, Any], modulus: str = f"1 + {CONTRAST - 1}*scan", **options: Any
+        self,
+        mesh: Any,
+        scan: dict[str, Any],
+        modulus: str = f"1 + {CONTRAST - 1}*scan",
+        **options: Any,
     ) -> Any:
         """Heat flows from side to side; or one side is clamped, and the other pulled."""
-        ends = ({"displacement": [0, 0]}, {"traction": [1, 0]}) if self.elastic else ({"value": 0}, {"value": 1})
-        boundary = {"left": {"where": "x < 1e-9"} | ends[0], "right": {"where": "x > 1 - 1e-9"} | ends[1]}
+        ends = (
+            ({"displacement": [0, 0]}, {"traction": [1, 0]})
+            if self.elastic
+            else ({"value": 0}, {"value": 1})
+        )
+        boundary = {
+            "left": {"where": "x < 1e-9"} | ends[0],
+            "right": {"where": "x > 1 - 1e-9"} | ends[1],
+        }
         domain = {"young": modulus, "poisson": 0.3} if self.elastic else {"conductivity": modulus}
         kind = nhcs.Elasticity if self.elastic else nhcs.Poisson
         return kind(mesh, parameters={"scan": scan}, domain=domain, boundary=boundary, **options)
@@ -66,13 +77,16 @@ def _rules(family: Family, mesh: Any) -> dict[str, Any]:
     """Linear elements, with each cell's modulus from its pixels."""
     shape = (family.pixels,) * family.dimension
     linear = family.problem(mesh, {"field": "gaussian", "length": 1}, "scan")
-    shares = Extent(mesh.points, mesh.cells).shares(mesh.frame, mesh.box, shape)
+    shares = Footprint(mesh.points, mesh.cells).pixel_fractions(
+        mesh.frame, mesh.bounding_box, shape
+    )
     centres = pixel_at(mesh.coordinates[mesh.cells].mean(axis=1), shape)
 
     def solve(power: float | None, query: Any) -> nhcs.Solution:
         moduli = 1 + (CONTRAST - 1) / 255 * query["scan"].ravel()
         return nhcs.solve(
-            linear, {"scan": moduli[centres] if power is None else (shares @ moduli**power) ** (1 / power)}
+            linear,
+            {"scan": moduli[centres] if power is None else (shares @ moduli**power) ** (1 / power)},
         )
 
     return {"the centroid's pixel": partial(solve, None)} | {
@@ -87,42 +101,70 @@ def measure(bench: Bench, name: str) -> dict[str, Any]:
     for seed in range(8 if bench.quick else FILES):
         np.save(folder / f"{seed:03d}.npy", family.image(seed))
     mesh = nhcs.read_mesh(
-        family.grid(family.cells) if family.structured else nhcs.unit_square(bench.folder / "square.msh", 1 / 15)
+        family.grid(family.cells)
+        if family.structured
+        else nhcs.unit_square(bench.folder / "square.msh", 1 / 15)
     )
     problem = family.problem(mesh, {"field": "image", "files": str(folder / "*.npy")})
     queries = [{"scan": family.image(10**6 + seed)} for seed in range(2 if bench.quick else UNSEEN)]
 
     def trained(corrector: bool) -> nhcs.Model:
-        recipe = default_recipe(static(problem), corrector)
+        recipe = default_recipe(get_static_solver(problem), corrector)
         return train_by(briefly(recipe) if bench.quick else recipe, problem)
 
     model, pixels = trained(True), family.grid(family.pixels)
     exact, fine = (family.problem(pixels, {"field": "image"}, order=order) for order in (2, 1))
-    linear, space = interpolation(fine.mesh, mesh.points, "A vertex"), static(exact, 2).discretisation.space
-    quadratic = space.probe(linear, mesh.points)
+    linear, space = (
+        build_interpolation(fine.mesh, mesh.points, "A vertex"),
+        get_static_solver(exact, 2).discretisation.space,
+    )
+    quadratic = space.probe_matrix(linear, mesh.points)
 
     def at_vertices(solution: nhcs.Solution) -> Any:
         if len(solution.values) == len(mesh.points):
             return solution.values
-        return (quadratic if solution.method == "quadratic" else linear) @ solution.answer.values
+        return (
+            quadratic if solution.method == "quadratic" else linear
+        ) @ solution.postprocessor.values
 
-    truths = [(at_vertices(own := nhcs.solve(exact, query)), own.reactions["left"]) for query in queries]
+    truths = [
+        (at_vertices(own := nhcs.solve(exact, query)), own.reactions["left"]) for query in queries
+    ]
 
     def judged(solve: Any) -> list[float]:
         pairs = [(solve(query), *truth) for query, truth in zip(queries, truths, strict=True)]
-        errors = [np.sum((at_vertices(own) - true) ** 2) / np.sum(true**2) for own, true, _ in pairs]
-        totals = [np.linalg.norm(own.reactions["left"] - true) / np.linalg.norm(true) for own, _, true in pairs]
+        errors = [
+            np.sum((at_vertices(own) - true) ** 2) / np.sum(true**2) for own, true, _ in pairs
+        ]
+        totals = [
+            np.linalg.norm(own.reactions["left"] - true) / np.linalg.norm(true)
+            for own, _, true in pairs
+        ]
         return [np.median(errors), np.max(errors), np.median(totals)]
 
-    methods = _rules(family, mesh) | {"NHCS": model.solve, "order 1 on the pixels": rival_solver(fine, model)}
+    methods = _rules(family, mesh) | {
+        "NHCS": model.solve,
+        "order 1 on the pixels": rival_solver(fine, model),
+    }
     if name == next(iter(FAMILIES)):
-        weights = model.learned.weights
-        stars = {key: array * (not key.startswith("out_vertices")) for key, array in weights.scanner.items()}
-        unshifted = nhcs.Model(problem, replace(model.learned, weights=replace(weights, scanner=stars)))
-        methods |= {"trained without the CNN": trained(False).solve, "its stars, without its shifts": unshifted.solve}
+        weights = model.state.weights
+        stars = {
+            key: array * (not key.startswith("out_vertices"))
+            for key, array in weights.scanner.items()
+        }
+        unshifted = nhcs.Model(
+            problem, replace(model.state, weights=replace(weights, scanner=stars))
+        )
+        methods |= {
+            "trained without the CNN": trained(False).solve,
+            "its stars, without its shifts": unshifted.solve,
+        }
     found = {label: judged(solve) for label, solve in methods.items()}
     both = (methods["NHCS"], methods["order 1 on the pixels"])
-    turns = [[timed(lambda solve=solve: [solve(query) for query in queries])[0] for solve in both] for _ in range(5)]
+    turns = [
+        [timed(lambda solve=solve: [solve(query) for query in queries])[0] for solve in both]
+        for _ in range(5)
+    ]
     return {
         "rows": found,
         "report": asdict(model.report) | {"history": ()},
@@ -141,7 +183,10 @@ def main() -> None:
     rows = []
     for name, run in runs.items():
         own, (ours, theirs) = run["rows"], run["seconds"]
-        best = min((label for label in own if label.endswith("mean")), key=lambda label, own=own: own[label][0])
+        best = min(
+            (label for label in own if label.endswith("mean")),
+            key=lambda label, own=own: own[label][0],
+        )
         median, worst = (value + run["report"]["truth_error"] for value in own["NHCS"][:2])
         rows.append([
             name, f"{error(own[best][0])}, {best.split()[0]}",
@@ -161,7 +206,10 @@ def main() -> None:
     ]
     bench.table("images", header, rows)
     first = next(iter(runs.values()))["rows"]
-    rows = [[label, error(e[0]), f"{e[2]:.2%}"] for label, e in sorted(first.items(), key=lambda item: -item[1][0])]
+    rows = [
+        [label, error(e[0]), f"{e[2]:.2%}"]
+        for label, e in sorted(first.items(), key=lambda item: -item[1][0])
+    ]
     bench.table("images-ablation", ["method", "values", "total heat flow"], rows)
 
 

@@ -9,7 +9,11 @@ import nhcs_fem as nhcs
 from benchmarks.harness import Bench
 from nhcs_fem.mesh import shapes
 
-KINDS = {"poisson-2d": (2, 1), "elasticity-2d": (2, 2), "elasticity-3d": (3, 3)}  # dimension, unknowns a vertex
+KINDS = {
+    "poisson-2d": (2, 1),
+    "elasticity-2d": (2, 2),
+    "elasticity-3d": (3, 3),
+}  # dimension, unknowns a vertex
 POISSON_RATIO = 0.3
 
 
@@ -21,7 +25,9 @@ def mesh_file(bench: Bench, dimension: int, vertices: int) -> Path:
     if dimension == 2:
         return nhcs.plate_with_hole(path, (1.115 / vertices) ** 0.5)
     side = (vertices / 0.73) ** (1 / 3) - 2.3  # Gmsh packs the faces more densely than the inside
-    return shapes.generate(path, lambda geometry: geometry.add_box(0, 1, 0, 1, 0, 1, mesh_size=1 / side), 3)
+    return shapes.generate_with_gmsh(
+        path, lambda geometry: geometry.add_box(0, 1, 0, 1, 0, 1, mesh_size=1 / side), 3
+    )
 
 
 def problem(kind: str, mesh: Any, varying: bool = False) -> Any:
@@ -30,11 +36,20 @@ def problem(kind: str, mesh: Any, varying: bool = False) -> Any:
     material, parameters = "exp(wave * (sin(9*x) * cos(7*y)))" if varying else 1, {"wave": 0}
     if width == 1:
         held = {"bottom": {"where": "y < 1e-9", "value": 0}}
-        return nhcs.Poisson(mesh, parameters=parameters, domain={"conductivity": material, "source": 1}, boundary=held)
+        return nhcs.Poisson(
+            mesh,
+            parameters=parameters,
+            domain={"conductivity": material, "source": 1},
+            boundary=held,
+        )
     domain = {"young": material, "poisson": POISSON_RATIO, "body_force": [1] * dimension}
     held = {"bottom": {"where": "y < 1e-9", "displacement": [0] * dimension}}
     return nhcs.Elasticity(
-        mesh, parameters=parameters, domain=domain, boundary=held, **({"plane": "strain"} if dimension == 2 else {})
+        mesh,
+        parameters=parameters,
+        domain=domain,
+        boundary=held,
+        **({"plane": "strain"} if dimension == 2 else {}),
     )
 
 

@@ -10,9 +10,9 @@ from benchmarks.harness import Bench, duration, start
 from benchmarks.parts import PARTS
 from benchmarks.real.judging import query_seconds, resolved
 from benchmarks.tolerances import rival_solver
-from nhcs_fem.analysis.static import static
-from nhcs_fem.learning.training.recipes import default_recipe
-from nhcs_fem.learning.training.train import train_by
+from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.learning.recipes import default_recipe
+from nhcs_fem.learning.train import train_by
 
 QUERIES, TRUTH = 8, 5e-4
 STRIP, BAR = PARTS["strip"], PARTS["stepped bar"]
@@ -29,10 +29,15 @@ def _half_upright(occ: Any) -> None:
 
 
 def _shaft(mesh: Any) -> nhcs.Elasticity:
-    ends = {"foot": {"where": "y < 1e-9", "uy": 0}, "head": {"where": "y > 3 - 1e-9", "force": [0, "pull"]}}
+    ends = {
+        "foot": {"where": "y < 1e-9", "uy": 0},
+        "head": {"where": "y > 3 - 1e-9", "force": [0, "pull"]},
+    }
     domain = {"young": 1000, "poisson": "nu", "body_force": ["spin*x", 0]}
     spans = _ranges(nu=[0.2, 0.35], pull=[0.2, 1], spin=[0, 20])
-    return nhcs.Elasticity(mesh, plane="axisymmetric", parameters=spans, domain=domain, boundary=ends)
+    return nhcs.Elasticity(
+        mesh, plane="axisymmetric", parameters=spans, domain=domain, boundary=ends
+    )
 
 
 def _laminate(mesh: Any) -> nhcs.Elasticity:
@@ -46,14 +51,19 @@ def _heated(mesh: Any) -> nhcs.Elasticity:
         "all": {"transfer": "cooling", "ambient": 20},
         "bore": {"where": "(x - 1.5)^2 + y^2 < 0.041", "value": "hot"},
     }
-    heat = nhcs.Poisson(mesh, parameters=_ranges(cooling=[1, 10], hot=[100, 200]), boundary=ends, order=2)
+    heat = nhcs.Poisson(
+        mesh, parameters=_ranges(cooling=[1, 10], hot=[100, 200]), boundary=ends, order=2
+    )
     domain = {"expansion": 1e-5, "temperature": {"case": heat, "reference": 20}}
     tip = {"where": "x > 3 - 1e-9", "traction": ["pull", 0]}
     return STRIP.loaded(mesh, domain, tip, plane="strain", parameters=_ranges(pull=[0, 0.5]))
 
 
 FAMILIES = {
-    "axisymmetric shaft": (replace(BAR, draw=_half_upright, feature=lambda p: BAR.feature(p[:, [1, 0]])), _shaft),
+    "axisymmetric shaft": (
+        replace(BAR, draw=_half_upright, feature=lambda p: BAR.feature(p[:, [1, 0]])),
+        _shaft,
+    ),
     "orthotropic strip": (STRIP, _laminate),
     "heated strip": (STRIP, _heated),
 }
@@ -61,22 +71,39 @@ FAMILIES = {
 
 def measure(bench: Bench, name: str) -> dict[str, Any]:
     part, family = FAMILIES[name]
-    problem = family(nhcs.read_mesh(part.mesh(bench.folder / "part.msh", 0.2 if bench.quick else None)))
-    real = family(nhcs.read_mesh(part.graded_mesh(bench.folder / "real.msh", 1 if bench.quick else 0.25)))
-    model = train_by(briefly(recipe := default_recipe(static(problem))), problem, truth=0)  # which compiles
+    problem = family(
+        nhcs.read_mesh(part.mesh(bench.folder / "part.msh", 0.2 if bench.quick else None))
+    )
+    real = family(
+        nhcs.read_mesh(part.graded_mesh(bench.folder / "real.msh", 1 if bench.quick else 0.25))
+    )
+    model = train_by(
+        briefly(recipe := default_recipe(get_static_solver(problem))), problem, truth=0
+    )  # which compiles
     model = model if bench.quick else train_by(recipe, problem)
     queries = problem.sample(1 if bench.quick else QUERIES, 2026)
 
     def peak(solution: nhcs.Solution) -> float:
         mesh = solution.problem.mesh
-        return float(solution.answer.cell_peaks[part.feature(mesh.points[mesh.cells].mean(axis=1))].max())
+        return float(
+            solution.postprocessor.cell_peaks[
+                part.feature(mesh.points[mesh.cells].mean(axis=1))
+            ].max()
+        )
 
-    truths = [peak(nhcs.solve(resolved(real, None if bench.quick else TRUTH), query)) for query in queries]
-    methods = [rival_solver(problem, model), rival_solver(resolved(problem, None), model), model.solve]
+    truths = [
+        peak(nhcs.solve(resolved(real, None if bench.quick else TRUTH), query)) for query in queries
+    ]
+    methods = [
+        rival_solver(problem, model),
+        rival_solver(resolved(problem, None), model),
+        model.solve,
+    ]
     return {
         "vertices": len(problem.mesh.points),
         "peaks": [
-            max(abs(peak(solve(q)) / true - 1) for q, true in zip(queries, truths, strict=True)) for solve in methods
+            max(abs(peak(solve(q)) / true - 1) for q, true in zip(queries, truths, strict=True))
+            for solve in methods
         ],
         "seconds": [query_seconds(solve, queries) for solve in methods],
         "report": asdict(model.report) | {"history": ()},
@@ -88,7 +115,8 @@ def main() -> None:
     for name in FAMILIES:
         if run := bench.cell(name, partial(measure, bench, name)):
             found = [
-                f"{peak:.2%}, {duration(seconds)}" for peak, seconds in zip(run["peaks"], run["seconds"], strict=True)
+                f"{peak:.2%}, {duration(seconds)}"
+                for peak, seconds in zip(run["peaks"], run["seconds"], strict=True)
             ]
             report = run["report"]
             rows.append(
@@ -100,7 +128,9 @@ def main() -> None:
                 ]
             )
     if len(rows) == len(FAMILIES):
-        bench.table("modelling", ["part", "order 1", "order 2", "NHCS", "its report", "training"], rows)
+        bench.table(
+            "modelling", ["part", "order 1", "order 2", "NHCS", "its report", "training"], rows
+        )
 
 
 if __name__ == "__main__":

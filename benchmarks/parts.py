@@ -13,7 +13,9 @@ from nhcs_fem.mesh import shapes
 PULL = (1, 0.1, 0.02)  # the traction on the tip
 
 
-def occ_mesh(path: Path, draw: Callable[[Any], Any], dimension: int, size: float, **options: float) -> Path:
+def occ_mesh(
+    path: Path, draw: Callable[[Any], Any], dimension: int, size: float, **options: float
+) -> Path:
     """Mesh what `draw` adds to Gmsh's OpenCASCADE kernel, with any of Gmsh's `Mesh.` options."""
 
     def build(_: Any) -> None:
@@ -23,11 +25,14 @@ def occ_mesh(path: Path, draw: Callable[[Any], Any], dimension: int, size: float
         for name, value in {"MeshSizeMax": size, "MeshSizeMin": size, **options}.items():
             gmsh.option.setNumber(f"Mesh.{name}", value)
 
-    return shapes.generate(path, build, dimension, cad=True)
+    return shapes.generate_with_gmsh(path, build, dimension, cad=True)
 
 
 def _holed(occ: Any, length: float, centre: float, radius: float) -> Any:
-    return occ.cut([(2, occ.addRectangle(0, -0.5, 0, length, 1))], [(2, occ.addDisk(centre, 0, 0, radius, radius))])[0]
+    return occ.cut(
+        [(2, occ.addRectangle(0, -0.5, 0, length, 1))],
+        [(2, occ.addDisk(centre, 0, 0, radius, radius))],
+    )[0]
 
 
 def _stepped(occ: Any) -> None:
@@ -62,7 +67,9 @@ class Part:
 
             self.draw(occ)
             gmsh.model.mesh.setSizeCallback(
-                lambda _d, _t, *at: self.size * (share if self.feature(np.array([at[:3]]))[0] else 1)
+                lambda _d, _t, *at: (
+                    self.size * (share if self.feature(np.array([at[:3]]))[0] else 1)
+                )
             )
 
         return occ_mesh(path, draw, self.dimension, self.size, MeshSizeMin=0, ElementOrder=2)
@@ -89,12 +96,24 @@ class Part:
         spans = {"nu": [0.2, 0.35], "pull": [0.2, 1], "bend": [-0.1, 0.1], "lift": [-0.02, 0.02]}
         names = list(spans)[: 1 + self.dimension]
         tip = {"where": f"x > {self.length} - 1e-9", "traction": names[1:]}
-        return self.loaded(mesh, {"poisson": "nu"}, tip, parameters={n: {"range": spans[n]} for n in names}, **options)
+        return self.loaded(
+            mesh,
+            {"poisson": "nu"},
+            tip,
+            parameters={n: {"range": spans[n]} for n in names},
+            **options,
+        )
 
-    def loaded(self, mesh: Any, domain: dict[str, Any], load: dict[str, Any] | None, **options: Any) -> nhcs.Elasticity:
+    def loaded(
+        self, mesh: Any, domain: dict[str, Any], load: dict[str, Any] | None, **options: Any
+    ) -> nhcs.Elasticity:
         """Clamped, with one other boundary or none."""
-        ends = {"clamp": {"where": "x < 1e-9", "displacement": [0] * self.dimension}} | ({"tip": load} if load else {})
-        return nhcs.Elasticity(mesh, domain={"young": 1000, "poisson": 0.3} | domain, boundary=ends, **options)
+        ends = {"clamp": {"where": "x < 1e-9", "displacement": [0] * self.dimension}} | (
+            {"tip": load} if load else {}
+        )
+        return nhcs.Elasticity(
+            mesh, domain={"young": 1000, "poisson": 0.3} | domain, boundary=ends, **options
+        )
 
     def peak(self, solution: nhcs.Solution) -> float:
         """The highest von Mises stress at the feature, as ParaView would show it."""
@@ -103,8 +122,16 @@ class Part:
 
 
 PARTS = {
-    "strip": Part(lambda occ: _holed(occ, 3, 1.5, 0.2), 2, 0.07, 3, lambda p: np.hypot(p[:, 0] - 1.5, p[:, 1]) < 0.25),
-    "stepped bar": Part(_stepped, 2, 0.055, 3, lambda p: (abs(p[:, 0] - 1.6) < 0.15) & (abs(p[:, 1]) < 0.4)),
+    "strip": Part(
+        lambda occ: _holed(occ, 3, 1.5, 0.2),
+        2,
+        0.07,
+        3,
+        lambda p: np.hypot(p[:, 0] - 1.5, p[:, 1]) < 0.25,
+    ),
+    "stepped bar": Part(
+        _stepped, 2, 0.055, 3, lambda p: (abs(p[:, 0] - 1.6) < 0.15) & (abs(p[:, 1]) < 0.4)
+    ),
     "lug": Part(
         lambda occ: occ.extrude(_holed(occ, 2.6, 1.7, 0.25), 0, 0, 0.3),
         3,
@@ -118,10 +145,14 @@ PARTS = {
 def _with_disc(occ: Any) -> None:
     import gmsh
 
-    disc = occ.fragment([(2, occ.addRectangle(0, -0.5, 0, 2, 1))], [(2, occ.addDisk(0.9, 0.1, 0, 0.25, 0.25))])[1][1][0]
+    disc = occ.fragment(
+        [(2, occ.addRectangle(0, -0.5, 0, 2, 1))], [(2, occ.addDisk(0.9, 0.1, 0, 0.25, 0.25))]
+    )[1][1][0]
     occ.synchronize()
     for name, own in (("disc", True), ("wall", False)):
-        gmsh.model.addPhysicalGroup(2, [tag for _, tag in occ.getEntities(2) if (tag == disc[1]) == own], name=name)
+        gmsh.model.addPhysicalGroup(
+            2, [tag for _, tag in occ.getEntities(2) if (tag == disc[1]) == own], name=name
+        )
 
 
 class Inclusion(Part):
@@ -129,10 +160,15 @@ class Inclusion(Part):
 
     def family(self, mesh: Any, **options: Any) -> Any:
         spans = {"k": [2, 20], "inflow": [0.5, 2], "heat": [0, 10]}
-        sides = {"cold": {"where": "x < 1e-9", "value": 0}, "hot": {"where": "x > 2 - 1e-9", "flux": "inflow"}}
+        sides = {
+            "cold": {"where": "x < 1e-9", "value": 0},
+            "hot": {"where": "x > 2 - 1e-9", "flux": "inflow"},
+        }
         disc = {"disc": {"conductivity": "k", "source": "heat"}}
         ranges = {name: {"range": span} for name, span in spans.items()}
         return nhcs.Poisson(mesh, parameters=ranges, region=disc, boundary=sides, **options)
 
 
-INCLUSION = Inclusion(_with_disc, 2, 0.07, 2, lambda p: np.hypot(p[:, 0] - 0.9, p[:, 1] - 0.1) < 0.3)
+INCLUSION = Inclusion(
+    _with_disc, 2, 0.07, 2, lambda p: np.hypot(p[:, 0] - 0.9, p[:, 1] - 0.1) < 0.3
+)

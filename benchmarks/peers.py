@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import nhcs_fem as nhcs
-from nhcs_fem.mesh.geometry import rigid_motions
+from nhcs_fem.mesh.geometry import rigid_body_modes
 
 TOLERANCE = 1e-8
 
@@ -57,7 +57,10 @@ class PyAmg(Peer):
         block, modes = getattr(self.basis.elem, "elem", None) and self.basis.elem.dim, None
         if block:
             nodes = self.basis.doflocs.T[self.free[::block]]
-            matrix, modes = matrix.tobsr((block, block)), rigid_motions(nodes).reshape(nodes.size, -1)
+            matrix, modes = (
+                matrix.tobsr((block, block)),
+                rigid_body_modes(nodes).reshape(nodes.size, -1),
+            )
         self._levels = pyamg.smoothed_aggregation_solver(
             matrix, modes, improve_candidates=None, max_coarse=300, coarse_solver="splu"
         )
@@ -77,7 +80,9 @@ class RugeStuben(PyAmg):
     def set_up(self, matrix: Any) -> None:
         import pyamg
 
-        self._levels = pyamg.ruge_stuben_solver(sparse.csr_matrix(matrix), max_coarse=300, coarse_solver="splu")
+        self._levels = pyamg.ruge_stuben_solver(
+            sparse.csr_matrix(matrix), max_coarse=300, coarse_solver="splu"
+        )
 
 
 class SuperLu(Peer):
@@ -85,7 +90,10 @@ class SuperLu(Peer):
 
     def set_up(self, matrix: Any) -> None:
         self._factors = splu(
-            sparse.csc_matrix(matrix.T), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            sparse.csc_matrix(matrix.T),
+            "MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
         )
 
     def solve(self, b: Any) -> Any:
@@ -113,16 +121,24 @@ class Pardiso(Peer):
         from pypardiso import PyPardisoSolver
 
         super().__init__(*arguments)
-        self._solver = PyPardisoSolver(mtype=2)  # which searches the disk for MKL, and must not be timed
+        self._solver = PyPardisoSolver(
+            mtype=2
+        )  # which searches the disk for MKL, and must not be timed
 
     def set_up(self, matrix: Any) -> None:
         if hasattr(self, "_upper"):
             self._solver.free_memory(everything=True)
-        for index, value in {1: 1, 2: 3, 8: 0}.items():  # own settings; threaded METIS; no refinement
+        for index, value in {
+            1: 1,
+            2: 3,
+            8: 0,
+        }.items():  # own settings; threaded METIS; no refinement
             self._solver.set_iparm(index, value)
         self._kept = matrix.indices >= np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
         starts = np.concatenate([[0], np.cumsum(self._kept)])[matrix.indptr].astype(np.int32)
-        self._upper = sparse.csr_matrix((matrix.data[self._kept], matrix.indices[self._kept], starts), matrix.shape)
+        self._upper = sparse.csr_matrix(
+            (matrix.data[self._kept], matrix.indices[self._kept], starts), matrix.shape
+        )
         self._phase(12, np.zeros(matrix.shape[0]))
 
     def refresh(self, matrix: Any) -> None:
@@ -146,6 +162,8 @@ _ALL = {
     "CHOLMOD": Cholmod,
     "PARDISO": Pardiso,
 }
-PEERS: dict[str, type[Peer]] = {name: kind for name, kind in _ALL.items() if find_spec(_NEEDS.get(name, "scipy"))}
+PEERS: dict[str, type[Peer]] = {
+    name: kind for name, kind in _ALL.items() if find_spec(_NEEDS.get(name, "scipy"))
+}
 MULTIGRID = ["PyAMG", "Ruge–Stüben"]  # both on one thread, since PyAMG has no other
 DIRECT = [name for name in PEERS if name not in ("nhcs-fem", *MULTIGRID)]

@@ -19,10 +19,10 @@ from benchmarks import families, large
 from benchmarks.harness import ROOT, Bench, alone, duration, error, ratio, start, timed
 from benchmarks.peers import PEERS
 from benchmarks.tolerances import query_tolerance, rival_solver
-from nhcs_fem.analysis.reduced import ReducedBasis
-from nhcs_fem.analysis.scikit.reference import Reference
-from nhcs_fem.analysis.static import static
-from nhcs_fem.learning.training.samples import Truths, solved
+from nhcs_fem.analysis.reduced_basis import ReducedBasis
+from nhcs_fem.analysis.reference.linear_solver import ReferenceSolver
+from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.learning.data.samples import Targets, make_samples
 
 CASE = ROOT / "examples" / "plate_with_hole.toml"
 FACTORISERS = [name for name in ("CHOLMOD", "SuperLU") if name in PEERS]
@@ -41,7 +41,10 @@ def prepared(mesh: nhcs.Mesh, element: Any, times: int, factoriser: str, steps: 
     basis = skfem.Basis(fine, skfem.ElementVector(element()))
     top = basis.get_dofs(lambda x: x[1] > 1 - 1e-9).all("u^2")
     free = basis.complement_dofs(top, basis.get_dofs(lambda x: x[1] < 1e-9).all())
-    forms = (lambda u, v, _: ddot(sym_grad(u), sym_grad(v)), lambda u, v, _: trace(sym_grad(u)) * trace(sym_grad(v)))
+    forms = (
+        lambda u, v, _: ddot(sym_grad(u), sym_grad(v)),
+        lambda u, v, _: trace(sym_grad(u)) * trace(sym_grad(v)),
+    )
     whole = [skfem.BilinearForm(form).assemble(basis)[free] for form in forms]
     (shear, bulk) = (k[:, free] for k in whole)
     loads = [-np.asarray(k[:, top].sum(axis=1)) for k in whole]
@@ -68,18 +71,23 @@ def prepared(mesh: nhcs.Mesh, element: Any, times: int, factoriser: str, steps: 
 
 def plate(bench: Bench) -> dict[str, Any]:
     problem = nhcs.load_case(CASE)
-    model = nhcs.train(problem, progress=False, **({"minutes": 0.01, "truth": 0} if bench.quick else {}))
+    model = nhcs.train(
+        problem, progress=False, **({"minutes": 0.01, "truth": 0} if bench.quick else {})
+    )
     model.save(bench.folder / "plate.safetensors")
-    d, queries = static(problem).discretisation, problem.sample(8 if bench.quick else 64, seed=2026)
+    d, queries = (
+        get_static_solver(problem).discretisation,
+        problem.sample(8 if bench.quick else 64, seed=2026),
+    )
     truth = families.true_samples(problem, queries, 0 if bench.quick else 3)
-    basis = ReducedBasis(static(problem), query_tolerance(model))
+    basis = ReducedBasis(get_static_solver(problem), query_tolerance(model))
     untrained = rival_solver(problem, model)
 
     def judge(solve: Solve) -> dict[str, float]:
         batch, values = timed(lambda: solve(queries), 5)
         single = timed(lambda: [solve([query]) for query in queries], 3)[0]
         return {
-            "error": np.median(truth.errors(values)),
+            "error": np.median(truth.relative_errors(values)),
             "single": single / len(queries),
             "batch": batch / len(queries),
         }
@@ -91,15 +99,21 @@ def plate(bench: Bench) -> dict[str, Any]:
         "NHCS": judge(lambda some: stacked(model.solve_many(some))),
         "P1, same mesh, `nhcs.solve`": judge(lambda some: stacked(map(untrained, some))),
         "P1, same mesh, reduced basis": judge(
-            lambda some: stacked(basis.outcome(d.system(d.queries([q]))) for q in some)
+            lambda some: stacked(basis.solve(d.evaluate_data(d.check_queries([q]))) for q in some)
         ),
     }
     for label, (element, times) in list(ELEMENTS.items())[: 1 if bench.quick else None]:
         errors = {
-            n: np.median(truth.errors(prepared(problem.mesh, element, times, FACTORISERS[0], n)(queries)))
+            n: np.median(
+                truth.relative_errors(
+                    prepared(problem.mesh, element, times, FACTORISERS[0], n)(queries)
+                )
+            )
             for n in (2, 3, 4, 8)
         }
-        steps = min(n for n in errors if errors[n] <= 1.2 * errors[8])  # no more steps than its own accuracy needs
+        steps = min(
+            n for n in errors if errors[n] <= 1.2 * errors[8]
+        )  # no more steps than its own accuracy needs
         runs = [judge(prepared(problem.mesh, element, times, name, steps)) for name in FACTORISERS]
         rows[f"{label}, {steps} CG steps"] = {key: min(run[key] for run in runs) for key in runs[0]}
     return {"rows": rows, "training": model.report.seconds}
@@ -108,9 +122,19 @@ def plate(bench: Bench) -> dict[str, Any]:
 def _command(bench: Bench, *arguments: Any) -> list[float]:
     """Wall time and peak GB of one `nhcs sweep`. A child inherits its parent's peak, so call it from a small one."""
     shutil.rmtree(bench.folder / "sweep", ignore_errors=True)
-    command = [sys.executable, "-m", "nhcs_fem", "sweep", *map(str, arguments), "-o", str(bench.folder / "sweep")]
+    command = [
+        sys.executable,
+        "-m",
+        "nhcs_fem",
+        "sweep",
+        *map(str, arguments),
+        "-o",
+        str(bench.folder / "sweep"),
+    ]
     seconds, (_, status, usage) = timed(
-        lambda: os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL).pid, 0)
+        lambda: os.wait4(
+            subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL).pid, 0
+        )
     )
     if status:
         raise RuntimeError(f"{command} failed")
@@ -121,7 +145,9 @@ def trained_sweeps(bench: Bench) -> dict[str, list[float]]:
     options = CASE, "--model", bench.folder / "plate.safetensors"
     runs = [(20, 1)] if bench.quick else [(10_000, 1), (10_000, 2), (40_000, 1)]
     return {
-        f"{count:,}, {workers}": alone(_command, bench, *options, "--samples", count, "--workers", workers)
+        f"{count:,}, {workers}": alone(
+            _command, bench, *options, "--samples", count, "--workers", workers
+        )
         for count, workers in runs
     }
 
@@ -132,39 +158,75 @@ def untrained_sweeps(bench: Bench) -> dict[str, Any]:
     shutil.rmtree(bench.folder / "sweep", ignore_errors=True)
     result = nhcs.run_sweep(problem, bench.folder / "sweep", samples=count, progress=False)
     residuals = np.genfromtxt(result.results, delimiter=",", names=True)["residual"]
-    solver, peer, times = static(problem), PEERS[FACTORISERS[0]](), []
+    solver, peer, times = get_static_solver(problem), PEERS[FACTORISERS[0]](), []
     d = solver.discretisation
     for query in problem.sample(4):
-        system = d.system(d.queries([query]))
+        system = d.evaluate_data(d.check_queries([query]))
         matrix = (
             solver.operator.tangent(system.material[..., 0], system.transfer[:, 0])
-            .blocks.to_scipy()[d.free][:, d.free]
+            .blocks.to_csr()[d.free_dofs][:, d.free_dofs]
             .sorted_indices()
         )
         prepare = peer.refresh if times else peer.set_up
-        times.append(timed(lambda m=matrix, prepare=prepare: (prepare(m), peer.solve(np.ones(m.shape[0]))))[0])
-    rows = {"plate": [count, result.seconds / count, f"{FACTORISERS[0]} refactoring", min(times[1:]), residuals.max()]}
+        times.append(
+            timed(lambda m=matrix, prepare=prepare: (prepare(m), peer.solve(np.ones(m.shape[0]))))[
+                0
+            ]
+        )
+    rows = {
+        "plate": [
+            count,
+            result.seconds / count,
+            f"{FACTORISERS[0]} refactoring",
+            min(times[1:]),
+            residuals.max(),
+        ]
+    }
 
-    solver = static(
-        problem := families.random_field(large.mesh_file(bench, 2, unknowns), 0.1, conductivity="exp(g)", source=1)
+    solver = get_static_solver(
+        problem := families.random_field(
+            large.mesh_file(bench, 2, unknowns), 0.1, conductivity="exp(g)", source=1
+        )
     )
-    d, basis, spent, worst, count = solver.discretisation, ReducedBasis(solver), np.zeros(2), 0.0, count // 12
-    for query in problem.sample(count):  # turn about, so that the machine's moods fall on both alike
-        for method, outcome in enumerate((basis.outcome, solver.outcome)):
-            solver.outcome(d.system(d.queries([{}])), tolerance=0.5)  # neither may inherit the other's set-up
-            seconds, found = timed(lambda q=query, outcome=outcome: outcome(d.system(d.queries([q]))))
+    d, basis, spent, worst, count = (
+        solver.discretisation,
+        ReducedBasis(solver),
+        np.zeros(2),
+        0.0,
+        count // 12,
+    )
+    for query in problem.sample(
+        count
+    ):  # turn about, so that the machine's moods fall on both alike
+        for method, outcome in enumerate((basis.solve, solver.solve)):
+            solver.solve(
+                d.evaluate_data(d.check_queries([{}])), tolerance=0.5
+            )  # neither may inherit the other's set-up
+            seconds, found = timed(
+                lambda q=query, outcome=outcome: outcome(d.evaluate_data(d.check_queries([q])))
+            )
             spent[method], worst = spent[method] + seconds, max(worst, found.residual)
-    return rows | {"conductivity exp(g)": [count, spent[0] / count, "ours without the basis", spent[1] / count, worst]}
+    return rows | {
+        "conductivity exp(g)": [
+            count,
+            spent[0] / count,
+            "ours without the basis",
+            spent[1] / count,
+            worst,
+        ]
+    }
 
 
 def composite(bench: Bench) -> dict[str, list[float]]:
     with chdir(bench.folder):
         example = runpy.run_path(str(ROOT / "examples" / "composite.py"))
     problem, model = example["problem"], example["model"]
-    d = static(problem).discretisation
+    d = get_static_solver(problem).discretisation
     queries = problem.sample(32, seed=2026)
-    resolving = Reference(static(problem).discretisation, 4)
-    truth = solved(d, queries, Truths(np.column_stack([resolving.outcome(query).values for query in queries])))
+    resolving = ReferenceSolver(get_static_solver(problem).discretisation, 4)
+    truth = make_samples(
+        d, queries, Targets(np.column_stack([resolving.solve(query).values for query in queries]))
+    )
 
     def linear(conductivity: Any) -> Any:
         other = families.random_field(problem.mesh, 0.2, conductivity=conductivity)
@@ -175,12 +237,14 @@ def composite(bench: Bench) -> dict[str, list[float]]:
         "P1, arithmetic mean": linear(5.5),
         "P1, geometric mean (the exact homogenised value)": linear(10**0.5),
         "NHCS": model.solve,
-        "the resolving solve, its factor kept": resolving.outcome,
+        "the resolving solve, its factor kept": resolving.solve,
     }
     cheap = {"g": "1 + x"}  # so that drawing a field is not what is timed
     return {
         label: [
-            np.median(truth.errors(np.column_stack([solve(query).values for query in queries]))),
+            np.median(
+                truth.relative_errors(np.column_stack([solve(query).values for query in queries]))
+            ),
             timed(partial(solve, cheap), 20)[0],
         ]
         for label, solve in methods.items()
@@ -192,8 +256,15 @@ def main() -> None:
     if found := bench.cell("plate", partial(plate, bench)):
         ours, rows = found["rows"]["NHCS"], []
         for label, run in found["rows"].items():
-            gains = [f"{duration(run[key])} ({ratio(run[key] / ours[key])})" for key in ("single", "batch")]
-            repaid = f"{found['training'] / (run['single'] - ours['single']):,.0f}" if "CG" in label else ""
+            gains = [
+                f"{duration(run[key])} ({ratio(run[key] / ours[key])})"
+                for key in ("single", "batch")
+            ]
+            repaid = (
+                f"{found['training'] / (run['single'] - ours['single']):,.0f}"
+                if "CG" in label
+                else ""
+            )
             rows.append(
                 [
                     label + (f", trained in {duration(found['training'])}" if run is ours else ""),
@@ -204,7 +275,13 @@ def main() -> None:
             )
         bench.table(
             "plate-query",
-            ["method", "relative MSE", "one query", "a query in a batch", "single queries that repay training"],
+            [
+                "method",
+                "relative MSE",
+                "one query",
+                "a query in a batch",
+                "single queries that repay training",
+            ],
             rows,
         )
     if found := bench.cell("trained-sweeps", partial(trained_sweeps, bench)):
@@ -215,16 +292,29 @@ def main() -> None:
         )
     if found := bench.cell("untrained-sweeps", partial(untrained_sweeps, bench)):
         rows = [
-            [name, f"{n:,}", duration(ours), f"{duration(theirs)}, {peer}", f"**{theirs / ours:.3g}x**", error(worst)]
+            [
+                name,
+                f"{n:,}",
+                duration(ours),
+                f"{duration(theirs)}, {peer}",
+                f"**{theirs / ours:.3g}x**",
+                error(worst),
+            ]
             for name, (n, ours, peer, theirs, worst) in found.items()
         ]
         bench.table(
-            "untrained-sweeps", ["family", "queries", "a query", "against", "quicker by", "worst residual"], rows
+            "untrained-sweeps",
+            ["family", "queries", "a query", "against", "quicker by", "worst residual"],
+            rows,
         )
     if not bench.quick and (found := bench.cell("composite", partial(composite, bench))):
         trained = f", trained in {duration(found.pop('training')[0])}"
         rows = [
-            [label + trained * (label == "NHCS"), error(e) if e > 1e-20 else "the truth", duration(s)]
+            [
+                label + trained * (label == "NHCS"),
+                error(e) if e > 1e-20 else "the truth",
+                duration(s),
+            ]
             for label, (e, s) in found.items()
         ]
         bench.table("composite", ["method", "relative MSE", "a query"], rows)

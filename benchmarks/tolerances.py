@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 import nhcs_fem as nhcs
-from nhcs_fem.learning.serving.query import STEP_TOLERANCE
-from nhcs_fem.learning.serving.tailored.fitting import TOLERANCE as CONDITIONED_TOLERANCE
+from nhcs_fem.learning.runtime.conditioning import TOLERANCE as CONDITIONED_TOLERANCE
+from nhcs_fem.learning.runtime.query import STEP_TOLERANCE
 
 
 def query_tolerance(model: nhcs.Model) -> float:
@@ -14,7 +14,7 @@ def query_tolerance(model: nhcs.Model) -> float:
 
     A model whose Hodge stars depend on the query, as for shapes and images, has a tighter one than the others.
     """
-    if model.path.structure.tailoring:
+    if model.path.geometry.conditioning:
         return CONDITIONED_TOLERANCE
     return STEP_TOLERANCE
 

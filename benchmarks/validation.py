@@ -13,7 +13,7 @@ from scipy.special import ellipe, ellipeinc, ellipk, ellipkinc
 
 import nhcs_fem as nhcs
 from benchmarks.harness import start
-from nhcs_fem.analysis.scikit.analyses import reference_modes
+from nhcs_fem.analysis.reference.solve import reference_modes
 from nhcs_fem.mesh import shapes
 
 
@@ -38,7 +38,9 @@ def _elliptic_membrane(geometry: Any, size: float | None = None) -> None:
         "left": geometry.add_line(b, a),
         "inner": geometry.add_ellipse_arc(a, centre, d, d),
     }
-    geometry.add_physical(geometry.add_plane_surface(geometry.add_curve_loop(list(sides.values()))), "plate")
+    geometry.add_physical(
+        geometry.add_plane_surface(geometry.add_curve_loop(list(sides.values()))), "plate"
+    )
     for name, side in sides.items():
         geometry.add_physical(side, name)
 
@@ -52,11 +54,15 @@ def _thick_plate(_: Any) -> None:
     occ.extrude(occ.intersect(ring, [(2, occ.addRectangle(0, 0, 0, 4, 4))])[0], 0, 0, 0.3)
     occ.fragment(
         occ.getEntities(3),
-        occ.extrude(occ.copy(occ.getEntitiesInBoundingBox(-1, -1, -0.1, 5, 5, 0.1, 2)), 0, 0, -0.3)[1:2],
+        occ.extrude(occ.copy(occ.getEntitiesInBoundingBox(-1, -1, -0.1, 5, 5, 0.1, 2)), 0, 0, -0.3)[
+            1:2
+        ],
     )
     occ.synchronize()
     rims = occ.getEntitiesInBoundingBox(-1, -1, -0.1, 5, 5, 0.1, 1)
-    gmsh.model.addPhysicalGroup(1, [max(rims, key=lambda rim: occ.getMass(*rim))[1]], name="support")
+    gmsh.model.addPhysicalGroup(
+        1, [max(rims, key=lambda rim: occ.getMass(*rim))[1]], name="support"
+    )
     gmsh.model.addPhysicalGroup(3, [tag for _, tag in occ.getEntities(3)], name="plate")
     gmsh.option.setNumber("Mesh.MeshSizeMin", 0.4)
     gmsh.option.setNumber("Mesh.MeshSizeMax", 0.4)
@@ -64,7 +70,10 @@ def _thick_plate(_: Any) -> None:
 
 def _outline(geometry: Any, points: list[tuple[float, float]], arcs: set[int], size: float) -> None:
     """From each of the points to the next, straight or in an arc about the origin."""
-    corners, centre = [geometry.add_point(point, size) for point in points], geometry.add_point((0, 0), size)
+    corners, centre = (
+        [geometry.add_point(point, size) for point in points],
+        geometry.add_point((0, 0), size),
+    )
     sides = [
         geometry.add_circle_arc(a, centre, b) if i in arcs else geometry.add_line(a, b)
         for i, (a, b) in enumerate(zip(corners, corners[1:] + corners[:1], strict=True))
@@ -78,11 +87,15 @@ def _spot(_: Any, side: float, centre: float, radius: float, size: float) -> Non
 
     occ = gmsh.model.occ
     square = (2, occ.addRectangle(0, 0, 0, side, side))
-    disc = occ.intersect([(2, occ.addDisk(centre, centre, 0, radius, radius))], [square], removeTool=False)[0]
+    disc = occ.intersect(
+        [(2, occ.addDisk(centre, centre, 0, radius, radius))], [square], removeTool=False
+    )[0]
     (inside,) = occ.fragment([square], disc)[1][1]
     occ.synchronize()
     gmsh.model.addPhysicalGroup(2, [inside[1]], name="disc")
-    gmsh.model.addPhysicalGroup(2, [tag for _, tag in occ.getEntities(2) if tag != inside[1]], name="rest")
+    gmsh.model.addPhysicalGroup(
+        2, [tag for _, tag in occ.getEntities(2) if tag != inside[1]], name="rest"
+    )
     gmsh.option.setNumber("Mesh.MeshSizeMin", size)
     gmsh.option.setNumber("Mesh.MeshSizeMax", size)
 
@@ -90,16 +103,20 @@ def _spot(_: Any, side: float, centre: float, radius: float, size: float) -> Non
 def _cold_side(solution: nhcs.Solution) -> float:
     """Of the two copies of the point, the one in tension."""
     grid = solution.to_meshio()
-    return float(grid.point_data["stress"][np.linalg.norm(grid.points - [1, 0, 0], axis=1) < 1e-9, 1].max())
+    return float(
+        grid.point_data["stress"][np.linalg.norm(grid.points - [1, 0, 0], axis=1) < 1e-9, 1].max()
+    )
 
 
 def _stress_yy(point: list[float]) -> Callable[[nhcs.Solution], float]:
-    return lambda s: s.field("stress")[np.linalg.norm(s.problem.mesh.points - point, axis=1).argmin(), 1]
+    return lambda s: s.field("stress")[
+        np.linalg.norm(s.problem.mesh.points - point, axis=1).argmin(), 1
+    ]
 
 
 def _bar(path: Path, length: float = 0.1, width: float = 0.005) -> Any:
     corners = {"lower": (0, 0), "right": (length, 0), "upper": (length, width), "left": (0, width)}
-    return shapes.polygon(path, corners, width)
+    return shapes.generate_polygon(path, corners, width)
 
 
 def _elastica(load: float) -> float:
@@ -109,7 +126,12 @@ def _elastica(load: float) -> float:
         root = np.arcsin(1 / np.sqrt(2 * m))
         return ellipk(m) - ellipkinc(root, m), ellipe(m) - ellipeinc(root, m)
 
-    return float(1 - 2 * integrals(brentq(lambda m: integrals(m)[0] - load**0.5, 0.501, 1 - 1e-9))[1] / load**0.5)
+    return float(
+        1
+        - 2
+        * integrals(brentq(lambda m: integrals(m)[0] - load**0.5, 0.501, 1 - 1e-9))[1]
+        / load**0.5
+    )
 
 
 def _stretched(stretch: float, shear: float, lame: float) -> float:
@@ -129,10 +151,15 @@ domain = { young = 210e9, poisson = 0.3 }
 boundary = { bottom.uy = 0, left.ux = 0, outer.pressure = -10e6 }"""
 CASES = {
     "NAFEMS LE1": Case(
-        lambda path: shapes.generate(path, _elliptic_membrane), _LE1, "σyy(2, 0)", _stress_yy([2, 0, 0]), 92.7e6, 0.008
+        lambda path: shapes.generate_with_gmsh(path, _elliptic_membrane),
+        _LE1,
+        "σyy(2, 0)",
+        _stress_yy([2, 0, 0]),
+        92.7e6,
+        0.008,
     ),
     "NAFEMS LE1, coarse, `accuracy = 0.002`": Case(
-        lambda path: shapes.generate(path, partial(_elliptic_membrane, size=0.4)),
+        lambda path: shapes.generate_with_gmsh(path, partial(_elliptic_membrane, size=0.4)),
         f"order = 2\naccuracy = 0.002\n{_LE1}",
         "σyy(2, 0)",
         _stress_yy([2, 0, 0]),
@@ -141,7 +168,7 @@ CASES = {
         0.01,
     ),
     "NAFEMS LE10, coarse, `accuracy = 0.015`": Case(
-        lambda path: shapes.generate(path, _thick_plate, 3, cad=True),
+        lambda path: shapes.generate_with_gmsh(path, _thick_plate, 3, cad=True),
         """physics = "elasticity"
         order = 2
         accuracy = 0.015
@@ -158,7 +185,9 @@ CASES = {
         0.01,
     ),
     "NAFEMS T4": Case(
-        lambda path: shapes.polygon(path, {"hot": (0, 0), "right": (0.6, 0), "top": (0.6, 1), "left": (0, 1)}, 0.01),
+        lambda path: shapes.generate_polygon(
+            path, {"hot": (0, 0), "right": (0.6, 0), "top": (0.6, 1), "left": (0, 1)}, 0.01
+        ),
         """physics = "poisson"
         domain.conductivity = 52
         boundary.hot.value = 100
@@ -171,7 +200,9 @@ CASES = {
         0.0015,
     ),
     "Cook's membrane": Case(
-        lambda path: shapes.polygon(path, {"lower": (0, 0), "right": (48, 44), "upper": (48, 60), "left": (0, 44)}, 1),
+        lambda path: shapes.generate_polygon(
+            path, {"lower": (0, 0), "right": (48, 44), "upper": (48, 60), "left": (0, 44)}, 1
+        ),
         """physics = "elasticity"
         domain = { young = 1, poisson = "1/3" }
         boundary = { left.displacement = [0, 0], right.force = [0, 1] }
@@ -207,7 +238,9 @@ CASES = {
         6e-4,
     ),
     "NAFEMS FV32": Case(
-        lambda path: shapes.polygon(path, {"a": (0, -2.5), "b": (10, -0.5), "c": (10, 0.5), "left": (0, 2.5)}, 0.25),
+        lambda path: shapes.generate_polygon(
+            path, {"a": (0, -2.5), "b": (10, -0.5), "c": (10, 0.5), "left": (0, 2.5)}, 0.25
+        ),
         """physics = "elasticity"
         order = 2
         domain = { young = 200e9, poisson = 0.3, density = 8000 }
@@ -219,7 +252,9 @@ CASES = {
         0.001,
     ),
     "NAFEMS T1": Case(
-        lambda path: shapes.generate(path, partial(_spot, side=10, centre=0, radius=1, size=0.5), cad=True),
+        lambda path: shapes.generate_with_gmsh(
+            path, partial(_spot, side=10, centre=0, radius=1, size=0.5), cad=True
+        ),
         """physics = "elasticity"
         order = 2
         accuracy = 0.001
@@ -234,7 +269,9 @@ CASES = {
         0.02,
     ),
     "NAFEMS LE11": Case(
-        lambda path: shapes.generate(path, partial(_outline, points=_LE11, arcs={1, 6}, size=0.05)),
+        lambda path: shapes.generate_with_gmsh(
+            path, partial(_outline, points=_LE11, arcs={1, 6}, size=0.05)
+        ),
         """physics = "elasticity"
         plane = "axisymmetric"
         order = 2
@@ -248,7 +285,7 @@ CASES = {
         0.01,
     ),
     "NAFEMS axisymmetric conduction": Case(
-        lambda path: shapes.polygon(path, _SLEEVE, 0.005),
+        lambda path: shapes.generate_polygon(path, _SLEEVE, 0.005),
         """physics = "poisson"
         plane = "axisymmetric"
         order = 2
@@ -262,8 +299,10 @@ CASES = {
         1e-4,
     ),
     "Perrins's cell": Case(
-        lambda path: shapes.generate(
-            path, partial(_spot, side=1, centre=0.5, radius=(0.4 / np.pi) ** 0.5, size=0.05), cad=True
+        lambda path: shapes.generate_with_gmsh(
+            path,
+            partial(_spot, side=1, centre=0.5, radius=(0.4 / np.pi) ** 0.5, size=0.05),
+            cad=True,
         ),
         """physics = "poisson"
         order = 2
@@ -318,7 +357,9 @@ def solve_case(name: str, folder: Path) -> dict[str, float]:
         found = [[case.measure(method(problem))] for method in (nhcs.solve, nhcs.solve_reference)]
     worst = np.abs(np.divide(found[0], case.published) - 1).argmax()
     numbers = (own[worst] for own in (np.ravel(case.published), *found))
-    return dict(zip(("published", "ours", "reference"), numbers, strict=True)) | {"vertices": len(problem.mesh.points)}
+    return dict(zip(("published", "ours", "reference"), numbers, strict=True)) | {
+        "vertices": len(problem.mesh.points)
+    }
 
 
 def main() -> None:
@@ -327,7 +368,8 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             found = solve_case(name, Path(folder))
         ours = [
-            f"{found[method]:.5g} ({found[method] / found['published'] - 1:+.2%})" for method in ("ours", "reference")
+            f"{found[method]:.5g} ({found[method] / found['published'] - 1:+.2%})"
+            for method in ("ours", "reference")
         ]
         rows.append(
             [
@@ -341,7 +383,15 @@ def main() -> None:
         )
     bench.table(
         "validation",
-        ["case", "quantity", "vertices", "published", "`nhcs solve`", "`--reference`", "tests allow"],
+        [
+            "case",
+            "quantity",
+            "vertices",
+            "published",
+            "`nhcs solve`",
+            "`--reference`",
+            "tests allow",
+        ],
         rows,
     )
 

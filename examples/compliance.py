@@ -29,5 +29,8 @@ for _ in range(60):
 print(f"Compliance fell from {history[0]:.1f} to {history[-1]:.1f}.")
 cells = [("triangle", problem.mesh.cells)]
 meshio.write_points_cells(
-    "compliance.vtu", problem.mesh.points, cells, cell_data={"thickness": [thickness.detach().numpy()]}
+    "compliance.vtu",
+    problem.mesh.points,
+    cells,
+    cell_data={"thickness": [thickness.detach().numpy()]},
 )

@@ -9,7 +9,10 @@ swell = "sin(pi*x) * sin(2*pi*y)"
 problem = nhcs.Helmholtz(
     Path(__file__).parents[1] / "meshes" / "unit_square_grid.msh",
     parameters={"a": {"range": [0, 1]}, "b": {"range": [0, 1]}, "alpha": {"range": [4, 28]}},
-    domain={"alpha": "alpha", "source": f"a * (164*pi^2 + alpha) * {wave} + b * (5*pi^2 + alpha) * {swell}"},
+    domain={
+        "alpha": "alpha",
+        "source": f"a * (164*pi^2 + alpha) * {wave} + b * (5*pi^2 + alpha) * {swell}",
+    },
     boundary={"all": {"value": 0}},
 )
 model = nhcs.train(problem, truth=f"a * {wave} + b * {swell}")

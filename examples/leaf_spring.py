@@ -22,12 +22,16 @@ solutions = [nhcs.solve(problem, {"weight": weight}) for weight in weights]
 drops = [-solution.probes["tip"][1] for solution in solutions]
 linear = -nhcs.solve(nhcs.Elasticity(mesh, **tables), {"weight": 1}).probes["tip"][1] * weights
 solutions[-1].save("leaf_spring.vtu")
-print(f"Under {weights[-1]:g} N the tip drops {drops[-1]:.1f} mm; linear theory has {linear[-1]:.1f}.")
+print(
+    f"Under {weights[-1]:g} N the tip drops {drops[-1]:.1f} mm; linear theory has {linear[-1]:.1f}."
+)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 for solution in solutions[::2]:
     x, y = (problem.mesh.points[:, :2] + solution.values).T
-    drawn = left.scatter(x, y, 4, solution.field("von_mises"), vmin=0, vmax=solutions[-1].finite_peak, cmap="turbo")
+    drawn = left.scatter(
+        x, y, 4, solution.field("von_mises"), vmin=0, vmax=solutions[-1].finite_peak, cmap="turbo"
+    )
 left.set(aspect="equal", xlabel="mm")
 figure.colorbar(drawn, label="von Mises stress, MPa")
 right.plot(weights, drops, "o-", weights, linear, "--")

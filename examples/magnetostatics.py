@@ -14,15 +14,21 @@ reluctivity = np.where(np.abs(points[hodge.mesh.cells].mean(axis=1)).max(axis=1)
 GAUGE = 1e-6  # a little ★₁ picks the potential that has no gradient part
 
 middles, tangents = points[edges].mean(axis=1), hodge.d(0) @ points
-current = (np.cross([0, 0, 1], middles) * tangents).sum(axis=1)  # J = (−y, x, 0), integrated along each edge
+current = (np.cross([0, 0, 1], middles) * tangents).sum(
+    axis=1
+)  # J = (−y, x, 0), integrated along each edge
 stiffness = hodge.d(1).T @ hodge.star(2, reluctivity) @ hodge.d(1)
 load = hodge.star(1) @ current
 inner = np.abs(middles).max(axis=1) < 1  # the flux is tangent to the walls
 potential = np.zeros(len(edges))
-potential[inner] = spsolve((stiffness + GAUGE * hodge.star(1))[inner][:, inner].tocsc(), load[inner])
+potential[inner] = spsolve(
+    (stiffness + GAUGE * hodge.star(1))[inner][:, inner].tocsc(), load[inner]
+)
 energy = potential @ stiffness @ potential / 2
 flux = hodge.d(1) @ potential
-print(f"Magnetic energy {energy:.9f}; largest net flux out of a cell {np.abs(hodge.d(2) @ flux).max():.0e}")
+print(
+    f"Magnetic energy {energy:.9f}; largest net flux out of a cell {np.abs(hodge.d(2) @ flux).max():.0e}"
+)
 
 basis = skfem.Basis(box, skfem.ElementTetN0())
 K = skfem.BilinearForm(lambda u, v, _: reluctivity[:, None] * dot(curl(u), curl(v))).assemble(basis)

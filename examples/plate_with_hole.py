@@ -24,7 +24,11 @@ def plate_mesh() -> nhcs.Mesh:
 
 def main(mesh: nhcs.Mesh) -> None:
     tables = {
-        "parameters": {"E": {"range": [7e6, 10e6]}, "nu": {"range": [0.15, 0.35]}, "lift": {"range": [0.01, 0.25]}},
+        "parameters": {
+            "E": {"range": [7e6, 10e6]},
+            "nu": {"range": [0.15, 0.35]},
+            "lift": {"range": [0.01, 0.25]},
+        },
         "domain": {"young": "E", "poisson": "nu"},
         "boundary": {"bottom": {"displacement": [0] * mesh.dimension}, "top": {"uy": "lift"}},
     }
@@ -36,11 +40,17 @@ def main(mesh: nhcs.Mesh) -> None:
     case, count = {"E": 8.2e6, "nu": 0.31, "lift": 0.12}, len(mesh.points)
     fine = nhcs.Elasticity(mesh, **tables, order=2, accuracy=1e-3 if mesh.dimension == 2 else 2e-2)
     reference = nhcs.solve_reference(fine, case)
-    methods = {"P1": partial(nhcs.solve, problem), "stars alone": stars.solve, "whole NHCS": whole.solve}
+    methods = {
+        "P1": partial(nhcs.solve, problem),
+        "stars alone": stars.solve,
+        "whole NHCS": whole.solve,
+    }
     for solve in methods.values():  # compile and factorise first, so that the times are a query's
         solve()
     rows = {name: solve(case) for name, solve in methods.items()} | {"reference": reference}
-    print(f"\n{case}\n{'':12}{'relative MSE':>14}{'finite peak':>14}{'pull on top':>14}{'estimate':>10}{'time':>13}")
+    print(
+        f"\n{case}\n{'':12}{'relative MSE':>14}{'finite peak':>14}{'pull on top':>14}{'estimate':>10}{'time':>13}"
+    )
     for name, solution in rows.items():
         error = np.sum((solution.values[:count] - reference.values[:count]) ** 2) / np.sum(
             reference.values[:count] ** 2

@@ -19,5 +19,8 @@ query = {"g": "sin(19*x + 4*y) + cos(23*y - 7*x)"}
 truth = nhcs.solve_reference(problem, query, refine=1).values
 solution = model.solve(query)
 for name, answer in (("P1", nhcs.solve(problem, query)), ("NHCS", solution)):
-    print(f"{name:5} relative MSE {np.sum((answer.values - truth) ** 2) / np.sum(truth**2):.1e}", *answer.warnings)
+    print(
+        f"{name:5} relative MSE {np.sum((answer.values - truth) ** 2) / np.sum(truth**2):.1e}",
+        *answer.warnings,
+    )
 solution.save("poisson.vtu")

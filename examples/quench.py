@@ -11,7 +11,9 @@ gmsh.initialize(readConfigFiles=False, interruptible=False)
 gmsh.option.setNumber("General.Terminal", 0)
 occ, angles = gmsh.model.occ, np.pi * (2 * np.arange(10) + 1) / 10
 holes = [(0, 0, 0.012)] + [(0.06 * np.cos(a), 0.06 * np.sin(a), 0.013) for a in angles]
-occ.cut([(2, occ.addDisk(0, 0, 0, 0.06, 0.06))], [(2, occ.addDisk(x, y, 0, r, r)) for x, y, r in holes])
+occ.cut(
+    [(2, occ.addDisk(0, 0, 0, 0.06, 0.06))], [(2, occ.addDisk(x, y, 0, r, r)) for x, y, r in holes]
+)
 occ.synchronize()
 gmsh.option.setNumber("Mesh.MeshSizeMax", 0.005)
 gmsh.model.mesh.generate(2)
@@ -27,11 +29,19 @@ problem = nhcs.Poisson(
     probes={"tooth": [0.059, 0], "hub": [0.028, 0]},
 )
 solution = nhcs.solve(problem, series="quench.pvd")
-print(f"{len(solution.times) - 1} steps were chosen. At the end: {solution.summary()}", *solution.warnings, sep="\n")
+print(
+    f"{len(solution.times) - 1} steps were chosen. At the end: {solution.summary()}",
+    *solution.warnings,
+    sep="\n",
+)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 drawn = left.tripcolor(
-    *problem.mesh.points.T[:2], problem.mesh.cells, solution.values, shading="gouraud", cmap="inferno"
+    *problem.mesh.points.T[:2],
+    problem.mesh.cells,
+    solution.values,
+    shading="gouraud",
+    cmap="inferno",
 )
 left.set(aspect="equal", title="after two minutes", xticks=[], yticks=[])
 figure.colorbar(drawn, label="K")

@@ -12,7 +12,8 @@ gmsh.initialize(readConfigFiles=False, interruptible=False)
 gmsh.option.setNumber("General.Terminal", 0)
 occ = gmsh.model.occ
 outer, inner = (
-    [(2, occ.addDisk(0, 0, 0, r, r)), (2, occ.addRectangle(-r, 0, 0, 2 * r, PRONG))] for r in (0.009, 0.005)
+    [(2, occ.addDisk(0, 0, 0, r, r)), (2, occ.addRectangle(-r, 0, 0, 2 * r, PRONG))]
+    for r in (0.009, 0.005)
 )
 blank = occ.fuse(outer, [(2, occ.addRectangle(-0.0025, -0.045, 0, 0.005, 0.04))])[0]
 occ.extrude(occ.cut(blank, inner)[0], 0, 0, DEEP)
@@ -33,7 +34,9 @@ print(found, f"One prong as a clamped beam has {beam:.0f} Hz.", *found.warnings,
 points, cells = found.problem.mesh.points, found.problem.mesh.cells
 faces = np.vstack([np.delete(cells, corner, axis=1) for corner in range(4)])
 front = faces[(points[faces, 2] > 0.999 * DEEP).all(axis=1)]
-figure, panels = plt.subplots(1, 4, figsize=(9, 3.6), subplot_kw={"aspect": "equal"}, layout="constrained")
+figure, panels = plt.subplots(
+    1, 4, figsize=(9, 3.6), subplot_kw={"aspect": "equal"}, layout="constrained"
+)
 for panel, frequency, shape in zip(panels, found.frequencies[6:], found.shapes[6:], strict=True):
     x, y, _ = (points + 0.004 * shape).T
     panel.tripcolor(x, y, front, np.linalg.norm(shape, axis=1), shading="gouraud")

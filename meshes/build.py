@@ -13,7 +13,9 @@ def two_materials(geometry: Any) -> None:
     size = 0.06
     outline = [(0, 0), (0.9, 0), (1.1, 0), (2, 0), (2, 1), (0, 1), (0.9, 0.7), (1.1, 0.7)]
     p = [geometry.add_point(corner, size) for corner in outline]
-    hot_left, foot, hot_right, right, cold, left = (geometry.add_line(p[i], p[(i + 1) % 6]) for i in range(6))
+    hot_left, foot, hot_right, right, cold, left = (
+        geometry.add_line(p[i], p[(i + 1) % 6]) for i in range(6)
+    )
     rib = [geometry.add_line(p[a], p[b]) for a, b in ((1, 6), (6, 7), (7, 2))]
     loops = {
         "insulation": [hot_left, *rib, hot_right, right, cold, left],
@@ -40,5 +42,5 @@ if __name__ == "__main__":
     shapes.plate_with_hole(HERE / "plate_with_hole.msh")
     shapes.unit_square(HERE / "unit_square.msh")
     shapes.unit_square(HERE / "unit_square_grid.msh", 1 / 29, grid=True)
-    shapes.generate(HERE / "two_materials.msh", two_materials)
-    shapes.generate(HERE / "bracket.msh", bracket, dimension=3)
+    shapes.generate_with_gmsh(HERE / "two_materials.msh", two_materials)
+    shapes.generate_with_gmsh(HERE / "bracket.msh", bracket, dimension=3)

@@ -8,8 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 _HOMES = {
-    "ConvergenceError": "support.errors",
-    "InputError": "support.errors",
+    "ConvergenceError": "utils.errors",
+    "InputError": "utils.errors",
     "Mesh": "mesh.mesh",
     "read_mesh": "formats.read",
     "plate_with_hole": "mesh.shapes",
@@ -19,14 +19,14 @@ _HOMES = {
     "Helmholtz": "case.problem",
     "Poisson": "case.problem",
     "Solution": "results.solution",
-    "solve": "analysis.adaptive",
+    "solve": "analysis.solve",
     "modes": "analysis.modes",
-    "skfem_solver": "analysis.plugin",
-    "solve_reference": "analysis.scikit.analyses",
+    "skfem_solver": "analysis.skfem_solver",
+    "solve_reference": "analysis.reference.solve",
     "DifferentiableSolver": "analysis.differentiable",
-    "Model": "learning.serving.model",
-    "load_model": "learning.serving.model",
-    "train": "learning.training.train",
+    "Model": "learning.model",
+    "load_model": "learning.model",
+    "train": "learning.train",
     "run_sweep": "sweep.run",
     "load_case": "case.file",
     "plot": "results.picture",
@@ -38,23 +38,23 @@ __all__ = [
 ]  # fmt: skip
 
 if TYPE_CHECKING:
-    from nhcs_fem.analysis.adaptive import solve
     from nhcs_fem.analysis.differentiable import DifferentiableSolver
     from nhcs_fem.analysis.modes import modes
-    from nhcs_fem.analysis.plugin import skfem_solver
-    from nhcs_fem.analysis.scikit.analyses import solve_reference
+    from nhcs_fem.analysis.reference.solve import solve_reference
+    from nhcs_fem.analysis.skfem_solver import skfem_solver
+    from nhcs_fem.analysis.solve import solve
     from nhcs_fem.case.file import load_case
     from nhcs_fem.case.problem import Elasticity, Helmholtz, Poisson
     from nhcs_fem.dec.hodge import Hodge
     from nhcs_fem.formats.read import read_mesh
-    from nhcs_fem.learning.serving.model import Model, load_model
-    from nhcs_fem.learning.training.train import train
+    from nhcs_fem.learning.model import Model, load_model
+    from nhcs_fem.learning.train import train
     from nhcs_fem.mesh.mesh import Mesh
     from nhcs_fem.mesh.shapes import plate_with_hole, unit_square
     from nhcs_fem.results.picture import plot
     from nhcs_fem.results.solution import Solution
-    from nhcs_fem.support.errors import ConvergenceError, InputError
     from nhcs_fem.sweep.run import run_sweep
+    from nhcs_fem.utils.errors import ConvergenceError, InputError
 
 
 def __getattr__(name: str) -> Any:

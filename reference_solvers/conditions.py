@@ -10,7 +10,9 @@ from skfem.mapping import MappingIsoparametric
 Array = NDArray[Any]
 
 SMOOTH_COSINE = np.cos(np.radians(30))  # Two facets that meet at a smaller angle are on one face.
-MAPPING_TOLERANCE = 1e-7  # The default cannot be met far from the origin. Newton's last step squares this one.
+MAPPING_TOLERANCE = (
+    1e-7  # The default cannot be met far from the origin. Newton's last step squares this one.
+)
 
 
 def facet_numbers(mesh: Any, facets: Array) -> Array:
@@ -32,7 +34,9 @@ def facets_of_node_set(points: Array, cells: Array, nodes: Array) -> Array:
     They are those with all their vertices in the set. But where the set runs along two edges of a face, it has the
     vertices of that face's corner triangle without meaning it.
     """
-    mesh = (skfem.MeshTri if cells.shape[1] == 3 else skfem.MeshTet)(points.T.copy(), cells.T.copy())
+    mesh = (skfem.MeshTri if cells.shape[1] == 3 else skfem.MeshTet)(
+        points.T.copy(), cells.T.copy()
+    )
     boundary = mesh.boundary_facets()
     facets = mesh.facets.T[boundary]
     is_fixed = np.asarray(np.isin(facets, nodes).all(axis=1))
@@ -70,7 +74,9 @@ class LoadBasis:
         The total length, area or volume. In a ring, each counts 2π x times.
     """
 
-    def __init__(self, mesh: Any, dofs: Any, order: int, ring: bool, *, cells: Any = None, facets: Any = None) -> None:
+    def __init__(
+        self, mesh: Any, dofs: Any, order: int, ring: bool, *, cells: Any = None, facets: Any = None
+    ) -> None:
         options = {"intorder": order, "dofs": dofs, "disable_doflocs": True}
         self.normals = None
         if facets is None:
@@ -87,5 +93,8 @@ class LoadBasis:
 
     def integrate(self, density: Array) -> Array:
         """Give ∫ f v for each node's v, from f at the `points`, or from one value."""
-        values = np.broadcast_to(np.ravel(density), self._girths.size).reshape(self._girths.shape) * self._girths
+        values = (
+            np.broadcast_to(np.ravel(density), self._girths.size).reshape(self._girths.shape)
+            * self._girths
+        )
         return np.asarray(skfem.LinearForm(lambda v, _: values * v).assemble(self._basis))

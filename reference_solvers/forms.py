@@ -36,12 +36,18 @@ def elasticity(basis: Any, coefficient: Any) -> tuple[Any, Any]:
     pairs: dict[tuple[int, int], Any] = {}
     for i, j in product(axes, repeat=2):
         pairs[i, j] = (
-            pairs[j, i].T if j < i else _assemble(lambda u, v, i=i, j=j: v.grad[i] * u.grad[j], basis, coefficient)
+            pairs[j, i].T
+            if j < i
+            else _assemble(lambda u, v, i=i, j=j: v.grad[i] * u.grad[j], basis, coefficient)
         )
     laplacian = sum(pairs[i, i] for i in axes)
     volumetric = [[pairs[i, j] for j in axes] for i in axes]
     deviatoric = [
-        [(pairs[j, i] + laplacian if i == j else pairs[j, i]) / 2 - pairs[i, j] / len(axes) for j in axes] for i in axes
+        [
+            (pairs[j, i] + laplacian if i == j else pairs[j, i]) / 2 - pairs[i, j] / len(axes)
+            for j in axes
+        ]
+        for i in axes
     ]
     return interleaved(volumetric), interleaved(deviatoric)
 
@@ -50,7 +56,9 @@ def slopes(field: Any, basis: Any, count: int) -> Any:
     """A field's gradient; and if the `count` has room for it, its value over the radius, as the hoop's stretch."""
     if count == len(field.grad):
         return field.grad
-    return np.concatenate([field.grad, [np.asarray(field) / np.asarray(basis.global_coordinates())[0]]])
+    return np.concatenate(
+        [field.grad, [np.asarray(field) / np.asarray(basis.global_coordinates())[0]]]
+    )
 
 
 def general(basis: Any, tensor: Any) -> Any:
@@ -62,21 +70,28 @@ def general(basis: Any, tensor: Any) -> Any:
         own = np.ascontiguousarray(tensor[:, :, i, :, j].transpose(2, 3, 0, 1))
 
         def integrand(u: Any, v: Any, own: Any = own) -> Any:
-            return dot(slopes(v, basis, count), np.einsum("ab...,b...->a...", own, slopes(u, basis, count)))
+            return dot(
+                slopes(v, basis, count), np.einsum("ab...,b...->a...", own, slopes(u, basis, count))
+            )
 
         blocks[i, j] = blocks[j, i].T if j < i else _assemble(integrand, basis, 1)
     return interleaved([[blocks[i, j] for j in range(width)] for i in range(width)])
 
 
-class Uniform:
+class UniformMaterialForm:
     """`general` for many uniform materials: each is a mixture of the same few forms ∫ ∂ₐv ∂ᵦu."""
 
     def __init__(self, basis: Any, count: int) -> None:
         def pair(a: int, b: int) -> Any:
-            return _assemble(lambda u, v: slopes(v, basis, count)[a] * slopes(u, basis, count)[b], basis, 1)
+            return _assemble(
+                lambda u, v: slopes(v, basis, count)[a] * slopes(u, basis, count)[b], basis, 1
+            )
 
         upper = {(a, b): pair(a, b) for a in range(count) for b in range(a, count)}
-        pairs = [upper[a, b] if a <= b else upper[b, a].T.tocsr() for a, b in product(range(count), repeat=2)]
+        pairs = [
+            upper[a, b] if a <= b else upper[b, a].T.tocsr()
+            for a, b in product(range(count), repeat=2)
+        ]
         self._pattern = sum(map(abs, pairs[1:]), abs(pairs[0])).sorted_indices()
         self._entries = np.column_stack([own[self._pattern.tocoo().coords] for own in pairs])
 
@@ -90,13 +105,17 @@ class Uniform:
 def divergence(basis: Any, flux: Any) -> Any:
     """∫ fluxᵢₐ ∂ₐvᵢ, for a flux of shape (points, components, slopes)."""
     rows = flux.transpose(1, 2, 0).reshape(*flux.shape[1:], *basis.dx.shape)
-    forms = (skfem.LinearForm(lambda v, _, row=row: dot(row, slopes(v, basis, len(row)))) for row in rows)
+    forms = (
+        skfem.LinearForm(lambda v, _, row=row: dot(row, slopes(v, basis, len(row)))) for row in rows
+    )
     return np.column_stack([form.assemble(basis) for form in forms]).ravel()
 
 
 def gradient(basis: Any, u: Any, width: int, count: int) -> Any:
     """Shape: (points, components, slopes)."""
-    found = np.array([slopes(basis.interpolate(own), basis, count) for own in u.reshape(-1, width).T])
+    found = np.array(
+        [slopes(basis.interpolate(own), basis, count) for own in u.reshape(-1, width).T]
+    )
     return found.reshape(width, count, -1).transpose(2, 0, 1)
 
 

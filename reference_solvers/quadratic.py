@@ -18,14 +18,14 @@ LOAD_ORDER = 4  # exact for the mass matrix
 
 
 @dataclass(frozen=True)
-class Patch:
+class SimplexQuadrature:
     """A quadrature rule on some simplices, with their points listed simplex by simplex."""
 
     points: NDArray[Any]  # (points, axes)
     weights: NDArray[Any]  # (points,)
-    values: Any  # (points, nodes), sparse: the shape functions
+    shape_values: Any  # (points, nodes), sparse: the shape functions
     normals: Any = None  # (points, axes) on facets, of either sign
-    slopes: Any = ()  # on facets, like `values`: the derivatives along each axis of the reference element
+    shape_derivatives: Any = ()  # on facets, like `values`: the derivatives along each axis of the reference element
 
     @property
     def measure(self) -> float:
@@ -33,46 +33,59 @@ class Patch:
 
     def integrate(self, density: NDArray[Any]) -> NDArray[Any]:
         """∫ f v."""
-        return np.asarray(self.values.T @ (self.weights * np.ravel(density)))
+        return np.asarray(self.shape_values.T @ (self.weights * np.ravel(density)))
 
     def mass(self, coefficient: Any = 1.0) -> Any:
         """∫ c u v."""
-        return (self.values.T @ sparse.diags_array(self.weights * coefficient) @ self.values).tocsr()
+        return (
+            self.shape_values.T @ sparse.diags_array(self.weights * coefficient) @ self.shape_values
+        ).tocsr()
 
 
-class Quadratic:
+class ScikitQuadraticSpace:
     """The scalar P2 space. Its first nodes are the mesh's vertices. Some `edges` are bent by `offsets`.
 
     On a `ring`'s section, every length and area counts 2π x times.
     """
 
     def __init__(
-        self, points: NDArray[Any], cells: NDArray[Any], edges: NDArray[Any], offsets: NDArray[Any], ring: bool = False
+        self,
+        points: NDArray[Any],
+        cells: NDArray[Any],
+        edges: NDArray[Any],
+        offsets: NDArray[Any],
+        is_axisymmetric: bool = False,
     ) -> None:
-        self._ring = ring
+        self._ring = is_axisymmetric
         self.points, self.cells, self.dimension = points, cells, cells.shape[1] - 1
         if points.shape[1] > self.dimension:
-            self._mesh = skfem.MeshTri1DG(_flattened(points[cells]).reshape(-1, 2).T.copy(), cells.T.copy())
+            self._mesh = skfem.MeshTri1DG(
+                _flattened(points[cells]).reshape(-1, 2).T.copy(), cells.T.copy()
+            )
         else:
             kind = skfem.MeshTri if self.dimension == 2 else skfem.MeshTet
             self._mesh = kind(points.T.copy(), cells.T.copy(), sort_t=False)
         self._dofs = skfem.assembly.Dofs(self._mesh, _ELEMENTS[self.dimension]())
-        self.nodes, self.cell_nodes = int(self._dofs.N), self._dofs.element_dofs.T
-        self.parents = np.empty((self.nodes, 2), dtype=np.int64)  # the two vertices that a node lies between
-        self.parents[self._dofs.element_dofs.T] = np.sort(cells[:, _local_parents(self.dimension)], axis=2)
+        self.node_count, self.cell_nodes = int(self._dofs.N), self._dofs.element_dofs.T
+        self.parents = np.empty(
+            (self.node_count, 2), dtype=np.int64
+        )  # the two vertices that a node lies between
+        self.parents[self._dofs.element_dofs.T] = np.sort(
+            cells[:, _local_parents(self.dimension)], axis=2
+        )
         keys = self.parents @ [len(points), 1]
         self._by_key = np.argsort(keys)
         self._keys = keys[self._by_key]
-        self.positions = points[self.parents].mean(axis=1)
+        self.node_positions = points[self.parents].mean(axis=1)
         if len(edges):
-            self.positions[self.between(*edges.T)] += offsets
+            self.node_positions[self.nodes_between(*edges.T)] += offsets
             curved = skfem.MeshTri2 if self.dimension == 2 else skfem.MeshTet2
-            self._mesh = replace(curved.from_mesh(self._mesh), doflocs=self.positions.T.copy())
+            self._mesh = replace(curved.from_mesh(self._mesh), doflocs=self.node_positions.T.copy())
 
-    def between(self, first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+    def nodes_between(self, first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
         """The node midway between two vertices, or the vertex itself if they are one."""
         keys = np.minimum(first, second) * len(self.points) + np.maximum(first, second)
-        found = np.minimum(np.searchsorted(self._keys, keys), self.nodes - 1)
+        found = np.minimum(np.searchsorted(self._keys, keys), self.node_count - 1)
         if (self._keys[found] != keys).any():
             raise ValueError("A simplex has a side that is no edge of the mesh.")
         return np.asarray(self._by_key[found])
@@ -80,30 +93,38 @@ class Quadratic:
     def nodes_of(self, simplices: NDArray[Any]) -> NDArray[Any]:
         """The nodes of simplices of any dimension. Shape: (simplices, nodes of one)."""
         dim = simplices.shape[1] - 1
-        return self.between(*(simplices[:, ends] for ends in _local_parents(dim).T)) if dim else simplices
+        return (
+            self.nodes_between(*(simplices[:, ends] for ends in _local_parents(dim).T))
+            if dim
+            else simplices
+        )
 
     def fixed_nodes(self, simplices: NDArray[Any]) -> NDArray[Any]:
         """List the nodes that a Dirichlet condition on some simplices fixes. On facets, scikit-fem finds them."""
         if simplices.shape[1] != self.dimension:
             return np.unique(self.nodes_of(simplices))
-        return np.unique(self._dofs.get_facet_dofs(facet_numbers(self._mesh, simplices)).flatten()).astype(np.int64)
+        return np.unique(
+            self._dofs.get_facet_dofs(facet_numbers(self._mesh, simplices)).flatten()
+        ).astype(np.int64)
 
-    def load_basis(self, simplices: NDArray[Any], cells: Any = None) -> LoadBasis | Patch:
+    def load_basis(
+        self, simplices: NDArray[Any], cells: Any = None
+    ) -> LoadBasis | SimplexQuadrature:
         """Make a basis for loads on some simplices. If they are cells, `cells` are their numbers.
 
         scikit-fem has none for points, for a solid's edges or for a surface in space. Those get a `patch`.
         """
         if self.points.shape[1] > self.dimension or simplices.shape[1] < self.dimension:
-            return self.patch(simplices)
+            return self.quadrature(simplices)
         facets = simplices if cells is None else None
         return LoadBasis(self._mesh, self._dofs, LOAD_ORDER, self._ring, cells=cells, facets=facets)
 
     def linear_interpolation(self) -> Any:
         """From values at the vertices to values at the nodes."""
-        rows = np.repeat(np.arange(self.nodes), 2)
+        rows = np.repeat(np.arange(self.node_count), 2)
         return sparse.csr_array((np.full(len(rows), 0.5), (rows, self.parents.ravel())))
 
-    def patch(self, simplices: NDArray[Any]) -> Patch:
+    def quadrature(self, simplices: NDArray[Any]) -> SimplexQuadrature:
         """A rule for loads on points, curves, surfaces or volumes."""
         count, dim, nodes = len(simplices), simplices.shape[1] - 1, self.nodes_of(simplices)
         weights, shapes, slopes = np.ones(1), np.ones((1, 1)), np.zeros((1, 0, 1))
@@ -111,49 +132,61 @@ class Quadratic:
             places, weights = get_quadrature(_ELEMENTS[dim]().refdom, LOAD_ORDER)
             shapes, slopes = _shapes(dim, places)
         spans = (
-            slopes @ (self.positions[nodes] - self.positions[nodes[:, :1]])[:, None]
+            slopes @ (self.node_positions[nodes] - self.node_positions[nodes[:, :1]])[:, None]
         )  # (simplices, points, dim, axes)
         jacobians, normals = np.sqrt(np.abs(np.linalg.det(spans @ spans.swapaxes(2, 3)))), None
         if dim == self.points.shape[1] - 1:
-            normals = spans[:, :, 0, ::-1] * [1, -1] if dim == 1 else np.cross(spans[:, :, 0], spans[:, :, 1])
+            normals = (
+                spans[:, :, 0, ::-1] * [1, -1]
+                if dim == 1
+                else np.cross(spans[:, :, 0], spans[:, :, 1])
+            )
             normals = (normals / jacobians[..., None]).reshape(-1, dim + 1)
         starts = np.arange(count * len(weights) + 1) * nodes.shape[1]
         columns = np.repeat(nodes, len(weights), axis=0).ravel()
         tables = [shapes, *([] if normals is None else slopes.swapaxes(0, 1))]
         values, *along = (
-            sparse.csr_array((np.tile(table.ravel(), count), columns, starts), (len(starts) - 1, self.nodes))
+            sparse.csr_array(
+                (np.tile(table.ravel(), count), columns, starts), (len(starts) - 1, self.node_count)
+            )
             for table in tables
         )
         points, weights = self._positions(nodes, shapes), (jacobians * weights).ravel()
         girths = 2 * np.pi * np.abs(points[:, 0]) if self._ring and dim else 1
-        return Patch(points, weights * girths, values, normals, along)
+        return SimplexQuadrature(points, weights * girths, values, normals, along)
 
-    def basis(self, cells: NDArray[Any], rule: Any = None, apart: bool = False) -> tuple[Any, NDArray[Any]]:
+    def cell_basis(
+        self, cells: NDArray[Any], rule: Any = None, discontinuous: bool = False
+    ) -> tuple[Any, NDArray[Any]]:
         """A scikit-fem basis on some cells, and its quadrature points, cell by cell.
 
         It suits stiffness, unless a `rule` gives barycentric places and their shares. If they are `apart`, each cell
         has nodes of its own, one after another as in `cell_nodes`.
         """
         element = _ELEMENTS[self.dimension]()
-        element = skfem.ElementDG(element) if apart else element
+        element = skfem.ElementDG(element) if discontinuous else element
         quadrature = rule and (rule[0][:, 1:].T, rule[1] / math.factorial(self.dimension))
         basis = skfem.CellBasis(
             self._mesh, element, intorder=STIFFNESS_ORDER, elements=cells, quadrature=quadrature,
-            dofs=None if apart else self._dofs, disable_doflocs=True,
+            dofs=None if discontinuous else self._dofs, disable_doflocs=True,
         )  # fmt: skip
-        points = self._positions(self._dofs.element_dofs.T[cells], _shapes(self.dimension, basis.X)[0])
+        points = self._positions(
+            self._dofs.element_dofs.T[cells], _shapes(self.dimension, basis.X)[0]
+        )
         if self._ring:
             basis.dx = basis.dx * 2 * np.pi * points[:, 0].reshape(basis.dx.shape)
         return basis, points
 
     def _positions(self, nodes: NDArray[Any], shapes: NDArray[Any]) -> NDArray[Any]:
-        return np.asarray((shapes @ self.positions[nodes]).reshape(-1, self.points.shape[1]))
+        return np.asarray((shapes @ self.node_positions[nodes]).reshape(-1, self.points.shape[1]))
 
 
 def _shapes(dim: int, places: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """The shape functions (points, nodes) and their slopes (points, dim, nodes) on the reference element."""
     element = _ELEMENTS[dim]()
-    values, slopes = zip(*(element.lbasis(places, i) for i in range(len(element.doflocs))), strict=True)
+    values, slopes = zip(
+        *(element.lbasis(places, i) for i in range(len(element.doflocs))), strict=True
+    )
     return np.array(values).T, np.array(slopes).T
 
 

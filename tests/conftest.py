@@ -5,17 +5,19 @@ import pytest
 from hypothesis import settings
 
 import nhcs_fem as nhcs
-from nhcs_fem.analysis.static import static
+from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.analysis.stepping import tangents
 from nhcs_fem.cli import main
-from nhcs_fem.learning.training.recipes import RECIPES
-from nhcs_fem.learning.training.train import train_by
-from nhcs_fem.learning.training.truth import sets
+from nhcs_fem.learning.data import datasets as sets
+from nhcs_fem.learning.recipes import RECIPES
+from nhcs_fem.learning.train import train_by
 from nhcs_fem.linalg import solver
-from nhcs_fem.linalg.costs import Costs
+from nhcs_fem.linalg.costs import CostModel
 from tests.support import brief_recipe, holed, small_plate
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=200
+)
 settings.load_profile("seeded")
 
 
@@ -30,20 +32,22 @@ def kept_locale():
 @pytest.fixture
 def brief_training(monkeypatch):
     monkeypatch.setitem(RECIPES, "default", brief_recipe)
-    monkeypatch.setattr(sets, "CELLS", dict.fromkeys(sets.CELLS, ({2: 0, 3: 0}, 1)))
+    monkeypatch.setattr(sets, "CELL_BUDGETS", dict.fromkeys(sets.CELL_BUDGETS, ({2: 0, 3: 0}, 1)))
 
 
 @pytest.fixture(scope="session")
 def plate_model():
     problem = small_plate()
-    return train_by(brief_recipe(static(problem), epochs=7), problem)
+    return train_by(brief_recipe(get_static_solver(problem), epochs=7), problem)
 
 
 @pytest.fixture(scope="session")
 def source_model():
     field = {"g": {"field": "gaussian", "length": 0.12}}
-    problem = nhcs.Poisson(holed(2, 15), parameters=field, domain={"source": "g"}, boundary={"all": {"value": 0}})
-    return train_by(brief_recipe(static(problem), epochs=3), problem, truth=1)
+    problem = nhcs.Poisson(
+        holed(2, 15), parameters=field, domain={"source": "g"}, boundary={"all": {"value": 0}}
+    )
+    return train_by(brief_recipe(get_static_solver(problem), epochs=3), problem, truth=1)
 
 
 @pytest.fixture
@@ -74,9 +78,9 @@ def gmsh():
 @pytest.fixture
 def multigrid_only(monkeypatch):
     """Make every factorization look too dear, so that one is used only if multigrid fails."""
-    monkeypatch.setattr(tangents, "BANDED_UNKNOWNS", 0)
-    monkeypatch.setattr(solver, "ALWAYS_FACTORISED", {2: 0, 3: 0})
-    monkeypatch.setattr(Costs, "factor_is_cheaper", lambda *_: False)
+    monkeypatch.setattr(tangents, "MAX_BANDED_DOFS", 0)
+    monkeypatch.setattr(solver, "ALWAYS_FACTORISED_DOFS", {2: 0, 3: 0})
+    monkeypatch.setattr(CostModel, "factor_is_cheaper", lambda *_: False)
 
 
 @pytest.fixture(params=["direct", "multigrid"])

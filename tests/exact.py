@@ -25,7 +25,8 @@ def ring(cells, inner=1.0, outer=2.0):
     square = box(2, cells, 0.2)
     radius, angle = inner + (outer - inner) * square.p[0], np.pi / 2 * square.p[1]
     return meshio.Mesh(
-        np.round(np.column_stack([radius * np.cos(angle), radius * np.sin(angle)]), 15), [("triangle", square.t.T)]
+        np.round(np.column_stack([radius * np.cos(angle), radius * np.sin(angle)]), 15),
+        [("triangle", square.t.T)],
     )
 
 
@@ -37,7 +38,10 @@ def l_shape(cells):
 def at(formulas, points):
     """Formulas at points (axes, ...). Shape: (formulas, ...)."""
     flat = np.pad(points.reshape(len(points), -1).T, ((0, 0), (0, 3 - len(points))))
-    values = [np.broadcast_to(Expression(text, "exact").bind(flat)({}), (len(flat), 1)) for text in formulas]
+    values = [
+        np.broadcast_to(Expression(text, "exact").bind(flat)({}), (len(flat), 1))
+        for text in formulas
+    ]
     return np.reshape(values, (len(formulas), *points.shape[1:]))
 
 
@@ -59,27 +63,49 @@ class Exact:
         grid, dim = solution.to_meshio(), solution.problem.mesh.dimension
         cells, points = grid.cells[0].data, grid.points[:, :dim]
         corners, numbers = np.unique(cells[:, : dim + 1], return_inverse=True)
-        mesh = (skfem.MeshTri, skfem.MeshTet)[dim - 2](points[corners].T.copy(), numbers.T.copy(), sort_t=False)
+        mesh = (skfem.MeshTri, skfem.MeshTet)[dim - 2](
+            points[corners].T.copy(), numbers.T.copy(), sort_t=False
+        )
         quadratic = cells.shape[1] > dim + 1
         mesh = (skfem.MeshTri2, skfem.MeshTet2)[dim - 2].from_mesh(mesh) if quadratic else mesh
         node = np.empty(mesh.dofs.N, int)
-        node[mesh.dofs.element_dofs.T] = cells  # scikit-fem and VTK agree on a cell's order of nodes
-        basis = skfem.Basis(replace(mesh, doflocs=points[node].T.copy()), mesh.elem(), intorder=6 - dim // 3)
-        given = grid.point_data["u"][None] if len(self.u) == 1 else grid.point_data["displacement"].T[:dim]
-        fields, x = [basis.interpolate(values[node]) for values in given], np.asarray(basis.global_coordinates())
+        node[mesh.dofs.element_dofs.T] = (
+            cells  # scikit-fem and VTK agree on a cell's order of nodes
+        )
+        basis = skfem.Basis(
+            replace(mesh, doflocs=points[node].T.copy()), mesh.elem(), intorder=6 - dim // 3
+        )
+        given = (
+            grid.point_data["u"][None]
+            if len(self.u) == 1
+            else grid.point_data["displacement"].T[:dim]
+        )
+        fields, x = (
+            [basis.interpolate(values[node]) for values in given],
+            np.asarray(basis.global_coordinates()),
+        )
         steps = 1e-7 * np.eye(dim)[:, :, None, None]
-        true, slopes = at(self.u, x), np.stack([(at(self.u, x + h) - at(self.u, x - h)) / 2e-7 for h in steps], axis=1)
+        true, slopes = (
+            at(self.u, x),
+            np.stack([(at(self.u, x + h) - at(self.u, x - h)) / 2e-7 for h in steps], axis=1),
+        )
         weights = at(self.weights, x)
 
         def energy(g):
             if len(g) == 1:
                 return (weights[0] * (g**2).sum((0, 1)) * basis.dx).sum()
             return (
-                (weights[0] * np.trace(g) ** 2 + weights[1] * ((g + g.swapaxes(0, 1)) ** 2).sum((0, 1)) / 2) * basis.dx
+                (
+                    weights[0] * np.trace(g) ** 2
+                    + weights[1] * ((g + g.swapaxes(0, 1)) ** 2).sum((0, 1)) / 2
+                )
+                * basis.dx
             ).sum()
 
         squares = [(values**2 * basis.dx).sum() for values in (true - np.array(fields), true)]
-        return np.sqrt(squares[0] / squares[1]), np.sqrt(energy(slopes - [f.grad for f in fields]) / energy(slopes))
+        return np.sqrt(squares[0] / squares[1]), np.sqrt(
+            energy(slopes - [f.grad for f in fields]) / energy(slopes)
+        )
 
 
 def held(kind, mesh, u, weights=(1,), region=None, **domain):
@@ -131,10 +157,16 @@ PROBLEMS = {
         {"hard": {"conductivity": 10}},
         source="15 * sin(4*x - 2) * exp(y)",
     ),
-    "convection": Exact(nhcs.Poisson, lambda: box(2, 10, 0.2), {"boundary": _CONVECTED}, ("exp(-pi*x) * cos(pi*y)",)),
+    "convection": Exact(
+        nhcs.Poisson, lambda: box(2, 10, 0.2), {"boundary": _CONVECTED}, ("exp(-pi*x) * cos(pi*y)",)
+    ),
     "absorption": held(nhcs.Helmholtz, lambda: box(2, 14, 0.2), ("exp(-3*x - 4*y)",), alpha=25),
-    "cube": held(nhcs.Poisson, lambda: box(3, 7, 0.2), ("exp(3*x) * sin(3*y) + z^3",), source="-6*z"),
-    "L-shape": held(nhcs.Poisson, lambda: l_shape(6), (f"(x^2 + y^2)^(1/3) * sin(2/3 * {_ANGLE})",)),
+    "cube": held(
+        nhcs.Poisson, lambda: box(3, 7, 0.2), ("exp(3*x) * sin(3*y) + z^3",), source="-6*z"
+    ),
+    "L-shape": held(
+        nhcs.Poisson, lambda: l_shape(6), (f"(x^2 + y^2)^(1/3) * sin(2/3 * {_ANGLE})",)
+    ),
     "tube": Exact(
         nhcs.Elasticity,
         lambda: ring(10),
@@ -143,6 +175,11 @@ PROBLEMS = {
         (1, 1),
     ),
     "solid": held(
-        nhcs.Elasticity, lambda: box(3, 6, 0.2), (0, 0, _WAVE), (1, 1), **_UNIT, body_force=[0, 0, f"8 * {_WAVE}"]
+        nhcs.Elasticity,
+        lambda: box(3, 6, 0.2),
+        (0, 0, _WAVE),
+        (1, 1),
+        **_UNIT,
+        body_force=[0, 0, f"8 * {_WAVE}"],
     ),
 }

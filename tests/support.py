@@ -11,9 +11,9 @@ import skfem
 from skfem.helpers import ddot, dot, grad, sym_grad, trace
 
 import nhcs_fem as nhcs
-from nhcs_fem.learning.training.recipes import default_recipe
-from nhcs_fem.mesh.curved.curves import curves_of
-from nhcs_fem.mesh.curved.element import curved_metric, rule
+from nhcs_fem.learning.recipes import default_recipe
+from nhcs_fem.mesh.curved.curved_shape import get_curved_shape
+from nhcs_fem.mesh.curved.element import compute_curved_metric, quadrature_rule
 
 ROOT = Path(__file__).parents[1]
 MESHES = ROOT / "meshes"
@@ -22,15 +22,21 @@ LEFT, RIGHT, BOTTOM, TOP = "x < 1e-9", "x > 1 - 1e-9", "y < 1e-9", "y > 1 - 1e-9
 
 def box(dimension, cells, jitter=0.0):
     """A scikit-fem mesh of the unit square or cube. Jitter moves the inner vertices, making obtuse cells."""
-    mesh = (skfem.MeshTri if dimension == 2 else skfem.MeshTet).init_tensor(*[np.linspace(0, 1, cells + 1)] * dimension)
+    mesh = (skfem.MeshTri if dimension == 2 else skfem.MeshTet).init_tensor(
+        *[np.linspace(0, 1, cells + 1)] * dimension
+    )
     points, inner = mesh.p.copy(), mesh.interior_nodes()
-    points[:, inner] += jitter / cells * np.random.default_rng(0).uniform(-1, 1, (dimension, len(inner)))
+    points[:, inner] += (
+        jitter / cells * np.random.default_rng(0).uniform(-1, 1, (dimension, len(inner)))
+    )
     return type(mesh)(points, mesh.t)
 
 
 def halves(dimension, cells):
     """A box whose regions `soft` and `hard` meet at x = 1/2."""
-    return box(dimension, cells).with_subdomains({"soft": lambda x: x[0] < 0.5, "hard": lambda x: x[0] > 0.5})
+    return box(dimension, cells).with_subdomains(
+        {"soft": lambda x: x[0] < 0.5, "hard": lambda x: x[0] > 0.5}
+    )
 
 
 def without(mesh, test):
@@ -46,8 +52,12 @@ def holed(dimension, cells=5):
 def sphere(refinements):
     points = np.vstack([np.eye(3), -np.eye(3)])
     cells = [[a, b, c] for a in (0, 3) for b in (1, 4) for c in (2, 5)]
-    mesh = nhcs.Helmholtz(meshio.Mesh(points, [("triangle", cells)]), domain={"alpha": 1}, refine=refinements).mesh
-    return meshio.Mesh(mesh.points / np.linalg.norm(mesh.points, axis=1, keepdims=True), [("triangle", mesh.cells)])
+    mesh = nhcs.Helmholtz(
+        meshio.Mesh(points, [("triangle", cells)]), domain={"alpha": 1}, refine=refinements
+    ).mesh
+    return meshio.Mesh(
+        mesh.points / np.linalg.norm(mesh.points, axis=1, keepdims=True), [("triangle", mesh.cells)]
+    )
 
 
 def skfem_stiffness(mesh, elastic, element=None, weight=1.0, nu=0.3):
@@ -67,8 +77,10 @@ def skfem_stiffness(mesh, elastic, element=None, weight=1.0, nu=0.3):
 
 def measure_of(mesh):
     """The area or volume of the curved body, none of whose cells may be inside out."""
-    places, weights = rule(mesh.dimension)
-    volumes = curved_metric(curves_of(mesh).nodes(mesh.coordinates, mesh.cells), places)[0]
+    places, weights = quadrature_rule(mesh.dimension)
+    volumes = compute_curved_metric(
+        get_curved_shape(mesh).node_positions(mesh.coordinates, mesh.cells), places
+    )[0]
     assert volumes.min() > 0
     return (volumes @ weights).sum()
 
@@ -79,9 +91,16 @@ def relative_mse(values, truth):
 
 def small_plate(**changes):
     tables = {
-        "parameters": {"E": {"range": [7e6, 1e7]}, "nu": {"range": [0.15, 0.35]}, "lift": {"range": [0.01, 0.25]}},
+        "parameters": {
+            "E": {"range": [7e6, 1e7]},
+            "nu": {"range": [0.15, 0.35]},
+            "lift": {"range": [0.01, 0.25]},
+        },
         "domain": {"young": "E", "poisson": "nu"},
-        "boundary": {"bottom": {"where": BOTTOM, "displacement": [0, 0]}, "top": {"where": TOP, "uy": "lift"}},
+        "boundary": {
+            "bottom": {"where": BOTTOM, "displacement": [0, 0]},
+            "top": {"where": TOP, "uy": "lift"},
+        },
     }
     return nhcs.Elasticity(changes.pop("mesh", None) or holed(2, 10), **tables | changes)
 
@@ -89,16 +108,33 @@ def small_plate(**changes):
 def brief_recipe(classical, corrector=None, any_load=False, epochs=2, batches=60):
     """The default recipe, cut short. It leaves the CNN out unless asked."""
     recipe = default_recipe(classical, corrector or False, any_load)
-    stages = tuple(replace(s, epochs=min(s.epochs, epochs), batches=batches // s.phase**2) for s in recipe.stages)
-    samples = (min(recipe.samples[0], 64), 16, 16)
-    shapes, scanner_steps = tuple(map(min, recipe.shapes, (12, 4, 4))), min(recipe.scanner_steps, epochs * batches)
-    samples = tuple(map(min, samples, (4 * count for count in shapes))) if any_load and shapes else shapes or samples
+    stages = tuple(
+        replace(s, epochs=min(s.epochs, epochs), batches=batches // s.phase**2)
+        for s in recipe.stages
+    )
+    samples = (min(recipe.sample_counts[0], 64), 16, 16)
+    shapes, scanner_steps = (
+        tuple(map(min, recipe.shape_counts, (12, 4, 4))),
+        min(recipe.scanner_steps, epochs * batches),
+    )
+    samples = (
+        tuple(map(min, samples, (4 * count for count in shapes)))
+        if any_load and shapes
+        else shapes or samples
+    )
     return replace(
-        recipe, stages=stages, samples=samples, shapes=shapes, star_steps=20 * epochs, scanner_steps=scanner_steps
+        recipe,
+        stages=stages,
+        sample_counts=samples,
+        shape_counts=shapes,
+        star_steps=20 * epochs,
+        scanner_steps=scanner_steps,
     )
 
 
 def nhcs_process(*arguments, **options):
     """Start the command in a process of its own."""
     command = [sys.executable, "-m", "nhcs_fem", *map(str, arguments)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+    )

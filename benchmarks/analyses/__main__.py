@@ -13,14 +13,22 @@ from benchmarks.analyses.tasks import LUG
 from benchmarks.families import PLATE, briefly
 from benchmarks.harness import Bench, alone, duration, error, gain, quickest_in_turns, ratio, start
 from benchmarks.quadratic.ngsolve_solvers import BDDC, CHOLESKY, JACOBI, MULTIGRID
-from nhcs_fem.analysis.static import static
-from nhcs_fem.learning.training.recipes import default_recipe
-from nhcs_fem.learning.training.train import train_by
+from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.learning.recipes import default_recipe
+from nhcs_fem.learning.train import train_by
 
-SIZES = {"heat": 0.0365, "modes": 0.056, "neo-Hookean": 0.056}  # of cells, for about 100,000 unknowns
+SIZES = {
+    "heat": 0.0365,
+    "modes": 0.056,
+    "neo-Hookean": 0.056,
+}  # of cells, for about 100,000 unknowns
 TITLES = {"heat": "200 steps of heat", "modes": "ten modes", "neo-Hookean": "a neo-Hookean solve"}
 # NGSolve's solvers that may be its quickest for a task, and those that take several times as long at these sizes.
-QUICK_SOLVERS = {"heat": [CHOLESKY, MULTIGRID, JACOBI], "modes": [CHOLESKY, MULTIGRID], "neo-Hookean": [MULTIGRID]}
+QUICK_SOLVERS = {
+    "heat": [CHOLESKY, MULTIGRID, JACOBI],
+    "modes": [CHOLESKY, MULTIGRID],
+    "neo-Hookean": [MULTIGRID],
+}
 SLOW_SOLVERS = {"heat": [BDDC], "modes": [BDDC], "neo-Hookean": [CHOLESKY, BDDC]}
 ROUNDS = 2  # the quicker of two runs is seldom one that the host disturbed
 COARSER = 0.2
@@ -40,7 +48,10 @@ def _peer_solvers(bench: Bench, task: str) -> list[str]:
 
 
 def _large(bench: Bench, task: str) -> dict[str, Any]:
-    path, small = (LUG.mesh(bench.folder / f"{size}.msh", size) for size in (0.3 if bench.quick else SIZES[task], 0.12))
+    path, small = (
+        LUG.mesh(bench.folder / f"{size}.msh", size)
+        for size in (0.3 if bench.quick else SIZES[task], 0.12)
+    )
     if bench.quick:
         return {"ours": tasks.whole(task, path, path)}
     sides = {"ours": partial(alone, tasks.whole, task, path, small)}
@@ -55,7 +66,12 @@ def _large(bench: Bench, task: str) -> dict[str, Any]:
 def _large_row(task: str, runs: dict[str, Any]) -> list[str]:
     ours, peers = runs["ours"], {solver: run for solver, run in runs.items() if solver != "ours"}
     longer = f"; {ours['longer']:.2f} GB for 1,000" if "longer" in ours else ""
-    row = [TITLES[task], f"{ours['unknowns']:,}", duration(ours["seconds"]), f"{ours['peak']:.2f} GB{longer}"]
+    row = [
+        TITLES[task],
+        f"{ours['unknowns']:,}",
+        duration(ours["seconds"]),
+        f"{ours['peak']:.2f} GB{longer}",
+    ]
     if not peers:
         return [*row, "not run", "", ""]
     best = min(peers.values(), key=lambda run: run["seconds"])
@@ -65,20 +81,26 @@ def _large_row(task: str, runs: dict[str, Any]) -> list[str]:
 
 
 def _trained(bench: Bench, problem: Any, any_load: bool) -> Any:
-    recipe = default_recipe(static(problem), None, any_load)
+    recipe = default_recipe(get_static_solver(problem), None, any_load)
     return train_by(briefly(recipe), problem, truth=0) if bench.quick else train_by(recipe, problem)
 
 
 def _lug(bench: Bench, name: str) -> dict[str, Any]:
     mesh, coarser = (
-        nhcs.read_mesh(LUG.mesh(bench.folder / f"{s}.msh", s)) for s in (0.3 if bench.quick else LUG.size, COARSER)
+        nhcs.read_mesh(LUG.mesh(bench.folder / f"{s}.msh", s))
+        for s in (0.3 if bench.quick else LUG.size, COARSER)
     )
     family, path = learned.any_load_family(mesh), bench.folder / "lug.safetensors"
     if not path.exists():
         _trained(bench, family, True).save(path)
     model = nhcs.load_model(path, family)
     found = learned.compare(
-        name, mesh, mesh if bench.quick else coarser, model, 0.5 if bench.quick else 0.02, 1 if bench.quick else 2
+        name,
+        mesh,
+        mesh if bench.quick else coarser,
+        model,
+        0.5 if bench.quick else 0.02,
+        1 if bench.quick else 2,
     )
     return found | {"training": model.report.seconds}
 
@@ -99,7 +121,15 @@ def main() -> None:
     bench = start("analyses", __doc__, slow_peers=True)
     runs = {task: bench.cell(f"large-{task}", partial(_large, bench, task)) for task in SIZES}
     if all(runs.values()):
-        header = ["analysis", "unknowns", "nhcs-fem", "peak memory", "NGSolve", "ratio", "answers differ by"]
+        header = [
+            "analysis",
+            "unknowns",
+            "nhcs-fem",
+            "peak memory",
+            "NGSolve",
+            "ratio",
+            "answers differ by",
+        ]
         bench.table("analyses", header, [_large_row(task, run) for task, run in runs.items()])
     names = list(learned.ANALYSES)[:: 2 if bench.quick else 1]
     runs = {name: bench.cell(f"lug-{name}", partial(_lug, bench, name)) for name in names}
@@ -107,9 +137,16 @@ def main() -> None:
         methods, rows = ("order 1", "order 2", "coarser", "NHCS"), []
         for name, run in runs.items():
             entries = [
-                f"{learned.misses(name, run[m], run['truth'])}<br>{duration(run[m]['seconds'])}" for m in methods
+                f"{learned.misses(name, run[m], run['truth'])}<br>{duration(run[m]['seconds'])}"
+                for m in methods
             ]
-            rows.append([name, *entries, *(ratio(run[m]["seconds"] / run["NHCS"]["seconds"]) for m in methods[1:3])])
+            rows.append(
+                [
+                    name,
+                    *entries,
+                    *(ratio(run[m]["seconds"] / run["NHCS"]["seconds"]) for m in methods[1:3]),
+                ]
+            )
         header = [
             "analysis",
             "order 1",
@@ -119,7 +156,9 @@ def main() -> None:
         ]
         bench.table("lug-analyses", [*header, "quicker than order 2", "than the coarser"], rows)
     runs = {
-        name: bench.cell(f"heat-{i}", partial(_heat, bench, name)) for i, name in enumerate(TRAINED) if not bench.quick
+        name: bench.cell(f"heat-{i}", partial(_heat, bench, name))
+        for i, name in enumerate(TRAINED)
+        if not bench.quick
     }
     if runs and all(runs.values()):
         rows = [
@@ -132,7 +171,11 @@ def main() -> None:
             ]
             for name, run in runs.items()
         ]
-        bench.table("trained-heat", ["case", "values, median", "flux, median", "worst peak", "training"], rows)
+        bench.table(
+            "trained-heat",
+            ["case", "values, median", "flux, median", "worst peak", "training"],
+            rows,
+        )
 
 
 if __name__ == "__main__":

@@ -12,11 +12,15 @@ import nhcs_fem as nhcs
 from benchmarks.analyses.tasks import BENDING, LUG, solid
 from benchmarks.harness import timed
 from benchmarks.real.judging import adapted
-from nhcs_fem.case.problem import with_case
-from nhcs_fem.learning.serving.analyses import STEP_TOLERANCE, TOLERANCE
-from nhcs_fem.learning.serving.model import transferred
+from nhcs_fem.case.problem import problem_with_case
+from nhcs_fem.learning.analyses import STEP_TOLERANCE, TOLERANCE
+from nhcs_fem.learning.model import transfer_model
 
-SPAN = {"end": 13.5, "step": 0.03, "frames": 1}  # three swings of the lowest mode, with 150 steps to each
+SPAN = {
+    "end": 13.5,
+    "step": 0.03,
+    "frames": 1,
+}  # three swings of the lowest mode, with 150 steps to each
 
 
 def swings(solution: Any) -> list[float]:
@@ -38,21 +42,28 @@ ANALYSES: dict[str, tuple[Callable[..., Any], Callable[[Any, Any], Any]]] = {
 }
 
 
-def compare(name: str, mesh: Any, coarser: Any, model: Any, accuracy: float, repeats: int) -> dict[str, Any]:
+def compare(
+    name: str, mesh: Any, coarser: Any, model: Any, accuracy: float, repeats: int
+) -> dict[str, Any]:
     """Each method's numbers and seconds. The truth's mesh is refined to an accuracy for the lug in bending."""
     build, numbers = ANALYSES[name]
 
     def run(problem: Any, times: int) -> dict[str, Any]:
         loose = STEP_TOLERANCE if problem.case.time else TOLERANCE  # the model's own
         seconds, found = timed(
-            lambda: numbers(partial(nhcs.modes, problem), partial(nhcs.solve, problem, tolerance=loose)), times
+            lambda: numbers(
+                partial(nhcs.modes, problem), partial(nhcs.solve, problem, tolerance=loose)
+            ),
+            times,
         )
         return {"seconds": seconds, "numbers": list(found)}
 
     problem, fine = build(mesh), adapted(solid(mesh, 1), accuracy).mesh
-    own = transferred(model, problem)
+    own = transfer_model(model, problem)
     seconds, found = timed(lambda: numbers(own.modes, own.solve), repeats + 1)
-    linear = with_case(problem, replace(problem.case, resolution=replace(problem.case.resolution, order=1)))
+    linear = problem_with_case(
+        problem, replace(problem.case, resolution=replace(problem.case.resolution, order=1))
+    )
     return {
         "truth": run(build(fine), 1) | {"cells": len(fine.cells)},
         "order 1": run(linear, repeats),
@@ -67,7 +78,9 @@ def misses(name: str, run: dict[str, Any], truth: dict[str, Any]) -> str:
     if len(run["numbers"]) != len(truth["numbers"]):
         return "too few swings"
     errors = np.abs(np.divide(run["numbers"], truth["numbers"]) - 1)
-    return " / ".join(f"{part.max():.2%}" for part in np.split(errors, 2 if name == "sudden load" else 1))
+    return " / ".join(
+        f"{part.max():.2%}" for part in np.split(errors, 2 if name == "sudden load" else 1)
+    )
 
 
 def any_load_family(mesh: Any) -> Any:

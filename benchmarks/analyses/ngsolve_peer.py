@@ -33,8 +33,12 @@ def _heat(mesh: Any, solver: str) -> list[float]:
     space = clamped_space(mesh, solver, order=2, dofs_per_node=1)
     h = END / STEPS
     (u, v), answer = space.TnT(), ng.GridFunction(space)
-    stiffness = ng.BilinearForm((ng.grad(u) * ng.grad(v)).Compile() * ng.dx, symmetric=True).Assemble()
-    form = ng.BilinearForm((u * v / h + ng.grad(u) * ng.grad(v) / 2).Compile() * ng.dx, symmetric=True)
+    stiffness = ng.BilinearForm(
+        (ng.grad(u) * ng.grad(v)).Compile() * ng.dx, symmetric=True
+    ).Assemble()
+    form = ng.BilinearForm(
+        (u * v / h + ng.grad(u) * ng.grad(v) / 2).Compile() * ng.dx, symmetric=True
+    )
     preconditioner = attach_preconditioner(form, solver)
     inverse = invert(form.Assemble(), solver, preconditioner, 1e-5)
     load = ng.LinearForm(v * ng.ds("tip")).Assemble()
@@ -65,7 +69,12 @@ def _modes(mesh: Any, solver: str) -> list[float]:
     form.Assemble(), mass.Assemble()
     if solver != CHOLESKY:
         values, _ = ng.solvers.LOBPCG(
-            form.mat, mass.mat, preconditioner.mat, MODES + 2, maxit=LOBPCG_ITERATIONS[solver], printrates=False
+            form.mat,
+            mass.mat,
+            preconditioner.mat,
+            MODES + 2,
+            maxit=LOBPCG_ITERATIONS[solver],
+            printrates=False,
         )
         return (np.sqrt(np.array(values)[:MODES]) / (2 * np.pi)).tolist()
     x, y = form.mat.CreateColVector(), form.mat.CreateColVector()
@@ -79,7 +88,9 @@ def _modes(mesh: Any, solver: str) -> list[float]:
         return LinearOperator((len(x.FV().NumPy()),) * 2, apply, dtype=float)
 
     inverse = wrapped(invert(form, solver, None, 0))
-    values = eigsh(wrapped(form.mat), MODES, wrapped(mass.mat), sigma=0, OPinv=inverse, tol=MODE_TOLERANCE)[0]
+    values = eigsh(
+        wrapped(form.mat), MODES, wrapped(mass.mat), sigma=0, OPinv=inverse, tol=MODE_TOLERANCE
+    )[0]
     return (np.sqrt(np.sort(values)) / (2 * np.pi)).tolist()
 
 
@@ -92,10 +103,16 @@ def _bending(mesh: Any, solver: str) -> list[float]:
     back, swelling = ng.Inv(f), LAME * ng.log(ng.Det(f))
     rule = ng.dx(intrules={ng.TET: ng.IntegrationRule(ng.TET, 2)})
     a, b = ng.Grad(u) * back, ng.Grad(v) * back
-    slope = SHEAR * ng.InnerProduct(ng.Grad(u), ng.Grad(v)) + (SHEAR - swelling) * ng.InnerProduct(a.trans, b)
-    form = ng.BilinearForm((slope + LAME * ng.Trace(a) * ng.Trace(b)).Compile() * rule, symmetric=True)
+    slope = SHEAR * ng.InnerProduct(ng.Grad(u), ng.Grad(v)) + (SHEAR - swelling) * ng.InnerProduct(
+        a.trans, b
+    )
+    form = ng.BilinearForm(
+        (slope + LAME * ng.Trace(a) * ng.Trace(b)).Compile() * rule, symmetric=True
+    )
     residual = ng.LinearForm(space)
-    residual += (-ng.InnerProduct(SHEAR * f + (swelling - SHEAR) * back.trans, ng.Grad(v))).Compile() * rule
+    residual += (
+        -ng.InnerProduct(SHEAR * f + (swelling - SHEAR) * back.trans, ng.Grad(v))
+    ).Compile() * rule
     residual += ng.CF((0, 0, BENDING)) * v * ng.ds("tip")
     preconditioner = attach_preconditioner(form, solver)
     step = answer.vec.CreateVector()
@@ -115,7 +132,10 @@ def _bending(mesh: Any, solver: str) -> list[float]:
 
 def whole(task: str, path: Path, solver: str) -> dict[str, Any]:
     """From its mesh in memory to the answer."""
-    mesh, run = converted(LUG, nhcs.read_mesh(path)), {"heat": _heat, "modes": _modes}.get(task, _bending)
+    mesh, run = (
+        converted(LUG, nhcs.read_mesh(path)),
+        {"heat": _heat, "modes": _modes}.get(task, _bending),
+    )
     with library().TaskManager():
         seconds, numbers = timed(lambda: run(mesh, solver))
     return {"seconds": seconds, "numbers": numbers}

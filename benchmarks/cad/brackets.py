@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from benchmarks.cad.meshing import TITANIUM, Material, Part, public_file
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.utils.arrays import Array
 
 # The axes of a bracket's four bolt holes are parallel to z, and that of its pin is parallel to y.
 BOLT_AXES_XY = ((0, 0), (52.047, 1.58), (0, -148.125), (38.083, -146.969))
@@ -15,7 +15,9 @@ PIN_AXIS_XZ = (-21.04, 44.8)
 BOLT_REACH = 5.4  # a little more than the radius of the widest bolt hole
 PIN_RADIUS = 9.5
 PIN_RADIUS_TOLERANCE = 0.7  # the designs' bores differ a little in size and position
-BORE_TILT = 0.1  # the largest component of a bore's unit normal along its axis, which leaves out chamfers
+BORE_TILT = (
+    0.1  # the largest component of a bore's unit normal along its axis, which leaves out chamfers
+)
 VERTICAL_FORCE = 35585.77  # SimJEB's load case `ver`, which is 8,000 lbf
 
 
@@ -33,14 +35,18 @@ class Bracket(Part):
     material: Material = TITANIUM
     force: tuple[float, float, float] = (0, 0, VERTICAL_FORCE)
     source: str = "simjeb/simjeb.github.io, 56793e6f, MIT"
-    msh_version: float = 2.2  # it has no table of entities, in which the three faces would pass for the CAD model's
+    msh_version: float = (
+        2.2  # it has no table of entities, in which the three faces would pass for the CAD model's
+    )
 
     def geometry_file(self) -> Path:
         return public_file(f"brackets/{self.number}.obj")
 
     def generate_mesh(self, gmsh: Any, size_factor: float) -> None:
         if size_factor != 1:
-            raise ValueError(f"The triangles of {self.name} set its cell size. Leave the size factor at 1.")
+            raise ValueError(
+                f"The triangles of {self.name} set its cell size. Leave the size factor at 1."
+            )
         points, triangles = _read_surface(self.geometry_file())
         on_bolts = _lie_in_bolt_holes(points[triangles])
         on_pin = _lie_in_pin_bore(points[triangles])
@@ -53,7 +59,9 @@ class Bracket(Part):
         triangle_type = gmsh.model.mesh.getElementType("Triangle", 1)
         face_masks = {free_face: ~(on_bolts | on_pin), bolt_face: on_bolts, pin_face: on_pin}
         for face, mask in face_masks.items():
-            gmsh.model.mesh.addElementsByType(face, triangle_type, [], node_tags[triangles[mask]].ravel())
+            gmsh.model.mesh.addElementsByType(
+                face, triangle_type, [], node_tags[triangles[mask]].ravel()
+            )
 
         shell = gmsh.model.geo.addSurfaceLoop(list(face_masks))
         gmsh.model.geo.addVolume([shell])

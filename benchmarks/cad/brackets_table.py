@@ -45,7 +45,9 @@ def solve_bracket(bench: Bench, bracket: Bracket) -> dict[str, Any]:
 def published_displacement(bracket: Bracket) -> float:
     """Look up SimJEB's own largest displacement of a bracket under the load `ver`."""
     with public_file("brackets/published.csv").open(newline="") as table:
-        displacements = {int(row["id"]): float(row["max_ver_magdisp"]) for row in csv.DictReader(table)}
+        displacements = {
+            int(row["id"]): float(row["max_ver_magdisp"]) for row in csv.DictReader(table)
+        }
     return displacements[bracket.number]
 
 

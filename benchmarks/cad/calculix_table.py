@@ -12,7 +12,7 @@ from benchmarks.cad.measure import MODE_COUNT, measure, solve_modes, solve_stati
 from benchmarks.cad.meshing import Part
 from benchmarks.cad.parts import SHEET, STEP_PARTS, is_available, write_case
 from benchmarks.harness import Bench, alone, duration, quickest_in_turns, ratio
-from nhcs_fem.support.compiled import thread_count
+from nhcs_fem.utils.compiled import thread_count
 
 ROUNDS = 2  # the quicker of two runs is seldom one that the host disturbed
 QUICK_SIZE_FACTOR = 12  # leaves the sheet with few enough unknowns for a factorisation
@@ -30,13 +30,17 @@ HEADER = (
     "peak memory, modes",
 )
 
-Runs = dict[str, dict[str, Any]]  # the figures of each side's quickest run; CalculiX is absent if it is not installed
+Runs = dict[
+    str, dict[str, Any]
+]  # the figures of each side's quickest run; CalculiX is absent if it is not installed
 
 
 def report(bench: Bench) -> None:
     """Compute the cell `calculix-NAME` of each part that is available, and write the table if all are there."""
     if not run.is_installed():
-        print(f"Skipping CalculiX: {run.PROGRAM} is not on the path. On Debian, install calculix-ccx.")
+        print(
+            f"Skipping CalculiX: {run.PROGRAM} is not on the path. On Debian, install calculix-ccx."
+        )
     wanted_parts = [SHEET] if bench.quick else [*STEP_PARTS, SHEET]
     cells = {}
     for part in filter(is_available, wanted_parts):
@@ -60,7 +64,10 @@ def compare(bench: Bench, part: Part) -> dict[str, Runs]:
         static_sides[PEER] = partial(_calculix_static, static_deck)
         modal_sides[PEER] = partial(_calculix_modes, modal_deck)
     rounds = 1 if bench.quick else ROUNDS
-    return {"static": quickest_in_turns(static_sides, rounds), "modes": quickest_in_turns(modal_sides, rounds)}
+    return {
+        "static": quickest_in_turns(static_sides, rounds),
+        "modes": quickest_in_turns(modal_sides, rounds),
+    }
 
 
 def _calculix_static(deck_path: Path) -> dict[str, Any]:

@@ -54,7 +54,7 @@ def solve_static(case_path: Path) -> dict[str, Any]:
     """Read a case and its mesh, solve it, and recover the stress at every node."""
     solution = nhcs.solve(nhcs.load_case(case_path))
     solution.field("stress")
-    displacements = solution.answer.values  # at the mid-side nodes too
+    displacements = solution.postprocessor.values  # at the mid-side nodes too
     return {
         "vertices": len(solution.values),
         "unknowns": displacements.size,

@@ -10,7 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 FOLDER_VARIABLE = "NHCS_PUBLIC_PARTS"
-PLANE_TOLERANCE = 1e-3  # mm; OpenCASCADE pads its bounding boxes by far less, and no wall is as thin
+PLANE_TOLERANCE = (
+    1e-3  # mm; OpenCASCADE pads its bounding boxes by far less, and no wall is as thin
+)
 
 
 class MissingPartError(FileNotFoundError):
@@ -21,10 +23,14 @@ def public_file(relative_path: str) -> Path:
     """Return the path of a file in the folder of public parts, or raise `MissingPartError`."""
     folder = os.environ.get(FOLDER_VARIABLE)
     if not folder:
-        raise MissingPartError(f"{FOLDER_VARIABLE} is not set. Set it to the folder that holds {relative_path}.")
+        raise MissingPartError(
+            f"{FOLDER_VARIABLE} is not set. Set it to the folder that holds {relative_path}."
+        )
     path = Path(folder) / relative_path
     if not path.is_file():
-        raise MissingPartError(f"{path} does not exist. Put it there, or correct {FOLDER_VARIABLE}.")
+        raise MissingPartError(
+            f"{path} does not exist. Put it there, or correct {FOLDER_VARIABLE}."
+        )
     return path
 
 
@@ -78,7 +84,9 @@ class Part(ABC):
         """Return the tables of the case file that apply the force."""
         return f"[boundary.{self.loaded_group}]\nforce = {list(self.force)}\n"
 
-    def name_groups(self, gmsh: Any, fixed_faces: Sequence[int], loaded_faces: Sequence[int]) -> None:
+    def name_groups(
+        self, gmsh: Any, fixed_faces: Sequence[int], loaded_faces: Sequence[int]
+    ) -> None:
         """Make physical groups of the fixed faces, the loaded faces and all the volumes."""
         volumes = [tag for _, tag in gmsh.model.getEntities(3)]
         gmsh.model.addPhysicalGroup(2, fixed_faces, name=self.fixed_group)
@@ -147,10 +155,14 @@ class Plate(CadPart):
     def draw(self, occ: Any) -> None:
         plate = [(3, occ.addBox(0, 0, 0, self.length, self.width, self.thickness))]
         if self.hole_radius:
-            hole = occ.addCylinder(self.length / 2, self.width / 2, 0, 0, 0, self.thickness, self.hole_radius)
+            hole = occ.addCylinder(
+                self.length / 2, self.width / 2, 0, 0, 0, self.thickness, self.hole_radius
+            )
             plate, _ = occ.cut(plate, [(3, hole)])
         if self.lip_height:
-            lip = occ.addBox(self.length - self.thickness, 0, 0, self.thickness, self.width, self.lip_height)
+            lip = occ.addBox(
+                self.length - self.thickness, 0, 0, self.thickness, self.width, self.lip_height
+            )
             occ.fuse(plate, [(3, lip)])
 
     def select_faces(self, gmsh: Any) -> tuple[Sequence[int], Sequence[int]]:
@@ -161,4 +173,6 @@ def faces_in_plane(gmsh: Any, x: float) -> list[int]:
     """Return Gmsh's tags of the faces that lie in the plane at some x."""
     lower_corner = (x - PLANE_TOLERANCE, -np.inf, -np.inf)
     upper_corner = (x + PLANE_TOLERANCE, np.inf, np.inf)
-    return [tag for _, tag in gmsh.model.getEntitiesInBoundingBox(*lower_corner, *upper_corner, dim=2)]
+    return [
+        tag for _, tag in gmsh.model.getEntitiesInBoundingBox(*lower_corner, *upper_corner, dim=2)
+    ]

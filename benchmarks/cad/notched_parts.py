@@ -49,15 +49,25 @@ class Tooth(EndLoadedPart):
         _join_with_fillets(occ, block, tooth, boxes=roots, radius=1.5)
 
 
-def _join_with_fillets(occ: Any, first: int, second: int, boxes: Sequence[Sequence[float]], radius: float) -> None:
+def _join_with_fillets(
+    occ: Any, first: int, second: int, boxes: Sequence[Sequence[float]], radius: float
+) -> None:
     """Fuse two volumes, and round the edges that lie within any of some bounding boxes."""
     bodies, _ = occ.fuse([(SOLID, first)], [(SOLID, second)])
     edges = [tag for box in boxes for _, tag in occ.getEntitiesInBoundingBox(*box, 1)]
     occ.fillet([bodies[0][1]], edges, [radius])
 
 
-RIB = Channel(name="rib", length=100, sizes=CellSizes(largest=6), material=STEEL, force=(10_000, 0, 0))
-SHAFT = SteppedShaft(
-    name="shaft", length=70, sizes=CellSizes(largest=4), material=STEEL, force=(100 * math.pi * 10**2, 0, 0)
+RIB = Channel(
+    name="rib", length=100, sizes=CellSizes(largest=6), material=STEEL, force=(10_000, 0, 0)
 )
-TOOTH = Tooth(name="tooth", length=30, sizes=CellSizes(largest=3), material=STEEL, force=(0, 300, 0))
+SHAFT = SteppedShaft(
+    name="shaft",
+    length=70,
+    sizes=CellSizes(largest=4),
+    material=STEEL,
+    force=(100 * math.pi * 10**2, 0, 0),
+)
+TOOTH = Tooth(
+    name="tooth", length=30, sizes=CellSizes(largest=3), material=STEEL, force=(0, 300, 0)
+)

@@ -8,9 +8,19 @@ import argparse
 from pathlib import Path
 
 from benchmarks.cad.brackets import Bracket
-from benchmarks.cad.meshing import ALUMINIUM, COPPER, PLASTIC, STEEL, CellSizes, MissingPartError, Part, Plate, StepPart
+from benchmarks.cad.meshing import (
+    ALUMINIUM,
+    COPPER,
+    PLASTIC,
+    STEEL,
+    CellSizes,
+    MissingPartError,
+    Part,
+    Plate,
+    StepPart,
+)
 from benchmarks.harness import alone
-from nhcs_fem.support.files import atomic
+from nhcs_fem.utils.files import atomic_write
 
 STEPCODE = "stepcode/stepcode, c0d3fac5, BSD-3-Clause"
 ANTMICRO = "antmicro/jetson-agx-thor-baseboard-enclosure, 59cafe7e, Apache-2.0"
@@ -81,7 +91,9 @@ SHEET = Plate(
     material=STEEL,
     force=(0, 0, -1),
 )
-BRACKETS = tuple(Bracket(name=f"bracket{number}", number=number) for number in (631, 30, 576, 448, 440, 114))
+BRACKETS = tuple(
+    Bracket(name=f"bracket{number}", number=number) for number in (631, 30, 576, 448, 440, 114)
+)
 PARTS: dict[str, Part] = {part.name: part for part in (*STEP_PARTS, SHEET, *BRACKETS)}
 
 
@@ -117,8 +129,10 @@ def write_case(part: Part, folder: Path, size_factor: float = 1) -> Path:
     part.geometry_file()  # a missing file is reported before anything is written
     folder.mkdir(parents=True, exist_ok=True)
     mesh_path = folder / f"{part.name}.msh"
-    with atomic(mesh_path) as scratch:
-        alone(_write_mesh, part, scratch, size_factor)  # Gmsh takes over its process's signal handlers
+    with atomic_write(mesh_path) as scratch:
+        alone(
+            _write_mesh, part, scratch, size_factor
+        )  # Gmsh takes over its process's signal handlers
     case_path = mesh_path.with_suffix(".toml")
     case_path.write_text(_case_text(part), encoding="utf-8")
     return case_path
@@ -154,8 +168,12 @@ def _case_text(part: Part) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.cad.parts", description=__doc__)
     parser.add_argument("name", choices=PARTS, metavar="NAME", help=f"one of {', '.join(PARTS)}")
-    parser.add_argument("folder", type=Path, metavar="FOLDER", help="where NAME.msh and NAME.toml are written")
-    parser.add_argument("--size-factor", type=float, default=1, help="multiplies the size of the cells")
+    parser.add_argument(
+        "folder", type=Path, metavar="FOLDER", help="where NAME.msh and NAME.toml are written"
+    )
+    parser.add_argument(
+        "--size-factor", type=float, default=1, help="multiplies the size of the cells"
+    )
     arguments = parser.parse_args()
     try:
         print(write_case(PARTS[arguments.name], arguments.folder, arguments.size_factor))

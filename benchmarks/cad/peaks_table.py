@@ -14,7 +14,16 @@ from benchmarks.harness import Bench, duration
 
 PEAK_ACCURACY = 0.01
 QUICK_ACCURACY = 0.1
-HEADER = ("part", "reference, MPa", "cell size", "unknowns", "error before refinement", "after", "`peak_error`", "time")
+HEADER = (
+    "part",
+    "reference, MPa",
+    "cell size",
+    "unknowns",
+    "error before refinement",
+    "after",
+    "`peak_error`",
+    "time",
+)
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,9 @@ def report(bench: Bench) -> None:
     runs = []
     for known in known_peaks:
         for factor in known.size_factors if is_available(known.part) else ():
-            cell = bench.cell(f"peak-{known.part.name}-{factor:g}", partial(refine, bench, known.part, factor))
+            cell = bench.cell(
+                f"peak-{known.part.name}-{factor:g}", partial(refine, bench, known.part, factor)
+            )
             runs.append((known, factor, cell))
     if all(cell for *_, cell in runs):
         bench.table("cad-peaks", HEADER, [_row(*run) for run in runs])
@@ -52,13 +63,20 @@ def refine(bench: Bench, part: Part, size_factor: float) -> dict[str, Any]:
     case_path = write_case(part, bench.folder, size_factor)
     accuracy = QUICK_ACCURACY if bench.quick else PEAK_ACCURACY
     refining_path = with_keys(case_path, peak_accuracy=accuracy)
-    return {"before": solve_for_peak(case_path), "after": measure(bench, solve_for_peak, refining_path)}
+    return {
+        "before": solve_for_peak(case_path),
+        "after": measure(bench, solve_for_peak, refining_path),
+    }
 
 
 def solve_for_peak(case_path: Path) -> dict[str, Any]:
     """Read a case and its mesh, solve it, and find its finite peak."""
     solution = nhcs.solve(nhcs.load_case(case_path))
-    return {"peak": solution.finite_peak, "peak_error": solution.peak_error, "unknowns": solution.answer.values.size}
+    return {
+        "peak": solution.finite_peak,
+        "peak_error": solution.peak_error,
+        "unknowns": solution.postprocessor.values.size,
+    }
 
 
 def _row(known: KnownPeak, size_factor: float, cell: dict[str, Any]) -> list[str]:

@@ -40,7 +40,9 @@ def report(bench: Bench) -> None:
     for part in filter(is_available, (PARTS[name] for name in TRAINED_PARTS)):
         model = bench.cell(f"train-{part.name}", partial(_train_part, bench, part))
         solves = {
-            force: bench.cell(f"refined-{part.name}-{force}", partial(_solve_part, bench, part, force))
+            force: bench.cell(
+                f"refined-{part.name}-{force}", partial(_solve_part, bench, part, force)
+            )
             for force in FORCES
         }
         runs.append((part.name, model, solves))
@@ -72,7 +74,11 @@ def train(case_path: Path) -> dict[str, Any]:
 def _solve_part(bench: Bench, part: Part, force: str) -> dict[str, Any]:
     case_path = with_keys(write_case(part, bench.folder), peak_accuracy=PEAK_ACCURACY)
     solution = nhcs.solve(nhcs.load_case(case_path), FORCES[force])
-    return {"peak": solution.finite_peak, "peak_error": solution.peak_error, "seconds": solution.seconds}
+    return {
+        "peak": solution.finite_peak,
+        "peak_error": solution.peak_error,
+        "seconds": solution.seconds,
+    }
 
 
 def _row(name: str, model: dict[str, Any], solves: dict[str, Any]) -> list[str]:

@@ -39,7 +39,9 @@ def _losses(bench: Bench, judged: Judged, recipe: str) -> Figure:
         for size in sizes:
             history = bench.stored(f"{recipe}-{name}-{size}")["history"]
             for phase in (1, 2):
-                seconds, losses = np.array([(e["seconds"], e["loss"]) for e in history if e["phase"] == phase]).T
+                seconds, losses = np.array(
+                    [(e["seconds"], e["loss"]) for e in history if e["phase"] == phase]
+                ).T
                 for axes, x, label in (
                     (row[2 * phase - 2], np.arange(len(losses)) + 1, "epoch"),
                     (row[2 * phase - 1], seconds, "seconds"),
@@ -64,7 +66,9 @@ def _against_size(judged: Judged) -> Figure:
                     label=title,
                 )
             axes.set(xlabel="grid size", ylabel=label, title=name)
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=len(LABELS))
+    figure.legend(
+        *panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=len(LABELS)
+    )
     return figure
 
 
@@ -76,11 +80,18 @@ def _fields(judged: Judged) -> Figure:
         shown = {LABELS[m]: cell["methods"][m]["field"] for m in list(LABELS)[:4]}
         truth = np.reshape(cell["truth"], (len(mesh.points), -1))[:, 0]
         for axes, (title, values) in zip(
-            row, ({f"{name}: true {'ux' if name == 'plate' else 'u'}": truth} | shown).items(), strict=True
+            row,
+            ({f"{name}: true {'ux' if name == 'plate' else 'u'}": truth} | shown).items(),
+            strict=True,
         ):
             first = np.reshape(values, (len(truth), -1))[:, 0]
             drawn = axes.tripcolor(
-                *mesh.coordinates.T, first, triangles=mesh.cells, shading="gouraud", vmin=truth.min(), vmax=truth.max()
+                *mesh.coordinates.T,
+                first,
+                triangles=mesh.cells,
+                shading="gouraud",
+                vmin=truth.min(),
+                vmax=truth.max(),
             )
             axes.set(title=title, aspect="equal", xticks=[], yticks=[])
         figure.colorbar(drawn, shrink=0.8)
@@ -91,7 +102,9 @@ def _residuals(judged: Judged) -> Figure:
     figure, panels = _panels(2, 3)
     for column, (name, sizes) in zip(panels.T, judged.items(), strict=True):
         size, cell = min(sizes.items())
-        histories = {method: np.array(result["residuals"]) for method, result in cell["methods"].items()}
+        histories = {
+            method: np.array(result["residuals"]) for method, result in cell["methods"].items()
+        }
         sweeps = 0 if name == "plate" else 30
         column[0].semilogy(
             sweeps + np.arange(len(histories["paper"])),
@@ -106,7 +119,11 @@ def _residuals(judged: Judged) -> Figure:
         ):
             axes.semilogy(np.maximum(histories[method], 1e-8), label=LABELS[method])
         for axes in column:
-            axes.set(xlabel="iteration", ylabel="residual over its first value", title=f"{name}, {size} x {size}")
+            axes.set(
+                xlabel="iteration",
+                ylabel="residual over its first value",
+                title=f"{name}, {size} x {size}",
+            )
             axes.legend(fontsize=8)
     return figure
 
@@ -119,7 +136,10 @@ def _ddec(bench: Bench, sizes: list[int]) -> Figure:
         ("default", "NHCS, default recipe, whole"),
     ):
         panels[0, 0].plot(
-            sizes, [bench.stored(f"{method}-poisson-{size}")["seconds"] for size in sizes], ".-", label=label
+            sizes,
+            [bench.stored(f"{method}-poisson-{size}")["seconds"] for size in sizes],
+            ".-",
+            label=label,
         )
     panels[0, 0].set(xlabel="grid size", ylabel="seconds of training", ylim=0)
     panels[0, 0].legend()

@@ -10,19 +10,24 @@ import nhcs_fem as nhcs
 from benchmarks.families import EXACT, MODES, paper_problem, true_samples
 from benchmarks.harness import Bench, timed
 from benchmarks.paper.training import condensed, hints_for, weights_path
-from nhcs_fem.analysis.static import static
-from nhcs_fem.learning.serving.iteration import richardson
+from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.learning.runtime.iteration import richardson
 
 HELD_OUT_SEED = 2026
-PERIODS = {"hints-200": 200, "hints-20": 20}  # the paper's, and one within its own authors' 10 to 25
+PERIODS = {
+    "hints-200": 200,
+    "hints-20": 20,
+}  # the paper's, and one within its own authors' 10 to 25
 HINTS_LIMIT, HINTS_TOLERANCE = 3000, 1e-5
 JACOBI_STEPS = 50
 
-Method = Callable[[dict[str, Any]], tuple[Any, int, list[float]]]  # values, iterations, residual history
+Method = Callable[
+    [dict[str, Any]], tuple[Any, int, list[float]]
+]  # values, iterations, residual history
 
 
 def _methods(bench: Bench, name: str, size: int, problem: Any) -> dict[str, Method]:
-    free = static(problem).discretisation.free
+    free = get_static_solver(problem).discretisation.free_dofs
     hints = hints_for(problem, weights_path(bench, ("hints", name, size)))
 
     def model(recipe: str) -> Method:
@@ -32,7 +37,15 @@ def _methods(bench: Bench, name: str, size: int, problem: Any) -> dict[str, Meth
     def hybrid(period: int) -> Method:
         def run(query: dict[str, Any]) -> tuple[Any, int, list[float]]:
             matrix, b, features, u = condensed(problem, query)
-            result = hints.solve(matrix, b, features, period, HINTS_LIMIT, HINTS_TOLERANCE, first=period == 200)
+            result = hints.solve(
+                matrix,
+                b,
+                features,
+                period,
+                HINTS_LIMIT,
+                HINTS_TOLERANCE,
+                start_with_network=period == 200,
+            )
             u[free] = result.values
             return u, len(result.residuals) - 1, result.residuals
 
@@ -40,16 +53,31 @@ def _methods(bench: Bench, name: str, size: int, problem: Any) -> dict[str, Meth
 
     def jacobi(query: dict[str, Any]) -> tuple[Any, int, list[float]]:
         matrix, b, _, u = condensed(problem, query)
-        diagonal = matrix.diagonal() * (1.5 if name == "plate" else 1)  # undamped, it diverges on the plate
-        steps = list(islice(richardson(lambda x: matrix @ x - b, lambda r: r / diagonal, 0 * b), JACOBI_STEPS))
+        diagonal = matrix.diagonal() * (
+            1.5 if name == "plate" else 1
+        )  # undamped, it diverges on the plate
+        steps = list(
+            islice(
+                richardson(lambda x: matrix @ x - b, lambda r: r / diagonal, 0 * b), JACOBI_STEPS
+            )
+        )
         u[free] = steps[-1][0]
-        return (u, JACOBI_STEPS, [float(np.linalg.norm(step * diagonal) / np.linalg.norm(b)) for _, step in steps])
+        return (
+            u,
+            JACOBI_STEPS,
+            [float(np.linalg.norm(step * diagonal) / np.linalg.norm(b)) for _, step in steps],
+        )
 
-    recipes = ["paper", "default"] + (["typed"] if weights_path(bench, ("typed", name, size)).exists() else [])
+    recipes = ["paper", "default"] + (
+        ["typed"] if weights_path(bench, ("typed", name, size)).exists() else []
+    )
     return (
         {recipe: model(recipe) for recipe in recipes}
         | {label: hybrid(period) for label, period in PERIODS.items()}
-        | {"jacobi": jacobi, "classical": lambda query: (nhcs.solve(problem, query).values.ravel(), 1, [])}
+        | {
+            "jacobi": jacobi,
+            "classical": lambda query: (nhcs.solve(problem, query).values.ravel(), 1, []),
+        }
     )
 
 
@@ -63,12 +91,16 @@ def judge(bench: Bench, name: str, size: int) -> dict[str, Any]:
     outside, results = true_samples(problem, stray, refined), {}
     for label, method in _methods(bench, name, size, problem).items():
         astray = method(stray[0])[0]  # also compiles and factorises, which is not a query's cost
-        seconds, runs = zip(*(timed(lambda q=query, m=method: m(q)) for query in queries), strict=True)
+        seconds, runs = zip(
+            *(timed(lambda q=query, m=method: m(q)) for query in queries), strict=True
+        )
         results[label] = {
-            "error": float(np.median(truth.errors(np.column_stack([run[0] for run in runs])))),
+            "error": float(
+                np.median(truth.relative_errors(np.column_stack([run[0] for run in runs])))
+            ),
             "seconds": float(np.median(seconds)),
             "iterations": int(np.median([run[1] for run in runs])),
-            "outside": float(outside.errors(astray[:, None])[0]),
+            "outside": float(outside.relative_errors(astray[:, None])[0]),
             "field": runs[0][0],
             "residuals": runs[0][2],
         }
@@ -76,7 +108,9 @@ def judge(bench: Bench, name: str, size: int) -> dict[str, Any]:
         model = nhcs.load_model(weights_path(bench, (recipe, name, size)), problem)
         steps = range(1, 21 if recipe == "paper" and name != "plate" else 8)
         results[recipe]["residuals"] = [1.0] + [
-            float(model.path.solve(truth.system[[0]], n).residuals[0]) for n in steps
+            float(model.path.solve(truth.data[[0]], n).residuals[0]) for n in steps
         ]
-        results[recipe]["warned"] = any("far larger" in warning for warning in model.solve(stray[0]).warnings)
+        results[recipe]["warned"] = any(
+            "far larger" in warning for warning in model.solve(stray[0]).warnings
+        )
     return {"methods": results, "truth": truth.values[:, 0]}

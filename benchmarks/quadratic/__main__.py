@@ -14,10 +14,16 @@ from benchmarks.quadratic.ngsolve_solvers import BDDC, CHOLESKY, JACOBI, MULTIGR
 
 PEER = find_spec("ngsolve") is not None
 # Cell sizes that give about so many thousand quadratic unknowns, and the same at order 1.
-SIZES = {"strip": {62: 0.021, 250: 0.0104, 1000: 0.0052}, "lug": {62: 0.0665, 250: 0.0395, 1000: 0.0242}}
+SIZES = {
+    "strip": {62: 0.021, 250: 0.0104, 1000: 0.0052},
+    "lug": {62: 0.0665, 250: 0.0395, 1000: 0.0242},
+}
 LINEAR = {"strip": 0.0052, "lug": 0.0196}
 ACCURACIES = {2: (0.01, 0.005, 0.002), 3: (0.04, 0.03, 0.02, 0.01)}
-TRUTH = {2: (0.25, 2), 3: (0.25, 0)}  # the cell size at the feature, as a share of the part's; and refinements
+TRUTH = {
+    2: (0.25, 2),
+    3: (0.25, 0),
+}  # the cell size at the feature, as a share of the part's; and refinements
 ROUNDS = 2  # in which the two sides take turns, each in a new process
 
 
@@ -72,7 +78,7 @@ def _peaks(bench: Bench, name: str) -> dict[str, Any]:
         return {
             "seconds": seconds,
             "peak": value,
-            "unknowns": solution.answer.values.size,
+            "unknowns": solution.postprocessor.values.size,
             "estimate": solution.estimated_error,
         }
 
@@ -82,7 +88,8 @@ def _peaks(bench: Bench, name: str) -> dict[str, Any]:
         "coarser truth": truth(1.5 * share),
         "orders": [run(), run(order=2)],
         "adapted": [
-            run(order=2, accuracy=a) | {"setting": a} for a in ACCURACIES[part.dimension][: 1 if bench.quick else None]
+            run(order=2, accuracy=a) | {"setting": a}
+            for a in ACCURACIES[part.dimension][: 1 if bench.quick else None]
         ],
     }
     if PEER and not bench.quick:
@@ -98,7 +105,9 @@ def _peak_tables(bench: Bench, cells: dict[str, Any]) -> None:
         return f"**{run['peak'] / truth - 1:+.1%}**, {duration(run['seconds'])}{estimate}"
 
     def first_within(runs: list[dict[str, Any]], truth: float, what: str) -> str:
-        run = next((run for run in runs if abs(run["peak"] / truth - 1) < 0.01), runs[-1] if runs else None)
+        run = next(
+            (run for run in runs if abs(run["peak"] / truth - 1) < 0.01), runs[-1] if runs else None
+        )
         if run is None:
             return "not run"
         solver = f", {run['solver']}" if "solver" in run else ""
@@ -127,11 +136,26 @@ def _peak_tables(bench: Bench, cells: dict[str, Any]) -> None:
 
 
 def _speed_row(name: str, order: int, cell: dict[str, Any]) -> list[str]:
-    ours, peers = cell["ours"], {solver: run["seconds"] for solver, run in cell.items() if solver != "ours"}
+    ours, peers = (
+        cell["ours"],
+        {solver: run["seconds"] for solver, run in cell.items() if solver != "ours"},
+    )
     best = min(peers, key=peers.__getitem__, default=None)
-    theirs = [f"{duration(peers[best])} ({best})", f"**{ratio(peers[best] / ours['seconds'])}**"] if best else ["", ""]
+    theirs = (
+        [f"{duration(peers[best])} ({best})", f"**{ratio(peers[best] / ours['seconds'])}**"]
+        if best
+        else ["", ""]
+    )
     own = f"{duration(ours['seconds'])}, {ours['iterations']} steps"
-    return [name, str(order), f"{ours['unknowns']:,}", own, duration(ours["stress"]), f"{ours['peak']:.1f} GB", *theirs]
+    return [
+        name,
+        str(order),
+        f"{ours['unknowns']:,}",
+        own,
+        duration(ours["stress"]),
+        f"{ours['peak']:.1f} GB",
+        *theirs,
+    ]
 
 
 def main() -> None:
@@ -144,9 +168,13 @@ def main() -> None:
         _peak_tables(bench, peaks)
     runs = [(name, size, 2, count == 250) for name in SIZES for count, size in SIZES[name].items()]
     runs = (
-        [("strip", 0.05, 2, True)] if bench.quick else runs + [(name, size, 1, True) for name, size in LINEAR.items()]
+        [("strip", 0.05, 2, True)]
+        if bench.quick
+        else runs + [(name, size, 1, True) for name, size in LINEAR.items()]
     )
-    cells = [bench.cell("speed-{}-{}-{}".format(*run), partial(_speed, bench, *run)) for run in runs]
+    cells = [
+        bench.cell("speed-{}-{}-{}".format(*run), partial(_speed, bench, *run)) for run in runs
+    ]
     if all(cells):
         header = [
             "part",
@@ -159,7 +187,9 @@ def main() -> None:
             "ratio",
         ]
         bench.table(
-            "quadratic-speed", header, [_speed_row(run[0], run[2], cell) for run, cell in zip(runs, cells, strict=True)]
+            "quadratic-speed",
+            header,
+            [_speed_row(run[0], run[2], cell) for run, cell in zip(runs, cells, strict=True)],
         )
 
 

@@ -18,7 +18,7 @@ def whole(name: str, path: Path, small: Path, order: int, repeats: int) -> dict[
         "seconds": seconds,
         "stress": timed(solution.summary)[0],
         "peak": memory(),
-        "unknowns": solution.answer.values.size,
+        "unknowns": solution.postprocessor.values.size,
         "iterations": solution.iterations,
         "corner": solution.values[mesh.points.sum(axis=1).argmax(), 1],
     }

@@ -10,8 +10,13 @@ import numpy as np
 import nhcs_fem as nhcs
 from benchmarks.harness import timed
 from benchmarks.parts import PARTS, PULL, Part
-from benchmarks.quadratic.ngsolve_solvers import attach_preconditioner, clamped_space, invert, library
-from nhcs_fem.linalg.stopping import TOLERANCE
+from benchmarks.quadratic.ngsolve_solvers import (
+    attach_preconditioner,
+    clamped_space,
+    invert,
+    library,
+)
+from nhcs_fem.linalg.stopping import DEFAULT_TOLERANCE
 
 YOUNG, POISSON = 1000, 0.3
 
@@ -23,7 +28,7 @@ def converted(part: Part, mesh: nhcs.Mesh) -> Any:
     other, dim = Mesh(dim=mesh.dimension), mesh.dimension
     other.AddPoints(mesh.points)
     other.AddElements(dim, other.AddRegion("body", dim), mesh.cells.astype(np.int32), 0)
-    facets = mesh.facets[0][mesh.facet_valence == 1]
+    facets = mesh.facets[0][mesh.cells_per_facet == 1]
     for name, x in (("clamp", 0), ("tip", part.length)):
         own = facets[(np.abs(mesh.points[facets, 0] - x) < 1e-9).all(axis=1)]
         other.AddElements(dim - 1, other.AddRegion(name, dim - 1), own.astype(np.int32), 0)
@@ -48,7 +53,7 @@ def _solve(mesh: Any, order: int, solver: str) -> tuple[Any, Any]:
         form.Assemble()
         load = ng.LinearForm(ng.CF(PULL[:dim]) * v * ng.ds("tip")).Assemble()
         answer = ng.GridFunction(space)
-        answer.vec.data = invert(form, solver, preconditioner, TOLERANCE) * load.vec
+        answer.vec.data = invert(form, solver, preconditioner, DEFAULT_TOLERANCE) * load.vec
     return answer, stress(answer)
 
 
@@ -81,7 +86,12 @@ def peaks(name: str, geometry: Path, solvers: Sequence[str], repeats: int) -> li
             s = _solve(mesh, order, solver)[1]
             von_mises = ng.sqrt(1.5 * ng.InnerProduct(s, s) - 0.5 * ng.Trace(s) ** 2)
             kind = ng.TRIG if part.dimension == 2 else ng.TET
-            nodes = np.array([at for at in np.ndindex((order + 1,) * part.dimension) if sum(at) <= order]) / order
+            nodes = (
+                np.array(
+                    [at for at in np.ndindex((order + 1,) * part.dimension) if sum(at) <= order]
+                )
+                / order
+            )
             points = mesh.MapToAllElements(
                 {kind: ng.IntegrationRule(list(map(tuple, nodes)), [0] * len(nodes))}, ng.VOL
             )

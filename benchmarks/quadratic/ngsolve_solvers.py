@@ -47,5 +47,9 @@ def invert(form: Any, solver: str, preconditioner: Any, tolerance: float) -> Any
     free_dofs = form.space.FreeDofs()
     if solver == CHOLESKY:
         return form.mat.Inverse(free_dofs, inverse="sparsecholesky")
-    approximate_inverse = form.mat.CreateSmoother(free_dofs) if solver == JACOBI else preconditioner.mat
-    return library().CGSolver(form.mat, approximate_inverse, tol=tolerance, maxiter=MAX_ITERATIONS, printrates=False)
+    approximate_inverse = (
+        form.mat.CreateSmoother(free_dofs) if solver == JACOBI else preconditioner.mat
+    )
+    return library().CGSolver(
+        form.mat, approximate_inverse, tol=tolerance, maxiter=MAX_ITERATIONS, printrates=False
+    )

@@ -11,18 +11,28 @@ from benchmarks.scale import measure
 SIZES = (10_000, 100_000, 250_000, 1_000_000)
 OURS, ONE_THREAD, CLASSICAL = "nhcs-fem", "nhcs-fem on one thread", "Ruge–Stüben"
 # Unknowns past which a peer would take minutes, in 2D and in 3D.
-LIMITS = {"SuperLU": (250_000, 10_000), "CHOLMOD": (1_000_000, 250_000), "PARDISO": (1_000_000, 250_000)}
+LIMITS = {
+    "SuperLU": (250_000, 10_000),
+    "CHOLMOD": (1_000_000, 250_000),
+    "PARDISO": (1_000_000, 250_000),
+}
 
 
 def _cell(bench: Bench, kind: str, size: int, compared: bool) -> dict[str, Any]:
     dimension, width = large.KINDS[kind]
     path, store = large.mesh_file(bench, dimension, size // width), bench.folder / "system.pickle"
-    repeats = 3 if size <= (250_000 if dimension == 2 else 10_000) else 2 if compared else 1  # the same for all
+    repeats = (
+        3 if size <= (250_000 if dimension == 2 else 10_000) else 2 if compared else 1
+    )  # the same for all
     repeats = 1 if bench.quick else repeats
     # Where it is compared with nothing, a second run leaves out the first touch of new memory.
-    result = {"whole": alone(measure.whole, kind, path, store, repeats if compared else max(repeats, 2))}
+    result = {
+        "whole": alone(measure.whole, kind, path, store, repeats if compared else max(repeats, 2))
+    }
     for name in PEERS:
-        if (size <= LIMITS.get(name, (size, size))[dimension - 2] or bench.quick) and (width == 1 or name != CLASSICAL):
+        if (size <= LIMITS.get(name, (size, size))[dimension - 2] or bench.quick) and (
+            width == 1 or name != CLASSICAL
+        ):
             result[name] = alone(measure.plug_in, kind, name, store, repeats, compared)
     if compared:
         result[ONE_THREAD] = alone(measure.on_one_thread, kind, OURS, store, repeats, False)
@@ -55,17 +65,29 @@ def _comparisons(cell: dict[str, Any]) -> dict[str, str]:
         "mesh to solution; scikit-fem's default assembly and the fastest peer": against(
             whole["seconds"], peers, _total, assembly["default"]
         ),
-        "the same, with one-point quadrature": against(whole["seconds"], peers, _total, assembly["one point"]),
-        "plug-in with set-up, one thread each; PyAMG": against(_total(cell[ONE_THREAD]), multigrid, _total),
+        "the same, with one-point quadrature": against(
+            whole["seconds"], peers, _total, assembly["one point"]
+        ),
+        "plug-in with set-up, one thread each; PyAMG": against(
+            _total(cell[ONE_THREAD]), multigrid, _total
+        ),
         "the same, with our second thread": against(_total(ours), multigrid, _total),
         "plug-in with set-up; the fastest direct solver": against(_total(ours), direct, _total),
-        "solve alone, one thread each; PyAMG": against(cell[ONE_THREAD]["solve"], multigrid, lambda run: run["solve"]),
-        "new material, matrix given; the fastest peer": against(ours["again"], peers, lambda run: run["again"]),
+        "solve alone, one thread each; PyAMG": against(
+            cell[ONE_THREAD]["solve"], multigrid, lambda run: run["solve"]
+        ),
+        "new material, matrix given; the fastest peer": against(
+            ours["again"], peers, lambda run: run["again"]
+        ),
         "new material, with assembly (one-point) on both sides": against(
             whole["again"], peers, lambda run: run["again"], assembly["one point again"]
         ),
-        "one more right-hand side; a kept factor": against(ours["solve"], direct, lambda run: run["solve"]),
-        f"each of {measure.COLUMNS} at once; a kept factor": against(ours["many"], direct, lambda run: run["many"]),
+        "one more right-hand side; a kept factor": against(
+            ours["solve"], direct, lambda run: run["solve"]
+        ),
+        f"each of {measure.COLUMNS} at once; a kept factor": against(
+            ours["many"], direct, lambda run: run["many"]
+        ),
     }
 
 
@@ -95,7 +117,9 @@ def _tables(bench: Bench, cells: dict[str, dict[int, Any]], compared: int) -> No
     for kind, sizes in cells.items():
         largest, adjoint = sizes[max(sizes)], sizes[compared]["adjoint"]
         small, big = sizes.get(max(sizes) // 10, largest)["whole"], largest["whole"]
-        growth = [ratio(big[key] / max(small[key], 1e-9)) for key in ("unknowns", "seconds", "memory")]
+        growth = [
+            ratio(big[key] / max(small[key], 1e-9)) for key in ("unknowns", "seconds", "memory")
+        ]
         shares = " / ".join(f"{rate / machine:.0%}" for rate in largest[OURS]["bandwidth"])
         rows.append(
             [
@@ -107,9 +131,18 @@ def _tables(bench: Bench, cells: dict[str, dict[int, Any]], compared: int) -> No
                 f"{adjoint['backward'] / adjoint['forward']:.2f}",
             ]
         )
-    header = ["problem", "unknowns grow", "time grows", "memory grows", "time at 10⁶", "peak at 10⁶"]
+    header = [
+        "problem",
+        "unknowns grow",
+        "time grows",
+        "memory grows",
+        "time at 10⁶",
+        "peak at 10⁶",
+    ]
     bench.table(
-        "scale-growth", [*header, f"share of {machine:.0f} GB/s, float32 / float64", "backward over forward"], rows
+        "scale-growth",
+        [*header, f"share of {machine:.0f} GB/s, float32 / float64", "backward over forward"],
+        rows,
     )
 
 
@@ -119,17 +152,22 @@ def main() -> None:
     kinds = ("poisson-2d", "elasticity-3d") if bench.quick else large.KINDS
     cells = {
         kind: {
-            size: bench.cell(f"{kind}-{size}", partial(_cell, bench, kind, size, size == compared)) for size in sizes
+            size: bench.cell(f"{kind}-{size}", partial(_cell, bench, kind, size, size == compared))
+            for size in sizes
         }
         for kind in kinds
     }
     if all(cell for kind in cells.values() for cell in kind.values()):
         _tables(bench, cells, compared)
     path = large.mesh_file(bench, 2, max(sizes) // 2)
-    if runs := bench.cell("reading", lambda: [alone(measure.reading, path, ours) for ours in (True, False)]):
+    if runs := bench.cell(
+        "reading", lambda: [alone(measure.reading, path, ours) for ours in (True, False)]
+    ):
         rows = [
             [name, f"{run['cells']:,}", duration(run["seconds"]), f"{run['peak']:.2f} GB"]
-            for name, run in zip(("`read_mesh` and both coboundaries", "`meshio.gmsh.read`"), runs, strict=True)
+            for name, run in zip(
+                ("`read_mesh` and both coboundaries", "`meshio.gmsh.read`"), runs, strict=True
+            )
         ]
         bench.table("scale-reading", ["", "triangles", "time", "peak memory"], rows)
 

@@ -15,17 +15,23 @@ import nhcs_fem as nhcs
 from benchmarks import large
 from benchmarks.harness import memory, timed
 from benchmarks.peers import MULTIGRID, PEERS, TOLERANCE
-from nhcs_fem.analysis.static import static
-from nhcs_fem.dec.complex import Complex
-from nhcs_fem.support.compiled import at_most_threads, kernel, threaded
+from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.dec.complex import SimplicialComplex
+from nhcs_fem.utils.compiled import kernel, limit_threads, run_threaded
 
 COLUMNS = 16
 CHANGED = {"wave": 2}
 
 
 def _basis(kind: str, points: Any, cells: Any, **options: Any) -> Any:
-    mesh = (skfem.MeshTri if cells.shape[1] == 3 else skfem.MeshTet)(points.T.copy(), cells.T.copy())
-    return skfem.Basis(mesh, mesh.elem() if kind.startswith("poisson") else skfem.ElementVector(mesh.elem()), **options)
+    mesh = (skfem.MeshTri if cells.shape[1] == 3 else skfem.MeshTet)(
+        points.T.copy(), cells.T.copy()
+    )
+    return skfem.Basis(
+        mesh,
+        mesh.elem() if kind.startswith("poisson") else skfem.ElementVector(mesh.elem()),
+        **options,
+    )
 
 
 def _warm_up(kind: str) -> None:
@@ -43,22 +49,32 @@ def whole(kind: str, path: Path, store: Path, repeats: int) -> dict[str, Any]:
     peak, problem = memory(), large.problem(kind, mesh, varying=True)
     nhcs.solve(problem)
     again = min(timed(lambda w=wave: nhcs.solve(problem, {"wave": w}))[0] for wave in (2, -2, 2))
-    solver, matrices = static(problem), []
+    solver, matrices = get_static_solver(problem), []
     d = solver.discretisation
     for query in ({}, CHANGED):
-        system = d.system(d.queries([query]))
+        system = d.evaluate_data(d.check_queries([query]))
         matrices.append(
-            d.restraint.condensed(
-                solver.operator.tangent(system.material[..., 0], system.transfer[:, 0]).blocks.to_scipy()
+            d.affine_constraints.condense_matrix(
+                solver.operator.tangent(
+                    system.material[..., 0], system.transfer[:, 0]
+                ).blocks.to_csr()
             ).sorted_indices()
         )
         matrices[-1].indices = matrices[-1].indices.astype(np.int32)
         matrices[-1].indptr = matrices[-1].indptr.astype(np.int32)
     store.write_bytes(
-        pickle.dumps((mesh.coordinates, mesh.cells, np.flatnonzero(d.free), matrices, system.body_load[d.free, 0]))
+        pickle.dumps(
+            (
+                mesh.coordinates,
+                mesh.cells,
+                np.flatnonzero(d.free_dofs),
+                matrices,
+                system.body_load[d.free_dofs, 0],
+            )
+        )
     )
     return {
-        "unknowns": d.unknowns,
+        "unknowns": d.dof_count,
         "seconds": seconds,
         "again": again,
         "peak": peak,
@@ -73,9 +89,14 @@ def assembly(kind: str, path: Path, repeats: int) -> dict[str, float]:
     form = laplace if width == 1 else linear_elasticity(*lame_parameters(1, large.POISSON_RATIO))
     load = skfem.LinearForm(lambda v, _: v if width == 1 else sum(v))
     held = np.flatnonzero(np.repeat(mesh.points[:, 1] < 1e-9, width))
-    centroid = np.full((dimension, 1), 1 / (dimension + 1)), np.array([1 / 2 if dimension == 2 else 1 / 6])
+    centroid = (
+        np.full((dimension, 1), 1 / (dimension + 1)),
+        np.array([1 / 2 if dimension == 2 else 1 / 6]),
+    )
     for label, options in (("default", {}), ("one point", {"quadrature": centroid})):
-        built, basis = timed(lambda o=options: _basis(kind, mesh.coordinates, mesh.cells, **o), repeats)
+        built, basis = timed(
+            lambda o=options: _basis(kind, mesh.coordinates, mesh.cells, **o), repeats
+        )
         result[f"{label} again"] = timed(
             lambda b=basis: skfem.condense(form.assemble(b), load.assemble(b), D=held), repeats
         )[0]
@@ -102,29 +123,37 @@ def plug_in(kind: str, name: str, store: Path, repeats: int, compared: bool) -> 
         "memory": peaks[0],
         "iterations": peer.iterations,
     }
-    if name == "nhcs-fem":  # This comes first, since many further solves may bring in a factorization.
+    if (
+        name == "nhcs-fem"
+    ):  # This comes first, since many further solves may bring in a factorization.
         result["bandwidth"] = _product_bandwidth(peer.solver.last[1].multigrid)
     if compared:
-        many = b[:, None] * np.random.default_rng(0).uniform(0, 2, (len(b), 1 if name in MULTIGRID else COLUMNS))
+        many = b[:, None] * np.random.default_rng(0).uniform(
+            0, 2, (len(b), 1 if name in MULTIGRID else COLUMNS)
+        )
         result["many"] = timed(lambda: peer.solve(many), 2)[0] / many.shape[1]
         result["again"] = min(
-            timed(lambda m=m: (peer.refresh(m), peer.solve(b)))[0] for m in [changed, changed * 1.5][:repeats]
+            timed(lambda m=m: (peer.refresh(m), peer.solve(b)))[0]
+            for m in [changed, changed * 1.5][:repeats]
         )
     return result
 
 
 def on_one_thread(*arguments: Any) -> dict[str, Any]:
     """`plug_in`, with one thread for our kernels and for BLAS."""
-    with at_most_threads(1), threadpool_limits(1):
+    with limit_threads(1), threadpool_limits(1):
         return plug_in(*arguments)
 
 
 def _product_bandwidth(multigrid: Any) -> list[float]:
     """GB/s of the finest matrix times a vector, in float32 and float64, counting each array once."""
     rates = []
-    for matrix in (multigrid.levels[0].matrix, multigrid.fine):
-        x, out = np.ones((2, matrix.pattern.rows * matrix.data.shape[1], 1), matrix.data.dtype)
-        moved = sum(a.nbytes for a in (matrix.data, matrix.pattern.columns, matrix.pattern.starts, x, out))
+    for matrix in (multigrid.levels[0].matrix, multigrid.fine_matrix):
+        x, out = np.ones((2, matrix.pattern.row_count * matrix.data.shape[1], 1), matrix.data.dtype)
+        moved = sum(
+            a.nbytes
+            for a in (matrix.data, matrix.pattern.columns, matrix.pattern.row_starts, x, out)
+        )
         rates.append(moved / timed(lambda m=matrix, x=x, out=out: m.apply(x, out=out), 20)[0] / 1e9)
     return rates
 
@@ -138,18 +167,20 @@ def _triad(start: int, stop: int, a: Any, b: Any, c: Any) -> None:
 def bandwidth() -> float:
     """The machine's GB/s on all threads, by a += b * c on arrays far larger than its caches."""
     a, b, c = np.ones((3, 20_000_000))
-    return 4 * a.nbytes / timed(lambda: threaded(_triad, len(a), len(a), a, b, c), 10)[0] / 1e9
+    return 4 * a.nbytes / timed(lambda: run_threaded(_triad, len(a), len(a), a, b, c), 10)[0] / 1e9
 
 
 def reading(path: Path, ours: bool) -> dict[str, float]:
     """Read an ASCII .msh; we also check it and build its complex."""
 
     def read(source: Any) -> int:
-        complex_ = Complex(nhcs.read_mesh(source))
+        complex_ = SimplicialComplex(nhcs.read_mesh(source))
         return int((complex_.d(0), complex_.d(1))[1].shape[0])
 
     read(skfem.MeshTri())
-    seconds, cells = timed(lambda: read(path) if ours else len(meshio.gmsh.read(path).cells[-1].data), 2)
+    seconds, cells = timed(
+        lambda: read(path) if ours else len(meshio.gmsh.read(path).cells[-1].data), 2
+    )
     return {"seconds": seconds, "cells": cells, "peak": memory()}
 
 

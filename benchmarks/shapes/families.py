@@ -29,23 +29,36 @@ class Shapes:
             "hole": {"where": f"(x - {centre})^2 + y^2 < {1.01 * radius**2}", "move": self.move},
         }
         ranges = {name: {"range": [-reach, reach]} for name, reach in self.reach.items()}
-        return nhcs.Elasticity(mesh, parameters=ranges, domain={"young": 1000, "poisson": 0.3}, boundary=boundary)
+        return nhcs.Elasticity(
+            mesh, parameters=ranges, domain={"young": 1000, "poisson": 0.3}, boundary=boundary
+        )
 
 
 def _elliptic(part: Part, centre: float, radius: float, query: dict[str, float]) -> Part:
-    x, y, a, b = centre + query["dx"], query.get("dy", 0), radius * (1 + query["a"]), radius * (1 + query["b"])
+    x, y, a, b = (
+        centre + query["dx"],
+        query.get("dy", 0),
+        radius * (1 + query["a"]),
+        radius * (1 + query["b"]),
+    )
 
     def draw(occ: Any) -> None:
-        hole = occ.addDisk(x, y, 0, max(a, b), min(a, b), zAxis=[0, 0, 1], xAxis=[1, 0, 0] if a > b else [0, 1, 0])
+        hole = occ.addDisk(
+            x, y, 0, max(a, b), min(a, b), zAxis=[0, 0, 1], xAxis=[1, 0, 0] if a > b else [0, 1, 0]
+        )
         plate = occ.cut([(2, occ.addRectangle(0, -0.5, 0, part.length, 1))], [(2, hole)])[0]
         if part.dimension == 3:
             occ.extrude(plate, 0, 0, 0.3)
 
-    return replace(part, draw=draw, feature=lambda p: np.hypot((p[:, 0] - x) / a, (p[:, 1] - y) / b) < 1.25)
+    return replace(
+        part, draw=draw, feature=lambda p: np.hypot((p[:, 0] - x) / a, (p[:, 1] - y) / b) < 1.25
+    )
 
 
 _WAVES = {
-    f"{wave}{k}": (f"{wave}({k}*atan2(y, x - 1.5))", 0.2 / k**1.5) for k in range(1, 7) for wave in ("cos", "sin")
+    f"{wave}{k}": (f"{wave}({k}*atan2(y, x - 1.5))", 0.2 / k**1.5)
+    for k in range(1, 7)
+    for wave in ("cos", "sin")
 }
 _RIPPLE = " + ".join(f"{name}*{wave}" for name, (wave, _) in _WAVES.items())
 FAMILIES = {

@@ -25,10 +25,16 @@ def gaussian_process(places: Any, answers: Any) -> Callable[[Any], Any]:
 
     def surprise(logs: Any) -> float:
         own = factor(logs)
-        return float(count * np.log(np.trace(cho_solve(own, gram))) + 2 * np.log(own[0].diagonal()).sum())
+        return float(
+            count * np.log(np.trace(cho_solve(own, gram))) + 2 * np.log(own[0].diagonal()).sum()
+        )
 
     bounds = [(-8, 8), (-22, 0), *[(-1, 6)] * places.shape[1]]
     starts = ([0, -12, *[np.log(length)] * places.shape[1]] for length in (2, 6, 20))
-    logs = min((minimize(surprise, start, bounds=bounds) for start in starts), key=lambda found: found.fun).x
+    logs = min(
+        (minimize(surprise, start, bounds=bounds) for start in starts), key=lambda found: found.fun
+    ).x
     weights = cho_solve(factor(logs), (flat - mean).T).T
-    return lambda place: (mean[:, 0] + weights @ _kernel(places, place[None], logs)[:, 0]).reshape(answers.shape[:-1])
+    return lambda place: (mean[:, 0] + weights @ _kernel(places, place[None], logs)[:, 0]).reshape(
+        answers.shape[:-1]
+    )

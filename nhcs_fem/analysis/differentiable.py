@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nhcs_fem.analysis.static import static
+from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem
-from nhcs_fem.discrete.assembly import Assembler
+from nhcs_fem.discrete.assembly import LinearAssembler
 from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.moving_boundaries import move_problem
 from nhcs_fem.discrete.operator import Operator
-from nhcs_fem.discrete.shapes import shaped
 from nhcs_fem.linalg.solver import LinearSolver
-from nhcs_fem.linalg.stopping import TOLERANCE, check_tolerance
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.linalg.stopping import DEFAULT_TOLERANCE, check_tolerance
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import InputError
 
 
 class DifferentiableSolver:
@@ -32,41 +32,65 @@ class DifferentiableSolver:
     boundary_values: shaped as the solution; only the entries that the problem holds are read.
     """
 
-    def __init__(self, problem: Problem, parameters: Query | None = None, *, tolerance: float = TOLERANCE) -> None:
-        static(problem)
-        self._problem = problem = shaped(problem, parameters)
-        d = static(problem).discretisation
-        if problem.case.stepped:
-            raise InputError(f"{problem.case.at}only a steady, linear case can be differentiated.")
-        if problem.case.heated:
-            raise InputError(f"{problem.case.at}DifferentiableSolver cannot be combined with thermal strain.")
-        if d.drift:
+    def __init__(
+        self,
+        problem: Problem,
+        parameters: Query | None = None,
+        *,
+        tolerance: float = DEFAULT_TOLERANCE,
+    ) -> None:
+        get_static_solver(problem)
+        self._problem = problem = move_problem(problem, parameters)
+        d = get_static_solver(problem).discretisation
+        if problem.case.is_incremental:
             raise InputError(
-                f"{problem.case.at}DifferentiableSolver cannot be combined with a free body. Hold a point."
+                f"{problem.case.message_prefix}only a steady, linear case can be differentiated."
+            )
+        if problem.case.has_thermal_strain:
+            raise InputError(
+                f"{problem.case.message_prefix}DifferentiableSolver cannot be combined with thermal strain."
+            )
+        if d.null_space:
+            raise InputError(
+                f"{problem.case.message_prefix}DifferentiableSolver cannot be combined with a free body. Hold a point."
             )
         if problem.case.order > 1 or problem.case.is_adaptive:
             raise InputError(
-                f"{problem.case.at}DifferentiableSolver takes neither order = 2 nor accuracy nor peak_accuracy. "
+                f"{problem.case.message_prefix}DifferentiableSolver takes neither order = 2 nor accuracy nor peak_accuracy. "
                 "Remove them."
             )
-        system = d.system(d.queries([parameters]))
+        system = d.evaluate_data(d.check_queries([parameters]))
         self._last = _Call(
-            d, Assembler(d.mesh, d.law, np.arange(len(d.mesh.cells))), system.transfer[:, 0], check_tolerance(tolerance)
+            d,
+            LinearAssembler(d.mesh, d.law, np.arange(len(d.mesh.cells))),
+            system.transfer[:, 0],
+            check_tolerance(tolerance),
         )
-        self.material = torch.tensor(system.material[d.zones, :, 0])
-        self.load = torch.tensor(d.shaped(system.load[:, 0]))
-        self.boundary_values = torch.tensor(d.shaped(d.constraints.lift(system.held)[:, 0]))
+        self.material = torch.tensor(system.material[d.material_index, :, 0])
+        self.load = torch.tensor(d.reshape_by_node(system.load[:, 0]))
+        self.boundary_values = torch.tensor(
+            d.reshape_by_node(d.constraints.lift(system.dirichlet_values)[:, 0])
+        )
 
     def __call__(
-        self, material: Tensor | None = None, load: Tensor | None = None, boundary_values: Tensor | None = None
+        self,
+        material: Tensor | None = None,
+        load: Tensor | None = None,
+        boundary_values: Tensor | None = None,
     ) -> Tensor:
         """The solution in float64. Shape: (vertices,) or (vertices, dimension)."""
         arguments = []
-        for name, given in (("material", material), ("load", load), ("boundary_values", boundary_values)):
+        for name, given in (
+            ("material", material),
+            ("load", load),
+            ("boundary_values", boundary_values),
+        ):
             default = getattr(self, name)
             tensor = default if given is None else torch.as_tensor(given).double()
             if tensor.shape != default.shape:
-                raise InputError(f"{name} must have shape {tuple(default.shape)}; it has {tuple(tensor.shape)}.")
+                raise InputError(
+                    f"{name} must have shape {tuple(default.shape)}; it has {tuple(tensor.shape)}."
+                )
             arguments.append(tensor)
         self._last = call = self._last.successor()
         result: Tensor = _Solve.apply(call, *arguments)
@@ -82,7 +106,7 @@ class _Call:
     def __init__(
         self,
         d: Discretisation,
-        assembler: Assembler,
+        assembler: LinearAssembler,
         transfer: Array,
         tolerance: float,
         kept: tuple[Array, LinearSolver] | None = None,
@@ -96,14 +120,18 @@ class _Call:
 
     def held(self, like: Tensor) -> Tensor:
         """Which entries of a field its constraints have."""
-        used = np.bincount(self._d.restraint.rows.indices, minlength=self._d.unknowns) > 0
-        return torch.as_tensor(self._d.shaped(used), device=like.device)
+        used = (
+            np.bincount(self._d.affine_constraints.matrix.indices, minlength=self._d.dof_count) > 0
+        )
+        return torch.as_tensor(self._d.reshape_by_node(used), device=like.device)
 
     def solve(self, material: Array, load: Array, held: Array) -> Array:
         for name, values in (("material", material), ("load", load), ("boundary_values", held)):
             if not np.isfinite(values).all():
                 raise InputError(f"{name} must be finite.")
-        lift = self._d.constraints.lift(self._d.restraint.read(held.reshape(-1, 1)))
+        lift = self._d.constraints.lift(
+            self._d.affine_constraints.constrained_values(held.reshape(-1, 1))
+        )
         result = self._solver(material).solve(load.reshape(-1, 1), lift, tolerance=self._tolerance)
         for message in result.warnings:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -111,28 +139,36 @@ class _Call:
 
     def product(self, material: Array, u: Array) -> Array:
         """Without the transfer, which does not depend on the material."""
-        return self._assembler.product(material, u.ravel()).reshape(u.shape)
+        return self._assembler.apply_stiffness(material, u.ravel()).reshape(u.shape)
 
     def sensitivity(self, u: Array, v: Array) -> Array:
-        return self._assembler.sensitivity(u.ravel(), v.ravel())
+        return self._assembler.material_sensitivity(u.ravel(), v.ravel())
 
     def _solver(self, material: Array) -> LinearSolver:
         d, kept = self._d, self._kept
         if kept is None or not np.array_equal(kept[0], material):
             law = d.law
-            if (law.principal(material) if law.diagonal else np.linalg.eigvalsh(law.matrix(material))).min() <= 0:
-                raise InputError("material must be positive definite; only alpha may be zero or negative.")
-            if cause := d.support.floating(law.absorption(material), self._transfer):
-                raise InputError(d.case.at + cause)
+            if (
+                law.diagonal_coefficients(material)
+                if law.is_diagonal
+                else np.linalg.eigvalsh(law.constitutive_matrix(material))
+            ).min() <= 0:
+                raise InputError(
+                    "material must be positive definite; only alpha may be zero or negative."
+                )
+            if cause := d.support_check.describe_floating(law.absorption(material), self._transfer):
+                raise InputError(d.case.message_prefix + cause)
             self._kept = kept = (
                 material.copy(),
-                self._operator.solver(material, self._transfer, earlier=kept and kept[1]),
+                self._operator.make_solver(material, self._transfer, earlier=kept and kept[1]),
             )
         return kept[1]
 
 
 def _in_numpy(function: Any, *tensors: Tensor) -> Tensor:
-    arrays = (np.require(tensor.detach().cpu().numpy(), requirements=["C", "W"]) for tensor in tensors)
+    arrays = (
+        np.require(tensor.detach().cpu().numpy(), requirements=["C", "W"]) for tensor in tensors
+    )
     return torch.from_numpy(function(*arrays)).to(tensors[0].device)
 
 
@@ -148,7 +184,10 @@ class _Function(torch.autograd.Function):
     @classmethod
     def vmap(cls, info: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
         def pick(i: int) -> list[Any]:
-            return [value if axis is None else value.select(axis, i) for value, axis in zip(inputs, axes, strict=True)]
+            return [
+                value if axis is None else value.select(axis, i)
+                for value, axis in zip(inputs, axes, strict=True)
+            ]
 
         return torch.stack([cls.apply(*pick(i)) for i in range(info.batch_size)]), 0
 
@@ -199,16 +238,26 @@ class _Solve(_Function):
             context.saved_tensors,
             context.needs_input_grad,
         )
-        adjoint = _Solve.apply(call, material, gradient, torch.zeros_like(u))  # the matrix is symmetric
+        adjoint = _Solve.apply(
+            call, material, gradient, torch.zeros_like(u)
+        )  # the matrix is symmetric
         return (
             None,
             -_Sensitivity.apply(call, u, adjoint) if by_material else None,
             adjoint,
-            (gradient - _Product.apply(call, material, adjoint)) * call.held(u) if by_held else None,
+            (gradient - _Product.apply(call, material, adjoint)) * call.held(u)
+            if by_held
+            else None,
         )
 
     @staticmethod
     def jvp(context: Any, _: None, *tangents: Tensor) -> Tensor:
-        call, (material, u), (along_material, along_load, along_held) = context.call, context.saved_tensors, tangents
-        result: Tensor = _Solve.apply(call, material, along_load - _Product.apply(call, along_material, u), along_held)
+        call, (material, u), (along_material, along_load, along_held) = (
+            context.call,
+            context.saved_tensors,
+            tangents,
+        )
+        result: Tensor = _Solve.apply(
+            call, material, along_load - _Product.apply(call, along_material, u), along_held
+        )
         return result

@@ -12,15 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from nhcs_fem.analysis.static import Static
+from nhcs_fem.analysis.static import StaticSolver
 from nhcs_fem.case.case import Case
-from nhcs_fem.discrete.discretisation import Discretisation, System
-from nhcs_fem.mesh.simplices import local_faces, lumped
-from nhcs_fem.results.answer import Answer, Outcome
-from nhcs_fem.results.hot_spots import NEGLIGIBLE
+from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
+from nhcs_fem.mesh.simplices import local_faces, lump_to_vertices
+from nhcs_fem.results.hot_spots import NEGLIGIBLE_PEAK_FRACTION
 from nhcs_fem.results.peaks import curved_sides
-from nhcs_fem.results.singular import kink_exponents, places_of
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.results.postprocessor import PostProcessor, SolveResult
+from nhcs_fem.results.singularities import kink_exponents, singularity_map
+from nhcs_fem.utils.arrays import Array
 
 # The error of the value at a vertex, as a share of the relative error of the strain in the cells around it, by the
 # order of the elements. At holes and fillets it is measured to be up to 0.4 at order 2.
@@ -31,11 +31,15 @@ POLLUTION_SHARE = 0.3  # The sum of the products is a bound, in which nothing ca
 UNDER_READING = 4.0  # A vertex may hold the true peak if its value is within so many local errors of the highest.
 RIVAL_SHARE = 0.95  # The pollution is that of all the finite maxima above this share of the peak.
 DUAL_TOLERANCE = 1e-2
-EXPLORED_VOLUME = 0.05  # A cell that may hide a hot spot is refined until it has this share of its first volume.
+EXPLORED_VOLUME = (
+    0.05  # A cell that may hide a hot spot is refined until it has this share of its first volume.
+)
 # A cell at a kink is left alone once it has at most this share of its first volume, and its error is below the
 # kink's growth. Refining it further would only chase the kink.
 KINK_VOLUME = 0.6
-ROUGH_ERROR = 0.02  # A smooth face has a far smaller local error than this once its cells are explored.
+ROUGH_ERROR = (
+    0.02  # A smooth face has a far smaller local error than this once its cells are explored.
+)
 # A round of refinement aims at these shares of the accuracy.
 LOCAL_AIM = 0.6
 POLLUTION_AIM = 0.4
@@ -48,11 +52,17 @@ class PeakError:
     """The estimate for one answer. Its errors are relative to the peak that they belong to."""
 
     values: Array  # (2,) the finite peak and the highest finite hot spot, or zero for one that does not exist
-    local_errors: Array  # (cells,) that of each cell that may hold one of the two, and zero elsewhere
+    local_errors: (
+        Array  # (cells,) that of each cell that may hold one of the two, and zero elsewhere
+    )
     pollution: Array  # (cells,) each one's share of a sum
-    unexplored: Array  # the cells beside singular points that are so coarse that they may hide a hot spot
+    unexplored: (
+        Array  # the cells beside singular points that are so coarse that they may hide a hot spot
+    )
     cells_at_peak: Array  # those around the finite peak, unless they are left alone at a kink
-    kink_error: float = 0.0  # what a kink in the surface at the peak leaves unknown, whatever the refinement
+    kink_error: float = (
+        0.0  # what a kink in the surface at the peak leaves unknown, whatever the refinement
+    )
 
     @property
     def total(self) -> float:
@@ -67,59 +77,82 @@ class PeakError:
         if excess > 0:
             descending = np.argsort(-self.pollution, kind="stable")
             wanted = min(excess / POLLUTION_GAIN, POLLUTION_BULK * self.pollution.sum())
-            marked.append(descending[: np.searchsorted(np.cumsum(self.pollution[descending]), wanted) + 1])
+            marked.append(
+                descending[: np.searchsorted(np.cumsum(self.pollution[descending]), wanted) + 1]
+            )
         cells = np.concatenate(marked)
         return np.asarray(cells[np.sort(np.unique(cells, return_index=True)[1])])
 
 
-Weighting = Callable[[Answer, Array], Array]  # From an answer and the cells at its peak to each cell's pollution.
+Weighting = Callable[
+    [PostProcessor, Array], Array
+]  # From an answer and the cells at its peak to each cell's pollution.
 
 
-def estimate_peak_error(answer: Answer, weighting: Weighting) -> PeakError:
+def estimate_peak_error(answer: PostProcessor, estimate_pollution: Weighting) -> PeakError:
     """Estimate the error of an answer's finite peak and of its highest finite hot spot."""
     survey = answer.peak_survey
     mesh = answer.discretisation.mesh
     if not answer.is_strained:
         zeros = np.zeros(len(mesh.cells))
         return PeakError(
-            np.ones(2), zeros, zeros, unexplored=np.empty(0, np.int64), cells_at_peak=np.empty(0, np.int64)
+            np.ones(2),
+            zeros,
+            zeros,
+            unexplored=np.empty(0, np.int64),
+            cells_at_peak=np.empty(0, np.int64),
         )
 
     heights = survey.heights
     vertex_errors = heights * _relative_errors(answer)
     upper_bounds = heights + UNDER_READING * vertex_errors
-    finite_peak = survey.finite_peak * survey.is_finite_ground.any()
-    hot_spot = heights[survey.is_on_finite_slope].max(initial=0)
-    hot_spot *= hot_spot > NEGLIGIBLE * finite_peak
+    finite_peak = survey.finite_peak * survey.has_finite_value.any()
+    hot_spot = heights[survey.leads_to_finite_maximum].max(initial=0)
+    hot_spot *= hot_spot > NEGLIGIBLE_PEAK_FRACTION * finite_peak
 
     # A vertex below the peak counts only for as much as it could rise above it.
     errors = np.zeros(len(heights))
     may_be_peak = np.zeros(len(heights), dtype=bool)
-    for value, is_rival in ((finite_peak, survey.is_finite_ground), (hot_spot, survey.is_on_finite_slope)):
+    for value, is_rival in (
+        (finite_peak, survey.has_finite_value),
+        (hot_spot, survey.leads_to_finite_maximum),
+    ):
         if value > 0:
             excess = np.minimum(vertex_errors, (upper_bounds - value) / UNDER_READING)
             errors = np.maximum(errors, is_rival * excess / value)
             may_be_peak |= is_rival & (excess > 0) & (heights > RIVAL_SHARE * value)
 
     # A fillet has nearly the same peak all along it, so the dual solution is the mean of those of all its maxima.
-    is_target = survey.is_maximum & survey.is_on_finite_slope & (heights > RIVAL_SHARE * finite_peak)
+    is_target = (
+        survey.is_maximum & survey.leads_to_finite_maximum & (heights > RIVAL_SHARE * finite_peak)
+    )
     is_target[survey.finite_corner] = True
-    first_ring, both_rings = _rings_around(answer.discretisation, survey.peaks.vertex_of[is_target])
+    first_ring, both_rings = _rings_around(
+        answer.discretisation, survey.finder.vertex_of[is_target]
+    )
     pollution = np.zeros(len(mesh.cells))
     if finite_peak > 0:
-        pollution = POLLUTION_SHARE * weighting(answer, np.flatnonzero(first_ring)) * ~both_rings
-    local_errors = np.maximum(errors[survey.peaks.corners].max(axis=1), _second_ring_errors(answer, may_be_peak))
+        pollution = (
+            POLLUTION_SHARE * estimate_pollution(answer, np.flatnonzero(first_ring)) * ~both_rings
+        )
+    local_errors = np.maximum(
+        errors[survey.finder.corners].max(axis=1), _second_ring_errors(answer, may_be_peak)
+    )
     kink_growth = _kink_growth(answer.discretisation.case)
-    is_left_alone = (local_errors < kink_growth) & _is_refined(answer.discretisation.case, KINK_VOLUME)
+    is_left_alone = (local_errors < kink_growth) & _is_refined(
+        answer.discretisation.case, KINK_VOLUME
+    )
     is_left_alone |= _is_on_rough_facets(answer, local_errors, finite_peak)
-    at_peak = (survey.peaks.corners == survey.finite_corner).any(axis=1)
+    at_peak = (survey.finder.corners == survey.finite_corner).any(axis=1)
     return PeakError(
         values=np.array([finite_peak, hot_spot]),
         local_errors=local_errors * ~is_left_alone,
         pollution=pollution * ~is_left_alone,
         unexplored=_unexplored_cells(answer, upper_bounds > finite_peak, is_left_alone),
         cells_at_peak=np.flatnonzero(at_peak & ~is_left_alone & (finite_peak > 0)),
-        kink_error=float(np.maximum(kink_growth, local_errors)[at_peak & is_left_alone].max(initial=0)),
+        kink_error=float(
+            np.maximum(kink_growth, local_errors)[at_peak & is_left_alone].max(initial=0)
+        ),
     )
 
 
@@ -130,11 +163,11 @@ def _kink_growth(case: Case) -> Array:
     at a kink, so all that come from those count.
     """
     if case.origin:
-        return np.asarray(_kink_growth(case.origin.case)[case.origin.cells])
+        return np.asarray(_kink_growth(case.origin.case)[case.origin.ancestor_cells])
     return np.asarray(2 ** kink_exponents(case)[case.mesh.cells].max(axis=1) - 1)
 
 
-def _is_on_rough_facets(answer: Answer, local_errors: Array, finite_peak: float) -> Array:
+def _is_on_rough_facets(answer: PostProcessor, local_errors: Array, finite_peak: float) -> Array:
     """Tell which cells of a first-order file stay well below the peak, with an error that refinement does not lessen.
 
     They lie on slivers, to which no smooth surface fits. More refinement would find a peak of the fit's own making.
@@ -143,10 +176,14 @@ def _is_on_rough_facets(answer: Answer, local_errors: Array, finite_peak: float)
     if case.origin is None or case.origin.case.mesh.is_second_order or case.order == 1:
         return np.zeros(len(local_errors), dtype=bool)
     survey = answer.peak_survey
-    is_below_peak = survey.heights[survey.peaks.corners].max(axis=1) < RIVAL_SHARE * finite_peak
+    is_below_peak = survey.heights[survey.finder.corners].max(axis=1) < RIVAL_SHARE * finite_peak
     is_rough = is_below_peak & (local_errors > ROUGH_ERROR) & _is_refined(case, EXPLORED_VOLUME)
-    is_rough &= np.isin(np.arange(len(is_rough)), case.curves.curved(case.mesh.cells))
-    return np.asarray(np.isin(case.origin.cells, case.origin.cells[is_rough]) & is_below_peak)
+    is_rough &= np.isin(
+        np.arange(len(is_rough)), case.curves.find_curved_simplices(case.mesh.cells)
+    )
+    return np.asarray(
+        np.isin(case.origin.ancestor_cells, case.origin.ancestor_cells[is_rough]) & is_below_peak
+    )
 
 
 def _is_refined(case: Case, volume_share: float) -> Array:
@@ -155,34 +192,36 @@ def _is_refined(case: Case, volume_share: float) -> Array:
     return np.asarray(case.mesh.volumes <= volume_share * first.mesh.volumes[ancestors])
 
 
-def _relative_errors(answer: Answer) -> Array:
+def _relative_errors(answer: PostProcessor) -> Array:
     """Estimate the relative error of the value at each corner."""
-    corners = answer.peak_survey.peaks.corners
+    corners = answer.peak_survey.finder.corners
     count = len(answer.peak_survey.heights)
-    squares = lumped(corners, answer.estimate.errors**2, count)
-    energies = lumped(corners, answer.estimate.energies, count)
+    squares = lump_to_vertices(corners, answer.estimate.cell_errors**2, count)
+    energies = lump_to_vertices(corners, answer.estimate.energy_fractions, count)
     shares = np.full(len(answer.recovery.nodes), LOCAL_SHARE[answer.discretisation.space.order])
-    if rim := answer.recovery.rim:
+    if rim := answer.recovery.boundary:
         shares[np.setdiff1d(rim.nodes, rim.free_nodes)] = CONDITION_SHARE
     return np.asarray(shares[:count] * np.sqrt(squares / (squares + energies + 1e-300)))
 
 
-def _second_ring_errors(answer: Answer, corners: Array) -> Array:
+def _second_ring_errors(answer: PostProcessor, corners: Array) -> Array:
     """Estimate what each cell in the second ring around some corners adds to their error.
 
     A coarse cell just below a fine surface raises the value there, and the cells at the surface do not show it.
     """
     d = answer.discretisation
-    first_ring, both_rings = _rings_around(d, answer.peak_survey.peaks.vertex_of[corners])
-    is_counted = both_rings & ~places_of(d.case).singular[d.mesh.cells].any(axis=1)
-    return np.asarray(is_counted * SECOND_RING_SHARE * _errors_against(answer, np.flatnonzero(first_ring)))
+    first_ring, both_rings = _rings_around(d, answer.peak_survey.finder.vertex_of[corners])
+    is_counted = both_rings & ~singularity_map(d.case).is_singular[d.mesh.cells].any(axis=1)
+    return np.asarray(
+        is_counted * SECOND_RING_SHARE * _errors_against(answer, np.flatnonzero(first_ring))
+    )
 
 
-def _errors_against(answer: Answer, cells: Array) -> Array:
+def _errors_against(answer: PostProcessor, cells: Array) -> Array:
     """Give the error of each cell's strain as a share of the strain in some other `cells`."""
     volumes = answer.discretisation.mesh.volumes
-    energy_density = answer.estimate.energies[cells].sum() / (volumes[cells].sum() + 1e-300)
-    return np.asarray(answer.estimate.errors / np.sqrt(volumes * energy_density + 1e-300))
+    energy_density = answer.estimate.energy_fractions[cells].sum() / (volumes[cells].sum() + 1e-300)
+    return np.asarray(answer.estimate.cell_errors / np.sqrt(volumes * energy_density + 1e-300))
 
 
 def _rings_around(d: Discretisation, vertices: Array) -> tuple[Array, Array]:
@@ -194,17 +233,17 @@ def _rings_around(d: Discretisation, vertices: Array) -> tuple[Array, Array]:
     return first_ring, np.asarray(is_reached[d.mesh.cells].any(axis=1))
 
 
-def _unexplored_cells(answer: Answer, may_be_higher: Array, is_left_alone: Array) -> Array:
+def _unexplored_cells(answer: PostProcessor, may_be_higher: Array, is_left_alone: Array) -> Array:
     """Find the coarse cells on the slopes of singular maxima in which a hole or a fillet may have a peak of its own."""
     survey = answer.peak_survey
     case = answer.discretisation.case
-    is_hidden = may_be_higher & ~survey.is_finite_ground & ~survey.peaks.is_singular
+    is_hidden = may_be_higher & ~survey.has_finite_value & ~survey.finder.is_singular
     cells = np.unique(curved_sides(case).cells)
-    cells = cells[is_hidden[survey.peaks.corners[cells]].any(axis=1)]
+    cells = cells[is_hidden[survey.finder.corners[cells]].any(axis=1)]
     return np.asarray(cells[~(_is_refined(case, EXPLORED_VOLUME) | is_left_alone)[cells]])
 
 
-def by_distance(answer: Answer, cells_at_peak: Array) -> Array:
+def distance_weighted_pollution(answer: PostProcessor, cells_at_peak: Array) -> Array:
     """Weigh without a dual solution, for which a transient or nonlinear case has no single matrix.
 
     A cell of size h at a distance r from the peak passes on its error as a dipole would, by (h / r)^(dimension + 1).
@@ -216,21 +255,30 @@ def by_distance(answer: Answer, cells_at_peak: Array) -> Array:
     sizes = np.ptp(corners, axis=1).max(axis=1)
     distances, _ = KDTree(centres[cells_at_peak]).query(centres)
     reach = (sizes / np.maximum(distances, sizes)) ** (mesh.dimension + 1)
-    return np.asarray(reach * _errors_against(answer, cells_at_peak) + answer.estimate.errors**2)
+    return np.asarray(
+        reach * _errors_against(answer, cells_at_peak) + answer.estimate.cell_errors**2
+    )
 
 
-def by_dual_solution(solver: Static, system: System) -> Weighting:
+def dual_weighted_pollution(solver: StaticSolver, data: ProblemData) -> Weighting:
     """Weigh by the solution of the dual problem, for a steady, linear `system` of one query."""
 
-    def weighting(answer: Answer, cells_at_peak: Array) -> Array:
+    def weighting(answer: PostProcessor, cells_at_peak: Array) -> Array:
         d = answer.discretisation
-        load = _strain_load(d, answer.outcome.values, cells_at_peak)
-        result = solver.solver(system).solve(load[:, None], tolerance=DUAL_TOLERANCE)
-        outcome = Outcome(result.values[:, 0], result.forces[:, 0], result.iterations, float(result.residuals[0]))
+        load = _strain_load(d, answer.result.values, cells_at_peak)
+        result = solver.linear_solver(data).solve(load[:, None], tolerance=DUAL_TOLERANCE)
+        outcome = SolveResult(
+            result.values[:, 0],
+            result.reactions[:, 0],
+            result.iterations,
+            float(result.relative_residuals[0]),
+        )
         primal = answer.estimate
-        dual = Answer(d, answer.material, outcome).estimate
-        products = primal.errors * dual.errors * np.sqrt(primal.whole * dual.whole)
-        return np.asarray(products * system.thickness[d.zones, 0])
+        dual = PostProcessor(d, answer.material, outcome).estimate
+        products = (
+            primal.cell_errors * dual.cell_errors * np.sqrt(primal.total_energy * dual.total_energy)
+        )
+        return np.asarray(products * data.thickness[d.material_index, 0])
 
     return weighting
 
@@ -243,8 +291,8 @@ def _strain_load(d: Discretisation, values: Array, cells: Array) -> Array:
     edges = d.mesh.cells[cells][:, local_faces(d.mesh.dimension + 1, 1)].reshape(-1, 2)
     chords = d.mesh.coordinates[edges[:, 1]] - d.mesh.coordinates[edges[:, 0]]
     lengths = np.linalg.norm(chords, axis=1, keepdims=True)
-    gauges = chords / lengths**2 if d.width > 1 else 1 / lengths
-    nodal = values.reshape(-1, d.width)
+    gauges = chords / lengths**2 if d.dofs_per_node > 1 else 1 / lengths
+    nodal = values.reshape(-1, d.dofs_per_node)
     strains = ((nodal[edges[:, 1]] - nodal[edges[:, 0]]) * gauges).sum(axis=1, keepdims=True)
     forces = strains * gauges / (np.sum(strains**2) + 1e-300)
     load = np.zeros(nodal.shape)

@@ -8,104 +8,143 @@ import numpy as np
 
 from nhcs_fem.analysis.limits import require_memory_for_solve
 from nhcs_fem.case.formulas.parameters import Query
-from nhcs_fem.case.heat import Heat, Temperature
+from nhcs_fem.case.heat import CoupledTemperature, HeatSolution
 from nhcs_fem.case.problem import Problem
-from nhcs_fem.discrete.assembly import Assembler
-from nhcs_fem.discrete.discretisation import Discretisation, System
+from nhcs_fem.discrete.assembly import LinearAssembler
+from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
 from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.discrete.quadratic_assembly import QuadraticAssembler
 from nhcs_fem.linalg.solver import LinearSolver
-from nhcs_fem.linalg.stopping import TOLERANCE
-from nhcs_fem.results.answer import Outcome
+from nhcs_fem.linalg.stopping import DEFAULT_TOLERANCE
+from nhcs_fem.results.postprocessor import SolveResult
 from nhcs_fem.results.solution import Solution, make_solution
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import ConvergenceError, InputError
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import ConvergenceError, InputError
 
-Dress = Callable[[Outcome, System], Outcome]  # adds what a model knows about an answer
+ResultHook = Callable[
+    [SolveResult, ProblemData], SolveResult
+]  # adds what a model knows about an answer
 
 
-def undressed(outcome: Outcome, _: System) -> Outcome:
+def no_post_processing(outcome: SolveResult, _: ProblemData) -> SolveResult:
     return outcome
 
 
-def method_of(d: Discretisation) -> str:
+def element_method_name(d: Discretisation) -> str:
     return ("linear", "quadratic")[d.space.order - 1]
 
 
-class Static:
+class StaticSolver:
     """Solves with any operator, keeping the factors or the hierarchy of the last query."""
 
     def __init__(self, operator: Operator) -> None:
         self.operator, self.discretisation = operator, operator.discretisation
         self._last: tuple[Array, LinearSolver] | None = None
 
-    def solver(self, system: System) -> LinearSolver:
+    def linear_solver(self, data: ProblemData) -> LinearSolver:
         """For a system of one query."""
         known, solver = self._last or (None, None)
-        if solver is None or known is None or not np.array_equal(known, system.coefficients):
-            solver = self.operator.solver(system.material[..., 0], system.transfer[:, 0], earlier=solver)
-            self._last = system.coefficients, solver
+        if solver is None or known is None or not np.array_equal(known, data.coefficients):
+            solver = self.operator.make_solver(
+                data.material[..., 0], data.transfer[:, 0], earlier=solver
+            )
+            self._last = data.coefficients, solver
         return solver
 
-    def outcome(
-        self, system: System, tolerance: float = TOLERANCE, guess: Array | None = None, aim: float | None = None
-    ) -> Outcome:
+    def solve(
+        self,
+        data: ProblemData,
+        tolerance: float = DEFAULT_TOLERANCE,
+        guess: Array | None = None,
+        target_tolerance: float | None = None,
+    ) -> SolveResult:
         """Solve a system of one query."""
-        constraints, load = self.discretisation.constraints, self.operator.load(system)
-        guess = constraints.level_start(system.held) if guess is None else guess
+        constraints, load = self.discretisation.constraints, self.operator.load(data)
+        guess = constraints.initial_guess(data.dirichlet_values) if guess is None else guess
         try:
-            result = self.solver(system).solve(load, constraints.lift(system.held), guess, tolerance, aim)
+            result = self.linear_solver(data).solve(
+                load, constraints.lift(data.dirichlet_values), guess, tolerance, target_tolerance
+            )
         except ConvergenceError as error:
             if error.iterate is not None:
-                error.iterate = self.discretisation.shaped(error.iterate)
+                error.iterate = self.discretisation.reshape_by_node(error.iterate)
             raise
-        return Outcome(
+        return SolveResult(
             result.values[:, 0],
-            result.forces[:, 0],
+            result.reactions[:, 0],
             result.iterations,
-            float(result.residuals[0]),
+            float(result.relative_residuals[0]),
             warnings=result.warnings,
             remainder=None if result.remainder is None else result.remainder[:, 0],
         )
 
 
-_kept: WeakKeyDictionary[Problem, dict[tuple[int, bool], Static]] = WeakKeyDictionary()
+_kept: WeakKeyDictionary[Problem, dict[tuple[int, bool], StaticSolver]] = WeakKeyDictionary()
 
 
-def static(problem: Problem, order: int = 1, real: bool = False) -> Static:
+def get_static_solver(
+    problem: Problem, order: int = 1, curved_geometry: bool = False
+) -> StaticSolver:
     """The problem's classical solver of some order, which is kept beside it for as long as it lives."""
     if not isinstance(problem, Problem):
-        raise InputError(f"Expected a problem, as load_case gives one, not a {type(problem).__name__}.")
+        raise InputError(
+            f"Expected a problem, as load_case gives one, not a {type(problem).__name__}."
+        )
     solvers = _kept.setdefault(problem, {})
-    if (order, real) not in solvers:
+    if (order, curved_geometry) not in solvers:
         require_memory_for_solve(problem.case, order)
-        solvers[order, real] = static_on(Discretisation(problem.case, order, real))
-    return solvers[order, real]
+        solvers[order, curved_geometry] = build_static_solver(
+            Discretisation(problem.case, order, curved_geometry)
+        )
+    return solvers[order, curved_geometry]
 
 
-def static_on(d: Discretisation) -> Static:
+def build_static_solver(discretisation: Discretisation) -> StaticSolver:
     """A new solver with the geometric stars."""
-    return Static(Operator(d, Assembler(d.mesh, d.law, d.zones) if d.space.order == 1 else QuadraticAssembler(d)))
+    return StaticSolver(
+        Operator(
+            discretisation,
+            LinearAssembler(discretisation.mesh, discretisation.law, discretisation.material_index)
+            if discretisation.space.order == 1
+            else QuadraticAssembler(discretisation),
+        )
+    )
 
 
-def own_static(problem: Problem) -> Static:
+def get_solver_at_case_order(problem: Problem) -> StaticSolver:
     """That of the order that the problem asks for."""
-    return static(problem, problem.case.order if isinstance(problem, Problem) else 1)
+    return get_static_solver(problem, problem.case.order if isinstance(problem, Problem) else 1)
 
 
-def solution_by(
-    outcome: Callable[[System], Outcome], problem: Problem, d: Discretisation, query: Query | None, method: str = ""
+def solve_query_with(
+    solve_data: Callable[[ProblemData], SolveResult],
+    problem: Problem,
+    discretisation: Discretisation,
+    query: Query | None,
+    method: str = "",
 ) -> Solution:
     """Check a query, solve its system, and wrap the answer. The method is by default named for the order."""
-    started, queries = time.perf_counter(), d.queries([query])
-    system, method = d.system(queries), method or method_of(d)
-    return make_solution(problem, d, queries.rows[0], system, 0, outcome(system), method, time.perf_counter() - started)
+    started, queries = time.perf_counter(), discretisation.check_queries([query])
+    system, method = (
+        discretisation.evaluate_data(queries),
+        method or element_method_name(discretisation),
+    )
+    return make_solution(
+        problem,
+        discretisation,
+        queries.rows[0],
+        system,
+        0,
+        solve_data(system),
+        method,
+        time.perf_counter() - started,
+    )
 
 
-def _temperature(problem: Problem, query: Query) -> Temperature:
+def _temperature(problem: Problem, query: Query) -> HeatSolution:
     from nhcs_fem.analysis import heating  # which builds on this module
 
     return heating.Temperature(problem, query)
 
 
-Heat.solver = _temperature
+CoupledTemperature.solver = _temperature

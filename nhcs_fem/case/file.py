@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from nhcs_fem.case.problem import Elasticity, Helmholtz, Poisson, Problem
-from nhcs_fem.case.tables import choice, keyed
-from nhcs_fem.support.errors import InputError
-from nhcs_fem.support.files import PathLike, decode, read_bytes, relative_to
+from nhcs_fem.case.tables import check_choice, keyed
+from nhcs_fem.utils.errors import InputError
+from nhcs_fem.utils.files import PathLike, decode_text, read_bytes, resolve_named_file
 
 VERSION = 1  # of a file that states none, too
 MAX_BYTES = 4 * 2**20
 MAX_KEY_PARTS = 32  # the TOML parser's time grows with their square
-PHYSICS: dict[str, type[Problem]] = {kind.physics: kind for kind in (Poisson, Helmholtz, Elasticity)}
+PHYSICS: dict[str, type[Problem]] = {
+    kind.physics: kind for kind in (Poisson, Helmholtz, Elasticity)
+}
 _KEYS = (
     "version",
     "mesh",
@@ -43,7 +45,8 @@ _PATHS = re.compile(
     re.IGNORECASE | re.MULTILINE,
 )
 _LONG_KEY = re.compile(
-    rf"""^[ \t\[]*(?:(?:[\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*\.[ \t]*){{{MAX_KEY_PARTS}}}""", re.MULTILINE
+    rf"""^[ \t\[]*(?:(?:[\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*\.[ \t]*){{{MAX_KEY_PARTS}}}""",
+    re.MULTILINE,
 )
 
 
@@ -52,7 +55,7 @@ class CaseFile:
     """A case file whose top level is checked. Its mesh is not yet read."""
 
     name: str
-    mesh: Path
+    mesh_path: Path
     kind: type[Problem]
     tables: dict[str, Any]
 
@@ -65,31 +68,42 @@ class CaseFile:
             )
         for key, example in (("mesh", "part.msh"), ("physics", "poisson")):
             if not isinstance(tables.get(key), str):
-                raise InputError(f'{path.name} needs a line such as {key} = "{example}", above its first [table].')
-        kind = PHYSICS[choice(tables.pop("physics"), PHYSICS, f"{path.name}: physics")]
+                raise InputError(
+                    f'{path.name} needs a line such as {key} = "{example}", above its first [table].'
+                )
+        kind = PHYSICS[check_choice(tables.pop("physics"), PHYSICS, f"{path.name}: physics")]
         if "law" in tables and kind is not Elasticity:
             raise InputError(f"{path.name}: law is for elasticity only. Remove it.")
         regions = tables.get("region")
-        for table in (tables.get("domain"), *(regions.values() if isinstance(regions, dict) else ())):
+        for table in (
+            tables.get("domain"),
+            *(regions.values() if isinstance(regions, dict) else ()),
+        ):
             _anchor_heat(_named(table, "temperature"), path)
         _anchor_images(tables.get("parameters"), path)
-        return cls(path.name, relative_to(tables.pop("mesh"), path), kind, tables)
+        return cls(path.name, resolve_named_file(tables.pop("mesh"), path), kind, tables)
 
     def problem(self) -> Problem:
-        return self.kind(self.mesh, **self.tables, name=self.name)
+        return self.kind(self.mesh_path, **self.tables, name=self.name)
 
 
 def _named(table: Any, key: str) -> Any:
     """A key's value, before the table is checked."""
-    return next((v for k, v in table.items() if k.strip().lower() == key), None) if isinstance(table, dict) else None
+    return (
+        next((v for k, v in table.items() if k.strip().lower() == key), None)
+        if isinstance(table, dict)
+        else None
+    )
 
 
 def _anchor_heat(table: Any, path: Path) -> None:
     """Its case is relative to this one."""
     if isinstance(name := _named(table, "case"), str):
-        other = relative_to(name, path)
+        other = resolve_named_file(name, path)
         if other.is_file() and other.samefile(path):
-            raise InputError(f"{path.name}: temperature refers to this case itself. Name a heat case on the same mesh.")
+            raise InputError(
+                f"{path.name}: temperature refers to this case itself. Name a heat case on the same mesh."
+            )
         table.update({key: str(other) for key in table if key.strip().lower() == "case"})
 
 
@@ -99,12 +113,20 @@ def _anchor_images(parameters: Any, path: Path) -> None:
     def anchored(name: Any) -> Any:
         if not isinstance(name, str):
             return [anchored(own) for own in name] if isinstance(name, list) else name
-        plain = relative_to(name, path)
-        return str(plain if plain.is_file() else relative_to(name, Path(glob.escape(str(path)))))
+        plain = resolve_named_file(name, path)
+        return str(
+            plain if plain.is_file() else resolve_named_file(name, Path(glob.escape(str(path))))
+        )
 
     for entry in parameters.values() if isinstance(parameters, dict) else ():
         if isinstance(entry, dict):
-            entry.update({key: anchored(value) for key, value in entry.items() if key.strip().lower() == "files"})
+            entry.update(
+                {
+                    key: anchored(value)
+                    for key, value in entry.items()
+                    if key.strip().lower() == "files"
+                }
+            )
 
 
 def load_case(path: PathLike) -> Problem:
@@ -118,7 +140,7 @@ def _with_forward_slashes(paths: re.Match[str]) -> str:
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text = decode(read_bytes(path, MAX_BYTES))
+    text = decode_text(read_bytes(path, MAX_BYTES))
     if text.lstrip().startswith("$MeshFormat"):
         raise InputError(
             f"{path.name} is a mesh, not a case file. Start one with: nhcs init {path.name} --physics poisson"
@@ -132,7 +154,11 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"{path.name} has lists or tables nested too deeply to read.") from None
     except ValueError as error:
         at = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(at[1]) - 1].strip()[:100] if at else text.rstrip().rpartition("\n")[2][:100]
+        line = (
+            text.split("\n")[int(at[1]) - 1].strip()[:100]
+            if at
+            else text.rstrip().rpartition("\n")[2][:100]
+        )
         raise InputError(
             f"{path.name} is not valid TOML: {error}.\n    {line}\n"
             'Words and formulas go in plain "quotes", and a number has a decimal point with a digit on each side.'

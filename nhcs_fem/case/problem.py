@@ -6,17 +6,18 @@ from functools import partial
 from typing import Any, ClassVar, NoReturn
 
 from nhcs_fem.case.case import Case, Resolution
-from nhcs_fem.case.formulas.parameters import Sampler
+from nhcs_fem.case.formulas.parameters import QuerySampler
 from nhcs_fem.case.reading import read_case
-from nhcs_fem.case.tables import Table, choice
+from nhcs_fem.case.tables import Table, check_choice
 from nhcs_fem.formats.read import read_mesh
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.mesh.refine import refined
-from nhcs_fem.physics.elasticity import PLANES, Hooke
-from nhcs_fem.physics.large import LAWS, Large
+from nhcs_fem.mesh.refine import refine_uniformly
+from nhcs_fem.physics.conduction import Conduction, HelmholtzLaw
+from nhcs_fem.physics.elasticity import PLANES, LinearElastic
+from nhcs_fem.physics.hyperelasticity import SOLID_LAW_NAMES, Hyperelastic
 from nhcs_fem.physics.law import Law
-from nhcs_fem.physics.scalar import Absorption, Conduction
-from nhcs_fem.support.errors import whole_number
+from nhcs_fem.utils.errors import check_whole_number
+from nhcs_fem.utils.setup import SetUp
 
 
 class Problem:
@@ -27,10 +28,11 @@ class Problem:
     name: str
     mesh: Mesh
     case: Case
+    setup: SetUp
 
     def __init_subclass__(cls, law: type[Law] | None = None) -> None:
         if law is not None:
-            cls.physics, cls._law = law.name, law.on
+            cls.physics, cls._law = law.name, law.for_mesh
 
     def __init__(
         self,
@@ -53,13 +55,21 @@ class Problem:
         peak_in: str | int | None = None,
     ) -> None:
         at = _start(name)
-        resolution = Resolution.checked(at, order, curved, accuracy, peak_accuracy)
-        plane, unrefined = None if plane is None else choice(plane, PLANES, f"{at}plane"), read_mesh(mesh)
-        mesh = refined(unrefined, refine, resolution.curved and resolution.order == 2)
-        tables: dict[str, Any] = {"parameters": parameters, "domain": domain, "region": region, "boundary": boundary}
+        resolution = Resolution.from_user_input(at, order, curved, accuracy, peak_accuracy)
+        plane, unrefined = (
+            None if plane is None else check_choice(plane, PLANES, f"{at}plane"),
+            read_mesh(mesh),
+        )
+        mesh = refine_uniformly(unrefined, refine, resolution.curved and resolution.order == 2)
+        tables: dict[str, Any] = {
+            "parameters": parameters,
+            "domain": domain,
+            "region": region,
+            "boundary": boundary,
+        }
         tables |= {"probes": probes, "time": time, "initial": initial, "peak_in": peak_in}
         case = read_case(at, mesh, unrefined, self._law(mesh, at, plane), resolution, tables)
-        vars(self).update(name=name, mesh=mesh, case=case)
+        vars(self).update(name=name, mesh=mesh, case=case, setup=SetUp())
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"A problem is frozen, so {name} cannot be set. Build another.")
@@ -71,16 +81,18 @@ class Problem:
 
     def sample(self, count: int, seed: int = 0) -> list[dict[str, Any]]:
         """Queries spread evenly over the parameters' ranges."""
-        return Sampler(self.case.parameters, seed).draw(whole_number(count, "The number of samples", 1))
+        return QuerySampler(self.case.parameters, seed).draw(
+            check_whole_number(count, "The number of samples", 1)
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.mesh!r}, parameters {list(self.case.parameters)})"
 
 
-def with_case(problem: Problem, case: Case) -> Problem:
+def problem_with_case(problem: Problem, case: Case) -> Problem:
     """A problem like this one, for a refinement of its case."""
     other = copy.copy(problem)
-    vars(other).update(mesh=case.mesh, case=case)
+    vars(other).update(mesh=case.mesh, case=case, setup=SetUp())
     return other
 
 
@@ -92,11 +104,11 @@ class Poisson(Problem, law=Conduction):
     """−div(k grad u) = f, on a flat mesh, a curved surface or a solid. `plane` may be "axisymmetric"."""
 
 
-class Helmholtz(Poisson, law=Absorption):
+class Helmholtz(Poisson, law=HelmholtzLaw):
     """−div(k grad u) + αu = f. α may be negative."""
 
 
-class Elasticity(Problem, law=Hooke):
+class Elasticity(Problem, law=LinearElastic):
     """−div σ(u) = b. On a flat mesh, `plane` is "stress" (the default), "strain" or "axisymmetric".
 
     `law` is "linear", or for large deflection "stvk" or "neo-hookean".
@@ -123,7 +135,9 @@ class Elasticity(Problem, law=Hooke):
         peak_accuracy: float | None = None,
         peak_in: str | int | None = None,
     ) -> None:
-        vars(self)["_law"] = partial(_solid, kind=choice(law, LAWS, f"{_start(name)}law"))
+        vars(self)["_law"] = partial(
+            _solid, kind=check_choice(law, SOLID_LAW_NAMES, f"{_start(name)}law")
+        )
         super().__init__(
             mesh, parameters=parameters, domain=domain, region=region, boundary=boundary, probes=probes,
             refine=refine, name=name, order=order, curved=curved, accuracy=accuracy, time=time, initial=initial,
@@ -131,6 +145,6 @@ class Elasticity(Problem, law=Hooke):
         )  # fmt: skip
 
 
-def _solid(mesh: Mesh, at: str, plane: str | None, kind: str) -> Hooke:
-    linear = Hooke.on(mesh, at, plane)
-    return linear if kind == "linear" else Large(linear.frame, linear.plane, kind)
+def _solid(mesh: Mesh, at: str, plane: str | None, kind: str) -> LinearElastic:
+    linear = LinearElastic.for_mesh(mesh, at, plane)
+    return linear if kind == "linear" else Hyperelastic(linear.frame, linear.plane, kind)

@@ -5,16 +5,24 @@ import numpy as np
 from nhcs_fem.case.formulas.dual import Dual
 from nhcs_fem.case.formulas.expressions import COORDINATES
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.mesh.simplices import edges_of
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.simplices import find_edges
+from nhcs_fem.utils.arrays import Array
 
 CAD_ERROR = 2e-6  # of the part's extent: a CAD surface is often good to only 1e-6 of it
 DIGITS_ERROR = 1e-5  # of a coordinate: what is lost when it is cut to six significant digits
 FIELD_DECIMALS = 6  # the most that an 8-character field holds, as in 0.012345
-FIELD_ERROR = 1e-5  # in the file's units: a minus sign takes the place of the last of those decimals
-SMALLEST_DECIMAL = 1e-3  # a smaller number may be written with an exponent, and so have more decimals
-MAX_CELL_FRACTION = 0.02  # of a cell's height: the tolerance never comes near the next layer of vertices
-CHORD_COSINE = 0.25  # where a surface turns by more than 75 degrees along an edge, the edge is no chord of it
+FIELD_ERROR = (
+    1e-5  # in the file's units: a minus sign takes the place of the last of those decimals
+)
+SMALLEST_DECIMAL = (
+    1e-3  # a smaller number may be written with an exponent, and so have more decimals
+)
+MAX_CELL_FRACTION = (
+    0.02  # of a cell's height: the tolerance never comes near the next layer of vertices
+)
+CHORD_COSINE = (
+    0.25  # where a surface turns by more than 75 degrees along an edge, the edge is no chord of it
+)
 
 
 class BoundaryVertices:
@@ -45,7 +53,7 @@ class BoundaryVertices:
         points = mesh.points[vertices]
         self.facets = corners.reshape(facets.shape)
         self.is_original = vertices < len(unrefined.points)
-        self.extent = float(mesh.box[1].max())
+        self.extent = float(mesh.bounding_box[1].max())
 
         errors = CAD_ERROR * self.extent + DIGITS_ERROR * np.abs(points)
         if _has_few_decimals(unrefined.points):
@@ -57,7 +65,8 @@ class BoundaryVertices:
         nearby_points = points + np.minimum(errors, self._max_distances[:, None])
         pairs = np.stack([points, nearby_points], axis=1)
         self.coordinates = {
-            name: Dual(pairs[:, :, axis, None], np.eye(3)[axis]) for axis, name in enumerate(COORDINATES)
+            name: Dual(pairs[:, :, axis, None], np.eye(3)[axis])
+            for axis, name in enumerate(COORDINATES)
         }
 
     def on_surface(self, level: Dual) -> Array:
@@ -67,7 +76,7 @@ class BoundaryVertices:
         """
         count = len(self.is_original)
         residuals = np.abs(np.broadcast_to(level.value, (count, 2, 1))[:, 0, 0])
-        gradients = np.broadcast_to(level.slope, (count, 2, 3))
+        gradients = np.broadcast_to(level.derivative, (count, 2, 3))
         steepness = np.linalg.norm(gradients, axis=2)
         rounding = (np.abs(gradients) * self._errors[:, None]).sum(axis=2)
         tolerances = np.minimum(rounding, steepness * self._max_distances[:, None])
@@ -93,8 +102,8 @@ def _cell_heights(mesh: Mesh, unrefined: Mesh) -> Array:
 
     Refinement does not lessen the file's rounding, so the heights are scaled back to those of the file's cells.
     """
-    cells = np.flatnonzero(mesh.on_boundary[mesh.cells].any(axis=1))
-    heights = 1 / np.linalg.norm(mesh.gradients[cells], axis=2).max(axis=1)
+    cells = np.flatnonzero(mesh.is_boundary_vertex[mesh.cells].any(axis=1))
+    heights = 1 / np.linalg.norm(mesh.barycentric_gradients[cells], axis=2).max(axis=1)
     thickest = np.zeros(len(mesh.points))
     np.maximum.at(thickest, mesh.cells[cells].ravel(), heights.repeat(mesh.dimension + 1))
     subdivisions = (len(mesh.cells) / len(unrefined.cells)) ** (1 / mesh.dimension)
@@ -109,7 +118,7 @@ def _halvings(facets: Array, original_count: int) -> list[tuple[Array, Array]]:
     """
     if facets.max() < original_count:
         return []
-    edges = np.sort(edges_of(facets)[0], axis=1)
+    edges = np.sort(find_edges(facets)[0], axis=1)
     halvings = []
     while edges.max() >= original_count:
         first_new_vertex = edges[:, 1].min()

@@ -6,11 +6,11 @@ from math import factorial
 import numpy as np
 
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.parts import AXIS, Part, merged
-from nhcs_fem.mesh.curved.element import rule, tangent_simplices
-from nhcs_fem.mesh.simplices import measures
+from nhcs_fem.case.subdomains import AXIS_LABEL, Subdomain, merge_subdomains
+from nhcs_fem.mesh.curved.element import quadrature_rule, tangent_simplices
+from nhcs_fem.mesh.simplices import measure_simplices
 from nhcs_fem.physics.law import PERIODIC
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.utils.arrays import Array
 
 _MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
 
@@ -50,26 +50,28 @@ def measure_selections(case: Case) -> list[Selection]:
     return selections
 
 
-def _parts_by_table(case: Case) -> dict[str, Part]:
+def _parts_by_table(case: Case) -> dict[str, Subdomain]:
     """Join each table's parts of the highest dimension. The face that a periodic table repeats is not its own."""
-    tables: dict[str, list[Part]] = {}
+    tables: dict[str, list[Subdomain]] = {}
     for part in (*case.named_boundaries, *case.moves):
-        if part.label != AXIS and PERIODIC not in part.values:
+        if part.label != AXIS_LABEL and PERIODIC not in part.expressions:
             tables.setdefault(part.label, []).append(part)
     joined = {}
     for label, parts in tables.items():
         highest = max(part.dim for part in parts)
-        joined[label] = merged([part for part in parts if part.dim == highest])
+        joined[label] = merge_subdomains([part for part in parts if part.dim == highest])
     return joined
 
 
 def _measure(case: Case, simplices: Array) -> float:
     """Integrate the square root of the Gram determinant of the tangents over some simplices."""
     if case.order == 1:
-        return float(measures(case.mesh.points, simplices).sum())
+        return float(measure_simplices(case.mesh.points, simplices).sum())
     dim = simplices.shape[1] - 1
-    gauss_points, weights = rule(dim)
-    corners = tangent_simplices(case.curves.nodes(case.mesh.coordinates, simplices), gauss_points)
+    gauss_points, weights = quadrature_rule(dim)
+    corners = tangent_simplices(
+        case.curves.node_positions(case.mesh.coordinates, simplices), gauss_points
+    )
     tangents = corners[:, :, 1:] - corners[:, :, :1]
     gram_determinants = np.linalg.det(tangents @ tangents.swapaxes(2, 3))
     return float((np.sqrt(np.abs(gram_determinants)) @ weights).sum() / factorial(dim))

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from nhcs_fem.case.file import VERSION
-from nhcs_fem.case.parts import WHOLE_BOUNDARY
+from nhcs_fem.case.subdomains import WHOLE_BOUNDARY
 from nhcs_fem.mesh.mesh import Group, Mesh
 
 _KINDS = ("point", "curve", "surface", "volume")
@@ -18,7 +18,10 @@ conductivity = 1  # or one for each axis: {ones}
 source = 1
 capacity = 1  # for modes and time
 """
-_PLANES = ('# plane = "axisymmetric"  # x is then the radius', 'plane = "stress"  # or "strain", or "axisymmetric"')
+_PLANES = (
+    '# plane = "axisymmetric"  # x is then the radius',
+    'plane = "stress"  # or "strain", or "axisymmetric"',
+)
 _SCALAR_KEYS = {
     "value = 0": "held",
     "flux = 1": "k du/dn, positive inward",
@@ -71,7 +74,10 @@ def starter_case(mesh: Mesh, mesh_path: Path, case_path: Path, physics: str) -> 
             "",
         ]
     else:
-        lines += [_SCALAR.format(ones=[1] * mesh.dimension) + ("alpha = 1\n" if physics == "helmholtz" else "")]
+        lines += [
+            _SCALAR.format(ones=[1] * mesh.dimension)
+            + ("alpha = 1\n" if physics == "helmholtz" else "")
+        ]
     groups = [group for group in mesh.groups if len(group.simplices)]
     for group in groups:
         if group.dim == mesh.dimension:
@@ -82,11 +88,16 @@ def starter_case(mesh: Mesh, mesh_path: Path, case_path: Path, physics: str) -> 
             ]
     lines += ["# A boundary that is not named is free. One that is may have:"]
     keys = _ELASTIC_KEYS if elastic else _SCALAR_KEYS
-    lines += [*(f"#   {key.format(zero=zero, down=down):26}{meaning}" for key, meaning in keys.items()), ""]
+    lines += [
+        *(f"#   {key.format(zero=zero, down=down):26}{meaning}" for key, meaning in keys.items()),
+        "",
+    ]
     hold = f"displacement = {zero}" if elastic else "value = 0"
     boundaries = sorted((g for g in groups if g.dim < mesh.dimension), key=lambda g: -g.dim)
-    anchor = next((g for g in boundaries if g.dim == mesh.dimension - 1 and _reaches_all(mesh, g)), None)
-    if anchor is None and (mesh.facet_valence == 1).any():
+    anchor = next(
+        (g for g in boundaries if g.dim == mesh.dimension - 1 and _reaches_all(mesh, g)), None
+    )
+    if anchor is None and (mesh.cells_per_facet == 1).any():
         lines += [f"[boundary.{WHOLE_BOUNDARY}]  # the whole boundary", hold, ""]
     for group in boundaries:
         mark = "" if group is anchor else "# "
@@ -112,7 +123,11 @@ def starter_case(mesh: Mesh, mesh_path: Path, case_path: Path, physics: str) -> 
 
 
 def _reaches_all(mesh: Mesh, group: Group) -> bool:
-    return len(np.unique(mesh.component[group.simplices])) == mesh.component.max() + 1 == mesh.piece.max() + 1
+    return (
+        len(np.unique(mesh.component_of_vertex[group.simplices]))
+        == mesh.component_of_vertex.max() + 1
+        == mesh.piece_of_cell.max() + 1
+    )
 
 
 def _quoted(text: str) -> str:

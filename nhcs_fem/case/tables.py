@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from nhcs_fem.case.formulas.expressions import Expression, as_number
-from nhcs_fem.physics.law import Key
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import InputError, listing, suggestion
+from nhcs_fem.physics.law import KeySpec
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import InputError, did_you_mean, join_names
 
 Table = Mapping[str, Any]
-Values = Mapping[str, tuple[Expression, ...]]  # by key: one expression, or one for each entry of a list or a matrix
+KeyExpressions = Mapping[
+    str, tuple[Expression, ...]
+]  # by key: one expression, or one for each entry of a list or a matrix
 
 
 def entries(table: Any, where: str) -> dict[str, Any]:
@@ -30,7 +32,7 @@ def keyed(table: Any, allowed: Collection[str], where: str) -> dict[str, Any]:
         key = name.strip().lower()
         if key not in allowed:
             raise InputError(
-                f'{where} has the unknown key "{name}".{suggestion(key, allowed)} Its keys are: {listing(allowed)}.'
+                f'{where} has the unknown key "{name}".{did_you_mean(key, allowed)} Its keys are: {join_names(allowed)}.'
             )
         if key in found:
             raise InputError(f"{where} gives {key} twice. Keep one.")
@@ -38,12 +40,12 @@ def keyed(table: Any, allowed: Collection[str], where: str) -> dict[str, Any]:
     return found
 
 
-def choice(value: Any, allowed: Collection[str], where: str) -> str:
+def check_choice(value: Any, allowed: Collection[str], where: str) -> str:
     """One of a few words, in any letter case."""
     word = value.strip().lower() if isinstance(value, str) else None
     if word is None or word not in allowed:
         raise InputError(
-            f"{where} must be one of: {listing(allowed)}; not {value!r:.60}.{suggestion(str(value), allowed)}"
+            f"{where} must be one of: {join_names(allowed)}; not {value!r:.60}.{did_you_mean(str(value), allowed)}"
         )
     return word
 
@@ -57,23 +59,27 @@ def as_point(value: Any, where: str) -> Array:
 
 def expressions(
     table: Mapping[str, Any],
-    keys: Mapping[str, Key],
+    keys: Mapping[str, KeySpec],
     axes: int,
     parameters: Collection[str],
     where: str,
     variables: Callable[[str], Collection[str]] = lambda _: (),
-) -> Values:
+) -> KeyExpressions:
     """Parse the values of a checked table. Each key may have some `variables`."""
     values = {}
     for key, value in table.items():
         parts = [value]
-        if keys[key].vector:
+        if keys[key].is_vector:
             if not isinstance(value, list | tuple | np.ndarray) or len(value) != axes:
-                raise InputError(f"{where} {key} must be a list of {axes} values on this mesh, not {value!r:.60}.")
+                raise InputError(
+                    f"{where} {key} must be a list of {axes} values on this mesh, not {value!r:.60}."
+                )
             parts = list(value)
         elif len(shapes := keys[key].shapes) > 1 or shapes[0]:
             parts = _flattened(value, shapes, f"{where} {key}")
-        values[key] = tuple(Expression(part, f"{where} {key}", parameters, variables(key)) for part in parts)
+        values[key] = tuple(
+            Expression(part, f"{where} {key}", parameters, variables(key)) for part in parts
+        )
     return values
 
 
@@ -85,6 +91,8 @@ def _flattened(value: Any, shapes: Collection[tuple[int, ...]], where: str) -> l
     inner = {(len(row),) if listed(row) else () for row in rows}
     shape = (len(rows), *min(inner, default=())) if listed(value) else ()
     if len(inner) != 1 or shape not in shapes:
-        words = [("one value", "a list of {}", "{} lists of {}")[len(own)].format(*own) for own in shapes]
+        words = [
+            ("one value", "a list of {}", "{} lists of {}")[len(own)].format(*own) for own in shapes
+        ]
         raise InputError(f"{where} must be {', or '.join(words)}; not {value!r:.60}.")
     return [entry for row in rows for entry in row] if len(shape) == 2 else rows

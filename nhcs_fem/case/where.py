@@ -13,19 +13,23 @@ import numpy as np
 from nhcs_fem.case.formulas.dual import Dual, value_of
 from nhcs_fem.case.formulas.expressions import Comparison, Expression
 from nhcs_fem.case.rounding import BoundaryVertices
-from nhcs_fem.mesh.mesh import Mesh, place
-from nhcs_fem.mesh.node_sets import ears_of
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.mesh.mesh import Mesh, format_point
+from nhcs_fem.mesh.node_sets import find_ear_facets
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import InputError
 
 MAX_MARGIN = 1e-4  # of the part's extent: a smaller number in a comparison is a margin, and no dimension of the part
 _MARGIN_DIGITS = re.compile(r"(999\d?|000\d\d?)$")  # the endings of 99.999 and 18.0001
 _STRICT = (np.less, np.greater)
 _EQUALITIES = (np.equal, np.not_equal)
-_INCLUDE_THE_SURFACE = "To include that surface, write <= or >= in place of < or >: they forgive rounding."
+_INCLUDE_THE_SURFACE = (
+    "To include that surface, write <= or >= in place of < or >: they forgive rounding."
+)
 
 
-def select_facets(mesh: Mesh, unrefined: Mesh, facets: Array, formula: Expression) -> tuple[Array, list[str]]:
+def select_facets(
+    mesh: Mesh, unrefined: Mesh, facets: Array, formula: Expression
+) -> tuple[Array, list[str]]:
     """Return those of the boundary's facets whose vertices all pass the formula, and any warning about them."""
     vertices = BoundaryVertices(mesh, unrefined, facets)
     evaluation = _Evaluation(formula, vertices, forced={})
@@ -33,10 +37,12 @@ def select_facets(mesh: Mesh, unrefined: Mesh, facets: Array, formula: Expressio
     if not selected.any():
         corners = mesh.points[facets.ravel()]
         message = (
-            f"{formula.where} selects nothing: no boundary facet has all its vertices there. {mesh.name} "
-            f"spans {place(corners.min(axis=0))} to {place(corners.max(axis=0))}."
+            f"{formula.error_context} selects nothing: no boundary facet has all its vertices there. {mesh.name} "
+            f"spans {format_point(corners.min(axis=0))} to {format_point(corners.max(axis=0))}."
         )
-        if _Evaluation(formula, vertices, forced=dict.fromkeys(evaluation.strict, True)).selected.any():
+        if _Evaluation(
+            formula, vertices, forced=dict.fromkeys(evaluation.strict, True)
+        ).selected.any():
             message += f" Some facets lie just on the surface that it names. {_INCLUDE_THE_SURFACE}"
         raise InputError(message)
     chosen = facets[selected & ~_only_by_vertices(mesh, facets, selected, formula)]
@@ -48,9 +54,9 @@ def select_facets(mesh: Mesh, unrefined: Mesh, facets: Array, formula: Expressio
             on_limit = included != excluded
             centre = mesh.points[facets[selected != included][0]].mean(axis=0)
             warning = (
-                f"{formula.where} selects a patchwork: rounding decides that it takes "
+                f"{formula.error_context} selects a patchwork: rounding decides that it takes "
                 f"{(selected & on_limit).sum():,} of the {on_limit.sum():,} facets along the surface that it names, "
-                f"such as near {place(centre)}. {_INCLUDE_THE_SURFACE} To leave it out, move the limit clear of it."
+                f"such as near {format_point(centre)}. {_INCLUDE_THE_SURFACE} To leave it out, move the limit clear of it."
             )
             return chosen, [warning]
     return chosen, []
@@ -60,7 +66,7 @@ def _only_by_vertices(mesh: Mesh, facets: Array, selected: Array, formula: Expre
     """Tell which selected facets lie on another face, in a corner between two that the formula names."""
     if mesh.dimension == 2:
         return np.zeros(len(facets), dtype=bool)
-    is_ear = ears_of(mesh, facets, selected)
+    is_ear = find_ear_facets(mesh, facets, selected)
     with np.errstate(all="ignore"):
         at_centres = formula.bind(mesh.points[facets[is_ear]].mean(axis=1))({})
     is_ear[is_ear] = np.ravel(at_centres) == 0
@@ -85,7 +91,9 @@ class _Evaluation:
         Those of them that hold at only some of these vertices.
     """
 
-    def __init__(self, formula: Expression, vertices: BoundaryVertices, forced: dict[Comparison, bool]) -> None:
+    def __init__(
+        self, formula: Expression, vertices: BoundaryVertices, forced: dict[Comparison, bool]
+    ) -> None:
         self._vertices = vertices
         self._forced = forced
         self.strict: list[Comparison] = []
@@ -107,7 +115,9 @@ class _Evaluation:
                 outcomes[on_surface] = self._outcomes_on_surface(comparison, outcomes, on_surface)
         return outcomes[:, None, None]
 
-    def _outcomes_on_surface(self, comparison: Comparison, exact: Array, on_surface: Array) -> Array | bool:
+    def _outcomes_on_surface(
+        self, comparison: Comparison, exact: Array, on_surface: Array
+    ) -> Array | bool:
         if comparison in self._forced:
             return self._forced[comparison]
         is_strict = comparison.test in _STRICT
@@ -119,7 +129,9 @@ class _Evaluation:
 
         outcome_if_equal = bool(comparison.test(0, 0))
         # The margin in `x >= 1e-9` is there to keep the face x = 0 out. It is honoured if it does so for all the face.
-        keeps_surface_out = (exact[on_surface & self._vertices.is_original] != outcome_if_equal).all()
+        keeps_surface_out = (
+            exact[on_surface & self._vertices.is_original] != outcome_if_equal
+        ).all()
         if keeps_surface_out and _has_margin(comparison, self._vertices.extent):
             return np.asarray(exact[on_surface])
         return outcome_if_equal
@@ -139,6 +151,8 @@ def _has_margin(comparison: Comparison, extent: float) -> bool:
     for number in comparison.numbers:
         significant_digits = repr(number).partition("e")[0].replace(".", "").lstrip("0")
         is_fraction = not number.is_integer()
-        if is_fraction and (number < MAX_MARGIN * extent or _MARGIN_DIGITS.search(significant_digits)):
+        if is_fraction and (
+            number < MAX_MARGIN * extent or _MARGIN_DIGITS.search(significant_digits)
+        ):
             return True
     return False

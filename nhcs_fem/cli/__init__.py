@@ -9,7 +9,7 @@ import typer
 
 from nhcs_fem.cli import info, init, modes, solve, sweep, train
 from nhcs_fem.cli.common import warn
-from nhcs_fem.support.errors import ConvergenceError, InputError, WorkersLostError
+from nhcs_fem.utils.errors import ConvergenceError, InputError, WorkersLostError
 
 app = typer.Typer(
     help="Solve, train and sweep heat, wave and elasticity problems on Gmsh meshes.",
@@ -36,7 +36,10 @@ def main() -> None:
     except InputError as error:
         _leave(str(error), 2)
     except MemoryError:
-        _leave("There is not enough memory for this problem. Use a coarser mesh, or less refinement.", 2)
+        _leave(
+            "There is not enough memory for this problem. Use a coarser mesh, or less refinement.",
+            2,
+        )
 
 
 def _leave(message: str, status: int) -> NoReturn:

@@ -6,31 +6,38 @@ from typing import Annotated
 from typer import Option
 
 from nhcs_fem.cli.common import MeshFile, warn
-from nhcs_fem.support.errors import InputError
-from nhcs_fem.support.files import atomic, check_output
+from nhcs_fem.utils.errors import InputError
+from nhcs_fem.utils.files import atomic_write, check_output_path
 
 
 def init(
     mesh: MeshFile,
     physics: Annotated[str, Option(metavar="P", help="poisson, helmholtz or elasticity.")],
     output: Annotated[
-        Path | None, Option("--output", "-o", metavar="CASE", help="By default, the mesh's name with .toml, here.")
+        Path | None,
+        Option(
+            "--output", "-o", metavar="CASE", help="By default, the mesh's name with .toml, here."
+        ),
     ] = None,
 ) -> None:
     """Write a commented starter case that lists the mesh's groups."""
     from nhcs_fem.case.file import PHYSICS
     from nhcs_fem.case.starter import starter_case
-    from nhcs_fem.case.tables import choice
+    from nhcs_fem.case.tables import check_choice
     from nhcs_fem.formats.read import read_mesh
 
-    physics = choice(physics, PHYSICS, "--physics")
-    path = check_output(output or Path(f"{mesh.stem}.toml"))
+    physics = check_choice(physics, PHYSICS, "--physics")
+    path = check_output_path(output or Path(f"{mesh.stem}.toml"))
     if path.exists():
-        raise InputError(f"{path} exists, and may hold your work. Remove it, or choose another name with -o.")
+        raise InputError(
+            f"{path} exists, and may hold your work. Remove it, or choose another name with -o."
+        )
     read = read_mesh(mesh)
     if physics == "elasticity":  # refuses a mesh that the equation cannot use
         PHYSICS[physics](read, domain={"young": 1, "poisson": 0})
-    with atomic(path) as scratch:
-        scratch.write_text(starter_case(read, mesh, path, physics), encoding="utf-8", errors="replace")
+    with atomic_write(path) as scratch:
+        scratch.write_text(
+            starter_case(read, mesh, path, physics), encoding="utf-8", errors="replace"
+        )
     warn(read.warnings)
     print(f"Wrote {path}. Set its values, then run: nhcs solve {path}")

@@ -22,7 +22,7 @@ from nhcs_fem.cli.common import (
     reporting_failure,
     warn,
 )
-from nhcs_fem.support.errors import ConvergenceError, InputError
+from nhcs_fem.utils.errors import ConvergenceError, InputError
 
 PRINTED_HOT_SPOTS = 5
 
@@ -47,18 +47,27 @@ def solve(
     """Solve a case, and write the result for ParaView."""
     from nhcs_fem.case.file import CaseFile
     from nhcs_fem.case.selections import measure_selections
-    from nhcs_fem.results.grid import VTK_SUFFIXES
-    from nhcs_fem.results.picture import SUFFIXES
+    from nhcs_fem.results.picture import PICTURE_SUFFIXES
+    from nhcs_fem.results.vtk_output import VTK_SUFFIXES
 
     query, file = query_of(settings, model, reference), CaseFile.read(case)
     timed = "time" in file.tables
     output = output_path(
-        output or case.with_name(case.stem + (".pvd" if timed else ".vtu")), [*VTK_SUFFIXES, ".pvd"], file.mesh
+        output or case.with_name(case.stem + (".pvd" if timed else ".vtu")),
+        [*VTK_SUFFIXES, ".pvd"],
+        file.mesh_path,
     )
-    plot, series = plot and output_path(plot, SUFFIXES), output if output.suffix.lower() == ".pvd" else None
+    plot, series = (
+        plot and output_path(plot, PICTURE_SUFFIXES),
+        output if output.suffix.lower() == ".pvd" else None,
+    )
     problem = file.problem()
     trained = nhcs.load_model(model, problem) if model else None
-    method = trained.solve if trained else partial(nhcs.solve_reference if reference else nhcs.solve, problem)
+    method = (
+        trained.solve
+        if trained
+        else partial(nhcs.solve_reference if reference else nhcs.solve, problem)
+    )
     with reporting_failure(json), _naming(series):
         solution = method(query, series=series)
     if not series:
@@ -66,18 +75,28 @@ def solve(
     if plot:
         nhcs.plot(solution, plot)
     warn(solution.warnings)
-    summary, unknowns = solution.summary(), solution.answer.values.size
+    summary, unknowns = solution.summary(), solution.postprocessor.values.size
     selections = measure_selections(solution.problem.case)
     if json:
         facts = {
             name: getattr(solution, name)
-            for name in ("status", "method", "iterations", "residual", "seconds", "estimated_error", "warnings")
+            for name in (
+                "status",
+                "method",
+                "iterations",
+                "residual",
+                "seconds",
+                "estimated_error",
+                "warnings",
+            )
         }
         totals = {
             name: {label: value.tolist() for label, value in getattr(solution, name).items()}
             for name in ("reactions", "probes")
         }
-        largest = {name: value for name, value in summary.items() if name.startswith(("max_", "finite_"))}
+        largest = {
+            name: value for name, value in summary.items() if name.startswith(("max_", "finite_"))
+        }
         facts["hot_spots"] = solution.hot_spots
         facts["peak_error"] = solution.peak_error
         facts["selected"] = {selection.label: selection.measure for selection in selections}
@@ -95,33 +114,44 @@ def solve(
     )
     if timed:
         print(f"After {len(solution.times) - 1:,} steps, at t = {solution.times[-1]:g}:")
-    print(*(f"  {name:<{max(map(len, summary))}} {value: .6g}" for name, value in summary.items()), sep="\n")
+    print(
+        *(f"  {name:<{max(map(len, summary))}} {value: .6g}" for name, value in summary.items()),
+        sep="\n",
+    )
     _print_peaks(solution)
     if trained:
         print(
             f"Held-out relative MSE of this model: {trained.report.median:.1e}; of linear elements: "
             f"{trained.report.linear_median:.1e}."
-            + ("" if trained.report.peak_worst is None else f" Its worst peak was {trained.report.peak_worst:.1%} off.")
+            + (
+                ""
+                if trained.report.peak_worst is None
+                else f" Its worst peak was {trained.report.peak_worst:.1%} off."
+            )
         )
-    print(f"Wrote {' and '.join(str(path) for path in (output, series and series.with_suffix('.csv'), plot) if path)}.")
+    print(
+        f"Wrote {' and '.join(str(path) for path in (output, series and series.with_suffix('.csv'), plot) if path)}."
+    )
 
 
 def _print_peaks(solution: "nhcs.Solution") -> None:
     """Print where the finite peak is, and a table of the first few hot spots."""
-    from nhcs_fem.mesh.mesh import rough_place
-    from nhcs_fem.results.hot_spots import first_few
+    from nhcs_fem.mesh.mesh import format_rounded_point
+    from nhcs_fem.results.hot_spots import highest_hot_spots
 
     case = solution.problem.case
-    within = f" in {case.peak_parts[0].label}" if case.peak_parts else ""
-    position = rough_place(solution.answer.peak_survey.finite_position)
-    print(f"The finite peak of the {case.law.intensity[1]}{within} is near {position}.")
+    within = f" in {case.peak_subdomains[0].label}" if case.peak_subdomains else ""
+    position = format_rounded_point(solution.postprocessor.peak_survey.finite_position)
+    print(f"The finite peak of the {case.law.peak_quantity[1]}{within} is near {position}.")
     if solution.peak_error is not None:
         print(f"Its estimated error after refinement is {solution.peak_error:.2%}.")
-    hot_spots = first_few(solution.hot_spots, PRINTED_HOT_SPOTS)
+    hot_spots = highest_hot_spots(solution.hot_spots, PRINTED_HOT_SPOTS)
     if hot_spots:
         print(f"Hot spots{within}:\n  {'value':>10}  {'singular':8}  position")
     for spot in hot_spots:
-        print(f"  {spot['value']:10.5g}  {'yes' if spot['singular'] else 'no':8}  {rough_place(spot['position'])}")
+        print(
+            f"  {spot['value']:10.5g}  {'yes' if spot['singular'] else 'no':8}  {format_rounded_point(spot['position'])}"
+        )
 
 
 @contextmanager
@@ -132,5 +162,8 @@ def _naming(series: Path | None) -> Iterator[None]:
         yield
     except (KeyboardInterrupt, ConvergenceError, InputError):
         if series and series.exists() and series.stat().st_mtime_ns != before:
-            print(f"The solve did not reach its end. The frames so far are in {series}.", file=sys.stderr)
+            print(
+                f"The solve did not reach its end. The frames so far are in {series}.",
+                file=sys.stderr,
+            )
         raise

@@ -12,22 +12,32 @@ from nhcs_fem.cli.common import Case, Json, ModelFile, Scheduler, Seed, Workers,
 
 def sweep(
     case: Case,
-    output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder for the results.")],
-    samples: Annotated[int | None, Option(metavar="N", help="Spread N queries over the ranges.")] = None,
-    table: Annotated[Path | None, Option(metavar="FILE.csv", help="Take the queries from this table.")] = None,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="DIR", help="The folder for the results.")
+    ],
+    samples: Annotated[
+        int | None, Option(metavar="N", help="Spread N queries over the ranges.")
+    ] = None,
+    table: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Take the queries from this table.")
+    ] = None,
     model: ModelFile = None,
     seed: Seed = 0,
-    fields: Annotated[bool, Option("--fields", help="Save each query's fields too, as a .pvd collection.")] = False,
+    fields: Annotated[
+        bool, Option("--fields", help="Save each query's fields too, as a .pvd collection.")
+    ] = False,
     workers: Workers = 1,
     scheduler: Scheduler = None,
     json: Json = False,
-    modes: Annotated[int | None, Option(metavar="N", help="Find each query's N lowest frequencies instead.")] = None,
+    modes: Annotated[
+        int | None, Option(metavar="N", help="Find each query's N lowest frequencies instead.")
+    ] = None,
 ) -> None:
     """Solve many queries. The same command resumes a sweep that was stopped."""
-    from nhcs_fem.analysis.static import own_static
+    from nhcs_fem.analysis.static import get_solver_at_case_order
 
     problem = nhcs.load_case(case)
-    shared = own_static(problem).discretisation
+    shared = get_solver_at_case_order(problem).discretisation
     warn(shared.warnings if modes else shared.steady_warnings)
     trained = nhcs.load_model(model, problem) if model else None
     result = nhcs.run_sweep(

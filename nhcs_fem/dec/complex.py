@@ -4,12 +4,12 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.mesh.simplices import faces, parity
-from nhcs_fem.support.arrays import Array, Sparse
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.mesh.simplices import find_faces, permutation_signs
+from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.errors import InputError
 
 
-class Complex:
+class SimplicialComplex:
     """Cells keep the mesh's orientation; every lower simplex runs along its ascending vertices."""
 
     def __init__(self, mesh: Mesh) -> None:
@@ -19,9 +19,11 @@ class Complex:
     def _level(self, k: int) -> tuple[Array, Array]:
         mesh = self.mesh
         if k not in range(mesh.dimension + 1):
-            raise InputError(f"{mesh.name} has simplices of degree 0 to {mesh.dimension}, not {k!r}.")
+            raise InputError(
+                f"{mesh.name} has simplices of degree 0 to {mesh.dimension}, not {k!r}."
+            )
         if k not in self._faces:
-            self._faces[k] = mesh.facets if k == mesh.dimension - 1 else faces(mesh.cells, k)
+            self._faces[k] = mesh.facets if k == mesh.dimension - 1 else find_faces(mesh.cells, k)
         return self._faces[k]
 
     def simplices(self, k: int) -> Array:
@@ -32,11 +34,13 @@ class Complex:
         """Each cell's k-simplices, in the order of `local_faces` on its ascending vertices."""
         return self._level(k)[1]
 
-    def d(self, k: int) -> Sparse:
+    def d(self, k: int) -> SparseMatrix:
         """The coboundary δ_k, from k-cochains to (k + 1)-cochains. Its transpose is the boundary."""
         count, upper = len(self.simplices(k)), self.simplices(k + 1)
-        sides = self.cell_faces(k) if k + 1 == self.mesh.dimension else faces(upper, k)[1]
+        sides = self.cell_faces(k) if k + 1 == self.mesh.dimension else find_faces(upper, k)[1]
         omitted_corner = np.arange(k + 1, -1, -1)
-        signs = parity(upper)[:, None] * (-1.0) ** omitted_corner
+        signs = permutation_signs(upper)[:, None] * (-1.0) ** omitted_corner
         starts = np.arange(len(upper) + 1) * (k + 2)
-        return sparse.csr_array((signs.ravel(), sides.ravel(), starts), (len(upper), count), copy=True)
+        return sparse.csr_array(
+            (signs.ravel(), sides.ravel(), starts), (len(upper), count), copy=True
+        )

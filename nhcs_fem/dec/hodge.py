@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
-from nhcs_fem.dec.complex import Complex
+from nhcs_fem.dec.complex import SimplicialComplex
 from nhcs_fem.dec.stars import star
 from nhcs_fem.formats.read import read_mesh
-from nhcs_fem.support.arrays import Array, Sparse
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.errors import InputError
 
 SHIFT = 1e-12  # makes a semidefinite matrix definite, yet lies below its first proper eigenvalue
 SWEEPS = 4  # of inverse iteration or refinement; each gains SHIFT over that eigenvalue
@@ -31,21 +31,23 @@ class Hodge:
 
     def __init__(self, mesh: Any) -> None:
         self.mesh = read_mesh(mesh)
-        self._complex = Complex(self.mesh)
+        self._complex = SimplicialComplex(self.mesh)
 
     def simplices(self, k: int) -> Array:
         """The oriented k-simplices, as rows of vertices."""
         return self._complex.simplices(k)
 
-    def d(self, k: int) -> Sparse:
+    def d(self, k: int) -> SparseMatrix:
         """The exterior derivative of k-cochains. Its transpose is the boundary of (k + 1)-chains."""
         return self._complex.d(k)
 
-    def star(self, k: int, weight: Array | float = 1.0) -> Sparse:
+    def star(self, k: int, weight: Array | float = 1.0) -> SparseMatrix:
         """The inner product of k-cochains, weighted by a number or by one value a cell."""
         cells = len(self.mesh.cells)
         if np.shape(weight) not in ((), (cells,)) or not np.isfinite(weight).all():
-            raise InputError(f"A star's weight is one finite number, or one for each of the {cells} cells.")
+            raise InputError(
+                f"A star's weight is one finite number, or one for each of the {cells} cells."
+            )
         return star(self._complex, k, np.broadcast_to(weight, cells))
 
     def codifferential(self, k: int) -> LinearOperator:
@@ -112,5 +114,7 @@ class Hodge:
         return f"Hodge({self.mesh!r})"
 
 
-def _factorised(matrix: Sparse) -> Any:
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+def _factorised(matrix: SparseMatrix) -> Any:
+    return splu(
+        matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )

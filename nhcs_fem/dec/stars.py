@@ -6,15 +6,17 @@ from math import factorial
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.dec.complex import Complex
+from nhcs_fem.dec.complex import SimplicialComplex
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.mesh.simplices import local_faces, lumped
-from nhcs_fem.support.arrays import Array, Sparse
+from nhcs_fem.mesh.simplices import local_faces, lump_to_vertices
+from nhcs_fem.utils.arrays import Array, SparseMatrix
 
 
 def ascending_gradients(mesh: Mesh) -> Array:
     """Barycentric gradients with each cell's corners in ascending order. Shape: (cells, corners, axes)."""
-    return np.take_along_axis(mesh.gradients, np.argsort(mesh.cells, axis=1)[:, :, None], axis=1)
+    return np.take_along_axis(
+        mesh.barycentric_gradients, np.argsort(mesh.cells, axis=1)[:, :, None], axis=1
+    )
 
 
 def whitney_blocks(mesh: Mesh, k: int) -> Array:
@@ -36,7 +38,7 @@ def whitney_blocks(mesh: Mesh, k: int) -> Array:
     return blocks * (factorial(k) ** 2 * mesh.volumes / (corners * (corners + 1)))[:, None, None]
 
 
-def cell_rows(complex_: Complex, k: int, blocks: Array) -> Sparse:
+def stack_cell_blocks(complex_: SimplicialComplex, k: int, blocks: Array) -> SparseMatrix:
     """Stack blocks (cells, rows, faces), each acting on its cell's part of a k-cochain."""
     cells, rows, width = blocks.shape
     columns = np.repeat(complex_.cell_faces(k), rows, axis=0).ravel()
@@ -44,19 +46,23 @@ def cell_rows(complex_: Complex, k: int, blocks: Array) -> Sparse:
     return sparse.csr_array((blocks.ravel(), columns, np.arange(cells * rows + 1) * width), shape)
 
 
-def star_root(complex_: Complex, k: int) -> Sparse:
+def star_root(complex_: SimplicialComplex, k: int) -> SparseMatrix:
     """G with Gᵀ G = ★_k for k ≥ 1, with as many rows for each cell as it has k-faces."""
     values, vectors = np.linalg.eigh(whitney_blocks(complex_.mesh, k))
     # The symmetric root exists even where a sliver's block is singular to rounding.
-    return cell_rows(complex_, k, (vectors * np.sqrt(np.abs(values))[:, None]) @ vectors.transpose(0, 2, 1))
+    return stack_cell_blocks(
+        complex_, k, (vectors * np.sqrt(np.abs(values))[:, None]) @ vectors.transpose(0, 2, 1)
+    )
 
 
-def star(complex_: Complex, k: int, weight: Array) -> Sparse:
+def star(complex_: SimplicialComplex, k: int, weight: Array) -> SparseMatrix:
     """★_k with one weight a cell: lumped for k = 0, Whitney's otherwise. Positive definite on any mesh."""
     mesh, ids = complex_.mesh, complex_.cell_faces(k)
     count = len(complex_.simplices(k))
     if k == 0:
-        return sparse.diags_array(lumped(mesh.cells, weight * mesh.volumes, count), format="csr")
+        return sparse.diags_array(
+            lump_to_vertices(mesh.cells, weight * mesh.volumes, count), format="csr"
+        )
     blocks = whitney_blocks(mesh, k) * weight[:, None, None]
     rows, columns = np.broadcast_arrays(ids[:, :, None], ids[:, None, :])
     return sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (count, count))

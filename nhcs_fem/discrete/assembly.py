@@ -9,16 +9,26 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from nhcs_fem.discrete.discretisation import Exchange
-from nhcs_fem.discrete.spaces import Linear
-from nhcs_fem.linalg.blocks import Blocks, Pattern
-from nhcs_fem.linalg.equations import Stiffness
-from nhcs_fem.linalg.products import group, product_pattern
+from nhcs_fem.discrete.discretisation import RobinTerm
+from nhcs_fem.discrete.spaces import LinearSpace
+from nhcs_fem.linalg.block_matrix import BlockMatrix, SparsityPattern
+from nhcs_fem.linalg.equations import StiffnessMatrix
+from nhcs_fem.linalg.products import group_by_key, product_pattern
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.mesh.simplices import lumped
+from nhcs_fem.mesh.simplices import lump_to_vertices
 from nhcs_fem.physics.law import Law
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import AHEAD, Size, inlined, kernel, pointer, prefetch, scratch, size, threaded
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import (
+    PREFETCH_DISTANCE,
+    StaticSize,
+    inline_kernel,
+    kernel,
+    pointer,
+    prefetch,
+    run_threaded,
+    stack_array,
+    static_size,
+)
 
 
 class Incidence:
@@ -27,9 +37,11 @@ class Incidence:
     def __init__(self, cells: Array, nodes: int) -> None:
         count, each = cells.shape
         self.nodes = cells.astype(np.int32).ravel()
-        self.starts, self.places = group(self.nodes, nodes)  # among the flattened cells
-        of_node = Pattern(self.starts, self.places // each, count)
-        self.pattern = product_pattern(of_node, Pattern(np.arange(count + 1) * each, self.nodes, nodes))
+        self.starts, self.places = group_by_key(self.nodes, nodes)  # among the flattened cells
+        of_node = SparsityPattern(self.starts, self.places // each, count)
+        self.pattern = product_pattern(
+            of_node, SparsityPattern(np.arange(count + 1) * each, self.nodes, nodes)
+        )
 
 
 _kept: WeakKeyDictionary[Mesh, dict[int, Incidence]] = WeakKeyDictionary()
@@ -37,80 +49,101 @@ _kept: WeakKeyDictionary[Mesh, dict[int, Incidence]] = WeakKeyDictionary()
 
 def incidence_of(mesh: Mesh, cells: Array, nodes: int) -> Incidence:
     """Of a space on a mesh, and on every move of that mesh."""
-    known = _kept.setdefault(mesh.rest or mesh, {})
+    known = _kept.setdefault(mesh.unmoved or mesh, {})
     if nodes not in known:
         known[nodes] = Incidence(cells, nodes)
     return known[nodes]
 
 
-def grounded(blocks: Blocks, sums: Array, law: Law) -> Stiffness:
+def stiffness_with_row_sums(blocks: BlockMatrix, sums: Array, law: Law) -> StiffnessMatrix:
     """With a scalar problem's row `sums`. A ring resists a radial offset by itself."""
-    if law.revolution.hoop:
-        return Stiffness.from_entries(blocks)
-    return Stiffness(blocks, Blocks.diagonal_of(sums[:, None, None]) if sums.any() else None)
+    if law.coordinate_system.has_hoop_strain:
+        return StiffnessMatrix.from_entries(blocks)
+    return StiffnessMatrix(
+        blocks, BlockMatrix.from_diagonal_blocks(sums[:, None, None]) if sums.any() else None
+    )
 
 
-class Assembler:
+class LinearAssembler:
     """Finds the pattern once. Each call then only computes numbers."""
 
-    lumps = True
-    stretch: Array | None = None
+    is_geometric = True
+    strain_map: Array | None = None
 
-    def __init__(self, mesh: Mesh, law: Law, zones: Array) -> None:
-        self._mesh, self._law, self._zones, self._space = mesh, law, zones, Linear(mesh, law.revolution)
+    def __init__(self, mesh: Mesh, law: Law, material_index: Array) -> None:
+        self._mesh, self._law, self._zones, self._space = (
+            mesh,
+            law,
+            material_index,
+            LinearSpace(mesh, law.coordinate_system),
+        )
 
     @cached_property
     def _incidence(self) -> Incidence:
         return incidence_of(self._mesh, self._mesh.cells, len(self._mesh.points))
 
-    def stiffness(self, material: Array, exchange: Exchange) -> Stiffness:
-        return self.assemble(material, exchange.sums())
+    def stiffness(self, material: Array, robin: RobinTerm) -> StiffnessMatrix:
+        return self.assemble(material, robin.row_sums())
 
-    def coarser(self, material: Array, exchange: Exchange) -> None:
+    def coarse_level(self, material: Array, robin: RobinTerm) -> None:
         return None
 
-    def assemble(self, material: Array, diagonal: Array) -> Stiffness:
+    def assemble(self, material: Array, diagonal: Array) -> StiffnessMatrix:
         """The matrix for a material (zones, coefficients), plus a diagonal (vertices,) for a scalar problem."""
         space, law, incidence = self._space, self._law, self._incidence
         pattern, (_, corners, axes) = incidence.pattern, space.slopes.shape
-        data, diagonal = np.empty((len(pattern.columns), law.width, law.width)), diagonal + self._absorbed(material)
-        threaded(
-            _rows, pattern.rows, 8 * data.size, (incidence.starts, incidence.places, incidence.nodes),
-            (pattern.starts, pattern.columns, data), space.sizes, space.slopes, self._zones,
-            np.ascontiguousarray(law.stiffness(material)), law.tensors, diagonal,
-            size(corners), size(axes), size(law.width), size(len(law.terms)),
+        data, diagonal = (
+            np.empty((len(pattern.columns), law.dofs_per_node, law.dofs_per_node)),
+            diagonal + self._absorbed(material),
+        )
+        run_threaded(
+            _assemble_rows, pattern.row_count, 8 * data.size, (incidence.starts, incidence.places, incidence.nodes),
+            (pattern.row_starts, pattern.columns, data), space.sizes, space.slopes, self._zones,
+            np.ascontiguousarray(law.stiffness_coefficients(material)), law.material_tensors, diagonal,
+            static_size(corners), static_size(axes), static_size(law.dofs_per_node), static_size(len(law.material_basis)),
         )  # fmt: skip
-        return grounded(Blocks(pattern, data), diagonal, law)
+        return stiffness_with_row_sums(BlockMatrix(pattern, data), diagonal, law)
 
-    def mass(self, density: Array) -> Blocks:
+    def mass(self, density: Array) -> BlockMatrix:
         """★₀."""
-        return Blocks.diagonal_of(self._lumped(density[:, 0])[:, None, None])
+        return BlockMatrix.from_diagonal_blocks(self._lumped(density[:, 0])[:, None, None])
 
     def _lumped(self, density: Array) -> Array:
-        return lumped(self._mesh.cells, density * self._space.sizes, self._space.nodes)
+        return lump_to_vertices(
+            self._mesh.cells, density * self._space.sizes, self._space.node_count
+        )
 
     def _absorbed(self, material: Array) -> Array | float:
         absorption = self._law.absorption(material)
         return self._lumped(absorption[self._zones]) if absorption.any() else 0.0
 
-    def product(self, material: Array, u: Array) -> Array:
+    def apply_stiffness(self, material: Array, u: Array) -> Array:
         """K u for one query, without the matrix. Shape: (unknowns,)."""
         mesh, law = self._mesh, self._law
         gradient = self._space.gradient(u).reshape(len(mesh.cells), -1)
-        weights = law.stiffness(material)[self._zones] * self._space.sizes[:, None]
-        terms = zip(weights.T, law.tensors, strict=True)
-        flux = sum(weight[:, None] * (gradient @ tensor.reshape(gradient.shape[1], -1)) for weight, tensor in terms)
+        weights = law.stiffness_coefficients(material)[self._zones] * self._space.sizes[:, None]
+        terms = zip(weights.T, law.material_tensors, strict=True)
+        flux = sum(
+            weight[:, None] * (gradient @ tensor.reshape(gradient.shape[1], -1))
+            for weight, tensor in terms
+        )
         forces = _divergence(
-            mesh.cells, self._space.slopes, np.reshape(flux, (len(gradient), law.width, -1)), len(mesh.points)
+            mesh.cells,
+            self._space.slopes,
+            np.reshape(flux, (len(gradient), law.dofs_per_node, -1)),
+            len(mesh.points),
         )
         return np.asarray(forces.ravel() + self._absorbed(material) * u)
 
-    def sensitivity(self, u: Array, v: Array) -> Array:
+    def material_sensitivity(self, u: Array, v: Array) -> Array:
         """The derivative of vᵀ K u by each cell's material. Shape: (cells, coefficients)."""
         mesh, law = self._mesh, self._law
         a, b = (self._space.gradient(field).reshape(len(mesh.cells), -1) for field in (u, v))
-        energies = [np.einsum("ni,ni->n", a @ tensor.reshape(a.shape[1], -1), b) for tensor in law.tensors]
-        if law.absorbs:
+        energies = [
+            np.einsum("ni,ni->n", a @ tensor.reshape(a.shape[1], -1), b)
+            for tensor in law.material_tensors
+        ]
+        if law.has_absorption:
             energies.append(sum((u * v)[corner] for corner in mesh.cells.T) / mesh.cells.shape[1])
         return np.column_stack([energy * self._space.sizes for energy in energies])
 
@@ -122,12 +155,16 @@ def _divergence(cells: Array, gradients: Array, flux: Array, vertices: int) -> A
         for corner in range(cells.shape[1]):
             for i in range(flux.shape[1]):
                 for axis in range(flux.shape[2]):
-                    forces[cells[cell, corner], i] += gradients[cell, corner, axis] * flux[cell, i, axis]
+                    forces[cells[cell, corner], i] += (
+                        gradients[cell, corner, axis] * flux[cell, i, axis]
+                    )
     return forces
 
 
-@inlined
-def open_row(row: int, first: Array, column: Array, slot: Array, out: Array, width: Size) -> None:
+@inline_kernel
+def open_row(
+    row: int, first: Array, column: Array, slot: Array, out: Array, width: StaticSize
+) -> None:
     """In a kernel: clear a row's blocks, and note each one's `slot` by its column."""
     entries = len(width) ** 2
     for k in range(first[row], first[row + 1]):
@@ -136,8 +173,16 @@ def open_row(row: int, first: Array, column: Array, slot: Array, out: Array, wid
             out[k * entries + i] = 0
 
 
-@inlined
-def blend(law: Array, material: Array, zone: int, tensors: Array, terms: Size, width: Size, axes: Size) -> None:
+@inline_kernel
+def blend(
+    law: Array,
+    material: Array,
+    zone: int,
+    tensors: Array,
+    terms: StaticSize,
+    width: StaticSize,
+    axes: StaticSize,
+) -> None:
     """In a kernel: a zone's C = Σ cᵢ Cᵢ."""
     count, modulus, term = (len(width) * len(axes)) ** 2, pointer(material), pointer(tensors)
     for i in range(count):
@@ -147,8 +192,10 @@ def blend(law: Array, material: Array, zone: int, tensors: Array, terms: Size, w
         law[i] = total
 
 
-@inlined
-def respond(flux: Array, gradient: Array, at: int, law: Array, width: Size, axes: Size) -> None:
+@inline_kernel
+def respond(
+    flux: Array, gradient: Array, at: int, law: Array, width: StaticSize, axes: StaticSize
+) -> None:
     """In a kernel: C applied to a shape function's gradient, for each of its components."""
     w, d = len(width), len(axes)
     for i in range(w):
@@ -160,7 +207,7 @@ def respond(flux: Array, gradient: Array, at: int, law: Array, width: Size, axes
 
 
 @kernel
-def _rows(
+def _assemble_rows(
     start: int,
     stop: int,
     incidence: tuple[Array, ...],
@@ -171,30 +218,41 @@ def _rows(
     material: Array,
     tensors: Array,
     diagonal: Array,
-    corners: Size,
-    axes: Size,
-    width: Size,
-    terms: Size,
+    corners: StaticSize,
+    axes: StaticSize,
+    width: StaticSize,
+    terms: StaticSize,
 ) -> Array:
     n, d, w, m = len(corners), len(axes), len(width), len(terms)
     begin, incident, vertex = pointer(incidence[0]), pointer(incidence[1]), pointer(incidence[2])
     first, column, out = pointer(matrix[0]), pointer(matrix[1]), pointer(matrix[2])
-    g, volume, zone_of, modulus = pointer(gradients), pointer(volumes), pointer(zones), pointer(material)
+    g, volume, zone_of, modulus = (
+        pointer(gradients),
+        pointer(volumes),
+        pointer(zones),
+        pointer(material),
+    )
     slots = np.empty(len(diagonal), np.int32)
     slot, uniform, last = pointer(slots), len(material) == 1, len(incidence[1]) - 1
     # C for the zone at hand, and C applied to one corner's gradient.
-    law, flux, known = scratch(volumes, width, width, axes, axes), scratch(volumes, width, width, axes), -1
+    law, flux, known = (
+        stack_array(volumes, width, width, axes, axes),
+        stack_array(volumes, width, width, axes),
+        -1,
+    )
     for row in range(start, stop):
         open_row(row, first, column, slot, out, width)
         for k in range(begin[row], begin[row + 1]):
-            soon = np.int64(np.uint64(incident[min(k + AHEAD, last)]) // np.uint64(n))
+            soon = np.int64(np.uint64(incident[min(k + PREFETCH_DISTANCE, last)]) // np.uint64(n))
             prefetch(g, soon * n * d)
             prefetch(g, (soon + 1) * n * d - 1)
             prefetch(vertex, soon * n)
             prefetch(volume, soon)
             if not uniform:
                 prefetch(zone_of, soon)
-                prefetch(modulus, m * min(int(soon), len(material) - 1))  # where each cell is a zone, it is this one
+                prefetch(
+                    modulus, m * min(int(soon), len(material) - 1)
+                )  # where each cell is a zone, it is this one
             own = np.int64(incident[k])
             cell = np.int64(np.uint64(own) // np.uint64(n))
             zone = 0 if uniform else zone_of[cell]

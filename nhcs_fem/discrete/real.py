@@ -2,37 +2,37 @@
 
 import numpy as np
 
-from nhcs_fem.case.formulas.sites import Sites
-from nhcs_fem.case.parts import Part
-from nhcs_fem.discrete.quadratic import Quadratic
-from nhcs_fem.discrete.spaces import Linear
-from nhcs_fem.mesh.curved.curves import Curves
+from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
+from nhcs_fem.case.subdomains import Subdomain
+from nhcs_fem.discrete.quadratic import QuadraticSpace
+from nhcs_fem.discrete.spaces import LinearSpace
+from nhcs_fem.mesh.curved.curved_shape import CurvedShape
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.mesh.simplices import lumped
-from nhcs_fem.physics.revolution import Revolution
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.simplices import lump_to_vertices
+from nhcs_fem.physics.axisymmetry import CoordinateSystem
+from nhcs_fem.utils.arrays import Array
 
 
-class RealLinear(Linear):
+class RealLinear(LinearSpace):
     """Every measure is the curved body's, and a boundary load is integrated, since no star can mend a wrong total.
 
     Body loads stay at the vertices, for the learned mass to weigh. So does convection, to match its diagonal matrix.
     """
 
-    def __init__(self, mesh: Mesh, curves: Curves, revolution: Revolution) -> None:
+    def __init__(self, mesh: Mesh, curves: CurvedShape, revolution: CoordinateSystem) -> None:
         super().__init__(mesh, revolution)
-        self._curved = Quadratic(mesh, curves, revolution)
+        self._curved = QuadraticSpace(mesh, curves, revolution)
 
     @property
     def volumes(self) -> Array:
         return self._curved.volumes
 
-    def quadrature(self, part: Part, uniform: bool = False) -> Sites:
-        if part.dim == self.mesh.dimension or "transfer" in part.values:
+    def quadrature(self, part: Subdomain, uniform: bool = False) -> EvaluationPoints:
+        if part.dim == self.mesh.dimension or "transfer" in part.expressions:
             return super().quadrature(part)
         return self._curved.quadrature(part, hats=True)
 
-    def shares(self, part: Part) -> Array:
+    def shares(self, part: Subdomain) -> Array:
         if part.dim == self.mesh.dimension:
-            return lumped(part.simplices, self.volumes[part.cells], self.nodes)
-        return np.asarray(self._curved.quadrature(part, hats=True).spread.sum(axis=1))
+            return lump_to_vertices(part.simplices, self.volumes[part.cells], self.node_count)
+        return np.asarray(self._curved.quadrature(part, hats=True).integration_matrix.sum(axis=1))

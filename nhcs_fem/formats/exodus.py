@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nhcs_fem.mesh.listing import Block, Listing, NamedSet
-from nhcs_fem.mesh.midside import in_vtk_order
+from nhcs_fem.mesh.cell_shapes import CELL_SHAPES, extract_sides
+from nhcs_fem.mesh.midside import reorder_to_vtk
+from nhcs_fem.mesh.raw_mesh import ElementBlock, NamedSet, RawMesh
 from nhcs_fem.mesh.simplices import EdgeValues
-from nhcs_fem.mesh.split import SHAPES, sides
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import InputError
-from nhcs_fem.support.files import decode
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import InputError
+from nhcs_fem.utils.files import decode_text
 
 _SHAPES = {
     "TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "PYR": "pyramid", "WED": "wedge",
@@ -23,7 +23,14 @@ _SIDES = {
     "tetra": ((0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)),
     "pyramid": ((0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4), (0, 3, 2, 1)),
     "wedge": ((0, 1, 4, 3), (1, 2, 5, 4), (0, 3, 5, 2), (0, 2, 1), (3, 4, 5)),
-    "hexahedron": ((0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (0, 4, 7, 3), (0, 3, 2, 1), (4, 5, 6, 7)),
+    "hexahedron": (
+        (0, 1, 5, 4),
+        (1, 2, 6, 5),
+        (2, 3, 7, 6),
+        (0, 4, 7, 3),
+        (0, 3, 2, 1),
+        (4, 5, 6, 7),
+    ),
 }
 # Where Exodus lists the mid-side node of each of VTK's edges.
 _MIDSIDE_COLUMNS = {
@@ -63,7 +70,7 @@ class _SideSet(NamedTuple):
     sides: Array  # counted from zero
 
 
-def read_exodus(path: Path) -> Listing:
+def read_exodus(path: Path) -> RawMesh:
     """Read the mesh, and none of the results."""
     import netCDF4
 
@@ -81,29 +88,42 @@ def read_exodus(path: Path) -> Listing:
         ) from error
 
 
-def _listing(data: Any, name: str) -> Listing:
+def _listing(data: Any, name: str) -> RawMesh:
     if "coord" in data:
         axes = data["coord"][:]
     else:
         axes = [data[key][:] for key in ("coordx", "coordy", "coordz") if key in data]
-    listing = Listing(np.array(axes).T)
+    listing = RawMesh(np.array(axes).T)
     blocks = _add_blocks(listing, data, name)
     side_sets = [
-        _SideSet(entity, _indices(data[f"elem_ss{entity.place}"]), _indices(data[f"side_ss{entity.place}"]))
+        _SideSet(
+            entity,
+            _indices(data[f"elem_ss{entity.place}"]),
+            _indices(data[f"side_ss{entity.place}"]),
+        )
         for entity in _entities(data, "ss", "elem_ss")
     ]
-    triangles_are_shells = len(axes) == 3 and _counts_triangles_as_shells(listing, blocks, side_sets, name)
+    triangles_are_shells = len(axes) == 3 and _counts_triangles_as_shells(
+        listing, blocks, side_sets, name
+    )
     for side_set in side_sets:
         pieces = []
         for block in blocks:
             table = _SIDES.get(block.shape, ())
             if "SHELL" in block.kind or (block.shape == "triangle" and triangles_are_shells):
-                table = (tuple(range(SHAPES[block.shape].corners)),) * _SHELL_FACES + table
+                table = (
+                    tuple(range(CELL_SHAPES[block.shape].corner_count)),
+                ) * _SHELL_FACES + table
             inside, nodes = block.rows(side_set.elements)
-            pieces += [Block(*sides(nodes[side_set.sides[inside] == i], side)) for i, side in enumerate(table)]
-        listing.sets.append(side_set.entity.group(listing.add(*pieces)))
+            pieces += [
+                ElementBlock(*extract_sides(nodes[side_set.sides[inside] == i], side))
+                for i, side in enumerate(table)
+            ]
+        listing.sets.append(side_set.entity.group(listing.add_blocks(*pieces)))
     for entity in _entities(data, "ns", "node_ns"):
-        listing.sets.append(entity.group(listing.add_nodes(_indices(data[f"node_ns{entity.place}"]))))
+        listing.sets.append(
+            entity.group(listing.add_nodes(_indices(data[f"node_ns{entity.place}"])))
+        )
     return listing
 
 
@@ -112,7 +132,7 @@ def _indices(variable: Any) -> Array:
     return np.asarray(variable[:], np.int64) - 1
 
 
-def _add_blocks(listing: Listing, data: Any, name: str) -> list[_ElementBlock]:
+def _add_blocks(listing: RawMesh, data: Any, name: str) -> list[_ElementBlock]:
     """Add each block of elements with its group, and return those that are not left out."""
     blocks = []
     first = 0
@@ -121,18 +141,20 @@ def _add_blocks(listing: Listing, data: Any, name: str) -> list[_ElementBlock]:
         kind = str(data[f"connect{entity.place}"].elem_type).upper()
         shape = "triangle" if kind == "SHELL" and nodes.shape[1] == 3 else _SHAPES.get(kind[:3])
         origin = f"{name}: the {kind[:16]} elements of block {entity.tag}"
-        if shape is None or nodes.shape[1] < SHAPES[shape].corners:
+        if shape is None or nodes.shape[1] < CELL_SHAPES[shape].corner_count:
             listing.warnings.append(f"{origin} are left out.")
         else:
-            block = Block(shape, in_vtk_order(shape, nodes, _MIDSIDE_COLUMNS), origin=origin)
-            listing.sets.append(entity.group(listing.add(block)))
+            block = ElementBlock(
+                shape, reorder_to_vtk(shape, nodes, _MIDSIDE_COLUMNS), description=origin
+            )
+            listing.sets.append(entity.group(listing.add_blocks(block)))
             blocks.append(_ElementBlock(kind, shape, first, nodes))
         first += len(nodes)
     return blocks
 
 
 def _counts_triangles_as_shells(
-    listing: Listing, blocks: list[_ElementBlock], side_sets: list[_SideSet], name: str
+    listing: RawMesh, blocks: list[_ElementBlock], side_sets: list[_SideSet], name: str
 ) -> bool:
     """Tell how a file with three coordinates numbers the edges of its triangles.
 
@@ -141,7 +163,9 @@ def _counts_triangles_as_shells(
     corners = [np.empty((0, 3), np.int64)]
     numbers = [np.empty(0, np.int64)]
     for block in blocks:
-        for side_set in side_sets if block.shape == "triangle" and "SHELL" not in block.kind else ():
+        for side_set in (
+            side_sets if block.shape == "triangle" and "SHELL" not in block.kind else ()
+        ):
             inside, nodes = block.rows(side_set.elements)
             corners.append(nodes[:, :3])
             numbers.append(side_set.sides[inside])
@@ -151,7 +175,9 @@ def _counts_triangles_as_shells(
         return True
 
     edges = np.array(_SIDES["triangle"])
-    fits_plane = _are_outer_edges(np.take_along_axis(triangles, edges[side_numbers], axis=1), blocks)
+    fits_plane = _are_outer_edges(
+        np.take_along_axis(triangles, edges[side_numbers], axis=1), blocks
+    )
     if side_numbers.min() < _SHELL_FACES:  # A flat mesh has no use for a shell's faces.
         is_flat = np.ptp(listing.points[:, 2]) == 0
         return not (is_flat or fits_plane)
@@ -166,7 +192,7 @@ def _counts_triangles_as_shells(
 
 def _are_outer_edges(edges: Array, blocks: list[_ElementBlock]) -> bool:
     """Tell whether each of some edges belongs to just one triangle or quadrilateral."""
-    sheets = [block for block in blocks if SHAPES[block.shape].dim == 2]
+    sheets = [block for block in blocks if CELL_SHAPES[block.shape].dim == 2]
     all_keys = [EdgeValues.keys_of(block.nodes[:, _SIDES[block.shape]]).ravel() for block in sheets]
     keys, uses = np.unique(np.concatenate(all_keys), return_counts=True)
     return bool(np.isin(EdgeValues.keys_of(edges), keys[uses == 1]).all())
@@ -176,9 +202,11 @@ def _entities(data: Any, prefix: str, variable: str) -> list[_Entity]:
     """List the blocks or sets that are not empty. They are numbered by their places if the file gives no numbers."""
     tags = data[f"{prefix}_prop1"][:].tolist() if f"{prefix}_prop1" in data else []
     names = data[f"{prefix}_names"][:] if f"{prefix}_names" in data else []
-    labels = [decode(row.tobytes().partition(b"\0")[0]).strip() for row in names]
+    labels = [decode_text(row.tobytes().partition(b"\0")[0]).strip() for row in names]
     entities = []
-    for place in sorted(int(key[len(variable) :]) for key in data if key.removeprefix(variable).isdecimal()):
+    for place in sorted(
+        int(key[len(variable) :]) for key in data if key.removeprefix(variable).isdecimal()
+    ):
         tag = tags[place - 1] if place <= len(tags) else -1
         if tag < 0 or (tag == 0 and tags.count(0) > 1):
             tag = place

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from nhcs_fem.formats.text import Text
-from nhcs_fem.mesh.simplices import runs
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import kernel
+from nhcs_fem.mesh.simplices import concatenate_ranges
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import kernel
 
 ABSENT = -1  # in place of a field's index: reads as blank
 LONGEST_WORD = 170  # bytes: two of Abaqus's names, joined by a point
@@ -27,7 +27,12 @@ class Fields:
 
     @classmethod
     def split(
-        cls, text: Text, start: int = 0, stop: int | None = None, commas: bool = False, remark: str = ""
+        cls,
+        text: Text,
+        start: int = 0,
+        stop: int | None = None,
+        commas: bool = False,
+        remark: str = "",
     ) -> "Fields":
         """A row for each line that has fields, apart by commas or else by spaces. `remark` ends a line."""
         stop = len(text.data) if stop is None else stop
@@ -48,24 +53,32 @@ class Fields:
     def table(self, rows: Array | slice, columns: Sequence[int]) -> Array:
         """Some fields of some rows. Shape: (rows, columns)."""
         places = np.asarray(columns, dtype=np.int64)
-        return np.where(places < self.counts[rows, None], self.starts[:-1][rows, None] + places, ABSENT)
+        return np.where(
+            places < self.counts[rows, None], self.starts[:-1][rows, None] + places, ABSENT
+        )
 
     def of(self, rows: Array | slice, skip: int = 0) -> Array:
         """All the fields of some rows but the first `skip` of each."""
-        return runs(self.starts[:-1][rows] + skip, np.maximum(self.counts[rows] - skip, 0))
+        return concatenate_ranges(
+            self.starts[:-1][rows] + skip, np.maximum(self.counts[rows] - skip, 0)
+        )
 
     def blank(self, index: Array) -> Array:
         return np.asarray(self.spans[index, 0] == self.spans[index, 1])
 
     def whole(self, index: Array, base: int = 10) -> tuple[Array, Array]:
         """The fields as integers, and which of them are."""
-        values, valid = _integers(self.text.codes, self.spans, np.ascontiguousarray(index).ravel(), base)
+        values, valid = _integers(
+            self.text.codes, self.spans, np.ascontiguousarray(index).ravel(), base
+        )
         return values.reshape(index.shape), valid.reshape(index.shape)
 
     def integers(self, index: Array, base: int = 10) -> Array:
         values, valid = self.whole(index, base)
         if not valid.all():
-            raise self.text.error(self.spans[index[~valid][0], 0], "a field that must be a whole number is not one.")
+            raise self.text.error(
+                self.spans[index[~valid][0], 0], "a field that must be a whole number is not one."
+            )
         return values
 
     def reals(self, index: Array) -> Array:
@@ -73,7 +86,9 @@ class Fields:
         flat = np.ascontiguousarray(index).ravel()
         plain, wrong = _plain_reals(self.text.codes, self.spans, flat)
         if wrong >= 0:
-            raise self.text.error(self.spans[flat[wrong], 0], "a field that must be a number is not one.")
+            raise self.text.error(
+                self.spans[flat[wrong], 0], "a field that must be a number is not one."
+            )
         return np.fromstring(plain.tobytes(), sep=" ").reshape(index.shape)
 
     def words(self, index: Array) -> Array:
@@ -85,7 +100,9 @@ class Fields:
             letters[..., i] = self.text.codes.take(first + i, mode="clip") * (first + i < last)
         return letters.view(f"S{width}")[..., 0]
 
-    def refuse(self, wrong: Array | np.bool_, cause: str, rows: Array | slice = slice(None)) -> None:
+    def refuse(
+        self, wrong: Array | np.bool_, cause: str, rows: Array | slice = slice(None)
+    ) -> None:
         """Raise about the first of some rows that is `wrong`, if any is."""
         if wrong.any():
             raise self.text.error(self.offsets[rows][wrong.argmax()], cause)
@@ -116,12 +133,16 @@ class Numbering:
         rows = self.find(numbers)
         if (rows < 0).any():
             line = (rows < 0).any(axis=1).argmax()
-            raise self._text.error(offsets[line], f"it refers to a {self._what} that is not defined.")
+            raise self._text.error(
+                offsets[line], f"it refers to a {self._what} that is not defined."
+            )
         return rows
 
     def between(self, first: int, last: int, step: int = 1) -> Array:
         """The rows of those in a range that exist."""
-        inside = slice(np.searchsorted(self._sorted, first), np.searchsorted(self._sorted, last, "right"))
+        inside = slice(
+            np.searchsorted(self._sorted, first), np.searchsorted(self._sorted, last, "right")
+        )
         return np.asarray(self._order[inside][(self._sorted[inside] - first) % step == 0])
 
 
@@ -148,7 +169,9 @@ def line_at(codes: Array, at: int, stop: int, remark: int) -> tuple[int, int]:
 
 
 @kernel
-def _split(codes: Array, at: int, stop: int, commas: bool, remark: int, spans: Array, starts: Array) -> tuple[int, int]:
+def _split(
+    codes: Array, at: int, stop: int, commas: bool, remark: int, spans: Array, starts: Array
+) -> tuple[int, int]:
     """Count the fields and rows, and note them if there is room."""
     fields = rows = 0
     while at < stop:

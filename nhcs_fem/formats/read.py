@@ -9,14 +9,31 @@ from typing import Any
 from nhcs_fem.formats.gmsh.sections import read_msh
 from nhcs_fem.formats.text import MAX_FILE_BYTES
 from nhcs_fem.mesh.build import build_mesh
-from nhcs_fem.mesh.listing import Listing
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.support.errors import InputError
-from nhcs_fem.support.files import check_readable, decode
+from nhcs_fem.mesh.raw_mesh import RawMesh
+from nhcs_fem.utils.errors import InputError
+from nhcs_fem.utils.files import check_readable, decode_text
 
-VTK_SUFFIXES = (".vtk", ".vtu", ".vtp", ".vti", ".vts", ".vtr", ".pvtu", ".pvtp", ".pvti", ".pvtr", ".vtm", ".vtkhdf")
+VTK_SUFFIXES = (
+    ".vtk",
+    ".vtu",
+    ".vtp",
+    ".vti",
+    ".vts",
+    ".vtr",
+    ".pvtu",
+    ".pvtp",
+    ".pvti",
+    ".pvtr",
+    ".vtm",
+    ".vtkhdf",
+)
 # By module and function, so that only the reader in use is imported.
-_ADAPTERS = {"meshio": "foreign.from_meshio", "skfem": "foreign.from_skfem", "pyvista": "vtk.from_pyvista"}
+_ADAPTERS = {
+    "meshio": "meshio_adapter.from_meshio",
+    "skfem": "meshio_adapter.from_skfem",
+    "pyvista": "vtk.from_pyvista",
+}
 _READERS = {
     ".inp": "decks.abaqus.read_abaqus",
     ".unv": "decks.unv.read_unv",
@@ -31,7 +48,9 @@ _READERS = {
     **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), "exodus.read_exodus"),
     **dict.fromkeys(VTK_SUFFIXES, "vtk.read_vtk"),
 }
-_BULK_DATA = re.compile(rb"^(?:BEGIN +BULK|GRID[*, ]|INCLUDE[ \t]*[\x27\x22])", re.IGNORECASE | re.MULTILINE)
+_BULK_DATA = re.compile(
+    rb"^(?:BEGIN +BULK|GRID[*, ]|INCLUDE[ \t]*[\x27\x22])", re.IGNORECASE | re.MULTILINE
+)
 _HEAD_BYTES = 2**20
 
 
@@ -55,22 +74,26 @@ def read_mesh(source: Any) -> Mesh:
     )
 
 
-def _read_file(path: Path) -> Listing:
+def _read_file(path: Path) -> RawMesh:
     check_readable(path, MAX_FILE_BYTES)
     with path.open("rb") as file:
         head, suffix = file.read(_HEAD_BYTES), path.suffix.lower()
     if suffix == ".geo":
-        raise InputError(f"{path.name} is a Gmsh script, not a mesh. Mesh it first: gmsh -2 (or -3) {path.name}")
-    if suffix in (".msh", ".cas") and decode(head[:200]).lstrip().startswith("("):  # ANSYS uses Gmsh's suffix
+        raise InputError(
+            f"{path.name} is a Gmsh script, not a mesh. Mesh it first: gmsh -2 (or -3) {path.name}"
+        )
+    if suffix in (".msh", ".cas") and decode_text(head[:200]).lstrip().startswith(
+        "("
+    ):  # ANSYS uses Gmsh's suffix
         return _listing("plain.fluent.read_fluent", path)
     if suffix.startswith(".msh") or b"$MeshFormat" in head[:100]:
         return read_msh(path.read_bytes(), path.name)
     if suffix == ".dat" and _BULK_DATA.search(head):  # and Tecplot uses Nastran's
         suffix = ".bdf"
-    return _listing(_READERS.get(suffix, "foreign.read_by_meshio"), path)
+    return _listing(_READERS.get(suffix, "meshio_adapter.read_by_meshio"), path)
 
 
-def _listing(reader: str, *arguments: Any) -> Listing:
+def _listing(reader: str, *arguments: Any) -> RawMesh:
     module, _, function = reader.rpartition(".")
-    listing: Listing = getattr(import_module(f"{__package__}.{module}"), function)(*arguments)
+    listing: RawMesh = getattr(import_module(f"{__package__}.{module}"), function)(*arguments)
     return listing

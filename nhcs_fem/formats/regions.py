@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nhcs_fem.mesh.listing import NO_GROUP
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.raw_mesh import NO_GROUP
+from nhcs_fem.utils.arrays import Array
 
 # By the names that exporters give them, best first.
 _NAMES = (
@@ -32,5 +32,7 @@ def region_tags(arrays: Mapping[str, Array], cells: int) -> Array:
             and ((values == np.floor(values)) & (abs(values) < 2**31)).all()
         ):
             values = values.astype(np.int64)
-            return np.where(values == (0 if name in _ZERO_IS_NONE else NO_GROUP), NO_GROUP, np.abs(values))
+            return np.where(
+                values == (0 if name in _ZERO_IS_NONE else NO_GROUP), NO_GROUP, np.abs(values)
+            )
     return np.full(cells, NO_GROUP)

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nhcs_fem.support.errors import InputError
-from nhcs_fem.support.files import decode, read_bytes, relative_to
+from nhcs_fem.utils.errors import InputError
+from nhcs_fem.utils.files import decode_text, read_bytes, resolve_named_file
 
 MAX_FILE_BYTES = 4 * 2**30  # with all that it includes
 MAX_DEPTH = 32
@@ -30,10 +30,15 @@ class Includes:
 class Text:
     """UTF-8 with plain line ends, each included file where it is named. One with the `binary_mark` stays as it is."""
 
-    def __init__(self, path: Path, includes: Includes | None = None, binary_mark: bytes = b"") -> None:
+    def __init__(
+        self, path: Path, includes: Includes | None = None, binary_mark: bytes = b""
+    ) -> None:
         self.name, self._main, self._includes = path.name, path, includes
         self._pieces: list[bytes] = []
-        self._starts, self._origins = [0], list[tuple[str, int]]()  # each piece's offset; its file and first line
+        self._starts, self._origins = (
+            [0],
+            list[tuple[str, int]](),
+        )  # each piece's offset; its file and first line
         data = read_bytes(path, MAX_FILE_BYTES)
         if binary_mark and binary_mark in data:
             self._append(data, path, 1)
@@ -46,7 +51,7 @@ class Text:
 
     def _splice(self, chain: list[Path], raw: bytes) -> None:
         path = chain[-1]
-        data, at, line = decode(raw).encode() + b"\n", 0, 1
+        data, at, line = decode_text(raw).encode() + b"\n", 0, 1
         for match in self._includes.pattern.finditer(data) if self._includes else ():
             assert self._includes
             kept, name = self._includes.split(match)
@@ -67,15 +72,24 @@ class Text:
             )
 
     def _included(self, name: str, chain: list[Path], line: int) -> Path:
-        where, shown = f"{chain[-1].name}, line {line}", f' "{name[:200]}"' if len(chain) == 1 else ""
+        where, shown = (
+            f"{chain[-1].name}, line {line}",
+            f' "{name[:200]}"' if len(chain) == 1 else "",
+        )
         try:
-            found = [path for anchor in (chain[-1], self._main) if (path := relative_to(name, anchor)).is_file()]
+            found = [
+                path
+                for anchor in (chain[-1], self._main)
+                if (path := resolve_named_file(name, anchor)).is_file()
+            ]
         except (InputError, OSError):
             found = []
         if not found:
             raise InputError(f"{where} includes a file{shown} that does not exist. Check the path.")
         if any(found[0].samefile(other) for other in chain):
-            raise InputError(f"{where} includes {found[0].name}, which is already being read: the includes loop.")
+            raise InputError(
+                f"{where} includes {found[0].name}, which is already being read: the includes loop."
+            )
         if len(chain) > MAX_DEPTH:
             raise InputError(f"{where}: includes are nested more than {MAX_DEPTH} deep.")
         return found[0]

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from nhcs_fem.formats.regions import region_tags
-from nhcs_fem.mesh.listing import Block, Listing, NamedSet
-from nhcs_fem.mesh.simplices import runs
-from nhcs_fem.mesh.split import SHAPES
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.mesh.cell_shapes import CELL_SHAPES
+from nhcs_fem.mesh.raw_mesh import ElementBlock, NamedSet, RawMesh
+from nhcs_fem.mesh.simplices import concatenate_ranges
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import InputError
 
 # Linear, quadratic, Lagrange and Bézier cells all list their corners first.
 _TYPES = {
@@ -29,7 +29,7 @@ _BEZIER = range(75, 81)  # Their other nodes are control points, which do not li
 _COPY_OR_HIDDEN = 1 | 32  # among a cell's ghost flags
 
 
-def read_grid(path: Path) -> Any:
+def read_vtk_dataset(path: Path) -> Any:
     """The file's data set. VTK reports trouble without raising, and may then give half of one."""
     import pyvista
 
@@ -46,8 +46,12 @@ def read_grid(path: Path) -> Any:
     finally:  # Some releases of VTK reset it, after which Python would take text for ASCII.
         locale.setlocale(locale.LC_ALL, users_locale)
     if causes or grid is None:
-        cause = " ".join(" ".join(causes[:1]).replace(str(path), path.name).split())[:200].rstrip(".")
-        raise InputError(f"{path.name} cannot be read by VTK: {cause or 'it holds no data set'}. Export it again.")
+        cause = " ".join(" ".join(causes[:1]).replace(str(path), path.name).split())[:200].rstrip(
+            "."
+        )
+        raise InputError(
+            f"{path.name} cannot be read by VTK: {cause or 'it holds no data set'}. Export it again."
+        )
     return pyvista.wrap(grid) if grid.IsA("vtkCompositeDataSet") else _checked(grid, path.name)
 
 
@@ -56,20 +60,36 @@ def _checked(grid: Any, name: str) -> Any:
     import pyvista
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
-    parts = {"vtkUnstructuredGrid": ("Cells",), "vtkPolyData": ("Verts", "Lines", "Polys", "Strips")}
-    for cells in filter(None, (getattr(grid, f"Get{part}")() for part in parts.get(grid.GetClassName(), ()))):
-        offsets, nodes = vtk_to_numpy(cells.GetOffsetsArray()), vtk_to_numpy(cells.GetConnectivityArray())
-        tidy = len(offsets) == 0 or (offsets[0] == 0 and offsets[-1] <= len(nodes) and (np.diff(offsets) >= 0).all())
-        if not tidy or (len(nodes) and not 0 <= nodes.min() <= nodes.max() < grid.GetNumberOfPoints()):
+    parts = {
+        "vtkUnstructuredGrid": ("Cells",),
+        "vtkPolyData": ("Verts", "Lines", "Polys", "Strips"),
+    }
+    for cells in filter(
+        None, (getattr(grid, f"Get{part}")() for part in parts.get(grid.GetClassName(), ()))
+    ):
+        offsets, nodes = (
+            vtk_to_numpy(cells.GetOffsetsArray()),
+            vtk_to_numpy(cells.GetConnectivityArray()),
+        )
+        tidy = len(offsets) == 0 or (
+            offsets[0] == 0 and offsets[-1] <= len(nodes) and (np.diff(offsets) >= 0).all()
+        )
+        if not tidy or (
+            len(nodes) and not 0 <= nodes.min() <= nodes.max() < grid.GetNumberOfPoints()
+        ):
             raise InputError(f"{name} is corrupt: a cell refers to a node that does not exist.")
     if not grid.IsA("vtkDataSet"):
         raise InputError(f"{name} holds no mesh.")
-    return pyvista.wrap(grid, validate=False) if "validate" in pyvista.wrap.__code__.co_varnames else pyvista.wrap(grid)
+    return (
+        pyvista.wrap(grid, validate=False)
+        if "validate" in pyvista.wrap.__code__.co_varnames
+        else pyvista.wrap(grid)
+    )
 
 
-def read_vtk(path: Path) -> Listing:
+def read_vtk(path: Path) -> RawMesh:
     """Read any of VTK's formats. The pieces of a partitioned file are joined."""
-    listing = from_pyvista(read_grid(path), path.name, triangulate=False)
+    listing = from_pyvista(read_vtk_dataset(path), path.name, triangulate=False)
     if len(re.findall(rb"<Piece\s", path.read_bytes())) > 1:
         _, first, same = np.unique(listing.points, axis=0, return_index=True, return_inverse=True)
         for block in listing.blocks:
@@ -77,7 +97,7 @@ def read_vtk(path: Path) -> Listing:
     return listing
 
 
-def from_pyvista(grid: Any, name: str, triangulate: bool = True) -> Listing:
+def from_pyvista(grid: Any, name: str, triangulate: bool = True) -> RawMesh:
     """A PyVista data set, with its region array as groups. The blocks of a composite one are groups too."""
     import pyvista
 
@@ -86,7 +106,7 @@ def from_pyvista(grid: Any, name: str, triangulate: bool = True) -> Listing:
     if triangulate and isinstance(grid, pyvista.PolyData):
         grid = grid.triangulate()
     if not grid.n_cells:
-        return Listing(np.empty((0, 3)))
+        return RawMesh(np.empty((0, 3)))
     grid = grid if isinstance(grid, pyvista.UnstructuredGrid) else grid.cast_to_unstructured_grid()
     points = np.asarray(grid.points)
     types = np.array(grid.celltypes)
@@ -100,56 +120,95 @@ def from_pyvista(grid: Any, name: str, triangulate: bool = True) -> Listing:
     for kind in np.unique(types[types != _EMPTY]).tolist():
         own = np.flatnonzero(types == kind)
         if kind == _POLYGON:
-            blocks += polygon_blocks(points, nodes[runs(starts[own], counts[own])], counts[own], own, name)
+            blocks += polygon_blocks(
+                points, nodes[concatenate_ranges(starts[own], counts[own])], counts[own], own, name
+            )
         elif kind in _CHAINS:
-            corners = SHAPES[_CHAINS[kind]].corners
+            corners = CELL_SHAPES[_CHAINS[kind]].corner_count
             links = np.maximum(counts[own] - corners + 1, 0)
-            chain = nodes[runs(starts[own], links)[:, None] + np.arange(corners)]
-            proper = (np.diff(np.sort(chain, axis=1), axis=1) > 0).all(axis=1)  # a strip turns by repeating a point
-            blocks.append(Block(_CHAINS[kind], chain[proper], order=np.repeat(own, links)[proper]))
+            chain = nodes[concatenate_ranges(starts[own], links)[:, None] + np.arange(corners)]
+            proper = (np.diff(np.sort(chain, axis=1), axis=1) > 0).all(
+                axis=1
+            )  # a strip turns by repeating a point
+            blocks.append(
+                ElementBlock(
+                    _CHAINS[kind], chain[proper], file_positions=np.repeat(own, links)[proper]
+                )
+            )
         elif kind not in CELL_TYPES:
-            raise InputError(f"{name} has cells of VTK's type {kind}, which are not supported. Triangulate it first.")
-        elif counts[own].min() < SHAPES[CELL_TYPES[kind]].corners:
+            raise InputError(
+                f"{name} has cells of VTK's type {kind}, which are not supported. Triangulate it first."
+            )
+        elif counts[own].min() < CELL_SHAPES[CELL_TYPES[kind]].corner_count:
             raise InputError(f"{name} is corrupt: a {CELL_TYPES[kind]} has too few points.")
         else:
-            node_count = SHAPES[CELL_TYPES[kind]].corners if kind in _BEZIER else counts[own].min()
+            node_count = (
+                CELL_SHAPES[CELL_TYPES[kind]].corner_count if kind in _BEZIER else counts[own].min()
+            )
             columns = _TURNED.get(kind, np.arange(node_count))
-            blocks.append(Block(CELL_TYPES[kind], nodes[starts[own, None] + columns], order=own))
+            blocks.append(
+                ElementBlock(
+                    CELL_TYPES[kind], nodes[starts[own, None] + columns], file_positions=own
+                )
+            )
     tags = region_tags(grid.cell_data, len(types))
     for block in blocks:
-        block.tags = tags[block.order]
-    return Listing(points, blocks)
+        block.tags = tags[block.file_positions]
+    return RawMesh(points, blocks)
 
 
-def _composite(grid: Any, name: str) -> Listing:
-    whole, points = Listing(np.empty((0, 3))), [np.empty((0, 3))]
+def _composite(grid: Any, name: str) -> RawMesh:
+    whole, points = RawMesh(np.empty((0, 3))), [np.empty((0, 3))]
     for label, part in grid.recursive_iterator("items", skip_none=True):
         own = from_pyvista(_checked(part, name), name, triangulate=False)
         for block in own.blocks:
-            assert block.order is not None
-            block.nodes, block.order = block.nodes + sum(map(len, points)), block.order + whole.elements
-        whole.sets.append(NamedSet(label, whole.add(*own.blocks)))
+            assert block.file_positions is not None
+            block.nodes, block.file_positions = (
+                block.nodes + sum(map(len, points)),
+                block.file_positions + whole.element_count,
+            )
+        whole.sets.append(NamedSet(label, whole.add_blocks(*own.blocks)))
         points.append(own.points)
     whole.points = np.concatenate(points)
     return whole
 
 
-def polygon_blocks(points: Array, nodes: Array, counts: Array, places: Array, name: str) -> list[Block]:
+def polygon_blocks(
+    points: Array, nodes: Array, counts: Array, places: Array, name: str
+) -> list[ElementBlock]:
     """Polygons with so many of `nodes` each, at their `places` in the file. VTK cuts up those of over four."""
     starts, blocks = np.cumsum(counts) - counts, []
     for shape, corners in (("triangle", 3), ("quad", 4)):
         own = counts == corners
-        blocks.append(Block(shape, nodes[starts[own, None] + np.arange(corners)], order=places[own]))
+        blocks.append(
+            ElementBlock(
+                shape, nodes[starts[own, None] + np.arange(corners)], file_positions=places[own]
+            )
+        )
     if (own := counts > 4).any():
         import pyvista
 
         if not np.isfinite(points).all():
             raise InputError(f"{name} has a coordinate that is not finite.")
-        listed = np.insert(nodes[runs(starts[own], counts[own])], np.cumsum(counts[own]) - counts[own], counts[own])
-        surface = pyvista.PolyData(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))).astype(float), listed)
+        listed = np.insert(
+            nodes[concatenate_ranges(starts[own], counts[own])],
+            np.cumsum(counts[own]) - counts[own],
+            counts[own],
+        )
+        surface = pyvista.PolyData(
+            np.pad(points, ((0, 0), (0, 3 - points.shape[1]))).astype(float), listed
+        )
         surface.cell_data["place"] = places[own]
         cut = surface.triangulate()
         if len(np.unique(cut.cell_data["place"] if cut.n_cells else [])) < own.sum():
-            raise InputError(f"{name} has a polygon that cannot be cut into triangles. Triangulate it first.")
-        blocks.append(Block("triangle", np.array(cut.regular_faces, np.int64), order=np.array(cut.cell_data["place"])))
+            raise InputError(
+                f"{name} has a polygon that cannot be cut into triangles. Triangulate it first."
+            )
+        blocks.append(
+            ElementBlock(
+                "triangle",
+                np.array(cut.regular_faces, np.int64),
+                file_positions=np.array(cut.cell_data["place"]),
+            )
+        )
     return blocks

@@ -15,12 +15,12 @@ import numpy as np
 from nhcs_fem.formats.hdf5 import read_dataset
 from nhcs_fem.formats.regions import region_tags
 from nhcs_fem.formats.text import MAX_FILE_BYTES
-from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing, NamedSet
-from nhcs_fem.mesh.split import SHAPES
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import kernel
-from nhcs_fem.support.errors import InputError
-from nhcs_fem.support.files import check_readable, relative_to
+from nhcs_fem.mesh.cell_shapes import CELL_SHAPES
+from nhcs_fem.mesh.raw_mesh import NO_GROUP, ElementBlock, NamedSet, RawMesh
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import kernel
+from nhcs_fem.utils.errors import InputError
+from nhcs_fem.utils.files import check_readable, resolve_named_file
 
 MAX_NESTING = 32  # of collections of grids, and of references to data
 MOST_TAGS = 1000  # An array of whole numbers with more values than this numbers its cells, and marks no regions.
@@ -39,17 +39,27 @@ _MIXED_CELLS = {
 _NUMBER_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
 
-def read_xdmf(path: Path) -> Listing:
+def read_xdmf(path: Path) -> RawMesh:
     """Read the mesh and its tags."""
     try:
         root = ElementTree.parse(path).getroot()
     except (ElementTree.ParseError, LookupError, ValueError) as error:
-        raise InputError(f"{path.name} is cut off, or is no XDMF file: its XML ends or breaks at {error}.") from error
+        raise InputError(
+            f"{path.name} is cut off, or is no XDMF file: its XML ends or breaks at {error}."
+        ) from error
     try:
         return _Document(path, root).listing()
     except InputError:
         raise
-    except (OSError, KeyError, IndexError, AttributeError, TypeError, ValueError, SyntaxError) as error:
+    except (
+        OSError,
+        KeyError,
+        IndexError,
+        AttributeError,
+        TypeError,
+        ValueError,
+        SyntaxError,
+    ) as error:
         raise InputError(
             f"{path.name} is damaged: an array of its mesh is missing, or has not the size that it states. "
             "Export it again."
@@ -64,12 +74,22 @@ class _Document:
         self._name = path.name
         self._root = root
 
-    def listing(self) -> Listing:
-        grids = [grid for domain in self._root.findall("Domain") for grid in self._uniform_grids(domain, depth=0)]
-        if not grids or not self._has_data(grids[0], "Geometry") or not self._has_data(grids[0], "Topology"):
-            raise InputError(f"{self._name} holds no unstructured mesh: a Grid with a Topology and a Geometry.")
-        result = Listing(self._points(grids[0]))
-        blocks: list[Block] = []
+    def listing(self) -> RawMesh:
+        grids = [
+            grid
+            for domain in self._root.findall("Domain")
+            for grid in self._uniform_grids(domain, depth=0)
+        ]
+        if (
+            not grids
+            or not self._has_data(grids[0], "Geometry")
+            or not self._has_data(grids[0], "Topology")
+        ):
+            raise InputError(
+                f"{self._name} holds no unstructured mesh: a Grid with a Topology and a Geometry."
+            )
+        result = RawMesh(self._points(grids[0]))
+        blocks: list[ElementBlock] = []
         for grid in grids:
             if grid is not grids[0] and not self._has_points(grid, result.points):
                 result.warnings.append(
@@ -87,7 +107,9 @@ class _Document:
     def _uniform_grids(self, parent: Element, depth: int) -> Iterator[Element]:
         """Walk through the collections. Of a series in time, only the first instant counts."""
         if depth > MAX_NESTING:
-            raise InputError(f"{self._name} has grids that are nested deeper than the limit of {MAX_NESTING}.")
+            raise InputError(
+                f"{self._name} has grids that are nested deeper than the limit of {MAX_NESTING}."
+            )
         is_series = parent.get("CollectionType", "").lower() == "temporal"
         for grid in parent.findall("Grid")[: 1 if is_series else None]:
             if grid.find("Grid") is None:
@@ -103,7 +125,11 @@ class _Document:
         """Tell whether a later grid lies on the first one's points."""
         if self._has_data(grid, "Geometry"):
             return np.array_equal(self._points(grid), points)
-        references = [child.get("xpointer", "") + (child.text or "") for child in grid if child.tag != "Attribute"]
+        references = [
+            child.get("xpointer", "") + (child.text or "")
+            for child in grid
+            if child.tag != "Attribute"
+        ]
         named = re.search(r"""@Name=["']([^"']*)["']\]/Geometry""", " ".join(references))
         for other in self._root.iter("Grid") if named else ():
             if named and other.get("Name") == named[1] and self._has_data(other, "Geometry"):
@@ -118,9 +144,11 @@ class _Document:
             return arrays[0].reshape(-1, len(layout))
         if layout in ("X_Y", "X_Y_Z"):
             return np.column_stack([array.ravel() for array in arrays])
-        raise InputError(f"{self._name} holds a structured grid. Export it as an unstructured mesh, or as a .vtu.")
+        raise InputError(
+            f"{self._name} holds a structured grid. Export it as an unstructured mesh, or as a .vtu."
+        )
 
-    def _blocks(self, grid: Element) -> list[Block]:
+    def _blocks(self, grid: Element) -> list[ElementBlock]:
         """Read a grid's cells, each with its place among them."""
         topology = grid.findall("Topology")[0]
         kind = topology.get("TopologyType", topology.get("Type", "")).lower()
@@ -129,56 +157,77 @@ class _Document:
             return self._mixed_blocks(numbers.ravel())
         family, _, stated_nodes = kind.partition("_")
         if family not in _SHAPES:
-            raise InputError(f'{self._name} has cells of type "{kind:.30}", which are not supported. Triangulate it.')
+            raise InputError(
+                f'{self._name} has cells of type "{kind:.30}", which are not supported. Triangulate it.'
+            )
         shape = _SHAPES[family]
-        nodes_per_cell = int(stated_nodes or SHAPES[shape].corners)
+        nodes_per_cell = int(stated_nodes or CELL_SHAPES[shape].corner_count)
         if numbers.ndim == 2 and numbers.shape[1] >= nodes_per_cell:
             nodes_per_cell = numbers.shape[1]
         nodes = numbers.reshape(-1, nodes_per_cell) - int(topology.get("BaseOffset", 0))
-        return [Block(shape, nodes, order=np.arange(len(nodes)))]
+        return [ElementBlock(shape, nodes, file_positions=np.arange(len(nodes)))]
 
-    def _mixed_blocks(self, numbers: Array) -> list[Block]:
+    def _mixed_blocks(self, numbers: Array) -> list[ElementBlock]:
         node_counts = np.full(max(_MIXED_CELLS) + 1, -1)
         node_counts[list(_MIXED_CELLS)] = [count for _, count in _MIXED_CELLS.values()]
         starts, end = _cell_starts(numbers, node_counts)
         if end != len(numbers):
-            raise InputError(f"{self._name} has a Mixed topology that is cut off, or holds polygons or polyhedra.")
+            raise InputError(
+                f"{self._name} has a Mixed topology that is cut off, or holds polygons or polyhedra."
+            )
         blocks = []
         for code in np.unique(numbers[starts]).tolist():
             shape, count = _MIXED_CELLS[code]
             places = np.flatnonzero(numbers[starts] == code)
             first_nodes = starts[places] + (1 if count else 2)
-            nodes = numbers[first_nodes[:, None] + np.arange(count or SHAPES[shape].corners)]
-            blocks.append(Block(shape, nodes, order=places))
+            nodes = numbers[
+                first_nodes[:, None] + np.arange(count or CELL_SHAPES[shape].corner_count)
+            ]
+            blocks.append(ElementBlock(shape, nodes, file_positions=places))
         return blocks
 
-    def _add_grid(self, result: Listing, grid: Element, blocks: list[Block]) -> None:
+    def _add_grid(self, result: RawMesh, grid: Element, blocks: list[ElementBlock]) -> None:
         """Add a grid's cells with their tags, and its sets. Cells that are listed again are merged later."""
-        places = np.concatenate([np.empty(0, np.int64), *(block.order for block in blocks if block.order is not None)])
+        places = np.concatenate(
+            [
+                np.empty(0, np.int64),
+                *(block.file_positions for block in blocks if block.file_positions is not None),
+            ]
+        )
         cell_arrays = self._attributes(grid, "cell")
         tags = _tags(cell_arrays, len(places))
-        first = result.elements
+        first = result.element_count
         for block in blocks:
-            assert block.order is not None
-            result.add(Block(block.shape, block.nodes, tags[block.order], order=first + block.order))
+            assert block.file_positions is not None
+            result.add_blocks(
+                ElementBlock(
+                    block.shape,
+                    block.nodes,
+                    tags[block.file_positions],
+                    file_positions=first + block.file_positions,
+                )
+            )
         for members in grid.findall("Set"):
             rows = self._array(members.findall("DataItem")[0]).astype(np.int64).ravel()
             set_type = members.get("SetType", members.get("Type", "")).lower()
             if set_type == "node":
                 result.sets.append(NamedSet(members.get("Name"), result.add_nodes(rows)))
             elif set_type == "cell":
-                result.sets.append(NamedSet(members.get("Name"), first + np.flatnonzero(np.isin(places, rows))))
+                result.sets.append(
+                    NamedSet(members.get("Name"), first + np.flatnonzero(np.isin(places, rows)))
+                )
         for marks in self._attributes(grid, "node", only="medit:ref").values():
             result.add_marked_nodes(marks)
         if "gmsh:physical" in cell_arrays:
-            result.names |= _group_names(grid)
+            result.group_names |= _group_names(grid)
 
     def _attributes(self, grid: Element, centre: str, only: str | None = None) -> dict[str, Array]:
         """Read the arrays on a grid's cells or nodes, or `only` the one of some name."""
         return {
             attribute.get("Name", ""): self._array(attribute.findall("DataItem")[0]).ravel()
             for attribute in grid.findall("Attribute")
-            if attribute.get("Center", "Node").lower() == centre and only in (None, attribute.get("Name"))
+            if attribute.get("Center", "Node").lower() == centre
+            and only in (None, attribute.get("Name"))
         }
 
     def _array(self, item: Element) -> Array:
@@ -192,16 +241,20 @@ class _Document:
             precise_type = np.dtype(f"f{item.get('Precision', '8')}" if kind == "f" else np.int64)
             return np.array(text.split(), dtype=precise_type).reshape(shape)
         file_name, _, dataset = text.rpartition(":") if storage == "HDF" else (text, "", "")
-        path = relative_to(file_name, self._path)
+        path = resolve_named_file(file_name, self._path)
         if not path.is_file():
-            raise InputError(f"{self._name} keeps its arrays in {path.name}, which is missing. Keep the two together.")
+            raise InputError(
+                f"{self._name} keeps its arrays in {path.name}, which is missing. Keep the two together."
+            )
         if storage == "HDF":
             with h5py.File(path, "r") as file:
                 return read_dataset(file[dataset], path.name)
         check_readable(path, MAX_FILE_BYTES)
         byte_order = {"big": ">", "little": "<"}.get(item.get("Endian", "").lower(), "=")
         dtype = np.dtype(f"{byte_order}{kind}{item.get('Precision', '4')}")
-        return np.fromfile(path, dtype, offset=int(item.get("Seek", 0)))[: np.prod(shape)].reshape(shape)
+        return np.fromfile(path, dtype, offset=int(item.get("Seek", 0)))[: np.prod(shape)].reshape(
+            shape
+        )
 
     def _referent(self, item: Element) -> Element:
         """Follow a DataItem that only gives the XPath of another."""
@@ -211,13 +264,17 @@ class _Document:
                 return item
             xpath = (item.text or "") if reference == "XML" else reference
             item = self._root.findall("." + xpath.strip().removeprefix("/Xdmf"))[0]
-        raise InputError(f"{self._name} has references that loop, or go deeper than the limit of {MAX_NESTING}.")
+        raise InputError(
+            f"{self._name} has references that loop, or go deeper than the limit of {MAX_NESTING}."
+        )
 
 
 def _tags(cell_arrays: dict[str, Array], cells: int) -> Array:
     """Take the tags from an array with a region's usual name or, failing that, from the only one of whole numbers."""
     tags = region_tags(cell_arrays, cells)
-    whole = [array for array in cell_arrays.values() if array.dtype.kind in "iu" and len(array) == cells]
+    whole = [
+        array for array in cell_arrays.values() if array.dtype.kind in "iu" and len(array) == cells
+    ]
     if (tags == NO_GROUP).all() and len(whole) == 1 and len(np.unique(whole[0])) <= MOST_TAGS:
         # FEniCS leaves the largest unsigned number on whatever is not marked.
         is_marked = (whole[0] >= 0) & (whole[0] < 2**31)

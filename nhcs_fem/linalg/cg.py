@@ -4,14 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nhcs_fem.linalg.blocks import Blocks, dots, norms
-from nhcs_fem.linalg.multigrid.scaling import IndefiniteError
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import Size, kernel, pointer, scratch, size, threaded
+from nhcs_fem.linalg.block_matrix import BlockMatrix, column_dots, column_norms
+from nhcs_fem.linalg.multigrid.scaling import IndefiniteMatrixError
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import (
+    StaticSize,
+    kernel,
+    pointer,
+    run_threaded,
+    stack_array,
+    static_size,
+)
 
 
 def conjugate_gradients(
-    matrix: Blocks,
+    matrix: BlockMatrix,
     precondition: Callable[[Array], Array],
     b: Array,
     reduction: Array,
@@ -26,22 +33,22 @@ def conjugate_gradients(
     After each step, `watch` is told of it as `Forecast.watch` describes, and may raise to end the run.
     The direction update is Polak–Ribière's, which forgives the preconditioner's rounding.
     """
-    rows, lanes = len(b), size(b.shape[1])
-    length = norms(b)
+    rows, lanes = len(b), static_size(b.shape[1])
+    length = column_norms(b)
     active, r = (length > 0) & (reduction < 1), b
     r /= np.where(active, length, 1)  # float32 has no range to spare
     x, p, q, single = np.zeros_like(b), np.zeros_like(b), np.zeros_like(b), r.astype(np.float32)
     alpha, rho, steps = np.zeros(len(lanes)), np.ones(len(lanes)), 0
     while active.any() and steps < limit:
         z = precondition(single)
-        beta = np.divide(-alpha * dots(z, q), rho, out=np.zeros_like(rho), where=active)
-        rho = dots(z, r)
-        threaded(_turn, rows, b.size, z, beta, p, lanes)
-        curvature = dots(p, matrix.apply(p, out=q))
+        beta = np.divide(-alpha * column_dots(z, q), rho, out=np.zeros_like(rho), where=active)
+        rho = column_dots(z, r)
+        run_threaded(_turn, rows, b.size, z, beta, p, lanes)
+        curvature = column_dots(p, matrix.apply(p, out=q))
         if not (curvature[active] > 0).all() or not (rho[active] > 0).all():
-            raise IndefiniteError
+            raise IndefiniteMatrixError
         alpha = np.divide(rho, curvature, out=np.zeros_like(rho), where=active)
-        squares = sum(threaded(_advance, rows, 2 * b.size, alpha, p, q, x, r, single, lanes))
+        squares = sum(run_threaded(_advance, rows, 2 * b.size, alpha, p, q, x, r, single, lanes))
         reduced = squares <= reduction**2
         if enough and (reduced & active).any():
             reduced &= enough(z * length)
@@ -53,8 +60,8 @@ def conjugate_gradients(
 
 
 @kernel
-def _turn(start: int, stop: int, z: Array, beta: Array, p: Array, lanes: Size) -> None:
-    n, zs, ps, factor = len(lanes), pointer(z), pointer(p), scratch(p, lanes)
+def _turn(start: int, stop: int, z: Array, beta: Array, p: Array, lanes: StaticSize) -> None:
+    n, zs, ps, factor = len(lanes), pointer(z), pointer(p), stack_array(p, lanes)
     for lane in range(n):
         factor[lane] = beta[lane]
     for row in range(start, stop):
@@ -64,10 +71,25 @@ def _turn(start: int, stop: int, z: Array, beta: Array, p: Array, lanes: Size) -
 
 @kernel
 def _advance(
-    start: int, stop: int, alpha: Array, p: Array, q: Array, x: Array, r: Array, single: Array, lanes: Size
+    start: int,
+    stop: int,
+    alpha: Array,
+    p: Array,
+    q: Array,
+    x: Array,
+    r: Array,
+    single: Array,
+    lanes: StaticSize,
 ) -> Array:
-    n, ps, qs, xs, rs, short = len(lanes), pointer(p), pointer(q), pointer(x), pointer(r), pointer(single)
-    step, total, squares = scratch(p, lanes), scratch(p, lanes), np.empty(len(lanes))
+    n, ps, qs, xs, rs, short = (
+        len(lanes),
+        pointer(p),
+        pointer(q),
+        pointer(x),
+        pointer(r),
+        pointer(single),
+    )
+    step, total, squares = stack_array(p, lanes), stack_array(p, lanes), np.empty(len(lanes))
     for lane in range(n):
         step[lane], total[lane] = alpha[lane], 0
     for row in range(start, stop):

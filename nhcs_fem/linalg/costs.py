@@ -8,16 +8,18 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from nhcs_fem.linalg.blocks import Blocks
+from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.cholesky.symbolic import SymbolicFactor
-from nhcs_fem.support.memory import fits_in_memory
+from nhcs_fem.utils.memory import fits_in_memory
 
 # One iteration of CG around a multigrid cycle.
 ITERATION_OVERHEAD = 3e-4
 ITERATION_PER_ENTRY = 2.2e-9
 ITERATION_PER_DOF = 5e-8
 SET_UP_ITERATIONS = 10  # Building the hierarchy costs as much as so many iterations.
-BATCH_ITERATION = 3.0  # An iteration on a full SIMD batch costs this many times one on a single vector.
+BATCH_ITERATION = (
+    3.0  # An iteration on a full SIMD batch costs this many times one on a single vector.
+)
 
 # A factorization.
 ORDERING_PER_VERTEX_AND_LEVEL = {2: 3.5e-7, 3: 6e-7}  # By the dimension of the mesh.
@@ -42,20 +44,26 @@ class Workload:
     substitutions: float  # What each takes with a factor.
 
 
-ONE_SOLVE = Workload(solves=1, iterations=15, substitutions=2.5)
-PRECONDITIONING = Workload(solves=300, iterations=5, substitutions=1)  # Many rough solves inside another iteration.
+SINGLE_SOLVE_WORKLOAD = Workload(solves=1, iterations=15, substitutions=2.5)
+PRECONDITIONER_WORKLOAD = Workload(
+    solves=300, iterations=5, substitutions=1
+)  # Many rough solves inside another iteration.
 
 
-class Costs:
+class CostModel:
     """The costs of both methods for one pattern of a matrix. The pattern is analysed only once that could pay."""
 
-    def __init__(self, matrix: Blocks, vertices: int, dimension: int) -> None:
+    def __init__(self, matrix: BlockMatrix, vertices: int, dimension: int) -> None:
         self.pattern = matrix.pattern
         self._dofs_per_node = matrix.data.shape[1]
         self._matrix_entries = matrix.data.size
-        dofs = self.pattern.rows * self._dofs_per_node
-        self._iteration = ITERATION_OVERHEAD + ITERATION_PER_ENTRY * matrix.data.size + ITERATION_PER_DOF * dofs
-        self._ordering = ORDERING_PER_VERTEX_AND_LEVEL[dimension] * vertices * math.log2(vertices + 1)
+        dofs = self.pattern.row_count * self._dofs_per_node
+        self._iteration = (
+            ITERATION_OVERHEAD + ITERATION_PER_ENTRY * matrix.data.size + ITERATION_PER_DOF * dofs
+        )
+        self._ordering = (
+            ORDERING_PER_VERTEX_AND_LEVEL[dimension] * vertices * math.log2(vertices + 1)
+        )
         self._analysed = False
 
     @cached_property
@@ -72,10 +80,14 @@ class Costs:
         iterating = iterations * self._iteration
         if not self._analysed:
             entries = self._matrix_entries
-            least = self._ordering + _factorising(LEAST_FILL * entries, LEAST_WORK * entries**1.5, substitutions)
+            least = self._ordering + _factorising(
+                LEAST_FILL * entries, LEAST_WORK * entries**1.5, substitutions
+            )
             if iterating <= least:
                 return False
-        factorising = _factorising(self.symbolic.entries, self.symbolic.multiply_adds, substitutions)
+        factorising = _factorising(
+            self.symbolic.entries, self.symbolic.multiply_adds, substitutions
+        )
         return factorising < iterating and fits_in_memory(self.factor_bytes, MEMORY_SHARE)
 
 

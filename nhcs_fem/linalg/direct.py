@@ -7,12 +7,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from nhcs_fem.linalg.blocks import Blocks
+from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.cholesky.numeric import factorise
 from nhcs_fem.linalg.cholesky.substitution import substitute
 from nhcs_fem.linalg.cholesky.symbolic import SymbolicFactor
-from nhcs_fem.support.arrays import Array, Sparse
-from nhcs_fem.support.errors import ConvergenceError
+from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.errors import ConvergenceError
 
 
 class Cholesky:
@@ -24,7 +24,7 @@ class Cholesky:
         self._scales = scales
 
     @classmethod
-    def of(cls, symbolic: SymbolicFactor, matrix: Blocks, free: Array) -> "Cholesky | None":
+    def of(cls, symbolic: SymbolicFactor, matrix: BlockMatrix, free: Array) -> "Cholesky | None":
         """Factorize a matrix that has the analysed pattern. Return None if it is not positive definite."""
         diagonal = matrix.diagonal[free]
         if not (diagonal > 0).all():
@@ -39,21 +39,21 @@ class Cholesky:
     def _single_entries(self) -> Array:
         return self._entries.astype(np.float32)
 
-    def solve(self, b: Array, roughly: bool = False) -> Array:
+    def solve(self, b: Array, single_precision: bool = False) -> Array:
         """Solve for an array in lanes. Fixed degrees of freedom are ignored in `b`, and zero in the result.
 
         `roughly` substitutes in float32, which is quicker and still a near-perfect preconditioner.
         """
-        entries = self._single_entries if roughly else self._entries
+        entries = self._single_entries if single_precision else self._entries
         return substitute(self.symbolic, entries, self._scales, np.ascontiguousarray(b))
 
 
 class PivotedLU:
     """SuperLU's factors of any regular matrix, on its free degrees of freedom."""
 
-    def __init__(self, matrix: Sparse, free: Array) -> None:
-        self._free = np.flatnonzero(free)
-        if not free.all():
+    def __init__(self, matrix: SparseMatrix, free_dofs: Array) -> None:
+        self._free = np.flatnonzero(free_dofs)
+        if not free_dofs.all():
             matrix = matrix[self._free][:, self._free]
         try:
             self._factors = splu(matrix.tocsc())
@@ -63,7 +63,7 @@ class PivotedLU:
             ) from error
 
     @property
-    def sign(self) -> int:
+    def determinant_sign(self) -> int:
         """The sign of the determinant."""
         rows = np.arange(len(self._free))
         sign_changes = np.count_nonzero(self._factors.U.diagonal() < 0)
@@ -73,7 +73,7 @@ class PivotedLU:
             sign_changes += len(rows) - cycles
         return int((-1) ** (sign_changes % 2))
 
-    def solve(self, b: Array, roughly: bool = False) -> Array:
+    def solve(self, b: Array, single_precision: bool = False) -> Array:
         """Solve as `Cholesky.solve` does, but always in float64."""
         x = np.zeros(b.shape, b.dtype)
         x[self._free] = self._factors.solve(b[self._free].astype(np.float64))

@@ -9,44 +9,51 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from nhcs_fem.linalg.blocks import LANES
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import ConvergenceError
+from nhcs_fem.linalg.block_matrix import SIMD_BATCH_SIZE
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import ConvergenceError
 
 TOLERANCE = 1e-4  # of a vector, in the energy norm; its eigenvalue's error is the square of that
 GUARDS = 2  # the fewest further vectors, which keep the last wanted one clear of those above it
 DEPENDENT = 1e-12  # of a Gram matrix's largest eigenvalue
 
-Rows = Callable[[Array], Array]  # on vectors that are rows
+RowOperator = Callable[[Array], Array]  # on vectors that are rows
 
 
-class Pairs(NamedTuple):
+class Eigenpairs(NamedTuple):
     values: Array
     vectors: Array  # (count, unknowns), orthonormal in M
     iterations: int
     error: float
 
 
-def lowest(
-    stiffness: Rows, mass: Rows, precondition: Rows, start: Array, known: Array, count: int, limit: int, spent: int = 0
-) -> Pairs:
+def find_lowest_eigenpairs(
+    stiffness: RowOperator,
+    mass: RowOperator,
+    precondition: RowOperator,
+    initial_vectors: Array,
+    known_vectors: Array,
+    count: int,
+    max_iterations: int,
+    iterations_spent: int = 0,
+) -> Eigenpairs:
     """For a definite K, apart from the `known` eigenvectors, which are orthonormal in M.
 
     The block has as many vectors as `start`. After `limit` iterations it raises, with the block as the iterate.
     The iterations that were `spent` on reaching the start count towards the limit, and are reported with the rest.
     """
-    size, heavy = len(start), mass(known) if len(known) else known
+    size, heavy = len(initial_vectors), mass(known_vectors) if len(known_vectors) else known_vectors
     # Each vector is kept beside its images under K and M. The block comes first, then its last changes, then news.
-    room, spare = np.empty((2, 3, 3 * size, start.shape[1]))
-    new, used, errors = start, 0, np.full(size, np.inf)
-    for iteration in range(spent, limit + 1):
-        new = new - (new @ heavy.T) @ known if len(known) else new
+    room, spare = np.empty((2, 3, 3 * size, initial_vectors.shape[1]))
+    new, used, errors = initial_vectors, 0, np.full(size, np.inf)
+    for iteration in range(iterations_spent, max_iterations + 1):
+        new = new - (new @ heavy.T) @ known_vectors if len(known_vectors) else new
         new = new - (new @ room[2, :size].T) @ room[0, :size] if used else new
         room[0, used : used + len(new)], room[1, used : used + len(new)] = new, stiffness(new)
         room[2, used : used + len(new)], used = mass(new), used + len(new)
         values, mixtures = _rayleigh_ritz(room[:, :used], size)
         active = np.flatnonzero(errors > TOLERANCE / 3)
-        if iteration > spent:
+        if iteration > iterations_spent:
             mixtures = np.vstack([mixtures, mixtures[active] * (np.arange(used) >= size)])
         np.matmul(mixtures, room[:, :used], out=spare[:, : len(mixtures)])
         room, spare, used = spare, room, len(mixtures)
@@ -55,21 +62,25 @@ def lowest(
             if len(rows) and (rows is active or errors[:count].max() <= TOLERANCE):
                 residuals = room[1, rows] - values[rows, None] * room[2, rows]
                 steps = precondition(residuals)
-                errors[rows] = np.sqrt(np.abs(np.einsum("ij,ij->i", residuals, steps) / values[rows]))
+                errors[rows] = np.sqrt(
+                    np.abs(np.einsum("ij,ij->i", residuals, steps) / values[rows])
+                )
                 new = steps if rows is active else np.vstack([new, steps])
         if errors[:count].max() <= TOLERANCE:
-            return Pairs(values[:count], room[0, :count].copy(), iteration, float(errors[:count].max()))
+            return Eigenpairs(
+                values[:count], room[0, :count].copy(), iteration, float(errors[:count].max())
+            )
     raise ConvergenceError(
-        f"The modes had not converged after {limit} iterations. Look for very flat cells, or a part barely held.",
+        f"The modes had not converged after {max_iterations} iterations. Look for very flat cells, or a part barely held.",
         room[0, :size].copy(),
-        limit,
+        max_iterations,
         float(errors[:count].max()),
     )
 
 
-def block_size(count: int) -> int:
+def choose_subspace_size(count: int) -> int:
     """With guards, and in whole or half lanes."""
-    return -(-(count + max(GUARDS, count // 8)) // (LANES // 2)) * (LANES // 2)
+    return -(-(count + max(GUARDS, count // 8)) // (SIMD_BATCH_SIZE // 2)) * (SIMD_BATCH_SIZE // 2)
 
 
 def _rayleigh_ritz(images: Array, count: int) -> tuple[Array, Array]:

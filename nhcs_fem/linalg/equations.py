@@ -10,104 +10,145 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nhcs_fem.linalg.blocks import Blocks, norms
-from nhcs_fem.linalg.restraint import Restraint
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import Size, exact_kernel, pointer, scratch, size, threaded
+from nhcs_fem.linalg.affine_constraints import AffineConstraints
+from nhcs_fem.linalg.block_matrix import BlockMatrix, column_norms
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import (
+    StaticSize,
+    exact_kernel,
+    pointer,
+    run_threaded,
+    stack_array,
+    static_size,
+)
 
 EPSILON = float(np.finfo(float).eps)
-ASSEMBLY_NOISE = 4 * EPSILON  # of the diagonal: a row's sum below this is what assembly's rounding left of zero
+ASSEMBLY_NOISE = (
+    4 * EPSILON
+)  # of the diagonal: a row's sum below this is what assembly's rounding left of zero
 
 BORNE = 1e-11  # of the reactions: a residual below this is what rounding leaves of a load that a roller bears whole
-Map = Callable[[Array], Array]
+LinearMap = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Stiffness:
+class StiffnessMatrix:
     """A matrix with its row sums S, which its entries give only to within their rounding."""
 
-    blocks: Blocks
-    grounding: Blocks | None = None  # S, block diagonal; None if it is zero
-    doubt: Blocks | None = None  # how much of S may be rounding; None if it is known exactly
+    blocks: BlockMatrix
+    row_sums: BlockMatrix | None = None  # S, block diagonal; None if it is zero
+    row_sum_round_off: BlockMatrix | None = (
+        None  # how much of S may be rounding; None if it is known exactly
+    )
 
     @classmethod
-    def from_entries(cls, blocks: Blocks) -> "Stiffness":
+    def from_entries(cls, blocks: BlockMatrix) -> "StiffnessMatrix":
         """For a matrix that was assembled elsewhere."""
         pattern, block = blocks.pattern, blocks.data.shape[1]
-        sums, doubts = np.empty((2, pattern.rows, block, block))
-        arguments = pattern.starts, pattern.columns, blocks.data, sums, doubts, size(block)
-        threaded(_row_sums, pattern.rows, 2 * blocks.data.size, *arguments)
-        grounding = Blocks.diagonal_of(sums)
-        return cls(blocks, grounding, Blocks(grounding.pattern, doubts))
+        sums, doubts = np.empty((2, pattern.row_count, block, block))
+        arguments = (
+            pattern.row_starts,
+            pattern.columns,
+            blocks.data,
+            sums,
+            doubts,
+            static_size(block),
+        )
+        run_threaded(_row_sums, pattern.row_count, 2 * blocks.data.size, *arguments)
+        grounding = BlockMatrix.from_diagonal_blocks(sums)
+        return cls(blocks, grounding, BlockMatrix(grounding.pattern, doubts))
 
-    def plus(self, mass: Blocks, weight: float) -> "Stiffness":
+    def plus_mass(self, mass: BlockMatrix, weight: float) -> "StiffnessMatrix":
         """With a mass of one component, whose row sums ground it."""
         sums = (weight * mass.row_sums)[:, None, None] * np.eye(self.blocks.data.shape[1])
-        grounding = Blocks.diagonal_of(sums + self.grounding.data if self.grounding else sums)
-        return Stiffness(self.blocks.plus(mass, weight), grounding)
+        grounding = BlockMatrix.from_diagonal_blocks(
+            sums + self.row_sums.data if self.row_sums else sums
+        )
+        return StiffnessMatrix(self.blocks.plus(mass, weight), grounding)
 
-    def equations(self, load: Array, restraint: Restraint) -> "Equations":
+    def equations(self, load: Array, constraints: AffineConstraints) -> "LinearEquations":
         """A u = load."""
-        return Equations([(1.0, self.blocks)], self.grounding.apply if self.grounding else None, load, restraint)
+        return LinearEquations(
+            [(1.0, self.blocks)], self.row_sums.apply if self.row_sums else None, load, constraints
+        )
 
 
 @dataclass(frozen=True)
-class Balance:
+class ForceBalance:
     """How far a field is from equilibrium. Each has a column, or an entry, for each lane."""
 
-    residual: Array  # load − A u, less what the constraints bear
-    forces: Array  # (fixed, lanes) what they bear
-    imbalance: Array  # the residual's norm
-    flow: Array  # the norm of the forces that the nodes pass to one another
+    unbalanced_forces: Array  # load − A u, less what the constraints bear
+    reactions: Array  # (fixed, lanes) what they bear
+    residual_norm: Array  # the residual's norm
+    internal_force_norm: Array  # the norm of the forces that the nodes pass to one another
 
 
 @dataclass(frozen=True)
-class Equations:
+class LinearEquations:
     """Σ c A u = load on the unknowns that are free, for arrays in lanes. Each c may differ from lane to lane."""
 
-    terms: Sequence[tuple[Array | float, Blocks]]
-    grounded: Map | None  # u ↦ S u for the whole sum
+    terms: Sequence[tuple[Array | float, BlockMatrix]]
+    apply_row_sums: LinearMap | None  # u ↦ S u for the whole sum
     load: Array
-    restraint: Restraint
+    constraints: AffineConstraints
 
-    def excess(self, u: Array) -> Array:
+    def residual(self, u: Array) -> Array:
         """A u − load, on every unknown."""
-        return self._flows(u, self.grounded(u) - self.load) if self.grounded else self._flows(u, self.load, -1)
+        return (
+            self._flows(u, self.apply_row_sums(u) - self.load)
+            if self.apply_row_sums
+            else self._flows(u, self.load, -1)
+        )
 
-    def balance(self, u: Array, remainder: Array | None = None) -> Balance:
+    def force_balance(self, u: Array, remainder: Array | None = None) -> ForceBalance:
         """For the field u + remainder, which float64 could not hold as one array."""
         load, flows = self.load, np.zeros(u.shape)
         for part in (u, remainder):
             if part is not None and part.any():
                 self._flows(part, flows, out=flows)
-                load = load - self.grounded(part) if self.grounded else load
-        flow = norms(flows)
+                load = load - self.apply_row_sums(part) if self.apply_row_sums else load
+        flow = column_norms(flows)
         residual = np.subtract(load, flows, out=flows)
-        forces = self.restraint.forces(-residual[self.restraint.fixed])
-        self.restraint.release(residual)
-        if self.restraint.ties:
-            residual *= norms(residual) > BORNE * norms(forces)
-        return Balance(residual, forces, norms(residual), flow)
+        forces = self.constraints.reactions(-residual[self.constraints.fixed_dofs])
+        self.constraints.remove_reactions(residual)
+        if self.constraints.multi_point:
+            residual *= column_norms(residual) > BORNE * column_norms(forces)
+        return ForceBalance(residual, forces, column_norms(residual), flow)
 
-    def loaded(self, more: Array) -> "Equations":
+    def with_extra_load(self, extra_load: Array) -> "LinearEquations":
         """The same, with a further load."""
-        return replace(self, load=self.load + more)
+        return replace(self, load=self.load + extra_load)
 
-    def _flows(self, u: Array, start: Array, weight: float = 1.0, out: Array | None = None) -> Array:
+    def _flows(
+        self, u: Array, start: Array, weight: float = 1.0, out: Array | None = None
+    ) -> Array:
         (factor, first), *others = self.terms
-        total = first.apply(u, factor, start, weight, out=out, differences=True)
+        total = first.apply(u, factor, start, weight, out=out, use_differences=True)
         for factor, blocks in others:
-            blocks.apply(u, factor, total, out=total, differences=True)
+            blocks.apply(u, factor, total, out=total, use_differences=True)
         return total
 
 
 @exact_kernel
 def _row_sums(
-    start: int, stop: int, starts: Array, columns: Array, data: Array, sums: Array, doubts: Array, block: Size
+    start: int,
+    stop: int,
+    starts: Array,
+    columns: Array,
+    data: Array,
+    sums: Array,
+    doubts: Array,
+    block: StaticSize,
 ) -> None:
     """Knuth's two-sum keeps what each addition rounds off, since the entries all but cancel."""
-    b, entry, column, out, doubt = len(block), pointer(data), pointer(columns), pointer(sums), pointer(doubts)
-    totals, lost = scratch(data, block, block), scratch(data, block, block)
+    b, entry, column, out, doubt = (
+        len(block),
+        pointer(data),
+        pointer(columns),
+        pointer(sums),
+        pointer(doubts),
+    )
+    totals, lost = stack_array(data, block, block), stack_array(data, block, block)
     for row in range(start, stop):
         own = -1
         for i in range(b * b):
@@ -120,7 +161,10 @@ def _row_sums(
                 share = joined - total
                 lost[i] += (total - (joined - share)) + (value - share)
         for i in range(b * b):
-            total, diagonal = totals[i] + lost[i], abs(entry[own * b * b + i // b * (b + 1)]) if own >= 0 else 0.0
+            total, diagonal = (
+                totals[i] + lost[i],
+                abs(entry[own * b * b + i // b * (b + 1)]) if own >= 0 else 0.0,
+            )
             noise = abs(total) <= ASSEMBLY_NOISE * diagonal
             out[row * b * b + i] = 0 if noise else total
             doubt[row * b * b + i] = total if noise else np.sign(total) * EPSILON * diagonal

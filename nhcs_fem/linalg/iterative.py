@@ -2,18 +2,20 @@
 
 import numpy as np
 
-from nhcs_fem.linalg.blocks import norms
+from nhcs_fem.linalg.affine_constraints import AffineConstraints
+from nhcs_fem.linalg.block_matrix import column_norms
 from nhcs_fem.linalg.cg import conjugate_gradients
-from nhcs_fem.linalg.costs import BATCH_ITERATION, BATCH_SUBSTITUTION, Costs, Workload
-from nhcs_fem.linalg.equations import Map
+from nhcs_fem.linalg.costs import BATCH_ITERATION, BATCH_SUBSTITUTION, CostModel, Workload
+from nhcs_fem.linalg.equations import LinearMap
 from nhcs_fem.linalg.multigrid.hierarchy import Multigrid
-from nhcs_fem.linalg.restraint import Restraint
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import ConvergenceError
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import ConvergenceError
 
 MAX_ITERATIONS = 500
 MARGIN = 0.7  # CG watches the scaled residual, so it aims a little below what the true one needs.
-FIRST_FORECAST = 10  # The first iterations say little, since the residual of a bent part rises before it falls.
+FIRST_FORECAST = (
+    10  # The first iterations say little, since the residual of a bent part rises before it falls.
+)
 RATE_WINDOW = 6  # The rate of convergence is taken over so many iterations.
 LONGEST_FORECAST = 5  # At most this many times the iterations so far are taken to remain.
 
@@ -22,10 +24,10 @@ class FactorIsCheaperError(ArithmeticError):
     """CG converges so slowly that a factorization should take over."""
 
 
-def in_float32(function: Map, multigrid: Multigrid, residual: Array) -> Array:
+def in_float32(function: LinearMap, multigrid: Multigrid, residual: Array) -> Array:
     """Apply one of a hierarchy's float32 functions to a residual of any size."""
     inner = multigrid.inward(residual)
-    length = norms(inner) + np.finfo(float).tiny
+    length = column_norms(inner) + np.finfo(float).tiny
     single = np.divide(inner, length, out=np.empty(inner.shape, np.float32))
     return multigrid.outward(np.multiply(function(single), length, out=inner))
 
@@ -33,7 +35,7 @@ def in_float32(function: Map, multigrid: Multigrid, residual: Array) -> Array:
 class Forecast:
     """Counts the iterations of one solve, and foresees how many more it will take."""
 
-    def __init__(self, costs: Costs, workload: Workload, batched: bool) -> None:
+    def __init__(self, costs: CostModel, workload: Workload, batched: bool) -> None:
         self._costs = costs
         self._workload = workload
         self._iteration_weight = BATCH_ITERATION if batched else 1.0
@@ -77,23 +79,27 @@ class Forecast:
 class Iterative:
     """The corrections of one solve, which share a limit of `MAX_ITERATIONS`."""
 
-    def __init__(self, multigrid: Multigrid, restraint: Restraint, forecast: Forecast) -> None:
+    def __init__(
+        self, multigrid: Multigrid, restraint: AffineConstraints, forecast: Forecast
+    ) -> None:
         self._multigrid = multigrid
         self._restraint = restraint
         self._forecast = forecast
         self._iterations_left = MAX_ITERATIONS
 
     def estimate(self, residual: Array) -> Array:
-        return self._restraint.outward(in_float32(self._multigrid.sketch, self._multigrid, residual))
+        return self._restraint.expand_solution(
+            in_float32(self._multigrid.sketch, self._multigrid, residual)
+        )
 
     def correct(self, residual: Array, reduction: Array, error: Array | None) -> tuple[Array, int]:
         multigrid = self._multigrid
 
         def is_close_enough(preconditioned: Array) -> Array:
-            return np.asarray(norms(multigrid.outward(preconditioned)) <= error)
+            return np.asarray(column_norms(multigrid.outward(preconditioned)) <= error)
 
         step, steps = conjugate_gradients(
-            multigrid.fine,
+            multigrid.fine_matrix,
             multigrid.cycle,
             multigrid.inward(residual),
             np.where(reduction < 1, MARGIN * reduction, 1),
@@ -102,7 +108,7 @@ class Iterative:
             watch=self._forecast.watch,
         )
         self._iterations_left -= steps
-        step = self._restraint.outward(multigrid.outward(step))
+        step = self._restraint.expand_solution(multigrid.outward(step))
         if self._iterations_left == 0:
             raise ConvergenceError("Multigrid stalled.", step, steps)
         return step, steps

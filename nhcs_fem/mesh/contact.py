@@ -9,11 +9,15 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.mesh.overlap import places_in
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.overlap import project_onto_facets
+from nhcs_fem.utils.arrays import Array
 
-SHARP_ANGLE = np.radians(65)  # facets that turn by more meet at an edge; Gmsh's coarsest circles turn by 60 degrees
-FACING_COSINE = -0.5  # two facets face one another if their outward normals are over 120 degrees apart
+SHARP_ANGLE = np.radians(
+    65
+)  # facets that turn by more meet at an edge; Gmsh's coarsest circles turn by 60 degrees
+FACING_COSINE = (
+    -0.5
+)  # two facets face one another if their outward normals are over 120 degrees apart
 SAGITTA_MARGIN = 1.5  # the sagitta is only estimated, from the angles between uneven facets
 CANDIDATES = 24  # the nearest facets that are searched: two rings of triangles around a point
 
@@ -29,16 +33,16 @@ def only_touch(mesh: Mesh, boundary: Array, hosts: Array) -> Array:
         For each, a cell of the body that it cuts into, or -1 if it is not to be examined.
     """
     facets = mesh.facets[0][boundary]
-    owners = mesh.facet_owner[boundary]
+    owners = mesh.cell_of_facet[boundary]
     corners = mesh.coordinates[facets]
     centres = corners.mean(axis=1)
     normals = _outward_normals(mesh, facets, owners)
     sagittas = _sagittas(facets, corners, normals)
 
     touching = np.zeros(len(facets), dtype=bool)
-    for body in np.unique(mesh.piece[hosts[hosts >= 0]]):
-        intruders = np.flatnonzero((hosts >= 0) & (mesh.piece[hosts] == body))
-        surface = np.flatnonzero(mesh.piece[owners] == body)
+    for body in np.unique(mesh.piece_of_cell[hosts[hosts >= 0]]):
+        intruders = np.flatnonzero((hosts >= 0) & (mesh.piece_of_cell[hosts] == body))
+        surface = np.flatnonzero(mesh.piece_of_cell[owners] == body)
         count = min(CANDIDATES, len(surface))
         nearest = KDTree(centres[surface]).query(centres[intruders], k=count)[1]
         ours = intruders.repeat(count)
@@ -52,7 +56,7 @@ def only_touch(mesh: Mesh, boundary: Array, hosts: Array) -> Array:
 
 def _outward_normals(mesh: Mesh, facets: Array, owners: Array) -> Array:
     on_facet = (mesh.cells[owners][:, :, None] == facets[:, None, :]).any(axis=2)
-    inward = mesh.gradients[owners, on_facet.argmin(axis=1)]
+    inward = mesh.barycentric_gradients[owners, on_facet.argmin(axis=1)]
     return np.asarray(-inward / np.linalg.norm(inward, axis=1, keepdims=True))
 
 
@@ -75,6 +79,6 @@ def _sagittas(facets: Array, corners: Array, normals: Array) -> Array:
 
 def _distances(points: Array, corners: Array) -> Array:
     """Bound the distance from each point to its facet. The bound is exact for a point that is over the facet."""
-    barycentric = np.maximum(places_in(points[:, None], corners)[0], 0)
+    barycentric = np.maximum(project_onto_facets(points[:, None], corners)[0], 0)
     feet = (barycentric @ corners)[:, 0] / barycentric.sum(axis=2)
     return np.asarray(np.linalg.norm(points - feet, axis=1))

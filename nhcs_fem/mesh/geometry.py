@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import kernel, pointer, threaded
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import kernel, pointer, run_threaded
 
 FLATNESS = 1e-7  # of the extent: loose enough for a tilted plane that was saved with eight digits
 # Float32, or a deck's narrow fields, round each coordinate by up to this share of the largest. A sheet that is flat
@@ -27,7 +27,12 @@ def plane_frame(points: Array, triangles: Array) -> Array | None:
             return False
         a, b, c = points[triangles.T]
         own = np.cross(b - a, c - a)
-        return bool((np.linalg.norm(np.cross(own, normal), axis=1) <= STEEPEST * np.linalg.norm(own, axis=1)).all())
+        return bool(
+            (
+                np.linalg.norm(np.cross(own, normal), axis=1)
+                <= STEEPEST * np.linalg.norm(own, axis=1)
+            ).all()
+        )
 
     thinnest = 2 - np.argmin(extent[::-1])
     if extent.min() <= FLATNESS * max(extent.max(), 4 * np.abs(points[0, thinnest])) and flat(
@@ -51,8 +56,15 @@ def _cross(a: tuple[float, ...], b: tuple[float, ...]) -> tuple[float, ...]:
 
 
 @kernel
-def _metric(start: int, stop: int, coordinates: Array, cells: Array, volumes: Array, gradients: Array) -> None:
-    x, out, axes, corners = pointer(coordinates), pointer(gradients), coordinates.shape[1], cells.shape[1]
+def _metric(
+    start: int, stop: int, coordinates: Array, cells: Array, volumes: Array, gradients: Array
+) -> None:
+    x, out, axes, corners = (
+        pointer(coordinates),
+        pointer(gradients),
+        coordinates.shape[1],
+        cells.shape[1],
+    )
     for cell in range(start, stop):
         o, p, q = axes * cells[cell, 0], axes * cells[cell, 1], axes * cells[cell, 2]
         a = (x[p] - x[o], x[p + 1] - x[o + 1], x[p + 2] - x[o + 2] if axes == 3 else 0.0)
@@ -79,18 +91,18 @@ def _metric(start: int, stop: int, coordinates: Array, cells: Array, volumes: Ar
             out[cell * corners * axes + axis] = -total
 
 
-def cell_metric(coordinates: Array, cells: Array) -> tuple[Array, Array]:
+def compute_cell_metric(coordinates: Array, cells: Array) -> tuple[Array, Array]:
     """Signed volumes (cells,) and barycentric gradients (cells, corners, axes).
 
     Triangles in space have no sign, and their gradients are tangent to them.
     """
     volumes = np.empty(len(cells))
     gradients = np.empty((*cells.shape, coordinates.shape[1]))
-    threaded(_metric, len(cells), 40 * len(cells), coordinates, cells, volumes, gradients)
+    run_threaded(_metric, len(cells), 40 * len(cells), coordinates, cells, volumes, gradients)
     return volumes, gradients
 
 
-def rigid_motions(coordinates: Array) -> Array:
+def rigid_body_modes(coordinates: Array) -> Array:
     """Translations along the axes, then rotations about them. Shape: (points, axes, 3 or 6)."""
     count, axes = coordinates.shape
     motions = np.zeros((count, axes, 3 * axes - 3))

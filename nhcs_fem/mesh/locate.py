@@ -3,14 +3,14 @@
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.mesh.mesh import Mesh, place
-from nhcs_fem.support.arrays import Array, Sparse
-from nhcs_fem.support.compiled import kernel
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.mesh.mesh import Mesh, format_point
+from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.compiled import kernel
+from nhcs_fem.utils.errors import InputError
 
 # A point on a curved boundary or surface misses the straight cells. It still counts as on the mesh
 # within this fraction of a cell's size.
-REACH = 0.25
+OUTSIDE_TOLERANCE = 0.25
 
 
 @kernel
@@ -37,8 +37,12 @@ def _search(
                 high[axis] = max(high[axis], coordinates[cells[cell, corner], axis])
             extent = max(extent, high[axis] - low[axis])
         for axis in range(axes):
-            first[3 - axes + axis] = np.searchsorted(cuts[axis], low[axis] - reach * extent, "right")
-            last[3 - axes + axis] = np.searchsorted(cuts[axis], high[axis] + reach * extent, "right")
+            first[3 - axes + axis] = np.searchsorted(
+                cuts[axis], low[axis] - reach * extent, "right"
+            )
+            last[3 - axes + axis] = np.searchsorted(
+                cuts[axis], high[axis] + reach * extent, "right"
+            )
         for i in range(first[0], last[0] + 1):
             for j in range(first[1], last[1] + 1):
                 row = (i * bins + j) * bins
@@ -54,9 +58,12 @@ def _search(
                         inside = min(inside, weight)
                         for axis in range(axes):
                             high[axis] -= weight * (
-                                coordinates[cells[cell, corner], axis] - coordinates[cells[cell, 0], axis]
+                                coordinates[cells[cell, corner], axis]
+                                - coordinates[cells[cell, 0], axis]
                             )
-                    if cells.shape[1] == axes:  # a surface: `high` is now the offset from the cell's plane
+                    if (
+                        cells.shape[1] == axes
+                    ):  # a surface: `high` is now the offset from the cell's plane
                         offset = np.sqrt(high[0] ** 2 + high[1] ** 2 + high[2] ** 2) / extent
                         inside = min(inside, 0.0) - offset
                     if inside > depth[point] and cell != skipped[point]:
@@ -64,7 +71,9 @@ def _search(
     return found, depth
 
 
-def deepest_cells(mesh: Mesh, points: Array, reach: float = 0.0, skipped: Array | None = None) -> tuple[Array, Array]:
+def locate_points(
+    mesh: Mesh, points: Array, tolerance: float = 0.0, skipped_cells: Array | None = None
+) -> tuple[Array, Array]:
     """For each point in the mesh's coordinates, the cell that it lies deepest in, and how deep.
 
     Depth is the smallest barycentric coordinate: negative outside. `skipped` names a cell to ignore
@@ -77,33 +86,48 @@ def deepest_cells(mesh: Mesh, points: Array, reach: float = 0.0, skipped: Array 
     keys = np.ravel_multi_index(places, (bins,) * axes)
     order = np.argsort(keys)
     starts = np.searchsorted(keys[order], np.arange(bins**axes + 1))
-    skipped = np.full(len(points), -1) if skipped is None else skipped[order]
-    found, depth = _search(mesh.coordinates, mesh.cells, mesh.gradients, points[order], cuts, starts, skipped, reach)
+    skipped_cells = np.full(len(points), -1) if skipped_cells is None else skipped_cells[order]
+    found, depth = _search(
+        mesh.coordinates,
+        mesh.cells,
+        mesh.barycentric_gradients,
+        points[order],
+        cuts,
+        starts,
+        skipped_cells,
+        tolerance,
+    )
     back = np.argsort(order)
     return found[back], depth[back]
 
 
-def cell_interpolation(mesh: Mesh, points: Array, cells: Array) -> Sparse:
+def build_interpolation_in_cells(mesh: Mesh, points: Array, cells: Array) -> SparseMatrix:
     """The matrix from vertex values to values at `points` (n, 3), each in its one of `cells`."""
     corners = mesh.cells[cells]
     offsets = (points - mesh.points[corners[:, 0]]) @ mesh.frame.T
-    weights = np.einsum("nca,na->nc", mesh.gradients[cells], offsets)
+    weights = np.einsum("nca,na->nc", mesh.barycentric_gradients[cells], offsets)
     weights[:, 0] += 1
     starts = np.arange(len(points) + 1) * corners.shape[1]
-    return sparse.csr_array((weights.ravel(), corners.ravel(), starts), (len(points), len(mesh.points)))
+    return sparse.csr_array(
+        (weights.ravel(), corners.ravel(), starts), (len(points), len(mesh.points))
+    )
 
 
-def interpolation(mesh: Mesh, points: Array, what: str) -> Sparse:
+def build_interpolation(mesh: Mesh, points: Array, description: str) -> SparseMatrix:
     """The matrix from vertex values to values at `points` (n, 2 or 3), which messages call `what`."""
     if points.shape[1] == 2:
         points = np.column_stack([points, np.full(len(points), mesh.points[0, 2])])
-    cells, depth = deepest_cells(mesh, np.ascontiguousarray(points @ mesh.frame.T), REACH)
+    cells, depth = locate_points(
+        mesh, np.ascontiguousarray(points @ mesh.frame.T), OUTSIDE_TOLERANCE
+    )
     offsets = points - mesh.points[mesh.cells[cells, 0]]
     height = np.linalg.norm(offsets - offsets @ mesh.frame.T @ mesh.frame, axis=1)
-    missed = (depth < -REACH) | (height > REACH * mesh.volumes[cells] ** (1 / mesh.dimension))
+    missed = (depth < -OUTSIDE_TOLERANCE) | (
+        height > OUTSIDE_TOLERANCE * mesh.volumes[cells] ** (1 / mesh.dimension)
+    )
     if missed.any():
         raise InputError(
-            f"{what} at {place(points[missed][0])} lies outside {mesh.name}, which spans "
-            f"{place(mesh.points.min(axis=0))} to {place(mesh.points.max(axis=0))}."
+            f"{description} at {format_point(points[missed][0])} lies outside {mesh.name}, which spans "
+            f"{format_point(mesh.points.min(axis=0))} to {format_point(mesh.points.max(axis=0))}."
         )
-    return cell_interpolation(mesh, points, cells)
+    return build_interpolation_in_cells(mesh, points, cells)

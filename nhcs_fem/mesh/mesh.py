@@ -1,26 +1,33 @@
 """A simplicial mesh with named groups."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from nhcs_fem.mesh.geometry import cell_metric, plane_frame
-from nhcs_fem.mesh.simplices import EdgeValues, edges_of, faces, lumped, measures
-from nhcs_fem.support.arrays import Array, Sparse
-from nhcs_fem.support.compiled import kernel
+from nhcs_fem.mesh.geometry import compute_cell_metric, plane_frame
+from nhcs_fem.mesh.simplices import (
+    EdgeValues,
+    find_edges,
+    find_faces,
+    lump_to_vertices,
+    measure_simplices,
+)
+from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.compiled import kernel
+from nhcs_fem.utils.setup import SetUp
 
 MAX_CELLS = 20_000_000  # a solve of this size needs about 20 GB
 _TOPOLOGY = (
     "frame",
     "edges",
     "facets",
-    "facet_valence",
-    "facet_owner",
-    "cell_beside",
-    "on_boundary",
-    "component",
-    "piece",
+    "cells_per_facet",
+    "cell_of_facet",
+    "cell_of_vertex",
+    "is_boundary_vertex",
+    "component_of_vertex",
+    "piece_of_cell",
 )
 
 
@@ -32,10 +39,14 @@ class Group:
     tag: int
     name: str | None
     simplices: Array  # (count, dim + 1) vertices
-    cells: Array | None = None  # (count,) positions in the mesh, for a group of the mesh's dimension
+    cell_indices: Array | None = (
+        None  # (count,) positions in the mesh, for a group of the mesh's dimension
+    )
     alias: int | None = None  # another number that a case may call it by, if no group has that tag
     why_empty: str = ""  # the cause and the remedy, for a message, if it has no simplices
-    spans: tuple[Array, ...] | None = None  # on a refined mesh, what a node set stood for before the refinement
+    spanned_simplices: tuple[Array, ...] | None = (
+        None  # on a refined mesh, what a node set stood for before the refinement
+    )
 
     @property
     def label(self) -> str:
@@ -47,11 +58,13 @@ class Group:
 
 
 @dataclass(frozen=True, eq=False)
-class Hints:
+class FileGeometry:
     """What a file says of the real shape."""
 
-    entities: Sparse = None  # (vertices, entities): the geometry's curves, or a solid's surfaces, that each lies on
-    bends: EdgeValues | None = None  # from each edge's middle to its second-order node, in space
+    entities: SparseMatrix = None  # (vertices, entities): the geometry's curves, or a solid's surfaces, that each lies on
+    midside_offsets: EdgeValues | None = (
+        None  # from each edge's middle to its second-order node, in space
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,18 +76,21 @@ class Mesh:
     groups: tuple[Group, ...] = ()
     name: str = "the mesh"
     warnings: tuple[str, ...] = ()
-    real: object = None  # `Hints` from its file, or the `Curves` that refinement or a move gave it
-    rest: "Mesh | None" = None  # the mesh that this is a move of
+    true_shape: object = (
+        None  # `Hints` from its file, or the `Curves` that refinement or a move gave it
+    )
+    unmoved: "Mesh | None" = None  # the mesh that this is a move of
+    setup: SetUp = field(default_factory=SetUp, init=False, repr=False, compare=False)
 
-    def at(self, points: Array) -> "Mesh":
+    def moved_to(self, points: Array) -> "Mesh":
         """With its vertices moved within its plane, and all that does not depend on where they are."""
-        moved = replace(self, points=points, real=None, rest=self)
+        moved = replace(self, points=points, true_shape=None, unmoved=self)
         vars(moved).update({name: getattr(self, name) for name in _TOPOLOGY})
         return moved
 
-    def with_curves(self, curves: object) -> "Mesh":
+    def with_curved_shape(self, curves: object) -> "Mesh":
         """It keeps whatever was worked out already."""
-        return self._with_caches(replace(self, real=curves))
+        return self._with_caches(replace(self, true_shape=curves))
 
     def with_groups(self, groups: tuple[Group, ...]) -> "Mesh":
         """Replace the groups, and keep whatever was worked out already."""
@@ -92,7 +108,10 @@ class Mesh:
     @property
     def is_second_order(self) -> bool:
         """Whether this is a mesh as it was read, and its file has mid-side nodes."""
-        return isinstance(self.real, Hints) and self.real.bends is not None
+        return (
+            isinstance(self.true_shape, FileGeometry)
+            and self.true_shape.midside_offsets is not None
+        )
 
     @cached_property
     def frame(self) -> Array:
@@ -101,7 +120,7 @@ class Mesh:
         return np.eye(3) if flat is None else flat
 
     @property
-    def curved(self) -> bool:
+    def is_surface_in_space(self) -> bool:
         """Whether this is a surface that lies in no plane."""
         return len(self.frame) > self.dimension
 
@@ -111,14 +130,14 @@ class Mesh:
         return self.points if len(self.frame) == 3 else self.points @ self.frame.T
 
     @cached_property
-    def box(self) -> Array:
+    def bounding_box(self) -> Array:
         """The lowest corner of the bounding box, and then its sides. Shape: (2, axes)."""
         low, high = np.array([(column.min(), column.max()) for column in self.coordinates.T]).T
         return np.array([low, high - low])
 
     @cached_property
     def _metric(self) -> tuple[Array, Array]:
-        volumes, gradients = cell_metric(self.coordinates, self.cells)
+        volumes, gradients = compute_cell_metric(self.coordinates, self.cells)
         return np.abs(volumes), gradients
 
     @property
@@ -127,63 +146,70 @@ class Mesh:
         return self._metric[0]
 
     @property
-    def gradients(self) -> Array:
+    def barycentric_gradients(self) -> Array:
         """Gradients of each cell's barycentric coordinates, pointwise. Shape: (cells, corners, axes)."""
         return self._metric[1]
 
     @cached_property
     def edges(self) -> tuple[Array, Array]:
         """The edges, and each cell's, as `simplices.edges_of` gives them."""
-        return edges_of(self.cells)
+        return find_edges(self.cells)
 
     @cached_property
     def facets(self) -> tuple[Array, Array]:
         """The facets, and each cell's facets, as `simplices.faces` gives them."""
-        return faces(self.cells, self.dimension - 1)
+        return find_faces(self.cells, self.dimension - 1)
 
     @cached_property
-    def facet_valence(self) -> Array:
+    def cells_per_facet(self) -> Array:
         """How many cells meet in each facet: 1 on the boundary."""
         return np.bincount(self.facets[1].ravel())
 
     @cached_property
-    def facet_owner(self) -> Array:
+    def cell_of_facet(self) -> Array:
         """One cell that has each facet."""
         owner = np.empty(len(self.facets[0]), dtype=np.int64)
         owner[self.facets[1]] = np.arange(len(self.cells))[:, None]
         return owner
 
     @cached_property
-    def cell_beside(self) -> Array:
+    def cell_of_vertex(self) -> Array:
         """One cell that has each vertex."""
         beside = np.empty(len(self.points), dtype=np.int64)
         beside[self.cells] = np.arange(len(self.cells))[:, None]
         return beside
 
     @cached_property
-    def on_boundary(self) -> Array:
+    def is_boundary_vertex(self) -> Array:
         """Whether each vertex is."""
-        return np.bincount(self.facets[0][self.facet_valence == 1].ravel(), minlength=len(self.points)) > 0
+        return (
+            np.bincount(
+                self.facets[0][self.cells_per_facet == 1].ravel(), minlength=len(self.points)
+            )
+            > 0
+        )
 
     @cached_property
-    def component(self) -> Array:
+    def component_of_vertex(self) -> Array:
         """The number of the connected component that each vertex lies in."""
-        return components(self.cells, len(self.points))
+        return label_components(self.cells, len(self.points))
 
     @cached_property
-    def piece(self) -> Array:
+    def piece_of_cell(self) -> Array:
         """The number of each cell's piece: cells that hang together by facets, not just by a hinge."""
-        neighbours = np.column_stack([np.arange(len(self.cells)), self.facet_owner[self.facets[1]]])
-        return components(neighbours, len(self.cells))
+        neighbours = np.column_stack(
+            [np.arange(len(self.cells)), self.cell_of_facet[self.facets[1]]]
+        )
+        return label_components(neighbours, len(self.cells))
 
     @cached_property
     def vertex_volumes(self) -> Array:
         """Each vertex's share of the cells around it: the diagonal of ★₀. Shape: (vertices,)."""
-        return lumped(self.cells, self.volumes, len(self.points))
+        return lump_to_vertices(self.cells, self.volumes, len(self.points))
 
     def measure(self, group: Group) -> float:
         """Total length, area or volume of a group; 0 for points."""
-        return float(measures(self.points, group.simplices).sum()) if group.dim else 0.0
+        return float(measure_simplices(self.points, group.simplices).sum()) if group.dim else 0.0
 
     def __repr__(self) -> str:
         kind = "triangles" if self.dimension == 2 else "tetrahedra"
@@ -192,7 +218,7 @@ class Mesh:
 
 
 @kernel
-def components(rows: Array, count: int) -> Array:
+def label_components(rows: Array, count: int) -> Array:
     """Label `count` items by connected component, where each row joins the items that it lists.
 
     Union–find, with the lowest item as each set's root: SciPy would first sort the links into a matrix.
@@ -214,12 +240,12 @@ def components(rows: Array, count: int) -> Array:
     return labels
 
 
-def place(point: Array) -> str:
+def format_point(point: Array) -> str:
     """A position, for a message."""
     return "(" + ", ".join(f"{value + 0.0:.6g}" for value in point) + ")"
 
 
-def rough_place(point: Array | list[float]) -> str:
+def format_rounded_point(point: Array | list[float]) -> str:
     """Give a position for a message, with every coordinate rounded as the largest is at four digits."""
     decimals = 3 - int(np.floor(np.log10(np.abs(point).max() or 1)))
-    return place(np.round(point, decimals))
+    return format_point(np.round(point, decimals))

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from nhcs_fem.mesh.mesh import Mesh, components
-from nhcs_fem.mesh.simplices import EdgeValues, edges_of, local_faces
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.mesh import Mesh, label_components
+from nhcs_fem.mesh.simplices import EdgeValues, find_edges, local_faces
+from nhcs_fem.utils.arrays import Array
 
-SHARP_ANGLE = np.radians(30)  # Two facets whose normals differ by more than this are on different faces.
+SHARP_ANGLE = np.radians(
+    30
+)  # Two facets whose normals differ by more than this are on different faces.
 
 
-def spanned_simplices(mesh: Mesh, nodes: Array) -> tuple[Array, ...]:
+def find_spanned_simplices(mesh: Mesh, nodes: Array) -> tuple[Array, ...]:
     """Find the simplices between some nodes, in an array for each dimension that has any, the highest first.
 
     A simplex is *covered* if all its vertices are in the set. One that only cuts across the body, or across the
@@ -21,38 +23,48 @@ def spanned_simplices(mesh: Mesh, nodes: Array) -> tuple[Array, ...]:
         return ()
     all_facets = mesh.facets[0]
     is_covered = in_set[all_facets].all(axis=1)
-    inner = all_facets[is_covered & (mesh.facet_valence > 1)]
+    inner = all_facets[is_covered & (mesh.cells_per_facet > 1)]
     if mesh.dimension == 2:
-        outer = all_facets[is_covered & (mesh.facet_valence == 1)]
-        spans = [_filled_cells(mesh, in_set), np.vstack([outer, inner[~mesh.on_boundary[inner].all(axis=1)]])]
+        outer = all_facets[is_covered & (mesh.cells_per_facet == 1)]
+        spans = [
+            _filled_cells(mesh, in_set),
+            np.vstack([outer, inner[~mesh.is_boundary_vertex[inner].all(axis=1)]]),
+        ]
         return tuple(simplices for simplices in spans if len(simplices))
 
-    skin = all_facets[mesh.facet_valence == 1]
-    skin_edges, edges_of_facet = edges_of(skin)
+    skin = all_facets[mesh.cells_per_facet == 1]
+    skin_edges, edges_of_facet = find_edges(skin)
     is_ear, chords = _ears(mesh, skin, edges_of_facet, in_set)
     outer = skin[in_set[skin].all(axis=1) & ~is_ear]
     facets = np.vstack([outer, _inner_facets(mesh, inner, skin_edges)])
 
-    nearby_edges = edges_of(mesh.cells[in_set[mesh.cells].sum(axis=1) > 1])[0]
+    nearby_edges = find_edges(mesh.cells[in_set[mesh.cells].sum(axis=1) > 1])[0]
     edges = np.vstack(
-        [np.delete(skin_edges, chords, axis=0), nearby_edges[~mesh.on_boundary[nearby_edges].all(axis=1)]]
+        [
+            np.delete(skin_edges, chords, axis=0),
+            nearby_edges[~mesh.is_boundary_vertex[nearby_edges].all(axis=1)],
+        ]
     )
     edges = edges[in_set[edges].all(axis=1)]
     edges = edges[~np.isin(EdgeValues.keys_of(edges), _edge_keys(facets))]
-    return tuple(simplices for simplices in (_filled_cells(mesh, in_set), facets, edges) if len(simplices))
+    return tuple(
+        simplices for simplices in (_filled_cells(mesh, in_set), facets, edges) if len(simplices)
+    )
 
 
-def ears_of(mesh: Mesh, skin: Array, is_selected: Array) -> Array:
+def find_ear_facets(mesh: Mesh, boundary_facets: Array, is_selected: Array) -> Array:
     """Tell which selected facets of a solid's `skin` lie across the corner of a face, between two selected faces."""
     in_set = np.zeros(len(mesh.points), dtype=bool)
-    in_set[skin[is_selected]] = True
-    is_ear = is_selected & _ears(mesh, skin, edges_of(skin)[1], in_set)[0]
-    return np.asarray(is_ear & np.isin(skin, skin[is_selected & ~is_ear]).all(axis=1))
+    in_set[boundary_facets[is_selected]] = True
+    is_ear = is_selected & _ears(mesh, boundary_facets, find_edges(boundary_facets)[1], in_set)[0]
+    return np.asarray(
+        is_ear & np.isin(boundary_facets, boundary_facets[is_selected & ~is_ear]).all(axis=1)
+    )
 
 
-def with_spanned_nodes(nodes: Array, spans: tuple[Array, ...] | list[Array]) -> Array:
+def with_spanned_nodes(nodes: Array, spanned_simplices: tuple[Array, ...] | list[Array]) -> Array:
     """Add the vertices of some simplices to a set of nodes. Shape: (nodes, 1)."""
-    return np.unique(np.concatenate([nodes, *spans], axis=None))[:, None]
+    return np.unique(np.concatenate([nodes, *spanned_simplices], axis=None))[:, None]
 
 
 def _edge_keys(triangles: Array) -> Array:
@@ -69,9 +81,13 @@ def _ears(mesh: Mesh, skin: Array, edges_of_facet: Array, in_set: Array) -> tupl
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     facet_numbers = np.arange(len(skin))[:, None]
-    sums = np.bincount(edges_of_facet.ravel(), np.broadcast_to(facet_numbers, edges_of_facet.shape).ravel())
+    sums = np.bincount(
+        edges_of_facet.ravel(), np.broadcast_to(facet_numbers, edges_of_facet.shape).ravel()
+    )
     has_two_facets = np.bincount(edges_of_facet.ravel())[edges_of_facet] == 2
-    neighbours = np.where(has_two_facets, sums[edges_of_facet] - facet_numbers, facet_numbers).astype(np.int64)
+    neighbours = np.where(
+        has_two_facets, sums[edges_of_facet] - facet_numbers, facet_numbers
+    ).astype(np.int64)
 
     is_sharp = np.abs((normals[neighbours] * normals[:, None]).sum(axis=2)) < np.cos(SHARP_ANGLE)
     is_covered = np.asarray(in_set[skin].all(axis=1))
@@ -84,7 +100,7 @@ def _ears(mesh: Mesh, skin: Array, edges_of_facet: Array, in_set: Array) -> tupl
 
 def _inner_facets(mesh: Mesh, covered: Array, skin_edges: Array) -> Array:
     """Choose the covered triangles inside a solid that have an inner vertex, or share an inner edge with such a one."""
-    has_inner_vertex = ~mesh.on_boundary[covered].all(axis=1)
+    has_inner_vertex = ~mesh.is_boundary_vertex[covered].all(axis=1)
     keys = _edge_keys(covered)
     inner_keys = np.setdiff1d(keys[has_inner_vertex], EdgeValues.keys_of(skin_edges))
     return np.asarray(covered[has_inner_vertex | np.isin(keys, inner_keys).any(axis=1)])
@@ -96,6 +112,6 @@ def _filled_cells(mesh: Mesh, in_set: Array) -> Array:
     if not len(covered):
         return mesh.cells[:0]
     facets_of_cell = np.ascontiguousarray(mesh.facets[1][covered], np.int64)
-    clusters = components(facets_of_cell, len(mesh.facets[0]))[facets_of_cell[:, 0]]
-    has_inner_vertex = ~mesh.on_boundary[mesh.cells[covered]].all(axis=1)
+    clusters = label_components(facets_of_cell, len(mesh.facets[0]))[facets_of_cell[:, 0]]
+    has_inner_vertex = ~mesh.is_boundary_vertex[mesh.cells[covered]].all(axis=1)
     return np.asarray(mesh.cells[covered[np.isin(clusters, clusters[has_inner_vertex])]])

@@ -7,18 +7,18 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.mesh.curved.curves import curves_of, polygon
-from nhcs_fem.mesh.curved.following import Subdivision, follow_surface
+from nhcs_fem.mesh.curved.curved_shape import get_curved_shape, straight_sided_shape
 from nhcs_fem.mesh.curved.freedom import Outlines
+from nhcs_fem.mesh.curved.snapping import Subdivision, follow_surface
 from nhcs_fem.mesh.mesh import MAX_CELLS, Group, Mesh
-from nhcs_fem.mesh.node_sets import spanned_simplices
-from nhcs_fem.mesh.simplices import find_rows, local_faces, runs
-from nhcs_fem.support.arrays import Array, Sparse
-from nhcs_fem.support.errors import InputError, whole_number
+from nhcs_fem.mesh.node_sets import find_spanned_simplices
+from nhcs_fem.mesh.simplices import concatenate_ranges, find_rows, local_faces
+from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.errors import InputError, check_whole_number
 
 # Children, numbered by the parent's corners followed by its edges' midpoints in lexicographic order.
 # Each has its parent's orientation.
-CHILDREN = {
+CHILD_SIMPLICES = {
     1: [[0, 2], [2, 1]],
     2: [[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 5, 4]],
     3: [[0, 4, 5, 6], [4, 1, 7, 8], [5, 7, 2, 9], [6, 8, 9, 3],
@@ -28,30 +28,38 @@ CHILDREN = {
 _TURNS = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
 
 
-class Splitting(ABC):
+class EdgeSplitting(ABC):
     """Halves some `edges`. The new vertices follow the old ones, in the edges' order."""
 
     def __init__(self, coarse: Mesh, edges: Array) -> None:
         self.coarse, self.edges = coarse, edges
-        self.cells, self.parents = self.children(coarse.cells)
-        self.between = np.vstack([np.arange(len(coarse.points)).repeat(2).reshape(-1, 2), edges])
+        self.cells, self.parent_cells = self.split_simplices(coarse.cells)
+        self.parent_vertices = np.vstack(
+            [np.arange(len(coarse.points)).repeat(2).reshape(-1, 2), edges]
+        )
 
     @abstractmethod
-    def children(self, simplices: Array) -> tuple[Array, Array]:
+    def split_simplices(self, simplices: Array) -> tuple[Array, Array]:
         """Split simplices of any dimension whose edges are the mesh's. Return them, and their ascending parents."""
 
-    def cells_of(self, coarse_cells: Array) -> Array:
+    def child_cells(self, coarse_cells: Array) -> Array:
         """The children of some cells."""
-        counts = np.bincount(self.parents)
-        return runs((np.cumsum(counts) - counts)[coarse_cells], counts[coarse_cells])
+        counts = np.bincount(self.parent_cells)
+        return concatenate_ranges((np.cumsum(counts) - counts)[coarse_cells], counts[coarse_cells])
 
     @property
-    def interpolation(self) -> Sparse:
+    def prolongation(self) -> SparseMatrix:
         """From values at the coarse vertices to values at all."""
-        entries = np.full(self.between.size, 0.5), self.between.ravel(), 2 * np.arange(len(self.between) + 1)
+        entries = (
+            np.full(self.parent_vertices.size, 0.5),
+            self.parent_vertices.ravel(),
+            2 * np.arange(len(self.parent_vertices) + 1),
+        )
         return sparse.csr_array(entries)
 
-    def mesh(self, curved: bool, parts: Sequence[Array] = (), pinned: Sequence[Array] = ()) -> Mesh:
+    def build_fine_mesh(
+        self, curved: bool, outlined: Sequence[Array] = (), pinned: Sequence[Array] = ()
+    ) -> Mesh:
         """Build the refined mesh.
 
         Parameters
@@ -66,34 +74,46 @@ class Splitting(ABC):
         """
         coarse = self.coarse
         groups = tuple(map(self._group, coarse.groups))
-        points = coarse.points[self.between].mean(axis=1)
-        straight = replace(coarse, points=points, cells=self.cells, groups=groups, real=None, rest=None)
+        points = coarse.points[self.parent_vertices].mean(axis=1)
+        straight = replace(
+            coarse, points=points, cells=self.cells, groups=groups, true_shape=None, unmoved=None
+        )
         vars(straight)["frame"] = coarse.frame
         if not curved:
-            return straight.with_curves(polygon(straight))
-        curves = curves_of(coarse)
-        if curves.true is None:
-            return straight.with_curves(polygon(straight, curves.basis))
-        subdivision = Subdivision(straight, self.between, *self.children(curves.facets))
-        outlines = Outlines([*parts, *(group.simplices for group in coarse.groups)], pinned, self.children)
+            return straight.with_curved_shape(straight_sided_shape(straight))
+        curves = get_curved_shape(coarse)
+        if curves.true_geometry is None:
+            return straight.with_curved_shape(straight_sided_shape(straight, curves.provenance))
+        subdivision = Subdivision(
+            straight, self.parent_vertices, *self.split_simplices(curves.skin_facets)
+        )
+        outlines = Outlines(
+            [*outlined, *(group.simplices for group in coarse.groups)], pinned, self.split_simplices
+        )
         return follow_surface(curves, subdivision, outlines)
 
     def _group(self, group: Group) -> Group:
-        if group.cells is None:
-            spans = group.spans and tuple(self.children(simplices)[0] for simplices in group.spans)
-            return replace(group, simplices=self.children(group.simplices)[0], spans=spans)
-        cells = self.cells_of(group.cells)
-        return replace(group, simplices=self.cells[cells], cells=cells)
+        if group.cell_indices is None:
+            spans = group.spanned_simplices and tuple(
+                self.split_simplices(simplices)[0] for simplices in group.spanned_simplices
+            )
+            return replace(
+                group, simplices=self.split_simplices(group.simplices)[0], spanned_simplices=spans
+            )
+        cells = self.child_cells(group.cell_indices)
+        return replace(group, simplices=self.cells[cells], cell_indices=cells)
 
 
-class Refinement(Splitting):
+class UniformRefinement(EdgeSplitting):
     """One halving of every edge. The children of simplex i are rows i * 2**dim onward."""
 
     def __init__(self, coarse: Mesh) -> None:
         super().__init__(coarse, coarse.edges[0])
 
-    def children(self, simplices: Array) -> tuple[Array, Array]:
-        return self._children(simplices), np.arange(len(simplices)).repeat(2 ** (simplices.shape[1] - 1))
+    def split_simplices(self, simplices: Array) -> tuple[Array, Array]:
+        return self._children(simplices), np.arange(len(simplices)).repeat(
+            2 ** (simplices.shape[1] - 1)
+        )
 
     def _children(self, simplices: Array) -> Array:
         dim = simplices.shape[1] - 1
@@ -101,8 +121,12 @@ class Refinement(Splitting):
             return simplices
         if dim == 3:  # cutting along the shortest diagonal keeps the children well shaped
             x = self.coarse.points[simplices]
-            lengths = [((x[:, a] + x[:, b] - x[:, c] - x[:, d]) ** 2).sum(axis=1) for a, b, c, d in _TURNS]
-            shortest = np.argmin(np.array(lengths) * [[1], [1.001], [1.002]], axis=0)  # ties are not rounding's
+            lengths = [
+                ((x[:, a] + x[:, b] - x[:, c] - x[:, d]) ** 2).sum(axis=1) for a, b, c, d in _TURNS
+            ]
+            shortest = np.argmin(
+                np.array(lengths) * [[1], [1.001], [1.002]], axis=0
+            )  # ties are not rounding's
             simplices = np.take_along_axis(simplices, _TURNS[shortest], axis=1)
         sides = np.sort(simplices[:, local_faces(dim + 1, 1)], axis=2)
         edges = find_rows(self.edges, sides.reshape(-1, 2)).reshape(len(simplices), -1)
@@ -112,12 +136,12 @@ class Refinement(Splitting):
                 "edges. Embed its curves or surfaces in the mesh."
             )
         nodes = np.concatenate([simplices, len(self.coarse.points) + edges], axis=1)
-        return np.ascontiguousarray(nodes[:, CHILDREN[dim]].reshape(-1, dim + 1))
+        return np.ascontiguousarray(nodes[:, CHILD_SIMPLICES[dim]].reshape(-1, dim + 1))
 
 
 def check_refinement(mesh: Mesh, times: object, key: str, limit: int = MAX_CELLS) -> int:
     """Return `times` if it is a number of refinements that leaves at most `limit` cells."""
-    times = whole_number(times, key, 0)
+    times = check_whole_number(times, key, 0)
     if times > 32 or len(mesh.cells) * 2 ** (mesh.dimension * times) > limit:
         raise InputError(
             f"{key} = {times} takes the {len(mesh.cells):,} cells of {mesh.name} past the limit of "
@@ -126,19 +150,22 @@ def check_refinement(mesh: Mesh, times: object, key: str, limit: int = MAX_CELLS
     return times
 
 
-def refined(mesh: Mesh, times: int, curved: bool = False) -> Mesh:
+def refine_uniformly(mesh: Mesh, times: int, curved: bool = False) -> Mesh:
     """Halve every edge `times` times."""
     for _ in range(check_refinement(mesh, times, "refine")):
-        refinement = Refinement(mesh)
-        finer = refinement.mesh(curved)
+        refinement = UniformRefinement(mesh)
+        finer = refinement.build_fine_mesh(curved)
         groups = tuple(_with_spans(group, refinement) for group in finer.groups)
         mesh = finer.with_groups(groups)
     return mesh
 
 
-def _with_spans(group: Group, refinement: Refinement) -> Group:
+def _with_spans(group: Group, refinement: UniformRefinement) -> Group:
     """Record what a node set stands for when it is first refined. Afterwards its nodes are no longer neighbours."""
-    if group.dim > 0 or group.spans is not None:
+    if group.dim > 0 or group.spanned_simplices is not None:
         return group
-    spans = spanned_simplices(refinement.coarse, group.simplices)
-    return replace(group, spans=tuple(refinement.children(simplices)[0] for simplices in spans))
+    spans = find_spanned_simplices(refinement.coarse, group.simplices)
+    return replace(
+        group,
+        spanned_simplices=tuple(refinement.split_simplices(simplices)[0] for simplices in spans),
+    )

@@ -8,17 +8,21 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from nhcs_fem.support.errors import InputError
-from nhcs_fem.support.files import PathLike, atomic, check_output
+from nhcs_fem.utils.errors import InputError
+from nhcs_fem.utils.files import PathLike, atomic_write, check_output_path
 
-SMALLEST_SIZE = 4e-4  # of a unit square's cells: any smaller, and there are more than a mesh may have
+SMALLEST_SIZE = (
+    4e-4  # of a unit square's cells: any smaller, and there are more than a mesh may have
+)
 _NO_GMSH = 3  # the exit status of a process that cannot load it
 _CHILD = "import pickle, sys; sys.path[:] = sys.argv[1:]; pickle.load(sys.stdin.buffer)()"
 Point = Sequence[float]
 SIDES = ("bottom", "right", "top", "left")
 
 
-def generate(path: PathLike, build: Callable[[Any], None], dimension: int = 2, cad: bool = False) -> Path:
+def generate_with_gmsh(
+    path: PathLike, build: Callable[[Any], None], dimension: int = 2, cad: bool = False
+) -> Path:
     """Mesh what `build` adds to a pygmsh geometry (OpenCASCADE's if `cad`), and save it as MSH 4.1.
 
     Gmsh runs in a process of its own: it has one session to a process, and takes over the signal handlers.
@@ -26,12 +30,14 @@ def generate(path: PathLike, build: Callable[[Any], None], dimension: int = 2, c
     """
     import cloudpickle
 
-    path = check_output(path, [".msh"])
+    path = check_output_path(path, [".msh"])
     if find_spec("gmsh") is None:
         raise ImportError("Gmsh is not installed. Install gmsh and pygmsh.")
-    with atomic(path) as scratch:
+    with atomic_write(path) as scratch:
         job = cloudpickle.dumps(lambda: _generate(scratch, build, dimension, cad))
-        child = subprocess.run([sys.executable, "-P", "-c", _CHILD, *sys.path], input=job, capture_output=True)
+        child = subprocess.run(
+            [sys.executable, "-P", "-c", _CHILD, *sys.path], input=job, capture_output=True
+        )
         cause = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         if child.returncode == _NO_GMSH:
             raise ImportError(f"Gmsh cannot be loaded ({cause}). On Debian, install libglu1-mesa.")
@@ -55,8 +61,12 @@ def _generate(path: Path, build: Callable[[Any], None], dimension: int, cad: boo
     gmsh.write(str(path))
 
 
-def polygon(
-    path: PathLike, corners: Mapping[str, Point], size: float, hole: Sequence[Point] = (), grid: int = 0
+def generate_polygon(
+    path: PathLike,
+    corners: Mapping[str, Point],
+    size: float,
+    hole: Sequence[Point] = (),
+    grid: int = 0,
 ) -> Path:
     """A polygon whose sides are named by the corners that they start from, with groups `hole` and `domain`.
 
@@ -76,7 +86,7 @@ def polygon(
             geometry.add_physical(cutout.curves, "hole")
         geometry.add_physical(outline.surface, "domain")
 
-    return generate(path, build)
+    return generate_with_gmsh(path, build)
 
 
 def _rectangle(centre: Point, sides: Point) -> list[Point]:
@@ -88,7 +98,11 @@ _UNIT_SQUARE = dict(zip(SIDES, _rectangle((0.5, 0.5), (1, 1)), strict=True))
 
 
 def _checked_size(size: Any) -> float:
-    if isinstance(size, bool) or not isinstance(size, Real) or not SMALLEST_SIZE <= float(size) < float("inf"):
+    if (
+        isinstance(size, bool)
+        or not isinstance(size, Real)
+        or not SMALLEST_SIZE <= float(size) < float("inf")
+    ):
         raise InputError(f"size must be a number, {SMALLEST_SIZE:g} or more, not {size!r:.60}.")
     return float(size)
 
@@ -104,7 +118,9 @@ def _pair(values: Any, name: str) -> Point:
 def unit_square(path: PathLike, size: float = 0.04, *, grid: bool = False) -> Path:
     """Write the unit square, unstructured or as a grid, with groups bottom, right, top and left."""
     size = _checked_size(size)
-    return polygon(path, _UNIT_SQUARE, size, grid=max(round(1 / size), 1) + 1 if grid else 0)
+    return generate_polygon(
+        path, _UNIT_SQUARE, size, grid=max(round(1 / size), 1) + 1 if grid else 0
+    )
 
 
 def plate_with_hole(
@@ -114,5 +130,7 @@ def plate_with_hole(
     sides = _pair(sides, "sides")
     hole = _rectangle(_pair(centre, "centre"), sides)
     if min(sides) < 1e-6 or not all(0 < value < 1 for corner in hole for value in corner):
-        raise InputError("The cut-out must have sides of 1e-6 or more, and lie inside the unit square.")
-    return polygon(path, _UNIT_SQUARE, _checked_size(size), hole)
+        raise InputError(
+            "The cut-out must have sides of 1e-6 or more, and lie inside the unit square."
+        )
+    return generate_polygon(path, _UNIT_SQUARE, _checked_size(size), hole)

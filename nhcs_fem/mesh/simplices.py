@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.utils.arrays import Array
 
 
 def row_keys(rows: Array) -> Array:
@@ -23,7 +23,7 @@ def row_keys(rows: Array) -> Array:
     return keys
 
 
-def distinct(rows: Array) -> tuple[Array, Array]:
+def number_distinct_rows(rows: Array) -> tuple[Array, Array]:
     """Number the distinct rows in lexicographic order. Return one instance of each, and each row's number."""
     keys = row_keys(rows)
     order = np.argsort(keys)
@@ -35,18 +35,22 @@ def distinct(rows: Array) -> tuple[Array, Array]:
     return order[fresh], number
 
 
-def runs(starts: Array, counts: Array) -> Array:
+def concatenate_ranges(starts: Array, counts: Array) -> Array:
     """The ranges of `counts` numbers from `starts`, one after another."""
     ends = np.cumsum(counts)
-    return np.asarray(np.repeat(starts - (ends - counts), counts) + np.arange(ends[-1] if len(ends) else 0))
+    return np.asarray(
+        np.repeat(starts - (ends - counts), counts) + np.arange(ends[-1] if len(ends) else 0)
+    )
 
 
-def local_faces(corners: int, k: int) -> Array:
+def local_faces(corner_count: int, k: int) -> Array:
     """The k-faces of a simplex with so many corners, in lexicographic order. Shape: (faces, k + 1)."""
-    return np.array(list(combinations(range(corners), k + 1)), dtype=np.int64).reshape(-1, k + 1)
+    return np.array(list(combinations(range(corner_count), k + 1)), dtype=np.int64).reshape(
+        -1, k + 1
+    )
 
 
-def faces(simplices: Array, k: int) -> tuple[Array, Array]:
+def find_faces(simplices: Array, k: int) -> tuple[Array, Array]:
     """The distinct k-faces, with ascending vertices, and those of each simplex.
 
     A simplex's faces are `local_faces` of its vertices taken in ascending order.
@@ -57,15 +61,17 @@ def faces(simplices: Array, k: int) -> tuple[Array, Array]:
         return np.flatnonzero(used)[:, None], (np.cumsum(used) - 1)[np.sort(simplices, axis=1)]
     local = local_faces(simplices.shape[1], k)
     every = np.sort(simplices, axis=1)[:, local].reshape(-1, k + 1)
-    instance, number = distinct(every)
+    instance, number = number_distinct_rows(every)
     return every[instance], number.reshape(len(simplices), len(local))
 
 
-def edges_of(simplices: Array) -> tuple[Array, Array]:
+def find_edges(simplices: Array) -> tuple[Array, Array]:
     """The distinct edges, as `faces` orders them, and each simplex's, by `local_faces` of its corners as they stand."""
     keys = EdgeValues.keys_of(simplices[:, local_faces(simplices.shape[1], 1)])
-    instance, number = distinct(keys.reshape(-1, 1))
-    return np.column_stack(np.divmod(keys.ravel()[instance], EdgeValues.BASE)), number.reshape(keys.shape)
+    instance, number = number_distinct_rows(keys.reshape(-1, 1))
+    return np.column_stack(np.divmod(keys.ravel()[instance], EdgeValues.BASE)), number.reshape(
+        keys.shape
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +89,7 @@ class EdgeValues:
         return np.asarray(np.minimum(first, second) * cls.BASE + np.maximum(first, second))
 
     @classmethod
-    def of(cls, edges: Array, values: Array) -> "EdgeValues":
+    def from_edges(cls, edges: Array, values: Array) -> "EdgeValues":
         """Where an edge is given twice, the first counts."""
         keys, first = np.unique(cls.keys_of(edges), return_index=True)
         return cls(keys, values[first])
@@ -100,7 +106,7 @@ class EdgeValues:
         rows = np.minimum(np.searchsorted(self.keys, wanted), len(self.keys) - 1)
         return np.where(self.keys[rows] == wanted, rows, -1)
 
-    def near(self, simplices: Array) -> Array:
+    def find_nearby_simplices(self, simplices: Array) -> Array:
         """The rows of the simplices that may have one of these edges."""
         touched = np.zeros(max(simplices.max(initial=0), self.edges.max(initial=0)) + 1, np.uint8)
         touched[self.edges] = 1
@@ -108,7 +114,9 @@ class EdgeValues:
 
     def __getitem__(self, pairs: Array) -> Array:
         return np.asarray(
-            np.vstack([self.values, np.zeros_like(self.values, shape=self.values.shape[1])])[self.find(pairs)]
+            np.vstack([self.values, np.zeros_like(self.values, shape=self.values.shape[1])])[
+                self.find(pairs)
+            ]
         )
 
 
@@ -127,7 +135,7 @@ def find_rows(table: Array, wanted: Array) -> Array:
     return np.where(known[place] == sought, near[place], -1)
 
 
-def parity(simplices: Array) -> Array:
+def permutation_signs(simplices: Array) -> Array:
     """+1 where a row is an even permutation of its sorted self, else -1."""
     odd = np.zeros(len(simplices), dtype=bool)
     for i, j in combinations(range(simplices.shape[1]), 2):
@@ -135,7 +143,7 @@ def parity(simplices: Array) -> Array:
     return np.where(odd, -1, 1)
 
 
-def measures(points: Array, simplices: Array) -> Array:
+def measure_simplices(points: Array, simplices: Array) -> Array:
     """Length, area or volume of each simplex; 1 for a point. `points` has three columns."""
     k = simplices.shape[1] - 1
     if k == 0:
@@ -147,7 +155,7 @@ def measures(points: Array, simplices: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", normal, normal)) / factorial(k)
 
 
-def lumped(simplices: Array, amounts: Array, vertices: int) -> Array:
+def lump_to_vertices(simplices: Array, amounts: Array, vertex_count: int) -> Array:
     """Share each simplex's amount equally among its corners. Shape: (vertices,)."""
     corners = simplices.shape[1]
-    return np.bincount(simplices.ravel(), np.repeat(amounts / corners, corners), vertices)
+    return np.bincount(simplices.ravel(), np.repeat(amounts / corners, corners), vertex_count)

@@ -5,26 +5,30 @@ from typing import Any
 
 import numpy as np
 
-from nhcs_fem.physics.law import Data, Key
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.physics.law import KeySpec, TableValues
+from nhcs_fem.utils.errors import InputError
 
-ORIENTATION = {"angle": Key(), "axes": Key(shapes=((2, 3),))}
+ORIENTATION = {"angle": KeySpec(), "axes": KeySpec(shapes=((2, 3),))}
 SQUARE = 0.02  # the most that the cosine between axes 1 and 2 may be, which forgives a few digits
 DEFINITE = "positive, for the material to be positive definite"
 
 
 def check_orientation(keys: Mapping[str, int], dimension: int, where: str) -> None:
     if "angle" in keys and dimension == 3:
-        raise InputError(f"{where} angle is for flat meshes. Give a solid axes = [[1, 0, 0], [0, 1, 0]].")
+        raise InputError(
+            f"{where} angle is for flat meshes. Give a solid axes = [[1, 0, 0], [0, 1, 0]]."
+        )
     if "axes" in keys and dimension == 2:
-        raise InputError(f"{where} axes is for solids. Give a flat mesh an angle, in degrees from x to axis 1.")
+        raise InputError(
+            f"{where} axes is for solids. Give a flat mesh an angle, in degrees from x to axis 1."
+        )
 
 
 def dot(a: Any, b: Any) -> Any:
     return sum(p * q for p, q in zip(a, b, strict=True))
 
 
-def material_axes(data: Data) -> list[list[Any]]:
+def material_axes(data: TableValues) -> list[list[Any]]:
     """Axes 1, 2 and 3, each along the mesh's own three."""
     if "axes" not in data:
         angle = data("angle") * (np.pi / 180) if "angle" in data else np.zeros((1, 1))
@@ -35,7 +39,11 @@ def material_axes(data: Data) -> list[list[Any]]:
     data.require(overlap * overlap < SQUARE**2 * lengths, "axes", "two vectors at a right angle")
     second = [b - a * overlap / dot(first, first) for a, b in zip(first, second, strict=True)]
     first, second = ([entry / np.sqrt(dot(own, own)) for entry in own] for own in (first, second))
-    return [first, second, [first[i - 2] * second[i - 1] - first[i - 1] * second[i - 2] for i in range(3)]]
+    return [
+        first,
+        second,
+        [first[i - 2] * second[i - 1] - first[i - 1] * second[i - 2] for i in range(3)],
+    ]
 
 
 def is_definite(matrix: list[list[Any]]) -> Any:

@@ -7,14 +7,14 @@ import numpy as np
 
 from nhcs_fem.results.local_maxima import saddle_heights
 from nhcs_fem.results.peak_survey import PeakSurvey
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.utils.arrays import Array
 
 MOST_HOT_SPOTS = 10
 # A maximum is a hot spot of its own if every way to a higher one dips below this share of it. Along a singular edge
 # the values vary far more from cell to cell than along a fillet, and mean less.
 FINITE_DIP = 0.9
 SINGULAR_DIP = 0.5
-NEGLIGIBLE = 0.1  # A maximum below this share of the finite peak is left out.
+NEGLIGIBLE_PEAK_FRACTION = 0.1  # A maximum below this share of the finite peak is left out.
 
 
 class HotSpot(TypedDict):
@@ -29,8 +29,8 @@ def find_hot_spots(survey: PeakSurvey) -> list[HotSpot]:
     """List up to ten hot spots, highest first."""
     corners = _hot_corners(survey)
     values = survey.heights[corners].tolist()
-    positions = survey.peaks.positions(survey.size, corners).tolist()
-    kinds = survey.peaks.is_singular[corners].tolist()
+    positions = survey.finder.positions(survey.intensity, corners).tolist()
+    kinds = survey.finder.is_singular[corners].tolist()
     return [
         HotSpot(value=value, position=position, singular=singular)
         for value, position, singular in zip(values, positions, kinds, strict=True)
@@ -43,10 +43,12 @@ def _hot_corners(survey: PeakSurvey) -> Array:
     The highest finite maximum is always among them, and singular ones take at most half of the places if there are
     finite ones for the rest.
     """
-    peaks = survey.peaks
+    peaks = survey.finder
     heights = survey.heights
     saddles = saddle_heights(peaks.links, heights, survey.maximum_of)
-    maxima = np.flatnonzero(survey.is_maximum & (heights > NEGLIGIBLE * survey.finite_peak))
+    maxima = np.flatnonzero(
+        survey.is_maximum & (heights > NEGLIGIBLE_PEAK_FRACTION * survey.finite_peak)
+    )
     maxima = maxima[np.argsort(-heights[maxima], kind="stable")]
     singular = maxima[peaks.is_singular[maxima]]
     finite = maxima[~peaks.is_singular[maxima]]
@@ -61,7 +63,7 @@ def _hot_corners(survey: PeakSurvey) -> Array:
     return np.asarray(chosen[np.argsort(-heights[chosen], kind="stable")])
 
 
-def first_few(hot_spots: Sequence[HotSpot], count: int) -> list[HotSpot]:
+def highest_hot_spots(hot_spots: Sequence[HotSpot], count: int) -> list[HotSpot]:
     """Take the highest few. The highest finite one is among them, however many singular ones are above it."""
     shown = list(hot_spots[:count])
     finite = [spot for spot in hot_spots if not spot["singular"]]

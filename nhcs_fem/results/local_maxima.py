@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import kernel
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import kernel
 
 
 @kernel
@@ -20,7 +20,9 @@ def steepest_neighbours(links: Array, heights: Array) -> Array:
             vertex = links[link, end]
             neighbour = links[link, 1 - end]
             best = uphill[vertex]
-            if heights[neighbour] > heights[best] or (heights[neighbour] == heights[best] and neighbour > best):
+            if heights[neighbour] > heights[best] or (
+                heights[neighbour] == heights[best] and neighbour > best
+            ):
                 uphill[vertex] = neighbour
     return uphill
 
@@ -57,7 +59,9 @@ def _merge_maxima(pairs: Array, passes: Array, heights: Array) -> Array:
         second = _leader_of(leader, pairs[pair, 1])
         if first == second:
             continue
-        if heights[first] > heights[second] or (heights[first] == heights[second] and first > second):
+        if heights[first] > heights[second] or (
+            heights[first] == heights[second] and first > second
+        ):
             leader[second] = first
             saddles[second] = passes[pair]
         else:

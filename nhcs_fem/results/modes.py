@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from nhcs_fem.case.problem import Problem
-from nhcs_fem.results.answer import CONVERGED, Answer
-from nhcs_fem.results.grid import make_grid, region_tags, write_grid
+from nhcs_fem.results.postprocessor import CONVERGED, PostProcessor
 from nhcs_fem.results.solution import ESTIMATE
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.files import PathLike
+from nhcs_fem.results.vtk_output import make_grid, region_tags, write_grid
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.files import PathLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,51 +23,69 @@ class Modes:
     frequencies: Array
     method: str
     seconds: float
-    _answers: tuple[Answer, ...] = field(repr=False)
+    _answers: tuple[PostProcessor, ...] = field(repr=False)
 
     status = CONVERGED
 
     @property
     def shapes(self) -> Array:
         """Shape: (modes, vertices) or (modes, vertices, dimension)."""
-        return np.array([answer.values[: len(self.problem.mesh.points)] for answer in self._answers])
+        return np.array(
+            [answer.values[: len(self.problem.mesh.points)] for answer in self._answers]
+        )
 
     @property
     def iterations(self) -> int:
-        return self._answers[0].outcome.iterations
+        return self._answers[0].result.iterations
 
     @property
     def residual(self) -> float:
         """The worst mode's preconditioned residual, which estimates the iteration's error in its shape."""
-        return self._answers[0].outcome.residual
+        return self._answers[0].result.residual
 
     @cached_property
-    def answer(self) -> Answer:
+    def postprocessor(self) -> PostProcessor:
         """For the package's other modules: that of the mode which the mesh serves worst."""
-        strained = [answer for answer, frequency in zip(self._answers, self.frequencies, strict=True) if frequency]
-        return max(strained or self._answers[:1], key=lambda answer: answer.estimate.total)
+        strained = [
+            answer
+            for answer, frequency in zip(self._answers, self.frequencies, strict=True)
+            if frequency
+        ]
+        return max(strained or self._answers[:1], key=lambda answer: answer.estimate.relative_error)
 
     @property
     def estimated_error(self) -> float:
         """Of the worst mode's stress or flux. Its frequency's is about half the square of this."""
-        return self.answer.estimate.total
+        return self.postprocessor.estimate.relative_error
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.answer.discretisation.warnings + self.answer.outcome.warnings + self.answer.cautions
+        return (
+            self.postprocessor.discretisation.warnings
+            + self.postprocessor.result.warnings
+            + self.postprocessor.warnings
+        )
 
     def summary(self) -> dict[str, float]:
         """The numbers that a sweep tabulates."""
         numbers = [*self.frequencies.tolist(), self.estimated_error]
-        return dict(zip(mode_names(len(self.frequencies)), numbers, strict=True))
+        return dict(zip(mode_summary_names(len(self.frequencies)), numbers, strict=True))
 
     def to_meshio(self) -> Any:
         """A `meshio.Mesh` with the point fields mode_1, mode_2 and so on."""
         first = self._answers[0]
-        (shown, cells), name = first.written, first.discretisation.law.unknown
-        fields = {f"mode_{number}": answer.field(name)[shown] for number, answer in enumerate(self._answers, 1)}
-        in_cells = {"region": region_tags(self.problem.mesh), "error": self.answer.estimate.errors}
-        return make_grid(first.discretisation.space.points[first.recovery.nodes[shown]], cells, fields, in_cells)
+        (shown, cells), name = first.output_mesh, first.discretisation.law.unknown_name
+        fields = {
+            f"mode_{number}": answer.field(name)[shown]
+            for number, answer in enumerate(self._answers, 1)
+        }
+        in_cells = {
+            "region": region_tags(self.problem.mesh),
+            "error": self.postprocessor.estimate.cell_errors,
+        }
+        return make_grid(
+            first.discretisation.space.points[first.recovery.nodes[shown]], cells, fields, in_cells
+        )
 
     def save(self, path: PathLike) -> None:
         """Write a .vtu or .vtk file for ParaView."""
@@ -78,10 +96,12 @@ class Modes:
         return f"Modes({self.problem.physics} by {self.method}: {frequencies})"
 
 
-def warned(modes: Modes, warning: str) -> Modes:
-    return replace(modes, _answers=tuple(answer.warned(warning) for answer in vars(modes)["_answers"]))
+def modes_with_warning(modes: Modes, warning: str) -> Modes:
+    return replace(
+        modes, _answers=tuple(answer.with_warnings(warning) for answer in vars(modes)["_answers"])
+    )
 
 
-def mode_names(count: int) -> list[str]:
+def mode_summary_names(count: int) -> list[str]:
     """The keys of a summary."""
     return [*(f"frequency_{number}" for number in range(1, count + 1)), ESTIMATE]

@@ -8,20 +8,22 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.parts import MOVE
+from nhcs_fem.case.subdomains import MOVE
 from nhcs_fem.mesh.curved import element
-from nhcs_fem.mesh.simplices import edges_of, local_faces
+from nhcs_fem.mesh.simplices import find_edges, local_faces
 from nhcs_fem.results.local_maxima import steepest_neighbours
-from nhcs_fem.results.singular import places_of
-from nhcs_fem.results.smoothing.rim import Sides
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.results.singularities import singularity_map
+from nhcs_fem.results.smoothing.boundary import FacetSides
+from nhcs_fem.utils.arrays import Array
 
 DIVISIONS = 8  # of a curved facet's edges, where its peak is looked for
-SINGULAR_REACH = 0.25  # A point with this much barycentric weight on singular corners belongs to them.
+SINGULAR_REACH = (
+    0.25  # A point with this much barycentric weight on singular corners belongs to them.
+)
 SINGULAR_DISTANCE = 0.25  # So does a lower maximum that is within this share of a cell of the mesh before refinement.
 
 
-class Crests(NamedTuple):
+class CurvedFacets(NamedTuple):
     """Curved facets, on each of which a field is quadratic."""
 
     cells: Array
@@ -36,29 +38,35 @@ class _Samples(NamedTuple):
     barycentric: Array  # (samples, corners of one)
 
 
-def curved_sides(case: Case) -> Sides:
+def curved_sides(case: Case) -> FacetSides:
     """With those that a move may bend."""
-    sides = Sides.of(case := case.rest or case)
+    sides = FacetSides.for_case(case := case.unmoved or case)
     facets = case.mesh.facets[0][sides.facets]
-    bending = [p.simplices for p in case.moves if case.resolution.curved and case.varies_in_space(p, [MOVE])]
+    bending = [
+        p.simplices
+        for p in case.moves
+        if case.resolution.curved and case.varies_in_space(p, [MOVE])
+    ]
     bent = np.flatnonzero(np.isin(facets, np.concatenate([[], *bending], axis=None)).all(axis=1))
-    return sides.only(np.union1d(case.curves.curved(facets), bent))
+    return sides.select(np.union1d(case.curves.find_curved_simplices(facets), bent))
 
 
 @cache
 def lattice_points(dim: int) -> Array:
     """Give the barycentric coordinates of evenly spread points on a facet. Shape: (points, corners)."""
-    steps = [point for point in product(range(DIVISIONS + 1), repeat=dim + 1) if sum(point) == DIVISIONS]
+    steps = [
+        point for point in product(range(DIVISIONS + 1), repeat=dim + 1) if sum(point) == DIVISIONS
+    ]
     return np.array(steps) / DIVISIONS
 
 
 @cache
-def lattice(dim: int) -> Array:
+def lattice_interpolation(dim: int) -> Array:
     """Give the matrix that interpolates from a quadratic facet's nodes to those points. Shape: (nodes, points)."""
-    return element.shapes(lattice_points(dim)).T
+    return element.evaluate_shape_functions(lattice_points(dim)).T
 
 
-class Peaks:
+class PeakFinder:
     """Finds the peaks of a field's size, such as the von Mises stress, from its values at some nodes.
 
     Parameters
@@ -72,16 +80,24 @@ class Peaks:
         Each curved facet of a flat mesh may be given as so many consecutive pieces.
     """
 
-    def __init__(self, case: Case, cells: Array, crests: Crests | None = None, pieces: int = 1) -> None:
+    def __init__(
+        self,
+        case: Case,
+        cells: Array,
+        curved_facets: CurvedFacets | None = None,
+        pieces_per_facet: int = 1,
+    ) -> None:
         self.case = case
         self._cells = cells
-        self._pieces = pieces
-        self._lattice = lattice(case.mesh.dimension - 1)
-        self.crests = crests or Crests(np.empty(0, np.int64), np.empty((0, len(self._lattice)), np.int64))
+        self._pieces = pieces_per_facet
+        self._lattice = lattice_interpolation(case.mesh.dimension - 1)
+        self.curved_facets = curved_facets or CurvedFacets(
+            np.empty(0, np.int64), np.empty((0, len(self._lattice)), np.int64)
+        )
         self.corners = cells[:, : case.mesh.dimension + 1]
-        ordinary = places_of(case).ordinary
+        ordinary = singularity_map(case).is_regular_cell
         # These are the nodes that are away from singular points, or all nodes if none is.
-        self.nodes = np.flatnonzero(np.bincount(cells[ordinary | ~ordinary.any()].ravel()))
+        self.regular_nodes = np.flatnonzero(np.bincount(cells[ordinary | ~ordinary.any()].ravel()))
 
     @cached_property
     def vertex_of(self) -> Array:
@@ -93,15 +109,17 @@ class Peaks:
     @cached_property
     def is_singular(self) -> Array:
         """Whether each corner lies on a singular point or edge."""
-        return np.asarray(places_of(self.case).singular[self.vertex_of] & (self.vertex_of >= 0))
+        return np.asarray(
+            singularity_map(self.case).is_singular[self.vertex_of] & (self.vertex_of >= 0)
+        )
 
     @cached_property
     def is_searched(self) -> Array:
         """Whether each node is a corner in the case's `peak_in`, which is by default the whole body."""
-        if not self.case.peak_parts:
+        if not self.case.peak_subdomains:
             return np.asarray(self.vertex_of >= 0)
         searched = np.zeros(len(self.vertex_of), dtype=bool)
-        for part in self.case.peak_parts:
+        for part in self.case.peak_subdomains:
             if part.dim == self.case.mesh.dimension:
                 searched[self.corners[part.cells]] = True
             else:
@@ -109,9 +127,12 @@ class Peaks:
         return searched
 
     @cached_property
-    def is_ordinary(self) -> Array:
+    def is_regular(self) -> Array:
         """Whether each node is a searched corner of a cell that is away from all singular points."""
-        counts = np.bincount(self.corners[places_of(self.case).ordinary].ravel(), minlength=len(self.vertex_of))
+        counts = np.bincount(
+            self.corners[singularity_map(self.case).is_regular_cell].ravel(),
+            minlength=len(self.vertex_of),
+        )
         return np.asarray((counts > 0) & self.is_searched)
 
     @cached_property
@@ -121,11 +142,11 @@ class Peaks:
         Two corners on the surface are neighbours only along it. The two faces of a thin wall have peaks of their own.
         """
         dimension = self.case.mesh.dimension
-        sides = Sides.of(self.case)
-        facets = self.corners[sides.cells[:, None], sides.local[:, :dimension]]
+        sides = FacetSides.for_case(self.case)
+        facets = self.corners[sides.cells[:, None], sides.local_nodes[:, :dimension]]
         on_surface = np.bincount(facets.ravel(), minlength=len(self.vertex_of)) > 0
-        edges = edges_of(self.corners)[0]
-        links = np.vstack([edges[~on_surface[edges].all(axis=1)], edges_of(facets)[0]])
+        edges = find_edges(self.corners)[0]
+        links = np.vstack([edges[~on_surface[edges].all(axis=1)], find_edges(facets)[0]])
         return np.ascontiguousarray(links[self.is_searched[links].all(axis=1)], np.int64)
 
     @cached_property
@@ -143,9 +164,9 @@ class Peaks:
     def _crest_corners(self) -> Array:
         """The corners of the mesh's facet that each crest is, or is a piece of."""
         if self._pieces == 1:
-            return self.crests.nodes[:, : self.case.mesh.dimension]
-        first_pieces = self.crests.nodes[:: self._pieces]
-        last_pieces = self.crests.nodes[self._pieces - 1 :: self._pieces]
+            return self.curved_facets.nodes[:, : self.case.mesh.dimension]
+        first_pieces = self.curved_facets.nodes[:: self._pieces]
+        last_pieces = self.curved_facets.nodes[self._pieces - 1 :: self._pieces]
         return np.column_stack([first_pieces[:, 0], last_pieces[:, 1]]).repeat(self._pieces, axis=0)
 
     @cached_property
@@ -157,17 +178,19 @@ class Peaks:
         """The searched nodes of the cells that are away from singular points."""
         searched = np.concatenate([np.flatnonzero(self.is_searched), self._mid_sides[0]])
         is_ordinary = np.zeros(self._cells.max() + 1, dtype=bool)
-        is_ordinary[self._cells[places_of(self.case).ordinary]] = True
+        is_ordinary[self._cells[singularity_map(self.case).is_regular_cell]] = True
         return np.asarray(searched[is_ordinary[searched]])
 
     @cached_property
     def _ordinary_crests(self) -> Array:
         crests = self._searched_crests
-        return np.asarray(crests[places_of(self.case).ordinary[self.crests.cells[crests]]])
+        return np.asarray(
+            crests[singularity_map(self.case).is_regular_cell[self.curved_facets.cells[crests]]]
+        )
 
     def _on_crests(self, size: Array, crests: Array) -> Array:
         """Interpolate the field to the lattice of each of some crests. Shape: (crests, points)."""
-        return np.asarray(size[self.crests.nodes[crests]] @ self._lattice)
+        return np.asarray(size[self.curved_facets.nodes[crests]] @ self._lattice)
 
     def _between_corners(self, size: Array) -> list[_Samples]:
         """Sample the field at the searched mid-side nodes, and at the highest point of each searched crest."""
@@ -217,7 +240,7 @@ class Peaks:
         links = links[~self.is_singular[links[:, 0]] & self.is_singular[links[:, 1]]]
         starts, ends = self.vertex_of[links.T]
         is_curved = np.isin(starts, self.case.mesh.facets[0][curved_sides(self.case).facets])
-        return np.asarray(links[~is_curved | np.isin(ends, self.case.point_vertices)])
+        return np.asarray(links[~is_curved | np.isin(ends, self.case.singular_vertices)])
 
     def _move_maxima_to_singular_corners(self, heights: Array) -> None:
         """Give a singular corner the height of a maximum that is next to it, as `_owners` does for a mid-side node.
@@ -238,15 +261,23 @@ class Peaks:
             for row in np.flatnonzero(np.isin(owners, corners[~self.is_singular[corners]])):
                 is_higher = (corners == owners[row]) & (samples.values[row] > highest)
                 highest[is_higher] = samples.values[row]
-                points[is_higher] = self._point_in(self.vertex_of[samples.corners[row]], samples.barycentric[row])
+                points[is_higher] = self._point_in(
+                    self.vertex_of[samples.corners[row]], samples.barycentric[row]
+                )
         return np.asarray(points)
 
     def _point_in(self, vertices: Array, barycentric: Array) -> Array:
         """Map barycentric coordinates into an edge or a facet of the curved mesh."""
         mesh = self.case.mesh
-        weights = element.shapes(barycentric[None])[0]
-        pairs = vertices[element.ends(len(vertices) - 1)]
-        return np.asarray(weights @ (mesh.points[pairs].mean(axis=1) + self.case.curves.bends[pairs] @ mesh.frame))
+        weights = element.evaluate_shape_functions(barycentric[None])[0]
+        pairs = vertices[element.node_corner_pairs(len(vertices) - 1)]
+        return np.asarray(
+            weights
+            @ (
+                mesh.points[pairs].mean(axis=1)
+                + self.case.curves.midside_offsets[pairs] @ mesh.frame
+            )
+        )
 
     def uphill(self, heights: Array) -> Array:
         """Give each corner's highest neighbour, or the corner itself if it is a local maximum.
@@ -259,38 +290,46 @@ class Peaks:
         if self.case.origin is None or not len(singular):
             return uphill
         is_maximum = uphill == np.arange(len(uphill))
-        maxima = np.flatnonzero(is_maximum & self.is_searched & ~self.is_singular & ~self.is_ordinary)
+        maxima = np.flatnonzero(
+            is_maximum & self.is_searched & ~self.is_singular & ~self.is_regular
+        )
         mesh = self.case.mesh
         first, ancestors = self.case.origin
-        first_cells = first.mesh.cells[ancestors[mesh.cell_beside[self.vertex_of[maxima]]]]
+        first_cells = first.mesh.cells[ancestors[mesh.cell_of_vertex[self.vertex_of[maxima]]]]
         cell_sizes = np.ptp(first.mesh.points[first_cells], axis=1).max(axis=1)
         tree = KDTree(mesh.points[self.vertex_of[singular]])
-        nearby = tree.query_ball_point(mesh.points[self.vertex_of[maxima]], SINGULAR_DISTANCE * cell_sizes)
+        nearby = tree.query_ball_point(
+            mesh.points[self.vertex_of[maxima]], SINGULAR_DISTANCE * cell_sizes
+        )
         for maximum, rows in zip(maxima, nearby, strict=True):
             rivals = np.append(maximum, singular[rows])
             uphill[maximum] = rivals[heights[rivals].argmax()]
         return uphill
 
-    def ordinary_peak(self, size: Array) -> float:
+    def regular_peak(self, size: Array) -> float:
         """Give the highest searched value in the cells that are away from singular points, or zero if none is."""
         at_nodes = size[self._ordinary_nodes].max(initial=0)
         return float(max(at_nodes, self._on_crests(size, self._ordinary_crests).max(initial=0)))
 
-    def finite(self, size: Array) -> float:
+    def finite_peak(self, size: Array) -> float:
         """Give the finite peak: the highest value that is either away from singular points or a finite local maximum.
 
         Where there is neither, the search has only singular peaks to give, and this is the highest of them.
         """
-        peak = self.ordinary_peak(size)
-        if places_of(self.case).ordinary.all():
+        peak = self.regular_peak(size)
+        if singularity_map(self.case).is_regular_cell.all():
             return peak
         heights = self.heights(size)
         is_maximum = self.uphill(heights) == np.arange(len(heights))
         peak = max(peak, heights[is_maximum & ~self.is_singular].max(initial=0))
         return float(peak or heights.max())
 
-    def in_cells(self, size: Array) -> Array:
+    def cell_peaks(self, size: Array) -> Array:
         """Give the highest value in each cell."""
         highest = size[self._cells].max(axis=1)
-        np.maximum.at(highest, self.crests.cells, (size[self.crests.nodes] @ self._lattice).max(axis=1))
+        np.maximum.at(
+            highest,
+            self.curved_facets.cells,
+            (size[self.curved_facets.nodes] @ self._lattice).max(axis=1),
+        )
         return np.asarray(highest)

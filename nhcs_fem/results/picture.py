@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from nhcs_fem.results.modes import Modes
-from nhcs_fem.results.scene import Scene, scenes_of
+from nhcs_fem.results.scene import Scene, build_scenes
 from nhcs_fem.results.solution import Solution
-from nhcs_fem.support.errors import InputError
-from nhcs_fem.support.files import PathLike, atomic, check_output
+from nhcs_fem.utils.errors import InputError
+from nhcs_fem.utils.files import PathLike, atomic_write, check_output_path
 
-SUFFIXES = (".png",)
+PICTURE_SUFFIXES = (".png",)
 MAX_OUTLINED = 20_000  # triangles, beyond which their edges would hide the colours
 RENDER_SECONDS = 120
 COLOURS = "viridis"
@@ -29,9 +29,9 @@ def plot(solution: Solution | Modes, path: PathLike) -> None:
     """
     if not isinstance(solution, Solution | Modes):
         raise InputError(f"plot takes a solution or modes, not a {type(solution).__name__}.")
-    path = check_output(path, SUFFIXES)
-    scenes = scenes_of(solution)
-    with tempfile.TemporaryDirectory() as folder, atomic(path) as scratch:
+    path = check_output_path(path, PICTURE_SUFFIXES)
+    scenes = build_scenes(solution)
+    with tempfile.TemporaryDirectory() as folder, atomic_write(path) as scratch:
         drawn = {Path(folder, f"{number}.png"): scene for number, scene in enumerate(scenes)}
         if not _by_pyvista(drawn):
             for own, scene in drawn.items():
@@ -58,10 +58,18 @@ def _by_pyvista(scenes: dict[Path, Scene]) -> bool:
     """In a process of its own, because VTK without OpenGL does not raise: it crashes."""
     for path, scene in scenes.items():
         outlined = len(scene.triangles) <= MAX_OUTLINED
-        np.savez(path.with_suffix(".npz"), **vars(scene), outlined=outlined, colours=COLOURS, above=ABOVE_RANGE)
+        np.savez(
+            path.with_suffix(".npz"),
+            **vars(scene),
+            outlined=outlined,
+            colours=COLOURS,
+            above=ABOVE_RANGE,
+        )
     command = [sys.executable, "-P", str(Path(__file__).with_name("render.py")), *map(str, scenes)]
     try:
-        finished = subprocess.run(command, capture_output=True, timeout=RENDER_SECONDS * len(scenes))
+        finished = subprocess.run(
+            command, capture_output=True, timeout=RENDER_SECONDS * len(scenes)
+        )
     except (OSError, subprocess.TimeoutExpired):
         return False
     return finished.returncode == 0 and all(path.exists() for path in scenes)
@@ -85,7 +93,11 @@ def _by_matplotlib(scene: Scene, path: Path) -> None:
         axes = figure.add_subplot(projection="3d", computed_zorder=False)
         colours = scene.values[scene.triangles].mean(axis=1)
         drawn = Poly3DCollection(
-            scene.points[scene.triangles], array=colours, cmap=colour_map, edgecolor="white", linewidth=width
+            scene.points[scene.triangles],
+            array=colours,
+            cmap=colour_map,
+            edgecolor="white",
+            linewidth=width,
         )
         axes.add_collection3d(drawn)
         axes.auto_scale_xyz(*scene.points.T)

@@ -46,7 +46,9 @@ def render(picture: Path) -> None:
 
     scene = np.load(picture.with_suffix(".npz"))
     flat = scene["points"].shape[1] == 2
-    surface = pyvista.PolyData.from_regular_faces(np.pad(scene["points"], ((0, 0), (0, int(flat)))), scene["triangles"])
+    surface = pyvista.PolyData.from_regular_faces(
+        np.pad(scene["points"], ((0, 0), (0, int(flat)))), scene["triangles"]
+    )
     plotter = pyvista.Plotter(off_screen=True, window_size=[1100, 900])
     plotter.set_background("white")
     bar = {

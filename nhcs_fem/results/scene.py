@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from nhcs_fem.mesh.mesh import Mesh, rough_place
-from nhcs_fem.mesh.simplices import faces
-from nhcs_fem.results.grid import linear_pieces
+from nhcs_fem.mesh.mesh import Mesh, format_rounded_point
+from nhcs_fem.mesh.simplices import find_faces
 from nhcs_fem.results.modes import Modes
 from nhcs_fem.results.solution import Solution
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.results.vtk_output import linear_pieces
+from nhcs_fem.utils.arrays import Array
 
-VISIBLE_WARP = 0.08  # Smaller displacements are magnified up to about this share of the mesh's extent.
+VISIBLE_WARP = (
+    0.08  # Smaller displacements are magnified up to about this share of the mesh's extent.
+)
 MOST_MODES = 6
 ISOMETRIC = np.ones((1, 3)) / np.sqrt(3)
 VIEW_COUNT = 400  # So many directions are spread over the sphere, of which those that face the peak are tried.
@@ -31,10 +33,12 @@ class Scene:
     top: float  # The colour range ends here. Higher values have a colour of their own.
     marked: Array = field(default_factory=lambda: np.empty((0, 3)))  # the peak's point, or none
     mark_label: str = ""
-    views: Array = field(default_factory=ISOMETRIC.copy)  # directions towards the camera, the best first
+    views: Array = field(
+        default_factory=ISOMETRIC.copy
+    )  # directions towards the camera, the best first
 
 
-def scenes_of(result: Solution | Modes) -> list[Scene]:
+def build_scenes(result: Solution | Modes) -> list[Scene]:
     """Build the scene of a solution, or one for each of the first few modes that strain the body."""
     grid = result.to_meshio()
     if isinstance(result, Modes):
@@ -43,15 +47,19 @@ def scenes_of(result: Solution | Modes) -> list[Scene]:
     fields = grid.point_data
     if "displacement" not in fields:
         scene = _scene(grid, case.mesh, fields["u"], "u")
-        asks_for_peak = case.peak_accuracy is not None or bool(case.peak_parts)
+        asks_for_peak = case.peak_accuracy is not None or bool(case.peak_subdomains)
         return [_with_peak(scene, result, grid) if asks_for_peak else scene]
 
     scene = _scene(grid, case.mesh, fields["von_mises"], "von Mises stress", fields["displacement"])
-    if not result.answer.is_strained:
+    if not result.postprocessor.is_strained:
         return [scene]
     peak = result.finite_peak
     if scene.top > peak:
-        cause = "outside peak_in, or at singular points" if case.peak_parts else "at singular points"
+        cause = (
+            "outside peak_in, or at singular points"
+            if case.peak_subdomains
+            else "at singular points"
+        )
         scene = replace(scene, caption=f"magenta: up to {scene.top:.4g}, {cause}\n{scene.caption}")
     return [_with_peak(replace(scene, top=peak), result, grid)]
 
@@ -72,7 +80,9 @@ def _mode_scenes(modes: Modes, grid: Any) -> list[Scene]:
     return scenes
 
 
-def _scene(grid: Any, mesh: Mesh, values: Array, label: str, displacement: Array | None = None) -> Scene:
+def _scene(
+    grid: Any, mesh: Mesh, values: Array, label: str, displacement: Array | None = None
+) -> Scene:
     points = grid.points @ mesh.frame.T
     cells = grid.cells[0].data
     caption = ""
@@ -84,27 +94,29 @@ def _scene(grid: Any, mesh: Mesh, values: Array, label: str, displacement: Array
     if cells.shape[1] > 4:
         cells = linear_pieces(cells)
     if mesh.dimension == 3:  # A solid shows the faces that only one cell has.
-        facets, of_cell = faces(cells, 2)
+        facets, of_cell = find_faces(cells, 2)
         cells = facets[np.bincount(of_cell.ravel()) == 1]
     return Scene(points, cells, values, label, caption, top=float(values.max()))
 
 
 def _with_peak(scene: Scene, solution: Solution, grid: Any) -> Scene:
     """Mark the finite peak at the node that is nearest to it, and turn a solid so that this faces the camera."""
-    position = solution.answer.peak_survey.finite_position
+    position = solution.postprocessor.peak_survey.finite_position
     node = int(np.linalg.norm(grid.points - position, axis=1).argmin())
-    quantity = solution.problem.case.law.intensity[1]
+    quantity = solution.problem.case.law.peak_quantity[1]
     scene = replace(
         scene,
         marked=scene.points[[node]],
         mark_label=f"{solution.finite_peak:.4g}",
-        caption=f"finite peak {quantity} {solution.finite_peak:.4g} at {rough_place(position)}\n{scene.caption}",
+        caption=f"finite peak {quantity} {solution.finite_peak:.4g} at {format_rounded_point(position)}\n{scene.caption}",
     )
     if solution.problem.mesh.dimension < 3:
         return scene
     cells = grid.cells[0].data
     cells_around = cells[(cells == node).any(axis=1)]
-    return replace(scene, views=_views_of(scene, node, inside=scene.points[cells_around].mean(axis=(0, 1))))
+    return replace(
+        scene, views=_views_of(scene, node, inside=scene.points[cells_around].mean(axis=(0, 1)))
+    )
 
 
 def _views_of(scene: Scene, node: int, inside: Array) -> Array:

@@ -15,10 +15,10 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from nhcs_fem.case.fingerprint import differences
-from nhcs_fem.results.grid import write_collection
-from nhcs_fem.support.errors import InputError
-from nhcs_fem.support.files import append_whole, atomic, decode, read_bytes
+from nhcs_fem.case.fingerprint import describe_differences
+from nhcs_fem.results.vtk_output import write_collection
+from nhcs_fem.utils.errors import InputError
+from nhcs_fem.utils.files import atomic_append, atomic_write, decode_text, read_bytes
 
 FORMAT, VERSION = "nhcs-fem sweep", 3
 # By version: the columns that its table lacks, and goes on without.
@@ -34,7 +34,7 @@ class Folder:
         self.path, self._results, self.columns = path, path / RESULTS, columns
         header = _lines([columns])
         if not self._results.exists():
-            with atomic(self._results) as scratch:
+            with atomic_write(self._results) as scratch:
                 scratch.write_bytes(header)
         self.done = self._count(header)
 
@@ -55,18 +55,20 @@ class Folder:
 
     def append(self, rows: Sequence[Sequence[Any]]) -> None:
         """Add whole rows, or none."""
-        append_whole(self._results, _lines(rows))
+        atomic_append(self._results, _lines(rows))
         self.done += len(rows)
 
     def save_fields(self, index: int, content: bytes) -> None:
         (self.path / "fields").mkdir(exist_ok=True)
-        with atomic(self.path / _field_name(index)) as scratch:
+        with atomic_write(self.path / _field_name(index)) as scratch:
             scratch.write_bytes(content)
 
     def save_collection(self) -> None:
         """List the field files for ParaView, with the index as the time."""
         names = ((index, _field_name(index)) for index in range(self.done))
-        write_collection(self.path / "fields.pvd", (pair for pair in names if (self.path / pair[1]).exists()))
+        write_collection(
+            self.path / "fields.pvd", (pair for pair in names if (self.path / pair[1]).exists())
+        )
 
     def records(self) -> Iterator[dict[str, str]]:
         """The stored rows."""
@@ -92,7 +94,8 @@ def open_folder(path: Path, facts: dict[str, str], columns: Sequence[str]) -> It
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file. A sweep needs a folder.")
         if not header.exists() and any(
-            os.path.lexists(path / name) for name in (RESULTS, "fields", "fields.pvd", "overview.png")
+            os.path.lexists(path / name)
+            for name in (RESULTS, "fields", "fields.pvd", "overview.png")
         ):
             raise InputError(
                 f"{path} holds results but no sweep.json, so they are not this sweep's. Choose another folder."
@@ -103,8 +106,10 @@ def open_folder(path: Path, facts: dict[str, str], columns: Sequence[str]) -> It
                 lacking = ADDED_COLUMNS.get(_check_header(header, facts), ())
                 columns = [name for name in columns if name not in lacking]
             else:
-                with atomic(header) as scratch:
-                    scratch.write_text(json.dumps({"format": FORMAT, "version": VERSION, "sweep": facts}, indent=1))
+                with atomic_write(header) as scratch:
+                    scratch.write_text(
+                        json.dumps({"format": FORMAT, "version": VERSION, "sweep": facts}, indent=1)
+                    )
             yield Folder(path, columns)
     except Timeout as error:
         raise InputError(f"Another sweep is running in {path}.") from error
@@ -118,17 +123,21 @@ def open_folder(path: Path, facts: dict[str, str], columns: Sequence[str]) -> It
 def _check_header(header: Path, facts: dict[str, str]) -> int:
     """Return its version."""
     try:
-        stored = json.loads(decode(read_bytes(header, MAX_HEADER_BYTES)))
+        stored = json.loads(decode_text(read_bytes(header, MAX_HEADER_BYTES)))
         kind, version = stored["format"], stored["version"]
         changes = (
-            differences(dict(stored["sweep"]), facts)
+            describe_differences(dict(stored["sweep"]), facts)
             if kind == FORMAT and version in (*ADDED_COLUMNS, VERSION)
             else None
         )
     except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise InputError(f"{header} is damaged, or no sweep of nhcs-fem. Choose another folder.") from error
+        raise InputError(
+            f"{header} is damaged, or no sweep of nhcs-fem. Choose another folder."
+        ) from error
     if changes is None:
-        raise InputError(f"{header} has format version {version}; this release reads {VERSION}. Upgrade nhcs-fem.")
+        raise InputError(
+            f"{header} has format version {version}; this release reads {VERSION}. Upgrade nhcs-fem."
+        )
     if changes:
         raise InputError(f"{header.parent} holds another sweep: {changes}. Choose another folder.")
     return int(version)

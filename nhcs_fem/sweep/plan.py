@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.formulas.parameters import Sampler, complete
-from nhcs_fem.case.query_table import read_parameter_sheet, row_query
-from nhcs_fem.support.errors import InputError, whole_number
-from nhcs_fem.support.tables.sheet import Holds, match_name
+from nhcs_fem.case.formulas.parameters import QuerySampler, complete_query
+from nhcs_fem.case.query_table import query_from_row, read_parameter_sheet
+from nhcs_fem.utils.errors import InputError, check_whole_number
+from nhcs_fem.utils.tables.spreadsheet import ColumnKind, match_name
 
 MAX_QUERIES = 100_000_000
 LABEL = "label"
@@ -22,7 +22,7 @@ _DRAWN_TOGETHER = 1024
 
 
 @dataclass(frozen=True)
-class Plan:
+class SweepPlan:
     """Samples are drawn as they are needed, so that memory does not grow with their number."""
 
     count: int
@@ -31,46 +31,68 @@ class Plan:
     facts: dict[str, str]
 
 
-def sampled(case: Case, count: int, seed: int) -> Plan:
+def plan_from_samples(case: Case, count: int, seed: int) -> SweepPlan:
     """The queries of `problem.sample(count, seed)`."""
     parameters = case.parameters
-    count = whole_number(count, "samples", 1, MAX_QUERIES)
-    case.require_family("family to sample")
-    Sampler(parameters, seed)
+    count = check_whole_number(count, "samples", 1, MAX_QUERIES)
+    case.require_varying_parameter("family to sample")
+    QuerySampler(parameters, seed)
 
     def queries() -> Iterator[dict[str, Any]]:
-        sampler = Sampler(parameters, seed)
-        return islice(chain.from_iterable(sampler.draw(_DRAWN_TOGETHER) for _ in range(count)), count)
+        sampler = QuerySampler(parameters, seed)
+        return islice(
+            chain.from_iterable(sampler.draw(_DRAWN_TOGETHER) for _ in range(count)), count
+        )
 
-    ranges = {f"the range of {name}": f"{p.low!r} to {p.high!r}" for name, p in parameters.items() if not p.field}
-    ranges |= {f"the checksum of the images of {name}": _contents(p.files) for name, p in parameters.items() if p.files}
-    return Plan(
+    ranges = {
+        f"the range of {name}": f"{p.low!r} to {p.high!r}"
+        for name, p in parameters.items()
+        if not p.is_field
+    }
+    ranges |= {
+        f"the checksum of the images of {name}": _contents(p.files)
+        for name, p in parameters.items()
+        if p.files
+    }
+    return SweepPlan(
         count,
         queries,
         None,
-        {"queries": f"{count} samples with seed {seed}", "order of the parameters": " ".join(parameters)} | ranges,
+        {
+            "queries": f"{count} samples with seed {seed}",
+            "order of the parameters": " ".join(parameters),
+        }
+        | ranges,
     )
 
 
-def tabled(case: Case, table: Any) -> Plan:
+def plan_from_table(case: Case, table: Any) -> SweepPlan:
     """The rows of a CSV file, or a list of queries. Each is checked now."""
     parameters, labels = case.parameters, None
     if isinstance(table, str | os.PathLike):
-        sheet = read_parameter_sheet(Path(table), case, {LABEL: Holds.TEXT})
-        count, labels = len(sheet), None if match_name(LABEL, parameters) else sheet.texts.get(LABEL)
+        sheet = read_parameter_sheet(Path(table), case, {LABEL: ColumnKind.TEXT})
+        count, labels = (
+            len(sheet),
+            None if match_name(LABEL, parameters) else sheet.texts.get(LABEL),
+        )
 
         def queries() -> Iterator[dict[str, Any]]:
-            return (case.defaults | row_query(sheet, case, row) for row in range(count))
+            return (case.defaults | query_from_row(sheet, case, row) for row in range(count))
 
     elif isinstance(table, list | tuple) and table:
-        count, queries = len(table), [_storable(case, query, i) for i, query in enumerate(table)].__iter__
+        count, queries = (
+            len(table),
+            [_storable(case, query, i) for i, query in enumerate(table)].__iter__,
+        )
     else:
         raise InputError("table must be a CSV file, or a list of queries with at least one in it.")
     total = hashlib.sha256(repr(labels).encode(errors="replace"))
     for query in queries():
-        named = query | {name: _contents([query[name]]) for name in case.images}
+        named = query | {name: _contents([query[name]]) for name in case.image_parameters}
         total.update(repr(sorted(named.items())).encode())
-    return Plan(count, queries, labels, {"queries": f"a table of {count} rows ({total.hexdigest()[:12]})"})
+    return SweepPlan(
+        count, queries, labels, {"queries": f"a table of {count} rows ({total.hexdigest()[:12]})"}
+    )
 
 
 def _contents(images: Iterable[Any]) -> str:
@@ -87,13 +109,17 @@ def _contents(images: Iterable[Any]) -> str:
 
 def _storable(case: Case, query: Any, index: int) -> dict[str, Any]:
     try:
-        values = complete(case.parameters, query)
+        values = complete_query(case.parameters, query)
     except InputError as error:
         raise InputError(f"Query {index}: {error}") from error
     values = {
-        name: value.item() if isinstance(value, np.integer | np.float32) else value for name, value in values.items()
+        name: value.item() if isinstance(value, np.integer | np.float32) else value
+        for name, value in values.items()
     }
-    values = {name: os.fspath(value) if isinstance(value, os.PathLike) else value for name, value in values.items()}
+    values = {
+        name: os.fspath(value) if isinstance(value, os.PathLike) else value
+        for name, value in values.items()
+    }
     if not all(isinstance(value, int | float | str) for value in values.values()):
         raise InputError(
             f'Query {index}: a sweep stores its queries as text, so a field must be a formula, "random(SEED)" '

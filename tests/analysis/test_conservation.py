@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import nhcs_fem as nhcs
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.intervals import Interval
-from nhcs_fem.results import course
+from nhcs_fem.results import time_history as course
 from tests.support import LEFT, RIGHT, box
 
 
@@ -26,9 +26,9 @@ def stored_heat(solution):
     mesh = solution.problem.mesh
     element = skfem.ElementTriP2() if solution.problem.case.order == 2 else skfem.ElementTriP1()
     basis = skfem.Basis(skfem.MeshTri(mesh.coordinates.T.copy(), mesh.cells.T.copy()), element)
-    points = solution.answer.discretisation.space.points[:, :2]
+    points = solution.postprocessor.discretisation.space.points[:, :2]
     ours = np.linalg.norm(basis.doflocs.T[:, None] - points, axis=2).argmin(axis=1)
-    return skfem.LinearForm(lambda v, _: v).assemble(basis) @ solution.answer.values[ours]
+    return skfem.LinearForm(lambda v, _: v).assemble(basis) @ solution.postprocessor.values[ours]
 
 
 def pulse(is_sharp, variable, centre, width):
@@ -40,7 +40,9 @@ def pulse(is_sharp, variable, centre, width):
 
 @settings(max_examples=14)
 @given(
-    times=st.lists(st.tuples(st.booleans(), between(0.1, 0.9), powers_of_ten(-7, -1)), min_size=2, max_size=2),
+    times=st.lists(
+        st.tuples(st.booleans(), between(0.1, 0.9), powers_of_ten(-7, -1)), min_size=2, max_size=2
+    ),
     heights=st.tuples(powers_of_ten(-3, 3), powers_of_ten(-1, 1)),
     order=st.sampled_from([1, 2]),
     step=st.sampled_from([{}, {"step": 0.1}]),
@@ -49,7 +51,10 @@ def test_pulses_of_any_time_length_and_height_leave_their_energy(times, heights,
     energies = [heights[0], heights[0] * heights[1]]
     source = f"{energies[0]}*2*x*{pulse(times[0][0], 't', *times[0][1:])}"
     flux = f"{energies[1]}*{pulse(times[1][0], 't', *times[1][1:])}"
-    tables = {"domain": {"capacity": 1, "source": source}, "boundary": {"a": {"where": LEFT, "flux": flux}}}
+    tables = {
+        "domain": {"capacity": 1, "source": source},
+        "boundary": {"a": {"where": LEFT, "flux": flux}},
+    }
     solution = nhcs.solve(nhcs.Poisson(box(2, 2), order=order, time={"end": 1} | step, **tables))
     assert stored_heat(solution) == pytest.approx(sum(energies), rel=1e-3)
 
@@ -70,14 +75,20 @@ def test_a_heater_of_any_place_and_width_leaves_its_energy(is_sharp, centre, wid
         spot = f"exp(-{squared_radius}/{width / 8}^2)/(pi*{width / 8}^2)"
     source = f"where(t > {start} and t < {start} + 0.01, {100 * energy}*{spot}, 0)"
     problem = nhcs.Poisson(
-        box(2, 3, 0.2), order=2, domain={"capacity": 1, "source": source}, time={"end": 1, "step": 0.1}
+        box(2, 3, 0.2),
+        order=2,
+        domain={"capacity": 1, "source": source},
+        time={"end": 1, "step": 0.1},
     )
     assert stored_heat(nhcs.solve(problem)) == pytest.approx(energy, rel=2e-3)
 
 
 @settings(max_examples=8)
 @given(
-    is_sharp=st.booleans(), melting=between(1, 9), width=powers_of_ten(-2, 0), step=st.sampled_from([{}, {"step": 5}])
+    is_sharp=st.booleans(),
+    melting=between(1, 9),
+    width=powers_of_ten(-2, 0),
+    step=st.sampled_from([{}, {"step": 5}]),
 )
 def test_no_step_skips_a_latent_heat(is_sharp, melting, width, step):
     domain = {"capacity": f"1 + 20*{pulse(is_sharp, 'u', melting, width)}", "source": 1}
@@ -90,17 +101,24 @@ def test_a_melting_front_moves_as_in_neumanns_solution():
     bar = skfem.MeshTri.init_tensor(np.linspace(0, 1, 41), [0, 0.025])
     domain = {"capacity": f"1 + {pulse(True, 'u', 0.01, 0.02)}"}
     span = {"end": 0.25, "step": 0.005}
-    solution = nhcs.solve(nhcs.Poisson(bar, domain=domain, boundary={"hot": {"where": LEFT, "value": 1}}, time=span))
+    solution = nhcs.solve(
+        nhcs.Poisson(bar, domain=domain, boundary={"hot": {"where": LEFT, "value": 1}}, time=span)
+    )
     assert bar.p[0, solution.values > 0.01].max() == pytest.approx(0.6201, abs=0.03)
 
 
 @settings(max_examples=5)
-@given(velocity=st.tuples(between(-1e3, 1e3), between(-1e3, 1e3)), law=st.sampled_from(["linear", "stvk"]))
+@given(
+    velocity=st.tuples(between(-1e3, 1e3), between(-1e3, 1e3)),
+    law=st.sampled_from(["linear", "stvk"]),
+)
 def test_a_uniform_velocity_changes_no_stress(velocity, law):
     def stress(velocity):
         span = {"end": 1, "initial": ["1e-3*cos(pi*x)", 0], "velocity": list(velocity)}
         domain = {"young": 1, "poisson": 0.3, "density": 1}
-        return nhcs.solve(nhcs.Elasticity(box(2, 2), domain=domain, time=span, law=law)).field("stress")
+        return nhcs.solve(nhcs.Elasticity(box(2, 2), domain=domain, time=span, law=law)).field(
+            "stress"
+        )
 
     at_rest = stress((0, 0))
     assert stress(velocity) == pytest.approx(at_rest, abs=5e-3 * np.abs(at_rest).max())
@@ -108,7 +126,12 @@ def test_a_uniform_velocity_changes_no_stress(velocity, law):
 
 @pytest.mark.parametrize("step", [{}, {"step": 0.25}], ids=["adaptive", "given"])
 def test_a_brief_blow_gives_its_momentum(step):
-    domain = {"young": 1, "poisson": 0, "density": 1, "body_force": [f"3*{pulse(True, 't', 0.4, 1e-5)}", 0]}
+    domain = {
+        "young": 1,
+        "poisson": 0,
+        "density": 1,
+        "body_force": [f"3*{pulse(True, 't', 0.4, 1e-5)}", 0],
+    }
     solution = nhcs.solve(nhcs.Elasticity(box(2, 1), domain=domain, time={"end": 1} | step))
     assert solution.field("velocity")[:, 0] == pytest.approx(3, rel=1e-6)
 
@@ -117,9 +140,14 @@ def test_a_brief_blow_gives_its_momentum(step):
 def test_a_pressure_on_a_spot_of_a_solid_keeps_its_total(solve):
     boundary = {
         "fixed": {"where": LEFT, "displacement": [0, 0, 0]},
-        "pressed": {"where": RIGHT, "pressure": "where((y - 0.3)^2 + (z - 0.6)^2 < 0.01^2, 1/(pi*0.01^2), 0)"},
+        "pressed": {
+            "where": RIGHT,
+            "pressure": "where((y - 0.3)^2 + (z - 0.6)^2 < 0.01^2, 1/(pi*0.01^2), 0)",
+        },
     }
-    problem = nhcs.Elasticity(box(3, 2), order=2, domain={"young": 1, "poisson": 0.3}, boundary=boundary)
+    problem = nhcs.Elasticity(
+        box(3, 2), order=2, domain={"young": 1, "poisson": 0.3}, boundary=boundary
+    )
     assert solve(problem).reactions["fixed"] == pytest.approx([1, 0, 0], abs=1e-3)
 
 
@@ -134,19 +162,25 @@ def test_a_pressure_on_a_spot_of_a_solid_keeps_its_total(solve):
     ],
 )
 def test_a_small_patch_keeps_its_total_however_it_is_written(source):
-    problem = nhcs.Poisson(box(2, 4), order=2, domain={"source": source}, boundary={"all": {"value": 0}})
+    problem = nhcs.Poisson(
+        box(2, 4), order=2, domain={"source": source}, boundary={"all": {"value": 0}}
+    )
     assert nhcs.solve(problem).reactions["all"] == pytest.approx(-1, rel=2e-3)
 
 
 def test_a_line_that_is_too_thin_to_integrate_has_a_warning():
     domain = {"source": "(abs(x - 0.33) < 1e-7)/2e-7"}
-    solution = nhcs.solve(nhcs.Poisson(box(2, 4), order=2, domain=domain, boundary={"all": {"value": 0}}))
+    solution = nhcs.solve(
+        nhcs.Poisson(box(2, 4), order=2, domain=domain, boundary={"all": {"value": 0}})
+    )
     assert any("too thin to integrate near (0.33" in warning for warning in solution.warnings)
 
 
 def test_a_source_in_a_small_ball_keeps_its_total():
     source = "where((x - 0.3)^2 + (y - 0.6)^2 + (z - 0.45)^2 < 0.02^2, 3/(4*pi*0.02^3), 0)"
-    problem = nhcs.Poisson(box(3, 2), order=2, domain={"source": source}, boundary={"all": {"value": 0}})
+    problem = nhcs.Poisson(
+        box(3, 2), order=2, domain={"source": source}, boundary={"all": {"value": 0}}
+    )
     assert nhcs.solve(problem).reactions["all"] == pytest.approx(-1, rel=5e-3)
 
 
@@ -163,7 +197,9 @@ def test_interval_bounds_hold_every_value_of_a_formula(formula, corners):
     ranges = {"x": np.sort(corners[:2]), "y": np.sort(corners[2:])}
     x, y = np.meshgrid(*(np.linspace(*ends, 9) for ends in ranges.values()))
     with np.errstate(all="ignore"):
-        bounds = expression.evaluate_node(expression.tree, {name: Interval(*ends) for name, ends in ranges.items()})
+        bounds = expression.evaluate_node(
+            expression.tree, {name: Interval(*ends) for name, ends in ranges.items()}
+        )
         values = expression.evaluate_node(expression.tree, {"x": x + 0.0, "y": y + 0.0})
     values = values[np.isfinite(values)]
     slack = 1e-9 * (1 + np.abs(values))
@@ -174,8 +210,10 @@ def test_a_history_that_another_program_has_locked_does_not_stop_the_solve(tmp_p
     def locked(*_):
         raise PermissionError(13, "Permission denied")
 
-    monkeypatch.setattr(course, "append_whole", locked)
-    problem = nhcs.Poisson(box(2, 1), domain={"capacity": 1, "source": 1}, time={"end": 1, "step": 0.1})
+    monkeypatch.setattr(course, "atomic_append", locked)
+    problem = nhcs.Poisson(
+        box(2, 1), domain={"capacity": 1, "source": 1}, time={"end": 1, "step": 0.1}
+    )
     solution = nhcs.solve(problem, series=tmp_path / "a.pvd")
     assert any("open in another program" in warning for warning in solution.warnings)
     assert len(np.loadtxt(tmp_path / "a_frames" / "a.csv", delimiter=",", skiprows=1)) == 11

@@ -6,8 +6,13 @@ from tests.support import LEFT, RIGHT, box, holed, small_plate
 
 
 def elastic(dimension):
-    sides = {"wall": {"where": LEFT, "displacement": ["y"] * dimension}, "end": {"where": RIGHT, "pressure": 1}}
-    return nhcs.Elasticity(box(dimension, 4 - dimension), domain={"young": 2, "poisson": 0.3}, boundary=sides)
+    sides = {
+        "wall": {"where": LEFT, "displacement": ["y"] * dimension},
+        "end": {"where": RIGHT, "pressure": 1},
+    }
+    return nhcs.Elasticity(
+        box(dimension, 4 - dimension), domain={"young": 2, "poisson": 0.3}, boundary=sides
+    )
 
 
 def scalar():
@@ -15,18 +20,24 @@ def scalar():
     return nhcs.Helmholtz(box(2, 3, 0.2), domain={"alpha": 3, "source": "x"}, boundary=sides)
 
 
-@pytest.mark.parametrize("build", [scalar, lambda: elastic(2), lambda: elastic(3)], ids=["scalar", "plate", "solid"])
+@pytest.mark.parametrize(
+    "build", [scalar, lambda: elastic(2), lambda: elastic(3)], ids=["scalar", "plate", "solid"]
+)
 def test_the_adjoint_gradient_is_the_finite_difference(build):
     problem = build()
     solve = nhcs.DifferentiableSolver(problem)
     assert solve().numpy() == pytest.approx(nhcs.solve(problem).values)
-    inputs = [t.clone().requires_grad_() for t in (solve.material, solve.load, solve.boundary_values)]
+    inputs = [
+        t.clone().requires_grad_() for t in (solve.material, solve.load, solve.boundary_values)
+    ]
     assert torch.autograd.gradcheck(solve, inputs)
     assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True)
 
 
 def test_torchs_transforms_give_the_derivatives_of_a_closed_form():
-    solve = nhcs.DifferentiableSolver(nhcs.Poisson(box(2, 3), domain={"source": 1}, boundary={"all": {"value": 0}}))
+    solve = nhcs.DifferentiableSolver(
+        nhcs.Poisson(box(2, 3), domain={"source": 1}, boundary={"all": {"value": 0}})
+    )
     total, two = solve().sum(), torch.tensor(2.0, dtype=torch.float64)
 
     def share(k):  # 1 / k
@@ -35,7 +46,9 @@ def test_torchs_transforms_give_the_derivatives_of_a_closed_form():
     assert torch.func.grad(share)(two).item() == pytest.approx(-1 / 4)
     assert torch.func.hessian(share)(two).item() == pytest.approx(2 / 8)
     assert torch.autograd.functional.hessian(share, two).item() == pytest.approx(2 / 8)
-    assert torch.func.vmap(share)(two * torch.arange(1, 3)).tolist() == pytest.approx([1 / 2, 1 / 4])
+    assert torch.func.vmap(share)(two * torch.arange(1, 3)).tolist() == pytest.approx(
+        [1 / 2, 1 / 4]
+    )
 
 
 def test_the_gradient_through_multigrid_obeys_eulers_identity():

@@ -27,14 +27,24 @@ probes."=corner" = [1, 1]
 
 def heated(mesh, span, boundary, order=2, **domain):
     return nhcs.Poisson(
-        mesh, order=order, domain={"capacity": 1} | domain, boundary=boundary, time=span, probes={"p": [0.1, 0, 0]}
+        mesh,
+        order=order,
+        domain={"capacity": 1} | domain,
+        boundary=boundary,
+        time=span,
+        probes={"p": [0.1, 0, 0]},
     )
 
 
 def rod(span, boundary, mesh=BAR, **options):
     material = {"young": 1, "poisson": 0, "density": 1}
     return nhcs.Elasticity(
-        mesh, domain=material, boundary=boundary, time=span, probes={"end": [1, 0, 0]}, **{"order": 2} | options
+        mesh,
+        domain=material,
+        boundary=boundary,
+        time=span,
+        probes={"end": [1, 0, 0]},
+        **{"order": 2} | options,
     )
 
 
@@ -45,12 +55,21 @@ def test_steps_are_of_second_order(kind):
         span, x = {"end": 1, "step": 1 / steps}, nhcs.read_mesh(mesh := box(2, 2)).points[:, 0]
         if kind == "heat":
             held = {"all": {"value": "x^2 * cos(3*t)"}}
-            problem = heated(mesh, span | {"initial": "x^2"}, held, source="-3*x^2*sin(3*t) - 2*cos(3*t)")
+            problem = heated(
+                mesh, span | {"initial": "x^2"}, held, source="-3*x^2*sin(3*t) - 2*cos(3*t)"
+            )
             return np.abs(nhcs.solve(problem).values - x**2 * np.cos(3)).max()
         if kind == "nonlinear heat":
-            return abs(nhcs.solve(heated(mesh, span | {"initial": 1}, {}, capacity="u", source="-u^3")).values[0] - 0.5)
+            return abs(
+                nhcs.solve(
+                    heated(mesh, span | {"initial": 1}, {}, capacity="u", source="-u^3")
+                ).values[0]
+                - 0.5
+            )
         material = {"young": 1, "poisson": 0, "density": 2, "body_force": ["2*cos(3*t)", 0]}
-        free = nhcs.Elasticity(mesh, domain=material, time=span, law="linear" if kind == "motion" else "stvk")
+        free = nhcs.Elasticity(
+            mesh, domain=material, time=span, law="linear" if kind == "motion" else "stvk"
+        )
         return abs(nhcs.solve(free).values[0, 0] - (1 - np.cos(3)) / 9)
 
     errors = [error(steps) for steps in (20, 40, 80)]
@@ -60,8 +79,13 @@ def test_steps_are_of_second_order(kind):
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(("shock", "delay"), [(1, 0), ("where(t > 0.05, 1, 0)", 0.05)])
 def test_a_thermal_shock_does_not_ring(order, shock, delay):
-    solution = nhcs.solve(heated(BAR, {"end": 0.2, "step": 0.01}, {"hot": {"where": LEFT, "value": shock}}, order))
-    near, inflow = solution.history["probe_p"], solution.history["reaction_hot"][round(100 * delay) + 1 :]
+    solution = nhcs.solve(
+        heated(BAR, {"end": 0.2, "step": 0.01}, {"hot": {"where": LEFT, "value": shock}}, order)
+    )
+    near, inflow = (
+        solution.history["probe_p"],
+        solution.history["reaction_hot"][round(100 * delay) + 1 :],
+    )
     assert np.diff(near).min() > -1e-9
     assert solution.history["max_abs"].max() < 1 + 1e-9
     assert (np.diff(inflow) < 0).all() and inflow[-1] > 0
@@ -78,7 +102,9 @@ def test_chosen_steps_find_a_short_pulse_and_given_ones_that_skip_it_say_so():
 
 def test_steps_that_are_too_long_get_a_warning():
     shaken = {"root": {"where": LEFT, "displacement": ["sin(t)^3 / 100", 0]}}
-    long, short = (" ".join(nhcs.solve(rod({"end": 12, "step": h}, shaken)).warnings) for h in (0.5, 0.02))
+    long, short = (
+        " ".join(nhcs.solve(rod({"end": 12, "step": h}, shaken)).warnings) for h in (0.5, 0.02)
+    )
     assert ("too long" in long, "too long" in short) == (True, False)
 
 
@@ -92,16 +118,23 @@ def test_undamped_motion_keeps_its_energy_over_a_thousand_steps(order, law, with
     energy = history["kinetic_energy"] + history["strain_energy"]
     assert np.ptp(energy) < within * energy[0]
     assert history["strain_energy"].max() > 0.01 * energy[0]
-    assert (history["max_abs"].max() < 3.5) == (law != "linear")  # it turns, where a linear one only spreads
+    assert (history["max_abs"].max() < 3.5) == (
+        law != "linear"
+    )  # it turns, where a linear one only spreads
 
 
 @pytest.mark.parametrize("span", [{"end": 4, "step": 0.005}, {"end": 4}])
 def test_a_suddenly_pulled_rod_reaches_twice_its_static_stretch_when_the_wave_is_back(span):
-    ends = {"root": {"where": LEFT, "displacement": [0, 0]}, "tip": {"where": RIGHT, "traction": [1, 0]}}
+    ends = {
+        "root": {"where": LEFT, "displacement": [0, 0]},
+        "tip": {"where": RIGHT, "traction": [1, 0]},
+    }
     solution = nhcs.solve(rod(span, ends))
     times, history = solution.times, solution.history
     assert history["probe_end_x"] == pytest.approx(2 - np.abs(times - 2), abs=0.02)
-    assert np.median(history["reaction_root_x"][abs(times - 2) < 0.8]) == pytest.approx(-0.05, rel=0.02)
+    assert np.median(history["reaction_root_x"][abs(times - 2) < 0.8]) == pytest.approx(
+        -0.05, rel=0.02
+    )
 
 
 def test_a_support_that_accelerates_a_stiff_body_carries_its_inertia():
@@ -115,16 +148,30 @@ def test_a_support_that_accelerates_a_stiff_body_carries_its_inertia():
     )
     solution = nhcs.solve(stiff)
     sine = np.sin(solution.times)
-    assert solution.history["reaction_root_x"] == pytest.approx(3 * (12 * sine**2 - 16 * sine**4), abs=0.03)
-    assert solution.field("velocity")[:, 0] == pytest.approx(4 * np.sin(2) ** 3 * np.cos(2), rel=1e-3)
+    assert solution.history["reaction_root_x"] == pytest.approx(
+        3 * (12 * sine**2 - 16 * sine**4), abs=0.03
+    )
+    assert solution.field("velocity")[:, 0] == pytest.approx(
+        4 * np.sin(2) ** 3 * np.cos(2), rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_heat_and_motion_are_scikit_fems(dimension, either_solver):
-    mesh, zero, span = box(dimension, 9 - 2 * dimension, 0.2), [0] * dimension, {"end": 1, "step": 1 / 70}
-    sides = {"a": {"where": LEFT, "value": "2 + sin(9*t*y)"}, "b": {"where": RIGHT, "transfer": 3, "ambient": "t"}}
+    mesh, zero, span = (
+        box(dimension, 9 - 2 * dimension, 0.2),
+        [0] * dimension,
+        {"end": 1, "step": 1 / 70},
+    )
+    sides = {
+        "a": {"where": LEFT, "value": "2 + sin(9*t*y)"},
+        "b": {"where": RIGHT, "transfer": 3, "ambient": "t"},
+    }
     ends = {"a": {"where": LEFT, "displacement": zero}, "b": {"where": RIGHT, "pressure": "t*y"}}
-    for problem in (heated(mesh, span | {"initial": "x"}, sides, capacity=2), rod(span, ends, mesh)):
+    for problem in (
+        heated(mesh, span | {"initial": "x"}, sides, capacity=2),
+        rod(span, ends, mesh),
+    ):
         ours, theirs = nhcs.solve(problem), nhcs.solve_reference(problem)
         for name, column in theirs.history.items():
             assert ours.history[name] == pytest.approx(column, rel=1e-5, abs=1e-5), name
@@ -132,7 +179,9 @@ def test_heat_and_motion_are_scikit_fems(dimension, either_solver):
 
 def test_memory_does_not_grow_with_the_steps():
     def peak(steps):
-        problem = heated(box(2, 30), {"end": 1, "step": 1 / steps}, {"hot": {"where": LEFT, "value": "t"}})
+        problem = heated(
+            box(2, 30), {"end": 1, "step": 1 / steps}, {"hot": {"where": LEFT, "value": "t"}}
+        )
         tracemalloc.start()
         nhcs.solve(problem)
         used = tracemalloc.get_traced_memory()[1]
@@ -153,7 +202,10 @@ def frames(path):
 def test_the_command_writes_evenly_spaced_frames_and_every_step(run, tmp_path):
     (tmp_path / "a&b.toml").write_text(f"{CASE}time = {{ end = 1, step = 0.1, frames = 3 }}")
     answer = json.loads(run("solve", "a&b.toml", "--json")[1])
-    series, table = dict(frames(tmp_path / "a&b.pvd")), np.loadtxt("a&b.csv", delimiter=",", skiprows=1)
+    series, table = (
+        dict(frames(tmp_path / "a&b.pvd")),
+        np.loadtxt("a&b.csv", delimiter=",", skiprows=1),
+    )
     assert list(series) == pytest.approx([0, 1 / 3, 2 / 3, 1])
     assert [grid["u"].max() for grid in series.values()] == pytest.approx(np.sin(list(series)))
     assert table[:, :2].T.tolist() == [answer["times"], answer["history"]["probe_=corner"]]
@@ -171,12 +223,16 @@ def test_a_table_of_the_users_is_not_overwritten(run, tmp_path):
 
 
 def test_a_source_that_runs_away_is_named_with_its_time_and_leaves_its_frames(run, tmp_path):
-    case = CASE.replace('boundary.hole.value = "sin(t)"', "").replace("capacity = 1", 'capacity = 1, source = "u^2"')
+    case = CASE.replace('boundary.hole.value = "sin(t)"', "").replace(
+        "capacity = 1", 'capacity = 1, source = "u^2"'
+    )
     (tmp_path / "a.toml").write_text(f"{case}time = {{ end = 2, initial = 1, frames = 7 }}")
     status, _, message = run("solve", "a.toml")
     assert status == 1
     assert float(message.partition("stopped at t = ")[2].split()[0]) == pytest.approx(1, abs=2e-3)
-    assert [grid["u"][0] * (1 - t) for t, grid in frames(tmp_path / "a.pvd")] == pytest.approx([1] * 4, rel=0.01)
+    assert [grid["u"][0] * (1 - t) for t, grid in frames(tmp_path / "a.pvd")] == pytest.approx(
+        [1] * 4, rel=0.01
+    )
 
 
 def test_ctrl_c_leaves_a_valid_series(tmp_path):
@@ -201,7 +257,10 @@ def test_ctrl_c_leaves_a_valid_series(tmp_path):
 
 def test_parameters_called_t_and_u_keep_their_meaning():
     problem = nhcs.Poisson(
-        box(2, 2), parameters={"t": 3, "u": 2}, domain={"capacity": "u", "source": "t"}, time={"end": 4}
+        box(2, 2),
+        parameters={"t": 3, "u": 2},
+        domain={"capacity": "u", "source": "t"},
+        time={"end": 4},
     )
     assert nhcs.solve(problem).values == pytest.approx(6)
 

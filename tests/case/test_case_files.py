@@ -41,7 +41,10 @@ def load(tmp_path):
 
 
 VARIANTS = {
-    **{encoding: CASE.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    **{
+        encoding: CASE.encode(encoding)
+        for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")
+    },
     "crlf": CASE.replace("\n", "\r\n").encode(),
     "backslash": CASE.replace("/", "\\").encode(),
     "escaped backslash": CASE.replace("/", "\\\\").encode(),

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nhcs_fem as nhcs
-from nhcs_fem.analysis.static import static
+from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.fields import make_field
 from tests.support import box
@@ -16,7 +16,9 @@ from tests.support import box
 def value(text):
     with np.errstate(all="ignore"):
         return np.ravel(
-            Expression(text, "source", ["lambda"]).bind(np.array([[2.0, 3, 4]]))({"lambda": np.array([[5.0]])})
+            Expression(text, "source", ["lambda"]).bind(np.array([[2.0, 3, 4]]))(
+                {"lambda": np.array([[5.0]])}
+            )
         )[0]
 
 
@@ -71,7 +73,20 @@ def test_a_bad_formula_is_refused_with_its_cause(text, cause):
         value(text)
 
 
-WORDS = [*"()+-*/^<>,. xy19e", "**", "<=", "==", "sin", "where", "min", " and ", " not ", "lambda", "1e999", "pi"]
+WORDS = [
+    *"()+-*/^<>,. xy19e",
+    "**",
+    "<=",
+    "==",
+    "sin",
+    "where",
+    "min",
+    " and ",
+    " not ",
+    "lambda",
+    "1e999",
+    "pi",
+]
 
 
 @given(st.lists(st.sampled_from(WORDS) | st.text(max_size=2), max_size=12).map("".join))
@@ -81,10 +96,10 @@ def test_any_text_gives_a_number_or_our_error(text):
 
 
 def test_a_random_field_has_unit_variance_and_a_gaussian_covariance():
-    sites = static(nhcs.Poisson(box(2, 10))).discretisation.vertices
-    samples = np.array([make_field(f"random({seed})", 0.1, sites.mesh, "g")(sites) for seed in range(300)]).reshape(
-        -1, 11, 11
-    )
+    sites = get_static_solver(nhcs.Poisson(box(2, 10))).discretisation.vertex_points
+    samples = np.array(
+        [make_field(f"random({seed})", 0.1, sites.mesh, "g")(sites) for seed in range(300)]
+    ).reshape(-1, 11, 11)
     assert abs(samples.mean()) < 0.05
     assert samples.var() == pytest.approx(1, abs=0.05)
     assert (samples[:, 1:] * samples[:, :-1]).mean() == pytest.approx(math.exp(-0.5), abs=0.05)
@@ -93,12 +108,17 @@ def test_a_random_field_has_unit_variance_and_a_gaussian_covariance():
 def test_a_field_may_be_a_formula_an_array_or_a_function():
     field = {"g": {"field": "gaussian", "length": 0.2}}
     problem = nhcs.Poisson(
-        box(2, 6), parameters=field, domain={"conductivity": "1 + g", "source": "g"}, boundary={"all": {"value": 0}}
+        box(2, 6),
+        parameters=field,
+        domain={"conductivity": "1 + g", "source": "g"},
+        boundary={"all": {"value": 0}},
     )
     x, y, _ = problem.mesh.points.T
     expected = nhcs.solve(problem, {"g": "x + 2*y"}).values
     for given_as in (x + 2 * y, lambda x, y: x + 2 * y, lambda p: p[0] + 2 * p[1]):
         assert nhcs.solve(problem, {"g": given_as}).values == pytest.approx(expected)
-    assert nhcs.solve(problem, {"g": np.full(72, 3)}).values == pytest.approx(nhcs.solve(problem, {"g": 3}).values)
+    assert nhcs.solve(problem, {"g": np.full(72, 3)}).values == pytest.approx(
+        nhcs.solve(problem, {"g": 3}).values
+    )
     with pytest.raises(nhcs.InputError, match="49 vertices"):
         nhcs.solve(problem, {"g": [1, 2]})

@@ -6,7 +6,7 @@ import tifffile
 from PIL import Image
 
 import nhcs_fem as nhcs
-from nhcs_fem.case.formulas.images import image_of
+from nhcs_fem.case.formulas.images import as_image
 from tests.support import LEFT, RIGHT, box
 
 GREY = np.random.default_rng(0).integers(0, 256, (6, 8), np.uint8)
@@ -17,15 +17,21 @@ TIFFS = {
     "tiled BigTIFF": (GREY, {"tile": (16, 16), "bigtiff": True, "compression": "zstd"}),
     "planes": (np.stack([GREY] * 3), {"photometric": "rgb", "planarconfig": "separate"}),
     "16-bit colour": (COLOUR.astype(np.uint16) * 257, {"photometric": "rgb", "byteorder": ">"}),
-    "opaque grey": (np.dstack([GREY, np.full_like(GREY, 255)]), {"photometric": "minisblack", "extrasamples": [2]}),
-    "palette": (255 - GREY, {"colormap": np.tile(np.arange(255, -1, -1, dtype=np.uint16) * 257, (3, 1))}),
+    "opaque grey": (
+        np.dstack([GREY, np.full_like(GREY, 255)]),
+        {"photometric": "minisblack", "extrasamples": [2]},
+    ),
+    "palette": (
+        255 - GREY,
+        {"colormap": np.tile(np.arange(255, -1, -1, dtype=np.uint16) * 257, (3, 1))},
+    ),
     "signed": ((GREY.astype(np.int32) * 257 - 2**15).astype(np.int16), {}),
     "inks": (np.dstack([0 * COLOUR, 255 - GREY]), {"photometric": "separated"}),
 }
 
 
 def levels_of(path, axes=2, labels=False):
-    image = image_of(path, axes, "scan", labels)
+    image = as_image(path, axes, "scan", labels)
     return image.levels / image.white
 
 
@@ -48,7 +54,9 @@ def test_a_tiffs_orientation_turns_it_as_pillow_turns_a_png(tmp_path, orientatio
 def test_pages_that_were_appended_one_by_one_are_slices(tmp_path):
     for page in (GREY, 255 - GREY):
         tifffile.imwrite(tmp_path / "a.tif", page, append=True)
-    assert levels_of(tmp_path / "a.tif", axes=3) == pytest.approx(np.stack([GREY, 255 - GREY]) / 255)
+    assert levels_of(tmp_path / "a.tif", axes=3) == pytest.approx(
+        np.stack([GREY, 255 - GREY]) / 255
+    )
 
 
 def test_a_stack_that_is_cut_off_is_refused(tmp_path):

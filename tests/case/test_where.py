@@ -24,7 +24,9 @@ ROUNDINGS = {
 
 def tube(transform=lambda points: points, rounding="float64"):
     """A tube along x, of radii 18 and 30 and length 20."""
-    x, radius, angle = np.meshgrid([0, 10, 20], [18, 24, 30], 0.1 + np.arange(SIDES) * 2 * np.pi / SIDES, indexing="ij")
+    x, radius, angle = np.meshgrid(
+        [0, 10, 20], [18, 24, 30], 0.1 + np.arange(SIDES) * 2 * np.pi / SIDES, indexing="ij"
+    )
     points = np.stack([x, radius * np.cos(angle), radius * np.sin(angle)], axis=-1).reshape(-1, 3)
     number = np.arange(len(points)).reshape(x.shape)
     ahead = np.roll(number, -1, axis=2)

@@ -24,19 +24,25 @@ def solve(run):
     square = box(2, 4)
     regions = 1 + (square.p[1, square.t].mean(axis=0) > 0.5)
     points = np.pad(square.p.T, ((0, 0), (0, 1)))
-    meshio.Mesh(points, [("triangle", square.t.T)], cell_data={"region": [regions]}).write("square.vtu")
+    meshio.Mesh(points, [("triangle", square.t.T)], cell_data={"region": [regions]}).write(
+        "square.vtu"
+    )
     return command
 
 
 @pytest.fixture
 def selected(solve):
-    return lambda tables, *options, **mesh: json.loads(solve(tables, "--json", *options, **mesh))["selected"]
+    return lambda tables, *options, **mesh: json.loads(solve(tables, "--json", *options, **mesh))[
+        "selected"
+    ]
 
 
 def test_a_curved_face_has_the_area_of_the_cylinder(gmsh, selected):
     occ_mesh(Path("rod.msh"), lambda occ: occ.addCylinder(0, 0, 0, 3, 0, 0, 2), 3, 0.9)
     tables = f'order = 2\n{FIXED_LEFT}[boundary.side]\nwhere = "y^2 + z^2 >= 4"\nflux = 1\n'
-    assert selected(tables, mesh="rod.msh") == pytest.approx({"left": 4 * np.pi, "side": 12 * np.pi}, rel=5e-4)
+    assert selected(tables, mesh="rod.msh") == pytest.approx(
+        {"left": 4 * np.pi, "side": 12 * np.pi}, rel=5e-4
+    )
 
 
 def test_a_table_that_spans_regions_is_measured_whole(selected):
@@ -71,7 +77,9 @@ def test_a_fixed_node_set_is_counted_before_adaptive_refinement(selected):
 
 
 def test_an_axisymmetric_table_gives_the_length_of_its_section(selected):
-    assert selected('plane = "axisymmetric"\n[boundary.all]\nvalue = 0\n') == pytest.approx({"all": 3})
+    assert selected('plane = "axisymmetric"\n[boundary.all]\nvalue = 0\n') == pytest.approx(
+        {"all": 3}
+    )
 
 
 def test_the_plain_output_describes_all_but_the_groups(solve):

@@ -9,17 +9,23 @@ import pyvista
 
 import nhcs_fem as nhcs
 from benchmarks.parts import occ_mesh
-from nhcs_fem.analysis.static import static
+from nhcs_fem.analysis.static import get_static_solver
 from tests.exact import PROBLEMS, ball, disc, ring
 from tests.support import LEFT, RIGHT, box, halves, sphere
 
 
 @pytest.mark.parametrize(
-    ("name", "mesh", "levels"), [("disc", disc, (2, 3, 4)), ("ball", ball, (2, 3))], ids=["disc", "ball"]
+    ("name", "mesh", "levels"),
+    [("disc", disc, (2, 3, 4)), ("ball", ball, (2, 3))],
+    ids=["disc", "ball"],
 )
-def test_errors_fall_as_the_cube_and_the_square_on_a_body_that_was_given_straight(name, mesh, levels):
+def test_errors_fall_as_the_cube_and_the_square_on_a_body_that_was_given_straight(
+    name, mesh, levels
+):
     exact = PROBLEMS[name]
-    slopes = -np.diff(np.log2([exact.errors(exact.solve(mesh(n), order=2)) for n in levels]), axis=0)
+    slopes = -np.diff(
+        np.log2([exact.errors(exact.solve(mesh(n), order=2)) for n in levels]), axis=0
+    )
     assert (np.abs(slopes - [3, 2]) < 0.3).all(), slopes
     straight = exact.errors(exact.solve(mesh(levels[-1]), order=2, curved=False))
     assert straight[0] > 5 * exact.errors(exact.solve(mesh(levels[-1]), order=2))[0]
@@ -37,15 +43,23 @@ PAIRED = {
     "varying": lambda **o: nhcs.Helmholtz(
         ring(30), domain={"conductivity": "1 + x", "alpha": "y", "source": "x"}, boundary=ENDS, **o
     ),
-    "waves": lambda **o: nhcs.Helmholtz(ring(24), domain={"alpha": -5, "source": 1}, boundary=ENDS, **o),
+    "waves": lambda **o: nhcs.Helmholtz(
+        ring(24), domain={"alpha": -5, "source": 1}, boundary=ENDS, **o
+    ),
     "surface": lambda **o: nhcs.Helmholtz(sphere(3), domain={"alpha": 1, "source": "x*y + z"}, **o),
     "plate": lambda **o: nhcs.Elasticity(
-        ring(25), domain={"young": 9, "poisson": 0.3, "thickness": "y + 1", "body_force": [1, 0]}, boundary=BORE, **o
+        ring(25),
+        domain={"young": 9, "poisson": 0.3, "thickness": "y + 1", "body_force": [1, 0]},
+        boundary=BORE,
+        **o,
     ),
     "solid": lambda **o: nhcs.Elasticity(
         ball(2),
         domain={"young": 9, "poisson": 0.3, "body_force": [0, "x", 1]},
-        boundary={"foot": {"where": "x < -0.5", "displacement": [0, 0, 0]}, "all": {"pressure": "y"}},
+        boundary={
+            "foot": {"where": "x < -0.5", "displacement": [0, 0, 0]},
+            "all": {"pressure": "y"},
+        },
         **o,
     ),
 }
@@ -66,7 +80,7 @@ def test_our_answer_is_scikit_fems(name):
 
 
 def test_the_mass_is_the_curved_bodys():
-    mass = static(nhcs.Poisson(disc(3)), 2).operator.mass.to_scipy()
+    mass = get_static_solver(nhcs.Poisson(disc(3)), 2).operator.unit_mass.to_csr()
     assert mass.sum() == pytest.approx(np.pi, rel=1e-5)
 
 
@@ -75,7 +89,11 @@ def test_vtk_reads_quadratic_cells_that_start_with_the_vertices(tmp_path, dimens
     mesh = (disc, ball)[dimension - 2](2)
     probe = [0.99, 0.1, 0.05][:dimension]  # outside the straight cells
     problem = nhcs.Poisson(
-        mesh, domain={"source": 2 * dimension}, boundary={"all": {"value": 0}}, order=2, probes={"p": probe}
+        mesh,
+        domain={"source": 2 * dimension},
+        boundary={"all": {"value": 0}},
+        order=2,
+        probes={"p": probe},
     )
     solution = nhcs.solve(problem)
     solution.save(tmp_path / "a.vtu")
@@ -90,14 +108,22 @@ def test_vtk_reads_quadratic_cells_that_start_with_the_vertices(tmp_path, dimens
     assert solution.probes["p"] == pytest.approx(1 - np.sum(np.square(probe)), abs=1e-3)
     nhcs.plot(solution, tmp_path / "a.png")
     assert (
-        len(nhcs.solve_reference(nhcs.Poisson(mesh, boundary={"all": {"value": 0}})).to_meshio().points)
+        len(
+            nhcs.solve_reference(nhcs.Poisson(mesh, boundary={"all": {"value": 0}}))
+            .to_meshio()
+            .points
+        )
         == mesh.nvertices
     )
 
 
 def test_a_set_of_nodes_holds_the_edges_between_them():
     square = box(2, 4, 0.2)
-    mesh = meshio.Mesh(square.p.T, [("triangle", square.t.T)], point_sets={"west": np.flatnonzero(square.p[0] == 0)})
+    mesh = meshio.Mesh(
+        square.p.T,
+        [("triangle", square.t.T)],
+        point_sets={"west": np.flatnonzero(square.p[0] == 0)},
+    )
     problem = nhcs.Poisson(mesh, domain={"source": 2}, boundary={"west": {"value": 0}}, order=2)
     x = problem.mesh.points[:, 0]
     for solution in (nhcs.solve(problem), nhcs.solve_reference(problem, refine=1)):
@@ -105,18 +131,28 @@ def test_a_set_of_nodes_holds_the_edges_between_them():
 
 
 def test_a_files_own_middles_are_used_and_refinement_follows_them(gmsh, tmp_path):
-    path = occ_mesh(tmp_path / "a.msh", lambda occ: occ.addSphere(0, 0, 0, 1), 3, 0.6, ElementOrder=2)
+    path = occ_mesh(
+        tmp_path / "a.msh", lambda occ: occ.addSphere(0, 0, 0, 1), 3, 0.6, ElementOrder=2
+    )
     for refine, tolerance in ((0, 5e-3), (1, 6e-4)):
         solution = nhcs.solve(
-            nhcs.Poisson(path, domain={"source": 1}, boundary={"all": {"value": 0}}, order=2, refine=refine)
+            nhcs.Poisson(
+                path, domain={"source": 1}, boundary={"all": {"value": 0}}, order=2, refine=refine
+            )
         )
         assert solution.reactions["all"] == pytest.approx(-4 / 3 * np.pi, rel=tolerance)
         assert not any("higher-order" in warning for warning in solution.warnings)
 
 
 def test_a_sweep_at_order_2_learns_its_basis_and_is_another_sweep_than_at_order_1(tmp_path):
-    walls = {"hot": {"where": LEFT, "value": 1}, "cold": {"where": RIGHT, "transfer": "h * (1 + y)"}}
-    tables = {"parameters": {"k": {"range": [1, 3]}, "h": {"range": [1, 2]}}, "region": {"hard": {"conductivity": "k"}}}
+    walls = {
+        "hot": {"where": LEFT, "value": 1},
+        "cold": {"where": RIGHT, "transfer": "h * (1 + y)"},
+    }
+    tables = {
+        "parameters": {"k": {"range": [1, 3]}, "h": {"range": [1, 2]}},
+        "region": {"hard": {"conductivity": "k"}},
+    }
     problem = nhcs.Poisson(halves(2, 10), boundary=walls, order=2, **tables)
     results = nhcs.run_sweep(problem, tmp_path, samples=60, progress=False).results
     *_, last = csv.DictReader(results.read_text().splitlines())

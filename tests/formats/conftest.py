@@ -10,7 +10,9 @@ def read(tmp_path):
     def written(files, encoding="utf-8"):
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(exist_ok=True)
-            (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode(encoding))
+            (tmp_path / name).write_bytes(
+                text if isinstance(text, bytes) else text.encode(encoding)
+            )
         return nhcs.read_mesh(tmp_path / next(iter(files)))
 
     return written

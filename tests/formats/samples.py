@@ -3,7 +3,9 @@
 POINTS = [(x, y) for y in (0, 0.5, 1) for x in (0, 1, 2)]
 QUADS = [(1, 2, 5, 4), (2, 3, 6, 5), (4, 5, 8, 7), (5, 6, 9, 8)]
 NODES = "*NODE\n" + "".join(f"{i}, {x}, {y}\n" for i, (x, y) in enumerate(POINTS, 1))
-ELEMENTS = "*ELEMENT, TYPE=CPS4\n" + "".join(f"{i}, {a}, {b}, {c}, {d}\n" for i, (a, b, c, d) in enumerate(QUADS, 1))
+ELEMENTS = "*ELEMENT, TYPE=CPS4\n" + "".join(
+    f"{i}, {a}, {b}, {c}, {d}\n" for i, (a, b, c, d) in enumerate(QUADS, 1)
+)
 SHEET = NODES + ELEMENTS
 ASSEMBLY = f"""*Heading
  Two copies of one part
@@ -102,9 +104,17 @@ TRIANGLE = {
 }
 # The files, of which the first is opened; the measure; and the groups by label and dimension, with a count for points.
 SAMPLES = {
-    "abaqus": ({"a.inp": ASSEMBLY}, 4, {("East", 1): 1, ("Lower", 2): 2, ("first.Lower", 2): 1, ("Mixed", 0): 4}),
+    "abaqus": (
+        {"a.inp": ASSEMBLY},
+        4,
+        {("East", 1): 1, ("Lower", 2): 2, ("first.Lower", 2): 1, ("Mixed", 0): 4},
+    ),
     "nastran": ({"a.bdf": BULK}, 2, {("1", 2): 1.5, ("2", 2): 0.5, ("SET1_3", 0): 4}),
-    "unv": ({"a.unv": UNV}, 2, {("lower left", 2): 0.5, ("lower left", 1): 0.5, ("lower left", 0): 1}),
+    "unv": (
+        {"a.unv": UNV},
+        2,
+        {("lower left", 2): 0.5, ("lower left", 1): 0.5, ("lower left", 0): 1},
+    ),
     "obj": ({"a.obj": OBJ}, 2, {("lower", 2): 1, ("upper", 2): 1}),
     "su2": ({"a.su2": SU2}, 2, {("inlet", 1): 1}),
     "fluent": ({"a.msh": FLUENT}, 2, {("steel", 2): 1, ("11", 2): 1, ("skin", 1): 6}),

@@ -40,7 +40,8 @@ def test_vtks_cells_and_data_sets_are_read_with_their_regions(tmp_path, name):
 
 def test_the_pieces_of_a_file_are_joined_and_its_blocks_are_groups(tmp_path):
     halves = [
-        pyvista.Plane(center=(x, 0, 0), i_resolution=2, j_resolution=2).cast_to_unstructured_grid() for x in (0, 1)
+        pyvista.Plane(center=(x, 0, 0), i_resolution=2, j_resolution=2).cast_to_unstructured_grid()
+        for x in (0, 1)
     ]
     for i, half in enumerate(halves):
         half.save(tmp_path / f"{i}.vtu", binary=False)
@@ -50,13 +51,17 @@ def test_the_pieces_of_a_file_are_joined_and_its_blocks_are_groups(tmp_path):
     mesh = nhcs.read_mesh(tmp_path / "both.vtu")
     assert (mesh.volumes.sum(), len(mesh.points), mesh.warnings) == (pytest.approx(2), 15, ())
     pyvista.MultiBlock({"west": halves[0], "east": halves[1]}).save(tmp_path / "both.vtm")
-    assert groups(nhcs.read_mesh(tmp_path / "both.vtm")) == pytest.approx({("west", 2): 1, ("east", 2): 1})
+    assert groups(nhcs.read_mesh(tmp_path / "both.vtm")) == pytest.approx(
+        {("west", 2): 1, ("east", 2): 1}
+    )
 
 
 @pytest.mark.parametrize("name", ["a.vtu", "a.vtk"])
 @pytest.mark.parametrize("binary", [False, True])
 def test_a_cut_vtk_file_is_refused(tmp_path, name, binary):
-    pyvista.Plane().cast_to_unstructured_grid().extract_cells(range(100)).save(tmp_path / name, binary=binary)
+    pyvista.Plane().cast_to_unstructured_grid().extract_cells(range(100)).save(
+        tmp_path / name, binary=binary
+    )
     data = (tmp_path / name).read_bytes()
     for share in (0.02, 0.2, 0.4):
         (tmp_path / name).write_bytes(data[: int(share * len(data))])
@@ -77,13 +82,15 @@ def test_a_file_that_meshio_would_read_for_ever_is_refused(tmp_path, name):
 def test_exodus_blocks_side_sets_and_node_sets_are_groups(tmp_path):
     import netCDF4
 
-    meshio.Mesh(SHEET, [("quad", CELLS[:1]), ("quad", CELLS[1:])], point_sets={"west": np.array([0, 3, 6])}).write(
-        tmp_path / "a.exo"
-    )
+    meshio.Mesh(
+        SHEET, [("quad", CELLS[:1]), ("quad", CELLS[1:])], point_sets={"west": np.array([0, 3, 6])}
+    ).write(tmp_path / "a.exo")
     with netCDF4.Dataset(tmp_path / "a.exo", "a") as file:
         file["eb_prop1"][:] = [10, 20]
         for name, values in {"elem_ss1": [2, 4], "side_ss1": [2, 2], "ss_prop1": [30]}.items():
-            file.createVariable(name, "i4", file.createDimension(f"num_{name}", len(values)))[:] = values
+            file.createVariable(name, "i4", file.createDimension(f"num_{name}", len(values)))[:] = (
+                values
+            )
     expected = {("west", 0): 3, ("30", 1): 1, ("10", 2): 0.5, ("20", 2): 1.5}
     assert groups(nhcs.read_mesh(tmp_path / "a.exo")) == pytest.approx(expected)
 
@@ -95,7 +102,9 @@ def test_xdmf_medit_and_netgen_keep_their_groups(tmp_path):
     meshio.Mesh(SHEET, cells, {"ref": np.array([11, 0, 12] * 3)}).write(tmp_path / "a.mesh")
     assert groups(nhcs.read_mesh(tmp_path / "a.mesh")) == {("11", 0): 3, ("12", 0): 3, ("1", 2): 2}
     names = {"steel": [1, 2], "foam": [2, 2]}
-    meshio.Mesh(SHEET[:, :2], cells, cell_data={"netgen:index": lower}, field_data=names).write(tmp_path / "a.vol")
+    meshio.Mesh(SHEET[:, :2], cells, cell_data={"netgen:index": lower}, field_data=names).write(
+        tmp_path / "a.vol"
+    )
     assert groups(nhcs.read_mesh(tmp_path / "a.vol")) == {("steel", 2): 1, ("foam", 2): 1}
 
 

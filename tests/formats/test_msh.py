@@ -45,7 +45,9 @@ def write(gmsh, tmp_path):
         try:
             gmsh.option.setNumber("General.Terminal", 0)
             model = gmsh.model
-            model.occ.addRectangle(0, 0, 0, 1, 1) if dimension == 2 else model.occ.addBox(0, 0, 0, 1, 1, 1)
+            model.occ.addRectangle(0, 0, 0, 1, 1) if dimension == 2 else model.occ.addBox(
+                0, 0, 0, 1, 1, 1
+            )
             model.occ.synchronize()
             model.addPhysicalGroup(dimension - 1, [1], 1, "side")
             model.addPhysicalGroup(dimension - 1, [1, 2], 7)
@@ -68,7 +70,10 @@ def group_measures(mesh):
     return {(g.dim, g.tag, g.name): pytest.approx(mesh.measure(g)) for g in mesh.groups}
 
 
-FORMS = [{"MshFileVersion": v, "Binary": b} for v, b in ((2.2, 0), (2.2, 1), (4.0, 0), (4.1, 0), (4.1, 1))]
+FORMS = [
+    {"MshFileVersion": v, "Binary": b}
+    for v, b in ((2.2, 0), (2.2, 1), (4.0, 0), (4.1, 0), (4.1, 1))
+]
 QUIRKS = [{}, {"SaveParametric": 1}, {"ElementOrder": 2}, {"ElementOrder": 3}, {"RecombineAll": 1}]
 
 
@@ -77,26 +82,41 @@ QUIRKS = [{}, {"SaveParametric": 1}, {"ElementOrder": 2}, {"ElementOrder": 3}, {
 def test_every_form_keeps_the_area_and_each_group(write, form, quirk):
     mesh = nhcs.read_mesh(write(**form, **quirk))
     assert mesh.volumes.sum() == pytest.approx(1)
-    expected = {(0, 3, None): 0, (1, 1, "side"): 1, (1, 7, None): 2, (2, 1, "body"): 1, (2, 2, "again"): 1}
-    found = {(dim, tag, name if dim else None): size for (dim, tag, name), size in group_measures(mesh).items()}
+    expected = {
+        (0, 3, None): 0,
+        (1, 1, "side"): 1,
+        (1, 7, None): 2,
+        (2, 1, "body"): 1,
+        (2, 2, "again"): 1,
+    }
+    found = {
+        (dim, tag, name if dim else None): size
+        for (dim, tag, name), size in group_measures(mesh).items()
+    }
     assert found == expected
     assert any("higher-order" in note for note in mesh.warnings) == ("ElementOrder" in quirk)
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"Binary": 1}, {"ElementOrder": 2}, {"SubdivisionAlgorithm": 2}, {"SaveAll": 1}], ids=str
+    "options",
+    [{}, {"Binary": 1}, {"ElementOrder": 2}, {"SubdivisionAlgorithm": 2}, {"SaveAll": 1}],
+    ids=str,
 )
 def test_solids_of_any_cells_are_conforming(write, options):
     mesh = nhcs.read_mesh(write(3, **options))
     assert mesh.volumes.sum() == pytest.approx(1)
-    rim = mesh.points[mesh.facets[0][mesh.facet_valence == 1]]
-    assert np.linalg.norm(np.cross(rim[:, 1] - rim[:, 0], rim[:, 2] - rim[:, 0]), axis=1).sum() / 2 == pytest.approx(6)
+    rim = mesh.points[mesh.facets[0][mesh.cells_per_facet == 1]]
+    assert np.linalg.norm(
+        np.cross(rim[:, 1] - rim[:, 0], rim[:, 2] - rim[:, 0]), axis=1
+    ).sum() / 2 == pytest.approx(6)
 
 
 @pytest.mark.parametrize("binary", [0, 1])
 def test_a_partitioned_mesh_with_ghosts_is_whole(gmsh, write, binary):
     mesh = nhcs.read_mesh(
-        write(change=lambda: gmsh.model.mesh.partition(3), Binary=binary, PartitionCreateGhostCells=1)
+        write(
+            change=lambda: gmsh.model.mesh.partition(3), Binary=binary, PartitionCreateGhostCells=1
+        )
     )
     assert mesh.volumes.sum() == pytest.approx(1)
     assert group_measures(mesh)[1, 1, "side"] == 1
@@ -157,7 +177,9 @@ def test_a_bad_file_is_refused_with_its_cause(tmp_path, text, cause):
 def test_cut_and_mutated_files_give_a_mesh_or_our_error(write, form):
     whole = write(**form).read_bytes()
     place = st.integers(0, len(whole) - 1)
-    junk = st.binary(max_size=4) | st.sampled_from([b"-", b"9" * 19, b"\xff" * 8, b" 0 ", b"1e308", b"\n"])
+    junk = st.binary(max_size=4) | st.sampled_from(
+        [b"-", b"9" * 19, b"\xff" * 8, b" 0 ", b"1e308", b"\n"]
+    )
 
     @given(st.lists(st.tuples(place, junk), max_size=3), st.none() | place)
     def check(changes, cut):
@@ -167,6 +189,6 @@ def test_cut_and_mutated_files_give_a_mesh_or_our_error(write, form):
         with contextlib.suppress(nhcs.InputError):
             mesh = build_mesh(read_msh(bytes(data[:cut]), "a.msh"), "a.msh")
             assert (mesh.volumes > 0).all()
-            assert np.isfinite(mesh.gradients).all()
+            assert np.isfinite(mesh.barycentric_gradients).all()
 
     check()

@@ -20,10 +20,12 @@ REFUSED = {
 
 def check_simplest_field(mesh):
     for order in (1, 2):
-        if mesh.curved:
+        if mesh.is_surface_in_space:
             problem, exact = nhcs.Helmholtz(mesh, domain={"alpha": 2, "source": 6}, order=order), 3
         else:
-            problem = nhcs.Poisson(mesh, boundary={"all": {"value": "1 + 2*x - 3*y + z"}}, order=order)
+            problem = nhcs.Poisson(
+                mesh, boundary={"all": {"value": "1 + 2*x - 3*y + z"}}, order=order
+            )
             exact = 1 + mesh.points @ [2, -3, 1]
             assert measure_of(mesh) == pytest.approx(mesh.volumes.sum(), rel=0.11)
         solution = nhcs.solve(problem, tolerance=1e-12)
@@ -39,7 +41,7 @@ def test_a_public_mesh_has_its_published_facts(facts):
             nhcs.read_mesh(path)
         return
     mesh = nhcs.read_mesh(path)
-    assert (mesh.dimension, len(mesh.points), mesh.component.max() + 1) == (
+    assert (mesh.dimension, len(mesh.points), mesh.component_of_vertex.max() + 1) == (
         facts["dimension"],
         facts["vertices"],
         facts["components"],
@@ -61,5 +63,7 @@ def test_a_quirk_is_read_or_refused(path):
             nhcs.read_mesh(path)
         return
     mesh = nhcs.read_mesh(path)
-    assert mesh.volumes.sum() == pytest.approx(2 if path.stem in ("tri_quad", "interface_2.2") else 1)
+    assert mesh.volumes.sum() == pytest.approx(
+        2 if path.stem in ("tri_quad", "interface_2.2") else 1
+    )
     check_simplest_field(mesh)

@@ -31,7 +31,12 @@ def tags(name):
 
 
 def write_xdmf(folder, shared_geometry=GEOMETRY):
-    arrays = {"points": POINTS, "cells": TRIANGLES, "tagged": TRIANGLES[::-1], "edges": [[0, 3], [1, 2], [0, 1]]}
+    arrays = {
+        "points": POINTS,
+        "cells": TRIANGLES,
+        "tagged": TRIANGLES[::-1],
+        "edges": [[0, 3], [1, 2], [0, 1]],
+    }
     arrays |= {"materials": [7, 8], "sides": np.array([1, 2, 2**64 - 1], np.uint64)}
     with h5py.File(folder / "a.h5", "w") as file:
         file.update(arrays)
@@ -40,9 +45,14 @@ def write_xdmf(folder, shared_geometry=GEOMETRY):
         shared_geometry + topology("Triangle", "tagged") + tags("materials"),
         shared_geometry + topology("PolyLine", "edges") + tags("sides"),
     ]
-    body = "".join(f'<Grid Name="{name}">{grid}</Grid>' for name, grid in zip(("mesh", "a", "b"), grids, strict=True))
+    body = "".join(
+        f'<Grid Name="{name}">{grid}</Grid>'
+        for name, grid in zip(("mesh", "a", "b"), grids, strict=True)
+    )
     root = '<Xdmf Version="3.0" xmlns:xi="https://www.w3.org/2001/XInclude">'
-    (folder / "a.xdmf").write_text(f'<!DOCTYPE Xdmf SYSTEM "Xdmf.dtd" []>{root}<Domain>{body}</Domain></Xdmf>')
+    (folder / "a.xdmf").write_text(
+        f'<!DOCTYPE Xdmf SYSTEM "Xdmf.dtd" []>{root}<Domain>{body}</Domain></Xdmf>'
+    )
     return folder / "a.xdmf"
 
 
@@ -50,7 +60,7 @@ def write_xdmf(folder, shared_geometry=GEOMETRY):
 def test_xdmf_tags_in_later_grids_are_groups(tmp_path, writer):
     mesh = nhcs.read_mesh(write_xdmf(tmp_path, SHARED_GEOMETRY[writer]))
     assert groups(mesh) == {("1", 1): 1, ("2", 1): 1, ("7", 2): 1, ("8", 2): 1}
-    assert mesh.groups[2].cells.tolist() == [1]
+    assert mesh.groups[2].cell_indices.tolist() == [1]
 
 
 def test_an_xdmf_file_without_its_arrays_names_the_missing_file(tmp_path):
@@ -80,15 +90,25 @@ def test_a_cut_file_is_refused_in_our_own_words(tmp_path, name):
 def write_exodus(path, sides):
     meshio.Mesh(np.pad(POINTS, ((0, 0), (0, 1))), [("triangle", TRIANGLES)]).write(path)
     with netCDF4.Dataset(path, "a") as file:
-        for name, values in {"elem_ss1": [1] * len(sides), "side_ss1": sides, "ss_prop1": [30]}.items():
-            file.createVariable(name, "i4", file.createDimension(f"num_{name}", len(values)))[:] = values
+        for name, values in {
+            "elem_ss1": [1] * len(sides),
+            "side_ss1": sides,
+            "ss_prop1": [30],
+        }.items():
+            file.createVariable(name, "i4", file.createDimension(f"num_{name}", len(values)))[:] = (
+                values
+            )
     return path
 
 
 @pytest.mark.parametrize(
-    ("sides", "length"), [([3, 4], 3), ([1, 2], 3), ([3], 2)], ids=["as shells", "as plane", "3 alone"]
+    ("sides", "length"),
+    [([3, 4], 3), ([1, 2], 3), ([3], 2)],
+    ids=["as shells", "as plane", "3 alone"],
 )
-def test_the_sides_of_exodus_triangles_in_space_are_read_in_either_numbering(tmp_path, sides, length):
+def test_the_sides_of_exodus_triangles_in_space_are_read_in_either_numbering(
+    tmp_path, sides, length
+):
     mesh = nhcs.read_mesh(write_exodus(tmp_path / "a.exo", sides))
     assert groups(mesh)["30", 1] == pytest.approx(length)
     assert not mesh.warnings
@@ -107,5 +127,7 @@ def test_an_exodus_brick_has_its_mid_side_nodes_where_vtk_finds_them(tmp_path):
     meshio.Mesh(tube.points, [("hexahedron20", bricks)]).write(tmp_path / "a.exo")
     by_vtk = nhcs.read_mesh(pyvista.read(tmp_path / "a.exo").combine())
     quarter_tube = np.pi * (2**2 - 1**2) / 4 * tube.points[:, 2].max()
-    assert measure_of(nhcs.read_mesh(tmp_path / "a.exo")) == pytest.approx(measure_of(by_vtk), rel=1e-6)
+    assert measure_of(nhcs.read_mesh(tmp_path / "a.exo")) == pytest.approx(
+        measure_of(by_vtk), rel=1e-6
+    )
     assert measure_of(by_vtk) == pytest.approx(quarter_tube, rel=2e-3)

@@ -7,16 +7,21 @@ from scipy.sparse.linalg import spsolve
 
 import nhcs_fem as nhcs
 from nhcs_fem.analysis import limits
-from nhcs_fem.analysis.static import own_static
+from nhcs_fem.analysis.static import get_solver_at_case_order
 from nhcs_fem.linalg import iterative
 from nhcs_fem.linalg.solver import LinearSolver
-from nhcs_fem.support import memory
+from nhcs_fem.utils import memory
 from tests.support import LEFT, RIGHT, box, skfem_stiffness
 
 
 def cantilever(mesh, **keys):
-    boundary = {"root": {"where": LEFT, "displacement": [0, 0, 0]}, "tip": {"where": RIGHT, "force": [0, 0, -1]}}
-    return nhcs.Elasticity(mesh, order=2, domain={"young": 1e9, "poisson": 0}, boundary=boundary, **keys)
+    boundary = {
+        "root": {"where": LEFT, "displacement": [0, 0, 0]},
+        "tip": {"where": RIGHT, "force": [0, 0, -1]},
+    }
+    return nhcs.Elasticity(
+        mesh, order=2, domain={"young": 1e9, "poisson": 0}, boundary=boundary, **keys
+    )
 
 
 def sheet(thickness):
@@ -25,13 +30,15 @@ def sheet(thickness):
 
 
 def last_solver(problem):
-    return own_static(problem)._last[1]
+    return get_solver_at_case_order(problem)._last[1]
 
 
 @pytest.fixture
 def plate():
     basis, matrix = skfem_stiffness(box(2, 60, 0.2), True)
-    matrix, load, _, free = skfem.condense(matrix, np.ones(basis.N), D=basis.get_dofs(lambda x: x[0] == 0))
+    matrix, load, _, free = skfem.condense(
+        matrix, np.ones(basis.N), D=basis.get_dofs(lambda x: x[0] == 0)
+    )
     return nhcs.skfem_solver(basis, free), matrix, load
 
 
@@ -75,7 +82,9 @@ def test_a_stall_raises_with_its_iterate_if_no_factor_fits(plate, monkeypatch, m
     solver, matrix, load = plate
     monkeypatch.setattr(iterative, "MAX_ITERATIONS", 3)
     monkeypatch.setattr(LinearSolver, "can_factorise", False)
-    with pytest.raises(nhcs.ConvergenceError, match=r"A factorization needs .* GB of memory") as failure:
+    with pytest.raises(
+        nhcs.ConvergenceError, match=r"A factorization needs .* GB of memory"
+    ) as failure:
         solver(matrix, load)
     residual = np.linalg.norm(matrix @ failure.value.iterate - load) / np.linalg.norm(load)
     assert failure.value.residual == pytest.approx(residual)
@@ -83,8 +92,10 @@ def test_a_stall_raises_with_its_iterate_if_no_factor_fits(plate, monkeypatch, m
 
 def test_a_solve_that_would_not_fit_in_memory_is_refused_before_assembly(monkeypatch):
     leave_memory(monkeypatch, 1e6)
-    monkeypatch.setattr("nhcs_fem.analysis.static.static_on", None)
-    with pytest.raises(nhcs.InputError, match=r"384 cells at order 2 needs about .* GB of memory, and 0.001 GB is"):
+    monkeypatch.setattr("nhcs_fem.analysis.static.build_static_solver", None)
+    with pytest.raises(
+        nhcs.InputError, match=r"384 cells at order 2 needs about .* GB of memory, and 0.001 GB is"
+    ):
         nhcs.solve(cantilever(box(3, 4)))
 
 
@@ -99,7 +110,7 @@ def test_modes_that_would_not_fit_in_memory_are_refused(monkeypatch):
 def test_refinement_stops_where_memory_would_run_out(monkeypatch):
     leave_memory(monkeypatch, 30e6)
     solution = nhcs.solve(cantilever(box(3, 3), accuracy=1e-4))
-    assert limits.solve_bytes(solution.problem.case, order=2) < 30e6
+    assert limits.estimate_solve_bytes(solution.problem.case, order=2) < 30e6
     assert any("refinement stopped at its limit" in warning for warning in solution.warnings)
 
 

@@ -6,18 +6,24 @@ import skfem
 from scipy import sparse
 from scipy.sparse.linalg import splu, spsolve
 
-from nhcs_fem.linalg.blocks import LANES, Blocks
+from nhcs_fem.linalg.block_matrix import SIMD_BATCH_SIZE, BlockMatrix
 from nhcs_fem.linalg.cholesky import substitution, symbolic
 from nhcs_fem.linalg.cholesky.symbolic import SymbolicFactor
 from nhcs_fem.linalg.direct import Cholesky
-from nhcs_fem.support import compiled
+from nhcs_fem.utils import compiled
 from tests.support import box, skfem_stiffness
 
 MATRICES = {
     "2D scalar": lambda: (skfem_stiffness(box(2, 40, 0.2), False)[1], 1),
-    "2D quadratic solid": lambda: (skfem_stiffness(box(2, 14, 0.2), True, skfem.ElementTriP2())[1], 2),
+    "2D quadratic solid": lambda: (
+        skfem_stiffness(box(2, 14, 0.2), True, skfem.ElementTriP2())[1],
+        2,
+    ),
     "3D solid": lambda: (skfem_stiffness(box(3, 9, 0.2), True)[1], 3),
-    "unconnected pieces": lambda: (sparse.block_diag([skfem_stiffness(box(2, n), False)[1] for n in (1, 20, 5)]), 1),
+    "unconnected pieces": lambda: (
+        sparse.block_diag([skfem_stiffness(box(2, n), False)[1] for n in (1, 20, 5)]),
+        1,
+    ),
     "one unknown": lambda: (sparse.eye_array(1), 1),
 }
 
@@ -29,7 +35,7 @@ def definite(name):
 
 
 def factor_of(matrix, dofs_per_node, free=None):
-    blocks = Blocks.from_scipy(matrix, dofs_per_node)
+    blocks = BlockMatrix.from_scipy(matrix, dofs_per_node)
     free = np.ones(matrix.shape[0], dtype=bool) if free is None else free
     return Cholesky.of(SymbolicFactor.of(blocks.pattern, dofs_per_node), blocks, free)
 
@@ -38,13 +44,15 @@ def random_loads(matrix, columns):
     return np.random.default_rng(0).standard_normal((matrix.shape[0], columns))
 
 
-@pytest.mark.parametrize("columns", [1, LANES])
+@pytest.mark.parametrize("columns", [1, SIMD_BATCH_SIZE])
 @pytest.mark.parametrize("name", MATRICES)
 def test_cholesky_solves_as_superlu_does(name, columns):
     matrix, dofs_per_node = definite(name)
     loads = random_loads(matrix, columns)
     expected = splu(matrix.tocsc()).solve(loads)
-    assert factor_of(matrix, dofs_per_node).solve(loads) == pytest.approx(expected, abs=1e-9 * np.abs(expected).max())
+    assert factor_of(matrix, dofs_per_node).solve(loads) == pytest.approx(
+        expected, abs=1e-9 * np.abs(expected).max()
+    )
 
 
 def test_cholesky_leaves_fixed_degrees_of_freedom_at_zero():
@@ -61,7 +69,9 @@ def test_cholesky_in_float32_takes_loads_beyond_the_range_of_float32():
     loads = 1e60 * random_loads(matrix, 1)
     factor = factor_of(matrix, dofs_per_node)
     exact = factor.solve(loads)
-    assert factor.solve(loads, roughly=True) == pytest.approx(exact, abs=1e-3 * np.abs(exact).max())
+    assert factor.solve(loads, single_precision=True) == pytest.approx(
+        exact, abs=1e-3 * np.abs(exact).max()
+    )
 
 
 def test_cholesky_refuses_an_indefinite_matrix_with_a_positive_diagonal():
@@ -77,13 +87,20 @@ def test_cholesky_in_threads_solves_as_superlu_does(monkeypatch):
     monkeypatch.setattr(symbolic, "THREADED_FROM", 1e4)
     monkeypatch.setattr(substitution, "THREADED_FROM", 0)
     matrix, dofs_per_node = definite("3D solid")
-    loads = random_loads(matrix, LANES)
+    loads = random_loads(matrix, SIMD_BATCH_SIZE)
     factor = factor_of(matrix, dofs_per_node)
     assert len(factor.symbolic.schedule.top) > 0
-    assert factor.solve(loads) == pytest.approx(splu(matrix.tocsc()).solve(loads), rel=1e-6, abs=1e-7)
+    assert factor.solve(loads) == pytest.approx(
+        splu(matrix.tocsc()).solve(loads), rel=1e-6, abs=1e-7
+    )
 
 
 def test_cholesky_stores_about_as_little_as_superlu_with_minimum_degree():
     matrix = sparse.csr_array(skfem_stiffness(box(3, 20), False)[1] + sparse.eye_array(21**3))
-    superlu = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    superlu = splu(
+        matrix.tocsc(),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
     assert factor_of(matrix, 1).symbolic.entries < 1.3 * superlu.L.nnz

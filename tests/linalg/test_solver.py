@@ -12,13 +12,15 @@ from scipy.sparse.linalg import cg, splu, spsolve
 from skfem.helpers import div, dot
 
 import nhcs_fem as nhcs
-from nhcs_fem.analysis.static import static
-from nhcs_fem.support import compiled
+from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.utils import compiled
 from tests.support import LEFT, box, skfem_stiffness
 
 
 def system(mesh, elastic=False, element=None, weight=lambda x: 1.0, nu=0.3):
-    basis, matrix = skfem_stiffness(mesh, elastic, element, weight(mesh.p[:, mesh.t].mean(axis=1)), nu)
+    basis, matrix = skfem_stiffness(
+        mesh, elastic, element, weight(mesh.p[:, mesh.t].mean(axis=1)), nu
+    )
     load = np.random.default_rng(0).uniform(0.5, 1, basis.N)
     return basis, skfem.condense(matrix, load, D=basis.get_dofs(lambda x: x[0] == 0))
 
@@ -45,7 +47,12 @@ CASES = {
     "elastic contrast": (lambda: system(box(2, 50), True, weight=inclusion), 100),
     "nearly incompressible": (lambda: system(box(2, 50, 0.2), True, nu=0.49), 100),
     "graded": (lambda: system(graded()), 60),
-    "slender": (lambda: system(skfem.MeshTri.init_tensor(np.linspace(0, 100, 601), np.linspace(0, 1, 7)), True), 100),
+    "slender": (
+        lambda: system(
+            skfem.MeshTri.init_tensor(np.linspace(0, 100, 601), np.linspace(0, 1, 7)), True
+        ),
+        100,
+    ),
     "tiny": (lambda: system(box(2, 70), weight=lambda x: 1e-12), 20),
     "huge": (lambda: system(box(2, 50), True, weight=lambda x: 1e12), 30),
 }
@@ -61,7 +68,9 @@ def test_multigrid_reaches_the_direct_answer(case, multigrid_only):
     assert "Multigrid" in repr(solver)
     assert solver.iterations <= most_iterations
     assert np.linalg.norm(u - expected) < 1e-6 * np.linalg.norm(expected)
-    assert solver.residual == pytest.approx(np.linalg.norm(A @ u[I] - b) / np.linalg.norm(b), rel=0.5)
+    assert solver.residual == pytest.approx(
+        np.linalg.norm(A @ u[I] - b) / np.linalg.norm(b), rel=0.5
+    )
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +103,9 @@ def test_a_warm_start_a_changed_matrix_and_the_callers_arrays(plate, either_solv
 
 def test_rollers_and_a_shuffled_order_of_unknowns(either_solver):
     basis, K = skfem_stiffness(box(2, 50), True)
-    held = np.concatenate([basis.get_dofs(lambda x, i=i: x[i] == 0).all(f"u^{i + 1}") for i in (0, 1)])
+    held = np.concatenate(
+        [basis.get_dofs(lambda x, i=i: x[i] == 0).all(f"u^{i + 1}") for i in (0, 1)]
+    )
     I = np.random.default_rng(0).permutation(basis.complement_dofs(held))
     condensed = skfem.condense(K, np.ones(basis.N), I=I)
     assert skfem.solve(*condensed, solver=nhcs.skfem_solver(basis, I)) == pytest.approx(
@@ -120,10 +131,13 @@ def test_unsymmetric_and_indefinite_matrices_are_factorised(plate, either_solver
 
 def test_a_saddle_point_goes_straight_to_a_pivoted_factorisation(monkeypatch):
     basis = skfem.Basis(box(2, 12), skfem.ElementTriRT1() * skfem.ElementTriP0())
-    A = skfem.BilinearForm(lambda s, u, t, v, _: dot(s, t) + u * div(t) + v * div(s)).assemble(basis)
+    A = skfem.BilinearForm(lambda s, u, t, v, _: dot(s, t) + u * div(t) + v * div(s)).assemble(
+        basis
+    )
     calls, b = [], np.ones(basis.N)
     monkeypatch.setattr(
-        "nhcs_fem.linalg.direct.splu", lambda *given, **more: calls.append(more) or splu(*given, **more)
+        "nhcs_fem.linalg.direct.splu",
+        lambda *given, **more: calls.append(more) or splu(*given, **more),
     )
     assert nhcs.skfem_solver(basis)(A, b) == pytest.approx(spsolve(A, b))
     assert calls == [{}]
@@ -139,7 +153,9 @@ def test_a_composite_basis_is_taken():
     assert nhcs.skfem_solver(basis)(A, b) == pytest.approx(spsolve(A, b))
 
 
-def test_a_poor_estimate_of_the_spectrum_is_mended_without_a_factorisation(plate, monkeypatch, multigrid_only):
+def test_a_poor_estimate_of_the_spectrum_is_mended_without_a_factorisation(
+    plate, monkeypatch, multigrid_only
+):
     basis, (A, b, _, I) = plate
     monkeypatch.setattr("nhcs_fem.linalg.multigrid.hierarchy.LANCZOS_STEPS", 1)
     solver = nhcs.skfem_solver(basis, I)
@@ -168,10 +184,15 @@ def test_an_empty_system_and_bad_arguments(plate):
             nhcs.skfem_solver(basis, I)(matrix, load)
 
 
-def test_threaded_kernels_and_calls_from_several_threads_give_the_serial_answers(monkeypatch, either_solver):
+def test_threaded_kernels_and_calls_from_several_threads_give_the_serial_answers(
+    monkeypatch, either_solver
+):
     domain = {"young": "1 + a*x", "poisson": 0.3, "body_force": [0, -1]}
     problem = nhcs.Elasticity(
-        box(2, 50), parameters={"a": 0}, domain=domain, boundary={"wall": {"where": LEFT, "displacement": [0, 0]}}
+        box(2, 50),
+        parameters={"a": 0},
+        domain=domain,
+        boundary={"wall": {"where": LEFT, "displacement": [0, 0]}},
     )
 
     def stress(a):
@@ -182,11 +203,13 @@ def test_threaded_kernels_and_calls_from_several_threads_give_the_serial_answers
     monkeypatch.setattr(compiled, "WORK_PER_THREAD", 1000)
     problem = copy.copy(problem)  # which has no set-up yet
     with ThreadPoolExecutor(4) as pool:
-        assert np.array(list(pool.map(stress, range(8)))) == pytest.approx(np.array(serial), rel=1e-5)
+        assert np.array(list(pool.map(stress, range(8)))) == pytest.approx(
+            np.array(serial), rel=1e-5
+        )
 
 
 def test_a_dropped_problem_frees_its_solver_at_once():
     solution = nhcs.solve(nhcs.Poisson(box(2, 4), boundary={"all": {"value": "x"}}))
-    solver = weakref.ref(static(solution.problem))
+    solver = weakref.ref(get_static_solver(solution.problem))
     del solution
     assert solver() is None

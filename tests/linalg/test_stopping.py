@@ -12,8 +12,8 @@ from scipy.sparse.linalg import spsolve
 from skfem.models.poisson import laplace, mass, unit_load
 
 import nhcs_fem as nhcs
-from nhcs_fem.analysis.static import static
-from nhcs_fem.learning.training.train import train_by
+from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.learning.train import train_by
 from tests.support import LEFT, RIGHT, box, brief_recipe, halves, skfem_stiffness
 
 
@@ -38,8 +38,14 @@ def in_series(x, length, conductivities):
 
 def right_or_warned(values, offset, rise, warned, factorised):
     """To 1e-6 of the variation; or with a warning of rounding, where a factorisation is not right either."""
-    error, direct = (np.abs((np.asarray(v) - offset) - rise).max() / np.ptp(rise) for v in (values, factorised))
-    assert error <= 1e-6 or ("rounding" in warned and direct > max(error / 10, 1e-7)), (error, direct, warned)
+    error, direct = (
+        np.abs((np.asarray(v) - offset) - rise).max() / np.ptp(rise) for v in (values, factorised)
+    )
+    assert error <= 1e-6 or ("rounding" in warned and direct > max(error / 10, 1e-7)), (
+        error,
+        direct,
+        warned,
+    )
 
 
 @settings(max_examples=40)
@@ -55,20 +61,33 @@ def right_or_warned(values, offset, rise, warned, factorised):
 def test_the_solve_the_sweep_and_the_plug_in_meet_the_closed_form(
     tmp_path_factory, cells, stiff, contrast, penalty, offset, unit, length
 ):
-    mesh, k, flux = layered(cells, length), unit * np.where(np.arange(3) == stiff, contrast, 1), unit / length
+    mesh, k, flux = (
+        layered(cells, length),
+        unit * np.where(np.arange(3) == stiff, contrast, 1),
+        unit / length,
+    )
     transfer = penalty and penalty * flux
     rise = flux * (in_series(mesh.p[0], length, k) + (1 / transfer if penalty else 0))
 
-    basis, K = skfem_stiffness(mesh, False, weight=k[(3 * mesh.p[0, mesh.t].mean(axis=0) / length).astype(int)])
-    west, east = (basis.boundary(lambda x, at=at: np.abs(x[0] - at) < 1e-9 * length) for at in (0, length))
+    basis, K = skfem_stiffness(
+        mesh, False, weight=k[(3 * mesh.p[0, mesh.t].mean(axis=0) / length).astype(int)]
+    )
+    west, east = (
+        basis.boundary(lambda x, at=at: np.abs(x[0] - at) < 1e-9 * length) for at in (0, length)
+    )
     load, held = flux * unit_load.assemble(east), np.flatnonzero(mesh.p[0] == 0)
     if penalty:
-        system = K + transfer * mass.assemble(west), load + transfer * offset * unit_load.assemble(west)
+        system = (
+            K + transfer * mass.assemble(west),
+            load + transfer * offset * unit_load.assemble(west),
+        )
     else:
         system = skfem.condense(K, load, x=np.full(basis.N, offset), D=held)
     factorised = skfem.solve(*system).copy()
     with warnings.catch_warnings(record=True, action="always") as caught:
-        plugged = skfem.solve(*system, solver=nhcs.skfem_solver(basis, None if penalty else system[3]))
+        plugged = skfem.solve(
+            *system, solver=nhcs.skfem_solver(basis, None if penalty else system[3])
+        )
     right_or_warned(plugged, offset, rise, " ".join(str(w.message) for w in caught), factorised)
 
     end = {"transfer": transfer, "ambient": offset} if penalty else {"value": offset}
@@ -77,7 +96,10 @@ def test_the_solve_the_sweep_and_the_plug_in_meet_the_closed_form(
         mesh,
         parameters={"q": 1},
         region={f"layer{i}": {"conductivity": value} for i, value in enumerate(k)},
-        boundary={"west": {"where": "x == 0"} | end, "east": {"where": f"x > {0.999 * length}", "flux": f"q * {flux}"}},
+        boundary={
+            "west": {"where": "x == 0"} | end,
+            "east": {"where": f"x > {0.999 * length}", "flux": f"q * {flux}"},
+        },
         probes={i: mesh.p[:, i] for i in places},
     )
     solution = nhcs.solve(problem)
@@ -97,14 +119,21 @@ def test_the_solve_the_sweep_and_the_plug_in_meet_the_closed_form(
 
 def bar(cells, right, **tables):
     return nhcs.Poisson(
-        halves(2, cells), boundary={"left": {"where": LEFT, "value": 1}, "right": {"where": RIGHT} | right}, **tables
+        halves(2, cells),
+        boundary={"left": {"where": LEFT, "value": 1}, "right": {"where": RIGHT} | right},
+        **tables,
     )
 
 
 @pytest.mark.parametrize("cells", [6, 64])
 def test_the_reaction_and_the_flux_of_a_stiff_side_are_those_of_the_soft_one(cells):
     solution = nhcs.solve(
-        bar(cells, {"value": 0}, region={"soft": {"conductivity": 6e7}}, domain={"conductivity": 1e-3})
+        bar(
+            cells,
+            {"value": 0},
+            region={"soft": {"conductivity": 6e7}},
+            domain={"conductivity": 1e-3},
+        )
     )
     flow = 1 / (0.5 / 6e7 + 0.5 / 1e-3)
     assert solution.reactions == pytest.approx({"left": flow, "right": -flow}, rel=1e-6)
@@ -120,7 +149,10 @@ def test_a_stiff_half_of_a_displaced_bar_carries_the_same_stress(dimension, stif
         halves(dimension, {2: 40, 3: 8}[dimension]),
         domain={"young": 2e5, "poisson": 0},
         region={stiff: {"young": 2e14}},
-        boundary={"left": {"where": LEFT, "displacement": [1, *rest]}, "right": {"where": RIGHT, "pressure": -10}},
+        boundary={
+            "left": {"where": LEFT, "displacement": [1, *rest]},
+            "right": {"where": RIGHT, "pressure": -10},
+        },
     )
     solution = nhcs.solve(problem)
     assert solution.values[:, 0].max() - 1 == pytest.approx(5 / 2e5, rel=1e-6)
@@ -131,7 +163,12 @@ def test_a_stiff_half_of_a_displaced_bar_carries_the_same_stress(dimension, stif
 @pytest.mark.parametrize("start", [False, True])
 def test_the_plug_in_solves_a_penalised_system(start):
     basis = skfem.Basis(box(2, 64), skfem.ElementTriP1())
-    K, f, held, x = laplace.assemble(basis), 10 * unit_load.assemble(basis), basis.get_dofs(), basis.doflocs[0].copy()
+    K, f, held, x = (
+        laplace.assemble(basis),
+        10 * unit_load.assemble(basis),
+        basis.get_dofs(),
+        basis.doflocs[0].copy(),
+    )
     guess = np.zeros(basis.N)
     guess[held] = x[held]
     found = nhcs.skfem_solver(basis)(*skfem.penalize(K, f, x=x, D=held), guess if start else None)
@@ -147,7 +184,9 @@ def test_scattered_stiff_cells_hide_no_error_from_multigrid(elastic):
     A, b, _, I = skfem.condense(K, np.ones(basis.N), D=basis.get_dofs(lambda x: x[0] == 0))
     expected = spsolve(A, b)
     with warnings.catch_warnings(action="ignore"):
-        assert nhcs.skfem_solver(basis, I)(A, b) == pytest.approx(expected, abs=1e-6 * expected.max())
+        assert nhcs.skfem_solver(basis, I)(A, b) == pytest.approx(
+            expected, abs=1e-6 * expected.max()
+        )
 
 
 def test_an_offset_beyond_float64_is_named_and_a_constant_answer_is_not():
@@ -162,8 +201,10 @@ def test_an_offset_beyond_float64_is_named_and_a_constant_answer_is_not():
 def test_a_trained_query_has_the_reactions_and_the_flux_of_a_stiff_side():
     tables = {"parameters": {"k": {"range": [1, 2]}}, "domain": {"conductivity": "k"}}
     problem = bar(6, {"value": 0}, region={"soft": {"conductivity": 1e9}}, **tables)
-    recipe = brief_recipe(static(problem))
-    model = train_by(type(recipe)("default", (), recipe.samples), problem, truth="min(1, 2 - 2*x)")
+    recipe = brief_recipe(get_static_solver(problem))
+    model = train_by(
+        type(recipe)("default", (), recipe.sample_counts), problem, truth="min(1, 2 - 2*x)"
+    )
     for solution in (model.solve({"k": 1.2}), model.solve_many([{"k": 1.2}] * 5)[4]):
         assert solution.method == "nhcs"
         assert solution.reactions == pytest.approx({"left": 2.4, "right": -2.4}, rel=1e-4)
@@ -174,6 +215,6 @@ def test_a_trained_query_has_the_reactions_and_the_flux_of_a_stiff_side():
 def test_a_loose_tolerance_is_quicker_and_is_not_taken_for_a_stall(tolerance):
     problem = nhcs.Poisson(box(2, 150), domain={"source": 1}, boundary={"all": {"value": 0}})
     loose, tight = nhcs.solve(problem, tolerance=tolerance), nhcs.solve(problem)
-    assert loose.answer.outcome.warnings == ()
+    assert loose.postprocessor.result.warnings == ()
     assert 1 < loose.iterations < tight.iterations
     assert np.abs(loose.values - tight.values).max() < tolerance * tight.values.max()

@@ -14,7 +14,10 @@ pytestmark = pytest.mark.usefixtures("gmsh")
 
 def drilled(path, minimum_size):
     def draw(occ):
-        hole = [(3, occ.addCylinder(0, 0, 0, 0, 7, 0, 1.23)), (3, occ.addCone(0, 7, 0, 0, 0.74, 0, 1.23, 0))]
+        hole = [
+            (3, occ.addCylinder(0, 0, 0, 0, 7, 0, 1.23)),
+            (3, occ.addCone(0, 7, 0, 0, 0.74, 0, 1.23, 0)),
+        ]
         occ.cut([(3, occ.addCylinder(0, 0, 0, 0, 12, 0, 3))], hole)
 
     return occ_mesh(path, draw, 3, 1e22, MeshSizeMin=minimum_size, MeshSizeFromCurvature=12)
@@ -24,7 +27,10 @@ def pin_in_sleeve(path, pin_radius=5, fragment=False):
     """The sleeve is thin and coarsely meshed, so that the centres of its cells lie within the pin's."""
 
     def draw(occ):
-        sleeve = occ.cut([(3, occ.addCylinder(0, 0, 0, 0, 0, 8, 5.4))], [(3, occ.addCylinder(0, 0, 0, 0, 0, 8, 5))])[0]
+        sleeve = occ.cut(
+            [(3, occ.addCylinder(0, 0, 0, 0, 0, 8, 5.4))],
+            [(3, occ.addCylinder(0, 0, 0, 0, 0, 8, 5))],
+        )[0]
         pin = [(3, occ.addCylinder(0, 0, -3, 0, 0, 14, pin_radius))]
         occ.rotate(pin, 0, 0, 0, 0, 0, 1, 0.3)
         if fragment:

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import nhcs_fem as nhcs
-from nhcs_fem.learning.training.recipes import RECIPES
+from nhcs_fem.learning.recipes import RECIPES
 from tests.support import MESHES, ROOT, brief_recipe
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -31,27 +31,48 @@ def example(tmp_path, monkeypatch):
     return start
 
 
-def test_the_plate_example_reaches_its_accuracy_without_gmsh(example, tmp_path, capsys, monkeypatch):
+def test_the_plate_example_reaches_its_accuracy_without_gmsh(
+    example, tmp_path, capsys, monkeypatch
+):
     monkeypatch.setitem(sys.modules, "gmsh", None)
     example("plate_with_hole")
-    errors = dict(re.findall(r"^(P1|stars alone|whole NHCS) +(\S+)", out := capsys.readouterr().out, re.MULTILINE))
-    assert max(float(errors["stars alone"]), float(errors["whole NHCS"])) < min(1e-9, float(errors["P1"]) / 1e4)
+    errors = dict(
+        re.findall(
+            r"^(P1|stars alone|whole NHCS) +(\S+)", out := capsys.readouterr().out, re.MULTILINE
+        )
+    )
+    assert max(float(errors["stars alone"]), float(errors["whole NHCS"])) < min(
+        1e-9, float(errors["P1"]) / 1e4
+    )
     assert "with the CNN" in out
     assert "no finite peak" in out
-    assert meshio.read(tmp_path / "plate_with_hole.vtu").point_data["displacement"][:, 1].max() == pytest.approx(0.12)
+    assert meshio.read(tmp_path / "plate_with_hole.vtu").point_data["displacement"][
+        :, 1
+    ].max() == pytest.approx(0.12)
     assert (tmp_path / "plate_with_hole.png").stat().st_size > 50_000
 
 
-def test_the_link_example_finds_the_peak_that_linear_elements_miss(example, gmsh, brief_training, tmp_path):
+def test_the_link_example_finds_the_peak_that_linear_elements_miss(
+    example, gmsh, brief_training, tmp_path
+):
     names = example("link")
-    peaks = {name: s.finite_peak / names["truth"].finite_peak for name, s in names["solutions"].items()}
+    peaks = {
+        name: s.finite_peak / names["truth"].finite_peak for name, s in names["solutions"].items()
+    }
     assert peaks["linear elements"] < 0.7
-    assert peaks["NHCS"] == pytest.approx(1, abs=0.08)  # cut short, its truth is order 2 on the same mesh
-    assert meshio.read(tmp_path / "link.vtu").cell_data["peak"][0].max() >= names["solutions"]["NHCS"].finite_peak
+    assert peaks["NHCS"] == pytest.approx(
+        1, abs=0.08
+    )  # cut short, its truth is order 2 on the same mesh
+    assert (
+        meshio.read(tmp_path / "link.vtu").cell_data["peak"][0].max()
+        >= names["solutions"]["NHCS"].finite_peak
+    )
     assert (tmp_path / "link.png").stat().st_size > 50_000
 
 
-def test_the_examples_of_time_modes_and_large_deflection_give_their_known_answers(example, gmsh, tmp_path):
+def test_the_examples_of_time_modes_and_large_deflection_give_their_known_answers(
+    example, gmsh, tmp_path
+):
     quench = example("quench")["solution"]
     assert 300 < quench.history["probe_tooth"][-1] < quench.history["probe_hub"][-1] < 1100
     assert (tmp_path / "quench.pvd").exists()
@@ -61,7 +82,10 @@ def test_the_examples_of_time_modes_and_large_deflection_give_their_known_answer
     spring = example("leaf_spring")
     assert spring["drops"][0] == pytest.approx(spring["linear"][0], rel=0.05)
     assert spring["drops"][-1] < 0.7 * spring["linear"][-1]
-    assert all((tmp_path / f"{name}.png").stat().st_size > 20_000 for name in ("quench", "tuning_fork", "leaf_spring"))
+    assert all(
+        (tmp_path / f"{name}.png").stat().st_size > 20_000
+        for name in ("quench", "tuning_fork", "leaf_spring")
+    )
 
 
 def test_the_best_hole_is_an_ellipse_of_two_to_one(example, gmsh, brief_training, tmp_path):
@@ -74,7 +98,7 @@ def test_the_best_hole_is_an_ellipse_of_two_to_one(example, gmsh, brief_training
 
 def test_the_micrograph_example_runs_when_cut_short(example, monkeypatch, tmp_path):
     def brief(classical, *_):
-        return replace(brief_recipe(classical, True, batches=100), samples=(16, 4, 4))
+        return replace(brief_recipe(classical, True, batches=100), sample_counts=(16, 4, 4))
 
     monkeypatch.setitem(RECIPES, "default", brief)
     misses = example("micrograph")["misses"]
@@ -89,7 +113,9 @@ def test_the_plate_example_explains_a_mesh_without_its_groups(example, capsys):
 
 
 @pytest.mark.parametrize("name", ["poisson", "helmholtz", "composite"])
-def test_a_training_example_beats_linear_elements_even_when_cut_short(example, brief_training, name):
+def test_a_training_example_beats_linear_elements_even_when_cut_short(
+    example, brief_training, name
+):
     report = example(name)["model"].report
     assert report.median < report.linear_median / 10
 
@@ -110,13 +136,19 @@ def test_the_other_examples_give_their_known_answers(example):
     history = example("compliance")["history"]
     assert history[-1] < 0.75 * history[0]
     cube = example("skfem_plugin")
-    assert np.linalg.norm(cube["A"] @ cube["u"][cube["I"]] - cube["b"]) <= 1e-8 * np.linalg.norm(cube["b"])
-    bracket = nhcs.solve(nhcs.load_case(ROOT / "examples" / "bracket.toml"), {"down": 800, "sideways": 100})
+    assert np.linalg.norm(cube["A"] @ cube["u"][cube["I"]] - cube["b"]) <= 1e-8 * np.linalg.norm(
+        cube["b"]
+    )
+    bracket = nhcs.solve(
+        nhcs.load_case(ROOT / "examples" / "bracket.toml"), {"down": 800, "sideways": 100}
+    )
     assert bracket.reactions["wall"] == pytest.approx([0, 800, -100], abs=1e-4)
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
+    ids=lambda page: page.name,
 )
 def test_the_code_on_a_page_runs(page, run, tmp_path, brief_training):
     shutil.copy(MESHES / "plate_with_hole.msh", tmp_path)
@@ -136,7 +168,11 @@ def test_the_code_on_a_page_runs(page, run, tmp_path, brief_training):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_links_lead_somewhere_and_its_tables_are_filled(page):
     text = page.read_text("utf-8")
-    assert [link for link in re.findall(r"\]\((?!http)([^)#]+)", text) if not (page.parent / link).exists()] == []
+    assert [
+        link
+        for link in re.findall(r"\]\((?!http)([^)#]+)", text)
+        if not (page.parent / link).exists()
+    ] == []
     assert "-->\n<!-- end" not in text
 
 
@@ -158,7 +194,16 @@ def test_a_pages_links_lead_somewhere_and_its_tables_are_filled(page):
 )
 @pytest.mark.long
 def test_a_benchmark_runs_at_its_smallest(gmsh, tmp_path, name, table):
-    command = [sys.executable, "-m", f"benchmarks.{name}", "--quick", "--workers", "1", "--folder", tmp_path]
+    command = [
+        sys.executable,
+        "-m",
+        f"benchmarks.{name}",
+        "--quick",
+        "--workers",
+        "1",
+        "--folder",
+        tmp_path,
+    ]
     finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
     assert len((tmp_path / f"{name}-quick" / f"{table}.md").read_text("utf-8").splitlines()) > 2

@@ -9,20 +9,39 @@ import pytest
 import typer
 
 import nhcs_fem as nhcs
-from nhcs_fem.analysis.plugin import SkfemSolver
+from nhcs_fem.analysis.skfem_solver import SkfemSolver
 from nhcs_fem.cli import app
 from nhcs_fem.dec.hodge import Decomposition
-from nhcs_fem.learning.serving.report import Report
+from nhcs_fem.learning.report import Report
 from nhcs_fem.results.modes import Modes
 from nhcs_fem.sweep.run import SweepResult
 
 HERE = Path(__file__).parent
 STORED = HERE / "version_1"
-MESH_MEMBERS = {"points", "cells", "groups", "warnings", "dimension", "volumes", "measure"}  # the rest are internal
+MESH_MEMBERS = {
+    "points",
+    "cells",
+    "groups",
+    "warnings",
+    "dimension",
+    "volumes",
+    "measure",
+}  # the rest are internal
 
 
 # Arguments that joined a released signature: each is pinned on its own line.
-ADDED = {"order", "curved", "accuracy", "corrector", "any_load", "time", "initial", "law", "series", "modes"}
+ADDED = {
+    "order",
+    "curved",
+    "accuracy",
+    "corrector",
+    "any_load",
+    "time",
+    "initial",
+    "law",
+    "series",
+    "modes",
+}
 ADDED |= {"peak_accuracy", "peak_in"}
 ADDED_TO = {nhcs.Poisson: {"plane"}, nhcs.Helmholtz: {"plane"}}
 
@@ -33,7 +52,11 @@ def is_added(parameter, function):
 
 def signature(function):
     found = inspect.signature(function)
-    released = [p.replace(annotation=p.empty) for p in found.parameters.values() if not is_added(p, function)]
+    released = [
+        p.replace(annotation=p.empty)
+        for p in found.parameters.values()
+        if not is_added(p, function)
+    ]
     return found.replace(parameters=released, return_annotation=found.empty)
 
 
@@ -58,14 +81,20 @@ def interface():
             yield from added_to(name, thing)
         if inspect.isclass(thing) and not issubclass(thing, Exception):
             members = {
-                m for m in [*dir(thing), *getattr(thing, "__dataclass_fields__", ())] if m == "__call__" or m[0] != "_"
+                m
+                for m in [*dir(thing), *getattr(thing, "__dataclass_fields__", ())]
+                if m == "__call__" or m[0] != "_"
             }
-            for member in sorted(members & MESH_MEMBERS if thing is nhcs.Mesh else members - {"answer"}):
+            for member in sorted(
+                members & MESH_MEMBERS if thing is nhcs.Mesh else members - {"postprocessor"}
+            ):
                 value = getattr(thing, member, None)
                 yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"
                 yield from added_to(f"{name}.{member}", value) if inspect.isfunction(value) else ()
     for name, command in typer.main.get_command(app).commands.items():
-        yield from (f"nhcs {name} {flag}" for parameter in command.params for flag in parameter.opts)
+        yield from (
+            f"nhcs {name} {flag}" for parameter in command.params for flag in parameter.opts
+        )
     yield from case_keys()
 
 
@@ -74,7 +103,11 @@ def case_keys():
     mesh, odd = nhcs.read_mesh(STORED / "plate.msh"), {"unknown": 0}
     for kind in (nhcs.Poisson, nhcs.Helmholtz, nhcs.Elasticity):
         domain = (
-            {"young": 1, "poisson": 0} if kind is nhcs.Elasticity else {"alpha": 1} if kind is nhcs.Helmholtz else {}
+            {"young": 1, "poisson": 0}
+            if kind is nhcs.Elasticity
+            else {"alpha": 1}
+            if kind is nhcs.Helmholtz
+            else {}
         )
         tables = {"domain": odd, "boundary": {"all": odd}, "time": odd, "parameters": {"p": odd}}
         for name, table in tables.items():
@@ -98,14 +131,21 @@ def results(folder):
         return list(csv.DictReader(file))
 
 
-@pytest.mark.parametrize(("case", "model"), [("heat", "heat"), ("heat", "heat_paper"), ("plate", "plate")])
+@pytest.mark.parametrize(
+    ("case", "model"), [("heat", "heat"), ("heat", "heat_paper"), ("plate", "plate")]
+)
 def test_a_version_1_case_model_and_sweep_open_and_give_their_stored_answers(tmp_path, case, model):
     problem, stored = nhcs.load_case(STORED / f"{case}.toml"), results(STORED / f"{model}_sweep")
     trained = nhcs.load_model(STORED / f"{model}.safetensors", problem)
     assert trained.report.corrector
     folder = shutil.copytree(STORED / f"{model}_sweep", tmp_path / "sweep")
-    (folder / "results.csv").write_bytes(b"".join((folder / "results.csv").read_bytes().splitlines(keepends=True)[:3]))
-    assert nhcs.run_sweep(problem, folder, samples=len(stored), model=trained, progress=False).resumed == 2
+    (folder / "results.csv").write_bytes(
+        b"".join((folder / "results.csv").read_bytes().splitlines(keepends=True)[:3])
+    )
+    assert (
+        nhcs.run_sweep(problem, folder, samples=len(stored), model=trained, progress=False).resumed
+        == 2
+    )
     for now, then in zip(results(folder), stored, strict=True):
         assert [now[key] for key in ("index", "status", *problem.defaults)] == [
             then[key] for key in ("index", "status", *problem.defaults)
@@ -118,8 +158,15 @@ def test_a_version_1_case_model_and_sweep_open_and_give_their_stored_answers(tmp
 def test_a_version_2_sweep_of_quadratic_elements_resumes_with_its_stored_answers(tmp_path):
     stored = HERE / "version_2"
     folder = shutil.copytree(stored / "ring_sweep", tmp_path / "sweep")
-    (folder / "results.csv").write_bytes(b"".join((folder / "results.csv").read_bytes().splitlines(keepends=True)[:3]))
-    assert nhcs.run_sweep(nhcs.load_case(stored / "ring.toml"), folder, samples=4, progress=False).resumed == 2
+    (folder / "results.csv").write_bytes(
+        b"".join((folder / "results.csv").read_bytes().splitlines(keepends=True)[:3])
+    )
+    assert (
+        nhcs.run_sweep(
+            nhcs.load_case(stored / "ring.toml"), folder, samples=4, progress=False
+        ).resumed
+        == 2
+    )
     for now, then in zip(results(folder), results(stored / "ring_sweep"), strict=True):
         for key in ("nu", "max_von_mises", "probe_bore_x", "reaction_x_x", "estimated_error"):
             assert float(now[key]) == pytest.approx(float(then[key]), rel=1e-4)
@@ -127,14 +174,26 @@ def test_a_version_2_sweep_of_quadratic_elements_resumes_with_its_stored_answers
 
 @pytest.mark.parametrize("name", ["ring", "ring_any_load"])
 def test_a_version_2_model_and_its_version_3_sweep_give_their_stored_answers(tmp_path, name):
-    problem, stored = nhcs.load_case(HERE / "version_2" / "ring.toml"), HERE / "version_3" / f"{name}_sweep"
+    problem, stored = (
+        nhcs.load_case(HERE / "version_2" / "ring.toml"),
+        HERE / "version_3" / f"{name}_sweep",
+    )
     model = nhcs.load_model(HERE / "version_2" / f"{name}.safetensors", problem)
     assert (model.report.corrector, model.report.any_load) == (name == "ring", name != "ring")
     folder = shutil.copytree(stored, tmp_path / "sweep")
-    (folder / "results.csv").write_bytes(b"".join((folder / "results.csv").read_bytes().splitlines(keepends=True)[:3]))
+    (folder / "results.csv").write_bytes(
+        b"".join((folder / "results.csv").read_bytes().splitlines(keepends=True)[:3])
+    )
     assert nhcs.run_sweep(problem, folder, samples=4, model=model, progress=False).resumed == 2
     for now, then in zip(results(folder), results(stored), strict=True):
-        for key in ("nu", "max_von_mises", "probe_bore_x", "reaction_x_x", "finite_peak", "estimated_error"):
+        for key in (
+            "nu",
+            "max_von_mises",
+            "probe_bore_x",
+            "reaction_x_x",
+            "finite_peak",
+            "estimated_error",
+        ):
             assert float(now[key]) == pytest.approx(float(then[key]), rel=1e-4)
 
 
@@ -145,7 +204,9 @@ def test_a_version_3_model_and_its_sweep_give_their_stored_answers(tmp_path, nam
     problem = nhcs.load_case(stored / f"{name}.toml")
     folder = shutil.copytree(stored / f"{name}_sweep", tmp_path / "sweep")
     model = nhcs.load_model(stored / f"{name}.safetensors", problem)
-    (folder / "results.csv").write_bytes(b"".join((folder / "results.csv").read_bytes().splitlines(keepends=True)[:3]))
+    (folder / "results.csv").write_bytes(
+        b"".join((folder / "results.csv").read_bytes().splitlines(keepends=True)[:3])
+    )
     assert nhcs.run_sweep(problem, folder, samples=4, model=model, progress=False).resumed == 2
     for now, then in zip(results(folder), results(stored / f"{name}_sweep"), strict=True):
         for key in then:
@@ -156,9 +217,11 @@ def test_a_version_3_model_and_its_sweep_give_their_stored_answers(tmp_path, nam
     rows = zip(problem.sample(4), results(folder), results(stored / f"{name}_sweep"), strict=True)
     for index, (query, now, then) in enumerate(rows):
         solution = model.solve(query)
-        survey = solution.answer.peak_survey
+        survey = solution.postprocessor.peak_survey
         expected = float(then["finite_peak"])
-        assert survey.peaks.ordinary_peak(survey.size) == pytest.approx(expected, rel=1e-3)
+        assert survey.finder.regular_peak(survey.intensity) == pytest.approx(expected, rel=1e-3)
         if index >= 2:  # The first two rows were resumed, and stay as they were stored.
-            expected = max(expected, *(spot["value"] for spot in solution.hot_spots if not spot["singular"]))
+            expected = max(
+                expected, *(spot["value"] for spot in solution.hot_spots if not spot["singular"])
+            )
         assert float(now["finite_peak"]) == pytest.approx(expected, rel=1e-3)

@@ -32,7 +32,9 @@ def test_the_ribbed_bracket_has_calculixs_displacement(run, tmp_path):
 
 
 def test_a_coarse_ribbed_bracket_converges_to_its_peak(run, tmp_path):
-    result = solved(run, with_keys(write_case(BRACKET, tmp_path, size_factor=4), peak_accuracy=0.01))
+    result = solved(
+        run, with_keys(write_case(BRACKET, tmp_path, size_factor=4), peak_accuracy=0.01)
+    )
     spot = next(spot for spot in result["hot_spots"] if not spot["singular"])
     assert result["finite_peak"] == spot["value"] == pytest.approx(PEAK, rel=0.02)
     assert spot["position"] == pytest.approx(PEAK_POSITION, abs=6)
@@ -41,7 +43,9 @@ def test_a_coarse_ribbed_bracket_converges_to_its_peak(run, tmp_path):
 def test_a_model_of_the_ribbed_bracket_has_its_peak(run, tmp_path):
     case = write_case(BRACKET, tmp_path, size_factor=1.6)
     text = case.read_text().replace("force = [0, 0, -5000]", 'force = [0, "side", "down"]')
-    case.write_text(text + "[parameters]\nside = { range = [-500, 500] }\ndown = { range = [-6000, -4000] }\n")
+    case.write_text(
+        text + "[parameters]\nside = { range = [-500, 500] }\ndown = { range = [-6000, -4000] }\n"
+    )
     assert run("train", case, "-o", "bracket.safetensors")[0] == 0
     result = solved(run, case, "--model", "bracket.safetensors")
     assert result["method"] == "nhcs"

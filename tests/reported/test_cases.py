@@ -72,7 +72,9 @@ def test_the_answer_is_right_and_has_no_warning(folder, name, expected, toleranc
     ids=lambda value: value if isinstance(value, str) and "-" in value else "",
 )
 def test_the_reference_is_right_too(folder, name, expected, tolerance):
-    assert reading(nhcs.solve_reference(load(folder)), name) == pytest.approx(expected, rel=tolerance)
+    assert reading(nhcs.solve_reference(load(folder)), name) == pytest.approx(
+        expected, rel=tolerance
+    )
 
 
 @pytest.mark.parametrize(
@@ -92,13 +94,17 @@ def test_the_refusal_names_the_real_cause(folder, cause):
 
 def test_the_advice_on_an_undershoot_works():
     domain = {"conductivity": "0.02 + min(max(u, 20), 1500)/3000", "capacity": 2e5}
-    problem = load("undershoot-blamed-on-conductivity", domain=domain, time={"end": 1, "initial": 20})
+    problem = load(
+        "undershoot-blamed-on-conductivity", domain=domain, time={"end": 1, "initial": 20}
+    )
     assert nhcs.solve(problem).values.max() == 1500
 
 
 def test_a_right_hand_side_that_is_only_rounding_gives_the_linear_field():
     problem = load("zero-by-symmetry")
-    assert nhcs.solve(problem).values == pytest.approx(problem.mesh.points @ [0.3, 0.1, 0], abs=1e-12)
+    assert nhcs.solve(problem).values == pytest.approx(
+        problem.mesh.points @ [0.3, 0.1, 0], abs=1e-12
+    )
 
 
 def test_a_bar_rings_in_flight_as_it_does_at_rest():
@@ -115,12 +121,16 @@ def test_a_support_that_has_stopped_has_no_velocity(solve):
 
 @pytest.mark.parametrize("solve", [nhcs.solve, nhcs.solve_reference])
 def test_a_source_that_is_narrower_than_a_cell_keeps_its_total(solve):
-    assert sum(solve(load("narrow-source-unseen")).reactions.values()) == pytest.approx(-1, rel=1e-3)
+    assert sum(solve(load("narrow-source-unseen")).reactions.values()) == pytest.approx(
+        -1, rel=1e-3
+    )
 
 
 def test_at_order_1_such_a_source_has_a_warning_with_its_place():
     solution = nhcs.solve(load("narrow-source-unseen", order=1))
-    assert any("varies abruptly within the cells near (0.5" in warning for warning in solution.warnings)
+    assert any(
+        "varies abruptly within the cells near (0.5" in warning for warning in solution.warnings
+    )
 
 
 def test_a_travelling_spot_leaves_all_its_heat():
@@ -128,7 +138,8 @@ def test_a_travelling_spot_leaves_all_its_heat():
 
 
 @pytest.mark.parametrize(
-    ("folder", "file", "flow"), [("mask-0-1-png", "mask.png", 3.25), ("labels-0-1-2", "labels.png", 28)]
+    ("folder", "file", "flow"),
+    [("mask-0-1-png", "mask.png", 3.25), ("labels-0-1-2", "labels.png", 28)],
 )
 def test_labels_that_are_read_as_grey_levels_have_a_warning_whose_advice_works(folder, file, flow):
     assert any("labels = true" in warning for warning in nhcs.solve(load(folder)).warnings)
@@ -148,7 +159,8 @@ def test_each_form_of_one_image_gives_its_answer(file):
 
 def test_a_tiff_is_turned_upright():
     turned, upright = (
-        nhcs.solve(load("images"), {"scan": CASES / "images" / file}) for file in ("orientation6.tif", "upright.png")
+        nhcs.solve(load("images"), {"scan": CASES / "images" / file})
+        for file in ("orientation6.tif", "upright.png")
     )
     assert turned.values == pytest.approx(upright.values)
 
@@ -159,7 +171,10 @@ def test_a_png_with_a_transparent_grey_level_is_refused():
 
 
 def test_a_crack_of_one_pixel_has_a_warning():
-    assert any("thinner than a cell" in warning for warning in nhcs.solve(load("image-thin-crack")).warnings)
+    assert any(
+        "thinner than a cell" in warning
+        for warning in nhcs.solve(load("image-thin-crack")).warnings
+    )
 
 
 def test_an_exact_answer_on_two_phases_has_no_estimated_error():
@@ -176,7 +191,9 @@ def test_a_body_that_expands_without_stress_is_not_refined_and_has_no_hot_spot()
 
 def test_a_tube_of_twenty_node_bricks_converges_to_lames_answer():
     assert nhcs.solve(load("c3d20-middles")).probes["bore"][0] == pytest.approx(1.967e-3, rel=0.012)
-    assert nhcs.solve(load("c3d20-middles", refine=2)).probes["bore"][0] == pytest.approx(1.967e-3, rel=2e-3)
+    assert nhcs.solve(load("c3d20-middles", refine=2)).probes["bore"][0] == pytest.approx(
+        1.967e-3, rel=2e-3
+    )
 
 
 @pytest.mark.usefixtures("brief_training")
@@ -187,16 +204,25 @@ def test_a_model_on_node_sets_in_two_regions_learns_no_leak():
 
 @pytest.mark.usefixtures("brief_training")
 def test_a_model_knows_its_mid_side_nodes(tmp_path):
-    nhcs.train(load("model-other-curves", "round.toml"), progress=False).save(tmp_path / "round.safetensors")
+    nhcs.train(load("model-other-curves", "round.toml"), progress=False).save(
+        tmp_path / "round.safetensors"
+    )
     nhcs.load_model(tmp_path / "round.safetensors", load("model-other-curves", "round.toml"))
     with pytest.raises(nhcs.InputError, match="mid-side nodes differ"):
         nhcs.load_model(tmp_path / "round.safetensors", load("model-other-curves", "polygon.toml"))
 
 
 def test_a_sweep_knows_its_mid_side_nodes(tmp_path):
-    nhcs.run_sweep(load("model-other-curves", "round.toml"), tmp_path / "sweep", samples=1, progress=False)
+    nhcs.run_sweep(
+        load("model-other-curves", "round.toml"), tmp_path / "sweep", samples=1, progress=False
+    )
     with pytest.raises(nhcs.InputError, match="mid-side nodes differ"):
-        nhcs.run_sweep(load("model-other-curves", "polygon.toml"), tmp_path / "sweep", samples=1, progress=False)
+        nhcs.run_sweep(
+            load("model-other-curves", "polygon.toml"),
+            tmp_path / "sweep",
+            samples=1,
+            progress=False,
+        )
 
 
 @pytest.mark.parametrize(
@@ -213,7 +239,9 @@ def test_the_mesh_is_read(file, area):
 
 
 def test_a_med_group_keeps_its_accents():
-    assert "côté" in [group.name for group in nhcs.read_mesh(CASES / "med-accented-name" / "part.med").groups]
+    assert "côté" in [
+        group.name for group in nhcs.read_mesh(CASES / "med-accented-name" / "part.med").groups
+    ]
 
 
 def test_gmsh_is_not_blamed_for_a_deck_of_beams():

@@ -24,7 +24,13 @@ def holed_plate(gmsh, tmp_path):
             occ.cut([(2, occ.addRectangle(0, 0, 0, FAR, FAR))], tools)
 
         path = occ_mesh(
-            tmp_path / "plate.msh", draw, 2, 8, MeshSizeMin=0, MeshSizeFromCurvature=per_circle, ElementOrder=2
+            tmp_path / "plate.msh",
+            draw,
+            2,
+            8,
+            MeshSizeMin=0,
+            MeshSizeFromCurvature=per_circle,
+            ElementOrder=2,
         )
         boundary = {
             "left": {"where": "x < 1e-9", "ux": 0},
@@ -32,7 +38,9 @@ def holed_plate(gmsh, tmp_path):
             "right": {"where": f"x > {FAR} - 1e-9", "traction": [1, 0]},
             "hole": {"where": "x^2 + y^2 <= 1"},
         }
-        return nhcs.Elasticity(path, domain={"young": 1, "poisson": 0.3}, boundary=boundary, **{"order": 2} | keys)
+        return nhcs.Elasticity(
+            path, domain={"young": 1, "poisson": 0.3}, boundary=boundary, **{"order": 2} | keys
+        )
 
     return holed_plate
 

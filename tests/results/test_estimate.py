@@ -16,14 +16,19 @@ def test_the_estimate_is_near_the_true_error(name, order):
     solution = PROBLEMS[name].solve(order=order)
     factor = 1.5 if name == "L-shape" else 1.2
     assert 1 / factor < solution.estimated_error / PROBLEMS[name].errors(solution)[1] < factor
-    assert any("estimated error of" in warning for warning in solution.warnings) == (solution.estimated_error > 0.1)
+    assert any("estimated error of" in warning for warning in solution.warnings) == (
+        solution.estimated_error > 0.1
+    )
 
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("motion", [[0, 0], [5, 7], ["-y", "x"], ["x", "x + y"]], ids=str)
 def test_a_uniform_strain_has_no_error_even_if_it_is_zero(order, motion):
     problem = nhcs.Elasticity(
-        ring(30), domain={"young": 1, "poisson": 0.49}, boundary={"all": {"displacement": motion}}, order=order
+        ring(30),
+        domain={"young": 1, "poisson": 0.49},
+        boundary={"all": {"displacement": motion}},
+        order=order,
     )
     solution = nhcs.solve(problem)
     assert (solution.estimated_error < 0.02, solution.warnings) == (True, ())
@@ -32,14 +37,21 @@ def test_a_uniform_strain_has_no_error_even_if_it_is_zero(order, motion):
 def test_the_estimate_is_worked_out_only_when_asked_for():
     solution = PROBLEMS["disc"].solve(order=2)
     assert solution.reactions
-    assert "estimate" not in vars(solution.answer)
+    assert "estimate" not in vars(solution.postprocessor)
 
 
 def thin_plate(order):
     mesh = skfem.MeshTet.init_tensor(np.linspace(0, 1, 21), np.linspace(0, 0.2, 5), [0, 0.01])
-    ends = {"left": {"where": LEFT, "displacement": [0, 0, 0]}, "right": {"where": RIGHT, "force": [0, 0, -100]}}
+    ends = {
+        "left": {"where": LEFT, "displacement": [0, 0, 0]},
+        "right": {"where": RIGHT, "force": [0, 0, -100]},
+    }
     return nhcs.Elasticity(
-        mesh, domain={"young": 2.1e11, "poisson": 0}, boundary=ends, probes={"p": [1, 0.1, 0.005]}, order=order
+        mesh,
+        domain={"young": 2.1e11, "poisson": 0},
+        boundary=ends,
+        probes={"p": [1, 0.1, 0.005]},
+        order=order,
     )
 
 
@@ -52,7 +64,11 @@ def duct(order):
     mesh = skfem.MeshTri.init_tensor(np.linspace(0, 1, 22), np.linspace(0, 0.1, 3))
     ends = {"left": {"where": LEFT, "value": 0}, "right": {"where": RIGHT, "value": 1}}
     return nhcs.Helmholtz(
-        mesh, domain={"alpha": "-(8.5 * pi)^2"}, boundary=ends, probes={"p": [11 / 21, 0.05]}, order=order
+        mesh,
+        domain={"alpha": "-(8.5 * pi)^2"},
+        boundary=ends,
+        probes={"p": [11 / 21, 0.05]},
+        order=order,
     )
 
 
@@ -75,7 +91,9 @@ def test_what_linear_elements_cannot_do_is_warned_of_and_quadratic_ones_do(build
 def bar(**boundary):
     square = box(2, 8)
     mesh = meshio.Mesh(
-        square.p.T, [("triangle", square.t.T)], point_sets={"spot": np.flatnonzero(square.p.sum(axis=0) == 2)}
+        square.p.T,
+        [("triangle", square.t.T)],
+        point_sets={"spot": np.flatnonzero(square.p.sum(axis=0) == 2)},
     )
     return nhcs.Elasticity(mesh, domain={"young": 1, "poisson": 0.3}, boundary=boundary, order=2)
 
@@ -86,7 +104,9 @@ PEAKS = {
         l_shape(8), domain={"source": 1}, boundary={"all": {"value": 0}}, order=2
     ),
     "the end of a held boundary, (0, 1, 0)": lambda: bar(wall=CLAMP, end=BENT),
-    "a load or support on a point or line, (1, 1, 0)": lambda: bar(wall=CLAMP, spot={"force": [1, 0]}),
+    "a load or support on a point or line, (1, 1, 0)": lambda: bar(
+        wall=CLAMP, spot={"force": [1, 0]}
+    ),
     "": lambda: bar(wall={"where": LEFT, "ux": 0}, foot={"where": "y < 1e-9", "uy": 0}, end=BENT),
 }
 

@@ -25,10 +25,14 @@ def test_vtk_itself_reads_every_field(tmp_path, suffix):
         "von_mises": (),
     }
     assert np.array_equal(grid["displacement"][:, :2], elastic.values)
-    nhcs.solve(nhcs.Poisson(halves(3, 2), boundary={"all": {"value": "z"}})).save(tmp_path / f"b{suffix}")
+    nhcs.solve(nhcs.Poisson(halves(3, 2), boundary={"all": {"value": "z"}})).save(
+        tmp_path / f"b{suffix}"
+    )
     grid = pyvista.read(tmp_path / f"b{suffix}")
     assert np.allclose(grid["flux"], [0, 0, -1])
-    assert np.array_equal(grid.cell_data["region"], np.where(grid.cell_centers().points[:, 0] < 0.5, 1, 2))
+    assert np.array_equal(
+        grid.cell_data["region"], np.where(grid.cell_centers().points[:, 0] < 0.5, 1, 2)
+    )
     assert grid.compute_cell_sizes()["Volume"].min() > 0
 
 
@@ -36,7 +40,9 @@ def test_vtk_takes_the_six_components_as_the_tensor_that_we_mean():
     from vtkmodules.vtkFiltersTensor import vtkTensorPrincipalInvariants
 
     held = {"all": {"displacement": ["x + 2*y", "4*z", "6*x - z"]}}
-    grid = nhcs.solve(nhcs.Elasticity(box(3, 2), domain={"young": 1, "poisson": 0}, boundary=held)).to_pyvista()
+    grid = nhcs.solve(
+        nhcs.Elasticity(box(3, 2), domain={"young": 1, "poisson": 0}, boundary=held)
+    ).to_pyvista()
     principal = vtkTensorPrincipalInvariants()
     principal.SetInputData(grid)
     principal.GetPointDataArraySelection().EnableArray("strain")
@@ -47,7 +53,11 @@ def test_vtk_takes_the_six_components_as_the_tensor_that_we_mean():
 
 def test_a_solution_goes_back_to_scikit_fem_and_pyvista():
     solution = nhcs.solve(
-        nhcs.Elasticity(box(2, 3), domain={"young": 1, "poisson": 0}, boundary={"all": {"displacement": ["2*y", "x"]}})
+        nhcs.Elasticity(
+            box(2, 3),
+            domain={"young": 1, "poisson": 0},
+            boundary={"all": {"displacement": ["2*y", "x"]}},
+        )
     )
     basis, vector = solution.to_skfem()
     assert np.allclose(basis.interpolate(vector).grad[0, 1], 2)
@@ -80,7 +90,9 @@ def test_a_picture_is_drawn_with_or_without_opengl(tmp_path, monkeypatch, dimens
         monkeypatch.delattr("nhcs_fem.results.picture._by_matplotlib")
     sides = {"wall": {"where": LEFT, "displacement": [0] * dimension}}
     problem = nhcs.Elasticity(
-        box(dimension, 4), domain={"young": 1, "poisson": 0.3, "body_force": [1] * dimension}, boundary=sides
+        box(dimension, 4),
+        domain={"young": 1, "poisson": 0.3, "body_force": [1] * dimension},
+        boundary=sides,
     )
     nhcs.plot(nhcs.solve(problem), tmp_path / "a.png")
     pixels = matplotlib.image.imread(tmp_path / "a.png")[..., :3]

@@ -37,14 +37,20 @@ def check_same(found, expected):
 @pytest.mark.parametrize("trained", [False, True])
 def test_each_row_is_the_summary_of_its_query(plate_model, tmp_path, trained):
     problem, solve = small_plate(probes={"waist": [1, 0.5]}), plate_model.solve
-    found = sweep(problem, tmp_path, samples=40, seed=3, model=plate_model if trained else None, fields=True)
+    found = sweep(
+        problem, tmp_path, samples=40, seed=3, model=plate_model if trained else None, fields=True
+    )
     for index in (0, 39):
         query = problem.sample(40, 3)[index]
         solution = solve(query) if trained else nhcs.solve(problem, query)
         assert {name: float(found[index][name]) for name in query} == query
-        assert float(found[index]["max_von_mises"]) == pytest.approx(solution.field("von_mises").max(), rel=1e-5)
+        assert float(found[index]["max_von_mises"]) == pytest.approx(
+            solution.field("von_mises").max(), rel=1e-5
+        )
         waist = np.argmin(np.linalg.norm(problem.mesh.points - [1, 0.5, 0], axis=1))
-        assert float(found[index]["probe_waist_x"]) == pytest.approx(solution.values[waist, 0], rel=1e-5)
+        assert float(found[index]["probe_waist_x"]) == pytest.approx(
+            solution.values[waist, 0], rel=1e-5
+        )
     reader = pyvista.get_reader(tmp_path / "fields.pvd")
     reader.set_active_time_value(39)
     assert reader.read()[0]["displacement"][:, :2] == pytest.approx(solution.values, abs=1e-7)
@@ -73,10 +79,13 @@ TABLES = {
 
 @pytest.mark.parametrize("variant", TABLES)
 def test_a_table_saved_another_way_gives_the_same_queries(tmp_path, variant):
-    from nhcs_fem.sweep.plan import tabled
+    from nhcs_fem.sweep.plan import plan_from_table
 
     (tmp_path / "t.csv").write_bytes(TABLES[variant])
-    assert [(q["nu"], q["lift"]) for q in tabled(small_plate().case, tmp_path / "t.csv").queries()] == [
+    assert [
+        (q["nu"], q["lift"])
+        for q in plan_from_table(small_plate().case, tmp_path / "t.csv").queries()
+    ] == [
         (0.2, 0.125),
         (0.3, 0.01),
     ]
@@ -119,26 +128,30 @@ def test_a_row_that_is_commented_out_is_left_out_with_a_word(run, tmp_path):
 
 
 def test_a_table_is_read_in_about_its_own_size_of_memory(tmp_path):
-    from nhcs_fem.sweep.plan import tabled
+    from nhcs_fem.sweep.plan import plan_from_table
 
     (tmp_path / "t.csv").write_text("nu,lift\n" + "0.2345678,0.1234567\n" * 40_000)
     problem = small_plate()
     tracemalloc.start()
-    assert tabled(problem.case, tmp_path / "t.csv").count == 40_000
+    assert plan_from_table(problem.case, tmp_path / "t.csv").count == 40_000
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5 * (tmp_path / "t.csv").stat().st_size
 
 
 def test_numpy_integers_are_integers(tmp_path):
-    given = sweep(small_plate(), tmp_path, samples=np.int64(3), seed=np.uint8(1), workers=np.int32(1))
+    given = sweep(
+        small_plate(), tmp_path, samples=np.int64(3), seed=np.uint8(1), workers=np.int32(1)
+    )
     assert given == sweep(small_plate(), tmp_path, samples=3, seed=1)
 
 
 @pytest.mark.parametrize("trained", [False, True])
 def test_a_failing_query_is_a_row_and_labels_stay_text(plate_model, tmp_path, trained):
     (tmp_path / "t.csv").write_text("label,nu\n=1+1,0.2\n@bad,0.7\n" + "plain,0.3\n" * 40)
-    found = sweep(small_plate(), tmp_path, table=tmp_path / "t.csv", model=plate_model if trained else None)
+    found = sweep(
+        small_plate(), tmp_path, table=tmp_path / "t.csv", model=plate_model if trained else None
+    )
     assert [(row["label"], row["status"]) for row in found[:3]] == [
         ("'=1+1", "converged"),
         ("'@bad", "bad input"),
@@ -175,7 +188,9 @@ def test_a_table_cut_at_any_byte_resumes(tmp_path, seed):
 
 def wait_for_rows(folder, count):
     for _ in range(60_000):
-        if (folder / "results.csv").exists() and (folder / "results.csv").read_bytes().count(b"\n") > count:
+        if (folder / "results.csv").exists() and (folder / "results.csv").read_bytes().count(
+            b"\n"
+        ) > count:
             return
         time.sleep(0.002)
     pytest.fail("the sweep made no progress")
@@ -190,7 +205,13 @@ def test_a_killed_sweep_resumes(serial, tmp_path):
     with nhcs_process("sweep", PLATE, "--samples", 1500, "-o", tmp_path, "--workers", 2) as process:
         wait_for_rows(tmp_path, np.random.default_rng(0).integers(50, 500))
         process.kill()
-    assert 0 < nhcs.run_sweep(nhcs.load_case(PLATE), tmp_path, samples=1500, workers=2, progress=False).resumed < 1500
+    assert (
+        0
+        < nhcs.run_sweep(
+            nhcs.load_case(PLATE), tmp_path, samples=1500, workers=2, progress=False
+        ).resumed
+        < 1500
+    )
     check_same(rows(tmp_path), serial)
 
 
@@ -199,7 +220,9 @@ def test_a_full_disk_leaves_whole_rows_and_the_sweep_resumes(serial, tmp_path):
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
 
-    with nhcs_process("sweep", PLATE, "--samples", 1500, "-o", tmp_path, preexec_fn=small_disk) as process:
+    with nhcs_process(
+        "sweep", PLATE, "--samples", 1500, "-o", tmp_path, preexec_fn=small_disk
+    ) as process:
         assert "results so far are kept" in process.communicate()[1]
     assert process.returncode == 2
     check_same(kept := rows(tmp_path), serial[: len(kept)])
@@ -207,7 +230,9 @@ def test_a_full_disk_leaves_whole_rows_and_the_sweep_resumes(serial, tmp_path):
     check_same(sweep(nhcs.load_case(PLATE), tmp_path, samples=1500), serial)
 
 
-def test_a_dask_cluster_gives_the_serial_results_though_a_worker_is_killed(serial, plate_model, tmp_path):
+def test_a_dask_cluster_gives_the_serial_results_though_a_worker_is_killed(
+    serial, plate_model, tmp_path
+):
     import os
     from concurrent.futures import ThreadPoolExecutor
 
@@ -220,7 +245,9 @@ def test_a_dask_cluster_gives_the_serial_results_though_a_worker_is_killed(seria
         ThreadPoolExecutor() as pool,
     ):
         victim, address = next(iter(client.run(os.getpid).values())), cluster.scheduler_address
-        running = pool.submit(sweep, nhcs.load_case(PLATE), tmp_path / "a", samples=1500, scheduler=address)
+        running = pool.submit(
+            sweep, nhcs.load_case(PLATE), tmp_path / "a", samples=1500, scheduler=address
+        )
         wait_for_rows(tmp_path / "a", 50)
         os.kill(victim, signal.SIGKILL)
         assert not running.done()
@@ -232,7 +259,9 @@ def test_a_dask_cluster_gives_the_serial_results_though_a_worker_is_killed(seria
         )
 
 
-def test_a_lost_scheduler_gives_one_message_and_a_sweep_that_resumes(serial, tmp_path, run, monkeypatch):
+def test_a_lost_scheduler_gives_one_message_and_a_sweep_that_resumes(
+    serial, tmp_path, run, monkeypatch
+):
     from distributed import LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
@@ -241,10 +270,14 @@ def test_a_lost_scheduler_gives_one_message_and_a_sweep_that_resumes(serial, tmp
         process = nhcs_process(*command, tmp_path / "out")
         wait_for_rows(tmp_path / "out", 50)
     with process:
-        lines = [line for line in process.communicate(timeout=120)[1].splitlines() if not line.startswith("Sweep")]
+        lines = [
+            line
+            for line in process.communicate(timeout=120)[1].splitlines()
+            if not line.startswith("Sweep")
+        ]
     assert (process.returncode, len(lines)) == (1, 1), lines
     assert "was lost" in lines[0]
     check_same(sweep(nhcs.load_case(PLATE), tmp_path / "out", samples=1500), serial)
-    monkeypatch.setattr("nhcs_fem.support.executors.CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("nhcs_fem.utils.executors.CONNECT_SECONDS", 0.5)
     assert run(*command, "never")[0] == 2
     assert not (tmp_path / "never").exists()

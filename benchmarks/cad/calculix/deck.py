@@ -11,10 +11,12 @@ import numpy as np
 import skfem
 
 from benchmarks.cad.meshing import Part
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.utils.arrays import Array
 
 NUMBER_FORMAT = ".12e"  # CalculiX reads at most 20 characters of a number
-LOAD_QUADRATURE_ORDER = 6  # a curved face's area element is no polynomial, so this is more than a flat face needs
+LOAD_QUADRATURE_ORDER = (
+    6  # a curved face's area element is no polynomial, so this is more than a flat face needs
+)
 
 
 def write_static(path: Path, part: Part, mesh_path: Path) -> None:
@@ -23,7 +25,13 @@ def write_static(path: Path, part: Part, mesh_path: Path) -> None:
     lines = _model_lines(part, mesh)
     lines += ["*STEP", "*STATIC, SOLVER=SPOOLES"]
     lines += _load_lines(part, mesh)
-    lines += ["*NODE OUTPUT", "U", "*ELEMENT OUTPUT", "S, NOE", "*END STEP"]  # NOE turns its error estimator off
+    lines += [
+        "*NODE OUTPUT",
+        "U",
+        "*ELEMENT OUTPUT",
+        "S, NOE",
+        "*END STEP",
+    ]  # NOE turns its error estimator off
     path.write_text("\n".join(lines) + "\n")
 
 
@@ -54,7 +62,9 @@ def load_fractions(points: Array, triangles: Array) -> Array:
     values = np.array([value for value, _ in shape_functions])  # (6, Gauss points)
     gradients = np.array([gradient for _, gradient in shape_functions])  # (6, 2, Gauss points)
     tangents = np.einsum("tnx,ndq->dtqx", points[triangles], gradients)
-    areas = weights * np.linalg.norm(np.cross(tangents[0], tangents[1]), axis=-1)  # (triangles, Gauss points)
+    areas = weights * np.linalg.norm(
+        np.cross(tangents[0], tangents[1]), axis=-1
+    )  # (triangles, Gauss points)
     integrals = areas @ values.T
     return np.bincount(triangles.ravel(), integrals.ravel(), minlength=len(points)) / areas.sum()
 
@@ -66,7 +76,9 @@ def _group_triangles(mesh: meshio.Mesh, group: str) -> Array:
 def _model_lines(part: Part, mesh: meshio.Mesh) -> list[str]:
     """List the nodes, the elements, the material and the supports."""
     if "tetra10" not in mesh.cells_dict:
-        raise ValueError(f"The mesh of {part.name} has no ten-node tetrahedra. Give a second-order mesh file.")
+        raise ValueError(
+            f"The mesh of {part.name} has no ten-node tetrahedra. Give a second-order mesh file."
+        )
     lines = ["*NODE"]
     for number, point in enumerate(mesh.points.tolist(), start=1):
         lines.append(f"{number}, {_numbers(*point)}")

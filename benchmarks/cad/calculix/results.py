@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.utils.arrays import Array
 
 # A row of the table of eigenvalues has the mode's number, ω², ω, the frequency, and the imaginary part of ω.
 EIGENVALUE_ROW = re.compile(r"^ +\d+ +\S+ +\S+ +(\S+) +\S+ *$", re.MULTILINE)

@@ -41,10 +41,14 @@ def run_deck(deck_path: Path, threads: int) -> Cost:
     command = [PROGRAM, "-i", deck_path.stem]
     with log_path.open("w") as log:
         started = time.perf_counter()
-        process = subprocess.Popen(command, cwd=deck_path.parent, env=environment, stdout=log, stderr=log)
+        process = subprocess.Popen(
+            command, cwd=deck_path.parent, env=environment, stdout=log, stderr=log
+        )
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started
     process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode != 0 or "*ERROR" in log_path.read_text():  # some errors leave the exit status at zero
+    if (
+        process.returncode != 0 or "*ERROR" in log_path.read_text()
+    ):  # some errors leave the exit status at zero
         raise RuntimeError(f"CalculiX failed on {deck_path.name}. Its messages are in {log_path}.")
     return Cost(seconds=seconds, gigabytes=usage.ru_maxrss * 1024 / 1e9)

@@ -9,19 +9,23 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from nhcs_fem.case.formulas.expressions import COORDINATES, TIME, Expression
-from nhcs_fem.case.formulas.features import abrupt_features, factors_in
 from nhcs_fem.case.formulas.intervals import Interval
-from nhcs_fem.case.formulas.profile import FIRST_INTERVALS, LEAST_JUMP, Profile, signals_of
-from nhcs_fem.discrete.bodies.body import Body
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.case.formulas.profile import INITIAL_INTERVALS, MIN_JUMP, SignalProfile, make_signals
+from nhcs_fem.case.formulas.subexpressions import abrupt_subexpressions, factors_in
+from nhcs_fem.discrete.forms.residual_form import ResidualForm
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import InputError
 
 # As shares of a signal's range: a step's distance from a straight line, and a pulse that the step's ends do not show.
 BENT = 0.05
 SKIPPED = 0.3
 SUDDEN = 8  # A change that is so many times that in either neighbouring interval is a shock for a given step.
-STEPS_TO_A_PULSE = 64  # A step with a jump in it is at most the time to the nearest other jump, divided by this.
-MISSED_AREA = 1e-5  # A step whose ends miss this share of an abrupt signal's area has its load integrated.
+STEPS_TO_A_PULSE = (
+    64  # A step with a jump in it is at most the time to the nearest other jump, divided by this.
+)
+MISSED_AREA = (
+    1e-5  # A step whose ends miss this share of an abrupt signal's area has its load integrated.
+)
 TAIL = 1e-6  # of a signal's range: a pulse has not begun until it has risen by this
 SAME_TIME = 1e-12  # of the whole span
 # A travelling load is first measured at so many instants, and may bend by this share of its largest size in a step.
@@ -32,27 +36,41 @@ TRAVEL_BENT = 0.1
 class Forcing:
     """Follows every factor and every abrupt feature of the formulas in t, each against its own range."""
 
-    def __init__(self, body: Body, end: float) -> None:
+    def __init__(self, body: ResidualForm, end: float) -> None:
         case = body.discretisation.case
         self._body = body
         self._end = end
-        self._has_given_steps = case.time is not None and case.time.steps is not None
+        self._has_given_steps = case.time is not None and case.time.step_count is not None
         numbers = body.queries.scalars
         signals = []
-        self._travels = False  # whether some formula is more than a sum of fixed patterns with amplitudes
-        for part in (*case.regions, *case.boundaries) if case.uses(TIME) else ():
+        self._travels = (
+            False  # whether some formula is more than a sum of fixed patterns with amplitudes
+        )
+        for part in (*case.regions, *case.boundaries) if case.depends_on(TIME) else ():
             corners = case.mesh.points[np.unique(part.simplices)]
-            box = dict(zip(COORDINATES, map(Interval, corners.min(axis=0), corners.max(axis=0)), strict=True))
-            for formula in (formula for formulas in part.values.values() for formula in formulas):
+            box = dict(
+                zip(
+                    COORDINATES,
+                    map(Interval, corners.min(axis=0), corners.max(axis=0)),
+                    strict=True,
+                )
+            )
+            for formula in (
+                formula for formulas in part.expressions.values() for formula in formulas
+            ):
                 if isinstance(formula, Expression):
                     factors = factors_in(formula, TIME, numbers)
                     self._travels |= any(not factor.names <= {TIME, *numbers} for factor in factors)
-                    signals += signals_of([*factors, *abrupt_features(formula, [TIME])], TIME, numbers | box)
-        self._is_abrupt = np.array([signal.feature.is_abrupt for signal in signals], dtype=bool)
-        self._profile = Profile(signals, 0, end)
+                    signals += make_signals(
+                        [*factors, *abrupt_subexpressions(formula, [TIME])], TIME, numbers | box
+                    )
+        self._is_abrupt = np.array(
+            [signal.subexpression.is_abrupt for signal in signals], dtype=bool
+        )
+        self._profile = SignalProfile(signals, 0, end)
         if not self._profile.is_complete:
             raise InputError(
-                f"{case.at}the loads have too many pulses or periods before [time] end to follow: they would need "
+                f"{case.message_prefix}the loads have too many pulses or periods before [time] end to follow: they would need "
                 f"more than {len(self._profile.points):,} samples. Solve a shorter time, or use their mean."
             )
         jumps = self._profile.jumps
@@ -62,10 +80,12 @@ class Forcing:
     @cached_property
     def _sudden_changes(self) -> Array:
         """The times of the steep ramps, which a given step cannot tell from jumps."""
-        times = np.linspace(0, self._end, FIRST_INTERVALS + 1)
+        times = np.linspace(0, self._end, INITIAL_INTERVALS + 1)
         values = self._profile.values[:, np.searchsorted(self._profile.points, times)]
         changes = np.pad(np.abs(np.diff(values)), ((0, 0), (1, 1)))
-        is_sudden = changes[:, 1:-1] > np.maximum(SUDDEN * np.maximum(changes[:, :-2], changes[:, 2:]), LEAST_JUMP)
+        is_sudden = changes[:, 1:-1] > np.maximum(
+            SUDDEN * np.maximum(changes[:, :-2], changes[:, 2:]), MIN_JUMP
+        )
         return np.asarray(times[:-1][is_sudden.any(axis=0)])
 
     def shocked(self, start: float, stop: float) -> bool:
@@ -75,7 +95,9 @@ class Forcing:
             return True
         if not self._has_given_steps:
             return False
-        first, last = np.searchsorted(self._sudden_changes, [earlier - self._end / FIRST_INTERVALS, stop])
+        first, last = np.searchsorted(
+            self._sudden_changes, [earlier - self._end / INITIAL_INTERVALS, stop]
+        )
         return bool(first < last)
 
     def _jumps_between(self, start: float, stop: float) -> range:
@@ -92,10 +114,15 @@ class Forcing:
             pulse = np.diff(nearby).min(initial=self._end)
             if nearby[0] > SAME_TIME * self._end:
                 pulse = min(pulse, nearby[0])
-            return bool(stop - start > 1.001 * min(self._end / FIRST_INTERVALS, pulse / STEPS_TO_A_PULSE))
+            return bool(
+                stop - start > 1.001 * min(self._end / INITIAL_INTERVALS, pulse / STEPS_TO_A_PULSE)
+            )
         if np.abs(self._off_the_line(start, stop)[1]).max() > BENT:
             return True
-        return stop - start > self._shortest_travel_step(start) and self._travel_bend(start, stop) > TRAVEL_BENT
+        return (
+            stop - start > self._shortest_travel_step(start)
+            and self._travel_bend(start, stop) > TRAVEL_BENT
+        )
 
     def skips(self, start: float, stop: float) -> bool:
         """Tell whether a given step hides a pulse."""
@@ -122,7 +149,9 @@ class Forcing:
             return True
         points = self._profile.points
         first, last = np.searchsorted(points, [start, stop]).clip(1, len(points) - 1)
-        if np.diff(points[first - 1 : last + 1]).min() < self._end / FIRST_INTERVALS / 3:  # It is in a brief pulse.
+        if (
+            np.diff(points[first - 1 : last + 1]).min() < self._end / INITIAL_INTERVALS / 3
+        ):  # It is in a brief pulse.
             return True
         times, distances = self._off_the_line(start, min(stop, self._end))
         missed = np.trapezoid(np.abs(distances), times, axis=1)
@@ -141,33 +170,49 @@ class Forcing:
         body = self._body
         values = self._profile.values
         has_begun = (np.abs(values - values[:, :1]) > TAIL).any(axis=0)
-        if not has_begun.any() or body.first.any() or "velocity" in body.discretisation.case.start:
+        if (
+            not has_begun.any()
+            or body.initial_values.any()
+            or "velocity" in body.discretisation.case.initial_conditions
+        ):
             return 0.0
         begins = self._profile.points[has_begun.argmax()]
         times = np.linspace(0, begins, 5) if self._travels else [0, begins]
-        *earlier, then = (np.abs(np.append(body.settled(body.first, time)[0], body.held(time))).sum() for time in times)
+        *earlier, then = (
+            np.abs(
+                np.append(
+                    body.static_residual_and_energy(body.initial_values, time)[0],
+                    body.dirichlet_values(time),
+                )
+            ).sum()
+            for time in times
+        )
         if max(earlier) > 1e-3 * then:  # Something else drives it before then.
             return 0.0
         return float(self._profile.points[has_begun.argmax() - 1])
 
     def _data(self, time: float) -> tuple[Array, Array]:
         body = self._body
-        return body.timed_load(time, body.first), body.held(time)
+        return body.time_dependent_load(time, body.initial_values), body.dirichlet_values(time)
 
     @cached_property
     def _largest_data(self) -> list[float]:
         """The largest sums of the absolute loads, and of the absolute Dirichlet values, that a first look finds."""
         points = self._profile.points
         times = points[np.linspace(0, len(points) - 1, TRAVEL_SAMPLES).astype(int)]
-        after_jumps = (self.jumps[:TRAVEL_SAMPLES] + np.append(self.jumps[1:], self._end)[:TRAVEL_SAMPLES]) / 2
-        sizes = [[np.abs(data).sum() for data in self._data(time)] for time in (*times, *after_jumps)]
+        after_jumps = (
+            self.jumps[:TRAVEL_SAMPLES] + np.append(self.jumps[1:], self._end)[:TRAVEL_SAMPLES]
+        ) / 2
+        sizes = [
+            [np.abs(data).sum() for data in self._data(time)] for time in (*times, *after_jumps)
+        ]
         return list(np.max(sizes, axis=0))
 
     def _shortest_travel_step(self, time: float) -> float:
         """A load with sharp edges jumps each time that it reaches a point where it is read. Those are not chased."""
         ends = np.concatenate([[0], self.jumps, [self._end]])
         after = np.clip(np.searchsorted(ends, time, "right"), 1, len(ends) - 1)
-        return float(ends[after] - ends[after - 1]) / FIRST_INTERVALS
+        return float(ends[after] - ends[after - 1]) / INITIAL_INTERVALS
 
     def _travel_bend(self, start: float, stop: float) -> float:
         """Measure how far the integrated loads are from a straight line, at the middle of a step."""
@@ -177,5 +222,8 @@ class Forcing:
         bend = 0.0
         for kind, (first, middle, last) in enumerate(zip(*instants, strict=True)):
             self._largest_data[kind] = max(self._largest_data[kind], np.abs(middle).sum())
-            bend = max(bend, np.abs(middle - (first + last) / 2).sum() / (self._largest_data[kind] + 1e-300))
+            bend = max(
+                bend,
+                np.abs(middle - (first + last) / 2).sum() / (self._largest_data[kind] + 1e-300),
+            )
         return bend

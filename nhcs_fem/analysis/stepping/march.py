@@ -9,14 +9,20 @@ import numpy as np
 from nhcs_fem.analysis.stepping.forcing import Forcing
 from nhcs_fem.analysis.stepping.schemes import Scheme, State
 from nhcs_fem.analysis.stepping.step_error import StepErrors
-from nhcs_fem.case.timing import MAX_STEPS
-from nhcs_fem.discrete.bodies.scalar import OvershootError
+from nhcs_fem.case.time_span import MAX_STEPS
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.support.errors import ConvergenceError, StepError
+from nhcs_fem.discrete.forms.conduction import OvershootError
+from nhcs_fem.utils.errors import ConvergenceError, StepError
 
 FEWEST = 16  # chosen steps
-FIRST, DEEPEST, DEEPEST_FIXED = 8, 24, 10  # halvings: of the first chosen step, of any, and of a given one that fails
-PULSE_REACH = 64  # of the shortest steps: how far the tails of a pulse that is as short as those may reach
+FIRST, DEEPEST, DEEPEST_FIXED = (
+    8,
+    24,
+    10,
+)  # halvings: of the first chosen step, of any, and of a given one that fails
+PULSE_REACH = (
+    64  # of the shortest steps: how far the tails of a pulse that is as short as those may reach
+)
 TOO_LONG = 3e-3  # the RMS of the given steps' errors: about 18 steps to a period
 
 
@@ -29,10 +35,15 @@ class March:
         self.warnings: list[str] = []
 
     def __iter__(self) -> Iterator[State]:
-        scheme, end, chosen = self._scheme, self._time.end, self._time.steps is None
-        ticks, tick, level = (self._time.steps or FEWEST) << DEEPEST, 0, FIRST * chosen
+        scheme, end, chosen = self._scheme, self._time.end, self._time.step_count is None
+        ticks, tick, level = (self._time.step_count or FEWEST) << DEEPEST, 0, FIRST * chosen
         recent = deque([first := scheme.start()], maxlen=3)
-        errors, calm, count, skipped = np.zeros(2), 0, 0, None  # errors: their number, and their squares' sum
+        errors, calm, count, skipped = (
+            np.zeros(2),
+            0,
+            0,
+            None,
+        )  # errors: their number, and their squares' sum
         step_errors = StepErrors(self._d, first, scheme.error_constant)
         yield first
         while tick < ticks:
@@ -52,7 +63,11 @@ class March:
                     raise self._stopped(cause, state, count) from failure
                 continue
             step_errors.note(after)
-            error = step_errors.of_last_step([*recent, after]) if len(recent) == 3 and not shocked else math.nan
+            error = (
+                step_errors.of_last_step([*recent, after])
+                if len(recent) == 3 and not shocked
+                else math.nan
+            )
             if chosen and error > 0 and time <= self._forcing.quiet_until:
                 error = 0.0
             # What happens very early is small beside what follows, and would cost as many steps as all the rest.
@@ -62,17 +77,25 @@ class March:
             follows_pulse = level == DEEPEST and self._forcing.misses_load(*nearby)
             if chosen and excess > 2 and not follows_pulse:
                 if level == DEEPEST:
-                    raise self._stopped(f"the answer changes too quickly for a step of {h:.2g}", state, count)
+                    raise self._stopped(
+                        f"the answer changes too quickly for a step of {h:.2g}", state, count
+                    )
                 level, calm = min(level + math.ceil(math.log(excess, 8)), DEEPEST), 0
                 continue
             if (count := count + 1) > MAX_STEPS:
                 cause = f"it has taken {MAX_STEPS:,} steps, which is the limit"
-                raise self._stopped(cause, state, count, "Solve a shorter time, or give a longer [time] step.")
+                raise self._stopped(
+                    cause, state, count, "Solve a shorter time, or give a longer [time] step."
+                )
             if shocked:
                 recent.clear()
             recent.append(after)
             errors += (1, error**2) if error >= 0 else 0
-            skipped = time if skipped is None and not chosen and self._forcing.skips(state.time, time) else skipped
+            skipped = (
+                time
+                if skipped is None and not chosen and self._forcing.skips(state.time, time)
+                else skipped
+            )
             tick, calm = tick + length, calm + 1 if excess < 1 / 8 or not chosen else 0
             if level and calm >= scheme.patience and tick % (2 * length) == 0:
                 level, calm = level - 1, 0
@@ -83,7 +106,9 @@ class March:
     def _warn(self, error: float, skipped: float | None) -> None:
         mend = "Shorten [time] step, or leave it out to have steps chosen."
         if skipped is not None:
-            self.warnings.append(f"The step that ends at t = {skipped:g} skips a pulse in a load or held value. {mend}")
+            self.warnings.append(
+                f"The step that ends at t = {skipped:g} skips a pulse in a load or held value. {mend}"
+            )
         if math.isnan(error):
             self.warnings.append(f"There are too few steps in time to tell their error. {mend}")
         elif error > TOO_LONG:
@@ -98,10 +123,10 @@ class March:
         count: int,
         advice: str = "Look for a load that is too large, or a source that runs away.",
     ) -> ConvergenceError:
-        at = self._d.case.at
+        at = self._d.case.message_prefix
         return ConvergenceError(
             f"{at}{'the' if at else 'The'} solve stopped at t = {state.time:.6g} of {self._time.end:g}: {cause}. "
             + advice,
-            self._d.shaped(state.values),
+            self._d.reshape_by_node(state.values),
             count,
         )

@@ -3,11 +3,13 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from nhcs_fem.discrete.supports.constraints import Constraints
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.discrete.constraints.constraints import Constraints
+from nhcs_fem.utils.arrays import Array
 
 LEAST_TURN = np.radians(10)  # A smaller turn is as well followed along its chords.
-MOSTLY_RIGID = 0.5  # of a support's motion about its centre: what may be left once its rotation is taken out
+MOSTLY_RIGID = (
+    0.5  # of a support's motion about its centre: what may be left once its rotation is taken out
+)
 
 
 class SupportPath:
@@ -23,14 +25,16 @@ class SupportPath:
         The constraints' values.
     """
 
-    def __init__(self, constraints: Constraints, points: Array | None, start: Array, end: Array) -> None:
+    def __init__(
+        self, constraints: Constraints, points: Array | None, start: Array, end: Array
+    ) -> None:
         self._start = start
         self._end = end
         self._turns: list[tuple[Array, Array, Array, Array]] = []
         if points is None or start.any():
             return
         for rows in constraints.fully_fixed_rows():
-            positions = points[constraints.fixed[rows[:, 0]] // points.shape[1]]
+            positions = points[constraints.fixed_dofs[rows[:, 0]] // points.shape[1]]
             self._add_turn(rows, positions)
 
     def _add_turn(self, rows: Array, positions: Array) -> None:
@@ -40,9 +44,9 @@ class SupportPath:
         moved_arms = np.pad(moved - moved.mean(axis=0), ((0, 0), (0, 3 - axes)))
         turn = _best_turn(arms, moved_arms, axes)
         strain = Rotation.from_rotvec(-turn).apply(moved_arms) - arms
-        if np.linalg.norm(turn) > LEAST_TURN and np.linalg.norm(strain) < MOSTLY_RIGID * np.linalg.norm(
-            moved_arms - arms
-        ):
+        if np.linalg.norm(turn) > LEAST_TURN and np.linalg.norm(
+            strain
+        ) < MOSTLY_RIGID * np.linalg.norm(moved_arms - arms):
             self._turns.append((rows, turn, arms, strain))
 
     def at(self, share: float) -> Array:

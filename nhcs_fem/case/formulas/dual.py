@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.utils.arrays import Array
 
 # Each operation's partial derivatives, from its result and its arguments. Any other, such as a comparison, has none.
 _PARTIALS: dict[Any, tuple[Callable[..., Any], ...]] = {
@@ -37,7 +37,7 @@ class Dual(NDArrayOperatorsMixin):
     """An array of values, with their slopes."""
 
     value: Array
-    slope: Array | float
+    derivative: Array | float
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         values = [value_of(given) for given in inputs]
@@ -46,27 +46,37 @@ class Dual(NDArrayOperatorsMixin):
             return result
         pairs = zip(_PARTIALS[ufunc], inputs, strict=True)
         with np.errstate(all="ignore"):
-            slope = sum(partial(result, *values) * given.slope for partial, given in pairs if isinstance(given, Dual))
+            slope = sum(
+                partial(result, *values) * given.derivative
+                for partial, given in pairs
+                if isinstance(given, Dual)
+            )
         # A cusp, such as that of abs(u)^0.25, counts as level.
-        return Dual(result, slope if np.isfinite(slope).all() else np.nan_to_num(slope, posinf=0, neginf=0))
+        return Dual(
+            result, slope if np.isfinite(slope).all() else np.nan_to_num(slope, posinf=0, neginf=0)
+        )
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         if function is not np.where:
             return NotImplemented
         test, *branches = arguments
-        return Dual(*(np.where(value_of(test), *map(part, branches)) for part in (value_of, slope_of)))
+        return Dual(
+            *(np.where(value_of(test), *map(part, branches)) for part in (value_of, derivative_of))
+        )
 
 
 def value_of(number: Any) -> Any:
     return number.value if isinstance(number, Dual) else number
 
 
-def mapped(function: Callable[[Array], Array], number: Any) -> Any:
+def apply_linear_map(function: Callable[[Array], Array], number: Any) -> Any:
     """A linear function, of a number that may be dual."""
     if not isinstance(number, Dual):
         return function(number)
-    return Dual(function(number.value), function(np.broadcast_to(number.slope, number.value.shape)))
+    return Dual(
+        function(number.value), function(np.broadcast_to(number.derivative, number.value.shape))
+    )
 
 
-def slope_of(number: Any) -> Any:
-    return number.slope if isinstance(number, Dual) else 0.0
+def derivative_of(number: Any) -> Any:
+    return number.derivative if isinstance(number, Dual) else 0.0

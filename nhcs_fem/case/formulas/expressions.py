@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import InputError, listing, suggestion
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import InputError, did_you_mean, join_names
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 250  # a sum of n terms is n deep
 COORDINATES = ("x", "y", "z")
-TIME, STATE = "t", "u"  # unless they are parameters
+TIME, UNKNOWN = "t", "u"  # unless they are parameters
 NAME = r"[^\W\d]\w*"
 
 Formula = Callable[[Mapping[str, Array]], Array]
@@ -28,7 +28,7 @@ _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "
 _LOGIC = ("and", "or", "not")
 _ELSEWHERE = {
     TIME: " Only loads and held values may use the time t, and only in a case with a [time] table.",
-    STATE: " Only the materials, sources, fluxes and transfers of a scalar problem may use the unknown u.",
+    UNKNOWN: " Only the materials, sources, fluxes and transfers of a scalar problem may use the unknown u.",
 }
 
 
@@ -38,7 +38,10 @@ def _numeric(test: Callable[..., Any]) -> Callable[..., Array]:
 
 # name: (function, fewest arguments, most arguments)
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
-    **{name: (getattr(np, name), 1, 1) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh")},
+    **{
+        name: (getattr(np, name), 1, 1)
+        for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh")
+    },
     "atan2": (np.arctan2, 2, 2),
     "min": (lambda *values: reduce(np.minimum, values), 2, MAX_LENGTH),
     "max": (lambda *values: reduce(np.maximum, values), 2, MAX_LENGTH),
@@ -60,7 +63,9 @@ def as_number(value: object, where: str) -> float:
     if not isinstance(value, float):
         expression = Expression(value, where)
         if expression.names:
-            raise InputError(f"{where} must be a number, not a formula in {listing(sorted(expression.names))}.")
+            raise InputError(
+                f"{where} must be a number, not a formula in {join_names(sorted(expression.names))}."
+            )
         value = float(expression.bind(np.zeros((1, 3)))({}))
     if not abs(value) < np.inf:
         raise InputError(f"{where} is {value}, which is not a finite number.")
@@ -77,7 +82,9 @@ class Comparison(NamedTuple):
     @property
     def numbers(self) -> list[float]:
         """The numbers that are written in its two sides, without their signs."""
-        constants = [node for side in self.sides for node in ast.walk(side) if isinstance(node, ast.Constant)]
+        constants = [
+            node for side in self.sides for node in ast.walk(side) if isinstance(node, ast.Constant)
+        ]
         return [constant.value for constant in constants if isinstance(constant.value, float)]
 
 
@@ -88,9 +95,13 @@ class Expression:
     """A number, or a formula in x, y, z, pi, the given parameters and `variables`. Messages call it `where`."""
 
     def __init__(
-        self, value: object, where: str, parameters: Collection[str] = (), variables: Collection[str] = ()
+        self,
+        value: object,
+        where: str,
+        parameters: Collection[str] = (),
+        variables: Collection[str] = (),
     ) -> None:
-        self.where = where
+        self.error_context = where
         self.names: set[str] = set()  # the coordinates, parameters and variables in use
         if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
             value = value.item()
@@ -109,23 +120,25 @@ class Expression:
         self.bind(np.zeros((1, 3)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "placeless"}
+        return {name: value for name, value in vars(self).items() if name != "bound_without_points"}
 
     @cached_property
-    def placeless(self) -> Formula:
+    def bound_without_points(self) -> Formula:
         """For one that has no coordinate."""
         return self.bind(np.zeros((1, 3)))
 
     def _error(self, cause: str) -> InputError:
         shown = self._given if len(self._given) <= 60 else self._given[:57] + "..."
-        return InputError(f'{self.where} = "{shown}" {cause}')
+        return InputError(f'{self.error_context} = "{shown}" {cause}')
 
     def _split(self, parameters: Collection[str], variables: Collection[str]) -> list[str]:
         words, at = [], 0
         while at < len(self._given):
             token = _TOKEN.match(self._given, at)
             if token is None:
-                raise self._error(f"has {self._given[at:].lstrip()[0]!r}, which no formula may hold.")
+                raise self._error(
+                    f"has {self._given[at:].lstrip()[0]!r}, which no formula may hold."
+                )
             word, at = token[0].strip(), token.end()
             if token["number"]:
                 word = repr(float(word)).replace("inf", "1e999")
@@ -135,23 +148,30 @@ class Expression:
                 if word in parameters or word in variables or word in COORDINATES:
                     self.names.add(word)
                 elif word not in RESERVED:
-                    hint = _ELSEWHERE.get(word) or suggestion(word, [*RESERVED, *parameters])
+                    hint = _ELSEWHERE.get(word) or did_you_mean(word, [*RESERVED, *parameters])
                     also = f" It may also use {' and '.join(variables)}." if variables else ""
                     raise self._error(
-                        f'uses the unknown name "{word[:40]}".{hint} The parameters are: {listing(parameters)}.{also}'
+                        f'uses the unknown name "{word[:40]}".{hint} The parameters are: {join_names(parameters)}.{also}'
                     )
             words.append("**" if word == "^" else word)
         return words
 
     def _parse(self) -> ast.expr:
         # Python's parser sees each name as its position, so that `lambda` is a name like any other.
-        source = [f"_{i}" if re.match(NAME, w) and w not in _LOGIC else w for i, w in enumerate(self._words)]
+        source = [
+            f"_{i}" if re.match(NAME, w) and w not in _LOGIC else w
+            for i, w in enumerate(self._words)
+        ]
         try:
             return ast.parse(" ".join(source), mode="eval").body
         except (RecursionError, MemoryError):
             raise self._error(f"is nested more than {MAX_DEPTH} deep.") from None
         except SyntaxError as error:
-            cause = "is nested more than 200 brackets deep" if "nested" in error.msg else "is not a formula"
+            cause = (
+                "is nested more than 200 brackets deep"
+                if "nested" in error.msg
+                else "is not a formula"
+            )
             raise self._error(f"{cause}. Check its brackets, and write products with *.") from None
 
     def bind(self, points: Array) -> Formula:
@@ -159,7 +179,9 @@ class Expression:
 
         The formula maps parameter values, each (1 or n, batch), to something that broadcasts to (n, batch).
         """
-        known = {"pi": np.float64(np.pi)} | {name: points[:, i, None] for i, name in enumerate(COORDINATES)}
+        known = {"pi": np.float64(np.pi)} | {
+            name: points[:, i, None] for i, name in enumerate(COORDINATES)
+        }
         with np.errstate(all="ignore"):
             bound = self._bind(self.tree, known, 0)
         return bound if callable(bound) else lambda _: bound
@@ -175,14 +197,18 @@ class Expression:
 
     def names_in(self, node: ast.expr) -> set[str]:
         """Give the coordinates, parameters and variables that a part of the tree uses."""
-        words = (self._words[int(part.id[1:])] for part in ast.walk(node) if isinstance(part, ast.Name))
+        words = (
+            self._words[int(part.id[1:])] for part in ast.walk(node) if isinstance(part, ast.Name)
+        )
         return self.names.intersection(words)
 
     def function_of(self, call: ast.Call) -> str:
         assert isinstance(call.func, ast.Name)
         return self._words[int(call.func.id[1:])]
 
-    def _evaluate(self, node: ast.expr, known: Mapping[str, Any], compare: Compare, negated: bool) -> Any:
+    def _evaluate(
+        self, node: ast.expr, known: Mapping[str, Any], compare: Compare, negated: bool
+    ) -> Any:
         if isinstance(node, ast.Constant | ast.Name):
             return self._bind(node, known, depth=0)
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
@@ -193,13 +219,17 @@ class Expression:
             return function(*values)
         outcomes = []
         for i, operator in enumerate(node.ops):
-            comparison = Comparison(_OPERATORS[type(operator)], (children[i], children[i + 1]), negated)
+            comparison = Comparison(
+                _OPERATORS[type(operator)], (children[i], children[i + 1]), negated
+            )
             outcomes.append(compare(comparison, values[i], values[i + 1]))
         return _OPERATORS[ast.And](*outcomes)
 
     def _bind(self, node: ast.expr, known: Mapping[str, Any], depth: int) -> Any:
         if depth > MAX_DEPTH:
-            raise self._error(f"is nested more than {MAX_DEPTH} deep. Group a long sum with brackets.")
+            raise self._error(
+                f"is nested more than {MAX_DEPTH} deep. Group a long sum with brackets."
+            )
         if isinstance(node, ast.Constant) and isinstance(node.value, float):
             return np.float64(node.value)
         if isinstance(node, ast.Name):
@@ -211,7 +241,9 @@ class Expression:
         parts = [self._bind(child, known, depth + 1) for child in children]
         if not any(map(callable, parts)):
             return function(*parts)
-        return lambda values: function(*[part(values) if callable(part) else part for part in parts])
+        return lambda values: function(
+            *[part(values) if callable(part) else part for part in parts]
+        )
 
     def _operation(self, node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]]:
         match node:
@@ -224,13 +256,19 @@ class Expression:
             case ast.Compare(left, ops, others):
                 tests = [_OPERATORS[type(op)] for op in ops]
                 return (
-                    lambda *v: _OPERATORS[ast.And](*(test(v[i], v[i + 1]) for i, test in enumerate(tests))),
+                    lambda *v: _OPERATORS[ast.And](
+                        *(test(v[i], v[i + 1]) for i, test in enumerate(tests))
+                    ),
                     [left, *others],
                 )
-            case ast.Call(ast.Name(position), arguments, []) if self._words[int(position[1:])] in _FUNCTIONS:
+            case ast.Call(ast.Name(position), arguments, []) if (
+                self._words[int(position[1:])] in _FUNCTIONS
+            ):
                 name = self._words[int(position[1:])]
                 function, fewest, most = _FUNCTIONS[name]
                 if not fewest <= len(arguments) <= most:
-                    raise self._error(f"gives {name} {len(arguments)} arguments; it takes {fewest}.")
+                    raise self._error(
+                        f"gives {name} {len(arguments)} arguments; it takes {fewest}."
+                    )
                 return function, arguments
         raise self._error("is not a formula. Write products with *, and decimals with a point.")

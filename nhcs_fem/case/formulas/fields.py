@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import Expression
-from nhcs_fem.case.formulas.sites import Sites
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import InputError
 
-Field = Callable[[Sites], Array]
+Field = Callable[[EvaluationPoints], Array]
 
 MAX_NOISE_POINTS = 30_000_000
 # A sample is white noise on a grid of half the correlation length, blurred by a Gaussian and then by
@@ -32,13 +32,19 @@ class QuadraticField:
     cells: Array
     values: Array
 
-    def __call__(self, sites: Sites) -> Array:
-        return np.asarray(np.einsum("ni,ni->n", sites.quadratic_shapes, self.values[self.cells][sites.holders]))
+    def __call__(self, sites: EvaluationPoints) -> Array:
+        return np.asarray(
+            np.einsum(
+                "ni,ni->n",
+                sites.quadratic_shape_values,
+                self.values[self.cells][sites.containing_cells],
+            )
+        )
 
 
 def noise_grid(mesh: Mesh, length: float, where: str) -> tuple[Array, tuple[int, ...]]:
     """The corner and the shape of the grid on which a random field is drawn."""
-    low, sides = mesh.box
+    low, sides = mesh.bounding_box
     shape = np.ceil(sides / length * 2) + 2 * _MARGIN + 1
     if not np.log(shape).sum() <= np.log(MAX_NOISE_POINTS):
         raise InputError(
@@ -57,7 +63,7 @@ def _deviation() -> float:
     return float(np.linalg.norm(np.convolve(response, [1 / 6, 4 / 6, 1 / 6])))
 
 
-def _gaussian(seed: int, length: float, where: str, sites: Sites) -> Array:
+def _gaussian(seed: int, length: float, where: str, sites: EvaluationPoints) -> Array:
     """Mean 0, variance 1, covariance exp(−r² / 2 length²)."""
     from scipy import ndimage
 
@@ -68,9 +74,11 @@ def _gaussian(seed: int, length: float, where: str, sites: Sites) -> Array:
     return values / _deviation() ** len(shape)
 
 
-def _called(function: Callable[..., Any], where: str, sites: Sites) -> Array:
+def _called(function: Callable[..., Any], where: str, sites: EvaluationPoints) -> Array:
     try:
-        required = [p for p in inspect.signature(function).parameters.values() if p.default is p.empty]
+        required = [
+            p for p in inspect.signature(function).parameters.values() if p.default is p.empty
+        ]
     except ValueError:
         required = []
     columns = sites.points.T
@@ -83,14 +91,18 @@ def _called(function: Callable[..., Any], where: str, sites: Sites) -> Array:
     return np.broadcast_to(np.asarray(result, dtype=float), len(sites.points))
 
 
-def _formula(expression: Expression, sites: Sites) -> Array:
+def _formula(expression: Expression, sites: EvaluationPoints) -> Array:
     return np.broadcast_to(expression.bind(sites.points)({}), (len(sites.points), 1))[:, 0]
 
 
 def make_field(value: Any, length: float, mesh: Mesh, where: str, linear: bool = False) -> Field:
     """Interpret what a query gives for a field parameter. `linear` elements see only a solution's vertices."""
     if isinstance(value, QuadraticField):
-        return partial(Sites.from_vertices, values=value.values[: len(mesh.points)]) if linear else value
+        return (
+            partial(EvaluationPoints.from_vertices, values=value.values[: len(mesh.points)])
+            if linear
+            else value
+        )
     if isinstance(value, str) and (seed := _RANDOM.fullmatch(value)):
         return partial(_gaussian, int(seed[1]), length, where)
     if callable(value):
@@ -106,4 +118,9 @@ def make_field(value: Any, length: float, mesh: Mesh, where: str, linear: bool =
             f"{where} must hold one number for each of the {len(mesh.points)} vertices, or for each of "
             f"the {len(mesh.cells)} cells."
         )
-    return partial(Sites.from_vertices if len(array) == len(mesh.points) else Sites.from_cells, values=array)
+    return partial(
+        EvaluationPoints.from_vertices
+        if len(array) == len(mesh.points)
+        else EvaluationPoints.from_cells,
+        values=array,
+    )

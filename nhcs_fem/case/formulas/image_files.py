@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import InputError
 
 MAX_PIXELS = 512**3
 PICTURE_FORMATS = ("PNG", "JPEG", "BMP")
@@ -26,7 +26,9 @@ class StoredImage(NamedTuple):
     """An image's own numbers, upright, and what they mean."""
 
     values: Array  # (rows, columns) or (slices, rows, columns); colour has a last axis of 3, or of 4 with its opacity
-    bits: int | None = None  # of each whole number, if the file gives it a range; an array has that of its type
+    bits: int | None = (
+        None  # of each whole number, if the file gives it a range; an array has that of its type
+    )
     white_is_zero: bool = False
     palette: Array | None = None  # (entries, 3 or 4), if the values are indices into it
     is_lossy: bool = False
@@ -34,7 +36,9 @@ class StoredImage(NamedTuple):
 
 def check_size(pixels: int, name: str) -> None:
     if pixels > MAX_PIXELS:
-        raise InputError(f"{name} is larger than the limit of {MAX_PIXELS:,} pixels. Crop it, or scale it down.")
+        raise InputError(
+            f"{name} is larger than the limit of {MAX_PIXELS:,} pixels. Crop it, or scale it down."
+        )
 
 
 def read_image_file(path: Path, axes: int) -> StoredImage:
@@ -45,22 +49,32 @@ def read_image_file(path: Path, axes: int) -> StoredImage:
         if head.startswith(b"\x93NUMPY"):
             return StoredImage(np.load(path, mmap_mode="r", allow_pickle=False))
         with warnings.catch_warnings(action="ignore"):
-            return _read_tiff(path, axes) if head.startswith(_TIFF_MARKS) else _read_picture(path, axes, head)
+            return (
+                _read_tiff(path, axes)
+                if head.startswith(_TIFF_MARKS)
+                else _read_picture(path, axes, head)
+            )
     except InputError:
         raise
     except Exception as error:  # A decoder raises almost anything for a damaged file.
-        raise InputError(f"{path} is no whole PNG, TIFF, JPEG, BMP or .npy file of numbers. Save it again.") from error
+        raise InputError(
+            f"{path} is no whole PNG, TIFF, JPEG, BMP or .npy file of numbers. Save it again."
+        ) from error
 
 
 def _check_pages(count: int, axes: int, path: Path) -> None:
     if count > 1 and axes == 2:
         raise InputError(f"{path} has {count} pages, but the mesh is flat.")
     if count == 1 and axes == 3:
-        raise InputError(f"{path} has 1 page, but a solid needs a TIFF with a page for each slice, or a .npy.")
+        raise InputError(
+            f"{path} has 1 page, but a solid needs a TIFF with a page for each slice, or a .npy."
+        )
 
 
 def transparency_error(name: object) -> InputError:
-    return InputError(f"{name} has transparent pixels, which have no grey level. Give it a background.")
+    return InputError(
+        f"{name} has transparent pixels, which have no grey level. Give it a background."
+    )
 
 
 def _read_picture(path: Path, axes: int, head: bytes) -> StoredImage:
@@ -87,7 +101,9 @@ def _read_picture(path: Path, axes: int, head: bytes) -> StoredImage:
     if picture.mode == "L" and depth < 8:  # Pillow has stretched these to 8 bits.
         values = values // (255 // (2**depth - 1))
         bits = depth
-    clear_value = picture.info.get("transparency")  # PNG may name one grey level or colour as transparent.
+    clear_value = picture.info.get(
+        "transparency"
+    )  # PNG may name one grey level or colour as transparent.
     if clear_value is not None:
         clear_value = bool(clear_value) if picture.mode == "1" else clear_value
         if (np.atleast_3d(values) == clear_value).all(axis=2).any():
@@ -125,7 +141,9 @@ def _read_tiff(path: Path, axes: int) -> StoredImage:
     finally:
         tifffile.logger().removeHandler(complaints)
     if complaints.count:
-        raise InputError(f"{path} is no whole TIFF file: some of its pages are missing or damaged. Save it again.")
+        raise InputError(
+            f"{path} is no whole TIFF file: some of its pages are missing or damaged. Save it again."
+        )
     return stored if axes == 3 else stored._replace(values=stored.values[0])
 
 
@@ -133,13 +151,17 @@ def _full_size_series(file: Any, path: Path) -> list[Any]:
     """List the stacks of pages that are no thumbnails."""
     series = [stack for stack in file.series if not stack.keyframe.is_reduced] or file.series
     if len({(stack.keyframe.shape, stack.dtype) for stack in series}) > 1:
-        raise InputError(f"{path} has pages of different sizes or depths. Save one image, or one stack, to a file.")
+        raise InputError(
+            f"{path} has pages of different sizes or depths. Save one image, or one stack, to a file."
+        )
     return series
 
 
 def _slice_count(stack: Any, path: Path) -> int:
     """Count a stack's slices, and refuse one that also has channels or instants."""
-    lengths = {axis: length for axis, length in zip(stack.axes, stack.shape, strict=True) if length > 1}
+    lengths = {
+        axis: length for axis, length in zip(stack.axes, stack.shape, strict=True) if length > 1
+    }
     page = stack.keyframe
     channels = lengths.get("C", 1)
     if page.photometric.name.startswith("MINIS") and not _has_opacity(page):
@@ -149,9 +171,15 @@ def _slice_count(stack: Any, path: Path) -> int:
             f"{path} has {channels} channels, and a field takes one. Split the channels, and save the one that "
             "matters. If they are really slices, save them as slices."
         )
-    stacked = [length for axis, length in zip(stack.axes, stack.shape, strict=True) if axis not in "YXS" and length > 1]
+    stacked = [
+        length
+        for axis, length in zip(stack.axes, stack.shape, strict=True)
+        if axis not in "YXS" and length > 1
+    ]
     if len(stacked) > 1:
-        raise InputError(f"{path} has the axes {stack.axes}, so it holds several stacks. Save one of them alone.")
+        raise InputError(
+            f"{path} has the axes {stack.axes}, so it holds several stacks. Save one of them alone."
+        )
     return math.prod(stacked)
 
 
@@ -184,14 +212,22 @@ def _interpreted(values: Array, page: Any, path: Path) -> StoredImage:
         raise transparency_error(path)
     if model == "PALETTE":
         colours = page.colormap.T
-        if colours.max() < 256:  # Some programs write a colour map of 8 bits, though the format has 16.
+        if (
+            colours.max() < 256
+        ):  # Some programs write a colour map of 8 bits, though the format has 16.
             colours = colours * 257
-        return StoredImage(values[..., 0].astype(np.uint16), bits, palette=(colours >> 8).astype(np.uint8))
+        return StoredImage(
+            values[..., 0].astype(np.uint16), bits, palette=(colours >> 8).astype(np.uint8)
+        )
     if model == "RGB" or (model == "YCBCR" and is_lossy):  # The JPEG decoder gives RGB.
         return StoredImage(values[..., :3], bits, is_lossy=is_lossy)
     if model == "SEPARATED" and values.shape[-1] >= 4 and bits:
         colours = (white - values[..., :3]) * (1 - values[..., 3:4] / white)
         return StoredImage(np.round(colours).astype(values.dtype), bits, is_lossy=is_lossy)
     if model in ("MINISBLACK", "MINISWHITE", "YCBCR"):
-        return StoredImage(values[..., 0], bits, white_is_zero=model == "MINISWHITE", is_lossy=is_lossy)
-    raise InputError(f"{path} has the colour model {model}, which is not supported. Save it as grey levels or as RGB.")
+        return StoredImage(
+            values[..., 0], bits, white_is_zero=model == "MINISWHITE", is_lossy=is_lossy
+        )
+    raise InputError(
+        f"{path} has the colour model {model}, which is not supported. Save it as grey levels or as RGB."
+    )

@@ -12,17 +12,22 @@ from typing import Any
 
 import numpy as np
 
-from nhcs_fem.case.formulas.image_files import StoredImage, check_size, read_image_file, transparency_error
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import kernel, pointer
-from nhcs_fem.support.errors import InputError
-from nhcs_fem.support.files import check_readable
+from nhcs_fem.case.formulas.image_files import (
+    StoredImage,
+    check_size,
+    read_image_file,
+    transparency_error,
+)
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import kernel, pointer
+from nhcs_fem.utils.errors import InputError
+from nhcs_fem.utils.files import check_readable
 
 MAX_BYTES = 2**31
 MAX_FILES = 100_000
 MAX_LABEL = 2**53  # beyond which float64 cannot tell one whole number from the next
 KEPT_BYTES = 4 * 2**20  # a file up to this size stays decoded for the next query
-MOST_PHASES = 8
+MAX_PHASES = 8
 NARROW_RANGE = 1 / 8  # A file that uses no more than this share of its range probably holds labels.
 LUMA = np.array([299, 587, 114], np.uint32)  # of red, green and blue, in thousandths (ITU-R BT.601)
 
@@ -33,30 +38,35 @@ class Image:
 
     levels: Array  # of any type, so that a large scan stays small
     white: float
-    narrow_range: str = ""  # how little of its range its file uses, in words, if that is worth a warning
+    narrow_range_note: str = (
+        ""  # how little of its range its file uses, in words, if that is worth a warning
+    )
 
     @property
     def shape(self) -> tuple[int, ...]:
         """Pixels along x, y and perhaps z."""
         return tuple(self.levels.shape[::-1])
 
-    def grey(self, pixels: Array) -> Array:
+    def grey_levels(self, pixels: Array) -> Array:
         """Of some pixels, numbered as `pixel_at` does."""
         return np.asarray(np.divide(self.levels.take(pixels), self.white, dtype=float))
 
     @cached_property
-    def palette(self) -> tuple[Array, Array] | None:
+    def phases(self) -> tuple[Array, Array] | None:
         """Its grey levels, and which of them each pixel has; None unless they are as few as a segmented image's."""
         levels = self.levels.reshape(-1)
         index = np.empty(len(levels), np.uint8)
-        found = _indexed(levels, index, np.empty(MOST_PHASES, levels.dtype))
+        found = _indexed(levels, index, np.empty(MAX_PHASES, levels.dtype))
         return (np.divide(found, self.white, dtype=float), index) if len(found) else None
 
     def resampled(self, shape: tuple[int, ...]) -> "Image":
         """At the centres of other pixels."""
         if shape == self.shape:
             return self
-        picks = ((np.arange(new) * 2 + 1) * old // (2 * new) for new, old in zip(shape, self.shape, strict=True))
+        picks = (
+            (np.arange(new) * 2 + 1) * old // (2 * new)
+            for new, old in zip(shape, self.shape, strict=True)
+        )
         return Image(self.levels[np.ix_(*list(picks)[::-1])], self.white)
 
     @cached_property
@@ -65,7 +75,9 @@ class Image:
         if self.levels.min() < 0 or self.levels.max() > self.white:  # These are labels.
             grey = self.levels.astype("<i8")
         else:
-            grey = np.round(np.divide(self.levels, self.white / 65535, dtype=np.float32)).astype("<u2")
+            grey = np.round(np.divide(self.levels, self.white / 65535, dtype=np.float32)).astype(
+                "<u2"
+            )
         return hashlib.sha256(repr(self.shape).encode() + grey.tobytes()).hexdigest()[:16]
 
 
@@ -85,7 +97,9 @@ def image_files(given: Any, where: str) -> tuple[str, ...]:
     for name in map(os.fspath, names):
         matches = [name] if os.path.isfile(name) else sorted(glob.glob(name, recursive=True))  # noqa: PTH113, PTH207
         matches = matches or sorted(glob.glob(_any_case(name), recursive=True))  # noqa: PTH207
-        if not (matches := [str(Path(match).absolute()) for match in matches if Path(match).is_file()]):
+        if not (
+            matches := [str(Path(match).absolute()) for match in matches if Path(match).is_file()]
+        ):
             raise InputError(f"{where}: no file matches {name}. Check the path.")
         found += matches
     if len(found) > MAX_FILES:
@@ -95,15 +109,21 @@ def image_files(given: Any, where: str) -> tuple[str, ...]:
 
 def _any_case(pattern: str) -> str:
     """So that *.png finds .PNG."""
-    return re.sub(r"(?<=\.)[A-Za-z]+$", lambda end: "".join(f"[{c.lower()}{c.upper()}]" for c in end[0]), pattern)
+    return re.sub(
+        r"(?<=\.)[A-Za-z]+$",
+        lambda end: "".join(f"[{c.lower()}{c.upper()}]" for c in end[0]),
+        pattern,
+    )
 
 
 def is_level(text: str) -> bool:
     """Whether a query's text is one grey level, and no path."""
-    return re.fullmatch(r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*", text) is not None
+    return (
+        re.fullmatch(r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*", text) is not None
+    )
 
 
-def image_of(value: Any, axes: int, where: str, labels: bool = False) -> Image:
+def as_image(value: Any, axes: int, where: str, labels: bool = False) -> Image:
     """Interpret what a query gives: a path, an array, or one grey level. With `labels`, its numbers are not scaled."""
     if isinstance(value, Image):
         return value
@@ -120,7 +140,9 @@ def image_of(value: Any, axes: int, where: str, labels: bool = False) -> Image:
         array = np.asarray(float(value) if isinstance(value, str | int) else value)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{where} must be an image's path, or an array of grey levels.") from error
-    return _converted(StoredImage(array.reshape((1,) * axes) if array.ndim == 0 else array), axes, labels, where)
+    return _converted(
+        StoredImage(array.reshape((1,) * axes) if array.ndim == 0 else array), axes, labels, where
+    )
 
 
 def _read(path: Path, axes: int, labels: bool, *_version: int) -> Image:
@@ -136,24 +158,34 @@ def _converted(stored: StoredImage, axes: int, labels: bool, name: str) -> Image
     is_colour = values.ndim == axes + 1 and values.shape[-1] in (3, 4)
     if values.dtype.kind not in "buif" or values.ndim != axes + is_colour or not values.size:
         layout = "(rows, columns)" if axes == 2 else "(slices, rows, columns)"
-        raise InputError(f"{name} must be numbers of shape {layout} on this mesh, not {values.dtype} {values.shape}.")
+        raise InputError(
+            f"{name} must be numbers of shape {layout} on this mesh, not {values.dtype} {values.shape}."
+        )
     check_size(math.prod(values.shape[:axes]), name)
-    plain_type = {"?": np.uint8, "e": np.float32, "g": float}.get(values.dtype.char, values.dtype.newbyteorder("="))
+    plain_type = {"?": np.uint8, "e": np.float32, "g": float}.get(
+        values.dtype.char, values.dtype.newbyteorder("=")
+    )
     stored = stored._replace(values=np.array(values, plain_type, order="C"))
     if labels:
         return _label_image(stored, is_colour, name)
     if stored.palette is not None:
-        return _grey_image(StoredImage(stored.palette.take(stored.values, axis=0, mode="clip"), 8), True, name)
+        return _grey_image(
+            StoredImage(stored.palette.take(stored.values, axis=0, mode="clip"), 8), True, name
+        )
     return _grey_image(stored, is_colour, name)
 
 
 def _label_image(stored: StoredImage, is_colour: bool, name: str) -> Image:
     values = stored.values
     if stored.is_lossy:
-        raise InputError(f"{name} is compressed as JPEG, which changes its numbers. Save labels as PNG or TIFF.")
+        raise InputError(
+            f"{name} is compressed as JPEG, which changes its numbers. Save labels as PNG or TIFF."
+        )
     if is_colour:
         if (values[..., 1:3] != values[..., :1]).any():
-            raise InputError(f"{name} is in colour, so it stores no labels. Save it as grey levels, or with a palette.")
+            raise InputError(
+                f"{name} is in colour, so it stores no labels. Save it as grey levels, or with a palette."
+            )
         if values.shape[-1] == 4 and values[..., 3].min() < max(values[..., 3].max(), 1):
             raise transparency_error(name)
         values = np.ascontiguousarray(values[..., 0])

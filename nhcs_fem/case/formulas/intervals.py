@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.utils.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,9 @@ class Interval(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> "Interval":
         with np.errstate(all="ignore"):
             bounds = _RULES[ufunc](*map(as_interval, inputs))
-        return Interval(np.fmax(bounds.low, -np.inf), np.fmin(bounds.high, np.inf))  # NaN becomes no bound at all.
+        return Interval(
+            np.fmax(bounds.low, -np.inf), np.fmin(bounds.high, np.inf)
+        )  # NaN becomes no bound at all.
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         if function is not np.where:
@@ -32,8 +34,13 @@ class Interval(NDArrayOperatorsMixin):
         test, if_true, if_false = map(as_interval, arguments)
         may_be_true = _truth(test).high > 0
         may_be_false = _truth(test).low < 1
-        low = np.minimum(np.where(may_be_true, if_true.low, np.inf), np.where(may_be_false, if_false.low, np.inf))
-        high = np.maximum(np.where(may_be_true, if_true.high, -np.inf), np.where(may_be_false, if_false.high, -np.inf))
+        low = np.minimum(
+            np.where(may_be_true, if_true.low, np.inf), np.where(may_be_false, if_false.low, np.inf)
+        )
+        high = np.maximum(
+            np.where(may_be_true, if_true.high, -np.inf),
+            np.where(may_be_false, if_false.high, -np.inf),
+        )
         return Interval(low, high)
 
     def astype(self, _: Any) -> "Interval":
@@ -88,12 +95,18 @@ def _absolute(a: Interval) -> Interval:
 
 def _product(a: Interval, b: Interval) -> Interval:
     # Zero times an unbounded factor is zero.
-    corners = (np.nan_to_num(x * y, posinf=np.inf, neginf=-np.inf) for x in (a.low, a.high) for y in (b.low, b.high))
+    corners = (
+        np.nan_to_num(x * y, posinf=np.inf, neginf=-np.inf)
+        for x in (a.low, a.high)
+        for y in (b.low, b.high)
+    )
     return _hull(*corners)
 
 
 def _reciprocal(a: Interval) -> Interval:
-    return Interval(np.where(_has_zero(a), -np.inf, 1 / a.high), np.where(_has_zero(a), np.inf, 1 / a.low))
+    return Interval(
+        np.where(_has_zero(a), -np.inf, 1 / a.high), np.where(_has_zero(a), np.inf, 1 / a.low)
+    )
 
 
 def _not_negative(a: Interval) -> Interval:
@@ -124,17 +137,24 @@ def _cosine(a: Interval) -> Interval:
 
 def _tangent(a: Interval) -> Interval:
     has_pole = _has_angle(a, np.pi / 2, np.pi)
-    return Interval(np.where(has_pole, -np.inf, np.tan(a.low)), np.where(has_pole, np.inf, np.tan(a.high)))
+    return Interval(
+        np.where(has_pole, -np.inf, np.tan(a.low)), np.where(has_pole, np.inf, np.tan(a.high))
+    )
 
 
 def _angle(y: Interval, x: Interval) -> Interval:
     corners = _hull(*(np.arctan2(b, a) for b in (y.low, y.high) for a in (x.low, x.high)))
     meets_cut = (x.low <= 0) & (y.low < 0) & (y.high >= 0)
-    return Interval(np.where(meets_cut, -np.pi, corners.low), np.where(meets_cut, np.pi, corners.high))
+    return Interval(
+        np.where(meets_cut, -np.pi, corners.low), np.where(meets_cut, np.pi, corners.high)
+    )
 
 
 _RULES: dict[Any, Callable[..., Interval]] = {
-    **{function: partial(_increasing, function) for function in (np.add, np.minimum, np.maximum, np.exp, np.tanh)},
+    **{
+        function: partial(_increasing, function)
+        for function in (np.add, np.minimum, np.maximum, np.exp, np.tanh)
+    },
     np.positive: lambda a: a,
     np.negative: lambda a: Interval(-a.high, -a.low),
     np.subtract: lambda a, b: Interval(a.low - b.high, a.high - b.low),

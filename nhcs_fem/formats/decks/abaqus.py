@@ -14,12 +14,21 @@ from nhcs_fem.formats.decks.abaqus_keywords import Keyword, read_keywords
 from nhcs_fem.formats.decks.abaqus_sets import SCOPE, Elements, Resolver, Sets
 from nhcs_fem.formats.decks.systems import GLOBAL, System, axes_along, cartesian
 from nhcs_fem.formats.fields import COMMA, SPACE, Fields, Numbering
-from nhcs_fem.mesh.listing import REVOLVE_ADVICE, Block, Listing
 from nhcs_fem.mesh.mesh import MAX_CELLS
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.raw_mesh import AXISYMMETRIC_ADVICE, ElementBlock, RawMesh
+from nhcs_fem.utils.arrays import Array
 
 MAX_KEYWORDS = 1_000_000  # with each part's counted once for each instance
-_GENERATING = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "SYMMETRICMODELGENERATION")
+_GENERATING = (
+    "NGEN",
+    "NFILL",
+    "NCOPY",
+    "NMAP",
+    "ELGEN",
+    "ELCOPY",
+    "IMPORT",
+    "SYMMETRICMODELGENERATION",
+)
 _JOINING = (
     "TIE", "MPC", "EQUATION", "COUPLING", "KINEMATICCOUPLING", "DISTRIBUTINGCOUPLING", "RIGIDBODY", "CONTACT",
     "CONTACTPAIR", "EMBEDDEDELEMENT", "SHELLTOSOLIDCOUPLING", "FASTENER", "MODELCHANGE", "IMPERFECTION",
@@ -27,7 +36,7 @@ _JOINING = (
 )  # fmt: skip
 
 
-def read_abaqus(path: Path) -> Listing:
+def read_abaqus(path: Path) -> RawMesh:
     """Read a deck."""
     keywords = read_keywords(path)
     deck = _Deck(keywords)
@@ -50,7 +59,9 @@ class _Deck:
     drawn: list[Keyword] | None = None  # the part that is being defined
     scope: _Scope = field(default_factory=lambda: _Scope(0))
     sets: Sets = field(default_factory=Sets)
-    nodes: list[tuple[Array, Array, Array]] = field(default_factory=list)  # numbers, offsets, places
+    nodes: list[tuple[Array, Array, Array]] = field(
+        default_factory=list
+    )  # numbers, offsets, places
     elements: list[Elements] = field(default_factory=list)
     warnings: dict[str, str] = field(default_factory=dict)  # one for each cause
     counts: tuple[int, int] = (0, 0)  # keywords, and data lines of nodes and elements
@@ -69,7 +80,11 @@ class _Deck:
             self.drawn = self.parts[keyword.required("NAME").casefold()] = []
             if not self._assembled:  # it stands where it was drawn
                 self.drawn = None
-                self.scope = _Scope(self.sets.add_instance(keyword, keyword.options["NAME"], keyword.options["NAME"]))
+                self.scope = _Scope(
+                    self.sets.add_instance(
+                        keyword, keyword.options["NAME"], keyword.options["NAME"]
+                    )
+                )
         elif name in ("ENDPART", "ENDINSTANCE"):
             self.drawn, self.scope = None, _Scope(0)
         elif name == "INSTANCE":
@@ -79,7 +94,9 @@ class _Deck:
         elif name in ("NODE", "ELEMENT"):
             self.counts = self.counts[0], self.counts[1] + len(keyword.fields)
             if self.counts[0] > MAX_KEYWORDS or self.counts[1] > 3 * MAX_CELLS:
-                raise keyword.error(f"the deck is past the limit of {MAX_CELLS:,} cells or {MAX_KEYWORDS:,} keywords.")
+                raise keyword.error(
+                    f"the deck is past the limit of {MAX_CELLS:,} cells or {MAX_KEYWORDS:,} keywords."
+                )
             (self._nodes if name == "NODE" else self._elements)(keyword)
         elif name in _GENERATING:
             raise keyword.error(
@@ -87,7 +104,9 @@ class _Deck:
             )
         elif name in _JOINING:
             self._warn(
-                keyword, name, f"*{name} is left out, so the body may be joined or shaped otherwise than in Abaqus."
+                keyword,
+                name,
+                f"*{name} is left out, so the body may be joined or shaped otherwise than in Abaqus.",
             )
         else:
             self.sets.read(keyword, self.scope.number)
@@ -99,7 +118,9 @@ class _Deck:
     def _instance(self, keyword: Keyword) -> None:
         part = self.parts.get(keyword.options.get("PART", "").casefold())
         if part is None:
-            raise keyword.error("*INSTANCE names no part that the deck defines. Imported instances are not supported.")
+            raise keyword.error(
+                "*INSTANCE names no part that the deck defines. Imported instances are not supported."
+            )
         if self.counts[0] + len(part) > MAX_KEYWORDS:
             raise keyword.error(f"the deck is past the limit of {MAX_KEYWORDS:,} keywords.")
         number = self.sets.add_instance(keyword, keyword.required("NAME"), keyword.options["PART"])
@@ -113,7 +134,10 @@ class _Deck:
         if kind not in ("R", "C", "S"):
             raise keyword.error("SYSTEM must be R, C or S.")
         is_numbered = fields.whole(fields.starts[:-1])[1]  # Coordinates that are left out are zero.
-        fields.refuse((fields.counts < 2) & ~is_numbered, "a node needs a number and its coordinates, apart by commas.")
+        fields.refuse(
+            (fields.counts < 2) & ~is_numbered,
+            "a node needs a number and its coordinates, apart by commas.",
+        )
         numbers = self.scope.number * SCOPE + fields.integers(fields.starts[:-1])
         given = keyword.numbers(4)[:, 1:]
         if kind == "S":  # the angle about z comes first, and the other rises from the xy-plane
@@ -127,27 +151,39 @@ class _Deck:
         kind, name = element_type(name), name if re.fullmatch(r"\w{1,16}", name) else "unknown"
         base = self.scope.number * SCOPE
         if kind is None:
-            self._warn(keyword, name, f"{name} elements are left out, as are all masses, springs and connectors.")
+            self._warn(
+                keyword,
+                name,
+                f"{name} elements are left out, as are all masses, springs and connectors.",
+            )
             self.sets.left_out.append(base + fields.whole(fields.starts[:-1])[0])
             self.sets.add_numbers(keyword, "ELSET", self.scope.number, np.empty(0, np.int64))
             return
         if kind.axisymmetric:
-            self._warn(keyword, name, f"{name} elements are axisymmetric. {REVOLVE_ADVICE}")
+            self._warn(keyword, name, f"{name} elements are axisymmetric. {AXISYMMETRIC_ADVICE}")
         rows = _first_lines(fields, kind)
-        table = base + fields.integers(fields.starts[rows, None] + [0, *(1 + column for column in kind.columns)])
-        self.elements.append(Elements(keyword, name, kind, table[:, 0], table[:, 1:], fields.offsets[rows]))
+        table = base + fields.integers(
+            fields.starts[rows, None] + [0, *(1 + column for column in kind.columns)]
+        )
+        self.elements.append(
+            Elements(keyword, name, kind, table[:, 0], table[:, 1:], fields.offsets[rows])
+        )
         self.sets.add_numbers(keyword, "ELSET", self.scope.number, table[:, 0])
 
-    def listing(self, last: Keyword) -> Listing:
+    def listing(self, last: Keyword) -> RawMesh:
         if self.drawn is not None or self.scope.number:
             raise last.error("the deck ends inside a part or an instance, so it is cut off.")
         if not self.nodes:
             raise last.error("the deck ends without any *NODE in use.")
         numbers, offsets, points = map(np.concatenate, zip(*self.nodes, strict=True))
-        nodes, listing = Numbering(last.text, "node", numbers, offsets), Listing(points)
+        nodes, listing = Numbering(last.text, "node", numbers, offsets), RawMesh(points)
         for block in self.elements:
             origin = f"{block.keyword.where}: the {block.name} elements"
-            listing.add(Block(block.kind.shape, nodes.rows(block.nodes, block.offsets), origin=origin))
+            listing.add_blocks(
+                ElementBlock(
+                    block.kind.shape, nodes.rows(block.nodes, block.offsets), description=origin
+                )
+            )
         listing.warnings += self.warnings.values()
         Resolver(self.sets, self.elements, nodes, listing).add_groups(last.text)
         return listing
@@ -155,10 +191,15 @@ class _Deck:
 
 def _first_lines(fields: Fields, kind: ElementType) -> Array:
     """The rows on which elements start. One of many nodes goes on over several lines."""
-    least, cause = 1 + len(kind.columns), f"an element of this type has a number and {len(kind.columns)} nodes."
+    least, cause = (
+        1 + len(kind.columns),
+        f"an element of this type has a number and {len(kind.columns)} nodes.",
+    )
     if not kind.optional:
         fields.refuse(fields.starts[:-1] % least + fields.counts > least, cause)
-        fields.refuse(np.arange(len(fields)) == len(fields) - (fields.starts[-1] % least > 0), cause)
+        fields.refuse(
+            np.arange(len(fields)) == len(fields) - (fields.starts[-1] % least > 0), cause
+        )
         return np.flatnonzero(fields.starts[:-1] % least == 0)
     after = fields.spans[fields.starts[1:] - 1, 1]
     while (spaces := fields.text.codes[after] == SPACE).any():
@@ -179,7 +220,11 @@ def _local_system(keyword: Keyword) -> System:
     if keyword.fields.counts[0] <= 3:
         return System(origin, np.eye(3))
     flat = along * [1, 1, 0]
-    axes = axes_along(along, lines[1, :3] - origin) if len(lines) > 1 else axes_along(flat, np.cross([0, 0, 1], flat))
+    axes = (
+        axes_along(along, lines[1, :3] - origin)
+        if len(lines) > 1
+        else axes_along(flat, np.cross([0, 0, 1], flat))
+    )
     if axes is None:
         raise keyword.error("the points of *SYSTEM lie on one line.")
     return System(origin, axes)
@@ -200,6 +245,10 @@ def _placement(keyword: Keyword) -> System:
     if not 0 < np.abs(axis).max() < 1e100:
         raise keyword.error("the axis of *INSTANCE's rotation has no length.")
     axis /= np.abs(axis).max()
-    axes = Rotation.from_rotvec(lines[-1, 6] % 360 * axis / np.linalg.norm(axis), degrees=True).as_matrix().T
+    axes = (
+        Rotation.from_rotvec(lines[-1, 6] % 360 * axis / np.linalg.norm(axis), degrees=True)
+        .as_matrix()
+        .T
+    )
     axes = np.where(np.abs(axes) < 1e-15, 0, axes)  # so that a right angle leaves coordinates exact
     return System(start + (shift - start) @ axes, axes)

@@ -9,8 +9,8 @@ import numpy as np
 
 from nhcs_fem.formats.fields import Fields
 from nhcs_fem.formats.text import Includes, Text
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import InputError
 
 # A keyword's line goes on in the next if it ends with a comma and that one starts with an option.
 _KEYWORD = re.compile(
@@ -24,7 +24,8 @@ _INPUT = re.compile(
     re.IGNORECASE | re.MULTILINE,
 )
 _INCLUDES = Includes(
-    _INPUT, lambda found: (b"" if found[1].lower() == b"include" else found[0], found[2].strip(b'" \t'))
+    _INPUT,
+    lambda found: (b"" if found[1].lower() == b"include" else found[0], found[2].strip(b'" \t')),
 )
 
 
@@ -68,10 +69,17 @@ def read_keywords(path: Path) -> list[Keyword]:
     if not found:
         raise InputError(f"{path.name} is not an Abaqus deck: no line starts with a *KEYWORD.")
     keywords = []
-    for match, stop in zip(found, [other.start() for other in found[1:]] + [len(text.data)], strict=True):
-        name, *options = (part.partition("=") for part in _OPTION.findall(match[1].decode(errors="replace")) or [""])
+    for match, stop in zip(
+        found, [other.start() for other in found[1:]] + [len(text.data)], strict=True
+    ):
+        name, *options = (
+            part.partition("=")
+            for part in _OPTION.findall(match[1].decode(errors="replace")) or [""]
+        )
         given = {_squeezed(key): value.strip().strip('"') for key, _, value in options}
-        keywords.append(Keyword(text, _squeezed(name[0]), given, match.start(), (match.end(), stop)))
+        keywords.append(
+            Keyword(text, _squeezed(name[0]), given, match.start(), (match.end(), stop))
+        )
     return keywords
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from nhcs_fem.formats.decks.nastran_cards import read_cards
 from nhcs_fem.formats.decks.systems import GLOBAL, System, axes_along
 from nhcs_fem.formats.fields import Fields, Numbering
-from nhcs_fem.mesh.listing import NO_GROUP, REVOLVE_ADVICE, Block, Listing, NamedSet
-from nhcs_fem.mesh.split import SHAPES
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.cell_shapes import CELL_SHAPES
+from nhcs_fem.mesh.raw_mesh import AXISYMMETRIC_ADVICE, NO_GROUP, ElementBlock, NamedSet, RawMesh
+from nhcs_fem.utils.arrays import Array
 
 MAX_NESTING = 200  # of coordinate systems that are defined in one another
 
@@ -61,47 +61,61 @@ _LEFT_OUT = re.compile(
 )
 
 
-def read_nastran(path: Path) -> Listing:
+def read_nastran(path: Path) -> RawMesh:
     """Read a deck, or a file of bulk data alone."""
     cards, warnings = read_cards(path)
     words, kinds = np.unique(cards.words(cards.starts[:-1]), return_inverse=True)
     rows: dict[str, Array] = {}
     for word, own in zip(
-        words.tolist(), np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))), strict=False
+        words.tolist(),
+        np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))),
+        strict=False,
     ):
         name = word.decode(errors="replace").upper()
         rows[name] = np.sort(np.concatenate([rows[name], own])) if name in rows else own
     if "GRID" not in rows:
         raise cards.text.error(0, "this is no Nastran deck with a mesh: it has no GRID card.")
     grids = _Grids(cards, rows)
-    listing, numbers, offsets = Listing(grids.places(), warnings=warnings), [], []
+    listing, numbers, offsets = RawMesh(grids.places(), warnings=warnings), [], []
     defined = [cards.whole(cards.table(rows[name], [1]))[0] for name in _PROPERTIES if name in rows]
     for name, own in rows.items():
-        where = cards.text.where(cards.offsets[own[0]]) if name in _ELEMENTS or _LEFT_OUT.fullmatch(name) else ""
+        where = (
+            cards.text.where(cards.offsets[own[0]])
+            if name in _ELEMENTS or _LEFT_OUT.fullmatch(name)
+            else ""
+        )
         if name in _ELEMENTS:
             for block in _blocks(cards, name, own, grids.numbering):
-                block.origin = f"{where}: the {name} elements"
-                block.structural = name == "CONROD" or any(np.isin(block.tags, known).any() for known in defined)
-                listing.add(block)
-                assert block.order is not None
-                numbers.append(cards.integers(cards.table(block.order, [1])[:, 0]))
-                offsets.append(cards.offsets[block.order])
+                block.description = f"{where}: the {name} elements"
+                block.is_structural = name == "CONROD" or any(
+                    np.isin(block.tags, known).any() for known in defined
+                )
+                listing.add_blocks(block)
+                assert block.file_positions is not None
+                numbers.append(cards.integers(cards.table(block.file_positions, [1])[:, 0]))
+                offsets.append(cards.offsets[block.file_positions])
             if _AXISYMMETRIC.fullmatch(name):
-                warnings.append(f"{where}: {name} elements are axisymmetric. {REVOLVE_ADVICE}")
-        elif where and cards.whole(first := cards.table(own[:1], [1]))[1].all() and not cards.blank(first).any():
+                warnings.append(f"{where}: {name} elements are axisymmetric. {AXISYMMETRIC_ADVICE}")
+        elif (
+            where
+            and cards.whole(first := cards.table(own[:1], [1]))[1].all()
+            and not cards.blank(first).any()
+        ):
             warnings.append(
                 f"{where}: {name} cards are left out, as are all masses, springs, rigid links and contacts."
             )
     if numbers:
-        elements = Numbering(cards.text, "element", np.concatenate(numbers), np.concatenate(offsets))
+        elements = Numbering(
+            cards.text, "element", np.concatenate(numbers), np.concatenate(offsets)
+        )
         _add_sets(cards, rows, listing, grids.numbering, elements)
     return listing
 
 
-def _blocks(cards: Fields, name: str, rows: Array, grids: Numbering) -> list[Block]:
+def _blocks(cards: Fields, name: str, rows: Array, grids: Numbering) -> list[ElementBlock]:
     """One of the cards that have all their mid-side grids, and one of the others, which keep their corners."""
     shape, columns = _ELEMENTS[name]
-    corners, blocks = SHAPES[shape].corners, []
+    corners, blocks = CELL_SHAPES[shape].corner_count, []
     table = cards.integers(cards.table(rows, columns))
     cards.refuse((table[:, :corners] <= 0).any(axis=1), f"{name} needs {corners} grids.", rows)
     properties = cards.integers(cards.table(rows, [2])[:, 0]) * (name != "CONROD")
@@ -110,7 +124,7 @@ def _blocks(cards: Fields, name: str, rows: Array, grids: Numbering) -> list[Blo
         if chosen.any():
             nodes = grids.rows(table[chosen, :count], cards.offsets[rows[chosen]])
             tags = np.where(properties[chosen] > 0, properties[chosen], NO_GROUP)
-            blocks.append(Block(shape, nodes, tags, order=rows[chosen]))
+            blocks.append(ElementBlock(shape, nodes, tags, file_positions=rows[chosen]))
     return blocks
 
 
@@ -121,11 +135,15 @@ class _Grids:
         own, self._cards = rows["GRID"], cards
         self._offsets, index = cards.offsets[own], cards.table(own, range(1, 6))
         self.numbering = Numbering(cards.text, "grid", cards.integers(index[:, 0]), self._offsets)
-        default = cards.integers(cards.table(rows["GRDSET"][:1], [2]))[0, 0] if "GRDSET" in rows else 0
+        default = (
+            cards.integers(cards.table(rows["GRDSET"][:1], [2]))[0, 0] if "GRDSET" in rows else 0
+        )
         self._given_in = np.where(cards.blank(index[:, 1]), default, cards.integers(index[:, 1]))
         self._given = cards.reals(index[:, 2:])
         self._systems: dict[int, System | None] = {0: GLOBAL}  # None while it is being worked out
-        self._definitions: dict[int, tuple[str, int, int]] = {}  # card's name, row, and the field of the number
+        self._definitions: dict[
+            int, tuple[str, int, int]
+        ] = {}  # card's name, row, and the field of the number
         for name in (f"CORD{points}{kind}" for points in "12" for kind in "RCS"):
             for row in rows.get(name, np.empty(0, int)).tolist():
                 for column in (1, 5) if name[4] == "1" else (1,):
@@ -143,14 +161,19 @@ class _Grids:
         cards = self._cards
         if number not in self._systems:
             if number not in self._definitions:
-                raise cards.text.error(user, f"coordinate system {number} is not defined by a CORD1 or CORD2 card.")
+                raise cards.text.error(
+                    user, f"coordinate system {number} is not defined by a CORD1 or CORD2 card."
+                )
             self._systems[number] = None
             self._systems[number] = (
-                self._defined(*self._definitions[number], depth + 1) if depth < MAX_NESTING else None
+                self._defined(*self._definitions[number], depth + 1)
+                if depth < MAX_NESTING
+                else None
             )
         if (system := self._systems[number]) is None:
             raise cards.text.error(
-                user, f"coordinate system {number} rests on itself, or on over {MAX_NESTING} others."
+                user,
+                f"coordinate system {number} rests on itself, or on over {MAX_NESTING} others.",
             )
         return system
 
@@ -165,7 +188,10 @@ class _Grids:
             numbers = cards.integers(cards.table(rows, range(column + 1, column + 4)))
             grids = self.numbering.rows(numbers, cards.offsets[rows])[0]
             points = np.vstack(
-                [self._system(int(self._given_in[g]), offset, depth).place(self._given[[g]]) for g in grids]
+                [
+                    self._system(int(self._given_in[g]), offset, depth).place(self._given[[g]])
+                    for g in grids
+                ]
             )
         with np.errstate(all="ignore"):
             axes = axes_along(points[1] - points[0], points[2] - points[0])
@@ -174,7 +200,9 @@ class _Grids:
         return System(points[0], np.roll(axes, -1, axis=0), name[5])
 
 
-def _add_sets(cards: Fields, rows: dict[str, Array], listing: Listing, grids: Numbering, elements: Numbering) -> None:
+def _add_sets(
+    cards: Fields, rows: dict[str, Array], listing: RawMesh, grids: Numbering, elements: Numbering
+) -> None:
     """SET1 lists grids. SET3 says whether it lists grids or elements."""
     for name, skip in (("SET1", 2), ("SET3", 3)):
         for row in rows.get(name, np.empty(0, int)).tolist():
@@ -188,11 +216,15 @@ def _add_sets(cards: Fields, rows: dict[str, Array], listing: Listing, grids: Nu
                 or (np.char.upper(cards.words(index[through])) != b"THRU").any()
                 or np.isin(through, [0, len(index) - 1]).any()
             ):
-                listing.warnings.append(f"{cards.text.where(cards.offsets[row])}: this kind of {name} gives no group.")
+                listing.warnings.append(
+                    f"{cards.text.where(cards.offsets[row])}: this kind of {name} gives no group."
+                )
                 continue
             numbering = grids if kind == b"GRID" else elements
             ranges = [numbering.between(numbers[i - 1], numbers[i + 1]) for i in through]
             members = np.concatenate([numbering.find(numbers[numeric]), *ranges])
             members = members[members >= 0]
             label = f"{name}_{cards.integers(head[:1])[0]}"
-            listing.sets.append(NamedSet(label, listing.add_nodes(members) if kind == b"GRID" else members))
+            listing.sets.append(
+                NamedSet(label, listing.add_nodes(members) if kind == b"GRID" else members)
+            )

@@ -7,13 +7,19 @@ import numpy as np
 
 from nhcs_fem.formats.fields import COMMA, MINUS, PLUS, STAR, ZERO, Fields, line_at, trimmed
 from nhcs_fem.formats.text import Includes, Text
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import kernel
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import kernel
 
 _TAB, _DOLLAR, _EQUALS = b"\t$="
 _INCLUDES = Includes(
-    re.compile(rb"""^[ \t]*include(?:[ \t]*'([^']{0,2000})'|[ \t]*"([^"]{0,2000})"|[ \t]+(\S+))[^\n]*""", re.I | re.M),
-    lambda found: (b"", re.sub(rb"\s*\n\s*", b"", found[1] or found[2] or found[3] or b"")),  # a name may be wrapped
+    re.compile(
+        rb"""^[ \t]*include(?:[ \t]*'([^']{0,2000})'|[ \t]*"([^"]{0,2000})"|[ \t]+(\S+))[^\n]*""",
+        re.I | re.M,
+    ),
+    lambda found: (
+        b"",
+        re.sub(rb"\s*\n\s*", b"", found[1] or found[2] or found[3] or b""),
+    ),  # a name may be wrapped
 )
 _BEGIN = re.compile(rb"\n[ \t]*begin[ \t]+([^\n$]*)", re.IGNORECASE)
 _END = re.compile(rb"\n[ \t]*enddata", re.IGNORECASE)
@@ -30,11 +36,16 @@ def read_cards(path: Path) -> tuple[Fields, list[str]]:
     stop = end.start() if (end := _END.search(data)) else len(text.data)
     for begin in _BEGIN.finditer(data, 0, stop):
         if start or begin[1].strip().upper() != b"BULK":
-            raise text.error(begin.start(), "superelements, modules and further BEGIN sections are not supported.")
+            raise text.error(
+                begin.start(),
+                "superelements, modules and further BEGIN sections are not supported.",
+            )
         start = begin.end()
     if start and not end:
         warnings.append(f"{path.name} has no ENDDATA, so it may be cut off.")
-    fields, cards, fault, at = _split(text.codes, start, stop, np.empty((0, 2), np.int64), np.empty(0, np.int64))
+    fields, cards, fault, at = _split(
+        text.codes, start, stop, np.empty((0, 2), np.int64), np.empty(0, np.int64)
+    )
     if fault >= 0:
         raise text.error(at, _FAULTS[fault])
     spans, starts = np.zeros((fields + 1, 2), np.int64), np.full(cards + 1, fields)
@@ -57,11 +68,15 @@ def _same_mark(codes: Array, a: tuple[int, int], b: tuple[int, int]) -> bool:
     """Whether two continuation marks can belong together. Their first characters do not count."""
     if a[1] - a[0] <= 1 or b[1] - b[0] <= 1:
         return True
-    return a[1] - a[0] == b[1] - b[0] and bool(((codes[a[0] + 1 : a[1]] | 32) == (codes[b[0] + 1 : b[1]] | 32)).all())
+    return a[1] - a[0] == b[1] - b[0] and bool(
+        ((codes[a[0] + 1 : a[1]] | 32) == (codes[b[0] + 1 : b[1]] | 32)).all()
+    )
 
 
 @kernel
-def _split(codes: Array, at: int, stop: int, spans: Array, starts: Array) -> tuple[int, int, int, int]:
+def _split(
+    codes: Array, at: int, stop: int, spans: Array, starts: Array
+) -> tuple[int, int, int, int]:
     """Count the fields and cards, and note them if there is room. Then the kind of any fault, or −1, and its place."""
     fields, cards, mark = 0, 0, (0, 0)
     while at < stop:

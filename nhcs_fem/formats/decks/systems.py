@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.utils.arrays import Array
 
 PARALLEL = 1e-9  # the sine below which two directions fix no plane
 
@@ -21,7 +21,9 @@ def cartesian(kind: str, given: Array) -> Array:
         if kind == "C":
             return np.column_stack([radius * np.cos(first), radius * np.sin(first), given[:, 2]])
         across = radius * np.sin(first)
-        return np.column_stack([across * np.cos(second), across * np.sin(second), radius * np.cos(first)])
+        return np.column_stack(
+            [across * np.cos(second), across * np.sin(second), radius * np.cos(first)]
+        )
 
 
 def axes_along(first: Array, toward_second: Array) -> Array | None:
@@ -46,7 +48,11 @@ class System:
     def place(self, given: Array) -> Array:
         """From this system's coordinates (n, 3) to those that it is placed in."""
         with np.errstate(all="ignore"):
-            return given if self is GLOBAL else np.asarray(self.origin + cartesian(self.kind, given) @ self.axes)
+            return (
+                given
+                if self is GLOBAL
+                else np.asarray(self.origin + cartesian(self.kind, given) @ self.axes)
+            )
 
 
 GLOBAL = System(np.zeros(3), np.eye(3))

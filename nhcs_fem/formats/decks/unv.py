@@ -7,15 +7,24 @@ import numpy as np
 
 from nhcs_fem.formats.fields import Fields, Numbering
 from nhcs_fem.formats.text import Text
-from nhcs_fem.mesh.listing import REVOLVE_ADVICE, Block, Listing, NamedSet
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import kernel
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.mesh.raw_mesh import AXISYMMETRIC_ADVICE, ElementBlock, NamedSet, RawMesh
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import kernel
+from nhcs_fem.utils.errors import InputError
 
 _DELIMITER = re.compile(rb"\n {0,5}-1 *(?=\n)")
 _HEAD = re.compile(rb"\s*(\d{1,6})[^\n]*\n")
 _NODES, _ELEMENTS, _SYSTEMS = (2411, 781), 2412, 2420
-_GROUPS = {2477: 4, 2467: 4, 2452: 4, 2435: 4, 2432: 2, 2430: 2, 2429: 2, 2417: 2}  # the fields of a member
+_GROUPS = {
+    2477: 4,
+    2467: 4,
+    2452: 4,
+    2435: 4,
+    2432: 2,
+    2430: 2,
+    2429: 2,
+    2417: 2,
+}  # the fields of a member
 _OBSOLETE = {15: "nodes", 71: "elements", 780: "elements"}
 _NODE, _ELEMENT = 7, 8  # the kinds of a group's members
 _LAST_BEAM = 39  # up to this descriptor, an element has a line about its cross-section
@@ -43,19 +52,25 @@ def _layout(descriptor: int, nodes: int) -> tuple[str, tuple[int, ...]] | None:
     return _SOLIDS.get(nodes) if descriptor in (101, 104, 312, *range(111, 120)) else None
 
 
-def read_unv(path: Path) -> Listing:
+def read_unv(path: Path) -> RawMesh:
     """Read the data sets that hold the mesh, and pass over the others."""
     text, sets = Text(path), dict[int, list[tuple[int, int]]]()
     marks = list(_DELIMITER.finditer(b"\n" + text.data))
     if not marks:
-        raise InputError(f"{path.name} is not a universal file: it has no data set between two lines of -1.")
+        raise InputError(
+            f"{path.name} is not a universal file: it has no data set between two lines of -1."
+        )
     if len(marks) % 2:
-        raise text.error(marks[-1].start(), "this data set has no closing -1, so the file is cut off.")
+        raise text.error(
+            marks[-1].start(), "this data set has no closing -1, so the file is cut off."
+        )
     for opening, closing in zip(marks[::2], marks[1::2], strict=True):
         head = _HEAD.match(text.data, opening.end(), closing.start())
         if not head or int(head[1]) in _OBSOLETE:
             cause = (
-                f"data set {int(head[1])} is obsolete. Save the file again." if head else "a data set has no number."
+                f"data set {int(head[1])} is obsolete. Save the file again."
+                if head
+                else "a data set has no number."
             )
             raise text.error(opening.end(), cause)
         sets.setdefault(int(head[1]), []).append((head.end(), closing.start()))
@@ -66,7 +81,7 @@ def read_unv(path: Path) -> Listing:
     if not every(*_NODES) or _ELEMENTS not in sets:
         raise InputError(f"{path.name} holds no mesh: it lacks data set 2411 or 2412.")
     labels, points, offsets = map(np.concatenate, zip(*map(_nodes, every(*_NODES)), strict=True))
-    nodes, listing = Numbering(text, "node", labels[:, 0], offsets), Listing(points)
+    nodes, listing = Numbering(text, "node", labels[:, 0], offsets), RawMesh(points)
     for fields in every(_SYSTEMS):
         listing.warnings += _turned_systems(fields, labels[:, 1])
     found = [_add_elements(fields, nodes, listing) for fields in every(_ELEMENTS)]
@@ -89,10 +104,14 @@ def _nodes(fields: Fields) -> tuple[Array, Array, Array]:
 def _turned_systems(fields: Fields, used: Array) -> list[str]:
     """The standard gives nodes in the part's system, but some programs mean the one that each node names."""
     warnings = []
-    for row in range(2, len(fields) - 5, 6):  # after the part's number and name: a head, a name and a 4 x 3 matrix
+    for row in range(
+        2, len(fields) - 5, 6
+    ):  # after the part's number and name: a head, a name and a 4 x 3 matrix
         label, kind = fields.integers(fields.table(np.array([row]), range(2)))[0]
         matrix = fields.reals(fields.table(np.arange(row + 2, row + 6), range(3)))
-        if (kind or not np.allclose(matrix, np.eye(4, 3), rtol=0, atol=1e-12)) and (used == label).any():
+        if (kind or not np.allclose(matrix, np.eye(4, 3), rtol=0, atol=1e-12)) and (
+            used == label
+        ).any():
             warnings.append(
                 f"{fields.text.where(fields.offsets[row])}: nodes name coordinate system {label}, which is not "
                 "applied: they are read in the part's own system, as the format defines. Check the mesh's extent."
@@ -110,34 +129,53 @@ def _element_starts(words: Array) -> tuple[Array, int]:
     return starts[:count], at
 
 
-def _add_elements(fields: Fields, nodes: Numbering, listing: Listing) -> tuple[Array, Array]:
+def _add_elements(fields: Fields, nodes: Numbering, listing: RawMesh) -> tuple[Array, Array]:
     """Return the labels and offsets of those that were added."""
     words, text = fields.integers(np.arange(fields.starts[-1])), fields.text
     starts, end = _element_starts(words)
     line_starts = np.zeros(len(words) + 1, dtype=bool)
     line_starts[fields.starts] = True
-    astray = np.append(starts[~line_starts[starts]], [] if end == len(words) else min(end, len(words) - 1))
+    astray = np.append(
+        starts[~line_starts[starts]], [] if end == len(words) else min(end, len(words) - 1)
+    )
     if len(astray):
         raise text.error(
-            fields.spans[int(astray[0]), 0], "an element has more or fewer nodes than its first line says."
+            fields.spans[int(astray[0]), 0],
+            "an element has more or fewer nodes than its first line says.",
         )
-    kinds, added = words[starts + 1] * 2**20 + np.minimum(words[starts + 5], 2**20 - 1), [starts[:0]]
+    kinds, added = (
+        words[starts + 1] * 2**20 + np.minimum(words[starts + 5], 2**20 - 1),
+        [starts[:0]],
+    )
     for kind in np.unique(kinds).tolist():
         own, (descriptor, count) = starts[kinds == kind], divmod(kind, 2**20)
         where, layout = text.where(fields.spans[own[0], 0]), _layout(descriptor, count)
         if layout is None:
-            listing.warnings.append(f"{where}: elements of type {descriptor} with {count} nodes are left out.")
+            listing.warnings.append(
+                f"{where}: elements of type {descriptor} with {count} nodes are left out."
+            )
             continue
         if 81 <= descriptor <= 85:
-            listing.warnings.append(f"{where}: type {descriptor} is axisymmetric. {REVOLVE_ADVICE}")
+            listing.warnings.append(
+                f"{where}: type {descriptor} is axisymmetric. {AXISYMMETRIC_ADVICE}"
+            )
         offsets, first = fields.spans[own, 0], own[:, None] + 6 + 3 * (descriptor <= _LAST_BEAM)
         rows = nodes.rows(words[first + layout[1]], offsets)
-        listing.add(Block(layout[0], rows, order=offsets, origin=f"{where}: the elements of type {descriptor}"))
+        listing.add_blocks(
+            ElementBlock(
+                layout[0],
+                rows,
+                file_positions=offsets,
+                description=f"{where}: the elements of type {descriptor}",
+            )
+        )
         added.append(own)
     return words[np.concatenate(added)], fields.spans[np.concatenate(added), 0]
 
 
-def _add_groups(fields: Fields, width: int, nodes: Numbering, elements: Numbering, listing: Listing) -> None:
+def _add_groups(
+    fields: Fields, width: int, nodes: Numbering, elements: Numbering, listing: RawMesh
+) -> None:
     """Each is a line of eight numbers, a line with its name, and its members."""
     row, data = 0, fields.text.data
     while row < len(fields):
@@ -152,10 +190,14 @@ def _add_groups(fields: Fields, width: int, nodes: Numbering, elements: Numberin
             or after > len(fields)
             or fields.starts[after] != first + width * head[7]
         ):
-            raise fields.text.error(fields.offsets[row], "this group has more or fewer members than it says.")
+            raise fields.text.error(
+                fields.offsets[row], "this group has more or fewer members than it says."
+            )
         kinds, labels = fields.integers(first + width * np.arange(head[7]) + np.array([[0], [1]]))
         points, cells = nodes.find(labels[kinds == _NODE]), elements.find(labels[kinds == _ELEMENT])
         members = np.concatenate([cells[cells >= 0], listing.add_nodes(points[points >= 0])])
         name = data[name_start:name_end].decode(errors="replace").strip()
-        listing.sets.append(NamedSet(name or None, members, int(head[0]) if 0 < head[0] < 2**31 else None))
+        listing.sets.append(
+            NamedSet(name or None, members, int(head[0]) if 0 < head[0] < 2**31 else None)
+        )
         row = after

@@ -8,12 +8,12 @@ from scipy import sparse
 
 from nhcs_fem.formats.gmsh import version2, version4
 from nhcs_fem.formats.gmsh.stream import BinaryStream, Corrupt, Stream, TextStream
-from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing
-from nhcs_fem.mesh.midside import in_vtk_order
-from nhcs_fem.mesh.split import SHAPES
-from nhcs_fem.support.arrays import Array, Sparse
-from nhcs_fem.support.errors import InputError
-from nhcs_fem.support.files import decode, wide_encoding
+from nhcs_fem.mesh.cell_shapes import CELL_SHAPES
+from nhcs_fem.mesh.midside import reorder_to_vtk
+from nhcs_fem.mesh.raw_mesh import NO_GROUP, ElementBlock, RawMesh
+from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.errors import InputError
+from nhcs_fem.utils.files import decode_text, wide_encoding
 
 _OPENING = re.compile(rb"\$(\w{1,40})[ \t]*(?:\r\n|\n|\r)")
 _FORMAT = re.compile(rb"\s*(\d(?:\.\d+)?)[ \t]+([01])[ \t]+([48])[ \t]*(?:\r\n|\n|\r)")
@@ -32,10 +32,10 @@ _ADVICE_WITHOUT_CELLS = (
 )
 
 
-def read_msh(data: bytes, name: str) -> Listing:
+def read_msh(data: bytes, name: str) -> RawMesh:
     """Parse the contents of the file `name`."""
     if wide_encoding(data):
-        data = decode(data).encode()
+        data = decode_text(data).encode()
     return _Reader(data).read(name)
 
 
@@ -48,11 +48,13 @@ class _Reader:
         self.physical: dict[version4.Entity, set[int]] = {}
         self.boundaries: dict[version4.Entity, set[int]] = {}
         self.classified: list[tuple[version4.Entity, Array]] = []
-        self.on_entities: list[tuple[int, Array, Array]] = []  # a dimension, nodes' tags, and an entity of each
+        self.on_entities: list[
+            tuple[int, Array, Array]
+        ] = []  # a dimension, nodes' tags, and an entity of each
         self.nodes: list[tuple[Array, Array]] = []
-        self.blocks: list[tuple[version4.Entity | None, Block]] = []
+        self.blocks: list[tuple[version4.Entity | None, ElementBlock]] = []
 
-    def read(self, name: str) -> Listing:
+    def read(self, name: str) -> RawMesh:
         seen, at, section = set(), 0, ""
         try:
             while opening := _OPENING.search(self.data, at):
@@ -65,10 +67,14 @@ class _Reader:
                 )
             for section in ("Nodes", "Elements"):
                 if section.lower() not in seen:
-                    raise Corrupt("the section is missing, so the file is cut off or the model was not meshed")
+                    raise Corrupt(
+                        "the section is missing, so the file is cut off or the model was not meshed"
+                    )
             return self._listing()
         except Corrupt as error:
-            raise InputError(f"{name}: cannot read ${section}: {error}. Save the mesh again.") from error
+            raise InputError(
+                f"{name}: cannot read ${section}: {error}. Save the mesh again."
+            ) from error
 
     def _section(self, section: str, start: int) -> int:
         """Read one section, and return where it ends."""
@@ -118,8 +124,10 @@ class _Reader:
             self.binary = order, int(header[3])
 
     def _names(self, body: bytes) -> None:
-        lines = [line for line in decode(body).split("\n") if line.strip()]
-        entries = [entry for line in lines[1:] if len(line) < 1000 and (entry := _NAME.fullmatch(line))]
+        lines = [line for line in decode_text(body).split("\n") if line.strip()]
+        entries = [
+            entry for line in lines[1:] if len(line) < 1000 and (entry := _NAME.fullmatch(line))
+        ]
         if not lines or lines[0].strip() != str(len(entries)) or len(entries) != len(lines) - 1:
             raise Corrupt('it is not a count followed by so many lines of: dimension tag "name"')
         self.names |= {(int(entry[1]), int(entry[2])): entry[3] for entry in entries if entry[3]}
@@ -127,9 +135,13 @@ class _Reader:
     def _numbers(self, key: str, stream: Stream) -> None:
         old = self.version == 4.0
         if key.endswith("entities"):
-            physical, boundaries = version4.read_entities(stream, old, partitioned=key != "entities")
+            physical, boundaries = version4.read_entities(
+                stream, old, partitioned=key != "entities"
+            )
             self.physical |= physical
-            self.boundaries = boundaries if key == "entities" else {}  # partitions cut the geometry up
+            self.boundaries = (
+                boundaries if key == "entities" else {}
+            )  # partitions cut the geometry up
         elif key == "parametricnodes":
             self.nodes.append(version2.read_parametric_nodes(stream))
         elif key == "nodes" and self.version < 4:
@@ -140,12 +152,14 @@ class _Reader:
         elif self.version < 4:
             for block, entities in version2.read_elements(stream):
                 self.blocks.append((None, block))
-                if (dim := SHAPES[block.shape].dim) < 3:
-                    self.on_entities.append((dim, block.nodes.ravel(), entities.repeat(block.nodes.shape[1])))
+                if (dim := CELL_SHAPES[block.shape].dim) < 3:
+                    self.on_entities.append(
+                        (dim, block.nodes.ravel(), entities.repeat(block.nodes.shape[1]))
+                    )
         else:
             self.blocks += version4.read_elements(stream, old)
 
-    def _listing(self) -> Listing:
+    def _listing(self) -> RawMesh:
         tags, points = (np.concatenate(column) for column in zip(*self.nodes, strict=True))
         # Vertices are ordered by tag, so that a mesh is the same in whichever version it is saved.
         known, first, instance = np.unique(tags, return_index=True, return_inverse=True)
@@ -155,24 +169,35 @@ class _Reader:
         blocks = []
         for entity, block in self.blocks:
             rows = block.nodes - known[0] if consecutive else np.searchsorted(known, block.nodes)
-            if rows.size and not (len(known) and (known.take(rows, mode="clip") == block.nodes).all()):
+            if rows.size and not (
+                len(known) and (known.take(rows, mode="clip") == block.nodes).all()
+            ):
                 raise Corrupt("an element refers to a node that is not in $Nodes")
-            rows = in_vtk_order(block.shape, rows, _MIDSIDE_COLUMNS)
+            rows = reorder_to_vtk(block.shape, rows, _MIDSIDE_COLUMNS)
             groups = sorted(self.physical.get(entity, ())) or [NO_GROUP] if entity else [block.tags]
             blocks += [replace(block, nodes=rows, tags=group) for group in groups]
-        listing = Listing(points[first], blocks, self.names, advice_without_cells=_ADVICE_WITHOUT_CELLS)
-        dim = max((SHAPES[block.shape].dim for block in blocks), default=0) - 1
+        listing = RawMesh(
+            points[first], blocks, self.names, advice_without_cells=_ADVICE_WITHOUT_CELLS
+        )
+        dim = max((CELL_SHAPES[block.shape].dim for block in blocks), default=0) - 1
         if (entities := self._entities(dim, known)) is not None:
             listing.entities[dim] = entities
         return listing
 
-    def _entities(self, dim: int, known: Array) -> Sparse | None:
+    def _entities(self, dim: int, known: Array) -> SparseMatrix | None:
         """Which entities of one dimension each node lies on."""
         closures = version4.closures(self.classified, self.boundaries)
-        every = self.on_entities + [(own, tags, np.full(len(tags), tag)) for (own, tag), tags in closures]
+        every = self.on_entities + [
+            (own, tags, np.full(len(tags), tag)) for (own, tag), tags in closures
+        ]
         if not (pairs := [(tags, entities) for own, tags, entities in every if own == dim]):
             return None
         tags, entities = map(np.concatenate, zip(*pairs, strict=True))
-        tags, (values, columns) = tags[entities > 0], np.unique(entities[entities > 0], return_inverse=True)
+        tags, (values, columns) = (
+            tags[entities > 0],
+            np.unique(entities[entities > 0], return_inverse=True),
+        )
         places = np.searchsorted(known, tags), columns
-        return sparse.csr_array((np.ones(len(tags), dtype=bool), places), (len(known), len(values) + 1))
+        return sparse.csr_array(
+            (np.ones(len(tags), dtype=bool), places), (len(known), len(values) + 1)
+        )

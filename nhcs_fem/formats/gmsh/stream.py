@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.utils.arrays import Array
 
 # Gmsh's element types by shape, each with its number of nodes. Corners come first in all of them.
 _TYPES = {
@@ -22,7 +22,9 @@ _TYPES = {
     "wedge": {6: 6, 13: 18, 18: 15, 90: 40, 91: 75, 106: 126, 111: 24, 112: 33, 113: 42},
     "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55, 120: 91, 125: 21, 126: 29, 127: 37},
 }  # fmt: skip
-ELEMENT_TYPES = {kind: (shape, nodes) for shape, kinds in _TYPES.items() for kind, nodes in kinds.items()}
+ELEMENT_TYPES = {
+    kind: (shape, nodes) for shape, kinds in _TYPES.items() for kind, nodes in kinds.items()
+}
 
 TOO_SHORT = "its header claims more than the file holds"
 
@@ -58,7 +60,10 @@ class Stream(ABC):
 
 def whole(numbers: Array) -> Array:
     """Numbers that must be integers, as int64."""
-    if numbers.dtype.kind == "f" and not ((np.abs(numbers) < 2**53) & (numbers == np.floor(numbers))).all():
+    if (
+        numbers.dtype.kind == "f"
+        and not ((np.abs(numbers) < 2**53) & (numbers == np.floor(numbers))).all()
+    ):
         raise Corrupt("a tag or count is not a whole number")
     return numbers.astype(np.int64, copy=False)
 
@@ -70,7 +75,9 @@ class TextStream(Stream):
         with warnings.catch_warnings():
             warnings.simplefilter("error")  # older NumPy only warns at text that is not a number
             try:
-                self._numbers = np.fromstring(body.strip(), np.int64 if integers_only else np.float64, sep=" ")
+                self._numbers = np.fromstring(
+                    body.strip(), np.int64 if integers_only else np.float64, sep=" "
+                )
             except (ValueError, DeprecationWarning) as error:
                 hint = " (decimal commas are not allowed)" if b"," in body else ""
                 raise Corrupt(f"it holds something that is not a number{hint}") from error
@@ -99,7 +106,11 @@ class BinaryStream(Stream):
 
     def __init__(self, data: bytes, offset: int, byte_order: str, size_t: int) -> None:
         self._data, self.offset = data, offset
-        self.kinds = {"int": f"{byte_order}i4", "size": f"{byte_order}u{size_t}", "double": f"{byte_order}f8"}
+        self.kinds = {
+            "int": f"{byte_order}i4",
+            "size": f"{byte_order}u{size_t}",
+            "double": f"{byte_order}f8",
+        }
 
     def records(self, count: int, *fields: tuple[str, int]) -> list[Array]:
         layout = np.dtype([("", self.kinds[kind], (width,)) for kind, width in fields])
@@ -108,7 +119,8 @@ class BinaryStream(Stream):
         table = np.frombuffer(self._data, layout, count, self.offset)
         self.offset += table.nbytes
         return [
-            table[f"f{i}"].astype(np.float64 if kind == "double" else np.int64) for i, (kind, _) in enumerate(fields)
+            table[f"f{i}"].astype(np.float64 if kind == "double" else np.int64)
+            for i, (kind, _) in enumerate(fields)
         ]
 
     def rest(self) -> Array:

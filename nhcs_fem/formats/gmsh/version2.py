@@ -2,14 +2,23 @@
 
 import numpy as np
 
-from nhcs_fem.formats.gmsh.stream import ELEMENT_TYPES, TOO_SHORT, BinaryStream, Corrupt, Stream, whole
-from nhcs_fem.mesh.listing import NO_GROUP, Block
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import kernel
+from nhcs_fem.formats.gmsh.stream import (
+    ELEMENT_TYPES,
+    TOO_SHORT,
+    BinaryStream,
+    Corrupt,
+    Stream,
+    whole,
+)
+from nhcs_fem.mesh.raw_mesh import NO_GROUP, ElementBlock
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import kernel
 
 
 def _count(stream: Stream) -> int:
-    return stream.line_number() if isinstance(stream, BinaryStream) else stream.integers("size", 1)[0]
+    return (
+        stream.line_number() if isinstance(stream, BinaryStream) else stream.integers("size", 1)[0]
+    )
 
 
 def read_nodes(stream: Stream) -> tuple[Array, Array]:
@@ -54,7 +63,11 @@ def _walk_elements(words: Array, binary: bool, widths: Array, found: Array) -> i
     while done < len(found):
         if at + 3 > len(words):
             return -1
-        kind, run, tags = words[at + (0 if binary else 1)], words[at + 1] if binary else 1, words[at + 2]
+        kind, run, tags = (
+            words[at + (0 if binary else 1)],
+            words[at + 1] if binary else 1,
+            words[at + 2],
+        )
         if not 0 <= kind < len(widths) or widths[kind] == 0:
             found[0, 0] = kind
             return -2
@@ -65,14 +78,18 @@ def _walk_elements(words: Array, binary: bool, widths: Array, found: Array) -> i
             at += binary
             if at + tags + widths[kind] > len(words):
                 return -1
-            found[done, 0], found[done, 1], found[done, 2] = kind, words[at] if tags else 0, at + tags
+            found[done, 0], found[done, 1], found[done, 2] = (
+                kind,
+                words[at] if tags else 0,
+                at + tags,
+            )
             found[done, 3] = words[at + 1] if tags > 1 else 0
             at += tags + widths[kind]
             done += 1
     return at
 
 
-def read_elements(stream: Stream) -> list[tuple[Block, Array]]:
+def read_elements(stream: Stream) -> list[tuple[ElementBlock, Array]]:
     """The blocks of $Elements, with the nodes' tags where their rows will be; and each element's entity."""
     count, words = _count(stream), stream.rest()
     if not 0 <= 2 * count <= len(words):
@@ -89,5 +106,12 @@ def read_elements(stream: Stream) -> list[tuple[Block, Array]]:
         _, physical, starts, entities = found[found[:, 0] == kind].T
         shape, nodes = ELEMENT_TYPES[int(kind)]
         tags = np.where(physical == 0, NO_GROUP, np.abs(physical))
-        blocks.append((Block(shape, words[starts[:, None] + np.arange(nodes)].astype(np.int64), tags), entities))
+        blocks.append(
+            (
+                ElementBlock(
+                    shape, words[starts[:, None] + np.arange(nodes)].astype(np.int64), tags
+                ),
+                entities,
+            )
+        )
     return blocks

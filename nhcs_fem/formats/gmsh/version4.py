@@ -3,8 +3,8 @@
 import numpy as np
 
 from nhcs_fem.formats.gmsh.stream import ELEMENT_TYPES, Corrupt, Stream
-from nhcs_fem.mesh.listing import Block
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.raw_mesh import ElementBlock
+from nhcs_fem.utils.arrays import Array
 
 Entity = tuple[int, int]  # (dim, tag)
 
@@ -26,9 +26,13 @@ def read_entities(
             tag = stream.integers("int", 1)[0]
             if partitioned:
                 stream.take("int", 2)  # the parent entity
-                stream.take("int", stream.integers("int" if old else "size", 1)[0])  # its partitions
+                stream.take(
+                    "int", stream.integers("int" if old else "size", 1)[0]
+                )  # its partitions
             stream.take("double", 3 if dim == 0 and not old else 6)
-            physical[dim, tag] = {abs(group) for group in _list(stream)} - {0}  # a sign is an orientation
+            physical[dim, tag] = {abs(group) for group in _list(stream)} - {
+                0
+            }  # a sign is an orientation
             if dim:
                 boundaries[dim, tag] = set(map(abs, _list(stream)))
     return physical, boundaries
@@ -65,7 +69,7 @@ def read_nodes(stream: Stream, old: bool) -> tuple[Array, Array, list[tuple[Enti
     return np.concatenate(tags), np.concatenate(points), classified
 
 
-def read_elements(stream: Stream, old: bool) -> list[tuple[Entity, Block]]:
+def read_elements(stream: Stream, old: bool) -> list[tuple[Entity, ElementBlock]]:
     """The blocks of $Elements with their entities, and the nodes' tags where their rows will be."""
     count_of_blocks, total = stream.integers("size", 2 if old else 4)[:2]
     blocks = []
@@ -75,16 +79,24 @@ def read_elements(stream: Stream, old: bool) -> list[tuple[Entity, Block]]:
             raise Corrupt(f"element type {kind} is not supported")
         shape, nodes = ELEMENT_TYPES[kind]
         rows = stream.records(count, ("int" if old else "size", 1 + nodes))[0]
-        blocks.append((entity, Block(shape, rows[:, 1:])))
+        blocks.append((entity, ElementBlock(shape, rows[:, 1:])))
     _check_total(total, sum(len(block.nodes) for _, block in blocks))
     return blocks
 
 
-def closures(classified: list[tuple[Entity, Array]], boundaries: dict[Entity, set[int]]) -> list[tuple[Entity, Array]]:
+def closures(
+    classified: list[tuple[Entity, Array]], boundaries: dict[Entity, set[int]]
+) -> list[tuple[Entity, Array]]:
     """The nodes on each curve and surface, with those on its rim."""
     own = {entity: [tags] for entity, tags in classified if entity[0] < 3}
     for dim in (1, 2):
         for entity, rim in boundaries.items():
             if entity[0] == dim:
-                own.setdefault(entity, []).extend(tags for tag in rim for tags in own.get((dim - 1, tag), ()))
-    return [(entity, np.concatenate(parts)) for entity, parts in own.items() if entity in boundaries and parts]
+                own.setdefault(entity, []).extend(
+                    tags for tag in rim for tags in own.get((dim - 1, tag), ())
+                )
+    return [
+        (entity, np.concatenate(parts))
+        for entity, parts in own.items()
+        if entity in boundaries and parts
+    ]

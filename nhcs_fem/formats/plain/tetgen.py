@@ -6,9 +6,9 @@ import numpy as np
 
 from nhcs_fem.formats.fields import Fields, Numbering
 from nhcs_fem.formats.text import Text
-from nhcs_fem.mesh.listing import NO_GROUP, Block, Listing
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.mesh.raw_mesh import NO_GROUP, ElementBlock, RawMesh
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import InputError
 
 # The corners, then the middles in VTK's order, by the dimension and the nodes of a cell.
 _CELLS = {
@@ -25,7 +25,9 @@ def _table(path: Path) -> tuple[Fields, list[int]]:
         raise InputError(f"{path.name} is empty.")
     head = fields.integers(fields.table(slice(0, 1), range(4)))[0].tolist()
     if head[0] != len(fields) - 1:
-        raise fields.text.error(fields.offsets[0], f"the count is not that of the {len(fields) - 1:,} lines below.")
+        raise fields.text.error(
+            fields.offsets[0], f"the count is not that of the {len(fields) - 1:,} lines below."
+        )
     return fields, head
 
 
@@ -34,31 +36,49 @@ def _columns(fields: Fields, columns: list[int]) -> Array:
     return fields.table(_BODY, columns)
 
 
-def read_tetgen(path: Path) -> Listing:
+def read_tetgen(path: Path) -> RawMesh:
     """Read the mesh that one of its files names."""
     fields, (_, dimension, attributes, marked) = _table(path.with_suffix(".node"))
     if dimension not in (2, 3) or attributes < 0:
         raise fields.text.error(fields.offsets[0], "the dimension must be 2 or 3.")
-    listing = Listing(fields.reals(_columns(fields, list(range(1, dimension + 1)))))
-    nodes = Numbering(fields.text, "node", fields.integers(fields.starts[1:-1]), fields.offsets[_BODY])
-    marks = fields.integers(_columns(fields, [1 + dimension + attributes]))[:, 0] if marked else np.zeros(0)
+    listing = RawMesh(fields.reals(_columns(fields, list(range(1, dimension + 1)))))
+    nodes = Numbering(
+        fields.text, "node", fields.integers(fields.starts[1:-1]), fields.offsets[_BODY]
+    )
+    marks = (
+        fields.integers(_columns(fields, [1 + dimension + attributes]))[:, 0]
+        if marked
+        else np.zeros(0)
+    )
 
     fields, (_, count, attributes, _) = _table(path.with_suffix(".ele"))
     if (dimension, count) not in _CELLS:
-        raise fields.text.error(fields.offsets[0], f"cells of {count} nodes are not supported in {dimension}D.")
+        raise fields.text.error(
+            fields.offsets[0], f"cells of {count} nodes are not supported in {dimension}D."
+        )
     shape, columns = _CELLS[dimension, count]
-    cells = nodes.rows(fields.integers(_columns(fields, [1 + column for column in columns])), fields.offsets[_BODY])
-    regions = np.abs(fields.reals(_columns(fields, [1 + count]))[:, 0]) if attributes else np.full(1, 0.5)
+    cells = nodes.rows(
+        fields.integers(_columns(fields, [1 + column for column in columns])), fields.offsets[_BODY]
+    )
+    regions = (
+        np.abs(fields.reals(_columns(fields, [1 + count]))[:, 0]) if attributes else np.full(1, 0.5)
+    )
     numbered = ((regions == np.floor(regions)) & (regions < 2**31)).all()
-    listing.add(Block(shape, cells, regions.astype(np.int64) if numbered else NO_GROUP))
+    listing.add_blocks(
+        ElementBlock(shape, cells, regions.astype(np.int64) if numbered else NO_GROUP)
+    )
 
     for suffix, side, corners in ((".face", "triangle", 3), (".edge", "line", 2))[3 - dimension :]:
         if path.with_suffix(suffix).is_file():
             fields, (_, marked, *_) = _table(path.with_suffix(suffix))
             middles = {2: 1, 3: 3}[corners] * (count == 10)  # TetGen lists them before the marker
             if marked:
-                table = fields.integers(_columns(fields, [*range(1, corners + 1), corners + middles + 1]))
+                table = fields.integers(
+                    _columns(fields, [*range(1, corners + 1), corners + middles + 1])
+                )
                 tags = np.where(table[:, -1] == 0, NO_GROUP, np.abs(table[:, -1]))
-                listing.add(Block(side, nodes.rows(table[:, :-1], fields.offsets[_BODY]), tags))
+                listing.add_blocks(
+                    ElementBlock(side, nodes.rows(table[:, :-1], fields.offsets[_BODY]), tags)
+                )
     listing.add_marked_nodes(marks)
     return listing

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nhcs_fem.discrete.discretisation import System
+from nhcs_fem.discrete.discretisation import ProblemData
+from nhcs_fem.learning.geometry.model_geometry import LAYERS, ModelGeometry, Weights
 from nhcs_fem.learning.network.operators import LearnedComplex, SparseMap, bounded, rowwise
-from nhcs_fem.learning.serving.structure import LAYERS, Structure, Weights
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.errors import InputError
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.errors import InputError
 
 DIAGONAL_BOUND = 1.5  # of log B and log D
 STIFFENING_BOUND = 6.0  # of its logarithm: a hundredfold lies well short of saturation
@@ -20,7 +20,7 @@ BLEND_BOUND = 1.5
 class Corrector(nn.Module):
     """Cochain → raster → four ReLU convolutions → cochain. Shapes: (sites, channels, batch)."""
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: ModelGeometry) -> None:
         super().__init__()
         raster, self._plain = structure.raster, structure.fixed_steps is not None
         self._shape = raster.grid.shape
@@ -28,7 +28,10 @@ class Corrector(nn.Module):
         self._from_image = SparseMap(raster.from_image)
         widths = structure.layer_widths
         convolution = nn.Conv2d if len(self._shape) == 2 else nn.Conv3d
-        layers = [convolution(widths[i], widths[i + 1], 3, padding=1, dtype=torch.float32) for i in range(LAYERS)]
+        layers = [
+            convolution(widths[i], widths[i + 1], 3, padding=1, dtype=torch.float32)
+            for i in range(LAYERS)
+        ]
         for parameter in layers[-1].parameters():
             nn.init.zeros_(parameter)
         self.layers = nn.ModuleList(layers)
@@ -40,7 +43,9 @@ class Corrector(nn.Module):
             return self._from_image(self._convolve(image))
         # Scale-free and odd, so that the answer is proportional to the load in any units.
         size = (image.square().sum((0, 1)) / (self.mask.sum() * x.shape[1]) + 1e-300).sqrt()
-        plus, minus = self._convolve(torch.cat([image / size, -image / size], dim=2)).chunk(2, dim=2)
+        plus, minus = self._convolve(torch.cat([image / size, -image / size], dim=2)).chunk(
+            2, dim=2
+        )
         return self._from_image((plus - minus) * (size / 2))
 
     def _convolve(self, image: Tensor) -> Tensor:
@@ -54,11 +59,22 @@ class Corrector(nn.Module):
 class Network(nn.Module):
     """Learned stars and a corrector, starting from given full stars and mass. Vectors are (unknowns, batch)."""
 
-    def __init__(self, structure: Structure, start: Weights) -> None:
+    def __init__(self, structure: ModelGeometry, start: Weights) -> None:
         super().__init__()
-        self._structure, self._stars, mesh, form = structure, start.stars, structure.mesh, structure.form
-        self.start_mass, self.start_blend = (nn.Buffer(torch.tensor(a)) for a in (start.vertex_mass, start.edge_mass))
-        root = form.root if start.stars is None else structure.spread(start.stars @ structure.strain_rows)
+        self._structure, self._stars, mesh, form = (
+            structure,
+            start.stars,
+            structure.mesh,
+            structure.form,
+        )
+        self.start_mass, self.start_blend = (
+            nn.Buffer(torch.tensor(a)) for a in (start.vertex_mass, start.edge_mass)
+        )
+        root = (
+            form.star_root
+            if start.stars is None
+            else structure.spread(start.stars @ structure.strain_rows)
+        )
         self._plain = structure.fixed_steps is not None
         self.complex = LearnedComplex(structure.complex, None if self._plain else DIAGONAL_BOUND)
         # What many entries share is learned as one number too, so that they can move together.
@@ -75,7 +91,9 @@ class Network(nn.Module):
         self.tangents = nn.Buffer(torch.tensor(form.tangents[..., None]))
         self.volumes = nn.Buffer(torch.tensor(mesh.volumes))
         self.lumped = nn.Buffer(torch.tensor(structure.discretisation.vertex_volumes))
-        self.free = nn.Buffer(torch.tensor(structure.discretisation.free).view(len(mesh.points), -1, 1))
+        self.free = nn.Buffer(
+            torch.tensor(structure.discretisation.free_dofs).view(len(mesh.points), -1, 1)
+        )
 
     def group(self, name: str) -> list[nn.Parameter]:
         """The parameters that a stage of training may move: material, shared, stars, corrector or its output."""
@@ -106,7 +124,9 @@ class Network(nn.Module):
 
     def stiffening(self) -> Tensor:
         """Factors on each cell's material. Shape: (cells, modes)."""
-        return bounded(self.mode_stiffening + self.cell_stiffening + self.own_stiffening, STIFFENING_BOUND).exp()
+        return bounded(
+            self.mode_stiffening + self.cell_stiffening + self.own_stiffening, STIFFENING_BOUND
+        ).exp()
 
     def mass(self) -> Tensor:
         """The diagonal of W₀. Outside the paper's recipe it keeps the domain's measure, and so uniform loads."""
@@ -114,7 +134,9 @@ class Network(nn.Module):
         return mass if self._plain else mass * (self.lumped.sum() / mass.sum())
 
     def _blend(self) -> Tensor:
-        return self.start_blend + bounded(self.edge_traits @ self.shared_blend + self.own_blend, BLEND_BOUND)
+        return self.start_blend + bounded(
+            self.edge_traits @ self.shared_blend + self.own_blend, BLEND_BOUND
+        )
 
     def _weighted(self, density: Tensor, x: Tensor, mass: Tensor) -> Tensor:
         """The learned mass matrix for a density (cells, 1 or batch), times x (vertices, components, batch)."""
@@ -122,39 +144,59 @@ class Network(nn.Module):
         if self._plain:
             return lumped
         delta = self.complex.coboundary(0)
-        return lumped - delta.transposed(rowwise(self._blend(), self._to_edges(density))[:, None] * delta(x))
+        return lumped - delta.transposed(
+            rowwise(self._blend(), self._to_edges(density))[:, None] * delta(x)
+        )
 
-    def residual(self, system: System) -> Callable[[Tensor], Tensor]:
+    def residual(self, system: ProblemData) -> Callable[[Tensor], Tensor]:
         """u ↦ L(u) − f. On the fixed unknowns this is the reaction."""
-        structure, d, shape = (self._structure, self._structure.discretisation, (len(self.lumped), -1, len(system)))
-        material = self.tensor(system.material if d.zone_count == 1 else system.material[d.zones])
+        structure, d, shape = (
+            self._structure,
+            self._structure.discretisation,
+            (len(self.lumped), -1, len(system)),
+        )
+        material = self.tensor(
+            system.material if d.material_count == 1 else system.material[d.material_index]
+        )
         material = material * self.stiffening()[..., None]
         moduli = material[:, structure.modes] if structure.modes.any() else material[:, :1]
-        mass, scale, unit = self.mass(), self.complex.scale(1), self.tensor(structure.unit(system.material))
+        mass, scale, unit = (
+            self.mass(),
+            self.complex.scale(1),
+            self.tensor(structure.unit(system.material)),
+        )
         load = self.tensor(system.boundary_load).view(shape)
         if system.body_load.any():
             density = rowwise(1 / self.lumped, self.tensor(system.body_load).view(shape))
             load = load + self._weighted(torch.ones_like(self.volumes)[:, None], density, mass)
         reacts = d.law.absorption(system.material).any()
         transfer = np.zeros((len(self.lumped), 1, len(system)))
-        np.add.at(transfer[:, 0], d.robin, system.transfer)
+        np.add.at(transfer[:, 0], d.robin_vertices, system.transfer)
         robin, directions = self.tensor(transfer), rowwise(scale, self.tangents)
 
         def residual(unknowns: Tensor) -> Tensor:
             u = unknowns.view(shape)
-            strain = self._root(unknowns if structure.full else (directions * self.complex.grad(u)).sum(1))
+            strain = self._root(
+                unknowns if structure.full else (directions * self.complex.grad(u)).sum(1)
+            )
             stress = moduli * strain.view(len(moduli), -1, len(system))
             if self.corrector and self.corrects and structure.corrects_stress:
                 root = self.volumes.sqrt()
                 stress = stress + rowwise(root, self.corrector(rowwise(1 / root, stress)))
             force = self._root.transposed(stress.flatten(0, 1))
-            force = force.view(shape) if structure.full else self.complex.d_transposed(0, directions * force[:, None])
+            force = (
+                force.view(shape)
+                if structure.full
+                else self.complex.d_transposed(0, directions * force[:, None])
+            )
             if self.corrector and self.corrects and not structure.corrects_stress:
                 pointwise = rowwise(1 / mass, self.free) * unit
-                force = force + self.corrector(force * pointwise) * (rowwise(mass, self.free) / unit)
+                force = force + self.corrector(force * pointwise) * (
+                    rowwise(mass, self.free) / unit
+                )
             if reacts:
                 force = force + self._weighted(material[:, -1], u, mass)
-            return ((force + robin * u if len(d.robin) else force) - load).flatten(0, 1)
+            return ((force + robin * u if len(d.robin_vertices) else force) - load).flatten(0, 1)
 
         return residual
 
@@ -165,7 +207,10 @@ class Network(nn.Module):
         def copied(tensor: Tensor) -> Array:
             return tensor.detach().cpu().numpy().copy()
 
-        b, layers = self.complex.B, list(map(copied, self.group("corrector") + self.group("output")))
+        b, layers = (
+            self.complex.B,
+            list(map(copied, self.group("corrector") + self.group("output"))),
+        )
         return Weights(
             vertex_scale=copied(1 / b[0]()),
             edge_scale=copied(b[1]() * self.complex.scale(1)),
@@ -186,7 +231,7 @@ def check_device(device: str) -> None:
         ) from error
 
 
-def seeded_network(structure: Structure, start: Weights, seed: int, device: str) -> Network:
+def seeded_network(structure: ModelGeometry, start: Weights, seed: int, device: str) -> Network:
     """A new network on a device. torch's global random state is left as it was."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed % 2**63)

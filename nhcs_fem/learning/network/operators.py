@@ -10,9 +10,9 @@ import torch
 from scipy.sparse.linalg import splu
 from torch import Tensor, nn
 
-from nhcs_fem.dec.complex import Complex
+from nhcs_fem.dec.complex import SimplicialComplex
 from nhcs_fem.dec.stars import star
-from nhcs_fem.support.arrays import Array, Sparse
+from nhcs_fem.utils.arrays import Array, SparseMatrix
 
 
 class _Linear(torch.autograd.Function):
@@ -40,20 +40,28 @@ def symmetric_map(function: Callable[[Array], Array], x: Tensor) -> Tensor:
 class SparseMap:
     """A fixed sparse matrix on a tensor's first axis. Its transpose is stored, to keep backward quick."""
 
-    def __init__(self, matrix: Sparse) -> None:
+    def __init__(self, matrix: SparseMatrix) -> None:
         self._matrices = matrix.tocsr().sorted_indices(), matrix.T.tocsr().sorted_indices()
         self._on = cache(self._tensor)
 
     def _tensor(self, side: int, device: torch.device, dtype: torch.dtype) -> Tensor:
         m = self._matrices[side]
         indices = [torch.from_numpy(a.astype(np.int32)) for a in (m.indptr, m.indices)]
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # "CSR support is in beta"
+        with warnings.catch_warnings(
+            action="ignore", category=UserWarning
+        ):  # "CSR support is in beta"
             return torch.sparse_csr_tensor(
-                indices[0], indices[1], torch.tensor(m.data, dtype=dtype), m.shape, check_invariants=False
+                indices[0],
+                indices[1],
+                torch.tensor(m.data, dtype=dtype),
+                m.shape,
+                check_invariants=False,
             ).to(device)
 
     def _times(self, side: int) -> Callable[[Tensor], Tensor]:
-        return lambda x: (self._on(side, x.device, x.dtype) @ x.reshape(len(x), -1).contiguous()).view(-1, *x.shape[1:])
+        return lambda x: (
+            self._on(side, x.device, x.dtype) @ x.reshape(len(x), -1).contiguous()
+        ).view(-1, *x.shape[1:])
 
     def __call__(self, x: Tensor) -> Tensor:
         result: Tensor = _Linear.apply(x, self._times(0), self._times(1))
@@ -93,7 +101,7 @@ class LearnedComplex(nn.Module):
     keeps it definite on any mesh.
     """
 
-    def __init__(self, complex_: Complex, bound: float | None) -> None:
+    def __init__(self, complex_: SimplicialComplex, bound: float | None) -> None:
         super().__init__()
         self.dimension = complex_.mesh.dimension
         counts = [len(complex_.simplices(k)) for k in range(self.dimension + 1)]

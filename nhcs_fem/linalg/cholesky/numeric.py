@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.linalg.blocks import Blocks
+from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.cholesky.lapack import (
     LEFT,
     PLAIN,
@@ -22,8 +22,8 @@ from nhcs_fem.linalg.cholesky.lapack import (
     serial_blas,
 )
 from nhcs_fem.linalg.cholesky.symbolic import WIDEST, Panels, Schedule, SymbolicFactor, Updates
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import kernel, pointer, threaded
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import kernel, pointer, run_threaded
 
 STRIP = 384  # So many rows of an update are computed at once, so that they are still in the cache when they are added.
 
@@ -49,7 +49,7 @@ class _Job(NamedTuple):
     routines: Routines
 
 
-def factorise(symbolic: SymbolicFactor, matrix: Blocks, scales: Array) -> Array | None:
+def factorise(symbolic: SymbolicFactor, matrix: BlockMatrix, scales: Array) -> Array | None:
     """Compute the entries of L, or return None if the matrix is not positive definite.
 
     Parameters
@@ -59,20 +59,37 @@ def factorise(symbolic: SymbolicFactor, matrix: Blocks, scales: Array) -> Array 
     """
     panels, updates = symbolic.layout
     pattern = matrix.pattern
-    ordered = _Matrix(pattern.starts, pattern.columns, matrix.data, symbolic.node_order, symbolic.node_rank, scales)
+    ordered = _Matrix(
+        pattern.row_starts,
+        pattern.columns,
+        matrix.data,
+        symbolic.node_order,
+        symbolic.node_rank,
+        scales,
+    )
     job = _Job(ordered, panels, updates, np.zeros(symbolic.entries), routines())
     schedule = symbolic.schedule
     threads = len(schedule.thread_starts) - 1
     with serial_blas():
-        if not all(threaded(_factorise_subtrees, threads, int(symbolic.multiply_adds), job, schedule)):
+        if not all(
+            run_threaded(_factorise_subtrees, threads, int(symbolic.multiply_adds), job, schedule)
+        ):
             return None
-        for supernode in schedule.top[:, 0].tolist():  # Here the threads share the rows of each panel.
+        for supernode in schedule.top[
+            :, 0
+        ].tolist():  # Here the threads share the rows of each panel.
             width = int(panels.first_columns[supernode + 1] - panels.first_columns[supernode])
             height = int(panels.row_starts[supernode + 1] - panels.row_starts[supernode])
-            threaded(_update_some_rows, height, height * width * WIDEST, job, supernode)
+            run_threaded(_update_some_rows, height, height * width * WIDEST, job, supernode)
             if not _factorise_diagonal(job, supernode):
                 return None
-            threaded(_solve_below_diagonal, height - width, (height - width) * width * width // 16, job, supernode)
+            run_threaded(
+                _solve_below_diagonal,
+                height - width,
+                (height - width) * width * width // 16,
+                job,
+                supernode,
+            )
     return job.entries
 
 
@@ -94,11 +111,20 @@ def _factorise_subtrees(first_thread: int, last_thread: int, job: _Job, schedule
 
 @kernel
 def _update_some_rows(start: int, stop: int, job: _Job, supernode: int) -> None:
-    _update_rows(start, stop, job, supernode, np.empty(len(job.matrix.scales), np.int32), np.empty(STRIP * WIDEST))
+    _update_rows(
+        start,
+        stop,
+        job,
+        supernode,
+        np.empty(len(job.matrix.scales), np.int32),
+        np.empty(STRIP * WIDEST),
+    )
 
 
 @kernel
-def _update_rows(start: int, stop: int, job: _Job, supernode: int, place_of: Array, products: Array) -> None:
+def _update_rows(
+    start: int, stop: int, job: _Job, supernode: int, place_of: Array, products: Array
+) -> None:
     """Fill some rows of a panel with the matrix, less the products of earlier panels. The last two are scratch."""
     panels = job.panels
     rows = pointer(panels.rows)
@@ -154,7 +180,13 @@ def _update_rows(start: int, stop: int, job: _Job, supernode: int, place_of: Arr
 
 @kernel
 def _copy_matrix(
-    matrix: _Matrix, panel: Array, first_column: int, width: int, place_of: Array, lowest_row: int, highest_row: int
+    matrix: _Matrix,
+    panel: Array,
+    first_column: int,
+    width: int,
+    place_of: Array,
+    lowest_row: int,
+    highest_row: int,
 ) -> None:
     """Copy the scaled matrix into a range of a panel's rows."""
     size = matrix.blocks.shape[1]
@@ -168,7 +200,9 @@ def _copy_matrix(
                     column = node * size + i
                     if scales[row] != 0 and scales[column] != 0:
                         entry = blocks[(k * size + i) * size + row - first_row]
-                        panel[place_of[row] * width + column - first_column] = entry * scales[row] * scales[column]
+                        panel[place_of[row] * width + column - first_column] = (
+                            entry * scales[row] * scales[column]
+                        )
     for column in range(max(first_column, lowest_row), min(first_column + width, highest_row + 1)):
         panel[(column - first_column) * (width + 1)] = 1
 
@@ -190,5 +224,16 @@ def _solve_below_diagonal(start: int, stop: int, job: _Job, supernode: int) -> N
     panel = offset(pointer(job.entries), job.panels.entry_starts[supernode])
     below = offset(panel, (width + start) * width)
     call_fortran(
-        job.routines.trsm, LEFT, UPPER, TRANSPOSED, PLAIN, width, stop - start, 1.0, panel, width, below, width
+        job.routines.trsm,
+        LEFT,
+        UPPER,
+        TRANSPOSED,
+        PLAIN,
+        width,
+        stop - start,
+        1.0,
+        panel,
+        width,
+        below,
+        width,
     )

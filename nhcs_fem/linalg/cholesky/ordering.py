@@ -6,33 +6,44 @@ then split in the same way. Small pieces are ordered by minimum degree.
 
 import numpy as np
 
-from nhcs_fem.linalg.blocks import Pattern
+from nhcs_fem.linalg.block_matrix import SparsityPattern
 from nhcs_fem.linalg.cholesky.separators import SEPARATOR, Graph, find_separator
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import kernel, threaded
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import kernel, run_threaded
 
 LEAF = 60  # A piece of so many nodes is not split.
-WORK_PER_EDGE = 30  # Finding a separator takes about as long as so many multiply-adds for each edge.
+WORK_PER_EDGE = (
+    30  # Finding a separator takes about as long as so many multiply-adds for each edge.
+)
 
 
-def elimination_order(pattern: Pattern) -> Array:
+def elimination_order(pattern: SparsityPattern) -> Array:
     """List the nodes of a symmetric pattern in an order that gives little fill.
 
     A node is *dominated* if one of its neighbours has all the other neighbours that it has. The mid-side nodes of
     quadratic elements are dominated by the ends of their edges. Such a node adds no fill if it is eliminated just
     before one that dominates it, so only the rest of the graph is dissected, which is over ten times quicker.
     """
-    dominated, dominators = _find_dominated(pattern.starts, pattern.columns)
-    is_dominated = np.zeros(pattern.rows, dtype=bool)
+    dominated, dominators = _find_dominated(pattern.row_starts, pattern.columns)
+    is_dominated = np.zeros(pattern.row_count, dtype=bool)
     is_dominated[dominated] = True
     order = np.argsort(is_dominated, kind="stable").astype(np.int32)
     position = np.argsort(order).astype(np.int32)
 
-    pieces = np.array([[0, pattern.rows - is_dominated.sum()]])
-    edges_per_node = len(pattern.columns) // max(pattern.rows, 1)
+    pieces = np.array([[0, pattern.row_count - is_dominated.sum()]])
+    edges_per_node = len(pattern.columns) // max(pattern.row_count, 1)
     while len(pieces):
         work = WORK_PER_EDGE * edges_per_node * int(np.diff(pieces).sum())
-        halves = threaded(_dissect, len(pieces), work, pieces, pattern.starts, pattern.columns, order, position)
+        halves = run_threaded(
+            _dissect,
+            len(pieces),
+            work,
+            pieces,
+            pattern.row_starts,
+            pattern.columns,
+            order,
+            position,
+        )
         pieces = np.concatenate(halves)
         pieces = pieces[pieces[:, 1] > pieces[:, 0] + 1]
 
@@ -45,7 +56,9 @@ def elimination_order(pattern: Pattern) -> Array:
 def _find_dominated(starts: Array, columns: Array) -> tuple[Array, Array]:
     """List pairs of a node and one that dominates it. Of two nodes with the same neighbours, the first dominates."""
     count = len(starts) - 1
-    beside = np.zeros(count, np.int32)  # One more than the last node that had each as its neighbour.
+    beside = np.zeros(
+        count, np.int32
+    )  # One more than the last node that had each as its neighbour.
     dominated = np.empty(len(columns), np.int32)
     dominators = np.empty(len(columns), np.int32)
     pairs = 0
@@ -70,7 +83,13 @@ def _find_dominated(starts: Array, columns: Array) -> tuple[Array, Array]:
 
 @kernel
 def _dissect(
-    start: int, stop: int, pieces: Array, starts: Array, columns: Array, order: Array, position: Array
+    start: int,
+    stop: int,
+    pieces: Array,
+    starts: Array,
+    columns: Array,
+    order: Array,
+    position: Array,
 ) -> Array:
     """Rearrange some pieces, each a range of `order`, as two halves and then a separator. Return the halves."""
     halves = np.zeros((2 * (stop - start), 2), np.int64)
@@ -115,7 +134,9 @@ def _subgraph(starts: Array, columns: Array, nodes: Array, position: Array, firs
                 neighbours[used] = other
                 used += 1
         new_starts[local + 1] = used
-    return Graph(new_starts, neighbours[:used], np.ones(used, np.int32), np.ones(len(nodes), np.int32))
+    return Graph(
+        new_starts, neighbours[:used], np.ones(used, np.int32), np.ones(len(nodes), np.int32)
+    )
 
 
 @kernel

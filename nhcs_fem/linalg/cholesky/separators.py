@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import kernel
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import kernel
 
 SEPARATOR = 2  # The two parts are called side 0 and side 1.
 LARGEST_SIDE = 0.64  # This share of the graph may lie on one side. Some imbalance lets a separator find a neck.
@@ -104,7 +104,9 @@ def _contract(graph: Graph, seed: int) -> tuple[Graph, Array]:
     new_neighbours = np.empty(len(neighbours), np.int32)
     new_edge_weights = np.empty(len(neighbours), np.int32)
     new_node_weights = np.zeros(count, np.int32)
-    slot_after = np.zeros(count, np.int32)  # One past where each coarse node was last listed as a neighbour.
+    slot_after = np.zeros(
+        count, np.int32
+    )  # One past where each coarse node was last listed as a neighbour.
     used = 0
     for node in range(len(partner)):
         if partner[node] < node:
@@ -122,7 +124,9 @@ def _contract(graph: Graph, seed: int) -> tuple[Graph, Array]:
                     used += 1
                     slot_after[other] = used
         new_starts[merged + 1] = used
-    return Graph(new_starts, new_neighbours[:used], new_edge_weights[:used], new_node_weights), coarse_node_of
+    return Graph(
+        new_starts, new_neighbours[:used], new_edge_weights[:used], new_node_weights
+    ), coarse_node_of
 
 
 @kernel

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.linalg.blocks import Pattern
+from nhcs_fem.linalg.block_matrix import SparsityPattern
 from nhcs_fem.linalg.cholesky.ordering import elimination_order
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import kernel, thread_count
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import kernel, thread_count
 
 WIDEST = 256  # A supernode has at most so many columns. That is enough for BLAS to run at its full speed.
 # A supernode may store zeros if that makes it wider: this share of its entries, and more while it is narrow.
@@ -52,7 +52,7 @@ class Schedule(NamedTuple):
 class SymbolicFactor:
     """All that a factorization needs to know of a symmetric pattern. It serves every matrix with that pattern."""
 
-    pattern: Pattern
+    pattern: SparsityPattern
     dofs_per_node: int
     node_order: Array  # The nodes, in their order of elimination.
     node_rank: Array  # Each node's place in that order.
@@ -61,11 +61,11 @@ class SymbolicFactor:
     parents: Array  # (supernodes,) in the elimination tree; -1 for a root
 
     @classmethod
-    def of(cls, pattern: Pattern, dofs_per_node: int) -> "SymbolicFactor":
+    def of(cls, pattern: SparsityPattern, dofs_per_node: int) -> "SymbolicFactor":
         """Order the nodes and count the entries of L. This takes little memory, however large L would be."""
         order = elimination_order(pattern)
         rank = np.argsort(order).astype(np.int32)
-        parents = _elimination_tree(pattern.starts, pattern.columns, order, rank)
+        parents = _elimination_tree(pattern.row_starts, pattern.columns, order, rank)
 
         # Renumbering the tree in postorder changes no fill, and makes each subtree a range of columns.
         new_rank = _postorder(parents)
@@ -74,7 +74,7 @@ class SymbolicFactor:
         order = order[postorder]
         rank = new_rank[rank]
 
-        counts = _column_counts(pattern.starts, pattern.columns, order, parents, rank)
+        counts = _column_counts(pattern.row_starts, pattern.columns, order, parents, rank)
         first_nodes = _find_supernodes(parents, counts, dofs_per_node)
         last_nodes = first_nodes[1:] - 1
         heights = np.diff(first_nodes) + counts[last_nodes] - 1
@@ -114,9 +114,13 @@ class SymbolicFactor:
         supernode_of = np.arange(len(widths)).repeat(widths)
         row_starts = np.concatenate([[0], np.cumsum(self.heights)])
         entry_starts = np.concatenate([[0], np.cumsum(widths * self.heights)])
-        graph = self.pattern.starts, self.pattern.columns, self.node_order, self.node_rank
-        rows, update_counts, sources, first_rows = _panel_rows(*graph, supernode_of, self.parents, row_starts)
-        panels = Panels(self.first_nodes * size, row_starts * size, self._dofs_of(rows), entry_starts * size**2)
+        graph = self.pattern.row_starts, self.pattern.columns, self.node_order, self.node_rank
+        rows, update_counts, sources, first_rows = _panel_rows(
+            *graph, supernode_of, self.parents, row_starts
+        )
+        panels = Panels(
+            self.first_nodes * size, row_starts * size, self._dofs_of(rows), entry_starts * size**2
+        )
         return panels, Updates(np.cumsum(update_counts), sources.copy(), first_rows * size)
 
     @cached_property
@@ -124,13 +128,18 @@ class SymbolicFactor:
         """Take roots off the heaviest subtrees until the rest can be shared evenly among the threads."""
         threads = thread_count()
         if threads == 1 or self.multiply_adds < THREADED_FROM:
-            return Schedule(np.array([0, 1]), np.array([[0, len(self.parents)]]), np.empty((0, 2), np.int64))
+            return Schedule(
+                np.array([0, 1]), np.array([[0, len(self.parents)]]), np.empty((0, 2), np.int64)
+            )
         first_descendants = _first_descendants(self.parents)
         work_before = np.concatenate([[0], np.cumsum(self._supernode_work)])
         subtree_work = work_before[1:] - work_before[first_descendants]
 
         def children_of(parent: int) -> list[tuple[float, int]]:
-            return [(-subtree_work[child], child) for child in np.flatnonzero(self.parents == parent).tolist()]
+            return [
+                (-subtree_work[child], child)
+                for child in np.flatnonzero(self.parents == parent).tolist()
+            ]
 
         roots = sorted(children_of(-1))
         top: list[int] = []
@@ -188,7 +197,9 @@ def _postorder(parents: Array) -> Array:
         if parents[node] >= 0:
             sizes[parents[node]] += sizes[node]
     numbers = np.empty(count, np.int32)
-    next_number = np.empty(count + 1, np.int32)  # For the next child of each node. The last entry is for roots.
+    next_number = np.empty(
+        count + 1, np.int32
+    )  # For the next child of each node. The last entry is for roots.
     next_number[count] = count - 1
     for node in range(count - 1, -1, -1):
         numbers[node] = next_number[parents[node]]
@@ -209,7 +220,9 @@ def _first_descendants(parents: Array) -> Array:
 
 
 @kernel
-def _column_counts(starts: Array, columns: Array, order: Array, parents: Array, rank: Array) -> Array:
+def _column_counts(
+    starts: Array, columns: Array, order: Array, parents: Array, rank: Array
+) -> Array:
     """Count the entries in each column of L, with its diagonal, by the method of Gilbert, Ng and Peyton.
 
     Row i of L covers the paths in the tree from the columns of row i of the matrix up to i. Mark +1 at each such
@@ -218,7 +231,9 @@ def _column_counts(starts: Array, columns: Array, order: Array, parents: Array, 
     count = len(order)
     marks = np.zeros(count, np.int64)
     previous_column = np.empty(count, np.int32)
-    ancestor = np.empty(count, np.int32)  # A finished column points up the tree, and any other at itself.
+    ancestor = np.empty(
+        count, np.int32
+    )  # A finished column points up the tree, and any other at itself.
     for column in range(count):
         previous_column[column] = -1
         ancestor[column] = column
@@ -257,7 +272,9 @@ def _find_supernodes(parents: Array, counts: Array, dofs_per_node: int) -> Array
             width = column + 1 - firsts[last - 1]
             stored = width * (width + 1) // 2 + width * (counts[column] - 1)
             zeros = 1 - (nonzeros[last - 1] + nonzeros[last]) / stored
-            if width * dofs_per_node > WIDEST or zeros > min(ZEROS + ZEROS_TIMES_WIDTH / (width * dofs_per_node), 0.4):
+            if width * dofs_per_node > WIDEST or zeros > min(
+                ZEROS + ZEROS_TIMES_WIDTH / (width * dofs_per_node), 0.4
+            ):
                 break
             last -= 1
             nonzeros[last] += nonzeros[last + 1]
@@ -267,7 +284,13 @@ def _find_supernodes(parents: Array, counts: Array, dofs_per_node: int) -> Array
 
 @kernel
 def _panel_rows(
-    starts: Array, columns: Array, order: Array, rank: Array, supernode_of: Array, parents: Array, row_starts: Array
+    starts: Array,
+    columns: Array,
+    order: Array,
+    rank: Array,
+    supernode_of: Array,
+    parents: Array,
+    row_starts: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """Append each row to the panels that have it, which lie on the paths up the tree from its entries."""
     rows = np.empty(row_starts[-1], np.int32)

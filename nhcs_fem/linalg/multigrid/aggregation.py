@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from nhcs_fem.linalg.blocks import Blocks, Pattern
-from nhcs_fem.linalg.products import group
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import Size, kernel, pointer, size, threaded
+from nhcs_fem.linalg.block_matrix import BlockMatrix, SparsityPattern
+from nhcs_fem.linalg.products import group_by_key
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import StaticSize, kernel, pointer, run_threaded, static_size
 
-RELATIVE_STRENGTH = 0.15  # of the row's largest coupling: follows stretched cells, ignores obtuse ones
+RELATIVE_STRENGTH = (
+    0.15  # of the row's largest coupling: follows stretched cells, ignores obtuse ones
+)
 LEAST_STRENGTH = 0.01  # of the unit diagonal: cuts aggregates at a jump in the material
 INDEPENDENT = 1e-10  # what must be left of a mode, once the earlier ones are taken out of it
 
@@ -20,7 +22,7 @@ def _strength(
     columns: Array,
     data: Array,
     result: Array,
-    block: Size,
+    block: StaticSize,
     relative: float,
     least: float,
 ) -> None:
@@ -43,7 +45,12 @@ def _aggregate(starts: Array, columns: Array, strengths: Array) -> tuple[Array, 
     """A node whose strong neighbours are all free founds an aggregate; the rest join their strongest."""
     rows = len(starts) - 1
     founders, count = np.full(rows, -1, np.int32), 0
-    founded, first, column, strength = (pointer(founders), pointer(starts), pointer(columns), pointer(strengths))
+    founded, first, column, strength = (
+        pointer(founders),
+        pointer(starts),
+        pointer(columns),
+        pointer(strengths),
+    )
     for row in range(rows):
         if founded[row] < 0:
             neighbours, taken = 0, 0
@@ -76,8 +83,8 @@ def _orthonormalise(
     modes: Array,
     data: Array,
     coarse: Array,
-    block: Size,
-    count: Size,
+    block: StaticSize,
+    count: StaticSize,
 ) -> None:
     """Gram–Schmidt within each aggregate: modes = data @ coarse."""
     b, m, q, given = len(block), len(count), pointer(data), pointer(modes)
@@ -113,11 +120,11 @@ def _orthonormalise(
 class Aggregates:
     """The aggregates of a scaled matrix. A node with no strong coupling is in none: smoothing solves for it."""
 
-    def __init__(self, matrix: Blocks) -> None:
-        starts, columns = matrix.pattern.starts, matrix.pattern.columns
+    def __init__(self, matrix: BlockMatrix) -> None:
+        starts, columns = matrix.pattern.row_starts, matrix.pattern.columns
         strengths = np.empty(len(columns), np.float32)
-        block = size(matrix.data.shape[1])
-        threaded(
+        block = static_size(matrix.data.shape[1])
+        run_threaded(
             _strength,
             len(starts) - 1,
             matrix.data.size,
@@ -130,15 +137,24 @@ class Aggregates:
             LEAST_STRENGTH,
         )
         of_node, self.count = _aggregate(starts, columns, strengths)
-        self._starts, self._members = group(of_node, self.count)
+        self._starts, self._members = group_by_key(of_node, self.count)
         slots = np.zeros_like(starts)
         np.cumsum(of_node >= 0, out=slots[1:])
-        self.pattern = Pattern(slots, of_node[of_node >= 0], self.count)
+        self.pattern = SparsityPattern(slots, of_node[of_node >= 0], self.count)
 
-    def tentative(self, modes: Array) -> tuple[Blocks, Array]:
+    def tentative(self, modes: Array) -> tuple[BlockMatrix, Array]:
         """The prolongator that is the modes on each aggregate, and the modes' coarse coordinates."""
         _, b, m = modes.shape
         data, coarse = np.empty((len(self._members), b, m)), np.zeros((self.count, m, m))
-        arguments = self._starts, self._members, self.pattern.starts, modes, data, coarse, size(b), size(m)
-        threaded(_orthonormalise, self.count, 2 * m * data.size, *arguments)
-        return Blocks(self.pattern, data), coarse
+        arguments = (
+            self._starts,
+            self._members,
+            self.pattern.row_starts,
+            modes,
+            data,
+            coarse,
+            static_size(b),
+            static_size(m),
+        )
+        run_threaded(_orthonormalise, self.count, 2 * m * data.size, *arguments)
+        return BlockMatrix(self.pattern, data), coarse

@@ -8,22 +8,42 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nhcs_fem.linalg.blocks import Blocks, Pattern
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import AHEAD, Size, kernel, pointer, prefetch, scratch, size, threaded
+from nhcs_fem.linalg.block_matrix import BlockMatrix, SparsityPattern
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import (
+    PREFETCH_DISTANCE,
+    StaticSize,
+    kernel,
+    pointer,
+    prefetch,
+    run_threaded,
+    stack_array,
+    static_size,
+)
 
 DEPENDENT = 1e-12  # a pivot this far below its diagonal entry is rounding: the unknown is dropped
 
 
-class IndefiniteError(ArithmeticError):
+class IndefiniteMatrixError(ArithmeticError):
     """The matrix has shown that it is not positive definite."""
 
 
 @kernel
 def _breadth_first(starts: Array, columns: Array) -> tuple[Array, Array]:
     rows = len(starts) - 1
-    orders, seens, ranks = np.empty(rows + 1, np.int32), np.zeros(rows, np.uint8), np.empty(rows, np.int32)
-    order, seen, first, column, tail, root = (pointer(orders), pointer(seens), pointer(starts), pointer(columns), 0, 0)
+    orders, seens, ranks = (
+        np.empty(rows + 1, np.int32),
+        np.zeros(rows, np.uint8),
+        np.empty(rows, np.int32),
+    )
+    order, seen, first, column, tail, root = (
+        pointer(orders),
+        pointer(seens),
+        pointer(starts),
+        pointer(columns),
+        0,
+        0,
+    )
     for head in range(rows):
         if head == tail:
             while seens[root]:
@@ -31,8 +51,8 @@ def _breadth_first(starts: Array, columns: Array) -> tuple[Array, Array]:
             order[tail], seen[root] = root, 1
             tail += 1
         ranks[order[head]] = head
-        prefetch(first, order[min(head + 2 * AHEAD, tail - 1)])
-        prefetch(column, first[order[min(head + AHEAD, tail - 1)]])
+        prefetch(first, order[min(head + 2 * PREFETCH_DISTANCE, tail - 1)])
+        prefetch(column, first[order[min(head + PREFETCH_DISTANCE, tail - 1)]])
         for k in range(first[order[head]], first[order[head] + 1]):
             order[tail] = column[k]
             tail += 1 - seen[column[k]]
@@ -42,11 +62,18 @@ def _breadth_first(starts: Array, columns: Array) -> tuple[Array, Array]:
 
 @kernel
 def _renumber(
-    start: int, stop: int, order: Array, rank: Array, starts: Array, columns: Array, new_starts: Array, result: Array
+    start: int,
+    stop: int,
+    order: Array,
+    rank: Array,
+    starts: Array,
+    columns: Array,
+    new_starts: Array,
+    result: Array,
 ) -> None:
     column, out, new = pointer(columns), pointer(result), pointer(rank)
     for row in range(start, stop):
-        prefetch(column, starts[order[min(row + AHEAD, stop - 1)]])
+        prefetch(column, starts[order[min(row + PREFETCH_DISTANCE, stop - 1)]])
         shift = starts[order[row]] - new_starts[row]
         for k in range(new_starts[row], new_starts[row + 1]):
             out[k] = new[column[k + shift]]
@@ -57,43 +84,66 @@ class Ordering:
     """New row i is old row `order[i]`, with its blocks in their old sequence."""
 
     order: Array
-    pattern: Pattern
+    pattern: SparsityPattern
 
     @classmethod
-    def unchanged(cls, pattern: Pattern) -> "Ordering":
-        return cls(np.arange(pattern.rows, dtype=np.int32), pattern)
+    def unchanged(cls, pattern: SparsityPattern) -> "Ordering":
+        return cls(np.arange(pattern.row_count, dtype=np.int32), pattern)
 
     @classmethod
-    def local(cls, pattern: Pattern) -> "Ordering":
+    def local(cls, pattern: SparsityPattern) -> "Ordering":
         """Breadth first, which keeps neighbours close in memory and makes aggregates tile well."""
-        order, rank = _breadth_first(pattern.starts, pattern.columns)
-        starts = np.zeros_like(pattern.starts)
-        np.cumsum(np.diff(pattern.starts).take(order), out=starts[1:])
+        order, rank = _breadth_first(pattern.row_starts, pattern.columns)
+        starts = np.zeros_like(pattern.row_starts)
+        np.cumsum(np.diff(pattern.row_starts).take(order), out=starts[1:])
         columns = np.empty_like(pattern.columns)
-        threaded(_renumber, len(order), len(columns), order, rank, pattern.starts, pattern.columns, starts, columns)
-        return cls(order, Pattern(starts, columns, pattern.width))
+        run_threaded(
+            _renumber,
+            len(order),
+            len(columns),
+            order,
+            rank,
+            pattern.row_starts,
+            pattern.columns,
+            starts,
+            columns,
+        )
+        return cls(order, SparsityPattern(starts, columns, pattern.column_count))
 
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
     """S A Sᵀ in the new order, where A's diagonal blocks are L Lᵀ and S = L⁻¹."""
 
-    matrix: Blocks
-    single: Blocks  # the same in float32
+    matrix: BlockMatrix
+    single: BlockMatrix  # the same in float32
     inverse_roots: Array  # S: (rows, b, b), zero for fixed unknowns
     modes: Array  # Lᵀ times the near kernel: (rows, b, modes)
 
 
-def scale(matrix: Blocks, ordering: Ordering, free: Array, modes: Array) -> Scaled:
+def scale(matrix: BlockMatrix, ordering: Ordering, free: Array, modes: Array) -> Scaled:
     """`free` (rows, b) and `modes` (rows, b, m) are in the old order."""
     old, new, (_, b, m) = matrix.pattern, ordering.pattern, modes.shape
-    inverses, scaled_modes = np.empty((new.rows, b, b)), np.empty_like(modes)
+    inverses, scaled_modes = np.empty((new.row_count, b, b)), np.empty_like(modes)
     data, single = np.empty_like(matrix.data), np.empty(matrix.data.shape, np.float32)
-    shared = ordering.order, old.starts, matrix.data, new.starts, new.columns, inverses
-    if any(threaded(_roots, new.rows, 2 * len(new.columns), shared, data, free, modes, scaled_modes, size(b), size(m))):
-        raise IndefiniteError
-    threaded(_scale, new.rows, 2 * b * data.size, shared, data, single, size(b))
-    return Scaled(Blocks(new, data), Blocks(new, single), inverses, scaled_modes)
+    shared = ordering.order, old.row_starts, matrix.data, new.row_starts, new.columns, inverses
+    if any(
+        run_threaded(
+            _roots,
+            new.row_count,
+            2 * len(new.columns),
+            shared,
+            data,
+            free,
+            modes,
+            scaled_modes,
+            static_size(b),
+            static_size(m),
+        )
+    ):
+        raise IndefiniteMatrixError
+    run_threaded(_scale, new.row_count, 2 * b * data.size, shared, data, single, static_size(b))
+    return Scaled(BlockMatrix(new, data), BlockMatrix(new, single), inverses, scaled_modes)
 
 
 @kernel
@@ -105,17 +155,17 @@ def _roots(
     free: Array,
     modes: Array,
     scaled_modes: Array,
-    block: Size,
-    count: Size,
+    block: StaticSize,
+    count: StaticSize,
 ) -> bool:
     order, old_starts, data, starts, columns, inverses = shared
     b, m, negative = len(block), len(count), False
     entry, out, column, s = pointer(data), pointer(moved), pointer(columns), pointer(inverses)
-    root, given, mode = scratch(data, block, block), pointer(modes), pointer(scaled_modes)
+    root, given, mode = stack_array(data, block, block), pointer(modes), pointer(scaled_modes)
     for row in range(start, stop):
         old, at, diagonal = np.int64(order[row]), row * b * b, -1
-        shift, soon = old_starts[old] - starts[row], order[min(row + AHEAD, stop - 1)]
-        prefetch(pointer(old_starts), order[min(row + 2 * AHEAD, stop - 1)])
+        shift, soon = old_starts[old] - starts[row], order[min(row + PREFETCH_DISTANCE, stop - 1)]
+        prefetch(pointer(old_starts), order[min(row + 2 * PREFETCH_DISTANCE, stop - 1)])
         prefetch(entry, old_starts[soon] * b * b)
         prefetch(entry, old_starts[soon] * b * b + 8)
         prefetch(given, soon * b * m)
@@ -155,9 +205,11 @@ def _roots(
 
 
 @kernel
-def _scale(start: int, stop: int, shared: tuple[Array, ...], data: Array, single: Array, block: Size) -> None:
+def _scale(
+    start: int, stop: int, shared: tuple[Array, ...], data: Array, single: Array, block: StaticSize
+) -> None:
     b, starts, column, s = len(block), shared[3], pointer(shared[4]), pointer(shared[5])
-    out, short, half = pointer(data), pointer(single), scratch(data, block, block)
+    out, short, half = pointer(data), pointer(single), stack_array(data, block, block)
     for row in range(start, stop):
         for k in range(starts[row], starts[row + 1]):
             other, at = np.int64(column[k]), k * b * b

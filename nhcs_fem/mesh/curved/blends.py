@@ -13,13 +13,18 @@ from scipy import sparse
 
 from nhcs_fem.mesh.curved.implicit import TINY, ImplicitSurfaces, normalised
 from nhcs_fem.mesh.curved.samples import SkinSamples
-from nhcs_fem.mesh.simplices import distinct
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.simplices import number_distinct_rows
+from nhcs_fem.utils.arrays import Array
 
-RINGS = {2: 3, 3: 2}  # of facets around a vertex, by dimension: enough to fix a cubic at a face's border
+RINGS = {
+    2: 3,
+    3: 2,
+}  # of facets around a vertex, by dimension: enough to fix a cubic at a face's border
 FADING = 0.01  # the weight of each ring's residuals against those of the ring inside it
 MOST_POINTS = 32  # of a fit, the nearest first
-TANGENT_WEIGHT = 0.1  # of a slope's residual against a height's, in units of the first ring's radius
+TANGENT_WEIGHT = (
+    0.1  # of a slope's residual against a height's, in units of the first ring's radius
+)
 # Where the points leave a choice, these penalties prefer a circle's or a cylinder's bending, then another quadric's.
 ROUND_PENALTY = 1e-6
 ECCENTRIC_PENALTY = 1e-3
@@ -30,7 +35,9 @@ MISFIT_WEIGHT = 1.0  # times a first fit's misfit is added to the last two, so t
 @cache
 def _exponents(axes: int) -> Array:
     """Return the exponents of the monomials of degree one to three, by ascending degree. Shape: (monomials, axes)."""
-    factors = [axis for degree in (1, 2, 3) for axis in combinations_with_replacement(range(axes), degree)]
+    factors = [
+        axis for degree in (1, 2, 3) for axis in combinations_with_replacement(range(axes), degree)
+    ]
     return np.array([np.bincount(axis, minlength=axes) for axis in factors])
 
 
@@ -40,7 +47,9 @@ def _derivatives(axes: int) -> Array:
     exponents = _exponents(axes)
     with_constant = np.vstack([np.zeros(axes, np.int64), exponents])
     lowered = exponents - np.eye(axes, dtype=np.int64)[:, None]
-    return np.asarray((with_constant[:, None] == lowered[:, None]).all(axis=3) * exponents.T[:, None])
+    return np.asarray(
+        (with_constant[:, None] == lowered[:, None]).all(axis=3) * exponents.T[:, None]
+    )
 
 
 def _monomials(points: Array) -> Array:
@@ -61,12 +70,14 @@ class Cubics(ImplicitSurfaces):
     frames: Array  # (count, axes, axes) orthogonal rows, each of the length 1 / radius
     coefficients: Array  # (count, monomials)
 
-    def at(self, which: Array, x: Array) -> tuple[Array, Array]:
+    def evaluate(self, which: Array, x: Array) -> tuple[Array, Array]:
         frames = self.frames[which]
         coefficients = self.coefficients[which]
         monomials = _monomials(np.einsum("nab,nb->na", frames, x - self.origins[which]))
         slopes = np.einsum("anm,nm->na", monomials @ _derivatives(x.shape[1]), coefficients)
-        return np.einsum("nm,nm->n", monomials[:, 1:], coefficients), np.einsum("nab,na->nb", frames, slopes)
+        return np.einsum("nm,nm->n", monomials[:, 1:], coefficients), np.einsum(
+            "nab,na->nb", frames, slopes
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +93,9 @@ class Blends(ImplicitSurfaces):
     sides: Array  # (facets, corners) ±1, which turn the cubics' gradients to one side of the facet
     barycentric_gradients: Array  # (facets, corners, axes)
 
-    def at(self, which: Array, x: Array) -> tuple[Array, Array]:
+    def evaluate(self, which: Array, x: Array) -> tuple[Array, Array]:
         cubic_of = self.cubic_of[which]
-        values, gradients = self.cubics.at(cubic_of.ravel(), x.repeat(x.shape[1], axis=0))
+        values, gradients = self.cubics.evaluate(cubic_of.ravel(), x.repeat(x.shape[1], axis=0))
         arms = x[:, None] - self.cubics.origins[cubic_of]
         weights = (1 + np.einsum("nca,nca->nc", self.barycentric_gradients[which], arms)) ** 2
         weights *= self.sides[which] / weights.sum(axis=1, keepdims=True)
@@ -105,7 +116,7 @@ class BlendFit:
         axes = samples.corner_count
         numbers = samples.node_numbers[sources]
         regions = samples.region[sources].repeat(numbers.shape[1])
-        instances, point_of = distinct(np.column_stack([numbers.ravel(), regions]))
+        instances, point_of = number_distinct_rows(np.column_stack([numbers.ravel(), regions]))
         source_points = point_of.reshape(numbers.shape)
         self._point_of = np.full(samples.node_numbers.shape, -1)
         self._point_of[sources] = source_points
@@ -141,7 +152,9 @@ class BlendFit:
             times_reached = times_reached + reached
         centre_of = np.repeat(np.arange(len(self._centres)), np.diff(times_reached.indptr))
         rings = ring_count - times_reached.data
-        distances = np.linalg.norm(self._points[times_reached.indices] - self._points[self._centres[centre_of]], axis=1)
+        distances = np.linalg.norm(
+            self._points[times_reached.indices] - self._points[self._centres[centre_of]], axis=1
+        )
         order = np.argsort(centre_of * ring_count + rings + distances / (2 * distances.max()))
         slots = np.arange(len(order)) - times_reached.indptr[centre_of]
         is_kept = slots < MOST_POINTS
@@ -171,7 +184,9 @@ class BlendFit:
         coefficients = _minimise(products, axes, MISFIT_WEIGHT * misfits)
         cubics = Cubics(self._points[self._centres], self._frames, coefficients)
 
-        sides = np.sign((self._rotations[self._cubic_of, -1] * samples.normals[self._facets, :axes]).sum(axis=2))
+        sides = np.sign(
+            (self._rotations[self._cubic_of, -1] * samples.normals[self._facets, :axes]).sum(axis=2)
+        )
         spans = samples.nodes[self._facets, 1:axes] - samples.nodes[self._facets, :1]
         gradients = np.linalg.solve(spans @ spans.transpose(0, 2, 1), spans)
         gradients = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
@@ -182,9 +197,13 @@ class BlendFit:
         axes = self._samples.corner_count
         has_normal = np.asarray(point_normals.any(axis=1))[self._neighbours] & (self._weights == 1)
         centres, slots = np.nonzero(has_normal)
-        normals = np.einsum("nab,nb->na", self._rotations[centres], point_normals[self._neighbours[centres, slots]])
+        normals = np.einsum(
+            "nab,nb->na", self._rotations[centres], point_normals[self._neighbours[centres, slots]]
+        )
         normals = normalised(normals)
-        slopes = (_monomials(self._local_points[centres, slots]) @ _derivatives(axes)).transpose(1, 0, 2)
+        slopes = (_monomials(self._local_points[centres, slots]) @ _derivatives(axes)).transpose(
+            1, 0, 2
+        )
         tangential_slopes = slopes - normals[:, :, None] * (normals[:, None] @ slopes)
         products = np.zeros(self._height_products.shape)
         for slot in np.unique(slots):
@@ -213,7 +232,9 @@ def _minimise(products: Array, axes: int, misfit_penalties: Array) -> Array:
     """Return the coefficients c with the least cᵀ `products` c and penalties, among those with 1 for the height."""
     eccentric, cubic = _penalties(axes)
     matrices = products + ROUND_PENALTY**2 * np.eye(products.shape[1])
-    matrices += ((ECCENTRIC_PENALTY + misfit_penalties) ** 2)[:, None, None] * (eccentric.T @ eccentric)
+    matrices += ((ECCENTRIC_PENALTY + misfit_penalties) ** 2)[:, None, None] * (
+        eccentric.T @ eccentric
+    )
     matrices += ((CUBIC_PENALTY + misfit_penalties) ** 2)[:, None, None] * (cubic.T @ cubic)
     height = np.zeros((len(products), products.shape[1], 1))
     height[:, axes - 1] = 1

@@ -5,9 +5,9 @@ from itertools import permutations
 
 import numpy as np
 
-from nhcs_fem.mesh.geometry import cell_metric
+from nhcs_fem.mesh.geometry import compute_cell_metric
 from nhcs_fem.mesh.simplices import local_faces
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.utils.arrays import Array
 
 # Orbits of barycentric points, each with the weight of one point. Exact to degree 5, or 4 on the triangle.
 _A, _B = 0.445948490915965, 0.091576213509771
@@ -25,45 +25,53 @@ _ORBITS: dict[int, list[tuple[tuple[float, ...], float]]] = {
 
 
 @cache
-def rule(dim: int) -> tuple[Array, Array]:
+def quadrature_rule(dim: int) -> tuple[Array, Array]:
     """Barycentric points (points, corners), and weights that add up to one."""
-    pairs = [(point, weight) for orbit, weight in _ORBITS[dim] for point in sorted(set(permutations(orbit)))]
+    pairs = [
+        (point, weight)
+        for orbit, weight in _ORBITS[dim]
+        for point in sorted(set(permutations(orbit)))
+    ]
     weights = np.array([weight for _, weight in pairs])
     return np.array([point for point, _ in pairs]), weights / weights.sum()
 
 
-def gauss_points(dim: int) -> Array:
+def degree_two_gauss_points(dim: int) -> Array:
     """The points of the rule of degree two, where a quadratic field's gradient is at its best."""
     low = (1 - (dim + 2) ** -0.5) / (dim + 1)
     return low + (1 - (dim + 1) * low) * np.eye(dim + 1)
 
 
-def ends(dim: int) -> Array:
+def node_corner_pairs(dim: int) -> Array:
     """The two corners that each node lies between. Shape: (nodes, 2)."""
-    return np.vstack([np.arange(dim + 1).repeat(2).reshape(-1, 2), local_faces(dim + 1, 1).reshape(-1, 2)]).astype(int)
+    return np.vstack(
+        [np.arange(dim + 1).repeat(2).reshape(-1, 2), local_faces(dim + 1, 1).reshape(-1, 2)]
+    ).astype(int)
 
 
-def node_places(dim: int) -> Array:
+def reference_nodes(dim: int) -> Array:
     """The nodes' barycentric coordinates."""
-    return np.asarray(np.eye(dim + 1)[ends(dim)].mean(axis=1))
+    return np.asarray(np.eye(dim + 1)[node_corner_pairs(dim)].mean(axis=1))
 
 
-def jacobian_points(dim: int) -> Array:
+def jacobian_check_points(dim: int) -> Array:
     """Return the barycentric points at which a curved cell's Jacobian is checked: its nodes and its Gauss points."""
-    return np.vstack([node_places(dim), rule(dim)[0]])
+    return np.vstack([reference_nodes(dim), quadrature_rule(dim)[0]])
 
 
-def shapes(places: Array) -> Array:
+def evaluate_shape_functions(places: Array) -> Array:
     """The shape functions at barycentric points. Shape: (points, nodes)."""
-    i, j = ends(places.shape[1] - 1).T
+    i, j = node_corner_pairs(places.shape[1] - 1).T
     return np.where(i == j, places[:, i] * (2 * places[:, i] - 1), 4 * places[:, i] * places[:, j])
 
 
-def slopes(places: Array) -> Array:
+def evaluate_shape_derivatives(places: Array) -> Array:
     """Their derivatives by each barycentric coordinate. Shape: (points, nodes, corners)."""
-    (i, j), unit = ends(places.shape[1] - 1).T, np.eye(places.shape[1])
+    (i, j), unit = node_corner_pairs(places.shape[1] - 1).T, np.eye(places.shape[1])
     of_edge = 4 * (places[:, i, None] * unit[j] + places[:, j, None] * unit[i])
-    return np.ascontiguousarray(np.where((i == j)[:, None], (4 * places[:, i, None] - 1) * unit[i], of_edge))
+    return np.ascontiguousarray(
+        np.where((i == j)[:, None], (4 * places[:, i, None] - 1) * unit[i], of_edge)
+    )
 
 
 def tangent_simplices(nodes: Array, places: Array) -> Array:
@@ -71,20 +79,22 @@ def tangent_simplices(nodes: Array, places: Array) -> Array:
 
     `nodes` is (simplices, nodes, axes). The results are not where the simplices are.
     """
-    weights = slopes(places).transpose(0, 2, 1)
+    weights = evaluate_shape_derivatives(places).transpose(0, 2, 1)
     flat = weights.reshape(-1, weights.shape[2]) @ (nodes - nodes[:, :1])
     return np.asarray(flat.reshape(len(nodes), *weights.shape[:2], nodes.shape[2]))
 
 
-def curved_metric(nodes: Array, places: Array) -> tuple[Array, Array]:
+def compute_curved_metric(nodes: Array, places: Array) -> tuple[Array, Array]:
     """`cell_metric` at each place of each cell. Shapes: (cells, places) and (cells, places, corners, axes)."""
-    return metric_of(tangent_simplices(nodes, places))
+    return compute_tangent_metric(tangent_simplices(nodes, places))
 
 
-def metric_of(corners: Array) -> tuple[Array, Array]:
+def compute_tangent_metric(corners: Array) -> tuple[Array, Array]:
     """The same, from the tangent simplices."""
     points = corners.reshape(-1, corners.shape[3])
-    volumes, gradients = cell_metric(points, np.arange(len(points)).reshape(-1, corners.shape[2]))
+    volumes, gradients = compute_cell_metric(
+        points, np.arange(len(points)).reshape(-1, corners.shape[2])
+    )
     return volumes.reshape(corners.shape[:2]), gradients.reshape(corners.shape)
 
 

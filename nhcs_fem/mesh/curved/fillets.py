@@ -2,22 +2,24 @@
 
 import numpy as np
 
-from nhcs_fem.mesh.curved.curves import curves_of, quadric_rows
+from nhcs_fem.mesh.curved.curved_shape import find_facet_surfaces, get_curved_shape
 from nhcs_fem.mesh.curved.element import facet_normals
 from nhcs_fem.mesh.curved.implicit import normalised
 from nhcs_fem.mesh.curved.patches import Ridges
-from nhcs_fem.mesh.mesh import Mesh, components
-from nhcs_fem.mesh.simplices import runs
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.mesh import Mesh, label_components
+from nhcs_fem.mesh.simplices import concatenate_ranges
+from nhcs_fem.utils.arrays import Array
 
 # A chord across a fillet meets each wall at half the fillet's angle: 45° between walls at a right angle.
 LEAST_TURN = np.radians(12)  # a shallower edge has too weak a peak to matter
 MOST_TURN = np.radians(75)  # a sharper one is a corner, such as that at the bottom of a slot
-ASYMMETRY = np.radians(25)  # between the turns at a strip's two edges, to which a coarse round wall adds its own
+ASYMMETRY = np.radians(
+    25
+)  # between the turns at a strip's two edges, to which a coarse round wall adds its own
 FACING = np.cos(np.radians(60))  # a strip's edges lie on opposite sides of it, to within this angle
 
 
-def unresolved_fillets(mesh: Mesh) -> Array:
+def find_unresolved_fillets(mesh: Mesh) -> Array:
     """Return the vertices on the concave edges of strips that may be fillets which the mesh's file cannot show.
 
     A first-order file shows a fillet that is one cell wide as a chamfer, whose two edges are re-entrant corners. Such a
@@ -35,23 +37,23 @@ def unresolved_fillets(mesh: Mesh) -> Array:
     vertices : (count,)
         In ascending order.
     """
-    if mesh.is_second_order or mesh.curved:
+    if mesh.is_second_order or mesh.is_surface_in_space:
         return np.empty(0, np.int64)
-    outer = np.flatnonzero(mesh.facet_valence == 1)
+    outer = np.flatnonzero(mesh.cells_per_facet == 1)
     facets = mesh.facets[0][outer]
-    ridges = Ridges.of(facets, mesh.coordinates)
+    ridges = Ridges.from_facets(facets, mesh.coordinates)
     creases = np.flatnonzero(_are_creases(mesh, outer, ridges))
 
     # Each crease borders two facets. The far vertex of one in a strip lies on the strip's other crease.
     crease_of = creases.repeat(2)
-    facet_of = ridges.pairs[creases].ravel()
+    facet_of = ridges.facet_pairs[creases].ravel()
     far_vertices = facets[facet_of].sum(axis=1) - ridges.vertices[crease_of].sum(axis=1)
     inward = _inward_directions(mesh.coordinates, ridges.vertices[crease_of], far_vertices)
     near, far = _matches(far_vertices, ridges.vertices[crease_of])
-    face_of = components(np.delete(ridges.pairs, creases, axis=0), len(facets))
+    face_of = label_components(np.delete(ridges.facet_pairs, creases, axis=0), len(facets))
     is_strip = face_of[facet_of[near]] == face_of[facet_of[far]]
     is_strip &= (inward[near] * inward[far]).sum(axis=1) < -FACING
-    is_strip &= np.abs(ridges.turns[crease_of[near]] - ridges.turns[crease_of[far]]) < ASYMMETRY
+    is_strip &= np.abs(ridges.angles[crease_of[near]] - ridges.angles[crease_of[far]]) < ASYMMETRY
     strip_edges = np.unique(crease_of[np.concatenate([near[is_strip], far[is_strip]])])
     return np.unique(ridges.vertices[strip_edges[_stay_sharp(mesh, facets, ridges, strip_edges)]])
 
@@ -61,21 +63,23 @@ def _are_creases(mesh: Mesh, outer: Array, ridges: Ridges) -> Array:
     x = mesh.coordinates
     facets = mesh.facets[0][outer]
     normals = facet_normals(x[facets])
-    outward = x[facets[:, 0]] - x[mesh.cells[mesh.facet_owner[outer]]].mean(axis=1)
+    outward = x[facets[:, 0]] - x[mesh.cells[mesh.cell_of_facet[outer]]].mean(axis=1)
     normals *= np.sign((normals * outward).sum(axis=1, keepdims=True))
-    first, second = ridges.pairs.T
-    rises = ((x[facets[second]].mean(axis=1) - x[ridges.vertices[:, 0]]) * normals[first]).sum(axis=1)
-    return np.asarray((rises > 0) & (ridges.turns > LEAST_TURN) & (ridges.turns < MOST_TURN))
+    first, second = ridges.facet_pairs.T
+    rises = ((x[facets[second]].mean(axis=1) - x[ridges.vertices[:, 0]]) * normals[first]).sum(
+        axis=1
+    )
+    return np.asarray((rises > 0) & (ridges.angles > LEAST_TURN) & (ridges.angles < MOST_TURN))
 
 
 def _stay_sharp(mesh: Mesh, facets: Array, ridges: Ridges, chosen: Array) -> Array:
     """Return whether each of the `chosen` ridges is still an edge between the surfaces that are fitted to the mesh."""
-    curves = curves_of(mesh)
+    curves = get_curved_shape(mesh)
     if not len(chosen) or curves.surfaces is None:
         return np.ones(len(chosen), dtype=bool)
-    middles = curves.true_middles(mesh.coordinates, ridges.vertices[chosen])
-    surface_of = quadric_rows(curves, facets)[ridges.pairs[chosen]]
-    first, second = (curves.surfaces.directions(side, middles) for side in surface_of.T)
+    middles = curves.true_midpoints(mesh.coordinates, ridges.vertices[chosen])
+    surface_of = find_facet_surfaces(curves, facets)[ridges.facet_pairs[chosen]]
+    first, second = (curves.surfaces.unit_normals(side, middles) for side in surface_of.T)
     return np.asarray(np.abs((first * second).sum(axis=1)) < np.cos(LEAST_TURN))
 
 
@@ -92,4 +96,6 @@ def _matches(vertices: Array, ridge_vertices: Array) -> tuple[Array, Array]:
     ascending = ridge_vertices.ravel()[order]
     starts = np.searchsorted(ascending, vertices)
     counts = np.searchsorted(ascending, vertices, side="right") - starts
-    return np.arange(len(vertices)).repeat(counts), order[runs(starts, counts)] // ridge_vertices.shape[1]
+    return np.arange(len(vertices)).repeat(counts), order[
+        concatenate_ranges(starts, counts)
+    ] // ridge_vertices.shape[1]

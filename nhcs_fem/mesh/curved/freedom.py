@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nhcs_fem.mesh.curved.element import ends, facet_normals
-from nhcs_fem.mesh.simplices import EdgeValues, faces
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.curved.element import facet_normals, node_corner_pairs
+from nhcs_fem.mesh.simplices import EdgeValues, find_faces
+from nhcs_fem.utils.arrays import Array
 
 COPLANAR = 1e-8  # the sum of squared sines between a node's facets, below which they are one plane
 
 
 def node_keys(simplices: Array) -> Array:
     """Name the quadratic nodes of some simplices by the two vertices that each lies between. Shape: (rows, nodes)."""
-    return EdgeValues.keys_of(simplices[:, ends(simplices.shape[1] - 1)])
+    return EdgeValues.keys_of(simplices[:, node_corner_pairs(simplices.shape[1] - 1)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Outlines:
         for simplices in self.parts:
             border = self._children_near(simplices, is_near)
             if len(border) and border.shape[1] > 2:
-                sides, sides_of = faces(border, border.shape[1] - 2)
+                sides, sides_of = find_faces(border, border.shape[1] - 2)
                 border = sides[np.bincount(sides_of.ravel()) != 2]
             fixed.append(node_keys(border).ravel())
         return np.concatenate(fixed)
@@ -67,12 +67,20 @@ class Freedom:
         normals = facet_normals(self.x[facets[rows]])
         axes = self.x.shape[1]
         sums = np.zeros((len(keys), axes, axes))
-        np.add.at(sums, np.searchsorted(keys, facet_keys[rows, nodes]), normals[:, :, None] * normals[:, None])
+        np.add.at(
+            sums,
+            np.searchsorted(keys, facet_keys[rows, nodes]),
+            normals[:, :, None] * normals[:, None],
+        )
         strengths, directions = np.linalg.eigh(sums)
         free_directions = directions * (strengths < COPLANAR)[:, None]
 
         is_near[self.between[node_ends]] = True
-        is_fixed = np.isin(keys, node_keys(self.curved_edges)) | np.isin(keys, self.outlines.fixed_keys(is_near))
-        is_fixed |= (node_ends[:, 0] == node_ends[:, 1]) & (node_ends[:, 0] < self.original_vertices)
+        is_fixed = np.isin(keys, node_keys(self.curved_edges)) | np.isin(
+            keys, self.outlines.fixed_keys(is_near)
+        )
+        is_fixed |= (node_ends[:, 0] == node_ends[:, 1]) & (
+            node_ends[:, 0] < self.original_vertices
+        )
         free_directions[is_fixed] = 0
         return np.asarray(free_directions @ free_directions.transpose(0, 2, 1))

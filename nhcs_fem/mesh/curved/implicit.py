@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.utils.arrays import Array
 
 DAMPING = 1e-3  # keeps a point from sliding far between two surfaces that are nearly tangent
 PLANE_WEIGHT = 1e6  # against a curved surface's, so that a flat face stays flat
@@ -22,17 +22,17 @@ class ImplicitSurfaces(ABC):
     """A numbered set of surfaces f(x) = 0, or of such curves in the plane."""
 
     @abstractmethod
-    def at(self, which: Array, x: Array) -> tuple[Array, Array]:
+    def evaluate(self, which: Array, x: Array) -> tuple[Array, Array]:
         """Evaluate f and its gradient, for the surface `which[i]` at the point `x[i]`."""
 
     def distances(self, which: Array, x: Array) -> Array:
         """Return the signed distances f / |∇f|, which are right to first order."""
-        values, gradients = self.at(which, x)
+        values, gradients = self.evaluate(which, x)
         return np.asarray(values / (np.linalg.norm(gradients, axis=1) + TINY))
 
-    def directions(self, which: Array, x: Array) -> Array:
+    def unit_normals(self, which: Array, x: Array) -> Array:
         """Return the unit normals, which may point to either side."""
-        return normalised(self.at(which, x)[1])
+        return normalised(self.evaluate(which, x)[1])
 
 
 class FacetSurfaces(ImplicitSurfaces):
@@ -48,7 +48,9 @@ class FacetSurfaces(ImplicitSurfaces):
         axes = points.shape[1]
         return np.broadcast_to(DAMPING * np.eye(axes), (len(points), axes, axes))
 
-    def steps_onto(self, which: Array, owner: Array, level: Array, points: Array, along: Array | None = None) -> Array:
+    def steps_onto(
+        self, which: Array, owner: Array, level: Array, points: Array, along: Array | None = None
+    ) -> Array:
         """Return the step that takes each point onto all of its surfaces at once.
 
         Parameters
@@ -62,19 +64,23 @@ class FacetSurfaces(ImplicitSurfaces):
         if along is None:
             along = np.zeros_like(points)
         weights = np.where(self.is_curved[which], 1.0, PLANE_WEIGHT)
-        gather = sparse.csr_array((weights, (owner, np.arange(len(owner)))), (len(points), len(owner)))
+        gather = sparse.csr_array(
+            (weights, (owner, np.arange(len(owner)))), (len(points), len(owner))
+        )
         steps = np.zeros_like(points)
         if not len(points):
             return steps
         restraint = along[:, :, None] * along[:, None] + self.restraints(which, owner, points)
         for _ in range(NEWTON_STEPS):
-            values, gradients = self.at(which, (points + steps)[owner])
+            values, gradients = self.evaluate(which, (points + steps)[owner])
             lengths = np.linalg.norm(gradients, axis=1, keepdims=True) + TINY
             normals = gradients / lengths
             distances = (values - level)[:, None] / lengths
             projections = (normals[:, :, None] * normals[:, None]).reshape(len(normals), -1)
             matrices = (gather @ projections).reshape(restraint.shape) + restraint
-            residuals = gather @ (normals * distances) + along * (along * steps).sum(axis=1, keepdims=True)
+            residuals = gather @ (normals * distances) + along * (along * steps).sum(
+                axis=1, keepdims=True
+            )
             steps -= np.linalg.solve(matrices, residuals[..., None])[..., 0]
         return steps
 
@@ -92,6 +98,10 @@ class FacetSurfaces(ImplicitSurfaces):
             Offsets to start from. Where two surfaces are tangent, only these say where the edge runs between them.
         """
         starts, stops = end_points
-        levels = (self.at(which, starts[owner])[0] + self.at(which, stops[owner])[0]) / 2
+        levels = (
+            self.evaluate(which, starts[owner])[0] + self.evaluate(which, stops[owner])[0]
+        ) / 2
         nodes = (starts + stops) / 2 + guesses
-        return np.asarray(guesses + self.steps_onto(which, owner, levels, nodes, normalised(stops - starts)))
+        return np.asarray(
+            guesses + self.steps_onto(which, owner, levels, nodes, normalised(stops - starts))
+        )

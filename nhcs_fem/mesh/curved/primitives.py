@@ -11,9 +11,9 @@ from nhcs_fem.mesh.curved.quadrics import Quadrics
 from nhcs_fem.mesh.curved.revolved import fit_revolved
 from nhcs_fem.mesh.curved.rolling import fit_rolling_balls
 from nhcs_fem.mesh.curved.samples import PRIMITIVE_LEEWAY, UNNAMED_KINK, SkinSamples
-from nhcs_fem.mesh.mesh import components
-from nhcs_fem.mesh.simplices import distinct
-from nhcs_fem.support.arrays import Array, Sparse
+from nhcs_fem.mesh.mesh import label_components
+from nhcs_fem.mesh.simplices import number_distinct_rows
+from nhcs_fem.utils.arrays import Array, SparseMatrix
 
 UNKNOWN = -1
 # A surface holds a facet if it misses no node by more than this share of the facet's size. That allows for a file's
@@ -22,11 +22,17 @@ ON_SURFACE = 1e-4
 ON_FILLET = 1e-3  # the same for a rolling ball, which the spline of a CAD file only approximates
 FIT_POINTS = 32  # that are spread over a set of facets. The fit is then checked on all of them
 FEWEST_POINTS = 9  # a torus has seven parameters, and two more points confirm it
-AGREEING = 0.9  # the share of a set's facets that its surface must run along. A few may be badly shaped
+AGREEING = (
+    0.9  # the share of a set's facets that its surface must run along. A few may be badly shaped
+)
 SEED_ROUNDS = 3
 MOST_SEEDS = 100  # in a round. One that is exact grows over its whole face
-FEWEST_FACETS = 4  # that a seed must grow to. A torus passes through two facets of almost any smooth surface
-RAIL_NEIGHBOURS = 48  # the points on a fillet's border among which the nearest on its other wall is looked for
+FEWEST_FACETS = (
+    4  # that a seed must grow to. A torus passes through two facets of almost any smooth surface
+)
+RAIL_NEIGHBOURS = (
+    48  # the points on a fillet's border among which the nearest on its other wall is looked for
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,17 +46,21 @@ class Primitives(ImplicitSurfaces):
         """Return these surfaces and then `count` others."""
         return Primitives((*self.sets, surfaces), (*self.starts, self.starts[-1] + count))
 
-    def at(self, which: Array, x: Array) -> tuple[Array, Array]:
+    def evaluate(self, which: Array, x: Array) -> tuple[Array, Array]:
         values = np.empty(len(x))
         gradients = np.empty(x.shape)
         set_of = np.searchsorted(self.starts, which, side="right") - 1
         for number in np.flatnonzero(np.bincount(set_of)):
             rows = np.flatnonzero(set_of == number)
-            values[rows], gradients[rows] = self.sets[number].at(which[rows] - self.starts[number], x[rows])
+            values[rows], gradients[rows] = self.sets[number].evaluate(
+                which[rows] - self.starts[number], x[rows]
+            )
         return values, gradients
 
 
-def find_primitives(samples: SkinSamples, quadrics: Quadrics, is_exact: Array) -> tuple[Primitives, Array]:
+def find_primitives(
+    samples: SkinSamples, quadrics: Quadrics, is_exact: Array
+) -> tuple[Primitives, Array]:
     """Return the surfaces that hold facets exactly, and each facet's number among them, or `UNKNOWN`.
 
     `is_exact` says which of the facets' own `quadrics` are known to be right. Each whole face is tried as a surface of
@@ -70,7 +80,7 @@ def find_primitives(samples: SkinSamples, quadrics: Quadrics, is_exact: Array) -
     return search.primitives, search.primitive_of
 
 
-def _members(labels: Array, is_chosen: Array) -> Sparse:
+def _members(labels: Array, is_chosen: Array) -> SparseMatrix:
     """Return a matrix (sets, facets) with a row for each label that some chosen facet has."""
     facets = np.flatnonzero(is_chosen)
     used, rows = np.unique(labels[facets], return_inverse=True)
@@ -82,9 +92,11 @@ class _Search:
 
     def __init__(self, samples: SkinSamples, quadrics: Quadrics, is_exact: Array) -> None:
         self._samples = samples
-        self._pairs = samples.patches.ridges.pairs
+        self._pairs = samples.patches.ridges.facet_pairs
         self.primitives = Primitives((quadrics,), (0, len(is_exact)))
-        self.primitive_of = np.where(is_exact | ~samples.is_curved, np.arange(len(is_exact)), UNKNOWN)
+        self.primitive_of = np.where(
+            is_exact | ~samples.is_curved, np.arange(len(is_exact)), UNKNOWN
+        )
 
     @property
     def is_unnamed_and_unknown(self) -> Array:
@@ -93,19 +105,25 @@ class _Search:
     def _open_pairs(self) -> Array:
         """Return the neighbours in one region that both still want a surface."""
         first, second = self._samples.region[self._pairs.T]
-        return np.asarray(self._pairs[(first == second) & self.is_unnamed_and_unknown[self._pairs].all(axis=1)])
+        return np.asarray(
+            self._pairs[(first == second) & self.is_unnamed_and_unknown[self._pairs].all(axis=1)]
+        )
 
-    def _remainders(self) -> Sparse:
+    def _remainders(self) -> SparseMatrix:
         """Return the connected sets of facets that still want a surface. Shape: (sets, facets)."""
-        return _members(components(self._open_pairs(), len(self.primitive_of)), self.is_unnamed_and_unknown)
+        return _members(
+            label_components(self._open_pairs(), len(self.primitive_of)),
+            self.is_unnamed_and_unknown,
+        )
 
-    def _seeds(self, seed_round: int) -> Sparse:
+    def _seeds(self, seed_round: int) -> SparseMatrix:
         """Return some small sets of such facets, each with just enough points for a fit. Shape: (sets, facets)."""
         pairs = self._open_pairs()
         chosen = np.random.default_rng(seed_round).permutation(pairs)[:MOST_SEEDS]
         count = len(self.primitive_of)
         seeds = sparse.csr_array(
-            (np.ones(chosen.size), chosen.ravel(), 2 * np.arange(len(chosen) + 1)), shape=(len(chosen), count)
+            (np.ones(chosen.size), chosen.ravel(), 2 * np.arange(len(chosen) + 1)),
+            shape=(len(chosen), count),
         )
         if self._samples.is_second_order:
             return seeds
@@ -141,19 +159,25 @@ class _Search:
         if not len(seeds):
             return
         rails = np.array([seeds, nearby[seeds, is_across[seeds].argmax(axis=1)]])
-        with np.errstate(all="ignore"):  # a wrong pair of walls may have no ball, and then holds no facet
+        with np.errstate(
+            all="ignore"
+        ):  # a wrong pair of walls may have no ball, and then holds no facet
             balls = fit_rolling_balls(self.primitives, walls[rails], contacts[rails])
-            holding = np.flatnonzero(samples.lie_on(balls, np.arange(len(seeds)), facets[seeds], ON_FILLET))
+            holding = np.flatnonzero(
+                samples.lie_on(balls, np.arange(len(seeds)), facets[seeds], ON_FILLET)
+            )
             self.primitive_of[facets[seeds[holding]]] = self.primitives.starts[-1] + holding
             self.primitives = self.primitives.followed_by(balls, len(seeds))
             self.grow(ON_FILLET)
 
-    def try_sets(self, sets: Sparse) -> None:
+    def try_sets(self, sets: SparseMatrix) -> None:
         """Fit a surface of revolution to each set of facets, and keep those that hold all of their set."""
         samples = self._samples
         set_of, facets = sets.nonzero()
         numbers = samples.node_numbers[facets, : samples.sample_count]
-        instances, _ = distinct(np.column_stack([set_of.repeat(samples.sample_count), numbers.ravel()]))
+        instances, _ = number_distinct_rows(
+            np.column_stack([set_of.repeat(samples.sample_count), numbers.ravel()])
+        )
         members, nodes = np.divmod(instances, samples.sample_count)
         counts = np.bincount(set_of[members], minlength=sets.shape[0])
         fitted = np.flatnonzero(counts >= FEWEST_POINTS)
@@ -163,7 +187,9 @@ class _Search:
         picks = starts[fitted, None] + np.arange(FIT_POINTS) * counts[fitted, None] // FIT_POINTS
         picked = (facets[members[picks]], nodes[picks])
         revolved, is_exact = fit_revolved(samples.nodes[picked], samples.normals[picked])
-        if not samples.is_second_order:  # the two rims of a short bore lie on a sphere, and the quadrics find real ones
+        if (
+            not samples.is_second_order
+        ):  # the two rims of a short bore lie on a sphere, and the quadrics find real ones
             is_exact &= ~revolved.is_sphere
 
         if not is_exact.any():
@@ -181,7 +207,9 @@ class _Search:
 
     def grow(self, tolerance: float) -> None:
         """Give a curved facet's surface to each neighbour that has none and lies on it, until none is left."""
-        pairs = self._pairs[self._samples.is_curved[self._pairs].all(axis=1) & (self._samples.kinks < UNNAMED_KINK)]
+        pairs = self._pairs[
+            self._samples.is_curved[self._pairs].all(axis=1) & (self._samples.kinks < UNNAMED_KINK)
+        ]
         givers, takers = np.vstack([pairs, pairs[:, ::-1]]).T
         while True:
             is_open = self.primitive_of[takers] == UNKNOWN

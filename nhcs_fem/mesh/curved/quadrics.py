@@ -7,10 +7,13 @@ from scipy import sparse
 
 from nhcs_fem.mesh.curved.implicit import FacetSurfaces
 from nhcs_fem.mesh.curved.patches import Patches
-from nhcs_fem.mesh.simplices import distinct, local_faces
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.simplices import local_faces, number_distinct_rows
+from nhcs_fem.utils.arrays import Array
 
-RINGS = {2: 3, 3: 2}  # of facets around each, by dimension: enough to fix a quadric at a patch's end
+RINGS = {
+    2: 3,
+    3: 2,
+}  # of facets around each, by dimension: enough to fix a quadric at a patch's end
 FADING = 1e-2  # each ring's weight against the one inside it
 MOST_POINTS = 40  # of a fit
 # Where the points leave a choice: no more bending than they need, and a circle's or a cylinder's before another's.
@@ -28,7 +31,7 @@ class Quadrics(FacetSurfaces):
     normals: Array  # (count, axes)
     forms: Array  # (count, axes, axes)
 
-    def at(self, which: Array, x: Array) -> tuple[Array, Array]:
+    def evaluate(self, which: Array, x: Array) -> tuple[Array, Array]:
         """f and its gradient, for one point of each."""
         d = x - self.origins[which]
         bend = np.einsum("nab,nb->na", self.forms[which], d)
@@ -49,11 +52,13 @@ class Quadrics(FacetSurfaces):
         curved = self.is_curved[which]
         local = local_faces(facets.shape[1], 1)
         pairs = np.sort(facets[:, local], axis=2).reshape(-1, 2)
-        instance, edge_of = distinct(pairs)
+        instance, edge_of = number_distinct_rows(pairs)
         wanted = np.bincount(edge_of, curved.repeat(len(local))) > 0
         edges, used = pairs[instance[wanted]], wanted[edge_of]
         edge_of, which = (np.cumsum(wanted) - 1)[edge_of[used]], which.repeat(len(local))[used]
-        return edges, self.bends_onto(which, edge_of, x[edges.T], np.zeros((len(edges), x.shape[1])))
+        return edges, self.bends_onto(
+            which, edge_of, x[edges.T], np.zeros((len(edges), x.shape[1]))
+        )
 
 
 def fit_to_patches(patches: Patches) -> tuple[Quadrics, Array]:
@@ -67,7 +72,9 @@ def fit_to_patches(patches: Patches) -> tuple[Quadrics, Array]:
     if not len(curved):
         return quadrics, exact
     corners, axes = facets[curved], x.shape[1]
-    instance, number = distinct(np.column_stack([corners.ravel(), patches.patch[curved].repeat(axes)]))
+    instance, number = number_distinct_rows(
+        np.column_stack([corners.ravel(), patches.patch[curved].repeat(axes)])
+    )
     own = sparse.csr_array((np.ones(len(number)), number, np.arange(len(curved) + 1) * axes))
     reached, rings, links = own, own.copy(), (own.T @ own).tocsr()
     for _ in range(RINGS[axes]):
@@ -83,16 +90,23 @@ def fit_to_patches(patches: Patches) -> tuple[Quadrics, Array]:
     weights[rows[kept], slots[kept]] = FADING ** ((RINGS[axes] + 1 - rings.data[order][kept]) / 2)
     exact[curved] = _fit(quadrics, curved, x[corners], points, weights)
     ridges = patches.ridges
-    inner = patches.smooth & ~patches.flat[ridges.pairs[:, 0]]
-    _spread(quadrics, exact, ridges.pairs[inner], x[facets])
-    pairs, place = ridges.pairs[inner], x[ridges.vertices[inner]].mean(axis=1)
+    inner = patches.smooth & ~patches.flat[ridges.facet_pairs[:, 0]]
+    _spread(quadrics, exact, ridges.facet_pairs[inner], x[facets])
+    pairs, place = ridges.facet_pairs[inner], x[ridges.vertices[inner]].mean(axis=1)
     patch, count = patches.patch[pairs[:, 0]], patches.patch.max() + 1
-    sides = [np.einsum("na,na->n", quadrics.at(curved, x[corner])[1], patches.normals[curved]) for corner in corners.T]
-    wild = curved[np.ptp(np.sign(sides), axis=0) > 0]  # its corners lie on both branches of a hyperbola
+    sides = [
+        np.einsum("na,na->n", quadrics.evaluate(curved, x[corner])[1], patches.normals[curved])
+        for corner in corners.T
+    ]
+    wild = curved[
+        np.ptp(np.sign(sides), axis=0) > 0
+    ]  # its corners lie on both branches of a hyperbola
     quadrics.normals[wild], quadrics.forms[wild] = patches.normals[wild], 0
-    cosines = np.abs(np.einsum("na,na->n", *(quadrics.directions(side, place) for side in pairs.T)))
+    cosines = np.abs(
+        np.einsum("na,na->n", *(quadrics.unit_normals(side, place) for side in pairs.T))
+    )
     kinks = np.bincount(patch, np.arccos(np.minimum(cosines, 1)), count)
-    rough = ~(kinks <= KINKED * np.bincount(patch, ridges.turns[inner], count))[patches.patch]
+    rough = ~(kinks <= KINKED * np.bincount(patch, ridges.angles[inner], count))[patches.patch]
     quadrics.normals[rough], quadrics.forms[rough] = patches.normals[rough], 0
     return quadrics, exact & quadrics.is_curved
 
@@ -102,8 +116,13 @@ def _spread(quadrics: Quadrics, exact: Array, pairs: Array, corners: Array) -> N
     giver, taker = np.vstack([pairs, pairs[:, ::-1]]).T
     while (open_ := np.flatnonzero(exact[giver] & ~exact[taker])).size:
         source, target = giver[open_], taker[open_]
-        misses = [np.abs(quadrics.at(source, corner)[0]) for corner in corners[target].transpose(1, 0, 2)]
-        fits = np.max(misses, axis=0) < EXACT * np.abs(quadrics.at(source, corners[target].mean(axis=1))[0])
+        misses = [
+            np.abs(quadrics.evaluate(source, corner)[0])
+            for corner in corners[target].transpose(1, 0, 2)
+        ]
+        fits = np.max(misses, axis=0) < EXACT * np.abs(
+            quadrics.evaluate(source, corners[target].mean(axis=1))[0]
+        )
         if not fits.any():
             return
         target, first = np.unique(target[fits], return_index=True)
@@ -116,14 +135,18 @@ def fit_to_nodes(facets: Array, x: Array, normals: Array, offsets: Array) -> Qua
     quadrics, corners = _planes(facets, x, normals), x[facets]
     heights = np.abs(np.einsum("nea,na->ne", offsets, normals)).max(axis=1)
     curved = np.flatnonzero(heights > 1e-6 * np.linalg.norm(corners[:, 1] - corners[:, 0], axis=1))
-    points = np.concatenate([corners, corners[:, local_faces(facets.shape[1], 1)].mean(axis=2) + offsets], axis=1)
+    points = np.concatenate(
+        [corners, corners[:, local_faces(facets.shape[1], 1)].mean(axis=2) + offsets], axis=1
+    )
     if len(curved):
         _fit(quadrics, curved, corners[curved], points[curved], np.ones(points[curved].shape[:2]))
     return quadrics
 
 
 def _planes(facets: Array, x: Array, normals: Array) -> Quadrics:
-    return Quadrics(x[facets[:, 0]], normals.copy(), np.zeros((len(facets), x.shape[1], x.shape[1])))
+    return Quadrics(
+        x[facets[:, 0]], normals.copy(), np.zeros((len(facets), x.shape[1], x.shape[1]))
+    )
 
 
 def _triangle(rows: Array, prior: Array) -> Array:
@@ -136,7 +159,9 @@ def _fit(quadrics: Quadrics, which: Array, corners: Array, points: Array, weight
     normal, first, axes = quadrics.normals[which], corners[:, 1] - corners[:, 0], corners.shape[2]
     size = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)[:, None, None]
     first /= np.linalg.norm(first, axis=1, keepdims=True)
-    frame = np.stack([first, normal] if axes == 2 else [first, np.cross(normal, first), normal], axis=1)
+    frame = np.stack(
+        [first, normal] if axes == 2 else [first, np.cross(normal, first), normal], axis=1
+    )
     d = (points - corners[:, :1]) @ frame.transpose(0, 2, 1) / size
     unit, w = np.eye(axes), axes - 1
 
@@ -145,9 +170,13 @@ def _fit(quadrics: Quadrics, which: Array, corners: Array, points: Array, weight
 
     round_ = [dyad(t, t) + dyad(w, w) for t in range(w)] + [2**0.5 * dyad(0, 1)] * (axes == 3)
     basis = np.array(round_ + [dyad(t, w) for t in range(axes)])
-    squares = (d[..., :, None] * d[..., None, :]).reshape(*d.shape[:2], -1) @ basis.reshape(len(basis), -1).T
+    squares = (d[..., :, None] * d[..., None, :]).reshape(*d.shape[:2], -1) @ basis.reshape(
+        len(basis), -1
+    ).T
     rows = np.concatenate([d[..., :w], squares, d[..., w:]], axis=2) * weights[..., None]
-    prior = np.tile(np.diag([1e-12] * w + [BENDING] * len(round_) + [ECCENTRIC] * axes + [0]), (len(rows), 1, 1))
+    prior = np.tile(
+        np.diag([1e-12] * w + [BENDING] * len(round_) + [ECCENTRIC] * axes + [0]), (len(rows), 1, 1)
+    )
     eccentric = np.arange(-1 - axes, -1)
     misfit = np.abs(_triangle(rows, prior)[:, -1, -1])
     exact = misfit < EXACT * np.linalg.norm(rows[..., -1] * (weights < FADING**0.75), axis=1)
@@ -155,5 +184,7 @@ def _fit(quadrics: Quadrics, which: Array, corners: Array, points: Array, weight
     r = _triangle(rows, prior)
     solved = np.linalg.solve(r[:, :-1, :-1], r[:, :-1, -1:])[..., 0]
     quadrics.normals[which] = normal - np.einsum("nt,nta->na", solved[:, :w], frame[:, :w])
-    quadrics.forms[which] = -frame.transpose(0, 2, 1) @ np.einsum("nk,kab->nab", solved[:, w:], basis) @ frame / size
+    quadrics.forms[which] = (
+        -frame.transpose(0, 2, 1) @ np.einsum("nk,kab->nab", solved[:, w:], basis) @ frame / size
+    )
     return np.asarray(exact)

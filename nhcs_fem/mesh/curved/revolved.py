@@ -5,17 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from nhcs_fem.mesh.curved.implicit import TINY, ImplicitSurfaces, normalised
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.utils.arrays import Array
 
 GAUSS_NEWTON_STEPS = 16  # at most; a fit that is going to be exact needs about five
 SETTLED = 1e-9  # of the points' extent: a fit ends when its step is smaller
 DAMPING = 1e-11  # of the normal equations, since a turn about the axis or a shift along it changes nothing
 NORMAL_DAMPING = 1e-6  # of the first guess, since a cylinder's normals say nothing along its axis
-EXACT = 1e-4  # of the points' extent: the root mean square distance below which no other start is tried
+EXACT = (
+    1e-4  # of the points' extent: the root mean square distance below which no other start is tried
+)
 # The points must stray from any other meridian by this share of their spread. Two circles of points do not: they lie
 # on a cone and on any number of tori.
 UNIQUE = 1e-3
-CENTRED = 1e-2  # of a meridian's radius: with its centre nearer than this to the axis, it sweeps a sphere
+CENTRED = (
+    1e-2  # of a meridian's radius: with its centre nearer than this to the axis, it sweeps a sphere
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +37,15 @@ class Revolved(ImplicitSurfaces):
         k, b = self.meridians[:, :2].T
         return np.asarray(np.abs(b - 2 * k * self.radii) < CENTRED)
 
-    def at(self, which: Array, x: Array) -> tuple[Array, Array]:
+    def evaluate(self, which: Array, x: Array) -> tuple[Array, Array]:
         axes = self.axes[which]
         radii, heights, outward = _cylindrical(x - self.origins[which], axes)
         radii = radii - self.radii[which]
         k, b, c, d = self.meridians[which].T
         values = k * (radii**2 + heights**2) + b * radii + c * heights + d
-        return values, (2 * k * radii + b)[:, None] * outward + (2 * k * heights + c)[:, None] * axes
+        return values, (2 * k * radii + b)[:, None] * outward + (2 * k * heights + c)[
+            :, None
+        ] * axes
 
 
 def _cylindrical(arms: Array, axes: Array) -> tuple[Array, Array, Array]:
@@ -66,10 +72,14 @@ class _Meridians:
         self._heights = heights - heights.mean(axis=1, keepdims=True)
         squares = self._radii**2 + self._heights**2
         self._spreads = np.sqrt(squares.mean(axis=1)) + SETTLED
-        curvature_terms = (squares - squares.mean(axis=1, keepdims=True)) / (2 * self._spreads[:, None])
+        curvature_terms = (squares - squares.mean(axis=1, keepdims=True)) / (
+            2 * self._spreads[:, None]
+        )
         terms = np.stack([curvature_terms, self._radii, self._heights], axis=2)
         self._coefficients = np.linalg.eigh(terms.transpose(0, 2, 1) @ terms)[1]
-        self._values = terms @ self._coefficients  # of the best meridian, and of the two that are orthogonal to it
+        self._values = (
+            terms @ self._coefficients
+        )  # of the best meridian, and of the two that are orthogonal to it
 
     def misfits(self) -> Array:
         """Return the root mean square distance of each set from its surface, or infinity if that is not unique."""
@@ -81,7 +91,12 @@ class _Meridians:
         curvature, b, c = self._coefficients[:, :, 0].T
         k = curvature / (2 * self._spreads)
         meridians = np.column_stack([k / scales, b, c, -k * self._spreads**2 * scales])
-        return Revolved(centres + scales[:, None] * self._origins, self._axes, scales * self._mean_radii, meridians)
+        return Revolved(
+            centres + scales[:, None] * self._origins,
+            self._axes,
+            scales * self._mean_radii,
+            meridians,
+        )
 
     def axis_steps(self) -> tuple[Array, Array]:
         """Return the Gauss-Newton step of each axis, as a shift and a rotation vector about the coordinates' origin."""
@@ -90,7 +105,9 @@ class _Meridians:
         gradients = (twice_k * self._radii + b)[..., None] * self._outward
         gradients += (twice_k * self._heights + c)[..., None] * self._axes[:, None]
         residuals = self._values[..., :1]
-        offsetting = 1 + twice_k[..., None] * residuals  # a change of d, with the scaling that keeps |∇f| at one
+        offsetting = (
+            1 + twice_k[..., None] * residuals
+        )  # a change of d, with the scaling that keeps |∇f| at one
         columns = [gradients, np.cross(self._points, gradients), self._values[..., 1:], offsetting]
         jacobians = np.concatenate(columns, axis=2)
         transposed = jacobians.transpose(0, 2, 1)
@@ -117,7 +134,9 @@ def fit_revolved(points: Array, normals: Array) -> tuple[Revolved, Array]:
     is_exact = np.zeros(len(points), dtype=bool)
     for first_origins, first_axes in zip(guessed_origins, guessed_axes, strict=True):
         sets = np.flatnonzero(~is_exact)
-        origins[sets], axes[sets] = _improve_axes(points[sets], first_origins[sets], first_axes[sets])
+        origins[sets], axes[sets] = _improve_axes(
+            points[sets], first_origins[sets], first_axes[sets]
+        )
         is_exact[sets] = _Meridians(points[sets], origins[sets], axes[sets]).misfits() < EXACT
     return _Meridians(points, origins, axes).surfaces(centres, scales), is_exact
 
@@ -147,7 +166,9 @@ def _improve_axes(points: Array, origins: Array, axes: Array) -> tuple[Array, Ar
         shifts, turns = _Meridians(points[active], origins[active], axes[active]).axis_steps()
         origins[active] += shifts + np.cross(turns, origins[active])
         turned = normalised(axes[active] + np.cross(turns, axes[active]))
-        changes = np.linalg.norm(turned - axes[active], axis=1) + np.linalg.norm(np.cross(shifts, turned), axis=1)
+        changes = np.linalg.norm(turned - axes[active], axis=1) + np.linalg.norm(
+            np.cross(shifts, turned), axis=1
+        )
         axes[active] = turned
         active = active[changes > SETTLED]
     return origins, axes

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nhcs_fem.mesh.curved.implicit import TINY, ImplicitSurfaces, normalised
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.utils.arrays import Array
 
 # The ball's centre is found by iteration. The first steps take the walls' normals at the centre itself, which is exact
 # for surfaces of revolution. The others take them at the contact points. The distance has the square of their error.
@@ -22,11 +22,15 @@ def _dot(first: Array, second: Array) -> Array:
     return np.asarray(np.einsum("...a,...a->...", first, second)[..., None])
 
 
-def _measure(walls: ImplicitSurfaces, which: Array, sides: Array, points: Array) -> tuple[Array, Array]:
+def _measure(
+    walls: ImplicitSurfaces, which: Array, sides: Array, points: Array
+) -> tuple[Array, Array]:
     """Return the distances (..., 1) of points (..., 3) from walls, and the unit normals, both towards `sides`."""
-    values, gradients = walls.at(which.ravel(), points.reshape(-1, 3))
+    values, gradients = walls.evaluate(which.ravel(), points.reshape(-1, 3))
     scales = (sides.ravel() / (np.linalg.norm(gradients, axis=1) + TINY))[:, None]
-    return (values[:, None] * scales).reshape(*which.shape, 1), (gradients * scales).reshape(points.shape)
+    return (values[:, None] * scales).reshape(*which.shape, 1), (gradients * scales).reshape(
+        points.shape
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +42,15 @@ class RollingBalls(ImplicitSurfaces):
     sides: Array  # (2, count) the sign of each wall's function on the ball's side
     radii: Array  # (count,)
 
-    def at(self, which: Array, x: Array) -> tuple[Array, Array]:
+    def evaluate(self, which: Array, x: Array) -> tuple[Array, Array]:
         wall_of = self.wall_of[:, which]
         sides = self.sides[:, which]
         radii = self.radii[which, None]
         centres = x
         for _ in range(FIRST_STEPS):
-            distances, to_centres = _measure(self.walls, wall_of, sides, np.array([centres, centres]))
+            distances, to_centres = _measure(
+                self.walls, wall_of, sides, np.array([centres, centres])
+            )
             centres = centres + _centre_steps(to_centres, radii - distances, x - centres)
         for _ in range(CONTACT_STEPS):
             distances, normals = _measure(self.walls, wall_of, sides, centres - radii * to_centres)
@@ -72,7 +78,12 @@ def fit_rolling_balls(walls: ImplicitSurfaces, wall_of: Array, contacts: Array) 
     contacts : (2, count, 3)
         A point on each wall, and on neither's line of intersection with the other.
     """
-    sides = np.array([np.sign(walls.at(wall, point)[0]) for wall, point in zip(wall_of, contacts[::-1], strict=True)])
+    sides = np.array(
+        [
+            np.sign(walls.evaluate(wall, point)[0])
+            for wall, point in zip(wall_of, contacts[::-1], strict=True)
+        ]
+    )
     first_normals, to_centres = _measure(walls, wall_of, sides, contacts)[1]
     heights = _dot(contacts[0] - contacts[1], to_centres)
     radii = heights / (1 - _dot(first_normals, to_centres) + PARALLEL)

@@ -5,96 +5,134 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nhcs_fem.mesh.curved.curves import Curves, carried, eased, quadric_rows, significant
+from nhcs_fem.mesh.curved.curved_shape import (
+    CurvedShape,
+    carried,
+    eased,
+    find_facet_surfaces,
+    significant,
+)
 from nhcs_fem.mesh.curved.element import facet_normals
 from nhcs_fem.mesh.curved.patches import find_patches
-from nhcs_fem.mesh.mesh import Hints, Mesh
+from nhcs_fem.mesh.mesh import FileGeometry, Mesh
 from nhcs_fem.mesh.moving.spreading import Strata, stages
-from nhcs_fem.mesh.refine import Splitting
-from nhcs_fem.mesh.simplices import EdgeValues, distinct, edges_of, find_rows
-from nhcs_fem.support.arrays import Array
+from nhcs_fem.mesh.refine import EdgeSplitting
+from nhcs_fem.mesh.simplices import EdgeValues, find_edges, find_rows, number_distinct_rows
+from nhcs_fem.utils.arrays import Array
 
 PARALLEL = 0.05  # two moved faces that meet at less than about 25° count as one
 
 
 @dataclass(frozen=True, eq=False)
-class Motion:
+class MeshMotion:
     """In the mesh's coordinates."""
 
-    shifts: Array  # (vertices, axes)
-    bends: EdgeValues  # how much further each edge's middle moves than its ends do
+    vertex_shifts: Array  # (vertices, axes)
+    midside_shifts: EdgeValues  # how much further each edge's middle moves than its ends do
 
-    def bent(self, edges: Sequence[Array], bends: Sequence[Array]) -> "Motion":
+    def with_midside_shifts(
+        self, edges: Sequence[Array], midside_shifts: Sequence[Array]
+    ) -> "MeshMotion":
         """With some edges' bends replaced."""
-        every = np.vstack([*edges, self.bends.edges]), np.vstack([*bends, self.bends.values])
-        return replace(self, bends=EdgeValues.of(*every))
-
-    def refined(self, splitting: Splitting) -> "Motion":
-        shifts = self.shifts[splitting.between].mean(axis=1) + self.bends[splitting.between]
-        cells = splitting.cells[splitting.cells_of(self.bends.near(splitting.coarse.cells))]
-        edges = edges_of(cells)[0]
-        bends = carried(self.bends, edges, splitting.between)
-        kept = bends.any(axis=1)
-        return Motion(shifts, EdgeValues.of(edges[kept], bends[kept]))
-
-    def curving(self, moved: Mesh, curves: Curves) -> Mesh:
-        """The moved mesh, none of whose cells is inside out, with the curves that it had at rest, moved too."""
-        if curves.true is None:
-            return moved.with_curves(curves)
-        edges = np.vstack([self.bends.edges, curves.bends.edges])
-        bends = significant(edges, self.bends[edges] + curves.bends[edges], moved.coordinates)
-        skin_edges = edges_of(curves.facets)[0]
-        was_curved = curves.true.bends.find(skin_edges) >= 0
-        skin_edges = skin_edges[was_curved | (self.bends.find(skin_edges) >= 0)]
-        true_at_rest = EdgeValues.of(
-            np.vstack([curves.true.bends.edges, curves.bends.edges]),
-            np.vstack([curves.true.bends.values, curves.bends.values]),
+        every = (
+            np.vstack([*edges, self.midside_shifts.edges]),
+            np.vstack([*midside_shifts, self.midside_shifts.values]),
         )
-        true_bends = EdgeValues.of(skin_edges, true_at_rest[skin_edges] + self.bends[skin_edges])
-        moved_curves = Curves(
+        return replace(self, midside_shifts=EdgeValues.from_edges(*every))
+
+    def prolong(self, splitting: EdgeSplitting) -> "MeshMotion":
+        shifts = (
+            self.vertex_shifts[splitting.parent_vertices].mean(axis=1)
+            + self.midside_shifts[splitting.parent_vertices]
+        )
+        cells = splitting.cells[
+            splitting.child_cells(self.midside_shifts.find_nearby_simplices(splitting.coarse.cells))
+        ]
+        edges = find_edges(cells)[0]
+        bends = carried(self.midside_shifts, edges, splitting.parent_vertices)
+        kept = bends.any(axis=1)
+        return MeshMotion(shifts, EdgeValues.from_edges(edges[kept], bends[kept]))
+
+    def attach_curved_shape(self, moved: Mesh, curves: CurvedShape) -> Mesh:
+        """The moved mesh, none of whose cells is inside out, with the curves that it had at rest, moved too."""
+        if curves.true_geometry is None:
+            return moved.with_curved_shape(curves)
+        edges = np.vstack([self.midside_shifts.edges, curves.midside_offsets.edges])
+        bends = significant(
+            edges, self.midside_shifts[edges] + curves.midside_offsets[edges], moved.coordinates
+        )
+        skin_edges = find_edges(curves.skin_facets)[0]
+        was_curved = curves.true_geometry.midside_offsets.find(skin_edges) >= 0
+        skin_edges = skin_edges[was_curved | (self.midside_shifts.find(skin_edges) >= 0)]
+        true_at_rest = EdgeValues.from_edges(
+            np.vstack([curves.true_geometry.midside_offsets.edges, curves.midside_offsets.edges]),
+            np.vstack([curves.true_geometry.midside_offsets.values, curves.midside_offsets.values]),
+        )
+        true_bends = EdgeValues.from_edges(
+            skin_edges, true_at_rest[skin_edges] + self.midside_shifts[skin_edges]
+        )
+        moved_curves = CurvedShape(
             bends,
-            curves.facets,
+            curves.skin_facets,
             quadrics=None,
-            quadric_of=np.arange(len(curves.facets)),
-            basis=curves.basis,
+            surface_of_facet=np.arange(len(curves.skin_facets)),
+            provenance=curves.provenance,
             points=moved.points,
-            true=replace(curves.true, bends=true_bends),
+            true_geometry=replace(curves.true_geometry, midside_offsets=true_bends),
             moved=moved.coordinates,
         )
-        return moved.with_curves(eased(moved, moved_curves))
+        return moved.with_curved_shape(eased(moved, moved_curves))
 
 
-def facets_in(facets: Array, simplices: Array) -> Array:
+def are_facets_in_group(facets: Array, simplices: Array) -> Array:
     """Which of some sorted facets a group has. One of another dimension has those whose vertices it has."""
     if simplices.shape[1] != facets.shape[1]:
         return np.asarray(np.isin(facets, simplices).all(axis=1))
     return np.isin(np.arange(len(facets)), find_rows(facets, np.sort(simplices, axis=1)))
 
 
-class Morph:
+class MeshMorpher:
     """Some groups are `moved`. The faces beside them stretch along themselves, as far as the ends of any `others`."""
 
-    def __init__(self, mesh: Mesh, curves: Curves, moved: Sequence[Array], others: Sequence[Array]) -> None:
-        patches = find_patches(mesh, mesh.real.entities if isinstance(mesh.real, Hints) else None)
+    def __init__(
+        self, mesh: Mesh, curves: CurvedShape, moved: Sequence[Array], others: Sequence[Array]
+    ) -> None:
+        patches = find_patches(
+            mesh, mesh.true_shape.entities if isinstance(mesh.true_shape, FileGeometry) else None
+        )
         self._x, facets, count = mesh.coordinates, patches.facets, len(mesh.points)
         self._vertices, groups = [np.unique(group) for group in moved], [*moved, *others]
-        has = np.column_stack([facets_in(facets, group) for group in groups])
+        has = np.column_stack([are_facets_in_group(facets, group) for group in groups])
         lines = [group for group in groups if group.shape[1] == 2 < mesh.dimension]
         points = [
-            np.setdiff1d(group, facets[own]) for group, own in zip(groups, has.T, strict=True) if group.shape[1] == 1
+            np.setdiff1d(group, facets[own])
+            for group, own in zip(groups, has.T, strict=True)
+            if group.shape[1] == 1
         ]
-        face, none = distinct(np.column_stack([patches.patch, has]))[1], np.empty((0, 2), np.int64)
-        strata = Strata.of(mesh, facets, face, np.vstack([none, *lines]), np.concatenate([none[:, 0], *points]))
+        face, none = (
+            number_distinct_rows(np.column_stack([patches.patch, has]))[1],
+            np.empty((0, 2), np.int64),
+        )
+        strata = Strata.of(
+            mesh, facets, face, np.vstack([none, *lines]), np.concatenate([none[:, 0], *points])
+        )
         self._owners = np.bincount(np.concatenate(self._vertices), minlength=count)
         self._shared = np.flatnonzero(self._owners > 1)
-        self._normals = [self._normal_part(facets[has[:, i]], own) for i, own in enumerate(self._vertices)]
+        self._normals = [
+            self._normal_part(facets[has[:, i]], own) for i, own in enumerate(self._vertices)
+        ]
         self._meeting = np.linalg.pinv(sum(self._normals), PARALLEL)
         masks = [np.isin(np.arange(count), own) for own in self._vertices]
         self._within = [stages(mesh, strata, mask & (self._owners > 1), mask) for mask in masks]
         self._stages = stages(mesh, strata, self._owners > 0, np.ones(count, bool))
-        follows = np.isin(np.arange(count), np.concatenate([none[:, 0], *(stage.unknown for stage in self._stages)]))
+        follows = np.isin(
+            np.arange(count),
+            np.concatenate([none[:, 0], *(stage.unknown for stage in self._stages)]),
+        )
         stay = facets[~has[:, : len(moved)].any(axis=1)]
-        self._slide = _Slide.of(mesh, curves, stay[(follows | (self._owners > 0))[stay].any(axis=1)])
+        self._slide = _Slide.of(
+            mesh, curves, stay[(follows | (self._owners > 0))[stay].any(axis=1)]
+        )
 
     def _normal_part(self, facets: Array, vertices: Array) -> Array:
         """At each shared vertex, the projection on what a group's move fixes there. One without facets fixes all."""
@@ -105,13 +143,13 @@ class Morph:
         sums = sums[self._shared]
         return np.asarray(sums / np.maximum(np.einsum("nii->n", sums), 1)[:, None, None])
 
-    def motion(self, moves: Sequence[Array]) -> Motion:
+    def compute_motion(self, moves: Sequence[Array]) -> MeshMotion:
         """From each group's move at its ascending vertices. Its own edges' bends are left to the caller."""
         shifts = self._on_groups(moves)
         if self._slide is None:
             for stage in self._stages:
                 stage.fill(shifts)
-            return Motion(shifts, EdgeValues.of(np.empty((0, 2), np.int64), shifts[:0]))
+            return MeshMotion(shifts, EdgeValues.from_edges(np.empty((0, 2), np.int64), shifts[:0]))
         # What leads along a curved face stays on it. What leads off it fades towards its far end.
         moved, off = np.flatnonzero(self._owners), np.zeros(shifts.shape)
         off[moved] = -self._slide.returns(shifts, moved)
@@ -120,7 +158,7 @@ class Morph:
             stage.fill(both)
             both[stage.unknown, :axes] += self._slide.returns(both[:, :axes], stage.unknown)
         shifts = both[:, :axes] + both[:, axes:]
-        return Motion(shifts, self._slide.bends(shifts))
+        return MeshMotion(shifts, self._slide.bends(shifts))
 
     def _on_groups(self, moves: Sequence[Array]) -> Array:
         """Where two meet, each moves the vertex along its own normal, and stretches to follow the other."""
@@ -129,7 +167,10 @@ class Morph:
             field[vertices] = move
         shifts, shared = fields.sum(axis=0) / np.maximum(self._owners, 1)[:, None], self._shared
         if len(shared):
-            pulls = sum(n @ (f[shared] - shifts[shared])[..., None] for n, f in zip(self._normals, fields, strict=True))
+            pulls = sum(
+                n @ (f[shared] - shifts[shared])[..., None]
+                for n, f in zip(self._normals, fields, strict=True)
+            )
             shifts[shared] += (self._meeting @ pulls)[..., 0]
             for field, within in zip(fields, self._within, strict=True):
                 stretch = np.zeros(field.shape)
@@ -143,37 +184,43 @@ class Morph:
 class _Slide:
     """Facets that stretch, some of which are curved."""
 
-    def __init__(self, x: Array, curves: Curves, facets: Array, which: Array) -> None:
+    def __init__(self, x: Array, curves: CurvedShape, facets: Array, which: Array) -> None:
         assert curves.quadrics
         self._x, self._quadrics, self._facets, self._which = x, curves.quadrics, facets, which
         self._edges, self._at_rest = curves.quadrics.bends(facets, which, x)
 
     @classmethod
-    def of(cls, mesh: Mesh, curves: Curves, facets: Array) -> "_Slide | None":
+    def of(cls, mesh: Mesh, curves: CurvedShape, facets: Array) -> "_Slide | None":
         if curves.quadrics is None or not len(facets):
             return None
-        which = quadric_rows(curves, facets)
+        which = find_facet_surfaces(curves, facets)
         facets, which = facets[which >= 0], which[which >= 0]
-        return cls(mesh.coordinates, curves, facets, which) if curves.quadrics.is_curved[which].any() else None
+        return (
+            cls(mesh.coordinates, curves, facets, which)
+            if curves.quadrics.is_curved[which].any()
+            else None
+        )
 
     def returns(self, shifts: Array, vertices: Array) -> Array:
         """The steps that bring some shifted vertices back on to their curved faces, and off no flat one."""
         chosen = np.isin(self._facets, vertices)
         own, which = self._facets[chosen], self._which[np.nonzero(chosen)[0]]
         curved = self._quadrics.is_curved[which]
-        levels = self._quadrics.at(which, self._x[own] + shifts[own] * ~curved[:, None])[0]
+        levels = self._quadrics.evaluate(which, self._x[own] + shifts[own] * ~curved[:, None])[0]
         on, owner = np.unique(own, return_inverse=True)
         steps = np.zeros((len(vertices), shifts.shape[1]))
-        steps[np.searchsorted(vertices, on)] = self._quadrics.steps_onto(which, owner, levels, self._x[on] + shifts[on])
+        steps[np.searchsorted(vertices, on)] = self._quadrics.steps_onto(
+            which, owner, levels, self._x[on] + shifts[on]
+        )
         return steps
 
     def bends(self, shifts: Array) -> EdgeValues:
         bends = self._quadrics.bends(self._facets, self._which, self._x + shifts)[1] - self._at_rest
         moving = shifts[self._edges].any(axis=(1, 2))
-        return EdgeValues.of(self._edges[moving], bends[moving])
+        return EdgeValues.from_edges(self._edges[moving], bends[moving])
 
 
-def edges_in(facets: Array, simplices: Array) -> Array:
+def find_group_edges(facets: Array, simplices: Array) -> Array:
     """Those of a group's edges that may be curved, given the skin's sorted facets."""
-    own = simplices if simplices.shape[1] == 2 else facets[facets_in(facets, simplices)]
-    return edges_of(own)[0]
+    own = simplices if simplices.shape[1] == 2 else facets[are_facets_in_group(facets, simplices)]
+    return find_edges(own)[0]

@@ -3,8 +3,16 @@
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import Size, inlined, kernel, pointer, scratch, size, threaded
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import (
+    StaticSize,
+    inline_kernel,
+    kernel,
+    pointer,
+    run_threaded,
+    stack_array,
+    static_size,
+)
 
 # What a patch's polynomial counts for, against 1 at an inner vertex's own nodes: there, at its other nodes; and for a
 # vertex on a rim, whose polynomial is fitted to two rings of cells, at its own.
@@ -22,7 +30,9 @@ class Patches:
         corners = cells[:, : len(shapes)]
         self._cells, self._x, self._samples = cells, x, np.ascontiguousarray(shapes @ x[cells])
         self._rim, starts = rim, np.arange(len(cells) + 1) * len(shapes)
-        of = sparse.csr_array((np.ones(corners.size, bool), corners.ravel(), starts), (len(cells), len(x)))
+        of = sparse.csr_array(
+            (np.ones(corners.size, bool), corners.ravel(), starts), (len(cells), len(x))
+        )
         around = of.T.tocsr()
         # A rim's vertex needs a patch only if one of its cells is in no other.
         needed = np.zeros(len(x), dtype=bool)
@@ -34,15 +44,33 @@ class Patches:
     def fit(self, values: Array, ends: Array) -> Array:
         """From (cells, samples, components) to (nodes, components). `ends` are each node's two corners."""
         axes, values = self._x.shape[1], np.ascontiguousarray(values)
-        sizes = size(axes), size((axes + 1) * (axes + 2) // 2), size(values.shape[2])
-        arguments = self._centres, *self._patches, self._rim, self._cells, ends, self._x, self._samples, values, *sizes
-        total, *others = threaded(_fit, len(self._centres), 40 * values.size, *arguments, OUTER, ON_RIM)
+        sizes = (
+            static_size(axes),
+            static_size((axes + 1) * (axes + 2) // 2),
+            static_size(values.shape[2]),
+        )
+        arguments = (
+            self._centres,
+            *self._patches,
+            self._rim,
+            self._cells,
+            ends,
+            self._x,
+            self._samples,
+            values,
+            *sizes,
+        )
+        total, *others = run_threaded(
+            _fit, len(self._centres), 40 * values.size, *arguments, OUTER, ON_RIM
+        )
         total = sum(others, total)
         return np.asarray(total[:, :-1] / np.maximum(total[:, -1:], ON_RIM))
 
 
-@inlined
-def _terms(p: Array, x: Array, at: int, origin: Array, centre: int, scale: Array, axes: Size) -> None:
+@inline_kernel
+def _terms(
+    p: Array, x: Array, at: int, origin: Array, centre: int, scale: Array, axes: StaticSize
+) -> None:
     """The monomials of a point, in coordinates in which the patch is round."""
     d, k = len(axes), len(axes) + 1
     p[0] = 1
@@ -57,8 +85,8 @@ def _terms(p: Array, x: Array, at: int, origin: Array, centre: int, scale: Array
             k += 1
 
 
-@inlined
-def _cholesky(a: Array, order: Size, shift: float) -> None:
+@inline_kernel
+def _cholesky(a: Array, order: StaticSize, shift: float) -> None:
     """In place on the lower triangle, leaving the inverses of the diagonal."""
     n = len(order)
     for i in range(n):
@@ -82,17 +110,17 @@ def _fit(
     nodes: Array,
     samples: Array,
     values: Array,
-    axes: Size,
-    terms: Size,
-    components: Size,
+    axes: StaticSize,
+    terms: StaticSize,
+    components: StaticSize,
     outer: float,
     on_rim: float,
 ) -> Array:
     d, t, c, each = len(axes), len(terms), len(components), samples.shape[1]
     result, seen = np.zeros((len(nodes), c + 1)), np.full(len(nodes), -1)
     x, place, given, out = pointer(nodes), pointer(samples), pointer(values), pointer(result)
-    scale, p = scratch(values, axes, axes), scratch(values, terms)
-    normal, fit = scratch(values, terms, terms), scratch(values, terms, components)
+    scale, p = stack_array(values, axes, axes), stack_array(values, terms)
+    normal, fit = stack_array(values, terms, terms), stack_array(values, terms, components)
     for centre in centres[start:stop]:
         patch, spread = members[starts[centre] : starts[centre + 1]], 0.0
         for i in range(d * d):
@@ -101,11 +129,15 @@ def _fit(
             for at in range(cell * each * d, (cell + 1) * each * d, d):
                 for i in range(d):
                     for j in range(i + 1):
-                        scale[i * d + j] += (place[at + i] - x[centre * d + i]) * (place[at + j] - x[centre * d + j])
+                        scale[i * d + j] += (place[at + i] - x[centre * d + i]) * (
+                            place[at + j] - x[centre * d + j]
+                        )
         for i in range(d * d):
             scale[i] /= each * len(patch)
             spread += scale[i] * (i % (d + 1) == 0)
-        _cholesky(scale, axes, spread * (1e-12 if each > d else 1e3))  # a surface's height is nothing to fit by
+        _cholesky(
+            scale, axes, spread * (1e-12 if each > d else 1e3)
+        )  # a surface's height is nothing to fit by
         for i in range(t * t):
             normal[i] = 0
         for i in range(t * c):
@@ -117,7 +149,9 @@ def _fit(
                     for j in range(i + 1):
                         normal[i * t + j] += p[i] * p[j]
                     for j in range(c):
-                        fit[i * c + j] += p[i] * (given[sample * c + j] - given[patch[0] * each * c + j])
+                        fit[i * c + j] += p[i] * (
+                            given[sample * c + j] - given[patch[0] * each * c + j]
+                        )
         _cholesky(normal, terms, RIDGE * len(patch))
         for i in range(t):
             for j in range(c):

@@ -6,17 +6,25 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.mesh.curved.element import ends
-from nhcs_fem.mesh.simplices import distinct, lumped
-from nhcs_fem.results.peaks import Crests, Peaks, curved_sides
+from nhcs_fem.mesh.curved.element import node_corner_pairs
+from nhcs_fem.mesh.simplices import lump_to_vertices, number_distinct_rows
+from nhcs_fem.results.peaks import CurvedFacets, PeakFinder, curved_sides
+from nhcs_fem.results.smoothing.boundary import BoundaryRecovery
 from nhcs_fem.results.smoothing.patches import Patches
-from nhcs_fem.results.smoothing.rim import Rim
-from nhcs_fem.support.arrays import Array
-from nhcs_fem.support.compiled import Size, kernel, pointer, size, threaded
+from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.compiled import StaticSize, kernel, pointer, run_threaded, static_size
 
 
 @kernel
-def _accumulate(start: int, stop: int, nodes: Array, volumes: Array, values: Array, count: int, width: Size) -> Array:
+def _accumulate(
+    start: int,
+    stop: int,
+    nodes: Array,
+    volumes: Array,
+    values: Array,
+    count: int,
+    width: StaticSize,
+) -> Array:
     result = np.zeros((count, len(width)))
     out, given, w = pointer(result), pointer(values), len(width)
     for cell in range(start, stop):
@@ -35,45 +43,70 @@ class Recovery:
     `phases` number the cells by a finer division than the case's materials. The patches then serve the rim too.
     """
 
-    def __init__(self, d: Discretisation, wanted: Array | None = None, phases: Array | None = None) -> None:
+    def __init__(
+        self, d: Discretisation, wanted: Array | None = None, phases: Array | None = None
+    ) -> None:
         space = d.space
-        material_of = d.case.material_of if phases is None else phases
-        self._space, count = space, space.nodes
-        self.cells, self.nodes = space.cells, np.arange(count)  # its nodes in each cell; the space's node of each
+        material_of = d.case.material_index if phases is None else phases
+        self._space, count = space, space.node_count
+        self.cells, self.nodes = (
+            space.cells,
+            np.arange(count),
+        )  # its nodes in each cell; the space's node of each
         if material_of.any():
-            pairs = np.column_stack([space.cells.ravel(), np.repeat(material_of, space.cells.shape[1])])
-            instance, number = distinct(pairs)
+            pairs = np.column_stack(
+                [space.cells.ravel(), np.repeat(material_of, space.cells.shape[1])]
+            )
+            instance, number = number_distinct_rows(pairs)
             node = pairs[instance, 0]
             again = np.diff(node, prepend=-1) == 0
-            self.cells = np.where(again, count + np.cumsum(again) - 1, node)[number].reshape(space.cells.shape)
+            self.cells = np.where(again, count + np.cumsum(again) - 1, node)[number].reshape(
+                space.cells.shape
+            )
             self.nodes = np.concatenate([self.nodes, node[again]])
-        bounded = space.order == 2 and (material_of.any() or space.mesh.on_boundary.any())
-        self._wanted = np.ones(len(self.nodes), dtype=bool) if wanted is None else wanted[self.nodes]
-        self.rim = Rim(d, self.cells, self._wanted) if bounded and phases is None else None
+        bounded = space.order == 2 and (material_of.any() or space.mesh.is_boundary_vertex.any())
+        self._wanted = (
+            np.ones(len(self.nodes), dtype=bool) if wanted is None else wanted[self.nodes]
+        )
+        self.boundary = (
+            BoundaryRecovery(d, self.cells, self._wanted) if bounded and phases is None else None
+        )
         self._case = d.case
 
     @cached_property
-    def peaks(self) -> Peaks:
+    def peak_finder(self) -> PeakFinder:
         if self._space.order == 1:
-            return Peaks(self._case, self.cells)
+            return PeakFinder(self._case, self.cells)
         sides = curved_sides(self._case)
-        return Peaks(self._case, self.cells, Crests(sides.cells, self.cells[sides.cells[:, None], sides.local]))
+        return PeakFinder(
+            self._case,
+            self.cells,
+            CurvedFacets(sides.cells, self.cells[sides.cells[:, None], sides.local_nodes]),
+        )
 
     @cached_property
     def _share(self) -> Array:
-        return 1 / (self.cells.shape[1] * lumped(self.cells, self._space.mesh.volumes, len(self.nodes)))[:, None]
+        return (
+            1
+            / (
+                self.cells.shape[1]
+                * lump_to_vertices(self.cells, self._space.mesh.volumes, len(self.nodes))
+            )[:, None]
+        )
 
     @cached_property
     def _patches(self) -> Patches:
         space = self._space
         on_rim = np.zeros(len(self.nodes), dtype=bool)
-        if self.rim:
-            on_rim[self.rim.every] = True
+        if self.boundary:
+            on_rim[self.boundary.every] = True
         else:
-            on_rim |= np.isin(self.nodes, np.flatnonzero(space.mesh.on_boundary))
+            on_rim |= np.isin(self.nodes, np.flatnonzero(space.mesh.is_boundary_vertex))
             on_rim |= np.bincount(self.nodes)[self.nodes] > 1
         x = space.points[self.nodes] @ space.mesh.frame.T
-        return Patches(self.cells, x, space.shapes(space.samples), on_rim, self._wanted)
+        return Patches(
+            self.cells, x, space.shape_functions(space.gauss_points), on_rim, self._wanted
+        )
 
     @cached_property
     def cell_of(self) -> Array:
@@ -86,9 +119,15 @@ class Recovery:
         """From (cells, samples, components) to (nodes, components)."""
         mesh = self._space.mesh
         if self._space.order == 2:
-            return self._patches.fit(values, ends(mesh.dimension))
-        arguments = self.cells, mesh.volumes, np.ascontiguousarray(values), len(self.nodes), size(values.shape[2])
-        total, *others = threaded(_accumulate, len(self.cells), values.size, *arguments)
+            return self._patches.fit(values, node_corner_pairs(mesh.dimension))
+        arguments = (
+            self.cells,
+            mesh.volumes,
+            np.ascontiguousarray(values),
+            len(self.nodes),
+            static_size(values.shape[2]),
+        )
+        total, *others = run_threaded(_accumulate, len(self.cells), values.size, *arguments)
         for other in others:
             total += other
         total *= self._share

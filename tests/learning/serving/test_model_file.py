@@ -7,7 +7,7 @@ from safetensors import safe_open
 from safetensors.numpy import load_file, save_file
 
 import nhcs_fem as nhcs
-from nhcs_fem.learning.serving import model_file
+from nhcs_fem.learning import model_file
 from tests.support import TOP, holed, small_plate
 
 
@@ -33,7 +33,9 @@ def nudged(by):
 
 def test_rounding_of_the_mesh_and_the_layout_of_a_formula_do_not_matter(plate_model, saved):
     assert (
-        nhcs.load_model(saved, small_plate(mesh=nudged(1e-15), domain={"YOUNG": " E", "poisson": "nu"})).report
+        nhcs.load_model(
+            saved, small_plate(mesh=nudged(1e-15), domain={"YOUNG": " E", "poisson": "nu"})
+        ).report
         == plate_model.report
     )
 
@@ -45,7 +47,10 @@ def test_rounding_of_the_mesh_and_the_layout_of_a_formula_do_not_matter(plate_mo
         ({"mesh": nudged(1e-4)}, "positions of the vertices differ"),
         ({"plane": "strain"}, "plane was stress and is now strain"),
         ({"domain": {"young": "2*E", "poisson": "nu"}}, r"\[domain\] young was E"),
-        ({"boundary": {"top": {"where": TOP, "displacement": [0, "lift"]}}}, r"\[boundary.bottom\] displacement"),
+        (
+            {"boundary": {"top": {"where": TOP, "displacement": [0, "lift"]}}},
+            r"\[boundary.bottom\] displacement",
+        ),
     ],
 )
 def test_another_problem_is_refused_with_what_differs(saved, changes, cause):
@@ -72,11 +77,11 @@ def test_damaged_foreign_and_newer_files_are_refused(saved):
             nhcs.load_model(saved, small_plate())
 
 
-@pytest.mark.parametrize("name", ["cells", "corners", "starts", "maps"])
+@pytest.mark.parametrize("name", ["patch_cells", "corner_points", "patch_starts", "matrices"])
 def test_a_read_out_that_does_not_fit_the_mesh_is_refused(plate_model, tmp_path, name):
-    learned = plate_model.learned
+    learned = plate_model.state
     array = getattr(learned.readout, name)
-    wrong = replace(learned.readout, **{name: array[1:] if name == "maps" else array + 10**6})
+    wrong = replace(learned.readout, **{name: array[1:] if name == "matrices" else array + 10**6})
     model_file.write(tmp_path / "m", replace(learned, readout=wrong))
     with pytest.raises(nhcs.InputError, match="do not fit"):
         nhcs.load_model(tmp_path / "m", small_plate())

@@ -8,16 +8,16 @@ import skfem
 
 import nhcs_fem as nhcs
 from benchmarks.real.judging import resolved
-from nhcs_fem.analysis.static import static
-from nhcs_fem.case.problem import with_case
-from nhcs_fem.case.timing import Time
-from nhcs_fem.learning.serving.analyses import with_definite_mass
-from nhcs_fem.learning.serving.stars import LearnedStars
-from nhcs_fem.learning.serving.structure import Structure
-from nhcs_fem.learning.training import rehearsal
-from nhcs_fem.learning.training.recipes import default_recipe
-from nhcs_fem.learning.training.train import train_by
-from nhcs_fem.learning.training.truth import frozen
+from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.case.problem import problem_with_case
+from nhcs_fem.case.time_span import TimeSpan
+from nhcs_fem.learning import incremental_metrics as rehearsal
+from nhcs_fem.learning.analyses import with_definite_mass
+from nhcs_fem.learning.data import proxy_families as frozen
+from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
+from nhcs_fem.learning.recipes import default_recipe
+from nhcs_fem.learning.runtime.stars import LearnedStars
+from nhcs_fem.learning.train import train_by
 from tests.support import LEFT, RIGHT, box, holed, relative_mse, small_plate
 
 BEAM = skfem.MeshTri.init_tensor(np.linspace(0, 1, 15), np.linspace(0, 0.3, 5))
@@ -27,14 +27,18 @@ CLAMP = {"clamp": {"where": LEFT, "displacement": [0, 0]}}
 
 @pytest.fixture(autouse=True)
 def few_runs(monkeypatch):
-    monkeypatch.setattr(rehearsal, "QUERIES", (2, 2))
-    monkeypatch.setattr(frozen, "RUNS", 4)
-    monkeypatch.setattr(frozen, "STEADY_RUNS", 8)
+    monkeypatch.setattr(rehearsal, "QUERY_COUNT_RANGE", (2, 2))
+    monkeypatch.setattr(frozen, "TRANSIENT_RUN_COUNT", 4)
+    monkeypatch.setattr(frozen, "STEADY_RUN_COUNT", 8)
 
 
 def trained(problem, any_load=False):
-    recipe = default_recipe(static(problem), None, any_load)
-    return train_by(replace(recipe, samples=(min(recipe.samples[0], 128), 16, 16), star_steps=80), problem, truth=1)
+    recipe = default_recipe(get_static_solver(problem), None, any_load)
+    return train_by(
+        replace(recipe, sample_counts=(min(recipe.sample_counts[0], 128), 16, 16), star_steps=80),
+        problem,
+        truth=1,
+    )
 
 
 @pytest.mark.parametrize(
@@ -57,33 +61,46 @@ def test_a_scalar_case_is_judged_on_its_own_analysis_and_far_beats_linear_elemen
     model, query = nhcs.load_model(tmp_path / "m", problem), {"a": 1.7}
     truth, report = nhcs.solve_reference(problem, query, refine=2).values, model.report
     ours, linear = (
-        relative_mse(solution.values, truth) for solution in (model.solve(query), nhcs.solve(problem, query))
+        relative_mse(solution.values, truth)
+        for solution in (model.solve(query), nhcs.solve(problem, query))
     )
     assert report.analysis == ("transient" if span else "nonlinear")
     assert ours < min(linear / 20, 3 * report.worst)  # at the last instant alone
     assert report.median < report.linear_median / 30
     assert "outside the trained range" in model.solve({"a": 3}).warnings[0]
     if span:
-        longer = with_case(problem, replace(problem.case, time=Time(1, 7, 1)))
+        longer = problem_with_case(problem, replace(problem.case, time=TimeSpan(1, 7, 1)))
         assert "end = 1 lies outside" in nhcs.load_model(tmp_path / "m", longer).solve().warnings[0]
-    assert nhcs.run_sweep(problem, tmp_path / "out", samples=2, model=model, progress=False).failed == 0
+    assert (
+        nhcs.run_sweep(problem, tmp_path / "out", samples=2, model=model, progress=False).failed
+        == 0
+    )
 
 
 def test_one_model_for_any_load_serves_modes_motion_and_large_deflection(tmp_path):
     def beam(force=0, **options):
         return nhcs.Elasticity(
-            BEAM, domain=MATERIAL, boundary=CLAMP | {"tip": {"where": RIGHT, "force": [0, force]}}, **options
+            BEAM,
+            domain=MATERIAL,
+            boundary=CLAMP | {"tip": {"where": RIGHT, "force": [0, force]}},
+            **options,
         )
 
-    trained(nhcs.Elasticity(BEAM, domain={"young": 100, "poisson": 0.3}, boundary=CLAMP), True).save(tmp_path / "m")
+    trained(
+        nhcs.Elasticity(BEAM, domain={"young": 100, "poisson": 0.3}, boundary=CLAMP), True
+    ).save(tmp_path / "m")
     for problem, read in (
         (beam(), lambda modes, _: modes(count=3).frequencies),
-        (beam(0.01, time={"end": 1, "step": 0.01}), lambda _, solve: solve().history["max_abs"].max()),
+        (
+            beam(0.01, time={"end": 1, "step": 0.01}),
+            lambda _, solve: solve().history["max_abs"].max(),
+        ),
         (beam(0.25, law="neo-hookean"), lambda _, solve: solve().values[:, 1].max()),
     ):
         model, fine = nhcs.load_model(tmp_path / "m", problem), resolved(problem, 0.01)
         truth, linear = (
-            read(lambda count, p=p: nhcs.modes(p, count=count), lambda p=p: nhcs.solve(p)) for p in (fine, problem)
+            read(lambda count, p=p: nhcs.modes(p, count=count), lambda p=p: nhcs.solve(p))
+            for p in (fine, problem)
         )
         assert read(model.modes, model.solve) == pytest.approx(truth, rel=0.01)
         assert linear != pytest.approx(truth, rel=0.04)
@@ -100,7 +117,11 @@ def test_a_solids_report_is_of_its_large_deflection():
     tip = {"tip": {"where": RIGHT, "force": [0, "f"]}}
     report = trained(
         nhcs.Elasticity(
-            BEAM, parameters={"f": {"range": [0.2, 0.6]}}, law="stvk", domain=MATERIAL, boundary=CLAMP | tip
+            BEAM,
+            parameters={"f": {"range": [0.2, 0.6]}},
+            law="stvk",
+            domain=MATERIAL,
+            boundary=CLAMP | tip,
         )
     ).report
     assert "held-out nonlinear solves" in str(report)
@@ -115,19 +136,21 @@ def test_a_model_of_one_cases_loads_says_so_of_its_modes(plate_model, tmp_path):
         nhcs.load_model(tmp_path / "m", small_plate(law="stvk"))
 
 
-@pytest.mark.parametrize("options", [{"corrector": True}, {"recipe": "paper"}, {"data": []}, {"truth": ["x", "y"]}])
+@pytest.mark.parametrize(
+    "options", [{"corrector": True}, {"recipe": "paper"}, {"data": []}, {"truth": ["x", "y"]}]
+)
 def test_options_that_serve_linear_cases_alone_are_refused(options):
     with pytest.raises(nhcs.InputError, match="transient or nonlinear"):
         nhcs.train(small_plate(law="stvk"), **options)
 
 
 def test_an_indefinite_learned_mass_is_mended_where_it_is_to_blame():
-    structure = Structure(static(nhcs.Poisson(box(2, 8)), real=True))
+    structure = ModelGeometry(get_static_solver(nhcs.Poisson(box(2, 8)), curved_geometry=True))
     weights = structure.untrained()
     weights.edge_mass[:6] = 5
     mended = with_definite_mass(structure, weights)
     least = [
-        np.linalg.eigvalsh(LearnedStars(structure, w).mass(np.ones((1, 1))).to_scipy().toarray())[0]
+        np.linalg.eigvalsh(LearnedStars(structure, w).mass(np.ones((1, 1))).to_csr().toarray())[0]
         for w in (weights, mended)
     ]
     assert least[0] < 0 < least[1]

@@ -8,9 +8,9 @@ import pytest
 import nhcs_fem as nhcs
 from benchmarks.parts import INCLUSION, PARTS
 from benchmarks.real.judging import errors, readings, resolved, unseen_loads
-from nhcs_fem.analysis.static import static
-from nhcs_fem.learning.training.recipes import default_recipe
-from nhcs_fem.learning.training.train import train_by
+from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.learning.recipes import default_recipe
+from nhcs_fem.learning.train import train_by
 from tests.support import MESHES, relative_mse
 
 STRIP = PARTS["strip"]
@@ -19,7 +19,13 @@ TIP = {"where": "x > 3 - 1e-9", "traction": [1, 0]}
 
 def trained(problem):
     return train_by(
-        replace(default_recipe(static(problem), None, True), samples=(192, 16, 64), star_steps=75), problem, truth=1
+        replace(
+            default_recipe(get_static_solver(problem), None, True),
+            sample_counts=(192, 16, 64),
+            star_steps=75,
+        ),
+        problem,
+        truth=1,
     )
 
 
@@ -38,10 +44,12 @@ def test_kinds_of_load_that_it_never_saw_have_their_peak(strip):
     mesh, path = strip
     for name, case in unseen_loads(STRIP, mesh, (1.5, 0.2)).items():
         model, truth = nhcs.load_model(path, case), nhcs.solve(resolved(case, 1e-3))
-        real = errors([readings(STRIP, case, solution := model.solve())], [readings(STRIP, case, truth)])
+        real = errors(
+            [readings(STRIP, case, solution := model.solve())], [readings(STRIP, case, truth)]
+        )
         assert real["vertex peak"] < 0.02, name
         assert real["values"] < 3 * model.report.worst, name
-        assert solution.answer.outcome.warnings == (), name
+        assert solution.postprocessor.result.warnings == (), name
 
 
 @pytest.mark.parametrize(
@@ -74,7 +82,9 @@ def test_other_supports_and_materials_are_refused(strip, domain, load, options, 
 
 def test_a_sweep_takes_the_model_of_another_case(strip, tmp_path):
     mesh, path = strip
-    weighed = STRIP.loaded(mesh, {"body_force": [0, "g"]}, None, parameters={"g": {"range": [1, 2]}})
+    weighed = STRIP.loaded(
+        mesh, {"body_force": [0, "g"]}, None, parameters={"g": {"range": [1, 2]}}
+    )
     model = nhcs.load_model(path, STRIP.family(mesh))
     assert nhcs.run_sweep(weighed, tmp_path, samples=4, model=model, progress=False).failed == 0
 
@@ -89,13 +99,23 @@ def test_heat_with_other_sources_and_held_values_and_its_tables_in_another_order
         }
         return nhcs.Poisson(mesh, region=regions, boundary=sides)
 
-    trained(wall({"disc": {"conductivity": 8}, "wall": {"conductivity": 1}}, 1, 0)).save(tmp_path / "m")
-    regions = {"wall": {"conductivity": 1, "source": "x*y"}, "disc": {"conductivity": 8, "source": 5}}
+    trained(wall({"disc": {"conductivity": 8}, "wall": {"conductivity": 1}}, 1, 0)).save(
+        tmp_path / "m"
+    )
+    regions = {
+        "wall": {"conductivity": 1, "source": "x*y"},
+        "disc": {"conductivity": 8, "source": 5},
+    }
     for cold, gain in ((20, 40), ("20 + sin(pi*y)", 8)):
         other = wall(regions, cold, 21)
-        found, truth = nhcs.load_model(tmp_path / "m", other).solve(), nhcs.solve(resolved(other, 1e-3))
+        found, truth = (
+            nhcs.load_model(tmp_path / "m", other).solve(),
+            nhcs.solve(resolved(other, 1e-3)),
+        )
         linear, count = nhcs.solve(other), len(mesh.points)
-        ours, plain = (relative_mse(s.field("flux"), truth.field("flux")[:count]) for s in (found, linear))
+        ours, plain = (
+            relative_mse(s.field("flux"), truth.field("flux")[:count]) for s in (found, linear)
+        )
         assert ours < plain / gain
         assert found.finite_peak == pytest.approx(truth.finite_peak, rel=0.02)
 
@@ -106,7 +126,9 @@ def test_the_command_trains_a_case_that_has_no_parameters(run, brief_training, t
     (tmp_path / "b.toml").write_text(f"{case}[boundary.top]\nflux = 1\n")
     assert "train for any load" in run("train", "a.toml", "-o", "m")[2]
     assert "auto" in run("train", "a.toml", "-o", "m", "--corrector", "maybe")[2]
-    report = json.loads(run("train", "a.toml", "-o", "m", "--any-load", "--corrector", "OFF", "--json")[1])
+    report = json.loads(
+        run("train", "a.toml", "-o", "m", "--any-load", "--corrector", "OFF", "--json")[1]
+    )
     assert (report["any_load"], report["corrector"]) == (True, False)
     assert report["stress_median"] < report["linear_stress_median"]
     answer = json.loads(run("solve", "b.toml", "--model", "m", "--json")[1])

@@ -9,13 +9,23 @@ import pytest
 import nhcs_fem as nhcs
 from benchmarks.parts import INCLUSION, PARTS, occ_mesh
 from benchmarks.real.judging import adapted, errors, readings, resolved
-from nhcs_fem.analysis.static import static
-from nhcs_fem.learning.training.recipes import default_recipe
-from nhcs_fem.learning.training.train import train_by
-from nhcs_fem.learning.training.truth import sets
-from nhcs_fem.learning.training.truth.draws import Draws
-from nhcs_fem.results.singular import places_of
-from tests.support import LEFT, RIGHT, box, brief_recipe, holed, relative_mse, small_plate, sphere, without
+from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.learning.data import datasets as sets
+from nhcs_fem.learning.data.sampling import TrainingQuerySampler
+from nhcs_fem.learning.recipes import default_recipe
+from nhcs_fem.learning.train import train_by
+from nhcs_fem.results.singularities import singularity_map
+from tests.support import (
+    LEFT,
+    RIGHT,
+    box,
+    brief_recipe,
+    holed,
+    relative_mse,
+    small_plate,
+    sphere,
+    without,
+)
 
 pytestmark = pytest.mark.usefixtures("gmsh")
 
@@ -27,7 +37,11 @@ def test_a_model_has_the_real_stress_and_its_report_covers_the_real_error(part, 
     fine, quadratic, report = adapted(problem, 3e-4), resolved(problem, None), model.report
     truths, same, ours = (
         [readings(part, problem, solve(query)) for query in queries]
-        for solve in (lambda q: nhcs.solve(fine, q), lambda q: nhcs.solve(quadratic, q), model.solve)
+        for solve in (
+            lambda q: nhcs.solve(fine, q),
+            lambda q: nhcs.solve(quadratic, q),
+            model.solve,
+        )
     )
     real = errors(ours, truths)
     assert max(real["peak"], real["vertex peak"]) < min(0.005, 3 * report.peak_worst)
@@ -35,7 +49,7 @@ def test_a_model_has_the_real_stress_and_its_report_covers_the_real_error(part, 
     assert real["stress"] < errors(same, truths)["stress"] / 4
     assert 0 < report.truth_error < report.median <= report.worst
     # A uniform shear has no finite stress at the corners of the strip's tip.
-    inner = problem.mesh.points[~places_of(problem.case).singular, 0] < 2.8
+    inner = problem.mesh.points[~singularity_map(problem.case).is_singular, 0] < 2.8
     for query, found, truth in zip(queries, ours, truths, strict=True):
         miss = relative_mse(found["stress"][inner], truth["stress"][inner]) ** 0.5
         assert 1 / 3 < model.solve(query).estimated_error / miss < 10
@@ -44,14 +58,19 @@ def test_a_model_has_the_real_stress_and_its_report_covers_the_real_error(part, 
 def test_each_side_of_an_interface_has_its_own_flux_and_a_heated_disc_its_real_area(tmp_path):
     problem = INCLUSION.family(INCLUSION.mesh(tmp_path / "wall.msh", 0.12))
     query = {"k": 12, "inflow": 1, "heat": 8}
-    solution = train_by(brief_recipe(static(problem)), problem, truth=1).solve(query)
-    assert solution.reactions["cold"] == pytest.approx(-1 - 8 * np.pi / 16, rel=2e-4)  # the polygon's is 2% less
+    solution = train_by(brief_recipe(get_static_solver(problem)), problem, truth=1).solve(query)
+    assert solution.reactions["cold"] == pytest.approx(
+        -1 - 8 * np.pi / 16, rel=2e-4
+    )  # the polygon's is 2% less
     grid, count = solution.to_meshio(), len(problem.mesh.points)
-    twins = np.argmin(np.linalg.norm(grid.points[:count, None] - grid.points[count:], axis=2), axis=0)
+    twins = np.argmin(
+        np.linalg.norm(grid.points[:count, None] - grid.points[count:], axis=2), axis=0
+    )
     normals = (grid.points[count:] - [0.9, 0.1, 0]) / 0.25
     outside, inside = grid.point_data["flux"][twins], grid.point_data["flux"][count:]
     across, along = (
-        [np.sum(flux * axis, axis=1) for flux in (outside, inside)] for axis in (normals, np.cross(normals, [0, 0, 1]))
+        [np.sum(flux * axis, axis=1) for flux in (outside, inside)]
+        for axis in (normals, np.cross(normals, [0, 0, 1]))
     )
     assert relative_mse(*across) < 1e-3
     assert relative_mse(12 * along[0], along[1]) < 1e-2
@@ -68,27 +87,34 @@ def test_a_solid_pipe_under_pressure_has_lames_stress(tmp_path):
         domain={"young": 1, "poisson": "nu"},
         boundary=sides | {"bore": {"where": "x^2 + y^2 < 1.001", "pressure": "p"}},
     )
-    solution = train_by(brief_recipe(static(problem)), problem, truth=1).solve({"nu": 0.31, "p": 1.5})
+    solution = train_by(brief_recipe(get_static_solver(problem)), problem, truth=1).solve(
+        {"nu": 0.31, "p": 1.5}
+    )
     exact = 0.5 * np.sqrt(1 + 48 / np.hypot(*problem.mesh.points.T[:2]) ** 4)
     assert solution.field("von_mises") == pytest.approx(exact, rel=0.02)
     assert solution.finite_peak == pytest.approx(3.5, rel=0.015)
-    assert nhcs.solve(problem, {"nu": 0.31, "p": 1.5}).field("von_mises") != pytest.approx(exact, rel=0.1)
+    assert nhcs.solve(problem, {"nu": 0.31, "p": 1.5}).field("von_mises") != pytest.approx(
+        exact, rel=0.1
+    )
 
 
 def test_the_peak_between_the_vertices_is_given_and_written(tmp_path):
     part = PARTS["stepped bar"]
     problem = part.family(part.mesh(tmp_path / "bar.msh", 0.1))
-    solution = train_by(brief_recipe(static(problem)), problem, truth=2).solve()
+    solution = train_by(brief_recipe(get_static_solver(problem)), problem, truth=2).solve()
     truth = nhcs.solve(resolved(problem, 5e-4))
     assert solution.field("von_mises").max() < 0.97 * truth.finite_peak
     assert solution.finite_peak == pytest.approx(truth.finite_peak, rel=0.01)
     solution.save(tmp_path / "bar.vtu")
-    assert meshio.read(tmp_path / "bar.vtu").cell_data["peak"][0].max() == solution.summary()["finite_peak"]
+    assert (
+        meshio.read(tmp_path / "bar.vtu").cell_data["peak"][0].max()
+        == solution.summary()["finite_peak"]
+    )
 
 
 def test_a_coarse_truth_is_owned_up_to():
     problem = small_plate()
-    model = train_by(brief_recipe(static(problem)), problem, truth=0)
+    model = train_by(brief_recipe(get_static_solver(problem)), problem, truth=0)
     truth = nhcs.solve(small_plate(order=2, accuracy=1e-3))
     real = relative_mse(model.solve().values, truth.values[: len(problem.mesh.points)])
     assert real / 3 < model.report.worst < 10 * real
@@ -98,7 +124,7 @@ def test_a_coarse_truth_is_owned_up_to():
 def test_outside_its_ranges_a_model_falls_back_on_the_plain_estimate():
     # The hole is square. A jittered one has its finite peak on a kink, which rightly raises the estimate.
     problem = small_plate(mesh=without(box(2, 10), lambda x: abs(x[:2] - 0.5).max(axis=0) < 0.1))
-    model = train_by(brief_recipe(static(problem), epochs=7), problem)
+    model = train_by(brief_recipe(get_static_solver(problem), epochs=7), problem)
     inside, outside = (model.solve({"nu": nu}).estimated_error for nu in (0.3, 0.45))
     assert inside < 0.01 < 0.05 < outside
 
@@ -106,11 +132,17 @@ def test_outside_its_ranges_a_model_falls_back_on_the_plain_estimate():
 def test_the_corrector_is_tried_on_a_grid_alone_unless_the_user_decides():
     grid = small_plate(mesh=box(2, 6))
     other = nhcs.Poisson(
-        box(2, 6, 0.2), parameters={"a": {"range": [1, 2]}}, boundary={"l": {"where": LEFT, "value": "a*y^2"}}
+        box(2, 6, 0.2),
+        parameters={"a": {"range": [1, 2]}},
+        boundary={"l": {"where": LEFT, "value": "a*y^2"}},
     )
-    chosen = [bool(default_recipe(static(p), c).stages) for p in (grid, other) for c in (None, True, False)]
+    chosen = [
+        bool(default_recipe(get_static_solver(p), c).stages)
+        for p in (grid, other)
+        for c in (None, True, False)
+    ]
     assert chosen == [True, True, False, False, True, False]
-    model = train_by(brief_recipe(static(other), True), other, truth=1)
+    model = train_by(brief_recipe(get_static_solver(other), True), other, truth=1)
     assert model.report.corrector
     assert model.report.median < model.report.linear_median / 30
 
@@ -128,14 +160,18 @@ def test_the_corrector_is_tried_on_a_grid_alone_unless_the_user_decides():
 )
 def test_options_that_do_not_combine_are_refused(options, cause):
     problem = nhcs.Poisson(
-        holed(2, 5), parameters={"a": {"range": [1, 2]}}, boundary={"r": {"where": RIGHT, "value": "a"}}
+        holed(2, 5),
+        parameters={"a": {"range": [1, 2]}},
+        boundary={"r": {"where": RIGHT, "value": "a"}},
     )
     with pytest.raises(nhcs.InputError, match=cause):
         nhcs.train(problem, progress=False, **options)
 
 
 def test_a_curved_surface_has_no_corrector_to_insist_on():
-    problem = nhcs.Helmholtz(sphere(1), parameters={"a": {"range": [1, 2]}}, domain={"alpha": "a", "source": "x"})
+    problem = nhcs.Helmholtz(
+        sphere(1), parameters={"a": {"range": [1, 2]}}, domain={"alpha": "a", "source": "x"}
+    )
     with pytest.raises(nhcs.InputError, match="no raster"):
         nhcs.train(problem, corrector=True)
 
@@ -143,20 +179,31 @@ def test_a_curved_surface_has_no_corrector_to_insist_on():
 def test_a_smooth_family_on_a_grid_has_a_finer_grid_as_its_truth():
     def truth(mesh):
         wavy = nhcs.Poisson(
-            mesh, parameters={"a": {"range": [1, 2]}}, domain={"source": "a*sin(9*x)"}, boundary={"all": {"value": 0}}
+            mesh,
+            parameters={"a": {"range": [1, 2]}},
+            domain={"source": "a*sin(9*x)"},
+            boundary={"all": {"value": 0}},
         )
-        return train_by(brief_recipe(static(wavy), epochs=1), wavy).report.truth
+        return train_by(brief_recipe(get_static_solver(wavy), epochs=1), wavy).report.truth
 
     assert "mesh refined 3 times" in truth(box(2, 10))
     assert "where the stress needs it" in truth(box(2, 10, 0.2))
 
 
-@pytest.mark.parametrize("deadline", [np.inf, 1e18], ids=["no limit", "a limit that is not reached"])
+@pytest.mark.parametrize(
+    "deadline", [np.inf, 1e18], ids=["no limit", "a limit that is not reached"]
+)
 def test_a_smooth_problem_on_a_grid_has_its_ground_truth_refined_twice(deadline):
     source = {"source": "a*sin(pi*x)*sin(pi*y)"}
     problem = nhcs.Poisson(
-        box(2, 39), parameters={"a": {"range": [1, 2]}}, domain=source, boundary={"all": {"value": 0}}
+        box(2, 39),
+        parameters={"a": {"range": [1, 2]}},
+        domain=source,
+        boundary={"all": {"value": 0}},
     )
-    structure = SimpleNamespace(discretisation=static(problem).discretisation)
-    draws = Draws(structure.discretisation, 0, 0, None)
-    assert "refined twice" in sets._levels(structure, None, draws, False, True, deadline).description
+    structure = SimpleNamespace(discretisation=get_static_solver(problem).discretisation)
+    draws = TrainingQuerySampler(structure.discretisation, 0, 0, None)
+    assert (
+        "refined twice"
+        in sets.choose_levels(structure, None, draws, False, True, deadline).description
+    )

@@ -11,24 +11,33 @@ import torch
 from scipy import ndimage
 
 import nhcs_fem as nhcs
-from nhcs_fem.analysis.scikit.assembly import ScikitAssembler
-from nhcs_fem.analysis.static import static
-from nhcs_fem.discrete.discretisation import Exchange
-from nhcs_fem.learning.network.scanner import Scanner
-from nhcs_fem.learning.serving.structure import Structure
-from nhcs_fem.learning.serving.tailored.fitting import cell_levels, fittings_of, system_of
-from nhcs_fem.learning.serving.tailored.scanner import CompiledScanner
-from nhcs_fem.learning.training.fits.misfit import Misfit
-from nhcs_fem.learning.training.recipes import default_recipe
-from nhcs_fem.learning.training.train import train_by, trained_with_sets
-from nhcs_fem.learning.training.truth.scans import scans
+from nhcs_fem.analysis.reference.assembly import SkfemAssembler
+from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.discrete.discretisation import RobinTerm
+from nhcs_fem.learning.data.images import stream_images
+from nhcs_fem.learning.fit.misfit import Misfit
+from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
+from nhcs_fem.learning.network.encoder import Scanner
+from nhcs_fem.learning.recipes import default_recipe
+from nhcs_fem.learning.runtime.conditioning import (
+    cell_levels,
+    evaluate_problem_data,
+    prepare_conditioning_inputs,
+)
+from nhcs_fem.learning.runtime.encoder import CompiledScanner
+from nhcs_fem.learning.train import train_by, trained_with_sets
 from tests.case.test_images import ENDS, wall
 from tests.discrete.test_shapes import INNER, OUTER, lame_peak, sector, tube
 from tests.support import LEFT, box, brief_recipe, holed, relative_mse
 
 
 def blobs(seed, blur=1.5, shape=(32, 32)):
-    return ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(shape), blur, mode="wrap") > 0
+    return (
+        ndimage.gaussian_filter(
+            np.random.default_rng(seed).standard_normal(shape), blur, mode="wrap"
+        )
+        > 0
+    )
 
 
 @pytest.fixture(scope="module")
@@ -41,12 +50,18 @@ def files(tmp_path_factory):
 
 def test_one_model_gives_lames_peak_for_every_bore_and_keeps_it_in_its_file(tmp_path):
     problem = tube()
-    train_by(brief_recipe(static(problem), epochs=4), problem, truth=1).save(tmp_path / "tube.safetensors")
+    train_by(brief_recipe(get_static_solver(problem), epochs=4), problem, truth=1).save(
+        tmp_path / "tube.safetensors"
+    )
     model = nhcs.load_model(tmp_path / "tube.safetensors", problem)
-    for grow, solution in zip((-0.17, 0.27), model.solve_many([{"grow": -0.17}, {"grow": 0.27}]), strict=True):
+    for grow, solution in zip(
+        (-0.17, 0.27), model.solve_many([{"grow": -0.17}, {"grow": 0.27}]), strict=True
+    ):
         assert solution.finite_peak == pytest.approx(lame_peak(1 + grow), rel=0.01)
         assert np.hypot(*solution.to_meshio().points.T[:2]).min() == pytest.approx(1 + grow)
-        assert abs(nhcs.solve(problem, {"grow": grow}).finite_peak / lame_peak(1 + grow) - 1) > 0.025
+        assert (
+            abs(nhcs.solve(problem, {"grow": grow}).finite_peak / lame_peak(1 + grow) - 1) > 0.025
+        )
     assert "outside the trained range" in model.solve({"grow": 0.4}).warnings[0]
     with pytest.raises(nhcs.InputError, match="inside out"):
         model.solve({"grow": 1.5})
@@ -66,21 +81,33 @@ def test_a_model_of_many_shapes_serves_modes_and_time():
     problem = nhcs.Poisson(sector(), **tables)
     fine = nhcs.Poisson(sector(), **tables, order=2, refine=1)
     query = {"grow": 0.25}
-    model = train_by(brief_recipe(static(problem), any_load=True), problem, truth=0)
+    model = train_by(brief_recipe(get_static_solver(problem), any_load=True), problem, truth=0)
     truth, first = nhcs.solve(fine, query).values[:45], nhcs.modes(fine, query, 3).frequencies
-    assert relative_mse(model.solve(query).values, truth) < relative_mse(nhcs.solve(problem, query).values, truth) / 2
-    assert model.modes(query, 3).frequencies == pytest.approx(first, rel=0.012)  # linear elements: 2.4%
+    assert (
+        relative_mse(model.solve(query).values, truth)
+        < relative_mse(nhcs.solve(problem, query).values, truth) / 2
+    )
+    assert model.modes(query, 3).frequencies == pytest.approx(
+        first, rel=0.012
+    )  # linear elements: 2.4%
     assert model.report.analysis == "transient"
 
 
 def test_the_gradient_by_the_stars_slopes_is_the_losss_own():
     tables = {"parameters": {"grow": {"range": [0, 0.3]}}, "domain": {"alpha": 2, "source": "x"}}
     problem = nhcs.Helmholtz(
-        sector(3, 4), **tables, boundary={"bore": {"where": INNER, "value": 0, "move": ["grow*x", 0]}}
+        sector(3, 4),
+        **tables,
+        boundary={"bore": {"where": INNER, "value": 0, "move": ["grow*x", 0]}},
     )
-    recipe = replace(brief_recipe(static(problem)), samples=(3, 2, 2), shapes=(3, 2, 2), star_steps=0)
+    recipe = replace(
+        brief_recipe(get_static_solver(problem)),
+        sample_counts=(3, 2, 2),
+        shape_counts=(3, 2, 2),
+        star_steps=0,
+    )
     model, sets = trained_with_sets(recipe, problem, truth=0)
-    misfit = Misfit(model.path.structure, sets.training)
+    misfit = Misfit(model.path.geometry, sets.training)
     x, step = 1e-2 * np.random.default_rng(0).standard_normal((2, misfit.size))
     slope = (misfit(x + 1e-4 * step, 3)[0] - misfit(x - 1e-4 * step, 3)[0]) / 2e-4
     assert misfit(x, 3)[1] @ step == pytest.approx(slope, rel=1e-5)
@@ -88,11 +115,16 @@ def test_the_gradient_by_the_stars_slopes_is_the_losss_own():
 
 def test_the_cnn_reads_an_unseen_image_and_knows_an_unlike_one(files, tmp_path):
     problem, resolved = wall(box(2, 8), files=files), wall(box(2, 8), refine=2, order=2)
-    train_by(brief_recipe(static(problem), True, epochs=2, batches=400), problem).save(tmp_path / "wall.safetensors")
+    train_by(brief_recipe(get_static_solver(problem), True, epochs=2, batches=400), problem).save(
+        tmp_path / "wall.safetensors"
+    )
     model, gains = nhcs.load_model(tmp_path / "wall.safetensors", problem), []
     for query in ({"scan": blobs(seed)} for seed in range(100, 105)):
         truth, ours = nhcs.solve(resolved, query).values[:81], model.solve(query)
-        gains.append(relative_mse(nhcs.solve(problem, query).values, truth) / relative_mse(ours.values, truth))
+        gains.append(
+            relative_mse(nhcs.solve(problem, query).values, truth)
+            / relative_mse(ours.values, truth)
+        )
         assert not any("unlike" in warning for warning in ours.warnings)
     assert model.report.corrector
     assert min(gains) > 2
@@ -104,10 +136,17 @@ def test_the_cnn_reads_an_unseen_image_and_knows_an_unlike_one(files, tmp_path):
         "darker": np.zeros((32, 32)),
     }
     for word, image in unlike.items():
-        assert f"scan is unlike the training images, being {word}" in model.solve({"scan": image}).warnings[0]
+        assert (
+            f"scan is unlike the training images, being {word}"
+            in model.solve({"scan": image}).warnings[0]
+        )
     larger = model.solve({"scan": np.kron(query["scan"], np.ones((2, 2)))})
     assert larger.values == pytest.approx(ours.values, abs=1e-6)
-    tables = {"parameters": {"scan": {"field": "image"}}, "domain": {"conductivity": "1 + 9*scan"}, "boundary": ENDS}
+    tables = {
+        "parameters": {"scan": {"field": "image"}},
+        "domain": {"conductivity": "1 + 9*scan"},
+        "boundary": ENDS,
+    }
     script = (
         "import sys, numpy, skfem, nhcs_fem as n; mesh = skfem.MeshTri.init_tensor(*[numpy.linspace(0, 1, 9)] * 2);"
         f"n.load_model('wall.safetensors', n.Poisson(mesh, **{tables})).solve(); assert 'torch' not in sys.modules"
@@ -119,7 +158,9 @@ def test_with_few_files_a_model_serves_those_alone(files, brief_training):
     problem = wall(box(2, 4), files=files.replace("*", "[12]"))
     model = nhcs.train(problem, progress=False, corrector=False)
     assert "none was held out" in model.report.warnings[0]
-    assert not any("unlike" in warning for warning in model.solve({"scan": 1.0 * blobs(2)}).warnings)
+    assert not any(
+        "unlike" in warning for warning in model.solve({"scan": 1.0 * blobs(2)}).warnings
+    )
     assert "unlike" in model.solve({"scan": blobs(3)}).warnings[0]
     with pytest.raises(nhcs.InputError, match="training needs images"):
         nhcs.train(wall(box(2, 4)))
@@ -127,14 +168,28 @@ def test_with_few_files_a_model_serves_those_alone(files, brief_training):
 
 def test_no_file_is_in_two_sets(files):
     scan = wall(box(2, 2), files=files).case.parameters["scan"]
-    sets = [list(islice(scans(scan, 2, "scan", 5, stream), 48)) for stream in (1, 2, 3)]
-    assert len({image.digest for own, count in zip(sets, (24, 4, 4), strict=True) for image in own[:count]}) == 32
-    assert [image.levels.sum() for image in sets[2]] == [image.levels.sum() for image in sets[2][:4]] * 12
+    sets = [list(islice(stream_images(scan, 2, "scan", 5, stream), 48)) for stream in (1, 2, 3)]
+    assert (
+        len(
+            {
+                image.digest
+                for own, count in zip(sets, (24, 4, 4), strict=True)
+                for image in own[:count]
+            }
+        )
+        == 32
+    )
+    assert [image.levels.sum() for image in sets[2]] == [
+        image.levels.sum() for image in sets[2][:4]
+    ] * 12
     assert len({image.digest for image in sets[0]}) == 48
 
 
 def random_solid(dimension):
-    domain, field = {"young": "exp(g)", "poisson": "0.3 + 0.1*tanh(g)"}, {"g": {"field": "gaussian", "length": 0.1}}
+    domain, field = (
+        {"young": "exp(g)", "poisson": "0.3 + 0.1*tanh(g)"},
+        {"g": {"field": "gaussian", "length": 0.1}},
+    )
     held = {"left": {"where": LEFT, "displacement": [0] * dimension}}
     return nhcs.Elasticity(holed(dimension, 5), parameters=field, domain=domain, boundary=held)
 
@@ -142,11 +197,17 @@ def random_solid(dimension):
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_the_compiled_cnn_is_the_networks(dimension):
     problem = random_solid(dimension)
-    structure = Structure(static(problem, real=True), tailoring=default_recipe(static(problem)).tailoring)
-    fittings, network = fittings_of(structure, problem.sample(1)), Scanner(structure, 0.5, 1)
+    structure = ModelGeometry(
+        get_static_solver(problem, curved_geometry=True),
+        conditioning=default_recipe(get_static_solver(problem)).tailoring,
+    )
+    fittings, network = (
+        prepare_conditioning_inputs(structure, problem.sample(1)),
+        Scanner(structure, 0.5, 1),
+    )
     for part in network.parameters():
         torch.nn.init.normal_(part, std=0.1, generator=torch.Generator().manual_seed(part.numel()))
-    levels = cell_levels(structure.discretisation, system_of(fittings).material)
+    levels = cell_levels(structure.discretisation, evaluate_problem_data(fittings).material)
     stars, shifts = network(torch.tensor(fittings[0].raster[None]), torch.tensor(levels), [])
     ours = CompiledScanner(structure, network.arrays())(fittings[0].raster, levels)
     assert ours[0] == pytest.approx(stars[0].detach().numpy(), abs=1e-4)
@@ -154,9 +215,12 @@ def test_the_compiled_cnn_is_the_networks(dimension):
 
 
 def test_scikit_fems_matrices_of_single_cells_add_up_to_its_whole_one():
-    d = static(problem := random_solid(2), 2).discretisation
-    given = d.system(d.queries(problem.sample(1))).material[..., 0], Exchange(d.trace, np.zeros(0))
-    assembler = ScikitAssembler(d)
+    d = get_static_solver(problem := random_solid(2), 2).discretisation
+    given = (
+        d.evaluate_data(d.check_queries(problem.sample(1))).material[..., 0],
+        RobinTerm(d.robin_trace, np.zeros(0)),
+    )
+    assembler = SkfemAssembler(d)
     whole, by_cells = (assembler.stiffness(*given).blocks.data for _ in range(2))
     assert assembler._by_cells
     assert by_cells == pytest.approx(whole, abs=1e-12)

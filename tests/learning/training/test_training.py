@@ -5,12 +5,12 @@ import pytest
 import torch
 
 import nhcs_fem as nhcs
-from nhcs_fem.analysis.static import static
-from nhcs_fem.learning.serving import query
-from nhcs_fem.learning.training.fits.keeper import Keeper
-from nhcs_fem.learning.training.recipes import paper_recipe
-from nhcs_fem.learning.training.train import train_by
-from nhcs_fem.results.singular import places_of
+from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.learning.fit.checkpoint import BestCheckpoint
+from nhcs_fem.learning.recipes import paper_recipe
+from nhcs_fem.learning.runtime import query
+from nhcs_fem.learning.train import train_by
+from nhcs_fem.results.singularities import singularity_map
 from tests.support import LEFT, RIGHT, box, brief_recipe, halves, relative_mse, small_plate, sphere
 
 CASE = {"E": 8e6, "nu": 0.31, "lift": 0.2}
@@ -21,12 +21,21 @@ def test_the_plate_beats_linear_elements_in_displacement_reaction_and_stress(pla
     truth = nhcs.solve_reference(small_plate(order=2, accuracy=5e-4), CASE)
     linear, count = nhcs.solve(problem, CASE), len(problem.mesh.points)
     learned = plate_model.solve(CASE)
-    assert (learned.status, learned.method, learned.answer.outcome.warnings) == ("converged", "nhcs", ())
-    assert relative_mse(learned.values, truth.values[:count]) < relative_mse(linear.values, truth.values[:count]) / 1000
+    assert (learned.status, learned.method, learned.postprocessor.result.warnings) == (
+        "converged",
+        "nhcs",
+        (),
+    )
+    assert (
+        relative_mse(learned.values, truth.values[:count])
+        < relative_mse(linear.values, truth.values[:count]) / 1000
+    )
     assert relative_mse(learned.values, truth.values[:count]) < 2 * plate_model.report.worst
     pulls = [s.reactions["top"][1] for s in (truth, linear, learned)]
     assert abs(pulls[2] - pulls[0]) < abs(pulls[1] - pulls[0]) / 100
-    finite = ~places_of(problem.case).near  # the jittered hole has a kink at every vertex
+    finite = ~singularity_map(
+        problem.case
+    ).is_near_singular  # the jittered hole has a kink at every vertex
     for name in ("stress", "strain", "von_mises"):
         true, plain, ours = (s.field(name)[:count][finite] for s in (truth, linear, learned))
         assert relative_mse(ours, true) < relative_mse(plain, true) / 300
@@ -34,15 +43,24 @@ def test_the_plate_beats_linear_elements_in_displacement_reaction_and_stress(pla
 
 def test_a_random_source_beats_linear_elements_on_a_new_sample(source_model):
     problem, unseen = source_model.problem, {"g": "random(12345)"}
-    truth, learned = nhcs.solve_reference(problem, unseen, refine=1).values, source_model.solve(unseen)
-    assert relative_mse(learned.values, truth) < relative_mse(nhcs.solve(problem, unseen).values, truth) / 10
+    truth, learned = (
+        nhcs.solve_reference(problem, unseen, refine=1).values,
+        source_model.solve(unseen),
+    )
+    assert (
+        relative_mse(learned.values, truth)
+        < relative_mse(nhcs.solve(problem, unseen).values, truth) / 10
+    )
     assert learned.warnings == ()
 
 
 def test_many_more_steps_do_not_raise_the_error(plate_model):
-    d = plate_model.path.structure.discretisation
+    d = plate_model.path.geometry.discretisation
     truth = nhcs.solve_reference(plate_model.problem, CASE, refine=2).values.ravel()
-    usual, long = (plate_model.path.solve(d.system(d.queries([CASE])), steps).values[0] for steps in (None, 60))
+    usual, long = (
+        plate_model.path.solve(d.evaluate_data(d.check_queries([CASE])), steps).values[0]
+        for steps in (None, 60)
+    )
     assert relative_mse(long, truth) < 1.2 * relative_mse(usual, truth)
 
 
@@ -56,7 +74,10 @@ def test_a_batch_gives_the_single_answers_and_an_unloaded_query_gives_zero(plate
 
 
 def test_a_query_unlike_the_training_carries_a_warning(plate_model, source_model):
-    assert "nu = 0.45 lies outside the trained range, 0.15 to 0.35" in plate_model.solve({"nu": 0.45}).warnings[0]
+    assert (
+        "nu = 0.45 lies outside the trained range, 0.15 to 0.35"
+        in plate_model.solve({"nu": 0.45}).warnings[0]
+    )
     rough = " ".join(source_model.solve({"g": "sin(40*x) * sin(43*y)"}).warnings)
     assert "far rougher" in rough
     assert "correction is far larger" in rough
@@ -72,27 +93,44 @@ def test_a_failed_iteration_falls_back_to_linear_elements_and_says_so(plate_mode
 
 
 def tiny(problem, corrector=False, **options):
-    return train_by(brief_recipe(static(problem), corrector, epochs=1, batches=16), problem, **{"truth": 0} | options)
+    return train_by(
+        brief_recipe(get_static_solver(problem), corrector, epochs=1, batches=16),
+        problem,
+        **{"truth": 0} | options,
+    )
 
 
 def test_a_seed_fixes_the_model_also_when_workers_make_the_truth():
-    first, again, other = (tiny(small_plate(), **o).solve(CASE).values for o in ({"seed": 1}, {"seed": 1}, {"seed": 2}))
+    first, again, other = (
+        tiny(small_plate(), **o).solve(CASE).values for o in ({"seed": 1}, {"seed": 1}, {"seed": 2})
+    )
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
-    assert tiny(small_plate(), seed=1, workers=2).solve(CASE).values == pytest.approx(first, abs=1e-6)
+    assert tiny(small_plate(), seed=1, workers=2).solve(CASE).values == pytest.approx(
+        first, abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_training_learns_whatever_mode_torch_is_in_and_takes_numpy_integers(mode):
     with mode():
         inside = tiny(
-            small_plate(), True, seed=np.int64(1), truth=np.int32(0), workers=np.int64(1), minutes=np.int64(99)
+            small_plate(),
+            True,
+            seed=np.int64(1),
+            truth=np.int32(0),
+            workers=np.int64(1),
+            minutes=np.int64(99),
         )
-    assert np.array_equal(inside.solve(CASE).values, tiny(small_plate(), True, seed=1).solve(CASE).values)
+    assert np.array_equal(
+        inside.solve(CASE).values, tiny(small_plate(), True, seed=1).solve(CASE).values
+    )
 
 
 def test_a_model_with_nothing_to_gain_says_so():
-    problem = nhcs.Poisson(box(2, 4), parameters={"a": {"range": [1, 2]}}, boundary={"all": {"value": "a*x"}})
+    problem = nhcs.Poisson(
+        box(2, 4), parameters={"a": {"range": [1, 2]}}, boundary={"all": {"value": "a*x"}}
+    )
     model = tiny(problem, truth="a*x")
     assert "does not beat linear elements" in str(model.report)
     assert "did not beat" in model.solve().warnings[0]
@@ -101,14 +139,14 @@ def test_a_model_with_nothing_to_gain_says_so():
 def test_an_interrupt_and_a_time_limit_keep_the_best_model_so_far(monkeypatch):
     hurried = nhcs.train(small_plate(), minutes=1e-4, truth=0, progress=False)
     assert "time limit" in hurried.report.warnings[0]
-    validate = Keeper.validate
+    validate = BestCheckpoint.validate
 
     def interrupted(keeper, weights):
         if len(keeper.history) == 3:
             raise KeyboardInterrupt
         return validate(keeper, weights)
 
-    monkeypatch.setattr(Keeper, "validate", interrupted)
+    monkeypatch.setattr(BestCheckpoint, "validate", interrupted)
     model = nhcs.train(small_plate(), truth=0, progress=False)
     assert "interrupted" in model.report.warnings[0]
     assert model.report.median < model.report.linear_median / 3
@@ -121,12 +159,20 @@ FAMILIES = {
         parameters=K,
         domain={"source": "9*y"},
         region={"hard": {"conductivity": "k"}},
-        boundary={"hot": {"where": LEFT, "flux": "y^2"}, "cold": {"where": RIGHT, "transfer": "k", "ambient": 1}},
+        boundary={
+            "hot": {"where": LEFT, "flux": "y^2"},
+            "cold": {"where": RIGHT, "transfer": "k", "ambient": 1},
+        },
     ),
     "indefinite": lambda: nhcs.Helmholtz(
-        box(2, 6), parameters=K, domain={"alpha": "-30 - k/2", "source": 1}, boundary={"all": {"value": 0}}
+        box(2, 6),
+        parameters=K,
+        domain={"alpha": "-30 - k/2", "source": 1},
+        boundary={"all": {"value": 0}},
     ),
-    "surface": lambda: nhcs.Helmholtz(sphere(2), parameters=K, domain={"alpha": "k", "source": "x*y"}),
+    "surface": lambda: nhcs.Helmholtz(
+        sphere(2), parameters=K, domain={"alpha": "k", "source": "x*y"}
+    ),
     "solid": lambda: nhcs.Elasticity(
         box(3, 3),
         parameters=K,
@@ -150,10 +196,16 @@ def test_the_papers_recipe_takes_fixed_steps_and_says_so():
         domain={"source": f"18*pi^2 * {exact}"},
         boundary={"all": {"value": 0}},
     )
-    recipe = paper_recipe(static(problem))
-    assert (recipe.fixed_steps.jacobi, recipe.fixed_steps.steps, recipe.fixed_steps.step_size) == (30, 20, 2.5e-5)
+    recipe = paper_recipe(get_static_solver(problem))
+    assert (recipe.fixed_steps.jacobi, recipe.fixed_steps.steps, recipe.fixed_steps.step_size) == (
+        30,
+        20,
+        2.5e-5,
+    )
     recipe = replace(
-        recipe, stages=tuple(replace(s, epochs=2, batches=10) for s in recipe.stages), samples=(32, 16, 16)
+        recipe,
+        stages=tuple(replace(s, epochs=2, batches=10) for s in recipe.stages),
+        sample_counts=(32, 16, 16),
     )
     model = train_by(recipe, problem, truth=exact)
     solution = model.solve()

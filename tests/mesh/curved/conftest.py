@@ -17,7 +17,9 @@ def edges_within(occ, low, high):
 
 def draw_shaft(occ):
     """Radii 9 and 5, with a fillet of radius 1.2 at x = 10."""
-    body, _ = occ.fuse([(3, occ.addCylinder(0, 0, 0, 10, 0, 0, 9))], [(3, occ.addCylinder(10, 0, 0, 12, 0, 0, 5))])
+    body, _ = occ.fuse(
+        [(3, occ.addCylinder(0, 0, 0, 10, 0, 0, 9))], [(3, occ.addCylinder(10, 0, 0, 12, 0, 0, 5))]
+    )
     occ.fillet([body[0][1]], edges_within(occ, (9, -6, -6), (11, 6, 6)), [1.2])
 
 
@@ -34,13 +36,21 @@ def draw_step(occ):
 
 
 def step_fillet_distances(x):
-    is_on_fillet = (x[:, 0] > 9.99) & (x[:, 0] < 11) & (x[:, 1] > 3.99) & (x[:, 1] < 5) & (abs(x[:, 2] - 2) < 1.999)
+    is_on_fillet = (
+        (x[:, 0] > 9.99)
+        & (x[:, 0] < 11)
+        & (x[:, 1] > 3.99)
+        & (x[:, 1] < 5)
+        & (abs(x[:, 2] - 2) < 1.999)
+    )
     return np.abs(np.hypot(x[:, 0] - 11, x[:, 1] - 5) - 1)[is_on_fillet]
 
 
 def draw_tee(occ):
     """A branch of radius 4 on a bar of radius 7, with a fillet of radius 1.5, which CAD stores as a spline."""
-    body, _ = occ.fuse([(3, occ.addCylinder(-10, 0, 0, 20, 0, 0, 7))], [(3, occ.addCylinder(0, 0, 0, 0, 0, 13, 4))])
+    body, _ = occ.fuse(
+        [(3, occ.addCylinder(-10, 0, 0, 20, 0, 0, 7))], [(3, occ.addCylinder(0, 0, 0, 0, 0, 13, 4))]
+    )
     occ.fillet([body[0][1]], edges_within(occ, (-5, -5, 5), (5, 5, 8)), [1.5])
 
 
@@ -81,6 +91,6 @@ def mesh_of(gmsh, tmp_path):
         mesh = nhcs.read_mesh(path)
         if entities:
             return mesh
-        return replace(mesh, real=replace(mesh.real, entities=None))
+        return replace(mesh, true_shape=replace(mesh.true_shape, entities=None))
 
     return mesh_of

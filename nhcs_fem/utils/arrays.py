@@ -1,0 +1,27 @@
+"""The array types that pass between stages, and their inner product."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+# Real numbers, in float64 unless a docstring says float32.
+FloatArray: TypeAlias = NDArray[np.floating[Any]]
+# Whole numbers, such as indices of vertices, cells or degrees of freedom.
+IndexArray: TypeAlias = NDArray[np.integer[Any]]
+# A mask.
+BoolArray: TypeAlias = NDArray[np.bool_]
+# An array whose element type differs from call to call.
+Array: TypeAlias = NDArray[Any]
+# A SciPy sparse array, usually in CSR form.
+SparseMatrix: TypeAlias = sparse.sparray
+
+
+def inner_product(a: Array, b: Array) -> float:
+    """Of two vectors. Not by BLAS, whose idle threads would spin against the kernels'."""
+    return float(np.einsum("i,i->", a, b))
+
+
+def norm(x: Array) -> float:
+    return float(np.sqrt(inner_product(x, x)))
