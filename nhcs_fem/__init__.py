@@ -15,9 +15,9 @@ _HOMES = {
     "plate_with_hole": "mesh.shapes",
     "unit_square": "mesh.shapes",
     "Hodge": "dec.hodge",
-    "Elasticity": "case.problem",
-    "Helmholtz": "case.problem",
-    "Poisson": "case.problem",
+    "Elasticity": "problems.elasticity",
+    "Helmholtz": "problems.scalar",
+    "Poisson": "problems.scalar",
     "Solution": "results.solution",
     "solve": "analysis.solve",
     "modes": "analysis.modes",
@@ -28,7 +28,7 @@ _HOMES = {
     "load_model": "learning.model",
     "train": "learning.train",
     "run_sweep": "sweep.run",
-    "load_case": "case.file",
+    "load_case": "problems.load",
     "plot": "results.picture",
 }
 __all__ = [
@@ -43,14 +43,15 @@ if TYPE_CHECKING:
     from nhcs_fem.analysis.reference.solve import solve_reference
     from nhcs_fem.analysis.skfem_solver import skfem_solver
     from nhcs_fem.analysis.solve import solve
-    from nhcs_fem.case.file import load_case
-    from nhcs_fem.case.problem import Elasticity, Helmholtz, Poisson
     from nhcs_fem.dec.hodge import Hodge
     from nhcs_fem.formats.read import read_mesh
     from nhcs_fem.learning.model import Model, load_model
     from nhcs_fem.learning.train import train
     from nhcs_fem.mesh.mesh import Mesh
     from nhcs_fem.mesh.shapes import plate_with_hole, unit_square
+    from nhcs_fem.problems.elasticity import Elasticity
+    from nhcs_fem.problems.load import load_case
+    from nhcs_fem.problems.scalar import Helmholtz, Poisson
     from nhcs_fem.results.picture import plot
     from nhcs_fem.results.solution import Solution
     from nhcs_fem.sweep.run import run_sweep

@@ -1,278 +1,362 @@
-"""Checking the [boundary] tables: what each selects, and what it does there."""
+"""Reading the [boundary] tables: which simplices each selects, and what it does there.
 
-from collections.abc import Callable, Mapping
-from typing import Any
+A table selects in one of four ways: the vertex nearest to the point `at`, the facets that pass the
+formula `where`, the whole boundary if its label is `all`, or else the group that its label names.
+
+It gives one subdomain for each dimension and each region that it reaches. Each of them carries its
+region's values as well as the table's, since a load may need the thickness. A periodic table gives
+two sets of subdomains: its own face, which has a `jump`, and the face that it repeats, which is
+marked by the key `periodic` with no expressions.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import Expression
-from nhcs_fem.case.formulas.parameters import Parameter, QueryBatch
+from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.regions import Regions
 from nhcs_fem.case.subdomains import (
     AXIS_LABEL,
     MOVE,
     WHOLE_BOUNDARY,
     Subdomain,
     adjacent_cells,
-    boundary_facets,
-    group_simplices,
-    group_spans,
-    nearest_vertex,
+    find_nearest_vertex,
+    find_node_set_spans,
+    gather_group_simplices,
+    require_boundary_facets,
+    with_three_coordinates,
 )
-from nhcs_fem.case.tables import KeyExpressions, Table, as_point, entries, expressions, keyed
+from nhcs_fem.case.table_parser import TableParser
+from nhcs_fem.case.tables import KeyExpressions, Table, as_point, check_keys, check_table, is_label
 from nhcs_fem.case.where import select_facets
-from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.node_sets import with_spanned_nodes
 from nhcs_fem.mesh.simplices import number_distinct_rows
 from nhcs_fem.physics.axisymmetry import AXIS_ROUNDING, is_on_axis
-from nhcs_fem.physics.law import JUMP, PERIODIC, KeySpec, Law
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.physics.law import JUMP, PERIODIC, KeySpec
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 
-SELECTORS = ("where", "at")
+SELECTOR_KEYS = ("where", "at")
 
 
-class Boundaries:
-    """It has one of its `parts` for each dimension and each region that a table reaches.
+class Boundaries(NamedTuple):
+    """What the [boundary] tables amount to."""
 
-    A periodic table gives two sets of them: its own with a `jump`, and its translate's, marked by an empty `periodic`.
-    """
+    conditions: tuple[Subdomain, ...]  # where Dirichlet conditions meet, the later one holds
+    moves: tuple[Subdomain, ...]
+    warnings: tuple[str, ...]
 
-    def __init__(
-        self,
-        at: str,
-        mesh: Mesh,
-        unrefined: Mesh,
-        law: Law,
-        regions: tuple[Subdomain, ...],
-        region_of: Array,
-        parameters: Mapping[str, Parameter],
-        parse: Callable[[Table, Mapping[str, KeySpec], str], KeyExpressions],
-        tables: Any,
-    ) -> None:
-        self._at, self._mesh, self._law, self._regions, self._region_of = (
-            at,
-            mesh,
-            law,
-            regions,
-            region_of,
-        )
-        self._unrefined = unrefined
-        self._parameters, self._parse = parameters, parse
-        self.parts, self.moves, self.warnings = list[Subdomain](), list[Subdomain](), list[str]()
-        keys = [*law.boundary_keys, PERIODIC, *SELECTORS, MOVE]
-        given = entries(tables, f"{at}[boundary]")
+
+def read_boundaries(parser: TableParser, regions: Regions, tables: object) -> Boundaries:
+    """Check the [boundary] tables against the mesh and the law."""
+    return _BoundaryReader(parser, regions, tables).read()
+
+
+class _BoundaryReader:
+    """One pass over the [boundary] tables, which collects their subdomains."""
+
+    def __init__(self, parser: TableParser, regions: Regions, tables: object) -> None:
+        self._parser = parser
+        self._mesh = parser.mesh
+        self._law = parser.law
+        self._regions = regions
+        allowed_keys = [*self._law.boundary_keys, PERIODIC, *SELECTOR_KEYS, MOVE]
         self._tables = {
-            label: keyed(table, keys, self._where(label)) for label, table in given.items()
+            label: check_keys(table, allowed_keys, self._error_context(label))
+            for label, table in check_table(tables, f"{parser.message_prefix}[boundary]").items()
         }
-        self._paired = np.empty((0, mesh.dimension), np.int64)
-        self._on_axis = (
-            is_on_axis(mesh)
-            if law.coordinate_system.is_axisymmetric
-            else np.zeros(len(mesh.points), dtype=bool)
-        )
-        self._on_axis &= ~self._opened_vertices()
-        pairs = {
-            label: self._pair(label)
-            for label, table in self._tables.items()
-            if table.keys() & {PERIODIC, JUMP}
-        }
+        self._conditions: list[Subdomain] = []
+        self._moves: list[Subdomain] = []
+        self._warnings: list[str] = []
+        # [boundary.all] leaves out these two, which do not bound the body.
+        self._periodic_facets: IndexArray = np.empty((0, self._mesh.dimension), np.int64)
+        self._is_on_axis: BoolArray = np.zeros(len(self._mesh.points), dtype=bool)
+
+    def read(self) -> Boundaries:
+        """Read all the tables."""
+        if self._law.coordinate_system.is_axisymmetric:
+            self._is_on_axis = is_on_axis(self._mesh)
+            self._is_on_axis &= ~self._find_vertices_leaving_axis()
+        repeated_facets = {}
+        for label, table in self._tables.items():
+            if PERIODIC in table or JUMP in table:
+                repeated_facets[label] = self._pair_periodic_faces(label)
+        # [boundary.all] comes first, so that every other table overrides it.
         for label in sorted(self._tables, key=lambda label: label.lower() != WHOLE_BOUNDARY):
-            self._read(label, pairs.get(label))
-        if law.coordinate_system.has_hoop_strain:
-            self._hold_axis()
+            self._read_table(label, repeated_facets.get(label))
+        if self._law.coordinate_system.has_hoop_strain:
+            self._fix_axis_radially()
+        return Boundaries(tuple(self._conditions), tuple(self._moves), tuple(self._warnings))
 
-    def _where(self, label: str) -> str:
-        return f"{self._at}[boundary.{label}]"
+    def _error_context(self, label: str) -> str:
+        return f"{self._parser.message_prefix}[boundary.{label}]"
 
-    def _selected(self, label: str, where: str) -> list[Array]:
-        """An array of simplices for each dimension, the highest first."""
-        mesh, table = self._mesh, self._tables.get(label, {})
-        if "at" in table:
-            if "where" in table:
-                raise InputError(f"{where} has both at and where. Keep one.")
-            point = as_point(table["at"], f"{where} at")
-            if len(point) == 2 and mesh.dimension == 3:
-                raise InputError(f"{where} at must be a point of the solid: [x, y, z].")
-            return [
-                np.array(
-                    [[nearest_vertex(mesh, np.append(point, mesh.points[0, 2])[:3], f"{where} at")]]
-                )
-            ]
-        if "where" in table:
-            formula = Expression(table["where"], f"{where} where")
-            facets, warnings = select_facets(
-                mesh, self._unrefined, boundary_facets(mesh, where), formula
-            )
-            self.warnings += [warning for warning in warnings if warning not in self.warnings]
-            return [facets]
-        if label.lower() == WHOLE_BOUNDARY:
-            return [self._whole_boundary(where)]
-        return group_simplices(mesh, label, where)
-
-    def _whole_boundary(self, where: str) -> Array:
-        """Return the facets that bound the body, which neither a periodic face nor the axis does."""
-        facets = boundary_facets(self._mesh, where)
-        number = number_distinct_rows(np.vstack([facets, self._paired]))[1]
-        facets = facets[~np.isin(number[: len(facets)], number[len(facets) :])]
-        facets = facets[~self._on_axis[facets].all(axis=1)]
-        if not len(facets):
-            raise InputError(f"{where} selects nothing: the whole boundary is periodic.")
-        return facets
+    # What a table selects
 
     def _is_group(self, label: str) -> bool:
         """Tell whether a table selects a group of the mesh by its label."""
-        has_selector = any(key in self._tables.get(label, {}) for key in SELECTORS)
+        has_selector = any(key in self._tables.get(label, {}) for key in SELECTOR_KEYS)
         return not has_selector and label.lower() != WHOLE_BOUNDARY
 
-    def _pair(self, label: str) -> Array:
-        """The facets of which a table's are the translate."""
-        table, where = self._tables[label], self._where(label)
-        if not isinstance(other := table.get(PERIODIC), str | int) or isinstance(other, bool):
+    def _select(self, label: str, error_context: str) -> list[IndexArray]:
+        """List the simplices of a table or a group: an array for each dimension, highest first."""
+        table = self._tables.get(label, {})
+        if "at" in table and "where" in table:
+            raise InputError(f"{error_context} has both at and where. Keep one.")
+        if "at" in table:
+            return [self._select_vertex(table["at"], f"{error_context} at")]
+        if "where" in table:
+            return [self._select_by_formula(table["where"], error_context)]
+        if label.lower() == WHOLE_BOUNDARY:
+            return [self._select_whole_boundary(error_context)]
+        return gather_group_simplices(self._mesh, label, error_context)
+
+    def _select_vertex(self, position: object, error_context: str) -> IndexArray:
+        mesh = self._mesh
+        point = as_point(position, error_context)
+        if len(point) == 2 and mesh.dimension == 3:
+            raise InputError(f"{error_context} must be a point of the solid: [x, y, z].")
+        vertex = find_nearest_vertex(mesh, with_three_coordinates(mesh, point), error_context)
+        return np.array([[vertex]])
+
+    def _select_by_formula(self, text: object, error_context: str) -> IndexArray:
+        formula = Expression(text, f"{error_context} where")
+        candidates = require_boundary_facets(self._mesh, error_context)
+        facets, warnings = select_facets(
+            self._mesh, self._parser.unrefined_mesh, candidates, formula
+        )
+        # A table that is periodic, or moves, is selected more than once.
+        self._warnings += [warning for warning in warnings if warning not in self._warnings]
+        return facets
+
+    def _select_whole_boundary(self, error_context: str) -> IndexArray:
+        """Select the facets that bound the body, which periodic faces and the axis do not."""
+        facets = require_boundary_facets(self._mesh, error_context)
+        facet_numbers = number_distinct_rows(np.vstack([facets, self._periodic_facets]))[1]
+        is_periodic = np.isin(facet_numbers[: len(facets)], facet_numbers[len(facets) :])
+        is_axis_facet = self._is_on_axis[facets].all(axis=1)
+        facets = facets[~is_periodic & ~is_axis_facet]
+        if len(facets) == 0:
+            raise InputError(f"{error_context} selects nothing: the whole boundary is periodic.")
+        return facets
+
+    def _warn_if_group_is_shadowed(self, label: str, selected_count: int) -> None:
+        """Warn if a table has the name of a group, but selects something else."""
+        group_sizes = [
+            len(group.simplices)
+            for group in self._mesh.groups
+            if group.name == label and group.dim < self._mesh.dimension
+        ]
+        if not self._is_group(label) and group_sizes and selected_count not in group_sizes:
+            self._warnings.append(
+                f"{self._error_context(label)} is not the group of that name; "
+                "to mean the group, use its number."
+            )
+
+    # Supports and loads
+
+    def _read_table(self, label: str, repeated_facets: IndexArray | None) -> None:
+        """Read one table. If it is periodic, `repeated_facets` are those of its other face."""
+        table = self._tables[label]
+        selection = self._select(label, self._error_context(label))
+        if MOVE in table:
+            self._add_moves(label)
+        self._warn_if_group_is_shadowed(label, len(selection[0]))
+
+        values = {key: value for key, value in table.items() if key in self._law.boundary_keys}
+        only_moves = MOVE in table and not values
+        if repeated_facets is not None:
+            self._add_periodic_pair(label, values, selection[0], repeated_facets)
+        elif not only_moves:
+            self._add_supports_and_loads(label, values, selection)
+
+    def _add_supports_and_loads(
+        self, label: str, values: Table, selection: list[IndexArray]
+    ) -> None:
+        """Apply a table's values to the simplices of the highest dimension that it selects.
+
+        Points or curves that share the name, and whatever lies between the nodes of a node set,
+        get the Dirichlet conditions too, but no part of a load.
+        """
+        error_context = self._error_context(label)
+        expressions = self._parser.parse(values, self._law.boundary_keys, error_context)
+        main_simplices, *lower_simplices = selection
+        is_point_set = main_simplices.shape[1] == 1
+        if "force" in expressions and not is_point_set and self._is_on_axis[main_simplices].all():
             raise InputError(
-                f'{where} needs periodic = "GROUP", the name of the face that it repeats.'
+                f"{error_context} force has no area to act on, since it lies on the axis. Use at."
+            )
+        self._check_and_add(label, main_simplices, expressions)
+
+        components = self._law.dirichlet_components(expressions).values()
+        dirichlet = {component.key: expressions[component.key] for component in components}
+        for simplices in lower_simplices:
+            self._check_and_add(label, simplices, dirichlet)
+        if dirichlet and self._is_group(label):
+            for simplices in find_node_set_spans(self._mesh, label, error_context):
+                self._add(label, simplices, dirichlet, is_implied=True)
+
+    def _check_and_add(
+        self, label: str, simplices: IndexArray, expressions: KeyExpressions
+    ) -> None:
+        """Add a condition, unless the law refuses its keys on simplices of this kind."""
+        _, is_outer = adjacent_cells(self._mesh, simplices)
+        codimension = self._mesh.dimension + 1 - simplices.shape[1]
+        self._law.check_boundary(expressions, codimension, is_outer, self._error_context(label))
+        self._add(label, simplices, expressions)
+
+    def _add(
+        self,
+        label: str,
+        simplices: IndexArray,
+        expressions: KeyExpressions,
+        is_implied: bool = False,
+    ) -> None:
+        """Add one subdomain for each region that the simplices touch."""
+        cells, _ = adjacent_cells(self._mesh, simplices)
+        region_of_simplex = self._regions.region_index[cells]
+        for region_index in np.unique(region_of_simplex):
+            region = self._regions.subdomains[region_index]
+            is_in_region = region_of_simplex == region_index
+            subdomain = Subdomain(
+                label=label,
+                simplices=simplices[is_in_region],
+                cells=cells[is_in_region],
+                expressions={**region.expressions, **expressions},
+                is_group=self._is_group(label),
+                is_implied=is_implied,
+            )
+            self._conditions.append(subdomain)
+
+    # Periodic faces
+
+    def _pair_periodic_faces(self, label: str) -> IndexArray:
+        """Check a periodic table, note both its faces, and return the facets that it repeats."""
+        error_context = self._error_context(label)
+        self._check_periodic_keys(label)
+        repeated_label = str(self._tables[label][PERIODIC])
+        pair_context = f'{error_context} periodic = "{repeated_label}"'
+        table_facets = self._select(label, error_context)[0]
+        repeated_facets = self._select(repeated_label, pair_context)[0]
+        for facets in (table_facets, repeated_facets):
+            _, is_outer = adjacent_cells(self._mesh, facets)
+            if not is_outer:
+                raise InputError(
+                    f"{error_context} periodic needs two groups of facets on the outer boundary."
+                )
+            distinct_facets = np.unique(np.sort(facets, axis=1), axis=0)
+            self._periodic_facets = np.vstack([self._periodic_facets, distinct_facets])
+        distinct_count = len(number_distinct_rows(self._periodic_facets)[0])
+        if distinct_count < len(self._periodic_facets):
+            raise InputError(
+                f"{pair_context} has a facet twice: a face has one twin, and a pair is given once."
+            )
+        return repeated_facets
+
+    def _check_periodic_keys(self, label: str) -> None:
+        table = self._tables[label]
+        error_context = self._error_context(label)
+        if not is_label(table.get(PERIODIC)):
+            raise InputError(
+                f'{error_context} needs periodic = "GROUP", the name of the face that it repeats.'
             )
         if self._mesh.is_surface_in_space:
             raise InputError(
-                f"{where} periodic needs a flat mesh or a solid, not the surface {self._mesh.name}."
+                f"{error_context} periodic needs a flat mesh or a solid, "
+                f"not the surface {self._mesh.name}."
             )
-        if more := sorted(table.keys() - {PERIODIC, JUMP, MOVE, *SELECTORS}):
+        extra_keys = sorted(table.keys() - {PERIODIC, JUMP, MOVE, *SELECTOR_KEYS})
+        if extra_keys:
             raise InputError(
-                f"{where} has both periodic and {more[0]}. A periodic face takes only a jump."
+                f"{error_context} has both periodic and {extra_keys[0]}. "
+                "A periodic face takes only a jump."
             )
-        sides = (
-            self._selected(label, where)[0],
-            self._selected(str(other), f'{where} periodic = "{other}"')[0],
-        )
-        if not all(adjacent_cells(self._mesh, side)[1] for side in sides):
-            raise InputError(f"{where} periodic needs two groups of facets on the outer boundary.")
-        self._paired = np.vstack(
-            [self._paired, *(np.unique(np.sort(side, axis=1), axis=0) for side in sides)]
-        )
-        if len(number_distinct_rows(self._paired)[0]) < len(self._paired):
-            raise InputError(
-                f'{where} periodic = "{other}" has a facet twice: a face has one twin, and a pair is given once.'
-            )
-        return sides[1]
 
-    def _read(self, label: str, translate: Array | None) -> None:
-        mesh, law, table, where = self._mesh, self._law, self._tables[label], self._where(label)
-        highest, *lower = self._selected(label, where)
-        if MOVE in table:
-            self._move(label, where)
-        given = {key: value for key, value in table.items() if key in law.boundary_keys}
-        sizes = [
-            len(group.simplices)
-            for group in mesh.groups
-            if group.name == label and group.dim < mesh.dimension
-        ]
-        if not self._is_group(label) and sizes and len(highest) not in sizes:
-            self.warnings.append(
-                f"{where} is not the group of that name; to mean the group, use its number."
-            )
-        if translate is not None:
-            level = {JUMP: 0 if law.dofs_per_node == 1 else [0] * law.dofs_per_node}
-            self._add(label, highest, self._parse(level | given, law.boundary_keys, where))
-            self._add(label, translate, {PERIODIC: ()})
-        elif given or MOVE not in table:  # one that only moves stays free
-            values = self._parse(given, law.boundary_keys, where)
-            if "force" in values and highest.shape[1] > 1 and self._on_axis[highest].all():
-                raise InputError(
-                    f"{where} force has no area to act on, since it lies on the axis. Use at."
-                )
-            # Points or curves that share the name are held too, but take no share of a load.
-            held = {
-                held.key: values[held.key] for held in law.dirichlet_components(values).values()
-            }
-            for simplices, own in [(highest, values), *((simplices, held) for simplices in lower)]:
-                outer = adjacent_cells(mesh, simplices)[1]
-                law.check_boundary(own, mesh.dimension + 1 - simplices.shape[1], outer, where)
-                self._add(label, simplices, own)
-            if held and self._is_group(label):
-                for simplices in group_spans(mesh, label, where):
-                    self._add(label, simplices, held, is_implied=True)
-
-    def _add(
-        self, label: str, simplices: Array, values: KeyExpressions, is_implied: bool = False
+    def _add_periodic_pair(
+        self, label: str, values: Table, facets: IndexArray, repeated_facets: IndexArray
     ) -> None:
-        cells = adjacent_cells(self._mesh, simplices)[0]
-        for region in np.unique(self._region_of[cells]):
-            here = self._region_of[cells] == region
-            all_values = {**self._regions[region].expressions, **values}
-            self.parts.append(
-                Subdomain(
-                    label,
-                    simplices[here],
-                    cells[here],
-                    all_values,
-                    self._is_group(label),
-                    is_implied,
-                )
-            )
+        dofs_per_node = self._law.dofs_per_node
+        zero_jump = 0 if dofs_per_node == 1 else [0] * dofs_per_node
+        expressions = self._parser.parse(
+            {JUMP: zero_jump, **values}, self._law.boundary_keys, self._error_context(label)
+        )
+        self._add(label, facets, expressions)
+        self._add(label, repeated_facets, {PERIODIC: ()})
 
-    def _hold_axis(self) -> None:
-        mesh, held = self._mesh, {self._law.components[0]: (Expression(0, AXIS_LABEL),)}
-        facets = mesh.facets[0][mesh.cells_per_facet == 1]
-        facets = facets[self._on_axis[facets].all(axis=1)]
-        for simplices in (facets, np.setdiff1d(np.flatnonzero(self._on_axis), facets)[:, None]):
-            if len(simplices):
-                self._add(AXIS_LABEL, simplices, held)
+    # Moves
 
-    def _move(self, label: str, where: str) -> None:
+    def _add_moves(self, label: str) -> None:
         mesh = self._mesh
         if mesh.is_surface_in_space:
             raise InputError(
-                f"{where} move needs a flat mesh or a solid, and {mesh.name} is a curved surface."
+                f"{self._error_context(label)} move needs a flat mesh or a solid, and "
+                f"{mesh.name} is a curved surface."
             )
-        for simplices in self._moved(label):
-            cells = adjacent_cells(mesh, simplices)[0]
-            self.moves.append(
-                Subdomain(label, simplices, cells, self._move_values(label), self._is_group(label))
+        for simplices in self._select_moved(label):
+            cells, _ = adjacent_cells(mesh, simplices)
+            expressions = self._parse_move(label)
+            self._moves.append(
+                Subdomain(label, simplices, cells, expressions, is_group=self._is_group(label))
             )
 
-    def _move_values(self, label: str) -> KeyExpressions:
-        move = {MOVE: self._tables[label][MOVE]}
-        return expressions(
-            move,
-            {MOVE: KeySpec(is_vector=True)},
-            self._mesh.dimension,
-            self._parameters,
-            self._where(label),
-        )
+    def _parse_move(self, label: str) -> KeyExpressions:
+        table = {MOVE: self._tables[label][MOVE]}
+        specs = {MOVE: KeySpec(is_vector=True)}
+        return self._parser.parse_constant(table, specs, self._error_context(label))
 
-    def _moved(self, label: str) -> list[Array]:
-        """List what a table moves. A node set takes along the nodes that `refine` has put between its own."""
-        where = self._where(label)
-        selected = self._selected(label, where)
-        if (
-            self._mesh is not self._unrefined
-            and self._is_group(label)
-            and selected[-1].shape[1] == 1
-        ):
-            selected[-1] = with_spanned_nodes(selected[-1], group_spans(self._mesh, label, where))
-        return selected
+    def _select_moved(self, label: str) -> list[IndexArray]:
+        """List what a table moves. A node set takes along the nodes that `refine` put within it."""
+        error_context = self._error_context(label)
+        selection = self._select(label, error_context)
+        is_refined = self._mesh is not self._parser.unrefined_mesh
+        has_node_set = self._is_group(label) and selection[-1].shape[1] == 1
+        if is_refined and has_node_set:
+            spans = find_node_set_spans(self._mesh, label, error_context)
+            selection[-1] = with_spanned_nodes(selection[-1], spans)
+        return selection
 
-    def _opened_vertices(self) -> Array:
-        """Tell which vertices of the axis a `move` takes off it for some query. They then lie on a bore."""
+    # The axis of an axisymmetric body
+
+    def _find_vertices_leaving_axis(self) -> BoolArray:
+        """Tell which vertices a `move` takes off the axis for some query, to lie on a bore."""
         mesh = self._mesh
-        is_opened = np.zeros(len(mesh.points), dtype=bool)
-        for label in (
-            label for label, table in self._tables.items() if MOVE in table and self._on_axis.any()
-        ):
-            vertices = np.unique(np.concatenate(self._moved(label), axis=None))
-            vertices = vertices[self._on_axis[vertices]]
-            ranges = {
-                name: parameter
-                for name, parameter in self._parameters.items()
-                if not parameter.is_field
-            }
-            lowest = {name: parameter.low for name, parameter in ranges.items()}
-            highest = {name: parameter.high for name, parameter in ranges.items()}
-            queries = QueryBatch(self._parameters, mesh, [None, lowest, highest])
-            sites = EvaluationPoints(mesh, mesh.points[vertices], vertices=vertices)
-            radial_moves = np.abs(queries.evaluate(self._move_values(label)[MOVE][0], sites))
-            radial_moves = np.broadcast_to(radial_moves, (len(vertices), len(queries)))
-            is_opened[vertices] |= (
-                radial_moves.max(axis=1) > AXIS_ROUNDING * mesh.bounding_box[1].max()
-            )
-        return is_opened
+        leaves_axis = np.zeros(len(mesh.points), dtype=bool)
+        if not self._is_on_axis.any():
+            return leaves_axis
+        _, box_sides = mesh.bounding_box
+        for label, table in self._tables.items():
+            if MOVE in table:
+                vertices = np.unique(np.concatenate(self._select_moved(label), axis=None))
+                vertices = vertices[self._is_on_axis[vertices]]
+                radial_moves = self._largest_radial_moves(label, vertices)
+                leaves_axis[vertices] |= radial_moves > AXIS_ROUNDING * box_sides.max()
+        return leaves_axis
+
+    def _largest_radial_moves(self, label: str, vertices: IndexArray) -> FloatArray:
+        """Find how far a table moves vertices radially, at the defaults or the ranges' ends."""
+        mesh = self._mesh
+        parameters = self._parser.parameters
+        names = [name for name, parameter in parameters.items() if not parameter.is_field]
+        default_query = None
+        lowest_query = {name: parameters[name].low for name in names}
+        highest_query = {name: parameters[name].high for name in names}
+        queries = QueryBatch(parameters, mesh, [default_query, lowest_query, highest_query])
+        points = EvaluationPoints(mesh, mesh.points[vertices], vertices=vertices)
+        radial_move = self._parse_move(label)[MOVE][0]
+        distances = np.abs(queries.evaluate(radial_move, points))
+        return np.broadcast_to(distances, (len(vertices), len(queries))).max(axis=1)
+
+    def _fix_axis_radially(self) -> None:
+        """Set the radial displacement to zero on the axis, where the hoop strain is u / r."""
+        mesh = self._mesh
+        radial_key = self._law.components[0]
+        expressions = {radial_key: (Expression(0, AXIS_LABEL),)}
+        facets = mesh.facets[0][mesh.cells_per_facet == 1]
+        axis_facets = facets[self._is_on_axis[facets].all(axis=1)]
+        lone_vertices = np.setdiff1d(np.flatnonzero(self._is_on_axis), axis_facets)
+        for simplices in (axis_facets, lone_vertices[:, None]):
+            if len(simplices):
+                self._add(AXIS_LABEL, simplices, expressions)

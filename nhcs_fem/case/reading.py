@@ -1,251 +1,250 @@
-"""Checking a problem's tables against its mesh."""
+"""Turning what the user gave into a `Case`, by checking it against the mesh and the law."""
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from nhcs_fem.case.boundaries import Boundaries
+from nhcs_fem.case.boundaries import read_boundaries
 from nhcs_fem.case.case import Case, Probe, Resolution, make_probe
-from nhcs_fem.case.formulas.expressions import TIME, UNKNOWN
-from nhcs_fem.case.formulas.parameters import Parameter, read_parameters
-from nhcs_fem.case.heat import CoupledTemperature, coupled_temperatures
-from nhcs_fem.case.subdomains import AXIS_LABEL, MOVE, Subdomain, adjacent_cells, named_groups
-from nhcs_fem.case.tables import KeyExpressions, Table, as_point, entries, expressions, keyed
+from nhcs_fem.case.formulas.parameters import read_parameters
+from nhcs_fem.case.heat import HeatCaseOpener, check_heat_cases
+from nhcs_fem.case.regions import read_regions
+from nhcs_fem.case.subdomains import (
+    AXIS_LABEL,
+    Subdomain,
+    adjacent_cells,
+    find_boundary_groups,
+    region_table_name,
+)
+from nhcs_fem.case.table_parser import TableParser
+from nhcs_fem.case.tables import (
+    KeyExpressions,
+    Table,
+    as_point,
+    check_choice,
+    check_keys,
+    check_table,
+    count_entries,
+    is_label,
+)
 from nhcs_fem.case.time_span import SPAN_KEYS, TimeSpan
-from nhcs_fem.mesh.mesh import Mesh
+from nhcs_fem.formats.read import read_mesh
+from nhcs_fem.mesh.mesh import Group, Mesh
 from nhcs_fem.mesh.node_sets import with_spanned_nodes
 from nhcs_fem.mesh.raw_mesh import AXISYMMETRIC_ADVICE
+from nhcs_fem.mesh.refine import refine_uniformly
+from nhcs_fem.physics.elasticity import PLANES
 from nhcs_fem.physics.law import ROLLER, KeySpec, Law
-from nhcs_fem.utils.arrays import Array
 from nhcs_fem.utils.errors import InputError, did_you_mean, join_names
+
+# Builds a law from the mesh, the message prefix and the key `plane`, as `Law.for_mesh` does.
+LawFactory = Callable[[Mesh, str, str | None], Law]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CaseInput:
+    """The arguments of a problem's constructor, not yet checked. `Poisson` describes them."""
+
+    mesh: Any
+    name: str
+    parameters: Table | None
+    domain: Table | None
+    region: Mapping[Any, Table] | None
+    boundary: Mapping[Any, Table] | None
+    probes: Table | None
+    time: Table | None
+    initial: Any
+    plane: str | None
+    refine: int
+    order: int
+    curved: bool
+    accuracy: float | None
+    peak_accuracy: float | None
+    peak_in: str | int | None
+
+
+def message_prefix_for(name: str) -> str:
+    """Give the text with which the messages of a problem of some name start."""
+    return f"{name}: " if name else ""
 
 
 def read_case(
-    at: str,
-    mesh: Mesh,
-    unrefined: Mesh,
-    law: Law,
-    resolution: Resolution,
-    tables: Mapping[str, Any],
+    user_input: CaseInput, make_law: LawFactory, open_heat_case: HeatCaseOpener | None = None
 ) -> Case:
-    """Check the tables parameters, domain, region, boundary, probes and time, and the keys initial and peak_in."""
-    parameters = read_parameters(tables["parameters"], mesh, f"{at}[parameters]")
-    reader = _Reader(at, mesh, unrefined, law, parameters, timed=tables["time"] is not None)
-    time, start = reader.time(tables["time"], tables["initial"])
-    regions, region_of = reader.regions(tables["domain"], tables["region"])
-    materials = [(f"{at}{_table_of(part)}", _counts(part.expressions)) for part in regions]
-    boundaries = Boundaries(
-        at, mesh, unrefined, law, regions, region_of, parameters, reader.values, tables["boundary"]
+    """Read the mesh, and check all the user's tables and keys against it.
+
+    Parameters
+    ----------
+    user_input
+        What the user gave.
+    make_law
+        Builds the law for the mesh.
+    open_heat_case
+        Opens a heat case that a region names for its temperature, if the law has that key.
+
+    Raises
+    ------
+    InputError
+        At the first thing that is wrong.
+    """
+    prefix = message_prefix_for(user_input.name)
+    resolution = Resolution.from_user_input(
+        prefix, user_input.order, user_input.curved, user_input.accuracy, user_input.peak_accuracy
     )
-    warnings = [
-        text
-        for text in mesh.warnings
-        if not (law.coordinate_system.is_axisymmetric and text.endswith(AXISYMMETRIC_ADVICE))
-    ]
+    parser = _make_parser(user_input, resolution, make_law, open_heat_case)
+    mesh = parser.mesh
+    time, initial_conditions = _read_time(parser, user_input.time, user_input.initial)
+    regions = read_regions(parser, user_input.domain, user_input.region)
+    boundaries = read_boundaries(parser, regions, user_input.boundary)
     case = Case(
-        at, mesh, law.for_materials(mesh, materials), parameters, regions, region_of, tuple(boundaries.parts),
-        reader.probes(tables["probes"]), (*warnings, *boundaries.warnings), resolution, time=time, initial_conditions=start,
-        moves=tuple(boundaries.moves), unrefined_mesh=unrefined,
-        peak_subdomains=_searched_parts(at, mesh, tables["peak_in"], [*boundaries.parts, *boundaries.moves]),
-    )  # fmt: skip
+        message_prefix=prefix,
+        mesh=mesh,
+        unrefined_mesh=parser.unrefined_mesh,
+        law=_fit_law_to_materials(parser, regions.subdomains),
+        parameters=parser.parameters,
+        regions=regions.subdomains,
+        region_index=regions.region_index,
+        boundaries=boundaries.conditions,
+        moves=boundaries.moves,
+        probes=_read_probes(parser, user_input.probes),
+        warnings=(*_relevant_mesh_warnings(mesh, parser.law), *boundaries.warnings),
+        resolution=resolution,
+        time=time,
+        initial_conditions=initial_conditions,
+        peak_subdomains=_read_peak_in(
+            parser, user_input.peak_in, boundaries.conditions + boundaries.moves
+        ),
+    )
     if time:
         case.require_mass("steps in time")
-    _check_combinations(case)
+    _check_rollers(case)
+    check_heat_cases(case)
     return case
 
 
-def _searched_parts(
-    at: str, mesh: Mesh, label: Any, tables: list[Subdomain]
+def _make_parser(
+    user_input: CaseInput,
+    resolution: Resolution,
+    make_law: LawFactory,
+    open_heat_case: HeatCaseOpener | None,
+) -> TableParser:
+    """Read what the other tables depend on: the mesh, the law and the parameters."""
+    prefix = message_prefix_for(user_input.name)
+    plane = user_input.plane
+    if plane is not None:
+        plane = check_choice(plane, PLANES, f"{prefix}plane")
+    unrefined_mesh = read_mesh(user_input.mesh)
+    follows_curved_boundary = resolution.curved and resolution.order == 2
+    mesh = refine_uniformly(unrefined_mesh, user_input.refine, follows_curved_boundary)
+    return TableParser(
+        message_prefix=prefix,
+        mesh=mesh,
+        unrefined_mesh=unrefined_mesh,
+        law=make_law(mesh, prefix, plane),
+        parameters=read_parameters(user_input.parameters, mesh, f"{prefix}[parameters]"),
+        is_transient=user_input.time is not None,
+        open_heat_case=open_heat_case,
+    )
+
+
+def _read_time(
+    parser: TableParser, time_table: Table | None, initial: object
+) -> tuple[TimeSpan | None, KeyExpressions]:
+    """Read the time span, and the state from which time or Newton's method starts."""
+    prefix = parser.message_prefix
+    error_context = f"{prefix}[time]"
+    # An equation of second order in time needs an initial velocity too.
+    state_keys = ("initial", "velocity")[: parser.law.time_order]
+    specs = dict.fromkeys(state_keys, KeySpec(is_vector=parser.law.dofs_per_node > 1))
+    table = check_keys(time_table, [*SPAN_KEYS, *state_keys], error_context)
+    if initial is not None and "initial" in table:
+        raise InputError(f"{prefix}initial is given both at the top and in [time]. Keep one.")
+
+    state = {key: table[key] for key in state_keys if key in table}
+    initial_conditions = dict(parser.parse_constant(state, specs, error_context))
+    if initial is not None:
+        initial_conditions |= parser.parse_constant({"initial": initial}, specs, f"{prefix}The key")
+    if time_table is None:
+        return None, initial_conditions
+    return TimeSpan.from_table(table, error_context), initial_conditions
+
+
+def _fit_law_to_materials(parser: TableParser, regions: Sequence[Subdomain]) -> Law:
+    """Choose the form of the law, isotropic or not, that can hold every region's material."""
+    materials = [
+        (parser.message_prefix + region_table_name(region), count_entries(region.expressions))
+        for region in regions
+    ]
+    return parser.law.for_materials(parser.mesh, materials)
+
+
+def _read_probes(parser: TableParser, table: Table | None) -> dict[str, Probe]:
+    probes = {}
+    for label, value in check_table(table, f"{parser.message_prefix}[probes]").items():
+        error_context = f"{parser.message_prefix}[probes] {label}"
+        probes[label] = make_probe(parser.mesh, as_point(value, error_context), error_context)
+    return probes
+
+
+def _relevant_mesh_warnings(mesh: Mesh, law: Law) -> list[str]:
+    """List the mesh's warnings, without the advice to make it axisymmetric if it is already."""
+    if not law.coordinate_system.is_axisymmetric:
+        return list(mesh.warnings)
+    return [warning for warning in mesh.warnings if not warning.endswith(AXISYMMETRIC_ADVICE)]
+
+
+def _read_peak_in(
+    parser: TableParser, peak_in: object, boundaries: Sequence[Subdomain]
 ) -> tuple[Subdomain, ...]:
     """Find what `peak_in` names: a [boundary] table or, failing that, a group of any dimension."""
-    if label is None:
+    if peak_in is None:
         return ()
-    if not isinstance(label, str | int) or isinstance(label, bool):
+    mesh = parser.mesh
+    error_context = f"{parser.message_prefix}peak_in"
+    if not is_label(peak_in):
         raise InputError(
-            f'{at}peak_in must name a group or a [boundary] table, as in "hole"; not {label!r:.60}.'
+            f'{error_context} must name a group or a [boundary] table, as in "hole"; '
+            f"not {peak_in!r:.60}."
         )
-    label = str(label)
-    in_tables = tuple(part for part in tables if part.label == label)
-    if in_tables:
-        return in_tables
-    if not any(label in (group.name, str(group.tag)) for group in mesh.groups):
-        labels = [part.label for part in tables if part.label != AXIS_LABEL] + [
-            group.label for group in mesh.groups
-        ]
-        labels = list(dict.fromkeys(labels))
-        raise InputError(
-            f'{at}peak_in = "{label}" names no [boundary] table, and no group in {mesh.name}.'
-            f"{did_you_mean(label, labels)}\nThere are: {join_names(labels)}. To select a face by its position, add a "
-            "[boundary] table that has only where."
-        )
-    parts = []
-    for group in named_groups(mesh, label, False, f"{at}peak_in"):
-        simplices = (
-            with_spanned_nodes(group.simplices, group.spanned_simplices)
-            if group.spanned_simplices
-            else group.simplices
-        )
-        cells = (
-            adjacent_cells(mesh, simplices)[0] if group.cell_indices is None else group.cell_indices
-        )
-        parts.append(Subdomain(label, simplices, cells, {}))
-    return tuple(parts)
+    label = str(peak_in)
+    table_subdomains = tuple(subdomain for subdomain in boundaries if subdomain.label == label)
+    if table_subdomains:
+        return table_subdomains
+    if any(label in (group.name, str(group.tag)) for group in mesh.groups):
+        groups = find_boundary_groups(mesh, label, error_context)
+        return tuple(_group_as_subdomain(mesh, group, label) for group in groups)
+
+    table_labels = [subdomain.label for subdomain in boundaries if subdomain.label != AXIS_LABEL]
+    group_labels = [group.label for group in mesh.groups]
+    labels = list(dict.fromkeys(table_labels + group_labels))
+    raise InputError(
+        f'{error_context} = "{label}" names no [boundary] table, and no group in {mesh.name}.'
+        f"{did_you_mean(label, labels)}\nThere are: {join_names(labels)}. "
+        "To select a face by its position, add a [boundary] table that has only where."
+    )
 
 
-def _table_of(region: Subdomain) -> str:
-    return "[domain]" if region.label == "domain" else f"[region.{region.label}]"
+def _group_as_subdomain(mesh: Mesh, group: Group, label: str) -> Subdomain:
+    """Make a subdomain without values. A node set gains the nodes that `refine` put within it."""
+    simplices = group.simplices
+    if group.spanned_simplices:
+        simplices = with_spanned_nodes(simplices, group.spanned_simplices)
+    cells = group.cell_indices
+    if cells is None:
+        cells, _ = adjacent_cells(mesh, simplices)
+    return Subdomain(label, simplices, cells, expressions={})
 
 
-def _counts(values: KeyExpressions) -> dict[str, int]:
-    return {key: len(formulas) for key, formulas in values.items()}
-
-
-def _check_combinations(case: Case) -> None:
-    for part in case.boundaries if case.law.is_hyperelastic else ():
-        if ROLLER in part.expressions and len(case.curves.find_curved_simplices(part.simplices)):
+def _check_rollers(case: Case) -> None:
+    """Refuse a roller on a curved face under large deflection."""
+    if not case.law.is_hyperelastic:
+        return
+    for subdomain in case.boundaries:
+        if ROLLER not in subdomain.expressions:
+            continue
+        if len(case.curves.find_curved_simplices(subdomain.simplices)):
             raise InputError(
-                f"{case.message_prefix}[boundary.{part.label}] un is on a curved face, which cannot be combined with large "
-                'deflection: the roller would not follow the curve. Set law = "linear".'
+                f"{case.message_prefix}[boundary.{subdomain.label}] un is on a curved face, which "
+                "cannot be combined with large deflection: the roller would not follow the curve. "
+                'Set law = "linear".'
             )
-    for heat in coupled_temperatures(case.regions):
-        other = heat.problem.case
-        moves = [[part.expression_texts([MOVE]) for part in own.moves] for own in (case, other)]
-        unlike = {
-            'plane = "axisymmetric"': case.law.coordinate_system.is_axisymmetric
-            != other.law.coordinate_system.is_axisymmetric,
-            "moves": moves[0] != moves[1],
-        }
-        for what in (what for what, differs in unlike.items() if differs):
-            raise InputError(
-                f"{heat.error_context}: {heat.name} must be of the same body, but the two differ in {what}."
-            )
-        if case.time and other.time:
-            raise InputError(
-                f"{heat.error_context}: {heat.name} has [time], which cannot be combined with [time] here. A steady case "
-                "takes its last instant."
-            )
-
-
-class _Reader:
-    def __init__(
-        self,
-        at: str,
-        mesh: Mesh,
-        unrefined: Mesh,
-        law: Law,
-        parameters: dict[str, Parameter],
-        timed: bool,
-    ) -> None:
-        self._at, self._mesh, self._law, self._parameters, self._timed = (
-            at,
-            mesh,
-            law,
-            parameters,
-            timed,
-        )
-        self._unrefined = unrefined
-
-    def values(self, table: Table, keys: Mapping[str, KeySpec], where: str) -> KeyExpressions:
-        plain, heat = dict(table), {}
-        if isinstance(plain.get("temperature"), Mapping):
-            given = plain.pop("temperature")
-            heat["temperature"] = (
-                CoupledTemperature(
-                    given, self._unrefined, self._parameters, f"{where} temperature"
-                ),
-            )
-        return {
-            **expressions(
-                plain, keys, self._mesh.dimension, self._parameters, where, self._variables
-            ),
-            **heat,
-        }
-
-    def _variables(self, key: str) -> list[str]:
-        law = self._law
-        timed = self._timed and key not in (*law.matrix_keys, law.mass_key)
-        return [TIME] * timed + [UNKNOWN] * (
-            law.dofs_per_node == 1 and not law.dirichlet_components([key])
-        )
-
-    def time(self, table: Table | None, initial: Any) -> tuple[TimeSpan | None, KeyExpressions]:
-        """The span, and the state that time or Newton's method starts from."""
-        keys = dict.fromkeys(
-            ("initial", "velocity")[: self._law.time_order],
-            KeySpec(is_vector=self._law.dofs_per_node > 1),
-        )
-        where = f"{self._at}[time]"
-        given = keyed(table, [*SPAN_KEYS, *keys], where)
-        if initial is not None and "initial" in given:
-            raise InputError(f"{self._at}initial is given both at the top and in [time]. Keep one.")
-        read = partial(
-            expressions, keys=keys, axes=self._mesh.dimension, parameters=self._parameters
-        )
-        start = {**read({key: given[key] for key in keys if key in given}, where=where)}
-        start |= read({} if initial is None else {"initial": initial}, where=f"{self._at}The key")
-        return None if table is None else TimeSpan.checked(given, where), start
-
-    def regions(
-        self, domain: Table | None, region: Table | None
-    ) -> tuple[tuple[Subdomain, ...], Array]:
-        """Split the cells into parts with one value for each key. Later regions override earlier ones."""
-        mesh, keys, where = self._mesh, self._law.region_keys, f"{self._at}[domain]"
-        defaults = {key: spec.default for key, spec in keys.items() if spec.default is not None}
-        labels, layers = (
-            ["domain"],
-            [self.values(defaults | keyed(domain, keys, where), keys, where)],
-        )
-        layer_of = np.zeros(len(mesh.cells), dtype=np.int64)
-        for label, table in entries(region, f"{self._at}[region]").items():
-            where = f"{self._at}[region.{label}]"
-            cells = np.concatenate(
-                [group.cell_indices for group in named_groups(mesh, label, True, where)]
-            )
-            values = self.values(keyed(table, keys, where), keys, where)
-            under, position = np.unique(layer_of[cells], return_inverse=True)
-            layer_of[cells] = len(layers) + position
-            labels += [label] * len(under)
-            for lower in (layers[number] for number in under):
-                layers.append(
-                    {key: lower[key] for key in self._law.inherited_keys(lower, _counts(values))}
-                    | {**values}
-                )
-        used, parts = np.bincount(layer_of) > 0, []
-        for layer in np.flatnonzero(used):
-            values, cells = layers[layer], np.flatnonzero(layer_of == layer)
-            if missing := [
-                key for key, spec in keys.items() if spec.required and key not in values
-            ]:
-                raise InputError(
-                    f"{self._at}{missing[0]} is missing for {len(cells)} cells. Give it in [domain]."
-                )
-            solid = (
-                "a solid"
-                if mesh.dimension == 3
-                else "axisymmetric" * self._law.coordinate_system.is_axisymmetric
-            )
-            if solid and any(formula.text != "1.0" for formula in values.get("thickness", ())):
-                raise InputError(
-                    f"{self._at}thickness is for flat meshes, and {mesh.name} is {solid}. Remove it."
-                )
-            parts.append(
-                Subdomain(
-                    labels[layer],
-                    mesh.cells[cells] if used.sum() > 1 else mesh.cells,
-                    cells,
-                    values,
-                )
-            )
-        return tuple(parts), (np.cumsum(used) - 1)[layer_of]
-
-    def probes(self, table: Table | None) -> dict[str, Probe]:
-        places = {
-            label: f"{self._at}[probes] {label}" for label in entries(table, f"{self._at}[probes]")
-        }
-        given = zip(places.items(), (table or {}).values(), strict=True)
-        return {
-            label: make_probe(self._mesh, as_point(point, where), where)
-            for (label, where), point in given
-        }

@@ -1,10 +1,15 @@
-"""The parts of a mesh that [region] and [boundary] tables name."""
+"""Subdomains: the parts of a mesh that [region] and [boundary] tables apply to.
+
+This module also finds the groups of the mesh that a table's label names, and the cells and normals
+that belong to a subdomain's simplices.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.pixels import Footprint
 from nhcs_fem.case.tables import KeyExpressions
 from nhcs_fem.mesh.curved.curved_shape import CurvedShape, find_facet_surfaces
@@ -12,144 +17,227 @@ from nhcs_fem.mesh.locate import OUTSIDE_TOLERANCE, locate_points
 from nhcs_fem.mesh.mesh import Group, Mesh, format_point
 from nhcs_fem.mesh.node_sets import find_spanned_simplices
 from nhcs_fem.mesh.simplices import find_rows
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError, did_you_mean, join_names
 
-WHOLE_BOUNDARY, MOVE = "all", "move"
-AXIS_LABEL = "(the axis)"  # the label of what holds a ring's points there, which bears no force
+# The labels of the tables [domain] and [boundary.all].
+WHOLE_DOMAIN = "domain"
+WHOLE_BOUNDARY = "all"
+# The label of the implicit support that keeps the axis of an axisymmetric solid from moving
+# radially. It bears no force.
+AXIS_LABEL = "(the axis)"
+# The key of a [boundary] table that changes the shape.
+MOVE = "move"
 
 
 @dataclass(frozen=True, eq=False)
 class Subdomain:
-    """Simplices of one dimension on which one set of values holds."""
+    """Simplices of one dimension, on which each key has one expression.
+
+    Attributes
+    ----------
+    label
+        The label of its table, such as "left" for [boundary.left].
+    simplices : (simplices, dim + 1)
+        The vertices of each simplex.
+    cells : (simplices,)
+        The index of each simplex if it is a cell, and otherwise of a cell that it touches.
+    expressions
+        The values of the table's keys.
+    is_group
+        False if its table selects by `where` or `at`, or is [boundary.all].
+    is_implied
+        True if it lies between the nodes of a fixed node set. It then has that set's Dirichlet
+        conditions, and none of its loads.
+    """
 
     label: str
-    simplices: Array  # (n, dim + 1)
-    cells: Array  # (n,) each simplex itself if it is a cell, else a cell that it touches
+    simplices: IndexArray
+    cells: IndexArray
     expressions: KeyExpressions
-    is_group: bool = True  # false if its table selects by `where` or `at`, or is `all`
-    is_implied: bool = False  # true if it lies between the nodes of a fixed node set, and has only that set's support
+    is_group: bool = True
+    is_implied: bool = False
 
     @property
     def dim(self) -> int:
+        """The dimension of its simplices."""
         return int(self.simplices.shape[1]) - 1
 
     def expression_texts(self, keys: Iterable[str]) -> tuple[tuple[str, str], ...]:
-        """Those of some keys that it has, each as it is written."""
+        """Pair each of some keys with its value as text, and skip those that it does not have."""
         return tuple(
-            (key, ", ".join(f.text for f in self.expressions[key]))
-            for key in keys
-            if key in self.expressions
+            (key, join_texts(self.expressions[key])) for key in keys if key in self.expressions
         )
 
 
-def merge_subdomains(parts: Sequence[Subdomain]) -> Subdomain:
-    """Those of one table and one dimension, whatever their regions."""
-    simplices, cells = (
-        np.vstack([part.simplices for part in parts]),
-        np.concatenate([part.cells for part in parts]),
-    )
-    return replace(parts[0], simplices=simplices, cells=cells)
+def join_texts(expressions: Iterable[Expression]) -> str:
+    """Write the entries of a key's value as one text."""
+    return ", ".join(expression.text for expression in expressions)
 
 
-def footprint_of(mesh: Mesh, part: Subdomain) -> Footprint | None:
-    return Footprint(mesh.points, part.simplices) if part.dim else None
+def region_table_name(region: Subdomain) -> str:
+    """Name the last table that applies to a region, as it is written in a case file."""
+    return "[domain]" if region.label == WHOLE_DOMAIN else f"[region.{region.label}]"
 
 
-def named_groups(mesh: Mesh, label: str, region: bool, where: str) -> list[Group]:
-    """The groups that a label names, highest dimension first. A boundary is a region only as a last resort."""
-    fitting = [g for g in mesh.groups if (g.dim == mesh.dimension) == region]
-    kind = "region" if region else "boundary"
-    for candidates in [fitting] if region else [fitting, list(mesh.groups)]:
-        found = [g for g in candidates if g.name == label]
-        # Numbers are reused from one dimension to the next, so a number means just the highest group.
-        found = found or [g for g in candidates if str(g.tag) == label][-1:]
-        found = (
-            found or [g for g in candidates if g.alias is not None and str(g.alias) == label][-1:]
+def merge_subdomains(subdomains: Sequence[Subdomain]) -> Subdomain:
+    """Join subdomains of one table and one dimension. The result has the first one's values."""
+    simplices = np.vstack([subdomain.simplices for subdomain in subdomains])
+    cells = np.concatenate([subdomain.cells for subdomain in subdomains])
+    return replace(subdomains[0], simplices=simplices, cells=cells)
+
+
+def footprint_of(mesh: Mesh, subdomain: Subdomain) -> Footprint | None:
+    """Give the simplices over which an image is averaged. A set of points has none."""
+    if subdomain.dim == 0:
+        return None
+    return Footprint(mesh.points, subdomain.simplices)
+
+
+def find_region_groups(mesh: Mesh, label: str, error_context: str) -> list[Group]:
+    """Find the groups of cells that the label of a [region] table names."""
+    candidates = [group for group in mesh.groups if group.dim == mesh.dimension]
+    groups = _match_label(mesh, candidates, label, error_context)
+    if not groups:
+        labels = [group.label for group in candidates]
+        raise InputError(
+            f"{error_context} names no region in {mesh.name}.{did_you_mean(label, labels)}\n"
+            f"Its region groups are: {join_names(labels)}."
         )
-        if filled := [g for g in reversed(found) if len(g.simplices)]:
-            return sorted(filled, key=lambda g: -g.dim)
-        if found:
-            raise InputError(
-                f"{where} names a group that is empty in {mesh.name}. {found[-1].why_empty}"
-            )
-    labels = [g.label for g in fitting]
-    mend = "" if region else ' Without a group, select facets with where = "x < 1e-9".'
-    raise InputError(
-        f"{where} names no {'region' if region else 'group'} in {mesh.name}.{did_you_mean(label, labels)}\n"
-        f"Its {kind} groups are: {join_names(labels)}.{'' if labels else mend}"
-    )
+    return groups
 
 
-def group_simplices(mesh: Mesh, label: str, where: str) -> list[Array]:
-    """Gather the groups that a [boundary] table names into an array for each dimension, the highest first."""
-    groups = named_groups(mesh, label, False, where)
-    dims = dict.fromkeys(g.dim for g in groups)
-    return [np.concatenate([g.simplices for g in groups if g.dim == dim]) for dim in dims]
+def find_boundary_groups(mesh: Mesh, label: str, error_context: str) -> list[Group]:
+    """Find the groups that the label of a [boundary] table names, the highest dimension first.
+
+    It names a group of cells only if no group of a lower dimension matches.
+    """
+    candidates = [group for group in mesh.groups if group.dim != mesh.dimension]
+    groups = _match_label(mesh, candidates, label, error_context)
+    if not groups:
+        groups = _match_label(mesh, mesh.groups, label, error_context)
+    if not groups:
+        labels = [group.label for group in candidates]
+        advice = "" if labels else ' Without a group, select facets with where = "x < 1e-9".'
+        raise InputError(
+            f"{error_context} names no group in {mesh.name}.{did_you_mean(label, labels)}\n"
+            f"Its boundary groups are: {join_names(labels)}.{advice}"
+        )
+    return groups
 
 
-def boundary_facets(mesh: Mesh, where: str) -> Array:
+def _match_label(
+    mesh: Mesh, candidates: Sequence[Group], label: str, error_context: str
+) -> list[Group]:
+    """List the candidates that have a label as their name, or else as their number or alias.
+
+    The highest dimension comes first. A label that matches only empty groups is refused.
+    """
+    matches = [group for group in candidates if group.name == label]
+    # Numbers are reused from one dimension to the next, so a number means just the highest group.
+    if not matches:
+        matches = [group for group in candidates if str(group.tag) == label][-1:]
+    if not matches:
+        aliased = [group for group in candidates if group.alias is not None]
+        matches = [group for group in aliased if str(group.alias) == label][-1:]
+
+    filled = [group for group in reversed(matches) if len(group.simplices)]
+    if matches and not filled:
+        raise InputError(
+            f"{error_context} names a group that is empty in {mesh.name}. {matches[-1].why_empty}"
+        )
+    return sorted(filled, key=lambda group: -group.dim)
+
+
+def gather_group_simplices(mesh: Mesh, label: str, error_context: str) -> list[IndexArray]:
+    """Gather the groups of a boundary label into an array for each dimension, the highest first."""
+    simplices_by_dim: dict[int, list[IndexArray]] = {}
+    for group in find_boundary_groups(mesh, label, error_context):
+        simplices_by_dim.setdefault(group.dim, []).append(group.simplices)
+    return [np.concatenate(arrays) for arrays in simplices_by_dim.values()]
+
+
+def find_node_set_spans(mesh: Mesh, label: str, error_context: str) -> list[IndexArray]:
+    """List the edges, facets and cells that lie between the nodes of a label's node sets."""
+    groups = find_boundary_groups(mesh, label, error_context)
+    node_sets = [group for group in groups if group.dim == 0]
+    if any(node_set.spanned_simplices is not None for node_set in node_sets):
+        spans: list[IndexArray] = []
+        for node_set in node_sets:
+            spans += node_set.spanned_simplices or ()
+        return spans
+    no_nodes = np.empty((0, 1), np.int64)
+    nodes = np.concatenate([no_nodes, *(node_set.simplices for node_set in node_sets)])
+    return list(find_spanned_simplices(mesh, nodes))
+
+
+def require_boundary_facets(mesh: Mesh, error_context: str) -> IndexArray:
     """Return the facets of the whole boundary, and refuse a mesh that has none."""
-    facets: Array = mesh.facets[0][mesh.cells_per_facet == 1]
+    facets: IndexArray = mesh.facets[0][mesh.cells_per_facet == 1]
     if len(facets) == 0:
         raise InputError(
-            f"{where} selects nothing: {mesh.name} is a closed surface, with no boundary."
+            f"{error_context} selects nothing: {mesh.name} is a closed surface, with no boundary."
         )
     return facets
 
 
-def nearest_vertex(mesh: Mesh, point: Array, where: str) -> int:
-    """To a point (3,) that is on the mesh, or within a cell's length of it."""
+def with_three_coordinates(mesh: Mesh, point: FloatArray) -> FloatArray:
+    """Complete a point [x, y] with the z of the mesh's first vertex. [x, y, z] stays as it is."""
+    return np.append(point, mesh.points[0, 2])[:3]
+
+
+def find_nearest_vertex(mesh: Mesh, point: FloatArray, error_context: str) -> int:
+    """Find the vertex nearest to a point (3,), which must be within a cell's length of it."""
     distances = np.linalg.norm(mesh.points - point, axis=1)
     vertex = int(distances.argmin())
-    cell, depth = locate_points(mesh, (mesh.frame @ point)[None], OUTSIDE_TOLERANCE)
-    around = (
-        mesh.cells[(mesh.cells == vertex).any(axis=1)]
-        if depth[0] < -OUTSIDE_TOLERANCE
-        else mesh.cells[cell]
-    )
-    if distances[vertex] > np.linalg.norm(np.ptp(mesh.points[around], axis=1), axis=1).max():
+    containing_cell, depth = locate_points(mesh, (mesh.frame @ point)[None], OUTSIDE_TOLERANCE)
+    is_outside = depth[0] < -OUTSIDE_TOLERANCE
+    if is_outside:
+        nearby_cells = mesh.cells[(mesh.cells == vertex).any(axis=1)]
+    else:
+        nearby_cells = mesh.cells[containing_cell]
+    cell_length = np.linalg.norm(np.ptp(mesh.points[nearby_cells], axis=1), axis=1).max()
+    if distances[vertex] > cell_length:
         raise InputError(
-            f"{where} = {format_point(point)} is far from {mesh.name}: the nearest vertex is at {format_point(mesh.points[vertex])}. "
-            "Check its units."
+            f"{error_context} = {format_point(point)} is far from {mesh.name}: the nearest vertex "
+            f"is at {format_point(mesh.points[vertex])}. Check its units."
         )
     return vertex
 
 
-def adjacent_cells(mesh: Mesh, simplices: Array) -> tuple[Array, bool]:
-    """A cell beside each simplex, and whether all of them are facets on the boundary."""
-    if simplices.shape[1] == mesh.dimension:
-        facets = find_rows(mesh.facets[0], np.sort(simplices, axis=1))
-        if (facets >= 0).all():
-            return mesh.cell_of_facet[facets], bool((mesh.cells_per_facet[facets] == 1).all())
+def adjacent_cells(mesh: Mesh, simplices: IndexArray) -> tuple[IndexArray, bool]:
+    """Find a cell beside each simplex, and tell whether all are facets on the outer boundary."""
+    has_facet_size = simplices.shape[1] == mesh.dimension
+    if has_facet_size:
+        facet_indices = find_rows(mesh.facets[0], np.sort(simplices, axis=1))
+        if (facet_indices >= 0).all():
+            is_outer = bool((mesh.cells_per_facet[facet_indices] == 1).all())
+            return mesh.cell_of_facet[facet_indices], is_outer
     return mesh.cell_of_vertex[simplices[:, 0]], False
 
 
-def group_spans(mesh: Mesh, label: str, where: str) -> list[Array]:
-    """List the edges, facets and cells that the node sets of some name stand for."""
-    node_sets = [group for group in named_groups(mesh, label, False, where) if group.dim == 0]
-    if any(group.spanned_simplices is not None for group in node_sets):
-        return [simplices for group in node_sets for simplices in group.spanned_simplices or ()]
-    return list(
-        find_spanned_simplices(
-            mesh, np.concatenate([np.empty((0, 1), np.int64), *(g.simplices for g in node_sets)])
-        )
-    )
-
-
-def outward_normals(mesh: Mesh, part: Subdomain) -> Array:
-    """Unit normals of facets, away from their cells. Shape: (facets, axes)."""
-    on_facet = (mesh.cells[part.cells][:, :, None] == part.simplices[:, None, :]).any(axis=2)
-    inward: Array = mesh.barycentric_gradients[part.cells, on_facet.argmin(axis=1)]
+def outward_normals(mesh: Mesh, subdomain: Subdomain) -> FloatArray:
+    """Compute the unit normals of facets, pointing away from their cells. Shape: (facets, axes)."""
+    cell_corners = mesh.cells[subdomain.cells]
+    is_on_facet = (cell_corners[:, :, None] == subdomain.simplices[:, None, :]).any(axis=2)
+    # The barycentric coordinate of the corner opposite a facet grows straight into the cell.
+    opposite_corner = is_on_facet.argmin(axis=1)
+    inward: FloatArray = mesh.barycentric_gradients[subdomain.cells, opposite_corner]
     return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
 
 
-def curved_normals(curves: CurvedShape, facets: Array, normals: Array, places: Array) -> Array:
-    """Turn some facets' normals into the real surface's, at one place on each. Their vertices ascend."""
+def curved_normals(
+    curves: CurvedShape, facets: IndexArray, normals: FloatArray, places: FloatArray
+) -> FloatArray:
+    """Replace the normals of flat facets by those of the curved surfaces that they approximate.
+
+    The facets list their vertices in ascending order. Each has one of the `normals`, and one point
+    at which the surface's normal is taken. The result points to the same side as the flat normal,
+    and a facet on no known surface keeps its own.
+    """
     if curves.surfaces is None:
         return normals
-    rows = find_facet_surfaces(curves, facets)
-    real = curves.surfaces.unit_normals(rows, places)
-    return np.where(
-        rows[:, None] >= 0, real * np.sign((real * normals).sum(axis=1, keepdims=True)), normals
-    )
+    surface_index = find_facet_surfaces(curves, facets)
+    surface_normals = curves.surfaces.unit_normals(surface_index, places)
+    orientation = np.sign((surface_normals * normals).sum(axis=1, keepdims=True))
+    return np.where(surface_index[:, None] >= 0, surface_normals * orientation, normals)

@@ -1,4 +1,9 @@
-"""Checking the tables and keys that describe a problem."""
+"""Checking the tables and keys that describe a problem.
+
+A table is a TOML table or a Python mapping. Its keys are either ours, such as `conductivity`, which
+may be in any letter case, or the user's own names for groups, parameters and probes, which are
+exact.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -7,92 +12,152 @@ import numpy as np
 
 from nhcs_fem.case.formulas.expressions import Expression, as_number
 from nhcs_fem.physics.law import KeySpec
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import InputError, did_you_mean, join_names
 
 Table = Mapping[str, Any]
-KeyExpressions = Mapping[
-    str, tuple[Expression, ...]
-]  # by key: one expression, or one for each entry of a list or a matrix
+# The parsed values of a table. Each key has one expression, or one for each entry of its list, or
+# one for each entry of its matrix, row by row.
+KeyExpressions = Mapping[str, tuple[Expression, ...]]
 
 
-def entries(table: Any, where: str) -> dict[str, Any]:
-    """A table whose keys are the user's own names."""
+def normalise_key(key: str) -> str:
+    """Give one of our keys or words in its standard spelling."""
+    return key.strip().lower()
+
+
+def check_table(table: object, error_context: str) -> dict[str, Any]:
+    """Check a table whose keys are the user's own names, and turn them into strings.
+
+    A table that is left out, as None, is empty.
+    """
     if table is None:
         return {}
     if not isinstance(table, Mapping):
-        raise InputError(f"{where} must be a table of keys and values, not {table!r:.60}.")
+        raise InputError(f"{error_context} must be a table of keys and values, not {table!r:.60}.")
     return {str(name): value for name, value in table.items()}
 
 
-def keyed(table: Any, allowed: Collection[str], where: str) -> dict[str, Any]:
-    """A table whose keys are ours, in any letter case."""
-    found: dict[str, Any] = {}
-    for name, value in entries(table, where).items():
-        key = name.strip().lower()
+def check_keys(table: object, allowed: Collection[str], error_context: str) -> dict[str, Any]:
+    """Check a table whose keys are ours, and return it with those keys in lower case."""
+    checked: dict[str, Any] = {}
+    for spelling, value in check_table(table, error_context).items():
+        key = normalise_key(spelling)
         if key not in allowed:
             raise InputError(
-                f'{where} has the unknown key "{name}".{did_you_mean(key, allowed)} Its keys are: {join_names(allowed)}.'
+                f'{error_context} has the unknown key "{spelling}".{did_you_mean(key, allowed)} '
+                f"Its keys are: {join_names(allowed)}."
             )
-        if key in found:
-            raise InputError(f"{where} gives {key} twice. Keep one.")
-        found[key] = value
-    return found
+        if key in checked:
+            raise InputError(f"{error_context} gives {key} twice. Keep one.")
+        checked[key] = value
+    return checked
 
 
-def check_choice(value: Any, allowed: Collection[str], where: str) -> str:
-    """One of a few words, in any letter case."""
-    word = value.strip().lower() if isinstance(value, str) else None
-    if word is None or word not in allowed:
-        raise InputError(
-            f"{where} must be one of: {join_names(allowed)}; not {value!r:.60}.{did_you_mean(str(value), allowed)}"
-        )
-    return word
+def check_choice(value: object, allowed: Collection[str], where: str) -> str:
+    """Check that a value is one of a few words, in any letter case, and return it in lower case."""
+    if isinstance(value, str) and normalise_key(value) in allowed:
+        return normalise_key(value)
+    raise InputError(
+        f"{where} must be one of: {join_names(allowed)}; not {value!r:.60}."
+        f"{did_you_mean(str(value), allowed)}"
+    )
 
 
-def as_point(value: Any, where: str) -> Array:
-    """Two or three coordinates."""
+def is_label(value: object) -> bool:
+    """Tell whether a value can name a group or a table: it is a string or a whole number."""
+    return isinstance(value, str | int) and not isinstance(value, bool)
+
+
+def as_point(value: object, error_context: str) -> FloatArray:
+    """Check a list of two or three coordinates."""
     if not isinstance(value, list | tuple | np.ndarray) or len(value) not in (2, 3):
-        raise InputError(f"{where} must be a point: [x, y] or [x, y, z].")
-    return np.array([as_number(coordinate, where) for coordinate in value])
+        raise InputError(f"{error_context} must be a point: [x, y] or [x, y, z].")
+    return np.array([as_number(coordinate, error_context) for coordinate in value])
 
 
-def expressions(
-    table: Mapping[str, Any],
-    keys: Mapping[str, KeySpec],
-    axes: int,
+def count_entries(expressions: KeyExpressions) -> dict[str, int]:
+    """Count the entries of each key's value, by which a law tells an anisotropic material."""
+    return {key: len(entries) for key, entries in expressions.items()}
+
+
+def parse_expressions(
+    table: Table,
+    specs: Mapping[str, KeySpec],
+    dimension: int,
     parameters: Collection[str],
-    where: str,
-    variables: Callable[[str], Collection[str]] = lambda _: (),
-) -> KeyExpressions:
-    """Parse the values of a checked table. Each key may have some `variables`."""
-    values = {}
+    error_context: str,
+    variables_of: Callable[[str], Collection[str]] = lambda key: (),
+) -> dict[str, tuple[Expression, ...]]:
+    """Parse the values of a table whose keys are checked.
+
+    Parameters
+    ----------
+    table
+        The values as the user gave them.
+    specs
+        What each key may hold.
+    dimension
+        The number of entries in a vector.
+    parameters
+        The names of the problem's parameters.
+    error_context
+        Where the table stands.
+    variables_of
+        Tells which of the time t and the unknown u a key's formulas may use.
+    """
+    expressions = {}
     for key, value in table.items():
-        parts = [value]
-        if keys[key].is_vector:
-            if not isinstance(value, list | tuple | np.ndarray) or len(value) != axes:
-                raise InputError(
-                    f"{where} {key} must be a list of {axes} values on this mesh, not {value!r:.60}."
-                )
-            parts = list(value)
-        elif len(shapes := keys[key].shapes) > 1 or shapes[0]:
-            parts = _flattened(value, shapes, f"{where} {key}")
-        values[key] = tuple(
-            Expression(part, f"{where} {key}", parameters, variables(key)) for part in parts
+        key_context = f"{error_context} {key}"
+        entries = _split_into_entries(value, specs[key], dimension, key_context)
+        variables = variables_of(key)
+        expressions[key] = tuple(
+            Expression(entry, key_context, parameters, variables) for entry in entries
         )
-    return values
+    return expressions
 
 
-def _flattened(value: Any, shapes: Collection[tuple[int, ...]], where: str) -> list[Any]:
-    def listed(given: Any) -> bool:
-        return isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 0)
+def _split_into_entries(value: Any, spec: KeySpec, dimension: int, error_context: str) -> list[Any]:
+    """Check the shape of a key's value, and list its entries."""
+    if spec.is_vector:
+        if not isinstance(value, list | tuple | np.ndarray) or len(value) != dimension:
+            raise InputError(
+                f"{error_context} must be a list of {dimension} values on this mesh, "
+                f"not {value!r:.60}."
+            )
+        return list(value)
+    is_always_scalar = spec.shapes == ((),)
+    if is_always_scalar:
+        return [value]
 
-    rows = list(value) if listed(value) else [value]
-    inner = {(len(row),) if listed(row) else () for row in rows}
-    shape = (len(rows), *min(inner, default=())) if listed(value) else ()
-    if len(inner) != 1 or shape not in shapes:
-        words = [
-            ("one value", "a list of {}", "{} lists of {}")[len(own)].format(*own) for own in shapes
-        ]
-        raise InputError(f"{where} must be {', or '.join(words)}; not {value!r:.60}.")
-    return [entry for row in rows for entry in row] if len(shape) == 2 else rows
+    shape = _find_shape(value)
+    if shape is None or shape not in spec.shapes:
+        allowed = ", or ".join(_describe_shape(allowed_shape) for allowed_shape in spec.shapes)
+        raise InputError(f"{error_context} must be {allowed}; not {value!r:.60}.")
+    if len(shape) == 0:
+        return [value]
+    if len(shape) == 1:
+        return list(value)
+    return [entry for row in value for entry in row]
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def _find_shape(value: Any) -> tuple[int, ...] | None:
+    """Give the shape of one value, a list or a list of lists. An empty or ragged list has none."""
+    if not _is_list(value):
+        return ()
+    row_shapes = {(len(row),) if _is_list(row) else () for row in value}
+    if len(row_shapes) != 1:
+        return None
+    return (len(value), *row_shapes.pop())
+
+
+def _describe_shape(shape: tuple[int, ...]) -> str:
+    if len(shape) == 0:
+        return "one value"
+    if len(shape) == 1:
+        return f"a list of {shape[0]}"
+    return f"{shape[0]} lists of {shape[1]}"

@@ -21,10 +21,10 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented starter case that lists the mesh's groups."""
-    from nhcs_fem.case.file import PHYSICS
-    from nhcs_fem.case.starter import starter_case
     from nhcs_fem.case.tables import check_choice
     from nhcs_fem.formats.read import read_mesh
+    from nhcs_fem.problems.load import PHYSICS
+    from nhcs_fem.problems.starter import make_starter_case
 
     physics = check_choice(physics, PHYSICS, "--physics")
     path = check_output_path(output or Path(f"{mesh.stem}.toml"))
@@ -37,7 +37,7 @@ def init(
         PHYSICS[physics](read, domain={"young": 1, "poisson": 0})
     with atomic_write(path) as scratch:
         scratch.write_text(
-            starter_case(read, mesh, path, physics), encoding="utf-8", errors="replace"
+            make_starter_case(read, mesh, path, physics), encoding="utf-8", errors="replace"
         )
     warn(read.warnings)
     print(f"Wrote {path}. Set its values, then run: nhcs solve {path}")

@@ -42,11 +42,11 @@ def modes(
 ) -> None:
     """Find natural frequencies, and write their shapes for ParaView."""
     from nhcs_fem.analysis.reference.solve import reference_modes
-    from nhcs_fem.case.file import CaseFile
+    from nhcs_fem.problems.load import read_case_file
     from nhcs_fem.results.picture import PICTURE_SUFFIXES
     from nhcs_fem.results.vtk_output import VTK_SUFFIXES
 
-    query, file = query_of(settings, model, reference), CaseFile.read(case)
+    query, file = query_of(settings, model, reference), read_case_file(case)
     output = output_path(
         output or case.with_name(f"{case.stem}_modes.vtu"), VTK_SUFFIXES, file.mesh_path
     )

@@ -45,12 +45,12 @@ def solve(
     json: Json = False,
 ) -> None:
     """Solve a case, and write the result for ParaView."""
-    from nhcs_fem.case.file import CaseFile
     from nhcs_fem.case.selections import measure_selections
+    from nhcs_fem.problems.load import read_case_file
     from nhcs_fem.results.picture import PICTURE_SUFFIXES
     from nhcs_fem.results.vtk_output import VTK_SUFFIXES
 
-    query, file = query_of(settings, model, reference), CaseFile.read(case)
+    query, file = query_of(settings, model, reference), read_case_file(case)
     timed = "time" in file.tables
     output = output_path(
         output or case.with_name(case.stem + (".pvd" if timed else ".vtu")),

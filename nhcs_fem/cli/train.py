@@ -57,12 +57,12 @@ def train(
     ] = False,
 ) -> None:
     """Train a model for a case's parameter ranges. Ctrl-C keeps the best one so far."""
-    from nhcs_fem.case.file import CaseFile
     from nhcs_fem.case.tables import check_choice
+    from nhcs_fem.problems.load import read_case_file
     from nhcs_fem.results.vtk_output import VTK_SUFFIXES
 
     insists = CORRECTOR[check_choice(corrector, CORRECTOR, "--corrector")]
-    file = CaseFile.read(case)
+    file = read_case_file(case)
     output = output_path(output, (), case, file.mesh_path, data)
     material = material and output_path(material, VTK_SUFFIXES, file.mesh_path)
     problem = file.problem()

@@ -106,7 +106,7 @@ def test_a_moved_node_set_takes_along_the_nodes_of_a_refinement():
 
 
 def test_the_reference_does_not_share_a_leak_in_our_node_sets(monkeypatch):
-    monkeypatch.setattr(boundaries, "group_spans", lambda *_: [])
+    monkeypatch.setattr(boundaries, "find_node_set_spans", lambda *_: [])
     boundary = {"nodes": {"value": 0}, "right": {"where": RIGHT, "value": 1}}
     problem = nhcs.Poisson(named_box(3, [LEFT]), boundary=boundary, order=2, refine=1)
     assert nhcs.solve(problem).reactions["right"] < 0.9

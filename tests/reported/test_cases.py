@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import nhcs_fem as nhcs
-from nhcs_fem.case.file import CaseFile
+from nhcs_fem.problems.load import read_case_file
 
 CASES = Path(__file__).parent / "cases"
 
 
 def load(folder, file="case.toml", **changes):
-    case = CaseFile.read(CASES / folder / file)
+    case = read_case_file(CASES / folder / file)
     case.tables.update(changes)
     return case.problem()
 

@@ -17,7 +17,7 @@ from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints, PixelSamp
 from nhcs_fem.case.formulas.expressions import NAME, RESERVED, TIME, UNKNOWN, Expression, as_number
 from nhcs_fem.case.formulas.fields import Field, make_field, noise_grid
 from nhcs_fem.case.formulas.images import Image, as_image, image_files, pixel_at
-from nhcs_fem.case.tables import check_choice, entries, keyed
+from nhcs_fem.case.tables import check_choice, check_keys, check_table
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.utils.arrays import Array
 from nhcs_fem.utils.errors import InputError, check_whole_number, did_you_mean, join_names
@@ -60,7 +60,7 @@ class Parameter:
 
 def read_parameters(table: Any, mesh: Mesh, where: str) -> dict[str, Parameter]:
     """Check a [parameters] table."""
-    given = entries(table, where)
+    given = check_table(table, where)
     if len(given) > MAX_PARAMETERS:
         raise InputError(f"{where} has {len(given):,} entries; the limit is {MAX_PARAMETERS:,}.")
     for name in given:
@@ -79,7 +79,7 @@ def _parameter(entry: Any, mesh: Mesh, where: str) -> Parameter:
     if isinstance(entry, list | tuple):
         raise InputError(f"{where}: write a range as {{ range = [low, high] }}.")
     spec = (
-        keyed(entry, ("range", "default", "field", "length", "files", "labels"), where)
+        check_keys(entry, ("range", "default", "field", "length", "files", "labels"), where)
         if isinstance(entry, Mapping)
         else {"default": entry}
     )
@@ -125,7 +125,7 @@ def _parameter(entry: Any, mesh: Mesh, where: str) -> Parameter:
 def complete_query(parameters: Mapping[str, Parameter], query: Query | None) -> dict[str, Any]:
     """A value for every parameter: checked numbers, and fields as they were given."""
     values: dict[str, Any] = {}
-    for given, value in entries(query, "A query").items():
+    for given, value in check_table(query, "A query").items():
         name = match_name(given, parameters)
         if name is None:
             raise InputError(
