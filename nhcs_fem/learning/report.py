@@ -1,28 +1,99 @@
-"""The truth about a model: what it cost, and how it did on samples that it was not fitted to."""
+"""A model's report: what its training cost, and its error on samples that it was not fitted to.
+
+The field names of both classes here are stored in model files.
+"""
 
 from dataclasses import dataclass, field
 
-CLEARLY = (
-    0.9  # a model whose error is more than this share of the linear elements' has gained nothing
-)
+# A model beats linear elements only if its median error is below this fraction of theirs.
+MAX_USEFUL_ERROR_RATIO = 0.9
 
 
 @dataclass(frozen=True)
 class EpochRecord:
-    """One line of the training's log."""
+    """One line of the training's log.
+
+    Attributes
+    ----------
+    stage
+        The name of the stage of fitting.
+    phase
+        The phase of training, 1 or 2, to which the stage belongs.
+    seconds
+        The time since training began.
+    loss
+        The stage's own loss on the training samples.
+    validation
+        The error on the validation set, by which the best weights are picked.
+    """
 
     stage: str
     phase: int
-    seconds: float  # since training began
+    seconds: float
     loss: float
     validation: float
 
 
 @dataclass(frozen=True)
 class Report:
-    """Errors are relative MSE at the vertices or sensors, on `samples` held-out queries, with the truth's own added.
+    """The accuracy of a trained model on held-out queries, beside that of linear elements.
 
-    Stress stands for flux too, and is judged away from singular points. What was not measured is None.
+    Every model has one, as ``model.report``, and printing it gives a summary.
+
+    The error of a solution u is its relative mean squared error (MSE), ‖u − u*‖² / ‖u*‖², over the
+    vertices or the sensors. The ground truth u* has an error of its own, whose estimate is added to
+    each of the model's figures. "Stress" stands for the flux too, and is measured away from
+    singular points. A figure that was not measured is None.
+
+    Attributes
+    ----------
+    recipe : str
+        How the model was trained: "default", "paper" or "data".
+    truth : str
+        The ground truth, in words.
+    samples : int
+        The number of held-out queries.
+    median, worst : float
+        The median and the largest relative MSE of the model's values.
+    linear_median, linear_worst : float
+        The same for linear elements on the model's mesh.
+    corrector : bool
+        Whether the model uses a convolutional network (CNN).
+    seconds : float
+        The time that training took, including the ground truth.
+    warnings : tuple of str
+        What went wrong in training, and what the figures do not cover.
+    history : tuple
+        The log of the training. Each entry has a `stage`, a `phase`, the `seconds` since training
+        began, the `loss` and the `validation` error.
+    truth_error : float or None
+        The estimated median relative MSE of the ground truth's values.
+    stress_median : float or None
+        The median relative MSE of the model's stress.
+    peak_worst : float or None
+        The largest relative error of the model's peak stress. It is not squared: 0.01 means 1%.
+    linear_stress_median, linear_peak_worst : float or None
+        The same two figures for linear elements.
+    any_load : bool
+        Whether the model was trained on generic loads, to serve any load.
+    analysis : str
+        What the held-out queries were: "static", "nonlinear", "transient" or "nonlinear transient".
+
+    Examples
+    --------
+    >>> import nhcs_fem as nhcs
+    >>> import skfem
+    >>> problem = nhcs.Poisson(
+    ...     nhcs.read_mesh(skfem.MeshTri().refined(2)),
+    ...     parameters={"a": {"range": [1, 2]}},
+    ...     domain={"source": "a"},
+    ...     boundary={"all": {"value": 0}},
+    ... )
+    >>> report = nhcs.train(problem, truth=1, corrector=False, progress=False).report
+    >>> report.truth
+    'quadratic elements on the mesh refined once'
+    >>> report.beats_linear
+    True
     """
 
     recipe: str
@@ -32,49 +103,55 @@ class Report:
     worst: float
     linear_median: float
     linear_worst: float
-    corrector: bool  # whether the CNN is in use
+    corrector: bool
     seconds: float
     warnings: tuple[str, ...]
     history: tuple[EpochRecord, ...] = field(repr=False)
     truth_error: float | None = None
     stress_median: float | None = None
-    peak_worst: float | None = None  # a plain share, not a square
+    peak_worst: float | None = None
     linear_stress_median: float | None = None
     linear_peak_worst: float | None = None
     any_load: bool = False
-    analysis: str = "static"  # or nonlinear, transient, or both: what the held-out samples were
+    analysis: str = "static"
 
     @property
     def beats_linear(self) -> bool:
-        return self.median < CLEARLY * self.linear_median
+        """Whether the model's median error is below 90% of that of linear elements."""
+        return self.median < MAX_USEFUL_ERROR_RATIO * self.linear_median
 
     def __str__(self) -> str:
-        rows = {
-            "linear elements": (
+        lines = [
+            f"Relative MSE on {self.samples} held-out {self._sample_noun}, against {self.truth}:",
+            _format_row(
+                "linear elements",
                 self.linear_median,
                 self.linear_worst,
                 self.linear_stress_median,
                 self.linear_peak_worst,
             ),
-            "NHCS": (self.median, self.worst, self.stress_median, self.peak_worst),
-        }
-        kind = (
-            f"{self.analysis} solves"
-            if self.analysis != "static"
-            else "generic loads"
-            if self.any_load
-            else "samples"
-        )
-        lines = [f"Relative MSE on {self.samples} held-out {kind}, against {self.truth}:"]
-        for name, (median, worst, stress, peak) in rows.items():
-            more = "" if stress is None else f"  stress or flux {stress:.1e}  worst peak {peak:.2%}"
-            lines.append(f"  {name:15}  median {median:.1e}  worst {worst:.1e}{more}")
+            _format_row("NHCS", self.median, self.worst, self.stress_median, self.peak_worst),
+        ]
         if self.truth_error:
             lines.append(
-                f"NHCS's figures include the truth's own error, whose median is about {self.truth_error:.1e}."
+                "NHCS's figures include the truth's own error, whose median is about "
+                f"{self.truth_error:.1e}."
             )
-        lines.append(
-            f"Trained in {self.seconds:.0f} s by the {self.recipe} recipe, "
-            f"{'with' if self.corrector else 'without'} the CNN."
-        )
+        network = "with the CNN" if self.corrector else "without the CNN"
+        lines.append(f"Trained in {self.seconds:.0f} s by the {self.recipe} recipe, {network}.")
         return "\n".join([*lines, *self.warnings])
+
+    @property
+    def _sample_noun(self) -> str:
+        if self.analysis != "static":
+            return f"{self.analysis} solves"
+        return "generic loads" if self.any_load else "samples"
+
+
+def _format_row(
+    method: str, median: float, worst: float, stress_median: float | None, peak_worst: float | None
+) -> str:
+    row = f"  {method:15}  median {median:.1e}  worst {worst:.1e}"
+    if stress_median is not None:
+        row += f"  stress or flux {stress_median:.1e}  worst peak {peak_worst:.2%}"
+    return row

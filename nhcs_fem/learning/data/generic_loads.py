@@ -1,321 +1,400 @@
-"""Generic loads: a case with the same mesh, supports and materials, and smooth random loads everywhere else."""
+"""Generic loads: the random loads on which a model is trained to serve any load.
 
-from collections.abc import Sequence
+The user's case is rewritten. Its mesh, supports and materials stay, and every load and Dirichlet
+value becomes a product
+
+    switch * field.
+
+The *switch* is a number that belongs to one region, face, support or material. The *field* is a
+function of position that belongs to one component of one kind of load. Both are parameters of the
+new case, and are zero unless a query sets them. A query turns on some switches and draws one field.
+
+===============  ====================================  =====================================
+kind of load     switches                              fields
+===============  ====================================  =====================================
+body             ``region_N``                          a load key and a component
+face             ``face_N``                            a load key and a component
+support          ``support_N``                         ``held_N``, ``held_un``, ``jump_N``
+heat             ``heat_N``, for material N            ``temperature_0``
+===============  ====================================  =====================================
+
+The name of each of these parameters begins with `PREFIX`. A periodic jump is a number, not a field.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.fields import QuadraticField
-from nhcs_fem.case.formulas.parameters import Parameter
+from nhcs_fem.case.formulas.parameters import Parameter, Query
 from nhcs_fem.case.subdomains import AXIS_LABEL, Subdomain
 from nhcs_fem.case.tables import KeyExpressions
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.quadratic import QuadraticSpace
 from nhcs_fem.learning.data.inertia_relief import InertiaRelief
+from nhcs_fem.learning.data.load_faces import find_load_faces, find_support_ends
+from nhcs_fem.learning.data.random_fields import RandomWaves, evaluate_tapered
 from nhcs_fem.mesh.curved.curved_shape import straight_sided_shape
-from nhcs_fem.mesh.curved.patches import FEATURE_ANGLE, Ridges
-from nhcs_fem.mesh.mesh import label_components
-from nhcs_fem.mesh.simplices import find_rows, measure_simplices
-from nhcs_fem.physics.law import JUMP, PERIODIC, ROLLER, THERMAL_KEYS
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.physics.law import JUMP, PERIODIC, ROLLER, THERMAL_KEYS, Law
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
-MOST_FACES = 24  # or regions, that are loaded one at a time; smaller ones are loaded together
-CURVED_ODDS = 3  # of loading a curved face, against a flat one: it is where peaks are
-MOST_ENDS = 200  # points that stand for the rims of the supports
-WAVES = 12  # in one random field
-SHORTEST = 1.5  # correlation length, in cells
 PREFIX = "generic_load_"
+
+# At most this many regions are loaded one at a time. The last takes in all those after it.
+MAX_REGIONS = 24
+
+# The relative odds of each kind of load, where the case allows that kind.
+BODY_ODDS = 3
+FACE_ODDS = 5
+SUPPORT_ODDS = 1
+HEAT_ODDS = 4
+# A curved face is loaded this many times as often as a flat one, since that is where peaks are.
+CURVED_FACE_ODDS = 3
+# The probabilities that a body load acts on all regions, and that heat acts on all materials.
+ALL_REGIONS_PROBABILITY = 0.5
+ALL_MATERIALS_PROBABILITY = 0.7
+
+# The shortest correlation length of a load, in cell sizes. The longest is the size of the body.
+MIN_CORRELATION_CELLS = 1.5
+# The shortest correlation length of a Dirichlet value is the body's size divided by this.
+MAX_DIRICHLET_WAVES = 5
+
+FieldValue = FloatArray | QuadraticField | Callable[[FloatArray], FloatArray]
+
+
+class _LoadPlacement(NamedTuple):
+    """The switches that a query turns on, and the fields among which it picks one."""
+
+    switches: list[str]
+    fields: list[str]
 
 
 class GenericLoads:
-    """Each query loads the body, or one region or face of it, or moves the supports."""
+    """A family of queries, each of which puts one random load on the body.
+
+    A query loads the whole body, one region or one face, or it moves a support, or it heats the
+    body.
+
+    Attributes
+    ----------
+    case
+        The rewritten case, whose parameters the queries set.
+    """
 
     def __init__(self, case: Case) -> None:
-        self._given, law, mesh = case, case.law, case.mesh
-        first = case.origin.case if case.origin else case
-        self._points, self._nodes = (
-            first.mesh.points,
-            QuadraticSpace(first.mesh, straight_sided_shape(first.mesh)),
-        )
-        self._lengths = (
-            SHORTEST * np.median(mesh.vertex_volumes) ** (1 / mesh.dimension),
-            np.ptp(self._points, axis=0).max(),
-        )
-        self._parameters = {
-            name: p for name, p in case.parameters.items() if name in case.body_parameters
-        }
-        self._body = law.load_keys
-        self._surface = [
-            key for key in ("traction", "pressure", "flux") if key in law.boundary_keys
-        ]
-        holding = [part for part in case.boundaries if law.constraint_keys(part.expressions)]
-        self._supports = list(
-            dict.fromkeys(part.label for part in holding if part.label != AXIS_LABEL)
-        )
-        moved = any(
-            f.text != "0.0"
-            for p in holding
-            for key in law.constraint_keys(p.expressions)
-            for f in p.expressions[key]
-        )
-        self._moves = (
-            moved or len(self._supports) > 1 or any(JUMP in part.expressions for part in holding)
-        )
-        self._heats = any("expansion" in part.expressions for part in case.regions)
-        faces = self._faces(holding)
-        curved = [
-            len(case.curves.find_curved_simplices(mesh.facets[0][facets])) > 0 for facets in faces
-        ]
-        self._odds = np.where(curved, CURVED_ODDS, 1.0)
-        self._regions = min(len(case.regions), MOST_FACES)
-        self._ends = _ends_of(case, [p for p in holding if p.label != AXIS_LABEL])
-        shares = (
-            self._name(f"region_{min(number, MOST_FACES - 1)}")
-            for number in range(len(case.regions))
-        )
-        free = Discretisation(case).null_space is not None
-        reliefs = [self._name(f"relief_{axis}", True) for axis in range(law.dofs_per_node * free)]
-        regions = [
-            self._loaded(part, self._body, share, reliefs)
-            for part, share in zip(case.regions, shares, strict=True)
-        ]
-        regions = [
-            self._heated(part, given) for part, given in zip(regions, case.regions, strict=True)
-        ]
-        boundaries = [self._moved(part) for part in holding]
-        boundaries += [
-            self._bare(part, "transfer")
-            for part in case.boundaries
-            if "transfer" in part.expressions
-        ]
-        for number, facets in enumerate(faces):
-            cells = mesh.cell_of_facet[facets]
-            for region in np.unique(case.region_index[cells]):
-                here = case.region_index[cells] == region
-                part = Subdomain(
-                    f"{PREFIX}{number}",
-                    mesh.facets[0][facets[here]],
-                    cells[here],
-                    case.regions[region].expressions,
-                )
-                boundaries.append(self._loaded(part, self._surface, self._name(f"face_{number}")))
-        self.case = replace(
-            case, parameters=self._parameters, regions=tuple(regions), boundaries=tuple(boundaries)
-        )
-        self.case = replace(self.case, has_inertia_relief=True)
-        self._relief = InertiaRelief(self.case, reliefs) if free else None
+        law = case.law
+        mesh = case.mesh
+        self._original_case = case
 
-    def _faces(self, holding: list[Subdomain]) -> list[Array]:
-        """The boundary's smooth pieces, and then what the case itself loads, without the facets that are held."""
-        case, mesh = self._given, self._given.mesh
-        outer = np.flatnonzero(mesh.cells_per_facet == 1)
-        if not len(outer):
-            return []
-        facets, held = (
-            mesh.facets[0][outer],
-            np.zeros((len(mesh.points), case.law.dofs_per_node), dtype=bool),
-        )
-        for part in holding:
-            closed = part.label == AXIS_LABEL or part.expressions.keys() & {JUMP, PERIODIC}
-            held[
-                part.simplices.reshape(-1, 1),
-                np.array(
-                    [
-                        *(
-                            range(held.shape[1])
-                            if closed
-                            else case.law.dirichlet_components(part.expressions)
-                        )
-                    ],
-                    int,
-                ),
-            ] = True
-        ridges, loose = (
-            Ridges.from_facets(facets, mesh.coordinates),
-            ~np.asarray(held[facets].all(axis=(1, 2))),
-        )
-        face = label_components(ridges.facet_pairs[ridges.angles < FEATURE_ANGLE], len(facets))
-        rank = np.argsort(
-            np.argsort(
-                -np.bincount(face, measure_simplices(mesh.points, facets) * loose), kind="stable"
-            )
-        )
-        face = np.minimum(rank[face], MOST_FACES - 1)
-        found = [outer[loose & (face == number)] for number in np.unique(face[loose])]
-        for part in case.boundaries:
-            if part.dim == mesh.dimension - 1 and part.expressions.keys() & {
-                *self._surface,
-                "force",
-                "ambient",
-            }:
-                rows = find_rows(facets, np.sort(part.simplices, axis=1))
-                found += [outer[rows]] if (rows >= 0).all() and loose[rows].any() else []
-        return found
+        # Field parameters are given on the mesh as it was before any refinement.
+        field_mesh = case.origin.case.mesh if case.origin else mesh
+        self._field_vertices = field_mesh.points
+        self._field_space = QuadraticSpace(field_mesh, straight_sided_shape(field_mesh))
+        cell_size = np.median(mesh.vertex_volumes) ** (1 / mesh.dimension)
+        self._shortest_length = MIN_CORRELATION_CELLS * cell_size
+        self._body_size = np.ptp(field_mesh.points, axis=0).max()
 
-    def _name(self, name: str, field: bool = False) -> str:
-        self._parameters[PREFIX + name] = Parameter(
-            correlation_length=self._lengths[1] if field else None
-        )
-        return PREFIX + name
+        constrained = [side for side in case.boundaries if law.constraint_keys(side.expressions)]
+        supports = [side for side in constrained if side.label != AXIS_LABEL]
+        self._support_labels = list(dict.fromkeys(support.label for support in supports))
+        self._support_ends = find_support_ends(mesh, supports)
+        faces = find_load_faces(case, constrained, _surface_load_keys(law))
+        self._face_odds = np.array([_odds_of_face(case, facets) for facets in faces], dtype=float)
 
-    def _named(self, start: str) -> list[str]:
+        self._kind_odds = {"body": BODY_ODDS, "face": 0, "support": 0, "heat": 0}
+        if faces:
+            self._kind_odds["face"] = FACE_ODDS
+        if len(self._support_labels) > 1 or _prescribes_motion(law, constrained):
+            self._kind_odds["support"] = SUPPORT_ODDS
+        if any("expansion" in region.expressions for region in case.regions):
+            self._kind_odds["heat"] = HEAT_ODDS
+
+        rewriter = _CaseRewriter(case, self._support_labels, self._body_size)
+        self.case = rewriter.rewrite(constrained, faces)
+        self._inertia_relief = None
+        if rewriter.relief_fields:
+            self._inertia_relief = InertiaRelief(self.case, rewriter.relief_fields)
+
+    def draw(self, random: np.random.Generator) -> Query:
+        """Draw the loads of one query."""
+        placement = self._draw_placement(random)
+        query: dict[str, float | FieldValue] = {PREFIX + name: 1 for name in placement.switches}
+        # One direction is loaded at a time, or a slender part would show nothing but its bending.
+        name = random.choice(placement.fields)
+        if name.startswith("jump_"):
+            query[PREFIX + name] = 1
+        else:
+            query[PREFIX + name] = self._draw_field(random, name)
+        if self._inertia_relief:
+            return self._inertia_relief.balance(query)
+        return query
+
+    def _draw_placement(self, random: np.random.Generator) -> _LoadPlacement:
+        odds = np.array(list(self._kind_odds.values()))
+        kind = random.choice(list(self._kind_odds), p=odds / odds.sum())
+        if kind == "support":
+            return self._draw_support_motion(random)
+        if kind == "heat":
+            return self._draw_heating(random)
+        if kind == "face":
+            return self._draw_face_load(random)
+        return self._draw_body_load(random)
+
+    def _draw_support_motion(self, random: np.random.Generator) -> _LoadPlacement:
+        number = random.integers(len(self._support_labels))
+        is_periodic = any(
+            JUMP in boundary.expressions and boundary.label == self._support_labels[number]
+            for boundary in self._original_case.boundaries
+        )
+        fields = self._names_starting_with("jump_" if is_periodic else "held_")
+        return _LoadPlacement([f"support_{number}"], fields)
+
+    def _draw_heating(self, random: np.random.Generator) -> _LoadPlacement:
+        switches = self._names_starting_with("heat_")
+        if random.random() >= ALL_MATERIALS_PROBABILITY:
+            switches = [random.choice(switches)]
+        return _LoadPlacement(switches, self._names_starting_with("temperature_"))
+
+    def _draw_face_load(self, random: np.random.Generator) -> _LoadPlacement:
+        law = self._original_case.law
+        fields = _component_names(law, random.choice(_surface_load_keys(law)))
+        number = random.choice(len(self._face_odds), p=self._face_odds / self._face_odds.sum())
+        return _LoadPlacement([f"face_{number}"], fields)
+
+    def _draw_body_load(self, random: np.random.Generator) -> _LoadPlacement:
+        law = self._original_case.law
+        fields = _component_names(law, random.choice(law.load_keys))
+        region_count = min(len(self._original_case.regions), MAX_REGIONS)
+        if random.random() < ALL_REGIONS_PROBABILITY:
+            switches = [f"region_{number}" for number in range(region_count)]
+        else:
+            switches = [f"region_{random.integers(region_count)}"]
+        return _LoadPlacement(switches, fields)
+
+    def _names_starting_with(self, start: str) -> list[str]:
+        """Return the generic parameters whose names begin like this, without their prefix."""
         return [
             name.removeprefix(PREFIX)
-            for name in self._parameters
+            for name in self.case.parameters
             if name.startswith(PREFIX + start)
         ]
 
-    def _formulas(self, texts: list[str]) -> tuple[Expression, ...]:
-        return tuple(Expression(text, "A generic load", self._parameters) for text in texts)
+    def _draw_field(self, random: np.random.Generator, name: str) -> FieldValue:
+        """Draw a random field for the parameter `name`, given at as few points as will do."""
+        is_dirichlet = name.startswith("held_")
+        longest = self._body_size
+        shortest = longest / MAX_DIRICHLET_WAVES if is_dirichlet else self._shortest_length
+        log_shortest, log_longest = np.log([min(shortest, longest), longest])
+        correlation_length = np.exp(random.uniform(log_shortest, log_longest))
+        waves = RandomWaves.draw(random, correlation_length)
 
-    def _axes(self, key: str) -> range:
-        law = self._given.law
-        return range(
-            law.dofs_per_node if {**law.region_keys, **law.boundary_keys}[key].is_vector else 1
-        )
+        if is_dirichlet:
+            # This one stays a function. Interpolation would leave kinks, which are singular.
+            offset = random.standard_normal()
+            taper_length = correlation_length / 2
+            return partial(evaluate_tapered, waves, offset, self._support_ends, taper_length)
+        if name.startswith("flux_"):
+            # A flux that ran up to a support would have no finite value there.
+            return evaluate_tapered(
+                waves,
+                offset=0,
+                support_ends=self._support_ends,
+                taper_length=shortest,
+                coordinates=self._field_vertices.T,
+            )
+        key = name.rpartition("_")[0]
+        if key in (*self._original_case.law.load_keys, *THERMAL_KEYS):
+            # A body load that was linear in each cell would teach the model the consistent mass
+            # matrix of linear elements, which is not the best one for smooth loads.
+            space = self._field_space
+            return QuadraticField(space.cells, waves.evaluate(space.points))
+        return waves.evaluate(self._field_vertices)
 
-    def _bare(self, part: Subdomain, *more: str) -> Subdomain:
-        kept = {*self._given.law.matrix_keys, *more}
+
+def _surface_load_keys(law: Law) -> list[str]:
+    return [key for key in ("traction", "pressure", "flux") if key in law.boundary_keys]
+
+
+def _component_names(law: Law, key: str) -> list[str]:
+    """Return a name for each component of a key's value, such as traction_0 and traction_1."""
+    key_specs = {**law.region_keys, **law.boundary_keys}
+    component_count = law.dofs_per_node if key_specs[key].is_vector else 1
+    return [f"{key}_{component}" for component in range(component_count)]
+
+
+def _odds_of_face(case: Case, facets: IndexArray) -> float:
+    curved_facets = case.curves.find_curved_simplices(case.mesh.facets[0][facets])
+    return CURVED_FACE_ODDS if len(curved_facets) > 0 else 1.0
+
+
+def _prescribes_motion(law: Law, constrained: Sequence[Subdomain]) -> bool:
+    """Return whether any constraint has a periodic jump, or a value other than zero."""
+    for boundary in constrained:
+        if JUMP in boundary.expressions:
+            return True
+        for key in law.constraint_keys(boundary.expressions):
+            if any(formula.text != "0.0" for formula in boundary.expressions[key]):
+                return True
+    return False
+
+
+class _CaseRewriter:
+    """Replaces a case's loads by products of switches and fields, and collects those parameters.
+
+    The order in which the parameters are added decides which of them a random draw picks.
+
+    Attributes
+    ----------
+    relief_fields
+        The fields that are added to the body force for inertia relief. The list is empty unless
+        the body is free to move.
+    """
+
+    def __init__(self, case: Case, support_labels: list[str], body_size: float) -> None:
+        self._case = case
+        self._law = case.law
+        self._support_labels = support_labels
+        self._body_size = body_size
+        self._parameters = {
+            name: parameter
+            for name, parameter in case.parameters.items()
+            if name in case.body_parameters
+        }
+        self.relief_fields: list[str] = []
+        if Discretisation(case).null_space is not None:
+            for component in range(case.law.dofs_per_node):
+                self.relief_fields.append(self._add_field(f"relief_{component}"))
+
+    def rewrite(self, constrained: Sequence[Subdomain], faces: Sequence[IndexArray]) -> Case:
+        """Return the case with generic loads on all regions and `faces`, and movable supports."""
+        case = self._case
+        regions = []
+        for number, region in enumerate(case.regions):
+            switch = self._add_number(f"region_{min(number, MAX_REGIONS - 1)}")
+            regions.append(self._with_load(region, self._law.load_keys, switch, self.relief_fields))
+        for number, region in enumerate(case.regions):
+            if "expansion" in region.expressions:
+                regions[number] = self._with_heating(regions[number], region)
+
+        boundaries = [self._with_support_motion(boundary) for boundary in constrained]
+        for boundary in case.boundaries:
+            if "transfer" in boundary.expressions:
+                boundaries.append(self._without_ambient(boundary))
+        for number, facets in enumerate(faces):
+            boundaries.extend(self._loaded_face(number, facets))
+
         return replace(
-            part,
-            expressions={
-                key: formulas for key, formulas in part.expressions.items() if key in kept
-            },
+            case,
+            parameters=self._parameters,
+            regions=tuple(regions),
+            boundaries=tuple(boundaries),
+            has_inertia_relief=True,
         )
 
-    def _with(self, part: Subdomain, values: KeyExpressions) -> Subdomain:
-        return replace(part, expressions={**self._bare(part).expressions, **values})
+    def _add_number(self, name: str) -> str:
+        """Add a parameter that is a number, and return its full name."""
+        self._parameters[PREFIX + name] = Parameter()
+        return PREFIX + name
 
-    def _loaded(
-        self, part: Subdomain, keys: list[str], share: str, more: Sequence[str] = ()
+    def _add_field(self, name: str) -> str:
+        """Add a parameter that is a field, and return its full name."""
+        self._parameters[PREFIX + name] = Parameter(correlation_length=self._body_size)
+        return PREFIX + name
+
+    def _parse(self, texts: dict[str, list[str]]) -> KeyExpressions:
+        """Parse the formula of each component of each key."""
+        expressions = {}
+        for key, components in texts.items():
+            expressions[key] = tuple(
+                Expression(text, "A generic load", self._parameters) for text in components
+            )
+        return expressions
+
+    def _replace_loads(self, subdomain: Subdomain, loads: KeyExpressions) -> Subdomain:
+        """Keep only the keys on which the stiffness matrix depends, and add `loads` to them."""
+        material = {
+            key: formulas
+            for key, formulas in subdomain.expressions.items()
+            if key in self._law.matrix_keys
+        }
+        return replace(subdomain, expressions={**material, **loads})
+
+    def _without_ambient(self, boundary: Subdomain) -> Subdomain:
+        """Keep a Robin boundary's transfer coefficient, and drop its ambient value and loads."""
+        keys = {*self._law.matrix_keys, "transfer"}
+        expressions = {key: value for key, value in boundary.expressions.items() if key in keys}
+        return replace(boundary, expressions=expressions)
+
+    def _with_load(
+        self,
+        subdomain: Subdomain,
+        keys: Sequence[str],
+        switch: str,
+        added_fields: Sequence[str] = (),
     ) -> Subdomain:
-        texts = {
-            key: [f"{share} * {self._name(f'{key}_{axis}', True)}" for axis in self._axes(key)]
-            for key in keys
-        }
-        if more:
-            texts = {
-                key: [f"{a} + {b}" for a, b in zip(own, more, strict=True)]
-                for key, own in texts.items()
-            }
-        return self._with(part, {key: self._formulas(own) for key, own in texts.items()})
+        """Set each component of each key to switch * field, plus its entry of `added_fields`."""
+        texts = {}
+        for key in keys:
+            fields = [self._add_field(name) for name in _component_names(self._law, key)]
+            terms = [f"{switch} * {field}" for field in fields]
+            if added_fields:
+                terms = [f"{a} + {b}" for a, b in zip(terms, added_fields, strict=True)]
+            texts[key] = terms
+        return self._replace_loads(subdomain, self._parse(texts))
 
-    def _heated(self, part: Subdomain, given: Subdomain) -> Subdomain:
-        """Each material keeps a formula of its own, and so its gauges."""
-        if "expansion" not in given.expressions:
-            return part
-        rise = f"{self._name('temperature_0', True)} * {self._name(f'heat_{self._given.material_index[part.cells[0]]}')}"
-        values = {
-            "expansion": given.expressions["expansion"],
-            "temperature": self._formulas([rise]),
-        }
-        return replace(part, expressions={**part.expressions, **values})
+    def _with_heating(self, region: Subdomain, original: Subdomain) -> Subdomain:
+        """Give a region its original expansion coefficient, and a generic rise of temperature.
 
-    def _moved(self, part: Subdomain) -> Subdomain:
-        if part.label == AXIS_LABEL or PERIODIC in part.expressions:
-            return self._with(
-                part,
-                {
-                    key: part.expressions[key]
-                    for key in self._given.law.constraint_keys(part.expressions)
-                },
-            )
-        share, texts = (
-            self._name(f"support_{self._supports.index(part.label)}"),
-            dict[str, list[str]](),
-        )
-        for component, held in self._given.law.dirichlet_components(part.expressions).items():
-            texts.setdefault(held.key, []).append(
-                f"{share} * {self._name(f'held_{component}', True)}"
-            )
-        if ROLLER in part.expressions:
-            texts[ROLLER] = [f"{share} * {self._name('held_un', True)}"]
-        if JUMP in part.expressions:
-            texts[JUMP] = [f"{share} * {self._name(f'jump_{axis}')}" for axis in self._axes(JUMP)]
-        return self._with(part, {key: self._formulas(own) for key, own in texts.items()})
-
-    def _field(self, random: np.random.Generator, name: str) -> Any:
-        """A sum of waves, given at as few points as will do.
-
-        A body load that was linear in each cell would teach the mass to be Whitney's, which smooth loads do not want.
-        Kinks in a held value would be singular.
+        Each material has a switch of its own. Its formulas then still differ from those of the
+        other materials, so it keeps its own stress points.
         """
-        (shortest, longest), held = self._lengths, name.startswith("held_")
-        length = np.exp(
-            random.uniform(*np.log([min(longest / 5 if held else shortest, longest), longest]))
-        )
-        waves = random.standard_normal((3, WAVES)) / length, random.uniform(0, 2 * np.pi, WAVES)
-        if held:
-            return partial(_level_at_ends, waves, random.standard_normal(), self._ends, length / 2)
-        if name.startswith(
-            "flux_"
-        ):  # one that ran up to a support would have no finite value there
-            return _level_at_ends(waves, 0, self._ends, shortest, self._points.T)
-        if name.rpartition("_")[0] in (*self._body, *THERMAL_KEYS):
-            return QuadraticField(self._nodes.cells, _sum_of(waves, self._nodes.points))
-        return _sum_of(waves, self._points)
+        field = self._add_field("temperature_0")
+        switch = self._add_number(f"heat_{self._case.material_index[region.cells[0]]}")
+        expressions = {
+            **region.expressions,
+            "expansion": original.expressions["expansion"],
+            **self._parse({"temperature": [f"{field} * {switch}"]}),
+        }
+        return replace(region, expressions=expressions)
 
-    def draw(self, random: np.random.Generator) -> dict[str, Any]:
-        """The loads of one query."""
-        query: dict[str, Any] = {}
-        odds = np.array([3, 5 * bool(len(self._odds)), self._moves, 4 * self._heats])
-        kind = random.choice(["body", "face", "support", "heat"], p=odds / odds.sum())
-        if kind == "support":
-            query[f"support_{(number := random.integers(len(self._supports)))}"] = 1
-            periodic = any(
-                JUMP in p.expressions and p.label == self._supports[number]
-                for p in self._given.boundaries
+    def _with_support_motion(self, boundary: Subdomain) -> Subdomain:
+        """Make a support's prescribed values generic. It constrains the same components."""
+        expressions = boundary.expressions
+        if boundary.label == AXIS_LABEL or PERIODIC in expressions:
+            constraints = {key: expressions[key] for key in self._law.constraint_keys(expressions)}
+            return self._replace_loads(boundary, constraints)
+
+        switch = self._add_number(f"support_{self._support_labels.index(boundary.label)}")
+        texts: dict[str, list[str]] = {}
+        for component, dirichlet in self._law.dirichlet_components(expressions).items():
+            field = self._add_field(f"held_{component}")
+            texts.setdefault(dirichlet.key, []).append(f"{switch} * {field}")
+        if ROLLER in expressions:
+            field = self._add_field("held_un")
+            texts[ROLLER] = [f"{switch} * {field}"]
+        if JUMP in expressions:
+            jumps = [self._add_number(name) for name in _component_names(self._law, JUMP)]
+            texts[JUMP] = [f"{switch} * {jump}" for jump in jumps]
+        return self._replace_loads(boundary, self._parse(texts))
+
+    def _loaded_face(self, number: int, facets: IndexArray) -> list[Subdomain]:
+        """Return a face with its generic load, as one subdomain for each region that it touches."""
+        case = self._case
+        cells = case.mesh.cell_of_facet[facets]
+        switch = self._add_number(f"face_{number}")
+        pieces = []
+        for region in np.unique(case.region_index[cells]):
+            is_in_region = case.region_index[cells] == region
+            piece = Subdomain(
+                label=f"{PREFIX}{number}",
+                simplices=case.mesh.facets[0][facets[is_in_region]],
+                cells=cells[is_in_region],
+                expressions=case.regions[region].expressions,
             )
-            names = self._named("jump_" if periodic else "held_")
-        elif kind == "heat":
-            materials, names = self._named("heat_"), self._named("temperature_")
-            query |= dict.fromkeys(
-                materials if random.random() < 0.7 else [random.choice(materials)], 1
-            )
-        else:
-            keys = self._body if kind == "body" else self._surface
-            names = [f"{key}_{axis}" for key in [random.choice(keys)] for axis in self._axes(key)]
-            if kind == "face":
-                query[f"face_{random.choice(len(self._odds), p=self._odds / self._odds.sum())}"] = 1
-            else:
-                chosen = (
-                    range(self._regions)
-                    if random.random() < 0.5
-                    else [random.integers(self._regions)]
-                )
-                query |= {f"region_{number}": 1 for number in chosen}
-        # One direction at a time, or a slender part would show nothing but its bending.
-        name = random.choice(names)
-        query[name] = 1 if name.startswith("jump_") else self._field(random, name)
-        query = {PREFIX + name: value for name, value in query.items()}
-        return self._relief.balanced(query) if self._relief else query
-
-
-def _sum_of(waves: tuple[Array, Array], points: Array) -> Array:
-    numbers, phases = waves
-    return np.asarray(np.cos(points @ numbers + phases).sum(axis=1) * np.sqrt(2 / WAVES))
-
-
-def _ends_of(case: Case, holding: list[Subdomain]) -> Array:
-    """The points where the supports meet a boundary that is not held."""
-    mesh, held = case.mesh, np.zeros(len(case.mesh.points), dtype=bool)
-    for part in holding:
-        held[part.simplices] = True
-    facets = mesh.facets[0][mesh.cells_per_facet == 1]
-    loose = np.unique(facets[~held[facets].all(axis=1)])
-    ends = loose[held[loose]]
-    return mesh.points[ends[:: 1 + len(ends) // MOST_ENDS]]
-
-
-def _level_at_ends(
-    waves: tuple[Array, Array], level: float, ends: Array, reach: float, axes: Array
-) -> Array:
-    """A held value that still sloped at its support's ends would have an infinite flux there."""
-    nearness = (reach**4 / (cdist(axes.T, ends, "sqeuclidean") + 1e-12 * reach**2) ** 2).sum(axis=1)
-    window = 1 / np.sqrt(1 + nearness)  # smooth, as the distance to the nearest end is not
-    return np.asarray(level + window * _sum_of(waves, axes.T))
+            pieces.append(self._with_load(piece, _surface_load_keys(self._law), switch))
+        return pieces

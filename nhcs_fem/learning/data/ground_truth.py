@@ -1,10 +1,14 @@
-"""The true values, reactions and stresses of queries, read where a model has its own."""
+"""Solving queries on a fine level, to give the targets that a model is trained on.
+
+The solution is restricted to the places where the model gives its own answers: the values to the
+model's vertices, the reactions to its fixed degrees of freedom, and the stress to its
+stress points.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 
@@ -26,25 +30,39 @@ from nhcs_fem.learning.data.stress_transfer import StressTransfer
 from nhcs_fem.linalg.block_matrix import SIMD_BATCH_SIZE
 from nhcs_fem.physics.law import KeySpec
 from nhcs_fem.results.postprocessor import PostProcessor, SolveResult
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray, SparseMatrix
 from nhcs_fem.utils.executors import batched
 
-TOLERANCE = 1e-6  # its square is far below any truth's error
+# The square of this tolerance is far below the relative MSE of any ground truth.
+TOLERANCE = 1e-6
 
 
-def is_linear_family(d: Discretisation) -> bool:
-    """Whether all its answers are near mixtures of a few, so that a reduced basis serves it."""
-    return (
-        Operator.can_be_affine(d)
-        and not d.case.moves
-        and not any(parameter.is_field for parameter in d.case.parameters.values())
-    )
+def is_linear_family(discretisation: Discretisation) -> bool:
+    """Return whether all solutions are near combinations of a few, so a reduced basis serves."""
+    case = discretisation.case
+    has_fields = any(parameter.is_field for parameter in case.parameters.values())
+    return Operator.can_be_affine(discretisation) and not case.moves and not has_fields
 
 
 class GroundTruthSolver:
-    """Solves scikit-fem's equations on a level, or reads `formulas` there. It is built where it runs.
+    """A function from a list of queries to their `Targets`.
 
-    The level that only measures the truth's error has our `own` matrices, which are the same to rounding, and quicker.
+    Nothing is assembled before the first call, and no matrix is pickled. So the solver is cheap to
+    send to a worker process, which builds its own matrices.
+
+    Parameters
+    ----------
+    discretisation
+        The model's discretisation, to which the solutions are restricted.
+    level
+        The mesh and the order of elements to solve with.
+    formulas
+        A closed form of the solution, with one formula for each component. If it is given, it is
+        evaluated on the level in place of a solve, and there are no reactions.
+    native_assembly
+        Whether to use this package's matrices in place of scikit-fem's. They are the same to
+        round-off, and quicker to assemble. The coarse level uses them, since it only measures the
+        error of the ground truth.
     """
 
     def __init__(
@@ -54,126 +72,178 @@ class GroundTruthSolver:
         formulas: Sequence[Expression] = (),
         native_assembly: bool = False,
     ) -> None:
-        self._d, self._level, self._formulas, self._own = (
-            discretisation,
-            level,
-            formulas,
-            native_assembly,
-        )
+        self._solver = _ShapeSolver(discretisation, level, formulas, native_assembly)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return GroundTruthSolver, (self._d, self._level, self._formulas, self._own)
-
-    @cached_property
-    def _fine(self) -> Discretisation:
-        return Discretisation(self._level.case, self._level.case.order)
-
-    @cached_property
-    def _static(self) -> StaticSolver:
-        fine = self._fine
-        return (
-            build_static_solver(fine)
-            if self._own
-            else StaticSolver(Operator(fine, SkfemAssembler(fine)))
-        )
-
-    @cached_property
-    def _basis(self) -> ReducedBasis:
-        return ReducedBasis(self._static, TOLERANCE)
-
-    @cached_property
-    def _gauging(self) -> StressTransfer:
-        return StressTransfer(self._d, self._level, self._fine)
-
-    @cached_property
-    def _gather(self) -> Any:
-        fine, hats = self._fine, self._level.prolongation
-        hats = fine.space.prolongation @ hats if isinstance(fine.space, QuadraticSpace) else hats
-        return reaction_restriction(self._d, fine.affine_constraints, hats.__getitem__)
+    def __reduce__(self) -> tuple[object, ...]:
+        solver = self._solver
+        arguments = (solver.discretisation, solver.level, solver.formulas, solver.native_assembly)
+        return GroundTruthSolver, arguments
 
     def __call__(self, queries: list[Query], with_stress: bool = True) -> Targets:
-        if self._level.case.moves and self._level.case.unmoved is None:
-            runs = [list(run) for _, run in groupby(queries, partial(shape_key, self._d.case))]
-            return concatenate_targets([self._moved(run[0])(run, with_stress) for run in runs])
-        if self._formulas and not with_stress:
-            return Targets(self._closed_form(self._d, self._d.vertex_points, queries))
-        return concatenate_targets(
-            [self._truths(batch, with_stress) for batch in batched(queries, SIMD_BATCH_SIZE)]
+        """Solve the queries. The stress and the peaks are None unless `with_stress` is true."""
+        case = self._solver.level.case
+        if not case.moves or case.unmoved is not None:
+            return self._solver.solve(queries, with_stress)
+
+        # Consecutive queries with the same shape share a moved mesh and its matrices.
+        targets = []
+        for _, group in groupby(queries, key=partial(shape_key, self._solver.discretisation.case)):
+            same_shape = list(group)
+            solver = _MovedShapeSolver(self._solver, same_shape[0])
+            targets.append(solver.solve(same_shape, with_stress))
+        return concatenate_targets(targets)
+
+
+class _ShapeSolver:
+    """Solves queries that all have the level's own shape. See `GroundTruthSolver`."""
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        level: MeshLevel,
+        formulas: Sequence[Expression],
+        native_assembly: bool,
+    ) -> None:
+        self.discretisation = discretisation
+        self.level = level
+        self.formulas = formulas
+        self.native_assembly = native_assembly
+
+    @cached_property
+    def fine(self) -> Discretisation:
+        """The discretisation of the level."""
+        return Discretisation(self.level.case, self.level.case.order)
+
+    @cached_property
+    def stress_transfer(self) -> StressTransfer:
+        """The map from the level's stress to the model's stress points."""
+        return StressTransfer.build(self.discretisation, self.level, self.fine)
+
+    @cached_property
+    def reaction_matrix(self) -> SparseMatrix:
+        """The map from the level's reaction forces to those at the model's fixed dofs."""
+        return self._build_reaction_matrix()
+
+    def _build_reaction_matrix(self) -> SparseMatrix:
+        space = self.fine.space
+        prolongation = self.level.prolongation
+        if isinstance(space, QuadraticSpace):
+            prolongation = space.prolongation @ prolongation
+        return reaction_restriction(
+            self._model_on_this_shape(), self.fine.affine_constraints, prolongation.__getitem__
         )
 
-    def _moved(self, query: Query) -> "GroundTruthSolver":
-        d, level = self._d, replace(self._level, case=move_case(self._level.case, query))
-        fine = Discretisation(level.case, level.case.order)
-        tied = (
-            fine.affine_constraints.multi_point or self._fine.affine_constraints.multi_point
-        )  # which turn with the shape
-        d = Discretisation(move_case(d.case, query)) if self._formulas or tied else d
-        other = GroundTruthSolver(d, level, self._formulas, self._own)
-        vars(other).update(
-            _fine=fine,
-            _gauging=self._gauging.on(fine),
-            **({} if tied else {"_gather": self._gather}),
-        )
-        return other
+    def _model_on_this_shape(self) -> Discretisation:
+        """Return the discretisation of the model's mesh, on the shape that is being solved."""
+        return self.discretisation
 
-    def _truths(self, queries: list[Query], stress: bool) -> Targets:
-        system = self._fine.evaluate_data(self._fine.check_queries(queries))
-        if self._formulas:
-            values = self._closed_form(self._fine, self._fine.node_points, queries)
-            outcomes = [
-                SolveResult(np.ascontiguousarray(column), np.empty(0), 0, 0.0)
-                for column in values.T
-            ]
+    @cached_property
+    def _static_solver(self) -> StaticSolver:
+        if self.native_assembly:
+            return build_static_solver(self.fine)
+        return StaticSolver(Operator(self.fine, SkfemAssembler(self.fine)))
+
+    @cached_property
+    def _reduced_basis(self) -> ReducedBasis:
+        return ReducedBasis(self._static_solver, TOLERANCE)
+
+    def solve(self, queries: list[Query], with_stress: bool) -> Targets:
+        """Return the targets of the queries."""
+        if self.formulas and not with_stress:
+            # The level is needed only to differentiate a closed form.
+            model = self._model_on_this_shape()
+            return Targets(self._evaluate_closed_form(model, model.vertex_points, queries))
+        batches = batched(queries, SIMD_BATCH_SIZE)
+        return concatenate_targets([self._solve_batch(batch, with_stress) for batch in batches])
+
+    def _solve_batch(self, queries: list[Query], with_stress: bool) -> Targets:
+        fine = self.fine
+        data = fine.evaluate_data(fine.check_queries(queries))
+        if self.formulas:
+            nodal_values = self._evaluate_closed_form(fine, fine.node_points, queries)
+            results = [_make_result(values, np.empty(0)) for values in nodal_values.T]
+            reactions = None
         else:
-            outcomes = [
-                outcome for _, outcome in sorted(self._outcomes(system), key=lambda pair: pair[0])
-            ]
-        values = np.column_stack([outcome.values[: self._d.dof_count] for outcome in outcomes])
-        forces = (
-            None
-            if self._formulas
-            else self._gather @ np.column_stack([o.reaction_forces for o in outcomes])
-        )
-        if not stress:
-            return Targets(values, forces)
-        gauged = [
-            self._gauging(PostProcessor.for_column(self._fine, system, i, own))
-            for i, own in enumerate(outcomes)
-        ]
-        return Targets(
-            values, forces, *(np.stack(part, axis=-1) for part in zip(*gauged, strict=True))
-        )
+            result_of_column = dict(self._solve_columns(data))
+            results = [result_of_column[column] for column in range(len(queries))]
+            fine_reactions = np.column_stack([result.reaction_forces for result in results])
+            reactions = self.reaction_matrix @ fine_reactions
 
-    def _outcomes(self, system: ProblemData) -> Iterator[tuple[int, SolveResult]]:
-        constraints = self._fine.constraints
-        for columns in system.columns_by_matrix():
-            part = system[columns]
-            if is_linear_family(self._fine):
-                yield from ((column, self._basis.solve(system[[column]])) for column in columns)
+        # The model's degrees of freedom are the first of the level's.
+        dof_count = self.discretisation.dof_count
+        values = np.column_stack([result.values[:dof_count] for result in results])
+        if not with_stress:
+            return Targets(values, reactions)
+        stress, peaks = self.stress_transfer.transfer(
+            PostProcessor.for_column(fine, data, column, result)
+            for column, result in enumerate(results)
+        )
+        return Targets(values, reactions, stress, peaks)
+
+    def _solve_columns(self, data: ProblemData) -> Iterator[tuple[int, SolveResult]]:
+        """Yield each column's index and its solution, in groups that share a stiffness matrix."""
+        for columns in data.columns_by_matrix():
+            if is_linear_family(self.fine):
+                for column in columns:
+                    yield column, self._reduced_basis.solve(data[[column]])
             elif len(columns) == 1:
-                yield columns[0], self._static.solve(part, TOLERANCE)
+                yield columns[0], self._static_solver.solve(data[columns], TOLERANCE)
             else:
-                lift, guess = (
-                    constraints.lift(part.dirichlet_values),
-                    constraints.initial_guess(part.dirichlet_values),
-                )
-                found = self._static.linear_solver(part[[0]]).solve(
-                    self._static.operator.load(part), lift, guess, TOLERANCE
-                )
-                for column, values, forces in zip(
-                    columns, found.values.T, found.reactions.T, strict=True
-                ):
-                    yield (
-                        column,
-                        SolveResult(np.ascontiguousarray(values), forces, found.iterations, 0.0),
-                    )
+                yield from zip(columns, self._solve_with_one_matrix(data[columns]), strict=True)
 
-    def _closed_form(
-        self, d: Discretisation, sites: EvaluationPoints, queries: list[Query]
-    ) -> Array:
-        batch, shape = d.check_queries(queries), (len(sites.points), len(queries))
-        parts = [
-            np.broadcast_to(evaluate_formula(formula, KeySpec(), sites, batch), shape)
-            for formula in self._formulas
+    def _solve_with_one_matrix(self, data: ProblemData) -> list[SolveResult]:
+        """Solve several right-hand sides together."""
+        constraints = self.fine.constraints
+        lift = constraints.lift(data.dirichlet_values)
+        guess = constraints.initial_guess(data.dirichlet_values)
+        linear_solver = self._static_solver.linear_solver(data[[0]])
+        load = self._static_solver.operator.load(data)
+        solution = linear_solver.solve(load, lift, guess, TOLERANCE)
+        return [
+            _make_result(values, reactions, solution.iterations)
+            for values, reactions in zip(solution.values.T, solution.reactions.T, strict=True)
         ]
-        return np.stack(parts, axis=1).reshape(-1, len(batch))
+
+    def _evaluate_closed_form(
+        self, discretisation: Discretisation, nodes: EvaluationPoints, queries: list[Query]
+    ) -> FloatArray:
+        """Evaluate the formulas at a discretisation's `nodes`, with shape (dofs, queries)."""
+        batch = discretisation.check_queries(queries)
+        shape = (len(nodes.points), len(queries))
+        components = [
+            np.broadcast_to(evaluate_formula(formula, KeySpec(), nodes, batch), shape)
+            for formula in self.formulas
+        ]
+        return np.stack(components, axis=1).reshape(-1, len(batch))
+
+
+class _MovedShapeSolver(_ShapeSolver):
+    """Solves queries on the shape of one query, and reuses the maps of the unmoved shape."""
+
+    def __init__(self, unmoved: _ShapeSolver, query: Query) -> None:
+        level = replace(unmoved.level, case=move_case(unmoved.level.case, query))
+        super().__init__(unmoved.discretisation, level, unmoved.formulas, unmoved.native_assembly)
+        self._unmoved = unmoved
+        self._query = query
+
+    @cached_property
+    def stress_transfer(self) -> StressTransfer:
+        """The unmoved shape's weights, with a recovery on this shape."""
+        return self._unmoved.stress_transfer.for_moved_level(self.fine)
+
+    @cached_property
+    def reaction_matrix(self) -> SparseMatrix:
+        """The unmoved shape's matrix, unless multi-point constraints turn with the shape."""
+        if (
+            self.fine.affine_constraints.multi_point
+            or self._unmoved.fine.affine_constraints.multi_point
+        ):
+            return self._build_reaction_matrix()
+        return self._unmoved.reaction_matrix
+
+    def _model_on_this_shape(self) -> Discretisation:
+        return Discretisation(move_case(self.discretisation.case, self._query))
+
+
+def _make_result(values: FloatArray, reactions: FloatArray, iterations: int = 0) -> SolveResult:
+    return SolveResult(np.ascontiguousarray(values), reactions, iterations, residual=0.0)

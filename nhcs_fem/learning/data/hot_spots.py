@@ -1,4 +1,7 @@
-"""Refining the ground truth at the hot spots of several queries, as `peak_accuracy` does for one."""
+"""Refining the mesh of the ground truth at the peaks of the stress.
+
+This does for several pilot queries at once what the case key `peak_accuracy` does for one query.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -15,67 +18,83 @@ from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.moving_boundaries import move_case
 from nhcs_fem.learning.data.ground_truth import is_linear_family
-from nhcs_fem.learning.data.mesh_levels import PILOT_TOLERANCE, LevelPair, MeshLevel
+from nhcs_fem.learning.data.mesh_levels import (
+    PILOT_TOLERANCE,
+    LevelPair,
+    MeshLevel,
+    pilots_of_round,
+)
 from nhcs_fem.results.postprocessor import PostProcessor
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray
 
+# The relative error of the peak stress that the refinement aims for.
 PEAK_ACCURACY = 0.01
-MOST_ROUNDS = 3
-GROWTH = 1.4  # The mesh may grow by this factor in all.
-# Each round looks at the first pilot and at so many new ones: more if a reduced basis makes their solves cheap.
-NEW_PILOTS = 2
-NEW_LINEAR_PILOTS = 6
+MAX_ROUNDS = 3
+# The mesh may grow by this factor in all.
+MAX_GROWTH = 1.4
+# Each round solves the first pilot and this many others. It takes more if a reduced basis makes
+# their solves cheap.
+EXTRA_PILOTS = 2
+EXTRA_PILOTS_WITH_REDUCED_BASIS = 6
 
 
 def refine_at_hot_spots(levels: LevelPair, pilots: Sequence[Query], deadline: float) -> LevelPair:
-    """Refine the fine level wherever that helps the pilots' peaks, whatever its size.
+    """Refine the fine level wherever that improves the pilots' peak stress, however large it is.
 
-    The error that is recorded for the peak is that of the last round's pilots. Most of those are new, so it holds for
-    other queries too.
+    The result records the peak error of the last round's pilots. Most of those did not steer the
+    refinement, so their error holds for other queries too. No round starts after `perf_counter`
+    has passed the `deadline`.
     """
     level = levels.fine
-    most_cells = GROWTH * len(level.ancestors)
-    count = NEW_LINEAR_PILOTS if is_linear_family(Discretisation(level.case)) else NEW_PILOTS
-    for round_number in range(MOST_ROUNDS + 1):
-        others = [pilots[(round_number * count + i + 1) % len(pilots)] for i in range(count)]
-        estimates = list(_estimates(level, [pilots[0], *others]))
-        unfinished = [estimate for estimate in estimates if estimate.total > PEAK_ACCURACY]
-        if not unfinished or round_number == MOST_ROUNDS or perf_counter() > deadline:
+    max_cells = MAX_GROWTH * level.cell_count
+    extra_pilot_count = EXTRA_PILOTS
+    if is_linear_family(Discretisation(level.case)):
+        extra_pilot_count = EXTRA_PILOTS_WITH_REDUCED_BASIS
+
+    for round_number in range(MAX_ROUNDS + 1):
+        round_pilots = pilots_of_round(pilots, round_number, extra_pilot_count)
+        estimates = list(_estimate_peak_errors(level, round_pilots))
+        too_large = [estimate for estimate in estimates if estimate.total > PEAK_ACCURACY]
+        if not too_large or round_number == MAX_ROUNDS or perf_counter() > deadline:
             break
-        marked = merge_rankings(
-            level.case, [estimate.cells_to_refine(PEAK_ACCURACY) for estimate in unfinished]
-        )
-        bisection = bisect_within_limit(level.case.mesh, marked, most_cells / len(level.ancestors))
+        rankings = [estimate.cells_to_refine(PEAK_ACCURACY) for estimate in too_large]
+        marked_cells = merge_rankings(level.case, rankings)
+        bisection = bisect_within_limit(level.case.mesh, marked_cells, max_cells / level.cell_count)
         if bisection is None:
             break
         level = level.refine(bisection)
+
     peak_error = max(max(estimate.total, estimate.kink_error) for estimate in estimates)
     if level is levels.fine:
         return replace(levels, peak_error=peak_error)
-    where = (
-        "at the hot spots"
-        if levels.fine.is_unrefined
-        else "where the stress needs it and at the hot spots"
-    )
-    description = f"quadratic elements on {len(level.ancestors):,} cells, refined {where}"
+    if levels.fine.is_unrefined:
+        where = "at the hot spots"
+    else:
+        where = "where the stress needs it and at the hot spots"
+    description = f"quadratic elements on {level.cell_count:,} cells, refined {where}"
     return replace(levels, fine=level, description=description, peak_error=peak_error)
 
 
-def _estimates(level: MeshLevel, pilots: Sequence[Query]) -> Iterator[PeakError]:
-    """Estimate each pilot's peak error. The pollution is much the same for all, so only the first has a dual solve."""
+def _estimate_peak_errors(level: MeshLevel, pilots: Sequence[Query]) -> Iterator[PeakError]:
+    """Solve each pilot on the level, and yield the estimated error of its peak stress.
+
+    The pollution error, which reaches the peak from cells far away, is much the same for all the
+    pilots. Only the first one therefore pays for the dual solve that estimates it.
+    """
     for index, pilot in enumerate(pilots):
         if index == 0 or level.case.moves:
             solver = build_static_solver(Discretisation(move_case(level.case, pilot), order=2))
-            d = solver.discretisation
+            discretisation = solver.discretisation
             solve = partial(solver.solve, tolerance=PILOT_TOLERANCE)
-            if is_linear_family(d):
+            if is_linear_family(discretisation):
                 solve = partial(ReducedBasis(solver, PILOT_TOLERANCE).solve)
-        system = d.evaluate_data(d.check_queries([pilot]))
-        answer = PostProcessor.for_column(d, system, 0, solve(system))
-        yield estimate_peak_error(
-            answer, dual_weighted_pollution(solver, system) if index == 0 else _no_pollution
-        )
+        data = discretisation.evaluate_data(discretisation.check_queries([pilot]))
+        postprocessor = PostProcessor.for_column(discretisation, data, 0, solve(data))
+        if index == 0:
+            yield estimate_peak_error(postprocessor, dual_weighted_pollution(solver, data))
+        else:
+            yield estimate_peak_error(postprocessor, _no_pollution)
 
 
-def _no_pollution(answer: PostProcessor, _: Array) -> Array:
-    return np.zeros(len(answer.discretisation.mesh.cells))
+def _no_pollution(postprocessor: PostProcessor, _: FloatArray) -> FloatArray:
+    return np.zeros(len(postprocessor.discretisation.mesh.cells))

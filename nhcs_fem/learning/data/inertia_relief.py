@@ -1,36 +1,63 @@
-"""Generic loads for a body that nothing holds: its inertia balances each."""
+"""Inertia relief: balancing a load on a free body by the inertia of its rigid acceleration.
 
-from typing import Any
+A body without enough supports has a static solution only if its load f does no work on any rigid
+motion rᵢ. The body force −Σ aⱼ rⱼ makes that so when the accelerations a solve
+
+    Σⱼ (rᵢ · M rⱼ) aⱼ = rᵢ · f,
+
+where M maps a body force to its load vector.
+"""
 
 import numpy as np
 
 from nhcs_fem.case.case import Case
+from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray
 
 
 class InertiaRelief:
-    """For a case whose body force has a field for each axis added to it, with the given `names`."""
+    """Adds to a query the body force that balances its loads.
 
-    def __init__(self, case: Case, names: list[str]) -> None:
-        self._d = d = Discretisation(case, 2)
-        self._names, count = names, len(case.mesh.points) * d.dofs_per_node
-        assert d.null_space
-        self._motions = d.null_space.motions
-        self._fields = self._motions[:, :count].reshape(len(self._motions), -1, d.dofs_per_node)
-        self._inertia = np.column_stack(
-            [self._resultant(self._as_query(field)) for field in self._fields]
+    Parameters
+    ----------
+    case
+        A case with free rigid motions, to whose body force one field parameter is added for each
+        component.
+    parameter_names
+        The names of those field parameters.
+    """
+
+    def __init__(self, case: Case, parameter_names: list[str]) -> None:
+        discretisation = Discretisation(case, order=2)
+        assert discretisation.null_space
+        self._discretisation = discretisation
+        self._parameter_names = parameter_names
+        self._rigid_motions = discretisation.null_space.motions  # (motions, dofs)
+
+        # A field parameter is given at the vertices, whose degrees of freedom come first.
+        dofs_per_node = discretisation.dofs_per_node
+        vertex_dof_count = len(case.mesh.points) * dofs_per_node
+        self._vertex_motions = self._rigid_motions[:, :vertex_dof_count].reshape(
+            len(self._rigid_motions), -1, dofs_per_node
+        )
+        self._inertia_matrix = np.column_stack(
+            [self._resultants(self._body_force_query(motion)) for motion in self._vertex_motions]
         )
 
-    def _as_query(self, field: Array) -> dict[str, Any]:
-        return dict(zip(self._names, field.T, strict=True))
+    def balance(self, query: Query) -> Query:
+        """Return the query with the body force that brings its loads into equilibrium."""
+        accelerations = np.linalg.solve(self._inertia_matrix, self._resultants(query))
+        body_force = -np.tensordot(accelerations, self._vertex_motions, axes=1)
+        return {**query, **self._body_force_query(body_force)}
 
-    def _resultant(self, query: dict[str, Any]) -> Array:
-        loads, queries = self._d.loads, self._d.check_queries([query])
-        return np.asarray(
-            self._motions @ (loads.body_load(queries) + loads.boundary_load(queries))[:, 0]
-        )
+    def _body_force_query(self, body_force: FloatArray) -> Query:
+        """Return the query that applies only this body force, of shape (vertices, components)."""
+        return dict(zip(self._parameter_names, body_force.T, strict=True))
 
-    def balanced(self, query: dict[str, Any]) -> dict[str, Any]:
-        accelerations = np.linalg.solve(self._inertia, self._resultant(query))
-        return query | self._as_query(-np.tensordot(accelerations, self._fields, 1))
+    def _resultants(self, query: Query) -> FloatArray:
+        """Return the work of the query's loads on each rigid motion: net forces and moments."""
+        loads = self._discretisation.loads
+        batch = self._discretisation.check_queries([query])
+        load_vector = (loads.body_load(batch) + loads.boundary_load(batch))[:, 0]
+        return np.asarray(self._rigid_motions @ load_vector)

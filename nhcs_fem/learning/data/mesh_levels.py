@@ -1,9 +1,18 @@
-"""The meshes of the truth: a fine one, and a coarser one whose distance from it tells its error."""
+"""The meshes on which the ground truth is solved.
+
+A *level* is a refinement of the model's mesh, with an order of elements. The ground truth is solved
+on a fine level. A few queries are also solved on a coarser level, and the difference between the
+two gives an estimate of the ground truth's own error.
+
+There are three ways to make such a pair: `uniform_levels`, `pixel_levels` and `adaptive_levels`.
+A *pilot* is a query that is solved only to steer the refinement or to estimate a level's error.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,175 +29,297 @@ from nhcs_fem.discrete.moving_boundaries import move_case
 from nhcs_fem.mesh.refine import EdgeSplitting, UniformRefinement, check_refinement
 from nhcs_fem.results.postprocessor import PostProcessor
 from nhcs_fem.results.singularities import singularity_map
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 
-ACCURACY = {
-    2: 1.5e-3,
-    3: 5e-3,
-}  # of the stress in the energy norm, by dimension, where the cells allow it
-FINER = 5  # it is also so many times as accurate as the given mesh, lest a large, quiet body hide a local error
-AT_THE_PEAK = (
-    5  # how much more a cell's error counts where the stress is as high as its finite peak
-)
-BULK = 0.45  # of the squared error, refined in a round: small rounds waste fewer cells
-LAST_ROUND = 1.25  # with less room to grow than this, another round is not worth its solves
-APART = 1.4  # the least ratio of the two levels' errors that makes their distance a fair measure
-PILOT_CELLS, MOST_PILOTS = (
-    {2: 30_000, 3: 15_000},
-    7,
-)  # in all the queries that steer a round of refinement
+# By dimension: the relative error in the energy norm that adaptive refinement aims for.
+TARGET_ERROR = {2: 1.5e-3, 3: 5e-3}
+# It also aims to be this many times as accurate as the model's mesh, since a large body with little
+# stress could otherwise hide a local error. That tightens the target by at most the second factor.
+MIN_ERROR_REDUCTION = 5
+MAX_TARGET_TIGHTENING = 30
+# A cell's error counts this much more, on top of once, where the stress is as high as its peak.
+PEAK_WEIGHT = 5
+# The fraction of the squared error that one round refines. Small rounds waste fewer cells.
+BULK_FRACTION = 0.45
+# If the mesh may grow by no more than this factor, another round is not worth its solves.
+MIN_GROWTH = 1.25
+# The coarse level's error must be this many times the fine one's for their difference to be a fair
+# measure of error.
+MIN_ERROR_SEPARATION = 1.4
+
+# By dimension: the number of cells times the number of pilots that one round may solve.
+PILOT_CELL_BUDGET = {2: 30_000, 3: 15_000}
+MAX_PILOTS_PER_ROUND = 7
 PILOT_TOLERANCE = 1e-5
-PIXEL_CELLS, SLACK = (
-    {2: 600_000, 3: 250_000},
-    0.3,
-)  # the most; and the halvings by which they may fall short
-KEPT_BY_PIXELS = (
-    0.55  # of the coarse level's error: every pixel's corner is singular, so no estimate tells it
-)
+
+# By dimension: the largest number of cells that is spent on resolving an image.
+MAX_CELLS_FOR_PIXELS = {2: 600_000, 3: 250_000}
+# A cell counts as no larger than a pixel if it is within this fraction of one refinement.
+PIXEL_SIZE_SLACK = 0.3
+# The fine level's error over the coarse one's, for an image. This is assumed: the corner of every
+# pixel is singular, so no estimate can tell it.
+PIXEL_ERROR_RATIO = 0.55
 
 
 @dataclass(frozen=True, eq=False)
 class MeshLevel:
-    """A refinement of the model's mesh."""
+    """A refinement of the model's mesh.
+
+    Attributes
+    ----------
+    case
+        The case on the refined mesh, with this level's order of elements.
+    ancestors : (cells,)
+        The cell of the model's mesh in which each cell lies.
+    prolongation : (vertices, model's vertices)
+        Interpolates linearly from the model's mesh. The model's vertices keep their numbers.
+    splittings
+        The steps of refinement that led here from the model's mesh.
+    """
 
     case: Case
-    ancestors: Array  # the model's cell that each cell lies in
-    prolongation: SparseMatrix  # from the model's vertices to its own
+    ancestors: IndexArray
+    prolongation: SparseMatrix
     splittings: tuple[EdgeSplitting, ...] = ()
 
     @classmethod
     def unrefined(cls, case: Case, order: int = 2) -> "MeshLevel":
-        mesh, case = case.mesh, replace(case, resolution=replace(case.resolution, order=order))
+        """Return the level that has the case's own mesh, and elements of this order."""
+        mesh = case.mesh
         return cls(
-            case, np.arange(len(mesh.cells)), sparse.eye_array(len(mesh.points), format="csr")
+            case=_with_order(case, order),
+            ancestors=np.arange(len(mesh.cells)),
+            prolongation=sparse.eye_array(len(mesh.points), format="csr"),
         )
 
     @property
     def is_unrefined(self) -> bool:
+        """Whether this level has the model's own mesh."""
         return not self.splittings
 
+    @property
+    def cell_count(self) -> int:
+        """The number of cells in this level's mesh."""
+        return len(self.ancestors)
+
     def refine(self, splitting: EdgeSplitting) -> "MeshLevel":
-        hats, splittings = splitting.prolongation @ self.prolongation, (*self.splittings, splitting)
+        """Return the level that one more step of refinement gives."""
         return MeshLevel(
-            self.case.refined(splitting), self.ancestors[splitting.parent_cells], hats, splittings
+            case=self.case.refined(splitting),
+            ancestors=self.ancestors[splitting.parent_cells],
+            prolongation=splitting.prolongation @ self.prolongation,
+            splittings=(*self.splittings, splitting),
         )
 
-    def survey(self, pilots: Sequence[Query]) -> tuple[float, Array]:
-        """The first pilot's estimated error; and each cell's share for them all, which counts for more near a peak."""
-        totals, squares, solver = [], [], None
-        for pilot in pilots:
-            if solver is None or self.case.moves:
-                solver = build_static_solver(
-                    Discretisation(move_case(self.case, pilot), self.case.order)
-                )
-            d = solver.discretisation
-            system = d.evaluate_data(d.check_queries([pilot]))
-            answer = PostProcessor.for_column(d, system, 0, solver.solve(system, PILOT_TOLERANCE))
-            survey = answer.peak_survey
-            is_finite = singularity_map(d.case).is_regular_cell | survey.leads_to_finite_maximum[
-                survey.finder.corners
-            ].all(axis=1)
-            height = is_finite * np.minimum(answer.cell_peaks / (answer.finite_peak + 1e-300), 1)
-            totals.append(answer.estimate.relative_error)
-            squares.append((answer.estimate.cell_errors * (1 + AT_THE_PEAK * height**4)) ** 2)
-        return totals[0], np.sqrt(np.mean(squares, axis=0))
+
+def _with_order(case: Case, order: int) -> Case:
+    return replace(case, resolution=replace(case.resolution, order=order))
+
+
+class RatedLevel(NamedTuple):
+    """A level, with the estimated relative error of the first pilot on it."""
+
+    level: MeshLevel
+    error: float
 
 
 @dataclass(frozen=True, eq=False)
 class LevelPair:
+    """The level of the ground truth, and a coarser one that measures its error.
+
+    Attributes
+    ----------
+    fine, coarse
+        The two levels.
+    error_ratio
+        The fine level's estimated error divided by the coarse one's, in the energy norm.
+    description
+        The fine level in words, for the report.
+    history
+        After adaptive refinement, every level on the way to the fine one. Otherwise it is empty.
+    peak_error
+        The estimated relative error of the peak stress on the fine level, if it was estimated.
+    """
+
     fine: MeshLevel
     coarse: MeshLevel
-    error_ratio: float  # the fine one's estimated error over the coarse one's
+    error_ratio: float
     description: str
-    passed: tuple[
-        tuple[MeshLevel, float], ...
-    ] = ()  # of graded ones: all on the way, each with its estimated error
-    peak_error: float | None = (
-        None  # the estimated error of the fine one's peaks, if that was looked at
-    )
+    history: tuple[RatedLevel, ...] = ()
+    peak_error: float | None = None
 
     @classmethod
-    def graded(cls, passed: Sequence[tuple[MeshLevel, float]]) -> "LevelPair":
-        """The first of them is linear elements."""
-        fine, error = passed[-1]
-        coarse, its_error = [passed[0], *(pair for pair in passed if pair[1] > APART * error)][-1]
-        how = "not refined" if fine.is_unrefined else "refined where the stress needs it"
-        description = f"quadratic elements on {len(fine.case.mesh.cells):,} cells, {how}"
-        return cls(fine, coarse, error / (its_error + 1e-300), description, tuple(passed))
+    def from_history(cls, history: Sequence[RatedLevel]) -> "LevelPair":
+        """Pair the last level with the latest one that is clearly less accurate.
 
-    def limit_cells(self, cells: float) -> "LevelPair":
-        """Graded ones, cut short."""
-        return (
-            self.graded([pair for pair in self.passed if len(pair[0].ancestors) <= cells])
-            if self.passed
-            else self
+        If there is none, the coarse level is the first, which has linear elements.
+        """
+        fine = history[-1]
+        coarse = history[0]
+        for candidate in history:
+            if candidate.error > MIN_ERROR_SEPARATION * fine.error:
+                coarse = candidate
+        how = "not refined" if fine.level.is_unrefined else "refined where the stress needs it"
+        return cls(
+            fine=fine.level,
+            coarse=coarse.level,
+            error_ratio=fine.error / (coarse.error + 1e-300),
+            description=f"quadratic elements on {fine.level.cell_count:,} cells, {how}",
+            history=tuple(history),
+        )
+
+    def limit_cells(self, max_cells: float) -> "LevelPair":
+        """Cut an adaptive refinement short at this many cells. Other pairs are not changed."""
+        if not self.history:
+            return self
+        return self.from_history(
+            [rated for rated in self.history if rated.level.cell_count <= max_cells]
         )
 
 
-def uniform_levels(case: Case, times: object, pilots: Sequence[Query]) -> LevelPair:
-    """Every edge halved so many times. With none, the coarse level is linear elements."""
-    coarse, fine = MeshLevel.unrefined(case, order=1), MeshLevel.unrefined(case)
-    times = check_refinement(case.mesh, times, "truth", MAX_REFERENCE_CELLS[case.mesh.dimension])
-    for _ in range(times):
-        coarse, fine = fine, fine.refine(UniformRefinement(fine.case.mesh))
-    errors = [level.survey(pilots[:1])[0] for level in (fine, coarse)]
-    words = {0: "the same mesh", 1: "the mesh refined once", 2: "the mesh refined twice"}
-    mesh = words.get(times, f"the mesh refined {times} times")
-    return LevelPair(
-        fine, coarse, errors[0] / (errors[1] + 1e-300), f"quadratic elements on {mesh}"
-    )
+def uniform_levels(case: Case, refinements: object, pilots: Sequence[Query]) -> LevelPair:
+    """Return the levels that come from halving every edge `refinements` times.
 
-
-def pixel_levels(case: Case, pixels: tuple[int, ...], fewest: int) -> LevelPair:
-    """Halved until a cell is about one of an image's pixels.
-
-    If no cell then has two, the material is exact, and linear elements on the same mesh tell the error that is left.
+    The number may come from the user, and is checked here.
     """
-    mesh, dim = case.mesh, case.mesh.dimension
-    each = (
-        np.median(mesh.volumes)
-        * math.factorial(dim)
-        / np.prod(mesh.bounding_box[1] / pixels) ** (dim / len(pixels))
-    )
-    wanted = max(math.ceil(math.log(each, 2**dim) - SLACK), 0)
-    times = min(
-        max(wanted, fewest), max(int(math.log(PIXEL_CELLS[dim] / len(mesh.cells), 2**dim)), 0)
-    )
-    coarse, fine = MeshLevel.unrefined(case, order=1), MeshLevel.unrefined(case)
-    for _ in range(times):
-        coarse, fine = fine, fine.refine(UniformRefinement(fine.case.mesh))
-    cells = fine.case.mesh.cells
-    if Footprint(fine.case.mesh.points, cells).pixel_fractions(
-        mesh.frame, mesh.bounding_box, pixels
-    ).nnz == len(cells):
-        coarse = replace(fine, case=MeshLevel.unrefined(fine.case, order=1).case)
-    scale = (
-        "no larger than the pixels"
-        if times >= wanted
-        else f"each {2 ** (wanted - times)} pixels across"
-    )
+    max_cells = MAX_REFERENCE_CELLS[case.mesh.dimension]
+    refinement_count = check_refinement(case.mesh, refinements, "truth", max_cells)
+    fine, coarse = _refine_uniformly(case, refinement_count)
+    fine_error = _estimate_errors(fine, pilots[:1]).first_pilot_error
+    coarse_error = _estimate_errors(coarse, pilots[:1]).first_pilot_error
+    phrases = {0: "the same mesh", 1: "the mesh refined once", 2: "the mesh refined twice"}
+    phrase = phrases.get(refinement_count, f"the mesh refined {refinement_count} times")
     return LevelPair(
-        fine, coarse, KEPT_BY_PIXELS, f"quadratic elements on {len(cells):,} cells, {scale}"
+        fine=fine,
+        coarse=coarse,
+        error_ratio=fine_error / (coarse_error + 1e-300),
+        description=f"quadratic elements on {phrase}",
     )
 
 
-def graded_levels(case: Case, cells: int, pilots: Sequence[Query], deadline: float) -> LevelPair:
-    """Refined where the pilots' stress needs it, up to about so many cells, or until the `deadline`."""
-    level, dim, aim = MeshLevel.unrefined(case), case.mesh.dimension, ACCURACY[case.mesh.dimension]
-    passed = [(linear := MeshLevel.unrefined(case, order=1), linear.survey(pilots[:1])[0])]
-    for turn in range(MAX_REFINEMENT_ROUNDS):
-        # The first pilot sails in every round, so that the levels can be compared. The others take turns.
-        count = int(np.clip(PILOT_CELLS[dim] // len(level.ancestors), 1, MOST_PILOTS))
-        room = cells / len(level.ancestors)
-        others = [
-            pilots[(turn * count + i + 1) % len(pilots)]
-            for i in range(count if room > LAST_ROUND else 0)
-        ]
-        error, errors = level.survey([pilots[0], *others])
-        passed.append((level, error))
-        aim = aim if turn else float(np.clip(np.linalg.norm(errors) / FINER, aim / 30, aim))
-        going = np.linalg.norm(errors) > aim and room > LAST_ROUND and perf_counter() < deadline
-        if not (bisection := going and choose_bisection(level.case, errors, aim, room, BULK)):
+def _refine_uniformly(case: Case, refinement_count: int) -> tuple[MeshLevel, MeshLevel]:
+    """Return the last level and the one before it. Before the first come linear elements."""
+    coarse = MeshLevel.unrefined(case, order=1)
+    fine = MeshLevel.unrefined(case, order=2)
+    for _ in range(refinement_count):
+        coarse = fine
+        fine = fine.refine(UniformRefinement(fine.case.mesh))
+    return fine, coarse
+
+
+def pixel_levels(case: Case, image_shape: tuple[int, ...], min_refinements: int) -> LevelPair:
+    """Return levels that are refined uniformly until a cell is about the size of a pixel.
+
+    If every cell then lies within one pixel, the material is exact. The coarse level is then linear
+    elements on the same mesh, which measure the error that is left.
+    """
+    mesh = case.mesh
+    dimension = mesh.dimension
+    children_per_cell = 2**dimension
+    pixel_sides = mesh.bounding_box[1] / image_shape
+    pixel_volume = np.prod(pixel_sides) ** (dimension / len(image_shape))
+    # A box is cut into dimension! simplices, so this compares the cell's box with the pixel.
+    pixels_per_cell = np.median(mesh.volumes) * math.factorial(dimension) / pixel_volume
+    needed = max(math.ceil(math.log(pixels_per_cell, children_per_cell) - PIXEL_SIZE_SLACK), 0)
+    max_growth = MAX_CELLS_FOR_PIXELS[dimension] / len(mesh.cells)
+    affordable = max(int(math.log(max_growth, children_per_cell)), 0)
+    refinement_count = min(max(needed, min_refinements), affordable)
+
+    fine, coarse = _refine_uniformly(case, refinement_count)
+    footprint = Footprint(fine.case.mesh.points, fine.case.mesh.cells)
+    overlap_count = footprint.pixel_fractions(mesh.frame, mesh.bounding_box, image_shape).nnz
+    if overlap_count == fine.cell_count:
+        coarse = replace(fine, case=_with_order(fine.case, 1))
+
+    if refinement_count >= needed:
+        cell_size = "no larger than the pixels"
+    else:
+        cell_size = f"each {2 ** (needed - refinement_count)} pixels across"
+    description = f"quadratic elements on {fine.cell_count:,} cells, {cell_size}"
+    return LevelPair(fine, coarse, PIXEL_ERROR_RATIO, description)
+
+
+def adaptive_levels(
+    case: Case, cell_budget: int, pilots: Sequence[Query], deadline: float
+) -> LevelPair:
+    """Return levels that are refined where the pilots' stress has the largest error.
+
+    Refinement stops at the target error, at about `cell_budget` cells, or when `perf_counter`
+    passes the `deadline`.
+    """
+    dimension = case.mesh.dimension
+    target = TARGET_ERROR[dimension]
+    linear = MeshLevel.unrefined(case, order=1)
+    history = [RatedLevel(linear, _estimate_errors(linear, pilots[:1]).first_pilot_error)]
+    level = MeshLevel.unrefined(case, order=2)
+    for round_number in range(MAX_REFINEMENT_ROUNDS):
+        max_growth = cell_budget / level.cell_count
+        can_grow = max_growth > MIN_GROWTH
+        extra_pilot_count = 0
+        if can_grow:
+            affordable = PILOT_CELL_BUDGET[dimension] // level.cell_count
+            extra_pilot_count = int(np.clip(affordable, 1, MAX_PILOTS_PER_ROUND))
+        errors = _estimate_errors(level, pilots_of_round(pilots, round_number, extra_pilot_count))
+        history.append(RatedLevel(level, errors.first_pilot_error))
+
+        total_error = np.linalg.norm(errors.cell_errors)
+        if round_number == 0:
+            tightest = target / MAX_TARGET_TIGHTENING
+            target = float(np.clip(total_error / MIN_ERROR_REDUCTION, tightest, target))
+        if not (total_error > target and can_grow and perf_counter() < deadline):
+            break
+        bisection = choose_bisection(
+            level.case, errors.cell_errors, target, max_growth, BULK_FRACTION
+        )
+        if not bisection:
             break
         level = level.refine(bisection)
-    return LevelPair.graded(passed)
+    return LevelPair.from_history(history)
+
+
+def pilots_of_round(pilots: Sequence[Query], round_number: int, extra_count: int) -> list[Query]:
+    """Return the first pilot, and `extra_count` more for this round of refinement.
+
+    The first is in every round, so that the levels can be compared. The others take turns.
+    """
+    start = round_number * extra_count + 1
+    extra_pilots = [pilots[(start + offset) % len(pilots)] for offset in range(extra_count)]
+    return [pilots[0], *extra_pilots]
+
+
+class _LevelErrors(NamedTuple):
+    """The estimated errors of some pilots on one level, relative and in the energy norm."""
+
+    first_pilot_error: float
+    cell_errors: FloatArray  # (cells,) the RMS over the pilots, weighted up near their peaks
+
+
+def _estimate_errors(level: MeshLevel, pilots: Sequence[Query]) -> _LevelErrors:
+    """Solve the pilots on a level, and estimate their errors."""
+    case = level.case
+    total_errors = []
+    squared_cell_errors = []
+    solver = None
+    for pilot in pilots:
+        if solver is None or case.moves:
+            solver = build_static_solver(Discretisation(move_case(case, pilot), case.order))
+        discretisation = solver.discretisation
+        data = discretisation.evaluate_data(discretisation.check_queries([pilot]))
+        result = solver.solve(data, PILOT_TOLERANCE)
+        postprocessor = PostProcessor.for_column(discretisation, data, 0, result)
+        weights = 1 + PEAK_WEIGHT * _stress_relative_to_peak(postprocessor) ** 4
+        total_errors.append(postprocessor.estimate.relative_error)
+        squared_cell_errors.append((postprocessor.estimate.cell_errors * weights) ** 2)
+    return _LevelErrors(total_errors[0], np.sqrt(np.mean(squared_cell_errors, axis=0)))
+
+
+def _stress_relative_to_peak(postprocessor: PostProcessor) -> FloatArray:
+    """Return each cell's highest stress as a fraction of the finite peak, up to 1.
+
+    It is 0 in the cells whose stress belongs to a singular point.
+    """
+    survey = postprocessor.peak_survey
+    is_regular = singularity_map(postprocessor.discretisation.case).is_regular_cell
+    leads_to_finite_maximum = survey.leads_to_finite_maximum[survey.finder.corners].all(axis=1)
+    fractions = np.minimum(postprocessor.cell_peaks / (postprocessor.finite_peak + 1e-300), 1)
+    return np.where(is_regular | leads_to_finite_maximum, fractions, 0.0)

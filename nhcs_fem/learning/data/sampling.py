@@ -1,8 +1,12 @@
-"""Choosing the queries of the three sets, and having them solved."""
+"""Choosing the queries of the training, validation and test sets.
 
-import time
-from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
+Each distinct material or shape costs the ground truth a factorisation of the stiffness matrix,
+whereas a further load costs only a substitution. The queries of a set therefore share a few
+materials or shapes wherever they can, and those are chosen to be as unlike each other as possible.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,21 +14,52 @@ from nhcs_fem.case.formulas.parameters import Query, QuerySampler
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.data.images import stream_images
 from nhcs_fem.learning.data.proxy_families import ProxyFamily
-from nhcs_fem.learning.data.samples import Targets, concatenate_targets
 from nhcs_fem.linalg.block_matrix import SIMD_BATCH_SIZE
 from nhcs_fem.physics.law import THERMAL_KEYS
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.executors import batched
 
-CANDIDATES = 128  # among which a set's materials are chosen
-# For each way in which the material can vary other than by a factor, and in all, by dimension.
-MATERIALS_EACH, MOST_MATERIALS = {2: 6, 3: 4}, {2: 32, 3: 16}
-GRAINED = 4  # times as many for an anisotropic material, whose stress varies far more sharply
+# The number of queries that are evaluated together, or sent to a worker together.
 CHUNK_SIZE = 2 * SIMD_BATCH_SIZE
+
+# A set's materials are chosen among this many.
+CANDIDATE_COUNT = 128
+# By dimension: a set's number of materials for each independent way in which the material can vary
+# other than by a factor, and its largest number in all.
+MATERIALS_PER_VARIATION = {2: 6, 3: 4}
+MAX_MATERIALS = {2: 32, 3: 16}
+# An anisotropic material needs this many times as many, since its stress varies far more sharply.
+ANISOTROPY_FACTOR = 4
+# A held-out set begins with this many of the most extreme materials.
+HELD_OUT_EXTREME_COUNT = 2
+
+
+class _MaterialChoice(NamedTuple):
+    """The materials that a set may use. Each is given as a query that has it."""
+
+    extremes: list[Query]  # far apart from each other, with the most extreme first
+    candidates: list[Query]  # spread evenly over the ranges
+    shared_count: int  # how many the set should share
 
 
 class TrainingQuerySampler:
-    """One stream of queries. Those of a set may share a few materials, since each material costs a factorisation."""
+    """Draws the queries of one set.
+
+    Parameters
+    ----------
+    discretisation
+        The discretisation of the case that is trained on.
+    seed, stream
+        Together these fix the random sequence. Each set has a stream of its own.
+    proxy_family
+        If there is one, it draws the loads, and only the parameters of the material and the shape
+        are drawn here.
+
+    Attributes
+    ----------
+    has_random_material
+        Whether the material depends on a random field or an image, and so cannot be shared.
+    """
 
     def __init__(
         self,
@@ -33,155 +68,155 @@ class TrainingQuerySampler:
         stream: int,
         proxy_family: ProxyFamily | None,
     ) -> None:
-        self._d, self._generic, case = discretisation, proxy_family, discretisation.case
-        body = case.body_parameters
-        own = {
-            name: p for name, p in case.parameters.items() if proxy_family is None or name in body
+        case = discretisation.case
+        self._discretisation = discretisation
+        self._proxy_family = proxy_family
+        parameters = {
+            name: parameter
+            for name, parameter in case.parameters.items()
+            if proxy_family is None or name in case.body_parameters
         }
-        self._parameters, self._shape = (
-            own,
-            [name for name, p in own.items() if name in case.shape_parameters and p.varies],
-        )
-        axes = len(case.mesh.frame)
-        self._scans = {
-            n: stream_images(p, axes, f"Parameter {n}", seed, stream)
-            for n, p in own.items()
-            if p.files
+        self._parameters = parameters
+
+        varying = [name for name, parameter in parameters.items() if parameter.varies]
+        self._shape_names = [name for name in varying if name in case.shape_parameters]
+        self._material_names = [name for name in varying if name in case.material_parameters]
+        self.has_random_material = any(parameters[name].is_field for name in self._material_names)
+
+        axis_count = len(case.mesh.frame)
+        self._image_streams = {
+            name: stream_images(parameter, axis_count, f"Parameter {name}", seed, stream)
+            for name, parameter in parameters.items()
+            if parameter.files
         }
-        self._sampler, self._random = (
-            QuerySampler(own, seed, stream),
-            np.random.default_rng([seed, stream]),
-        )
-        self._names = [
-            name for name, p in own.items() if name in case.material_parameters and p.varies
-        ]
-        self.has_random_material = any(own[name].is_field for name in self._names)
+        self._sampler = QuerySampler(parameters, seed, stream)
+        self._random = np.random.default_rng([seed, stream])
 
     def draw_independent(self, count: int) -> list[Query]:
-        """Each with a material of its own."""
-        generic = self._generic
-        queries = [
-            query | {name: next(own) for name, own in self._scans.items()}
-            for query in self._sampler.draw(count)
-        ]
-        return [query | (generic.draw(self._random) if generic else {}) for query in queries]
+        """Draw queries that each have a material and a shape of their own."""
+        queries: list[Query] = []
+        for query in self._sampler.draw(count):
+            images = {name: next(stream) for name, stream in self._image_streams.items()}
+            loads = self._proxy_family.draw(self._random) if self._proxy_family else {}
+            queries.append({**query, **images, **loads})
+        return queries
 
-    def draw_sharing_shapes(self, count: int, shapes: int, corners: int | None) -> list[Query]:
-        """So many shapes, each with its material. The first few are at `corners` of the ranges, or all lean there."""
-        bodies, shared = (
-            [dict(query) for query in self.draw_independent(shapes)],
-            {*self._shape, *self._names},
-        )
-        for body in bodies[:corners]:
-            for name, p in (
-                (name, p)
-                for name, p in self._parameters.items()
-                if name in shared and not p.is_field
-            ):
-                share = (body[name] - p.low) / (p.high - p.low)
-                share = np.sin(np.pi / 2 * share) ** 2 if corners is None else round(share)
-                body[name] = float(p.low * (1 - share) + p.high * share)
-        return [
-            {**q, **{n: bodies[i * shapes // count][n] for n in shared}}
-            for i, q in enumerate(self.draw_independent(count))
-        ]
+    def draw_sharing_shapes(
+        self, count: int, shape_count: int, corner_count: int | None
+    ) -> list[Query]:
+        """Draw queries that share `shape_count` shapes, each of which has one material.
+
+        The first `corner_count` shapes are moved to the nearest corner of the parameters' ranges.
+        If it is None, all the shapes are instead moved part of the way towards the corners.
+        """
+        shared_names = {*self._shape_names, *self._material_names}
+        bodies = [dict(query) for query in self.draw_independent(shape_count)]
+        for body in bodies[:corner_count]:
+            for name, parameter in self._parameters.items():
+                if name not in shared_names or parameter.is_field:
+                    continue
+                fraction = (body[name] - parameter.low) / (parameter.high - parameter.low)
+                if corner_count is None:
+                    # This maps a uniform distribution to that of the Chebyshev points.
+                    fraction = np.sin(np.pi / 2 * fraction) ** 2
+                else:
+                    fraction = round(fraction)
+                body[name] = float(parameter.low * (1 - fraction) + parameter.high * fraction)
+        return self._draw_sharing(count, bodies, shared_names)
 
     def draw_for_training(self, count: int) -> list[Query]:
-        """To train on: a few materials that are as far apart as can be."""
-        return self._sharing(count, lambda extremes, _, few: extremes[:few])
+        """Draw queries that share a few materials, which lie as far apart as possible."""
+        if not self._can_share_materials:
+            return self.draw_independent(count)
+        choice = self._choose_materials(count)
+        return self._draw_sharing(
+            count, choice.extremes[: choice.shared_count], self._material_names
+        )
 
     def draw_held_out(self, count: int, shared: bool) -> list[Query]:
-        """The two most unlike materials, where a model is at its worst, and then ordinary ones."""
-        return self._sharing(
-            count, lambda extremes, others, few: (extremes[:2] + others)[: few if shared else count]
-        )
+        """Draw queries with the two most extreme materials first, and ordinary ones after them.
 
-    def _sharing(
-        self, count: int, choose: Callable[[list[Query], list[Query], int], list[Query]]
-    ) -> list[Query]:
-        if self.has_random_material or not self._names:
+        A model is at its worst on the extreme materials. If `shared` is true, the queries share a
+        few materials. Otherwise each has its own.
+        """
+        if not self._can_share_materials:
             return self.draw_independent(count)
-        case, dim = self._d.case, self._d.mesh.dimension
-        candidates: list[Query] = [*self._sampler.draw(CANDIDATES)]
-        places = self._places(candidates)
-        loading = case.parameters_in(
-            {*case.law.load_keys, *THERMAL_KEYS, *case.law.boundary_keys} - {"transfer"}
-        )
-        ways = max(min(places.shape[1], len(self._names)), len(loading & {*self._names}))
-        ways *= 1 if case.law.is_diagonal else GRAINED
-        few = int(np.clip(MATERIALS_EACH[dim] * ways, 1, min(MOST_MATERIALS[dim], count)))
-        extremes = (
-            [candidates[i] for i in select_farthest_points(places, few)]
-            if places.size
-            else candidates
-        )
-        materials = choose(extremes, candidates, few)
-        return [
-            {
-                **query,
-                **{name: materials[i * len(materials) // count][name] for name in self._names},
-            }
-            for i, query in enumerate(self.draw_independent(count))
-        ]
+        choice = self._choose_materials(count)
+        materials = choice.extremes[:HELD_OUT_EXTREME_COUNT] + choice.candidates
+        material_count = choice.shared_count if shared else count
+        return self._draw_sharing(count, materials[:material_count], self._material_names)
 
-    def _places(self, queries: list[Query]) -> Array:
-        """Coordinates in which two materials are near if their matrices are nearly proportional."""
-        d = self._d
-        ratios = np.hstack(
-            [
-                d.evaluate_data(d.check_queries(batch)).coefficients
-                for batch in batched(queries, CHUNK_SIZE)
-            ]
-        )
+    @property
+    def _can_share_materials(self) -> bool:
+        return bool(self._material_names) and not self.has_random_material
+
+    def _draw_sharing(
+        self, count: int, templates: Sequence[Query], shared_names: Collection[str]
+    ) -> list[Query]:
+        """Draw queries in equal runs, each of which takes its shared values from one template."""
+        queries: list[Query] = []
+        for index, query in enumerate(self.draw_independent(count)):
+            template = templates[index * len(templates) // count]
+            queries.append({**query, **{name: template[name] for name in shared_names}})
+        return queries
+
+    def _choose_materials(self, query_count: int) -> _MaterialChoice:
+        """Draw candidate materials, decide how many a set needs, and pick the most unlike."""
+        case = self._discretisation.case
+        law = case.law
+        dimension = self._discretisation.mesh.dimension
+        candidates: list[Query] = [*self._sampler.draw(CANDIDATE_COUNT)]
+        coordinates = self._material_coordinates(candidates)
+
+        # A material parameter that also appears in a load changes the solution's shape, even if it
+        # only scales the stiffness matrix.
+        load_keys = {*law.load_keys, *THERMAL_KEYS, *law.boundary_keys} - {"transfer"}
+        also_in_loads = case.parameters_in(load_keys) & set(self._material_names)
+        matrix_variations = min(coordinates.shape[1], len(self._material_names))
+        variation_count = max(matrix_variations, len(also_in_loads))
+        if not law.is_diagonal:
+            variation_count *= ANISOTROPY_FACTOR
+        max_count = min(MAX_MATERIALS[dimension], query_count)
+        count = int(np.clip(MATERIALS_PER_VARIATION[dimension] * variation_count, 1, max_count))
+
+        extremes = candidates
+        if coordinates.size:
+            extremes = [candidates[index] for index in select_farthest_points(coordinates, count)]
+        return _MaterialChoice(extremes, candidates, count)
+
+    def _material_coordinates(self, queries: list[Query]) -> FloatArray:
+        """Place the queries' materials in a space, as an array of shape (queries, directions).
+
+        Two materials are near each other if their stiffness matrices are nearly proportional. The
+        directions are the principal components of the logarithms of the coefficients' ratios.
+        """
+        discretisation = self._discretisation
+        chunks = (discretisation.check_queries(chunk) for chunk in batched(queries, CHUNK_SIZE))
+        ratios = np.hstack([discretisation.evaluate_data(chunk).coefficients for chunk in chunks])
         ratios = ratios / ratios[0]
-        positive, sizes = (
-            (ratios > 0).all(axis=1, keepdims=True),
-            np.abs(ratios).max(axis=1, keepdims=True) + 1e-300,
-        )
-        places = np.where(positive, np.log(np.abs(ratios) + 1e-300), ratios / sizes)
-        places -= places.mean(axis=1, keepdims=True)
-        squares, vectors = np.linalg.eigh(places.T @ places)
-        kept = squares > max(1e-6 * squares[-1], 1e-16 * places.size)
-        return np.asarray(vectors[:, kept] * np.sqrt(squares[kept]))
+
+        # A coefficient that is not always positive has no logarithm, and is only normalised.
+        is_positive = (ratios > 0).all(axis=1, keepdims=True)
+        largest = np.abs(ratios).max(axis=1, keepdims=True) + 1e-300
+        features = np.where(is_positive, np.log(np.abs(ratios) + 1e-300), ratios / largest)
+        features -= features.mean(axis=1, keepdims=True)
+
+        eigenvalues, eigenvectors = np.linalg.eigh(features.T @ features)
+        is_significant = eigenvalues > max(1e-6 * eigenvalues[-1], 1e-16 * features.size)
+        return np.asarray(eigenvectors[:, is_significant] * np.sqrt(eigenvalues[is_significant]))
 
 
-def select_farthest_points(places: Array, count: int) -> list[int]:
-    """Each next point is the furthest from those before it."""
-    chosen = [int(np.linalg.norm(places, axis=1).argmax())]
-    distances = np.full(len(places), np.inf)
-    while len(chosen) < count:
-        distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
+def select_farthest_points(points: FloatArray, count: int) -> list[int]:
+    """Return the indices of up to `count` rows of `points`, by farthest-point sampling.
+
+    The first is the farthest from the origin, and each later one is the farthest from those before
+    it. Fewer are returned if all the remaining points coincide with selected ones.
+    """
+    selected = [int(np.linalg.norm(points, axis=1).argmax())]
+    distances = np.full(len(points), np.inf)
+    while len(selected) < count:
+        distances = np.minimum(distances, np.linalg.norm(points - points[selected[-1]], axis=1))
         if not distances.max() > 1e-9:
             break
-        chosen.append(int(distances.argmax()))
-    return chosen
-
-
-def solve_sets(
-    sets: Sequence[list[Query]],
-    run: Callable[[list[list[Query]]], Generator[Targets, None, None]],
-    deadline: float,
-    advance: Callable[[int], None],
-) -> tuple[list[Targets], bool]:
-    """The sets' answers, and whether Ctrl-C was pressed. That or the `deadline` leaves a part of each."""
-    chunks = sorted(
-        (start / len(queries), kind, start)
-        for kind, queries in enumerate(sets)
-        for start in range(0, len(queries), CHUNK_SIZE)
-    )
-    answers: list[list[Targets]] = [[] for _ in sets]
-    interrupted = False
-    try:
-        with closing(
-            run([sets[kind][start : start + CHUNK_SIZE] for _, kind, start in chunks])
-        ) as results:
-            for (_, kind, _), truths in zip(chunks, results, strict=True):
-                answers[kind].append(truths)
-                advance(truths.values.shape[1])
-                if all(answers) and time.perf_counter() > deadline:
-                    break
-    except KeyboardInterrupt:
-        if not all(answers):
-            raise
-        interrupted = True
-    return [concatenate_targets(parts) for parts in answers], interrupted
+        selected.append(int(distances.argmax()))
+    return selected

@@ -1,7 +1,16 @@
-"""From an answer on a fine level to the stress at a model's gauges, and to its peaks."""
+"""Carrying the stress of a solution on a fine level to a model's stress points.
 
-import copy
-from dataclasses import replace
+The stress is first recovered at nodes of the fine level. Each stress point then takes a weighted
+mean over some of those nodes:
+
+- A point at a regular vertex takes the value at that vertex, in its own material.
+- A point at a singular vertex has no finite value, so it takes a mean over about a tenth of a cell.
+- A point between vertices is interpolated on the nearest fine facet. A level of linear elements
+  gives nothing there, and leaves such points at zero.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,115 +19,196 @@ from scipy.spatial import KDTree
 
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.data.mesh_levels import MeshLevel
-from nhcs_fem.learning.runtime.readout import StressPoints
+from nhcs_fem.learning.runtime.stress_points import StressPoints
 from nhcs_fem.results.peaks import lattice_interpolation
 from nhcs_fem.results.postprocessor import PostProcessor
 from nhcs_fem.results.singularities import singularity_map
 from nhcs_fem.results.smoothing.boundary import FacetSides
 from nhcs_fem.results.smoothing.recovery import Recovery, recovery_of
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray, SparseMatrix
 
-# A singular vertex has no value, so it takes a mean over about a tenth of a cell: by its hat function to this power.
-SHARPNESS, REACH = 24, 0.6  # below which the hat's power is nothing
-
-
-class _Shares(NamedTuple):
-    """What nodes of fine cells count for in gauges."""
-
-    gauges: Array
-    cells: Array
-    local: Array
-    weights: Array
+# The mean around a singular vertex is weighted by its linear shape function to this power.
+SINGULAR_WEIGHT_POWER = 24
+# Where the shape function is below this value, that power of it is negligible.
+SINGULAR_CUTOFF = 0.6
 
 
-def _at_vertices(d: Discretisation, gauges: StressPoints, level: MeshLevel) -> _Shares:
-    mesh, singular = level.case.mesh, singularity_map(d.case).is_singular
-    hats = sparse.coo_array(level.prolongation[mesh.cells.ravel()])
-    kept = hats.data > np.where(singular[hats.col], REACH, 1 - 1e-12)
-    cells, local = np.divmod(hats.row[kept], mesh.dimension + 1)
-    ancestors = level.ancestors[cells]
-    own = gauges.corner_points[ancestors][d.mesh.cells[ancestors] == hats.col[kept, None]]
-    return _Shares(own, cells, local, mesh.volumes[cells] * hats.data[kept] ** SHARPNESS)
+class _Contributions(NamedTuple):
+    """The terms of the weighted means. Each array has one entry for each term."""
+
+    points: IndexArray  # the stress point that the term belongs to
+    cells: IndexArray  # a cell of the fine level
+    local_nodes: IndexArray  # a node of that cell
+    weights: FloatArray  # not yet normalised
 
 
-def _between_vertices(
-    d: Discretisation, gauges: StressPoints, level: MeshLevel, fine: Discretisation
-) -> _Shares:
-    """At the nearest of many points on the fine facets that came from each gauge's own cell."""
-    extra, dim = np.arange(gauges.vertex_point_count, gauges.count), d.mesh.dimension
-    hats, vertex, own = (
-        gauges.vertex_interpolation[extra],
-        recovery_of(d).nodes,
-        gauges.cell_average.indices[gauges.cell_average.indptr[extra]],
-    )
-    ends, shares = vertex[hats.indices.reshape(-1, 2)], hats.data.reshape(-1, 2)
-    bends = (
-        4 * shares.prod(axis=1, keepdims=True) * d.case.curves.midside_offsets[ends] @ d.mesh.frame
-    )
-    places, sides = hats @ d.mesh.points[vertex] + bends, FacetSides.for_case(fine.case)
-    sides, shapes = (
-        sides.select(np.isin(level.ancestors[sides.cells], own)),
-        lattice_interpolation(dim - 1).T,
-    )
-    points = (
-        shapes @ fine.space.points[fine.space.cells[sides.cells[:, None], sides.local_nodes]]
-    ).reshape(-1, 3)
-    apart = (
-        4 * np.ptp(d.mesh.points, axis=0).max()
-    )  # a further coordinate, which keeps the cells from one another
-    tree = KDTree(
-        np.column_stack([points, apart * level.ancestors[sides.cells].repeat(len(shapes))])
-    )
-    side, point = np.divmod(tree.query(np.column_stack([places, apart * own]))[1], len(shapes))
-    each = shapes.shape[1]
-    return _Shares(
-        extra.repeat(each),
-        sides.cells[side].repeat(each),
-        sides.local_nodes[side].ravel(),
-        shapes[point].ravel(),
-    )
-
-
+@dataclass(frozen=True, eq=False)
 class StressTransfer:
-    """A level of linear elements gives nothing between the vertices."""
+    """Maps solutions on a fine level to the stress and the peaks that a model should predict.
 
-    def __init__(self, d: Discretisation, level: MeshLevel, fine: Discretisation) -> None:
-        self._fine, self._gauges, space = fine, StressPoints(d), fine.space
-        shares, wanted = (
-            [_at_vertices(d, self._gauges, level)],
-            np.zeros(space.node_count, dtype=bool),
-        )
-        if space.order == 2 and len(self._gauges.curved_facets.cells):
-            shares.append(_between_vertices(d, self._gauges, level, fine))
-        if space.order == 2:  # Hot spots are looked for on the whole surface.
+    Attributes
+    ----------
+    fine
+        The discretisation of the fine level.
+    stress_points
+        The model's stress points.
+    is_needed_node : (fine nodes,)
+        The nodes at which the stress must be recovered.
+    recovery
+        Recovers the stress at those nodes.
+    averaging : (stress points, recovery's nodes)
+        The weighted means.
+    """
+
+    fine: Discretisation
+    stress_points: StressPoints
+    is_needed_node: BoolArray
+    recovery: Recovery
+    averaging: SparseMatrix
+
+    @classmethod
+    def build(
+        cls, discretisation: Discretisation, level: MeshLevel, fine: Discretisation
+    ) -> "StressTransfer":
+        """Set up the transfer to the model's `discretisation` from `fine`, which is on `level`."""
+        stress_points = StressPoints(discretisation)
+        space = fine.space
+        contributions = [_contributions_at_vertices(discretisation, stress_points, level)]
+        is_needed_node = np.zeros(space.node_count, dtype=bool)
+        if space.order == 2:
+            if len(stress_points.curved_facets.cells) > 0:
+                contributions.append(
+                    _contributions_between_vertices(discretisation, stress_points, level, fine)
+                )
+            # The peak is looked for on the whole boundary, and on all interfaces of materials.
             sides = FacetSides.for_case(fine.case)
-            wanted[space.cells[sides.cells[:, None], sides.local_nodes]] = True
-        rows, cells, local, weights = map(np.concatenate, zip(*shares, strict=True))
-        wanted[space.cells[cells, local]] = True
-        self._wanted, self._recovery = wanted, Recovery(fine, wanted)
-        entries = (
-            weights / np.bincount(rows, weights)[rows],
-            (rows, self._recovery.cells[cells, local]),
-        )
-        self._mean = sparse.csr_array(entries, (self._gauges.count, len(self._recovery.nodes)))
+            is_needed_node[space.cells[sides.cells[:, None], sides.local_nodes]] = True
 
-    def on(self, moved: Discretisation) -> "StressTransfer":
-        """For a move of the fine level."""
-        other = copy.copy(self)
-        vars(other).update(_fine=moved, _recovery=Recovery(moved, self._wanted))
-        return other
-
-    def __call__(self, answer: PostProcessor) -> tuple[Array, Array]:
-        answer = replace(answer, partial_recovery=self._recovery)
-        at_gauges = self._mean @ answer.intensity
-        at_vertices = at_gauges[self._gauges.peaks.regular_nodes].max()
-        ordinary_peak = at_gauges[np.flatnonzero(self._gauges.peaks.is_regular)].max(initial=0)
-        size = answer.intensity if self._fine.space.order == 1 else np.zeros(len(answer.intensity))
-        if (
-            rim := self._recovery.boundary
-        ):  # Inside the body, a quadratic level is recovered only at the model's vertices.
-            size[rim.nodes] = answer.intensity[rim.nodes]
-        peaks = np.array(
-            [at_vertices, max(ordinary_peak, self._recovery.peak_finder.finite_peak(size))]
+        points, cells, local_nodes, weights = map(np.concatenate, zip(*contributions, strict=True))
+        is_needed_node[space.cells[cells, local_nodes]] = True
+        recovery = Recovery(fine, is_needed_node)
+        normalised_weights = weights / np.bincount(points, weights)[points]
+        averaging = sparse.csr_array(
+            (normalised_weights, (points, recovery.cells[cells, local_nodes])),
+            shape=(stress_points.count, len(recovery.nodes)),
         )
-        return self._mean @ answer.recover_field(self._fine.law.stress_field), peaks
+        return cls(fine, stress_points, is_needed_node, recovery, averaging)
+
+    def for_moved_level(self, moved: Discretisation) -> "StressTransfer":
+        """Return the transfer for the same level on another shape. The weights are reused."""
+        recovery = Recovery(moved, self.is_needed_node)
+        return StressTransfer(
+            moved, self.stress_points, self.is_needed_node, recovery, self.averaging
+        )
+
+    def transfer(self, solutions: Iterable[PostProcessor]) -> tuple[FloatArray, FloatArray]:
+        """Return the stress and the peaks of solutions on the fine level, as in `Targets`.
+
+        Returns
+        -------
+        stress : (stress points, strain components, solutions)
+        peaks : (2, solutions)
+        """
+        stresses = []
+        peaks = []
+        for solution in solutions:
+            postprocessor = replace(solution, partial_recovery=self.recovery)
+            peaks.append(self._find_peaks(postprocessor.intensity))
+            stress_field = self.fine.law.stress_field
+            stresses.append(self.averaging @ postprocessor.recover_field(stress_field))
+        return np.stack(stresses, axis=-1), np.stack(peaks, axis=-1)
+
+    def _find_peaks(self, intensity: FloatArray) -> FloatArray:
+        """Return the finite peak at the model's vertices, and the one that includes the boundary.
+
+        `intensity` is the von Mises stress, or the size of the flux, at the recovery's nodes.
+        """
+        at_points = self.averaging @ intensity
+        model_peak_finder = self.stress_points.peaks
+        peak_at_vertices = at_points[model_peak_finder.regular_nodes].max()
+        peak_at_points = at_points[np.flatnonzero(model_peak_finder.is_regular)].max(initial=0)
+
+        # Inside the body, a quadratic level is recovered only at the model's vertices. So only its
+        # boundary can be searched for a peak between them.
+        searched = intensity if self.fine.space.order == 1 else np.zeros(len(intensity))
+        boundary = self.recovery.boundary
+        if boundary:
+            searched[boundary.nodes] = intensity[boundary.nodes]
+        peak_on_fine_level = self.recovery.peak_finder.finite_peak(searched)
+        return np.array([peak_at_vertices, max(peak_at_points, peak_on_fine_level)])
+
+
+def _contributions_at_vertices(
+    discretisation: Discretisation, stress_points: StressPoints, level: MeshLevel
+) -> _Contributions:
+    """Find the corners of fine cells that lie at each model vertex, or near a singular one."""
+    fine_mesh = level.case.mesh
+    is_singular = singularity_map(discretisation.case).is_singular
+
+    # The rows are the corners of the fine cells, and the columns are the model's vertices.
+    shape_values = sparse.coo_array(level.prolongation[fine_mesh.cells.ravel()])
+    is_near = shape_values.data > np.where(
+        is_singular[shape_values.col], SINGULAR_CUTOFF, 1 - 1e-12
+    )
+    cells, local_nodes = np.divmod(shape_values.row[is_near], fine_mesh.dimension + 1)
+
+    # A vertex has a stress point for each material, and the cell's ancestor says which is meant.
+    ancestors = level.ancestors[cells]
+    is_the_vertex = discretisation.mesh.cells[ancestors] == shape_values.col[is_near, None]
+    points = stress_points.corner_points[ancestors][is_the_vertex]
+    weights = fine_mesh.volumes[cells] * shape_values.data[is_near] ** SINGULAR_WEIGHT_POWER
+    return _Contributions(points, cells, local_nodes, weights)
+
+
+def _contributions_between_vertices(
+    discretisation: Discretisation,
+    stress_points: StressPoints,
+    level: MeshLevel,
+    fine: Discretisation,
+) -> _Contributions:
+    """Interpolate at each stress point that lies between two vertices on a curved facet.
+
+    A lattice is laid on the fine facets that came from the stress point's own cell. The point takes
+    the value at the nearest lattice point.
+    """
+    mesh = discretisation.mesh
+    points = np.arange(stress_points.vertex_point_count, stress_points.count)
+    positions = _positions_on_curved_edges(discretisation, stress_points, points)
+    cell_average = stress_points.cell_average
+    model_cells = cell_average.indices[cell_average.indptr[points]]
+
+    sides = FacetSides.for_case(fine.case)
+    sides = sides.select(np.isin(level.ancestors[sides.cells], model_cells))
+    shape_values = lattice_interpolation(mesh.dimension - 1).T
+    lattice_size, nodes_per_facet = shape_values.shape
+    facet_nodes = fine.space.cells[sides.cells[:, None], sides.local_nodes]
+    lattice_positions = (shape_values @ fine.space.points[facet_nodes]).reshape(-1, 3)
+    lattice_cells = level.ancestors[sides.cells].repeat(lattice_size)
+
+    # A fourth coordinate sets the model's cells far apart, so that no search leaves its own cell.
+    cell_spacing = 4 * np.ptp(mesh.points, axis=0).max()
+    tree = KDTree(np.column_stack([lattice_positions, cell_spacing * lattice_cells]))
+    _, nearest = tree.query(np.column_stack([positions, cell_spacing * model_cells]))
+    nearest_side, nearest_lattice_point = np.divmod(nearest, lattice_size)
+    return _Contributions(
+        points=points.repeat(nodes_per_facet),
+        cells=sides.cells[nearest_side].repeat(nodes_per_facet),
+        local_nodes=sides.local_nodes[nearest_side].ravel(),
+        weights=shape_values[nearest_lattice_point].ravel(),
+    )
+
+
+def _positions_on_curved_edges(
+    discretisation: Discretisation, stress_points: StressPoints, points: IndexArray
+) -> FloatArray:
+    """Return the positions (points, 3) of stress points that lie between two vertices.
+
+    A point at the fraction s of an edge is 4 s (1 − s) times the mid-side offset off the chord.
+    """
+    mesh = discretisation.mesh
+    interpolation = stress_points.vertex_interpolation[points]
+    vertex_of_point = recovery_of(discretisation).nodes
+    edges = vertex_of_point[interpolation.indices.reshape(-1, 2)]
+    bulge = 4 * interpolation.data.reshape(-1, 2).prod(axis=1, keepdims=True)
+    offsets = bulge * discretisation.case.curves.midside_offsets[edges] @ mesh.frame
+    return np.asarray(interpolation @ mesh.points[vertex_of_point] + offsets)

@@ -1,311 +1,364 @@
-"""Fitting the read-out: at each gauge, a ridge regression from the cells around it, shrunk towards their mean."""
+"""Fitting the stress read-out, which `runtime.readout` defines and applies.
 
-from collections.abc import Iterator, Sequence
+Each stress point has a ridge regression of its own. Its inputs X are the stresses of the cells in
+its patch, with their products with the features. Its outputs Y are the true stress less the mean
+stress of the cells that contain the point. The regression minimises
+
+    ‖W X − Y‖² + λ s ‖W‖²,
+
+where s is the mean square of the inputs, so a large ridge λ leaves just that mean. One λ serves all
+the points, and the validation set picks it.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.discrete.quadratic import QuadraticSpace
 from nhcs_fem.learning.data.samples import Samples
 from nhcs_fem.learning.data.sampling import select_farthest_points
-from nhcs_fem.learning.runtime.conditioning import ConditioningInput
+from nhcs_fem.learning.fit.shape_mixing import compute_shape_mixing
 from nhcs_fem.learning.runtime.query import QuerySolver
 from nhcs_fem.learning.runtime.readout import (
     MaterialDescriptors,
     ReadoutWeights,
-    StressPoints,
-    features,
+    compute_cell_inputs,
+    compute_material_features,
     sorted_corner_points,
-    traits_of,
 )
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.learning.runtime.stress_points import StressPoints
+from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 
-FEWEST_CELLS = 12  # in a patch, or it takes a second ring: in 2D always, and in 3D on the boundary
-MOST_TRAITS = 2
-MOST_BUMPS, WIDTH, MOST_WEIGHTS = (
-    16,
-    1.2,
-    25_000_000,
-)  # for an anisotropic material; the last is of all their maps
-TRAIT_SIZE = (
-    0.3  # of the products with a trait, beside the stress itself: the ridge shrinks them more
-)
-RIDGES = 10.0 ** np.arange(-9, 2)  # of a patch's mean square; the validation set picks one
+# A patch with fewer cells than this takes a second ring of them. In 2D that is always so, and in 3D
+# it is so on the boundary.
+MIN_PATCH_CELLS = 12
 
-# The squared sizes of the products with the shape's local traits, and with all its parameters; and the relative
-# change of the cells around a gauge below which the former fade.
-LOCAL, REMOTE, FAINT = 1.0, 0.003, 0.1
-SILENT = 1e-16  # a mean square, in samples of norm 1, that says nothing: as of cells that are held all over
-TRIED_GAUGES = 200  # on which it does so
-BLOCK = 4_000_000  # numbers in the patches that are fitted together
+# The material's linear features are at most this many principal components of its descriptors. A
+# component is dropped if its singular value is below this fraction of the largest.
+MAX_LINEAR_FEATURES = 2
+MIN_SINGULAR_VALUE = 0.05
+# An anisotropic material also has between these numbers of Gaussian features, or none.
+MIN_RADIAL_FEATURES = 3
+MAX_RADIAL_FEATURES = 16
+# The width of a Gaussian, relative to the mean distance to its two nearest neighbours.
+RADIAL_WIDTH = 1.2
+# The limit on the number of weights that all the Gaussian features may add.
+MAX_RADIAL_WEIGHTS = 25_000_000
+# The products with a feature are scaled by this, so the ridge shrinks them more than the stress.
+FEATURE_SCALE = 0.3
 
-
-def _patches(gauges: StressPoints) -> SparseMatrix:
-    """The cells of each gauge's own material around it, or around the two vertices that it lies between."""
-    ring = (gauges.cell_average[: gauges.vertex_point_count] != 0).astype(float)
-    first = gauges.vertex_interpolation @ ring
-    few = np.diff(first.indptr) < FEWEST_CELLS
-    return (
-        (first + sparse.diags_array(few.astype(float)) @ first @ ring.T @ ring)
-        .tocsr()
-        .sorted_indices()
-    )
+# The values of λ that are tried, and the number of stress points on which they are tried.
+RIDGES = 10.0 ** np.arange(-9, 2)
+RIDGE_TRIAL_POINTS = 200
+# With samples of norm 1, a mean square this small carries no information. Cells that are fixed at
+# every corner give one.
+NEGLIGIBLE_MEAN_SQUARE = 1e-16
+# The patches that are fitted together hold about this many numbers, which bounds the memory.
+BLOCK_SIZE = 4_000_000
 
 
-def _traits(descriptors: Array, wanted: bool) -> Array:
-    """An affine map to the main ways in which the samples' materials differ, each from −1 to 1."""
-    centre, extent = (
-        (descriptors.max(axis=0) + descriptors.min(axis=0)) / 2,
-        np.ptp(descriptors, axis=0),
-    )
-    scales = wanted / np.where(extent > 1e-9 * (1e-3 + np.abs(centre)), extent, np.inf)
-    sizes, directions = np.linalg.svd(
-        (descriptors - descriptors.mean(axis=0)) * scales, full_matrices=False
-    )[1:]
-    traits = scales[:, None] * directions[sizes > 0.05 * sizes[0]][:MOST_TRAITS].T
-    traits[0] -= centre @ traits
-    return np.asarray(traits / np.abs(descriptors @ traits).max(axis=0))
+class _MaterialBasis(NamedTuple):
+    """The arrays that define the material's features, as in `ReadoutWeights`."""
+
+    feature_map: FloatArray
+    radial_basis: FloatArray
 
 
-def _bumps(places: Array, most: int) -> Array:
-    """At some of the samples' traits, far apart, each as wide as the way to its neighbours."""
-    centres = (
-        places[select_farthest_points(places, min(most, len(np.unique(places.round(9), axis=0))))]
-        if places.size and most > 2
-        else places[:0]
-    )
-    if len(centres) < 3:
-        return np.empty((0, places.shape[1] + 1))
-    return np.column_stack(
-        [centres, WIDTH * np.sort(cdist(centres, centres), axis=1)[:, 1:3].mean(axis=1)]
-    )
+def fit_readout(solver: QuerySolver, training: Samples, validation: Samples) -> ReadoutWeights:
+    """Fit the read-out to the solutions that a model's solver gives.
 
-
-def _local_traits(
-    gauges: StressPoints, d: Discretisation, fittings: Sequence[ConditioningInput]
-) -> Array:
-    """For each gauge, the mixtures of the shape's parameters that strain and bend the cells around it.
-
-    Its stress depends on those above all, and they are far fewer than the parameters. Shape: (gauges, traits, traits).
+    The result's `error_scale` is 1 throughout. It is calibrated later, on the test set.
     """
-    rest, traits = (
-        QuadraticSpace(d.mesh, d.case.curves),
-        np.array([[1, *fitting.shape_parameters] for fitting in fittings]),
-    )
-    nodes = np.array(
-        [
-            QuadraticSpace(own.mesh, own.case.curves).coordinates
-            for own in (f.geometry.discretisation for f in fittings)
-        ]
-    )
-    slopes = np.einsum("tn,nva->vat", np.linalg.pinv(traits, 1e-6)[1:], nodes - rest.coordinates)
-    cells, each = rest.cells.shape
-    having = sparse.csr_array(
-        (np.ones(rest.cells.size), rest.cells.ravel(), np.arange(cells + 1) * each)
-    )
-    around = (gauges.cell_average @ having != 0).astype(float)
-    around = sparse.diags_array(1 / around.sum(axis=1)) @ around
+    geometry = solver.geometry
+    discretisation = geometry.discretisation
+    stress_points = StressPoints(discretisation)
+    patches = _find_patches(stress_points)
+    basis = _fit_material_basis(discretisation, training, patch_entry_count=patches.nnz)
+    shape_mixing = None
+    if geometry.shape_parameter_count and training.conditioning_inputs:
+        shape_mixing = compute_shape_mixing(
+            stress_points, discretisation, training.conditioning_inputs
+        )
 
-    def mean(values: Array) -> Array:
-        return np.asarray(around @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+    training_data = _RegressionData(solver, stress_points, training, basis, shape_mixing)
+    validation_data = _RegressionData(solver, stress_points, validation, basis, shape_mixing)
+    ridge = _choose_ridge(patches, training_data, validation_data)
 
-    x = rest.coordinates - d.mesh.bounding_box[0]
-    centre, shift = mean(x), mean(slopes)
-    sizes = mean(x[:, :, None] * x[:, None]) - centre[:, :, None] * centre[:, None]
-    cross = (
-        mean(x[:, None, :, None] * slopes[:, :, None])
-        - centre[:, None, :, None] * shift[:, :, None]
-    )
-    strained = mean(slopes.swapaxes(1, 2) @ slopes) - shift.swapaxes(1, 2) @ shift
-    bent = strained - (cross.swapaxes(2, 3) @ np.linalg.solve(sizes[:, None], cross)).sum(axis=1)
-    faint = FAINT**2 * np.einsum("gii->g", sizes)
-    metric = sum(
-        part / (np.abs(np.einsum("gii->g", part)) + faint)[:, None, None]
-        for part in (strained, bent)
-    )
-    squares, vectors = np.linalg.eigh(metric)
-    return np.asarray(
-        vectors * np.sqrt(LOCAL * np.abs(squares) + REMOTE / squares.shape[1])[:, None]
-    ).swapaxes(1, 2)
+    strain_count = len(discretisation.law.strain_operator)
+    all_points = np.arange(stress_points.count)
+    matrices = np.empty((patches.nnz, strain_count, training_data.inputs_per_cell))
+    for points, entries in _split_into_blocks(patches, all_points, training_data):
+        inputs = training_data.patch_inputs(points, patches.indices[entries])
+        coefficients = next(_solve_ridge(inputs, training_data.outputs[points], np.array([ridge])))
+        matrices[entries] = training_data.to_readout_matrices(points, coefficients)
+
+    # The regression gives only the difference from the mean over the cells.
+    point_of_entry = all_points.repeat(np.diff(patches.indptr))
+    mean_weights = stress_points.cell_average[point_of_entry, patches.indices]
+    matrices[:, :, :strain_count] += mean_weights[:, None, None] * np.eye(strain_count)
+    return _pack_weights(discretisation, stress_points, patches, matrices, basis)
 
 
-class _Examples:
-    """What the maps are given and what they should add to the mean, each sample scaled to one size."""
+def make_mean_readout(solver: QuerySolver) -> ReadoutWeights:
+    """Return the read-out that has learned nothing: each point takes the mean of its cells."""
+    discretisation = solver.geometry.discretisation
+    stress_points = StressPoints(discretisation)
+    cell_average = stress_points.cell_average.sorted_indices()
+    strain_count = len(discretisation.law.strain_operator)
+    inputs_per_cell = strain_count * (1 + solver.geometry.shape_parameter_count)
+    matrices = cell_average.data[:, None, None] * np.eye(strain_count, inputs_per_cell)
+    no_features = _MaterialBasis(
+        feature_map=np.empty((MaterialDescriptors(discretisation).count, 0)),
+        radial_basis=np.empty((0, 1)),
+    )
+    return _pack_weights(discretisation, stress_points, cell_average, matrices, no_features)
+
+
+def _pack_weights(
+    discretisation: Discretisation,
+    stress_points: StressPoints,
+    patches: SparseMatrix,
+    matrices: FloatArray,
+    basis: _MaterialBasis,
+) -> ReadoutWeights:
+    """Collect the weights, in the types in which a model file stores them."""
+    return ReadoutWeights(
+        corner_points=sorted_corner_points(discretisation).astype(np.int64),
+        curved_facet_cells=stress_points.curved_facets.cells.astype(np.int64),
+        curved_facet_points=stress_points.curved_facets.nodes.astype(np.int64),
+        patch_starts=patches.indptr.astype(np.int64),
+        patch_cells=patches.indices.astype(np.int32),
+        matrices=matrices.astype(np.float32),
+        feature_map=basis.feature_map,
+        error_scale=np.ones(len(discretisation.material_index)),
+        radial_basis=basis.radial_basis,
+    )
+
+
+def _find_patches(stress_points: StressPoints) -> SparseMatrix:
+    """Return a matrix (points, cells) whose pattern is the patch of each stress point.
+
+    A patch has the cells of the point's own material around its vertex, or around the two vertices
+    between which it lies.
+    """
+    vertex_rings = stress_points.cell_average[: stress_points.vertex_point_count]
+    vertex_rings = (vertex_rings != 0).astype(float)
+    first_ring = stress_points.vertex_interpolation @ vertex_rings
+    is_small = np.diff(first_ring.indptr) < MIN_PATCH_CELLS
+    small_patches = sparse.diags_array(is_small.astype(float)) @ first_ring
+    second_ring = small_patches @ vertex_rings.T @ vertex_rings
+    return (first_ring + second_ring).tocsr().sorted_indices()
+
+
+def _fit_material_basis(
+    discretisation: Discretisation, training: Samples, patch_entry_count: int
+) -> _MaterialBasis:
+    """Choose the features that describe how the training samples' materials differ."""
+    case = discretisation.case
+    law = discretisation.law
+    describe = MaterialDescriptors(discretisation)
+    descriptors = np.array([describe(training.data, column) for column in range(len(training))])
+    if any(case.parameters[name].is_field for name in case.material_parameters):
+        # The mean of a random material says nothing of the stress at a point.
+        feature_map: FloatArray = np.empty((describe.count, 0))
+    else:
+        feature_map = _fit_feature_map(descriptors)
+
+    max_radial_count = 0
+    if not law.is_diagonal:
+        weights_per_feature = patch_entry_count * len(law.strain_operator) ** 2
+        max_radial_count = min(MAX_RADIAL_FEATURES, MAX_RADIAL_WEIGHTS // weights_per_feature)
+    radial_basis = _place_radial_basis(descriptors @ feature_map, max_radial_count)
+    return _MaterialBasis(feature_map, radial_basis)
+
+
+def _fit_feature_map(descriptors: FloatArray) -> FloatArray:
+    """Return the affine map to the descriptors' principal components, each from −1 to 1.
+
+    `descriptors` has shape (samples, descriptors), and its first column is the constant 1.
+    """
+    centre = (descriptors.max(axis=0) + descriptors.min(axis=0)) / 2
+    extent = np.ptp(descriptors, axis=0)
+    varies = extent > 1e-9 * (1e-3 + np.abs(centre))
+    scales = 1 / np.where(varies, extent, np.inf)
+    standardised = (descriptors - descriptors.mean(axis=0)) * scales
+    _, singular_values, directions = np.linalg.svd(standardised, full_matrices=False)
+    is_significant = singular_values > MIN_SINGULAR_VALUE * singular_values[0]
+    feature_map = scales[:, None] * directions[is_significant][:MAX_LINEAR_FEATURES].T
+    feature_map[0] -= centre @ feature_map
+    return np.asarray(feature_map / np.abs(descriptors @ feature_map).max(axis=0))
+
+
+def _place_radial_basis(features: FloatArray, max_count: int) -> FloatArray:
+    """Centre Gaussians on some samples' features, far apart. Each row is a centre and a width."""
+    no_basis = np.empty((0, features.shape[1] + 1))
+    if features.size == 0 or max_count < MIN_RADIAL_FEATURES:
+        return no_basis
+    distinct_count = len(np.unique(features.round(9), axis=0))
+    centres = features[select_farthest_points(features, min(max_count, distinct_count))]
+    if len(centres) < MIN_RADIAL_FEATURES:
+        return no_basis
+    two_nearest = np.sort(cdist(centres, centres), axis=1)[:, 1:3]
+    return np.column_stack([centres, RADIAL_WIDTH * two_nearest.mean(axis=1)])
+
+
+class _RegressionData:
+    """The inputs and outputs of the regressions for one set of samples.
+
+    Each sample is divided by the norm of its true stress. Samples that have no stress, or on which
+    the model's iteration failed, are left out.
+
+    Attributes
+    ----------
+    cell_inputs : (cells, inputs per cell, samples)
+        The cells' stresses, and their products with the features.
+    inputs_per_cell
+        The length of that array's second axis.
+    outputs : (stress points, strain components, samples)
+        What the regression should add to the mean over each point's cells.
+    """
 
     def __init__(
         self,
-        path: QuerySolver,
-        gauges: StressPoints,
+        solver: QuerySolver,
+        stress_points: StressPoints,
         samples: Samples,
-        traits: Array,
-        bumps: Array,
-        local: Array | None,
+        basis: _MaterialBasis,
+        shape_mixing: FloatArray | None,
     ) -> None:
-        d, system, describe = (
-            path.geometry.discretisation,
-            samples.data,
-            MaterialDescriptors(path.geometry.discretisation),
-        )
         assert samples.stress is not None
-        answers = path.solve(system, None, samples.conditioning_inputs)
-        given = []
-        sizes = np.linalg.norm(samples.stress, axis=(0, 1))
-        used = np.flatnonzero((answers.steps > 0) & (sizes > 0))
-        for i in used.tolist():
-            gradient = d.law.elastic_gradient(
-                d.space.gradient(answers.values[i]), system.thermal_strain_of(i)
-            )[:, 0]
-            known = system.material_of(i), gradient, traits_of(describe(system, i), traits, bumps)
-            given.append(features(d, path.weights, answers.conditioned.get(i), *known) / sizes[i])
-        strains = len(d.law.strain_operator)
-        channels = len(d.law.strain_operator) * (
-            1 + traits.shape[1] + len(bumps) + path.geometry.shape_parameter_count
-        )
-        self.given = (
-            np.stack(given, axis=-1) if given else np.empty((len(d.material_index), channels, 0))
-        )
-        self._mixing = np.tile(
-            np.diag([1, *[TRAIT_SIZE] * (channels // strains - 1)]), (gauges.count, 1, 1)
-        )
-        if local is not None:
-            self._mixing[:, -local.shape[1] :, -local.shape[1] :] = local
-        mean = gauges.cell_average @ self.given[:, :strains].reshape(len(d.material_index), -1)
-        self.wanted = samples.stress[..., used] / sizes[used] - mean.reshape(
-            gauges.count, strains, len(used)
-        )
+        discretisation = solver.geometry.discretisation
+        law = discretisation.law
+        data = samples.data
+        cell_count = len(discretisation.material_index)
+        strain_count = len(law.strain_operator)
+        material_feature_count = basis.feature_map.shape[1] + len(basis.radial_basis)
+        feature_count = material_feature_count + solver.geometry.shape_parameter_count
+        self.inputs_per_cell = strain_count * (1 + feature_count)
 
-    def around(self, rows: Array, cells: Array) -> Array:
-        """For some gauges' patches, of one size (gauges, cells). Shape: (gauges, features, samples)."""
-        (count, each), (_, channels, samples), mixing = (
-            cells.shape,
-            self.given.shape,
-            self._mixing[rows, None],
+        describe = MaterialDescriptors(discretisation)
+        solved = solver.solve(data, conditioning_inputs=samples.conditioning_inputs)
+        norms = np.linalg.norm(samples.stress, axis=(0, 1))
+        columns = np.flatnonzero((solved.steps > 0) & (norms > 0))
+        self.cell_inputs = np.empty((cell_count, self.inputs_per_cell, len(columns)))
+        for index, column in enumerate(columns.tolist()):
+            gradient = discretisation.space.gradient(solved.values[column])
+            elastic_gradient = law.elastic_gradient(gradient, data.thermal_strain_of(column))
+            inputs = compute_cell_inputs(
+                discretisation,
+                solver.weights,
+                conditioned=solved.conditioned.get(column),
+                material=data.material_of(column),
+                gradient=elastic_gradient[:, 0],
+                material_features=compute_material_features(describe(data, column), *basis),
+            )
+            self.cell_inputs[:, :, index] = inputs / norms[column]
+
+        cell_stresses = self.cell_inputs[:, :strain_count].reshape(cell_count, -1)
+        mean_stress = stress_points.cell_average @ cell_stresses
+        mean_stress = mean_stress.reshape(stress_points.count, strain_count, len(columns))
+        self.outputs = samples.stress[..., columns] / norms[columns] - mean_stress
+
+        # The regression at each point sees [1, features] through this matrix. What is scaled down
+        # needs larger weights, so the ridge shrinks it more.
+        scales = np.diag([1] + [FEATURE_SCALE] * feature_count)
+        self._mixing = np.tile(scales, (stress_points.count, 1, 1))
+        if shape_mixing is not None:
+            parameter_count = shape_mixing.shape[1]
+            self._mixing[:, -parameter_count:, -parameter_count:] = shape_mixing
+
+    def patch_inputs(self, points: IndexArray, cells: IndexArray) -> FloatArray:
+        """Return the inputs (points, inputs, samples) of some points' regressions.
+
+        `cells` has shape (points, patch size), and lists the patch of each point.
+        """
+        point_count, patch_size = cells.shape
+        sample_count = self.cell_inputs.shape[2]
+        factor_count = self._mixing.shape[1]
+        strain_count = self.inputs_per_cell // factor_count
+        inputs = self.cell_inputs[cells].reshape(
+            point_count, patch_size, factor_count, strain_count * sample_count
         )
-        given = self.given[cells].reshape(
-            count, each, mixing.shape[2], channels // mixing.shape[2] * samples
-        )
-        return np.asarray(mixing @ given).reshape(count, each * channels, samples)
+        mixed = np.asarray(self._mixing[points, None] @ inputs)
+        return mixed.reshape(point_count, patch_size * self.inputs_per_cell, sample_count)
 
-    def unmixed(self, rows: Array, maps: Array) -> Array:
-        """From maps on what `around` gives to maps (gauges, cells, strains, channels) on the read-out's features."""
-        (count, strains, _), mixing = maps.shape, self._mixing[rows, None, None]
-        maps = mixing.swapaxes(3, 4) @ maps.reshape(count, strains, -1, mixing.shape[3], strains)
-        return np.asarray(maps.reshape(count, strains, -1, self.given.shape[1]).swapaxes(1, 2))
+    def to_readout_matrices(self, points: IndexArray, coefficients: FloatArray) -> FloatArray:
+        """Convert coefficients on the `patch_inputs` to matrices on the unmixed `cell_inputs`.
 
-
-def _blocks(
-    patches: SparseMatrix, chosen: Array, examples: _Examples
-) -> Iterator[tuple[Array, Array]]:
-    """Gauges whose patches have one size, each with the places of its cells in the pattern."""
-    counts = np.diff(patches.indptr)[chosen]
-    for count in np.unique(counts):
-        own = chosen[counts == count]
-        for rows in np.array_split(
-            own, min(len(own), 1 + len(own) * count * examples.given[0].size // BLOCK)
-        ):
-            yield rows, patches.indptr[rows, None] + np.arange(count)
+        The result has shape (points, patch size, strain components, inputs per cell).
+        """
+        point_count, strain_count, _ = coefficients.shape
+        factor_count = self._mixing.shape[1]
+        by_factor = coefficients.reshape(point_count, strain_count, -1, factor_count, strain_count)
+        unmixed = self._mixing[points, None, None].swapaxes(3, 4) @ by_factor
+        by_cell = unmixed.reshape(point_count, strain_count, -1, self.inputs_per_cell)
+        return np.asarray(by_cell.swapaxes(1, 2))
 
 
-def _ridge(given: Array, wanted: Array, ridges: Array) -> Iterator[Array]:
-    """The maps (gauges, strains, features) for each ridge, from whichever Gram matrix is smaller."""
-    few, across = given.shape[2] < given.shape[1], given.transpose(0, 2, 1)
-    gram = across @ given if few else given @ across
-    right = wanted if few else wanted @ across
-    unit = (np.einsum("gii->g", gram) / given.shape[1] + SILENT)[:, None, None] * np.eye(
-        gram.shape[1]
-    )
+def _choose_ridge(
+    patches: SparseMatrix, training: _RegressionData, validation: _RegressionData
+) -> float:
+    """Return the ridge that gives the least validation error on a spread of the stress points."""
+    point_count = patches.shape[0]
+    trial_points = np.unique(np.linspace(0, point_count - 1, RIDGE_TRIAL_POINTS).astype(int))
+    squared_errors = np.zeros(len(RIDGES))
+    for points, entries in _split_into_blocks(patches, trial_points, training):
+        cells = patches.indices[entries]
+        fits = _solve_ridge(training.patch_inputs(points, cells), training.outputs[points], RIDGES)
+        validation_inputs = validation.patch_inputs(points, cells)
+        for index, coefficients in enumerate(fits):
+            residuals = coefficients @ validation_inputs - validation.outputs[points]
+            squared_errors[index] += np.sum(residuals**2)
+    return float(RIDGES[squared_errors.argmin()])
+
+
+def _split_into_blocks(
+    patches: SparseMatrix, points: IndexArray, data: _RegressionData
+) -> Iterator[tuple[IndexArray, IndexArray]]:
+    """Split stress points into blocks whose patches have one size, and can be fitted together.
+
+    Yield each block's points, and their entries (points, patch size) in the pattern of `patches`.
+    """
+    patch_sizes = np.diff(patches.indptr)[points]
+    numbers_per_cell = data.cell_inputs[0].size
+    for patch_size in np.unique(patch_sizes):
+        group = points[patch_sizes == patch_size]
+        block_count = min(len(group), 1 + len(group) * patch_size * numbers_per_cell // BLOCK_SIZE)
+        for block in np.array_split(group, block_count):
+            yield block, patches.indptr[block, None] + np.arange(patch_size)
+
+
+def _solve_ridge(
+    inputs: FloatArray, outputs: FloatArray, ridges: FloatArray
+) -> Iterator[FloatArray]:
+    """Yield the coefficients W of a block of regressions, for each ridge in turn.
+
+    W = Y Xᵀ (X Xᵀ + λ s I)⁻¹ = Y (Xᵀ X + λ s I)⁻¹ Xᵀ. The smaller Gram matrix is used.
+
+    Parameters
+    ----------
+    inputs : (points, inputs, samples)
+        X.
+    outputs : (points, strain components, samples)
+        Y.
+    ridges
+        The values of λ.
+    """
+    _, input_count, sample_count = inputs.shape
+    transposed = inputs.transpose(0, 2, 1)
+    uses_dual_form = sample_count < input_count
+    if uses_dual_form:
+        gram = transposed @ inputs
+        right_side = outputs
+    else:
+        gram = inputs @ transposed
+        right_side = outputs @ transposed
+    mean_square = np.einsum("pii->p", gram) / input_count + NEGLIGIBLE_MEAN_SQUARE
+    penalty = mean_square[:, None, None] * np.eye(gram.shape[1])
     for ridge in ridges:
-        found = np.linalg.solve(gram + ridge * unit, right.transpose(0, 2, 1)).transpose(0, 2, 1)
-        yield found @ across if few else found
-
-
-def fit_readout(path: QuerySolver, training: Samples, validation: Samples) -> ReadoutWeights:
-    """For the answers that the path gives. Its `doubt` is left at one."""
-    d = path.geometry.discretisation
-    gauges, describe, strains = StressPoints(d), MaterialDescriptors(d), len(d.law.strain_operator)
-    random = any(
-        d.case.parameters[name].is_field for name in d.case.material_parameters
-    )  # whose mean says nothing
-    described, patches = (
-        np.array([describe(training.data, i) for i in range(len(training))]),
-        _patches(gauges),
-    )
-    traits = _traits(described, not random)
-    bumps = _bumps(
-        described @ traits,
-        0 if d.law.is_diagonal else min(MOST_BUMPS, MOST_WEIGHTS // (patches.nnz * strains**2)),
-    )
-    local = (
-        _local_traits(gauges, d, training.conditioning_inputs)
-        if path.geometry.shape_parameter_count and training.conditioning_inputs
-        else None
-    )
-    examples, checks = (
-        _Examples(path, gauges, samples, traits, bumps, local) for samples in (training, validation)
-    )
-    tried, misses = (
-        np.unique(np.linspace(0, gauges.count - 1, TRIED_GAUGES).astype(int)),
-        np.zeros(len(RIDGES)),
-    )
-    for rows, places in _blocks(patches, tried, examples):
-        cells = patches.indices[places]
-        for index, maps in enumerate(
-            _ridge(examples.around(rows, cells), examples.wanted[rows], RIDGES)
-        ):
-            misses[index] += np.sum((maps @ checks.around(rows, cells) - checks.wanted[rows]) ** 2)
-    ridge, maps = (
-        RIDGES[[misses.argmin()]],
-        np.empty((patches.nnz, strains, examples.given.shape[1])),
-    )
-    for rows, places in _blocks(patches, np.arange(gauges.count), examples):
-        found = next(
-            _ridge(examples.around(rows, patches.indices[places]), examples.wanted[rows], ridge)
-        )
-        maps[places] = examples.unmixed(rows, found)
-    gauge_of = np.arange(gauges.count).repeat(np.diff(patches.indptr))
-    maps[:, :, :strains] += gauges.cell_average[gauge_of, patches.indices][:, None, None] * np.eye(
-        strains
-    )
-    return _weights(d, gauges, patches, maps, traits, bumps)
-
-
-def make_mean_readout(path: QuerySolver) -> ReadoutWeights:
-    """Give the read-out that has learned nothing: each gauge takes the mean of the cells around it."""
-    d = path.geometry.discretisation
-    strains = len(d.law.strain_operator)
-    gauges = StressPoints(d)
-    mean = gauges.cell_average.sorted_indices()
-    maps = mean.data[:, None, None] * np.eye(
-        strains, strains * (1 + path.geometry.shape_parameter_count)
-    )
-    return _weights(
-        d,
-        gauges,
-        mean,
-        maps,
-        traits=np.empty((MaterialDescriptors(d).count, 0)),
-        bumps=np.empty((0, 1)),
-    )
-
-
-def _weights(
-    d: Discretisation,
-    gauges: StressPoints,
-    patches: SparseMatrix,
-    maps: Array,
-    traits: Array,
-    bumps: Array,
-) -> ReadoutWeights:
-    return ReadoutWeights(
-        corner_points=sorted_corner_points(d).astype(np.int64),
-        curved_facet_cells=gauges.curved_facets.cells.astype(np.int64),
-        curved_facet_points=gauges.curved_facets.nodes.astype(np.int64),
-        patch_starts=patches.indptr.astype(np.int64),
-        patch_cells=patches.indices.astype(np.int32),
-        matrices=maps.astype(np.float32),
-        feature_map=traits,
-        error_scale=np.ones(len(d.material_index)),
-        radial_basis=bumps,
-    )
+        solution = np.linalg.solve(gram + ridge * penalty, right_side.transpose(0, 2, 1))
+        coefficients = solution.transpose(0, 2, 1)
+        yield coefficients @ transposed if uses_dual_form else coefficients

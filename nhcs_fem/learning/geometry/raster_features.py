@@ -1,281 +1,272 @@
-"""What the material's CNN sees, and where on the mesh it is read: all that is fixed before training."""
+"""The inputs of the material encoder, which is the CNN that reads a varying material.
+
+The material is sampled on a *raster*, a regular grid of pixels over the mesh's bounding box. The
+encoder's strided convolutions halve that grid until its spacing is about the size of a cell. The
+grid after k halvings is *level* k, and level 0 is the raster with a margin around it.
+
+This module holds everything about that which is fixed before training: the raster's size, the
+matrices that interpolate from each level to the mesh, and the features of the mesh itself.
+"""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
-from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints, PixelSamples
 from nhcs_fem.case.formulas.parameters import QueryBatch
 from nhcs_fem.case.formulas.pixels import Footprint, uniform_sample_points
-from nhcs_fem.case.subdomains import Subdomain
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.discrete.loads import KeyReader
+from nhcs_fem.learning.geometry.material_raster import MaterialRasteriser
 from nhcs_fem.learning.geometry.raster import Grid, multilinear
 from nhcs_fem.mesh.curved.element import facet_normals
-from nhcs_fem.mesh.locate import locate_points
-from nhcs_fem.utils.arrays import Array, SparseMatrix
-from nhcs_fem.utils.compiled import kernel, pointer
+from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 
-DEEPEST = 3  # halvings from the raster to about the cells' size
-MOST_PIXELS = 2**19
-MARGIN = 2  # pixels on each side, which the first convolution reads
-PIECES = {2: 4, 3: 2}  # along each edge of a cell, where the CNN's features are averaged
+# The largest number of halvings from the raster to about the size of a cell.
+MAX_DEPTH = 3
+MAX_PIXELS = 2**19
+# A raster has between these numbers of pixels along a cell. A desired shape that lies within the
+# slightly wider bounds is taken as it is, so that an image need not be resampled.
+PIXELS_PER_CELL = (2, 2 ** (MAX_DEPTH + 0.5))
+ACCEPTED_PIXELS_PER_CELL = (1.9, 11.4)
+# The number of pixels that are added on each side, for the first convolution to read.
+MARGIN = 2
+# By dimension: the number of points along an edge at which a cell averages the encoder's features.
+SAMPLES_PER_EDGE = {2: 4, 3: 2}
+# The corners' distances from a cell's centre are multiplied by this, over the size of a cell, to
+# give moments of about 1.
+MOMENT_SCALE = 1.5
 
 
 @dataclass(frozen=True)
 class RasterSpec:
-    """A raster over the mesh's box, which `depth` halvings bring to about the size of its cells."""
+    """The size of a raster, and the depth of the encoder that reads it.
+
+    The field names are stored in model files.
+
+    Attributes
+    ----------
+    shape
+        The number of pixels along each axis of the mesh's bounding box.
+    depth
+        The number of halvings that bring the raster's spacing to about the size of a cell.
+    """
 
     shape: tuple[int, ...]
     depth: int
 
     @classmethod
-    def choose(cls, discretisation: Discretisation, desired_shape: Array) -> "RasterSpec":
-        """With about so many pixels along each axis, but from two to eight to a cell."""
-        mesh, sides = discretisation.mesh, discretisation.mesh.bounding_box[1]
-        cell = float(np.median(mesh.volumes) * math.factorial(mesh.dimension)) ** (
-            1 / mesh.dimension
-        )
-        shape, cells = np.asarray(desired_shape, float), sides / cell
-        each = float(np.prod(shape / cells)) ** (1 / len(sides))
-        shape = (
-            shape * np.clip(each, 2, 2 ** (DEEPEST + 0.5)) / each
-            if not 1.9 < each < 11.4
-            else shape
-        )
-        shape = np.maximum(
-            np.round(shape * min(1, MOST_PIXELS / np.prod(shape)) ** (1 / len(sides))), 2
-        )
-        depth = np.clip(np.round(np.mean(np.log2(shape / cells))), 1, DEEPEST)
-        return cls(tuple(int(count) for count in shape), int(depth))
+    def choose(cls, discretisation: Discretisation, desired_shape: FloatArray) -> "RasterSpec":
+        """Return a raster near the desired shape, but with 2 to about 11 pixels along a cell."""
+        mesh = discretisation.mesh
+        box_sides = mesh.bounding_box[1]
+        axis_count = len(box_sides)
+        box_per_cell = float(np.median(mesh.volumes) * math.factorial(mesh.dimension))
+        cells_per_axis = box_sides / box_per_cell ** (1 / mesh.dimension)
+
+        shape = np.asarray(desired_shape, float)
+        pixels_per_cell = float(np.prod(shape / cells_per_axis)) ** (1 / axis_count)
+        fewest, most = ACCEPTED_PIXELS_PER_CELL
+        if not fewest < pixels_per_cell < most:
+            shape = shape * np.clip(pixels_per_cell, *PIXELS_PER_CELL) / pixels_per_cell
+        shrinkage = min(1, MAX_PIXELS / np.prod(shape)) ** (1 / axis_count)
+        shape = np.maximum(np.round(shape * shrinkage), 2)
+        depth = np.clip(np.round(np.mean(np.log2(shape / cells_per_axis))), 1, MAX_DEPTH)
+        return cls(shape=tuple(int(count) for count in shape), depth=int(depth))
 
     def is_valid_for(self, dimension: int) -> bool:
-        sized = (
+        """Return whether this, as read from a file, is safe to use on a mesh of this dimension."""
+        return (
             len(self.shape) == dimension
             and min(self.shape) > 1
-            and math.prod(self.shape) <= 4 * MOST_PIXELS
+            and math.prod(self.shape) <= 4 * MAX_PIXELS
+            and 1 <= self.depth <= MAX_DEPTH
         )
-        return sized and 1 <= self.depth <= DEEPEST
 
     def shape_at_level(self, level: int) -> tuple[int, ...]:
-        """Of the places along each axis after so many halvings. Level 0 is the raster with its margins."""
-        whole = -(-np.array(self.shape) // 2**self.depth) * 2**self.depth
-        return tuple((whole // 2**level + 1 if level else whole + 2 * MARGIN).tolist())
+        """Return the number of grid points along each axis, after `level` halvings.
+
+        The raster is padded so that every halving is exact. Level 0 has the pixels' centres, with
+        the margin. The points of a later level lie at the corners of its blocks of pixels.
+        """
+        block_size = 2**self.depth
+        padded = [math.ceil(count / block_size) * block_size for count in self.shape]
+        if level == 0:
+            return tuple(count + 2 * MARGIN for count in padded)
+        return tuple(count // 2**level + 1 for count in padded)
+
+
+class ShapeDescriptors(NamedTuple):
+    """Numbers that describe the shape of each cell, or of the mesh around each vertex.
+
+    Attributes
+    ----------
+    values : (cells or vertices, descriptors)
+    powers : (descriptors, axes)
+        Each descriptor's degree in each coordinate. Mirroring an axis changes the sign of those
+        whose degree in it is odd.
+    """
+
+    values: FloatArray
+    powers: IndexArray
 
 
 class RasterFeatures:
-    """A raster holds the logarithm of the stiffness, and then those of its other terms beside that."""
+    """The encoder's inputs on one mesh, and the matrices that carry its features to that mesh.
+
+    Attributes
+    ----------
+    spec
+        The size of the raster.
+    cell_size
+        The spacing of the deepest level, which is about the size of a cell.
+    """
 
     def __init__(self, discretisation: Discretisation, spec: RasterSpec) -> None:
-        self._d, self.spec, mesh = discretisation, spec, discretisation.mesh
-        self._pixel = mesh.bounding_box[1] / spec.shape
-        self.cell_size = (
-            float(np.prod(self._pixel)) ** (1 / mesh.dimension) * 2**spec.depth
-        )  # about that of a cell
-        index = np.indices(spec.shape).reshape(mesh.dimension, -1).T
-        cells, depth = locate_points(mesh, mesh.bounding_box[0] + (index + 0.5) * self._pixel)
-        inside, self._regions = np.flatnonzero(depth > -1e-9), []
-        inside = inside[np.argsort(discretisation.case.region_index[cells[inside]], kind="stable")]
-        for number, part in enumerate(discretisation.case.regions):
-            if (own := inside[discretisation.case.region_index[cells[inside]] == number]).size:
-                self._regions.append((part, self._sites(index[own], cells[own])))
-        # A pixel outside the body repeats the nearest one inside, so that the boundary looks like no edge.
-        source = np.full(spec.shape_at_level(0), -1)
-        source[tuple(index[inside].T + MARGIN)] = np.arange(len(inside))
-        nearest = ndimage.distance_transform_edt(
-            source < 0, return_distances=False, return_indices=True
-        )
-        self._source = source[tuple(nearest)].ravel()
-        self._pixels: tuple[PixelSamples | None, Array] = (
-            None,
-            self._source,
-        )  # the last image's, for each of the raster's
-
-    def _sites(self, index: Array, cells: Array) -> EvaluationPoints:
-        mesh, dim = self._d.mesh, self._d.mesh.dimension
-        steps = np.vstack([np.zeros(dim), np.eye(dim), np.full(dim, 0.5)])
-        points = (
-            mesh.bounding_box[0] + (index[:, None] + steps) * self._pixel - mesh.coordinates[0]
-        ) @ mesh.frame + mesh.points[0]
-        extent = Footprint(
-            points[:, :-1].reshape(-1, 3),
-            np.arange(len(index) * (dim + 1)).reshape(-1, dim + 1),
-            True,
-        )
-        return EvaluationPoints(mesh, points[:, -1].copy(), cells, footprint=extent)
-
-    def rasterise(self, queries: QueryBatch) -> Array:
-        """Of one query. Shape: (pixels, terms), in float32."""
-        if len(queries.images) == 1 and self._pictured:
-            ((name, (image,)),), (part, sites) = queries.images.items(), self._regions[0]
-            if (
-                image.phases
-                and (pixels := queries.pixel_samples(sites, image.shape)).averaging_matrix is None
-            ):  # a table will do
-                if self._pixels[0] is not pixels:
-                    self._pixels = pixels, pixels.pixel_index[self._source].astype(np.int32)
-                levels, phases = image.phases
-                table = self._logarithms(
-                    [(part, sites)], queries.split_by_phase(name, levels), len(levels)
-                )
-                return np.asarray(_looked_up(table, phases, self._pixels[1]))
-        return self._logarithms(self._regions, queries).take(self._source, axis=0)
-
-    @cached_property
-    def _pictured(self) -> bool:
-        """Whether it sees one region, in which only images vary."""
-        case = self._d.case
-        return len(self._regions) == 1 and not case.varies_in_space(
-            self._regions[0][0], case.law.material_keys, case.image_parameters
+        mesh = discretisation.mesh
+        self.spec = spec
+        self._discretisation = discretisation
+        self._mesh = mesh
+        self._pixel_sides = mesh.bounding_box[1] / spec.shape
+        self.cell_size = float(np.prod(self._pixel_sides)) ** (1 / mesh.dimension) * 2**spec.depth
+        self._rasteriser = MaterialRasteriser(
+            discretisation, spec.shape, padded_shape=spec.shape_at_level(0), margin=MARGIN
         )
 
-    def _logarithms(
-        self,
-        regions: list[tuple[Subdomain, EvaluationPoints]],
-        queries: QueryBatch,
-        phases: int = 0,
-    ) -> Array:
-        """At the regions' sites, or in each of so many `phases`."""
-        law, parts, unit = self._d.law, [], None
-        for part, sites in regions:
-            data = KeyReader(law, part, sites, queries)
-            moduli, thickness = (
-                np.empty((phases or len(sites.points), law.diagonal_term_count), np.float32),
-                law.thickness(data),
-            )
-            for term, values in enumerate(
-                law.reversed_diagonal_coefficients(law.coefficients(data))
-            ):
-                unit = unit or values[0, 0] * thickness[0, 0]  # so that float32's range is enough
-                moduli[:, term] = (values * (thickness / unit)).ravel()
-            parts.append(moduli)
-        logs = np.log(parts[0] if len(parts) == 1 else np.vstack(parts))
-        logs[:, 1:] -= logs[:, :1]
-        return np.asarray(logs)
-
-    def _reading(self, level: int, places: Array) -> SparseMatrix:
-        """From a level's features to their mean over some places in each row. Shape of those: (rows, places, axes)."""
-        low = self._d.mesh.bounding_box[0] + (0 if level else (0.5 - MARGIN) * self._pixel)
-        grid = Grid(tuple(low), tuple(self._pixel * 2**level), self.spec.shape_at_level(level))
-        rows, each, axes = places.shape
-        mean = sparse.kron(sparse.eye_array(rows), np.full((1, each), 1 / each), format="csr")
-        return (mean @ multilinear(places.reshape(-1, axes), grid)).tocsr()
-
-    def _in_cells(self, pieces: int) -> Array:
-        corners = self._d.mesh.coordinates[self._d.mesh.cells]
-        return np.asarray(
-            corners[:, :1]
-            + uniform_sample_points(self._d.mesh.dimension, pieces)
-            @ (corners[:, 1:] - corners[:, :1])
-        )
+    def rasterise(self, queries: QueryBatch) -> FloatArray:
+        """Return level 0 for a batch of one query. See `MaterialRasteriser.rasterise`."""
+        return self._rasteriser.rasterise(queries)
 
     @cached_property
     def cell_interpolation(self) -> dict[int, SparseMatrix]:
-        """By level, for the last two."""
-        places, depth = self._in_cells(PIECES[self._d.mesh.dimension]), self.spec.depth
-        return {
-            level: self._reading(level, places) for level in range(max(depth - 1, 1), depth + 1)
-        }
+        """For the last two levels after 0, the matrix (cells, grid points) of means over cells."""
+        mesh = self._mesh
+        corners = mesh.coordinates[mesh.cells]
+        fractions = uniform_sample_points(mesh.dimension, SAMPLES_PER_EDGE[mesh.dimension])
+        points = corners[:, :1] + fractions @ (corners[:, 1:] - corners[:, :1])
+        levels = range(max(self.spec.depth - 1, 1), self.spec.depth + 1)
+        return {level: self._interpolate_and_average(level, points) for level in levels}
 
     @cached_property
     def vertex_interpolation(self) -> dict[int, SparseMatrix]:
-        return {
-            level: self._reading(level, self._d.mesh.coordinates[:, None])
-            for level in range(1, self.spec.depth + 1)
-        }
+        """For each level after 0, the matrix (vertices, grid points) that interpolates from it."""
+        points = self._mesh.coordinates[:, None]
+        levels = range(1, self.spec.depth + 1)
+        return {level: self._interpolate_and_average(level, points) for level in levels}
+
+    def _interpolate_and_average(self, level: int, points: FloatArray) -> SparseMatrix:
+        """Return the map from a level after 0 to its mean over each row of `points`.
+
+        `points` has shape (rows, points per row, axes).
+        """
+        grid = Grid(
+            origin=tuple(self._mesh.bounding_box[0]),
+            spacing=tuple(self._pixel_sides * 2**level),
+            shape=self.spec.shape_at_level(level),
+        )
+        row_count, points_per_row, axis_count = points.shape
+        row_weights = np.full((1, points_per_row), 1 / points_per_row)
+        averaging = sparse.kron(sparse.eye_array(row_count), row_weights, format="csr")
+        return (averaging @ multilinear(points.reshape(-1, axis_count), grid)).tocsr()
 
     @cached_property
     def vertex_average(self) -> SparseMatrix:
-        """The mean over the cells around each vertex."""
-        mesh = self._d.mesh
-        return (
-            Footprint(mesh.points, mesh.cells)
-            .average_at_vertices(np.arange(len(mesh.points)))
-            .tocsr()
-        )
+        """The matrix (vertices, cells) that takes the mean over the cells around each vertex."""
+        mesh = self._mesh
+        vertices = np.arange(len(mesh.points))
+        return Footprint(mesh.points, mesh.cells).average_at_vertices(vertices).tocsr()
 
     @cached_property
     def contrast_operators(self) -> tuple[SparseMatrix, SparseMatrix]:
-        """From each cell's log stiffness to what the mesh makes of it, which the raster cannot show.
+        """The matrices that tell how the mesh sees the material, which the raster cannot show.
 
-        For a cell, its excess over its corners' means, and their slope. For a vertex, the pull of its cells.
+        Both act on the logarithm s of each cell's stiffness. Let m be its `vertex_average`.
+
+        - The first gives 1 + axes rows for each cell: s less the mean of m over the cell's corners,
+          and the gradient of m in the cell.
+        - The second gives one row for each axis for each vertex: the mean, over the cells around
+          it, of s − m times the gradient of the vertex's shape function.
+
+        Gradients are in units of `cell_size`.
         """
-        mesh, (cells, corners, _) = self._d.mesh, self._d.mesh.barycentric_gradients.shape
-        columns, starts = mesh.cells.ravel(), np.arange(cells + 1) * corners
-        mean, *slopes = (
-            sparse.csr_array((entries.ravel(), columns, starts))
-            for entries in (
-                np.full((cells, corners), 1 / corners),
-                *(self.cell_size * mesh.barycentric_gradients).transpose(2, 0, 1),
-            )
-        )
-        pulls = [self.vertex_average.multiply(slope.T).tocsr() for slope in slopes]
-        pulls = [
-            pull - sparse.diags_array(pull.sum(axis=1)) @ self.vertex_average for pull in pulls
-        ]
-        of_cells = [
-            sparse.eye_array(cells) - mean @ self.vertex_average,
-            *(slope @ self.vertex_average for slope in slopes),
-        ]
-        return _interleaved(of_cells), _interleaved(pulls)
+        mesh = self._mesh
+        cell_count, corner_count = mesh.cells.shape
+        cell_starts = np.arange(cell_count + 1) * corner_count
+
+        def from_corners(entries: FloatArray) -> SparseMatrix:
+            """Return the matrix (cells, vertices) with these entries (cells, corners)."""
+            return sparse.csr_array((entries.ravel(), mesh.cells.ravel(), cell_starts))
+
+        corner_mean = from_corners(np.full((cell_count, corner_count), 1 / corner_count))
+        cell_rows = [sparse.eye_array(cell_count) - corner_mean @ self.vertex_average]
+        vertex_rows = []
+        for shape_derivatives in (self.cell_size * mesh.barycentric_gradients).transpose(2, 0, 1):
+            derivative = from_corners(shape_derivatives)
+            cell_rows.append(derivative @ self.vertex_average)
+            weighted = self.vertex_average.multiply(derivative.T).tocsr()
+            row_sums = sparse.diags_array(weighted.sum(axis=1))
+            vertex_rows.append(weighted - row_sums @ self.vertex_average)
+        return _interleave_rows(cell_rows), _interleave_rows(vertex_rows)
 
     @cached_property
-    def shape_descriptors(self) -> list[tuple[Array, Array]]:
-        """For the cells and the vertices: numbers that describe each one's shape, and their powers of each axis."""
-        d, mesh, axes = self._d, self._d.mesh, self._d.mesh.dimension
+    def shape_descriptors(self) -> list[ShapeDescriptors]:
+        """The descriptors of the cells, and then those of the vertices.
+
+        A cell has the second and third moments of its corners about its centre. A vertex has the
+        mean of its cells' second moments. Both also say how they lie on the boundary.
+        """
+        mesh = self._mesh
+        axis_count = mesh.dimension
+        second_order = list(combinations_with_replacement(range(axis_count), 2))
+        third_order = list(combinations_with_replacement(range(axis_count), 3))
+        monomials = second_order + third_order  # each is the tuple of the axes that it multiplies
+
         corners = mesh.coordinates[mesh.cells]
-        arms = (corners - corners.mean(axis=1, keepdims=True)) * (1.5 / self.cell_size)
-        picks = [
-            pick for order in (2, 3) for pick in combinations_with_replacement(range(axes), order)
-        ]
-        moments = np.column_stack([arms[..., pick].prod(axis=2).sum(axis=1) for pick in picks])
-        powers = np.array([np.bincount(pick, minlength=axes) for pick in picks])
-        rim, own = self._rim(), len(picks) - math.comb(axes + 2, 3)
-        rim_powers = np.vstack([np.zeros((1 + d.dofs_per_node, axes), np.int64), powers[:own]])
-        return [
-            (
-                np.hstack([np.tanh(moments), rim[mesh.cells].mean(axis=1)]),
-                np.vstack([powers, rim_powers]),
-            ),
-            (
-                np.hstack([np.tanh(self.vertex_average @ moments[:, :own]), rim]),
-                np.vstack([powers[:own], rim_powers]),
-            ),
-        ]
-
-    def _rim(self) -> Array:
-        """For each vertex: whether it is on the boundary, what of it is held, and its normal's square."""
-        d, mesh = self._d, self._d.mesh
-        facets = mesh.facets[0][mesh.cells_per_facet == 1]
-        normals, pairs = facet_normals(mesh.coordinates[facets]), np.triu_indices(mesh.dimension)
-        squares = np.zeros((len(mesh.points), len(pairs[0])))
-        np.add.at(squares, facets, (normals[:, pairs[0]] * normals[:, pairs[1]])[:, None])
-        squares /= np.maximum(np.bincount(facets.ravel(), minlength=len(squares)), 1)[:, None]
-        return np.column_stack(
-            [mesh.is_boundary_vertex, ~d.free_dofs.reshape(-1, d.dofs_per_node), squares]
+        offsets = (corners - corners.mean(axis=1, keepdims=True)) * (MOMENT_SCALE / self.cell_size)
+        moments = np.column_stack(
+            [offsets[..., axes].prod(axis=2).sum(axis=1) for axes in monomials]
         )
+        powers = np.array([np.bincount(axes, minlength=axis_count) for axes in monomials])
+        second_moments = moments[:, : len(second_order)]
+        second_powers = powers[: len(second_order)]
+
+        boundary = self._describe_boundary()
+        flag_count = 1 + self._discretisation.dofs_per_node
+        boundary_powers = np.vstack([np.zeros((flag_count, axis_count), np.int64), second_powers])
+        of_cells = ShapeDescriptors(
+            values=np.hstack([np.tanh(moments), boundary[mesh.cells].mean(axis=1)]),
+            powers=np.vstack([powers, boundary_powers]),
+        )
+        of_vertices = ShapeDescriptors(
+            values=np.hstack([np.tanh(self.vertex_average @ second_moments), boundary]),
+            powers=np.vstack([second_powers, boundary_powers]),
+        )
+        return [of_cells, of_vertices]
+
+    def _describe_boundary(self) -> FloatArray:
+        """Return a row for each vertex that says how it lies on the boundary.
+
+        The row says whether the vertex is on the boundary, and which of its components are fixed.
+        It ends with the upper triangle of n nᵀ, averaged over the normals n of its facets.
+        """
+        mesh = self._mesh
+        vertex_count = len(mesh.points)
+        facets = mesh.facets[0][mesh.cells_per_facet == 1]
+        normals = facet_normals(mesh.coordinates[facets])
+        rows, columns = np.triu_indices(mesh.dimension)
+        normal_products = np.zeros((vertex_count, len(rows)))
+        np.add.at(normal_products, facets, (normals[:, rows] * normals[:, columns])[:, None])
+        facets_per_vertex = np.bincount(facets.ravel(), minlength=vertex_count)
+        normal_products /= np.maximum(facets_per_vertex, 1)[:, None]
+        is_fixed = ~self._discretisation.free_dofs.reshape(-1, self._discretisation.dofs_per_node)
+        return np.column_stack([mesh.is_boundary_vertex, is_fixed, normal_products])
 
 
-def _interleaved(matrices: list[SparseMatrix]) -> SparseMatrix:
+def _interleave_rows(matrices: list[SparseMatrix]) -> SparseMatrix:
+    """Stack matrices of one shape: all their first rows, then all their second, and so on."""
     stacked = sparse.vstack(matrices, format="csr")
-    return stacked[np.arange(stacked.shape[0]).reshape(len(matrices), -1).T.ravel()]
-
-
-@kernel
-def _looked_up(table: Array, phases: Array, pixels: Array) -> Array:
-    result = np.empty((len(pixels), table.shape[1]), np.float32)
-    phase, pixel, given, out, terms = (
-        pointer(phases),
-        pointer(pixels),
-        pointer(table),
-        pointer(result),
-        table.shape[1],
-    )
-    for term in range(terms):
-        for i in range(len(pixels)):
-            out[i * terms + term] = given[phase[pixel[i]] * terms + term]
-    return result
+    row_order = np.arange(stacked.shape[0]).reshape(len(matrices), -1).T.ravel()
+    return stacked[row_order]

@@ -1,4 +1,8 @@
-"""Telling when a load is too local for a model that was trained on smooth ones."""
+"""Telling whether a load is too concentrated for a model that was trained on smooth loads.
+
+A load's *density* at a vertex is its nodal force divided by the vertex's share of the volume, or of
+the surface. A load is too concentrated if the neighbours of its densest vertex have far less.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -6,67 +10,83 @@ from scipy import sparse
 from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
 from nhcs_fem.mesh.mesh import format_point
 from nhcs_fem.mesh.simplices import find_edges, lump_to_vertices, measure_simplices
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
-# Around its densest vertex, a load that covers three cells keeps two thirds of that density, and a line load a third.
-LEAST_AROUND = 0.55
-
-
-class _Carrier:
-    """The cells, or some facets, as a place where a load has a density."""
-
-    def __init__(self, d: Discretisation, simplices: Array) -> None:
-        count, ends = len(d.mesh.points), find_edges(simplices)[0].T
-        radii = d.mesh.points[simplices, 0].mean(axis=1)
-        shares = lump_to_vertices(
-            simplices,
-            d.law.coordinate_system.weighted_measures(
-                measure_simplices(d.mesh.points, simplices), radii
-            ),
-            count,
-        )
-        self._width, self._inverse = d.dofs_per_node, 1 / np.where(shares > 0, shares, np.inf)
-        self._neighbours = sparse.csr_array(
-            (np.ones(ends.size), (ends.ravel(), ends[::-1].ravel())), (count, count)
-        )
-
-    def spike(self, load: Array) -> int | None:
-        """The vertex at which a load (unknowns,) is densest, if its neighbours carry far less."""
-        density = np.linalg.norm(load.reshape(-1, self._width), axis=1) * self._inverse
-        vertex, graph = int(density.argmax()), self._neighbours
-        around = density[graph.indices[graph.indptr[vertex] : graph.indptr[vertex + 1]]]
-        return vertex if around.sum() < LEAST_AROUND * density[vertex] * len(around) else None
+# The least mean density of those neighbours, relative to the densest vertex. A load that covers
+# three cells gives two thirds, and a line load gives one third.
+MIN_NEIGHBOUR_DENSITY = 0.55
 
 
 class LocalLoadCheck:
+    """Warns of point forces, line forces, and loads that cover only a cell or two."""
+
     def __init__(self, discretisation: Discretisation) -> None:
-        mesh, case = discretisation.mesh, discretisation.case
-        loaded = [
-            part
-            for part in case.boundaries
-            if "force" in part.expressions and part.dim < mesh.dimension - 1
+        mesh = discretisation.mesh
+        boundaries = discretisation.case.boundaries
+        facet_dimension = mesh.dimension - 1
+        self._points = mesh.points
+        # One vertex of each force that acts on less than a facet, which is always too concentrated.
+        self._point_force_vertices = [
+            int(boundary.simplices[0, 0])
+            for boundary in boundaries
+            if "force" in boundary.expressions and boundary.dim < facet_dimension
         ]
-        self._points, self._pinned = mesh.points, [int(part.simplices[0, 0]) for part in loaded]
-        inner = [part.simplices for part in case.boundaries if part.dim == mesh.dimension - 1]
-        facets = np.unique(
-            np.sort(np.vstack([mesh.facets[0][mesh.cells_per_facet == 1], *inner]), axis=1), axis=0
-        )
-        self._body, self._skin = (
-            _Carrier(discretisation, mesh.cells),
-            _Carrier(discretisation, facets) if len(facets) else None,
-        )
+
+        # A surface load may act on the outer boundary, or on a named surface inside the body.
+        outer_facets = mesh.facets[0][mesh.cells_per_facet == 1]
+        named_facets = [side.simplices for side in boundaries if side.dim == facet_dimension]
+        facets = np.unique(np.sort(np.vstack([outer_facets, *named_facets]), axis=1), axis=0)
+        self._volume = _LoadDensity(discretisation, mesh.cells)
+        self._surface = _LoadDensity(discretisation, facets) if len(facets) else None
 
     def check(self, data: ProblemData, column: int) -> list[str]:
-        """The warning for one query, if it needs one."""
-        on_skin = self._skin.spike(data.boundary_load[:, column]) if self._skin else None
-        spikes = [
-            v
-            for v in (*self._pinned, on_skin, self._body.spike(data.body_load[:, column]))
-            if v is not None
-        ]
+        """Return a list with the warning for the query in this column, or an empty list."""
+        vertex = self._find_concentrated_load(data, column)
+        if vertex is None:
+            return []
         return [
-            f"The load at {format_point(self._points[vertex])} is too local for this model, which was trained on loads that "
-            "cover several cells: the held-out error does not cover the answer near there. Spread the load, or solve "
-            "without the model."
-            for vertex in spikes[:1]
+            f"The load at {format_point(self._points[vertex])} is too local for this model, which "
+            "was trained on loads that cover several cells: the held-out error does not cover the "
+            "answer near there. Spread the load, or solve without the model."
         ]
+
+    def _find_concentrated_load(self, data: ProblemData, column: int) -> int | None:
+        if self._point_force_vertices:
+            return self._point_force_vertices[0]
+        if self._surface:
+            vertex = self._surface.find_spike(data.boundary_load[:, column])
+            if vertex is not None:
+                return vertex
+        return self._volume.find_spike(data.body_load[:, column])
+
+
+class _LoadDensity:
+    """Measures the density of loads that are spread over some simplices: cells or facets."""
+
+    def __init__(self, discretisation: Discretisation, simplices: IndexArray) -> None:
+        points = discretisation.mesh.points
+        vertex_count = len(points)
+        self._dofs_per_node = discretisation.dofs_per_node
+
+        radii = points[simplices, 0].mean(axis=1)  # used only if the problem is axisymmetric
+        coordinate_system = discretisation.law.coordinate_system
+        measures = coordinate_system.weighted_measures(measure_simplices(points, simplices), radii)
+        vertex_measures = lump_to_vertices(simplices, measures, vertex_count)
+        self._inverse_measures = 1 / np.where(vertex_measures > 0, vertex_measures, np.inf)
+
+        edge_ends = find_edges(simplices)[0].T
+        self._adjacency = sparse.csr_array(
+            (np.ones(edge_ends.size), (edge_ends.ravel(), edge_ends[::-1].ravel())),
+            shape=(vertex_count, vertex_count),
+        )
+
+    def find_spike(self, load: FloatArray) -> int | None:
+        """Return the vertex at which a load vector is densest, if its neighbours have far less."""
+        forces = np.linalg.norm(load.reshape(-1, self._dofs_per_node), axis=1)
+        density = forces * self._inverse_measures
+        vertex = int(density.argmax())
+        starts = self._adjacency.indptr
+        neighbours = self._adjacency.indices[starts[vertex] : starts[vertex + 1]]
+        if density[neighbours].sum() < MIN_NEIGHBOUR_DENSITY * density[vertex] * len(neighbours):
+            return vertex
+        return None

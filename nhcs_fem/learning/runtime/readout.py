@@ -1,7 +1,16 @@
-"""The learned read-out: the real part's stress at each gauge, from the stresses of the cells around it."""
+"""The learned read-out, which gives the real part's stress from the coarse cells' stresses.
+
+A linear cell c has one constant stress σ_c = Gᵀ C G ε, where G is its learned Hodge star, C its
+material and ε its strain. The stress at a stress point p is a linear function of those stresses in
+a *patch* of cells around it:
+
+    σ_p = Σ_c W_pc ([1, φ] ⊗ σ_c).
+
+The *features* φ are a few numbers that describe the query's material and shape, so that the map can
+vary with them. `fit.readout` learns the matrices W. For a scalar problem, read "flux" for "stress".
+"""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -9,232 +18,206 @@ from scipy import sparse
 from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
 from nhcs_fem.learning.geometry.model_geometry import Weights
 from nhcs_fem.learning.runtime.conditioning import MAX_SCALED_PARAMETER, ConditionedWeights
+from nhcs_fem.learning.runtime.stress_points import StressPoints as StressPoints  # moved
 from nhcs_fem.linalg.block_matrix import BlockMatrix, SparsityPattern
-from nhcs_fem.mesh.refine import CHILD_SIMPLICES
-from nhcs_fem.mesh.simplices import local_faces, number_distinct_rows
+from nhcs_fem.mesh.simplices import number_distinct_rows
 from nhcs_fem.physics.law import MaterialField
-from nhcs_fem.results.peaks import CurvedFacets, PeakFinder, curved_sides
+from nhcs_fem.results.peaks import CurvedFacets
 from nhcs_fem.results.postprocessor import LearnedRecovery
 from nhcs_fem.results.smoothing.recovery import recovery_of
-from nhcs_fem.utils.arrays import Array, SparseMatrix
-
-
-def _with_middles(facets: Array, first: int) -> Array:
-    """Each facet's corners, and then new numbers from the `first` for the middles of its edges."""
-    pairs = np.sort(facets[:, local_faces(facets.shape[1], 1)], axis=2)
-    return np.hstack([facets, first + np.unique(pairs @ [first, 1], return_inverse=True)[1]])
-
-
-def _pieces(d: Discretisation) -> int:
-    """Of a curved edge in the plane, where gauges are cheap. One parabola misses a fillet's peak, and two a grain's."""
-    if d.mesh.dimension == 3:
-        return 1
-    return 2 if d.law.is_diagonal else 4
-
-
-def _crests(d: Discretisation, corners: Array, count: int) -> CurvedFacets:
-    sides, dim = curved_sides(d.case), d.mesh.dimension
-    nodes = _with_middles(corners[sides.cells[:, None], sides.local_nodes[:, :dim]], count)
-    cells = sides.cells
-    for _ in range(_pieces(d) // 2):
-        cells, nodes = (
-            cells.repeat(2),
-            _with_middles(nodes[:, CHILD_SIMPLICES[1]].reshape(-1, 2), nodes.max(initial=0) + 1),
-        )
-    return CurvedFacets(cells, nodes)
-
-
-class StressPoints:
-    """Each vertex, once for each material around it; and then points between them on the curved facets."""
-
-    def __init__(self, discretisation: Discretisation, crests: CurvedFacets | None = None) -> None:
-        self._d, self.corner_points, self.vertex_point_count = (
-            discretisation,
-            recovery_of(discretisation).cells,
-            len(recovery_of(discretisation).nodes),
-        )
-        self.curved_facets = crests = crests or _crests(
-            discretisation, self.corner_points, self.vertex_point_count
-        )
-        self.count = max(self.vertex_point_count, int(crests.nodes.max(initial=0)) + 1)
-        self.peaks = PeakFinder(
-            discretisation.case,
-            self.corner_points,
-            crests,
-            pieces_per_facet=_pieces(discretisation),
-        )
-
-    @cached_property
-    def vertex_interpolation(self) -> SparseMatrix:
-        """Where each gauge lies between those at the vertices. Shape: (gauges, `at_vertices`)."""
-        dim, nodes = self._d.mesh.dimension, self.curved_facets.nodes
-        between = np.arange(self.count).repeat(2).reshape(-1, 2)
-        shares = np.full(self.count, 0.5)
-        if dim == 3:
-            between[nodes[:, dim:]] = nodes[:, local_faces(dim, 1)]
-        else:
-            edges = nodes.reshape(-1, pieces := _pieces(self._d), 3)
-            inner = edges[:, :, [2, 1]].reshape(len(edges), 2 * pieces)[:, :-1]
-            between[inner] = np.column_stack([edges[:, 0, 0], edges[:, -1, 1]])[:, None]
-            shares[inner] = np.arange(1, 2 * pieces) / (2 * pieces)
-        rows = np.arange(self.count).repeat(2)
-        entries = np.column_stack([1 - shares, shares]).ravel(), (rows, between.ravel())
-        return sparse.csr_array(entries, (self.count, self.vertex_point_count))
-
-    @cached_property
-    def cell_average(self) -> SparseMatrix:
-        """Over the cells that have each gauge. Shape: (gauges, cells)."""
-        cells, corners = self.corner_points.shape
-        around = sparse.csc_array(
-            (
-                np.ones(self.corner_points.size),
-                self.corner_points.ravel(),
-                np.arange(cells + 1) * corners,
-            )
-        )
-        own = (self.vertex_interpolation @ around > 0.99).multiply(self._d.mesh.volumes)
-        return (sparse.diags_array(1 / own.sum(axis=1)) @ own).tocsr()
-
-    def at(self, values: Array) -> Array:
-        """From values at each cell's corners (cells, corners, n). Shape: (gauges, 1, n)."""
-        own = np.empty((self.vertex_point_count, values.shape[2]))
-        own[self.corner_points] = values
-        return np.asarray(self.vertex_interpolation @ own)[:, None]
-
-    @cached_property
-    def material(self) -> SparseMatrix:
-        """From the zones' materials to the gauges'."""
-        return (
-            self.cell_average
-            @ sparse.eye_array(self._d.material_count, format="csr")[self._d.material_index]
-        )
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
 
 @dataclass(frozen=True, eq=False)
 class ReadoutWeights:
-    """What was learned, with enough of the gauges' layout to outlive a change in how they are numbered."""
+    """The learned read-out, as it is stored in a model file.
 
-    corner_points: Array  # (cells, corners) the gauge at each, by ascending vertex
-    curved_facet_cells: Array
-    curved_facet_points: Array
-    patch_starts: Array  # (gauges + 1,) in `cells`
-    patch_cells: Array  # the patch of each gauge
-    matrices: Array  # (cells in patches, strains, strains * (1 + traits)) float32
-    feature_map: Array  # (1 + descriptors, traits) an affine map
-    error_scale: Array  # (cells,) as in `Reading`
-    radial_basis: Array  # (bumps, traits + 1) the centre and the width of each further trait
+    The first three arrays record how the stress points were numbered in training, so that a stored
+    model outlives a change in that numbering.
+
+    Attributes
+    ----------
+    corner_points : (cells, corners)
+        The stress point at each corner of each cell, with the corners sorted by vertex.
+    curved_facet_cells : (pieces,)
+        The cell of each piece of a curved facet.
+    curved_facet_points : (pieces, points of a piece)
+        The stress points of each such piece.
+    patch_starts : (stress points + 1,)
+        Where each point's patch begins in `patch_cells`, as in a CSR matrix.
+    patch_cells : (entries,)
+        The cells of all the patches.
+    matrices : (entries, strain components, strain components * (1 + features))
+        The matrix W of each of those entries, in float32.
+    feature_map : (descriptors, linear features)
+        The affine map from `MaterialDescriptors` to the first of the material's features.
+    error_scale : (cells,)
+        The factor on each cell's error estimate, which was calibrated on held-out samples.
+    radial_basis : (radial features, linear features + 1)
+        The centre and the width of the Gaussian that gives each further feature of the material.
+    """
+
+    corner_points: IndexArray
+    curved_facet_cells: IndexArray
+    curved_facet_points: IndexArray
+    patch_starts: IndexArray
+    patch_cells: IndexArray
+    matrices: FloatArray
+    feature_map: FloatArray
+    error_scale: FloatArray
+    radial_basis: FloatArray
 
 
 class MaterialDescriptors:
-    """A few numbers for a query's material that do not change with its units: contrasts and Poisson's ratios."""
+    """Describes a query's material by a few numbers that do not depend on its units.
+
+    The numbers are a constant 1, the total transfer coefficient, and the mean coefficients of each
+    of the case's materials. All but the constant are divided by the first material's first
+    coefficient, so they express contrasts and Poisson's ratios. The positive coefficients are given
+    as logarithms.
+
+    Attributes
+    ----------
+    count
+        The number of descriptors.
+    """
 
     def __init__(self, discretisation: Discretisation) -> None:
-        first, material = number_distinct_rows(discretisation.case.material_index[:, None])
-        lowest = np.full(len(first), len(material))
-        np.minimum.at(lowest, material, np.arange(len(material)))
-        rank = np.argsort(np.argsort(lowest))[
-            material
-        ]  # by first cell, whatever the order of the tables
-        self._law = discretisation.law
-        self._mean = sparse.csr_array(
-            (1 / np.bincount(rank)[rank], (rank, discretisation.material_index)),
-            (len(first), discretisation.material_count),
+        case_materials = discretisation.case.material_index
+        instances, material_of_cell = number_distinct_rows(case_materials[:, None])
+        material_count = len(instances)
+        cell_count = len(material_of_cell)
+
+        # Materials are ordered by their first cells, whatever the order of the case's tables.
+        first_cells = np.full(material_count, cell_count)
+        np.minimum.at(first_cells, material_of_cell, np.arange(cell_count))
+        rank_of_cell = np.argsort(np.argsort(first_cells))[material_of_cell]
+
+        weights = 1 / np.bincount(rank_of_cell)[rank_of_cell]
+        self._averaging = sparse.csr_array(
+            (weights, (rank_of_cell, discretisation.material_index)),
+            shape=(material_count, discretisation.material_count),
         )
-        self.count = 2 + len(first) * discretisation.law.coefficient_count
+        self._law = discretisation.law
+        self.count = 2 + material_count * discretisation.law.coefficient_count
 
-    def __call__(self, system: ProblemData, column: int) -> Array:
-        """They start with a constant."""
-        means = self._mean @ system.material[..., column]
-        unit, means = means[0, 0], means / means[0, 0]
-        self._law.diagonal_coefficients(means)[:] = np.log(self._law.diagonal_coefficients(means))
-        return np.concatenate([[1, system.transfer[:, column].sum() / unit], means.ravel()])
-
-
-def traits_of(descriptors: Array, traits: Array, bumps: Array) -> Array:
-    """An affine map of them, and then Gaussian bumps in that: a peak that turns with a grain is far from linear."""
-    plain = descriptors @ traits
-    if not len(bumps):
-        return np.asarray(plain)
-    return np.append(
-        plain, np.exp(-((plain - bumps[:, :-1]) ** 2).sum(axis=1) / (2 * bumps[:, -1] ** 2))
-    )
+    def __call__(self, data: ProblemData, column: int) -> FloatArray:
+        """Return the descriptors of the query in this column of the data."""
+        means = self._averaging @ data.material[..., column]
+        unit = means[0, 0]
+        ratios = means / unit
+        positive_ratios = self._law.diagonal_coefficients(ratios)  # a view
+        positive_ratios[:] = np.log(positive_ratios)
+        relative_transfer = data.transfer[:, column].sum() / unit
+        return np.concatenate([[1, relative_transfer], ratios.ravel()])
 
 
-def _cell_stresses(d: Discretisation, weights: Weights, material: Array, gradient: Array) -> Array:
-    """Gᵀ C G ε, which is in equilibrium with the loads. Shape: (cells, strains)."""
+def compute_material_features(
+    descriptors: FloatArray, feature_map: FloatArray, radial_basis: FloatArray
+) -> FloatArray:
+    """Return an affine map of the descriptors, followed by Gaussian functions of its result.
+
+    An anisotropic material needs the Gaussians: its peak turns with the grain, which is far from
+    linear in the descriptors.
+    """
+    linear_features = descriptors @ feature_map
+    if len(radial_basis) == 0:
+        return np.asarray(linear_features)
+    centres = radial_basis[:, :-1]
+    widths = radial_basis[:, -1]
+    squared_distances = ((linear_features - centres) ** 2).sum(axis=1)
+    return np.append(linear_features, np.exp(-squared_distances / (2 * widths**2)))
+
+
+def compute_cell_inputs(
+    discretisation: Discretisation,
+    weights: Weights,
+    conditioned: ConditionedWeights | None,
+    material: FloatArray,
+    gradient: FloatArray,
+    material_features: FloatArray,
+) -> FloatArray:
+    """Return what the read-out's matrices act on, [1, φ] ⊗ σ_c, for one query.
+
+    Parameters
+    ----------
+    discretisation, weights
+        The model's discretisation and weights.
+    conditioned
+        The query's own Hodge stars and shape, if it has any. They take precedence.
+    material : (materials, coefficients)
+        The query's material.
+    gradient : (cells, components, axes)
+        The gradient of the solution in each cell, less any thermal strain.
+    material_features
+        As from `compute_material_features`.
+
+    Returns
+    -------
+    inputs : (cells, (1 + features) * strain components)
+    """
+    features = material_features
+    if conditioned:
+        weights = conditioned.weights
+        features = np.concatenate([features, conditioned.conditioning_input.shape_parameters])
+        if conditioned.gradient is not None:
+            gradient = conditioned.gradient
+    stress = _cell_stresses(discretisation, weights, material, gradient)
+    bounded_features = np.clip(features, -MAX_SCALED_PARAMETER, MAX_SCALED_PARAMETER)
+    return np.kron(np.append(1, bounded_features), stress)
+
+
+def _cell_stresses(
+    discretisation: Discretisation, weights: Weights, material: FloatArray, gradient: FloatArray
+) -> FloatArray:
+    """Return Gᵀ C G ε, which is in equilibrium with the loads: (cells, strain components)."""
     assert weights.stars is not None
-    moduli = (
-        material if d.material_count == 1 else material[d.material_index]
-    ) * weights.stiffening
-    stress = d.law.stress_from_strain(
-        moduli, np.einsum("cij,cj->ci", weights.stars, d.law.strain_from_gradient(gradient))
-    )
+    law = discretisation.law
+    if discretisation.material_count != 1:
+        material = material[discretisation.material_index]
+    strain = np.einsum("cij,cj->ci", weights.stars, law.strain_from_gradient(gradient))
+    stress = law.stress_from_strain(material * weights.stiffening, strain)
     return np.asarray(np.einsum("cji,cj->ci", weights.stars, stress))
 
 
-def _with_traits(stress: Array, traits: Array) -> Array:
-    """What a map acts on: each cell's stress, and its products with the traits."""
-    return np.kron(
-        np.append(1, np.clip(traits, -MAX_SCALED_PARAMETER, MAX_SCALED_PARAMETER)), stress
-    )
-
-
-def features(
-    d: Discretisation,
-    weights: Weights,
-    own: ConditionedWeights | None,
-    material: Array,
-    gradient: Array,
-    traits: Array,
-) -> Array:
-    """For one query, with its `own` stars and shape if it has any."""
-    if own:
-        weights, traits = (
-            own.weights,
-            np.concatenate([traits, own.conditioning_input.shape_parameters]),
-        )
-        gradient = gradient if own.gradient is None else own.gradient
-    return _with_traits(_cell_stresses(d, weights, material, gradient), traits)
-
-
-def sorted_corner_points(discretisation: Discretisation) -> Array:
-    """The gauge at each cell's corners, by ascending vertex."""
-    return np.take_along_axis(
-        recovery_of(discretisation).cells, np.argsort(discretisation.mesh.cells, axis=1), axis=1
-    )
+def sorted_corner_points(discretisation: Discretisation) -> IndexArray:
+    """Return the stress point at each corner of each cell, with the corners sorted by vertex."""
+    corner_order = np.argsort(discretisation.mesh.cells, axis=1)
+    return np.take_along_axis(recovery_of(discretisation).cells, corner_order, axis=1)
 
 
 class StressReadout:
-    """Applies the weights."""
+    """Applies a learned read-out to the solutions of a model.
+
+    Attributes
+    ----------
+    stress_points
+        The points at which the stress is given.
+    """
 
     def __init__(
         self, discretisation: Discretisation, weights: Weights, readout_weights: ReadoutWeights
     ) -> None:
-        self._d, self._weights, self._learned, self._descriptors = (
-            discretisation,
-            weights,
-            readout_weights,
-            MaterialDescriptors(discretisation),
+        self._discretisation = discretisation
+        self._weights = weights
+        self._readout_weights = readout_weights
+        self._descriptors = MaterialDescriptors(discretisation)
+
+        # For each stress point, its number in the stored weights. Only vertex points may differ.
+        self._stored_numbers = np.arange(len(readout_weights.patch_starts) - 1)
+        self._stored_numbers[sorted_corner_points(discretisation)] = readout_weights.corner_points
+        point_of_stored_number = np.argsort(self._stored_numbers)
+        curved_facets = CurvedFacets(
+            readout_weights.curved_facet_cells,
+            point_of_stored_number[readout_weights.curved_facet_points],
         )
-        self._stored = np.arange(
-            len(readout_weights.patch_starts) - 1
-        )  # each gauge's number in the weights
-        self._stored[sorted_corner_points(discretisation)] = readout_weights.corner_points
-        self.stress_points = StressPoints(
-            discretisation,
-            CurvedFacets(
-                readout_weights.curved_facet_cells,
-                np.argsort(self._stored)[readout_weights.curved_facet_points],
-            ),
+        self.stress_points = StressPoints(discretisation, curved_facets)
+
+        cell_count = len(discretisation.mesh.cells)
+        patches = SparsityPattern(
+            readout_weights.patch_starts, readout_weights.patch_cells, cell_count
         )
-        self._maps = BlockMatrix(
-            SparsityPattern(
-                readout_weights.patch_starts,
-                readout_weights.patch_cells,
-                len(discretisation.mesh.cells),
-            ),
-            readout_weights.matrices,
-        )
+        self._matrix = BlockMatrix(patches, readout_weights.matrices)
 
     def evaluate(
         self,
@@ -242,29 +225,42 @@ class StressReadout:
         column: int,
         is_in_distribution: bool,
         conditioned: ConditionedWeights | None,
-        gradient: Array,
+        gradient: FloatArray,
     ) -> LearnedRecovery:
-        """For one query. Unless it is `familiar` from training, nothing is known about the error."""
-        d, learned, material = self._d, self._learned, data.material_of(column)
-        traits = traits_of(
-            self._descriptors(data, column), learned.feature_map, learned.radial_basis
+        """Read out one query's stress, and return the gradient that causes it at each point.
+
+        Parameters
+        ----------
+        data, column
+            The problem data of a batch, and the query's place in it.
+        is_in_distribution
+            Whether the query is like the training samples. If it is not, the calibration of the
+            error estimate says nothing about it, and is left out.
+        conditioned, gradient
+            As for `compute_cell_inputs`.
+        """
+        law = self._discretisation.law
+        readout_weights = self._readout_weights
+        material = data.material_of(column)
+        features = compute_material_features(
+            self._descriptors(data, column),
+            readout_weights.feature_map,
+            readout_weights.radial_basis,
         )
-        given = features(d, self._weights, conditioned, material, gradient, traits)
-        stress = (
-            self._maps.apply(given.reshape(-1, 1))
-            .reshape(-1, len(d.law.strain_operator))
-            .take(self._stored, axis=0)
+        inputs = compute_cell_inputs(
+            self._discretisation, self._weights, conditioned, material, gradient, features
         )
-        material = self.stress_points.material @ material
-        swelling = data.thermal_strain_of(column)
-        moduli = MaterialField(
-            material,
-            np.arange(len(material)),
-            None if swelling is None else self.stress_points.at(swelling[:, 1:]),
-        )
+        stress = self._matrix.apply(inputs.reshape(-1, 1)).reshape(-1, len(law.strain_operator))
+        stress = stress.take(self._stored_numbers, axis=0)
+
+        point_material = self.stress_points.material_average @ material
+        thermal_strain = data.thermal_strain_of(column)
+        if thermal_strain is not None:
+            at_corners = thermal_strain[:, 1:]  # a cell has one Gauss point, and then its corners
+            thermal_strain = self.stress_points.interpolate_from_corners(at_corners)[:, None]
         return LearnedRecovery(
-            d.law.gradient_from_stress(stress, material),
-            moduli,
-            self.stress_points.peaks,
-            learned.error_scale if is_in_distribution else None,
+            gradient=law.gradient_from_stress(stress, point_material),
+            material=MaterialField(point_material, np.arange(len(point_material)), thermal_strain),
+            peak_finder=self.stress_points.peaks,
+            effectivity=readout_weights.error_scale if is_in_distribution else None,
         )
