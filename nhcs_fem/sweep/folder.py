@@ -1,7 +1,17 @@
-"""A sweep's folder: what it is a sweep of, and its results so far.
+"""The folder in which a sweep stores its results, and from which it resumes.
 
-sweep.json is written first and never changed. results.csv only grows, a whole chunk at a time and in
-the queries' order, so its complete lines say where to resume. A row is written after its field file.
+=================  =========================================================================
+sweep.json         The format's name and version, and the sweep's *fingerprint*: a
+                   description of its problem, settings and queries.
+results.csv        A header, and then one line for each query, which begins with its index.
+fields/NNNNNN.vtu  The fields of each query, if they are saved.
+fields.pvd         The list of those files, for ParaView.
+overview.png       A plot of the results against the parameters.
+=================  =========================================================================
+
+sweep.json is written first and never changed. results.csv only grows, a whole chunk at a time and
+in the order of the queries, so its complete lines say where to resume. A row is written only after
+its field file.
 """
 
 import csv
@@ -11,7 +21,6 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -20,124 +29,170 @@ from nhcs_fem.results.vtk_output import write_collection
 from nhcs_fem.utils.errors import InputError
 from nhcs_fem.utils.files import atomic_append, atomic_write, decode_text, read_bytes
 
-FORMAT, VERSION = "nhcs-fem sweep", 3
-# By version: the columns that its table lacks, and goes on without.
-ADDED_COLUMNS = {1: ("finite_peak", "estimated_error"), 2: ("finite_peak",)}
-RESULTS = "results.csv"
+FORMAT = "nhcs-fem sweep"
+VERSION = 3
+# The columns that each older version lacks. A sweep of that version resumes without them.
+MISSING_COLUMNS = {1: ("finite_peak", "estimated_error"), 2: ("finite_peak",)}
 MAX_HEADER_BYTES = 64 * 2**20
 
+HEADER_FILE = "sweep.json"
+RESULTS_FILE = "results.csv"
+FIELDS_FOLDER = "fields"
+COLLECTION_FILE = "fields.pvd"
+OVERVIEW_FILE = "overview.png"
+LOCK_FILE = ".lock"
 
-class Folder:
-    """Opened by `open_folder`. `done` counts the rows that are safely stored."""
+
+class SweepFolder:
+    """A sweep's folder, while this process has its lock. `open_folder` makes one.
+
+    Attributes
+    ----------
+    path
+        The folder.
+    results_path
+        The table of results in it.
+    columns
+        The titles of that table's columns.
+    row_count
+        The number of rows that are safely stored, which is the index of the next query.
+    """
 
     def __init__(self, path: Path, columns: Sequence[str]) -> None:
-        self.path, self._results, self.columns = path, path / RESULTS, columns
-        header = _lines([columns])
-        if not self._results.exists():
-            with atomic_write(self._results) as scratch:
-                scratch.write_bytes(header)
-        self.done = self._count(header)
+        self.path = path
+        self.results_path = path / RESULTS_FILE
+        self.columns = columns
+        title_line = _encode_rows([columns])
+        if not self.results_path.exists():
+            with atomic_write(self.results_path) as temporary:
+                temporary.write_bytes(title_line)
+        self.row_count = self._recover_rows(title_line)
 
-    def _count(self, header: bytes) -> int:
-        with self._results.open("rb+") as file:
-            done, end = 0, len(header)
-            intact = file.readline() == header
-            while intact and (line := file.readline()).endswith(b"\n"):
-                intact = line.startswith(b"%d," % done)
-                done, end = done + 1, end + len(line)
-            if not intact:
-                raise InputError(
-                    f"{self._results} has been edited, so the sweep cannot resume. Move it away, or choose another "
-                    "folder."
-                )
-            file.truncate(end)  # half a line, left by a kill
-        return done
-
-    def append(self, rows: Sequence[Sequence[Any]]) -> None:
-        """Add whole rows, or none."""
-        atomic_append(self._results, _lines(rows))
-        self.done += len(rows)
-
-    def save_fields(self, index: int, content: bytes) -> None:
-        (self.path / "fields").mkdir(exist_ok=True)
-        with atomic_write(self.path / _field_name(index)) as scratch:
-            scratch.write_bytes(content)
-
-    def save_collection(self) -> None:
-        """List the field files for ParaView, with the index as the time."""
-        names = ((index, _field_name(index)) for index in range(self.done))
-        write_collection(
-            self.path / "fields.pvd", (pair for pair in names if (self.path / pair[1]).exists())
+    def _recover_rows(self, title_line: bytes) -> int:
+        """Count the table's complete rows, and cut off half a line that a killed process left."""
+        edited = InputError(
+            f"{self.results_path} has been edited, so the sweep cannot resume. "
+            "Move it away, or choose another folder."
         )
+        with self.results_path.open("rb+") as file:
+            if file.readline() != title_line:
+                raise edited
+            row_count = 0
+            complete_bytes = len(title_line)
+            for line in file:
+                if not line.endswith(b"\n"):
+                    break
+                if not line.startswith(b"%d," % row_count):
+                    raise edited
+                row_count += 1
+                complete_bytes += len(line)
+            file.truncate(complete_bytes)
+        return row_count
 
-    def records(self) -> Iterator[dict[str, str]]:
-        """The stored rows."""
-        with self._results.open(encoding="utf-8", newline="") as file:
+    def append_rows(self, rows: Sequence[Sequence[object]]) -> None:
+        """Add rows to the table. If that fails, none of them is added."""
+        atomic_append(self.results_path, _encode_rows(rows))
+        self.row_count += len(rows)
+
+    def read_rows(self) -> Iterator[dict[str, str]]:
+        """Yield the stored rows, each as a dictionary from column titles to text."""
+        with self.results_path.open(encoding="utf-8", newline="") as file:
             yield from csv.DictReader(file)
 
+    def save_fields(self, index: int, content: bytes) -> None:
+        """Store the content of one query's .vtu file."""
+        (self.path / FIELDS_FOLDER).mkdir(exist_ok=True)
+        with atomic_write(self.path / _field_file_name(index)) as temporary:
+            temporary.write_bytes(content)
 
-def _field_name(index: int) -> str:
-    return f"fields/{index:06d}.vtu"
+    def save_collection(self) -> None:
+        """List the field files for ParaView, with each query's index as its time."""
+        entries = (
+            (index, _field_file_name(index))
+            for index in range(self.row_count)
+            if (self.path / _field_file_name(index)).exists()  # a query that failed has no file
+        )
+        write_collection(self.path / COLLECTION_FILE, entries)
 
 
-def _lines(rows: Sequence[Sequence[Any]]) -> bytes:
+def _field_file_name(index: int) -> str:
+    return f"{FIELDS_FOLDER}/{index:06d}.vtu"
+
+
+def _encode_rows(rows: Sequence[Sequence[object]]) -> bytes:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue().encode(errors="replace")
 
 
 @contextmanager
-def open_folder(path: Path, facts: dict[str, str], columns: Sequence[str]) -> Iterator[Folder]:
-    """Start a sweep, or resume the same one. One process at a time holds the folder."""
-    header = path / "sweep.json"
+def open_folder(
+    path: Path, fingerprint: dict[str, str], columns: Sequence[str]
+) -> Iterator[SweepFolder]:
+    """Start a sweep in a folder, or resume the same sweep there, and lock the folder meanwhile.
+
+    Raises
+    ------
+    InputError
+        If the folder holds anything else of the kind, or is locked by another process. Also if a
+        file cannot be written, here or in the body of the ``with`` statement.
+    """
+    header_path = path / HEADER_FILE
     try:
-        if path.exists() and not path.is_dir():
-            raise InputError(f"{path} is a file. A sweep needs a folder.")
-        if not header.exists() and any(
-            os.path.lexists(path / name)
-            for name in (RESULTS, "fields", "fields.pvd", "overview.png")
-        ):
-            raise InputError(
-                f"{path} holds results but no sweep.json, so they are not this sweep's. Choose another folder."
-            )
+        _refuse_foreign_files(path)
         path.mkdir(parents=True, exist_ok=True)
-        with FileLock(path / ".lock", timeout=0):
-            if header.exists():
-                lacking = ADDED_COLUMNS.get(_check_header(header, facts), ())
-                columns = [name for name in columns if name not in lacking]
+        with FileLock(path / LOCK_FILE, timeout=0):
+            if header_path.exists():
+                version = _check_header(header_path, fingerprint)
+                columns = [name for name in columns if name not in MISSING_COLUMNS.get(version, ())]
             else:
-                with atomic_write(header) as scratch:
-                    scratch.write_text(
-                        json.dumps({"format": FORMAT, "version": VERSION, "sweep": facts}, indent=1)
-                    )
-            yield Folder(path, columns)
+                header = {"format": FORMAT, "version": VERSION, "sweep": fingerprint}
+                with atomic_write(header_path) as temporary:
+                    temporary.write_text(json.dumps(header, indent=1))
+            yield SweepFolder(path, columns)
     except Timeout as error:
         raise InputError(f"Another sweep is running in {path}.") from error
     except OSError as error:
         raise InputError(
-            f"{path} cannot be written: {error.strerror or error}. The results so far are kept; the same command "
-            "resumes."
+            f"{path} cannot be written: {error.strerror or error}. "
+            "The results so far are kept; the same command resumes."
         ) from error
 
 
-def _check_header(header: Path, facts: dict[str, str]) -> int:
-    """Return its version."""
-    try:
-        stored = json.loads(decode_text(read_bytes(header, MAX_HEADER_BYTES)))
-        kind, version = stored["format"], stored["version"]
-        changes = (
-            describe_differences(dict(stored["sweep"]), facts)
-            if kind == FORMAT and version in (*ADDED_COLUMNS, VERSION)
-            else None
+def _refuse_foreign_files(path: Path) -> None:
+    """Raise an error if a new sweep at this path would overwrite something."""
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path} is a file. A sweep needs a folder.")
+    if (path / HEADER_FILE).exists():
+        return
+    outputs = (RESULTS_FILE, FIELDS_FOLDER, COLLECTION_FILE, OVERVIEW_FILE)
+    if any(os.path.lexists(path / name) for name in outputs):
+        raise InputError(
+            f"{path} holds results but no {HEADER_FILE}, so they are not this sweep's. "
+            "Choose another folder."
         )
+
+
+def _check_header(header_path: Path, fingerprint: dict[str, str]) -> int:
+    """Check that a stored header describes this sweep, and return its format's version."""
+    differences = ""
+    try:
+        header = json.loads(decode_text(read_bytes(header_path, MAX_HEADER_BYTES)))
+        version = header["version"]
+        is_readable = header["format"] == FORMAT and version in (*MISSING_COLUMNS, VERSION)
+        if is_readable:
+            differences = describe_differences(dict(header["sweep"]), fingerprint)
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(
-            f"{header} is damaged, or no sweep of nhcs-fem. Choose another folder."
+            f"{header_path} is damaged, or no sweep of nhcs-fem. Choose another folder."
         ) from error
-    if changes is None:
+    if not is_readable:
         raise InputError(
-            f"{header} has format version {version}; this release reads {VERSION}. Upgrade nhcs-fem."
+            f"{header_path} has format version {version}; this release reads {VERSION}. "
+            "Upgrade nhcs-fem."
         )
-    if changes:
-        raise InputError(f"{header.parent} holds another sweep: {changes}. Choose another folder.")
+    if differences:
+        raise InputError(
+            f"{header_path.parent} holds another sweep: {differences}. Choose another folder."
+        )
     return int(version)

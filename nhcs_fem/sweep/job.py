@@ -1,10 +1,9 @@
-"""What a worker does with a chunk of queries."""
+"""Solving a chunk of a sweep's queries. This is the part that runs in a worker process."""
 
 import tempfile
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from nhcs_fem.analysis.modes import classical_modes
 from nhcs_fem.analysis.reduced_basis import ReducedBasis
@@ -18,97 +17,123 @@ from nhcs_fem.results.modes import Modes
 from nhcs_fem.results.solution import Solution
 from nhcs_fem.utils.errors import ConvergenceError, InputError
 
-BAD_INPUT, NOT_CONVERGED = "bad input", "not converged"
+# The statuses of a query that failed.
+BAD_INPUT = "bad input"
+NOT_CONVERGED = "not converged"
 
 
 @dataclass(frozen=True)
-class Row:
-    """One query's results. Its fields travel as a file's bytes, so workers need no shared folder."""
+class QueryOutput:
+    """What a worker sends back for one query.
+
+    Attributes
+    ----------
+    status
+        The solution's status, or one of the statuses of a failure.
+    numbers
+        The results, by the names of their columns. A failed query has few or none.
+    message
+        The cause of a failure, or the query's warnings.
+    field_file
+        The content of a .vtu file, if fields are saved. It travels as bytes, so that the workers
+        need no shared folder.
+    """
 
     status: str
     numbers: dict[str, float] = field(default_factory=dict)
     message: str = ""
-    fields: bytes | None = None
+    field_file: bytes | None = None
 
 
-class Job:
-    """Solves with the model or, without one, on a reduced basis that grows from chunk to chunk."""
+class SweepJob:
+    """A function from a chunk of queries to their outputs. A query that fails raises no error.
+
+    Parameters
+    ----------
+    problem
+        The problem that is swept.
+    model
+        The trained model that answers the queries. Without one, they are solved on a reduced basis
+        where that is possible. Each worker grows its own basis from chunk to chunk.
+    save_fields
+        Whether each output has a field file.
+    mode_count
+        If it is given, each query gives this many natural frequencies in place of a solution.
+    """
 
     def __init__(
-        self, problem: Problem, model: Model | None, fields: bool, modes: int | None
+        self, problem: Problem, model: Model | None, save_fields: bool, mode_count: int | None
     ) -> None:
-        self._problem, self._model, self._fields, self._modes = problem, model, fields, modes
+        self._problem = problem
+        self._model = model
+        self._save_fields = save_fields
+        self._mode_count = mode_count
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_basis"}
+    def __reduce__(self) -> tuple[object, ...]:
+        # The reduced basis is not sent to the workers.
+        return SweepJob, (self._problem, self._model, self._save_fields, self._mode_count)
 
     @cached_property
-    def _basis(self) -> ReducedBasis:
+    def _reduced_basis(self) -> ReducedBasis:
         return ReducedBasis(get_solver_at_case_order(self._problem))
 
-    def __call__(self, queries: list[Query]) -> list[Row]:
-        if (
-            self._model is not None
-            and len(queries) > 1
-            and not (self._modes or self._problem.case.is_incremental)
-        ):
+    def __call__(self, queries: list[Query]) -> list[QueryOutput]:
+        """Solve the queries, all together if a model can do so."""
+        is_static = not (self._mode_count or self._problem.case.is_incremental)
+        if self._model is not None and is_static and len(queries) > 1:
             try:
-                return [self._row(solution) for solution in self._model.solve_many(queries)]
+                return [self._make_output(solution) for solution in self._model.solve_many(queries)]
             except (InputError, ConvergenceError):
-                pass  # one of them fails: find it by solving each alone
-        return [self._alone(query) for query in queries]
+                pass  # One of the queries fails. Solving each alone finds out which.
+        return [self._solve_or_report_failure(query) for query in queries]
 
-    def _alone(self, query: Query) -> Row:
+    def _solve_or_report_failure(self, query: Query) -> QueryOutput:
         try:
-            return self._row(self._solve(query))
+            return self._make_output(self._solve(query))
         except InputError as error:
-            return Row(BAD_INPUT, message=str(error))
+            return QueryOutput(BAD_INPUT, message=str(error))
         except ConvergenceError as error:
-            return Row(
-                NOT_CONVERGED,
-                {"residual": error.residual, "iterations": error.iterations},
-                str(error),
-            )
+            numbers = {"residual": error.residual, "iterations": error.iterations}
+            return QueryOutput(NOT_CONVERGED, numbers, message=str(error))
 
     def _solve(self, query: Query) -> Solution | Modes:
-        case, model = self._problem.case, self._model
-        if self._modes:
-            return (
-                model.modes(query, self._modes)
-                if model
-                else classical_modes(self._problem, query, self._modes)
-            )
+        problem = self._problem
+        case = problem.case
+        model = self._model
+        if self._mode_count:
+            if model:
+                return model.modes(query, self._mode_count)
+            return classical_modes(problem, query, self._mode_count)
         if model:
-            return (
-                model.analyses.solve_incrementally(query, SolveOptions(keep_frames=False))
-                if case.is_incremental
-                else model.solve(query)
-            )
+            if case.is_incremental:
+                return model.analyses.solve_incrementally(query, SolveOptions(keep_frames=False))
+            return model.solve(query)
         if case.is_adaptive or case.is_incremental or case.moves:
-            # Each query has a mesh or a path of its own, so no basis can serve them.
-            return solve_classical(self._problem, query, SolveOptions(keep_frames=False))
-        return solve_query_with(
-            self._basis.solve,
-            self._problem,
-            get_solver_at_case_order(self._problem).discretisation,
-            query,
-        )
+            # Each query has a mesh or a history of its own, so no basis can serve them all.
+            return solve_classical(problem, query, SolveOptions(keep_frames=False))
+        discretisation = get_solver_at_case_order(problem).discretisation
+        return solve_query_with(self._reduced_basis.solve, problem, discretisation, query)
 
-    def _row(self, solution: Solution | Modes) -> Row:
+    def _make_output(self, solution: Solution | Modes) -> QueryOutput:
         numbers = {
             "residual": solution.residual,
             **solution.summary(),
             "iterations": solution.iterations,
         }
-        fields = None
-        if self._fields:
-            with tempfile.TemporaryDirectory() as scratch:
-                solution.save(Path(scratch, "fields.vtu"))
-                fields = Path(scratch, "fields.vtu").read_bytes()
-        # The warnings that all queries share are given once, and not in every row.
-        # Cautions are common, and their commas would trip a reader that knows no quotes, such as np.genfromtxt.
-        own = [
-            *solution.postprocessor.result.warnings,
-            *(text.replace(",", "") for text in solution.postprocessor.warnings),
-        ]
-        return Row(solution.status, numbers, " ".join(own), fields)
+        field_file = _encode_fields(solution) if self._save_fields else None
+
+        # The warnings that all queries share are given once by the caller, and not in every row.
+        postprocessor = solution.postprocessor
+        # Warnings about accuracy are common, and their commas would trip a reader that knows no
+        # quotes, such as np.genfromtxt.
+        accuracy_warnings = [text.replace(",", "") for text in postprocessor.warnings]
+        message = " ".join([*postprocessor.result.warnings, *accuracy_warnings])
+        return QueryOutput(solution.status, numbers, message, field_file)
+
+
+def _encode_fields(solution: Solution | Modes) -> bytes:
+    """Return the content of the solution's .vtu file."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "fields.vtu")
+        solution.save(path)
+        return path.read_bytes()

@@ -1,52 +1,79 @@
-"""One picture of a sweep: its results against its parameters."""
+"""The overview of a sweep: a grid of scatter plots of its results against its parameters."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from nhcs_fem.results.solution import FINITE_PEAK_KEY
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.files import atomic_write
 
-MAX_POINTS = 2_000
-MAX_PANELS = 5  # along each side
-ROUNDING = 1e-7  # a reaction this far below the largest is zero, and not worth a panel
+# A longer table is thinned to this many rows for the plot.
+MAX_PLOTTED_ROWS = 2_000
+MAX_PANELS_PER_SIDE = 5
+# A reaction below this fraction of the largest one is round-off, and not worth a panel.
+NEGLIGIBLE_REACTION = 1e-7
 
 
 def save_overview(
-    path: Path, records: Iterable[dict[str, str]], inputs: Sequence[str], outputs: Sequence[str]
+    path: Path,
+    rows: Iterable[dict[str, str]],
+    parameter_names: Sequence[str],
+    result_names: Sequence[str],
 ) -> None:
-    """Plot the rows that have results."""
-    from matplotlib.figure import Figure
+    """Plot the first few results against the first few parameters, and save the picture.
 
-    rows = [record for record in records if record[outputs[0]]]
-    inputs = list(inputs[:MAX_PANELS]) or ["index"]
-    columns = {name: np.array([float(row[name]) for row in rows]) for name in (*inputs, *outputs)}
-    sizes = {
-        name: np.abs(columns[name]).max(initial=0)
-        for name in outputs
-        if name.startswith("reaction_")
-    }
-    outputs = [
-        name
-        for name in outputs
-        if name not in sizes or sizes[name] > ROUNDING * max(sizes.values())
-    ]
-    outputs = sorted(outputs, key=lambda name: name != FINITE_PEAK_KEY)[:MAX_PANELS]
-    figure = Figure(figsize=(1.2 + 2.6 * len(inputs), 0.8 + 1.9 * len(outputs)))
+    Parameters
+    ----------
+    path
+        The image file to write.
+    rows
+        Rows of the results table. Those of failed queries have no results, and are skipped.
+    parameter_names
+        The columns for the horizontal axes. If there are none, the query's index is used.
+    result_names
+        The columns for the vertical axes.
+    """
+    from matplotlib.figure import Figure  # This import is slow, so it waits until it is needed.
+
+    solved_rows = [row for row in rows if row[result_names[0]]]
+    x_names = list(parameter_names[:MAX_PANELS_PER_SIDE]) or ["index"]
+    columns = {}
+    for name in (*x_names, *result_names):
+        columns[name] = np.array([float(row[name]) for row in solved_rows])
+    y_names = _choose_results(result_names, columns)
+
+    # These sizes are in inches, so that the margins hold the labels whatever the number of panels.
+    width = 1.2 + 2.6 * len(x_names)
+    height = 0.8 + 1.9 * len(y_names)
+    figure = Figure(figsize=(width, height))
     figure.subplots_adjust(
-        1 / figure.get_figwidth(),
-        0.55 / figure.get_figheight(),
-        0.98,
-        1 - 0.25 / figure.get_figheight(),
-        0.08,
-        0.2,
+        left=1 / width,
+        bottom=0.55 / height,
+        right=0.98,
+        top=1 - 0.25 / height,
+        wspace=0.08,
+        hspace=0.2,
     )
-    panels = figure.subplots(len(outputs), len(inputs), sharex="col", sharey="row", squeeze=False)
-    for i, output in enumerate(outputs):
-        panels[i, 0].set_ylabel(output, parse_math=False)
-        for j, name in enumerate(inputs):
-            panels[i, j].plot(columns[name], columns[output], ".", markersize=3, alpha=0.6)
-            panels[-1, j].set_xlabel(name, parse_math=False)
-    with atomic_write(path) as scratch:
-        figure.savefig(scratch, dpi=110)
+    panels = figure.subplots(len(y_names), len(x_names), sharex="col", sharey="row", squeeze=False)
+    for i, y_name in enumerate(y_names):
+        panels[i, 0].set_ylabel(y_name, parse_math=False)
+        for j, x_name in enumerate(x_names):
+            panels[i, j].plot(columns[x_name], columns[y_name], ".", markersize=3, alpha=0.6)
+            panels[-1, j].set_xlabel(x_name, parse_math=False)
+    with atomic_write(path) as temporary:
+        figure.savefig(temporary, dpi=110)
+
+
+def _choose_results(names: Sequence[str], columns: Mapping[str, FloatArray]) -> list[str]:
+    """Return the results to plot: the finite peak first, and no reaction that is always zero."""
+    reactions = {
+        name: np.abs(columns[name]).max(initial=0) for name in names if name.startswith("reaction_")
+    }
+    threshold = NEGLIGIBLE_REACTION * max(reactions.values(), default=0)
+    chosen = [name for name in names if name not in reactions or reactions[name] > threshold]
+    if FINITE_PEAK_KEY in chosen:
+        chosen.remove(FINITE_PEAK_KEY)
+        chosen.insert(0, FINITE_PEAK_KEY)
+    return chosen[:MAX_PANELS_PER_SIDE]

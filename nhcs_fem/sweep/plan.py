@@ -1,128 +1,148 @@
-"""Which queries a sweep runs, and the columns that it fills."""
+"""The queries that a sweep runs: samples of the parameters' ranges, or the rows of a table."""
 
 import hashlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.formulas.parameters import QuerySampler, complete_query
+from nhcs_fem.case.formulas.parameters import Query, QuerySampler, complete_query
 from nhcs_fem.case.query_table import query_from_row, read_parameter_sheet
 from nhcs_fem.utils.errors import InputError, check_whole_number
-from nhcs_fem.utils.tables.spreadsheet import ColumnKind, match_name
+from nhcs_fem.utils.tables.spreadsheet import ColumnKind, Spreadsheet, match_name
 
 MAX_QUERIES = 100_000_000
-LABEL = "label"
-_DRAWN_TOGETHER = 1024
+# The title of the optional column that names each query, in a table and in the results.
+LABEL_COLUMN = "label"
+# Samples are drawn this many at a time.
+SAMPLE_BLOCK_SIZE = 1024
 
 
 @dataclass(frozen=True)
 class SweepPlan:
-    """Samples are drawn as they are needed, so that memory does not grow with their number."""
+    """The queries of a sweep.
+
+    Attributes
+    ----------
+    count
+        The number of queries.
+    queries
+        Starts a new pass over the queries, each of which has every parameter. They are made as they
+        are needed, so that memory does not grow with the number of samples.
+    labels
+        The user's name for each query, if the table has such a column.
+    fingerprint
+        Describes the queries. A sweep resumes only if this has not changed, so its wording is part
+        of the folder's format.
+    """
 
     count: int
-    queries: Callable[[], Iterator[dict[str, Any]]]  # each with every parameter
+    queries: Callable[[], Iterator[Query]]
     labels: Sequence[str] | None
-    facts: dict[str, str]
+    fingerprint: dict[str, str]
 
 
 def plan_from_samples(case: Case, count: int, seed: int) -> SweepPlan:
-    """The queries of `problem.sample(count, seed)`."""
+    """Plan the same queries as ``problem.sample(count, seed)`` gives."""
     parameters = case.parameters
     count = check_whole_number(count, "samples", 1, MAX_QUERIES)
     case.require_varying_parameter("family to sample")
-    QuerySampler(parameters, seed)
+    QuerySampler(parameters, seed)  # This refuses a bad seed before any file is written.
 
-    def queries() -> Iterator[dict[str, Any]]:
+    def draw_queries() -> Iterator[Query]:
         sampler = QuerySampler(parameters, seed)
-        return islice(
-            chain.from_iterable(sampler.draw(_DRAWN_TOGETHER) for _ in range(count)), count
-        )
+        for start in range(0, count, SAMPLE_BLOCK_SIZE):
+            yield from islice(sampler.draw(SAMPLE_BLOCK_SIZE), count - start)
 
-    ranges = {
-        f"the range of {name}": f"{p.low!r} to {p.high!r}"
-        for name, p in parameters.items()
-        if not p.is_field
+    fingerprint = {
+        "queries": f"{count} samples with seed {seed}",
+        "order of the parameters": " ".join(parameters),
     }
-    ranges |= {
-        f"the checksum of the images of {name}": _contents(p.files)
-        for name, p in parameters.items()
-        if p.files
-    }
-    return SweepPlan(
-        count,
-        queries,
-        None,
-        {
-            "queries": f"{count} samples with seed {seed}",
-            "order of the parameters": " ".join(parameters),
-        }
-        | ranges,
-    )
+    for name, parameter in parameters.items():
+        if not parameter.is_field:
+            fingerprint[f"the range of {name}"] = f"{parameter.low!r} to {parameter.high!r}"
+    for name, parameter in parameters.items():
+        if parameter.files:
+            fingerprint[f"the checksum of the images of {name}"] = _hash_images(parameter.files)
+    return SweepPlan(count, draw_queries, labels=None, fingerprint=fingerprint)
 
 
-def plan_from_table(case: Case, table: Any) -> SweepPlan:
-    """The rows of a CSV file, or a list of queries. Each is checked now."""
-    parameters, labels = case.parameters, None
+def plan_from_table(case: Case, table: object) -> SweepPlan:
+    """Plan the rows of a CSV file, or a list of queries.
+
+    Raises
+    ------
+    InputError
+        If any row or query is malformed. All are checked here, before any is solved.
+    """
+    labels = None
+    queries: Callable[[], Iterator[Query]]
     if isinstance(table, str | os.PathLike):
-        sheet = read_parameter_sheet(Path(table), case, {LABEL: ColumnKind.TEXT})
-        count, labels = (
-            len(sheet),
-            None if match_name(LABEL, parameters) else sheet.texts.get(LABEL),
-        )
-
-        def queries() -> Iterator[dict[str, Any]]:
-            return (case.defaults | query_from_row(sheet, case, row) for row in range(count))
-
+        sheet = read_parameter_sheet(Path(table), case, {LABEL_COLUMN: ColumnKind.TEXT})
+        count = len(sheet)
+        queries = partial(_read_queries, sheet, case)
+        label_is_a_parameter = match_name(LABEL_COLUMN, case.parameters)
+        if not label_is_a_parameter:
+            labels = sheet.texts.get(LABEL_COLUMN)
     elif isinstance(table, list | tuple) and table:
-        count, queries = (
-            len(table),
-            [_storable(case, query, i) for i, query in enumerate(table)].__iter__,
-        )
+        checked = [_make_storable(case, query, index) for index, query in enumerate(table)]
+        count = len(checked)
+        queries = checked.__iter__
     else:
         raise InputError("table must be a CSV file, or a list of queries with at least one in it.")
-    total = hashlib.sha256(repr(labels).encode(errors="replace"))
+
+    checksum = hashlib.sha256(repr(labels).encode(errors="replace"))
     for query in queries():
-        named = query | {name: _contents([query[name]]) for name in case.image_parameters}
-        total.update(repr(sorted(named.items())).encode())
-    return SweepPlan(
-        count, queries, labels, {"queries": f"a table of {count} rows ({total.hexdigest()[:12]})"}
-    )
+        image_checksums = {name: _hash_images([query[name]]) for name in case.image_parameters}
+        entries = {**query, **image_checksums}
+        checksum.update(repr(sorted(entries.items())).encode())
+    fingerprint = {"queries": f"a table of {count} rows ({checksum.hexdigest()[:12]})"}
+    return SweepPlan(count, queries, labels, fingerprint)
 
 
-def _contents(images: Iterable[Any]) -> str:
-    """So that a sweep resumes after its images have moved, and not after they have changed."""
-    total = hashlib.sha256()
+def _read_queries(sheet: Spreadsheet, case: Case) -> Iterator[Query]:
+    for row in range(len(sheet)):
+        yield case.defaults | query_from_row(sheet, case, row)
+
+
+def _hash_images(images: Iterable[Any]) -> str:
+    """Return a checksum of the contents of some image files.
+
+    A sweep then resumes after its images have been moved, but not after they have been changed.
+    """
+    checksum = hashlib.sha256()
     for image in images:
         try:
             with Path(image).open("rb") as file:
-                total.update(hashlib.file_digest(file, "sha256").digest())
-        except (OSError, TypeError, ValueError):  # a grey level, or a file whose row will fail
-            total.update(repr(image).encode())
-    return total.hexdigest()[:16]
+                checksum.update(hashlib.file_digest(file, "sha256").digest())
+        except (OSError, TypeError, ValueError):
+            # This is a uniform grey level, or a file whose query is going to fail.
+            checksum.update(repr(image).encode())
+    return checksum.hexdigest()[:16]
 
 
-def _storable(case: Case, query: Any, index: int) -> dict[str, Any]:
+def _make_storable(case: Case, query: Query | None, index: int) -> Query:
+    """Complete a query with the defaults, and convert its values to those that a table can hold."""
     try:
-        values = complete_query(case.parameters, query)
+        complete = complete_query(case.parameters, query)
     except InputError as error:
         raise InputError(f"Query {index}: {error}") from error
-    values = {
-        name: value.item() if isinstance(value, np.integer | np.float32) else value
-        for name, value in values.items()
-    }
-    values = {
-        name: os.fspath(value) if isinstance(value, os.PathLike) else value
-        for name, value in values.items()
-    }
-    if not all(isinstance(value, int | float | str) for value in values.values()):
-        raise InputError(
-            f'Query {index}: a sweep stores its queries as text, so a field must be a formula, "random(SEED)" '
-            "or a path."
-        )
-    return values
+    storable = {}
+    for name, value in complete.items():
+        if isinstance(value, np.integer | np.float32):
+            value = value.item()
+        elif isinstance(value, os.PathLike):
+            value = os.fspath(value)
+        if not isinstance(value, int | float | str):
+            raise InputError(
+                f"Query {index}: a sweep stores its queries as text, so a field must be a formula, "
+                '"random(SEED)" or a path.'
+            )
+        storable[name] = value
+    return storable
