@@ -1,133 +1,195 @@
-"""Which cells hold given points."""
+"""Finding the cells that hold given points, and interpolating vertex values there.
+
+The *depth* of a point in a cell is its smallest barycentric coordinate. It is positive inside the
+cell, zero on its sides, and negative outside. For a triangle in space, the depth is at most zero,
+and is reduced by the point's distance from the triangle's plane over the triangle's size.
+"""
 
 import numpy as np
 from scipy import sparse
 
 from nhcs_fem.mesh.mesh import Mesh, format_point
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.compiled import kernel
 from nhcs_fem.utils.errors import InputError
 
 # A point on a curved boundary or surface misses the straight cells. It still counts as on the mesh
-# within this fraction of a cell's size.
+# if it is within this fraction of a cell's size.
 OUTSIDE_TOLERANCE = 0.25
 
 
-@kernel
-def _search(
-    coordinates: Array,
-    cells: Array,
-    gradients: Array,
-    points: Array,
-    cuts: Array,
-    starts: Array,
-    skipped: Array,
-    reach: float,
-) -> tuple[Array, Array]:
-    found, depth = np.full(len(points), -1), np.full(len(points), -np.inf)
-    axes, bins = coordinates.shape[1], cuts.shape[1] + 1
-    low, high = np.zeros(3), np.zeros(3)
-    first, last = np.zeros(3, np.int64), np.zeros(3, np.int64)
-    for cell in range(len(cells)):
-        extent = 0.0
-        for axis in range(axes):
-            low[axis], high[axis] = np.inf, -np.inf
-            for corner in range(cells.shape[1]):
-                low[axis] = min(low[axis], coordinates[cells[cell, corner], axis])
-                high[axis] = max(high[axis], coordinates[cells[cell, corner], axis])
-            extent = max(extent, high[axis] - low[axis])
-        for axis in range(axes):
-            first[3 - axes + axis] = np.searchsorted(
-                cuts[axis], low[axis] - reach * extent, "right"
-            )
-            last[3 - axes + axis] = np.searchsorted(
-                cuts[axis], high[axis] + reach * extent, "right"
-            )
-        for i in range(first[0], last[0] + 1):
-            for j in range(first[1], last[1] + 1):
-                row = (i * bins + j) * bins
-                for point in range(starts[row + first[2]], starts[row + last[2] + 1]):
-                    inside = np.inf
-                    for axis in range(axes):
-                        low[axis] = points[point, axis] - coordinates[cells[cell, 0], axis]
-                        high[axis] = low[axis]
-                    for corner in range(cells.shape[1]):
-                        weight = 1.0 if corner == 0 else 0.0
-                        for axis in range(axes):
-                            weight += gradients[cell, corner, axis] * low[axis]
-                        inside = min(inside, weight)
-                        for axis in range(axes):
-                            high[axis] -= weight * (
-                                coordinates[cells[cell, corner], axis]
-                                - coordinates[cells[cell, 0], axis]
-                            )
-                    if (
-                        cells.shape[1] == axes
-                    ):  # a surface: `high` is now the offset from the cell's plane
-                        offset = np.sqrt(high[0] ** 2 + high[1] ** 2 + high[2] ** 2) / extent
-                        inside = min(inside, 0.0) - offset
-                    if inside > depth[point] and cell != skipped[point]:
-                        found[point], depth[point] = cell, inside
-    return found, depth
-
-
 def locate_points(
-    mesh: Mesh, points: Array, tolerance: float = 0.0, skipped_cells: Array | None = None
-) -> tuple[Array, Array]:
-    """For each point in the mesh's coordinates, the cell that it lies deepest in, and how deep.
+    mesh: Mesh, points: FloatArray, tolerance: float = 0.0, skipped_cells: IndexArray | None = None
+) -> tuple[IndexArray, FloatArray]:
+    """Find the cell in which each point lies deepest.
 
-    Depth is the smallest barycentric coordinate: negative outside. `skipped` names a cell to ignore
-    for each point. The points are binned by their own quantiles, so a graded mesh costs no more.
+    The points are sorted into a grid of bins, and each cell tests the points in the bins that it
+    covers. The bins are cut at the points' own quantiles, so a graded mesh costs no more.
+
+    Parameters
+    ----------
+    points : (points, axes)
+        In the mesh's coordinates.
+    tolerance
+        A cell tests at least the points that are within this fraction of its size of its box.
+    skipped_cells : (points,), optional
+        A cell to ignore for each point.
+
+    Returns
+    -------
+    cells : (points,)
+        This is -1 for a point that no cell has tested.
+    depths : (points,)
+        This is negative for a point outside its cell, and -inf if it has no cell.
     """
-    axes = points.shape[1]
-    bins = int(len(points) ** (1 / axes)) + 1
-    cuts = np.ascontiguousarray(np.quantile(points, np.arange(1, bins) / bins, axis=0).T)
-    places = [np.searchsorted(cuts[axis], points[:, axis], "right") for axis in range(axes)]
-    keys = np.ravel_multi_index(places, (bins,) * axes)
-    order = np.argsort(keys)
-    starts = np.searchsorted(keys[order], np.arange(bins**axes + 1))
-    skipped_cells = np.full(len(points), -1) if skipped_cells is None else skipped_cells[order]
-    found, depth = _search(
+    axis_count = points.shape[1]
+    bins_per_axis = int(len(points) ** (1 / axis_count)) + 1
+    quantiles = np.arange(1, bins_per_axis) / bins_per_axis
+    bin_edges = np.ascontiguousarray(np.quantile(points, quantiles, axis=0).T)
+    bin_indices = [
+        np.searchsorted(bin_edges[axis], points[:, axis], side="right")
+        for axis in range(axis_count)
+    ]
+    bin_of_point = np.ravel_multi_index(bin_indices, (bins_per_axis,) * axis_count)
+    order = np.argsort(bin_of_point)
+    bin_starts = np.searchsorted(bin_of_point[order], np.arange(bins_per_axis**axis_count + 1))
+    if skipped_cells is None:
+        skipped_cells = np.full(len(points), -1)
+    cells, depths = _search_bins(
         mesh.coordinates,
         mesh.cells,
         mesh.barycentric_gradients,
         points[order],
-        cuts,
-        starts,
-        skipped_cells,
+        bin_edges,
+        bin_starts,
+        skipped_cells[order],
         tolerance,
     )
-    back = np.argsort(order)
-    return found[back], depth[back]
+    original_order = np.argsort(order)
+    return cells[original_order], depths[original_order]
 
 
-def build_interpolation_in_cells(mesh: Mesh, points: Array, cells: Array) -> SparseMatrix:
-    """The matrix from vertex values to values at `points` (n, 3), each in its one of `cells`."""
+@kernel
+def _search_bins(
+    coordinates: FloatArray,
+    cells: IndexArray,
+    gradients: FloatArray,
+    points: FloatArray,
+    bin_edges: FloatArray,
+    bin_starts: IndexArray,
+    skipped_cells: IndexArray,
+    tolerance: float,
+) -> tuple[IndexArray, FloatArray]:
+    """Return the deepest cell and the depth of each of the `points`, which are sorted by bin.
+
+    `bin_edges` (axes, bins per axis - 1) has the coordinates at which the bins are cut. The points
+    of the bin b, in C order, are those from `bin_starts[b]` to `bin_starts[b + 1]`.
+    """
+    best_cells = np.full(len(points), -1)
+    best_depths = np.full(len(points), -np.inf)
+    axis_count = coordinates.shape[1]
+    corner_count = cells.shape[1]
+    bins_per_axis = bin_edges.shape[1] + 1
+    low, high, offset, off_plane = np.zeros((4, 3))
+    # The grid always has three axes. A flat mesh uses the last two.
+    first_bin = np.zeros(3, np.int64)
+    last_bin = np.zeros(3, np.int64)
+    for cell in range(len(cells)):
+        size = 0.0
+        for axis in range(axis_count):
+            low[axis] = np.inf
+            high[axis] = -np.inf
+            for corner in range(corner_count):
+                low[axis] = min(low[axis], coordinates[cells[cell, corner], axis])
+                high[axis] = max(high[axis], coordinates[cells[cell, corner], axis])
+            size = max(size, high[axis] - low[axis])
+        margin = tolerance * size
+        for axis in range(axis_count):
+            grid_axis = 3 - axis_count + axis
+            first_bin[grid_axis] = np.searchsorted(bin_edges[axis], low[axis] - margin, "right")
+            last_bin[grid_axis] = np.searchsorted(bin_edges[axis], high[axis] + margin, "right")
+
+        origin = cells[cell, 0]
+        for i in range(first_bin[0], last_bin[0] + 1):
+            for j in range(first_bin[1], last_bin[1] + 1):
+                # The points in a row of bins along the last axis are consecutive.
+                row = (i * bins_per_axis + j) * bins_per_axis
+                start = bin_starts[row + first_bin[2]]
+                stop = bin_starts[row + last_bin[2] + 1]
+                for point in range(start, stop):
+                    depth = np.inf
+                    for axis in range(axis_count):
+                        offset[axis] = points[point, axis] - coordinates[origin, axis]
+                        off_plane[axis] = offset[axis]
+                    for corner in range(corner_count):
+                        barycentric = 1.0 if corner == 0 else 0.0
+                        for axis in range(axis_count):
+                            barycentric += gradients[cell, corner, axis] * offset[axis]
+                        depth = min(depth, barycentric)
+                        vertex = cells[cell, corner]
+                        for axis in range(axis_count):
+                            edge = coordinates[vertex, axis] - coordinates[origin, axis]
+                            off_plane[axis] -= barycentric * edge
+                    if corner_count == axis_count:  # The cell is a triangle in space.
+                        height = np.sqrt(off_plane[0] ** 2 + off_plane[1] ** 2 + off_plane[2] ** 2)
+                        depth = min(depth, 0.0) - height / size
+                    if depth > best_depths[point] and cell != skipped_cells[point]:
+                        best_cells[point] = cell
+                        best_depths[point] = depth
+    return best_cells, best_depths
+
+
+def build_interpolation_in_cells(mesh: Mesh, points: FloatArray, cells: IndexArray) -> SparseMatrix:
+    """Build the matrix that interpolates vertex values linearly, at points whose cells are known.
+
+    Parameters
+    ----------
+    points : (points, 3)
+    cells : (points,)
+
+    Returns
+    -------
+    matrix : (points, vertices)
+        Each row stores the point's barycentric coordinates, in the order of its cell's corners.
+    """
     corners = mesh.cells[cells]
     offsets = (points - mesh.points[corners[:, 0]]) @ mesh.frame.T
-    weights = np.einsum("nca,na->nc", mesh.barycentric_gradients[cells], offsets)
-    weights[:, 0] += 1
-    starts = np.arange(len(points) + 1) * corners.shape[1]
-    return sparse.csr_array(
-        (weights.ravel(), corners.ravel(), starts), (len(points), len(mesh.points))
-    )
+    barycentric = np.einsum("nca,na->nc", mesh.barycentric_gradients[cells], offsets)
+    barycentric[:, 0] += 1
+    row_starts = np.arange(len(points) + 1) * corners.shape[1]
+    shape = (len(points), len(mesh.points))
+    return sparse.csr_array((barycentric.ravel(), corners.ravel(), row_starts), shape=shape)
 
 
-def build_interpolation(mesh: Mesh, points: Array, description: str) -> SparseMatrix:
-    """The matrix from vertex values to values at `points` (n, 2 or 3), which messages call `what`."""
+def build_interpolation(mesh: Mesh, points: FloatArray, description: str) -> SparseMatrix:
+    """Build the matrix (points, vertices) that interpolates vertex values linearly at any points.
+
+    Parameters
+    ----------
+    points : (points, 2 or 3)
+        Positions in space. A missing z is that of the mesh's first vertex.
+    description
+        What a message calls one of the points.
+
+    Raises
+    ------
+    InputError
+        If a point lies outside the mesh by more than the `OUTSIDE_TOLERANCE`.
+    """
     if points.shape[1] == 2:
         points = np.column_stack([points, np.full(len(points), mesh.points[0, 2])])
-    cells, depth = locate_points(
-        mesh, np.ascontiguousarray(points @ mesh.frame.T), OUTSIDE_TOLERANCE
-    )
+    coordinates = np.ascontiguousarray(points @ mesh.frame.T)
+    cells, depths = locate_points(mesh, coordinates, tolerance=OUTSIDE_TOLERANCE)
     offsets = points - mesh.points[mesh.cells[cells, 0]]
-    height = np.linalg.norm(offsets - offsets @ mesh.frame.T @ mesh.frame, axis=1)
-    missed = (depth < -OUTSIDE_TOLERANCE) | (
-        height > OUTSIDE_TOLERANCE * mesh.volumes[cells] ** (1 / mesh.dimension)
-    )
-    if missed.any():
+    heights_over_plane = np.linalg.norm(offsets - offsets @ mesh.frame.T @ mesh.frame, axis=1)
+    cell_sizes = mesh.volumes[cells] ** (1 / mesh.dimension)
+    is_off_plane = heights_over_plane > OUTSIDE_TOLERANCE * cell_sizes
+    is_outside = (depths < -OUTSIDE_TOLERANCE) | is_off_plane
+    if is_outside.any():
+        lowest = format_point(mesh.points.min(axis=0))
+        highest = format_point(mesh.points.max(axis=0))
         raise InputError(
-            f"{description} at {format_point(points[missed][0])} lies outside {mesh.name}, which spans "
-            f"{format_point(mesh.points.min(axis=0))} to {format_point(mesh.points.max(axis=0))}."
+            f"{description} at {format_point(points[is_outside][0])} lies outside {mesh.name}, "
+            f"which spans {lowest} to {highest}."
         )
     return build_interpolation_in_cells(mesh, points, cells)

@@ -1,251 +1,290 @@
-"""A simplicial mesh with named groups."""
+"""A mesh of triangles or tetrahedra, with named groups.
+
+A `Mesh` never changes. It is built from parts that compute their properties once, so that a mesh
+which is derived from another shares whatever still holds:
+
+- a mesh with other groups, or with a curved shape, shares the `Geometry`;
+- a moved mesh has a new `Geometry`, and shares the `Topology`;
+- a refined mesh shares only the frame.
+"""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
-from nhcs_fem.mesh.geometry import compute_cell_metric, plane_frame
-from nhcs_fem.mesh.simplices import (
-    EdgeValues,
-    find_edges,
-    find_faces,
-    lump_to_vertices,
-    measure_simplices,
-)
-from nhcs_fem.utils.arrays import Array, SparseMatrix
-from nhcs_fem.utils.compiled import kernel
+from nhcs_fem.mesh.geometry import Geometry
+from nhcs_fem.mesh.simplices import EdgeValues, Faces, measure_simplices
+from nhcs_fem.mesh.topology import label_components as label_components  # moved
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.setup import SetUp
 
-MAX_CELLS = 20_000_000  # a solve of this size needs about 20 GB
-_TOPOLOGY = (
-    "frame",
-    "edges",
-    "facets",
-    "cells_per_facet",
-    "cell_of_facet",
-    "cell_of_vertex",
-    "is_boundary_vertex",
-    "component_of_vertex",
-    "piece_of_cell",
-)
+MAX_CELLS = 20_000_000  # A solve of this size needs about 20 GB.
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """A physical group, identified by (dim, tag)."""
+    """A set of simplices of one dimension, such as a Gmsh physical group or an Abaqus set.
+
+    Attributes
+    ----------
+    dim : int
+        The dimension of the simplices, from 0 for a node set to 3 for tetrahedra.
+    tag : int
+        The group's number. No two groups of a mesh have the same `dim` and `tag`.
+    name : str or None
+        The name that the file gives the group.
+    simplices : (simplices, dim + 1)
+        The vertices of each simplex.
+    """
 
     dim: int
     tag: int
     name: str | None
-    simplices: Array  # (count, dim + 1) vertices
-    cell_indices: Array | None = (
-        None  # (count,) positions in the mesh, for a group of the mesh's dimension
-    )
-    alias: int | None = None  # another number that a case may call it by, if no group has that tag
-    why_empty: str = ""  # the cause and the remedy, for a message, if it has no simplices
-    spanned_simplices: tuple[Array, ...] | None = (
-        None  # on a refined mesh, what a node set stood for before the refinement
-    )
+    simplices: IndexArray
+    # The positions of the simplices among the mesh's cells, if they have the mesh's dimension.
+    cell_indices: IndexArray | None = None
+    # Another number by which a case may call the group, if no group has that number as its tag.
+    alias: int | None = None
+    # The cause and the remedy, for a message, if the group has no simplices.
+    why_empty: str = ""
+    # For a node set of a refined mesh: the children of the simplices that the set stood for before
+    # the refinement, in an array for each dimension. See `node_sets.find_spanned_simplices`.
+    spanned_simplices: tuple[IndexArray, ...] | None = None
 
     @property
     def label(self) -> str:
-        """What a case file calls the group."""
+        """What a case file calls the group: its name, or else its tag."""
         return self.name or str(self.tag)
 
     def __repr__(self) -> str:
-        return f"Group(dim={self.dim}, tag={self.tag}, name={self.name!r}, count={len(self.simplices)})"
+        count = len(self.simplices)
+        return f"Group(dim={self.dim}, tag={self.tag}, name={self.name!r}, count={count})"
 
 
 @dataclass(frozen=True, eq=False)
 class FileGeometry:
-    """What a file says of the real shape."""
+    """What a mesh file says about the true shape of the body, besides its vertices and cells."""
 
-    entities: SparseMatrix = None  # (vertices, entities): the geometry's curves, or a solid's surfaces, that each lies on
-    midside_offsets: EdgeValues | None = (
-        None  # from each edge's middle to its second-order node, in space
-    )
+    # Which of the CAD model's curves, or of a solid's surfaces, each vertex lies on. The shape is
+    # (vertices, entities). It is None if the file does not say.
+    entities: SparseMatrix | None = None
+    # The vector in space from the middle of each edge to its node, if the file is of second order.
+    midside_offsets: EdgeValues | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Triangles, flat or in space, or tetrahedra. `read_mesh` makes and checks one."""
+    """A mesh of tetrahedra, or of triangles in a plane or in space.
 
-    points: Array  # (vertices, 3), each a corner of some cell, in the source's order
-    cells: Array  # (cells, dimension + 1), coherently oriented where that is possible
+    Use `read_mesh` to make and check one. The attributes below and `measure` are public, and all
+    the others are internal.
+
+    Attributes
+    ----------
+    points : (vertices, 3)
+        The positions of the vertices.
+    cells : (cells, dimension + 1)
+        The vertices of each cell.
+    dimension : int
+        2 for triangles, and 3 for tetrahedra.
+    volumes : (cells,)
+        The area or volume of each cell.
+    groups : tuple
+        The sets of points, edges, facets or cells that the source defines. Each has a dimension
+        `dim`, a number `tag`, a `name` or None, and `simplices` of shape (simplices, dim + 1).
+    warnings : tuple of str
+        What was found suspect when the mesh was read.
+
+    Examples
+    --------
+    >>> import meshio
+    >>> import nhcs_fem as nhcs
+    >>> corners = [[0, 0], [2, 0], [2, 1], [0, 1]]
+    >>> triangles = [("triangle", [[0, 1, 2], [0, 2, 3]])]
+    >>> mesh = nhcs.read_mesh(meshio.Mesh(corners, triangles, cell_data={"region": [[1, 2]]}))
+    >>> mesh.dimension, mesh.points.shape, mesh.volumes.tolist()
+    (2, (4, 3), [1.0, 1.0])
+    >>> [(group.tag, mesh.measure(group)) for group in mesh.groups]
+    [(1, 1.0), (2, 1.0)]
+    """
+
+    geometry: Geometry
     groups: tuple[Group, ...] = ()
-    name: str = "the mesh"
+    name: str = "the mesh"  # what messages call it
     warnings: tuple[str, ...] = ()
-    true_shape: object = (
-        None  # `Hints` from its file, or the `Curves` that refinement or a move gave it
-    )
-    unmoved: "Mesh | None" = None  # the mesh that this is a move of
+    # The `FileGeometry` of a mesh as it was read, or the `CurvedShape` that a refinement or a move
+    # gave it. The `curved` package builds on this module, so that class cannot be named here.
+    true_shape: object = None
+    unmoved: "Mesh | None" = None  # the mesh that was moved to give this one
+    # What higher layers build from this mesh, such as its fitted shape. It is never shared.
     setup: SetUp = field(default_factory=SetUp, init=False, repr=False, compare=False)
 
-    def moved_to(self, points: Array) -> "Mesh":
-        """With its vertices moved within its plane, and all that does not depend on where they are."""
-        moved = replace(self, points=points, true_shape=None, unmoved=self)
-        vars(moved).update({name: getattr(self, name) for name in _TOPOLOGY})
-        return moved
+    def moved_to(self, points: FloatArray) -> "Mesh":
+        """Return this mesh with its vertices at other `points`, and without a true shape.
 
-    def with_curved_shape(self, curves: object) -> "Mesh":
-        """It keeps whatever was worked out already."""
-        return self._with_caches(replace(self, true_shape=curves))
+        A flat mesh must stay in its plane.
+        """
+        geometry = self.geometry.with_points(points)
+        return Mesh(geometry, self.groups, self.name, self.warnings, unmoved=self)
+
+    def with_curved_shape(self, curved_shape: object) -> "Mesh":
+        """Return this mesh with a `CurvedShape` as its true shape."""
+        return replace(self, true_shape=curved_shape)
 
     def with_groups(self, groups: tuple[Group, ...]) -> "Mesh":
-        """Replace the groups, and keep whatever was worked out already."""
-        return self._with_caches(replace(self, groups=groups))
+        """Return this mesh with other groups."""
+        return replace(self, groups=groups)
 
-    def _with_caches(self, other: "Mesh") -> "Mesh":
-        vars(other).update(vars(self) | vars(other))
-        return other
+    def measure(self, group: Group) -> float:
+        """Return the total length, area or volume of a group's straight-sided simplices.
+
+        Parameters
+        ----------
+        group
+            One of the mesh's `groups`.
+
+        Returns
+        -------
+        float
+            The measure in the mesh's units. It is zero for a group of points.
+        """
+        if group.dim == 0:
+            return 0.0
+        return float(measure_simplices(self.points, group.simplices).sum())
+
+    def __repr__(self) -> str:
+        kind = "triangles" if self.dimension == 2 else "tetrahedra"
+        sizes = f"{len(self.points)} vertices, {len(self.cells)} {kind}"
+        labels = [group.label for group in self.groups]
+        return f"Mesh({self.name!r}: {sizes}, groups {labels})"
+
+    # The true shape
 
     @property
-    def dimension(self) -> int:
-        """2 for triangles, 3 for tetrahedra."""
-        return int(self.cells.shape[1]) - 1
+    def file_geometry(self) -> FileGeometry:
+        """What the file says about the true shape. It is empty for a refined or moved mesh."""
+        if isinstance(self.true_shape, FileGeometry):
+            return self.true_shape
+        return FileGeometry()
 
     @property
     def is_second_order(self) -> bool:
         """Whether this is a mesh as it was read, and its file has mid-side nodes."""
-        return (
-            isinstance(self.true_shape, FileGeometry)
-            and self.true_shape.midside_offsets is not None
-        )
+        return self.file_geometry.midside_offsets is not None
 
-    @cached_property
-    def frame(self) -> Array:
-        """Axes of `coordinates` in space: (2, 3) for a flat mesh, else the identity."""
-        flat = plane_frame(self.points, self.cells) if self.dimension == 2 else None
-        return np.eye(3) if flat is None else flat
+    # The geometry
+
+    @property
+    def points(self) -> FloatArray:
+        """The positions of the vertices, in the source's order. Shape: (vertices, 3).
+
+        Each vertex is a corner of some cell.
+        """
+        return self.geometry.points
+
+    @property
+    def frame(self) -> FloatArray:
+        """The axes of `coordinates` in space: (2, 3) for a flat mesh, or else the identity."""
+        return self.geometry.frame
 
     @property
     def is_surface_in_space(self) -> bool:
-        """Whether this is a surface that lies in no plane."""
+        """Whether this is a mesh of triangles that lie in no one plane."""
         return len(self.frame) > self.dimension
 
-    @cached_property
-    def coordinates(self) -> Array:
-        """The points along `frame`. Shape: (vertices, axes)."""
-        return self.points if len(self.frame) == 3 else self.points @ self.frame.T
-
-    @cached_property
-    def bounding_box(self) -> Array:
-        """The lowest corner of the bounding box, and then its sides. Shape: (2, axes)."""
-        low, high = np.array([(column.min(), column.max()) for column in self.coordinates.T]).T
-        return np.array([low, high - low])
-
-    @cached_property
-    def _metric(self) -> tuple[Array, Array]:
-        volumes, gradients = compute_cell_metric(self.coordinates, self.cells)
-        return np.abs(volumes), gradients
+    @property
+    def coordinates(self) -> FloatArray:
+        """The points along the axes of `frame`. Shape: (vertices, axes)."""
+        return self.geometry.coordinates
 
     @property
-    def volumes(self) -> Array:
-        """Area or volume of each cell. Shape: (cells,)."""
-        return self._metric[0]
+    def bounding_box(self) -> FloatArray:
+        """The lowest corner of the coordinates' box, and then its sides. Shape: (2, axes)."""
+        return self.geometry.bounding_box
 
     @property
-    def barycentric_gradients(self) -> Array:
-        """Gradients of each cell's barycentric coordinates, pointwise. Shape: (cells, corners, axes)."""
-        return self._metric[1]
+    def volumes(self) -> FloatArray:
+        """The area or volume of each straight-sided cell. Shape: (cells,)."""
+        return self.geometry.volumes
 
-    @cached_property
-    def edges(self) -> tuple[Array, Array]:
-        """The edges, and each cell's, as `simplices.edges_of` gives them."""
-        return find_edges(self.cells)
+    @property
+    def barycentric_gradients(self) -> FloatArray:
+        """The gradients of each cell's linear shape functions. Shape: (cells, corners, axes)."""
+        return self.geometry.barycentric_gradients
 
-    @cached_property
-    def facets(self) -> tuple[Array, Array]:
-        """The facets, and each cell's facets, as `simplices.faces` gives them."""
-        return find_faces(self.cells, self.dimension - 1)
+    @property
+    def vertex_volumes(self) -> FloatArray:
+        """Each vertex's lumped volume: the diagonal of the Hodge star ★₀. Shape: (vertices,)."""
+        return self.geometry.vertex_volumes
 
-    @cached_property
-    def cells_per_facet(self) -> Array:
-        """How many cells meet in each facet: 1 on the boundary."""
-        return np.bincount(self.facets[1].ravel())
+    # The topology
 
-    @cached_property
-    def cell_of_facet(self) -> Array:
-        """One cell that has each facet."""
-        owner = np.empty(len(self.facets[0]), dtype=np.int64)
-        owner[self.facets[1]] = np.arange(len(self.cells))[:, None]
-        return owner
+    @property
+    def cells(self) -> IndexArray:
+        """The vertices of each cell. Shape: (cells, dimension + 1).
 
-    @cached_property
-    def cell_of_vertex(self) -> Array:
-        """One cell that has each vertex."""
-        beside = np.empty(len(self.points), dtype=np.int64)
-        beside[self.cells] = np.arange(len(self.cells))[:, None]
-        return beside
+        The cells are oriented alike wherever that is possible.
+        """
+        return self.geometry.topology.cells
 
-    @cached_property
-    def is_boundary_vertex(self) -> Array:
-        """Whether each vertex is."""
-        return (
-            np.bincount(
-                self.facets[0][self.cells_per_facet == 1].ravel(), minlength=len(self.points)
-            )
-            > 0
-        )
+    @property
+    def dimension(self) -> int:
+        """The dimension of the cells: 2 for triangles, and 3 for tetrahedra."""
+        return self.geometry.topology.dimension
 
-    @cached_property
-    def component_of_vertex(self) -> Array:
-        """The number of the connected component that each vertex lies in."""
-        return label_components(self.cells, len(self.points))
+    @property
+    def edges(self) -> Faces:
+        """The edges, and the edges of each cell, as `simplices.find_edges` gives them."""
+        return self.geometry.topology.edges
 
-    @cached_property
-    def piece_of_cell(self) -> Array:
-        """The number of each cell's piece: cells that hang together by facets, not just by a hinge."""
-        neighbours = np.column_stack(
-            [np.arange(len(self.cells)), self.cell_of_facet[self.facets[1]]]
-        )
-        return label_components(neighbours, len(self.cells))
+    @property
+    def facets(self) -> Faces:
+        """The facets, and the facets of each cell, as `simplices.find_faces` gives them."""
+        return self.geometry.topology.facets
 
-    @cached_property
-    def vertex_volumes(self) -> Array:
-        """Each vertex's share of the cells around it: the diagonal of ★₀. Shape: (vertices,)."""
-        return lump_to_vertices(self.cells, self.volumes, len(self.points))
+    @property
+    def cells_per_facet(self) -> IndexArray:
+        """The number of cells that meet in each facet: 1 on the boundary. Shape: (facets,)."""
+        return self.geometry.topology.cells_per_facet
 
-    def measure(self, group: Group) -> float:
-        """Total length, area or volume of a group; 0 for points."""
-        return float(measure_simplices(self.points, group.simplices).sum()) if group.dim else 0.0
+    @property
+    def cell_of_facet(self) -> IndexArray:
+        """One of the cells that have each facet. Shape: (facets,)."""
+        return self.geometry.topology.cell_of_facet
 
-    def __repr__(self) -> str:
-        kind = "triangles" if self.dimension == 2 else "tetrahedra"
-        groups = [group.label for group in self.groups]
-        return f"Mesh({self.name!r}: {len(self.points)} vertices, {len(self.cells)} {kind}, groups {groups})"
+    @property
+    def cell_of_vertex(self) -> IndexArray:
+        """One of the cells that have each vertex. Shape: (vertices,)."""
+        return self.geometry.topology.cell_of_vertex
 
+    @property
+    def is_boundary_vertex(self) -> BoolArray:
+        """Whether each vertex lies on the boundary. Shape: (vertices,)."""
+        return self.geometry.topology.is_boundary_vertex
 
-@kernel
-def label_components(rows: Array, count: int) -> Array:
-    """Label `count` items by connected component, where each row joins the items that it lists.
+    @property
+    def component_of_vertex(self) -> IndexArray:
+        """The number of the connected component that each vertex lies in. Shape: (vertices,)."""
+        return self.geometry.topology.component_of_vertex
 
-    Union–find, with the lowest item as each set's root: SciPy would first sort the links into a matrix.
-    """
-    parent = np.arange(count, dtype=np.int32)
-    for row in range(len(rows)):
-        for column in range(1, rows.shape[1]):
-            a, b = parent[rows[row, 0]], parent[rows[row, column]]
-            while a != b:  # climb on the higher side, hanging it from the lower
-                a, b = max(a, b), min(a, b)
-                above = parent[a]
-                parent[a] = min(above, b)
-                a = b if above == a else above
-            parent[rows[row, 0]] = parent[rows[row, column]] = a
-    labels, found = np.empty(count, np.int64), 0
-    for item in range(count):
-        labels[item] = found if parent[item] == item else labels[parent[item]]
-        found += parent[item] == item
-    return labels
+    @property
+    def piece_of_cell(self) -> IndexArray:
+        """The number of the piece that each cell lies in. Shape: (cells,).
+
+        A *piece* is a set of cells that are joined through facets. Two pieces that share only a
+        vertex, or an edge in a solid, are one component, but can turn about that hinge.
+        """
+        return self.geometry.topology.piece_of_cell
 
 
-def format_point(point: Array) -> str:
-    """A position, for a message."""
+def format_point(point: FloatArray) -> str:
+    """Format a position for a message, with six significant digits in each coordinate."""
+    # Adding zero turns -0.0 into 0.0.
     return "(" + ", ".join(f"{value + 0.0:.6g}" for value in point) + ")"
 
 
-def format_rounded_point(point: Array | list[float]) -> str:
-    """Give a position for a message, with every coordinate rounded as the largest is at four digits."""
-    decimals = 3 - int(np.floor(np.log10(np.abs(point).max() or 1)))
+def format_rounded_point(point: FloatArray | list[float]) -> str:
+    """Format a position for a message, rounded at the fourth digit of its largest coordinate."""
+    largest = np.abs(point).max() or 1
+    decimals = 3 - int(np.floor(np.log10(largest)))
     return format_point(np.round(point, decimals))

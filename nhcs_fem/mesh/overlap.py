@@ -1,4 +1,10 @@
-"""The pieces in which two meshes of one surface overlap."""
+"""Intersecting two meshes of one surface, such as the two faces of a periodic boundary.
+
+The facets are segments in the plane, or triangles in space. Each facet of the second mesh is
+projected onto the nearby facets of the first, and clipped to them. That leaves *pieces*: simplices
+that each lie within one facet of either mesh. A product of the two meshes' shape functions can be
+integrated exactly over those.
+"""
 
 from typing import NamedTuple
 
@@ -6,104 +12,171 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nhcs_fem.mesh.curved.element import facet_normals
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
-SAME_NODE = 1e-4  # of a facet's size: forgives a file with few digits
+# A point with a smaller barycentric coordinate lies on a side. That forgives a file with few
+# digits.
+SNAP_TOLERANCE = 1e-4
+MIN_PIECE_SIZE = 1e-12  # A piece that is a smaller fraction of its facet is only round-off.
 
 
 class FacetOverlap(NamedTuple):
-    """Pairs of segments in the plane or of triangles in space, and the simplices that each pair has in common."""
+    """The pairs of facets that overlap, one from each mesh, and the pieces that they share.
 
-    first_facets: Array  # (pairs,)
-    second_facets: Array
-    first_corners: Array  # (pairs, corners, axes)
-    second_corners: Array
-    pair_of_piece: Array  # (pieces,)
-    pieces_in_first: Array  # (pieces, corners, corners) barycentric
-    pieces_in_second: Array
-    piece_sizes: Array  # (pieces,) of the first facet
+    Attributes
+    ----------
+    first_facets, second_facets : (pairs,)
+        The number of each pair's facet in either mesh.
+    first_corners, second_corners : (pairs, corners, axes)
+        The positions of those facets' corners.
+    pair_of_piece : (pieces,)
+    pieces_in_first, pieces_in_second : (pieces, corners of the piece, corners of the facet)
+        The barycentric coordinates of each piece's corners in either facet.
+    piece_sizes : (pieces,)
+        `from_corners` gives these as fractions of the first facet's length or area.
+    """
+
+    first_facets: IndexArray
+    second_facets: IndexArray
+    first_corners: FloatArray
+    second_corners: FloatArray
+    pair_of_piece: IndexArray
+    pieces_in_first: FloatArray
+    pieces_in_second: FloatArray
+    piece_sizes: FloatArray
 
     @classmethod
     def from_corners(
-        cls, first_corners: Array, second_corners: Array, gap: float
+        cls, first_corners: FloatArray, second_corners: FloatArray, gap: float
     ) -> "FacetOverlap":
-        """From their corners (facets, corners, axes). The two may be a `gap` apart, as a share of a facet's size."""
-        (first, second, sizes), count = _near(first_corners, second_corners), first_corners.shape[1]
-        places, heights = project_onto_facets(second_corners[second], first_corners[first])
-        units = np.broadcast_to(np.eye(count), places.shape)
-        pieces = np.concatenate(
-            [snap_to_sides(places), units, (heights / sizes[:, None])[..., None]], axis=2
-        )
-        pair = np.arange(len(first))
-        for corner in range(count):
-            pieces, pair = _clipped(pieces, pair, corner)
-        shares = np.abs(np.linalg.det(pieces[..., :count]))
-        kept = (shares > 1e-12) & (np.abs(pieces[..., -1]).max(axis=1) <= gap)
-        used, pair = np.unique(pair[kept], return_inverse=True)
-        first, second, pieces = first[used], second[used], pieces[kept]
-        in_first, in_second = pieces[..., :count], pieces[..., count:-1]
+        """Intersect two meshes of one surface.
+
+        Parameters
+        ----------
+        first_corners, second_corners : (facets, corners, axes)
+            The positions of the corners of either mesh's facets.
+        gap
+            How far apart two facets may be and still overlap, as a fraction of the larger's size.
+        """
+        corner_count = first_corners.shape[1]
+        first, second, pair_sizes = _find_nearby_pairs(first_corners, second_corners)
+        barycentric, heights = project_onto_facets(second_corners[second], first_corners[first])
+
+        # Each piece starts as a whole facet of the second mesh. Its corners carry these numbers,
+        # which are all linear over it, so that clipping interpolates them together.
+        in_first = snap_to_sides(barycentric)
+        in_second = np.broadcast_to(np.eye(corner_count), barycentric.shape)
+        relative_heights = (heights / pair_sizes[:, None])[..., None]
+        pieces = np.concatenate([in_first, in_second, relative_heights], axis=2)
+        pair_of_piece: IndexArray = np.arange(len(first))
+        for corner in range(corner_count):
+            pieces, pair_of_piece = _clip_pieces(pieces, pair_of_piece, column=corner)
+
+        piece_sizes = np.abs(np.linalg.det(pieces[..., :corner_count]))
+        is_within_gap = np.abs(pieces[..., -1]).max(axis=1) <= gap
+        is_overlap = (piece_sizes > MIN_PIECE_SIZE) & is_within_gap
+        pairs, pair_of_piece = np.unique(pair_of_piece[is_overlap], return_inverse=True)
+        pieces = pieces[is_overlap]
         return cls(
-            first,
-            second,
-            first_corners[first],
-            second_corners[second],
-            pair,
-            in_first,
-            in_second,
-            shares[kept],
+            first_facets=first[pairs],
+            second_facets=second[pairs],
+            first_corners=first_corners[first[pairs]],
+            second_corners=second_corners[second[pairs]],
+            pair_of_piece=pair_of_piece,
+            pieces_in_first=pieces[..., :corner_count],
+            pieces_in_second=pieces[..., corner_count:-1],
+            piece_sizes=piece_sizes[is_overlap],
         )
 
 
-def _near(ours: Array, theirs: Array) -> tuple[Array, Array, Array]:
-    """The pairs that may touch, and the larger one's size."""
-    centres = [corners.mean(axis=1) for corners in (ours, theirs)]
-    sizes = [
-        2 * np.linalg.norm(own - own.mean(axis=1, keepdims=True), axis=2).max(axis=1)
-        for own in (ours, theirs)
-    ]
-    found = []
-    for side in range(2):
-        lists = KDTree(centres[1 - side]).query_ball_point(centres[side], sizes[side])
-        own = (
-            np.arange(len(lists)).repeat(np.fromiter(map(len, lists), int)),
-            np.concatenate(lists).astype(int),
-        )
-        found.append(own[side] * len(theirs) + own[1 - side])
-    first, second = np.divmod(np.union1d(*found), len(theirs))
-    return first, second, np.maximum(sizes[0][first], sizes[1][second])
+def project_onto_facets(points: FloatArray, corners: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Project some points onto the line or plane of each facet.
+
+    Parameters
+    ----------
+    points : (facets, points, axes)
+    corners : (facets, corners, axes)
+
+    Returns
+    -------
+    barycentric : (facets, points, corners)
+        The barycentric coordinates of the projections.
+    heights : (facets, points)
+        The signed distances of the points from the facet.
+    """
+    edges = corners[:, 1:] - corners[:, :1]
+    offsets = points - corners[:, :1]
+    gram_matrices = edges @ edges.swapaxes(1, 2)
+    along_edges = np.linalg.solve(gram_matrices, edges @ offsets.swapaxes(1, 2)).swapaxes(1, 2)
+    barycentric = np.concatenate([1 - along_edges.sum(axis=2, keepdims=True), along_edges], axis=2)
+    heights = (offsets @ facet_normals(corners)[..., None])[..., 0]
+    return barycentric, heights
 
 
-def project_onto_facets(points: Array, corners: Array) -> tuple[Array, Array]:
-    """For some points (facets, points, axes): the barycentric places of their feet, and their heights."""
-    spans, arms = corners[:, 1:] - corners[:, :1], points - corners[:, :1]
-    along = np.linalg.solve(spans @ spans.swapaxes(1, 2), spans @ arms.swapaxes(1, 2)).swapaxes(
-        1, 2
-    )
-    places = np.concatenate([1 - along.sum(axis=2, keepdims=True), along], axis=2)
-    return places, (arms @ facet_normals(corners)[..., None])[..., 0]
+def snap_to_sides(barycentric: FloatArray) -> FloatArray:
+    """Move barycentric points (..., corners) onto any side that they nearly touch."""
+    barycentric = np.where(np.abs(barycentric) < SNAP_TOLERANCE, 0, barycentric)
+    return np.asarray(barycentric / barycentric.sum(axis=-1, keepdims=True))
 
 
-def snap_to_sides(places: Array) -> Array:
-    """On any side that they all but touch."""
-    places = np.where(np.abs(places) < SAME_NODE, 0, places)
-    return np.asarray(places / places.sum(axis=-1, keepdims=True))
+def _find_nearby_pairs(
+    first_corners: FloatArray, second_corners: FloatArray
+) -> tuple[IndexArray, IndexArray, FloatArray]:
+    """Return the two facets of each pair that may touch, and the size of the larger one."""
+    first_centres, first_sizes = _compute_bounding_balls(first_corners)
+    second_centres, second_sizes = _compute_bounding_balls(second_corners)
+    second_count = len(second_corners)
+    # Two facets can touch only if the centre of one is within the larger one's size of the other's.
+    first, second = _find_points_in_balls(first_centres, first_sizes, second_centres)
+    keys_from_first = first * second_count + second
+    second, first = _find_points_in_balls(second_centres, second_sizes, first_centres)
+    keys_from_second = first * second_count + second
+    first, second = np.divmod(np.union1d(keys_from_first, keys_from_second), second_count)
+    return first, second, np.maximum(first_sizes[first], second_sizes[second])
 
 
-def _clipped(pieces: Array, pair: Array, column: int) -> tuple[Array, Array]:
-    """To where one of the numbers at their corners is positive. A triangle may become two."""
-    kept = pieces[..., column].max(axis=1) > 0
-    pieces, pair = pieces[kept], pair[kept]
-    deepest, *others = np.take_along_axis(
-        pieces, np.argsort(-pieces[..., column])[..., None], 1
-    ).swapaxes(0, 1)
+def _compute_bounding_balls(corners: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return each facet's centroid, and the diameter of the ball around it that holds the facet."""
+    centres = corners.mean(axis=1)
+    return centres, 2 * np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
 
-    def cut(inner: Array, outer: Array) -> Array:
-        beyond = np.minimum(outer[:, column], 0)
-        return np.asarray(outer + (beyond / (beyond - inner[:, column]))[:, None] * (inner - outer))
 
-    tips = np.stack([deepest, *(cut(deepest, other) for other in others)], axis=1)
-    if len(others) == 1:
-        return tips, pair
-    two = (others[0][:, column] > 0) & (others[1][:, column] < 0)
-    rest = np.stack([others[0][two], cut(others[0][two], others[1][two]), tips[two, 2]], axis=1)
-    return np.vstack([tips, rest]), np.concatenate([pair, pair[two]])
+def _find_points_in_balls(
+    centres: FloatArray, radii: FloatArray, points: FloatArray
+) -> tuple[IndexArray, IndexArray]:
+    """Return all the pairs (i, j) for which the ball i holds the point j."""
+    points_of_ball = KDTree(points).query_ball_point(centres, radii)
+    counts = np.fromiter(map(len, points_of_ball), int)
+    return np.arange(len(centres)).repeat(counts), np.concatenate(points_of_ball).astype(int)
+
+
+def _clip_pieces(
+    pieces: FloatArray, pair_of_piece: IndexArray, column: int
+) -> tuple[FloatArray, IndexArray]:
+    """Clip pieces (pieces, corners, numbers) to where the number in one `column` is positive.
+
+    A triangle that loses one corner becomes two. Return the pieces, and the pair of each.
+    """
+    reaches_inside = pieces[..., column].max(axis=1) > 0
+    pieces = pieces[reaches_inside]
+    pair_of_piece = pair_of_piece[reaches_inside]
+    deepest_first = np.argsort(-pieces[..., column])[..., None]
+    deepest, *other_corners = np.take_along_axis(pieces, deepest_first, axis=1).swapaxes(0, 1)
+    clipped_corners = [_clip_edges(deepest, corner, column) for corner in other_corners]
+    clipped = np.stack([deepest, *clipped_corners], axis=1)
+    if len(other_corners) == 1:
+        return clipped, pair_of_piece
+
+    middle, shallowest = other_corners
+    is_quad = (middle[:, column] > 0) & (shallowest[:, column] < 0)
+    crossings = _clip_edges(middle[is_quad], shallowest[is_quad], column)
+    second_halves = np.stack([middle[is_quad], crossings, clipped[is_quad, 2]], axis=1)
+    pair_of_piece = np.concatenate([pair_of_piece, pair_of_piece[is_quad]])
+    return np.vstack([clipped, second_halves]), pair_of_piece
+
+
+def _clip_edges(inner: FloatArray, outer: FloatArray, column: int) -> FloatArray:
+    """Move each edge's `outer` end towards its `inner` one, until `column` is not negative."""
+    overshoots = np.minimum(outer[:, column], 0)
+    fractions = overshoots / (overshoots - inner[:, column])
+    return np.asarray(outer + fractions[:, None] * (inner - outer))

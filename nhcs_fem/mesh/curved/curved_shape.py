@@ -1,264 +1,258 @@
-"""A mesh's curved edges: from its file's own nodes or from a fit, and limited so that its cells stay valid."""
+"""The curved shape of a mesh: which edges are curved, how much, and on which surfaces they lie.
 
-from dataclasses import dataclass, replace
+The mid-side offsets of a mesh that was read come from its file's second-order nodes. If the file
+has none, they come from quadrics that are fitted to its vertices. A refined or moved mesh is given
+its shape by the code that makes it. In every case the offsets are limited, so that the cells stay
+valid.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from nhcs_fem.mesh.curved.element import (
-    compute_curved_metric,
-    facet_normals,
-    jacobian_check_points,
-    node_corner_pairs,
-)
 from nhcs_fem.mesh.curved.implicit import FacetSurfaces
-from nhcs_fem.mesh.curved.patches import find_patches
+from nhcs_fem.mesh.curved.offsets import (
+    compute_node_positions,
+    find_simplices_with_offsets,
+    keep_significant_offsets,
+    limit_offsets,
+)
+from nhcs_fem.mesh.curved.patches import Patches, find_patches
 from nhcs_fem.mesh.curved.quadrics import Quadrics, fit_to_nodes, fit_to_patches
 from nhcs_fem.mesh.curved.surfaces import SurfaceFit
-from nhcs_fem.mesh.mesh import FileGeometry, Mesh
-from nhcs_fem.mesh.simplices import EdgeValues, find_rows, local_faces
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.mesh.mesh import Mesh
+from nhcs_fem.mesh.simplices import EdgeValues, edge_lengths, edge_pairs, find_rows, mask_of
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
-STRAIGHT = 1e-9  # of an edge's length: a middle that is nearer than this to its chord's lies on it
-STRAIGHT_IN_FILES = 1e-4  # the same for a file's own nodes, which may have few digits
-ON_SURFACE = 1e-4  # of a bend
-LEAST_JACOBIAN = 0.1  # of the straight cell's, anywhere in a curved one
-NOTICEABLE = (
-    1e-6  # of an edge's length: a node that is nearer than this to its true position is not limited
-)
-EASINGS = 12  # steps, after which an offset that still spoils a cell is dropped
-EASING_FACTOR = 0.75  # of an offset, at each of those steps
+# A file's edge is straight if its offset is below this fraction of its length. That is loose,
+# because the file may have few digits.
+FILE_STRAIGHT_TOLERANCE = 1e-4
+# A quadric passes through a facet's mid-side nodes if it misses none by more than this fraction of
+# the facet's largest offset.
+ON_QUADRIC_TOLERANCE = 1e-4
+# An edge counts as limited if its node misses its true position by this fraction of its length.
+LIMITED_TOLERANCE = 1e-6
 
 
 class LimitedEdges(NamedTuple):
-    """The edges of a mesh that are kept short of the true surface, so that their cells stay valid."""
+    """The edges whose nodes are kept short of the true surface, so that their cells stay valid."""
 
-    edges: Array  # (edges, 2) ascending vertices
-    relative_gaps: Array  # (edges,) the distance from each one's node to the true surface, over the edge's length
+    edges: IndexArray  # (edges, 2) ascending vertices
+    relative_gaps: FloatArray  # (edges,) from the node to its true position, over the edge's length
 
 
 @dataclass(frozen=True, eq=False)
 class TrueGeometry:
-    """Where the nodes of a mesh's skin would be if no cell had to be kept valid."""
+    """Where the nodes of a mesh's skin would be if no cell had to be kept valid.
 
-    midside_offsets: EdgeValues  # the mid-side offsets of the skin's curved edges, from the chords between the true vertices
-    shortfalls: Array  # (vertices, axes) from each vertex to its true position: zero unless refinement left it short
-    original_vertices: (
-        int  # how many the unrefined mesh had. These come first, and refinement never moves them
-    )
+    Attributes
+    ----------
+    midside_offsets
+        Those of the skin's curved edges, from the chords between the true vertices.
+    shortfalls : (vertices, axes)
+        The vector from each vertex to its true position. It is zero unless a refinement had to
+        leave the vertex short.
+    original_vertex_count
+        The number of vertices of the unrefined mesh. They come first, and no refinement moves them.
+    """
+
+    midside_offsets: EdgeValues
+    shortfalls: FloatArray
+    original_vertex_count: int
 
 
 @dataclass(frozen=True, eq=False)
 class CurvedShape:
     """The curved shape of a mesh, in the mesh's coordinates.
 
-    `bends` is the limited geometry, on which the cells are valid and the equations are solved. `true` and `surfaces`
-    are the true geometry, to which refinement returns.
+    Attributes
+    ----------
+    midside_offsets
+        The limited geometry, on which the cells are valid and the equations are solved.
+    skin_facets : (facets, dimension)
+        The vertices of the facets on the boundary and on the interfaces.
+    surface_of_facet : (facets,)
+        The number of each one's surface, both in `surfaces` and in `quadrics`.
+    provenance
+        How the shape was decided, in words for the user.
+    points : (vertices, 3)
+        The mesh's own points.
+    true_geometry
+        The geometry to which refinement returns. It is None if the straight cells are the body.
+    quadrics
+        A first approximation of the true surfaces. A straight-sided or moved mesh has none.
+    surface_fit
+        This gives the true surfaces. It is shared by all the refinements of a mesh.
+    moved_coordinates : (vertices, axes), optional
+        Those of a moved mesh, whose surfaces are the quadrics through its nodes.
     """
 
-    midside_offsets: EdgeValues  # from the middle of each curved edge's chord to its node
-    skin_facets: Array  # of the skin, which is the boundary and the interfaces
-    quadrics: Quadrics | None  # None if the polygon is the body
-    surface_of_facet: (
-        Array  # (facets,) the number of each one's quadric, and of its surface in `surfaces`
-    )
-    provenance: str  # how this was decided
-    points: Array  # the mesh's own, in space
-    true_geometry: TrueGeometry | None = None  # None if the polygon is the body
-    surface_fit: SurfaceFit | None = None  # shared by all the refinements of a mesh
-    moved: Array | None = (
-        None  # the vertices of a moved mesh, whose quadrics are fitted to its nodes when needed
-    )
+    midside_offsets: EdgeValues
+    skin_facets: IndexArray
+    surface_of_facet: IndexArray
+    provenance: str
+    points: FloatArray
+    true_geometry: TrueGeometry | None = None
+    quadrics: Quadrics | None = None
+    surface_fit: SurfaceFit | None = None
+    moved_coordinates: FloatArray | None = None
 
     @cached_property
     def surfaces(self) -> FacetSurfaces | None:
         """The true surfaces, which are fitted when they are first needed."""
-        if self.moved is not None:
-            return _through_nodes(self.skin_facets, self.moved, self.midside_offsets)
+        if self.moved_coordinates is not None:
+            return fit_to_nodes(self.skin_facets, self.moved_coordinates, self.midside_offsets)
         if self.surface_fit is not None:
             return self.surface_fit.surfaces
         return self.quadrics
 
     @cached_property
     def limited_edges(self) -> LimitedEdges:
-        """The edges of this mesh whose nodes are not on the true surface, and how far from it they are."""
+        """The edges whose nodes are not on the true surface, and how far from it they are."""
         if self.true_geometry is None:
             return LimitedEdges(np.empty((0, 2), np.int64), np.empty(0))
-        edges = self.true_geometry.midside_offsets.edges
-        gaps = (
-            self.true_geometry.shortfalls[edges].mean(axis=1)
-            + self.true_geometry.midside_offsets.values
-            - self.midside_offsets[edges]
-        )
-        lengths = np.linalg.norm(self.points[edges[:, 1]] - self.points[edges[:, 0]], axis=1)
-        relative_gaps = np.linalg.norm(gaps, axis=1) / lengths
-        is_limited = relative_gaps > NOTICEABLE
+        true_offsets = self.true_geometry.midside_offsets
+        edges = true_offsets.edges
+        chord_shortfalls = self.true_geometry.shortfalls[edges].mean(axis=1)
+        gaps = chord_shortfalls + true_offsets.values - self.midside_offsets[edges]
+        relative_gaps = np.linalg.norm(gaps, axis=1) / edge_lengths(self.points, edges)
+        is_limited = relative_gaps > LIMITED_TOLERANCE
         return LimitedEdges(edges[is_limited], relative_gaps[is_limited])
 
-    def node_positions(self, x: Array, simplices: Array) -> Array:
-        """The positions of some simplices' quadratic nodes. Shape: (simplices, nodes, axes)."""
-        pairs = simplices[:, node_corner_pairs(simplices.shape[1] - 1)]
-        return np.asarray((x[pairs[..., 0]] + x[pairs[..., 1]]) / 2 + self.midside_offsets[pairs])
+    def node_positions(self, coordinates: FloatArray, simplices: IndexArray) -> FloatArray:
+        """Return the positions of some simplices' nodes. Shape: (simplices, nodes, axes)."""
+        return compute_node_positions(self.midside_offsets, coordinates, simplices)
 
-    def true_midpoints(self, x: Array, ridges: Array) -> Array:
-        """Return the middles of some of the skin's edges (ridges, 2), or its vertices (ridges, 1), on the true surface.
+    def true_midpoints(self, coordinates: FloatArray, ridges: IndexArray) -> FloatArray:
+        """Return the middles on the true surface of the skin's edges (n, 2) or vertices (n, 1).
 
-        Two faces are tangent only there: at the middle of a chord, a torus has another normal.
+        Two faces are tangent only there. At the middle of a chord, a torus has another normal.
         """
-        middles = x[ridges].mean(axis=1)
+        midpoints = coordinates[ridges].mean(axis=1)
         if self.true_geometry is not None:
-            middles += (
-                self.true_geometry.shortfalls[ridges].mean(axis=1)
-                + self.true_geometry.midside_offsets[ridges[:, [0, -1]]]
-            )
-        return np.asarray(middles)
+            shortfalls = self.true_geometry.shortfalls[ridges].mean(axis=1)
+            midpoints += shortfalls + self.true_geometry.midside_offsets[ridges[:, [0, -1]]]
+        return np.asarray(midpoints)
 
-    def find_curved_simplices(self, simplices: Array) -> Array:
-        """The rows of those that have a curved edge."""
-        near = self.midside_offsets.find_nearby_simplices(simplices)
-        pairs = simplices[near][:, local_faces(simplices.shape[1], 1)]
-        return np.asarray(near[(self.midside_offsets.find(pairs) >= 0).any(axis=1)])
+    def find_curved_simplices(self, simplices: IndexArray) -> IndexArray:
+        """Return the rows of the simplices that have a curved edge."""
+        return find_simplices_with_offsets(self.midside_offsets, simplices)
 
 
-_found: WeakKeyDictionary[Mesh, CurvedShape] = WeakKeyDictionary()
+def get_curved_shape(mesh: Mesh) -> CurvedShape:
+    """Return the curved shape of a mesh. One that was read is fitted once, when first needed."""
+    if isinstance(mesh.true_shape, CurvedShape):
+        return mesh.true_shape
+    return mesh.setup.get("curved shape", lambda: _fit_curved_shape(mesh))
 
 
-def straight_sided_shape(mesh: Mesh, basis: str = "the polygon is the body") -> CurvedShape:
-    """No curves at all."""
-    none = np.empty((0, mesh.dimension), np.int64)
-    bends = EdgeValues.from_edges(none[:, :2], np.empty((0, len(mesh.frame))))
+def straight_sided_shape(mesh: Mesh, provenance: str = "the polygon is the body") -> CurvedShape:
+    """Return the shape that has no curved edges, so that the straight cells are the body."""
+    no_offsets = EdgeValues.from_edges(np.empty((0, 2), np.int64), np.empty((0, len(mesh.frame))))
     return CurvedShape(
-        bends,
-        none,
-        quadrics=None,
-        surface_of_facet=none[:, 0],
-        provenance=basis,
+        midside_offsets=no_offsets,
+        skin_facets=np.empty((0, mesh.dimension), np.int64),
+        surface_of_facet=np.empty(0, np.int64),
+        provenance=provenance,
         points=mesh.points,
     )
 
 
-def get_curved_shape(mesh: Mesh) -> CurvedShape:
-    """Worked out once for each mesh."""
-    if isinstance(mesh.true_shape, CurvedShape):
-        return mesh.true_shape
-    if mesh not in _found:
-        hints = mesh.true_shape if isinstance(mesh.true_shape, FileGeometry) else FileGeometry()
-        if mesh.is_surface_in_space:
-            _found[mesh] = straight_sided_shape(mesh, "a surface in space keeps its flat triangles")
-        else:
-            _found[mesh] = eased(
-                mesh, _from_nodes(mesh, hints) if hints.midside_offsets else _fitted(mesh, hints)
-            )
-    return _found[mesh]
+def find_facet_surfaces(curved_shape: CurvedShape, facets: IndexArray) -> IndexArray:
+    """Return the number of each facet's surface, or -1 if the facet is not on the skin.
+
+    The vertices of each of the `facets` must ascend.
+    """
+    skin_facets = np.sort(curved_shape.skin_facets, axis=1)
+    order = np.lexsort(skin_facets.T[::-1])
+    rows = find_rows(skin_facets[order], facets)
+    return np.where(rows >= 0, curved_shape.surface_of_facet[order[rows]], -1)
 
 
-def _from_nodes(mesh: Mesh, hints: FileGeometry) -> CurvedShape:
-    """One facet's nodes do not fix a cylinder's quadric. So its patch's is taken, wherever that passes through them."""
-    assert hints.midside_offsets
-    patches = find_patches(mesh, hints.entities)
-    facets = patches.facets
-    x = mesh.coordinates
-    file_bends = replace(hints.midside_offsets, values=hints.midside_offsets.values @ mesh.frame.T)
-    bends = significant(file_bends.edges, file_bends.values, x, STRAIGHT_IN_FILES)
-    pairs = facets[:, local_faces(facets.shape[1], 1)]
-    offsets = bends[pairs]
-    middles = (x[pairs].mean(axis=2) + offsets).reshape(-1, x.shape[1])
-    patch_quadrics, _ = fit_to_patches(patches)
-    levels, _ = patch_quadrics.evaluate(np.arange(len(facets)).repeat(pairs.shape[1]), middles)
-    passes = np.abs(levels).reshape(len(facets), -1).max(axis=1) < ON_SURFACE * np.abs(offsets).max(
-        axis=(1, 2)
+def _fit_curved_shape(mesh: Mesh) -> CurvedShape:
+    """Find the shape of a mesh as it was read, from whatever its file gives."""
+    if mesh.is_surface_in_space:
+        return straight_sided_shape(mesh, "a surface in space keeps its flat triangles")
+    patches = find_patches(mesh)
+    file_offsets = mesh.file_geometry.midside_offsets
+    if file_offsets is None:
+        return _fit_to_vertices(mesh, patches)
+    return _fit_to_file_nodes(mesh, patches, file_offsets)
+
+
+def _fit_to_vertices(mesh: Mesh, patches: Patches) -> CurvedShape:
+    """Find the shape of a first-order mesh, by putting its mid-side nodes on fitted quadrics."""
+    quadrics, is_exact = fit_to_patches(patches)
+    surface_of_facet = np.arange(len(patches.facets))
+    edges, edge_offsets = quadrics.compute_offsets(
+        patches.facets, surface_of_facet, mesh.coordinates
     )
-    quadrics = _through_nodes(facets, x, bends)
-    quadrics.copy_rows(passes, patch_quadrics, passes)
-    fit = SurfaceFit(patches, file_bends[pairs], quadrics, passes, is_second_order=True)
-    return _unrefined(mesh, bends, fit, "from the file's second-order nodes")
+    offsets = keep_significant_offsets(edges, edge_offsets, mesh.coordinates)
+    facet_offsets = offsets[edge_pairs(patches.facets)]
+    fit = SurfaceFit(patches, facet_offsets, quadrics, is_exact, is_second_order=False)
+    if patches.has_entity.all():
+        evidence = "the file's geometric entities"
+    elif patches.has_entity.any():
+        evidence = "the file's geometric entities and the angles between facets"
+    else:
+        evidence = "the angles between facets"
+    provenance = f"fitted to the vertices of smooth patches, told by {evidence}"
+    return _build_unrefined_shape(mesh, offsets, fit, provenance)
 
 
-def _unrefined(mesh: Mesh, bends: EdgeValues, fit: SurfaceFit, basis: str) -> CurvedShape:
-    """Make the curves of a mesh as it was read, before any edge is limited."""
+def _fit_to_file_nodes(mesh: Mesh, patches: Patches, offsets_in_space: EdgeValues) -> CurvedShape:
+    """Find the shape of a second-order mesh, whose mid-side nodes are the file's own.
+
+    The nodes of one facet do not determine a cylinder's quadric. So a facet takes the quadric that
+    is fitted to the vertices of its patch, wherever that passes through its nodes.
+    """
+    facets = patches.facets
+    file_offsets = EdgeValues(offsets_in_space.keys, offsets_in_space.values @ mesh.frame.T)
+    offsets = keep_significant_offsets(
+        file_offsets.edges, file_offsets.values, mesh.coordinates, FILE_STRAIGHT_TOLERANCE
+    )
+    patch_quadrics, _ = fit_to_patches(patches)
+    is_exact = _pass_through_nodes(patch_quadrics, patches, offsets)
+    quadrics = fit_to_nodes(facets, mesh.coordinates, offsets)
+    quadrics.copy_rows(is_exact, patch_quadrics, is_exact)
+    facet_offsets = file_offsets[edge_pairs(facets)]
+    fit = SurfaceFit(patches, facet_offsets, quadrics, is_exact, is_second_order=True)
+    return _build_unrefined_shape(mesh, offsets, fit, "from the file's second-order nodes")
+
+
+def _pass_through_nodes(quadrics: Quadrics, patches: Patches, offsets: EdgeValues) -> BoolArray:
+    """Return whether each facet's quadric passes through that facet's mid-side nodes."""
+    pairs = edge_pairs(patches.facets)
+    facet_count, edges_per_facet, _ = pairs.shape
+    facet_offsets = offsets[pairs]
+    nodes = patches.coordinates[pairs].mean(axis=2) + facet_offsets
+    facet_of_node = np.arange(facet_count).repeat(edges_per_facet)
+    values, _ = quadrics.evaluate(facet_of_node, nodes.reshape(-1, nodes.shape[2]))
+    misfits = np.abs(values).reshape(facet_count, -1).max(axis=1)
+    return np.asarray(misfits < ON_QUADRIC_TOLERANCE * np.abs(facet_offsets).max(axis=(1, 2)))
+
+
+def _build_unrefined_shape(
+    mesh: Mesh, offsets: EdgeValues, fit: SurfaceFit, provenance: str
+) -> CurvedShape:
+    """Build the shape of a mesh as it was read, from `offsets` that are not yet limited."""
     facets = fit.patches.facets
-    rows = bends.find(facets[:, local_faces(facets.shape[1], 1)])
-    on_skin = np.bincount(rows[rows >= 0], minlength=len(bends.keys)) > 0
-    skin_bends = EdgeValues(bends.keys[on_skin], bends.values[on_skin])
-    true = TrueGeometry(
-        skin_bends, np.zeros(mesh.coordinates.shape), original_vertices=len(mesh.points)
+    rows = offsets.find(edge_pairs(facets))
+    is_on_skin = mask_of(rows[rows >= 0], len(offsets.keys))
+    true_geometry = TrueGeometry(
+        midside_offsets=EdgeValues(offsets.keys[is_on_skin], offsets.values[is_on_skin]),
+        shortfalls=np.zeros(mesh.coordinates.shape),
+        original_vertex_count=len(mesh.points),
     )
     return CurvedShape(
-        bends, facets, fit.quadrics, np.arange(len(facets)), basis, mesh.points, true, fit
+        midside_offsets=limit_offsets(mesh, offsets),
+        skin_facets=facets,
+        surface_of_facet=np.arange(len(facets)),
+        provenance=provenance,
+        points=mesh.points,
+        true_geometry=true_geometry,
+        quadrics=fit.quadrics,
+        surface_fit=fit,
     )
-
-
-def _through_nodes(facets: Array, x: Array, bends: EdgeValues) -> Quadrics:
-    return fit_to_nodes(
-        facets, x, facet_normals(x[facets]), bends[facets[:, local_faces(facets.shape[1], 1)]]
-    )
-
-
-def find_facet_surfaces(curves: CurvedShape, facets: Array) -> Array:
-    """The quadric of each of some facets, whose vertices ascend; −1 for one that is not on the skin."""
-    own = np.sort(curves.skin_facets, axis=1)
-    order = np.lexsort(own.T[::-1])
-    rows = find_rows(own[order], facets)
-    return np.where(rows >= 0, curves.surface_of_facet[order[rows]], -1)
-
-
-def _fitted(mesh: Mesh, hints: FileGeometry) -> CurvedShape:
-    patches = find_patches(mesh, hints.entities)
-    quadrics, is_exact = fit_to_patches(patches)
-    each = np.arange(len(patches.facets))
-    bends = significant(*quadrics.bends(patches.facets, each, patches.x), patches.x)
-    told = "the file's geometric entities" if patches.named.all() else "the angles between facets"
-    told = (
-        f"the file's geometric entities and {told}" if 0 < patches.named.sum() < len(each) else told
-    )
-    offsets = bends[patches.facets[:, local_faces(mesh.dimension, 1)]]
-    fit = SurfaceFit(patches, offsets, quadrics, is_exact, is_second_order=False)
-    return _unrefined(mesh, bends, fit, f"fitted to the vertices of smooth patches, told by {told}")
-
-
-def significant(edges: Array, offsets: Array, x: Array, share: float = STRAIGHT) -> EdgeValues:
-    sizes, lengths = (
-        np.linalg.norm(offsets, axis=1),
-        np.linalg.norm(x[edges[:, 1]] - x[edges[:, 0]], axis=1),
-    )
-    kept = (share * lengths < sizes) & (sizes < lengths)
-    return EdgeValues.from_edges(edges[kept], offsets[kept])
-
-
-def eased(mesh: Mesh, curves: CurvedShape) -> CurvedShape:
-    """Bend less wherever a cell would come near to turning inside out."""
-    cells, dim = curves.find_curved_simplices(mesh.cells), mesh.dimension
-    places, bends = jacobian_check_points(dim), curves.midside_offsets
-    pairs = mesh.cells[cells][:, local_faces(dim + 1, 1)]
-    # A bend can change the Jacobian by at most this share, which clears most cells at once.
-    steepness = np.linalg.norm(mesh.barycentric_gradients[cells], axis=2).max(axis=1)
-    risky = 8 * np.linalg.norm(bends[pairs], axis=2).max(axis=1, initial=0) * steepness > 0.4
-    cells, rows, shares = cells[risky], bends.find(pairs[risky]), np.ones(len(bends.values))
-    trial, active = curves, np.arange(len(cells))
-    for turn in range(4 * EASINGS):
-        volumes = compute_curved_metric(
-            trial.node_positions(mesh.coordinates, mesh.cells[cells[active]]), places
-        )[0]
-        bad = active[volumes.min(axis=1) < LEAST_JACOBIAN * mesh.volumes[cells[active]]]
-        if not len(bad):
-            break
-        changed = np.setdiff1d(rows[bad], [-1])
-        shares[changed] *= EASING_FACTOR if turn < EASINGS else 0
-        trial = replace(
-            curves, midside_offsets=replace(bends, values=bends.values * shares[:, None])
-        )
-        active = np.flatnonzero(np.isin(rows, changed).any(axis=1))
-    return trial
-
-
-def carried(old: EdgeValues, edges: Array, between: Array) -> Array:
-    """Return the mid-side offsets that some edges of a refined mesh have under their parents' quadratic maps.
-
-    Each vertex of that mesh lies `between` two of the coarse one's, whose offsets are `old`.
-    """
-    starts = between[edges[:, 0]]
-    stops = between[edges[:, 1]]
-    across = sum(old[np.column_stack([start, stop])] for start in starts.T for stop in stops.T)
-    return np.asarray((across - old[starts] - old[stops]) / 4)

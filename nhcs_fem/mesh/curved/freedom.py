@@ -1,86 +1,120 @@
-"""The directions in which the nodes of a refined mesh can move without changing the body or any part of it."""
+"""The directions in which the nodes of a refined mesh can move without changing the body.
+
+A node inside the body may go anywhere, and a node on flat faces may slide along them. These stay:
+the nodes on curved surfaces, the vertices of the unrefined mesh, and the nodes on the outline of
+any group or other set that a case refers to.
+
+A node is named by the two vertices that it lies between, of which a vertex has itself twice. Its
+*key* is `EdgeValues.keys_of` that pair.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from nhcs_fem.mesh.curved.element import facet_normals, node_corner_pairs
-from nhcs_fem.mesh.simplices import EdgeValues, find_faces
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.mesh.curved.element import facet_normals, node_vertex_pairs
+from nhcs_fem.mesh.curved.implicit import outer_squares
+from nhcs_fem.mesh.simplices import EdgeValues, find_faces, mask_of
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
-COPLANAR = 1e-8  # the sum of squared sines between a node's facets, below which they are one plane
-
-
-def node_keys(simplices: Array) -> Array:
-    """Name the quadratic nodes of some simplices by the two vertices that each lies between. Shape: (rows, nodes)."""
-    return EdgeValues.keys_of(simplices[:, node_corner_pairs(simplices.shape[1] - 1)])
+# A direction lies along a node's facets if the squares of its normal components add up to less.
+TANGENT_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class Outlines:
-    """The sets of a coarse mesh's simplices that must keep their shapes in a refined one."""
+    """The sets of a coarse mesh's simplices that must keep their shapes in a refined mesh.
 
-    parts: Sequence[Array]  # the nodes on their borders stay. Points and lines are all border
-    pinned: Sequence[Array]  # all their nodes stay
-    children: Callable[[Array], tuple[Array, Array]]  # splits coarse simplices
+    Attributes
+    ----------
+    outlined
+        Sets whose nodes stay if they are on the set's border. Points and lines are all border.
+    pinned
+        Sets all of whose nodes stay.
+    split_simplices
+        Maps coarse simplices to their children and the children's parents.
+    """
 
-    def fixed_keys(self, is_near: Array) -> Array:
-        """Return the `node_keys` that must stay. They are right for the children of the coarse vertices `is_near`."""
-        fixed = [np.empty(0, np.int64)]
+    outlined: Sequence[IndexArray]
+    pinned: Sequence[IndexArray]
+    split_simplices: Callable[[IndexArray], tuple[IndexArray, IndexArray]]
+
+    def find_fixed_keys(self, is_near: BoolArray) -> IndexArray:
+        """Return the keys of the nodes that must stay.
+
+        Only the simplices that have a coarse vertex with `is_near` are split. So the answer is
+        right only for the nodes whose parents are such vertices.
+        """
+        keys: list[IndexArray] = [np.empty(0, np.int64)]
         for simplices in self.pinned:
-            fixed.append(node_keys(self._children_near(simplices, is_near)).ravel())
-        for simplices in self.parts:
-            border = self._children_near(simplices, is_near)
-            if len(border) and border.shape[1] > 2:
-                sides, sides_of = find_faces(border, border.shape[1] - 2)
-                border = sides[np.bincount(sides_of.ravel()) != 2]
-            fixed.append(node_keys(border).ravel())
-        return np.concatenate(fixed)
+            keys.append(_list_node_keys(self._split_nearby(simplices, is_near)).ravel())
+        for simplices in self.outlined:
+            border = _find_border(self._split_nearby(simplices, is_near))
+            keys.append(_list_node_keys(border).ravel())
+        return np.concatenate(keys)
 
-    def _children_near(self, simplices: Array, is_near: Array) -> Array:
-        return self.children(simplices[is_near[simplices].any(axis=1)])[0]
+    def _split_nearby(self, simplices: IndexArray, is_near: BoolArray) -> IndexArray:
+        children, _ = self.split_simplices(simplices[is_near[simplices].any(axis=1)])
+        return children
 
 
 @dataclass(frozen=True, eq=False)
-class Freedom:
-    """A node inside the body may go anywhere, and one on flat faces may slide along them. All others stay."""
+class NodeFreedom:
+    """What decides in which directions the nodes of a refined mesh may move."""
 
-    x: Array  # the refined mesh's coordinates, before any node has moved
-    between: Array  # (vertices, 2) the coarse vertices that each lies between
-    facets: Array  # of the refined skin
-    curved_edges: Array  # (edges, 2) of that skin, whose nodes and ends have true positions
-    original_vertices: int  # the first so many stay
+    coordinates: FloatArray  # (vertices, axes) before any node has moved
+    parent_vertices: IndexArray  # (vertices, 2) the coarse vertices that each lies between
+    skin_facets: IndexArray  # (facets, dimension) of the refined mesh
+    curved_edges: IndexArray  # (edges, 2) of that skin, whose nodes all have true positions
+    original_vertex_count: int  # the number of vertices of the unrefined mesh
     outlines: Outlines
 
-    def projectors(self, node_ends: Array) -> Array:
+    def compute_projectors(self, node_pairs: IndexArray) -> FloatArray:
         """Return the projector onto each node's free directions. Shape: (nodes, axes, axes).
 
-        A node is given by the two vertices that it lies between, and the nodes are in ascending order.
+        The nodes (nodes, 2) must be in the ascending order of their keys.
         """
-        keys = EdgeValues.keys_of(node_ends)
-        is_near = np.zeros(len(self.x), dtype=bool)
-        is_near[node_ends] = True
-        facets = self.facets[is_near[self.facets].any(axis=1)]
-        facet_keys = node_keys(facets)
-        rows, nodes = np.nonzero(np.isin(facet_keys, keys))
-        normals = facet_normals(self.x[facets[rows]])
-        axes = self.x.shape[1]
-        sums = np.zeros((len(keys), axes, axes))
-        np.add.at(
-            sums,
-            np.searchsorted(keys, facet_keys[rows, nodes]),
-            normals[:, :, None] * normals[:, None],
-        )
-        strengths, directions = np.linalg.eigh(sums)
-        free_directions = directions * (strengths < COPLANAR)[:, None]
+        keys = EdgeValues.keys_of(node_pairs)
+        is_near = mask_of(node_pairs, len(self.coordinates))
+        free_directions = self._find_tangent_directions(keys, is_near)
 
-        is_near[self.between[node_ends]] = True
-        is_fixed = np.isin(keys, node_keys(self.curved_edges)) | np.isin(
-            keys, self.outlines.fixed_keys(is_near)
-        )
-        is_fixed |= (node_ends[:, 0] == node_ends[:, 1]) & (
-            node_ends[:, 0] < self.original_vertices
-        )
+        is_near[self.parent_vertices[node_pairs]] = True
+        is_fixed = np.isin(keys, _list_node_keys(self.curved_edges))
+        is_fixed |= np.isin(keys, self.outlines.find_fixed_keys(is_near))
+        is_vertex = node_pairs[:, 0] == node_pairs[:, 1]
+        is_fixed |= is_vertex & (node_pairs[:, 0] < self.original_vertex_count)
         free_directions[is_fixed] = 0
         return np.asarray(free_directions @ free_directions.transpose(0, 2, 1))
+
+    def _find_tangent_directions(self, keys: IndexArray, is_near: BoolArray) -> FloatArray:
+        """Return orthonormal columns along all of each node's skin facets, padded with zeros.
+
+        They span the null space of Σ n nᵀ over those facets' normals n.
+        """
+        facets = self.skin_facets[is_near[self.skin_facets].any(axis=1)]
+        facet_keys = _list_node_keys(facets)
+        rows, nodes = np.nonzero(np.isin(facet_keys, keys))
+        normals = facet_normals(self.coordinates[facets[rows]])
+        axis_count = self.coordinates.shape[1]
+        sums = np.zeros((len(keys), axis_count, axis_count))
+        np.add.at(sums, np.searchsorted(keys, facet_keys[rows, nodes]), outer_squares(normals))
+        eigenvalues, eigenvectors = np.linalg.eigh(sums)
+        return np.where((eigenvalues < TANGENT_TOLERANCE)[:, None], eigenvectors, 0)
+
+
+def _list_node_keys(simplices: IndexArray) -> IndexArray:
+    """Return the keys of some simplices' quadratic nodes. Shape: (simplices, nodes)."""
+    return EdgeValues.keys_of(node_vertex_pairs(simplices))
+
+
+def _find_border(simplices: IndexArray) -> IndexArray:
+    """Return the sides that are not shared by exactly two of some triangles or tetrahedra.
+
+    Points and lines are returned as they are.
+    """
+    corner_count = simplices.shape[1]
+    if not len(simplices) or corner_count <= 2:
+        return simplices
+    sides, sides_of_simplex = find_faces(simplices, corner_count - 2)
+    return sides[np.bincount(sides_of_simplex.ravel()) != 2]

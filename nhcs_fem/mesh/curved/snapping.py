@@ -1,8 +1,11 @@
-"""Taking a refined mesh onto the true surface.
+"""Putting the nodes of a refined mesh on the true surface.
 
-The true geometry is refined first, with no regard to the cells. The vertices and then the mid-side nodes go to their
-true positions, and the free nodes around them make room. Whatever would still spoil a cell is limited, and is tried
-again when the cells there are next refined.
+1. The true geometry is refined, with no regard to the cells.
+2. The vertices go to their true positions, and the free vertices around them make room.
+3. The mid-side nodes go to their true positions, and the free mid-side nodes make room.
+
+Whatever would still spoil a cell is limited. It is tried again when the cells there are next
+refined.
 """
 
 from dataclasses import dataclass, replace
@@ -10,221 +13,295 @@ from functools import cached_property
 
 import numpy as np
 
-from nhcs_fem.mesh.curved.curved_shape import (
-    EASING_FACTOR,
-    EASINGS,
-    CurvedShape,
-    TrueGeometry,
-    carried,
-    eased,
-    significant,
-)
-from nhcs_fem.mesh.curved.freedom import Freedom, Outlines
+from nhcs_fem.mesh.curved.curved_shape import CurvedShape, TrueGeometry
+from nhcs_fem.mesh.curved.freedom import NodeFreedom, Outlines
 from nhcs_fem.mesh.curved.implicit import FacetSurfaces
+from nhcs_fem.mesh.curved.offsets import (
+    MAX_LIMITING_STEPS,
+    SHRINK_FACTOR,
+    SHRINK_STEPS,
+    find_simplices_with_offsets,
+    keep_significant_offsets,
+    limit_offsets,
+    prolong_offsets,
+)
 from nhcs_fem.mesh.curved.quadrics import Quadrics
-from nhcs_fem.mesh.curved.untangle import bends_for_room, shifts_for_room
+from nhcs_fem.mesh.curved.untangle import untangle_midside_nodes, untangle_vertices
 from nhcs_fem.mesh.geometry import compute_cell_metric
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.mesh.simplices import EdgeValues, find_edges, local_faces
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.mesh.simplices import EdgeValues, Faces, edge_lengths, edge_pairs, find_edges, mask_of
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
-LEAST_VOLUME = 0.05  # of what a child would have if its new vertices lay on the chords
-# Of an edge's length. If its surfaces meet further than this from its parent's quadratic map, one of them is a bad fit.
-LARGEST_CORRECTION = 0.2
+# A cell keeps at least this fraction of the volume that it has with its new vertices on the chords.
+MIN_VOLUME_FRACTION = 0.05
+# If an edge's surfaces meet further from its parent's quadratic map than this fraction of its
+# length, one of them is a bad fit.
+MAX_CORRECTION = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Subdivision:
-    """A refined mesh whose new vertices still lie on the chords of the coarse one's edges."""
+    """A refined mesh whose new vertices still lie on the chords of the coarse mesh's edges."""
 
     mesh: Mesh
-    between: (
-        Array  # (vertices, 2) the coarse vertices that each lies between. An old one is its own two
-    )
-    facets: Array  # the children of the coarse skin's
-    facet_parents: Array
+    parent_vertices: IndexArray  # (vertices, 2) as in `EdgeSplitting`
+    skin_facets: IndexArray  # (facets, dimension) the children of the coarse skin's facets
+    parent_facets: IndexArray  # (facets,) the row of the coarse skin that each came from
 
     @cached_property
-    def is_new(self) -> Array:
-        """Whether each vertex is."""
-        return np.asarray(self.between[:, 0] != self.between[:, 1])
+    def is_new_vertex(self) -> BoolArray:
+        """Whether each vertex is the middle of a coarse edge."""
+        return np.asarray(self.parent_vertices[:, 0] != self.parent_vertices[:, 1])
 
     @cached_property
-    def split_edges(self) -> Array:
-        """The coarse edges that were halved, in the order of the new vertices, which is ascending."""
-        return np.asarray(self.between[self.is_new])
+    def halved_edge_keys(self) -> IndexArray:
+        """The keys of the coarse edges that were halved."""
+        return EdgeValues.keys_of(self.parent_vertices[self.is_new_vertex])
 
     @cached_property
-    def children(self) -> Array:
+    def new_cells(self) -> IndexArray:
         """The vertices of the cells that came from splitting. Shape: (cells, corners)."""
-        return np.asarray(self.mesh.cells[self.is_new[self.mesh.cells].any(axis=1)])
+        return np.asarray(self.mesh.cells[self.is_new_vertex[self.mesh.cells].any(axis=1)])
 
     @cached_property
-    def is_touched(self) -> Array:
-        """Whether each vertex belongs to one of those cells."""
-        return np.bincount(self.children.ravel(), minlength=len(self.between)) > 0
+    def is_on_new_cell(self) -> BoolArray:
+        """Whether each vertex belongs to one of the `new_cells`."""
+        return mask_of(self.new_cells, len(self.parent_vertices))
 
-    def surviving(self, values: EdgeValues) -> EdgeValues:
-        """Drop the edges that were halved."""
-        survives = ~np.isin(values.keys, EdgeValues.keys_of(self.split_edges))
-        return EdgeValues(values.keys[survives], values.values[survives])
+    @cached_property
+    def is_new_facet(self) -> BoolArray:
+        """Whether each of the `skin_facets` came from splitting."""
+        return np.asarray(self.is_new_vertex[self.skin_facets].any(axis=1))
+
+    def drop_halved_edges(self, coarse_values: EdgeValues) -> EdgeValues:
+        """Return the values on those coarse edges that are edges of the refined mesh too."""
+        survives = ~np.isin(coarse_values.keys, self.halved_edge_keys)
+        return EdgeValues(coarse_values.keys[survives], coarse_values.values[survives])
 
 
-def follow_surface(curves: CurvedShape, subdivision: Subdivision, outlines: Outlines) -> Mesh:
-    """Return the subdivided mesh with its nodes on the true surface of the coarse `curves`, as far as cells allow."""
-    assert curves.true_geometry is not None
+def snap_to_true_surface(
+    coarse_shape: CurvedShape, subdivision: Subdivision, outlines: Outlines
+) -> Mesh:
+    """Return a subdivided mesh with its nodes on the true surface, as far as its cells allow.
+
+    Parameters
+    ----------
+    coarse_shape
+        The shape of the mesh that was subdivided. It must have a true geometry.
+    outlines
+        The sets whose shapes must not change when nodes make room.
+    """
+    assert coarse_shape.true_geometry is not None
+    original_vertex_count = coarse_shape.true_geometry.original_vertex_count
     straight = subdivision.mesh
-    true_x, true_bends = _refine_true_geometry(curves, subdivision)
-    original_vertices = curves.true_geometry.original_vertices
-    freedom = Freedom(
-        straight.coordinates,
-        subdivision.between,
-        subdivision.facets,
-        true_bends.edges,
-        original_vertices,
-        outlines,
+    true_coordinates, true_offsets = _refine_true_geometry(coarse_shape, subdivision)
+    freedom = NodeFreedom(
+        coordinates=straight.coordinates,
+        parent_vertices=subdivision.parent_vertices,
+        skin_facets=subdivision.skin_facets,
+        curved_edges=true_offsets.edges,
+        original_vertex_count=original_vertex_count,
+        outlines=outlines,
     )
-    has_true_position = np.bincount(true_bends.edges.ravel(), minlength=len(true_x)) > 0
 
-    shifts = curves.midside_offsets[subdivision.between]
-    is_tried = has_true_position & subdivision.is_touched
-    shifts[is_tried] = (true_x - straight.coordinates)[is_tried]
-    shifts = _valid_shifts(straight, shifts, freedom)
-    shortfalls = (true_x - straight.coordinates - shifts) * has_true_position[:, None]
-    fine = replace(straight, points=straight.points + shifts @ straight.frame)
-    vars(fine)["frame"] = straight.frame
+    # A vertex follows the coarse cells' quadratic maps, unless it has a true position to try.
+    has_true_position = mask_of(true_offsets.edges, len(true_coordinates))
+    true_shifts = true_coordinates - straight.coordinates
+    shifts = coarse_shape.midside_offsets[subdivision.parent_vertices]
+    is_tried = has_true_position & subdivision.is_on_new_cell
+    shifts[is_tried] = true_shifts[is_tried]
+    shifts = _make_shifts_valid(straight, shifts, freedom)
+    shortfalls = np.where(has_true_position[:, None], true_shifts - shifts, 0)
+    geometry = straight.geometry.with_points(straight.points + shifts @ straight.frame)
+    fine = replace(straight, geometry=geometry)
 
-    fine_curves = CurvedShape(
-        _wanted_bends(curves, subdivision, true_bends, fine.coordinates),
-        subdivision.facets,
-        _quadrics(curves),
-        curves.surface_of_facet[subdivision.facet_parents],
-        curves.provenance,
-        fine.points,
-        TrueGeometry(true_bends, shortfalls, original_vertices),
-        curves.surface_fit,
+    offsets = _choose_offsets(coarse_shape, subdivision, true_offsets, fine.coordinates)
+    fine_shape = CurvedShape(
+        midside_offsets=_make_offsets_valid(fine, offsets, subdivision, freedom),
+        skin_facets=subdivision.skin_facets,
+        surface_of_facet=coarse_shape.surface_of_facet[subdivision.parent_facets],
+        provenance=coarse_shape.provenance,
+        points=fine.points,
+        true_geometry=TrueGeometry(true_offsets, shortfalls, original_vertex_count),
+        quadrics=_get_inherited_quadrics(coarse_shape),
+        surface_fit=coarse_shape.surface_fit,
     )
-    suspects = np.flatnonzero(subdivision.is_touched[fine.cells].any(axis=1))
-    suspects = suspects[fine_curves.find_curved_simplices(fine.cells[suspects])]
-    bends = bends_for_room(
-        fine.coordinates, fine.cells, suspects, fine_curves.midside_offsets, freedom
-    )
-    bends = significant(bends.edges, bends.values, fine.coordinates)
-    return fine.with_curved_shape(eased(fine, replace(fine_curves, midside_offsets=bends)))
+    return fine.with_curved_shape(fine_shape)
 
 
-def _quadrics(curves: CurvedShape) -> Quadrics | None:
+def _get_inherited_quadrics(coarse_shape: CurvedShape) -> Quadrics | None:
     """Return the quadrics that a refined mesh inherits. Those of a moved mesh are its surfaces."""
-    if curves.quadrics is None and isinstance(curves.surfaces, Quadrics):
-        return curves.surfaces
-    return curves.quadrics
+    if coarse_shape.quadrics is None and isinstance(coarse_shape.surfaces, Quadrics):
+        return coarse_shape.surfaces
+    return coarse_shape.quadrics
 
 
 def _refine_true_geometry(
-    curves: CurvedShape, subdivision: Subdivision
-) -> tuple[Array, EdgeValues]:
-    """Return the true positions of the refined skin's vertices, and the true mid-side offsets of its curved edges."""
-    surfaces = curves.surfaces
-    true = curves.true_geometry
-    assert surfaces is not None
-    assert true is not None
-    coarse_x = subdivision.mesh.coordinates[~subdivision.is_new] + true.shortfalls
+    coarse_shape: CurvedShape, subdivision: Subdivision
+) -> tuple[FloatArray, EdgeValues]:
+    """Return the true positions of the refined skin's vertices, and its true mid-side offsets."""
+    true_geometry = coarse_shape.true_geometry
+    assert true_geometry is not None
+    coarse_coordinates = subdivision.mesh.coordinates[~subdivision.is_new_vertex]
+    coarse_coordinates = coarse_coordinates + true_geometry.shortfalls
     # In a flat face the true geometry is the limited one, whose nodes may have slid to make room.
-    guesses = _merged(true.midside_offsets, curves.midside_offsets)
+    guesses = true_geometry.midside_offsets.with_fallback(coarse_shape.midside_offsets)
 
-    is_child = subdivision.is_new[subdivision.facets].any(axis=1)
-    parents = np.unique(subdivision.facet_parents[is_child])
-    edges, edges_of_facet = find_edges(curves.skin_facets[parents])
-    is_split = np.isin(EdgeValues.keys_of(edges), EdgeValues.keys_of(subdivision.split_edges))
-    is_true = is_split & (true.midside_offsets.find(edges) >= 0)
-    surface_of = curves.surface_of_facet[parents]
-    split = _on_surfaces(
-        surfaces, surface_of, edges, edges_of_facet, is_split, is_true, guesses[edges], coarse_x
+    halved_offsets = _project_halved_edges(coarse_shape, subdivision, guesses, coarse_coordinates)
+    coarse_offsets = halved_offsets.with_fallback(guesses)
+    parents = subdivision.parent_vertices
+    coordinates = coarse_coordinates[parents].mean(axis=1) + coarse_offsets[parents]
+
+    new_offsets = _project_new_edges(
+        coarse_shape, subdivision, halved_offsets, coarse_offsets, coordinates
     )
-    true_x = (
-        coarse_x[subdivision.between].mean(axis=1) + _merged(split, guesses)[subdivision.between]
-    )
-
-    edges, edges_of_facet = find_edges(subdivision.facets[is_child])
-    is_new = np.asarray(subdivision.is_new[edges].any(axis=1))
-    parent_edges = subdivision.between[edges[:, 1]]
-    is_half = (parent_edges == edges[:, :1]).any(axis=1)
-    is_true = is_new & is_half & (split.find(parent_edges) >= 0)
-    surface_of = curves.surface_of_facet[subdivision.facet_parents[is_child]]
-    offsets = carried(_merged(split, guesses), edges, subdivision.between)
-    new = _on_surfaces(
-        surfaces, surface_of, edges, edges_of_facet, is_new, is_true, offsets, true_x
-    )
-    return true_x, _merged(new, subdivision.surviving(true.midside_offsets))
+    old_offsets = subdivision.drop_halved_edges(true_geometry.midside_offsets)
+    return coordinates, new_offsets.with_fallback(old_offsets)
 
 
-def _on_surfaces(
-    surfaces: FacetSurfaces,
-    surface_of: Array,
-    edges: Array,
-    edges_of_facet: Array,
-    is_wanted: Array,
-    is_curved: Array,
-    guesses: Array,
-    x: Array,
+def _project_halved_edges(
+    coarse_shape: CurvedShape,
+    subdivision: Subdivision,
+    guesses: EdgeValues,
+    coarse_coordinates: FloatArray,
 ) -> EdgeValues:
-    """Return the true offsets of the wanted edges that lie on a curved surface, or are known to be curved."""
-    is_on_curved_surface = (
-        np.bincount(edges_of_facet[surfaces.is_curved[surface_of]].ravel(), minlength=len(edges))
-        > 0
+    """Return the true offsets of the coarse skin's curved edges that were halved.
+
+    Their nodes become the new vertices.
+    """
+    assert coarse_shape.true_geometry is not None
+    assert coarse_shape.surfaces is not None
+    split_facets = np.unique(subdivision.parent_facets[subdivision.is_new_facet])
+    edges = find_edges(coarse_shape.skin_facets[split_facets])
+    return _project_edges(
+        coarse_shape.surfaces,
+        coarse_shape.surface_of_facet[split_facets],
+        edges,
+        is_wanted=np.isin(EdgeValues.keys_of(edges.vertices), subdivision.halved_edge_keys),
+        is_known_curved=coarse_shape.true_geometry.midside_offsets.find(edges.vertices) >= 0,
+        guesses=guesses[edges.vertices],
+        coordinates=coarse_coordinates,
     )
-    is_chosen = is_wanted & (is_curved | is_on_curved_surface)
-    facets, sides = np.nonzero(is_chosen[edges_of_facet])
-    owners = (np.cumsum(is_chosen) - 1)[edges_of_facet[facets, sides]]
-    chosen = edges[is_chosen]
+
+
+def _project_new_edges(
+    coarse_shape: CurvedShape,
+    subdivision: Subdivision,
+    halved_offsets: EdgeValues,
+    coarse_offsets: EdgeValues,
+    coordinates: FloatArray,
+) -> EdgeValues:
+    """Return the true offsets of the refined skin's curved edges that have a new vertex."""
+    assert coarse_shape.surfaces is not None
+    is_new_facet = subdivision.is_new_facet
+    edges = find_edges(subdivision.skin_facets[is_new_facet])
+    # A new vertex has a higher number than any old one, so it is the second end of half an edge.
+    parent_edges = subdivision.parent_vertices[edges.vertices[:, 1]]
+    is_half_of_parent = (parent_edges == edges.vertices[:, :1]).any(axis=1)
+    return _project_edges(
+        coarse_shape.surfaces,
+        coarse_shape.surface_of_facet[subdivision.parent_facets[is_new_facet]],
+        edges,
+        is_wanted=np.asarray(subdivision.is_new_vertex[edges.vertices].any(axis=1)),
+        is_known_curved=is_half_of_parent & (halved_offsets.find(parent_edges) >= 0),
+        guesses=prolong_offsets(coarse_offsets, edges.vertices, subdivision.parent_vertices),
+        coordinates=coordinates,
+    )
+
+
+def _project_edges(
+    surfaces: FacetSurfaces,
+    surface_of_facet: IndexArray,
+    edges: Faces,
+    *,
+    is_wanted: BoolArray,
+    is_known_curved: BoolArray,
+    guesses: FloatArray,
+    coordinates: FloatArray,
+) -> EdgeValues:
+    """Return the true offsets of the wanted edges that are on a curved surface, or known curved.
+
+    Parameters
+    ----------
+    surface_of_facet : (facets,)
+    edges
+        The edges of those facets.
+    is_wanted, is_known_curved : (edges,)
+    guesses : (edges, axes)
+        Offsets to start from. An edge keeps its guess if the projection moves it implausibly far.
+    coordinates : (vertices, axes)
+        The true positions of the edges' ends.
+    """
+    is_curved_facet = surfaces.is_curved[surface_of_facet]
+    is_on_curved_surface = mask_of(edges.of_simplex[is_curved_facet], len(edges.vertices))
+    is_chosen = is_wanted & (is_known_curved | is_on_curved_surface)
+    facets, sides = np.nonzero(is_chosen[edges.of_simplex])
+    edge_indices = (np.cumsum(is_chosen) - 1)[edges.of_simplex[facets, sides]]
+    chosen_edges = edges.vertices[is_chosen]
     guesses = guesses[is_chosen]
-    offsets = surfaces.bends_onto(surface_of[facets], owners, x[chosen.T], guesses)
-    lengths = np.linalg.norm(x[chosen[:, 1]] - x[chosen[:, 0]], axis=1)
-    is_plausible = np.linalg.norm(offsets - guesses, axis=1) < LARGEST_CORRECTION * lengths
-    return EdgeValues.from_edges(chosen, np.where(is_plausible[:, None], offsets, guesses))
-
-
-def _merged(preferred: EdgeValues, others: EdgeValues) -> EdgeValues:
-    return EdgeValues.from_edges(
-        np.vstack([preferred.edges, others.edges]), np.vstack([preferred.values, others.values])
+    offsets = surfaces.project_midside_nodes(
+        surface_of_facet[facets], edge_indices, coordinates[chosen_edges.T], guesses
     )
+    corrections = np.linalg.norm(offsets - guesses, axis=1)
+    is_plausible = corrections < MAX_CORRECTION * edge_lengths(coordinates, chosen_edges)
+    return EdgeValues.from_edges(chosen_edges, np.where(is_plausible[:, None], offsets, guesses))
 
 
-def _valid_shifts(straight: Mesh, shifts: Array, freedom: Freedom) -> Array:
-    """Return the vertices' `shifts`, with room made for them, and shortened where a cell would still be too flat."""
-    x = straight.coordinates
+def _make_shifts_valid(straight: Mesh, shifts: FloatArray, freedom: NodeFreedom) -> FloatArray:
+    """Make room for the vertices' `shifts`, and shorten them where a cell is still too flat."""
     if not shifts.any():
         return shifts
-    shifts = shifts + shifts_for_room(x + shifts, straight.cells, x, freedom)
-    cells = straight.cells[np.asarray(shifts.any(axis=1))[straight.cells].any(axis=1)]
-    least_volumes = LEAST_VOLUME * compute_cell_metric(x, cells)[0]
-    for easing in range(4 * EASINGS):
-        is_flat = compute_cell_metric(x + shifts, cells)[0] < least_volumes
-        if not is_flat.any():
+    coordinates = straight.coordinates
+    shifts = shifts + untangle_vertices(coordinates + shifts, straight.cells, coordinates, freedom)
+    is_shifted = np.asarray(shifts.any(axis=1))
+    cells = straight.cells[is_shifted[straight.cells].any(axis=1)]
+    min_volumes = MIN_VOLUME_FRACTION * compute_cell_metric(coordinates, cells)[0]
+    for step in range(MAX_LIMITING_STEPS):
+        is_too_flat = compute_cell_metric(coordinates + shifts, cells)[0] < min_volumes
+        if not is_too_flat.any():
             break
-        if easing < EASINGS:
-            shifts[cells[is_flat]] *= EASING_FACTOR
+        if step < SHRINK_STEPS:
+            shifts[cells[is_too_flat]] *= SHRINK_FACTOR
         else:
-            shifts[cells[is_flat]] = 0
+            shifts[cells[is_too_flat]] = 0
     return shifts
 
 
-def _wanted_bends(
-    curves: CurvedShape, subdivision: Subdivision, true_bends: EdgeValues, x: Array
+def _choose_offsets(
+    coarse_shape: CurvedShape,
+    subdivision: Subdivision,
+    true_offsets: EdgeValues,
+    coordinates: FloatArray,
 ) -> EdgeValues:
-    """Return the true offsets near the refined cells, and elsewhere those of the coarse cells' quadratic maps."""
-    is_tried = subdivision.is_touched[true_bends.edges].any(axis=1)
-    is_bent = np.bincount(curves.midside_offsets.edges.ravel(), minlength=len(x)) > 0
-    is_beside_bent = np.asarray(is_bent[subdivision.between].any(axis=1))
-    children = subdivision.children[is_beside_bent[subdivision.children].any(axis=1)]
-    pairs = children[:, local_faces(children.shape[1], 1)].reshape(-1, 2)
-    new_edges = find_edges(pairs[subdivision.is_new[pairs].any(axis=1)])[0]
-    old = subdivision.surviving(curves.midside_offsets)
-    edges = [true_bends.edges[is_tried], new_edges, old.edges]
-    offsets = [
-        true_bends.values[is_tried],
-        carried(curves.midside_offsets, new_edges, subdivision.between),
-        old.values,
-    ]
-    wanted = EdgeValues.from_edges(np.vstack(edges), np.vstack(offsets))
-    return significant(wanted.edges, wanted.values, x)
+    """Take the true offsets near the new cells, and elsewhere those of the coarse cells."""
+    coarse_offsets = coarse_shape.midside_offsets
+    is_tried = subdivision.is_on_new_cell[true_offsets.edges].any(axis=1)
+    new_edges = _find_new_edges_near(coarse_offsets.edges, subdivision)
+    prolonged_offsets = prolong_offsets(coarse_offsets, new_edges, subdivision.parent_vertices)
+    old_offsets = subdivision.drop_halved_edges(coarse_offsets)
+    # Where an edge is listed twice, the first counts.
+    offsets = EdgeValues.from_edges(
+        np.vstack([true_offsets.edges[is_tried], new_edges, old_offsets.edges]),
+        np.vstack([true_offsets.values[is_tried], prolonged_offsets, old_offsets.values]),
+    )
+    return keep_significant_offsets(offsets.edges, offsets.values, coordinates)
+
+
+def _find_new_edges_near(coarse_edges: IndexArray, subdivision: Subdivision) -> IndexArray:
+    """Find the new edges of the new cells that have a vertex with a parent on some coarse edges."""
+    is_on_coarse_edge = mask_of(coarse_edges, len(subdivision.parent_vertices))
+    is_near = np.asarray(is_on_coarse_edge[subdivision.parent_vertices].any(axis=1))
+    cells = subdivision.new_cells[is_near[subdivision.new_cells].any(axis=1)]
+    pairs = edge_pairs(cells).reshape(-1, 2)
+    return find_edges(pairs[subdivision.is_new_vertex[pairs].any(axis=1)]).vertices
+
+
+def _make_offsets_valid(
+    fine: Mesh, offsets: EdgeValues, subdivision: Subdivision, freedom: NodeFreedom
+) -> EdgeValues:
+    """Make room for the mid-side `offsets`, and limit those that would still spoil a cell."""
+    suspects = np.flatnonzero(subdivision.is_on_new_cell[fine.cells].any(axis=1))
+    suspects = suspects[find_simplices_with_offsets(offsets, fine.cells[suspects])]
+    offsets = untangle_midside_nodes(fine.coordinates, fine.cells, suspects, offsets, freedom)
+    offsets = keep_significant_offsets(offsets.edges, offsets.values, fine.coordinates)
+    return limit_offsets(fine, offsets)

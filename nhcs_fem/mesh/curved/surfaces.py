@@ -1,4 +1,8 @@
-"""The true surface of each facet of an unrefined mesh: an exact primitive where there is one, or else a blend."""
+"""Choosing the true surface of each facet of an unrefined mesh.
+
+A facet gets an exact primitive where one is recognised, or else a free-form blend. If that fails
+too, it keeps its own quadric.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,162 +10,173 @@ from functools import cached_property
 import numpy as np
 
 from nhcs_fem.mesh.curved.blends import BlendFit, Blends
-from nhcs_fem.mesh.curved.implicit import FacetSurfaces, normalised
+from nhcs_fem.mesh.curved.implicit import FacetSurfaces, normalise, outer_squares, unsigned_cosines
 from nhcs_fem.mesh.curved.patches import Patches
 from nhcs_fem.mesh.curved.primitives import UNKNOWN, Primitives, find_primitives
 from nhcs_fem.mesh.curved.quadrics import Quadrics
 from nhcs_fem.mesh.curved.samples import SkinSamples
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.mesh.simplices import mask_of
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
-TANGENT = np.radians(
-    10
-)  # fitted surfaces that meet at less than this have no reliable line of intersection
-BLEND_LEEWAY = (
-    6  # times the error of a quadratic facet's normals: a blend that is further off has gone astray
-)
+# Fitted surfaces that meet at a smaller angle are tangent, and have no reliable intersection.
+TANGENT_ANGLE = np.radians(10)
+# A blend has gone astray if its normals differ from its facet's by so many times the facet's error.
+BLEND_LEEWAY = 6
+NO_BLEND = -1
 
 
 @dataclass(frozen=True, eq=False)
 class TrueSurfaces(FacetSurfaces):
-    """A primitive or a blend for each facet."""
+    """A primitive or a blend for each facet of a mesh's skin, numbered as the facets are."""
 
-    curved_facets: Array  # (facets,) Boolean
+    is_curved_facet: BoolArray  # (facets,)
     primitives: Primitives
-    primitive_of: Array  # (facets,) which counts only where there is no blend
-    blend_of: Array  # (facets,) or −1
+    primitive_of_facet: IndexArray  # (facets,) this counts only where there is no blend
+    blend_of_facet: IndexArray  # (facets,) a number in `blends`, or `NO_BLEND`
     blends: Blends | None = None
 
     @property
-    def is_curved(self) -> Array:
-        return self.curved_facets
+    def is_curved(self) -> BoolArray:
+        """Whether each surface is anything but a plane."""
+        return self.is_curved_facet
 
-    def evaluate(self, which: Array, x: Array) -> tuple[Array, Array]:
-        values, gradients = self.primitives.evaluate(self.primitive_of[which], x)
+    def evaluate(self, numbers: IndexArray, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return f and its gradient, for the surface of the facet `numbers[i]` at `points[i]`."""
+        values, gradients = self.primitives.evaluate(self.primitive_of_facet[numbers], points)
         if self.blends is not None:
-            blend_of = self.blend_of[which]
-            is_blend = blend_of >= 0
+            blend_numbers = self.blend_of_facet[numbers]
+            is_blend = blend_numbers != NO_BLEND
             values[is_blend], gradients[is_blend] = self.blends.evaluate(
-                blend_of[is_blend], x[is_blend]
+                blend_numbers[is_blend], points[is_blend]
             )
         return values, gradients
 
-    def restraints(self, which: Array, owner: Array, points: Array) -> Array:
-        """Keep a point from sliding along surfaces that are all tangent: where they cross is a matter of chance."""
-        normals = self.unit_normals(which, points[owner])
-        first_normals = np.zeros(points.shape)
-        first_normals[owner] = normals
-        is_across = np.abs((normals * first_normals[owner]).sum(axis=1)) < np.cos(TANGENT)
-        is_tangent = np.bincount(owner[is_across], minlength=len(points)) == 0
-        tangent_planes = (
-            np.eye(points.shape[1]) - first_normals[:, :, None] * first_normals[:, None]
-        )
-        return np.asarray(
-            super().restraints(which, owner, points) + tangent_planes * is_tangent[:, None, None]
-        )
+    def compute_damping(
+        self, numbers: IndexArray, point_indices: IndexArray, points: FloatArray
+    ) -> FloatArray:
+        """Also keep a point from sliding along its surfaces if they are all tangent.
+
+        Where such surfaces cross is a matter of chance.
+        """
+        normals = self.unit_normals(numbers, points[point_indices])
+        point_normals = np.zeros(points.shape)  # that of any one of each point's surfaces
+        point_normals[point_indices] = normals
+        crosses = unsigned_cosines(normals, point_normals[point_indices]) < np.cos(TANGENT_ANGLE)
+        tangential_damping = np.eye(points.shape[1]) - outer_squares(point_normals)
+        tangential_damping[mask_of(point_indices[crosses], len(points))] = 0
+        return super().compute_damping(numbers, point_indices, points) + tangential_damping
 
 
 @dataclass(frozen=True, eq=False)
 class SurfaceFit:
-    """What was found when a mesh was read, from which its true surfaces are fitted when they are first needed."""
+    """What is known of a mesh as it was read, from which its true surfaces are fitted on demand."""
 
     patches: Patches
-    offsets: Array  # (facets, edges, axes) from the middle of each edge to its node, before any was limited
+    offsets: FloatArray  # (facets, edges, axes) the mid-side offsets, before any was limited
     quadrics: Quadrics  # a first approximation for each facet
-    is_exact: Array  # (facets,) whether that quadric is known to be the true surface
+    is_exact: BoolArray  # (facets,) whether that quadric is known to be the true surface
     is_second_order: bool  # whether the offsets are the file's own
 
     @cached_property
     def surfaces(self) -> FacetSurfaces:
+        """The true surface of each facet."""
         is_curved = self.quadrics.is_curved
         if not is_curved.any():
             return self.quadrics
         samples = SkinSamples(self.patches, self.offsets, is_curved, self.is_second_order)
-        primitives, primitive_of = find_primitives(samples, self.quadrics, self.is_exact)
-        is_unknown = primitive_of == UNKNOWN
-        primitive_of = np.where(is_unknown, np.arange(len(is_curved)), primitive_of)
-        surfaces = TrueSurfaces(
-            is_curved, primitives, primitive_of, blend_of=np.full(len(is_curved), -1)
-        )
+        primitives, primitive_of_facet = find_primitives(samples, self.quadrics, self.is_exact)
+        is_unknown = primitive_of_facet == UNKNOWN
+        # A facet's own quadric is the primitive that has the facet's number.
+        primitive_of_facet = np.where(is_unknown, np.arange(len(is_curved)), primitive_of_facet)
+        blend_of_facet = np.full(len(is_curved), NO_BLEND)
+        surfaces = TrueSurfaces(is_curved, primitives, primitive_of_facet, blend_of_facet)
         if is_unknown.any():
-            surfaces = _with_blends(surfaces, samples, is_unknown)
-        if self.is_second_order:
-            return surfaces
-        return _without_new_kinks(surfaces, self.quadrics, samples)
+            surfaces = _add_blends(surfaces, samples, is_unknown)
+        if not self.is_second_order:
+            _remove_new_kinks(surfaces, self.quadrics, samples)
+        return surfaces
 
 
-def _without_new_kinks(
-    surfaces: TrueSurfaces, quadrics: Quadrics, samples: SkinSamples
-) -> TrueSurfaces:
-    """Give facets their own quadrics back at ridges where those are tangent and their `surfaces` are not.
+def _remove_new_kinks(surfaces: TrueSurfaces, quadrics: Quadrics, samples: SkinSamples) -> None:
+    """Give facets their quadrics back, in place, where those are tangent and the surfaces are not.
 
-    Where a first-order file barely resolves a face, its few vertices may lie on a wrong surface by chance.
+    Where a first-order file barely resolves a face, its few vertices may lie on a wrong surface by
+    chance.
     """
     pairs = samples.patches.ridges.facet_pairs
     ridges = np.flatnonzero(samples.is_curved[pairs].any(axis=1))
     pairs = pairs[ridges]
-    middles = samples.nodes[pairs[:, 0], samples.ridge_nodes[ridges, 0, -1]]
+    midpoints = samples.nodes[pairs[:, 0], samples.ridge_nodes[ridges, 0, -1]]
+    is_smooth = quadrics.cosines_between(pairs, midpoints) > np.cos(TANGENT_ANGLE)
+    pairs = pairs[is_smooth]
+    midpoints = midpoints[is_smooth]
 
-    def are_tangent(candidates: FacetSurfaces, rows: Array) -> Array:
-        first, second = (candidates.unit_normals(side, middles[rows]) for side in pairs[rows].T)
-        return np.asarray(np.abs((first * second).sum(axis=1)) > np.cos(TANGENT))
-
-    smooth_rows = np.flatnonzero(are_tangent(quadrics, np.arange(len(pairs))))
-    rows = smooth_rows
-    while len(rows):
-        reverted = np.unique(pairs[rows[~are_tangent(surfaces, rows)]])
-        surfaces.primitive_of[reverted] = reverted
-        surfaces.blend_of[reverted] = -1
-        rows = smooth_rows[np.isin(pairs[smooth_rows], reverted).sum(axis=1) == 1]
-    return surfaces
+    active = np.arange(len(pairs))
+    while len(active):
+        cosines = surfaces.cosines_between(pairs[active], midpoints[active])
+        is_tangent = cosines > np.cos(TANGENT_ANGLE)
+        reverted = np.unique(pairs[active[~is_tangent]])
+        surfaces.primitive_of_facet[reverted] = reverted
+        surfaces.blend_of_facet[reverted] = NO_BLEND
+        # That may have made a kink between a reverted facet and its other neighbours.
+        active = np.flatnonzero(np.isin(pairs, reverted).sum(axis=1) == 1)
 
 
-def _with_blends(surfaces: TrueSurfaces, samples: SkinSamples, is_blended: Array) -> TrueSurfaces:
-    """Fit blends that are tangent to their neighbours wherever the file's facets nearly are.
+def _add_blends(
+    surfaces: TrueSurfaces, samples: SkinSamples, is_blended: BoolArray
+) -> TrueSurfaces:
+    """Fit blends to some facets, tangent to their neighbours wherever the file's facets nearly are.
 
-    Beside a primitive, a blend takes that one's normals. Two blends are first fitted apart, and then take the mean.
+    Beside a primitive, a blend takes the primitive's normals. Two blends that meet are first fitted
+    apart, and then both take the mean of their normals.
     """
     facets = np.flatnonzero(is_blended)
-    sources = facets
-    if (
-        not samples.is_second_order
-    ):  # vertices alone are too few to do without those of the primitives nearby
-        sources = np.flatnonzero(np.isin(samples.region, samples.region[facets]))
-    fit = BlendFit(samples, facets, sources)
-    blend_of = np.where(is_blended, np.cumsum(is_blended) - 1, -1)
+    if samples.is_second_order:
+        source_facets = facets
+    else:  # Vertices alone are so few that the fit needs those of the primitives nearby too.
+        faces = samples.face_of_facet
+        source_facets = np.flatnonzero(np.isin(faces, faces[facets]))
+    fit = BlendFit(samples, facets, source_facets)
+    blend_of_facet = np.where(is_blended, np.cumsum(is_blended) - 1, NO_BLEND)
 
-    border, neighbours, nodes = _tangent_nodes(samples, is_blended)
-    points = samples.nodes[border, nodes]
+    border_facets, neighbours, nodes = _find_tangent_nodes(samples, is_blended)
+    points = samples.nodes[border_facets, nodes]
     normals = surfaces.unit_normals(neighbours, points)
-    is_shared = is_blended[neighbours]
-    blends = fit.solve(border[~is_shared], nodes[~is_shared], normals[~is_shared])
-    if is_shared.any():
-        first = blends.unit_normals(blend_of[border[is_shared]], points[is_shared])
-        second = blends.unit_normals(blend_of[neighbours[is_shared]], points[is_shared])
-        normals[is_shared] = normalised(
-            first + second * np.sign((first * second).sum(axis=1, keepdims=True))
-        )
-        primitives_last = np.argsort(
-            ~is_shared, kind="stable"
-        )  # so that theirs count where a node has both
-        blends = fit.solve(
-            border[primitives_last], nodes[primitives_last], normals[primitives_last]
-        )
+    meets_blend = is_blended[neighbours]
+    blends = fit.solve(border_facets[~meets_blend], nodes[~meets_blend], normals[~meets_blend])
+    if meets_blend.any():
+        shared_points = points[meets_blend]
+        first = blends.unit_normals(blend_of_facet[border_facets[meets_blend]], shared_points)
+        second = blends.unit_normals(blend_of_facet[neighbours[meets_blend]], shared_points)
+        signs = np.sign((first * second).sum(axis=1, keepdims=True))
+        normals[meets_blend] = normalise(first + second * signs)
+        # The primitives come last, so that their normals count where a node has both kinds.
+        order = np.argsort(~meets_blend, kind="stable")
+        blends = fit.solve(border_facets[order], nodes[order], normals[order])
 
-    is_sound = samples.are_near(blends, blend_of[facets], facets, BLEND_LEEWAY)
-    blend_of[facets[~is_sound]] = -1  # these keep their own quadrics
-    return replace(surfaces, blend_of=blend_of, blends=blends)
+    is_sound = samples.run_along(blends, blend_of_facet[facets], facets, BLEND_LEEWAY)
+    blend_of_facet[facets[~is_sound]] = NO_BLEND  # These keep their own quadrics.
+    return replace(surfaces, blend_of_facet=blend_of_facet, blends=blends)
 
 
-def _tangent_nodes(samples: SkinSamples, is_blended: Array) -> tuple[Array, Array, Array]:
-    """Return each blended facet that is tangent to another surface, that neighbour, and a node that they share.
+def _find_tangent_nodes(
+    samples: SkinSamples, is_blended: BoolArray
+) -> tuple[IndexArray, IndexArray, IndexArray]:
+    """List the nodes at which a blended facet is tangent to another surface.
 
-    The three arrays have an entry for each such node. It is numbered among the nodes of the blended facet.
+    Returns
+    -------
+    facets, neighbours, nodes : (count,)
+        The blended facet, the facet of the other surface, and the position of their common node
+        among the nodes of the blended facet.
     """
     pairs = samples.patches.ridges.facet_pairs
-    is_one_region = samples.region[pairs[:, 0]] == samples.region[pairs[:, 1]]
-    is_inside_blend = is_one_region & is_blended[pairs].all(axis=1)
+    is_in_one_face = samples.face_of_facet[pairs[:, 0]] == samples.face_of_facet[pairs[:, 1]]
+    is_inside_blend = is_in_one_face & is_blended[pairs].all(axis=1)
     is_tangent = samples.is_tangent & ~is_inside_blend
     ridges, sides = np.nonzero(is_tangent[:, None] & is_blended[pairs])
     nodes = samples.ridge_nodes[ridges, sides]
-    count = nodes.shape[1]
-    return pairs[ridges, sides].repeat(count), pairs[ridges, 1 - sides].repeat(count), nodes.ravel()
+    nodes_per_ridge = nodes.shape[1]
+    facets = pairs[ridges, sides].repeat(nodes_per_ridge)
+    neighbours = pairs[ridges, 1 - sides].repeat(nodes_per_ridge)
+    return facets, neighbours, nodes.ravel()

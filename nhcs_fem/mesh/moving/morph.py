@@ -1,226 +1,262 @@
-"""From the motion of some groups to that of every vertex and curved edge."""
+"""From the moves of some groups to the motion of every vertex and mid-side node of a mesh.
+
+The moved groups go where they are told. The faces beside them stretch along themselves, and the
+interior follows smoothly. The cells keep their vertices, so that all the shapes of one part share a
+numbering. Everything here is in the mesh's coordinates.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nhcs_fem.mesh.curved.curved_shape import (
-    CurvedShape,
-    carried,
-    eased,
-    find_facet_surfaces,
-    significant,
-)
+from nhcs_fem.mesh.curved.curved_shape import CurvedShape
 from nhcs_fem.mesh.curved.element import facet_normals
-from nhcs_fem.mesh.curved.patches import find_patches
-from nhcs_fem.mesh.mesh import FileGeometry, Mesh
-from nhcs_fem.mesh.moving.spreading import Strata, stages
+from nhcs_fem.mesh.curved.implicit import outer_squares
+from nhcs_fem.mesh.curved.offsets import keep_significant_offsets, limit_offsets, prolong_offsets
+from nhcs_fem.mesh.curved.patches import Patches, find_patches
+from nhcs_fem.mesh.mesh import Mesh
+from nhcs_fem.mesh.moving.sliding import SlidingFacets
+from nhcs_fem.mesh.moving.spreading import Strata, plan_extensions
 from nhcs_fem.mesh.refine import EdgeSplitting
-from nhcs_fem.mesh.simplices import EdgeValues, find_edges, find_rows, number_distinct_rows
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.mesh.simplices import EdgeValues, find_edges, find_rows, mask_of, number_distinct_rows
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
-PARALLEL = 0.05  # two moved faces that meet at less than about 25° count as one
+# This is the relative cut-off of a pseudo-inverse. With it, two moved faces that meet at less than
+# about 25° count as one.
+PARALLEL_CUTOFF = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class MeshMotion:
-    """In the mesh's coordinates."""
+    """A quadratic displacement field, which moves a mesh to another shape."""
 
-    vertex_shifts: Array  # (vertices, axes)
-    midside_shifts: EdgeValues  # how much further each edge's middle moves than its ends do
+    vertex_shifts: FloatArray  # (vertices, axes)
+    midside_shifts: EdgeValues  # how much further an edge's node moves than the mean of its ends
 
     def with_midside_shifts(
-        self, edges: Sequence[Array], midside_shifts: Sequence[Array]
+        self, edges: Sequence[IndexArray], midside_shifts: Sequence[FloatArray]
     ) -> "MeshMotion":
-        """With some edges' bends replaced."""
-        every = (
-            np.vstack([*edges, self.midside_shifts.edges]),
-            np.vstack([*midside_shifts, self.midside_shifts.values]),
-        )
-        return replace(self, midside_shifts=EdgeValues.from_edges(*every))
+        """Return this motion with other mid-side shifts on some sets of edges."""
+        all_edges = np.vstack([*edges, self.midside_shifts.edges])
+        all_shifts = np.vstack([*midside_shifts, self.midside_shifts.values])
+        return MeshMotion(self.vertex_shifts, EdgeValues.from_edges(all_edges, all_shifts))
 
     def prolong(self, splitting: EdgeSplitting) -> "MeshMotion":
-        shifts = (
-            self.vertex_shifts[splitting.parent_vertices].mean(axis=1)
-            + self.midside_shifts[splitting.parent_vertices]
+        """Return the same field on a refinement of the mesh."""
+        parents = splitting.parent_vertices
+        vertex_shifts = self.vertex_shifts[parents].mean(axis=1) + self.midside_shifts[parents]
+        coarse_cells = self.midside_shifts.find_nearby_simplices(splitting.coarse.cells)
+        edges = find_edges(splitting.cells[splitting.child_cells(coarse_cells)]).vertices
+        shifts = prolong_offsets(self.midside_shifts, edges, parents)
+        is_shifted = shifts.any(axis=1)
+        return MeshMotion(
+            vertex_shifts, EdgeValues.from_edges(edges[is_shifted], shifts[is_shifted])
         )
-        cells = splitting.cells[
-            splitting.child_cells(self.midside_shifts.find_nearby_simplices(splitting.coarse.cells))
-        ]
-        edges = find_edges(cells)[0]
-        bends = carried(self.midside_shifts, edges, splitting.parent_vertices)
-        kept = bends.any(axis=1)
-        return MeshMotion(shifts, EdgeValues.from_edges(edges[kept], bends[kept]))
 
-    def attach_curved_shape(self, moved: Mesh, curves: CurvedShape) -> Mesh:
-        """The moved mesh, none of whose cells is inside out, with the curves that it had at rest, moved too."""
-        if curves.true_geometry is None:
-            return moved.with_curved_shape(curves)
-        edges = np.vstack([self.midside_shifts.edges, curves.midside_offsets.edges])
-        bends = significant(
-            edges, self.midside_shifts[edges] + curves.midside_offsets[edges], moved.coordinates
+    def attach_curved_shape(self, moved: Mesh, unmoved_shape: CurvedShape) -> Mesh:
+        """Give a moved mesh the curved shape that this motion makes of its unmoved shape.
+
+        The vertices of `moved` must be shifted already, and none of its cells be inside out.
+        """
+        true_geometry = unmoved_shape.true_geometry
+        if true_geometry is None:
+            return moved.with_curved_shape(unmoved_shape)
+        shifts = self.midside_shifts
+        unmoved_offsets = unmoved_shape.midside_offsets
+        edges = np.vstack([shifts.edges, unmoved_offsets.edges])
+        offsets = keep_significant_offsets(
+            edges, shifts[edges] + unmoved_offsets[edges], moved.coordinates
         )
-        skin_edges = find_edges(curves.skin_facets)[0]
-        was_curved = curves.true_geometry.midside_offsets.find(skin_edges) >= 0
-        skin_edges = skin_edges[was_curved | (self.midside_shifts.find(skin_edges) >= 0)]
-        true_at_rest = EdgeValues.from_edges(
-            np.vstack([curves.true_geometry.midside_offsets.edges, curves.midside_offsets.edges]),
-            np.vstack([curves.true_geometry.midside_offsets.values, curves.midside_offsets.values]),
+
+        skin_edges = find_edges(unmoved_shape.skin_facets).vertices
+        was_curved = true_geometry.midside_offsets.find(skin_edges) >= 0
+        curved_edges = skin_edges[was_curved | (shifts.find(skin_edges) >= 0)]
+        unmoved_true_offsets = true_geometry.midside_offsets.with_fallback(unmoved_offsets)
+        true_offsets = EdgeValues.from_edges(
+            curved_edges, unmoved_true_offsets[curved_edges] + shifts[curved_edges]
         )
-        true_bends = EdgeValues.from_edges(
-            skin_edges, true_at_rest[skin_edges] + self.midside_shifts[skin_edges]
-        )
-        moved_curves = CurvedShape(
-            bends,
-            curves.skin_facets,
-            quadrics=None,
-            surface_of_facet=np.arange(len(curves.skin_facets)),
-            provenance=curves.provenance,
+        moved_shape = CurvedShape(
+            midside_offsets=limit_offsets(moved, offsets),
+            skin_facets=unmoved_shape.skin_facets,
+            surface_of_facet=np.arange(len(unmoved_shape.skin_facets)),
+            provenance=unmoved_shape.provenance,
             points=moved.points,
-            true_geometry=replace(curves.true_geometry, midside_offsets=true_bends),
-            moved=moved.coordinates,
+            true_geometry=replace(true_geometry, midside_offsets=true_offsets),
+            moved_coordinates=moved.coordinates,
         )
-        return moved.with_curved_shape(eased(moved, moved_curves))
+        return moved.with_curved_shape(moved_shape)
 
 
-def are_facets_in_group(facets: Array, simplices: Array) -> Array:
-    """Which of some sorted facets a group has. One of another dimension has those whose vertices it has."""
+class MeshMorpher:
+    """The set-up, done once for a mesh, that turns any moves of some groups into a `MeshMotion`.
+
+    Parameters
+    ----------
+    mesh, curved_shape
+        The unmoved mesh and its shape.
+    moved_groups
+        The simplices of each group that is moved.
+    other_groups
+        The simplices of other groups. The faces beside a moved group stretch only as far as the
+        borders of these.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        curved_shape: CurvedShape,
+        moved_groups: Sequence[IndexArray],
+        other_groups: Sequence[IndexArray],
+    ) -> None:
+        vertex_count = len(mesh.points)
+        patches = find_patches(mesh)
+        facets = patches.facets
+        groups = [*moved_groups, *other_groups]
+        is_in_group = np.column_stack([are_facets_in_group(facets, group) for group in groups])
+        strata = _build_strata(mesh, patches, groups, is_in_group)
+
+        self._coordinates = mesh.coordinates
+        self._group_vertices = [np.unique(group) for group in moved_groups]
+        # This is the number of moved groups that each vertex belongs to.
+        self._group_counts = np.bincount(
+            np.concatenate(self._group_vertices), minlength=vertex_count
+        )
+        is_moved = self._group_counts > 0
+        is_shared = self._group_counts > 1
+        self._shared_vertices = np.flatnonzero(is_shared)
+        self._normal_projectors = []
+        self._extensions_in_groups = []
+        for index, vertices in enumerate(self._group_vertices):
+            group_facets = facets[is_in_group[:, index]]
+            self._normal_projectors.append(self._build_normal_projectors(group_facets, vertices))
+            is_member = mask_of(vertices, vertex_count)
+            self._extensions_in_groups.append(
+                plan_extensions(mesh, strata, is_moved=is_member & is_shared, is_allowed=is_member)
+            )
+        self._inverse_projector_sums = np.linalg.pinv(sum(self._normal_projectors), PARALLEL_CUTOFF)
+        everywhere = np.ones(vertex_count, bool)
+        self._extensions = plan_extensions(mesh, strata, is_moved=is_moved, is_allowed=everywhere)
+
+        is_shifted = is_moved.copy()
+        for extension in self._extensions:
+            is_shifted[extension.unknown_vertices] = True
+        unmoved_facets = facets[~is_in_group[:, : len(moved_groups)].any(axis=1)]
+        stretched_facets = unmoved_facets[is_shifted[unmoved_facets].any(axis=1)]
+        self._sliding = SlidingFacets.from_facets(mesh, curved_shape, stretched_facets)
+
+    def compute_motion(self, moves: Sequence[FloatArray]) -> MeshMotion:
+        """Compute the motion of the whole mesh.
+
+        Parameters
+        ----------
+        moves : (vertices of the group, axes) for each moved group
+            The displacements of its vertices, in ascending order. The mid-side shifts of the moved
+            groups' own edges are left to the caller.
+        """
+        shifts = self._combine_moves(moves)
+        if self._sliding is not None:
+            shifts = self._spread_along_curved_faces(shifts, self._sliding)
+            return MeshMotion(shifts, self._sliding.compute_midside_shifts(shifts))
+        for extension in self._extensions:
+            extension.extend(shifts)
+        return MeshMotion(shifts, EdgeValues.from_edges(np.empty((0, 2), np.int64), shifts[:0]))
+
+    def _build_normal_projectors(self, facets: IndexArray, vertices: IndexArray) -> FloatArray:
+        """Return the matrices that pick out what one group's move decides at the shared vertices.
+
+        That is the component along the group's normal: each matrix is the mean of n nᵀ over the
+        group's `facets` there. Where the group has a vertex but no facet, it decides all the
+        components alike. The result has the shape (shared vertices, axes, axes).
+        """
+        vertex_count, axis_count = self._coordinates.shape
+        normals = facet_normals(self._coordinates[facets])
+        sums = np.zeros((vertex_count, axis_count, axis_count))
+        np.add.at(sums, facets, outer_squares(normals)[:, None])
+        sums[np.setdiff1d(vertices, facets)] = np.eye(axis_count)
+        sums = sums[self._shared_vertices]
+        traces = np.einsum("nii->n", sums)
+        return np.asarray(sums / np.maximum(traces, 1)[:, None, None])
+
+    def _combine_moves(self, moves: Sequence[FloatArray]) -> FloatArray:
+        """Return the shifts (vertices, axes) of the moved groups' vertices, and zero elsewhere.
+
+        Where two groups meet, each moves the vertex along its own normal, in the least-squares
+        sense. Each group then stretches within itself, to follow what the other has added.
+        """
+        group_shifts = np.zeros((len(moves), *self._coordinates.shape))
+        for index, (vertices, move) in enumerate(zip(self._group_vertices, moves, strict=True)):
+            group_shifts[index, vertices] = move
+        shifts = group_shifts.sum(axis=0) / np.maximum(self._group_counts, 1)[:, None]
+        shared = self._shared_vertices
+        if not len(shared):
+            return np.asarray(shifts)
+
+        normal_gaps = np.zeros((len(shared), shifts.shape[1], 1))
+        for projectors, wanted in zip(self._normal_projectors, group_shifts, strict=True):
+            normal_gaps += projectors @ (wanted[shared] - shifts[shared])[..., None]
+        shifts[shared] += (self._inverse_projector_sums @ normal_gaps)[..., 0]
+        for wanted, extensions in zip(group_shifts, self._extensions_in_groups, strict=True):
+            stretch = np.zeros(wanted.shape)
+            stretch[shared] = shifts[shared] - wanted[shared]
+            for extension in extensions:
+                extension.extend(stretch)
+                shifts[extension.unknown_vertices] += stretch[extension.unknown_vertices]
+        return np.asarray(shifts)
+
+    def _spread_along_curved_faces(self, shifts: FloatArray, sliding: SlidingFacets) -> FloatArray:
+        """Extend the moved groups' `shifts` to all the vertices, where curved faces stretch.
+
+        The shifts are split in two. The part that leads along a curved face is kept on it. The part
+        that leads off the face fades towards the face's far end.
+        """
+        moved_vertices = np.flatnonzero(self._group_counts)
+        departures = np.zeros(shifts.shape)
+        departures[moved_vertices] = -sliding.compute_corrections(shifts, moved_vertices)
+        # Both parts are extended in one solve, and these are views of them.
+        both_parts = np.hstack([shifts - departures, departures])
+        along_faces, off_faces = np.hsplit(both_parts, 2)
+        for extension in self._extensions:
+            extension.extend(both_parts)
+            vertices = extension.unknown_vertices
+            along_faces[vertices] += sliding.compute_corrections(along_faces, vertices)
+        return np.asarray(along_faces + off_faces)
+
+
+def _build_strata(
+    mesh: Mesh, patches: Patches, groups: Sequence[IndexArray], is_in_group: BoolArray
+) -> Strata:
+    """Divide the skin into faces, each of which lies in one patch and in the same `groups`.
+
+    `is_in_group` has the shape (skin facets, groups). A group of lines in a solid adds feature
+    edges. A group of points adds corners, except on the facets that it covers.
+    """
+    _, face_of_facet = number_distinct_rows(np.column_stack([patches.patch_of_facet, is_in_group]))
+    extra_edges: list[IndexArray] = [np.empty((0, 2), np.int64)]
+    extra_corners = [np.empty(0, np.int64)]
+    for group, is_group_facet in zip(groups, is_in_group.T, strict=True):
+        dim = group.shape[1] - 1
+        if dim == 0:
+            extra_corners.append(np.setdiff1d(group, patches.facets[is_group_facet]))
+        elif dim == 1 and mesh.dimension == 3:
+            extra_edges.append(group)
+    return Strata.from_faces(
+        mesh, patches.facets, face_of_facet, np.vstack(extra_edges), np.concatenate(extra_corners)
+    )
+
+
+def are_facets_in_group(facets: IndexArray, simplices: IndexArray) -> BoolArray:
+    """Return whether each of some sorted `facets` belongs to a group with the given `simplices`.
+
+    A group of another dimension has the facets all of whose vertices it has.
+    """
     if simplices.shape[1] != facets.shape[1]:
         return np.asarray(np.isin(facets, simplices).all(axis=1))
     return np.isin(np.arange(len(facets)), find_rows(facets, np.sort(simplices, axis=1)))
 
 
-class MeshMorpher:
-    """Some groups are `moved`. The faces beside them stretch along themselves, as far as the ends of any `others`."""
-
-    def __init__(
-        self, mesh: Mesh, curves: CurvedShape, moved: Sequence[Array], others: Sequence[Array]
-    ) -> None:
-        patches = find_patches(
-            mesh, mesh.true_shape.entities if isinstance(mesh.true_shape, FileGeometry) else None
-        )
-        self._x, facets, count = mesh.coordinates, patches.facets, len(mesh.points)
-        self._vertices, groups = [np.unique(group) for group in moved], [*moved, *others]
-        has = np.column_stack([are_facets_in_group(facets, group) for group in groups])
-        lines = [group for group in groups if group.shape[1] == 2 < mesh.dimension]
-        points = [
-            np.setdiff1d(group, facets[own])
-            for group, own in zip(groups, has.T, strict=True)
-            if group.shape[1] == 1
-        ]
-        face, none = (
-            number_distinct_rows(np.column_stack([patches.patch, has]))[1],
-            np.empty((0, 2), np.int64),
-        )
-        strata = Strata.of(
-            mesh, facets, face, np.vstack([none, *lines]), np.concatenate([none[:, 0], *points])
-        )
-        self._owners = np.bincount(np.concatenate(self._vertices), minlength=count)
-        self._shared = np.flatnonzero(self._owners > 1)
-        self._normals = [
-            self._normal_part(facets[has[:, i]], own) for i, own in enumerate(self._vertices)
-        ]
-        self._meeting = np.linalg.pinv(sum(self._normals), PARALLEL)
-        masks = [np.isin(np.arange(count), own) for own in self._vertices]
-        self._within = [stages(mesh, strata, mask & (self._owners > 1), mask) for mask in masks]
-        self._stages = stages(mesh, strata, self._owners > 0, np.ones(count, bool))
-        follows = np.isin(
-            np.arange(count),
-            np.concatenate([none[:, 0], *(stage.unknown for stage in self._stages)]),
-        )
-        stay = facets[~has[:, : len(moved)].any(axis=1)]
-        self._slide = _Slide.of(
-            mesh, curves, stay[(follows | (self._owners > 0))[stay].any(axis=1)]
-        )
-
-    def _normal_part(self, facets: Array, vertices: Array) -> Array:
-        """At each shared vertex, the projection on what a group's move fixes there. One without facets fixes all."""
-        axes, normals = self._x.shape[1], facet_normals(self._x[facets])
-        sums = np.zeros((len(self._x), axes, axes))
-        np.add.at(sums, facets, (normals[:, :, None] * normals[:, None])[:, None])
-        sums[np.setdiff1d(vertices, facets)] = np.eye(axes)
-        sums = sums[self._shared]
-        return np.asarray(sums / np.maximum(np.einsum("nii->n", sums), 1)[:, None, None])
-
-    def compute_motion(self, moves: Sequence[Array]) -> MeshMotion:
-        """From each group's move at its ascending vertices. Its own edges' bends are left to the caller."""
-        shifts = self._on_groups(moves)
-        if self._slide is None:
-            for stage in self._stages:
-                stage.fill(shifts)
-            return MeshMotion(shifts, EdgeValues.from_edges(np.empty((0, 2), np.int64), shifts[:0]))
-        # What leads along a curved face stays on it. What leads off it fades towards its far end.
-        moved, off = np.flatnonzero(self._owners), np.zeros(shifts.shape)
-        off[moved] = -self._slide.returns(shifts, moved)
-        both, axes = np.hstack([shifts - off, off]), shifts.shape[1]
-        for stage in self._stages:
-            stage.fill(both)
-            both[stage.unknown, :axes] += self._slide.returns(both[:, :axes], stage.unknown)
-        shifts = both[:, :axes] + both[:, axes:]
-        return MeshMotion(shifts, self._slide.bends(shifts))
-
-    def _on_groups(self, moves: Sequence[Array]) -> Array:
-        """Where two meet, each moves the vertex along its own normal, and stretches to follow the other."""
-        fields = np.zeros((len(moves), *self._x.shape))
-        for field, vertices, move in zip(fields, self._vertices, moves, strict=True):
-            field[vertices] = move
-        shifts, shared = fields.sum(axis=0) / np.maximum(self._owners, 1)[:, None], self._shared
-        if len(shared):
-            pulls = sum(
-                n @ (f[shared] - shifts[shared])[..., None]
-                for n, f in zip(self._normals, fields, strict=True)
-            )
-            shifts[shared] += (self._meeting @ pulls)[..., 0]
-            for field, within in zip(fields, self._within, strict=True):
-                stretch = np.zeros(field.shape)
-                stretch[shared] = shifts[shared] - field[shared]
-                for stage in within:
-                    stage.fill(stretch)
-                    shifts[stage.unknown] += stretch[stage.unknown]
-        return np.asarray(shifts)
-
-
-class _Slide:
-    """Facets that stretch, some of which are curved."""
-
-    def __init__(self, x: Array, curves: CurvedShape, facets: Array, which: Array) -> None:
-        assert curves.quadrics
-        self._x, self._quadrics, self._facets, self._which = x, curves.quadrics, facets, which
-        self._edges, self._at_rest = curves.quadrics.bends(facets, which, x)
-
-    @classmethod
-    def of(cls, mesh: Mesh, curves: CurvedShape, facets: Array) -> "_Slide | None":
-        if curves.quadrics is None or not len(facets):
-            return None
-        which = find_facet_surfaces(curves, facets)
-        facets, which = facets[which >= 0], which[which >= 0]
-        return (
-            cls(mesh.coordinates, curves, facets, which)
-            if curves.quadrics.is_curved[which].any()
-            else None
-        )
-
-    def returns(self, shifts: Array, vertices: Array) -> Array:
-        """The steps that bring some shifted vertices back on to their curved faces, and off no flat one."""
-        chosen = np.isin(self._facets, vertices)
-        own, which = self._facets[chosen], self._which[np.nonzero(chosen)[0]]
-        curved = self._quadrics.is_curved[which]
-        levels = self._quadrics.evaluate(which, self._x[own] + shifts[own] * ~curved[:, None])[0]
-        on, owner = np.unique(own, return_inverse=True)
-        steps = np.zeros((len(vertices), shifts.shape[1]))
-        steps[np.searchsorted(vertices, on)] = self._quadrics.steps_onto(
-            which, owner, levels, self._x[on] + shifts[on]
-        )
-        return steps
-
-    def bends(self, shifts: Array) -> EdgeValues:
-        bends = self._quadrics.bends(self._facets, self._which, self._x + shifts)[1] - self._at_rest
-        moving = shifts[self._edges].any(axis=(1, 2))
-        return EdgeValues.from_edges(self._edges[moving], bends[moving])
-
-
-def find_group_edges(facets: Array, simplices: Array) -> Array:
-    """Those of a group's edges that may be curved, given the skin's sorted facets."""
-    own = simplices if simplices.shape[1] == 2 else facets[are_facets_in_group(facets, simplices)]
-    return find_edges(own)[0]
+def find_group_edges(facets: IndexArray, simplices: IndexArray) -> IndexArray:
+    """Return those edges of a group that may be curved, given the sorted `facets` of the skin."""
+    if simplices.shape[1] == 2:
+        return find_edges(simplices).vertices
+    return find_edges(facets[are_facets_in_group(facets, simplices)]).vertices
