@@ -1,13 +1,26 @@
-"""Sparse matrices of small dense blocks, applied to one vector or to a SIMD register's worth."""
+"""Sparse matrices whose entries are small dense blocks, in block compressed sparse row (BSR) form.
 
-from collections.abc import Iterator
+In a stiffness matrix, block (i, j) couples the degrees of freedom of node i to those of node j. The
+positions of the blocks are kept apart from their numbers, in a `SparsityPattern`, so that matrices
+can share one pattern and whatever has been worked out from it.
+"""
+
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.linalg.batches import SIMD_BATCH_SIZE as SIMD_BATCH_SIZE  # moved
+from nhcs_fem.linalg.batches import column_dots as column_dots  # moved
+from nhcs_fem.linalg.batches import column_dots_over_rows as column_dots_over_rows  # moved
+from nhcs_fem.linalg.batches import column_norms as column_norms  # moved
+from nhcs_fem.linalg.batches import join_columns as join_columns  # moved
+from nhcs_fem.linalg.batches import plan_batches as plan_batches  # moved
+from nhcs_fem.linalg.batches import scale_columns as scale_columns  # moved
+from nhcs_fem.linalg.batches import split_into_batches as split_into_batches  # moved
+from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.compiled import (
     StaticSize,
     add_scaled,
@@ -19,289 +32,311 @@ from nhcs_fem.utils.compiled import (
     static_size,
 )
 
-SIMD_BATCH_SIZE = (
-    8  # vectors that share one pass over a matrix. Kernels take (n, 1) or (n, LANES) arrays.
-)
-FEWEST_FOR_LANES = 3  # with fewer vectors, padding them to LANES costs more than it saves
-STRIP = (
-    16 * SIMD_BATCH_SIZE
-)  # a loop over this many numbers is vectorised, and one over the lanes alone is not
+# A block matrix in the form that kernels take: its row starts, its columns and its blocks.
+BsrArrays: TypeAlias = tuple[IndexArray, IndexArray, FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
 class SparsityPattern:
-    """Where the blocks are, by rows. A row's columns may be in any order."""
+    """The positions of the blocks of a sparse matrix. Rows and columns are counted in blocks.
 
-    row_starts: Array  # (rows + 1,) int64
-    columns: Array  # (blocks,) int32
-    column_count: int  # in blocks
+    Attributes
+    ----------
+    row_starts : (rows + 1,) int64
+        Row i has the blocks from `row_starts[i]` up to `row_starts[i + 1]`.
+    columns : (blocks,) int32
+        The column of each block. Within a row, the columns may be in any order.
+    column_count
+        The number of columns of the matrix.
+    """
+
+    row_starts: IndexArray
+    columns: IndexArray
+    column_count: int
 
     @property
     def row_count(self) -> int:
+        """The number of rows of blocks."""
         return len(self.row_starts) - 1
 
+    @property
+    def row_lengths(self) -> IndexArray:
+        """The number of blocks in each row."""
+        return np.diff(self.row_starts)
+
     def matches(self, other: "SparsityPattern") -> bool:
-        return self is other or (
-            np.array_equal(self.row_starts, other.row_starts)
-            and np.array_equal(self.columns, other.columns)
-        )
+        """Say whether another pattern has the same blocks in the same order."""
+        if self is other:
+            return True
+        has_same_rows = np.array_equal(self.row_starts, other.row_starts)
+        return has_same_rows and np.array_equal(self.columns, other.columns)
+
+    def select_rows(self, rows: IndexArray) -> tuple[IndexArray, IndexArray]:
+        """Locate the blocks of some rows, for a matrix that is made of those rows alone.
+
+        Returns
+        -------
+        row_starts : (len(rows) + 1,)
+            The row starts of the new matrix.
+        source_blocks : (new blocks,)
+            The index in this pattern of each block of the new matrix.
+        """
+        lengths = self.row_lengths[rows]
+        row_starts = np.concatenate([[0], np.cumsum(lengths)])
+        shifts = self.row_starts[rows] - row_starts[:-1]
+        return row_starts, np.repeat(shifts, lengths) + np.arange(row_starts[-1])
 
 
 @dataclass(frozen=True, eq=False)
 class BlockMatrix:
-    """A block sparse matrix."""
+    """A sparse matrix of dense blocks.
+
+    Attributes
+    ----------
+    pattern
+        The positions of the blocks.
+    data : (blocks, block height, block width)
+        The blocks, in float64 or float32.
+    """
 
     pattern: SparsityPattern
-    data: Array  # (blocks, r, c)
+    data: FloatArray
 
     @classmethod
     def from_scipy(cls, matrix: SparseMatrix, block_size: int) -> "BlockMatrix":
-        matrix = (
-            matrix.tocsr() if block_size == 1 else matrix.tocsr().tobsr((block_size, block_size))
-        )
-        columns = matrix.indices.astype(np.int32, copy=False)
+        """Convert a SciPy matrix to square blocks in float64. It may share the given arrays."""
+        matrix = matrix.tocsr()
+        if block_size != 1:
+            matrix = matrix.tobsr((block_size, block_size))
         pattern = SparsityPattern(
-            matrix.indptr.astype(np.int64), columns, matrix.shape[1] // block_size
+            row_starts=matrix.indptr.astype(np.int64),
+            columns=matrix.indices.astype(np.int32, copy=False),
+            column_count=matrix.shape[1] // block_size,
         )
-        return cls(
-            pattern,
-            np.ascontiguousarray(matrix.data, dtype=np.float64).reshape(-1, block_size, block_size),
-        )
+        data = np.ascontiguousarray(matrix.data, dtype=np.float64)
+        return cls(pattern, data.reshape(-1, block_size, block_size))
 
     @classmethod
-    def from_diagonal_blocks(cls, data: Array) -> "BlockMatrix":
-        """With the given blocks (rows, r, c) on the diagonal."""
-        rows = len(data)
-        return cls(
-            SparsityPattern(np.arange(rows + 1), np.arange(rows, dtype=np.int32), rows), data
-        )
+    def from_diagonal_blocks(cls, data: FloatArray) -> "BlockMatrix":
+        """Make a block diagonal matrix from blocks of shape (rows, block height, block width)."""
+        row_count = len(data)
+        columns = np.arange(row_count, dtype=np.int32)
+        return cls(SparsityPattern(np.arange(row_count + 1), columns, row_count), data)
+
+    @property
+    def arrays(self) -> BsrArrays:
+        """The row starts, the columns and the blocks, as one argument for a kernel."""
+        return self.pattern.row_starts, self.pattern.columns, self.data
 
     def to_csr(self) -> SparseMatrix:
+        """Convert to a SciPy CSR array."""
         return self.as_bsr().tocsr()
 
     def as_bsr(self) -> SparseMatrix:
-        """In blocks still, and on the same numbers."""
-        (_, r, c), pattern = self.data.shape, self.pattern
-        shape = (pattern.row_count * r, pattern.column_count * c)
+        """Return a SciPy BSR array that shares this matrix's numbers."""
+        pattern = self.pattern
+        _, block_height, block_width = self.data.shape
+        shape = (pattern.row_count * block_height, pattern.column_count * block_width)
         return sparse.bsr_array((self.data, pattern.columns, pattern.row_starts), shape)
 
-    def extract_rows(self, rows: Array) -> SparseMatrix:
-        """A few scalar rows, without converting the rest."""
-        (_, r, c), pattern = self.data.shape, self.pattern
-        first, counts = pattern.row_starts[rows // r], np.diff(pattern.row_starts)[rows // r]
-        starts = np.concatenate([[0], np.cumsum(counts)])
-        blocks = np.repeat(first - starts[:-1], counts) + np.arange(starts[-1])
-        entries = (
-            self.data[blocks, np.repeat(rows % r, counts)][:, None],
-            pattern.columns[blocks],
-            starts,
-        )
+    def extract_rows(self, rows: IndexArray) -> SparseMatrix:
+        """Return a few rows of single numbers as a CSR array, without converting the rest."""
+        _, block_height, block_width = self.data.shape
+        row_starts, source_blocks = self.pattern.select_rows(rows // block_height)
+        rows_within_blocks = np.repeat(rows % block_height, np.diff(row_starts))
+        block_rows = self.data[source_blocks, rows_within_blocks][:, None]
         return sparse.bsr_array(
-            entries, (len(rows), pattern.column_count * c), blocksize=(1, c)
+            (block_rows, self.pattern.columns[source_blocks], row_starts),
+            shape=(len(rows), self.pattern.column_count * block_width),
+            blocksize=(1, block_width),
         ).tocsr()
 
     @cached_property
-    def diagonal(self) -> Array:
+    def diagonal(self) -> FloatArray:
+        """The main diagonal, with one number for each degree of freedom."""
         return np.asarray(self.as_bsr().diagonal())
 
     @cached_property
-    def row_sums(self) -> Array:
-        """Of a matrix of single numbers."""
+    def row_sums(self) -> FloatArray:
+        """The sum of each row, for a matrix whose blocks are single numbers."""
         return self.apply(np.ones((self.pattern.column_count, 1)))[:, 0]
 
     def add_in_place(self, other: "BlockMatrix", factor: float = 1.0) -> None:
-        """In place. The other's pattern lies within this one, and a block of one number is that times the identity."""
-        ours, theirs = ((m.pattern.row_starts, m.pattern.columns, m.data) for m in (self, other))
-        run_threaded(_add, self.pattern.row_count, 4 * other.data.size, ours, theirs, float(factor))
+        """Add `factor` times another matrix, whose pattern must lie within this one's.
+
+        If the other matrix's blocks are single numbers, each stands for that multiple of the
+        identity.
+        """
+        work = 4 * other.data.size
+        run_threaded(_add, self.pattern.row_count, work, self.arrays, other.arrays, float(factor))
 
     def plus(self, other: "BlockMatrix", factor: float = 1.0) -> "BlockMatrix":
-        """The same, as a new matrix."""
+        """Return the sum that `add_in_place` would make, as a new matrix."""
         total = BlockMatrix(self.pattern, self.data.copy())
         total.add_in_place(other, factor)
         return total
 
-    def apply_to_components(self, x: Array) -> Array:
-        """A matrix of single numbers, applied to each component of fields that are numbered node by node."""
-        return self.apply(np.ascontiguousarray(x).reshape(self.pattern.column_count, -1)).reshape(
-            x.shape
-        )
+    def apply_to_components(self, x: FloatArray) -> FloatArray:
+        """Apply a square matrix of single numbers to each component of some fields.
+
+        `x` has the shape (dofs,) or (dofs, batch), and so does the result.
+        """
+        nodal_values = np.ascontiguousarray(x).reshape(self.pattern.column_count, -1)
+        return self.apply(nodal_values).reshape(x.shape)
 
     @cached_property
-    def _sizes(self) -> tuple[StaticSize, StaticSize]:
+    def static_block_shape(self) -> tuple[StaticSize, StaticSize]:
+        """The height and the width of a block, as compile-time constants for a kernel."""
         return static_size(self.data.shape[1]), static_size(self.data.shape[2])
 
     def apply(
         self,
-        x: Array,
-        factor: Array | float = 1.0,
-        addend: Array | None = None,
+        x: FloatArray,
+        factor: FloatArray | float = 1.0,
+        addend: FloatArray | None = None,
         addend_factor: float = 1.0,
-        second_addend: Array | None = None,
+        second_addend: FloatArray | None = None,
         second_addend_factor: float = 0.0,
-        out: Array | None = None,
+        out: FloatArray | None = None,
         use_differences: bool = False,
-    ) -> Array:
-        """c A x + a u + b w in one pass, for contiguous arrays in lanes. `c` may differ from lane to lane.
+    ) -> FloatArray:
+        """Multiply a batch by this matrix A, and add up to two other batches, in one pass.
 
-        With `differences`, each row of blocks acts on x less its own node's value.
+        The result is::
+
+            factor * A x + addend_factor * addend + second_addend_factor * second_addend
+
+        Parameters
+        ----------
+        x : (columns of A, batch)
+            Every array must be C-contiguous, and of the same precision as the matrix.
+        factor
+            A number, or one for each column of `x`.
+        addend, second_addend : (rows of A, batch), optional
+            Further terms of the sum.
+        out : (rows of A, batch), optional
+            Receives the result. It may be one of the addends, but not `x`.
+        use_differences
+            Take Σⱼ Aᵢⱼ (xⱼ − xᵢ) in place of (A x)ᵢ, where i and j are nodes. The module
+            `equations` says why.
         """
-        pattern, lanes = self.pattern, x.shape[1]
+        batch_size = x.shape[1]
+        row_count = self.pattern.row_count
         if out is None:
-            out = np.empty((pattern.row_count * self.data.shape[1], lanes), x.dtype)
-        factors = np.empty(lanes + 2, x.dtype)
-        factors[:lanes], factors[lanes], factors[lanes + 1] = (
-            factor,
-            0 if addend is None else addend_factor,
-            second_addend_factor,
-        )
-        vectors = (
-            x,
-            out if addend is None else addend,
-            out if second_addend is None else second_addend,
-            out,
-        )
-        arguments = (
-            pattern.row_starts,
-            pattern.columns,
-            self.data,
-            factors,
-            *vectors,
-            *self._sizes,
-            static_size(lanes),
-        )
+            out = np.empty((row_count * self.data.shape[1], batch_size), x.dtype)
+        # The kernel needs an array for each addend, but does not read one whose factor is zero.
+        if addend is None:
+            addend = out
+            addend_factor = 0.0
+        if second_addend is None:
+            second_addend = out
+
+        factors = np.empty(batch_size + 2, x.dtype)
+        factors[:batch_size] = factor
+        factors[batch_size] = addend_factor
+        factors[batch_size + 1] = second_addend_factor
+        work = self.data.size * (1 + batch_size // 4)
         run_threaded(
             _apply,
-            pattern.row_count,
-            self.data.size * (1 + lanes // 4),
-            *arguments,
-            static_size(use_differences),
+            row_count,
+            work,
+            *self.arrays,
+            factors,
+            x,
+            addend,
+            second_addend,
+            out,
+            *self.static_block_shape,
+            static_size(batch_size),
+            static_size(int(use_differences)),
         )
         return out
-
-
-def plan_batches(column_count: int, use_simd: bool = True) -> Iterator[tuple[range, Array]]:
-    """Cover `count` columns with groups: the columns of each, and the column that each lane carries."""
-    start = 0
-    while start < column_count:
-        lanes = SIMD_BATCH_SIZE if use_simd and column_count - start >= FEWEST_FOR_LANES else 1
-        yield (
-            range(start, min(start + lanes, column_count)),
-            np.minimum(np.arange(start, start + lanes), column_count - 1),
-        )
-        start += lanes
-
-
-def split_into_batches(x: Array) -> Iterator[tuple[range, Array]]:
-    """The columns of `x` as contiguous arrays that kernels take."""
-    if x.shape[1] in (1, SIMD_BATCH_SIZE):
-        yield range(x.shape[1]), np.require(x, requirements=["C", "W"])
-    else:
-        yield from (
-            (chosen, x.take(carried, axis=1)) for chosen, carried in plan_batches(x.shape[1])
-        )
-
-
-def join_columns(arrays: list[Array]) -> Array:
-    """Join columns, without a copy where there is nothing to join."""
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=1)
 
 
 @kernel
 def _apply(
     start: int,
     stop: int,
-    starts: Array,
-    columns: Array,
-    data: Array,
-    factors: Array,
-    x: Array,
-    u: Array,
-    w: Array,
-    result: Array,
-    height: StaticSize,
-    width: StaticSize,
+    row_starts: IndexArray,
+    columns: IndexArray,
+    blocks: FloatArray,
+    factors: FloatArray,
+    x: FloatArray,
+    addend: FloatArray,
+    second_addend: FloatArray,
+    out: FloatArray,
+    block_height: StaticSize,
+    block_width: StaticSize,
     lanes: StaticSize,
-    differences: StaticSize,
+    use_differences: StaticSize,
 ) -> None:
-    r, c, n = len(height), len(width), len(lanes)
-    first, column, entry, out = pointer(starts), pointer(columns), pointer(data), pointer(result)
-    xs, us, ws, factor = pointer(x), pointer(u), pointer(w), pointer(factors)
-    a, b, total = factor[n], factor[n + 1], stack_array(x, height, lanes)
+    """Compute some rows of `BlockMatrix.apply`.
+
+    `factors` has the factor of A x for each lane, and then those of the two addends.
+    `use_differences` has the length 0 or 1, so that the choice is made by the compiler.
+    """
+    height = len(block_height)
+    width = len(block_width)
+    lane_count = len(lanes)
+    starts_data = pointer(row_starts)
+    columns_data = pointer(columns)
+    entries = pointer(blocks)
+    out_data = pointer(out)
+    x_data = pointer(x)
+    addend_data = pointer(addend)
+    second_addend_data = pointer(second_addend)
+    factors_data = pointer(factors)
+    addend_factor = factors_data[lane_count]
+    second_addend_factor = factors_data[lane_count + 1]
+    sums = stack_array(x, block_height, lanes)
+
     for row in range(start, stop):
-        for i in range(r * n):
-            total[i] = 0
-        for k in range(first[row], first[row + 1]):
-            at = column[k] * c * n
-            for j in range(c):
-                for i in range(r):
-                    value = entry[(k * r + i) * c + j]
-                    if len(differences):
+        for i in range(height * lane_count):
+            sums[i] = 0
+        for block in range(starts_data[row], starts_data[row + 1]):
+            node_offset = columns_data[block] * width * lane_count
+            for j in range(width):
+                x_offset = node_offset + j * lane_count
+                for i in range(height):
+                    entry = entries[(block * height + i) * width + j]
+                    if len(use_differences):
+                        origin_offset = (row * width + j) * lane_count
                         add_scaled_difference(
-                            total, i * n, value, xs, at + j * n, (row * c + j) * n, lanes
+                            sums, i * lane_count, entry, x_data, x_offset, origin_offset, lanes
                         )
                     else:
-                        add_scaled(total, i * n, value, xs, at + j * n, lanes)
-        for i in range(r):
-            at = (row * r + i) * n
-            for lane in range(n):
-                total[i * n + lane] *= factor[lane]
-            if a != 0:
-                add_scaled(total, i * n, a, us, at, lanes)
-            if b != 0:
-                add_scaled(total, i * n, b, ws, at, lanes)
-            for lane in range(n):
-                out[at + lane] = total[i * n + lane]
+                        add_scaled(sums, i * lane_count, entry, x_data, x_offset, lanes)
+
+        for i in range(height):
+            sum_offset = i * lane_count
+            out_offset = (row * height + i) * lane_count
+            for lane in range(lane_count):
+                sums[sum_offset + lane] *= factors_data[lane]
+            if addend_factor != 0:
+                add_scaled(sums, sum_offset, addend_factor, addend_data, out_offset, lanes)
+            if second_addend_factor != 0:
+                add_scaled(
+                    sums, sum_offset, second_addend_factor, second_addend_data, out_offset, lanes
+                )
+            for lane in range(lane_count):
+                out_data[out_offset + lane] = sums[sum_offset + lane]
 
 
 @kernel
-def _add(
-    start: int, stop: int, ours: tuple[Array, ...], theirs: tuple[Array, ...], factor: float
-) -> None:
-    (starts, columns, data), (own_starts, own_columns, values) = ours, theirs
-    slot, single = np.empty(len(starts), np.int64), values.shape[1] == 1
+def _add(start: int, stop: int, target: BsrArrays, source: BsrArrays, factor: float) -> None:
+    """Compute some rows of `BlockMatrix.add_in_place`."""
+    target_starts, target_columns, target_blocks = target
+    source_starts, source_columns, source_blocks = source
+    block_in_column = np.empty(len(target_starts), np.int64)  # In the target's current row.
+    is_scalar_source = source_blocks.shape[1] == 1
     for row in range(start, stop):
-        for k in range(starts[row], starts[row + 1]):
-            slot[columns[k]] = k
-        for k in range(own_starts[row], own_starts[row + 1]):
-            for i in range(data.shape[1]):
-                for j in range(values.shape[1]):
-                    data[slot[own_columns[k]], i, i if single else j] += (
-                        factor * values[k, 0 if single else i, j]
-                    )
-
-
-@kernel
-def column_dots_over_rows(start: int, stop: int, x: Array, y: Array, lanes: StaticSize) -> Array:
-    """`dots` over some rows, for other kernels."""
-    n, xs, ys, totals = len(lanes), pointer(x), pointer(y), np.zeros(STRIP)
-    total = pointer(totals)
-    for at in range(start * n, stop * n, STRIP):
-        for i in range(min(STRIP, stop * n - at)):
-            total[i] += xs[at + i] * ys[at + i]
-    for i in range(n, STRIP):
-        total[i % n] += total[i]
-    return totals[:n]
-
-
-@kernel
-def scale_columns(x: Array, factors: Array) -> None:
-    """x *= factors, which NumPy is slow to broadcast along so short an axis."""
-    values, tiled = pointer(x), np.empty(STRIP)
-    for i in range(STRIP):
-        tiled[i] = factors[i % len(factors)]
-    for at in range(0, x.size, STRIP):
-        for i in range(min(STRIP, x.size - at)):
-            values[at + i] *= tiled[i]
-
-
-def column_dots(x: Array, y: Array) -> Array:
-    """The inner product in each lane, summed in float64 and without waking BLAS's threads."""
-    total, *others = run_threaded(
-        column_dots_over_rows, len(x), x.size // 2, x, y, static_size(x.shape[1])
-    )
-    return np.asarray(sum(others, total))
-
-
-def column_norms(x: Array) -> Array:
-    """The length of each lane."""
-    return np.asarray(np.sqrt(column_dots(x, x)))
+        for block in range(target_starts[row], target_starts[row + 1]):
+            block_in_column[target_columns[block]] = block
+        for block in range(source_starts[row], source_starts[row + 1]):
+            target_block = block_in_column[source_columns[block]]
+            for i in range(target_blocks.shape[1]):
+                for j in range(source_blocks.shape[1]):
+                    if is_scalar_source:
+                        target_blocks[target_block, i, i] += factor * source_blocks[block, 0, j]
+                    else:
+                        target_blocks[target_block, i, j] += factor * source_blocks[block, i, j]

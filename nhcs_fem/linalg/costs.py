@@ -1,7 +1,8 @@
-"""What multigrid and a Cholesky factorization would cost, so that a solver can take the cheaper.
+"""What multigrid and a Cholesky factorisation would cost, so that a solver can take the cheaper.
 
-Costs are in seconds of one core, by a model and not by the clock, so that the same input gets the same method.
-Only their ratios matter. The constants were fitted to solid, thin and flat parts of 2,000 to 1,000,000 unknowns.
+Costs are in seconds of one core. They come from a model and not from the clock, so that the same
+input always gets the same method, and only their ratios matter. The constants were fitted to solid,
+thin and flat parts of 2,000 to 1,000,000 degrees of freedom.
 """
 
 import math
@@ -12,85 +13,111 @@ from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.cholesky.symbolic import SymbolicFactor
 from nhcs_fem.utils.memory import fits_in_memory
 
-# One iteration of CG around a multigrid cycle.
+# The seconds of one iteration of CG around a multigrid cycle.
 ITERATION_OVERHEAD = 3e-4
 ITERATION_PER_ENTRY = 2.2e-9
 ITERATION_PER_DOF = 5e-8
-SET_UP_ITERATIONS = 10  # Building the hierarchy costs as much as so many iterations.
-BATCH_ITERATION = (
-    3.0  # An iteration on a full SIMD batch costs this many times one on a single vector.
-)
+# Building the multigrid hierarchy costs as much as so many iterations.
+SET_UP_ITERATIONS = 10
 
-# A factorization.
-ORDERING_PER_VERTEX_AND_LEVEL = {2: 3.5e-7, 3: 6e-7}  # By the dimension of the mesh.
+# The seconds of a factorisation. Those of the ordering depend on the dimension of the mesh.
+ORDERING_PER_VERTEX_AND_LEVEL = {2: 3.5e-7, 3: 6e-7}
 FACTOR_PER_MULTIPLY_ADD = 9.5e-11
 FACTOR_PER_ENTRY = 1e-8
 SUBSTITUTION_PER_ENTRY = 1.8e-9
-BATCH_SUBSTITUTION = 1.4
-BYTES_PER_ENTRY = 8
-# A sheet has the least fill of any large part. For a matrix with n entries, its factor has about 4 n, and takes about
-# 0.35 n^1.5 multiply-adds. If even that would not pay, the pattern is not worth analysing.
+
+# A full SIMD batch costs this many times as much as a single vector.
+BATCH_ITERATION_FACTOR = 3.0
+BATCH_SUBSTITUTION_FACTOR = 1.4
+
+# A sheet has the least fill of any large part. If its matrix has n entries, the factor has about
+# 4 n, and takes about 0.35 n^1.5 multiply-adds.
 LEAST_FILL = 4
 LEAST_WORK = 0.35
-MEMORY_SHARE = 0.35  # A factor that only saves time may take this share of the available memory.
+
+BYTES_PER_ENTRY = 8
+# A factor that only saves time may take this fraction of the available memory.
+MEMORY_FRACTION = 0.35
 
 
 @dataclass(frozen=True)
 class Workload:
-    """What a caller expects to ask of one matrix."""
+    """What a caller expects to ask of one matrix.
+
+    Attributes
+    ----------
+    solves
+        The number of solves.
+    iterations
+        The iterations that each solve takes by multigrid, on a well-shaped solid part.
+    substitutions
+        The forward and back substitutions that each solve takes with a factor.
+    """
 
     solves: float
-    iterations: float  # What each solve takes by multigrid, on a well-shaped solid part.
-    substitutions: float  # What each takes with a factor.
+    iterations: float
+    substitutions: float
 
 
 SINGLE_SOLVE_WORKLOAD = Workload(solves=1, iterations=15, substitutions=2.5)
-PRECONDITIONER_WORKLOAD = Workload(
-    solves=300, iterations=5, substitutions=1
-)  # Many rough solves inside another iteration.
+# Many rough solves inside another iteration.
+PRECONDITIONER_WORKLOAD = Workload(solves=300, iterations=5, substitutions=1)
 
 
 class CostModel:
-    """The costs of both methods for one pattern of a matrix. The pattern is analysed only once that could pay."""
+    """The costs of both methods, for all matrices with one sparsity pattern.
 
-    def __init__(self, matrix: BlockMatrix, vertices: int, dimension: int) -> None:
-        self.pattern = matrix.pattern
+    The cost of a factorisation is known from its symbolic analysis, which itself takes time. So the
+    pattern is analysed only once a factorisation with the least possible fill would pay.
+    """
+
+    def __init__(self, matrix: BlockMatrix, vertex_count: int, dimension: int) -> None:
+        self._pattern = matrix.pattern
         self._dofs_per_node = matrix.data.shape[1]
         self._matrix_entries = matrix.data.size
-        dofs = self.pattern.row_count * self._dofs_per_node
-        self._iteration = (
-            ITERATION_OVERHEAD + ITERATION_PER_ENTRY * matrix.data.size + ITERATION_PER_DOF * dofs
+        dof_count = self._pattern.row_count * self._dofs_per_node
+        self._iteration_cost = (
+            ITERATION_OVERHEAD
+            + ITERATION_PER_ENTRY * matrix.data.size
+            + ITERATION_PER_DOF * dof_count
         )
-        self._ordering = (
-            ORDERING_PER_VERTEX_AND_LEVEL[dimension] * vertices * math.log2(vertices + 1)
-        )
-        self._analysed = False
+        level_count = math.log2(vertex_count + 1)
+        self._ordering_cost = ORDERING_PER_VERTEX_AND_LEVEL[dimension] * vertex_count * level_count
+        self._is_analysed = False
 
     @cached_property
     def symbolic(self) -> SymbolicFactor:
-        self._analysed = True
-        return SymbolicFactor.of(self.pattern, self._dofs_per_node)
+        """The symbolic factorisation of the pattern, which is computed on first use."""
+        self._is_analysed = True
+        return SymbolicFactor.from_pattern(self._pattern, self._dofs_per_node)
 
     @property
     def factor_bytes(self) -> int:
-        return BYTES_PER_ENTRY * self.symbolic.entries
+        """The memory that the Cholesky factor needs."""
+        return BYTES_PER_ENTRY * self.symbolic.entry_count
 
     def factor_is_cheaper(self, iterations: float, substitutions: float) -> bool:
-        """Say whether a factorization and so many substitutions beat so many iterations, and fit in memory."""
-        iterating = iterations * self._iteration
-        if not self._analysed:
-            entries = self._matrix_entries
-            least = self._ordering + _factorising(
-                LEAST_FILL * entries, LEAST_WORK * entries**1.5, substitutions
-            )
-            if iterating <= least:
-                return False
-        factorising = _factorising(
-            self.symbolic.entries, self.symbolic.multiply_adds, substitutions
+        """Say whether a factorisation and so many substitutions cost less than so many iterations.
+
+        A factor that would take too much of the memory is never cheaper.
+        """
+        multigrid_cost = iterations * self._iteration_cost
+        if not self._is_analysed and multigrid_cost <= self._least_direct_cost(substitutions):
+            return False
+        symbolic = self.symbolic
+        direct_cost = _direct_cost(symbolic.entry_count, symbolic.multiply_adds, substitutions)
+        return direct_cost < multigrid_cost and fits_in_memory(self.factor_bytes, MEMORY_FRACTION)
+
+    def _least_direct_cost(self, substitutions: float) -> float:
+        """Return what the analysis and the direct method would cost if the part were a sheet."""
+        return self._ordering_cost + _direct_cost(
+            entry_count=LEAST_FILL * self._matrix_entries,
+            multiply_adds=LEAST_WORK * self._matrix_entries**1.5,
+            substitutions=substitutions,
         )
-        return factorising < iterating and fits_in_memory(self.factor_bytes, MEMORY_SHARE)
 
 
-def _factorising(entries: float, multiply_adds: float, substitutions: float) -> float:
-    per_entry = FACTOR_PER_ENTRY + substitutions * SUBSTITUTION_PER_ENTRY
-    return FACTOR_PER_MULTIPLY_ADD * multiply_adds + per_entry * entries
+def _direct_cost(entry_count: float, multiply_adds: float, substitutions: float) -> float:
+    """Return the cost of one numeric factorisation and of some substitutions with its factor."""
+    cost_per_entry = FACTOR_PER_ENTRY + substitutions * SUBSTITUTION_PER_ENTRY
+    return FACTOR_PER_MULTIPLY_ADD * multiply_adds + cost_per_entry * entry_count

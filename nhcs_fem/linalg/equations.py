@@ -1,18 +1,24 @@
-"""Linear equations whose residual is taken from differences of the unknowns.
+"""The linear equations A u = f, with a residual that is taken from differences of the unknowns.
 
-    (A u)ᵢ = Σⱼ Aᵢⱼ (uⱼ − uᵢ) + Sᵢ uᵢ,   with Sᵢ = Σⱼ Aᵢⱼ.
+For nodes i and j, the product with the stiffness matrix is computed as
 
-Stiffness has no part in S, so a constant offset cancels exactly, however stiff the material is.
+    (A u)ᵢ = Σⱼ Aᵢⱼ (uⱼ − uᵢ) + Sᵢ uᵢ,   with the *row sums* Sᵢ = Σⱼ Aᵢⱼ.
+
+The first term is called the *internal forces* here: it is what the nodes pass to one another.
+Elastic stiffness and conduction have no part in S, which comes from terms such as mass and
+convection. So a constant offset in u cancels exactly, however stiff the material is.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from nhcs_fem.linalg.affine_constraints import AffineConstraints
-from nhcs_fem.linalg.block_matrix import BlockMatrix, column_norms
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.linalg.batches import column_norms
+from nhcs_fem.linalg.block_matrix import BlockMatrix
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 from nhcs_fem.utils.compiled import (
     StaticSize,
     exact_kernel,
@@ -23,148 +29,208 @@ from nhcs_fem.utils.compiled import (
 )
 
 EPSILON = float(np.finfo(float).eps)
-ASSEMBLY_NOISE = (
-    4 * EPSILON
-)  # of the diagonal: a row's sum below this is what assembly's rounding left of zero
+# A row sum below this fraction of the diagonal is what the round-off of assembly left of zero.
+ASSEMBLY_ROUND_OFF = 4 * EPSILON
+# A residual below this fraction of the reactions is the round-off of a load that a multi-point
+# constraint, such as a slanted roller, bears entirely.
+REACTION_ROUND_OFF = 1e-11
 
-BORNE = 1e-11  # of the reactions: a residual below this is what rounding leaves of a load that a roller bears whole
-LinearMap = Callable[[Array], Array]
+LinearMap: TypeAlias = Callable[[FloatArray], FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
 class StiffnessMatrix:
-    """A matrix with its row sums S, which its entries give only to within their rounding."""
+    """A matrix together with its row sums S, which its entries give only to within round-off.
+
+    Attributes
+    ----------
+    blocks
+        The entries of the matrix.
+    row_sums
+        S as a block diagonal matrix, or None if it is zero.
+    row_sum_round_off
+        How much of S may be round-off, in the same form, or None if S is known exactly.
+    """
 
     blocks: BlockMatrix
-    row_sums: BlockMatrix | None = None  # S, block diagonal; None if it is zero
-    row_sum_round_off: BlockMatrix | None = (
-        None  # how much of S may be rounding; None if it is known exactly
-    )
+    row_sums: BlockMatrix | None = None
+    row_sum_round_off: BlockMatrix | None = None
 
     @classmethod
     def from_entries(cls, blocks: BlockMatrix) -> "StiffnessMatrix":
-        """For a matrix that was assembled elsewhere."""
-        pattern, block = blocks.pattern, blocks.data.shape[1]
-        sums, doubts = np.empty((2, pattern.row_count, block, block))
-        arguments = (
-            pattern.row_starts,
-            pattern.columns,
-            blocks.data,
-            sums,
-            doubts,
-            static_size(block),
+        """Work out the row sums from the entries, for a matrix that was assembled elsewhere."""
+        row_count = blocks.pattern.row_count
+        block_size = blocks.data.shape[1]
+        sums, round_off = np.empty((2, row_count, block_size, block_size))
+        work = 2 * blocks.data.size
+        run_threaded(
+            _sum_rows, row_count, work, *blocks.arrays, sums, round_off, static_size(block_size)
         )
-        run_threaded(_row_sums, pattern.row_count, 2 * blocks.data.size, *arguments)
-        grounding = BlockMatrix.from_diagonal_blocks(sums)
-        return cls(blocks, grounding, BlockMatrix(grounding.pattern, doubts))
+        row_sums = BlockMatrix.from_diagonal_blocks(sums)
+        return cls(blocks, row_sums, BlockMatrix(row_sums.pattern, round_off))
 
     def plus_mass(self, mass: BlockMatrix, weight: float) -> "StiffnessMatrix":
-        """With a mass of one component, whose row sums ground it."""
-        sums = (weight * mass.row_sums)[:, None, None] * np.eye(self.blocks.data.shape[1])
-        grounding = BlockMatrix.from_diagonal_blocks(
-            sums + self.row_sums.data if self.row_sums else sums
-        )
-        return StiffnessMatrix(self.blocks.plus(mass, weight), grounding)
+        """Return A + weight M, where the mass matrix M of single numbers acts on each component."""
+        identity = np.eye(self.blocks.data.shape[1])
+        sums = (weight * mass.row_sums)[:, None, None] * identity
+        if self.row_sums:
+            sums = sums + self.row_sums.data
+        row_sums = BlockMatrix.from_diagonal_blocks(sums)
+        return StiffnessMatrix(self.blocks.plus(mass, weight), row_sums)
 
-    def equations(self, load: Array, constraints: AffineConstraints) -> "LinearEquations":
-        """A u = load."""
-        return LinearEquations(
-            [(1.0, self.blocks)], self.row_sums.apply if self.row_sums else None, load, constraints
-        )
+    def equations(self, load: FloatArray, constraints: AffineConstraints) -> "LinearEquations":
+        """Return the equations A u = load, for a load of shape (dofs, batch)."""
+        apply_row_sums = self.row_sums.apply if self.row_sums else None
+        return LinearEquations([(1.0, self.blocks)], apply_row_sums, load, constraints)
 
 
 @dataclass(frozen=True)
 class ForceBalance:
-    """How far a field is from equilibrium. Each has a column, or an entry, for each lane."""
+    """The forces that show how far each field of a batch is from equilibrium.
 
-    unbalanced_forces: Array  # load − A u, less what the constraints bear
-    reactions: Array  # (fixed, lanes) what they bear
-    residual_norm: Array  # the residual's norm
-    internal_force_norm: Array  # the norm of the forces that the nodes pass to one another
+    Attributes
+    ----------
+    unbalanced_forces : (dofs, batch)
+        f − A u, less what the constraints bear. It is zero at the fixed degrees of freedom.
+    reactions : (fixed, batch)
+        What each constraint bears.
+    residual_norm : (batch,)
+        The norm of the unbalanced forces.
+    internal_force_norm : (batch,)
+        The norm of the forces that the nodes pass to one another.
+    """
+
+    unbalanced_forces: FloatArray
+    reactions: FloatArray
+    residual_norm: FloatArray
+    internal_force_norm: FloatArray
 
 
 @dataclass(frozen=True)
 class LinearEquations:
-    """Σ c A u = load on the unknowns that are free, for arrays in lanes. Each c may differ from lane to lane."""
+    """The equations A u = f on the free degrees of freedom, with A = Σₖ cₖ Aₖ, for a batch.
 
-    terms: Sequence[tuple[Array | float, BlockMatrix]]
-    apply_row_sums: LinearMap | None  # u ↦ S u for the whole sum
-    load: Array
+    Attributes
+    ----------
+    terms
+        The pairs (cₖ, Aₖ). Each factor is a number, or has one for each column of the batch.
+    apply_row_sums
+        Maps u to S u, for the row sums S of the whole of A. It is None if they are zero.
+    load : (dofs, batch)
+        The right-hand side f.
+    constraints
+        The constraints on u.
+    """
+
+    terms: Sequence[tuple[FloatArray | float, BlockMatrix]]
+    apply_row_sums: LinearMap | None
+    load: FloatArray
     constraints: AffineConstraints
 
-    def residual(self, u: Array) -> Array:
-        """A u − load, on every unknown."""
-        return (
-            self._flows(u, self.apply_row_sums(u) - self.load)
-            if self.apply_row_sums
-            else self._flows(u, self.load, -1)
+    def residual(self, u: FloatArray) -> FloatArray:
+        """Return A u − f at every degree of freedom, fixed or free."""
+        if self.apply_row_sums:
+            return self._add_internal_forces(u, self.apply_row_sums(u) - self.load)
+        return self._add_internal_forces(u, self.load, addend_factor=-1)
+
+    def force_balance(self, u: FloatArray, remainder: FloatArray | None = None) -> ForceBalance:
+        """Measure how far the field u + remainder is from equilibrium.
+
+        The `remainder` has the digits of the field that float64 could not keep in u.
+        """
+        net_load = self.load
+        internal_forces = np.zeros(u.shape)
+        for field in (u, remainder):
+            if field is None or not field.any():
+                continue
+            self._add_internal_forces(field, internal_forces, out=internal_forces)
+            if self.apply_row_sums:
+                net_load = net_load - self.apply_row_sums(field)
+        internal_force_norm = column_norms(internal_forces)
+
+        constraints = self.constraints
+        unbalanced_forces = np.subtract(net_load, internal_forces, out=internal_forces)
+        reactions = constraints.reactions(-unbalanced_forces[constraints.fixed_dofs])
+        constraints.remove_reactions(unbalanced_forces)
+        if constraints.multi_point:
+            round_off = REACTION_ROUND_OFF * column_norms(reactions)
+            is_significant = column_norms(unbalanced_forces) > round_off
+            unbalanced_forces *= np.where(is_significant, 1.0, 0.0)
+        return ForceBalance(
+            unbalanced_forces=unbalanced_forces,
+            reactions=reactions,
+            residual_norm=column_norms(unbalanced_forces),
+            internal_force_norm=internal_force_norm,
         )
 
-    def force_balance(self, u: Array, remainder: Array | None = None) -> ForceBalance:
-        """For the field u + remainder, which float64 could not hold as one array."""
-        load, flows = self.load, np.zeros(u.shape)
-        for part in (u, remainder):
-            if part is not None and part.any():
-                self._flows(part, flows, out=flows)
-                load = load - self.apply_row_sums(part) if self.apply_row_sums else load
-        flow = column_norms(flows)
-        residual = np.subtract(load, flows, out=flows)
-        forces = self.constraints.reactions(-residual[self.constraints.fixed_dofs])
-        self.constraints.remove_reactions(residual)
-        if self.constraints.multi_point:
-            residual *= column_norms(residual) > BORNE * column_norms(forces)
-        return ForceBalance(residual, forces, column_norms(residual), flow)
-
-    def with_extra_load(self, extra_load: Array) -> "LinearEquations":
-        """The same, with a further load."""
+    def with_extra_load(self, extra_load: FloatArray) -> "LinearEquations":
+        """Return the same equations, with a further load on their right-hand side."""
         return replace(self, load=self.load + extra_load)
 
-    def _flows(
-        self, u: Array, start: Array, weight: float = 1.0, out: Array | None = None
-    ) -> Array:
-        (factor, first), *others = self.terms
-        total = first.apply(u, factor, start, weight, out=out, use_differences=True)
-        for factor, blocks in others:
-            blocks.apply(u, factor, total, out=total, use_differences=True)
+    def _add_internal_forces(
+        self,
+        u: FloatArray,
+        addend: FloatArray,
+        addend_factor: float = 1.0,
+        out: FloatArray | None = None,
+    ) -> FloatArray:
+        """Return the internal forces of u, plus `addend_factor` times the `addend`."""
+        (factor, matrix), *later_terms = self.terms
+        total = matrix.apply(u, factor, addend, addend_factor, out=out, use_differences=True)
+        for factor, matrix in later_terms:
+            matrix.apply(u, factor, addend=total, out=total, use_differences=True)
         return total
 
 
 @exact_kernel
-def _row_sums(
+def _sum_rows(
     start: int,
     stop: int,
-    starts: Array,
-    columns: Array,
-    data: Array,
-    sums: Array,
-    doubts: Array,
-    block: StaticSize,
+    row_starts: IndexArray,
+    columns: IndexArray,
+    blocks: FloatArray,
+    row_sums: FloatArray,
+    round_off: FloatArray,
+    block_size: StaticSize,
 ) -> None:
-    """Knuth's two-sum keeps what each addition rounds off, since the entries all but cancel."""
-    b, entry, column, out, doubt = (
-        len(block),
-        pointer(data),
-        pointer(columns),
-        pointer(sums),
-        pointer(doubts),
-    )
-    totals, lost = stack_array(data, block, block), stack_array(data, block, block)
+    """Write the sum of each row's blocks to `row_sums`, and its uncertainty to `round_off`.
+
+    The entries all but cancel, so Knuth's two-sum keeps what each addition rounds off. A sum that
+    is within the round-off of assembly is taken to be zero, and all of it is uncertainty.
+    """
+    size = len(block_size)
+    area = size * size
+    entries = pointer(blocks)
+    columns_data = pointer(columns)
+    sums_data = pointer(row_sums)
+    round_off_data = pointer(round_off)
+    totals = stack_array(blocks, block_size, block_size)
+    lost_digits = stack_array(blocks, block_size, block_size)
     for row in range(start, stop):
-        own = -1
-        for i in range(b * b):
-            totals[i], lost[i] = 0, 0
-        for k in range(starts[row], starts[row + 1]):
-            own = k if column[k] == row else own
-            for i in range(b * b):
-                total, value = totals[i], entry[k * b * b + i]
-                totals[i] = joined = total + value
-                share = joined - total
-                lost[i] += (total - (joined - share)) + (value - share)
-        for i in range(b * b):
-            total, diagonal = (
-                totals[i] + lost[i],
-                abs(entry[own * b * b + i // b * (b + 1)]) if own >= 0 else 0.0,
-            )
-            noise = abs(total) <= ASSEMBLY_NOISE * diagonal
-            out[row * b * b + i] = 0 if noise else total
-            doubt[row * b * b + i] = total if noise else np.sign(total) * EPSILON * diagonal
+        diagonal_block = -1
+        for i in range(area):
+            totals[i] = 0
+            lost_digits[i] = 0
+        for block in range(row_starts[row], row_starts[row + 1]):
+            if columns_data[block] == row:
+                diagonal_block = block
+            for i in range(area):
+                old_total = totals[i]
+                entry = entries[block * area + i]
+                new_total = old_total + entry
+                totals[i] = new_total
+                added = new_total - old_total
+                lost_digits[i] += (old_total - (new_total - added)) + (entry - added)
+
+        for i in range(area):
+            total = totals[i] + lost_digits[i]
+            diagonal = 0.0
+            if diagonal_block >= 0:
+                component = i // size
+                diagonal = abs(entries[diagonal_block * area + component * (size + 1)])
+            if abs(total) <= ASSEMBLY_ROUND_OFF * diagonal:
+                sums_data[row * area + i] = 0
+                round_off_data[row * area + i] = total
+            else:
+                sums_data[row * area + i] = total
+                round_off_data[row * area + i] = np.sign(total) * EPSILON * diagonal

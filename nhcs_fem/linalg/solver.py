@@ -1,4 +1,10 @@
-"""Solving one matrix for many right-hand sides: choosing a method by its cost, and checking what it gives."""
+"""The linear solver: it chooses a method by its cost, runs it, and checks what it gives.
+
+There are three methods. Conjugate gradients (CG) around a multigrid cycle suit large solid parts. A
+Cholesky factorisation suits thin walls, small systems, and matrices that serve many solves. A
+matrix that is indefinite or unsymmetric gets an LU factorisation with pivoting. Iterative
+refinement then holds each of them to the same stopping rule.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from nhcs_fem.linalg.affine_constraints import AffineConstraints
-from nhcs_fem.linalg.block_matrix import join_columns, split_into_batches
+from nhcs_fem.linalg.batches import join_columns, split_into_batches
 from nhcs_fem.linalg.cg import conjugate_gradients
 from nhcs_fem.linalg.costs import SET_UP_ITERATIONS, SINGLE_SOLVE_WORKLOAD, CostModel, Workload
 from nhcs_fem.linalg.direct import Cholesky, PivotedLU
@@ -16,64 +22,92 @@ from nhcs_fem.linalg.equations import StiffnessMatrix
 from nhcs_fem.linalg.iterative import (
     MAX_ITERATIONS,
     FactorIsCheaperError,
-    Forecast,
-    Iterative,
-    in_float32,
+    IterationForecast,
+    MultigridInverse,
 )
 from nhcs_fem.linalg.multigrid.hierarchy import CoarseLevel, Multigrid
 from nhcs_fem.linalg.multigrid.scaling import IndefiniteMatrixError
-from nhcs_fem.linalg.stopping import (
-    DEFAULT_TOLERANCE,
+from nhcs_fem.linalg.refinement import (
+    ApproximateInverse,
     DirectInverse,
     LinearSolveResult,
-    StoppingRule,
-    not_converged,
+    make_convergence_error,
     refine_until_converged,
-    residual_scale,
 )
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.linalg.stopping_rule import DEFAULT_TOLERANCE, StoppingRule, measure_load_norm
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import ConvergenceError
 from nhcs_fem.utils.memory import GIGABYTE, available_memory, fits_in_memory
 
-# These are numbers of unknowns, by the dimension of the mesh.
-ALWAYS_FACTORISED_DOFS = {
-    2: 3_000,
-    3: 1_500,
-}  # So few are factorized in milliseconds, so no cost is worked out.
-PIVOTED_QUICKLY = {2: 100_000, 3: 12_000}  # SuperLU takes about a second for so many.
-MAX_PIVOTED_DOFS = {2: 3_000_000, 3: 150_000}  # It takes minutes and many GB for so many.
-LAST_RESORT_SHARE = (
-    0.9  # A factor may take this share of the available memory if nothing else can give an answer.
-)
+# The next three are numbers of degrees of freedom, by the dimension of the mesh.
+# So few are factorised in milliseconds, so no cost is worked out.
+ALWAYS_FACTORISED_DOFS = {2: 3_000, 3: 1_500}
+# SuperLU takes about a second for so many.
+QUICKLY_PIVOTED_DOFS = {2: 100_000, 3: 12_000}
+# SuperLU takes minutes and many GB for so many.
+MAX_PIVOTED_DOFS = {2: 3_000_000, 3: 150_000}
 
-Value = TypeVar("Value")
+# A factor may take this fraction of the available memory if nothing else can give an answer.
+LAST_RESORT_MEMORY_FRACTION = 0.9
+
+# One eigenvector has about 1 / √dofs of a random load. The test of definiteness reduces the
+# residual to this fraction of that part, and to no more than the loosest tolerance.
+DEFINITENESS_TEST_FRACTION = 0.03
+LOOSEST_DEFINITENESS_TOLERANCE = 5e-4
+
+_Result = TypeVar("_Result")
 
 
 class LinearSolver:
-    """The inverse of a stiffness matrix under its constraints. Set it up once, and solve often, from any thread.
+    """The inverse of a stiffness matrix under its constraints.
 
-    It takes multigrid or a Cholesky factorization, whichever should be cheaper for the `workload`. If multigrid then
-    converges slowly, or serves more solves than were expected, a factorization takes over.
+    Set it up once, and solve often, from any thread. It takes multigrid or a Cholesky
+    factorisation, whichever should be cheaper for the `workload`. If multigrid then converges
+    slowly, or serves more solves than were expected, a factorisation takes over.
 
     Parameters
     ----------
-    modes : (nodes, dofs per node, count)
-        The near kernel, such as the rigid motions. It is given on the `coarser` level if there is one.
-    direct
-        Factorize, whatever that costs.
-    definite
-        Raise `IndefiniteMatrixError` for a large matrix that is not positive definite, in place of a slow factorization.
-    condensed
-        The degrees of freedom that are not free are no part of the problem.
+    matrix, constraints
+        The stiffness matrix A, and the constraints on the solution.
+    near_null_space : (nodes, dofs per node, vectors)
+        The fields that cost almost no energy, such as the rigid motions. If there is a coarse
+        level, they are given at its nodes.
+    dimension
+        The dimension of the mesh, on which the cost of a factorisation depends.
+    workload
+        How the caller expects to use this solver.
+    always_factorise
+        Factorise, whatever that costs.
+    must_be_definite
+        For a large matrix that is not positive definite, raise `IndefiniteMatrixError` in place of
+        a slow factorisation with pivoting.
+    symmetric
+        Whether the matrix is symmetric. If it is not, it is factorised with pivoting.
+    is_condensed
+        The degrees of freedom that are not free are no part of the problem, and have no values.
     earlier
-        A solver of a similar matrix. If it has the same pattern, its ordering and its aggregates are reused.
+        A solver of a similar matrix. If it has the same sparsity pattern, its orderings and its
+        aggregates are reused.
+    make_coarse_level
+        Makes a first coarse level, if there is one. It is called only if multigrid is set up.
+
+    Attributes
+    ----------
+    multigrid
+        The multigrid hierarchy, or None if a factorisation is in use.
+    reduced_matrix
+        Tᵀ A T, from `AffineConstraints.reduce_matrix`.
+    cost_model
+        The costs of the two methods for the pattern of that matrix.
+    expected_iterations
+        The iterations that one solve by multigrid is expected to take.
     """
 
     def __init__(
         self,
         matrix: StiffnessMatrix,
         constraints: AffineConstraints,
-        near_null_space: Array,
+        near_null_space: FloatArray,
         dimension: int,
         *,
         workload: Workload = SINGLE_SOLVE_WORKLOAD,
@@ -87,254 +121,332 @@ class LinearSolver:
         self.matrix = matrix
         self.constraints = constraints
         self.reduced_matrix = constraints.reduce_matrix(matrix.blocks)
-        self._free = constraints.unpinned_dofs
-        self._counted = self._free if is_condensed else np.ones_like(self._free)
-        self._modes = near_null_space
+        self._unpinned_dofs = constraints.unpinned_dofs
+        self._dof_count = len(self._unpinned_dofs)
+        if is_condensed:
+            self._counted_dofs = self._unpinned_dofs
+        else:
+            self._counted_dofs = np.ones_like(self._unpinned_dofs)
+        self._near_null_space = near_null_space
         self._dimension = dimension
         self._workload = workload
-        self._symmetric = symmetric
-        self._coarser = make_coarse_level
-        self._must_be_definite = must_be_definite and len(self._free) > PIVOTED_QUICKLY[dimension]
+        self._is_symmetric = symmetric
+        self._make_coarse_level = make_coarse_level
+        is_slow_to_pivot = self._dof_count > QUICKLY_PIVOTED_DOFS[dimension]
+        self._must_be_definite = must_be_definite and is_slow_to_pivot
         # What multigrid has cost so far, and what the same solves would have taken with a factor.
         self._iterations_spent = 0.0
         self._substitutions_spared = 0.0
 
-        if earlier and not earlier.reduced_matrix.pattern.matches(self.reduced_matrix.pattern):
-            earlier = None
-        self.cost_model: CostModel = (
-            earlier.cost_model
-            if earlier
-            else CostModel(self.reduced_matrix, len(near_null_space), dimension)
-        )
-        self.expected_iterations: float = (
-            earlier.expected_iterations if earlier else workload.iterations
-        )
+        self.cost_model: CostModel
+        self.expected_iterations: float
+        earlier_multigrid = None
+        if earlier and earlier.reduced_matrix.pattern.matches(self.reduced_matrix.pattern):
+            self.cost_model = earlier.cost_model
+            self.expected_iterations = earlier.expected_iterations
+            earlier_multigrid = earlier.multigrid
+        else:
+            self.cost_model = CostModel(self.reduced_matrix, len(near_null_space), dimension)
+            self.expected_iterations = workload.iterations
+
         self.multigrid: Multigrid | None = None
-        if symmetric and not always_factorise and not self._starts_with_factor():
-            self.multigrid = self._hierarchy(earlier.multigrid if earlier else None, careful=False)
+        if symmetric and not always_factorise and not self._should_start_with_factor():
+            self.multigrid = self._build_multigrid(earlier_multigrid, is_careful=False)
         if self.multigrid is None and self._must_be_definite and not self.is_definite():
             raise IndefiniteMatrixError
 
-    def _starts_with_factor(self) -> bool:
-        if (
-            len(self._free) - len(self.constraints.fixed_dofs)
-            <= ALWAYS_FACTORISED_DOFS[self._dimension]
+    def __repr__(self) -> str:
+        return f"LinearSolver({self._dof_count} unknowns, {self.multigrid or 'factorised'})"
+
+    def solve(
+        self,
+        load: FloatArray,
+        lift: FloatArray | None = None,
+        guess: FloatArray | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
+        target_tolerance: float | None = None,
+    ) -> LinearSolveResult:
+        """Solve A u = f for each column of the load, and check the answers.
+
+        Parameters
+        ----------
+        load : (dofs, columns)
+            The right-hand sides f, of which there may be any number.
+        lift : (dofs, columns), optional
+            The field that meets the constraints, with their Dirichlet values, and is zero on the
+            free degrees of freedom. By default those values are zero.
+        guess : (dofs, columns), optional
+            An initial guess, which must meet the constraints too.
+        tolerance
+            The relative accuracy that the stopping rule demands.
+        target_tolerance
+            A tighter tolerance, which CG aims at but need not reach.
+
+        Raises
+        ------
+        ConvergenceError
+            If no method reaches the tolerance. It carries the last iterate, if there is one.
+        """
+        rule = StoppingRule(tolerance, self._near_null_space.shape[1], self._counted_dofs)
+        if lift is None:
+            lift = np.zeros(load.shape)
+        if guess is None:
+            guess = lift
+        results = []
+        column_counts = []
+        for (columns, batch_load), (_, batch_lift), (_, batch_guess) in zip(
+            split_into_batches(load),
+            split_into_batches(lift),
+            split_into_batches(guess),
+            strict=True,
         ):
+            result = self._solve_batch(batch_load, batch_lift, batch_guess, rule, target_tolerance)
+            results.append(result)
+            column_counts.append(len(columns))
+        return _join_results(results, column_counts)
+
+    def solve_approximately(
+        self, b: FloatArray, reduction: float | None = None, single_precision: bool = False
+    ) -> FloatArray:
+        """Apply an unchecked inverse to a batch, with zero Dirichlet values.
+
+        With multigrid, this runs CG until the residual has shrunk by the `reduction`, or applies
+        one cycle if that is None. With a factor it substitutes, and a Cholesky factor does so in
+        float32 if `single_precision` is set.
+        """
+        b = self.constraints.reduce_forces(b)
+        multigrid = self.multigrid
+        if multigrid is None:
+            x = None
+        elif reduction is None:
+            x = multigrid.precondition(b)
+        else:
+            x = self._try_conjugate_gradients(b, reduction)
+        if x is None:
+            x = self._factor.solve(b, single_precision)
+        return self.constraints.expand_solution(x)
+
+    def estimate_error(self, residual: FloatArray) -> FloatArray:
+        """Apply to a batch the cheapest inverse that still tells the size of an error."""
+        residual = self.constraints.reduce_forces(residual)
+        multigrid = self.multigrid
+        if multigrid is None:
+            return self._solve_with_factor(residual)
+        return self.constraints.expand_solution(multigrid.estimate_error(residual))
+
+    def is_definite(self) -> bool:
+        """Say whether the matrix is positive definite under its constraints.
+
+        With multigrid, the test is a solve for a random load. CG cannot finish that without meeting
+        every direction of negative curvature.
+        """
+        if self.multigrid is not None:
+            load = np.random.default_rng(0).standard_normal((self._dof_count, 1))
+            tolerance = DEFINITENESS_TEST_FRACTION / self._dof_count**0.5
+            try:
+                self.solve(load, tolerance=min(tolerance, LOOSEST_DEFINITENESS_TOLERANCE))
+            except (IndefiniteMatrixError, ConvergenceError):
+                return False
+        # That solve may have given multigrid up for a factorisation.
+        return self.multigrid is not None or self._cholesky is not None
+
+    @property
+    def can_factorise(self) -> bool:
+        """Whether the Cholesky factor fits in memory."""
+        return fits_in_memory(self.cost_model.factor_bytes, LAST_RESORT_MEMORY_FRACTION)
+
+    def _solve_batch(
+        self,
+        load: FloatArray,
+        lift: FloatArray,
+        guess: FloatArray,
+        rule: StoppingRule,
+        target_tolerance: float | None,
+    ) -> LinearSolveResult:
+        """Solve for one batch: by multigrid if that is in use and succeeds, or else by a factor."""
+        equations = self.matrix.equations(load, self.constraints)
+        round_off = self.matrix.row_sum_round_off
+        lift_balance = equations.force_balance(lift)
+        if not lift_balance.residual_norm.all():  # For some column, the lift is the exact answer.
+            guess = np.where(lift_balance.residual_norm > 0, guess, lift)
+        load_norm = measure_load_norm(lift_balance)
+        forecast = IterationForecast(self.cost_model, self._workload, batch_size=load.shape[1])
+
+        def refine(inverse: ApproximateInverse) -> LinearSolveResult:
+            return refine_until_converged(
+                equations,
+                inverse,
+                rule,
+                guess,
+                load_norm,
+                target_tolerance=target_tolerance,
+                round_off_forces=round_off.apply if round_off else None,
+            )
+
+        def refine_by_multigrid(multigrid: Multigrid) -> LinearSolveResult:
+            return refine(MultigridInverse(multigrid, self.constraints, forecast))
+
+        try:
+            result = self._try_multigrid(refine_by_multigrid, forecast)
+        except ConvergenceError as stall:
+            advice = self._describe_lack_of_memory()
+            raise make_convergence_error(
+                stall.iterate, forecast.iterations, stall.residual, rule, advice
+            ) from None
+        if result is not None:
+            return replace(result, iterations=forecast.iterations)
+        result = refine(DirectInverse(self._solve_with_factor))
+        return replace(result, iterations=forecast.iterations + result.iterations)
+
+    def _should_start_with_factor(self) -> bool:
+        """Say whether a factorisation is expected to be cheaper than multigrid."""
+        free_count = self._dof_count - len(self.constraints.fixed_dofs)
+        if free_count <= ALWAYS_FACTORISED_DOFS[self._dimension]:
             return True
         solves = self._workload.solves
         iterations = SET_UP_ITERATIONS + solves * self.expected_iterations
         return self.cost_model.factor_is_cheaper(iterations, solves * self._workload.substitutions)
 
-    def _hierarchy(self, earlier: Multigrid | None, careful: bool) -> Multigrid | None:
-        coarser = self._coarser()
-        coarser = coarser and coarser.tied(self.constraints)
+    def _build_multigrid(self, earlier: Multigrid | None, is_careful: bool) -> Multigrid | None:
+        """Set multigrid up, or return None if the matrix is indefinite and is allowed to be."""
+        coarse_level = self._make_coarse_level()
+        if coarse_level is not None:
+            coarse_level = coarse_level.with_constraints(self.constraints)
         try:
             return Multigrid(
-                self.reduced_matrix, self._free, self._modes, earlier, careful, coarser
+                self.reduced_matrix,
+                self._unpinned_dofs,
+                self._near_null_space,
+                earlier=earlier,
+                is_careful=is_careful,
+                coarse_level=coarse_level,
             )
         except IndefiniteMatrixError:
             if self._must_be_definite:
                 raise
             return None
 
-    @property
-    def can_factorise(self) -> bool:
-        """Whether the Cholesky factor fits in memory."""
-        return fits_in_memory(self.cost_model.factor_bytes, LAST_RESORT_SHARE)
+    def _try_multigrid(
+        self, iterate: Callable[[Multigrid], _Result], forecast: IterationForecast
+    ) -> _Result | None:
+        """Run an iteration, and repeat it with a more careful hierarchy if it fails.
 
-    @property
-    def _lack_of_memory(self) -> str:
-        return (
-            f"A factorization needs {self.cost_model.factor_bytes / GIGABYTE:.2g} GB of memory, and "
-            f"{available_memory() / GIGABYTE:.2g} GB is available. Use a coarser mesh, or free some memory."
-        )
-
-    @cached_property
-    def _cholesky(self) -> Cholesky | None:
-        if not self._symmetric or not (self.reduced_matrix.diagonal[self._free] > 0).all():
-            return None
-        if not self.can_factorise:
-            raise ConvergenceError(
-                f"Multigrid cannot solve these equations. {self._lack_of_memory}"
-            )
-        return Cholesky.of(self.cost_model.symbolic, self.reduced_matrix, self._free)
-
-    @cached_property
-    def _factor(self) -> Cholesky | PivotedLU:
-        if self._cholesky:
-            return self._cholesky
-        if self._must_be_definite:
-            raise IndefiniteMatrixError
-        if len(self._free) > (limit := MAX_PIVOTED_DOFS[self._dimension]):
-            raise ConvergenceError(
-                f"The matrix is not symmetric and positive definite, and its {len(self._free):,} unknowns are past "
-                f"the limit of {limit:,} for a factorization with pivoting. Use a coarser mesh."
-            )
-        return PivotedLU(self.reduced_matrix.to_csr(), self._free)
-
-    def solve(
-        self,
-        load: Array,
-        lift: Array | None = None,
-        guess: Array | None = None,
-        tolerance: float = DEFAULT_TOLERANCE,
-        target_tolerance: float | None = None,
-    ) -> LinearSolveResult:
-        """Solve for each column of `load`, or raise with the last iterate. CG may `aim` beyond the tolerance.
-
-        `lift` meets the constraints, and is zero on the free unknowns. A `guess` must meet them too.
+        Return None, and give multigrid up for good, if a factorisation is to take over. A
+        `ConvergenceError` escapes only if there is no memory for that.
         """
-        rule = StoppingRule(tolerance, self._modes.shape[1], self._counted)
-        lift = np.zeros(load.shape) if lift is None else lift
-        groups = zip(
-            split_into_batches(load),
-            split_into_batches(lift),
-            split_into_batches(lift if guess is None else guess),
-            strict=True,
-        )
-        parts = [
-            (len(chosen), self._solve(b, held, u, rule, target_tolerance))
-            for (chosen, b), (_, held), (_, u) in groups
-        ]
-        return LinearSolveResult(
-            join_columns([part.values[:, :count] for count, part in parts]),
-            parts[0][1].remainder if load.shape[1] == 1 else None,
-            join_columns([part.reactions[:, :count] for count, part in parts]),
-            np.concatenate([part.relative_residuals[:count] for count, part in parts]),
-            max(part.iterations for _, part in parts),
-            tuple(dict.fromkeys(warning for _, part in parts for warning in part.warnings)),
-        )
-
-    def _solve(
-        self, load: Array, lift: Array, guess: Array, rule: StoppingRule, aim: float | None
-    ) -> LinearSolveResult:
-        equations = self.matrix.equations(load, self.constraints)
-        rounding = self.matrix.row_sum_round_off.apply if self.matrix.row_sum_round_off else None
-        unmoved = equations.force_balance(lift)
-        guess = (
-            guess
-            if unmoved.residual_norm.all()
-            else np.where(unmoved.residual_norm > 0, guess, lift)
-        )
-        start = residual_scale(unmoved)
-        forecast = Forecast(self.cost_model, self._workload, batched=load.shape[1] > 1)
-
-        def iterate(multigrid: Multigrid) -> LinearSolveResult:
-            inverse = Iterative(multigrid, self.constraints, forecast)
-            return refine_until_converged(
-                equations,
-                inverse,
-                rule,
-                guess,
-                start,
-                target_tolerance=aim,
-                round_off_forces=rounding,
-            )
-
-        try:
-            result = self._by_multigrid(iterate, forecast)
-        except ConvergenceError as stall:
-            raise not_converged(
-                stall.iterate, forecast.iterations, stall.residual, rule, self._lack_of_memory
-            ) from None
-        if result is not None:
-            return replace(result, iterations=forecast.iterations)
-        result = refine_until_converged(
-            equations,
-            DirectInverse(self._factored),
-            rule,
-            guess,
-            start,
-            target_tolerance=aim,
-            round_off_forces=rounding,
-        )
-        return replace(result, iterations=forecast.iterations + result.iterations)
-
-    def _by_multigrid(
-        self, iterate: Callable[[Multigrid], Value], forecast: Forecast
-    ) -> Value | None:
-        """Run an iteration, with a more careful hierarchy if it fails. Return None if a factor is to take over."""
         if self.multigrid and self.cost_model.factor_is_cheaper(
             self._iterations_spent, self._substitutions_spared
         ):
             self.multigrid = None
-        while multigrid := self.multigrid:
+        multigrid = self.multigrid  # Another thread may change the attribute meanwhile.
+        while multigrid is not None:
             try:
-                value = iterate(multigrid)
+                result = iterate(multigrid)
             except FactorIsCheaperError:
                 self.expected_iterations = forecast.expected_iterations
-                retry = False
-            except IndefiniteMatrixError:  # A quick estimate of the spectrum may be to blame.
-                retry = not multigrid.careful
-                if self._must_be_definite and not retry:
+                should_retry = False
+            except IndefiniteMatrixError:
+                # A quick estimate of the largest eigenvalue may be to blame.
+                should_retry = not multigrid.is_careful
+                if self._must_be_definite and not should_retry:
                     raise
-            except (
-                ConvergenceError
-            ):  # Here it may be aggregates that were made for another material.
-                retry = multigrid.borrowed or not (multigrid.careful or self.can_factorise)
-                if not (retry or self.can_factorise):
+            except ConvergenceError:
+                # Aggregates that were made for another material may be to blame.
+                should_retry = multigrid.is_reused or not (
+                    multigrid.is_careful or self.can_factorise
+                )
+                if not (should_retry or self.can_factorise):
                     raise
             else:
                 self._iterations_spent += forecast.weighted_iterations
                 self._substitutions_spared += forecast.substitutions
-                return value
-            self.multigrid = self._hierarchy(None, careful=True) if retry else None
+                return result
+            if should_retry:
+                multigrid = self._build_multigrid(earlier=None, is_careful=True)
+            else:
+                multigrid = None
+            self.multigrid = multigrid
         return None
 
-    def solve_approximately(
-        self, b: Array, reduction: float | None = None, single_precision: bool = False
-    ) -> Array:
-        """Apply an unchecked inverse to an array in lanes: the factor, or CG to a `reduction`, or else one cycle."""
-        b = self.constraints.reduce_forces(b)
-        x = None
-        if multigrid := self.multigrid:
-            x = (
-                in_float32(multigrid.cycle, multigrid, b)
-                if reduction is None
-                else self._reduce(b, reduction)
-            )
-        if x is None:
-            x = self._factor.solve(b, single_precision)
-        return self.constraints.expand_solution(x)
+    def _try_conjugate_gradients(self, b: FloatArray, reduction: float) -> FloatArray | None:
+        """Run CG once, unchecked. Return None if a factorisation is to take over."""
+        batch_size = b.shape[1]
+        forecast = IterationForecast(self.cost_model, self._workload, batch_size)
 
-    def _reduce(self, b: Array, reduction: float) -> Array | None:
-        forecast = Forecast(self.cost_model, self._workload, batched=b.shape[1] > 1)
-        reductions = np.full(b.shape[1], reduction)
-
-        def iterate(multigrid: Multigrid) -> Array:
+        def iterate(multigrid: Multigrid) -> FloatArray:
             x, _ = conjugate_gradients(
                 multigrid.fine_matrix,
-                multigrid.cycle,
-                multigrid.inward(b),
-                reductions,
-                MAX_ITERATIONS,
-                watch=forecast.watch,
+                precondition=multigrid.cycle,
+                b=multigrid.scale_residual(b),
+                reduction=np.full(batch_size, reduction),
+                max_iterations=MAX_ITERATIONS,
+                on_step=forecast.record_step,
             )
-            return multigrid.outward(x)
+            return multigrid.unscale_solution(x)
 
-        return self._by_multigrid(iterate, forecast)
+        return self._try_multigrid(iterate, forecast)
 
-    def estimate_error(self, residual: Array) -> Array:
-        """Apply the cheapest inverse that still tells an error's size."""
-        residual = self.constraints.reduce_forces(residual)
-        if multigrid := self.multigrid:
-            return self.constraints.expand_solution(
-                in_float32(multigrid.sketch, multigrid, residual)
-            )
-        return self._factored(residual)
-
-    def _factored(self, residual: Array) -> Array:
+    def _solve_with_factor(self, residual: FloatArray) -> FloatArray:
         return self.constraints.expand_solution(self._factor.solve(residual))
 
-    def is_definite(self) -> bool:
-        """CG cannot solve for a random load without meeting every direction of negative curvature."""
-        if self.multigrid is not None:
-            load = np.random.default_rng(0).standard_normal((len(self._free), 1))
-            try:
-                self.solve(load, tolerance=min(0.03 / len(load) ** 0.5, 5e-4))
-            except (IndefiniteMatrixError, ConvergenceError):
-                return False
-        return self.multigrid is not None or self._cholesky is not None
+    @cached_property
+    def _cholesky(self) -> Cholesky | None:
+        """The Cholesky factorisation, or None unless the matrix is symmetric and definite."""
+        if not self._is_symmetric:
+            return None
+        if not (self.reduced_matrix.diagonal[self._unpinned_dofs] > 0).all():
+            return None
+        if not self.can_factorise:
+            raise ConvergenceError(
+                f"Multigrid cannot solve these equations. {self._describe_lack_of_memory()}"
+            )
+        symbolic = self.cost_model.symbolic
+        return Cholesky.from_matrix(symbolic, self.reduced_matrix, self._unpinned_dofs)
 
-    def __repr__(self) -> str:
-        return f"LinearSolver({len(self._free)} unknowns, {self.multigrid or 'factorised'})"
+    @cached_property
+    def _factor(self) -> Cholesky | PivotedLU:
+        """The Cholesky factorisation if there is one, and otherwise one with pivoting."""
+        if self._cholesky:
+            return self._cholesky
+        if self._must_be_definite:
+            raise IndefiniteMatrixError
+        max_dofs = MAX_PIVOTED_DOFS[self._dimension]
+        if self._dof_count > max_dofs:
+            raise ConvergenceError(
+                f"The matrix is not symmetric and positive definite, and its {self._dof_count:,} "
+                f"unknowns are past the limit of {max_dofs:,} for a factorization with pivoting. "
+                "Use a coarser mesh."
+            )
+        return PivotedLU(self.reduced_matrix.to_csr(), self._unpinned_dofs)
+
+    def _describe_lack_of_memory(self) -> str:
+        needed = self.cost_model.factor_bytes / GIGABYTE
+        available = available_memory() / GIGABYTE
+        return (
+            f"A factorization needs {needed:.2g} GB of memory, and {available:.2g} GB is "
+            "available. Use a coarser mesh, or free some memory."
+        )
+
+
+def _join_results(results: list[LinearSolveResult], column_counts: list[int]) -> LinearSolveResult:
+    """Join the results of some batches, without the columns that only pad them.
+
+    A remainder is kept only for a single right-hand side.
+    """
+    values = []
+    reactions = []
+    relative_residuals = []
+    warnings: list[str] = []
+    for result, column_count in zip(results, column_counts, strict=True):
+        values.append(result.values[:, :column_count])
+        reactions.append(result.reactions[:, :column_count])
+        relative_residuals.append(result.relative_residuals[:column_count])
+        warnings += result.warnings
+    return LinearSolveResult(
+        values=join_columns(values),
+        remainder=results[0].remainder if sum(column_counts) == 1 else None,
+        reactions=join_columns(reactions),
+        relative_residuals=np.concatenate(relative_residuals),
+        iterations=max(result.iterations for result in results),
+        warnings=tuple(dict.fromkeys(warnings)),
+    )

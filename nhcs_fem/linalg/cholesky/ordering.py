@@ -1,168 +1,182 @@
-"""The order in which a symmetric matrix's nodes are eliminated, by nested dissection.
+"""The order in which the nodes of a symmetric matrix are eliminated, by nested dissection.
 
-A separator splits the graph in two. Both halves are eliminated before it, so no fill can join them, and each half is
-then split in the same way. Small pieces are ordered by minimum degree.
+*Fill* is the entries of the Cholesky factor at places where the matrix has none. A separator splits
+the graph of the matrix in two. Both halves are eliminated before it, so no fill can join them, and
+each half is then split in the same way. Small pieces are ordered by minimum degree.
 """
 
 import numpy as np
 
 from nhcs_fem.linalg.block_matrix import SparsityPattern
 from nhcs_fem.linalg.cholesky.separators import SEPARATOR, Graph, find_separator
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import IndexArray
 from nhcs_fem.utils.compiled import kernel, run_threaded
 
-LEAF = 60  # A piece of so many nodes is not split.
-WORK_PER_EDGE = (
-    30  # Finding a separator takes about as long as so many multiply-adds for each edge.
-)
+# A piece of so many nodes is not split. Their sets of neighbours must fit in a 64-bit word.
+MAX_LEAF_NODES = 60
+# Finding a separator takes about as long as so many multiply-adds for each edge.
+WORK_PER_EDGE = 30
 
 
-def elimination_order(pattern: SparsityPattern) -> Array:
+def find_elimination_order(pattern: SparsityPattern) -> IndexArray:
     """List the nodes of a symmetric pattern in an order that gives little fill.
 
-    A node is *dominated* if one of its neighbours has all the other neighbours that it has. The mid-side nodes of
-    quadratic elements are dominated by the ends of their edges. Such a node adds no fill if it is eliminated just
-    before one that dominates it, so only the rest of the graph is dissected, which is over ten times quicker.
+    A node is *dominated* if one of its neighbours has all the other neighbours that it has. The
+    mid-side nodes of quadratic elements are dominated by the ends of their edges. Such a node adds
+    no fill if it is eliminated just before one that dominates it. So only the rest of the graph is
+    dissected, which is over ten times quicker.
     """
     dominated, dominators = _find_dominated(pattern.row_starts, pattern.columns)
     is_dominated = np.zeros(pattern.row_count, dtype=bool)
     is_dominated[dominated] = True
     order = np.argsort(is_dominated, kind="stable").astype(np.int32)
-    position = np.argsort(order).astype(np.int32)
+    rank = np.argsort(order).astype(np.int32)
 
+    # Each piece is a range of `order`, which the dissection rearranges in place.
     pieces = np.array([[0, pattern.row_count - is_dominated.sum()]])
     edges_per_node = len(pattern.columns) // max(pattern.row_count, 1)
     while len(pieces):
         work = WORK_PER_EDGE * edges_per_node * int(np.diff(pieces).sum())
         halves = run_threaded(
-            _dissect,
-            len(pieces),
-            work,
-            pieces,
-            pattern.row_starts,
-            pattern.columns,
-            order,
-            position,
+            _dissect, len(pieces), work, pieces, pattern.row_starts, pattern.columns, order, rank
         )
         pieces = np.concatenate(halves)
-        pieces = pieces[pieces[:, 1] > pieces[:, 0] + 1]
+        has_several_nodes = pieces[:, 1] > pieces[:, 0] + 1
+        pieces = pieces[has_several_nodes]
 
-    turn = position.copy()
-    np.minimum.at(turn, dominated, position[dominators])
-    return np.lexsort((~is_dominated, turn)).astype(np.int32)
+    # A dominated node goes just before the first of its dominators.
+    sort_keys = rank.copy()
+    np.minimum.at(sort_keys, dominated, rank[dominators])
+    return np.lexsort((~is_dominated, sort_keys)).astype(np.int32)
 
 
 @kernel
-def _find_dominated(starts: Array, columns: Array) -> tuple[Array, Array]:
-    """List pairs of a node and one that dominates it. Of two nodes with the same neighbours, the first dominates."""
-    count = len(starts) - 1
-    beside = np.zeros(
-        count, np.int32
-    )  # One more than the last node that had each as its neighbour.
+def _find_dominated(row_starts: IndexArray, columns: IndexArray) -> tuple[IndexArray, IndexArray]:
+    """List the pairs of a node and one that dominates it, as two arrays.
+
+    Of two nodes with the same neighbours, the first dominates.
+    """
+    node_count = len(row_starts) - 1
+    # For each node, one more than the last node that had it as a neighbour.
+    marks = np.zeros(node_count, np.int32)
     dominated = np.empty(len(columns), np.int32)
     dominators = np.empty(len(columns), np.int32)
-    pairs = 0
-    for node in range(count):
-        degree = starts[node + 1] - starts[node]
-        for k in range(starts[node], starts[node + 1]):
-            beside[columns[k]] = node + 1
-        for k in range(starts[node], starts[node + 1]):
-            other = columns[k]
-            other_degree = starts[other + 1] - starts[other]
-            if other_degree > degree or (other_degree == degree and other <= node):
+    pair_count = 0
+    for node in range(node_count):
+        degree = row_starts[node + 1] - row_starts[node]
+        for edge in range(row_starts[node], row_starts[node + 1]):
+            marks[columns[edge]] = node + 1
+        for edge in range(row_starts[node], row_starts[node + 1]):
+            neighbour = columns[edge]
+            neighbour_degree = row_starts[neighbour + 1] - row_starts[neighbour]
+            if neighbour_degree > degree or (neighbour_degree == degree and neighbour <= node):
                 continue
-            j = starts[other]
-            while j < starts[other + 1] and beside[columns[j]] == node + 1:
-                j += 1
-            if j == starts[other + 1]:
-                dominated[pairs] = other
-                dominators[pairs] = node
-                pairs += 1
-    return dominated[:pairs], dominators[:pairs]
+            next_edge = row_starts[neighbour]
+            while next_edge < row_starts[neighbour + 1] and marks[columns[next_edge]] == node + 1:
+                next_edge += 1
+            if next_edge == row_starts[neighbour + 1]:  # All its neighbours are marked.
+                dominated[pair_count] = neighbour
+                dominators[pair_count] = node
+                pair_count += 1
+    return dominated[:pair_count], dominators[:pair_count]
 
 
 @kernel
 def _dissect(
     start: int,
     stop: int,
-    pieces: Array,
-    starts: Array,
-    columns: Array,
-    order: Array,
-    position: Array,
-) -> Array:
-    """Rearrange some pieces, each a range of `order`, as two halves and then a separator. Return the halves."""
+    pieces: IndexArray,
+    row_starts: IndexArray,
+    columns: IndexArray,
+    order: IndexArray,
+    rank: IndexArray,
+) -> IndexArray:
+    """Rearrange each of some pieces of `order` as two halves and then a separator.
+
+    `rank`, the inverse of `order`, is kept up to date. Return the ranges of each piece's halves.
+    They are empty for a piece that is finished, or that could not be split.
+    """
     halves = np.zeros((2 * (stop - start), 2), np.int64)
     for piece in range(start, stop):
-        first = pieces[piece, 0]
-        last = pieces[piece, 1]
-        nodes = order[first:last].copy()
-        graph = _subgraph(starts, columns, nodes, position, first)
-        if len(nodes) <= LEAF:
-            for turn, local in enumerate(_minimum_degree(graph)):
-                order[first + turn] = nodes[local]
-                position[nodes[local]] = first + turn
+        piece_start = pieces[piece, 0]
+        piece_stop = pieces[piece, 1]
+        nodes = order[piece_start:piece_stop].copy()
+        graph = _extract_subgraph(row_starts, columns, nodes, rank, piece_start)
+        if len(nodes) <= MAX_LEAF_NODES:
+            for position, local_node in enumerate(_order_by_minimum_degree(graph)):
+                order[piece_start + position] = nodes[local_node]
+                rank[nodes[local_node]] = piece_start + position
             continue
-        sides = find_separator(graph, first)
-        filled = first
+        sides = find_separator(graph, piece_start)
+        next_rank = piece_start
         for side in range(SEPARATOR + 1):
-            side_start = filled
-            for local in range(len(nodes)):
-                if sides[local] == side:
-                    order[filled] = nodes[local]
-                    position[nodes[local]] = filled
-                    filled += 1
-            if side != SEPARATOR and filled - side_start < len(nodes):
+            side_start = next_rank
+            for local_node in range(len(nodes)):
+                if sides[local_node] == side:
+                    order[next_rank] = nodes[local_node]
+                    rank[nodes[local_node]] = next_rank
+                    next_rank += 1
+            if side != SEPARATOR and next_rank - side_start < len(nodes):
                 halves[2 * (piece - start) + side, 0] = side_start
-                halves[2 * (piece - start) + side, 1] = filled
+                halves[2 * (piece - start) + side, 1] = next_rank
     return halves
 
 
 @kernel
-def _subgraph(starts: Array, columns: Array, nodes: Array, position: Array, first: int) -> Graph:
-    """Take out the graph among some nodes, whose positions run on from `first`."""
-    most_edges = 0
+def _extract_subgraph(
+    row_starts: IndexArray,
+    columns: IndexArray,
+    nodes: IndexArray,
+    rank: IndexArray,
+    first_rank: int,
+) -> Graph:
+    """Return the unweighted graph among some nodes, whose ranks run on from `first_rank`."""
+    max_edge_count = 0
     for node in nodes:
-        most_edges += starts[node + 1] - starts[node]
-    new_starts = np.zeros(len(nodes) + 1, np.int32)
-    neighbours = np.empty(most_edges, np.int32)
-    used = 0
-    for local, node in enumerate(nodes):
-        for k in range(starts[node], starts[node + 1]):
-            other = position[columns[k]] - first
-            if 0 <= other < len(nodes) and other != local:
-                neighbours[used] = other
-                used += 1
-        new_starts[local + 1] = used
-    return Graph(
-        new_starts, neighbours[:used], np.ones(used, np.int32), np.ones(len(nodes), np.int32)
-    )
+        max_edge_count += row_starts[node + 1] - row_starts[node]
+    edge_starts = np.zeros(len(nodes) + 1, np.int32)
+    neighbours = np.empty(max_edge_count, np.int32)
+    edge_count = 0
+    for local_node, node in enumerate(nodes):
+        for edge in range(row_starts[node], row_starts[node + 1]):
+            neighbour = rank[columns[edge]] - first_rank
+            if 0 <= neighbour < len(nodes) and neighbour != local_node:
+                neighbours[edge_count] = neighbour
+                edge_count += 1
+        edge_starts[local_node + 1] = edge_count
+    edge_weights = np.ones(edge_count, np.int32)
+    node_weights = np.ones(len(nodes), np.int32)
+    return Graph(edge_starts, neighbours[:edge_count], edge_weights, node_weights)
 
 
 @kernel
-def _minimum_degree(graph: Graph) -> Array:
-    """Order a graph of under 64 nodes by always eliminating one with the fewest neighbours, kept as bits of a word."""
-    count = len(graph.node_weights)
-    adjacent = np.zeros(count, np.int64)
-    for node in range(count):
-        for k in range(graph.starts[node], graph.starts[node + 1]):
-            adjacent[node] |= 1 << graph.neighbours[k]
-    order = np.empty(count, np.int32)
-    remaining = (1 << count) - 1
-    for turn in range(count):
-        best = 0
-        least_degree = count + 1
-        for node in range(count):
-            if remaining >> node & 1:
-                degree = _count_bits(adjacent[node] & remaining & ~(1 << node))
+def _order_by_minimum_degree(graph: Graph) -> IndexArray:
+    """Order a graph of under 64 nodes by always eliminating a node with the fewest neighbours.
+
+    Each set of nodes is stored as the bits of one word.
+    """
+    node_count = len(graph.node_weights)
+    neighbour_sets = np.zeros(node_count, np.int64)
+    for node in range(node_count):
+        for edge in range(graph.edge_starts[node], graph.edge_starts[node + 1]):
+            neighbour_sets[node] |= 1 << graph.neighbours[edge]
+    order = np.empty(node_count, np.int32)
+    remaining_set = (1 << node_count) - 1
+    for position in range(node_count):
+        best_node = 0
+        least_degree = node_count + 1
+        for node in range(node_count):
+            if (remaining_set >> node) & 1:
+                degree = _count_bits(neighbour_sets[node] & remaining_set & ~(1 << node))
                 if degree < least_degree:
-                    best = node
+                    best_node = node
                     least_degree = degree
-        order[turn] = best
-        remaining &= ~(1 << best)
-        for node in range(count):
-            if adjacent[best] >> node & 1:
-                adjacent[node] |= adjacent[best]
+        order[position] = best_node
+        remaining_set &= ~(1 << best_node)
+        # Eliminating a node joins all its neighbours to one another.
+        for node in range(node_count):
+            if (neighbour_sets[best_node] >> node) & 1:
+                neighbour_sets[node] |= neighbour_sets[best_node]
     return order
 
 

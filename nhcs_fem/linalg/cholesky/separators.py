@@ -1,306 +1,358 @@
-"""Finding a small set of nodes whose removal splits a graph into two parts of similar size.
+"""Finding a *separator*: a small set of nodes whose removal splits a graph into two similar parts.
 
-The method is Karypis and Kumar's multilevel one. The graph is contracted until it is tiny, a separator is found
-there, and that separator is improved on each finer graph in turn.
+The method is Karypis and Kumar's multilevel one. The graph is contracted until it is tiny, a
+separator is found there, and that separator is improved on each finer graph in turn. A node or an
+edge of a contracted graph has a *weight*, which counts the original ones that it stands for.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import IndexArray
 from nhcs_fem.utils.compiled import kernel
 
-SEPARATOR = 2  # The two parts are called side 0 and side 1.
-LARGEST_SIDE = 0.64  # This share of the graph may lie on one side. Some imbalance lets a separator find a neck.
-COARSEST = 40  # A graph of so many nodes is not contracted further.
-SEEDS = 4  # So many separators are grown on the coarsest graph, and the smallest is kept.
-MOST_PASSES = 10
-PATIENCE = 100  # A pass ends after at most so many moves that brought no gain.
+# Each node is on side 0, on side 1, or in the separator, which counts as this third side.
+SEPARATOR = 2
+# This fraction of the graph may lie on one side. Some imbalance lets a separator find a neck.
+MAX_SIDE_FRACTION = 0.64
+# A graph of so many nodes is not contracted further.
+COARSEST_NODES = 40
+# Nor is one whose contraction would keep more than this fraction of its nodes.
+STALLED_CONTRACTION = 0.9
+# A merged node may weigh this many times the mean of the coarsest graph, so that it can be halved.
+MAX_RELATIVE_NODE_WEIGHT = 1.5
+# So many separators are grown on the coarsest graph, and the smallest is kept.
+INITIAL_ATTEMPTS = 4
+# A separator gets at most so many passes of improvement.
+MAX_PASSES = 10
+# A pass ends after at most so many moves that brought no gain.
+MAX_IDLE_MOVES = 100
 
 
 class Graph(NamedTuple):
-    """An undirected graph in compressed rows, with no edge from a node to itself. Every array is of int32."""
+    """An undirected graph with no edge from a node to itself. Every array is of int32.
 
-    starts: Array
-    neighbours: Array
-    edge_weights: Array
-    node_weights: Array
+    The edges of node i are those from `edge_starts[i]` up to `edge_starts[i + 1]`.
+    """
+
+    edge_starts: IndexArray
+    neighbours: IndexArray
+    edge_weights: IndexArray
+    node_weights: IndexArray
 
 
 @kernel
-def find_separator(graph: Graph, seed: int) -> Array:
-    """Give each node's side: 0, 1 or `SEPARATOR`. No edge joins side 0 to side 1."""
+def find_separator(graph: Graph, seed: int) -> IndexArray:
+    """Return the side of each node: 0, 1 or `SEPARATOR`. No edge joins side 0 to side 1."""
     graphs = [graph]
-    contractions = [graph.starts[:0]]
-    while len(graphs[-1].node_weights) > COARSEST:
-        coarse, coarse_node_of = _contract(graphs[-1], seed + len(graphs))
-        if len(coarse.node_weights) > 0.9 * len(coarse_node_of):
+    # For each graph, the node that each node of the one before it became. The first has none.
+    contractions = [graph.edge_starts[:0]]
+    while len(graphs[-1].node_weights) > COARSEST_NODES:
+        coarse_graph, coarse_node_of = _contract(graphs[-1], seed + len(graphs))
+        if len(coarse_graph.node_weights) > STALLED_CONTRACTION * len(coarse_node_of):
             break
-        graphs.append(coarse)
+        graphs.append(coarse_graph)
         contractions.append(coarse_node_of)
 
-    sides = _first_separator(graphs[-1], seed)
+    sides = _find_initial_separator(graphs[-1], seed)
     for level in range(len(graphs) - 1, 0, -1):
         coarse_node_of = contractions[level]
         finer_sides = np.empty(len(coarse_node_of), np.int32)
         for node in range(len(coarse_node_of)):
             finer_sides[node] = sides[coarse_node_of[node]]
         sides = finer_sides
-        _improve(graphs[level - 1], sides)
+        _improve_separator(graphs[level - 1], sides)
     return sides
 
 
 @kernel
 def _scramble(number: int) -> int:
-    """Give a pseudo-random number that depends on the argument alone, so that orderings can be reproduced."""
+    """Return a pseudo-random number that depends on the argument alone, so that runs agree."""
     number = (number * 1103515245 + 12345) & 0x7FFFFFFF
     return ((number ^ (number >> 15)) * 1103515245 >> 8) & 0x7FFFFFFF
 
 
 @kernel
-def _match(graph: Graph, seed: int) -> Array:
-    """Pair each node with a neighbour along a heavy edge. A node that finds none is its own partner."""
-    starts, neighbours, edge_weights, node_weights = graph
-    count = len(node_weights)
-    partner = np.empty(count, np.int32)
+def _match_heavy_edges(graph: Graph, seed: int) -> IndexArray:
+    """Pair each node with a neighbour along a heavy edge. One with none is its own partner."""
+    edge_starts, neighbours, edge_weights, node_weights = graph
+    node_count = len(node_weights)
+    partners = np.empty(node_count, np.int32)
     total_weight = 0
-    for node in range(count):
-        partner[node] = -1
+    for node in range(node_count):
+        partners[node] = -1
         total_weight += node_weights[node]
-    heaviest_pair = 1.5 * total_weight / COARSEST + 1
-    for node in range(count):
-        if partner[node] >= 0:
+    max_pair_weight = MAX_RELATIVE_NODE_WEIGHT * total_weight / COARSEST_NODES + 1
+    for node in range(node_count):
+        if partners[node] >= 0:
             continue
-        best = node
+        best_partner = node
         best_score = 0.0
-        for k in range(starts[node], starts[node + 1]):
-            other = neighbours[k]
-            if partner[other] < 0 and node_weights[node] + node_weights[other] <= heaviest_pair:
-                tie_breaker = 1 + (_scramble(seed + k) & 255) / 1024
-                score = tie_breaker * edge_weights[k] / node_weights[other]
+        for edge in range(edge_starts[node], edge_starts[node + 1]):
+            neighbour = neighbours[edge]
+            is_unmatched = partners[neighbour] < 0
+            if is_unmatched and node_weights[node] + node_weights[neighbour] <= max_pair_weight:
+                tie_breaker = 1 + (_scramble(seed + edge) & 255) / 1024
+                score = tie_breaker * edge_weights[edge] / node_weights[neighbour]
                 if score > best_score:
-                    best = other
+                    best_partner = neighbour
                     best_score = score
-        partner[node] = best
-        partner[best] = node
-    return partner
+        partners[node] = best_partner
+        partners[best_partner] = node
+    return partners
 
 
 @kernel
-def _contract(graph: Graph, seed: int) -> tuple[Graph, Array]:
+def _contract(graph: Graph, seed: int) -> tuple[Graph, IndexArray]:
     """Merge pairs of nodes. Return the coarse graph, and the coarse node that each node became."""
-    starts, neighbours, edge_weights, node_weights = graph
-    partner = _match(graph, seed)
-    coarse_node_of = np.empty(len(partner), np.int32)
-    count = 0
-    for node in range(len(partner)):
-        if partner[node] >= node:
-            coarse_node_of[node] = count
-            coarse_node_of[partner[node]] = count
-            count += 1
+    edge_starts, neighbours, edge_weights, node_weights = graph
+    partners = _match_heavy_edges(graph, seed)
+    coarse_node_of = np.empty(len(partners), np.int32)
+    coarse_count = 0
+    for node in range(len(partners)):
+        if partners[node] >= node:
+            coarse_node_of[node] = coarse_count
+            coarse_node_of[partners[node]] = coarse_count
+            coarse_count += 1
 
-    new_starts = np.zeros(count + 1, np.int32)
-    new_neighbours = np.empty(len(neighbours), np.int32)
-    new_edge_weights = np.empty(len(neighbours), np.int32)
-    new_node_weights = np.zeros(count, np.int32)
-    slot_after = np.zeros(
-        count, np.int32
-    )  # One past where each coarse node was last listed as a neighbour.
-    used = 0
-    for node in range(len(partner)):
-        if partner[node] < node:
+    coarse_starts = np.zeros(coarse_count + 1, np.int32)
+    coarse_neighbours = np.empty(len(neighbours), np.int32)
+    coarse_edge_weights = np.empty(len(neighbours), np.int32)
+    coarse_node_weights = np.zeros(coarse_count, np.int32)
+    # For each coarse node, one more than the last coarse edge that led to it.
+    last_edge_ends = np.zeros(coarse_count, np.int32)
+    edge_count = 0
+    for node in range(len(partners)):
+        partner = partners[node]
+        if partner < node:
             continue
-        merged = coarse_node_of[node]
-        for member in range(node, partner[node] + 1, max(partner[node] - node, 1)):
-            new_node_weights[merged] += node_weights[member]
-            for k in range(starts[member], starts[member + 1]):
-                other = coarse_node_of[neighbours[k]]
-                if slot_after[other] > new_starts[merged]:
-                    new_edge_weights[slot_after[other] - 1] += edge_weights[k]
-                elif other != merged:
-                    new_neighbours[used] = other
-                    new_edge_weights[used] = edge_weights[k]
-                    used += 1
-                    slot_after[other] = used
-        new_starts[merged + 1] = used
-    return Graph(
-        new_starts, new_neighbours[:used], new_edge_weights[:used], new_node_weights
-    ), coarse_node_of
+        coarse_node = coarse_node_of[node]
+        # This visits the node, and then its partner if that is another node.
+        for member in range(node, partner + 1, max(partner - node, 1)):
+            coarse_node_weights[coarse_node] += node_weights[member]
+            for edge in range(edge_starts[member], edge_starts[member + 1]):
+                neighbour = coarse_node_of[neighbours[edge]]
+                is_listed = last_edge_ends[neighbour] > coarse_starts[coarse_node]
+                if is_listed:
+                    coarse_edge_weights[last_edge_ends[neighbour] - 1] += edge_weights[edge]
+                elif neighbour != coarse_node:
+                    coarse_neighbours[edge_count] = neighbour
+                    coarse_edge_weights[edge_count] = edge_weights[edge]
+                    edge_count += 1
+                    last_edge_ends[neighbour] = edge_count
+        coarse_starts[coarse_node + 1] = edge_count
+    coarse_graph = Graph(
+        coarse_starts,
+        coarse_neighbours[:edge_count],
+        coarse_edge_weights[:edge_count],
+        coarse_node_weights,
+    )
+    return coarse_graph, coarse_node_of
 
 
 @kernel
-def _first_separator(graph: Graph, seed: int) -> Array:
-    """Grow separators from a few random nodes, improve each, and return the smallest."""
-    best = graph.starts[:0]
+def _find_initial_separator(graph: Graph, seed: int) -> IndexArray:
+    """Grow separators from a few random nodes, improve each, and return the sides of the best."""
+    best_sides = graph.edge_starts[:0]
     best_cost = np.inf
-    for attempt in range(SEEDS):
-        sides = _grow(graph, _scramble(seed + attempt) % len(graph.node_weights))
-        cost = _improve(graph, sides)
+    for attempt in range(INITIAL_ATTEMPTS):
+        root = _scramble(seed + attempt) % len(graph.node_weights)
+        sides = _grow_side(graph, root)
+        cost = _improve_separator(graph, sides)
         if cost < best_cost:
-            best = sides
+            best_sides = sides
             best_cost = cost
-    return best
+    return best_sides
 
 
 @kernel
-def _grow(graph: Graph, root: int) -> Array:
-    """Grow side 0 breadth first from the root, until it outweighs what it has not reached. Its front separates."""
-    starts, neighbours, _, node_weights = graph
-    count = len(node_weights)
-    sides = np.empty(count, np.int32)
-    lead = 0  # The weight of side 1 less that of side 0.
-    for node in range(count):
+def _grow_side(graph: Graph, root: int) -> IndexArray:
+    """Grow side 0 breadth first from the root, until it outweighs what it has not reached.
+
+    Its front is the separator. Return the side of each node.
+    """
+    edge_starts, neighbours, _, node_weights = graph
+    node_count = len(node_weights)
+    sides = np.empty(node_count, np.int32)
+    weight_difference = 0  # The weight of side 1 less that of side 0.
+    for node in range(node_count):
         sides[node] = 1
-        lead += node_weights[node]
-    queue = np.empty(count, np.int32)
+        weight_difference += node_weights[node]
+    queue = np.empty(node_count, np.int32)
     tail = 0
-    for head in range(count):
-        if lead <= 0:
+    for head in range(node_count):
+        if weight_difference <= 0:
             break
-        if head == tail:  # A component has been used up, so go on in another.
+        if head == tail:  # The queue is empty, so start on another connected component.
             while sides[root] != 1:
-                root = (root + 1) % count
+                root = (root + 1) % node_count
             queue[tail] = root
             tail += 1
-            lead -= node_weights[root]
+            weight_difference -= node_weights[root]
         node = queue[head]
         sides[node] = 0
-        lead -= node_weights[node]
-        for k in range(starts[node], starts[node + 1]):
-            if sides[neighbours[k]] == 1:
-                sides[neighbours[k]] = SEPARATOR
-                lead -= node_weights[neighbours[k]]
-                queue[tail] = neighbours[k]
+        weight_difference -= node_weights[node]
+        for edge in range(edge_starts[node], edge_starts[node + 1]):
+            neighbour = neighbours[edge]
+            if sides[neighbour] == 1:
+                sides[neighbour] = SEPARATOR
+                weight_difference -= node_weights[neighbour]
+                queue[tail] = neighbour
                 tail += 1
     return sides
 
 
 @kernel
-def _cost(weights: Array) -> float:
-    """Judge a separator by its weight, and a little by the imbalance of the sides."""
-    imbalance = (weights[0] - weights[1]) / (weights[0] + weights[1] + 1)
-    return float((weights[SEPARATOR] + 0.01) / (1 - imbalance**2))
+def _separator_cost(side_weights: IndexArray) -> float:
+    """Judge a separator by its weight, and a little by the imbalance of the two sides.
 
-
-@kernel
-def _improve(graph: Graph, sides: Array) -> float:
-    """Push the separator towards each side in turn, in place, while that makes it smaller. Return its cost."""
-    weights = np.zeros(3, np.int32)
-    for node in range(len(sides)):
-        weights[sides[node]] += graph.node_weights[node]
-    growing = int(weights[1] < weights[0])
-    failures = 0
-    for _ in range(MOST_PASSES):
-        before = _cost(weights)
-        _push(graph, sides, weights, growing)
-        failures = 0 if _cost(weights) < before else failures + 1
-        if failures == 2:
-            break
-        growing = 1 - growing
-    return float(_cost(weights))
-
-
-@kernel
-def _push(graph: Graph, sides: Array, weights: Array, growing: int) -> None:
-    """Make one pass of Fiduccia and Mattheyses's method.
-
-    A node of the separator joins the `growing` side, and pulls its neighbours on the other side into the separator.
-    The move with the least loss is always taken, even if it is a loss, and the best state on the way is kept.
+    The small addition to its weight lets the imbalance decide between empty separators.
     """
-    starts, neighbours, _, node_weights = graph
-    shrinking = 1 - growing
+    imbalance = (side_weights[0] - side_weights[1]) / (side_weights[0] + side_weights[1] + 1)
+    return float((side_weights[SEPARATOR] + 0.01) / (1 - imbalance**2))
+
+
+@kernel
+def _improve_separator(graph: Graph, sides: IndexArray) -> float:
+    """Let each side grow in turn, until neither lowers the separator's cost. Return that cost.
+
+    `sides` is changed in place.
+    """
+    side_weights = np.zeros(3, np.int32)
+    for node in range(len(sides)):
+        side_weights[sides[node]] += graph.node_weights[node]
+    growing_side = 1 if side_weights[1] < side_weights[0] else 0
+    failed_passes = 0
+    for _ in range(MAX_PASSES):
+        cost_before = _separator_cost(side_weights)
+        _push_separator(graph, sides, side_weights, growing_side)
+        if _separator_cost(side_weights) < cost_before:
+            failed_passes = 0
+        else:
+            failed_passes += 1
+        if failed_passes == 2:
+            break
+        growing_side = 1 - growing_side
+    return float(_separator_cost(side_weights))
+
+
+@kernel
+def _push_separator(
+    graph: Graph, sides: IndexArray, side_weights: IndexArray, growing_side: int
+) -> None:
+    """Make one pass of Fiduccia and Mattheyses's method, in place.
+
+    In each *move*, a node of the separator joins the growing side, and pulls its neighbours on the
+    other side into the separator. Its *loss* is the weight that the separator gains. The move with
+    the least loss is always taken, even if that is positive, and the best state on the way is kept.
+    """
+    edge_starts, neighbours, _, node_weights = graph
+    shrinking_side = 1 - growing_side
     heap = np.empty(len(sides), np.int32)  # The separator's nodes, as a binary heap by their loss.
-    position = np.empty(len(sides), np.int32)
-    loss = np.empty(len(sides), np.int32)
-    size = 0
+    heap_slots = np.empty(len(sides), np.int32)  # Where each of them is in the heap.
+    losses = np.empty(len(sides), np.int32)
+    heap_size = 0
     for node in range(len(sides)):
         if sides[node] == SEPARATOR:
-            loss[node] = _loss(graph, sides, node, shrinking)
-            _sift_up(heap, position, loss, node, size)
-            size += 1
+            losses[node] = _compute_loss(graph, sides, node, shrinking_side)
+            _sift_up(heap, heap_slots, losses, node, heap_size)
+            heap_size += 1
 
-    history = np.empty(2 * len(sides), np.int32)
-    changes = 0
-    best_changes = 0
-    best_cost = _cost(weights)
-    patience = min(2 * size, PATIENCE)
+    changed_nodes = np.empty(2 * len(sides), np.int32)
+    change_count = 0
+    best_change_count = 0
+    best_cost = _separator_cost(side_weights)
+    max_idle_moves = min(2 * heap_size, MAX_IDLE_MOVES)
     idle_moves = 0
-    limit = LARGEST_SIDE * (weights[0] + weights[1] + weights[SEPARATOR])
-    while size > 0 and idle_moves < patience and weights[growing] + node_weights[heap[0]] <= limit:
+    total_weight = side_weights[0] + side_weights[1] + side_weights[SEPARATOR]
+    max_side_weight = MAX_SIDE_FRACTION * total_weight
+    while heap_size > 0 and idle_moves < max_idle_moves:
         node = heap[0]
-        size -= 1
-        _sift_down(heap, position, loss, heap[size], size)
-        _move(sides, weights, node_weights, node, growing)
-        history[changes] = node
-        changes += 1
-        for k in range(starts[node], starts[node + 1]):
-            pulled = neighbours[k]
-            if sides[pulled] != shrinking:
+        if side_weights[growing_side] + node_weights[node] > max_side_weight:
+            break
+        heap_size -= 1
+        _sift_down(heap, heap_slots, losses, heap[heap_size], heap_size)
+        _change_side(sides, side_weights, node_weights, node, growing_side)
+        changed_nodes[change_count] = node
+        change_count += 1
+        for edge in range(edge_starts[node], edge_starts[node + 1]):
+            pulled = neighbours[edge]
+            if sides[pulled] != shrinking_side:
                 continue
-            for j in range(starts[pulled], starts[pulled + 1]):
-                other = neighbours[j]
-                if sides[other] == SEPARATOR:
-                    loss[other] -= node_weights[pulled]
-                    _sift_up(heap, position, loss, other, position[other])
-            _move(sides, weights, node_weights, pulled, SEPARATOR)
-            history[changes] = pulled
-            changes += 1
-            loss[pulled] = _loss(graph, sides, pulled, shrinking)
-            _sift_up(heap, position, loss, pulled, size)
-            size += 1
+            # No other move needs to pull this node any more.
+            for pulled_edge in range(edge_starts[pulled], edge_starts[pulled + 1]):
+                neighbour = neighbours[pulled_edge]
+                if sides[neighbour] == SEPARATOR:
+                    losses[neighbour] -= node_weights[pulled]
+                    _sift_up(heap, heap_slots, losses, neighbour, heap_slots[neighbour])
+            _change_side(sides, side_weights, node_weights, pulled, SEPARATOR)
+            changed_nodes[change_count] = pulled
+            change_count += 1
+            losses[pulled] = _compute_loss(graph, sides, pulled, shrinking_side)
+            _sift_up(heap, heap_slots, losses, pulled, heap_size)
+            heap_size += 1
         idle_moves += 1
-        if _cost(weights) < best_cost:
-            best_cost = _cost(weights)
-            best_changes = changes
+        if _separator_cost(side_weights) < best_cost:
+            best_cost = _separator_cost(side_weights)
+            best_change_count = change_count
             idle_moves = 0
 
-    for change in range(changes - 1, best_changes - 1, -1):
-        node = history[change]
-        earlier_side = SEPARATOR if sides[node] == growing else shrinking
-        _move(sides, weights, node_weights, node, earlier_side)
+    # Undo the changes that came after the best state.
+    for change in range(change_count - 1, best_change_count - 1, -1):
+        node = changed_nodes[change]
+        earlier_side = SEPARATOR if sides[node] == growing_side else shrinking_side
+        _change_side(sides, side_weights, node_weights, node, earlier_side)
 
 
 @kernel
-def _loss(graph: Graph, sides: Array, node: int, shrinking: int) -> int:
-    """Give the weight that the separator would gain if this node left it."""
+def _compute_loss(graph: Graph, sides: IndexArray, node: int, shrinking_side: int) -> int:
+    """Return the weight that the separator would gain if this node left it for the growing side."""
     loss = -graph.node_weights[node]
-    for k in range(graph.starts[node], graph.starts[node + 1]):
-        if sides[graph.neighbours[k]] == shrinking:
-            loss += graph.node_weights[graph.neighbours[k]]
+    for edge in range(graph.edge_starts[node], graph.edge_starts[node + 1]):
+        neighbour = graph.neighbours[edge]
+        if sides[neighbour] == shrinking_side:
+            loss += graph.node_weights[neighbour]
     return int(loss)
 
 
 @kernel
-def _move(sides: Array, weights: Array, node_weights: Array, node: int, side: int) -> None:
-    weights[sides[node]] -= node_weights[node]
-    weights[side] += node_weights[node]
+def _change_side(
+    sides: IndexArray, side_weights: IndexArray, node_weights: IndexArray, node: int, side: int
+) -> None:
+    side_weights[sides[node]] -= node_weights[node]
+    side_weights[side] += node_weights[node]
     sides[node] = side
 
 
 @kernel
-def _sift_up(heap: Array, position: Array, loss: Array, node: int, slot: int) -> None:
-    """Put a node into the heap at this slot or above it."""
-    while slot > 0 and loss[heap[(slot - 1) // 2]] >= loss[node]:
-        heap[slot] = heap[(slot - 1) // 2]
-        position[heap[slot]] = slot
-        slot = (slot - 1) // 2
+def _sift_up(
+    heap: IndexArray, heap_slots: IndexArray, losses: IndexArray, node: int, slot: int
+) -> None:
+    """Put a node into the heap, at this slot or above it."""
+    while slot > 0 and losses[heap[(slot - 1) // 2]] >= losses[node]:
+        parent_slot = (slot - 1) // 2
+        heap[slot] = heap[parent_slot]
+        heap_slots[heap[slot]] = slot
+        slot = parent_slot
     heap[slot] = node
-    position[node] = slot
+    heap_slots[node] = slot
 
 
 @kernel
-def _sift_down(heap: Array, position: Array, loss: Array, node: int, size: int) -> None:
-    """Put a node into the heap in place of its top."""
+def _sift_down(
+    heap: IndexArray, heap_slots: IndexArray, losses: IndexArray, node: int, heap_size: int
+) -> None:
+    """Put a node into the heap, in place of its top."""
     slot = 0
-    while 2 * slot + 1 < size:
+    while 2 * slot + 1 < heap_size:
         child = 2 * slot + 1
-        if child + 1 < size and loss[heap[child + 1]] < loss[heap[child]]:
+        if child + 1 < heap_size and losses[heap[child + 1]] < losses[heap[child]]:
             child += 1
-        if loss[heap[child]] >= loss[node]:
+        if losses[heap[child]] >= losses[node]:
             break
         heap[slot] = heap[child]
-        position[heap[slot]] = slot
+        heap_slots[heap[slot]] = slot
         slot = child
     heap[slot] = node
-    position[node] = slot
+    heap_slots[node] = slot

@@ -1,10 +1,10 @@
-"""Forward and back substitution with a supernodal factor, for one right-hand side or a SIMD batch of them."""
+"""Forward and back substitution with a supernodal Cholesky factor, for a batch of vectors."""
 
 import numpy as np
 
-from nhcs_fem.linalg.cholesky.lapack import offset
+from nhcs_fem.linalg.cholesky.lapack import offset_pointer
 from nhcs_fem.linalg.cholesky.symbolic import Panels, SymbolicFactor
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 from nhcs_fem.utils.compiled import (
     StaticSize,
     add_scaled,
@@ -15,21 +15,35 @@ from nhcs_fem.utils.compiled import (
     static_size,
 )
 
-# A panel's rows are taken four at a time, which hides the latency of a multiply-add and saves loads of the vector.
-GROUP = static_size(4)
-THREADED_FROM = 1_000_000  # With fewer entries in L, waking a thread costs more than it saves.
+# A panel's rows are taken in groups of four, which hides the latency of a multiply-add and saves
+# loads of the vector.
+ROW_GROUP = static_size(4)
+# With fewer entries in L, waking a thread costs more than it saves.
+MIN_THREADED_ENTRIES = 1_000_000
 
 
-def substitute(symbolic: SymbolicFactor, entries: Array, scales: Array, b: Array) -> Array:
-    """Solve S⁻¹ L Lᵀ S⁻¹ x = b, in the precision of the `entries` of L. `b` is (dofs, 1) or (dofs, LANES)."""
-    panels = symbolic.layout[0]
+def substitute(
+    symbolic: SymbolicFactor, entries: FloatArray, scales: FloatArray, b: FloatArray
+) -> FloatArray:
+    """Solve A x = b, given the factorisation S A S = L Lᵀ.
+
+    Parameters
+    ----------
+    entries
+        The numbers of L. The substitution runs in their precision.
+    scales : (dofs,)
+        The diagonal of S, in the order of elimination.
+    b : (dofs, batch)
+        The right-hand sides. The result has the same shape and precision.
+    """
+    panels = symbolic.layout.panels
     lanes = static_size(b.shape[1])
     x = np.empty(b.shape, entries.dtype)
     magnitudes = _gather(symbolic.dof_order, scales, b, x, lanes)
-    if len(entries) < THREADED_FROM:
-        everything = np.array([[0, len(symbolic.parents)]])
-        _forward(panels, entries, everything, x, x, lanes, GROUP)
-        _backward(panels, entries, everything, x, lanes, GROUP)
+    if len(entries) < MIN_THREADED_ENTRIES:
+        all_supernodes = np.array([[0, len(symbolic.parents)]])
+        _substitute_forward(panels, entries, all_supernodes, x, x, lanes, ROW_GROUP)
+        _substitute_backward(panels, entries, all_supernodes, x, lanes, ROW_GROUP)
     else:
         _substitute_in_threads(symbolic, entries, x)
     solution = np.empty(b.shape, b.dtype)
@@ -37,165 +51,199 @@ def substitute(symbolic: SymbolicFactor, entries: Array, scales: Array, b: Array
     return solution
 
 
-def _substitute_in_threads(symbolic: SymbolicFactor, entries: Array, x: Array) -> None:
-    panels = symbolic.layout[0]
+def _substitute_in_threads(symbolic: SymbolicFactor, entries: FloatArray, x: FloatArray) -> None:
+    """Solve with L and then Lᵀ in place. Threads take the subtrees, and one takes their top."""
+    panels = symbolic.layout.panels
     thread_starts, subtrees, top = symbolic.schedule
+    threads = len(thread_starts) - 1
     lanes = static_size(x.shape[1])
 
-    def forward(first_thread: int, last_thread: int) -> Array:
+    def solve_subtrees_forward(first_thread: int, last_thread: int) -> FloatArray:
         # Every subtree changes the rows above it, so each thread collects its changes apart.
         changes_above = np.zeros(x.shape, x.dtype)
-        chosen = subtrees[thread_starts[first_thread] : thread_starts[last_thread]]
-        _forward(panels, entries, chosen, x, changes_above, lanes, GROUP)
+        ranges = subtrees[thread_starts[first_thread] : thread_starts[last_thread]]
+        _substitute_forward(panels, entries, ranges, x, changes_above, lanes, ROW_GROUP)
         return changes_above
 
-    def backward(first_thread: int, last_thread: int) -> None:
-        chosen = subtrees[thread_starts[first_thread] : thread_starts[last_thread]]
-        _backward(panels, entries, chosen, x, lanes, GROUP)
+    def solve_subtrees_backward(first_thread: int, last_thread: int) -> None:
+        ranges = subtrees[thread_starts[first_thread] : thread_starts[last_thread]]
+        _substitute_backward(panels, entries, ranges, x, lanes, ROW_GROUP)
 
-    for changes_above in run_threaded(forward, len(thread_starts) - 1, len(entries)):
-        for first, last in panels.first_columns[top].tolist():
-            x[first:last] += changes_above[first:last]
-    _forward(panels, entries, top, x, x, lanes, GROUP)
-    _backward(panels, entries, top, x, lanes, GROUP)
-    run_threaded(backward, len(thread_starts) - 1, len(entries))
+    for changes_above in run_threaded(solve_subtrees_forward, threads, len(entries)):
+        for start, stop in panels.first_columns[top].tolist():
+            x[start:stop] += changes_above[start:stop]
+    _substitute_forward(panels, entries, top, x, x, lanes, ROW_GROUP)
+    _substitute_backward(panels, entries, top, x, lanes, ROW_GROUP)
+    run_threaded(solve_subtrees_backward, threads, len(entries))
 
 
 @kernel
-def _gather(order: Array, scales: Array, b: Array, x: Array, lanes: StaticSize) -> Array:
-    """Reorder and scale `b` into `x`. Each lane is divided by its magnitude, so that float32's range is enough."""
-    n = len(lanes)
-    given = pointer(b)
-    magnitudes = np.zeros(n)
+def _gather(
+    order: IndexArray, scales: FloatArray, b: FloatArray, x: FloatArray, lanes: StaticSize
+) -> FloatArray:
+    """Write S b to `x` in the order of elimination, and return the 1-norm of each lane.
+
+    Each lane is divided by that magnitude, so that the range of float32 is enough.
+    """
+    lane_count = len(lanes)
+    b_data = pointer(b)
+    x_data = pointer(x)
+    magnitudes = np.zeros(lane_count)
     for row in range(len(order)):
-        for lane in range(n):
-            magnitudes[lane] += abs(given[order[row] * n + lane]) * scales[row]
-    inverses = stack_array(scales, lanes)
-    for lane in range(n):
-        inverses[lane] = 1 / max(magnitudes[lane], 1e-300)
+        for lane in range(lane_count):
+            magnitudes[lane] += abs(b_data[order[row] * lane_count + lane]) * scales[row]
+    reciprocals = stack_array(scales, lanes)
+    for lane in range(lane_count):
+        reciprocals[lane] = 1 / max(magnitudes[lane], 1e-300)
     for row in range(len(order)):
-        for lane in range(n):
-            pointer(x)[row * n + lane] = given[order[row] * n + lane] * scales[row] * inverses[lane]
+        for lane in range(lane_count):
+            value = b_data[order[row] * lane_count + lane]
+            x_data[row * lane_count + lane] = value * scales[row] * reciprocals[lane]
     return magnitudes
 
 
 @kernel
 def _scatter(
-    order: Array, scales: Array, magnitudes: Array, x: Array, solution: Array, lanes: StaticSize
+    order: IndexArray,
+    scales: FloatArray,
+    magnitudes: FloatArray,
+    x: FloatArray,
+    solution: FloatArray,
+    lanes: StaticSize,
 ) -> None:
-    """Undo `_gather`."""
-    n = len(lanes)
+    """Write S x to `solution` in the original order, times the magnitudes from `_gather`."""
+    lane_count = len(lanes)
+    x_data = pointer(x)
+    solution_data = pointer(solution)
     for row in range(len(order)):
-        for lane in range(n):
-            pointer(solution)[order[row] * n + lane] = (
-                pointer(x)[row * n + lane] * scales[row] * magnitudes[lane]
-            )
+        for lane in range(lane_count):
+            value = x_data[row * lane_count + lane]
+            solution_data[order[row] * lane_count + lane] = value * scales[row] * magnitudes[lane]
 
 
 @kernel
-def _forward(
+def _substitute_forward(
     panels: Panels,
-    entries: Array,
-    ranges: Array,
-    x: Array,
-    above: Array,
+    entries: FloatArray,
+    ranges: IndexArray,
+    x: FloatArray,
+    changes_above: FloatArray,
     lanes: StaticSize,
-    group: StaticSize,
+    row_group: StaticSize,
 ) -> None:
-    """Solve with L over some ranges of supernodes, in place. Rows beyond a range are changed in `above`."""
-    n = len(lanes)
-    sums = stack_array(entries, group, lanes)
-    for index in range(len(ranges)):
-        range_end = panels.first_columns[ranges[index, 1]]
-        for supernode in range(ranges[index, 0], ranges[index, 1]):
+    """Solve with L over some ranges of supernodes, in place.
+
+    What a range subtracts from the rows beyond it goes into `changes_above`, which may be `x`.
+    """
+    lane_count = len(lanes)
+    group_size = len(row_group)
+    sums = stack_array(entries, row_group, lanes)  # The products of a group's rows with x.
+    for range_index in range(len(ranges)):
+        range_end = panels.first_columns[ranges[range_index, 1]]
+        for supernode in range(ranges[range_index, 0], ranges[range_index, 1]):
             width = panels.first_columns[supernode + 1] - panels.first_columns[supernode]
             height = panels.row_starts[supernode + 1] - panels.row_starts[supernode]
-            rows = offset(pointer(panels.rows), panels.row_starts[supernode])
-            panel = offset(pointer(entries), panels.entry_starts[supernode])
-            solved = offset(pointer(x), panels.first_columns[supernode] * n)
-            for first in range(0, height, len(group)):
-                span = min(first, width)  # These columns are solved before any row of the group.
-                for i in range(len(group) * n):
+            rows = offset_pointer(pointer(panels.rows), panels.row_starts[supernode])
+            panel = offset_pointer(pointer(entries), panels.entry_starts[supernode])
+            # The part of x that belongs to the supernode's columns.
+            local_x = offset_pointer(pointer(x), panels.first_columns[supernode] * lane_count)
+
+            for group_start in range(0, height, group_size):
+                # The columns that were solved before this group serve all its rows at once. A group
+                # that runs past the panel repeats the last row.
+                solved_count = min(group_start, width)
+                for i in range(group_size * lane_count):
                     sums[i] = 0
-                for column in range(span):
-                    for i in range(len(group)):
-                        entry = panel[min(first + i, height - 1) * width + column]
-                        if n == 1:
-                            sums[i] += entry * solved[column]
+                for column in range(solved_count):
+                    for i in range(group_size):
+                        entry = panel[min(group_start + i, height - 1) * width + column]
+                        if lane_count == 1:
+                            sums[i] += entry * local_x[column]
                         else:
-                            add_scaled(sums, i * n, entry, solved, column * n, lanes)
-                for i in range(len(group)):
-                    place = first + i
-                    if place < width:
-                        add_scaled(solved, place * n, -1.0, sums, i * n, lanes)
-                        for column in range(span, place):
                             add_scaled(
-                                solved,
-                                place * n,
-                                -panel[place * width + column],
-                                solved,
-                                column * n,
-                                lanes,
+                                sums, i * lane_count, entry, local_x, column * lane_count, lanes
                             )
-                        for lane in range(n):
-                            solved[place * n + lane] /= panel[place * width + place]
-                    elif place < height:
-                        for column in range(span, width):
+
+                # The remaining columns are taken row by row.
+                for i in range(group_size):
+                    position = group_start + i
+                    sum_offset = i * lane_count
+                    if position < width:  # The row is in the triangle, and is solved for.
+                        x_offset = position * lane_count
+                        add_scaled(local_x, x_offset, -1.0, sums, sum_offset, lanes)
+                        for column in range(solved_count, position):
+                            entry = panel[position * width + column]
                             add_scaled(
-                                sums,
-                                i * n,
-                                panel[place * width + column],
-                                solved,
-                                column * n,
-                                lanes,
+                                local_x, x_offset, -entry, local_x, column * lane_count, lanes
                             )
-                        target = pointer(x) if rows[place] < range_end else pointer(above)
-                        add_scaled(target, rows[place] * n, -1.0, sums, i * n, lanes)
+                        for lane in range(lane_count):
+                            local_x[x_offset + lane] /= panel[position * width + position]
+                    elif position < height:  # The row is below it, and changes a later unknown.
+                        for column in range(solved_count, width):
+                            entry = panel[position * width + column]
+                            add_scaled(sums, sum_offset, entry, local_x, column * lane_count, lanes)
+                        row = rows[position]
+                        target = pointer(x) if row < range_end else pointer(changes_above)
+                        add_scaled(target, row * lane_count, -1.0, sums, sum_offset, lanes)
 
 
 @kernel
-def _backward(
-    panels: Panels, entries: Array, ranges: Array, x: Array, lanes: StaticSize, group: StaticSize
+def _substitute_backward(
+    panels: Panels,
+    entries: FloatArray,
+    ranges: IndexArray,
+    x: FloatArray,
+    lanes: StaticSize,
+    row_group: StaticSize,
 ) -> None:
     """Solve with Lᵀ over some ranges of supernodes, in place, from the last one down."""
-    n = len(lanes)
-    negated = stack_array(entries, group, lanes)  # Minus the solution in each row of a group.
+    lane_count = len(lanes)
+    group_size = len(row_group)
+    x_data = pointer(x)
+    negated = stack_array(entries, row_group, lanes)  # Minus the solution in each row of a group.
     total = stack_array(entries, lanes)
-    for index in range(len(ranges) - 1, -1, -1):
-        for supernode in range(ranges[index, 1] - 1, ranges[index, 0] - 1, -1):
+    for range_index in range(len(ranges) - 1, -1, -1):
+        for supernode in range(ranges[range_index, 1] - 1, ranges[range_index, 0] - 1, -1):
             width = panels.first_columns[supernode + 1] - panels.first_columns[supernode]
             height = panels.row_starts[supernode + 1] - panels.row_starts[supernode]
-            rows = offset(pointer(panels.rows), panels.row_starts[supernode])
-            panel = offset(pointer(entries), panels.entry_starts[supernode])
-            unsolved = offset(pointer(x), panels.first_columns[supernode] * n)
-            for first in range((height - 1) // len(group) * len(group), -1, -len(group)):
-                span = min(first, width)  # These columns are solved after every row of the group.
-                for i in range(len(group) * n):
+            rows = offset_pointer(pointer(panels.rows), panels.row_starts[supernode])
+            panel = offset_pointer(pointer(entries), panels.entry_starts[supernode])
+            # The part of x that belongs to the supernode's columns.
+            local_x = offset_pointer(x_data, panels.first_columns[supernode] * lane_count)
+
+            last_group_start = (height - 1) // group_size * group_size
+            for group_start in range(last_group_start, -1, -group_size):
+                # So many columns are solved only after every row of this group.
+                unsolved_count = min(group_start, width)
+                for i in range(group_size * lane_count):
                     negated[i] = 0
-                for i in range(len(group) - 1, -1, -1):
-                    place = first + i
-                    if place < width:
-                        for lane in range(n):
-                            unsolved[place * n + lane] /= panel[place * width + place]
-                    if place < height:
-                        add_scaled(negated, i * n, -1.0, pointer(x), rows[place] * n, lanes)
-                        for column in range(span, min(place, width)):
-                            add_scaled(
-                                unsolved,
-                                column * n,
-                                panel[place * width + column],
-                                negated,
-                                i * n,
-                                lanes,
-                            )
-                for column in range(span):
-                    for lane in range(n):
-                        total[lane] = unsolved[column * n + lane]
-                    for i in range(len(group)):
-                        entry = panel[min(first + i, height - 1) * width + column]
-                        if n == 1:
+
+                # Finish the group's own unknowns, row by row from its last.
+                for i in range(group_size - 1, -1, -1):
+                    position = group_start + i
+                    offset = i * lane_count
+                    if position < width:
+                        for lane in range(lane_count):
+                            pivot = panel[position * width + position]
+                            local_x[position * lane_count + lane] /= pivot
+                    if position < height:
+                        add_scaled(
+                            negated, offset, -1.0, x_data, rows[position] * lane_count, lanes
+                        )
+                        for column in range(unsolved_count, min(position, width)):
+                            entry = panel[position * width + column]
+                            add_scaled(local_x, column * lane_count, entry, negated, offset, lanes)
+
+                # Subtract all its rows from the unsolved columns at once. A row past the panel
+                # repeats the last one, and is multiplied by zero.
+                for column in range(unsolved_count):
+                    for lane in range(lane_count):
+                        total[lane] = local_x[column * lane_count + lane]
+                    for i in range(group_size):
+                        entry = panel[min(group_start + i, height - 1) * width + column]
+                        if lane_count == 1:
                             total[0] += entry * negated[i]
                         else:
-                            add_scaled(total, 0, entry, negated, i * n, lanes)
-                    for lane in range(n):
-                        unsolved[column * n + lane] = total[lane]
+                            add_scaled(total, 0, entry, negated, i * lane_count, lanes)
+                    for lane in range(lane_count):
+                        local_x[column * lane_count + lane] = total[lane]

@@ -1,7 +1,8 @@
-"""The symbolic factorization: where the Cholesky factor L has entries, and what it will cost to compute them.
+"""The symbolic factorisation: where the Cholesky factor L has entries, and what they will cost.
 
-Consecutive columns of L that have the same rows below them form a *supernode*. Its entries are stored as one dense
-*panel*, row after row, whose first rows are the supernode's own columns.
+Consecutive columns of L that have the same rows below them form a *supernode*. Its entries are
+stored as one dense *panel*, row after row. The panel's *width* is its number of columns, and its
+*height* is its number of rows, of which the first are the supernode's own columns.
 """
 
 import heapq
@@ -12,306 +13,332 @@ from typing import NamedTuple
 import numpy as np
 
 from nhcs_fem.linalg.block_matrix import SparsityPattern
-from nhcs_fem.linalg.cholesky.ordering import elimination_order
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.linalg.cholesky.elimination_tree import (
+    count_column_entries,
+    find_first_descendants,
+    find_parents,
+    number_in_postorder,
+)
+from nhcs_fem.linalg.cholesky.ordering import find_elimination_order
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 from nhcs_fem.utils.compiled import kernel, thread_count
 
-WIDEST = 256  # A supernode has at most so many columns. That is enough for BLAS to run at its full speed.
-# A supernode may store zeros if that makes it wider: this share of its entries, and more while it is narrow.
-ZEROS, ZEROS_TIMES_WIDTH = 0.04, 2.5
-THREADED_FROM = 2e7  # With fewer multiply-adds than this, one thread factorizes the whole matrix.
-UNEVEN = 1.05  # The busiest thread may have this many times the mean work.
+# A supernode has at most so many columns. That is enough for BLAS to run at its full speed.
+MAX_PANEL_WIDTH = 256
+# A supernode may store zeros if that makes it wider. Their fraction of its entries is at most
+# ZERO_FRACTION + NARROW_PANEL_ALLOWANCE / width, and never more than MAX_ZERO_FRACTION.
+ZERO_FRACTION = 0.04
+NARROW_PANEL_ALLOWANCE = 2.5
+MAX_ZERO_FRACTION = 0.4
+# With fewer multiply-adds than this, one thread factorises the whole matrix.
+MIN_THREADED_WORK = 2e7
+# The busiest thread may have this many times the mean work.
+MAX_IMBALANCE = 1.05
 
 
 class Panels(NamedTuple):
-    """The layout of L, with the degrees of freedom numbered in their order of elimination."""
+    """The layout of L, with the degrees of freedom numbered in their order of elimination.
 
-    first_columns: Array  # (supernodes + 1,)
-    row_starts: Array  # (supernodes + 1,) where each panel's part of `rows` begins
-    rows: Array  # ascending within each panel
-    entry_starts: Array  # (supernodes + 1,) where each panel begins among the entries of L
+    Attributes
+    ----------
+    first_columns : (supernodes + 1,)
+        The first column of each supernode.
+    row_starts : (supernodes + 1,)
+        Where each panel's part of `rows` begins.
+    rows
+        The rows of all the panels, in ascending order within each.
+    entry_starts : (supernodes + 1,)
+        Where each panel begins among the entries of L.
+    """
+
+    first_columns: IndexArray
+    row_starts: IndexArray
+    rows: IndexArray
+    entry_starts: IndexArray
 
 
 class Updates(NamedTuple):
-    """For each supernode, the earlier supernodes that have rows among its columns, and so must update it."""
+    """For each supernode, the earlier ones that have rows among its columns, and so update it.
 
-    starts: Array  # (supernodes + 1,)
-    sources: Array
-    first_rows: Array  # The first such row's place in the source's panel.
+    Attributes
+    ----------
+    starts : (supernodes + 1,)
+        Where each supernode's part of the other two arrays begins.
+    sources : (updates,)
+        The earlier supernode.
+    first_rows : (updates,)
+        The position in the source's panel of the first such row.
+    """
+
+    starts: IndexArray
+    sources: IndexArray
+    first_rows: IndexArray
+
+
+class Layout(NamedTuple):
+    """The panels of L, and the updates between them."""
+
+    panels: Panels
+    updates: Updates
 
 
 class Schedule(NamedTuple):
-    """Subtrees of the elimination tree, which threads can take side by side, and the supernodes above them."""
+    """The subtrees that threads can take side by side, and the supernodes above those subtrees.
 
-    thread_starts: Array  # (threads + 1,) where each thread's part of `subtrees` begins
-    subtrees: Array  # (subtrees, 2) ranges of supernodes
-    top: Array  # (supernodes above, 2) likewise, each a range of one
+    Attributes
+    ----------
+    thread_starts : (threads + 1,)
+        Where each thread's part of `subtrees` begins.
+    subtrees : (subtrees, 2)
+        The start and the stop of each subtree's range of supernodes.
+    top : (supernodes above, 2)
+        The other supernodes in ascending order, each as a range of one.
+    """
+
+    thread_starts: IndexArray
+    subtrees: IndexArray
+    top: IndexArray
 
 
 @dataclass(frozen=True, eq=False)
 class SymbolicFactor:
-    """All that a factorization needs to know of a symmetric pattern. It serves every matrix with that pattern."""
+    """All that a factorisation needs to know of a symmetric pattern, for every matrix that has it.
+
+    Attributes
+    ----------
+    node_order : (nodes,)
+        The nodes, in their order of elimination.
+    node_rank : (nodes,)
+        The position of each node in that order.
+    first_nodes : (supernodes + 1,)
+        The rank of each supernode's first node.
+    heights : (supernodes,)
+        The height of each panel, counted in nodes.
+    parents : (supernodes,)
+        The parent of each supernode in the elimination tree, or -1 for a root.
+    """
 
     pattern: SparsityPattern
     dofs_per_node: int
-    node_order: Array  # The nodes, in their order of elimination.
-    node_rank: Array  # Each node's place in that order.
-    first_nodes: Array  # (supernodes + 1,) the rank of each supernode's first node
-    heights: Array  # (supernodes,) the nodes among each panel's rows
-    parents: Array  # (supernodes,) in the elimination tree; -1 for a root
+    node_order: IndexArray
+    node_rank: IndexArray
+    first_nodes: IndexArray
+    heights: IndexArray
+    parents: IndexArray
 
     @classmethod
-    def of(cls, pattern: SparsityPattern, dofs_per_node: int) -> "SymbolicFactor":
-        """Order the nodes and count the entries of L. This takes little memory, however large L would be."""
-        order = elimination_order(pattern)
+    def from_pattern(cls, pattern: SparsityPattern, dofs_per_node: int) -> "SymbolicFactor":
+        """Order the nodes and count the entries of L, in little memory however large L is."""
+        order = find_elimination_order(pattern)
         rank = np.argsort(order).astype(np.int32)
-        parents = _elimination_tree(pattern.row_starts, pattern.columns, order, rank)
+        parents = find_parents(pattern.row_starts, pattern.columns, order, rank)
 
-        # Renumbering the tree in postorder changes no fill, and makes each subtree a range of columns.
-        new_rank = _postorder(parents)
+        # Renumbering the tree in postorder changes no fill, and makes each subtree a range.
+        new_rank = number_in_postorder(parents)
         postorder = np.argsort(new_rank)
-        parents = np.append(new_rank, np.int32(-1))[parents[postorder]]
+        new_rank_or_root = np.append(new_rank, np.int32(-1))
+        parents = new_rank_or_root[parents[postorder]]
         order = order[postorder]
         rank = new_rank[rank]
 
-        counts = _column_counts(pattern.row_starts, pattern.columns, order, parents, rank)
+        counts = count_column_entries(pattern.row_starts, pattern.columns, order, rank, parents)
         first_nodes = _find_supernodes(parents, counts, dofs_per_node)
         last_nodes = first_nodes[1:] - 1
-        heights = np.diff(first_nodes) + counts[last_nodes] - 1
-        supernode_parents = np.searchsorted(first_nodes, parents[last_nodes], side="right") - 1
-        return cls(pattern, dofs_per_node, order, rank, first_nodes, heights, supernode_parents)
+        return cls(
+            pattern=pattern,
+            dofs_per_node=dofs_per_node,
+            node_order=order,
+            node_rank=rank,
+            first_nodes=first_nodes,
+            heights=np.diff(first_nodes) + counts[last_nodes] - 1,
+            parents=np.searchsorted(first_nodes, parents[last_nodes], side="right") - 1,
+        )
 
     @cached_property
-    def entries(self) -> int:
-        """The numbers that L stores."""
+    def entry_count(self) -> int:
+        """How many numbers L stores."""
         return int(np.diff(self.first_nodes) @ self.heights) * self.dofs_per_node**2
 
     @cached_property
     def multiply_adds(self) -> float:
-        """The arithmetic of one numeric factorization."""
+        """The arithmetic of one numeric factorisation."""
         return float(self._supernode_work.sum())
 
     @cached_property
-    def _supernode_work(self) -> Array:
+    def _supernode_work(self) -> FloatArray:
+        """The multiply-adds that factorise each panel and subtract its products from later ones."""
         widths = np.diff(self.first_nodes) * float(self.dofs_per_node)
-        below = self.heights * self.dofs_per_node - widths
-        return np.asarray(widths**3 / 6 + below * widths * (widths + below) / 2)
+        rows_below = self.heights * self.dofs_per_node - widths
+        return np.asarray(widths**3 / 6 + rows_below * widths * (widths + rows_below) / 2)
 
     @cached_property
-    def dof_order(self) -> Array:
+    def dof_order(self) -> IndexArray:
         """The degrees of freedom, in their order of elimination."""
         return self._dofs_of(self.node_order)
 
-    def _dofs_of(self, nodes: Array) -> Array:
+    def _dofs_of(self, nodes: IndexArray) -> IndexArray:
         components = np.arange(self.dofs_per_node, dtype=np.int32)
         return np.ravel(nodes[:, None] * self.dofs_per_node + components)
 
     @cached_property
-    def layout(self) -> tuple[Panels, Updates]:
+    def layout(self) -> Layout:
         """The rows of each panel, and the panels that update it."""
-        size = self.dofs_per_node
         widths = np.diff(self.first_nodes)
         supernode_of = np.arange(len(widths)).repeat(widths)
         row_starts = np.concatenate([[0], np.cumsum(self.heights)])
         entry_starts = np.concatenate([[0], np.cumsum(widths * self.heights)])
-        graph = self.pattern.row_starts, self.pattern.columns, self.node_order, self.node_rank
-        rows, update_counts, sources, first_rows = _panel_rows(
-            *graph, supernode_of, self.parents, row_starts
+        rows, node_updates = _find_panel_rows(
+            self.pattern.row_starts,
+            self.pattern.columns,
+            self.node_order,
+            self.node_rank,
+            supernode_of,
+            self.parents,
+            row_starts,
         )
+
+        # So far everything counts nodes, and the result counts degrees of freedom.
+        dofs_per_node = self.dofs_per_node
         panels = Panels(
-            self.first_nodes * size, row_starts * size, self._dofs_of(rows), entry_starts * size**2
+            first_columns=self.first_nodes * dofs_per_node,
+            row_starts=row_starts * dofs_per_node,
+            rows=self._dofs_of(rows),
+            entry_starts=entry_starts * dofs_per_node**2,
         )
-        return panels, Updates(np.cumsum(update_counts), sources.copy(), first_rows * size)
+        updates = Updates(
+            starts=node_updates.starts,
+            sources=node_updates.sources.copy(),  # This frees the longer array under the view.
+            first_rows=node_updates.first_rows * dofs_per_node,
+        )
+        return Layout(panels, updates)
 
     @cached_property
     def schedule(self) -> Schedule:
-        """Take roots off the heaviest subtrees until the rest can be shared evenly among the threads."""
+        """The division of the work among threads.
+
+        The root is taken off the heaviest subtree, again and again, until the subtrees that remain
+        can be divided evenly.
+        """
         threads = thread_count()
-        if threads == 1 or self.multiply_adds < THREADED_FROM:
+        if threads == 1 or self.multiply_adds < MIN_THREADED_WORK:
             return Schedule(
-                np.array([0, 1]), np.array([[0, len(self.parents)]]), np.empty((0, 2), np.int64)
+                thread_starts=np.array([0, 1]),
+                subtrees=np.array([[0, len(self.parents)]]),
+                top=np.empty((0, 2), np.int64),
             )
-        first_descendants = _first_descendants(self.parents)
+        first_descendants = find_first_descendants(self.parents)
         work_before = np.concatenate([[0], np.cumsum(self._supernode_work)])
         subtree_work = work_before[1:] - work_before[first_descendants]
 
-        def children_of(parent: int) -> list[tuple[float, int]]:
-            return [
-                (-subtree_work[child], child)
-                for child in np.flatnonzero(self.parents == parent).tolist()
-            ]
+        def heaviest_first(root: int) -> tuple[float, int]:
+            return -subtree_work[root], root
 
-        roots = sorted(children_of(-1))
-        top: list[int] = []
+        def sort_children(parent: int) -> list[int]:
+            children: list[int] = np.flatnonzero(self.parents == parent).tolist()
+            return sorted(children, key=heaviest_first)
+
+        roots = sort_children(-1)
+        top = []
         while True:
-            shares, loads = _share_out(roots, threads)
-            if max(loads) <= UNEVEN * np.mean(loads) or max(loads) < THREADED_FROM / threads:
+            roots_by_thread, thread_work = _assign_to_threads(roots, subtree_work, threads)
+            is_even = max(thread_work) <= MAX_IMBALANCE * np.mean(thread_work)
+            if is_even or max(thread_work) < MIN_THREADED_WORK / threads:
                 break
-            top.append(roots[0][1])
-            roots = list(heapq.merge(roots[1:], sorted(children_of(top[-1]))))
-        chosen = np.array([root for share in shares for root in share], np.int64)
-        above = np.sort(np.array(top, np.int64))
+            heaviest, *lighter = roots
+            top.append(heaviest)
+            roots = list(heapq.merge(lighter, sort_children(heaviest), key=heaviest_first))
+
+        subtree_roots = np.concatenate([np.array(group, np.int64) for group in roots_by_thread])
+        top_supernodes = np.sort(np.array(top, np.int64))
         return Schedule(
-            thread_starts=np.cumsum([0, *map(len, shares)]),
-            subtrees=np.column_stack([first_descendants[chosen], chosen + 1]),
-            top=np.column_stack([above, above + 1]),
+            thread_starts=np.cumsum([0, *map(len, roots_by_thread)]),
+            subtrees=np.column_stack([first_descendants[subtree_roots], subtree_roots + 1]),
+            top=np.column_stack([top_supernodes, top_supernodes + 1]),
         )
 
 
-def _share_out(roots: list[tuple[float, int]], threads: int) -> tuple[list[list[int]], list[float]]:
-    """Give each subtree, heaviest first, to the thread that has least to do. `roots` holds minus their work."""
-    shares: list[list[int]] = [[] for _ in range(threads)]
-    loads = [0.0] * threads
-    for minus_work, root in roots:
-        idlest = loads.index(min(loads))
-        shares[idlest].append(root)
-        loads[idlest] -= minus_work
-    return shares, loads
+def _assign_to_threads(
+    roots: list[int], subtree_work: FloatArray, threads: int
+) -> tuple[list[list[int]], list[float]]:
+    """Give each subtree in turn to the idlest thread. Return each thread's roots and work."""
+    roots_by_thread: list[list[int]] = [[] for _ in range(threads)]
+    thread_work = [0.0] * threads
+    for root in roots:
+        idlest = thread_work.index(min(thread_work))
+        roots_by_thread[idlest].append(root)
+        thread_work[idlest] += subtree_work[root]
+    return roots_by_thread, thread_work
 
 
 @kernel
-def _elimination_tree(starts: Array, columns: Array, order: Array, rank: Array) -> Array:
-    """Give each column's parent, which is the first row below the diagonal in that column of L, by Liu's method."""
-    parents = np.empty(len(order), np.int32)
-    shortcut = np.empty(len(order), np.int32)  # The highest ancestor that is known so far.
-    for row in range(len(order)):
-        parents[row] = -1
-        shortcut[row] = -1
-        for k in range(starts[order[row]], starts[order[row] + 1]):
-            column = rank[columns[k]]
-            while 0 <= column < row:
-                ancestor = shortcut[column]
-                shortcut[column] = row
-                if ancestor < 0:
-                    parents[column] = row
-                column = ancestor
-    return parents
+def _find_supernodes(
+    parents: IndexArray, column_counts: IndexArray, dofs_per_node: int
+) -> IndexArray:
+    """Return the first column of each supernode, and then the number of columns.
 
-
-@kernel
-def _postorder(parents: Array) -> Array:
-    """Give each node of a forest a new number, such that its descendants come just before it."""
-    count = len(parents)
-    sizes = np.ones(count, np.int32)
-    for node in range(count):
-        if parents[node] >= 0:
-            sizes[parents[node]] += sizes[node]
-    numbers = np.empty(count, np.int32)
-    next_number = np.empty(
-        count + 1, np.int32
-    )  # For the next child of each node. The last entry is for roots.
-    next_number[count] = count - 1
-    for node in range(count - 1, -1, -1):
-        numbers[node] = next_number[parents[node]]
-        next_number[parents[node]] -= sizes[node]
-        next_number[node] = numbers[node] - 1
-    return numbers
-
-
-@kernel
-def _first_descendants(parents: Array) -> Array:
-    first = np.empty(len(parents), np.int64)
-    for node in range(len(parents)):
-        first[node] = node
-    for node in range(len(parents)):
-        if parents[node] >= 0:
-            first[parents[node]] = min(first[parents[node]], first[node])
-    return first
-
-
-@kernel
-def _column_counts(
-    starts: Array, columns: Array, order: Array, parents: Array, rank: Array
-) -> Array:
-    """Count the entries in each column of L, with its diagonal, by the method of Gilbert, Ng and Peyton.
-
-    Row i of L covers the paths in the tree from the columns of row i of the matrix up to i. Mark +1 at each such
-    column, -1 where its path meets the previous one's, and -1 above i. A column's count is the sum over its subtree.
+    Each column starts as a supernode by itself. It then takes in the child just before it, for as
+    long as the panel stays narrow enough and stores few enough zeros.
     """
-    count = len(order)
-    marks = np.zeros(count, np.int64)
-    previous_column = np.empty(count, np.int32)
-    ancestor = np.empty(
-        count, np.int32
-    )  # A finished column points up the tree, and any other at itself.
-    for column in range(count):
-        previous_column[column] = -1
-        ancestor[column] = column
-    for column in range(count):
-        for k in range(starts[order[column]], starts[order[column] + 1]):
-            row = rank[columns[k]]
-            if row <= column:
-                continue
-            marks[column] += 1
-            meeting = previous_column[row]
-            previous_column[row] = column
-            if meeting >= 0:
-                while ancestor[meeting] != meeting:
-                    ancestor[meeting] = ancestor[ancestor[meeting]]
-                    meeting = ancestor[meeting]
-                marks[meeting] -= 1
-        if previous_column[column] < 0:  # No path reaches this diagonal entry.
-            marks[column] += 1
-        if parents[column] >= 0:
-            marks[parents[column]] += marks[column] - 1
-            ancestor[column] = parents[column]
-    return marks
-
-
-@kernel
-def _find_supernodes(parents: Array, counts: Array, dofs_per_node: int) -> Array:
-    """Give the first column of each supernode. A supernode takes in its last child unless that stores many zeros."""
-    firsts = np.empty(len(parents) + 1, np.int64)
-    nonzeros = np.empty(len(parents), np.int64)
-    last = -1
+    first_columns = np.empty(len(parents) + 1, np.int64)
+    nonzero_counts = np.empty(len(parents), np.int64)
+    last = -1  # The supernode that ends at the current column.
     for column in range(len(parents)):
         last += 1
-        firsts[last] = column
-        nonzeros[last] = counts[column]
-        while last > 0 and 0 <= parents[firsts[last] - 1] <= column:
-            width = column + 1 - firsts[last - 1]
-            stored = width * (width + 1) // 2 + width * (counts[column] - 1)
-            zeros = 1 - (nonzeros[last - 1] + nonzeros[last]) / stored
-            if width * dofs_per_node > WIDEST or zeros > min(
-                ZEROS + ZEROS_TIMES_WIDTH / (width * dofs_per_node), 0.4
-            ):
+        first_columns[last] = column
+        nonzero_counts[last] = column_counts[column]
+        while last > 0 and 0 <= parents[first_columns[last] - 1] <= column:
+            width = column + 1 - first_columns[last - 1]
+            stored_count = width * (width + 1) // 2 + width * (column_counts[column] - 1)
+            zero_fraction = 1 - (nonzero_counts[last - 1] + nonzero_counts[last]) / stored_count
+            width_in_dofs = width * dofs_per_node
+            allowed_fraction = min(
+                ZERO_FRACTION + NARROW_PANEL_ALLOWANCE / width_in_dofs, MAX_ZERO_FRACTION
+            )
+            if width_in_dofs > MAX_PANEL_WIDTH or zero_fraction > allowed_fraction:
                 break
             last -= 1
-            nonzeros[last] += nonzeros[last + 1]
-    firsts[last + 1] = len(parents)
-    return firsts[: last + 2]
+            nonzero_counts[last] += nonzero_counts[last + 1]
+    first_columns[last + 1] = len(parents)
+    return first_columns[: last + 2]
 
 
 @kernel
-def _panel_rows(
-    starts: Array,
-    columns: Array,
-    order: Array,
-    rank: Array,
-    supernode_of: Array,
-    parents: Array,
-    row_starts: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """Append each row to the panels that have it, which lie on the paths up the tree from its entries."""
-    rows = np.empty(row_starts[-1], np.int32)
-    filled = row_starts[:-1].copy()
+def _find_panel_rows(
+    row_starts: IndexArray,
+    columns: IndexArray,
+    order: IndexArray,
+    rank: IndexArray,
+    supernode_of: IndexArray,
+    parents: IndexArray,
+    panel_row_starts: IndexArray,
+) -> tuple[IndexArray, Updates]:
+    """Return the rows of all the panels, and the updates between them, both counted in nodes.
+
+    Each row is appended to the panels that have it. Those lie on the paths up the tree from the
+    row's entries in the matrix.
+    """
+    rows = np.empty(panel_row_starts[-1], np.int32)
+    row_ends = panel_row_starts[:-1].copy()  # Where each panel's rows end so far.
     update_counts = np.zeros(len(parents) + 1, np.int64)
     sources = np.empty(len(rows), np.int32)
     first_rows = np.empty(len(rows), np.int32)
-    updates = 0
+    update_count = 0
     for row in range(len(order)):
         target = supernode_of[row]
-        rows[filled[target]] = row
-        filled[target] += 1
-        for k in range(starts[order[row]], starts[order[row] + 1]):
-            source = supernode_of[rank[columns[k]]]
-            while source < target and rows[filled[source] - 1] != row:
-                if supernode_of[rows[filled[source] - 1]] != target:
-                    sources[updates] = source
-                    first_rows[updates] = filled[source] - row_starts[source]
+        rows[row_ends[target]] = row
+        row_ends[target] += 1
+        for block in range(row_starts[order[row]], row_starts[order[row] + 1]):
+            source = supernode_of[rank[columns[block]]]
+            while source < target and rows[row_ends[source] - 1] != row:
+                is_first_row_in_target = supernode_of[rows[row_ends[source] - 1]] != target
+                if is_first_row_in_target:
+                    sources[update_count] = source
+                    first_rows[update_count] = row_ends[source] - panel_row_starts[source]
                     update_counts[target + 1] += 1
-                    updates += 1
-                rows[filled[source]] = row
-                filled[source] += 1
+                    update_count += 1
+                rows[row_ends[source]] = row
+                row_ends[source] += 1
                 source = parents[source]
-    return rows, update_counts, sources[:updates], first_rows[:updates]
+    for supernode in range(len(parents)):
+        update_counts[supernode + 1] += update_counts[supernode]
+    return rows, Updates(update_counts, sources[:update_count], first_rows[:update_count])

@@ -1,393 +1,401 @@
-"""Smoothed-aggregation multigrid: built in float64, cycled in float32."""
+"""The levels of smoothed-aggregation multigrid, and the cycle that runs through them.
+
+Each level has a matrix A that is scaled to a unit block diagonal, and a prolongation P from the
+next coarser level, whose matrix is the Galerkin product Pᵀ A P. A cycle smooths the error, corrects
+it on the coarser level, and smooths it again. The coarsest level is factorised.
+
+The hierarchy is built in float64, and the cycle runs in float32.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nhcs_fem.linalg.affine_constraints import AffineConstraints
-from nhcs_fem.linalg.block_matrix import BlockMatrix, SparsityPattern, column_dots
+from nhcs_fem.linalg.batches import column_norms
+from nhcs_fem.linalg.block_matrix import BlockMatrix, SparsityPattern
 from nhcs_fem.linalg.cholesky.symbolic import SymbolicFactor
 from nhcs_fem.linalg.direct import Cholesky
+from nhcs_fem.linalg.equations import LinearMap
 from nhcs_fem.linalg.multigrid.aggregation import Aggregates
-from nhcs_fem.linalg.multigrid.scaling import IndefiniteMatrixError, Ordering, Scaled, scale
+from nhcs_fem.linalg.multigrid.renumbering import Renumbering
+from nhcs_fem.linalg.multigrid.scaling import IndefiniteMatrixError, ScaledMatrix, scale_matrix
+from nhcs_fem.linalg.multigrid.smoother import choose_chebyshev_steps, estimate_largest_eigenvalue
+from nhcs_fem.linalg.multigrid.transfers import scale_transfers, scale_vectors, smooth_prolongation
 from nhcs_fem.linalg.products import Transposer, multiply, product_pattern
-from nhcs_fem.utils.arrays import Array, SparseMatrix
-from nhcs_fem.utils.compiled import StaticSize, kernel, pointer, run_threaded, static_size
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, SparseMatrix
 
-COARSEST = 600  # unknowns at which a factorisation is cheaper than another level
+# With so few degrees of freedom, a factorisation is cheaper than another level.
+MAX_COARSEST_DOFS = 600
+# The steps that estimate each level's largest eigenvalue. A careful hierarchy takes enough to find
+# an eigenvalue that a few bad cells set apart from the rest.
 LANCZOS_STEPS = 6
-CAREFUL_LANCZOS_STEPS = 40  # enough to find an eigenvalue that a few bad cells set apart
-SAFETY = 1.12  # Lanczos approaches the largest eigenvalue from below
-SMOOTHED_RANGE = 8  # Chebyshev damps the eigenvalues down to this fraction of the largest
-DAMPING = 4 / 3
-
-
-class _Coarsening:
-    """All that a level keeps when only the matrix's numbers change."""
-
-    def __init__(self, scaled: Scaled) -> None:
-        fine = scaled.matrix.pattern
-        self.aggregates = Aggregates(scaled.single)
-        self.prolongator = product_pattern(fine, self.aggregates.pattern)
-        self.transposer = Transposer(self.prolongator)
-        self.half = product_pattern(fine, self.prolongator)
-        self.coarse = product_pattern(self.transposer.pattern, self.half)
+CAREFUL_LANCZOS_STEPS = 40
 
 
 @dataclass(frozen=True, eq=False)
 class CoarseLevel:
-    """A first coarse level that is given, not found: its matrix, and the interpolation from its nodes.
+    """A first coarse level that the caller supplies, such as linear elements under quadratic ones.
 
-    Its nodes are the fine level's first ones.
+    Its nodes must be the first nodes of the fine level.
+
+    Attributes
+    ----------
+    matrix
+        The stiffness matrix of the coarse level.
+    pattern
+        The sparsity pattern of the prolongation, with a row for each fine node.
+    weights : (blocks,) or (blocks, dofs per node, dofs per node)
+        The entries of the prolongation: one number for all the components, or a block.
     """
 
     matrix: BlockMatrix
     pattern: SparsityPattern
-    weights: Array  # a number, or a block, for each entry of the pattern
+    weights: FloatArray
 
     @classmethod
     def from_prolongation(cls, matrix: BlockMatrix, prolongation: SparseMatrix) -> "CoarseLevel":
-        return cls(matrix, BlockMatrix.from_scipy(prolongation, 1).pattern, prolongation.data)
+        """Make a level from its matrix and a CSR prolongation of shape (fine nodes, its nodes)."""
+        pattern = BlockMatrix.from_scipy(prolongation, block_size=1).pattern
+        return cls(matrix, pattern, prolongation.data)
 
-    def tied(self, restraint: AffineConstraints) -> "CoarseLevel":
-        """For the fine level's `reduced` matrix."""
-        if not restraint.multi_point:
+    def with_constraints(self, constraints: AffineConstraints) -> "CoarseLevel":
+        """Return the level that lies under the fine matrix of `constraints.reduce_matrix`."""
+        if not constraints.multi_point:
             return self
-        block = self.matrix.data.shape[1]
+        size = self.matrix.data.shape[1]
+        block_shape = (size, size)
         prolongation = BlockMatrix(
-            self.pattern, self.weights[:, None, None] * np.eye(block)
+            self.pattern, self.weights[:, None, None] * np.eye(size)
         ).to_csr()
         prolongation.eliminate_zeros()
-        square = restraint.coarse_transformation(prolongation)
-        matrix = (
-            square.T.tobsr((block, block)) @ self.matrix.as_bsr() @ square.tobsr((block, block))
+        transformation = constraints.coarse_transformation(prolongation)
+        reduced_matrix = (
+            transformation.T.tobsr(block_shape)
+            @ self.matrix.as_bsr()
+            @ transformation.tobsr(block_shape)
         )
-        tied = BlockMatrix.from_scipy(prolongation @ square, block)
-        return CoarseLevel(BlockMatrix.from_scipy(matrix, block), tied.pattern, tied.data)
+        reduced_prolongation = BlockMatrix.from_scipy(prolongation @ transformation, size)
+        return CoarseLevel(
+            matrix=BlockMatrix.from_scipy(reduced_matrix, size),
+            pattern=reduced_prolongation.pattern,
+            weights=reduced_prolongation.data,
+        )
 
-    def with_lumped_mass(self, fine_row_sums: Array) -> "CoarseLevel":
-        """For a fine matrix that gained a mass with these row sums, which is lumped here."""
-        shares = np.bincount(
-            self.pattern.columns,
-            self.weights * fine_row_sums.repeat(np.diff(self.pattern.row_starts)),
-        )
-        return replace(
-            self, matrix=self.matrix.plus(BlockMatrix.from_diagonal_blocks(shares[:, None, None]))
-        )
+    def with_lumped_mass(self, fine_row_sums: FloatArray) -> "CoarseLevel":
+        """Return the level for a fine matrix that has gained a mass matrix with these row sums.
+
+        The mass is restricted to the coarse nodes, and lumped on the diagonal.
+        """
+        contributions = self.weights * fine_row_sums.repeat(self.pattern.row_lengths)
+        masses = np.asarray(np.bincount(self.pattern.columns, weights=contributions), dtype=float)
+        lumped_mass = BlockMatrix.from_diagonal_blocks(masses[:, None, None])
+        return replace(self, matrix=self.matrix.plus(lumped_mass))
+
+
+class CoarseningPlan:
+    """The aggregates and sparsity patterns of one level, which outlast a change of numbers."""
+
+    def __init__(self, scaled: ScaledMatrix) -> None:
+        fine_pattern = scaled.matrix.pattern
+        self.aggregates = Aggregates(scaled.float32_matrix)
+        self.prolongation_pattern = product_pattern(fine_pattern, self.aggregates.pattern)
+        self.transposer = Transposer(self.prolongation_pattern)
+        # These are the patterns of A P and of Pᵀ A P.
+        self.right_product_pattern = product_pattern(fine_pattern, self.prolongation_pattern)
+        self.coarse_pattern = product_pattern(self.transposer.pattern, self.right_product_pattern)
 
 
 @dataclass(frozen=True, eq=False)
-class _Level:
+class Level:
+    """All that the cycle needs on one level above the coarsest.
+
+    Attributes
+    ----------
+    matrix, prolongation, restriction
+        This level's scaled matrix, and the transfers from and to the next level, all in float32.
+    coarse_matrix
+        The next level's scaled matrix, in float64.
+    smoothing_steps
+        The two Richardson steps of the Chebyshev smoother.
+    """
+
     matrix: BlockMatrix
-    prolongator: BlockMatrix
-    restrictor: BlockMatrix
-    coarse: BlockMatrix  # the next level's matrix, in float64
-    steps: tuple[float, float]  # the Richardson steps whose product is the Chebyshev polynomial
+    prolongation: BlockMatrix
+    restriction: BlockMatrix
+    coarse_matrix: BlockMatrix
+    smoothing_steps: tuple[float, float]
+
+    def presmooth(self, b: FloatArray) -> FloatArray:
+        """Take both smoothing steps from x = 0 in one pass: x = (ω₁ + ω₂) b − ω₁ ω₂ A b."""
+        first, second = self.smoothing_steps
+        return self.matrix.apply(b, factor=-first * second, addend=b, addend_factor=first + second)
+
+    def postsmooth(self, x: FloatArray, b: FloatArray, work_array: FloatArray) -> FloatArray:
+        """Take both smoothing steps from x, in place and in the reverse order."""
+        first, second = self.smoothing_steps
+        self._take_richardson_step(x, b, second, out=work_array)
+        return self._take_richardson_step(work_array, b, first, out=x)
+
+    def _take_richardson_step(
+        self, x: FloatArray, b: FloatArray, step: float, out: FloatArray
+    ) -> FloatArray:
+        return self.matrix.apply(
+            x, factor=-step, addend=x, second_addend=b, second_addend_factor=step, out=out
+        )
 
 
 class Multigrid:
-    """A hierarchy for the scaled and renumbered matrix `fine`. Given an earlier one, it keeps the patterns."""
+    """A multigrid hierarchy for a symmetric, positive definite matrix.
+
+    Parameters
+    ----------
+    matrix
+        The matrix to precondition.
+    free_dofs : (dofs,) bool
+        Whether each degree of freedom is free. The others are kept at zero.
+    near_null_space : (nodes, dofs per node, vectors)
+        The fields that cost almost no energy. With a `coarse_level`, they are given at its nodes.
+    earlier
+        A hierarchy for a matrix with the same pattern, whose numberings and aggregates are reused.
+    is_careful
+        Spend more on each level's largest eigenvalue. An estimate that is too low makes the cycle
+        indefinite.
+    coarse_level
+        A first coarse level. Aggregation goes on from there.
+
+    Attributes
+    ----------
+    fine_matrix
+        The renumbered and scaled matrix, in float64, of which `cycle` is an approximate inverse.
+    levels
+        The levels from the finest down, without the coarsest.
+    is_reused
+        Whether the aggregates come from an earlier hierarchy.
+
+    Raises
+    ------
+    IndefiniteMatrixError
+        If the set-up finds that the matrix is not positive definite.
+    """
 
     def __init__(
         self,
         matrix: BlockMatrix,
-        free: Array,
-        modes: Array,
+        free_dofs: BoolArray,
+        near_null_space: FloatArray,
         earlier: "Multigrid | None" = None,
-        careful: bool = False,
-        coarser: CoarseLevel | None = None,
+        is_careful: bool = False,
+        coarse_level: CoarseLevel | None = None,
     ) -> None:
-        self.careful, self.borrowed = careful, earlier is not None
-        given = [matrix, *([coarser.matrix] if coarser else [])]
-        self.orderings: list[Ordering] = (
-            earlier.orderings if earlier else [Ordering.local(m.pattern) for m in given]
-        )
-        self.coarsenings: list[_Coarsening] = list(earlier.coarsenings) if earlier else []
-        self.levels: list[_Level] = []
-        block, self._given = modes.shape[1], len(given) - 1
-        free = free.reshape(-1, block)
-        # With the identity for its modes, a level gives back the roots of its diagonal.
-        scaled = scale(
-            matrix,
-            self.orderings[0],
-            free,
-            np.tile(np.eye(block), (len(free), 1, 1)) if coarser else modes,
-        )
-        self.fine_matrix, self._inverse_roots = scaled.matrix, scaled.inverse_roots
-        if coarser:
-            scaled = self._interpolate(
-                scaled, coarser, scale(coarser.matrix, self.orderings[1], free[: len(modes)], modes)
-            )
-        while scaled.modes[..., 0].size > COARSEST:
-            depth = len(self.levels) - self._given
-            if len(self.coarsenings) == depth:
-                self.coarsenings.append(_Coarsening(scaled))
-            if self.coarsenings[depth].aggregates.count == 0:
+        self.is_careful = is_careful
+        self.is_reused = earlier is not None
+        self.levels: list[Level] = []
+        self.renumberings: list[Renumbering]  # For the fine level, and for a supplied coarse one.
+        self.plans: list[CoarseningPlan]
+        if earlier:
+            self.renumberings = earlier.renumberings
+            self.plans = list(earlier.plans)
+        else:
+            self.renumberings = [Renumbering.breadth_first(matrix.pattern)]
+            if coarse_level:
+                self.renumberings.append(Renumbering.breadth_first(coarse_level.matrix.pattern))
+            self.plans = []
+
+        scaled = self._add_supplied_levels(matrix, free_dofs, near_null_space, coarse_level)
+        self._first_aggregated_depth = len(self.levels)
+        while scaled.dof_count > MAX_COARSEST_DOFS:
+            plan_index = len(self.levels) - self._first_aggregated_depth
+            if plan_index == len(self.plans):
+                self.plans.append(CoarseningPlan(scaled))
+            if self.plans[plan_index].aggregates.count == 0:
                 break
-            scaled = self._descend(scaled, self.coarsenings[depth])
-        last = scaled.matrix
-        symbolic = (
-            earlier.coarsest.symbolic
-            if earlier
-            else SymbolicFactor.of(last.pattern, last.data.shape[1])
-        )
-        coarsest = Cholesky.of(symbolic, last, last.diagonal != 0)
-        if coarsest is None:
-            raise IndefiniteMatrixError
-        self.coarsest: Cholesky = coarsest
+            scaled = self._add_aggregated_level(scaled, self.plans[plan_index])
+        self.coarsest_factor: Cholesky = _factorise_coarsest(scaled.matrix, earlier)
 
-    def _largest(self, scaled: Scaled) -> float:
-        return _largest_eigenvalue(
-            scaled.single, CAREFUL_LANCZOS_STEPS if self.careful else LANCZOS_STEPS
-        )
+    def __repr__(self) -> str:
+        node_counts = [self.fine_matrix.pattern.row_count]
+        node_counts += [level.coarse_matrix.pattern.row_count for level in self.levels]
+        return f"Multigrid(nodes by level {node_counts})"
 
-    def _interpolate(self, scaled: Scaled, coarser: CoarseLevel, coarse: Scaled) -> Scaled:
-        (fine_order, coarse_order), old = (
-            (ordering.order for ordering in self.orderings),
-            coarser.pattern,
+    def cycle(self, b: FloatArray, depth: int = 0) -> FloatArray:
+        """Apply one cycle to a float32 batch, from the level at this depth down.
+
+        At depth 0 this is a symmetric, positive definite approximate inverse of `fine_matrix`.
+        """
+        if depth == len(self.levels):
+            return self.coarsest_factor.solve(b)
+        level = self.levels[depth]
+        x = level.presmooth(b)
+        residual = level.matrix.apply(x, factor=-1, addend=b)
+        coarse_b = level.restriction.apply(residual)
+        correction = self.cycle(coarse_b, depth + 1)
+        if self._first_aggregated_depth < depth < len(self.levels) - 1:
+            # Deep levels are cheap, and a second visit (a W-cycle) stops their errors adding up.
+            # Its residual needs float64, or the round-off of a large smooth correction would be
+            # amplified a second time.
+            coarse_residual = level.coarse_matrix.apply(
+                correction.astype(np.float64), factor=-1, addend=coarse_b.astype(np.float64)
+            )
+            correction += self.cycle(coarse_residual.astype(np.float32), depth + 1)
+        level.prolongation.apply(correction, addend=x, out=x)
+        return level.postsmooth(x, b, work_array=residual)
+
+    def precondition(self, residual: FloatArray) -> FloatArray:
+        """Apply one cycle to a float64 batch of residuals of the given matrix."""
+        return self._apply_in_float32(self.cycle, residual)
+
+    def estimate_error(self, residual: FloatArray) -> FloatArray:
+        """Do as `precondition` does at half the cost, which is enough for the size of an error."""
+        return self._apply_in_float32(self._cheap_cycle, residual)
+
+    def scale_residual(self, residual: FloatArray) -> FloatArray:
+        """Turn a batch of residuals of the given matrix into residuals of `fine_matrix`."""
+        order = self.renumberings[0].order
+        return scale_vectors(residual, order, self._fine_scaling_blocks, is_residual=True)
+
+    def unscale_solution(self, x: FloatArray) -> FloatArray:
+        """Turn a batch of solutions for `fine_matrix` into solutions for the given matrix."""
+        order = self.renumberings[0].order
+        return scale_vectors(x, order, self._fine_scaling_blocks, is_residual=False)
+
+    def _cheap_cycle(self, b: FloatArray) -> FloatArray:
+        """Apply a cycle that adds a Jacobi step in place of the smoothing on the finest level."""
+        if not self.levels:
+            return self.cycle(b)
+        level = self.levels[0]
+        correction = self.cycle(level.restriction.apply(b), depth=1)
+        return level.prolongation.apply(correction, addend=b)
+
+    def _apply_in_float32(self, cycle: LinearMap, residual: FloatArray) -> FloatArray:
+        """Apply a cycle to residuals of any size, by normalising them to fit float32."""
+        scaled = self.scale_residual(residual)
+        norms = column_norms(scaled) + np.finfo(float).tiny
+        normalised = np.divide(scaled, norms, out=np.empty(scaled.shape, np.float32))
+        return self.unscale_solution(np.multiply(cycle(normalised), norms, out=scaled))
+
+    def _add_supplied_levels(
+        self,
+        matrix: BlockMatrix,
+        free_dofs: BoolArray,
+        near_null_space: FloatArray,
+        coarse_level: CoarseLevel | None,
+    ) -> ScaledMatrix:
+        """Scale the fine matrix and any supplied coarse one, and return the coarser of them."""
+        dofs_per_node = near_null_space.shape[1]
+        free_dofs = free_dofs.reshape(-1, dofs_per_node)
+        if coarse_level:
+            # With the identity in place of a near null space, scaling gives back the blocks Lᵀ.
+            fine = scale_matrix(
+                matrix,
+                self.renumberings[0],
+                free_dofs,
+                near_null_space=np.tile(np.eye(dofs_per_node), (len(free_dofs), 1, 1)),
+            )
+        else:
+            fine = scale_matrix(matrix, self.renumberings[0], free_dofs, near_null_space)
+        self.fine_matrix: BlockMatrix = fine.matrix
+        self._fine_scaling_blocks = fine.scaling_blocks
+        if not coarse_level:
+            return fine
+
+        coarse_free_dofs = free_dofs[: len(near_null_space)]
+        coarse = scale_matrix(
+            coarse_level.matrix, self.renumberings[1], coarse_free_dofs, near_null_space
         )
-        counts = np.diff(old.row_starts)[fine_order]
-        starts = np.concatenate([[0], np.cumsum(counts)])
-        entries = np.repeat(old.row_starts[fine_order] - starts[:-1], counts) + np.arange(
-            starts[-1]
+        prolongation = _renumber_and_scale_prolongation(
+            coarse_level,
+            fine=self.renumberings[0],
+            coarse=self.renumberings[1],
+            upper_factors=fine.near_null_space,
         )
-        rank = np.empty_like(coarse_order)
-        rank[coarse_order] = np.arange(len(rank))
-        pattern = SparsityPattern(starts, rank[old.columns[entries]], old.column_count)
-        roots, weights = scaled.modes.repeat(counts, axis=0), coarser.weights[entries]
-        prolongator = BlockMatrix(
-            pattern, weights[:, None, None] * roots if weights.ndim == 1 else roots @ weights
-        )
-        transposer = Transposer(pattern)
-        self._add_level(
-            scaled, self._largest(scaled), prolongator, transposer, transposer(prolongator), coarse
-        )
+        transposer = Transposer(prolongation.pattern)
+        restriction = transposer.transpose(prolongation)
+        largest_eigenvalue = self._estimate_largest_eigenvalue(fine)
+        self._add_level(fine, coarse, prolongation, restriction, transposer, largest_eigenvalue)
         return coarse
 
-    def _descend(self, scaled: Scaled, plan: _Coarsening) -> Scaled:
-        largest = self._largest(scaled)
-        tentative, modes = plan.aggregates.tentative(scaled.modes)
-        prolongator = multiply(scaled.matrix, tentative, plan.prolongator)
-        rows, block = plan.prolongator.row_count, [static_size(n) for n in tentative.data.shape[1:]]
-        run_threaded(
-            _smooth,
-            rows,
-            prolongator.data.size,
-            _arrays(prolongator),
-            _arrays(tentative),
-            DAMPING / largest,
-            *block,
+    def _add_aggregated_level(self, fine: ScaledMatrix, plan: CoarseningPlan) -> ScaledMatrix:
+        """Coarsen a level by smoothed aggregation, and return the scaled coarse matrix."""
+        largest_eigenvalue = self._estimate_largest_eigenvalue(fine)
+        tentative, coarse_null_space = plan.aggregates.make_tentative_prolongation(
+            fine.near_null_space
         )
-        restrictor = plan.transposer(prolongator)
-        galerkin = multiply(
-            restrictor, multiply(scaled.matrix, prolongator, plan.half), plan.coarse
+        prolongation = smooth_prolongation(
+            fine.matrix, tentative, plan.prolongation_pattern, largest_eigenvalue
         )
-        coarse = scale(
-            galerkin, Ordering.unchanged(plan.coarse), np.ones(modes.shape[:2], bool), modes
+        restriction = plan.transposer.transpose(prolongation)
+        galerkin_product = multiply(
+            restriction,
+            multiply(fine.matrix, prolongation, plan.right_product_pattern),
+            plan.coarse_pattern,
         )
-        self._add_level(scaled, largest, prolongator, plan.transposer, restrictor, coarse)
+        coarse = scale_matrix(
+            galerkin_product,
+            Renumbering.identity(plan.coarse_pattern),
+            free_dofs=np.ones(coarse_null_space.shape[:2], bool),
+            near_null_space=coarse_null_space,
+        )
+        self._add_level(
+            fine, coarse, prolongation, restriction, plan.transposer, largest_eigenvalue
+        )
         return coarse
 
     def _add_level(
         self,
-        scaled: Scaled,
-        largest: float,
-        prolongator: BlockMatrix,
+        fine: ScaledMatrix,
+        coarse: ScaledMatrix,
+        prolongation: BlockMatrix,
+        restriction: BlockMatrix,
         transposer: Transposer,
-        restrictor: BlockMatrix,
-        coarse: Scaled,
+        largest_eigenvalue: float,
     ) -> None:
-        """The transfers absorb the coarse scaling."""
-        block = [static_size(n) for n in prolongator.data.shape[1:]]
-        down = np.empty(restrictor.data.shape, np.float32)
-        up = np.empty(prolongator.data.shape, np.float32)
-        arguments = (
-            restrictor.pattern.row_starts,
-            transposer.source,
-            restrictor.data,
-            coarse.inverse_roots,
+        """Append a level, whose transfers take up the scaling of the coarse matrix."""
+        prolongation, restriction = scale_transfers(
+            prolongation, restriction, transposer, coarse.scaling_blocks
         )
-        run_threaded(
-            _rescale, restrictor.pattern.row_count, 4 * down.size, *arguments, down, up, *block
+        level = Level(
+            matrix=fine.float32_matrix,
+            prolongation=prolongation,
+            restriction=restriction,
+            coarse_matrix=coarse.matrix,
+            smoothing_steps=choose_chebyshev_steps(largest_eigenvalue),
         )
-        centre, radius = SAFETY * largest * (1 + np.array([1, -1]) / SMOOTHED_RANGE) / 2
-        steps = 1 / (centre + radius * np.sqrt(0.5)), 1 / (centre - radius * np.sqrt(0.5))
-        self.levels.append(
-            _Level(
-                scaled.single,
-                BlockMatrix(prolongator.pattern, up),
-                BlockMatrix(restrictor.pattern, down),
-                coarse.matrix,
-                steps,
-            )
-        )
+        self.levels.append(level)
 
-    def cycle(self, b: Array, depth: int = 0) -> Array:
-        """An approximate inverse of `fine`, symmetric and definite, for a float32 array in lanes."""
-        if depth == len(self.levels):
-            return self.coarsest.solve(b)
-        level = self.levels[depth]
-        matrix, (first, second) = level.matrix, level.steps
-        x = matrix.apply(b, -first * second, b, first + second)
-        work = matrix.apply(x, -1, b)
-        residual = level.restrictor.apply(work)
-        correction = self.cycle(residual, depth + 1)
-        if self._given < depth < len(self.levels) - 1:
-            # Deep levels are cheap, and a second visit stops their errors adding up. Its residual needs
-            # float64, or the rounding of a large smooth correction would be amplified a second time.
-            left = level.coarse.apply(
-                correction.astype(np.float64), -1, residual.astype(np.float64)
-            )
-            correction += self.cycle(left.astype(np.float32), depth + 1)
-        level.prolongator.apply(correction, 1, x, out=x)
-        matrix.apply(x, -second, x, 1, b, second, out=work)
-        return matrix.apply(work, -first, work, 1, b, first, out=x)
-
-    def sketch(self, b: Array) -> Array:
-        """The cycle with Jacobi's step in place of the finest smoothing: good for an error's size, at half the cost."""
-        if not self.levels:
-            return self.cycle(b)
-        level = self.levels[0]
-        return level.prolongator.apply(self.cycle(level.restrictor.apply(b), 1), 1, b)
-
-    def inward(self, residual: Array) -> Array:
-        """A residual of the given matrix as one of `fine`."""
-        return self._transfer(residual, True)
-
-    def outward(self, x: Array) -> Array:
-        """A solution of `fine` as one of the given matrix."""
-        return self._transfer(x, False)
-
-    def _transfer(self, x: Array, inward: bool) -> Array:
-        out, (rows, b, _) = np.empty_like(x), self._inverse_roots.shape
-        run_threaded(
-            _transfer,
-            rows,
-            2 * x.size,
-            self.orderings[0].order,
-            self._inverse_roots,
-            x,
-            out,
-            inward,
-            static_size(b),
-            static_size(x.shape[1]),
-        )
-        return out
-
-    def __repr__(self) -> str:
-        nodes = [
-            self.fine_matrix.pattern.row_count,
-            *(level.coarse.pattern.row_count for level in self.levels),
-        ]
-        return f"Multigrid(nodes by level {nodes})"
+    def _estimate_largest_eigenvalue(self, scaled: ScaledMatrix) -> float:
+        step_count = CAREFUL_LANCZOS_STEPS if self.is_careful else LANCZOS_STEPS
+        return estimate_largest_eigenvalue(scaled.float32_matrix, step_count)
 
 
-def _arrays(matrix: BlockMatrix) -> tuple[Array, Array, Array]:
-    pattern: SparsityPattern = matrix.pattern
-    return pattern.row_starts, pattern.columns, matrix.data
+def _renumber_and_scale_prolongation(
+    coarse_level: CoarseLevel, fine: Renumbering, coarse: Renumbering, upper_factors: FloatArray
+) -> BlockMatrix:
+    """Return Lᵀ P for a supplied prolongation P, in the new numberings of both levels.
+
+    That leads to the scaled fine matrix. `upper_factors` has the blocks Lᵀ of the fine level.
+    """
+    old_pattern = coarse_level.pattern
+    row_starts, source_blocks = old_pattern.select_rows(fine.order)
+    coarse_rank = np.empty_like(coarse.order)
+    coarse_rank[coarse.order] = np.arange(len(coarse_rank))
+    columns = coarse_rank[old_pattern.columns[source_blocks]]
+    pattern = SparsityPattern(row_starts, columns, old_pattern.column_count)
+
+    factors = upper_factors.repeat(pattern.row_lengths, axis=0)
+    weights = coarse_level.weights[source_blocks]
+    if weights.ndim == 1:
+        return BlockMatrix(pattern, weights[:, None, None] * factors)
+    return BlockMatrix(pattern, factors @ weights)
 
 
-def _largest_eigenvalue(matrix: BlockMatrix, steps: int) -> float:
-    """Lanczos, with the vectors' lengths carried as numbers so that each step is one pass and two sums."""
-    v = np.random.default_rng(0).random(
-        (matrix.pattern.row_count * matrix.data.shape[1], 1), np.float32
-    ) - np.float32(0.5)
-    previous, length, previous_length = np.zeros_like(v), float(np.sqrt(column_dots(v, v)[0])), 1.0
-    tridiagonal = np.zeros((steps + 1, steps + 1))
-    for step in range(steps):
-        matrix.apply(v, 1 / length, previous, -length / previous_length, out=previous)
-        tridiagonal[step, step] = alpha = column_dots(previous, v)[0] / length
-        previous -= np.float32(alpha / length) * v
-        previous, v, previous_length, length = (
-            v,
-            previous,
-            length,
-            float(np.sqrt(column_dots(previous, previous)[0])),
-        )
-        if length < 1e-4:
-            break
-        tridiagonal[step + 1, step] = length
-    return float(np.linalg.eigvalsh(tridiagonal[:-1, :-1])[-1])
-
-
-@kernel
-def _smooth(
-    start: int,
-    stop: int,
-    product: tuple[Array, ...],
-    tentative: tuple[Array, ...],
-    weight: float,
-    height: StaticSize,
-    width: StaticSize,
-) -> None:
-    """Turn A T into T − weight A T."""
-    n, column, out, entry = (
-        len(height) * len(width),
-        pointer(product[1]),
-        pointer(product[2]),
-        pointer(tentative[2]),
-    )
-    for row in range(start, stop):
-        slot = tentative[0][row]
-        own = tentative[1][slot] if slot < tentative[0][row + 1] else -1
-        slot = min(slot, len(tentative[1]) - 1)
-        for k in range(product[0][row], product[0][row + 1]):
-            for i in range(n):
-                out[k * n + i] = entry[slot * n + i] * (column[k] == own) - weight * out[k * n + i]
-
-
-@kernel
-def _rescale(
-    start: int,
-    stop: int,
-    starts: Array,
-    sources: Array,
-    data: Array,
-    inverse_roots: Array,
-    restrictor: Array,
-    prolongator: Array,
-    fine: StaticSize,
-    coarse: StaticSize,
-) -> None:
-    b, m, s, entry = len(fine), len(coarse), pointer(inverse_roots), pointer(data)
-    source, down, up = pointer(sources), pointer(restrictor), pointer(prolongator)
-    for row in range(start, stop):
-        for k in range(starts[row], starts[row + 1]):
-            for i in range(m):
-                for j in range(b):
-                    value = 0.0
-                    for n in range(i + 1):
-                        value += s[(row * m + i) * m + n] * entry[(k * m + n) * b + j]
-                    down[(k * m + i) * b + j] = up[(source[k] * b + j) * m + i] = value
-
-
-@kernel
-def _transfer(
-    start: int,
-    stop: int,
-    order: Array,
-    inverse_roots: Array,
-    x: Array,
-    result: Array,
-    inward: bool,
-    block: StaticSize,
-    lanes: StaticSize,
-) -> None:
-    b, n, s, given, out = (
-        len(block),
-        len(lanes),
-        pointer(inverse_roots),
-        pointer(x),
-        pointer(result),
-    )
-    for row in range(start, stop):
-        source, target = (np.int64(order[row]), row) if inward else (row, np.int64(order[row]))
-        for i in range(b):
-            for lane in range(n):
-                value = 0.0
-                for j in range(b):
-                    value += (
-                        s[row * b * b + (i * b + j if inward else j * b + i)]
-                        * given[(source * b + j) * n + lane]
-                    )
-                out[(target * b + i) * n + lane] = value
+def _factorise_coarsest(matrix: BlockMatrix, earlier: Multigrid | None) -> Cholesky:
+    """Factorise the coarsest matrix, with the symbolic analysis of an earlier hierarchy if any."""
+    if earlier:
+        symbolic = earlier.coarsest_factor.symbolic
+    else:
+        symbolic = SymbolicFactor.from_pattern(matrix.pattern, matrix.data.shape[1])
+    factor = Cholesky.from_matrix(symbolic, matrix, free_dofs=matrix.diagonal != 0)
+    if factor is None:
+        raise IndefiniteMatrixError
+    return factor

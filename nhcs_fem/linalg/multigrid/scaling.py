@@ -1,15 +1,19 @@
-"""Renumbering a matrix for locality and scaling it to a unit block diagonal.
+"""Scaling a matrix so that its diagonal blocks are the identity.
 
-After this, Jacobi's method is plain Richardson, coefficients of any size fit float32, and a fixed
-unknown is a row of the identity.
+Let each diagonal block of A have the Cholesky factorisation L Lᵀ, and let S be block diagonal with
+the blocks L⁻¹. The scaled matrix is S A Sᵀ. For it, Jacobi's method is plain Richardson iteration,
+and coefficients of any size fit in float32. A fixed degree of freedom has zeros in S, and becomes a
+row of the identity.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.linalg.block_matrix import BlockMatrix, SparsityPattern
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.linalg.block_matrix import BlockMatrix
+from nhcs_fem.linalg.multigrid.renumbering import Renumbering
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 from nhcs_fem.utils.compiled import (
     PREFETCH_DISTANCE,
     StaticSize,
@@ -21,208 +25,237 @@ from nhcs_fem.utils.compiled import (
     static_size,
 )
 
-DEPENDENT = 1e-12  # a pivot this far below its diagonal entry is rounding: the unknown is dropped
+# A pivot below this fraction of its diagonal entry is round-off. Its degree of freedom is dropped.
+NEGLIGIBLE_PIVOT = 1e-12
+# A pivot that is negative by more than this fraction of its diagonal entry is no round-off.
+NEGATIVE_PIVOT = 1e-6
+FLOATS_PER_CACHE_LINE = 8
 
 
 class IndefiniteMatrixError(ArithmeticError):
     """The matrix has shown that it is not positive definite."""
 
 
-@kernel
-def _breadth_first(starts: Array, columns: Array) -> tuple[Array, Array]:
-    rows = len(starts) - 1
-    orders, seens, ranks = (
-        np.empty(rows + 1, np.int32),
-        np.zeros(rows, np.uint8),
-        np.empty(rows, np.int32),
-    )
-    order, seen, first, column, tail, root = (
-        pointer(orders),
-        pointer(seens),
-        pointer(starts),
-        pointer(columns),
-        0,
-        0,
-    )
-    for head in range(rows):
-        if head == tail:
-            while seens[root]:
-                root += 1
-            order[tail], seen[root] = root, 1
-            tail += 1
-        ranks[order[head]] = head
-        prefetch(first, order[min(head + 2 * PREFETCH_DISTANCE, tail - 1)])
-        prefetch(column, first[order[min(head + PREFETCH_DISTANCE, tail - 1)]])
-        for k in range(first[order[head]], first[order[head] + 1]):
-            order[tail] = column[k]
-            tail += 1 - seen[column[k]]
-            seen[column[k]] = 1
-    return orders[:rows], ranks
-
-
-@kernel
-def _renumber(
-    start: int,
-    stop: int,
-    order: Array,
-    rank: Array,
-    starts: Array,
-    columns: Array,
-    new_starts: Array,
-    result: Array,
-) -> None:
-    column, out, new = pointer(columns), pointer(result), pointer(rank)
-    for row in range(start, stop):
-        prefetch(column, starts[order[min(row + PREFETCH_DISTANCE, stop - 1)]])
-        shift = starts[order[row]] - new_starts[row]
-        for k in range(new_starts[row], new_starts[row + 1]):
-            out[k] = new[column[k + shift]]
-
-
 @dataclass(frozen=True, eq=False)
-class Ordering:
-    """New row i is old row `order[i]`, with its blocks in their old sequence."""
+class ScaledMatrix:
+    """A renumbered and scaled matrix, with what belongs to it in the same numbering.
 
-    order: Array
-    pattern: SparsityPattern
-
-    @classmethod
-    def unchanged(cls, pattern: SparsityPattern) -> "Ordering":
-        return cls(np.arange(pattern.row_count, dtype=np.int32), pattern)
-
-    @classmethod
-    def local(cls, pattern: SparsityPattern) -> "Ordering":
-        """Breadth first, which keeps neighbours close in memory and makes aggregates tile well."""
-        order, rank = _breadth_first(pattern.row_starts, pattern.columns)
-        starts = np.zeros_like(pattern.row_starts)
-        np.cumsum(np.diff(pattern.row_starts).take(order), out=starts[1:])
-        columns = np.empty_like(pattern.columns)
-        run_threaded(
-            _renumber,
-            len(order),
-            len(columns),
-            order,
-            rank,
-            pattern.row_starts,
-            pattern.columns,
-            starts,
-            columns,
-        )
-        return cls(order, SparsityPattern(starts, columns, pattern.column_count))
-
-
-@dataclass(frozen=True, eq=False)
-class Scaled:
-    """S A Sᵀ in the new order, where A's diagonal blocks are L Lᵀ and S = L⁻¹."""
+    Attributes
+    ----------
+    matrix, float32_matrix
+        S A Sᵀ, in float64 and in float32.
+    scaling_blocks : (nodes, dofs per node, dofs per node)
+        The blocks L⁻¹ of S, which are lower triangular.
+    near_null_space : (nodes, dofs per node, vectors)
+        The near null space of the scaled matrix, which is Lᵀ times that of A.
+    """
 
     matrix: BlockMatrix
-    single: BlockMatrix  # the same in float32
-    inverse_roots: Array  # S: (rows, b, b), zero for fixed unknowns
-    modes: Array  # Lᵀ times the near kernel: (rows, b, modes)
+    float32_matrix: BlockMatrix
+    scaling_blocks: FloatArray
+    near_null_space: FloatArray
+
+    @property
+    def dof_count(self) -> int:
+        """The number of degrees of freedom, fixed or free."""
+        return self.matrix.pattern.row_count * self.matrix.data.shape[1]
 
 
-def scale(matrix: BlockMatrix, ordering: Ordering, free: Array, modes: Array) -> Scaled:
-    """`free` (rows, b) and `modes` (rows, b, m) are in the old order."""
-    old, new, (_, b, m) = matrix.pattern, ordering.pattern, modes.shape
-    inverses, scaled_modes = np.empty((new.row_count, b, b)), np.empty_like(modes)
-    data, single = np.empty_like(matrix.data), np.empty(matrix.data.shape, np.float32)
-    shared = ordering.order, old.row_starts, matrix.data, new.row_starts, new.columns, inverses
-    if any(
-        run_threaded(
-            _roots,
-            new.row_count,
-            2 * len(new.columns),
-            shared,
-            data,
-            free,
-            modes,
-            scaled_modes,
-            static_size(b),
-            static_size(m),
-        )
-    ):
+class _RenumberedRows(NamedTuple):
+    """The rows of a matrix in the old and in the new numbering, as one argument for a kernel."""
+
+    order: IndexArray
+    old_row_starts: IndexArray
+    old_blocks: FloatArray
+    row_starts: IndexArray
+    columns: IndexArray
+    blocks: FloatArray
+
+
+def scale_matrix(
+    matrix: BlockMatrix, renumbering: Renumbering, free_dofs: BoolArray, near_null_space: FloatArray
+) -> ScaledMatrix:
+    """Renumber a matrix, and scale it to a unit block diagonal.
+
+    Parameters
+    ----------
+    free_dofs : (nodes, dofs per node) bool
+        Whether each degree of freedom is free, in the old numbering.
+    near_null_space : (nodes, dofs per node, vectors)
+        The near null space of the matrix, in the old numbering.
+
+    Raises
+    ------
+    IndefiniteMatrixError
+        If a diagonal block has a negative pivot.
+    """
+    pattern = renumbering.pattern
+    _, dofs_per_node, vector_count = near_null_space.shape
+    scaling_blocks = np.empty((pattern.row_count, dofs_per_node, dofs_per_node))
+    scaled_null_space = np.empty_like(near_null_space)
+    blocks = np.empty_like(matrix.data)
+    float32_blocks = np.empty(matrix.data.shape, np.float32)
+    rows = _RenumberedRows(
+        order=renumbering.order,
+        old_row_starts=matrix.pattern.row_starts,
+        old_blocks=matrix.data,
+        row_starts=pattern.row_starts,
+        columns=pattern.columns,
+        blocks=blocks,
+    )
+    negative_pivots = run_threaded(
+        _renumber_and_factorise_diagonal,
+        pattern.row_count,
+        2 * len(pattern.columns),
+        rows,
+        free_dofs,
+        near_null_space,
+        scaling_blocks,
+        scaled_null_space,
+        static_size(dofs_per_node),
+        static_size(vector_count),
+    )
+    if any(negative_pivots):
         raise IndefiniteMatrixError
-    run_threaded(_scale, new.row_count, 2 * b * data.size, shared, data, single, static_size(b))
-    return Scaled(BlockMatrix(new, data), BlockMatrix(new, single), inverses, scaled_modes)
+    run_threaded(
+        _scale_blocks,
+        pattern.row_count,
+        2 * dofs_per_node * blocks.size,
+        rows,
+        scaling_blocks,
+        float32_blocks,
+        static_size(dofs_per_node),
+    )
+    return ScaledMatrix(
+        matrix=BlockMatrix(pattern, blocks),
+        float32_matrix=BlockMatrix(pattern, float32_blocks),
+        scaling_blocks=scaling_blocks,
+        near_null_space=scaled_null_space,
+    )
 
 
 @kernel
-def _roots(
+def _renumber_and_factorise_diagonal(
     start: int,
     stop: int,
-    shared: tuple[Array, ...],
-    moved: Array,
-    free: Array,
-    modes: Array,
-    scaled_modes: Array,
-    block: StaticSize,
-    count: StaticSize,
+    rows: _RenumberedRows,
+    free_dofs: BoolArray,
+    near_null_space: FloatArray,
+    scaling_blocks: FloatArray,
+    scaled_null_space: FloatArray,
+    dofs_per_node: StaticSize,
+    vectors: StaticSize,
 ) -> bool:
-    order, old_starts, data, starts, columns, inverses = shared
-    b, m, negative = len(block), len(count), False
-    entry, out, column, s = pointer(data), pointer(moved), pointer(columns), pointer(inverses)
-    root, given, mode = stack_array(data, block, block), pointer(modes), pointer(scaled_modes)
+    """Fill a range of `rows.blocks`, `scaling_blocks` and `scaled_null_space`, in one pass.
+
+    The blocks are only moved, and not yet scaled. Return whether any pivot was negative.
+    """
+    order, old_row_starts, old_blocks, row_starts, columns, blocks = rows
+    size = len(dofs_per_node)
+    area = size * size
+    vector_count = len(vectors)
+    old_entries = pointer(old_blocks)
+    entries = pointer(blocks)
+    columns_data = pointer(columns)
+    scaling = pointer(scaling_blocks)
+    null_space_data = pointer(near_null_space)
+    scaled_null_space_data = pointer(scaled_null_space)
+    lower = stack_array(old_blocks, dofs_per_node, dofs_per_node)  # The current node's L.
+    has_negative_pivot = False
+
     for row in range(start, stop):
-        old, at, diagonal = np.int64(order[row]), row * b * b, -1
-        shift, soon = old_starts[old] - starts[row], order[min(row + PREFETCH_DISTANCE, stop - 1)]
-        prefetch(pointer(old_starts), order[min(row + 2 * PREFETCH_DISTANCE, stop - 1)])
-        prefetch(entry, old_starts[soon] * b * b)
-        prefetch(entry, old_starts[soon] * b * b + 8)
-        prefetch(given, soon * b * m)
-        for k in range(starts[row], starts[row + 1]):
-            diagonal = k if column[k] == row else diagonal
-            for i in range(b * b):
-                out[k * b * b + i] = entry[(k + shift) * b * b + i]
-        for i in range(b * b):
-            root[i], s[at + i] = 0, 0
-        for j in range(b):
-            if diagonal < 0 or not free[old, j]:
+        old_row = np.int64(order[row])
+        near_row = order[min(row + PREFETCH_DISTANCE, stop - 1)]
+        far_row = order[min(row + 2 * PREFETCH_DISTANCE, stop - 1)]
+        prefetch(pointer(old_row_starts), far_row)
+        prefetch(old_entries, old_row_starts[near_row] * area)
+        prefetch(old_entries, old_row_starts[near_row] * area + FLOATS_PER_CACHE_LINE)
+        prefetch(null_space_data, near_row * size * vector_count)
+
+        # Move the row to its new place, and find its diagonal block.
+        shift = old_row_starts[old_row] - row_starts[row]
+        diagonal_block = -1
+        for block in range(row_starts[row], row_starts[row + 1]):
+            if columns_data[block] == row:
+                diagonal_block = block
+            for i in range(area):
+                entries[block * area + i] = old_entries[(block + shift) * area + i]
+
+        # Compute column j of L, and row j of its inverse. Both stay zero for a fixed or dropped j.
+        scaling_start = row * area
+        for i in range(area):
+            lower[i] = 0
+            scaling[scaling_start + i] = 0
+        for j in range(size):
+            if diagonal_block < 0 or not free_dofs[old_row, j]:
                 continue
-            whole = out[(diagonal * b + j) * b + j]
-            pivot = whole
+            diagonal_entry = entries[(diagonal_block * size + j) * size + j]
+            pivot = diagonal_entry
             for k in range(j):
-                pivot -= root[j * b + k] ** 2
-            negative |= pivot < -1e-6 * abs(whole)
-            if pivot <= DEPENDENT * abs(whole):
+                pivot -= lower[j * size + k] ** 2
+            has_negative_pivot |= pivot < -NEGATIVE_PIVOT * abs(diagonal_entry)
+            if pivot <= NEGLIGIBLE_PIVOT * abs(diagonal_entry):
                 continue
-            root[j * b + j] = np.sqrt(pivot)
-            s[at + j * b + j] = inverse = 1 / root[j * b + j]
-            for i in range(j + 1, b):
-                value = out[(diagonal * b + i) * b + j]
+            lower[j * size + j] = np.sqrt(pivot)
+            reciprocal = 1 / lower[j * size + j]
+            scaling[scaling_start + j * size + j] = reciprocal
+            for i in range(j + 1, size):
+                value = entries[(diagonal_block * size + i) * size + j]
                 for k in range(j):
-                    value -= root[i * b + k] * root[j * b + k]
-                root[i * b + j] = value * inverse * free[old, i]
+                    value -= lower[i * size + k] * lower[j * size + k]
+                lower[i * size + j] = value * reciprocal * np.float64(free_dofs[old_row, i])
             for i in range(j):
                 for k in range(i, j):
-                    s[at + j * b + i] -= inverse * root[j * b + k] * s[at + k * b + i]
-        for i in range(b):
-            for j in range(m):
+                    scaling[scaling_start + j * size + i] -= (
+                        reciprocal * lower[j * size + k] * scaling[scaling_start + k * size + i]
+                    )
+
+        # Multiply the near null space by Lᵀ.
+        for i in range(size):
+            for j in range(vector_count):
                 value = 0.0
-                for k in range(b):
-                    value += root[k * b + i] * given[(old * b + k) * m + j]
-                mode[(row * b + i) * m + j] = value
-    return negative
+                for k in range(size):
+                    old_dof = old_row * size + k
+                    value += lower[k * size + i] * null_space_data[old_dof * vector_count + j]
+                scaled_null_space_data[(row * size + i) * vector_count + j] = value
+    return has_negative_pivot
 
 
 @kernel
-def _scale(
-    start: int, stop: int, shared: tuple[Array, ...], data: Array, single: Array, block: StaticSize
+def _scale_blocks(
+    start: int,
+    stop: int,
+    rows: _RenumberedRows,
+    scaling_blocks: FloatArray,
+    float32_blocks: FloatArray,
+    dofs_per_node: StaticSize,
 ) -> None:
-    b, starts, column, s = len(block), shared[3], pointer(shared[4]), pointer(shared[5])
-    out, short, half = pointer(data), pointer(single), stack_array(data, block, block)
+    """Replace each block Aᵢⱼ of some rows by Sᵢ Aᵢⱼ Sⱼᵀ, and copy it to `float32_blocks`."""
+    size = len(dofs_per_node)
+    row_starts = rows.row_starts
+    columns = pointer(rows.columns)
+    scaling = pointer(scaling_blocks)
+    entries = pointer(rows.blocks)
+    float32_entries = pointer(float32_blocks)
+    left_product = stack_array(rows.blocks, dofs_per_node, dofs_per_node)  # Sᵢ Aᵢⱼ.
     for row in range(start, stop):
-        for k in range(starts[row], starts[row + 1]):
-            other, at = np.int64(column[k]), k * b * b
-            for i in range(b):
-                for j in range(b):
+        for block in range(row_starts[row], row_starts[row + 1]):
+            column = np.int64(columns[block])
+            block_start = block * size * size
+            for i in range(size):
+                for j in range(size):
                     value = 0.0
-                    for n in range(i + 1):
-                        value += s[(row * b + i) * b + n] * out[at + n * b + j]
-                    half[i * b + j] = value
-            for i in range(b):
-                for j in range(b):
+                    for k in range(i + 1):
+                        scale = scaling[(row * size + i) * size + k]
+                        value += scale * entries[block_start + k * size + j]
+                    left_product[i * size + j] = value
+            for i in range(size):
+                for j in range(size):
                     value = 0.0
-                    for n in range(j + 1):
-                        value += half[i * b + n] * s[(other * b + j) * b + n]
-                    value = 1.0 if other == row and i == j else value
-                    out[at + i * b + j], short[at + i * b + j] = value, value
+                    for k in range(j + 1):
+                        scale = scaling[(column * size + j) * size + k]
+                        value += left_product[i * size + k] * scale
+                    if column == row and i == j:  # This also covers the fixed rows.
+                        value = 1.0
+                    entries[block_start + i * size + j] = value
+                    float32_entries[block_start + i * size + j] = value
