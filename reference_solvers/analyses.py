@@ -1,276 +1,329 @@
-"""Modes, Newton's method and steps in time, on SciPy's solvers."""
+"""The reference's analyses of a `SemiDiscreteModel`: modes, steady solves and time stepping.
+
+As in that class, M is the mass matrix and R is the residual without the term in M.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import eigh
-from scipy.sparse.linalg import LinearOperator, eigsh, gmres
+from scipy.sparse.linalg import LinearOperator, eigsh
 
-from reference_solvers.linear_solvers import Apply, CoarseSpace, factorise, two_level
+from reference_solvers.arrays import FloatArray, SparseMatrix
+from reference_solvers.linear_solvers import make_inverse, restrict_to_free
+from reference_solvers.model import SemiDiscreteModel
+from reference_solvers.newton import NewtonSolver
 
-Array = NDArray[Any]
-
-TOLERANCE, ROUNDING, MAX_ITERATIONS = 1e-9, 1e-5, 60
-GAMMA = 2 - 2**0.5  # the share of a step that TR-BDF2's trapezoid takes
-
-
-class SemiDiscreteModel(Protocol):
-    """M(u) u′ + force(u, t) = 0, or the same with u″."""
-
-    free_dofs: Array
-    is_linear: bool
-    has_enthalpy: bool  # whether M depends on u
-    coarse_space: CoarseSpace | None
-
-    def dirichlet_values(self, time: float) -> Array: ...
-
-    def residual(self, u: Array, time: float, load_factor: float = 1) -> Array: ...
-
-    def tangent(self, u: Array, time: float, load_factor: float = 1) -> Any: ...
-
-    def mass(self, u: Array) -> Any: ...
-
-    def enthalpy_change(self, before: Array, after: Array) -> Array: ...
+# Lanczos's method is asked for so many more eigenvalues, so that it misses no repeated one.
+EXTRA_MODES = 8
+# The fraction of a TR-BDF2 step that its trapezoidal stage takes. With this value, both stages have
+# the same matrix.
+GAMMA = 2 - 2**0.5
+# So many backward Euler steps with that same matrix fit into one step.
+WHOLE_EULER_STEPS = 3
+# The velocity of a support is a difference over this fraction of the whole duration.
+DIFFERENCE_FRACTION = 1e-7
 
 
 class State(NamedTuple):
+    """The solution at one time.
+
+    Attributes
+    ----------
+    values, rate : (dofs,)
+        The field u, and its rate of change.
+    forces : (dofs,)
+        The residual with the term in M, which at a fixed degree of freedom is its reaction.
+    iterations
+        The Newton iterations since the state before.
+    internal_force_norm
+        The norm of the forces that the nodes pass to one another. Only a steady solve gives it.
+    """
+
     time: float
-    values: Array
-    rate: Array
-    forces: Array  # on every unknown
+    values: FloatArray
+    rate: FloatArray
+    forces: FloatArray
     iterations: int
-    internal_force_norm: float = 0.0  # the norm of the forces that the nodes pass to one another
+    internal_force_norm: float = 0.0
 
 
-def inverse_of(matrix: Any, free: Array, coarse: CoarseSpace | None) -> Apply:
-    """Of the free rows and columns."""
-    matrix = matrix.tocsr()[free][:, free]
-    if coarse is None:
-        return factorise(matrix)
-    cycle = LinearOperator(matrix.shape, two_level(matrix, coarse, free), dtype=float)
+class HeatStep(NamedTuple):
+    """One time step of a heat problem.
 
-    def solve(b: Array) -> Array:
-        x, failed = gmres(matrix, b, rtol=1e-8, restart=100, maxiter=10, M=cycle)
-        if failed and np.linalg.norm(matrix @ x - b) > ROUNDING * np.linalg.norm(b):
-            raise ArithmeticError("its linear solver stalled")
-        return np.asarray(x)
+    Attributes
+    ----------
+    end
+        The time at its end.
+    is_shock
+        Whether it takes backward Euler steps in place of TR-BDF2.
+    next_jump
+        The time of the next jump in the data, beyond which none of its stages may read them.
+    """
 
-    return solve
+    end: float
+    is_shock: bool
+    next_jump: float
 
 
 def solve_modes(
-    model: SemiDiscreteModel, u: Array, shift: float, count: int
-) -> tuple[Array, Array]:
-    """The lowest eigenvalues, and their vectors as rows, by Lanczos about −shift."""
-    free, stiffness, mass = model.free_dofs, model.tangent(u, 0), model.mass(u)
-    own, more = (
-        [matrix.tocsr()[free][:, free] for matrix in (stiffness, mass)],
-        count + 8,
-    )  # for repeated ones
-    if free.sum() <= 2 * more:  # too few for ARPACK
-        values, found = eigh(*(matrix.toarray() for matrix in own))
+    model: SemiDiscreteModel, u: FloatArray, shift: float, count: int
+) -> tuple[FloatArray, FloatArray]:
+    """Find the lowest eigenpairs of K x = λ M x, where K is the tangent at the state u.
+
+    The method is ARPACK's Lanczos iteration, with the inverse of K + shift M.
+
+    Returns
+    -------
+    eigenvalues : (count,)
+        In ascending order.
+    eigenvectors : (count, dofs)
+        They are zero at the fixed degrees of freedom.
+    """
+    free_dofs = model.free_dofs
+    stiffness = model.tangent(u, 0)
+    mass = model.mass(u)
+    free_stiffness = restrict_to_free(stiffness, free_dofs)
+    free_mass = restrict_to_free(mass, free_dofs)
+    free_count = int(free_dofs.sum())
+    search_count = count + EXTRA_MODES
+    if free_count <= 2 * search_count:  # That is too few for ARPACK.
+        eigenvalues, free_vectors = eigh(free_stiffness.toarray(), free_mass.toarray())
     else:
-        inverse = LinearOperator(
-            own[0].shape,
-            inverse_of(stiffness + shift * mass, free, model.coarse_space),
-            dtype=float,
+        inverse = make_inverse(stiffness + shift * mass, free_dofs, model.coarse_space)
+        eigenvalues, free_vectors = eigsh(
+            free_stiffness,
+            k=search_count,
+            M=free_mass,
+            sigma=-shift,
+            OPinv=LinearOperator(free_stiffness.shape, inverse, dtype=float),
+            v0=np.random.default_rng(0).standard_normal(free_count),
         )
-        start = np.random.default_rng(0).standard_normal(free.sum())
-        values, found = eigsh(own[0], more, own[1], sigma=-shift, OPinv=inverse, v0=start)
-    vectors, order = np.zeros((count, len(free))), np.argsort(values)[:count]
-    vectors[:, free] = found.T[order]
-    return values[order], vectors
-
-
-class _Newton:
-    """A `lazy` one keeps its inverse for as long as that converges quickly."""
-
-    def __init__(self, model: SemiDiscreteModel, lazy: bool) -> None:
-        self._model, self._lazy, self.iterations = model, lazy, 0
-        self._kept: tuple[float, Apply] | None = None
-        self.matrix: Any = None  # the tangent that is kept
-
-    def solve(
-        self,
-        residual: Callable[[Array], Array],
-        tangent: Callable[[Array], Any],
-        u: Array,
-        held: Array,
-        key: float = 0,
-    ) -> Array:
-        """Tangents with the same `key` are alike."""
-        model, free, gap, start, last = (
-            self._model,
-            self._model.free_dofs,
-            np.zeros(len(u)),
-            u,
-            np.inf,
-        )
-        gap[~free], stale = held - u[~free], not self._lazy
-        for _ in range(MAX_ITERATIONS):
-            if stale or not self._kept or abs(self._kept[0] - key) > 1e-9 * key:
-                self.matrix = tangent(u)
-                self._kept = key, inverse_of(self.matrix, free, model.coarse_space)
-            step = gap.copy()
-            with np.errstate(all="ignore"):
-                b = residual(u) + (self.matrix @ gap if gap.any() else 0)
-            if not np.isfinite(b).all():
-                break
-            step[free] = -self._kept[1](b[free])
-            u, gap, length, self.iterations = (
-                u + step,
-                0 * gap,
-                np.linalg.norm(step),
-                self.iterations + 1,
-            )
-            size = max(
-                np.linalg.norm(u - u.mean()), np.linalg.norm(u - start)
-            ) + 1e-4 * np.linalg.norm(u)
-            rate, last = length / last, length + 1e-300
-            left = length * (min(rate, 1) if rate else 1)
-            if (
-                model.is_linear
-                or left <= TOLERANCE * size
-                or (stale and rate > 0.5 and length < ROUNDING * size)
-            ):
-                return u
-            stale = rate > 0.1 or (not self._lazy and length > 1e-4 * size)
-        raise ArithmeticError("its Newton iteration did not converge")
+    lowest = np.argsort(eigenvalues)[:count]
+    eigenvectors = np.zeros((count, len(free_dofs)))
+    eigenvectors[:, free_dofs] = free_vectors.T[lowest]
+    return eigenvalues[lowest], eigenvectors
 
 
 def solve_steady(
     model: SemiDiscreteModel,
-    u: Array,
+    u: FloatArray,
     load_factors: Iterable[float],
     scales_load: bool,
-    dirichlet_path: Callable[[float], Array],
+    dirichlet_path: Callable[[float], FloatArray],
 ) -> State:
-    """Through some shares of the load or, unless it is `loaded` by them, of the way from u.
+    """Solve R(u) = 0 in increments, each by Newton's method.
 
-    `path` gives the Dirichlet values at each share.
+    Parameters
+    ----------
+    u : (dofs,)
+        The initial state u₀.
+    load_factors
+        The factor s at the end of each increment. The last one is 1.
+    scales_load
+        Whether an increment applies s times the loads. Otherwise it solves R(u) = (1 − s) R(u₀),
+        which leads from any initial state to the answer.
+    dirichlet_path
+        Gives the Dirichlet values for each s.
     """
-    newton = _Newton(model, lazy=False)
-    offset = 0 if scales_load else model.residual(u, 0)
-    for share in load_factors:
-        part = share if scales_load else 1
-        held = dirichlet_path(share)
+    newton = NewtonSolver(model, reuses_tangent=False)
+    initial_residual = 0.0 if scales_load else model.residual(u, 0)
 
-        def residual(v: Array, share: float = share, part: float = part) -> Array:
-            return model.residual(v, 0, part) - (1 - share) * offset
-
-        u = newton.solve(residual, lambda v, part=part: model.tangent(v, 0, part), u, held)  # type: ignore[misc]
-    flow = float(np.linalg.norm(newton.matrix @ (u - u.mean())))
-    return State(0, u, 0 * u, model.residual(u, 0), newton.iterations, flow)
-
-
-class HeatStep(NamedTuple):
-    end: float
-    is_shock: bool  # whether it takes backward Euler steps in the place of TR-BDF2
-    next_jump: float  # the time of the next jump in the data, beyond which none of its stages may read them
-
-
-def integrate_heat(model: SemiDiscreteModel, u: Array, steps: list[HeatStep]) -> Iterator[State]:
-    """March the enthalpy by TR-BDF2."""
-    newton = _Newton(model, lazy=True)
-
-    def implicit(time: float, weight: float, origin: Array, known_heat: Any) -> tuple[Array, Array]:
-        """Solve weight (H(v) − H(origin) − known_heat) + force(v, time) = 0, and give that first term too."""
-
-        def heating(v: Array) -> Array:
-            return np.asarray(weight * (model.enthalpy_change(origin, v) - known_heat))
-
-        v = newton.solve(
-            lambda v: heating(v) + model.residual(v, time),
-            lambda v: weight * model.mass(v) + model.tangent(v, time),
-            origin,
-            model.dirichlet_values(time),
-            weight,
+    def solve_increment(u: FloatArray, progress: float) -> FloatArray:
+        """Go from u to the solution for s = progress."""
+        load_factor = progress if scales_load else 1
+        return newton.solve(
+            residual=lambda v: (
+                model.residual(v, 0, load_factor) - (1 - progress) * initial_residual
+            ),
+            tangent=lambda v: model.tangent(v, 0, load_factor),
+            initial_guess=u,
+            dirichlet_values=dirichlet_path(progress),
         )
-        return v, heating(v)
 
-    now = 0.0
-    heating = 0 * u
-    yield State(0, u, 0 * u, model.residual(u, 0), 0)
-    for time, is_shock, latest in steps:
-        counted = newton.iterations
-        weight = 2 / (GAMMA * (time - now))
-        before = u
-        if is_shock:
-            for count in range(1, 4):
-                u, heating = implicit(min(now + count / weight, latest), weight, u, 0)
-            beyond = (time - now) * weight - 3
-            if model.has_enthalpy:
-                u, heating = implicit(time, weight / beyond, u, 0)
-            else:  # A fourth step of the same length goes past the end, and is interpolated.
-                last, last_heating = implicit(min(now + 4 / weight, latest), weight, u, 0)
-                u = u + beyond * (last - u)
-                heating = heating + beyond * (last_heating - heating)
-                u[~model.free_dofs] = model.dirichlet_values(time)
+    for progress in load_factors:
+        u = solve_increment(u, progress)
+    internal_force_norm = float(np.linalg.norm(newton.tangent_matrix @ (u - u.mean())))
+    return State(
+        time=0,
+        values=u,
+        rate=np.zeros_like(u),
+        forces=model.residual(u, 0),
+        iterations=newton.iterations,
+        internal_force_norm=internal_force_norm,
+    )
+
+
+def integrate_heat(
+    model: SemiDiscreteModel, u: FloatArray, steps: list[HeatStep]
+) -> Iterator[State]:
+    """Integrate dH/dt + R(u, t) = 0 from time 0, and yield the first state and that of each step.
+
+    H is the enthalpy, whose derivative by u is M. The scheme is TR-BDF2: a trapezoidal stage, and
+    then a second-order backward difference.
+    """
+    newton = NewtonSolver(model, reuses_tangent=True)
+    time = 0.0
+    stage = _HeatStage(values=u, heating=np.zeros_like(u))
+    yield State(time=0, values=u, rate=np.zeros_like(u), forces=model.residual(u, 0), iterations=0)
+    for step in steps:
+        iterations_before = newton.iterations
+        values_before = stage.values
+        if step.is_shock:
+            stage = _take_euler_steps(model, newton, stage.values, time, step)
         else:
-            middle, _ = implicit(now + GAMMA * (time - now), weight, u, heating / weight)
-            u, heating = implicit(
-                time, weight, u, model.enthalpy_change(u, middle) / (GAMMA * (2 - GAMMA))
-            )
+            stage = _take_tr_bdf2_step(model, newton, stage, time, step.end)
         yield State(
-            time,
-            u,
-            (u - before) / (time - now),
-            heating + model.residual(u, time),
-            newton.iterations - counted,
+            time=step.end,
+            values=stage.values,
+            rate=(stage.values - values_before) / (step.end - time),
+            forces=stage.heating + model.residual(stage.values, step.end),
+            iterations=newton.iterations - iterations_before,
         )
-        now = time
+        time = step.end
+
+
+class _HeatStage(NamedTuple):
+    """The field u at the end of an implicit stage, and the stage's approximation of dH/dt."""
+
+    values: FloatArray
+    heating: FloatArray
+
+
+def _take_tr_bdf2_step(
+    model: SemiDiscreteModel, newton: NewtonSolver, before: _HeatStage, start: float, end: float
+) -> _HeatStage:
+    """Advance from the time `start` to `end` by one step of TR-BDF2."""
+    mass_factor = 2 / (GAMMA * (end - start))
+    u = before.values
+    middle_time = start + GAMMA * (end - start)
+    middle = _solve_heat_stage(
+        model, newton, u, middle_time, mass_factor, known_heat=before.heating / mass_factor
+    )
+    known_heat = model.enthalpy_change(u, middle.values) / (GAMMA * (2 - GAMMA))
+    return _solve_heat_stage(model, newton, u, end, mass_factor, known_heat)
+
+
+def _take_euler_steps(
+    model: SemiDiscreteModel, newton: NewtonSolver, u: FloatArray, start: float, step: HeatStep
+) -> _HeatStage:
+    """Cross a step by backward Euler, which does not oscillate after a shock.
+
+    The substeps have the same matrix as TR-BDF2, so three of them and part of a fourth fit.
+    """
+    mass_factor = 2 / (GAMMA * (step.end - start))
+
+    def take_substep(u: FloatArray, number: int) -> _HeatStage:
+        time = min(start + number / mass_factor, step.next_jump)
+        return _solve_heat_stage(model, newton, u, time, mass_factor)
+
+    for number in range(1, WHOLE_EULER_STEPS + 1):
+        stage = take_substep(u, number)
+        u = stage.values
+    fraction_left = (step.end - start) * mass_factor - WHOLE_EULER_STEPS
+    if model.has_enthalpy:
+        return _solve_heat_stage(model, newton, u, step.end, mass_factor / fraction_left)
+
+    # A whole fourth substep goes past the end, and is interpolated.
+    beyond = take_substep(u, WHOLE_EULER_STEPS + 1)
+    values = u + fraction_left * (beyond.values - u)
+    values[~model.free_dofs] = model.dirichlet_values(step.end)
+    heating = stage.heating + fraction_left * (beyond.heating - stage.heating)
+    return _HeatStage(values, heating)
+
+
+def _solve_heat_stage(
+    model: SemiDiscreteModel,
+    newton: NewtonSolver,
+    u: FloatArray,
+    time: float,
+    mass_factor: float,
+    known_heat: FloatArray | float = 0,
+) -> _HeatStage:
+    """Solve mass_factor (H(v) − H(u) − known_heat) + R(v, time) = 0 for v."""
+
+    def heating(v: FloatArray) -> FloatArray:
+        return np.asarray(mass_factor * (model.enthalpy_change(u, v) - known_heat))
+
+    values = newton.solve(
+        residual=lambda v: heating(v) + model.residual(v, time),
+        tangent=lambda v: mass_factor * model.mass(v) + model.tangent(v, time),
+        initial_guess=u,
+        dirichlet_values=model.dirichlet_values(time),
+        mass_factor=mass_factor,
+    )
+    return _HeatStage(values, heating(values))
 
 
 def integrate_motion(
-    model: SemiDiscreteModel, u: Array, velocity: Array, times: Array
+    model: SemiDiscreteModel, u: FloatArray, velocity: FloatArray, times: FloatArray
 ) -> Iterator[State]:
-    """Take the trapezoidal rule to each of the times. A support has the velocity of its own Dirichlet values."""
-    newton = _Newton(model, lazy=True)
-    fixed = ~model.free_dofs
-    moment = 1e-7 * times[-1]
-    now = 0.0
-    last_step = 0.0
-    force = model.residual(u, 0)
-    pace = velocity
-    yield State(0, u, velocity, force, 0)
+    """Integrate M u″ + R(u, t) = 0 from time 0, and yield the first state and one at each time.
+
+    The scheme is the trapezoidal rule. A support has the velocity of its own Dirichlet values.
+    """
+    newton = NewtonSolver(model, reuses_tangent=True)
+    is_fixed = ~model.free_dofs
+    difference_interval = DIFFERENCE_FRACTION * times[-1]
+    previous_time = 0.0
+    previous_step = 0.0
+    previous_mean_velocity = velocity
+    residual = model.residual(u, 0)
+    yield State(time=0, values=u, rate=velocity, forces=residual, iterations=0)
     for time in times:
-        h = time - now
-        counted = newton.iterations
-        support_velocity = (
-            model.dirichlet_values(time - moment) - model.dirichlet_values(time - 2 * moment)
-        ) / moment
-        known = u + h * velocity
-        known[fixed] = model.dirichlet_values(time) - h / 2 * (support_velocity - velocity[fixed])
-        after = _trapezoid(model, newton, time, 4 / h**2, known, u, force)
-        acceleration = ((after - u) / h - pace) * 2 / (h + last_step)
-        pace = (after - u) / h
-        velocity = 2 * pace - velocity
-        velocity[fixed] = support_velocity
-        u = after
-        force = model.residual(u, time)
-        now = time
-        last_step = h
+        step = time - previous_time
+        iterations_before = newton.iterations
+        support_velocity = _differentiate_dirichlet_values(model, time, difference_interval)
+        predicted = u + step * velocity
+        support_velocity_change = support_velocity - velocity[is_fixed]
+        predicted[is_fixed] = model.dirichlet_values(time) - step / 2 * support_velocity_change
+        new_u = _solve_trapezoidal_step(model, newton, u, residual, predicted, time, step)
+
+        mean_velocity = (new_u - u) / step
+        acceleration = (mean_velocity - previous_mean_velocity) * 2 / (step + previous_step)
+        velocity = 2 * mean_velocity - velocity
+        velocity[is_fixed] = support_velocity
+        u = new_u
+        residual = model.residual(u, time)
+        previous_time = time
+        previous_step = step
+        previous_mean_velocity = mean_velocity
         yield State(
-            time, u, velocity, force + model.mass(u) @ acceleration, newton.iterations - counted
+            time=time,
+            values=u,
+            rate=velocity,
+            forces=residual + model.mass(u) @ acceleration,
+            iterations=newton.iterations - iterations_before,
         )
 
 
-def _trapezoid(
+def _differentiate_dirichlet_values(
+    model: SemiDiscreteModel, time: float, interval: float
+) -> FloatArray:
+    """Return the rate of the Dirichlet values just before a time, and so before any jump."""
+    later = model.dirichlet_values(time - interval)
+    earlier = model.dirichlet_values(time - 2 * interval)
+    return (later - earlier) / interval
+
+
+def _solve_trapezoidal_step(
     model: SemiDiscreteModel,
-    newton: _Newton,
+    newton: NewtonSolver,
+    u: FloatArray,
+    initial_residual: FloatArray,
+    predicted: FloatArray,
     time: float,
-    weight: float,
-    known: Array,
-    u: Array,
-    force: Array,
-) -> Array:
-    """Solve weight M (v − known) + force(v, time) + the `force` at the step's start = 0."""
-    return newton.solve(
-        lambda v: weight * (model.mass(v) @ (v - known)) + model.residual(v, time) + force,
-        lambda v: weight * model.mass(v) + model.tangent(v, time),
-        u,
-        model.dirichlet_values(time),
-        weight,
-    )
+    step: float,
+) -> FloatArray:
+    """Solve (4 / step²) M (v − predicted) + R(v, time) + initial_residual = 0 for v."""
+    mass_factor = 4 / step**2
+
+    def residual(v: FloatArray) -> FloatArray:
+        inertia = mass_factor * (model.mass(v) @ (v - predicted))
+        return inertia + model.residual(v, time) + initial_residual
+
+    def tangent(v: FloatArray) -> SparseMatrix:
+        return mass_factor * model.mass(v) + model.tangent(v, time)
+
+    return newton.solve(residual, tangent, u, model.dirichlet_values(time), mass_factor)

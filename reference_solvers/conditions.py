@@ -1,100 +1,147 @@
-"""Dirichlet degrees of freedom and load vectors, as scikit-fem finds and integrates them."""
-
-from typing import Any
+"""The facets that Dirichlet conditions fix, and load vectors, as scikit-fem finds them."""
 
 import numpy as np
 import skfem
-from numpy.typing import NDArray
+from skfem.assembly import Dofs
 from skfem.mapping import MappingIsoparametric
 
-Array = NDArray[Any]
+from reference_solvers.arrays import BoolArray, FloatArray, IndexArray
 
-SMOOTH_COSINE = np.cos(np.radians(30))  # Two facets that meet at a smaller angle are on one face.
-MAPPING_TOLERANCE = (
-    1e-7  # The default cannot be met far from the origin. Newton's last step squares this one.
-)
+# Two facets that meet at less than 30° are on one smooth face.
+SMOOTH_COSINE = np.cos(np.radians(30))
+# The tolerance of the Newton iteration that inverts a curved cell's mapping. scikit-fem's default
+# cannot be met far from the origin, and the last step squares this one.
+MAPPING_TOLERANCE = 1e-7
 
 
-def facet_numbers(mesh: Any, facets: Array) -> Array:
-    """Find some facets, given by their vertices, among a scikit-fem mesh's."""
-    nearby = np.flatnonzero(np.isin(mesh.facets, facets).all(axis=0))
-    rows = np.sort(np.vstack([mesh.facets.T[nearby], facets]), axis=1)
-    kinds = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
-    numbers = np.full(kinds.max() + 1, -1)
-    numbers[kinds[: len(nearby)]] = nearby
-    numbers = numbers[kinds[len(nearby) :]]
+def find_facet_numbers(mesh: skfem.Mesh, facets: IndexArray) -> IndexArray:
+    """Return the number in a scikit-fem mesh of each facet, which is given as a row of vertices.
+
+    Raises
+    ------
+    ValueError
+        If the mesh does not have one of them.
+    """
+    candidates = np.flatnonzero(np.isin(mesh.facets, facets).all(axis=0))
+    vertex_rows = np.sort(np.vstack([mesh.facets.T[candidates], facets]), axis=1)
+    # Equal rows get the same label, whether they are the mesh's or the caller's.
+    labels = np.unique(vertex_rows, axis=0, return_inverse=True)[1].ravel()
+    number_of_label = np.full(labels.max() + 1, -1)
+    number_of_label[labels[: len(candidates)]] = candidates
+    numbers = number_of_label[labels[len(candidates) :]]
     if (numbers < 0).any():
         raise ValueError("A facet is no side of a cell.")
     return numbers
 
 
-def facets_of_node_set(points: Array, cells: Array, nodes: Array) -> Array:
-    """List the boundary facets that a set of nodes fixes, by their vertices.
+def facets_of_node_set(points: FloatArray, cells: IndexArray, nodes: IndexArray) -> IndexArray:
+    """List the boundary facets that a set of vertices fixes, each as a row of its vertices.
 
-    They are those with all their vertices in the set. But where the set runs along two edges of a face, it has the
-    vertices of that face's corner triangle without meaning it.
+    They are those with all their vertices in the set. But where the set runs along two edges of a
+    face, it has the vertices of that face's corner triangle without meaning it. Such triangles are
+    left out, unless the set has only three vertices.
     """
-    mesh = (skfem.MeshTri if cells.shape[1] == 3 else skfem.MeshTet)(
-        points.T.copy(), cells.T.copy()
-    )
-    boundary = mesh.boundary_facets()
-    facets = mesh.facets.T[boundary]
+    is_planar = cells.shape[1] == 3
+    mesh_type = skfem.MeshTri if is_planar else skfem.MeshTet
+    mesh = mesh_type(points.T.copy(), cells.T.copy())
+    facets = mesh.facets.T[mesh.boundary_facets()]
     is_fixed = np.asarray(np.isin(facets, nodes).all(axis=1))
-    if cells.shape[1] == 3 or len(np.unique(nodes)) == 3:
+    if is_planar or len(np.unique(nodes)) == 3:
         return np.asarray(facets[is_fixed])
+    return np.asarray(facets[is_fixed & ~_is_corner_of_free_face(points, facets, is_fixed)])
 
-    normals = np.cross(*(points[facets[:, corner]] - points[facets[:, 0]] for corner in (1, 2)))
+
+def _is_corner_of_free_face(
+    points: FloatArray, triangles: IndexArray, is_fixed: BoolArray
+) -> BoolArray:
+    """Mark the triangles that have one neighbour on their smooth face, which is not fixed."""
+    origins = points[triangles[:, 0]]
+    normals = np.cross(points[triangles[:, 1]] - origins, points[triangles[:, 2]] - origins)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    edges = np.sort(facets[:, [[0, 1], [1, 2], [0, 2]]], axis=2).reshape(-1, 2)
+
+    triangle, neighbour = _find_neighbour_pairs(triangles).T
+    cosines = np.abs((normals[triangle] * normals[neighbour]).sum(axis=1))
+    is_smooth = cosines >= SMOOTH_COSINE
+    has_fixed_neighbour = is_smooth & is_fixed[neighbour]
+    neighbour_counts = np.bincount(triangle[is_smooth], minlength=len(triangles))
+    fixed_counts = np.bincount(triangle[has_fixed_neighbour], minlength=len(triangles))
+    return np.asarray((neighbour_counts == 1) & (fixed_counts == 0))
+
+
+def _find_neighbour_pairs(triangles: IndexArray) -> IndexArray:
+    """List the pairs of triangles that share an edge, in both orders, with the shape (pairs, 2)."""
+    edges = np.sort(triangles[:, [[0, 1], [1, 2], [0, 2]]], axis=2).reshape(-1, 2)
     order = np.lexsort(edges.T)
     is_shared = (edges[order[1:]] == edges[order[:-1]]).all(axis=1)
     pairs = np.column_stack([order[:-1], order[1:]])[is_shared] // 3
-    pairs = np.vstack([pairs, pairs[:, ::-1]])
-    is_smooth = np.abs((normals[pairs[:, 0]] * normals[pairs[:, 1]]).sum(axis=1)) >= SMOOTH_COSINE
-    smooth_neighbours = np.bincount(pairs[is_smooth, 0], minlength=len(facets))
-    fixed_neighbours = np.bincount(pairs[is_smooth, 0], is_fixed[pairs[is_smooth, 1]], len(facets))
-    return np.asarray(facets[is_fixed & ~((smooth_neighbours == 1) & (fixed_neighbours == 0))])
+    return np.vstack([pairs, pairs[:, ::-1]])
 
 
 class _CurvedMapping(MappingIsoparametric):
-    def invF(self, x: Array, tind: Any = None) -> Any:
+    """scikit-fem's isoparametric mapping, with a looser tolerance for its inverse."""
+
+    def invF(self, x: FloatArray, tind: IndexArray | None = None) -> FloatArray:
+        """Map points to the reference coordinates of the cells `tind`."""
         return super().invF(x, tind, newton_tol=MAPPING_TOLERANCE)
 
 
 class LoadBasis:
-    """A scikit-fem basis on some cells or facets, on which loads are integrated.
+    """A scikit-fem basis on some cells or on some facets, over which loads are integrated.
+
+    Parameters
+    ----------
+    mesh, dofs
+        The mesh, and the numbering of a scalar element's nodes on it.
+    quadrature_order
+        The degree of the polynomials that the rule integrates exactly.
+    is_axisymmetric
+        Whether each length and area counts 2π x times.
+    cells
+        The numbers of the cells. They are used if no facets are given.
+    facets : (facets, vertices of one)
+        The facets.
 
     Attributes
     ----------
     points : (points, axes)
         The quadrature points, simplex by simplex.
     normals : (points, axes) or None
-        On facets, they point out of the body.
+        On facets, the unit normals that point out of the body.
     measure
-        The total length, area or volume. In a ring, each counts 2π x times.
+        The total length, area or volume.
     """
 
     def __init__(
-        self, mesh: Any, dofs: Any, order: int, ring: bool, *, cells: Any = None, facets: Any = None
+        self,
+        mesh: skfem.Mesh,
+        dofs: Dofs,
+        quadrature_order: int,
+        is_axisymmetric: bool,
+        *,
+        cells: IndexArray | None = None,
+        facets: IndexArray | None = None,
     ) -> None:
-        options = {"intorder": order, "dofs": dofs, "disable_doflocs": True}
-        self.normals = None
+        options = {"intorder": quadrature_order, "dofs": dofs, "disable_doflocs": True}
+        self.normals: FloatArray | None = None
         if facets is None:
             self._basis = skfem.CellBasis(mesh, dofs.element, elements=cells, **options)
         else:
             mapping = None if mesh.affine else _CurvedMapping(mesh, mesh.elem(), mesh.bndelem)
-            numbers = facet_numbers(mesh, facets)
+            numbers = find_facet_numbers(mesh, facets)
             self._basis = skfem.FacetBasis(mesh, dofs.element, mapping, facets=numbers, **options)
             self.normals = np.asarray(self._basis.normals).reshape(mesh.dim(), -1).T
         coordinates = np.asarray(self._basis.global_coordinates())
         self.points = coordinates.reshape(mesh.dim(), -1).T
-        self._girths = 2 * np.pi * np.abs(coordinates[0]) if ring else np.ones(self._basis.dx.shape)
-        self.measure = float((self._girths * self._basis.dx).sum())
+        if is_axisymmetric:
+            self._circumferences = 2 * np.pi * np.abs(coordinates[0])
+        else:
+            self._circumferences = np.ones(self._basis.dx.shape)
+        self.measure = float((self._circumferences * self._basis.dx).sum())
 
-    def integrate(self, density: Array) -> Array:
-        """Give ∫ f v for each node's v, from f at the `points`, or from one value."""
-        values = (
-            np.broadcast_to(np.ravel(density), self._girths.size).reshape(self._girths.shape)
-            * self._girths
-        )
-        return np.asarray(skfem.LinearForm(lambda v, _: values * v).assemble(self._basis))
+    def integrate(self, density: FloatArray) -> FloatArray:
+        """Return ∫ f v for each node's shape function v, from f at the `points` or one value."""
+        circumferences = self._circumferences
+        values = np.broadcast_to(np.ravel(density), circumferences.size)
+        weighted_values = values.reshape(circumferences.shape) * circumferences
+        form = skfem.LinearForm(lambda v, _: weighted_values * v)
+        return np.asarray(form.assemble(self._basis))

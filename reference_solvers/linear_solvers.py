@@ -1,186 +1,324 @@
-"""Solving many nearby systems, each a weighted sum of matrices, without starting afresh every time."""
+"""The reference's linear solvers, which are built from SciPy's and PyAMG's.
 
-from collections.abc import Callable, Sequence
+A small matrix is factorised by SuperLU. A large one is preconditioned by a two-level cycle, whose
+coarse level is the linear elements on the same mesh.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, cg, gmres, splu
 
-Terms = Sequence[tuple[float, Any]]
-Apply = Callable[[NDArray[Any]], NDArray[Any]]
+from reference_solvers.arrays import BoolArray, FloatArray, IndexArray, LinearMap, SparseMatrix
 
+# The pairs (c, A) of a matrix Σ c A.
+WeightedMatrices: TypeAlias = Sequence[tuple[float, SparseMatrix]]
+
+# The relative residual at which `SequenceSolver` stops.
 TOLERANCE = 1e-9
-PATIENCE = {"exact": 50, "two-level": 400}  # CG steps before a kept preconditioner is rebuilt
-FACTORISED_COARSE = 12_000
+# After so many steps of CG, its preconditioner is rebuilt for the current matrix. A solve runs CG
+# at most so many times.
+MAX_STEPS_WITH_FACTOR = 50
+MAX_STEPS_WITH_TWO_LEVELS = 400
+MAX_CG_RUNS = 3
+# The projections of so many matrices on the earlier solutions are kept.
+MAX_PROJECTED_MATRICES = 32
+# A coarse level of up to so many degrees of freedom is factorised, and a larger one goes to PyAMG.
+MAX_FACTORISED_COARSE_DOFS = 12_000
+# If GMRES stops short of its tolerance, a relative residual below this is put down to round-off.
+MAX_STALLED_RESIDUAL = 1e-5
 
 
 @dataclass(frozen=True)
 class LinearSolution:
-    """A solution, with the forces `A u − load` that hold it."""
+    """A solution of A u = f.
 
-    values: NDArray[Any]
-    forces: NDArray[Any]
+    Attributes
+    ----------
+    values : (dofs,)
+        The solution u.
+    forces : (dofs,)
+        A u − f, which at a fixed degree of freedom is its reaction.
+    iterations
+        The steps of CG.
+    residual
+        The relative residual on the free degrees of freedom.
+    """
+
+    values: FloatArray
+    forces: FloatArray
     iterations: int
     residual: float
 
 
 @dataclass(frozen=True)
 class CoarseSpace:
-    """Linear elements under quadratic ones, for meshes that are too large to factorise."""
+    """The linear elements under quadratic ones, for a mesh that is too large to factorise.
 
-    prolongation: Any  # (unknowns, coarse unknowns)
-    near_null_space: NDArray[Any]  # (coarse unknowns, modes)
+    Attributes
+    ----------
+    prolongation : sparse (dofs, coarse dofs)
+        The coarse degrees of freedom are the first of the fine ones.
+    near_null_space : (coarse dofs, vectors)
+        The fields that cost almost no energy, such as the rigid motions.
+    """
+
+    prolongation: SparseMatrix
+    near_null_space: FloatArray
 
 
 class SequenceSolver:
-    """CG with a kept preconditioner, started from a projection on up to `memory` earlier solutions."""
+    """A solver for many similar symmetric systems, each of which is a weighted sum of matrices.
+
+    It runs conjugate gradients (CG), and keeps its preconditioner from one system to the next. Each
+    solve starts from the Galerkin projection on earlier solutions, of which it stores up to
+    `max_snapshots`. Without a `coarse_space`, the preconditioner is a factorisation.
+    """
 
     def __init__(
         self,
         dof_count: int,
-        fixed_dofs: NDArray[Any],
+        fixed_dofs: IndexArray,
         max_snapshots: int = 0,
         coarse_space: CoarseSpace | None = None,
     ) -> None:
-        self._fixed, self._coarse = fixed_dofs, coarse_space
-        self._free = np.ones(dof_count, dtype=bool)
-        self._free[fixed_dofs] = False
-        self._precondition: Apply | None = None
-        self._snapshots, self._count = np.empty((max_snapshots, dof_count)), 0
-        self._projected: dict[int, tuple[Any, NDArray[Any]]] = {}
+        self._fixed_dofs = fixed_dofs
+        self._free_dofs = np.ones(dof_count, dtype=bool)
+        self._free_dofs[fixed_dofs] = False
+        self._coarse_space = coarse_space
+        self._precondition: LinearMap | None = None
+        self._snapshots = _SnapshotBasis(max_snapshots, dof_count)
 
     def solve(
         self,
-        terms: Terms,
-        load: NDArray[Any],
-        dirichlet_values: NDArray[Any],
+        terms: WeightedMatrices,
+        load: FloatArray,
+        dirichlet_values: FloatArray,
         rebuild_preconditioner: bool = False,
     ) -> LinearSolution:
-        """Solve Σ c A u = load with u = held on the fixed unknowns. `fresh` drops the kept preconditioner."""
+        """Solve Σ c A u = load, with the Dirichlet values at the fixed degrees of freedom.
 
-        def whole(u: NDArray[Any]) -> NDArray[Any]:
-            return np.asarray(sum(c * (matrix @ u) for c, matrix in terms))
-
-        u = np.zeros(len(load))
-        u[self._fixed] = dirichlet_values
-        b = (load - whole(u) if dirichlet_values.any() else load) * self._free
-        size, steps = max(np.linalg.norm(b), np.finfo(float).tiny), []
-        x = self._projection(terms, b)
-        forces = whole(u + x) - load
+        A solve that falls short raises nothing, so the caller must look at its residual.
+        """
+        lift = np.zeros(len(load))
+        lift[self._fixed_dofs] = dirichlet_values
+        b = load
+        if dirichlet_values.any():
+            b = load - _apply_terms(terms, lift)
+        b = self._zero_fixed(b)
+        b_norm = max(float(np.linalg.norm(b)), float(np.finfo(float).tiny))
+        x = self._snapshots.solve_projected(terms, b)
+        forces = _apply_terms(terms, lift + x) - load
         if rebuild_preconditioner:
             self._precondition = None
-        operator = LinearOperator((len(u),) * 2, lambda v: whole(v) * self._free, dtype=float)
-        for _ in range(3):
-            r = -forces * self._free
-            if np.linalg.norm(r) <= TOLERANCE * size:
+
+        iterations = 0
+        for _ in range(MAX_CG_RUNS):
+            residual = self._zero_fixed(-forces)
+            if np.linalg.norm(residual) <= TOLERANCE * b_norm:
                 break
-            if self._precondition is None:
-                self._precondition = self._build(sum(c * matrix for c, matrix in terms))
-            limit = PATIENCE["two-level" if self._coarse else "exact"]
-            inverse = LinearOperator(operator.shape, self._precondition, dtype=float)
-            step, failed = cg(
-                operator,
-                r,
-                rtol=0,
-                atol=TOLERANCE * size / 10,
-                maxiter=limit,
-                M=inverse,
-                callback=lambda _: steps.append(1),
-            )
+            step, step_count, has_converged = self._run_cg(terms, residual, TOLERANCE * b_norm / 10)
+            iterations += step_count
             x += step
-            forces = whole(u + x) - load
-            if not failed:
-                self._remember(step)
+            forces = _apply_terms(terms, lift + x) - load
+            if has_converged:
+                self._snapshots.add(step)
                 break
             self._precondition = None
-        return LinearSolution(
-            u + x, forces, len(steps), float(np.linalg.norm(forces[self._free]) / size)
+        relative_residual = float(np.linalg.norm(forces[self._free_dofs]) / b_norm)
+        return LinearSolution(lift + x, forces, iterations, relative_residual)
+
+    def _zero_fixed(self, forces: FloatArray) -> FloatArray:
+        return np.where(self._free_dofs, forces, 0.0)
+
+    def _run_cg(
+        self, terms: WeightedMatrices, residual: FloatArray, max_residual_norm: float
+    ) -> tuple[FloatArray, int, bool]:
+        """Return a correction, the steps that it took, and whether it reached the given norm."""
+        if self._precondition is None:
+            matrix = sum(factor * term for factor, term in terms)
+            self._precondition = self._build_preconditioner(matrix)
+        step_count = 0
+
+        def count_step(_iterate: FloatArray) -> None:
+            nonlocal step_count
+            step_count += 1
+
+        shape = (len(residual), len(residual))
+        step, status = cg(
+            LinearOperator(shape, lambda v: self._zero_fixed(_apply_terms(terms, v)), dtype=float),
+            residual,
+            rtol=0,
+            atol=max_residual_norm,
+            maxiter=MAX_STEPS_WITH_TWO_LEVELS if self._coarse_space else MAX_STEPS_WITH_FACTOR,
+            M=LinearOperator(shape, self._precondition, dtype=float),
+            callback=count_step,
         )
+        return step, step_count, status == 0
 
-    def _projection(self, terms: Terms, b: NDArray[Any]) -> NDArray[Any]:
-        basis = self._snapshots[: self._count]
-        if not len(basis):
-            return np.zeros_like(b)
-        small = sum(c * self._project(matrix) for c, matrix in terms)
-        return np.asarray(np.linalg.lstsq(small, basis @ b, rcond=1e-14)[0] @ basis)
+    def _build_preconditioner(self, matrix: SparseMatrix) -> LinearMap:
+        """Make an approximate inverse for whole vectors, which is zero on the fixed rows."""
+        free_indices = np.flatnonzero(self._free_dofs)
+        free_matrix = restrict_to_free(matrix, self._free_dofs)
+        if self._coarse_space:
+            inverse = make_two_level_cycle(free_matrix, self._coarse_space, self._free_dofs)
+        else:
+            inverse = factorise(free_matrix)
 
-    def _project(self, matrix: Any) -> NDArray[Any]:
-        basis = self._snapshots[: self._count]
-        known = self._projected.get(id(matrix), (matrix, np.empty((0, 0))))[1]
-        small = np.pad(known, (0, len(basis) - len(known)))
-        for i in range(len(known), len(basis)):
-            small[i] = small[:, i] = basis @ (matrix @ basis[i])
-        # Holding the matrix keeps its id from being reused; the oldest entries are one-off matrices.
-        self._projected.pop(id(matrix), None)
-        self._projected = dict([*self._projected.items(), (id(matrix), (matrix, small))][-32:])
-        return small
-
-    def _remember(self, x: NDArray[Any]) -> None:
-        basis = self._snapshots[: self._count]
-        if self._count < len(self._snapshots):
-            for _ in range(2):
-                x = x - (basis @ x) @ basis
-            self._snapshots[self._count] = x / np.linalg.norm(x)
-            self._count += 1
-
-    def _build(self, matrix: Any) -> Apply:
-        free = np.flatnonzero(self._free)
-        matrix = matrix.tocsr()[free][:, free]
-        inverse = two_level(matrix, self._coarse, self._free) if self._coarse else factorise(matrix)
-
-        def precondition(r: NDArray[Any]) -> NDArray[Any]:
-            z = np.zeros_like(r)
-            z[free] = inverse(r[free])
-            return z
+        def precondition(residual: FloatArray) -> FloatArray:
+            correction = np.zeros_like(residual)
+            correction[free_indices] = inverse(residual[free_indices])
+            return correction
 
         return precondition
 
 
-def factorise(matrix: Any) -> Apply:
-    """SuperLU at its best for a symmetric matrix: minimum degree, and diagonal pivots unless they are tiny."""
-    solve: Apply = splu(
-        matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True}
-    ).solve
+def _apply_terms(terms: WeightedMatrices, u: FloatArray) -> FloatArray:
+    return np.asarray(sum(factor * (matrix @ u) for factor, matrix in terms))
+
+
+class _SnapshotBasis:
+    """An orthonormal basis V of earlier solutions, with Vᵀ A V for the latest matrices A."""
+
+    def __init__(self, capacity: int, dof_count: int) -> None:
+        self._storage = np.empty((capacity, dof_count))
+        self._size = 0
+        # Each matrix and its projection, by the matrix's id, from the least recently used on.
+        # Holding the matrix keeps its id from being given to another.
+        self._projections: dict[int, tuple[SparseMatrix, FloatArray]] = {}
+
+    @property
+    def _vectors(self) -> FloatArray:
+        return self._storage[: self._size]
+
+    def add(self, x: FloatArray) -> None:
+        """Extend the basis by a vector, unless it is full."""
+        if self._size == len(self._storage):
+            return
+        for _ in range(2):  # The second pass of Gram–Schmidt removes the round-off of the first.
+            x = x - (self._vectors @ x) @ self._vectors
+        self._storage[self._size] = x / np.linalg.norm(x)
+        self._size += 1
+
+    def solve_projected(self, terms: WeightedMatrices, b: FloatArray) -> FloatArray:
+        """Return the Galerkin approximation to the solution of Σ c A x = b in the basis."""
+        if self._size == 0:
+            return np.zeros_like(b)
+        projected_matrix = sum(factor * self._project(matrix) for factor, matrix in terms)
+        coefficients = np.linalg.lstsq(projected_matrix, self._vectors @ b, rcond=1e-14)[0]
+        return np.asarray(coefficients @ self._vectors)
+
+    def _project(self, matrix: SparseMatrix) -> FloatArray:
+        """Return Vᵀ A V. Only the rows and columns of new basis vectors are computed."""
+        vectors = self._vectors
+        _, old_projection = self._projections.pop(id(matrix), (matrix, np.empty((0, 0))))
+        projection = np.pad(old_projection, (0, len(vectors) - len(old_projection)))
+        for index in range(len(old_projection), len(vectors)):
+            products = vectors @ (matrix @ vectors[index])
+            projection[index] = products
+            projection[:, index] = products
+        self._projections[id(matrix)] = (matrix, projection)
+        if len(self._projections) > MAX_PROJECTED_MATRICES:
+            least_recently_used = next(iter(self._projections))
+            del self._projections[least_recently_used]
+        return projection
+
+
+def restrict_to_free(matrix: SparseMatrix, free_dofs: BoolArray) -> SparseMatrix:
+    """Return the rows and columns of the free degrees of freedom, in CSR form."""
+    return matrix.tocsr()[free_dofs][:, free_dofs]
+
+
+def factorise(matrix: SparseMatrix) -> LinearMap:
+    """Return the inverse of a matrix, by SuperLU with its best settings for a symmetric one.
+
+    Those are an ordering by minimum degree, and diagonal pivots unless they are tiny.
+    """
+    factors = splu(
+        matrix.tocsc(),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=1e-3,
+        options={"SymmetricMode": True},
+    )
+    solve: LinearMap = factors.solve
     return solve
 
 
-def two_level(matrix: Any, coarse: CoarseSpace, free: NDArray[Any]) -> Apply:
-    """One cycle for a matrix of the `free` unknowns."""
-    import pyamg
+def make_inverse(
+    matrix: SparseMatrix, free_dofs: BoolArray, coarse_space: CoarseSpace | None
+) -> LinearMap:
+    """Return the inverse of the free rows and columns of a matrix, which need not be symmetric.
+
+    Without a coarse space it is a factorisation. With one it is GMRES around the two-level cycle,
+    and raises `ArithmeticError` if that stalls.
+    """
+    free_matrix = restrict_to_free(matrix, free_dofs)
+    if coarse_space is None:
+        return factorise(free_matrix)
+    cycle = make_two_level_cycle(free_matrix, coarse_space, free_dofs)
+    preconditioner = LinearOperator(free_matrix.shape, cycle, dtype=float)
+
+    def solve(b: FloatArray) -> FloatArray:
+        x, status = gmres(free_matrix, b, rtol=1e-8, restart=100, maxiter=10, M=preconditioner)
+        if status != 0:
+            residual_norm = np.linalg.norm(free_matrix @ x - b)
+            if residual_norm > MAX_STALLED_RESIDUAL * np.linalg.norm(b):
+                raise ArithmeticError("its linear solver stalled")
+        return np.asarray(x)
+
+    return solve
+
+
+def make_two_level_cycle(
+    free_matrix: SparseMatrix, coarse_space: CoarseSpace, free_dofs: BoolArray
+) -> LinearMap:
+    """Make a preconditioner for a matrix on the free degrees of freedom.
+
+    It is a coarse correction between a forward and a backward Gauss–Seidel sweep, and so it is
+    symmetric if the matrix is.
+    """
     from pyamg.relaxation.relaxation import gauss_seidel
 
-    kept = free[: coarse.prolongation.shape[1]]  # the vertices come first
-    prolongation = coarse.prolongation[free][:, kept]
-    matrix, small = (_narrow(m.tocsr()) for m in (matrix, prolongation.T @ matrix @ prolongation))
-    if small.shape[0] <= FACTORISED_COARSE:
-        inverse = factorise(small)
+    coarse_free_dofs = free_dofs[: coarse_space.prolongation.shape[1]]
+    prolongation = coarse_space.prolongation[free_dofs][:, coarse_free_dofs]
+    coarse_matrix = _with_int32_indices(prolongation.T @ free_matrix @ prolongation)
+    fine_matrix = _with_int32_indices(free_matrix)
+    if coarse_matrix.shape[0] <= MAX_FACTORISED_COARSE_DOFS:
+        coarse_inverse = factorise(coarse_matrix)
     else:
-        smooth = ("jacobi", {"weighting": "local"})  # the default draws random numbers
-        inverse = (
-            pyamg.smoothed_aggregation_solver(
-                small,
-                coarse.near_null_space[kept],
-                smooth=smooth,
-                max_coarse=2000,
-                coarse_solver="splu",
-            )
-            .aspreconditioner()
-            .matvec
-        )
+        near_null_space = coarse_space.near_null_space[coarse_free_dofs]
+        coarse_inverse = _make_algebraic_multigrid(coarse_matrix, near_null_space)
 
-    def cycle(r: NDArray[Any]) -> NDArray[Any]:
-        x = np.zeros_like(r)
-        gauss_seidel(matrix, x, r, sweep="forward")
-        x += prolongation @ inverse(prolongation.T @ (r - matrix @ x))
-        gauss_seidel(matrix, x, r, sweep="backward")
+    def cycle(b: FloatArray) -> FloatArray:
+        x = np.zeros_like(b)
+        gauss_seidel(fine_matrix, x, b, sweep="forward")
+        x += prolongation @ coarse_inverse(prolongation.T @ (b - fine_matrix @ x))
+        gauss_seidel(fine_matrix, x, b, sweep="backward")
         return x
 
     return cycle
 
 
-def _narrow(matrix: Any) -> Any:
-    """PyAMG wants 32-bit indices."""
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+def _make_algebraic_multigrid(matrix: SparseMatrix, near_null_space: FloatArray) -> LinearMap:
+    """Return one cycle of PyAMG's smoothed aggregation."""
+    import pyamg
+
+    hierarchy = pyamg.smoothed_aggregation_solver(
+        matrix,
+        near_null_space,
+        smooth=("jacobi", {"weighting": "local"}),  # The default weighting draws random numbers.
+        max_coarse=2000,
+        coarse_solver="splu",
+    )
+    cycle: LinearMap = hierarchy.aspreconditioner().matvec
+    return cycle
+
+
+def _with_int32_indices(matrix: SparseMatrix) -> SparseMatrix:
+    """Return a matrix in the CSR form that PyAMG needs. One in CSR form is changed in place."""
+    matrix = matrix.tocsr()
+    matrix.indices = matrix.indices.astype(np.int32)
+    matrix.indptr = matrix.indptr.astype(np.int32)
     return matrix

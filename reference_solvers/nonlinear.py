@@ -1,148 +1,239 @@
-"""Nonlinear forces and their tangents. A solid's tangent is the complex-step derivative of its stress."""
+"""Nonlinear forces and their tangents: conduction, hyperelasticity and follower pressure.
 
-from typing import Any
+The module `forms` says how fields are numbered, and what their *derivatives* are.
+"""
 
 import numpy as np
 import skfem
-from numpy.typing import NDArray
 from scipy import sparse
 from skfem.helpers import dot, grad
 
-from reference_solvers.forms import diffusion, divergence, general, gradient, interleaved
+from reference_solvers.arrays import Array, FloatArray, SparseMatrix
+from reference_solvers.forms import diffusion, divergence, general, gradient, interleave_components
 from reference_solvers.quadratic import SimplexQuadrature
 
-Array = NDArray[Any]
-STEP = 1e-30
+# The h of the complex-step derivative f′(x) = Im f(x + i h) / h. Nothing cancels, so it is tiny.
+COMPLEX_STEP = 1e-30
+# So many Newton steps find the stretch of the thickness in plane stress.
+THICKNESS_ITERATIONS = 8
 
 
-def conduction_force(basis: Any, u: Array, conductivity: Array) -> Array:
-    """∫ ∇v · k ∇u, with k at each quadrature point: a number, or a matrix."""
-    return np.asarray(divergence(basis, _flux(basis, u, conductivity)))
+def conduction_force(basis: skfem.CellBasis, u: FloatArray, conductivity: FloatArray) -> FloatArray:
+    """Assemble ∫ ∇v · k ∇u, where k has the shape (points,) or (points, axes, axes)."""
+    return divergence(basis, _apply_conductivity(basis, u, conductivity))
 
 
-def _flux(basis: Any, u: Array, conductivity: Array) -> Array:
-    own = gradient(basis, u, 1, basis.mesh.dim())
-    return np.asarray(
-        own @ conductivity if conductivity.ndim == 3 else own * conductivity[:, None, None]
-    )
+def conduction_tangent(
+    basis: skfem.CellBasis, u: FloatArray, conductivity: FloatArray, slope: FloatArray
+) -> SparseMatrix:
+    """Assemble the Jacobian of `conduction_force`, given the `slope` k′ = dk/du at each point.
+
+    For a change w in u, it is ∫ ∇v · k ∇w + ∫ ∇v · k′ ∇u w.
+    """
+    flux_slope = _apply_conductivity(basis, u, slope)[:, 0].T.reshape(-1, *basis.dx.shape)
+    slope_form = skfem.BilinearForm(lambda w, v, _: w * dot(flux_slope, grad(v)))
+    if conductivity.ndim == 3:
+        stiffness = general(basis, conductivity[:, None, :, None])
+    else:
+        (stiffness,) = diffusion(basis, conductivity)
+    return stiffness + sparse.csr_array(slope_form.assemble(basis))
 
 
-def conduction_tangent(basis: Any, u: Array, conductivity: Array, slope: Array) -> Any:
-    drift = _flux(basis, u, slope)[:, 0].T.reshape(-1, *basis.dx.shape)
-    carried = skfem.BilinearForm(lambda w, v, _: w * dot(drift, grad(v))).assemble(basis)
-    own = (
-        general(basis, conductivity[:, None, :, None])
-        if conductivity.ndim == 3
-        else diffusion(basis, conductivity)[0]
-    )
-    return own + sparse.csr_array(carried)
+def _apply_conductivity(
+    basis: skfem.CellBasis, u: FloatArray, conductivity: FloatArray
+) -> FloatArray:
+    """Return k ∇u, with the shape (points, 1, axes)."""
+    gradients = gradient(basis, u, component_count=1, derivative_count=basis.mesh.dim())
+    if conductivity.ndim == 3:
+        return np.asarray(gradients @ conductivity)
+    return np.asarray(gradients * conductivity[:, None, None])
 
 
 class HyperelasticRegion:
-    """`kind` is "stvk" or "neo-hookean". `plane` may be "stress" or "axisymmetric". Its constants are a solid's own."""
+    """The internal forces of a hyperelastic region, and their tangent.
+
+    The tangent is the complex-step derivative of the stress, so it has no formula to get wrong.
+
+    Parameters
+    ----------
+    kind
+        "stvk" for the St Venant–Kirchhoff law, or "neo-hookean".
+    plane
+        "stress" or "axisymmetric". Anything else means plane strain, or three dimensions.
+    young, poisson, thickness
+        One value, or one for each quadrature point. The first two are the constants of the solid
+        in three dimensions, even in plane stress.
+    """
 
     def __init__(
-        self, basis: Any, kind: str, plane: str, young: Array, poisson: Array, thickness: Array
+        self,
+        basis: skfem.CellBasis,
+        kind: str,
+        plane: str,
+        young: FloatArray,
+        poisson: FloatArray,
+        thickness: FloatArray,
     ) -> None:
-        self._basis, self._kind, self._thin, self._axes = (
-            basis,
-            kind,
-            plane == "stress",
-            basis.mesh.dim(),
-        )
-        self._slopes = self._axes + (plane == "axisymmetric")
+        self._basis = basis
+        self._kind = kind
+        self._is_plane_stress = plane == "stress"
+        self._dimension = basis.mesh.dim()
+        self._derivative_count = self._dimension
+        if plane == "axisymmetric":
+            self._derivative_count += 1
+        # Lamé's constants, times the thickness.
         self._mu = (thickness * young / (2 + 2 * poisson)).reshape(-1, 1, 1)
-        self._lame = 2 * self._mu * (poisson / (1 - 2 * poisson)).reshape(-1, 1, 1)
+        self._lambda = 2 * self._mu * (poisson / (1 - 2 * poisson)).reshape(-1, 1, 1)
 
-    def _response(self, given: Array) -> Array:
-        """From the displacement's slopes to what works on them. A ring's hoop has a row of F to itself."""
-        d, f = self._axes, np.tile(np.eye(self._slopes, dtype=given.dtype), (len(given), 1, 1))
-        f[:, :d, :d] += given[..., :d]
-        f[:, d:, d:] += given[:, :1, d:]
-        stress, found = self._stress(f), np.zeros_like(given)
-        found[..., :d], found[:, 0, d:] = stress[:, :d, :d], stress[:, -1, d:]
-        return found
+    def force(self, u: FloatArray) -> FloatArray:
+        """Assemble the internal forces ∫ P : ∇v, where P is the first Piola–Kirchhoff stress."""
+        return divergence(self._basis, self._conjugate_stress(self._derivatives(u)))
 
-    def _stress(self, f: Array) -> Array:
-        """The first Piola–Kirchhoff stress."""
-        mu, lame, unit = self._mu, self._lame, np.eye(self._slopes)
+    def tangent(self, u: FloatArray) -> SparseMatrix:
+        """Assemble the Jacobian of `force`."""
+        derivatives = self._derivatives(u)
+        shape_at_point = derivatives.shape[1:]
+        perturbations = 1j * COMPLEX_STEP * np.eye(derivatives[0].size).reshape(-1, *shape_at_point)
+        columns = [
+            self._conjugate_stress(derivatives + perturbation).imag / COMPLEX_STEP
+            for perturbation in perturbations
+        ]
+        moduli = np.stack(columns, axis=-1).reshape(*derivatives.shape, *shape_at_point)
+        return general(self._basis, moduli)
+
+    def _derivatives(self, u: FloatArray) -> FloatArray:
+        return gradient(self._basis, u, self._dimension, self._derivative_count)
+
+    def _conjugate_stress(self, derivatives: Array) -> Array:
+        """Return the stress that works on each of the displacement's derivatives, in their shape.
+
+        In an axisymmetric solid, the hoop stretch 1 + uᵣ / r has the last row and column of the
+        deformation gradient to itself. Otherwise the slices beyond the `dimension` are empty.
+        """
+        dimension = self._dimension
+        identity = np.eye(self._derivative_count, dtype=derivatives.dtype)
+        deformation = np.tile(identity, (len(derivatives), 1, 1))
+        deformation[:, :dimension, :dimension] += derivatives[..., :dimension]
+        deformation[:, dimension:, dimension:] += derivatives[:, :1, dimension:]
         if self._kind == "stvk":
-            strain = (f.swapaxes(1, 2) @ f - unit) / 2
-            trace = np.einsum("nii->n", strain)[:, None, None] * (
-                2 * mu / (lame + 2 * mu) if self._thin else 1
-            )
-            return np.asarray(f @ (lame * trace * unit + 2 * mu * strain))
-        volume, inverse = np.linalg.det(f)[:, None, None], np.linalg.inv(f).swapaxes(1, 2)
-        if self._thin:
-            across = volume ** (-lame / (lame + 2 * mu))
-            for _ in range(8):
-                across = across - (mu * (across**2 - 1) + lame * np.log(volume * across)) / (
-                    2 * mu * across + lame / across
-                )
-            volume = volume * across
-        return np.asarray(mu * (f - inverse) + lame * np.log(volume) * inverse)
+            stress = self._st_venant_kirchhoff_stress(deformation)
+        else:
+            stress = self._neo_hookean_stress(deformation)
+        conjugate_stress = np.zeros_like(derivatives)
+        conjugate_stress[..., :dimension] = stress[:, :dimension, :dimension]
+        conjugate_stress[:, 0, dimension:] = stress[:, -1, dimension:]
+        return conjugate_stress
 
-    def force(self, u: Array) -> Array:
-        return np.asarray(
-            divergence(
-                self._basis, self._response(gradient(self._basis, u, self._axes, self._slopes))
-            )
-        )
+    def _st_venant_kirchhoff_stress(self, deformation: Array) -> Array:
+        """Return P = F (λ tr(E) I + 2 μ E), where E is the Green strain of the gradient F."""
+        identity = np.eye(self._derivative_count)
+        strain = (deformation.swapaxes(1, 2) @ deformation - identity) / 2
+        trace = np.einsum("nii->n", strain)[:, None, None]
+        if self._is_plane_stress:  # Include the strain of the thickness.
+            trace = trace * (2 * self._mu / (self._lambda + 2 * self._mu))
+        return np.asarray(deformation @ (self._lambda * trace * identity + 2 * self._mu * strain))
 
-    def tangent(self, u: Array) -> Any:
-        own = gradient(self._basis, u, self._axes, self._slopes)
-        nudges = 1j * STEP * np.eye(own[0].size).reshape(-1, *own.shape[1:])
-        slopes = np.stack([self._response(own + nudge).imag / STEP for nudge in nudges], axis=-1)
-        return general(self._basis, slopes.reshape(*own.shape, *own.shape[1:]))
+    def _neo_hookean_stress(self, deformation: Array) -> Array:
+        """Return P = μ (F − F⁻ᵀ) + λ ln(J) F⁻ᵀ, where J is the ratio of volumes."""
+        volume_ratio = np.linalg.det(deformation)[:, None, None]
+        inverse_transpose = np.linalg.inv(deformation).swapaxes(1, 2)
+        if self._is_plane_stress:
+            volume_ratio = volume_ratio * self._solve_thickness_stretch(volume_ratio)
+        shear_part = self._mu * (deformation - inverse_transpose)
+        return np.asarray(shear_part + self._lambda * np.log(volume_ratio) * inverse_transpose)
+
+    def _solve_thickness_stretch(self, area_ratio: Array) -> Array:
+        """Find the stretch s that leaves no stress across a sheet: μ (s² − 1) + λ ln(J) = 0."""
+        stretch = area_ratio ** (-self._lambda / (self._lambda + 2 * self._mu))
+        for _ in range(THICKNESS_ITERATIONS):
+            residual = self._mu * (stretch**2 - 1) + self._lambda * np.log(area_ratio * stretch)
+            slope = 2 * self._mu * stretch + self._lambda / stretch
+            stretch = stretch - residual / slope
+        return stretch
 
 
 class FollowerPressure:
-    """Facets under a pressure that follows them. `outward` is ±1 at each point: the sign of the patch's normal."""
+    """The forces of a pressure that stays normal to some facets as they deform, and their tangent.
+
+    The forces have the sign of internal ones: ∫ p n · v over the deformed facets, with n outward.
+
+    Parameters
+    ----------
+    quadrature
+        A rule on the undeformed facets.
+    positions : (nodes, axes)
+        The undeformed position of every node of the mesh.
+    outward : (points,)
+        1 where the rule's normal points out of the body, and -1 where it points in.
+    is_axisymmetric
+        Whether the facets are the section of a surface of revolution, which grows with its radius.
+    """
 
     def __init__(
-        self, quadrature: SimplexQuadrature, positions: Array, outward: Array, is_axisymmetric: bool
+        self,
+        quadrature: SimplexQuadrature,
+        positions: FloatArray,
+        outward: FloatArray,
+        is_axisymmetric: bool,
     ) -> None:
+        self._shape_derivatives = quadrature.shape_derivatives
+        self._positions = positions
+        self._dimension = positions.shape[1]
+
         radii = quadrature.points[:, 0]
-        self._hoop = (
-            sparse.diags_array(np.divide(is_axisymmetric, radii, out=0 * radii, where=radii > 0))
-            @ quadrature.shape_values
-        )
-        self._patch, self._positions, self._axes = quadrature, positions, positions.shape[1]
-        spans = [slopes @ positions for slopes in quadrature.shape_derivatives]
-        self._spread = quadrature.shape_values.T @ sparse.diags_array(
-            outward * quadrature.weights / np.linalg.norm(_area(spans), axis=1)
-        )
+        inverse_radii = np.zeros(len(radii))
+        if is_axisymmetric:
+            np.divide(1, radii, out=inverse_radii, where=radii > 0)
+        # This maps the nodes' radial displacements to the hoop strain at each point.
+        self._hoop_strain = sparse.diags_array(inverse_radii) @ quadrature.shape_values
 
-    def _spans(self, u: Array) -> list[Array]:
-        return [
-            slopes @ (self._positions + u.reshape(-1, self._axes))
-            for slopes in self._patch.shape_derivatives
-        ]
+        # This integrates a multiple of the area vector against each shape function.
+        tangents = [derivative @ positions for derivative in self._shape_derivatives]
+        jacobians = np.linalg.norm(_area_vectors(tangents), axis=1)
+        weights = outward * quadrature.weights / jacobians
+        self._integration = quadrature.shape_values.T @ sparse.diags_array(weights)
 
-    def force(self, u: Array, pressure: Array) -> Array:
-        """As an internal force would be counted."""
-        return np.asarray(
-            self._spread @ (self._widened(u, pressure)[:, None] * _area(self._spans(u)))
-        ).ravel()
+    def force(self, u: FloatArray, pressure: FloatArray) -> FloatArray:
+        """Assemble the forces, for the displacement u and the pressure at each point."""
+        areas = _area_vectors(self._deformed_tangents(u))
+        tractions = self._scale_by_hoop_stretch(u, pressure)[:, None] * areas
+        return np.asarray(self._integration @ tractions).ravel()
 
-    def _widened(self, u: Array, pressure: Array) -> Array:
-        return np.asarray(pressure * (1 + self._hoop @ u[:: self._axes]))
+    def tangent(self, u: FloatArray, pressure: FloatArray) -> SparseMatrix:
+        """Assemble the Jacobian of `force`."""
+        tangents = self._deformed_tangents(u)
+        areas = _area_vectors(tangents)
+        scaled_pressure = self._scale_by_hoop_stretch(u, pressure)
 
-    def tangent(self, u: Array, pressure: Array) -> Any:
-        """The area is linear in each span."""
-        spans, axes = self._spans(u), range(self._axes)
+        def assemble_block(i: int, j: int) -> SparseMatrix:
+            """Differentiate component i of the force by component j of the displacement."""
+            # Only the radial displacement stretches the hoop.
+            hoop_factors = pressure * areas[:, i] if j == 0 else np.zeros(len(areas))
+            jacobian = sparse.diags_array(hoop_factors) @ self._hoop_strain
+            # The area vector is linear in each tangent, so it changes by that of a unit vector.
+            unit_vectors = np.broadcast_to(np.eye(self._dimension)[j], tangents[0].shape)
+            for axis, shape_derivative in enumerate(self._shape_derivatives):
+                varied_tangents = list(tangents)
+                varied_tangents[axis] = unit_vectors
+                factors = scaled_pressure * _area_vectors(varied_tangents)[:, i]
+                jacobian = jacobian + sparse.diags_array(factors) @ shape_derivative
+            return self._integration @ jacobian
 
-        def block(i: int, j: int) -> Any:
-            unit = np.broadcast_to(np.eye(self._axes)[j], spans[0].shape)
-            areas = (_area([*spans[:k], unit, *spans[k + 1 :]])[:, i] for k in range(len(spans)))
-            pairs = zip(areas, self._patch.shape_derivatives, strict=True)
-            widening = sparse.diags_array((j == 0) * pressure * _area(spans)[:, i]) @ self._hoop
-            return self._spread @ sum(
-                (sparse.diags_array(self._widened(u, pressure) * a) @ s for a, s in pairs), widening
-            )
+        axes = range(self._dimension)
+        return interleave_components([[assemble_block(i, j) for j in axes] for i in axes])
 
-        return interleaved([[block(i, j) for j in axes] for i in axes])
+    def _deformed_tangents(self, u: FloatArray) -> list[FloatArray]:
+        """Return the derivative of the deformed position along each reference axis of a facet."""
+        positions = self._positions + u.reshape(-1, self._dimension)
+        return [derivative @ positions for derivative in self._shape_derivatives]
+
+    def _scale_by_hoop_stretch(self, u: FloatArray, pressure: FloatArray) -> FloatArray:
+        radial_displacements = u[:: self._dimension]
+        return np.asarray(pressure * (1 + self._hoop_strain @ radial_displacements))
 
 
-def _area(spans: list[Array]) -> Array:
-    return spans[0][:, ::-1] * [1, -1] if len(spans) == 1 else np.cross(spans[0], spans[1])
+def _area_vectors(tangents: list[FloatArray]) -> FloatArray:
+    """Return the normal times the Jacobian, from a curve's one tangent or a surface's two."""
+    if len(tangents) == 1:
+        return tangents[0][:, ::-1] * [1, -1]
+    return np.cross(tangents[0], tangents[1])
