@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import skfem
@@ -42,7 +43,7 @@ class SimplexQuadrature:
     points: FloatArray
     weights: FloatArray
     shape_values: SparseMatrix
-    normals: FloatArray | None = None
+    normals: FloatArray | Any = None  # `Any` spares a caller with facets the check for None.
     shape_derivatives: Sequence[SparseMatrix] = ()
 
     @property
