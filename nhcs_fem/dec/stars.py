@@ -1,4 +1,13 @@
-"""Hodge stars: inner products of Whitney forms, one small block a cell."""
+"""Hodge stars: the inner products of cochains.
+
+The Whitney form w_σ is the lowest-order finite element basis function of the k-simplex σ. The Hodge
+star of degree k is the mass matrix of these forms,
+
+    (★_k)_στ = ∫ w_σ · w_τ,
+
+which is assembled from one small block for each cell. Below, λ_a is the barycentric coordinate of a
+cell's corner a, and the corners are taken in ascending order of their vertex numbers.
+"""
 
 from itertools import product
 from math import factorial
@@ -9,60 +18,82 @@ from scipy import sparse
 from nhcs_fem.dec.complex import SimplicialComplex
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import local_faces, lump_to_vertices
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import FloatArray, SparseMatrix
 
 
-def ascending_gradients(mesh: Mesh) -> Array:
-    """Barycentric gradients with each cell's corners in ascending order. Shape: (cells, corners, axes)."""
-    return np.take_along_axis(
-        mesh.barycentric_gradients, np.argsort(mesh.cells, axis=1)[:, :, None], axis=1
-    )
+def ascending_gradients(mesh: Mesh) -> FloatArray:
+    """Return ∇λ_a, with each cell's corners in ascending order. Shape: (cells, corners, axes)."""
+    corner_order = np.argsort(mesh.cells, axis=1)
+    return np.take_along_axis(mesh.barycentric_gradients, corner_order[:, :, None], axis=1)
 
 
-def whitney_blocks(mesh: Mesh, k: int) -> Array:
-    """∫ w_σ · w_τ over each cell, for its k-faces σ and τ. Shape: (cells, faces, faces).
+def whitney_blocks(mesh: Mesh, k: int) -> FloatArray:
+    """Integrate w_σ · w_τ over each cell, for its k-faces σ and τ. Shape: (cells, faces, faces).
 
-    The form of a face is k! Σ_a (−1)^a λ_a dλ_0 ∧ … (no dλ_a) … ∧ dλ_k, and the inner product of two
-    wedges is the determinant of the inner products of their factors.
+    The Whitney form of a face is k! Σ_a (−1)^a λ_a dλ_0 ∧ … (no dλ_a) … ∧ dλ_k. The inner product
+    of two wedges is the determinant of the inner products of their factors. Over a cell of volume V
+    with n corners, ∫ λ_a λ_b = V (1 + δ_ab) / (n (n + 1)).
     """
-    corners = mesh.dimension + 1
+    corner_count = mesh.dimension + 1
     gradients = ascending_gradients(mesh)
     gram = gradients @ gradients.transpose(0, 2, 1)
-    local = local_faces(corners, k)
-    blocks = np.zeros((len(mesh.cells), len(local), len(local)))
+    faces = local_faces(corner_count, k)
+    blocks = np.zeros((len(mesh.cells), len(faces), len(faces)))
     for a, b in product(range(k + 1), repeat=2):
-        rows, columns = np.delete(local, a, axis=1), np.delete(local, b, axis=1)
+        rows = np.delete(faces, a, axis=1)
+        columns = np.delete(faces, b, axis=1)
         minors = gram[:, rows[:, None, :, None], columns[None, :, None, :]]
-        wedges = minors[..., 0, 0] if k == 1 else np.linalg.det(minors)
-        blocks += (-1) ** (a + b) * (1 + (local[:, a, None] == local[None, :, b])) * wedges
-    return blocks * (factorial(k) ** 2 * mesh.volumes / (corners * (corners + 1)))[:, None, None]
+        wedge_products = minors[..., 0, 0] if k == 1 else np.linalg.det(minors)
+        one_plus_delta = np.where(faces[:, a, None] == faces[None, :, b], 2, 1)
+        blocks += (-1) ** (a + b) * one_plus_delta * wedge_products
+    scale = factorial(k) ** 2 * mesh.volumes / (corner_count * (corner_count + 1))
+    return blocks * scale[:, None, None]
 
 
-def stack_cell_blocks(complex_: SimplicialComplex, k: int, blocks: Array) -> SparseMatrix:
-    """Stack blocks (cells, rows, faces), each acting on its cell's part of a k-cochain."""
-    cells, rows, width = blocks.shape
-    columns = np.repeat(complex_.cell_faces(k), rows, axis=0).ravel()
-    shape = (cells * rows, len(complex_.simplices(k)))
-    return sparse.csr_array((blocks.ravel(), columns, np.arange(cells * rows + 1) * width), shape)
+def stack_cell_blocks(complex_: SimplicialComplex, k: int, blocks: FloatArray) -> SparseMatrix:
+    """Stack one dense block for each cell into a matrix that acts on k-cochains.
+
+    Parameters
+    ----------
+    blocks : (cells, rows, faces)
+        Each acts on the values at its own cell's k-faces.
+
+    Returns
+    -------
+    (cells * rows, k-simplices)
+        A CSR matrix, whose `data` are the entries of `blocks` in their given order.
+    """
+    cell_count, rows_per_cell, faces_per_cell = blocks.shape
+    row_count = cell_count * rows_per_cell
+    columns = np.repeat(complex_.cell_faces(k), rows_per_cell, axis=0).ravel()
+    row_starts = np.arange(row_count + 1) * faces_per_cell
+    shape = (row_count, len(complex_.simplices(k)))
+    return sparse.csr_array((blocks.ravel(), columns, row_starts), shape=shape)
 
 
 def star_root(complex_: SimplicialComplex, k: int) -> SparseMatrix:
-    """G with Gᵀ G = ★_k for k ≥ 1, with as many rows for each cell as it has k-faces."""
-    values, vectors = np.linalg.eigh(whitney_blocks(complex_.mesh, k))
-    # The symmetric root exists even where a sliver's block is singular to rounding.
-    return stack_cell_blocks(
-        complex_, k, (vectors * np.sqrt(np.abs(values))[:, None]) @ vectors.transpose(0, 2, 1)
-    )
+    """Return G with Gᵀ G = ★_k, for k ≥ 1. It has as many rows for a cell as that has k-faces."""
+    # Unlike a Cholesky factor, the symmetric root exists even where a sliver's block is singular to
+    # within round-off.
+    eigenvalues, eigenvectors = np.linalg.eigh(whitney_blocks(complex_.mesh, k))
+    scaled_vectors = eigenvectors * np.sqrt(np.abs(eigenvalues))[:, None]
+    return stack_cell_blocks(complex_, k, scaled_vectors @ eigenvectors.transpose(0, 2, 1))
 
 
-def star(complex_: SimplicialComplex, k: int, weight: Array) -> SparseMatrix:
-    """★_k with one weight a cell: lumped for k = 0, Whitney's otherwise. Positive definite on any mesh."""
-    mesh, ids = complex_.mesh, complex_.cell_faces(k)
-    count = len(complex_.simplices(k))
+def star(complex_: SimplicialComplex, k: int, weight: FloatArray) -> SparseMatrix:
+    """Assemble the Hodge star ★_k, with one `weight` for each cell.
+
+    It is the lumped mass matrix for k = 0, and Whitney's mass matrix otherwise. With positive
+    weights it is positive definite on any mesh.
+    """
+    mesh = complex_.mesh
+    cell_faces = complex_.cell_faces(k)
+    simplex_count = len(complex_.simplices(k))
     if k == 0:
-        return sparse.diags_array(
-            lump_to_vertices(mesh.cells, weight * mesh.volumes, count), format="csr"
-        )
+        lumped_mass = lump_to_vertices(mesh.cells, weight * mesh.volumes, simplex_count)
+        return sparse.diags_array(lumped_mass, format="csr")
     blocks = whitney_blocks(mesh, k) * weight[:, None, None]
-    rows, columns = np.broadcast_arrays(ids[:, :, None], ids[:, None, :])
-    return sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (count, count))
+    rows, columns = np.broadcast_arrays(cell_faces[:, :, None], cell_faces[:, None, :])
+    return sparse.csr_array(
+        (blocks.ravel(), (rows.ravel(), columns.ravel())), shape=(simplex_count, simplex_count)
+    )

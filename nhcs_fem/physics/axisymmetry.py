@@ -1,87 +1,119 @@
-"""A flat mesh as the section of a body of revolution: x is the radius, and each point stands for its whole ring."""
+"""Axisymmetric coordinates, in which a flat mesh is the section of a body of revolution.
+
+The coordinate x is the radius r, and y runs along the axis. Each point stands for its whole ring,
+so every integral has the weight 2π r.
+
+A solid also has the hoop strain u_r / r. To give it, the gradient of a function has one more
+"axis", which holds the function's value divided by r. A displacement's gradient is then
+
+    [[∂u_r/∂r, ∂u_r/∂y, u_r / r],
+     [∂u_y/∂r, ∂u_y/∂y, unused ]].
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from nhcs_fem.mesh.mesh import Mesh, format_point
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import BoolArray, FloatArray
 from nhcs_fem.utils.errors import InputError
 
 AXISYMMETRIC = "axisymmetric"
-ON_AXIS = 1e-9  # of the mesh's extent
-# A file's rounding may leave the nodes of the axis beside it, by this share of the mesh's extent. A real bore that is
-# so narrow has cells that are graded towards it, so its radius is more than the second's share of their width.
+
+# A point whose radius is below this fraction of the mesh's extent is always on the axis.
+AXIS_TOLERANCE = 1e-9
+# A file's rounding may leave the axis's nodes beside it, by this fraction of the mesh's extent.
 AXIS_ROUNDING = 1e-5
+# A real bore that is so narrow has cells that are graded towards it. Its radius is then more than
+# this fraction of their width, which tells it from rounding.
 NARROWEST_BORE = 1e-3
 
 
 @dataclass(frozen=True)
 class CoordinateSystem:
-    """With `hoop`, a gradient has one more axis, which holds u / r. Without a `ring`, it changes nothing."""
+    """Cartesian or axisymmetric coordinates. In Cartesian ones, the methods change nothing.
+
+    Attributes
+    ----------
+    is_axisymmetric
+        Whether integrals have the weight 2π r.
+    has_hoop_strain
+        Whether a gradient has one more axis, which holds u / r. An axisymmetric solid's has.
+    """
 
     is_axisymmetric: bool = False
     has_hoop_strain: bool = False
 
-    def weighted_measures(self, sizes: Array, radii: Array) -> Array:
-        return (
-            np.asarray(sizes * (2 * np.pi * np.maximum(radii, 0)))
-            if self.is_axisymmetric
-            else sizes
-        )
+    def weighted_measures(self, measures: FloatArray, radii: FloatArray) -> FloatArray:
+        """Multiply lengths, areas or quadrature weights by the circumference at their radii."""
+        if not self.is_axisymmetric:
+            return measures
+        return np.asarray(measures * (2 * np.pi * np.maximum(radii, 0)))
 
-    def cell_volumes(self, mesh: Mesh) -> Array:
-        """Of the straight cells."""
-        return (
-            self.weighted_measures(mesh.volumes, mesh.points[mesh.cells, 0].mean(axis=1))
-            if self.is_axisymmetric
-            else mesh.volumes
-        )
+    def cell_volumes(self, mesh: Mesh) -> FloatArray:
+        """Return the volume that each cell stands for, if its edges are straight."""
+        if not self.is_axisymmetric:
+            return mesh.volumes
+        return self.weighted_measures(mesh.volumes, _centroid_radii(mesh))
 
-    def append_hoop_term(self, slopes: Array, values: Array | float, radii: Array) -> Array:
-        """Some functions' slopes (..., functions, axes), with their `values` over the `radii` (...) as one axis more.
+    def append_hoop_term(
+        self, gradients: FloatArray, values: FloatArray | float, radii: FloatArray
+    ) -> FloatArray:
+        """Append N / r to the gradients of some shape functions N, as one more axis.
 
-        On the axis that is their radial slope, since a radial displacement is zero there.
+        On the axis it is replaced by its limit ∂N/∂r, since a radial displacement is zero there.
+
+        Parameters
+        ----------
+        gradients : (..., functions, axes)
+        values : (..., functions) or float
+            The functions' values at the same points.
+        radii : (...)
+            The radii of those points.
         """
         if not self.has_hoop_strain:
-            return slopes
-        off = (radii > ON_AXIS * radii.max(initial=0))[..., None]
-        hoop = np.where(off, values / np.where(off, radii[..., None], 1), slopes[..., 0])
-        return np.concatenate([slopes, hoop[..., None]], axis=-1)
+            return gradients
+        is_off_axis = (radii > AXIS_TOLERANCE * radii.max(initial=0))[..., None]
+        divisors = np.where(is_off_axis, radii[..., None], 1)
+        hoop_term = np.where(is_off_axis, values / divisors, gradients[..., 0])
+        return np.concatenate([gradients, hoop_term[..., None]], axis=-1)
 
-    def append_hoop_term_at_centroids(self, mesh: Mesh, gradients: Array) -> Array:
-        """The same, for the cells' linear functions."""
-        return (
-            self.append_hoop_term(gradients, 1 / 3, mesh.points[mesh.cells, 0].mean(axis=1))
-            if self.has_hoop_strain
-            else gradients
-        )
+    def append_hoop_term_at_centroids(self, mesh: Mesh, gradients: FloatArray) -> FloatArray:
+        """Append N / r for the linear shape functions, which are 1/3 at a triangle's centroid."""
+        if not self.has_hoop_strain:
+            return gradients
+        return self.append_hoop_term(gradients, 1 / 3, _centroid_radii(mesh))
 
 
 CARTESIAN = CoordinateSystem()
 
 
-def is_on_axis(mesh: Mesh) -> Array:
+def is_on_axis(mesh: Mesh) -> BoolArray:
     """Tell whether each vertex is on the axis, to within the rounding of its radius."""
-    return np.asarray(mesh.points[:, 0] <= _axis_tolerances(mesh))
+    return mesh.points[:, 0] <= _axis_tolerances(mesh)
 
 
-def _axis_tolerances(mesh: Mesh) -> Array:
-    extent = mesh.bounding_box[1].max()
-    widths = np.ptp(mesh.points[mesh.cells[mesh.cell_of_vertex], 0], axis=1)
-    return np.asarray(np.clip(NARROWEST_BORE * widths, ON_AXIS * extent, AXIS_ROUNDING * extent))
-
-
-def check_axisymmetric_section(mesh: Mesh, at: str) -> None:
-    """Refuse a mesh that cannot be revolved."""
+def check_axisymmetric_section(mesh: Mesh, error_context: str) -> None:
+    """Raise an InputError if a mesh cannot be revolved about the y-axis."""
     if len(mesh.frame) == 3 or mesh.frame[0, 0] != 1:
         raise InputError(
-            f'{at}plane = "{AXISYMMETRIC}" needs a flat section in the xy-plane, and {mesh.name} is none. '
-            "x is the radius, and y the axis."
+            f'{error_context}plane = "{AXISYMMETRIC}" needs a flat section in the xy-plane, and '
+            f"{mesh.name} is none. x is the radius, and y the axis."
         )
-    furthest = mesh.points[mesh.points[:, 0].argmin()]
-    if furthest[0] < 0 and (mesh.points[:, 0] < -_axis_tolerances(mesh)).any():
+    leftmost_point = mesh.points[mesh.points[:, 0].argmin()]
+    if leftmost_point[0] < 0 and (mesh.points[:, 0] < -_axis_tolerances(mesh)).any():
         raise InputError(
-            f"{at}{mesh.name} crosses the axis: it reaches {format_point(furthest)}, and x is the radius. Mesh the half "
-            "with x >= 0."
+            f"{error_context}{mesh.name} crosses the axis: it reaches "
+            f"{format_point(leftmost_point)}, and x is the radius. Mesh the half with x >= 0."
         )
+
+
+def _centroid_radii(mesh: Mesh) -> FloatArray:
+    return mesh.points[mesh.cells, 0].mean(axis=1)
+
+
+def _axis_tolerances(mesh: Mesh) -> FloatArray:
+    """Return the radius below which each vertex counts as being on the axis."""
+    extent = mesh.bounding_box[1].max()
+    cell_widths = np.ptp(mesh.points[mesh.cells[mesh.cell_of_vertex], 0], axis=1)
+    return np.clip(NARROWEST_BORE * cell_widths, AXIS_TOLERANCE * extent, AXIS_ROUNDING * extent)

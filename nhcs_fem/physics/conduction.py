@@ -1,45 +1,55 @@
-"""−div(k grad u) + αu = f."""
+"""The laws of a scalar field: heat conduction, and the Helmholtz equation.
+
+    −div(k grad u) + α u = f,    flux q = −k grad u
+
+The conductivity k is a number or a symmetric matrix. A boundary has a Dirichlet `value`, or else
+the inflow −q · n = flux + transfer (ambient − u).
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from nhcs_fem.dec.complex import SimplicialComplex
 from nhcs_fem.dec.energy import EnergyForm, diffusion_form
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.physics.floating import component_name, ungrounded
-from nhcs_fem.physics.law import (
-    JUMP,
-    DirichletKey,
-    KeySpec,
-    Law,
-    MaterialField,
-    Recover,
-    TableValues,
-    symmetric_terms,
-    upper_entries,
-)
+from nhcs_fem.physics.floating import describe_component, find_ungrounded_component
+from nhcs_fem.physics.keys import JUMP, DirichletKey, EntryCounts, KeySpec, TableValues
+from nhcs_fem.physics.law import Law, MaterialField, PeakQuantity, Recover
 from nhcs_fem.physics.orientation import (
-    DEFINITE,
-    ORIENTATION,
+    ORIENTATION_KEYS,
+    POSITIVE_MODULUS_REQUIREMENT,
+    Entry,
     check_orientation,
     dot,
-    is_definite,
+    independent_entries,
+    is_positive_definite,
     material_axes,
+    symmetric_matrix_basis,
 )
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import FloatArray, SparseMatrix
 from nhcs_fem.utils.errors import InputError
 
-_ZERO = np.zeros((1, 1))
+# k_ij and k_ji may differ by this fraction of k_ii + k_jj.
+SYMMETRY_TOLERANCE = 1e-9
+_ZERO = np.zeros((1, 1))  # broadcasts to (points, batch)
 
 
 class Conduction(Law):
-    """The strain is the gradient, and the one term is the identity, with k as its coefficient."""
+    """Fourier's law for an isotropic material: q = −k grad u.
 
-    name, unknown_name, derived_field_names, reference_form = "poisson", "u", ("flux",), "diffusion"
+    The strain is grad u itself, and the only term is the identity. A material is (k, α), with α = 0
+    unless the law is `HelmholtzLaw`.
+    """
+
+    name = "poisson"
+    unknown_name = "u"
+    derived_field_names = ("flux",)
+    peak_quantity = PeakQuantity(field_name="flux", label="flux")
+    reference_form = "diffusion"
     region_keys: ClassVar[Mapping[str, KeySpec]] = {
         "conductivity": KeySpec(
             default=1,
@@ -48,7 +58,7 @@ class Conduction(Law):
             is_modulus=True,
             shapes=((), (2,), (3,), (2, 2), (3, 3)),
         ),
-        **ORIENTATION,
+        **ORIENTATION_KEYS,
         "source": KeySpec(),
         "capacity": KeySpec(low=0, requirement="positive"),
     }
@@ -59,100 +69,114 @@ class Conduction(Law):
         "ambient": KeySpec(),
         JUMP: KeySpec(),
     }
-    material_keys: ClassVar[tuple[str, ...]] = ("conductivity", *ORIENTATION)
-    has_absorption, peak_quantity = True, ("flux", "flux")
-    mass_key, time_order = "capacity", 1
+    material_keys: ClassVar[tuple[str, ...]] = ("conductivity", *ORIENTATION_KEYS)
+    mass_key = "capacity"
+    time_order = 1
+    has_absorption = True
 
-    def for_materials(self, mesh: Mesh, materials: Sequence[tuple[str, Mapping[str, int]]]) -> Law:
-        size, directed = mesh.dimension, False
-        for where, keys in materials:
-            check_orientation(keys, size, where)
-            if listed := (count := keys.get("conductivity", 1)) > 1:
-                if mesh.is_surface_in_space:
-                    raise InputError(
-                        f"{where} conductivity must be one value on {mesh.name}, a curved surface."
-                    )
-                if count not in (size, size**2):
-                    raise InputError(
-                        f"{where} conductivity must be one value, {size}, or {size} rows of {size} here."
-                    )
-            directed |= listed
-        kind = AnisotropicHelmholtzLaw if isinstance(self, HelmholtzLaw) else AnisotropicConduction
-        return kind(self.frame, self.plane) if directed else self
+    def for_materials(self, mesh: Mesh, materials: Sequence[tuple[str, EntryCounts]]) -> Law:
+        """Return the anisotropic variant if any conductivity is a list or a matrix."""
+        is_anisotropic = False
+        for table_name, entry_counts in materials:
+            check_orientation(entry_counts, mesh.dimension, table_name)
+            entry_count = entry_counts.get("conductivity", 1)
+            if entry_count > 1:
+                _check_anisotropic_conductivity(mesh, entry_count, table_name)
+                is_anisotropic = True
+        if not is_anisotropic:
+            return self
+        if isinstance(self, HelmholtzLaw):
+            return AnisotropicHelmholtzLaw(self.frame, self.plane)
+        return AnisotropicConduction(self.frame, self.plane)
 
     @property
     def components(self) -> tuple[str, ...]:
         return ("u",)
 
     @cached_property
-    def strain_operator(self) -> Array:
+    def strain_operator(self) -> FloatArray:
         return np.eye(len(self.frame))[:, None]
 
     @cached_property
-    def material_basis(self) -> Array:
+    def material_basis(self) -> FloatArray:
         return np.eye(len(self.frame))[None]
 
-    def near_null_space(self, coordinates: Array) -> Array:
+    def near_null_space(self, coordinates: FloatArray) -> FloatArray:
+        """Return the constant field."""
         return np.ones((len(coordinates), 1, 1))
 
     def energy_form(self, complex_: SimplicialComplex) -> EnergyForm:
         return diffusion_form(complex_)
 
-    def coefficients(self, data: TableValues) -> list[Array]:
-        return [data("conductivity"), data("alpha") if "alpha" in data else _ZERO]
+    def coefficients(self, table: TableValues) -> list[FloatArray]:
+        """Return k and α."""
+        return [table("conductivity"), _read_alpha(table)]
 
-    def material_constants(self, moduli: Array) -> dict[str, Array]:
-        given = {"conductivity": self.mean_modulus(moduli), "alpha": self.absorption(moduli)}
-        return {key: values for key, values in given.items() if key in self.region_keys}
+    def material_constants(self, material: FloatArray) -> dict[str, FloatArray]:
+        """Return k and any α. An anisotropic material gives the mean of its matrix's diagonal."""
+        constants = {
+            "conductivity": self.mean_modulus(material),
+            "alpha": self.absorption(material),
+        }
+        return {key: values for key, values in constants.items() if key in self.region_keys}
 
     def check_boundary(
         self, keys: Collection[str], codimension: int, outer: bool, where: str
     ) -> None:
-        others = sorted(set(keys) - {"value"})
-        if others and "value" in keys:
+        """Require that `value` stands alone, and that every other key is on facets."""
+        other_keys = sorted(set(keys) - {"value"})
+        if other_keys and "value" in keys:
             raise InputError(
-                f"{where} has both value and {others[0]}. A held boundary takes no other key."
+                f"{where} has both value and {other_keys[0]}. "
+                "A boundary with a fixed value takes no other key."
             )
-        if others and codimension != 1:
+        if other_keys and codimension != 1:
             raise InputError(
-                f"{where} {others[0]} needs a group of facets: curves in 2D, or surfaces in 3D."
+                f"{where} {other_keys[0]} needs a group of facets: curves in 2D, or surfaces in 3D."
             )
         if "ambient" in keys and "transfer" not in keys:
             raise InputError(
-                f"{where} has ambient but no transfer. Give both, or hold it with value."
+                f"{where} has ambient but no transfer. Give both, or fix it with value."
             )
 
     def dirichlet_components(self, keys: Collection[str]) -> dict[int, DirichletKey]:
         return {0: DirichletKey("value")} if "value" in keys else {}
 
-    def body_load(self, data: TableValues) -> list[Array]:
-        return [data("source")] if "source" in data else []
+    def body_load(self, table: TableValues) -> list[FloatArray]:
+        return [table("source")] if "source" in table else []
 
-    def boundary_load(self, data: TableValues) -> list[Array]:
-        inflows = [data("flux")] if "flux" in data else []
-        if "ambient" in data:
-            inflows.append(data("transfer") * data("ambient"))
-        return [sum(inflows, _ZERO)] if inflows else []
+    def boundary_load(self, table: TableValues) -> list[FloatArray]:
+        """Return flux + transfer * ambient. The term in transfer * u belongs to the matrix."""
+        inflows = []
+        if "flux" in table:
+            inflows.append(table("flux"))
+        if "ambient" in table:
+            inflows.append(table("transfer") * table("ambient"))
+        if not inflows:
+            return []
+        return [sum(inflows, _ZERO)]
 
-    def describe_floating_part(self, mesh: Mesh, tied: SparseMatrix) -> str:
-        if (component := ungrounded(mesh, tied)) is None:
+    def describe_floating_part(self, mesh: Mesh, constraint_rows: SparseMatrix) -> str:
+        """Describe a component of the mesh on which u is determined only up to a constant."""
+        component = find_ungrounded_component(mesh, constraint_rows)
+        if component is None:
             return ""
         return (
-            f"{component_name(mesh, component)} is floating: nothing fixes the level of u there. "
-            "Give one of its boundaries a value, or a transfer with an ambient."
+            f"{describe_component(mesh, component)} is floating: nothing fixes the level of u "
+            "there. Give one of its boundaries a value, or a transfer with an ambient."
         )
 
     def derived_field(
-        self, name: str, gradient: Array, moduli: MaterialField, recover: Recover
-    ) -> Array:
-        conductivity = self.stiffness_coefficients(moduli.coefficients)[
-            moduli.material_index
-        ].reshape(len(gradient), -1, 1)
+        self, name: str, gradient: FloatArray, material: MaterialField, recover: Recover
+    ) -> FloatArray:
+        """Compute the flux, which is the only derived field. Shape: (nodes, 3)."""
+        conductivity = self.stiffness_coefficients(material.coefficients)[material.material_index]
+        conductivity = conductivity.reshape(len(gradient), -1, 1)
         return recover(-conductivity * gradient[:, :, 0]) @ self.frame
 
 
 class HelmholtzLaw(Conduction):
-    """With α, which may be negative."""
+    """The law of −div(k grad u) + α u = f. A negative α gives waves of wave number √(−α / k)."""
 
     name = "helmholtz"
     region_keys: ClassVar[Mapping[str, KeySpec]] = {
@@ -162,33 +186,45 @@ class HelmholtzLaw(Conduction):
 
 
 class AnisotropicConduction(Conduction):
-    """An anisotropic conductivity. Its coefficients are the entries of the matrix, along the mesh's axes."""
+    """Fourier's law with a conductivity matrix: q = −Rᵀ K R grad u.
+
+    The case gives K along the material's own axes, which are the rows of R. A material is the
+    `independent_entries` of Rᵀ K R, followed by α.
+    """
 
     reference_form = ""
     region_keys: ClassVar[Mapping[str, KeySpec]] = {
         **Conduction.region_keys,
-        "conductivity": replace(Conduction.region_keys["conductivity"], requirement=DEFINITE),
+        "conductivity": replace(
+            Conduction.region_keys["conductivity"], requirement=POSITIVE_MODULUS_REQUIREMENT
+        ),
     }
 
     @cached_property
-    def material_basis(self) -> Array:
-        return symmetric_terms(len(self.frame))
+    def material_basis(self) -> FloatArray:
+        return symmetric_matrix_basis(len(self.frame))
 
-    def coefficients(self, data: TableValues) -> list[Array]:
-        size = len(self.frame)
-        own, axes = _matrix(data, size), list(zip(*material_axes(data)[:size], strict=True))
-        turned = [
-            dot(axes[i], [dot(row, axes[j]) for row in own]) for i, j in upper_entries(size).T
-        ]
-        return [*turned, data("alpha") if "alpha" in data else _ZERO]
+    def coefficients(self, table: TableValues) -> list[FloatArray]:
+        """Return the entries of the conductivity along the mesh's axes, and α."""
+        dimension = len(self.frame)
+        conductivity = _read_conductivity_matrix(table, dimension)
+        rotation_columns = list(zip(*material_axes(table)[:dimension], strict=True))
+        entries = []
+        for i, j in independent_entries(dimension):
+            product_column = [dot(row, rotation_columns[j]) for row in conductivity]
+            entries.append(dot(rotation_columns[i], product_column))
+        return [*entries, _read_alpha(table)]
 
     def derived_field(
-        self, name: str, gradient: Array, moduli: MaterialField, recover: Recover
-    ) -> Array:
-        return -self.stress_field(gradient, moduli, recover) @ self.frame
+        self, name: str, gradient: FloatArray, material: MaterialField, recover: Recover
+    ) -> FloatArray:
+        """Compute the flux, which is the only derived field. Shape: (nodes, 3)."""
+        return -self.stress_field(gradient, material, recover) @ self.frame
 
 
 class AnisotropicHelmholtzLaw(AnisotropicConduction):
+    """The law of −div(Rᵀ K R grad u) + α u = f."""
+
     name = HelmholtzLaw.name
     region_keys: ClassVar[Mapping[str, KeySpec]] = {
         **HelmholtzLaw.region_keys,
@@ -196,19 +232,37 @@ class AnisotropicHelmholtzLaw(AnisotropicConduction):
     }
 
 
-def _matrix(data: TableValues, size: int) -> list[list[Any]]:
-    """Along the material's own axes."""
-    entries = data.entries("conductivity")
-    if len(entries) < size**2:
-        return [
-            [entries[i % len(entries)] if i == j else 0 for j in range(size)] for i in range(size)
-        ]
-    rows = [entries[i * size : (i + 1) * size] for i in range(size)]
-    for i, j in upper_entries(size).T[size:]:
-        data.require(
-            np.abs(rows[i][j] - rows[j][i]) <= 1e-9 * (rows[i][i] + rows[j][j]),
-            "conductivity",
-            "symmetric",
+def _read_alpha(table: TableValues) -> FloatArray:
+    return table("alpha") if "alpha" in table else _ZERO
+
+
+def _check_anisotropic_conductivity(mesh: Mesh, entry_count: int, table_name: str) -> None:
+    """Raise an InputError if a conductivity with several entries does not suit the mesh."""
+    if mesh.is_surface_in_space:
+        raise InputError(
+            f"{table_name} conductivity must be one value on {mesh.name}, a curved surface."
         )
-    data.require(is_definite(rows), "conductivity", "positive definite")
-    return rows
+    dimension = mesh.dimension
+    if entry_count not in (dimension, dimension**2):
+        raise InputError(
+            f"{table_name} conductivity must be one value, {dimension}, or {dimension} rows of "
+            f"{dimension} here."
+        )
+
+
+def _read_conductivity_matrix(table: TableValues, dimension: int) -> list[list[Entry]]:
+    """Read K from one value, from its diagonal or from all its entries, and check it."""
+    entries = table.entries("conductivity")
+    if len(entries) < dimension**2:
+        diagonal_matrix: list[list[Entry]] = [[0] * dimension for _ in range(dimension)]
+        for i in range(dimension):
+            diagonal_matrix[i][i] = entries[i % len(entries)]
+        return diagonal_matrix
+
+    matrix = [entries[i * dimension : (i + 1) * dimension] for i in range(dimension)]
+    for i, j in independent_entries(dimension)[dimension:]:
+        asymmetry = np.abs(matrix[i][j] - matrix[j][i])
+        is_symmetric = asymmetry <= SYMMETRY_TOLERANCE * (matrix[i][i] + matrix[j][j])
+        table.require(is_symmetric, "conductivity", "symmetric")
+    table.require(is_positive_definite(matrix), "conductivity", "positive definite")
+    return matrix

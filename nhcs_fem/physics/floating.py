@@ -1,4 +1,14 @@
-"""Finding and naming what a problem leaves free to float."""
+"""Finding and describing the parts of a body that its constraints leave free to move.
+
+The constraints are given as a sparse matrix R, called `constraint_rows`, with a column for each
+degree of freedom at the vertices. A motion u is allowed if R u = 0. A Dirichlet condition is a row
+with one entry, and a roller or a periodic tie is a row with several. A part *floats* if it has a
+rigid-body motion that is allowed, and the stiffness matrix is then singular.
+
+A *component* of the mesh is a set of cells that are connected, if only through a vertex. A *piece*
+is a set of cells that are connected through facets, so two pieces of a component are hinged to each
+other. A *cluster* is a set of components that constraints tie together.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -6,180 +16,267 @@ from scipy import sparse
 from nhcs_fem.mesh.geometry import rigid_body_modes
 from nhcs_fem.mesh.mesh import Mesh, format_point, label_components
 from nhcs_fem.mesh.simplices import number_distinct_rows
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 
-LOOSE = 1e-14  # the share of a support's stiffness below which it is rounding: a lever of 1e-7
-LOOSE_ON_CURVES = (
-    1e-9  # the same for mixtures of unknowns, such as rollers, whose normals are only fitted
-)
-MAX_HINGED = 300  # with more pieces than this, hinges are left for the solver's residual to reveal
+# A motion is free if |R u|² is below this fraction of its largest value. This is round-off: it
+# corresponds to a support with a lever arm of 1e-7 of the body's size.
+DIRICHLET_TOLERANCE = 1e-14
+# The same for multi-point constraints, such as rollers, whose normals are only fitted.
+MULTI_POINT_TOLERANCE = 1e-9
+# With more pieces than this, hinges are not looked for, and the solver's residual reveals them.
+MAX_HINGED_PIECES = 300
+# A unit vector lies along an axis if its entry there is within this of one.
+ALIGNMENT_TOLERANCE = 1e-6
+# A free motion of unit norm counts as a rotation if its rotational part is above this.
+MIN_ROTATION = 1e-4
 
 
-def component_name(mesh: Mesh, component: int) -> str:
-    """How a message points at a connected component."""
-    count, inside = mesh.component_of_vertex.max() + 1, mesh.component_of_vertex == component
-    if count == 1:
+def describe_component(mesh: Mesh, component: int) -> str:
+    """Name a component of the mesh, as the subject of a message."""
+    component_count = mesh.component_of_vertex.max() + 1
+    if component_count == 1:
         return mesh.name
-    regions = [
-        g.label
-        for g in mesh.groups
-        if g.cell_indices is not None and inside[g.simplices[:, 0]].any()
-    ]
-    return (
-        f"component {component + 1} of {count} in {mesh.name}, around {format_point(mesh.points[inside].mean(axis=0))}"
-        + (f" in region {regions[0]}," if regions else ",")
+    is_inside = mesh.component_of_vertex == component
+    centre = format_point(mesh.points[is_inside].mean(axis=0))
+    description = f"component {component + 1} of {component_count} in {mesh.name}, around {centre}"
+    for group in mesh.groups:
+        if group.cell_indices is not None and is_inside[group.simplices[:, 0]].any():
+            return f"{description} in region {group.label},"
+    return f"{description},"
+
+
+def find_ungrounded_component(mesh: Mesh, constraint_rows: SparseMatrix) -> int | None:
+    """Find a component on which a constant scalar field is allowed, or return None.
+
+    `constraint_rows` has one column for each vertex. A row forbids a constant if its sum is not
+    zero, which a periodic tie's is.
+    """
+    cluster_of_component = _label_clusters(mesh, constraint_rows)
+    is_grounding_row = np.abs(constraint_rows.sum(axis=1)) > MULTI_POINT_TOLERANCE**0.5
+    grounded_vertices = constraint_rows.indices[constraint_rows.indptr[:-1][is_grounding_row]]
+    grounded_clusters = cluster_of_component[mesh.component_of_vertex[grounded_vertices]]
+    ungrounded = np.flatnonzero(~np.isin(cluster_of_component, grounded_clusters))
+    return int(ungrounded[0]) if len(ungrounded) else None
+
+
+def describe_free_motion(mesh: Mesh, constraint_rows: SparseMatrix) -> str:
+    """Describe an allowed rigid-body motion of a solid, or return "" if there is none.
+
+    The solid is taken as a few rigid bodies, whose translations and rotations are the unknowns. If
+    A gives the violation of the constraints and of the hinges, the allowed motions are the null
+    space of Aᵀ A, which is found cluster by cluster.
+    """
+    bodies = _RigidBodies(mesh)
+    violations = sparse.vstack(
+        [bodies.constraint_violations(constraint_rows), bodies.hinge_violations()]
     )
+    normal_matrix = (violations.T @ violations).tocsr()
+    cluster_of_component = _label_clusters(mesh, constraint_rows)
+    cluster_of_body = cluster_of_component[bodies.component_of_body]
 
-
-def _families(mesh: Mesh, tied: SparseMatrix) -> Array:
-    """A number for each component, which is the same for those that are tied to one another."""
-    own = mesh.component_of_vertex[tied.indices // (tied.shape[1] // len(mesh.points))]
-    first = own[np.repeat(tied.indptr[:-1], np.diff(tied.indptr))]
-    return np.asarray(
-        label_components(np.column_stack([first, own]), mesh.component_of_vertex.max() + 1)
-    )
-
-
-def _looseness(tied: SparseMatrix) -> float:
-    return LOOSE if tied.nnz == tied.shape[0] else LOOSE_ON_CURVES
-
-
-def ungrounded(mesh: Mesh, tied: SparseMatrix) -> int | None:
-    """A component on which a constant meets every tie. `tied` has a column for each vertex."""
-    family, grounding = _families(mesh, tied), np.abs(tied.sum(axis=1)) > LOOSE_ON_CURVES**0.5
-    loose = np.flatnonzero(
-        ~np.isin(
-            family, family[mesh.component_of_vertex[tied.indices[tied.indptr[:-1][grounding]]]]
-        )
-    )
-    return int(loose[0]) if len(loose) else None
-
-
-def free_motion(mesh: Mesh, tied: SparseMatrix) -> str:
-    """Describe a rigid motion that meets every tie, or return nothing if there is none."""
-    axes, motions = mesh.dimension, 3 * mesh.dimension - 3
-    pieces = mesh.piece_of_cell.max() + 1
-    owners = np.column_stack(
-        [np.arange(len(mesh.points)), mesh.component_of_vertex]
-    )  # (vertex, rigid body) pairs
-    if mesh.component_of_vertex.max() + 1 < pieces <= MAX_HINGED:
-        owners = np.column_stack([mesh.cells.ravel(), np.repeat(mesh.piece_of_cell, axes + 1)])
-        owners = owners[number_distinct_rows(owners)[0]]
-    vertex, body = owners.T
-    sizes = np.bincount(body)
-    centres = np.column_stack([np.bincount(body, x[vertex]) / sizes for x in mesh.coordinates.T])
-    reach = np.sqrt(
-        sum(
-            np.bincount(body, (x[vertex] - c[body]) ** 2)
-            for x, c in zip(mesh.coordinates.T, centres.T, strict=True)
-        )
-        / sizes
-    )
-
-    def moved(pairs: Array, axis: Array) -> sparse.csr_array:
-        """How the bodies' motions move some of their vertices, each along one axis."""
-        arms = (mesh.coordinates[vertex[pairs]] - centres[body[pairs]]) / reach[body[pairs], None]
-        rows = rigid_body_modes(arms)[np.arange(len(pairs)), axis]
-        columns = body[pairs, None] * motions + np.arange(motions)
-        starts = np.arange(len(pairs) + 1) * motions
-        return sparse.csr_array(
-            (rows.ravel(), columns.ravel(), starts), (len(pairs), len(sizes) * motions)
-        )
-
-    shared = np.repeat(np.flatnonzero(np.diff(vertex) == 0), axes)
-    along = np.arange(len(shared)) % axes
-    used = np.unique(tied.indices)
-    held = tied[:, used] @ moved(np.searchsorted(vertex, used // axes), used % axes)
-    ties = sparse.vstack([held, moved(shared, along) - moved(shared + 1, along)])
-    stiffness = (ties.T @ ties).tocsr()
-    component_of = np.empty(len(sizes), dtype=np.int64)
-    component_of[body] = mesh.component_of_vertex[vertex]
-    family = _families(mesh, tied)
-    for number in range(family.max() + 1):
-        unknowns = np.flatnonzero(np.repeat(family[component_of] == number, motions))
-        values, vectors = np.linalg.eigh(stiffness[unknowns][:, unknowns].toarray())
-        loose = vectors[:, values <= _looseness(tied) * values[-1]]
-        if loose.size:
-            motion = _describe(mesh, loose.reshape(-1, motions, loose.shape[1]))
-            return f"{component_name(mesh, int(np.argmax(family == number)))} is floating: {motion}"
+    for cluster in range(cluster_of_component.max() + 1):
+        unknowns = np.flatnonzero(np.repeat(cluster_of_body == cluster, bodies.motion_count))
+        eigenvalues, eigenvectors = np.linalg.eigh(normal_matrix[unknowns][:, unknowns].toarray())
+        is_free = eigenvalues <= _tolerance_for(constraint_rows) * eigenvalues[-1]
+        if is_free.any():
+            motions = eigenvectors[:, is_free].reshape(-1, bodies.motion_count, is_free.sum())
+            first_component = int(np.argmax(cluster_of_component == cluster))
+            subject = describe_component(mesh, first_component)
+            return f"{subject} is floating: {_describe_motions(mesh, motions)}"
     return ""
-
-
-def _describe(mesh: Mesh, loose: Array) -> str:
-    """Put free motions (bodies, motions, count) into words."""
-    axes, count = mesh.dimension, loose.shape[2]
-    slides = [
-        mesh.frame[i]
-        for i in range(axes)
-        if (loose[:, i].sum(axis=0) ** 2).sum() > len(loose) * (1 - 1e-6)
-    ]
-    spins = np.linalg.svd(loose[:, axes:].reshape(-1, count))
-    turning, words = int((spins.S > 1e-4).sum()), []
-    if len(loose) == 1 and count - turning > len(slides):  # along no axis
-        slides = list(
-            np.linalg.svd(loose[0, :axes] @ spins.Vh[turning:].T).U.T[: count - turning]
-            @ mesh.frame
-        )
-    if slides:
-        words.append(f"translate along {', '.join(map(_direction, slides))}")
-    if len(loose) > 1 and count > len(slides):
-        words.append("rotate, or fold where its pieces touch only at a point or along an edge")
-    elif turning:
-        turns = (
-            [np.cross(*mesh.frame)]
-            if axes == 2
-            else np.eye(3)
-            if turning == 3
-            else spins.U.T[:turning]
-        )
-        words.append(f"rotate about {', '.join(map(_direction, turns))}")
-    return "it is free to " + " and to ".join(words)
-
-
-def _direction(vector: Array) -> str:
-    return (
-        "xyz"[np.abs(vector).argmax()]
-        if np.abs(vector).max() > 1 - 1e-6
-        else format_point(np.round(vector, 3))
-    )
 
 
 def unconstrained_rigid_modes(
     mesh: Mesh,
-    component: Array,
-    motions: Array,
+    component: IndexArray,
+    motions: FloatArray,
     constraint_rows: SparseMatrix,
     max_count: int,
     tolerance: float = 0,
-) -> Array:
-    """Up to so many motions of whole components that meet every tie, or all but do. Shape: (count, unknowns).
+) -> FloatArray:
+    """Compute the rigid-body motions of whole components that the constraints allow.
 
-    `motions` (nodes, width, fields) have no strain, and each node is in a `component`. The vertices come first.
+    Parameters
+    ----------
+    component : (nodes,)
+        The component of each node. The vertices come first.
+    motions : (nodes, dofs per node, fields)
+        The fields that have no strain.
+    max_count
+        No more motions than this are returned.
+    tolerance
+        The relative value of |R u|² up to which a motion is allowed. Zero stands for round-off.
+
+    Returns
+    -------
+    (count, degrees of freedom)
+        The motions, as orthonormal rows.
     """
-    nodes, width, fields = motions.shape
-    family, found = _families(mesh, constraint_rows), [np.empty((0, nodes * width))]
-    component, flat = component.repeat(width), motions.reshape(-1, fields)
-    for number in range(family.max() + 1):
-        if sum(map(len, found)) >= max_count:
+    node_count, dofs_per_node, field_count = motions.shape
+    component_of_dof = component.repeat(dofs_per_node)
+    fields = motions.reshape(-1, field_count)
+    tolerance = tolerance or _tolerance_for(constraint_rows)
+    cluster_of_component = _label_clusters(mesh, constraint_rows)
+
+    allowed_motions = [np.empty((0, node_count * dofs_per_node))]
+    for cluster in range(cluster_of_component.max() + 1):
+        if sum(map(len, allowed_motions)) >= max_count:
             break
-        members = np.flatnonzero(family == number)
-        basis = np.zeros((len(flat), len(members) * fields))
-        for index, member in enumerate(members):
-            own = np.flatnonzero(component == member)
-            basis[own, index * fields : (index + 1) * fields] = np.linalg.qr(flat[own])[0]
-        missed, sizes = (
-            constraint_rows @ basis[: constraint_rows.shape[1]],
-            abs(constraint_rows) @ np.abs(basis[: constraint_rows.shape[1]]),
-        )
-        squares, mixtures = np.linalg.eigh(missed.T @ missed)
-        found.append(
-            (
-                basis
-                @ mixtures[
-                    :,
-                    squares
-                    <= (tolerance or _looseness(constraint_rows)) * (sizes**2).sum(axis=0).max(),
-                ]
-            ).T
-        )
-    return np.vstack(found)[:max_count]
+        members = np.flatnonzero(cluster_of_component == cluster)
+        basis = _basis_by_component(fields, component_of_dof, members)
+        vertex_basis = basis[: constraint_rows.shape[1]]
+        violations = constraint_rows @ vertex_basis
+        magnitudes = abs(constraint_rows) @ np.abs(vertex_basis)
+        eigenvalues, eigenvectors = np.linalg.eigh(violations.T @ violations)
+        is_allowed = eigenvalues <= tolerance * (magnitudes**2).sum(axis=0).max()
+        allowed_motions.append((basis @ eigenvectors[:, is_allowed]).T)
+    return np.vstack(allowed_motions)[:max_count]
+
+
+def _basis_by_component(
+    fields: FloatArray, component_of_dof: IndexArray, components: IndexArray
+) -> FloatArray:
+    """Orthonormalise the fields on each of some components. Shape: (dofs, components * fields)."""
+    dof_count, field_count = fields.shape
+    basis = np.zeros((dof_count, len(components) * field_count))
+    for index, component in enumerate(components):
+        dofs = np.flatnonzero(component_of_dof == component)
+        columns = slice(index * field_count, (index + 1) * field_count)
+        basis[dofs, columns] = np.linalg.qr(fields[dofs]).Q
+    return basis
+
+
+def _label_clusters(mesh: Mesh, constraint_rows: SparseMatrix) -> IndexArray:
+    """Return the number of the cluster of each component."""
+    dofs_per_node = constraint_rows.shape[1] // len(mesh.points)
+    component_of_entry = mesh.component_of_vertex[constraint_rows.indices // dofs_per_node]
+    first_entry_of_row = np.repeat(constraint_rows.indptr[:-1], np.diff(constraint_rows.indptr))
+    ties = np.column_stack([component_of_entry[first_entry_of_row], component_of_entry])
+    return np.asarray(label_components(ties, mesh.component_of_vertex.max() + 1))
+
+
+def _tolerance_for(constraint_rows: SparseMatrix) -> float:
+    has_only_dirichlet_rows = constraint_rows.nnz == constraint_rows.shape[0]
+    return DIRICHLET_TOLERANCE if has_only_dirichlet_rows else MULTI_POINT_TOLERANCE
+
+
+class _RigidBodies:
+    """A mesh as a few rigid bodies: its pieces, or its components if it has too many pieces.
+
+    Each body has `motion_count` unknowns: its translations, and then its rotations about its
+    centre. The rotations are scaled by the body's radius, so that all are of a similar size.
+
+    A *membership* is a pair of a vertex and a body that contains it. They are sorted by vertex, so
+    a hinge is a vertex that occurs in consecutive memberships.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+        self.motion_count = 3 if mesh.dimension == 2 else 6
+        self._vertices, self._bodies = _list_memberships(mesh).T
+
+        vertex_counts = np.bincount(self._bodies)
+        centre_coordinates = []
+        sum_of_squares = np.zeros(len(vertex_counts))
+        for coordinate in mesh.coordinates.T:
+            positions = coordinate[self._vertices]
+            centres = np.bincount(self._bodies, weights=positions) / vertex_counts
+            centre_coordinates.append(centres)
+            offsets = positions - centres[self._bodies]
+            sum_of_squares += np.bincount(self._bodies, weights=offsets**2)
+        self._centres = np.column_stack(centre_coordinates)
+        self._radii = np.sqrt(sum_of_squares / vertex_counts)
+
+        self.component_of_body = np.empty(len(vertex_counts), dtype=np.int64)
+        self.component_of_body[self._bodies] = mesh.component_of_vertex[self._vertices]
+
+    def constraint_violations(self, constraint_rows: SparseMatrix) -> SparseMatrix:
+        """Return the matrix that maps the bodies' motions to R u."""
+        dimension = self._mesh.dimension
+        dofs = np.unique(constraint_rows.indices)
+        memberships = np.searchsorted(self._vertices, dofs // dimension)
+        return constraint_rows[:, dofs] @ self._displacements(memberships, dofs % dimension)
+
+    def hinge_violations(self) -> SparseMatrix:
+        """Return the matrix that maps the bodies' motions to the gaps that open at the hinges."""
+        dimension = self._mesh.dimension
+        hinges = np.repeat(np.flatnonzero(np.diff(self._vertices) == 0), dimension)
+        axes = np.arange(len(hinges)) % dimension
+        return self._displacements(hinges, axes) - self._displacements(hinges + 1, axes)
+
+    def _displacements(self, memberships: IndexArray, axes: IndexArray) -> SparseMatrix:
+        """Map the bodies' motions to the displacement of some vertices, each along one axis."""
+        row_count = len(memberships)
+        bodies = self._bodies[memberships]
+        positions = self._mesh.coordinates[self._vertices[memberships]]
+        lever_arms = (positions - self._centres[bodies]) / self._radii[bodies, None]
+        entries = rigid_body_modes(lever_arms)[np.arange(row_count), axes]
+        columns = bodies[:, None] * self.motion_count + np.arange(self.motion_count)
+        row_starts = np.arange(row_count + 1) * self.motion_count
+        shape = (row_count, len(self._radii) * self.motion_count)
+        return sparse.csr_array((entries.ravel(), columns.ravel(), row_starts), shape=shape)
+
+
+def _list_memberships(mesh: Mesh) -> IndexArray:
+    """List the distinct pairs (vertex, rigid body), sorted by vertex."""
+    component_count = mesh.component_of_vertex.max() + 1
+    piece_count = mesh.piece_of_cell.max() + 1
+    if not component_count < piece_count <= MAX_HINGED_PIECES:
+        return np.column_stack([np.arange(len(mesh.points)), mesh.component_of_vertex])
+    pairs = np.column_stack([mesh.cells.ravel(), np.repeat(mesh.piece_of_cell, mesh.dimension + 1)])
+    distinct_rows, _ = number_distinct_rows(pairs)
+    return pairs[distinct_rows]
+
+
+def _describe_motions(mesh: Mesh, motions: FloatArray) -> str:
+    """Put an orthonormal basis of free motions into words. Shape: (bodies, unknowns, count)."""
+    dimension = mesh.dimension
+    body_count, _, free_count = motions.shape
+    rotations = np.linalg.svd(motions[:, dimension:].reshape(-1, free_count))
+    rotation_count = int(np.count_nonzero(rotations.S > MIN_ROTATION))
+    translation_count = free_count - rotation_count
+
+    directions = _free_axes(mesh, motions)
+    if body_count == 1 and translation_count > len(directions):
+        # The body slides in a direction that is none of the mesh's axes.
+        translations = motions[0, :dimension] @ rotations.Vh[rotation_count:].T
+        directions = list(np.linalg.svd(translations).U.T[:translation_count] @ mesh.frame)
+
+    phrases = []
+    if directions:
+        phrases.append(f"translate along {_name_directions(directions)}")
+    if body_count > 1 and free_count > len(directions):
+        phrases.append("rotate, or fold where its pieces touch only at a point or along an edge")
+    elif rotation_count:
+        if dimension == 2:
+            rotation_axes = [np.cross(*mesh.frame)]
+        elif rotation_count == 3:
+            rotation_axes = list(np.eye(3))
+        else:
+            rotation_axes = list(rotations.U.T[:rotation_count])
+        phrases.append(f"rotate about {_name_directions(rotation_axes)}")
+    return "it is free to " + " and to ".join(phrases)
+
+
+def _free_axes(mesh: Mesh, motions: FloatArray) -> list[FloatArray]:
+    """List the mesh's axes along which all the bodies are free to translate together."""
+    body_count = len(motions)
+    free_axes = []
+    for axis in range(mesh.dimension):
+        # That translation has the squared norm `body_count`. It is free if its projection onto the
+        # free motions has the same.
+        projection = motions[:, axis].sum(axis=0)
+        if (projection**2).sum() > body_count * (1 - ALIGNMENT_TOLERANCE):
+            free_axes.append(mesh.frame[axis])
+    return free_axes
+
+
+def _name_directions(directions: list[FloatArray]) -> str:
+    """Name each unit vector as x, y or z, or else by its entries."""
+    names = []
+    for direction in directions:
+        if np.abs(direction).max() > 1 - ALIGNMENT_TOLERANCE:
+            names.append("xyz"[np.abs(direction).argmax()])
+        else:
+            names.append(format_point(np.round(direction, 3)))
+    return ", ".join(names)

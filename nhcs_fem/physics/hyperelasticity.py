@@ -1,9 +1,15 @@
-"""Large deflection: St Venant–Kirchhoff and neo-Hookean solids, as functions of Green's strain E.
+"""Hyperelastic solids for large deflection: the St Venant–Kirchhoff and the neo-Hookean law.
 
-    stvk          W = μ E : E + ½ λ (tr E)²
-    neo-hookean   W = μ (tr E − ln J) + ½ λ (ln J)²
+    F = I + grad u      the deformation gradient, with J = det F
+    C = Fᵀ F            the right Cauchy–Green tensor
+    E = ½ (C − I)       the Green–Lagrange strain
+    S = ∂W/∂E           the second Piola–Kirchhoff stress, for an energy density W
 
-Both are Hooke's law at small strain. In plane stress, the thickness changes so that nothing acts across it.
+    stvk          W = μ E : E + ½ λ (tr E)²             S = λ tr(E) I + 2μ E
+    neo-hookean   W = μ (tr E − ln J) + ½ λ (ln J)²     S = λ ln(J) C⁻¹ + μ (I − C⁻¹)
+
+Both are Hooke's law at small strain. In plane stress, the thickness changes so that S_33 = 0.
+Tensors are n x n, where n is the law's `strain_dimension`. The kernels store them row by row.
 """
 
 from dataclasses import dataclass
@@ -11,9 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.physics.elasticity import TENSOR_COLUMNS, TENSOR_ROWS, LinearElastic
-from nhcs_fem.physics.law import MaterialField, TableValues
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.physics.elasticity import LinearElastic
+from nhcs_fem.physics.law import MaterialField
+from nhcs_fem.physics.solid import TENSOR_COLUMNS, TENSOR_ROWS
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.compiled import (
     StaticSize,
     inline_kernel,
@@ -24,286 +31,425 @@ from nhcs_fem.utils.compiled import (
     static_size,
 )
 
+# The values of the case file's key `law`.
 SOLID_LAW_NAMES = ("linear", "stvk", "neo-hookean")
-CRUSHED = 1e-12  # the least J² that a recovered strain is taken to have
-_SYMMETRIC = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])  # from VTK's six components
+
+# A recovered strain may belong to no real deformation. Its J² is taken to be at least this.
+MIN_VOLUME_RATIO_SQUARED = 1e-12
+# Newton's method for the thickness of a sheet stops at this relative step. It converges
+# quadratically, so the error is then round-off.
+THICKNESS_TOLERANCE = 1e-9
+MAX_THICKNESS_ITERATIONS = 50
+
+# Which of a symmetric tensor's six components is at each entry of its matrix.
+_COMPONENT_OF_ENTRY = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
 
 
 class MaterialResponse(NamedTuple):
-    """At some points."""
+    """The state of a hyperelastic material at some points.
 
-    stress: Array  # (points, axes, axes) the second Piola–Kirchhoff stress S
-    tangent: Array  # (points, axes², axes²) ∂S/∂E, if it was asked for
-    energy: Array
-    volume_ratio: Array  # J
-    thickness_stretch_squared: Array  # C₃₃, the square of a flat mesh's stretch in thickness
-    out_of_plane_stress: Array  # S₃₃
+    Attributes
+    ----------
+    stress : (points, n, n)
+        The second Piola–Kirchhoff stress S.
+    tangent : (points, n², n²)
+        ∂S/∂E. It has no rows unless it was asked for.
+    energy : (points,)
+        The energy density W.
+    volume_ratio : (points,)
+        J, including any change of thickness.
+    thickness_stretch_squared : (points,)
+        C_33 in plane stress, and otherwise 1.
+    out_of_plane_stress : (points,)
+        S_33 of a flat mesh. It has no meaning if n = 3.
+    """
+
+    stress: FloatArray
+    tangent: FloatArray
+    energy: FloatArray
+    volume_ratio: FloatArray
+    thickness_stretch_squared: FloatArray
+    out_of_plane_stress: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
 class Hyperelastic(LinearElastic):
-    """Its derived fields take E in place of grad u. A pressure follows the surface, so it is no fixed load."""
+    """An isotropic hyperelastic law, S = ∂W/∂E, with one of the module's two energies W.
+
+    A material is (κ, 2μ), as for the linear law that it reduces to at small strain. Its derived
+    fields take E in place of grad u. A pressure follows the surface, so it is no part of the
+    `boundary_load`.
+
+    Attributes
+    ----------
+    kind
+        "stvk" or "neo-hookean".
+    """
 
     kind: str = "stvk"
 
     is_hyperelastic = True
 
-    def _pressure(self, data: TableValues) -> list[Array]:
-        return []
+    def response(
+        self, strain: FloatArray, material: FloatArray, tangent: bool = False
+    ) -> MaterialResponse:
+        """Evaluate the law at some points.
 
-    def response(self, strain: Array, moduli: Array, tangent: bool = False) -> MaterialResponse:
-        """For E (points, axes, axes), with each point's moduli (points, 2)."""
-        count, entries = len(strain), self.strain_dimension**2
-        stress, slopes = np.empty(strain.shape), np.empty((count * tangent, entries, entries))
-        scalars, flags = np.empty((4, count)), (self.kind != "stvk", self.plane == "stress")
-        arguments = (
-            np.ascontiguousarray(strain),
-            np.ascontiguousarray(moduli),
-            flags,
-            stress,
-            slopes,
-            scalars,
-        )
+        Parameters
+        ----------
+        strain : (points, n, n)
+            The Green–Lagrange strain E.
+        material : (points, 2)
+            Each point's κ and 2μ.
+        tangent
+            Whether to compute ∂S/∂E too.
+        """
+        point_count = len(strain)
+        entry_count = self.strain_dimension**2
+        stress = np.empty(strain.shape)
+        tangents = np.empty((point_count if tangent else 0, entry_count, entry_count))
+        scalars = np.empty((4, point_count))
+        is_neo_hookean = self.kind != "stvk"
+        is_plane_stress = self.plane == "stress"
         run_threaded(
-            _respond,
-            count,
-            20 * strain.size + 2 * slopes.size,
-            *arguments,
+            _evaluate_response,
+            point_count,
+            20 * strain.size + 2 * tangents.size,
+            np.ascontiguousarray(strain),
+            np.ascontiguousarray(material),
+            is_neo_hookean,
+            is_plane_stress,
+            stress,
+            tangents,
+            scalars,
             static_size(self.strain_dimension),
         )
-        return MaterialResponse(stress, slopes, *scalars)
+        return MaterialResponse(stress, tangents, *scalars)
 
-    def _tensor(self, name: str, gradient: Array, moduli: MaterialField) -> Array:
-        """E; or Cauchy's stress before its rotation, which in an isotropic solid is C S / J."""
-        d, zones = (
-            self.strain_dimension,
-            np.broadcast_to(moduli.material_index.reshape(len(gradient), -1), gradient.shape[:2]),
-        )
-        gradient, count = self.to_square_tensor(gradient), 2 * self.dofs_per_node
-        strain = (gradient + gradient.swapaxes(2, 3)).reshape(-1, d, d) / 2
-        found, whole = (
-            self.response(strain, moduli.coefficients[zones.ravel()]),
-            np.empty((len(strain), 3, 3)),
-        )
-        if name == "strain":
-            whole[:, 2, 2], whole[:, :d, :d] = (found.thickness_stretch_squared - 1) / 2, strain
+    def green_strain(self, gradient: FloatArray) -> FloatArray:
+        """Compute E from grad u, and give it the shape of grad u."""
+        strain, _ = green_strain_and_jacobian(self.to_square_tensor(gradient))
+        return self.from_square_tensor(strain)
+
+    def rotate_stress(self, stress: FloatArray, gradient: FloatArray) -> FloatArray:
+        """Turn the unrotated stress of `derived_field` into the Cauchy stress, R σ Rᵀ.
+
+        R is the rotation in the polar decomposition F = R U.
+
+        Parameters
+        ----------
+        stress : (nodes, 6)
+        gradient : (nodes, components, axes)
+            Grad u at the same nodes.
+        """
+        identity = np.eye(self.dofs_per_node)
+        left, _, right = np.linalg.svd(identity + gradient[..., : self.dofs_per_node])
+        rotation = np.eye(3) + self.frame.T @ (left @ right - identity) @ self.frame
+        rotated = rotation @ stress[:, _COMPONENT_OF_ENTRY] @ rotation.swapaxes(1, 2)
+        return rotated[:, TENSOR_ROWS, TENSOR_COLUMNS]
+
+    def _tensor_components(
+        self, gradient: FloatArray, material: MaterialField, *, is_strain: bool
+    ) -> FloatArray:
+        """Compute E, or the Cauchy stress before its rotation. `gradient` holds E.
+
+        In an isotropic solid that stress is C S / J.
+        """
+        n = self.strain_dimension
+        points_shape = gradient.shape[:2]
+        material_index = material.material_index.reshape(len(gradient), -1)
+        material_index = np.broadcast_to(material_index, points_shape).ravel()
+        square = self.to_square_tensor(gradient)
+        strain = (square + square.swapaxes(2, 3)).reshape(-1, n, n) / 2
+        response = self.response(strain, material.coefficients[material_index])
+
+        # If n = 3, the second assignment overwrites the first.
+        tensor = np.empty((len(strain), 3, 3))
+        if is_strain:
+            tensor[:, 2, 2] = (response.thickness_stretch_squared - 1) / 2
+            tensor[:, :n, :n] = strain
         else:
-            whole[:, 2, 2] = found.out_of_plane_stress / found.volume_ratio
-            whole[:, :d, :d] = (found.stress + 2 * strain @ found.stress) / found.volume_ratio[
-                :, None, None
-            ]
-        return whole[:, TENSOR_ROWS[:count], TENSOR_COLUMNS[:count]].reshape(
-            *gradient.shape[:2], -1
-        )
-
-    def green_strain(self, gradient: Array) -> Array:
-        """E, shaped as grad u."""
-        return self.from_square_tensor(
-            green_strain_and_jacobian(self.to_square_tensor(gradient))[0]
-        )
-
-    def rotate_stress(self, stress: Array, gradient: Array) -> Array:
-        """Six components at each node, rotated as the body is by grad u there."""
-        left, _, right = np.linalg.svd(
-            np.eye(self.dofs_per_node) + gradient[..., : self.dofs_per_node]
-        )
-        rotation = (
-            np.eye(3) + self.frame.T @ (left @ right - np.eye(self.dofs_per_node)) @ self.frame
-        )
-        return np.asarray(
-            (rotation @ stress[:, _SYMMETRIC] @ rotation.swapaxes(1, 2))[
-                :, TENSOR_ROWS, TENSOR_COLUMNS
-            ]
-        )
+            tensor[:, 2, 2] = response.out_of_plane_stress / response.volume_ratio
+            tensor[:, :n, :n] = response.stress + 2 * strain @ response.stress
+            tensor[:, :n, :n] /= response.volume_ratio[:, None, None]
+        count = self.tensor_component_count
+        return tensor[:, TENSOR_ROWS[:count], TENSOR_COLUMNS[:count]].reshape(*points_shape, -1)
 
 
 def green_strain_and_jacobian(
-    gradient: Array, start_gradient: Array | None = None
-) -> tuple[Array, Array]:
-    """E and det F, for grad u (..., axes, axes).
+    gradient: FloatArray, start_gradient: FloatArray | None = None
+) -> tuple[FloatArray, FloatArray]:
+    """Compute E and det F.
 
-    With grad u `before` a step whose middle this is, they are the mean E of the step's two ends, and its last det F.
+    Parameters
+    ----------
+    gradient : (..., n, n)
+        Grad u.
+    start_gradient : (..., n, n), optional
+        Grad u at the start of a time step, of which `gradient` is then the midpoint.
+
+    Returns
+    -------
+    strain : (..., n, n)
+        E. For a time step, it is the mean of E at the step's two ends.
+    jacobian : (...)
+        det F. For a time step, it is that at the step's end.
     """
-    gradient, axes = np.ascontiguousarray(gradient), gradient.shape[-1]
-    strain, volumes = np.empty(gradient.shape), np.empty(gradient.shape[:-2])
-    arrays = (
-        array.reshape(-1)
-        for array in (
-            gradient,
-            gradient if start_gradient is None else start_gradient,
-            strain,
-            volumes,
-        )
+    gradient = np.ascontiguousarray(gradient)
+    if start_gradient is None:
+        start_gradient = gradient
+    strain = np.empty(gradient.shape)
+    jacobian = np.empty(gradient.shape[:-2])
+    run_threaded(
+        _evaluate_green_strain,
+        jacobian.size,
+        8 * gradient.size,
+        gradient.reshape(-1),
+        start_gradient.reshape(-1),
+        strain.reshape(-1),
+        jacobian.reshape(-1),
+        static_size(gradient.shape[-1]),
     )
-    run_threaded(_green, volumes.size, 8 * gradient.size, *arrays, static_size(axes))
-    return strain, volumes
+    return strain, jacobian
+
+
+def push_forward(
+    tangent: FloatArray, stress: FloatArray, left: FloatArray, right: FloatArray
+) -> None:
+    """Turn ∂S/∂E into the tangent of the first Piola–Kirchhoff stress P = F S, in place.
+
+        ∂P_ia/∂F_jb = δ_ij S_ab + F_ik (∂S_ka/∂E_mb) F′_jm
+
+    Parameters
+    ----------
+    tangent : (points, n², n²)
+    stress : (points, n, n)
+        S.
+    left, right : (points, n, n)
+        The grad u of F, and that of F′. They may differ in a time step.
+    """
+    run_threaded(
+        _push_forward_tangent,
+        len(tangent),
+        6 * tangent.size,
+        tangent.reshape(-1),
+        stress.reshape(-1),
+        left.reshape(-1),
+        right.reshape(-1),
+        static_size(stress.shape[-1]),
+    )
 
 
 @inline_kernel
-def _adjugate(matrix: Array, result: Array, axes: StaticSize) -> float:
-    """In a kernel: fill in the adjugate, and return the determinant."""
-    if len(axes) == 2:
-        result[0], result[1], result[2], result[3] = matrix[3], -matrix[1], -matrix[2], matrix[0]
+def _identity_entry(flat_index: int, n: int) -> float:
+    """Return an entry of the flattened n x n identity matrix."""
+    return 1.0 if flat_index % (n + 1) == 0 else 0.0
+
+
+@inline_kernel
+def _adjugate(matrix: FloatArray, adjugate: FloatArray, dimension: StaticSize) -> float:
+    """Fill in the adjugate of a flattened 2 x 2 or 3 x 3 matrix, and return its determinant."""
+    if len(dimension) == 2:
+        adjugate[0] = matrix[3]
+        adjugate[1] = -matrix[1]
+        adjugate[2] = -matrix[2]
+        adjugate[3] = matrix[0]
         return matrix[0] * matrix[3] - matrix[1] * matrix[2]
     for i in range(3):
         for j in range(3):
-            a, b, c, e = (i + 1) % 3 * 3, (i + 2) % 3 * 3, (j + 1) % 3, (j + 2) % 3
-            result[j * 3 + i] = matrix[a + c] * matrix[b + e] - matrix[a + e] * matrix[b + c]
-    return matrix[0] * result[0] + matrix[1] * result[3] + matrix[2] * result[6]
+            # The cofactor of (i, j) comes from the next two rows and columns, taken cyclically.
+            row1 = (i + 1) % 3 * 3
+            row2 = (i + 2) % 3 * 3
+            column1 = (j + 1) % 3
+            column2 = (j + 2) % 3
+            adjugate[j * 3 + i] = (
+                matrix[row1 + column1] * matrix[row2 + column2]
+                - matrix[row1 + column2] * matrix[row2 + column1]
+            )
+    return matrix[0] * adjugate[0] + matrix[1] * adjugate[3] + matrix[2] * adjugate[6]
 
 
 @kernel
-def _green(
+def _evaluate_green_strain(
     start: int,
     stop: int,
-    gradient: Array,
-    before: Array,
-    strain: Array,
-    volumes: Array,
-    axes: StaticSize,
+    gradient: FloatArray,
+    start_gradient: FloatArray,
+    strain: FloatArray,
+    jacobian: FloatArray,
+    dimension: StaticSize,
 ) -> None:
-    d, h, old, out = len(axes), pointer(gradient), pointer(before), pointer(strain)
-    last, change, unused = (
-        stack_array(strain, axes, axes),
-        stack_array(strain, axes, axes),
-        stack_array(strain, axes, axes),
-    )
+    """Fill in `strain` and `jacobian` for a range of points.
+
+    If grad u is H − D at a step's start and H + D at its end, the mean E is ½ (H + Hᵀ + HᵀH + DᵀD).
+    """
+    n = len(dimension)
+    grad = pointer(gradient)
+    start_grad = pointer(start_gradient)
+    out = pointer(strain)
+    end_deformation = stack_array(strain, dimension, dimension)
+    half_step = stack_array(strain, dimension, dimension)
+    unused_adjugate = stack_array(strain, dimension, dimension)
     for point in range(start, stop):
-        at = point * d * d
-        for i in range(d * d):
-            change[i] = h[at + i] - old[at + i]
-            last[i] = h[at + i] + change[i] + (i % (d + 1) == 0)
-        volumes[point] = _adjugate(last, unused, axes)
-        for a in range(d):
-            for b in range(d):
-                total = h[at + a * d + b] + h[at + b * d + a]
-                for i in range(d):
-                    total += (
-                        h[at + i * d + a] * h[at + i * d + b]
-                        + change[i * d + a] * change[i * d + b]
+        offset = point * n * n
+        for i in range(n * n):
+            half_step[i] = grad[offset + i] - start_grad[offset + i]
+            end_deformation[i] = grad[offset + i] + half_step[i] + _identity_entry(i, n)
+        jacobian[point] = _adjugate(end_deformation, unused_adjugate, dimension)
+        for a in range(n):
+            for b in range(n):
+                twice_strain = grad[offset + a * n + b] + grad[offset + b * n + a]
+                for i in range(n):
+                    twice_strain += (
+                        grad[offset + i * n + a] * grad[offset + i * n + b]
+                        + half_step[i * n + a] * half_step[i * n + b]
                     )
-                out[at + a * d + b] = total / 2
+                out[offset + a * n + b] = twice_strain / 2
 
 
 @inline_kernel
-def _thinning(log_area: float, lame: float, shear: float) -> float:
-    """In a kernel: ln C₃₃ of a neo-Hookean sheet, by Newton's method."""
+def _solve_thickness(log_area: float, lame: float, shear: float) -> float:
+    """Find s = ln C_33 of a neo-Hookean sheet, by Newton's method.
+
+    S_33 = 0 means μ (eˢ − 1) + λ (ln A + s / 2) = 0, where A is the ratio of the sheet's areas.
+    """
     s = -lame * log_area / (shear + lame / 2)
-    for _ in range(50):
+    for _ in range(MAX_THICKNESS_ITERATIONS):
         step = (shear * np.expm1(s) + lame * (log_area + s / 2)) / (shear * np.exp(s) + lame / 2)
         s -= step
-        if abs(step) <= 1e-9 * abs(s):
+        if abs(step) <= THICKNESS_TOLERANCE * abs(s):
             break
     return s
 
 
 @kernel
-def _respond(
+def _evaluate_response(
     start: int,
     stop: int,
-    strain: Array,
-    moduli: Array,
-    flags: tuple[bool, bool],
-    stress: Array,
-    tangent: Array,
-    scalars: Array,
-    axes: StaticSize,
+    strain: FloatArray,
+    material: FloatArray,
+    is_neo_hookean: bool,
+    is_plane_stress: bool,
+    stress: FloatArray,
+    tangent: FloatArray,
+    scalars: FloatArray,
+    dimension: StaticSize,
 ) -> None:
-    """Both laws have ∂S/∂E = a V ⊗ V + b (V ⊙ V), where V is C⁻¹ or the identity."""
-    d, (neo, thin), given, out, slope = (
-        len(axes),
-        flags,
-        pointer(strain),
-        pointer(stress),
-        pointer(tangent),
-    )
-    twice, v = stack_array(strain, axes, axes), stack_array(strain, axes, axes)
+    """Fill in the arrays of a `MaterialResponse` for a range of points.
+
+    `scalars` has its last four as rows. Both laws have the form
+
+        S = λ θ V + 2μ V E,    ∂S_ij/∂E_km = a V_ij V_km + b (V_ik V_jm + V_im V_jk).
+
+    For St Venant–Kirchhoff, V = I and the dilatation θ is tr E. For neo-Hooke, V = C⁻¹ and
+    θ = ln J.
+    """
+    n = len(dimension)
+    e = pointer(strain)
+    stress_out = pointer(stress)
+    tangent_out = pointer(tangent)
+    work = stack_array(strain, dimension, dimension)  # holds 2 E, and then C
+    v = stack_array(strain, dimension, dimension)
     for point in range(start, stop):
-        at, shear = point * d * d, moduli[point, 1] / 2
-        lame, trace, square = moduli[point, 0] - 2 * shear / d, 0.0, 0.0
-        for i in range(d * d):
-            twice[i] = 2 * given[at + i]
-            trace += given[at + i] * (i % (d + 1) == 0)
-            square += given[at + i] ** 2
-        # det C − 1, from the invariants, so that a small strain keeps its digits.
-        growth = 2 * trace + _adjugate(twice, v, axes) + (d == 3) * 2 * (trace * trace - square)
-        growth = max(growth, CRUSHED - 1)
-        if neo:
-            for i in range(d):
-                twice[i * (d + 1)] += 1
-            _adjugate(twice, v, axes)
-            for i in range(d * d):
-                v[i] /= 1 + growth
-            swelling, s, a = np.log1p(growth) / 2, 0.0, lame
-            if thin:
-                lame *= 2 * shear / (2 * shear - lame)  # the solid's own, from the sheet's
-                s = _thinning(swelling, lame, shear)
-                swelling, a = swelling + s / 2, lame / (1 + lame / (2 * shear * np.exp(s)))
-            across, b = np.exp(s), shear - lame * swelling
-            energy = shear * (trace + np.expm1(s) / 2 - swelling) + lame * swelling**2 / 2
+        offset = point * n * n
+        shear = material[point, 1] / 2
+        lame = material[point, 0] - 2 * shear / n
+        trace = 0.0
+        squared_norm = 0.0
+        for i in range(n * n):
+            work[i] = 2 * e[offset + i]
+            trace += e[offset + i] * _identity_entry(i, n)
+            squared_norm += e[offset + i] ** 2
+
+        # This is det C − 1 from the invariants of E, so that a small strain keeps its digits.
+        det_growth = 2 * trace + _adjugate(work, v, dimension)
+        if n == 3:
+            det_growth += 2 * (trace * trace - squared_norm)
+        det_growth = max(det_growth, MIN_VOLUME_RATIO_SQUARED - 1)
+
+        if is_neo_hookean:
+            for i in range(n):
+                work[i * (n + 1)] += 1
+            _adjugate(work, v, dimension)
+            for i in range(n * n):
+                v[i] /= 1 + det_growth
+            dilatation = np.log1p(det_growth) / 2
+            log_c33 = 0.0
+            a = lame
+            if is_plane_stress:
+                lame *= 2 * shear / (2 * shear - lame)  # the solid's own λ, from the sheet's
+                log_c33 = _solve_thickness(dilatation, lame, shear)
+                dilatation = dilatation + log_c33 / 2
+                a = lame / (1 + lame / (2 * shear * np.exp(log_c33)))
+            b = shear - lame * dilatation
+            c33 = np.exp(log_c33)
+            energy = shear * (trace + np.expm1(log_c33) / 2 - dilatation) + lame * dilatation**2 / 2
         else:
-            for i in range(d * d):
-                v[i] = i % (d + 1) == 0
-            swelling, a, b, across = trace, lame, shear, 1 - thin * lame * trace / shear
-            energy = shear * square + lame * trace**2 / 2
-        scalars[0, point], scalars[1, point] = energy, np.sqrt((1 + growth) * max(across, CRUSHED))
-        scalars[2, point], scalars[3, point] = across, 0.0 if thin else lame * swelling
-        for i in range(d):
-            for j in range(d):
-                total = lame * swelling * v[i * d + j]
-                for k in range(d):
-                    total += 2 * shear * v[i * d + k] * given[at + k * d + j]
-                out[at + i * d + j] = total
+            for i in range(n * n):
+                v[i] = _identity_entry(i, n)
+            dilatation = trace
+            a = lame
+            b = shear
+            c33 = 1 - lame * trace / shear if is_plane_stress else 1.0
+            energy = shear * squared_norm + lame * trace**2 / 2
+
+        scalars[0, point] = energy
+        scalars[1, point] = np.sqrt((1 + det_growth) * max(c33, MIN_VOLUME_RATIO_SQUARED))
+        scalars[2, point] = c33
+        scalars[3, point] = 0.0 if is_plane_stress else lame * dilatation
+        for i in range(n):
+            for j in range(n):
+                entry = lame * dilatation * v[i * n + j]
+                for k in range(n):
+                    entry += 2 * shear * v[i * n + k] * e[offset + k * n + j]
+                stress_out[offset + i * n + j] = entry
         if len(tangent):
-            for i in range(d):
-                for j in range(d):
-                    for k in range(d):
-                        for m in range(d):
-                            crossed = v[i * d + k] * v[j * d + m] + v[i * d + m] * v[j * d + k]
-                            slope[(at + i * d + j) * d * d + k * d + m] = (
-                                a * v[i * d + j] * v[k * d + m] + b * crossed
-                            )
-
-
-def push_forward(tangent: Array, stress: Array, left: Array, right: Array) -> None:
-    """Turn ∂S/∂E into ∂P/∂F = I ⊗ S + F (∂S/∂E) F′, in place. `left` and `right` are the grad u of F and F′."""
-    arrays = (array.reshape(-1) for array in (tangent, stress, left, right))
-    run_threaded(_push, len(tangent), 6 * tangent.size, *arrays, static_size(stress.shape[-1]))
+            for i in range(n):
+                for j in range(n):
+                    row = (offset + i * n + j) * n * n
+                    for k in range(n):
+                        for m in range(n):
+                            crossed = v[i * n + k] * v[j * n + m] + v[i * n + m] * v[j * n + k]
+                            entry = a * v[i * n + j] * v[k * n + m] + b * crossed
+                            tangent_out[row + k * n + m] = entry
 
 
 @kernel
-def _push(
+def _push_forward_tangent(
     start: int,
     stop: int,
-    tangent: Array,
-    stress: Array,
-    left: Array,
-    right: Array,
-    axes: StaticSize,
+    tangent: FloatArray,
+    stress: FloatArray,
+    left_gradient: FloatArray,
+    right_gradient: FloatArray,
+    dimension: StaticSize,
 ) -> None:
-    d, n, c, s, f, g = (
-        len(axes),
-        len(axes) ** 2,
-        pointer(tangent),
-        pointer(stress),
-        pointer(left),
-        pointer(right),
-    )
-    half = stack_array(tangent, axes, axes, axes, axes)
+    """Apply `push_forward` to a range of points: first F from the left, and then F′."""
+    n = len(dimension)
+    entry_count = n * n
+    tangents = pointer(tangent)
+    stresses = pointer(stress)
+    left = pointer(left_gradient)
+    right = pointer(right_gradient)
+    left_product = stack_array(tangent, dimension, dimension, dimension, dimension)
+    slab = n * entry_count  # the entries of a tangent that share their first index
     for point in range(start, stop):
-        at = point * n
-        for i in range(d):
-            for rest in range(d * n):
-                total = c[at * n + i * d * n + rest]
-                for k in range(d):
-                    total += f[at + i * d + k] * c[at * n + k * d * n + rest]
-                half[i * d * n + rest] = total
-        for i in range(d):
-            for a in range(d):
-                row = (i * d + a) * n
-                for j in range(d):
-                    for b in range(d):
-                        total = half[row + j * d + b] + (i == j) * s[at + a * d + b]
-                        for m in range(d):
-                            total += g[at + j * d + m] * half[row + m * d + b]
-                        c[at * n + row + j * d + b] = total
+        offset = point * entry_count
+        tangent_offset = offset * entry_count
+        for i in range(n):
+            for rest in range(slab):
+                entry = tangents[tangent_offset + i * slab + rest]
+                for k in range(n):
+                    entry += left[offset + i * n + k] * tangents[tangent_offset + k * slab + rest]
+                left_product[i * slab + rest] = entry
+        for i in range(n):
+            for a in range(n):
+                row = (i * n + a) * entry_count
+                for j in range(n):
+                    for b in range(n):
+                        entry = left_product[row + j * n + b]
+                        if i == j:
+                            entry += stresses[offset + a * n + b]
+                        for m in range(n):
+                            entry += right[offset + j * n + m] * left_product[row + m * n + b]
+                        tangents[tangent_offset + row + j * n + b] = entry

@@ -1,10 +1,23 @@
-"""What every law states. A law is a small frozen object, and its methods are functions of arrays."""
+"""The interface of a constitutive law, and the algebra that all linear laws share.
+
+A law has the energy density
+
+    W = ½ εᵀ C ε + ½ α u²,    ε = B : grad u,    C = Σ cᵢ Cᵢ.
+
+The *strain* ε is a vector that is linear in grad u, and the *stress* is C ε. The same words serve
+for conduction, where they are the temperature gradient and the negative of the flux. The law fixes
+the strain operator B and the symmetric matrices Cᵢ, which are called its *terms*. A *material* is a
+row of coefficients: the cᵢ, followed by α if the law has absorption.
+
+In the shapes below, `components` counts the degrees of freedom at a node, and `axes` counts the
+columns of grad u. An axisymmetric solid has one more axis, for the hoop strain: see axisymmetry.py.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -12,384 +25,436 @@ from nhcs_fem.dec.complex import SimplicialComplex
 from nhcs_fem.dec.energy import EnergyForm
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.physics.axisymmetry import AXISYMMETRIC, CoordinateSystem, check_axisymmetric_section
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.physics.keys import JUMP as JUMP  # moved
+from nhcs_fem.physics.keys import PERIODIC as PERIODIC  # moved
+from nhcs_fem.physics.keys import ROLLER as ROLLER  # moved
+from nhcs_fem.physics.keys import THERMAL_KEYS as THERMAL_KEYS  # moved
+from nhcs_fem.physics.keys import DirichletKey as DirichletKey  # moved
+from nhcs_fem.physics.keys import EntryCounts
+from nhcs_fem.physics.keys import KeySpec as KeySpec  # moved
+from nhcs_fem.physics.keys import TableValues as TableValues  # moved
+from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.errors import InputError
 
 
-@dataclass(frozen=True)
-class KeySpec:
-    """What a key may hold. Its values must lie strictly between `low` and `high`."""
-
-    default: float | None = None
-    required: bool = False
-    is_vector: bool = False
-    low: float = -np.inf
-    high: float = np.inf
-    requirement: str = "finite"
-    is_modulus: bool = (
-        False  # whether a mixture's is nearer the geometric mean than the arithmetic one
-    )
-    shapes: tuple[tuple[int, ...], ...] = (
-        (),
-    )  # that it may have, unless it is a vector; it is kept row by row
-
-
-ROLLER, JUMP, PERIODIC = "un", "jump", "periodic"
-THERMAL_KEYS = ("expansion", "temperature")
-
-
-class DirichletKey(NamedTuple):
-    """Where a held component's value is written."""
-
-    key: str
-    axis: int = 0
-
-
-class TableValues(Protocol):
-    """A region's or boundary's values at some points, for a batch of queries."""
-
-    def __call__(self, key: str, axis: int = 0) -> Array:
-        """Checked values, which broadcast to (points, batch)."""
-
-    def __contains__(self, key: str) -> bool:
-        """Whether the key is given."""
-
-    def entries(self, key: str) -> list[Array]:
-        """All of a list's, or a matrix's by rows."""
-
-    def require(self, holds: Array, key: str, demand: str) -> None:
-        """Refuse a key, with the place, unless something `holds` at each point."""
-
-    @property
-    def normals(self) -> Array:
-        """Outward, where a pressure is given. Shape: (points, axes)."""
-
-    @property
-    def measure(self) -> float:
-        """Of all that the table names."""
-
-
 class MaterialField(NamedTuple):
-    """The material of one query."""
+    """The material of one query, throughout the mesh.
 
-    coefficients: Array  # (zones, coefficients), without the thickness
-    material_index: Array  # (cells,) or (cells, points)
-    thermal_strain: Array | None = (
-        None  # (cells, points, strains + 1) as `Law.swelling`; gradients are then less this
-    )
+    Attributes
+    ----------
+    coefficients : (materials, coefficients)
+        One row for each distinct material, without the factor of the thickness.
+    material_index : (cells,) or (cells, points)
+        The row that each cell, or each of its Gauss points, has.
+    thermal_strain : (cells, points, strains + 1), optional
+        Laid out as by `Law.thermal_strain`. A gradient that is passed along with this material has
+        had the thermal strain subtracted.
+    """
+
+    coefficients: FloatArray
+    material_index: IndexArray
+    thermal_strain: FloatArray | None = None
 
 
-Recover = Callable[[Array], Array]  # from (cells, points, components) to (nodes, components)
+class PeakQuantity(NamedTuple):
+    """The derived field whose magnitude is searched for peaks, and what messages call it."""
+
+    field_name: str
+    label: str
 
 
-def recover_pointwise(values: Array) -> Array:
-    """The `Recover` for values that are at the nodes already, as one point each."""
+# Smooths a field: from (cells, points, components) to (nodes, components).
+Recover: TypeAlias = Callable[[FloatArray], FloatArray]
+
+
+def recover_pointwise(values: FloatArray) -> FloatArray:
+    """Act as `Recover` for values that are at the nodes already, shaped (nodes, 1, components)."""
     return values[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
 class Law(ABC):
-    """An energy ½ εᵀ C ε + ½ α u², where the strain ε is linear in grad u, and C = Σ cᵢ Cᵢ with fixed Cᵢ.
+    """A constitutive law with the energy density ½ εᵀ C ε + ½ α u², where C = Σ cᵢ Cᵢ.
 
-    A material is its coefficients: the cᵢ, and then α if the law `absorbs`.
+    A subclass sets the class attributes and implements the abstract methods. It inherits the
+    algebra that follows from its `strain_operator` and its `material_basis`.
+
+    Attributes
+    ----------
+    frame : (axes, 3)
+        The mesh's axes in space.
+    plane
+        How a flat mesh stands for a body, as in the case file's key of this name.
+    name
+        The case file's `physics`.
+    unknown_name
+        The name of u in a VTK file.
+    derived_field_names
+        The other fields of that file, which `derived_field` computes.
+    peak_quantity
+        Which of them has its peaks reported.
+    reference_form
+        The name of the weak form in `reference_solvers.forms`. If it is empty, the reference solver
+        assembles the `material_tensors`.
+    region_keys, boundary_keys
+        The keys that the table of a region, or of a boundary, may have.
+    material_keys
+        The region keys on which the cᵢ depend.
+    mass_key
+        The region key that multiplies the time derivative of u.
+    time_order
+        The order of that derivative.
+    has_absorption
+        Whether a material's last coefficient is α.
+    is_hyperelastic
+        Whether the strain is nonlinear in grad u. C is then the stiffness of the undeformed body.
     """
 
-    frame: Array  # the mesh's axes in space
+    frame: FloatArray
     plane: str = ""
 
     name: ClassVar[str]
-    unknown_name: ClassVar[str]  # the name of u in a VTK file
-    derived_field_names: ClassVar[tuple[str, ...]]  # the other fields
-    peak_quantity: ClassVar[
-        tuple[str, str]
-    ]  # the field whose size has a peak, and what messages call it
-    reference_form: ClassVar[
-        str
-    ]  # its weak form in `reference_solvers.forms`; without one, its `tensors` are assembled
+    unknown_name: ClassVar[str]
+    derived_field_names: ClassVar[tuple[str, ...]]
+    peak_quantity: ClassVar[PeakQuantity]
+    reference_form: ClassVar[str]
     region_keys: ClassVar[Mapping[str, KeySpec]]
     boundary_keys: ClassVar[Mapping[str, KeySpec]]
-    material_keys: ClassVar[tuple[str, ...]]  # those on which the cᵢ depend
-    mass_key: ClassVar[str]  # what multiplies u's derivative in time
-    time_order: ClassVar[int]  # of that derivative
+    material_keys: ClassVar[tuple[str, ...]]
+    mass_key: ClassVar[str]
+    time_order: ClassVar[int]
     has_absorption: ClassVar[bool] = False
-    is_hyperelastic: ClassVar[bool] = False  # whether its strain is not linear after all
+    is_hyperelastic: ClassVar[bool] = False
+
+    # Choosing the law for a case
 
     @classmethod
     def for_mesh(cls, mesh: Mesh, error_context: str, plane: str | None) -> Self:
-        """The law for a mesh, which is refused if it has no meaning there. Messages start with `at`."""
+        """Build the law for a mesh, or raise an InputError if it has no meaning there.
+
+        `plane` is the case file's key, and messages start with `error_context`.
+        """
         if plane not in (None, AXISYMMETRIC):
             raise InputError(
-                f'{error_context}plane = "{plane}" is for elasticity only. Remove it, or make it "{AXISYMMETRIC}".'
+                f'{error_context}plane = "{plane}" is for elasticity only. '
+                f'Remove it, or make it "{AXISYMMETRIC}".'
             )
         if plane:
             check_axisymmetric_section(mesh, error_context)
         return cls(mesh.frame, plane or "")
 
-    def for_materials(
-        self, mesh: Mesh, materials: Sequence[tuple[str, Mapping[str, int]]]
-    ) -> "Law":
-        """The law that can hold some materials. Each has its table, and the number of entries of each key."""
+    def for_materials(self, mesh: Mesh, materials: Sequence[tuple[str, EntryCounts]]) -> "Law":
+        """Check a case's materials, and return the law that can represent all of them.
+
+        That is this law, or its anisotropic variant. Each material is given as the name of its
+        table, for messages, and the keys that it has.
+        """
         return self
 
-    def inherited_keys(self, under: Collection[str], own: Mapping[str, int]) -> Collection[str]:
-        """Which keys a region's table takes from those `under` it."""
-        return under
+    def inherited_keys(
+        self, earlier_keys: Collection[str], region_counts: EntryCounts
+    ) -> Collection[str]:
+        """Choose the keys that a region inherits from the tables that it overrides."""
+        return earlier_keys
 
     @property
     def settings(self) -> dict[str, str]:
-        """What tells this law from others, beside the tables."""
-        return {"physics": self.name} | ({"plane": self.plane} if self.plane else {})
+        """The top-level keys of a case file that select this law."""
+        settings = {"physics": self.name}
+        if self.plane:
+            settings["plane"] = self.plane
+        return settings
 
     @cached_property
     def coordinate_system(self) -> CoordinateSystem:
-        return CoordinateSystem(ring := self.plane == AXISYMMETRIC, ring and self.dofs_per_node > 1)
+        """Cartesian or axisymmetric coordinates, as `plane` says."""
+        is_axisymmetric = self.plane == AXISYMMETRIC
+        has_hoop_strain = is_axisymmetric and self.dofs_per_node > 1
+        return CoordinateSystem(is_axisymmetric, has_hoop_strain)
+
+    # What each law defines
 
     @property
     @abstractmethod
     def components(self) -> tuple[str, ...]:
-        """The names of the unknowns at a node."""
+        """The names of the degrees of freedom at a node."""
 
     @property
     @abstractmethod
-    def strain_operator(self) -> Array:
-        """From grad u to ε. Shape: (strains, components, axes)."""
+    def strain_operator(self) -> FloatArray:
+        """B, which maps grad u to ε, with orthogonal rows. Shape: (strains, components, axes)."""
 
     @property
     @abstractmethod
-    def material_basis(self) -> Array:
-        """The symmetric Cᵢ. Shape: (terms, strains, strains)."""
+    def material_basis(self) -> FloatArray:
+        """The terms Cᵢ, with those on C's diagonal first. Shape: (terms, strains, strains)."""
 
     @abstractmethod
-    def near_null_space(self, coordinates: Array) -> Array:
-        """The fields that have next to no strain. Shape: (points, components, fields)."""
+    def near_null_space(self, coordinates: FloatArray) -> FloatArray:
+        """Return the fields that have little or no strain. Shape: (points, components, fields)."""
 
-    def rigid_body_modes(self, coordinates: Array) -> Array:
-        """Those of them that are free of strain to the last digit."""
+    def rigid_body_modes(self, coordinates: FloatArray) -> FloatArray:
+        """Return those fields of the `near_null_space` whose strain is exactly zero."""
         return self.near_null_space(coordinates)
 
     @abstractmethod
     def energy_form(self, complex_: SimplicialComplex) -> EnergyForm:
-        """The stiffness in Hodge form."""
+        """Return the stiffness matrix in Hodge form, from which the learned model starts."""
 
     @abstractmethod
-    def coefficients(self, data: TableValues) -> list[Array]:
-        """The material, for a unit `thickness`."""
+    def coefficients(self, table: TableValues) -> list[FloatArray]:
+        """Compute the material for a unit thickness. Each entry broadcasts to (points, batch)."""
 
-    def thermal_strain(self, data: TableValues) -> Array:
-        """The thermal strain, and then what it adds across a flat mesh. Shape: (points, strains + 1, batch)."""
+    def thermal_strain(self, table: TableValues) -> FloatArray:
+        """Compute the thermal strain. Shape: (points, strains + 1, batch).
+
+        The last entry is what the temperature adds normal to a flat mesh: a strain in plane stress,
+        and a stress in plane strain. Only a law that has the `THERMAL_KEYS` needs this method.
+        """
         raise NotImplementedError
 
-    def thickness(self, data: TableValues) -> Array:
-        """What a flat mesh's area is multiplied by."""
+    def thickness(self, table: TableValues) -> FloatArray:
+        """Return the factor that turns a flat mesh's area into a volume."""
         return np.ones((1, 1))
 
     @abstractmethod
-    def material_constants(self, moduli: Array) -> dict[str, Array]:
-        """The case file's keys that give some materials (n, coefficients) at unit thickness."""
+    def material_constants(self, material: FloatArray) -> dict[str, FloatArray]:
+        """Invert `coefficients`: give the case file's keys for materials (count, coefficients)."""
 
     @abstractmethod
     def check_boundary(
         self, keys: Collection[str], codimension: int, outer: bool, where: str
     ) -> None:
-        """Refuse keys that clash, or that need another kind of group."""
+        """Raise an InputError if a boundary's keys clash, or need another kind of group.
+
+        Parameters
+        ----------
+        keys
+            The keys of the boundary's table.
+        codimension
+            The mesh's dimension less the group's, which is 1 for facets.
+        outer
+            Whether the group lies on the mesh's outer boundary.
+        where
+            The name of the table, with which messages start.
+        """
 
     @abstractmethod
     def dirichlet_components(self, keys: Collection[str]) -> dict[int, DirichletKey]:
-        """The components that a boundary with these keys holds."""
-
-    def constraint_keys(self, keys: Collection[str]) -> set[str]:
-        """Those of a boundary's keys that constrain it in any way."""
-        return {held.key for held in self.dirichlet_components(keys).values()} | {
-            ROLLER,
-            JUMP,
-            PERIODIC,
-        } & {*keys}
+        """Map each component that a boundary's keys fix to the key that gives its value."""
 
     @abstractmethod
-    def body_load(self, data: TableValues) -> list[Array]:
-        """Each component's load for a unit of a region's measure; empty if there is none."""
+    def body_load(self, table: TableValues) -> list[FloatArray]:
+        """Compute each component's load per unit of a region's measure, or an empty list."""
 
     @abstractmethod
-    def boundary_load(self, data: TableValues) -> list[Array]:
-        """Each component's load for a unit of a boundary's measure; empty if there is none."""
+    def boundary_load(self, table: TableValues) -> list[FloatArray]:
+        """Compute each component's load per unit of a boundary's measure, or an empty list."""
 
     @abstractmethod
-    def describe_floating_part(self, mesh: Mesh, tied: SparseMatrix) -> str:
-        """Describe a part that floats when some mixtures of the unknowns are tied down; nothing if none does."""
+    def describe_floating_part(self, mesh: Mesh, constraint_rows: SparseMatrix) -> str:
+        """Describe a part that the constraints leave free to move, or return "" if there is none.
+
+        `constraint_rows` is the matrix R that floating.py defines.
+        """
 
     @abstractmethod
     def derived_field(
-        self, name: str, gradient: Array, moduli: MaterialField, recover: Recover
-    ) -> Array:
-        """A derived field, from grad u in the cells: (cells, points, components, axes)."""
+        self, name: str, gradient: FloatArray, material: MaterialField, recover: Recover
+    ) -> FloatArray:
+        """Compute one of the `derived_field_names` at the nodes.
 
-    @property
-    def dofs_per_node(self) -> int:
-        return len(self.components)
+        Parameters
+        ----------
+        gradient : (cells, points, components, axes)
+            Grad u, less any thermal strain.
+        material
+            The material at the same points.
+        recover
+            Smooths values from those points to the nodes.
 
-    @property
-    def coefficient_count(self) -> int:
-        return len(self.material_basis) + self.has_absorption
+        Returns
+        -------
+        (nodes,) or (nodes, entries)
+            A vector or a tensor has its entries along x, y and z.
+        """
+
+    # Keys and counts
+
+    def constraint_keys(self, keys: Collection[str]) -> set[str]:
+        """Select those of a boundary's keys that give a Dirichlet or a multi-point constraint."""
+        dirichlet_keys = {source.key for source in self.dirichlet_components(keys).values()}
+        multi_point_keys = {ROLLER, JUMP, PERIODIC}.intersection(keys)
+        return dirichlet_keys | multi_point_keys
 
     @property
     def matrix_keys(self) -> tuple[str, ...]:
-        """The region's keys on which the matrix depends."""
+        """The region keys on which the stiffness matrix depends."""
         return (*self.material_keys, "alpha")
 
     @property
     def load_keys(self) -> list[str]:
-        """The region's other keys, but for the mass and the thermal strain."""
-        return [
-            key
-            for key in self.region_keys
-            if key not in (*self.matrix_keys, self.mass_key, *THERMAL_KEYS)
-        ]
+        """The region keys that give a body load."""
+        other_keys = (*self.matrix_keys, self.mass_key, *THERMAL_KEYS)
+        return [key for key in self.region_keys if key not in other_keys]
+
+    @property
+    def dofs_per_node(self) -> int:
+        """The number of components of u."""
+        return len(self.components)
+
+    @property
+    def coefficient_count(self) -> int:
+        """The number of coefficients of one material."""
+        if self.has_absorption:
+            return len(self.material_basis) + 1
+        return len(self.material_basis)
 
     @cached_property
-    def material_tensors(self) -> Array:
-        """The Cᵢ on grad u itself. Shape: (terms, components, axes, components, axes)."""
-        return np.ascontiguousarray(
-            np.einsum(
-                "sia,tsr,rjb->tiajb",
-                self.strain_operator,
-                self.material_basis,
-                self.strain_operator,
-            )
-        )
-
-    def strain_from_gradient(self, gradient: Array) -> Array:
-        """From (..., components, axes) to (..., strains)."""
-        flat = (
-            gradient.reshape(-1, self.strain_operator[0].size)
-            @ self.strain_operator.reshape(len(self.strain_operator), -1).T
-        )
-        return flat.reshape(*gradient.shape[:-2], len(self.strain_operator))
-
-    @cached_property
-    def diagonal_term_index(self) -> Array:
-        """The term that gives each of C's diagonal entries. Such terms come first."""
-        return np.asarray(np.diagonal(self.material_basis, axis1=1, axis2=2).argmax(axis=0))
-
-    @cached_property
-    def is_diagonal(self) -> bool:
-        """Whether there are no others."""
-        return self.diagonal_term_count == len(self.material_basis)
-
-    def constitutive_matrix(self, material: Array) -> Array:
-        """C, for a material (..., coefficients)."""
-        return np.tensordot(material[..., : len(self.material_basis)], self.material_basis, 1)
-
-    def gradient_tangent(self, material: Array) -> Array:
-        """The same on grad u, as a square matrix."""
-        flat = self.material_tensors.reshape(
-            len(self.material_basis), self.strain_operator[0].size, -1
-        )
-        return np.tensordot(material[..., : len(self.material_basis)], flat, 1)
-
-    def stress_field(self, gradient: Array, moduli: MaterialField, recover: Recover) -> Array:
-        """C ε in the strain's own basis, as `field` gives the others."""
-        material = moduli.coefficients[moduli.material_index].reshape(
-            len(gradient), -1, moduli.coefficients.shape[1]
-        )
-        return recover(
-            self.stress_from_strain(
-                material.swapaxes(1, 2), self.strain_from_gradient(gradient).swapaxes(1, 2)
-            ).swapaxes(1, 2)
-        )
-
-    def stress_from_strain(self, material: Array, strain: Array) -> Array:
-        """C ε, for a material (points or 1, coefficients, ...) and a strain (points, strains, ...)."""
-        stress: Array = (
-            material[:, self.diagonal_term_index if self.diagonal_term_index.any() else slice(1)]
-            * strain
-        )
-        for term, i, j in (
-            () if self.is_diagonal else np.argwhere(self.material_basis[self.diagonal_term_count :])
-        ):
-            stress[:, i] += (
-                self.material_basis[self.diagonal_term_count + term, i, j]
-                * material[:, self.diagonal_term_count + term]
-                * strain[:, j]
-            )
-        return stress
-
-    def mean_modulus(self, material: Array) -> Array:
-        """The mean of C's diagonal, for a material (points, coefficients, ...)."""
-        return np.asarray(
-            np.einsum(
-                "t,nt...->n...",
-                np.einsum("tii->t", self.material_basis) / len(self.strain_operator),
-                self.stiffness_coefficients(material),
-            )
-        )
-
-    def gradient_from_stress(self, stress: Array, material: Array) -> Array:
-        """The least grad u that gives each `stress` (points, strains) in its material (points, coefficients)."""
-        if self.is_diagonal:
-            return self.gradient_from_strain(stress / material[:, self.diagonal_term_index])
-        return self.gradient_from_strain(
-            np.linalg.solve(self.constitutive_matrix(material), stress[..., None])[..., 0]
-        )
-
-    def gradient_from_strain(self, strain: Array) -> Array:
-        """The least that has each `strain` (..., strains)."""
-        flat = self.strain_operator.reshape(len(self.strain_operator), -1)
-        flat = flat / (flat**2).sum(axis=1, keepdims=True)
-        return (strain.reshape(-1, len(flat)) @ flat).reshape(
-            *strain.shape[:-1], *self.strain_operator.shape[1:]
-        )
-
-    def elastic_gradient(self, gradient: Array, swelling: Array | None) -> Array:
-        """Grad u at each cell's points, less the `swelling` at the first of its own."""
-        return (
-            gradient
-            if swelling is None
-            else gradient - self.gradient_from_strain(swelling[:, : gradient.shape[1], :-1])
-        )
-
-    def intensity_field(self, gradient: Array, moduli: MaterialField, recover: Recover) -> Array:
-        """The von Mises stress, or the flux's length."""
-        values = self.derived_field(self.peak_quantity[0], gradient, moduli, recover)
-        return values if values.ndim == 1 else np.sqrt(np.einsum("ij,ij->i", values, values))
+    def diagonal_term_index(self) -> IndexArray:
+        """The term that gives each diagonal entry of C. Shape: (strains,)."""
+        return np.diagonal(self.material_basis, axis1=1, axis2=2).argmax(axis=0)
 
     @cached_property
     def diagonal_term_count(self) -> int:
-        """How many terms are on C's diagonal."""
+        """The number of terms that are on the diagonal of C."""
         return int(self.diagonal_term_index.max()) + 1
 
-    def reversed_diagonal_coefficients(self, coefficients: Sequence[Array]) -> list[Array]:
-        """Their coefficients, the chief one first."""
-        return list(coefficients[: self.diagonal_term_count])[::-1]
+    @cached_property
+    def is_diagonal(self) -> bool:
+        """Whether C has no entries off its diagonal, as for an isotropic material."""
+        return self.diagonal_term_count == len(self.material_basis)
 
-    def diagonal_coefficients(self, material: Array) -> Array:
-        """The same in their own order, for a material (zones, coefficients, ...). They are positive."""
-        return material[:, : self.diagonal_term_count]
+    # Parts of a material, whose shape is (materials, coefficients, ...)
 
-    def stiffness_coefficients(self, material: Array) -> Array:
-        """The cᵢ of a material (zones, coefficients, ...)."""
+    def stiffness_coefficients(self, material: FloatArray) -> FloatArray:
+        """Select the cᵢ."""
         return material[:, : len(self.material_basis)]
 
-    def absorption(self, material: Array) -> Array:
-        """Its α, which is zero unless the law absorbs."""
-        return material[:, -1] if self.has_absorption else np.zeros_like(material[:, 0])
+    def diagonal_coefficients(self, material: FloatArray) -> FloatArray:
+        """Select the cᵢ of the diagonal terms, which are positive."""
+        return material[:, : self.diagonal_term_count]
 
-    def largest_modulus(self, material: Array) -> Array:
-        """Its largest conductivity or longitudinal modulus, for each query of (zones, coefficients, batch)."""
-        return np.asarray(
-            (self.material_tensors[:, 0, 0, 0, 0] @ self.stiffness_coefficients(material)).max(
-                axis=0
-            )
+    def reversed_diagonal_coefficients(
+        self, coefficients: Sequence[FloatArray]
+    ) -> list[FloatArray]:
+        """Select the same from a list, last first, so that a solid's shear modulus leads."""
+        return list(coefficients[: self.diagonal_term_count])[::-1]
+
+    def absorption(self, material: FloatArray) -> FloatArray:
+        """Select α, which is zero for a law without absorption."""
+        if self.has_absorption:
+            return material[:, -1]
+        return np.zeros_like(material[:, 0])
+
+    def mean_modulus(self, material: FloatArray) -> FloatArray:
+        """Compute the mean of the diagonal of C. Shape: (materials, ...)."""
+        term_means = np.einsum("tii->t", self.material_basis) / len(self.strain_operator)
+        return np.einsum("t,nt...->n...", term_means, self.stiffness_coefficients(material))
+
+    def largest_modulus(self, material: FloatArray) -> FloatArray:
+        """Find each query's largest conductivity or longitudinal modulus along the first axis.
+
+        `material` has the shape (materials, coefficients, batch), and the result (batch,).
+        """
+        longitudinal_terms = self.material_tensors[:, 0, 0, 0, 0]
+        return (longitudinal_terms @ self.stiffness_coefficients(material)).max(axis=0)
+
+    # Gradient, strain and stress
+
+    @cached_property
+    def material_tensors(self) -> FloatArray:
+        """Bᵀ Cᵢ B, which acts on grad u. Shape: (terms, components, axes, components, axes)."""
+        operator = self.strain_operator
+        tensors = np.einsum("sia,tsr,rjb->tiajb", operator, self.material_basis, operator)
+        return np.ascontiguousarray(tensors)
+
+    def constitutive_matrix(self, material: FloatArray) -> FloatArray:
+        """Compute C: from (..., coefficients) to (..., strains, strains)."""
+        return np.tensordot(material[..., : len(self.material_basis)], self.material_basis, 1)
+
+    def gradient_tangent(self, material: FloatArray) -> FloatArray:
+        """Compute Bᵀ C B as a square matrix on the flattened grad u, for (..., coefficients)."""
+        term_count = len(self.material_basis)
+        matrices = self.material_tensors.reshape(term_count, self.strain_operator[0].size, -1)
+        return np.tensordot(material[..., :term_count], matrices, 1)
+
+    def strain_from_gradient(self, gradient: FloatArray) -> FloatArray:
+        """Compute ε = B : grad u, from (..., components, axes) to (..., strains)."""
+        strain_count = len(self.strain_operator)
+        operator = self.strain_operator.reshape(strain_count, -1)
+        strain = gradient.reshape(-1, operator.shape[1]) @ operator.T
+        return strain.reshape(*gradient.shape[:-2], strain_count)
+
+    def gradient_from_strain(self, strain: FloatArray) -> FloatArray:
+        """Compute the grad u of least norm that has each `strain` (..., strains)."""
+        operator = self.strain_operator.reshape(len(self.strain_operator), -1)
+        pseudo_inverse = operator / (operator**2).sum(axis=1, keepdims=True)
+        gradient = strain.reshape(-1, len(operator)) @ pseudo_inverse
+        return gradient.reshape(*strain.shape[:-1], *self.strain_operator.shape[1:])
+
+    def stress_from_strain(self, material: FloatArray, strain: FloatArray) -> FloatArray:
+        """Compute C ε without forming C.
+
+        Parameters
+        ----------
+        material : (points or 1, coefficients, ...)
+        strain : (points, strains, ...)
+        """
+        if self.diagonal_term_index.any():
+            stress = material[:, self.diagonal_term_index] * strain
+        else:
+            stress = material[:, :1] * strain
+        if not self.is_diagonal:
+            for offset, i, j in np.argwhere(self.material_basis[self.diagonal_term_count :]):
+                term = self.diagonal_term_count + offset
+                stress[:, i] += self.material_basis[term, i, j] * material[:, term] * strain[:, j]
+        return stress
+
+    def gradient_from_stress(self, stress: FloatArray, material: FloatArray) -> FloatArray:
+        """Compute the grad u of least norm that gives each stress in its own material.
+
+        Parameters
+        ----------
+        stress : (points, strains)
+        material : (points, coefficients)
+        """
+        if self.is_diagonal:
+            strain = stress / material[:, self.diagonal_term_index]
+        else:
+            strain = np.linalg.solve(self.constitutive_matrix(material), stress[..., None])[..., 0]
+        return self.gradient_from_strain(strain)
+
+    def elastic_gradient(
+        self, gradient: FloatArray, thermal_strain: FloatArray | None
+    ) -> FloatArray:
+        """Subtract any thermal strain from grad u (cells, points, components, axes).
+
+        The thermal strain may have more points in a cell than the gradient. Its first are used.
+        """
+        if thermal_strain is None:
+            return gradient
+        point_count = gradient.shape[1]
+        return gradient - self.gradient_from_strain(thermal_strain[:, :point_count, :-1])
+
+    # Nodal fields, with the arguments of `derived_field`
+
+    def stress_field(
+        self, gradient: FloatArray, material: MaterialField, recover: Recover
+    ) -> FloatArray:
+        """Compute C ε at the nodes, in the basis of the strain. Shape: (nodes, strains)."""
+        coefficients = material.coefficients[material.material_index]
+        coefficients = coefficients.reshape(len(gradient), -1, material.coefficients.shape[1])
+        stress = self.stress_from_strain(
+            coefficients.swapaxes(1, 2), self.strain_from_gradient(gradient).swapaxes(1, 2)
         )
+        return recover(stress.swapaxes(1, 2))
 
-
-def symmetric_terms(size: int) -> Array:
-    """One for each entry on the diagonal of a symmetric matrix, and then for each above it."""
-    rows, columns = upper_entries(size)
-    terms = np.zeros((len(rows), size, size))
-    terms[range(len(rows)), rows, columns] = terms[range(len(rows)), columns, rows] = 1
-    return terms
-
-
-def upper_entries(size: int) -> Array:
-    """Their rows and columns."""
-    return np.hstack([np.diag_indices(size), np.triu_indices(size, 1)])
+    def intensity_field(
+        self, gradient: FloatArray, material: MaterialField, recover: Recover
+    ) -> FloatArray:
+        """Compute the *intensity* at the nodes: the von Mises stress, or the flux's magnitude."""
+        values = self.derived_field(self.peak_quantity.field_name, gradient, material, recover)
+        if values.ndim == 1:
+            return values
+        return np.sqrt(np.einsum("ij,ij->i", values, values))

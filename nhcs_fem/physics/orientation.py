@@ -1,56 +1,112 @@
-"""The axes of an anisotropic material. All is worked out entry by entry, so that dual numbers pass through."""
+"""What the anisotropic laws share: a material's own axes, and the entries of a symmetric matrix.
 
-from collections.abc import Mapping
-from typing import Any
+A flat mesh gives its material's axes by the key `angle`, and a solid by the key `axes`. Vectors and
+matrices are nested lists here, and each entry is an array over points and queries. All is computed
+entry by entry, so that dual numbers, which carry a derivative, can pass through.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from nhcs_fem.physics.law import KeySpec, TableValues
+from nhcs_fem.physics.keys import EntryCounts, KeySpec, TableValues
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 
-ORIENTATION = {"angle": KeySpec(), "axes": KeySpec(shapes=((2, 3),))}
-SQUARE = 0.02  # the most that the cosine between axes 1 and 2 may be, which forgives a few digits
-DEFINITE = "positive, for the material to be positive definite"
+# One entry of a vector or a matrix: a number, an array (points, batch), or such a dual number.
+Entry: TypeAlias = Any
+
+ORIENTATION_KEYS = {"angle": KeySpec(), "axes": KeySpec(shapes=((2, 3),))}
+# What a message demands of the moduli of an anisotropic material.
+POSITIVE_MODULUS_REQUIREMENT = "positive, for the material to be positive definite"
+# The largest cosine between the given axes 1 and 2. It allows for axes typed to a few digits.
+MAX_AXES_COSINE = 0.02
+# A determinant below this fraction of the product of the diagonal is zero but for round-off.
+SINGULAR_DETERMINANT = 1e-12
 
 
-def check_orientation(keys: Mapping[str, int], dimension: int, where: str) -> None:
-    if "angle" in keys and dimension == 3:
+def check_orientation(entry_counts: EntryCounts, dimension: int, table_name: str) -> None:
+    """Raise an InputError if a table orients its material by the key of the other dimension."""
+    if "angle" in entry_counts and dimension == 3:
         raise InputError(
-            f"{where} angle is for flat meshes. Give a solid axes = [[1, 0, 0], [0, 1, 0]]."
+            f"{table_name} angle is for flat meshes. Give a solid axes = [[1, 0, 0], [0, 1, 0]]."
         )
-    if "axes" in keys and dimension == 2:
+    if "axes" in entry_counts and dimension == 2:
         raise InputError(
-            f"{where} axes is for solids. Give a flat mesh an angle, in degrees from x to axis 1."
+            f"{table_name} axes is for solids. "
+            "Give a flat mesh an angle, in degrees from x to axis 1."
         )
 
 
-def dot(a: Any, b: Any) -> Any:
-    return sum(p * q for p, q in zip(a, b, strict=True))
-
-
-def material_axes(data: TableValues) -> list[list[Any]]:
-    """Axes 1, 2 and 3, each along the mesh's own three."""
-    if "axes" not in data:
-        angle = data("angle") * (np.pi / 180) if "angle" in data else np.zeros((1, 1))
-        return [[np.cos(angle), np.sin(angle), 0], [-np.sin(angle), np.cos(angle), 0], [0, 0, 1]]
-    entries = data.entries("axes")
-    first, second = entries[:3], entries[3:]
-    lengths, overlap = dot(first, first) * dot(second, second), dot(first, second)
-    data.require(overlap * overlap < SQUARE**2 * lengths, "axes", "two vectors at a right angle")
-    second = [b - a * overlap / dot(first, first) for a, b in zip(first, second, strict=True)]
-    first, second = ([entry / np.sqrt(dot(own, own)) for entry in own] for own in (first, second))
+def material_axes(table: TableValues) -> list[list[Entry]]:
+    """Return the material's orthonormal axes 1, 2 and 3, each along the mesh's own three axes."""
+    if "axes" in table:
+        return _orthonormal_axes(table)
+    if "angle" in table:
+        angle = table("angle") * (np.pi / 180)
+    else:
+        angle = np.zeros((1, 1))
     return [
-        first,
-        second,
-        [first[i - 2] * second[i - 1] - first[i - 1] * second[i - 2] for i in range(3)],
+        [np.cos(angle), np.sin(angle), 0],
+        [-np.sin(angle), np.cos(angle), 0],
+        [0, 0, 1],
     ]
 
 
-def is_definite(matrix: list[list[Any]]) -> Any:
-    """Sylvester's test, for a symmetric one of two or three rows whose diagonal is positive."""
-    (a, b, *c), (_, d, *e), *last = matrix
-    minor = a * d - b * b
-    if not last:
-        return minor > 1e-12 * a * d
-    determinant = minor * last[0][2] + 2 * b * c[0] * e[0] - a * e[0] * e[0] - d * c[0] * c[0]
-    return (minor > 0) & (determinant > 1e-12 * a * d * last[0][2])
+def _orthonormal_axes(table: TableValues) -> list[list[Entry]]:
+    """Complete the two vectors of the key `axes`, by Gram–Schmidt and a cross product."""
+    entries = table.entries("axes")
+    first = entries[:3]
+    second = entries[3:]
+    squared_lengths = dot(first, first) * dot(second, second)
+    overlap = dot(first, second)
+    is_perpendicular = overlap * overlap < MAX_AXES_COSINE**2 * squared_lengths
+    table.require(is_perpendicular, "axes", "two vectors at a right angle")
+
+    second = [b - a * overlap / dot(first, first) for a, b in zip(first, second, strict=True)]
+    first = _normalise(first)
+    second = _normalise(second)
+    third = [
+        first[1] * second[2] - first[2] * second[1],
+        first[2] * second[0] - first[0] * second[2],
+        first[0] * second[1] - first[1] * second[0],
+    ]
+    return [first, second, third]
+
+
+def _normalise(vector: Sequence[Entry]) -> list[Entry]:
+    length = np.sqrt(dot(vector, vector))
+    return [entry / length for entry in vector]
+
+
+def dot(first: Sequence[Entry], second: Sequence[Entry]) -> Entry:
+    """Return the inner product of two vectors."""
+    return sum(a * b for a, b in zip(first, second, strict=True))
+
+
+def is_positive_definite(matrix: Sequence[Sequence[Entry]]) -> BoolArray:
+    """Apply Sylvester's criterion to a symmetric 2 x 2 or 3 x 3 matrix with a positive diagonal."""
+    m11, m12 = matrix[0][:2]
+    m22 = matrix[1][1]
+    minor = m11 * m22 - m12 * m12
+    if len(matrix) == 2:
+        return minor > SINGULAR_DETERMINANT * m11 * m22
+    m13, m23, m33 = (row[2] for row in matrix)
+    determinant = minor * m33 + 2 * m12 * m13 * m23 - m11 * m23 * m23 - m22 * m13 * m13
+    return (minor > 0) & (determinant > SINGULAR_DETERMINANT * m11 * m22 * m33)
+
+
+def independent_entries(size: int) -> IndexArray:
+    """List (row, column) for a symmetric matrix's diagonal, and then for the entries above it."""
+    return np.hstack([np.diag_indices(size), np.triu_indices(size, 1)]).T
+
+
+def symmetric_matrix_basis(size: int) -> FloatArray:
+    """Return one matrix for each of the `independent_entries`. Shape: (entries, size, size)."""
+    rows, columns = independent_entries(size).T
+    entries = np.arange(len(rows))
+    basis = np.zeros((len(rows), size, size))
+    basis[entries, rows, columns] = 1
+    basis[entries, columns, rows] = 1
+    return basis

@@ -1,6 +1,14 @@
-"""Orthotropic linear elasticity, along axes that may turn from point to point.
+"""Orthotropic linear elasticity, along material axes that may turn from point to point.
 
-Along a material's own axes a tensor has Mandel's six components, in the order 11 22 33 12 23 13.
+Along the material's own axes 1, 2 and 3, the compliance S gives the strain from the stress:
+
+    ε_11 =       σ_11 / E_1 − ν_12 σ_22 / E_1 − ν_13 σ_33 / E_1      ε_12 = σ_12 / (2 G_12)
+    ε_22 = −ν_12 σ_11 / E_1 +      σ_22 / E_2 − ν_23 σ_33 / E_2      ε_23 = σ_23 / (2 G_23)
+    ε_33 = −ν_13 σ_11 / E_1 − ν_23 σ_22 / E_2 +      σ_33 / E_3      ε_13 = σ_13 / (2 G_13)
+
+The keys `young`, `poisson` and `shear` list the E, the ν and the G. Along those axes a tensor has
+Mandel's six components, in the order 11 22 33 12 23 13, with the shears multiplied by √2. Each
+rotation is then an orthogonal matrix.
 """
 
 from collections.abc import Mapping
@@ -10,167 +18,252 @@ from typing import ClassVar
 
 import numpy as np
 
-from nhcs_fem.physics.elasticity import TENSOR_COLUMNS, TENSOR_ROWS, LinearElastic
-from nhcs_fem.physics.law import KeySpec, MaterialField, TableValues, symmetric_terms, upper_entries
-from nhcs_fem.physics.orientation import DEFINITE, check_orientation, is_definite, material_axes
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.physics.keys import EntryCounts, KeySpec, TableValues
+from nhcs_fem.physics.law import MaterialField
+from nhcs_fem.physics.orientation import (
+    POSITIVE_MODULUS_REQUIREMENT,
+    check_orientation,
+    independent_entries,
+    is_positive_definite,
+    material_axes,
+    symmetric_matrix_basis,
+)
+from nhcs_fem.physics.solid import OUT_OF_PLANE, TENSOR_COLUMNS, TENSOR_ROWS, SolidLaw
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import InputError
 
-_MANDEL = np.sqrt([1, 1, 1, 2, 2, 2])
-_ACROSS = 2
+_MANDEL_FACTORS = np.sqrt([1, 1, 1, 2, 2, 2])
+# This keeps an isotropic region's G = E / (2 + 2ν) finite until an impossible ν has been refused.
+_LOWEST_POISSON = -0.99999
 
 
-def check_lists(law: LinearElastic, keys: Mapping[str, int], where: str) -> bool:
-    """Whether a material has directions. Each key is given as its number of entries."""
-    check_orientation(keys, law.dofs_per_node, where)
-    thin, young = law.plane == "stress", keys["young"]
+def is_orthotropic(entry_counts: EntryCounts) -> bool:
+    """Tell whether a material gives its Young's modulus or its expansion by axis."""
+    return entry_counts["young"] > 1 or entry_counts.get("expansion", 1) > 1
+
+
+def check_solid_material(law: SolidLaw, entry_counts: EntryCounts, table_name: str) -> None:
+    """Raise an InputError if the keys of a solid's material do not suit each other or the law."""
+    check_orientation(entry_counts, law.dofs_per_node, table_name)
     for key in ("young", "expansion"):
-        if keys.get(key) == 2 and not thin:
+        if entry_counts.get(key) == 2 and law.plane != "stress":
             raise InputError(
-                f"{where} {key} needs three entries, for axes 1, 2 and 3. Two do in plane stress alone."
+                f"{table_name} {key} needs three entries, for axes 1, 2 and 3. "
+                "Two do in plane stress alone."
             )
-    if young == 1 and (keys["poisson"] > 1 or "shear" in keys):
+    _check_poisson_and_shear(entry_counts, table_name)
+    if "temperature" in entry_counts and "expansion" not in entry_counts:
+        raise InputError(f"{table_name} has a temperature, but no expansion. Give it one, or 0.")
+    if law.is_hyperelastic and (is_orthotropic(entry_counts) or "temperature" in entry_counts):
+        feature = "an orthotropic material" if is_orthotropic(entry_counts) else "thermal strain"
         raise InputError(
-            f"{where} has an orthotropic poisson or shear, and so needs young as a list, by axis."
+            f"{table_name} has {feature}, which cannot be combined with large deflection. "
+            'Set law = "linear".'
         )
-    if young > 1 and not keys["poisson"] == keys.get("shear") == (1, 3)[young - 2]:
-        wanted = ("one value each", "three entries each, for 12, 23 and 13")[young - 2]
+
+
+def _check_poisson_and_shear(entry_counts: EntryCounts, table_name: str) -> None:
+    """Raise an InputError unless they have one entry for each pair of the axes of `young`."""
+    young_count = entry_counts["young"]
+    if young_count == 1:
+        if entry_counts["poisson"] > 1 or "shear" in entry_counts:
+            raise InputError(
+                f"{table_name} has an orthotropic poisson or shear, and so needs young as a list, "
+                "by axis."
+            )
+        return
+    if young_count == 2:
+        pair_count = 1
+        requirement = "one value each"
+    else:
+        pair_count = 3
+        requirement = "three entries each, for 12, 23 and 13"
+    if entry_counts["poisson"] != pair_count or entry_counts.get("shear") != pair_count:
         raise InputError(
-            f"{where} has {young} entries in young, and so needs poisson and shear with {wanted}."
+            f"{table_name} has {young_count} entries in young, and so needs poisson and shear with "
+            f"{requirement}."
         )
-    if "temperature" in keys and "expansion" not in keys:
-        raise InputError(f"{where} has a temperature, but no expansion. Give it one, or 0.")
-    listed = max(young, keys.get("expansion", 1)) > 1
-    if law.is_hyperelastic and (listed or "temperature" in keys):
-        feature = "an orthotropic material" if listed else "thermal strain"
-        raise InputError(
-            f'{where} has {feature}, which cannot be combined with large deflection. Set law = "linear".'
-        )
-    return listed
 
 
 @dataclass(frozen=True, eq=False)
-class Orthotropic(LinearElastic):
-    """Its coefficients are C's entries. On a plate or a slice, three more have no stiffness: they give from the strain
-    the stress across it, or the strain across it times C's first entry.
+class Orthotropic(SolidLaw):
+    """Hooke's law for an orthotropic material: C = Tᵀ S⁻¹ T.
+
+    S is the compliance along the material's axes, and T maps the strain basis to Mandel's
+    components along those axes. A material is the `independent_entries` of C.
+
+    In plane stress and plane strain, a material has three more coefficients, whose terms are zero.
+    They are the row that gives, from the strain, the component normal to the mesh. In plane strain
+    that is the stress. In plane stress it is the strain times C's first entry, so that the row
+    scales with the stiffness as the other coefficients do.
     """
 
     reference_form = ""
+    # Poisson's ratios have no bounds of their own: the compliance must be positive definite.
     region_keys: ClassVar[Mapping[str, KeySpec]] = {
-        **LinearElastic.region_keys,
-        **{
-            key: replace(LinearElastic.region_keys[key], requirement=DEFINITE)
-            for key in ("young", "shear")
-        },
+        **SolidLaw.region_keys,
+        "young": replace(SolidLaw.region_keys["young"], requirement=POSITIVE_MODULUS_REQUIREMENT),
+        "shear": replace(SolidLaw.region_keys["shear"], requirement=POSITIVE_MODULUS_REQUIREMENT),
         "poisson": replace(
-            LinearElastic.region_keys["poisson"], low=-np.inf, high=np.inf, requirement="finite"
+            SolidLaw.region_keys["poisson"], low=-np.inf, high=np.inf, requirement="finite"
         ),
     }
 
     @cached_property
-    def material_basis(self) -> Array:
-        return np.pad(
-            symmetric_terms(len(self.strain_operator)),
-            ((0, 3 * (self.strain_dimension == 2)), (0, 0), (0, 0)),
-        )
+    def material_basis(self) -> FloatArray:
+        """One term for each independent entry of C, and three zero terms for a 2 x 2 strain."""
+        terms = symmetric_matrix_basis(len(self.strain_operator))
+        if self.strain_dimension == 2:
+            return np.pad(terms, ((0, 3), (0, 0), (0, 0)))
+        return terms
 
-    @property
-    def _strained(self) -> list[int]:
-        """The components that a displacement gives."""
-        return [0, 1, 3] if self.strain_dimension == 2 else list(range(2 * self.dofs_per_node))
-
-    def _compliance(self, data: TableValues) -> Array:
-        """Along its own axes. A sheet with two moduli has ν₁₂ for the other ratios too. Shape: (..., 6, 6)."""
-        young, poisson = data.entries("young"), data.entries("poisson")
-        shear = (
-            data.entries("shear")
-            if "shear" in data
-            else [young[0] / (2 + 2 * np.maximum(poisson[0], -0.99999))]
-        )
-        sheet, (e1, e2, e3), (n12, n23, n13) = (
-            len(young) == 2,
-            (young + young[-1:] * 2)[:3],
-            (poisson * 3)[:3],
-        )
-        normal = [
-            [1 / e1, -n12 / e1, -n13 / e1],
-            [-n12 / e1, 1 / e2, -n23 / e2],
-            [-n13 / e1, -n23 / e2, 1 / e3],
-        ]
-        tested = [[e1 * entry for entry in row[: 3 - sheet]] for row in normal[: 3 - sheet]]
-        data.require(
-            is_definite(tested),
-            "poisson",
-            "small enough beside young for a positive definite material",
-        )
-        entries = [*normal[0], *normal[1], *normal[2], *(0.5 / own for own in (shear * 3)[:3])]
-        stacked = np.stack(np.broadcast_arrays(*entries), axis=-1)
-        compliance = np.zeros((*stacked.shape[:-1], 6, 6))
-        compliance[..., :3, :3] = stacked[..., :9].reshape(*stacked.shape[:-1], 3, 3)
-        compliance[..., range(3, 6), range(3, 6)] = stacked[..., 9:]
-        return compliance
-
-    def _stiffness(self, data: TableValues) -> tuple[Array, Array]:
-        """On the strained components; and the row that gives the stress or the strain across, with one entry more."""
-        compliance, own = self._compliance(data), self._strained
-        if self.plane == "stress":
-            stiffness = np.linalg.inv(compliance[..., own, :][..., own])
-            return stiffness, compliance[..., [_ACROSS], :][..., own] @ stiffness
-        whole = np.linalg.inv(compliance)
-        return whole[..., own, :][..., own], whole[..., [_ACROSS], :][..., [*own, _ACROSS]]
-
-    def _turning(self, data: TableValues) -> Array:
-        """From the law's strain to the strained components. Shape: (..., strains, strains)."""
-        entries = np.stack(
-            np.broadcast_arrays(*(entry for axis in material_axes(data) for entry in axis)), axis=-1
-        )
-        axes, own = (
-            entries.reshape(*entries.shape[:-1], 3, 3)[..., : self.strain_dimension],
-            self._strained,
-        )
-        basis = self.to_square_tensor(self.gradient_from_strain(np.eye(len(self.strain_operator))))
-        left, right = (axes[..., np.take(index, own), :] for index in (TENSOR_ROWS, TENSOR_COLUMNS))
-        return np.asarray(
-            np.tensordot(left[..., None] * right[..., None, :], basis, ([-2, -1], [1, 2]))
-            * _MANDEL[own, None]
-        )
-
-    def coefficients(self, data: TableValues) -> list[Array]:
-        (stiffness, across), turning = self._stiffness(data), self._turning(data)
-        matrix = turning.swapaxes(-1, -2) @ stiffness @ turning
-        entries = [matrix[..., i, j] for i, j in upper_entries(len(self.strain_operator)).T]
+    def coefficients(self, table: TableValues) -> list[FloatArray]:
+        """Return the entries of C, and for a 2 x 2 strain the row for the normal component."""
+        stiffness, normal_row = self._local_stiffness(table)
+        rotation = self._basis_to_material_axes(table)
+        matrix = rotation.swapaxes(-1, -2) @ stiffness @ rotation
+        entries = [matrix[..., i, j] for i, j in independent_entries(len(self.strain_operator))]
         if self.strain_dimension == 3:
             return entries
-        row = (across[..., :3] @ turning)[..., 0, :] * (
-            entries[0][..., None] if self.plane == "stress" else 1
-        )
-        return [*entries, *np.moveaxis(row, -1, 0)]
+        rotated_row = (normal_row[..., :3] @ rotation)[..., 0, :]
+        if self.plane == "stress":
+            rotated_row = rotated_row * entries[0][..., None]
+        return [*entries, *np.moveaxis(rotated_row, -1, 0)]
 
-    def thermal_strain(self, data: TableValues) -> Array:
-        rates = data.entries("expansion")
-        free = np.stack(np.broadcast_arrays(*(rates + rates[-1:] * 2)[:3], 0, 0, 0), axis=-1)
-        strain, across = (
-            free[..., self._strained, None],
-            free[..., _ACROSS] * (self.plane == "stress"),
-        )
+    def thermal_strain(self, table: TableValues) -> FloatArray:
+        """Compute the thermal strain from an expansion along each of the material's axes.
+
+        In plane strain, the expansion along axis 3 is prevented. That takes a stress along axis 3,
+        which strains the body further within the plane.
+        """
+        expansion = _repeat_last(table.entries("expansion"))
+        free_strain = np.stack(np.broadcast_arrays(*expansion, 0, 0, 0), axis=-1)
+        normal_expansion = free_strain[..., OUT_OF_PLANE]
+        local_strain = free_strain[..., self._active_components, None]
         if self.plane == "strain":
-            stiffness, row = self._stiffness(data)
-            more = np.linalg.solve(stiffness, row[..., :3].swapaxes(-1, -2))
-            strain = strain + more * free[..., _ACROSS, None, None]
-            across = (row[..., :3] @ more - row[..., 3:])[..., 0, 0] * free[..., _ACROSS]
-        own = np.moveaxis((np.linalg.inv(self._turning(data)) @ strain)[..., 0], -1, 0)
-        return np.asarray(
-            np.stack(np.broadcast_arrays(*own, across), axis=1) * data("temperature")[:, None]
-        )
+            stiffness, normal_row = self._local_stiffness(table)
+            coupling = normal_row[..., :3]
+            poisson_strain = np.linalg.solve(stiffness, coupling.swapaxes(-1, -2))
+            local_strain = local_strain + poisson_strain * normal_expansion[..., None, None]
+            normal_modulus = (normal_row[..., 3:] - coupling @ poisson_strain)[..., 0, 0]
+            out_of_plane = -normal_modulus * normal_expansion
+        elif self.plane == "stress":
+            out_of_plane = normal_expansion
+        else:
+            out_of_plane = np.zeros_like(normal_expansion)
 
-    def _tensor(self, name: str, gradient: Array, moduli: MaterialField) -> Array:
-        strain, strained = self.strain_from_gradient(gradient), name == "strain"
-        tensor: Array = (
-            strain if strained else self.stress_field(gradient, moduli, lambda own: own)
-        ) @ self.basis_to_components(strained)
-        if self.plane == ("stress" if strained else "strain"):
-            rows = moduli.coefficients[:, -3:] / (moduli.coefficients[:, :1] if strained else 1)
-            tensor[..., _ACROSS] = (
-                rows[moduli.material_index].reshape(len(strain), -1, 3) * strain
-            ).sum(axis=2)
-        return tensor
+        strain = (np.linalg.inv(self._basis_to_material_axes(table)) @ local_strain)[..., 0]
+        entries = np.broadcast_arrays(*np.moveaxis(strain, -1, 0), out_of_plane)
+        return np.asarray(np.stack(entries, axis=1) * table("temperature")[:, None])
+
+    def _tensor_components(
+        self, gradient: FloatArray, material: MaterialField, *, is_strain: bool
+    ) -> FloatArray:
+        strain = self.strain_from_gradient(gradient)
+        to_components = self.basis_to_components(is_strain=is_strain)
+        if is_strain:
+            components = strain @ to_components
+        else:
+            components = self.stress_field(gradient, material, _leave_in_cells) @ to_components
+        if self._has_out_of_plane_response(is_strain=is_strain):
+            normal_rows = material.coefficients[:, -3:]
+            if is_strain:
+                normal_rows = normal_rows / material.coefficients[:, :1]
+            normal_rows = normal_rows[material.material_index].reshape(len(strain), -1, 3)
+            components[..., OUT_OF_PLANE] = (normal_rows * strain).sum(axis=2)
+        return components
+
+    @property
+    def _active_components(self) -> list[int]:
+        """The indices of the Mandel components of the strain that a displacement gives."""
+        if self.strain_dimension == 2:
+            return [0, 1, 3]
+        return list(range(self.tensor_component_count))
+
+    def _local_stiffness(self, table: TableValues) -> tuple[FloatArray, FloatArray]:
+        """Compute the stiffness along the material's axes.
+
+        Returns
+        -------
+        stiffness : (..., strains, strains)
+            It acts on the active components.
+        normal_row : (..., 1, strains) or (..., 1, strains + 1)
+            In plane stress it gives ε_33 from those components. Otherwise it gives σ_33, and has
+            one more entry, for ε_33.
+        """
+        compliance = _read_compliance(table)
+        active = self._active_components
+        if self.plane == "stress":
+            stiffness = np.linalg.inv(_submatrix(compliance, active, active))
+            return stiffness, _submatrix(compliance, [OUT_OF_PLANE], active) @ stiffness
+        full_stiffness = np.linalg.inv(compliance)
+        normal_row = _submatrix(full_stiffness, [OUT_OF_PLANE], [*active, OUT_OF_PLANE])
+        return _submatrix(full_stiffness, active, active), normal_row
+
+    def _basis_to_material_axes(self, table: TableValues) -> FloatArray:
+        """Compute T, from the strain basis to the active components: (..., strains, strains)."""
+        entries = [entry for axis in material_axes(table) for entry in axis]
+        stacked = np.stack(np.broadcast_arrays(*entries), axis=-1)
+        axes = stacked.reshape(*stacked.shape[:-1], 3, 3)[..., : self.strain_dimension]
+
+        # The component ij of a tensor ε is (axis i ⊗ axis j) : ε.
+        active = self._active_components
+        row_axes = axes[..., np.take(TENSOR_ROWS, active), :]
+        column_axes = axes[..., np.take(TENSOR_COLUMNS, active), :]
+        dyads = row_axes[..., None] * column_axes[..., None, :]
+        unit_strains = self.gradient_from_strain(np.eye(len(self.strain_operator)))
+        components = np.tensordot(dyads, self.to_square_tensor(unit_strains), ([-2, -1], [1, 2]))
+        return components * _MANDEL_FACTORS[active, None]
+
+
+def _read_compliance(table: TableValues) -> FloatArray:
+    """Read and check the compliance along the material's axes. Shape: (..., 6, 6).
+
+    The table may be that of an isotropic region. A sheet that gives only E_1 and E_2 takes E_2 for
+    E_3, and ν_12 for the other ratios too.
+    """
+    young = table.entries("young")
+    poisson = table.entries("poisson")
+    if "shear" in table:
+        shear = table.entries("shear")
+    else:
+        shear = [young[0] / (2 + 2 * np.maximum(poisson[0], _LOWEST_POISSON))]
+
+    e1, e2, e3 = _repeat_last(young)
+    nu12, nu23, nu13 = _repeat_last(poisson)
+    normal_block = [
+        [1 / e1, -nu12 / e1, -nu13 / e1],
+        [-nu12 / e1, 1 / e2, -nu23 / e2],
+        [-nu13 / e1, -nu23 / e2, 1 / e3],
+    ]
+    checked_size = 2 if len(young) == 2 else 3
+    scaled_block = [
+        [e1 * entry for entry in row[:checked_size]] for row in normal_block[:checked_size]
+    ]
+    table.require(
+        is_positive_definite(scaled_block),
+        "poisson",
+        "small enough beside young for a positive definite material",
+    )
+
+    entries = [entry for row in normal_block for entry in row]
+    entries += [0.5 / modulus for modulus in _repeat_last(shear)]
+    stacked = np.stack(np.broadcast_arrays(*entries), axis=-1)
+    compliance = np.zeros((*stacked.shape[:-1], 6, 6))
+    compliance[..., :3, :3] = stacked[..., :9].reshape(*stacked.shape[:-1], 3, 3)
+    compliance[..., range(3, 6), range(3, 6)] = stacked[..., 9:]
+    return compliance
+
+
+def _repeat_last(entries: list[FloatArray]) -> list[FloatArray]:
+    """Extend one, two or three entries to three, by repeating the last."""
+    return entries + entries[-1:] * (3 - len(entries))
+
+
+def _submatrix(matrices: FloatArray, rows: list[int], columns: list[int]) -> FloatArray:
+    return matrices[..., rows, :][..., columns]
+
+
+def _leave_in_cells(values: FloatArray) -> FloatArray:
+    """Act as a `Recover` that does no smoothing."""
+    return values
