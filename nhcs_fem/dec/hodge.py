@@ -68,6 +68,9 @@ class Hodge:
     A k-cochain is an array with one integrated value for each row of `simplices(k)`: a value at a
     vertex for k = 0, a line integral along an edge for k = 1, and so on.
 
+    `codifferential`, `laplacian`, `harmonic` and `decompose` factorise sparse matrices. They suit
+    up to about a million simplices in 2D, and a hundred thousand in 3D.
+
     Parameters
     ----------
     mesh

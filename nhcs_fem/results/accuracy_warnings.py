@@ -1,4 +1,8 @@
-"""Warnings about an answer that has converged, but may be far from the real part's."""
+"""Warnings about a solution that has converged, but may be far from that of the real part.
+
+One is about a large error estimate. The others are about errors that the estimate does not see:
+locking, the dispersion of short waves, and the error of a temperature that another case gave.
+"""
 
 import math
 
@@ -11,87 +15,154 @@ from nhcs_fem.mesh.mesh import Mesh, format_point
 from nhcs_fem.physics.law import MaterialField
 from nhcs_fem.results.estimate import ErrorEstimate
 from nhcs_fem.results.singularities import singularity_map
+from nhcs_fem.utils.arrays import IndexArray
 
+# An estimated relative error above this is worth a warning.
 LARGE_ERROR = 0.1
-UNIFORM = 0.005  # an estimate below this means a uniform strain, which no element gets wrong
-LOCKING_RATIO = 0.45  # Poisson's, beyond which linear elements are too stiff
-ONE_LAYER = 0.4  # the share of the energy in cells that reach from side to side, beyond which a part is thin
-PHASE_ERROR = 0.1  # radians, over the mesh's length
+# An estimate below this means a uniform strain, for which no element locks.
+UNIFORM_STRAIN_ERROR = 0.005
+# Above this Poisson's ratio, linear elements are too stiff.
+LOCKING_POISSON_RATIO = 0.45
+# A part is too thin for its mesh if the cells that reach from side to side have more than this
+# fraction of the energy.
+THIN_PART_ENERGY_FRACTION = 0.4
+# The error in a wave's phase over the length of the mesh that is worth a warning, in radians.
+MAX_PHASE_ERROR = 0.1
+# Elements of order p and size h have the relative error (k h)^(2p) / divisor in a wave number k.
+DISPERSION_DIVISOR_BY_ORDER = {1: 24, 2: 1440}
 
 
-def _centre(mesh: Mesh, cell: np.integer | int) -> str:
-    return format_point(mesh.points[mesh.cells[cell]].mean(axis=0))
-
-
-def _large_error_warning(
-    d: Discretisation, estimate: ErrorEstimate, learned: bool, mode: bool
-) -> str:
-    """Advise what is within reach. On a part with sharp edges, an `accuracy` of 1% is not."""
-    keys = "accuracy = 0.05" if mode else "peak_accuracy = 0.01"
-    if d.space.order == 1 and not (learned and d.case.order == 2):
-        keys = f"order = 2 and {keys}"
-    action = "Solve without the model, and set" if learned else "Set"
-    purpose = "" if mode else " for a converged peak"
-    return (
-        f"The {d.law.peak_quantity[1]} has an estimated error of {estimate.relative_error:.0%}, most of all near "
-        f"{_centre(d.mesh, estimate.cell_errors.argmax())}. {action} {keys}{purpose}, or mesh more finely there."
-    )
-
-
-def accuracy_cautions(
-    d: Discretisation, estimate: ErrorEstimate, moduli: MaterialField, learned: bool, mode: bool
+def accuracy_warnings(
+    discretisation: Discretisation,
+    estimate: ErrorEstimate,
+    material: MaterialField,
+    *,
+    is_learned: bool,
+    is_mode_shape: bool,
 ) -> list[str]:
-    """Of a large estimate, and of locking and short waves, which it does not see. Learned stars undo those two."""
-    mesh, order, warnings = d.mesh, d.space.order, []
-    first = moduli.material_index.reshape(len(mesh.cells), -1)[:, 0]
-    if estimate.relative_error > LARGE_ERROR and (learned or mode or d.case.peak_accuracy is None):
-        warnings.append(_large_error_warning(d, estimate, learned, mode))
-    if order == 1 and not learned and d.dofs_per_node > 1 and estimate.relative_error > UNIFORM:
-        ratios = d.law.material_constants(moduli.coefficients)["poisson"]
-        if d.law.settings["plane"] != "stress" and ratios.max() > LOCKING_RATIO:
-            warnings.append(
-                f"Poisson's ratio is {ratios.max():.6g} near {_centre(mesh, ratios[first].argmax())}, where linear "
-                "elements lock: they are far too stiff. Set order = 2."
+    """Warn of a large error estimate, of locking, and of waves that are too short for the mesh.
+
+    A learned model gets only the first warning, since its Hodge stars correct the other two errors.
+    """
+    warnings = []
+    peak_was_refined = (
+        discretisation.case.peak_accuracy is not None and not is_learned and not is_mode_shape
+    )
+    if estimate.relative_error > LARGE_ERROR and not peak_was_refined:
+        warnings.append(
+            _large_error_warning(
+                discretisation, estimate, is_learned=is_learned, is_mode_shape=is_mode_shape
             )
-        across = estimate.energy_fractions[
-            spanning := singularity_map(d.case).through_thickness_cells
-        ]
-        if across.sum() > ONE_LAYER * estimate.energy_fractions.sum():
-            warnings.append(
-                f"The part is one cell thick near {_centre(mesh, spanning[across.argmax()])}, where linear elements "
-                "lock: they are far too stiff in bending. Set order = 2."
-            )
-    if not learned and (d.law.absorption(moduli.coefficients) < 0).any():
-        squares = np.maximum(
-            -d.law.absorption(moduli.coefficients), 0
-        ) / d.law.diagonal_coefficients(moduli.coefficients).min(axis=1)
-        waves, sizes = (
-            np.sqrt(squares[first]),
-            (math.factorial(mesh.dimension) * mesh.volumes) ** (1 / mesh.dimension),
         )
-        # The leading term of the elements' error in the wave number, summed along the mesh.
-        drift = waves * (waves * sizes) ** (2 * order) / (24, 1440)[order - 1]
-        if (
-            drift @ mesh.volumes / mesh.volumes.sum() * np.ptp(mesh.points, axis=0).max()
-            > PHASE_ERROR
-        ):
-            worst = drift.argmax()
-            warnings.append(
-                f"The mesh cannot carry these waves: near {_centre(mesh, worst)} it has "
-                f"{2 * np.pi / (waves * sizes)[worst]:.1f} cells to a wavelength, so their phase drifts. "
-                f"{'Set order = 2, or refine' if order == 1 else 'Refine'} the mesh."
-            )
+    if is_learned:
+        return warnings
+
+    is_linear_solid = discretisation.space.order == 1 and discretisation.dofs_per_node > 1
+    if is_linear_solid and estimate.relative_error > UNIFORM_STRAIN_ERROR:
+        warnings += _volumetric_locking_warnings(discretisation, material)
+        warnings += _bending_locking_warnings(discretisation, estimate)
+    return warnings + _dispersion_warnings(discretisation, material)
+
+
+def heat_case_warnings(discretisation: Discretisation, query: Query) -> list[str]:
+    """Pass on the warnings of the heat cases that give this case's temperature."""
+    warnings = []
+    for temperature in coupled_temperatures(discretisation.case.regions):
+        for warning in temperature.solved(query).warnings:
+            text = warning.removeprefix(f"{temperature.name}: ")
+            warnings.append(f"In the temperature from {temperature.name}: {text}")
     return warnings
 
 
-def heat_cautions(d: Discretisation, query: Query) -> list[str]:
-    """Those of the cases that give its temperature."""
-    found = (
-        (heat.name, warning)
-        for heat in coupled_temperatures(d.case.regions)
-        for warning in heat.solved(query).warnings
+def _large_error_warning(
+    discretisation: Discretisation,
+    estimate: ErrorEstimate,
+    *,
+    is_learned: bool,
+    is_mode_shape: bool,
+) -> str:
+    """Say where the error is largest, and advise a setting that is within reach.
+
+    On a part with sharp edges, an `accuracy` of 1% is not.
+    """
+    if is_mode_shape:
+        settings = "accuracy = 0.05"
+    else:
+        settings = "peak_accuracy = 0.01 for a converged peak"
+    # A model has linear elements even where its case has order 2 already.
+    has_order_2 = discretisation.space.order == 2 or (is_learned and discretisation.case.order == 2)
+    if not has_order_2:
+        settings = f"order = 2 and {settings}"
+    action = "Solve without the model, and set" if is_learned else "Set"
+    position = _format_centre(discretisation.mesh, estimate.cell_errors.argmax())
+    return (
+        f"The {discretisation.law.peak_quantity.label} has an estimated error of "
+        f"{estimate.relative_error:.0%}, most of all near {position}. {action} {settings}, or mesh "
+        "more finely there."
     )
+
+
+def _volumetric_locking_warnings(
+    discretisation: Discretisation, material: MaterialField
+) -> list[str]:
+    """Warn of a nearly incompressible material. In plane stress it does not lock."""
+    law = discretisation.law
+    poisson = law.material_constants(material.coefficients)["poisson"]
+    if law.plane == "stress" or not poisson.max() > LOCKING_POISSON_RATIO:
+        return []
+    mesh = discretisation.mesh
+    position = _format_centre(mesh, poisson[_material_of_cell(mesh, material)].argmax())
     return [
-        f"In the temperature from {name}: {warning.removeprefix(f'{name}: ')}"
-        for name, warning in found
+        f"Poisson's ratio is {poisson.max():.6g} near {position}, where linear elements lock: they "
+        "are far too stiff. Set order = 2."
     ]
+
+
+def _bending_locking_warnings(discretisation: Discretisation, estimate: ErrorEstimate) -> list[str]:
+    """Warn if much of the energy is in a wall that is only one cell thick."""
+    cells = singularity_map(discretisation.case).through_thickness_cells
+    energies = estimate.energy_fractions[cells]
+    if not energies.sum() > THIN_PART_ENERGY_FRACTION * estimate.energy_fractions.sum():
+        return []
+    position = _format_centre(discretisation.mesh, cells[energies.argmax()])
+    return [
+        f"The part is one cell thick near {position}, where linear elements lock: they are far too "
+        "stiff in bending. Set order = 2."
+    ]
+
+
+def _dispersion_warnings(discretisation: Discretisation, material: MaterialField) -> list[str]:
+    """Warn if the elements' error in the wave number adds up to a large error in the phase."""
+    law = discretisation.law
+    absorption = law.absorption(material.coefficients)
+    if not (absorption < 0).any():
+        return []
+    mesh = discretisation.mesh
+    order = discretisation.space.order
+    lowest_conductivity = law.diagonal_coefficients(material.coefficients).min(axis=1)
+    squared_wave_numbers = np.maximum(-absorption, 0) / lowest_conductivity
+    wave_numbers = np.sqrt(squared_wave_numbers[_material_of_cell(mesh, material)])
+    cell_sizes = (math.factorial(mesh.dimension) * mesh.volumes) ** (1 / mesh.dimension)
+    phase_per_cell = wave_numbers * cell_sizes
+
+    errors = wave_numbers * phase_per_cell ** (2 * order) / DISPERSION_DIVISOR_BY_ORDER[order]
+    mean_error = errors @ mesh.volumes / mesh.volumes.sum()
+    if not mean_error * np.ptp(mesh.points, axis=0).max() > MAX_PHASE_ERROR:
+        return []
+    worst_cell = errors.argmax()
+    cells_per_wavelength = 2 * np.pi / phase_per_cell[worst_cell]
+    remedy = "Set order = 2, or refine" if order == 1 else "Refine"
+    return [
+        f"The mesh cannot carry these waves: near {_format_centre(mesh, worst_cell)} it has "
+        f"{cells_per_wavelength:.1f} cells to a wavelength, so their phase drifts. "
+        f"{remedy} the mesh."
+    ]
+
+
+def _material_of_cell(mesh: Mesh, material: MaterialField) -> IndexArray:
+    """Return the index of the material at each cell's first Gauss point."""
+    return material.material_index.reshape(len(mesh.cells), -1)[:, 0]
+
+
+def _format_centre(mesh: Mesh, cell: np.integer | int) -> str:
+    return format_point(mesh.points[mesh.cells[cell]].mean(axis=0))

@@ -1,4 +1,7 @@
-"""Hot spots: the local maxima of the von Mises stress or of the flux that are worth an engineer's attention."""
+"""Hot spots: those local maxima of the von Mises stress or the flux that deserve attention.
+
+A hot spot is a maximum that is not negligible, with a clear dip between it and every higher one.
+"""
 
 from collections.abc import Sequence
 from typing import TypedDict
@@ -7,18 +10,20 @@ import numpy as np
 
 from nhcs_fem.results.local_maxima import saddle_heights
 from nhcs_fem.results.peak_survey import PeakSurvey
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import IndexArray
 
-MOST_HOT_SPOTS = 10
-# A maximum is a hot spot of its own if every way to a higher one dips below this share of it. Along a singular edge
-# the values vary far more from cell to cell than along a fillet, and mean less.
-FINITE_DIP = 0.9
-SINGULAR_DIP = 0.5
-NEGLIGIBLE_PEAK_FRACTION = 0.1  # A maximum below this share of the finite peak is left out.
+MAX_HOT_SPOTS = 10
+# A maximum is a hot spot of its own if every path to a higher one dips below this fraction of it.
+FINITE_SADDLE_FRACTION = 0.9
+# Along a singular edge the values vary far more from cell to cell than along a fillet, and mean
+# less, so the dip must be deeper.
+SINGULAR_SADDLE_FRACTION = 0.5
+# A maximum below this fraction of the finite peak is left out.
+NEGLIGIBLE_PEAK_FRACTION = 0.1
 
 
 class HotSpot(TypedDict):
-    """A local maximum. A `singular` one is on a point or an edge where the true value is infinite."""
+    """A local maximum. It is `singular` if it is on a point or an edge of infinite true value."""
 
     value: float
     position: list[float]
@@ -26,47 +31,47 @@ class HotSpot(TypedDict):
 
 
 def find_hot_spots(survey: PeakSurvey) -> list[HotSpot]:
-    """List up to ten hot spots, highest first."""
-    corners = _hot_corners(survey)
+    """List up to `MAX_HOT_SPOTS` hot spots, highest first."""
+    corners = _choose_hot_corners(survey)
     values = survey.heights[corners].tolist()
     positions = survey.finder.positions(survey.intensity, corners).tolist()
-    kinds = survey.finder.is_singular[corners].tolist()
+    singular_flags = survey.finder.is_singular[corners].tolist()
     return [
-        HotSpot(value=value, position=position, singular=singular)
-        for value, position, singular in zip(values, positions, kinds, strict=True)
+        HotSpot(value=value, position=position, singular=is_singular)
+        for value, position, is_singular in zip(values, positions, singular_flags, strict=True)
     ]
 
 
-def _hot_corners(survey: PeakSurvey) -> Array:
+def highest_hot_spots(hot_spots: Sequence[HotSpot], count: int) -> list[HotSpot]:
+    """Take the highest few, and always the highest finite one among them."""
+    highest = list(hot_spots[:count])
+    finite = [spot for spot in hot_spots if not spot["singular"]]
+    if finite and finite[0] not in highest:
+        highest[-1] = finite[0]
+    return highest
+
+
+def _choose_hot_corners(survey: PeakSurvey) -> IndexArray:
     """Choose the corners that are hot spots, highest first.
 
-    The highest finite maximum is always among them, and singular ones take at most half of the places if there are
-    finite ones for the rest.
+    The highest finite maximum is always among them. Singular ones fill at most half of the list, if
+    there are enough finite ones for the rest.
     """
-    peaks = survey.finder
+    finder = survey.finder
     heights = survey.heights
-    saddles = saddle_heights(peaks.links, heights, survey.maximum_of)
-    maxima = np.flatnonzero(
-        survey.is_maximum & (heights > NEGLIGIBLE_PEAK_FRACTION * survey.finite_peak)
-    )
+    saddles = saddle_heights(finder.links, heights, survey.maximum_of)
+    is_notable = heights > NEGLIGIBLE_PEAK_FRACTION * survey.finite_peak
+    maxima = np.flatnonzero(survey.is_maximum & is_notable)
     maxima = maxima[np.argsort(-heights[maxima], kind="stable")]
-    singular = maxima[peaks.is_singular[maxima]]
-    finite = maxima[~peaks.is_singular[maxima]]
 
-    singular = singular[saddles[singular] < SINGULAR_DIP * heights[singular]]
-    stands_out = saddles[finite] < FINITE_DIP * heights[finite]
+    singular = maxima[finder.is_singular[maxima]]
+    singular = singular[saddles[singular] < SINGULAR_SADDLE_FRACTION * heights[singular]]
+    finite = maxima[~finder.is_singular[maxima]]
+    stands_out = saddles[finite] < FINITE_SADDLE_FRACTION * heights[finite]
     stands_out[:1] = True
     finite = finite[stands_out]
 
-    singular = singular[: max(MOST_HOT_SPOTS - len(finite), MOST_HOT_SPOTS // 2)]
-    chosen = np.concatenate([singular, finite[: MOST_HOT_SPOTS - len(singular)]])
-    return np.asarray(chosen[np.argsort(-heights[chosen], kind="stable")])
-
-
-def highest_hot_spots(hot_spots: Sequence[HotSpot], count: int) -> list[HotSpot]:
-    """Take the highest few. The highest finite one is among them, however many singular ones are above it."""
-    shown = list(hot_spots[:count])
-    finite = [spot for spot in hot_spots if not spot["singular"]]
-    if finite and finite[0] not in shown:
-        shown[-1] = finite[0]
-    return shown
+    singular = singular[: max(MAX_HOT_SPOTS - len(finite), MAX_HOT_SPOTS // 2)]
+    finite = finite[: MAX_HOT_SPOTS - len(singular)]
+    corners = np.concatenate([singular, finite])
+    return corners[np.argsort(-heights[corners], kind="stable")]

@@ -1,7 +1,12 @@
-"""Warning of a load that is narrower than the cells, where it could not be integrated."""
+"""Warnings about a load that is narrower than the cells, and so is not integrated accurately.
+
+A *feature* is a part of a load's formula that may vary abruptly, such as a narrow Gaussian.
+Quadratic elements integrate one by subdividing their cells. Where that is not done, the feature is
+only sampled at the quadrature points, which may miss it.
+"""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,73 +25,119 @@ from nhcs_fem.discrete.narrow_loads import (
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.mesh import format_rounded_point
 from nhcs_fem.mesh.simplices import measure_simplices
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray
 
-MISSED_SHARE = 0.1  # of a feature's integral, which is worth a warning
-INSTANTS = 5  # at which a travelling load is looked at
+# A larger relative error in the integral of a feature is worth a warning.
+MAX_QUADRATURE_ERROR = 0.1
+# A load that depends on time is checked at so many evenly spaced instants.
+CHECKED_INSTANT_COUNT = 5
+
+
+class _QuadratureError(NamedTuple):
+    """The relative error in the integral of a feature, and the point where it is highest."""
+
+    relative_error: float
+    position: FloatArray
 
 
 def narrow_load_warnings(discretisation: Discretisation, query: Query) -> list[str]:
-    """Warn of each load whose total is far off, because the points at which it is read do not see its shape."""
+    """Warn of each load whose total may be far off. A formula gets at most one warning."""
+    warning_by_formula = _sampled_load_warnings(discretisation, query)
+    warning_by_formula |= _subdivided_load_warnings(discretisation, query)
+    return list(warning_by_formula.values())
+
+
+def _sampled_load_warnings(discretisation: Discretisation, query: Query) -> dict[str, str]:
+    """Warn of the features that are only sampled at quadrature points, which miss their shape."""
     case = discretisation.case
     warnings = {}
-    for part in (*case.regions, *case.boundaries):
-        if discretisation.space.order == 2 and can_subdivide(case, part):
+    for subdomain in (*case.regions, *case.boundaries):
+        if discretisation.space.order == 2 and can_subdivide(case, subdomain):
             continue
-        for feature in narrow_features(case, part):
-            numbers = discretisation.check_queries([query]).scalars
-            times = (
-                np.linspace(0, case.time.end, INSTANTS)
-                if case.time and TIME in feature.names
-                else [0.0]
-            )
-            missed, position = max(
-                (
-                    _missed_share(discretisation, part, feature, {TIME: np.float64(time)} | numbers)
-                    for time in times
-                ),
-                key=lambda result: result[0],
-            )
-            if missed > MISSED_SHARE:
-                remedy = "Set order = 2, or mesh" if can_subdivide(case, part) else "Mesh"
-                warnings[feature.formula.error_context] = (
-                    f"{feature.formula.error_context} varies abruptly within the cells near {format_rounded_point(position)}, so the "
-                    f"total of that part of it is off by about {missed:.0%}. {remedy} more finely there."
+        for feature in narrow_features(case, subdomain):
+            error = _worst_quadrature_error(discretisation, query, subdomain, feature)
+            if error.relative_error > MAX_QUADRATURE_ERROR:
+                name = feature.formula.error_context
+                remedy = "Set order = 2, or mesh" if can_subdivide(case, subdomain) else "Mesh"
+                warnings[name] = (
+                    f"{name} varies abruptly within the cells near "
+                    f"{format_rounded_point(error.position)}, so the total of that part of it is "
+                    f"off by about {error.relative_error:.0%}. {remedy} more finely there."
                 )
-    if discretisation.loads.has_narrow_loads:
-        last_query = discretisation.check_queries([query]).at_time(
-            case.time.end if case.time else 0
+    return warnings
+
+
+def _subdivided_load_warnings(discretisation: Discretisation, query: Query) -> dict[str, str]:
+    """Warn of the features that even subdivision cannot resolve, at the last instant."""
+    if not discretisation.loads.has_narrow_loads:
+        return {}
+    case = discretisation.case
+    end_time = case.time.end if case.time else 0
+    queries = discretisation.check_queries([query]).at_time(end_time)
+    warnings = {}
+    for formula, position in discretisation.loads.unresolved_formulas(queries):
+        warnings[formula.error_context] = (
+            f"{formula.error_context} is too thin to integrate near "
+            f"{format_rounded_point(position)}, so its total may be far off. "
+            "Widen it and keep its total, or give it a face of its own in the mesh."
         )
-        for formula, position in discretisation.loads.unresolved_formulas(last_query):
-            warnings[formula.error_context] = (
-                f"{formula.error_context} is too thin to integrate near {format_rounded_point(position)}, so its total may be far off. "
-                "Widen it and keep its total, or give it a face of its own in the mesh."
-            )
-    return list(warnings.values())
+    return warnings
 
 
-def _missed_share(
+def _worst_quadrature_error(
+    discretisation: Discretisation, query: Query, subdomain: Subdomain, feature: Subexpression
+) -> _QuadratureError:
+    """Return a feature's largest quadrature error, over a few instants if it depends on time."""
+    time_span = discretisation.case.time
+    if time_span and TIME in feature.names:
+        times = np.linspace(0, time_span.end, CHECKED_INSTANT_COUNT)
+    else:
+        times = np.zeros(1)
+    scalars = discretisation.check_queries([query]).scalars
+    errors = [
+        _quadrature_error(discretisation, subdomain, feature, {TIME: time} | scalars)
+        for time in times
+    ]
+    return max(errors, key=lambda error: error.relative_error)
+
+
+def _quadrature_error(
     discretisation: Discretisation,
-    part: Subdomain,
+    subdomain: Subdomain,
     feature: Subexpression,
-    numbers: Mapping[str, Any],
-) -> tuple[float, Array]:
-    """Compare a feature's integral by the space's own rule with that over pieces, and say where it is highest."""
-    points = discretisation.mesh.points
-    corners = points[part.simplices]
-    sizes = measure_simplices(points, part.simplices)
-    subdivider = Subdivider(element.reference_nodes(part.dim) @ corners, sizes, part.dim)
-    pieces, survey = subdivider.resolve(subdivider.uncut_pieces, feature, numbers)
-    piece_sizes = subdivider.sizes(pieces)
-    level = median_level(survey.means, piece_sizes)
-    heights = np.abs(survey.means - level)
+    scalars: Mapping[str, Any],
+) -> _QuadratureError:
+    """Compare a feature's integral by the space's own rule with that over subdivided simplices.
 
-    places, weights = element.quadrature_rule(part.dim)
-    if discretisation.space.order == 1:
-        places = np.eye(part.dim + 1)
-        weights = np.full(part.dim + 1, 1 / (part.dim + 1))
-    seen = sizes @ (evaluate_feature(feature, places @ corners, numbers) - level) @ weights
-    missed = abs(seen - piece_sizes @ (survey.means - level)) / (
-        survey.integral(piece_sizes) + np.finfo(float).tiny
+    Both are taken above the feature's background level. `scalars` has the values of the time and
+    of the parameters.
+    """
+    points = discretisation.mesh.points
+    corners = points[subdomain.simplices]
+    measures = measure_simplices(points, subdomain.simplices)
+    nodes = element.reference_nodes(subdomain.dim) @ corners
+    subdivider = Subdivider(nodes, measures, subdomain.dim)
+    pieces, survey = subdivider.resolve(subdivider.uncut_pieces, feature, scalars)
+    piece_measures = subdivider.sizes(pieces)
+    background = median_level(survey.means, piece_measures)
+    piece_heights = survey.means - background
+    accurate_integral = piece_measures @ piece_heights
+
+    rule_points, rule_weights = _load_quadrature_rule(discretisation.space.order, subdomain.dim)
+    sampled_heights = evaluate_feature(feature, rule_points @ corners, scalars) - background
+    sampled_integral = measures @ sampled_heights @ rule_weights
+
+    scale = survey.integral(piece_measures) + np.finfo(float).tiny
+    return _QuadratureError(
+        relative_error=float(abs(sampled_integral - accurate_integral) / scale),
+        position=subdivider.centre(pieces, int(np.abs(piece_heights).argmax())),
     )
-    return float(missed), subdivider.centre(pieces, int(heights.argmax()))
+
+
+def _load_quadrature_rule(order: int, dimension: int) -> tuple[FloatArray, FloatArray]:
+    """Return the barycentric points and weights. Linear elements sample a load at the vertices."""
+    if order == 1:
+        corner_count = dimension + 1
+        return np.eye(corner_count), np.full(corner_count, 1 / corner_count)
+    points, weights = element.quadrature_rule(dimension)
+    return points, weights

@@ -1,107 +1,176 @@
-"""Natural frequencies, their shapes, and the truth about them."""
+"""The public result of a modal analysis: natural frequencies and their mode shapes."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nhcs_fem.case.problem import Problem
-from nhcs_fem.results.postprocessor import CONVERGED, PostProcessor
-from nhcs_fem.results.solution import ESTIMATE
+from nhcs_fem.results.postprocessor import PostProcessor
+from nhcs_fem.results.solution import ESTIMATED_ERROR_KEY
+from nhcs_fem.results.solve_result import CONVERGED
 from nhcs_fem.results.vtk_output import make_grid, region_tags, write_grid
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.files import PathLike
+
+if TYPE_CHECKING:
+    import meshio
 
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """Frequencies are in cycles for a unit of time, ascending. Each shape's largest motion is 1."""
+    """The lowest natural frequencies of a problem, and their mode shapes.
+
+    They solve K φ = (2π f)² M φ, for the stiffness matrix K and the mass matrix M. `modes` and
+    `Model.modes` return this object.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem that was solved. After adaptive refinement or a `move`, it has the new mesh.
+    parameters : dict
+        The value of each parameter.
+    frequencies : (modes,)
+        The f, in cycles per unit of time and in ascending order. A rigid-body mode has zero.
+    method : str
+        "linear", "quadratic", "nhcs" for a trained model, or "reference".
+    seconds : float
+        The time that the solve took.
+    status : str
+        Always "converged", since an analysis that fails raises `ConvergenceError`.
+
+    Examples
+    --------
+    A square membrane of unit wave speed has the frequencies √(m² + n²) / 2.
+
+    >>> import nhcs_fem as nhcs
+    >>> import skfem
+    >>> membrane = nhcs.Poisson(
+    ...     skfem.MeshTri().refined(3),
+    ...     order=2,
+    ...     domain={"capacity": 1},
+    ...     boundary={"all": {"value": 0}},
+    ... )
+    >>> result = nhcs.modes(membrane, count=3)
+    >>> result.frequencies.round(2).tolist()
+    [0.71, 1.12, 1.12]
+    >>> result.shapes.shape
+    (3, 81)
+    """
 
     problem: Problem
     parameters: dict[str, Any]
-    frequencies: Array
+    frequencies: FloatArray
     method: str
     seconds: float
-    _answers: tuple[PostProcessor, ...] = field(repr=False)
+    _answers: tuple[PostProcessor, ...] = field(repr=False)  # one for each mode
 
     status = CONVERGED
 
     @property
-    def shapes(self) -> Array:
-        """Shape: (modes, vertices) or (modes, vertices, dimension)."""
-        return np.array(
-            [answer.values[: len(self.problem.mesh.points)] for answer in self._answers]
-        )
+    def shapes(self) -> FloatArray:
+        """The mode shapes at the vertices, each scaled so that its largest motion is 1.
+
+        Shape: (modes, vertices) for a scalar field, or (modes, vertices, dimension) for a solid.
+        """
+        vertex_count = len(self.problem.mesh.points)
+        return np.array([mode.values[:vertex_count] for mode in self._answers])
 
     @property
     def iterations(self) -> int:
+        """The number of iterations of the eigensolver."""
         return self._answers[0].result.iterations
 
     @property
     def residual(self) -> float:
-        """The worst mode's preconditioned residual, which estimates the iteration's error in its shape."""
+        """The worst mode's preconditioned residual, which estimates the error in its shape."""
         return self._answers[0].result.residual
 
     @cached_property
     def postprocessor(self) -> PostProcessor:
-        """For the package's other modules: that of the mode which the mesh serves worst."""
-        strained = [
-            answer
-            for answer, frequency in zip(self._answers, self.frequencies, strict=True)
-            if frequency
-        ]
-        return max(strained or self._answers[:1], key=lambda answer: answer.estimate.relative_error)
+        """The post-processor of the mode with the largest error estimate. It is internal.
+
+        Rigid-body modes count only if there are no others.
+        """
+        elastic_modes = [self._answers[index] for index in np.flatnonzero(self.frequencies)]
+        candidates = elastic_modes or self._answers[:1]
+        return max(candidates, key=lambda mode: mode.estimate.relative_error)
 
     @property
     def estimated_error(self) -> float:
-        """Of the worst mode's stress or flux. Its frequency's is about half the square of this."""
+        """The relative error of the worst mode's stress or flux, in the energy norm.
+
+        The relative error of its frequency is about half the square of this.
+        """
         return self.postprocessor.estimate.relative_error
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (
-            self.postprocessor.discretisation.warnings
-            + self.postprocessor.result.warnings
-            + self.postprocessor.warnings
-        )
+        """The warnings about the case, the solve, and the accuracy of the worst mode."""
+        worst_mode = self.postprocessor
+        return worst_mode.discretisation.warnings + worst_mode.result.warnings + worst_mode.warnings
 
     def summary(self) -> dict[str, float]:
-        """The numbers that a sweep tabulates."""
+        """Collect the numbers that a sweep tabulates.
+
+        Returns
+        -------
+        dict
+            `frequency_1`, `frequency_2` and so on, and then `estimated_error`.
+        """
         numbers = [*self.frequencies.tolist(), self.estimated_error]
         return dict(zip(mode_summary_names(len(self.frequencies)), numbers, strict=True))
 
-    def to_meshio(self) -> Any:
-        """A `meshio.Mesh` with the point fields mode_1, mode_2 and so on."""
-        first = self._answers[0]
-        (shown, cells), name = first.output_mesh, first.discretisation.law.unknown_name
-        fields = {
-            f"mode_{number}": answer.field(name)[shown]
-            for number, answer in enumerate(self._answers, 1)
+    def to_meshio(self) -> "meshio.Mesh":
+        """Convert the mode shapes to a mesh with fields.
+
+        Returns
+        -------
+        meshio.Mesh
+            It has the point fields `mode_1`, `mode_2` and so on. Its cell fields are `region`, and
+            the worst mode's estimated `error`.
+        """
+        first_mode = self._answers[0]
+        nodes, cells = first_mode.output_mesh
+        unknown_name = first_mode.discretisation.law.unknown_name
+        point_data = {
+            f"mode_{number}": mode.field(unknown_name)[nodes]
+            for number, mode in enumerate(self._answers, start=1)
         }
-        in_cells = {
+        cell_data = {
             "region": region_tags(self.problem.mesh),
             "error": self.postprocessor.estimate.cell_errors,
         }
-        return make_grid(
-            first.discretisation.space.points[first.recovery.nodes[shown]], cells, fields, in_cells
-        )
+        return make_grid(first_mode.output_points, cells, point_data, cell_data)
 
     def save(self, path: PathLike) -> None:
-        """Write a .vtu or .vtk file for ParaView."""
+        """Write the fields of `to_meshio` for ParaView.
+
+        Parameters
+        ----------
+        path
+            A .vtu or .vtk file.
+
+        Raises
+        ------
+        InputError
+            If the path has another suffix, or cannot be written.
+        """
         write_grid(self.to_meshio(), path)
 
     def __repr__(self) -> str:
-        frequencies = ", ".join(f"{f:.6g}" for f in self.frequencies)
+        frequencies = ", ".join(f"{frequency:.6g}" for frequency in self.frequencies)
         return f"Modes({self.problem.physics} by {self.method}: {frequencies})"
 
 
 def modes_with_warning(modes: Modes, warning: str) -> Modes:
-    return replace(
-        modes, _answers=tuple(answer.with_warnings(warning) for answer in vars(modes)["_answers"])
-    )
+    """Return the same modes with one more warning. As a method, this would be public."""
+    postprocessors = tuple(mode.with_warnings(warning) for mode in modes._answers)  # noqa: SLF001
+    return replace(modes, _answers=postprocessors)
 
 
 def mode_summary_names(count: int) -> list[str]:
-    """The keys of a summary."""
-    return [*(f"frequency_{number}" for number in range(1, count + 1)), ESTIMATE]
+    """List the keys of `Modes.summary` for a number of modes."""
+    frequency_names = [f"frequency_{number}" for number in range(1, count + 1)]
+    return [*frequency_names, ESTIMATED_ERROR_KEY]

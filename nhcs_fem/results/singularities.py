@@ -1,274 +1,307 @@
-"""The places where a case's true stress or flux is infinite, whatever the mesh."""
+"""The singular points of a case, at which the true stress or flux is infinite.
+
+A computed value there grows with every refinement, so it must not be reported as the peak. The
+points follow from the geometry and the boundary conditions, before any solve:
+
+- a load or a support on a point or a line;
+- a re-entrant corner;
+- the end of a fixed boundary;
+- the end of a joint between two solids, or a corner of any material interface.
+
+A cell is *regular* if it is beyond the two rings of cells around every singular vertex. A *kink* is
+a re-entrant corner that is too shallow to count as singular. Ridges are as in corner_angles.py.
+"""
 
 from dataclasses import dataclass
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from nhcs_fem.case.case import Case
+from nhcs_fem.case.case import Case, RefinementOrigin
 from nhcs_fem.case.formulas.parameters import QuerySampler
-from nhcs_fem.case.subdomains import Subdomain, curved_normals, outward_normals
+from nhcs_fem.case.subdomains import Subdomain, outward_normals
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.mesh.curved.patches import Ridges
+from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import find_rows
-from nhcs_fem.physics.law import ROLLER
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.physics.keys import ROLLER
+from nhcs_fem.physics.law import Law
+from nhcs_fem.results.corner_angles import Outline, find_interface_corners, measure_outline
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 
-MARGIN = np.radians(12)  # a corner that is within this of harmless has too weak a peak to show
-LEAST_KINK = np.radians(
-    2
-)  # A shallower one raises a peak by under 1% with each halving of the cells.
-SKEWED = 0.1  # of a material's largest entry: what its mirror image may differ by
-CLAMP_ANGLE = np.radians(60)  # a solid's clamp ends in an infinite stress at any wider angle
+# A corner within this of a harmless angle has too weak a singularity to show.
+ANGLE_MARGIN = np.radians(12)
+# A shallower kink than this raises a peak by under 1% with each halving of the cells.
+MIN_KINK_ANGLE = np.radians(2)
+# Where a solid's clamp ends, the stress is infinite if the body fills a wider angle than this.
+CLAMP_CRITICAL_ANGLE = np.radians(60)
+# The same for the end of any other support.
+SUPPORT_CRITICAL_ANGLE = np.pi / 2
+# A material is symmetric about a plane if its mirror image differs by no more than this fraction of
+# its largest entry.
+MAX_ASYMMETRY = 0.1
+# So many rings of cells around a singular vertex are polluted by it.
+POLLUTED_RING_COUNT = 2
+
 _RE_ENTRANT = "a re-entrant corner"
 
 
 @dataclass(frozen=True)
 class Singularity:
-    """Vertices of one kind."""
+    """The singular vertices of one kind, with the words that a warning uses for them."""
 
-    vertices: Array
+    vertices: IndexArray
     description: str
     remedy: str
 
 
 @dataclass(frozen=True)
 class SingularityMap:
-    """What a case's geometry says, whatever the query."""
+    """Where a case is singular, whatever the query.
+
+    Attributes
+    ----------
+    kinds
+        The kinds of singularity, with their vertices.
+    kind_of : (vertices,)
+        The index of each vertex's first kind, or len(kinds) if it is not singular.
+    is_near_singular : (vertices,)
+        Whether each vertex is within two cells of a singular one.
+    is_regular_cell : (cells,)
+        Whether each cell is beyond those two rings. After adaptive refinement, the rings are those
+        of the initial mesh.
+    through_thickness_cells
+        The cells that reach from side to side: all their vertices are on the boundary.
+    kink_angles : (vertices,)
+        The angle of any kink at each vertex, or zero.
+    """
 
     kinds: list[Singularity]
-    kind_of: Array  # each vertex's first kind, or one past the last
-    is_near_singular: Array  # whether each vertex is within two cells of a singular one
-    is_regular_cell: (
-        Array  # whether each cell is beyond those two rings, as the first mesh had them
-    )
-    through_thickness_cells: Array  # the cells that reach from side to side
-    kink_angles: Array  # at each vertex, the angle of a re-entrant edge that is too shallow to count as singular; or zero
+    kind_of: IndexArray
+    is_near_singular: BoolArray
+    is_regular_cell: BoolArray
+    through_thickness_cells: IndexArray
+    kink_angles: FloatArray
 
     @property
-    def is_singular(self) -> Array:
-        return np.asarray(self.kind_of < len(self.kinds))
+    def is_singular(self) -> BoolArray:
+        """Whether each vertex is singular."""
+        return self.kind_of < len(self.kinds)
 
-
-_kept: WeakKeyDictionary[Case, SingularityMap] = WeakKeyDictionary()
+    def singularity_at(self, vertex: int) -> Singularity:
+        """Return the first kind that a singular vertex belongs to."""
+        return self.kinds[self.kind_of[vertex]]
 
 
 def singularity_map(case: Case) -> SingularityMap:
-    """Worked out once for each case."""
-    if case not in _kept:
-        mesh = case.mesh
-        outline = _outline(case)
-        kinds = singularities(case, outline)
-        kind_of = np.full(len(mesh.points), len(kinds))
-        for index, kind in reversed(list(enumerate(kinds))):
-            kind_of[kind.vertices] = index
-        near = kind_of < len(kinds)
-        for _ in range(2):
-            ringed = np.asarray(near[mesh.cells].any(axis=1))
-            near[mesh.cells[ringed]] = True
-        ordinary = ~ringed
-        if case.origin:
-            ordinary = singularity_map(case.origin.case).is_regular_cell[case.origin.ancestor_cells]
-            is_creased = _creased_cells(
-                case, ordinary & (kind_of[mesh.cells] < len(kinds)).any(axis=1)
-            )
-            ordinary &= ~is_creased
-            creased = np.unique(mesh.cells[is_creased])
-            if len(creased):
-                kind_of[creased] = np.minimum(
-                    kind_of[creased], [kind.description for kind in kinds].index(_RE_ENTRANT)
-                )
-        spanning = np.flatnonzero(mesh.is_boundary_vertex[mesh.cells].all(axis=1))
-        _kept[case] = SingularityMap(
-            kinds, kind_of, near, ordinary, spanning, _kinks(case, outline)
-        )
-    return _kept[case]
+    """Return the singular points of a case. They are found once, and kept in its set-up."""
+    return case.setup.get("singularity map", lambda: _build_singularity_map(case))
 
 
-def _creased_cells(case: Case, at_new_crease: Array) -> Array:
-    """Tell which cells come from a cell of the first mesh in which refinement has found a re-entrant crease.
+def kink_exponents(case: Case) -> FloatArray:
+    """Return, at each vertex, the power p by which the value at a distance r goes as r^(−p).
 
-    The surfaces that are fitted to two slivers of a first-order file may be tangent at the middle of their common edge,
-    and far from it at one end. The stress there grows without limit, as at any other sharp edge.
-    """
-    assert case.origin
-    first, ancestors = case.origin
-    if first.mesh.is_second_order:
-        return np.zeros(len(ancestors), dtype=bool)
-    return np.isin(ancestors, ancestors[at_new_crease])
-
-
-class _Outline(NamedTuple):
-    """The facets of the boundary, the ridges between them, and the angle that the body fills at each ridge."""
-
-    boundary: Subdomain
-    ridges: Ridges
-    angles: Array
-
-
-def _outline(case: Case) -> _Outline | None:
-    """Measure the boundary's angles. A surface in space has none that count."""
-    mesh = case.mesh
-    outer = np.flatnonzero(mesh.cells_per_facet == 1)
-    if mesh.is_surface_in_space or not len(outer):
-        return None
-    boundary = Subdomain("", mesh.facets[0][outer], mesh.cell_of_facet[outer], {})
-    ridges = Ridges.from_facets(boundary.simplices, mesh.coordinates)
-    return _Outline(boundary, ridges, _inner_angles(case, boundary, ridges))
-
-
-def kink_exponents(case: Case) -> Array:
-    """Give, at each vertex on a kink of angle θ, the power p by which the value at a distance r goes as r^(-p).
-
-    For a small angle, it is θ / π for a flux. By Williams' equation for a wedge, it is twice that for a stress.
+    At a kink of a small angle θ, it is θ / π for a flux. By Williams' equation for a wedge, it is
+    twice that for a stress.
     """
     factor = 2 if case.law.dofs_per_node > 1 else 1
-    return np.asarray(factor * singularity_map(case).kink_angles / np.pi)
+    return factor * singularity_map(case).kink_angles / np.pi
 
 
-def _kinks(case: Case, outline: _Outline | None) -> Array:
-    kinks = np.zeros(len(case.mesh.points))
+def _build_singularity_map(case: Case) -> SingularityMap:
+    mesh = case.mesh
+    outline = measure_outline(case)
+    kinds = _find_singularities(case, outline)
+    kind_of = np.full(len(mesh.points), len(kinds))
+    for index in reversed(range(len(kinds))):
+        kind_of[kinds[index].vertices] = index
+    is_singular = kind_of < len(kinds)
+    is_near_singular, is_polluted_cell = _grow_rings(mesh, is_singular)
+
+    if case.origin is None:
+        is_regular_cell = ~is_polluted_cell
+    else:
+        initial_map = singularity_map(case.origin.case)
+        is_regular_cell = initial_map.is_regular_cell[case.origin.ancestor_cells]
+        has_new_singularity = is_regular_cell & is_singular[mesh.cells].any(axis=1)
+        is_creased = _find_creased_cells(case.origin, has_new_singularity)
+        is_regular_cell &= ~is_creased
+        creased_vertices = np.unique(mesh.cells[is_creased])
+        if len(creased_vertices):
+            re_entrant = [kind.description for kind in kinds].index(_RE_ENTRANT)
+            kind_of[creased_vertices] = np.minimum(kind_of[creased_vertices], re_entrant)
+
+    return SingularityMap(
+        kinds=kinds,
+        kind_of=kind_of,
+        is_near_singular=is_near_singular,
+        is_regular_cell=is_regular_cell,
+        through_thickness_cells=np.flatnonzero(mesh.is_boundary_vertex[mesh.cells].all(axis=1)),
+        kink_angles=_kink_angles(mesh, outline),
+    )
+
+
+def _grow_rings(mesh: Mesh, is_singular: BoolArray) -> tuple[BoolArray, BoolArray]:
+    """Tell which vertices, and which cells, are in the polluted rings around singular vertices."""
+    is_polluted_vertex = is_singular.copy()
+    for _ in range(POLLUTED_RING_COUNT):
+        is_polluted_cell = np.asarray(is_polluted_vertex[mesh.cells].any(axis=1))
+        is_polluted_vertex[mesh.cells[is_polluted_cell]] = True
+    return is_polluted_vertex, is_polluted_cell
+
+
+def _find_creased_cells(origin: RefinementOrigin, has_new_singularity: BoolArray) -> BoolArray:
+    """Tell which cells descend from one in which refinement has revealed a re-entrant crease.
+
+    The surfaces that are fitted to two slivers of a first-order file may be tangent at the middle
+    of their common edge, and far from it at one end. The stress there grows without limit, as at
+    any other sharp edge.
+    """
+    ancestors = origin.ancestor_cells
+    if origin.case.mesh.is_second_order:
+        return np.zeros(len(ancestors), dtype=bool)
+    return np.isin(ancestors, ancestors[has_new_singularity])
+
+
+def _kink_angles(mesh: Mesh, outline: Outline | None) -> FloatArray:
+    """Return the largest angle of a kink at each vertex, or zero."""
+    angles = np.zeros(len(mesh.points))
     if outline:
-        excess = outline.angles - np.pi
-        is_kink = (excess > LEAST_KINK) & (excess <= MARGIN)
-        np.maximum.at(kinks, outline.ridges.vertices[is_kink], excess[is_kink, None])
-    return kinks
+        turns = outline.angles - np.pi
+        is_kink = (turns > MIN_KINK_ANGLE) & (turns <= ANGLE_MARGIN)
+        np.maximum.at(angles, outline.ridges.vertices[is_kink], turns[is_kink, None])
+    return angles
 
 
-def singularities(case: Case, outline: _Outline | None) -> list[Singularity]:
-    """List those that the geometry and the tables show."""
-    mesh, law = case.mesh, case.law
-    found = [
-        Singularity(
-            case.singular_vertices, "a load or support on a point or line", "Spread it over an area"
-        )
-    ]
+def _find_singularities(case: Case, outline: Outline | None) -> list[Singularity]:
+    """List the singular vertices by kind. A vertex of several kinds is reported as the first."""
+    point_conditions = Singularity(
+        case.singular_vertices, "a load or support on a point or line", "Spread it over an area"
+    )
     if outline is None:
-        return found
-    boundary, ridges, angles = outline
-    facets = boundary.simplices
-    cells = boundary.cells
-    held, supported = (
-        np.zeros((len(facets), law.dofs_per_node + 1), dtype=bool),
-        np.zeros(len(facets), dtype=bool),
-    )
-    for part in case.boundaries:
-        if law.constraint_keys(part.expressions):
-            components = np.array(
-                [
-                    *law.dirichlet_components(part.expressions),
-                    *[law.dofs_per_node] * (ROLLER in part.expressions),
-                ],
-                np.int64,
-            )
-            if part.dim == mesh.dimension - 1:
-                rows = find_rows(facets, np.sort(part.simplices, axis=1))
-            elif part.dim == 0:  # The facets of a fixed node set are a part of their own.
-                continue
-            else:
-                rows = np.flatnonzero(np.isin(facets, part.simplices).all(axis=1))
-            held[rows[rows >= 0, None], components] = supported[rows[rows >= 0]] = True
-    counts = held[ridges.facet_pairs].sum(axis=2)
-    changes = np.not_equal(*held[ridges.facet_pairs.T]).any(axis=1)
-    contracts = any(
-        region.expressions["poisson"][0].text != "0.0"
-        for region in case.regions
-        if "poisson" in region.expressions
-    )
-    clamped = contracts & (counts.max(axis=1) >= law.dofs_per_node) & (counts.min(axis=1) == 0)
-    if not law.is_diagonal:
-        clamped |= (_skewed(case, boundary)[ridges.facet_pairs] & (counts > 0)).any(axis=1)
-    clamp_ends = changes & (angles > np.where(clamped, CLAMP_ANGLE, np.pi / 2) + MARGIN)
-    materials = (
-        np.not_equal(*case.material_index[cells[ridges.facet_pairs.T]])
-        & (law.dofs_per_node > 1)
-        & ~supported[ridges.facet_pairs].any(axis=1)
-    )
-    kinds = (
-        (angles > np.pi + MARGIN, _RE_ENTRANT, "Give it its real radius"),
-        (clamp_ends, "the end of a held boundary", "Model the real support"),
-        (materials, "the end of a joint between two materials", "Model the real joint"),
-    )
-    found += [
-        Singularity(np.unique(ridges.vertices[chosen]), what, mend) for chosen, what, mend in kinds
-    ]
+        return [point_conditions]
+
+    is_fixed, is_supported = _find_facet_supports(case, outline.boundary)
+    ridge_vertices = outline.ridges.vertices
+    re_entrant_corners = np.unique(ridge_vertices[outline.angles > np.pi + ANGLE_MARGIN])
+    support_ends = np.unique(ridge_vertices[_is_singular_support_end(case, outline, is_fixed)])
+    joint_ends = np.unique(ridge_vertices[_is_free_joint_end(case, outline, is_supported)])
+    interface_corners = find_interface_corners(case, min_turn=2 * ANGLE_MARGIN)
     return [
-        *found,
+        point_conditions,
+        Singularity(re_entrant_corners, _RE_ENTRANT, "Give it its real radius"),
+        Singularity(support_ends, "the end of a fixed boundary", "Model the real support"),
+        Singularity(joint_ends, "the end of a joint between two materials", "Model the real joint"),
         Singularity(
-            _interface_corners(case), "a corner of a material interface", "Give it its real radius"
+            interface_corners, "a corner of a material interface", "Give it its real radius"
         ),
     ]
 
 
-def _skewed(case: Case, boundary: Subdomain) -> Array:
-    """Whether each facet is no plane of its material's symmetry. A support there ends as a clamp does."""
-    d, law, normals = Discretisation(case), case.law, outward_normals(case.mesh, boundary)
-    queries = d.check_queries([None, *QuerySampler(case.parameters, 0).draw(1)]).at_time(
-        0, lambda _: np.ones((1, 1))
+def _find_facet_supports(case: Case, boundary: Subdomain) -> tuple[BoolArray, BoolArray]:
+    """Find how each facet of the boundary is constrained.
+
+    Returns
+    -------
+    is_fixed : (facets, dofs per node + 1)
+        Whether each component has a Dirichlet condition. The last column is for a roller.
+    is_supported : (facets,)
+        Whether the facet has any constraint, which may also be a periodic tie.
+    """
+    law = case.law
+    facets = boundary.simplices
+    is_fixed = np.zeros((len(facets), law.dofs_per_node + 1), dtype=bool)
+    is_supported = np.zeros(len(facets), dtype=bool)
+    for subdomain in case.boundaries:
+        if not law.constraint_keys(subdomain.expressions):
+            continue
+        if subdomain.dim == case.mesh.dimension - 1:
+            rows = find_rows(facets, np.sort(subdomain.simplices, axis=1))
+            rows = rows[rows >= 0]
+        elif subdomain.dim == 0:
+            continue  # The facets that a fixed node set stands for are a subdomain of their own.
+        else:
+            rows = np.flatnonzero(np.isin(facets, subdomain.simplices).all(axis=1))
+        for component in law.dirichlet_components(subdomain.expressions):
+            is_fixed[rows, component] = True
+        if ROLLER in subdomain.expressions:
+            is_fixed[rows, -1] = True
+        is_supported[rows] = True
+    return is_fixed, is_supported
+
+
+def _is_singular_support_end(case: Case, outline: Outline, is_fixed: BoolArray) -> BoolArray:
+    """Tell at which ridges the Dirichlet conditions change, with an angle that makes it singular.
+
+    A *clamp* prevents the body from contracting sideways, and is singular at narrower angles.
+    """
+    law = case.law
+    facet_pairs = outline.ridges.facet_pairs
+    first_facets, second_facets = facet_pairs.T
+    conditions_change = (is_fixed[first_facets] != is_fixed[second_facets]).any(axis=1)
+
+    fixed_counts = np.count_nonzero(is_fixed[facet_pairs], axis=2)
+    is_clamp_end = np.zeros(len(facet_pairs), dtype=bool)
+    if _has_poisson_effect(case):
+        is_clamp_end = (fixed_counts.max(axis=1) >= law.dofs_per_node) & (
+            fixed_counts.min(axis=1) == 0
+        )
+    if not law.is_diagonal:
+        is_asymmetric = _is_material_asymmetric(case, outline.boundary)
+        is_clamp_end |= (is_asymmetric[facet_pairs] & (fixed_counts > 0)).any(axis=1)
+    critical_angles = np.where(is_clamp_end, CLAMP_CRITICAL_ANGLE, SUPPORT_CRITICAL_ANGLE)
+    return conditions_change & (outline.angles > critical_angles + ANGLE_MARGIN)
+
+
+def _has_poisson_effect(case: Case) -> bool:
+    """Tell whether any region has a Poisson's ratio that is not plainly zero."""
+    return any(
+        region.expressions["poisson"][0].text != "0.0"
+        for region in case.regions
+        if "poisson" in region.expressions
     )
+
+
+def _is_free_joint_end(case: Case, outline: Outline, is_supported: BoolArray) -> BoolArray:
+    """Tell at which ridges the joint between two solids meets a boundary without supports."""
+    facet_pairs = outline.ridges.facet_pairs
+    if case.law.dofs_per_node == 1:
+        return np.zeros(len(facet_pairs), dtype=bool)
+    first_materials, second_materials = case.material_index[outline.boundary.cells[facet_pairs.T]]
+    return (first_materials != second_materials) & ~is_supported[facet_pairs].any(axis=1)
+
+
+def _is_material_asymmetric(case: Case, boundary: Subdomain) -> BoolArray:
+    """Tell which facets are no plane of symmetry of their material.
+
+    Any support on such a facet ends as a clamp does. The material is that of the default query and
+    of one sampled query. If those cannot be evaluated, every facet counts as asymmetric.
+    """
+    discretisation = Discretisation(case)
+    normals = outward_normals(case.mesh, boundary)
+    queries = discretisation.check_queries([None, *QuerySampler(case.parameters, 0).draw(1)])
+    queries = queries.at_time(0, lambda _: np.ones((1, 1)))
     try:
-        material = d.evaluate_material(queries)[0][d.material_index[boundary.cells]]
+        material, _ = discretisation.evaluate_material(queries)
     except InputError:
         return np.ones(len(normals), dtype=bool)
-    normals = np.pad(normals, ((0, 0), (0, law.strain_operator.shape[2] - normals.shape[1])))
-    mirror = np.eye(normals.shape[1]) - 2 * normals[:, :, None] * normals[:, None]
-    own = (
-        mirror[:, : law.dofs_per_node, : law.dofs_per_node]
-        if law.dofs_per_node > 1
-        else np.ones((1, 1, 1))
-    )
-    units = law.gradient_from_strain(np.eye(len(law.strain_operator)))
-    turn = law.strain_from_gradient(own[:, None] @ units @ mirror[:, None])[:, None]
-    matrix = law.constitutive_matrix(material.swapaxes(1, 2))
-    change = np.abs(turn @ matrix @ turn.swapaxes(2, 3) - matrix).max(axis=(2, 3)) / matrix.max(
-        axis=(2, 3)
-    )
-    return np.asarray(change.max(axis=1) > SKEWED)
+    facet_material = material[discretisation.material_index[boundary.cells]]
+
+    # The shape of these matrices is (facets, queries, strains, strains).
+    stiffness = case.law.constitutive_matrix(facet_material.swapaxes(1, 2))
+    reflection = _strain_reflections(case.law, normals)[:, None]
+    mirrored = reflection @ stiffness @ reflection.swapaxes(2, 3)
+    asymmetry = np.abs(mirrored - stiffness).max(axis=(2, 3)) / stiffness.max(axis=(2, 3))
+    return asymmetry.max(axis=1) > MAX_ASYMMETRY
 
 
-def _inner_angles(case: Case, boundary: Subdomain, ridges: Ridges) -> Array:
-    """The angle that the body fills at each ridge of its boundary."""
-    x, facets, straight = (
-        case.mesh.coordinates,
-        boundary.simplices,
-        outward_normals(case.mesh, boundary),
-    )
-    places, curves = x[ridges.vertices].mean(axis=1), case.curves
-    middles = curves.true_midpoints(x, ridges.vertices)
-    first, second = (
-        curved_normals(curves, facets[side], straight[side], middles)
-        for side in ridges.facet_pairs.T
-    )
-    turns = np.arccos(np.clip((first * second).sum(axis=1), -1, 1))
-    rises = (
-        (x[facets[ridges.facet_pairs[:, 1]]].mean(axis=1) - places)
-        * straight[ridges.facet_pairs[:, 0]]
-    ).sum(axis=1)
-    crack = (
-        (turns > 3)
-        & (np.equal(*boundary.cells[ridges.facet_pairs.T]) == 0)
-        & (np.abs(rises) < 1e-9 * np.ptp(x))
-    )
-    return np.asarray(np.pi + np.where((rises > 0) | crack, turns, -turns))
-
-
-def _interface_corners(case: Case) -> Array:
-    mesh, material = case.mesh, case.material_index
-    if not material.any():
-        return np.empty(0, np.int64)
-    between = np.unique(
-        mesh.facets[1][material[mesh.cell_of_facet[mesh.facets[1]]] != material[:, None]]
-    )
-    if not len(between):
-        return between
-    facets = mesh.facets[0][between]
-    ridges = Ridges.from_facets(facets, mesh.coordinates)
-    straight = outward_normals(mesh, Subdomain("", facets, mesh.cell_of_facet[between], {}))
-    places = case.curves.true_midpoints(mesh.coordinates, ridges.vertices)
-    first, second = (
-        curved_normals(case.curves, facets[side], straight[side], places)
-        for side in ridges.facet_pairs.T
-    )
-    return np.unique(ridges.vertices[np.abs((first * second).sum(axis=1)) < np.cos(2 * MARGIN)])
+def _strain_reflections(law: Law, normals: FloatArray) -> FloatArray:
+    """Return the matrices that mirror a strain in some planes: (planes, strains, strains)."""
+    axis_count = law.strain_operator.shape[2]
+    normals = np.pad(normals, ((0, 0), (0, axis_count - normals.shape[1])))
+    mirrors = np.eye(axis_count) - 2 * normals[:, :, None] * normals[:, None]
+    if law.dofs_per_node > 1:
+        component_mirrors = mirrors[:, : law.dofs_per_node, : law.dofs_per_node]
+    else:
+        component_mirrors = np.ones((1, 1, 1))
+    unit_gradients = law.gradient_from_strain(np.eye(len(law.strain_operator)))
+    return law.strain_from_gradient(component_mirrors[:, None] @ unit_gradients @ mirrors[:, None])

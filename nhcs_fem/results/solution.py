@@ -1,4 +1,4 @@
-"""An answer, the truth about it, and the fields that follow from it."""
+"""The public result of a solve: its values, its derived fields, and how far to trust them."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,154 +10,280 @@ import numpy as np
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
 from nhcs_fem.results.hot_spots import HotSpot, find_hot_spots
-from nhcs_fem.results.postprocessor import PostProcessor, SolveResult
-from nhcs_fem.results.time_history import LARGEST, TIME_COLUMN, reading_names
+from nhcs_fem.results.postprocessor import PostProcessor
+from nhcs_fem.results.series_writer import MAX_ABS_COLUMN, TIME_COLUMN
+from nhcs_fem.results.solve_result import SolveResult
+from nhcs_fem.results.time_history import probe_and_reaction_names
 from nhcs_fem.results.vtk_output import make_grid, region_tags, write_grid
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import InputError
 from nhcs_fem.utils.files import PathLike
 
-FINITE_PEAK_KEY, ESTIMATE, EVER = "finite_peak", "estimated_error", "max_abs_ever"
+if TYPE_CHECKING:
+    import meshio
+    import pyvista
+    import skfem
+
+# Keys of a solution's summary.
+FINITE_PEAK_KEY = "finite_peak"
+ESTIMATED_ERROR_KEY = "estimated_error"
+MAX_ABS_EVER_KEY = "max_abs_ever"
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The answer to one query. A transient one describes the last instant, and has a `history`."""
+    """The solution of a problem for one set of parameter values.
+
+    `solve`, `solve_reference` and `Model.solve` return this object. The stress or flux, its peaks,
+    the error estimate and the warnings are computed when they are first asked for. A transient
+    solution describes the last instant, and has a `history` of the others.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem that was solved. After adaptive refinement or a `move`, it has the new mesh.
+    parameters : dict
+        The value of each parameter.
+    values : (vertices,) or (vertices, dimension)
+        The temperature or the displacement at the mesh's vertices, in float64, at either order.
+    method : str
+        "linear", "quadratic", "nhcs" for a trained model, or "reference".
+    status : str
+        "converged", or "fixed steps" for a model that was trained by the paper's recipe.
+    iterations : int
+        The number of iterations of the solver.
+    residual : float
+        The relative residual after the last of them.
+    seconds : float
+        The time that the solve took.
+
+    Examples
+    --------
+    A unit square is pulled along x by a traction of 10.
+
+    >>> import nhcs_fem as nhcs
+    >>> import skfem
+    >>> plate = nhcs.Elasticity(
+    ...     skfem.MeshTri().refined(2),
+    ...     domain={"young": 200, "poisson": 0.25},
+    ...     boundary={
+    ...         "left": {"where": "x < 1e-9", "ux": 0},
+    ...         "bottom": {"where": "y < 1e-9", "uy": 0},
+    ...         "right": {"where": "x > 1 - 1e-9", "traction": [10, 0]},
+    ...     },
+    ...     probes={"corner": [1, 1]},
+    ... )
+    >>> solution = nhcs.solve(plate)
+    >>> solution.probes["corner"].round(4).tolist()
+    [0.05, -0.0125]
+    >>> round(float(solution.reactions["left"][0]), 3)
+    -10.0
+    >>> round(solution.finite_peak, 3)
+    10.0
+    >>> solution.field("stress").shape
+    (25, 6)
+    >>> solution.save("plate.vtu")
+    """
 
     problem: Problem
     parameters: dict[str, Any]
-    values: Array  # (vertices,) or (vertices, dimension), float64
-    method: str  # "linear", "quadratic", "nhcs" or "reference"
+    values: FloatArray
+    method: str
     status: str
     iterations: int
     residual: float
     seconds: float
     _answer: PostProcessor = field(repr=False)
 
-    if TYPE_CHECKING:
-
-        @property
-        def postprocessor(self) -> PostProcessor: ...
-
-    def __post_init__(self) -> None:
-        vars(self)["postprocessor"] = (
-            self._answer
-        )  # for the package's other modules, and no part of the public class
+    @property
+    def postprocessor(self) -> PostProcessor:
+        """What derives everything below. It is internal, and may change in any release."""
+        return self._answer
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """About the case, the solve and the answer's accuracy. The last are worked out when first asked for."""
+        """The warnings about the case, about the solve, and about the solution's accuracy."""
+        postprocessor = self.postprocessor
         return (
-            self._answer.discretisation.steady_warnings
-            + self._answer.result.warnings
-            + self._answer.warnings
+            postprocessor.discretisation.steady_warnings
+            + postprocessor.result.warnings
+            + postprocessor.warnings
         )
 
     @property
     def estimated_error(self) -> float:
-        """The relative error of the stress or flux, in the energy norm."""
-        return self._answer.estimate.relative_error
+        """The estimated relative error of the stress or the flux, in the energy norm."""
+        return self.postprocessor.estimate.relative_error
 
     @property
     def finite_peak(self) -> float:
-        """The highest von Mises stress or flux that is away from singular points or at a hot spot that is not one."""
-        return self._answer.finite_peak
+        """The highest von Mises stress or flux that is not due to a singular point.
+
+        At a singular point, such as a sharp inner corner, the true value is infinite. This is the
+        highest value that is either away from such points or at a hot spot that is not singular.
+        """
+        return self.postprocessor.finite_peak
 
     @property
     def hot_spots(self) -> list[HotSpot]:
-        """Up to ten local maxima of that, highest first. Each is a dict of `value`, `position` and `singular`."""
-        if not self._answer.is_strained:  # Its maxima are only noise.
+        """Up to ten local maxima of the von Mises stress or the flux, highest first.
+
+        Each is a dict of its `value`, its `position` as [x, y, z], and whether it is `singular`. A
+        body without strain has none, since its maxima are only noise.
+        """
+        if not self.postprocessor.is_strained:
             return []
-        return find_hot_spots(self._answer.peak_survey)
+        return find_hot_spots(self.postprocessor.peak_survey)
 
     @property
     def peak_error(self) -> float | None:
-        """The estimated relative error of the peak that refinement for `peak_accuracy` left; otherwise None."""
-        return self._answer.result.peak_error
+        """The peak's estimated relative error after refinement for `peak_accuracy`, or None."""
+        return self.postprocessor.result.peak_error
 
     @cached_property
-    def reactions(self) -> dict[str, Array]:
-        """For each held group, the total force on the body or the total inflow. Shaped as one row of `values`."""
-        constraints, shape = self._answer.discretisation.constraints, self.values.shape[1:]
-        totals = (constraints.reaction_matrix @ self._answer.result.reaction_forces).reshape(
-            len(constraints.labels), *shape
-        )
+    def reactions(self) -> dict[str, FloatArray]:
+        """The total force on the body, or the total inflow, at each group that is a support.
+
+        Each is shaped as one row of `values`.
+        """
+        constraints = self.postprocessor.discretisation.constraints
+        totals = constraints.reaction_matrix @ self.postprocessor.result.reaction_forces
+        totals = totals.reshape(len(constraints.labels), *self.values.shape[1:])
         return dict(zip(constraints.labels, totals, strict=True))
 
     @cached_property
-    def probes(self) -> dict[str, Array]:
-        """The value at each of the problem's probes."""
-        answer = self._answer
-        return {
-            label: row.data @ answer.values[row.col]
-            for label, row in answer.discretisation.probe_matrices.items()
-        }
+    def probes(self) -> dict[str, FloatArray]:
+        """The solution at each of the problem's probes, shaped as one row of `values`."""
+        nodal_values = self.postprocessor.values
+        probe_matrices = self.postprocessor.discretisation.probe_matrices
+        return {label: row.data @ nodal_values[row.col] for label, row in probe_matrices.items()}
 
     @property
-    def times(self) -> Array:
-        """0 and the end of each step; empty if the case is steady."""
-        return self._columns.get(TIME_COLUMN, np.empty(0))
+    def times(self) -> FloatArray:
+        """The time 0 and the end of each time step. It is empty for a steady case."""
+        return self._history_columns.get(TIME_COLUMN, np.empty(0))
 
     @property
-    def history(self) -> dict[str, Array]:
-        """The probes, reactions and largest value at those times, named as in `summary`; and a solid's energies."""
-        return {name: column for name, column in self._columns.items() if name != TIME_COLUMN}
+    def history(self) -> dict[str, FloatArray]:
+        """The probes, the reactions and the largest value at each of the `times`.
+
+        They are named as in `summary`. A solid also has its `kinetic_energy` and `strain_energy`.
+        The dict is empty for a steady case.
+        """
+        columns = self._history_columns
+        return {name: column for name, column in columns.items() if name != TIME_COLUMN}
 
     @cached_property
-    def _columns(self) -> dict[str, Array]:
-        return self._answer.result.history.columns if self._answer.result.history else {}
+    def _history_columns(self) -> dict[str, FloatArray]:
+        history = self.postprocessor.result.history
+        return history.columns if history else {}
 
-    def field(self, name: str) -> Array:
-        """A point field of the VTK file, at the vertices. On an interface it is the first material's."""
-        return self._answer.field(name)[: len(self.values)]
+    def field(self, name: str) -> FloatArray:
+        """Return one of the point fields of the VTK file, at the vertices.
+
+        Parameters
+        ----------
+        name
+            "u" or "flux" for a scalar problem. For a solid, "displacement", "stress", "strain" or
+            "von_mises", and "velocity" if it is transient.
+
+        Returns
+        -------
+        (vertices,), (vertices, 3) or (vertices, 6)
+            A vector is along x, y and z, and a tensor has the order XX YY ZZ XY YZ XZ. On an
+            interface between materials, the value is that of the first material.
+
+        Raises
+        ------
+        InputError
+            If the solution has no field of that name.
+        """
+        return self.postprocessor.field(name)[: len(self.values)]
 
     def summary(self) -> dict[str, float]:
-        """The numbers that a sweep tabulates: the largest values, the probes, the reactions, the peak, the estimate."""
-        answer, (shown, _) = self._answer, self._answer.output_mesh
-        values = (
-            answer.values[answer.recovery.nodes[shown]]
-            if answer.discretisation.space.order == 2
-            else self.values
-        )
-        numbers = [max(values.max(), -values.min())]
-        if values.ndim == 2:
-            numbers += [
-                np.sqrt(np.max(sum(part**2 for part in values.T))),
-                answer.intensity[shown].max(),
-            ]
-        totals = [
-            *map(np.ravel, (*self.probes.values(), *self.reactions.values())),
+        """Collect the numbers that a sweep tabulates.
+
+        Returns
+        -------
+        dict
+            First comes `max_abs`, the largest component of the values, and for a solid
+            `max_displacement` and `max_von_mises`. Each component of each probe and reaction
+            follows, as in `probe_tip_x`, and then `finite_peak` and `estimated_error`. A transient
+            solution ends with `max_abs_ever`, over all its steps.
+        """
+        readings = [*self.probes.values(), *self.reactions.values()]
+        numbers = [
+            self._largest_values(),
+            *(np.ravel(reading) for reading in readings),
             [self.finite_peak, self.estimated_error],
-            [self.history[LARGEST].max()] if self.problem.case.time else [],
         ]
-        return dict(
-            zip(
-                summary_names(answer.discretisation),
-                np.concatenate([numbers, *totals]).tolist(),
-                strict=True,
-            )
-        )
+        if self.problem.case.time:
+            numbers.append([self.history[MAX_ABS_COLUMN].max()])
+        names = summary_names(self.postprocessor.discretisation)
+        return dict(zip(names, np.concatenate(numbers).tolist(), strict=True))
 
-    def to_meshio(self) -> Any:
-        """A `meshio.Mesh` with every field. The vertices come first, and an interface's nodes again at the end."""
-        answer, (shown, cells) = self._answer, self._answer.output_mesh
-        points = answer.discretisation.space.points[answer.recovery.nodes[shown]]
-        fields = {name: answer.field(name)[shown] for name in answer.field_names}
-        in_cells = {
+    def _largest_values(self) -> list[float]:
+        """Compute the first numbers of `summary`, over the nodes that the VTK file has."""
+        postprocessor = self.postprocessor
+        nodes = postprocessor.output_mesh.nodes
+        if postprocessor.discretisation.space.order == 2:
+            values = postprocessor.values[postprocessor.recovery.nodes[nodes]]
+        else:
+            values = self.values
+        max_abs = max(values.max(), -values.min())
+        if values.ndim == 1:
+            return [max_abs]
+        squared_lengths = sum(component**2 for component in values.T)
+        return [max_abs, np.sqrt(np.max(squared_lengths)), postprocessor.intensity[nodes].max()]
+
+    def to_meshio(self) -> "meshio.Mesh":
+        """Convert the solution to a mesh with all its fields.
+
+        Returns
+        -------
+        meshio.Mesh
+            Its points begin with the vertices. The nodes of an interface between materials come
+            again at the end, so that the stress can jump there. The point fields are those of
+            `field`. The cell fields are the `region` tag, the estimated `error`, and the `peak` of
+            the von Mises stress or the flux.
+        """
+        postprocessor = self.postprocessor
+        nodes, cells = postprocessor.output_mesh
+        point_data = {name: postprocessor.field(name)[nodes] for name in postprocessor.field_names}
+        cell_data = {
             "region": region_tags(self.problem.mesh),
-            "error": answer.estimate.cell_errors,
-            "peak": answer.cell_peaks,
+            "error": postprocessor.estimate.cell_errors,
+            "peak": postprocessor.cell_peaks,
         }
-        return make_grid(points, cells, fields, in_cells)
+        return make_grid(postprocessor.output_points, cells, point_data, cell_data)
 
-    def to_pyvista(self) -> Any:
-        """A `pyvista.UnstructuredGrid` with every field."""
+    def to_pyvista(self) -> "pyvista.UnstructuredGrid":
+        """Convert the solution to a PyVista grid.
+
+        Returns
+        -------
+        pyvista.UnstructuredGrid
+            It has the points, cells and fields of `to_meshio`.
+        """
         import pyvista
 
         return pyvista.from_meshio(self.to_meshio())
 
-    def to_skfem(self) -> tuple[Any, Array]:
-        """A scikit-fem basis of linear elements, and the solution as its vector."""
+    def to_skfem(self) -> tuple["skfem.Basis", FloatArray]:
+        """Convert the values at the vertices to scikit-fem.
+
+        Returns
+        -------
+        basis : skfem.Basis
+            A basis of linear elements on the problem's mesh.
+        vector : (basis.N,)
+            The solution in that basis.
+
+        Raises
+        ------
+        InputError
+            If the mesh is a curved surface in space, which scikit-fem does not support.
+        """
         import skfem
 
         mesh = self.problem.mesh
@@ -165,31 +291,51 @@ class Solution:
             raise InputError(
                 f"scikit-fem has no curved surfaces, and {mesh.name} is one. Use to_meshio()."
             )
-        kind = skfem.MeshTri if mesh.dimension == 2 else skfem.MeshTet
-        other = kind(mesh.coordinates.T.copy(), mesh.cells.T.copy())
-        element = other.elem() if self.values.ndim == 1 else skfem.ElementVector(other.elem())
-        return skfem.Basis(other, element), self.values.flatten()
+        mesh_class = skfem.MeshTri if mesh.dimension == 2 else skfem.MeshTet
+        skfem_mesh = mesh_class(mesh.coordinates.T.copy(), mesh.cells.T.copy())
+        element = skfem_mesh.elem()
+        if self.values.ndim > 1:
+            element = skfem.ElementVector(element)
+        return skfem.Basis(skfem_mesh, element), self.values.flatten()
 
     def save(self, path: PathLike) -> None:
-        """Write a .vtu or .vtk file for ParaView; or a transient solution's .pvd series, and its history as .csv."""
-        if (course := self._answer.result.history) and Path(path).suffix.lower() == ".pvd":
-            course.save(Path(path))
+        """Write the solution for ParaView.
+
+        Parameters
+        ----------
+        path
+            A .vtu or .vtk file, which gets the fields of `to_meshio`. A transient solution also
+            takes OUT.pvd. Its frames then go to the folder OUT_frames, and its history to OUT.csv.
+
+        Raises
+        ------
+        InputError
+            If the path has another suffix, or a file cannot be written.
+        """
+        history = self.postprocessor.result.history
+        if history and Path(path).suffix.lower() == ".pvd":
+            history.save(Path(path))
         else:
             write_grid(self.to_meshio(), path)
 
     def __repr__(self) -> str:
         return (
-            f"Solution({self.problem.physics} by {self.method}: {self.status}, {self.values.size} unknowns, "
-            f"{self.iterations} iterations, residual {self.residual:.1e}, {len(self.warnings)} warnings)"
+            f"Solution({self.problem.physics} by {self.method}: {self.status}, "
+            f"{self.values.size} unknowns, {self.iterations} iterations, "
+            f"residual {self.residual:.1e}, {len(self.warnings)} warnings)"
         )
 
 
-def summary_names(d: Discretisation) -> list[str]:
-    """The keys of a solution's summary."""
-    largest = (
-        ["max_abs", "max_displacement", "max_von_mises"] if d.dofs_per_node > 1 else ["max_abs"]
-    )
-    return [*largest, *reading_names(d), FINITE_PEAK_KEY, ESTIMATE, *[EVER] * bool(d.case.time)]
+def summary_names(discretisation: Discretisation) -> list[str]:
+    """List the keys of `Solution.summary`."""
+    names = [MAX_ABS_COLUMN]
+    if discretisation.dofs_per_node > 1:
+        names += ["max_displacement", "max_von_mises"]
+    names += probe_and_reaction_names(discretisation)
+    names += [FINITE_PEAK_KEY, ESTIMATED_ERROR_KEY]
+    if discretisation.case.time:
+        names.append(MAX_ABS_EVER_KEY)
+    return names
 
 
 def make_solution(
@@ -202,21 +348,24 @@ def make_solution(
     method: str,
     seconds: float,
 ) -> Solution:
-    """Wrap the outcome for one column of a system."""
-    if drift := discretisation.null_space:
-        result = replace(result, values=drift.remove_rigid_motion(result.values))
-    answer = PostProcessor.for_column(
+    """Build the public solution from a solver's result for one `column` of a batch's `data`.
+
+    If the constraints leave a rigid-body motion free, that motion is removed from the values.
+    """
+    null_space = discretisation.null_space
+    if null_space:
+        result = replace(result, values=null_space.remove_rigid_motion(result.values))
+    postprocessor = PostProcessor.for_column(
         discretisation, data, column, result, is_learned=method == "nhcs", query=parameters
     )
-    values = answer.values[: len(discretisation.mesh.points)]
     return Solution(
-        problem,
-        parameters,
-        values,
-        method,
-        result.status,
-        result.iterations,
-        result.residual,
-        seconds,
-        answer,
+        problem=problem,
+        parameters=parameters,
+        values=postprocessor.values[: len(discretisation.mesh.points)],
+        method=method,
+        status=result.status,
+        iterations=result.iterations,
+        residual=result.residual,
+        seconds=seconds,
+        _answer=postprocessor,
     )

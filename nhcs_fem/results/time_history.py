@@ -1,7 +1,9 @@
-"""What a transient solve leaves beside its last instant: a history, frames, and a series for ParaView."""
+"""What a transient solve records besides its last instant.
 
-import csv
-import io
+The *history* is a table with one row for each time step: the time, the probes, the reactions, the
+largest value, and a solid's energies. A *frame* is the whole solution at one of the output times.
+"""
+
 import tempfile
 import weakref
 from array import array
@@ -13,197 +15,132 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.results.vtk_output import write_collection
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.results.series_writer import MAX_ABS_COLUMN, TIME_COLUMN, SeriesWriter
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import InputError
-from nhcs_fem.utils.files import atomic_append, atomic_write, check_output_path
-from nhcs_fem.utils.tables.spreadsheet import escape_spreadsheet_text
 
-MAX_FRAME_BYTES_IN_MEMORY = 32 * 2**20  # bytes of frames, beyond which they go to a temporary file
-TIME_COLUMN, LARGEST = "time", "max_abs"
+# Once the frames are larger than this, they move to a temporary file.
+MAX_FRAME_BYTES_IN_MEMORY = 32 * 2**20
 
 
-def reading_names(d: Discretisation) -> list[str]:
-    """Of the probes and the reactions, a component each."""
-    suffixes = [f"_{name[1:]}" for name in d.law.components] if d.dofs_per_node > 1 else [""]
-    named = [f"probe_{label}" for label in d.case.probes] + [
-        f"reaction_{label}" for label in d.constraints.labels
-    ]
-    return [name + suffix for name in named for suffix in suffixes]
+def probe_and_reaction_names(discretisation: Discretisation) -> list[str]:
+    """Name each component of each probe and of each reaction, as in "probe_tip_x"."""
+    names = [f"probe_{label}" for label in discretisation.case.probes]
+    names += [f"reaction_{label}" for label in discretisation.constraints.labels]
+    if discretisation.dofs_per_node == 1:
+        return names
+    axes = [component.removeprefix("u") for component in discretisation.law.components]
+    return [f"{name}_{axis}" for name in names for axis in axes]
 
 
 class TimeHistory:
-    """`solution_at` makes a solution of a frame. As a context, it completes its series however the solve ends."""
+    """Records the history and the frames of one transient solve.
+
+    Use it as a context manager, which completes the series on disk however the solve ends.
+
+    Parameters
+    ----------
+    solution_at
+        Builds a `Solution` from a frame's time and fields. Its result is typed as Any, because a
+        solution holds its history and so cannot be imported here.
+    series
+        A .pvd file to which the frames are written as they come, or None.
+    keep_frames
+        Whether to keep the frames for `frames` and `save`.
+
+    Attributes
+    ----------
+    warnings
+        Those about writing the series, once the context has ended.
+    """
 
     def __init__(
         self,
         discretisation: Discretisation,
-        solution_at: Callable[[float, Array], Any],
+        solution_at: Callable[[float, FloatArray], Any],
         series: Path | None,
         keep_frames: bool,
     ) -> None:
-        self._d, self._solution_at, self._keep = discretisation, solution_at, keep_frames
-        energies = ["kinetic_energy", "strain_energy"] if discretisation.law.time_order == 2 else []
-        self._names, self._rows = (
-            [TIME_COLUMN, *reading_names(discretisation), LARGEST, *energies],
-            array("d"),
-        )
-        self._probes = sparse.vstack(
-            [
-                sparse.csr_array((0, discretisation.space.node_count)),
-                *discretisation.probe_matrices.values(),
-            ],
-            format="csr",
-        )
-        self._instants, self._spool = (
-            list[float](),
-            tempfile.SpooledTemporaryFile(MAX_FRAME_BYTES_IN_MEMORY),  # noqa: SIM115
-        )
-        weakref.finalize(self, self._spool.close)
-        self._series = series and _Series(series, self._names)
+        self._discretisation = discretisation
+        self._solution_at = solution_at
+        self._keep_frames = keep_frames
         self.warnings: list[str] = []
+
+        reading_names = probe_and_reaction_names(discretisation)
+        self._column_names = [TIME_COLUMN, *reading_names, MAX_ABS_COLUMN]
+        if discretisation.law.time_order == 2:
+            self._column_names += ["kinetic_energy", "strain_energy"]
+        self._entries = array("d")  # the history's rows, one after the other
+        no_probe = sparse.csr_array((0, discretisation.space.node_count))
+        self._probe_matrix = sparse.vstack(
+            [no_probe, *discretisation.probe_matrices.values()], format="csr"
+        )
+
+        self._frame_times: list[float] = []
+        self._frame_file = tempfile.SpooledTemporaryFile(MAX_FRAME_BYTES_IN_MEMORY)  # noqa: SIM115
+        weakref.finalize(self, self._frame_file.close)
+        self._writer = SeriesWriter(series, self._column_names) if series else None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._series:
-            self.warnings = self._series.finish(self._rows)
+        if self._writer:
+            self.warnings = self._writer.finish(self._entries)
 
     def record_step(
-        self, time: float, values: Array, forces: Array, energies: Sequence[float]
+        self, time: float, values: FloatArray, forces: FloatArray, energies: Sequence[float]
     ) -> None:
-        d = self._d
-        probes, reactions = (
-            (self._probes @ d.reshape_by_node(values)).ravel(),
-            d.constraints.reaction_matrix @ forces,
-        )
-        self._rows.extend(
-            [
-                time,
-                *probes.tolist(),
-                *reactions.tolist(),
-                max(values.max(), -values.min()),
-                *energies,
-            ]
-        )
+        """Add one row to the history.
 
-    def add_frame(self, time: float, fields: Array) -> None:
-        """`fields` are the values, and a solid's velocity."""
-        if self._keep:
+        Parameters
+        ----------
+        values : (dofs,)
+        forces : (fixed dofs,)
+            The reaction forces.
+        energies
+            A solid's kinetic and strain energy. It is empty for a scalar field.
+        """
+        probes = (self._probe_matrix @ self._discretisation.reshape_by_node(values)).ravel()
+        reactions = self._discretisation.constraints.reaction_matrix @ forces
+        max_abs = max(values.max(), -values.min())
+        self._entries.extend([time, *probes.tolist(), *reactions.tolist(), max_abs, *energies])
+
+    def add_frame(self, time: float, fields: FloatArray) -> None:
+        """Keep or write a frame. The rows of `fields` are the values, and a solid's velocity."""
+        if self._keep_frames:
             try:
-                self._spool.write(fields.tobytes())
+                self._frame_file.write(fields.tobytes())
             except OSError as error:
                 raise InputError(
                     f"The frames cannot be kept in a temporary file: {error}. Ask for fewer."
                 ) from error
-            self._instants.append(time)
-        if self._series:
-            self._series.add(time, self._solution_at(time, fields))
-            self._series.extend(self._rows)
+            self._frame_times.append(time)
+        if self._writer:
+            self._writer.add_frame(time, self._solution_at(time, fields))
+            self._writer.update_table(self._entries)
 
     @property
-    def columns(self) -> dict[str, Array]:
-        """The history, with the time first."""
-        return dict(
-            zip(
-                self._names,
-                np.array(self._rows).reshape(-1, len(self._names)).T.copy(),
-                strict=True,
-            )
-        )
+    def columns(self) -> dict[str, FloatArray]:
+        """The columns of the history by name, with the time first."""
+        table = np.array(self._entries).reshape(-1, len(self._column_names))
+        return dict(zip(self._column_names, table.T.copy(), strict=True))
 
     def frames(self) -> Iterator[tuple[float, Any]]:
-        """Each one's time and solution."""
-        shape = self._d.law.time_order, self._d.dof_count
-        for number, time in enumerate(self._instants):
-            self._spool.seek(number * 8 * shape[0] * shape[1])
-            fields = np.frombuffer(self._spool.read(8 * shape[0] * shape[1])).reshape(shape).copy()
-            yield time, self._solution_at(time, fields)
+        """Yield the time and the `Solution` of each frame that was kept."""
+        field_count = self._discretisation.law.time_order
+        dof_count = self._discretisation.dof_count
+        frame_bytes = field_count * dof_count * np.dtype(float).itemsize
+        for index, time in enumerate(self._frame_times):
+            self._frame_file.seek(index * frame_bytes)
+            fields = np.frombuffer(self._frame_file.read(frame_bytes)).copy()
+            yield time, self._solution_at(time, fields.reshape(field_count, dof_count))
 
     def save(self, path: Path) -> None:
-        series = _Series(path, self._names)
+        """Write the frames that were kept as a .pvd series, and the history beside it."""
+        writer = SeriesWriter(path, self._column_names)
         for time, solution in self.frames():
-            series.add(time, solution)
-        for warning in series.finish(self._rows):
-            raise InputError(warning)
-
-
-class _Series:
-    """OUT.pvd lists the frames in OUT_frames, and OUT.csv holds the history. Each is valid after every frame."""
-
-    def __init__(self, path: Path, names: Sequence[str]) -> None:
-        self._path, self._table = (
-            check_output_path(path),
-            check_output_path(path.with_suffix(".csv")),
-        )
-        self._folder, self._width, self._written = (
-            path.with_name(f"{path.stem}_frames"),
-            len(names),
-            0,
-        )
-        self._frames: list[tuple[float, str]] = []
-        self._header = io.StringIO()
-        csv.writer(self._header, lineterminator="\n").writerow(map(escape_spreadsheet_text, names))
-        if self._folder.is_file():
-            raise InputError(
-                f"{self._folder} is a file, and the frames need a folder of that name. Choose another name."
-            )
-        if self._table.exists():
-            with self._table.open("rb") as file:
-                first = file.readline(2**20)
-            if not (first.startswith(f"{TIME_COLUMN},".encode()) and LARGEST.encode() in first):
-                raise InputError(
-                    f"{self._table} is no history of ours, and would be overwritten. Choose another name."
-                )
-
-    def add(self, time: float, solution: Any) -> None:
-        name = f"{len(self._frames):05d}.vtu"
-        try:
-            self._folder.mkdir(exist_ok=True)
-        except OSError as error:
-            raise InputError(f"{self._folder} cannot be written: {error.strerror}.") from error
-        if not self._frames:  # an earlier run's list must never point at this run's frames
-            write_collection(self._path, [])
-        solution.save(self._folder / name)
-        self._frames.append((time, f"{self._folder.name}/{name}"))
-        write_collection(self._path, self._frames)
-
-    def extend(self, rows: Sequence[float]) -> None:
-        """Write those of all the rows so far that are not yet written.
-
-        On Windows, a spreadsheet locks a file that it has open. The rows then wait for the next call.
-        """
-        if self._written == len(rows):
-            return
-        try:
-            if self._written:
-                atomic_append(self._table, self._text(rows[self._written :]))
-            else:
-                self._write_whole(self._table, rows)
-        except (OSError, InputError) as error:
-            if isinstance(error, PermissionError) or isinstance(error.__cause__, PermissionError):
-                return
-            if isinstance(error, InputError):
-                raise
-            raise InputError(f"{self._table} cannot be written: {error.strerror}.") from error
-        self._written = len(rows)
-
-    def finish(self, rows: Sequence[float]) -> list[str]:
-        """Complete the history. If its file is still locked, write it among the frames, and return a warning."""
-        self.extend(rows)
-        if self._written == len(rows):
-            return []
-        spare = self._folder / self._table.name
-        self._write_whole(spare, rows)
-        return [
-            f"{self._table} is open in another program, or is read-only. The whole history is in {spare}."
-        ]
-
-    def _text(self, rows: Sequence[float]) -> bytes:
-        lines = np.reshape(rows, (-1, self._width)).tolist()
-        return "".join(",".join(map(repr, line)) + "\n" for line in lines).encode()
-
-    def _write_whole(self, path: Path, rows: Sequence[float]) -> None:
-        with atomic_write(path) as scratch:
-            scratch.write_bytes(self._header.getvalue().encode(errors="replace") + self._text(rows))
+            writer.add_frame(time, solution)
+        warnings = writer.finish(self._entries)
+        if warnings:
+            raise InputError(warnings[0])

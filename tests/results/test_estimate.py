@@ -103,7 +103,7 @@ PEAKS = {
     "a re-entrant corner, (0, 0, 0)": lambda: nhcs.Poisson(
         l_shape(8), domain={"source": 1}, boundary={"all": {"value": 0}}, order=2
     ),
-    "the end of a held boundary, (0, 1, 0)": lambda: bar(wall=CLAMP, end=BENT),
+    "the end of a fixed boundary, (0, 1, 0)": lambda: bar(wall=CLAMP, end=BENT),
     "a load or support on a point or line, (1, 1, 0)": lambda: bar(
         wall=CLAMP, spot={"force": [1, 0]}
     ),

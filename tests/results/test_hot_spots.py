@@ -203,7 +203,7 @@ def test_a_limited_edge_has_a_warning_only_at_a_hot_spot(gmsh, tmp_path):
 def test_a_pictures_colours_end_at_the_finite_peak(holed_plate):
     solution = nhcs.solve(holed_plate(notch=15, per_circle=30))
     (scene,) = build_scenes(solution)
-    assert scene.top == solution.finite_peak < scene.values.max()
+    assert scene.colour_limit == solution.finite_peak < scene.values.max()
 
 
 def test_a_picture_faces_a_peak_on_the_underside():
@@ -215,7 +215,7 @@ def test_a_picture_faces_a_peak_on_the_underside():
         box(3, 4), order=2, peak_in="bottom", domain={"young": 1e9, "poisson": 0}, boundary=boundary
     )
     (scene,) = build_scenes(nhcs.solve(problem))
-    assert scene.marked[0, :2] == pytest.approx([0.5, 0.5], abs=0.15)
+    assert scene.marked_points[0, :2] == pytest.approx([0.5, 0.5], abs=0.15)
     assert scene.views[0, 2] < -0.5
 
 

@@ -87,7 +87,7 @@ def test_a_picture_is_drawn_with_or_without_opengl(tmp_path, monkeypatch, dimens
     elif subprocess.run([sys.executable, "-c", RENDER_NOTHING], capture_output=True).returncode:
         pytest.skip("VTK has no OpenGL here")
     else:
-        monkeypatch.delattr("nhcs_fem.results.picture._by_matplotlib")
+        monkeypatch.delattr("nhcs_fem.results.picture._draw_with_matplotlib")
     sides = {"wall": {"where": LEFT, "displacement": [0] * dimension}}
     problem = nhcs.Elasticity(
         box(dimension, 4),

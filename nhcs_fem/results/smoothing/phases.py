@@ -1,35 +1,40 @@
-"""Recovering the strain phase by phase, where an image or a formula makes the material jump between cells."""
+"""Finding the phases of a region: the few materials between which an image or a formula jumps.
+
+The strain jumps between two phases, as it does between two regions, and that jump is no error. The
+error estimate therefore also recovers the strain phase by phase.
+"""
 
 import numpy as np
 
 from nhcs_fem.case.formulas.images import MAX_PHASES
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.physics.law import MaterialField
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import IndexArray
 
-_FIRST_LOOK = (
-    500  # zones, which suffice to tell a smoothly varying material without sorting all of them
-)
+# So many materials suffice to recognise one that varies smoothly, without sorting all of them.
+SUBSAMPLE_SIZE = 500
 
 
-def phases_of(discretisation: Discretisation, moduli: MaterialField) -> Array | None:
-    """Number the cells by their material, if a region has a few materials and each cell has only one.
+def label_phases(discretisation: Discretisation, material: MaterialField) -> IndexArray | None:
+    """Number the cells by their phase and their region's material, or return None.
 
-    The strain jumps between such cells, as it does between regions, and that jump is no error.
+    There are phases only if the mesh has a few distinct materials, and each cell has just one.
     """
     if discretisation.has_uniform_regions:
         return None
-    cells = len(discretisation.mesh.cells)
-    materials = moduli.coefficients / np.abs(moduli.coefficients).max()
-    # Rounding to 24 bits forgives that of a mean over equal pixels.
-    materials = materials.astype(np.float32)
-    if len(np.unique(materials[:: 1 + len(materials) // _FIRST_LOOK], axis=0)) > MAX_PHASES:
+    # Rounding to float32 hides the round-off in a mean over equal pixels.
+    coefficients = material.coefficients / np.abs(material.coefficients).max()
+    coefficients = coefficients.astype(np.float32)
+    subsample = coefficients[:: 1 + len(coefficients) // SUBSAMPLE_SIZE]
+    if len(np.unique(subsample, axis=0)) > MAX_PHASES:
         return None
-    distinct, phase_of_zone = np.unique(materials, axis=0, return_inverse=True)
-    phases = phase_of_zone.ravel()[moduli.material_index.reshape(cells, -1)]
-    if (
-        not 1 < len(distinct) <= min(MAX_PHASES, cells // MAX_PHASES)
-        or (phases != phases[:, :1]).any()
-    ):
+
+    cell_count = len(discretisation.mesh.cells)
+    phase_coefficients, phase_of_material = np.unique(coefficients, axis=0, return_inverse=True)
+    phase_count = len(phase_coefficients)
+    if not 1 < phase_count <= min(MAX_PHASES, cell_count // MAX_PHASES):
         return None
-    return np.asarray(phases[:, 0] + len(distinct) * discretisation.case.material_index)
+    phase_of_point = phase_of_material.ravel()[material.material_index.reshape(cell_count, -1)]
+    if (phase_of_point != phase_of_point[:, :1]).any():
+        return None
+    return phase_of_point[:, 0] + phase_count * discretisation.case.material_index
