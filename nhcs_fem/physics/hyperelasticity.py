@@ -158,10 +158,10 @@ class Hyperelastic(LinearElastic):
         n = self.strain_dimension
         points_shape = gradient.shape[:2]
         material_index = material.material_index.reshape(len(gradient), -1)
-        material_index = np.broadcast_to(material_index, points_shape).ravel()
+        material_of_point = np.broadcast_to(material_index, points_shape).ravel()
         square = self.to_square_tensor(gradient)
         strain = (square + square.swapaxes(2, 3)).reshape(-1, n, n) / 2
-        response = self.response(strain, material.coefficients[material_index])
+        response = self.response(strain, material.coefficients[material_of_point])
 
         # If n = 3, the second assignment overwrites the first.
         tensor = np.empty((len(strain), 3, 3))

@@ -420,9 +420,8 @@ class Law(ABC):
         material : (points, coefficients)
         """
         if self.is_diagonal:
-            strain = stress / material[:, self.diagonal_term_index]
-        else:
-            strain = np.linalg.solve(self.constitutive_matrix(material), stress[..., None])[..., 0]
+            return self.gradient_from_strain(stress / material[:, self.diagonal_term_index])
+        strain = np.linalg.solve(self.constitutive_matrix(material), stress[..., None])[..., 0]
         return self.gradient_from_strain(strain)
 
     def elastic_gradient(

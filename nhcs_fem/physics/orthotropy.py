@@ -122,7 +122,8 @@ class Orthotropic(SolidLaw):
         stiffness, normal_row = self._local_stiffness(table)
         rotation = self._basis_to_material_axes(table)
         matrix = rotation.swapaxes(-1, -2) @ stiffness @ rotation
-        entries = [matrix[..., i, j] for i, j in independent_entries(len(self.strain_operator))]
+        indices = independent_entries(len(self.strain_operator))
+        entries: list[FloatArray] = [matrix[..., i, j] for i, j in indices]
         if self.strain_dimension == 3:
             return entries
         rotated_row = (normal_row[..., :3] @ rotation)[..., 0, :]
@@ -246,7 +247,7 @@ def _read_compliance(table: TableValues) -> FloatArray:
         "small enough beside young for a positive definite material",
     )
 
-    entries = [entry for row in normal_block for entry in row]
+    entries: list[FloatArray] = [entry for row in normal_block for entry in row]
     entries += [0.5 / modulus for modulus in _repeat_last(shear)]
     stacked = np.stack(np.broadcast_arrays(*entries), axis=-1)
     compliance = np.zeros((*stacked.shape[:-1], 6, 6))

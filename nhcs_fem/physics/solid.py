@@ -253,7 +253,7 @@ class SolidLaw(Law):
     def boundary_load(self, table: TableValues) -> list[FloatArray]:
         """Add up the traction, the pressure, and the total force spread evenly over the group."""
         axes = range(self.dofs_per_node)
-        loads = []
+        loads: list[list[FloatArray]] = []
         if "traction" in table:
             loads.append([table("traction", axis) * table("thickness") for axis in axes])
         # At large deflection a pressure follows the surface, so it is part of the residual instead.

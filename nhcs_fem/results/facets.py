@@ -14,7 +14,7 @@ import numpy as np
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.subdomains import MOVE
 from nhcs_fem.mesh.curved import element
-from nhcs_fem.utils.arrays import FloatArray, IndexArray
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
 # The lattice divides each edge of a facet into so many parts.
 LATTICE_DIVISIONS = 8
@@ -65,8 +65,8 @@ class FacetSides(NamedTuple):
             local_nodes=nodes_opposite[opposite_corners],
         )
 
-    def select(self, rows: IndexArray) -> "FacetSides":
-        """Keep some of the sides."""
+    def select(self, rows: IndexArray | BoolArray) -> "FacetSides":
+        """Keep some of the sides, which are given by their indices or by a mask."""
         return FacetSides(*(array[rows] for array in self))
 
 
@@ -99,7 +99,7 @@ def curved_sides(case: Case) -> FacetSides:
     case = case.unmoved or case
     sides = FacetSides.for_case(case)
     facets = case.mesh.facets[0][sides.facets]
-    bendable_vertices = [np.empty(0, np.int64)]
+    bendable_vertices: list[IndexArray] = [np.empty(0, np.int64)]
     for move in case.moves:
         if case.resolution.curved and case.varies_in_space(move, [MOVE]):
             bendable_vertices.append(move.simplices.ravel())

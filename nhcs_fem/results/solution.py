@@ -211,16 +211,14 @@ class Solution:
             follows, as in `probe_tip_x`, and then `finite_peak` and `estimated_error`. A transient
             solution ends with `max_abs_ever`, over all its steps.
         """
-        readings = [*self.probes.values(), *self.reactions.values()]
-        numbers = [
-            self._largest_values(),
-            *(np.ravel(reading) for reading in readings),
-            [self.finite_peak, self.estimated_error],
-        ]
+        numbers = self._largest_values()
+        for reading in (*self.probes.values(), *self.reactions.values()):
+            numbers += np.ravel(reading).tolist()
+        numbers += [self.finite_peak, self.estimated_error]
         if self.problem.case.time:
-            numbers.append([self.history[MAX_ABS_COLUMN].max()])
+            numbers.append(self.history[MAX_ABS_COLUMN].max())
         names = summary_names(self.postprocessor.discretisation)
-        return dict(zip(names, np.concatenate(numbers).tolist(), strict=True))
+        return dict(zip(names, map(float, numbers), strict=True))
 
     def _largest_values(self) -> list[float]:
         """Compute the first numbers of `summary`, over the nodes that the VTK file has."""
