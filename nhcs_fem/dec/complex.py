@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.mesh.simplices import find_faces, permutation_signs
+from nhcs_fem.mesh.simplices import Faces, find_faces, permutation_signs
 from nhcs_fem.utils.arrays import IndexArray, SparseMatrix
 from nhcs_fem.utils.errors import InputError
 
@@ -19,20 +19,18 @@ class SimplicialComplex:
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
         cell_numbers = np.arange(len(mesh.cells))[:, None]
-        self._numbering_by_degree = {mesh.dimension: (mesh.cells, cell_numbers)}
+        self._numbering_by_degree = {mesh.dimension: Faces(mesh.cells, cell_numbers)}
 
     def simplices(self, k: int) -> IndexArray:
         """Return the vertices of each k-simplex. Shape: (k-simplices, k + 1)."""
-        simplices, _ = self._numbering(k)
-        return simplices
+        return self._numbering(k).vertices
 
     def cell_faces(self, k: int) -> IndexArray:
         """Return the numbers of each cell's k-simplices. Shape: (cells, k-simplices of a cell).
 
         They are in the order of `local_faces`, applied to the cell's ascending vertices.
         """
-        _, cell_faces = self._numbering(k)
-        return cell_faces
+        return self._numbering(k).of_simplex
 
     def d(self, k: int) -> SparseMatrix:
         """Return the coboundary δ_k, which maps k-cochains to (k + 1)-cochains.
@@ -44,7 +42,7 @@ class SimplicialComplex:
         if k + 1 == self.mesh.dimension:
             faces = self.cell_faces(k)
         else:
-            _, faces = find_faces(upper_simplices, k)
+            faces = find_faces(upper_simplices, k).of_simplex
         omitted_corner = np.arange(k + 1, -1, -1)
         signs = permutation_signs(upper_simplices)[:, None] * (-1.0) ** omitted_corner
         row_starts = np.arange(len(upper_simplices) + 1) * (k + 2)
@@ -54,7 +52,7 @@ class SimplicialComplex:
             copy=True,
         )
 
-    def _numbering(self, k: int) -> tuple[IndexArray, IndexArray]:
+    def _numbering(self, k: int) -> Faces:
         """Return the k-simplices, and the numbers of those of each cell."""
         mesh = self.mesh
         if k not in range(mesh.dimension + 1):

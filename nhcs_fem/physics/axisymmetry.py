@@ -114,6 +114,7 @@ def _centroid_radii(mesh: Mesh) -> FloatArray:
 
 def _axis_tolerances(mesh: Mesh) -> FloatArray:
     """Return the radius below which each vertex counts as being on the axis."""
-    extent = mesh.bounding_box[1].max()
+    _, side_lengths = mesh.bounding_box
+    extent = side_lengths.max()
     cell_widths = np.ptp(mesh.points[mesh.cells[mesh.cell_of_vertex], 0], axis=1)
     return np.clip(NARROWEST_BORE * cell_widths, AXIS_TOLERANCE * extent, AXIS_ROUNDING * extent)

@@ -67,7 +67,7 @@ def find_interface_corners(case: Case, min_turn: float) -> IndexArray:
 
 def _facet_subdomain(mesh: Mesh, facets: IndexArray) -> Subdomain:
     """Wrap some facets as a subdomain without a label and without keys."""
-    return Subdomain("", mesh.facets[0][facets], mesh.cell_of_facet[facets], {})
+    return Subdomain("", mesh.facets.vertices[facets], mesh.cell_of_facet[facets], {})
 
 
 def _normal_cosines(

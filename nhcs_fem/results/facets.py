@@ -43,7 +43,7 @@ class FacetSides(NamedTuple):
         """List the sides of all the boundary's facets, and of those between two materials."""
         mesh = case.mesh
         dimension = mesh.dimension
-        cell_facets = mesh.facets[1]
+        cell_facets = mesh.facets.of_simplex
         is_selected = mesh.cells_per_facet == 1
         is_selected[interface_facets(case)] = True
         cells, local_facets = np.nonzero(is_selected[cell_facets])
@@ -88,7 +88,7 @@ class CurvedFacets(NamedTuple):
 def interface_facets(case: Case) -> IndexArray:
     """List the facets that lie between two materials. One may be listed more than once."""
     mesh = case.mesh
-    cell_facets = mesh.facets[1]
+    cell_facets = mesh.facets.of_simplex
     material_index = case.material_index
     is_interface = material_index[mesh.cell_of_facet[cell_facets]] != material_index[:, None]
     return cell_facets[is_interface]
@@ -98,7 +98,7 @@ def curved_sides(case: Case) -> FacetSides:
     """List the sides whose facets are curved, or which a `move` of the boundary may bend."""
     case = case.unmoved or case
     sides = FacetSides.for_case(case)
-    facets = case.mesh.facets[0][sides.facets]
+    facets = case.mesh.facets.vertices[sides.facets]
     bendable_vertices: list[IndexArray] = [np.empty(0, np.int64)]
     for move in case.moves:
         if case.resolution.curved and case.varies_in_space(move, [MOVE]):

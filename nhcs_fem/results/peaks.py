@@ -147,13 +147,12 @@ class PeakFinder:
         wall have peaks of their own.
         """
         sides = FacetSides.for_case(self.case)
-        facets = self.corners[
-            sides.cells[:, None], sides.local_nodes[:, : self.case.mesh.dimension]
-        ]
+        local_corners = sides.local_nodes[:, : self.case.mesh.dimension]
+        facets = self.corners[sides.cells[:, None], local_corners]
         is_on_surface = np.bincount(facets.ravel(), minlength=len(self.vertex_of)) > 0
-        edges = find_edges(self.corners)[0]
+        edges = find_edges(self.corners).vertices
         inner_edges = edges[~is_on_surface[edges].all(axis=1)]
-        links = np.vstack([inner_edges, find_edges(facets)[0]])
+        links = np.vstack([inner_edges, find_edges(facets).vertices])
         return np.ascontiguousarray(links[self.is_searched[links].all(axis=1)], np.int64)
 
     # Peaks
@@ -328,7 +327,7 @@ class PeakFinder:
         links = np.vstack([self.links, self.links[:, ::-1]])
         links = links[~self.is_singular[links[:, 0]] & self.is_singular[links[:, 1]]]
         starts, ends = self.vertex_of[links.T]
-        curved_facets = self.case.mesh.facets[0][curved_sides(self.case).facets]
+        curved_facets = self.case.mesh.facets.vertices[curved_sides(self.case).facets]
         starts_on_curve = np.isin(starts, curved_facets)
         ends_at_point_load = np.isin(ends, self.case.singular_vertices)
         return links[~starts_on_curve | ends_at_point_load]

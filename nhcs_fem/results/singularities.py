@@ -242,9 +242,9 @@ def _is_singular_support_end(case: Case, outline: Outline, is_fixed: BoolArray) 
     fixed_counts = np.count_nonzero(is_fixed[facet_pairs], axis=2)
     is_clamp_end = np.zeros(len(facet_pairs), dtype=bool)
     if _has_poisson_effect(case):
-        is_clamp_end = (fixed_counts.max(axis=1) >= law.dofs_per_node) & (
-            fixed_counts.min(axis=1) == 0
-        )
+        has_clamped_facet = fixed_counts.max(axis=1) >= law.dofs_per_node
+        has_free_facet = fixed_counts.min(axis=1) == 0
+        is_clamp_end = has_clamped_facet & has_free_facet
     if not law.is_diagonal:
         is_asymmetric = _is_material_asymmetric(case, outline.boundary)
         is_clamp_end |= (is_asymmetric[facet_pairs] & (fixed_counts > 0)).any(axis=1)

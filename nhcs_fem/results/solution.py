@@ -11,9 +11,8 @@ from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
 from nhcs_fem.results.hot_spots import HotSpot, find_hot_spots
 from nhcs_fem.results.postprocessor import PostProcessor
-from nhcs_fem.results.time_history import MAX_ABS_COLUMN, TIME_COLUMN
 from nhcs_fem.results.solve_result import SolveResult
-from nhcs_fem.results.time_history import probe_and_reaction_names
+from nhcs_fem.results.time_history import MAX_ABS_COLUMN, TIME_COLUMN, probe_and_reaction_names
 from nhcs_fem.results.vtk_output import make_grid, region_tags, write_grid
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import InputError

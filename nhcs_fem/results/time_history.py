@@ -25,10 +25,10 @@ from scipy import sparse
 
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.results.vtk_output import write_collection
-from nhcs_fem.utils.files import PathLike, atomic_append, atomic_write, check_output_path
-from nhcs_fem.utils.tables.spreadsheet import escape_spreadsheet_text
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import InputError
+from nhcs_fem.utils.files import PathLike, atomic_append, atomic_write, check_output_path
+from nhcs_fem.utils.tables.spreadsheet import escape_spreadsheet_text
 
 # Once the frames are larger than this, they move to a temporary file.
 MAX_FRAME_BYTES_IN_MEMORY = 32 * 2**20

@@ -73,7 +73,7 @@ class BoundaryRecovery:
         gauss_to_nodes = reference_nodes @ np.linalg.inv(space.gauss_points)
         self._gauss_to_points = gauss_to_nodes[local_node_of_point]
         coordinates = space.points[space.cells[sides.cells]] @ mesh.frame.T
-        barycentric_gradients = element.compute_curved_metric(coordinates, reference_nodes)[1]
+        _, barycentric_gradients = element.compute_curved_metric(coordinates, reference_nodes)
         barycentric_gradients = barycentric_gradients[side_of_point, local_node_of_point]
         self._shape_gradients = _shape_gradients(
             discretisation,
@@ -252,7 +252,7 @@ def _find_free_facets(case: Case) -> BoolArray:
     A facet that touches a condition on a point or a line is not free either.
     """
     mesh = case.mesh
-    facets = mesh.facets[0]
+    facets = mesh.facets.vertices
     is_outer = mesh.cells_per_facet == 1
     is_free = is_outer.copy()
     condition_keys = {*case.law.boundary_keys, PERIODIC}
