@@ -6,7 +6,7 @@ from typing import Any
 
 from nhcs_fem.case.boundaries import read_boundaries
 from nhcs_fem.case.case import Case, Probe, Resolution, make_probe
-from nhcs_fem.case.formulas.parameters import read_parameters
+from nhcs_fem.case.formulas.parameter_table import read_parameters
 from nhcs_fem.case.heat import HeatCaseOpener, check_heat_cases
 from nhcs_fem.case.regions import read_regions
 from nhcs_fem.case.subdomains import (

@@ -28,6 +28,8 @@ WHOLE_BOUNDARY = "all"
 AXIS_LABEL = "(the axis)"
 # The key of a [boundary] table that changes the shape.
 MOVE = "move"
+# What the measure of a simplex is called, by its dimension.
+MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from nhcs_fem.case.formulas.expressions import TIME, UNKNOWN
-from nhcs_fem.case.formulas.parameters import Parameter
+from nhcs_fem.case.formulas.parameter_table import Parameter
 from nhcs_fem.case.heat import CoupledTemperature, HeatCaseOpener, check_same_mesh
 from nhcs_fem.case.tables import KeyExpressions, Table, check_keys, parse_expressions
 from nhcs_fem.mesh.mesh import Mesh

@@ -12,12 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from nhcs_fem.case.file import FORMAT_VERSION
-from nhcs_fem.case.subdomains import WHOLE_BOUNDARY
+from nhcs_fem.case.subdomains import MEASURE_NAMES, WHOLE_BOUNDARY
 from nhcs_fem.mesh.mesh import Group, Mesh
 
 _STEEL_WEIGHT = 77000  # in N/m³, to go with the placeholder's density
 _GROUP_KINDS = {0: "point", 1: "curve", 2: "surface", 3: "volume"}
-_MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
 _OPTIONAL_SETTINGS = (
     "# peak_accuracy = 0.01  # refine at the highest hot spot that is not singular, "
     "until it is within 1%",
@@ -207,7 +206,7 @@ def _table_header(table: str, mesh: Mesh, group: Group) -> str:
     if group.dim == 0:
         size = f"{len(group.simplices)} points"
     else:
-        size = f"{_MEASURE_NAMES[group.dim]} {mesh.measure(group):.4g}"
+        size = f"{MEASURE_NAMES[group.dim]} {mesh.measure(group):.4g}"
     return f"[{table}.{_toml_key(group)}]  # {_GROUP_KINDS[group.dim]} group {group.tag}, {size}"
 
 

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 import nhcs_fem as nhcs
-from nhcs_fem.case.formulas import image_files
+from nhcs_fem.case.formulas import stored_image
 from tests.support import LEFT, RIGHT, box
 
 ENDS = {"cold": {"where": LEFT, "value": 0}, "hot": {"where": RIGHT, "value": 1}}
@@ -129,7 +129,7 @@ def test_a_bad_image_is_refused_by_name(tmp_path, monkeypatch):
         "line.npy": "rows, columns",
         "gone.png": "not exist",
     }
-    monkeypatch.setattr(image_files, "MAX_PIXELS", 50)
+    monkeypatch.setattr(stored_image, "MAX_PIXELS", 50)
     Image.new("L", (8, 8)).save(tmp_path / "large.png")
     for name, cause in (causes | {"large.png": "limit of 50 pixels"}).items():
         with pytest.raises(nhcs.InputError, match=f"scan: .*{name}.*{cause}"):

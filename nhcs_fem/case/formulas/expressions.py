@@ -1,98 +1,111 @@
-"""Users' formulas: parsed to a tree of known operations and never executed as Python."""
+"""Parsing and evaluating the user's formulas, such as ``"k * exp(-x^2) + 1"``.
+
+A formula may use numbers, the coordinates x, y and z, pi, the problem's parameters, and the
+operators and functions of `operations.py`. Some may also use the *variables*: the time t, and the
+unknown u.
+
+A formula is never run as Python. It is split into known tokens, Python's parser arranges these into
+a syntax tree, and this module walks the tree. The parser sees each name as `_N`, where N is the
+token's position, so that a parameter may be called `lambda`.
+
+To *bind* a formula to some points is to work out all its parts that depend only on the coordinates.
+What is left is a function of the parameters and variables, which is then called for many queries.
+"""
 
 import ast
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
-from functools import cached_property, reduce
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.case.formulas.operations import (
+    FUNCTIONS,
+    OPERATORS,
+    Operation,
+    compare_chain,
+    logical_and,
+)
+from nhcs_fem.utils.arrays import Array, BoolArray, FloatArray
 from nhcs_fem.utils.errors import InputError, did_you_mean, join_names
 
-MAX_LENGTH = 20_000
-MAX_DEPTH = 250  # a sum of n terms is n deep
+MAX_LENGTH = 20_000  # in characters
+MAX_DEPTH = 250  # of the syntax tree. A sum of n terms is n deep.
 COORDINATES = ("x", "y", "z")
-TIME, UNKNOWN = "t", "u"  # unless they are parameters
-NAME = r"[^\W\d]\w*"
+# The two variables. A parameter of the same name hides one.
+TIME = "t"
+UNKNOWN = "u"
+NAME_PATTERN = r"[^\W\d]\w*"
+NUMBER_PATTERN = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
-Formula = Callable[[Mapping[str, Array]], Array]
+_LOGICAL_WORDS = ("and", "or", "not")
+RESERVED_NAMES = frozenset({*COORDINATES, "pi", *_LOGICAL_WORDS, *FUNCTIONS})
 
+_SYMBOL_PATTERN = r"\*\*|[<>=!]=|[-+*/^<>(),]"
 _TOKEN = re.compile(
-    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
-    r"|(?P<sign>\*\*|[<>=!]=|[-+*/^<>(),]))"
+    rf"\s*(?:(?P<number>{NUMBER_PATTERN})|(?P<name>{NAME_PATTERN})|{_SYMBOL_PATTERN})"
 )
-_TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
-_LOGIC = ("and", "or", "not")
-_ELSEWHERE = {
-    TIME: " Only loads and held values may use the time t, and only in a case with a [time] table.",
-    UNKNOWN: " Only the materials, sources, fluxes and transfers of a scalar problem may use the unknown u.",
+# The symbols that come with a formula pasted from a document.
+_TYPESET_SYMBOLS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
+_VARIABLE_HINTS = {
+    TIME: (
+        " Only loads and held values may use the time t, and only in a case with a [time] table."
+    ),
+    UNKNOWN: (
+        " Only the materials, sources, fluxes and transfers of a scalar problem may use the "
+        "unknown u."
+    ),
 }
+_MAX_QUOTED_LENGTH = 60  # of a formula in a message
+_CONSTANTS = {"pi": np.float64(np.pi)}
 
-
-def _numeric(test: Callable[..., Any]) -> Callable[..., Array]:
-    return lambda *values: test(*values).astype(np.float64)
-
-
-# name: (function, fewest arguments, most arguments)
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
-    **{
-        name: (getattr(np, name), 1, 1)
-        for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh")
-    },
-    "atan2": (np.arctan2, 2, 2),
-    "min": (lambda *values: reduce(np.minimum, values), 2, MAX_LENGTH),
-    "max": (lambda *values: reduce(np.maximum, values), 2, MAX_LENGTH),
-    "where": (np.where, 3, 3),
-}
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power,
-    ast.USub: np.negative, ast.UAdd: np.positive, ast.Not: _numeric(np.logical_not),
-    ast.And: _numeric(lambda *values: reduce(np.logical_and, values)),
-    ast.Or: _numeric(lambda *values: reduce(np.logical_or, values)),
-    ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal,
-    ast.Eq: np.equal, ast.NotEq: np.not_equal,
-}  # fmt: skip
-RESERVED = frozenset({*COORDINATES, "pi", *_LOGIC, *_FUNCTIONS})
-
-
-def as_number(value: object, where: str) -> float:
-    """A finite number, given as one or as a formula without variables."""
-    if not isinstance(value, float):
-        expression = Expression(value, where)
-        if expression.names:
-            raise InputError(
-                f"{where} must be a number, not a formula in {join_names(sorted(expression.names))}."
-            )
-        value = float(expression.bind(np.zeros((1, 3)))({}))
-    if not abs(value) < np.inf:
-        raise InputError(f"{where} is {value}, which is not a finite number.")
-    return float(value)
+# A formula that is bound to points. It maps the values of the parameters and variables, each of
+# shape (1 or points, batch), to values that broadcast to (points, batch).
+Formula = Callable[[Mapping[str, Array]], Array]
 
 
 class Comparison(NamedTuple):
     """One comparison in a formula. A chain such as `0 < x < 1` has two."""
 
-    test: Callable[..., Any]  # such as np.less
+    test: Operation  # such as np.less
     sides: tuple[ast.expr, ast.expr]
-    negated: bool  # whether it stands under an odd number of `not`
+    is_negated: bool  # whether it stands under an odd number of `not`
 
     @property
     def numbers(self) -> list[float]:
         """The numbers that are written in its two sides, without their signs."""
-        constants = [
-            node for side in self.sides for node in ast.walk(side) if isinstance(node, ast.Constant)
-        ]
-        return [constant.value for constant in constants if isinstance(constant.value, float)]
+        numbers = []
+        for side in self.sides:
+            for node in ast.walk(side):
+                if isinstance(node, ast.Constant) and isinstance(node.value, float):
+                    numbers.append(node.value)
+        return numbers
 
 
-Compare = Callable[[Comparison, Any, Any], Array]
+# Decides a comparison, given the values of its left and right sides.
+Comparator = Callable[[Comparison, Any, Any], BoolArray]
 
 
 class Expression:
-    """A number, or a formula in x, y, z, pi, the given parameters and `variables`. Messages call it `where`."""
+    """A number or a formula, parsed and checked.
+
+    The constructor takes the value as the user gave it, its error context, and the names of the
+    parameters and of the variables that it may use. It raises `InputError` for a bad formula.
+
+    Attributes
+    ----------
+    error_context
+        What messages call it, such as "plate.toml: [domain] young".
+    names
+        The coordinates, parameters and variables that it uses.
+    text
+        Its standard spelling, which is the same for formulas that differ only in layout.
+        Fingerprints store this.
+    tree
+        Its syntax tree.
+    """
 
     def __init__(
         self,
@@ -102,130 +115,125 @@ class Expression:
         variables: Collection[str] = (),
     ) -> None:
         self.error_context = where
-        self.names: set[str] = set()  # the coordinates, parameters and variables in use
-        if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
-            value = value.item()
-        if isinstance(value, int | float) and not isinstance(value, bool):
-            if not abs(value) < 1e308:
-                raise InputError(f"{where} is not a finite number.")
-            value = repr(float(value))
-        if not isinstance(value, str):
-            raise InputError(f"{where} must be a number or a formula in quotes, not {value!r:.60}.")
-        if len(value) > MAX_LENGTH:
-            raise InputError(f"{where} has {len(value):,} characters; the limit is {MAX_LENGTH:,}.")
-        self._given = value.strip().translate(_TYPESET)
-        self._words = self._split(parameters, variables)
-        self.text = " ".join(self._words)  # one spelling for formulas that differ only in layout
+        self.names: set[str] = set()
+        self._source = _as_source_text(value, where)
+        self._tokens = self._tokenise(parameters, variables)
+        self.text = " ".join(self._tokens)
         self.tree = self._parse()
+        # Binding visits every node, and so refuses any that is no known operation.
         self.bind(np.zeros((1, 3)))
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave out the cached bound formula, which cannot be pickled."""
         return {name: value for name, value in vars(self).items() if name != "bound_without_points"}
+
+    def bind(self, points: FloatArray) -> Formula:
+        """Fix the points (points, 3), and work out at once whatever no parameter changes."""
+        coordinates = {name: points[:, axis, None] for axis, name in enumerate(COORDINATES)}
+        with np.errstate(all="ignore"):
+            bound = self._bind_node(self.tree, {**_CONSTANTS, **coordinates}, depth=0)
+        if callable(bound):
+            return bound
+        return lambda values: bound
 
     @cached_property
     def bound_without_points(self) -> Formula:
-        """For one that has no coordinate."""
+        """The bound form of a formula that uses no coordinate."""
         return self.bind(np.zeros((1, 3)))
 
-    def _error(self, cause: str) -> InputError:
-        shown = self._given if len(self._given) <= 60 else self._given[:57] + "..."
-        return InputError(f'{self.error_context} = "{shown}" {cause}')
-
-    def _split(self, parameters: Collection[str], variables: Collection[str]) -> list[str]:
-        words, at = [], 0
-        while at < len(self._given):
-            token = _TOKEN.match(self._given, at)
-            if token is None:
-                raise self._error(
-                    f"has {self._given[at:].lstrip()[0]!r}, which no formula may hold."
-                )
-            word, at = token[0].strip(), token.end()
-            if token["number"]:
-                word = repr(float(word)).replace("inf", "1e999")
-            elif token["name"]:
-                word = unicodedata.normalize("NFC", word)
-                word = word if word in parameters or word.lower() not in RESERVED else word.lower()
-                if word in parameters or word in variables or word in COORDINATES:
-                    self.names.add(word)
-                elif word not in RESERVED:
-                    hint = _ELSEWHERE.get(word) or did_you_mean(word, [*RESERVED, *parameters])
-                    also = f" It may also use {' and '.join(variables)}." if variables else ""
-                    raise self._error(
-                        f'uses the unknown name "{word[:40]}".{hint} The parameters are: {join_names(parameters)}.{also}'
-                    )
-            words.append("**" if word == "^" else word)
-        return words
-
-    def _parse(self) -> ast.expr:
-        # Python's parser sees each name as its position, so that `lambda` is a name like any other.
-        source = [
-            f"_{i}" if re.match(NAME, w) and w not in _LOGIC else w
-            for i, w in enumerate(self._words)
-        ]
-        try:
-            return ast.parse(" ".join(source), mode="eval").body
-        except (RecursionError, MemoryError):
-            raise self._error(f"is nested more than {MAX_DEPTH} deep.") from None
-        except SyntaxError as error:
-            cause = (
-                "is nested more than 200 brackets deep"
-                if "nested" in error.msg
-                else "is not a formula"
-            )
-            raise self._error(f"{cause}. Check its brackets, and write products with *.") from None
-
-    def bind(self, points: Array) -> Formula:
-        """Fix the points (n, 3), and work out now whatever no parameter changes.
-
-        The formula maps parameter values, each (1 or n, batch), to something that broadcasts to (n, batch).
-        """
-        known = {"pi": np.float64(np.pi)} | {
-            name: points[:, i, None] for i, name in enumerate(COORDINATES)
-        }
-        with np.errstate(all="ignore"):
-            bound = self._bind(self.tree, known, 0)
-        return bound if callable(bound) else lambda _: bound
-
-    def evaluate(self, coordinates: Mapping[str, Any], compare: Compare) -> Any:
-        """Evaluate a formula of x, y and z alone, with `compare` deciding each comparison from its sides' values."""
-        known = {"pi": np.float64(np.pi), **coordinates}
-        return self._evaluate(self.tree, known, compare, negated=False)
+    def evaluate(self, coordinates: Mapping[str, Any], compare: Comparator) -> Any:
+        """Evaluate a formula of x, y and z alone, and let `compare` decide each comparison."""
+        values = {**_CONSTANTS, **coordinates}
+        return self._evaluate_with_comparator(self.tree, values, compare, is_negated=False)
 
     def evaluate_node(self, node: ast.expr, values: Mapping[str, Any]) -> Any:
         """Evaluate a part of the tree, given a value for each name in it."""
-        return self._bind(node, {"pi": np.float64(np.pi), **values}, depth=0)
+        return self._bind_node(node, {**_CONSTANTS, **values}, depth=0)
 
     def names_in(self, node: ast.expr) -> set[str]:
         """Give the coordinates, parameters and variables that a part of the tree uses."""
-        words = (
-            self._words[int(part.id[1:])] for part in ast.walk(node) if isinstance(part, ast.Name)
-        )
-        return self.names.intersection(words)
+        name_nodes = (child for child in ast.walk(node) if isinstance(child, ast.Name))
+        return self.names.intersection(map(self._name_of, name_nodes))
 
-    def function_of(self, call: ast.Call) -> str:
+    def function_name(self, call: ast.Call) -> str:
+        """Give the name of the function that a node of the tree calls."""
         assert isinstance(call.func, ast.Name)
-        return self._words[int(call.func.id[1:])]
+        return self._name_of(call.func)
 
-    def _evaluate(
-        self, node: ast.expr, known: Mapping[str, Any], compare: Compare, negated: bool
-    ) -> Any:
-        if isinstance(node, ast.Constant | ast.Name):
-            return self._bind(node, known, depth=0)
-        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
-            negated = not negated
-        function, children = self._operation(node)
-        values = [self._evaluate(child, known, compare, negated) for child in children]
-        if not isinstance(node, ast.Compare):
-            return function(*values)
-        outcomes = []
-        for i, operator in enumerate(node.ops):
-            comparison = Comparison(
-                _OPERATORS[type(operator)], (children[i], children[i + 1]), negated
+    def _name_of(self, node: ast.Name) -> str:
+        """Look up the token for which the parser saw the placeholder `_N`."""
+        return self._tokens[int(node.id[1:])]
+
+    def _error(self, cause: str) -> InputError:
+        quoted = self._source
+        if len(quoted) > _MAX_QUOTED_LENGTH:
+            quoted = quoted[: _MAX_QUOTED_LENGTH - 3] + "..."
+        return InputError(f'{self.error_context} = "{quoted}" {cause}')
+
+    # Parsing
+
+    def _tokenise(self, parameters: Collection[str], variables: Collection[str]) -> list[str]:
+        """Split the source into numbers, names and symbols, each in its standard spelling."""
+        tokens = []
+        position = 0
+        while position < len(self._source):
+            match = _TOKEN.match(self._source, position)
+            if match is None:
+                character = self._source[position:].lstrip()[0]
+                raise self._error(f"has {character!r}, which no formula may hold.")
+            position = match.end()
+            if match["number"]:
+                # Python would take "inf" for a name.
+                tokens.append(repr(float(match["number"])).replace("inf", "1e999"))
+            elif match["name"]:
+                tokens.append(self._read_name(match["name"], parameters, variables))
+            else:
+                tokens.append(match[0].strip().replace("^", "**"))
+        return tokens
+
+    def _read_name(
+        self, spelling: str, parameters: Collection[str], variables: Collection[str]
+    ) -> str:
+        """Check a name, and note it in `names`. Only a reserved one may be in any letter case."""
+        name = unicodedata.normalize("NFC", spelling)
+        if name not in parameters and name.lower() in RESERVED_NAMES:
+            name = name.lower()
+        if name in parameters or name in variables or name in COORDINATES:
+            self.names.add(name)
+        elif name not in RESERVED_NAMES:
+            hint = _VARIABLE_HINTS.get(name) or did_you_mean(name, [*RESERVED_NAMES, *parameters])
+            variable_note = f" It may also use {' and '.join(variables)}." if variables else ""
+            raise self._error(
+                f'uses the unknown name "{name[:40]}".{hint} '
+                f"The parameters are: {join_names(parameters)}.{variable_note}"
             )
-            outcomes.append(compare(comparison, values[i], values[i + 1]))
-        return _OPERATORS[ast.And](*outcomes)
+        return name
 
-    def _bind(self, node: ast.expr, known: Mapping[str, Any], depth: int) -> Any:
+    def _parse(self) -> ast.expr:
+        """Arrange the tokens into a syntax tree, with a placeholder for each name."""
+        python_tokens = []
+        for position, token in enumerate(self._tokens):
+            is_name = re.match(NAME_PATTERN, token) and token not in _LOGICAL_WORDS
+            python_tokens.append(f"_{position}" if is_name else token)
+        try:
+            return ast.parse(" ".join(python_tokens), mode="eval").body
+        except (RecursionError, MemoryError):
+            raise self._error(f"is nested more than {MAX_DEPTH} deep.") from None
+        except SyntaxError as error:
+            if "nested" in error.msg:
+                cause = "is nested more than 200 brackets deep"
+            else:
+                cause = "is not a formula"
+            raise self._error(f"{cause}. Check its brackets, and write products with *.") from None
+
+    # Walking the tree
+
+    def _bind_node(self, node: ast.expr, fixed_values: Mapping[str, Any], depth: int) -> Any:
+        """Evaluate a node as far as `fixed_values` allow.
+
+        Return its value if they cover all its names, and otherwise a function of the other names'
+        values.
+        """
         if depth > MAX_DEPTH:
             raise self._error(
                 f"is nested more than {MAX_DEPTH} deep. Group a long sum with brackets."
@@ -233,42 +241,97 @@ class Expression:
         if isinstance(node, ast.Constant) and isinstance(node.value, float):
             return np.float64(node.value)
         if isinstance(node, ast.Name):
-            name = self._words[int(node.id[1:])]
-            if name in _FUNCTIONS:
+            name = self._name_of(node)
+            if name in FUNCTIONS:
                 raise self._error(f"uses the function {name} without an argument.")
-            return known[name] if name in known else lambda values: values[name]
-        function, children = self._operation(node)
-        parts = [self._bind(child, known, depth + 1) for child in children]
-        if not any(map(callable, parts)):
-            return function(*parts)
-        return lambda values: function(
-            *[part(values) if callable(part) else part for part in parts]
-        )
+            if name in fixed_values:
+                return fixed_values[name]
+            return lambda values: values[name]
 
-    def _operation(self, node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]]:
+        operation, children = self._split_node(node)
+        operands = [self._bind_node(child, fixed_values, depth + 1) for child in children]
+        if not any(map(callable, operands)):
+            return operation(*operands)
+
+        def evaluate(values: Mapping[str, Any]) -> Any:
+            arguments = [operand(values) if callable(operand) else operand for operand in operands]
+            return operation(*arguments)
+
+        return evaluate
+
+    def _evaluate_with_comparator(
+        self, node: ast.expr, values: Mapping[str, Any], compare: Comparator, is_negated: bool
+    ) -> Any:
+        if isinstance(node, ast.Constant | ast.Name):
+            return self._bind_node(node, values, depth=0)
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
+            is_negated = not is_negated
+        operation, children = self._split_node(node)
+        operands = [
+            self._evaluate_with_comparator(child, values, compare, is_negated) for child in children
+        ]
+        if not isinstance(node, ast.Compare):
+            return operation(*operands)
+        outcomes = []
+        for i, operator in enumerate(node.ops):
+            sides = (children[i], children[i + 1])
+            comparison = Comparison(OPERATORS[type(operator)], sides, is_negated)
+            outcomes.append(compare(comparison, operands[i], operands[i + 1]))
+        return logical_and(*outcomes)
+
+    def _split_node(self, node: ast.expr) -> tuple[Operation, list[ast.expr]]:
+        """Give an inner node's operation and operands, and refuse any other piece of Python."""
         match node:
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)], [left, right]
-            case ast.UnaryOp(op, operand):
-                return _OPERATORS[type(op)], [operand]
-            case ast.BoolOp(op, values):
-                return _OPERATORS[type(op)], values
-            case ast.Compare(left, ops, others):
-                tests = [_OPERATORS[type(op)] for op in ops]
-                return (
-                    lambda *v: _OPERATORS[ast.And](
-                        *(test(v[i], v[i + 1]) for i, test in enumerate(tests))
-                    ),
-                    [left, *others],
-                )
-            case ast.Call(ast.Name(position), arguments, []) if (
-                self._words[int(position[1:])] in _FUNCTIONS
-            ):
-                name = self._words[int(position[1:])]
-                function, fewest, most = _FUNCTIONS[name]
-                if not fewest <= len(arguments) <= most:
+            case ast.BinOp(left, operator, right) if type(operator) in OPERATORS:
+                return OPERATORS[type(operator)], [left, right]
+            case ast.UnaryOp(operator, operand):
+                return OPERATORS[type(operator)], [operand]
+            case ast.BoolOp(operator, operands):
+                return OPERATORS[type(operator)], operands
+            case ast.Compare(first, operators, rest):
+                tests = [OPERATORS[type(operator)] for operator in operators]
+                return partial(compare_chain, tests), [first, *rest]
+            case ast.Call(ast.Name(), arguments, []) if self.function_name(node) in FUNCTIONS:
+                name = self.function_name(node)
+                function = FUNCTIONS[name]
+                if not function.min_arguments <= len(arguments) <= function.max_arguments:
                     raise self._error(
-                        f"gives {name} {len(arguments)} arguments; it takes {fewest}."
+                        f"gives {name} {len(arguments)} arguments; "
+                        f"it takes {function.min_arguments}."
                     )
-                return function, arguments
+                return function.operation, arguments
         raise self._error("is not a formula. Write products with *, and decimals with a point.")
+
+
+def _as_source_text(value: object, error_context: str) -> str:
+    """Write a number or a formula as text with plain symbols, and refuse anything else."""
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        if not abs(value) < 1e308:
+            raise InputError(f"{error_context} is not a finite number.")
+        return repr(float(value))
+    if not isinstance(value, str):
+        raise InputError(
+            f"{error_context} must be a number or a formula in quotes, not {value!r:.60}."
+        )
+    if len(value) > MAX_LENGTH:
+        raise InputError(
+            f"{error_context} has {len(value):,} characters; the limit is {MAX_LENGTH:,}."
+        )
+    return value.strip().translate(_TYPESET_SYMBOLS)
+
+
+def as_number(value: object, error_context: str) -> float:
+    """Check a finite number, which may be given as a formula of constants, such as "2 * pi"."""
+    if not isinstance(value, float):
+        expression = Expression(value, error_context)
+        if expression.names:
+            raise InputError(
+                f"{error_context} must be a number, not a formula in "
+                f"{join_names(sorted(expression.names))}."
+            )
+        value = float(expression.bound_without_points({}))
+    if not abs(value) < np.inf:
+        raise InputError(f"{error_context} is {value}, which is not a finite number.")
+    return float(value)

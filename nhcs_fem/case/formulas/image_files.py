@@ -1,233 +1,146 @@
-"""Decoding an image file into the numbers that it stores. tifffile reads TIFF, and Pillow the other pictures."""
+"""Finding an image parameter's files, and decoding each into the numbers that it stores.
 
-import logging
+NumPy reads .npy files, `tiff.py` reads TIFF, and Pillow reads PNG, JPEG and BMP.
+"""
+
+import glob
 import math
+import os
+import re
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nhcs_fem.case.formulas.stored_image import (
+    StoredImage,
+    check_page_count,
+    check_pixel_count,
+    oversize_error,
+    transparency_error,
+)
+from nhcs_fem.case.formulas.tiff import TIFF_SIGNATURES, read_tiff
 from nhcs_fem.utils.arrays import Array
 from nhcs_fem.utils.errors import InputError
 
-MAX_PIXELS = 512**3
-PICTURE_FORMATS = ("PNG", "JPEG", "BMP")
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_PNG_DEPTH_BYTE = 24
-# For each value of TIFF's orientation tag: whether rows and columns are swapped, and the axes that are then reversed.
-_ORIENTATIONS = {
-    2: (False, (2,)), 3: (False, (1, 2)), 4: (False, (1,)),
-    5: (True, ()), 6: (True, (2,)), 7: (True, (1, 2)), 8: (True, (1,)),
-}  # fmt: skip
+if TYPE_CHECKING:
+    from PIL.Image import Image as PillowImage
+
+MAX_FILES = 100_000
+PILLOW_FORMATS = ("PNG", "JPEG", "BMP")
+_NPY_SIGNATURE = b"\x93NUMPY"
+_HEADER_LENGTH = 32
+_PNG_BIT_DEPTH_OFFSET = 24  # in the header
 
 
-class StoredImage(NamedTuple):
-    """An image's own numbers, upright, and what they mean."""
-
-    values: Array  # (rows, columns) or (slices, rows, columns); colour has a last axis of 3, or of 4 with its opacity
-    bits: int | None = (
-        None  # of each whole number, if the file gives it a range; an array has that of its type
-    )
-    white_is_zero: bool = False
-    palette: Array | None = None  # (entries, 3 or 4), if the values are indices into it
-    is_lossy: bool = False
-
-
-def check_size(pixels: int, name: str) -> None:
-    if pixels > MAX_PIXELS:
+def find_image_files(files: object, error_context: str) -> tuple[str, ...]:
+    """List the absolute paths that a name, a pattern with *, or a list of those stands for."""
+    patterns: list[Any] = list(files) if isinstance(files, list | tuple) else [files]
+    if not patterns or not all(isinstance(pattern, str | os.PathLike) for pattern in patterns):
         raise InputError(
-            f"{name} is larger than the limit of {MAX_PIXELS:,} pixels. Crop it, or scale it down."
+            f'{error_context} must be a name such as "scans/*.png", or a list of names.'
         )
+    paths: list[str] = []
+    for pattern in map(os.fspath, patterns):
+        matches = _match_files(pattern)
+        if not matches:
+            raise InputError(f"{error_context}: no file matches {pattern}. Check the path.")
+        paths += matches
+    if len(paths) > MAX_FILES:
+        raise InputError(f"{error_context} names {len(paths):,} files; the limit is {MAX_FILES:,}.")
+    return tuple(dict.fromkeys(paths))
 
 
-def read_image_file(path: Path, axes: int) -> StoredImage:
-    """Read a file for a mesh with two or three `axes`. Its format is told by its content."""
+def _match_files(pattern: str) -> list[str]:
+    """Take a pattern as a file's own name, or else match it, if need be with any suffix case."""
+    if os.path.isfile(pattern):  # noqa: PTH113
+        names = [pattern]
+    else:
+        names = _glob(pattern) or _glob(_with_caseless_suffix(pattern))
+    return [str(Path(name).absolute()) for name in names if Path(name).is_file()]
+
+
+def _glob(pattern: str) -> list[str]:
+    return sorted(glob.glob(pattern, recursive=True))  # noqa: PTH207
+
+
+def _with_caseless_suffix(pattern: str) -> str:
+    """Turn *.png into *.[pP][nN][gG]."""
+
+    def either_case(suffix: re.Match[str]) -> str:
+        return "".join(f"[{letter.lower()}{letter.upper()}]" for letter in suffix[0])
+
+    return re.sub(r"(?<=\.)[A-Za-z]+$", either_case, pattern)
+
+
+def read_image_file(path: Path, axis_count: int) -> StoredImage:
+    """Read a file for a mesh with two or three axes. Its content tells its format."""
     with path.open("rb") as file:
-        head = file.read(32)
+        header = file.read(_HEADER_LENGTH)
     try:
-        if head.startswith(b"\x93NUMPY"):
+        if header.startswith(_NPY_SIGNATURE):
             return StoredImage(np.load(path, mmap_mode="r", allow_pickle=False))
         with warnings.catch_warnings(action="ignore"):
-            return (
-                _read_tiff(path, axes)
-                if head.startswith(_TIFF_MARKS)
-                else _read_picture(path, axes, head)
-            )
+            if header.startswith(TIFF_SIGNATURES):
+                return read_tiff(path, axis_count)
+            return _read_with_pillow(path, axis_count, header)
     except InputError:
         raise
-    except Exception as error:  # A decoder raises almost anything for a damaged file.
+    except Exception as error:  # A decoder may raise almost anything for a damaged file.
         raise InputError(
             f"{path} is no whole PNG, TIFF, JPEG, BMP or .npy file of numbers. Save it again."
         ) from error
 
 
-def _check_pages(count: int, axes: int, path: Path) -> None:
-    if count > 1 and axes == 2:
-        raise InputError(f"{path} has {count} pages, but the mesh is flat.")
-    if count == 1 and axes == 3:
-        raise InputError(
-            f"{path} has 1 page, but a solid needs a TIFF with a page for each slice, or a .npy."
-        )
-
-
-def transparency_error(name: object) -> InputError:
-    return InputError(
-        f"{name} has transparent pixels, which have no grey level. Give it a background."
-    )
-
-
-def _read_picture(path: Path, axes: int, head: bytes) -> StoredImage:
+def _read_with_pillow(path: Path, axis_count: int, header: bytes) -> StoredImage:
     from PIL import Image, ImageOps
 
     try:
-        file = Image.open(path, formats=PICTURE_FORMATS)
-    except Image.DecompressionBombError:
-        check_size(MAX_PIXELS + 1, str(path))
+        file = Image.open(path, formats=PILLOW_FORMATS)
+    except Image.DecompressionBombError as error:
+        raise oversize_error(str(path)) from error
     with file:
-        check_size(file.width * file.height, str(path))
-        _check_pages(1, axes, path)
+        check_pixel_count(file.width * file.height, str(path))
+        check_page_count(1, axis_count, path)
         picture = ImageOps.exif_transpose(file)
-        is_lossy = file.format != "PNG" and file.format != "BMP"
-        depth = head[_PNG_DEPTH_BYTE] if file.format == "PNG" else 8
+        is_lossy = file.format not in ("PNG", "BMP")
+        file_bits = header[_PNG_BIT_DEPTH_OFFSET] if file.format == "PNG" else 8
+    return _extract_numbers(picture, file_bits, is_lossy, path)
+
+
+def _extract_numbers(
+    picture: "PillowImage", file_bits: int, is_lossy: bool, path: Path
+) -> StoredImage:
+    """Recover the numbers that the file stores.
+
+    Pillow's mode is "P" for a palette, "1" for black and white, "L" for grey levels of up to 8
+    bits, and "I" or "I;16" for those of 16.
+    """
     if picture.mode == "P":
         picture.apply_transparency()
         palette = np.array(picture.getpalette("RGBA"), np.uint8).reshape(-1, 4)
-        return StoredImage(np.asarray(picture), 8, palette=palette)
-    if picture.mode not in ("1", "L", "RGB", "RGBA") and not picture.mode.startswith("I"):
+        return StoredImage(np.asarray(picture), bits=8, palette=palette)
+    is_16_bit = picture.mode.startswith("I")
+    if picture.mode not in ("1", "L", "RGB", "RGBA") and not is_16_bit:
         picture = picture.convert("RGBA")
     values = np.asarray(picture)
-    bits = 16 if picture.mode.startswith("I") else 8
-    if picture.mode == "L" and depth < 8:  # Pillow has stretched these to 8 bits.
-        values = values // (255 // (2**depth - 1))
-        bits = depth
-    clear_value = picture.info.get(
-        "transparency"
-    )  # PNG may name one grey level or colour as transparent.
-    if clear_value is not None:
-        clear_value = bool(clear_value) if picture.mode == "1" else clear_value
-        if (np.atleast_3d(values) == clear_value).all(axis=2).any():
-            raise transparency_error(path)
+    bits = 16 if is_16_bit else 8
+    if picture.mode == "L" and file_bits < 8:  # Pillow has stretched these to 8 bits.
+        values = values // (255 // (2**file_bits - 1))
+        bits = file_bits
+    _check_transparent_value(picture, values, path)
     if picture.mode == "1":
         return StoredImage(values)
     return StoredImage(values.astype(f"u{math.ceil(bits / 8)}"), bits, is_lossy=is_lossy)
 
 
-class _Complaints(logging.Handler):
-    """tifffile logs that a file is damaged, and then returns what it has of it."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.ERROR)
-        self.count = 0
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.count += 1
-
-
-def _read_tiff(path: Path, axes: int) -> StoredImage:
-    import tifffile
-
-    complaints = _Complaints()
-    tifffile.logger().addHandler(complaints)
-    try:
-        with tifffile.TiffFile(path) as file:
-            series = _full_size_series(file, path)
-            page = series[0].keyframe
-            slices = sum(_slice_count(stack, path) for stack in series)
-            check_size(slices * page.imagelength * page.imagewidth, str(path))
-            _check_pages(slices, axes, path)
-            values = np.concatenate([_as_slices(stack) for stack in series])
-            stored = _interpreted(_upright(values, page.tags.valueof("Orientation", 1)), page, path)
-    finally:
-        tifffile.logger().removeHandler(complaints)
-    if complaints.count:
-        raise InputError(
-            f"{path} is no whole TIFF file: some of its pages are missing or damaged. Save it again."
-        )
-    return stored if axes == 3 else stored._replace(values=stored.values[0])
-
-
-def _full_size_series(file: Any, path: Path) -> list[Any]:
-    """List the stacks of pages that are no thumbnails."""
-    series = [stack for stack in file.series if not stack.keyframe.is_reduced] or file.series
-    if len({(stack.keyframe.shape, stack.dtype) for stack in series}) > 1:
-        raise InputError(
-            f"{path} has pages of different sizes or depths. Save one image, or one stack, to a file."
-        )
-    return series
-
-
-def _slice_count(stack: Any, path: Path) -> int:
-    """Count a stack's slices, and refuse one that also has channels or instants."""
-    lengths = {
-        axis: length for axis, length in zip(stack.axes, stack.shape, strict=True) if length > 1
-    }
-    page = stack.keyframe
-    channels = lengths.get("C", 1)
-    if page.photometric.name.startswith("MINIS") and not _has_opacity(page):
-        channels *= page.samplesperpixel
-    if channels > 1:
-        raise InputError(
-            f"{path} has {channels} channels, and a field takes one. Split the channels, and save the one that "
-            "matters. If they are really slices, save them as slices."
-        )
-    stacked = [
-        length
-        for axis, length in zip(stack.axes, stack.shape, strict=True)
-        if axis not in "YXS" and length > 1
-    ]
-    if len(stacked) > 1:
-        raise InputError(
-            f"{path} has the axes {stack.axes}, so it holds several stacks. Save one of them alone."
-        )
-    return math.prod(stacked)
-
-
-def _has_opacity(page: Any) -> bool:
-    """Tell whether a page's last sample is an alpha value."""
-    return len(page.extrasamples) == 1 and page.extrasamples[0] != 0
-
-
-def _as_slices(stack: Any) -> Array:
-    """Read a stack. Shape: (slices, rows, columns, samples)."""
-    values = stack.asarray().reshape(stack.shape)
-    if "S" in stack.axes:
-        values = np.moveaxis(values, stack.axes.index("S"), -1)
-    page = stack.keyframe
-    return np.asarray(values.reshape(-1, page.imagelength, page.imagewidth, page.samplesperpixel))
-
-
-def _upright(values: Array, orientation: int) -> Array:
-    is_swapped, reversed_axes = _ORIENTATIONS.get(orientation, (False, ()))
-    return np.flip(values.swapaxes(1, 2) if is_swapped else values, reversed_axes)
-
-
-def _interpreted(values: Array, page: Any, path: Path) -> StoredImage:
-    """Apply a page's photometric interpretation to its samples, which have the shape (slices, rows, columns, n)."""
-    model = page.photometric.name
-    bits = None if values.dtype.kind in "bf" or values.itemsize > 2 else page.bitspersample
-    is_lossy = page.compression.name in ("JPEG", "OJPEG")
-    white = 1 if bits is None else 2**bits - 1
-    if _has_opacity(page) and values[..., -1].min() < white:
+def _check_transparent_value(picture: "PillowImage", values: Array, path: Path) -> None:
+    """Refuse a PNG that names one grey level or colour as transparent, and has a pixel of it."""
+    transparent_value = picture.info.get("transparency")
+    if transparent_value is None:
+        return
+    if picture.mode == "1":
+        transparent_value = bool(transparent_value)
+    if (np.atleast_3d(values) == transparent_value).all(axis=2).any():
         raise transparency_error(path)
-    if model == "PALETTE":
-        colours = page.colormap.T
-        if (
-            colours.max() < 256
-        ):  # Some programs write a colour map of 8 bits, though the format has 16.
-            colours = colours * 257
-        return StoredImage(
-            values[..., 0].astype(np.uint16), bits, palette=(colours >> 8).astype(np.uint8)
-        )
-    if model == "RGB" or (model == "YCBCR" and is_lossy):  # The JPEG decoder gives RGB.
-        return StoredImage(values[..., :3], bits, is_lossy=is_lossy)
-    if model == "SEPARATED" and values.shape[-1] >= 4 and bits:
-        colours = (white - values[..., :3]) * (1 - values[..., 3:4] / white)
-        return StoredImage(np.round(colours).astype(values.dtype), bits, is_lossy=is_lossy)
-    if model in ("MINISBLACK", "MINISWHITE", "YCBCR"):
-        return StoredImage(
-            values[..., 0], bits, white_is_zero=model == "MINISWHITE", is_lossy=is_lossy
-        )
-    raise InputError(
-        f"{path} has the colour model {model}, which is not supported. Save it as grey levels or as RGB."
-    )

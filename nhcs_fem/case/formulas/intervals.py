@@ -1,50 +1,55 @@
-"""Interval arithmetic: put ranges into a formula, and bounds on all its values over those ranges come out.
+"""Interval arithmetic: a formula that is given ranges returns bounds on its values over them.
 
-Samples can miss a narrow pulse, however many there are. Its bounds cannot, though they may be wider than its range.
+Samples can miss a narrow pulse, however many there are. Its bounds cannot, though they may be wider
+than its true range. Each NumPy function that a formula may use has a rule here, which gives the
+bounds of its result from those of its arguments a and b.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import BoolArray, FloatArray
 
 
 @dataclass(frozen=True, eq=False)
 class Interval(NDArrayOperatorsMixin):
-    """Arrays of lower and upper bounds. A truth value has the bounds 0 and 1 if it may be either."""
+    """Lower and upper bounds, each a number or an array.
+
+    A truth value has the bounds 0 and 1 if it may be either true or false.
+    """
 
     low: Any
     high: Any
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> "Interval":
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any
+    ) -> "Interval":
+        """Bound the result of an operator or an elementwise function."""
         with np.errstate(all="ignore"):
             bounds = _RULES[ufunc](*map(as_interval, inputs))
-        return Interval(
-            np.fmax(bounds.low, -np.inf), np.fmin(bounds.high, np.inf)
-        )  # NaN becomes no bound at all.
+        # A bound that is NaN becomes infinite.
+        return Interval(np.fmax(bounds.low, -np.inf), np.fmin(bounds.high, np.inf))
 
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(
+        self,
+        function: Callable[..., Any],
+        types: Collection[type],
+        arguments: Sequence[Any],
+        options: Mapping[str, Any],
+    ) -> Any:
+        """Bound the result of `where`, the one function of a formula that is not a ufunc."""
         if function is not np.where:
             return NotImplemented
-        test, if_true, if_false = map(as_interval, arguments)
-        may_be_true = _truth(test).high > 0
-        may_be_false = _truth(test).low < 1
-        low = np.minimum(
-            np.where(may_be_true, if_true.low, np.inf), np.where(may_be_false, if_false.low, np.inf)
-        )
-        high = np.maximum(
-            np.where(may_be_true, if_true.high, -np.inf),
-            np.where(may_be_false, if_false.high, -np.inf),
-        )
-        return Interval(low, high)
+        return _where(*map(as_interval, arguments))
 
-    def astype(self, _: Any) -> "Interval":
-        """A formula turns its truth values into numbers, which these bounds are already."""
+    def astype(self, dtype: type) -> "Interval":
+        """Do nothing: a formula turns its truth values into numbers, which bounds are already."""
         return self
 
 
@@ -52,129 +57,180 @@ UNBOUNDED = Interval(np.float64(-np.inf), np.float64(np.inf))
 
 
 def as_interval(value: Any) -> Interval:
+    """Turn a number or an array into an interval of no width. An interval stays as it is."""
     return value if isinstance(value, Interval) else Interval(value, value)
 
 
-def _hull(*candidates: Array) -> Interval:
+def _hull(*candidates: FloatArray) -> Interval:
+    """Give the smallest interval that holds all the candidates."""
     stacked = np.array(np.broadcast_arrays(*candidates))
     return Interval(stacked.min(axis=0), stacked.max(axis=0))
 
 
+def _corner_hull(function: Callable[[Any, Any], FloatArray], a: Interval, b: Interval) -> Interval:
+    """Bound a function whose extremes are at the corners of the box that a and b span."""
+    corners = product((a.low, a.high), (b.low, b.high))
+    return _hull(*(function(first, second) for first, second in corners))
+
+
 def _increasing(function: Callable[..., Any], *arguments: Interval) -> Interval:
-    return Interval(function(*(a.low for a in arguments)), function(*(a.high for a in arguments)))
+    """Bound a function that never falls as an argument grows."""
+    lows = [argument.low for argument in arguments]
+    highs = [argument.high for argument in arguments]
+    return Interval(function(*lows), function(*highs))
 
 
-def _decided(is_certain: Any, is_possible: Any) -> Interval:
-    return Interval(np.asarray(is_certain, dtype=float), np.asarray(is_possible, dtype=float))
-
-
-def _has_zero(a: Interval) -> Any:
+def _contains_zero(a: Interval) -> BoolArray:
     return (a.low <= 0) & (a.high >= 0)
 
 
-def _truth(a: Interval) -> Interval:
-    return _decided(~_has_zero(a), (a.low != 0) | (a.high != 0))
+# Logic
 
 
-def _negation(a: Interval) -> Interval:
-    return Interval(1 - _truth(a).high, 1 - _truth(a).low)
+def _truth_bounds(is_certain: BoolArray, is_possible: BoolArray) -> Interval:
+    return Interval(np.asarray(is_certain, dtype=float), np.asarray(is_possible, dtype=float))
 
 
-def _less(compare: Callable[..., Any], a: Interval, b: Interval) -> Interval:
-    return _decided(compare(a.high, b.low), compare(a.low, b.high))
+def _is_true(a: Interval) -> Interval:
+    """Bound the truth of a number, which is true unless it is zero."""
+    return _truth_bounds(is_certain=~_contains_zero(a), is_possible=(a.low != 0) | (a.high != 0))
+
+
+def _not(a: Interval) -> Interval:
+    truth = _is_true(a)
+    return Interval(1 - truth.high, 1 - truth.low)
+
+
+def _less(test: np.ufunc, a: Interval, b: Interval) -> Interval:
+    """Bound a < b or a <= b, whichever `test` is."""
+    return _truth_bounds(is_certain=test(a.high, b.low), is_possible=test(a.low, b.high))
 
 
 def _equal(a: Interval, b: Interval) -> Interval:
-    return _decided((a.high <= b.low) & (a.low >= b.high), (a.low <= b.high) & (a.high >= b.low))
+    return _truth_bounds(
+        is_certain=(a.high <= b.low) & (a.low >= b.high),
+        is_possible=(a.low <= b.high) & (a.high >= b.low),
+    )
+
+
+def _where(condition: Interval, if_true: Interval, if_false: Interval) -> Interval:
+    """Give the hull of those branches that the condition may choose."""
+    truth = _is_true(condition)
+    may_be_true = truth.high > 0
+    may_be_false = truth.low < 1
+    low = np.minimum(
+        np.where(may_be_true, if_true.low, np.inf), np.where(may_be_false, if_false.low, np.inf)
+    )
+    high = np.maximum(
+        np.where(may_be_true, if_true.high, -np.inf), np.where(may_be_false, if_false.high, -np.inf)
+    )
+    return Interval(low, high)
+
+
+# Arithmetic
 
 
 def _absolute(a: Interval) -> Interval:
-    ends = _hull(np.abs(a.low), np.abs(a.high))
-    return Interval(np.where(_has_zero(a), 0, ends.low), ends.high)
+    at_ends = _hull(np.abs(a.low), np.abs(a.high))
+    return Interval(np.where(_contains_zero(a), 0, at_ends.low), at_ends.high)
+
+
+def _multiply_bounds(first: FloatArray, second: FloatArray) -> FloatArray:
+    """Multiply two bounds. Zero times an infinite one is zero."""
+    return np.nan_to_num(first * second, posinf=np.inf, neginf=-np.inf)
 
 
 def _product(a: Interval, b: Interval) -> Interval:
-    # Zero times an unbounded factor is zero.
-    corners = (
-        np.nan_to_num(x * y, posinf=np.inf, neginf=-np.inf)
-        for x in (a.low, a.high)
-        for y in (b.low, b.high)
-    )
-    return _hull(*corners)
+    return _corner_hull(_multiply_bounds, a, b)
 
 
 def _reciprocal(a: Interval) -> Interval:
-    return Interval(
-        np.where(_has_zero(a), -np.inf, 1 / a.high), np.where(_has_zero(a), np.inf, 1 / a.low)
-    )
+    has_pole = _contains_zero(a)
+    return Interval(np.where(has_pole, -np.inf, 1 / a.high), np.where(has_pole, np.inf, 1 / a.low))
 
 
-def _not_negative(a: Interval) -> Interval:
+def _nonnegative_part(a: Interval) -> Interval:
     return Interval(np.maximum(a.low, 0), np.maximum(a.high, 0))
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
-    """A power is monotone in both arguments for a positive base. A negative base needs a whole exponent."""
+    """Bound a power, which is monotone in both arguments if its base is positive.
+
+    A negative base has a value only with a whole exponent.
+    """
     is_whole = np.all((exponent.low == exponent.high) & (exponent.low == np.round(exponent.low)))
-    if is_whole and np.all(exponent.low % 2 == 1):
-        if np.all(exponent.low < 0):
-            return _reciprocal(_hull(base.low**-exponent.low, base.high**-exponent.low))
+    is_odd = is_whole and np.all(exponent.low % 2 == 1)
+    if is_odd and np.all(exponent.low < 0):
+        return _reciprocal(_hull(base.low**-exponent.low, base.high**-exponent.low))
+    if is_odd:
         return _hull(base.low**exponent.low, base.high**exponent.low)
-    base = _absolute(base) if is_whole else _not_negative(base)
-    return _hull(*(x**y for x in (base.low, base.high) for y in (exponent.low, exponent.high)))
+    positive_base = _absolute(base) if is_whole else _nonnegative_part(base)
+    return _corner_hull(pow, positive_base, exponent)
 
 
-def _has_angle(a: Interval, angle: float, period: float) -> Any:
-    return ~(np.floor((a.high - angle) / period) < np.ceil((a.low - angle) / period))
+# Trigonometry
+
+
+def _contains_angle(a: Interval, angle: float, period: float) -> BoolArray:
+    """Tell whether an interval holds angle + n period for any whole n. With a NaN, it may."""
+    first_n = np.ceil((a.low - angle) / period)
+    last_n = np.floor((a.high - angle) / period)
+    return ~(last_n < first_n)
 
 
 def _cosine(a: Interval) -> Interval:
-    ends = _hull(np.cos(a.low), np.cos(a.high))
-    has_trough = _has_angle(a, np.pi, 2 * np.pi)
-    has_crest = _has_angle(a, 0, 2 * np.pi)
-    return Interval(np.where(has_trough, -1, ends.low), np.where(has_crest, 1, ends.high))
+    at_ends = _hull(np.cos(a.low), np.cos(a.high))
+    has_trough = _contains_angle(a, np.pi, period=2 * np.pi)
+    has_crest = _contains_angle(a, 0, period=2 * np.pi)
+    return Interval(np.where(has_trough, -1, at_ends.low), np.where(has_crest, 1, at_ends.high))
+
+
+def _sine(a: Interval) -> Interval:
+    return _cosine(Interval(a.low - np.pi / 2, a.high - np.pi / 2))
 
 
 def _tangent(a: Interval) -> Interval:
-    has_pole = _has_angle(a, np.pi / 2, np.pi)
-    return Interval(
-        np.where(has_pole, -np.inf, np.tan(a.low)), np.where(has_pole, np.inf, np.tan(a.high))
-    )
+    has_pole = _contains_angle(a, np.pi / 2, period=np.pi)
+    low = np.where(has_pole, -np.inf, np.tan(a.low))
+    high = np.where(has_pole, np.inf, np.tan(a.high))
+    return Interval(low, high)
 
 
-def _angle(y: Interval, x: Interval) -> Interval:
-    corners = _hull(*(np.arctan2(b, a) for b in (y.low, y.high) for a in (x.low, x.high)))
-    meets_cut = (x.low <= 0) & (y.low < 0) & (y.high >= 0)
-    return Interval(
-        np.where(meets_cut, -np.pi, corners.low), np.where(meets_cut, np.pi, corners.high)
-    )
+def _arctan2(y: Interval, x: Interval) -> Interval:
+    """Bound the polar angle over a box. It jumps from π to −π across the negative x axis."""
+    at_corners = _corner_hull(np.arctan2, y, x)
+    crosses_jump = (x.low <= 0) & (y.low < 0) & (y.high >= 0)
+    low = np.where(crosses_jump, -np.pi, at_corners.low)
+    high = np.where(crosses_jump, np.pi, at_corners.high)
+    return Interval(low, high)
 
 
-_RULES: dict[Any, Callable[..., Interval]] = {
-    **{
-        function: partial(_increasing, function)
-        for function in (np.add, np.minimum, np.maximum, np.exp, np.tanh)
-    },
+_RULES: dict[np.ufunc, Callable[..., Interval]] = {
     np.positive: lambda a: a,
     np.negative: lambda a: Interval(-a.high, -a.low),
+    np.add: partial(_increasing, np.add),
     np.subtract: lambda a, b: Interval(a.low - b.high, a.high - b.low),
     np.multiply: _product,
     np.divide: lambda a, b: _product(a, _reciprocal(b)),
     np.power: _power,
     np.absolute: _absolute,
-    np.sqrt: lambda a: _increasing(np.sqrt, _not_negative(a)),
-    np.log: lambda a: _increasing(np.log, _not_negative(a)),
+    np.minimum: partial(_increasing, np.minimum),
+    np.maximum: partial(_increasing, np.maximum),
+    np.exp: partial(_increasing, np.exp),
+    np.tanh: partial(_increasing, np.tanh),
+    np.sqrt: lambda a: _increasing(np.sqrt, _nonnegative_part(a)),
+    np.log: lambda a: _increasing(np.log, _nonnegative_part(a)),
     np.cos: _cosine,
-    np.sin: lambda a: _cosine(Interval(a.low - np.pi / 2, a.high - np.pi / 2)),
+    np.sin: _sine,
     np.tan: _tangent,
-    np.arctan2: _angle,
+    np.arctan2: _arctan2,
     np.less: partial(_less, np.less),
     np.less_equal: partial(_less, np.less_equal),
     np.greater: lambda a, b: _less(np.less, b, a),
     np.greater_equal: lambda a, b: _less(np.less_equal, b, a),
     np.equal: _equal,
-    np.not_equal: lambda a, b: _negation(_equal(a, b)),
-    np.logical_not: _negation,
-    np.logical_and: lambda a, b: _increasing(np.minimum, _truth(a), _truth(b)),
-    np.logical_or: lambda a, b: _increasing(np.maximum, _truth(a), _truth(b)),
+    np.not_equal: lambda a, b: _not(_equal(a, b)),
+    np.logical_not: _not,
+    np.logical_and: lambda a, b: _increasing(np.minimum, _is_true(a), _is_true(b)),
+    np.logical_or: lambda a, b: _increasing(np.maximum, _is_true(a), _is_true(b)),
 }

@@ -1,4 +1,9 @@
-"""Sampling some functions of one variable so finely that no pulse or jump in them is missed."""
+"""Sampling some functions of one variable so finely that no pulse or jump in them is missed.
+
+A *signal* is a subexpression of a formula, seen as a function of one variable, such as the time.
+Its *profile* starts from equal intervals, and halves each one in which the signal bends, or in
+which its bounds by interval arithmetic show that the samples may have missed a pulse.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,70 +15,95 @@ import numpy as np
 
 from nhcs_fem.case.formulas.intervals import UNBOUNDED, Interval, as_interval
 from nhcs_fem.case.formulas.subexpressions import Subexpression
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
 INITIAL_INTERVALS = 4096
-HALVINGS = 30  # of those, which locate a jump to 2e-13 of the whole range
-MOST_SAMPLES = 20_000_000  # of all the signals together. Each jump takes 30 points.
-RESOLUTION = (
-    0.01  # of a signal's range: how far it may stray from the straight line between two samples
-)
-MIN_JUMP = 0.02  # of that range
-QUADRATURE_TOLERANCE = 1e-6  # of a signal's integral, in each piece
-_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
-GAUSS_POINTS = (_GAUSS_POINTS + 1) / 2  # between 0 and 1
-GAUSS_WEIGHTS = _GAUSS_WEIGHTS / 2
+MAX_HALVINGS = 30  # These locate a jump to 2e-13 of the whole span.
+MAX_SAMPLES = 20_000_000  # of all the signals together. Each jump takes 30 points.
+# How far a signal may stray from the straight line between two samples, as a fraction of its range.
+SAMPLING_TOLERANCE = 0.01
+# The smallest change across a narrowest interval that counts as a jump, as a fraction of the range.
+MIN_JUMP = 0.02
+# The error that quadrature may make in each piece, as a fraction of the signal's area.
+QUADRATURE_TOLERANCE = 1e-6
+# A variation below this fraction of a signal's size is round-off, as is one of its integral's.
+_VALUE_ROUND_OFF = 1e-12
+_INTEGRAL_ROUND_OFF = 1e-13
+_BASELINE_SAMPLES = 33  # evenly spaced ones, whose median is a signal's baseline
+
+# The four-point Gauss rule on the interval from 0 to 1.
+_LEGENDRE_POINTS, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(4)
+GAUSS_POINTS = (_LEGENDRE_POINTS + 1) / 2
+GAUSS_WEIGHTS = _LEGENDRE_WEIGHTS / 2
 
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """A feature as a function of one variable. If its other variables are intervals, it is the feature's upper bound.
+    """A subexpression as a function of one variable.
 
-    That bound tells, for example, when a travelling load is on the body. With a `sign` of −1, it is the lower bound.
+    If some of its other names are known only by their bounds, the signal is the upper envelope of
+    the subexpression over them. That tells, for example, when a travelling load is on the body.
+
+    Attributes
+    ----------
+    subexpression
+        What is evaluated.
+    variable
+        The name of the signal's argument.
+    other_values
+        A number or an interval for each other name. One that is missing may have any value.
+    sign
+        What the subexpression is multiplied by. With −1, the signal follows the lower envelope.
     """
 
     subexpression: Subexpression
     variable: str
-    others: Mapping[str, Any]  # A name that is missing here may have any value.
+    other_values: Mapping[str, Any]
     sign: int = 1
 
     @property
-    def is_bound(self) -> bool:
-        """Whether some of its other variables are only known by their bounds."""
-        names = self.subexpression.names - {self.variable}
-        return any(isinstance(self.others.get(name, UNBOUNDED), Interval) for name in names)
+    def is_envelope(self) -> bool:
+        """Whether some of its other names are known only by their bounds."""
+        other_names = self.subexpression.names - {self.variable}
+        return any(isinstance(self._value_of(name), Interval) for name in other_names)
 
-    def bounds(self, argument: Array | Interval) -> Interval:
-        values = {name: self.others.get(name, UNBOUNDED) for name in self.subexpression.names}
-        return as_interval(self.sign * self.subexpression(values | {self.variable: argument}))
+    def _value_of(self, name: str) -> Any:
+        return self.other_values.get(name, UNBOUNDED)
 
-    def __call__(self, points: Array) -> Array:
-        return np.broadcast_to(
-            np.nan_to_num(self.bounds(points).high, posinf=0, neginf=0), points.shape
-        )
+    def bounds(self, argument: FloatArray | Interval) -> Interval:
+        """Bound the signed subexpression at some points, or over some intervals."""
+        values = {name: self._value_of(name) for name in self.subexpression.names}
+        values[self.variable] = argument
+        return as_interval(self.sign * self.subexpression(values))
+
+    def __call__(self, points: FloatArray) -> FloatArray:
+        """Evaluate it at some points. Where it is not finite, it counts as zero."""
+        values = np.nan_to_num(self.bounds(points).high, posinf=0, neginf=0)
+        return np.broadcast_to(values, points.shape)
 
 
 def make_signals(
-    features: Sequence[Subexpression], variable: str, others: Mapping[str, Any]
+    subexpressions: Sequence[Subexpression], variable: str, others: Mapping[str, Any]
 ) -> list[Signal]:
-    """Make one signal of each feature, or two if some of its other variables are only known by their bounds."""
+    """Make a signal of each subexpression, or two if it has an upper and a lower envelope."""
     signals = []
-    for feature in features:
-        signals.append(Signal(feature, variable, others))
-        if signals[-1].is_bound:
-            signals.append(Signal(feature, variable, others, sign=-1))
+    for subexpression in subexpressions:
+        signal = Signal(subexpression, variable, others)
+        signals.append(signal)
+        if signal.is_envelope:
+            signals.append(Signal(subexpression, variable, others, sign=-1))
     return signals
 
 
 class SignalProfile:
-    """Some signals between `low` and `high`, sampled at points that close in on their pulses and jumps.
+    """Some signals between `low` and `high`, at points that close in on their pulses and jumps.
 
     Attributes
     ----------
     points : (points,)
-        They ascend.
+        The values of the variable, in ascending order.
     values : (signals, points)
-        Each signal is divided by its range.
+        Each signal divided by its range. A constant one is zero.
     jumps : (jumps,)
         The last point before each jump.
     is_complete
@@ -82,114 +112,143 @@ class SignalProfile:
 
     def __init__(self, signals: Sequence[Signal], low: float, high: float) -> None:
         self._signals = signals
-        self.points = np.linspace(low, high, INITIAL_INTERVALS + 1)
-        values = self._sampled(self.points)
-        self.is_complete = True
-        suspects = np.arange(INITIAL_INTERVALS)  # the intervals that may not be resolved yet
-        for _ in range(HALVINGS):
-            middles = (self.points[suspects] + self.points[suspects + 1]) / 2
-            at_middles = self._sampled(middles)
-            is_unresolved = self._is_unresolved(values, suspects, at_middles)
-            suspects = suspects[is_unresolved]
-            self.is_complete = values.size + len(signals) * len(suspects) <= MOST_SAMPLES
-            if not len(suspects) or not self.is_complete:
+        self.points, raw_values, self.is_complete = self._sample_adaptively(low, high)
+
+        ranges = np.ptp(raw_values, axis=1, keepdims=True)
+        sizes = np.abs(raw_values).max(axis=1, keepdims=True)
+        self._is_varying = ranges > _VALUE_ROUND_OFF * sizes
+        self._ranges = ranges + np.finfo(float).tiny
+        self.values = self._normalise(raw_values)
+
+        # An interval that was halved every time has this width, and any other at least twice it.
+        narrowest_width = (high - low) / INITIAL_INTERVALS / 2**MAX_HALVINGS
+        is_narrowest = np.diff(self.points) < 1.5 * narrowest_width
+        is_large_change = (np.abs(np.diff(self.values)) > MIN_JUMP).any(axis=0)
+        self.jumps = self.points[:-1][is_narrowest & is_large_change]
+
+    def _evaluate(self, points: FloatArray) -> FloatArray:
+        """Evaluate every signal. Shape: (signals, points)."""
+        values = np.array([signal(points) for signal in self._signals])
+        return values.reshape(len(self._signals), len(points))
+
+    def _normalise(self, raw_values: FloatArray) -> FloatArray:
+        return np.where(self._is_varying, raw_values, 0.0) / self._ranges
+
+    def _sample_adaptively(self, low: float, high: float) -> tuple[FloatArray, FloatArray, bool]:
+        """Halve the unresolved intervals. Return the points, the values, and whether all fitted."""
+        points = np.linspace(low, high, INITIAL_INTERVALS + 1)
+        values = self._evaluate(points)
+        # The intervals that may not be resolved yet. Interval i lies between points i and i + 1.
+        intervals: IndexArray = np.arange(INITIAL_INTERVALS)
+        is_complete = True
+        for _ in range(MAX_HALVINGS):
+            midpoints = (points[intervals] + points[intervals + 1]) / 2
+            midpoint_values = self._evaluate(midpoints)
+            is_unresolved = self._find_unresolved(points, values, intervals, midpoint_values)
+            intervals = intervals[is_unresolved]
+            is_complete = values.size + len(self._signals) * len(intervals) <= MAX_SAMPLES
+            if len(intervals) == 0 or not is_complete:
                 break
-            self.points = np.insert(self.points, suspects + 1, middles[is_unresolved])
-            values = np.insert(values, suspects + 1, at_middles[:, is_unresolved], axis=1)
-            first_halves = suspects + np.arange(len(suspects))
-            suspects = np.column_stack([first_halves, first_halves + 1]).ravel()
-        self._ranges = np.ptp(values, axis=1, keepdims=True) + np.finfo(float).tiny
-        self._is_varying = np.ptp(values, axis=1, keepdims=True) > 1e-12 * np.abs(values).max(
-            axis=1, keepdims=True
-        )
-        self.values = values * self._is_varying / self._ranges
-        is_narrowest = np.diff(self.points) < 1.5 * (high - low) / INITIAL_INTERVALS / 2**HALVINGS
-        self.jumps = self.points[:-1][
-            is_narrowest & (np.abs(np.diff(self.values)) > MIN_JUMP).any(axis=0)
-        ]
+            points = np.insert(points, intervals + 1, midpoints[is_unresolved])
+            values = np.insert(values, intervals + 1, midpoint_values[:, is_unresolved], axis=1)
+            first_halves = intervals + np.arange(len(intervals))
+            intervals = np.column_stack([first_halves, first_halves + 1]).ravel()
+        return points, values, is_complete
 
-    def _sampled(self, points: Array) -> Array:
-        return np.array([signal(points) for signal in self._signals]).reshape(
-            len(self._signals), len(points)
-        )
+    def _find_unresolved(
+        self,
+        points: FloatArray,
+        values: FloatArray,
+        intervals: IndexArray,
+        midpoint_values: FloatArray,
+    ) -> BoolArray:
+        """Tell in which intervals a signal bends, or may have a pulse that three samples miss."""
+        spans = Interval(points[intervals], points[intervals + 1])
+        is_unresolved = np.zeros(len(intervals), dtype=bool)
+        for signal, at_points, middle in zip(self._signals, values, midpoint_values, strict=True):
+            round_off = _VALUE_ROUND_OFF * np.abs(at_points).max()
+            tolerance = SAMPLING_TOLERANCE * np.ptp(at_points) + round_off
+            left = at_points[intervals]
+            right = at_points[intervals + 1]
+            is_unresolved |= np.abs(middle - (left + right) / 2) > tolerance
 
-    def _is_unresolved(self, values: Array, suspects: Array, at_middles: Array) -> Array:
-        """Tell in which of some intervals a signal bends, or may have a pulse that its three samples do not show."""
-        intervals = Interval(self.points[suspects], self.points[suspects + 1])
-        is_unresolved = np.zeros(len(suspects), dtype=bool)
-        for signal, sampled, middles in zip(self._signals, values, at_middles, strict=True):
-            samples = np.array([sampled[suspects], middles, sampled[suspects + 1]])
-            allowance = RESOLUTION * np.ptp(sampled) + 1e-12 * np.abs(sampled).max()
-            is_unresolved |= np.abs(samples[1] - (samples[0] + samples[2]) / 2) > allowance
-            bounds = signal.bounds(intervals)
-            hidden = np.nan_to_num(bounds.high - samples.max(axis=0), posinf=0)
-            if not signal.is_bound:
-                hidden = np.maximum(
-                    hidden, np.nan_to_num(samples.min(axis=0) - bounds.low, posinf=0)
-                )
-            is_unresolved |= hidden > allowance + np.ptp(samples, axis=0)
+            samples = np.array([left, middle, right])
+            bounds = signal.bounds(spans)
+            overshoot = np.nan_to_num(bounds.high - samples.max(axis=0), posinf=0)
+            if not signal.is_envelope:  # An envelope's lower bound is another signal's business.
+                undershoot = np.nan_to_num(samples.min(axis=0) - bounds.low, posinf=0)
+                overshoot = np.maximum(overshoot, undershoot)
+            is_unresolved |= overshoot > tolerance + np.ptp(samples, axis=0)
         return is_unresolved
 
     @cached_property
-    def areas(self) -> Array:
-        """The area between each signal and its usual level, which is its median."""
+    def areas(self) -> FloatArray:
+        """The area between each signal and its baseline, which is its median. Shape: (signals,)."""
         widths = np.diff(self.points)
-        means = (self.values[:, 1:] + self.values[:, :-1]) / 2
-        evenly_spaced = np.searchsorted(
-            self.points, np.linspace(self.points[0], self.points[-1], 33)
-        )
-        usual = np.median(self.values[:, evenly_spaced], axis=1)
-        return np.asarray(np.abs(means - usual[:, None]) @ widths)
+        interval_means = (self.values[:, 1:] + self.values[:, :-1]) / 2
+        even_points = np.linspace(self.points[0], self.points[-1], _BASELINE_SAMPLES)
+        baselines = np.median(self.values[:, np.searchsorted(self.points, even_points)], axis=1)
+        return np.asarray(np.abs(interval_means - baselines[:, None]) @ widths)
 
-    def _integrals(self, starts: Array, stops: Array) -> Array:
-        """Integrate each signal over some pieces by Gauss's rule. Shape: (signals, pieces)."""
-        points = starts[:, None] + (stops - starts)[:, None] * GAUSS_POINTS
-        values = self._sampled(points.ravel()) * self._is_varying / self._ranges
-        return np.asarray(values.reshape(-1, *points.shape) @ GAUSS_WEIGHTS * (stops - starts))
+    def _integrate(self, starts: FloatArray, stops: FloatArray) -> FloatArray:
+        """Integrate each signal over some pieces by the Gauss rule. Shape: (signals, pieces)."""
+        widths = stops - starts
+        points = starts[:, None] + widths[:, None] * GAUSS_POINTS
+        values = self._normalise(self._evaluate(points.ravel()))
+        return np.asarray(values.reshape(-1, *points.shape) @ GAUSS_WEIGHTS * widths)
 
     @cached_property
-    def breakpoints(self) -> Array:
-        """The ends of the few pieces in each of which Gauss's rule integrates every signal."""
-        running = np.pad(
-            np.cumsum(self._integrals(self.points[:-1], self.points[1:]), axis=1), ((0, 0), (1, 0))
-        )
-        allowances = QUADRATURE_TOLERANCE * self.areas[:, None] + 1e-13 * np.abs(running).max(
-            axis=1, keepdims=True
-        )
+    def breakpoints(self) -> FloatArray:
+        """The cuts between the few pieces in each of which the Gauss rule integrates all signals.
+
+        The span is cut at the jumps. A piece is then halved while the rule, on the piece or on
+        either half, disagrees with the sum over all the sampled intervals within.
+        """
+        interval_integrals = self._integrate(self.points[:-1], self.points[1:])
+        antiderivatives = np.pad(np.cumsum(interval_integrals, axis=1), ((0, 0), (1, 0)))
+        round_off = _INTEGRAL_ROUND_OFF * np.abs(antiderivatives).max(axis=1, keepdims=True)
+        tolerances = QUADRATURE_TOLERANCE * self.areas[:, None] + round_off
+
+        def is_inaccurate(starts: IndexArray, stops: IndexArray) -> BoolArray:
+            accurate = antiderivatives[:, stops] - antiderivatives[:, starts]
+            errors = self._integrate(self.points[starts], self.points[stops]) - accurate
+            return np.asarray((np.abs(errors) > tolerances).any(axis=0))
+
+        # The cuts are indices into `points`.
         after_jumps = np.searchsorted(self.points, self.jumps) + 1
         cuts = np.unique(np.concatenate([[0, len(self.points) - 1], after_jumps]))
         while True:
             starts = cuts[:-1]
             stops = cuts[1:]
             middles = (starts + stops) // 2
-            is_wrong = np.zeros(len(starts), dtype=bool)
-            for first, last in ((starts, stops), (starts, middles), (middles, stops)):
-                errors = self._integrals(self.points[first], self.points[last]) - (
-                    running[:, last] - running[:, first]
-                )
-                is_wrong |= (np.abs(errors) > allowances).any(axis=0)
-            is_wrong &= stops - starts > 1
-            if not is_wrong.any():
+            needs_cut = is_inaccurate(starts, stops)
+            needs_cut |= is_inaccurate(starts, middles) | is_inaccurate(middles, stops)
+            needs_cut &= stops - starts > 1
+            if not needs_cut.any():
                 return np.asarray(self.points[cuts[1:-1]])
-            cuts = np.union1d(cuts, middles[is_wrong])
+            cuts = np.union1d(cuts, middles[needs_cut])
 
     def quadrature(self, start: float, stop: float) -> Iterator[tuple[float, float]]:
-        """List the points of a rule that integrates every signal from `start` to `stop`, each with its weight."""
+        """List the points and weights of a rule that integrates every signal over a range."""
         first, last = np.searchsorted(self.breakpoints, [start, stop])
         for low, high in pairwise([start, *self.breakpoints[first:last], stop]):
-            yield from zip(
-                low + (high - low) * GAUSS_POINTS, (high - low) * GAUSS_WEIGHTS, strict=True
-            )
+            width = high - low
+            yield from zip(low + width * GAUSS_POINTS, width * GAUSS_WEIGHTS, strict=True)
 
-    def between(self, start: float, stop: float) -> tuple[Array, Array]:
-        """Give the points from `start` to `stop` with the values there, which are interpolated at those two."""
+    def between(self, start: float, stop: float) -> tuple[FloatArray, FloatArray]:
+        """Give the points and values from `start` to `stop`, interpolated at those two ends."""
         first, last = np.searchsorted(self.points, [start, stop]).clip(1, len(self.points) - 1)
         points = self.points[first - 1 : last + 1].copy()
         values = self.values[:, first - 1 : last + 1].copy()
-        ends = []
-        for end, outer, inner in ((start, 0, 1), (stop, -1, -2)):
-            share = (end - points[outer]) / (points[inner] - points[outer])
-            ends.append(values[:, outer] + share * (values[:, inner] - values[:, outer]))
-        points[[0, -1]] = start, stop
-        values[:, 0], values[:, -1] = ends
+
+        def interpolate(end: float, outer: int, inner: int) -> FloatArray:
+            fraction = (end - points[outer]) / (points[inner] - points[outer])
+            return values[:, outer] + fraction * (values[:, inner] - values[:, outer])
+
+        start_values = interpolate(start, outer=0, inner=1)
+        stop_values = interpolate(stop, outer=-1, inner=-2)
+        points[0] = start
+        points[-1] = stop
+        values[:, 0] = start_values
+        values[:, -1] = stop_values
         return points, values
