@@ -1,73 +1,85 @@
-"""nhcs info"""
+"""`nhcs info`, which describes a mesh and lists the groups that a case may name."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from nhcs_fem.cli.common import Json, MeshFile, print_json, warn
+from nhcs_fem.cli.options import JsonOption, MeshArgument
+from nhcs_fem.cli.printing import print_json, print_warnings
+
+if TYPE_CHECKING:
+    from nhcs_fem.mesh.mesh import Mesh
 
 
-def info(mesh: MeshFile, json: Json = False) -> None:
+def info(mesh: MeshArgument, json: JsonOption = False) -> None:
     """Describe a mesh and its groups."""
     from nhcs_fem.formats.read import read_mesh
+
+    _report_mesh(read_mesh(mesh), as_json=json)
+
+
+def _report_mesh(mesh: "Mesh", as_json: bool) -> None:
     from nhcs_fem.mesh.curved.curved_shape import get_curved_shape
 
-    read = read_mesh(mesh)
-    curves = get_curved_shape(read)
-    groups: list[dict[str, Any]] = [
-        {
-            "dim": g.dim,
-            "tag": g.tag,
-            "name": g.name,
-            "count": len(g.simplices),
-            "measure": read.measure(g),
-        }
-        for g in read.groups
-        if len(g.simplices)
-    ]
-    warnings = [
-        *read.warnings,
-        *(
-            f'The group "{g.label}" is named, but empty.'
-            for g in read.groups
-            if not len(g.simplices)
-        ),
-    ]
-    facts = {
-        "dimension": read.dimension,
-        "vertices": len(read.points),
-        "cells": len(read.cells),
-        "measure": float(read.volumes.sum()),
-        "components": int(read.component_of_vertex.max()) + 1,
+    curved_shape = get_curved_shape(mesh)
+    curved_edge_count = int(curved_shape.midside_offsets.values.any(axis=1).sum())
+    sizes = {
+        "dimension": mesh.dimension,
+        "vertices": len(mesh.points),
+        "cells": len(mesh.cells),
+        "measure": float(mesh.volumes.sum()),
+        "components": int(mesh.component_of_vertex.max()) + 1,
     }
-    curved = int(curves.midside_offsets.values.any(axis=1).sum())
-    warn(warnings)
-    if json:
-        print_json(
-            facts
-            | {
-                "curved_edges": curved,
-                "curved_by": curves.provenance,
-                "groups": groups,
-                "warnings": warnings,
-            }
-        )
+    groups = _describe_groups(mesh)
+    warnings = [*mesh.warnings, *_empty_group_warnings(mesh)]
+    print_warnings(warnings)
+    if as_json:
+        report = {
+            **sizes,
+            "curved_edges": curved_edge_count,
+            "curved_by": curved_shape.provenance,
+            "groups": groups,
+            "warnings": warnings,
+        }
+        print_json(report)
         return
-    kind = (
-        "a solid"
-        if read.dimension == 3
-        else "a curved surface"
-        if read.is_surface_in_space
-        else "a flat mesh"
-    )
-    print(
-        f"{read.name} is {kind}.",
-        *(f"  {key:<11}{value:.10g}" for key, value in facts.items()),
-        sep="\n",
-    )
-    print(f"{curved:,} edges are curved: {curves.provenance}.")
-    print("Groups:\n  dim    tag     count      measure  name" if groups else "It has no groups.")
+    print(f"{mesh.name} is {_kind_of_mesh(mesh)}.")
+    for name, size in sizes.items():
+        print(f"  {name:<11}{size:.10g}")
+    print(f"{curved_edge_count:,} edges are curved: {curved_shape.provenance}.")
+    _print_group_table(groups)
+
+
+def _kind_of_mesh(mesh: "Mesh") -> str:
+    if mesh.dimension == 3:
+        return "a solid"
+    return "a curved surface" if mesh.is_surface_in_space else "a flat mesh"
+
+
+def _describe_groups(mesh: "Mesh") -> list[dict[str, Any]]:
+    """Give the JSON object of each group that is not empty."""
+    return [
+        {
+            "dim": group.dim,
+            "tag": group.tag,
+            "name": group.name,
+            "count": len(group.simplices),
+            "measure": mesh.measure(group),
+        }
+        for group in mesh.groups
+        if len(group.simplices)
+    ]
+
+
+def _empty_group_warnings(mesh: "Mesh") -> list[str]:
+    empty_groups = [group for group in mesh.groups if len(group.simplices) == 0]
+    return [f'The group "{group.label}" is named, but empty.' for group in empty_groups]
+
+
+def _print_group_table(groups: list[dict[str, Any]]) -> None:
+    if not groups:
+        print("It has no groups.")
+        return
+    print("Groups:")
+    print("  dim    tag     count      measure  name")
     for group in groups:
-        print(
-            "  {dim:>3} {tag:>6} {count:>9} {measure:>12.6g}".format(**group),
-            "",
-            group["name"] or "",
-        )
+        numbers = "{dim:>3} {tag:>6} {count:>9} {measure:>12.6g}".format(**group)
+        print(f"  {numbers}  {group['name'] or ''}")

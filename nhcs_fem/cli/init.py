@@ -1,25 +1,23 @@
-"""nhcs init"""
+"""`nhcs init`, which writes a starter case for a mesh."""
 
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from nhcs_fem.cli.common import MeshFile, warn
+from nhcs_fem.cli.options import MeshArgument, check_output
+from nhcs_fem.cli.printing import print_warnings
 from nhcs_fem.utils.errors import InputError
-from nhcs_fem.utils.files import atomic_write, check_output_path
+from nhcs_fem.utils.files import atomic_write
+
+_PhysicsOption = Annotated[str, Option(metavar="P", help="poisson, helmholtz or elasticity.")]
+_OutputOption = Annotated[
+    Path | None,
+    Option("--output", "-o", metavar="CASE", help="By default, the mesh's name with .toml, here."),
+]
 
 
-def init(
-    mesh: MeshFile,
-    physics: Annotated[str, Option(metavar="P", help="poisson, helmholtz or elasticity.")],
-    output: Annotated[
-        Path | None,
-        Option(
-            "--output", "-o", metavar="CASE", help="By default, the mesh's name with .toml, here."
-        ),
-    ] = None,
-) -> None:
+def init(mesh: MeshArgument, physics: _PhysicsOption, output: _OutputOption = None) -> None:
     """Write a commented starter case that lists the mesh's groups."""
     from nhcs_fem.case.tables import check_choice
     from nhcs_fem.formats.read import read_mesh
@@ -27,17 +25,18 @@ def init(
     from nhcs_fem.problems.starter import make_starter_case
 
     physics = check_choice(physics, PHYSICS, "--physics")
-    path = check_output_path(output or Path(f"{mesh.stem}.toml"))
-    if path.exists():
+    case_path = check_output(output or Path(f"{mesh.stem}.toml"))
+    if case_path.exists():
         raise InputError(
-            f"{path} exists, and may hold your work. Remove it, or choose another name with -o."
+            f"{case_path} exists, and may hold your work. "
+            "Remove it, or choose another name with -o."
         )
-    read = read_mesh(mesh)
-    if physics == "elasticity":  # refuses a mesh that the equation cannot use
-        PHYSICS[physics](read, domain={"young": 1, "poisson": 0})
-    with atomic_write(path) as scratch:
-        scratch.write_text(
-            make_starter_case(read, mesh, path, physics), encoding="utf-8", errors="replace"
-        )
-    warn(read.warnings)
-    print(f"Wrote {path}. Set its values, then run: nhcs solve {path}")
+    loaded_mesh = read_mesh(mesh)
+    if physics == "elasticity":
+        # Building a problem refuses a mesh that elasticity cannot use, such as a curved surface.
+        PHYSICS[physics](loaded_mesh, domain={"young": 1, "poisson": 0})
+    text = make_starter_case(loaded_mesh, mesh_path=mesh, case_path=case_path, physics=physics)
+    with atomic_write(case_path) as temporary_path:
+        temporary_path.write_text(text, encoding="utf-8", errors="replace")
+    print_warnings(loaded_mesh.warnings)
+    print(f"Wrote {case_path}. Set its values, then run: nhcs solve {case_path}")

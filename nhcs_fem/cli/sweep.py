@@ -1,68 +1,91 @@
-"""nhcs sweep"""
+"""`nhcs sweep`, which solves many queries of a case and gathers the results in a folder."""
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
 import nhcs_fem as nhcs
-from nhcs_fem.cli.common import Case, Json, ModelFile, Scheduler, Seed, Workers, print_json, warn
+from nhcs_fem.cli.options import (
+    CaseArgument,
+    JsonOption,
+    ModelOption,
+    SchedulerOption,
+    SeedOption,
+    WorkersOption,
+)
+from nhcs_fem.cli.printing import EXIT_FAILED, print_json, print_warnings
+
+if TYPE_CHECKING:
+    from nhcs_fem.sweep.run import SweepResult
+
+_OutputOption = Annotated[
+    Path, Option("--output", "-o", metavar="DIR", help="The folder for the results.")
+]
+_SamplesOption = Annotated[
+    int | None, Option(metavar="N", help="Spread N queries over the parameters' ranges.")
+]
+_TableOption = Annotated[
+    Path | None, Option(metavar="FILE.csv", help="Take the queries from this table.")
+]
+_FieldsOption = Annotated[
+    bool, Option("--fields", help="Save each query's fields too, as a .pvd collection.")
+]
+_ModesOption = Annotated[
+    int | None, Option(metavar="N", help="Find each query's N lowest frequencies instead.")
+]
 
 
 def sweep(
-    case: Case,
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="DIR", help="The folder for the results.")
-    ],
-    samples: Annotated[
-        int | None, Option(metavar="N", help="Spread N queries over the ranges.")
-    ] = None,
-    table: Annotated[
-        Path | None, Option(metavar="FILE.csv", help="Take the queries from this table.")
-    ] = None,
-    model: ModelFile = None,
-    seed: Seed = 0,
-    fields: Annotated[
-        bool, Option("--fields", help="Save each query's fields too, as a .pvd collection.")
-    ] = False,
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    json: Json = False,
-    modes: Annotated[
-        int | None, Option(metavar="N", help="Find each query's N lowest frequencies instead.")
-    ] = None,
+    case: CaseArgument,
+    output: _OutputOption,
+    samples: _SamplesOption = None,
+    table: _TableOption = None,
+    model: ModelOption = None,
+    seed: SeedOption = 0,
+    fields: _FieldsOption = False,
+    workers: WorkersOption = 1,
+    scheduler: SchedulerOption = None,
+    json: JsonOption = False,
+    modes: _ModesOption = None,
 ) -> None:
     """Solve many queries. The same command resumes a sweep that was stopped."""
     from nhcs_fem.analysis.static import get_solver_at_case_order
 
     problem = nhcs.load_case(case)
-    shared = get_solver_at_case_order(problem).discretisation
-    warn(shared.warnings if modes else shared.steady_warnings)
-    trained = nhcs.load_model(model, problem) if model else None
+    # The warnings that hold for every query are printed once, before the work starts.
+    discretisation = get_solver_at_case_order(problem).discretisation
+    print_warnings(discretisation.warnings if modes else discretisation.steady_warnings)
+    trained_model = nhcs.load_model(model, problem) if model else None
     result = nhcs.run_sweep(
         problem,
         output,
         samples=samples,
         table=table,
-        model=trained,
+        model=trained_model,
         seed=seed,
         fields=fields,
         workers=workers,
         scheduler=scheduler,
         modes=modes,
     )
-    warn(
-        f"{count:,} queries {what}: see the columns status and message."
-        for count, what in ((result.failed, "failed"), (result.warned, "carry a warning"))
-        if count
-    )
-    if json:
-        print_json(asdict(result) | {"results": str(result.results)})
-    else:
-        print(
-            f"Solved {result.queries - result.resumed:,} of {result.queries:,} queries in {result.seconds:.1f} s. "
-            f"The results are in {result.results}."
-        )
+    _report_sweep(result, as_json=json)
     if result.failed:
-        raise Exit(1)
+        raise Exit(EXIT_FAILED)
+
+
+def _report_sweep(result: "SweepResult", as_json: bool) -> None:
+    advice = "see the columns status and message."
+    if result.failed:
+        print_warnings([f"{result.failed:,} queries failed: {advice}"])
+    if result.warned:
+        print_warnings([f"{result.warned:,} queries carry a warning: {advice}"])
+    if as_json:
+        print_json(asdict(result) | {"results": str(result.results)})
+        return
+    solved_count = result.queries - result.resumed
+    print(
+        f"Solved {solved_count:,} of {result.queries:,} queries in {result.seconds:.1f} s. "
+        f"The results are in {result.results}."
+    )

@@ -1,4 +1,4 @@
-"""nhcs train"""
+"""`nhcs train`, which trains a surrogate model for a case and saves it."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -7,93 +7,120 @@ from typing import Annotated
 from typer import Option
 
 import nhcs_fem as nhcs
-from nhcs_fem.cli.common import Case, Json, Scheduler, Seed, Workers, output_path, print_json, warn
+from nhcs_fem.cli.options import (
+    CaseArgument,
+    JsonOption,
+    SchedulerOption,
+    SeedOption,
+    WorkersOption,
+    check_output,
+)
+from nhcs_fem.cli.printing import print_json, print_warnings, print_written_files
 
-CORRECTOR = {"auto": None, "on": True, "off": False}
+# The argument `corrector` of `nhcs.train`, for each value of --corrector.
+_CORRECTOR_CHOICES = {"auto": None, "on": True, "off": False}
+# A longer run of digits in --truth is a formula, and not a number of refinements.
+_MAX_REFINEMENT_DIGITS = 8
+
+_OutputOption = Annotated[
+    Path, Option("--output", "-o", metavar="FILE", help="The model file to write, as safetensors.")
+]
+_MinutesOption = Annotated[
+    float | None, Option(metavar="M", help="Finish in about this time, with the best model so far.")
+]
+_RecipeOption = Annotated[str, Option(metavar="NAME", help="default or paper.")]
+_TruthOption = Annotated[
+    str | None,
+    Option(
+        metavar="N|FORMULA",
+        help=(
+            "The ground truth: N uniform refinements of the mesh, or the exact solution, with ; "
+            "between its components."
+        ),
+    ),
+]
+_DataOption = Annotated[
+    Path | None, Option(metavar="FILE.csv", help="Fit these measurements or field files.")
+]
+_MaterialOption = Annotated[
+    Path | None, Option(metavar="OUT.vtu", help="Write the learned effective material too.")
+]
+_DeviceOption = Annotated[str, Option(metavar="NAME", help="The torch device to train on.")]
+_CorrectorOption = Annotated[
+    str,
+    Option(
+        metavar="auto|on|off",
+        help="Use the CNN or not. With auto, it is tried where it may pay, and kept if it does.",
+    ),
+]
+_AnyLoadOption = Annotated[
+    bool,
+    Option(
+        "--any-load",
+        help="Train on generic loads, for any case with this mesh, supports and materials.",
+    ),
+]
 
 
 def train(
-    case: Case,
-    output: Annotated[
-        Path,
-        Option("--output", "-o", metavar="FILE", help="The model file to write, as safetensors."),
-    ],
-    seed: Seed = 0,
-    minutes: Annotated[
-        float | None,
-        Option(metavar="M", help="Finish in about this time, with the best model so far."),
-    ] = None,
-    recipe: Annotated[str, Option(metavar="NAME", help="default or paper.")] = "default",
-    truth: Annotated[
-        str | None,
-        Option(
-            metavar="N|FORMULA",
-            help="Uniform refinements of the truth, or the exact solution (components apart by ;).",
-        ),
-    ] = None,
-    data: Annotated[
-        Path | None, Option(metavar="FILE.csv", help="Fit these measurements or field files.")
-    ] = None,
-    material: Annotated[
-        Path | None, Option(metavar="OUT.vtu", help="Write the learned effective material too.")
-    ] = None,
-    device: Annotated[str, Option(metavar="NAME", help="The torch device to train on.")] = "cpu",
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    json: Json = False,
-    corrector: Annotated[
-        str,
-        Option(
-            metavar="auto|on|off",
-            help="The CNN. With auto, it is tried where it may pay, and kept if so.",
-        ),
-    ] = "auto",
-    any_load: Annotated[
-        bool,
-        Option(
-            "--any-load",
-            help="Train on generic loads, for any case with this mesh, supports and materials.",
-        ),
-    ] = False,
+    case: CaseArgument,
+    output: _OutputOption,
+    seed: SeedOption = 0,
+    minutes: _MinutesOption = None,
+    recipe: _RecipeOption = "default",
+    truth: _TruthOption = None,
+    data: _DataOption = None,
+    material: _MaterialOption = None,
+    device: _DeviceOption = "cpu",
+    workers: WorkersOption = 1,
+    scheduler: SchedulerOption = None,
+    json: JsonOption = False,
+    corrector: _CorrectorOption = "auto",
+    any_load: _AnyLoadOption = False,
 ) -> None:
     """Train a model for a case's parameter ranges. Ctrl-C keeps the best one so far."""
     from nhcs_fem.case.tables import check_choice
     from nhcs_fem.problems.load import read_case_file
     from nhcs_fem.results.vtk_output import VTK_SUFFIXES
 
-    insists = CORRECTOR[check_choice(corrector, CORRECTOR, "--corrector")]
-    file = read_case_file(case)
-    output = output_path(output, (), case, file.mesh_path, data)
-    material = material and output_path(material, VTK_SUFFIXES, file.mesh_path)
-    problem = file.problem()
-    warn(problem.mesh.warnings)
-    source = (
-        None
-        if truth is None
-        else int(truth)
-        if truth.isdecimal() and len(truth) < 9
-        else truth.split(";")
-    )
+    corrector = check_choice(corrector, _CORRECTOR_CHOICES, "--corrector")
+    case_file = read_case_file(case)
+    output = check_output(output, inputs=[case, case_file.mesh_path, data])
+    if material:
+        material = check_output(material, VTK_SUFFIXES, inputs=[case_file.mesh_path])
+
+    problem = case_file.problem()
+    print_warnings(problem.mesh.warnings)
     model = nhcs.train(
         problem,
         seed=seed,
         minutes=minutes,
         recipe=recipe,
-        truth=source,
+        truth=_parse_ground_truth(truth),
         data=data,
         device=device,
         workers=workers,
         scheduler=scheduler,
-        corrector=insists,
+        corrector=_CORRECTOR_CHOICES[corrector],
         any_load=any_load,
     )
     model.save(output)
     if material:
         model.save_material(material)
+
     if json:
-        report = {name: value for name, value in asdict(model.report).items() if name != "history"}
+        report = asdict(model.report)
+        del report["history"]
         print_json(report | {"beats_linear": model.report.beats_linear, "output": str(output)})
     else:
-        print(
-            model.report, f"Wrote {output}" + (f" and {material}." if material else "."), sep="\n"
-        )
+        print(model.report)
+        print_written_files(output, material)
+
+
+def _parse_ground_truth(text: str | None) -> int | list[str] | None:
+    """Read --truth as a number of refinements, or else as one formula for each component."""
+    if text is None:
+        return None
+    if text.isdecimal() and len(text) <= _MAX_REFINEMENT_DIGITS:
+        return int(text)
+    return text.split(";")

@@ -130,10 +130,10 @@ def test_info_and_an_untrained_solve_load_no_heavy_library_and_compile_once(tmp_
     script = f"""
 import sys
 from nhcs_fem.cli import app
-from nhcs_fem.discrete.assembly import _rows
+from nhcs_fem.discrete.assembly import _assemble_rows
 app(["info", {str(MESHES / "bracket.msh")!r}], standalone_mode=False)
 app(["solve", {str(PLATE)!r}, "-o", "a.vtu"], standalone_mode=False)
-print(sorted({{"torch", "gmsh", "pyvista", "dask", "skfem"}} & set(sys.modules)), len(_rows.stats.cache_misses))
+print(sorted({{"torch", "gmsh", "pyvista", "dask", "skfem"}} & set(sys.modules)), len(_assemble_rows.stats.cache_misses))
 """
     runs = [
         subprocess.run(
