@@ -204,7 +204,7 @@ class GenericLoads:
                 waves,
                 offset=0,
                 support_ends=self._support_ends,
-                taper_length=shortest,
+                taper_length=float(shortest),
                 coordinates=self._field_vertices.T,
             )
         key = name.rpartition("_")[0]
