@@ -1,16 +1,24 @@
 """The classical solve as a torch function, differentiated by adjoint solves to any order.
 
-The solve, the product K(material) u and the form vᵀ (∂K/∂material) u are each differentiated in terms of the three.
+Write m for the material and K(m) for the stiffness matrix, which is symmetric and linear in m.
+Three autograd functions are defined:
+
+- `_Solve` gives the u for which K(m) u = f, under the Dirichlet conditions;
+- `_StiffnessProduct` gives K(m) u;
+- `_MaterialSensitivity` gives vᵀ (∂K/∂m) u.
+
+The derivatives of each are written in terms of the three, so they can be differentiated again.
 """
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.analysis.static import PreparedSolver, get_static_solver
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.assembly import LinearAssembler
@@ -19,17 +27,58 @@ from nhcs_fem.discrete.moving_boundaries import move_problem
 from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.linalg.stopping import DEFAULT_TOLERANCE, check_tolerance
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import InputError
 
 
 class DifferentiableSolver:
-    """u(material, load, boundary_values) for linear elements. Each argument defaults to the attribute of its name.
+    """The steady, linear solve with linear elements, as a differentiable torch function.
 
-    material: (cells, 2) conductivity and alpha; or the bulk modulus and twice the shear modulus, times thickness.
-        An anisotropic one has more columns.
-    load: the force or inflow at each vertex, shaped as the solution.
-    boundary_values: shaped as the solution; only the entries that the problem holds are read.
+    Calling it gives u(material, load, boundary_values). The backward pass is one adjoint solve,
+    which reuses the set-up of the forward one. Higher derivatives and `torch.func` work too.
+
+    Parameters
+    ----------
+    problem
+        A steady, linear problem of order 1.
+    parameters
+        Values of the problem's parameters, by name. They give the attributes below, and any shape
+        or heat transfer coefficient. Those that are left out take their defaults.
+    tolerance
+        The relative error to which each solve is taken.
+
+    Attributes
+    ----------
+    material : (cells, 2)
+        For a scalar problem, the conductivity and alpha. For a solid, the bulk modulus
+        λ + 2μ / dimension and twice the shear modulus, both times the thickness. An anisotropic
+        material has more columns.
+    load : (vertices,) or (vertices, dimension)
+        The inflow or the force at each vertex.
+    boundary_values : (vertices,) or (vertices, dimension)
+        The Dirichlet values. Only the entries that the problem constrains are read.
+
+    Raises
+    ------
+    InputError
+        If the problem is transient or nonlinear, has thermal strain, is a free body, or sets
+        `order = 2`, `accuracy` or `peak_accuracy`.
+
+    Examples
+    --------
+    u is inversely proportional to the conductivity k, so d(ln Σu)/dk is −1/k:
+
+    >>> import nhcs_fem as nhcs
+    >>> import skfem
+    >>> import torch
+    >>> problem = nhcs.Poisson(
+    ...     skfem.MeshTri().refined(3), domain={"source": 1}, boundary={"all": {"value": 0}}
+    ... )
+    >>> solve = nhcs.DifferentiableSolver(problem)
+    >>> k = torch.tensor(2.0, requires_grad=True)
+    >>> solve(material=k * solve.material).sum().log().backward()
+    >>> round(k.grad.item(), 4)
+    -0.5
     """
 
     def __init__(
@@ -39,38 +88,23 @@ class DifferentiableSolver:
         *,
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> None:
-        get_static_solver(problem)
-        self._problem = problem = move_problem(problem, parameters)
-        d = get_static_solver(problem).discretisation
-        if problem.case.is_incremental:
-            raise InputError(
-                f"{problem.case.message_prefix}only a steady, linear case can be differentiated."
-            )
-        if problem.case.has_thermal_strain:
-            raise InputError(
-                f"{problem.case.message_prefix}DifferentiableSolver cannot be combined with thermal strain."
-            )
-        if d.null_space:
-            raise InputError(
-                f"{problem.case.message_prefix}DifferentiableSolver cannot be combined with a free body. Hold a point."
-            )
-        if problem.case.order > 1 or problem.case.is_adaptive:
-            raise InputError(
-                f"{problem.case.message_prefix}DifferentiableSolver takes neither order = 2 nor accuracy nor peak_accuracy. "
-                "Remove them."
-            )
-        system = d.evaluate_data(d.check_queries([parameters]))
-        self._last = _Call(
-            d,
-            LinearAssembler(d.mesh, d.law, np.arange(len(d.mesh.cells))),
-            system.transfer[:, 0],
-            check_tolerance(tolerance),
+        get_static_solver(problem)  # This refuses what is no problem, or is too large.
+        self._problem = move_problem(problem, parameters)
+        discretisation = get_static_solver(self._problem).discretisation
+        _require_differentiable(discretisation)
+        data = discretisation.evaluate_data(discretisation.check_queries([parameters]))
+
+        mesh = discretisation.mesh
+        material_index = np.arange(len(mesh.cells))  # Each cell has a material of its own.
+        assembler = LinearAssembler(mesh, discretisation.law, material_index)
+        self._last_backend = _Backend(
+            discretisation, assembler, data.transfer[:, 0], check_tolerance(tolerance)
         )
-        self.material = torch.tensor(system.material[d.material_index, :, 0])
-        self.load = torch.tensor(d.reshape_by_node(system.load[:, 0]))
-        self.boundary_values = torch.tensor(
-            d.reshape_by_node(d.constraints.lift(system.dirichlet_values)[:, 0])
-        )
+
+        lift = discretisation.constraints.lift(data.dirichlet_values)
+        self.material = torch.tensor(data.material[discretisation.material_index, :, 0])
+        self.load = torch.tensor(discretisation.reshape_by_node(data.load[:, 0]))
+        self.boundary_values = torch.tensor(discretisation.reshape_by_node(lift[:, 0]))
 
     def __call__(
         self,
@@ -78,186 +112,278 @@ class DifferentiableSolver:
         load: Tensor | None = None,
         boundary_values: Tensor | None = None,
     ) -> Tensor:
-        """The solution in float64. Shape: (vertices,) or (vertices, dimension)."""
-        arguments = []
-        for name, given in (
-            ("material", material),
-            ("load", load),
-            ("boundary_values", boundary_values),
-        ):
-            default = getattr(self, name)
-            tensor = default if given is None else torch.as_tensor(given).double()
-            if tensor.shape != default.shape:
-                raise InputError(
-                    f"{name} must have shape {tuple(default.shape)}; it has {tuple(tensor.shape)}."
-                )
-            arguments.append(tensor)
-        self._last = call = self._last.successor()
-        result: Tensor = _Solve.apply(call, *arguments)
-        return result
+        """Solve for the values at the vertices.
+
+        Parameters
+        ----------
+        material, load, boundary_values
+            Each has the shape and the meaning of the attribute of its name, which is its default.
+
+        Returns
+        -------
+        Tensor : (vertices,) or (vertices, dimension)
+            The solution in float64, on the device of `material`.
+
+        Raises
+        ------
+        InputError
+            If an argument has the wrong shape or is not finite, or if the material is not positive
+            definite.
+        ConvergenceError
+            If the linear solve does not reach the tolerance.
+        """
+        material = _check_argument("material", material, default=self.material)
+        load = _check_argument("load", load, default=self.load)
+        boundary_values = _check_argument(
+            "boundary_values", boundary_values, default=self.boundary_values
+        )
+        backend = self._last_backend.for_next_call()
+        self._last_backend = backend
+        u: Tensor = _Solve.apply(backend, material, load, boundary_values)
+        return u
 
     def __repr__(self) -> str:
         return f"DifferentiableSolver({self._problem!r})"
 
 
-class _Call:
-    """The NumPy side of one call. It keeps the solver, which all the call's derivatives use again."""
+def _require_differentiable(discretisation: Discretisation) -> None:
+    """Refuse a case that the differentiable solve does not cover."""
+    case = discretisation.case
+    prefix = case.message_prefix
+    if case.is_incremental:
+        raise InputError(f"{prefix}only a steady, linear case can be differentiated.")
+    if case.has_thermal_strain:
+        raise InputError(f"{prefix}DifferentiableSolver cannot be combined with thermal strain.")
+    if discretisation.null_space:
+        raise InputError(
+            f"{prefix}DifferentiableSolver cannot be combined with a free body. Hold a point."
+        )
+    if case.order > 1 or case.is_adaptive:
+        raise InputError(
+            f"{prefix}DifferentiableSolver takes neither order = 2 nor accuracy nor peak_accuracy. "
+            "Remove them."
+        )
+
+
+def _check_argument(name: str, value: Tensor | None, default: Tensor) -> Tensor:
+    """Return an argument in float64, or its default. Refuse one of another shape."""
+    if value is None:
+        return default
+    tensor = torch.as_tensor(value).double()
+    if tensor.shape != default.shape:
+        raise InputError(
+            f"{name} must have shape {tuple(default.shape)}; it has {tuple(tensor.shape)}."
+        )
+    return tensor
+
+
+class _Backend:
+    """The NumPy side of one call. It keeps the linear solver, which all its derivatives reuse.
+
+    Each call has a backend of its own, since its backward pass may come after later calls.
+    """
 
     def __init__(
         self,
-        d: Discretisation,
+        discretisation: Discretisation,
         assembler: LinearAssembler,
-        transfer: Array,
+        transfer: FloatArray,
         tolerance: float,
-        kept: tuple[Array, LinearSolver] | None = None,
+        last: PreparedSolver | None = None,
     ) -> None:
-        self._d, self._assembler, self._operator = d, assembler, Operator(d, assembler)
-        self._transfer, self._tolerance, self._kept = transfer, tolerance, kept
+        self._discretisation = discretisation
+        self._assembler = assembler
+        self._operator = Operator(discretisation, assembler)
+        self._transfer = transfer
+        self._tolerance = tolerance
+        self._last = last
 
-    def successor(self) -> "_Call":
-        """For the next call, which may then keep this one's patterns."""
-        return _Call(self._d, self._assembler, self._transfer, self._tolerance, self._kept)
-
-    def held(self, like: Tensor) -> Tensor:
-        """Which entries of a field its constraints have."""
-        used = (
-            np.bincount(self._d.affine_constraints.matrix.indices, minlength=self._d.dof_count) > 0
+    def for_next_call(self) -> "_Backend":
+        """Make the next call's backend, which starts from this one's linear solver."""
+        return _Backend(
+            self._discretisation, self._assembler, self._transfer, self._tolerance, self._last
         )
-        return torch.as_tensor(self._d.reshape_by_node(used), device=like.device)
 
-    def solve(self, material: Array, load: Array, held: Array) -> Array:
-        for name, values in (("material", material), ("load", load), ("boundary_values", held)):
+    def constrained_mask(self, device: torch.device) -> Tensor:
+        """Say which entries of a field occur in a constraint."""
+        discretisation = self._discretisation
+        constrained_dofs = discretisation.affine_constraints.matrix.indices
+        is_constrained = np.bincount(constrained_dofs, minlength=discretisation.dof_count) > 0
+        return torch.as_tensor(discretisation.reshape_by_node(is_constrained), device=device)
+
+    def solve(
+        self, material: FloatArray, load: FloatArray, boundary_values: FloatArray
+    ) -> FloatArray:
+        """Solve K(material) u = load, under the Dirichlet conditions."""
+        arguments = {"material": material, "load": load, "boundary_values": boundary_values}
+        for name, values in arguments.items():
             if not np.isfinite(values).all():
                 raise InputError(f"{name} must be finite.")
-        lift = self._d.constraints.lift(
-            self._d.affine_constraints.constrained_values(held.reshape(-1, 1))
-        )
-        result = self._solver(material).solve(load.reshape(-1, 1), lift, tolerance=self._tolerance)
+        constraints = self._discretisation.affine_constraints
+        dirichlet_values = constraints.constrained_values(boundary_values.reshape(-1, 1))
+        lift = self._discretisation.constraints.lift(dirichlet_values)
+        solver = self._get_solver(material)
+        result = solver.solve(load.reshape(-1, 1), lift, tolerance=self._tolerance)
         for message in result.warnings:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return result.values.reshape(load.shape)
 
-    def product(self, material: Array, u: Array) -> Array:
-        """Without the transfer, which does not depend on the material."""
+    def stiffness_product(self, material: FloatArray, u: FloatArray) -> FloatArray:
+        """Compute K(material) u without the Robin term, which does not depend on the material."""
         return self._assembler.apply_stiffness(material, u.ravel()).reshape(u.shape)
 
-    def sensitivity(self, u: Array, v: Array) -> Array:
+    def material_sensitivity(self, u: FloatArray, v: FloatArray) -> FloatArray:
+        """Compute vᵀ (∂K/∂material) u, which has the shape of the material."""
         return self._assembler.material_sensitivity(u.ravel(), v.ravel())
 
-    def _solver(self, material: Array) -> LinearSolver:
-        d, kept = self._d, self._kept
-        if kept is None or not np.array_equal(kept[0], material):
-            law = d.law
-            if (
-                law.diagonal_coefficients(material)
-                if law.is_diagonal
-                else np.linalg.eigvalsh(law.constitutive_matrix(material))
-            ).min() <= 0:
-                raise InputError(
-                    "material must be positive definite; only alpha may be zero or negative."
-                )
-            if cause := d.support_check.describe_floating(law.absorption(material), self._transfer):
-                raise InputError(d.case.message_prefix + cause)
-            self._kept = kept = (
-                material.copy(),
-                self._operator.make_solver(material, self._transfer, earlier=kept and kept[1]),
+    def _get_solver(self, material: FloatArray) -> LinearSolver:
+        last = self._last
+        if last is not None and np.array_equal(last.coefficients, material):
+            return last.solver
+        self._check_material(material)
+        earlier = last.solver if last else None
+        solver = self._operator.make_solver(material, self._transfer, earlier=earlier)
+        self._last = PreparedSolver(material.copy(), solver)
+        return solver
+
+    def _check_material(self, material: FloatArray) -> None:
+        """Refuse a material that is not positive definite, or that leaves the body floating."""
+        discretisation = self._discretisation
+        law = discretisation.law
+        if law.is_diagonal:
+            eigenvalues = law.diagonal_coefficients(material)
+        else:
+            eigenvalues = np.linalg.eigvalsh(law.constitutive_matrix(material))
+        if eigenvalues.min() <= 0:
+            raise InputError(
+                "material must be positive definite; only alpha may be zero or negative."
             )
-        return kept[1]
+        absorption = law.absorption(material)
+        cause = discretisation.support_check.describe_floating(absorption, self._transfer)
+        if cause:
+            raise InputError(discretisation.case.message_prefix + cause)
 
 
-def _in_numpy(function: Any, *tensors: Tensor) -> Tensor:
-    arrays = (
+def _call_with_arrays(function: Callable[..., FloatArray], *tensors: Tensor) -> Tensor:
+    """Call a NumPy function on tensors, and put its result on the device of the first."""
+    # The kernels are compiled for arrays that are contiguous and writeable.
+    arrays = [
         np.require(tensor.detach().cpu().numpy(), requirements=["C", "W"]) for tensor in tensors
-    )
+    ]
     return torch.from_numpy(function(*arrays)).to(tensors[0].device)
 
 
-class _Function(torch.autograd.Function):
-    """What the three share. Each takes a `_Call`, then tensors."""
+class _BackendFunction(torch.autograd.Function):
+    """An autograd function whose arguments are a `_Backend` and then tensors."""
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        context.call = inputs[0]
-        context.save_for_backward(*inputs[1:])
-        context.save_for_forward(*inputs[1:])
+        """Save the backend and the tensors, for both modes of differentiation."""
+        backend, *tensors = inputs
+        context.backend = backend
+        context.save_for_backward(*tensors)
+        context.save_for_forward(*tensors)
 
     @classmethod
     def vmap(cls, info: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
-        def pick(i: int) -> list[Any]:
-            return [
-                value if axis is None else value.select(axis, i)
+        """Apply the function to each member of a batch in turn, and stack them along axis 0."""
+        outputs = []
+        for member in range(info.batch_size):
+            arguments = [
+                value if axis is None else value.select(axis, member)
                 for value, axis in zip(inputs, axes, strict=True)
             ]
+            outputs.append(cls.apply(*arguments))
+        return torch.stack(outputs), 0
 
-        return torch.stack([cls.apply(*pick(i)) for i in range(info.batch_size)]), 0
 
+class _BilinearFunction(_BackendFunction):
+    """A function of two tensors that is linear in each."""
 
-class _Bilinear(_Function):
     @classmethod
     def jvp(cls, context: Any, _: None, *tangents: Tensor) -> Tensor:
-        (a, b), (along_a, along_b) = context.saved_tensors, tangents
-        result: Tensor = cls.apply(context.call, along_a, b) + cls.apply(context.call, a, along_b)
-        return result
+        """Differentiate in forward mode, by the product rule."""
+        backend = context.backend
+        a, b = context.saved_tensors
+        a_tangent, b_tangent = tangents
+        tangent: Tensor = cls.apply(backend, a_tangent, b) + cls.apply(backend, a, b_tangent)
+        return tangent
 
 
-class _Product(_Bilinear):
+class _StiffnessProduct(_BilinearFunction):
+    """The forces K(material) u."""
+
     @staticmethod
-    def forward(call: _Call, material: Tensor, u: Tensor) -> Tensor:
-        return _in_numpy(call.product, material, u)
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        call, (material, u) = context.call, context.saved_tensors
-        return None, _Sensitivity.apply(call, u, gradient), _Product.apply(call, material, gradient)
-
-
-class _Sensitivity(_Bilinear):
-    @staticmethod
-    def forward(call: _Call, u: Tensor, v: Tensor) -> Tensor:
-        return _in_numpy(call.sensitivity, u, v)
+    def forward(backend: _Backend, material: Tensor, u: Tensor) -> Tensor:
+        return _call_with_arrays(backend.stiffness_product, material, u)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        call, (u, v) = context.call, context.saved_tensors
-        return None, _Product.apply(call, gradient, v), _Product.apply(call, gradient, u)
+        """Return the gradients for the backend, the material and u."""
+        material, u = context.saved_tensors
+        material_gradient = _MaterialSensitivity.apply(context.backend, u, gradient)
+        u_gradient = _StiffnessProduct.apply(context.backend, material, gradient)
+        return None, material_gradient, u_gradient
 
 
-class _Solve(_Function):
+class _MaterialSensitivity(_BilinearFunction):
+    """The derivative of vᵀ K(material) u by the material."""
+
     @staticmethod
-    def forward(call: _Call, material: Tensor, load: Tensor, held: Tensor) -> Tensor:
-        return _in_numpy(call.solve, material, load, held)
+    def forward(backend: _Backend, u: Tensor, v: Tensor) -> Tensor:
+        return _call_with_arrays(backend.material_sensitivity, u, v)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        """Return the gradients for the backend, u and v. `gradient` is shaped as a material."""
+        u, v = context.saved_tensors
+        u_gradient = _StiffnessProduct.apply(context.backend, gradient, v)
+        v_gradient = _StiffnessProduct.apply(context.backend, gradient, u)
+        return None, u_gradient, v_gradient
+
+
+class _Solve(_BackendFunction):
+    """The solution u of K(material) u = load, under the Dirichlet conditions."""
+
+    @staticmethod
+    def forward(
+        backend: _Backend, material: Tensor, load: Tensor, boundary_values: Tensor
+    ) -> Tensor:
+        """Solve in NumPy."""
+        return _call_with_arrays(backend.solve, material, load, boundary_values)
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _Function.setup_context(context, (*inputs[:2], output), output)
+        """Save the material and the solution, which are all that the derivatives need."""
+        backend, material, _, _ = inputs
+        _BackendFunction.setup_context(context, (backend, material, output), output)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        call, (material, u), (_, by_material, _, by_held) = (
-            context.call,
-            context.saved_tensors,
-            context.needs_input_grad,
-        )
-        adjoint = _Solve.apply(
-            call, material, gradient, torch.zeros_like(u)
-        )  # the matrix is symmetric
-        return (
-            None,
-            -_Sensitivity.apply(call, u, adjoint) if by_material else None,
-            adjoint,
-            (gradient - _Product.apply(call, material, adjoint)) * call.held(u)
-            if by_held
-            else None,
-        )
+        """Return the gradients for the backend, the material, the load and the boundary values.
+
+        K is symmetric, so the adjoint solves K adjoint = gradient, with Dirichlet values of zero.
+        It is itself the gradient for the load.
+        """
+        backend = context.backend
+        material, u = context.saved_tensors
+        _, needs_material, _, needs_boundary_values = context.needs_input_grad
+        adjoint = _Solve.apply(backend, material, gradient, torch.zeros_like(u))
+        material_gradient = None
+        if needs_material:
+            material_gradient = -_MaterialSensitivity.apply(backend, u, adjoint)
+        boundary_gradient = None
+        if needs_boundary_values:
+            adjoint_residual = gradient - _StiffnessProduct.apply(backend, material, adjoint)
+            boundary_gradient = adjoint_residual * backend.constrained_mask(u.device)
+        return None, material_gradient, adjoint, boundary_gradient
 
     @staticmethod
     def jvp(context: Any, _: None, *tangents: Tensor) -> Tensor:
-        call, (material, u), (along_material, along_load, along_held) = (
-            context.call,
-            context.saved_tensors,
-            tangents,
-        )
-        result: Tensor = _Solve.apply(
-            call, material, along_load - _Product.apply(call, along_material, u), along_held
-        )
-        return result
+        """Differentiate in forward mode, by solving K δu = δload − K(δmaterial) u."""
+        backend = context.backend
+        material, u = context.saved_tensors
+        material_tangent, load_tangent, boundary_tangent = tangents
+        load = load_tangent - _StiffnessProduct.apply(backend, material_tangent, u)
+        u_tangent: Tensor = _Solve.apply(backend, material, load, boundary_tangent)
+        return u_tangent

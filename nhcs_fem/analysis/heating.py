@@ -1,4 +1,4 @@
-"""A heat case's answer, read wherever another case needs its temperature."""
+"""The solution of a heat case, evaluated wherever a solid needs it for its thermal strain."""
 
 from weakref import WeakKeyDictionary
 
@@ -12,36 +12,48 @@ from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.locate import OUTSIDE_TOLERANCE, build_interpolation_in_cells, locate_points
 from nhcs_fem.results.accuracy_warnings import LARGE_ERROR
-from nhcs_fem.utils.arrays import Array, SparseMatrix
-
-_readings: WeakKeyDictionary[EvaluationPoints, WeakKeyDictionary[Discretisation, SparseMatrix]] = (
-    WeakKeyDictionary()
-)
+from nhcs_fem.utils.arrays import FloatArray, SparseMatrix
 
 
 class Temperature:
-    """It is solved as its own case says: at its order, and to its accuracy."""
+    """The temperature field of a heat case, for one query.
+
+    The heat case is solved as it says itself: at its own order, and to its own accuracy.
+    """
 
     def __init__(self, problem: Problem, query: Query) -> None:
         self._solution = solve_classical(problem, query, SolveOptions(keep_frames=False))
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """A singular flux does not matter here."""
-        answer = self._solution.postprocessor
-        coarse = answer.warnings[:1] if answer.estimate.relative_error > LARGE_ERROR else ()
-        return answer.discretisation.steady_warnings + answer.result.warnings + coarse
+        """The heat case's warnings that bear on its temperature. A singular flux does not."""
+        postprocessor = self._solution.postprocessor
+        warnings = postprocessor.discretisation.steady_warnings + postprocessor.result.warnings
+        if postprocessor.estimate.relative_error > LARGE_ERROR:
+            # The first warning about accuracy is then the one that the mesh is too coarse.
+            warnings += postprocessor.warnings[:1]
+        return warnings
 
-    def __call__(self, sites: EvaluationPoints) -> Array:
-        d, known = (
-            self._solution.postprocessor.discretisation,
-            _readings.setdefault(sites, WeakKeyDictionary()),
-        )
-        if d not in known:
-            cells = locate_points(
-                d.mesh, np.ascontiguousarray(sites.points @ d.mesh.frame.T), 4 * OUTSIDE_TOLERANCE
-            )[0]
-            known[d] = d.space.probe_matrix(
-                build_interpolation_in_cells(d.mesh, sites.points, cells), sites.points
-            ).tocsr()
-        return np.asarray(known[d] @ self._solution.postprocessor.values)
+    def __call__(self, points: EvaluationPoints) -> FloatArray:
+        """Interpolate the temperature at some points. Shape: (points,)."""
+        postprocessor = self._solution.postprocessor
+        interpolation = _get_interpolation(postprocessor.discretisation, points)
+        return np.asarray(interpolation @ postprocessor.values)
+
+
+def _get_interpolation(discretisation: Discretisation, points: EvaluationPoints) -> SparseMatrix:
+    """Return the matrix from nodal values to those at some points. Shape: (points, nodes).
+
+    It serves every query on the discretisation, and is freed when the points are.
+    """
+    matrices: WeakKeyDictionary[EvaluationPoints, SparseMatrix] = discretisation.setup.get(
+        "temperature interpolation", WeakKeyDictionary
+    )
+    if points not in matrices:
+        mesh = discretisation.mesh
+        coordinates = np.ascontiguousarray(points.points @ mesh.frame.T)
+        # A point of a curved cell may lie outside this mesh's straight cells.
+        cells = locate_points(mesh, coordinates, 4 * OUTSIDE_TOLERANCE)[0]
+        linear = build_interpolation_in_cells(mesh, points.points, cells)
+        matrices[points] = discretisation.space.probe_matrix(linear, points.points).tocsr()
+    return matrices[points]

@@ -1,16 +1,23 @@
-"""Natural frequencies and their shapes."""
+"""Natural frequencies and mode shapes: the lowest eigenpairs of K φ = λ M φ.
+
+K is the stiffness matrix, M is the mass or capacity matrix, and a frequency is √λ / 2π. The
+rigid-body modes of a free body are known beforehand, so only the others are solved for. Where K is
+singular or indefinite, the eigensolver works with K + shift M, which is positive definite.
+
+Sets of vectors are stored as rows here, with the shape (vectors, dofs).
+"""
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from nhcs_fem.analysis.adaptive import refine_to_accuracy
 from nhcs_fem.analysis.limits import estimate_solve_bytes
-from nhcs_fem.analysis.solve import refine_to_accuracy
 from nhcs_fem.analysis.static import (
+    PreparedSolver,
     ResultHook,
     element_method_name,
     get_solver_at_case_order,
@@ -33,73 +40,117 @@ from nhcs_fem.linalg.eigen import (
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.results.modes import Modes
 from nhcs_fem.results.postprocessor import PostProcessor, SolveResult
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import ConvergenceError, InputError, check_whole_number
 from nhcs_fem.utils.memory import require_memory
 from nhcs_fem.utils.progress import DelayedProgressBar
 
-MAX_COUNT, MAX_ENTRIES = (
-    200,
-    50_000_000,
-)  # modes; and their numbers in all, which then take some 10 GB to find
-# A free body's matrix is shifted by this share of c² / L², which is below the first mode of all but slender bodies.
-SHIFT = 1e-3
-BYTES_PER_BLOCK_ENTRY = (
-    8 * 22
-)  # LOBPCG keeps 18 arrays of its block's size, and makes a few more as it goes.
-NEAR = 1.5  # the spread of two materials' ratios within which one's inverse serves the other
-# A trial solve reduces its residual by this much. Each vector of the block takes about as long as so many of those.
+MAX_MODE_COUNT = 200
+# The limit on modes times degrees of freedom. So many numbers take some 10 GB to find.
+MAX_ENTRIES = 50_000_000
+# LOBPCG keeps 18 float64 arrays of the size of its subspace, and makes a few more as it goes.
+BYTES_PER_SUBSPACE_ENTRY = 8 * 22
+# A free body's shift is this fraction of c² / L², where c is the slowest wave speed and L is the
+# body's extent. That is below the first eigenvalue of all but slender bodies.
+SHIFT_FRACTION = 1e-3
+# The last query's preconditioner is reused if the ratios of the new coefficients to its own are
+# within this factor of one another.
+MAX_REUSE_SPREAD = 1.5
+# A trial solve, which measures multigrid's rate, reduces its residual by this factor.
 TRIAL_REDUCTION = 1e-3
+# Each vector of the subspace costs about as much as this many trial solves.
 TRIALS_PER_VECTOR = 2
-PATIENCE, MAX_ITERATIONS = 80, 400  # before a factorisation takes over from multigrid; and in all
+# LOBPCG takes this many iterations before a factorisation replaces multigrid.
+ITERATIONS_BEFORE_FACTORISING = 80
+MAX_ITERATIONS = 400
 
-Eigensolver = Callable[
-    [LinearResidualForm, float, Array, int], Eigenpairs
-]  # given the shift, the rigid modes and the count
+# An eigensolver takes the form, the shift, the rigid-body modes and a count. It returns that many
+# of the other eigenpairs of K + shift M, the lowest ones.
+Eigensolver = Callable[[LinearResidualForm, float, FloatArray, int], Eigenpairs]
 
 
 def modes(problem: Problem, parameters: Query | None = None, count: int = 6) -> Modes:
-    """The lowest natural frequencies, untrained, at the problem's order. Loads play no part."""
+    """Find the lowest natural frequencies and their mode shapes, without any training.
+
+    The elements have the problem's order, and the mesh is refined if it has an `accuracy`. Loads
+    play no part, and Dirichlet values count as zero. The rigid-body modes of a free body come
+    first, with frequencies of exactly zero.
+
+    Parameters
+    ----------
+    problem
+        A solid with a `density`, or a scalar problem with a `capacity`.
+    parameters
+        Values of the problem's parameters, by name. Those that are left out take their defaults.
+    count
+        The number of modes, from 1 to 200, including any rigid-body modes.
+
+    Returns
+    -------
+    Modes
+        The `frequencies` in cycles per unit of time, in ascending order, and their `shapes`.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid, if the problem has no mass, if the mesh has fewer modes than
+        `count`, or if they would not fit in memory.
+    ConvergenceError
+        If the eigensolver does not converge.
+
+    Examples
+    --------
+    A square drum with a wave speed of 2 has the frequencies √2, √5, √5 and so on:
+
+    >>> import nhcs_fem as nhcs
+    >>> import skfem
+    >>> drum = nhcs.Poisson(
+    ...     skfem.MeshTri().refined(3),
+    ...     order=2,
+    ...     domain={"conductivity": 4, "capacity": 1},
+    ...     boundary={"all": {"value": 0}},
+    ... )
+    >>> nhcs.modes(drum, count=3).frequencies.round(2).tolist()
+    [1.41, 2.24, 2.24]
+    """
     return classical_modes(problem, parameters, count, progress=True)
 
 
 def classical_modes(
     problem: Problem, query: Query | None, count: int, progress: bool = False
 ) -> Modes:
-    solver = partial(lobpcg_eigensolver, progress=progress)
-    return refine_to_accuracy(
-        problem,
-        query,
-        lambda own: find_modes_with(
-            solver, own, get_solver_at_case_order(own).operator, query, count
-        ),
-        progress,
-    )
+    """Find the modes as `modes` does, by default without a progress bar."""
+    eigensolver = partial(lobpcg_eigensolver, progress=progress)
+
+    def solve_on_mesh(refined_problem: Problem) -> Modes:
+        operator = get_solver_at_case_order(refined_problem).operator
+        return find_modes_with(eigensolver, refined_problem, operator, query, count)
+
+    return refine_to_accuracy(problem, query, solve_on_mesh, progress)
 
 
 def check_mode_count(discretisation: Discretisation, count: object) -> int:
-    """Refuse what has no modes, or not so many."""
-    discretisation.case.require_mass("modes")
-    count, unknowns, free = (
-        check_whole_number(count, "The number of modes", 1, MAX_COUNT),
-        discretisation.dof_count,
-        discretisation.free_dofs.sum(),
-    )
-    if count > free:
+    """Return `count` as a whole number, and refuse it if so many modes cannot be found."""
+    case = discretisation.case
+    case.require_mass("modes")
+    count = check_whole_number(count, "The number of modes", 1, MAX_MODE_COUNT)
+    dof_count = discretisation.dof_count
+    free_count = discretisation.free_dofs.sum()
+    if count > free_count:
         raise InputError(
-            f"{discretisation.case.message_prefix}this mesh has only {free} modes, not {count}. Ask for fewer, or refine it."
+            f"{case.message_prefix}this mesh has only {free_count} modes, not {count}. "
+            "Ask for fewer, or refine it."
         )
-    if count * unknowns > MAX_ENTRIES:
+    advice = "Ask for fewer, or use a coarser mesh."
+    if count * dof_count > MAX_ENTRIES:
         raise InputError(
-            f"{discretisation.case.message_prefix}{count} modes of {unknowns:,} unknowns are past the limit of {MAX_ENTRIES:,} numbers. "
-            "Ask for fewer, or use a coarser mesh."
+            f"{case.message_prefix}{count} modes of {dof_count:,} unknowns are past the limit of "
+            f"{MAX_ENTRIES:,} numbers. {advice}"
         )
-    needed = (
-        estimate_solve_bytes(discretisation.case, discretisation.space.order)
-        + BYTES_PER_BLOCK_ENTRY * choose_subspace_size(count) * unknowns
-    )
-    task = f"{discretisation.case.message_prefix}Finding {count} modes of {unknowns:,} unknowns"
-    require_memory(needed, task, "Ask for fewer, or use a coarser mesh.")
+    solve_bytes = estimate_solve_bytes(case, discretisation.space.order)
+    subspace_bytes = BYTES_PER_SUBSPACE_ENTRY * choose_subspace_size(count) * dof_count
+    task = f"{case.message_prefix}Finding {count} modes of {dof_count:,} unknowns"
+    require_memory(solve_bytes + subspace_bytes, task, advice)
     return count
 
 
@@ -112,167 +163,229 @@ def find_modes_with(
     method: str = "",
     post_process: ResultHook = no_post_processing,
 ) -> Modes:
-    """Check a query, find its rigid modes, and have the others solved for."""
-    started, d = time.perf_counter(), operator.discretisation
-    count, queries = check_mode_count(d, count), d.check_queries([query])
-    body = LinearResidualForm(operator, queries)
-    system, density = body.initial_data, body.density.mean(axis=1)
-    absorption = d.law.absorption(system.material)[:, 0]
-    grounds, rigid = (
-        (absorption[d.material_index], system.transfer[:, 0]),
-        np.empty((0, d.dof_count)),
-    )
-    if floats := d.support_check.describe_floating(*grounds):
-        rigid = d.affine_constraints.impose(
-            free_rigid_motions(d.case, d.space, d.support_check.restraining_rows(*grounds), count).T
-        ).T
-    rigid = _orthonormal(rigid, _by_rows(body.mass.apply_to_components))
-    shift = 1.01 * max(-absorption.min(), 0) / body.density.min()
-    if shift or floats:
-        speeds = (
-            d.law.diagonal_coefficients(system.material)[d.material_index, :, 0].min(axis=1)
-            / density
+    """Check a query, and find its lowest `count` modes with some operator and eigensolver.
+
+    `method` becomes `Modes.method`, and by default names the order of the elements.
+    `post_process` is applied to the result of each mode.
+    """
+    started = time.perf_counter()
+    discretisation = operator.discretisation
+    count = check_mode_count(discretisation, count)
+    queries = discretisation.check_queries([query])
+    form = LinearResidualForm(operator, queries)
+    pairs = _lowest_eigenpairs(eigensolver, form, count)
+    frequencies = np.sign(pairs.values) * np.sqrt(np.abs(pairs.values)) / (2 * np.pi)
+    warnings = _mode_warnings(discretisation, frequencies)
+
+    postprocessors = []
+    for vector in pairs.vectors:
+        result = SolveResult(
+            values=_scale_to_unit_motion(vector, discretisation.dofs_per_node),
+            reaction_forces=np.zeros(len(discretisation.fixed_dofs)),
+            iterations=pairs.iterations,
+            residual=pairs.error,
         )
-        shift += SHIFT * speeds.min() / np.ptp(d.mesh.points, axis=0).max() ** 2
-    pairs = Eigenpairs(np.empty(0), rigid[:0], 0, 0.0)
-    if (
-        wanted := min(
-            count - len(rigid) * (not (absorption < 0).any()), int(d.free_dofs.sum()) - len(rigid)
+        postprocessor = PostProcessor(
+            discretisation,
+            form.initial_data.material_of(0),
+            post_process(result, form.initial_data),
+            is_learned=method == "nhcs",
+            is_mode_shape=True,
+            query=queries.rows[0],
         )
-    ) > 0:
-        pairs = eigensolver(body, shift, rigid, wanted)
-    squares = pairs.values - shift
-    if not (absorption < 0).any():  # a hinge's is zero, but for rounding
-        squares = np.maximum(squares, 0)
-    squares, vectors = (
-        np.concatenate([np.zeros(len(rigid)), squares]),
-        np.vstack([rigid, pairs.vectors]),
-    )
-    order, answers = np.argsort(squares, kind="stable")[:count], []
-    for vector in vectors[order]:
-        largest = np.linalg.norm(vector.reshape(-1, d.dofs_per_node), axis=1).max() * np.sign(
-            vector[np.abs(vector).argmax()]
-        )
-        outcome = post_process(
-            SolveResult(
-                vector / largest, np.zeros(len(d.fixed_dofs)), pairs.iterations, pairs.error
-            ),
-            system,
-        )
-        answers.append(
-            PostProcessor(
-                d,
-                system.material_of(0),
-                outcome,
-                is_learned=method == "nhcs",
-                is_mode_shape=True,
-                query=queries.rows[0],
-            )
-        )
-    frequencies = np.sign(squares[order]) * np.sqrt(np.abs(squares[order])) / (2 * np.pi)
-    growing = int((frequencies < 0).sum())
-    own = [
-        f"{growing} of these modes grow, as alpha is so negative: each is given as −√|λ| / 2π."
-    ] * bool(growing)
-    own += [
-        "These are the modes of the unloaded body: its large deflection plays no part."
-    ] * d.law.is_hyperelastic
-    warned, seconds = (
-        tuple(answer.with_warnings(*own) for answer in answers),
-        time.perf_counter() - started,
-    )
-    return Modes(
-        problem, queries.rows[0], frequencies, method or element_method_name(d), seconds, warned
-    )
+        postprocessors.append(postprocessor.with_warnings(*warnings))
+
+    method = method or element_method_name(discretisation)
+    seconds = time.perf_counter() - started
+    return Modes(problem, queries.rows[0], frequencies, method, seconds, tuple(postprocessors))
 
 
-def _by_rows(function: Callable[[Array], Array]) -> RowOperator:
-    """From a function of arrays in lanes."""
+def _lowest_eigenpairs(
+    eigensolver: Eigensolver, form: LinearResidualForm, count: int
+) -> Eigenpairs:
+    """Merge the rigid-body modes with the eigensolver's, in ascending order and unshifted."""
+    discretisation = form.discretisation
+    data = form.initial_data
+    absorption = discretisation.law.absorption(data.material)[:, 0]
+    cell_absorption = absorption[discretisation.material_index]
+    transfer = data.transfer[:, 0]
+    is_floating = bool(discretisation.support_check.describe_floating(cell_absorption, transfer))
+    if is_floating:
+        rigid_modes = _rigid_body_modes(form, cell_absorption, count)
+    else:
+        rigid_modes = np.empty((0, discretisation.dof_count))
+    shift = _choose_shift(form, absorption, is_floating)
 
-    def apply(rows: Array) -> Array:
+    # A negative alpha allows negative eigenvalues, so the rigid-body modes need not be the lowest.
+    may_be_negative = (absorption < 0).any()
+    wanted_count = count if may_be_negative else count - len(rigid_modes)
+    wanted_count = min(wanted_count, int(discretisation.free_dofs.sum()) - len(rigid_modes))
+    if wanted_count > 0:
+        pairs = eigensolver(form, shift, rigid_modes, wanted_count)
+    else:
+        pairs = Eigenpairs(np.empty(0), rigid_modes[:0], iterations=0, error=0.0)
+
+    eigenvalues = pairs.values - shift
+    if not may_be_negative:
+        eigenvalues = np.maximum(eigenvalues, 0)  # That of a hinge is zero, but for round-off.
+    eigenvalues = np.concatenate([np.zeros(len(rigid_modes)), eigenvalues])
+    vectors = np.vstack([rigid_modes, pairs.vectors])
+    lowest = np.argsort(eigenvalues, kind="stable")[:count]
+    return Eigenpairs(eigenvalues[lowest], vectors[lowest], pairs.iterations, pairs.error)
+
+
+def _rigid_body_modes(
+    form: LinearResidualForm, cell_absorption: FloatArray, count: int
+) -> FloatArray:
+    """Find the rigid motions that the supports leave free, as rows that are orthonormal in M."""
+    discretisation = form.discretisation
+    transfer = form.initial_data.transfer[:, 0]
+    restraining_rows = discretisation.support_check.restraining_rows(cell_absorption, transfer)
+    motions = free_rigid_motions(discretisation.case, discretisation.space, restraining_rows, count)
+    motions = discretisation.affine_constraints.impose(motions.T).T
+    if len(motions) == 0:
+        return motions
+    apply_mass = _on_rows(form.mass.apply_to_components)
+    gram_matrix = motions @ apply_mass(motions).T
+    return np.linalg.solve(np.linalg.cholesky(gram_matrix), motions)
+
+
+def _choose_shift(form: LinearResidualForm, absorption: FloatArray, is_floating: bool) -> float:
+    """Choose a shift that makes K + shift M positive definite. It is zero if K is so already."""
+    shift = 1.01 * max(-absorption.min(), 0) / form.density.min()
+    if shift or is_floating:
+        discretisation = form.discretisation
+        moduli = discretisation.law.diagonal_coefficients(form.initial_data.material)
+        smallest_moduli = moduli[discretisation.material_index, :, 0].min(axis=1)
+        squared_speeds = smallest_moduli / form.density.mean(axis=1)
+        extent = np.ptp(discretisation.mesh.points, axis=0).max()
+        shift += SHIFT_FRACTION * squared_speeds.min() / extent**2
+    return float(shift)
+
+
+def _scale_to_unit_motion(vector: FloatArray, dofs_per_node: int) -> FloatArray:
+    """Scale a mode shape so that its largest motion is 1, and its largest entry is positive."""
+    largest_motion = np.linalg.norm(vector.reshape(-1, dofs_per_node), axis=1).max()
+    sign = np.sign(vector[np.abs(vector).argmax()])
+    return np.asarray(vector / (largest_motion * sign))
+
+
+def _mode_warnings(discretisation: Discretisation, frequencies: FloatArray) -> list[str]:
+    warnings = []
+    growing_count = np.count_nonzero(frequencies < 0)
+    if growing_count:
+        warnings.append(
+            f"{growing_count} of these modes grow, as alpha is so negative: "
+            "each is given as −√|λ| / 2π."
+        )
+    if discretisation.law.is_hyperelastic:
+        warnings.append(
+            "These are the modes of the unloaded body: its large deflection plays no part."
+        )
+    return warnings
+
+
+def _on_rows(function: Callable[[FloatArray], FloatArray]) -> RowOperator:
+    """Adapt a function of a batch of columns, (dofs, batch), to any number of rows."""
+
+    def apply(rows: FloatArray) -> FloatArray:
         result = np.empty(rows.shape)
-        for chosen, lanes in split_into_batches(rows.T):
-            result[chosen.start : chosen.stop] = function(lanes).T[: len(chosen)]
+        for indices, batch in split_into_batches(rows.T):
+            result[indices.start : indices.stop] = function(batch).T[: len(indices)]
         return result
 
     return apply
 
 
-def _orthonormal(rows: Array, mass: RowOperator) -> Array:
-    return np.linalg.solve(np.linalg.cholesky(rows @ mass(rows).T), rows) if len(rows) else rows
-
-
-class _Kept(NamedTuple):
-    coefficients: Array
-    solver: LinearSolver
-
-
-_kept: WeakKeyDictionary[Operator, _Kept] = WeakKeyDictionary()
-
-
-def _preconditioner(
-    body: LinearResidualForm, shift: float, block: int
-) -> tuple[LinearSolver, float]:
-    """The last query's, times a factor, if its matrix was nearly proportional to this one."""
-    coefficients = np.append(body.initial_data.coefficients, shift * body.mass.row_sums)[:, None]
-    if kept := _kept.get(body.operator):
-        (low,), (high,) = body.discretisation.spectral_bounds(coefficients, kept.coefficients)
-        if high < NEAR * low:
-            return kept.solver, float(2 / (low + high))
-    workload = Workload(solves=TRIALS_PER_VECTOR * block, iterations=6, substitutions=0.8)
-    solver = body.make_solver(shift, workload=workload, earlier=kept.solver if kept else None)
-    if (
-        solver.multigrid
-    ):  # A trial solve shows its rate, and brings in a factorization if that is cheaper.
-        weight = body.mass.apply_to_components(np.ones((body.discretisation.dof_count, 1)))
-        solver.solve_approximately(weight, TRIAL_REDUCTION)
-    _kept[body.operator] = _Kept(coefficients, solver)
-    return solver, 1.0
-
-
 def lobpcg_eigensolver(
-    body: LinearResidualForm, shift: float, rigid: Array, count: int, progress: bool = False
+    form: LinearResidualForm,
+    shift: float,
+    rigid_modes: FloatArray,
+    count: int,
+    progress: bool = False,
 ) -> Eigenpairs:
-    """LOBPCG around a factorisation or a multigrid cycle."""
-    d, free = body.discretisation, body.discretisation.free_dofs
-    mass = _by_rows(
-        lambda x: d.affine_constraints.remove_reactions(body.mass.apply_to_components(x))
-    )
-    matrix = body.stiffness.plus_mass(body.mass, shift) if shift else body.stiffness
-    size = min(choose_subspace_size(count), int(free.sum()) - len(rigid))
-    start = d.affine_constraints.impose(
-        np.random.default_rng(0).uniform(-1, 1, (size, d.dof_count)).T
-    ).T
+    """Find eigenpairs by LOBPCG, preconditioned by a factorisation or by a multigrid cycle.
 
-    def stiffness(x: Array) -> Array:
+    This is an `Eigensolver`. If it stalls, it goes on with a factorisation, memory permitting.
+    """
+    discretisation = form.discretisation
+    constraints = discretisation.affine_constraints
+    free_count = int(discretisation.free_dofs.sum())
+    matrix = form.stiffness.plus_mass(form.mass, shift) if shift else form.stiffness
+    subspace_size = min(choose_subspace_size(count), free_count - len(rigid_modes))
+    shape = (subspace_size, discretisation.dof_count)
+    vectors: FloatArray = np.random.default_rng(0).uniform(-1, 1, shape)
+    vectors = constraints.impose(vectors.T).T
+
+    @_on_rows
+    def apply_mass(x: FloatArray) -> FloatArray:
+        return constraints.remove_reactions(form.mass.apply_to_components(x))
+
+    @_on_rows
+    def apply_stiffness(x: FloatArray) -> FloatArray:
         bar.update(0, "iterating")
-        return d.affine_constraints.remove_reactions(
-            matrix.equations(np.zeros(x.shape), d.affine_constraints).residual(x)
-        )
+        unloaded = matrix.equations(np.zeros(x.shape), constraints)
+        return constraints.remove_reactions(unloaded.residual(x))
 
-    def inverse(x: Array) -> Array:
-        return factor * solver.solve_approximately(x, single_precision=True)
+    @_on_rows
+    def precondition(x: FloatArray) -> FloatArray:
+        return scale * solver.solve_approximately(x, single_precision=True)
 
-    run = partial(
+    iterate = partial(
         find_lowest_eigenpairs,
-        _by_rows(stiffness),
-        mass,
-        _by_rows(inverse),
-        known_vectors=rigid,
+        apply_stiffness,
+        apply_mass,
+        precondition,
+        known_vectors=rigid_modes,
         count=count,
     )
     with DelayedProgressBar("Modes", progress) as bar:
-        solver, factor = _preconditioner(body, shift, size)
-        if size < free.sum() // 4:  # smooth vectors start nearer
-            start = _by_rows(inverse)(mass(start - (start @ mass(rigid).T) @ rigid))
+        solver, scale = _get_preconditioner(form, shift, subspace_size)
+        if subspace_size < free_count // 4:
+            # One inverse iteration smooths the random vectors, which brings them nearer the modes.
+            vectors = vectors - (vectors @ apply_mass(rigid_modes).T) @ rigid_modes
+            vectors = precondition(apply_mass(vectors))
         try:
-            return run(initial_vectors=start, max_iterations=PATIENCE)
+            return iterate(initial_vectors=vectors, max_iterations=ITERATIONS_BEFORE_FACTORISING)
         except ConvergenceError as stall:
             if solver.can_factorise:
-                solver = body.make_solver(shift, always_factorise=True, earlier=solver)
-                factor = 1.0
-            return run(
+                # `precondition` reads these two variables, and so uses the factorisation next.
+                solver = form.make_solver(shift, always_factorise=True, earlier=solver)
+                scale = 1.0
+            return iterate(
                 initial_vectors=stall.iterate,
                 max_iterations=MAX_ITERATIONS,
                 iterations_spent=stall.iterations,
             )
+
+
+@dataclass
+class _PreconditionerCache:
+    """The solver that last preconditioned an operator's eigenproblem."""
+
+    last: PreparedSolver | None = None
+
+
+def _get_preconditioner(
+    form: LinearResidualForm, shift: float, subspace_size: int
+) -> tuple[LinearSolver, float]:
+    """Return a solver and a scale, whose product approximates the inverse of K + shift M.
+
+    The last query's solver is reused if its matrix was nearly proportional to this one.
+    """
+    cache = form.operator.setup.get("modes preconditioner", _PreconditionerCache)
+    last = cache.last
+    coefficients = np.append(form.initial_data.coefficients, shift * form.mass.row_sums)[:, None]
+    if last is not None:
+        (lower,), (upper,) = form.discretisation.spectral_bounds(coefficients, last.coefficients)
+        if upper < MAX_REUSE_SPREAD * lower:
+            return last.solver, float(2 / (lower + upper))
+
+    workload = Workload(solves=TRIALS_PER_VECTOR * subspace_size, iterations=6, substitutions=0.8)
+    solver = form.make_solver(shift, workload=workload, earlier=last.solver if last else None)
+    if solver.multigrid:
+        # A trial solve shows multigrid's rate, and brings in a factorisation if that is cheaper.
+        trial_load = form.mass.apply_to_components(np.ones((form.discretisation.dof_count, 1)))
+        solver.solve_approximately(trial_load, TRIAL_REDUCTION)
+    cache.last = PreparedSolver(coefficients, solver)
+    return solver, 1.0

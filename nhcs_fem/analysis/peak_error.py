@@ -1,9 +1,22 @@
-"""The error of the finite peak and of the highest finite hot spot, and the cells that are to blame for it.
+"""The error of the peak stress or flux, and the cells that cause it.
 
-It has two parts. The *local* error comes from the cells at the peak, and is told by how far their strain is from the
-recovered one. The *pollution* error comes from all other cells, such as those at a sharp corner that make one load
-path too stiff. It is told by the dual-weighted residual method: each cell counts with the product of its own error
-and that of a dual solution, whose load measures the strain at the peak.
+A *hot spot* is a local maximum of the von Mises stress or of the flux. It is *singular* if it grows
+without bound under refinement, as at a sharp corner. Two peaks are watched: the *finite peak*,
+which is the highest value away from singular points, and the highest hot spot that is not singular.
+Values are taken at *corners*: the vertices, each counted once for every material that meets there.
+
+The error has two parts:
+
+- The *local* error comes from the cells at the peak. It is estimated from the distance between
+  their strain and the recovered strain.
+- The *pollution* error comes from all the other cells, such as those at a sharp corner that make
+  one load path too stiff. It is estimated by the dual-weighted residual method: each cell counts
+  with the product of its own error and that of a dual solution, whose load measures the strain at
+  the peak.
+
+The *first ring* around some vertices is the cells that touch them, and the *second ring* is the
+further cells that touch the first. A *kink* is a shallow re-entrant edge that is left where no
+smooth surface fits the facets of a mesh file.
 """
 
 from collections.abc import Callable
@@ -15,287 +28,376 @@ from scipy.spatial import KDTree
 from nhcs_fem.analysis.static import StaticSolver
 from nhcs_fem.case.case import Case
 from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
+from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import local_faces, lump_to_vertices
 from nhcs_fem.results.hot_spots import NEGLIGIBLE_PEAK_FRACTION
+from nhcs_fem.results.peak_survey import PeakSurvey
 from nhcs_fem.results.peaks import curved_sides
 from nhcs_fem.results.postprocessor import PostProcessor, SolveResult
 from nhcs_fem.results.singularities import kink_exponents, singularity_map
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
-# The error of the value at a vertex, as a share of the relative error of the strain in the cells around it, by the
-# order of the elements. At holes and fillets it is measured to be up to 0.4 at order 2.
-LOCAL_SHARE = {1: 1.5, 2: 0.45}
-CONDITION_SHARE = 1.5  # Under a boundary condition the value needs the gradient across the facet, which is less exact.
-SECOND_RING_SHARE = 0.25  # Likewise for a cell in the next ring.
-POLLUTION_SHARE = 0.3  # The sum of the products is a bound, in which nothing cancels.
-UNDER_READING = 4.0  # A vertex may hold the true peak if its value is within so many local errors of the highest.
-RIVAL_SHARE = 0.95  # The pollution is that of all the finite maxima above this share of the peak.
+# The relative error of the value at a vertex is this factor times that of the strain in the first
+# ring, by the order of the elements. At holes and fillets it measures up to 0.4 at order 2.
+FIRST_RING_FACTOR = {1: 1.5, 2: 0.45}
+# The factor under a boundary condition. There the value needs the gradient across the facet, which
+# is less exact.
+BOUNDARY_CONDITION_FACTOR = 1.5
+# The factor for a cell in the second ring.
+SECOND_RING_FACTOR = 0.25
+# The sum of the dual-weighted errors is a bound in which nothing cancels, so it is scaled by this.
+POLLUTION_FACTOR = 0.3
+# A vertex may hold the true peak if its value is within this many local errors of the highest.
+UNDERESTIMATE_FACTOR = 4.0
+# Values above this fraction of the peak compete with it, and the pollution is that of them all.
+NEAR_PEAK_FRACTION = 0.95
+# The dual solution only weighs errors, so it is solved to this loose tolerance.
 DUAL_TOLERANCE = 1e-2
-EXPLORED_VOLUME = (
-    0.05  # A cell that may hide a hot spot is refined until it has this share of its first volume.
-)
-# A cell at a kink is left alone once it has at most this share of its first volume, and its error is below the
-# kink's growth. Refining it further would only chase the kink.
-KINK_VOLUME = 0.6
-ROUGH_ERROR = (
-    0.02  # A smooth face has a far smaller local error than this once its cells are explored.
-)
-# A round of refinement aims at these shares of the accuracy.
-LOCAL_AIM = 0.6
-POLLUTION_AIM = 0.4
-POLLUTION_BULK = 0.7  # It refines the cells that hold at most this share of the pollution,
-POLLUTION_GAIN = 0.6  # and they lose about this share of theirs.
+# A cell that may hide a hot spot is refined until it has this fraction of its first volume.
+EXPLORED_VOLUME_FRACTION = 0.05
+# A cell at a kink is left alone once it has at most this fraction of its first volume, and its
+# error is below the kink's growth. Refining it further would only chase the kink.
+KINK_VOLUME_FRACTION = 0.6
+# A smooth face has a far smaller local error than this once its cells are explored.
+ROUGH_FACET_ERROR = 0.02
+# A round of refinement aims to bring each part of the error to these fractions of the accuracy.
+LOCAL_TARGET_FRACTION = 0.6
+POLLUTION_TARGET_FRACTION = 0.4
+# A round refines the cells that hold at most this fraction of the pollution.
+POLLUTION_BULK_FRACTION = 0.7
+# A refined cell loses about this fraction of its pollution.
+POLLUTION_REDUCTION = 0.6
+# This keeps a denominator from being zero.
+TINY = 1e-300
+
+# A function from a solution and the cells at its peak to each cell's pollution, of shape (cells,).
+PollutionEstimator = Callable[[PostProcessor, IndexArray], FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
 class PeakError:
-    """The estimate for one answer. Its errors are relative to the peak that they belong to."""
+    """The error estimate of one solution's peaks. Each error is relative to its own peak.
 
-    values: Array  # (2,) the finite peak and the highest finite hot spot, or zero for one that does not exist
-    local_errors: (
-        Array  # (cells,) that of each cell that may hold one of the two, and zero elsewhere
-    )
-    pollution: Array  # (cells,) each one's share of a sum
-    unexplored: (
-        Array  # the cells beside singular points that are so coarse that they may hide a hot spot
-    )
-    cells_at_peak: Array  # those around the finite peak, unless they are left alone at a kink
-    kink_error: float = (
-        0.0  # what a kink in the surface at the peak leaves unknown, whatever the refinement
-    )
+    Attributes
+    ----------
+    peak_values : (2,)
+        The finite peak and the highest finite hot spot, or zero for one that does not exist.
+    local_errors : (cells,)
+        The local error of each cell that may hold one of the two, and zero elsewhere.
+    pollution : (cells,)
+        Each cell's contribution to the pollution error, which is their sum.
+    unexplored_cells
+        The cells beside singular points that are so coarse that they may hide a hot spot.
+    cells_at_peak
+        The cells around the finite peak, unless they are left alone at a kink.
+    kink_error
+        The uncertainty that a kink at the peak leaves, whatever the refinement.
+    """
+
+    peak_values: FloatArray
+    local_errors: FloatArray
+    pollution: FloatArray
+    unexplored_cells: IndexArray
+    cells_at_peak: IndexArray
+    kink_error: float = 0.0
 
     @property
     def total(self) -> float:
-        """The two parts are independent, and either may have either sign, so their squares are added."""
+        """The whole error. Its two parts are independent and of either sign, so squares add."""
         return float(np.hypot(self.local_errors.max(), self.pollution.sum()))
 
-    def cells_to_refine(self, accuracy: float) -> Array:
-        """Choose the cells whose refinement should bring the total below an accuracy, the most urgent first."""
-        local = np.flatnonzero(self.local_errors > LOCAL_AIM * accuracy)
-        marked = [local[np.argsort(-self.local_errors[local], kind="stable")], self.unexplored]
-        excess = self.pollution.sum() - POLLUTION_AIM * accuracy
-        if excess > 0:
-            descending = np.argsort(-self.pollution, kind="stable")
-            wanted = min(excess / POLLUTION_GAIN, POLLUTION_BULK * self.pollution.sum())
-            marked.append(
-                descending[: np.searchsorted(np.cumsum(self.pollution[descending]), wanted) + 1]
-            )
-        cells = np.concatenate(marked)
-        return np.asarray(cells[np.sort(np.unique(cells, return_index=True)[1])])
+    def cells_to_refine(self, accuracy: float) -> IndexArray:
+        """Choose the cells whose refinement should reach an accuracy, the most urgent first."""
+        local_cells = np.flatnonzero(self.local_errors > LOCAL_TARGET_FRACTION * accuracy)
+        local_cells = local_cells[np.argsort(-self.local_errors[local_cells], kind="stable")]
+        cells = np.concatenate(
+            [local_cells, self.unexplored_cells, self._most_polluting_cells(accuracy)]
+        )
+        _, first_occurrences = np.unique(cells, return_index=True)
+        return np.asarray(cells[np.sort(first_occurrences)])
+
+    def _most_polluting_cells(self, accuracy: float) -> IndexArray:
+        total_pollution = self.pollution.sum()
+        pollution_to_remove = total_pollution - POLLUTION_TARGET_FRACTION * accuracy
+        if not pollution_to_remove > 0:
+            return np.empty(0, np.int64)
+        pollution_to_mark = min(
+            pollution_to_remove / POLLUTION_REDUCTION, POLLUTION_BULK_FRACTION * total_pollution
+        )
+        worst_first = np.argsort(-self.pollution, kind="stable")
+        count = np.searchsorted(np.cumsum(self.pollution[worst_first]), pollution_to_mark) + 1
+        return worst_first[:count]
 
 
-Weighting = Callable[
-    [PostProcessor, Array], Array
-]  # From an answer and the cells at its peak to each cell's pollution.
-
-
-def estimate_peak_error(answer: PostProcessor, estimate_pollution: Weighting) -> PeakError:
-    """Estimate the error of an answer's finite peak and of its highest finite hot spot."""
-    survey = answer.peak_survey
-    mesh = answer.discretisation.mesh
-    if not answer.is_strained:
-        zeros = np.zeros(len(mesh.cells))
+def estimate_peak_error(
+    postprocessor: PostProcessor, estimate_pollution: PollutionEstimator
+) -> PeakError:
+    """Estimate the error of a solution's finite peak and of its highest finite hot spot."""
+    survey = postprocessor.peak_survey
+    case = postprocessor.discretisation.case
+    if not postprocessor.is_strained:
+        zeros = np.zeros(len(case.mesh.cells))
+        no_cells = np.empty(0, np.int64)
         return PeakError(
-            np.ones(2),
-            zeros,
-            zeros,
-            unexplored=np.empty(0, np.int64),
-            cells_at_peak=np.empty(0, np.int64),
+            peak_values=np.ones(2),
+            local_errors=zeros,
+            pollution=zeros,
+            unexplored_cells=no_cells,
+            cells_at_peak=no_cells,
         )
 
-    heights = survey.heights
-    vertex_errors = heights * _relative_errors(answer)
-    upper_bounds = heights + UNDER_READING * vertex_errors
-    finite_peak = survey.finite_peak * survey.has_finite_value.any()
-    hot_spot = heights[survey.leads_to_finite_maximum].max(initial=0)
-    hot_spot *= hot_spot > NEGLIGIBLE_PEAK_FRACTION * finite_peak
+    finite_peak, hot_spot = _peak_values(survey)
+    corner_errors = survey.heights * _relative_corner_errors(postprocessor)
+    upper_bounds = survey.heights + UNDERESTIMATE_FACTOR * corner_errors
+    pollution = _pollution_errors(postprocessor, finite_peak, estimate_pollution)
+    local_errors = _local_errors(postprocessor, corner_errors, upper_bounds, finite_peak, hot_spot)
 
-    # A vertex below the peak counts only for as much as it could rise above it.
-    errors = np.zeros(len(heights))
-    may_be_peak = np.zeros(len(heights), dtype=bool)
-    for value, is_rival in (
+    kink_growth = _kink_growth(case)
+    is_left_alone = (local_errors < kink_growth) & _is_refined_to(case, KINK_VOLUME_FRACTION)
+    is_left_alone |= _is_on_rough_facets(postprocessor, local_errors, finite_peak)
+    is_at_peak = (survey.finder.corners == survey.finite_corner).any(axis=1)
+    kink_errors = np.maximum(kink_growth, local_errors)[is_at_peak & is_left_alone]
+    may_exceed_peak = upper_bounds > finite_peak
+    return PeakError(
+        peak_values=np.array([finite_peak, hot_spot]),
+        local_errors=np.where(is_left_alone, 0, local_errors),
+        pollution=np.where(is_left_alone, 0, pollution),
+        unexplored_cells=_unexplored_cells(postprocessor, may_exceed_peak, is_left_alone),
+        cells_at_peak=np.flatnonzero(is_at_peak & ~is_left_alone & (finite_peak > 0)),
+        kink_error=float(kink_errors.max(initial=0)),
+    )
+
+
+def _peak_values(survey: PeakSurvey) -> tuple[float, float]:
+    """Return the finite peak and the highest finite hot spot, each zero if there is none."""
+    finite_peak = survey.finite_peak if survey.has_finite_value.any() else 0.0
+    hot_spot = survey.heights[survey.leads_to_finite_maximum].max(initial=0)
+    if hot_spot > NEGLIGIBLE_PEAK_FRACTION * finite_peak:
+        return finite_peak, hot_spot
+    return finite_peak, 0.0
+
+
+def _relative_corner_errors(postprocessor: PostProcessor) -> FloatArray:
+    """Estimate the relative error of the value at each corner, from its first ring."""
+    survey = postprocessor.peak_survey
+    estimate = postprocessor.estimate
+    corner_count = len(survey.heights)
+    squared_errors = lump_to_vertices(survey.finder.corners, estimate.cell_errors**2, corner_count)
+    energies = lump_to_vertices(survey.finder.corners, estimate.energy_fractions, corner_count)
+    strain_errors = np.sqrt(squared_errors / (squared_errors + energies + TINY))
+
+    recovery = postprocessor.recovery
+    order = postprocessor.discretisation.space.order
+    factors = np.full(len(recovery.nodes), FIRST_RING_FACTOR[order])
+    boundary = recovery.boundary
+    if boundary:
+        factors[np.setdiff1d(boundary.nodes, boundary.free_nodes)] = BOUNDARY_CONDITION_FACTOR
+    return np.asarray(factors[:corner_count] * strain_errors)
+
+
+def _local_errors(
+    postprocessor: PostProcessor,
+    corner_errors: FloatArray,
+    upper_bounds: FloatArray,
+    finite_peak: float,
+    hot_spot: float,
+) -> FloatArray:
+    """Estimate each cell's local error, relative to the peak that it may hold. Shape: (cells,).
+
+    `corner_errors` are absolute, and `upper_bounds` are the most that each corner's value may be.
+    """
+    survey = postprocessor.peak_survey
+    peak_errors = np.zeros(len(survey.heights))
+    may_be_peak = np.zeros(len(survey.heights), dtype=bool)
+    peaks_and_candidates = [
         (finite_peak, survey.has_finite_value),
         (hot_spot, survey.leads_to_finite_maximum),
-    ):
-        if value > 0:
-            excess = np.minimum(vertex_errors, (upper_bounds - value) / UNDER_READING)
-            errors = np.maximum(errors, is_rival * excess / value)
-            may_be_peak |= is_rival & (excess > 0) & (heights > RIVAL_SHARE * value)
+    ]
+    for peak, is_candidate in peaks_and_candidates:
+        if peak > 0:
+            # A corner below the peak counts only for as much as it could rise above it.
+            possible_rise = np.minimum(corner_errors, (upper_bounds - peak) / UNDERESTIMATE_FACTOR)
+            peak_errors = np.maximum(peak_errors, np.where(is_candidate, possible_rise / peak, 0))
+            is_near_peak = survey.heights > NEAR_PEAK_FRACTION * peak
+            may_be_peak |= is_candidate & (possible_rise > 0) & is_near_peak
+    first_ring_errors = peak_errors[survey.finder.corners].max(axis=1)
+    return np.maximum(first_ring_errors, _second_ring_errors(postprocessor, may_be_peak))
 
-    # A fillet has nearly the same peak all along it, so the dual solution is the mean of those of all its maxima.
-    is_target = (
-        survey.is_maximum & survey.leads_to_finite_maximum & (heights > RIVAL_SHARE * finite_peak)
-    )
+
+def _second_ring_errors(postprocessor: PostProcessor, may_be_peak: BoolArray) -> FloatArray:
+    """Estimate what each cell within two rings of the possible peaks adds to their error.
+
+    A coarse cell just below a fine surface raises the value there, and the cells at the surface do
+    not show it.
+    """
+    discretisation = postprocessor.discretisation
+    mesh = discretisation.mesh
+    vertices = postprocessor.peak_survey.finder.vertex_of[may_be_peak]
+    in_first_ring, in_both_rings = _rings_around(mesh, vertices)
+    is_singular = singularity_map(discretisation.case).is_singular[mesh.cells].any(axis=1)
+    strain_errors = _strain_errors_relative_to(postprocessor, np.flatnonzero(in_first_ring))
+    return np.where(in_both_rings & ~is_singular, SECOND_RING_FACTOR * strain_errors, 0)
+
+
+def _pollution_errors(
+    postprocessor: PostProcessor, finite_peak: float, estimate_pollution: PollutionEstimator
+) -> FloatArray:
+    """Estimate the pollution from each cell beyond the peak's second ring. Shape: (cells,)."""
+    mesh = postprocessor.discretisation.mesh
+    if not finite_peak > 0:
+        return np.zeros(len(mesh.cells))
+    # A fillet has nearly the same peak all along it, so the dual solution is the mean of those of
+    # all its maxima.
+    survey = postprocessor.peak_survey
+    is_near_peak = survey.heights > NEAR_PEAK_FRACTION * finite_peak
+    is_target = survey.is_maximum & survey.leads_to_finite_maximum & is_near_peak
     is_target[survey.finite_corner] = True
-    first_ring, both_rings = _rings_around(
-        answer.discretisation, survey.finder.vertex_of[is_target]
-    )
-    pollution = np.zeros(len(mesh.cells))
-    if finite_peak > 0:
-        pollution = (
-            POLLUTION_SHARE * estimate_pollution(answer, np.flatnonzero(first_ring)) * ~both_rings
-        )
-    local_errors = np.maximum(
-        errors[survey.finder.corners].max(axis=1), _second_ring_errors(answer, may_be_peak)
-    )
-    kink_growth = _kink_growth(answer.discretisation.case)
-    is_left_alone = (local_errors < kink_growth) & _is_refined(
-        answer.discretisation.case, KINK_VOLUME
-    )
-    is_left_alone |= _is_on_rough_facets(answer, local_errors, finite_peak)
-    at_peak = (survey.finder.corners == survey.finite_corner).any(axis=1)
-    return PeakError(
-        values=np.array([finite_peak, hot_spot]),
-        local_errors=local_errors * ~is_left_alone,
-        pollution=pollution * ~is_left_alone,
-        unexplored=_unexplored_cells(answer, upper_bounds > finite_peak, is_left_alone),
-        cells_at_peak=np.flatnonzero(at_peak & ~is_left_alone & (finite_peak > 0)),
-        kink_error=float(
-            np.maximum(kink_growth, local_errors)[at_peak & is_left_alone].max(initial=0)
-        ),
-    )
+    in_first_ring, in_both_rings = _rings_around(mesh, survey.finder.vertex_of[is_target])
+    pollution = POLLUTION_FACTOR * estimate_pollution(postprocessor, np.flatnonzero(in_first_ring))
+    return np.where(in_both_rings, 0, pollution)
 
 
-def _kink_growth(case: Case) -> Array:
-    """Give, for each cell at a shallow re-entrant edge, the share by which a peak there grows with each halving.
+def _kink_growth(case: Case) -> FloatArray:
+    """Give, for each cell at a kink, the fraction by which a peak there grows with each halving.
 
-    Such kinks are left where a faceted file fits no smooth surface. The fit is uncertain throughout the file's cells
-    at a kink, so all that come from those count.
+    The fitted surface is uncertain throughout the mesh file's cells at a kink, so all the
+    descendants of those cells count.
     """
     if case.origin:
         return np.asarray(_kink_growth(case.origin.case)[case.origin.ancestor_cells])
-    return np.asarray(2 ** kink_exponents(case)[case.mesh.cells].max(axis=1) - 1)
+    exponents = kink_exponents(case)[case.mesh.cells].max(axis=1)
+    return np.asarray(2**exponents - 1)
 
 
-def _is_on_rough_facets(answer: PostProcessor, local_errors: Array, finite_peak: float) -> Array:
-    """Tell which cells of a first-order file stay well below the peak, with an error that refinement does not lessen.
+def _is_on_rough_facets(
+    postprocessor: PostProcessor, local_errors: FloatArray, finite_peak: float
+) -> BoolArray:
+    """Say which cells stay well below the peak, with an error that refinement does not lessen.
 
-    They lie on slivers, to which no smooth surface fits. More refinement would find a peak of the fit's own making.
+    They lie on slivers of a first-order mesh file, to which no smooth surface fits. More refinement
+    would find a peak of the fit's own making.
     """
-    case = answer.discretisation.case
+    case = postprocessor.discretisation.case
+    cell_count = len(local_errors)
     if case.origin is None or case.origin.case.mesh.is_second_order or case.order == 1:
-        return np.zeros(len(local_errors), dtype=bool)
-    survey = answer.peak_survey
-    is_below_peak = survey.heights[survey.finder.corners].max(axis=1) < RIVAL_SHARE * finite_peak
-    is_rough = is_below_peak & (local_errors > ROUGH_ERROR) & _is_refined(case, EXPLORED_VOLUME)
-    is_rough &= np.isin(
-        np.arange(len(is_rough)), case.curves.find_curved_simplices(case.mesh.cells)
-    )
-    return np.asarray(
-        np.isin(case.origin.ancestor_cells, case.origin.ancestor_cells[is_rough]) & is_below_peak
-    )
+        return np.zeros(cell_count, dtype=bool)
+    survey = postprocessor.peak_survey
+    cell_heights = survey.heights[survey.finder.corners].max(axis=1)
+    is_below_peak = cell_heights < NEAR_PEAK_FRACTION * finite_peak
+    is_explored = _is_refined_to(case, EXPLORED_VOLUME_FRACTION)
+    is_curved = np.isin(np.arange(cell_count), case.curves.find_curved_simplices(case.mesh.cells))
+    is_rough = is_below_peak & (local_errors > ROUGH_FACET_ERROR) & is_explored & is_curved
+    ancestors = case.origin.ancestor_cells
+    return np.asarray(np.isin(ancestors, ancestors[is_rough]) & is_below_peak)
 
 
-def _is_refined(case: Case, volume_share: float) -> Array:
-    """Say whether each cell has at most some share of the volume of the first mesh's cell that it came from."""
-    first, ancestors = case.origin or (case, slice(None))
-    return np.asarray(case.mesh.volumes <= volume_share * first.mesh.volumes[ancestors])
+def _is_refined_to(case: Case, volume_fraction: float) -> BoolArray:
+    """Say whether each cell has at most some fraction of the volume of its unrefined ancestor."""
+    if case.origin:
+        first_volumes = case.origin.case.mesh.volumes[case.origin.ancestor_cells]
+    else:
+        first_volumes = case.mesh.volumes
+    return np.asarray(case.mesh.volumes <= volume_fraction * first_volumes)
 
 
-def _relative_errors(answer: PostProcessor) -> Array:
-    """Estimate the relative error of the value at each corner."""
-    corners = answer.peak_survey.finder.corners
-    count = len(answer.peak_survey.heights)
-    squares = lump_to_vertices(corners, answer.estimate.cell_errors**2, count)
-    energies = lump_to_vertices(corners, answer.estimate.energy_fractions, count)
-    shares = np.full(len(answer.recovery.nodes), LOCAL_SHARE[answer.discretisation.space.order])
-    if rim := answer.recovery.boundary:
-        shares[np.setdiff1d(rim.nodes, rim.free_nodes)] = CONDITION_SHARE
-    return np.asarray(shares[:count] * np.sqrt(squares / (squares + energies + 1e-300)))
+def _strain_errors_relative_to(postprocessor: PostProcessor, cells: IndexArray) -> FloatArray:
+    """Give the error of every cell's strain, as a fraction of the mean strain in some `cells`."""
+    volumes = postprocessor.discretisation.mesh.volumes
+    estimate = postprocessor.estimate
+    energy_density = estimate.energy_fractions[cells].sum() / (volumes[cells].sum() + TINY)
+    return np.asarray(estimate.cell_errors / np.sqrt(volumes * energy_density + TINY))
 
 
-def _second_ring_errors(answer: PostProcessor, corners: Array) -> Array:
-    """Estimate what each cell in the second ring around some corners adds to their error.
-
-    A coarse cell just below a fine surface raises the value there, and the cells at the surface do not show it.
-    """
-    d = answer.discretisation
-    first_ring, both_rings = _rings_around(d, answer.peak_survey.finder.vertex_of[corners])
-    is_counted = both_rings & ~singularity_map(d.case).is_singular[d.mesh.cells].any(axis=1)
-    return np.asarray(
-        is_counted * SECOND_RING_SHARE * _errors_against(answer, np.flatnonzero(first_ring))
-    )
-
-
-def _errors_against(answer: PostProcessor, cells: Array) -> Array:
-    """Give the error of each cell's strain as a share of the strain in some other `cells`."""
-    volumes = answer.discretisation.mesh.volumes
-    energy_density = answer.estimate.energy_fractions[cells].sum() / (volumes[cells].sum() + 1e-300)
-    return np.asarray(answer.estimate.cell_errors / np.sqrt(volumes * energy_density + 1e-300))
-
-
-def _rings_around(d: Discretisation, vertices: Array) -> tuple[Array, Array]:
-    """Say whether each cell touches one of some vertices, and whether it touches a cell that does."""
-    is_reached = np.zeros(len(d.mesh.points), dtype=bool)
+def _rings_around(mesh: Mesh, vertices: IndexArray) -> tuple[BoolArray, BoolArray]:
+    """Say whether each cell is in the first ring around some vertices, and whether in either."""
+    is_reached = np.zeros(len(mesh.points), dtype=bool)
     is_reached[vertices] = True
-    first_ring = np.asarray(is_reached[d.mesh.cells].any(axis=1))
-    is_reached[d.mesh.cells[first_ring]] = True
-    return first_ring, np.asarray(is_reached[d.mesh.cells].any(axis=1))
+    in_first_ring = np.asarray(is_reached[mesh.cells].any(axis=1))
+    is_reached[mesh.cells[in_first_ring]] = True
+    in_both_rings = np.asarray(is_reached[mesh.cells].any(axis=1))
+    return in_first_ring, in_both_rings
 
 
-def _unexplored_cells(answer: PostProcessor, may_be_higher: Array, is_left_alone: Array) -> Array:
-    """Find the coarse cells on the slopes of singular maxima in which a hole or a fillet may have a peak of its own."""
-    survey = answer.peak_survey
-    case = answer.discretisation.case
-    is_hidden = may_be_higher & ~survey.has_finite_value & ~survey.finder.is_singular
+def _unexplored_cells(
+    postprocessor: PostProcessor, may_exceed_peak: BoolArray, is_left_alone: BoolArray
+) -> IndexArray:
+    """Find the coarse, curved cells on the slopes of singular maxima.
+
+    In such a cell, a hole or a fillet may have a peak of its own that the mesh does not yet show.
+    """
+    survey = postprocessor.peak_survey
+    case = postprocessor.discretisation.case
+    may_be_hidden = may_exceed_peak & ~survey.has_finite_value & ~survey.finder.is_singular
     cells = np.unique(curved_sides(case).cells)
-    cells = cells[is_hidden[survey.finder.corners[cells]].any(axis=1)]
-    return np.asarray(cells[~(_is_refined(case, EXPLORED_VOLUME) | is_left_alone)[cells]])
+    cells = cells[may_be_hidden[survey.finder.corners[cells]].any(axis=1)]
+    is_finished = _is_refined_to(case, EXPLORED_VOLUME_FRACTION) | is_left_alone
+    return np.asarray(cells[~is_finished[cells]])
 
 
-def distance_weighted_pollution(answer: PostProcessor, cells_at_peak: Array) -> Array:
-    """Weigh without a dual solution, for which a transient or nonlinear case has no single matrix.
+def distance_weighted_pollution(
+    postprocessor: PostProcessor, cells_at_peak: IndexArray
+) -> FloatArray:
+    """Estimate each cell's pollution without a dual solution. This is a `PollutionEstimator`.
 
-    A cell of size h at a distance r from the peak passes on its error as a dipole would, by (h / r)^(dimension + 1).
-    Far away, the dual solution is taken to be as hard to resolve as the answer itself.
+    A transient or nonlinear case has no single matrix for a dual problem. A cell of size h at a
+    distance r from the peak passes on its error as a dipole would, by (h / r)^(dimension + 1). Far
+    away, the dual solution is taken to be as hard to resolve as the solution itself.
     """
-    mesh = answer.discretisation.mesh
-    corners = mesh.points[mesh.cells]
-    centres = corners.mean(axis=1)
-    sizes = np.ptp(corners, axis=1).max(axis=1)
+    mesh = postprocessor.discretisation.mesh
+    corner_points = mesh.points[mesh.cells]
+    centres = corner_points.mean(axis=1)
+    sizes = np.ptp(corner_points, axis=1).max(axis=1)
     distances, _ = KDTree(centres[cells_at_peak]).query(centres)
-    reach = (sizes / np.maximum(distances, sizes)) ** (mesh.dimension + 1)
-    return np.asarray(
-        reach * _errors_against(answer, cells_at_peak) + answer.estimate.cell_errors**2
-    )
+    decay = (sizes / np.maximum(distances, sizes)) ** (mesh.dimension + 1)
+    near_field = decay * _strain_errors_relative_to(postprocessor, cells_at_peak)
+    far_field = postprocessor.estimate.cell_errors**2
+    return np.asarray(near_field + far_field)
 
 
-def dual_weighted_pollution(solver: StaticSolver, data: ProblemData) -> Weighting:
-    """Weigh by the solution of the dual problem, for a steady, linear `system` of one query."""
+def dual_weighted_pollution(solver: StaticSolver, data: ProblemData) -> PollutionEstimator:
+    """Make the estimator that solves the dual problem, for one steady, linear query's data."""
 
-    def weighting(answer: PostProcessor, cells_at_peak: Array) -> Array:
-        d = answer.discretisation
-        load = _strain_load(d, answer.result.values, cells_at_peak)
-        result = solver.linear_solver(data).solve(load[:, None], tolerance=DUAL_TOLERANCE)
-        outcome = SolveResult(
-            result.values[:, 0],
-            result.reactions[:, 0],
-            result.iterations,
-            float(result.relative_residuals[0]),
+    def estimate_pollution(postprocessor: PostProcessor, cells_at_peak: IndexArray) -> FloatArray:
+        """Multiply each cell's error in the solution by its error in the dual solution."""
+        discretisation = postprocessor.discretisation
+        load = _dual_load(discretisation, postprocessor.result.values, cells_at_peak)
+        solved = solver.linear_solver(data).solve(load[:, None], tolerance=DUAL_TOLERANCE)
+        dual_result = SolveResult(
+            values=solved.values[:, 0],
+            reaction_forces=solved.reactions[:, 0],
+            iterations=solved.iterations,
+            residual=float(solved.relative_residuals[0]),
         )
-        primal = answer.estimate
-        dual = PostProcessor(d, answer.material, outcome).estimate
-        products = (
-            primal.cell_errors * dual.cell_errors * np.sqrt(primal.total_energy * dual.total_energy)
-        )
-        return np.asarray(products * data.thickness[d.material_index, 0])
+        primal = postprocessor.estimate
+        dual = PostProcessor(discretisation, postprocessor.material, dual_result).estimate
+        # Each estimate is relative to its own energy norm, which this scale puts back.
+        energy_scale = np.sqrt(primal.total_energy * dual.total_energy)
+        thickness = data.thickness[discretisation.material_index, 0]
+        return np.asarray(primal.cell_errors * dual.cell_errors * energy_scale * thickness)
 
-    return weighting
+    return estimate_pollution
 
 
-def _strain_load(d: Discretisation, values: Array, cells: Array) -> Array:
-    """Build the load whose work measures the strain along some cells' edges, as a share of that of `values`.
+def _dual_load(discretisation: Discretisation, values: FloatArray, cells: IndexArray) -> FloatArray:
+    """Build the load whose work measures the strain along the edges of some cells.
 
-    It is a pair of opposite forces or sources at the ends of each edge, so it is in equilibrium by itself.
+    Its work on `values` is 1. It is a pair of opposite forces or sources at the ends of each edge,
+    so it is in equilibrium by itself. Shape: (dofs,).
     """
-    edges = d.mesh.cells[cells][:, local_faces(d.mesh.dimension + 1, 1)].reshape(-1, 2)
-    chords = d.mesh.coordinates[edges[:, 1]] - d.mesh.coordinates[edges[:, 0]]
+    mesh = discretisation.mesh
+    edges = mesh.cells[cells][:, local_faces(mesh.dimension + 1, 1)].reshape(-1, 2)
+    tails, heads = edges.T
+    chords = mesh.coordinates[heads] - mesh.coordinates[tails]
     lengths = np.linalg.norm(chords, axis=1, keepdims=True)
-    gauges = chords / lengths**2 if d.dofs_per_node > 1 else 1 / lengths
-    nodal = values.reshape(-1, d.dofs_per_node)
-    strains = ((nodal[edges[:, 1]] - nodal[edges[:, 0]]) * gauges).sum(axis=1, keepdims=True)
-    forces = strains * gauges / (np.sum(strains**2) + 1e-300)
-    load = np.zeros(nodal.shape)
-    np.add.at(load, edges[:, 1], forces)
-    np.add.at(load, edges[:, 0], -forces)
+    # These weights turn the difference of u along an edge into its strain, or into its slope.
+    if discretisation.dofs_per_node > 1:
+        weights = chords / lengths**2
+    else:
+        weights = 1 / lengths
+    nodal_values = values.reshape(-1, discretisation.dofs_per_node)
+    strains = ((nodal_values[heads] - nodal_values[tails]) * weights).sum(axis=1, keepdims=True)
+    forces = strains * weights / (np.sum(strains**2) + TINY)
+    load = np.zeros(nodal_values.shape)
+    np.add.at(load, heads, forces)
+    np.add.at(load, tails, -forces)
     return load.ravel()

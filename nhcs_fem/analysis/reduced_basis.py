@@ -1,169 +1,257 @@
-"""A reduced basis: untrained queries that get quicker as they go, each still held to the stopping rule."""
+"""A reduced basis, which makes the classical solves of many queries quicker as they go.
+
+Earlier solutions are kept as the orthonormal rows of a matrix V. A new query is first solved in
+their span, by the Galerkin projection (V K Vᵀ) y = V b and u = Vᵀ y. If u meets the same stopping
+rule as any other solve, it is the result. Otherwise it is the initial guess of a full solve, whose
+solution joins the basis.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from nhcs_fem.analysis.static import StaticSolver
 from nhcs_fem.discrete.discretisation import ProblemData
 from nhcs_fem.linalg.block_matrix import SIMD_BATCH_SIZE, BlockMatrix, column_norms
+from nhcs_fem.linalg.equations import LinearEquations
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.linalg.stopping import DEFAULT_TOLERANCE, StoppingRule
 from nhcs_fem.results.postprocessor import SolveResult
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
 MAX_VECTORS = 40
-MAX_ENTRIES = 50_000_000  # in the whole basis: 400 MB
-# A solution that joins the basis is solved this much further, so that mixtures of such meet the tolerance.
-SHARPER = 0.01
-USEFUL = 1e-2  # a projection that leaves more of the residual than this has not paid for itself
+# The limit on the numbers in the whole basis, which then takes 400 MB.
+MAX_ENTRIES = 50_000_000
+# A solution that joins the basis is solved to this fraction of the tolerance, so that combinations
+# of such solutions can meet the tolerance itself.
+BASIS_TOLERANCE_FACTOR = 0.01
+# A projection that leaves a larger relative residual than this has not paid for itself.
+USEFUL_RESIDUAL = 1e-2
+# After such a projection, the next queries skip it: first 1, then 3, 7 and so on up to this many.
 MAX_PAUSE = 256
-NEAR = 4  # the spread of two materials' ratios within which one's inverse estimates the other's error well
+# A basis that can still grow is not paused until it has this many vectors.
+MIN_VECTORS_TO_PAUSE = 4
+# One query's inverse estimates the error of another well if the ratios of their coefficients are
+# within this factor of one another.
+MAX_REUSE_SPREAD = 4
+# A vector adds nothing if less than this fraction of it lies outside the basis.
+ROUND_OFF = 1e-14
+
+
+class _ProjectedSystem(NamedTuple):
+    """The equations of one query, ready to be solved in the basis."""
+
+    matrix: FloatArray  # (size, size): V K Vᵀ
+    right_hand_side: FloatArray  # (dofs, 1): b, the load less the forces of the Dirichlet values
+    equations: LinearEquations  # the full equations, which give the residual
 
 
 class ReducedBasis:
-    """Projects each query on earlier solutions, and iterates only on what is left. For one thread.
+    """Solves queries by projection on earlier solutions, and iterates only on what is left.
 
-    Where projecting does not help, as with random fields, it is tried less and less often.
+    Where projection does not help, as with random fields, it is tried less and less often. An
+    instance serves one thread.
+
+    Attributes
+    ----------
+    size
+        The number of vectors in the basis.
     """
 
     def __init__(self, static_solver: StaticSolver, tolerance: float = DEFAULT_TOLERANCE) -> None:
-        self._static, self._d, self._tolerance = (
-            static_solver,
-            static_solver.discretisation,
-            tolerance,
+        discretisation = static_solver.discretisation
+        dof_count = discretisation.dof_count
+        self._static_solver = static_solver
+        self._discretisation = discretisation
+        self._tolerance = tolerance
+        self._stopping_rule = StoppingRule(
+            tolerance, discretisation.dofs_per_node, np.ones(dof_count, dtype=bool)
         )
-        self._vectors = np.empty(
-            (min(MAX_VECTORS, MAX_ENTRIES // self._d.dof_count), self._d.dof_count)
-        )
-        self.size = self._pause = self._wait = 0
-        self._terms: dict[int, _Projected] = {}
-        self._rule = StoppingRule(
-            tolerance, self._d.dofs_per_node, np.ones(self._d.dof_count, dtype=bool)
-        )
-        self._sketch: _Sketch | None = None
+        capacity = min(MAX_VECTORS, MAX_ENTRIES // dof_count)
+        self._vectors = np.empty((capacity, dof_count))
+        self.size = 0
+        self._pause_length = 0
+        self._queries_to_skip = 0
+        # The matrices of an affine operator, by their index in the flattened material.
+        self._affine_terms: dict[int, _ProjectedMatrix] = {}
+        self._sketch: _ErrorSketch | None = None
+
+    @property
+    def _basis(self) -> FloatArray:
+        """V, the vectors so far. Shape: (size, dofs)."""
+        return self._vectors[: self.size]
 
     def solve(self, data: ProblemData) -> SolveResult:
-        """Solve a system of one query."""
-        static, d = self._static, self._d
-        if self._wait:
-            self._wait -= 1
-            return static.solve(data, self._tolerance)
-        guess, found, converged = self._project(data)
-        if converged:
-            self._pause = 0
-            return found
-        grows = self.size < len(self._vectors)
-        # While the basis is being tried out, each miss is cheap only if the matrix is a sum of kept terms.
-        if found.residual > USEFUL and not (grows and static.operator.is_affine):
-            self._wait = self._pause = (
-                min(2 * self._pause + 1, MAX_PAUSE) if self.size >= 4 or not grows else 0
-            )
-        else:
-            self._pause = 0
-        aim = self._tolerance * SHARPER if grows and found.residual <= USEFUL else None
-        outcome = static.solve(data, self._tolerance, guess if found.residual < 1 else None, aim)
-        if grows:
-            self._add(d.affine_constraints.impose(outcome.values.copy()))
-        return outcome
+        """Solve the equations of one query, to the tolerance."""
+        if self._queries_to_skip:
+            self._queries_to_skip -= 1
+            return self._static_solver.solve(data, self._tolerance)
 
-    def _project(self, system: ProblemData) -> tuple[Array, SolveResult, bool]:
-        d, operator, basis = self._d, self._static.operator, self._vectors[: self.size]
-        load, lift = operator.load(system), d.constraints.lift(system.dirichlet_values)
-        held = lift[d.fixed_dofs, 0]
-        if operator.is_affine:
-            factors, on_robin = (
-                system.material.ravel(),
-                (d.robin_trace @ basis.T).T if len(d.robin_vertices) else basis[:, :0],
-            )
-            for index in set(np.flatnonzero(factors).tolist()) - self._terms.keys():
-                self._terms[index] = _Projected(operator.affine_matrix(index).blocks, d.fixed_dofs)
-            terms = [(factors[index], term) for index, term in self._terms.items()]
-            small = (on_robin * system.transfer[:, 0]) @ on_robin.T
-            equations = operator.equations(system)
+        projection, is_converged = self._solve_in_basis(data)
+        if is_converged:
+            self._pause_length = 0
+            return projection
+
+        can_grow = self.size < len(self._vectors)
+        self._update_pause(projection.residual, can_grow)
+        target_tolerance = None
+        if can_grow and projection.residual <= USEFUL_RESIDUAL:
+            target_tolerance = self._tolerance * BASIS_TOLERANCE_FACTOR
+        guess = projection.values.reshape(-1, 1) if projection.residual < 1 else None
+        result = self._static_solver.solve(data, self._tolerance, guess, target_tolerance)
+        if can_grow:
+            # The basis holds fields whose Dirichlet values are zero.
+            self._add_vector(self._discretisation.affine_constraints.impose(result.values.copy()))
+        return result
+
+    def _update_pause(self, residual: float, can_grow: bool) -> None:
+        """Decide how many queries skip the projection, after one that left this residual."""
+        # While the basis is still being built, a miss is cheap if the operator is affine, since
+        # the projections of its matrices are kept.
+        is_miss_cheap = can_grow and self._static_solver.operator.is_affine
+        is_too_early = can_grow and self.size < MIN_VECTORS_TO_PAUSE
+        if residual > USEFUL_RESIDUAL and not is_miss_cheap and not is_too_early:
+            self._pause_length = min(2 * self._pause_length + 1, MAX_PAUSE)
         else:
-            matrix = self._static.linear_solver(system).matrix
-            terms, small = (
-                [(1.0, _Projected(matrix.blocks, d.fixed_dofs))],
-                np.zeros((self.size, self.size)),
-            )
-            equations = matrix.equations(load, d.affine_constraints)
+            self._pause_length = 0
+        self._queries_to_skip = self._pause_length
+
+    def _solve_in_basis(self, data: ProblemData) -> tuple[SolveResult, bool]:
+        """Return the Galerkin solution in the basis, and whether it meets the stopping rule."""
+        constraints = self._discretisation.affine_constraints
+        system = self._project(data)
+        b = constraints.remove_reactions(system.right_hand_side)
+        y = np.linalg.lstsq(system.matrix, self._project_vector(b[:, 0]), rcond=ROUND_OFF)[0]
+        u = (y @ self._basis)[:, None]
+        constraints.impose(u, data.dirichlet_values)
+
+        balance = system.equations.force_balance(u)
+        load_norm = column_norms(b)
+        thresholds = self._stopping_rule.thresholds(u, balance, load_norm)
+        is_converged = (
+            balance.residual_norm[0] <= thresholds.max_residual_norm[0]
+            and self._estimate_error(data, balance.unbalanced_forces) <= thresholds.max_error[0]
+            and thresholds.is_resolved[0]
+        )
+        residual = float(balance.residual_norm[0] / (load_norm[0] + np.finfo(float).tiny))
+        result = SolveResult(u[:, 0], balance.reactions[:, 0], iterations=0, residual=residual)
+        return result, bool(is_converged)
+
+    def _project_vector(self, b: FloatArray) -> FloatArray:
+        """Compute V b. A boundary load has few entries, and then only those are read."""
+        loaded_dofs = np.flatnonzero(b != 0)
+        if 8 * len(loaded_dofs) < len(b):
+            return np.asarray(self._basis[:, loaded_dofs] @ b[loaded_dofs])
+        return np.asarray(np.einsum("ij,j->i", self._basis, b))
+
+    def _project(self, data: ProblemData) -> _ProjectedSystem:
+        """Project a query's stiffness matrix, and move its Dirichlet values to the right side."""
+        discretisation = self._discretisation
+        operator = self._static_solver.operator
+        load = operator.load(data)
+        lift = discretisation.constraints.lift(data.dirichlet_values)
+        fixed_values = lift[discretisation.fixed_dofs, 0]
+
+        # An affine operator's matrices leave out the Robin term, and an assembled matrix has it.
+        has_separate_robin_term = operator.is_affine and len(discretisation.robin_vertices) > 0
+        if operator.is_affine:
+            terms = self._weighted_affine_terms(data)
+            equations = operator.equations(data)
+        else:
+            stiffness = self._static_solver.linear_solver(data).matrix
+            terms = [(1.0, _ProjectedMatrix(stiffness.blocks, discretisation.fixed_dofs))]
+            equations = stiffness.equations(load, discretisation.affine_constraints)
+
+        matrix = np.zeros((self.size, self.size))
+        if has_separate_robin_term:
+            basis_on_boundary = (discretisation.robin_trace @ self._basis.T).T
+            matrix = (basis_on_boundary * data.transfer[:, 0]) @ basis_on_boundary.T
         b = load.copy()
         for factor, term in terms:
-            b[term.rim, 0] -= factor * (term.coupling @ held)
-            small = small + factor * term.on(basis)
-        if operator.is_affine and len(d.robin_vertices) and held.any():
-            b -= d.robin_trace.T @ (system.transfer * (d.robin_trace @ lift))
-        d.affine_constraints.remove_reactions(b)
-        loaded = np.flatnonzero(b[:, 0] != 0)
-        right = (
-            basis[:, loaded] @ b[loaded, 0]
-            if 8 * len(loaded) < len(b)
-            else np.einsum("ij,j->i", basis, b[:, 0])
-        )
-        u = (np.linalg.lstsq(small, right, rcond=1e-14)[0] @ basis)[:, None]
-        d.affine_constraints.impose(u, system.dirichlet_values)
-        balance, start = equations.force_balance(u), column_norms(b)
-        goal = self._rule.thresholds(u, balance, start)
-        converged = (balance.residual_norm <= goal.max_residual_norm)[0] and self._error(
-            system, balance.unbalanced_forces
-        ) <= goal.max_error[0]
-        residual = float(balance.residual_norm[0] / (start[0] + np.finfo(float).tiny))
-        return (
-            u,
-            SolveResult(u[:, 0], balance.reactions[:, 0], 0, residual),
-            bool(converged and goal.is_resolved[0]),
-        )
+            b[term.coupled_dofs, 0] -= factor * (term.coupling @ fixed_values)
+            matrix = matrix + factor * term.project(self._basis)
+        if has_separate_robin_term and fixed_values.any():
+            trace = discretisation.robin_trace
+            b -= trace.T @ (data.transfer * (trace @ lift))
+        return _ProjectedSystem(matrix, b, equations)
 
-    def _error(self, system: ProblemData, residual: Array) -> float:
-        given = system.coefficients
-        (low,), (high,) = (
-            self._d.spectral_bounds(given, self._sketch.coefficients)
-            if self._sketch
-            else np.zeros((2, 1))
-        )
-        if self._sketch is None or not high < NEAR * low:
-            self._sketch, low = _Sketch(self._static.linear_solver(system), given, len(residual)), 1
-        return float(
-            self._sketch.error(residual) / low
-        )  # a matrix of at least c times P's has an inverse below P / c
+    def _weighted_affine_terms(self, data: ProblemData) -> list[tuple[float, "_ProjectedMatrix"]]:
+        """List the affine operator's matrices, each with the factor that a query gives it."""
+        factors = data.material.ravel()
+        needed_indices = set(np.flatnonzero(factors).tolist())
+        for index in needed_indices - self._affine_terms.keys():
+            matrix = self._static_solver.operator.affine_matrix(index).blocks
+            self._affine_terms[index] = _ProjectedMatrix(matrix, self._discretisation.fixed_dofs)
+        return [(factors[index], term) for index, term in self._affine_terms.items()]
 
-    def _add(self, x: Array) -> None:
-        basis, length = self._vectors[: self.size], np.linalg.norm(x)
-        for _ in range(2):
-            x -= (basis @ x) @ basis
-        if np.linalg.norm(x) > 1e-14 * length:
-            self._vectors[self.size] = x / np.linalg.norm(x)
+    def _estimate_error(self, data: ProblemData, residual: FloatArray) -> float:
+        """Estimate ‖K⁻¹ r‖, with an earlier query's sketch if its matrix was similar."""
+        coefficients = data.coefficients
+        if self._sketch is not None:
+            (lower,), (upper,) = self._discretisation.spectral_bounds(
+                coefficients, self._sketch.coefficients
+            )
+            if upper < MAX_REUSE_SPREAD * lower:
+                # If K is at least c times the sketch's matrix, its inverse is at most P / c.
+                return float(self._sketch.estimate_error(residual) / lower)
+        solver = self._static_solver.linear_solver(data)
+        self._sketch = _ErrorSketch(solver, coefficients, dof_count=len(residual))
+        return self._sketch.estimate_error(residual)
+
+    def _add_vector(self, vector: FloatArray) -> None:
+        """Orthogonalise a vector in place, and add it unless the basis already spans it."""
+        basis = self._basis
+        original_norm = np.linalg.norm(vector)
+        for _ in range(2):  # A second pass of Gram-Schmidt removes the round-off of the first.
+            vector -= (basis @ vector) @ basis
+        remaining_norm = np.linalg.norm(vector)
+        if remaining_norm > ROUND_OFF * original_norm:
+            self._vectors[self.size] = vector / remaining_norm
             self.size += 1
 
 
-class _Sketch:
-    """The norm of the preconditioned residual, from a few random projections of it: gᵀ P r = (P g)ᵀ r.
+class _ErrorSketch:
+    """Estimates ‖P r‖, the norm of the preconditioned residual, from random projections of it.
 
-    That costs far less than P r, and needs no set-up for a new material. It is ten times too small once in 10⁷.
+    For a random vector g, gᵀ P r = (P g)ᵀ r, and P g is computed once. That costs far less than
+    P r, and needs no set-up for a new material. The estimate is ten times too small once in 10⁷.
     """
 
-    def __init__(self, solver: LinearSolver, coefficients: Array, unknowns: int) -> None:
+    def __init__(self, solver: LinearSolver, coefficients: FloatArray, dof_count: int) -> None:
         self.coefficients = coefficients
-        probes = np.random.default_rng(0).standard_normal((unknowns, SIMD_BATCH_SIZE))
-        self._duals = np.ascontiguousarray(solver.solve_approximately(probes).T) / np.sqrt(
-            SIMD_BATCH_SIZE
-        )
+        random_vectors = np.random.default_rng(0).standard_normal((dof_count, SIMD_BATCH_SIZE))
+        preconditioned = np.ascontiguousarray(solver.solve_approximately(random_vectors).T)
+        self._projections = preconditioned / np.sqrt(SIMD_BATCH_SIZE)
 
-    def error(self, residual: Array) -> float:
-        return float(np.linalg.norm(np.einsum("ij,j->i", self._duals, residual[:, 0])))
+    def estimate_error(self, residual: FloatArray) -> float:
+        """Estimate ‖P r‖ for a residual of shape (dofs, 1)."""
+        return float(np.linalg.norm(np.einsum("ij,j->i", self._projections, residual[:, 0])))
 
 
-class _Projected:
-    """A matrix's columns at the fixed unknowns, and its projection on a basis that only grows."""
+class _ProjectedMatrix:
+    """A symmetric matrix A, with its projection on a basis that only ever grows.
 
-    def __init__(self, matrix: BlockMatrix, fixed: Array) -> None:
-        self._matrix, self._small = matrix, np.empty((0, 0))
-        rows = matrix.extract_rows(fixed)  # the matrix is symmetric
-        self.rim = np.unique(rows.indices)
-        self.coupling = rows[:, self.rim].T.tocsr()
+    Attributes
+    ----------
+    coupled_dofs
+        The degrees of freedom that A couples to the fixed ones.
+    coupling : (coupled dofs, fixed dofs)
+        That part of A, which turns the Dirichlet values into forces.
+    """
 
-    def on(self, basis: Array) -> Array:
-        known = len(self._small)
-        self._small = np.pad(self._small, (0, len(basis) - known))
-        for i in range(known, len(basis)):
-            self._small[i] = self._small[:, i] = basis @ self._matrix.apply(basis[i, :, None])[:, 0]
-        return self._small
+    def __init__(self, matrix: BlockMatrix, fixed_dofs: IndexArray) -> None:
+        self._matrix = matrix
+        self._projection = np.empty((0, 0))
+        fixed_rows = matrix.extract_rows(fixed_dofs)  # By symmetry, these are the columns too.
+        self.coupled_dofs = np.unique(fixed_rows.indices)
+        self.coupling = fixed_rows[:, self.coupled_dofs].T.tocsr()
+
+    def project(self, basis: FloatArray) -> FloatArray:
+        """Return V A Vᵀ. Only the rows and columns of new vectors are computed."""
+        old_size = len(self._projection)
+        self._projection = np.pad(self._projection, (0, len(basis) - old_size))
+        for i in range(old_size, len(basis)):
+            row = basis @ self._matrix.apply(basis[i, :, None])[:, 0]
+            self._projection[i] = row
+            self._projection[:, i] = row
+        return self._projection

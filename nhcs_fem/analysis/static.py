@@ -1,14 +1,17 @@
-"""The static solve."""
+"""The static solve: K u = f for a steady, linear case, under its constraints.
+
+`StaticSolver` works with any operator, geometric or learned. `get_static_solver` gives a problem's
+classical one, which the other analyses also use to reach its discretisation and its operator.
+"""
 
 import time
 from collections.abc import Callable
-from weakref import WeakKeyDictionary
+from typing import NamedTuple
 
 import numpy as np
 
 from nhcs_fem.analysis.limits import require_memory_for_solve
 from nhcs_fem.case.formulas.parameters import Query
-from nhcs_fem.case.heat import CoupledTemperature, HeatSolution
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.assembly import LinearAssembler
 from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
@@ -18,102 +21,142 @@ from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.linalg.stopping import DEFAULT_TOLERANCE
 from nhcs_fem.results.postprocessor import SolveResult
 from nhcs_fem.results.solution import Solution, make_solution
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import ConvergenceError, InputError
 
-ResultHook = Callable[
-    [SolveResult, ProblemData], SolveResult
-]  # adds what a model knows about an answer
+# A function by which a trained model adds its stress read-out and its warnings to a result.
+ResultHook = Callable[[SolveResult, ProblemData], SolveResult]
 
 
-def no_post_processing(outcome: SolveResult, _: ProblemData) -> SolveResult:
-    return outcome
+def no_post_processing(result: SolveResult, _: ProblemData) -> SolveResult:
+    """Leave a result as it is. This is the `ResultHook` of a classical solve."""
+    return result
 
 
-def element_method_name(d: Discretisation) -> str:
-    return ("linear", "quadratic")[d.space.order - 1]
+def element_method_name(discretisation: Discretisation) -> str:
+    """Name the elements, as `Solution.method` does for a classical solve."""
+    return "linear" if discretisation.space.order == 1 else "quadratic"
+
+
+class PreparedSolver(NamedTuple):
+    """A linear solver, with the coefficients of the matrix that it was set up for."""
+
+    coefficients: FloatArray
+    solver: LinearSolver
 
 
 class StaticSolver:
-    """Solves with any operator, keeping the factors or the hierarchy of the last query."""
+    """Solves the steady, linear equations of an operator, one query at a time.
+
+    It keeps the factorisation or the multigrid hierarchy of the last query. A query with the same
+    stiffness matrix reuses all of it, and any other reuses its ordering and its aggregates.
+    """
 
     def __init__(self, operator: Operator) -> None:
-        self.operator, self.discretisation = operator, operator.discretisation
-        self._last: tuple[Array, LinearSolver] | None = None
+        self.operator = operator
+        self.discretisation = operator.discretisation
+        self._last: PreparedSolver | None = None
 
     def linear_solver(self, data: ProblemData) -> LinearSolver:
-        """For a system of one query."""
-        known, solver = self._last or (None, None)
-        if solver is None or known is None or not np.array_equal(known, data.coefficients):
-            solver = self.operator.make_solver(
-                data.material[..., 0], data.transfer[:, 0], earlier=solver
-            )
-            self._last = data.coefficients, solver
+        """Return the solver for the stiffness matrix of one query's data."""
+        last = self._last  # Read it once, since another thread may replace it.
+        if last is not None and np.array_equal(last.coefficients, data.coefficients):
+            return last.solver
+        solver = self.operator.make_solver(
+            data.material[..., 0], data.transfer[:, 0], earlier=last.solver if last else None
+        )
+        self._last = PreparedSolver(data.coefficients, solver)
         return solver
 
     def solve(
         self,
         data: ProblemData,
         tolerance: float = DEFAULT_TOLERANCE,
-        guess: Array | None = None,
+        guess: FloatArray | None = None,
         target_tolerance: float | None = None,
     ) -> SolveResult:
-        """Solve a system of one query."""
-        constraints, load = self.discretisation.constraints, self.operator.load(data)
-        guess = constraints.initial_guess(data.dirichlet_values) if guess is None else guess
+        """Solve the equations of one query.
+
+        Parameters
+        ----------
+        data
+            The materials, loads and Dirichlet values of a batch of one query.
+        tolerance
+            The relative error that the result must reach.
+        guess : (dofs, 1)
+            An initial guess, which must satisfy the constraints.
+        target_tolerance
+            A smaller error at which the iteration aims, though it need not reach it.
+        """
+        constraints = self.discretisation.constraints
+        load = self.operator.load(data)
+        if guess is None:
+            guess = constraints.initial_guess(data.dirichlet_values)
         try:
-            result = self.linear_solver(data).solve(
-                load, constraints.lift(data.dirichlet_values), guess, tolerance, target_tolerance
-            )
+            solver = self.linear_solver(data)
+            lift = constraints.lift(data.dirichlet_values)
+            result = solver.solve(load, lift, guess, tolerance, target_tolerance)
         except ConvergenceError as error:
             if error.iterate is not None:
                 error.iterate = self.discretisation.reshape_by_node(error.iterate)
             raise
         return SolveResult(
-            result.values[:, 0],
-            result.reactions[:, 0],
-            result.iterations,
-            float(result.relative_residuals[0]),
+            values=result.values[:, 0],
+            reaction_forces=result.reactions[:, 0],
+            iterations=result.iterations,
+            residual=float(result.relative_residuals[0]),
             warnings=result.warnings,
             remainder=None if result.remainder is None else result.remainder[:, 0],
         )
 
 
-_kept: WeakKeyDictionary[Problem, dict[tuple[int, bool], StaticSolver]] = WeakKeyDictionary()
-
-
 def get_static_solver(
     problem: Problem, order: int = 1, curved_geometry: bool = False
 ) -> StaticSolver:
-    """The problem's classical solver of some order, which is kept beside it for as long as it lives."""
+    """Return the problem's classical solver, which is built once and kept in its set-up.
+
+    Parameters
+    ----------
+    order
+        The order of the elements, whatever the case asks for.
+    curved_geometry
+        Whether linear elements take their measures from the curved part, and not from the polygon.
+
+    Raises
+    ------
+    InputError
+        If `problem` is not a problem, or if its solve would not fit in memory.
+    """
+    _require_problem(problem)
+
+    def build() -> StaticSolver:
+        require_memory_for_solve(problem.case, order)
+        return build_static_solver(Discretisation(problem.case, order, curved_geometry))
+
+    return problem.setup.get(("static solver", order, curved_geometry), build)
+
+
+def get_solver_at_case_order(problem: Problem) -> StaticSolver:
+    """Return the problem's classical solver, with elements of the order that its case asks for."""
+    _require_problem(problem)
+    return get_static_solver(problem, problem.case.order)
+
+
+def _require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise InputError(
             f"Expected a problem, as load_case gives one, not a {type(problem).__name__}."
         )
-    solvers = _kept.setdefault(problem, {})
-    if (order, curved_geometry) not in solvers:
-        require_memory_for_solve(problem.case, order)
-        solvers[order, curved_geometry] = build_static_solver(
-            Discretisation(problem.case, order, curved_geometry)
-        )
-    return solvers[order, curved_geometry]
 
 
 def build_static_solver(discretisation: Discretisation) -> StaticSolver:
-    """A new solver with the geometric stars."""
-    return StaticSolver(
-        Operator(
-            discretisation,
-            LinearAssembler(discretisation.mesh, discretisation.law, discretisation.material_index)
-            if discretisation.space.order == 1
-            else QuadraticAssembler(discretisation),
+    """Build a new classical solver, whose operator has the geometric Hodge stars."""
+    if discretisation.space.order == 1:
+        assembler = LinearAssembler(
+            discretisation.mesh, discretisation.law, discretisation.material_index
         )
-    )
-
-
-def get_solver_at_case_order(problem: Problem) -> StaticSolver:
-    """That of the order that the problem asks for."""
-    return get_static_solver(problem, problem.case.order if isinstance(problem, Problem) else 1)
+        return StaticSolver(Operator(discretisation, assembler))
+    return StaticSolver(Operator(discretisation, QuadraticAssembler(discretisation)))
 
 
 def solve_query_with(
@@ -123,28 +166,21 @@ def solve_query_with(
     query: Query | None,
     method: str = "",
 ) -> Solution:
-    """Check a query, solve its system, and wrap the answer. The method is by default named for the order."""
-    started, queries = time.perf_counter(), discretisation.check_queries([query])
-    system, method = (
-        discretisation.evaluate_data(queries),
-        method or element_method_name(discretisation),
-    )
+    """Check a query, evaluate its data, pass them to `solve_data` and make a `Solution`.
+
+    `method` becomes `Solution.method`. By default it names the order of the elements.
+    """
+    started = time.perf_counter()
+    queries = discretisation.check_queries([query])
+    data = discretisation.evaluate_data(queries)
+    result = solve_data(data)
     return make_solution(
         problem,
         discretisation,
-        queries.rows[0],
-        system,
-        0,
-        solve_data(system),
-        method,
-        time.perf_counter() - started,
+        parameters=queries.rows[0],
+        data=data,
+        column=0,
+        result=result,
+        method=method or element_method_name(discretisation),
+        seconds=time.perf_counter() - started,
     )
-
-
-def _temperature(problem: Problem, query: Query) -> HeatSolution:
-    from nhcs_fem.analysis import heating  # which builds on this module
-
-    return heating.Temperature(problem, query)
-
-
-CoupledTemperature.solver = _temperature

@@ -7,7 +7,7 @@ import skfem
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.analysis.stepping.incremental import build_residual_form
-from nhcs_fem.analysis.stepping.stages import Newton
+from nhcs_fem.analysis.stepping.newton import NewtonSolver
 from nhcs_fem.case.formulas.dual import Dual
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.discrete.forms.residual_form import ImplicitStep
@@ -85,14 +85,14 @@ def test_the_tangent_is_exact_within_a_step_in_time_too(build, dimension, order)
 @pytest.mark.parametrize("build", PROBLEMS)
 def test_newtons_method_converges_quadratically(build):
     body = build_residual_form(get_static_solver(build(2), 2).operator, None)
-    newton = Newton(body, 1e-12)
+    newton = NewtonSolver(body, 1e-12)
     newton.solve(
         ImplicitStep(),
         body.initial_values + (body.discretisation.dofs_per_node == 1),
         body.dirichlet_values(0),
     )
-    steps = np.array([step for step in newton.steps if step > 1e-10])
-    assert len(newton.steps) <= 7
+    steps = np.array([step for step in newton.update_sizes if step > 1e-10])
+    assert len(newton.update_sizes) <= 7
     assert np.log(steps[-1] / steps[-2]) / np.log(steps[-2] / steps[-3]) > 1.6
 
 

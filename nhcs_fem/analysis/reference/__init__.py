@@ -1,1 +1,14 @@
-"""The bridge to `reference_solvers`: a case's data, read where scikit-fem integrates them."""
+"""The bridge to `reference_solvers`, which solves the same problems with scikit-fem as a check.
+
+That package takes plain arrays and imports nothing from this one. The files here evaluate a case's
+data at the points where scikit-fem integrates them, and carry its results back. In them, "our"
+solver is the package's own, as opposed to the reference. scikit-fem is imported only when needed.
+
+Read `solve.py` first.
+
+- `space.py` has scikit-fem's quadratic elements, and `conditions.py` their supports and loads.
+- `material_matrices.py` assembles a region's matrices.
+- `linear_solver.py` solves a steady, linear case.
+- `model.py` has the equations for modes, time steps and Newton's method.
+- `assembly.py` puts scikit-fem's matrices into our own solver, for training's ground truth.
+"""

@@ -1,13 +1,20 @@
-"""Putting a problem to scikit-fem's quadratic elements, on its mesh or on a refinement of it."""
+"""The reference's solve of a steady, linear case, on the problem's mesh or on a refinement of it.
 
-from collections.abc import Callable, Iterable
+`reference_solvers` can only fix single degrees of freedom, while a case may have multi-point
+constraints C u = g, such as rollers and periodic ties. So it works on other *unknowns* x, where the
+*field* is u = S x. The free entries of x are those of u, and its fixed entries are C u. It is given
+the matrix Sᵀ A S and the forces Sᵀ f. Without multi-point constraints, S is the identity.
+"""
+
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.analysis.reference.conditions import ReferenceLoads, with_own_node_sets
+from nhcs_fem.analysis.reference.conditions import ReferenceLoads, with_reference_node_sets
+from nhcs_fem.analysis.reference.material_matrices import MaterialMatrices, WeightedMatrices
 from nhcs_fem.analysis.reference.space import ReferenceSpace
 from nhcs_fem.case.formulas.parameters import Query, QueryBatch
 from nhcs_fem.case.subdomains import Subdomain
@@ -18,297 +25,293 @@ from nhcs_fem.discrete.quadratic import QuadraticSpace
 from nhcs_fem.linalg.affine_constraints import AffineConstraints
 from nhcs_fem.physics.law import Law
 from nhcs_fem.results.postprocessor import SolveResult
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.errors import ConvergenceError, InputError
 
-FACTORISED = {2: 800_000, 3: 15_000}  # unknowns up to which SuperLU is the preconditioner
-MEMORY = 48  # earlier solutions to project on
-WORST_RESIDUAL = (
-    1e-4  # CG aims far lower; only rounding in an ill-conditioned problem leaves this much
-)
+if TYPE_CHECKING:
+    from reference_solvers.linear_solvers import CoarseSpace
+
+# Up to this many degrees of freedom, by the dimension of the mesh, SuperLU is the preconditioner.
+# Beyond that it is a two-level method, whose coarse space is the linear elements.
+MAX_FACTORISED_DOFS = {2: 800_000, 3: 15_000}
+# A query is first projected on this many earlier solutions.
+REMEMBERED_SOLUTIONS = 48
+# CG aims far lower than this residual. Only round-off in an ill-conditioned problem leaves as much.
+MAX_RESIDUAL = 1e-4
 
 
-def has_form(law: Law) -> bool:
-    return bool(law.reference_form) and not law.coordinate_system.has_hoop_strain
+class ReferenceRegion:
+    """Evaluates a region's material at the points where scikit-fem integrates it.
 
-
-class Forms:
-    """A region's matrices by scikit-fem. They are kept for as long as its material only changes by a factor.
-
-    `stored` gives the form in which each is kept and handed out.
+    Attributes
+    ----------
+    basis
+        scikit-fem's scalar basis on the region's cells.
+    points
+        The Gauss points of that basis.
     """
 
-    def __init__(
-        self,
-        law: Law,
-        basis: Any,
-        mass: Callable[[Array | float], SparseMatrix],
-        stored: Callable[[SparseMatrix], Any] = lambda m: m,
-    ) -> None:
-        self._law, self._basis, self._mass, self._stored = law, basis, mass, stored
-        self._kept: dict[int, tuple[Array, SparseMatrix]] = {}
-
-    def terms(self, moduli: Iterable[Array]) -> tuple[list[tuple[float, SparseMatrix]], bool]:
-        """The weighted matrices, and whether any had to be assembled. Each modulus has one value, or one a point."""
-        terms, fresh, given = [], False, dict(enumerate(moduli))
-        if not has_form(self._law):  # all its terms make one matrix
-            given[0] = np.column_stack(
-                np.broadcast_arrays(*map(given.pop, range(len(self._law.material_basis))))
-            )
-        for mode, values in given.items():
-            if factor := float(values.flat[np.abs(values).argmax()]):
-                shape = values / factor
-                if not self._holds(mode, shape):
-                    self._assemble(mode, shape)
-                    fresh = True
-                terms.append((factor, self._kept[mode][1]))
-        return terms, fresh
-
-    @cached_property
-    def _uniform(self) -> Callable[[Array], SparseMatrix]:
-        from reference_solvers.forms import UniformMaterialForm
-
-        return UniformMaterialForm(self._basis, self._law.strain_operator.shape[2])
-
-    def _holds(self, mode: int, shape: Array) -> bool:
-        kept = self._kept.get(mode, (shape[:0],))[0]
-        return len(kept) > 0 and np.allclose(kept, shape, rtol=1e-13, atol=1e-14 * (shape.ndim > 1))
-
-    def _assemble(self, mode: int, shape: Array) -> None:
-        from reference_solvers import forms
-
-        if shape.ndim > 1:
-            tensors = np.tensordot(shape, self._law.material_tensors, 1)
-            matrix = (
-                forms.general(self._basis, tensors) if len(shape) > 1 else self._uniform(tensors[0])
-            )
-            self._kept[mode] = shape, self._stored(matrix)
-            return
-        coefficient = shape if len(shape) > 1 else float(shape[0])
-        if mode < len(
-            self._law.material_basis
-        ):  # a form gives every term at once, and the later ones often fit too
-            matrices = getattr(forms, self._law.reference_form)(self._basis, coefficient)
-            self._kept |= {
-                term: (shape, self._stored(matrices[term])) for term in range(mode, len(matrices))
-            }
-        else:
-            self._kept[mode] = shape, self._stored(self._mass(coefficient))
-
-
-class _Region:
-    """Reads a region's material where scikit-fem integrates it."""
-
-    def __init__(self, law: Law, part: Subdomain, space: ReferenceSpace) -> None:
-        self._law, self.part = law, part
-        self.basis, points = space.quadratic.cell_basis(space.cells_of(part))
-        self._forms = Forms(
-            law, self.basis, lambda coefficient: space.patch(part).mass(coefficient)
+    def __init__(self, law: Law, subdomain: Subdomain, space: ReferenceSpace) -> None:
+        self._law = law
+        self.subdomain = subdomain
+        self.basis, coordinates = space.skfem_space.cell_basis(space.fine_cells_of(subdomain))
+        self.points = space.evaluation_points(subdomain, coordinates)
+        self._matrices: MaterialMatrices[SparseMatrix] = MaterialMatrices(
+            law,
+            self.basis,
+            assemble_mass=lambda alpha: space.skfem_quadrature(subdomain).mass(alpha),
+            convert=lambda matrix: matrix,
         )
-        self.sites = space.sites(part, points)
-        self._mass_sites = space.quadrature(part) if "alpha" in part.expressions else None
+        # A mass matrix has a quadrature rule of its own.
+        self._alpha_points = None
+        if "alpha" in subdomain.expressions:
+            self._alpha_points = space.quadrature(subdomain)
 
-    def terms(self, queries: QueryBatch) -> tuple[list[tuple[float, SparseMatrix]], bool]:
-        law, data = self._law, KeyReader(self._law, self.part, self.sites, queries)
-        moduli = [values * law.thickness(data) for values in law.coefficients(data)]
-        if self._mass_sites is not None:
-            moduli[-1] = KeyReader(law, self.part, self._mass_sites, queries)("alpha")
-        return self._forms.terms(values[:, 0] for values in moduli)
+    def stiffness_terms(self, queries: QueryBatch) -> WeightedMatrices[SparseMatrix]:
+        """Give the terms of the region's stiffness matrix, for one query."""
+        law = self._law
+        read = KeyReader(law, self.subdomain, self.points, queries)
+        coefficients = [values * law.thickness(read) for values in law.coefficients(read)]
+        if self._alpha_points is not None:
+            coefficients[-1] = KeyReader(law, self.subdomain, self._alpha_points, queries)("alpha")
+        return self._matrices.weighted_matrices(values[:, 0] for values in coefficients)
 
-    def swollen(self, queries: QueryBatch) -> Array | float:
-        """The forces of its thermal strain."""
+    def thermal_load(self, queries: QueryBatch) -> FloatArray | float:
+        """Give the forces of the region's thermal strain, or zero if it has none."""
         from reference_solvers.forms import divergence
 
-        if "temperature" not in self.part.expressions:
+        if "temperature" not in self.subdomain.expressions:
             return 0.0
-        law, data = self._law, KeyReader(self._law, self.part, self.sites, queries)
-        material = np.hstack(np.broadcast_arrays(*law.coefficients(data))) * law.thickness(data)
-        stress = np.tensordot(
-            (law.constitutive_matrix(material) @ law.thermal_strain(data)[:, :-1])[..., 0],
-            law.strain_operator,
-            1,
-        )
-        return np.asarray(
-            divergence(
-                self.basis, np.broadcast_to(stress, (len(self.sites.points), *stress.shape[1:]))
-            )
-        )
+        law = self._law
+        read = KeyReader(law, self.subdomain, self.points, queries)
+        material = np.hstack(np.broadcast_arrays(*law.coefficients(read))) * law.thickness(read)
+        strain = law.thermal_strain(read)[:, :-1]
+        stress = (law.constitutive_matrix(material) @ strain)[..., 0]
+        stress_tensor = np.tensordot(stress, law.strain_operator, 1)
+        shape = (len(self.points.points), *stress_tensor.shape[1:])
+        return np.asarray(divergence(self.basis, np.broadcast_to(stress_tensor, shape)))
 
 
 def reaction_restriction(
     discretisation: Discretisation,
     fine_constraints: AffineConstraints,
-    prolongation_rows: Callable[[Array], SparseMatrix],
+    prolongation_rows: Callable[[IndexArray], SparseMatrix],
 ) -> SparseMatrix:
-    """From what a finer space's constraints bear to what d's do. `hats` gives d's functions at some of its nodes."""
-    used = np.unique(fine_constraints.matrix.indices)
-    weights = sparse.coo_array(prolongation_rows(used // discretisation.dofs_per_node))
-    entries = (
-        weights.data,
-        (
-            weights.col * discretisation.dofs_per_node
-            + used[weights.row] % discretisation.dofs_per_node,
-            weights.row,
-        ),
+    """Build the matrix that turns a finer space's reactions into those of a discretisation.
+
+    The fine reactions become nodal forces, which the transpose of the prolongation restricts.
+
+    Parameters
+    ----------
+    prolongation_rows
+        Gives the values of the discretisation's shape functions at some of the finer space's nodes,
+        with the shape (those nodes, the discretisation's nodes).
+
+    Returns
+    -------
+    SparseMatrix : (fixed dofs, fine fixed dofs)
+    """
+    dofs_per_node = discretisation.dofs_per_node
+    fine_dofs = np.unique(fine_constraints.matrix.indices)  # Only these can bear a reaction.
+    weights = sparse.coo_array(prolongation_rows(fine_dofs // dofs_per_node))
+    components = fine_dofs[weights.row] % dofs_per_node
+    coarse_dofs = weights.col * dofs_per_node + components
+    restriction = sparse.csr_array(
+        (weights.data, (coarse_dofs, weights.row)), shape=(discretisation.dof_count, len(fine_dofs))
     )
-    gathered = (
-        sparse.csr_array(entries, (discretisation.dof_count, len(used)))[discretisation.fixed_dofs]
-        @ fine_constraints.matrix[:, used].T
-    )
-    return (
-        discretisation.affine_constraints.multi_point.fixed_inverse.T @ gathered
-        if discretisation.affine_constraints.multi_point
-        else gathered
-    )
+    fixed_forces = restriction[discretisation.fixed_dofs] @ fine_constraints.matrix[:, fine_dofs].T
+    multi_point = discretisation.affine_constraints.multi_point
+    if multi_point:
+        return multi_point.fixed_inverse.T @ fixed_forces
+    return fixed_forces
 
 
 class ReferenceSolver:
-    """Solves one problem's queries with quadratic elements, and reads the answers at the nodes of a discretisation.
+    """Solves a case's queries with scikit-fem, and reports at the nodes of a discretisation.
 
-    `reference_solvers` can only hold unknowns. So it is given Tᵀ A T, and each fixed unknown stands for its C u.
+    Parameters
+    ----------
+    refine
+        The number of times that the mesh is refined uniformly for the solve.
+
+    Attributes
+    ----------
+    space, regions, loads, constraints
+        The reference's elements, and the case's regions, loads and constraints on them.
+    reported_dofs
+        For each of the discretisation's degrees of freedom, the reference's at the same place.
+    coarse_space
+        The coarse space of the preconditioner, or None if the matrix is factorised.
     """
 
     def __init__(self, discretisation: Discretisation, refine: int) -> None:
-        from reference_solvers.linear_solvers import CoarseSpace, SequenceSolver
+        from reference_solvers.linear_solvers import SequenceSolver
 
-        self._discretisation, case = discretisation, discretisation.case
+        case = discretisation.case
+        self._discretisation = discretisation
         try:
-            self.space = space = ReferenceSpace(case, refine)
-            self.loads, self.constraints = (
-                Loads(case, space),
-                Constraints(with_own_node_sets(case), space),
-            )
-            self._load = ReferenceLoads(case, space, self.loads)
+            self.space = ReferenceSpace(case, refine)
+            self.loads = Loads(case, self.space)
+            self.constraints = Constraints(with_reference_node_sets(case), self.space)
+            self._reference_loads = ReferenceLoads(case, self.space, self.loads)
         except InputError:
             raise
         except ValueError as error:
             raise InputError(
                 f"{case.mesh.name}: a group does not follow the cells. {error}"
             ) from error
-        self.regions = [_Region(case.law, part, space) for part in case.regions]
-        self.unknowns, identity = (
-            len(self.constraints.free_dofs),
-            sparse.eye_array(discretisation.dofs_per_node),
-        )
-        own = (
-            space.coarse_nodes(discretisation.space.edges)
-            if isinstance(discretisation.space, QuadraticSpace)
-            else np.arange(discretisation.space.node_count)
-        )
-        self.read = (
-            own[:, None] * discretisation.dofs_per_node + np.arange(discretisation.dofs_per_node)
-        ).ravel()
-        self.restraint = restraint = self.constraints.affine_constraints
-        same = (
-            sparse.eye_array(space.node_count, format="csr")[:, own]
-            if len(own) == space.node_count
-            else None
-        )
-        self._gather = reaction_restriction(
-            discretisation, restraint, space.hats if same is None else same.__getitem__
-        )
-        self.coarse = None
-        if self.unknowns > FACTORISED[discretisation.mesh.dimension]:
-            modes = case.law.near_null_space(space.quadratic.points)
-            kernel = modes.reshape(-1, modes.shape[2])
-            hats = sparse.kron(space.quadratic.linear_interpolation(), identity, format="csr")
-            self.coarse = CoarseSpace(
-                hats @ restraint.coarse_transformation(hats) if restraint.multi_point else hats,
-                kernel,
+        self.regions = [ReferenceRegion(case.law, region, self.space) for region in case.regions]
+        self._dof_count = len(self.constraints.free_dofs)
+        self._affine_constraints = self.constraints.affine_constraints
+
+        reported_nodes = self._find_reported_nodes()
+        components = np.arange(discretisation.dofs_per_node)
+        self.reported_dofs = (reported_nodes[:, None] * len(components) + components).ravel()
+        self._reaction_restriction = self._build_reaction_restriction(reported_nodes)
+        self.coarse_space = self._build_coarse_space()
+
+        # A free body is pinned for the solve, and its rigid motion is removed afterwards.
+        self._null_space = None
+        pinned_constraints = self._affine_constraints
+        if discretisation.null_space:
+            self._null_space = discretisation.support_check.null_space_on(
+                self.space, self._affine_constraints.free_dofs
             )
-        random = any(parameter.is_field for parameter in case.parameters.values())
-        self._drift = (
-            discretisation.support_check.null_space_on(space, restraint.free_dofs)
-            if discretisation.null_space
-            else None
-        )
-        self._held = np.flatnonzero(
-            ~(
-                restraint.with_pins(self._drift.pinned_dofs) if self._drift else restraint
-            ).unpinned_dofs
-        )
-        self._family = SequenceSolver(
-            self.unknowns, self._held, 0 if random else MEMORY, self.coarse
+        if self._null_space:
+            pinned_constraints = pinned_constraints.with_pins(self._null_space.pinned_dofs)
+        self._fixed_or_pinned_dofs = np.flatnonzero(~pinned_constraints.unpinned_dofs)
+
+        # The solutions for a random field are too unlike one another to be worth remembering.
+        has_random_field = any(parameter.is_field for parameter in case.parameters.values())
+        memory = 0 if has_random_field else REMEMBERED_SOLUTIONS
+        self._solver = SequenceSolver(
+            self._dof_count, self._fixed_or_pinned_dofs, memory, self.coarse_space
         )
 
-    def terms(self, queries: QueryBatch) -> tuple[list[tuple[float, SparseMatrix]], bool]:
-        """One query's weighted matrices, and whether any had to be assembled."""
-        found = [region.terms(queries) for region in self.regions]
-        robin = [
-            (1.0, self.space.patch(part).mass(values[:, 0]))
-            for part, _, values in self.loads.transfer_coefficients(queries)
-        ]
-        return [term for terms, _ in found for term in terms] + robin, any(
-            fresh for _, fresh in found
+    def _find_reported_nodes(self) -> IndexArray:
+        """Find the reference's node at each node of the discretisation."""
+        our_space = self._discretisation.space
+        if isinstance(our_space, QuadraticSpace):
+            return self.space.unrefined_nodes(our_space.edges)
+        return np.arange(our_space.node_count)
+
+    def _build_reaction_restriction(self, reported_nodes: IndexArray) -> SparseMatrix:
+        node_count = self.space.node_count
+        if len(reported_nodes) != node_count:
+            return reaction_restriction(
+                self._discretisation, self._affine_constraints, self.space.linear_prolongation_rows
+            )
+        # The two spaces are the same, but for the numbering of their nodes.
+        permutation = sparse.eye_array(node_count, format="csr")[:, reported_nodes]
+        return reaction_restriction(
+            self._discretisation, self._affine_constraints, lambda nodes: permutation[nodes]
         )
 
-    def load(self, queries: QueryBatch) -> Array:
-        swollen = sum(region.swollen(queries) for region in self.regions)
-        return np.asarray(self._load(queries) + swollen)
+    def _build_coarse_space(self) -> "CoarseSpace | None":
+        from reference_solvers.linear_solvers import CoarseSpace
 
-    @cached_property
-    def _change(self) -> SparseMatrix:
-        """From its solvers' unknowns to u."""
-        restraint = self.restraint
-        assert restraint.multi_point
-        lifts = (
-            restraint.fixed_selector.T
-            @ (restraint.multi_point.fixed_inverse - sparse.eye_array(len(restraint.fixed_dofs)))
-            @ restraint.fixed_selector
-        )
-        return (restraint.transformation + lifts).tocsr()
-
-    def field(self, unknowns: Array) -> Array:
-        return np.asarray(self._change @ unknowns) if self.restraint.multi_point else unknowns
-
-    def unknowns_of(self, field: Array) -> Array:
-        unknowns = field.copy()
-        unknowns[self.restraint.fixed_dofs] = self.restraint.constrained_values(field)
-        return unknowns
-
-    def tied(self, given: Any) -> Any:
-        """Forces, or a matrix, on those unknowns."""
-        if not self.restraint.multi_point:
-            return given
-        return (
-            (self._change.T @ given @ self._change).tocsr()
-            if given.ndim == 2
-            else self._change.T @ given
-        )
-
-    def gathered(self, unknowns: Array, forces: Array) -> tuple[Array, Array]:
-        """From its solvers' to the discretisation's values and forces."""
-        values = (
-            self._drift.remove_rigid_motion(self.field(unknowns))
-            if self._drift
-            else self.field(unknowns)
-        )
-        restraint = self.restraint
-        return values[self.read], self._gather @ (
-            forces[restraint.fixed_dofs]
-            + restraint.least_squares_reactions(forces * restraint.free_dofs)
-        )
+        discretisation = self._discretisation
+        if self._dof_count <= MAX_FACTORISED_DOFS[discretisation.mesh.dimension]:
+            return None
+        skfem_space = self.space.skfem_space
+        modes = discretisation.law.near_null_space(skfem_space.points)
+        identity = sparse.eye_array(discretisation.dofs_per_node)
+        prolongation = sparse.kron(skfem_space.linear_interpolation(), identity, format="csr")
+        constraints = self._affine_constraints
+        if constraints.multi_point:
+            prolongation = prolongation @ constraints.coarse_transformation(prolongation)
+        return CoarseSpace(prolongation, modes.reshape(-1, modes.shape[2]))
 
     def solve(self, query: Query | None) -> SolveResult:
-        """Solve one query."""
-        d, queries = self._discretisation, self._discretisation.check_queries([query])
-        (terms, fresh), load, held = (
-            self.terms(queries),
-            self.load(queries),
-            np.zeros(self.unknowns),
+        """Solve one query, and give the result at the discretisation's nodes."""
+        queries = self._discretisation.check_queries([query])
+        stiffness = self.stiffness_terms(queries)
+        load = self.load(queries)
+        prescribed = np.zeros(self._dof_count)
+        dirichlet_values = self.constraints.dirichlet_values(queries)[:, 0]
+        prescribed[self._affine_constraints.fixed_dofs] = dirichlet_values
+        if self._null_space:
+            load = self._null_space.balance_load(load)
+
+        solution = self._solver.solve(
+            [(factor, self.transform_matrix(matrix)) for factor, matrix in stiffness.terms],
+            self.transform_forces(load),
+            prescribed[self._fixed_or_pinned_dofs],
+            stiffness.has_new_matrix,
         )
-        held[self.restraint.fixed_dofs] = self.constraints.dirichlet_values(queries)[:, 0]
-        load = self.tied(self._drift.balance_load(load) if self._drift else load)
-        answer = self._family.solve(
-            [(c, self.tied(matrix)) for c, matrix in terms], load, held[self._held], fresh
-        )
-        values, forces = self.gathered(answer.values, answer.forces)
-        if not answer.residual <= WORST_RESIDUAL:
+        values, reactions = self.restrict_result(solution.values, solution.forces)
+        if not solution.residual <= MAX_RESIDUAL:
             raise ConvergenceError(
-                f"The reference solve stopped at a residual of {answer.residual:.1e}. Look for a part that is "
-                "barely held, or an alpha near a resonance.",
-                d.reshape_by_node(values),
-                answer.iterations,
-                answer.residual,
+                f"The reference solve stopped at a residual of {solution.residual:.1e}. Look for a "
+                "part that is barely held, or an alpha near a resonance.",
+                self._discretisation.reshape_by_node(values),
+                solution.iterations,
+                solution.residual,
             )
-        return SolveResult(values, forces, answer.iterations, answer.residual)
+        return SolveResult(values, reactions, solution.iterations, solution.residual)
+
+    def stiffness_terms(self, queries: QueryBatch) -> WeightedMatrices[SparseMatrix]:
+        """Give the terms of one query's stiffness matrix: its regions' and its Robin terms."""
+        terms = []
+        has_new_matrix = False
+        for region in self.regions:
+            region_matrices = region.stiffness_terms(queries)
+            terms += region_matrices.terms
+            has_new_matrix |= region_matrices.has_new_matrix
+        for boundary, _, transfer in self.loads.transfer_coefficients(queries):
+            terms.append((1.0, self.space.skfem_quadrature(boundary).mass(transfer[:, 0])))
+        return WeightedMatrices(terms, has_new_matrix)
+
+    def load(self, queries: QueryBatch) -> FloatArray:
+        """Give one query's load vector, with the forces of any thermal strain. Shape: (dofs,)."""
+        thermal_load = sum(region.thermal_load(queries) for region in self.regions)
+        return np.asarray(self._reference_loads.assemble(queries) + thermal_load)
+
+    @cached_property
+    def _unknowns_to_field(self) -> SparseMatrix:
+        """The matrix S, for a case with multi-point constraints."""
+        constraints = self._affine_constraints
+        assert constraints.multi_point
+        selector = constraints.fixed_selector
+        # T has the identity among the fixed unknowns, where S has the inverse of C's fixed columns.
+        identity = sparse.eye_array(len(constraints.fixed_dofs))
+        correction = selector.T @ (constraints.multi_point.fixed_inverse - identity) @ selector
+        return (constraints.transformation + correction).tocsr()
+
+    def unknowns_to_field(self, unknowns: FloatArray) -> FloatArray:
+        """Compute u = S x."""
+        if not self._affine_constraints.multi_point:
+            return unknowns
+        return np.asarray(self._unknowns_to_field @ unknowns)
+
+    def field_to_unknowns(self, field: FloatArray) -> FloatArray:
+        """Compute x = S⁻¹ u, in a new array."""
+        constraints = self._affine_constraints
+        unknowns = field.copy()
+        unknowns[constraints.fixed_dofs] = constraints.constrained_values(field)
+        return unknowns
+
+    def transform_forces(self, forces: FloatArray) -> FloatArray:
+        """Compute Sᵀ f."""
+        if not self._affine_constraints.multi_point:
+            return forces
+        return np.asarray(self._unknowns_to_field.T @ forces)
+
+    def transform_matrix(self, matrix: SparseMatrix) -> SparseMatrix:
+        """Compute Sᵀ A S."""
+        if not self._affine_constraints.multi_point:
+            return matrix
+        return (self._unknowns_to_field.T @ matrix @ self._unknowns_to_field).tocsr()
+
+    def restrict_result(
+        self, unknowns: FloatArray, forces: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Turn the unknowns and their forces into the discretisation's values and reactions."""
+        field = self.unknowns_to_field(unknowns)
+        if self._null_space:
+            field = self._null_space.remove_rigid_motion(field)
+        constraints = self._affine_constraints
+        # The free unknowns need not be quite in balance, and the constraints bear a part of that.
+        unbalanced = forces * constraints.free_dofs
+        reactions = forces[constraints.fixed_dofs] + constraints.least_squares_reactions(unbalanced)
+        return field[self.reported_dofs], self._reaction_restriction @ reactions

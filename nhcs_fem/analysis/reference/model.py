@@ -1,13 +1,17 @@
-"""One query as `reference_solvers.analyses` takes it. Slopes by u are central differences, and owe nothing to ours."""
+"""The equations of one query, in the form that `reference_solvers.analyses` takes.
+
+That form is its `SemiDiscreteModel`: M(u) u′ + residual(u, t) = 0, or the same with u″. Derivatives
+of the formulas by u are central differences here, so they owe nothing to our own.
+"""
 
 from collections.abc import Callable
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.analysis.reference.linear_solver import ReferenceSolver
+from nhcs_fem.analysis.reference.linear_solver import ReferenceRegion, ReferenceSolver
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import TIME, UNKNOWN
 from nhcs_fem.case.formulas.parameters import QueryBatch
@@ -16,246 +20,307 @@ from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.forms.residual_form import evaluate_initial_field
 from nhcs_fem.discrete.loads import KeyReader
 from nhcs_fem.physics.hyperelasticity import Hyperelastic
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import FloatArray, SparseMatrix
 from reference_solvers import nonlinear
 
-NUDGE = 1e-6  # of u's size
-ENTHALPY_POINTS = 24  # of Gauss's rule, across one step's change in u
+# A central difference reaches this fraction of the largest |u| to either side.
+DIFFERENCE_STEP = 1e-6
+# The number of Gauss points at which a capacity is integrated over one step's change in u.
+ENTHALPY_POINTS = 24
 
 
 class LinearModel:
-    """A nonlinear case is linearised about its first state, without stress."""
+    """The equations of a linear case, on the reference's field.
+
+    A nonlinear case is linearised about its initial state, without stress, as its modes need. The
+    nonlinear models inherit the loads and the mass.
+    """
 
     is_linear = True
 
-    def __init__(self, d: Discretisation, reference: ReferenceSolver, queries: QueryBatch) -> None:
-        self._case, self._law, self._reference, self._queries = d.case, d.law, reference, queries
-        self._space, self.free_dofs, self.coarse_space = (
-            reference.space,
-            reference.constraints.free_dofs,
-            reference.coarse,
-        )
-        nodes = EvaluationPoints(d.mesh, self._space.points, self._space.cell_of_node)
-        self.first, self.velocity = (
-            evaluate_initial_field(d.case, nodes, queries, key) for key in ("initial", "velocity")
-        )
-        self.has_enthalpy = not self.is_linear and d.case.depends_on(UNKNOWN, [d.law.mass_key])
-        self._sites = cache(self._space.quadrature)
-        self._load = cache(self._load_at) if not d.case.depends_on(TIME) else self._load_at
+    def __init__(
+        self, discretisation: Discretisation, reference: ReferenceSolver, queries: QueryBatch
+    ) -> None:
+        case = discretisation.case
+        self._case = case
+        self._law = discretisation.law
+        self._reference = reference
+        self._space = reference.space
+        self._queries = queries
+        nodes = EvaluationPoints(discretisation.mesh, self._space.points, self._space.cell_of_node)
+        self.initial_values = evaluate_initial_field(case, nodes, queries, "initial")
+        self.initial_velocity = evaluate_initial_field(case, nodes, queries, "velocity")
+        self.has_enthalpy = not self.is_linear and case.depends_on(UNKNOWN, [self._law.mass_key])
+        self._gauss_points = cache(self._space.quadrature)
 
-    def _state(self, u: Array, sites: EvaluationPoints) -> Array:
-        for region in self._reference.regions:
-            if sites is region.sites:
-                return np.asarray(region.basis.interpolate(u)).reshape(-1, 1)
-        return np.asarray(sites.shape_matrix @ u)[:, None]
-
-    def _at(self, u: Array, time: float) -> QueryBatch:
-        return self._queries.at_time(time, cache(partial(self._state, u)))
-
-    def dirichlet_values(self, time: float) -> Array:
+    def dirichlet_values(self, time: float) -> FloatArray:
         return self._reference.constraints.dirichlet_values(self._queries.at_time(time))[:, 0]
 
-    def _load_at(self, time: float) -> Array:
-        return self._reference.load(self._queries.at_time(time))
+    def load(self, time: float) -> FloatArray:
+        """Give the load vector at some time."""
+        if self._case.depends_on(TIME):
+            return self._reference.load(self._queries.at_time(time))
+        return self._constant_load
 
-    def load(self, time: float) -> Array:
-        return self._load(time if self._case.depends_on(TIME) else 0)
+    def residual(self, u: FloatArray, time: float, load_factor: float = 1) -> FloatArray:
+        """Give the internal less the external forces. Only a nonlinear solid has a load factor."""
+        return np.asarray(self._stiffness @ u - self.load(time))
+
+    def tangent(self, u: FloatArray, time: float, load_factor: float = 1) -> SparseMatrix:
+        """Give the derivative of the residual by u."""
+        return self._stiffness
+
+    def mass(self, u: FloatArray) -> SparseMatrix:
+        """Give the mass or capacity matrix in some state."""
+        return self._assemble_mass(u) if self.has_enthalpy else self._constant_mass
+
+    def enthalpy_change(self, before: FloatArray, after: FloatArray) -> FloatArray:
+        """Integrate the capacity along the straight way between two states, for each node."""
+        if not self.has_enthalpy:
+            return np.asarray(self._constant_mass @ (after - before))
+        abscissae, weights = np.polynomial.legendre.leggauss(ENTHALPY_POINTS)
+        fractions = (abscissae + 1) / 2
+        total = np.zeros(len(after))
+        for region in self._case.regions:
+            points = self._gauss_points(region)
+            start = self._interpolate(before, points)
+            change = self._interpolate(after - before, points)
+            capacities = [self._capacity(region, start + s * change) for s in fractions]
+            mean_capacity = np.tensordot(weights / 2, capacities, 1)
+            total += points.integration_matrix @ (mean_capacity * change)[:, 0]
+        return total
+
+    @cached_property
+    def _constant_load(self) -> FloatArray:
+        return self._reference.load(self._queries.at_time(0))
 
     @cached_property
     def _stiffness(self) -> SparseMatrix:
-        return sum(
-            factor * matrix for factor, matrix in self._reference.terms(self._at(self.first, 0))[0]
-        ).tocsr()  # type: ignore[union-attr]
-
-    def residual(self, u: Array, time: float, load_factor: float = 1) -> Array:
-        return np.asarray(self._stiffness @ u - self.load(time))
-
-    def tangent(self, u: Array, time: float, load_factor: float = 1) -> SparseMatrix:
-        return self._stiffness
-
-    def _mass_at(self, u: Array) -> SparseMatrix:
-        total: SparseMatrix = 0
-        for part in self._case.regions:
-            data = KeyReader(self._law, part, self._sites(part), self._at(u, 0))
-            total += self._space.patch(part).mass(
-                (data(self._law.mass_key) * self._law.thickness(data))[:, 0]
-            )
-        return sparse.kron(total, sparse.eye_array(self._law.dofs_per_node), format="csr")
+        terms = self._reference.stiffness_terms(self._queries_at(self.initial_values, 0)).terms
+        stiffness: SparseMatrix = sum(factor * matrix for factor, matrix in terms)
+        return stiffness.tocsr()
 
     @cached_property
-    def _mass(self) -> SparseMatrix:
-        return self._mass_at(self.first)
+    def _constant_mass(self) -> SparseMatrix:
+        return self._assemble_mass(self.initial_values)
 
-    def mass(self, u: Array) -> SparseMatrix:
-        return self._mass_at(u) if self.has_enthalpy else self._mass
+    def _assemble_mass(self, u: FloatArray) -> SparseMatrix:
+        law = self._law
+        scalar_mass: SparseMatrix = 0
+        for region in self._case.regions:
+            read = KeyReader(law, region, self._gauss_points(region), self._queries_at(u, 0))
+            density = read(law.mass_key) * law.thickness(read)
+            scalar_mass += self._space.skfem_quadrature(region).mass(density[:, 0])
+        return sparse.kron(scalar_mass, sparse.eye_array(law.dofs_per_node), format="csr")
 
-    def enthalpy_change(self, before: Array, after: Array) -> Array:
-        """Integrate the capacity along the straight way between two states, for each node."""
-        if not self.has_enthalpy:
-            return np.asarray(self._mass @ (after - before))
-        places, weights = np.polynomial.legendre.leggauss(ENTHALPY_POINTS)
-        total = np.zeros(len(after))
-        for part in self._case.regions:
-            sites = self._sites(part)
-            start = self._state(before, sites)
-            change = self._state(after - before, sites)
-            capacities = [
-                self._capacity(part, start + (place + 1) / 2 * change) for place in places
-            ]
-            total += (
-                sites.integration_matrix @ (np.tensordot(weights / 2, capacities, 1) * change)[:, 0]
-            )
-        return total
+    def _capacity(self, region: Subdomain, u_at_points: FloatArray) -> FloatArray:
+        """Evaluate the capacity for given values of u at a region's Gauss points."""
+        queries = self._queries.at_time(0, lambda _: u_at_points)
+        read = KeyReader(self._law, region, self._gauss_points(region), queries)
+        return np.broadcast_to(read(self._law.mass_key), u_at_points.shape)
 
-    def _capacity(self, part: Subdomain, values: Array) -> Array:
-        data = KeyReader(
-            self._law, part, self._sites(part), self._queries.at_time(0, lambda _: values)
-        )
-        return np.broadcast_to(data(self._law.mass_key), values.shape)
+    def _queries_at(self, u: FloatArray, time: float) -> QueryBatch:
+        """Give the query, with values for the t and the u in its formulas."""
+        return self._queries.at_time(time, cache(partial(self._interpolate, u)))
+
+    def _interpolate(self, u: FloatArray, points: EvaluationPoints) -> FloatArray:
+        """Evaluate a scalar field at some Gauss points. Shape: (points, 1)."""
+        for region in self._reference.regions:
+            if points is region.points:
+                return np.asarray(region.basis.interpolate(u)).reshape(-1, 1)
+        return np.asarray(points.shape_matrix @ u)[:, None]
 
 
-class ScalarModel(LinearModel):
+class NonlinearScalarModel(LinearModel):
+    """The equations of a scalar problem whose formulas depend on u.
+
+    Beside conduction, heat leaves by *sinks*: alpha u less the source in a region, and transfer
+    times u less the inflow on a boundary.
+    """
+
     is_linear = False
 
-    def _conductivity(self, region: Any, u: Array, time: float) -> Array:
-        data = KeyReader(self._law, region.part, region.sites, self._at(u, time))
-        material = np.hstack(
-            np.broadcast_arrays(*self._law.coefficients(data), region.sites.points[:, :1])
+    def residual(self, u: FloatArray, time: float, load_factor: float = 1) -> FloatArray:
+        """Give the heat that leaves each node."""
+        conducted = sum(
+            nonlinear.conduction_force(region.basis, u, self._conductivity(region, u, time))
+            for region in self._reference.regions
         )
-        return material[:, 0] if self._law.is_diagonal else self._law.constitutive_matrix(material)
-
-    def _loss(self, part: Subdomain, u: Array, time: float) -> Array:
-        sites, inside = self._sites(part), part in self._case.regions
-        data, key = (
-            KeyReader(self._law, part, sites, self._at(u, time)),
-            "alpha" if inside else "transfer",
+        lost = sum(
+            self._gauss_points(subdomain).integration_matrix @ self._sink(subdomain, u, time)
+            for subdomain in self._subdomains_with_sinks
         )
-        given = self._law.body_load(data) if inside else self._law.boundary_load(data)
-        return np.asarray((data(key) if key in data else 0) * self._state(u, sites) - sum(given))[
-            :, 0
-        ]
+        return np.asarray(conducted + lost)
 
-    @property
-    def _lossy(self) -> list[Subdomain]:
-        inside = [
-            part for part in self._case.regions if part.expressions.keys() & {"alpha", "source"}
-        ]
-        return inside + [part for part, _ in self._reference.loads.loaded_boundaries]
+    def tangent(self, u: FloatArray, time: float, load_factor: float = 1) -> SparseMatrix:
+        """Give the derivative of the residual by u."""
+        delta = DIFFERENCE_STEP * (np.abs(u).max() or 1)
 
-    def residual(self, u: Array, time: float, load_factor: float = 1) -> Array:
-        inner = sum(
-            nonlinear.conduction_force(r.basis, u, self._conductivity(r, u, time))
-            for r in self._reference.regions
-        )
-        return np.asarray(
-            inner
-            + sum(
-                self._sites(part).integration_matrix @ self._loss(part, u, time)
-                for part in self._lossy
-            )
-        )
+        def derivative(function: Callable[[FloatArray, float], FloatArray]) -> FloatArray:
+            # A formula at a point depends only on u there, so all the points are shifted at once.
+            return (function(u + delta, time) - function(u - delta, time)) / (2 * delta)
 
-    def tangent(self, u: Array, time: float, load_factor: float = 1) -> SparseMatrix:
-        nudge = NUDGE * (np.abs(u).max() or 1)
-
-        def slope(function: Callable[[Array, float], Array]) -> Array:
-            return (function(u + nudge, time) - function(u - nudge, time)) / (2 * nudge)
-
-        total = sum(
-            self._space.patch(part).mass(slope(partial(self._loss, part))) for part in self._lossy
-        )
+        tangent: SparseMatrix = 0
+        for subdomain in self._subdomains_with_sinks:
+            sink = partial(self._sink, subdomain)
+            tangent += self._space.skfem_quadrature(subdomain).mass(derivative(sink))
         for region in self._reference.regions:
             conductivity = partial(self._conductivity, region)
-            total += nonlinear.conduction_tangent(
-                region.basis, u, conductivity(u, time), slope(conductivity)
+            tangent += nonlinear.conduction_tangent(
+                region.basis, u, conductivity(u, time), derivative(conductivity)
             )
-        return total
+        return tangent
+
+    def _conductivity(self, region: ReferenceRegion, u: FloatArray, time: float) -> FloatArray:
+        """Evaluate the conductivity at each Gauss point: a number, or a matrix if anisotropic."""
+        law = self._law
+        read = KeyReader(law, region.subdomain, region.points, self._queries_at(u, time))
+        # The last column only gives the others a row for each point.
+        one_column = region.points.points[:, :1]
+        material = np.hstack(np.broadcast_arrays(*law.coefficients(read), one_column))
+        return material[:, 0] if law.is_diagonal else law.constitutive_matrix(material)
+
+    def _sink(self, subdomain: Subdomain, u: FloatArray, time: float) -> FloatArray:
+        """Evaluate the density of the sink at a subdomain's Gauss points. Shape: (points,)."""
+        points = self._gauss_points(subdomain)
+        read = KeyReader(self._law, subdomain, points, self._queries_at(u, time))
+        if subdomain in self._case.regions:
+            key = "alpha"
+            inflows = self._law.body_load(read)
+        else:
+            key = "transfer"
+            inflows = self._law.boundary_load(read)
+        coefficient = read(key) if key in read else 0
+        return np.asarray(coefficient * self._interpolate(u, points) - sum(inflows))[:, 0]
+
+    @property
+    def _subdomains_with_sinks(self) -> list[Subdomain]:
+        regions = [
+            region
+            for region in self._case.regions
+            if region.expressions.keys() & {"alpha", "source"}
+        ]
+        boundaries = [boundary for boundary, _ in self._reference.loads.loaded_boundaries]
+        return regions + boundaries
 
 
-class SolidModel(LinearModel):
+class _PressedBoundary(NamedTuple):
+    """A boundary under a follower pressure."""
+
+    subdomain: Subdomain
+    points: EvaluationPoints
+    follower: nonlinear.FollowerPressure
+
+
+class HyperelasticModel(LinearModel):
+    """The equations of a solid at large deflection."""
+
     is_linear = False
 
-    def __init__(self, d: Discretisation, reference: ReferenceSolver, queries: QueryBatch) -> None:
-        super().__init__(d, reference, queries)
-        law, space, self._solids = d.law, self._space, []
+    def __init__(
+        self, discretisation: Discretisation, reference: ReferenceSolver, queries: QueryBatch
+    ) -> None:
+        super().__init__(discretisation, reference, queries)
+        law = discretisation.law
         assert isinstance(law, Hyperelastic)
+        self._solids = []
         for region in reference.regions:
-            constants = map(
-                KeyReader(law, region.part, region.sites, queries),
-                ("young", "poisson", "thickness"),
+            read = KeyReader(law, region.subdomain, region.points, queries)
+            solid = nonlinear.HyperelasticRegion(
+                region.basis, law.kind, law.plane, read("young"), read("poisson"), read("thickness")
             )
-            self._solids.append(
-                nonlinear.HyperelasticRegion(region.basis, law.kind, law.plane, *constants)
+            self._solids.append(solid)
+
+        self._pressed_boundaries = []
+        for boundary, points in reference.loads.loaded_boundaries:
+            if "pressure" not in boundary.expressions:
+                continue
+            quadrature = self._space.skfem_quadrature(boundary)
+            assert points.normals is not None
+            outward_signs = np.sign((quadrature.normals * points.normals).sum(axis=1))
+            follower = nonlinear.FollowerPressure(
+                quadrature,
+                self._space.skfem_space.node_positions,
+                outward_signs,
+                law.coordinate_system.is_axisymmetric,
             )
-        self._pressed = []
-        for part, sites in reference.loads.loaded_boundaries:
-            if "pressure" in part.expressions:
-                outward = np.sign((space.patch(part).normals * sites.normals).sum(axis=1))
-                self._pressed.append(
-                    (
-                        part,
-                        sites,
-                        nonlinear.FollowerPressure(
-                            space.patch(part),
-                            space.quadratic.node_positions,
-                            outward,
-                            law.coordinate_system.is_axisymmetric,
-                        ),
-                    )
-                )
+            self._pressed_boundaries.append(_PressedBoundary(boundary, points, follower))
 
-    def _pressures(
-        self, time: float, share: float
-    ) -> list[tuple[nonlinear.FollowerPressure, Array]]:
-        readers = [
-            (KeyReader(self._law, part, sites, self._queries.at_time(time)), on)
-            for part, sites, on in self._pressed
-        ]
-        return [(on, share * (data("pressure") * data("thickness"))[:, 0]) for data, on in readers]
+    def residual(self, u: FloatArray, time: float, load_factor: float = 1) -> FloatArray:
+        """Give the internal forces, less `load_factor` times the external ones.
 
-    def residual(self, u: Array, time: float, load_factor: float = 1) -> Array:
-        pressed = sum(on.force(u, pressure) for on, pressure in self._pressures(time, load_factor))
-        return np.asarray(
-            sum(solid.force(u) for solid in self._solids) + pressed - load_factor * self.load(time)
+        The pressures follow the surface, so they are no part of `load`.
+        """
+        follower_forces = sum(
+            boundary.follower.force(u, load_factor * self._pressure(boundary, time))
+            for boundary in self._pressed_boundaries
         )
+        internal_forces = sum(solid.force(u) for solid in self._solids)
+        return np.asarray(internal_forces + follower_forces - load_factor * self.load(time))
 
-    def tangent(self, u: Array, time: float, load_factor: float = 1) -> SparseMatrix:
-        pressed = sum(
-            on.tangent(u, pressure) for on, pressure in self._pressures(time, load_factor)
+    def tangent(self, u: FloatArray, time: float, load_factor: float = 1) -> SparseMatrix:
+        """Give the derivative of the residual by u."""
+        load_stiffness = sum(
+            boundary.follower.tangent(u, load_factor * self._pressure(boundary, time))
+            for boundary in self._pressed_boundaries
         )
-        return sum(solid.tangent(u) for solid in self._solids) + pressed
+        return sum(solid.tangent(u) for solid in self._solids) + load_stiffness
+
+    def _pressure(self, boundary: _PressedBoundary, time: float) -> FloatArray:
+        """Evaluate the pressure times the thickness at a boundary's Gauss points."""
+        queries = self._queries.at_time(time)
+        read = KeyReader(self._law, boundary.subdomain, boundary.points, queries)
+        return np.asarray((read("pressure") * read("thickness"))[:, 0])
 
 
-class Tied:
-    """A model on the unknowns of the reference's solvers."""
+def build_model(
+    discretisation: Discretisation, reference: ReferenceSolver, queries: QueryBatch
+) -> LinearModel:
+    """Build the kind of model that a case needs."""
+    if discretisation.law.is_hyperelastic:
+        return HyperelasticModel(discretisation, reference, queries)
+    if discretisation.case.is_nonlinear:
+        return NonlinearScalarModel(discretisation, reference, queries)
+    return LinearModel(discretisation, reference, queries)
+
+
+class ConstrainedModel:
+    """A model on the unknowns x of `reference_solvers`, in place of the field u = S x.
+
+    This is the `SemiDiscreteModel` that its analyses are given. `linear_solver.py` defines S.
+    """
 
     def __init__(self, model: LinearModel, reference: ReferenceSolver) -> None:
-        self._model, self._reference, self._mass = model, reference, (None, None)
-        self.free_dofs, self.is_linear, self.coarse_space, self.dirichlet_values = (
-            model.free_dofs,
-            model.is_linear,
-            model.coarse_space,
-            model.dirichlet_values,
-        )
+        self._model = model
+        self._reference = reference
+        self.free_dofs = reference.constraints.free_dofs
+        self.coarse_space = reference.coarse_space
+        self.is_linear = model.is_linear
         self.has_enthalpy = model.has_enthalpy
+        # The model's latest mass matrix, and its transform.
+        self._last_mass: SparseMatrix | None = None
+        self._last_transformed_mass: SparseMatrix | None = None
 
-    def residual(self, u: Array, time: float, load_factor: float = 1) -> Any:
-        return self._reference.tied(
-            self._model.residual(self._reference.field(u), time, load_factor)
-        )
+    def dirichlet_values(self, time: float) -> FloatArray:
+        return self._model.dirichlet_values(time)
 
-    def tangent(self, u: Array, time: float, load_factor: float = 1) -> SparseMatrix:
-        return self._reference.tied(
-            self._model.tangent(self._reference.field(u), time, load_factor)
-        )
+    def residual(self, u: FloatArray, time: float, load_factor: float = 1) -> FloatArray:
+        field = self._reference.unknowns_to_field(u)
+        return self._reference.transform_forces(self._model.residual(field, time, load_factor))
 
-    def enthalpy_change(self, before: Array, after: Array) -> Any:
-        reference = self._reference
-        return reference.tied(
-            self._model.enthalpy_change(reference.field(before), reference.field(after))
-        )
+    def tangent(self, u: FloatArray, time: float, load_factor: float = 1) -> SparseMatrix:
+        field = self._reference.unknowns_to_field(u)
+        return self._reference.transform_matrix(self._model.tangent(field, time, load_factor))
 
-    def mass(self, u: Array) -> SparseMatrix:
-        if (own := self._model.mass(self._reference.field(u))) is not self._mass[0]:
-            self._mass = own, self._reference.tied(own)
-        return self._mass[1]
+    def enthalpy_change(self, before: FloatArray, after: FloatArray) -> FloatArray:
+        to_field = self._reference.unknowns_to_field
+        change = self._model.enthalpy_change(to_field(before), to_field(after))
+        return self._reference.transform_forces(change)
+
+    def mass(self, u: FloatArray) -> SparseMatrix:
+        """Give the transformed mass matrix. A constant one is transformed only once."""
+        mass = self._model.mass(self._reference.unknowns_to_field(u))
+        if mass is not self._last_mass:
+            self._last_transformed_mass = self._reference.transform_matrix(mass)
+            self._last_mass = mass
+        return self._last_transformed_mass

@@ -1,10 +1,14 @@
-"""`solve_reference`, and the reference's modes."""
+"""The reference's analyses: the public `solve_reference`, its incremental form, and its modes.
 
-from collections.abc import Iterator
+Each result is reported at the nodes of the problem's own quadratic discretisation, so it is
+post-processed just as ours is.
+"""
+
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,27 +16,33 @@ from nhcs_fem.analysis.modes import classical_modes, find_modes_with
 from nhcs_fem.analysis.reference.linear_solver import ReferenceSolver
 from nhcs_fem.analysis.solve import solve_classical
 from nhcs_fem.analysis.static import get_static_solver, solve_query_with
-from nhcs_fem.analysis.stepping.forcing import SAME_TIME, Forcing
+from nhcs_fem.analysis.stepping.dirichlet_path import build_dirichlet_path
 from nhcs_fem.analysis.stepping.incremental import (
     IncrementalAnalysis,
     SolveOptions,
     check_series_path,
 )
-from nhcs_fem.analysis.stepping.schemes import State
-from nhcs_fem.analysis.stepping.steady import support_path
+from nhcs_fem.analysis.stepping.load_history import SAME_TIME_FRACTION, LoadHistory
+from nhcs_fem.analysis.stepping.time_scheme import TimeState
 from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.problem import Problem
-from nhcs_fem.discrete.forms.residual_form import LinearResidualForm
+from nhcs_fem.discrete.discretisation import ProblemData
+from nhcs_fem.discrete.forms.residual_form import LinearResidualForm, ResidualForm
 from nhcs_fem.discrete.moving_boundaries import move_problem
 from nhcs_fem.linalg.eigen import Eigenpairs
 from nhcs_fem.results.modes import Modes
 from nhcs_fem.results.postprocessor import SolveResult
 from nhcs_fem.results.solution import Solution
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import ConvergenceError
 from nhcs_fem.utils.files import PathLike
 
+if TYPE_CHECKING:
+    from reference_solvers.analyses import HeatStep
+
 METHOD = "reference"
+# A support's initial velocity is a difference quotient over this fraction of the duration.
+RATE_INTERVAL_FRACTION = 1e-7
 
 
 def solve_reference(
@@ -42,28 +52,277 @@ def solve_reference(
     refine: int = 0,
     series: PathLike | None = None,
 ) -> Solution:
-    """Solve with scikit-fem's quadratic elements on the mesh refined `refine` times; report on the given one.
+    """Solve a problem with scikit-fem's quadratic elements, as an independent check of `solve`.
 
-    With an `accuracy` or a `peak_accuracy`, that is the mesh which our own solve adapts. Any steps in time or load
-    are its steps too.
+    If the problem has an `accuracy` or a `peak_accuracy`, the reference starts from the mesh that
+    `solve` refines for it. A transient or nonlinear problem is solved in the same time steps or
+    load steps that `solve` takes at order 2.
+
+    Parameters
+    ----------
+    problem
+        A `Poisson`, `Helmholtz` or `Elasticity` problem, or the result of `load_case`.
+    parameters
+        Values of the problem's parameters, by name. Those that are left out take their defaults.
+    refine
+        The number of times that the mesh is refined uniformly for the solve. The result is still
+        reported on the mesh before that refinement.
+    series
+        A .pvd file to which a transient case writes its frames as they are computed.
+
+    Returns
+    -------
+    Solution
+        It is like that of `solve`, and its `method` is "reference".
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid, if the problem is not well posed, or if the refined mesh would
+        be too large.
+    ConvergenceError
+        If the reference's iteration fails, or that of a `solve` which it needs first.
+
+    Examples
+    --------
+    >>> import nhcs_fem as nhcs
+    >>> import skfem
+    >>> problem = nhcs.Poisson(
+    ...     skfem.MeshTri().refined(3), domain={"source": 1}, boundary={"all": {"value": 0}}
+    ... )
+    >>> reference = nhcs.solve_reference(problem, refine=1)
+    >>> print(f"{reference.values.max():.4f}")
+    0.0737
+
+    The problem's own linear elements are 1% short of that:
+
+    >>> print(f"{nhcs.solve(problem).values.max():.4f}")
+    0.0728
     """
-    get_static_solver(problem, 2)
-    run = SolveOptions(progress=True, series=check_series_path(problem, series))
+    # This refuses what is no problem, or is too large, before the other arguments are checked.
+    get_static_solver(problem, order=2)
+    options = SolveOptions(progress=True, series=check_series_path(problem, series))
     if problem.case.is_adaptive:
-        problem = solve_classical(
-            problem, parameters, SolveOptions(progress=True, keep_frames=False)
-        ).problem
+        refinement_options = SolveOptions(progress=True, keep_frames=False)
+        problem = solve_classical(problem, parameters, refinement_options).problem
     problem = move_problem(problem, parameters)
     if problem.case.is_incremental:
-        return solve_incremental_reference(problem, parameters, run, refine)
-    d = get_static_solver(problem, 2).discretisation
-    return solve_query_with(
-        lambda _: ReferenceSolver(d, refine).solve(parameters), problem, d, parameters, METHOD
-    )
+        return solve_incremental_reference(problem, parameters, options, refine)
+    discretisation = get_static_solver(problem, order=2).discretisation
+
+    def solve_data(_: ProblemData) -> SolveResult:
+        # The reference evaluates the query for itself, at its own Gauss points.
+        return ReferenceSolver(discretisation, refine).solve(parameters)
+
+    return solve_query_with(solve_data, problem, discretisation, parameters, METHOD)
+
+
+def solve_incremental_reference(
+    problem: Problem,
+    query: Query | None,
+    options: SolveOptions,
+    refine: int = 0,
+    times: FloatArray | None = None,
+    start_from_solution: bool = False,
+) -> Solution:
+    """Solve a transient or nonlinear case with scikit-fem.
+
+    Unless `times` is given, our own solver goes first. That chooses the steps, and it refuses a
+    buckled state, which the reference would not notice.
+
+    Parameters
+    ----------
+    refine
+        The number of times that the mesh is refined uniformly for the solve.
+    times
+        For a transient case: 0 and the end of each step to take.
+    start_from_solution
+        For a steady case without refinement: start from our solution, and take one load step.
+    """
+    operator = get_static_solver(problem, order=2).operator
+    analysis = IncrementalAnalysis(problem, operator, query, options, METHOD)
+    reference = _IncrementalReference(analysis.form, refine)
+    our_options = replace(options, series=None, keep_frames=False)
+    our_analysis = IncrementalAnalysis(problem, operator, query, our_options)
+
+    if problem.case.time is None:
+        our_values = our_analysis.solve().postprocessor.result.values
+        result = reference.solve_steady(our_values, our_analysis.load_factors, start_from_solution)
+        return analysis.make_solution(0, result)
+
+    warnings: Sequence[str] = ()
+    if times is None:
+        our_solution = our_analysis.solve()
+        times = our_solution.times
+        warnings = our_solution.postprocessor.result.warnings
+    states = reference.march(times, duration=problem.case.time.end)
+    interpolation_degree = problem.case.law.time_order
+    return analysis.record_history(states, interpolation_degree, warnings)
+
+
+class _IncrementalReference:
+    """Runs the load steps or the time steps of `reference_solvers` for the query of a form."""
+
+    def __init__(self, form: ResidualForm, refine: int) -> None:
+        from nhcs_fem.analysis.reference.model import ConstrainedModel, build_model
+
+        discretisation = form.discretisation
+        self._form = form
+        self._is_solid = discretisation.dofs_per_node > 1
+        self._reference = ReferenceSolver(discretisation, refine)
+        self._field_model = build_model(discretisation, self._reference, form.queries)
+        self._model = ConstrainedModel(self._field_model, self._reference)
+
+    def solve_steady(
+        self, our_values: FloatArray, load_factors: Sequence[float], start_from_solution: bool
+    ) -> SolveResult:
+        """Solve a steady case in our load steps, or in one step from our solution."""
+        from reference_solvers import analyses
+
+        discretisation = self._form.discretisation
+        reference = self._reference
+        model = self._model
+        u = self._field_model.initial_values.copy()
+        if start_from_solution:
+            u[reference.reported_dofs] = our_values
+            load_factors = [1]
+        elif not self._is_solid and "initial" not in discretisation.case.initial_conditions:
+            u[:] = our_values.mean()
+        start = reference.field_to_unknowns(u)
+        path = build_dirichlet_path(
+            discretisation,
+            reference.constraints,
+            reference.space.points,
+            start=start[~model.free_dofs],
+            end=model.dirichlet_values(0),
+        )
+        scales_load = self._is_solid and not u.any()
+        with _translate_failures():
+            end = analyses.solve_steady(model, start, load_factors, scales_load, path.values_at)
+
+        residual_norm = np.linalg.norm(end.forces[model.free_dofs])
+        residual = float(residual_norm / (end.internal_force_norm + 1e-300))
+        values, reactions = reference.restrict_result(end.values, end.forces)
+        return SolveResult(values, reactions, end.iterations, residual)
+
+    def march(self, times: FloatArray, duration: float) -> Iterator[TimeState]:
+        """Take the steps between some times, and give the state at each of those times."""
+        from reference_solvers import analyses
+
+        reference = self._reference
+        model = self._model
+        u = reference.field_to_unknowns(self._field_model.initial_values)
+        u[~model.free_dofs] = model.dirichlet_values(0)
+        if self._is_solid:
+            reported_times = {time: time for time in times}
+            velocity = self._initial_velocity(duration)
+            states = analyses.integrate_motion(model, u, velocity, times[1:])
+        else:
+            steps, reported_times = _heat_steps(times, LoadHistory(self._form, duration))
+            states = analyses.integrate_heat(model, u, steps)
+
+        def report_states() -> Iterator[TimeState]:
+            """Take the steps one by one, and restrict each state to our nodes."""
+            with _translate_failures():
+                for state in states:
+                    if state.time not in reported_times:
+                        continue
+                    values, reactions = reference.restrict_result(state.values, state.forces)
+                    energies: tuple[float, ...] = ()
+                    if self._is_solid:
+                        kinetic_energy = state.rate @ (model.mass(u) @ state.rate) / 2
+                        _, strain_energy = self._form.static_residual_and_energy(values, state.time)
+                        energies = (kinetic_energy, strain_energy)
+                    yield TimeState(
+                        time=reported_times[state.time],
+                        values=values,
+                        rate=reference.unknowns_to_field(state.rate)[reference.reported_dofs],
+                        reactions=reactions,
+                        energies=energies,
+                        iterations=state.iterations,
+                    )
+
+        return report_states()
+
+    def _initial_velocity(self, duration: float) -> FloatArray:
+        """Return the initial velocity, in which each support has that of its Dirichlet values."""
+        model = self._model
+        velocity = self._reference.field_to_unknowns(self._field_model.initial_velocity)
+        interval = RATE_INTERVAL_FRACTION * duration
+        support_motion = model.dirichlet_values(2 * interval) - model.dirichlet_values(interval)
+        velocity[~model.free_dofs] = support_motion / interval
+        return velocity
+
+
+def _heat_steps(
+    times: FloatArray, load_history: LoadHistory
+) -> tuple[list["HeatStep"], dict[float, float]]:
+    """Cut our steps at each jump in the data, so that the reference need not correct its loads.
+
+    Returns
+    -------
+    steps
+        The reference's steps.
+    reported_times
+        For each of the reference's times that stands for one of ours, that time of ours. The two
+        differ by round-off where one of ours falls on a jump.
+    """
+    from reference_solvers.analyses import HeatStep
+
+    slack = SAME_TIME_FRACTION * times[-1]
+    jumps = load_history.jump_times[load_history.jump_times > slack]
+    nearest = np.searchsorted(times, jumps - slack).clip(max=len(times) - 1)
+    coincides = np.abs(times[nearest] - jumps) <= slack
+    snapped_times = times.copy()
+    snapped_times[nearest[coincides]] = jumps[coincides]
+
+    jumps_and_end = np.append(jumps, times[-1])
+    steps = []
+    for start, stop in pairwise(np.union1d(snapped_times, jumps)):
+        next_jump = jumps_and_end[np.searchsorted(jumps_and_end, stop)]
+        steps.append(HeatStep(stop, load_history.is_shock(start, stop), next_jump))
+    return steps, dict(zip(snapped_times, times, strict=True))
+
+
+def reference_modes(problem: Problem, query: Query | None, count: int) -> Modes:
+    """Find the lowest modes with scikit-fem's matrices and ARPACK.
+
+    If the case has an `accuracy`, they are found on the mesh that our own modes refine for it.
+    """
+    if problem.case.accuracy:
+        problem = classical_modes(problem, query, count).problem
+    else:
+        problem = move_problem(problem, query)
+    operator = get_static_solver(problem, order=2).operator
+    return find_modes_with(_arpack_eigensolver, problem, operator, query, count, METHOD)
+
+
+def _arpack_eigensolver(
+    form: LinearResidualForm, shift: float, rigid_modes: FloatArray, count: int
+) -> Eigenpairs:
+    """Find the reference's eigenpairs beyond the rigid-body modes. This is an `Eigensolver`."""
+    from nhcs_fem.analysis.reference.model import ConstrainedModel, LinearModel
+    from reference_solvers import analyses
+
+    reference = ReferenceSolver(form.discretisation, refine=0)
+    model = LinearModel(form.discretisation, reference, form.queries)
+    rigid_count = len(rigid_modes)
+    with _translate_failures():
+        eigenvalues, vectors = analyses.solve_modes(
+            ConstrainedModel(model, reference),
+            reference.field_to_unknowns(model.initial_values),
+            shift,
+            rigid_count + count,
+        )
+    # ARPACK finds the rigid-body modes too. They are those with the eigenvalues nearest to zero.
+    flexible = np.sort(np.argsort(np.abs(eigenvalues), kind="stable")[rigid_count:])
+    shapes = reference.unknowns_to_field(vectors[flexible].T)[reference.reported_dofs].T
+    return Eigenpairs(eigenvalues[flexible] + shift, shapes, iterations=1, error=0.0)
 
 
 @contextmanager
-def _failures() -> Iterator[None]:
+def _translate_failures() -> Iterator[None]:
+    """Turn the errors of `reference_solvers` and of SciPy into a `ConvergenceError`."""
     try:
         yield
     except ConvergenceError:
@@ -72,150 +331,3 @@ def _failures() -> Iterator[None]:
         raise ConvergenceError(
             f"The reference solve failed: {error}. Try shorter steps, or solve without it."
         ) from error
-
-
-def solve_incremental_reference(
-    problem: Problem,
-    query: Query | None,
-    options: SolveOptions,
-    refine: int = 0,
-    times: Array | None = None,
-    start_from_solution: bool = False,
-) -> Solution:
-    """In the steps that end at some `times`, or else in our own. A steady one may `polish` our answer on this mesh."""
-    from nhcs_fem.analysis.reference.model import LinearModel, ScalarModel, SolidModel, Tied
-    from reference_solvers import analyses
-
-    operator, span = get_static_solver(problem, 2).operator, problem.case.time
-    d, stepped = (
-        operator.discretisation,
-        IncrementalAnalysis(problem, operator, query, options, METHOD),
-    )
-    reference, ours = (
-        ReferenceSolver(d, refine),
-        IncrementalAnalysis(
-            problem, operator, query, replace(options, series=None, keep_frames=False)
-        ),
-    )
-    kind = (
-        SolidModel if d.law.is_hyperelastic else ScalarModel if d.case.is_nonlinear else LinearModel
-    )
-    given = kind(d, reference, stepped.form.queries)
-    model = Tied(given, reference)
-    own = ours.solve() if times is None else None  # which also refuses a buckled state
-    if span is None:
-        assert own
-        u, values = given.first.copy(), own.postprocessor.result.values
-        if start_from_solution:
-            u[reference.read] = values
-        elif d.dofs_per_node == 1 and "initial" not in d.case.initial_conditions:
-            u[:] = values.mean()
-        start = reference.unknowns_of(u)
-        path = support_path(
-            d,
-            reference.constraints,
-            reference.space.points,
-            start[~model.free_dofs],
-            model.dirichlet_values(0),
-        )
-        with _failures():
-            end = analyses.solve_steady(
-                model,
-                start,
-                [1] if start_from_solution else ours.load_factors,
-                d.dofs_per_node > 1 and not u.any(),
-                path.at,
-            )
-        residual = float(
-            np.linalg.norm(end.forces[model.free_dofs]) / (end.internal_force_norm + 1e-300)
-        )
-        return stepped.at(
-            0, SolveResult(*reference.gathered(end.values, end.forces), end.iterations, residual)
-        )
-    times, u, v = (
-        own.times if own else times,
-        *map(reference.unknowns_of, (given.first, given.velocity)),
-    )
-    assert times is not None
-    u[~model.free_dofs], moment = model.dirichlet_values(0), 1e-7 * span.end
-    v[~model.free_dofs] = (
-        model.dirichlet_values(2 * moment) - model.dirichlet_values(moment)
-    ) / moment
-    if d.dofs_per_node == 1:
-        steps, reported_times = _heat_steps(times, Forcing(stepped.form, span.end))
-        marching = analyses.integrate_heat(model, u, steps)
-    else:
-        reported_times = {time: time for time in times}
-        marching = analyses.integrate_motion(model, u, v, times[1:])
-
-    def states() -> Iterator[State]:
-        with _failures():
-            for found in (state for state in marching if state.time in reported_times):
-                values, forces = reference.gathered(found.values, found.forces)
-                kinetic = (
-                    [found.rate @ (model.mass(u) @ found.rate) / 2] if d.dofs_per_node > 1 else []
-                )
-                energies = (
-                    (*kinetic, stepped.form.static_residual_and_energy(values, found.time)[1])
-                    if kinetic
-                    else ()
-                )
-                rate = reference.field(found.rate)[reference.read]
-                yield State(
-                    reported_times[found.time], values, rate, forces, energies, found.iterations
-                )
-
-    return stepped.transient(
-        states(), d.law.time_order, own.postprocessor.result.warnings if own else ()
-    )
-
-
-def _heat_steps(times: Array, forcing: Forcing) -> tuple[list[Any], dict[float, float]]:
-    """Cut our steps at each jump in the data, so that the reference needs no correction of its loads.
-
-    Return the steps, and which of our times the end of each one stands for, if any.
-    """
-    from reference_solvers.analyses import HeatStep
-
-    slack = SAME_TIME * times[-1]
-    jumps = forcing.jumps[forcing.jumps > slack]
-    ends = times.copy()
-    nearest = np.searchsorted(times, jumps - slack).clip(max=len(times) - 1)
-    coincides = np.abs(times[nearest] - jumps) <= slack
-    ends[nearest[coincides]] = jumps[coincides]
-    limits = np.append(jumps, times[-1])
-    steps = [
-        HeatStep(stop, forcing.shocked(start, stop), limits[np.searchsorted(limits, stop)])
-        for start, stop in pairwise(np.union1d(ends, jumps))
-    ]
-    return steps, dict(zip(ends, times, strict=True))
-
-
-def reference_modes(problem: Problem, query: Query | None, count: int) -> Modes:
-    """By scikit-fem's matrices and ARPACK."""
-    from nhcs_fem.analysis.reference.model import LinearModel, Tied
-    from reference_solvers import analyses
-
-    def solver(body: LinearResidualForm, shift: float, rigid: Array, wanted: int) -> Eigenpairs:
-        reference = ReferenceSolver(body.discretisation, 0)
-        model = LinearModel(body.discretisation, reference, body.queries)
-        with _failures():
-            values, vectors = analyses.solve_modes(
-                Tied(model, reference),
-                reference.unknowns_of(model.first),
-                shift,
-                len(rigid) + wanted,
-            )
-        strained = np.sort(np.argsort(np.abs(values), kind="stable")[len(rigid) :])
-        return Eigenpairs(
-            values[strained] + shift, reference.field(vectors[strained].T)[reference.read].T, 1, 0.0
-        )
-
-    problem = (
-        classical_modes(problem, query, count).problem
-        if problem.case.accuracy
-        else move_problem(problem, query)
-    )
-    return find_modes_with(
-        solver, problem, get_static_solver(problem, 2).operator, query, count, METHOD
-    )

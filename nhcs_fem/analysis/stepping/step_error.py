@@ -1,4 +1,9 @@
-"""The local error of a step in time, relative to how far the answer has moved."""
+"""The local error of a step in time, relative to how far the solution has moved.
+
+A step of length h has the error C h³ ∂³u/∂t³, where C is the scheme's error constant. The third
+derivative is taken from the divided differences of u itself. Unlike the differences of a rate,
+those stay bounded in a stiff mode.
+"""
 
 from collections.abc import Sequence
 
@@ -6,77 +11,88 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from nhcs_fem.analysis.stepping.schemes import State
+from nhcs_fem.analysis.stepping.time_scheme import TimeState
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.utils.arrays import Array, norm
+from nhcs_fem.utils.arrays import FloatArray, norm
 
-ROUNDING = 1e-7  # of the answer's norm: a change below this is not resolved
-# A deformation below this share of the whole change is lost in the linear solver's tolerance.
-SMALLEST_DEFORMATION = 1e-3
+# A change below this fraction of the solution's norm is not resolved.
+NOISE_FRACTION = 1e-7
+# A deformation below this fraction of the whole change is lost in the linear solver's tolerance.
+MIN_DEFORMATION_FRACTION = 1e-3
 
 
-class StepErrors:
-    """Measures each step by the third divided difference of u. Unlike a rate's, that of a stiff mode stays bounded.
+class StepErrorEstimator:
+    """Estimates the relative error of each step of one transient solve.
 
-    A solid's error is the larger of two: that of its deformation alone, and that of its motion without the rigid
-    velocity that it started with. So a fast flight neither hides a vibration nor changes the steps.
+    A solid's error is the larger of two: that of its deformation alone, and that of its motion
+    without the rigid velocity that it started with. So a fast flight neither hides a vibration nor
+    changes the steps.
     """
 
-    def __init__(self, discretisation: Discretisation, first: State, error_constant: float) -> None:
-        self._first = first
+    def __init__(
+        self, discretisation: Discretisation, initial_state: TimeState, error_constant: float
+    ) -> None:
+        self._initial_values = initial_state.values
         self._error_constant = error_constant
-        self._rigid = _RigidMotions(discretisation) if discretisation.dofs_per_node > 1 else None
-        self._drift = self._rigid.part_of(first.rate) if self._rigid else 0.0
+        self._rigid_motions: _RigidMotions | None = None
+        self._initial_rigid_velocity: FloatArray | float = 0.0
+        if discretisation.dofs_per_node > 1:
+            self._rigid_motions = _RigidMotions(discretisation)
+            self._initial_rigid_velocity = self._rigid_motions.project(initial_state.rate)
         self._largest_change = 0.0
         self._largest_deformation = 0.0
 
-    def note(self, state: State) -> None:
-        """Keep track of how far the answer has moved."""
-        change = state.values - self._first.values - state.time * self._drift
+    def record_state(self, state: TimeState) -> None:
+        """Keep track of how far the solution has moved."""
+        change = state.values - self._initial_values - state.time * self._initial_rigid_velocity
         self._largest_change = max(self._largest_change, norm(change))
-        if self._rigid:
-            self._largest_deformation = max(
-                self._largest_deformation, norm(change - self._rigid.part_of(change))
-            )
+        if self._rigid_motions:
+            deformation = norm(change - self._rigid_motions.project(change))
+            self._largest_deformation = max(self._largest_deformation, deformation)
 
-    def of_last_step(self, states: Sequence[State]) -> float:
-        """Estimate the relative error of the step that ends the last four states."""
-        times = np.array([state.time for state in states])
-        last = states[-1].values
-        weights = 1 / ((times[:, None] - times) / (times[-1] - times[-2]) + np.eye(4)).prod(axis=1)
-        third = sum(
-            weight * (state.values - last)
-            for weight, state in zip(weights[:3], states, strict=False)
+    def estimate(self, states: Sequence[TimeState]) -> float:
+        """Estimate the relative error of the step that ends the last of four states."""
+        # The third derivative is 6 times the third divided difference.
+        error = 6 * self._error_constant * _scaled_third_difference(states)
+        noise = NOISE_FRACTION * norm(states[-1].values) + 1e-300
+        relative_error = norm(error) / (self._largest_change + noise)
+        if self._rigid_motions is None:
+            return relative_error
+        deformation_error = norm(error - self._rigid_motions.project(error))
+        deformation_scale = (
+            self._largest_deformation + MIN_DEFORMATION_FRACTION * self._largest_change + noise
         )
-        error = np.asarray(6 * self._error_constant * third)
-        noise = ROUNDING * norm(last) + 1e-300
-        relative = norm(error) / (self._largest_change + noise)
-        if self._rigid is None:
-            return relative
-        deformation = (
-            self._largest_deformation + SMALLEST_DEFORMATION * self._largest_change + noise
-        )
-        return max(relative, norm(error - self._rigid.part_of(error)) / deformation)
+        return max(relative_error, deformation_error / deformation_scale)
+
+
+def _scaled_third_difference(states: Sequence[TimeState]) -> FloatArray:
+    """Compute the third divided difference of four states' values, times h³ of the last step."""
+    times = np.array([state.time for state in states])
+    gaps = (times[:, None] - times) / (times[-1] - times[-2])
+    weights = 1 / (gaps + np.eye(4)).prod(axis=1)
+    # The weights add up to zero, so the last state can be subtracted, and an offset cancels.
+    last_values = states[-1].values
+    terms = zip(weights[:3], states[:3], strict=True)
+    return np.asarray(sum(weight * (state.values - last_values) for weight, state in terms))
 
 
 class _RigidMotions:
-    """Projects a field on the rigid motions of each connected body."""
+    """The rigid motions of each connected body of a mesh."""
 
     def __init__(self, discretisation: Discretisation) -> None:
         mesh = discretisation.mesh
         space = discretisation.space
-        motions = discretisation.law.near_null_space(
-            space.points @ mesh.frame.T
-        )  # (nodes, components, motions)
-        count = motions.shape[2]
+        # Shape: (nodes, components, motions).
+        motions = discretisation.law.near_null_space(space.points @ mesh.frame.T)
+        motion_count = motions.shape[2]
         body_of_node = mesh.component_of_vertex[mesh.cells[space.cell_of_node, 0]]
-        columns = np.broadcast_to(
-            body_of_node[:, None, None] * count + np.arange(count), motions.shape
-        )
-        self._basis = sparse.csr_array(
-            (motions.ravel(), columns.ravel(), np.arange(discretisation.dof_count + 1) * count)
-        )
-        self._gram = splu((self._basis.T @ self._basis).tocsc())
+        # The basis has a row for each degree of freedom, and a column for each body's each motion.
+        columns = body_of_node[:, None, None] * motion_count + np.arange(motion_count)
+        columns = np.broadcast_to(columns, motions.shape)
+        row_starts = np.arange(discretisation.dof_count + 1) * motion_count
+        self._basis = sparse.csr_array((motions.ravel(), columns.ravel(), row_starts))
+        self._gram_factor = splu((self._basis.T @ self._basis).tocsc())
 
-    def part_of(self, field: Array) -> Array:
-        return np.asarray(self._basis @ self._gram.solve(self._basis.T @ field))
+    def project(self, field: FloatArray) -> FloatArray:
+        """Return the rigid motion that is nearest to a field, by least squares."""
+        return np.asarray(self._basis @ self._gram_factor.solve(self._basis.T @ field))

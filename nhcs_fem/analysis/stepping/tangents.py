@@ -1,7 +1,15 @@
-"""Solving with Newton's tangents: each has a symmetric matrix near it, whose inverse may serve several."""
+"""The linear solves of Newton's method.
 
-from typing import Any
-from weakref import WeakKeyDictionary
+The exact tangent is known only by its products with vectors, and need not be symmetric. Each
+`Linearisation` also gives a symmetric matrix that is near its tangent. That matrix is inverted: by
+a banded Cholesky factorisation if it is small, and otherwise by `LinearSolver`. The inverse solves
+at once if the tangent is that very matrix. Otherwise it preconditions GMRES, so it can serve
+several tangents.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
@@ -10,84 +18,122 @@ from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.forms.nonlinear import Linearisation
 from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.linalg.banded import BandedCholesky
+from nhcs_fem.linalg.block_matrix import SparsityPattern
 from nhcs_fem.linalg.costs import Workload
 from nhcs_fem.linalg.direct import PivotedLU
 from nhcs_fem.linalg.equations import LinearMap, StiffnessMatrix
 from nhcs_fem.linalg.multigrid.scaling import IndefiniteMatrixError
 from nhcs_fem.linalg.solver import MAX_PIVOTED_DOFS, LinearSolver
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import ConvergenceError, StepError
 
-MAX_BANDED_DOFS, BANDED_WORK = (
-    30_000,
-    4e8,
-)  # up to which a band is looked for, and is quicker than anything else
-KRYLOV, RESTARTS = 60, 3
-STALE = 2.0  # times the steps that GMRES took when the inverse was new, plus a few, by when a new one pays
+# A banded ordering is looked for up to this many degrees of freedom.
+MAX_BANDED_DOFS = 30_000
+# Up to this many multiply-adds, a banded factorisation is quicker than anything else.
+MAX_BANDED_WORK = 4e8
+# GMRES restarts after this many iterations. With a fresh inverse, it may take this many cycles.
+GMRES_RESTART = 60
+GMRES_CYCLES = 3
+TIGHTEST_GMRES_TOLERANCE = 1e-5
+# A new inverse pays for itself once GMRES takes this factor times as many iterations as it did when
+# the inverse was new, plus this margin.
+STALE_FACTOR = 2.0
+STALE_MARGIN = 2
 
-_bands: WeakKeyDictionary[Discretisation, BandedCholesky | None] = WeakKeyDictionary()
-_at_rest: WeakKeyDictionary[Operator, tuple[Any, Any, Any]] = WeakKeyDictionary()
 
+class SingularTangentError(StepError):
+    """The linear solve with a tangent fails, even with a fresh inverse."""
 
-class SingularError(StepError):
     def __init__(self) -> None:
         super().__init__("its tangent is all but singular")
 
 
-class Tangents:
-    """Keeps the inverse of the last matrix that it was `refresh`ed with."""
+class _InverseAtRest(NamedTuple):
+    """The inverse of the stiffness matrix of an undeformed solid, and the moduli it depends on."""
+
+    moduli: FloatArray
+    banded_inverse: LinearMap | None
+    solver: LinearSolver | None
+
+
+@dataclass
+class _InverseCache:
+    """An operator's last inverse at rest, which every query with the same moduli starts with."""
+
+    last: _InverseAtRest | None = None
+
+
+class TangentSolver:
+    """Solves with Newton's tangents, around the inverse that `refresh` last made.
+
+    Attributes
+    ----------
+    is_stale
+        Whether a new inverse would pay for itself.
+    """
 
     def __init__(self, operator: Operator, workload: Workload) -> None:
-        self._operator = operator
-        self._d = operator.discretisation
+        self._discretisation = operator.discretisation
         self._workload = workload
-        self._banded: LinearMap | None = None
+        self._cache = operator.setup.get("inverse at rest", _InverseCache)
+        # The inverse is the banded one if there is one, and otherwise the solver.
+        self._banded_inverse: LinearMap | None = None
         self._solver: LinearSolver | None = None
-        self._of: Linearisation | None = None
-        self._direct, self._indefinite, self._first_steps, self.stale = False, False, 0, True
+        self._inverted_state: Linearisation | None = None
+        self._is_indefinite = False
+        self._always_factorises = False
+        self._fresh_gmres_iterations = 0
+        self.is_stale = True
 
     def refresh(self, state: Linearisation) -> None:
-        """That of a solid at rest is kept from query to query."""
-        self._of, self._indefinite, self._first_steps, self.stale = state, False, 0, False
-        key, *inverses = _at_rest.get(self._operator, (None, None, None))
-        if (
-            state.moduli_at_rest is not None
-            and key is not None
-            and np.array_equal(key, state.moduli_at_rest)
-        ):
-            self._banded, self._solver = inverses
+        """Invert the symmetric matrix of a state."""
+        self._inverted_state = state
+        self._is_indefinite = False
+        self._fresh_gmres_iterations = 0
+        self.is_stale = False
+        moduli = state.moduli_at_rest
+        cached = self._cache.last
+        if moduli is not None and cached is not None and np.array_equal(cached.moduli, moduli):
+            self._banded_inverse = cached.banded_inverse
+            self._solver = cached.solver
             return
         self._invert(state)
-        if state.moduli_at_rest is not None and not self._indefinite:
-            _at_rest[self._operator] = state.moduli_at_rest, self._banded, self._solver
+        if moduli is not None and not self._is_indefinite:
+            self._cache.last = _InverseAtRest(moduli, self._banded_inverse, self._solver)
 
     def _invert(self, state: Linearisation) -> None:
-        d, matrix = self._d, state.symmetric_matrix()
-        if d not in _bands:
-            band = (
-                BandedCholesky(matrix.pattern, d.affine_constraints)
-                if d.dof_count <= MAX_BANDED_DOFS and d.free_dofs.any()
-                else None
-            )
-            _bands[d] = band if band and band.multiply_adds <= BANDED_WORK else None
-        quick = (band := _bands[d]) is not None
-        self._banded = band.factorise(matrix) if band else None
-        if self._banded is None:
-            coarser = None if quick or self._direct else state.coarse_level()
-            # A large solid that is indefinite has most likely buckled, and is not worth a factorisation.
-            try:
-                self._solver = LinearSolver(
-                    StiffnessMatrix(matrix, StiffnessMatrix.from_entries(matrix).row_sums), d.affine_constraints, state.near_null_space(),
-                    d.mesh.dimension, workload=self._workload, always_factorise=quick or self._direct, must_be_definite=d.dofs_per_node > 1,
-                    earlier=self._solver, make_coarse_level=lambda: coarser,
-                )  # fmt: skip
-            except IndefiniteMatrixError:
-                self._indefinite = True
+        discretisation = self._discretisation
+        matrix = state.symmetric_matrix()
+        plan_band = partial(_plan_banded_cholesky, discretisation, matrix.pattern)
+        band = discretisation.setup.get("banded Cholesky", plan_band)
+        self._banded_inverse = band.factorise(matrix) if band else None
+        if self._banded_inverse is not None:
+            return
 
-    def estimate(self, b: Array) -> Array:
-        """One application of the inverse that is kept."""
-        if self._banded:
-            return self._banded(b)
+        # If a banded factorisation failed, the matrix is small and not positive definite.
+        always_factorise = band is not None or self._always_factorises
+        coarse_level = None if always_factorise else state.coarse_level()
+        try:
+            self._solver = LinearSolver(
+                StiffnessMatrix(matrix, StiffnessMatrix.from_entries(matrix).row_sums),
+                discretisation.affine_constraints,
+                state.near_null_space(),
+                discretisation.mesh.dimension,
+                workload=self._workload,
+                always_factorise=always_factorise,
+                # A large solid that is indefinite has most likely buckled, and is not worth a
+                # factorisation with pivoting.
+                must_be_definite=discretisation.dofs_per_node > 1,
+                earlier=self._solver,
+                make_coarse_level=lambda: coarse_level,
+            )
+        except IndefiniteMatrixError:
+            self._is_indefinite = True
+
+    def precondition(self, b: FloatArray) -> FloatArray:
+        """Apply the inverse once: a factorisation, or one multigrid cycle. Shape: (dofs,)."""
+        if self._banded_inverse:
+            return self._banded_inverse(b)
         if self._solver is None:
             raise StepError("its stiffness is not positive")
         try:
@@ -95,49 +141,99 @@ class Tangents:
         except ConvergenceError as error:
             raise StepError("its tangent is singular") from error
 
-    def solve(self, state: Linearisation, b: Array, reduction: float) -> Array:
-        """With the exact tangent of a state."""
-        if state is self._of and state.is_symmetric and not self._indefinite:
-            if self._banded or (self._solver and self._solver.multigrid is None):
-                return self.estimate(b)
-            try:
-                assert self._solver
-                return self._solver.solve(b[:, None], tolerance=reduction).values[:, 0]
-            except IndefiniteMatrixError:
-                self._indefinite = True
-            except ConvergenceError as error:
-                raise SingularError() from error
-        if (step := self._krylov(state, b, reduction)) is not None:
-            return step
-        if state is self._of:
-            affordable = self._d.dof_count <= MAX_PIVOTED_DOFS[self._d.mesh.dimension]
-            if self._direct or self._indefinite or self._banded or not affordable:
-                raise SingularError()
-            self._direct = True
-        self.refresh(state)
-        return self.solve(state, b, reduction)
+    def solve(self, state: Linearisation, b: FloatArray, tolerance: float) -> FloatArray:
+        """Solve with the exact tangent of a state, to a relative tolerance.
 
-    def _krylov(self, state: Linearisation, b: Array, reduction: float) -> Array | None:
-        """Preconditioned from the left, so that it watches the error."""
-        operator = LinearOperator(
-            (len(b),) * 2, lambda x: self.estimate(state.apply_tangent(x)), dtype=float
+        If GMRES fails, it is tried again with a fresh inverse, and then with a factorisation in
+        place of multigrid. After that, `SingularTangentError` is raised.
+        """
+        is_fresh = state is self._inverted_state
+        if is_fresh and state.is_symmetric and not self._is_indefinite:
+            try:
+                return self._solve_with_inverted_matrix(b, tolerance)
+            except IndefiniteMatrixError:
+                self._is_indefinite = True
+
+        x = self._solve_by_gmres(state, b, tolerance)
+        if x is not None:
+            return x
+        if is_fresh:
+            is_factorised = self._always_factorises or self._banded_inverse is not None
+            if is_factorised or self._is_indefinite or not self._can_afford_pivoting:
+                raise SingularTangentError
+            self._always_factorises = True
+        self.refresh(state)
+        return self.solve(state, b, tolerance)
+
+    def _solve_with_inverted_matrix(self, b: FloatArray, tolerance: float) -> FloatArray:
+        if self._banded_inverse:
+            return self.precondition(b)
+        assert self._solver
+        if self._solver.multigrid is None:
+            return self.precondition(b)
+        try:
+            return self._solver.solve(b[:, None], tolerance=tolerance).values[:, 0]
+        except ConvergenceError as error:
+            raise SingularTangentError from error
+
+    def _solve_by_gmres(
+        self, state: Linearisation, b: FloatArray, tolerance: float
+    ) -> FloatArray | None:
+        """Run GMRES, and return None if it does not converge.
+
+        It is preconditioned from the left, so that the residual which it watches is the error.
+        """
+
+        def apply(x: FloatArray) -> FloatArray:
+            return self.precondition(state.apply_tangent(x))
+
+        residual_norms: list[float] = []
+        x, has_failed = gmres(
+            LinearOperator((len(b), len(b)), apply, dtype=float),
+            self.precondition(b),
+            rtol=max(tolerance, TIGHTEST_GMRES_TOLERANCE),
+            restart=GMRES_RESTART,
+            maxiter=GMRES_CYCLES if state is self._inverted_state else 1,
+            callback=residual_norms.append,
+            callback_type="pr_norm",
         )
-        steps: list[float] = []
-        x, failed = gmres(
-            operator, self.estimate(b), rtol=max(reduction, 1e-5), restart=KRYLOV,
-            maxiter=RESTARTS if state is self._of else 1, callback=steps.append, callback_type="pr_norm",
-        )  # fmt: skip
-        self._first_steps = self._first_steps or len(steps)
-        self.stale = len(steps) > STALE * self._first_steps + 2
-        return None if failed else np.asarray(x)
+        iterations = len(residual_norms)
+        if self._fresh_gmres_iterations == 0:
+            self._fresh_gmres_iterations = iterations
+        self.is_stale = iterations > STALE_FACTOR * self._fresh_gmres_iterations + STALE_MARGIN
+        return None if has_failed else np.asarray(x)
+
+    @property
+    def _can_afford_pivoting(self) -> bool:
+        discretisation = self._discretisation
+        return discretisation.dof_count <= MAX_PIVOTED_DOFS[discretisation.mesh.dimension]
 
     def is_stable(self) -> bool:
-        """Whether the last state is. Without a potential, that fails where the determinant changes its sign."""
-        assert self._of
-        if self._banded or (not self._indefinite and self._solver and self._solver.is_definite()):
+        """Say whether the state that was last inverted is a stable equilibrium.
+
+        It is if its symmetric matrix is positive definite. Under a load that has no potential, such
+        as some follower pressures, it is also stable until the tangent's determinant changes sign.
+        """
+        state = self._inverted_state
+        assert state
+        if self._banded_inverse:
             return True
-        skew, d = self._of.skew_matrix(), self._d
-        if skew is None or d.dof_count > MAX_PIVOTED_DOFS[d.mesh.dimension]:
+        if not self._is_indefinite and self._solver and self._solver.is_definite():
+            return True
+        skew_matrix = state.skew_matrix()
+        if skew_matrix is None or not self._can_afford_pivoting:
             return False
-        whole = d.affine_constraints.condense_matrix(self._of.symmetric_matrix().to_csr() + skew)
-        return PivotedLU(whole, np.ones(whole.shape[0], dtype=bool)).determinant_sign > 0
+        constraints = self._discretisation.affine_constraints
+        tangent = constraints.condense_matrix(state.symmetric_matrix().to_csr() + skew_matrix)
+        is_free = np.ones(tangent.shape[0], dtype=bool)
+        return PivotedLU(tangent, is_free).determinant_sign > 0
+
+
+def _plan_banded_cholesky(
+    discretisation: Discretisation, pattern: SparsityPattern
+) -> BandedCholesky | None:
+    """Order the matrix for a banded factorisation, or return None if that would not be quick."""
+    if discretisation.dof_count > MAX_BANDED_DOFS or not discretisation.free_dofs.any():
+        return None
+    band = BandedCholesky(pattern, discretisation.affine_constraints)
+    return band if band.multiply_adds <= MAX_BANDED_WORK else None
