@@ -1,4 +1,4 @@
-"""Refining to an accuracy."""
+"""Adaptive refinement to an `accuracy`."""
 
 import csv
 
@@ -15,88 +15,89 @@ from tests.support import LEFT, RIGHT, box, halves
 
 @pytest.mark.parametrize(("order", "accuracies"), [(1, (0.04, 0.01)), (2, (0.004, 0.0003))])
 def test_an_l_shape_regains_the_optimal_rate(order, accuracies):
+    """The optimal error goes with vertices ** (−order / 2). Uniform refinement gets −1/3."""
     exact = PROBLEMS["L-shape"]
-    solutions = [exact.solve(l_shape(2), order=order, accuracy=accuracy) for accuracy in accuracies]
-    errors, vertices = [exact.errors(s)[1] for s in solutions], [len(s.values) for s in solutions]
-    assert all(
-        s.estimated_error < accuracy for s, accuracy in zip(solutions, accuracies, strict=True)
-    )
-    assert (np.array(errors) < 1.5 * np.array(accuracies)).all()
-    assert -np.diff(np.log(errors)) / np.diff(np.log(vertices)) == pytest.approx(
-        order / 2, rel=0.15
-    )  # 1/3 if uniform
+    errors = []
+    vertex_counts = []
+    for accuracy in accuracies:
+        solution = exact.solve(l_shape(2), order=order, accuracy=accuracy)
+        error = exact.errors(solution)[1]
+        assert solution.estimated_error < accuracy
+        assert error < 1.5 * accuracy
+        errors.append(error)
+        vertex_counts.append(len(solution.values))
+    rate = -np.diff(np.log(errors)) / np.diff(np.log(vertex_counts))
+    assert rate == pytest.approx(order / 2, rel=0.15)
 
 
 @pytest.mark.parametrize("name", PARTS)
-def test_the_peak_of_a_curved_part_is_scikit_fems_on_a_fine_mesh_of_the_real_one(
-    gmsh, tmp_path, name
-):
-    part, path = PARTS[name], PARTS[name].mesh(tmp_path / "a.msh")
-    truth = part.peak(
-        nhcs.solve_reference(
-            part.problem(part.graded_mesh(tmp_path / "b.msh", (0.1, 0.3)[part.dimension - 2]))
-        )
-    )
-    assert part.peak(nhcs.solve(part.problem(path))) < 0.75 * truth
-    assert part.peak(nhcs.solve(part.problem(path, order=2))) == pytest.approx(truth, rel=0.05)
-    refined = nhcs.solve(part.problem(path, order=2, accuracy=(0.002, 0.02)[part.dimension - 2]))
-    assert part.peak(refined) == pytest.approx(truth, rel=0.01)
+def test_the_peak_of_a_curved_part_converges_to_scikit_fems_on_a_fine_mesh(gmsh, tmp_path, name):
+    part = PARTS[name]
+    coarse_mesh = part.mesh(tmp_path / "coarse.msh")
+    fine_mesh = part.graded_mesh(tmp_path / "fine.msh", {2: 0.1, 3: 0.3}[part.dimension])
+    expected = part.peak(nhcs.solve_reference(part.problem(fine_mesh)))
+
+    linear = nhcs.solve(part.problem(coarse_mesh))
+    assert part.peak(linear) < 0.75 * expected
+    quadratic = nhcs.solve(part.problem(coarse_mesh, order=2))
+    assert part.peak(quadratic) == pytest.approx(expected, rel=0.05)
+    accuracy = {2: 0.002, 3: 0.02}[part.dimension]
+    refined = nhcs.solve(part.problem(coarse_mesh, order=2, accuracy=accuracy))
+    assert part.peak(refined) == pytest.approx(expected, rel=0.01)
     assert len(refined.values) == len(refined.problem.mesh.points)
 
 
-def test_fields_regions_and_probes_follow_the_mesh_as_it_is_refined(tmp_path):
-    walls = {"hot": {"where": LEFT, "value": 0}, "cold": {"where": RIGHT, "flux": 1}}
-    tables = {
-        "region": {"hard": {"conductivity": 2}},
-        "domain": {"source": "6 * g"},
-        "probes": {"end": [1, 0.3]},
-    }
-    problem = nhcs.Poisson(
+@pytest.fixture(scope="module")
+def layered_wall():
+    """Two materials in series, with the source 6 g and an inflow of 1 at x = 1."""
+    return nhcs.Poisson(
         halves(2, 2),
         parameters={"g": {"field": "gaussian", "length": 1}},
-        boundary=walls,
+        domain={"source": "6 * g"},
+        region={"hard": {"conductivity": 2}},
+        boundary={"hot": {"where": LEFT, "value": 0}, "cold": {"where": RIGHT, "flux": 1}},
+        probes={"end": [1, 0.3]},
         order=2,
         accuracy=1e-3,
-        **tables,
-    )
-    exact = 4 * 0.5 - 0.5**3 + (4 * 0.5 - 1 + 0.5**3) / 2  # k u' = 4 − 3 x²
-    for solve in (nhcs.solve, nhcs.solve_reference):
-        solution = solve(problem, {"g": problem.mesh.points[:, 0]})
-        assert len(solution.values) > 4 * len(problem.mesh.points)
-        assert (solution.probes["end"], solution.reactions["hot"]) == (
-            pytest.approx(exact, rel=1e-5),
-            pytest.approx(-4),
-        )
-    (row,) = csv.DictReader(
-        nhcs.run_sweep(problem, tmp_path, table=[{"g": "x"}], progress=False)
-        .results.read_text()
-        .splitlines()
-    )
-    assert (float(row["probe_end"]), float(row["estimated_error"]) < 1e-3) == (
-        pytest.approx(exact, rel=1e-5),
-        True,
     )
 
 
-def test_a_point_load_is_not_chased():
+# With g = x, the wall has k u′ = 4 − 3 x². This integrates u′ over its two halves.
+WALL_END_VALUE = 4 * 0.5 - 0.5**3 + (4 * 0.5 - 1 + 0.5**3) / 2
+
+
+@pytest.mark.parametrize("solve", [nhcs.solve, nhcs.solve_reference])
+def test_fields_regions_and_probes_follow_the_mesh_as_it_is_refined(layered_wall, solve):
+    solution = solve(layered_wall, {"g": layered_wall.mesh.points[:, 0]})
+    assert len(solution.values) > 4 * len(layered_wall.mesh.points)
+    assert solution.probes["end"] == pytest.approx(WALL_END_VALUE, rel=1e-5)
+    assert solution.reactions["hot"] == pytest.approx(-4)
+
+
+def test_a_sweep_refines_its_queries(layered_wall, tmp_path):
+    sweep = nhcs.run_sweep(layered_wall, tmp_path, table=[{"g": "x"}], progress=False)
+    (row,) = csv.DictReader(sweep.results.read_text().splitlines())
+    assert float(row["probe_end"]) == pytest.approx(WALL_END_VALUE, rel=1e-5)
+    assert float(row["estimated_error"]) < 1e-3
+
+
+def test_refinement_does_not_chase_a_point_load():
     square = box(2, 6)
-    mesh = meshio.Mesh(
-        square.p.T,
-        [("triangle", square.t.T)],
-        point_sets={"spot": np.flatnonzero(square.p.sum(axis=0) == 2)},
+    corner = np.flatnonzero(square.p.sum(axis=0) == 2)
+    problem = nhcs.Elasticity(
+        meshio.Mesh(square.p.T, [("triangle", square.t.T)], point_sets={"spot": corner}),
+        domain={"young": 1, "poisson": 0},
+        boundary={"wall": {"where": LEFT, "displacement": [0, 0]}, "spot": {"force": [0, 1]}},
+        order=2,
+        accuracy=0.005,
     )
-    ends = {"wall": {"where": LEFT, "displacement": [0, 0]}, "spot": {"force": [0, 1]}}
-    solution = nhcs.solve(
-        nhcs.Elasticity(
-            mesh, domain={"young": 1, "poisson": 0}, boundary=ends, order=2, accuracy=0.005
-        )
-    )
+    solution = nhcs.solve(problem)
     assert solution.estimated_error < 0.005
     assert len(solution.values) < 2000
     assert solution.reactions["wall"] == pytest.approx([0, -1], abs=1e-6)
 
 
-def test_the_size_limit_gives_the_best_answer_with_a_warning(monkeypatch):
+def test_the_size_limit_gives_the_last_solution_with_a_warning(monkeypatch):
     monkeypatch.setitem(limits.MAX_UNKNOWNS, 2, 3000)
     solution = PROBLEMS["L-shape"].solve(accuracy=1e-4)
     assert 2000 < len(solution.values) <= 3000

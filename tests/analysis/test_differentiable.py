@@ -1,3 +1,7 @@
+"""The derivatives of `DifferentiableSolver`, against finite differences and closed forms."""
+
+from functools import partial
+
 import pytest
 import torch
 
@@ -5,63 +9,82 @@ import nhcs_fem as nhcs
 from tests.support import LEFT, RIGHT, box, holed, small_plate
 
 
-def elastic(dimension):
-    sides = {
-        "wall": {"where": LEFT, "displacement": ["y"] * dimension},
-        "end": {"where": RIGHT, "pressure": 1},
-    }
+def elastic_problem(dimension):
     return nhcs.Elasticity(
-        box(dimension, 4 - dimension), domain={"young": 2, "poisson": 0.3}, boundary=sides
+        box(dimension, 4 - dimension),
+        domain={"young": 2, "poisson": 0.3},
+        boundary={
+            "wall": {"where": LEFT, "displacement": ["y"] * dimension},
+            "end": {"where": RIGHT, "pressure": 1},
+        },
     )
 
 
-def scalar():
-    sides = {"hot": {"where": LEFT, "value": "y"}, "cold": {"where": RIGHT, "transfer": 2}}
-    return nhcs.Helmholtz(box(2, 3, 0.2), domain={"alpha": 3, "source": "x"}, boundary=sides)
+def scalar_problem():
+    return nhcs.Helmholtz(
+        box(2, 3, jitter=0.2),
+        domain={"alpha": 3, "source": "x"},
+        boundary={"hot": {"where": LEFT, "value": "y"}, "cold": {"where": RIGHT, "transfer": 2}},
+    )
+
+
+def with_gradient(tensor):
+    return tensor.clone().requires_grad_()
 
 
 @pytest.mark.parametrize(
-    "build", [scalar, lambda: elastic(2), lambda: elastic(3)], ids=["scalar", "plate", "solid"]
+    "build_problem",
+    [scalar_problem, partial(elastic_problem, 2), partial(elastic_problem, 3)],
+    ids=["scalar", "plate", "solid"],
 )
-def test_the_adjoint_gradient_is_the_finite_difference(build):
-    problem = build()
+def test_adjoint_derivatives_match_finite_differences(build_problem):
+    problem = build_problem()
     solve = nhcs.DifferentiableSolver(problem)
     assert solve().numpy() == pytest.approx(nhcs.solve(problem).values)
-    inputs = [
-        t.clone().requires_grad_() for t in (solve.material, solve.load, solve.boundary_values)
-    ]
+    defaults = (solve.material, solve.load, solve.boundary_values)
+    inputs = [with_gradient(tensor) for tensor in defaults]
     assert torch.autograd.gradcheck(solve, inputs)
     assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True)
 
 
-def test_torchs_transforms_give_the_derivatives_of_a_closed_form():
-    solve = nhcs.DifferentiableSolver(
-        nhcs.Poisson(box(2, 3), domain={"source": 1}, boundary={"all": {"value": 0}})
-    )
-    total, two = solve().sum(), torch.tensor(2.0, dtype=torch.float64)
+def test_torch_transforms_give_the_derivatives_of_a_closed_form():
+    problem = nhcs.Poisson(box(2, 3), domain={"source": 1}, boundary={"all": {"value": 0}})
+    solve = nhcs.DifferentiableSolver(problem)
+    unscaled_total = solve().sum()
 
-    def share(k):  # 1 / k
-        return solve(k * solve.material).sum() / total
+    def reciprocal(k):
+        """Compute 1 / k: the solution is inversely proportional to the conductivity."""
+        return solve(k * solve.material).sum() / unscaled_total
 
-    assert torch.func.grad(share)(two).item() == pytest.approx(-1 / 4)
-    assert torch.func.hessian(share)(two).item() == pytest.approx(2 / 8)
-    assert torch.autograd.functional.hessian(share, two).item() == pytest.approx(2 / 8)
-    assert torch.func.vmap(share)(two * torch.arange(1, 3)).tolist() == pytest.approx(
-        [1 / 2, 1 / 4]
-    )
+    two = torch.tensor(2.0, dtype=torch.float64)
+    assert torch.func.grad(reciprocal)(two).item() == pytest.approx(-1 / 4)
+    assert torch.func.hessian(reciprocal)(two).item() == pytest.approx(2 / 8)
+    assert torch.autograd.functional.hessian(reciprocal, two).item() == pytest.approx(2 / 8)
+    two_and_four = two * torch.arange(1, 3)
+    assert torch.func.vmap(reciprocal)(two_and_four).tolist() == pytest.approx([1 / 2, 1 / 4])
 
 
-def test_the_gradient_through_multigrid_obeys_eulers_identity():
+def test_the_gradient_on_a_large_mesh_obeys_eulers_identity():
+    """Σu² is homogeneous: of degree 2 in the Dirichlet values, and of degree 0 in the material."""
     solve = nhcs.DifferentiableSolver(small_plate(mesh=holed(2, 45)))
-    material, held = (t.clone().requires_grad_() for t in (solve.material, solve.boundary_values))
-    total = solve(material, boundary_values=held).square().sum()
+    material = with_gradient(solve.material)
+    dirichlet_values = with_gradient(solve.boundary_values)
+    total = solve(material, boundary_values=dirichlet_values).square().sum()
     total.backward()
-    assert (held.grad * held).sum().item() == pytest.approx(2 * total.item(), rel=1e-6)
-    assert abs((material.grad * material).sum()) < 1e-6 * (material.grad * material).abs().sum()
+
+    dirichlet_terms = dirichlet_values.grad * dirichlet_values
+    material_terms = material.grad * material
+    assert dirichlet_terms.sum().item() == pytest.approx(2 * total.item(), rel=1e-6)
+    assert abs(material_terms.sum()) < 1e-6 * material_terms.abs().sum()
 
 
-def test_a_bad_material_is_refused():
-    solve = nhcs.DifferentiableSolver(elastic(2))
-    for material, cause in ((-solve.material, "positive"), (solve.material[1:], "shape")):
-        with pytest.raises(nhcs.InputError, match=cause):
-            solve(material)
+def test_a_negative_material_is_refused():
+    solve = nhcs.DifferentiableSolver(elastic_problem(2))
+    with pytest.raises(nhcs.InputError, match="positive"):
+        solve(-solve.material)
+
+
+def test_a_material_of_the_wrong_shape_is_refused():
+    solve = nhcs.DifferentiableSolver(elastic_problem(2))
+    with pytest.raises(nhcs.InputError, match="shape"):
+        solve(solve.material[1:])

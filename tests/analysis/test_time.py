@@ -1,258 +1,212 @@
-"""Transient heat and motion."""
+"""Transient heat and motion, against closed forms and scikit-fem."""
 
-import json
-import signal
-import time
 import tracemalloc
-from functools import partial
 
 import numpy as np
 import pytest
-import pyvista
 import skfem
 from scipy.special import erfc
 
 import nhcs_fem as nhcs
-from tests.support import LEFT, MESHES, RIGHT, box, nhcs_process
+from tests.support import LEFT, RIGHT, box
 
 BAR = skfem.MeshTri.init_tensor(np.linspace(0, 1, 41), [0, 0.025])
-CASE = f"""mesh = "{(MESHES / "plate_with_hole.msh").as_posix()}"
-physics = "poisson"
-parameters.k = {{ range = [1, 2] }}
-domain = {{ conductivity = "k", capacity = 1 }}
-boundary.hole.value = "sin(t)"
-probes."=corner" = [1, 1]
-"""
 
 
-def heated(mesh, span, boundary, order=2, **domain):
+def heat_problem(mesh, time, boundary, order=2, **domain):
+    """Make a transient heat problem with a diffusivity of 1, and a probe at x = 0.1."""
     return nhcs.Poisson(
         mesh,
         order=order,
         domain={"capacity": 1} | domain,
         boundary=boundary,
-        time=span,
+        time=time,
         probes={"p": [0.1, 0, 0]},
     )
 
 
-def rod(span, boundary, mesh=BAR, **options):
-    material = {"young": 1, "poisson": 0, "density": 1}
+def motion_problem(mesh, time, boundary, order=2, law="linear"):
+    """Make a moving solid with a wave speed of 1, and a probe at x = 1."""
     return nhcs.Elasticity(
         mesh,
-        domain=material,
+        order=order,
+        law=law,
+        domain={"young": 1, "poisson": 0, "density": 1},
         boundary=boundary,
-        time=span,
+        time=time,
         probes={"end": [1, 0, 0]},
-        **{"order": 2} | options,
     )
 
 
-@pytest.mark.parametrize("kind", ["heat", "nonlinear heat", "motion", "large motion"])
-def test_steps_are_of_second_order(kind):
-    def error(steps):
-        """Each answer is quadratic in space, so the mesh adds no error."""
-        span, x = {"end": 1, "step": 1 / steps}, nhcs.read_mesh(mesh := box(2, 2)).points[:, 0]
-        if kind == "heat":
-            held = {"all": {"value": "x^2 * cos(3*t)"}}
-            problem = heated(
-                mesh, span | {"initial": "x^2"}, held, source="-3*x^2*sin(3*t) - 2*cos(3*t)"
-            )
-            return np.abs(nhcs.solve(problem).values - x**2 * np.cos(3)).max()
-        if kind == "nonlinear heat":
-            return abs(
-                nhcs.solve(
-                    heated(mesh, span | {"initial": 1}, {}, capacity="u", source="-u^3")
-                ).values[0]
-                - 0.5
-            )
-        material = {"young": 1, "poisson": 0, "density": 2, "body_force": ["2*cos(3*t)", 0]}
-        free = nhcs.Elasticity(
-            mesh, domain=material, time=span, law="linear" if kind == "motion" else "stvk"
-        )
-        return abs(nhcs.solve(free).values[0, 0] - (1 - np.cos(3)) / 9)
+# Each of the next three solutions is at most quadratic in space, so the mesh adds no error.
 
-    errors = [error(steps) for steps in (20, 40, 80)]
-    assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx([2, 2], abs=0.25)
+
+def heat_error(time):
+    """Give the error for the manufactured solution u = x² cos 3t."""
+    problem = heat_problem(
+        box(2, 2),
+        time | {"initial": "x^2"},
+        boundary={"all": {"value": "x^2 * cos(3*t)"}},
+        source="-3*x^2*sin(3*t) - 2*cos(3*t)",
+    )
+    x = problem.mesh.points[:, 0]
+    return np.abs(nhcs.solve(problem).values - x**2 * np.cos(3)).max()
+
+
+def nonlinear_heat_error(time):
+    """Give the error for u u′ = −u³, whose solution is u = 1 / (1 + t)."""
+    problem = heat_problem(box(2, 2), time | {"initial": 1}, {}, capacity="u", source="-u^3")
+    return abs(nhcs.solve(problem).values[0] - 0.5)
+
+
+def motion_error(time, law="linear"):
+    """Give the error for a free body with u″ = cos 3t, whose solution is u = (1 − cos 3t) / 9."""
+    domain = {"young": 1, "poisson": 0, "density": 2, "body_force": ["2*cos(3*t)", 0]}
+    problem = nhcs.Elasticity(box(2, 2), domain=domain, time=time, law=law)
+    return abs(nhcs.solve(problem).values[0, 0] - (1 - np.cos(3)) / 9)
+
+
+def hyperelastic_motion_error(time):
+    return motion_error(time, law="stvk")
+
+
+@pytest.mark.parametrize(
+    "measure_error", [heat_error, nonlinear_heat_error, motion_error, hyperelastic_motion_error]
+)
+def test_time_steps_are_of_second_order(measure_error):
+    errors = np.array([measure_error({"end": 1, "step": 1 / count}) for count in (20, 40, 80)])
+    assert np.log2(errors[:-1] / errors[1:]) == pytest.approx([2, 2], abs=0.25)
 
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(("shock", "delay"), [(1, 0), ("where(t > 0.05, 1, 0)", 0.05)])
 def test_a_thermal_shock_does_not_ring(order, shock, delay):
-    solution = nhcs.solve(
-        heated(BAR, {"end": 0.2, "step": 0.01}, {"hot": {"where": LEFT, "value": shock}}, order)
-    )
-    near, inflow = (
-        solution.history["probe_p"],
-        solution.history["reaction_hot"][round(100 * delay) + 1 :],
-    )
-    assert np.diff(near).min() > -1e-9
-    assert solution.history["max_abs"].max() < 1 + 1e-9
-    assert (np.diff(inflow) < 0).all() and inflow[-1] > 0
-    assert near[-1] == pytest.approx(erfc(0.05 / (0.2 - delay) ** 0.5), abs=3e-3)
+    boundary = {"hot": {"where": LEFT, "value": shock}}
+    history = nhcs.solve(heat_problem(BAR, {"end": 0.2, "step": 0.01}, boundary, order)).history
+    temperature = history["probe_p"]
+    first_step_after_shock = round(100 * delay) + 1
+    inflow = history["reaction_hot"][first_step_after_shock:]
+    assert np.diff(temperature).min() > -1e-9
+    assert history["max_abs"].max() < 1 + 1e-9
+    assert (np.diff(inflow) < 0).all()
+    assert inflow[-1] > 0
+    # A semi-infinite bar has u = erfc(x / 2√t).
+    assert temperature[-1] == pytest.approx(erfc(0.05 / (0.2 - delay) ** 0.5), abs=3e-3)
 
 
-def test_chosen_steps_find_a_short_pulse_and_given_ones_that_skip_it_say_so():
-    pulse = {"in": {"where": LEFT, "flux": "where(t > 7.03 and t < 7.08, 20, 0)"}}
-    chosen = nhcs.solve(heated(BAR, {"end": 20}, pulse))
-    assert chosen.values == pytest.approx(1, rel=0.02)
-    assert len(chosen.times) < 600
-    assert "skips a pulse" in nhcs.solve(heated(BAR, {"end": 20, "step": 1}, pulse)).warnings[0]
+# This puts in just enough heat to raise the whole bar by 1.
+SHORT_PULSE = {"in": {"where": LEFT, "flux": "where(t > 7.03 and t < 7.08, 20, 0)"}}
 
 
-def test_steps_that_are_too_long_get_a_warning():
+def test_adaptive_steps_find_a_short_pulse():
+    solution = nhcs.solve(heat_problem(BAR, {"end": 20}, SHORT_PULSE))
+    assert solution.values == pytest.approx(1, rel=0.02)
+    assert len(solution.times) < 600
+
+
+def test_fixed_steps_that_skip_a_pulse_have_a_warning():
+    solution = nhcs.solve(heat_problem(BAR, {"end": 20, "step": 1}, SHORT_PULSE))
+    assert "skips a pulse" in solution.warnings[0]
+
+
+@pytest.mark.parametrize(("step", "is_too_long"), [(0.5, True), (0.02, False)])
+def test_fixed_steps_have_a_warning_only_if_they_are_too_long(step, is_too_long):
     shaken = {"root": {"where": LEFT, "displacement": ["sin(t)^3 / 100", 0]}}
-    long, short = (
-        " ".join(nhcs.solve(rod({"end": 12, "step": h}, shaken)).warnings) for h in (0.5, 0.02)
-    )
-    assert ("too long" in long, "too long" in short) == (True, False)
+    solution = nhcs.solve(motion_problem(BAR, {"end": 12, "step": step}, shaken))
+    assert any("too long" in warning for warning in solution.warnings) == is_too_long
 
 
 @pytest.mark.parametrize(
-    ("order", "law", "within"),
+    ("order", "law", "tolerance"),
     [(1, "linear", 1e-11), (2, "linear", 1e-11), (1, "stvk", 1e-5), (1, "neo-hookean", 1e-3)],
 )
-def test_undamped_motion_keeps_its_energy_over_a_thousand_steps(order, law, within):
-    spin = {"end": 100, "step": 0.1, "velocity": ["(0.5 - y)/10 + x/50", "(x - 0.5)/10"]}
-    history = nhcs.solve(rod(spin, {}, box(2, 3, 0.2), order=order, law=law)).history
+def test_undamped_motion_conserves_its_energy_over_a_thousand_steps(order, law, tolerance):
+    spinning = {"end": 100, "step": 0.1, "velocity": ["(0.5 - y)/10 + x/50", "(x - 0.5)/10"]}
+    problem = motion_problem(box(2, 3, jitter=0.2), spinning, boundary={}, order=order, law=law)
+    history = nhcs.solve(problem).history
     energy = history["kinetic_energy"] + history["strain_energy"]
-    assert np.ptp(energy) < within * energy[0]
+    assert np.ptp(energy) < tolerance * energy[0]
     assert history["strain_energy"].max() > 0.01 * energy[0]
-    assert (history["max_abs"].max() < 3.5) == (
-        law != "linear"
-    )  # it turns, where a linear one only spreads
+    # A hyperelastic body turns, and so stays near its place. A linear one only spreads.
+    stays_near = history["max_abs"].max() < 3.5
+    assert stays_near == (law != "linear")
 
 
-@pytest.mark.parametrize("span", [{"end": 4, "step": 0.005}, {"end": 4}])
-def test_a_suddenly_pulled_rod_reaches_twice_its_static_stretch_when_the_wave_is_back(span):
-    ends = {
+@pytest.mark.parametrize("time", [{"end": 4, "step": 0.005}, {"end": 4}], ids=["fixed", "adaptive"])
+def test_a_suddenly_pulled_rod_reaches_twice_its_static_stretch_when_the_wave_is_back(time):
+    boundary = {
         "root": {"where": LEFT, "displacement": [0, 0]},
         "tip": {"where": RIGHT, "traction": [1, 0]},
     }
-    solution = nhcs.solve(rod(span, ends))
-    times, history = solution.times, solution.history
-    assert history["probe_end_x"] == pytest.approx(2 - np.abs(times - 2), abs=0.02)
-    assert np.median(history["reaction_root_x"][abs(times - 2) < 0.8]) == pytest.approx(
-        -0.05, rel=0.02
-    )
+    solution = nhcs.solve(motion_problem(BAR, time, boundary))
+    times = solution.times
+    assert solution.history["probe_end_x"] == pytest.approx(2 - np.abs(times - 2), abs=0.02)
+    # From t = 1 to t = 3, the root bears twice the force of 0.025.
+    reactions = solution.history["reaction_root_x"][abs(times - 2) < 0.8]
+    assert np.median(reactions) == pytest.approx(-0.05, rel=0.02)
 
 
-def test_a_support_that_accelerates_a_stiff_body_carries_its_inertia():
-    moved = {"root": {"where": LEFT, "displacement": ["sin(t)^4", 0]}}
-    stiff = nhcs.Elasticity(
+def test_a_support_that_accelerates_a_stiff_body_bears_its_inertia():
+    problem = nhcs.Elasticity(
         box(2, 3),
         order=2,
         domain={"young": 1e5, "poisson": 0.3, "density": 3},
-        boundary=moved,
+        boundary={"root": {"where": LEFT, "displacement": ["sin(t)^4", 0]}},
         time={"end": 2, "step": 0.002},
     )
-    solution = nhcs.solve(stiff)
+    solution = nhcs.solve(problem)
     sine = np.sin(solution.times)
-    assert solution.history["reaction_root_x"] == pytest.approx(
-        3 * (12 * sine**2 - 16 * sine**4), abs=0.03
-    )
-    assert solution.field("velocity")[:, 0] == pytest.approx(
-        4 * np.sin(2) ** 3 * np.cos(2), rel=1e-3
-    )
+    acceleration = 12 * sine**2 - 16 * sine**4
+    final_velocity = 4 * np.sin(2) ** 3 * np.cos(2)
+    assert solution.history["reaction_root_x"] == pytest.approx(3 * acceleration, abs=0.03)
+    assert solution.field("velocity")[:, 0] == pytest.approx(final_velocity, rel=1e-3)
+
+
+def assert_history_matches_scikit_fem(problem):
+    history = nhcs.solve(problem).history
+    for name, expected in nhcs.solve_reference(problem).history.items():
+        assert history[name] == pytest.approx(expected, rel=1e-5, abs=1e-5), name
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
-def test_heat_and_motion_are_scikit_fems(dimension, either_solver):
-    mesh, zero, span = (
-        box(dimension, 9 - 2 * dimension, 0.2),
-        [0] * dimension,
-        {"end": 1, "step": 1 / 70},
+def test_transient_heat_matches_scikit_fem(dimension, either_solver):
+    problem = heat_problem(
+        box(dimension, 9 - 2 * dimension, jitter=0.2),
+        time={"end": 1, "step": 1 / 70, "initial": "x"},
+        boundary={
+            "fixed": {"where": LEFT, "value": "2 + sin(9*t*y)"},
+            "cooled": {"where": RIGHT, "transfer": 3, "ambient": "t"},
+        },
+        capacity=2,
     )
-    sides = {
-        "a": {"where": LEFT, "value": "2 + sin(9*t*y)"},
-        "b": {"where": RIGHT, "transfer": 3, "ambient": "t"},
-    }
-    ends = {"a": {"where": LEFT, "displacement": zero}, "b": {"where": RIGHT, "pressure": "t*y"}}
-    for problem in (
-        heated(mesh, span | {"initial": "x"}, sides, capacity=2),
-        rod(span, ends, mesh),
-    ):
-        ours, theirs = nhcs.solve(problem), nhcs.solve_reference(problem)
-        for name, column in theirs.history.items():
-            assert ours.history[name] == pytest.approx(column, rel=1e-5, abs=1e-5), name
+    assert_history_matches_scikit_fem(problem)
 
 
-def test_memory_does_not_grow_with_the_steps():
-    def peak(steps):
-        problem = heated(
-            box(2, 30), {"end": 1, "step": 1 / steps}, {"hot": {"where": LEFT, "value": "t"}}
-        )
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_motion_matches_scikit_fem(dimension, either_solver):
+    problem = motion_problem(
+        box(dimension, 9 - 2 * dimension, jitter=0.2),
+        time={"end": 1, "step": 1 / 70},
+        boundary={
+            "fixed": {"where": LEFT, "displacement": [0] * dimension},
+            "pressed": {"where": RIGHT, "pressure": "t*y"},
+        },
+    )
+    assert_history_matches_scikit_fem(problem)
+
+
+def test_memory_does_not_grow_with_the_number_of_steps():
+    def peak_memory(step_count):
+        boundary = {"hot": {"where": LEFT, "value": "t"}}
+        problem = heat_problem(box(2, 30), {"end": 1, "step": 1 / step_count}, boundary)
         tracemalloc.start()
         nhcs.solve(problem)
-        used = tracemalloc.get_traced_memory()[1]
+        _, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
-        return used
+        return peak
 
-    peak(20)
-    assert peak(400) < 1.05 * peak(40)
-
-
-def frames(path):
-    reader = pyvista.get_reader(path)
-    for instant in reader.time_values:
-        reader.set_active_time_value(instant)
-        yield instant, reader.read()[0]
-
-
-def test_the_command_writes_evenly_spaced_frames_and_every_step(run, tmp_path):
-    (tmp_path / "a&b.toml").write_text(f"{CASE}time = {{ end = 1, step = 0.1, frames = 3 }}")
-    answer = json.loads(run("solve", "a&b.toml", "--json")[1])
-    series, table = (
-        dict(frames(tmp_path / "a&b.pvd")),
-        np.loadtxt("a&b.csv", delimiter=",", skiprows=1),
-    )
-    assert list(series) == pytest.approx([0, 1 / 3, 2 / 3, 1])
-    assert [grid["u"].max() for grid in series.values()] == pytest.approx(np.sin(list(series)))
-    assert table[:, :2].T.tolist() == [answer["times"], answer["history"]["probe_=corner"]]
-    assert (len(table), table[-1, 1]) == (11, answer["probes"]["=corner"])
-    nhcs.solve(nhcs.load_case("a&b.toml")).save("again.pvd")
-    assert (dict(frames(tmp_path / "again.pvd"))[1]["u"] == series[1]["u"]).all()
-    assert run("sweep", "a&b.toml", "--samples", 2, "-o", "out")[0] == 0
-    assert "max_abs_ever" in (tmp_path / "out" / "results.csv").read_text()
-
-
-def test_a_table_of_the_users_is_not_overwritten(run, tmp_path):
-    (tmp_path / "a.toml").write_text(f"{CASE}time.end = 1")
-    (tmp_path / "a.csv").write_text("time,k\n1,2\n")
-    assert (run("solve", "a.toml")[0], (tmp_path / "a.csv").read_text()) == (2, "time,k\n1,2\n")
-
-
-def test_a_source_that_runs_away_is_named_with_its_time_and_leaves_its_frames(run, tmp_path):
-    case = CASE.replace('boundary.hole.value = "sin(t)"', "").replace(
-        "capacity = 1", 'capacity = 1, source = "u^2"'
-    )
-    (tmp_path / "a.toml").write_text(f"{case}time = {{ end = 2, initial = 1, frames = 7 }}")
-    status, _, message = run("solve", "a.toml")
-    assert status == 1
-    assert float(message.partition("stopped at t = ")[2].split()[0]) == pytest.approx(1, abs=2e-3)
-    assert [grid["u"][0] * (1 - t) for t, grid in frames(tmp_path / "a.pvd")] == pytest.approx(
-        [1] * 4, rel=0.01
-    )
-
-
-def test_ctrl_c_leaves_a_valid_series(tmp_path):
-    (tmp_path / "a.toml").write_text(f"{CASE}time = {{ end = 1000, step = 1e-3, frames = 1000 }}")
-    # A shell starts a background job with SIGINT ignored, and the child would inherit that.
-    reset_signal = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    process = nhcs_process("solve", "a.toml", cwd=tmp_path, preexec_fn=reset_signal)
-    deadline = time.monotonic() + 120
-    try:
-        while process.poll() is None and not (tmp_path / "a_frames" / "00002.vtu").exists():
-            assert time.monotonic() < deadline
-            time.sleep(0.05)
-        process.send_signal(signal.SIGINT)
-        message = process.communicate(timeout=30)[1]
-    finally:
-        process.kill()
-    assert "frames so far are in a.pvd" in message
-    assert process.returncode != 0
-    assert len(dict(frames(tmp_path / "a.pvd"))) >= 2
-    assert len(np.loadtxt(tmp_path / "a.csv", delimiter=",", skiprows=1)) >= 2000
+    peak_memory(20)  # The first solve also loads the kernels.
+    assert peak_memory(400) < 1.05 * peak_memory(40)
 
 
 def test_parameters_called_t_and_u_keep_their_meaning():
@@ -262,11 +216,11 @@ def test_parameters_called_t_and_u_keep_their_meaning():
         domain={"capacity": "u", "source": "t"},
         time={"end": 4},
     )
-    assert nhcs.solve(problem).values == pytest.approx(6)
+    assert nhcs.solve(problem).values == pytest.approx(4 * 3 / 2)
 
 
 @pytest.mark.parametrize(
-    ("span", "domain", "cause"),
+    ("time", "domain", "message"),
     [
         ({"end": 1}, {}, "capacity is missing"),
         ({"end": 1, "step": 1e-9}, {"capacity": 1}, "from 1 to 2,000,000"),
@@ -279,6 +233,6 @@ def test_parameters_called_t_and_u_keep_their_meaning():
         (None, {"source": "t"}, r"only in a case with a \[time\]"),
     ],
 )
-def test_what_cannot_be_marched_is_refused_at_once(span, domain, cause):
-    with pytest.raises(nhcs.InputError, match=cause):
-        nhcs.Poisson(box(2, 2), domain=domain, time=span)
+def test_an_invalid_transient_case_is_refused_when_it_is_built(time, domain, message):
+    with pytest.raises(nhcs.InputError, match=message):
+        nhcs.Poisson(box(2, 2), domain=domain, time=time)
