@@ -1,27 +1,39 @@
-"""The Hodge operator with geometric stars, which is the matrix of linear finite elements.
+"""The stiffness and mass matrices of linear elements, with the geometric Hodge stars.
 
-On exact cochains δ₀ᵀ★₁δ₀ and Eᵀ★E reduce, cell by cell, to products of barycentric gradients. The
-kernel writes those straight into the rows that its thread owns, so no triplets are ever sorted.
+The block of the nodes a and b is
+
+    K_ab = Σ over their cells of  volume × grad λ_a · C · grad λ_b,
+
+where the λ are barycentric coordinates. This is also the Hodge operator δ₀ᵀ★₁δ₀, or Eᵀ★E for a
+solid, because on exact cochains those reduce to the same products, cell by cell. The mass ★₀, the
+absorption and the Robin term are lumped at the vertices.
 """
 
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from nhcs_fem.discrete.discretisation import RobinTerm
+from nhcs_fem.discrete.row_assembly import (
+    Incidence,
+    IncidenceArrays,
+    MatrixArrays,
+    apply_material_tensor,
+    combine_material_tensor,
+    get_incidence,
+    matrix_arrays,
+    open_row,
+)
 from nhcs_fem.discrete.spaces import LinearSpace
-from nhcs_fem.linalg.block_matrix import BlockMatrix, SparsityPattern
+from nhcs_fem.discrete.terms.linear import RobinTerm
+from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.equations import StiffnessMatrix
-from nhcs_fem.linalg.products import group_by_key, product_pattern
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import lump_to_vertices
 from nhcs_fem.physics.law import Law
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 from nhcs_fem.utils.compiled import (
     PREFETCH_DISTANCE,
     StaticSize,
-    inline_kernel,
     kernel,
     pointer,
     prefetch,
@@ -31,242 +43,211 @@ from nhcs_fem.utils.compiled import (
 )
 
 
-class Incidence:
-    """Which cells each node is in, and so the pattern of any matrix that they assemble."""
+def stiffness_with_row_sums(blocks: BlockMatrix, row_sums: FloatArray, law: Law) -> StiffnessMatrix:
+    """Pair an assembled matrix with its exact row sums (nodes,).
 
-    def __init__(self, cells: Array, nodes: int) -> None:
-        count, each = cells.shape
-        self.nodes = cells.astype(np.int32).ravel()
-        self.starts, self.places = group_by_key(self.nodes, nodes)  # among the flattened cells
-        of_node = SparsityPattern(self.starts, self.places // each, count)
-        self.pattern = product_pattern(
-            of_node, SparsityPattern(np.arange(count + 1) * each, self.nodes, nodes)
-        )
-
-
-_kept: WeakKeyDictionary[Mesh, dict[int, Incidence]] = WeakKeyDictionary()
-
-
-def incidence_of(mesh: Mesh, cells: Array, nodes: int) -> Incidence:
-    """Of a space on a mesh, and on every move of that mesh."""
-    known = _kept.setdefault(mesh.unmoved or mesh, {})
-    if nodes not in known:
-        known[nodes] = Incidence(cells, nodes)
-    return known[nodes]
-
-
-def stiffness_with_row_sums(blocks: BlockMatrix, sums: Array, law: Law) -> StiffnessMatrix:
-    """With a scalar problem's row `sums`. A ring resists a radial offset by itself."""
+    Only absorption and convection in a scalar problem make them differ from zero. The exception is
+    an axisymmetric solid, which resists a radial offset, so its sums are taken from the entries.
+    """
     if law.coordinate_system.has_hoop_strain:
         return StiffnessMatrix.from_entries(blocks)
-    return StiffnessMatrix(
-        blocks, BlockMatrix.from_diagonal_blocks(sums[:, None, None]) if sums.any() else None
-    )
+    if not row_sums.any():
+        return StiffnessMatrix(blocks)
+    return StiffnessMatrix(blocks, BlockMatrix.from_diagonal_blocks(row_sums[:, None, None]))
 
 
 class LinearAssembler:
-    """Finds the pattern once. Each call then only computes numbers."""
+    """The `HodgeStars` of linear elements. It finds the sparsity pattern once.
+
+    Parameters
+    ----------
+    material_index : (cells,)
+        Each cell's row in the arrays `material` (materials, coefficients) that the methods take.
+    """
 
     is_geometric = True
-    strain_map: Array | None = None
+    strain_map: FloatArray | None = None
 
-    def __init__(self, mesh: Mesh, law: Law, material_index: Array) -> None:
-        self._mesh, self._law, self._zones, self._space = (
-            mesh,
-            law,
-            material_index,
-            LinearSpace(mesh, law.coordinate_system),
-        )
+    def __init__(self, mesh: Mesh, law: Law, material_index: IndexArray) -> None:
+        self._mesh = mesh
+        self._law = law
+        self._material_index = material_index
+        self._space = LinearSpace(mesh, law.coordinate_system)
 
     @cached_property
     def _incidence(self) -> Incidence:
-        return incidence_of(self._mesh, self._mesh.cells, len(self._mesh.points))
+        return get_incidence(self._mesh, self._mesh.cells, len(self._mesh.points))
 
-    def stiffness(self, material: Array, robin: RobinTerm) -> StiffnessMatrix:
+    def stiffness(self, material: FloatArray, robin: RobinTerm) -> StiffnessMatrix:
         return self.assemble(material, robin.row_sums())
 
-    def coarse_level(self, material: Array, robin: RobinTerm) -> None:
+    def coarse_level(self, material: FloatArray, robin: RobinTerm) -> None:
         return None
 
-    def assemble(self, material: Array, diagonal: Array) -> StiffnessMatrix:
-        """The matrix for a material (zones, coefficients), plus a diagonal (vertices,) for a scalar problem."""
-        space, law, incidence = self._space, self._law, self._incidence
-        pattern, (_, corners, axes) = incidence.pattern, space.slopes.shape
-        data, diagonal = (
-            np.empty((len(pattern.columns), law.dofs_per_node, law.dofs_per_node)),
-            diagonal + self._absorbed(material),
-        )
+    def mass(self, density: FloatArray) -> BlockMatrix:
+        """Assemble the lumped mass matrix ★₀, for a density that broadcasts to (cells, 1)."""
+        return BlockMatrix.from_diagonal_blocks(self._lump(density[:, 0])[:, None, None])
+
+    def assemble(self, material: FloatArray, diagonal: FloatArray) -> StiffnessMatrix:
+        """Assemble the stiffness matrix, to which a scalar problem adds a diagonal (vertices,)."""
+        law = self._law
+        space = self._space
+        _, corner_count, axis_count = space.shape_gradients.shape
+        matrix = self._incidence.empty_matrix(law.dofs_per_node)
+        diagonal = diagonal + self._lumped_absorption(material)
         run_threaded(
-            _assemble_rows, pattern.row_count, 8 * data.size, (incidence.starts, incidence.places, incidence.nodes),
-            (pattern.row_starts, pattern.columns, data), space.sizes, space.slopes, self._zones,
-            np.ascontiguousarray(law.stiffness_coefficients(material)), law.material_tensors, diagonal,
-            static_size(corners), static_size(axes), static_size(law.dofs_per_node), static_size(len(law.material_basis)),
-        )  # fmt: skip
-        return stiffness_with_row_sums(BlockMatrix(pattern, data), diagonal, law)
-
-    def mass(self, density: Array) -> BlockMatrix:
-        """★₀."""
-        return BlockMatrix.from_diagonal_blocks(self._lumped(density[:, 0])[:, None, None])
-
-    def _lumped(self, density: Array) -> Array:
-        return lump_to_vertices(
-            self._mesh.cells, density * self._space.sizes, self._space.node_count
+            _assemble_rows,
+            space.node_count,
+            8 * matrix.data.size,
+            self._incidence.arrays,
+            matrix_arrays(matrix),
+            space.straight_volumes,
+            space.shape_gradients,
+            self._material_index,
+            np.ascontiguousarray(law.stiffness_coefficients(material)),
+            law.material_tensors,
+            diagonal,
+            static_size(corner_count),
+            static_size(axis_count),
+            static_size(law.dofs_per_node),
+            static_size(len(law.material_basis)),
         )
+        return stiffness_with_row_sums(matrix, diagonal, law)
 
-    def _absorbed(self, material: Array) -> Array | float:
-        absorption = self._law.absorption(material)
-        return self._lumped(absorption[self._zones]) if absorption.any() else 0.0
-
-    def apply_stiffness(self, material: Array, u: Array) -> Array:
-        """K u for one query, without the matrix. Shape: (unknowns,)."""
-        mesh, law = self._mesh, self._law
-        gradient = self._space.gradient(u).reshape(len(mesh.cells), -1)
-        weights = law.stiffness_coefficients(material)[self._zones] * self._space.sizes[:, None]
-        terms = zip(weights.T, law.material_tensors, strict=True)
+    def apply_stiffness(self, material: FloatArray, u: FloatArray) -> FloatArray:
+        """Compute K u for one query without assembling K, or its Robin term. Shape: (dofs,)."""
+        law = self._law
+        space = self._space
+        gradient = self._flat_gradient(u)
+        moduli = law.stiffness_coefficients(material)[self._material_index]
+        moduli = moduli * space.straight_volumes[:, None]
         flux = sum(
-            weight[:, None] * (gradient @ tensor.reshape(gradient.shape[1], -1))
-            for weight, tensor in terms
+            modulus[:, None] * (gradient @ tensor.reshape(gradient.shape[1], -1))
+            for modulus, tensor in zip(moduli.T, law.material_tensors, strict=True)
         )
-        forces = _divergence(
-            mesh.cells,
-            self._space.slopes,
-            np.reshape(flux, (len(gradient), law.dofs_per_node, -1)),
-            len(mesh.points),
-        )
-        return np.asarray(forces.ravel() + self._absorbed(material) * u)
+        flux = np.reshape(flux, (len(gradient), law.dofs_per_node, -1))
+        forces = _nodal_forces(space.cells, space.shape_gradients, flux, space.node_count)
+        return forces.ravel() + self._lumped_absorption(material) * u
 
-    def material_sensitivity(self, u: Array, v: Array) -> Array:
-        """The derivative of vᵀ K u by each cell's material. Shape: (cells, coefficients)."""
-        mesh, law = self._mesh, self._law
-        a, b = (self._space.gradient(field).reshape(len(mesh.cells), -1) for field in (u, v))
-        energies = [
-            np.einsum("ni,ni->n", a @ tensor.reshape(a.shape[1], -1), b)
-            for tensor in law.material_tensors
-        ]
-        if law.has_absorption:
-            energies.append(sum((u * v)[corner] for corner in mesh.cells.T) / mesh.cells.shape[1])
-        return np.column_stack([energy * self._space.sizes for energy in energies])
+    def material_sensitivity(self, u: FloatArray, v: FloatArray) -> FloatArray:
+        """Differentiate vᵀ K u by each cell's coefficients. Shape: (cells, coefficients)."""
+        cells = self._mesh.cells
+        gradient_u = self._flat_gradient(u)
+        gradient_v = self._flat_gradient(v)
+        densities = []
+        for tensor in self._law.material_tensors:
+            square_tensor = tensor.reshape(gradient_u.shape[1], -1)
+            densities.append(np.einsum("ni,ni->n", gradient_u @ square_tensor, gradient_v))
+        if self._law.has_absorption:
+            product = u * v
+            densities.append(sum(product[corners] for corners in cells.T) / cells.shape[1])
+        return np.column_stack([density * self._space.straight_volumes for density in densities])
+
+    def _flat_gradient(self, u: FloatArray) -> FloatArray:
+        return self._space.gradient(u).reshape(len(self._mesh.cells), -1)
+
+    def _lump(self, cell_density: FloatArray) -> FloatArray:
+        space = self._space
+        return lump_to_vertices(
+            space.cells, cell_density * space.straight_volumes, space.node_count
+        )
+
+    def _lumped_absorption(self, material: FloatArray) -> FloatArray | float:
+        absorption = self._law.absorption(material)
+        if not absorption.any():
+            return 0.0
+        return self._lump(absorption[self._material_index])
 
 
 @kernel
-def _divergence(cells: Array, gradients: Array, flux: Array, vertices: int) -> Array:
-    forces = np.zeros((vertices, flux.shape[1]))
+def _nodal_forces(
+    cells: IndexArray, gradients: FloatArray, flux: FloatArray, vertex_count: int
+) -> FloatArray:
+    """Sum flux · grad λ at each vertex, for a flux (cells, components, axes) times the volume."""
+    forces = np.zeros((vertex_count, flux.shape[1]))
     for cell in range(len(cells)):
         for corner in range(cells.shape[1]):
+            vertex = cells[cell, corner]
             for i in range(flux.shape[1]):
                 for axis in range(flux.shape[2]):
-                    forces[cells[cell, corner], i] += (
-                        gradients[cell, corner, axis] * flux[cell, i, axis]
-                    )
+                    forces[vertex, i] += gradients[cell, corner, axis] * flux[cell, i, axis]
     return forces
-
-
-@inline_kernel
-def open_row(
-    row: int, first: Array, column: Array, slot: Array, out: Array, width: StaticSize
-) -> None:
-    """In a kernel: clear a row's blocks, and note each one's `slot` by its column."""
-    entries = len(width) ** 2
-    for k in range(first[row], first[row + 1]):
-        slot[column[k]] = k
-        for i in range(entries):
-            out[k * entries + i] = 0
-
-
-@inline_kernel
-def blend(
-    law: Array,
-    material: Array,
-    zone: int,
-    tensors: Array,
-    terms: StaticSize,
-    width: StaticSize,
-    axes: StaticSize,
-) -> None:
-    """In a kernel: a zone's C = Σ cᵢ Cᵢ."""
-    count, modulus, term = (len(width) * len(axes)) ** 2, pointer(material), pointer(tensors)
-    for i in range(count):
-        total = 0.0
-        for t in range(len(terms)):
-            total += modulus[zone * len(terms) + t] * term[t * count + i]
-        law[i] = total
-
-
-@inline_kernel
-def respond(
-    flux: Array, gradient: Array, at: int, law: Array, width: StaticSize, axes: StaticSize
-) -> None:
-    """In a kernel: C applied to a shape function's gradient, for each of its components."""
-    w, d = len(width), len(axes)
-    for i in range(w):
-        for j in range(w * d):
-            total = 0.0
-            for axis in range(d):
-                total += gradient[at + axis] * law[(i * d + axis) * w * d + j]
-            flux[i * w * d + j] = total
 
 
 @kernel
 def _assemble_rows(
     start: int,
     stop: int,
-    incidence: tuple[Array, ...],
-    matrix: tuple[Array, ...],
-    volumes: Array,
-    gradients: Array,
-    zones: Array,
-    material: Array,
-    tensors: Array,
-    diagonal: Array,
+    incidence: IncidenceArrays,
+    matrix: MatrixArrays,
+    volumes: FloatArray,
+    shape_gradients: FloatArray,
+    material_index: IndexArray,
+    materials: FloatArray,
+    basis_tensors: FloatArray,
+    diagonal: FloatArray,
     corners: StaticSize,
     axes: StaticSize,
-    width: StaticSize,
-    terms: StaticSize,
-) -> Array:
-    n, d, w, m = len(corners), len(axes), len(width), len(terms)
-    begin, incident, vertex = pointer(incidence[0]), pointer(incidence[1]), pointer(incidence[2])
-    first, column, out = pointer(matrix[0]), pointer(matrix[1]), pointer(matrix[2])
-    g, volume, zone_of, modulus = (
-        pointer(gradients),
-        pointer(volumes),
-        pointer(zones),
-        pointer(material),
-    )
-    slots = np.empty(len(diagonal), np.int32)
-    slot, uniform, last = pointer(slots), len(material) == 1, len(incidence[1]) - 1
-    # C for the zone at hand, and C applied to one corner's gradient.
-    law, flux, known = (
-        stack_array(volumes, width, width, axes, axes),
-        stack_array(volumes, width, width, axes),
-        -1,
-    )
+    components: StaticSize,
+    coefficients: StaticSize,
+) -> IndexArray:
+    """Assemble a range of rows.
+
+    It returns its work array only so that numba does not free it while a pointer into it is in use.
+    Divisions are unsigned, which spares them the correction for negative numbers.
+    """
+    corner_count = len(corners)
+    axis_count = len(axes)
+    block_size = len(components) ** 2
+    incidence_starts = pointer(incidence[0])
+    incidence_entries = pointer(incidence[1])
+    vertex_of = pointer(incidence[2])
+    row_starts = pointer(matrix[0])
+    columns = pointer(matrix[1])
+    blocks = pointer(matrix[2])
+    gradients = pointer(shape_gradients)
+    volume_of = pointer(volumes)
+    material_of = pointer(material_index)
+    moduli = pointer(materials)
+    work_array = np.empty(len(diagonal), np.int32)
+    block_of_column = pointer(work_array)
+    has_one_material = len(materials) == 1
+    last_entry = len(incidence[1]) - 1
+    tensor = stack_array(volumes, components, components, axes, axes)
+    flux = stack_array(volumes, components, components, axes)
+    material_in_tensor = -1
     for row in range(start, stop):
-        open_row(row, first, column, slot, out, width)
-        for k in range(begin[row], begin[row + 1]):
-            soon = np.int64(np.uint64(incident[min(k + PREFETCH_DISTANCE, last)]) // np.uint64(n))
-            prefetch(g, soon * n * d)
-            prefetch(g, (soon + 1) * n * d - 1)
-            prefetch(vertex, soon * n)
-            prefetch(volume, soon)
-            if not uniform:
-                prefetch(zone_of, soon)
-                prefetch(
-                    modulus, m * min(int(soon), len(material) - 1)
-                )  # where each cell is a zone, it is this one
-            own = np.int64(incident[k])
-            cell = np.int64(np.uint64(own) // np.uint64(n))
-            zone = 0 if uniform else zone_of[cell]
-            if zone != known:
-                known = zone
-                blend(law, material, zone, tensors, terms, width, axes)
-            respond(flux, g, own * d, law, width, axes)
-            for other in range(cell * n, cell * n + n):
-                at = np.int64(slot[vertex[other]]) * w * w
-                for i in range(w * w):
+        open_row(row, row_starts, columns, block_of_column, blocks, components)
+        for k in range(incidence_starts[row], incidence_starts[row + 1]):
+            later_entry = incidence_entries[min(k + PREFETCH_DISTANCE, last_entry)]
+            later_cell = np.int64(np.uint64(later_entry) // np.uint64(corner_count))
+            prefetch(gradients, later_cell * corner_count * axis_count)
+            prefetch(gradients, (later_cell + 1) * corner_count * axis_count - 1)
+            prefetch(vertex_of, later_cell * corner_count)
+            prefetch(volume_of, later_cell)
+            if not has_one_material:
+                prefetch(material_of, later_cell)
+                # This guess is right where each cell has a material of its own.
+                prefetch(moduli, len(coefficients) * min(int(later_cell), len(materials) - 1))
+
+            row_corner = np.int64(incidence_entries[k])
+            cell = np.int64(np.uint64(row_corner) // np.uint64(corner_count))
+            material = 0 if has_one_material else material_of[cell]
+            if material != material_in_tensor:
+                material_in_tensor = material
+                combine_material_tensor(
+                    tensor, materials, material, basis_tensors, coefficients, components, axes
+                )
+            apply_material_tensor(
+                flux, gradients, row_corner * axis_count, tensor, components, axes
+            )
+            for corner in range(cell * corner_count, cell * corner_count + corner_count):
+                target = np.int64(block_of_column[vertex_of[corner]]) * block_size
+                for i in range(block_size):
                     total = 0.0
-                    for axis in range(d):
-                        total += flux[i * d + axis] * g[other * d + axis]
-                    out[at + i] += total * volume[cell]
-        if w == 1:
-            out[slot[row]] += diagonal[row]
-    return slots
+                    for axis in range(axis_count):
+                        total += flux[i * axis_count + axis] * gradients[corner * axis_count + axis]
+                    blocks[target + i] += total * volume_of[cell]
+        if len(components) == 1:
+            blocks[block_of_column[row]] += diagonal[row]
+    return work_array

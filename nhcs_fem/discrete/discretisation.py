@@ -1,181 +1,154 @@
-"""From queries to the numbers that linear elements need: materials at centroids, loads lumped at vertices."""
+"""A case on a finite element space: all the set-up that its queries share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.parameters import Query, QueryBatch
 from nhcs_fem.case.formulas.pixels import Footprint
-from nhcs_fem.case.subdomains import Subdomain
 from nhcs_fem.discrete.constraints.constraints import Constraints
 from nhcs_fem.discrete.constraints.null_space import NullSpace
 from nhcs_fem.discrete.constraints.support_check import SupportCheck
-from nhcs_fem.discrete.loads import KeyReader, Loads
+from nhcs_fem.discrete.curved_linear import CurvedLinearSpace
+from nhcs_fem.discrete.gauss_quadrature import GaussQuadrature
+from nhcs_fem.discrete.loads import Loads
+from nhcs_fem.discrete.materials import Materials, compute_spectral_bounds
+from nhcs_fem.discrete.problem_data import ProblemData as ProblemData  # moved
 from nhcs_fem.discrete.quadratic import QuadraticSpace
-from nhcs_fem.discrete.real import RealLinear
 from nhcs_fem.discrete.spaces import FunctionSpace, LinearSpace
-from nhcs_fem.discrete.thermal import Swelling
+from nhcs_fem.discrete.terms.build import build_linear_terms
+from nhcs_fem.discrete.terms.linear import RobinTerm as RobinTerm  # moved
+from nhcs_fem.discrete.terms.linear import stack_coefficients, stack_traces
+from nhcs_fem.discrete.thermal_strain import ThermalStrain
 from nhcs_fem.linalg.affine_constraints import AffineConstraints
 from nhcs_fem.mesh.build import HIGHER_ORDER_WARNING
 from nhcs_fem.mesh.simplices import lump_to_vertices
 from nhcs_fem.physics.axisymmetry import check_axisymmetric_section
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import Array, FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.setup import SetUp
 
 
-@dataclass(frozen=True)
-class ProblemData:
-    """The data of a batch of queries, with the batch as the last axis."""
-
-    material: Array  # (zones, coefficients, batch)
-    thickness: Array  # (zones, batch), already a factor of the material
-    transfer: Array  # (Robin points, batch) integrated
-    body_load: Array  # (unknowns, batch) integrated
-    boundary_load: Array  # (unknowns, batch) integrated
-    dirichlet_values: Array  # (fixed, batch)
-    thermal_strain: Array  # (cells or none, places, strains + 1, batch)
-
-    @property
-    def load(self) -> Array:
-        """Body and boundary loads together. Shape: (unknowns, batch)."""
-        return self.body_load + self.boundary_load
-
-    @property
-    def coefficients(self) -> Array:
-        """Every number that the matrix is linear in. Shape: (coefficients, batch)."""
-        return np.concatenate([self.material.reshape(-1, len(self)), self.transfer])
-
-    def columns_by_matrix(self) -> list[Array]:
-        """The columns that share each matrix, in the order of their first ones."""
-        found: dict[bytes, list[int]] = {}
-        for column, coefficients in enumerate(self.coefficients.T):
-            found.setdefault(coefficients.tobytes(), []).append(column)
-        return [np.array(columns) for columns in found.values()]
-
-    def material_of(self, column: int) -> Array:
-        """One query's, without the thickness. Shape: (zones, coefficients)."""
-        return self.material[..., column] / self.thickness[:, column, None]
-
-    def thermal_strain_of(self, column: int) -> Array | None:
-        return self.thermal_strain[..., column] if len(self.thermal_strain) else None
-
-    @classmethod
-    def concatenate(cls, parts: Sequence["ProblemData"]) -> "ProblemData":
-        if len(parts) == 1:
-            return parts[0]
-        return cls(
-            *(
-                np.concatenate(arrays, axis=-1)
-                for arrays in zip(*(vars(p).values() for p in parts), strict=True)
-            )
-        )
-
-    def __len__(self) -> int:
-        return int(self.material.shape[-1])
-
-    def __getitem__(self, columns: Array | list[int]) -> "ProblemData":
-        """Some of the queries, in contiguous arrays."""
-        return ProblemData(*(_columns(array, columns) for array in vars(self).values()))
-
-
-def _columns(array: Array, columns: Array | list[int]) -> Array:
-    # `take` would first write out every column of a load that is the same for all the queries.
-    return (
-        array[..., :1].repeat(len(columns), axis=-1)
-        if array.strides[-1] == 0
-        else array.take(columns, axis=-1)
-    )
-
-
-@dataclass(frozen=True)
-class RobinTerm:
-    """Convection for one query: the matrix traceᵀ diag(transfer) trace."""
-
-    trace: SparseMatrix  # (Robin points, nodes)
-    transfer: Array
-
-    def row_sums(self) -> Array:
-        """Of its rows, which for linear elements are its diagonal."""
-        return (
-            np.asarray(self.transfer @ self.trace)
-            if len(self.transfer)
-            else np.zeros(self.trace.shape[1])
-        )
-
-    def matrix(self) -> SparseMatrix:
-        return self.trace.T @ sparse.diags_array(self.transfer) @ self.trace
-
-
 class Discretisation:
-    """A zone has one material: it is a whole region, a cell of an image, or a point at which a varying one is read.
+    """A case with its function space, materials, loads, linear terms and constraints.
 
-    Order 1 stands for the polygon, unless it is `real`.
+    It depends on no query. `check_queries` and `evaluate_data` turn queries into numbers.
+
+    Parameters
+    ----------
+    order
+        1 for linear elements, or 2 for quadratic ones.
+    curved_geometry
+        Whether linear elements stand for the curved body, as a surrogate's do, rather than for the
+        polygon. Quadratic elements always do.
+
+    Attributes
+    ----------
+    fixed_dofs : (fixed dofs,)
+        The indices of the degrees of freedom that the constraints determine.
+    free_dofs : (dofs,)
+        A mask of the others.
+    material_count, material_index, material_varies
+        The numbering of the distinct materials, as `Materials` describes it.
+    linear_terms
+        The terms beside the material's that add to the stiffness matrix, such as convection.
+    robin_trace : (Robin points, dofs)
+        The matrix that reads u at the points of all the linear terms.
+    robin_vertices : (Robin points,)
+        The degree of freedom of a vertex beside each point. In a scalar problem it is the vertex.
     """
 
     def __init__(self, case: Case, order: int = 1, curved_geometry: bool = False) -> None:
-        self.case, self.law, self.mesh, self.dofs_per_node = (
-            case,
-            case.law,
-            case.mesh,
-            case.law.dofs_per_node,
-        )
+        self.case = case
+        self.law = case.law
+        self.mesh = case.mesh
+        self.dofs_per_node = case.law.dofs_per_node
         self.curved_geometry = curved_geometry or order == 2
         self.setup = SetUp()
-        mesh, revolution = case.mesh, case.law.coordinate_system
-        if revolution.is_axisymmetric and case.unmoved:
-            check_axisymmetric_section(mesh, f"{case.message_prefix}once it is moved, ")
-        self.space: FunctionSpace = (
-            (RealLinear, QuadraticSpace)[order - 1](mesh, case.curves, revolution)
-            if self.curved_geometry
-            else LinearSpace(mesh, revolution)
+        if case.law.coordinate_system.is_axisymmetric and case.unmoved:
+            check_axisymmetric_section(case.mesh, f"{case.message_prefix}once it is moved, ")
+        self.space = _make_space(case, order, curved_geometry)
+        self.thermal_strain = ThermalStrain(
+            case, self.space, include_corners=curved_geometry and order == 1
         )
-        self.thermal_strain = Swelling(
-            case, self.space, corners=self.curved_geometry and order == 1
-        )
-        self.loads, self.constraints = Loads(case, self.space), Constraints(case, self.space)
+        self.loads = Loads(case, self.space)
+
+        self.constraints = Constraints(case, self.space)
         self.affine_constraints = self.constraints.affine_constraints
         self.fixed_dofs = self.constraints.fixed_dofs
         self.free_dofs = self.constraints.free_dofs
         self.dof_count = len(self.free_dofs)
-        nothing = np.empty(0, np.int64), sparse.csr_array((0, self.space.node_count)), np.empty(0)
-        vertices, traces, weights = zip(
-            nothing, *map(self.space.trace, self.loads.exchanging), strict=True
-        )
-        self.robin_vertices, self.robin_trace = (
-            np.concatenate(vertices),
-            sparse.vstack(traces, format="csr"),
-        )  # a vertex by each point
-        self._robin_weights = np.concatenate(weights)[:, None]
-        self.material_index = np.empty(len(self.mesh.cells), dtype=np.int64)  # each cell's first
-        self.material_varies = np.zeros(
-            len(self.mesh.cells), dtype=bool
-        )  # whether it has one at each material place
-        self.material_count, self._materials = 0, list[tuple[Subdomain, EvaluationPoints, slice]]()
-        for part in case.regions:
-            self._add_zones(part)
 
-    def _add_zones(self, part: Subdomain) -> None:
-        first, cells = self.material_count, part.cells
-        if self.case.varies_in_space(part, self.law.matrix_keys):
-            pointwise = self.case.varies_in_space(
-                part, self.law.matrix_keys, self.case.image_parameters
-            )
-            places = self.space.material_points[: None if pointwise else 1]
-            sites = self.space.points_in_cells(part, places)
-            self.material_index[cells], self.material_varies[cells] = (
-                first + len(places) * np.arange(len(cells)),
-                pointwise,
-            )
-        else:
-            sites = self._first(part)
-            self.material_index[cells] = first
-        self.material_count += len(sites.points)
-        self._materials.append((part, sites, slice(first, self.material_count)))
+        self.linear_terms = build_linear_terms(case, self.space, self.loads)
+        self.robin_trace, self.robin_vertices = stack_traces(self.linear_terms, self.dof_count)
+
+        self._materials = Materials(case, self.space)
+        self.material_count = self._materials.count
+        self.material_index = self._materials.index
+        self.material_varies = self._materials.varies
+
+    def __reduce__(self) -> tuple[type, tuple[Case, int, bool]]:
+        """Pickle only the arguments. Another process builds the rest again."""
+        return Discretisation, (self.case, self.space.order, self.curved_geometry)
+
+    # Evaluating queries
+
+    def check_queries(self, queries: Sequence[Query | None]) -> QueryBatch:
+        """Check a batch of queries, and complete them with the parameters' defaults."""
+        first_case, ancestor_cells = self.case.origin or (self.case, None)
+        return QueryBatch(
+            self.case.parameters,
+            first_case.mesh,
+            queries,
+            ancestor_cells,
+            linear_elements=self.space.order == 1,
+        )
+
+    def evaluate_data(self, queries: QueryBatch, require_support: bool = True) -> ProblemData:
+        """Evaluate and check everything that a batch of queries sets.
+
+        Parameters
+        ----------
+        require_support
+            Whether to refuse a body that floats, unless it is a free body whose loads balance.
+
+        Raises
+        ------
+        InputError
+            If a value is out of its key's bounds, or a required support is missing.
+        """
+        material, thickness = self.evaluate_material(queries)
+        transfer = stack_coefficients(self.linear_terms, queries)
+        body_load = self.loads.body_load(queries)
+        boundary_load = self.loads.boundary_load(queries)
+        if require_support and self.support_check.may_float:
+            cell_absorbs = (self.law.absorption(material) != 0)[self.material_index]
+            self.support_check.check_restrained(cell_absorbs, transfer)
+            self.support_check.check_balanced(body_load, boundary_load, queries)
+        return ProblemData(
+            material=material,
+            thickness=thickness,
+            transfer=transfer,
+            body_load=body_load,
+            boundary_load=boundary_load,
+            dirichlet_values=self.constraints.dirichlet_values(queries),
+            thermal_strain=self.thermal_strain(queries),
+        )
+
+    def evaluate_material(self, queries: QueryBatch) -> tuple[FloatArray, FloatArray]:
+        """Evaluate only the `material` and the `thickness` of a `ProblemData`."""
+        return self._materials.evaluate(queries)
+
+    def evaluate_density(self, queries: QueryBatch) -> FloatArray:
+        """Evaluate one query's density or heat capacity, multiplied by the thickness.
+
+        The result has the shape (cells, material points).
+        """
+        return self._materials.evaluate_density(queries)
+
+    # Materials
 
     @property
     def has_uniform_regions(self) -> bool:
@@ -183,175 +156,101 @@ class Discretisation:
         return self.material_count == len(self.case.regions)
 
     @cached_property
-    def gauss_material_index(self) -> Array:
-        """The zone at each cell's samples. Shape: (cells, 1 or samples)."""
-        places = np.arange(len(self.space.material_points))[-len(self.space.gauss_points) :]
-        return (
-            self.material_index[:, None] + self.material_varies[:, None] * places
-            if self.material_varies.any()
-            else self.material_index[:, None]
-        )
+    def gauss_material_index(self) -> IndexArray:
+        """The material at each Gauss point. Shape: (cells, Gauss points), or (cells, 1)."""
+        return self._materials.index_at_gauss_points()
 
-    @cached_property
-    def probe_matrices(self) -> dict[str, SparseMatrix]:
-        return {
-            label: self.space.probe_matrix(row, point[None])
-            for label, (point, row) in self.case.probes.items()
-        }
+    def material_at_gauss_points(self, material: FloatArray) -> FloatArray:
+        """Expand an array (materials, ...) to (cells * Gauss points, ...)."""
+        shape = (len(self.mesh.cells), len(self.space.gauss_points))
+        return material[np.broadcast_to(self.gauss_material_index, shape).ravel()]
 
-    @cached_property
-    def warnings(self) -> tuple[str, ...]:
-        """Those that every query shares."""
-        case, idle = (
-            self.case,
-            self.loads.idle(
-                self.free_dofs if self.affine_constraints.multi_point is None else self._unheld
-            ),
-        )
-        warnings = [*case.warnings]
-        if self.curved_geometry or case.origin:
-            warnings = [w for w in warnings if not w.endswith(HIGHER_ORDER_WARNING)]
-        held = (
-            f"{case.message_prefix}[boundary.{label}] is held all over, so its load goes straight into the reaction."
-            for label in idle
-        )
-        return (*warnings, *held)
+    def spectral_bounds(
+        self, coefficients: FloatArray, reference: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Bound some stiffness matrices by a reference one. See `compute_spectral_bounds`."""
+        return compute_spectral_bounds(self.law, self.material_count, coefficients, reference)
 
-    @property
-    def _unheld(self) -> Array:
-        unheld = np.ones(self.dof_count, dtype=bool)
-        unheld[self.fixed_dofs[self.constraints.is_dirichlet]] = False
-        return unheld
-
-    @property
-    def steady_warnings(self) -> tuple[str, ...]:
-        """The same, for all but modes."""
-        return self.warnings + self.support_check.warnings
-
-    def __reduce__(self) -> tuple[type, tuple[Case, int, bool]]:
-        return Discretisation, (self.case, self.space.order, self.curved_geometry)
-
-    def check_queries(self, queries: Sequence[Query | None]) -> QueryBatch:
-        """Check and complete a batch of queries."""
-        first, ancestors = self.case.origin or (self.case, None)
-        return QueryBatch(
-            self.case.parameters,
-            first.mesh,
-            queries,
-            ancestors,
-            linear_elements=self.space.order == 1,
-        )
-
-    def evaluate_material(self, queries: QueryBatch) -> tuple[Array, Array]:
-        """A `ProblemData`'s, and its thickness."""
-        law, batch = self.law, len(queries)
-        material = np.empty((self.material_count, law.coefficient_count, batch))
-        thickness = np.empty((self.material_count, batch))
-        for part, sites, zones in self._materials:
-            data = KeyReader(law, part, sites, queries)
-            for index, values in enumerate(law.coefficients(data)):
-                material[zones, index] = values
-            thickness[zones] = law.thickness(data)
-        material *= thickness[:, None]
-        return material, thickness
-
-    def evaluate_data(self, queries: QueryBatch, require_support: bool = True) -> ProblemData:
-        """Evaluate and check everything that the queries set. Unless it must be `anchored`, a part may float."""
-        law, batch, (material, thickness) = self.law, len(queries), self.evaluate_material(queries)
-        transfers = [values for _, _, values in self.loads.transfer_coefficients(queries)]
-        transfer = (
-            np.concatenate(transfers) * self._robin_weights if transfers else np.zeros((0, batch))
-        )
-        loads = self.loads.body_load(queries), self.loads.boundary_load(queries)
-        if require_support and self.support_check.may_float:
-            self.support_check.check(
-                (law.absorption(material) != 0)[self.material_index], transfer, loads, queries
-            )
-        return ProblemData(
-            material,
-            thickness,
-            transfer,
-            *loads,
-            self.constraints.dirichlet_values(queries),
-            self.thermal_strain(queries),
-        )
-
-    def spectral_bounds(self, given: Array, other: Array) -> tuple[Array, Array]:
-        """From some systems' coefficients and one other's: each matrix lies between these factors of the other.
-
-        Where none do, the lower is zero or less.
-        """
-        law = self.law
-        if not law.is_diagonal:  # its terms are not definite by themselves
-            shape, count = (
-                (self.material_count, law.coefficient_count, -1),
-                self.material_count * law.coefficient_count,
-            )
-            ours, theirs = (own[:count].reshape(shape) for own in (given, other))
-            root = np.linalg.inv(np.linalg.cholesky(law.constitutive_matrix(theirs.swapaxes(1, 2))))
-            values = np.linalg.eigvalsh(
-                root @ law.constitutive_matrix(ours.swapaxes(1, 2)) @ root.swapaxes(2, 3)
-            ).swapaxes(1, 2)
-            given = np.vstack(
-                [values.reshape(-1, given.shape[1]), law.absorption(ours), given[count:]]
-            )
-            other = np.vstack(
-                [np.ones((values[..., 0].size, 1)), law.absorption(theirs), other[count:]]
-            )
-        ratios = given[active := other[:, 0] != 0] / other[active]
-        return ratios.min(axis=0) * ~given[~active].any(axis=0), np.abs(ratios).max(axis=0)
-
-    def evaluate_density(self, queries: QueryBatch) -> Array:
-        """One query's mass or capacity, with the thickness. Shape: (cells, material places)."""
-        law, places = self.law, self.space.material_points
-        density = np.empty((len(self.mesh.cells), len(places)))
-        for part in self.case.regions:
-            varies = self.case.varies_in_space(part, (law.mass_key, "thickness"))
-            data = KeyReader(
-                law,
-                part,
-                self.space.points_in_cells(part, places) if varies else self._first(part),
-                queries,
-            )
-            values = data(law.mass_key) * law.thickness(data)
-            density[part.cells] = values.reshape(-1, len(places)) if values.size > 1 else values
-        return density
-
-    def _first(self, part: Subdomain) -> EvaluationPoints:
-        """One point, for what is the same throughout a region."""
-        return EvaluationPoints(
-            self.mesh,
-            self.mesh.points[part.simplices[0]].mean(axis=0, keepdims=True),
-            part.cells[:1],
-        )
+    # Supports
 
     @cached_property
     def support_check(self) -> SupportCheck:
-        return SupportCheck(self.case, self.space, self.constraints, self.robin_vertices)
+        """What decides whether the body floats."""
+        return SupportCheck(
+            self.case, self.space, self.constraints, self.linear_terms, self.robin_vertices
+        )
 
     @property
     def null_space(self) -> NullSpace | None:
+        """The rigid motions of a steady, linear case that floats whatever the query."""
         return self.support_check.null_space
 
     @cached_property
     def pinned_constraints(self) -> AffineConstraints:
-        """For a steady solve."""
-        return (
-            self.affine_constraints.with_pins(self.null_space.pinned_dofs)
-            if self.null_space
-            else self.affine_constraints
-        )
+        """The constraints for a steady solve, in which a free body is pinned against moving."""
+        if self.null_space is None:
+            return self.affine_constraints
+        return self.affine_constraints.with_pins(self.null_space.pinned_dofs)
+
+    @cached_property
+    def near_null_space(self) -> FloatArray:
+        """The fields that cost next to no energy without supports, which multigrid needs.
+
+        The shape is (vertices, components, fields).
+        """
+        return self.law.near_null_space(self.mesh.coordinates)
+
+    # Warnings
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings that apply to every query and every analysis."""
+        case = self.case
+        warnings = list(case.warnings)
+        if self.curved_geometry or case.origin:
+            # The mesh file's mid-side nodes are then used after all.
+            warnings = [text for text in warnings if not text.endswith(HIGHER_ORDER_WARNING)]
+        can_move = self.free_dofs
+        if self.affine_constraints.multi_point is not None:
+            # A degree of freedom that a roller or a periodic tie determines still moves.
+            can_move = np.ones(self.dof_count, dtype=bool)
+            can_move[self.fixed_dofs[self.constraints.is_dirichlet]] = False
+        for label in self.loads.find_fixed_boundaries(can_move):
+            warnings.append(
+                f"{case.message_prefix}[boundary.{label}] is held all over, so its load goes "
+                "straight into the reaction."
+            )
+        return tuple(warnings)
+
+    @property
+    def steady_warnings(self) -> tuple[str, ...]:
+        """The same, with those about the supports, which apply to every analysis but modes."""
+        return self.warnings + self.support_check.warnings
+
+    # Points and fields
+
+    @cached_property
+    def gauss_quadrature(self) -> GaussQuadrature:
+        """What integrates stresses and tangents that are given at the Gauss points."""
+        return GaussQuadrature(self.space, self.dofs_per_node)
+
+    @cached_property
+    def probe_matrices(self) -> dict[str, SparseMatrix]:
+        """For each probe's label, the row that interpolates nodal values there."""
+        return {
+            label: self.space.probe_matrix(probe.interpolation, probe.point[None])
+            for label, probe in self.case.probes.items()
+        }
 
     @cached_property
     def vertex_points(self) -> EvaluationPoints:
-        """All of them, as a place to read data."""
-        return EvaluationPoints(
-            self.mesh, self.mesh.points, vertices=np.arange(len(self.mesh.points))
-        )
+        """All the vertices, as evaluation points."""
+        mesh = self.mesh
+        return EvaluationPoints(mesh, mesh.points, vertices=np.arange(len(mesh.points)))
 
     @cached_property
     def centre_points(self) -> EvaluationPoints:
-        """Each cell's, which stands for the whole cell."""
+        """The cells' centroids, as evaluation points that each stand for their whole cell."""
         mesh = self.mesh
         return EvaluationPoints(
             mesh,
@@ -362,21 +261,27 @@ class Discretisation:
 
     @cached_property
     def node_points(self) -> EvaluationPoints:
-        """All the space's, likewise."""
+        """All the nodes of the space, as evaluation points."""
         if self.space.order == 1:
             return self.vertex_points
         return EvaluationPoints(self.mesh, self.space.points, self.space.cell_of_node)
 
     @cached_property
-    def vertex_volumes(self) -> Array:
-        """The measure that a body load at each vertex was multiplied by."""
+    def vertex_volumes(self) -> FloatArray:
+        """Each vertex's part of the volume, by which linear elements multiply a body load."""
         return lump_to_vertices(self.mesh.cells, self.space.volumes, len(self.mesh.points))
 
     def reshape_by_node(self, values: Array) -> Array:
-        """One query's unknowns by nodes: (nodes,) or (nodes, dimension)."""
-        return values if self.dofs_per_node == 1 else values.reshape(-1, self.dofs_per_node)
+        """Reshape one query's degrees of freedom to (nodes,), or for a solid (nodes, axes)."""
+        if self.dofs_per_node == 1:
+            return values
+        return values.reshape(-1, self.dofs_per_node)
 
-    @cached_property
-    def near_null_space(self) -> Array:
-        """Fields that cost no energy when nothing is held. Shape: (vertices, components, fields)."""
-        return self.law.near_null_space(self.mesh.coordinates)
+
+def _make_space(case: Case, order: int, curved_geometry: bool) -> FunctionSpace:
+    coordinate_system = case.law.coordinate_system
+    if order == 2:
+        return QuadraticSpace(case.mesh, case.curves, coordinate_system)
+    if curved_geometry:
+        return CurvedLinearSpace(case.mesh, case.curves, coordinate_system)
+    return LinearSpace(case.mesh, coordinate_system)

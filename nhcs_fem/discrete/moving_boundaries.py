@@ -1,7 +1,11 @@
-"""The shape that a query gives to a case whose boundaries move."""
+"""Giving a case the shape that a query asks for, when its boundaries have a `move`.
+
+The moved boundaries take the displacements that their formulas give, and `MeshMorpher` spreads
+those into the rest of the mesh. The result is a new case on the moved mesh, which remembers the
+`unmoved` one. A query that inverts a cell, or makes the body overlap itself, is refused.
+"""
 
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,7 +14,7 @@ from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.parameters import Query, QueryBatch, complete_query
 from nhcs_fem.case.problem import Problem, problem_with_case
 from nhcs_fem.case.subdomains import MOVE, Subdomain
-from nhcs_fem.discrete.loads import evaluate_formula
+from nhcs_fem.discrete.key_reader import evaluate_formula
 from nhcs_fem.mesh.curved.patches import find_skin_facets
 from nhcs_fem.mesh.geometry import compute_cell_metric
 from nhcs_fem.mesh.locate import locate_points
@@ -22,165 +26,179 @@ from nhcs_fem.mesh.moving.morph import (
     find_group_edges,
 )
 from nhcs_fem.physics.law import KeySpec
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 
-FLAT = 1e-3  # of a cell's volume at rest: with less it counts as inside out
-INSIDE = (
-    1e-3  # a barycentric depth, beyond which a boundary has passed into another part of the body
-)
+# A cell that keeps less than this fraction of its volume counts as inverted.
+MIN_VOLUME_RATIO = 1e-3
+# A boundary has passed into another cell once it is this deep in it, in barycentric coordinates.
+MAX_PENETRATION = 1e-3
 
 
-class _Group:
-    """Where one table's move is read: at its vertices, and then at the real middles of its edges."""
-
-    def __init__(self, case: Case, part: Subdomain, facets: Array) -> None:
-        mesh, self._formulas, vertices = (
-            case.mesh,
-            part.expressions[MOVE],
-            np.unique(part.simplices),
-        )
-        self.edges = find_group_edges(facets, part.simplices)[
-            : None if case.resolution.curved else 0
-        ]
-        middles = (
-            mesh.points[self.edges].mean(axis=1)
-            + case.curves.midside_offsets[self.edges] @ mesh.frame
-        )
-        cells = mesh.cell_of_vertex[np.concatenate([vertices, self.edges[:, 0]])]
-        self._sites, self._count = (
-            EvaluationPoints(mesh, np.vstack([mesh.points[vertices], middles]), cells),
-            len(vertices),
-        )
-        self._ends = np.searchsorted(vertices, self.edges)
-
-    def read(self, queries: QueryBatch) -> tuple[Array, Array]:
-        """The vertices' shifts, and the edges' bends."""
-        moves = np.empty((len(self._sites.points), len(self._formulas)))
-        for axis, formula in enumerate(self._formulas):
-            moves[:, axis, None] = evaluate_formula(formula, KeySpec(), self._sites, queries)
-        return moves[: self._count], moves[self._count :] - moves[self._ends].mean(axis=1)
-
-
-class _Mover:
-    """A refinement follows the case that it came from, so they share their vertices. Its moved edges are its own."""
-
-    def __init__(self, case: Case) -> None:
-        mesh, facets = case.mesh, find_skin_facets(case.mesh)
-        self._groups = [_Group(case, part, facets) for part in case.moves]
-        self.signs = np.sign(compute_cell_metric(mesh.coordinates, mesh.cells)[0])
-        if case.last_refinement is None:
-            moved, others = (
-                [part.simplices for part in parts] for parts in (case.moves, case.named_boundaries)
-            )
-            self._morph, outer = (
-                MeshMorpher(mesh, case.curves, moved, others),
-                np.flatnonzero(mesh.cells_per_facet == 1),
-            )
-            self.watched = outer[
-                np.any(
-                    [are_facets_in_group(mesh.facets[0][outer], group) for group in moved], axis=0
-                )
-            ]
-            self.watched = self.watched[~_passed(mesh, self.watched)]
-
-    def motion(self, case: Case, query: Query | None) -> MeshMotion:
-        first, ancestors = case.origin or (case, None)
-        queries = QueryBatch(case.parameters, first.mesh, [query], ancestors)
-        shifts, bends = zip(*(group.read(queries) for group in self._groups), strict=True)
-        if case.last_refinement is None:
-            motion = self._morph.compute_motion(shifts)
-        else:
-            motion = (
-                _mover(case.last_refinement.case)
-                .motion(case.last_refinement.case, query)
-                .prolong(case.last_refinement.splitting)
-            )
-        return motion.with_midside_shifts([group.edges for group in self._groups], bends)
-
-
-_kept: WeakKeyDictionary[Case, _Mover] = WeakKeyDictionary()
-
-
-def _mover(case: Case) -> _Mover:
-    if case not in _kept:
-        _kept[case] = _Mover(case)
-    return _kept[case]
-
-
-def _passed(mesh: Mesh, facets: Array) -> Array:
-    """Whether the centre of each of some outer facets is inside another cell."""
-    if not len(facets):
-        return np.zeros(0, dtype=bool)
-    centres = mesh.coordinates[mesh.facets[0][facets]].mean(axis=1)
-    return np.asarray(
-        locate_points(mesh, centres, skipped_cells=mesh.cell_of_facet[facets])[1] > INSIDE
-    )
+def move_problem(problem: Problem, query: Query | None) -> Problem:
+    """Return the problem on the query's shape, or the problem itself if nothing moves."""
+    if not problem.case.moves:
+        return problem
+    return problem_with_case(problem, move_case(problem.case, query))
 
 
 def move_case(case: Case, query: Query | None) -> Case:
-    """The case itself if nothing moves. A query that turns a cell inside out is refused."""
+    """Return the case on the query's shape, or the case itself if nothing moves.
+
+    A case that was moved before starts again from its unmoved shape.
+
+    Raises
+    ------
+    InputError
+        If the move turns a cell inside out or makes the body overlap itself.
+    """
     if not case.moves:
         return case
     case = case.unmoved or case
-    origin = case.origin and RefinementOrigin(
-        move_case(case.origin.case, query), case.origin.ancestor_cells
-    )
-    rest, mover = case.mesh, _mover(case)
-    motion = mover.motion(case, query)
-    mesh = rest.moved_to(rest.points + motion.vertex_shifts @ rest.frame)
-    shares = mover.signs * compute_cell_metric(mesh.coordinates, mesh.cells)[0] / rest.volumes
-    if not shares.min() > FLAT:
-        raise _refusal(
-            case,
-            query,
-            f"turns the cell at {format_point(rest.points[rest.cells[shares.argmin()]].mean(axis=0))} inside out",
-        )
-    if (
-        case.last_refinement is None
-        and (passed := mover.watched[_passed(mesh, mover.watched)]).size
-    ):
-        raise _refusal(
-            case,
-            query,
-            f"makes the body overlap itself at {format_point(mesh.points[mesh.facets[0][passed[0]]].mean(axis=0))}",
-        )
+    origin = case.origin
+    if origin:
+        origin = RefinementOrigin(move_case(origin.case, query), origin.ancestor_cells)
+    mover = _get_mover(case)
+    motion = mover.compute_motion(case, query)
+    mesh = case.mesh.moved_to(case.mesh.points + motion.vertex_shifts @ case.mesh.frame)
+    mover.check_mesh(case, query, mesh)
     mesh = motion.attach_curved_shape(mesh, case.curves)
     probes = {
-        label: make_probe(mesh, p.point, f"{case.message_prefix}[probes] {label}")
-        for label, p in case.probes.items()
+        label: make_probe(mesh, probe.point, f"{case.message_prefix}[probes] {label}")
+        for label, probe in case.probes.items()
     }
     return replace(
         case, mesh=mesh, probes=probes, origin=origin, unmoved=case, last_refinement=None
     )
 
 
-def _refusal(case: Case, query: Query | None, cause: str) -> InputError:
-    numbers = QueryBatch(
-        case.parameters, (case.origin.case if case.origin else case).mesh, [query]
-    ).numbers
-    given = ", ".join(
-        f"{name} = {numbers[name][0, 0]:g}" for name in numbers if name in case.shape_parameters
-    )
-    return InputError(
-        f"{case.message_prefix}{'the' if case.message_prefix else 'The'} move {cause}{f' for {given}' if given else ''}. "
-        "Move less, or mesh a shape that is nearer to this one."
-    )
-
-
 def shape_key(case: Case, query: Query | None) -> list[object]:
-    """What is equal for two queries if they have one shape."""
+    """Return a value that is equal for two queries only if they give the same shape.
+
+    Numbers and texts are compared by value, and arrays by identity.
+    """
     values = complete_query(case.parameters, query)
-    return [
-        values[name] if isinstance(values[name], float | str) else id(values[name])
-        for name in sorted(case.shape_parameters)
+    key: list[object] = []
+    for name in sorted(case.shape_parameters):
+        value = values[name]
+        key.append(value if isinstance(value, float | str) else id(value))
+    return key
+
+
+class _MovedBoundary:
+    """Evaluates one table's move at its vertices and at the mid-side nodes of its edges."""
+
+    def __init__(self, case: Case, boundary: Subdomain, skin_facets: IndexArray) -> None:
+        mesh = case.mesh
+        self._formulas = boundary.expressions[MOVE]
+        vertices = np.unique(boundary.simplices)
+        self._vertex_count = len(vertices)
+        self.edges = find_group_edges(skin_facets, boundary.simplices)
+        if not case.resolution.curved:
+            self.edges = self.edges[:0]  # Every edge stays straight.
+        self._local_edges = np.searchsorted(vertices, self.edges)
+
+        offsets = case.curves.midside_offsets[self.edges] @ mesh.frame
+        midside_points = mesh.points[self.edges].mean(axis=1) + offsets
+        positions = np.vstack([mesh.points[vertices], midside_points])
+        cells = mesh.cell_of_vertex[np.concatenate([vertices, self.edges[:, 0]])]
+        self._points = EvaluationPoints(mesh, positions, cells)
+
+    def evaluate(self, queries: QueryBatch) -> tuple[FloatArray, FloatArray]:
+        """Return the vertices' shifts, and the changes of the edges' mid-side offsets."""
+        shifts = np.empty((len(self._points.points), len(self._formulas)))
+        for axis, formula in enumerate(self._formulas):
+            shifts[:, axis, None] = evaluate_formula(formula, KeySpec(), self._points, queries)
+        midside_shifts = shifts[self._vertex_count :] - shifts[self._local_edges].mean(axis=1)
+        return shifts[: self._vertex_count], midside_shifts
+
+
+class _MeshMover:
+    """The set-up for moving one case's mesh. The case owns it, so its methods are given the case.
+
+    A refined case follows the case that it was refined from, so that the two agree on the vertices
+    that they share. It evaluates the move on its own boundary edges.
+    """
+
+    def __init__(self, case: Case) -> None:
+        mesh = case.mesh
+        skin_facets = find_skin_facets(mesh)
+        self._boundaries = [_MovedBoundary(case, boundary, skin_facets) for boundary in case.moves]
+        self._orientations = np.sign(_signed_volumes(mesh))
+        if case.last_refinement is None:
+            moved = [boundary.simplices for boundary in case.moves]
+            named = [boundary.simplices for boundary in case.named_boundaries]
+            self._morpher = MeshMorpher(mesh, case.curves, moved, named)
+            self._watched_facets = _find_facets_to_watch(mesh, moved)
+
+    def compute_motion(self, case: Case, query: Query | None) -> MeshMotion:
+        """Compute how a query moves the vertices and the mid-side nodes."""
+        first_case, ancestor_cells = case.origin or (case, None)
+        queries = QueryBatch(case.parameters, first_case.mesh, [query], ancestor_cells)
+        moves = [boundary.evaluate(queries) for boundary in self._boundaries]
+        vertex_shifts, midside_shifts = zip(*moves, strict=True)
+        refinement = case.last_refinement
+        if refinement is None:
+            motion = self._morpher.compute_motion(vertex_shifts)
+        else:
+            coarse_motion = _get_mover(refinement.case).compute_motion(refinement.case, query)
+            motion = coarse_motion.prolong(refinement.splitting)
+        edges = [boundary.edges for boundary in self._boundaries]
+        return motion.with_midside_shifts(edges, midside_shifts)
+
+    def check_mesh(self, case: Case, query: Query | None, moved_mesh: Mesh) -> None:
+        """Refuse a moved mesh that has an inverted cell or that overlaps itself."""
+        mesh = case.mesh
+        volume_ratios = self._orientations * _signed_volumes(moved_mesh) / mesh.volumes
+        if not volume_ratios.min() > MIN_VOLUME_RATIO:
+            centre = mesh.points[mesh.cells[volume_ratios.argmin()]].mean(axis=0)
+            raise _move_error(case, query, f"turns the cell at {format_point(centre)} inside out")
+        if case.last_refinement is not None:
+            return
+        penetrating = self._watched_facets[_is_inside_body(moved_mesh, self._watched_facets)]
+        if len(penetrating):
+            centre = moved_mesh.points[moved_mesh.facets[0][penetrating[0]]].mean(axis=0)
+            cause = f"makes the body overlap itself at {format_point(centre)}"
+            raise _move_error(case, query, cause)
+
+
+def _get_mover(case: Case) -> _MeshMover:
+    return case.setup.get("mesh mover", lambda: _MeshMover(case))
+
+
+def _signed_volumes(mesh: Mesh) -> FloatArray:
+    return compute_cell_metric(mesh.coordinates, mesh.cells)[0]
+
+
+def _find_facets_to_watch(mesh: Mesh, moved_groups: list[IndexArray]) -> IndexArray:
+    """List the outer facets that move, but for those that overlap the body even before the move."""
+    outer = np.flatnonzero(mesh.cells_per_facet == 1)
+    outer_vertices = mesh.facets[0][outer]
+    is_in_group = [are_facets_in_group(outer_vertices, group) for group in moved_groups]
+    moved = outer[np.any(is_in_group, axis=0)]
+    return moved[~_is_inside_body(mesh, moved)]
+
+
+def _is_inside_body(mesh: Mesh, facets: IndexArray) -> BoolArray:
+    """Tell whether the centre of each of some outer facets is inside a cell other than its own."""
+    if len(facets) == 0:
+        return np.zeros(0, dtype=bool)
+    centres = mesh.coordinates[mesh.facets[0][facets]].mean(axis=1)
+    depths = locate_points(mesh, centres, skipped_cells=mesh.cell_of_facet[facets])[1]
+    return depths > MAX_PENETRATION
+
+
+def _move_error(case: Case, query: Query | None, cause: str) -> InputError:
+    """Make the error for a refused move. It names the query's shape parameters."""
+    first_case = case.origin.case if case.origin else case
+    numbers = QueryBatch(case.parameters, first_case.mesh, [query]).numbers
+    settings = [
+        f"{name} = {numbers[name][0, 0]:g}" for name in numbers if name in case.shape_parameters
     ]
-
-
-def move_problem(problem: Problem, query: Query | None) -> Problem:
-    """The problem on the query's own shape."""
-    return (
-        problem_with_case(problem, move_case(problem.case, query))
-        if problem.case.moves
-        else problem
+    if settings:
+        cause += f" for {', '.join(settings)}"
+    article = "the" if case.message_prefix else "The"
+    return InputError(
+        f"{case.message_prefix}{article} move {cause}. "
+        "Move less, or mesh a shape that is nearer to this one."
     )

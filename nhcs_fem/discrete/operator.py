@@ -1,4 +1,11 @@
-"""An operator gives residual, tangent and mass. Its stars may be geometric or learned."""
+"""The linear equations K u = f of a discretisation.
+
+    K = K_material + Bᵀ diag(transfer) B
+
+The first part comes from Hodge stars: the inner products that weigh the strain and the field
+itself. Geometric stars give the ordinary finite element matrices, and a surrogate has learned
+ones. The second part is the sum of the discretisation's linear terms (see `terms/linear.py`).
+"""
 
 from functools import cached_property, partial
 from typing import Protocol
@@ -6,192 +13,259 @@ from typing import Protocol
 import numpy as np
 
 from nhcs_fem.discrete.assembly import LinearAssembler
-from nhcs_fem.discrete.discretisation import Discretisation, ProblemData, RobinTerm
-from nhcs_fem.discrete.forms.points import points_of
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.problem_data import ProblemData
+from nhcs_fem.discrete.terms.linear import RobinTerm
 from nhcs_fem.linalg.block_matrix import BlockMatrix, column_norms
 from nhcs_fem.linalg.costs import SINGLE_SOLVE_WORKLOAD, Workload
 from nhcs_fem.linalg.equations import LinearEquations, StiffnessMatrix
 from nhcs_fem.linalg.multigrid.hierarchy import CoarseLevel
 from nhcs_fem.linalg.solver import LinearSolver
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.setup import SetUp
 
-MAX_ZONES, MAX_TERMS = (
-    4,
-    18,
-)  # with more, one assembly a query is cheaper than a product with each zone's matrix
+# With more materials or more matrices than these, one assembly for each query is cheaper than a
+# product with each of the affine form's matrices.
+MAX_AFFINE_MATERIALS = 4
+MAX_AFFINE_MATRICES = 18
 
 
 class HodgeStars(Protocol):
-    """The inner products that an operator is made of."""
+    """The inner products that an operator is made of, either geometric or learned.
 
-    is_geometric: bool  # whether a `System`'s body load is already this mass times its density
-    strain_map: Array | None  # (cells, strains, strains) a learned map on each cell's strain
+    Attributes
+    ----------
+    is_geometric
+        Whether they are the finite elements' own. A `ProblemData`'s body load is then already
+        integrated as their mass matrix would integrate it.
+    strain_map : (cells, strains, strains) or None
+        A learned linear map that is applied to each cell's strain.
+    """
 
-    def stiffness(self, material: Array, robin: RobinTerm) -> StiffnessMatrix:
-        """For a material (zones, coefficients)."""
+    is_geometric: bool
+    strain_map: FloatArray | None
 
-    def coarse_level(self, material: Array, robin: RobinTerm) -> CoarseLevel | None:
-        """The same for a space of lower order, if there is one."""
+    def stiffness(self, material: FloatArray, robin: RobinTerm) -> StiffnessMatrix:
+        """Assemble the stiffness matrix of a material (materials, coefficients).
 
-    def mass(self, density: Array) -> BlockMatrix:
-        """Of one component, for a density that broadcasts to (cells, material places)."""
+        It includes the `robin` term, which for a solid is always empty.
+        """
+
+    def coarse_level(self, material: FloatArray, robin: RobinTerm) -> CoarseLevel | None:
+        """Assemble the same on a space of lower order, for multigrid, if there is such a space."""
+
+    def mass(self, density: FloatArray) -> BlockMatrix:
+        """Assemble one component's mass, for a density that broadcasts to (cells, points)."""
 
 
 class Operator:
-    """With few zones it is `affine`: a sum of kept matrices, one for each coefficient of each zone."""
+    """Gives the equations, the stiffness matrix and the load vector for a discretisation's queries.
+
+    With few materials the operator `is_affine`: K = Σ cᵢ Kᵢ, with one stored matrix Kᵢ for each
+    coefficient cᵢ of each material. Its equations then need no assembly, and can take a batch of
+    queries at once. Batches have the sizes that `BlockMatrix.apply` takes.
+    """
 
     def __init__(self, discretisation: Discretisation, stars: HodgeStars) -> None:
-        self.discretisation, self.stars = discretisation, stars
+        self.discretisation = discretisation
+        self.stars = stars
         self.is_affine = self.can_be_affine(discretisation)
         self.setup = SetUp()
-        self._terms: dict[int, StiffnessMatrix] = {}
+        self._affine_matrices: dict[int, StiffnessMatrix] = {}
 
     @staticmethod
     def can_be_affine(discretisation: Discretisation) -> bool:
-        return discretisation.material_count <= min(
-            MAX_ZONES, MAX_TERMS // len(discretisation.law.material_basis)
+        """Tell whether a discretisation has few enough materials for the affine form."""
+        matrices_per_material = len(discretisation.law.material_basis)
+        limit = min(MAX_AFFINE_MATERIALS, MAX_AFFINE_MATRICES // matrices_per_material)
+        return discretisation.material_count <= limit
+
+    # Matrices
+
+    def tangent(self, material: FloatArray, transfer: FloatArray) -> StiffnessMatrix:
+        """Assemble one query's stiffness matrix.
+
+        Parameters
+        ----------
+        material : (materials, coefficients)
+        transfer : (Robin points,)
+        """
+        robin = RobinTerm(self.discretisation.robin_trace, transfer)
+        if self.discretisation.dofs_per_node == 1:
+            # The stars add a scalar Robin term in the same pass as the rest.
+            return self.stars.stiffness(material, robin)
+        return robin.add_to_stiffness(self.stars.stiffness(material, self._empty_robin_term))
+
+    def coarse_level(self, material: FloatArray, transfer: FloatArray) -> CoarseLevel | None:
+        """Assemble multigrid's first coarse level for the `tangent`, if the stars have one."""
+        robin = RobinTerm(self.discretisation.robin_trace, transfer)
+        return _assemble_coarse_level(
+            self.stars, material, robin, self.discretisation.dofs_per_node
         )
 
-    def equations(self, data: ProblemData) -> LinearEquations:
-        """For a batch of queries in lanes. Unless the operator is affine, a batch is one query."""
-        d, load, transfer = self.discretisation, self.load(data), data.transfer
+    @cached_property
+    def _empty_robin_term(self) -> RobinTerm:
+        return RobinTerm.empty(self.discretisation.space.node_count)
+
+    def affine_matrix(self, index: int) -> StiffnessMatrix:
+        """Return the matrix Kᵢ that one entry of the flattened material multiplies."""
+        if index not in self._affine_matrices:
+            discretisation = self.discretisation
+            shape = (discretisation.material_count, discretisation.law.coefficient_count)
+            unit_material = np.zeros(shape)
+            unit_material.flat[index] = 1
+            no_transfer = np.zeros(len(discretisation.robin_vertices))
+            self._affine_matrices[index] = self.tangent(unit_material, no_transfer)
+        return self._affine_matrices[index]
+
+    def diagonal(self, data: ProblemData) -> FloatArray:
+        """Compute the diagonal of each query's K, for a batch as `equations` takes it.
+
+        The result has the shape (dofs, batch). The affine form lumps the Robin term at the
+        vertices, which is exact for convection on linear elements.
+        """
         if not self.is_affine:
-            return self.tangent(data.material[..., 0], transfer[:, 0]).equations(
-                load, d.affine_constraints
-            )
-        factors = data.material.reshape(-1, len(data))
-        terms = [
-            (factors[i], self.affine_matrix(i))
-            for i in np.flatnonzero(factors.any(axis=1)).tolist()
-        ]
-        groundings = [(factor, term.row_sums) for factor, term in terms if term.row_sums]
-
-        def grounded(u: Array) -> Array:
-            total = (
-                d.robin_trace.T @ (transfer * (d.robin_trace @ u))
-                if len(transfer)
-                else np.zeros(u.shape)
-            )
-            for factor, grounding in groundings:
-                grounding.apply(u, factor, total, out=total)
-            return total
-
-        couplings = [(factor, term.blocks) for factor, term in terms]
-        return LinearEquations(
-            couplings,
-            grounded if groundings or len(d.robin_vertices) else None,
-            load,
-            d.affine_constraints,
-        )
-
-    def tangent(self, material: Array, transfer: Array) -> StiffnessMatrix:
-        """For one query's material (zones, coefficients) and transfer (Robin points,)."""
-        return self.stars.stiffness(material, RobinTerm(self.discretisation.robin_trace, transfer))
+            return self.tangent(data.material[..., 0], data.transfer[:, 0]).blocks.diagonal[:, None]
+        coefficients = data.material.reshape(-1, len(data))
+        diagonals = [self.affine_matrix(i).blocks.diagonal for i in range(len(coefficients))]
+        diagonal = np.column_stack(diagonals) @ coefficients
+        np.add.at(diagonal, self.discretisation.robin_vertices, data.transfer)
+        return diagonal
 
     @cached_property
     def unit_mass(self) -> BlockMatrix:
-        """Of one component, for a unit density."""
+        """The mass matrix of one component, for a unit density."""
         return self.stars.mass(np.ones((1, 1)))
 
-    def load(self, data: ProblemData) -> Array:
-        """For a batch in lanes, with the body load integrated by this operator's mass."""
-        load, drift = (
-            self.integrate_body_load(data.body_load) + data.boundary_load,
-            self.discretisation.null_space,
-        )
-        load = (
-            load + self.thermal_load(data.material, data.thermal_strain)
-            if len(data.thermal_strain)
-            else load
-        )
-        return drift.balance_load(load) if drift else load
+    # Loads
 
-    def thermal_load(self, material: Array, swelling: Array) -> Array:
-        """The forces of a thermal strain, for those two of a `ProblemData`'s arrays. They are of Gᵀ C G, as K is."""
-        d, stretch, points = (
-            self.discretisation,
-            self.stars.strain_map,
-            points_of(self.discretisation),
-        )
-        (cells, samples), law = points.weights.shape, d.law
-        strain, zones = (
-            swelling[:, :samples, :-1],
-            np.broadcast_to(d.gauss_material_index, (cells, samples)),
-        )
-        strain = strain if stretch is None else stretch[:, None] @ strain
-        stress = law.stress_from_strain(
-            material[zones.ravel()], strain.reshape(-1, *strain.shape[2:])
-        )
-        stress = stress if stretch is None else stretch.swapaxes(1, 2) @ stress
-        fluxes = np.tensordot(stress, law.strain_operator, (1, 0))
-        return np.column_stack(
-            [points.divergence(fluxes[:, column]) for column in range(fluxes.shape[1])]
-        )
+    def load(self, data: ProblemData) -> FloatArray:
+        """Compute the load vectors f of a batch, with the thermal load. Shape: (dofs, batch).
 
-    def integrate_body_load(self, body_load: Array) -> Array:
-        """A body load as a `ProblemData` holds it, integrated by this operator's mass."""
+        The load of a free body is balanced against its rigid motions.
+        """
+        load = self.integrate_body_load(data.body_load) + data.boundary_load
+        if len(data.thermal_strain):
+            load = load + self.thermal_load(data.material, data.thermal_strain)
+        null_space = self.discretisation.null_space
+        return null_space.balance_load(load) if null_space else load
+
+    def integrate_body_load(self, body_load: FloatArray) -> FloatArray:
+        """Integrate a `ProblemData`'s body load by this operator's mass, which may be learned."""
         if self.stars.is_geometric or not body_load.any():
             return body_load
-        d = self.discretisation
-        return self.unit_mass.apply_to_components(
-            body_load / np.repeat(d.vertex_volumes, d.dofs_per_node)[:, None]
-        )
+        discretisation = self.discretisation
+        dof_volumes = np.repeat(discretisation.vertex_volumes, discretisation.dofs_per_node)
+        return self.unit_mass.apply_to_components(body_load / dof_volumes[:, None])
 
-    def residual_norm(self, data: ProblemData, u: Array) -> Array:
-        """The norm of the residual on the free unknowns. For that alone, no matrix is worth assembling."""
-        d = self.discretisation
+    def thermal_load(self, material: FloatArray, thermal_strain: FloatArray) -> FloatArray:
+        """Compute the nodal forces of a thermal strain, from those two arrays of a `ProblemData`.
+
+        With a learned strain map G, the stress is Gᵀ C G times the strain, as it is in K.
+        """
+        discretisation = self.discretisation
+        law = discretisation.law
+        strain_map = self.stars.strain_map
+        strain = thermal_strain[:, : len(discretisation.space.gauss_points), :-1]
+        if strain_map is not None:
+            strain = strain_map[:, None] @ strain
+        stress = law.stress_from_strain(
+            discretisation.material_at_gauss_points(material), strain.reshape(-1, *strain.shape[2:])
+        )
+        if strain_map is not None:
+            stress = strain_map.swapaxes(1, 2) @ stress
+        fluxes = np.tensordot(stress, law.strain_operator, (1, 0))  # (points, batch, ...)
+        quadrature = discretisation.gauss_quadrature
+        return np.column_stack([quadrature.nodal_forces(flux) for flux in fluxes.swapaxes(0, 1)])
+
+    # Equations
+
+    def equations(self, data: ProblemData) -> LinearEquations:
+        """Set up K u = f for a batch. Unless the operator is affine, the batch is one query."""
+        constraints = self.discretisation.affine_constraints
+        load = self.load(data)
+        if not self.is_affine:
+            stiffness = self.tangent(data.material[..., 0], data.transfer[:, 0])
+            return stiffness.equations(load, constraints)
+
+        coefficients = data.material.reshape(-1, len(data))
+        blocks = []
+        row_sums = []
+        for index in np.flatnonzero(coefficients.any(axis=1)).tolist():
+            matrix = self.affine_matrix(index)
+            blocks.append((coefficients[index], matrix.blocks))
+            if matrix.row_sums:
+                row_sums.append((coefficients[index], matrix.row_sums))
+        robin = RobinTerm(self.discretisation.robin_trace, data.transfer)
+        has_robin_term = len(robin.transfer) > 0
+        if not row_sums and not has_robin_term:
+            return LinearEquations(blocks, None, load, constraints)
+
+        def apply_row_sums(u: FloatArray) -> FloatArray:
+            """Apply all of K that does not act on differences of u."""
+            total = robin.apply(u) if has_robin_term else np.zeros(u.shape)
+            for coefficient, sums in row_sums:
+                sums.apply(u, coefficient, total, out=total)
+            return total
+
+        return LinearEquations(blocks, apply_row_sums, load, constraints)
+
+    def residual_norm(self, data: ProblemData, u: FloatArray) -> FloatArray:
+        """Compute the norm of each query's K u − f on the free degrees of freedom.
+
+        Where it can, it does so without assembling a matrix, which would cost more than the rest.
+        """
+        discretisation = self.discretisation
         if self.is_affine or not isinstance(self.stars, LinearAssembler):
-            excess = self.equations(data).residual(u)
+            residual = self.equations(data).residual(u)
         else:
-            excess = self.stars.apply_stiffness(data.material[..., 0], u[:, 0])[
-                :, None
-            ] - self.load(data)
-            np.add.at(excess, d.robin_vertices, data.transfer * u[d.robin_vertices])
-        return column_norms(d.affine_constraints.remove_reactions(excess))
+            internal_force = self.stars.apply_stiffness(data.material[..., 0], u[:, 0])
+            residual = internal_force[:, None] - self.load(data)
+            if len(data.transfer):
+                residual += RobinTerm(discretisation.robin_trace, data.transfer).apply(u)
+        return column_norms(discretisation.affine_constraints.remove_reactions(residual))
 
     def make_solver(
         self,
-        material: Array,
-        transfer: Array,
+        material: FloatArray,
+        transfer: FloatArray,
         *,
         workload: Workload = SINGLE_SOLVE_WORKLOAD,
         earlier: LinearSolver | None = None,
     ) -> LinearSolver:
-        """The inverse of the tangent on the free unknowns."""
-        d = self.discretisation
+        """Make the solver for one query's `tangent`. A free body is pinned.
+
+        Parameters
+        ----------
+        workload
+            How often the solver will be used, which decides between a factorisation and multigrid.
+        earlier
+            The solver of another query, whose set-up may be reused.
+        """
+        discretisation = self.discretisation
+        robin = RobinTerm(discretisation.robin_trace, transfer)
         return LinearSolver(
             self.tangent(material, transfer),
-            d.pinned_constraints,
-            d.near_null_space,
-            d.mesh.dimension,
+            discretisation.pinned_constraints,
+            discretisation.near_null_space,
+            discretisation.mesh.dimension,
             workload=workload,
             earlier=earlier,
+            # This is no bound method, because the operator's `setup` may store the solver.
             make_coarse_level=partial(
-                self.stars.coarse_level, material, RobinTerm(d.robin_trace, transfer)
+                _assemble_coarse_level, self.stars, material, robin, discretisation.dofs_per_node
             ),
         )
 
-    def affine_matrix(self, index: int) -> StiffnessMatrix:
-        """The matrix that one entry of the flattened material multiplies."""
-        if index not in self._terms:
-            d = self.discretisation
-            unit = np.eye(d.material_count * d.law.coefficient_count)[index].reshape(
-                d.material_count, -1
-            )
-            self._terms[index] = self.tangent(unit, np.zeros(len(d.robin_vertices)))
-        return self._terms[index]
 
-    def diagonal(self, data: ProblemData) -> Array:
-        """The tangents' diagonals, for a batch as `residual` takes it. Shape: (unknowns, batch)."""
-        if not self.is_affine:
-            return np.asarray(
-                self.tangent(data.material[..., 0], data.transfer[:, 0]).blocks.diagonal[:, None]
-            )
-        factors = data.material.reshape(-1, len(data))
-        diagonal = (
-            np.column_stack([self.affine_matrix(i).blocks.diagonal for i in range(len(factors))])
-            @ factors
-        )
-        np.add.at(diagonal, self.discretisation.robin_vertices, data.transfer)
-        return np.asarray(diagonal)
+def _assemble_coarse_level(
+    stars: HodgeStars, material: FloatArray, robin: RobinTerm, dofs_per_node: int
+) -> CoarseLevel | None:
+    """Assemble the stars' coarse level. A solid's Robin term is lumped onto it like a mass."""
+    if dofs_per_node == 1:
+        return stars.coarse_level(material, robin)
+    node_count = robin.trace.shape[1] // dofs_per_node
+    level = stars.coarse_level(material, RobinTerm.empty(node_count))
+    if level is None or not robin.transfer.any():
+        return level
+    return level.with_lumped_mass(robin.lump_to_nodes(dofs_per_node))

@@ -1,4 +1,13 @@
-"""The space of curved quadratic elements. Its nodes are the vertices, and then the middles of the edges."""
+"""The space of curved, isoparametric quadratic elements.
+
+Its nodes are the vertices, followed by one mid-side node for each edge. A cell is curved if any of
+its mid-side nodes lies off the straight edge. Most cells are straight, so the geometry of straight
+cells is taken from the mesh, and only the curved ones have a Jacobian that varies.
+
+Two sets of points are used in a cell. The quadrature rule, `element.quadrature_rule`, integrates
+loads, masses and the linear stiffness. The Gauss points, those of the rule of degree two, are
+where a gradient is most accurate.
+"""
 
 from functools import cached_property
 
@@ -7,13 +16,13 @@ from scipy import sparse
 
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.subdomains import Subdomain, footprint_of, outward_normals
-from nhcs_fem.discrete.spaces import with_hoops
+from nhcs_fem.discrete.spaces import Trace, append_hoop_strain, make_cell_points
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.curved.curved_shape import CurvedShape
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import EdgeValues, local_faces, measure_simplices
 from nhcs_fem.physics.axisymmetry import CARTESIAN, CoordinateSystem
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.compiled import (
     StaticSize,
     exact_kernel,
@@ -24,298 +33,409 @@ from nhcs_fem.utils.compiled import (
 )
 from nhcs_fem.utils.errors import InputError
 
-PROBE_STEPS = 4  # of Newton's method, from a point's place in the straight cell
+# Newton's method finds a probe's reference coordinates in a curved cell. It starts from those in
+# the straight cell, which are close, so a few steps do. No step changes a coordinate by more than
+# the limit, lest it leave the cell.
+PROBE_NEWTON_STEPS = 4
+PROBE_STEP_LIMIT = 0.25
 
 
 class QuadraticSpace:
-    """A cell has a varying material read at the points of its rule, and then at its `samples`."""
+    """The `FunctionSpace` of quadratic elements.
+
+    Its material points are those of the quadrature rule, followed by the Gauss points.
+
+    Attributes
+    ----------
+    edges : (edges, 2)
+        The two vertices that each mid-side node lies between.
+    curved_cells : (curved cells,)
+        The indices of the cells that are curved.
+    """
 
     order = 2
 
     def __init__(
-        self, mesh: Mesh, curves: CurvedShape, revolution: CoordinateSystem = CARTESIAN
+        self, mesh: Mesh, curves: CurvedShape, coordinate_system: CoordinateSystem = CARTESIAN
     ) -> None:
-        self.mesh, self.curves, self.revolution, count = mesh, curves, revolution, len(mesh.points)
-        self.edges, of_cell = mesh.edges
-        self.cells, self.node_count = (
-            np.hstack([mesh.cells, count + of_cell]),
-            count + len(self.edges),
-        )
-        self._numbers = EdgeValues(EdgeValues.keys_of(self.edges), self.edges)
+        self.mesh = mesh
+        self.curves = curves
+        self.coordinate_system = coordinate_system
+        self.edges, edges_of_cell = mesh.edges
+        vertex_count = len(mesh.points)
+        self.cells = np.hstack([mesh.cells, vertex_count + edges_of_cell])
+        self.node_count = vertex_count + len(self.edges)
+        self._edge_lookup = EdgeValues(EdgeValues.keys_of(self.edges), self.edges)
         self.curved_cells = curves.find_curved_simplices(mesh.cells)
         self.gauss_points = element.degree_two_gauss_points(mesh.dimension)
-        self.material_points = np.vstack(
-            [element.quadrature_rule(mesh.dimension)[0], self.gauss_points]
-        )
+        rule_points, _ = element.quadrature_rule(mesh.dimension)
+        self.material_points = np.vstack([rule_points, self.gauss_points])
 
     @cached_property
-    def points(self) -> Array:
-        """Shape: (nodes, 3)."""
-        mesh, bends = self.mesh, self.curves.midside_offsets
-        middles = (mesh.points[self.edges[:, 0]] + mesh.points[self.edges[:, 1]]) / 2
-        rows = self._numbers.find(bends.edges)
-        middles[rows[rows >= 0]] += bends.values[rows >= 0] @ mesh.frame
-        return np.vstack([mesh.points, middles])
+    def points(self) -> FloatArray:
+        """The positions of the nodes. Shape: (nodes, 3)."""
+        mesh = self.mesh
+        midside_points = (mesh.points[self.edges[:, 0]] + mesh.points[self.edges[:, 1]]) / 2
+        offsets = self.curves.midside_offsets
+        edge_index = self._edge_lookup.find(offsets.edges)
+        is_in_mesh = edge_index >= 0
+        midside_points[edge_index[is_in_mesh]] += offsets.values[is_in_mesh] @ mesh.frame
+        return np.vstack([mesh.points, midside_points])
 
     @cached_property
-    def coordinates(self) -> Array:
-        return self.points if len(self.mesh.frame) == 3 else self.points @ self.mesh.frame.T
+    def coordinates(self) -> FloatArray:
+        """The positions of the nodes in the mesh's own axes. Shape: (nodes, axes)."""
+        if len(self.mesh.frame) == 3:
+            return self.points
+        return self.points @ self.mesh.frame.T
 
     @cached_property
-    def curved_volumes(self) -> Array:
-        """What each point of the rule weighs in each curved cell."""
-        places, weights = element.quadrature_rule(self.mesh.dimension)
-        return (
-            element.compute_curved_metric(self.coordinates[self.cells[self.curved_cells]], places)[
-                0
-            ]
-            * weights
-        )
-
-    def rule_volumes(self) -> Array:
-        """The same in every cell, or in its ring."""
-        places, weights = element.quadrature_rule(self.mesh.dimension)
-        sizes = self.mesh.volumes[:, None] * weights
-        sizes[self.curved_cells] = self.curved_volumes
-        if not self.revolution.is_axisymmetric:
-            return sizes
-        return self.revolution.weighted_measures(
-            sizes, self.points[self.cells, 0] @ element.evaluate_shape_functions(places).T
-        )
+    def cell_of_node(self) -> IndexArray:
+        """For each node, one cell that contains it."""
+        cell_of_node = np.empty(self.node_count, np.int64)
+        cell_of_node[self.cells] = np.arange(len(self.cells))[:, None]
+        return cell_of_node
 
     @cached_property
-    def volumes(self) -> Array:
-        if self.revolution.is_axisymmetric:
-            return np.asarray(self.rule_volumes().sum(axis=1))
-        volumes = self.mesh.volumes.copy()
-        volumes[self.curved_cells] = self.curved_volumes.sum(axis=1)
-        return volumes
+    def curved_index(self) -> IndexArray:
+        """Each cell's position in `curved_cells`, or −1 if it is straight."""
+        curved_index = np.full(len(self.cells), -1)
+        curved_index[self.curved_cells] = np.arange(len(self.curved_cells))
+        return curved_index
 
     @cached_property
     def prolongation(self) -> SparseMatrix:
-        """From values at the vertices to values at the nodes."""
-        count = len(self.mesh.points)
-        starts = np.concatenate([np.arange(count), count + 2 * np.arange(len(self.edges) + 1)])
-        columns = np.concatenate([np.arange(count), self.edges.ravel()])
-        return sparse.csr_array((np.repeat([1, 0.5], [count, self.edges.size]), columns, starts))
+        """The matrix that interpolates a linear field at the nodes. Shape: (nodes, vertices)."""
+        vertex_count = len(self.mesh.points)
+        midside_starts = vertex_count + 2 * np.arange(len(self.edges) + 1)
+        row_starts = np.concatenate([np.arange(vertex_count), midside_starts])
+        columns = np.concatenate([np.arange(vertex_count), self.edges.ravel()])
+        weights = np.repeat([1, 0.5], [vertex_count, self.edges.size])
+        return sparse.csr_array((weights, columns, row_starts))
 
-    def shape_functions(self, places: Array) -> Array:
-        return element.evaluate_shape_functions(places)
-
-    def nodes_of(self, simplices: Array) -> Array:
-        """For simplices of any dimension. Shape: (simplices, nodes of one)."""
+    def nodes_of(self, simplices: IndexArray) -> IndexArray:
+        """List the nodes of simplices of any dimension. Shape: (simplices, nodes per simplex)."""
         if simplices is self.mesh.cells:
             return self.cells
-        rows = self._numbers.find(simplices[:, local_faces(simplices.shape[1], 1)])
-        if (rows < 0).any():
+        edge_index = self._edge_lookup.find(simplices[:, local_faces(simplices.shape[1], 1)])
+        if (edge_index < 0).any():
             raise InputError(
-                f"{self.mesh.name}: a group has elements that do not follow the cells' edges, which order 2 needs. "
-                "Embed its curves or surfaces in the mesh."
+                f"{self.mesh.name}: a group has elements that do not follow the cells' edges, "
+                "which order 2 needs. Embed its curves or surfaces in the mesh."
             )
-        return np.hstack([simplices, len(self.mesh.points) + rows])
+        return np.hstack([simplices, len(self.mesh.points) + edge_index])
 
-    def facet_nodes(self, part: Subdomain) -> Array:
-        return self.nodes_of(part.simplices)
+    def facet_nodes(self, subdomain: Subdomain) -> IndexArray:
+        return self.nodes_of(subdomain.simplices)
 
-    def points_in_cells(self, part: Subdomain, places: Array) -> EvaluationPoints:
-        points = element.evaluate_shape_functions(places) @ self.points[self.cells[part.cells]]
-        return EvaluationPoints(
-            self.mesh,
-            points.reshape(-1, 3),
-            part.cells.repeat(len(places)),
-            reference_coordinates=places,
-            footprint=footprint_of(self.mesh, part),
-        )
+    def dirichlet_nodes(self, subdomain: Subdomain) -> tuple[IndexArray, EvaluationPoints]:
+        nodes = np.unique(self.nodes_of(subdomain.simplices))
+        return nodes, EvaluationPoints(self.mesh, self.points[nodes], self.cell_of_node[nodes])
 
-    def metric(self, cells: Array, places: Array) -> tuple[Array, Array]:
-        (_, count, corners), mesh, bent = places.shape, self.mesh, np.isin(cells, self.curved_cells)
-        slopes = element.evaluate_shape_derivatives(places.reshape(-1, corners)).reshape(
-            len(places), count, -1, corners
-        )
-        volumes, gradients = (
-            array[cells, None].repeat(count, axis=1)
-            for array in (mesh.volumes, mesh.barycentric_gradients)
-        )
-        nodes = self.coordinates[self.cells[cells[bent]]]
-        tangent = (slopes[bent] if len(places) > 1 else slopes).swapaxes(2, 3) @ (
-            nodes - nodes[:, :1]
-        )[:, None]
-        volumes[bent], gradients[bent] = element.compute_tangent_metric(tangent)
-        if not self.revolution.is_axisymmetric:
-            return volumes, slopes @ gradients
-        shapes = element.evaluate_shape_functions(places.reshape(-1, corners)).reshape(
-            len(places), count, -1
-        )
-        radii = (shapes * self.points[self.cells[cells], 0][:, None]).sum(axis=2)
-        return self.revolution.weighted_measures(volumes, radii), self.revolution.append_hoop_term(
-            slopes @ gradients, shapes, radii
+    def shape_functions(self, reference_points: FloatArray) -> FloatArray:
+        return element.evaluate_shape_functions(reference_points)
+
+    def points_in_cells(self, region: Subdomain, reference_points: FloatArray) -> EvaluationPoints:
+        """Map the same reference points into each cell of a region."""
+        positions = self.shape_functions(reference_points) @ self.points[self.cells[region.cells]]
+        return make_cell_points(self.mesh, region, positions, reference_points)
+
+    def curved_metric(self, reference_points: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Compute the curved cells' volumes and barycentric gradients at some reference points.
+
+        The shapes are (curved cells, points) and (curved cells, points, corners, axes).
+        """
+        nodes = self.coordinates[self.cells[self.curved_cells]]
+        return element.compute_curved_metric(nodes, reference_points)
+
+    @cached_property
+    def _curved_weights(self) -> FloatArray:
+        """The volume that each point of the quadrature rule stands for, in each curved cell."""
+        rule_points, rule_weights = element.quadrature_rule(self.mesh.dimension)
+        volumes, _ = self.curved_metric(rule_points)
+        return volumes * rule_weights
+
+    def quadrature_weights(self) -> FloatArray:
+        """Compute the volume that each point of the rule stands for. Shape: (cells, points)."""
+        rule_points, rule_weights = element.quadrature_rule(self.mesh.dimension)
+        weights = self.mesh.volumes[:, None] * rule_weights
+        weights[self.curved_cells] = self._curved_weights
+        if not self.coordinate_system.is_axisymmetric:
+            return weights
+        radii = self.points[self.cells, 0] @ self.shape_functions(rule_points).T
+        return self.coordinate_system.weighted_measures(weights, radii)
+
+    @cached_property
+    def volumes(self) -> FloatArray:
+        """The volumes of the curved cells, or of the rings that they sweep out."""
+        if self.coordinate_system.is_axisymmetric:
+            return self.quadrature_weights().sum(axis=1)
+        volumes = self.mesh.volumes.copy()
+        volumes[self.curved_cells] = self._curved_weights.sum(axis=1)
+        return volumes
+
+    def metric(
+        self, cells: IndexArray, reference_points: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Compute volumes and shape function gradients, as `FunctionSpace.metric` describes."""
+        set_count, point_count, corner_count = reference_points.shape
+        flat_points = reference_points.reshape(-1, corner_count)
+        derivatives = element.evaluate_shape_derivatives(flat_points)
+        derivatives = derivatives.reshape(set_count, point_count, -1, corner_count)
+
+        volumes = self.mesh.volumes[cells, None].repeat(point_count, axis=1)
+        gradients = self.mesh.barycentric_gradients[cells, None].repeat(point_count, axis=1)
+        is_curved = np.isin(cells, self.curved_cells)
+        nodes = self.coordinates[self.cells[cells[is_curved]]]
+        curved_derivatives = derivatives[is_curved] if set_count > 1 else derivatives
+        tangent_simplices = curved_derivatives.swapaxes(2, 3) @ (nodes - nodes[:, :1])[:, None]
+        volumes[is_curved], gradients[is_curved] = element.compute_tangent_metric(tangent_simplices)
+        shape_gradients = derivatives @ gradients
+        if not self.coordinate_system.is_axisymmetric:
+            return volumes, shape_gradients
+
+        shape_functions = self.shape_functions(flat_points).reshape(set_count, point_count, -1)
+        radii = (shape_functions * self.points[self.cells[cells], 0][:, None]).sum(axis=2)
+        return (
+            self.coordinate_system.weighted_measures(volumes, radii),
+            self.coordinate_system.append_hoop_term(shape_gradients, shape_functions, radii),
         )
 
     def quadrature(
-        self, part: Subdomain, uniform: bool = False, hats: bool = False
+        self, subdomain: Subdomain, uniform: bool = False, linear_test_functions: bool = False
     ) -> EvaluationPoints:
-        """With `hats`, a varying load is integrated against the vertices' linear functions."""
-        mesh, nodes, (places, weights) = (
-            self.mesh,
-            self.nodes_of(part.simplices),
-            element.quadrature_rule(part.dim),
-        )
-        shapes, count = element.evaluate_shape_functions(places), len(nodes)
-        straight = (
-            mesh.volumes[part.cells]
-            if part.dim == mesh.dimension
-            else measure_simplices(mesh.points, part.simplices)
-        )
-        sizes, bent = straight[:, None] * weights, self.curves.find_curved_simplices(part.simplices)
-        tangents = element.tangent_simplices(self.points[nodes[bent]], places)
-        corners = tangents.reshape(-1, 3)
-        sizes[bent] = (
-            measure_simplices(corners, np.arange(len(corners)).reshape(-1, part.dim + 1)).reshape(
-                -1, len(weights)
-            )
-            * weights
-        )
-        if self.revolution.is_axisymmetric and part.dim:
-            sizes = self.revolution.weighted_measures(sizes, self.points[nodes, 0] @ shapes.T)
-        if uniform:  # one point stands for all
-            spread = np.bincount(nodes.ravel(), (sizes @ shapes).ravel(), self.node_count)[:, None]
-            return EvaluationPoints(
-                mesh,
-                mesh.points[part.simplices[0, :1]],
-                part.cells[:1],
-                integration_matrix=sparse.csc_array(spread),
-            )
+        """Make the quadrature rule on a subdomain's curved simplices.
+
+        Parameters
+        ----------
+        uniform
+            Whether the load is the same everywhere, so that one point can stand for all.
+        linear_test_functions
+            Whether a load that is not uniform is integrated against the vertices' linear shape
+            functions. The integration matrix then has a row for each vertex.
+        """
+        mesh = self.mesh
+        nodes = self.nodes_of(subdomain.simplices)
+        rule_points, _ = element.quadrature_rule(subdomain.dim)
+        shape_functions = self.shape_functions(rule_points)
+        curved = self.curves.find_curved_simplices(subdomain.simplices)
+        tangent_simplices = element.tangent_simplices(self.points[nodes[curved]], rule_points)
+        weights = self._subdomain_weights(subdomain, curved, tangent_simplices)
+        if self.coordinate_system.is_axisymmetric and subdomain.dim > 0:
+            radii = self.points[nodes, 0] @ shape_functions.T
+            weights = self.coordinate_system.weighted_measures(weights, radii)
+        if uniform:
+            return self._one_point_rule(subdomain, nodes, weights @ shape_functions)
+
         normals = None
-        if "pressure" in part.expressions:
-            normals = outward_normals(mesh, part)[:, None].repeat(len(weights), axis=1)
-            own = element.facet_normals(tangents @ mesh.frame.T)
-            normals[bent] = own * np.sign((own * normals[bent]).sum(axis=2, keepdims=True))
-            normals = normals.reshape(count * len(weights), -1)
-        points = (shapes @ self.points[nodes]).reshape(-1, 3)
-        nodes, shapes, rows = (
-            (part.simplices, places, len(mesh.points)) if hats else (nodes, shapes, self.node_count)
-        )
-        entries = (sizes[:, :, None] * shapes).ravel(), nodes.repeat(len(weights), axis=0).ravel()
-        spread = sparse.csc_array(
-            (*entries, np.arange(sizes.size + 1) * nodes.shape[1]), (rows, sizes.size)
-        )
+        if "pressure" in subdomain.expressions:
+            normals = self._outward_normals(subdomain, curved, tangent_simplices)
+        if linear_test_functions:
+            matrix = _integration_matrix(
+                weights, rule_points, subdomain.simplices, len(mesh.points)
+            )
+        else:
+            matrix = _integration_matrix(weights, shape_functions, nodes, self.node_count)
         return EvaluationPoints(
             mesh,
-            points,
-            part.cells.repeat(len(weights)),
-            integration_matrix=spread,
+            (shape_functions @ self.points[nodes]).reshape(-1, 3),
+            subdomain.cells.repeat(len(rule_points)),
+            integration_matrix=matrix,
             normals=normals,
-            footprint=footprint_of(mesh, part),
+            footprint=footprint_of(mesh, subdomain),
         )
 
-    def dirichlet_nodes(self, part: Subdomain) -> tuple[Array, EvaluationPoints]:
-        nodes = np.unique(self.nodes_of(part.simplices))
-        return nodes, EvaluationPoints(self.mesh, self.points[nodes], self.cell_of_node[nodes])
+    def _subdomain_weights(
+        self, subdomain: Subdomain, curved: IndexArray, tangent_simplices: FloatArray
+    ) -> FloatArray:
+        """Compute the measure that each quadrature point stands for. Shape: (simplices, points)."""
+        _, rule_weights = element.quadrature_rule(subdomain.dim)
+        if subdomain.dim == self.mesh.dimension:
+            straight_measures = self.mesh.volumes[subdomain.cells]
+        else:
+            straight_measures = measure_simplices(self.mesh.points, subdomain.simplices)
+        weights = straight_measures[:, None] * rule_weights
+        curved_measures = measure_tangent_simplices(tangent_simplices)
+        weights[curved] = curved_measures.reshape(-1, len(rule_weights)) * rule_weights
+        return weights
+
+    def _one_point_rule(
+        self, subdomain: Subdomain, nodes: IndexArray, shape_integrals: FloatArray
+    ) -> EvaluationPoints:
+        """Make a rule whose single point stands for the whole subdomain."""
+        node_weights = np.bincount(nodes.ravel(), shape_integrals.ravel(), self.node_count)
+        return EvaluationPoints(
+            self.mesh,
+            self.mesh.points[subdomain.simplices[0, :1]],
+            subdomain.cells[:1],
+            integration_matrix=sparse.csc_array(node_weights[:, None]),
+        )
+
+    def _outward_normals(
+        self, boundary: Subdomain, curved: IndexArray, tangent_simplices: FloatArray
+    ) -> FloatArray:
+        """Compute the unit normal at each point of the rule. Shape: (facets * points, axes)."""
+        point_count = tangent_simplices.shape[1]
+        normals = outward_normals(self.mesh, boundary)[:, None].repeat(point_count, axis=1)
+        curved_normals = element.facet_normals(tangent_simplices @ self.mesh.frame.T)
+        orientation = np.sign((curved_normals * normals[curved]).sum(axis=2, keepdims=True))
+        normals[curved] = curved_normals * orientation
+        return normals.reshape(len(normals) * point_count, -1)
+
+    def trace(self, points: EvaluationPoints) -> Trace:
+        """Describe how a field is read at the points of a `quadrature` rule."""
+        matrix = points.integration_matrix
+        first_corners = matrix.indices[matrix.indptr[:-1]]
+        return Trace(first_corners, points.shape_matrix, points.weights)
+
+    def probe_matrix(self, linear_rows: SparseMatrix, points: FloatArray) -> SparseMatrix:
+        """Make the matrix that interpolates nodal values at some points (points, 3)."""
+        point_count = len(points)
+        linear_rows = sparse.coo_array(linear_rows)
+        corners = linear_rows.col.astype(np.int64).reshape(point_count, -1)
+        reference_points = linear_rows.data.reshape(point_count, -1).copy()
+        nodes = self.nodes_of(corners)
+        curved = self.curves.find_curved_simplices(corners)
+        if len(curved):
+            reference_points[curved] = _find_reference_points(
+                self.coordinates[nodes[curved]],
+                targets=points[curved] @ self.mesh.frame.T,
+                guess=reference_points[curved],
+            )
+        weights = self.shape_functions(reference_points).ravel()
+        rows = np.arange(point_count).repeat(nodes.shape[1])
+        return sparse.coo_array((weights, (rows, nodes.ravel())), (point_count, self.node_count))
 
     @cached_property
-    def cell_of_node(self) -> Array:
-        cell = np.empty(self.node_count, np.int64)
-        cell[self.cells] = np.arange(len(self.cells))[:, None]
-        return cell
+    def _curved_gauss_gradients(self) -> FloatArray:
+        """The curved cells' barycentric gradients at the Gauss points."""
+        _, gradients = self.curved_metric(self.gauss_points)
+        return gradients
 
-    def trace(self, sites: EvaluationPoints) -> tuple[Array, SparseMatrix, Array]:
-        return (
-            sites.integration_matrix.indices[sites.integration_matrix.indptr[:-1]],
-            sites.shape_matrix,
-            sites.weights,
-        )
-
-    def probe_matrix(self, linear: SparseMatrix, points: Array) -> SparseMatrix:
-        linear, count = sparse.coo_array(linear), len(points)
-        corners, places = (
-            linear.col.astype(np.int64).reshape(count, -1),
-            linear.data.reshape(count, -1).copy(),
-        )
-        nodes, bent = self.nodes_of(corners), self.curves.find_curved_simplices(corners)
-        x, targets = self.coordinates[nodes[bent]], points[bent] @ self.mesh.frame.T
-        for _ in range(PROBE_STEPS * bool(len(bent))):
-            tangent = element.evaluate_shape_derivatives(places[bent]).swapaxes(1, 2) @ (
-                x - x[:, :1]
-            )
-            missed = targets - np.einsum(
-                "na,nai->ni", element.evaluate_shape_functions(places[bent]), x
-            )
-            step = (element.compute_tangent_metric(tangent[:, None])[1][:, 0] @ missed[..., None])[
-                ..., 0
-            ]
-            places[bent] += step / np.maximum(1, 4 * np.abs(step).max(axis=1, keepdims=True))
-        entries = (
-            element.evaluate_shape_functions(places).ravel(),
-            (np.arange(count).repeat(nodes.shape[1]), nodes.ravel()),
-        )
-        return sparse.coo_array(entries, (count, self.node_count))
-
-    @cached_property
-    def _sample_gradients(self) -> tuple[Array, Array]:
-        """Each cell's row among the curved ones, or −1; and their barycentric gradients at the samples."""
-        row = np.full(len(self.cells), -1)
-        row[self.curved_cells] = np.arange(len(self.curved_cells))
-        return row, element.compute_curved_metric(
-            self.coordinates[self.cells[self.curved_cells]], self.gauss_points
-        )[1]
-
-    def gradient(self, values: Array) -> Array:
-        values, (cells, corners, axes) = (
-            np.ascontiguousarray(values).reshape(self.node_count, -1),
-            self.mesh.barycentric_gradients.shape,
-        )
-        result = np.empty((cells, corners, values.shape[1], axes))
-        arguments = (
+    def gradient(self, values: FloatArray) -> FloatArray:
+        """Differentiate a field. Shape: (cells, Gauss points, components, axes)."""
+        values = np.ascontiguousarray(values).reshape(self.node_count, -1)
+        component_count = values.shape[1]
+        cell_count, corner_count, axis_count = self.mesh.barycentric_gradients.shape
+        gradient = np.empty((cell_count, len(self.gauss_points), component_count, axis_count))
+        run_threaded(
+            _compute_gradients,
+            cell_count,
+            10 * gradient.size,
             self.cells,
             self.mesh.barycentric_gradients,
-            *self._sample_gradients,
+            self.curved_index,
+            self._curved_gauss_gradients,
             element.evaluate_shape_derivatives(self.gauss_points),
             values,
-            result,
-        )
-        sizes = (
+            gradient,
             static_size(self.cells.shape[1]),
-            static_size(corners),
-            static_size(values.shape[1]),
-            static_size(axes),
+            static_size(corner_count),
+            static_size(component_count),
+            static_size(axis_count),
         )
-        run_threaded(_gradient, cells, 10 * result.size, *arguments, *sizes)
-        return with_hoops(self, values, result)
+        return append_hoop_strain(self, values, gradient)
+
+
+def measure_tangent_simplices(simplices: FloatArray) -> FloatArray:
+    """Measure simplices that are given by their corners (..., corners, 3). The result is flat."""
+    corners = simplices.reshape(-1, 3)
+    return measure_simplices(corners, np.arange(len(corners)).reshape(-1, simplices.shape[-2]))
+
+
+def _integration_matrix(
+    weights: FloatArray, test_functions: FloatArray, nodes: IndexArray, node_count: int
+) -> SparseMatrix:
+    """Make the matrix that turns a load's density at the points into nodal loads.
+
+    Parameters
+    ----------
+    weights : (simplices, points)
+    test_functions : (points, nodes per simplex)
+    nodes : (simplices, nodes per simplex)
+    """
+    entries = (weights[:, :, None] * test_functions).ravel()
+    rows = nodes.repeat(len(test_functions), axis=0).ravel()
+    column_starts = np.arange(weights.size + 1) * nodes.shape[1]
+    return sparse.csc_array((entries, rows, column_starts), (node_count, weights.size))
+
+
+def _find_reference_points(nodes: FloatArray, targets: FloatArray, guess: FloatArray) -> FloatArray:
+    """Invert the isoparametric map by Newton's method, for one target point in each cell.
+
+    Parameters
+    ----------
+    nodes : (cells, nodes per cell, axes)
+    targets : (cells, axes)
+    guess : (cells, corners)
+    """
+    reference_points = guess
+    for _ in range(PROBE_NEWTON_STEPS):
+        derivatives = element.evaluate_shape_derivatives(reference_points)
+        tangent_simplices = derivatives.swapaxes(1, 2) @ (nodes - nodes[:, :1])
+        shape_functions = element.evaluate_shape_functions(reference_points)
+        misses = targets - np.einsum("na,nai->ni", shape_functions, nodes)
+        _, gradients = element.compute_tangent_metric(tangent_simplices[:, None])
+        step = (gradients[:, 0] @ misses[..., None])[..., 0]
+        damping = np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / PROBE_STEP_LIMIT)
+        reference_points = reference_points + step / damping
+    return reference_points
 
 
 @exact_kernel
-def _gradient(
+def _compute_gradients(
     start: int,
     stop: int,
-    cells: Array,
-    straight: Array,
-    row_of: Array,
-    curved: Array,
-    slopes: Array,
-    values: Array,
-    result: Array,
+    cells: IndexArray,
+    straight_gradients: FloatArray,
+    curved_index: IndexArray,
+    curved_gradients: FloatArray,
+    shape_derivatives: FloatArray,
+    values: FloatArray,
+    gradient: FloatArray,
     nodes: StaticSize,
     corners: StaticSize,
-    width: StaticSize,
+    components: StaticSize,
     axes: StaticSize,
 ) -> None:
-    m, n, w, d = len(nodes), len(corners), len(width), len(axes)
-    node, slope, u, out = pointer(cells), pointer(slopes), pointer(values), pointer(result)
-    rises, along = stack_array(values, nodes), stack_array(values, corners)
+    """Fill in the gradient of a range of cells, by the chain rule grad u = Σₚ (∂u/∂λₚ) grad λₚ.
+
+    The λₚ are the barycentric coordinates. A cell has as many Gauss points as corners. The
+    derivatives are taken from differences to the first node's value, so a constant offset cancels
+    exactly.
+    """
+    node_count = len(nodes)
+    corner_count = len(corners)
+    component_count = len(components)
+    axis_count = len(axes)
+    node_of = pointer(cells)
+    shape_derivative = pointer(shape_derivatives)
+    u = pointer(values)
+    output = pointer(gradient)
+    differences = stack_array(values, nodes)
+    derivatives = stack_array(values, corners)  # ∂u/∂λₚ
     for cell in range(start, stop):
-        g = pointer(straight) if row_of[cell] < 0 else pointer(curved)
-        for i in range(w):
-            for a in range(m):  # differences, so that an offset cancels exactly
-                rises[a] = u[node[cell * m + a] * w + i] - u[node[cell * m] * w + i]
-            for point in range(n):
-                at = cell * n * d if row_of[cell] < 0 else (row_of[cell] * n + point) * n * d
-                for p in range(n):
-                    along[p] = 0
-                for a in range(m):
-                    for p in range(n):
-                        along[p] += slope[(point * m + a) * n + p] * rises[a]
-                for axis in range(d):
+        is_straight = curved_index[cell] < 0
+        barycentric = pointer(straight_gradients) if is_straight else pointer(curved_gradients)
+        first_node = cell * node_count
+        for i in range(component_count):
+            first_value = u[node_of[first_node] * component_count + i]
+            for a in range(node_count):
+                differences[a] = u[node_of[first_node + a] * component_count + i] - first_value
+            for point in range(corner_count):
+                if is_straight:
+                    offset = cell * corner_count * axis_count
+                else:
+                    offset = (curved_index[cell] * corner_count + point) * corner_count * axis_count
+                for p in range(corner_count):
+                    derivatives[p] = 0
+                for a in range(node_count):
+                    row = (point * node_count + a) * corner_count
+                    for p in range(corner_count):
+                        derivatives[p] += shape_derivative[row + p] * differences[a]
+                target = ((cell * corner_count + point) * component_count + i) * axis_count
+                for axis in range(axis_count):
                     total = 0.0
-                    for p in range(n):
-                        total += along[p] * g[at + p * d + axis]
-                    out[((cell * n + point) * w + i) * d + axis] = total
+                    for p in range(corner_count):
+                        total += derivatives[p] * barycentric[offset + p * axis_count + axis]
+                    output[target + axis] = total

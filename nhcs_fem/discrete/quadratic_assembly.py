@@ -1,29 +1,42 @@
-"""The matrix of quadratic elements, written row by row as that of linear ones is.
+"""The stiffness and mass matrices of quadratic elements, assembled row by row.
 
-In a straight cell of one material, each entry is a fixed mixture of the linear element's, so it needs no quadrature.
+The shape function N_a of a node depends only on the barycentric coordinates of the node's two
+ends: the corners that it lies between, which for a corner node are both that corner. So
+
+    grad N_a = Σₛ D_as grad λ_end(a, s),      s = 0, 1,
+
+where D_as is the derivative of N_a by that coordinate, halved for a corner node. In a straight
+cell of one material, the gradients of the λ and the tensor C are constant. The block of two nodes
+is then a fixed combination of the linear element's blocks,
+
+    K_ab = Σₛₜ W_abst K¹_end(a, s), end(b, t),      W_abst = the mean of D_as D_bt over the cell,
+
+and needs no quadrature. Other cells are integrated by the quadrature rule.
 """
 
 from functools import cached_property
 
 import numpy as np
 
-from nhcs_fem.discrete.assembly import (
-    Incidence,
-    LinearAssembler,
-    blend,
-    incidence_of,
-    open_row,
-    respond,
-    stiffness_with_row_sums,
-)
-from nhcs_fem.discrete.discretisation import Discretisation, RobinTerm
-from nhcs_fem.discrete.forms.points import points_of
+from nhcs_fem.discrete.assembly import LinearAssembler, stiffness_with_row_sums
+from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.quadratic import QuadraticSpace
+from nhcs_fem.discrete.row_assembly import (
+    Incidence,
+    IncidenceArrays,
+    MatrixArrays,
+    apply_material_tensor,
+    combine_material_tensor,
+    get_incidence,
+    matrix_arrays,
+    open_row,
+)
+from nhcs_fem.discrete.terms.linear import RobinTerm
 from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.equations import StiffnessMatrix
 from nhcs_fem.linalg.multigrid.hierarchy import CoarseLevel
 from nhcs_fem.mesh.curved import element
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 from nhcs_fem.utils.compiled import (
     PREFETCH_DISTANCE,
     StaticSize,
@@ -35,266 +48,317 @@ from nhcs_fem.utils.compiled import (
     static_size,
 )
 
+# The straight cells' volumes and barycentric gradients, `material_index` and `material_varies`.
+_CellArrays = tuple[FloatArray, FloatArray, IndexArray, BoolArray]
+# `curved_index`, and the curved cells' weights and barycentric gradients at the rule's points.
+_CurvedArrays = tuple[IndexArray, FloatArray, FloatArray]
+# The ends (nodes, 2), W (nodes, nodes, 2, 2), D (points, nodes, 2) and the rule's weights.
+_ElementTables = tuple[IndexArray, FloatArray, FloatArray, FloatArray]
+
 
 class QuadraticAssembler:
-    """Finds the pattern and the curved cells' metric once. Each call then only computes numbers."""
+    """The `HodgeStars` of quadratic elements.
+
+    It finds the sparsity pattern and the curved cells' Jacobians once.
+    """
 
     is_geometric = True
-    strain_map: Array | None = None
+    strain_map: FloatArray | None = None
 
     def __init__(self, discretisation: Discretisation) -> None:
         assert isinstance(discretisation.space, QuadraticSpace)
-        self._discretisation, self._space, dim = (
-            discretisation,
-            discretisation.space,
-            discretisation.mesh.dimension,
-        )
-        self._places, self._weights = element.quadrature_rule(dim)
-        self._shapes, self._slopes = (
-            element.evaluate_shape_functions(self._places),
-            element.evaluate_shape_derivatives(self._places),
-        )
-        # A node's function varies with the two corners that it lies between, or with one.
-        ends = element.node_corner_pairs(dim)
-        own = np.take_along_axis(self._slopes, ends[None], axis=2) * np.where(
-            ends[:, :1] == ends[:, 1:], 0.5, 1
-        )
-        self._own_slopes, self._ends = np.ascontiguousarray(own), ends
-        self._mixtures = np.ascontiguousarray(np.einsum("q,qas,qbt->abst", self._weights, own, own))
+        self._discretisation = discretisation
+        self._space = discretisation.space
+        dimension = discretisation.mesh.dimension
+        self._rule_points, self._rule_weights = element.quadrature_rule(dimension)
+        self._shape_functions = element.evaluate_shape_functions(self._rule_points)
+        self._tables = _make_element_tables(dimension)
+
+    def stiffness(self, material: FloatArray, robin: RobinTerm) -> StiffnessMatrix:
+        """Assemble the stiffness matrix, with consistent absorption and Robin terms."""
+        law = self._discretisation.law
+        matrix = self._assemble_gradient_part(material)
+        row_sums = robin.row_sums()
+        absorption = law.absorption(material)
+        if absorption.any():
+            absorption = absorption[self._quadrature_material_index]
+            row_sums = row_sums + self._add_mass(matrix, absorption)
+        self._add_robin(matrix.data, robin)
+        return stiffness_with_row_sums(matrix, row_sums, law)
+
+    def coarse_level(self, material: FloatArray, robin: RobinTerm) -> CoarseLevel:
+        """Assemble linear elements on the straight cells, each with its mean material."""
+        if self._discretisation.material_varies.any():
+            at_points = material[self._quadrature_material_index]
+            material = np.einsum("cqk,q->ck", at_points, self._rule_weights)
+        prolongation = self._space.prolongation
+        stiffness = self._linear_assembler.assemble(material, robin.row_sums() @ prolongation)
+        return CoarseLevel.from_prolongation(stiffness.blocks, prolongation)
+
+    def mass(self, density: FloatArray) -> BlockMatrix:
+        """Assemble the consistent mass matrix of one component."""
+        pattern = self._incidence.pattern
+        mass = BlockMatrix(pattern, np.zeros((len(pattern.columns), 1, 1)))
+        self._add_mass(mass, density[:, : len(self._rule_weights)])
+        return mass
 
     @cached_property
     def _incidence(self) -> Incidence:
-        return incidence_of(self._space.mesh, self._space.cells, self._space.node_count)
+        return get_incidence(self._space.mesh, self._space.cells, self._space.node_count)
 
     @cached_property
-    def _curved(self) -> tuple[Array, Array, Array]:
-        """Each cell's row among the curved ones, or −1; and their weights and barycentric gradients at the points."""
-        space = self._space
-        row = np.full(len(space.cells), -1)
-        row[space.curved_cells] = np.arange(len(space.curved_cells))
-        volumes, gradients = element.compute_curved_metric(
-            space.coordinates[space.cells[space.curved_cells]], self._places
-        )
-        return row, volumes * self._weights, gradients
+    def _curved_arrays(self) -> _CurvedArrays:
+        volumes, gradients = self._space.curved_metric(self._rule_points)
+        return self._space.curved_index, volumes * self._rule_weights, gradients
+
+    @cached_property
+    def _linear_assembler(self) -> LinearAssembler:
+        discretisation = self._discretisation
+        material_index = discretisation.material_index
+        if discretisation.material_varies.any():
+            material_index = np.arange(len(material_index))  # Each cell has its own mean.
+        return LinearAssembler(discretisation.mesh, discretisation.law, material_index)
 
     @property
-    def _quadrature_material_index(self) -> Array:
-        return np.asarray(
-            self._discretisation.material_index[:, None]
-            + self._discretisation.material_varies[:, None] * np.arange(len(self._weights))
-        )
+    def _quadrature_material_index(self) -> IndexArray:
+        """The material at each point of the rule. Shape: (cells, points)."""
+        discretisation = self._discretisation
+        point_offsets = np.arange(len(self._rule_weights))
+        offsets = np.where(discretisation.material_varies[:, None], point_offsets, 0)
+        return discretisation.material_index[:, None] + offsets
 
-    def _entries(self, material: Array) -> Array:
-        d, law, incidence, (_, corners, axes) = (
-            self._discretisation,
-            self._discretisation.law,
-            self._incidence,
-            self._discretisation.mesh.barycentric_gradients.shape,
+    def _assemble_gradient_part(self, material: FloatArray) -> BlockMatrix:
+        """Assemble ∫ grad v · C · grad u."""
+        discretisation = self._discretisation
+        law = discretisation.law
+        if law.coordinate_system.is_axisymmetric:
+            # The radius varies within every cell, so the tables do not apply.
+            tangent = discretisation.material_at_gauss_points(law.gradient_tangent(material))
+            return discretisation.gauss_quadrature.assemble(tangent)
+        mesh = discretisation.mesh
+        _, corner_count, axis_count = mesh.barycentric_gradients.shape
+        cell_arrays: _CellArrays = (
+            mesh.volumes,
+            mesh.barycentric_gradients,
+            discretisation.material_index,
+            discretisation.material_varies,
         )
-        if law.coordinate_system.is_axisymmetric:  # no table serves it
-            points = points_of(d)
-            return points.assemble(
-                law.gradient_tangent(material)[
-                    np.broadcast_to(d.gauss_material_index, points.weights.shape)
-                ]
-            ).data
-        pattern = incidence.pattern
-        data = np.empty((len(pattern.columns), law.dofs_per_node, law.dofs_per_node))
+        matrix = self._incidence.empty_matrix(law.dofs_per_node)
         run_threaded(
-            _rows, pattern.row_count, 8 * data.size, (incidence.starts, incidence.places, incidence.nodes),
-            (pattern.row_starts, pattern.columns, data), (d.mesh.volumes, d.mesh.barycentric_gradients, d.material_index, d.material_varies),
-            self._curved, (self._ends, self._mixtures, self._own_slopes, self._weights),
-            np.ascontiguousarray(law.stiffness_coefficients(material)), law.material_tensors,
-            static_size(len(self._ends)), static_size(corners), static_size(axes), static_size(law.dofs_per_node), static_size(len(law.material_basis)),
-        )  # fmt: skip
-        return data
-
-    def stiffness(self, material: Array, robin: RobinTerm) -> StiffnessMatrix:
-        data, sums, absorption = (
-            self._entries(material),
-            robin.row_sums(),
-            self._discretisation.law.absorption(material),
+            _assemble_rows,
+            self._space.node_count,
+            8 * matrix.data.size,
+            self._incidence.arrays,
+            matrix_arrays(matrix),
+            cell_arrays,
+            self._curved_arrays,
+            self._tables,
+            np.ascontiguousarray(law.stiffness_coefficients(material)),
+            law.material_tensors,
+            static_size(self._space.cells.shape[1]),
+            static_size(corner_count),
+            static_size(axis_count),
+            static_size(law.dofs_per_node),
+            static_size(len(law.material_basis)),
         )
-        if absorption.any():
-            sums = sums + self._add_mass(data, absorption[self._quadrature_material_index])
-        self._add_robin(data, robin)
-        return stiffness_with_row_sums(
-            BlockMatrix(self._incidence.pattern, data), sums, self._discretisation.law
+        return matrix
+
+    def _add_robin(self, data: FloatArray, robin: RobinTerm) -> None:
+        """Add the Robin term of a scalar problem to the blocks of a matrix on our pattern."""
+        if robin.transfer.any():
+            robin.add_to_blocks(BlockMatrix(self._incidence.pattern, data))
+
+    def _add_mass(self, matrix: BlockMatrix, density: FloatArray) -> FloatArray:
+        """Add ∫ ρ u v to a scalar matrix, and return the row sums of what was added.
+
+        The density ρ broadcasts to (cells, points of the rule).
+        """
+        space = self._space
+        masses = space.quadrature_weights() * density
+        run_threaded(
+            _add_mass_rows,
+            space.node_count,
+            8 * matrix.data.size,
+            self._incidence.arrays,
+            matrix_arrays(matrix),
+            masses,
+            self._shape_functions,
         )
+        node_masses = (masses @ self._shape_functions).ravel()
+        return np.asarray(np.bincount(space.cells.ravel(), node_masses, space.node_count), float)
 
-    def _add_robin(self, data: Array, exchange: RobinTerm) -> None:
-        if exchange.transfer.any():
-            BlockMatrix(self._incidence.pattern, data).add_in_place(
-                BlockMatrix.from_scipy(exchange.matrix(), 1)
-            )
 
-    def mass(self, density: Array) -> BlockMatrix:
-        mass = BlockMatrix(
-            self._incidence.pattern, np.zeros((len(self._incidence.pattern.columns), 1, 1))
-        )
-        self._add_mass(mass.data, density[:, : len(self._weights)])
-        return mass
-
-    def _add_mass(self, data: Array, density: Array) -> Array:
-        """For a density at each point of each cell's rule. Return the rows' sums."""
-        space, incidence = self._space, self._incidence
-        sizes = space.rule_volumes() * density
-        arguments = (
-            (incidence.starts, incidence.places, incidence.nodes),
-            (incidence.pattern.row_starts, incidence.pattern.columns, data),
-        )
-        run_threaded(_mass_rows, space.node_count, 8 * data.size, *arguments, sizes, self._shapes)
-        return np.bincount(space.cells.ravel(), (sizes @ self._shapes).ravel(), space.node_count)
-
-    @cached_property
-    def _linear(self) -> LinearAssembler:
-        d = self._discretisation
-        return LinearAssembler(
-            d.mesh,
-            d.law,
-            np.arange(len(d.material_index)) if d.material_varies.any() else d.material_index,
-        )
-
-    def coarse_level(self, material: Array, robin: RobinTerm) -> CoarseLevel:
-        """Linear elements on the straight cells, each with its mean material."""
-        d, hats = self._discretisation, self._space.prolongation
-        if d.material_varies.any():
-            material = np.einsum(
-                "cqk,q->ck", material[self._quadrature_material_index], self._weights
-            )
-        blocks = self._linear.assemble(material, robin.row_sums() @ hats).blocks
-        return CoarseLevel.from_prolongation(blocks, hats)
+def _make_element_tables(dimension: int) -> _ElementTables:
+    """Tabulate the ends, W and D of the module's docstring."""
+    rule_points, rule_weights = element.quadrature_rule(dimension)
+    ends = element.node_corner_pairs(dimension)
+    is_corner = ends[:, :1] == ends[:, 1:]
+    derivatives = element.evaluate_shape_derivatives(rule_points)
+    by_end = np.take_along_axis(derivatives, ends[None], axis=2) * np.where(is_corner, 0.5, 1)
+    mean_products = np.einsum("q,qas,qbt->abst", rule_weights, by_end, by_end)
+    return ends, np.ascontiguousarray(mean_products), np.ascontiguousarray(by_end), rule_weights
 
 
 @kernel
-def _mass_rows(
+def _add_mass_rows(
     start: int,
     stop: int,
-    incidence: tuple[Array, ...],
-    matrix: tuple[Array, ...],
-    sizes: Array,
-    shapes: Array,
+    incidence: IncidenceArrays,
+    matrix: MatrixArrays,
+    masses: FloatArray,
+    shape_functions: FloatArray,
 ) -> None:
-    (begin, incident, node), (first, column, out), count = incidence, matrix, shapes.shape[1]
-    slot = np.empty(len(first), np.int64)
+    """Add the mass to a range of rows, from the mass that each point of each cell stands for."""
+    incidence_starts, incidence_entries, node_of = incidence
+    row_starts, columns, blocks = matrix
+    node_count = shape_functions.shape[1]
+    block_of_column = np.empty(len(row_starts), np.int64)
     for row in range(start, stop):
-        for k in range(first[row], first[row + 1]):
-            slot[column[k]] = k
-        for k in range(begin[row], begin[row + 1]):
-            cell, a = divmod(incident[k], count)
-            for b in range(count):
+        for block in range(row_starts[row], row_starts[row + 1]):
+            block_of_column[columns[block]] = block
+        for k in range(incidence_starts[row], incidence_starts[row + 1]):
+            cell, a = divmod(incidence_entries[k], node_count)
+            for b in range(node_count):
                 total = 0.0
-                for point in range(len(shapes)):
-                    total += sizes[cell, point] * shapes[point, a] * shapes[point, b]
-                out[slot[node[cell * count + b]], 0, 0] += total
+                for point in range(len(shape_functions)):
+                    mass = masses[cell, point]
+                    total += mass * shape_functions[point, a] * shape_functions[point, b]
+                blocks[block_of_column[node_of[cell * node_count + b]], 0, 0] += total
 
 
 @kernel
-def _rows(
+def _assemble_rows(
     start: int,
     stop: int,
-    incidence: tuple[Array, ...],
-    matrix: tuple[Array, ...],
-    cells: tuple[Array, ...],
-    curved: tuple[Array, ...],
-    tables: tuple[Array, ...],
-    material: Array,
-    tensors: Array,
+    incidence: IncidenceArrays,
+    matrix: MatrixArrays,
+    cells: _CellArrays,
+    curved: _CurvedArrays,
+    tables: _ElementTables,
+    materials: FloatArray,
+    basis_tensors: FloatArray,
     nodes: StaticSize,
     corners: StaticSize,
     axes: StaticSize,
-    width: StaticSize,
-    terms: StaticSize,
-) -> Array:
-    m, n, d, w = len(nodes), len(corners), len(axes), len(width)
-    begin, incident, node = pointer(incidence[0]), pointer(incidence[1]), pointer(incidence[2])
-    first, column, out = pointer(matrix[0]), pointer(matrix[1]), pointer(matrix[2])
-    volume, straight, zone_of, varies = (
-        pointer(cells[0]),
-        pointer(cells[1]),
-        pointer(cells[2]),
-        cells[3],
-    )
-    row_of, bent_sizes, bent = pointer(curved[0]), pointer(curved[1]), pointer(curved[2])
-    ends, mixture, slope, weights = (
-        pointer(tables[0]),
-        pointer(tables[1]),
-        pointer(tables[2]),
-        tables[3],
-    )
-    slots, points, last, known = (
-        np.empty(len(matrix[0]), np.int32),
-        len(weights),
-        len(incidence[1]) - 1,
-        -1,
-    )
-    slot, law, flux = (
-        pointer(slots),
-        stack_array(material, width, width, axes, axes),
-        stack_array(material, width, width, axes),
-    )
-    # This row against each of the cell's nodes; and against each corner's linear function.
-    entries, linear = (
-        stack_array(material, nodes, width, width),
-        stack_array(material, corners, width, width),
-    )
-    own = stack_array(material, axes)
+    components: StaticSize,
+    coefficients: StaticSize,
+) -> IndexArray:
+    """Assemble a range of rows. In each cell, the row belongs to the local node a.
+
+    The row is a sum of passes. A straight cell of one material has a pass for each distinct end of
+    a, and any other cell has one for each point of the rule. Each pass contracts C with a test
+    gradient, then with each corner's grad λ, and combines those blocks for each node b.
+
+    It returns its work array only so that numba does not free it while a pointer into it is in use.
+    """
+    node_count = len(nodes)
+    corner_count = len(corners)
+    axis_count = len(axes)
+    block_size = len(components) ** 2
+    gradients_per_point = corner_count * axis_count
+    incidence_starts = pointer(incidence[0])
+    incidence_entries = pointer(incidence[1])
+    node_of = pointer(incidence[2])
+    row_starts = pointer(matrix[0])
+    columns = pointer(matrix[1])
+    blocks = pointer(matrix[2])
+    volume_of = pointer(cells[0])
+    straight_gradients = pointer(cells[1])
+    material_of = pointer(cells[2])
+    material_varies = cells[3]
+    curved_index = pointer(curved[0])
+    curved_weights = pointer(curved[1])
+    curved_gradients = pointer(curved[2])
+    ends = pointer(tables[0])
+    mean_products = pointer(tables[1])
+    derivatives = pointer(tables[2])
+    rule_weights = tables[3]
+    point_count = len(rule_weights)
+    last_entry = len(incidence[1]) - 1
+
+    work_array = np.empty(len(matrix[0]), np.int32)
+    block_of_column = pointer(work_array)
+    tensor = stack_array(materials, components, components, axes, axes)
+    material_in_tensor = -1
+    test_gradient = stack_array(materials, axes)
+    flux = stack_array(materials, components, components, axes)
+    corner_blocks = stack_array(materials, corners, components, components)
+    node_blocks = stack_array(materials, nodes, components, components)
     for row in range(start, stop):
-        open_row(row, first, column, slot, out, width)
-        for k in range(begin[row], begin[row + 1]):
-            soon = np.int64(np.uint64(incident[min(k + PREFETCH_DISTANCE, last)]) // np.uint64(m))
-            prefetch(straight, soon * n * d)
-            prefetch(straight, (soon + 1) * n * d - 1)
-            prefetch(node, soon * m)
-            cell = np.int64(np.uint64(incident[k]) // np.uint64(m))
-            a, place = incident[k] - cell * m, row_of[cell]
-            mixed, g = place < 0 and not varies[cell], straight if place < 0 else bent
-            for i in range(m * w * w):
-                entries[i] = 0
-            # Either each end of the node, exactly; or each point of the rule.
-            for turn in range((1 if a < n else 2) if mixed else points):
-                zone = zone_of[cell] + turn * varies[cell]
-                if zone != known:
-                    known = zone
-                    blend(law, material, zone, tensors, terms, width, axes)
-                at = cell * n * d if place < 0 else (place * points + turn) * n * d
-                for axis in range(d):
-                    if mixed:
-                        own[axis] = (
-                            g[at + ends[2 * a + turn] * d + axis]
-                            * volume[cell]
-                            * (2 if a < n else 1)
-                        )
-                    else:
-                        share = (
-                            volume[cell] * weights[turn]
-                            if place < 0
-                            else bent_sizes[place * points + turn]
-                        )
-                        own[axis] = share * (
-                            slope[2 * (turn * m + a)] * g[at + ends[2 * a] * d + axis]
-                            + slope[2 * (turn * m + a) + 1] * g[at + ends[2 * a + 1] * d + axis]
-                        )
-                respond(flux, own, 0, law, width, axes)
-                for p in range(n):
-                    for i in range(w * w):
-                        total = 0.0
-                        for axis in range(d):
-                            total += flux[i * d + axis] * g[at + p * d + axis]
-                        linear[p * w * w + i] = total
-                for b in range(m):
-                    table, index = (
-                        (mixture, ((a * m + b) * 2 + turn) * 2)
-                        if mixed
-                        else (slope, 2 * (turn * m + b))
+        open_row(row, row_starts, columns, block_of_column, blocks, components)
+        for k in range(incidence_starts[row], incidence_starts[row + 1]):
+            later_entry = incidence_entries[min(k + PREFETCH_DISTANCE, last_entry)]
+            later_cell = np.int64(np.uint64(later_entry) // np.uint64(node_count))
+            prefetch(straight_gradients, later_cell * gradients_per_point)
+            prefetch(straight_gradients, (later_cell + 1) * gradients_per_point - 1)
+            prefetch(node_of, later_cell * node_count)
+
+            cell = np.int64(np.uint64(incidence_entries[k]) // np.uint64(node_count))
+            a = incidence_entries[k] - cell * node_count
+            curved_cell = curved_index[cell]
+            is_straight = curved_cell < 0
+            is_tabulated = is_straight and not material_varies[cell]
+            gradients = straight_gradients if is_straight else curved_gradients
+            # A corner's two ends are the same, so one pass of twice the weight serves for both.
+            end_count = 1 if a < corner_count else 2
+            end_weight = 2 if a < corner_count else 1
+            pass_count = end_count if is_tabulated else point_count
+            material_stride = 1 if material_varies[cell] else 0
+            for i in range(node_count * block_size):
+                node_blocks[i] = 0
+            for q in range(pass_count):
+                material = material_of[cell] + q * material_stride
+                if material != material_in_tensor:
+                    material_in_tensor = material
+                    combine_material_tensor(
+                        tensor, materials, material, basis_tensors, coefficients, components, axes
                     )
-                    one, other = ends[2 * b] * w * w, ends[2 * b + 1] * w * w
-                    for i in range(w * w):
-                        entries[b * w * w + i] += (
-                            table[index] * linear[one + i] + table[index + 1] * linear[other + i]
+                if is_straight:
+                    offset = cell * gradients_per_point
+                else:
+                    offset = (curved_cell * point_count + q) * gradients_per_point
+
+                for axis in range(axis_count):
+                    if is_tabulated:
+                        along_end = gradients[offset + ends[2 * a + q] * axis_count + axis]
+                        test_gradient[axis] = along_end * volume_of[cell] * end_weight
+                    else:
+                        if is_straight:
+                            weight = volume_of[cell] * rule_weights[q]
+                        else:
+                            weight = curved_weights[curved_cell * point_count + q]
+                        along_first = gradients[offset + ends[2 * a] * axis_count + axis]
+                        along_second = gradients[offset + ends[2 * a + 1] * axis_count + axis]
+                        test_gradient[axis] = weight * (
+                            derivatives[2 * (q * node_count + a)] * along_first
+                            + derivatives[2 * (q * node_count + a) + 1] * along_second
                         )
-            for b in range(m):
-                at = np.int64(slot[node[cell * m + b]]) * w * w
-                for i in range(w * w):
-                    out[at + i] += entries[b * w * w + i]
-    return slots
+                apply_material_tensor(flux, test_gradient, 0, tensor, components, axes)
+
+                for corner in range(corner_count):
+                    gradient_start = offset + corner * axis_count
+                    for i in range(block_size):
+                        total = 0.0
+                        for axis in range(axis_count):
+                            total += flux[i * axis_count + axis] * gradients[gradient_start + axis]
+                        corner_blocks[corner * block_size + i] = total
+
+                for b in range(node_count):
+                    if is_tabulated:
+                        factors = mean_products
+                        index = ((a * node_count + b) * 2 + q) * 2
+                    else:
+                        factors = derivatives
+                        index = 2 * (q * node_count + b)
+                    first_end = ends[2 * b] * block_size
+                    second_end = ends[2 * b + 1] * block_size
+                    for i in range(block_size):
+                        node_blocks[b * block_size + i] += (
+                            factors[index] * corner_blocks[first_end + i]
+                            + factors[index + 1] * corner_blocks[second_end + i]
+                        )
+            for b in range(node_count):
+                target = np.int64(block_of_column[node_of[cell * node_count + b]]) * block_size
+                for i in range(block_size):
+                    blocks[target + i] += node_blocks[b * block_size + i]
+    return work_array

@@ -1,7 +1,15 @@
-"""Spaces of functions on a mesh: where their nodes are, and where they read a case's data."""
+"""What a finite element space offers, and the space of linear elements.
+
+A space knows where its nodes are, how a field is interpolated and differentiated in a cell, and
+at which points a case's materials and loads are evaluated. Reference coordinates are barycentric:
+a point of a simplex has one coordinate for each corner, and they add up to one.
+
+In an axisymmetric problem every measure includes the factor 2πr. The gradient of an axisymmetric
+solid has one more axis than the mesh, which holds the hoop strain u_r / r.
+"""
 
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -11,275 +19,345 @@ from nhcs_fem.case.subdomains import Subdomain, footprint_of, outward_normals
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import lump_to_vertices, measure_simplices
 from nhcs_fem.physics.axisymmetry import CARTESIAN, CoordinateSystem
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.compiled import StaticSize, exact_kernel, pointer, run_threaded, static_size
 
 
+class Trace(NamedTuple):
+    """How a scalar field is read at the points of a boundary's quadrature rule."""
+
+    vertices: IndexArray  # (points,) a vertex near each point
+    matrix: SparseMatrix  # (points, nodes) from nodal values to values at the points
+    weights: FloatArray  # (points,) the measure that each point stands for
+
+
 class NodalSpace(Protocol):
-    """What loads and constraints need of a space."""
+    """The part of a space that loads and constraints need."""
 
     node_count: int
 
     @property
-    def points(self) -> Array:
-        """Shape: (nodes, 3)."""
+    def points(self) -> FloatArray:
+        """The positions of the nodes. Shape: (nodes, 3)."""
 
     @property
-    def cell_of_node(self) -> Array:
-        """A cell of the case's mesh that has each node."""
+    def cell_of_node(self) -> IndexArray:
+        """For each node, one cell of the case's mesh that contains it."""
 
-    def facet_nodes(self, part: Subdomain) -> Array:
-        """Of its facets, or of as many pieces of each; corners first. Shape: (facets, nodes of one)."""
+    def facet_nodes(self, subdomain: Subdomain, /) -> IndexArray:
+        """List the nodes of a subdomain's facets, corners first. Shape: (facets, nodes per facet).
 
-    def quadrature(self, part: Subdomain, uniform: bool = False) -> EvaluationPoints:
-        """Points, with their `spread`, and with `normals` if the part has a pressure. A `uniform` load needs fewer."""
+        A space on a refined mesh lists the same number of pieces for each facet instead.
+        """
 
-    def dirichlet_nodes(self, part: Subdomain) -> tuple[Array, EvaluationPoints]:
-        """The part's nodes, and their positions."""
+    def quadrature(self, subdomain: Subdomain, /, uniform: bool = False) -> EvaluationPoints:
+        """Make the quadrature rule for the loads on a subdomain.
+
+        The points have an `integration_matrix`, and `normals` if the subdomain has a pressure.
+        If the load is `uniform` in space, the rule may have fewer points.
+        """
+
+    def dirichlet_nodes(self, subdomain: Subdomain, /) -> tuple[IndexArray, EvaluationPoints]:
+        """Return the nodes of a subdomain, and the same nodes as evaluation points."""
 
 
 class FunctionSpace(NodalSpace, Protocol):
-    """Its first nodes are the vertices, and each cell's first nodes are its corners."""
+    """A space of continuous Lagrange elements.
+
+    Its first nodes are the mesh's vertices, and each cell's first nodes are its corners.
+
+    Attributes
+    ----------
+    cells : (cells, nodes per cell)
+        The nodes of each cell.
+    gauss_points : (Gauss points, corners)
+        The reference coordinates at which a cell's gradient is taken. They have equal weights.
+    material_points : (material points, corners)
+        Those at which a material that varies in space is evaluated. The Gauss points come last.
+    """
 
     order: int
     mesh: Mesh
-    revolution: CoordinateSystem
-    cells: Array  # (cells, nodes of one)
-    gauss_points: Array  # the barycentric places where a cell's gradient is taken
-    material_points: (
-        Array  # those where a varying material is read, of which the samples are the last
-    )
+    coordinate_system: CoordinateSystem
+    cells: IndexArray
+    gauss_points: FloatArray
+    material_points: FloatArray
 
     @property
-    def volumes(self) -> Array:
-        """Of the cells, as loads and masses count them."""
+    def volumes(self) -> FloatArray:
+        """The volumes of the cells, as loads and masses count them."""
 
-    def shape_functions(self, places: Array) -> Array:
-        """A cell's shape functions at barycentric places. Shape: (places, nodes of one)."""
+    def shape_functions(self, reference_points: FloatArray) -> FloatArray:
+        """Evaluate a cell's shape functions. Shape: (points, nodes per cell)."""
 
-    def points_in_cells(self, part: Subdomain, places: Array) -> EvaluationPoints:
-        """Some barycentric places in each of a region's cells."""
+    def points_in_cells(self, region: Subdomain, reference_points: FloatArray) -> EvaluationPoints:
+        """Map the same reference points into each cell of a region."""
 
-    def metric(self, cells: Array, places: Array) -> tuple[Array, Array]:
-        """At each cell's own places (cells or 1, places, corners): its volume there, and its shapes' gradients.
+    def metric(
+        self, cells: IndexArray, reference_points: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Compute the Jacobian determinants and the shape functions' gradients in some cells.
 
-        Shapes: (cells, places) and (cells, places, nodes of one, axes).
+        Parameters
+        ----------
+        reference_points : (cells or 1, points, corners)
+
+        Returns
+        -------
+        volumes : (cells, points)
+            The volume that the cell would have if its Jacobian were everywhere that at the point.
+        gradients : (cells, points, nodes per cell, axes)
         """
 
-    def trace(self, sites: EvaluationPoints) -> tuple[Array, SparseMatrix, Array]:
-        """For each point of a `quadrature`: a vertex near it, the row that gives u there, and its weight."""
+    def trace(self, points: EvaluationPoints) -> Trace:
+        """Describe how a field is read at the points of a `quadrature` rule."""
 
-    def probe_matrix(self, linear: SparseMatrix, points: Array) -> SparseMatrix:
-        """The rows that give u at some points (n, 3), from those that interpolate it in a cell each."""
+    def probe_matrix(self, linear_rows: SparseMatrix, points: FloatArray) -> SparseMatrix:
+        """Make the matrix that interpolates nodal values at some points (points, 3).
 
-    def gradient(self, values: Array) -> Array:
-        """Shape: (cells, samples, components, axes)."""
+        Each of the `linear_rows` interpolates vertex values at one point, within one cell.
+        """
+
+    def gradient(self, values: FloatArray) -> FloatArray:
+        """Differentiate a field. Shape: (cells, Gauss points, components, axes)."""
 
 
 class LinearSpace:
-    """Its nodes are the vertices. It integrates by the trapezoidal rule, which makes ★₀ diagonal."""
+    """The `FunctionSpace` of linear elements on straight cells. Its nodes are the vertices.
+
+    Its one Gauss point is the centroid. Loads are integrated by the trapezoidal rule, whose points
+    are the vertices. That makes the mass matrix, the Hodge star ★₀, diagonal.
+    """
 
     order = 1
 
-    def __init__(self, mesh: Mesh, revolution: CoordinateSystem = CARTESIAN) -> None:
-        self.revolution = revolution
-        self.mesh, self.cells, self.points, self.node_count = (
-            mesh,
-            mesh.cells,
-            mesh.points,
-            len(mesh.points),
-        )
-        self.gauss_points = self.material_points = np.full(
-            (1, mesh.dimension + 1), 1 / (mesh.dimension + 1)
-        )
+    def __init__(self, mesh: Mesh, coordinate_system: CoordinateSystem = CARTESIAN) -> None:
+        self.mesh = mesh
+        self.coordinate_system = coordinate_system
+        self.cells = mesh.cells
+        self.points = mesh.points
+        self.node_count = len(mesh.points)
+        corner_count = mesh.dimension + 1
+        self.gauss_points: FloatArray = np.full((1, corner_count), 1 / corner_count)
+        self.material_points = self.gauss_points
 
     @cached_property
-    def sizes(self) -> Array:
-        """Of the straight cells, or of their rings."""
-        return self.revolution.cell_volumes(self.mesh)
+    def straight_volumes(self) -> FloatArray:
+        """The volumes of the straight cells, or of the rings that they sweep out."""
+        return self.coordinate_system.cell_volumes(self.mesh)
 
     @property
-    def volumes(self) -> Array:
-        return self.sizes
+    def volumes(self) -> FloatArray:
+        return self.straight_volumes
 
     @cached_property
-    def slopes(self) -> Array:
-        """Of each cell's functions. Shape: (cells, corners, axes)."""
-        return self.revolution.append_hoop_term_at_centroids(
+    def shape_gradients(self) -> FloatArray:
+        """The gradients of each cell's shape functions. Shape: (cells, corners, axes)."""
+        return self.coordinate_system.append_hoop_term_at_centroids(
             self.mesh, self.mesh.barycentric_gradients
         )
 
     @property
-    def cell_of_node(self) -> Array:
+    def cell_of_node(self) -> IndexArray:
         return self.mesh.cell_of_vertex
 
-    def facet_nodes(self, part: Subdomain) -> Array:
-        return part.simplices
+    def facet_nodes(self, subdomain: Subdomain) -> IndexArray:
+        return subdomain.simplices
 
-    def shape_functions(self, places: Array) -> Array:
-        return places
+    def dirichlet_nodes(self, subdomain: Subdomain) -> tuple[IndexArray, EvaluationPoints]:
+        vertices = np.unique(subdomain.simplices)
+        return vertices, EvaluationPoints(self.mesh, self.points[vertices], vertices=vertices)
 
-    def points_in_cells(self, part: Subdomain, places: Array) -> EvaluationPoints:
-        points = (places @ self.points[part.simplices]).reshape(-1, 3)
-        return EvaluationPoints(
-            self.mesh,
-            points,
-            part.cells.repeat(len(places)),
-            reference_coordinates=places,
-            footprint=footprint_of(self.mesh, part),
-        )
+    def shape_functions(self, reference_points: FloatArray) -> FloatArray:
+        return reference_points
 
-    def metric(self, cells: Array, places: Array) -> tuple[Array, Array]:
-        volumes, gradients = (array[cells, None] for array in (self.sizes, self.slopes))
-        return volumes.repeat(places.shape[1], axis=1), gradients.repeat(places.shape[1], axis=1)
+    def points_in_cells(self, region: Subdomain, reference_points: FloatArray) -> EvaluationPoints:
+        """Map the same reference points into each cell of a region."""
+        positions = reference_points @ self.points[region.simplices]
+        return make_cell_points(self.mesh, region, positions, reference_points)
 
-    def trace(self, sites: EvaluationPoints) -> tuple[Array, SparseMatrix, Array]:
-        assert sites.vertices is not None
-        return (
-            sites.vertices,
-            sparse.eye_array(self.node_count, format="csr")[sites.vertices],
-            sites.integration_matrix.data,
-        )
+    def metric(
+        self, cells: IndexArray, reference_points: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return each cell's volume and gradients, which are the same at all of its points."""
+        point_count = reference_points.shape[1]
+        volumes = self.straight_volumes[cells, None].repeat(point_count, axis=1)
+        gradients = self.shape_gradients[cells, None].repeat(point_count, axis=1)
+        return volumes, gradients
 
-    def probe_matrix(self, linear: SparseMatrix, points: Array) -> SparseMatrix:
-        return linear
+    def trace(self, points: EvaluationPoints) -> Trace:
+        """Describe how a field is read at quadrature points, each of which is a vertex."""
+        assert points.vertices is not None
+        matrix = sparse.eye_array(self.node_count, format="csr")[points.vertices]
+        return Trace(points.vertices, matrix, points.integration_matrix.data)
 
-    def gradient(self, values: Array) -> Array:
-        return with_hoops(self, values, cell_gradient(self.mesh, values)[:, None])
+    def probe_matrix(self, linear_rows: SparseMatrix, points: FloatArray) -> SparseMatrix:
+        return linear_rows
 
-    def quadrature(self, part: Subdomain, uniform: bool = False) -> EvaluationPoints:
-        mesh, normals = self.mesh, None
-        if (
-            "pressure" in part.expressions
-        ):  # each facet has its own normal, so corners are not shared
-            vertices = part.simplices.ravel()
-            weights = self._corner_shares(part).ravel()
-            normals = np.repeat(outward_normals(mesh, part), part.dim + 1, axis=0)
+    def gradient(self, values: FloatArray) -> FloatArray:
+        return append_hoop_strain(self, values, _cell_gradient(self.mesh, values)[:, None])
+
+    def quadrature(self, subdomain: Subdomain, uniform: bool = False) -> EvaluationPoints:
+        """Make the trapezoidal rule on a subdomain."""
+        mesh = self.mesh
+        normals = None
+        if "pressure" in subdomain.expressions:
+            # Each facet has its own normal, so facets do not share their corners' points.
+            vertices = subdomain.simplices.ravel()
+            weights = self._corner_weights(subdomain).ravel()
+            normals = np.repeat(outward_normals(mesh, subdomain), subdomain.dim + 1, axis=0)
         else:
-            shares = self.shares(part)
-            vertices = np.flatnonzero(shares)
-            weights = shares[vertices]
-        spread = sparse.csc_array(
+            vertex_weights = self.vertex_weights(subdomain)
+            vertices = np.flatnonzero(vertex_weights)
+            weights = vertex_weights[vertices]
+        integration_matrix = sparse.csc_array(
             (weights, vertices, np.arange(len(vertices) + 1)), (self.node_count, len(vertices))
         )
-        points = (
-            mesh.points
-            if normals is None and len(vertices) == self.node_count
-            else mesh.points[vertices]
-        )
+        is_whole_mesh = normals is None and len(vertices) == self.node_count
         return EvaluationPoints(
             mesh,
-            points,
+            mesh.points if is_whole_mesh else mesh.points[vertices],
             vertices=vertices,
-            integration_matrix=spread,
+            integration_matrix=integration_matrix,
             normals=normals,
-            footprint=footprint_of(mesh, part),
+            footprint=footprint_of(mesh, subdomain),
         )
 
-    def shares(self, part: Subdomain) -> Array:
-        """Each vertex's, of the part's measure."""
-        if part.simplices is self.mesh.cells and not self.revolution.is_axisymmetric:
+    def vertex_weights(self, subdomain: Subdomain) -> FloatArray:
+        """Share a subdomain's measure out among the mesh's vertices. Shape: (vertices,)."""
+        simplices = subdomain.simplices
+        if simplices is self.mesh.cells and not self.coordinate_system.is_axisymmetric:
             return self.mesh.vertex_volumes
-        if part.dim == self.mesh.dimension:
-            return lump_to_vertices(part.simplices, self.volumes[part.cells], self.node_count)
-        return np.bincount(
-            part.simplices.ravel(), self._corner_shares(part).ravel(), self.node_count
-        )
+        if subdomain.dim == self.mesh.dimension:
+            return lump_to_vertices(simplices, self.volumes[subdomain.cells], self.node_count)
+        weights = self._corner_weights(subdomain)
+        return np.asarray(np.bincount(simplices.ravel(), weights.ravel(), self.node_count), float)
 
-    def _corner_shares(self, part: Subdomain) -> Array:
-        """The integrals of each facet's functions. A point stands for its whole ring as it is."""
-        radii, sizes = (
-            self.points[part.simplices, 0],
-            measure_simplices(self.points, part.simplices) / (part.dim + 1),
-        )
-        sizes = np.broadcast_to(sizes[:, None], radii.shape)
-        return (
-            self.revolution.weighted_measures(sizes, (radii + radii.sum(axis=1, keepdims=True)) / 3)
-            if part.dim
-            else sizes
-        )
-
-    def dirichlet_nodes(self, part: Subdomain) -> tuple[Array, EvaluationPoints]:
-        vertices = np.unique(part.simplices)
-        return vertices, EvaluationPoints(self.mesh, self.mesh.points[vertices], vertices=vertices)
+    def _corner_weights(self, boundary: Subdomain) -> FloatArray:
+        """Integrate the shape functions of a boundary's simplices. Shape: (simplices, corners)."""
+        radii = self.points[boundary.simplices, 0]
+        weights = measure_simplices(self.points, boundary.simplices) / (boundary.dim + 1)
+        weights = np.broadcast_to(weights[:, None], radii.shape)
+        if boundary.dim == 0:
+            # In an axisymmetric problem, a point load is already that on its whole ring.
+            return weights
+        # The mean radius of an edge, weighted by a corner's shape function, is (2 r₁ + r₂) / 3.
+        mean_radii = (radii + radii.sum(axis=1, keepdims=True)) / 3
+        return self.coordinate_system.weighted_measures(weights, mean_radii)
 
 
-def facet_sites(
-    mesh: Mesh, space: NodalSpace, part: Subdomain, facets: Array
-) -> tuple[Array, Array, EvaluationPoints]:
-    """For a part's `facet_nodes`: the distinct ones, which of those each is, and their positions."""
-    nodes, first, number = np.unique(facets.ravel(), return_index=True, return_inverse=True)
-    return (
-        nodes,
-        number,
-        EvaluationPoints(
-            mesh, space.points[nodes], part.cells[first // (facets.size // len(part.cells))]
-        ),
+def make_cell_points(
+    mesh: Mesh, region: Subdomain, positions: FloatArray, reference_points: FloatArray
+) -> EvaluationPoints:
+    """Make evaluation points from their `positions` (cells, points, 3) in a region's cells."""
+    return EvaluationPoints(
+        mesh,
+        positions.reshape(-1, 3),
+        region.cells.repeat(len(reference_points)),
+        reference_coordinates=reference_points,
+        footprint=footprint_of(mesh, region),
     )
 
 
-def with_hoops(space: FunctionSpace, values: Array, gradient: Array) -> Array:
-    """A field's gradient at the samples, with the hoop's stretch if the space has one."""
-    if not space.revolution.has_hoop_strain:
+class BoundaryNodes(NamedTuple):
+    """The distinct nodes of some facets."""
+
+    nodes: IndexArray  # (distinct nodes,) in ascending order
+    local_facets: IndexArray  # (facets, nodes per facet) the facets, as indices into `nodes`
+    points: EvaluationPoints  # the nodes' positions
+
+
+def find_boundary_nodes(
+    mesh: Mesh, space: NodalSpace, boundary: Subdomain, facets: IndexArray
+) -> BoundaryNodes:
+    """Find the distinct nodes among a boundary's `facet_nodes`."""
+    nodes, first_entry, local_index = np.unique(
+        facets.ravel(), return_index=True, return_inverse=True
+    )
+    entries_per_simplex = facets.size // len(boundary.cells)
+    cells = boundary.cells[first_entry // entries_per_simplex]
+    points = EvaluationPoints(mesh, space.points[nodes], cells)
+    return BoundaryNodes(nodes, local_index.reshape(facets.shape), points)
+
+
+def append_hoop_strain(
+    space: FunctionSpace, values: FloatArray, gradient: FloatArray
+) -> FloatArray:
+    """Append u_r / r to a field's gradient at the Gauss points, if the space has a hoop strain."""
+    if not space.coordinate_system.has_hoop_strain:
         return gradient
-    shapes, radial = (
-        space.shape_functions(space.gauss_points).T,
-        values.reshape(space.node_count, -1)[:, 0],
-    )
-    stretch = (radial[space.cells] @ shapes) / (space.points[space.cells, 0] @ shapes)
-    return np.concatenate([gradient, stretch[..., None, None] * [[1], [0]]], axis=3)
+    shape_functions = space.shape_functions(space.gauss_points).T
+    radial_displacement = values.reshape(space.node_count, -1)[:, 0]
+    radii = space.points[space.cells, 0] @ shape_functions
+    hoop_strain = (radial_displacement[space.cells] @ shape_functions) / radii
+    # The new axis belongs to the radial component, and is zero for the axial one.
+    return np.concatenate([gradient, hoop_strain[..., None, None] * [[1], [0]]], axis=3)
 
 
-def values_at(space: FunctionSpace, values: Array, sites: EvaluationPoints) -> Array:
-    """A scalar field at the points of a `quadrature` or of `material_sites`. Shape: (points, 1)."""
-    if sites.reference_coordinates is None:
-        return np.asarray(sites.shape_matrix @ values)[:, None]
-    return np.asarray(
-        values[space.cells[sites.containing_cells[:: len(sites.reference_coordinates)]]]
-        @ space.shape_functions(sites.reference_coordinates).T
-    ).reshape(-1, 1)
+def interpolate(space: FunctionSpace, values: FloatArray, points: EvaluationPoints) -> FloatArray:
+    """Evaluate a scalar field at points from `quadrature` or `points_in_cells`.
+
+    The result has the shape (points, 1).
+    """
+    reference_points = points.reference_coordinates
+    if reference_points is None:
+        return np.asarray(points.shape_matrix @ values)[:, None]
+    cells = points.containing_cells[:: len(reference_points)]
+    in_cells = values[space.cells[cells]] @ space.shape_functions(reference_points).T
+    return in_cells.reshape(-1, 1)
 
 
-@exact_kernel
-def _gradient(
-    start: int,
-    stop: int,
-    cells: Array,
-    slopes: Array,
-    values: Array,
-    result: Array,
-    corners: StaticSize,
-    width: StaticSize,
-    axes: StaticSize,
-) -> None:
-    corner_of, slope, u, out = pointer(cells), pointer(slopes), pointer(values), pointer(result)
-    n, w, d = len(corners), len(width), len(axes)
-    for cell in range(start, stop):
-        for i in range(w):
-            for axis in range(d):
-                total, origin = (
-                    0.0,
-                    u[corner_of[cell * n] * w + i],
-                )  # differences, so that an offset cancels exactly
-                for corner in range(cell * n + 1, cell * n + n):
-                    total += (u[corner_of[corner] * w + i] - origin) * slope[corner * d + axis]
-                out[(cell * w + i) * d + axis] = total
-
-
-def cell_gradient(mesh: Mesh, values: Array) -> Array:
-    """The gradient of a vertex field, pointwise. Shape: (cells, components, axes)."""
+def _cell_gradient(mesh: Mesh, values: FloatArray) -> FloatArray:
+    """Differentiate a piecewise linear field. Shape: (cells, components, axes)."""
     values = np.ascontiguousarray(values).reshape(len(mesh.points), -1)
-    cells, corners, axes = mesh.barycentric_gradients.shape
-    result = np.empty((cells, values.shape[1], axes))
-    sizes = static_size(corners), static_size(values.shape[1]), static_size(axes)
+    component_count = values.shape[1]
+    cell_count, corner_count, axis_count = mesh.barycentric_gradients.shape
+    gradient = np.empty((cell_count, component_count, axis_count))
     run_threaded(
-        _gradient,
-        cells,
-        corners * result.size,
+        _compute_gradients,
+        cell_count,
+        corner_count * gradient.size,
         mesh.cells,
         mesh.barycentric_gradients,
         values,
-        result,
-        *sizes,
+        gradient,
+        static_size(corner_count),
+        static_size(component_count),
+        static_size(axis_count),
     )
-    return result
+    return gradient
+
+
+@exact_kernel
+def _compute_gradients(
+    start: int,
+    stop: int,
+    cells: IndexArray,
+    shape_gradients: FloatArray,
+    values: FloatArray,
+    gradient: FloatArray,
+    corners: StaticSize,
+    components: StaticSize,
+    axes: StaticSize,
+) -> None:
+    """Fill in the gradient of a range of cells.
+
+    It is taken from differences to the first corner's value, so a constant offset cancels exactly.
+    """
+    corner_count = len(corners)
+    component_count = len(components)
+    axis_count = len(axes)
+    vertex_of = pointer(cells)
+    shape_gradient = pointer(shape_gradients)
+    u = pointer(values)
+    output = pointer(gradient)
+    for cell in range(start, stop):
+        first_corner = cell * corner_count
+        for i in range(component_count):
+            for axis in range(axis_count):
+                total = 0.0
+                first_value = u[vertex_of[first_corner] * component_count + i]
+                for corner in range(first_corner + 1, first_corner + corner_count):
+                    difference = u[vertex_of[corner] * component_count + i] - first_value
+                    total += difference * shape_gradient[corner * axis_count + axis]
+                output[(cell * component_count + i) * axis_count + axis] = total

@@ -1,1 +1,6 @@
-"""What holds a body: held values, rollers and periodic ties, and what happens where nothing does."""
+"""What supports a body: Dirichlet values, rollers and periodic ties, and what if nothing does.
+
+Read `constraints.py` first. It gathers a case's supports into linear constraints, with the help of
+`rollers.py` and the `periodic` files. `support_check.py` decides whether the body can still float,
+and `null_space.py` makes a free body solvable.
+"""

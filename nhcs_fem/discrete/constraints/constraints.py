@@ -1,5 +1,15 @@
-"""A case's supports as constraints C u = g, each solved for one `fixed` unknown."""
+"""A case's supports as linear constraints C u = g.
 
+A Dirichlet condition or a roller constrains one node along one direction. A periodic tie couples
+nodes of two faces. Redundant constraints are dropped: the later table's is the one that stays, and
+a periodic tie gives way to any other. Each remaining row of C is solved for one degree of freedom,
+its pivot, which is then called fixed. The rows are ordered by their pivots.
+
+C depends on no query. To find g, a query's formulas are evaluated at all the constrained points,
+which gives one long list of prescribed values. Each entry of g is a multiple of one of those.
+"""
+
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
@@ -12,262 +22,349 @@ from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import COORDINATES
 from nhcs_fem.case.formulas.parameters import QueryBatch
 from nhcs_fem.case.subdomains import AXIS_LABEL, Subdomain, merge_subdomains
-from nhcs_fem.discrete.constraints.periodic import Loops, Tie, independent_ties, pairs_of, tie_of
-from nhcs_fem.discrete.constraints.rollers import APART, held_directions
-from nhcs_fem.discrete.loads import KeyReader
+from nhcs_fem.discrete.constraints.periodic import make_periodic_tie
+from nhcs_fem.discrete.constraints.periodic_faces import find_periodic_pairs
+from nhcs_fem.discrete.constraints.periodic_graph import TieLoops, find_independent_rows
+from nhcs_fem.discrete.constraints.rollers import DISTINCT_DIRECTIONS, find_roller_axes
+from nhcs_fem.discrete.key_reader import KeyReader
 from nhcs_fem.discrete.spaces import NodalSpace
 from nhcs_fem.linalg.affine_constraints import AffineConstraints, MultiPointConstraints
-from nhcs_fem.physics.law import JUMP, ROLLER, DirichletKey
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.physics.law import JUMP, ROLLER, DirichletKey, Law
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.errors import InputError
 
 
-class _Rows(NamedTuple):
-    """Constraints of one table, each along a direction at a node. Their g are `factors` times its `values`."""
+class _NodalRows(NamedTuple):
+    """Constraints of one table, each at its own node: direction · u = factor × prescribed value."""
 
     label: str
-    nodes: Array
-    directions: Array  # (rows, components)
-    values: Array  # among those of all the sources
-    factors: Array
-    pivots: Array | None = None  # the unknown that each is solved for
+    nodes: IndexArray  # (rows,)
+    directions: FloatArray  # (rows, components)
+    value_indices: IndexArray  # (rows,) into the list of prescribed values
+    factors: FloatArray  # (rows,)
 
-    def only(self, rows: Array, pivots: Array) -> "_Rows":
-        return _Rows(
-            self.label,
-            self.nodes[rows],
-            self.directions[rows],
-            self.values[rows],
-            self.factors[rows],
-            pivots,
+
+class _Rows(NamedTuple):
+    """Independent constraints of one table. Their fields are those of `_NodalRows`, and more."""
+
+    label: str
+    pivots: IndexArray  # (rows,)
+    directions: FloatArray
+    value_indices: IndexArray
+    factors: FloatArray
+    periodic_matrix: SparseMatrix | None = None  # (rows, dofs) their part of C, if they are ties
+
+
+class _PrescribedValues:
+    """The list of all the values that a case's supports prescribe."""
+
+    def __init__(self, law: Law) -> None:
+        self._law = law
+        self._sources: list[tuple[Subdomain, EvaluationPoints, DirichletKey, slice]] = []
+        self.count = 0
+
+    def add(self, boundary: Subdomain, points: EvaluationPoints, key: DirichletKey) -> IndexArray:
+        """Append a key's values at some points, and return their indices in the list."""
+        first = self.count
+        self.count += len(points.points)
+        self._sources.append((boundary, points, key, slice(first, self.count)))
+        return np.arange(first, self.count)
+
+    def evaluate(self, queries: QueryBatch) -> FloatArray:
+        """Evaluate the whole list. Shape: (values, batch)."""
+        values = np.empty((self.count, len(queries)))
+        for boundary, points, key, indices in self._sources:
+            values[indices] = KeyReader(self._law, boundary, points, queries)(key.key, key.axis)
+        return values
+
+    def are_constant(self) -> bool:
+        """Tell whether they depend on nothing but the position."""
+        return all(
+            boundary.expressions[key.key][key.axis].names <= {*COORDINATES}
+            for boundary, _, key, _ in self._sources
         )
 
 
 class Constraints:
-    """Where two say the same, the later table's is kept. A periodic tie gives way to any other."""
+    """The constraints C u = g of a case on a space.
+
+    Attributes
+    ----------
+    affine_constraints
+        What applies them to fields and matrices.
+    fixed_dofs : (fixed dofs,)
+        The pivots, in ascending order.
+    free_dofs : (dofs,)
+        A mask of the other degrees of freedom.
+    labels
+        The labels of the tables that have a reaction. The axis of revolution has none.
+    """
 
     def __init__(self, case: Case, space: NodalSpace) -> None:
-        self._case, self._space, self._law, width = case, space, case.law, case.law.dofs_per_node
-        self._sources, self._count = list[tuple[Subdomain, EvaluationPoints, DirichletKey]](), 0
-        tables = [list(parts) for _, parts in groupby(case.boundaries, lambda part: part.label)]
-        local = _independent([rows for parts in tables for rows in self._local(parts)], width)
-        free = np.ones(space.node_count * width, dtype=bool)
-        for rows in local:
-            free[rows.pivots] = False
-        self._loops: Loops | None = None
-        self._jump_values: list[
-            Array
-        ] = []  # for each component, the numbers of the values of all the ties' rows
-        periodic = self._periodic(pairs_of(case), free)
-        every = [
-            _Rows("", *(np.empty(shape, np.int64) for shape in (0, (0, width), 0, 0, 0))),
-            *local,
+        self._case = case
+        self._space = space
+        self._dofs_per_node = case.law.dofs_per_node
+        self._values = _PrescribedValues(case.law)
+        self._loops: TieLoops | None = None
+        # For each component, the indices of the jumps of all the ties' rows.
+        self._jump_indices: list[IndexArray] = []
+        self._constant_values: FloatArray | None = None
+
+        tables = [
+            list(table) for _, table in groupby(case.boundaries, lambda boundary: boundary.label)
         ]
-        every += [rows for rows, _ in periodic]
-        _, *columns = zip(*every, strict=True)
-        nodes, directions, values, factors, pivots = map(np.concatenate, columns)
-        free[pivots], order = False, np.argsort(pivots)
-        self.labels = [
-            parts[0].label
-            for parts in tables
-            if any(self._law.constraint_keys(p.expressions) for p in parts)
-        ]
-        self.labels = [label for label in self.labels if label != AXIS_LABEL]
-        holders = [
-            np.full(len(r.nodes), self.labels.index(r.label) if r.label in self.labels else -1)
-            for r in every
-        ]
-        self._holder, self._directions = np.concatenate(holders)[order], directions[order]
-        self._mix = sparse.csr_array(
-            (factors, values, np.arange(len(values) + 1)), (len(values), self._count)
-        )[order]
-        ties = None
-        if periodic or np.count_nonzero(directions) > len(directions) or (directions < 0).any():
-            own = len(nodes) - sum(len(rows.nodes) for rows, _ in periodic)
-            matrix = sparse.vstack(
-                [_along(nodes[:own], directions[:own], len(free)), *(m for _, m in periodic)], "csr"
-            )
-            ties = self._solved(matrix[order], pivots[order])
-        self.affine_constraints = AffineConstraints(free, ties)
-        self._constant: Array | None = None
-        self.fixed_dofs, self.free_dofs = self.affine_constraints.fixed_dofs, free
+        self.labels = [table[0].label for table in tables if _has_reaction(case.law, table)]
+        nodal_rows = []
+        for table in tables:
+            nodal_rows += self._roller_rows(table) + self._dirichlet_rows(table)
+        groups = _drop_redundant_rows(nodal_rows, self._dofs_per_node)
+        groups += self._periodic_rows(is_fixed=~self._find_free_dofs(groups))
+        self.free_dofs = self._find_free_dofs(groups)
+        self.affine_constraints = self._join_rows(groups)
+        self.fixed_dofs = self.affine_constraints.fixed_dofs
 
-    def _source(self, part: Subdomain, sites: EvaluationPoints, held: DirichletKey) -> Array:
-        """The numbers of its values."""
-        self._sources.append((part, sites, held))
-        self._count += len(sites.points)
-        return np.arange(self._count - len(sites.points), self._count)
+    # Using the constraints
 
-    def _local(self, parts: list[Subdomain]) -> list[_Rows]:
-        found, unit = [], np.eye(self._law.dofs_per_node)
-        if rolling := [part for part in parts if ROLLER in part.expressions]:
-            sites, layers = held_directions(
-                self._case, self._space, part := merge_subdomains(rolling)
-            )
-            values = self._source(part, sites, DirichletKey(ROLLER))
-            found += [
-                _Rows(part.label, nodes, normals, values[own], factors)
-                for own, nodes, normals, factors in layers
-            ]
-        for part in parts:
-            if holds := self._law.dirichlet_components(part.expressions):
-                nodes, sites = self._space.dirichlet_nodes(part)
-                for axis, held in holds.items():
-                    values, directions = (
-                        self._source(part, sites, held),
-                        np.tile(unit[axis], (len(nodes), 1)),
-                    )
-                    found.append(_Rows(part.label, nodes, directions, values, np.ones(len(nodes))))
-        return found
-
-    def _periodic(
-        self, sides: list[tuple[Subdomain, Subdomain]], free: Array
-    ) -> list[tuple[_Rows, SparseMatrix]]:
-        """Each with its rows of C."""
-        if not sides:
-            return []
-        width, unit, found = self._law.dofs_per_node, np.eye(self._law.dofs_per_node), []
-        taken = ~free.reshape(-1, width)
-        ties: list[Tie] = [
-            tie_of(self._case, self._space, own, other, np.asarray(taken.any(axis=1)))
-            for own, other in sides
-        ]
-        self._loops = Loops(self._case, ties)
-        for axis in range(width):
-            first_value = self._count
-            for (part, _), tie, (rows, nodes) in zip(
-                sides, ties, independent_ties(ties, taken[:, axis]), strict=True
-            ):
-                values = self._source(part, tie.sites, DirichletKey(JUMP, axis))
-                directions = np.tile(unit[axis], (len(rows), 1))
-                own = _Rows(
-                    part.label,
-                    nodes,
-                    directions,
-                    values[rows],
-                    np.ones(len(rows)),
-                    nodes * width + axis,
-                )
-                found.append(
-                    (own, sparse.kron(tie.differences[rows], sparse.csr_array(unit[[axis]]), "csr"))
-                )
-            self._jump_values.append(np.arange(first_value, self._count))
-        for label in {part.label for part, _ in sides} - {
-            rows.label for rows, _ in found if len(rows.nodes)
-        }:
-            raise InputError(
-                f"{self._case.message_prefix}[boundary.{label}] is held all over, so periodic does nothing. Keep one."
-            )
-        return found
-
-    def _solved(self, rows: SparseMatrix, fixed: Array) -> MultiPointConstraints:
-        rows.eliminate_zeros()
-        try:
-            return MultiPointConstraints.from_matrix(rows, fixed, self._law.dofs_per_node)
-        except (ArithmeticError, np.linalg.LinAlgError) as error:
-            raise InputError(
-                f"{self._case.message_prefix}the periodic faces and the supports depend on one another in a circle where they "
-                "meet. Give the faces matching nodes."
-            ) from error
-
-    def dirichlet_values(self, queries: QueryBatch) -> Array:
-        """g. Shape: (fixed, batch)."""
-        if self._constant is not None:
-            return self._constant.repeat(len(queries), axis=1)
-        values, first = np.empty((self._count, len(queries))), 0
-        for part, sites, held in self._sources:
-            values[first : first + len(sites.points)] = KeyReader(self._law, part, sites, queries)(
-                held.key, held.axis
-            )
-            first += len(sites.points)
+    def dirichlet_values(self, queries: QueryBatch) -> FloatArray:
+        """Evaluate g. Shape: (fixed dofs, batch)."""
+        if self._constant_values is not None:
+            return self._constant_values.repeat(len(queries), axis=1)
+        values = self._values.evaluate(queries)
         if self._loops:
-            largest_jumps = np.abs(values[np.concatenate(self._jump_values)]).max(axis=0)
-            for numbers in self._jump_values:
-                self._loops.check(values[numbers[self._loops.rows]], largest_jumps)
-        found: Array = self._mix @ values
-        if self._is_constant:
-            self._constant = found[:, :1].copy()
-        return found
+            largest_jumps = np.abs(values[np.concatenate(self._jump_indices)]).max(axis=0)
+            for indices in self._jump_indices:
+                self._loops.check(values[indices[self._loops.rows]], largest_jumps)
+        dirichlet_values = self._value_matrix @ values
+        if self._has_constant_values:
+            self._constant_values = dirichlet_values[:, :1].copy()
+        return dirichlet_values
 
     @cached_property
-    def _is_constant(self) -> bool:
-        return all(
-            part.expressions[held.key][held.axis].names <= {*COORDINATES}
-            for part, _, held in self._sources
-        )
+    def _has_constant_values(self) -> bool:
+        return self._values.are_constant()
 
-    def lift(self, held: Array) -> Array:
-        """What meets the constraints, and is zero on the free unknowns. Shape: (unknowns, batch)."""
-        return self.affine_constraints.impose(np.zeros((len(self.free_dofs), held.shape[1])), held)
+    def lift(self, dirichlet_values: FloatArray) -> FloatArray:
+        """Make the field (dofs, batch) that meets the constraints and is zero where it is free."""
+        u = np.zeros((len(self.free_dofs), dirichlet_values.shape[1]))
+        return self.affine_constraints.impose(u, dirichlet_values)
+
+    def initial_guess(self, dirichlet_values: FloatArray) -> FloatArray:
+        """Make a field (dofs, batch) that meets the constraints, for a solver to start from.
+
+        Elsewhere each component is in the middle of the range of its Dirichlet values, so the guess
+        has about the solution's constant offset.
+        """
+        u = np.zeros((len(self.free_dofs), dirichlet_values.shape[1]))
+        for component, rows in enumerate(self._dirichlet_rows_by_component):
+            values = dirichlet_values.take(rows, axis=0)
+            if values.any():
+                middle = values.min(axis=0) / 2 + values.max(axis=0) / 2
+                u[component :: self._dofs_per_node] = middle
+        return self.affine_constraints.impose(u, dirichlet_values)
 
     @cached_property
-    def is_dirichlet(self) -> Array:
-        """Whether each constraint simply holds its unknown."""
-        rows = self.affine_constraints.matrix
-        return np.asarray((np.diff(rows.indptr) == 1) & (rows.data[rows.indptr[:-1]] == 1))
+    def is_dirichlet(self) -> BoolArray:
+        """Whether each constraint simply prescribes its pivot's value."""
+        matrix = self.affine_constraints.matrix
+        has_one_entry = np.diff(matrix.indptr) == 1
+        return has_one_entry & (matrix.data[matrix.indptr[:-1]] == 1)
 
     @cached_property
-    def _plain_rows(self) -> list[Array]:
-        width, plain = (
-            self._law.dofs_per_node,
-            self.is_dirichlet if self.affine_constraints.multi_point else True,
-        )
+    def _dirichlet_rows_by_component(self) -> list[IndexArray]:
+        is_dirichlet = self.is_dirichlet if self.affine_constraints.multi_point else True
+        component_of_row = self.fixed_dofs % self._dofs_per_node
         return [
-            np.flatnonzero((self.fixed_dofs % width == component) & plain)
-            for component in range(width)
+            np.flatnonzero((component_of_row == component) & is_dirichlet)
+            for component in range(self._dofs_per_node)
         ]
 
-    def fully_fixed_rows(self) -> list[Array]:
-        """For each table, list the constraints of the nodes that it fixes in every direction, a row for each node."""
-        width = self._law.dofs_per_node
-        tables = []
-        for table in range(len(self.labels)):
-            rows = np.flatnonzero((self._holder == table) & self.is_dirichlet)
-            nodes = self.fixed_dofs[rows] // width
-            rows = rows[np.bincount(nodes)[nodes] == width]
-            if len(rows):
-                tables.append(rows.reshape(-1, width))
-        return tables
+    def fully_fixed_rows(self) -> list[IndexArray]:
+        """List the constraints of the nodes that one table fixes in every direction.
 
-    def initial_guess(self, held: Array) -> Array:
-        """The held values, and elsewhere the middle of their range: a start that has the answer's offset."""
-        u, width = np.zeros((len(self.free_dofs), held.shape[1])), self._law.dofs_per_node
-        for component, rows in enumerate(self._plain_rows):
-            if (own := held.take(rows, axis=0)).any():
-                u[component::width] = own.min(axis=0) / 2 + own.max(axis=0) / 2
-        return self.affine_constraints.impose(u, held)
+        There is an array (nodes, components) for each table that has such nodes.
+        """
+        dofs_per_node = self._dofs_per_node
+        rows_by_table = []
+        for table in range(len(self.labels)):
+            rows = np.flatnonzero((self._table_of_row == table) & self.is_dirichlet)
+            nodes = self.fixed_dofs[rows] // dofs_per_node
+            rows = rows[np.bincount(nodes)[nodes] == dofs_per_node]
+            if len(rows):
+                rows_by_table.append(rows.reshape(-1, dofs_per_node))
+        return rows_by_table
 
     @cached_property
     def reaction_matrix(self) -> SparseMatrix:
-        """Sums what the constraints bear over each table. Shape: (tables * components, fixed)."""
-        width, (rows, axes) = (
-            self._law.dofs_per_node,
-            np.nonzero(self._directions * (self._holder >= 0)[:, None]),
+        """The matrix that sums the constraints' forces into each table's reaction.
+
+        Its shape is (labels * components, fixed dofs).
+        """
+        has_label = self._table_of_row >= 0
+        rows, axes = np.nonzero((self._directions != 0) & has_label[:, None])
+        reactions = self._table_of_row[rows] * self._dofs_per_node + axes
+        shape = (len(self.labels) * self._dofs_per_node, len(self.fixed_dofs))
+        return sparse.csr_array((self._directions[rows, axes], (reactions, rows)), shape)
+
+    # Building the constraints
+
+    def _roller_rows(self, table: list[Subdomain]) -> list[_NodalRows]:
+        boundaries = [boundary for boundary in table if ROLLER in boundary.expressions]
+        if not boundaries:
+            return []
+        roller = merge_subdomains(boundaries)
+        points, axes = find_roller_axes(self._case, self._space, roller)
+        indices = self._values.add(roller, points, DirichletKey(ROLLER))
+        return [
+            _NodalRows(
+                roller.label, axis.nodes, axis.directions, indices[axis.point_indices], axis.factors
+            )
+            for axis in axes
+        ]
+
+    def _dirichlet_rows(self, table: list[Subdomain]) -> list[_NodalRows]:
+        groups = []
+        for boundary in table:
+            keys = self._case.law.dirichlet_components(boundary.expressions)
+            if not keys:
+                continue
+            nodes, points = self._space.dirichlet_nodes(boundary)
+            for component, key in keys.items():
+                directions = self._unit_directions(component, len(nodes))
+                indices = self._values.add(boundary, points, key)
+                factors = np.ones(len(nodes))
+                groups.append(_NodalRows(boundary.label, nodes, directions, indices, factors))
+        return groups
+
+    def _periodic_rows(self, is_fixed: BoolArray) -> list[_Rows]:
+        """Make the independent ties, given the degrees of freedom that the other supports fix."""
+        case = self._case
+        pairs = find_periodic_pairs(case)
+        if not pairs:
+            return []
+        is_fixed = is_fixed.reshape(-1, self._dofs_per_node)
+        is_constrained = np.asarray(is_fixed.any(axis=1))
+        faces = [face for face, _ in pairs]
+        ties = [make_periodic_tie(case, self._space, *pair, is_constrained) for pair in pairs]
+        self._loops = TieLoops(case, ties)
+
+        groups = []
+        for component in range(self._dofs_per_node):
+            first_jump = self._values.count
+            on_component = sparse.csr_array(self._unit_directions(component, 1))
+            independent = find_independent_rows(ties, is_fixed[:, component])
+            for face, tie, (rows, nodes) in zip(faces, ties, independent, strict=True):
+                indices = self._values.add(face, tie.points, DirichletKey(JUMP, component))
+                group = _Rows(
+                    label=face.label,
+                    pivots=nodes * self._dofs_per_node + component,
+                    directions=self._unit_directions(component, len(rows)),
+                    value_indices=indices[rows],
+                    factors=np.ones(len(rows)),
+                    periodic_matrix=sparse.kron(tie.differences[rows], on_component, "csr"),
+                )
+                groups.append(group)
+            self._jump_indices.append(np.arange(first_jump, self._values.count))
+
+        effective_labels = {group.label for group in groups if len(group.pivots)}
+        for face in faces:
+            if face.label not in effective_labels:
+                raise InputError(
+                    f"{case.message_prefix}[boundary.{face.label}] is held all over, so periodic "
+                    "does nothing. Keep one."
+                )
+        return groups
+
+    def _unit_directions(self, component: int, count: int) -> FloatArray:
+        return np.tile(np.eye(self._dofs_per_node)[component], (count, 1))
+
+    def _find_free_dofs(self, groups: Sequence[_Rows]) -> BoolArray:
+        is_free = np.ones(self._space.node_count * self._dofs_per_node, dtype=bool)
+        for group in groups:
+            is_free[group.pivots] = False
+        return is_free
+
+    def _join_rows(self, groups: list[_Rows]) -> AffineConstraints:
+        """Sort all the rows by their pivots, and store what g and the reactions need of them."""
+        if not groups:
+            no_indices = np.empty(0, np.int64)
+            groups = [_Rows("", no_indices, self._unit_directions(0, 0), no_indices, np.empty(0))]
+        pivots = np.concatenate([group.pivots for group in groups])
+        order = np.argsort(pivots)
+        self._directions = np.concatenate([group.directions for group in groups])[order]
+        table_of_label = {label: self.labels.index(label) for label in self.labels}
+        tables = [table_of_label.get(group.label, -1) for group in groups]
+        self._table_of_row = np.repeat(tables, [len(group.pivots) for group in groups])[order]
+
+        factors = np.concatenate([group.factors for group in groups])[order]
+        value_indices = np.concatenate([group.value_indices for group in groups])[order]
+        self._value_matrix = sparse.csr_array(
+            (factors, value_indices, np.arange(len(pivots) + 1)), (len(pivots), self._values.count)
         )
-        entries = self._directions[rows, axes], (self._holder[rows] * width + axes, rows)
-        return sparse.csr_array(entries, (len(self.labels) * width, len(self.fixed_dofs)))
+
+        is_periodic = any(group.periodic_matrix is not None for group in groups)
+        is_oblique = np.count_nonzero(self._directions) > len(pivots)
+        if not (is_periodic or is_oblique or (self._directions < 0).any()):
+            return AffineConstraints(self.free_dofs, None)
+        matrix = sparse.vstack([self._matrix_of(group) for group in groups], "csr")
+        multi_point = self._solve_for_pivots(matrix[order], pivots[order])
+        return AffineConstraints(self.free_dofs, multi_point)
+
+    def _matrix_of(self, group: _Rows) -> SparseMatrix:
+        """Give a group's rows of C."""
+        if group.periodic_matrix is not None:
+            return group.periodic_matrix
+        dofs_per_node = self._dofs_per_node
+        nodes = group.pivots // dofs_per_node
+        columns = (nodes[:, None] * dofs_per_node + np.arange(dofs_per_node)).ravel()
+        row_starts = np.arange(len(nodes) + 1) * dofs_per_node
+        shape = (len(nodes), len(self.free_dofs))
+        return sparse.csr_array((group.directions.ravel(), columns, row_starts), shape)
+
+    def _solve_for_pivots(self, matrix: SparseMatrix, pivots: IndexArray) -> MultiPointConstraints:
+        matrix.eliminate_zeros()
+        try:
+            return MultiPointConstraints.from_matrix(matrix, pivots, self._dofs_per_node)
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            raise InputError(
+                f"{self._case.message_prefix}the periodic faces and the supports depend on one "
+                "another in a circle where they meet. Give the faces matching nodes."
+            ) from error
 
 
-def _along(nodes: Array, directions: Array, unknowns: int) -> SparseMatrix:
-    width = directions.shape[1]
-    columns, starts = (
-        (nodes[:, None] * width + np.arange(width)).ravel(),
-        np.arange(len(nodes) + 1) * width,
-    )
-    return sparse.csr_array((directions.ravel(), columns, starts), (len(nodes), unknowns))
+def _has_reaction(law: Law, table: list[Subdomain]) -> bool:
+    if table[0].label == AXIS_LABEL:
+        return False
+    return any(law.constraint_keys(boundary.expressions) for boundary in table)
 
 
-def _independent(layers: list[_Rows], width: int) -> list[_Rows]:
-    """From the last to the first, by Gauss's elimination at each node."""
-    involved, kept = np.unique(np.concatenate([[], *(rows.nodes for rows in layers)])), []
-    left = np.tile(np.eye(width), (len(involved), 1, 1))  # the motions that each node still has
-    for rows in reversed(layers):
-        at = np.searchsorted(involved, rows.nodes)
-        reduced = np.einsum("ni,nij->nj", rows.directions, left[at])
-        new = np.flatnonzero(np.abs(reduced).max(axis=1) > APART)
-        at, reduced, axes = at[new], reduced[new], np.abs(reduced[new]).argmax(axis=1)
-        left[at] -= (
-            left[at, :, axes][..., None] * (reduced / reduced[range(len(new)), axes, None])[:, None]
+def _drop_redundant_rows(groups: list[_NodalRows], dofs_per_node: int) -> list[_Rows]:
+    """Choose independent constraints and their pivots, by Gaussian elimination at each node.
+
+    It goes from the last group to the first, so that a later constraint wins.
+    """
+    if not groups:
+        return []
+    constrained_nodes = np.unique(np.concatenate([group.nodes for group in groups]))
+    # The columns of a node's matrix span the motions that the node still has.
+    motions = np.tile(np.eye(dofs_per_node), (len(constrained_nodes), 1, 1))
+    independent = []
+    for group in reversed(groups):
+        local_nodes = np.searchsorted(constrained_nodes, group.nodes)
+        reduced = np.einsum("ni,nij->nj", group.directions, motions[local_nodes])
+        rows = np.flatnonzero(np.abs(reduced).max(axis=1) > DISTINCT_DIRECTIONS)
+        local_nodes = local_nodes[rows]
+        reduced = reduced[rows]
+        pivot_axes = np.abs(reduced).argmax(axis=1)
+        multipliers = reduced / reduced[np.arange(len(rows)), pivot_axes, None]
+        pivot_motions = motions[local_nodes, :, pivot_axes]
+        motions[local_nodes] -= pivot_motions[..., None] * multipliers[:, None]
+        independent.append(
+            _Rows(
+                label=group.label,
+                pivots=group.nodes[rows] * dofs_per_node + pivot_axes,
+                directions=group.directions[rows],
+                value_indices=group.value_indices[rows],
+                factors=group.factors[rows],
+            )
         )
-        kept.append(rows.only(new, rows.nodes[new] * width + axes))
-    return kept
+    return independent

@@ -1,4 +1,12 @@
-"""The rigid motions that a body's supports leave free. Loads are balanced against them, and answers cleared of them."""
+"""The rigid motions that a body's supports leave free, which are the null space of its stiffness.
+
+Let the rows of Z be those motions, let M be a mass matrix, and let D = (Z M Zᵀ)⁻¹ Z M. A free body
+is solved in three steps.
+
+1. Its load is balanced, f ← f − Dᵀ Z f. That is inertia relief with a uniform density.
+2. A few degrees of freedom are pinned, which makes the matrix regular.
+3. The solution is cleared of rigid motion, u ← u − Zᵀ D u.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -7,73 +15,103 @@ from scipy.linalg import qr
 from nhcs_fem.case.case import Case
 from nhcs_fem.discrete.spaces import LinearSpace, NodalSpace
 from nhcs_fem.physics.floating import unconstrained_rigid_modes
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray, SparseMatrix
 
-MOST_MOTIONS = 120
+# Each motion is stored as a dense field, so their number is limited. This is 20 free solids.
+MAX_RIGID_MOTIONS = 120
+# This keeps 0 / 0 from arising where there is no load at all.
+_TINY = 1e-300
 
 
 def free_rigid_motions(
     case: Case,
     space: NodalSpace,
-    tied: SparseMatrix,
-    most: int = MOST_MOTIONS,
+    restraints: SparseMatrix,
+    most: int = MAX_RIGID_MOTIONS,
     looseness: float = 0,
-) -> Array:
-    """Those that meet some ties among the vertices. Shape: (motions, unknowns)."""
-    mesh, motions = case.mesh, case.law.rigid_body_modes(space.points @ case.mesh.frame.T)
-    return unconstrained_rigid_modes(
-        mesh,
-        mesh.component_of_vertex[mesh.cells[space.cell_of_node, 0]],
-        motions,
-        tied,
-        most,
-        looseness,
-    )
+) -> FloatArray:
+    """Find the rigid motions of the mesh's components that satisfy some restraints.
 
+    Parameters
+    ----------
+    restraints : (restraints, dofs of the vertices)
+        Each row is a combination of degrees of freedom that must be zero.
+    most
+        The most motions to return.
+    looseness
+        A motion that is resisted with less than this fraction of a support's stiffness is free too.
 
-def _weighed(case: Case, space: NodalSpace, fields: Array) -> Array:
-    """The mass times some linear fields, in a rule that is exact for the product of two such."""
-    weights = sum(
-        space.quadrature(part, uniform=True).integration_matrix.sum(axis=1) for part in case.regions
-    )
-    if not isinstance(space, LinearSpace):
-        return np.asarray(fields * np.reshape(weights, (-1, 1)))
-    cells, corners = space.cells.shape
-    having = sparse.csr_array(
-        (np.ones(space.cells.size), space.cells.ravel(), np.arange(cells + 1) * corners)
-    )
-    shared = having.T @ ((space.volumes / corners)[:, None] * (having @ fields))
-    return np.asarray((fields * np.reshape(weights, (-1, 1)) + shared) / (corners + 1))
+    Returns
+    -------
+    motions : (motions, dofs)
+    """
+    mesh = case.mesh
+    modes = case.law.rigid_body_modes(space.points @ mesh.frame.T)
+    component_of_node = mesh.component_of_vertex[mesh.cells[space.cell_of_node, 0]]
+    return unconstrained_rigid_modes(mesh, component_of_node, modes, restraints, most, looseness)
 
 
 class NullSpace:
-    """A mean is over the body's measure. Fields and loads have a column each.
+    """The rigid motions of a free body. Its methods take fields and loads as (dofs, batch).
 
-    Holding its `pins`, which are among the vertices' `free` unknowns, would stop just those motions.
+    Attributes
+    ----------
+    motions : (motions, dofs)
+    pinned_dofs : (motions,)
+        Free degrees of freedom of vertices. Fixing them would stop exactly those motions.
     """
 
-    def __init__(self, case: Case, space: NodalSpace, motions: Array, free: Array) -> None:
-        self.motions, self._width = motions, case.law.dofs_per_node
-        fields = motions.T.reshape(space.node_count, -1)
-        weighed = _weighed(case, space, fields).reshape(-1, len(motions)).T
-        self._duals = np.linalg.solve(weighed @ motions.T, weighed)
-        candidates = np.flatnonzero(free[: len(case.mesh.points) * self._width])
-        self.pinned_dofs: Array = candidates[
-            qr(motions[:, candidates], mode="r", pivoting=True)[1][: len(motions)]
-        ]
+    def __init__(
+        self, case: Case, space: NodalSpace, motions: FloatArray, free_dofs: BoolArray
+    ) -> None:
+        self.motions = motions
+        self._dofs_per_node = case.law.dofs_per_node
+        by_node = motions.T.reshape(space.node_count, -1)
+        momenta = _apply_mass(case, space, by_node).reshape(-1, len(motions)).T
+        self._dual_motions = np.linalg.solve(momenta @ motions.T, momenta)
 
-    def remove_rigid_motion(self, u: Array) -> Array:
-        return np.asarray(u - self.motions.T @ (self._duals @ u))
+        # A pivoted QR factorisation picks the degrees of freedom that best tell the motions apart.
+        vertex_dof_count = len(case.mesh.points) * self._dofs_per_node
+        candidates = np.flatnonzero(free_dofs[:vertex_dof_count])
+        _, pivots = qr(motions[:, candidates], mode="r", pivoting=True)
+        self.pinned_dofs: IndexArray = candidates[pivots[: len(motions)]]
 
-    def balance_load(self, load: Array) -> Array:
-        return np.asarray(load - self._duals.T @ (self.motions @ load))
+    def remove_rigid_motion(self, u: FloatArray) -> FloatArray:
+        """Subtract the rigid motion that fits a field best over the body's volume."""
+        return u - self.motions.T @ (self._dual_motions @ u)
 
-    def imbalance(self, *loads: Array) -> Array:
-        """The share of the work of some loads that does not cancel, in the motion where that is largest."""
-        lengths = np.linalg.norm(self.motions.reshape(len(self.motions), -1, self._width), axis=2)
-        sizes = sum(
-            np.linalg.norm(load.reshape(-1, self._width, load.shape[1]), axis=1) for load in loads
-        )
-        return np.asarray(
-            (np.abs(self.motions @ sum(loads)) / (lengths @ sizes + 1e-300)).max(axis=0)
-        )
+    def balance_load(self, load: FloatArray) -> FloatArray:
+        """Add the inertial forces that cancel a load's net force and moment, or its net inflow."""
+        return load - self._dual_motions.T @ (self.motions @ load)
+
+    def relative_imbalance(self, body_load: FloatArray, boundary_load: FloatArray) -> FloatArray:
+        """Measure how far each query's loads are from balancing. Shape: (batch,).
+
+        It is their work in a rigid motion, as a fraction of the work that they would do if they all
+        acted along it, for the motion where that is largest.
+        """
+        motions_by_node = self.motions.reshape(len(self.motions), -1, self._dofs_per_node)
+        distances = np.linalg.norm(motions_by_node, axis=2)
+        magnitudes = self._nodal_magnitudes(body_load) + self._nodal_magnitudes(boundary_load)
+        net_work = np.abs(self.motions @ (body_load + boundary_load))
+        return (net_work / (distances @ magnitudes + _TINY)).max(axis=0)
+
+    def _nodal_magnitudes(self, load: FloatArray) -> FloatArray:
+        return np.linalg.norm(load.reshape(-1, self._dofs_per_node, load.shape[1]), axis=1)
+
+
+def _apply_mass(case: Case, space: NodalSpace, fields: FloatArray) -> FloatArray:
+    """Multiply linear fields (nodes, fields) by a mass that is exact for two such fields."""
+    node_weights = sum(
+        space.quadrature(region, uniform=True).integration_matrix.sum(axis=1)
+        for region in case.regions
+    )
+    lumped = fields * np.reshape(node_weights, (-1, 1))
+    if not isinstance(space, LinearSpace):
+        return lumped
+    # In a linear cell with n corners, the consistent mass is volume (I + 1 1ᵀ) / (n (n + 1)).
+    cell_count, corner_count = space.cells.shape
+    row_starts = np.arange(cell_count + 1) * corner_count
+    sum_over_cell = sparse.csr_array((np.ones(space.cells.size), space.cells.ravel(), row_starts))
+    coupled = sum_over_cell.T @ ((space.volumes / corner_count)[:, None] * (sum_over_cell @ fields))
+    return (lumped + coupled) / (corner_count + 1)

@@ -1,4 +1,9 @@
-"""The directions that a roller holds: the real surface's normal, and two or three where its faces meet."""
+"""The directions in which a roller constrains its nodes.
+
+On a smooth surface, that is the normal of the curved surface. Where faces meet at an angle, it is
+two or three directions. They are the principal axes of the mean of n nᵀ over the facets at the
+node, so that facets whose normals nearly agree count as one.
+"""
 
 from typing import NamedTuple
 
@@ -7,46 +12,69 @@ import numpy as np
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.subdomains import Subdomain, curved_normals, outward_normals
-from nhcs_fem.discrete.spaces import NodalSpace, facet_sites
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.discrete.spaces import NodalSpace, find_boundary_nodes
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
-APART = np.sin(np.radians(15))  # directions that are nearer than this count as one
-
-
-class Layer(NamedTuple):
-    """At most one direction for each node. Along it, the displacement is a factor times `un`."""
-
-    sites: Array
-    nodes: Array
-    directions: Array
-    factors: Array
+# Two directions count as one if the sine of their angle is below this.
+DISTINCT_DIRECTIONS = np.sin(np.radians(15))
+# Two normals that far apart give about this second eigenvalue.
+_SMALLEST_EIGENVALUE = (DISTINCT_DIRECTIONS / 2) ** 2
+# A smaller entry of a direction is rounding. Removing it makes a roller along an axis a plain
+# Dirichlet condition.
+_ROUNDING = 1e-12
 
 
-def held_directions(
-    case: Case, space: NodalSpace, part: Subdomain
-) -> tuple[EvaluationPoints, list[Layer]]:
-    """The principal axes of the normals at each node, the chief one last."""
-    mesh, facets = case.mesh, space.facet_nodes(part)
-    nodes, number, sites = facet_sites(mesh, space, part, facets)
-    each, places = facets.size // len(part.cells), space.points[facets.ravel()] @ mesh.frame.T
-    corners, straight = (
-        own.repeat(each, axis=0) for own in (np.sort(part.simplices), outward_normals(mesh, part))
-    )
-    normals = curved_normals(case.curves, corners, straight, places)
-    normals = normals / np.sqrt(np.bincount(number))[number, None]
-    squares, mean = (
-        np.zeros((len(nodes), *[mesh.dimension] * 2)),
-        np.zeros((len(nodes), mesh.dimension)),
-    )
-    np.add.at(squares, number, normals[:, :, None] * normals[:, None])
-    np.add.at(mean, number, normals / np.sqrt(np.bincount(number))[number, None])
-    values, vectors, layers = *np.linalg.eigh(squares), []
-    for shares, directions in zip(values.T, vectors.transpose(2, 0, 1), strict=True):
-        own = np.flatnonzero(shares > (APART / 2) ** 2)
-        held = np.where(np.abs(directions[own]) > 1e-12, directions[own], 0)
-        held /= (
-            np.linalg.norm(held, axis=1)
-            * np.sign(held[range(len(own)), np.abs(held).argmax(axis=1)])
-        )[:, None]
-        layers.append(Layer(own, nodes[own], held, (held * mean[own]).sum(axis=1) / shares[own]))
-    return sites, layers
+class RollerAxis(NamedTuple):
+    """One principal axis, at those nodes where it is constrained.
+
+    The displacement along the direction is the factor times the key `un`.
+    """
+
+    point_indices: IndexArray  # (rows,) among the roller's evaluation points
+    nodes: IndexArray  # (rows,)
+    directions: FloatArray  # (rows, axes) unit vectors
+    factors: FloatArray  # (rows,)
+
+
+def find_roller_axes(
+    case: Case, space: NodalSpace, roller: Subdomain
+) -> tuple[EvaluationPoints, list[RollerAxis]]:
+    """Return a roller's nodes as evaluation points, and its axes, with the chief one last."""
+    dimension = case.mesh.dimension
+    facets = space.facet_nodes(roller)
+    nodes, local_facets, points = find_boundary_nodes(case.mesh, space, roller, facets)
+    local_nodes = local_facets.ravel()
+    root_of_facet_count = np.sqrt(np.bincount(local_nodes))[local_nodes, None]
+    scaled_normals = _facet_normals_at_nodes(case, space, roller, facets) / root_of_facet_count
+    second_moments = np.zeros((len(nodes), dimension, dimension))
+    np.add.at(second_moments, local_nodes, scaled_normals[:, :, None] * scaled_normals[:, None])
+    mean_normals = np.zeros((len(nodes), dimension))
+    np.add.at(mean_normals, local_nodes, scaled_normals / root_of_facet_count)
+
+    eigenvalues, eigenvectors = np.linalg.eigh(second_moments)
+    axes = []
+    for axis in range(dimension):
+        rows = np.flatnonzero(eigenvalues[:, axis] > _SMALLEST_EIGENVALUE)
+        directions = _normalise_directions(eigenvectors[rows, :, axis])
+        # This is the least-squares solution of n · u = un over the node's facets.
+        factors = (directions * mean_normals[rows]).sum(axis=1) / eigenvalues[rows, axis]
+        axes.append(RollerAxis(rows, nodes[rows], directions, factors))
+    return points, axes
+
+
+def _facet_normals_at_nodes(
+    case: Case, space: NodalSpace, roller: Subdomain, facets: IndexArray
+) -> FloatArray:
+    """Compute the curved surface's normal at each node of each facet. Shape: (entries, axes)."""
+    entries_per_simplex = facets.size // len(roller.cells)
+    corners = np.sort(roller.simplices).repeat(entries_per_simplex, axis=0)
+    straight_normals = outward_normals(case.mesh, roller).repeat(entries_per_simplex, axis=0)
+    coordinates = space.points[facets.ravel()] @ case.mesh.frame.T
+    return curved_normals(case.curves, corners, straight_normals, coordinates)
+
+
+def _normalise_directions(directions: FloatArray) -> FloatArray:
+    """Clear the rounding from some unit vectors, and make each one's largest entry positive."""
+    directions = np.where(np.abs(directions) > _ROUNDING, directions, 0)
+    largest_entries = directions[np.arange(len(directions)), np.abs(directions).argmax(axis=1)]
+    return directions / (np.linalg.norm(directions, axis=1) * np.sign(largest_entries))[:, None]

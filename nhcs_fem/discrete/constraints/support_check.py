@@ -1,7 +1,15 @@
-"""Whether a body is held; and if it is not, whether it can be solved all the same."""
+"""Whether a body is supported, and if it is not, whether it can be solved all the same.
 
+A part of the body floats if some rigid motion of it meets no restraint. Restraints are the
+constraints, which every query has, and absorption and the linear terms, which restrain a vertex
+only in the queries where they are not zero. A steady, linear body that floats in every query is a
+free body. It is solved if its loads balance, or if the case asks for inertia relief.
+
+Rigid motions are linear fields, so restraints are written on the vertices' degrees of freedom.
+"""
+
+from collections.abc import Sequence
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -9,219 +17,280 @@ from scipy import sparse
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.parameters import QueryBatch
 from nhcs_fem.discrete.constraints.constraints import Constraints
-from nhcs_fem.discrete.constraints.null_space import MOST_MOTIONS, NullSpace, free_rigid_motions
+from nhcs_fem.discrete.constraints.null_space import (
+    MAX_RIGID_MOTIONS,
+    NullSpace,
+    free_rigid_motions,
+)
+from nhcs_fem.discrete.key_reader import may_be_nonzero
 from nhcs_fem.discrete.loads import Loads
 from nhcs_fem.discrete.quadratic import QuadraticSpace
 from nhcs_fem.discrete.spaces import FunctionSpace, LinearSpace, NodalSpace
+from nhcs_fem.discrete.terms.linear import LinearTerm
 from nhcs_fem.mesh.checks import unjoined_warnings
 from nhcs_fem.mesh.mesh import Mesh, format_point
 from nhcs_fem.physics.law import ROLLER
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import Array, BoolArray, FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.errors import InputError
 
-BALANCED, COARSELY = (
-    1e-3,
-    0.03,
-)  # of the loads: what may be left over; and where the quadrature is in as much doubt
+# A free body's loads may fail to balance by this fraction. Where the quadratures of the two orders
+# disagree, their difference is allowed as well, up to the second fraction in all.
+BALANCE_TOLERANCE = 1e-3
+COARSE_BALANCE_TOLERANCE = 0.03
+# The fitted normals of a smooth face may resist sliding along it with this fraction of a support's
+# stiffness, by mistake.
+ROLLER_LOOSENESS = 2e-4
+# In a message, an entry of a force or moment below this fraction of the loads is shown as zero.
+_ROUNDING = 1e-9
 
-BARELY = (
-    2e-4  # of a support's stiffness: what the fitted normals of a smooth face may give by mistake
-)
 
-_floats: WeakKeyDictionary[Case, bool] = WeakKeyDictionary()
+class SupportCheck:
+    """Finds what floats in a case, and refuses the queries that cannot be solved.
+
+    Parameters
+    ----------
+    robin_dofs : (Robin points,)
+        The `vertex_dofs` of all the linear terms.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        space: FunctionSpace,
+        constraints: Constraints,
+        linear_terms: Sequence[LinearTerm],
+        robin_dofs: IndexArray,
+    ) -> None:
+        self._case = case
+        self._space = space
+        self._constraints = constraints
+        self._linear_terms = linear_terms
+        self._robin_dofs = robin_dofs
+        self._vertex_dof_count = len(case.mesh.points) * case.law.dofs_per_node
+        self._last_accepted_pattern: bytes | None = None
+
+    @cached_property
+    def may_float(self) -> bool:
+        """Whether the constraints alone leave a part floating, so that each query is checked."""
+        # All the shapes of a case share the answer, unless a move may turn a roller or a tie.
+        case = self._case
+        if not self._constraints.affine_constraints.multi_point:
+            case = case.unmoved or case
+
+        def floats() -> bool:
+            return case.law.describe_floating_part(case.mesh, self._constraint_rows) != ""
+
+        return case.setup.get("may float", floats)
+
+    def restraining_rows(self, absorption: Array, transfer: FloatArray) -> SparseMatrix:
+        """List one query's restraints. Shape: (restraints, dofs of the vertices).
+
+        Parameters
+        ----------
+        absorption : (cells,)
+            Only whether it is zero matters.
+        transfer : (Robin points,)
+        """
+        return self._rows_with_fixed(self._grounded_dofs(absorption, transfer))
+
+    def describe_floating(self, absorption: Array, transfer: FloatArray) -> str:
+        """Describe a part that floats in spite of those restraints, or return an empty text."""
+        if not self.may_float:
+            return ""
+        return self._describe(self.restraining_rows(absorption, transfer))
+
+    @cached_property
+    def null_space(self) -> NullSpace | None:
+        """The rigid motions of a steady, linear case that floats whatever the query."""
+        if self._case.is_incremental or not self.may_float:
+            return None
+        return self.null_space_on(self._space, self._constraints.free_dofs)
+
+    def null_space_on(self, space: NodalSpace, free_dofs: BoolArray) -> NullSpace | None:
+        """Find the rigid motions that no query restrains, on another space of the same mesh."""
+        motions = free_rigid_motions(self._case, space, self._possible_restraints)
+        return NullSpace(self._case, space, motions, free_dofs) if len(motions) else None
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings about the supports. Modes do not need them."""
+        warnings = (self._free_body_warning(), self._sliding_roller_warning())
+        return tuple(warning for warning in warnings if warning)
+
+    def check_restrained(self, absorption: Array, transfer: FloatArray) -> None:
+        """Refuse a batch if in any query something floats that is not a free body.
+
+        The shapes are (cells, batch) and (Robin points, batch).
+        """
+        patterns = np.vstack([absorption != 0, transfer > 0])
+        for column, restraint_pattern in enumerate(patterns.T):
+            pattern = restraint_pattern.tobytes()
+            if pattern == self._last_accepted_pattern:
+                continue
+            grounded_dofs = self._grounded_dofs(absorption[:, column], transfer[:, column])
+            cause = self._describe(self._rows_with_fixed([self._pinned_dofs, *grounded_dofs]))
+            if cause:
+                raise self._floating_error(cause)
+            self._last_accepted_pattern = pattern
+
+    def check_balanced(
+        self, body_load: FloatArray, boundary_load: FloatArray, queries: QueryBatch
+    ) -> None:
+        """Refuse a batch if in any query a free body's loads (dofs, batch) do not balance."""
+        if self.null_space is None or self._case.has_inertia_relief:
+            return
+        imbalance = self.null_space.relative_imbalance(body_load, boundary_load)
+        is_suspect = imbalance > BALANCE_TOLERANCE
+        if not is_suspect.any():
+            return
+        # The quadrature may be to blame. The two orders' difference estimates its error.
+        other_imbalance = self._imbalance_at_other_order(queries)
+        quadratic_imbalance = imbalance if self._space.order == 2 else other_imbalance
+        quadrature_error = np.abs(imbalance - other_imbalance)
+        tolerance = np.minimum(BALANCE_TOLERANCE + quadrature_error, COARSE_BALANCE_TOLERANCE)
+        is_unbalanced = is_suspect & (quadratic_imbalance > tolerance)
+        if is_unbalanced.any():
+            column = is_unbalanced.argmax()
+            load = (body_load + boundary_load)[:, [column]]
+            raise self._unbalanced_error(load, imbalance[column])
+
+    # Restraints
+
+    @cached_property
+    def _constraint_rows(self) -> SparseMatrix:
+        """The constraints of the vertices, as they act on linear fields."""
+        constraints = self._constraints
+        vertex_dof_count = self._vertex_dof_count
+        rows = constraints.affine_constraints.matrix[constraints.fixed_dofs < vertex_dof_count]
+        involves_midside_nodes = rows.indices.max(initial=0) >= vertex_dof_count
+        if isinstance(self._space, QuadraticSpace) and involves_midside_nodes:
+            components = sparse.eye_array(self._case.law.dofs_per_node)
+            return rows @ sparse.kron(self._space.prolongation, components, "csr")
+        return rows[:, :vertex_dof_count]
+
+    def _rows_with_fixed(self, dof_lists: list[IndexArray]) -> SparseMatrix:
+        """Append a row to the constraints for each of some more degrees of freedom."""
+        dofs = np.unique(np.concatenate(dof_lists))
+        shape = (len(dofs), self._vertex_dof_count)
+        rows = sparse.csr_array((np.ones(len(dofs)), dofs, np.arange(len(dofs) + 1)), shape)
+        return sparse.vstack([self._constraint_rows, rows], "csr")
+
+    def _grounded_dofs(self, absorption: Array, transfer: FloatArray) -> list[IndexArray]:
+        return [self._robin_dofs[transfer > 0], self._case.mesh.cells[absorption != 0, 0]]
+
+    @cached_property
+    def _possible_restraints(self) -> SparseMatrix:
+        """The constraints, with all that any query may restrain."""
+        dof_lists: list[IndexArray] = [np.empty(0, np.int64)]
+        dof_lists += [term.restrainable_dofs() for term in self._linear_terms]
+        for region in self._case.regions:
+            if may_be_nonzero(region, "alpha"):
+                dof_lists.append(region.simplices[:, 0])
+        return self._rows_with_fixed(dof_lists)
+
+    @property
+    def _pinned_dofs(self) -> IndexArray:
+        return self.null_space.pinned_dofs if self.null_space else np.empty(0, np.int64)
+
+    def _imbalance_at_other_order(self, queries: QueryBatch) -> FloatArray:
+        case = self._case
+        space: NodalSpace
+        if self._space.order == 1:
+            space = QuadraticSpace(case.mesh, case.curves, case.law.coordinate_system)
+        else:
+            space = LinearSpace(case.mesh, case.law.coordinate_system)
+        loads = Loads(case, space)
+        null_space = self.null_space_on(space, self._constraints.free_dofs)
+        assert null_space
+        return null_space.relative_imbalance(loads.body_load(queries), loads.boundary_load(queries))
+
+    # Messages
+
+    def _describe(self, restraints: SparseMatrix) -> str:
+        return self._case.law.describe_floating_part(self._case.mesh, restraints)
+
+    @cached_property
+    def _free_body_description(self) -> str:
+        return self._describe(self._possible_restraints)
+
+    def _free_body_warning(self) -> str:
+        if self.null_space is None:
+            return ""
+        case = self._case
+        first_sentence, _, _ = self._free_body_description.partition(". ")
+        level = "zero mean" if case.law.dofs_per_node == 1 else "zero mean and no rigid motion"
+        return (
+            f"{case.message_prefix}{first_sentence}. Its loads balance to {BALANCE_TOLERANCE:.1%}, "
+            f"so it is solved as a free body, with {level}."
+        )
+
+    def _sliding_roller_warning(self) -> str:
+        """Warn of a motion that a curved roller resists only through the errors of its normals."""
+        case = self._case
+        rollers = [boundary for boundary in case.boundaries if ROLLER in boundary.expressions]
+        curved_rollers = [
+            roller for roller in rollers if len(case.curves.find_curved_simplices(roller.simplices))
+        ]
+        if not curved_rollers or case.time:
+            return ""
+        nearly_free_motions = free_rigid_motions(
+            case, self._space, self._constraint_rows, looseness=ROLLER_LOOSENESS
+        )
+        if len(nearly_free_motions) <= len(self._pinned_dofs):
+            return ""
+        return (
+            f"{case.message_prefix}the body can all but slide or turn on the roller "
+            f"[boundary.{curved_rollers[0].label}]. Only the mesh's roughness may stop it, so its "
+            "displacement cannot be trusted. Hold a point against that."
+        )
+
+    def _floating_error(self, cause: str) -> InputError:
+        case = self._case
+        if len(self._pinned_dofs) >= MAX_RIGID_MOTIONS:
+            cause = (
+                f"the free bodies have more than the limit of {MAX_RIGID_MOTIONS} rigid motions "
+                f"between them, so {cause.rstrip('.')}. Support some of them, or solve them apart."
+            )
+        if case.is_nonlinear:
+            cause += " A free body cannot be combined with a nonlinear case."
+        return InputError(case.message_prefix + cause + _describe_unjoined_bodies(case.mesh))
+
+    def _unbalanced_error(self, load: FloatArray, imbalance: float) -> InputError:
+        assert self.null_space
+        case = self._case
+        net_load = (load - self.null_space.balance_load(load)).reshape(self._space.node_count, -1)
+        return InputError(
+            f"{case.message_prefix}the loads do not balance: they leave "
+            f"{self._describe_resultant(net_load)}, which is {imbalance:.1%} of them, and "
+            f"{self._free_body_description}{_describe_unjoined_bodies(case.mesh)}"
+        )
+
+    def _describe_resultant(self, load: FloatArray) -> str:
+        """Name the total of a load (nodes, components). A moment is about the nodes' centre."""
+        law = self._case.law
+        if law.dofs_per_node == 1:
+            return f"an inflow of {load.sum():.4g}"
+        points = self._space.points
+        forces = load @ law.frame
+        negligible_force = _ROUNDING * np.abs(forces).sum()
+        force = forces.sum(axis=0)
+        text = f"a force of {format_point(_zero_below(force, negligible_force))}"
+        if law.coordinate_system.is_axisymmetric:
+            return text
+        moment = np.cross(points - points.mean(axis=0), forces).sum(axis=0)
+        moment = _zero_below(moment, negligible_force * np.ptp(points))
+        return f"{text} and a moment of {format_point(moment)}"
 
 
-def _unjoined_bodies(mesh: Mesh) -> str:
-    """Name the likely cause of a floating body in an assembly, since a refused solve gives no warnings."""
+def _zero_below(vector: FloatArray, threshold: float) -> FloatArray:
+    return np.where(np.abs(vector) > threshold, vector, 0.0)
+
+
+def _describe_unjoined_bodies(mesh: Mesh) -> str:
+    """Name the likely cause of a floating body in an assembly. A refused solve has no warnings."""
     warnings = unjoined_warnings(mesh)
     if not warnings or mesh.piece_of_cell.max() == 0:
         return ""
     return (
         f"\nThe likely cause is that its bodies touch but do not share their nodes. {warnings[0]}"
     )
-
-
-class SupportCheck:
-    """Each point with a transfer is by one of the `robin` vertices."""
-
-    def __init__(
-        self, case: Case, space: FunctionSpace, constraints: Constraints, robin: Array
-    ) -> None:
-        self._case, self._space, self._constraints, self._robin = case, space, constraints, robin
-        self._count, self._passed = len(case.mesh.points) * case.law.dofs_per_node, set[bytes]()
-
-    @cached_property
-    def _held(self) -> SparseMatrix:
-        """The vertices' constraints, on linear fields."""
-        rows, space = (
-            self._constraints.affine_constraints.matrix[self._constraints.fixed_dofs < self._count],
-            self._space,
-        )
-        if isinstance(space, QuadraticSpace) and rows.indices.max(initial=0) >= self._count:
-            return rows @ sparse.kron(
-                space.prolongation, sparse.eye_array(self._case.law.dofs_per_node), "csr"
-            )
-        return rows[:, : self._count]
-
-    def _with(self, *unknowns: Array) -> SparseMatrix:
-        more = np.unique(np.concatenate(unknowns))
-        rows = sparse.csr_array(
-            (np.ones(len(more)), more, np.arange(len(more) + 1)), (len(more), self._count)
-        )
-        return sparse.vstack([self._held, rows], "csr")
-
-    def _grounded(self, absorption: Array, transfer: Array) -> tuple[Array, Array]:
-        return self._robin[transfer > 0], self._case.mesh.cells[absorption != 0, 0]
-
-    def restraining_rows(self, absorption: Array, transfer: Array) -> SparseMatrix:
-        """What is held or grounded, for each cell's alpha and each point's transfer. Shape: (ties, unknowns)."""
-        return self._with(*self._grounded(absorption, transfer))
-
-    def describe_floating(self, absorption: Array, transfer: Array) -> str:
-        """What floats in spite of those; nothing if all is held."""
-        return (
-            self._case.law.describe_floating_part(
-                self._case.mesh, self.restraining_rows(absorption, transfer)
-            )
-            if self.may_float
-            else ""
-        )
-
-    @cached_property
-    def may_float(self) -> bool:
-        """Whether holding alone leaves a part floating, so that each query's alpha and transfer matter."""
-        case = self._case
-        key = (
-            case if self._constraints.affine_constraints.multi_point else case.unmoved or case
-        )  # a move may turn a roller
-        if key not in _floats:
-            _floats[key] = case.law.describe_floating_part(key.mesh, self._held) != ""
-        return _floats[key]
-
-    @cached_property
-    def _ever_tied(self) -> SparseMatrix:
-        """With all that any query may ground."""
-        parts = [(part, "alpha") for part in self._case.regions] + [
-            (part, "transfer") for part in self._case.boundaries
-        ]
-        grounds = [
-            part
-            for part, key in parts
-            if any(formula.text != "0.0" for formula in part.expressions.get(key, ()))
-        ]
-        return self._with(np.empty(0, np.int64), *(part.simplices[:, 0] for part in grounds))
-
-    @cached_property
-    def null_space(self) -> NullSpace | None:
-        """Of a steady, linear case that floats whatever the query."""
-        return (
-            None
-            if self._case.is_incremental or not self.may_float
-            else self.null_space_on(self._space, self._constraints.free_dofs)
-        )
-
-    def null_space_on(self, space: NodalSpace, free: Array) -> NullSpace | None:
-        motions = free_rigid_motions(self._case, space, self._ever_tied)
-        return NullSpace(self._case, space, motions, free) if len(motions) else None
-
-    @cached_property
-    def _cause(self) -> str:
-        return self._case.law.describe_floating_part(self._case.mesh, self._ever_tied)
-
-    @cached_property
-    def warnings(self) -> tuple[str, ...]:
-        """For a solve, which modes do not need."""
-        case, found = self._case, []
-        if self.null_space:
-            level = "zero mean" if case.law.dofs_per_node == 1 else "zero mean and no rigid motion"
-            found.append(
-                f"{case.message_prefix}{self._cause.partition('. ')[0]}. Its loads balance to {BALANCED:.1%}, so it is solved as "
-                f"a free body, with {level}."
-            )
-        curved = [
-            p.label
-            for p in case.boundaries
-            if ROLLER in p.expressions and len(case.curves.find_curved_simplices(p.simplices))
-        ]
-        if curved and not case.time:
-            nearly = free_rigid_motions(case, self._space, self._held, looseness=BARELY)
-            if len(nearly) > (len(self.null_space.pinned_dofs) if self.null_space else 0):
-                found.append(
-                    f"{case.message_prefix}the body can all but slide or turn on the roller [boundary.{curved[0]}]. Only the "
-                    "mesh's roughness may stop it, so its displacement cannot be trusted. Hold a point against that."
-                )
-        return tuple(found)
-
-    def check(
-        self, absorption: Array, transfer: Array, loads: tuple[Array, Array], queries: QueryBatch
-    ) -> None:
-        """Refuse what floats in any of a batch of queries, unless it is a free body whose loads balance."""
-        case, pins = (
-            self._case,
-            self.null_space.pinned_dofs if self.null_space else np.empty(0, np.int64),
-        )
-        patterns = np.vstack([absorption != 0, transfer > 0])
-        for column, pattern in enumerate(patterns.T):
-            if (key := pattern.tobytes()) not in self._passed:
-                tied = self._with(pins, *self._grounded(absorption[:, column], transfer[:, column]))
-                if cause := case.law.describe_floating_part(case.mesh, tied):
-                    nonlinear = (
-                        " A free body cannot be combined with a nonlinear case." * case.is_nonlinear
-                    )
-                    if len(pins) >= MOST_MOTIONS:
-                        cause = (
-                            f"the free bodies have more than the limit of {MOST_MOTIONS} rigid motions between them, "
-                            f"so {cause.rstrip('.')}. Support some of them, or solve them apart."
-                        )
-                    raise InputError(
-                        case.message_prefix + cause + nonlinear + _unjoined_bodies(case.mesh)
-                    )
-                self._passed = {key}
-        if (
-            self.null_space
-            and not case.has_inertia_relief
-            and ((shares := self.null_space.imbalance(*loads)) > BALANCED).any()
-        ):
-            other = self._other_imbalance(queries)
-            fine = shares if self._space.order == 2 else other
-            wrong = (shares > BALANCED) & (
-                fine > np.minimum(BALANCED + np.abs(shares - other), COARSELY)
-            )
-            if wrong.any():
-                raise self._unbalanced(
-                    (loads[0] + loads[1])[:, [wrong.argmax()]], shares[wrong.argmax()]
-                )
-
-    def _other_imbalance(self, queries: QueryBatch) -> Array:
-        """By the quadrature of the other order."""
-        case, revolution = self._case, self._case.law.coordinate_system
-        space = (
-            QuadraticSpace(case.mesh, case.curves, revolution)
-            if self._space.order == 1
-            else LinearSpace(case.mesh, revolution)
-        )
-        loads, drift = Loads(case, space), self.null_space_on(space, self._constraints.free_dofs)
-        assert drift
-        return drift.imbalance(loads.body_load(queries), loads.boundary_load(queries))
-
-    def _unbalanced(self, load: Array, share: float) -> InputError:
-        assert self.null_space
-        law, points = self._case.law, self._space.points
-        left = (load - self.null_space.balance_load(load)).reshape(len(points), -1)
-        total = f"an inflow of {left.sum():.4g}"
-        if law.dofs_per_node > 1:
-            forces, centre = left @ law.frame, points.mean(axis=0)
-            force, moment = forces.sum(axis=0), np.cross(points - centre, forces).sum(axis=0)
-            force, moment = (
-                own * (np.abs(own) > 1e-9 * size * np.abs(forces).sum())
-                for own, size in ((force, 1), (moment, np.ptp(points)))
-            )
-            total = (
-                f"a force of {format_point(force)}"
-                + f" and a moment of {format_point(moment)}"
-                * (not law.coordinate_system.is_axisymmetric)
-            )
-        return InputError(
-            f"{self._case.message_prefix}the loads do not balance: they leave {total}, which is {share:.1%} of them, and "
-            f"{self._cause}{_unjoined_bodies(self._case.mesh)}"
-        )

@@ -1,53 +1,169 @@
-"""What Newton's method asks of a body."""
+"""The residual form of a nonlinear problem, which sums a list of terms for Newton's method."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from collections.abc import Sequence
 
-from nhcs_fem.discrete.forms.residual_form import ImplicitStep, ResidualForm
+import numpy as np
+
+from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.forms.residual_form import ResidualForm
+from nhcs_fem.discrete.operator import Operator
+from nhcs_fem.discrete.terms.build import build_nonlinear_terms
+from nhcs_fem.discrete.terms.term import Contribution, ImplicitStep, InternalForce, State
 from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.multigrid.hierarchy import CoarseLevel
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import FloatArray, SparseMatrix
+
+# A skew part below this fraction of a load's tangent is only the error of the quadrature.
+NEGLIGIBLE_SKEW = 1e-3
 
 
-class Linearisation(ABC):
-    """A step's equations at one state. The tangent is worked out when it is first asked for."""
+class Linearisation:
+    """The residual and the tangent of one step's equations at one state.
 
-    residual: Array  # on every unknown
-    internal_force_norm: float  # the norm of the internal forces
-    is_symmetric = False  # whether `matrix` is the tangent itself
-    moduli_at_rest: Array | None = None  # all that it depends on, if this is a solid at rest
+    Parameters
+    ----------
+    internal_force, contributions
+        The contribution of the first term, and those of the others.
 
-    @abstractmethod
-    def apply_tangent(self, change: Array) -> Array:
-        """The exact tangent."""
+    Attributes
+    ----------
+    residual : (dofs,)
+        R(u), on the fixed degrees of freedom too.
+    internal_force_norm
+        The scale against which the residual is judged.
+    is_symmetric
+        Whether `symmetric_matrix` is the exact tangent.
+    moduli_at_rest
+        For an undeformed solid whose tangent depends on nothing else, its moduli. Otherwise None.
+    """
 
-    @abstractmethod
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        u: FloatArray,
+        step: ImplicitStep,
+        internal_force: InternalForce,
+        contributions: Sequence[Contribution],
+    ) -> None:
+        self._discretisation = discretisation
+        self._u = u
+        self._step = step
+        self._internal_force = internal_force
+        self._contributions = contributions
+        self._tangents = [item for item in contributions if item.has_tangent]
+
+        self.residual = internal_force.residual - step.extra_load
+        self.energy = internal_force.energy
+        for contribution in contributions:
+            self.residual += contribution.residual
+            self.energy += contribution.energy
+        self.internal_force_norm = float(np.linalg.norm(internal_force.residual))
+        self.is_symmetric = all(item.is_symmetric for item in (internal_force, *self._tangents))
+        self.moduli_at_rest = None if self._tangents else internal_force.moduli_at_rest
+
+    def apply_tangent(self, change: FloatArray) -> FloatArray:
+        """Multiply a change of u by the tangent, with its unsymmetric parts."""
+        total = self._internal_force.apply_tangent(change)
+        for contribution in self._tangents:
+            total += contribution.apply_tangent(change)
+        return total
+
     def symmetric_matrix(self) -> BlockMatrix:
-        """A symmetric matrix that is near it."""
+        """Assemble a symmetric matrix that is near the tangent, to factorise or precondition."""
+        matrix = self._internal_force.assemble()
+        for contribution in self._tangents:
+            contribution.add_to_matrix(matrix)
+        return matrix
 
-    @abstractmethod
-    def coarse_level(self) -> CoarseLevel | None:
-        """That matrix for linear elements, if these are quadratic."""
-
-    @abstractmethod
-    def near_null_space(self) -> Array:
-        """As the discretisation's, in this state."""
-
-    def newton_residual(self) -> Array:
-        """The residual that goes with the tangent."""
-        return self.residual
-
-    def prestressed(self, step: Array) -> "Linearisation":
-        """With this shape, and the stress that a step would bring: its matrix says whether that buckles it."""
-        return self
-
-    def skew_matrix(self) -> SparseMatrix:
-        """What a load that has no potential adds to `matrix`; None if there is none."""
+    def skew_matrix(self) -> SparseMatrix | None:
+        """Give what loads without a potential add to the `symmetric_matrix`, or None if nothing."""
+        candidates = (contribution.unsymmetric_tangent() for contribution in self._tangents)
+        tangents = [tangent for tangent in candidates if tangent is not None]
+        if not tangents:
+            return None
+        tangent = sum(tangents[1:], tangents[0])
+        skew = (tangent - tangent.T) / 2
+        on_free_dofs = self._discretisation.affine_constraints.condense_matrix(skew)
+        if abs(on_free_dofs).max() > NEGLIGIBLE_SKEW * abs(tangent).max():
+            return skew
         return None
+
+    def coarse_level(self) -> CoarseLevel | None:
+        """Assemble the `symmetric_matrix` for linear elements, if the space is quadratic."""
+        level = self._internal_force.coarse_level()
+        if level is None:
+            return None
+        row_sums = np.zeros(self._discretisation.space.node_count)
+        for contribution in self._tangents:
+            row_sums += contribution.lumped_tangent()
+        return level.with_lumped_mass(row_sums)
+
+    def near_null_space(self) -> FloatArray:
+        """Give multigrid's near null space. A solid's rotations are those of its deformed shape."""
+        discretisation = self._discretisation
+        if not discretisation.law.is_hyperelastic:
+            return discretisation.near_null_space
+        coordinates = discretisation.mesh.coordinates
+        displacements = discretisation.reshape_by_node(self._u)[: len(coordinates)]
+        return discretisation.law.near_null_space(coordinates + displacements)
+
+    def newton_residual(self) -> FloatArray:
+        """Give the residual that goes with the tangent, for computing a Newton step."""
+        correction = self._internal_force.newton_correction()
+        return self.residual if correction is None else self.residual + correction
+
+    def prestressed(self, change: FloatArray) -> "Linearisation":
+        """Keep the shape, but add the stress that a change of u would bring.
+
+        If the result's matrix is not positive definite, that change would buckle the body.
+        """
+        internal_force = self._internal_force.prestressed(change)
+        return Linearisation(
+            self._discretisation, self._u, self._step, internal_force, self._contributions
+        )
 
 
 class NonlinearResidualForm(ResidualForm):
-    """A state that has no meaning, such as an inverted cell, raises `StepError`."""
+    """A residual form that is the sum of its `terms`, which `terms/build.py` lists."""
+
+    def __init__(self, operator: Operator, queries: QueryBatch) -> None:
+        super().__init__(operator, queries)
+        self.terms = build_nonlinear_terms(self._context, self.discretisation.linear_terms)
+
+    def linearise(
+        self, u: FloatArray, step: ImplicitStep, last: FloatArray | None = None
+    ) -> Linearisation:
+        """Evaluate a step's equations at u.
+
+        Parameters
+        ----------
+        last
+            Newton's previous iterate. With it, the tangent may be a better one to step with, and
+            exact only in the limit.
+
+        Raises
+        ------
+        StepError
+            If the state has no meaning, as when a cell is inverted.
+        """
+        return self._sum_terms(self._make_state(u, step, last))
+
+    def static_residual_and_energy(self, u: FloatArray, time: float) -> tuple[FloatArray, float]:
+        linearisation = self._sum_terms(self._make_state(u, ImplicitStep(time), None))
+        return linearisation.residual, linearisation.energy
+
+    def _sum_terms(self, state: State) -> Linearisation:
+        internal_force, *results = [term.linearise(state) for term in self.terms]
+        assert isinstance(internal_force, InternalForce)
+        contributions = [result for result in results if result is not None]
+        return Linearisation(
+            self.discretisation, state.u, state.step, internal_force, contributions
+        )
 
     @abstractmethod
-    def linearise(self, u: Array, at: ImplicitStep, last: Array | None = None) -> Linearisation:
-        """Given Newton's `last` iterate, the tangent may be a better one to step with, and exact only in the limit."""
+    def _make_state(
+        self, u: FloatArray, step: ImplicitStep, last_iterate: FloatArray | None
+    ) -> State:
+        """Prepare what the terms need to evaluate their formulas."""
