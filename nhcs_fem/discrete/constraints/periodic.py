@@ -201,8 +201,8 @@ def _projection_matrix(
         rule_points @ overlap.pieces_in_second, nodes_per_facet
     )
     radii = np.einsum("nqa,na->nq", leader_functions, space.points[leader_nodes, 0])
-    weights = overlap.piece_sizes[:, None] * rule_weights
-    weights = case.law.coordinate_system.weighted_measures(weights, radii)
+    measures = overlap.piece_sizes[:, None] * rule_weights
+    weights = case.law.coordinate_system.weighted_measures(measures, radii)
     test_functions = (functions * weights[..., None]).swapaxes(1, 2)
 
     mass_matrices = np.zeros((facet_count, nodes_per_facet, nodes_per_facet))
