@@ -19,9 +19,13 @@ SparseMatrix: TypeAlias = sparse.sparray
 
 
 def inner_product(a: Array, b: Array) -> float:
-    """Of two vectors. Not by BLAS, whose idle threads would spin against the kernels'."""
+    """Return the Euclidean inner product of two vectors.
+
+    It avoids BLAS, whose idle threads would spin and take the cores from the kernels' threads.
+    """
     return float(np.einsum("i,i->", a, b))
 
 
 def norm(x: Array) -> float:
+    """Return the Euclidean norm of a vector, without BLAS."""
     return float(np.sqrt(inner_product(x, x)))

@@ -1,4 +1,9 @@
-"""Running a job on many chunks of work: here, in local processes (loky), or on a Dask cluster."""
+"""Running a job on many chunks of work: in this process, in local processes, or on a cluster.
+
+A *job* is a picklable callable, and a *chunk* is one argument for it, such as a list of queries.
+The job is sent to each worker only once, so the set-up that it builds for one chunk serves the
+next. Local processes are managed by loky, and a cluster by Dask. Start at `run_in_order`.
+"""
 
 import logging
 import os
@@ -17,29 +22,37 @@ from nhcs_fem.utils.compiled import limit_threads, thread_count
 from nhcs_fem.utils.errors import InputError, WorkersLostError, check_whole_number
 
 T = TypeVar("T")
-Job = Callable[[Any], Any]  # picklable; it may build up state as it runs
+Job = Callable[[Any], Any]
 
 MAX_WORKERS = 1024
-AHEAD = 3  # chunks in flight for each worker: enough to keep it busy, and a bound on memory
-RESTARTS = 2
+# So many chunks are submitted ahead for each worker. That keeps it busy, and bounds the memory.
+CHUNKS_PER_WORKER = 3
+# How often the local processes are started again after one has died.
+MAX_RESTARTS = 2
+# How long to wait for a Dask scheduler to answer.
 CONNECT_SECONDS = 10
 
-_local = threading.local()  # in a worker: each thread's own copy of the job
+_THREAD_COUNT_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# In a worker, this holds each thread's own copy of the job, as `job`, and its `job_id`.
+_worker_state = threading.local()
 
 
 def batched(items: Iterable[T], size: int) -> Iterator[list[T]]:
-    """Lists of `size` items, and then the rest."""
+    """Group items into lists of length `size`. The last list may be shorter."""
     remaining = iter(items)
     return iter(lambda: list(islice(remaining, size)), [])
 
 
-def check_executor(workers: int, scheduler: Any) -> int:
-    """Refuse settings that cannot work, before anything is written. Return the workers as a plain integer."""
-    workers = check_whole_number(workers, "workers", 1, MAX_WORKERS)
+def check_executor(workers: int, scheduler: str | None) -> int:
+    """Check the settings for `run_in_order`, and return `workers` as a plain integer.
+
+    It connects to the scheduler, so that a wrong address is refused before anything is written.
+    """
+    workers = check_whole_number(workers, "workers", minimum=1, maximum=MAX_WORKERS)
     if scheduler is not None and workers > 1:
         raise InputError("Give workers or a scheduler, not both: a cluster brings its own workers.")
     if scheduler is not None:
-        with _client(scheduler):
+        with _connect_to_cluster(scheduler):
             pass
     return workers
 
@@ -47,102 +60,133 @@ def check_executor(workers: int, scheduler: Any) -> int:
 def run_in_order(
     job: Job, chunks: Iterable[Any], workers: int = 1, scheduler: str | None = None
 ) -> Generator[Any, None, None]:
-    """Yield `job(chunk)` for each chunk. The job travels to each worker once."""
+    """Yield `job(chunk)` for each chunk, in the order of the chunks.
+
+    Parameters
+    ----------
+    job
+        A picklable callable. Each worker gets one copy, which may build up state as it runs.
+    chunks
+        The job's arguments. They are taken only a few ahead of the results.
+    workers
+        The number of local processes. With 1, the job runs in this process.
+    scheduler
+        The address of a Dask scheduler, whose workers are then used instead.
+
+    Raises
+    ------
+    WorkersLostError
+        If workers keep dying, or the scheduler is lost.
+    """
     if scheduler is not None:
-        yield from _on_cluster(job, chunks, scheduler)
+        yield from _run_on_cluster(job, chunks, scheduler)
     elif workers > 1:
-        yield from _in_processes(job, chunks, workers)
+        yield from _run_in_processes(job, chunks, workers)
     else:
         yield from map(job, chunks)
 
 
-def _packed(job: Job) -> bytes:
+def _pickle_job(job: Job) -> bytes:
     import cloudpickle
 
     return bytes(cloudpickle.dumps(job))
 
 
-def _adopt(token: str, packed: bytes) -> None:
+def _install_job(job_id: str, pickled_job: bytes) -> None:
+    """In a worker, unpickle the job unless this thread has it already."""
     import cloudpickle
 
-    if getattr(_local, "token", None) != token:
-        _local.job, _local.token = (
-            cloudpickle.loads(packed),
-            token,
-        )  # our own bytes, never a user's file
+    if getattr(_worker_state, "job_id", None) != job_id:
+        # These bytes come from `_pickle_job`, and never from a user's file.
+        _worker_state.job = cloudpickle.loads(pickled_job)
+        _worker_state.job_id = job_id
 
 
-def _run(threads: int, chunk: Any) -> Any:
+def _run_chunk(threads: int, chunk: Any) -> Any:
+    """In a worker, run the installed job on a chunk."""
     with limit_threads(threads):
-        return _local.job(chunk)
+        return _worker_state.job(chunk)
 
 
-def _adopt_and_run(token: str, packed: bytes, chunk: Any) -> Any:
+def _run_cluster_task(job_id: str, pickled_job: bytes, chunk: Any) -> Any:
+    """In a Dask worker, run the job on one thread, since Dask runs a task on each core."""
     from threadpoolctl import threadpool_limits
 
-    _adopt(token, packed)
-    with threadpool_limits(1):  # Dask already runs a task on each core
-        return _run(1, chunk)
+    _install_job(job_id, pickled_job)
+    with threadpool_limits(1):
+        return _run_chunk(threads=1, chunk=chunk)
 
 
-def _start_process(packed: bytes, parent: int) -> None:
+def _initialise_process(pickled_job: bytes, parent_id: int) -> None:
+    """In a new local process, install the job, and arrange to exit when the parent does."""
     import psutil
 
-    def leave_with_parent() -> None:
-        # On Windows, a process keeps the number of a parent that has died.
+    def exit_with_parent() -> None:
+        # `os.getppid` would not do: on Windows, it still gives the id of a parent that has died.
         with suppress(psutil.NoSuchProcess):
-            process = psutil.Process(parent)
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            parent = psutil.Process(parent_id)
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
                 threading.Event().wait(1)
         os._exit(1)
 
-    threading.Thread(target=leave_with_parent, daemon=True).start()
-    _adopt("local", packed)
+    threading.Thread(target=exit_with_parent, daemon=True).start()
+    _install_job("local", pickled_job)
 
 
-def _in_processes(job: Job, chunks: Iterable[Any], workers: int) -> Generator[Any, None, None]:
+def _run_in_processes(job: Job, chunks: Iterable[Any], workers: int) -> Generator[Any, None, None]:
+    """Run the chunks in local processes. If one dies, a new pool repeats the unfinished chunks."""
     import loky
 
-    threads = max(thread_count() // workers, 1)
-    limits = dict.fromkeys(
-        ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads)
-    )
-    pending: deque[Any] = deque()
+    threads_per_worker = max(thread_count() // workers, 1)
+    environment = dict.fromkeys(_THREAD_COUNT_VARIABLES, str(threads_per_worker))
+    unfinished: deque[Any] = deque()
     remaining = iter(chunks)
-    for _ in range(RESTARTS + 1):
+    for _ in range(MAX_RESTARTS + 1):
         pool = loky.ProcessPoolExecutor(
-            workers, initializer=_start_process, initargs=(_packed(job), os.getpid()), env=limits
+            workers,
+            initializer=_initialise_process,
+            initargs=(_pickle_job(job), os.getpid()),
+            env=environment,
         )
         try:
-            yield from _windowed(
-                partial(pool.submit, _run, threads), remaining, pending, lambda: workers
-            )
+            submit = partial(pool.submit, _run_chunk, threads_per_worker)
+            yield from _submit_ahead(submit, remaining, unfinished, count_workers=lambda: workers)
             return
         except loky.BrokenProcessPool:
             continue
         finally:
             pool.shutdown(kill_workers=True)
     raise WorkersLostError(
-        f"Worker processes died {RESTARTS + 1} times, perhaps for lack of memory. Use fewer workers."
+        f"Worker processes died {MAX_RESTARTS + 1} times, perhaps for lack of memory. "
+        "Use fewer workers."
     )
 
 
 @contextmanager
-def _client(address: str) -> Iterator[Any]:
+def _silence_dask_logs() -> Iterator[None]:
+    """Silence the Dask client, which logs a traceback for each message that it cannot send."""
+    names = ("client", "batched", "core", "comm")
+    loggers = [logging.getLogger(f"distributed.{name}") for name in names]
+    original_levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.CRITICAL + 1)
+        yield
+    finally:
+        for logger, level in zip(loggers, original_levels, strict=True):
+            logger.setLevel(level)
+
+
+@contextmanager
+def _connect_to_cluster(address: str) -> Iterator[Any]:
+    """Yield a Dask client for the scheduler at `address`, and close it afterwards."""
     try:
         from distributed import Client
     except ImportError as error:
         raise InputError(
             "A scheduler needs Dask: install nhcs-fem with its [cluster] extra."
         ) from error
-    # The client logs a traceback for each message that it cannot send.
-    loggers = [
-        logging.getLogger(f"distributed.{name}") for name in ("client", "batched", "core", "comm")
-    ]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.CRITICAL + 1)
+    with _silence_dask_logs():
         try:
             client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
@@ -152,51 +196,69 @@ def _client(address: str) -> Iterator[Any]:
         finally:
             with suppress(OSError):
                 client.close()
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
 
 
-def _on_cluster(job: Job, chunks: Iterable[Any], address: str) -> Generator[Any, None, None]:
-    with _client(address) as client:
+def _run_on_cluster(job: Job, chunks: Iterable[Any], address: str) -> Generator[Any, None, None]:
+    """Run the chunks on the workers of a Dask scheduler."""
+    with _connect_to_cluster(address) as client:
         from distributed import KilledWorker
 
+        def count_worker_threads() -> int:
+            return max(sum(client.nthreads().values()), 1)
+
         try:
-            token = secrets.token_hex(8)
-            with warnings.catch_warnings(
-                action="ignore", category=UserWarning
-            ):  # about a large graph
-                # A task, unlike scattered data, is computed again when the worker that holds it dies.
-                packed = client.submit(bytes, _packed(job), key=f"nhcs-job-{token}")
-            submit = partial(client.submit, _adopt_and_run, token, packed, pure=False)
-            yield from _windowed(
-                submit, iter(chunks), deque(), lambda: max(sum(client.nthreads().values()), 1)
+            job_id = secrets.token_hex(8)
+            # The job travels as the result of a task. Unlike scattered data, that is computed
+            # again when the worker that holds it dies. Dask warns that such a task is large.
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                pickled_job = client.submit(bytes, _pickle_job(job), key=f"nhcs-job-{job_id}")
+            submit = partial(client.submit, _run_cluster_task, job_id, pickled_job, pure=False)
+            yield from _submit_ahead(
+                submit, iter(chunks), unfinished=deque(), count_workers=count_worker_threads
             )
         except KilledWorker as error:
             raise WorkersLostError(
                 "One chunk of queries keeps killing workers, perhaps for lack of memory."
             ) from error
         except Exception as error:
-            # A lost connection shows as an error of almost any type, depending on what the client was doing.
+            # A lost connection raises almost any type of error, depending on what the client was
+            # doing at the time.
             if client.status == "running" and not isinstance(error, OSError | CancelledError):
                 raise
             raise WorkersLostError(
-                f"The Dask scheduler at {address} was lost. A sweep keeps its results so far, and the same command "
-                "resumes it."
+                f"The Dask scheduler at {address} was lost. A sweep keeps its results so far, "
+                "and the same command resumes it."
             ) from error
 
 
-def _windowed(
-    submit: Callable[[Any], Any], remaining: Any, pending: deque[Any], width: Callable[[], int]
+def _submit_ahead(
+    submit: Callable[[Any], Any],
+    remaining: Iterator[Any],
+    unfinished: deque[Any],
+    count_workers: Callable[[], int],
 ) -> Generator[Any, None, None]:
-    """`pending` holds the chunks that were taken but not finished, and outlives a broken pool."""
-    futures = deque(map(submit, pending))
+    """Yield the chunks' results in order, while a few chunks for each worker stay submitted.
+
+    Parameters
+    ----------
+    submit
+        Submits a chunk, and returns its future.
+    remaining
+        The chunks that have not been taken yet.
+    unfinished
+        The chunks that were taken but have no result yet. They are submitted first, and the queue
+        is kept up to date, so that the caller can continue with a new pool if this one breaks.
+    count_workers
+        Gives the present number of workers, which on a cluster can change.
+    """
+    futures = deque(map(submit, unfinished))
     while True:
-        for _, chunk in zip(range(AHEAD * width() - len(pending)), remaining, strict=False):
-            pending.append(chunk)
+        free_slots = CHUNKS_PER_WORKER * count_workers() - len(unfinished)
+        for chunk in islice(remaining, max(free_slots, 0)):
+            unfinished.append(chunk)
             futures.append(submit(chunk))
-        if not pending:
+        if not unfinished:
             return
         result = futures.popleft().result()
-        pending.popleft()
+        unfinished.popleft()
         yield result

@@ -1,4 +1,4 @@
-"""How much more memory this process may take."""
+"""Measuring the memory that is still available, and refusing tasks that would not fit in it."""
 
 import sys
 from pathlib import Path
@@ -8,10 +8,10 @@ import psutil
 from nhcs_fem.utils.errors import InputError
 
 GIGABYTE = 1e9
-ALWAYS_FITS = (
-    50e6  # A need of fewer bytes than this is not worth asking the operating system about.
-)
-# A container's limit, its use, and the name in its statistics for file pages that can be dropped, by cgroup version.
+# A need of fewer bytes than this is not worth asking the operating system about.
+ALWAYS_FITS = 50e6
+# Linux limits a container's memory through a control group. These are the arguments of
+# `_available_in_cgroup` for versions 2 and 1 of that interface.
 _CGROUP_FILES = (
     (Path("/sys/fs/cgroup"), "memory.max", "memory.current", "inactive_file"),
     (
@@ -24,38 +24,47 @@ _CGROUP_FILES = (
 
 
 def available_memory() -> float:
-    """Give the bytes that are free, within the limits of the container and of `ulimit -v`."""
-    rooms = [float(psutil.virtual_memory().available)]
+    """Return the free bytes, within the limits of the container and of `ulimit -v`."""
+    upper_bounds = [float(psutil.virtual_memory().available)]
     if sys.platform == "linux":
-        rooms += [_room_in_cgroup(*files) for files in _CGROUP_FILES]
+        upper_bounds += [_available_in_cgroup(*files) for files in _CGROUP_FILES]
         process = psutil.Process()
-        address_limit = process.rlimit(psutil.RLIMIT_AS)[0]
-        if address_limit != psutil.RLIM_INFINITY:
-            rooms.append(address_limit - process.memory_info().vms)
-    return max(min(rooms), 0.0)
+        address_space_limit = process.rlimit(psutil.RLIMIT_AS)[0]
+        if address_space_limit != psutil.RLIM_INFINITY:
+            upper_bounds.append(address_space_limit - process.memory_info().vms)
+    return max(min(upper_bounds), 0.0)
 
 
-def _room_in_cgroup(folder: Path, limit_file: str, usage_file: str, droppable_name: str) -> float:
+def _available_in_cgroup(
+    folder: Path, limit_file: str, usage_file: str, reclaimable_key: str
+) -> float:
+    """Return the bytes that a control group may still take, or infinity if it has no limit.
+
+    Its usage includes cached file pages that can be dropped. Their size stands under
+    `reclaimable_key` in its statistics, and counts as available.
+    """
     try:
         limit = int((folder / limit_file).read_text())
         usage = int((folder / usage_file).read_text())
-        statistics = dict(
-            line.split() for line in (folder / "memory.stat").read_text().splitlines()
-        )
-        return limit - usage + int(statistics.get(droppable_name, 0))
+        lines = (folder / "memory.stat").read_text().splitlines()
+        statistics = dict(line.split() for line in lines)
+        return limit - usage + int(statistics.get(reclaimable_key, 0))
     except (OSError, ValueError):  # There is no such group, or its limit is "max".
         return float("inf")
 
 
 def fits_in_memory(needed_bytes: float, max_fraction: float = 1.0) -> bool:
-    """Say whether so many bytes are at most a share of what is available."""
+    """Tell whether `needed_bytes` is at most `max_fraction` of the available memory."""
     return needed_bytes < ALWAYS_FITS or needed_bytes <= max_fraction * available_memory()
 
 
 def require_memory(needed_bytes: float, task: str, advice: str) -> None:
-    """Refuse a task that would not fit, before it starts. `task` is the subject of the message's sentence."""
+    """Raise an `InputError` if a task would not fit in memory, before it starts.
+
+    `task` is the subject of the message's first sentence, and `advice` is its second sentence.
+    """
     if not fits_in_memory(needed_bytes):
         raise InputError(
-            f"{task} needs about {needed_bytes / GIGABYTE:.2g} GB of memory, and {available_memory() / GIGABYTE:.2g} GB is "
-            f"available. {advice}"
+            f"{task} needs about {needed_bytes / GIGABYTE:.2g} GB of memory, and "
+            f"{available_memory() / GIGABYTE:.2g} GB is available. {advice}"
         )

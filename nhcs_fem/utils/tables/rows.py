@@ -1,176 +1,263 @@
-"""The header and rows of a text table, as a stream, whatever its encoding and separator."""
+"""Finding the header of a text table, and streaming the rows below it.
+
+Neither the encoding, the separator nor the header's line is known in advance. Each of the first
+lines is split by each possible separator, and the one with the most expected column names is the
+header. A *title* is a cell of the header. A line that starts with "# " is a comment.
+"""
 
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 from nhcs_fem.utils.errors import InputError, join_names
-from nhcs_fem.utils.files import check_readable, file_encoding
+from nhcs_fem.utils.files import check_readable, detect_file_encoding
 from nhcs_fem.utils.tables.numerals import is_numeral
 
-MAX_BYTES = 512 * 2**20
-MAX_LINE = 2**20  # characters
-TITLE_ROWS = 20  # the header is looked for this far down, comments aside
-HEAD_LINES = 1000  # and no further than this
+MAX_TABLE_BYTES = 512 * 2**20
+MAX_LINE_LENGTH = 2**20
+# The header is looked for in so many rows that are not comments, within so many lines.
+HEADER_SEARCH_ROWS = 20
+HEADER_SEARCH_LINES = 1000
+# The possible separators, in order of preference.
 SEPARATORS = ",;\t| "
+
 _COMMENT = re.compile(r"\s*#(\s|#|$)")
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_COMMENT_SIGN_BEFORE_TITLE = re.compile(r"^\s*#+ *(?=[^,;\t|])")
+_QUOTED_ROW_NAME = re.compile(r'"[^",]*"')
+# The first bytes of a ZIP archive, such as an .xlsx file, and of an .xls file.
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
-Row = tuple[int, list[str]]  # the line that it starts on, and its cells
+Line = tuple[int, str]  # a line's number, counted from 1, and its text
+Row = tuple[int, list[str]]  # the number of the line on which a row starts, and its cells
 
 
-class Rows:
-    """Iterate it, any number of times, for the rows under the header. Each has a cell for each title."""
+class _HeaderCandidate(NamedTuple):
+    """One line of the file, split by one separator."""
 
-    def __init__(self, path: Path, known: Callable[[str], object], expected: list[str]) -> None:
-        check_readable(path, MAX_BYTES)
-        self._path, self.name, self.encoding = path, path.name, file_encoding(path)
+    score: int
+    separator: str
+    line_number: int
+    titles: list[str]
+
+    def rank(self) -> tuple[int, bool, int, int]:
+        """Prefer a higher score, then any separator to a space, then an earlier line."""
+        preference = -SEPARATORS.index(self.separator)
+        return self.score, self.separator != " ", -self.line_number, preference
+
+
+class TableRows:
+    """The rows below a table's header. Each iteration reads them from the file again.
+
+    Every row has exactly one cell for each title.
+
+    Parameters
+    ----------
+    path
+        The file.
+    match_title
+        Returns the name of the expected column that a title stands for, or None.
+    expected_names
+        The names of the expected columns, for the message if no header is found.
+
+    Attributes
+    ----------
+    name, encoding, separator
+        The file's name, and how its text is decoded and split.
+    titles
+        The cells of the header.
+    warnings
+        The first warning of each kind, by its kind. Iterating can add to them.
+    """
+
+    def __init__(
+        self, path: Path, match_title: Callable[[str], str | None], expected_names: list[str]
+    ) -> None:
+        check_readable(path, MAX_TABLE_BYTES)
+        self._path = path
+        self.name = path.name
+        self.encoding = detect_file_encoding(path)
+        self.warnings: dict[str, str] = {}
         with path.open("rb") as file:
-            if file.read(4) in _WORKBOOKS:
+            if file.read(4) in _WORKBOOK_SIGNATURES:
                 raise InputError(f"{path.name} is a workbook. Save it as CSV.")
-        self.warnings: dict[str, str] = {}  # one of each kind
-        head = list(islice(self._lines(), HEAD_LINES))
-        candidates = [
-            (self._score(cells, known, separator), -order, -line, cells)
-            for order, separator in enumerate(SEPARATORS)
-            for line, cells in self._titles(head, separator)
-        ]
-        best = max(
-            candidates,
-            key=lambda entry: (entry[0], entry[1] > -4, entry[2], entry[1]),
-            default=None,
-        )
-        if best is None or not best[0]:
+
+        first_lines = list(islice(self._read_lines(), HEADER_SEARCH_LINES))
+        header = self._find_header(first_lines, match_title)
+        if header is None or header.score == 0:
             raise InputError(
-                f"{path.name} has no header row that names any of: {join_names(expected)}. Put the names on line 1."
+                f"{path.name} has no header row that names any of: {join_names(expected_names)}. "
+                "Put the names on line 1."
             )
-        self.separator, self._header_line, self.titles = SEPARATORS[-best[1]], -best[2], best[3]
-        for line, cells in self._split(head[: self._header_line - 1], self.separator):
-            if len(cells) >= len(self.titles) and all(map(is_numeral, cells)):
-                self.warnings.setdefault(
-                    "above", f"{self.name}, line {line} stands above the header, and is left out."
-                )
-        self._fit_header(
-            [entry for entry in head[self._header_line :] if not _COMMENT.match(entry[1])]
-        )
+        self.separator = header.separator
+        self.titles = header.titles
+        self._header_line_number = header.line_number
 
-    def _titles(self, head: list[tuple[int, str]], separator: str) -> Iterator[Row]:
-        """The rows that may be the header. NumPy writes its own as a comment."""
-        plain = 0
-        for line, text in head:
-            if plain < TITLE_ROWS and len(text) < csv.field_size_limit():
-                for _, cells in self._split(
-                    [(line, re.sub(r"^\s*#+ *(?=[^,;\t|])", "", text))], separator
-                ):
-                    plain += not _COMMENT.match(text)
-                    yield line, cells
-
-    @staticmethod
-    def _score(cells: list[str], known: Callable[[str], object], separator: str) -> int:
-        names = sum(known(cell) is not None for cell in cells)
-        # Prose has spaces too, so with them most of the words must be names.
-        return (
-            0
-            if separator == " " and (2 * names < len(cells) or any(map(is_numeral, cells)))
-            else names
-        )
-
-    def _fit_header(self, body: list[tuple[int, str]]) -> None:
-        """Allow for the headers that do not look like their rows."""
-        texts, count = [text for _, text in body if text.strip()], len(self.titles)
-        spaced = [cells for _, cells in self._split(body, " ")]
-        if spaced and not any(self.separator in text for text in texts):
-            named_rows = all(
-                len(cells) == count + 1 and text[0] == '"'
-                for cells, text in zip(spaced, texts, strict=False)
-            )
-            if named_rows or (count > 1 and all(len(cells) == count for cells in spaced)):
-                self.separator = (
-                    " "  # NumPy and R part their columns by spaces, whatever the header has
-                )
-        widths = {len(cells) for _, cells in self._split(body, self.separator)}
-        if (
-            widths == {count + 1}
-            and all(re.match(r'"[^",]*"', text) for text in texts)
-            and self.titles[0]
-        ):
-            self.titles = ["", *self.titles]  # R gives the rows' names no title
-        self._joined = (
-            len(self.titles) == 1 and self.separator == ","
-        )  # one column, perhaps with decimal commas
-
-    def _lines(self) -> Iterator[tuple[int, str]]:
-        with self._path.open(encoding=self.encoding, errors="replace") as file:
-            for line, text in enumerate(iter(lambda: file.readline(MAX_LINE), ""), start=1):
-                if len(text) == MAX_LINE:
-                    raise InputError(
-                        f"{self.name}, line {line} is longer than the limit of {MAX_LINE:,} characters."
-                    )
-                yield line, text.replace("\0", "").strip("\ufeff\x1a")
-
-    def _split(self, lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Row]:
-        taken: list[int] = []
-
-        def texts() -> Iterator[str]:
-            for line, text in lines:
-                taken.append(line)
-                yield text.replace("\t", " ").strip() + "\n" if separator == " " else text
-
-        try:
-            for row in csv.reader(texts(), delimiter=separator, skipinitialspace=True):
-                if len(taken) > 1 and _swallows_rows(row, separator):
-                    raise csv.Error(
-                        'a quote opens here and takes in the rows below. Remove it, or write it as """"'
-                    )
-                cells, line = [cell.strip().removeprefix("'") for cell in row], taken[0]
-                taken.clear()
-                if any(cells):
-                    yield line, cells
-        except csv.Error as error:
-            raise InputError(f"{self.name}, line {taken[0]}: {error}.") from error
-
-    def _uncommented(self) -> Iterator[tuple[int, str]]:
-        for line, text in islice(self._lines(), self._header_line, None):
-            if "#" not in text or not _COMMENT.match(text):
-                yield line, text
-            elif is_numeral(
-                text.lstrip("# ")
-                .split(self.separator)[len(self.titles) > 1 and self.separator in text]
-                .strip()
-            ):
-                self.warnings.setdefault(
-                    "comment", f"{self.name}, line {line} starts with #, so it is left out."
-                )
+        self._warn_of_data_above_header(first_lines[: header.line_number - 1])
+        lines_below = first_lines[header.line_number :]
+        body = [(number, text) for number, text in lines_below if not _COMMENT.match(text)]
+        if self._is_separated_by_spaces(body):
+            self.separator = " "
+        if self._has_untitled_row_names(body):
+            self.titles = ["", *self.titles]
 
     def __iter__(self) -> Iterator[Row]:
-        count = len(self.titles)
-        for line, cells in self._split(self._uncommented(), self.separator):
+        title_count = len(self.titles)
+        # In a table of one column, a comma is a decimal mark and does not separate cells.
+        rejoins_at_comma = title_count == 1 and self.separator == ","
+        for line_number, cells in self._split_rows(self._read_data_lines(), self.separator):
             if cells[0].startswith("#"):
-                if cells[0].startswith("# ") and not any(
-                    cells[1:]
-                ):  # a comment that a spreadsheet has quoted
-                    continue
+                if cells[0].startswith("# ") and not any(cells[1:]):
+                    continue  # This is a comment that a spreadsheet has put in quotes.
                 self.warnings.setdefault(
-                    "hash", f'{self.name}, line {line} is read as data: a comment starts with "# ".'
+                    "hash in data",
+                    f'{self.name}, line {line_number} is read as data: a comment starts with "# ".',
                 )
-            if self._joined and len(cells) == 2:
+            if rejoins_at_comma and len(cells) == 2:
                 cells = [",".join(cells).rstrip(",")]
-            if any(cells[count:]):
-                raise self.unnamed(line)
-            yield line, cells[:count] + [""] * (count - len(cells))
+            if any(cells[title_count:]):
+                raise self.untitled_value_error(line_number)
+            yield line_number, cells[:title_count] + [""] * (title_count - len(cells))
 
-    def unnamed(self, line: int) -> InputError:
-        """What to raise about a value under no title."""
+    def untitled_value_error(self, line_number: int) -> InputError:
+        """Make the error for a value in a column that has no title."""
         return InputError(
-            f"{self.name}, line {line}: a value stands in no named column. Check the separators and decimal marks."
+            f"{self.name}, line {line_number}: a value stands in no named column. "
+            "Check the separators and decimal marks."
         )
 
+    def _find_header(
+        self, lines: list[Line], match_title: Callable[[str], str | None]
+    ) -> _HeaderCandidate | None:
+        """Choose the line and the separator that give the most expected column names."""
+        candidates = []
+        for separator in SEPARATORS:
+            for line_number, cells in self._possible_headers(lines, separator):
+                score = _score_header(cells, match_title, separator)
+                candidates.append(_HeaderCandidate(score, separator, line_number, cells))
+        return max(candidates, key=_HeaderCandidate.rank, default=None)
 
-def _swallows_rows(row: list[str], separator: str) -> bool:
-    """Whether a cell of several lines holds what looks like a row, as it does after a ditto mark."""
-    lines = (text.split(separator) for cell in row if "\n" in cell for text in cell.split("\n"))
-    return any(
-        len(cells) >= len(row) - 1 and any(is_numeral(c.strip()) for c in cells) for cells in lines
-    )
+    def _possible_headers(self, lines: list[Line], separator: str) -> Iterator[Row]:
+        """Yield the first rows, including comments, since NumPy writes its header as one."""
+        uncommented_count = 0
+        for line_number, text in lines:
+            if uncommented_count >= HEADER_SEARCH_ROWS or len(text) >= csv.field_size_limit():
+                continue
+            bare_text = _COMMENT_SIGN_BEFORE_TITLE.sub("", text)
+            for row in self._split_rows([(line_number, bare_text)], separator):
+                if not _COMMENT.match(text):
+                    uncommented_count += 1
+                yield row
+
+    def _warn_of_data_above_header(self, lines: list[Line]) -> None:
+        for line_number, cells in self._split_rows(lines, self.separator):
+            if len(cells) >= len(self.titles) and all(map(is_numeral, cells)):
+                self.warnings.setdefault(
+                    "data above header",
+                    f"{self.name}, line {line_number} stands above the header, and is left out.",
+                )
+
+    def _is_separated_by_spaces(self, body: list[Line]) -> bool:
+        """Tell whether spaces separate the data, as in NumPy and R, whatever the header has."""
+        texts = [text for _, text in body if text.strip()]
+        rows = [cells for _, cells in self._split_rows(body, " ")]
+        if not rows or any(self.separator in text for text in texts):
+            return False
+        title_count = len(self.titles)
+        has_quoted_row_names = all(
+            len(cells) == title_count + 1 and text[0] == '"'
+            for cells, text in zip(rows, texts, strict=False)
+        )
+        fits_header = title_count > 1 and all(len(cells) == title_count for cells in rows)
+        return has_quoted_row_names or fits_header
+
+    def _has_untitled_row_names(self, body: list[Line]) -> bool:
+        """Tell whether each row starts with a quoted name that has no title, as R writes them."""
+        cell_counts = {len(cells) for _, cells in self._split_rows(body, self.separator)}
+        if cell_counts != {len(self.titles) + 1} or not self.titles[0]:
+            return False
+        return all(_QUOTED_ROW_NAME.match(text) for _, text in body if text.strip())
+
+    def _read_lines(self) -> Iterator[Line]:
+        with self._path.open(encoding=self.encoding, errors="replace") as file:
+            texts = iter(lambda: file.readline(MAX_LINE_LENGTH), "")
+            for line_number, text in enumerate(texts, start=1):
+                if len(text) == MAX_LINE_LENGTH:
+                    raise InputError(
+                        f"{self.name}, line {line_number} is longer than the limit of "
+                        f"{MAX_LINE_LENGTH:,} characters."
+                    )
+                yield line_number, text.replace("\0", "").strip("\ufeff\x1a")
+
+    def _read_data_lines(self) -> Iterator[Line]:
+        """Yield the lines below the header but the comments. Warn if one of those may be data."""
+        for line_number, text in islice(self._read_lines(), self._header_line_number, None):
+            if "#" not in text or not _COMMENT.match(text):
+                yield line_number, text
+            elif self._comment_looks_like_data(text):
+                self.warnings.setdefault(
+                    "commented data",
+                    f"{self.name}, line {line_number} starts with #, so it is left out.",
+                )
+
+    def _comment_looks_like_data(self, text: str) -> bool:
+        cells = text.lstrip("# ").split(self.separator)
+        if len(self.titles) > 1 and self.separator in text:
+            return is_numeral(cells[1].strip())  # The first cell may be a label, such as "# 3".
+        return is_numeral(cells[0].strip())
+
+    def _split_rows(self, lines: Iterable[Line], separator: str) -> Iterator[Row]:
+        """Split lines into cells, and skip empty rows. A quoted cell may span several lines."""
+        row_line_numbers: list[int] = []  # of the lines that the CSV reader took for this row
+
+        def feed_lines() -> Iterator[str]:
+            for line_number, text in lines:
+                row_line_numbers.append(line_number)
+                if separator == " ":
+                    yield text.replace("\t", " ").strip() + "\n"
+                else:
+                    yield text
+
+        try:
+            for row in csv.reader(feed_lines(), delimiter=separator, skipinitialspace=True):
+                if len(row_line_numbers) > 1 and _has_rows_inside_quotes(row, separator):
+                    raise csv.Error(
+                        "a quote opens here and takes in the rows below. "
+                        'Remove it, or write it as """"'
+                    )
+                # Spreadsheets mark text with a leading apostrophe.
+                cells = [cell.strip().removeprefix("'") for cell in row]
+                first_line_number = row_line_numbers[0]
+                row_line_numbers.clear()
+                if any(cells):
+                    yield first_line_number, cells
+        except csv.Error as error:
+            raise InputError(f"{self.name}, line {row_line_numbers[0]}: {error}.") from error
+
+
+def _score_header(
+    cells: list[str], match_title: Callable[[str], str | None], separator: str
+) -> int:
+    """Count the cells that name an expected column, or return 0 if the line is prose."""
+    name_count = sum(match_title(cell) is not None for cell in cells)
+    # Prose has spaces too, so at least half of such a line's words must be names.
+    if separator == " " and (2 * name_count < len(cells) or any(map(is_numeral, cells))):
+        return 0
+    return name_count
+
+
+def _has_rows_inside_quotes(row: list[str], separator: str) -> bool:
+    """Tell whether a cell of several lines holds what looks like a row of data.
+
+    That happens when a lone quote, such as a ditto mark, opens a cell that was never meant.
+    """
+    for cell in row:
+        if "\n" not in cell:
+            continue
+        for line in cell.split("\n"):
+            pieces = line.split(separator)
+            if len(pieces) >= len(row) - 1 and any(is_numeral(piece.strip()) for piece in pieces):
+                return True
+    return False
