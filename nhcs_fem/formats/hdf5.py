@@ -1,4 +1,4 @@
-"""Reading the arrays of an HDF5 file, which may claim any size."""
+"""Reading an array from an HDF5 file, with a limit on its size."""
 
 from typing import Any
 
@@ -9,10 +9,11 @@ from nhcs_fem.utils.arrays import Array
 from nhcs_fem.utils.errors import InputError
 
 
-def read_dataset(dataset: Any, name: str) -> Array:
-    """Read a whole data set of the file that messages call `name`."""
+def read_dataset(dataset: Any, file_name: str) -> Array:
+    """Read a whole `h5py.Dataset`. Its size is checked first, since a small file can claim any."""
     if dataset.size * dataset.dtype.itemsize > MAX_FILE_BYTES:
         raise InputError(
-            f"{name} has an array that is larger than the limit of {MAX_FILE_BYTES // 2**20:,} MiB."
+            f"{file_name} has an array that is larger than the limit of "
+            f"{MAX_FILE_BYTES // 2**20:,} MiB."
         )
     return np.asarray(dataset[()])

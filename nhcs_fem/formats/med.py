@@ -1,6 +1,18 @@
-"""MED files, as Salome, Code_Aster and Gmsh write them.
+"""Reading MED files, as Salome, Code_Aster and Gmsh write them.
 
-Each node and each element belongs to one family, and a family lists the groups that its members are in.
+A MED file is an HDF5 file whose groups have abbreviated French names:
+
+    ENS_MAA/<mesh>/<time step>/
+        NOE/COO             the nodes' coordinates: all the x, then all the y, and so on
+        NOE/FAM             the family of each node
+        MAI/<type>/NOD      the elements' nodes, counted from 1: all the first, then all the second
+        MAI/<type>/FAM      the family of each element
+    FAS/<mesh>/
+        ELEME/<family>      a family of elements, with its number NUM and its groups in GRO/NOM
+        NOEUD/<family>      the same for nodes
+    CHA/<field>             a field of values, which is read only if it numbers the regions
+
+Each node and each element belongs to one *family*, which lists the groups that its members are in.
 """
 
 from pathlib import Path
@@ -9,32 +21,43 @@ from typing import Any
 import h5py
 import numpy as np
 
+from nhcs_fem.formats.element_blocks import assign_tags, gather_file_positions, make_polygon_blocks
 from nhcs_fem.formats.hdf5 import read_dataset
-from nhcs_fem.formats.regions import is_region_array, region_tags
-from nhcs_fem.formats.vtk import polygon_blocks
+from nhcs_fem.formats.regions import find_region_tags, is_region_array
 from nhcs_fem.mesh.raw_mesh import ElementBlock, NamedSet, RawMesh
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import Array, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError, join_names
 from nhcs_fem.utils.files import decode_text
 
-# MED lists the mid-side nodes of all these in VTK's order.
-_TYPES = {
-    "vertex": ("PO1",),
-    "line": ("SE2", "SE3", "SE4"),
-    "triangle": ("TR3", "TR6", "TR7"),
-    "quad": ("QU4", "QU8", "QU9"),
-    "tetra": ("TE4", "T10"),
-    "pyramid": ("PY5", "P13"),
-    "wedge": ("PE6", "P15", "P18"),
-    "hexahedron": ("HE8", "H20", "H27"),
+# The digits in a type's name are its number of nodes. Mid-side nodes are already in VTK's order.
+_SHAPE_BY_MED_TYPE = {
+    "PO1": "vertex",
+    **dict.fromkeys(("SE2", "SE3", "SE4"), "line"),
+    **dict.fromkeys(("TR3", "TR6", "TR7"), "triangle"),
+    **dict.fromkeys(("QU4", "QU8", "QU9"), "quad"),
+    **dict.fromkeys(("TE4", "T10"), "tetra"),
+    **dict.fromkeys(("PY5", "P13"), "pyramid"),
+    **dict.fromkeys(("PE6", "P15", "P18"), "wedge"),
+    **dict.fromkeys(("HE8", "H20", "H27"), "hexahedron"),
 }
-_SHAPES = {med_type: shape for shape, med_types in _TYPES.items() for med_type in med_types}
-_POLYGON = "POG"
-_NAME_BYTES = 80  # of each group's name, which is padded with zeros or blanks
+# Polygons list their nodes one polygon after another, and INN has the start of each.
+_POLYGON_TYPE = "POG"
+# A group's name is padded to this length with zeros or blanks.
+_GROUP_NAME_BYTES = 80
+# Reading a damaged file can raise any of these.
+_DAMAGE_ERRORS = (
+    OSError,
+    RuntimeError,
+    KeyError,
+    IndexError,
+    AttributeError,
+    TypeError,
+    ValueError,
+)
 
 
 def read_med(path: Path) -> RawMesh:
-    """Read the mesh and its groups."""
+    """Read the mesh and the groups of a MED file, which must hold exactly one mesh."""
     if not h5py.is_hdf5(path):
         raise InputError(
             f"{path.name} is not a MED file, which is stored as HDF5. Export it again."
@@ -44,124 +67,118 @@ def read_med(path: Path) -> RawMesh:
             return _read_mesh(file, path.name)
     except InputError:
         raise
-    except (
-        OSError,
-        RuntimeError,
-        KeyError,
-        IndexError,
-        AttributeError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except _DAMAGE_ERRORS as error:
         raise InputError(
-            f"{path.name} is cut off or damaged: its nodes and elements are not where a MED file has them. "
-            "Export it again."
+            f"{path.name} is cut off or damaged: its nodes and elements are not where a MED file "
+            "has them. Export it again."
         ) from error
 
 
-def _read_mesh(file: h5py.File, name: str) -> RawMesh:
+def _read_mesh(file: h5py.File, file_name: str) -> RawMesh:
+    mesh_name = _find_mesh_name(file, file_name)
+    mesh = file["ENS_MAA"][mesh_name]
+    if mesh.attrs.get("TYP", 0) != 0:
+        raise InputError(f"{file_name} holds a structured grid. Export it as an unstructured mesh.")
+    axis_count = int(mesh.attrs.get("ESP", mesh.attrs.get("DIM")))
+    if "NOE" not in mesh:
+        # Since version 3, a mesh has time steps. The first has all its nodes and elements.
+        mesh = next(iter(mesh.values()))
+    points = read_dataset(mesh["NOE/COO"], file_name).reshape(axis_count, -1).T
+    cells_by_type = mesh.get("MAI", {})
+    blocks, family_of_cell = _read_cells(cells_by_type, points, file_name)
+    raw_mesh = RawMesh(points, blocks)
+
+    families = mesh.get("FAS") or file.get("FAS", {}).get(mesh_name, {})
+    cell_groups = _read_groups(families.get("ELEME", {}), file_name)
+    family_of_element = family_of_cell[gather_file_positions(blocks)]
+    for label, family_numbers in cell_groups.items():
+        elements = np.flatnonzero(np.isin(family_of_element, family_numbers))
+        raw_mesh.sets.append(NamedSet(label, elements))
+
+    cell_arrays = _read_region_fields(file.get("CHA", {}), list(cells_by_type), file_name)
+    if not cell_groups:  # The families are then all that tells one face or body from another.
+        cell_arrays["cell_tags"] = family_of_cell
+    assign_tags(blocks, find_region_tags(cell_arrays, len(family_of_cell)))
+
+    family_of_node = _read_families(mesh["NOE"], len(points), file_name)
+    for label, family_numbers in _read_groups(families.get("NOEUD", {}), file_name).items():
+        nodes = np.flatnonzero(np.isin(family_of_node, family_numbers))
+        raw_mesh.sets.append(NamedSet(label, raw_mesh.add_nodes(nodes)))
+    return raw_mesh
+
+
+def _find_mesh_name(file: h5py.File, file_name: str) -> str:
     mesh_names = list(file.get("ENS_MAA", ()))
     if len(mesh_names) != 1:
         raise InputError(
-            f"{name} must hold one mesh, and holds these: {join_names(mesh_names)}. Export one alone."
+            f"{file_name} must hold one mesh, and holds these: {join_names(mesh_names)}. "
+            "Export one alone."
         )
-    mesh = file["ENS_MAA"][mesh_names[0]]
-    if mesh.attrs.get("TYP", 0) != 0:
-        raise InputError(f"{name} holds a structured grid. Export it as an unstructured mesh.")
-    axes = int(mesh.attrs.get("ESP", mesh.attrs.get("DIM")))
-    if (
-        "NOE" not in mesh
-    ):  # Since version 3, a mesh has time steps. The first has all its nodes and elements.
-        mesh = next(iter(mesh.values()))
-    points = read_dataset(mesh["NOE/COO"], name).reshape(axes, -1).T
-
-    cell_groups = mesh.get("MAI", {})
-    blocks, cell_families = _read_cells(cell_groups, points, name)
-    result = RawMesh(points, blocks)
-    places = np.concatenate(
-        [
-            cell_families[:0],
-            *(block.file_positions for block in blocks if block.file_positions is not None),
-        ]
-    )
-
-    families = mesh.get("FAS") or file.get("FAS", {}).get(mesh_names[0], {})
-    families_by_group = _families_by_group(families.get("ELEME", {}), name)
-    for label, numbers in families_by_group.items():
-        result.sets.append(NamedSet(label, np.flatnonzero(np.isin(cell_families[places], numbers))))
-    cell_arrays = _read_region_fields(file.get("CHA", {}), list(cell_groups), name)
-    if (
-        not families_by_group
-    ):  # The families' numbers are then all that tells one face or body from another.
-        cell_arrays["cell_tags"] = cell_families
-    tags = region_tags(cell_arrays, len(cell_families))
-    for block in blocks:
-        block.tags = tags[block.file_positions]
-
-    node_families = _families_of(mesh["NOE"], len(points), name)
-    for label, numbers in _families_by_group(families.get("NOEUD", {}), name).items():
-        result.sets.append(
-            NamedSet(label, result.add_nodes(np.flatnonzero(np.isin(node_families, numbers))))
-        )
-    return result
+    return mesh_names[0]
 
 
-def _read_cells(cell_groups: Any, points: Array, name: str) -> tuple[list[ElementBlock], Array]:
-    """Read the elements of each type, and the family of every element."""
+def _read_cells(
+    cells_by_type: Any, points: FloatArray, file_name: str
+) -> tuple[list[ElementBlock], IndexArray]:
+    """Read the cells of each type. Return their blocks, and the family of each cell in the file."""
     blocks = []
-    families = np.empty(0, np.int64)
-    for med_type, group in cell_groups.items():
-        if med_type not in (*_SHAPES, _POLYGON) or "NOD" not in group:
+    family_of_cell: IndexArray = np.empty(0, np.int64)
+    for med_type, cells in cells_by_type.items():
+        if med_type not in (*_SHAPE_BY_MED_TYPE, _POLYGON_TYPE) or "NOD" not in cells:
             raise InputError(
-                f"{name} has elements of MED's type {med_type:.8}, which are not supported. Mesh the part with "
-                "triangles, quadrangles, tetrahedra, hexahedra, prisms or pyramids."
+                f"{file_name} has elements of MED's type {med_type:.8}, which are not supported. "
+                "Mesh the part with triangles, quadrangles, tetrahedra, hexahedra, prisms or "
+                "pyramids."
             )
-        nodes = read_dataset(group["NOD"], name).astype(np.int64) - 1
+        nodes = read_dataset(cells["NOD"], file_name).astype(np.int64) - 1
         if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(points):
-            raise InputError(f"{name} is corrupt: a cell refers to a node that does not exist.")
-        if med_type == _POLYGON:
-            corner_counts = np.diff(read_dataset(group["INN"], name).astype(np.int64))
-            places = len(families) + np.arange(len(corner_counts))
-            blocks += polygon_blocks(points, nodes, corner_counts, places, name)
+            raise InputError(
+                f"{file_name} is corrupt: a cell refers to a node that does not exist."
+            )
+        if med_type == _POLYGON_TYPE:
+            polygon_starts = read_dataset(cells["INN"], file_name).astype(np.int64)
+            corner_counts: IndexArray = polygon_starts[1:] - polygon_starts[:-1]
+            positions = len(family_of_cell) + np.arange(len(corner_counts))
+            blocks += make_polygon_blocks(points, nodes, corner_counts, positions, file_name)
         else:
             nodes_per_cell = int("".join(filter(str.isdigit, med_type)))
             nodes = nodes.reshape(nodes_per_cell, -1).T
-            places = len(families) + np.arange(len(nodes))
-            blocks.append(ElementBlock(_SHAPES[med_type], nodes, file_positions=places))
-        families = np.concatenate([families, _families_of(group, len(places), name)])
-    return blocks, families
+            positions = len(family_of_cell) + np.arange(len(nodes))
+            shape = _SHAPE_BY_MED_TYPE[med_type]
+            blocks.append(ElementBlock(shape, nodes, file_positions=positions))
+        families = _read_families(cells, len(positions), file_name)
+        family_of_cell = np.concatenate([family_of_cell, families])
+    return blocks, family_of_cell
 
 
-def _families_of(group: h5py.Group, count: int, name: str) -> Array:
-    """Read the family of each node or element. It is zero if the file gives none."""
-    if "FAM" not in group:
+def _read_families(members: h5py.Group, count: int, file_name: str) -> IndexArray:
+    """Read the family of each node or cell. It is zero if the file gives none."""
+    if "FAM" not in members:
         return np.zeros(count, np.int64)
-    return read_dataset(group["FAM"], name).astype(np.int64).reshape(count)
+    return read_dataset(members["FAM"], file_name).astype(np.int64).reshape(count)
 
 
-def _families_by_group(families: Any, name: str) -> dict[str, list[int]]:
-    """List the numbers of the families in each group. A family may be in no group at all."""
-    numbers: dict[str, list[int]] = {}
+def _read_groups(families: Any, file_name: str) -> dict[str, list[int]]:
+    """Return the numbers of the families in each group. A family may be in no group at all."""
+    numbers_by_group: dict[str, list[int]] = {}
     for family in families.values():
-        padded_names = (
-            read_dataset(family["GRO/NOM"], name).tobytes() if "GRO/NOM" in family else b""
-        )
-        for start in range(0, len(padded_names), _NAME_BYTES):
-            label = decode_text(
-                padded_names[start : start + _NAME_BYTES].partition(b"\0")[0]
-            ).strip()
-            numbers.setdefault(label, []).append(int(family.attrs["NUM"]))
-    return numbers
+        if "GRO/NOM" not in family:
+            continue
+        padded_names = read_dataset(family["GRO/NOM"], file_name).tobytes()
+        for start in range(0, len(padded_names), _GROUP_NAME_BYTES):
+            padded_name = padded_names[start : start + _GROUP_NAME_BYTES]
+            label = decode_text(padded_name.partition(b"\0")[0]).strip()
+            numbers_by_group.setdefault(label, []).append(int(family.attrs["NUM"]))
+    return numbers_by_group
 
 
-def _read_region_fields(fields: Any, med_types: list[str], name: str) -> dict[str, Array]:
-    """Read the fields that have a name such as "region", and a value for every element."""
+def _read_region_fields(fields: Any, med_types: list[str], file_name: str) -> dict[str, Array]:
+    """Read the first step of each field with a name such as "region" that covers all cells."""
+    value_paths = [f"MAI.{med_type}/MED_NO_PROFILE_INTERNAL/CO" for med_type in med_types]
     arrays = {}
     for field_name in filter(is_region_array, fields):
-        for step in list(fields[field_name].values())[:1]:
-            paths = [f"MAI.{med_type}/MED_NO_PROFILE_INTERNAL/CO" for med_type in med_types]
-            if paths and all(path in step for path in paths):
-                arrays[field_name] = np.concatenate(
-                    [read_dataset(step[path], name) for path in paths]
-                )
+        steps = list(fields[field_name].values())
+        if steps and value_paths and all(path in steps[0] for path in value_paths):
+            values = [read_dataset(steps[0][path], file_name) for path in value_paths]
+            arrays[field_name] = np.concatenate(values)
     return arrays

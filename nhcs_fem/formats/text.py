@@ -1,6 +1,8 @@
-"""A text file with the files that it includes, and the line that each of its bytes stands on.
+"""The text of a mesh file, with the files that it includes spliced in.
 
-Messages give a line's file and number, and never its text: an include may name any file at all.
+Parsers work on one string of bytes, and refer to places in it by *offsets*. `SourceText` maps an
+offset back to a file and a line for messages. A message never quotes the text of a line, since an
+include may name any file at all.
 """
 
 import re
@@ -8,102 +10,165 @@ from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple, SupportsInt
 
 import numpy as np
 
 from nhcs_fem.utils.errors import InputError
 from nhcs_fem.utils.files import decode_text, read_bytes, resolve_named_file
 
-MAX_FILE_BYTES = 4 * 2**30  # with all that it includes
-MAX_DEPTH = 32
+# The limit for a mesh file, together with all that it includes.
+MAX_FILE_BYTES = 4 * 2**30
+MAX_INCLUDE_DEPTH = 32
 MAX_INCLUDES = 10_000
 
 
+class Include(NamedTuple):
+    """A statement that includes a file. `replacement` stays in the text, before that file."""
+
+    file_name: bytes
+    replacement: bytes = b""
+
+
 @dataclass(frozen=True)
-class Includes:
-    """How a format names another file. `split` gives the text that stays in the match's place, and the name."""
+class IncludeSyntax:
+    """How a format includes other files: `pattern` finds a statement, and `parse` reads it."""
 
     pattern: re.Pattern[bytes]
-    split: Callable[[re.Match[bytes]], tuple[bytes, bytes]]
+    parse: Callable[[re.Match[bytes]], Include]
 
 
-class Text:
-    """UTF-8 with plain line ends, each included file where it is named. One with the `binary_mark` stays as it is."""
+class SourceText:
+    """A file as UTF-8 with plain line ends, with each included file at the place that names it.
+
+    Parameters
+    ----------
+    path
+        The main file.
+    include_syntax
+        How the format includes other files, if it can.
+    binary_marker
+        A file that contains these bytes has binary sections, and is taken as it is.
+
+    Attributes
+    ----------
+    data
+        The whole text, as bytes.
+    codes : (bytes,)
+        The same as an array of uint8, for kernels.
+    """
 
     def __init__(
-        self, path: Path, includes: Includes | None = None, binary_mark: bytes = b""
+        self, path: Path, include_syntax: IncludeSyntax | None = None, binary_marker: bytes = b""
     ) -> None:
-        self.name, self._main, self._includes = path.name, path, includes
+        self._main_path = path
+        self._include_syntax = include_syntax
+        # A piece is an unbroken stretch of one file. Its origin is that file's name, and the line
+        # on which it starts there.
         self._pieces: list[bytes] = []
-        self._starts, self._origins = (
-            [0],
-            list[tuple[str, int]](),
-        )  # each piece's offset; its file and first line
-        data = read_bytes(path, MAX_FILE_BYTES)
-        if binary_mark and binary_mark in data:
-            self._append(data, path, 1)
+        self._piece_origins: list[tuple[str, int]] = []
+        self._piece_offsets = [0]
+        # The offset that was last located, and the number of line ends before it in its piece.
+        self._last_offset = 0
+        self._last_line_ends = 0
+
+        content = read_bytes(path, MAX_FILE_BYTES)
+        if binary_marker and binary_marker in content:
+            self._append_piece(content, path, first_line=1)
         else:
-            self._splice([path], data)
+            self._append_file([path], content)
         self.data = b"".join(self._pieces)
         self._pieces.clear()
         self.codes = np.frombuffer(self.data, np.uint8)
-        self._counted = 0, 0  # an offset, and the line ends before it
 
-    def _splice(self, chain: list[Path], raw: bytes) -> None:
-        path = chain[-1]
-        data, at, line = decode_text(raw).encode() + b"\n", 0, 1
-        for match in self._includes.pattern.finditer(data) if self._includes else ():
-            assert self._includes
-            kept, name = self._includes.split(match)
-            self._append(data[at : match.start()] + kept + b"\n", path, line)
-            line += data.count(b"\n", at, match.start())
-            included = self._included(name.decode(errors="replace"), chain, line)
-            self._splice([*chain, included], read_bytes(included, MAX_FILE_BYTES))
-            at, line = match.end(), line + match[0].count(b"\n")
-        self._append(data[at:], path, line)
+    def find_lines(self, pattern: re.Pattern[bytes]) -> list[re.Match[bytes]]:
+        """Find the matches of a pattern that starts with a line end, in the first line too.
 
-    def _append(self, piece: bytes, path: Path, line: int) -> None:
+        Such a pattern is searched for much more quickly than one that starts with `^`. The search
+        is made with a line end put before the text. So a match's `start()` is the offset of its
+        line, and its `end()` is the offset one past the character that follows it.
+        """
+        return list(pattern.finditer(b"\n" + self.data))
+
+    def split_at_lines(self, pattern: re.Pattern[bytes]) -> list[tuple[re.Match[bytes], int]]:
+        """Pair each match of `find_lines` with the offset of the next one, or of the text's end."""
+        matches = self.find_lines(pattern)
+        bounds = [match.start() for match in matches] + [len(self.data)]
+        return list(zip(matches, bounds[1:], strict=True))
+
+    def location(self, offset: SupportsInt) -> str:
+        """Return the file and line of a byte, such as "part.inp, line 12"."""
+        offset = int(offset)
+        piece = min(bisect_right(self._piece_offsets, offset), len(self._piece_origins)) - 1
+        file_name, first_line = self._piece_origins[piece]
+        piece_offset = self._piece_offsets[piece]
+        # Readers mostly ask in order. Counting on from the last answer keeps the total cost linear.
+        if piece_offset < self._last_offset <= offset:
+            line_ends = self._last_line_ends + self.data.count(b"\n", self._last_offset, offset)
+        else:
+            line_ends = self.data.count(b"\n", piece_offset, offset)
+        self._last_offset = offset
+        self._last_line_ends = line_ends
+        return f"{file_name}, line {first_line + line_ends}"
+
+    def error(self, offset: SupportsInt, cause: str) -> InputError:
+        """Make an error whose message gives the location of a byte, and then the cause."""
+        return InputError(f"{self.location(offset)}: {cause}")
+
+    def _append_file(self, include_chain: list[Path], content: bytes) -> None:
+        """Append a file, and those that it includes. It is the last of the `include_chain`."""
+        path = include_chain[-1]
+        data = decode_text(content).encode() + b"\n"
+        position = 0
+        line = 1
+        if self._include_syntax is not None:
+            for match in self._include_syntax.pattern.finditer(data):
+                include = self._include_syntax.parse(match)
+                self._append_piece(
+                    data[position : match.start()] + include.replacement + b"\n", path, line
+                )
+                line += data.count(b"\n", position, match.start())
+                file_name = include.file_name.decode(errors="replace")
+                included = self._resolve_include(file_name, include_chain, line)
+                self._append_file([*include_chain, included], read_bytes(included, MAX_FILE_BYTES))
+                position = match.end()
+                line += match[0].count(b"\n")
+        self._append_piece(data[position:], path, line)
+
+    def _append_piece(self, piece: bytes, path: Path, first_line: int) -> None:
         self._pieces.append(piece)
-        self._origins.append((path.name, line))
-        self._starts.append(self._starts[-1] + len(piece))
-        if self._starts[-1] > MAX_FILE_BYTES or len(self._pieces) > 2 * MAX_INCLUDES:
+        self._piece_origins.append((path.name, first_line))
+        self._piece_offsets.append(self._piece_offsets[-1] + len(piece))
+        # Each include adds two pieces: the included file, and the rest of the one that names it.
+        if self._piece_offsets[-1] > MAX_FILE_BYTES or len(self._pieces) > 2 * MAX_INCLUDES:
             raise InputError(
-                f"{self.name} includes more than {MAX_INCLUDES:,} files or {MAX_FILE_BYTES // 2**20:,} MiB."
+                f"{self._main_path.name} includes more than {MAX_INCLUDES:,} files or "
+                f"{MAX_FILE_BYTES // 2**20:,} MiB."
             )
 
-    def _included(self, name: str, chain: list[Path], line: int) -> Path:
-        where, shown = (
-            f"{chain[-1].name}, line {line}",
-            f' "{name[:200]}"' if len(chain) == 1 else "",
-        )
+    def _resolve_include(self, name: str, include_chain: list[Path], line: int) -> Path:
+        """Find an included file, relative to the file that names it or else to the main file."""
+        including_path = include_chain[-1]
+        location = f"{including_path.name}, line {line}"
         try:
-            found = [
-                path
-                for anchor in (chain[-1], self._main)
-                if (path := resolve_named_file(name, anchor)).is_file()
+            candidates = [
+                resolve_named_file(name, named_in) for named_in in (including_path, self._main_path)
             ]
+            existing = [candidate for candidate in candidates if candidate.is_file()]
         except (InputError, OSError):
-            found = []
-        if not found:
-            raise InputError(f"{where} includes a file{shown} that does not exist. Check the path.")
-        if any(found[0].samefile(other) for other in chain):
+            existing = []
+        if not existing:
+            # Only the main file's text may be quoted.
+            quoted_name = f' "{name[:200]}"' if len(include_chain) == 1 else ""
             raise InputError(
-                f"{where} includes {found[0].name}, which is already being read: the includes loop."
+                f"{location} includes a file{quoted_name} that does not exist. Check the path."
             )
-        if len(chain) > MAX_DEPTH:
-            raise InputError(f"{where}: includes are nested more than {MAX_DEPTH} deep.")
-        return found[0]
 
-    def where(self, offset: int) -> str:
-        """The file and line of a byte."""
-        piece = min(bisect_right(self._starts, offset), len(self._origins)) - 1
-        (name, line), start = self._origins[piece], self._starts[piece]
-        at, ends = self._counted if start <= self._counted[0] <= offset else (start, 0)
-        # Readers ask in order, so counting on from the last answer keeps many questions linear.
-        ends = (ends if at > start else 0) + self.data.count(b"\n", at, offset)
-        self._counted = int(offset), ends
-        return f"{name}, line {line + ends}"
-
-    def error(self, offset: int, cause: str) -> InputError:
-        """What to raise about a line."""
-        return InputError(f"{self.where(int(offset))}: {cause}")
+        path = existing[0]
+        if any(path.samefile(open_path) for open_path in include_chain):
+            raise InputError(
+                f"{location} includes {path.name}, which is already being read: the includes loop."
+            )
+        if len(include_chain) > MAX_INCLUDE_DEPTH:
+            raise InputError(f"{location}: includes are nested more than {MAX_INCLUDE_DEPTH} deep.")
+        return path

@@ -1,214 +1,264 @@
-"""VTK's files, read by VTK itself, and PyVista's data sets."""
+"""Reading VTK's files, with VTK itself, and converting PyVista's data sets.
+
+VTK has several kinds of data set, such as images, structured grids and polygonal surfaces. Each is
+first cast to an *unstructured grid*. That has the points, a numbered type for each cell, and one
+long *connectivity* array that lists the points of one cell after another. VTK has no groups, so
+they come from an array of cell data, or from the named blocks of a composite data set.
+"""
 
 import locale
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nhcs_fem.formats.regions import region_tags
+from nhcs_fem.formats.element_blocks import assign_tags, make_polygon_blocks
+from nhcs_fem.formats.regions import find_region_tags
 from nhcs_fem.mesh.cell_shapes import CELL_SHAPES
 from nhcs_fem.mesh.raw_mesh import ElementBlock, NamedSet, RawMesh
 from nhcs_fem.mesh.simplices import concatenate_ranges
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import IndexArray
 from nhcs_fem.utils.errors import InputError
 
 # Linear, quadratic, Lagrange and Bézier cells all list their corners first.
-_TYPES = {
-    "vertex": (1,), "line": (3, 21, 35, 68, 75), "triangle": (5, 22, 34, 69, 76), "quad": (8, 9, 23, 28, 30, 70, 77),
-    "tetra": (10, 24, 71, 78), "hexahedron": (11, 12, 25, 29, 33, 72, 79), "wedge": (13, 26, 31, 32, 73, 80),
-    "pyramid": (14, 27, 37),
-}  # fmt: skip
-CELL_TYPES = {kind: shape for shape, kinds in _TYPES.items() for kind in kinds}
-_EMPTY, _POINTS, _POLYLINE, _STRIP, _POLYGON = 0, 2, 4, 6, 7
-# Pixels and voxels list their corners by rows; a wedge is Gmsh's, reflected.
-_TURNED = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6], 13: [0, 2, 1, 3, 5, 4]}
-_CHAINS = {_POINTS: "vertex", _POLYLINE: "line", _STRIP: "triangle"}
-_BEZIER = range(75, 81)  # Their other nodes are control points, which do not lie on the edges.
-_COPY_OR_HIDDEN = 1 | 32  # among a cell's ghost flags
+SHAPE_BY_VTK_TYPE = {
+    1: "vertex",
+    **dict.fromkeys((3, 21, 35, 68, 75), "line"),
+    **dict.fromkeys((5, 22, 34, 69, 76), "triangle"),
+    **dict.fromkeys((8, 9, 23, 28, 30, 70, 77), "quad"),
+    **dict.fromkeys((10, 24, 71, 78), "tetra"),
+    **dict.fromkeys((11, 12, 25, 29, 33, 72, 79), "hexahedron"),
+    **dict.fromkeys((13, 26, 31, 32, 73, 80), "wedge"),
+    **dict.fromkeys((14, 27, 37), "pyramid"),
+}
+_EMPTY_CELL = 0
+_POLY_VERTEX = 2
+_POLY_LINE = 4
+_TRIANGLE_STRIP = 6
+_POLYGON = 7
+_PIXEL = 8
+_VOXEL = 11
+_WEDGE = 13
+# The other nodes of these types are control points, which do not lie on the edges.
+_BEZIER_TYPES = range(75, 81)
+# Pixels and voxels list their corners row by row, and a wedge is the mirror image of Gmsh's.
+_CORNER_ORDERS = {
+    _PIXEL: [0, 1, 3, 2],
+    _VOXEL: [0, 1, 3, 2, 4, 5, 7, 6],
+    _WEDGE: [0, 2, 1, 3, 5, 4],
+}
+# A cell of these types is a chain of simplices, one for each run of consecutive points.
+_LINK_SHAPE_BY_CHAIN_TYPE = {
+    _POLY_VERTEX: "vertex",
+    _POLY_LINE: "line",
+    _TRIANGLE_STRIP: "triangle",
+}
+
+# Cells that have one of these flags in the array "vtkGhostType" are no part of the mesh.
+_DUPLICATE_CELL_FLAG = 1
+_HIDDEN_CELL_FLAG = 32
+
+# The methods that give the cell arrays of each class of data set that lists its cells.
+_CELL_ARRAY_GETTERS = {
+    "vtkUnstructuredGrid": ("GetCells",),
+    "vtkPolyData": ("GetVerts", "GetLines", "GetPolys", "GetStrips"),
+}
 
 
-def read_vtk_dataset(path: Path) -> Any:
-    """The file's data set. VTK reports trouble without raising, and may then give half of one."""
-    import pyvista
+class _Cells(NamedTuple):
+    """The cells of one type. Cell i has the points `connectivity[starts[i]:][:node_counts[i]]`."""
 
-    users_locale = locale.setlocale(locale.LC_ALL)
-    caught = pyvista.VtkErrorCatcher(send_to_logging=False)
-    try:
-        with pyvista.vtk_verbosity("off"), caught:
-            reader = pyvista.get_reader(path, force_ext=path.suffix.lower())
-            reader.reader.Update()
-            grid = reader.reader.GetOutputDataObject(0)
-        causes = [event.alert for event in caught.events]
-    except (OSError, ValueError, RuntimeError, TypeError) as error:
-        causes, grid = [str(error)], None
-    finally:  # Some releases of VTK reset it, after which Python would take text for ASCII.
-        locale.setlocale(locale.LC_ALL, users_locale)
-    if causes or grid is None:
-        cause = " ".join(" ".join(causes[:1]).replace(str(path), path.name).split())[:200].rstrip(
-            "."
-        )
-        raise InputError(
-            f"{path.name} cannot be read by VTK: {cause or 'it holds no data set'}. Export it again."
-        )
-    return pyvista.wrap(grid) if grid.IsA("vtkCompositeDataSet") else _checked(grid, path.name)
-
-
-def _checked(grid: Any, name: str) -> Any:
-    """VTK trusts a file's numbers, so its filters must not see them before this."""
-    import pyvista
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-
-    parts = {
-        "vtkUnstructuredGrid": ("Cells",),
-        "vtkPolyData": ("Verts", "Lines", "Polys", "Strips"),
-    }
-    for cells in filter(
-        None, (getattr(grid, f"Get{part}")() for part in parts.get(grid.GetClassName(), ()))
-    ):
-        offsets, nodes = (
-            vtk_to_numpy(cells.GetOffsetsArray()),
-            vtk_to_numpy(cells.GetConnectivityArray()),
-        )
-        tidy = len(offsets) == 0 or (
-            offsets[0] == 0 and offsets[-1] <= len(nodes) and (np.diff(offsets) >= 0).all()
-        )
-        if not tidy or (
-            len(nodes) and not 0 <= nodes.min() <= nodes.max() < grid.GetNumberOfPoints()
-        ):
-            raise InputError(f"{name} is corrupt: a cell refers to a node that does not exist.")
-    if not grid.IsA("vtkDataSet"):
-        raise InputError(f"{name} holds no mesh.")
-    return (
-        pyvista.wrap(grid, validate=False)
-        if "validate" in pyvista.wrap.__code__.co_varnames
-        else pyvista.wrap(grid)
-    )
+    vtk_type: int
+    connectivity: IndexArray
+    starts: IndexArray
+    node_counts: IndexArray
+    file_positions: IndexArray
 
 
 def read_vtk(path: Path) -> RawMesh:
-    """Read any of VTK's formats. The pieces of a partitioned file are joined."""
-    listing = from_pyvista(read_vtk_dataset(path), path.name, triangulate=False)
-    if len(re.findall(rb"<Piece\s", path.read_bytes())) > 1:
-        _, first, same = np.unique(listing.points, axis=0, return_index=True, return_inverse=True)
-        for block in listing.blocks:
-            block.nodes = first[same.ravel()][block.nodes]
-    return listing
+    """Read a file in any of VTK's formats. If it has several pieces, they are joined."""
+    raw_mesh = from_pyvista(read_vtk_dataset(path), path.name, triangulate=False)
+    piece_count = len(re.findall(rb"<Piece\s", path.read_bytes()))
+    if piece_count > 1:
+        _merge_coincident_points(raw_mesh)
+    return raw_mesh
 
 
-def from_pyvista(grid: Any, name: str, triangulate: bool = True) -> RawMesh:
-    """A PyVista data set, with its region array as groups. The blocks of a composite one are groups too."""
+def read_vtk_dataset(path: Path) -> Any:
+    """Read a file as a PyVista data set.
+
+    VTK reports trouble without raising an error, and may then return half a data set. So its
+    reports are collected, and any of them becomes an `InputError`.
+    """
     import pyvista
 
-    if isinstance(grid, pyvista.MultiBlock):
-        return _composite(grid, name)
-    if triangulate and isinstance(grid, pyvista.PolyData):
-        grid = grid.triangulate()
-    if not grid.n_cells:
+    original_locale = locale.setlocale(locale.LC_ALL)
+    catcher = pyvista.VtkErrorCatcher(send_to_logging=False)
+    try:
+        with pyvista.vtk_verbosity("off"), catcher:
+            reader = pyvista.get_reader(path, force_ext=path.suffix.lower())
+            reader.reader.Update()
+            dataset = reader.reader.GetOutputDataObject(0)
+        reports = [event.alert for event in catcher.events]
+    except (OSError, ValueError, RuntimeError, TypeError) as error:
+        reports = [str(error)]
+        dataset = None
+    finally:
+        # Some releases of VTK reset the locale, after which Python would take text for ASCII.
+        locale.setlocale(locale.LC_ALL, original_locale)
+
+    if reports or dataset is None:
+        report = reports[0].replace(str(path), path.name) if reports else ""
+        cause = " ".join(report.split())[:200].rstrip(".") or "it holds no data set"
+        raise InputError(f"{path.name} cannot be read by VTK: {cause}. Export it again.")
+    if dataset.IsA("vtkCompositeDataSet"):
+        return pyvista.wrap(dataset)
+    return _check_and_wrap(dataset, path.name)
+
+
+def from_pyvista(dataset: Any, name: str, triangulate: bool = True) -> RawMesh:
+    """Convert a PyVista data set. Messages call it `name`.
+
+    Its region array gives the groups, and so do the blocks of a `MultiBlock`. With `triangulate`,
+    VTK first cuts all the faces of a `PolyData` into triangles.
+    """
+    import pyvista
+
+    if isinstance(dataset, pyvista.MultiBlock):
+        return _join_blocks(dataset, name)
+    if triangulate and isinstance(dataset, pyvista.PolyData):
+        dataset = dataset.triangulate()
+    if not dataset.n_cells:
         return RawMesh(np.empty((0, 3)))
-    grid = grid if isinstance(grid, pyvista.UnstructuredGrid) else grid.cast_to_unstructured_grid()
-    points = np.asarray(grid.points)
-    types = np.array(grid.celltypes)
-    nodes = np.asarray(grid.cell_connectivity, np.int64)
-    offsets = np.asarray(pyvista.convert_array(grid.GetCells().GetOffsetsArray()), np.int64)
-    if len(types) != len(offsets) - 1:
-        raise InputError(f"{name} is corrupt: it does not give a type for each cell.")
-    starts, counts, blocks = offsets[:-1], np.diff(offsets), []
-    if len(ghosts := np.ravel(grid.cell_data.get("vtkGhostType", []))) == len(types):
-        types[ghosts.astype(np.uint8) & _COPY_OR_HIDDEN > 0] = _EMPTY
-    for kind in np.unique(types[types != _EMPTY]).tolist():
-        own = np.flatnonzero(types == kind)
-        if kind == _POLYGON:
-            blocks += polygon_blocks(
-                points, nodes[concatenate_ranges(starts[own], counts[own])], counts[own], own, name
+    if not isinstance(dataset, pyvista.UnstructuredGrid):
+        dataset = dataset.cast_to_unstructured_grid()
+
+    points = np.asarray(dataset.points)
+    blocks = []
+    for cells in _group_cells_by_type(dataset, name):
+        if cells.vtk_type == _POLYGON:
+            nodes = cells.connectivity[concatenate_ranges(cells.starts, cells.node_counts)]
+            blocks += make_polygon_blocks(
+                points, nodes, cells.node_counts, cells.file_positions, name
             )
-        elif kind in _CHAINS:
-            corners = CELL_SHAPES[_CHAINS[kind]].corner_count
-            links = np.maximum(counts[own] - corners + 1, 0)
-            chain = nodes[concatenate_ranges(starts[own], links)[:, None] + np.arange(corners)]
-            proper = (np.diff(np.sort(chain, axis=1), axis=1) > 0).all(
-                axis=1
-            )  # a strip turns by repeating a point
-            blocks.append(
-                ElementBlock(
-                    _CHAINS[kind], chain[proper], file_positions=np.repeat(own, links)[proper]
-                )
-            )
-        elif kind not in CELL_TYPES:
-            raise InputError(
-                f"{name} has cells of VTK's type {kind}, which are not supported. Triangulate it first."
-            )
-        elif counts[own].min() < CELL_SHAPES[CELL_TYPES[kind]].corner_count:
-            raise InputError(f"{name} is corrupt: a {CELL_TYPES[kind]} has too few points.")
+        elif cells.vtk_type in _LINK_SHAPE_BY_CHAIN_TYPE:
+            blocks.append(_split_chains(cells))
         else:
-            node_count = (
-                CELL_SHAPES[CELL_TYPES[kind]].corner_count if kind in _BEZIER else counts[own].min()
-            )
-            columns = _TURNED.get(kind, np.arange(node_count))
-            blocks.append(
-                ElementBlock(
-                    CELL_TYPES[kind], nodes[starts[own, None] + columns], file_positions=own
-                )
-            )
-    tags = region_tags(grid.cell_data, len(types))
-    for block in blocks:
-        block.tags = tags[block.file_positions]
+            blocks.append(_make_block(cells, name))
+    assign_tags(blocks, find_region_tags(dataset.cell_data, dataset.n_cells))
     return RawMesh(points, blocks)
 
 
-def _composite(grid: Any, name: str) -> RawMesh:
-    whole, points = RawMesh(np.empty((0, 3))), [np.empty((0, 3))]
-    for label, part in grid.recursive_iterator("items", skip_none=True):
-        own = from_pyvista(_checked(part, name), name, triangulate=False)
-        for block in own.blocks:
+def _check_and_wrap(dataset: Any, name: str) -> Any:
+    """Check a VTK data set's connectivity, which VTK's filters trust, and wrap it for PyVista."""
+    import pyvista
+
+    for getter in _CELL_ARRAY_GETTERS.get(dataset.GetClassName(), ()):
+        cell_array = getattr(dataset, getter)()
+        if cell_array and not _is_valid_cell_array(cell_array, dataset.GetNumberOfPoints()):
+            raise InputError(f"{name} is corrupt: a cell refers to a node that does not exist.")
+    if not dataset.IsA("vtkDataSet"):
+        raise InputError(f"{name} holds no mesh.")
+    if "validate" in pyvista.wrap.__code__.co_varnames:  # Only newer releases have this option.
+        return pyvista.wrap(dataset, validate=False)
+    return pyvista.wrap(dataset)
+
+
+def _is_valid_cell_array(cell_array: Any, point_count: int) -> bool:
+    """Tell whether the offsets stay within the connectivity, and that within the points."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    offsets = vtk_to_numpy(cell_array.GetOffsetsArray())
+    nodes = vtk_to_numpy(cell_array.GetConnectivityArray())
+    if len(offsets):
+        is_ascending = (np.diff(offsets) >= 0).all()
+        if offsets[0] != 0 or offsets[-1] > len(nodes) or not is_ascending:
+            return False
+    return len(nodes) == 0 or bool(0 <= nodes.min() <= nodes.max() < point_count)
+
+
+def _group_cells_by_type(grid: Any, name: str) -> list[_Cells]:
+    """Sort the cells of an unstructured grid by type, and leave out empty and ghost cells."""
+    import pyvista
+
+    vtk_types = np.array(grid.celltypes)
+    connectivity = np.asarray(grid.cell_connectivity, np.int64)
+    offsets = np.asarray(pyvista.convert_array(grid.GetCells().GetOffsetsArray()), np.int64)
+    if len(vtk_types) != len(offsets) - 1:
+        raise InputError(f"{name} is corrupt: it does not give a type for each cell.")
+    ghost_flags = np.ravel(grid.cell_data.get("vtkGhostType", []))
+    if len(ghost_flags) == len(vtk_types):
+        is_ghost = (ghost_flags.astype(np.uint8) & (_DUPLICATE_CELL_FLAG | _HIDDEN_CELL_FLAG)) > 0
+        vtk_types[is_ghost] = _EMPTY_CELL
+
+    node_counts = np.diff(offsets)
+    groups = []
+    for vtk_type in np.unique(vtk_types[vtk_types != _EMPTY_CELL]).tolist():
+        positions = np.flatnonzero(vtk_types == vtk_type)
+        groups.append(
+            _Cells(vtk_type, connectivity, offsets[positions], node_counts[positions], positions)
+        )
+    return groups
+
+
+def _make_block(cells: _Cells, name: str) -> ElementBlock:
+    """Convert cells of a fixed shape. If their orders differ, all keep the fewest nodes."""
+    if cells.vtk_type not in SHAPE_BY_VTK_TYPE:
+        raise InputError(
+            f"{name} has cells of VTK's type {cells.vtk_type}, which are not supported. "
+            "Triangulate it first."
+        )
+    shape = SHAPE_BY_VTK_TYPE[cells.vtk_type]
+    corner_count = CELL_SHAPES[shape].corner_count
+    node_count = cells.node_counts.min()
+    if node_count < corner_count:
+        raise InputError(f"{name} is corrupt: a {shape} has too few points.")
+    if cells.vtk_type in _BEZIER_TYPES:
+        node_count = corner_count
+    columns = _CORNER_ORDERS.get(cells.vtk_type, np.arange(node_count))
+    nodes = cells.connectivity[cells.starts[:, None] + columns]
+    return ElementBlock(shape, nodes, file_positions=cells.file_positions)
+
+
+def _split_chains(cells: _Cells) -> ElementBlock:
+    """Split poly-vertices, polylines or triangle strips into their simplices."""
+    shape = _LINK_SHAPE_BY_CHAIN_TYPE[cells.vtk_type]
+    corner_count = CELL_SHAPES[shape].corner_count
+    link_counts = np.maximum(cells.node_counts - corner_count + 1, 0)
+    link_starts = concatenate_ranges(cells.starts, link_counts)
+    links = cells.connectivity[link_starts[:, None] + np.arange(corner_count)]
+    positions = np.repeat(cells.file_positions, link_counts)
+    # A strip turns by repeating a point, which makes triangles without area.
+    has_distinct_corners = (np.diff(np.sort(links, axis=1), axis=1) > 0).all(axis=1)
+    return ElementBlock(
+        shape, links[has_distinct_corners], file_positions=positions[has_distinct_corners]
+    )
+
+
+def _join_blocks(composite: Any, name: str) -> RawMesh:
+    """Join the data sets of a `MultiBlock` into one mesh, with a set for each."""
+    joined = RawMesh(np.empty((0, 3)))
+    point_arrays = [joined.points]
+    point_count = 0
+    for label, dataset in composite.recursive_iterator("items", skip_none=True):
+        piece = from_pyvista(_check_and_wrap(dataset, name), name, triangulate=False)
+        for block in piece.blocks:
             assert block.file_positions is not None
-            block.nodes, block.file_positions = (
-                block.nodes + sum(map(len, points)),
-                block.file_positions + whole.element_count,
-            )
-        whole.sets.append(NamedSet(label, whole.add_blocks(*own.blocks)))
-        points.append(own.points)
-    whole.points = np.concatenate(points)
-    return whole
+            block.nodes = block.nodes + point_count
+            block.file_positions = block.file_positions + joined.element_count
+        joined.sets.append(NamedSet(label, joined.add_blocks(*piece.blocks)))
+        point_arrays.append(piece.points)
+        point_count += len(piece.points)
+    joined.points = np.concatenate(point_arrays)
+    return joined
 
 
-def polygon_blocks(
-    points: Array, nodes: Array, counts: Array, places: Array, name: str
-) -> list[ElementBlock]:
-    """Polygons with so many of `nodes` each, at their `places` in the file. VTK cuts up those of over four."""
-    starts, blocks = np.cumsum(counts) - counts, []
-    for shape, corners in (("triangle", 3), ("quad", 4)):
-        own = counts == corners
-        blocks.append(
-            ElementBlock(
-                shape, nodes[starts[own, None] + np.arange(corners)], file_positions=places[own]
-            )
-        )
-    if (own := counts > 4).any():
-        import pyvista
-
-        if not np.isfinite(points).all():
-            raise InputError(f"{name} has a coordinate that is not finite.")
-        listed = np.insert(
-            nodes[concatenate_ranges(starts[own], counts[own])],
-            np.cumsum(counts[own]) - counts[own],
-            counts[own],
-        )
-        surface = pyvista.PolyData(
-            np.pad(points, ((0, 0), (0, 3 - points.shape[1]))).astype(float), listed
-        )
-        surface.cell_data["place"] = places[own]
-        cut = surface.triangulate()
-        if len(np.unique(cut.cell_data["place"] if cut.n_cells else [])) < own.sum():
-            raise InputError(
-                f"{name} has a polygon that cannot be cut into triangles. Triangulate it first."
-            )
-        blocks.append(
-            ElementBlock(
-                "triangle",
-                np.array(cut.regular_faces, np.int64),
-                file_positions=np.array(cut.cell_data["place"]),
-            )
-        )
-    return blocks
+def _merge_coincident_points(raw_mesh: RawMesh) -> None:
+    """Make the elements refer only to the first of any points with exactly the same coordinates."""
+    _, first_copies, distinct_index = np.unique(
+        raw_mesh.points, axis=0, return_index=True, return_inverse=True
+    )
+    first_copy_of_point = first_copies[distinct_index.ravel()]
+    for block in raw_mesh.blocks:
+        block.nodes = first_copy_of_point[block.nodes]

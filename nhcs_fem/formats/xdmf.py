@@ -1,6 +1,19 @@
-"""XDMF files, as FEniCS, FEniCSx, meshio and ParaView write them.
+"""Reading XDMF files, as FEniCS, FEniCSx, meshio and ParaView write them.
 
-The first grid is the mesh. A later grid on the same points marks some of its cells or facets with tags.
+An XDMF file is XML that describes *grids*. Their arrays are usually in an HDF5 file beside it:
+
+    <Xdmf><Domain>
+      <Grid Name="mesh">
+        <Topology TopologyType="Triangle"> the cells' nodes, counted from 0 </Topology>
+        <Geometry GeometryType="XY"> the nodes' coordinates </Geometry>
+        <Attribute Name="region" Center="Cell"> a value for each cell </Attribute>
+        <Set Name="inlet" SetType="Node"> the indices of some nodes </Set>
+      </Grid>
+    </Domain></Xdmf>
+
+A grid can also be a collection of grids, or a time series of them. The first grid is the mesh. A
+later grid on the same points marks some of its cells or facets with tags, which is how FEniCS
+stores subdomains and boundaries. `xdmf_arrays.py` reads the arrays.
 """
 
 import re
@@ -9,303 +22,303 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import h5py
 import numpy as np
 
-from nhcs_fem.formats.hdf5 import read_dataset
-from nhcs_fem.formats.regions import region_tags
-from nhcs_fem.formats.text import MAX_FILE_BYTES
+from nhcs_fem.formats.element_blocks import gather_file_positions
+from nhcs_fem.formats.regions import find_region_tags
+from nhcs_fem.formats.xdmf_arrays import ArrayReader
 from nhcs_fem.mesh.cell_shapes import CELL_SHAPES
 from nhcs_fem.mesh.raw_mesh import NO_GROUP, ElementBlock, NamedSet, RawMesh
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import Array, FloatArray, IndexArray
 from nhcs_fem.utils.compiled import kernel
 from nhcs_fem.utils.errors import InputError
-from nhcs_fem.utils.files import check_readable, resolve_named_file
 
-MAX_NESTING = 32  # of collections of grids, and of references to data
-MOST_TAGS = 1000  # An array of whole numbers with more values than this numbers its cells, and marks no regions.
-_SHAPES = {
-    "polyvertex": "vertex", "polyline": "line", "edge": "line", "triangle": "triangle", "tri": "triangle",
-    "quadrilateral": "quad", "quad": "quad", "tetrahedron": "tetra", "tet": "tetra", "pyramid": "pyramid",
-    "wedge": "wedge", "hexahedron": "hexahedron", "hex": "hexahedron",
-}  # fmt: skip
-# In a mixed topology, each cell starts with its code. One with no fixed number of nodes then gives that number.
-_MIXED_CELLS = {
-    1: ("vertex", 0), 2: ("line", 0), 4: ("triangle", 3), 5: ("quad", 4), 6: ("tetra", 4), 7: ("pyramid", 5),
-    8: ("wedge", 6), 9: ("hexahedron", 8), 34: ("line", 3), 35: ("quad", 9), 36: ("triangle", 6), 37: ("quad", 8),
-    38: ("tetra", 10), 39: ("pyramid", 13), 40: ("wedge", 15), 41: ("wedge", 18), 48: ("hexahedron", 20),
-    49: ("hexahedron", 24), 50: ("hexahedron", 27),
-}  # fmt: skip
-_NUMBER_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
+# How deeply collections of grids may be nested.
+MAX_GRID_DEPTH = 32
+# An integer array with more distinct values than this is taken to number cells, and not regions.
+MAX_DISTINCT_TAGS = 1000
+
+# The name of a topology may end in its number of nodes, as in "Triangle_6".
+_SHAPE_BY_TOPOLOGY = {
+    "polyvertex": "vertex",
+    **dict.fromkeys(("polyline", "edge"), "line"),
+    **dict.fromkeys(("triangle", "tri"), "triangle"),
+    **dict.fromkeys(("quadrilateral", "quad"), "quad"),
+    **dict.fromkeys(("tetrahedron", "tet"), "tetra"),
+    "pyramid": "pyramid",
+    "wedge": "wedge",
+    **dict.fromkeys(("hexahedron", "hex"), "hexahedron"),
+}
+# In a "Mixed" topology, each cell is a code followed by its nodes. This gives the shape and the
+# number of nodes for each code. Where that varies, the file gives it after the code.
+_VARIABLE_COUNT = 0
+_MIXED_CELL_TYPES = {
+    1: ("vertex", _VARIABLE_COUNT),
+    2: ("line", _VARIABLE_COUNT),
+    4: ("triangle", 3),
+    5: ("quad", 4),
+    6: ("tetra", 4),
+    7: ("pyramid", 5),
+    8: ("wedge", 6),
+    9: ("hexahedron", 8),
+    34: ("line", 3),
+    35: ("quad", 9),
+    36: ("triangle", 6),
+    37: ("quad", 8),
+    38: ("tetra", 10),
+    39: ("pyramid", 13),
+    40: ("wedge", 15),
+    41: ("wedge", 18),
+    48: ("hexahedron", 20),
+    49: ("hexahedron", 24),
+    50: ("hexahedron", 27),
+}
+# The end of an XPath that points to the geometry of a named grid.
+_GEOMETRY_REFERENCE = re.compile(r"""@Name=["']([^"']*)["']\]/Geometry""")
+# Reading a damaged file can raise any of these.
+_DAMAGE_ERRORS = (OSError, KeyError, IndexError, AttributeError, TypeError, ValueError, SyntaxError)
 
 
 def read_xdmf(path: Path) -> RawMesh:
-    """Read the mesh and its tags."""
+    """Read the mesh of an XDMF file, with its tags and sets."""
     try:
         root = ElementTree.parse(path).getroot()
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise InputError(
-            f"{path.name} is cut off, or is no XDMF file: its XML ends or breaks at {error}."
+            f"{path.name} is cut off, or is not an XDMF file: its XML ends or breaks at {error}."
         ) from error
     try:
-        return _Document(path, root).listing()
+        return _GridReader(path, root).read_mesh()
     except InputError:
         raise
-    except (
-        OSError,
-        KeyError,
-        IndexError,
-        AttributeError,
-        TypeError,
-        ValueError,
-        SyntaxError,
-    ) as error:
+    except _DAMAGE_ERRORS as error:
         raise InputError(
-            f"{path.name} is damaged: an array of its mesh is missing, or has not the size that it states. "
-            "Export it again."
+            f"{path.name} is damaged: an array of its mesh is missing, or does not have the size "
+            "that it states. Export it again."
         ) from error
 
 
-class _Document:
-    """An XDMF file, whose arrays may be in other files beside it."""
+class _GridReader:
+    """Reads the grids of one XDMF file into one mesh."""
 
     def __init__(self, path: Path, root: Element) -> None:
-        self._path = path
-        self._name = path.name
+        self._file_name = path.name
         self._root = root
+        self._arrays = ArrayReader(path, root)
 
-    def listing(self) -> RawMesh:
-        grids = [
-            grid
-            for domain in self._root.findall("Domain")
-            for grid in self._uniform_grids(domain, depth=0)
-        ]
-        if (
-            not grids
-            or not self._has_data(grids[0], "Geometry")
-            or not self._has_data(grids[0], "Topology")
-        ):
+    def read_mesh(self) -> RawMesh:
+        """Read the first grid, and add the later ones that lie on the same points."""
+        grids: list[Element] = []
+        for domain in self._root.findall("Domain"):
+            grids += self._find_leaf_grids(domain, depth=0)
+        if not grids or not _has_own(grids[0], "Geometry") or not _has_own(grids[0], "Topology"):
             raise InputError(
-                f"{self._name} holds no unstructured mesh: a Grid with a Topology and a Geometry."
+                f"{self._file_name} holds no unstructured mesh: a Grid with a Topology and a "
+                "Geometry."
             )
-        result = RawMesh(self._points(grids[0]))
-        blocks: list[ElementBlock] = []
+        raw_mesh = RawMesh(self._read_points(grids[0]))
+        blocks: list[ElementBlock] = []  # A grid without a topology uses the last one's.
         for grid in grids:
-            if grid is not grids[0] and not self._has_points(grid, result.points):
-                result.warnings.append(
-                    f'{self._name}: the grid "{grid.get("Name", ""):.60}" has other points than the first, and is '
-                    "left out. Export the whole mesh as one grid."
+            if grid is not grids[0] and not self._lies_on(grid, raw_mesh.points):
+                raw_mesh.warnings.append(
+                    f'{self._file_name}: the grid "{grid.get("Name", ""):.60}" has other points '
+                    "than the first, and is left out. Export the whole mesh as one grid."
                 )
                 continue
-            if self._has_data(grid, "Topology"):
-                blocks = self._blocks(grid)
-            elif not self._attributes(grid, "cell"):  # It only holds a result at the nodes.
-                continue
-            self._add_grid(result, grid, blocks)
-        return result
+            if _has_own(grid, "Topology"):
+                blocks = self._read_blocks(grid)
+            elif not self._read_attributes(grid, centre="cell"):
+                continue  # It holds only a result at the nodes.
+            self._add_grid(raw_mesh, grid, blocks)
+        return raw_mesh
 
-    def _uniform_grids(self, parent: Element, depth: int) -> Iterator[Element]:
-        """Walk through the collections. Of a series in time, only the first instant counts."""
-        if depth > MAX_NESTING:
+    def _find_leaf_grids(self, parent: Element, depth: int) -> Iterator[Element]:
+        """Yield the grids that are not collections. Of a time series, only the first counts."""
+        if depth > MAX_GRID_DEPTH:
             raise InputError(
-                f"{self._name} has grids that are nested deeper than the limit of {MAX_NESTING}."
+                f"{self._file_name} has grids that are nested deeper than the limit of "
+                f"{MAX_GRID_DEPTH}."
             )
-        is_series = parent.get("CollectionType", "").lower() == "temporal"
-        for grid in parent.findall("Grid")[: 1 if is_series else None]:
+        grids = parent.findall("Grid")
+        if parent.get("CollectionType", "").lower() == "temporal":
+            grids = grids[:1]
+        for grid in grids:
             if grid.find("Grid") is None:
                 yield grid
             else:
-                yield from self._uniform_grids(grid, depth + 1)
+                yield from self._find_leaf_grids(grid, depth + 1)
 
-    def _has_data(self, grid: Element, tag: str) -> bool:
-        """Tell whether a grid has a Topology or a Geometry of its own, rather than a reference to another's."""
-        return grid.find(f"{tag}/DataItem") is not None
+    def _lies_on(self, grid: Element, points: FloatArray) -> bool:
+        """Tell whether a grid has the given points. It is taken to, if it names no geometry."""
+        owner = self._find_geometry_owner(grid)
+        return owner is None or np.array_equal(self._read_points(owner), points)
 
-    def _has_points(self, grid: Element, points: Array) -> bool:
-        """Tell whether a later grid lies on the first one's points."""
-        if self._has_data(grid, "Geometry"):
-            return np.array_equal(self._points(grid), points)
-        references = [
-            child.get("xpointer", "") + (child.text or "")
-            for child in grid
-            if child.tag != "Attribute"
-        ]
-        named = re.search(r"""@Name=["']([^"']*)["']\]/Geometry""", " ".join(references))
-        for other in self._root.iter("Grid") if named else ():
-            if named and other.get("Name") == named[1] and self._has_data(other, "Geometry"):
-                return np.array_equal(self._points(other), points)
-        return True
+    def _find_geometry_owner(self, grid: Element) -> Element | None:
+        """Return the grid itself if it has a geometry, or else the grid that it names."""
+        if _has_own(grid, "Geometry"):
+            return grid
+        children = [child for child in grid if child.tag != "Attribute"]
+        xpaths = [child.get("xpointer", "") + (child.text or "") for child in children]
+        reference = _GEOMETRY_REFERENCE.search(" ".join(xpaths))
+        if reference:
+            for candidate in self._root.iter("Grid"):
+                if candidate.get("Name") == reference[1] and _has_own(candidate, "Geometry"):
+                    return candidate
+        return None
 
-    def _points(self, grid: Element) -> Array:
+    def _read_points(self, grid: Element) -> FloatArray:
+        """Read the coordinates, which are in one array, or in one for each axis."""
         geometry = grid.findall("Geometry")[0]
         layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
-        arrays = [self._array(item) for item in geometry.findall("DataItem")]
+        arrays = [self._arrays.read(item) for item in geometry.findall("DataItem")]
         if layout in ("XY", "XYZ"):
             return arrays[0].reshape(-1, len(layout))
         if layout in ("X_Y", "X_Y_Z"):
             return np.column_stack([array.ravel() for array in arrays])
         raise InputError(
-            f"{self._name} holds a structured grid. Export it as an unstructured mesh, or as a .vtu."
+            f"{self._file_name} holds a structured grid. "
+            "Export it as an unstructured mesh, or as a .vtu."
         )
 
-    def _blocks(self, grid: Element) -> list[ElementBlock]:
-        """Read a grid's cells, each with its place among them."""
+    def _read_blocks(self, grid: Element) -> list[ElementBlock]:
+        """Read a grid's cells. Their file positions count from zero within the grid."""
         topology = grid.findall("Topology")[0]
-        kind = topology.get("TopologyType", topology.get("Type", "")).lower()
-        numbers = self._array(topology.findall("DataItem")[0]).astype(np.int64)
-        if kind == "mixed":
-            return self._mixed_blocks(numbers.ravel())
-        family, _, stated_nodes = kind.partition("_")
-        if family not in _SHAPES:
+        topology_type = topology.get("TopologyType", topology.get("Type", "")).lower()
+        numbers = self._arrays.read_first(topology).astype(np.int64)
+        if topology_type == "mixed":
+            return self._split_mixed_topology(numbers.ravel())
+
+        shape_name, _, stated_node_count = topology_type.partition("_")
+        if shape_name not in _SHAPE_BY_TOPOLOGY:
             raise InputError(
-                f'{self._name} has cells of type "{kind:.30}", which are not supported. Triangulate it.'
+                f'{self._file_name} has cells of type "{topology_type:.30}", which are not '
+                "supported. Triangulate it."
             )
-        shape = _SHAPES[family]
-        nodes_per_cell = int(stated_nodes or CELL_SHAPES[shape].corner_count)
+        shape = _SHAPE_BY_TOPOLOGY[shape_name]
+        nodes_per_cell = int(stated_node_count or CELL_SHAPES[shape].corner_count)
         if numbers.ndim == 2 and numbers.shape[1] >= nodes_per_cell:
             nodes_per_cell = numbers.shape[1]
         nodes = numbers.reshape(-1, nodes_per_cell) - int(topology.get("BaseOffset", 0))
         return [ElementBlock(shape, nodes, file_positions=np.arange(len(nodes)))]
 
-    def _mixed_blocks(self, numbers: Array) -> list[ElementBlock]:
-        node_counts = np.full(max(_MIXED_CELLS) + 1, -1)
-        node_counts[list(_MIXED_CELLS)] = [count for _, count in _MIXED_CELLS.values()]
-        starts, end = _cell_starts(numbers, node_counts)
+    def _split_mixed_topology(self, numbers: IndexArray) -> list[ElementBlock]:
+        """Sort the cells of a mixed topology into a block for each code."""
+        node_counts = np.full(max(_MIXED_CELL_TYPES) + 1, -1)
+        node_counts[list(_MIXED_CELL_TYPES)] = [count for _, count in _MIXED_CELL_TYPES.values()]
+        starts, end = _walk_mixed_cells(numbers, node_counts)
         if end != len(numbers):
             raise InputError(
-                f"{self._name} has a Mixed topology that is cut off, or holds polygons or polyhedra."
+                f"{self._file_name} has a Mixed topology that is cut off, or holds polygons or "
+                "polyhedra."
             )
+        codes = numbers[starts]
         blocks = []
-        for code in np.unique(numbers[starts]).tolist():
-            shape, count = _MIXED_CELLS[code]
-            places = np.flatnonzero(numbers[starts] == code)
-            first_nodes = starts[places] + (1 if count else 2)
-            nodes = numbers[
-                first_nodes[:, None] + np.arange(count or CELL_SHAPES[shape].corner_count)
-            ]
-            blocks.append(ElementBlock(shape, nodes, file_positions=places))
+        for code in np.unique(codes).tolist():
+            shape, node_count = _MIXED_CELL_TYPES[code]
+            positions = np.flatnonzero(codes == code)
+            node_starts = starts[positions] + 1
+            if node_count == _VARIABLE_COUNT:  # Skip the count, and take only the first nodes.
+                node_starts += 1
+                node_count = CELL_SHAPES[shape].corner_count
+            nodes = numbers[node_starts[:, None] + np.arange(node_count)]
+            blocks.append(ElementBlock(shape, nodes, file_positions=positions))
         return blocks
 
-    def _add_grid(self, result: RawMesh, grid: Element, blocks: list[ElementBlock]) -> None:
-        """Add a grid's cells with their tags, and its sets. Cells that are listed again are merged later."""
-        places = np.concatenate(
-            [
-                np.empty(0, np.int64),
-                *(block.file_positions for block in blocks if block.file_positions is not None),
-            ]
-        )
-        cell_arrays = self._attributes(grid, "cell")
-        tags = _tags(cell_arrays, len(places))
-        first = result.element_count
+    def _add_grid(self, raw_mesh: RawMesh, grid: Element, blocks: list[ElementBlock]) -> None:
+        """Add a grid's cells with their tags, and its sets. `build_mesh` merges repeated cells."""
+        cell_of_element = gather_file_positions(blocks)
+        cell_arrays = self._read_attributes(grid, centre="cell")
+        tags = _choose_tags(cell_arrays, cell_count=len(cell_of_element))
+        first_element = raw_mesh.element_count
         for block in blocks:
             assert block.file_positions is not None
-            result.add_blocks(
-                ElementBlock(
-                    block.shape,
-                    block.nodes,
-                    tags[block.file_positions],
-                    file_positions=first + block.file_positions,
-                )
+            tagged_block = ElementBlock(
+                block.shape,
+                block.nodes,
+                tags[block.file_positions],
+                file_positions=first_element + block.file_positions,
             )
-        for members in grid.findall("Set"):
-            rows = self._array(members.findall("DataItem")[0]).astype(np.int64).ravel()
-            set_type = members.get("SetType", members.get("Type", "")).lower()
+            raw_mesh.add_blocks(tagged_block)
+
+        for xml_set in grid.findall("Set"):
+            members = self._arrays.read_first(xml_set).astype(np.int64).ravel()
+            set_type = xml_set.get("SetType", xml_set.get("Type", "")).lower()
             if set_type == "node":
-                result.sets.append(NamedSet(members.get("Name"), result.add_nodes(rows)))
+                raw_mesh.sets.append(NamedSet(xml_set.get("Name"), raw_mesh.add_nodes(members)))
             elif set_type == "cell":
-                result.sets.append(
-                    NamedSet(members.get("Name"), first + np.flatnonzero(np.isin(places, rows)))
-                )
-        for marks in self._attributes(grid, "node", only="medit:ref").values():
-            result.add_marked_nodes(marks)
+                elements = first_element + np.flatnonzero(np.isin(cell_of_element, members))
+                raw_mesh.sets.append(NamedSet(xml_set.get("Name"), elements))
+        for markers in self._read_attributes(grid, centre="node", only_name="medit:ref").values():
+            raw_mesh.add_marked_nodes(markers)
         if "gmsh:physical" in cell_arrays:
-            result.group_names |= _group_names(grid)
+            raw_mesh.group_names |= _read_gmsh_names(grid)
 
-    def _attributes(self, grid: Element, centre: str, only: str | None = None) -> dict[str, Array]:
-        """Read the arrays on a grid's cells or nodes, or `only` the one of some name."""
-        return {
-            attribute.get("Name", ""): self._array(attribute.findall("DataItem")[0]).ravel()
-            for attribute in grid.findall("Attribute")
-            if attribute.get("Center", "Node").lower() == centre
-            and only in (None, attribute.get("Name"))
-        }
-
-    def _array(self, item: Element) -> Array:
-        """Read a DataItem, from the XML itself, from an HDF5 file or from a binary one."""
-        item = self._referent(item)
-        text = (item.text or "").strip()
-        shape = [int(length) for length in item.get("Dimensions", "-1").split()]
-        kind = _NUMBER_KINDS[item.get("NumberType", item.get("DataType", "Float")).lower()]
-        storage = item.get("Format", "XML").upper()
-        if storage == "XML":
-            precise_type = np.dtype(f"f{item.get('Precision', '8')}" if kind == "f" else np.int64)
-            return np.array(text.split(), dtype=precise_type).reshape(shape)
-        file_name, _, dataset = text.rpartition(":") if storage == "HDF" else (text, "", "")
-        path = resolve_named_file(file_name, self._path)
-        if not path.is_file():
-            raise InputError(
-                f"{self._name} keeps its arrays in {path.name}, which is missing. Keep the two together."
-            )
-        if storage == "HDF":
-            with h5py.File(path, "r") as file:
-                return read_dataset(file[dataset], path.name)
-        check_readable(path, MAX_FILE_BYTES)
-        byte_order = {"big": ">", "little": "<"}.get(item.get("Endian", "").lower(), "=")
-        dtype = np.dtype(f"{byte_order}{kind}{item.get('Precision', '4')}")
-        return np.fromfile(path, dtype, offset=int(item.get("Seek", 0)))[: np.prod(shape)].reshape(
-            shape
-        )
-
-    def _referent(self, item: Element) -> Element:
-        """Follow a DataItem that only gives the XPath of another."""
-        for _ in range(MAX_NESTING):
-            reference = item.get("Reference")
-            if reference is None:
-                return item
-            xpath = (item.text or "") if reference == "XML" else reference
-            item = self._root.findall("." + xpath.strip().removeprefix("/Xdmf"))[0]
-        raise InputError(
-            f"{self._name} has references that loop, or go deeper than the limit of {MAX_NESTING}."
-        )
+    def _read_attributes(
+        self, grid: Element, centre: str, only_name: str | None = None
+    ) -> dict[str, Array]:
+        """Read a grid's arrays on each "cell" or "node", or only the one of a given name."""
+        arrays = {}
+        for attribute in grid.findall("Attribute"):
+            name = attribute.get("Name", "")
+            has_centre = attribute.get("Center", "Node").lower() == centre
+            if has_centre and (only_name is None or name == only_name):
+                arrays[name] = self._arrays.read_first(attribute).ravel()
+        return arrays
 
 
-def _tags(cell_arrays: dict[str, Array], cells: int) -> Array:
-    """Take the tags from an array with a region's usual name or, failing that, from the only one of whole numbers."""
-    tags = region_tags(cell_arrays, cells)
-    whole = [
-        array for array in cell_arrays.values() if array.dtype.kind in "iu" and len(array) == cells
+def _has_own(grid: Element, child_tag: str) -> bool:
+    """Tell whether a grid has a Topology or a Geometry with data, and not a reference to one."""
+    return grid.find(f"{child_tag}/DataItem") is not None
+
+
+def _choose_tags(cell_arrays: dict[str, Array], cell_count: int) -> IndexArray:
+    """Take the cells' tags from a region array or, failing that, from the only integer array."""
+    tags = find_region_tags(cell_arrays, cell_count)
+    integer_arrays = [
+        array
+        for array in cell_arrays.values()
+        if array.dtype.kind in "iu" and len(array) == cell_count
     ]
-    if (tags == NO_GROUP).all() and len(whole) == 1 and len(np.unique(whole[0])) <= MOST_TAGS:
-        # FEniCS leaves the largest unsigned number on whatever is not marked.
-        is_marked = (whole[0] >= 0) & (whole[0] < 2**31)
-        return np.where(is_marked, whole[0].astype(np.int64), NO_GROUP)
-    return tags
+    if (tags != NO_GROUP).any() or len(integer_arrays) != 1:
+        return tags
+    (values,) = integer_arrays
+    if len(np.unique(values)) > MAX_DISTINCT_TAGS:
+        return tags
+    # FEniCS leaves the largest unsigned number on whatever is not marked.
+    is_marked = (values >= 0) & (values < 2**31)
+    return np.where(is_marked, values.astype(np.int64), NO_GROUP)
 
 
-def _group_names(grid: Element) -> dict[tuple[int, int], str]:
-    """Read the names of Gmsh's physical groups, which meshio keeps as XML within an Information element."""
+def _read_gmsh_names(grid: Element) -> dict[tuple[int, int], str]:
+    """Read the names of Gmsh's physical groups, which meshio keeps as XML in an Information."""
     names = {}
     for information in grid.findall("Information"):
-        if (information.text or "").lstrip().startswith("<main"):
-            for entry in ElementTree.fromstring(information.text or ""):
-                names[int(entry.attrib["dim"]), int(entry.text or "")] = entry.attrib["key"]
+        text = information.text or ""
+        if text.lstrip().startswith("<main"):
+            for entry in ElementTree.fromstring(text):
+                dim = int(entry.attrib["dim"])
+                tag = int(entry.text or "")
+                names[dim, tag] = entry.attrib["key"]
     return names
 
 
 @kernel
-def _cell_starts(numbers: Array, node_counts: Array) -> tuple[Array, int]:
-    """Find where each cell of a mixed topology starts, and where the last one that is understood ends."""
+def _walk_mixed_cells(numbers: IndexArray, node_counts: IndexArray) -> tuple[IndexArray, int]:
+    """Return where each cell of a mixed topology starts, and where the last understood one ends.
+
+    `node_counts` is indexed by a cell's code, and is negative for a code that is not supported.
+    """
     starts = np.empty(len(numbers), np.int64)
-    cells = 0
+    cell_count = 0
     position = 0
     while position + 1 < len(numbers):
         code = numbers[position]
         if not 0 <= code < len(node_counts) or node_counts[code] < 0 or numbers[position + 1] < 0:
             break
-        starts[cells] = position
-        cells += 1
-        if node_counts[code] == 0:
+        starts[cell_count] = position
+        cell_count += 1
+        if node_counts[code] == _VARIABLE_COUNT:
             position += 2 + min(numbers[position + 1], len(numbers))
         else:
             position += 1 + node_counts[code]
-    return starts[:cells], position
+    return starts[:cell_count], position

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nhcs_fem as nhcs
-from nhcs_fem.formats.gmsh.sections import read_msh
+from nhcs_fem.formats.gmsh.reader import read_msh
 from nhcs_fem.mesh.build import build_mesh
 
 SQUARE = """$MeshFormat

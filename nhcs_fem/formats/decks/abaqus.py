@@ -1,25 +1,55 @@
-"""Abaqus and CalculiX decks: nodes, elements, sets and surfaces, in parts or not.
+"""Reading the mesh of an Abaqus or CalculiX input deck.
 
-Each instance has a scope of its own, in which its part's keywords are read again. Scope 0 is the assembly.
+A deck is a list of keywords, each of which starts with a star and is followed by its data lines:
+
+    *NODE
+    1, 0.0, 0.0, 0.0            a node's number and coordinates
+    *ELEMENT, TYPE=C3D4
+    1, 1, 2, 3, 4               an element's number and nodes
+    *ELSET, ELSET=steel
+    1, 2                        the members of a set
+
+These may stand alone, or between *PART and *END PART. An *ASSEMBLY then places copies of the parts
+with *INSTANCE. A part's keywords are stored, and read again for each of its instances. Materials,
+loads and steps are ignored.
+
+This module follows the keywords in order. It leaves the syntax to `abaqus_keywords.py`, element
+types to `abaqus_elements.py`, coordinates to `abaqus_placement.py`, and sets and surfaces to
+`abaqus_sets.py` and `abaqus_groups.py`.
 """
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from nhcs_fem.formats.decks.abaqus_elements import ElementType, element_type
+from nhcs_fem.formats.decks.abaqus_elements import (
+    ElementRecords,
+    find_element_rows,
+    parse_element_type,
+)
+from nhcs_fem.formats.decks.abaqus_groups import GroupBuilder
 from nhcs_fem.formats.decks.abaqus_keywords import Keyword, read_keywords
-from nhcs_fem.formats.decks.abaqus_sets import SCOPE, Elements, Resolver, Sets
-from nhcs_fem.formats.decks.systems import GLOBAL, System, axes_along, cartesian
-from nhcs_fem.formats.fields import COMMA, SPACE, Fields, Numbering
+from nhcs_fem.formats.decks.abaqus_placement import (
+    read_instance_placement,
+    read_local_system,
+    read_nodes,
+)
+from nhcs_fem.formats.decks.abaqus_sets import ASSEMBLY_SCOPE, SCOPE_STRIDE, SetCatalogue
+from nhcs_fem.formats.decks.coordinate_systems import GLOBAL_SYSTEM, CoordinateSystem
+from nhcs_fem.formats.numbering import Numbering
 from nhcs_fem.mesh.mesh import MAX_CELLS
 from nhcs_fem.mesh.raw_mesh import AXISYMMETRIC_ADVICE, ElementBlock, RawMesh
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
-MAX_KEYWORDS = 1_000_000  # with each part's counted once for each instance
-_GENERATING = (
+# Instances let a small deck describe a huge mesh. So these limits count a part's keywords, and its
+# data lines of nodes and elements, again for each instance.
+MAX_KEYWORDS = 1_000_000
+MAX_DATA_LINES = 3 * MAX_CELLS
+
+# These make nodes or elements that the deck does not list, so they are refused.
+_GENERATING_KEYWORDS = (
     "NGEN",
     "NFILL",
     "NCOPY",
@@ -29,226 +59,204 @@ _GENERATING = (
     "IMPORT",
     "SYMMETRICMODELGENERATION",
 )
-_JOINING = (
-    "TIE", "MPC", "EQUATION", "COUPLING", "KINEMATICCOUPLING", "DISTRIBUTINGCOUPLING", "RIGIDBODY", "CONTACT",
-    "CONTACTPAIR", "EMBEDDEDELEMENT", "SHELLTOSOLIDCOUPLING", "FASTENER", "MODELCHANGE", "IMPERFECTION",
-    "PARAMETERSHAPEVARIATION", "ADJUST",
-)  # fmt: skip
+# These join or reshape the mesh. They are ignored, with a warning.
+_JOINING_KEYWORDS = (
+    "TIE",
+    "MPC",
+    "EQUATION",
+    "COUPLING",
+    "KINEMATICCOUPLING",
+    "DISTRIBUTINGCOUPLING",
+    "RIGIDBODY",
+    "CONTACT",
+    "CONTACTPAIR",
+    "EMBEDDEDELEMENT",
+    "SHELLTOSOLIDCOUPLING",
+    "FASTENER",
+    "MODELCHANGE",
+    "IMPERFECTION",
+    "PARAMETERSHAPEVARIATION",
+    "ADJUST",
+)
 
 
 def read_abaqus(path: Path) -> RawMesh:
-    """Read a deck."""
+    """Read the nodes, elements, sets and surfaces of a deck."""
     keywords = read_keywords(path)
-    deck = _Deck(keywords)
+    has_assembly = any(keyword.name in ("ASSEMBLY", "INSTANCE") for keyword in keywords)
+    reader = _DeckReader(has_assembly)
     for keyword in keywords:
-        deck.read(keyword)
-    return deck.listing(keywords[-1])
+        reader.read(keyword)
+    return reader.build_raw_mesh(last_keyword=keywords[-1])
 
 
 @dataclass
 class _Scope:
+    """The assembly or an instance, with its placement and the *SYSTEM that is in force in it."""
+
     number: int
-    placement: System = GLOBAL  # of the instance
-    system: System = GLOBAL  # of *SYSTEM
+    placement: CoordinateSystem = GLOBAL_SYSTEM
+    local_system: CoordinateSystem = GLOBAL_SYSTEM
 
 
-@dataclass
-class _Deck:
-    keywords: list[Keyword]
-    parts: dict[str, list[Keyword]] = field(default_factory=dict)
-    drawn: list[Keyword] | None = None  # the part that is being defined
-    scope: _Scope = field(default_factory=lambda: _Scope(0))
-    sets: Sets = field(default_factory=Sets)
-    nodes: list[tuple[Array, Array, Array]] = field(
-        default_factory=list
-    )  # numbers, offsets, places
-    elements: list[Elements] = field(default_factory=list)
-    warnings: dict[str, str] = field(default_factory=dict)  # one for each cause
-    counts: tuple[int, int] = (0, 0)  # keywords, and data lines of nodes and elements
+class _DeckReader:
+    """Takes a deck's keywords one at a time, and then builds its mesh."""
 
-    def __post_init__(self) -> None:
-        self._assembled = any(keyword.name in ("ASSEMBLY", "INSTANCE") for keyword in self.keywords)
+    def __init__(self, has_assembly: bool) -> None:
+        self._has_assembly = has_assembly
+        self._keywords_by_part: dict[str, list[Keyword]] = {}
+        self._open_part: list[Keyword] | None = None  # the keywords of the part being defined
+        self._scope = _Scope(ASSEMBLY_SCOPE)
+        self._sets = SetCatalogue()
+        # Each of these three has an array for each *NODE.
+        self._node_keys: list[IndexArray] = []
+        self._node_offsets: list[IndexArray] = []
+        self._points: list[FloatArray] = []
+        self._element_records: list[ElementRecords] = []
+        self._warning_by_cause: dict[str, str] = {}
+        self._keyword_count = 0
+        self._data_line_count = 0
 
     def read(self, keyword: Keyword) -> None:
+        """Act on the next keyword, or store it if it is within the definition of a part."""
         name = keyword.name
-        self.counts = self.counts[0] + 1, self.counts[1]
-        if self.drawn is not None and name != "ENDPART":
+        self._keyword_count += 1
+        if self._open_part is not None and name != "ENDPART":
             if name in ("PART", "INSTANCE"):
                 raise keyword.error("*END PART is missing before this.")
-            self.drawn.append(keyword)
+            self._open_part.append(keyword)
         elif name == "PART":
-            self.drawn = self.parts[keyword.required("NAME").casefold()] = []
-            if not self._assembled:  # it stands where it was drawn
-                self.drawn = None
-                self.scope = _Scope(
-                    self.sets.add_instance(
-                        keyword, keyword.options["NAME"], keyword.options["NAME"]
-                    )
-                )
-        elif name in ("ENDPART", "ENDINSTANCE"):
-            self.drawn, self.scope = None, _Scope(0)
+            self._begin_part(keyword)
         elif name == "INSTANCE":
-            self._instance(keyword)
+            self._begin_instance(keyword)
+        elif name in ("ENDPART", "ENDINSTANCE"):
+            self._open_part = None
+            self._scope = _Scope(ASSEMBLY_SCOPE)
         elif name == "SYSTEM":
-            self.scope.system = _local_system(keyword)
-        elif name in ("NODE", "ELEMENT"):
-            self.counts = self.counts[0], self.counts[1] + len(keyword.fields)
-            if self.counts[0] > MAX_KEYWORDS or self.counts[1] > 3 * MAX_CELLS:
-                raise keyword.error(
-                    f"the deck is past the limit of {MAX_CELLS:,} cells or {MAX_KEYWORDS:,} keywords."
-                )
-            (self._nodes if name == "NODE" else self._elements)(keyword)
-        elif name in _GENERATING:
+            self._scope.local_system = read_local_system(keyword)
+        elif name == "NODE":
+            self._add_nodes(keyword)
+        elif name == "ELEMENT":
+            self._add_elements(keyword)
+        elif name in _GENERATING_KEYWORDS:
             raise keyword.error(
-                f"*{name} is not supported. Have Abaqus/CAE write the deck with every node and element."
+                f"*{name} is not supported. "
+                "Have Abaqus/CAE write the deck with every node and element."
             )
-        elif name in _JOINING:
-            self._warn(
-                keyword,
-                name,
-                f"*{name} is left out, so the body may be joined or shaped otherwise than in Abaqus.",
+        elif name in _JOINING_KEYWORDS:
+            message = (
+                f"*{name} is left out, so the body may be joined or shaped otherwise than in "
+                "Abaqus."
             )
+            self._warn_once(keyword, cause=name, message=message)
         else:
-            self.sets.read(keyword, self.scope.number)
+            self._sets.read(keyword, self._scope.number)
 
-    def _warn(self, keyword: Keyword, cause: str, message: str) -> None:
-        if cause not in self.warnings:
-            self.warnings[cause] = f"{keyword.where}: {message}"
+    def build_raw_mesh(self, last_keyword: Keyword) -> RawMesh:
+        """Build the mesh, once all the keywords have been read."""
+        if self._open_part is not None or self._scope.number != ASSEMBLY_SCOPE:
+            raise last_keyword.error(
+                "the deck ends inside a part or an instance, so it is cut off."
+            )
+        if not self._points:
+            raise last_keyword.error("the deck ends without any *NODE in use.")
+        text = last_keyword.text
+        node_numbering = Numbering(
+            text, "node", np.concatenate(self._node_keys), np.concatenate(self._node_offsets)
+        )
+        raw_mesh = RawMesh(np.concatenate(self._points))
+        for records in self._element_records:
+            block = ElementBlock(
+                records.element_type.shape,
+                nodes=node_numbering.require(records.node_keys, records.offsets),
+                description=f"{records.keyword.location}: the {records.type_name} elements",
+            )
+            raw_mesh.add_blocks(block)
+        raw_mesh.warnings += self._warning_by_cause.values()
+        GroupBuilder(text, self._sets, self._element_records, node_numbering, raw_mesh).add_groups()
+        return raw_mesh
 
-    def _instance(self, keyword: Keyword) -> None:
-        part = self.parts.get(keyword.options.get("PART", "").casefold())
-        if part is None:
+    def _begin_part(self, keyword: Keyword) -> None:
+        name = keyword.require_option("NAME")
+        if self._has_assembly:
+            self._open_part = []
+            self._keywords_by_part[name.casefold()] = self._open_part
+        else:  # The part is then its own instance, and stays where it was drawn.
+            self._scope = _Scope(self._sets.add_instance(keyword, name, part_name=name))
+
+    def _begin_instance(self, keyword: Keyword) -> None:
+        """Open a new scope, and read the keywords of the instance's part in it."""
+        part_name = keyword.options.get("PART", "")
+        part_keywords = self._keywords_by_part.get(part_name.casefold())
+        if part_keywords is None:
             raise keyword.error(
-                "*INSTANCE names no part that the deck defines. Imported instances are not supported."
+                "*INSTANCE names no part that the deck defines. "
+                "Imported instances are not supported."
             )
-        if self.counts[0] + len(part) > MAX_KEYWORDS:
+        if self._keyword_count + len(part_keywords) > MAX_KEYWORDS:
             raise keyword.error(f"the deck is past the limit of {MAX_KEYWORDS:,} keywords.")
-        number = self.sets.add_instance(keyword, keyword.required("NAME"), keyword.options["PART"])
-        self.scope = _Scope(number, _placement(keyword))
-        for defined in part:
-            self.read(defined)
-        self.scope.system = GLOBAL
+        scope_number = self._sets.add_instance(keyword, keyword.require_option("NAME"), part_name)
+        self._scope = _Scope(scope_number, placement=read_instance_placement(keyword))
+        for part_keyword in part_keywords:
+            self.read(part_keyword)
+        self._scope.local_system = GLOBAL_SYSTEM
 
-    def _nodes(self, keyword: Keyword) -> None:
-        fields, kind = keyword.fields, keyword.options.get("SYSTEM", "R").upper()
-        if kind not in ("R", "C", "S"):
-            raise keyword.error("SYSTEM must be R, C or S.")
-        is_numbered = fields.whole(fields.starts[:-1])[1]  # Coordinates that are left out are zero.
-        fields.refuse(
-            (fields.counts < 2) & ~is_numbered,
-            "a node needs a number and its coordinates, apart by commas.",
-        )
-        numbers = self.scope.number * SCOPE + fields.integers(fields.starts[:-1])
-        given = keyword.numbers(4)[:, 1:]
-        if kind == "S":  # the angle about z comes first, and the other rises from the xy-plane
-            given = np.column_stack([given[:, 0], 90 - given[:, 2], given[:, 1]])
-        places = self.scope.placement.place(self.scope.system.place(cartesian(kind, given)))
-        self.nodes.append((numbers, fields.offsets, places))
-        self.sets.add_numbers(keyword, "NSET", self.scope.number, numbers)
+    def _add_nodes(self, keyword: Keyword) -> None:
+        self._count_data_lines(keyword)
+        scope = self._scope
+        numbers, local_points = read_nodes(keyword)
+        keys = scope.number * SCOPE_STRIDE + numbers
+        self._node_keys.append(keys)
+        self._node_offsets.append(keyword.fields.row_offsets)
+        self._points.append(scope.placement.to_parent(scope.local_system.to_parent(local_points)))
+        self._sets.add_to_option_set(keyword, "NSET", scope.number, keys)
 
-    def _elements(self, keyword: Keyword) -> None:
-        fields, name = keyword.fields, keyword.required("TYPE").upper()
-        kind, name = element_type(name), name if re.fullmatch(r"\w{1,16}", name) else "unknown"
-        base = self.scope.number * SCOPE
-        if kind is None:
-            self._warn(
-                keyword,
-                name,
-                f"{name} elements are left out, as are all masses, springs and connectors.",
-            )
-            self.sets.left_out.append(base + fields.whole(fields.starts[:-1])[0])
-            self.sets.add_numbers(keyword, "ELSET", self.scope.number, np.empty(0, np.int64))
+    def _add_elements(self, keyword: Keyword) -> None:
+        self._count_data_lines(keyword)
+        type_name = keyword.require_option("TYPE").upper()
+        element_type = parse_element_type(type_name)
+        if not re.fullmatch(r"\w{1,16}", type_name):  # A message must not quote arbitrary text.
+            type_name = "unknown"
+        if element_type is None:
+            self._skip_elements(keyword, type_name)
             return
-        if kind.axisymmetric:
-            self._warn(keyword, name, f"{name} elements are axisymmetric. {AXISYMMETRIC_ADVICE}")
-        rows = _first_lines(fields, kind)
-        table = base + fields.integers(
-            fields.starts[rows, None] + [0, *(1 + column for column in kind.columns)]
-        )
-        self.elements.append(
-            Elements(keyword, name, kind, table[:, 0], table[:, 1:], fields.offsets[rows])
-        )
-        self.sets.add_numbers(keyword, "ELSET", self.scope.number, table[:, 0])
+        if element_type.is_axisymmetric:
+            message = f"{type_name} elements are axisymmetric. {AXISYMMETRIC_ADVICE}"
+            self._warn_once(keyword, cause=type_name, message=message)
 
-    def listing(self, last: Keyword) -> RawMesh:
-        if self.drawn is not None or self.scope.number:
-            raise last.error("the deck ends inside a part or an instance, so it is cut off.")
-        if not self.nodes:
-            raise last.error("the deck ends without any *NODE in use.")
-        numbers, offsets, points = map(np.concatenate, zip(*self.nodes, strict=True))
-        nodes, listing = Numbering(last.text, "node", numbers, offsets), RawMesh(points)
-        for block in self.elements:
-            origin = f"{block.keyword.where}: the {block.name} elements"
-            listing.add_blocks(
-                ElementBlock(
-                    block.kind.shape, nodes.rows(block.nodes, block.offsets), description=origin
-                )
+        fields = keyword.fields
+        rows = find_element_rows(fields, element_type)
+        # These are counted from an element's first field, and so run on into its further lines.
+        columns = [0, *(1 + place for place in element_type.node_order)]
+        numbers = fields.integers(fields.row_starts[rows, None] + columns)
+        keys = self._scope.number * SCOPE_STRIDE + numbers
+        records = ElementRecords(
+            keyword,
+            type_name,
+            element_type,
+            keys=keys[:, 0],
+            node_keys=keys[:, 1:],
+            offsets=fields.row_offsets[rows],
+        )
+        self._element_records.append(records)
+        self._sets.add_to_option_set(keyword, "ELSET", self._scope.number, records.keys)
+
+    def _skip_elements(self, keyword: Keyword, type_name: str) -> None:
+        """Leave out elements of an unsupported type. Their set stays, for others to name."""
+        message = f"{type_name} elements are left out, as are all masses, springs and connectors."
+        self._warn_once(keyword, cause=type_name, message=message)
+        numbers, _ = keyword.fields.try_integers(keyword.fields.first_fields)
+        self._sets.skipped_element_keys.append(self._scope.number * SCOPE_STRIDE + numbers)
+        no_keys = np.empty(0, np.int64)
+        self._sets.add_to_option_set(keyword, "ELSET", self._scope.number, no_keys)
+
+    def _count_data_lines(self, keyword: Keyword) -> None:
+        self._data_line_count += len(keyword.fields)
+        if self._keyword_count > MAX_KEYWORDS or self._data_line_count > MAX_DATA_LINES:
+            raise keyword.error(
+                f"the deck is past the limit of {MAX_CELLS:,} cells or {MAX_KEYWORDS:,} keywords."
             )
-        listing.warnings += self.warnings.values()
-        Resolver(self.sets, self.elements, nodes, listing).add_groups(last.text)
-        return listing
 
-
-def _first_lines(fields: Fields, kind: ElementType) -> Array:
-    """The rows on which elements start. One of many nodes goes on over several lines."""
-    least, cause = (
-        1 + len(kind.columns),
-        f"an element of this type has a number and {len(kind.columns)} nodes.",
-    )
-    if not kind.optional:
-        fields.refuse(fields.starts[:-1] % least + fields.counts > least, cause)
-        fields.refuse(
-            np.arange(len(fields)) == len(fields) - (fields.starts[-1] % least > 0), cause
-        )
-        return np.flatnonzero(fields.starts[:-1] % least == 0)
-    after = fields.spans[fields.starts[1:] - 1, 1]
-    while (spaces := fields.text.codes[after] == SPACE).any():
-        after = after + spaces
-    goes_on = (fields.text.codes[after] == COMMA) & (kind.shape != "line")
-    rows = np.flatnonzero(~np.concatenate([[False], goes_on])[:-1])
-    counts = np.diff(fields.starts[rows], append=fields.starts[-1])
-    fields.refuse((counts < least) | (counts > least + kind.optional), cause, rows)
-    return rows
-
-
-def _local_system(keyword: Keyword) -> System:
-    """The origin, a point along x, and on a second line a point in the xy-plane."""
-    lines = keyword.numbers(6)
-    if not len(lines):
-        return GLOBAL
-    origin, along = lines[0, :3], lines[0, 3:] - lines[0, :3]
-    if keyword.fields.counts[0] <= 3:
-        return System(origin, np.eye(3))
-    flat = along * [1, 1, 0]
-    axes = (
-        axes_along(along, lines[1, :3] - origin)
-        if len(lines) > 1
-        else axes_along(flat, np.cross([0, 0, 1], flat))
-    )
-    if axes is None:
-        raise keyword.error("the points of *SYSTEM lie on one line.")
-    return System(origin, axes)
-
-
-def _placement(keyword: Keyword) -> System:
-    """A translation, then a turn in degrees about the line through two points."""
-    from scipy.spatial.transform import Rotation
-
-    lines = keyword.numbers(7)
-    turns = keyword.fields.counts > 3
-    if len(lines) > 2 or (len(lines) == 2 and (turns[0] or not turns[1])):
-        raise keyword.error("*INSTANCE takes a line with a translation, then one with a rotation.")
-    shift = lines[~turns, :3].sum(axis=0)
-    if not turns.any() or lines[-1, 6] == 0:
-        return System(shift, np.eye(3))
-    start, axis = lines[-1, :3], lines[-1, 3:6] - lines[-1, :3]
-    if not 0 < np.abs(axis).max() < 1e100:
-        raise keyword.error("the axis of *INSTANCE's rotation has no length.")
-    axis /= np.abs(axis).max()
-    axes = (
-        Rotation.from_rotvec(lines[-1, 6] % 360 * axis / np.linalg.norm(axis), degrees=True)
-        .as_matrix()
-        .T
-    )
-    axes = np.where(np.abs(axes) < 1e-15, 0, axes)  # so that a right angle leaves coordinates exact
-    return System(start + (shift - start) @ axes, axes)
+    def _warn_once(self, keyword: Keyword, cause: str, message: str) -> None:
+        if cause not in self._warning_by_cause:
+            self._warning_by_cause[cause] = f"{keyword.location}: {message}"

@@ -1,27 +1,40 @@
-"""Abaqus's node sets, element sets and surfaces, which become groups."""
+"""Collecting the definitions of an Abaqus deck's node sets, element sets and surfaces.
 
-from collections import Counter
+    *NSET, NSET=name            numbers, or the names of earlier sets. *ELSET is alike
+    *NSET, NSET=name, GENERATE  lines of: first, last, step
+    *SURFACE, NAME=name         lines of: an element or a set of them, and a face such as S2
+
+Numbers and names are local to a *scope*. Scope 0 is the assembly, and each instance of a part has
+its own. The assembly refers into an instance as `instance.name`, or with the option INSTANCE=. A
+*key* identifies a node or an element in the whole deck: it is scope × `SCOPE_STRIDE` + number.
+
+A set can list members that are defined only later. So this module records keys, and
+`abaqus_groups.py` looks them up once the whole deck has been read. Names ignore letter case.
+"""
+
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.formats.decks.abaqus_elements import FACES, ElementType
 from nhcs_fem.formats.decks.abaqus_keywords import Keyword
-from nhcs_fem.formats.fields import Numbering
-from nhcs_fem.formats.text import Text
-from nhcs_fem.mesh.cell_shapes import CELL_SHAPES, extract_sides
-from nhcs_fem.mesh.raw_mesh import ElementBlock, NamedSet, RawMesh
-from nhcs_fem.mesh.simplices import find_rows, number_distinct_rows
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.formats.fields import ALL_ROWS
+from nhcs_fem.utils.arrays import IndexArray
 
-SCOPE = 2**42  # a node's or element's key is its number plus this times its scope
-_WHOLE_SHEET = (
-    "SPOS",
-    "SNEG",
-    "SP",
-    "SN",
-)  # the names of the two faces of a shell or of a plane element
-_SECTIONS = (
+ASSEMBLY_SCOPE = 0
+# This is larger than any number that `TextFields` parses.
+SCOPE_STRIDE = 2**42
+# The names of the two sides of a shell, or of a plane element.
+SHELL_SIDE_NAMES = ("SPOS", "SNEG", "SP", "SN")
+
+_MAX_NUMBER_DIGITS = 12
+_FACE_NAMES = (
+    "",
+    *SHELL_SIDE_NAMES,
+    *(f"S{number}" for number in range(1, 7)),
+    *(f"E{number}" for number in range(1, 7)),
+)
+_SECTION_KEYWORDS = (
     "SOLIDSECTION",
     "SHELLSECTION",
     "SHELLGENERALSECTION",
@@ -31,308 +44,218 @@ _SECTIONS = (
 )
 
 
-@dataclass(frozen=True)
-class Elements:
-    """What one *ELEMENT lists."""
+class Instance(NamedTuple):
+    """A placed copy of a part. The `part_name` is case-folded."""
 
-    keyword: Keyword
+    scope: int
     name: str
-    kind: ElementType
-    keys: Array
-    nodes: Array  # keys
-    offsets: Array
+    part_name: str
+
+
+class SetId(NamedTuple):
+    """What identifies a set. `kind` is "NSET", "ELSET" or "SURFACE", and `name` is case-folded."""
+
+    kind: str
+    scope: int
+    name: str
 
 
 @dataclass(frozen=True, eq=False)
-class _Entry:
-    """Something that a set was given. It is looked up at the end, since its members may be defined later."""
+class SetEntry:
+    """Some members of a set. Entries compare by identity, and sets that name others share them.
+
+    Attributes
+    ----------
+    keyword
+        The keyword that lists the members.
+    keys : (members,) or (ranges, 3)
+        The members' keys or, for GENERATE, the first key, last key and step of each range.
+    means_nodes_of_elements
+        Whether the keys are those of elements, whose nodes make up a node set.
+    face
+        In a surface, the name of the elements' face, which may be blank. Otherwise None.
+    """
 
     keyword: Keyword
-    keys: Array  # of members, or (ranges, 3): first, last and step
-    of_elements: bool = False  # whether a node set means these elements' nodes
-    face: str | None = None  # in a surface: the face's name, which may be blank
+    keys: IndexArray
+    means_nodes_of_elements: bool = False
+    face: str | None = None
 
 
 @dataclass
-class _Set:
+class SetDefinition:
+    """A set's name as it was first spelt, and its entries. The dict is an ordered set."""
+
     name: str
-    entries: dict[_Entry, None] = field(default_factory=dict)  # in order, and each once
+    entries: dict[SetEntry, None] = field(default_factory=dict)
 
 
 @dataclass
-class Sets:
-    """By kind, scope and name. Names have no letter case."""
+class SetCatalogue:
+    """The instances and the sets that a deck has defined so far.
 
-    instances: dict[str, tuple[int, str, str]] = field(default_factory=dict)  # scope, name, part
-    sets: dict[tuple[str, int, str], _Set] = field(default_factory=dict)
-    declared: dict[tuple[str, int, str], None] = field(
-        default_factory=dict
-    )  # those with a keyword of their own
-    sectioned: dict[_Entry, None] = field(default_factory=dict)
-    left_out: list[Array] = field(default_factory=list)  # keys of elements that are not read
+    Attributes
+    ----------
+    instances
+        The instances, by their case-folded names.
+    definitions
+        All the sets.
+    declared_ids
+        The sets that have a keyword of their own, rather than just an option of *NODE or *ELEMENT.
+    entries_with_section
+        The elements to which a section keyword gives a material, and thus a stiffness.
+    skipped_element_keys
+        The elements of unsupported types. A set may list them without a further warning.
+    """
+
+    instances: dict[str, Instance] = field(default_factory=dict)
+    definitions: dict[SetId, SetDefinition] = field(default_factory=dict)
+    declared_ids: dict[SetId, None] = field(default_factory=dict)
+    entries_with_section: dict[SetEntry, None] = field(default_factory=dict)
+    skipped_element_keys: list[IndexArray] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def add_instance(self, keyword: Keyword, name: str, part: str) -> int:
-        """Return its scope."""
+    def add_instance(self, keyword: Keyword, name: str, part_name: str) -> int:
+        """Register an instance, and return its scope."""
         if name.casefold() in self.instances:
             raise keyword.error("an instance of this name already exists.")
-        self.instances[name.casefold()] = len(self.instances) + 1, name, part.casefold()
-        return len(self.instances)
+        scope = len(self.instances) + 1
+        self.instances[name.casefold()] = Instance(scope, name, part_name.casefold())
+        return scope
 
-    def _open(self, kind: str, scope: int, name: str) -> dict[_Entry, None]:
-        return self.sets.setdefault((kind, scope, name.casefold()), _Set(name)).entries
-
-    def add_numbers(self, keyword: Keyword, kind: str, scope: int, keys: Array) -> None:
-        """For the NSET= or ELSET= of a *NODE or *ELEMENT."""
-        if name := keyword.options.get(kind):
-            self._open(kind, scope, name)[_Entry(keyword, keys)] = None
+    def add_to_option_set(self, keyword: Keyword, kind: str, scope: int, keys: IndexArray) -> None:
+        """Add what a *NODE or *ELEMENT defines to any set that its NSET= or ELSET= names."""
+        name = keyword.options.get(kind)
+        if name:
+            self._add_entries(kind, scope, name, [SetEntry(keyword, keys)])
 
     def read(self, keyword: Keyword, scope: int) -> None:
-        """Any keyword. Those that are about neither sets nor sections are passed over."""
+        """Record a keyword that defines a set, a surface or a section, and ignore any other."""
         if keyword.name in ("NSET", "ELSET"):
-            name, entries = keyword.required(keyword.name), self._listed(keyword, scope)
+            name = keyword.require_option(keyword.name)
+            self._declare(keyword.name, scope, name, self._read_set(keyword, scope))
         elif keyword.name == "SURFACE":
-            name, entries = keyword.required("NAME"), self._surface(keyword, scope)
-        else:
-            key = "ELSET", scope, keyword.options.get("ELSET", "").casefold()
-            if keyword.name in _SECTIONS and key in self.sets:
-                self.sectioned |= self.sets[key].entries
-            return
-        self._open(keyword.name, scope, name).update(dict.fromkeys(entries))
-        self.declared[keyword.name, scope, name.casefold()] = None
+            name = keyword.require_option("NAME")
+            self._declare(keyword.name, scope, name, self._read_surface(keyword, scope))
+        elif keyword.name in _SECTION_KEYWORDS:
+            set_id = SetId("ELSET", scope, keyword.options.get("ELSET", "").casefold())
+            if set_id in self.definitions:
+                self.entries_with_section |= self.definitions[set_id].entries
 
-    def _listed(self, keyword: Keyword, scope: int) -> list[_Entry]:
+    def _declare(self, kind: str, scope: int, name: str, entries: list[SetEntry]) -> None:
+        self._add_entries(kind, scope, name, entries)
+        self.declared_ids[SetId(kind, scope, name.casefold())] = None
+
+    def _add_entries(self, kind: str, scope: int, name: str, entries: list[SetEntry]) -> None:
+        set_id = SetId(kind, scope, name.casefold())
+        definition = self.definitions.setdefault(set_id, SetDefinition(name))
+        definition.entries.update(dict.fromkeys(entries))
+
+    def _read_set(self, keyword: Keyword, scope: int) -> list[SetEntry]:
+        """Read the members of an *NSET or an *ELSET."""
         fields = keyword.fields
-        if instance := keyword.options.get("INSTANCE"):
-            if instance.casefold() not in self.instances:
+        instance_name = keyword.options.get("INSTANCE", "").casefold()
+        if instance_name:
+            if instance_name not in self.instances:
                 raise keyword.error("INSTANCE= names no instance.")
-            scope = self.instances[instance.casefold()][0]
+            scope = self.instances[instance_name].scope
+
         if keyword.name == "NSET" and "ELSET" in keyword.options:
-            entries = self._named(keyword, "ELSET", scope, keyword.options["ELSET"], keyword.offset)
-            entries += self._members(keyword, "ELSET", scope, fields.of(slice(None)))
-            return [_Entry(keyword, entry.keys, of_elements=True) for entry in entries]
-        if "GENERATE" not in keyword.options:
-            return self._members(keyword, keyword.name, scope, fields.of(slice(None)))
-        ranges = fields.integers(fields.table(slice(None), range(3)))
-        wrong = (
-            (fields.counts < 2)
-            | (fields.counts > 3)
-            | (ranges[:, 1] < ranges[:, 0])
-            | (ranges[:, 2] < 0)
-        )
-        fields.refuse(wrong, "GENERATE takes a first number, a last one, and perhaps a step.")
-        ranges[:, 2] = np.maximum(ranges[:, 2], 1)
-        return [_Entry(keyword, ranges + np.array([scope * SCOPE, scope * SCOPE, 0]))]
+            element_set = keyword.options["ELSET"]
+            entries = self._find_entries(keyword, "ELSET", scope, element_set, keyword.offset)
+            entries += self._read_members(keyword, "ELSET", scope, fields.select_all())
+            return [
+                SetEntry(keyword, entry.keys, means_nodes_of_elements=True) for entry in entries
+            ]
+        if "GENERATE" in keyword.options:
+            return [_read_ranges(keyword, scope)]
+        return self._read_members(keyword, keyword.name, scope, fields.select_all())
 
-    def _members(self, keyword: Keyword, kind: str, scope: int, index: Array) -> list[_Entry]:
-        """Fields that each hold a number or a set's name, perhaps after an instance's name and a point."""
+    def _read_surface(self, keyword: Keyword, scope: int) -> list[SetEntry]:
+        """Read a *SURFACE, which consists of faces of elements, of nodes, or of other surfaces."""
         fields = keyword.fields
-        index = index[~fields.blank(index)]
-        numbers, numeric = fields.whole(index)
-        entries, keys = (
-            [],
-            (scope * SCOPE + numbers[numeric]).tolist() if not numeric.all() else None,
-        )
-        words, first = np.unique(fields.words(index[~numeric]), return_index=True)
-        for word, offset in zip(
-            words.tolist(), fields.spans[index[~numeric][first], 0].tolist(), strict=True
-        ):
-            name = word.decode(errors="replace").replace('"', "")
-            instance, _, number = name.rpartition(".")
-            if (
-                number.isascii()
-                and number.isdecimal()
-                and len(number) < 13
-                and instance.casefold() in self.instances
-            ):
-                assert keys is not None
-                keys.append(self.instances[instance.casefold()][0] * SCOPE + int(number))
-            else:
-                entries += self._named(keyword, kind, scope, name, offset)
-        return [
-            *entries,
-            _Entry(keyword, scope * SCOPE + numbers if keys is None else np.array(keys, np.int64)),
-        ]
+        surface_type = keyword.options.get("TYPE", "ELEMENT").upper()
+        if keyword.options.get("COMBINE", "").upper() == "UNION":
+            return self._read_members(keyword, "SURFACE", scope, fields.select_all())
+        is_derived = "COMBINE" in keyword.options or "CROP" in keyword.options
+        if surface_type not in ("ELEMENT", "NODE") or is_derived:
+            self.warnings.append(
+                f"{keyword.location}: this kind of *SURFACE is not supported, and gives no group."
+            )
+            return []
+        if surface_type == "NODE":
+            return self._read_members(keyword, "NSET", scope, fields.first_fields)
 
-    def _named(
+        faces = np.char.upper(fields.words(fields.select(ALL_ROWS, [1])[:, 0]))
+        fields.refuse_rows(
+            ~np.isin(faces, [name.encode() for name in _FACE_NAMES]),
+            "the face must be one of S1 to S6, E1 to E4, SPOS and SNEG.",
+        )
+        entries = []
+        for face in np.unique(faces).tolist():
+            element_fields = fields.first_fields[faces == face]
+            for entry in self._read_members(keyword, "ELSET", scope, element_fields):
+                entries.append(SetEntry(keyword, entry.keys, face=face.decode()))
+        return entries
+
+    def _read_members(
+        self, keyword: Keyword, kind: str, scope: int, field_indices: IndexArray
+    ) -> list[SetEntry]:
+        """Read fields that each hold a number or a set's name, perhaps after "instance."."""
+        fields = keyword.fields
+        field_indices = field_indices[~fields.is_blank(field_indices)]
+        numbers, is_number = fields.try_integers(field_indices)
+        word_indices = field_indices[~is_number]
+        words, first_use = np.unique(fields.words(word_indices), return_index=True)
+        offsets = fields.offsets(word_indices[first_use])
+
+        entries = []
+        instance_keys = []
+        for word, offset in zip(words.tolist(), offsets.tolist(), strict=True):
+            name = word.decode(errors="replace").replace('"', "")
+            key = self._parse_instance_key(name)
+            if key is None:
+                entries += self._find_entries(keyword, kind, scope, name, offset)
+            else:
+                instance_keys.append(key)
+        local_keys = scope * SCOPE_STRIDE + numbers[is_number]
+        keys = np.concatenate([local_keys, np.array(instance_keys, np.int64)])
+        return [*entries, SetEntry(keyword, keys)]
+
+    def _parse_instance_key(self, name: str) -> int | None:
+        """Return the key for a reference such as "bolt-1.25", or None if it has another form."""
+        instance_name, _, digits = name.rpartition(".")
+        instance = self.instances.get(instance_name.casefold())
+        is_number = digits.isascii() and digits.isdecimal() and len(digits) <= _MAX_NUMBER_DIGITS
+        if instance is None or not is_number:
+            return None
+        return instance.scope * SCOPE_STRIDE + int(digits)
+
+    def _find_entries(
         self, keyword: Keyword, kind: str, scope: int, name: str, offset: int
-    ) -> list[_Entry]:
-        instance, _, own = name.casefold().rpartition(".")
-        found = self.sets.get((kind, scope, name.casefold()))
-        if found is None and instance in self.instances:
-            found = self.sets.get((kind, self.instances[instance][0], own))
-        if found is None:
+    ) -> list[SetEntry]:
+        """Return the entries that an earlier set has so far. Its name stands at `offset`."""
+        definition = self.definitions.get(SetId(kind, scope, name.casefold()))
+        instance_name, _, local_name = name.casefold().rpartition(".")
+        if definition is None and instance_name in self.instances:
+            instance_scope = self.instances[instance_name].scope
+            definition = self.definitions.get(SetId(kind, instance_scope, local_name))
+        if definition is None:
             raise keyword.text.error(
                 offset, f"a field is neither a number nor the name of an earlier {kind}."
             )
-        return list(found.entries)
-
-    def _surface(self, keyword: Keyword, scope: int) -> list[_Entry]:
-        fields, kind = keyword.fields, keyword.options.get("TYPE", "ELEMENT").upper()
-        if keyword.options.get("COMBINE", "").upper() == "UNION":
-            return self._members(keyword, "SURFACE", scope, fields.of(slice(None)))
-        if kind not in ("ELEMENT", "NODE") or keyword.options.keys() & {"COMBINE", "CROP"}:
-            self.warnings.append(
-                f"{keyword.where}: this kind of *SURFACE is not supported, and gives no group."
-            )
-            return []
-        if kind == "NODE":
-            return self._members(keyword, "NSET", scope, fields.starts[:-1])
-        faces = np.char.upper(fields.words(fields.table(slice(None), [1])[:, 0]))
-        known = [
-            b"",
-            b"SPOS",
-            b"SNEG",
-            b"SP",
-            b"SN",
-            *(b"%c%d" % (letter, n) for letter in b"SE" for n in range(1, 7)),
-        ]
-        fields.refuse(
-            ~np.isin(faces, known), "the face must be one of S1 to S6, E1 to E4, SPOS and SNEG."
-        )
-        return [
-            _Entry(keyword, entry.keys, face=face.decode())
-            for face in np.unique(faces).tolist()
-            for entry in self._members(keyword, "ELSET", scope, fields.starts[:-1][faces == face])
-        ]
+        return list(definition.entries)
 
 
-class Resolver:
-    """Looks the sets' members up, and adds them to a listing whose blocks are the `elements`."""
-
-    def __init__(
-        self, sets: Sets, elements: list[Elements], nodes: Numbering, listing: RawMesh
-    ) -> None:
-        self._sets, self._elements, self._nodes, self._listing = sets, elements, nodes, listing
-        self._firsts = np.cumsum([0, *(len(block.keys) for block in elements)])
-        self._blocks = list(listing.blocks)
-        self._found: dict[tuple[str, _Entry], Array] = {}
-        self._shared: dict[int, tuple[Array, Array]] = {}
-
-    def add_groups(self, text: Text) -> None:
-        sets, listing, none = self._sets, self._listing, np.empty(0, np.int64)
-        keys, offsets = (
-            np.concatenate([none, *(getattr(e, name) for e in self._elements)])
-            for name in ("keys", "offsets")
-        )
-        self._numbering = Numbering(text, "element", keys, offsets)
-        self._left_out = np.concatenate([none, *sets.left_out])
-        instances = {scope: (name, part) for scope, name, part in sets.instances.values()}
-        owners: dict[
-            str, set[str | None]
-        ] = {}  # the parts that have a set of each name, with None for the assembly
-        for _, scope, name in sets.sets:
-            owners.setdefault(name, set()).add(instances[scope][1] if scope else None)
-        uses = Counter((kind, name) for kind, _, name in sets.sets)
-        groups: dict[tuple[str, str], tuple[str, list[Array]]] = {}
-        for key in sorted(
-            sets.declared | sets.sets, key=lambda key: ("ELSET", "NSET", "SURFACE").index(key[0])
-        ):
-            (kind, scope, name), own = key, sets.sets[key]
-            members = [self._members(kind, entry) for entry in own.entries]
-            # A part's set goes by its bare name too, unless the assembly or another part has that name.
-            bare = not scope or len(owners[name]) == 1
-            labels = (
-                [own.name] * bare
-                + [f"{instances[scope][0]}.{own.name}"] * (not bare or uses[kind, name] > 1)
-                if scope
-                else [own.name]
-            )
-            for label in labels:
-                groups.setdefault((kind, label.casefold()), (label, []))[1].extend(members)
-        listing.sets += [
-            NamedSet(label, np.concatenate([none, *members])) for label, members in groups.values()
-        ]
-        if len(instances) > 1:
-            listing.sets += [
-                NamedSet(name, self._numbering.between(scope * SCOPE, (scope + 1) * SCOPE - 1))
-                for scope, (name, _) in instances.items()
-                if name.casefold() not in owners
-            ]
-        for entry in sets.sectioned:
-            for block, _ in self._by_block(self._members("ELSET", entry)):
-                self._blocks[block].is_structural = True
-        listing.warnings += dict.fromkeys(sets.warnings)
-
-    def _members(self, kind: str, entry: _Entry) -> Array:
-        """Numbers of the listing's elements."""
-        if (kind, entry) not in self._found:
-            self._found[kind, entry] = self._look_up(kind, entry)
-        return self._found[kind, entry]
-
-    def _look_up(self, kind: str, entry: _Entry) -> Array:
-        listing = self._listing
-        if kind != "ELSET" and entry.face is None and not entry.of_elements:
-            return listing.add_nodes(self._rows(self._nodes, entry))
-        rows = self._rows(self._numbering, entry)
-        if entry.of_elements:
-            nodes = [self._blocks[block].nodes[own].ravel() for block, own in self._by_block(rows)]
-            return listing.add_nodes(np.concatenate([rows[:0], *nodes]))
-        if entry.face is None:
-            return rows
-        return np.concatenate(
-            [rows[:0], *(self._faces(block, own, entry) for block, own in self._by_block(rows))]
-        )
-
-    def _rows(self, numbering: Numbering, entry: _Entry) -> Array:
-        if entry.keys.ndim == 2:
-            return np.concatenate(
-                [np.empty(0, np.int64), *(numbering.between(*line) for line in entry.keys.tolist())]
-            )
-        rows = numbering.find(entry.keys)
-        missing = entry.keys[rows < 0]
-        if len(
-            missing := missing
-            if numbering is self._nodes
-            else missing[~np.isin(missing, self._left_out)]
-        ):
-            self._sets.warnings.append(
-                f"{entry.keyword.where}: {len(missing)} members of this set are not defined."
-            )
-        return np.asarray(rows[rows >= 0])
-
-    def _by_block(self, rows: Array) -> list[tuple[int, Array]]:
-        rows = np.sort(rows)
-        cuts = np.searchsorted(rows, self._firsts)
-        return [
-            (int(i), rows[cuts[i] : cuts[i + 1]] - self._firsts[i])
-            for i in np.flatnonzero(np.diff(cuts))
-        ]
-
-    def _faces(self, block: int, rows: Array, entry: _Entry) -> Array:
-        kind, face, nodes = self._elements[block].kind, entry.face, self._blocks[block].nodes[rows]
-        if (
-            kind.shape == "line"
-            or face in _WHOLE_SHEET
-            or (kind.shell and face in ("", "S1", "S2"))
-        ):
-            return np.asarray(self._firsts[block] + rows)
-        if not face:
-            return self._listing.add_blocks(
-                *(self._free(*extract_sides(nodes, side)) for side in FACES[kind.shape])
-            )
-        side = int(face[1]) - 1
-        if (
-            kind.shell and face[0] == "S"
-        ):  # CalculiX counts a shell's two faces first. Abaqus calls its edges E1 to E4.
-            side -= 2
-        if side >= len(FACES[kind.shape]):
-            raise entry.keyword.error(f"a {kind.shape} has no face {face}.")
-        return self._listing.add_blocks(
-            ElementBlock(*extract_sides(nodes, FACES[kind.shape][side]))
-        )
-
-    def _free(self, shape: str, corners: Array) -> ElementBlock:
-        """Those of some faces that only one element has."""
-        count = corners.shape[1]
-        if count not in self._shared:
-            every = [
-                np.sort(block.nodes[:, side], axis=1)
-                for block in self._blocks
-                for side in FACES.get(block.shape, ())
-                if len(side) == count and CELL_SHAPES[block.shape].dim == CELL_SHAPES[shape].dim + 1
-            ]
-            instance, number = number_distinct_rows(table := np.concatenate(every))
-            self._shared[count] = table[instance], np.bincount(number)
-        table, uses = self._shared[count]
-        return ElementBlock(shape, corners[uses[find_rows(table, np.sort(corners, axis=1))] == 1])
+def _read_ranges(keyword: Keyword, scope: int) -> SetEntry:
+    """Read the lines of a set with the option GENERATE. A step that is left out is 1."""
+    fields = keyword.fields
+    first, last, step = fields.integers(fields.select(ALL_ROWS, range(3))).T
+    has_wrong_length = (fields.row_lengths < 2) | (fields.row_lengths > 3)
+    fields.refuse_rows(
+        has_wrong_length | (last < first) | (step < 0),
+        "GENERATE takes a first number, a last one, and perhaps a step.",
+    )
+    key_base = scope * SCOPE_STRIDE
+    ranges = np.column_stack([key_base + first, key_base + last, np.maximum(step, 1)])
+    return SetEntry(keyword, ranges)

@@ -1,4 +1,15 @@
-"""Nastran's bulk data: grids in their coordinate systems, elements grouped by their properties, and sets."""
+"""Reading the mesh of a Nastran deck, or of a file of bulk data alone.
+
+The bulk data are a list of *cards* in any order, each a name followed by fields:
+
+    GRID    number system x y z                 a node, which Nastran calls a grid
+    CTETRA  number property grid1 grid2 ...     an element; the card's name gives its type
+    SET1    number grid1 grid2 THRU grid3 ...   a set of grids
+    SET3    number GRID-or-ELEM members...      a set of grids or of elements
+
+An element's property number becomes its group, and a set becomes a group with a name such as
+"SET1_3". `nastran_cards.py` describes the syntax, and `nastran_grids.py` the coordinate systems.
+"""
 
 import re
 from pathlib import Path
@@ -7,224 +18,178 @@ from typing import NamedTuple
 import numpy as np
 
 from nhcs_fem.formats.decks.nastran_cards import read_cards
-from nhcs_fem.formats.decks.systems import GLOBAL, System, axes_along
-from nhcs_fem.formats.fields import Fields, Numbering
+from nhcs_fem.formats.decks.nastran_grids import Grids
+from nhcs_fem.formats.element_blocks import concatenate_indices, gather_file_positions
+from nhcs_fem.formats.fields import TextFields
+from nhcs_fem.formats.numbering import Numbering
 from nhcs_fem.mesh.cell_shapes import CELL_SHAPES
 from nhcs_fem.mesh.raw_mesh import AXISYMMETRIC_ADVICE, NO_GROUP, ElementBlock, NamedSet, RawMesh
-from nhcs_fem.utils.arrays import Array
-
-MAX_NESTING = 200  # of coordinate systems that are defined in one another
+from nhcs_fem.utils.arrays import IndexArray
 
 
-class _Card(NamedTuple):
-    """`nodes` are the fields of an element's grids: corners, then the middles of the edges in VTK's order."""
+class _ElementLayout(NamedTuple):
+    """An element card's shape, and the fields of its corners and mid-side grids in VTK's order."""
 
     shape: str
-    nodes: tuple[int, ...]
+    grid_columns: tuple[int, ...]
 
 
-def _cards(names: str, shape: str, *nodes: int) -> dict[str, _Card]:
-    return dict.fromkeys(names.split(), _Card(shape, nodes))
+def _layouts(card_names: str, shape: str, *grid_columns: int) -> dict[str, _ElementLayout]:
+    return dict.fromkeys(card_names.split(), _ElementLayout(shape, grid_columns))
 
 
-_ELEMENTS = {
-    **_cards("CBAR CBEAM CROD CTUBE CBEND CBEAM3", "line", 3, 4),
-    **_cards("CONROD", "line", 2, 3),
-    **_cards("CTRIA3 CTRIAR CPLSTN3 CPLSTS3 CTRAX3", "triangle", 3, 4, 5),
-    **_cards("CTRIA6 CPLSTN6 CPLSTS6 CTPSTN CTRIAX CTRAX6", "triangle", *range(3, 9)),
-    **_cards("CTRIAX6 CTAXI", "triangle", 3, 5, 7, 4, 6, 8),
-    **_cards("CQUAD4 CQUADR CSHEAR CPLSTN4 CPLSTS4 CQUADX4", "quad", *range(3, 7)),
-    **_cards("CQUAD8 CQUAD CPLSTN8 CPLSTS8 CQPSTN CQUADX CQUADX8", "quad", *range(3, 11)),
-    **_cards("CTETRA", "tetra", *range(3, 13)),
-    **_cards("CPYRAM CPYRA", "pyramid", *range(3, 16)),
-    **_cards("CPENTA", "wedge", *range(3, 12), 15, 16, 17, 12, 13, 14),
-    **_cards("CHEXA", "hexahedron", *range(3, 15), *range(19, 23), *range(15, 19)),
+_ELEMENT_LAYOUTS = {
+    **_layouts("CBAR CBEAM CROD CTUBE CBEND CBEAM3", "line", 3, 4),
+    **_layouts("CONROD", "line", 2, 3),
+    **_layouts("CTRIA3 CTRIAR CPLSTN3 CPLSTS3 CTRAX3", "triangle", 3, 4, 5),
+    **_layouts("CTRIA6 CPLSTN6 CPLSTS6 CTPSTN CTRIAX CTRAX6", "triangle", *range(3, 9)),
+    **_layouts("CTRIAX6 CTAXI", "triangle", 3, 5, 7, 4, 6, 8),
+    **_layouts("CQUAD4 CQUADR CSHEAR CPLSTN4 CPLSTS4 CQUADX4", "quad", *range(3, 7)),
+    **_layouts("CQUAD8 CQUAD CPLSTN8 CPLSTS8 CQPSTN CQUADX CQUADX8", "quad", *range(3, 11)),
+    **_layouts("CTETRA", "tetra", *range(3, 13)),
+    **_layouts("CPYRAM CPYRA", "pyramid", *range(3, 16)),
+    **_layouts("CPENTA", "wedge", *range(3, 12), 15, 16, 17, 12, 13, 14),
+    **_layouts("CHEXA", "hexahedron", *range(3, 15), *range(19, 23), *range(15, 19)),
 }
-_AXISYMMETRIC = re.compile(r"CTRIAX6?|CTRAX\d|CQUADX\d?|CTAXI")
-_PROPERTIES = (
-    "PBAR",
-    "PBARL",
-    "PBEAM",
-    "PBEAML",
-    "PROD",
-    "PTUBE",
-    "PBEND",
-    "PBEAM3",
-    "PSHELL",
-    "PCOMP",
-    "PCOMPG",
-    "PSHEAR",
+_AXISYMMETRIC_CARD = re.compile(r"CTRIAX6?|CTRAX\d|CQUADX\d?|CTAXI")
+# These give bars and shells a cross-section, and thus a stiffness of their own.
+_PROPERTY_CARDS = (
+    *("PBAR", "PBARL", "PBEAM", "PBEAML", "PROD", "PTUBE", "PBEND", "PBEAM3"),
+    *("PSHELL", "PCOMP", "PCOMPG", "PSHEAR"),
 )
-# Any other card that starts with C and a number is an element. These join grids, or make more of the mesh.
-_LEFT_OUT = re.compile(
-    r"C(?!ORD[123]|SET|OMB)[A-Z][A-Z0-9]{1,6}|R(BAR1?|BE[123]|ROD|TRPLT1?|SPLINE|SSCON|JOINT)|MPC|B[GC]T?SET|GENEL|EGRID|GRIDG|TIE"
+# These are ignored with a warning, if their first field is a number. They are the other elements,
+# whose names start with C, and the cards that join grids or generate more of the mesh.
+_UNSUPPORTED_CARD = re.compile(
+    r"C(?!ORD[123]|SET|OMB)[A-Z][A-Z0-9]{1,6}"
+    r"|R(BAR1?|BE[123]|ROD|TRPLT1?|SPLINE|SSCON|JOINT)|MPC|B[GC]T?SET|GENEL|EGRID|GRIDG|TIE"
 )
+# The field of each kind of set in which its members start.
+_FIRST_MEMBER_COLUMNS = {"SET1": 2, "SET3": 3}
 
 
 def read_nastran(path: Path) -> RawMesh:
-    """Read a deck, or a file of bulk data alone."""
+    """Read the grids, elements and sets of a deck."""
     cards, warnings = read_cards(path)
-    words, kinds = np.unique(cards.words(cards.starts[:-1]), return_inverse=True)
-    rows: dict[str, Array] = {}
-    for word, own in zip(
-        words.tolist(),
-        np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))),
-        strict=False,
-    ):
-        name = word.decode(errors="replace").upper()
-        rows[name] = np.sort(np.concatenate([rows[name], own])) if name in rows else own
-    if "GRID" not in rows:
-        raise cards.text.error(0, "this is no Nastran deck with a mesh: it has no GRID card.")
-    grids = _Grids(cards, rows)
-    listing, numbers, offsets = RawMesh(grids.places(), warnings=warnings), [], []
-    defined = [cards.whole(cards.table(rows[name], [1]))[0] for name in _PROPERTIES if name in rows]
-    for name, own in rows.items():
-        where = (
-            cards.text.where(cards.offsets[own[0]])
-            if name in _ELEMENTS or _LEFT_OUT.fullmatch(name)
-            else ""
-        )
-        if name in _ELEMENTS:
-            for block in _blocks(cards, name, own, grids.numbering):
-                block.description = f"{where}: the {name} elements"
-                block.is_structural = name == "CONROD" or any(
-                    np.isin(block.tags, known).any() for known in defined
-                )
-                listing.add_blocks(block)
-                assert block.file_positions is not None
-                numbers.append(cards.integers(cards.table(block.file_positions, [1])[:, 0]))
-                offsets.append(cards.offsets[block.file_positions])
-            if _AXISYMMETRIC.fullmatch(name):
-                warnings.append(f"{where}: {name} elements are axisymmetric. {AXISYMMETRIC_ADVICE}")
-        elif (
-            where
-            and cards.whole(first := cards.table(own[:1], [1]))[1].all()
-            and not cards.blank(first).any()
-        ):
-            warnings.append(
-                f"{where}: {name} cards are left out, as are all masses, springs, rigid links and contacts."
-            )
-    if numbers:
+    rows_by_name = _group_rows_by_name(cards)
+    if "GRID" not in rows_by_name:
+        raise cards.text.error(0, "this is not a Nastran deck with a mesh: it has no GRID card.")
+    grids = Grids(cards, rows_by_name)
+    raw_mesh = RawMesh(grids.global_points(), warnings=warnings)
+    _add_elements(raw_mesh, cards, rows_by_name, grids.numbering)
+    if raw_mesh.blocks:
+        element_rows = gather_file_positions(raw_mesh.blocks)
+        element_numbers = cards.integer_column(element_rows, 1)
         elements = Numbering(
-            cards.text, "element", np.concatenate(numbers), np.concatenate(offsets)
+            cards.text, "element", element_numbers, cards.row_offsets[element_rows]
         )
-        _add_sets(cards, rows, listing, grids.numbering, elements)
-    return listing
+        for name in _FIRST_MEMBER_COLUMNS:
+            for row in rows_by_name.get(name, ()):
+                _add_set(raw_mesh, cards, name, row, grids.numbering, elements)
+    return raw_mesh
 
 
-def _blocks(cards: Fields, name: str, rows: Array, grids: Numbering) -> list[ElementBlock]:
-    """One of the cards that have all their mid-side grids, and one of the others, which keep their corners."""
-    shape, columns = _ELEMENTS[name]
-    corners, blocks = CELL_SHAPES[shape].corner_count, []
-    table = cards.integers(cards.table(rows, columns))
-    cards.refuse((table[:, :corners] <= 0).any(axis=1), f"{name} needs {corners} grids.", rows)
-    properties = cards.integers(cards.table(rows, [2])[:, 0]) * (name != "CONROD")
-    complete = (table > 0).all(axis=1)
-    for chosen, count in ((complete, len(columns)), (~complete, corners)):
-        if chosen.any():
-            nodes = grids.rows(table[chosen, :count], cards.offsets[rows[chosen]])
-            tags = np.where(properties[chosen] > 0, properties[chosen], NO_GROUP)
-            blocks.append(ElementBlock(shape, nodes, tags, file_positions=rows[chosen]))
+def _group_rows_by_name(cards: TextFields) -> dict[str, IndexArray]:
+    """Return the rows of the cards that have each name, in capitals."""
+    spellings, spelling_of_row = np.unique(cards.words(cards.first_fields), return_inverse=True)
+    sorted_rows = np.argsort(spelling_of_row, kind="stable")
+    row_groups = np.split(sorted_rows, np.cumsum(np.bincount(spelling_of_row)))[:-1]
+    rows_by_name: dict[str, IndexArray] = {}
+    for spelling, rows in zip(spellings.tolist(), row_groups, strict=True):
+        name = spelling.decode(errors="replace").upper()
+        if name in rows_by_name:
+            rows = np.sort(np.concatenate([rows_by_name[name], rows]))
+        rows_by_name[name] = rows
+    return rows_by_name
+
+
+def _add_elements(
+    raw_mesh: RawMesh, cards: TextFields, rows_by_name: dict[str, IndexArray], grids: Numbering
+) -> None:
+    """Add the elements of each supported type, and warn of the other types."""
+    property_rows = concatenate_indices(
+        rows_by_name[name] for name in _PROPERTY_CARDS if name in rows_by_name
+    )
+    section_properties, _ = cards.try_integers(cards.select(property_rows, [1]))
+    for name, rows in rows_by_name.items():
+        if name in _ELEMENT_LAYOUTS:
+            location = cards.row_location(rows[0])
+            for block in _read_element_blocks(cards, name, rows, grids):
+                block.description = f"{location}: the {name} elements"
+                # CONROD has its cross-section on its own card.
+                has_section = name == "CONROD" or np.isin(block.tags, section_properties).any()
+                block.is_structural = bool(has_section)
+                raw_mesh.add_blocks(block)
+            if _AXISYMMETRIC_CARD.fullmatch(name):
+                raw_mesh.warnings.append(
+                    f"{location}: {name} elements are axisymmetric. {AXISYMMETRIC_ADVICE}"
+                )
+        elif _UNSUPPORTED_CARD.fullmatch(name) and _starts_with_number(cards, rows[0]):
+            raw_mesh.warnings.append(
+                f"{cards.row_location(rows[0])}: {name} cards are left out, as are all masses, "
+                "springs, rigid links and contacts."
+            )
+
+
+def _starts_with_number(cards: TextFields, row: int) -> bool:
+    field = cards.select_in_row(row, [1])
+    _, is_integer = cards.try_integers(field)
+    return bool(is_integer[0] and not cards.is_blank(field)[0])
+
+
+def _read_element_blocks(
+    cards: TextFields, name: str, rows: IndexArray, grids: Numbering
+) -> list[ElementBlock]:
+    """Read the element cards of one name. An element's position in the file is its row.
+
+    Nastran allows any mid-side grid to be left out. The elements that have them all make one
+    block, and the others, which keep only their corners, make another.
+    """
+    shape, grid_columns = _ELEMENT_LAYOUTS[name]
+    corner_count = CELL_SHAPES[shape].corner_count
+    grid_numbers = cards.integers(cards.select(rows, grid_columns))
+    lacks_corner = (grid_numbers[:, :corner_count] <= 0).any(axis=1)
+    cards.refuse_rows(lacks_corner, f"{name} needs {corner_count} grids.", rows)
+    if name == "CONROD":  # It has no property.
+        tags = np.full(len(rows), NO_GROUP)
+    else:
+        properties = cards.integer_column(rows, 2)
+        tags = np.where(properties > 0, properties, NO_GROUP)
+
+    is_complete = (grid_numbers > 0).all(axis=1)
+    blocks = []
+    for in_block, node_count in ((is_complete, len(grid_columns)), (~is_complete, corner_count)):
+        if in_block.any():
+            block_rows = rows[in_block]
+            nodes = grids.require(
+                grid_numbers[in_block, :node_count], cards.row_offsets[block_rows]
+            )
+            blocks.append(ElementBlock(shape, nodes, tags[in_block], file_positions=block_rows))
     return blocks
 
 
-class _Grids:
-    """The grids, and the coordinate systems that they are given in."""
-
-    def __init__(self, cards: Fields, rows: dict[str, Array]) -> None:
-        own, self._cards = rows["GRID"], cards
-        self._offsets, index = cards.offsets[own], cards.table(own, range(1, 6))
-        self.numbering = Numbering(cards.text, "grid", cards.integers(index[:, 0]), self._offsets)
-        default = (
-            cards.integers(cards.table(rows["GRDSET"][:1], [2]))[0, 0] if "GRDSET" in rows else 0
-        )
-        self._given_in = np.where(cards.blank(index[:, 1]), default, cards.integers(index[:, 1]))
-        self._given = cards.reals(index[:, 2:])
-        self._systems: dict[int, System | None] = {0: GLOBAL}  # None while it is being worked out
-        self._definitions: dict[
-            int, tuple[str, int, int]
-        ] = {}  # card's name, row, and the field of the number
-        for name in (f"CORD{points}{kind}" for points in "12" for kind in "RCS"):
-            for row in rows.get(name, np.empty(0, int)).tolist():
-                for column in (1, 5) if name[4] == "1" else (1,):
-                    if number := int(cards.integers(cards.table(np.array([row]), [column]))[0, 0]):
-                        self._definitions[number] = name, row, column
-
-    def places(self) -> Array:
-        places, order = self._given.copy(), np.argsort(self._given_in, kind="stable")
-        numbers, starts = np.unique(self._given_in[order], return_index=True)
-        for number, rows in zip(numbers.tolist(), np.split(order, starts[1:]), strict=True):
-            places[rows] = self._system(number, self._offsets[rows[0]], 0).place(self._given[rows])
-        return places
-
-    def _system(self, number: int, user: int, depth: int) -> System:
-        cards = self._cards
-        if number not in self._systems:
-            if number not in self._definitions:
-                raise cards.text.error(
-                    user, f"coordinate system {number} is not defined by a CORD1 or CORD2 card."
-                )
-            self._systems[number] = None
-            self._systems[number] = (
-                self._defined(*self._definitions[number], depth + 1)
-                if depth < MAX_NESTING
-                else None
-            )
-        if (system := self._systems[number]) is None:
-            raise cards.text.error(
-                user,
-                f"coordinate system {number} rests on itself, or on over {MAX_NESTING} others.",
-            )
-        return system
-
-    def _defined(self, name: str, row: int, column: int, depth: int) -> System:
-        """By its origin, a point on its z-axis and one in its xz-plane."""
-        cards, rows = self._cards, np.array([row])
-        offset = cards.offsets[row]
-        if name[4] == "2":
-            within = self._system(int(cards.integers(cards.table(rows, [2]))[0, 0]), offset, depth)
-            points = within.place(cards.reals(cards.table(rows, range(3, 12))).reshape(3, 3))
-        else:
-            numbers = cards.integers(cards.table(rows, range(column + 1, column + 4)))
-            grids = self.numbering.rows(numbers, cards.offsets[rows])[0]
-            points = np.vstack(
-                [
-                    self._system(int(self._given_in[g]), offset, depth).place(self._given[[g]])
-                    for g in grids
-                ]
-            )
-        with np.errstate(all="ignore"):
-            axes = axes_along(points[1] - points[0], points[2] - points[0])
-        if axes is None:
-            raise cards.text.error(offset, f"the three points of this {name} lie on one line.")
-        return System(points[0], np.roll(axes, -1, axis=0), name[5])
-
-
-def _add_sets(
-    cards: Fields, rows: dict[str, Array], listing: RawMesh, grids: Numbering, elements: Numbering
+def _add_set(
+    raw_mesh: RawMesh, cards: TextFields, name: str, row: int, grids: Numbering, elements: Numbering
 ) -> None:
-    """SET1 lists grids. SET3 says whether it lists grids or elements."""
-    for name, skip in (("SET1", 2), ("SET3", 3)):
-        for row in rows.get(name, np.empty(0, int)).tolist():
-            head, index = cards.table(np.array([row]), [1, 2])[0], cards.of(np.array([row]), skip)
-            kind = b"GRID" if name == "SET1" else cards.words(head[1:])[0].upper()
-            index = index[~cards.blank(index)]
-            numbers, numeric = cards.whole(index)
-            through = np.flatnonzero(~numeric)
-            if (
-                kind not in (b"GRID", b"ELEM")
-                or (np.char.upper(cards.words(index[through])) != b"THRU").any()
-                or np.isin(through, [0, len(index) - 1]).any()
-            ):
-                listing.warnings.append(
-                    f"{cards.text.where(cards.offsets[row])}: this kind of {name} gives no group."
-                )
-                continue
-            numbering = grids if kind == b"GRID" else elements
-            ranges = [numbering.between(numbers[i - 1], numbers[i + 1]) for i in through]
-            members = np.concatenate([numbering.find(numbers[numeric]), *ranges])
-            members = members[members >= 0]
-            label = f"{name}_{cards.integers(head[:1])[0]}"
-            listing.sets.append(
-                NamedSet(label, listing.add_nodes(members) if kind == b"GRID" else members)
-            )
+    """Add the set of a SET1 or SET3 card. Members that are not defined are dropped."""
+    member_kind = b"GRID"
+    if name == "SET3":
+        member_kind = cards.words(cards.select_in_row(row, [2]))[0].upper()
+    member_fields = cards.select_all(np.array([row]), skip=_FIRST_MEMBER_COLUMNS[name])
+    member_fields = member_fields[~cards.is_blank(member_fields)]
+    numbers, is_number = cards.try_integers(member_fields)
+
+    # The only word that may stand among the numbers is THRU, between the ends of a range.
+    word_places = np.flatnonzero(~is_number)
+    has_other_word = (np.char.upper(cards.words(member_fields[word_places])) != b"THRU").any()
+    has_open_range = np.isin(word_places, [0, len(member_fields) - 1]).any()
+    if member_kind not in (b"GRID", b"ELEM") or has_other_word or has_open_range:
+        raw_mesh.warnings.append(f"{cards.row_location(row)}: this kind of {name} gives no group.")
+        return
+
+    numbering = grids if member_kind == b"GRID" else elements
+    ranges = [numbering.find_range(numbers[i - 1], numbers[i + 1]) for i in word_places]
+    members = np.concatenate([numbering.find_defined(numbers[is_number]), *ranges])
+    if member_kind == b"GRID":
+        members = raw_mesh.add_nodes(members)
+    (set_number,) = cards.row_integers(row, [1])
+    raw_mesh.sets.append(NamedSet(f"{name}_{set_number}", members))

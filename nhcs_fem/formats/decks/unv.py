@@ -1,203 +1,315 @@
-"""I-DEAS universal files, as Gmsh, Salome and NX write them: nodes, elements and groups."""
+"""Reading I-DEAS universal files, as Gmsh, Salome and NX write them.
+
+A file is a sequence of *data sets*. Each stands between two lines of -1, and starts with a line
+whose number says what it holds. These are read, and the others are skipped:
+
+    2411, nodes       label system displacement_system colour
+                      x y z
+    2412, elements    label descriptor physical_property material colour node_count
+                      (for a beam, a line of three numbers about its cross-section)
+                      the labels of the nodes
+    2467, groups      number, six other numbers, member_count
+                      name
+                      for each member: kind label 0 0
+    2420, coordinate systems, which are only checked
+
+A *label* is the number of a node or an element, and a *descriptor* is an element's type. Nodes and
+groups also have other data sets with nearly the same layouts.
+"""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.formats.fields import Fields, Numbering
-from nhcs_fem.formats.text import Text
+from nhcs_fem.formats.element_blocks import concatenate_indices
+from nhcs_fem.formats.fields import TextFields, split_fields
+from nhcs_fem.formats.numbering import Numbering
+from nhcs_fem.formats.text import SourceText
 from nhcs_fem.mesh.raw_mesh import AXISYMMETRIC_ADVICE, ElementBlock, NamedSet, RawMesh
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 from nhcs_fem.utils.compiled import kernel
 from nhcs_fem.utils.errors import InputError
 
-_DELIMITER = re.compile(rb"\n {0,5}-1 *(?=\n)")
-_HEAD = re.compile(rb"\s*(\d{1,6})[^\n]*\n")
-_NODES, _ELEMENTS, _SYSTEMS = (2411, 781), 2412, 2420
-_GROUPS = {
-    2477: 4,
-    2467: 4,
-    2452: 4,
-    2435: 4,
-    2432: 2,
-    2430: 2,
-    2429: 2,
-    2417: 2,
-}  # the fields of a member
-_OBSOLETE = {15: "nodes", 71: "elements", 780: "elements"}
-_NODE, _ELEMENT = 7, 8  # the kinds of a group's members
-_LAST_BEAM = 39  # up to this descriptor, an element has a line about its cross-section
-# Nodes run round each face, with corners and middles in turn. These are the corners, then the middles in VTK's order.
-_LINES = {2: ("line", (0, 1)), 3: ("line", (0, 2, 1))}
-_SHEETS = {
-    3: ("triangle", (0, 1, 2)), 6: ("triangle", (0, 2, 4, 1, 3, 5)), 9: ("triangle", (0, 3, 6, 1, 2, 4, 5, 7, 8)),
-    4: ("quad", (0, 1, 2, 3)), 8: ("quad", (0, 2, 4, 6, 1, 3, 5, 7)),
+_DELIMITER_LINE = re.compile(rb"\n {0,5}-1 *(?=\n)")
+_DATASET_NUMBER_LINE = re.compile(rb"\s*(\d{1,6})[^\n]*\n")
+
+_NODE_DATASETS = (2411, 781)
+_ELEMENT_DATASET = 2412
+_COORDINATE_SYSTEM_DATASET = 2420
+# The data sets of groups, with the number of fields that a member takes in each.
+_GROUP_DATASETS = {2477: 4, 2467: 4, 2452: 4, 2435: 4, 2432: 2, 2430: 2, 2429: 2, 2417: 2}
+# These are older forms of nodes and elements.
+_OBSOLETE_DATASETS = (15, 71, 780)
+
+_GROUP_HEADER_LENGTH = 8
+_NODE_MEMBER = 7
+_ELEMENT_MEMBER = 8
+
+_ELEMENT_HEADER_LENGTH = 6
+_DESCRIPTOR_COLUMN = 1
+_NODE_COUNT_COLUMN = 5
+_CROSS_SECTION_LENGTH = 3
+_LAST_BEAM_DESCRIPTOR = 39
+_LAST_SURFACE_DESCRIPTOR = 96
+_AXISYMMETRIC_DESCRIPTORS = range(81, 86)
+_SOLID_DESCRIPTORS = (101, 104, 312, *range(111, 120))
+
+# The file lists an element's nodes round each face, with corners and mid-side nodes in turn. For
+# each number of nodes, these give the shape, and the places of the corners and then of the mid-side
+# nodes in VTK's order. A cubic solid keeps one node beyond its corners, to mark it as higher-order.
+_Layout = tuple[str, tuple[int, ...]]
+_LINE_LAYOUTS: dict[int, _Layout] = {2: ("line", (0, 1)), 3: ("line", (0, 2, 1))}
+_SURFACE_LAYOUTS: dict[int, _Layout] = {
+    3: ("triangle", (0, 1, 2)),
+    6: ("triangle", (0, 2, 4, 1, 3, 5)),
+    9: ("triangle", (0, 3, 6, 1, 2, 4, 5, 7, 8)),
+    4: ("quad", (0, 1, 2, 3)),
+    8: ("quad", (0, 2, 4, 6, 1, 3, 5, 7)),
     12: ("quad", (0, 3, 6, 9, 1, 2, 4, 5, 7, 8, 10, 11)),
-}  # fmt: skip
-_SOLIDS = {
-    4: ("tetra", (0, 1, 2, 3)), 10: ("tetra", (0, 2, 4, 9, 1, 3, 5, 6, 7, 8)), 5: ("pyramid", (0, 1, 2, 3, 4)),
-    13: ("pyramid", (0, 2, 4, 6, 12, 1, 3, 5, 7, 8, 9, 10, 11)), 6: ("wedge", (0, 1, 2, 3, 4, 5)),
-    15: ("wedge", (0, 2, 4, 9, 11, 13, 1, 3, 5, 10, 12, 14, 6, 7, 8)), 24: ("wedge", (0, 3, 6, 15, 18, 21, 1)),
-    8: ("hexahedron", tuple(range(8))), 32: ("hexahedron", (0, 3, 6, 9, 20, 23, 26, 29, 1)),
+}
+_SOLID_LAYOUTS: dict[int, _Layout] = {
+    4: ("tetra", (0, 1, 2, 3)),
+    10: ("tetra", (0, 2, 4, 9, 1, 3, 5, 6, 7, 8)),
+    5: ("pyramid", (0, 1, 2, 3, 4)),
+    13: ("pyramid", (0, 2, 4, 6, 12, 1, 3, 5, 7, 8, 9, 10, 11)),
+    6: ("wedge", (0, 1, 2, 3, 4, 5)),
+    15: ("wedge", (0, 2, 4, 9, 11, 13, 1, 3, 5, 10, 12, 14, 6, 7, 8)),
+    24: ("wedge", (0, 3, 6, 15, 18, 21, 1)),
+    8: ("hexahedron", (0, 1, 2, 3, 4, 5, 6, 7)),
     20: ("hexahedron", (0, 2, 4, 6, 12, 14, 16, 18, 1, 3, 5, 7, 13, 15, 17, 19, 8, 9, 10, 11)),
-}  # fmt: skip
+    32: ("hexahedron", (0, 3, 6, 9, 20, 23, 26, 29, 1)),
+}
+# A descriptor and a number of nodes are packed as descriptor × this + count, to be sorted together.
+_TYPE_KEY_STRIDE = 2**20
 
 
-def _layout(descriptor: int, nodes: int) -> tuple[str, tuple[int, ...]] | None:
-    if descriptor <= _LAST_BEAM:
-        return _LINES.get(nodes)
-    if descriptor <= 96:
-        return _SHEETS.get(nodes)
-    return _SOLIDS.get(nodes) if descriptor in (101, 104, 312, *range(111, 120)) else None
+class _Nodes(NamedTuple):
+    """Each node's label, coordinate system, coordinates (nodes, 3) and offset in the text."""
+
+    labels: IndexArray
+    systems: IndexArray
+    points: FloatArray
+    offsets: IndexArray
 
 
 def read_unv(path: Path) -> RawMesh:
-    """Read the data sets that hold the mesh, and pass over the others."""
-    text, sets = Text(path), dict[int, list[tuple[int, int]]]()
-    marks = list(_DELIMITER.finditer(b"\n" + text.data))
-    if not marks:
-        raise InputError(
-            f"{path.name} is not a universal file: it has no data set between two lines of -1."
-        )
-    if len(marks) % 2:
-        raise text.error(
-            marks[-1].start(), "this data set has no closing -1, so the file is cut off."
-        )
-    for opening, closing in zip(marks[::2], marks[1::2], strict=True):
-        head = _HEAD.match(text.data, opening.end(), closing.start())
-        if not head or int(head[1]) in _OBSOLETE:
-            cause = (
-                f"data set {int(head[1])} is obsolete. Save the file again."
-                if head
-                else "a data set has no number."
-            )
-            raise text.error(opening.end(), cause)
-        sets.setdefault(int(head[1]), []).append((head.end(), closing.start()))
+    """Read the nodes, elements and groups of a universal file."""
+    text = SourceText(path)
+    spans_by_number = _find_datasets(text, path.name)
 
-    def every(*numbers: int) -> list[Fields]:
-        return [Fields.split(text, *span) for number in numbers for span in sets.get(number, ())]
+    def split_datasets(*numbers: int) -> Iterable[TextFields]:
+        """Yield the fields of each data set that has one of the numbers."""
+        for number in numbers:
+            for start, stop in spans_by_number.get(number, ()):
+                yield split_fields(text, start, stop)
 
-    if not every(*_NODES) or _ELEMENTS not in sets:
+    has_nodes = any(number in spans_by_number for number in _NODE_DATASETS)
+    if not has_nodes or _ELEMENT_DATASET not in spans_by_number:
         raise InputError(f"{path.name} holds no mesh: it lacks data set 2411 or 2412.")
-    labels, points, offsets = map(np.concatenate, zip(*map(_nodes, every(*_NODES)), strict=True))
-    nodes, listing = Numbering(text, "node", labels[:, 0], offsets), RawMesh(points)
-    for fields in every(_SYSTEMS):
-        listing.warnings += _turned_systems(fields, labels[:, 1])
-    found = [_add_elements(fields, nodes, listing) for fields in every(_ELEMENTS)]
-    elements = Numbering(text, "element", *map(np.concatenate, zip(*found, strict=True)))
-    for number, width in _GROUPS.items():
-        for fields in every(number):
-            _add_groups(fields, width, nodes, elements, listing)
-    return listing
+    nodes = _read_nodes(split_datasets(*_NODE_DATASETS))
+    node_numbering = Numbering(text, "node", nodes.labels, nodes.offsets)
+    raw_mesh = RawMesh(nodes.points)
+    for fields in split_datasets(_COORDINATE_SYSTEM_DATASET):
+        raw_mesh.warnings += _warn_of_local_systems(fields, nodes.systems)
+
+    label_arrays = []
+    offset_arrays = []
+    for fields in split_datasets(_ELEMENT_DATASET):
+        labels, offsets = _add_elements(raw_mesh, fields, node_numbering)
+        label_arrays.append(labels)
+        offset_arrays.append(offsets)
+    element_numbering = Numbering(
+        text, "element", np.concatenate(label_arrays), np.concatenate(offset_arrays)
+    )
+    for number, member_length in _GROUP_DATASETS.items():
+        for fields in split_datasets(number):
+            _add_groups(raw_mesh, fields, member_length, node_numbering, element_numbering)
+    return raw_mesh
 
 
-def _nodes(fields: Fields) -> tuple[Array, Array, Array]:
-    """Each node's label and coordinate system, its place, and its offset."""
-    wrong = fields.counts != np.resize([4, 3], len(fields))
-    wrong[-1:] |= len(fields) % 2 == 1
-    fields.refuse(wrong, "a node is a line of four numbers, then a line of three coordinates.")
-    labels = fields.integers(fields.table(slice(0, None, 2), range(2)))
-    return labels, fields.reals(fields.table(slice(1, None, 2), range(3))), fields.offsets[::2]
+def _find_datasets(text: SourceText, file_name: str) -> dict[int, list[tuple[int, int]]]:
+    """Return the offsets at which the body of each data set starts and stops, by its number."""
+    delimiters = text.find_lines(_DELIMITER_LINE)
+    if not delimiters:
+        raise InputError(
+            f"{file_name} is not a universal file: it has no data set between two lines of -1."
+        )
+    if len(delimiters) % 2 == 1:
+        raise text.error(
+            delimiters[-1].start(), "this data set has no closing -1, so the file is cut off."
+        )
+    spans_by_number: dict[int, list[tuple[int, int]]] = {}
+    for opening, closing in zip(delimiters[::2], delimiters[1::2], strict=True):
+        number_line = _DATASET_NUMBER_LINE.match(text.data, opening.end(), closing.start())
+        if not number_line:
+            raise text.error(opening.end(), "a data set has no number.")
+        number = int(number_line[1])
+        if number in _OBSOLETE_DATASETS:
+            raise text.error(opening.end(), f"data set {number} is obsolete. Save the file again.")
+        spans_by_number.setdefault(number, []).append((number_line.end(), closing.start()))
+    return spans_by_number
 
 
-def _turned_systems(fields: Fields, used: Array) -> list[str]:
-    """The standard gives nodes in the part's system, but some programs mean the one that each node names."""
+def _read_nodes(datasets: Iterable[TextFields]) -> _Nodes:
+    """Read all the data sets of nodes, in which each node takes two lines."""
+    header_rows = slice(0, None, 2)
+    coordinate_rows = slice(1, None, 2)
+    header_arrays = []
+    point_arrays = []
+    offset_arrays = []
+    for fields in datasets:
+        is_wrong = fields.row_lengths != np.resize([4, 3], len(fields))
+        if len(fields) % 2 == 1:
+            is_wrong[-1] = True
+        fields.refuse_rows(
+            is_wrong, "a node is a line of four numbers, then a line of three coordinates."
+        )
+        header_arrays.append(fields.integers(fields.select(header_rows, range(2))))
+        point_arrays.append(fields.reals(fields.select(coordinate_rows, range(3))))
+        offset_arrays.append(fields.row_offsets[header_rows])
+    labels, systems = np.concatenate(header_arrays).T
+    return _Nodes(labels, systems, np.concatenate(point_arrays), np.concatenate(offset_arrays))
+
+
+def _warn_of_local_systems(fields: TextFields, used_systems: IndexArray) -> list[str]:
+    """Warn of each coordinate system that nodes name, and that differs from the global one.
+
+    The standard gives nodes in the part's system, but some programs mean the one that they name.
+    """
     warnings = []
-    for row in range(
-        2, len(fields) - 5, 6
-    ):  # after the part's number and name: a head, a name and a 4 x 3 matrix
-        label, kind = fields.integers(fields.table(np.array([row]), range(2)))[0]
-        matrix = fields.reals(fields.table(np.arange(row + 2, row + 6), range(3)))
-        if (kind or not np.allclose(matrix, np.eye(4, 3), rtol=0, atol=1e-12)) and (
-            used == label
-        ).any():
+    # The part's number and name take two lines. Then each system takes six: its label and kind, its
+    # name, its three axes and its origin.
+    for row in range(2, len(fields) - 5, 6):
+        label, kind = fields.row_integers(row, range(2))
+        matrix = fields.reals(fields.select(np.arange(row + 2, row + 6), range(3)))
+        is_global = kind == 0 and np.allclose(matrix, np.eye(4, 3), rtol=0, atol=1e-12)
+        if not is_global and (used_systems == label).any():
             warnings.append(
-                f"{fields.text.where(fields.offsets[row])}: nodes name coordinate system {label}, which is not "
-                "applied: they are read in the part's own system, as the format defines. Check the mesh's extent."
+                f"{fields.row_location(row)}: nodes name coordinate system {label}, which is not "
+                "applied: they are read in the part's own system, as the format defines. "
+                "Check the mesh's extent."
             )
     return warnings
 
 
-@kernel
-def _element_starts(words: Array) -> tuple[Array, int]:
-    """Where each record starts, and where the walk ended."""
-    starts, count, at = np.empty(len(words) // 6 + 1, np.int64), 0, 0
-    while at + 6 <= len(words) and 0 <= words[at + 5] <= len(words):
-        starts[count], count = at, count + 1
-        at += 6 + 3 * (words[at + 1] <= _LAST_BEAM) + words[at + 5]
-    return starts[:count], at
+def _add_elements(
+    raw_mesh: RawMesh, fields: TextFields, node_numbering: Numbering
+) -> tuple[IndexArray, IndexArray]:
+    """Add a data set's elements, and return the labels and offsets of those that are supported."""
+    numbers = fields.integers(np.arange(fields.field_count))
+    starts = _find_element_starts(fields, numbers)
+    node_counts = np.minimum(numbers[starts + _NODE_COUNT_COLUMN], _TYPE_KEY_STRIDE - 1)
+    type_keys = numbers[starts + _DESCRIPTOR_COLUMN] * _TYPE_KEY_STRIDE + node_counts
 
-
-def _add_elements(fields: Fields, nodes: Numbering, listing: RawMesh) -> tuple[Array, Array]:
-    """Return the labels and offsets of those that were added."""
-    words, text = fields.integers(np.arange(fields.starts[-1])), fields.text
-    starts, end = _element_starts(words)
-    line_starts = np.zeros(len(words) + 1, dtype=bool)
-    line_starts[fields.starts] = True
-    astray = np.append(
-        starts[~line_starts[starts]], [] if end == len(words) else min(end, len(words) - 1)
-    )
-    if len(astray):
-        raise text.error(
-            fields.spans[int(astray[0]), 0],
-            "an element has more or fewer nodes than its first line says.",
-        )
-    kinds, added = (
-        words[starts + 1] * 2**20 + np.minimum(words[starts + 5], 2**20 - 1),
-        [starts[:0]],
-    )
-    for kind in np.unique(kinds).tolist():
-        own, (descriptor, count) = starts[kinds == kind], divmod(kind, 2**20)
-        where, layout = text.where(fields.spans[own[0], 0]), _layout(descriptor, count)
+    added_starts = []
+    for type_key in np.unique(type_keys).tolist():
+        descriptor, node_count = divmod(type_key, _TYPE_KEY_STRIDE)
+        block_starts = starts[type_keys == type_key]
+        offsets = fields.offsets(block_starts)
+        location = fields.text.location(offsets[0])
+        layout = _find_layout(descriptor, node_count)
         if layout is None:
-            listing.warnings.append(
-                f"{where}: elements of type {descriptor} with {count} nodes are left out."
+            raw_mesh.warnings.append(
+                f"{location}: elements of type {descriptor} with {node_count} nodes are left out."
             )
             continue
-        if 81 <= descriptor <= 85:
-            listing.warnings.append(
-                f"{where}: type {descriptor} is axisymmetric. {AXISYMMETRIC_ADVICE}"
+        if descriptor in _AXISYMMETRIC_DESCRIPTORS:
+            raw_mesh.warnings.append(
+                f"{location}: type {descriptor} is axisymmetric. {AXISYMMETRIC_ADVICE}"
             )
-        offsets, first = fields.spans[own, 0], own[:, None] + 6 + 3 * (descriptor <= _LAST_BEAM)
-        rows = nodes.rows(words[first + layout[1]], offsets)
-        listing.add_blocks(
-            ElementBlock(
-                layout[0],
-                rows,
-                file_positions=offsets,
-                description=f"{where}: the elements of type {descriptor}",
-            )
+        shape, node_order = layout
+        node_starts = block_starts + _fields_before_nodes(descriptor)
+        nodes = node_numbering.require(numbers[node_starts[:, None] + node_order], offsets)
+        description = f"{location}: the elements of type {descriptor}"
+        raw_mesh.add_blocks(
+            ElementBlock(shape, nodes, file_positions=offsets, description=description)
         )
-        added.append(own)
-    return words[np.concatenate(added)], fields.spans[np.concatenate(added), 0]
+        added_starts.append(block_starts)
+    label_fields = concatenate_indices(added_starts)
+    return numbers[label_fields], fields.offsets(label_fields)
+
+
+def _find_layout(descriptor: int, node_count: int) -> _Layout | None:
+    if descriptor <= _LAST_BEAM_DESCRIPTOR:
+        return _LINE_LAYOUTS.get(node_count)
+    if descriptor <= _LAST_SURFACE_DESCRIPTOR:
+        return _SURFACE_LAYOUTS.get(node_count)
+    if descriptor in _SOLID_DESCRIPTORS:
+        return _SOLID_LAYOUTS.get(node_count)
+    return None
+
+
+def _find_element_starts(fields: TextFields, numbers: IndexArray) -> IndexArray:
+    """Return each element's first field. It must start a line, and no field may be left over."""
+    cause = "an element has more or fewer nodes than its first line says."
+    starts, end = _walk_elements(numbers)
+    starts_line = np.zeros(len(numbers) + 1, dtype=bool)
+    starts_line[fields.row_starts] = True
+    misplaced = starts[~starts_line[starts]]
+    if len(misplaced):
+        raise fields.field_error(misplaced[0], cause)
+    if end != len(numbers):
+        raise fields.field_error(min(end, len(numbers) - 1), cause)
+    return starts
+
+
+@kernel
+def _fields_before_nodes(descriptor: int) -> int:
+    if descriptor <= _LAST_BEAM_DESCRIPTOR:
+        return _ELEMENT_HEADER_LENGTH + _CROSS_SECTION_LENGTH
+    return _ELEMENT_HEADER_LENGTH
+
+
+@kernel
+def _walk_elements(numbers: IndexArray) -> tuple[IndexArray, int]:
+    """Return the index at which each element starts in a data set, and where the walk ended."""
+    starts = np.empty(len(numbers) // _ELEMENT_HEADER_LENGTH + 1, np.int64)
+    count = 0
+    position = 0
+    while position + _ELEMENT_HEADER_LENGTH <= len(numbers):
+        node_count = numbers[position + _NODE_COUNT_COLUMN]
+        if not 0 <= node_count <= len(numbers):
+            break
+        starts[count] = position
+        count += 1
+        position += _fields_before_nodes(numbers[position + _DESCRIPTOR_COLUMN]) + node_count
+    return starts[:count], position
 
 
 def _add_groups(
-    fields: Fields, width: int, nodes: Numbering, elements: Numbering, listing: RawMesh
+    raw_mesh: RawMesh,
+    fields: TextFields,
+    member_length: int,
+    node_numbering: Numbering,
+    element_numbering: Numbering,
 ) -> None:
-    """Each is a line of eight numbers, a line with its name, and its members."""
-    row, data = 0, fields.text.data
+    """Add the groups of a data set, in which each member takes `member_length` fields."""
+    data = fields.text.data
+    row = 0
     while row < len(fields):
-        head = fields.integers(fields.table(np.array([row]), range(8)))[0]
-        name_start = data.index(b"\n", fields.offsets[row]) + 1
+        group_number, *_, member_count = fields.row_integers(row, range(_GROUP_HEADER_LENGTH))
+        # The name is read from the text itself, since it may have spaces or be blank.
+        name_start = data.index(b"\n", fields.row_offsets[row]) + 1
         name_end = data.index(b"\n", name_start)
-        first = fields.starts[np.searchsorted(fields.offsets, name_end)]
-        after = int(np.searchsorted(fields.starts, first + width * head[7]))
-        if (
-            fields.counts[row] != 8
-            or head[7] < 0
-            or after > len(fields)
-            or fields.starts[after] != first + width * head[7]
-        ):
-            raise fields.text.error(
-                fields.offsets[row], "this group has more or fewer members than it says."
-            )
-        kinds, labels = fields.integers(first + width * np.arange(head[7]) + np.array([[0], [1]]))
-        points, cells = nodes.find(labels[kinds == _NODE]), elements.find(labels[kinds == _ELEMENT])
-        members = np.concatenate([cells[cells >= 0], listing.add_nodes(points[points >= 0])])
         name = data[name_start:name_end].decode(errors="replace").strip()
-        listing.sets.append(
-            NamedSet(name or None, members, int(head[0]) if 0 < head[0] < 2**31 else None)
-        )
-        row = after
+
+        members_start = fields.row_starts[np.searchsorted(fields.row_offsets, name_end)]
+        members_stop = members_start + member_length * member_count
+        next_row = int(np.searchsorted(fields.row_starts, members_stop))
+        ends_with_line = next_row <= len(fields) and fields.row_starts[next_row] == members_stop
+        has_header = fields.row_lengths[row] == _GROUP_HEADER_LENGTH and member_count >= 0
+        if not (has_header and ends_with_line):
+            raise fields.row_error(row, "this group has more or fewer members than it says.")
+
+        kind_fields = members_start + member_length * np.arange(member_count)
+        kinds = fields.integers(kind_fields)
+        labels = fields.integers(kind_fields + 1)
+        elements = element_numbering.find_defined(labels[kinds == _ELEMENT_MEMBER])
+        nodes = node_numbering.find_defined(labels[kinds == _NODE_MEMBER])
+        members = np.concatenate([elements, raw_mesh.add_nodes(nodes)])
+        tag = group_number if 0 < group_number < 2**31 else None
+        raw_mesh.sets.append(NamedSet(name or None, members, tag))
+        row = next_row

@@ -1,117 +1,151 @@
-"""The node and element sections of MSH 2."""
+"""The node and element sections of MSH 2.
+
+Each starts with a count, and then has a record for each node or element:
+
+    $Nodes              tag x y z
+    $ParametricNodes    tag x y z entity_dimension entity_tag, then u on a curve or u v on a surface
+    $Elements           tag type tag_count tags... node_tags...
+
+An element's first tag is its physical group, or 0, and its second is its entity. A binary file puts
+"type element_count tag_count" before each run of elements, whose records are "tag tags... nodes".
+Records vary in length, so a kernel walks through them to find where each one starts.
+"""
 
 import numpy as np
 
+from nhcs_fem.formats.gmsh.element_types import ELEMENT_TYPES
 from nhcs_fem.formats.gmsh.stream import (
-    ELEMENT_TYPES,
     TOO_SHORT,
     BinaryStream,
-    Corrupt,
-    Stream,
-    whole,
+    CorruptSectionError,
+    NumberStream,
+    to_integers,
 )
 from nhcs_fem.mesh.raw_mesh import NO_GROUP, ElementBlock
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import Array, FloatArray, IndexArray
 from nhcs_fem.utils.compiled import kernel
 
+# What a walk returns if it fails.
+_CUT_OFF = -1
+_UNKNOWN_TYPE = -2
 
-def _count(stream: Stream) -> int:
-    return (
-        stream.line_number() if isinstance(stream, BinaryStream) else stream.integers("size", 1)[0]
-    )
+# The columns of the table that `_walk_elements` fills.
+_TYPE = 0
+_PHYSICAL_TAG = 1
+_NODES_START = 2
+_ENTITY_TAG = 3
 
 
-def read_nodes(stream: Stream) -> tuple[Array, Array]:
-    """Tags and coordinates of $Nodes."""
-    tags, points = stream.records(_count(stream), ("int", 1), ("double", 3))
+def read_nodes(stream: NumberStream) -> tuple[IndexArray, FloatArray]:
+    """Read $Nodes, and return the nodes' tags (nodes,) and coordinates (nodes, 3)."""
+    tags, points = stream.read_records(stream.read_count_line(), ("int", 1), ("double", 3))
     return tags[:, 0], points
 
 
-@kernel
-def _walk_nodes(words: Array, starts: Array, double: int) -> int:
-    # A record is: tag, x, y, z, the entity's dimension and tag, then u on a curve or u, v on a surface.
-    at = 0
-    for node in range(len(starts)):
-        if at + 3 + 3 * double > len(words):
-            return -1
-        starts[node] = at
-        dim = words[at + 1 + 3 * double]
-        at += 3 + double * (3 + (int(dim) if dim == 1 or dim == 2 else 0))
-    return at if at <= len(words) else -1
+def read_parametric_nodes(stream: NumberStream) -> tuple[IndexArray, FloatArray]:
+    """Read $ParametricNodes, and return the nodes' tags (nodes,) and coordinates (nodes, 3)."""
+    count = stream.read_count_line()
+    words = stream.peek_words()
+    if not 0 <= count <= len(words):
+        raise CorruptSectionError(TOO_SHORT)
+    words_per_double = 2 if isinstance(stream, BinaryStream) else 1
+    starts = np.zeros(count, dtype=np.int64)
+    end = _walk_parametric_nodes(words, starts, words_per_double)
+    if end == _CUT_OFF:
+        raise CorruptSectionError(TOO_SHORT)
+    stream.skip_words(end)
+
+    points = words[starts[:, None] + np.arange(1, 1 + 3 * words_per_double)]
+    if isinstance(
+        stream, BinaryStream
+    ):  # Each pair of words is a double, in the file's byte order.
+        points = points.astype(stream.dtypes["int"], order="C").view(stream.dtypes["double"])
+    return to_integers(words[starts]), points.astype(np.float64)
 
 
-def read_parametric_nodes(stream: Stream) -> tuple[Array, Array]:
-    """Tags and coordinates of $ParametricNodes."""
-    count, words = _count(stream), stream.rest()
-    double = 2 if isinstance(stream, BinaryStream) else 1  # words in a double
-    starts = np.zeros(min(max(count, 0), len(words)), dtype=np.int64)
-    end = _walk_nodes(words, starts, double)
-    if end < 0 or len(starts) != count:
-        raise Corrupt(TOO_SHORT)
-    stream.skip(end)
-    points = words[starts[:, None] + np.arange(1, 1 + 3 * double)]
-    if isinstance(stream, BinaryStream):
-        points = points.astype(stream.kinds["int"], order="C").view(stream.kinds["double"])
-    return whole(words[starts]), points.astype(np.float64)
+def read_elements(stream: NumberStream) -> list[tuple[ElementBlock, IndexArray]]:
+    """Read $Elements, and return a block for each type, with the entity tag of each element.
 
-
-@kernel
-def _walk_elements(words: Array, binary: bool, widths: Array, found: Array) -> int:
-    # Text has "tag, type, number of tags" before each element's tags and nodes. Binary has
-    # "type, elements, number of tags" before each run of elements, and "tag" before each.
-    at = done = 0
-    while done < len(found):
-        if at + 3 > len(words):
-            return -1
-        kind, run, tags = (
-            words[at + (0 if binary else 1)],
-            words[at + 1] if binary else 1,
-            words[at + 2],
-        )
-        if not 0 <= kind < len(widths) or widths[kind] == 0:
-            found[0, 0] = kind
-            return -2
-        at += 3
-        if not (0 < run <= len(found) - done and 0 <= tags < len(words)):
-            return -1
-        for _ in range(run):
-            at += binary
-            if at + tags + widths[kind] > len(words):
-                return -1
-            found[done, 0], found[done, 1], found[done, 2] = (
-                kind,
-                words[at] if tags else 0,
-                at + tags,
-            )
-            found[done, 3] = words[at + 1] if tags > 1 else 0
-            at += tags + widths[kind]
-            done += 1
-    return at
-
-
-def read_elements(stream: Stream) -> list[tuple[ElementBlock, Array]]:
-    """The blocks of $Elements, with the nodes' tags where their rows will be; and each element's entity."""
-    count, words = _count(stream), stream.rest()
+    The blocks' nodes are still the file's node tags.
+    """
+    count = stream.read_count_line()
+    words = stream.peek_words()
     if not 0 <= 2 * count <= len(words):
-        raise Corrupt(TOO_SHORT)
-    widths = np.zeros(max(ELEMENT_TYPES) + 1, dtype=np.int64)
-    widths[list(ELEMENT_TYPES)] = [nodes for _, nodes in ELEMENT_TYPES.values()]
-    found = np.zeros((count, 4), dtype=np.int64)
-    end = _walk_elements(words, isinstance(stream, BinaryStream), widths, found)
-    if end < 0:
-        raise Corrupt(TOO_SHORT if end == -1 else f"element type {found[0, 0]} is not supported")
-    stream.skip(end)
+        raise CorruptSectionError(TOO_SHORT)
+    node_counts = np.zeros(max(ELEMENT_TYPES) + 1, dtype=np.int64)
+    node_counts[list(ELEMENT_TYPES)] = [node_count for _, node_count in ELEMENT_TYPES.values()]
+    elements = np.zeros((count, 4), dtype=np.int64)
+    end = _walk_elements(words, isinstance(stream, BinaryStream), node_counts, elements)
+    if end == _CUT_OFF:
+        raise CorruptSectionError(TOO_SHORT)
+    if end == _UNKNOWN_TYPE:
+        raise CorruptSectionError(f"element type {elements[0, _TYPE]} is not supported")
+    stream.skip_words(end)
+
     blocks = []
-    for kind in np.flatnonzero(np.bincount(found[:, 0])):
-        _, physical, starts, entities = found[found[:, 0] == kind].T
-        shape, nodes = ELEMENT_TYPES[int(kind)]
-        tags = np.where(physical == 0, NO_GROUP, np.abs(physical))
-        blocks.append(
-            (
-                ElementBlock(
-                    shape, words[starts[:, None] + np.arange(nodes)].astype(np.int64), tags
-                ),
-                entities,
-            )
-        )
+    for element_type in np.flatnonzero(np.bincount(elements[:, _TYPE])):
+        shape, node_count = ELEMENT_TYPES[int(element_type)]
+        selected = elements[elements[:, _TYPE] == element_type]
+        node_tags = words[selected[:, _NODES_START, None] + np.arange(node_count)].astype(np.int64)
+        physical_tags = selected[:, _PHYSICAL_TAG]
+        tags = np.where(physical_tags == 0, NO_GROUP, np.abs(physical_tags))
+        blocks.append((ElementBlock(shape, node_tags, tags), selected[:, _ENTITY_TAG]))
     return blocks
+
+
+@kernel
+def _walk_parametric_nodes(words: Array, starts: IndexArray, words_per_double: int) -> int:
+    """Fill in the word at which each node starts. Return where the last ends, or `_CUT_OFF`."""
+    position = 0
+    for node in range(len(starts)):
+        if position + 3 + 3 * words_per_double > len(words):
+            return _CUT_OFF
+        starts[node] = position
+        entity_dim = words[position + 1 + 3 * words_per_double]
+        double_count = 3
+        if entity_dim == 1 or entity_dim == 2:
+            double_count += int(entity_dim)
+        position += 3 + words_per_double * double_count
+    return position if position <= len(words) else _CUT_OFF
+
+
+@kernel
+def _walk_elements(
+    words: IndexArray, is_binary: bool, node_counts: IndexArray, elements: IndexArray
+) -> int:
+    """Fill in a row of `elements` (elements, 4) for each record, and return where the last ends.
+
+    `node_counts` is indexed by the type, and is 0 for an unknown one. On failure, the result is
+    `_CUT_OFF`, or it is `_UNKNOWN_TYPE` and that type is in the first row.
+    """
+    position = 0
+    element = 0
+    while element < len(elements):
+        if position + 3 > len(words):
+            return _CUT_OFF
+        if is_binary:
+            element_type = words[position]
+            run_length = words[position + 1]
+        else:
+            element_type = words[position + 1]
+            run_length = 1
+        tag_count = words[position + 2]
+        if not 0 <= element_type < len(node_counts) or node_counts[element_type] == 0:
+            elements[0, _TYPE] = element_type
+            return _UNKNOWN_TYPE
+        position += 3
+        if not (0 < run_length <= len(elements) - element and 0 <= tag_count < len(words)):
+            return _CUT_OFF
+
+        for _ in range(run_length):
+            if is_binary:
+                position += 1  # Skip the element's own tag.
+            if position + tag_count + node_counts[element_type] > len(words):
+                return _CUT_OFF
+            elements[element, _TYPE] = element_type
+            elements[element, _PHYSICAL_TAG] = words[position] if tag_count > 0 else 0
+            elements[element, _ENTITY_TAG] = words[position + 1] if tag_count > 1 else 0
+            elements[element, _NODES_START] = position + tag_count
+            position += tag_count + node_counts[element_type]
+            element += 1
+    return position

@@ -1,102 +1,130 @@
-"""The entity, node and element sections of MSH 4.0 and 4.1."""
+"""The entity, node and element sections of MSH 4.0 and 4.1.
+
+$Entities lists the points, curves, surfaces and volumes of the geometry. Each has a tag, a bounding
+box, the physical groups that it is in, and the entities that bound it. $Nodes and $Elements consist
+of blocks, each of which lies on one entity. So an element gets its groups from its entity.
+
+Version 4.0 differs from 4.1 in the types of some integers, and in the order of some fields.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.formats.gmsh.stream import ELEMENT_TYPES, Corrupt, Stream
+from nhcs_fem.formats.gmsh.element_types import ELEMENT_TYPES
+from nhcs_fem.formats.gmsh.stream import CorruptSectionError, NumberStream
 from nhcs_fem.mesh.raw_mesh import ElementBlock
-from nhcs_fem.utils.arrays import Array
-
-Entity = tuple[int, int]  # (dim, tag)
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
 
-def _list(stream: Stream) -> list[int]:
-    return stream.integers("int", stream.integers("size", 1)[0])
+class Entity(NamedTuple):
+    """A point, curve, surface or volume of the geometry. Each dimension has its own tags."""
+
+    dim: int
+    tag: int
 
 
-def read_entities(
-    stream: Stream, old: bool, partitioned: bool
-) -> tuple[dict[Entity, set[int]], dict[Entity, set[int]]]:
-    """The physical tags and the boundary of each entity in $Entities or $PartitionedEntities. `old` means 4.0."""
-    if partitioned:
-        stream.take("int" if old else "size", 1)
-        stream.take("int", 2 * stream.integers("int" if old else "size", 1)[0])  # ghost entities
-    physical, boundaries = {}, {}
-    for dim, count in enumerate(stream.integers("size", 4)):
-        for _ in range(count):
-            tag = stream.integers("int", 1)[0]
-            if partitioned:
-                stream.take("int", 2)  # the parent entity
-                stream.take(
-                    "int", stream.integers("int" if old else "size", 1)[0]
-                )  # its partitions
-            stream.take("double", 3 if dim == 0 and not old else 6)
-            physical[dim, tag] = {abs(group) for group in _list(stream)} - {
-                0
-            }  # a sign is an orientation
-            if dim:
-                boundaries[dim, tag] = set(map(abs, _list(stream)))
-    return physical, boundaries
+class EntityTable(NamedTuple):
+    """For each entity, the tags of its physical groups, and of the entities that bound it."""
+
+    physical_tags: dict[Entity, set[int]]
+    boundary_tags: dict[Entity, set[int]]
 
 
-def _block_header(stream: Stream, old: bool) -> tuple[Entity, int, int]:
-    first, second, kind = stream.integers("int", 3)
-    return (second, first) if old else (first, second), kind, stream.integers("size", 1)[0]
+class Nodes(NamedTuple):
+    """All the nodes' tags (nodes,) and coordinates (nodes, 3), and the tags on each entity."""
+
+    tags: IndexArray
+    points: FloatArray
+    tags_by_entity: list[tuple[Entity, IndexArray]]
 
 
-def _check_total(claimed: int, found: int) -> None:
-    if claimed != found:
-        raise Corrupt(f"its header claims {claimed:,} entries, but it holds {found:,}")
+def read_entities(stream: NumberStream, is_version_40: bool, is_partitioned: bool) -> EntityTable:
+    """Read $Entities or, if `is_partitioned`, $PartitionedEntities."""
+    count_type = "int" if is_version_40 else "size"
+    if is_partitioned:
+        stream.read_integer(count_type)  # Skip the number of partitions.
+        stream.read_array("int", 2 * stream.read_integer(count_type))  # Skip the ghost entities.
+
+    table = EntityTable(physical_tags={}, boundary_tags={})
+    for dim, entity_count in enumerate(stream.read_integers("size", 4)):
+        for _ in range(entity_count):
+            entity = Entity(dim, stream.read_integer("int"))
+            if is_partitioned:
+                stream.read_array("int", 2)  # Skip the parent entity.
+                stream.read_array("int", stream.read_integer(count_type))  # Skip its partitions.
+            # Skip the bounding box. In version 4.1, a point has only its coordinates.
+            stream.read_array("double", 3 if dim == 0 and not is_version_40 else 6)
+            table.physical_tags[entity] = _read_tag_set(stream) - {0}
+            if dim > 0:
+                table.boundary_tags[entity] = _read_tag_set(stream)
+    return table
 
 
-def read_nodes(stream: Stream, old: bool) -> tuple[Array, Array, list[tuple[Entity, Array]]]:
-    """Tags and coordinates of $Nodes, and the tags on each entity."""
-    blocks, total = stream.integers("size", 2 if old else 4)[:2]
-    tags, points = [np.empty(0, dtype=np.int64)], [np.empty((0, 3))]
-    classified = []
-    for _ in range(blocks):
-        (dim, entity), parametric, count = _block_header(stream, old)
-        if not 0 <= dim <= 3:
-            raise Corrupt(f"an entity has dimension {dim}")
-        position = ("double", 3 + (dim if parametric else 0))
-        if old:
-            numbers, coordinates = stream.records(count, ("int", 1), position)
+def read_nodes(stream: NumberStream, is_version_40: bool) -> Nodes:
+    """Read $Nodes."""
+    block_count, claimed_count = _read_section_header(stream, is_version_40)
+    tag_arrays = [np.empty(0, dtype=np.int64)]
+    point_arrays = [np.empty((0, 3))]
+    tags_by_entity: list[tuple[Entity, IndexArray]] = []
+    for _ in range(block_count):
+        entity, is_parametric, count = _read_block_header(stream, is_version_40)
+        if not 0 <= entity.dim <= 3:
+            raise CorruptSectionError(f"an entity has dimension {entity.dim}")
+        # Parametric coordinates, one for each dimension of the entity, may follow x, y and z.
+        coordinate_count = 3 + entity.dim if is_parametric else 3
+        if is_version_40:
+            tags, coordinates = stream.read_records(count, ("int", 1), ("double", coordinate_count))
         else:
-            numbers, coordinates = stream.take("size", count), stream.records(count, position)[0]
-        tags.append(numbers.ravel())
-        points.append(coordinates[:, :3])
-        classified.append(((dim, entity), tags[-1]))
-    _check_total(total, sum(map(len, tags)))
-    return np.concatenate(tags), np.concatenate(points), classified
+            tags = stream.read_array("size", count)
+            (coordinates,) = stream.read_records(count, ("double", coordinate_count))
+        tags = tags.ravel()
+        tag_arrays.append(tags)
+        point_arrays.append(coordinates[:, :3])
+        tags_by_entity.append((entity, tags))
+    _check_count(claimed_count, actual_count=sum(map(len, tag_arrays)))
+    return Nodes(np.concatenate(tag_arrays), np.concatenate(point_arrays), tags_by_entity)
 
 
-def read_elements(stream: Stream, old: bool) -> list[tuple[Entity, ElementBlock]]:
-    """The blocks of $Elements with their entities, and the nodes' tags where their rows will be."""
-    count_of_blocks, total = stream.integers("size", 2 if old else 4)[:2]
+def read_elements(stream: NumberStream, is_version_40: bool) -> list[tuple[Entity, ElementBlock]]:
+    """Read $Elements, and return each block with its entity. Its nodes are still node tags."""
+    block_count, claimed_count = _read_section_header(stream, is_version_40)
+    tag_type = "int" if is_version_40 else "size"
     blocks = []
-    for _ in range(count_of_blocks):
-        entity, kind, count = _block_header(stream, old)
-        if kind not in ELEMENT_TYPES:
-            raise Corrupt(f"element type {kind} is not supported")
-        shape, nodes = ELEMENT_TYPES[kind]
-        rows = stream.records(count, ("int" if old else "size", 1 + nodes))[0]
-        blocks.append((entity, ElementBlock(shape, rows[:, 1:])))
-    _check_total(total, sum(len(block.nodes) for _, block in blocks))
+    for _ in range(block_count):
+        entity, element_type, count = _read_block_header(stream, is_version_40)
+        if element_type not in ELEMENT_TYPES:
+            raise CorruptSectionError(f"element type {element_type} is not supported")
+        shape, node_count = ELEMENT_TYPES[element_type]
+        # A record is the element's own tag, and then those of its nodes.
+        (records,) = stream.read_records(count, (tag_type, 1 + node_count))
+        blocks.append((entity, ElementBlock(shape, records[:, 1:])))
+    _check_count(claimed_count, actual_count=sum(len(block.nodes) for _, block in blocks))
     return blocks
 
 
-def closures(
-    classified: list[tuple[Entity, Array]], boundaries: dict[Entity, set[int]]
-) -> list[tuple[Entity, Array]]:
-    """The nodes on each curve and surface, with those on its rim."""
-    own = {entity: [tags] for entity, tags in classified if entity[0] < 3}
-    for dim in (1, 2):
-        for entity, rim in boundaries.items():
-            if entity[0] == dim:
-                own.setdefault(entity, []).extend(
-                    tags for tag in rim for tags in own.get((dim - 1, tag), ())
-                )
-    return [
-        (entity, np.concatenate(parts))
-        for entity, parts in own.items()
-        if entity in boundaries and parts
-    ]
+def _read_tag_set(stream: NumberStream) -> set[int]:
+    """Read a count and so many tags. A tag's sign is an orientation, which is dropped."""
+    count = stream.read_integer("size")
+    return {abs(tag) for tag in stream.read_integers("int", count)}
+
+
+def _read_section_header(stream: NumberStream, is_version_40: bool) -> list[int]:
+    """Read the numbers of blocks and of entries. Version 4.1 adds the range of the tags."""
+    return stream.read_integers("size", 2 if is_version_40 else 4)[:2]
+
+
+def _read_block_header(stream: NumberStream, is_version_40: bool) -> tuple[Entity, int, int]:
+    """Read a block's entity, its element type or its parametric flag, and its number of entries."""
+    if is_version_40:
+        tag, dim, type_or_flag = stream.read_integers("int", 3)
+    else:
+        dim, tag, type_or_flag = stream.read_integers("int", 3)
+    return Entity(dim, tag), type_or_flag, stream.read_integer("size")
+
+
+def _check_count(claimed_count: int, actual_count: int) -> None:
+    if claimed_count != actual_count:
+        raise CorruptSectionError(
+            f"its header claims {claimed_count:,} entries, but it holds {actual_count:,}"
+        )

@@ -1,1 +1,4 @@
-"""Small text formats, which other readers strip of their groups."""
+"""Readers of small text formats: Fluent, OBJ, SU2, and TetGen with Triangle.
+
+They are parsed here because other libraries' readers lose their groups. `su2.py` is the simplest.
+"""
