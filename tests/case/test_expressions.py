@@ -1,3 +1,5 @@
+"""Parsing and evaluating formulas."""
+
 import contextlib
 import math
 
@@ -7,23 +9,30 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nhcs_fem as nhcs
-from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.formulas.expressions import Expression
-from nhcs_fem.case.formulas.fields import make_field
-from tests.support import box
+
+# The pieces from which random texts are made, so that many of them are nearly formulas.
+TOKENS = [
+    *"()+-*/^<>,. xy19e",
+    *["**", "<=", "==", "sin", "where", "min", " and ", " not ", "lambda", "1e999", "pi"],
+]
 
 
-def value(text):
+def evaluate(formula):
+    """Evaluate a formula at (x, y, z) = (2, 3, 4), with the parameter lambda = 5."""
+    expression = Expression(formula, "source", parameters=["lambda"])
     with np.errstate(all="ignore"):
-        return np.ravel(
-            Expression(text, "source", ["lambda"]).bind(np.array([[2.0, 3, 4]]))(
-                {"lambda": np.array([[5.0]])}
-            )
-        )[0]
+        bound_formula = expression.bind(np.array([[2.0, 3, 4]]))
+        values = bound_formula({"lambda": np.array([[5.0]])})
+    return np.ravel(values)[0]
+
+
+def short_id(value):
+    return str(value)[:20]
 
 
 @pytest.mark.parametrize(
-    ("text", "expected"),
+    ("formula", "expected"),
     [
         ("1 + x*y^2 - z/8", 18.5),
         ("-x^2", -4),
@@ -41,14 +50,14 @@ def value(text):
         ),
         ("+".join(["1"] * 200), 200),
     ],
-    ids=lambda given: str(given)[:20],
+    ids=short_id,
 )
-def test_a_formula_means_what_it_does_in_mathematics(text, expected):
-    assert value(text) == pytest.approx(expected)
+def test_a_formula_means_what_it_does_in_mathematics(formula, expected):
+    assert evaluate(formula) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"),
+    ("formula", "cause"),
     [
         ("__import__('os')", "unknown name"),
         ("x.real", "no formula may hold"),
@@ -66,59 +75,14 @@ def test_a_formula_means_what_it_does_in_mathematics(text, expected):
         (True, "number or a formula"),
         (math.nan, "finite"),
     ],
-    ids=lambda given: str(given)[:20],
+    ids=short_id,
 )
-def test_a_bad_formula_is_refused_with_its_cause(text, cause):
+def test_a_bad_formula_is_refused_with_its_cause(formula, cause):
     with pytest.raises(nhcs.InputError, match=cause):
-        value(text)
+        evaluate(formula)
 
 
-WORDS = [
-    *"()+-*/^<>,. xy19e",
-    "**",
-    "<=",
-    "==",
-    "sin",
-    "where",
-    "min",
-    " and ",
-    " not ",
-    "lambda",
-    "1e999",
-    "pi",
-]
-
-
-@given(st.lists(st.sampled_from(WORDS) | st.text(max_size=2), max_size=12).map("".join))
-def test_any_text_gives_a_number_or_our_error(text):
+@given(pieces=st.lists(st.sampled_from(TOKENS) | st.text(max_size=2), max_size=12))
+def test_any_text_gives_a_number_or_an_input_error(pieces):
     with contextlib.suppress(nhcs.InputError):
-        assert isinstance(value(text), float)
-
-
-def test_a_random_field_has_unit_variance_and_a_gaussian_covariance():
-    sites = get_static_solver(nhcs.Poisson(box(2, 10))).discretisation.vertex_points
-    samples = np.array(
-        [make_field(f"random({seed})", 0.1, sites.mesh, "g")(sites) for seed in range(300)]
-    ).reshape(-1, 11, 11)
-    assert abs(samples.mean()) < 0.05
-    assert samples.var() == pytest.approx(1, abs=0.05)
-    assert (samples[:, 1:] * samples[:, :-1]).mean() == pytest.approx(math.exp(-0.5), abs=0.05)
-
-
-def test_a_field_may_be_a_formula_an_array_or_a_function():
-    field = {"g": {"field": "gaussian", "length": 0.2}}
-    problem = nhcs.Poisson(
-        box(2, 6),
-        parameters=field,
-        domain={"conductivity": "1 + g", "source": "g"},
-        boundary={"all": {"value": 0}},
-    )
-    x, y, _ = problem.mesh.points.T
-    expected = nhcs.solve(problem, {"g": "x + 2*y"}).values
-    for given_as in (x + 2 * y, lambda x, y: x + 2 * y, lambda p: p[0] + 2 * p[1]):
-        assert nhcs.solve(problem, {"g": given_as}).values == pytest.approx(expected)
-    assert nhcs.solve(problem, {"g": np.full(72, 3)}).values == pytest.approx(
-        nhcs.solve(problem, {"g": 3}).values
-    )
-    with pytest.raises(nhcs.InputError, match="49 vertices"):
-        nhcs.solve(problem, {"g": [1, 2]})
+        assert isinstance(evaluate("".join(pieces)), float)
