@@ -1,16 +1,47 @@
-"""Small files of each format that we parse ourselves. Unless said, each is a 2 x 1 sheet of four quads."""
+"""Small files in each text format that the package parses itself.
+
+Unless a comment says otherwise, each is this rectangle of 2 x 1, whose cells have an area of 0.5:
+
+    7 ----- 8 ----- 9
+    |   3   |   4   |
+    4 ----- 5 ----- 6
+    |   1   |   2   |
+    1 ----- 2 ----- 3
+
+The expected sizes of groups in the tests are worked out from this picture.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
 
 POINTS = [(x, y) for y in (0, 0.5, 1) for x in (0, 1, 2)]
 QUADS = [(1, 2, 5, 4), (2, 3, 6, 5), (4, 5, 8, 7), (5, 6, 9, 8)]
-NODES = "*NODE\n" + "".join(f"{i}, {x}, {y}\n" for i, (x, y) in enumerate(POINTS, 1))
-ELEMENTS = "*ELEMENT, TYPE=CPS4\n" + "".join(
-    f"{i}, {a}, {b}, {c}, {d}\n" for i, (a, b, c, d) in enumerate(QUADS, 1)
-)
-SHEET = NODES + ELEMENTS
-ASSEMBLY = f"""*Heading
+# The same for libraries, with three coordinates and with indices from zero.
+POINT_ARRAY = np.pad(np.array(POINTS, float), ((0, 0), (0, 1)))
+QUAD_ARRAY = np.array(QUADS) - 1
+
+# The rectangle as two triangles, which meet along the diagonal through the origin.
+CORNERS = np.array([[0, 0], [2, 0], [2, 1], [0, 1.0]])
+TRIANGLES = np.array([[0, 1, 2], [0, 2, 3]])
+
+# The corners of a brick of 2 x 1 x 1.
+BRICK_POINTS = [(x, y, z) for z in (0, 1) for x, y in ((0, 0), (2, 0), (2, 1), (0, 1))]
+
+
+def numbered_lines(template, rows):
+    """Fill in a template for each row, with its number from 1 and then its values."""
+    return "".join(template.format(number, *row) for number, row in enumerate(rows, start=1))
+
+
+ABAQUS_NODES = "*NODE\n" + numbered_lines("{}, {}, {}\n", POINTS)
+ABAQUS_ELEMENTS = "*ELEMENT, TYPE=CPS4\n" + numbered_lines("{}, {}, {}, {}, {}\n", QUADS)
+ABAQUS_DECK = ABAQUS_NODES + ABAQUS_ELEMENTS
+# This has two rectangles. The second is moved to x = 5, and then turned by 90° about its corner.
+ABAQUS_ASSEMBLY = f"""*Heading
  Two copies of one part
 *Part, name=strip
-{SHEET}*Elset, elset=Lower, generate
+{ABAQUS_DECK}*Elset, elset=Lower, generate
 1, 2
 *Nset, nset=West
 1, 4, 7
@@ -34,42 +65,58 @@ _side, S2
 """
 
 
-def card(*fields, width=8):
-    return f"{fields[0]:<8}" + "".join(f"{field:>{width}}" for field in fields[1:]) + "\n"
+def nastran_line(name, *fields, width=8):
+    """Format one line of a card in fixed fields."""
+    return f"{name:<8}" + "".join(f"{field:>{width}}" for field in fields) + "\n"
 
 
-GRIDS = "".join(card("GRID", i, "", float(x), float(y), 0.0) for i, (x, y) in enumerate(POINTS, 1))
-CQUADS = "".join(card("CQUAD4", i, 1 + i // 4, *quad) for i, quad in enumerate(QUADS, 1))
-POLAR = card("GRID*", 7, 5, "1.+0", "9.D1", width=16) + card("*", 0.0, width=16)
-BULK = f"""SOL 101
+NASTRAN_GRIDS = "".join(
+    nastran_line("GRID", number, "", float(x), float(y), 0.0)
+    for number, (x, y) in enumerate(POINTS, start=1)
+)
+# The last cell has property 2, and the others have property 1.
+NASTRAN_QUADS = "".join(
+    nastran_line("CQUAD4", number, 1 + number // 4, *quad)
+    for number, quad in enumerate(QUADS, start=1)
+)
+# The deck gives grid 7 in large fields, at radius 1 and 90° in the cylindrical system 5.
+_CARTESIAN_GRID = nastran_line("GRID", 7, "", 0.0, 1.0, 0.0)
+_CYLINDRICAL_GRID = nastran_line("GRID*", 7, 5, "1.+0", "9.D1", width=16)
+_CYLINDRICAL_GRID += nastran_line("*", 0.0, width=16)
+NASTRAN_DECK = f"""SOL 101
 CEND
 BEGIN BULK
 $ a comment
 CORD2C,5,,0.,0.,0.,0.,0.,1.,+A
 +A,1.,0.,0.
-{GRIDS.replace(card("GRID", 7, "", 0.0, 1.0, 0.0), POLAR)}\
-{CQUADS}SET1,3,1,THRU,3,9
+{NASTRAN_GRIDS.replace(_CARTESIAN_GRID, _CYLINDRICAL_GRID)}\
+{NASTRAN_QUADS}SET1,3,1,THRU,3,9
 ENDDATA
 """
-UNV = (
+
+# Element 9 is a rod from node 1 to node 4. The group has that rod, cell 1 and node 9.
+UNV_FILE = (
     "    -1\n  2411\n"
-    + "".join(f"{i} 1 1 11\n{x:.4E} {y:.4E} 0.0D+00\n" for i, (x, y) in enumerate(POINTS, 1))
+    + numbered_lines("{} 1 1 11\n{:.4E} {:.4E} 0.0D+00\n", POINTS)
     + "    -1\n    -1\n  2412\n9 11 1 1 7 2\n0 0 0\n1 4\n"
-    + "".join(f"{i} 44 1 1 7 4\n{a} {b} {c} {d}\n" for i, (a, b, c, d) in enumerate(QUADS, 1))
+    + numbered_lines("{} 44 1 1 7 4\n{} {} {} {}\n", QUADS)
     + "    -1\n    -1\n  2467\n4 0 0 0 0 0 0 3\nlower left\n8 1 0 0 8 9 0 0\n7 9 0 0\n    -1\n"
 )
-OBJ = (
+# The lower half is one polygon.
+OBJ_FILE = (
     "".join(f"v {x} {y} 0\n" for x, y in POINTS)
-    + "g lower\nf 1/1/1 2/2/1 3//1 6 5 4\ng upper\nf -6 -5 -2 -3\nf 5 6 9 8\n"
+    + "g lower\nf 1/1/1 2/2/1 3//1 6 5 4\n"
+    + "g upper\nf -6 -5 -2 -3\nf 5 6 9 8\n"
 )
-SU2 = (
+SU2_FILE = (
     "NDIME= 2\nNELEM= 4\n"
-    + "".join("9 " + " ".join(str(node - 1) for node in quad) + "\n" for quad in QUADS)
+    + "".join(f"9 {a} {b} {c} {d}\n" for a, b, c, d in QUAD_ARRAY)
     + "% a comment\nNPOIN= 9\n"
     + "".join(f"{x} {y}\n" for x, y in POINTS)
     + "NMARK= 1\nMARKER_TAG= inlet\nMARKER_ELEMS= 2\n3 0 3\n3 3 6\n"
 )
-FLUENT = """(0 "A quad and two triangles")
+# The left half is zone 10, and the right half is zone 11.
+FLUENT_FILE = """(0 "A quad and two triangles")
 (2 2)
 (10 (0 1 6 0 2))
 (10 (1 1 6 1 2)(
@@ -97,30 +144,42 @@ FLUENT = """(0 "A quad and two triangles")
 (45 (10 solid steel)())
 (45 (4 wall skin)())
 """
-TRIANGLE = {
+# Two triangles in regions 7 and 8. The left nodes have marker 5, and the right edge has marker 6.
+TRIANGLE_FILES = {
     "a.node": "4 2 0 1\n1 0 0 5\n2 2 0 0\n3 2 1 0\n4 0 1 5\n",
     "a.ele": "2 3 1\n1 1 2 3 7\n2 1 3 4 8\n# made by hand\n",
     "a.edge": "2 1\n1 2 3 6\n2 1 3 0\n",
 }
-# The files, of which the first is opened; the measure; and the groups by label and dimension, with a count for points.
+
+
+class Sample(NamedTuple):
+    """Some files, of which the first is opened, with their area and some of their `group_sizes`."""
+
+    files: dict[str, str]
+    area: float
+    group_sizes: dict[tuple[str, int], float]
+
+
 SAMPLES = {
-    "abaqus": (
-        {"a.inp": ASSEMBLY},
-        4,
-        {("East", 1): 1, ("Lower", 2): 2, ("first.Lower", 2): 1, ("Mixed", 0): 4},
+    "abaqus": Sample(
+        {"a.inp": ABAQUS_ASSEMBLY},
+        area=4,
+        group_sizes={("East", 1): 1, ("Lower", 2): 2, ("first.Lower", 2): 1, ("Mixed", 0): 4},
     ),
-    "nastran": ({"a.bdf": BULK}, 2, {("1", 2): 1.5, ("2", 2): 0.5, ("SET1_3", 0): 4}),
-    "unv": (
-        {"a.unv": UNV},
-        2,
-        {("lower left", 2): 0.5, ("lower left", 1): 0.5, ("lower left", 0): 1},
+    "nastran": Sample(
+        {"a.bdf": NASTRAN_DECK},
+        area=2,
+        group_sizes={("1", 2): 1.5, ("2", 2): 0.5, ("SET1_3", 0): 4},
     ),
-    "obj": ({"a.obj": OBJ}, 2, {("lower", 2): 1, ("upper", 2): 1}),
-    "su2": ({"a.su2": SU2}, 2, {("inlet", 1): 1}),
-    "fluent": ({"a.msh": FLUENT}, 2, {("steel", 2): 1, ("11", 2): 1, ("skin", 1): 6}),
-    "triangle": (TRIANGLE, 2, {("5", 0): 2, ("6", 1): 1, ("7", 2): 1}),
+    "unv": Sample(
+        {"a.unv": UNV_FILE},
+        area=2,
+        group_sizes={("lower left", 2): 0.5, ("lower left", 1): 0.5, ("lower left", 0): 1},
+    ),
+    "obj": Sample({"a.obj": OBJ_FILE}, area=2, group_sizes={("lower", 2): 1, ("upper", 2): 1}),
+    "su2": Sample({"a.su2": SU2_FILE}, area=2, group_sizes={("inlet", 1): 1}),
+    "fluent": Sample(
+        {"a.msh": FLUENT_FILE}, area=2, group_sizes={("steel", 2): 1, ("11", 2): 1, ("skin", 1): 6}
+    ),
+    "triangle": Sample(TRIANGLE_FILES, area=2, group_sizes={("5", 0): 2, ("6", 1): 1, ("7", 2): 1}),
 }
-
-
-def groups(mesh):
-    return {(g.label, g.dim): mesh.measure(g) if g.dim else len(g.simplices) for g in mesh.groups}

@@ -1,4 +1,4 @@
-"""Files that Gmsh itself writes, in each form that it has."""
+"""Gmsh's MSH files, in each version and with each option that changes their layout."""
 
 import contextlib
 
@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 import nhcs_fem as nhcs
 from nhcs_fem.formats.gmsh.reader import read_msh
 from nhcs_fem.mesh.build import build_mesh
+from tests.formats.checks import assert_valid_cells
 
+# A unit square. Its node tags have gaps, node 99 is unused, and the last triangle is clockwise.
 SQUARE = """$MeshFormat
 2.2 0 8
 $EndMeshFormat
@@ -34,67 +36,79 @@ $Elements
 3 2 2 1 1 10 40 30
 $EndElements
 """
+VERSIONS = [
+    {"MshFileVersion": 2.2, "Binary": 0},
+    {"MshFileVersion": 2.2, "Binary": 1},
+    {"MshFileVersion": 4.0, "Binary": 0},
+    {"MshFileVersion": 4.1, "Binary": 0},
+    {"MshFileVersion": 4.1, "Binary": 1},
+]
 
 
 @pytest.fixture
-def write(gmsh, tmp_path):
-    """Mesh a unit square or cube, change it as asked, and save it."""
+def write_msh(gmsh, tmp_path):
+    """Give a function that meshes a unit square or cube, saves it, and returns the path.
 
-    def build(dimension=2, change=lambda: None, groups=True, **options):
+    Its further keywords are Gmsh's `Mesh.` options. The groups overlap and share tags and names.
+    """
+
+    def write(dimension=2, partition_count=0, has_cell_groups=True, **options):
+        path = tmp_path / "made.msh"
         gmsh.initialize(interruptible=False)
         try:
             gmsh.option.setNumber("General.Terminal", 0)
             model = gmsh.model
-            model.occ.addRectangle(0, 0, 0, 1, 1) if dimension == 2 else model.occ.addBox(
-                0, 0, 0, 1, 1, 1
-            )
+            if dimension == 2:
+                model.occ.addRectangle(0, 0, 0, 1, 1)
+            else:
+                model.occ.addBox(0, 0, 0, 1, 1, 1)
             model.occ.synchronize()
             model.addPhysicalGroup(dimension - 1, [1], 1, "side")
             model.addPhysicalGroup(dimension - 1, [1, 2], 7)
             model.addPhysicalGroup(0, [1], 3, "side")
-            for tag, name in ((1, "body"), (2, "again")) if groups else ():
-                model.addPhysicalGroup(dimension, [1], tag, name)
+            if has_cell_groups:
+                model.addPhysicalGroup(dimension, [1], 1, "body")
+                model.addPhysicalGroup(dimension, [1], 2, "again")
             for name, value in ({"MeshSizeMax": 0.4} | options).items():
                 gmsh.option.setNumber(f"Mesh.{name}", value)
             model.mesh.generate(dimension)
-            change()
-            gmsh.write(str(tmp_path / "made.msh"))
+            if partition_count:
+                model.mesh.partition(partition_count)
+            gmsh.write(str(path))
         finally:
             gmsh.finalize()
-        return tmp_path / "made.msh"
+        return path
 
-    return build
+    return write
 
 
 def group_measures(mesh):
-    return {(g.dim, g.tag, g.name): pytest.approx(mesh.measure(g)) for g in mesh.groups}
+    """Return each group's measure by its dimension, tag and name. A point's name is left out."""
+    measures = {}
+    for group in mesh.groups:
+        name = group.name if group.dim > 0 else None
+        measures[group.dim, group.tag, name] = pytest.approx(mesh.measure(group))
+    return measures
 
 
-FORMS = [
-    {"MshFileVersion": v, "Binary": b}
-    for v, b in ((2.2, 0), (2.2, 1), (4.0, 0), (4.1, 0), (4.1, 1))
-]
-QUIRKS = [{}, {"SaveParametric": 1}, {"ElementOrder": 2}, {"ElementOrder": 3}, {"RecombineAll": 1}]
-
-
-@pytest.mark.parametrize("form", FORMS, ids=str)
-@pytest.mark.parametrize("quirk", QUIRKS, ids=str)
-def test_every_form_keeps_the_area_and_each_group(write, form, quirk):
-    mesh = nhcs.read_mesh(write(**form, **quirk))
+@pytest.mark.parametrize("version", VERSIONS, ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"SaveParametric": 1}, {"ElementOrder": 2}, {"ElementOrder": 3}, {"RecombineAll": 1}],
+    ids=str,
+)
+def test_every_version_keeps_the_area_and_the_physical_groups(write_msh, version, options):
+    mesh = nhcs.read_mesh(write_msh(**version, **options))
     assert mesh.volumes.sum() == pytest.approx(1)
-    expected = {
+    assert group_measures(mesh) == {
         (0, 3, None): 0,
         (1, 1, "side"): 1,
         (1, 7, None): 2,
         (2, 1, "body"): 1,
         (2, 2, "again"): 1,
     }
-    found = {
-        (dim, tag, name if dim else None): size
-        for (dim, tag, name), size in group_measures(mesh).items()
-    }
-    assert found == expected
-    assert any("higher-order" in note for note in mesh.warnings) == ("ElementOrder" in quirk)
+    warns_of_order = any("higher-order" in warning for warning in mesh.warnings)
+    assert warns_of_order == ("ElementOrder" in options)
 
 
 @pytest.mark.parametrize(
@@ -102,93 +116,85 @@ def test_every_form_keeps_the_area_and_each_group(write, form, quirk):
     [{}, {"Binary": 1}, {"ElementOrder": 2}, {"SubdivisionAlgorithm": 2}, {"SaveAll": 1}],
     ids=str,
 )
-def test_solids_of_any_cells_are_conforming(write, options):
-    mesh = nhcs.read_mesh(write(3, **options))
+def test_a_solid_mesh_is_conforming(write_msh, options):
+    """Any facets that did not match would add to the cube's surface area of 6."""
+    mesh = nhcs.read_mesh(write_msh(dimension=3, **options))
     assert mesh.volumes.sum() == pytest.approx(1)
-    rim = mesh.points[mesh.facets[0][mesh.cells_per_facet == 1]]
-    assert np.linalg.norm(
-        np.cross(rim[:, 1] - rim[:, 0], rim[:, 2] - rim[:, 0]), axis=1
-    ).sum() / 2 == pytest.approx(6)
+    corners = mesh.points[mesh.facets[0][mesh.cells_per_facet == 1]]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    assert np.linalg.norm(normals, axis=1).sum() / 2 == pytest.approx(6)
 
 
 @pytest.mark.parametrize("binary", [0, 1])
-def test_a_partitioned_mesh_with_ghosts_is_whole(gmsh, write, binary):
-    mesh = nhcs.read_mesh(
-        write(
-            change=lambda: gmsh.model.mesh.partition(3), Binary=binary, PartitionCreateGhostCells=1
-        )
-    )
+def test_a_partitioned_mesh_with_ghost_cells_is_read_whole(write_msh, binary):
+    path = write_msh(partition_count=3, Binary=binary, PartitionCreateGhostCells=1)
+    mesh = nhcs.read_mesh(path)
     assert mesh.volumes.sum() == pytest.approx(1)
     assert group_measures(mesh)[1, 1, "side"] == 1
 
 
-def test_save_all_in_version_2_explains_its_empty_groups(write):
-    mesh = nhcs.read_mesh(write(MshFileVersion=2.2, SaveAll=1))
+def test_groups_emptied_by_save_all_in_version_2_are_explained(write_msh):
+    mesh = nhcs.read_mesh(write_msh(MshFileVersion=2.2, SaveAll=1))
     with pytest.raises(nhcs.InputError, match=r"empty.*2\.2.*Mesh\.SaveAll"):
         nhcs.Poisson(mesh, boundary={"side": {"value": 0}})
 
 
-def test_a_surface_in_no_group_is_explained(write):
+def test_a_surface_in_no_physical_group_is_explained(write_msh):
     with pytest.raises(nhcs.InputError, match=r"no surface.*physical group"):
-        nhcs.read_mesh(write(groups=False))
+        nhcs.read_mesh(write_msh(has_cell_groups=False))
 
 
-@pytest.mark.parametrize(
-    "data",
-    [
-        SQUARE.encode(),
-        SQUARE.encode("utf-8-sig"),
-        SQUARE.encode("utf-16"),
-        SQUARE.encode("cp1252"),
-        SQUARE.replace("\n", "\r\n").encode(),
-        ("$Comments\nmade by hand\n$EndComments\n" + SQUARE).encode(),
-    ],
-    ids=["plain", "mark", "utf-16", "code page", "crlf", "comments"],
-)
-def test_sparse_tags_an_orphan_and_a_turned_cell_in_any_encoding(tmp_path, data):
-    (tmp_path / "a.msh").write_bytes(data)
-    mesh = nhcs.read_mesh(tmp_path / "a.msh")
+ENCODED_SQUARES = {
+    "plain": SQUARE.encode(),
+    "byte order mark": SQUARE.encode("utf-8-sig"),
+    "utf-16": SQUARE.encode("utf-16"),
+    "windows-1252": SQUARE.encode("cp1252"),
+    "crlf": SQUARE.replace("\n", "\r\n").encode(),
+    "leading comments": ("$Comments\nmade by hand\n$EndComments\n" + SQUARE).encode(),
+}
+
+
+@pytest.mark.parametrize("encoding", ENCODED_SQUARES)
+def test_an_untidy_file_is_read_in_any_encoding(read_files, encoding):
+    mesh = read_files({"a.msh": ENCODED_SQUARES[encoding]})
     assert mesh.points.tolist() == [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
     assert group_measures(mesh) == {(1, 1, "entrée"): 1, (2, 1, "plate"): 1}
 
 
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        (SQUARE[:-30], r"a\.msh.*\$Elements.*cut off"),
-        (SQUARE.replace("$Nodes\n5", "$Nodes\n5000000000"), r"a\.msh.*\$Nodes.*claims"),
-        (SQUARE.replace("40 30", "41 30"), "not in .Nodes"),
-        (SQUARE.replace("30 1 1 0", "30 nan 1 0"), "not finite"),
-        (SQUARE.replace("30 1 1 0", "30 2 0 0"), "degenerate"),
-        (SQUARE.replace("40 0 1 0", "40 0.9 0.1 0"), "overlapping"),
-        ('(0 "an ANSYS file")\n(2 2)\n', "ANSYS|no surface"),
-        ('SystemCall "touch gotcha";', "not a Gmsh mesh"),
-        ("", "not a Gmsh mesh"),
-    ],
-    ids=lambda value: value[:12],
-)
-def test_a_bad_file_is_refused_with_its_cause(tmp_path, text, cause):
-    (tmp_path / "a.msh").write_text(text, encoding="utf-8")
+BAD_FILES = {
+    "cut off": (SQUARE[:-30], r"a\.msh.*\$Elements.*cut off"),
+    "huge count": (SQUARE.replace("$Nodes\n5", "$Nodes\n5000000000"), r"a\.msh.*\$Nodes.*claims"),
+    "undefined node": (SQUARE.replace("40 30", "41 30"), "not in .Nodes"),
+    "nan": (SQUARE.replace("30 1 1 0", "30 nan 1 0"), "not finite"),
+    "flat cell": (SQUARE.replace("30 1 1 0", "30 2 0 0"), "degenerate"),
+    "overlap": (SQUARE.replace("40 0 1 0", "40 0.9 0.1 0"), "overlapping"),
+    "fluent without nodes": ('(0 "an ANSYS file")\n(2 2)\n', "ANSYS|no surface"),
+    "script": ('SystemCall "touch gotcha";', "not a Gmsh mesh"),
+    "empty": ("", "not a Gmsh mesh"),
+}
+
+
+@pytest.mark.parametrize("case", BAD_FILES)
+def test_a_bad_file_is_refused_with_its_cause(read_files, case):
+    text, cause = BAD_FILES[case]
     with pytest.raises(nhcs.InputError, match=cause):
-        nhcs.read_mesh(tmp_path / "a.msh")
+        read_files({"a.msh": text})
 
 
-@pytest.mark.parametrize("form", FORMS, ids=str)
-def test_cut_and_mutated_files_give_a_mesh_or_our_error(write, form):
-    whole = write(**form).read_bytes()
-    place = st.integers(0, len(whole) - 1)
-    junk = st.binary(max_size=4) | st.sampled_from(
-        [b"-", b"9" * 19, b"\xff" * 8, b" 0 ", b"1e308", b"\n"]
-    )
+@pytest.mark.parametrize("version", VERSIONS, ids=str)
+def test_a_damaged_file_gives_a_valid_mesh_or_an_input_error(write_msh, version):
+    intact = write_msh(**version).read_bytes()
+    offset = st.integers(0, len(intact) - 1)
+    awkward_bytes = st.sampled_from([b"-", b"9" * 19, b"\xff" * 8, b" 0 ", b"1e308", b"\n"])
+    edit = st.tuples(offset, st.binary(max_size=4) | awkward_bytes)
 
-    @given(st.lists(st.tuples(place, junk), max_size=3), st.none() | place)
-    def check(changes, cut):
-        data = bytearray(whole)
-        for at, new in changes:
-            data[at : at + max(len(new), 1)] = new
+    @given(edits=st.lists(edit, max_size=3), cut_offset=st.none() | offset)
+    def check(edits, cut_offset):
+        data = bytearray(intact)
+        for start, replacement in edits:
+            data[start : start + max(len(replacement), 1)] = replacement
         with contextlib.suppress(nhcs.InputError):
-            mesh = build_mesh(read_msh(bytes(data[:cut]), "a.msh"), "a.msh")
-            assert (mesh.volumes > 0).all()
-            assert np.isfinite(mesh.barycentric_gradients).all()
+            raw_mesh = read_msh(bytes(data[:cut_offset]), "a.msh")
+            assert_valid_cells(build_mesh(raw_mesh, "a.msh"))
 
     check()
