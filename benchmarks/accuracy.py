@@ -19,7 +19,7 @@ from nhcs_fem.analysis.static import StaticSolver, get_static_solver
 from nhcs_fem.case.case import Resolution
 from nhcs_fem.case.problem import problem_with_case
 from nhcs_fem.learning.recipes import Recipe, default_recipe
-from nhcs_fem.learning.train import train_by
+from nhcs_fem.learning.train import run_training
 from nhcs_fem.mesh import shapes
 from nhcs_fem.results.singularities import singularity_map
 from nhcs_fem.utils.executors import run_in_order
@@ -90,7 +90,7 @@ def _train(bench: Bench, problem: Any, ablation: str) -> tuple[Any, dict[str, An
     recipe = families.briefly(recipe) if bench.quick else recipe
     memory(reset=True)
     started = time.process_time()
-    model = train_by(recipe, problem, truth=0 if bench.quick else None)
+    model = run_training(recipe, problem, truth=0 if bench.quick else None).model
     return model, asdict(model.report) | {
         "seconds": time.process_time() - started,
         "peak": memory(),
@@ -119,7 +119,7 @@ def _closer_look(bench: Bench, name: str) -> dict[str, list[float]]:
         problem, replace(problem.case, resolution=Resolution(2, accuracy=accuracy))
     )
     d, ordinary = (
-        model.path.geometry.discretisation,
+        model.geometry.discretisation,
         ~singularity_map(problem.case).is_near_singular,
     )
     derived, count, rows = problem.case.law.derived_field_names[0], len(problem.mesh.points), []
@@ -129,7 +129,7 @@ def _closer_look(bench: Bench, name: str) -> dict[str, list[float]]:
             nhcs.solve(problem, query),
             model.solve(query),
         )
-        long = model.path.solve(
+        long = model.solver.solve(
             d.evaluate_data(d.check_queries([query])), 10 * learned.iterations
         ).values[0]
         held, three = next(iter(truth.reactions)), (truth, linear, learned)

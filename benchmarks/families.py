@@ -13,7 +13,7 @@ from nhcs_fem.learning.data.datasets import closed_form_expressions
 from nhcs_fem.learning.data.ground_truth import GroundTruthSolver
 from nhcs_fem.learning.data.mesh_levels import MeshLevel
 from nhcs_fem.learning.data.samples import Samples, make_samples
-from nhcs_fem.learning.recipes import Recipe
+from nhcs_fem.learning.recipes import Recipe, SampleCounts
 from nhcs_fem.mesh.refine import UniformRefinement
 
 PLATE = ROOT / "meshes" / "plate_with_hole.msh"
@@ -46,9 +46,9 @@ def briefly(recipe: Recipe) -> Recipe:
     return replace(
         recipe,
         stages=stages,
-        sample_counts=(16, 16, 16),
+        sample_counts=SampleCounts(16, 16, 16),
         star_steps=min(recipe.star_steps, 3),
-        scanner_steps=min(recipe.scanner_steps, 3),
+        encoder_steps=min(recipe.encoder_steps, 3),
     )
 
 

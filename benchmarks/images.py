@@ -16,7 +16,7 @@ from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.formulas.images import pixel_at
 from nhcs_fem.case.formulas.pixels import Footprint
 from nhcs_fem.learning.recipes import default_recipe
-from nhcs_fem.learning.train import train_by
+from nhcs_fem.learning.train import run_training
 from nhcs_fem.mesh.locate import build_interpolation
 
 FILES, UNSEEN, CONTRAST = 256, 16, 10
@@ -110,7 +110,7 @@ def measure(bench: Bench, name: str) -> dict[str, Any]:
 
     def trained(corrector: bool) -> nhcs.Model:
         recipe = default_recipe(get_static_solver(problem), corrector)
-        return train_by(briefly(recipe) if bench.quick else recipe, problem)
+        return run_training(briefly(recipe) if bench.quick else recipe, problem).model
 
     model, pixels = trained(True), family.grid(family.pixels)
     exact, fine = (family.problem(pixels, {"field": "image"}, order=order) for order in (2, 1))
@@ -150,10 +150,10 @@ def measure(bench: Bench, name: str) -> dict[str, Any]:
         weights = model.state.weights
         stars = {
             key: array * (not key.startswith("out_vertices"))
-            for key, array in weights.scanner.items()
+            for key, array in weights.encoder_layers.items()
         }
         unshifted = nhcs.Model(
-            problem, replace(model.state, weights=replace(weights, scanner=stars))
+            problem, replace(model.state, weights=replace(weights, encoder_layers=stars))
         )
         methods |= {
             "trained without the CNN": trained(False).solve,

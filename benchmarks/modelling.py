@@ -12,7 +12,7 @@ from benchmarks.real.judging import query_seconds, resolved
 from benchmarks.tolerances import rival_solver
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.learning.recipes import default_recipe
-from nhcs_fem.learning.train import train_by
+from nhcs_fem.learning.train import run_training
 
 QUERIES, TRUTH = 8, 5e-4
 STRIP, BAR = PARTS["strip"], PARTS["stepped bar"]
@@ -77,10 +77,10 @@ def measure(bench: Bench, name: str) -> dict[str, Any]:
     real = family(
         nhcs.read_mesh(part.graded_mesh(bench.folder / "real.msh", 1 if bench.quick else 0.25))
     )
-    model = train_by(
+    model = run_training(
         briefly(recipe := default_recipe(get_static_solver(problem))), problem, truth=0
-    )  # which compiles
-    model = model if bench.quick else train_by(recipe, problem)
+    ).model  # which compiles
+    model = model if bench.quick else run_training(recipe, problem).model
     queries = problem.sample(1 if bench.quick else QUERIES, 2026)
 
     def peak(solution: nhcs.Solution) -> float:

@@ -5,8 +5,9 @@ from functools import partial
 from typing import Any
 
 import nhcs_fem as nhcs
-from nhcs_fem.learning.runtime.conditioning import TOLERANCE as CONDITIONED_TOLERANCE
-from nhcs_fem.learning.runtime.query import STEP_TOLERANCE
+from nhcs_fem.learning.models.conditioned import ConditionedModel
+from nhcs_fem.learning.runtime.conditioned_solver import TOLERANCE as CONDITIONED_TOLERANCE
+from nhcs_fem.learning.runtime.preconditioned import STEP_TOLERANCE
 
 
 def query_tolerance(model: nhcs.Model) -> float:
@@ -14,7 +15,7 @@ def query_tolerance(model: nhcs.Model) -> float:
 
     A model whose Hodge stars depend on the query, as for shapes and images, has a tighter one than the others.
     """
-    if model.path.geometry.conditioning:
+    if isinstance(model.state.model_type, ConditionedModel):
         return CONDITIONED_TOLERANCE
     return STEP_TOLERANCE
 

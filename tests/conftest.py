@@ -10,7 +10,7 @@ from nhcs_fem.analysis.stepping import tangents
 from nhcs_fem.cli import main
 from nhcs_fem.learning.data import datasets as sets
 from nhcs_fem.learning.recipes import RECIPES
-from nhcs_fem.learning.train import train_by
+from nhcs_fem.learning.train import run_training
 from nhcs_fem.linalg import solver
 from nhcs_fem.linalg.costs import CostModel
 from tests.support import brief_recipe, holed, small_plate
@@ -38,7 +38,7 @@ def brief_training(monkeypatch):
 @pytest.fixture(scope="session")
 def plate_model():
     problem = small_plate()
-    return train_by(brief_recipe(get_static_solver(problem), epochs=7), problem)
+    return run_training(brief_recipe(get_static_solver(problem), epochs=7), problem).model
 
 
 @pytest.fixture(scope="session")
@@ -47,7 +47,7 @@ def source_model():
     problem = nhcs.Poisson(
         holed(2, 15), parameters=field, domain={"source": "g"}, boundary={"all": {"value": 0}}
     )
-    return train_by(brief_recipe(get_static_solver(problem), epochs=3), problem, truth=1)
+    return run_training(brief_recipe(get_static_solver(problem), epochs=3), problem, truth=1).model
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import skfem
 from skfem.helpers import ddot, dot, grad, sym_grad, trace
 
 import nhcs_fem as nhcs
-from nhcs_fem.learning.recipes import default_recipe
+from nhcs_fem.learning.recipes import SampleCounts, default_recipe
 from nhcs_fem.mesh.curved.curved_shape import get_curved_shape
 from nhcs_fem.mesh.curved.element import compute_curved_metric, quadrature_rule
 
@@ -105,30 +105,25 @@ def small_plate(**changes):
     return nhcs.Elasticity(changes.pop("mesh", None) or holed(2, 10), **tables | changes)
 
 
-def brief_recipe(classical, corrector=None, any_load=False, epochs=2, batches=60):
+def brief_recipe(linear_elements, corrector=None, any_load=False, epochs=2, batches=60):
     """The default recipe, cut short. It leaves the CNN out unless asked."""
-    recipe = default_recipe(classical, corrector or False, any_load)
+    recipe = default_recipe(linear_elements, corrector or False, any_load)
     stages = tuple(
-        replace(s, epochs=min(s.epochs, epochs), batches=batches // s.phase**2)
-        for s in recipe.stages
+        replace(stage, epochs=min(stage.epochs, epochs), batches=batches // stage.phase**2)
+        for stage in recipe.stages
     )
-    samples = (min(recipe.sample_counts[0], 64), 16, 16)
-    shapes, scanner_steps = (
-        tuple(map(min, recipe.shape_counts, (12, 4, 4))),
-        min(recipe.scanner_steps, epochs * batches),
-    )
-    samples = (
-        tuple(map(min, samples, (4 * count for count in shapes)))
-        if any_load and shapes
-        else shapes or samples
-    )
+    samples = SampleCounts(min(recipe.sample_counts.training, 64), validation=16, test=16)
+    shapes = None
+    if recipe.shape_counts:
+        shapes = recipe.shape_counts.at_most((12, 4, 4))
+        samples = samples.at_most([4 * count for count in shapes]) if any_load else shapes
     return replace(
         recipe,
         stages=stages,
         sample_counts=samples,
         shape_counts=shapes,
         star_steps=20 * epochs,
-        scanner_steps=scanner_steps,
+        encoder_steps=min(recipe.encoder_steps, epochs * batches),
     )
 
 

@@ -15,7 +15,7 @@ from benchmarks.harness import Bench, alone, duration, error, gain, quickest_in_
 from benchmarks.quadratic.ngsolve_solvers import BDDC, CHOLESKY, JACOBI, MULTIGRID
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.learning.recipes import default_recipe
-from nhcs_fem.learning.train import train_by
+from nhcs_fem.learning.train import run_training
 
 SIZES = {
     "heat": 0.0365,
@@ -82,7 +82,11 @@ def _large_row(task: str, runs: dict[str, Any]) -> list[str]:
 
 def _trained(bench: Bench, problem: Any, any_load: bool) -> Any:
     recipe = default_recipe(get_static_solver(problem), None, any_load)
-    return train_by(briefly(recipe), problem, truth=0) if bench.quick else train_by(recipe, problem)
+    return (
+        run_training(briefly(recipe), problem, truth=0).model
+        if bench.quick
+        else run_training(recipe, problem).model
+    )
 
 
 def _lug(bench: Bench, name: str) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from benchmarks.analyses.tasks import BENDING, LUG, solid
 from benchmarks.harness import timed
 from benchmarks.real.judging import adapted
 from nhcs_fem.case.problem import problem_with_case
-from nhcs_fem.learning.analyses import STEP_TOLERANCE, TOLERANCE
+from nhcs_fem.learning.analyses import NEWTON_TOLERANCE, TIME_STEP_TOLERANCE
 from nhcs_fem.learning.model import transfer_model
 
 SPAN = {
@@ -49,7 +49,7 @@ def compare(
     build, numbers = ANALYSES[name]
 
     def run(problem: Any, times: int) -> dict[str, Any]:
-        loose = STEP_TOLERANCE if problem.case.time else TOLERANCE  # the model's own
+        loose = TIME_STEP_TOLERANCE if problem.case.time else NEWTON_TOLERANCE  # the model's own
         seconds, found = timed(
             lambda: numbers(
                 partial(nhcs.modes, problem), partial(nhcs.solve, problem, tolerance=loose)

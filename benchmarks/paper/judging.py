@@ -1,7 +1,6 @@
 """Every method on the same held-out queries, timed one after another in one process."""
 
 from collections.abc import Callable
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from benchmarks.families import EXACT, MODES, paper_problem, true_samples
 from benchmarks.harness import Bench, timed
 from benchmarks.paper.training import condensed, hints_for, weights_path
 from nhcs_fem.analysis.static import get_static_solver
-from nhcs_fem.learning.runtime.iteration import richardson
 
 HELD_OUT_SEED = 2026
 PERIODS = {
@@ -56,17 +54,14 @@ def _methods(bench: Bench, name: str, size: int, problem: Any) -> dict[str, Meth
         diagonal = matrix.diagonal() * (
             1.5 if name == "plate" else 1
         )  # undamped, it diverges on the plate
-        steps = list(
-            islice(
-                richardson(lambda x: matrix @ x - b, lambda r: r / diagonal, 0 * b), JACOBI_STEPS
-            )
-        )
-        u[free] = steps[-1][0]
-        return (
-            u,
-            JACOBI_STEPS,
-            [float(np.linalg.norm(step * diagonal) / np.linalg.norm(b)) for _, step in steps],
-        )
+        iterate = np.zeros_like(b)
+        relative_residuals = []
+        for _ in range(JACOBI_STEPS):
+            residual = matrix @ iterate - b
+            relative_residuals.append(float(np.linalg.norm(residual) / np.linalg.norm(b)))
+            iterate = iterate - residual / diagonal
+        u[free] = iterate
+        return u, JACOBI_STEPS, relative_residuals
 
     recipes = ["paper", "default"] + (
         ["typed"] if weights_path(bench, ("typed", name, size)).exists() else []
@@ -108,7 +103,7 @@ def judge(bench: Bench, name: str, size: int) -> dict[str, Any]:
         model = nhcs.load_model(weights_path(bench, (recipe, name, size)), problem)
         steps = range(1, 21 if recipe == "paper" and name != "plate" else 8)
         results[recipe]["residuals"] = [1.0] + [
-            float(model.path.solve(truth.data[[0]], n).residuals[0]) for n in steps
+            float(model.solver.solve(truth.data[[0]], n).residuals[0]) for n in steps
         ]
         results[recipe]["warned"] = any(
             "far larger" in warning for warning in model.solve(stray[0]).warnings

@@ -14,7 +14,7 @@ from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.dec.complex import SimplicialComplex
 from nhcs_fem.dec.stars import star
 from nhcs_fem.learning.recipes import RECIPES
-from nhcs_fem.learning.train import train_by
+from nhcs_fem.learning.train import run_training
 from reference_solvers.ddec import Ddec
 from reference_solvers.hints import Hints
 
@@ -70,7 +70,7 @@ def _nhcs(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, A
                 replace(s, epochs=n) for s, n in zip(recipe.stages, PAPER_EPOCHS[name], strict=True)
             ),
         )
-    model = train_by(recipe, problem, truth=0 if bench.quick and truth is None else truth)
+    model = run_training(recipe, problem, truth=0 if bench.quick and truth is None else truth).model
     model.save(weights_path(bench, cell))
     return {
         "history": [asdict(epoch) for epoch in model.report.history],

@@ -25,7 +25,7 @@ from benchmarks.tolerances import query_tolerance, rival_solver
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.learning.model import transfer_model
 from nhcs_fem.learning.recipes import default_recipe
-from nhcs_fem.learning.train import train_by
+from nhcs_fem.learning.train import run_training
 
 FAMILIES = PARTS | {"wall with an insert": INCLUSION}
 HOLES = {"strip": (1.5, 0.2), "lug": (1.7, 0.25)}
@@ -42,9 +42,9 @@ def _setting(bench: Bench, name: str, any_load: bool = False) -> tuple[Any, Any,
 def family(bench: Bench, name: str) -> dict[str, Any]:
     part, problem, recipe = _setting(bench, name)
     level, accuracy = (0, 0.05) if bench.quick else (None, TRUTH[part.dimension])
-    train_by(briefly(recipe), problem, truth=0).solve().summary()  # compile first
+    run_training(briefly(recipe), problem, truth=0).model.solve().summary()  # compile first
     model, queries = (
-        train_by(recipe, problem, truth=level),
+        run_training(recipe, problem, truth=level).model,
         problem.sample(2 if bench.quick else 12, seed=2026),
     )
     read, fine = partial(readings, part, problem), adapted(problem, accuracy, queries[0])
@@ -107,7 +107,7 @@ def family(bench: Bench, name: str) -> dict[str, Any]:
 
 def any_load(bench: Bench, name: str) -> dict[str, Any]:
     part, problem, recipe = _setting(bench, name, True)
-    model, rows = train_by(recipe, problem, truth=0 if bench.quick else None), {}
+    model, rows = run_training(recipe, problem, truth=0 if bench.quick else None).model, {}
     for label, case in list(unseen_loads(part, problem.mesh, HOLES.get(name)).items())[
         : 1 if bench.quick else None
     ]:

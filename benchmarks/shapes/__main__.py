@@ -14,8 +14,8 @@ from benchmarks.shapes.families import FAMILIES
 from benchmarks.shapes.gaussian import gaussian_process
 from benchmarks.tolerances import rival_solver
 from nhcs_fem.analysis.static import get_static_solver
-from nhcs_fem.learning.recipes import default_recipe
-from nhcs_fem.learning.train import trained_with_sets
+from nhcs_fem.learning.recipes import SampleCounts, default_recipe
+from nhcs_fem.learning.train import run_training
 from nhcs_fem.physics.law import MaterialField, recover_pointwise
 from nhcs_fem.results.singularities import singularity_map
 
@@ -49,7 +49,7 @@ def _errors(found: list[Any], truths: list[Any], law: Any) -> list[float]:
 
 def _process(model: nhcs.Model, samples: Any, queries: list[Any]) -> list[Any]:
     """Its answers, from the very solves that the model was fitted to."""
-    d, names = model.path.geometry.discretisation, model.path.geometry.conditioning.traits
+    d, names = model.geometry.discretisation, model.geometry.conditioning.shape_ranges
     places, gauges = (
         np.array([own.shape_parameters for own in samples.conditioning_inputs]),
         model.analyses.readout.stress_points,
@@ -84,10 +84,12 @@ def family(bench: Bench, name: str) -> dict[str, Any]:
         default_recipe(get_static_solver(problem)),
         0.05 if bench.quick else TRUTH[dim],
     )
-    short = replace(briefly(recipe), sample_counts=(4, 2, 2), shape_counts=(4, 2, 2))
-    model, sets = trained_with_sets(short, problem, truth=0)  # which compiles
+    short = replace(
+        briefly(recipe), sample_counts=SampleCounts(4, 2, 2), shape_counts=SampleCounts(4, 2, 2)
+    )
+    model, sets = run_training(short, problem, truth=0)  # which compiles
     if not bench.quick:
-        model, sets = trained_with_sets(recipe, problem)
+        model, sets = run_training(recipe, problem)
     queries = problem.sample(2 if bench.quick else QUERIES[dim], seed=2026)
     read = partial(_read, problem=problem, feature=part.feature)
     truths = [read(nhcs.solve(resolved(problem, accuracy), query)) for query in queries]

@@ -1,193 +1,165 @@
-"""A model's stars in the analyses beyond one linear solve: modes, time and nonlinearity."""
+"""A trained model in the analyses beyond one linear solve: modes, time, and nonlinearity.
+
+These are the untrained analyses, run with the learned operator and the learned stress read-out.
+"""
 
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import eigsh
 
 from nhcs_fem.analysis.modes import find_modes_with, lobpcg_eigensolver
-from nhcs_fem.analysis.static import ResultHook
 from nhcs_fem.analysis.stepping.incremental import IncrementalAnalysis, SolveOptions
 from nhcs_fem.case.formulas.parameters import Query
-from nhcs_fem.case.problem import Problem, problem_with_case
+from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.discretisation import ProblemData
-from nhcs_fem.discrete.forms.residual_form import LinearResidualForm
-from nhcs_fem.discrete.operator import Operator
-from nhcs_fem.learning.geometry.model_geometry import ModelGeometry, Weights
+from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
+from nhcs_fem.learning.models.conditioned import problem_on_shape
 from nhcs_fem.learning.out_of_distribution.local_loads import LocalLoadCheck
-from nhcs_fem.learning.runtime.conditioning import (
-    ConditionedStars,
-    ConditionedWeights,
-    prepare_conditioning_inputs,
-)
+from nhcs_fem.learning.runtime.conditioning import ConditionedWeights
+from nhcs_fem.learning.runtime.mass import with_definite_mass
+from nhcs_fem.learning.runtime.query import QueryOperator, QuerySolver
 from nhcs_fem.learning.runtime.readout import StressReadout
-from nhcs_fem.learning.runtime.stars import LearnedStars
 from nhcs_fem.learning.trained_state import TrainedState
 from nhcs_fem.results.modes import Modes
 from nhcs_fem.results.postprocessor import SolveResult
 from nhcs_fem.results.solution import Solution
-from nhcs_fem.utils.errors import ConvergenceError, InputError
+from nhcs_fem.utils.errors import InputError
 
 METHOD = "nhcs"
-TOLERANCE, STEP_TOLERANCE = (
-    1e-5,
-    1e-7,
-)  # far below a model's own error; in time, that of each of many steps
-PHASE = (
-    "In a motion, a small error in each frequency grows with every swing, which estimated_error does not see. Trust "
-    "the sizes of the peaks more than the state at one late instant."
+# The tolerance of Newton's method is far below a model's own error. That of one step in time is
+# tighter, since the errors of many steps add up.
+NEWTON_TOLERANCE = 1e-5
+TIME_STEP_TOLERANCE = 1e-7
+
+PHASE_DRIFT_WARNING = (
+    "In a motion, a small error in each frequency grows with every swing, which estimated_error "
+    "does not see. Trust the sizes of the peaks more than the state at one late instant."
 )
-UNSHIFTED = (
-    "The CNN's correction of each vertex serves steady linear solves alone, so the held-out error does not cover this "
-    "answer. Train a model on this case itself."
+UNUSED_SHIFTS_WARNING = (
+    "The CNN's correction of each vertex serves steady linear solves alone, so the held-out error "
+    "does not cover this answer. Train a model on this case itself."
 )
-LIGHTEST = 0.02  # of the lumped mass, that the learned one keeps in every direction; Whitney's keeps a fifth
+UNTESTED_MODES_WARNING = (
+    "This model's held-out error is that of its case's own loads, not of modes. "
+    "Train it for any load."
+)
 
 
 class LearnedAnalyses:
-    """They are the untrained ones, with the learned operator and read-out."""
+    """Runs the analyses with a model's operator, and completes each of the model's results."""
 
-    def __init__(self, problem: Problem, learned: TrainedState, structure: ModelGeometry) -> None:
-        self._problem, self._learned, self._structure, self._d = (
-            problem,
-            learned,
-            structure,
-            structure.discretisation,
+    def __init__(self, problem: Problem, state: TrainedState, geometry: ModelGeometry) -> None:
+        self._problem = problem
+        self._state = state
+        self._geometry = geometry
+        self.readout = None
+        if state.readout:
+            self.readout = StressReadout(geometry.discretisation, state.weights, state.readout)
+        self._local_load_check = None
+        if state.report.any_load:
+            self._local_load_check = LocalLoadCheck(geometry.discretisation)
+
+    def solve_incrementally(self, query: Query | None, options: SolveOptions) -> Solution:
+        """Solve a transient or nonlinear case."""
+        case = self._problem.case
+        learned = self._solver.operator_for(query)
+        warnings = self._check_query(learned, query)
+        shifts = learned.conditioned.vertex_shifts if learned.conditioned else None
+        if shifts is not None and shifts.any():
+            warnings.append(UNUSED_SHIFTS_WARNING)
+        is_motion = bool(case.time) and case.law.time_order == 2
+
+        def complete(result: SolveResult, data: ProblemData) -> SolveResult:
+            if is_motion and self._state.report.any_load:
+                result = replace(result, warnings=(PHASE_DRIFT_WARNING, *result.warnings))
+            load_warnings = self.check_loads(data, column=0)
+            return self.complete(result, data, 0, warnings + load_warnings, learned.conditioned)
+
+        tolerance = TIME_STEP_TOLERANCE if case.time else NEWTON_TOLERANCE
+        analysis = IncrementalAnalysis(
+            problem_on_shape(self._problem, learned.geometry),
+            learned.operator,
+            query,
+            replace(options, tolerance=tolerance),
+            METHOD,
+            complete,
         )
-        self.readout = (
-            StressReadout(self._d, learned.weights, learned.readout) if learned.readout else None
-        )
-        self._locality = LocalLoadCheck(self._d) if learned.report.any_load else None
-
-    def dressed(
-        self,
-        outcome: SolveResult,
-        system: ProblemData,
-        column: int,
-        unlike: list[str],
-        own: ConditionedWeights | None,
-        loaded: bool = True,
-    ) -> SolveResult:
-        """With the read-out, and all that the model must say. `unlike` tells how the query differs from training's."""
-        learned = self._learned
-        warnings = unlike + (
-            self._locality.check(system, column) if self._locality and loaded else []
-        )
-        read = (
-            partial(self.readout.evaluate, system, column, not warnings, own)
-            if self.readout
-            else None
-        )
-        # Only a fit to data changes the material itself; elsewhere the stars correct the mesh's error.
-        stiffening = learned.weights.stiffening if learned.report.recipe == "data" else None
-        return replace(
-            outcome,
-            warnings=(*warnings, *learned.caveats, *outcome.warnings),
-            read_stress=read,
-            material_factors=stiffening,
-        )
-
-    @cached_property
-    def _weights(self) -> Weights:
-        if self._learned.weights.layers or self._learned.fixed_steps:
-            raise InputError(
-                "A model with the corrector, or by the paper's recipe, serves steady linear cases alone. For modes, "
-                "time and nonlinearity, train one without the corrector; best, for any load."
-            )
-        return with_definite_mass(self._structure, self._learned.weights)
-
-    @cached_property
-    def _operator(self) -> Operator:
-        return Operator(self._d, LearnedStars(self._structure, self._weights))
-
-    @cached_property
-    def _tailor(self) -> ConditionedStars:
-        return ConditionedStars(self._structure, self._weights)
-
-    def tailored(self, query: Query | None) -> ConditionedWeights:
-        """A query's own stars, for a model that has such."""
-        fitting = prepare_conditioning_inputs(self._structure, [query])[0]
-        body = LinearResidualForm(fitting.geometry.linear_elements.operator, fitting.queries)
-        own = self._tailor.stars(fitting, body.initial_data.material)
-        return (
-            own._replace(weights=with_definite_mass(fitting.geometry, own.weights))
-            if self._d.case.moves
-            else own
-        )
-
-    def _setting(
-        self, query: Query | None, loaded: bool, *more: str
-    ) -> tuple[Problem, Operator, ResultHook]:
-        learned, case, own = (
-            self._learned,
-            self._d.case,
-            self.tailored(query) if self._structure.conditioning else None,
-        )
-        structure = own.conditioning_input.geometry if own else self._structure
-        drifts = loaded and case.time and case.law.time_order == 2 and learned.report.any_load
-        unlike = [
-            *learned.training_distribution.check(
-                structure, structure.discretisation.check_queries([query]), np.zeros(1)
-            )[0],
-            *more,
-        ]
-        unlike += [UNSHIFTED] * bool(own and own.shifts is not None and own.shifts.any() and loaded)
-
-        def dress(outcome: SolveResult, system: ProblemData) -> SolveResult:
-            outcome = replace(outcome, warnings=(*[PHASE] * bool(drifts), *outcome.warnings))
-            return self.dressed(outcome, system, 0, unlike, own, loaded)
-
-        return problem_of(self._problem, structure), own.operator if own else self._operator, dress
-
-    def solve_incrementally(self, query: Query | None, run: SolveOptions) -> Solution:
-        run = replace(run, tolerance=STEP_TOLERANCE if self._d.case.time else TOLERANCE)
-        problem, operator, dress = self._setting(query, True)
-        return IncrementalAnalysis(problem, operator, query, run, METHOD, dress).solve()
+        return analysis.solve()
 
     def modes(self, query: Query | None, count: int) -> Modes:
-        narrow = "This model's held-out error is that of its case's own loads, not of modes. Train it for any load."
-        problem, operator, dress = self._setting(
-            query, False, *[narrow] * (not self._learned.report.any_load)
-        )
+        """Find the lowest natural frequencies and their mode shapes."""
+        learned = self._solver.operator_for(query)
+        warnings = self._check_query(learned, query)
+        if not self._state.report.any_load:
+            warnings.append(UNTESTED_MODES_WARNING)
+
+        def complete(result: SolveResult, data: ProblemData) -> SolveResult:
+            return self.complete(result, data, 0, warnings, learned.conditioned)
+
         return find_modes_with(
             partial(lobpcg_eigensolver, progress=False),
-            problem,
-            operator,
+            problem_on_shape(self._problem, learned.geometry),
+            learned.operator,
             query,
             count,
             METHOD,
-            dress,
+            complete,
         )
 
+    def check_loads(self, data: ProblemData, column: int) -> list[str]:
+        """Warn of a load that is more concentrated than the generic loads of training were."""
+        if self._local_load_check is None:
+            return []
+        return self._local_load_check.check(data, column)
 
-def problem_of(problem: Problem, structure: ModelGeometry) -> Problem:
-    """On a structure's own shape."""
-    return (
-        problem_with_case(problem, structure.discretisation.case) if problem.case.moves else problem
-    )
+    def complete(
+        self,
+        result: SolveResult,
+        data: ProblemData,
+        column: int,
+        query_warnings: list[str],
+        conditioned: ConditionedWeights | None,
+    ) -> SolveResult:
+        """Give one query's result the stress read-out, and all that the model must warn of.
 
+        `query_warnings` say how the query is unlike those of training. Its error estimate is
+        calibrated only if there are none.
+        """
+        state = self._state
+        read_stress = None
+        if self.readout:
+            is_in_distribution = not query_warnings
+            read_stress = partial(
+                self.readout.evaluate, data, column, is_in_distribution, conditioned
+            )
+        # Only a fit to data changes the material itself. Other stars correct the mesh's error.
+        material_factors = state.weights.stiffening if state.report.recipe == "data" else None
+        return replace(
+            result,
+            warnings=(*query_warnings, *state.standing_warnings, *result.warnings),
+            read_stress=read_stress,
+            material_factors=material_factors,
+        )
 
-def with_definite_mass(structure: ModelGeometry, weights: Weights) -> Weights:
-    """Fitting loads does not keep the mass positive, and a motion would then grow without end.
+    @cached_property
+    def _solver(self) -> QuerySolver:
+        """The model with a mass matrix that is safe to use in a motion."""
+        model_type = self._state.model_type
+        weights = self._state.weights
+        if weights.corrector_layers or not model_type.solves_to_convergence:
+            raise InputError(
+                "A model with the corrector, or by the paper's recipe, serves steady linear cases "
+                "alone. For modes, time and nonlinearity, train one without the corrector; best, "
+                "for any load."
+            )
+        return model_type.query_solver(self._geometry, with_definite_mass(self._geometry, weights))
 
-    So the weights at the vertices that are to blame are drawn towards Whitney's, until it is.
-    """
-    ends, scale = (
-        structure.complex.simplices(1),
-        sparse.diags_array(structure.discretisation.vertex_volumes**-0.5),
-    )
-    for _ in range(200):
-        if not weights.edge_mass.any() and weights.vertex_mass.min() > LIGHTEST:
-            return weights
-        mass = scale @ LearnedStars(structure, weights).mass(np.ones((1, 1))).to_csr() @ scale
-        start = np.cos(np.arange(mass.shape[0]))
-        values, vectors = eigsh(mass, min(16, len(start) - 1), which="SA", v0=start, tol=1e-3)
-        if not (light := np.abs(vectors[:, values < LIGHTEST])).size:
-            return weights
-        blamed = (light > 0.5 * light.max(axis=0)).any(axis=1)
-        vertex_mass = weights.vertex_mass + blamed * (1 - weights.vertex_mass) / 4
-        edge_mass = weights.edge_mass + blamed[ends].any(axis=1) * (1 - weights.edge_mass) / 4
-        weights = replace(weights, vertex_mass=vertex_mass, edge_mass=edge_mass)
-    raise ConvergenceError("The model's mass is not positive. Train it again, with another seed.")
+    def _check_query(self, learned: QueryOperator, query: Query | None) -> list[str]:
+        """Say how a query is unlike those of training."""
+        queries = learned.geometry.discretisation.check_queries([query])
+        no_correction = np.zeros(1)
+        (warnings,) = self._state.training_distribution.check(
+            learned.geometry, queries, no_correction
+        )
+        return list(warnings)

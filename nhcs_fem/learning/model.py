@@ -1,222 +1,304 @@
-"""A trained model: answering queries, with the truth about each answer."""
+"""A trained model: answering queries, and saying how far each answer can be trusted."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.analysis.stepping.incremental import SolveOptions, check_series_path
 from nhcs_fem.case.formulas.parameters import Query
-from nhcs_fem.case.problem import Problem, problem_with_case
-from nhcs_fem.discrete.discretisation import ProblemData
-from nhcs_fem.discrete.forms.residual_form import LinearResidualForm
-from nhcs_fem.learning import model_file
-from nhcs_fem.learning.analyses import LearnedAnalyses, problem_of
+from nhcs_fem.case.problem import Problem
+from nhcs_fem.learning.analyses import METHOD, LearnedAnalyses
+from nhcs_fem.learning.effective_material import write_effective_material
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
-from nhcs_fem.learning.runtime.conditioning import prepare_conditioning_inputs
-from nhcs_fem.learning.runtime.preconditioner import central_coefficients
-from nhcs_fem.learning.runtime.query import QuerySolver
+from nhcs_fem.learning.model_check import fits_geometry
+from nhcs_fem.learning.model_file import read_model_file, write_model_file
+from nhcs_fem.learning.models.conditioned import problem_on_shape, unmoved_problem
+from nhcs_fem.learning.runtime.query import PreparedBatch
 from nhcs_fem.learning.trained_state import TrainedState
-from nhcs_fem.linalg.block_matrix import SIMD_BATCH_SIZE
 from nhcs_fem.results.modes import Modes
-from nhcs_fem.results.postprocessor import CONVERGED, SolveResult
+from nhcs_fem.results.postprocessor import SolveResult
 from nhcs_fem.results.solution import Solution, make_solution
-from nhcs_fem.results.vtk_output import make_grid, region_tags, write_grid
 from nhcs_fem.utils.errors import InputError
 from nhcs_fem.utils.executors import batched
 from nhcs_fem.utils.files import PathLike
 
-BATCH_UNKNOWNS = (
-    300_000  # in all the queries that are evaluated together: bounds memory and stays in cache
+if TYPE_CHECKING:
+    from nhcs_fem.nn.model import NHCS
+
+FALLBACK_WARNING = (
+    "The learned iteration did not converge, so this is the classical answer of linear elements."
 )
-FIXED_STEPS = "fixed steps"
 
 
 class Model:
-    """What `train` and `load_model` give. `report` holds its held-out error beside that of linear elements."""
+    """A trained surrogate of one problem, as `train` and `load_model` give it.
+
+    It solves on the problem's own mesh, with about the accuracy of its much finer ground truth.
+    Loading and solving do not import torch.
+
+    Attributes
+    ----------
+    problem
+        The problem that it solves.
+    report
+        Its errors on held-out samples beside those of linear elements, and what training cost.
+
+    Examples
+    --------
+    >>> import skfem
+    >>> import nhcs_fem as nhcs
+    >>> problem = nhcs.Poisson(
+    ...     skfem.MeshTri().refined(3),
+    ...     parameters={"a": {"range": [1, 2]}},
+    ...     domain={"source": "a * 2 * pi^2 * sin(pi * x) * sin(pi * y)"},
+    ...     boundary={"all": {"value": 0}},
+    ... )
+    >>> exact = "a * sin(pi * x) * sin(pi * y)"
+    >>> model = nhcs.train(problem, truth=exact, corrector=False, progress=False)
+    >>> solutions = model.solve_many([{"a": 1}, {"a": 2}])
+    >>> [round(float(solution.values.max()), 3) for solution in solutions]
+    [1.0, 2.0]
+    >>> model.to_torch()([{"a": 2}]).shape
+    torch.Size([1, 81])
+    """
 
     def __init__(
-        self, problem: Problem, state: TrainedState, structure: ModelGeometry | None = None
+        self, problem: Problem, state: TrainedState, geometry: ModelGeometry | None = None
     ) -> None:
-        if problem.case.unmoved:  # a solution's own, which its query had moved
-            problem, structure = problem_with_case(problem, problem.case.unmoved), None
-        self.problem, self.report, self.state = problem, state.report, state
-        self._structure = structure = structure or structure_for(problem, state)
-        d = structure.discretisation
-        if not problem.case.is_incremental:
-            self.path = QuerySolver(structure, state.weights, central_coefficients(d))
-        self.analyses = LearnedAnalyses(problem, state, structure)
+        self.problem = unmoved_problem(problem)
+        self.report = state.report
+        self.state = state
+        self.geometry = geometry or state.model_type.build_geometry(self.problem, state.grid)
+        self.solver = state.model_type.query_solver(self.geometry, state.weights)
+        self.analyses = LearnedAnalyses(self.problem, state, self.geometry)
 
     def solve(self, parameters: Query | None = None, *, series: PathLike | None = None) -> Solution:
-        """Answer one query. Omitted parameters take their defaults. `series` is as for `nhcs_fem.solve`."""
-        run = SolveOptions(progress=True, series=check_series_path(self.problem, series))
-        return (
-            self.analyses.solve_incrementally(parameters, run)
-            if self.problem.case.is_incremental
-            else self._solve_batch([parameters])[0]
-        )
+        """Answer one query.
 
-    def modes(self, parameters: Query | None = None, count: int = 6) -> Modes:
-        """The lowest natural frequencies. A model that was trained for any load serves them best."""
-        return self.analyses.modes(parameters, count)
+        Parameters
+        ----------
+        parameters
+            The values of the problem's parameters. Those that are left out take their defaults.
+        series
+            A .pvd file, to which a transient case writes its frames as they come.
+
+        Returns
+        -------
+        Solution
+            Its warnings say if the query is unlike those of training. If the learned iteration
+            fails, it is the answer of linear elements, and a warning says that.
+        """
+        options = SolveOptions(progress=True, series=check_series_path(self.problem, series))
+        if self.problem.case.is_incremental:
+            return self.analyses.solve_incrementally(parameters, options)
+        return self._solve_batch([parameters])[0]
 
     def solve_many(self, queries: Iterable[Query | None]) -> list[Solution]:
-        """Answer many queries, several to each pass over the matrices. The answers are those of `solve`."""
+        """Answer many queries, with the answers that `solve` gives.
+
+        For a steady, linear case this is quicker, since several queries share each pass over the
+        matrices.
+
+        Parameters
+        ----------
+        queries
+            One dictionary of parameter values for each query.
+
+        Returns
+        -------
+        list of Solution
+            The solutions, in the order of the queries.
+        """
         if isinstance(queries, dict | str):
             raise InputError("solve_many takes a list of queries, each a dict of parameters.")
         if self.problem.case.is_incremental:
             return [self.analyses.solve_incrementally(query, SolveOptions()) for query in queries]
-        size = (
-            1
-            if self._structure.conditioning
-            else max(
-                BATCH_UNKNOWNS // self._structure.discretisation.dof_count // SIMD_BATCH_SIZE, 1
-            )
-            * SIMD_BATCH_SIZE
-        )
-        return [
-            solution for batch in batched(queries, size) for solution in self._solve_batch(batch)
-        ]
+        solutions = []
+        for batch in batched(queries, self.solver.batch_size):
+            solutions += self._solve_batch(batch)
+        return solutions
+
+    def modes(self, parameters: Query | None = None, count: int = 6) -> Modes:
+        """Find the lowest natural frequencies. A model that was trained for any load does it best.
+
+        Parameters
+        ----------
+        parameters
+            The values of the problem's parameters.
+        count
+            The number of modes.
+
+        Returns
+        -------
+        Modes
+            The frequencies and the mode shapes.
+
+        Raises
+        ------
+        InputError
+            If the model has a corrector, or was trained by the paper's recipe.
+        """
+        return self.analyses.modes(parameters, count)
 
     def save(self, path: PathLike) -> None:
-        """Write a .safetensors file, which `load_model` opens for the same problem."""
-        model_file.write(path, self.state)
+        """Write the model to a .safetensors file, which `load_model` opens for the same problem."""
+        write_model_file(path, self.state)
 
     def save_material(self, path: PathLike, parameters: Query | None = None) -> None:
-        """Write the learned effective material of each cell, and its ratio to the nominal one, as .vtu or .vtk."""
-        structure, weights = self._structure, self.state.weights
-        if structure.conditioning:
-            tailored = self.analyses.tailored(parameters)
-            structure, weights = tailored.conditioning_input.geometry, tailored.weights
-        d, mesh = structure.discretisation, structure.mesh
-        system = LinearResidualForm(
-            structure.linear_elements.operator, d.check_queries([parameters])
-        ).initial_data
-        factors = (
-            weights.stiffening
-            * (weights.edge_scale[self._structure.complex.cell_faces(1)] ** 2).mean(axis=1)[:, None]
-        )
-        nominal = system.material_of(0)[d.material_index]
-        if weights.stars is not None:  # the nearest material of the law's own kind to Gᵀ C G
-            own, moduli = (
-                np.eye(d.law.diagonal_term_count)[d.law.diagonal_term_index],
-                nominal[:, d.law.diagonal_term_index],
-            )
-            diagonal = np.einsum(
-                "cji,cji->ci",
-                weights.stars,
-                d.law.constitutive_matrix(nominal * factors) @ weights.stars,
-            )
-            d.law.diagonal_coefficients(factors)[:] = (diagonal / moduli) @ (own / own.sum(axis=0))
-        learned, given = (
-            d.law.material_constants(moduli) for moduli in (nominal * factors, nominal)
-        )
-        stiffness = next(iter(learned))
-        fields = learned | {
-            "stiffening": learned[stiffness] / given[stiffness],
-            "region": region_tags(mesh),
-        }
-        write_grid(make_grid(mesh.points, mesh.cells, {}, fields), path)
+        """Write each cell's learned effective material, and its ratio to the nominal one.
 
-    def _solve_batch(self, batch: list[Query | None]) -> list[Solution]:
-        started, structure, d = time.perf_counter(), self._structure, self._structure.discretisation
-        problem, fittings = (
-            self.problem,
-            prepare_conditioning_inputs(structure, batch) if structure.conditioning else None,
+        Parameters
+        ----------
+        path
+            A .vtu or .vtk file.
+        parameters
+            The query whose material is the nominal one.
+        """
+        write_effective_material(self.solver.operator_for(parameters), parameters, path)
+
+    def to_torch(self) -> "NHCS":
+        """Return the model as a torch module, which gives the same values at the vertices.
+
+        The module has its own copy of the weights, so training it leaves this model as it is.
+
+        Returns
+        -------
+        nhcs_fem.nn.NHCS
+            The module.
+
+        Raises
+        ------
+        InputError
+            If the problem is transient or nonlinear.
+        """
+        # These import torch, which is slow.
+        from nhcs_fem.nn.building import build_module
+        from nhcs_fem.nn.model import Blueprint
+
+        weights = self.state.weights
+        blueprint = Blueprint(self.state.model_type, self.geometry, weights)
+        return build_module(blueprint, with_corrector=bool(weights.corrector_layers))
+
+    def _solve_batch(self, queries: Sequence[Query | None]) -> list[Solution]:
+        """Answer steady, linear queries that can be prepared together."""
+        start_time = time.perf_counter()
+        batch = self.solver.prepare(queries)
+        solved = self.solver.solve(batch.data, conditioning_inputs=batch.conditioning_inputs)
+        has_converged = solved.steps > 0
+        warnings_by_query = self.state.training_distribution.check(
+            batch.geometry, batch.queries, np.where(has_converged, solved.correction_sizes, 0)
         )
-        if fittings:  # of one query
-            structure, queries = fittings[0].geometry, fittings[0].queries
-            problem, d = problem_of(problem, structure), structure.discretisation
-        else:
-            queries = d.check_queries(batch)
-        system = d.evaluate_data(queries)
-        answers, outcomes = self.path.solve(system, None, fittings), []
-        for i, warnings in enumerate(
-            self.state.training_distribution.check(
-                structure, queries, answers.correction_sizes * (answers.steps > 0)
-            )
-        ):
-            steps, residual, status = int(answers.steps[i]), float(answers.residuals[i]), CONVERGED
-            if steps == 0:
-                outcomes.append(
-                    ("linear", _fallback(structure, system[[i]], [*warnings, *self.state.caveats]))
-                )
-                continue
-            own = answers.warnings.get(i, ())
-            if structure.fixed_steps:
-                status = FIXED_STEPS
-                own = (
-                    f"The paper's recipe stops after {steps} steps, converged or not: the residual is {residual:.1e}.",
-                )
-            outcome = SolveResult(
-                answers.values[i], answers.reactions[i], steps, residual, status, own
-            )
-            outcome = self.analyses.dressed(
-                outcome, system, i, warnings, answers.conditioned.get(i)
-            )
-            if refined := answers.refined.get(i):
-                remainder = None if refined.remainder is None else refined.remainder[:, 0]
-                outcome = replace(
-                    outcome, warnings=outcome.warnings + refined.warnings, remainder=remainder
-                )
-            outcomes.append(("nhcs", outcome))
-        seconds = (time.perf_counter() - started) / len(batch)
+
+        results = []
+        for column, warnings in enumerate(warnings_by_query):
+            if has_converged[column]:
+                warnings = warnings + self.analyses.check_loads(batch.data, column)
+                conditioned = solved.conditioned.get(column)
+                result = solved.for_query(column)
+                result = self.analyses.complete(result, batch.data, column, warnings, conditioned)
+                results.append((result, METHOD))
+            else:
+                results.append((self._solve_untrained(batch, column, warnings), "linear"))
+
+        seconds_per_query = (time.perf_counter() - start_time) / len(queries)
+        problem = problem_on_shape(self.problem, batch.geometry)
         return [
-            make_solution(problem, d, queries.rows[i], system, i, outcome, method, seconds)
-            for i, (method, outcome) in enumerate(outcomes)
+            make_solution(
+                problem,
+                batch.geometry.discretisation,
+                batch.queries.rows[column],
+                batch.data,
+                column,
+                result,
+                method,
+                seconds_per_query,
+            )
+            for column, (result, method) in enumerate(results)
         ]
 
-    def __reduce__(self) -> tuple[object, ...]:
+    def _solve_untrained(
+        self, batch: PreparedBatch, column: int, warnings: list[str]
+    ) -> SolveResult:
+        """Answer one query with linear elements, after the learned iteration has failed on it."""
+        result = batch.geometry.linear_elements.solve(batch.data[[column]])
+        standing_warnings = self.state.standing_warnings
+        return replace(
+            result, warnings=(*warnings, *standing_warnings, FALLBACK_WARNING, *result.warnings)
+        )
+
+    def __reduce__(self) -> tuple[type["Model"], tuple[Problem, TrainedState]]:
+        # A worker process rebuilds the matrices, which is cheaper than sending them.
         return Model, (self.problem, self.state)
 
     def __repr__(self) -> str:
         report = self.report
         return (
-            f"Model({self.problem.physics} on {self.problem.mesh.name}, {report.recipe} recipe: held-out "
-            f"relative MSE {report.median:.1e}, against {report.linear_median:.1e} for linear elements)"
+            f"Model({self.problem.physics} on {self.problem.mesh.name}, {report.recipe} recipe: "
+            f"held-out relative MSE {report.median:.1e}, against {report.linear_median:.1e} for "
+            "linear elements)"
         )
 
 
-def _fallback(structure: ModelGeometry, system: ProblemData, warnings: list[str]) -> SolveResult:
-    outcome = structure.linear_elements.solve(system)
-    failed = "The learned iteration did not converge, so this is the classical answer of linear elements."
-    return replace(outcome, warnings=(*warnings, failed, *outcome.warnings))
-
-
-def structure_for(problem: Problem, learned: TrainedState) -> ModelGeometry:
-    return ModelGeometry(
-        get_static_solver(problem, curved_geometry=learned.weights.stars is not None),
-        learned.fixed_steps,
-        learned.grid,
-        learned.tailoring,
-    )
-
-
 def transfer_model(model: Model, problem: Problem) -> Model:
-    """The model for another problem that it serves."""
+    """Return the model for another problem that it serves, or refuse one that it does not."""
     if model.problem is problem:
         return model
-    if changes := model.state.describe_mismatch(problem.case):
-        raise InputError(f"The model was trained on another problem: {changes}.")
+    mismatch = model.state.describe_mismatch(problem.case)
+    if mismatch:
+        raise InputError(f"The model was trained on another problem: {mismatch}.")
     return Model(problem, model.state)
 
 
 def load_model(path: PathLike, problem: Problem) -> Model:
-    """Open a model file for the case that it was trained on or, if that was for any load, for one with other loads."""
-    case, learned, name = (
-        get_static_solver(problem).discretisation.case,
-        model_file.read(path),
-        Path(path).name,
-    )
-    if changes := learned.describe_mismatch(case):
+    """Open a model file that `Model.save` wrote.
+
+    Parameters
+    ----------
+    path
+        The .safetensors file. Files of every earlier release open too.
+    problem
+        The problem that the model was trained on. If that was for any load, its loads may differ.
+
+    Returns
+    -------
+    Model
+        The model, ready to solve.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, or was trained on another problem. The message says what differs.
+
+    Examples
+    --------
+    >>> import skfem
+    >>> import nhcs_fem as nhcs
+    >>> problem = nhcs.Poisson(
+    ...     skfem.MeshTri().refined(2),
+    ...     parameters={"a": {"range": [1, 2]}},
+    ...     domain={"source": "a"},
+    ...     boundary={"all": {"value": 0}},
+    ... )
+    >>> nhcs.train(problem, corrector=False, progress=False).save("heat.safetensors")
+    >>> model = nhcs.load_model("heat.safetensors", problem)
+    >>> model.solve({"a": 1.5}).method
+    'nhcs'
+    """
+    case = get_static_solver(problem).discretisation.case  # This refuses what is not a problem.
+    state = read_model_file(path)
+    name = Path(path).name
+    mismatch = state.describe_mismatch(case)
+    if mismatch:
         raise InputError(
-            f"{name} was trained on another problem: {changes}. Train a model for this one."
+            f"{name} was trained on another problem: {mismatch}. Train a model for this one."
         )
-    problem = problem_with_case(problem, case.unmoved) if case.unmoved else problem
-    structure = structure_for(problem, learned)
-    if not model_file.fits(learned, structure):
+    problem = unmoved_problem(problem)
+    geometry = state.model_type.build_geometry(problem, state.grid)
+    if not fits_geometry(state, geometry):
         raise InputError(f"{name} is damaged: its tensors do not fit the mesh.")
-    return Model(problem, learned, structure)
+    return Model(problem, state, geometry)

@@ -1,8 +1,8 @@
-"""Recipes: which weights move, under which loss, for how long."""
+"""Recipes: which model type is trained, on how many samples, by which losses, and for how long."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -10,285 +10,394 @@ from nhcs_fem.analysis.static import StaticSolver
 from nhcs_fem.case.formulas.expressions import UNKNOWN
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.data.images import finest_image_shape
-from nhcs_fem.learning.geometry.model_geometry import Conditioning, FixedSteps
+from nhcs_fem.learning.geometry.conditioning import Conditioning
 from nhcs_fem.learning.geometry.raster import is_structured
 from nhcs_fem.learning.geometry.raster_features import RasterSpec
+from nhcs_fem.learning.models.conditioned import ConditionedModel
+from nhcs_fem.learning.models.diagonal import DiagonalModel, find_feature_needing_full_stars
+from nhcs_fem.learning.models.full import FullModel
+from nhcs_fem.learning.models.paper import PAPER_SETTINGS, PaperModel, Plateau
+from nhcs_fem.learning.models.protocol import ModelType
 from nhcs_fem.utils.errors import InputError
 
-# force: L(u*) − f. weighted: P times that. unrolled: the error after the steps. misfit: that of readings.
-Loss = Literal["force", "rms force", "weighted", "unrolled", "misfit"]
+# fit/losses.py defines these. The last two are the paper's, for its phases 1 and 2.
+LossName = Literal[
+    "preconditioned residual", "unrolled iteration", "measurements", "forcing", "solution"
+]
 
+# The steps of L-BFGS on the stars.
 STAR_STEPS = 150
-SHAPES, HELD_OUT_SHAPES = (
-    (24, 64),
-    {2: (8, 24), 3: (6, 12)},
-)  # the fewest and most to train on; and by dimension
-MOST_TRAITS = 48  # a shape's parameters: each needs a solve, and a matrix in every cell
-SCANNER_STEPS, SCANNED_UP_TO = 7_000, 4_000  # and the strains in all, beyond which it takes fewer
-PER_LENGTH = 4  # pixels of a random field's raster
-PIXEL_WORK, PIXEL_SAMPLES = (
-    3e7,
-    (96, 512),
-)  # the truth's unknowns in all the samples; the fewest and most of those
-FULL_BUDGET_UP_TO = 8_000  # unknowns; larger problems take fewer steps, in proportion to 1 / √size
+# A problem with more degrees of freedom than this takes fewer steps, in proportion to 1 / √size.
+FULL_BUDGET_DOFS = 8_000
+MIN_STEPS = 10
+# The steps of AdamW on the material encoder. A mesh with more strains in all takes fewer.
+ENCODER_STEPS = 7_000
+FULL_BUDGET_STRAINS = 4_000
+
+# A family is trained on so many samples for each parameter that varies, within these limits.
+SAMPLES_PER_PARAMETER = 16
+SAMPLE_COUNT_LIMITS = (48, 256)
+# The same for the number of shapes, each of which costs a solve of its own.
+SHAPES_PER_PARAMETER = 8
+SHAPE_COUNT_LIMITS = (24, 64)
+# The number of shapes to validate on and to test on, by the mesh's dimension.
+HELD_OUT_SHAPES = {2: (8, 24), 3: (6, 12)}
+# Where the loads vary too, each shape has so many in training, and so many when it is held out.
+LOADS_PER_SHAPE = 4
+LOADS_PER_HELD_OUT_SHAPE = 2
+
+# A random field's raster has so many pixels to its correlation length.
+PIXELS_PER_CORRELATION_LENGTH = 4
+# A ground truth that resolves an image may have so many degrees of freedom in all its samples.
+IMAGE_TRUTH_DOFS = 3e7
+IMAGE_SAMPLE_COUNT_LIMITS = (96, 512)
+
+# The paper draws so many fresh samples in each epoch. It states no batch size.
+PAPER_SAMPLES = 512
+PAPER_BATCH_SIZE = 8
 
 
-@dataclass(frozen=True)
-class Plateau:
-    """Multiply the rate by `factor` after `patience` epochs that did not beat the best by `threshold`."""
+class SampleCounts(NamedTuple):
+    """How many samples, or how many shapes, each of the three sets has."""
 
-    threshold: float
-    floor: float
-    factor: float = 0.8
-    patience: int = 2
+    training: int
+    validation: int
+    test: int
+
+    def at_most(self, limits: tuple[int, int, int]) -> "SampleCounts":
+        """Lower each count to its limit."""
+        return SampleCounts(*map(min, self, limits))
 
 
 @dataclass(frozen=True)
 class Stage:
-    """A run of AdamW. After each epoch the model is validated through the query path."""
+    """One run of AdamW. After each epoch the model is validated with the compiled query path.
+
+    Attributes
+    ----------
+    phase
+        The phase of the paper's Algorithm 1 that it belongs to.
+    loss
+        What it minimises.
+    rates
+        The learning rate of each group of parameters that it moves.
+    epochs, batches
+        The number of epochs, and that of the batches in each.
+    adds_corrector
+        Whether the corrector joins the model in this stage.
+    required_gain
+        The factor by which it must beat the earlier stages, for its weights to be kept.
+    is_annealed
+        Whether its rates warm up and then fall to zero. Otherwise it is run as in the paper.
+    plateau
+        When a stage that is not annealed lowers its rates.
+    """
 
     phase: int
-    loss: Loss
-    rates: dict[str, float]  # by group of parameters
+    loss: LossName
+    rates: dict[str, float]
     epochs: int
-    batches: int  # in an epoch
+    batches: int
     adds_corrector: bool = False
-    gain: float = 1.0  # by which it must beat the earlier stages to be kept
+    required_gain: float = 1.0
+    is_annealed: bool = True
     plateau: Plateau | None = None
 
     @property
     def title(self) -> str:
-        return f"Phase {self.phase}: {next(iter(self.rates))}, {self.loss}"
+        """The stage's name in the progress display and in the history."""
+        first_group = next(iter(self.rates))
+        return f"Phase {self.phase}: {first_group}, {self.loss}"
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """With `fixed_steps` it is the paper's: fresh samples each epoch, plain losses and no annealing."""
+    """All that decides how a model is trained.
+
+    Attributes
+    ----------
+    name
+        The name that the report gives.
+    model_type
+        The kind of model that is trained.
+    sample_counts
+        The sizes of the training, validation and test sets.
+    shape_counts
+        How many shapes the samples of each set share, if the shape varies.
+    star_steps
+        The steps of L-BFGS on the full Hodge stars, which come first.
+    encoder_steps
+        The steps of AdamW on the material encoder, which come next.
+    stages
+        The runs of AdamW that come last.
+    batch_size
+        The number of samples in a batch of those runs.
+    draws_fresh_samples
+        Whether each epoch has new samples, as in the paper.
+    force_corrector
+        Whether the CNN is kept whatever it gains.
+    any_load
+        Whether the samples are generic loads, in place of the case's own.
+    """
 
     name: str
-    stages: tuple[Stage, ...]
-    sample_counts: tuple[int, int, int] = (0, 0, 0)  # to train on, to validate on, and to report on
-    batch: int = 16
-    fixed_steps: FixedSteps | None = None
-    full: bool = False  # whether it has full stars and a read-out, and stands for the real part
-    star_steps: int = 0  # of L-BFGS on those, before the stages
-    force_corrector: bool = False  # on the CNN, whatever it gains
+    model_type: ModelType
+    sample_counts: SampleCounts
+    shape_counts: SampleCounts | None = None
+    star_steps: int = 0
+    encoder_steps: int = 0
+    stages: tuple[Stage, ...] = ()
+    batch_size: int = 16
+    draws_fresh_samples: bool = False
+    force_corrector: bool = False
     any_load: bool = False
-    tailoring: Conditioning | None = None
-    shape_counts: tuple[int, ...] = ()  # how many each set's samples share, if the shape varies
-    scanner_steps: int = 0  # of AdamW on the material's CNN, after the stars
-
-
-def beyond_the_paper(d: Discretisation) -> str:
-    """A feature that its diagonal stars and its corrector do not have, if there is one."""
-    features = {
-        "axisymmetry": d.law.coordinate_system.is_axisymmetric,
-        "an anisotropic material": not d.law.is_diagonal,
-        "thermal strain": d.case.has_thermal_strain,
-        "periodic faces or slanted rollers": d.affine_constraints.multi_point,
-        "a free body": d.null_space,
-    }
-    return next((name for name, has in features.items() if has), "")
 
 
 def default_recipe(
-    classical: StaticSolver, corrector: bool | None = None, any_load: bool = False
+    linear_elements: StaticSolver, corrector: bool | None = None, any_load: bool = False
 ) -> Recipe:
-    """The full stars first. The paper's two phases then add the CNN: if asked to, or on a grid, where it can pay."""
-    d = classical.discretisation
-    parameters = [p for p in d.case.parameters.values() if p.varies]
-    random = any(p.is_field for p in parameters)
-    samples = (int(np.clip(16 * len(parameters), 48, 256)), 16, 32)
-    if not d.law.is_diagonal and d.case.material_parameters:  # it has more materials
-        samples = (min(2 * samples[0], 256), 24, 32)
-    if any_load or (d.case.is_incremental and d.dofs_per_node > 1):
-        samples = (384, 32, 64)
-    elif (
-        d.case.is_incremental
-    ):  # each is an instant; those of a material that depends on u need a matrix each
-        samples = (
-            48 if d.case.depends_on(UNKNOWN, [*d.law.matrix_keys, "transfer"]) else 192,
-            16,
-            16,
-        )
-    elif random:
-        samples = (512 if classical.operator.is_affine else 256, 48, 64)
-    share = min(1, np.sqrt(FULL_BUDGET_UP_TO / d.dof_count))
+    """Fit full Hodge stars, and then a CNN where one is asked for or can pay.
 
-    def batches(count: int) -> int:
-        return max(round(count * share), 10)
+    Parameters
+    ----------
+    linear_elements
+        The problem's untrained solver.
+    corrector
+        True insists on a CNN, and False leaves it out. With None, the material encoder is tried
+        on an image or a random material, and the corrector is tried on a grid.
+    any_load
+        Whether to train on generic loads.
+    """
+    discretisation = linear_elements.discretisation
+    recipe = Recipe(
+        name="default",
+        model_type=FullModel(),
+        sample_counts=_count_samples(linear_elements, any_load),
+        star_steps=_affordable_steps(discretisation, STAR_STEPS),
+        force_corrector=bool(corrector),
+        any_load=any_load,
+    )
+    raster_spec = None
+    if corrector is not False and not discretisation.case.moves:
+        raster_spec = _choose_material_raster(discretisation)
 
-    plain = Recipe(
-        "default", (), samples, full=True, star_steps=batches(STAR_STEPS), any_load=any_load
-    )
-    if d.case.moves:
-        return _for_shapes(d, plain, corrector)
-    if corrector is not False and (lens := _lens(d)):
-        return _for_rasters(
-            d, replace(plain, tailoring=Conditioning(lens=lens), force_corrector=bool(corrector))
-        )
-    if feature := beyond_the_paper(d):
-        if corrector:
-            raise InputError(
-                f"{d.case.message_prefix}the corrector cannot be combined with {feature}. Leave it out."
-            )
-        return _for_pixels(d, plain)
-    on_grid = is_structured(d.mesh)
-    each = 100 if on_grid else 50  # elsewhere the CNN soon has all that it can gain
-    first = {"corrector": 3e-3, "output": 3e-3, "shared": 3e-4}
-    second = dict.fromkeys(("corrector", "output", "stars"), 1e-4)
-    phases = (
-        Stage(1, "weighted", first, 6, batches(each), adds_corrector=True, gain=2),
-        Stage(2, "unrolled", second, 4, batches(each // 2)),
-    )
-    stages = (
-        phases
-        if (on_grid and not (any_load or d.case.is_incremental) if corrector is None else corrector)
-        else ()
-    )
-    recipe = replace(
-        plain, stages=stages, batch=16 if random or any_load else 8, force_corrector=bool(corrector)
-    )
-    return _for_pixels(d, recipe)
+    if discretisation.case.moves:
+        recipe = _with_shapes(recipe, discretisation)
+    elif raster_spec:
+        recipe = _with_material_encoder(recipe, discretisation, raster_spec)
+    elif _wants_corrector(discretisation, corrector, any_load):
+        recipe = _with_corrector(recipe, discretisation)
+    return _limit_samples_for_images(recipe, discretisation)
 
 
-def _for_shapes(d: Discretisation, recipe: Recipe, corrector: bool | None) -> Recipe:
-    """Each shape costs a solve of its own, which a few loads may share."""
-    case, varying = d.case, {name: p for name, p in d.case.parameters.items() if p.varies}
-    if corrector:
+def _has_random_parameter(discretisation: Discretisation) -> bool:
+    parameters = discretisation.case.parameters.values()
+    return any(parameter.varies and parameter.is_field for parameter in parameters)
+
+
+def _count_samples(linear_elements: StaticSolver, any_load: bool) -> SampleCounts:
+    """Choose the sizes of the three sets, from how much the family's answers vary."""
+    discretisation = linear_elements.discretisation
+    case = discretisation.case
+    if any_load or (case.is_incremental and discretisation.dofs_per_node > 1):
+        return SampleCounts(training=384, validation=32, test=64)
+    if case.is_incremental:
+        # Each sample is one instant. If the material depends on u, each needs its own matrix.
+        needs_own_matrix = case.depends_on(UNKNOWN, [*discretisation.law.matrix_keys, "transfer"])
+        return SampleCounts(training=48 if needs_own_matrix else 192, validation=16, test=16)
+    if _has_random_parameter(discretisation):
+        shares_matrices = linear_elements.operator.is_affine
+        return SampleCounts(training=512 if shares_matrices else 256, validation=48, test=64)
+
+    varying_count = sum(parameter.varies for parameter in case.parameters.values())
+    count = int(np.clip(SAMPLES_PER_PARAMETER * varying_count, *SAMPLE_COUNT_LIMITS))
+    if not discretisation.law.is_diagonal and case.material_parameters:
+        # An anisotropic material can vary in more ways.
+        return SampleCounts(training=min(2 * count, SAMPLE_COUNT_LIMITS[1]), validation=24, test=32)
+    return SampleCounts(training=count, validation=16, test=32)
+
+
+def _affordable_steps(discretisation: Discretisation, steps: int) -> int:
+    fraction = min(1, np.sqrt(FULL_BUDGET_DOFS / discretisation.dof_count))
+    return max(round(steps * fraction), MIN_STEPS)
+
+
+def _wants_corrector(
+    discretisation: Discretisation, corrector: bool | None, any_load: bool
+) -> bool:
+    """Say whether to train the corrector, and refuse one that the problem cannot have."""
+    case = discretisation.case
+    feature = find_feature_needing_full_stars(discretisation)
+    if feature and corrector:
         raise InputError(
-            f"{case.message_prefix}a CNN needs one raster, and move changes it. Leave the corrector out."
+            f"{case.message_prefix}the corrector cannot be combined with {feature}. Leave it out."
         )
-    traits = tuple(
-        (name, p.low, p.high)
-        for name, p in varying.items()
-        if name in case.shape_parameters and not p.is_field
+    if corrector is not None:
+        return corrector
+    if feature or any_load or case.is_incremental:
+        return False
+    return is_structured(discretisation.mesh)
+
+
+def _with_corrector(recipe: Recipe, discretisation: Discretisation) -> Recipe:
+    """Add the paper's two phases, which train the corrector after the stars."""
+    # Away from a grid, the CNN soon has all that it can gain.
+    batches = 100 if is_structured(discretisation.mesh) else 50
+    phase_1 = Stage(
+        phase=1,
+        loss="preconditioned residual",
+        rates={"corrector": 3e-3, "output": 3e-3, "shared": 3e-4},
+        epochs=6,
+        batches=_affordable_steps(discretisation, batches),
+        adds_corrector=True,
+        required_gain=2,  # The corrector slows every query, so it must halve the error.
     )
-    if len(traits) > MOST_TRAITS:
+    phase_2 = Stage(
+        phase=2,
+        loss="unrolled iteration",
+        rates={"corrector": 1e-4, "output": 1e-4, "stars": 1e-4},
+        epochs=4,
+        batches=_affordable_steps(discretisation, batches // 2),
+    )
+    has_varied_samples = recipe.any_load or _has_random_parameter(discretisation)
+    return replace(recipe, stages=(phase_1, phase_2), batch_size=16 if has_varied_samples else 8)
+
+
+def _with_shapes(recipe: Recipe, discretisation: Discretisation) -> Recipe:
+    """Make the stars depend on the shape. Each shape costs a solve, which a few loads may share."""
+    case = discretisation.case
+    if recipe.force_corrector:
         raise InputError(
-            f"{case.message_prefix}{len(traits)} parameters change the shape; a model takes at most {MOST_TRAITS}."
+            f"{case.message_prefix}a CNN needs one raster, and move changes it. "
+            "Leave the corrector out."
         )
-    body = varying.keys() & (case.shape_parameters | case.material_parameters)
-    shapes = int(np.clip(8 * len(body), *SHAPES)), *HELD_OUT_SHAPES[d.mesh.dimension]
-    loads = 1 if body == varying.keys() else 4
-    generic = recipe.any_load or case.is_incremental or any(p.is_field for p in varying.values())
-    samples = (
-        recipe.sample_counts
-        if generic
-        else (loads * shapes[0], min(loads, 2) * shapes[1], min(loads, 2) * shapes[2])
-    )
-    recipe = replace(
-        recipe,
-        sample_counts=samples,
-        shape_counts=tuple(map(min, shapes, samples)),
-        tailoring=Conditioning(traits),
-    )
-    return _for_pixels(d, recipe)
+    model_type = ConditionedModel.for_shapes(case)
 
+    varying = {name for name, parameter in case.parameters.items() if parameter.varies}
+    changes_matrix = varying & (case.shape_parameters | case.material_parameters)
+    training_shapes = int(np.clip(SHAPES_PER_PARAMETER * len(changes_matrix), *SHAPE_COUNT_LIMITS))
+    shapes = SampleCounts(training_shapes, *HELD_OUT_SHAPES[discretisation.mesh.dimension])
 
-def _lens(d: Discretisation) -> RasterSpec | None:
-    """For a material with a field that differs from query to query, and that does not depend on u."""
-    case = d.case
-    fields = [case.parameters[name] for name in case.parameters_in(d.law.material_keys)]
-    differs = any(p.correlation_length or len(p.files or ()) > 1 for p in fields)
-    if not differs or d.mesh.is_surface_in_space or case.depends_on(UNKNOWN, d.law.matrix_keys):
-        return None
-    wanted = [
-        PER_LENGTH * d.mesh.bounding_box[1] / p.correlation_length
-        for p in fields
-        if p.correlation_length
-    ]
-    if any(p.is_image for p in fields):
-        wanted.append(np.array(finest_image_shape(case)))
-    return RasterSpec.choose(d, np.max(wanted, axis=0))
-
-
-def _for_pixels(d: Discretisation, recipe: Recipe) -> Recipe:
-    """As many samples as a truth that resolves an image can afford."""
-    if not (pixels := finest_image_shape(d.case)):
-        return recipe
-    count = int(
-        np.clip(PIXEL_WORK / (np.prod(pixels) * 2 ** len(pixels) * d.dofs_per_node), *PIXEL_SAMPLES)
-    )
-    count = count if recipe.scanner_steps else min(count, recipe.sample_counts[0])
-    samples = count, min(recipe.sample_counts[1], 16), min(recipe.sample_counts[2], 32)
+    if recipe.any_load or case.is_incremental or _has_random_parameter(discretisation):
+        samples = recipe.sample_counts
+    elif changes_matrix == varying:
+        samples = shapes
+    else:
+        samples = SampleCounts(
+            training=LOADS_PER_SHAPE * shapes.training,
+            validation=LOADS_PER_HELD_OUT_SHAPE * shapes.validation,
+            test=LOADS_PER_HELD_OUT_SHAPE * shapes.test,
+        )
     return replace(
-        recipe, sample_counts=samples, shape_counts=tuple(map(min, recipe.shape_counts, samples))
+        recipe, model_type=model_type, sample_counts=samples, shape_counts=shapes.at_most(samples)
     )
 
 
-def _for_rasters(d: Discretisation, recipe: Recipe) -> Recipe:
-    steps = round(
-        SCANNER_STEPS
-        * min(1, np.sqrt(SCANNED_UP_TO / (len(d.mesh.cells) * len(d.law.strain_operator))))
+def _choose_material_raster(discretisation: Discretisation) -> RasterSpec | None:
+    """Choose the encoder's raster, if a field in the material differs from query to query.
+
+    A curved surface has no raster, and a material that depends on u is not known before the solve.
+    """
+    case = discretisation.case
+    law = discretisation.law
+    parameters = [case.parameters[name] for name in case.parameters_in(law.material_keys)]
+    random_fields = [parameter for parameter in parameters if parameter.correlation_length]
+    has_many_images = any(len(parameter.files or ()) > 1 for parameter in parameters)
+    if not (random_fields or has_many_images):
+        return None
+    if discretisation.mesh.is_surface_in_space or case.depends_on(UNKNOWN, law.matrix_keys):
+        return None
+
+    _, box_sides = discretisation.mesh.bounding_box
+    wanted_shapes = [
+        PIXELS_PER_CORRELATION_LENGTH * box_sides / field.correlation_length
+        for field in random_fields
+    ]
+    if any(parameter.is_image for parameter in parameters):
+        wanted_shapes.append(np.array(finest_image_shape(case)))
+    return RasterSpec.choose(discretisation, np.max(wanted_shapes, axis=0))
+
+
+def _with_material_encoder(
+    recipe: Recipe, discretisation: Discretisation, raster_spec: RasterSpec
+) -> Recipe:
+    """Add the CNN that reads the material's raster, and writes each cell's star."""
+    strain_count = len(discretisation.mesh.cells) * len(discretisation.law.strain_operator)
+    return replace(
+        recipe,
+        model_type=ConditionedModel(Conditioning(raster_spec=raster_spec)),
+        sample_counts=SampleCounts(recipe.sample_counts.training, validation=24, test=64),
+        encoder_steps=round(ENCODER_STEPS * min(1, np.sqrt(FULL_BUDGET_STRAINS / strain_count))),
     )
-    return _for_pixels(
-        d, replace(recipe, sample_counts=(recipe.sample_counts[0], 24, 64), scanner_steps=steps)
-    )
+
+
+def _limit_samples_for_images(recipe: Recipe, discretisation: Discretisation) -> Recipe:
+    """Take as many samples as a ground truth that resolves the case's images can afford."""
+    image_shape = finest_image_shape(discretisation.case)
+    if not image_shape:
+        return recipe
+    # Quadratic elements have two nodes to a pixel along each axis.
+    dofs_per_sample = np.prod(image_shape) * 2 ** len(image_shape) * discretisation.dofs_per_node
+    count = int(np.clip(IMAGE_TRUTH_DOFS / dofs_per_sample, *IMAGE_SAMPLE_COUNT_LIMITS))
+    samples = recipe.sample_counts.at_most(SampleCounts(count, validation=16, test=32))
+    if recipe.encoder_steps:
+        samples = samples._replace(training=count)  # The encoder needs all that it can get.
+    shapes = recipe.shape_counts.at_most(samples) if recipe.shape_counts else None
+    return replace(recipe, sample_counts=samples, shape_counts=shapes)
 
 
 def data_recipe() -> Recipe:
-    """One factor a cell first. The other weights may join only if the held-out readings clearly gain."""
-    stages = (
-        Stage(2, "misfit", {"material": 5e-2}, 20, 40),
-        Stage(2, "misfit", {"stars": 2e-3}, 10, 30, gain=1.2),
+    """Fit one factor a cell to measurements, and then the other weights if they clearly gain."""
+    material = Stage(phase=2, loss="measurements", rates={"material": 5e-2}, epochs=20, batches=40)
+    stars = Stage(
+        phase=2,
+        loss="measurements",
+        rates={"stars": 2e-3},
+        epochs=10,
+        batches=30,
+        required_gain=1.2,
     )
-    return Recipe("data", stages, batch=32)
-
-
-# Jacobi sweeps, steps, ε; epochs of each phase; rate; each phase's plateau
-_PAPER = {
-    "poisson": ((30, 20, 2.5e-5), (120, 60), 1e-2, (Plateau(0.1, 5e-6), Plateau(0.02, 1e-5))),
-    "helmholtz": ((30, 20, 1.5e-2), (120, 30), 1e-2, (Plateau(0.1, 5e-6), Plateau(0.02, 1e-5))),
-    "elasticity": ((0, 7, 0.1), (500, 1000), 1e-4, (None, None)),
-}
-_PAPER_SAMPLES, _PAPER_BATCH = 512, 8
-_HELMHOLTZ_CELLS = 3.8  # the paper states no scaling; near this stability limit, its ε does best
-_STABLE = 1.9  # ε times the largest eigenvalue
+    return Recipe(
+        name="data",
+        model_type=DiagonalModel(),
+        sample_counts=SampleCounts(0, 0, 0),  # The measurements are the samples.
+        stages=(material, stars),
+        batch_size=32,
+    )
 
 
 def paper_recipe(
-    classical: StaticSolver, corrector: bool | None = None, any_load: bool = False
+    linear_elements: StaticSolver, corrector: bool | None = None, any_load: bool = False
 ) -> Recipe:
-    """Algorithms 1 and 2 with the paper's table of settings. ε is cut only where it would diverge."""
-    d, operator = classical.discretisation, classical.operator
-    if d.case.moves:
-        raise InputError(
-            f"{d.case.message_prefix}the paper's recipe serves one shape. Remove move, or take the default recipe."
-        )
-    physics, mesh = d.law.name, d.mesh
-    (jacobi, steps, step_size), epochs, rate, plateaus = _PAPER[physics]
-    spacing = float(np.median(mesh.vertex_volumes) ** (1 / mesh.dimension))
-    lengths = {
-        "poisson": np.ptp(mesh.coordinates, axis=0).max(),
-        "helmholtz": _HELMHOLTZ_CELLS * spacing,
-        "elasticity": spacing,
-    }
-    length = float(lengths[physics])
-    unit = operator.tangent(
-        np.tile([1.0, d.dofs_per_node > 1], (d.material_count, 1)), np.zeros(len(d.robin_vertices))
+    """Follow the paper's Algorithm 1, with its table of settings."""
+    model_type = PaperModel.for_problem(linear_elements)
+    discretisation = linear_elements.discretisation
+    settings = PAPER_SETTINGS[discretisation.law.name]
+    phase_1 = Stage(
+        phase=1,
+        loss="forcing",
+        rates=dict.fromkeys(("stars", "corrector", "output"), settings.learning_rate),
+        epochs=settings.epochs[0],
+        batches=PAPER_SAMPLES // PAPER_BATCH_SIZE,
+        adds_corrector=corrector is not False and not discretisation.mesh.is_surface_in_space,
+        is_annealed=False,
+        plateau=settings.plateaus[0],
     )
-    bound = (
-        abs(unit.blocks.to_csr()).sum(axis=1) / operator.unit_mass.diagonal.repeat(d.dofs_per_node)
-    )[d.free_dofs].max(initial=1e-300)
-    largest = bound * length**2 / (2 - 1 / d.dofs_per_node)  # Gershgorin, for a unit modulus
-    first: Loss = "rms force" if physics == "elasticity" else "force"
-    rates, batches = (
-        {"stars": rate, "corrector": rate, "output": rate},
-        _PAPER_SAMPLES // _PAPER_BATCH,
+    phase_2 = replace(
+        phase_1,
+        phase=2,
+        loss="solution",
+        epochs=settings.epochs[1],
+        adds_corrector=False,
+        plateau=settings.plateaus[1],
     )
-    corrects = corrector is not False and not mesh.is_surface_in_space
-    stages = (
-        Stage(1, first, rates, epochs[0], batches, adds_corrector=corrects, plateau=plateaus[0]),
-        Stage(2, "unrolled", rates, epochs[1], batches, plateau=plateaus[1]),
-    )
-    plan = FixedSteps(jacobi, steps, min(step_size, float(_STABLE / largest)), length)
     return Recipe(
-        "paper",
-        stages,
-        (_PAPER_SAMPLES, 16, 64),
-        _PAPER_BATCH,
-        plan,
+        name="paper",
+        model_type=model_type,
+        sample_counts=SampleCounts(training=PAPER_SAMPLES, validation=16, test=64),
+        stages=(phase_1, phase_2),
+        batch_size=PAPER_BATCH_SIZE,
+        draws_fresh_samples=True,
         force_corrector=bool(corrector),
     )
 

@@ -1,10 +1,8 @@
-"""`train`: from a problem to a model with its report."""
+"""Training, from a problem to a model with its report: make the data, fit, and evaluate."""
 
-import math
 import time
 from dataclasses import replace
-from numbers import Real
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from rich.progress import Progress
@@ -12,27 +10,26 @@ from threadpoolctl import threadpool_limits
 
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.problem import Problem, problem_with_case
-from nhcs_fem.case.tables import check_choice
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.data.datasets import Datasets, GroundTruthSpec, generate_datasets
 from nhcs_fem.learning.data.images import few_files_warnings
-from nhcs_fem.learning.data.measurements import split_measurements
+from nhcs_fem.learning.data.measurements import Measurements, split_measurements
 from nhcs_fem.learning.data.proxy_families import choose_proxy_family
-from nhcs_fem.learning.finishing import describe_failure, finished_model
+from nhcs_fem.learning.finishing import describe_failure, finish_model
 from nhcs_fem.learning.fit.checkpoint import BestCheckpoint
-from nhcs_fem.learning.fit.stars import fit_stars
-from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
 from nhcs_fem.learning.incremental_metrics import evaluate_incremental_analysis
 from nhcs_fem.learning.model import Model
-from nhcs_fem.learning.recipes import RECIPES, Recipe, beyond_the_paper, data_recipe
+from nhcs_fem.learning.recipes import Recipe
+from nhcs_fem.learning.training_options import TimeBudget, choose_recipe
 from nhcs_fem.utils.errors import InputError, check_whole_number
 from nhcs_fem.utils.executors import check_executor
 from nhcs_fem.utils.progress import make_progress_display
 
-TRUTH_SHARE, FITTING_SHARE = 0.5, 0.9  # of a time limit, by when each must end
-STEPPED_SHARE = 0.6  # of those, if a transient or nonlinear analysis must be judged after them
-BEFORE_SCANNER = 48  # samples for the stars that the material's CNN then changes
-STARS_SHARE = 0.4  # of the time for fitting, if the two phases follow
+# The ground truth, and then the fit, must end when these fractions of a time limit are spent.
+GROUND_TRUTH_FRACTION = 0.5
+FITTING_FRACTION = 0.9
+# Both end this much sooner if a transient or nonlinear analysis must be evaluated after them.
+INCREMENTAL_FRACTION = 0.6
 
 
 def train(
@@ -42,7 +39,7 @@ def train(
     minutes: float | None = None,
     recipe: str = "default",
     truth: GroundTruthSpec | None = None,
-    data: Any = None,
+    data: Measurements | None = None,
     device: str = "cpu",
     workers: int = 1,
     scheduler: str | None = None,
@@ -50,215 +47,263 @@ def train(
     corrector: bool | None = None,
     any_load: bool = False,
 ) -> Model:
-    """Train a model for the problem's family of queries or, with `any_load`, for its mesh, supports and materials.
+    """Train a surrogate that solves the problem for any values of its parameters.
 
-    It learns from scikit-fem's quadratic elements on the real part, refined where needed or `truth` times; from a
-    closed form if `truth` is a formula; or from `data`: a CSV file, or a list of `(parameters, values)` or
-    `(parameters, positions, readings)`. `corrector` insists on the CNN or leaves it out. Ctrl-C or `minutes` keeps the
-    best model so far.
+    The model learns from a *ground truth*: scikit-fem's quadratic elements on the curved part, on a
+    mesh that is refined where the stress needs it. Ctrl-C keeps the best model so far.
+
+    Parameters
+    ----------
+    problem
+        The problem. Its parameters' ranges define the family of queries to train on.
+    seed
+        Chooses the samples and the initial weights.
+    minutes
+        A time limit, after which the best model so far is returned.
+    recipe
+        "default", or "paper" for the paper's own configuration.
+    truth
+        The number of uniform refinements of the ground truth's mesh, or a closed-form solution as
+        a formula, with one for each component.
+    data
+        Measurements to fit in place of a ground truth. They are a CSV file, a list of
+        `(parameters, values)`, or a list of `(parameters, positions, readings)`.
+    device
+        The torch device on which a CNN is trained.
+    workers, scheduler
+        The number of processes that solve the ground truth, or the address of a Dask scheduler.
+    progress
+        Whether to show progress bars.
+    corrector
+        True insists on the CNN, and False leaves it out. By default it is kept where it pays.
+    any_load
+        Whether to train for any load on this mesh, with these supports and materials.
+
+    Returns
+    -------
+    Model
+        The trained model. Its `report` gives its errors on samples that it was not fitted to.
+
+    Raises
+    ------
+    InputError
+        If the problem has nothing to learn, or the arguments cannot be combined.
+
+    Examples
+    --------
+    >>> import skfem
+    >>> import nhcs_fem as nhcs
+    >>> problem = nhcs.Poisson(
+    ...     skfem.MeshTri().refined(3),
+    ...     parameters={"a": {"range": [1, 2]}},
+    ...     domain={"source": "a * 2 * pi^2 * sin(pi * x) * sin(pi * y)"},
+    ...     boundary={"all": {"value": 0}},
+    ... )
+    >>> exact = "a * sin(pi * x) * sin(pi * y)"
+    >>> model = nhcs.train(problem, truth=exact, corrector=False, progress=False)
+    >>> model.report.beats_linear
+    True
+    >>> round(float(model.solve({"a": 1.5}).values.max()), 3)
+    1.5
     """
-    classical, name = get_static_solver(problem), check_choice(recipe, RECIPES, "recipe")
-    if not isinstance(corrector, bool | np.bool_ | None):
-        raise InputError(f"corrector must be True, False or None, not {corrector!r:.60}.")
-    if not isinstance(any_load, bool | np.bool_):
-        raise InputError(f"any_load must be True or False, not {any_load!r:.60}.")
-    if data is not None and (truth is not None or name != "default" or corrector or any_load):
-        raise InputError(
-            "Training on data takes neither a truth nor another recipe, nor the corrector, nor any load."
-        )
-    if any_load and (name != "default" or isinstance(truth, str | list | tuple)):
-        raise InputError(
-            "Training for any load takes neither another recipe nor a closed form as its truth."
-        )
-    if problem.case.is_incremental and (
-        data is not None or name != "default" or corrector or isinstance(truth, str | list | tuple)
-    ):
-        raise InputError(
-            f"{problem.case.message_prefix}a transient or nonlinear case is trained by the default recipe, on scikit-fem. "
-            "It takes no data, closed form or corrector."
-        )
-    if data is not None and problem.case.moves:
-        raise InputError(
-            f"{problem.case.message_prefix}training on data fits the material of one shape. Remove move."
-        )
-    if (data is not None or name != "default") and (
-        feature := beyond_the_paper(classical.discretisation)
-    ):
-        recipe = "training on data" if data is not None else "the paper's recipe"
-        raise InputError(
-            f"{problem.case.message_prefix}{recipe} cannot be combined with {feature}. Take the default recipe."
-        )
-    if corrector and problem.mesh.is_surface_in_space:
-        raise InputError(
-            f"{problem.mesh.name} is a curved surface, which has no raster. Leave the corrector out."
-        )
-    corrector = None if corrector is None else bool(corrector)
-    chosen = RECIPES[name](classical, corrector, bool(any_load)) if data is None else data_recipe()
-    return train_by(
-        chosen, problem, seed, minutes, truth, data, device, workers, scheduler, progress
+    chosen_recipe = choose_recipe(
+        problem,
+        recipe,
+        corrector=corrector,
+        any_load=any_load,
+        truth=truth,
+        has_measurements=data is not None,
     )
+    run = run_training(
+        chosen_recipe,
+        problem,
+        seed=seed,
+        minutes=minutes,
+        truth=truth,
+        data=data,
+        device=device,
+        workers=workers,
+        scheduler=scheduler,
+        progress=progress,
+    )
+    return run.model
 
 
-def train_by(recipe: Recipe, problem: Problem, *arguments: Any, **options: Any) -> Model:
-    """`train`, for any recipe."""
-    return trained_with_sets(recipe, problem, *arguments, **options)[0]
+class TrainingRun(NamedTuple):
+    """A trained model, and the samples that it came from."""
+
+    model: Model
+    datasets: Datasets
 
 
-def trained_with_sets(
+def run_training(
     recipe: Recipe,
     problem: Problem,
+    *,
     seed: int = 0,
     minutes: float | None = None,
     truth: GroundTruthSpec | None = None,
-    data: Any = None,
+    data: Measurements | None = None,
     device: str = "cpu",
     workers: int = 1,
     scheduler: str | None = None,
     progress: bool = False,
-) -> tuple[Model, Datasets]:
-    """A model, and the samples that it came from."""
-    started, case, seed = time.perf_counter(), problem.case, check_whole_number(seed, "A seed", 0)
-    if minutes is not None and (
-        isinstance(minutes, bool) or not isinstance(minutes, Real) or not minutes > 0
-    ):
-        raise InputError(f"minutes must be a positive number, not {minutes!r}.")
+) -> TrainingRun:
+    """Train by any recipe. The other arguments are those of `train`."""
+    seed = check_whole_number(seed, "A seed", 0)
+    budget = TimeBudget.of_minutes(minutes, start_time=time.perf_counter())
+    _check_trainable(problem, needs_family=data is None and not recipe.any_load, device=device)
+    workers = check_executor(workers, scheduler)
+    case = problem.case
+    time_fraction = INCREMENTAL_FRACTION if case.is_incremental else 1
+
+    # A model for any load, or for a transient or nonlinear case, is trained on a stand-in: a family
+    # of steady, linear problems on the same mesh.
+    proxy_family = choose_proxy_family(problem, recipe.any_load, seed)
+    family = problem_with_case(problem, proxy_family.case) if proxy_family else problem
+    geometry = recipe.model_type.build_geometry(family)
+
+    # The dense work is in small pieces, and BLAS's idle threads would spin against the kernels'.
+    with make_progress_display(progress) as display, threadpool_limits(1, "blas"):
+        # 1. Make the data.
+        if data is None:
+            datasets = generate_datasets(
+                geometry,
+                recipe,
+                ground_truth=truth,
+                proxy_family=proxy_family,
+                seed=seed,
+                deadline=budget.deadline(time_fraction * GROUND_TRUTH_FRACTION),
+                progress=display,
+                workers=workers,
+                scheduler=scheduler,
+            )
+        else:
+            datasets = _measured_datasets(geometry.discretisation, data, seed)
+
+        # 2. Fit the weights.
+        checkpoint = BestCheckpoint(
+            recipe.model_type, geometry, datasets.validation, budget.start_time
+        )
+        fit = _FitOutcome(was_interrupted=True)
+        if not datasets.was_interrupted:
+            deadline = budget.deadline(time_fraction * FITTING_FRACTION)
+            fit = _fit_safely(
+                checkpoint, recipe, datasets, problem, seed, device, display, deadline
+            )
+        notes = fit.notes()
+        if data is None:
+            notes += few_files_warnings(case)
+        notes += _notes_on_checkpoint(checkpoint, recipe)
+
+        # 3. Fit the stress read-out, and evaluate the model on the test set.
+        state = finish_model(problem, family, checkpoint, recipe, datasets, notes)
+        if case.is_incremental and datasets.levels:
+            deadline = budget.start_time if fit.was_interrupted else budget.deadline(1)
+            state = evaluate_incremental_analysis(
+                problem, state, datasets.levels, seed, display, deadline
+            )
+
+    warnings = state.report.warnings
+    if not state.report.beats_linear:
+        warnings += (
+            "This model does not beat linear elements on held-out samples: solve without it.",
+        )
+    seconds = time.perf_counter() - budget.start_time
+    report = replace(state.report, seconds=seconds, warnings=warnings)
+    return TrainingRun(Model(problem, replace(state, report=report)), datasets)
+
+
+def _check_trainable(problem: Problem, needs_family: bool, device: str) -> None:
+    """Refuse at once what would otherwise fail after the ground truth had been solved."""
     if not get_static_solver(problem).discretisation.free_dofs.any():
         raise InputError(
-            f"{case.message_prefix}every unknown is held, so there is nothing to learn. Refine the mesh."
+            f"{problem.case.message_prefix}every degree of freedom is fixed, so there is nothing "
+            "to learn. Refine the mesh."
         )
-    if data is None and not recipe.any_load:
-        case.require_varying_parameter(
+    if needs_family:
+        problem.case.require_varying_parameter(
             "family to train on", ", train for any load, or solve this one case with the reference"
         )
     if device != "cpu":
-        from nhcs_fem.learning.network.network import check_device
+        from nhcs_fem.learning.fit.stages import check_device  # This imports torch, which is slow.
 
         check_device(device)
-    workers, limit = (
-        check_executor(workers, scheduler),
-        math.inf if minutes is None else 60 * float(minutes),
-    )
-    generic = choose_proxy_family(problem, recipe.any_load, seed)
-    share = STEPPED_SHARE if case.is_incremental else 1
-    family = problem_with_case(problem, generic.case) if generic else problem
-    structure = ModelGeometry(
-        get_static_solver(family, curved_geometry=recipe.full),
-        recipe.fixed_steps,
-        None,
-        recipe.tailoring,
-    )
-    d = structure.discretisation
-    # The dense work is in small pieces, and BLAS's idle threads would spin against the kernels'.
-    with make_progress_display(progress) as bars, threadpool_limits(1, "blas"):
-        if data is None:
-            sets = generate_datasets(
-                structure,
-                recipe,
-                truth,
-                generic,
-                seed,
-                started + share * TRUTH_SHARE * limit,
-                bars,
-                workers,
-                scheduler,
-            )
-        else:
-            sets = _measured(d, data, seed)
-        keeper = BestCheckpoint(structure, sets.validation, started)
-        notes = []
-        interrupted = sets.was_interrupted
-        try:
-            if not interrupted:
-                deadline = started + share * FITTING_SHARE * limit
-                _fit(keeper, recipe, sets, not case.is_incremental, seed, device, bars, deadline)
-        except KeyboardInterrupt:
-            interrupted = True
-        except InputError:
-            raise
-        except Exception as error:  # Minutes of work are at stake, whatever the cause.
-            notes.append(
-                f"Training stopped early, at {describe_failure(error)}; this is the best model so far."
-            )
-        if interrupted:
-            notes.append("Training was interrupted; this is the best model so far.")
-        notes += few_files_warnings(case) if data is None else []
-        if keeper.timed_out:
-            notes.append("The time limit shortened training; this is the best model so far.")
-        if recipe.force_corrector and not keeper.best.convolves:
-            notes.append(
-                "No weights with the CNN had converged by the end, so this model is without it."
-            )
-        learned = finished_model(problem, family, keeper, recipe, sets, notes)
-        if case.is_incremental and sets.levels:
-            learned = evaluate_incremental_analysis(
-                problem, learned, sets.levels, seed, bars, started + limit * (not interrupted)
-            )
-    useless = "This model does not beat linear elements on held-out samples: solve without it."
-    warnings = learned.report.warnings + (useless,) * (not learned.report.beats_linear)
-    report = replace(learned.report, seconds=time.perf_counter() - started, warnings=warnings)
-    return Model(problem, replace(learned, report=report)), sets
 
 
-def _measured(d: Discretisation, data: Any, seed: int) -> Datasets:
-    training, held_out = split_measurements(d, data, seed)
+def _measured_datasets(discretisation: Discretisation, data: Measurements, seed: int) -> Datasets:
+    """Split measurements in two. The held-out part both stops the fit and measures it."""
+    training, held_out = split_measurements(discretisation, data, seed)
     if not all(np.nansum(np.abs(samples.values)) for samples in (training, held_out)):
         raise InputError(
-            f"{d.case.message_prefix}the answer is zero throughout, so there is nothing to learn. Add a load."
+            f"{discretisation.case.message_prefix}the answer is zero throughout, so there is "
+            "nothing to learn. Add a load."
         )
-    numbers = d.check_queries(training.queries + held_out.queries).numbers
+    numbers = discretisation.check_queries(training.queries + held_out.queries).numbers
     ranges = {name: (float(values.min()), float(values.max())) for name, values in numbers.items()}
-    return Datasets(training, held_out, held_out, "the data that stopped the fit", ranges)
+    return Datasets(
+        training=training,
+        validation=held_out,
+        test=held_out,
+        description="the data that stopped the fit",
+        parameter_ranges=ranges,
+    )
 
 
-def _fit(
-    keeper: BestCheckpoint,
+class _FitOutcome(NamedTuple):
+    """Why the fit ended early, if it did."""
+
+    was_interrupted: bool = False
+    failure: str | None = None
+
+    def notes(self) -> list[str]:
+        """Return the report's warnings about it."""
+        if self.was_interrupted:
+            return ["Training was interrupted; this is the best model so far."]
+        if self.failure:
+            return [f"Training stopped early, at {self.failure}; this is the best model so far."]
+        return []
+
+
+def _fit_safely(
+    checkpoint: BestCheckpoint,
     recipe: Recipe,
-    sets: Datasets,
-    steady: bool,
+    datasets: Datasets,
+    problem: Problem,
     seed: int,
     device: str,
-    bars: Progress,
+    progress: Progress,
     deadline: float,
-) -> None:
-    start = keeper.best
-    if recipe.star_steps:
-        now = time.perf_counter()
-        until = (
-            now + STARS_SHARE * (deadline - now)
-            if recipe.stages or recipe.scanner_steps
-            else deadline
-        )
-        some = (
-            sets.training[np.arange(min(len(sets.training), BEFORE_SCANNER))]
-            if recipe.scanner_steps
-            else sets.training
-        )
-        start = fit_stars(keeper, some, recipe.star_steps, bars, until)
-    if recipe.scanner_steps:
-        from nhcs_fem.learning.fit.encoder import fit_scanner
+) -> _FitOutcome:
+    """Fit the weights. Minutes of work are at stake, so a failure leaves the best ones so far."""
+    try:
+        from nhcs_fem.learning.fit.stages import fit_weights  # This imports torch, which is slow.
 
-        fit_scanner(
-            keeper,
-            sets.training,
-            recipe.scanner_steps,
-            steady,
-            recipe.force_corrector,
-            seed,
-            device,
-            bars,
-            deadline,
-        )
-    if recipe.stages:
-        from nhcs_fem.learning.fit.trainer import run_phases
-
-        run_phases(
-            keeper,
-            start,
+        fit_weights(
+            checkpoint,
             recipe,
-            sets.training,
-            sets.draw_fresh_samples,
-            seed,
-            device,
-            bars,
-            deadline,
+            datasets,
+            is_steady_and_linear=not problem.case.is_incremental,
+            seed=seed,
+            device=device,
+            progress=progress,
+            deadline=deadline,
         )
+    except KeyboardInterrupt:
+        return _FitOutcome(was_interrupted=True)
+    except InputError:
+        raise
+    except Exception as error:
+        return _FitOutcome(failure=describe_failure(error))
+    return _FitOutcome()
+
+
+def _notes_on_checkpoint(checkpoint: BestCheckpoint, recipe: Recipe) -> list[str]:
+    notes = []
+    if checkpoint.timed_out:
+        notes.append("The time limit shortened training; this is the best model so far.")
+    if recipe.force_corrector and not checkpoint.weights.has_cnn:
+        notes.append(
+            "No weights with the CNN had converged by the end, so this model is without it."
+        )
+    return notes

@@ -1,60 +1,86 @@
-"""All that a model is, and which problems it serves."""
+"""All that a trained model consists of, and which problems it serves."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.fingerprint import body_fingerprint, case_fingerprint, describe_differences
-from nhcs_fem.learning.geometry.model_geometry import Conditioning, FixedSteps, Weights
 from nhcs_fem.learning.geometry.raster import Grid
+from nhcs_fem.learning.models.protocol import ModelType
 from nhcs_fem.learning.out_of_distribution.distribution import TrainingDistribution
 from nhcs_fem.learning.report import Report
 from nhcs_fem.learning.runtime.readout import ReadoutWeights
+from nhcs_fem.learning.weights import Weights
 
 
 @dataclass(frozen=True, eq=False)
 class TrainedState:
-    """It holds nothing of a problem but the `facts` of the one that it was trained on."""
+    """The contents of a model file. It holds no mesh, and no problem.
 
+    Attributes
+    ----------
+    model_type
+        The kind of model, with its settings.
+    fingerprint
+        A description of the problem that it was trained on, with which others are compared.
+    grid
+        The pixels of the corrector's raster.
+    weights
+        The learned operator.
+    readout
+        The learned stress read-out, if the model type has one.
+    training_distribution
+        What the training queries were like.
+    report
+        The errors on held-out samples, and what training cost.
+    """
+
+    model_type: ModelType
     fingerprint: dict[str, str]
-    fixed_steps: FixedSteps | None
     grid: Grid | None
     weights: Weights
-    readout: ReadoutWeights | None  # with full stars only
+    readout: ReadoutWeights | None
     training_distribution: TrainingDistribution
     report: Report
-    tailoring: Conditioning | None = None
 
     @property
-    def caveats(self) -> list[str]:
-        """What each of its answers must say."""
-        return (
-            []
-            if self.report.beats_linear
-            else ["This model did not beat linear elements on held-out samples."]
-        )
+    def standing_warnings(self) -> list[str]:
+        """The warnings that every one of the model's answers must carry."""
+        if self.report.beats_linear:
+            return []
+        return ["This model did not beat linear elements on held-out samples."]
 
     def describe_mismatch(self, case: Case) -> str:
-        """How a case differs from those that the model serves, in words; nothing if it is one."""
-        facts = facts_of(case, self.weights.stars is not None, self.report.any_load)
-        for key, was in self.fingerprint.items():
-            if (
-                self.report.any_load and was in self.training_distribution.ranges
-            ):  # a number may stand for a material's parameter
-                low, high = self.training_distribution.ranges[was]
-                with suppress(KeyError, ValueError):
-                    facts[key] = was if low <= float(facts[key]) <= high else facts[key]
-        return describe_differences(self.fingerprint, facts)
+        """Say how a case differs from those that the model serves. Say nothing if it does not."""
+        fingerprint = model_fingerprint(case, self.model_type, self.report.any_load)
+        if self.report.any_load:
+            for key, trained_text in self.fingerprint.items():
+                if self._is_value_of_parameter(fingerprint.get(key, ""), name=trained_text):
+                    fingerprint[key] = trained_text
+        return describe_differences(self.fingerprint, fingerprint)
+
+    def _is_value_of_parameter(self, text: str, name: str) -> bool:
+        """Say whether a text is a number within a parameter's trained range.
+
+        A model for any load also serves a case that has such a number in the parameter's place.
+        """
+        ranges = self.training_distribution.ranges
+        if name not in ranges:
+            return False
+        low, high = ranges[name]
+        try:
+            return low <= float(text) <= high
+        except ValueError:
+            return False
 
 
-def facts_of(case: Case, full: bool, any_load: bool) -> dict[str, str]:
-    """What a model belongs to. One with `full` stars stands for the curved part, or else for the polygon.
-
-    Stars know nothing of steps in time, so those may change.
-    """
-    facts = body_fingerprint(case) if any_load else case_fingerprint(case)
+def model_fingerprint(case: Case, model_type: ModelType, any_load: bool) -> dict[str, str]:
+    """Describe what a model belongs to: the whole case or, for any load, only the body."""
+    fingerprint = body_fingerprint(case) if any_load else case_fingerprint(case)
     if case.time and not any_load:
-        facts = {key: value for key, value in facts.items() if key not in case.time.fingerprint} | {
-            "[time]": "given"
-        }
-    return facts | ({"curved": str(case.resolution.curved).lower()} if full else {})
+        # The Hodge stars know nothing of the steps in time, so those may change.
+        time_keys = case.time.fingerprint
+        fingerprint = {key: text for key, text in fingerprint.items() if key not in time_keys}
+        fingerprint["[time]"] = "given"
+    if model_type.has_curved_geometry:
+        return fingerprint | {"curved": str(case.resolution.curved).lower()}
+    return fingerprint

@@ -6,6 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+# This is added to a divisor that may be zero. It is far below any physical quantity.
+TINY = 1e-300
+
 # Real numbers, in float64 unless a docstring says float32.
 FloatArray: TypeAlias = NDArray[np.floating[Any]]
 # Whole numbers, such as indices of vertices, cells or degrees of freedom.

@@ -9,7 +9,7 @@ from scipy import sparse
 import nhcs_fem as nhcs
 from nhcs_fem.dec.complex import SimplicialComplex
 from nhcs_fem.discrete.assembly import LinearAssembler
-from nhcs_fem.learning.network.operators import LearnedComplex
+from nhcs_fem.nn import LearnedComplex
 from nhcs_fem.physics.conduction import Conduction
 from nhcs_fem.physics.elasticity import LinearElastic
 from tests.support import box, holed, skfem_stiffness, sphere, without
@@ -57,7 +57,7 @@ def betti_numbers(shape_name):
 @pytest.fixture
 def random_learned(hodge):
     """The learned operators of the same mesh, with random weights."""
-    learned = LearnedComplex(SimplicialComplex(hodge.mesh), 1.5)
+    learned = LearnedComplex(hodge.mesh, bound=1.5)
     learned.requires_grad_(False)
     for seed, parameter in enumerate(learned.parameters()):
         parameter.normal_(std=0.5, generator=torch.Generator().manual_seed(seed))
@@ -151,7 +151,7 @@ def test_stokes_theorem_gives_the_volume_of_each_tetrahedron_and_of_the_whole():
 
 
 def test_the_learned_laplacian_starts_as_the_geometric_one(hodge):
-    untrained = LearnedComplex(SimplicialComplex(hodge.mesh), 1.5)
+    untrained = LearnedComplex(hodge.mesh, bound=1.5)
     u = random_tensor(hodge, 1)
     expected = hodge.laplacian(1) @ u.numpy()
     assert untrained.laplacian(1, u).detach().numpy() == pytest.approx(expected)

@@ -18,7 +18,7 @@ from skfem.models.poisson import laplace, mass, unit_load
 
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.static import get_static_solver
-from nhcs_fem.learning.train import train_by
+from nhcs_fem.learning.train import run_training
 from tests.support import LEFT, RIGHT, box, brief_recipe, halves, skfem_stiffness
 
 
@@ -272,7 +272,7 @@ def test_a_trained_query_has_the_reactions_and_the_flux_of_a_stiff_side():
     )
     recipe = brief_recipe(get_static_solver(problem))
     recipe_without_stages = type(recipe)("default", (), recipe.sample_counts)
-    model = train_by(recipe_without_stages, problem, truth="min(1, 2 - 2*x)")
+    model = run_training(recipe_without_stages, problem, truth="min(1, 2 - 2*x)").model
     single_solution = model.solve({"k": 1.2})
     batched_solution = model.solve_many([{"k": 1.2}] * 5)[4]
     flux = 1.2 / 0.5  # The whole drop of 1 lies across the right half.

@@ -12,7 +12,7 @@ from nhcs_fem.learning.data.mesh_levels import MeshLevel
 from nhcs_fem.learning.data.samples import make_samples
 from nhcs_fem.learning.fit.misfit import Misfit
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
-from nhcs_fem.learning.train import train_by
+from nhcs_fem.learning.train import run_training
 from tests.discrete.test_shapes import INNER, OUTER, sector
 from tests.modelling.test_materials import SHEET, pipe
 from tests.modelling.test_periodic import cell, faces
@@ -56,7 +56,7 @@ def test_the_stars_gradient_is_the_difference_quotient(name):
         structure,
         make_samples(d, queries, GroundTruthSolver(d, MeshLevel.unrefined(problem.case))(queries)),
     )
-    x, step = 1e-3 * np.random.default_rng(0).standard_normal((2, loss.size))
+    x, step = 1e-3 * np.random.default_rng(0).standard_normal((2, loss.variables.count))
     quotient = (loss(x + 1e-3 * step, 2)[0] - loss(x - 1e-3 * step, 2)[0]) / 2e-3
     assert loss(x, 2)[1] @ step == pytest.approx(quotient, rel=1e-4)
 
@@ -67,7 +67,7 @@ def test_a_model_has_the_real_peak(name, tmp_path):
         PARTS[name](parameters=RANGES),
         PARTS[name](parameters=RANGES, order=2, accuracy=5e-4),
     )
-    train_by(brief_recipe(get_static_solver(problem), epochs=3), problem, truth=2).save(
+    run_training(brief_recipe(get_static_solver(problem), epochs=3), problem, truth=2).model.save(
         tmp_path / "part.safetensors"
     )
     model = nhcs.load_model(tmp_path / "part.safetensors", problem)
@@ -89,7 +89,9 @@ def test_a_model_for_any_load_serves_the_cases_own(name):
         PARTS[name](parameters=RANGES),
         PARTS[name](parameters=RANGES, order=2, refine=1),
     )
-    model = train_by(brief_recipe(get_static_solver(problem), any_load=True), problem, truth=0)
+    model = run_training(
+        brief_recipe(get_static_solver(problem), any_load=True), problem, truth=0
+    ).model
     true = nhcs.solve(fine).values[: len(problem.mesh.points)]
     assert relative_mse(model.solve().values, true) < relative_mse(nhcs.solve(problem).values, true)
 
@@ -107,9 +109,9 @@ def test_the_cnn_reads_a_periodic_random_material():
     problem = nhcs.Poisson(
         cell(2, 6, True), parameters={"g": {"field": "gaussian", "length": 0.1}}, **tables
     )
-    report = train_by(
+    report = run_training(
         brief_recipe(get_static_solver(problem), True, epochs=2, batches=200), problem, truth=1
-    ).report
+    ).model.report
     assert report.corrector
     assert report.median < report.linear_median / 1.2
 
@@ -126,7 +128,7 @@ def test_a_model_of_many_shapes_keeps_a_roller_on_its_moving_rim():
         for o in (1, 2)
     )
     model, query = (
-        train_by(brief_recipe(get_static_solver(problem), epochs=3), problem, truth=1),
+        run_training(brief_recipe(get_static_solver(problem), epochs=3), problem, truth=1).model,
         {"p": 0.9},
     )
     assert model.solve(query).finite_peak == pytest.approx(

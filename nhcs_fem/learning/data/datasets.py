@@ -171,7 +171,7 @@ def generate_datasets(
         geometry,
         ground_truth,
         pilot_sampler=TrainingQuerySampler(discretisation, seed, PILOT_STREAM, proxy_family),
-        needs_many_solves=bool(recipe.fixed_steps) or not is_linear,
+        needs_many_solves=recipe.draws_fresh_samples or not is_linear,
         has_own_loads=proxy_family is None,
         deadline=(2 * perf_counter() + deadline) / 3,
     )
@@ -179,8 +179,7 @@ def generate_datasets(
 
     query_sets = _draw_query_sets(samplers, recipe, is_linear)
     conditioning_sets = [
-        prepare_conditioning_inputs(geometry, queries) if geometry.conditioning else []
-        for queries in query_sets
+        recipe.model_type.conditioning_inputs(geometry, queries) or [] for queries in query_sets
     ]
     solver = GroundTruthSolver(discretisation, levels.fine, formulas)
     target_sets, was_interrupted = _solve_query_sets(
@@ -204,7 +203,7 @@ def generate_datasets(
     training, validation, test = sample_sets
 
     def draw_fresh_samples() -> Samples:
-        queries = samplers[0].draw_independent(recipe.sample_counts[0])
+        queries = samplers[0].draw_independent(recipe.sample_counts.training)
         return make_samples(discretisation, queries, solver(queries, with_stress=False))
 
     coarse_count = CHUNK_SIZE
@@ -223,7 +222,7 @@ def generate_datasets(
         },
         levels=levels,
         coarse_targets=coarse_solver(test.queries[:coarse_count]),
-        draw_fresh_samples=draw_fresh_samples if recipe.fixed_steps else None,
+        draw_fresh_samples=draw_fresh_samples if recipe.draws_fresh_samples else None,
         was_interrupted=was_interrupted,
     )
 
@@ -364,7 +363,7 @@ def _draw_query_sets(
             test.draw_sharing_shapes(test_count, test_shapes, corner_count=TEST_CORNER_COUNT),
         ]
 
-    if recipe.fixed_steps:
+    if recipe.draws_fresh_samples:
         training_queries = training.draw_independent(training_count)
     else:
         training_queries = training.draw_for_training(training_count)

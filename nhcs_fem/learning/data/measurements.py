@@ -50,6 +50,8 @@ SAME_POINT_TOLERANCE = 1e-6
 
 # (parameters, values) or (parameters, positions, readings), whose entries are not yet checked.
 Measurement = Sequence[Any]
+# What `train` takes as data: a CSV file, or a list of measurements.
+Measurements = str | os.PathLike[str] | Sequence[Measurement]
 
 
 def split_measurements(

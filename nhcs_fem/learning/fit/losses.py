@@ -1,133 +1,148 @@
-"""The losses of both phases."""
+"""The losses of the stages that AdamW runs. Each function maps batches of samples to their losses.
 
+In these, u* is a sample's true solution, and P is the preconditioner. Outside the paper's recipe
+the logarithm of the error is minimised. That keeps the gradient's size while the error falls by
+many orders of magnitude.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.learning.data.samples import Samples
-from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
-from nhcs_fem.learning.network.network import Network
-from nhcs_fem.learning.network.operators import SparseMap, symmetric_map
-from nhcs_fem.learning.recipes import Loss
-from nhcs_fem.learning.runtime.iteration import Map, correct, start
-from nhcs_fem.learning.runtime.preconditioner import Preconditioner
+from nhcs_fem.learning.fit.adamw import Loss
+from nhcs_fem.learning.fit.checkpoint import ERROR_FLOOR
+from nhcs_fem.learning.recipes import LossName
+from nhcs_fem.learning.runtime.preconditioner import Preconditioner, central_coefficients
+from nhcs_fem.nn import paper
+from nhcs_fem.nn.descent import relative_squared_errors
+from nhcs_fem.nn.linear_maps import SparseMap, TensorMap, numpy_map
+from nhcs_fem.nn.model import NHCS
+from nhcs_fem.nn.operator import HodgeOperator
+from nhcs_fem.nn.parameters import DiagonalStarParameters
+from nhcs_fem.nn.richardson import richardson
 
-UNROLLED_STEPS = 3  # from the truth, which leaves them only the model's own error to travel
-SETTLING_STEPS = 5  # from the held values, where there is no truth to start from
-REACTION_WEIGHT = 0.02  # enough to fix the stars' scale where only displacements drive the problem
-SMOOTHNESS = (
-    8.0  # the price, in log likelihood times two, of a unit jump in log stiffening across a facet
-)
-_TINY = 1e-300
+# Phase 2 unrolls so many steps from u*, which leaves them only the model's own error to travel.
+UNROLLED_STEPS = 3
+# Measurements give no u* to start from, so this many steps are taken from the Dirichlet values.
+SETTLING_STEPS = 5
+# This weight on the total reactions fixes the stars' scale where only displacements drive a
+# problem.
+REACTION_WEIGHT = 0.02
+# The price of a unit jump in the log stiffness across a facet, in twice the log likelihood.
+SMOOTHNESS = 8.0
+# This rounds off the corner of |jump| at zero, so that it has a gradient there.
+JUMP_SMOOTHING = 1e-3
+
+# P is rebuilt from the moving stars after so many steps. A fit to measurements moves them fast.
+# Otherwise it is cheap to rebuild a few shared ones, and dear to rebuild one for each sample.
+REBUILD_FOR_MEASUREMENTS = 2
+REBUILD_SHARED = 50
+REBUILD_FOR_EACH_SAMPLE = 1000
+
+LossStream = Callable[[NHCS, Iterable[Samples], Samples], Iterator[Loss]]
 
 
-class Objective:
-    """Each loss is the mean over a batch of a relative squared error."""
+def _preconditioned(
+    module: NHCS, batches: Iterable[Samples], sample_count: int, rebuild_interval: int
+) -> Iterator[tuple[Samples, HodgeOperator, TensorMap]]:
+    """Give each batch its operator with the present weights, and its map r ↦ ε P r."""
+    discretisation = module.geometry.discretisation
+    centre = central_coefficients(discretisation)
+    for step, batch in enumerate(batches):
+        operator = module.operator(batch.data)
+        if step % rebuild_interval == 0:
+            assembled = Operator(discretisation, operator.stars.assemble())
+            preconditioner = Preconditioner(assembled, centre, capacity=sample_count)
+        yield batch, operator, numpy_map(preconditioner.for_batch(batch.data))
 
-    def __init__(self, structure: ModelGeometry, network: Network, training: Samples) -> None:
-        self._structure, self._network, d = structure, network, structure.discretisation
-        self._free, self._totals = (
-            network.tensor(d.free_dofs[:, None]),
-            SparseMap(d.constraints.reaction_matrix),
-        )
-        self._observe = (
-            None if training.observation_matrix is None else SparseMap(training.observation_matrix)
-        )
-        self._readings = int(np.isfinite(training.values).sum())
-        mesh = structure.mesh
-        self._neighbours = mesh.cell_of_facet[mesh.facets[1]]
 
-    def __call__(
-        self, kind: Loss, batch: Samples, preconditioner: Preconditioner
-    ) -> tuple[Tensor, float]:
-        """What to minimise, and the error that it stands for."""
-        structure, network, system = self._structure, self._network, batch.data
-        residual, truth = network.residual(system), network.tensor(batch.values)
-        if kind == "misfit":
-            error = self._misfit(residual, self._precondition(batch, preconditioner), batch, truth)
-            return error.log() + SMOOTHNESS / self._readings * self._roughness(), error.item()
-        if kind in ("force", "rms force"):
-            r = residual(truth)
-            errors = self._relative(
-                r * self._free, self._force_scale(batch)
-            ) + self._reaction_error(r, batch)
-            errors = errors.clamp(min=_TINY).sqrt() if kind == "rms force" else errors
-        elif plan := structure.fixed_steps:
-            u = correct(
-                residual,
-                self._precondition(batch, preconditioner),
-                network.tensor(start(structure, system)),
-                plan.steps,
-            )
-            errors = self._relative(u - truth, truth)
-        else:
-            precondition = self._precondition(batch, preconditioner)
-            u = correct(
-                residual, precondition, truth, UNROLLED_STEPS - 1 if kind == "unrolled" else 0
-            )
-            r = residual(u)
-            errors = self._relative(u - precondition(r) - truth, truth) + self._reaction_error(
-                r, batch
-            )
+def iteration_losses(
+    module: NHCS, batches: Iterable[Samples], training: Samples, steps: int
+) -> Iterator[Loss]:
+    """Measure how far so many Richardson steps from u* move away from it.
+
+    With one step that is the preconditioned residual P (L(u*) − f), the loss of phase 1. With
+    several it shows where the iteration settles, which is the loss of phase 2.
+    """
+    is_shared = module.geometry.linear_elements.operator.is_affine
+    interval = REBUILD_SHARED if is_shared else REBUILD_FOR_EACH_SAMPLE
+    for batch, operator, precondition in _preconditioned(module, batches, len(training), interval):
+        true_u = module.maps.tensor(batch.values)
+        u = richardson(operator.residual, precondition, true_u, steps=steps - 1)
+        residual = operator.residual(u)
+        u = u - precondition(residual)
+        errors = relative_squared_errors(u - true_u, true_u)
+        if batch.reactions is not None and len(batch.reactions):
+            true_reactions = module.maps.tensor(batch.reactions)
+            reactions = residual[module.geometry.discretisation.fixed_dofs]
+            total_errors = module.maps.reaction_totals(reactions - true_reactions)
+            sizes = true_reactions.abs().sum(dim=0, keepdim=True)
+            errors = errors + REACTION_WEIGHT * relative_squared_errors(total_errors, sizes)
         error = errors.mean()
-        # The logarithm keeps the gradient's size while the error falls by many orders.
-        return error if structure.fixed_steps else (error + 1e-30).log(), error.item()
+        yield Loss(torch.log(error + ERROR_FLOOR), error.item())
 
-    def _precondition(self, batch: Samples, preconditioner: Preconditioner) -> Map:
-        structure, network = self._structure, self._network
-        if structure.fixed_steps is None:
-            return partial(symmetric_map, preconditioner.bound(batch.data))
-        sizes = network.tensor(
-            structure.fixed_steps.step_size * structure.unit(batch.data.material)
-        )
-        return (
-            self._free
-            * sizes
-            / network.mass().repeat_interleave(structure.discretisation.dofs_per_node)[:, None]
-        ).mul
 
-    def _force_scale(self, batch: Samples) -> Tensor:
-        """The load or, where held values drive the problem, the forces that hold them."""
-        load = batch.data.load * self._structure.discretisation.free_dofs[:, None]
-        held = (
-            batch.data.dirichlet_values * self._structure.law.largest_modulus(batch.data.material)
-            if batch.reactions is None
-            else batch.reactions
-        )
-        return self._network.tensor(np.vstack([load, held * ~load.any(axis=0)]))
+def measurement_losses(
+    module: NHCS, batches: Iterable[Samples], training: Samples
+) -> Iterator[Loss]:
+    """Compare the solution with readings, in which NaN marks what was not measured."""
+    observe = None
+    if training.observation_matrix is not None:
+        observe = SparseMap(training.observation_matrix)
+    reading_count = int(np.isfinite(training.values).sum())
 
-    @staticmethod
-    def _relative(miss: Tensor, truth: Tensor) -> Tensor:
-        size = truth.square().sum(0)
-        return miss.square().sum(0) * (size > 0) / (size + _TINY)
-
-    def _reaction_error(self, r: Tensor, batch: Samples) -> Tensor | float:
-        if batch.reactions is None or not len(batch.reactions) or self._structure.fixed_steps:
-            return 0.0
-        forces = self._network.tensor(batch.reactions)
-        return REACTION_WEIGHT * self._relative(
-            self._totals(r[self._structure.discretisation.fixed_dofs] - forces),
-            forces.abs().sum(0, keepdim=True),
-        )
-
-    def _misfit(self, residual: Map, precondition: Map, batch: Samples, readings: Tensor) -> Tensor:
+    solves = _preconditioned(module, batches, len(training), REBUILD_FOR_MEASUREMENTS)
+    for batch, operator, precondition in solves:
         with torch.no_grad():
-            u = correct(
-                residual,
-                precondition,
-                self._network.tensor(start(self._structure, batch.data)),
-                SETTLING_STEPS,
+            u = richardson(
+                operator.residual, precondition, operator.dirichlet_field(), SETTLING_STEPS
             )
-        # At the solution, the gradient of one more step is the adjoint method's.
-        u = correct(residual, precondition, u, 1)
-        misses = (
-            (self._observe(u) if self._observe else u) - readings.nan_to_num()
-        ) * readings.isfinite()
-        return self._relative(misses, readings.nan_to_num()).mean() + 1e-30
+        # At the solution, the gradient of one more step is that of the adjoint method.
+        u = richardson(operator.residual, precondition, u, steps=1)
 
-    def _roughness(self) -> Tensor:
-        """Total variation, which favours a few sharp interfaces over speckle."""
-        level = self._network.cell_stiffening
-        return ((level[self._neighbours, 0] - level).square() + 1e-3).sqrt().sum()
+        readings = module.maps.tensor(batch.values)
+        predictions = observe(u) if observe else u
+        misses = torch.where(readings.isfinite(), predictions - readings.nan_to_num(), 0)
+        error = relative_squared_errors(misses, readings.nan_to_num()).mean() + ERROR_FLOOR
+        penalty = SMOOTHNESS / reading_count * _total_variation(module)
+        yield Loss(error.log() + penalty, error.item())
+
+
+def _total_variation(module: NHCS) -> Tensor:
+    """Sum the jumps in log stiffness between cells. That favours a few interfaces over speckle."""
+    assert isinstance(module.stars, DiagonalStarParameters)
+    mesh = module.geometry.mesh
+    _, cell_facets = mesh.facets
+    log_stiffness = module.stars.stiffening.by_cell
+    jumps = log_stiffness[mesh.cell_of_facet[cell_facets], 0] - log_stiffness
+    return (jumps.square() + JUMP_SMOOTHING).sqrt().sum()
+
+
+def paper_losses(
+    module: NHCS,
+    batches: Iterable[Samples],
+    training: Samples,
+    phase: Callable[[paper.PaperNHCS, Iterable[paper.Example]], Iterator[Tensor]],
+) -> Iterator[Loss]:
+    """Run a phase of the paper's Algorithm 1."""
+    assert isinstance(module, paper.PaperNHCS)
+    examples = (
+        paper.Example(module.maps.tensor(batch.values), batch.data, batch.reactions)
+        for batch in batches
+    )
+    for loss in phase(module, examples):
+        yield Loss(loss, loss.item())
+
+
+LOSSES: dict[LossName, LossStream] = {
+    "preconditioned residual": partial(iteration_losses, steps=1),
+    "unrolled iteration": partial(iteration_losses, steps=UNROLLED_STEPS),
+    "measurements": measurement_losses,
+    "forcing": partial(paper_losses, phase=paper.phase_1),
+    "solution": partial(paper_losses, phase=paper.phase_2),
+}

@@ -1,424 +1,169 @@
-"""The error of the true solve with full stars, and its adjoint gradient."""
+"""The loss that L-BFGS minimises: the error of the exact solve with the learned Hodge stars.
 
-from dataclasses import dataclass, replace
-from typing import Any
+    loss = log(error of the values and of the total reactions)
+         + w log(strain energy of the error)
+         + a weak pull of each cell's matrix G towards the identity
+
+The logarithms keep the gradient's size while the error falls by many orders of magnitude.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from nhcs_fem.discrete.discretisation import RobinTerm
 from nhcs_fem.learning.data.samples import Samples
-from nhcs_fem.learning.geometry.model_geometry import ModelGeometry, Weights
-from nhcs_fem.learning.geometry.raster import is_structured
-from nhcs_fem.learning.runtime.stars import LearnedStars
-from nhcs_fem.linalg.affine_constraints import AffineConstraints
-from nhcs_fem.linalg.block_matrix import join_columns
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.learning.fit.checkpoint import ERROR_FLOOR, reaction_weight
+from nhcs_fem.learning.fit.mixtures import ShapeMixtures, compress_samples, elastic_strains
+from nhcs_fem.learning.fit.star_variables import StarValues, StarVariables, lumped_absorption
+from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
+from nhcs_fem.learning.weights import Weights
+from nhcs_fem.nn.mesh_maps import DataTensors, MeshMaps
+from nhcs_fem.nn.operator import HodgeOperator
+from nhcs_fem.nn.solve import solve_directly
+from nhcs_fem.utils.arrays import TINY, FloatArray
 
-NEGLIGIBLE = (
-    1e-13  # of the largest square, in a direction of the samples that is only their solver's noise
-)
-FEWEST_MIXTURES, ENTRIES = (
-    24,
-    300_000,
-)  # that each material may keep; and more, up to so many numbers in all
-PULL = 0.3  # towards the identity, on the mean square of a star's own change
-# Of the mean energy: a star, or a weight of the mass, moves as if it acted on at least this much.
-QUIET, QUIET_MASS = 0.2, 0.01
-
-_TINY = 1e-300
+# The weight of the pull, on the mean square of each cell's own change of G.
+PULL_TO_IDENTITY = 0.3
 
 
-@dataclass(frozen=True)
-class _Group:
-    """Mixtures of the samples that share one matrix. Any mixture of their answers answers that of their loads."""
+class _Errors(NamedTuple):
+    """The three squared errors, each relative to the size of all the training data."""
 
-    material: Array
-    exchange: RobinTerm
-    columns: slice
-
-
-@dataclass(frozen=True)
-class _Shape:
-    """Groups that share their geometry, and so their stars."""
-
-    structure: ModelGeometry
-    strain: SparseMatrix
-    traits: Array  # 1, and then the shape's parameters
-    groups: list[_Group]
-
-    @property
-    def restraint(self) -> AffineConstraints:
-        return self.structure.discretisation.affine_constraints
-
-    @property
-    def columns(self) -> slice:
-        return slice(self.groups[0].columns.start, self.groups[-1].columns.stop)
+    values: Tensor
+    reactions: Tensor
+    energy: Tensor
 
 
-def _sharing(
-    structure: ModelGeometry, samples: Samples
-) -> list[tuple[ModelGeometry, Array, list[Array]]]:
-    """Each shape, with its traits and with the columns that share each of its matrices."""
-    if not (samples.conditioning_inputs and structure.discretisation.case.moves):
-        return [(structure, np.ones(1), samples.data.columns_by_matrix())]
-    shapes: dict[ModelGeometry, list[int]] = {}
-    for column, fitting in enumerate(samples.conditioning_inputs):
-        shapes.setdefault(fitting.geometry, []).append(column)
-    return [
-        (
-            own,
-            np.append(1, samples.conditioning_inputs[columns[0]].shape_parameters),
-            [np.take(columns, g) for g in samples.data[columns].columns_by_matrix()],
-        )
-        for own, columns in shapes.items()
-    ]
+class _ShapeMisfit:
+    """The errors of the mixtures on one shape.
 
-
-def reaction_weight(samples: Samples) -> float:
-    """Of the totals' squared error, beside the MSE. Under a body load they mostly measure its quadrature."""
-    return 0.2 if samples.data.body_load.any() else 2.0
-
-
-def _mixtures(values: Array, strains: Array, width: int, most: int) -> Array:
-    """The fewest mixtures that have the same sums of squares as the samples, or the `most` that come nearest.
-
-    Each sample is first scaled midway between a unit variation and a unit energy, so that bending does not drown all.
+    Each group of mixtures counts in proportion to its solutions' variation about their means. Its
+    energy and its reactions are measured relative to its own.
     """
-    fields = values.reshape(-1, width, values.shape[1])
-    means, offsets = fields.mean(axis=0), 1e-9 * np.linalg.norm(values, axis=0)
-    variations, energies = (
-        np.linalg.norm(fields - means, axis=(0, 1)) + offsets,
-        np.linalg.norm(strains, axis=0),
-    )
-    energies += 1e-9 * energies.max()
-    scales = np.divide(
-        1,
-        np.sqrt(variations * energies),
-        out=np.zeros(len(energies)),
-        where=variations * energies > 0,
-    )
-    scales /= np.sqrt(np.mean((scales * variations) ** 2)) + _TINY
-    strains, means = strains * scales, means * scales
-    gram = strains.T @ strains
-    # A rigid offset has no strain, and is no less a direction of the samples.
-    squares, vectors = np.linalg.eigh(
-        gram / (np.trace(gram) + _TINY) + 1e-6 * means.T @ means / (1 + np.sum(means**2))
-    )
-    return np.asarray(scales[:, None] * vectors[:, squares > NEGLIGIBLE * squares[-1]][:, -most:])
+
+    def __init__(
+        self, shape: ShapeMixtures, total_variation: float, reaction_weight: float
+    ) -> None:
+        geometry = shape.geometry
+        maps = MeshMaps(geometry)
+        self._shape = shape
+        self._maps = maps
+        self._data = DataTensors.from_arrays(maps, shape.data)
+        self._true_values = maps.tensor(shape.values)
+        self._true_reactions = maps.tensor(shape.reactions)
+        self._total_variation = total_variation
+
+        importance = (shape.sum_by_group(_squared_variations(shape)) + TINY) / total_variation
+        self.energy_weights = importance / (shape.sum_by_group(_strain_energies(shape)) + TINY)
+        self._energy_weights = maps.tensor(self.energy_weights)
+        self._reaction_weights = None
+        if shape.reactions.size:
+            reaction_sizes = shape.sum_by_group(np.abs(shape.reactions).sum(axis=0) ** 2) + TINY
+            self._reaction_weights = maps.tensor(reaction_weight * importance / reaction_sizes)
+
+        # Without a Dirichlet value, a scalar field's level has no strain to show an error. Only the
+        # absorption and the convection give it an energy.
+        self._level_stiffness = None
+        discretisation = geometry.discretisation
+        is_scalar = discretisation.dofs_per_node == 1
+        if is_scalar and discretisation.support_check.may_float and not discretisation.null_space:
+            convection = discretisation.robin_trace.T @ shape.data.transfer
+            self._level_stiffness = maps.tensor(
+                np.maximum(lumped_absorption(shape), 0) + convection
+            )
+
+    def __call__(self, star_values: StarValues) -> _Errors:
+        shape = self._shape
+        stars = star_values.on_shape(self._maps, shape.shape_parameters)
+        operator = HodgeOperator(stars, self._data)
+        solution = solve_directly(operator, shape.admissible_values, shared_columns=shape.groups)
+
+        error = solution.values - self._true_values
+        error_strain = stars.geometric_strain(error)
+        energies = (error_strain * operator.stress(error_strain)).sum(dim=(0, 1))
+        if self._level_stiffness is not None:
+            energies = energies + (self._level_stiffness * error.square()).sum(dim=0)
+
+        reaction_error = error.new_zeros(())
+        if self._reaction_weights is not None:
+            total_errors = self._maps.reaction_totals(solution.reactions - self._true_reactions)
+            reaction_error = total_errors.square().sum(dim=0) @ self._reaction_weights
+        return _Errors(
+            values=error.square().sum() / self._total_variation,
+            reactions=reaction_error,
+            energy=energies @ self._energy_weights,
+        )
+
+
+def _squared_variations(shape: ShapeMixtures) -> FloatArray:
+    """Return the squared norm of each mixture's solution, less its mean."""
+    vertex_count = len(shape.geometry.mesh.points)
+    fields = shape.values.reshape(vertex_count, -1, len(shape.data))
+    return np.asarray(fields.var(axis=0).sum(axis=0) * vertex_count)
+
+
+def _strain_energies(shape: ShapeMixtures) -> FloatArray:
+    """Return twice the strain energy of each mixture's solution."""
+    geometry = shape.geometry
+    strain_matrix = geometry.assemble_rows(geometry.strain_rows)
+    strains = elastic_strains(geometry, strain_matrix, shape.values, shape.data)
+    material = shape.data.material[geometry.discretisation.material_index]
+    stresses = geometry.law.stress_from_strain(material, strains)
+    return np.asarray(np.einsum("csn,csn->n", stresses, strains))
 
 
 class Misfit:
-    """log(MSE) + log(energy of the error) + a weak pull, as a function of all the weights in one vector."""
+    """The loss and its gradient, as functions of all the stars' variables in one vector.
 
-    def __init__(self, structure: ModelGeometry, samples: Samples) -> None:
-        self._structure, d, system = structure, structure.discretisation, samples.data
-        self._untrained, self.error = structure.untrained(), 1.0  # the MSE of the latest call
-        self._shapes, parts, first, sharing = list[_Shape](), [], 0, _sharing(structure, samples)
-        forces = np.empty((0, len(samples))) if samples.reactions is None else samples.reactions
-        most = max(
-            FEWEST_MIXTURES, ENTRIES // (d.dof_count * sum(len(groups) for *_, groups in sharing))
-        )
-        for own, traits, groups in sharing:
-            shape = _Shape(own, own.spread(own.strain_rows), traits, [])
-            for columns in groups:
-                values = samples.values[:, columns]
-                swelling = (
-                    own.swelling(system[columns]).reshape(-1, len(columns))
-                    if d.case.has_thermal_strain
-                    else values[:0]
-                )
-                strains = shape.strain @ values - (swelling if d.case.has_thermal_strain else 0)
-                if (mixtures := _mixtures(values, strains, d.dofs_per_node, most)).size:
-                    density = (
-                        system.body_load[:, columns]
-                        / own.discretisation.vertex_volumes.repeat(d.dofs_per_node)[:, None]
-                    )
-                    # The truth meets a finer mesh's periodic ties, which need not be this one's.
-                    gap = (
-                        own.discretisation.affine_constraints.impose(
-                            values.copy(), system.dirichlet_values[:, columns]
-                        )
-                        - values
-                    )
-                    gap = (
-                        own.discretisation.null_space.remove_rigid_motion(gap)
-                        if own.discretisation.null_space
-                        else gap
-                    )
-                    known = (
-                        values,
-                        density,
-                        system.boundary_load[:, columns],
-                        forces[:, columns],
-                        gap,
-                        swelling,
-                    )
-                    parts.append([array @ mixtures for array in known])
-                    exchange, last = (
-                        RobinTerm(d.robin_trace, system.transfer[:, columns[0]]),
-                        first + mixtures.shape[1],
-                    )
-                    shape.groups.append(
-                        _Group(system.material[..., columns[0]], exchange, slice(first, last))
-                    )
-                    first = last
-            self._shapes += [shape] * bool(shape.groups)
-        self._groups = [group for shape in self._shapes for group in shape.groups]
-        joined = map(np.hstack, zip(*parts, strict=True))
-        self._truth, self._density, self._boundary, self._forces, self._gap, swelling = joined
-        self._swelling = (
-            swelling.reshape(len(d.material_index), -1, first)
-            if d.case.has_thermal_strain
-            else None
-        )
-        # All of a star's slopes together take steps as large as the star's own.
-        self._steps = np.append(
-            1,
-            np.full(
-                structure.shape_parameter_count, (structure.shape_parameter_count or 1) ** -0.5
-            ),
-        ).reshape(-1, 1, 1, 1)
-        counts = [group.columns.stop - group.columns.start for group in self._groups]
-        self._material = np.stack([group.material for group in self._groups], axis=-1).repeat(
-            counts, axis=-1
-        )
-        self._material = (
-            self._material if d.material_count == 1 else self._material[d.material_index]
-        )
-        self._absorption = np.broadcast_to(
-            d.law.absorption(self._material), (len(d.material_index), first)
-        )
-        self._weighs = bool(self._density.any() or self._absorption.any())
-        self._alphas, self._volumes = (
-            self._shares(self._absorption),
-            self._shares(np.ones(self._absorption.shape)),
-        )
-        self._of_reactions = reaction_weight(samples)
-        self._scale(counts)
+    Parameters
+    ----------
+    geometry
+        The fixed matrices of a model with full Hodge stars.
+    samples
+        The training samples.
 
-    def _strains(self, u: Array) -> Array:
-        strains = join_columns([shape.strain @ u[:, shape.columns] for shape in self._shapes])
-        return strains.reshape(len(self._structure.corners), -1, u.shape[1])
+    Attributes
+    ----------
+    variables
+        The map from the vector to the weights.
+    latest_error
+        The relative squared error of the values, in the latest evaluation.
+    """
 
-    def _elastic(self, u: Array) -> Array:
-        return self._strains(u) if self._swelling is None else self._strains(u) - self._swelling
-
-    def _shares(self, density: Array) -> tuple[Array, Array]:
-        """Of each column's mass, at the vertices and at the edges."""
-        own = [(shape.structure, density[:, shape.columns]) for shape in self._shapes]
-        return np.hstack([s.to_vertices @ part for s, part in own]), np.hstack(
-            [s.to_edges @ part for s, part in own]
-        )
-
-    def _scale(self, counts: list[int]) -> None:
-        """Weigh each group by its own energy, and change variables so that every weight moves the error alike."""
-        structure, d, strains = (
-            self._structure,
-            self._structure.discretisation,
-            self._elastic(self._truth),
-        )
-        starts = [group.columns.start for group in self._groups]
-
-        def per_group(amounts: Array) -> Array:
-            return np.add.reduceat(amounts, starts).repeat(counts) + _TINY
-
-        varying = self._truth.reshape(-1, d.dofs_per_node, self._truth.shape[1]).var(axis=0).sum(
-            axis=0
-        ) * len(d.mesh.points)
-        self._size, share = varying.sum() + _TINY, per_group(varying) / (varying.sum() + _TINY)
-        self._per_energy = share / per_group(
-            np.einsum("csn,csn->n", d.law.stress_from_strain(self._material, strains), strains)
-        )
-        if self._forces.size:
-            self._per_force = (
-                self._of_reactions * share / per_group(np.abs(self._forces).sum(axis=0) ** 2)
-            )
-        self._grounding = np.zeros(1)
-        if (
-            d.support_check.may_float and not d.null_space and d.dofs_per_node == 1
-        ):  # the level of u has no strain: only alpha and transfer give it an energy
-            transfers = np.column_stack(
-                [group.exchange.row_sums() for group in self._groups]
-            ).repeat(counts, axis=1)
-            self._grounding = (np.maximum(self._alphas[0], 0) + transfers) * self._per_energy
-        moduli = d.law.mean_modulus(self._material)[:, None]
-        energies = (strains * (moduli * self._per_energy)) @ strains.transpose(0, 2, 1)
-        squares, vectors = np.linalg.eigh(energies)
-        squares = squares + QUIET * (squares.mean() + squares.mean(axis=1, keepdims=True)) + _TINY
-        self._whitening = (vectors / np.sqrt(squares)[:, None]) @ vectors.transpose(0, 2, 1)
-        # A stray force f on a vertex has an energy of about f² over its stiffness.
-        stiffness = structure.spread(structure.strain_rows**2).T @ np.repeat(
-            np.broadcast_to(moduli[:, 0], self._absorption.shape), len(structure.modes), axis=0
-        )
-        given = self._density - self._truth * (self._alphas[0] / d.vertex_volumes[:, None]).repeat(
-            d.dofs_per_node, axis=0
-        )
-        soft = (self._per_energy / stiffness).reshape(len(d.mesh.points), d.dofs_per_node, -1)
-        given, ends = given.reshape(soft.shape), structure.complex.simplices(1).T
-        at_vertices = (soft * given**2).sum(axis=(1, 2)) * d.vertex_volumes**2
-        at_edges = (soft[ends].sum(axis=0) * np.subtract(*given[ends]) ** 2).sum(
-            axis=(1, 2)
-        ) * self._volumes[1][:, 0] ** 2
-        self._mass_steps = [
-            self._weighs / np.sqrt(own + QUIET_MASS * (own.mean() + squares.mean()))
-            for own in (at_vertices, at_edges)
+    def __init__(self, geometry: ModelGeometry, samples: Samples) -> None:
+        self._geometry = geometry
+        shapes = compress_samples(geometry, samples)
+        total_variation = sum(_squared_variations(shape).sum() for shape in shapes) + TINY
+        self._shape_misfits = [
+            _ShapeMisfit(shape, total_variation, reaction_weight(samples)) for shape in shapes
         ]
-        own = np.eye(len(d.law.material_basis))[structure.modes]  # (strains, terms)
-        traits = structure.edge_traits[
-            :, : 1 + is_structured(d.mesh)
-        ]  # elsewhere the angles make the mass indefinite
-        self._shared_steps = (
-            own,
-            self._weighs * traits / np.sqrt(at_edges.sum() + QUIET * squares.mean()),
-        )
-        self.shared = own.shape[1] + traits.shape[1]  # the first variables, which all cells share
-        self.size = (
-            self.shared + self._steps.size * self._whitening.size + len(at_vertices) + len(at_edges)
-        )
+        energy_weights = [misfit.energy_weights for misfit in self._shape_misfits]
+        self.variables = StarVariables(geometry, shapes, energy_weights)
+        self.latest_error = 1.0
 
-    def _parts(self, x: Array) -> list[Array]:
-        own = self._steps.size * self._whitening.size
-        sizes = [
-            *(steps.shape[1] for steps in self._shared_steps),
-            own,
-            *map(len, self._mass_steps),
-        ]
-        return np.split(x, np.cumsum(sizes)[:-1])
+    def __call__(self, vector: FloatArray, energy_weight: float) -> tuple[float, FloatArray]:
+        """Return the loss and its gradient. `energy_weight` is the w in the loss's formula."""
+        variables = torch.tensor(vector, requires_grad=True)
+        star_values = self.variables(variables)
+        errors_by_shape = [misfit(star_values) for misfit in self._shape_misfits]
+        errors = _Errors(
+            *(torch.stack(terms).sum() for terms in zip(*errors_by_shape, strict=True))
+        )
+        self.latest_error = errors.values.item() + ERROR_FLOOR
 
-    def _change(self, x: Array) -> Array:
-        """Of the stars, and then their slopes."""
-        return np.asarray(
-            self._parts(x)[2].reshape(-1, *self._whitening.shape) @ self._whitening * self._steps
+        mean_square_change = star_values.cell_changes.square().sum() / len(
+            self._geometry.mesh.cells
         )
+        loss = (
+            torch.log(errors.values + errors.reactions + ERROR_FLOOR)
+            + energy_weight * torch.log(errors.energy + ERROR_FLOOR)
+            + (1 + energy_weight) * PULL_TO_IDENTITY * mean_square_change
+        )
+        (gradient,) = torch.autograd.grad(loss, variables)
+        return loss.item(), gradient.numpy()
 
-    def weights(self, x: Array) -> Weights:
-        """Zero gives linear elements. The mass keeps the body's measure."""
-        terms, blend, _, vertices, edges = self._parts(x)
-        volumes, vertices = (
-            self._structure.discretisation.vertex_volumes,
-            vertices * self._mass_steps[0],
-        )
-        change = self._change(x)
-        return replace(
-            self._untrained,
-            stars=np.diag(1 + self._shared_steps[0] @ terms) + change[0],
-            slopes=change[1:] if len(change) > 1 else None,
-            vertex_mass=1 + vertices - vertices @ volumes / volumes.sum(),
-            edge_mass=edges * self._mass_steps[1] + self._shared_steps[1] @ blend,
-        )
-
-    def __call__(self, x: Array, of_energy: float) -> tuple[float, Array]:
-        """The loss, with a weight on the energy's logarithm, and its gradient."""
-        d, weights, load = self._structure.discretisation, self.weights(x), self._boundary.copy()
-        miss, reactions, solvers, stars = (
-            np.empty(load.shape),
-            np.empty((len(d.fixed_dofs), load.shape[1])),
-            [],
-            [],
-        )
-        for shape in self._shapes:
-            own_weights: Any = weights.at(shape.traits[1:])
-            learned, own = LearnedStars(shape.structure, own_weights), shape.columns
-            stars.append(own_weights.stars)
-            if self._weighs:
-                density = self._density[:, own].reshape(len(d.mesh.points), -1)
-                load[:, own] += (learned.mass(np.ones((1, 1))).to_csr() @ density).reshape(
-                    len(load), -1
-                )
-            if self._swelling is not None:
-                stress = d.law.stress_from_strain(
-                    self._material[..., own], stars[-1] @ self._swelling[..., own]
-                )
-                load[:, own] += shape.strain.T @ (stars[-1].swapaxes(1, 2) @ stress).reshape(
-                    -1, stress.shape[2]
-                )
-            for group in shape.groups:
-                matrix, own = learned.stiffness(group.material, group.exchange), group.columns
-                inverse, product = shape.structure.inverse(matrix), matrix.blocks.as_bsr()
-                residual = load[:, own] - product @ (self._truth[:, own] + self._gap[:, own])
-                miss[:, own] = (step := inverse(residual)) + self._gap[:, own]
-                if self._forces.size:
-                    reactions[:, own] = shape.restraint.reactions(
-                        (product @ step - residual)[d.fixed_dofs]
-                    )
-                solvers.append((inverse, product))
-        strains = self._strains(miss)
-        stresses = d.law.stress_from_strain(self._material, strains) * self._per_energy
-        self.error, energy = (
-            float(np.vdot(miss, miss)) / self._size + 1e-30,
-            np.vdot(stresses, strains) + 1e-30,
-        )
-        absorbed = self._grounding * miss
-        energy += np.vdot(absorbed, miss)
-        adjoint, error = np.zeros_like(load), self.error
-        if self._forces.size:
-            sums = [
-                shape.structure.discretisation.constraints.reaction_matrix for shape in self._shapes
-            ]
-            totals = np.hstack(
-                [
-                    own @ (reactions - self._forces)[:, s.columns]
-                    for own, s in zip(sums, self._shapes, strict=True)
-                ]
-            )
-            error += np.vdot(totals * self._per_force, totals)
-            totals *= 2 * self._per_force / error
-            for summing, shape in zip(sums, self._shapes, strict=True):
-                shape.restraint.impose(
-                    adjoint[:, shape.columns], summing.T @ totals[:, shape.columns]
-                )
-        stresses = stresses.reshape(-1, len(miss.T))
-        forces = (
-            join_columns([shape.strain.T @ stresses[:, shape.columns] for shape in self._shapes])
-            + absorbed
-        )
-        slope = miss * (2 / (self._size * error)) + forces * (2 * of_energy / energy)
-        for group, (inverse, product) in zip(self._groups, solvers, strict=True):
-            own = group.columns
-            adjoint[:, own] -= inverse(slope[:, own] + product @ adjoint[:, own])
-        change, pull = self._change(x), PULL * (1 + of_energy) / len(d.material_index)
-        loss = np.log(error) + of_energy * np.log(energy) + pull * np.vdot(change, change)
-        return float(loss), self._gradient(stars, self._truth + miss, adjoint, 2 * pull * change)
-
-    def _gradient(self, stars: list[Any], u: Array, adjoint: Array, pull: Array) -> Array:
-        """Of adjointᵀ (K u − f), by the variables."""
-        law, strains, parts = self._structure.law, (self._elastic(u), self._strains(adjoint)), []
-        for shape, own in zip(self._shapes, stars, strict=True):
-            material, a, b = (array[..., shape.columns] for array in (self._material, *strains))
-            parts.append(
-                sum(
-                    law.stress_from_strain(material, own @ p) @ q.transpose(0, 2, 1)
-                    for p, q in ((a, b), (b, a))
-                )
-            )
-        by_stars = np.tensordot(
-            np.array([shape.traits for shape in self._shapes]).T, np.array(parts), 1
-        )
-        terms = np.einsum("cii->i", by_stars[0]) @ self._shared_steps[0]
-        own = ((by_stars + pull) @ self._whitening * self._steps).ravel()
-        vertices, edges = (
-            self._by_mass(u, adjoint) if self._weighs else self._mass_steps
-        )  # which are zero then
-        shared = edges @ self._shared_steps[1]
-        return np.concatenate(
-            [terms, shared, own, vertices * self._mass_steps[0], edges * self._mass_steps[1]]
-        )
-
-    def _by_mass(self, u: Array, adjoint: Array) -> list[Array]:
-        structure, d = self._structure, self._structure.discretisation
-        fields = [array.reshape(len(d.mesh.points), -1) for array in (u, adjoint, self._density)]
-        slopes = []
-        for arrays, alpha, volume in zip(
-            (fields, [structure.coboundary @ f for f in fields]),
-            self._alphas,
-            self._volumes,
-            strict=True,
-        ):
-            own, dual, density = (
-                array.reshape(len(array), d.dofs_per_node, -1) for array in arrays
-            )
-            slopes.append(
-                (dual * (own * alpha[:, None] - density * volume[:, None])).sum(axis=(1, 2))
-            )
-        vertices, edges = slopes[0], -slopes[1]
-        return [vertices - vertices.sum() * d.vertex_volumes / d.vertex_volumes.sum(), edges]
+    def weights(self, vector: FloatArray) -> Weights:
+        """Return the weights that a vector of the variables stands for."""
+        return self.variables(torch.tensor(vector)).to_weights(self._geometry.neutral_weights())

@@ -1,1 +1,4 @@
-"""Stars that depend on the query: on its shape, or on a raster of its material."""
+"""The matrices and rasters that a mesh and its equation fix, before any training.
+
+The torch model and the compiled runtime both build on these. Read `model_geometry.py` first.
+"""

@@ -1,327 +1,235 @@
-"""What the torch network and the query path share: a model's fixed matrices, and its learned numbers."""
+"""The fixed matrices of a model: those that the mesh and the equation give, with no weights."""
 
-import copy
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from nhcs_fem.analysis.static import StaticSolver
-from nhcs_fem.dec.complex import SimplicialComplex
 from nhcs_fem.dec.energy import EnergyForm
 from nhcs_fem.dec.stars import ascending_gradients
 from nhcs_fem.discrete.discretisation import ProblemData
-from nhcs_fem.learning.geometry.raster import Grid, Raster, choose_grid
-from nhcs_fem.learning.geometry.raster_features import RasterFeatures, RasterSpec
+from nhcs_fem.learning.geometry.conditioning import Conditioning
+from nhcs_fem.learning.geometry.raster import Grid, choose_grid
+from nhcs_fem.learning.geometry.raster_features import RasterFeatures
+from nhcs_fem.learning.geometry.topology import Topology
+from nhcs_fem.learning.weights import Weights
 from nhcs_fem.linalg.banded import BandedCholesky
-from nhcs_fem.linalg.block_matrix import SparsityPattern, join_columns, split_into_batches
+from nhcs_fem.linalg.block_matrix import join_columns, split_into_batches
 from nhcs_fem.linalg.costs import Workload
 from nhcs_fem.linalg.equations import LinearMap, StiffnessMatrix
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.mesh.simplices import local_faces
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 
-CHANNELS = 8  # of the CNN's hidden layers: one SIMD register of float32
-LAYERS = 4
-SCANNER = "scanner_"
-BANDED_UP_TO = 5e8  # multiply-adds of one factorisation, beyond which multigrid is quicker
-REDUCTION = 1e-6  # asked of multigrid in place of a factorisation
-SOLVE_AND_ADJOINT = Workload(
-    solves=4, iterations=15, substitutions=1
-)  # Each of the two is for several loads.
-
-
-@dataclass(frozen=True)
-class FixedSteps:
-    """The paper's iteration. Its operator is pointwise, times length² over the largest modulus."""
-
-    jacobi: int  # sweeps before the learned steps; with none, the start is the uniaxial field
-    steps: int
-    step_size: float
-    length: float
-
-
-@dataclass(frozen=True, eq=False)
-class Weights:
-    """The learned operator. With ones, zeros for `edge_mass` and no layers, it is that of linear elements."""
-
-    vertex_scale: Array  # (vertices,) 1 / B₀
-    edge_scale: Array  # (edges,) √(B₁ D₁)
-    stiffening: Array  # (cells, coefficients) factors on the material
-    vertex_mass: Array  # (vertices,) factors on ★₀
-    edge_mass: Array  # (edges,) 0 for the lumped mass, 1 for Whitney's
-    layers: tuple[
-        tuple[Array, Array], ...
-    ]  # kernels and biases as torch holds them; none without a corrector
-    stars: Array | None = (
-        None  # (cells, strains, strains) G, which takes the place of the two scales
-    )
-    slopes: Array | None = (
-        None  # (traits, cells, strains, strains) G's, by each parameter of the shape
-    )
-    scanner: Mapping[str, Array] = field(
-        default_factory=dict
-    )  # the material's CNN, if there is one
-
-    @property
-    def convolves(self) -> bool:
-        """Whether it has either CNN."""
-        return bool(self.layers or self.scanner)
-
-    def at(self, traits: Array) -> "Weights":
-        """For one shape."""
-        if self.slopes is None:
-            return self
-        return replace(self, stars=self.stars + np.tensordot(traits, self.slopes, 1), slopes=None)
-
-    def arrays(self) -> dict[str, Array]:
-        """Each array, by its name in a model file."""
-        named = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
-        for depth, (kernels, bias) in enumerate(self.layers):
-            named |= {f"kernels_{depth}": kernels, f"bias_{depth}": bias}
-        return named | {SCANNER + name: array for name, array in sorted(self.scanner.items())}
-
-
-@dataclass(frozen=True)
-class Conditioning:
-    """How the stars depend on the query."""
-
-    traits: tuple[
-        tuple[str, float, float], ...
-    ] = ()  # the shape's parameters, each with its trained range
-    lens: RasterSpec | None = None
-
-
-class Slots(NamedTuple):
-    """Where things go among the blocks of a matrix on the vertices."""
-
-    pattern: SparsityPattern
-    cells: Array  # (cells, corners, corners), ascending
-    edges: Array  # (2, edges) above and below the diagonal
-    diagonal: Array
+# A banded factorisation is the quickest way to solve once, up to this many multiply-adds.
+MAX_BANDED_WORK = 5e8
+# Multigrid reduces the residual by this factor when it stands in for a factorisation.
+MULTIGRID_REDUCTION = 1e-6
+# Training solves with each matrix twice, forward and adjoint, and each time for several loads.
+SOLVE_AND_ADJOINT = Workload(solves=4, iterations=15, substitutions=1)
 
 
 class ModelGeometry:
     """The parts of a model that the mesh and the equation fix.
 
-    On a `real` discretisation its stars are `full` matrices on each cell's strain. Else they are the paper's diagonals.
+    Parameters
+    ----------
+    linear_elements
+        The untrained solver with linear elements, whose discretisation the model shares.
+    grid
+        The pixels of the corrector's raster. By default they are chosen to suit the mesh.
+    conditioning
+        What the Hodge stars read from each query, if anything.
+    unmoved
+        The geometry whose vertices were moved to give this one. It lends its connectivity.
     """
 
     def __init__(
         self,
-        classical: StaticSolver,
-        fixed_steps: FixedSteps | None = None,
+        linear_elements: StaticSolver,
+        *,
         grid: Grid | None = None,
         conditioning: Conditioning | None = None,
+        unmoved: "ModelGeometry | None" = None,
     ) -> None:
-        self.conditioning, self.shape_parameter_count = (
-            conditioning,
-            len(conditioning.traits) if conditioning else 0,
-        )
-        self.linear_elements, self.discretisation, self.fixed_steps = (
-            classical,
-            classical.discretisation,
-            fixed_steps,
-        )
-        self.law, self.mesh, self.full = (
-            self.discretisation.law,
-            self.discretisation.mesh,
-            self.discretisation.curved_geometry,
-        )
-        self.complex, self.corners = SimplicialComplex(self.mesh), np.sort(self.mesh.cells, axis=1)
-        self.coboundary = self.complex.d(0)
-        self.modes = (
-            self.law.diagonal_term_index if self.full else self.form.term_index
-        )  # the term that weighs each of a cell's rows
-        on_rows = np.eye(len(self.law.material_basis))[:, self.modes, None] * np.eye(
-            len(self.modes)
-        )
-        self.terms = self.law.material_basis if self.full else np.ascontiguousarray(on_rows)
-        self.grid = None if self.mesh.is_surface_in_space else grid or choose_grid(self.mesh)
-        # Without body forces Δu is zero at the solution, so an elastic corrector looks at the stress.
-        self.corrects_stress = self.discretisation.dofs_per_node > 1 and fixed_steps is None
-        channels = len(self.modes) if self.corrects_stress else self.discretisation.dofs_per_node
-        self.layer_widths = [channels, *[CHANNELS] * (LAYERS - 1), channels]
-        self._last_solver: LinearSolver | None = (
-            None  # It lends its symbolic factorization to the next.
-        )
+        self.linear_elements = linear_elements
+        self.discretisation = linear_elements.discretisation
+        self.law = self.discretisation.law
+        self.mesh = self.discretisation.mesh
+        self.conditioning = conditioning or Conditioning()
+        self.topology: Topology = unmoved.topology if unmoved else Topology(self.mesh)
+        self._stored_grid = grid
+        self._unmoved = unmoved
+        # The latest sparse solver lends its symbolic factorisation to the next.
+        self._latest_solver: LinearSolver | None = None
 
-    def moved(self, classical: StaticSolver) -> "ModelGeometry":
-        """On a move of its mesh."""
-        other, metric = copy.copy(self), ("to_vertices", "to_edges", "strain_rows")
-        other.linear_elements = classical
-        other.discretisation = classical.discretisation
-        other.mesh = classical.discretisation.mesh
-        vars(other).update(slots=self.slots, band=self.band)
-        if (
-            self.discretisation.null_space
-            or self.discretisation.affine_constraints.multi_point
-            or other.discretisation.affine_constraints.multi_point
-        ):
-            del vars(other)["band"]
-        for name in metric:
-            vars(other).pop(name, None)
-        return other
+    @property
+    def shape_parameter_count(self) -> int:
+        """The number of parameters that change the shape, and with it the Hodge stars."""
+        return len(self.conditioning.shape_ranges)
+
+    @property
+    def strain_count(self) -> int:
+        """The number of components of the strain or, in a scalar problem, of the gradient."""
+        return len(self.law.strain_operator)
 
     @cached_property
-    def to_vertices(self) -> SparseMatrix:
-        """The Whitney 0-form mass is diag(to_vertices @ α) − δ₀ᵀ diag(to_edges @ α) δ₀."""
-        return self._shares(self.mesh.cells, 1 / (self.mesh.dimension + 1))
-
-    @cached_property
-    def to_edges(self) -> SparseMatrix:
-        corners = self.mesh.dimension + 1
-        return self._shares(self.complex.cell_faces(1), 1 / (corners * (corners + 1)))
-
-    @cached_property
-    def band(self) -> BandedCholesky | None:
-        """If that is the quickest way to solve with a matrix once."""
-        band = BandedCholesky(self.slots.pattern, self.discretisation.pinned_constraints)
-        return band if band.multiply_adds <= BANDED_UP_TO else None
-
-    def inverse(self, matrix: StiffnessMatrix) -> LinearMap:
-        """Unchecked, on the free unknowns, for any number of columns."""
-        d = self.discretisation
-        if not (inverse := self.band and self.band.factorise(matrix.blocks)):
-            solver = LinearSolver(
-                matrix,
-                d.pinned_constraints,
-                d.near_null_space,
-                d.mesh.dimension,
-                workload=SOLVE_AND_ADJOINT,
-                earlier=self._last_solver,
-            )
-            self._last_solver = solver
-
-            def inverse(b: Array) -> Array:
-                return join_columns(
-                    [
-                        solver.solve_approximately(x, REDUCTION)[:, : len(chosen)]
-                        for chosen, x in split_into_batches(b)
-                    ]
-                )
-
-        drift = d.null_space
-        return (
-            (lambda b: drift.remove_rigid_motion(inverse(drift.balance_load(b))))
-            if drift
-            else inverse
-        )
+    def grid(self) -> Grid | None:
+        """The pixels of the corrector's raster. A curved surface has none."""
+        if self.mesh.is_surface_in_space:
+            return None
+        return self._stored_grid or choose_grid(self.mesh)
 
     @cached_property
     def raster_features(self) -> RasterFeatures:
-        assert self.conditioning and self.conditioning.lens
-        return RasterFeatures(self.discretisation, self.conditioning.lens)
+        """The input of the CNN that reads the material, for a model that has one."""
+        assert self.conditioning.raster_spec is not None
+        return RasterFeatures(self.discretisation, self.conditioning.raster_spec)
 
-    def _shares(self, faces: Array, share: float) -> SparseMatrix:
-        (cells, each), volumes = faces.shape, self.discretisation.space.volumes
-        return sparse.csc_array(
-            (np.repeat(share * volumes, each), faces.ravel(), np.arange(cells + 1) * each)
-        ).tocsr()
+    def neutral_weights(self) -> Weights:
+        """Return the factors that leave linear elements as they are, with no matrices G."""
+        edge_count, vertex_count = self.topology.coboundary.shape
+        return Weights(
+            vertex_scale=np.ones(vertex_count),
+            edge_scale=np.ones(edge_count),
+            stiffening=np.ones((len(self.mesh.cells), self.law.coefficient_count)),
+            vertex_mass=np.ones(vertex_count),
+            edge_mass=np.zeros(edge_count),
+        )
+
+    # The mass matrix of linear elements, for a density ρ in each cell, is
+    #     diag(mass_to_vertices @ ρ) − δ₀ᵀ diag(mass_to_edges @ ρ) δ₀.
+    # Its first term alone is the lumped mass.
 
     @cached_property
-    def form(self) -> EnergyForm:
-        return self.law.energy_form(self.complex)
+    def mass_to_vertices(self) -> SparseMatrix:
+        """The map from the cells' densities to the vertices' lumped masses."""
+        corner_count = self.mesh.dimension + 1
+        return self._share_volumes(self.mesh.cells, fraction=1 / corner_count)
+
+    @cached_property
+    def mass_to_edges(self) -> SparseMatrix:
+        """The map from the cells' densities to the consistent mass's off-diagonal entries."""
+        corner_count = self.mesh.dimension + 1
+        cell_edges = self.topology.complex.cell_faces(1)
+        return self._share_volumes(cell_edges, fraction=1 / (corner_count * (corner_count + 1)))
+
+    def _share_volumes(self, cell_faces: IndexArray, fraction: float) -> SparseMatrix:
+        """Build the matrix that gives a fraction of each cell's volume to each of its faces."""
+        cell_count, faces_per_cell = cell_faces.shape
+        entries = np.repeat(fraction * self.discretisation.space.volumes, faces_per_cell)
+        column_starts = np.arange(cell_count + 1) * faces_per_cell
+        return sparse.csc_array((entries, cell_faces.ravel(), column_starts)).tocsr()
+
+    @cached_property
+    def edge_features(self) -> FloatArray:
+        """Two numbers for each edge, through which edges of one kind learn their mass together.
+
+        The first is 1. The second is the mean cosine of the angles that face the edge, less its
+        mean over the mesh. That is enough to tell a grid's diagonals from its sides.
+        """
+        normals = ascending_gradients(self.mesh)
+        normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+        tails, heads = local_faces(self.mesh.dimension + 1, 1).T
+        cosines = -(normals[:, tails] * normals[:, heads]).sum(axis=2)
+        edges = self.topology.complex.cell_faces(1).ravel()
+        mean_cosines = np.bincount(edges, cosines.ravel()) / np.bincount(edges)
+        return np.column_stack([np.ones_like(mean_cosines), mean_cosines - mean_cosines.mean()])
+
+    @cached_property
+    def energy_form(self) -> EnergyForm:
+        """The stiffness matrix as a product of δ₀ and a Hodge star on the edges."""
+        return self.law.energy_form(self.topology.complex)
 
     @property
-    def roots(self) -> Array:
-        """Of the straight cells' volumes."""
-        return np.asarray(np.sqrt(self.law.coordinate_system.cell_volumes(self.mesh)))
-
-    def swelling(self, system: ProblemData) -> Array:
-        """A system's thermal strain, as B would give it. Shape: (cells, strains, batch)."""
-        return np.asarray(system.thermal_strain[:, 0, :-1] * self.roots[:, None, None])
+    def root_volumes(self) -> FloatArray:
+        """The square root of each straight cell's volume."""
+        return np.sqrt(self.law.coordinate_system.cell_volumes(self.mesh))
 
     @cached_property
-    def strain_rows(self) -> Array:
-        """B: each cell's strain, times the root of its volume. Shape: (cells, strains, unknowns of its `corners`)."""
-        slopes = (
-            self.law.coordinate_system.append_hoop_term_at_centroids(
-                self.mesh, ascending_gradients(self.mesh)
+    def strain_rows(self) -> FloatArray:
+        """The strain-displacement matrix B of each cell, times the root of the cell's volume.
+
+        With that factor the cell's stiffness matrix is Bᵀ C B. The shape is (cells, strains,
+        degrees of freedom of a cell), with the cell's corners in ascending order.
+        """
+        gradients = self.law.coordinate_system.append_hoop_term_at_centroids(
+            self.mesh, ascending_gradients(self.mesh)
+        )
+        gradients = gradients * self.root_volumes[:, None, None]
+        cell_count, corner_count, axis_count = gradients.shape
+        strain_operator = self.law.strain_operator.reshape(-1, axis_count)
+        rows = gradients.reshape(-1, axis_count) @ strain_operator.T
+        rows = rows.reshape(cell_count, corner_count, self.strain_count, -1)
+        return rows.swapaxes(1, 2).reshape(cell_count, self.strain_count, -1).copy()
+
+    def assemble_rows(self, cell_rows: FloatArray) -> SparseMatrix:
+        """Stack rows that are laid out like `strain_rows` into one matrix on the whole mesh."""
+        cell_count, rows_per_cell, dofs_per_cell = cell_rows.shape
+        dofs_per_node = self.law.dofs_per_node
+        cell_dofs = self.topology.sorted_cells[:, :, None] * dofs_per_node
+        cell_dofs = (cell_dofs + np.arange(dofs_per_node)).reshape(cell_count, dofs_per_cell)
+        columns = cell_dofs.repeat(rows_per_cell, axis=0)
+        row_count = cell_count * rows_per_cell
+        row_starts = np.arange(row_count + 1) * dofs_per_cell
+        return sparse.csr_array(
+            (cell_rows.ravel(), columns.ravel(), row_starts),
+            shape=(row_count, self.discretisation.dof_count),
+        )
+
+    def scaled_thermal_strain(self, data: ProblemData) -> FloatArray:
+        """Return the thermal strain, scaled as `strain_rows` is. Shape: (cells, strains, batch)."""
+        return data.thermal_strain[:, 0, :-1] * self.root_volumes[:, None, None]
+
+    @cached_property
+    def banded_cholesky(self) -> BandedCholesky | None:
+        """The set-up of a banded factorisation, if that is the quickest way to solve once."""
+        if self._unmoved and self._has_constraints_of(self._unmoved):
+            return self._unmoved.banded_cholesky
+        banded = BandedCholesky(self.topology.slots.pattern, self.discretisation.pinned_constraints)
+        if banded.multiply_adds > MAX_BANDED_WORK:
+            return None
+        return banded
+
+    def _has_constraints_of(self, unmoved: "ModelGeometry") -> bool:
+        """Say whether moving left the constraints as they were, as it does Dirichlet conditions."""
+        return not (
+            unmoved.discretisation.null_space
+            or unmoved.discretisation.affine_constraints.multi_point
+            or self.discretisation.affine_constraints.multi_point
+        )
+
+    def invert(self, stiffness: StiffnessMatrix) -> LinearMap:
+        """Return the map from loads to their displacements, which are zero on the supports.
+
+        It takes any number of columns. It is meant for training, and does not check its answers.
+        A free body's loads are balanced first, and its rigid motion is removed afterwards.
+        """
+        solve = None
+        if self.banded_cholesky:
+            solve = self.banded_cholesky.factorise(stiffness.blocks)
+        if solve is None:
+            self._latest_solver = LinearSolver(
+                stiffness,
+                self.discretisation.pinned_constraints,
+                self.discretisation.near_null_space,
+                self.mesh.dimension,
+                workload=SOLVE_AND_ADJOINT,
+                earlier=self._latest_solver,
             )
-            * self.roots[:, None, None]
-        )
-        (cells, corners, axes), strain = slopes.shape, self.law.strain_operator
-        rows = (slopes.reshape(-1, axes) @ strain.reshape(-1, axes).T).reshape(
-            cells, corners, len(strain), -1
-        )
-        return rows.swapaxes(1, 2).reshape(cells, len(strain), -1).copy()
+            solve = partial(solve_columns, self._latest_solver, reduction=MULTIGRID_REDUCTION)
 
-    def spread(self, rows: Array) -> SparseMatrix:
-        """Rows like those of B, as one matrix on the unknowns."""
-        (cells, count, each), width = rows.shape, self.law.dofs_per_node
-        columns = (
-            (self.corners[:, :, None] * width + np.arange(width))
-            .reshape(cells, each)
-            .repeat(count, axis=0)
-        )
-        entries = rows.ravel(), columns.ravel(), np.arange(cells * count + 1) * each
-        return sparse.csr_array(entries, (cells * count, self.discretisation.dof_count))
+        null_space = self.discretisation.null_space
+        if not null_space:
+            return solve
+        return lambda loads: null_space.remove_rigid_motion(solve(null_space.balance_load(loads)))
 
-    @cached_property
-    def slots(self) -> Slots:
-        count, corners, ends = (
-            len(self.mesh.points),
-            self.corners,
-            self.complex.simplices(1).T.astype(np.int64),
-        )
-        keys, cells = np.unique(
-            corners[:, :, None].astype(np.int64) * count + corners[:, None], return_inverse=True
-        )
-        pattern = SparsityPattern(
-            np.searchsorted(keys, np.arange(count + 1) * count),
-            (keys % count).astype(np.int32),
-            count,
-        )
-        edges, diagonal = ends * count + ends[::-1], np.arange(count) * (count + 1)
-        return Slots(pattern, cells, np.searchsorted(keys, edges), np.searchsorted(keys, diagonal))
 
-    @cached_property
-    def edge_traits(self) -> Array:
-        """1, and the cosine of the angles that face the edge: enough to tell a grid's diagonals from its sides."""
-        directions, ends = ascending_gradients(self.mesh), local_faces(self.mesh.dimension + 1, 1).T
-        directions /= np.linalg.norm(directions, axis=2, keepdims=True)
-        cosines = -(directions[:, ends[0]] * directions[:, ends[1]]).sum(axis=2)
-        edges = self.complex.cell_faces(1).ravel()
-        mean = np.bincount(edges, cosines.ravel()) / np.bincount(edges)
-        return np.column_stack([np.ones_like(mean), mean - mean.mean()])
-
-    def untrained(self) -> Weights:
-        vertices, edges, cells = (
-            len(self.mesh.points),
-            self.coboundary.shape[0],
-            len(self.mesh.cells),
-        )
-        stars = np.tile(np.eye(len(self.modes)), (cells, 1, 1)) if self.full else None
-        stiffening = np.ones((cells, self.law.coefficient_count))
-        slopes = (
-            np.zeros((self.shape_parameter_count, cells, len(self.modes), len(self.modes)))
-            if self.shape_parameter_count
-            else None
-        )
-        return Weights(
-            np.ones(vertices),
-            np.ones(edges),
-            stiffening,
-            np.ones(vertices),
-            np.zeros(edges),
-            (),
-            stars,
-            slopes,
-        )
-
-    @cached_property
-    def raster(self) -> Raster:
-        assert self.grid is not None
-        return Raster(self.mesh, self.grid, self.corrects_stress)
-
-    def unit(self, material: Array) -> Array:
-        """What makes the paper's pointwise operator dimensionless; 1 where nothing depends on it."""
-        return (
-            np.ones(material.shape[-1])
-            if self.fixed_steps is None
-            else self.fixed_steps.length**2 / self.law.largest_modulus(material)
-        )
+def solve_columns(solver: LinearSolver, loads: FloatArray, reduction: float) -> FloatArray:
+    """Solve approximately for any number of loads, one SIMD batch at a time."""
+    solutions = []
+    for columns, batch in split_into_batches(loads):
+        padded_solution = solver.solve_approximately(batch, reduction)
+        solutions.append(padded_solution[:, : len(columns)])
+    return join_columns(solutions)

@@ -1,1 +1,9 @@
-"""The truth, the losses, the recipes, and the fit that joins them."""
+"""The model types. Each is a small value that follows the protocol in `protocol.py`.
+
+| type | Hodge stars | iteration | trained by |
+| --- | --- | --- | --- |
+| `FullModel` | a full matrix in each cell | preconditioned | the default recipe |
+| `ConditionedModel` | the same, for each shape or image | a direct solve | the default recipe |
+| `DiagonalModel` | a weight on each edge | preconditioned | a fit to measurements |
+| `PaperModel` | the paper's B and D | fixed steps | the paper's recipe |
+"""

@@ -168,5 +168,5 @@ def _measure_field(
     """Return the roughness and the amplitude of a field parameter, for each query."""
     values = np.nan_to_num(queries.field_values(name, geometry.discretisation.vertex_points))
     amplitude = np.sqrt((values**2).mean(axis=0))
-    change_along_edges = np.sqrt(((geometry.coboundary @ values) ** 2).mean(axis=0))
+    change_along_edges = np.sqrt(((geometry.topology.coboundary @ values) ** 2).mean(axis=0))
     return change_along_edges / (amplitude + 1e-300), amplitude

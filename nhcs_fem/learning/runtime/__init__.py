@@ -1,1 +1,5 @@
-"""A trained model without torch: its weights, its compiled queries, its guards and its file."""
+"""The compiled query path: a trained model on assembled matrices and numba kernels, without torch.
+
+`nhcs_fem.nn` defines the model, and the tests check that this folder gives the same answers. Read
+`query.py` for what a solver offers, and then `preconditioned.py` for the default one.
+"""

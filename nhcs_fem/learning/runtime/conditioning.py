@@ -1,183 +1,99 @@
-"""Each query's own stars, and its solve with them."""
+"""What the Hodge stars of a conditioned model read from one query: its shape, or its image."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.analysis.static import StaticSolver, build_static_solver
+from nhcs_fem.analysis.static import build_static_solver
 from nhcs_fem.case.formulas.parameters import Query, QueryBatch
 from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
 from nhcs_fem.discrete.moving_boundaries import move_case, shape_key
-from nhcs_fem.discrete.operator import Operator
-from nhcs_fem.learning.geometry.model_geometry import ModelGeometry, Weights
-from nhcs_fem.learning.runtime.encoder import CompiledScanner
-from nhcs_fem.learning.runtime.stars import LearnedStars
-from nhcs_fem.linalg.banded import BandedCholesky
-from nhcs_fem.linalg.block_matrix import BlockMatrix
-from nhcs_fem.results.postprocessor import SolveResult
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
+from nhcs_fem.learning.weights import Weights
+from nhcs_fem.utils.arrays import FloatArray
 
-MAX_SCALED_PARAMETER = 2.0  # where training reached 1: a linear law is not followed beyond this
-TOLERANCE = 1e-7
+# A scaled parameter runs from −1 to 1 in training. The stars' linear law is not followed past this.
+MAX_SCALED_PARAMETER = 2.0
 
 
 class ConditioningInput(NamedTuple):
-    """What one query's stars depend on."""
+    """All that one query's Hodge stars depend on."""
 
-    geometry: ModelGeometry  # on its own shape
-    queries: QueryBatch
-    shape_parameters: Array  # the shape's parameters, from −1 to 1 over their trained ranges
-    raster: Array | None
-
-
-def prepare_conditioning_inputs(
-    structure: ModelGeometry, queries: Sequence[Query | None]
-) -> list[ConditioningInput]:
-    """Neighbours that have one shape share its structure."""
-    d, tailoring, found, last = (
-        structure.discretisation,
-        structure.conditioning,
-        list[ConditioningInput](),
-        None,
-    )
-    assert tailoring
-    for query in queries:
-        own, checked = structure, d.check_queries([query])
-        if d.case.moves:
-            shape = shape_key(d.case, query)
-            own = (
-                found[-1].geometry
-                if shape == last
-                else structure.moved(
-                    build_static_solver(Discretisation(move_case(d.case, query), 1, True))
-                )
-            )
-            checked, last = own.discretisation.check_queries([query]), shape
-        traits = np.array(
-            [
-                (2 * checked.rows[0][name] - low - high) / (high - low)
-                for name, low, high in tailoring.traits
-            ]
-        )
-        raster = structure.raster_features.rasterise(checked) if tailoring.lens else None
-        found.append(
-            ConditioningInput(
-                own, checked, np.clip(traits, -MAX_SCALED_PARAMETER, MAX_SCALED_PARAMETER), raster
-            )
-        )
-    return found
-
-
-def evaluate_problem_data(fittings: Sequence[ConditioningInput]) -> ProblemData:
-    return ProblemData.concatenate(
-        [own.geometry.discretisation.evaluate_data(own.queries) for own in fittings]
-    )
-
-
-def cell_levels(d: Discretisation, material: Array) -> Array:
-    """The logarithm of each cell's stiffness, from the zones' (zones, coefficients, batch). Shape: (cells, batch)."""
-    chief = d.law.reversed_diagonal_coefficients(list(material.swapaxes(0, 1)))[0]
-    return np.asarray(np.log(chief / chief[0], dtype=np.float32)[d.material_index])
+    geometry: ModelGeometry  # on the query's own shape
+    queries: QueryBatch  # the checked query, as a batch of one
+    shape_parameters: FloatArray  # scaled to run from −1 to 1 over their trained ranges
+    raster: FloatArray | None  # (pixels, channels): the material's image, if the model reads one
 
 
 class ConditionedWeights(NamedTuple):
-    """One query's stars, which are all in its weights' `stars`."""
+    """One query's own weights, and what the stress read-out needs of its solution."""
 
     conditioning_input: ConditioningInput
-    weights: Weights
-    shifts: (
-        Array | None
-    )  # (vertices, components, strains): each value's correction, by the strain around it
-    gradient: Array | None = (
-        None  # of its answer in each cell, before that correction, and less any thermal strain
+    weights: Weights  # Its `stars` include the changes for this shape or image.
+    # (vertices, components, strains): the correction of each value, for a unit strain around it.
+    vertex_shifts: FloatArray | None
+    # The solution's gradient in each cell, before that correction, and less any thermal strain.
+    gradient: FloatArray | None = None
+
+
+def prepare_conditioning_inputs(
+    geometry: ModelGeometry, queries: Sequence[Query | None]
+) -> list[ConditioningInput]:
+    """Check each query, and find its shape and its image.
+
+    Consecutive queries that have the same shape share one geometry.
+    """
+    case = geometry.discretisation.case
+    inputs = []
+    query_geometry = geometry
+    previous_shape = None
+    for query in queries:
+        checked = geometry.discretisation.check_queries([query])
+        if case.moves:
+            shape = shape_key(case, query)
+            if shape != previous_shape:
+                query_geometry = _move_geometry(geometry, query)
+            previous_shape = shape
+            checked = query_geometry.discretisation.check_queries([query])
+        raster = None
+        if geometry.conditioning.raster_spec:
+            raster = geometry.raster_features.rasterise(checked)
+        shape_parameters = _scale_shape_parameters(geometry, checked.rows[0])
+        inputs.append(ConditioningInput(query_geometry, checked, shape_parameters, raster))
+    return inputs
+
+
+def _move_geometry(geometry: ModelGeometry, query: Query | None) -> ModelGeometry:
+    moved_case = move_case(geometry.discretisation.case, query)
+    discretisation = Discretisation(moved_case, order=1, curved_geometry=True)
+    return ModelGeometry(
+        build_static_solver(discretisation), conditioning=geometry.conditioning, unmoved=geometry
     )
 
-    @property
-    def operator(self) -> Operator:
-        structure = self.conditioning_input.geometry
-        return Operator(structure.discretisation, LearnedStars(structure, self.weights))
+
+def _scale_shape_parameters(geometry: ModelGeometry, query: Query) -> FloatArray:
+    scaled = [
+        (2 * query[name] - low - high) / (high - low)
+        for name, low, high in geometry.conditioning.shape_ranges
+    ]
+    return np.clip(np.array(scaled), -MAX_SCALED_PARAMETER, MAX_SCALED_PARAMETER)
 
 
-class ConditionedStars:
-    """For one set of weights."""
-
-    def __init__(self, structure: ModelGeometry, weights: Weights) -> None:
-        self._structure, self._weights = structure, weights
-
-    @cached_property
-    def _scanner(self) -> CompiledScanner:
-        return CompiledScanner(self._structure, self._weights.scanner)
-
-    @cached_property
-    def _around(self) -> BlockMatrix:
-        return BlockMatrix.from_scipy(
-            self._structure.raster_features.vertex_average
-            * self._structure.raster_features.cell_size,
-            1,
-        )
-
-    def stars(self, fitting: ConditioningInput, material: Array) -> ConditionedWeights:
-        """For the material (zones, coefficients, 1) of its system."""
-        weights, shifts = self._weights.at(fitting.shape_parameters), None
-        if weights.scanner and fitting.raster is not None:
-            change, shifts = self._scanner(
-                fitting.raster, cell_levels(self._structure.discretisation, material)
-            )
-            weights = replace(weights, stars=weights.stars + change)
-        return ConditionedWeights(fitting, weights, shifts)
-
-    def solve(
-        self, fitting: ConditioningInput, system: ProblemData
-    ) -> tuple[SolveResult, ConditionedWeights]:
-        """For a system of one query."""
-        own, d = self.stars(fitting, system.material), fitting.geometry.discretisation
-        operator, band = own.operator, fitting.geometry.band
-        outcome = (band and _banded(operator, band, system)) or StaticSolver(operator).solve(
-            system, TOLERANCE
-        )
-        gradient = d.space.gradient(outcome.values)
-        own = own._replace(
-            gradient=d.law.elastic_gradient(gradient, system.thermal_strain_of(0))[:, 0]
-        )
-        if own.shifts is None:
-            return outcome, own
-        shifts = np.einsum(
-            "vis,vs->vi", own.shifts, self._around.apply(d.law.strain_from_gradient(gradient[:, 0]))
-        )
-        return replace(
-            outcome,
-            values=outcome.values + d.affine_constraints.impose(shifts.ravel()),
-            remainder=None,
-        ), own
-
-
-def _banded(operator: Operator, band: BandedCholesky, system: ProblemData) -> SolveResult | None:
-    """One substitution, unless that leaves the forces out of balance, as a huge contrast does."""
-    d, matrix = (
-        operator.discretisation,
-        operator.tangent(system.material[..., 0], system.transfer[:, 0]),
+def evaluate_problem_data(inputs: Sequence[ConditioningInput]) -> ProblemData:
+    """Evaluate each query's materials and loads on its own shape, and join them into a batch."""
+    return ProblemData.concatenate(
+        [query.geometry.discretisation.evaluate_data(query.queries) for query in inputs]
     )
-    if not (inverse := band.factorise(matrix.blocks)):
-        return None
-    equations, u = (
-        matrix.equations(operator.load(system), d.affine_constraints),
-        d.constraints.initial_guess(system.dirichlet_values),
-    )
-    start = equations.residual(u)
-    u -= inverse(start)
-    left = equations.residual(u)[:, 0]
-    forces, start, left = (
-        d.affine_constraints.reactions(left[d.fixed_dofs]),
-        d.affine_constraints.remove_reactions(start),
-        d.affine_constraints.remove_reactions(left),
-    )
-    imbalance, first = math.sqrt(left @ left), math.sqrt(start[:, 0] @ start[:, 0])
-    if not imbalance <= TOLERANCE * min(
-        first, max(math.sqrt(forces @ forces), float(np.abs(equations.load).max()))
-    ):
-        return None
-    return SolveResult(u[:, 0], forces, 1, imbalance / (first + 1e-300))
+
+
+def log_cell_stiffness(discretisation: Discretisation, material: FloatArray) -> FloatArray:
+    """Return the logarithm of each cell's stiffness, relative to the first material's.
+
+    The material has the shape (materials, coefficients, batch). The result is (cells, batch), in
+    float32. The stiffness is the conductivity, or the shear modulus.
+    """
+    coefficients = list(material.swapaxes(0, 1))
+    stiffness = discretisation.law.reversed_diagonal_coefficients(coefficients)[0]
+    logarithms = np.log(stiffness / stiffness[0], dtype=np.float32)
+    return np.asarray(logarithms[discretisation.material_index])

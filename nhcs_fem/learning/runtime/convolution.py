@@ -1,9 +1,14 @@
-"""Convolutions without torch, and the corrector that is made of them, over the pixels that the mesh covers."""
+"""One convolution layer without torch, evaluated only at the pixels that are needed.
+
+An image is a flat array of shape (pixels, channels). A convolution's *taps* are the offsets, in
+that flat numbering, from the first pixel of a window to each pixel of the window.
+"""
+
+import math
 
 import numpy as np
 
-from nhcs_fem.learning.geometry.model_geometry import CHANNELS, ModelGeometry, Weights
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 from nhcs_fem.utils.compiled import (
     StaticSize,
     add_scaled,
@@ -14,139 +19,128 @@ from nhcs_fem.utils.compiled import (
     static_size,
 )
 
-SUMS = 96  # in flight: pixels share each load of a kernel's row, and hide each other's latency, as registers allow
+# Several pixels are computed together. They share each load of the weights, and hide each other's
+# latency. The registers hold about this many of their running sums.
+SUMS_IN_REGISTERS = 96
+MIN_PIXELS_TOGETHER = 2
+MAX_PIXELS_TOGETHER = 8
+# SIMD does about this many multiply-adds in the time of one, which matters when choosing threads.
+SIMD_SPEED_UP = 16
 
 
-def places_in(shape: tuple[int, ...], counts: tuple[int, ...], stride: int) -> Array:
-    """The numbers, in an array of some shape, of so many places along each axis."""
-    return np.asarray(
-        np.ravel_multi_index(tuple(np.indices(counts).reshape(len(shape), -1) * stride), shape)
-    )
+def flat_indices(
+    image_shape: tuple[int, ...], counts: tuple[int, ...], stride: int = 1
+) -> IndexArray:
+    """Return the flat indices of a box of pixels that starts in an image's first corner.
+
+    The box has `counts` pixels along each axis, and they lie `stride` apart.
+    """
+    positions = np.indices(counts).reshape(len(image_shape), -1) * stride
+    return np.asarray(np.ravel_multi_index(tuple(positions), image_shape))
 
 
-class Layer:
-    """Each of the `targets` takes the `taps` that follow its one of the `sources`. `rows` is (taps, in, out)."""
+class Convolution:
+    """A convolution with a bias, followed by a ReLU unless `relu` is False.
+
+    Parameters
+    ----------
+    window_starts : (outputs,)
+        The first input pixel of the window that each output pixel reads.
+    taps : (taps,)
+        The offset of each pixel of a window.
+    output_pixels : (outputs,)
+        Where each result is written.
+    weights : (taps, input channels, output channels)
+        The convolution's weights, in float32.
+    bias : (output channels,)
+        Its bias, in float32.
+    """
 
     def __init__(
         self,
-        sources: Array,
-        taps: Array,
-        targets: Array,
-        rows: Array,
-        bias: Array,
+        window_starts: IndexArray,
+        taps: IndexArray,
+        output_pixels: IndexArray,
+        weights: FloatArray,
+        bias: FloatArray,
         relu: bool = True,
     ) -> None:
-        self.width, self._rows, self._bias = len(bias), np.ascontiguousarray(rows), bias
-        together = min(8, max(SUMS // self.width, 2))
-        self._places = tuple(
-            np.resize(own, (-(-len(own) // together), together)) for own in (sources, targets)
-        )
-        self._rest = taps, self._rows, bias, np.float32(0 if relu else -np.inf)
-        self._sizes, self._work = (
-            (static_size(together), static_size(self.width)),
-            len(sources) * rows.size // 16,
-        )
+        self.channels = len(bias)
+        self._taps = taps
+        self._weights = np.ascontiguousarray(weights)
+        self._bias = bias
+        self._floor = np.float32(0 if relu else -np.inf)
+        self._work = len(window_starts) * weights.size // SIMD_SPEED_UP
 
-    def __call__(self, source: Array, target: Array) -> Array:
-        """Both are (places, channels), in float32."""
+        # The last group is filled up with the first pixels, which are then computed twice.
+        group_size = max(SUMS_IN_REGISTERS // self.channels, MIN_PIXELS_TOGETHER)
+        group_size = min(group_size, MAX_PIXELS_TOGETHER)
+        group_count = math.ceil(len(window_starts) / group_size)
+        self._window_starts = np.resize(window_starts, (group_count, group_size))
+        self._output_pixels = np.resize(output_pixels, (group_count, group_size))
+        self._static_sizes = static_size(group_size), static_size(self.channels)
+
+    def __call__(self, image: FloatArray, output: FloatArray) -> FloatArray:
+        """Convolve `image` into `output`, and return that. Both are float32 (pixels, channels)."""
         run_threaded(
-            _layer,
-            len(self._places[0]),
+            _convolve_groups,
+            len(self._window_starts),
             self._work,
-            *self._places,
-            *self._rest,
-            source,
-            target,
-            *self._sizes,
+            self._window_starts,
+            self._output_pixels,
+            self._taps,
+            self._weights,
+            self._bias,
+            self._floor,
+            image,
+            output,
+            *self._static_sizes,
         )
-        return target
-
-
-class CompiledCorrector:
-    """Agrees with `network.Corrector` to float32 rounding."""
-
-    def __init__(self, structure: ModelGeometry, weights: Weights) -> None:
-        raster, self._plain = structure.raster, structure.fixed_steps is not None
-        active, shape = np.flatnonzero(raster.mask), raster.grid.shape
-        self._to_image, self._from_image = raster.to_image[active], raster.from_image[:, active]
-        padded = tuple(count + 2 for count in shape)
-        corners, taps = places_in(padded, shape, 1)[active], places_in(padded, (3,) * len(shape), 1)
-        self._plane, self._pixels, self._layers = (
-            int(np.prod(padded)),
-            corners + taps[len(taps) // 2],
-            [],
-        )
-        for depth, (kernels, bias) in enumerate(weights.layers, start=1):
-            rows, spare = (
-                kernels.reshape(*kernels.shape[:2], -1).transpose(2, 1, 0),
-                (0, CHANNELS - len(bias)),
-            )
-            padding = np.pad(rows, ((0, 0), (0, 0), spare)), np.pad(bias, spare)
-            self._layers.append(
-                Layer(corners, taps, self._pixels, *padding, relu=depth < len(weights.layers))
-            )
-
-    def __call__(self, x: Array) -> Array:
-        """Shapes: (sites, channels, batch)."""
-        sites, channels, batch = x.shape
-        image = (self._to_image @ x.reshape(sites, -1)).reshape(-1, channels, batch)
-        if self._plain:
-            image = self._convolve(image)
-        else:
-            scale = np.sqrt(
-                np.einsum("pcb,pcb->b", image, image) / (len(image) * channels) + 1e-300
-            )
-            both = self._convolve(np.concatenate([image / scale, -image / scale], axis=2))
-            image = (both[..., :batch] - both[..., batch:]) * (scale / 2)
-        return np.asarray(self._from_image @ image.reshape(len(image), -1)).reshape(x.shape)
-
-    def _convolve(self, image: Array) -> Array:
-        _, channels, batch = image.shape
-        sources, targets = np.zeros((2, batch, self._plane, CHANNELS), np.float32)
-        sources[:, self._pixels, :channels] = image.transpose(2, 0, 1)
-        for layer in self._layers:
-            for source, target in zip(sources, targets, strict=True):
-                layer(source, target)
-            sources, targets = targets, sources
-        return sources[:, self._pixels, :channels].transpose(1, 2, 0).astype(np.float64)
+        return output
 
 
 @kernel
-def _layer(
+def _convolve_groups(
     start: int,
     stop: int,
-    sources: Array,
-    targets: Array,
-    taps: Array,
-    rows: Array,
-    bias: Array,
+    window_starts: IndexArray,
+    output_pixels: IndexArray,
+    taps: IndexArray,
+    weights: FloatArray,
+    bias: FloatArray,
     floor: float,
-    source: Array,
-    target: Array,
-    together: StaticSize,
-    lanes: StaticSize,
+    image: FloatArray,
+    output: FloatArray,
+    group_pixels: StaticSize,
+    output_channels: StaticSize,
 ) -> None:
-    n, pixel, row, given, out = (
-        len(lanes),
-        pointer(sources),
-        pointer(rows),
-        pointer(source),
-        pointer(target),
-    )
-    total, inputs, stride = stack_array(rows, together, lanes), rows.shape[1], source.shape[1]
+    """Compute the groups of output pixels from `start` to `stop`, with the channels in SIMD."""
+    group_size = len(group_pixels)
+    channel_count = len(output_channels)
+    input_channel_count = weights.shape[1]
+    pixel_stride = image.shape[1]
+    windows = pointer(window_starts)
+    flat_weights = pointer(weights)
+    inputs = pointer(image)
+    outputs = pointer(output)
+    sums = stack_array(weights, group_pixels, output_channels)
+
     for group in range(start, stop):
-        first = group * len(together)
-        for p in range(len(together)):
-            for lane in range(n):
-                total[p * n + lane] = bias[lane]
+        first = group * group_size
+        for pixel in range(group_size):
+            for channel in range(channel_count):
+                sums[pixel * channel_count + channel] = bias[channel]
         for tap in range(len(taps)):
-            for channel in range(inputs):
-                shift, at = taps[tap] * stride + channel, (tap * inputs + channel) * n
-                for p in range(len(together)):
+            for channel in range(input_channel_count):
+                input_offset = taps[tap] * pixel_stride + channel
+                weights_start = (tap * input_channel_count + channel) * channel_count
+                for pixel in range(group_size):
+                    value = inputs[windows[first + pixel] * pixel_stride + input_offset]
+                    sums_start = pixel * channel_count
                     add_scaled(
-                        total, p * n, given[pixel[first + p] * stride + shift], row, at, lanes
+                        sums, sums_start, value, flat_weights, weights_start, output_channels
                     )
-        for p in range(len(together)):
-            at = targets[group, p] * n
-            for lane in range(n):
-                out[at + lane] = max(total[p * n + lane], floor)
+        for pixel in range(group_size):
+            output_start = output_pixels[group, pixel] * channel_count
+            for channel in range(channel_count):
+                outputs[output_start + channel] = max(sums[pixel * channel_count + channel], floor)

@@ -1,112 +1,172 @@
-"""P: the inverse of the learned Hodge operator at a nearby material, and the step size that suits it."""
+"""The preconditioner P of the Richardson iteration u ← u − ε P (L(u) − f), and its step size ε.
+
+P is the inverse of the learned stiffness matrix K at a material near the query's. If the query's
+coefficients are between `low` and `high` times those of P, then so are the eigenvalues of P K. The
+step size ε = 2 / (low + high) then shrinks the error by (high − low) / (high + low) in each step.
+"""
 
 import threading
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from nhcs_fem.case.formulas.parameters import QuerySampler
 from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
 from nhcs_fem.discrete.operator import Operator
-from nhcs_fem.linalg.block_matrix import split_into_batches
+from nhcs_fem.learning.geometry.model_geometry import solve_columns
 from nhcs_fem.linalg.costs import PRECONDITIONER_WORKLOAD, Workload
+from nhcs_fem.linalg.equations import LinearMap
 from nhcs_fem.linalg.solver import LinearSolver
-from nhcs_fem.utils.arrays import Array
+from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import InputError
 
-# If a query's coefficients are between lo and hi times P's, so are the eigenvalues of P K, and a step
-# of 2 / (lo + hi) shrinks the error by (hi − lo) / (hi + lo): to a fifth or less within this spread.
-SPREAD = 1.5
-REDUCTION = 1e-2  # asked of multigrid in one application
-ONE_QUERY = Workload(
-    solves=3, iterations=5, substitutions=1
-)  # This is what a P that no query shares is asked.
-KEPT_UNKNOWNS = 1_500_000  # in all the kept factorisations together
+# A query shares a P while high / low is at most this. Each step then leaves a fifth of the error.
+MAX_SPREAD = 1.5
+# Where P is multigrid, one application reduces the residual by this factor.
+MULTIGRID_REDUCTION = 1e-2
+# This is all that is asked of a P that no other query shares.
+ONE_QUERY = Workload(solves=3, iterations=5, substitutions=1)
+# The cached factorisations have at most this many degrees of freedom together.
+MAX_CACHED_DOFS = 1_500_000
+DEFAULT_CAPACITY = 64
+
+# A preconditioner is named by the bytes of its coefficients. The central one has an empty name.
+PreconditionerKey = bytes
+CENTRAL: PreconditionerKey = b""
 
 
-def central_coefficients(d: Discretisation) -> Array:
-    """The coefficients at the middle of the ranges or, if that is no valid problem, of a sample."""
-    middle = {name: p.low / 2 + p.high / 2 for name, p in d.case.parameters.items()}
+class PreconditionerPlan(NamedTuple):
+    """Which preconditioner each query of a batch uses, and with which step size."""
+
+    columns_by_key: dict[PreconditionerKey, list[int]]
+    step_sizes: FloatArray  # (batch,)
+
+
+def central_coefficients(discretisation: Discretisation) -> FloatArray:
+    """Return the matrix's coefficients at the middle of the ranges. Shape: (coefficients, 1).
+
+    If the middle is no valid problem, those of a sampled query are returned instead.
+    """
+    return discretisation.setup.get("central coefficients", lambda: _find_centre(discretisation))
+
+
+def _find_centre(discretisation: Discretisation) -> FloatArray:
+    parameters = discretisation.case.parameters
+    middle = {
+        name: parameter.low / 2 + parameter.high / 2 for name, parameter in parameters.items()
+    }
     try:
-        return d.evaluate_data(d.check_queries([middle]), require_support=False).coefficients
+        queries = discretisation.check_queries([middle])
+        return discretisation.evaluate_data(queries, require_support=False).coefficients
     except InputError:
-        return d.evaluate_data(
-            d.check_queries(QuerySampler(d.case.parameters, 0).draw(1)), require_support=False
-        ).coefficients
+        queries = discretisation.check_queries(QuerySampler(parameters, seed=0).draw(1))
+        return discretisation.evaluate_data(queries, require_support=False).coefficients
 
 
 class Preconditioner:
-    """Which P a query gets depends on that query alone, so answers do not depend on their order."""
+    """Chooses P for each query, and caches the latest ones.
 
-    def __init__(self, operator: Operator, centre: Array, capacity: int) -> None:
-        self._operator, self._centre = operator, centre
-        self._active = np.flatnonzero(centre[:, 0] > 0)
-        d = operator.discretisation
-        material = centre[: d.law.coefficient_count * d.material_count].reshape(
-            d.material_count, -1
-        )
-        self._definite = bool(d.law.absorption(material).min() >= 0)
-        self._capacity = max(min(capacity, KEPT_UNKNOWNS // operator.discretisation.dof_count), 2)
-        self._kept: dict[bytes, LinearSolver] = {}
+    The choice depends on that query alone, so answers do not depend on the order of the queries.
+
+    Parameters
+    ----------
+    operator
+        The learned operator, without its corrector.
+    centre : (coefficients, 1)
+        The coefficients of the central P, which serves all the queries near it.
+    capacity
+        The largest number of factorisations to cache, if memory allows.
+    """
+
+    def __init__(
+        self, operator: Operator, centre: FloatArray, capacity: int = DEFAULT_CAPACITY
+    ) -> None:
+        self._operator = operator
+        self._discretisation = operator.discretisation
+        self._centre = centre
+        law = self._discretisation.law
+        central_material, _ = self._split(centre[:, 0])
+        self._is_definite = bool(law.absorption(central_material).min() >= 0)
+        # With a few isotropic materials, a lattice of coefficients covers every query.
+        self._has_lattice = operator.is_affine and law.is_diagonal
+        self._capacity = max(min(capacity, MAX_CACHED_DOFS // self._discretisation.dof_count), 2)
+        self._solvers: dict[PreconditionerKey, LinearSolver] = {}
         self._lock = threading.Lock()
 
-    def plan(self, system: ProblemData) -> tuple[dict[bytes, list[int]], Array]:
-        """The queries that share each P, and each query's step size. The empty key is the central P."""
-        given, d = system.coefficients, self._operator.discretisation
-        low, high = d.spectral_bounds(given, self._centre)
-        tame = (low > 0) & self._definite
-        groups: dict[bytes, list[int]] = {}
-        for column, near in enumerate((tame & (high <= SPREAD * low)).tolist()):
-            key = b""
-            if not near:
-                own, low[column], high[column] = given[:, column], 1, 1
-                if (
-                    tame[column] and self._operator.is_affine and d.law.is_diagonal
-                ):  # on a lattice, queries share factors
-                    ratios = own[self._active] / self._centre[self._active, 0]
-                    snapped = SPREAD ** np.round(np.log(ratios / ratios[0]) / np.log(SPREAD))
-                    own = self._centre[:, 0].copy()
-                    own[self._active] *= snapped
-                    rest = ratios / snapped
-                    low[column], high[column] = rest.min(), rest.max()
-                key = own.tobytes()
-            groups.setdefault(key, []).append(column)
-        return groups, 2 / (low + high)
+    def plan(self, data: ProblemData) -> PreconditionerPlan:
+        """Choose the preconditioner and the step size of each query in a batch."""
+        coefficients = data.coefficients
+        low, high = self._discretisation.spectral_bounds(coefficients, self._centre)
+        is_bounded = (low > 0) & self._is_definite
+        is_near_centre = is_bounded & (high <= MAX_SPREAD * low)
 
-    def solver(self, key: bytes) -> LinearSolver:
-        """The P that `plan` named."""
+        columns_by_key: dict[PreconditionerKey, list[int]] = {}
+        for column, is_near in enumerate(is_near_centre.tolist()):
+            if is_near:
+                key = CENTRAL
+            elif is_bounded[column] and self._has_lattice:
+                key, low[column], high[column] = self._snap_to_lattice(coefficients[:, column])
+            else:
+                # This query gets the exact inverse of its own matrix.
+                key = coefficients[:, column].tobytes()
+                low[column] = high[column] = 1
+            columns_by_key.setdefault(key, []).append(column)
+        return PreconditionerPlan(columns_by_key, step_sizes=2 / (low + high))
+
+    def _snap_to_lattice(self, coefficients: FloatArray) -> tuple[PreconditionerKey, float, float]:
+        """Find the nearest point on a geometric lattice around the centre, which queries share.
+
+        Return its key, and the lowest and highest ratio of the coefficients to that point's.
+        """
+        point = self._centre[:, 0].copy()
+        is_positive = point > 0
+        ratios = coefficients[is_positive] / point[is_positive]
+        lattice_steps = np.round(np.log(ratios / ratios[0]) / np.log(MAX_SPREAD))
+        snapped_ratios = MAX_SPREAD**lattice_steps
+        point[is_positive] *= snapped_ratios
+        remaining_ratios = ratios / snapped_ratios
+        return point.tobytes(), remaining_ratios.min(), remaining_ratios.max()
+
+    def solver(self, key: PreconditionerKey) -> LinearSolver:
+        """Return the P that `plan` named. The one that was used longest ago makes room for it."""
         with self._lock:
-            solver = self._kept.pop(key, None)
-            if solver is None:
-                values = np.frombuffer(key).copy() if key else self._centre[:, 0]
-                d = self._operator.discretisation
-                material, transfer = np.split(values, [d.law.coefficient_count * d.material_count])
-                earlier = next(reversed(self._kept.values()), None)
-                repeated = (self._operator.is_affine and d.law.is_diagonal) or not key
-                workload = PRECONDITIONER_WORKLOAD if repeated else ONE_QUERY
-                solver = self._operator.make_solver(
-                    material.reshape(d.material_count, -1),
-                    transfer,
-                    workload=workload,
-                    earlier=earlier,
-                )
-            self._kept[key] = solver
-            if len(self._kept) > self._capacity:
-                del self._kept[next(iter(self._kept))]
+            solver = self._solvers.pop(key, None) or self._build_solver(key)
+            self._solvers[key] = solver
+            if len(self._solvers) > self._capacity:
+                del self._solvers[next(iter(self._solvers))]
             return solver
 
-    def bound(self, system: ProblemData) -> Callable[[Array], Array]:
-        """r ↦ ε P r for a batch of any size."""
-        groups, step_sizes = self.plan(system)
-        solvers = [(self.solver(key), np.array(columns)) for key, columns in groups.items()]
+    def _build_solver(self, key: PreconditionerKey) -> LinearSolver:
+        if key == CENTRAL:
+            material, transfer = self._split(self._centre[:, 0])
+        else:
+            material, transfer = self._split(np.frombuffer(key).copy())
+        is_shared = self._has_lattice or key == CENTRAL
+        return self._operator.make_solver(
+            material,
+            transfer,
+            workload=PRECONDITIONER_WORKLOAD if is_shared else ONE_QUERY,
+            earlier=next(reversed(self._solvers.values()), None),
+        )
 
-        def precondition(r: Array) -> Array:
-            steps = np.empty(r.shape)
+    def _split(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Separate the material (materials, coefficients) from the heat transfer coefficients."""
+        material_count = self._discretisation.material_count
+        material_size = material_count * self._discretisation.law.coefficient_count
+        material, transfer = np.split(coefficients, [material_size])
+        return material.reshape(material_count, -1), transfer
+
+    def for_batch(self, data: ProblemData) -> LinearMap:
+        """Return the map from residuals r to steps ε P r, for a batch of any size."""
+        plan = self.plan(data)
+        solvers = [(self.solver(key), columns) for key, columns in plan.columns_by_key.items()]
+
+        def precondition(residuals: FloatArray) -> FloatArray:
+            steps = np.empty(residuals.shape)
             for solver, columns in solvers:
-                for chosen, lanes in split_into_batches(r[:, columns]):
-                    steps[:, columns[chosen]] = solver.solve_approximately(lanes, REDUCTION)[
-                        :, : len(chosen)
-                    ]
-            return steps * step_sizes
+                steps[:, columns] = solve_columns(
+                    solver, residuals[:, columns], MULTIGRID_REDUCTION
+                )
+            return steps * plan.step_sizes
 
         return precondition

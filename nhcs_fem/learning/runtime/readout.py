@@ -16,9 +16,9 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
-from nhcs_fem.learning.geometry.model_geometry import Weights
 from nhcs_fem.learning.runtime.conditioning import MAX_SCALED_PARAMETER, ConditionedWeights
 from nhcs_fem.learning.runtime.stress_points import StressPoints
+from nhcs_fem.learning.weights import Weights
 from nhcs_fem.linalg.block_matrix import BlockMatrix, SparsityPattern
 from nhcs_fem.mesh.simplices import number_distinct_rows
 from nhcs_fem.physics.law import MaterialField

@@ -1,4 +1,8 @@
-"""The learned stars, assembled into the matrices that an operator is made of."""
+"""The learned Hodge stars, assembled into stiffness and mass matrices.
+
+Each cell's stiffness matrix is (G B)ᵀ C (G B). Here B gives the cell's strain, C is its material,
+and G is a learned matrix. Diagonal stars have no G, and their weights scale the rows of B instead.
+"""
 
 from functools import cached_property
 
@@ -6,10 +10,12 @@ import numpy as np
 
 from nhcs_fem.discrete.assembly import stiffness_with_row_sums
 from nhcs_fem.discrete.discretisation import RobinTerm
-from nhcs_fem.learning.geometry.model_geometry import ModelGeometry, Weights
+from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
+from nhcs_fem.learning.runtime.mass import assemble_mass, mass_entries
+from nhcs_fem.learning.weights import Weights
 from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.equations import StiffnessMatrix
-from nhcs_fem.utils.arrays import Array, SparseMatrix
+from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.compiled import (
     StaticSize,
     inline_kernel,
@@ -20,142 +26,215 @@ from nhcs_fem.utils.compiled import (
 )
 
 
-class LearnedStars:
-    """K = (G B)ᵀ C (G B), cell by cell. Without a full G, the weights are on the edges and vertices."""
+class AssembledStars:
+    """Learned Hodge stars in the form that an `Operator` takes, like those of linear elements.
+
+    Parameters
+    ----------
+    geometry, weights
+        The model's fixed matrices and its learned numbers.
+    cell_rows : (cells, rows, degrees of freedom of a cell)
+        The matrix B of each cell.
+    material_basis : (terms, rows, rows)
+        The matrices Cᵢ, of which the material is the combination C = Σ cᵢ Cᵢ.
+    term_index : (rows,)
+        The coefficient cᵢ that multiplies each row of an isotropic material.
+    """
 
     is_geometric = False
 
-    def __init__(self, structure: ModelGeometry, weights: Weights) -> None:
-        self._structure, self._weights, self.strain_map = structure, weights, weights.stars
-        if weights.stars is None:
-            self._rows = structure.form.cell_matrices(
-                structure.complex, weights.edge_scale, weights.vertex_scale
-            )
-        else:
-            self._rows = structure.strain_rows
+    def __init__(
+        self,
+        geometry: ModelGeometry,
+        weights: Weights,
+        cell_rows: FloatArray,
+        material_basis: FloatArray,
+        term_index: IndexArray,
+    ) -> None:
+        self.geometry = geometry
+        self.weights = weights
+        self.strain_map = weights.stars
+        self.term_index = term_index
+        self._cell_rows = cell_rows
+        self._material_basis = material_basis
 
     @cached_property
     def strain(self) -> SparseMatrix:
-        """G B. Shape: (cells * rows of one, unknowns)."""
-        return self._structure.spread(
-            self._rows if self.strain_map is None else self.strain_map @ self._rows
-        )
+        """The matrix G B on the whole mesh. Shape: (cells * rows, degrees of freedom)."""
+        if self.strain_map is None:
+            return self.geometry.assemble_rows(self._cell_rows)
+        return self.geometry.assemble_rows(self.strain_map @ self._cell_rows)
 
     @cached_property
     def divergence(self) -> SparseMatrix:
+        """The transpose of `strain`, which takes the cells' stresses to nodal forces."""
         return self.strain.T.tocsr()
 
-    def stiffness(self, material: Array, robin: RobinTerm) -> StiffnessMatrix:
-        structure, law, slots, sums = (
-            self._structure,
-            self._structure.law,
-            self._structure.slots,
-            robin.row_sums(),
-        )
-        material = material[structure.discretisation.material_index] * self._weights.stiffening
-        data = np.zeros((len(slots.pattern.columns), law.dofs_per_node, law.dofs_per_node))
-        sizes = (
-            static_size(structure.mesh.dimension + 1),
-            static_size(law.dofs_per_node),
-            static_size(len(structure.modes)),
-        )
-        stars = (
-            np.eye(len(structure.modes))[None]
-            if self.strain_map is None
-            else np.ascontiguousarray(self.strain_map)
-        )
-        _add_cells(slots.cells, self._rows, stars, material, structure.terms, data, *sizes)
-        if len(robin.transfer):
-            data[slots.diagonal, 0, 0] += sums
-        if (absorption := law.absorption(material)).any():
-            data[:, 0, 0] += self._weighted(absorption)
-            sums = sums + self._weights.vertex_mass * (structure.to_vertices @ absorption)
-        blocks = BlockMatrix(slots.pattern, data)
-        if structure.fixed_steps:  # the paper's B₀ gives a constant some energy
-            return StiffnessMatrix.from_entries(blocks)
-        return stiffness_with_row_sums(blocks, sums, law)
+    def stiffness(self, material: FloatArray, robin: RobinTerm) -> StiffnessMatrix:
+        """Assemble the stiffness matrix for one query's material (materials, coefficients)."""
+        geometry = self.geometry
+        slots = geometry.topology.slots
+        cell_material = material[geometry.discretisation.material_index] * self.weights.stiffening
+        blocks = self._assemble_cells(cell_material)
 
-    def coarse_level(self, material: Array, robin: RobinTerm) -> None:
+        row_sums = robin.row_sums()
+        if len(robin.transfer):
+            blocks[slots.diagonal, 0, 0] += row_sums
+        absorption = geometry.law.absorption(cell_material)
+        if absorption.any():
+            blocks[:, 0, 0] += mass_entries(geometry, self.weights, absorption)
+            lumped_absorption = geometry.mass_to_vertices @ absorption
+            row_sums = row_sums + self.weights.vertex_mass * lumped_absorption
+        return self._with_row_sums(BlockMatrix(slots.pattern, blocks), row_sums)
+
+    def _assemble_cells(self, cell_material: FloatArray) -> FloatArray:
+        """Sum the cells' stiffness matrices. Shape: (stored blocks, components, components)."""
+        slots = self.geometry.topology.slots
+        dofs_per_node = self.geometry.law.dofs_per_node
+        row_count = len(self.term_index)
+        if self.strain_map is None:
+            strain_maps = np.eye(row_count)[None]
+        else:
+            strain_maps = np.ascontiguousarray(self.strain_map)
+        blocks = np.zeros((len(slots.pattern.columns), dofs_per_node, dofs_per_node))
+        _add_cell_matrices(
+            slots.cells,
+            self._cell_rows,
+            strain_maps,
+            cell_material,
+            self._material_basis,
+            blocks,
+            static_size(self.geometry.mesh.dimension + 1),
+            static_size(dofs_per_node),
+            static_size(row_count),
+        )
+        return blocks
+
+    def _with_row_sums(self, matrix: BlockMatrix, row_sums: FloatArray) -> StiffnessMatrix:
+        """Attach the exact row sums, so that a constant offset cancels out of the residual."""
+        return stiffness_with_row_sums(matrix, row_sums, self.geometry.law)
+
+    def coarse_level(self, material: FloatArray, robin: RobinTerm) -> None:
+        """Offer multigrid no space of lower order, since these elements are linear."""
         return None
 
-    def mass(self, density: Array) -> BlockMatrix:
-        structure = self._structure
-        entries = self._weighted(np.broadcast_to(density[:, 0], len(structure.mesh.cells)))
-        return BlockMatrix(structure.slots.pattern, entries[:, None, None])
+    def mass(self, density: FloatArray) -> BlockMatrix:
+        """Assemble one component's mass matrix, for a density of shape (cells or 1, 1)."""
+        cell_density = np.broadcast_to(density[:, 0], len(self.geometry.mesh.cells))
+        return assemble_mass(self.geometry, self.weights, cell_density)
 
-    def _weighted(self, density: Array) -> Array:
-        """The entries of a blend of the lumped mass and Whitney's."""
-        structure, weights, slots = self._structure, self._weights, self._structure.slots
-        entries, shared = (
-            np.empty(len(slots.pattern.columns)),
-            weights.edge_mass * (structure.to_edges @ density),
+
+class AssembledFullStars(AssembledStars):
+    """Hodge stars with a full matrix G on each cell's strain."""
+
+    def __init__(self, geometry: ModelGeometry, weights: Weights) -> None:
+        super().__init__(
+            geometry,
+            weights,
+            cell_rows=geometry.strain_rows,
+            material_basis=geometry.law.material_basis,
+            term_index=geometry.law.diagonal_term_index,
         )
-        given_away = np.bincount(structure.complex.simplices(1).ravel(), shared.repeat(2))
-        entries[slots.edges] = shared
-        entries[slots.diagonal] = (
-            weights.vertex_mass * (structure.to_vertices @ density) - given_away
+
+
+class AssembledDiagonalStars(AssembledStars):
+    """Hodge stars with one weight on each vertex and one on each edge."""
+
+    def __init__(self, geometry: ModelGeometry, weights: Weights) -> None:
+        form = geometry.energy_form
+        # Each Cᵢ is diagonal, with a one in every row that belongs to term i.
+        is_row_of_term = np.eye(len(geometry.law.material_basis))[:, form.term_index]
+        material_basis = is_row_of_term[:, :, None] * np.eye(len(form.term_index))
+        super().__init__(
+            geometry,
+            weights,
+            cell_rows=form.cell_matrices(
+                geometry.topology.complex, weights.edge_scale, weights.vertex_scale
+            ),
+            material_basis=np.ascontiguousarray(material_basis),
+            term_index=form.term_index,
         )
-        return entries
+
+
+class AssembledPaperStars(AssembledDiagonalStars):
+    """The paper's diagonal stars. Their B₀ is learned, so even a constant field has an energy."""
+
+    def _with_row_sums(self, matrix: BlockMatrix, row_sums: FloatArray) -> StiffnessMatrix:
+        return StiffnessMatrix.from_entries(matrix)
 
 
 @kernel
-def _add_cells(
-    slots: Array,
-    rows: Array,
-    stars: Array,
-    material: Array,
-    terms: Array,
-    data: Array,
+def _add_cell_matrices(
+    cell_slots: IndexArray,
+    cell_rows: FloatArray,
+    strain_maps: FloatArray,
+    cell_material: FloatArray,
+    material_basis: FloatArray,
+    blocks: FloatArray,
     corners: StaticSize,
-    width: StaticSize,
-    each: StaticSize,
+    components: StaticSize,
+    rows: StaticSize,
 ) -> None:
-    n, w, r = len(corners), len(width), len(each)
-    slot, row, star, term, out = (
-        pointer(slots),
-        pointer(rows),
-        pointer(stars),
-        pointer(terms),
-        pointer(data),
-    )
-    law = stack_array(data, each, each)
-    strain = stack_array(data, each, corners, width)
-    stress = stack_array(data, each, corners, width)
-    for cell in range(len(rows)):
-        own = min(cell, len(stars) - 1) * r * r
-        for i in range(r * r):
-            law[i] = 0
-        for t in range(len(terms)):
-            for i in range(r * r):
-                law[i] += material[cell, t] * term[t * r * r + i]
-        _times(strain, star, own, row, cell * r * n * w, corners, width, each)
-        _times(stress, law, 0, strain, 0, corners, width, each)
-        for a in range(n):
-            for b in range(n):
-                at = slot[(cell * n + a) * n + b] * w * w
-                for i in range(w):
-                    for j in range(w):
+    """Add (G B)ᵀ C (G B) of every cell to `blocks`. A single G may serve all the cells."""
+    corner_count = len(corners)
+    component_count = len(components)
+    row_count = len(rows)
+    square_size = row_count * row_count
+    slots = pointer(cell_slots)
+    all_rows = pointer(cell_rows)
+    all_maps = pointer(strain_maps)
+    basis = pointer(material_basis)
+    entries = pointer(blocks)
+    constitutive = stack_array(blocks, rows, rows)  # C
+    strain = stack_array(blocks, rows, corners, components)  # G B
+    stress = stack_array(blocks, rows, corners, components)  # C G B
+
+    for cell in range(len(cell_rows)):
+        for i in range(square_size):
+            constitutive[i] = 0
+        for term in range(len(material_basis)):
+            for i in range(square_size):
+                constitutive[i] += cell_material[cell, term] * basis[term * square_size + i]
+
+        map_start = min(cell, len(strain_maps) - 1) * square_size
+        rows_start = cell * row_count * corner_count * component_count
+        _multiply(strain, all_maps, map_start, all_rows, rows_start, corners, components, rows)
+        _multiply(stress, constitutive, 0, strain, 0, corners, components, rows)
+
+        # The block that couples the cell's corners a and b has the entries (i, j).
+        for a in range(corner_count):
+            for b in range(corner_count):
+                slot = slots[(cell * corner_count + a) * corner_count + b]
+                block_start = slot * component_count * component_count
+                for i in range(component_count):
+                    for j in range(component_count):
                         total = 0.0
-                        for k in range(r):
-                            total += strain[(k * n + a) * w + i] * stress[(k * n + b) * w + j]
-                        out[at + i * w + j] += total
+                        for row in range(row_count):
+                            left = strain[(row * corner_count + a) * component_count + i]
+                            right = stress[(row * corner_count + b) * component_count + j]
+                            total += left * right
+                        entries[block_start + i * component_count + j] += total
 
 
 @inline_kernel
-def _times(
-    result: Array,
-    square: Array,
-    at: int,
-    rows: Array,
-    first: int,
+def _multiply(
+    product: FloatArray,
+    left: FloatArray,
+    left_start: int,
+    right: FloatArray,
+    right_start: int,
     corners: StaticSize,
-    width: StaticSize,
-    each: StaticSize,
+    components: StaticSize,
+    rows: StaticSize,
 ) -> None:
-    r, m = len(each), len(corners) * len(width)
-    for i in range(r):
-        for j in range(m):
+    """Multiply a square matrix by a matrix like B. Each is stored flat, from its start."""
+    row_count = len(rows)
+    column_count = len(corners) * len(components)
+    for i in range(row_count):
+        for j in range(column_count):
             total = 0.0
-            for k in range(r):
-                total += square[at + i * r + k] * rows[first + k * m + j]
-            result[i * m + j] = total
+            for k in range(row_count):
+                total += (
+                    left[left_start + i * row_count + k] * right[right_start + k * column_count + j]
+                )
+            product[i * column_count + j] = total

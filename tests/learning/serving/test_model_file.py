@@ -82,6 +82,6 @@ def test_a_read_out_that_does_not_fit_the_mesh_is_refused(plate_model, tmp_path,
     learned = plate_model.state
     array = getattr(learned.readout, name)
     wrong = replace(learned.readout, **{name: array[1:] if name == "matrices" else array + 10**6})
-    model_file.write(tmp_path / "m", replace(learned, readout=wrong))
+    model_file.write_model_file(tmp_path / "m", replace(learned, readout=wrong))
     with pytest.raises(nhcs.InputError, match="do not fit"):
         nhcs.load_model(tmp_path / "m", small_plate())

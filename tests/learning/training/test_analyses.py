@@ -12,12 +12,13 @@ from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.problem import problem_with_case
 from nhcs_fem.case.time_span import TimeSpan
 from nhcs_fem.learning import incremental_metrics as rehearsal
-from nhcs_fem.learning.analyses import with_definite_mass
 from nhcs_fem.learning.data import proxy_families as frozen
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
-from nhcs_fem.learning.recipes import default_recipe
-from nhcs_fem.learning.runtime.stars import LearnedStars
-from nhcs_fem.learning.train import train_by
+from nhcs_fem.learning.models.full import FullModel
+from nhcs_fem.learning.recipes import SampleCounts, default_recipe
+from nhcs_fem.learning.runtime.mass import with_definite_mass
+from nhcs_fem.learning.runtime.stars import AssembledFullStars
+from nhcs_fem.learning.train import run_training
 from tests.support import LEFT, RIGHT, box, holed, relative_mse, small_plate
 
 BEAM = skfem.MeshTri.init_tensor(np.linspace(0, 1, 15), np.linspace(0, 0.3, 5))
@@ -34,11 +35,15 @@ def few_runs(monkeypatch):
 
 def trained(problem, any_load=False):
     recipe = default_recipe(get_static_solver(problem), None, any_load)
-    return train_by(
-        replace(recipe, sample_counts=(min(recipe.sample_counts[0], 128), 16, 16), star_steps=80),
+    return run_training(
+        replace(
+            recipe,
+            sample_counts=SampleCounts(min(recipe.sample_counts[0], 128), 16, 16),
+            star_steps=80,
+        ),
         problem,
         truth=1,
-    )
+    ).model
 
 
 @pytest.mark.parametrize(
@@ -146,11 +151,13 @@ def test_options_that_serve_linear_cases_alone_are_refused(options):
 
 def test_an_indefinite_learned_mass_is_mended_where_it_is_to_blame():
     structure = ModelGeometry(get_static_solver(nhcs.Poisson(box(2, 8)), curved_geometry=True))
-    weights = structure.untrained()
+    weights = FullModel().untrained_weights(structure)
     weights.edge_mass[:6] = 5
     mended = with_definite_mass(structure, weights)
     least = [
-        np.linalg.eigvalsh(LearnedStars(structure, w).mass(np.ones((1, 1))).to_csr().toarray())[0]
+        np.linalg.eigvalsh(
+            AssembledFullStars(structure, w).mass(np.ones((1, 1))).to_csr().toarray()
+        )[0]
         for w in (weights, mended)
     ]
     assert least[0] < 0 < least[1]

@@ -9,8 +9,8 @@ import nhcs_fem as nhcs
 from benchmarks.parts import INCLUSION, PARTS
 from benchmarks.real.judging import errors, readings, resolved, unseen_loads
 from nhcs_fem.analysis.static import get_static_solver
-from nhcs_fem.learning.recipes import default_recipe
-from nhcs_fem.learning.train import train_by
+from nhcs_fem.learning.recipes import SampleCounts, default_recipe
+from nhcs_fem.learning.train import run_training
 from tests.support import MESHES, relative_mse
 
 STRIP = PARTS["strip"]
@@ -18,15 +18,15 @@ TIP = {"where": "x > 3 - 1e-9", "traction": [1, 0]}
 
 
 def trained(problem):
-    return train_by(
+    return run_training(
         replace(
             default_recipe(get_static_solver(problem), None, True),
-            sample_counts=(192, 16, 64),
+            sample_counts=SampleCounts(192, 16, 64),
             star_steps=75,
         ),
         problem,
         truth=1,
-    )
+    ).model
 
 
 @pytest.fixture(scope="module")

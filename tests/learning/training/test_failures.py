@@ -8,8 +8,8 @@ import nhcs_fem as nhcs
 from benchmarks.parts import PARTS
 from nhcs_fem.learning import finishing
 from nhcs_fem.learning.data import datasets as sets
+from nhcs_fem.learning.fit.lbfgs import BackingOff
 from nhcs_fem.learning.fit.misfit import Misfit
-from nhcs_fem.learning.fit.stars import BackingOff
 from nhcs_fem.linalg.multigrid.scaling import IndefiniteMatrixError
 from tests.support import box, small_plate
 

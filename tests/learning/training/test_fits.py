@@ -13,13 +13,13 @@ from nhcs_fem.learning.data.samples import make_samples
 from nhcs_fem.learning.fit import misfit
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
 from nhcs_fem.mesh.refine import UniformRefinement
-from tests.learning.network.test_operator import PROBLEMS
+from tests.learning.problems import PROBLEMS
 
 
 @pytest.mark.parametrize("banded", [True, False])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_adjoint_gradient_is_the_difference_quotient(name, banded, monkeypatch):
-    monkeypatch.setattr("nhcs_fem.learning.geometry.model_geometry.BANDED_UP_TO", 1e9 * banded)
+    monkeypatch.setattr("nhcs_fem.learning.geometry.model_geometry.MAX_BANDED_WORK", 1e9 * banded)
     problem = PROBLEMS[name]()
     structure, queries = (
         ModelGeometry(get_static_solver(problem, curved_geometry=True)),
@@ -34,7 +34,7 @@ def test_the_adjoint_gradient_is_the_difference_quotient(name, banded, monkeypat
             GroundTruthSolver(d, MeshLevel.unrefined(problem.case), native_assembly=True)(queries),
         ),
     )
-    x, step = 1e-3 * random.standard_normal((2, loss.size))
+    x, step = 1e-3 * random.standard_normal((2, loss.variables.count))
     quotient = (loss(x + 1e-3 * step, 2)[0] - loss(x - 1e-3 * step, 2)[0]) / 2e-3
     assert loss(x, 2)[1] @ step == pytest.approx(quotient, rel=1e-4)
 

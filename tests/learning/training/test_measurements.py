@@ -38,7 +38,7 @@ def test_sensors_reveal_a_layer_that_conducts_a_hundred_times_less(tmp_path):
     )
     model.save_material(tmp_path / "found.vtu")
     found = meshio.read(tmp_path / "found.vtu")
-    right = found.points[found.cell_indices[0].data, 0].mean(axis=1) > 0.5
+    right = found.points[found.cells[0].data, 0].mean(axis=1) > 0.5
     assert np.median(found.cell_data["conductivity"][0][right]) == pytest.approx(0.01, rel=0.3)
     assert np.median(model.solve({"a": 0}).field("flux")[:, 0]) == pytest.approx(-1, rel=0.3)
 

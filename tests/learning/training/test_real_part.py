@@ -13,7 +13,7 @@ from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.learning.data import datasets as sets
 from nhcs_fem.learning.data.sampling import TrainingQuerySampler
 from nhcs_fem.learning.recipes import default_recipe
-from nhcs_fem.learning.train import train_by
+from nhcs_fem.learning.train import run_training
 from nhcs_fem.results.singularities import singularity_map
 from tests.support import (
     LEFT,
@@ -58,7 +58,9 @@ def test_a_model_has_the_real_stress_and_its_report_covers_the_real_error(part, 
 def test_each_side_of_an_interface_has_its_own_flux_and_a_heated_disc_its_real_area(tmp_path):
     problem = INCLUSION.family(INCLUSION.mesh(tmp_path / "wall.msh", 0.12))
     query = {"k": 12, "inflow": 1, "heat": 8}
-    solution = train_by(brief_recipe(get_static_solver(problem)), problem, truth=1).solve(query)
+    solution = run_training(brief_recipe(get_static_solver(problem)), problem, truth=1).model.solve(
+        query
+    )
     assert solution.reactions["cold"] == pytest.approx(
         -1 - 8 * np.pi / 16, rel=2e-4
     )  # the polygon's is 2% less
@@ -87,7 +89,7 @@ def test_a_solid_pipe_under_pressure_has_lames_stress(tmp_path):
         domain={"young": 1, "poisson": "nu"},
         boundary=sides | {"bore": {"where": "x^2 + y^2 < 1.001", "pressure": "p"}},
     )
-    solution = train_by(brief_recipe(get_static_solver(problem)), problem, truth=1).solve(
+    solution = run_training(brief_recipe(get_static_solver(problem)), problem, truth=1).model.solve(
         {"nu": 0.31, "p": 1.5}
     )
     exact = 0.5 * np.sqrt(1 + 48 / np.hypot(*problem.mesh.points.T[:2]) ** 4)
@@ -101,7 +103,9 @@ def test_a_solid_pipe_under_pressure_has_lames_stress(tmp_path):
 def test_the_peak_between_the_vertices_is_given_and_written(tmp_path):
     part = PARTS["stepped bar"]
     problem = part.family(part.mesh(tmp_path / "bar.msh", 0.1))
-    solution = train_by(brief_recipe(get_static_solver(problem)), problem, truth=2).solve()
+    solution = run_training(
+        brief_recipe(get_static_solver(problem)), problem, truth=2
+    ).model.solve()
     truth = nhcs.solve(resolved(problem, 5e-4))
     assert solution.field("von_mises").max() < 0.97 * truth.finite_peak
     assert solution.finite_peak == pytest.approx(truth.finite_peak, rel=0.01)
@@ -114,7 +118,7 @@ def test_the_peak_between_the_vertices_is_given_and_written(tmp_path):
 
 def test_a_coarse_truth_is_owned_up_to():
     problem = small_plate()
-    model = train_by(brief_recipe(get_static_solver(problem)), problem, truth=0)
+    model = run_training(brief_recipe(get_static_solver(problem)), problem, truth=0).model
     truth = nhcs.solve(small_plate(order=2, accuracy=1e-3))
     real = relative_mse(model.solve().values, truth.values[: len(problem.mesh.points)])
     assert real / 3 < model.report.worst < 10 * real
@@ -124,7 +128,7 @@ def test_a_coarse_truth_is_owned_up_to():
 def test_outside_its_ranges_a_model_falls_back_on_the_plain_estimate():
     # The hole is square. A jittered one has its finite peak on a kink, which rightly raises the estimate.
     problem = small_plate(mesh=without(box(2, 10), lambda x: abs(x[:2] - 0.5).max(axis=0) < 0.1))
-    model = train_by(brief_recipe(get_static_solver(problem), epochs=7), problem)
+    model = run_training(brief_recipe(get_static_solver(problem), epochs=7), problem).model
     inside, outside = (model.solve({"nu": nu}).estimated_error for nu in (0.3, 0.45))
     assert inside < 0.01 < 0.05 < outside
 
@@ -142,7 +146,7 @@ def test_the_corrector_is_tried_on_a_grid_alone_unless_the_user_decides():
         for c in (None, True, False)
     ]
     assert chosen == [True, True, False, False, True, False]
-    model = train_by(brief_recipe(get_static_solver(other), True), other, truth=1)
+    model = run_training(brief_recipe(get_static_solver(other), True), other, truth=1).model
     assert model.report.corrector
     assert model.report.median < model.report.linear_median / 30
 
@@ -184,7 +188,9 @@ def test_a_smooth_family_on_a_grid_has_a_finer_grid_as_its_truth():
             domain={"source": "a*sin(9*x)"},
             boundary={"all": {"value": 0}},
         )
-        return train_by(brief_recipe(get_static_solver(wavy), epochs=1), wavy).report.truth
+        return run_training(
+            brief_recipe(get_static_solver(wavy), epochs=1), wavy
+        ).model.report.truth
 
     assert "mesh refined 3 times" in truth(box(2, 10))
     assert "where the stress needs it" in truth(box(2, 10, 0.2))

@@ -7,7 +7,6 @@ from itertools import islice
 
 import numpy as np
 import pytest
-import torch
 from scipy import ndimage
 
 import nhcs_fem as nhcs
@@ -16,16 +15,8 @@ from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.discrete.discretisation import RobinTerm
 from nhcs_fem.learning.data.images import stream_images
 from nhcs_fem.learning.fit.misfit import Misfit
-from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
-from nhcs_fem.learning.network.encoder import Scanner
-from nhcs_fem.learning.recipes import default_recipe
-from nhcs_fem.learning.runtime.conditioning import (
-    cell_levels,
-    evaluate_problem_data,
-    prepare_conditioning_inputs,
-)
-from nhcs_fem.learning.runtime.encoder import CompiledScanner
-from nhcs_fem.learning.train import train_by, trained_with_sets
+from nhcs_fem.learning.recipes import SampleCounts
+from nhcs_fem.learning.train import run_training
 from tests.case.test_images import ENDS, wall
 from tests.discrete.test_shapes import INNER, OUTER, lame_peak, sector, tube
 from tests.support import LEFT, box, brief_recipe, holed, relative_mse
@@ -50,7 +41,7 @@ def files(tmp_path_factory):
 
 def test_one_model_gives_lames_peak_for_every_bore_and_keeps_it_in_its_file(tmp_path):
     problem = tube()
-    train_by(brief_recipe(get_static_solver(problem), epochs=4), problem, truth=1).save(
+    run_training(brief_recipe(get_static_solver(problem), epochs=4), problem, truth=1).model.save(
         tmp_path / "tube.safetensors"
     )
     model = nhcs.load_model(tmp_path / "tube.safetensors", problem)
@@ -81,7 +72,9 @@ def test_a_model_of_many_shapes_serves_modes_and_time():
     problem = nhcs.Poisson(sector(), **tables)
     fine = nhcs.Poisson(sector(), **tables, order=2, refine=1)
     query = {"grow": 0.25}
-    model = train_by(brief_recipe(get_static_solver(problem), any_load=True), problem, truth=0)
+    model = run_training(
+        brief_recipe(get_static_solver(problem), any_load=True), problem, truth=0
+    ).model
     truth, first = nhcs.solve(fine, query).values[:45], nhcs.modes(fine, query, 3).frequencies
     assert (
         relative_mse(model.solve(query).values, truth)
@@ -102,22 +95,22 @@ def test_the_gradient_by_the_stars_slopes_is_the_losss_own():
     )
     recipe = replace(
         brief_recipe(get_static_solver(problem)),
-        sample_counts=(3, 2, 2),
-        shape_counts=(3, 2, 2),
+        sample_counts=SampleCounts(3, 2, 2),
+        shape_counts=SampleCounts(3, 2, 2),
         star_steps=0,
     )
-    model, sets = trained_with_sets(recipe, problem, truth=0)
-    misfit = Misfit(model.path.geometry, sets.training)
-    x, step = 1e-2 * np.random.default_rng(0).standard_normal((2, misfit.size))
+    model, sets = run_training(recipe, problem, truth=0)
+    misfit = Misfit(model.geometry, sets.training)
+    x, step = 1e-2 * np.random.default_rng(0).standard_normal((2, misfit.variables.count))
     slope = (misfit(x + 1e-4 * step, 3)[0] - misfit(x - 1e-4 * step, 3)[0]) / 2e-4
     assert misfit(x, 3)[1] @ step == pytest.approx(slope, rel=1e-5)
 
 
 def test_the_cnn_reads_an_unseen_image_and_knows_an_unlike_one(files, tmp_path):
     problem, resolved = wall(box(2, 8), files=files), wall(box(2, 8), refine=2, order=2)
-    train_by(brief_recipe(get_static_solver(problem), True, epochs=2, batches=400), problem).save(
-        tmp_path / "wall.safetensors"
-    )
+    run_training(
+        brief_recipe(get_static_solver(problem), True, epochs=2, batches=400), problem
+    ).model.save(tmp_path / "wall.safetensors")
     model, gains = nhcs.load_model(tmp_path / "wall.safetensors", problem), []
     for query in ({"scan": blobs(seed)} for seed in range(100, 105)):
         truth, ours = nhcs.solve(resolved, query).values[:81], model.solve(query)
@@ -192,26 +185,6 @@ def random_solid(dimension):
     )
     held = {"left": {"where": LEFT, "displacement": [0] * dimension}}
     return nhcs.Elasticity(holed(dimension, 5), parameters=field, domain=domain, boundary=held)
-
-
-@pytest.mark.parametrize("dimension", [2, 3])
-def test_the_compiled_cnn_is_the_networks(dimension):
-    problem = random_solid(dimension)
-    structure = ModelGeometry(
-        get_static_solver(problem, curved_geometry=True),
-        conditioning=default_recipe(get_static_solver(problem)).tailoring,
-    )
-    fittings, network = (
-        prepare_conditioning_inputs(structure, problem.sample(1)),
-        Scanner(structure, 0.5, 1),
-    )
-    for part in network.parameters():
-        torch.nn.init.normal_(part, std=0.1, generator=torch.Generator().manual_seed(part.numel()))
-    levels = cell_levels(structure.discretisation, evaluate_problem_data(fittings).material)
-    stars, shifts = network(torch.tensor(fittings[0].raster[None]), torch.tensor(levels), [])
-    ours = CompiledScanner(structure, network.arrays())(fittings[0].raster, levels)
-    assert ours[0] == pytest.approx(stars[0].detach().numpy(), abs=1e-4)
-    assert ours[1] == pytest.approx(shifts[:, 0].detach().numpy(), abs=1e-4)
 
 
 def test_scikit_fems_matrices_of_single_cells_add_up_to_its_whole_one():

@@ -7,9 +7,9 @@ import torch
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.learning.fit.checkpoint import BestCheckpoint
-from nhcs_fem.learning.recipes import paper_recipe
-from nhcs_fem.learning.runtime import query
-from nhcs_fem.learning.train import train_by
+from nhcs_fem.learning.recipes import SampleCounts, paper_recipe
+from nhcs_fem.learning.runtime import preconditioned
+from nhcs_fem.learning.train import run_training
 from nhcs_fem.results.singularities import singularity_map
 from tests.support import LEFT, RIGHT, box, brief_recipe, halves, relative_mse, small_plate, sphere
 
@@ -55,10 +55,10 @@ def test_a_random_source_beats_linear_elements_on_a_new_sample(source_model):
 
 
 def test_many_more_steps_do_not_raise_the_error(plate_model):
-    d = plate_model.path.geometry.discretisation
+    d = plate_model.geometry.discretisation
     truth = nhcs.solve_reference(plate_model.problem, CASE, refine=2).values.ravel()
     usual, long = (
-        plate_model.path.solve(d.evaluate_data(d.check_queries([CASE])), steps).values[0]
+        plate_model.solver.solve(d.evaluate_data(d.check_queries([CASE])), steps).values[0]
         for steps in (None, 60)
     )
     assert relative_mse(long, truth) < 1.2 * relative_mse(usual, truth)
@@ -85,7 +85,7 @@ def test_a_query_unlike_the_training_carries_a_warning(plate_model, source_model
 
 
 def test_a_failed_iteration_falls_back_to_linear_elements_and_says_so(plate_model, monkeypatch):
-    monkeypatch.setattr(query, "MAX_STEPS", 1)
+    monkeypatch.setattr(preconditioned, "MAX_STEPS", 1)
     solution = plate_model.solve(CASE)
     assert solution.method == "linear"
     assert "did not converge" in solution.warnings[0]
@@ -93,11 +93,11 @@ def test_a_failed_iteration_falls_back_to_linear_elements_and_says_so(plate_mode
 
 
 def tiny(problem, corrector=False, **options):
-    return train_by(
+    return run_training(
         brief_recipe(get_static_solver(problem), corrector, epochs=1, batches=16),
         problem,
         **{"truth": 0} | options,
-    )
+    ).model
 
 
 def test_a_seed_fixes_the_model_also_when_workers_make_the_truth():
@@ -197,7 +197,8 @@ def test_the_papers_recipe_takes_fixed_steps_and_says_so():
         boundary={"all": {"value": 0}},
     )
     recipe = paper_recipe(get_static_solver(problem))
-    assert (recipe.fixed_steps.jacobi, recipe.fixed_steps.steps, recipe.fixed_steps.step_size) == (
+    settings = recipe.model_type.fixed_steps
+    assert (settings.jacobi_sweeps, settings.steps, settings.step_size) == (
         30,
         20,
         2.5e-5,
@@ -205,9 +206,9 @@ def test_the_papers_recipe_takes_fixed_steps_and_says_so():
     recipe = replace(
         recipe,
         stages=tuple(replace(s, epochs=2, batches=10) for s in recipe.stages),
-        sample_counts=(32, 16, 16),
+        sample_counts=SampleCounts(32, 16, 16),
     )
-    model = train_by(recipe, problem, truth=exact)
+    model = run_training(recipe, problem, truth=exact).model
     solution = model.solve()
     assert (solution.status, solution.iterations) == ("fixed steps", 20)
     assert "converged or not" in " ".join(solution.warnings)

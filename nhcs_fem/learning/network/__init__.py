@@ -1,1 +1,0 @@
-"""The learned operator in torch."""
