@@ -9,6 +9,7 @@ import pytest
 import typer
 
 import nhcs_fem as nhcs
+from nhcs_fem import nn
 from nhcs_fem.analysis.skfem_solver import SkfemSolver
 from nhcs_fem.cli import app
 from nhcs_fem.dec.hodge import Decomposition
@@ -43,6 +44,12 @@ ADDED = {
     "modes",
 }
 ADDED |= {"peak_accuracy", "peak_in"}
+# Of the torch modules, only these members are promised. The rest are torch's, or are internal.
+NN_MEMBERS = {
+    "NHCS": ["channels", "forward", "residual"],
+    "PaperNHCS": ["channels", "forward", "residual"],
+    "LearnedComplex": ["codifferential", "curl", "d", "div", "grad", "laplacian", "star"],
+}
 ADDED_TO = {nhcs.Poisson: {"plane"}, nhcs.Helmholtz: {"plane"}}
 
 
@@ -96,6 +103,21 @@ def interface():
             f"nhcs {name} {flag}" for parameter in command.params for flag in parameter.opts
         )
     yield from case_keys()
+    yield from torch_interface()
+
+
+def torch_interface():
+    for name in nn.__all__:
+        exported = getattr(nn, name)
+        yield f"nn.{name}{signature(exported).replace(parameters=all_parameters(exported))}"
+        for member in NN_MEMBERS.get(name, ()):
+            value = getattr(exported, member)
+            yield f"nn.{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"
+
+
+def all_parameters(function):
+    parameters = inspect.signature(function).parameters.values()
+    return [parameter.replace(annotation=parameter.empty) for parameter in parameters]
 
 
 def case_keys():
