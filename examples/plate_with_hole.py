@@ -1,11 +1,13 @@
-"""Train the whole method on a plate with a hole, solve an unseen case, and write it for ParaView.
+"""A first tutorial: train NHCS on a plate with a hole, and check it on a case that it never saw.
 
-python examples/plate_with_hole.py [your.msh with groups "top" and "bottom"]
+    python examples/plate_with_hole.py [your.msh, with groups named "top" and "bottom"]
+
+The plate is clamped along its bottom edge, and its top edge is pulled upwards. The script writes
+plate_with_hole.vtu for ParaView, and a picture of the stress.
 """
 
 import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,17 +15,11 @@ import numpy as np
 import nhcs_fem as nhcs
 
 
-def plate_mesh() -> nhcs.Mesh:
-    """Built by Gmsh or, where Gmsh cannot be loaded, the shipped copy of the same mesh."""
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            return nhcs.read_mesh(nhcs.plate_with_hole(Path(folder, "plate_with_hole.msh")))
-        except ImportError:
-            return nhcs.read_mesh(Path(__file__).parents[1] / "meshes" / "plate_with_hole.msh")
-
-
 def main(mesh: nhcs.Mesh) -> None:
-    tables = {
+    """Train a model on the mesh, compare it with two other solutions, and save its answer."""
+    # 1. Describe a family of problems. Young's modulus, Poisson's ratio and the lift each have a
+    # range.
+    family = {
         "parameters": {
             "E": {"range": [7e6, 10e6]},
             "nu": {"range": [0.15, 0.35]},
@@ -32,47 +28,71 @@ def main(mesh: nhcs.Mesh) -> None:
         "domain": {"young": "E", "poisson": "nu"},
         "boundary": {"bottom": {"displacement": [0] * mesh.dimension}, "top": {"uy": "lift"}},
     }
-    problem = nhcs.Elasticity(mesh, **tables)
-    stars = nhcs.train(problem, corrector=False)
-    whole = nhcs.train(problem, corrector=True)  # stars, raster CNN and Richardson updates
-    print(whole.report)
+    problem = nhcs.Elasticity(mesh, **family)
 
-    case, count = {"E": 8.2e6, "nu": 0.31, "lift": 0.12}, len(mesh.points)
-    fine = nhcs.Elasticity(mesh, **tables, order=2, accuracy=1e-3 if mesh.dimension == 2 else 2e-2)
-    reference = nhcs.solve_reference(fine, case)
-    methods = {
-        "P1": partial(nhcs.solve, problem),
-        "stars alone": stars.solve,
-        "whole NHCS": whole.solve,
+    # 2. Train the whole method once: the learned Hodge stars, and the CNN that corrects them.
+    model = nhcs.train(problem, corrector=True)
+    print(model.report)
+
+    # 3. Solve a new case in three ways. The reference is scikit-fem's solution with quadratic
+    #    elements, on a mesh that is refined until its error is small.
+    case = {"E": 8.2e6, "nu": 0.31, "lift": 0.12}
+    accuracy = 1e-3 if mesh.dimension == 2 else 2e-2
+    refined_problem = nhcs.Elasticity(mesh, **family, order=2, accuracy=accuracy)
+    nhcs.solve(problem)  # A first solve includes set-up, which would spoil the times below.
+    model.solve()
+    solutions = {
+        "Linear elements": nhcs.solve(problem, case),
+        "Trained NHCS": model.solve(case),
+        "Fine reference": nhcs.solve_reference(refined_problem, case),
     }
-    for solve in methods.values():  # compile and factorise first, so that the times are a query's
-        solve()
-    rows = {name: solve(case) for name, solve in methods.items()} | {"reference": reference}
     print(
-        f"\n{case}\n{'':12}{'relative MSE':>14}{'finite peak':>14}{'pull on top':>14}{'estimate':>10}{'time':>13}"
+        f"\nA new case, with E = {case['E']:g}, nu = {case['nu']} and a lift of {case['lift']}:\n"
     )
-    for name, solution in rows.items():
-        error = np.sum((solution.values[:count] - reference.values[:count]) ** 2) / np.sum(
-            reference.values[:count] ** 2
+    print_comparison(solutions, vertex_count=len(mesh.points))
+
+    # 4. Write the model's solution for ParaView, and draw it.
+    solution = solutions["Trained NHCS"]
+    solution.save("plate_with_hole.vtu")
+    nhcs.plot(solution, "plate_with_hole.png")
+    for warning in solution.warnings:
+        print(warning)
+    print("Wrote plate_with_hole.vtu and plate_with_hole.png.")
+
+
+def print_comparison(solutions: dict[str, nhcs.Solution], vertex_count: int) -> None:
+    """Print each solution's error, peak stress, reaction and time."""
+    # The refined mesh numbers the vertices of the original mesh first.
+    reference = solutions["Fine reference"].values[:vertex_count]
+    print(f"{'':16}{'Displacement error':>19}{'Peak stress*':>15}{'Force on top':>15}{'Time':>13}")
+    for name, solution in solutions.items():
+        error = np.linalg.norm(solution.values[:vertex_count] - reference) / np.linalg.norm(
+            reference
         )
+        force = solution.reactions["top"][1]
+        milliseconds = 1e3 * solution.seconds
         print(
-            f"{name:12}{error:14.1e}{solution.finite_peak:14.5g}{solution.reactions['top'][1]:14.6g}"
-            f"{solution.estimated_error:10.2%}{1e3 * solution.seconds:10.1f} ms"
+            f"{name:16}{error:19.4%}{solution.finite_peak:15,.0f}"
+            f"{force:15,.0f}{milliseconds:10.1f} ms"
         )
     print(
-        "A sharp inner corner, such as a square hole's, has no finite peak: its stress grows with every refinement.\n"
-        "The finite peak is the highest von Mises stress away from such points, or at a hot spot of its own."
+        "\n* This is the highest von Mises stress away from the sharp corners. Such a corner has\n"
+        "  no finite peak: its stress grows without limit as the mesh is refined.\n"
     )
 
-    answer = rows["whole NHCS"]
-    answer.save("plate_with_hole.vtu")
-    nhcs.plot(answer, "plate_with_hole.png")
-    print(*answer.warnings, "Wrote plate_with_hole.vtu and plate_with_hole.png.", sep="\n")
+
+def make_plate_mesh() -> nhcs.Mesh:
+    """Mesh the plate with Gmsh or, where Gmsh cannot be loaded, read a copy of the same mesh."""
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            return nhcs.read_mesh(nhcs.plate_with_hole(Path(folder, "plate_with_hole.msh")))
+        except ImportError:
+            return nhcs.read_mesh(Path(__file__).parents[1] / "meshes" / "plate_with_hole.msh")
 
 
 if __name__ == "__main__":
     try:
-        main(nhcs.read_mesh(sys.argv[1]) if len(sys.argv) > 1 else plate_mesh())
+        main(nhcs.read_mesh(sys.argv[1]) if len(sys.argv) > 1 else make_plate_mesh())
     except nhcs.InputError as error:
         print(error, file=sys.stderr)
         sys.exit(2)

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import nhcs_fem as nhcs
-from nhcs_fem.learning.recipes import RECIPES
-from tests.support import MESHES, ROOT, brief_recipe
+from nhcs_fem.learning.recipes import RECIPES, SampleCounts
+from tests.support import MESHES, ROOT, brief_recipe, relative_mse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -36,20 +36,38 @@ def test_the_plate_example_reaches_its_accuracy_without_gmsh(
 ):
     monkeypatch.setitem(sys.modules, "gmsh", None)
     example("plate_with_hole")
-    errors = dict(
-        re.findall(
-            r"^(P1|stars alone|whole NHCS) +(\S+)", out := capsys.readouterr().out, re.MULTILINE
-        )
-    )
-    assert max(float(errors["stars alone"]), float(errors["whole NHCS"])) < min(
-        1e-9, float(errors["P1"]) / 1e4
-    )
+    out = capsys.readouterr().out
+    rows = re.findall(r"^(Linear elements|Trained NHCS) +(\S+)%", out, re.MULTILINE)
+    squared_errors = {name: (float(percent) / 100) ** 2 for name, percent in rows}
+    assert squared_errors["Trained NHCS"] < min(1e-9, squared_errors["Linear elements"] / 1e4)
     assert "with the CNN" in out
     assert "no finite peak" in out
     assert meshio.read(tmp_path / "plate_with_hole.vtu").point_data["displacement"][
         :, 1
     ].max() == pytest.approx(0.12)
     assert (tmp_path / "plate_with_hole.png").stat().st_size > 50_000
+
+
+def test_the_hodge_stars_alone_reach_the_plate_examples_accuracy():
+    problem = nhcs.load_case(ROOT / "examples" / "plate_with_hole.toml")
+    refined = nhcs.Elasticity(
+        problem.mesh,
+        domain={"young": 8.2e6, "poisson": 0.31},
+        boundary={"bottom": {"displacement": [0, 0]}, "top": {"uy": 0.12}},
+        order=2,
+        accuracy=1e-3,
+    )
+    reference = nhcs.solve_reference(refined).values[: len(problem.mesh.points)]
+    query = {"E": 8.2e6, "nu": 0.31, "lift": 0.12}
+    learned = nhcs.train(problem, corrector=False, progress=False).solve(query)
+    linear_error = relative_mse(nhcs.solve(problem, query).values, reference)
+    assert relative_mse(learned.values, reference) < min(1e-9, linear_error / 1e4)
+
+
+def test_the_example_of_ones_own_corrector_beats_linear_elements(example, capsys):
+    example("own_corrector")
+    linear, corrected = map(float, re.findall(r"(\S+)%", capsys.readouterr().out))
+    assert corrected < linear / 2
 
 
 def test_the_link_example_finds_the_peak_that_linear_elements_miss(
@@ -98,7 +116,9 @@ def test_the_best_hole_is_an_ellipse_of_two_to_one(example, gmsh, brief_training
 
 def test_the_micrograph_example_runs_when_cut_short(example, monkeypatch, tmp_path):
     def brief(classical, *_):
-        return replace(brief_recipe(classical, True, batches=100), sample_counts=(16, 4, 4))
+        return replace(
+            brief_recipe(classical, True, batches=100), sample_counts=SampleCounts(16, 4, 4)
+        )
 
     monkeypatch.setitem(RECIPES, "default", brief)
     misses = example("micrograph")["misses"]
