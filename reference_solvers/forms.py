@@ -92,15 +92,18 @@ class UniformMaterialForm:
     once. `count` is the number of derivatives of a field.
     """
 
-    def __init__(self, basis: skfem.CellBasis, count: int) -> None:
+    def __init__(self, basis: skfem.CellBasis, derivative_count: int) -> None:
         def assemble_pair(a: int, b: int) -> SparseMatrix:
             def integrand(u: DiscreteField, v: DiscreteField) -> FloatArray:
-                return _derivatives(v, basis, count)[a] * _derivatives(u, basis, count)[b]
+                return (
+                    _derivatives(v, basis, derivative_count)[a]
+                    * _derivatives(u, basis, derivative_count)[b]
+                )
 
             return _assemble(integrand, basis, coefficient=1)
 
-        table = _assemble_symmetric_table(assemble_pair, count)
-        matrices = [table[a][b].tocsr() for a, b in product(range(count), repeat=2)]
+        table = _assemble_symmetric_table(assemble_pair, derivative_count)
+        matrices = [table[a][b].tocsr() for a, b in product(range(derivative_count), repeat=2)]
         # This has an entry wherever any of the matrices has one.
         self._pattern = sum(map(abs, matrices[1:]), abs(matrices[0])).sorted_indices()
         positions = self._pattern.tocoo().coords

@@ -24,13 +24,18 @@ def conduction_force(basis: skfem.CellBasis, u: FloatArray, conductivity: FloatA
 
 
 def conduction_tangent(
-    basis: skfem.CellBasis, u: FloatArray, conductivity: FloatArray, slope: FloatArray
+    basis: skfem.CellBasis,
+    u: FloatArray,
+    conductivity: FloatArray,
+    conductivity_derivative: FloatArray,
 ) -> SparseMatrix:
     """Assemble the Jacobian of `conduction_force`, given the `slope` k′ = dk/du at each point.
 
     For a change w in u, it is ∫ ∇v · k ∇w + ∫ ∇v · k′ ∇u w.
     """
-    flux_slope = _apply_conductivity(basis, u, slope)[:, 0].T.reshape(-1, *basis.dx.shape)
+    flux_slope = _apply_conductivity(basis, u, conductivity_derivative)[:, 0].T.reshape(
+        -1, *basis.dx.shape
+    )
     slope_form = skfem.BilinearForm(lambda w, v, _: w * dot(flux_slope, grad(v)))
     if conductivity.ndim == 3:
         stiffness = general(basis, conductivity[:, None, :, None])
@@ -173,7 +178,7 @@ class FollowerPressure:
         self,
         quadrature: SimplexQuadrature,
         positions: FloatArray,
-        outward: FloatArray,
+        outward_signs: FloatArray,
         is_axisymmetric: bool,
     ) -> None:
         self._shape_derivatives = quadrature.shape_derivatives
@@ -190,7 +195,7 @@ class FollowerPressure:
         # This integrates a multiple of the area vector against each shape function.
         tangents = [derivative @ positions for derivative in self._shape_derivatives]
         jacobians = np.linalg.norm(_area_vectors(tangents), axis=1)
-        weights = outward * quadrature.weights / jacobians
+        weights = outward_signs * quadrature.weights / jacobians
         self._integration = quadrature.shape_values.T @ sparse.diags_array(weights)
 
     def force(self, u: FloatArray, pressure: FloatArray) -> FloatArray:

@@ -19,7 +19,7 @@ from benchmarks.quadratic.ngsolve_solvers import (
     invert,
     library,
 )
-from nhcs_fem.linalg.eigen import TOLERANCE as MODE_TOLERANCE
+from nhcs_fem.linalg.eigen import EIGENVECTOR_TOLERANCE as MODE_TOLERANCE
 
 # LOBPCG has no stopping rule. On the lug these iterations give about seven and five digits of each frequency,
 # which is no more than the eight that our own tolerance asks for.

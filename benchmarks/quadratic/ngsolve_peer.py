@@ -16,7 +16,7 @@ from benchmarks.quadratic.ngsolve_solvers import (
     invert,
     library,
 )
-from nhcs_fem.linalg.stopping import DEFAULT_TOLERANCE
+from nhcs_fem.linalg.stopping_rule import DEFAULT_TOLERANCE
 
 YOUNG, POISSON = 1000, 0.3
 

@@ -11,7 +11,7 @@ from nhcs_fem.analysis.static import get_solver_at_case_order, get_static_solver
 from nhcs_fem.learning.data.datasets import generate_datasets
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
 from nhcs_fem.learning.recipes import Recipe
-from nhcs_fem.learning.runtime.readout import StressPoints
+from nhcs_fem.learning.runtime.stress_points import StressPoints
 from nhcs_fem.physics.law import MaterialField, recover_pointwise
 from nhcs_fem.utils.progress import make_progress_display
 
@@ -70,6 +70,6 @@ def interpolation(
             moduli,
             recover_pointwise,
         )
-        return d.reshape_by_node(values @ weights), size, gauges.peaks.finite_peak(size)
+        return d.reshape_by_node(values @ weights), size, gauges.peak_finder.finite_peak(size)
 
     return answer

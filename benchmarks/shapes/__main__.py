@@ -73,7 +73,7 @@ def _process(model: nhcs.Model, samples: Any, queries: list[Any]) -> list[Any]:
                 size,
             )
         )
-    return [(u, stress, gauges.peaks.cell_peaks(size)) for u, stress, size in found]
+    return [(u, stress, gauges.peak_finder.cell_peaks(size)) for u, stress, size in found]
 
 
 def family(bench: Bench, name: str) -> dict[str, Any]:

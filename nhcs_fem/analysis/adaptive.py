@@ -19,9 +19,9 @@ from nhcs_fem.analysis.limits import (
 )
 from nhcs_fem.analysis.static import get_solver_at_case_order
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem, problem_with_case
-from nhcs_fem.discrete.constraints.periodic import share_errors_across_periodic_faces
+from nhcs_fem.discrete.constraints.periodic_faces import share_errors_across_periodic_faces
 from nhcs_fem.discrete.moving_boundaries import move_problem
 from nhcs_fem.mesh.bisect import Bisection
 from nhcs_fem.results.modes import Modes, modes_with_warning
@@ -107,7 +107,7 @@ def _with_limit_warning(result: Solution | Modes, case: Case, dof_limit: int) ->
     )
     if isinstance(result, Solution):
         warning += " If it is the peak that matters, set peak_accuracy in place of accuracy."
-        return replace(result, _answer=result.postprocessor.with_warnings(warning))
+        return replace(result, _postprocessor=result.postprocessor.with_warnings(warning))
     return modes_with_warning(result, warning)
 
 

@@ -19,14 +19,14 @@ import torch
 from torch import Tensor
 
 from nhcs_fem.analysis.static import PreparedSolver, get_static_solver
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.assembly import LinearAssembler
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.moving_boundaries import move_problem
 from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.linalg.solver import LinearSolver
-from nhcs_fem.linalg.stopping import DEFAULT_TOLERANCE, check_tolerance
+from nhcs_fem.linalg.stopping_rule import DEFAULT_TOLERANCE, check_tolerance
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import InputError
 

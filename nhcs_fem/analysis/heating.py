@@ -7,7 +7,7 @@ import numpy as np
 from nhcs_fem.analysis.solve import solve_classical
 from nhcs_fem.analysis.stepping.incremental import SolveOptions
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.locate import OUTSIDE_TOLERANCE, build_interpolation_in_cells, locate_points

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nhcs_fem.case.case import Case
-from nhcs_fem.discrete.constraints.periodic import share_errors_across_periodic_faces
+from nhcs_fem.discrete.constraints.periodic_faces import share_errors_across_periodic_faces
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.bisect import Bisection
 from nhcs_fem.mesh.mesh import Mesh
@@ -14,7 +14,7 @@ from nhcs_fem.utils.memory import available_memory, require_memory
 
 # Refinement stops at this many degrees of freedom, by the dimension of the mesh. A solve of that
 # size takes a few GB, and a minute or two.
-MAX_UNKNOWNS = {2: 2_000_000, 3: 1_000_000}
+MAX_REFINED_DOFS = {2: 2_000_000, 3: 1_000_000}
 # A mesh that is about that large to begin with may still grow by this factor.
 MIN_ALLOWED_GROWTH = 1.5
 MAX_REFINEMENT_ROUNDS = 60
@@ -58,7 +58,9 @@ def refinement_dof_limit(discretisation: Discretisation) -> int:
     dof_count = discretisation.dof_count
     solve_bytes = estimate_solve_bytes(discretisation.case, discretisation.space.order)
     memory_limit = REFINEMENT_MEMORY_FRACTION * available_memory() * dof_count / solve_bytes
-    size_limit = max(MAX_UNKNOWNS[discretisation.mesh.dimension], MIN_ALLOWED_GROWTH * dof_count)
+    size_limit = max(
+        MAX_REFINED_DOFS[discretisation.mesh.dimension], MIN_ALLOWED_GROWTH * dof_count
+    )
     return int(float(f"{min(size_limit, memory_limit):.2g}"))
 
 

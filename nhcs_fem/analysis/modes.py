@@ -23,13 +23,13 @@ from nhcs_fem.analysis.static import (
     get_solver_at_case_order,
     no_post_processing,
 )
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.constraints.null_space import free_rigid_motions
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.forms.residual_form import LinearResidualForm
 from nhcs_fem.discrete.operator import Operator
-from nhcs_fem.linalg.block_matrix import split_into_batches
+from nhcs_fem.linalg.batches import split_into_batches
 from nhcs_fem.linalg.costs import Workload
 from nhcs_fem.linalg.eigen import (
     Eigenpairs,
@@ -39,7 +39,8 @@ from nhcs_fem.linalg.eigen import (
 )
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.results.modes import Modes
-from nhcs_fem.results.postprocessor import PostProcessor, SolveResult
+from nhcs_fem.results.postprocessor import PostProcessor
+from nhcs_fem.results.solve_result import SolveResult
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import ConvergenceError, InputError, check_whole_number
 from nhcs_fem.utils.memory import require_memory

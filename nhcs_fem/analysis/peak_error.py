@@ -27,15 +27,17 @@ from scipy.spatial import KDTree
 
 from nhcs_fem.analysis.static import StaticSolver
 from nhcs_fem.case.case import Case
-from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import local_faces, lump_to_vertices
+from nhcs_fem.results.facets import curved_sides
 from nhcs_fem.results.hot_spots import NEGLIGIBLE_PEAK_FRACTION
 from nhcs_fem.results.peak_survey import PeakSurvey
-from nhcs_fem.results.peaks import curved_sides
-from nhcs_fem.results.postprocessor import PostProcessor, SolveResult
+from nhcs_fem.results.postprocessor import PostProcessor
 from nhcs_fem.results.singularities import kink_exponents, singularity_map
-from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
+from nhcs_fem.results.solve_result import SolveResult
+from nhcs_fem.utils.arrays import TINY, BoolArray, FloatArray, IndexArray
 
 # The relative error of the value at a vertex is this factor times that of the strain in the first
 # ring, by the order of the elements. At holes and fillets it measures up to 0.4 at order 2.
@@ -67,8 +69,6 @@ POLLUTION_TARGET_FRACTION = 0.4
 POLLUTION_BULK_FRACTION = 0.7
 # A refined cell loses about this fraction of its pollution.
 POLLUTION_REDUCTION = 0.6
-# This keeps a denominator from being zero.
-TINY = 1e-300
 
 # A function from a solution and the cells at its peak to each cell's pollution, of shape (cells,).
 PollutionEstimator = Callable[[PostProcessor, IndexArray], FloatArray]

@@ -24,7 +24,7 @@ from nhcs_fem.analysis.peak_error import (
     estimate_peak_error,
 )
 from nhcs_fem.analysis.static import get_solver_at_case_order
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem, problem_with_case
 from nhcs_fem.discrete.moving_boundaries import move_problem
 from nhcs_fem.mesh.mesh import format_rounded_point
@@ -153,7 +153,7 @@ def _with_peak_error(
         else:
             advice = "Mesh more finely, or round the sharp edges"
         warning = f"Every hot spot is singular, so peak_accuracy has nothing to converge. {advice}."
-        return replace(solution, _answer=postprocessor.with_warnings(warning))
+        return replace(solution, _postprocessor=postprocessor.with_warnings(warning))
 
     postprocessor = replace(postprocessor, result=replace(postprocessor.result, peak_error=error))
     if error > case.peak_accuracy and error == estimate.kink_error:
@@ -173,4 +173,4 @@ def _with_peak_error(
             f"refinement stopped at its limit of {dof_limit:,} unknowns, or the smallest cell. "
             f"{advice}."
         )
-    return replace(solution, _answer=postprocessor)
+    return replace(solution, _postprocessor=postprocessor)

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from nhcs_fem.analysis.static import StaticSolver
-from nhcs_fem.discrete.discretisation import ProblemData
-from nhcs_fem.linalg.block_matrix import SIMD_BATCH_SIZE, BlockMatrix, column_norms
+from nhcs_fem.discrete.problem_data import ProblemData
+from nhcs_fem.linalg.batches import SIMD_BATCH_SIZE, column_norms
+from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.equations import LinearEquations
 from nhcs_fem.linalg.solver import LinearSolver
-from nhcs_fem.linalg.stopping import DEFAULT_TOLERANCE, StoppingRule
-from nhcs_fem.results.postprocessor import SolveResult
+from nhcs_fem.linalg.stopping_rule import DEFAULT_TOLERANCE, StoppingRule
+from nhcs_fem.results.solve_result import SolveResult
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
 MAX_VECTORS = 40
@@ -153,7 +154,7 @@ class ReducedBasis:
         fixed_values = lift[discretisation.fixed_dofs, 0]
 
         # An affine operator's matrices leave out the Robin term, and an assembled matrix has it.
-        has_separate_robin_term = operator.is_affine and len(discretisation.robin_vertices) > 0
+        has_separate_robin_term = operator.is_affine and len(discretisation.robin_vertex_dofs) > 0
         if operator.is_affine:
             terms = self._weighted_affine_terms(data)
             equations = operator.equations(data)

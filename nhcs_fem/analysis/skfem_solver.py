@@ -15,20 +15,14 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from nhcs_fem.linalg.affine_constraints import AffineConstraints
-from nhcs_fem.linalg.block_matrix import (
-    BlockMatrix,
-    SparsityPattern,
-    column_dots,
-    column_norms,
-    join_columns,
-    split_into_batches,
-)
+from nhcs_fem.linalg.batches import column_dots, column_norms, join_columns, split_into_batches
+from nhcs_fem.linalg.block_matrix import BlockMatrix, SparsityPattern
 from nhcs_fem.linalg.equations import StiffnessMatrix
 from nhcs_fem.linalg.products import product_pattern
 from nhcs_fem.linalg.solver import LinearSolver
-from nhcs_fem.linalg.stopping import DEFAULT_TOLERANCE, check_tolerance
+from nhcs_fem.linalg.stopping_rule import DEFAULT_TOLERANCE, check_tolerance
 from nhcs_fem.mesh.geometry import rigid_body_modes
-from nhcs_fem.utils.arrays import Array, FloatArray, IndexArray, SparseMatrix
+from nhcs_fem.utils.arrays import TINY, Array, FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.compiled import StaticSize, kernel, pointer, run_threaded, static_size
 from nhcs_fem.utils.errors import ConvergenceError, InputError
 
@@ -420,7 +414,7 @@ def _relative_residuals(matrix: BlockMatrix, solutions: FloatArray, loads: Float
     batches = zip(split_into_batches(solutions), split_into_batches(loads), strict=True)
     for (_, x), (_, b) in batches:
         residual = matrix.apply(x, -1, b)  # This is b − A x.
-        residuals.append(column_norms(residual) / (column_norms(b) + 1e-300))
+        residuals.append(column_norms(residual) / (column_norms(b) + TINY))
     return np.concatenate(residuals)
 
 

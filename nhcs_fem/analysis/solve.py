@@ -7,7 +7,6 @@ repeated on adaptively refined meshes.
 
 from functools import partial
 
-from nhcs_fem.analysis.adaptive import choose_bisection as choose_bisection  # moved
 from nhcs_fem.analysis.adaptive import refine_to_accuracy
 from nhcs_fem.analysis.peak_refinement import refine_to_peak_accuracy
 from nhcs_fem.analysis.static import get_solver_at_case_order, solve_query_with
@@ -16,9 +15,9 @@ from nhcs_fem.analysis.stepping.incremental import (
     SolveOptions,
     check_series_path,
 )
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
-from nhcs_fem.linalg.stopping import DEFAULT_TOLERANCE, check_tolerance
+from nhcs_fem.linalg.stopping_rule import DEFAULT_TOLERANCE, check_tolerance
 from nhcs_fem.results.solution import Solution
 from nhcs_fem.utils.files import PathLike
 

@@ -11,16 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from nhcs_fem.analysis.limits import require_memory_for_solve
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.assembly import LinearAssembler
-from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
+from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.operator import Operator
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.discrete.quadratic_assembly import QuadraticAssembler
 from nhcs_fem.linalg.solver import LinearSolver
-from nhcs_fem.linalg.stopping import DEFAULT_TOLERANCE
-from nhcs_fem.results.postprocessor import SolveResult
+from nhcs_fem.linalg.stopping_rule import DEFAULT_TOLERANCE
 from nhcs_fem.results.solution import Solution, make_solution
+from nhcs_fem.results.solve_result import SolveResult
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import ConvergenceError, InputError
 

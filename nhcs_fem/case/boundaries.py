@@ -15,7 +15,7 @@ import numpy as np
 
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import Expression
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.case.regions import Regions
 from nhcs_fem.case.subdomains import (
     AXIS_LABEL,
@@ -35,7 +35,7 @@ from nhcs_fem.case.where import select_facets
 from nhcs_fem.mesh.node_sets import with_spanned_nodes
 from nhcs_fem.mesh.simplices import number_distinct_rows
 from nhcs_fem.physics.axisymmetry import AXIS_ROUNDING, is_on_axis
-from nhcs_fem.physics.law import JUMP, PERIODIC, KeySpec
+from nhcs_fem.physics.keys import JUMP, PERIODIC, KeySpec
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 

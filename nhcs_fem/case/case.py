@@ -22,7 +22,8 @@ from nhcs_fem.mesh.curved.curved_shape import CurvedShape, get_curved_shape, str
 from nhcs_fem.mesh.locate import build_interpolation
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.refine import EdgeSplitting
-from nhcs_fem.physics.law import JUMP, PERIODIC, THERMAL_KEYS, Law
+from nhcs_fem.physics.keys import JUMP, PERIODIC, THERMAL_KEYS
+from nhcs_fem.physics.law import Law
 from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.errors import InputError, check_whole_number
 from nhcs_fem.utils.setup import SetUp
@@ -105,9 +106,9 @@ class Probe(NamedTuple):
     interpolation: SparseMatrix  # (1, vertices) the barycentric weights of the point in its cell
 
 
-def make_probe(mesh: Mesh, point: FloatArray, where: str) -> Probe:
+def make_probe(mesh: Mesh, point: FloatArray, error_context: str) -> Probe:
     """Locate a point of two or three coordinates, and refuse one that is outside the mesh."""
-    interpolation = sparse.coo_array(build_interpolation(mesh, point[None], where))
+    interpolation = sparse.coo_array(build_interpolation(mesh, point[None], error_context))
     return Probe(with_three_coordinates(mesh, point), interpolation)
 
 

@@ -18,7 +18,8 @@ from nhcs_fem.case.formulas.parameter_table import Parameter
 from nhcs_fem.case.subdomains import MOVE, Subdomain, join_texts, region_table_name
 from nhcs_fem.mesh.mesh import FileGeometry, Mesh
 from nhcs_fem.physics.hyperelasticity import Hyperelastic
-from nhcs_fem.physics.law import JUMP, PERIODIC, ROLLER, Law
+from nhcs_fem.physics.keys import JUMP, PERIODIC, ROLLER
+from nhcs_fem.physics.law import Law
 from nhcs_fem.utils.arrays import Array, FloatArray, IndexArray
 from nhcs_fem.utils.errors import join_names
 

@@ -19,7 +19,7 @@ from nhcs_fem.case.fingerprint import case_fingerprint, without_positions
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.parameter_table import Parameter
-from nhcs_fem.case.formulas.parameters import Query, QueryBatch
+from nhcs_fem.case.formulas.queries import Query, QueryBatch
 from nhcs_fem.case.subdomains import MOVE, Subdomain
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.utils.arrays import FloatArray

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, NoReturn
 
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.formulas.parameters import QuerySampler
+from nhcs_fem.case.formulas.queries import QuerySampler
 from nhcs_fem.case.reading import CaseInput, read_case
 from nhcs_fem.case.tables import Table
 from nhcs_fem.mesh.mesh import Mesh

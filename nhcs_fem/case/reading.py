@@ -33,8 +33,9 @@ from nhcs_fem.mesh.mesh import Group, Mesh
 from nhcs_fem.mesh.node_sets import with_spanned_nodes
 from nhcs_fem.mesh.raw_mesh import AXISYMMETRIC_ADVICE
 from nhcs_fem.mesh.refine import refine_uniformly
-from nhcs_fem.physics.elasticity import PLANES
-from nhcs_fem.physics.law import ROLLER, KeySpec, Law
+from nhcs_fem.physics.keys import ROLLER, KeySpec
+from nhcs_fem.physics.law import Law
+from nhcs_fem.physics.solid import PLANES
 from nhcs_fem.utils.errors import InputError, did_you_mean, join_names
 
 # Builds a law from the mesh, the message prefix and the key `plane`, as `Law.for_mesh` does.

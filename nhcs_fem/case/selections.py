@@ -9,7 +9,7 @@ from nhcs_fem.case.case import Case
 from nhcs_fem.case.subdomains import AXIS_LABEL, MEASURE_NAMES, Subdomain, merge_subdomains
 from nhcs_fem.mesh.curved.element import quadrature_rule, tangent_simplices
 from nhcs_fem.mesh.simplices import measure_simplices
-from nhcs_fem.physics.law import PERIODIC
+from nhcs_fem.physics.keys import PERIODIC
 from nhcs_fem.utils.arrays import IndexArray
 
 

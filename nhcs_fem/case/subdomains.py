@@ -229,7 +229,7 @@ def outward_normals(mesh: Mesh, subdomain: Subdomain) -> FloatArray:
 
 
 def curved_normals(
-    curves: CurvedShape, facets: IndexArray, normals: FloatArray, places: FloatArray
+    curves: CurvedShape, facets: IndexArray, normals: FloatArray, points: FloatArray
 ) -> FloatArray:
     """Replace the normals of flat facets by those of the curved surfaces that they approximate.
 
@@ -240,6 +240,6 @@ def curved_normals(
     if curves.surfaces is None:
         return normals
     surface_index = find_facet_surfaces(curves, facets)
-    surface_normals = curves.surfaces.unit_normals(surface_index, places)
+    surface_normals = curves.surfaces.unit_normals(surface_index, points)
     orientation = np.sign((surface_normals * normals).sum(axis=1, keepdims=True))
     return np.where(surface_index[:, None] >= 0, surface_normals * orientation, normals)

@@ -8,7 +8,8 @@ from nhcs_fem.case.formulas.parameter_table import Parameter
 from nhcs_fem.case.heat import CoupledTemperature, HeatCaseOpener, check_same_mesh
 from nhcs_fem.case.tables import KeyExpressions, Table, check_keys, parse_expressions
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.physics.law import KeySpec, Law
+from nhcs_fem.physics.keys import KeySpec
+from nhcs_fem.physics.law import Law
 
 
 @dataclass(eq=False)

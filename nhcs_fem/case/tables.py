@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nhcs_fem.case.formulas.expressions import Expression, as_number
-from nhcs_fem.physics.law import KeySpec
+from nhcs_fem.physics.keys import KeySpec
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import InputError, did_you_mean, join_names
 
@@ -54,12 +54,12 @@ def check_keys(table: object, allowed: Collection[str], error_context: str) -> d
     return checked
 
 
-def check_choice(value: object, allowed: Collection[str], where: str) -> str:
+def check_choice(value: object, allowed: Collection[str], error_context: str) -> str:
     """Check that a value is one of a few words, in any letter case, and return it in lower case."""
     if isinstance(value, str) and normalise_key(value) in allowed:
         return normalise_key(value)
     raise InputError(
-        f"{where} must be one of: {join_names(allowed)}; not {value!r:.60}."
+        f"{error_context} must be one of: {join_names(allowed)}; not {value!r:.60}."
         f"{did_you_mean(str(value), allowed)}"
     )
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
-from nhcs_fem.case.formulas.parameters import Query, QueryBatch
 from nhcs_fem.case.formulas.pixels import Footprint
+from nhcs_fem.case.formulas.queries import Query, QueryBatch
 from nhcs_fem.discrete.constraints.constraints import Constraints
 from nhcs_fem.discrete.constraints.null_space import NullSpace
 from nhcs_fem.discrete.constraints.support_check import SupportCheck
@@ -16,11 +16,10 @@ from nhcs_fem.discrete.curved_linear import CurvedLinearSpace
 from nhcs_fem.discrete.gauss_quadrature import GaussQuadrature
 from nhcs_fem.discrete.loads import Loads
 from nhcs_fem.discrete.materials import Materials, compute_spectral_bounds
-from nhcs_fem.discrete.problem_data import ProblemData as ProblemData  # moved
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.discrete.quadratic import QuadraticSpace
 from nhcs_fem.discrete.spaces import FunctionSpace, LinearSpace
 from nhcs_fem.discrete.terms.build import build_linear_terms
-from nhcs_fem.discrete.terms.linear import RobinTerm as RobinTerm  # moved
 from nhcs_fem.discrete.terms.linear import stack_coefficients, stack_traces
 from nhcs_fem.discrete.thermal_strain import ThermalStrain
 from nhcs_fem.linalg.affine_constraints import AffineConstraints
@@ -82,7 +81,7 @@ class Discretisation:
         self.dof_count = len(self.free_dofs)
 
         self.linear_terms = build_linear_terms(case, self.space, self.loads)
-        self.robin_trace, self.robin_vertices = stack_traces(self.linear_terms, self.dof_count)
+        self.robin_trace, self.robin_vertex_dofs = stack_traces(self.linear_terms, self.dof_count)
 
         self._materials = Materials(case, self.space)
         self.material_count = self._materials.count
@@ -177,7 +176,7 @@ class Discretisation:
     def support_check(self) -> SupportCheck:
         """What decides whether the body floats."""
         return SupportCheck(
-            self.case, self.space, self.constraints, self.linear_terms, self.robin_vertices
+            self.case, self.space, self.constraints, self.linear_terms, self.robin_vertex_dofs
         )
 
     @property

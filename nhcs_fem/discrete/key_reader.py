@@ -13,12 +13,13 @@ import numpy as np
 from nhcs_fem.case.formulas.dual import apply_linear_map, value_of
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import Expression
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.case.heat import CoupledTemperature
 from nhcs_fem.case.subdomains import Subdomain
 from nhcs_fem.linalg.block_matrix import BlockMatrix, SparsityPattern
 from nhcs_fem.mesh.mesh import format_point
-from nhcs_fem.physics.law import KeySpec, Law
+from nhcs_fem.physics.keys import KeySpec
+from nhcs_fem.physics.law import Law
 from nhcs_fem.utils.arrays import BoolArray, FloatArray
 from nhcs_fem.utils.errors import InputError
 

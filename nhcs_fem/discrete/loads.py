@@ -13,10 +13,9 @@ import numpy as np
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import Expression
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.case.subdomains import Subdomain
-from nhcs_fem.discrete.key_reader import KeyReader as KeyReader  # moved
-from nhcs_fem.discrete.key_reader import evaluate_formula as evaluate_formula  # moved
+from nhcs_fem.discrete.key_reader import KeyReader
 from nhcs_fem.discrete.narrow_loads import NarrowLoad, can_subdivide, narrow_features
 from nhcs_fem.discrete.spaces import NodalSpace
 from nhcs_fem.utils.arrays import BoolArray, FloatArray
@@ -75,7 +74,7 @@ class Loads:
             for feature, position in load.correction(query).unresolved:
                 yield feature.formula, position
 
-    def correction(self, query: QueryBatch) -> FloatArray:
+    def narrow_load_correction(self, query: QueryBatch) -> FloatArray:
         """Compute what the ordinary quadrature misses of one query's loads. Shape: (dofs,)."""
         law = self._law
         body = self._integrate_corrections(law.body_load, self._narrow_body_loads, query)

@@ -11,7 +11,7 @@ import numpy as np
 
 from nhcs_fem.case.case import Case, RefinementOrigin, make_probe
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
-from nhcs_fem.case.formulas.parameters import Query, QueryBatch, complete_query
+from nhcs_fem.case.formulas.queries import Query, QueryBatch, complete_query
 from nhcs_fem.case.problem import Problem, problem_with_case
 from nhcs_fem.case.subdomains import MOVE, Subdomain
 from nhcs_fem.discrete.key_reader import evaluate_formula
@@ -25,7 +25,7 @@ from nhcs_fem.mesh.moving.morph import (
     are_facets_in_group,
     find_group_edges,
 )
-from nhcs_fem.physics.law import KeySpec
+from nhcs_fem.physics.keys import KeySpec
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 

@@ -13,15 +13,12 @@ from scipy import sparse
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import COORDINATES, TIME, UNKNOWN, Expression
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.case.formulas.subexpressions import Subexpression, abrupt_subexpressions
 from nhcs_fem.case.subdomains import Subdomain
 from nhcs_fem.discrete.quadratic import measure_tangent_simplices
 from nhcs_fem.discrete.spaces import NodalSpace
-from nhcs_fem.discrete.subdivision import Pieces
-from nhcs_fem.discrete.subdivision import Subdivider as Subdivider  # moved
-from nhcs_fem.discrete.subdivision import evaluate_feature as evaluate_feature  # moved
-from nhcs_fem.discrete.subdivision import median_level as median_level  # moved
+from nhcs_fem.discrete.subdivision import Pieces, Subdivider
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.utils.arrays import FloatArray
 

@@ -16,7 +16,8 @@ from nhcs_fem.discrete.assembly import LinearAssembler
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.discrete.terms.linear import RobinTerm
-from nhcs_fem.linalg.block_matrix import BlockMatrix, column_norms
+from nhcs_fem.linalg.batches import column_norms
+from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.costs import SINGLE_SOLVE_WORKLOAD, Workload
 from nhcs_fem.linalg.equations import LinearEquations, StiffnessMatrix
 from nhcs_fem.linalg.multigrid.hierarchy import CoarseLevel
@@ -114,7 +115,7 @@ class Operator:
             shape = (discretisation.material_count, discretisation.law.coefficient_count)
             unit_material = np.zeros(shape)
             unit_material.flat[index] = 1
-            no_transfer = np.zeros(len(discretisation.robin_vertices))
+            no_transfer = np.zeros(len(discretisation.robin_vertex_dofs))
             self._affine_matrices[index] = self.tangent(unit_material, no_transfer)
         return self._affine_matrices[index]
 
@@ -129,7 +130,7 @@ class Operator:
         coefficients = data.material.reshape(-1, len(data))
         diagonals = [self.affine_matrix(i).blocks.diagonal for i in range(len(coefficients))]
         diagonal = np.column_stack(diagonals) @ coefficients
-        np.add.at(diagonal, self.discretisation.robin_vertices, data.transfer)
+        np.add.at(diagonal, self.discretisation.robin_vertex_dofs, data.transfer)
         return diagonal
 
     @cached_property

@@ -105,14 +105,14 @@ class Subdivider:
         Their dimension.
     """
 
-    def __init__(self, positions: FloatArray, sizes: FloatArray, dim: int) -> None:
+    def __init__(self, positions: FloatArray, sizes: FloatArray, dimension: int) -> None:
         self._positions = positions
         self._sizes = sizes
-        self._dimension = dim
-        rule_points, self._rule_weights = element.quadrature_rule(dim)
+        self._dimension = dimension
+        rule_points, self._rule_weights = element.quadrature_rule(dimension)
         self._rule_shape_functions = element.evaluate_shape_functions(rule_points)
-        nodes = element.reference_nodes(dim)
-        self._inset_nodes = nodes + _SAMPLE_INSET * (1 / (dim + 1) - nodes)
+        nodes = element.reference_nodes(dimension)
+        self._inset_nodes = nodes + _SAMPLE_INSET * (1 / (dimension + 1) - nodes)
 
     @property
     def uncut_pieces(self) -> Pieces:

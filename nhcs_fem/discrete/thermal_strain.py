@@ -7,7 +7,7 @@ their difference, and so the stress, would ripple within each cell.
 import numpy as np
 
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.discrete.key_reader import KeyReader
 from nhcs_fem.discrete.spaces import FunctionSpace
 from nhcs_fem.utils.arrays import FloatArray

@@ -10,9 +10,9 @@ import numpy as np
 
 from nhcs_fem.analysis.modes import find_modes_with, lobpcg_eigensolver
 from nhcs_fem.analysis.stepping.incremental import IncrementalAnalysis, SolveOptions
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
-from nhcs_fem.discrete.discretisation import ProblemData
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
 from nhcs_fem.learning.models.conditioned import problem_on_shape
 from nhcs_fem.learning.out_of_distribution.local_loads import LocalLoadCheck
@@ -22,8 +22,8 @@ from nhcs_fem.learning.runtime.query import QueryOperator, QuerySolver
 from nhcs_fem.learning.runtime.readout import StressReadout
 from nhcs_fem.learning.trained_state import TrainedState
 from nhcs_fem.results.modes import Modes
-from nhcs_fem.results.postprocessor import SolveResult
 from nhcs_fem.results.solution import Solution
+from nhcs_fem.results.solve_result import SolveResult
 from nhcs_fem.utils.errors import InputError
 
 METHOD = "nhcs"

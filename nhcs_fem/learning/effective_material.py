@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.discrete.forms.residual_form import LinearResidualForm
 from nhcs_fem.learning.runtime.query import QueryOperator
 from nhcs_fem.physics.law import Law

@@ -25,8 +25,9 @@ from nhcs_fem.learning.runtime.query import QuerySolver
 from nhcs_fem.learning.runtime.readout import StressReadout
 from nhcs_fem.learning.runtime.stress_points import StressPoints
 from nhcs_fem.results.peak_warnings import chamfer_allowance, chamfer_warning
-from nhcs_fem.results.postprocessor import PostProcessor, SolveResult
-from nhcs_fem.utils.arrays import FloatArray
+from nhcs_fem.results.postprocessor import PostProcessor
+from nhcs_fem.results.solve_result import SolveResult
+from nhcs_fem.utils.arrays import TINY, FloatArray
 
 # The fine level's error over the coarse level's is taken to lie within these bounds, whatever was
 # estimated. Stress is local: where the two levels differ, the cells were at least halved, however
@@ -138,7 +139,7 @@ def compute_errors(
         return SampleErrors(value_errors, stress=np.empty(0), peaks=np.empty(0))
 
     # Each component is weighted by the norm of its row of the strain operator.
-    regular_points = StressPoints(discretisation).peaks.regular_nodes
+    regular_points = StressPoints(discretisation).peak_finder.regular_nodes
     weights = np.linalg.norm(discretisation.law.strain_operator, axis=(1, 2))
     stress_errors = relative_mse(
         np.einsum("ps...,s->ps...", predicted.stress[regular_points], weights),
@@ -149,7 +150,7 @@ def compute_errors(
         stress_errors = np.zeros(1)
 
     assert predicted.peaks is not None
-    peak_errors = np.abs(predicted.peaks - ground_truth.peaks) / (ground_truth.peaks + 1e-300)
+    peak_errors = np.abs(predicted.peaks - ground_truth.peaks) / (ground_truth.peaks + TINY)
     has_peak = ground_truth.peaks[0] > 0
     return SampleErrors(value_errors, stress_errors, np.where(has_peak, peak_errors, 0.0))
 
@@ -261,14 +262,14 @@ def calibrate_error_estimate(
 
     # The ground truth's error is spread over the cells as the estimate is.
     added_stress_error = np.median(ground_truth_errors.stress)
-    added_cell_errors = added_stress_error * mean_estimate / (mean_estimate.sum() + 1e-300)
-    floored_estimate = mean_estimate + ESTIMATE_FLOOR * mean_estimate.mean() + 1e-300
+    added_cell_errors = added_stress_error * mean_estimate / (mean_estimate.sum() + TINY)
+    floored_estimate = mean_estimate + ESTIMATE_FLOOR * mean_estimate.mean() + TINY
     cell_factors = (true_errors.mean(axis=0) + added_cell_errors) / floored_estimate
 
     added_peak_errors = np.median(ground_truth_errors.peaks, axis=1, keepdims=True)
     peak_errors = (model_errors.peaks + added_peak_errors).max(axis=0)
     errors_to_cover = np.maximum(true_errors.sum(axis=1) + added_stress_error, peak_errors**2)
-    overall_factor = np.median(errors_to_cover / (estimates @ cell_factors + 1e-300))
+    overall_factor = np.median(errors_to_cover / (estimates @ cell_factors + TINY))
     return np.asarray(np.sqrt(cell_factors * overall_factor))
 
 
@@ -285,5 +286,5 @@ def _squared_cell_errors(results: list[PostProcessor], true_stress: FloatArray) 
         difference = solution.recover_field(law.stress_field)[: len(target)] - target
         error_energy = (difference[corner_points] ** 2).mean(axis=1) * weights
         total_energy = ((target[corner_points] ** 2).mean(axis=1) * weights).sum()
-        errors.append(error_energy.sum(axis=1) / (total_energy + 1e-300))
+        errors.append(error_energy.sum(axis=1) / (total_energy + TINY))
     return np.array(errors)

@@ -10,7 +10,7 @@ import numpy as np
 
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.analysis.stepping.incremental import SolveOptions, check_series_path
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.learning.analyses import METHOD, LearnedAnalyses
 from nhcs_fem.learning.effective_material import write_effective_material
@@ -21,8 +21,8 @@ from nhcs_fem.learning.models.conditioned import problem_on_shape, unmoved_probl
 from nhcs_fem.learning.runtime.query import PreparedBatch
 from nhcs_fem.learning.trained_state import TrainedState
 from nhcs_fem.results.modes import Modes
-from nhcs_fem.results.postprocessor import SolveResult
 from nhcs_fem.results.solution import Solution, make_solution
+from nhcs_fem.results.solve_result import SolveResult
 from nhcs_fem.utils.errors import InputError
 from nhcs_fem.utils.executors import batched
 from nhcs_fem.utils.files import PathLike

@@ -12,14 +12,6 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.linalg.batches import SIMD_BATCH_SIZE as SIMD_BATCH_SIZE  # moved
-from nhcs_fem.linalg.batches import column_dots as column_dots  # moved
-from nhcs_fem.linalg.batches import column_dots_over_rows as column_dots_over_rows  # moved
-from nhcs_fem.linalg.batches import column_norms as column_norms  # moved
-from nhcs_fem.linalg.batches import join_columns as join_columns  # moved
-from nhcs_fem.linalg.batches import plan_batches as plan_batches  # moved
-from nhcs_fem.linalg.batches import scale_columns as scale_columns  # moved
-from nhcs_fem.linalg.batches import split_into_batches as split_into_batches  # moved
 from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.compiled import (
     StaticSize,

@@ -20,9 +20,9 @@ from nhcs_fem.utils.arrays import FloatArray, IndexArray
 from nhcs_fem.utils.errors import ConvergenceError
 
 # The relative error of an eigenvector in the energy norm. Its eigenvalue's error is the square.
-TOLERANCE = 1e-4
+EIGENVECTOR_TOLERANCE = 1e-4
 # A vector whose error is below this gets no further search directions.
-SETTLED_ERROR = TOLERANCE / 3
+SETTLED_ERROR = EIGENVECTOR_TOLERANCE / 3
 # The block has at least so many extra vectors, which keep the last wanted eigenvector clear of
 # those above it.
 MIN_GUARD_VECTORS = 2
@@ -113,12 +113,12 @@ def find_lowest_eigenpairs(
         # Before stopping, look again at the vectors that had settled: a lower eigenpair may have
         # slipped in among them.
         settled = np.setdiff1d(np.arange(block_size), active)
-        if len(settled) and errors[:count].max() <= TOLERANCE:
+        if len(settled) and errors[:count].max() <= EIGENVECTOR_TOLERANCE:
             more_directions, errors[settled] = space.precondition_residuals(precondition, settled)
             directions = np.vstack([directions, more_directions])
 
         error = float(errors[:count].max())
-        if error <= TOLERANCE:
+        if error <= EIGENVECTOR_TOLERANCE:
             vectors = space.block[:count].copy()
             return Eigenpairs(space.ritz_values[:count], vectors, iteration, error)
 

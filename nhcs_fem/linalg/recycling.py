@@ -11,7 +11,7 @@ import numpy as np
 
 from nhcs_fem.linalg.batches import column_norms
 from nhcs_fem.linalg.solver import LinearSolver
-from nhcs_fem.utils.arrays import FloatArray
+from nhcs_fem.utils.arrays import TINY, FloatArray
 
 # The basis has at most so many vectors, and fewer if they would hold more than so many numbers.
 MAX_BASIS_VECTORS = 48
@@ -93,7 +93,7 @@ class RecyclingSolver:
             error = SAFETY_FACTOR * max(self._error_ratios) * residual_norm
         if error > max_error:
             error = column_norms(self.solver.estimate_error(residual))[0]
-            ratio = error / (residual_norm + 1e-300)
+            ratio = error / (residual_norm + TINY)
             self._error_ratios = sorted([*self._error_ratios, ratio])[-MIN_ERROR_ESTIMATES:]
         return error
 

@@ -60,8 +60,8 @@ class ApproximateInverse(Protocol):
 class DirectInverse:
     """An `ApproximateInverse` that applies one linear map once, whatever accuracy is asked for."""
 
-    def __init__(self, estimate: LinearMap) -> None:
-        self._apply = estimate
+    def __init__(self, apply: LinearMap) -> None:
+        self._apply = apply
 
     def estimate_error(self, residual: FloatArray) -> FloatArray:
         """Apply the map."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from nhcs_fem.mesh.simplices import lump_to_vertices
 from nhcs_fem.mesh.topology import Topology
-from nhcs_fem.utils.arrays import FloatArray, IndexArray
+from nhcs_fem.utils.arrays import TINY, FloatArray, IndexArray
 from nhcs_fem.utils.compiled import kernel, pointer, run_threaded
 
 # A sheet of triangles is flat if its thickness is below this fraction of its extent. That is loose
@@ -208,7 +208,7 @@ def _fill_metric(
         elif axis_count == 2:
             c = (0.0, 0.0, 1.0)
         else:
-            length = np.sqrt(normal[0] ** 2 + normal[1] ** 2 + normal[2] ** 2) + 1e-300
+            length = np.sqrt(normal[0] ** 2 + normal[1] ** 2 + normal[2] ** 2) + TINY
             c = (normal[0] / length, normal[1] / length, normal[2] / length)
         determinant = normal[0] * c[0] + normal[1] * c[1] + normal[2] * c[2]
         dimension_factorial = 6.0 if corner_count == 4 else 2.0

@@ -14,7 +14,6 @@ import numpy as np
 
 from nhcs_fem.mesh.geometry import Geometry
 from nhcs_fem.mesh.simplices import EdgeValues, Faces, measure_simplices
-from nhcs_fem.mesh.topology import label_components as label_components  # moved
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.setup import SetUp
 

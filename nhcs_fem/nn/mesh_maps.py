@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from nhcs_fem.discrete.discretisation import ProblemData
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
 from nhcs_fem.nn.linear_maps import SparseMap
 from nhcs_fem.utils.arrays import Array

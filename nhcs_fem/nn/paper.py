@@ -18,9 +18,9 @@ import numpy as np
 from torch import Tensor
 
 from nhcs_fem.analysis.static import get_static_solver
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
-from nhcs_fem.discrete.discretisation import ProblemData
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.models.paper import PAPER_SETTINGS, PaperModel
 from nhcs_fem.learning.models.protocol import ModelType
 from nhcs_fem.learning.runtime.initial_guess import JacobiStencil, uniaxial_field

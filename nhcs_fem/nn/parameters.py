@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import Buffer, Parameter
 
-from nhcs_fem.discrete.discretisation import ProblemData
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
 from nhcs_fem.learning.runtime.conditioning import ConditioningInput, log_cell_stiffness
 from nhcs_fem.learning.weights import Weights

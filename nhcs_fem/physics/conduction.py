@@ -121,22 +121,22 @@ class Conduction(Law):
         return {key: values for key, values in constants.items() if key in self.region_keys}
 
     def check_boundary(
-        self, keys: Collection[str], codimension: int, outer: bool, where: str
+        self, keys: Collection[str], codimension: int, is_outer: bool, table_name: str
     ) -> None:
         """Require that `value` stands alone, and that every other key is on facets."""
         other_keys = sorted(set(keys) - {"value"})
         if other_keys and "value" in keys:
             raise InputError(
-                f"{where} has both value and {other_keys[0]}. "
+                f"{table_name} has both value and {other_keys[0]}. "
                 "A boundary with a fixed value takes no other key."
             )
         if other_keys and codimension != 1:
             raise InputError(
-                f"{where} {other_keys[0]} needs a group of facets: curves in 2D, or surfaces in 3D."
+                f"{table_name} {other_keys[0]} needs a group of facets: curves in 2D, or surfaces in 3D."
             )
         if "ambient" in keys and "transfer" not in keys:
             raise InputError(
-                f"{where} has ambient but no transfer. Give both, or fix it with value."
+                f"{table_name} has ambient but no transfer. Give both, or fix it with value."
             )
 
     def dirichlet_components(self, keys: Collection[str]) -> dict[int, DirichletKey]:

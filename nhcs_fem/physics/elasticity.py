@@ -16,7 +16,6 @@ from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.physics.keys import EntryCounts, TableValues
 from nhcs_fem.physics.law import Law, MaterialField
 from nhcs_fem.physics.orthotropy import Orthotropic, check_solid_material, is_orthotropic
-from nhcs_fem.physics.solid import PLANES as PLANES  # moved
 from nhcs_fem.physics.solid import SolidLaw
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 from nhcs_fem.utils.compiled import StaticSize, kernel, pointer, run_threaded, static_size

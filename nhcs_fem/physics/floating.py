@@ -14,8 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.mesh.geometry import rigid_body_modes
-from nhcs_fem.mesh.mesh import Mesh, format_point, label_components
+from nhcs_fem.mesh.mesh import Mesh, format_point
 from nhcs_fem.mesh.simplices import number_distinct_rows
+from nhcs_fem.mesh.topology import label_components
 from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 
 # A motion is free if |R u|² is below this fraction of its largest value. This is round-off: it

@@ -91,7 +91,7 @@ class Hyperelastic(LinearElastic):
     is_hyperelastic = True
 
     def response(
-        self, strain: FloatArray, material: FloatArray, tangent: bool = False
+        self, strain: FloatArray, material: FloatArray, with_tangent: bool = False
     ) -> MaterialResponse:
         """Evaluate the law at some points.
 
@@ -107,7 +107,7 @@ class Hyperelastic(LinearElastic):
         point_count = len(strain)
         entry_count = self.strain_dimension**2
         stress = np.empty(strain.shape)
-        tangents = np.empty((point_count if tangent else 0, entry_count, entry_count))
+        tangents = np.empty((point_count if with_tangent else 0, entry_count, entry_count))
         scalars = np.empty((4, point_count))
         is_neo_hookean = self.kind != "stvk"
         is_plane_stress = self.plane == "stress"

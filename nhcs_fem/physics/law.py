@@ -25,14 +25,16 @@ from nhcs_fem.dec.complex import SimplicialComplex
 from nhcs_fem.dec.energy import EnergyForm
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.physics.axisymmetry import AXISYMMETRIC, CoordinateSystem, check_axisymmetric_section
-from nhcs_fem.physics.keys import JUMP as JUMP  # moved
-from nhcs_fem.physics.keys import PERIODIC as PERIODIC  # moved
-from nhcs_fem.physics.keys import ROLLER as ROLLER  # moved
-from nhcs_fem.physics.keys import THERMAL_KEYS as THERMAL_KEYS  # moved
-from nhcs_fem.physics.keys import DirichletKey as DirichletKey  # moved
-from nhcs_fem.physics.keys import EntryCounts
-from nhcs_fem.physics.keys import KeySpec as KeySpec  # moved
-from nhcs_fem.physics.keys import TableValues as TableValues  # moved
+from nhcs_fem.physics.keys import (
+    JUMP,
+    PERIODIC,
+    ROLLER,
+    THERMAL_KEYS,
+    DirichletKey,
+    EntryCounts,
+    KeySpec,
+    TableValues,
+)
 from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.errors import InputError
 
@@ -223,7 +225,7 @@ class Law(ABC):
 
     @abstractmethod
     def check_boundary(
-        self, keys: Collection[str], codimension: int, outer: bool, where: str
+        self, keys: Collection[str], codimension: int, is_outer: bool, table_name: str
     ) -> None:
         """Raise an InputError if a boundary's keys clash, or need another kind of group.
 

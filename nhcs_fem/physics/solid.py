@@ -211,7 +211,7 @@ class SolidLaw(Law):
     # Supports and loads
 
     def check_boundary(
-        self, keys: Collection[str], codimension: int, outer: bool, where: str
+        self, keys: Collection[str], codimension: int, is_outer: bool, table_name: str
     ) -> None:
         """Require that supports do not clash, and that a key which needs a normal has one."""
         for key in (*_COMPONENT_KEYS, ROLLER):
@@ -219,23 +219,25 @@ class SolidLaw(Law):
                 continue
             if key not in (*self.components, ROLLER):
                 raise InputError(
-                    f"{where} {key} is out of the mesh's plane. Use: {join_names(self.components)}."
+                    f"{table_name} {key} is out of the mesh's plane. Use: {join_names(self.components)}."
                 )
             if "displacement" in keys:
-                raise InputError(f"{where} has both displacement and {key}. Keep one.")
-        if ROLLER in keys and not (codimension == 1 and outer):
+                raise InputError(f"{table_name} has both displacement and {key}. Keep one.")
+        if ROLLER in keys and not (codimension == 1 and is_outer):
             raise InputError(
-                f"{where} un needs facets of the outer boundary, which have a normal. "
+                f"{table_name} un needs facets of the outer boundary, which have a normal. "
                 f"Use {join_names(self.components)}."
             )
         for key in ("traction", "pressure"):
             if key in keys and codimension != 1:
                 raise InputError(
-                    f"{where} {key} needs a group of dimension {self.dofs_per_node - 1}, not "
+                    f"{table_name} {key} needs a group of dimension {self.dofs_per_node - 1}, not "
                     f"{self.dofs_per_node - codimension}. Use force."
                 )
-        if "pressure" in keys and not outer:
-            raise InputError(f"{where} pressure has no direction inside the mesh. Use traction.")
+        if "pressure" in keys and not is_outer:
+            raise InputError(
+                f"{table_name} pressure has no direction inside the mesh. Use traction."
+            )
 
     def dirichlet_components(self, keys: Collection[str]) -> dict[int, DirichletKey]:
         """Fix every component for `displacement`, and one each for `ux`, `uy` and `uz`."""

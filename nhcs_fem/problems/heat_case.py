@@ -6,7 +6,7 @@ from pathlib import Path
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.file import CaseFile, UnknownPhysicsError
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.heat import HeatSolution
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.problems.scalar import Helmholtz, Poisson

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.heat import coupled_temperatures
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.mesh import Mesh, format_point

@@ -7,10 +7,10 @@ import numpy as np
 
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import Expression
-from nhcs_fem.case.formulas.parameters import Query, QueryBatch
+from nhcs_fem.case.formulas.queries import Query, QueryBatch
 from nhcs_fem.case.subdomains import Subdomain, footprint_of
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.discrete.loads import evaluate_formula
+from nhcs_fem.discrete.key_reader import evaluate_formula
 from nhcs_fem.mesh.mesh import format_rounded_point
 from nhcs_fem.physics.keys import KeySpec
 from nhcs_fem.utils.arrays import BoolArray, FloatArray

@@ -11,17 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nhcs_fem.case.formulas.expressions import TIME
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.formulas.subexpressions import Subexpression
 from nhcs_fem.case.subdomains import Subdomain
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.discrete.narrow_loads import (
-    Subdivider,
-    can_subdivide,
-    evaluate_feature,
-    median_level,
-    narrow_features,
-)
+from nhcs_fem.discrete.narrow_loads import can_subdivide, narrow_features
+from nhcs_fem.discrete.subdivision import Subdivider, evaluate_feature, median_level
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.mesh import format_rounded_point
 from nhcs_fem.mesh.simplices import measure_simplices

@@ -64,7 +64,7 @@ class Modes:
     frequencies: FloatArray
     method: str
     seconds: float
-    _answers: tuple[PostProcessor, ...] = field(repr=False)  # one for each mode
+    _postprocessors: tuple[PostProcessor, ...] = field(repr=False)  # one for each mode
 
     status = CONVERGED
 
@@ -75,17 +75,17 @@ class Modes:
         Shape: (modes, vertices) for a scalar field, or (modes, vertices, dimension) for a solid.
         """
         vertex_count = len(self.problem.mesh.points)
-        return np.array([mode.values[:vertex_count] for mode in self._answers])
+        return np.array([mode.values[:vertex_count] for mode in self._postprocessors])
 
     @property
     def iterations(self) -> int:
         """The number of iterations of the eigensolver."""
-        return self._answers[0].result.iterations
+        return self._postprocessors[0].result.iterations
 
     @property
     def residual(self) -> float:
         """The worst mode's preconditioned residual, which estimates the error in its shape."""
-        return self._answers[0].result.residual
+        return self._postprocessors[0].result.residual
 
     @cached_property
     def postprocessor(self) -> PostProcessor:
@@ -93,8 +93,8 @@ class Modes:
 
         Rigid-body modes count only if there are no others.
         """
-        elastic_modes = [self._answers[index] for index in np.flatnonzero(self.frequencies)]
-        candidates = elastic_modes or self._answers[:1]
+        elastic_modes = [self._postprocessors[index] for index in np.flatnonzero(self.frequencies)]
+        candidates = elastic_modes or self._postprocessors[:1]
         return max(candidates, key=lambda mode: mode.estimate.relative_error)
 
     @property
@@ -131,12 +131,12 @@ class Modes:
             It has the point fields `mode_1`, `mode_2` and so on. Its cell fields are `region`, and
             the worst mode's estimated `error`.
         """
-        first_mode = self._answers[0]
+        first_mode = self._postprocessors[0]
         nodes, cells = first_mode.output_mesh
         unknown_name = first_mode.discretisation.law.unknown_name
         point_data = {
             f"mode_{number}": mode.field(unknown_name)[nodes]
-            for number, mode in enumerate(self._answers, start=1)
+            for number, mode in enumerate(self._postprocessors, start=1)
         }
         cell_data = {
             "region": region_tags(self.problem.mesh),
@@ -166,8 +166,8 @@ class Modes:
 
 def modes_with_warning(modes: Modes, warning: str) -> Modes:
     """Return the same modes with one more warning. As a method, this would be public."""
-    postprocessors = tuple(mode.with_warnings(warning) for mode in modes._answers)  # noqa: SLF001
-    return replace(modes, _answers=postprocessors)
+    postprocessors = tuple(mode.with_warnings(warning) for mode in modes._postprocessors)  # noqa: SLF001
+    return replace(modes, _postprocessors=postprocessors)
 
 
 def mode_summary_names(count: int) -> list[str]:

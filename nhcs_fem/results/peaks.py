@@ -25,13 +25,16 @@ from scipy.spatial import KDTree
 from nhcs_fem.case.case import Case
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.simplices import find_edges, local_faces
-from nhcs_fem.results.facets import CurvedFacets as CurvedFacets  # moved
-from nhcs_fem.results.facets import FacetSides, lattice_points
-from nhcs_fem.results.facets import curved_sides as curved_sides  # moved
-from nhcs_fem.results.facets import lattice_interpolation as lattice_interpolation  # moved
+from nhcs_fem.results.facets import (
+    CurvedFacets,
+    FacetSides,
+    curved_sides,
+    lattice_interpolation,
+    lattice_points,
+)
 from nhcs_fem.results.local_maxima import steepest_neighbours
 from nhcs_fem.results.singularities import singularity_map
-from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
+from nhcs_fem.utils.arrays import TINY, BoolArray, FloatArray, IndexArray
 
 # A point with this much barycentric weight on singular corners belongs to them.
 SINGULAR_WEIGHT = 0.25
@@ -39,7 +42,6 @@ SINGULAR_WEIGHT = 0.25
 SINGULAR_DISTANCE = 0.25
 # A point midway between corners belongs to the highest, whose weight is raised by this much.
 TIE_BREAK_WEIGHT = 1e-6
-_TINY = 1e-300  # avoids a division by zero
 
 
 class _Samples(NamedTuple):
@@ -309,7 +311,7 @@ class PeakFinder:
         """
         at_corners = intensity[samples.corners]
         highest_corner = at_corners.max(axis=1, keepdims=True)
-        scores = samples.barycentric + TIE_BREAK_WEIGHT * at_corners / (highest_corner + _TINY)
+        scores = samples.barycentric + TIE_BREAK_WEIGHT * at_corners / (highest_corner + TINY)
         is_singular = self.is_singular[samples.corners]
         singular_weights = samples.barycentric.sum(axis=1, where=is_singular, keepdims=True)
         scores[is_singular & (singular_weights >= SINGULAR_WEIGHT)] += 1

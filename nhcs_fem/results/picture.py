@@ -64,7 +64,7 @@ def plot(solution: Solution | Modes, path: PathLike) -> None:
     scenes = build_scenes(solution)
     with tempfile.TemporaryDirectory() as folder, atomic_write(path) as temporary_path:
         scene_by_path = {Path(folder, f"{index}.png"): scene for index, scene in enumerate(scenes)}
-        if not _by_pyvista(scene_by_path):
+        if not _draw_with_pyvista(scene_by_path):
             for scene_path, scene in scene_by_path.items():
                 _draw_with_matplotlib(scene, scene_path)
         _tile_pictures(list(scene_by_path), temporary_path)
@@ -93,7 +93,7 @@ def _shows_edges(scene: Scene) -> bool:
     return len(scene.triangles) <= MAX_OUTLINED_TRIANGLES
 
 
-def _by_pyvista(scene_by_path: dict[Path, Scene]) -> bool:
+def _draw_with_pyvista(scene_by_path: dict[Path, Scene]) -> bool:
     """Draw each scene to its path with PyVista, and tell whether that worked.
 
     It runs in a process of its own, because VTK without OpenGL does not raise an error: it crashes.

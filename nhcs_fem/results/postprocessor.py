@@ -13,8 +13,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from nhcs_fem.case.formulas.parameters import Query
-from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
+from nhcs_fem.case.formulas.queries import Query
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.physics.hyperelasticity import Hyperelastic
 from nhcs_fem.physics.law import MaterialField, Recover, recover_pointwise
 from nhcs_fem.results.accuracy_warnings import accuracy_warnings, heat_case_warnings
@@ -31,9 +32,7 @@ from nhcs_fem.results.peak_warnings import peak_warnings
 from nhcs_fem.results.peaks import PeakFinder
 from nhcs_fem.results.smoothing.phases import label_phases
 from nhcs_fem.results.smoothing.recovery import Recovery, recovery_of
-from nhcs_fem.results.solve_result import CONVERGED as CONVERGED  # moved
-from nhcs_fem.results.solve_result import LearnedRecovery as LearnedRecovery  # moved
-from nhcs_fem.results.solve_result import SolveResult as SolveResult  # moved
+from nhcs_fem.results.solve_result import LearnedRecovery, SolveResult
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError, join_names
 

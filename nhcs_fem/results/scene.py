@@ -13,7 +13,7 @@ from nhcs_fem.mesh.simplices import find_faces
 from nhcs_fem.results.modes import Modes
 from nhcs_fem.results.solution import Solution
 from nhcs_fem.results.vtk_output import split_quadratic_cells
-from nhcs_fem.utils.arrays import FloatArray, IndexArray
+from nhcs_fem.utils.arrays import TINY, FloatArray, IndexArray
 
 if TYPE_CHECKING:
     import meshio
@@ -30,7 +30,6 @@ ISOMETRIC_VIEW = np.ones((1, 3)) / np.sqrt(3)
 VIEW_COUNT = 400
 # A view faces the peak if its cosine with the surface's normal is above this.
 MIN_FACING_COSINE = 0.2
-_TINY = 1e-300  # avoids a division by zero
 
 
 @dataclass(frozen=True)
@@ -146,7 +145,7 @@ def _field_scene(
 def _choose_magnification(points: FloatArray, displacement: FloatArray) -> float:
     """Choose the factor, of one significant digit, that makes a displacement visible."""
     extent = np.ptp(points, axis=0).max()
-    factor = VISIBLE_DISPLACEMENT * extent / (np.abs(displacement).max() + _TINY)
+    factor = VISIBLE_DISPLACEMENT * extent / (np.abs(displacement).max() + TINY)
     lowest, highest = TRUE_SCALE_FACTORS
     if lowest < factor < highest or factor > MAX_MAGNIFICATION:
         return 1.0
@@ -195,7 +194,7 @@ def _rank_views(scene: Scene, node: int, inner_point: FloatArray) -> FloatArray:
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     outward_signs = np.sign(normals @ (scene.points[node] - inner_point))
     normal = outward_signs @ normals
-    normal /= np.linalg.norm(normal) + _TINY
+    normal /= np.linalg.norm(normal) + TINY
 
     views = _fibonacci_sphere(VIEW_COUNT)
     facing_cosines = views @ normal

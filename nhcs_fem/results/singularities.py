@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nhcs_fem.case.case import Case, RefinementOrigin
-from nhcs_fem.case.formulas.parameters import QuerySampler
+from nhcs_fem.case.formulas.queries import QuerySampler
 from nhcs_fem.case.subdomains import Subdomain, outward_normals
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.mesh import Mesh

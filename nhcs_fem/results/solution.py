@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nhcs_fem.case.problem import Problem
-from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.results.hot_spots import HotSpot, find_hot_spots
 from nhcs_fem.results.postprocessor import PostProcessor
 from nhcs_fem.results.solve_result import SolveResult
@@ -92,12 +93,12 @@ class Solution:
     iterations: int
     residual: float
     seconds: float
-    _answer: PostProcessor = field(repr=False)
+    _postprocessor: PostProcessor = field(repr=False)
 
     @property
     def postprocessor(self) -> PostProcessor:
         """What derives everything below. It is internal, and may change in any release."""
-        return self._answer
+        return self._postprocessor
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -364,5 +365,5 @@ def make_solution(
         iterations=result.iterations,
         residual=result.residual,
         seconds=seconds,
-        _answer=postprocessor,
+        _postprocessor=postprocessor,
     )

@@ -10,7 +10,7 @@ from nhcs_fem.analysis.reduced_basis import ReducedBasis
 from nhcs_fem.analysis.solve import solve_classical
 from nhcs_fem.analysis.static import get_solver_at_case_order, solve_query_with
 from nhcs_fem.analysis.stepping.incremental import SolveOptions
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.learning.model import Model
 from nhcs_fem.results.modes import Modes

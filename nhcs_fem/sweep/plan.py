@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.formulas.parameters import Query, QuerySampler, complete_query
+from nhcs_fem.case.formulas.queries import Query, QuerySampler, complete_query
 from nhcs_fem.case.query_table import query_from_row, read_parameter_sheet
 from nhcs_fem.utils.errors import InputError, check_whole_number
 from nhcs_fem.utils.tables.spreadsheet import ColumnKind, Spreadsheet, match_name

@@ -16,7 +16,7 @@ from nhcs_fem.analysis.static import get_solver_at_case_order, get_static_solver
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.fingerprint import case_fingerprint, hash_array
 from nhcs_fem.case.formulas.expressions import UNKNOWN
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.moving_boundaries import move_case

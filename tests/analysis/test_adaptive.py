@@ -98,7 +98,7 @@ def test_refinement_does_not_chase_a_point_load():
 
 
 def test_the_size_limit_gives_the_last_solution_with_a_warning(monkeypatch):
-    monkeypatch.setitem(limits.MAX_UNKNOWNS, 2, 3000)
+    monkeypatch.setitem(limits.MAX_REFINED_DOFS, 2, 3000)
     solution = PROBLEMS["L-shape"].solve(accuracy=1e-4)
     assert 2000 < len(solution.values) <= 3000
     assert "not 0.0001: refinement stopped at its limit of 3,000 unknowns" in solution.warnings[0]

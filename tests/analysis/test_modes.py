@@ -194,7 +194,7 @@ def test_the_set_up_of_a_problem_is_freed_with_it():
 
 
 def test_a_picture_has_a_tile_for_each_mode_that_strains_the_body(tmp_path, monkeypatch):
-    monkeypatch.setattr("nhcs_fem.results.picture._by_pyvista", lambda *_: False)
+    monkeypatch.setattr("nhcs_fem.results.picture._draw_with_pyvista", lambda *_: False)
     free_body = nhcs.Elasticity(box(2, 3), domain={"young": 1, "poisson": 0.3, "density": 1})
     nhcs.plot(nhcs.modes(free_body, count=5), tmp_path / "modes.png")
     with Image.open(tmp_path / "modes.png") as picture:

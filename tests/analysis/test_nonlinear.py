@@ -12,7 +12,7 @@ from nhcs_fem.analysis.stepping.incremental import build_residual_form
 from nhcs_fem.analysis.stepping.newton import NewtonSolver
 from nhcs_fem.case.formulas.dual import Dual
 from nhcs_fem.case.formulas.expressions import Expression
-from nhcs_fem.discrete.forms.residual_form import ImplicitStep
+from nhcs_fem.discrete.terms.term import ImplicitStep
 from tests.support import LEFT, RIGHT, TOP, box
 
 

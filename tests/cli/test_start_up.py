@@ -22,7 +22,7 @@ print(sorted(heavy_libraries), len(_assemble_rows.stats.cache_misses))
 # It runs one small kernel. Of three vertices, the first and the last are joined.
 KERNEL_SCRIPT = """
 import numpy
-from nhcs_fem.mesh.mesh import label_components
+from nhcs_fem.mesh.topology import label_components
 
 print(label_components(numpy.array([[0, 2]]), 3))
 """

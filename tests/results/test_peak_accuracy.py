@@ -111,7 +111,7 @@ def test_peak_accuracy_with_only_singular_peaks_says_so():
 
 
 def test_peak_accuracy_warns_at_the_size_limit(holed_plate, monkeypatch):
-    monkeypatch.setitem(limits.MAX_UNKNOWNS, 2, 2000)
+    monkeypatch.setitem(limits.MAX_REFINED_DOFS, 2, 2000)
     solution = nhcs.solve(holed_plate(peak_accuracy=1e-4))
     assert solution.peak_error > 1e-4
     assert has_warning(solution, "refinement stopped at its limit")

@@ -68,7 +68,7 @@ def test_a_picture_faces_a_peak_on_the_underside():
 @pytest.mark.parametrize("has_opengl", [True, False])
 def test_a_picture_marks_the_peak_in_red(gmsh, tmp_path, monkeypatch, has_opengl):
     if not has_opengl:
-        monkeypatch.setattr(picture, "_by_pyvista", lambda _: False)
+        monkeypatch.setattr(picture, "_draw_with_pyvista", lambda _: False)
     solution = nhcs.solve(nhcs.load_case(write_case(RIB, tmp_path, size_factor=2)))
     nhcs.plot(solution, tmp_path / "rib.png")
     red, green, blue = np.moveaxis(np.asarray(Image.open(tmp_path / "rib.png")), 2, 0)

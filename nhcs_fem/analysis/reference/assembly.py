@@ -14,9 +14,10 @@ import numpy as np
 
 from nhcs_fem.analysis.reference.material_matrices import MaterialMatrices, has_reference_form
 from nhcs_fem.case.subdomains import Subdomain
-from nhcs_fem.discrete.discretisation import Discretisation, RobinTerm
+from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.quadratic import QuadraticSpace
 from nhcs_fem.discrete.quadratic_assembly import QuadraticAssembler
+from nhcs_fem.discrete.terms.linear import RobinTerm
 from nhcs_fem.linalg.block_matrix import BlockMatrix, SparsityPattern
 from nhcs_fem.linalg.equations import StiffnessMatrix
 from nhcs_fem.mesh.curved import element
@@ -86,7 +87,7 @@ class SkfemAssembler(QuadraticAssembler):
         data = np.zeros((len(pattern.columns), dofs_per_node, dofs_per_node))
 
         # Element matrices are dear to make, so they wait until a second query shows them useful.
-        element_matrices = self._by_cells if self._has_assembled else None
+        element_matrices = self._element_matrices if self._has_assembled else None
         self._has_assembled = True
         assembled_count = 0  # The coefficients that the element matrices take care of.
         if element_matrices is not None:
@@ -149,7 +150,7 @@ class SkfemAssembler(QuadraticAssembler):
         return coefficients
 
     @cached_property
-    def _by_cells(self) -> _ElementMatrices | None:
+    def _element_matrices(self) -> _ElementMatrices | None:
         """The element matrices, or None if every region is uniform or they would be too large.
 
         They serve a material whose profile changes from query to query, for which no region's

@@ -18,9 +18,10 @@ import numpy as np
 from nhcs_fem.analysis.reference.space import ReferenceSpace
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.case.subdomains import Subdomain, adjacent_cells
-from nhcs_fem.discrete.loads import KeyReader, Loads
+from nhcs_fem.discrete.key_reader import KeyReader
+from nhcs_fem.discrete.loads import Loads
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import find_rows
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
@@ -165,7 +166,7 @@ class ReferenceLoads:
             read = KeyReader(self._law, subdomain, points, queries, self._measures[subdomain.label])
             for component, density in enumerate(densities(read)):
                 load[:, component] += basis.integrate(density)
-        return np.asarray(load.ravel() + self._our_loads.correction(queries))
+        return np.asarray(load.ravel() + self._our_loads.narrow_load_correction(queries))
 
 
 def _basis_and_points(

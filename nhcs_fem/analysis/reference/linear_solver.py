@@ -16,15 +16,16 @@ from scipy import sparse
 from nhcs_fem.analysis.reference.conditions import ReferenceLoads, with_reference_node_sets
 from nhcs_fem.analysis.reference.material_matrices import MaterialMatrices, WeightedMatrices
 from nhcs_fem.analysis.reference.space import ReferenceSpace
-from nhcs_fem.case.formulas.parameters import Query, QueryBatch
+from nhcs_fem.case.formulas.queries import Query, QueryBatch
 from nhcs_fem.case.subdomains import Subdomain
 from nhcs_fem.discrete.constraints.constraints import Constraints
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.discrete.loads import KeyReader, Loads
+from nhcs_fem.discrete.key_reader import KeyReader
+from nhcs_fem.discrete.loads import Loads
 from nhcs_fem.discrete.quadratic import QuadraticSpace
 from nhcs_fem.linalg.affine_constraints import AffineConstraints
 from nhcs_fem.physics.law import Law
-from nhcs_fem.results.postprocessor import SolveResult
+from nhcs_fem.results.solve_result import SolveResult
 from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.errors import ConvergenceError, InputError
 
@@ -71,7 +72,8 @@ class ReferenceRegion:
         """Give the terms of the region's stiffness matrix, for one query."""
         law = self._law
         read = KeyReader(law, self.subdomain, self.points, queries)
-        coefficients = [values * law.thickness(read) for values in law.coefficients(read)]
+        thickness = law.thickness(read)
+        coefficients: list[FloatArray] = [values * thickness for values in law.coefficients(read)]
         if self._alpha_points is not None:
             coefficients[-1] = KeyReader(law, self.subdomain, self._alpha_points, queries)("alpha")
         return self._matrices.weighted_matrices(values[:, 0] for values in coefficients)

@@ -14,11 +14,11 @@ from scipy import sparse
 from nhcs_fem.analysis.reference.linear_solver import ReferenceRegion, ReferenceSolver
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import TIME, UNKNOWN
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.case.subdomains import Subdomain
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.discrete.forms.residual_form import evaluate_initial_field
-from nhcs_fem.discrete.loads import KeyReader
+from nhcs_fem.discrete.forms.query_context import evaluate_initial_field
+from nhcs_fem.discrete.key_reader import KeyReader
 from nhcs_fem.physics.hyperelasticity import Hyperelastic
 from nhcs_fem.utils.arrays import FloatArray, SparseMatrix
 from reference_solvers import nonlinear

@@ -24,16 +24,16 @@ from nhcs_fem.analysis.stepping.incremental import (
 )
 from nhcs_fem.analysis.stepping.load_history import SAME_TIME_FRACTION, LoadHistory
 from nhcs_fem.analysis.stepping.time_scheme import TimeState
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
-from nhcs_fem.discrete.discretisation import ProblemData
 from nhcs_fem.discrete.forms.residual_form import LinearResidualForm, ResidualForm
 from nhcs_fem.discrete.moving_boundaries import move_problem
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.linalg.eigen import Eigenpairs
 from nhcs_fem.results.modes import Modes
-from nhcs_fem.results.postprocessor import SolveResult
 from nhcs_fem.results.solution import Solution
-from nhcs_fem.utils.arrays import FloatArray
+from nhcs_fem.results.solve_result import SolveResult
+from nhcs_fem.utils.arrays import TINY, FloatArray
 from nhcs_fem.utils.errors import ConvergenceError
 from nhcs_fem.utils.files import PathLike
 
@@ -201,7 +201,7 @@ class _IncrementalReference:
             end = analyses.solve_steady(model, start, load_factors, scales_load, path.values_at)
 
         residual_norm = np.linalg.norm(end.forces[model.free_dofs])
-        residual = float(residual_norm / (end.internal_force_norm + 1e-300))
+        residual = float(residual_norm / (end.internal_force_norm + TINY))
         values, reactions = reference.restrict_result(end.values, end.forces)
         return SolveResult(values, reactions, end.iterations, residual)
 

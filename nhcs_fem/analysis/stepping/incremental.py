@@ -22,16 +22,17 @@ from nhcs_fem.analysis.stepping.step_solver import LinearStepSolver, StepSolver
 from nhcs_fem.analysis.stepping.time_scheme import TimeScheme, TimeState, constrained_initial_values
 from nhcs_fem.analysis.stepping.time_stepping import TimeStepper
 from nhcs_fem.analysis.stepping.tr_bdf2 import TrBdf2Scheme
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.forms.conduction import ConductionForm
 from nhcs_fem.discrete.forms.hyperelastic import HyperelasticForm
 from nhcs_fem.discrete.forms.nonlinear import NonlinearResidualForm
-from nhcs_fem.discrete.forms.residual_form import LinearResidualForm, ResidualForm, problem_data_at
+from nhcs_fem.discrete.forms.query_context import problem_data_at
+from nhcs_fem.discrete.forms.residual_form import LinearResidualForm, ResidualForm
 from nhcs_fem.discrete.operator import Operator
-from nhcs_fem.linalg.stopping import DEFAULT_TOLERANCE
-from nhcs_fem.results.postprocessor import SolveResult
+from nhcs_fem.linalg.stopping_rule import DEFAULT_TOLERANCE
 from nhcs_fem.results.solution import Solution, make_solution
+from nhcs_fem.results.solve_result import SolveResult
 from nhcs_fem.results.time_history import TimeHistory
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import InputError, StepError

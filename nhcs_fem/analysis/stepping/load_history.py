@@ -27,7 +27,7 @@ from nhcs_fem.case.formulas.profile import (
 from nhcs_fem.case.formulas.subexpressions import abrupt_subexpressions, factors_in
 from nhcs_fem.case.subdomains import Subdomain
 from nhcs_fem.discrete.forms.residual_form import ResidualForm
-from nhcs_fem.utils.arrays import FloatArray
+from nhcs_fem.utils.arrays import TINY, FloatArray
 from nhcs_fem.utils.errors import InputError
 
 # Times that differ by less than this fraction of the duration are the same.
@@ -265,7 +265,7 @@ class LoadHistory:
             largest_sizes[index] = max(largest_sizes[index], np.abs(at_middle).sum())
             on_line = (data_at_start[index] + data_at_stop[index]) / 2
             distance = np.abs(at_middle - on_line).sum()
-            deviation = max(deviation, distance / (largest_sizes[index] + 1e-300))
+            deviation = max(deviation, distance / (largest_sizes[index] + TINY))
         return float(deviation)
 
 

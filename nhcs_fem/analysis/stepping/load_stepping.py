@@ -22,10 +22,11 @@ from nhcs_fem.analysis.stepping.tangents import SingularTangentError
 from nhcs_fem.case.formulas.expressions import UNKNOWN
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.forms.conduction import ConductionForm
-from nhcs_fem.discrete.forms.hyperelastic import InvertedCellError
 from nhcs_fem.discrete.forms.nonlinear import NonlinearResidualForm
-from nhcs_fem.discrete.forms.residual_form import ImplicitStep, problem_data_at
-from nhcs_fem.results.postprocessor import SolveResult
+from nhcs_fem.discrete.forms.query_context import problem_data_at
+from nhcs_fem.discrete.terms.hyperelastic_stress import InvertedCellError
+from nhcs_fem.discrete.terms.term import ImplicitStep
+from nhcs_fem.results.solve_result import SolveResult
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import ConvergenceError, InputError, StepError
 

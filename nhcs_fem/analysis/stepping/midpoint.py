@@ -15,7 +15,9 @@ from nhcs_fem.analysis.stepping.load_history import LoadHistory
 from nhcs_fem.analysis.stepping.step_solver import StepSolver
 from nhcs_fem.analysis.stepping.time_scheme import TimeState, constrained_initial_values
 from nhcs_fem.discrete.forms.hyperelastic import HyperelasticForm
-from nhcs_fem.discrete.forms.residual_form import ImplicitStep, ResidualForm, evaluate_initial_field
+from nhcs_fem.discrete.forms.query_context import evaluate_initial_field
+from nhcs_fem.discrete.forms.residual_form import ResidualForm
+from nhcs_fem.discrete.terms.term import ImplicitStep
 from nhcs_fem.utils.arrays import FloatArray, inner_product
 
 

@@ -12,12 +12,13 @@ import numpy as np
 from nhcs_fem.analysis.stepping.step_solver import FieldNorms
 from nhcs_fem.analysis.stepping.tangents import TangentSolver
 from nhcs_fem.discrete.forms.nonlinear import Linearisation, NonlinearResidualForm
-from nhcs_fem.discrete.forms.residual_form import ImplicitStep
+from nhcs_fem.discrete.terms.term import ImplicitStep
 from nhcs_fem.linalg.costs import Workload
 from nhcs_fem.linalg.equations import EPSILON
-from nhcs_fem.linalg.stopping import FORCE_TOLERANCE_FACTOR, ROUND_OFF_WARNING_FACTOR
-from nhcs_fem.results.postprocessor import SolveResult
-from nhcs_fem.utils.arrays import FloatArray, norm
+from nhcs_fem.linalg.refinement import ROUND_OFF_WARNING_FACTOR
+from nhcs_fem.linalg.stopping_rule import FORCE_TOLERANCE_FACTOR
+from nhcs_fem.results.solve_result import SolveResult
+from nhcs_fem.utils.arrays import TINY, FloatArray, norm
 from nhcs_fem.utils.errors import StepError
 
 # The work that is expected of one tangent matrix. In time, it serves many iterations.
@@ -125,7 +126,7 @@ class NewtonSolver:
             if not self._is_steady:
                 largest_change = max(largest_change, norm(u - guess))
             scale = max(self._norms.variation(u), largest_change)
-            self.update_sizes.append(norm(update) / (scale + 1e-300))
+            self.update_sizes.append(norm(update) / (scale + TINY))
             if self._is_solid and self._is_diverging():
                 break
         raise StepError("Newton's method does not converge")
@@ -207,7 +208,7 @@ class NewtonSolver:
 
         residual = 0.0
         if state.internal_force_norm:
-            residual = norm(self._unbalanced_forces(state)) / (state.internal_force_norm + 1e-300)
+            residual = norm(self._unbalanced_forces(state)) / (state.internal_force_norm + TINY)
         warnings: tuple[str, ...] = ()
         if round_off > ROUND_OFF_WARNING_FACTOR * self._tolerance:
             warnings = (

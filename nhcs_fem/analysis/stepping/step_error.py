@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from nhcs_fem.analysis.stepping.time_scheme import TimeState
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.utils.arrays import FloatArray, norm
+from nhcs_fem.utils.arrays import TINY, FloatArray, norm
 
 # A change below this fraction of the solution's norm is not resolved.
 NOISE_FRACTION = 1e-7
@@ -54,7 +54,7 @@ class StepErrorEstimator:
         """Estimate the relative error of the step that ends the last of four states."""
         # The third derivative is 6 times the third divided difference.
         error = 6 * self._error_constant * _scaled_third_difference(states)
-        noise = NOISE_FRACTION * norm(states[-1].values) + 1e-300
+        noise = NOISE_FRACTION * norm(states[-1].values) + TINY
         relative_error = norm(error) / (self._largest_change + noise)
         if self._rigid_motions is None:
             return relative_error

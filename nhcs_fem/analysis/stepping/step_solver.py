@@ -9,12 +9,13 @@ from typing import Protocol
 import numpy as np
 
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.discrete.forms.residual_form import ImplicitStep, LinearResidualForm
+from nhcs_fem.discrete.forms.residual_form import LinearResidualForm
+from nhcs_fem.discrete.terms.term import ImplicitStep
 from nhcs_fem.linalg.costs import Workload
 from nhcs_fem.linalg.recycling import RecyclingSolver
-from nhcs_fem.linalg.stopping import variation_and_magnitude
-from nhcs_fem.results.postprocessor import SolveResult
-from nhcs_fem.utils.arrays import FloatArray, norm
+from nhcs_fem.linalg.stopping_rule import variation_and_magnitude
+from nhcs_fem.results.solve_result import SolveResult
+from nhcs_fem.utils.arrays import TINY, FloatArray, norm
 from nhcs_fem.utils.compiled import static_size
 from nhcs_fem.utils.errors import StepError
 
@@ -105,7 +106,7 @@ class LinearStepSolver:
         if self._solve_count % RESIDUAL_CHECK_INTERVAL == 1:
             equations = recycler.solver.matrix.equations(b[:, None], constraints)
             residual_norm = equations.force_balance(correction[:, None]).residual_norm[0]
-            residual = float(residual_norm / (norm(b) + norm(internal_force) + 1e-300))
+            residual = float(residual_norm / (norm(b) + norm(internal_force) + TINY))
         reactions = self._reactions(correction, b, step.mass_factor)
         return SolveResult(u + correction, reactions, iterations, residual)
 

@@ -23,7 +23,8 @@ from nhcs_fem.analysis.stepping.load_history import LoadHistory
 from nhcs_fem.analysis.stepping.step_solver import StepSolver
 from nhcs_fem.analysis.stepping.time_scheme import TimeState, constrained_initial_values
 from nhcs_fem.discrete.forms.conduction import ConductionForm
-from nhcs_fem.discrete.forms.residual_form import ImplicitStep, ResidualForm
+from nhcs_fem.discrete.forms.residual_form import ResidualForm
+from nhcs_fem.discrete.terms.term import ImplicitStep
 from nhcs_fem.utils.arrays import FloatArray
 
 # The coefficients d and w.

@@ -1,7 +1,7 @@
 """The user's formulas, the parameters in them, and the points at which they are evaluated.
 
 Read `expressions.py` first: it parses a formula. `parameter_table.py` reads the parameters that a
-formula may use, and `parameters.py` gives them values for a batch of queries, at the points of
+formula may use, and `queries.py` gives them values for a batch of queries, at the points of
 `evaluation_points.py`.
 
 A parameter may vary in space. `fields.py` has the random fields. `image_files.py` decodes images,

@@ -110,13 +110,13 @@ class Expression:
     def __init__(
         self,
         value: object,
-        where: str,
+        error_context: str,
         parameters: Collection[str] = (),
         variables: Collection[str] = (),
     ) -> None:
-        self.error_context = where
+        self.error_context = error_context
         self.names: set[str] = set()
-        self._source = _as_source_text(value, where)
+        self._source = _as_source_text(value, error_context)
         self._tokens = self._tokenise(parameters, variables)
         self.text = " ".join(self._tokens)
         self.tree = self._parse()

@@ -155,7 +155,7 @@ def is_grey_level(text: str) -> bool:
     return re.fullmatch(rf"\s*[-+]?{NUMBER_PATTERN}\s*", text) is not None
 
 
-def as_image(value: object, axes: int, where: str, labels: bool = False) -> Image:
+def as_image(value: object, axes: int, error_context: str, labels: bool = False) -> Image:
     """Interpret what a query gives for an image: a path, an array, or one grey level.
 
     The mesh has two or three `axes`. With `labels`, the image's numbers are not scaled.
@@ -166,14 +166,16 @@ def as_image(value: object, axes: int, where: str, labels: bool = False) -> Imag
         try:
             return _load_image(Path(os.fspath(value).strip()), axes, labels)
         except InputError as error:
-            raise InputError(f"{where}: {error}") from error
+            raise InputError(f"{error_context}: {error}") from error
     try:
         array = np.asarray(float(value) if isinstance(value, str | int) else value)
     except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{where} must be an image's path, or an array of grey levels.") from error
+        raise InputError(
+            f"{error_context} must be an image's path, or an array of grey levels."
+        ) from error
     if array.ndim == 0:
         array = array.reshape((1,) * axes)
-    return _convert(StoredImage(array), axes, labels, where)
+    return _convert(StoredImage(array), axes, labels, error_context)
 
 
 def _load_image(path: Path, axis_count: int, has_labels: bool) -> Image:

@@ -83,15 +83,15 @@ class Signal:
 
 
 def make_signals(
-    subexpressions: Sequence[Subexpression], variable: str, others: Mapping[str, Any]
+    subexpressions: Sequence[Subexpression], variable: str, other_values: Mapping[str, Any]
 ) -> list[Signal]:
     """Make a signal of each subexpression, or two if it has an upper and a lower envelope."""
     signals = []
     for subexpression in subexpressions:
-        signal = Signal(subexpression, variable, others)
+        signal = Signal(subexpression, variable, other_values)
         signals.append(signal)
         if signal.is_envelope:
-            signals.append(Signal(subexpression, variable, others, sign=-1))
+            signals.append(Signal(subexpression, variable, other_values, sign=-1))
     return signals
 
 

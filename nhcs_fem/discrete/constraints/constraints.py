@@ -20,7 +20,7 @@ from scipy import sparse
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import COORDINATES
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.case.subdomains import AXIS_LABEL, Subdomain, merge_subdomains
 from nhcs_fem.discrete.constraints.periodic import make_periodic_tie
 from nhcs_fem.discrete.constraints.periodic_faces import find_periodic_pairs
@@ -29,7 +29,8 @@ from nhcs_fem.discrete.constraints.rollers import DISTINCT_DIRECTIONS, find_roll
 from nhcs_fem.discrete.key_reader import KeyReader
 from nhcs_fem.discrete.spaces import NodalSpace
 from nhcs_fem.linalg.affine_constraints import AffineConstraints, MultiPointConstraints
-from nhcs_fem.physics.law import JUMP, ROLLER, DirichletKey, Law
+from nhcs_fem.physics.keys import JUMP, ROLLER, DirichletKey
+from nhcs_fem.physics.law import Law
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.errors import InputError
 

@@ -15,19 +15,17 @@ from scipy.linalg import qr
 from nhcs_fem.case.case import Case
 from nhcs_fem.discrete.spaces import LinearSpace, NodalSpace
 from nhcs_fem.physics.floating import unconstrained_rigid_modes
-from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray, SparseMatrix
+from nhcs_fem.utils.arrays import TINY, BoolArray, FloatArray, IndexArray, SparseMatrix
 
 # Each motion is stored as a dense field, so their number is limited. This is 20 free solids.
 MAX_RIGID_MOTIONS = 120
-# This keeps 0 / 0 from arising where there is no load at all.
-_TINY = 1e-300
 
 
 def free_rigid_motions(
     case: Case,
     space: NodalSpace,
     restraints: SparseMatrix,
-    most: int = MAX_RIGID_MOTIONS,
+    max_count: int = MAX_RIGID_MOTIONS,
     looseness: float = 0,
 ) -> FloatArray:
     """Find the rigid motions of the mesh's components that satisfy some restraints.
@@ -48,7 +46,9 @@ def free_rigid_motions(
     mesh = case.mesh
     modes = case.law.rigid_body_modes(space.points @ mesh.frame.T)
     component_of_node = mesh.component_of_vertex[mesh.cells[space.cell_of_node, 0]]
-    return unconstrained_rigid_modes(mesh, component_of_node, modes, restraints, most, looseness)
+    return unconstrained_rigid_modes(
+        mesh, component_of_node, modes, restraints, max_count, looseness
+    )
 
 
 class NullSpace:
@@ -94,7 +94,7 @@ class NullSpace:
         distances = np.linalg.norm(motions_by_node, axis=2)
         magnitudes = self._nodal_magnitudes(body_load) + self._nodal_magnitudes(boundary_load)
         net_work = np.abs(self.motions @ (body_load + boundary_load))
-        return (net_work / (distances @ magnitudes + _TINY)).max(axis=0)
+        return (net_work / (distances @ magnitudes + TINY)).max(axis=0)
 
     def _nodal_magnitudes(self, load: FloatArray) -> FloatArray:
         return np.linalg.norm(load.reshape(-1, self._dofs_per_node, load.shape[1]), axis=1)

@@ -15,9 +15,8 @@ from scipy.spatial import KDTree
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.subdomains import Subdomain
-from nhcs_fem.discrete.constraints.periodic_faces import overlap_faces
 from nhcs_fem.discrete.constraints.periodic_faces import (
-    share_errors_across_periodic_faces as share_errors_across_periodic_faces,  # moved
+    overlap_faces,
 )
 from nhcs_fem.discrete.spaces import NodalSpace, find_boundary_nodes
 from nhcs_fem.mesh.curved import element

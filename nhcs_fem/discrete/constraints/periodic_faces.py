@@ -7,7 +7,7 @@ from nhcs_fem.case.subdomains import Subdomain, merge_subdomains, outward_normal
 from nhcs_fem.mesh.mesh import format_point
 from nhcs_fem.mesh.overlap import FacetOverlap
 from nhcs_fem.mesh.simplices import measure_simplices
-from nhcs_fem.physics.law import JUMP, PERIODIC
+from nhcs_fem.physics.keys import JUMP, PERIODIC
 from nhcs_fem.utils.arrays import Array, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 

@@ -16,7 +16,8 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.discrete.constraints.periodic import PeriodicTie
-from nhcs_fem.mesh.mesh import format_point, label_components
+from nhcs_fem.mesh.mesh import format_point
+from nhcs_fem.mesh.topology import label_components
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 

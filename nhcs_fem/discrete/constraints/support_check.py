@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.discrete.constraints.constraints import Constraints
 from nhcs_fem.discrete.constraints.null_space import (
     MAX_RIGID_MOTIONS,
@@ -29,7 +29,7 @@ from nhcs_fem.discrete.spaces import FunctionSpace, LinearSpace, NodalSpace
 from nhcs_fem.discrete.terms.linear import LinearTerm
 from nhcs_fem.mesh.checks import unjoined_warnings
 from nhcs_fem.mesh.mesh import Mesh, format_point
-from nhcs_fem.physics.law import ROLLER
+from nhcs_fem.physics.keys import ROLLER
 from nhcs_fem.utils.arrays import Array, BoolArray, FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.errors import InputError
 

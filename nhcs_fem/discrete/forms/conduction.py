@@ -8,7 +8,7 @@ import numpy as np
 from nhcs_fem.case.formulas.dual import Dual
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import UNKNOWN, Expression
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.case.formulas.smoothed import SmoothedDual
 from nhcs_fem.case.formulas.subexpressions import abrupt_subexpressions
 from nhcs_fem.discrete.forms.nonlinear import Linearisation, NonlinearResidualForm
@@ -71,11 +71,11 @@ class ConductionForm(NonlinearResidualForm):
         return False
 
     def linearise(
-        self, u: FloatArray, step: ImplicitStep, last: FloatArray | None = None
+        self, u: FloatArray, step: ImplicitStep, last_iterate: FloatArray | None = None
     ) -> Linearisation:
         """Evaluate a step's equations at u. A formula that is out of its bounds fails the step."""
         try:
-            return super().linearise(u, step, last)
+            return super().linearise(u, step, last_iterate)
         except InputError as error:
             sentence = str(error).removeprefix(self.discretisation.case.message_prefix)
             cause = f"on the way, {sentence[:-1]}"  # without its full stop

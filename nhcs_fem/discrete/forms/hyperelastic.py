@@ -2,9 +2,6 @@
 
 from nhcs_fem.discrete.forms.nonlinear import NonlinearResidualForm
 from nhcs_fem.discrete.terms.follower_pressure import FollowerPressure, PressedSurface
-from nhcs_fem.discrete.terms.hyperelastic_stress import (
-    InvertedCellError as InvertedCellError,  # moved
-)
 from nhcs_fem.discrete.terms.term import ImplicitStep, State
 from nhcs_fem.utils.arrays import FloatArray
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.forms.residual_form import ResidualForm
 from nhcs_fem.discrete.operator import Operator
@@ -133,7 +133,7 @@ class NonlinearResidualForm(ResidualForm):
         self.terms = build_nonlinear_terms(self._context, self.discretisation.linear_terms)
 
     def linearise(
-        self, u: FloatArray, step: ImplicitStep, last: FloatArray | None = None
+        self, u: FloatArray, step: ImplicitStep, last_iterate: FloatArray | None = None
     ) -> Linearisation:
         """Evaluate a step's equations at u.
 
@@ -148,7 +148,7 @@ class NonlinearResidualForm(ResidualForm):
         StepError
             If the state has no meaning, as when a cell is inverted.
         """
-        return self._sum_terms(self._make_state(u, step, last))
+        return self._sum_terms(self._make_state(u, step, last_iterate))
 
     def static_residual_and_energy(self, u: FloatArray, time: float) -> tuple[FloatArray, float]:
         linearisation = self._sum_terms(self._make_state(u, ImplicitStep(time), None))

@@ -7,7 +7,7 @@ import numpy as np
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import TIME
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.case.subdomains import Subdomain
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.gauss_quadrature import GaussQuadrature
@@ -16,7 +16,7 @@ from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.discrete.spaces import interpolate
 from nhcs_fem.linalg.block_matrix import BlockMatrix
-from nhcs_fem.physics.law import THERMAL_KEYS, KeySpec
+from nhcs_fem.physics.keys import THERMAL_KEYS, KeySpec
 from nhcs_fem.utils.arrays import FloatArray
 
 

@@ -13,16 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from nhcs_fem.case.formulas.parameters import QueryBatch
-from nhcs_fem.discrete.forms.query_context import QueryContext
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.discrete.forms.query_context import (
-    evaluate_initial_field as evaluate_initial_field,  # moved
+    QueryContext,
 )
-from nhcs_fem.discrete.forms.query_context import problem_data_at as problem_data_at  # moved
 from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.discrete.terms.linear import RobinTerm
-from nhcs_fem.discrete.terms.term import ImplicitStep as ImplicitStep  # moved
 from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.equations import LinearEquations, StiffnessMatrix
 from nhcs_fem.linalg.multigrid.hierarchy import CoarseLevel

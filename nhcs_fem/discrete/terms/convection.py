@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.discrete.key_reader import may_be_nonzero
 from nhcs_fem.discrete.loads import Loads
 from nhcs_fem.discrete.spaces import FunctionSpace

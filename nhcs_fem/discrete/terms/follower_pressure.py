@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.case.subdomains import Subdomain
 from nhcs_fem.discrete.key_reader import KeyReader
 from nhcs_fem.discrete.spaces import FunctionSpace

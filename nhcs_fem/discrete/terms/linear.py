@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.discrete.terms.term import Contribution, State
 from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.equations import StiffnessMatrix

@@ -17,7 +17,7 @@ class NarrowLoadCorrection:
 
         @lru_cache(CACHED_TIMES)
         def residual_at(time: float) -> FloatArray:
-            return -context.loads.correction(context.queries.at_time(time))
+            return -context.loads.narrow_load_correction(context.queries.at_time(time))
 
         self._residual_at = residual_at
 

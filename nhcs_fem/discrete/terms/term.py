@@ -16,7 +16,7 @@ from typing import Protocol
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.dual import Dual
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
-from nhcs_fem.case.formulas.parameters import QueryBatch
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.case.subdomains import Subdomain
 from nhcs_fem.discrete.gauss_quadrature import GaussQuadrature
 from nhcs_fem.discrete.loads import Loads

@@ -22,7 +22,7 @@ from rich.progress import Progress
 from nhcs_fem.analysis.limits import estimate_solve_bytes
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.expressions import Expression
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.data.ground_truth import GroundTruthSolver, is_linear_family
 from nhcs_fem.learning.data.hot_spots import refine_at_hot_spots

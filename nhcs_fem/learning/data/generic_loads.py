@@ -31,7 +31,8 @@ import numpy as np
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.formulas.fields import QuadraticField
-from nhcs_fem.case.formulas.parameters import Parameter, Query
+from nhcs_fem.case.formulas.parameter_table import Parameter
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.subdomains import AXIS_LABEL, Subdomain
 from nhcs_fem.case.tables import KeyExpressions
 from nhcs_fem.discrete.discretisation import Discretisation
@@ -40,7 +41,8 @@ from nhcs_fem.learning.data.inertia_relief import InertiaRelief
 from nhcs_fem.learning.data.load_faces import find_load_faces, find_support_ends
 from nhcs_fem.learning.data.random_fields import RandomWaves, evaluate_tapered
 from nhcs_fem.mesh.curved.curved_shape import straight_sided_shape
-from nhcs_fem.physics.law import JUMP, PERIODIC, ROLLER, THERMAL_KEYS, Law
+from nhcs_fem.physics.keys import JUMP, PERIODIC, ROLLER, THERMAL_KEYS
+from nhcs_fem.physics.law import Law
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
 PREFIX = "generic_load_"

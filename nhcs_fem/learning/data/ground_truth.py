@@ -18,18 +18,20 @@ from nhcs_fem.analysis.reference.linear_solver import reaction_restriction
 from nhcs_fem.analysis.static import StaticSolver, build_static_solver
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import Expression
-from nhcs_fem.case.formulas.parameters import Query
-from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
-from nhcs_fem.discrete.loads import evaluate_formula
+from nhcs_fem.case.formulas.queries import Query
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.key_reader import evaluate_formula
 from nhcs_fem.discrete.moving_boundaries import move_case, shape_key
 from nhcs_fem.discrete.operator import Operator
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.discrete.quadratic import QuadraticSpace
 from nhcs_fem.learning.data.mesh_levels import MeshLevel
 from nhcs_fem.learning.data.samples import Targets, concatenate_targets
 from nhcs_fem.learning.data.stress_transfer import StressTransfer
-from nhcs_fem.linalg.block_matrix import SIMD_BATCH_SIZE
-from nhcs_fem.physics.law import KeySpec
-from nhcs_fem.results.postprocessor import PostProcessor, SolveResult
+from nhcs_fem.linalg.batches import SIMD_BATCH_SIZE
+from nhcs_fem.physics.keys import KeySpec
+from nhcs_fem.results.postprocessor import PostProcessor
+from nhcs_fem.results.solve_result import SolveResult
 from nhcs_fem.utils.arrays import FloatArray, SparseMatrix
 from nhcs_fem.utils.executors import batched
 

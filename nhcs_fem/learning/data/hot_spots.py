@@ -14,7 +14,7 @@ from nhcs_fem.analysis.limits import bisect_within_limit, merge_rankings
 from nhcs_fem.analysis.peak_error import PeakError, dual_weighted_pollution, estimate_peak_error
 from nhcs_fem.analysis.reduced_basis import ReducedBasis
 from nhcs_fem.analysis.static import build_static_solver
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.moving_boundaries import move_case
 from nhcs_fem.learning.data.ground_truth import is_linear_family
@@ -25,7 +25,7 @@ from nhcs_fem.learning.data.mesh_levels import (
     pilots_of_round,
 )
 from nhcs_fem.results.postprocessor import PostProcessor
-from nhcs_fem.utils.arrays import FloatArray
+from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
 # The relative error of the peak stress that the refinement aims for.
 PEAK_ACCURACY = 0.01
@@ -96,5 +96,5 @@ def _estimate_peak_errors(level: MeshLevel, pilots: Sequence[Query]) -> Iterator
             yield estimate_peak_error(postprocessor, _no_pollution)
 
 
-def _no_pollution(postprocessor: PostProcessor, _: FloatArray) -> FloatArray:
+def _no_pollution(postprocessor: PostProcessor, _: IndexArray) -> FloatArray:
     return np.zeros(len(postprocessor.discretisation.mesh.cells))

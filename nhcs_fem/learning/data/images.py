@@ -11,7 +11,7 @@ import numpy as np
 
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.images import Image, as_image
-from nhcs_fem.case.formulas.parameters import Parameter
+from nhcs_fem.case.formulas.parameter_table import Parameter
 from nhcs_fem.learning.data.streams import TEST_STREAM, VALIDATION_STREAM
 from nhcs_fem.learning.out_of_distribution.distribution import MIN_IMAGE_FILES
 from nhcs_fem.utils.errors import InputError

@@ -11,7 +11,7 @@ where M maps a body force to its load vector.
 import numpy as np
 
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.utils.arrays import FloatArray
 

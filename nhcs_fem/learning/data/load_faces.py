@@ -11,9 +11,10 @@ import numpy as np
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.subdomains import AXIS_LABEL, Subdomain
 from nhcs_fem.mesh.curved.patches import FEATURE_ANGLE, Ridges
-from nhcs_fem.mesh.mesh import Mesh, label_components
+from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import find_rows, measure_simplices
-from nhcs_fem.physics.law import JUMP, PERIODIC
+from nhcs_fem.mesh.topology import label_components
+from nhcs_fem.physics.keys import JUMP, PERIODIC
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
 # At most this many faces are loaded one at a time. The last takes in all the smaller ones.

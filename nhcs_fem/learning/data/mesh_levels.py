@@ -17,19 +17,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from nhcs_fem.analysis.adaptive import choose_bisection
 from nhcs_fem.analysis.limits import MAX_REFINEMENT_ROUNDS
 from nhcs_fem.analysis.reference.space import MAX_REFERENCE_CELLS
-from nhcs_fem.analysis.solve import choose_bisection
 from nhcs_fem.analysis.static import build_static_solver
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.formulas.parameters import Query
 from nhcs_fem.case.formulas.pixels import Footprint
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.moving_boundaries import move_case
 from nhcs_fem.mesh.refine import EdgeSplitting, UniformRefinement, check_refinement
 from nhcs_fem.results.postprocessor import PostProcessor
 from nhcs_fem.results.singularities import singularity_map
-from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
+from nhcs_fem.utils.arrays import TINY, FloatArray, IndexArray, SparseMatrix
 
 # By dimension: the relative error in the energy norm that adaptive refinement aims for.
 TARGET_ERROR = {2: 1.5e-3, 3: 5e-3}
@@ -163,7 +163,7 @@ class LevelPair:
         return cls(
             fine=fine.level,
             coarse=coarse.level,
-            error_ratio=fine.error / (coarse.error + 1e-300),
+            error_ratio=fine.error / (coarse.error + TINY),
             description=f"quadratic elements on {fine.level.cell_count:,} cells, {how}",
             history=tuple(history),
         )
@@ -192,7 +192,7 @@ def uniform_levels(case: Case, refinements: object, pilots: Sequence[Query]) -> 
     return LevelPair(
         fine=fine,
         coarse=coarse,
-        error_ratio=fine_error / (coarse_error + 1e-300),
+        error_ratio=fine_error / (coarse_error + TINY),
         description=f"quadratic elements on {phrase}",
     )
 
@@ -321,5 +321,5 @@ def _stress_relative_to_peak(postprocessor: PostProcessor) -> FloatArray:
     survey = postprocessor.peak_survey
     is_regular = singularity_map(postprocessor.discretisation.case).is_regular_cell
     leads_to_finite_maximum = survey.leads_to_finite_maximum[survey.finder.corners].all(axis=1)
-    fractions = np.minimum(postprocessor.cell_peaks / (postprocessor.finite_peak + 1e-300), 1)
+    fractions = np.minimum(postprocessor.cell_peaks / (postprocessor.finite_peak + TINY), 1)
     return np.where(is_regular | leads_to_finite_maximum, fractions, 0.0)

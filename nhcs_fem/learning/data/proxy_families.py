@@ -21,10 +21,11 @@ from nhcs_fem.analysis.stepping.incremental import IncrementalAnalysis, SolveOpt
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.expressions import TIME, UNKNOWN, Expression
 from nhcs_fem.case.formulas.fields import QuadraticField
-from nhcs_fem.case.formulas.parameters import Parameter, Query, QuerySampler
+from nhcs_fem.case.formulas.parameter_table import Parameter
+from nhcs_fem.case.formulas.queries import Query, QuerySampler
 from nhcs_fem.case.problem import Problem, problem_with_case
 from nhcs_fem.case.subdomains import Subdomain
-from nhcs_fem.discrete.forms.residual_form import problem_data_at
+from nhcs_fem.discrete.forms.query_context import problem_data_at
 from nhcs_fem.discrete.moving_boundaries import move_problem
 from nhcs_fem.learning.data.generic_loads import PREFIX, GenericLoads
 from nhcs_fem.learning.data.streams import SNAPSHOT_STREAM

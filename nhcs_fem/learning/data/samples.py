@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.discrete.constraints.null_space import NullSpace
-from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.runtime.conditioning import ConditioningInput, evaluate_problem_data
 from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.case.formulas.parameters import Query, QuerySampler
+from nhcs_fem.case.formulas.queries import Query, QuerySampler
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.data.images import stream_images
 from nhcs_fem.learning.data.proxy_families import ProxyFamily
-from nhcs_fem.linalg.block_matrix import SIMD_BATCH_SIZE
-from nhcs_fem.physics.law import THERMAL_KEYS
-from nhcs_fem.utils.arrays import FloatArray
+from nhcs_fem.linalg.batches import SIMD_BATCH_SIZE
+from nhcs_fem.physics.keys import THERMAL_KEYS
+from nhcs_fem.utils.arrays import TINY, FloatArray
 from nhcs_fem.utils.executors import batched
 
 # The number of queries that are evaluated together, or sent to a worker together.
@@ -197,8 +197,8 @@ class TrainingQuerySampler:
 
         # A coefficient that is not always positive has no logarithm, and is only normalised.
         is_positive = (ratios > 0).all(axis=1, keepdims=True)
-        largest = np.abs(ratios).max(axis=1, keepdims=True) + 1e-300
-        features = np.where(is_positive, np.log(np.abs(ratios) + 1e-300), ratios / largest)
+        largest = np.abs(ratios).max(axis=1, keepdims=True) + TINY
+        features = np.where(is_positive, np.log(np.abs(ratios) + TINY), ratios / largest)
         features -= features.mean(axis=1, keepdims=True)
 
         eigenvalues, eigenvectors = np.linalg.eigh(features.T @ features)

@@ -20,10 +20,9 @@ from scipy.spatial import KDTree
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.data.mesh_levels import MeshLevel
 from nhcs_fem.learning.runtime.stress_points import StressPoints
-from nhcs_fem.results.peaks import lattice_interpolation
+from nhcs_fem.results.facets import FacetSides, lattice_interpolation
 from nhcs_fem.results.postprocessor import PostProcessor
 from nhcs_fem.results.singularities import singularity_map
-from nhcs_fem.results.smoothing.boundary import FacetSides
 from nhcs_fem.results.smoothing.recovery import Recovery, recovery_of
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray, SparseMatrix
 
@@ -124,7 +123,7 @@ class StressTransfer:
         `intensity` is the von Mises stress, or the size of the flux, at the recovery's nodes.
         """
         at_points = self.averaging @ intensity
-        model_peak_finder = self.stress_points.peaks
+        model_peak_finder = self.stress_points.peak_finder
         peak_at_vertices = at_points[model_peak_finder.regular_nodes].max()
         peak_at_points = at_points[np.flatnonzero(model_peak_finder.is_regular)].max(initial=0)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nhcs_fem.discrete.discretisation import ProblemData
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.data.samples import Samples
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
 from nhcs_fem.utils.arrays import TINY, FloatArray, IndexArray, SparseMatrix
@@ -121,7 +121,9 @@ def _compress_shape(
         thermal_strain=samples.data.thermal_strain @ mixing,
     )
     values = samples.values @ mixing
-    reactions = np.empty((0, len(samples))) if samples.reactions is None else samples.reactions
+    reactions = samples.reactions
+    if reactions is None:
+        reactions = np.empty((0, len(samples)))
     return ShapeMixtures(
         geometry,
         shape_parameters,
@@ -135,7 +137,8 @@ def _compress_shape(
 
 def _make_admissible(geometry: ModelGeometry, values: FloatArray, data: ProblemData) -> FloatArray:
     discretisation = geometry.discretisation
-    change = discretisation.affine_constraints.impose(values.copy(), data.dirichlet_values) - values
+    imposed = discretisation.affine_constraints.impose(values.copy(), data.dirichlet_values)
+    change: FloatArray = imposed - values
     if discretisation.null_space:
         change = discretisation.null_space.remove_rigid_motion(change)
     return values + change

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import ndimage
 
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints, PixelSamples
-from nhcs_fem.case.formulas.parameters import QueryBatch
 from nhcs_fem.case.formulas.pixels import Footprint
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.case.subdomains import Subdomain
 from nhcs_fem.discrete.discretisation import Discretisation
-from nhcs_fem.discrete.loads import KeyReader
+from nhcs_fem.discrete.key_reader import KeyReader
 from nhcs_fem.mesh.locate import locate_points
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.utils.arrays import Array, FloatArray, IndexArray

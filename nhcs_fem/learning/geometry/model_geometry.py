@@ -8,14 +8,14 @@ from scipy import sparse
 from nhcs_fem.analysis.static import StaticSolver
 from nhcs_fem.dec.energy import EnergyForm
 from nhcs_fem.dec.stars import ascending_gradients
-from nhcs_fem.discrete.discretisation import ProblemData
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.geometry.conditioning import Conditioning
 from nhcs_fem.learning.geometry.raster import Grid, choose_grid
 from nhcs_fem.learning.geometry.raster_features import RasterFeatures
 from nhcs_fem.learning.geometry.topology import Topology
 from nhcs_fem.learning.weights import Weights
 from nhcs_fem.linalg.banded import BandedCholesky
-from nhcs_fem.linalg.block_matrix import join_columns, split_into_batches
+from nhcs_fem.linalg.batches import join_columns, split_into_batches
 from nhcs_fem.linalg.costs import Workload
 from nhcs_fem.linalg.equations import LinearMap, StiffnessMatrix
 from nhcs_fem.linalg.solver import LinearSolver

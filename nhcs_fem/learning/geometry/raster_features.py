@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.case.formulas.parameters import QueryBatch
 from nhcs_fem.case.formulas.pixels import Footprint, uniform_sample_points
+from nhcs_fem.case.formulas.queries import QueryBatch
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.learning.geometry.material_raster import MaterialRasteriser
 from nhcs_fem.learning.geometry.raster import Grid, multilinear

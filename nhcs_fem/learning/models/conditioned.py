@@ -7,7 +7,7 @@ import numpy as np
 
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.case import Case
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem, problem_with_case
 from nhcs_fem.learning.geometry.conditioning import Conditioning, ShapeRange
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from nhcs_fem.analysis.static import get_static_solver
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.learning.geometry.corrector_layout import CorrectorLayout
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry

@@ -147,7 +147,7 @@ def _bound_eigenvalues(linear_elements: StaticSolver) -> float:
     coefficients = [1.0, 1.0] if dofs_per_node > 1 else [1.0, 0.0]
     largest_modulus = 2 - 1 / dofs_per_node
     material = np.tile(coefficients, (discretisation.material_count, 1))
-    no_convection = np.zeros(len(discretisation.robin_vertices))
+    no_convection = np.zeros(len(discretisation.robin_vertex_dofs))
 
     stiffness = linear_elements.operator.tangent(material, no_convection).blocks.to_csr()
     masses = linear_elements.operator.unit_mass.diagonal.repeat(dofs_per_node)

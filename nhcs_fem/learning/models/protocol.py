@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import ClassVar, Protocol
 
-from nhcs_fem.case.formulas.parameters import Query
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.learning.geometry.corrector_layout import CorrectorLayout
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry

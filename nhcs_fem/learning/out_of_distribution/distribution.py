@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nhcs_fem.case.formulas.parameters import Query, QueryBatch
+from nhcs_fem.case.formulas.queries import Query, QueryBatch
 from nhcs_fem.case.time_span import END_TIME_ENTRY
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
 from nhcs_fem.learning.out_of_distribution.images import ImageDistribution
-from nhcs_fem.utils.arrays import FloatArray
+from nhcs_fem.utils.arrays import TINY, FloatArray
 
 # A field may be rougher, smoother or larger than every training field by up to this factor.
 FIELD_MARGIN = 1.5
@@ -169,4 +169,4 @@ def _measure_field(
     values = np.nan_to_num(queries.field_values(name, geometry.discretisation.vertex_points))
     amplitude = np.sqrt((values**2).mean(axis=0))
     change_along_edges = np.sqrt(((geometry.topology.coboundary @ values) ** 2).mean(axis=0))
-    return change_along_edges / (amplitude + 1e-300), amplitude
+    return change_along_edges / (amplitude + TINY), amplitude

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nhcs_fem.case.formulas.images import Image
-from nhcs_fem.utils.arrays import Array, FloatArray
+from nhcs_fem.utils.arrays import TINY, Array, FloatArray
 from nhcs_fem.utils.compiled import kernel, pointer
 
 # A statistic may differ from its mean in training by this many of its standard deviations, plus
@@ -120,5 +120,5 @@ def _statistics_kernel(levels: Array) -> FloatArray:
     mean = level_sum / pixel_count
     statistics[0] = mean
     statistics[1] = np.sqrt(max(squared_level_sum / pixel_count - mean**2, 0.0))
-    statistics[5] = squared_step_sum / (pixel_count * statistics[2:5].sum() + 1e-300)
+    statistics[5] = squared_step_sum / (pixel_count * statistics[2:5].sum() + TINY)
     return statistics

@@ -7,7 +7,8 @@ the surface. A load is too concentrated if the neighbours of its densest vertex 
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.mesh.mesh import format_point
 from nhcs_fem.mesh.simplices import find_edges, lump_to_vertices, measure_simplices
 from nhcs_fem.utils.arrays import FloatArray, IndexArray

@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from nhcs_fem.analysis.static import StaticSolver
-from nhcs_fem.case.formulas.parameters import Query
-from nhcs_fem.discrete.discretisation import ProblemData
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.discrete.forms.residual_form import LinearResidualForm
 from nhcs_fem.discrete.operator import Operator
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
 from nhcs_fem.learning.runtime.conditioning import (
     ConditionedWeights,
@@ -30,7 +30,7 @@ from nhcs_fem.learning.runtime.stars import AssembledFullStars
 from nhcs_fem.learning.weights import Weights
 from nhcs_fem.linalg.banded import BandedCholesky
 from nhcs_fem.linalg.block_matrix import BlockMatrix
-from nhcs_fem.results.postprocessor import SolveResult
+from nhcs_fem.results.solve_result import SolveResult
 from nhcs_fem.utils.arrays import TINY, FloatArray, norm
 from nhcs_fem.utils.errors import ConvergenceError
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nhcs_fem.analysis.static import build_static_solver
-from nhcs_fem.case.formulas.parameters import Query, QueryBatch
-from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
+from nhcs_fem.case.formulas.queries import Query, QueryBatch
+from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.moving_boundaries import move_case, shape_key
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
 from nhcs_fem.learning.weights import Weights
 from nhcs_fem.utils.arrays import FloatArray

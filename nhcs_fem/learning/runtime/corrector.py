@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nhcs_fem.discrete.discretisation import ProblemData
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.geometry.corrector_layout import HIDDEN_CHANNELS, CorrectorLayout
 from nhcs_fem.learning.runtime.convolution import Convolution, flat_indices
 from nhcs_fem.learning.runtime.stars import AssembledStars

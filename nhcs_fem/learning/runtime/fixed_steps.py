@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nhcs_fem.discrete.discretisation import ProblemData
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.geometry.corrector_layout import CorrectorLayout
 from nhcs_fem.learning.runtime.conditioning import ConditioningInput
 from nhcs_fem.learning.runtime.initial_guess import JacobiStencil, uniaxial_field

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
+from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.operator import Operator
-from nhcs_fem.linalg.block_matrix import join_columns, plan_batches
+from nhcs_fem.discrete.problem_data import ProblemData
+from nhcs_fem.linalg.batches import join_columns, plan_batches
 from nhcs_fem.utils.arrays import FloatArray
 
 # Supports that span less than this fraction of the body along an axis do not stretch it that way.

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nhcs_fem.discrete.discretisation import ProblemData
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.geometry.corrector_layout import CorrectorLayout
 from nhcs_fem.learning.runtime.conditioning import ConditioningInput
 from nhcs_fem.learning.runtime.preconditioner import (
@@ -22,15 +22,13 @@ from nhcs_fem.learning.runtime.richardson import (
     SimdBatch,
 )
 from nhcs_fem.learning.runtime.stars import AssembledStars
-from nhcs_fem.linalg.block_matrix import column_dots_over_rows, scale_columns
+from nhcs_fem.linalg.batches import column_dots_over_rows, scale_columns
 from nhcs_fem.linalg.equations import LinearMap
+from nhcs_fem.linalg.refinement import DirectInverse, LinearSolveResult, refine_until_converged
 from nhcs_fem.linalg.solver import LinearSolver
-from nhcs_fem.linalg.stopping import (
+from nhcs_fem.linalg.stopping_rule import (
     CONSTANT_FIELD_THRESHOLD,
-    DirectInverse,
-    LinearSolveResult,
     StoppingRule,
-    refine_until_converged,
     variation_and_magnitude,
 )
 from nhcs_fem.utils.arrays import TINY, BoolArray, FloatArray, IndexArray

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.case.formulas.parameters import QuerySampler
-from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
+from nhcs_fem.case.formulas.queries import QuerySampler
+from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.operator import Operator
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.geometry.model_geometry import solve_columns
 from nhcs_fem.linalg.costs import PRECONDITIONER_WORKLOAD, Workload
 from nhcs_fem.linalg.equations import LinearMap

@@ -6,13 +6,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from nhcs_fem.case.formulas.parameters import Query, QueryBatch
-from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
+from nhcs_fem.case.formulas.queries import Query, QueryBatch
+from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.operator import Operator
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
 from nhcs_fem.learning.runtime.conditioning import ConditionedWeights, ConditioningInput
 from nhcs_fem.learning.weights import Weights
-from nhcs_fem.results.postprocessor import CONVERGED, SolveResult
+from nhcs_fem.results.solve_result import CONVERGED, SolveResult
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
 

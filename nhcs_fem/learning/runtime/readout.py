@@ -15,16 +15,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.discrete.discretisation import Discretisation, ProblemData
+from nhcs_fem.discrete.discretisation import Discretisation
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.runtime.conditioning import MAX_SCALED_PARAMETER, ConditionedWeights
 from nhcs_fem.learning.runtime.stress_points import StressPoints
 from nhcs_fem.learning.weights import Weights
 from nhcs_fem.linalg.block_matrix import BlockMatrix, SparsityPattern
 from nhcs_fem.mesh.simplices import number_distinct_rows
 from nhcs_fem.physics.law import MaterialField
-from nhcs_fem.results.peaks import CurvedFacets
-from nhcs_fem.results.postprocessor import LearnedRecovery
+from nhcs_fem.results.facets import CurvedFacets
 from nhcs_fem.results.smoothing.recovery import recovery_of
+from nhcs_fem.results.solve_result import LearnedRecovery
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
 
@@ -261,6 +262,6 @@ class StressReadout:
         return LearnedRecovery(
             gradient=law.gradient_from_stress(stress, point_material),
             material=MaterialField(point_material, np.arange(len(point_material)), thermal_strain),
-            peak_finder=self.stress_points.peaks,
+            peak_finder=self.stress_points.peak_finder,
             effectivity=readout_weights.error_scale if is_in_distribution else None,
         )

@@ -11,17 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nhcs_fem.case.formulas.parameters import Query
-from nhcs_fem.discrete.discretisation import ProblemData
+from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.discrete.operator import Operator
+from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.geometry.corrector_layout import CorrectorLayout
 from nhcs_fem.learning.runtime.conditioning import ConditioningInput
 from nhcs_fem.learning.runtime.corrector import CompiledCorrector, Correction
 from nhcs_fem.learning.runtime.query import BatchResult, PreparedBatch, QueryOperator
 from nhcs_fem.learning.runtime.stars import AssembledStars
-from nhcs_fem.linalg.block_matrix import SIMD_BATCH_SIZE, column_norms, plan_batches
+from nhcs_fem.linalg.batches import SIMD_BATCH_SIZE, column_norms, plan_batches
 from nhcs_fem.linalg.equations import LinearEquations, LinearMap
-from nhcs_fem.linalg.stopping import variation_and_magnitude
+from nhcs_fem.linalg.stopping_rule import variation_and_magnitude
 from nhcs_fem.utils.arrays import TINY, FloatArray, IndexArray
 from nhcs_fem.utils.compiled import static_size
 
@@ -50,7 +50,7 @@ class Iteration:
         self, equations: LinearEquations, correction: Correction | None, initial_guess: FloatArray
     ) -> None:
         self.u = initial_guess
-        self.initial_residual_norms = np.empty(0)
+        self.initial_residual_norms: FloatArray = np.empty(0)
         self._equations = equations
         self._correction = correction
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from nhcs_fem.discrete.assembly import stiffness_with_row_sums
-from nhcs_fem.discrete.discretisation import RobinTerm
+from nhcs_fem.discrete.terms.linear import RobinTerm
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
 from nhcs_fem.learning.runtime.mass import assemble_mass, mass_entries
 from nhcs_fem.learning.weights import Weights

@@ -14,7 +14,8 @@ from scipy import sparse
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.mesh.refine import CHILD_SIMPLICES
 from nhcs_fem.mesh.simplices import local_faces
-from nhcs_fem.results.peaks import CurvedFacets, PeakFinder, curved_sides
+from nhcs_fem.results.facets import CurvedFacets, curved_sides
+from nhcs_fem.results.peaks import PeakFinder
 from nhcs_fem.results.smoothing.recovery import recovery_of
 from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 
@@ -56,7 +57,7 @@ class StressPoints:
             )
         self.curved_facets = curved_facets
         self.count = max(self.vertex_point_count, int(curved_facets.nodes.max(initial=0)) + 1)
-        self.peaks = PeakFinder(
+        self.peak_finder = PeakFinder(
             discretisation.case,
             self.corner_points,
             curved_facets,

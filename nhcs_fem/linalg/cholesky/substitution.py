@@ -4,7 +4,7 @@ import numpy as np
 
 from nhcs_fem.linalg.cholesky.lapack import offset_pointer
 from nhcs_fem.linalg.cholesky.symbolic import Panels, SymbolicFactor
-from nhcs_fem.utils.arrays import FloatArray, IndexArray
+from nhcs_fem.utils.arrays import TINY, FloatArray, IndexArray
 from nhcs_fem.utils.compiled import (
     StaticSize,
     add_scaled,
@@ -94,7 +94,7 @@ def _gather(
             magnitudes[lane] += abs(b_data[order[row] * lane_count + lane]) * scales[row]
     reciprocals = stack_array(scales, lanes)
     for lane in range(lane_count):
-        reciprocals[lane] = 1 / max(magnitudes[lane], 1e-300)
+        reciprocals[lane] = 1 / max(magnitudes[lane], TINY)
     for row in range(len(order)):
         for lane in range(lane_count):
             value = b_data[order[row] * lane_count + lane]

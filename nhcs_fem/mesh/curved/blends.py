@@ -15,10 +15,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.mesh.curved.implicit import TINY, ImplicitSurfaces, normalise, outer_squares
+from nhcs_fem.mesh.curved.implicit import ImplicitSurfaces, normalise, outer_squares
 from nhcs_fem.mesh.curved.samples import SkinSamples
 from nhcs_fem.mesh.simplices import number_distinct_rows
-from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
+from nhcs_fem.utils.arrays import TINY, FloatArray, IndexArray, SparseMatrix
 
 # A fit uses so many rings of facets around its vertex, by the mesh's dimension. That is enough to
 # determine a cubic at the border of a face.

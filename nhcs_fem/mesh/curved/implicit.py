@@ -9,12 +9,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import sparse
 
-from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
+from nhcs_fem.utils.arrays import TINY, BoolArray, FloatArray, IndexArray
 
 DAMPING = 1e-3  # This keeps a point from sliding far between two surfaces that are nearly tangent.
 PLANE_WEIGHT = 1e6  # A plane outweighs a curved surface by so much, so that a flat face stays flat.
 NEWTON_STEPS = 6
-TINY = 1e-300  # This is added to a length that may be zero, before dividing by it.
 
 
 def normalise(vectors: FloatArray) -> FloatArray:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nhcs_fem.mesh.curved.implicit import TINY, ImplicitSurfaces, normalise
-from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
+from nhcs_fem.mesh.curved.implicit import ImplicitSurfaces, normalise
+from nhcs_fem.utils.arrays import TINY, BoolArray, FloatArray, IndexArray
 
 # The points are scaled to a unit extent, and the lengths here are in those units.
 MAX_GAUSS_NEWTON_STEPS = 16  # A fit that is going to be exact needs about five.

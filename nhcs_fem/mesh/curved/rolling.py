@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nhcs_fem.mesh.curved.implicit import TINY, ImplicitSurfaces, normalise
-from nhcs_fem.utils.arrays import FloatArray, IndexArray
+from nhcs_fem.mesh.curved.implicit import ImplicitSurfaces, normalise
+from nhcs_fem.utils.arrays import TINY, FloatArray, IndexArray
 
 # The ball's centre is found by iteration. The first steps take the walls' normals at the centre
 # itself, which is exact for surfaces of revolution. The others take them at the contact points. The

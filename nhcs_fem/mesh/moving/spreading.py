@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from nhcs_fem.linalg.affine_constraints import AffineConstraints
-from nhcs_fem.linalg.block_matrix import BlockMatrix, join_columns, split_into_batches
+from nhcs_fem.linalg.batches import join_columns, split_into_batches
+from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.costs import PRECONDITIONER_WORKLOAD
 from nhcs_fem.linalg.equations import StiffnessMatrix
 from nhcs_fem.linalg.solver import LinearSolver
@@ -20,7 +21,7 @@ from nhcs_fem.mesh.curved.patches import draw_hashes
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import find_edges, measure_simplices, number_distinct_rows
 from nhcs_fem.mesh.topology import label_components
-from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray, SparseMatrix
+from nhcs_fem.utils.arrays import TINY, BoolArray, FloatArray, IndexArray, SparseMatrix
 
 # Each round makes a simplex stiffer in proportion to its strain, which evens the strain out.
 STIFFENING_ROUNDS = 3
@@ -136,7 +137,7 @@ class HarmonicExtension:
             self.extend(typical_field)
             values = typical_field[simplices, 0]
             strains = np.sqrt(np.abs(np.einsum("ni,nij,nj->n", values, gradient_products, values)))
-            typical_strain = strains**2 @ sizes / (strains @ sizes + 1e-300)
+            typical_strain = strains**2 @ sizes / (strains @ sizes + TINY)
             if not typical_strain > NEGLIGIBLE_CHANGE / box_sides.max():
                 break
             stiffness = np.sqrt(stiffness) * (0.5 + strains / typical_strain)

@@ -21,7 +21,7 @@ from nhcs_fem.physics.axisymmetry import is_on_axis
 from nhcs_fem.physics.hyperelasticity import Hyperelastic
 from nhcs_fem.physics.keys import PERIODIC
 from nhcs_fem.physics.law import MaterialField
-from nhcs_fem.results.facets import FacetSides as FacetSides  # moved
+from nhcs_fem.results.facets import FacetSides
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
 # At large deflection, so many steps of Newton's method remove the traction from a free facet.
@@ -201,7 +201,7 @@ class BoundaryRecovery:
         coefficients = material.coefficients[self._free_points]
         free_strain = strain[self._free_points]
         for _ in range(NEWTON_STEP_COUNT):
-            response = law.response(free_strain, coefficients, tangent=True)
+            response = law.response(free_strain, coefficients, with_tangent=True)
             tangent = response.tangent.reshape(-1, n, n, n, n)
             acoustic_tensor = np.einsum("niajb,na,nb->nij", tangent, normals, normals)
             amplitudes = np.linalg.solve(acoustic_tensor, response.stress @ normals[..., None])

@@ -49,7 +49,7 @@ class Recovery:
     def __init__(
         self,
         discretisation: Discretisation,
-        wanted: BoolArray | None = None,
+        is_wanted: BoolArray | None = None,
         phases: IndexArray | None = None,
     ) -> None:
         space = discretisation.space
@@ -63,10 +63,10 @@ class Recovery:
             self.cells = space.cells
             self.nodes = np.arange(space.node_count)
 
-        if wanted is None:
+        if is_wanted is None:
             self._is_wanted = np.ones(len(self.nodes), dtype=bool)
         else:
-            self._is_wanted = wanted[self.nodes]
+            self._is_wanted = is_wanted[self.nodes]
 
         self.boundary: BoundaryRecovery | None = None
         is_quadratic = space.order == 2

@@ -12,7 +12,7 @@ from scipy import ndimage
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.reference.assembly import SkfemAssembler
 from nhcs_fem.analysis.static import get_static_solver
-from nhcs_fem.discrete.discretisation import RobinTerm
+from nhcs_fem.discrete.terms.linear import RobinTerm
 from nhcs_fem.learning.data.images import stream_images
 from nhcs_fem.learning.fit.misfit import Misfit
 from nhcs_fem.learning.recipes import SampleCounts
@@ -195,5 +195,5 @@ def test_scikit_fems_matrices_of_single_cells_add_up_to_its_whole_one():
     )
     assembler = SkfemAssembler(d)
     whole, by_cells = (assembler.stiffness(*given).blocks.data for _ in range(2))
-    assert assembler._by_cells
+    assert assembler._element_matrices
     assert by_cells == pytest.approx(whole, abs=1e-12)

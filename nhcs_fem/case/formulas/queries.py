@@ -18,7 +18,7 @@ from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints, PixelSamp
 from nhcs_fem.case.formulas.expressions import TIME, UNKNOWN, Expression, as_number
 from nhcs_fem.case.formulas.fields import Field, make_field
 from nhcs_fem.case.formulas.images import Image, ImageShape, as_image, pixel_at
-from nhcs_fem.case.formulas.parameter_table import Parameter as Parameter  # moved
+from nhcs_fem.case.formulas.parameter_table import Parameter
 from nhcs_fem.case.tables import check_table
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
@@ -190,7 +190,7 @@ class QueryBatch:
     # Other batches that are made from this one
 
     def at_time(
-        self, time: float | FloatArray, state: UnknownEvaluator | None = None
+        self, time: float | FloatArray, evaluate_unknown: UnknownEvaluator | None = None
     ) -> "QueryBatch":
         """Give the same queries with a value for the time t, and perhaps for the unknown u.
 
@@ -199,7 +199,9 @@ class QueryBatch:
         """
         numbers = {TIME: np.reshape(time, (1, -1))} | self.numbers
         values = _BatchValues(self.rows, numbers, self.fields, self.images)
-        return self._build_batch(values, evaluate_unknown=state, field_cache=self._field_cache)
+        return self._build_batch(
+            values, evaluate_unknown=evaluate_unknown, field_cache=self._field_cache
+        )
 
     def single(self, column: int) -> "QueryBatch":
         """Take one query out of the batch."""
