@@ -11,7 +11,7 @@ from nhcs_fem import nn
 problem = nhcs.Poisson(
     Path(__file__).parents[1] / "meshes" / "unit_square_grid.msh",
     parameters={"g": {"field": "gaussian", "length": 0.05}},  # The source is a random field.
-    domain={"source": "g"},
+    domain={"source": "g * sin(pi * x) * sin(pi * y)"},
     boundary={"all": {"value": 0}},
 )
 queries = problem.sample(48)
@@ -38,7 +38,7 @@ print(f"Error on unseen sources with linear elements: {relative_error(held_out):
 optimiser = torch.optim.Adam(
     corrector.parameters(), lr=3e-3
 )  # Add module.stars to train those too.
-for start in 12 * list(range(0, 40, 8)):  # These are 12 epochs of 5 batches.
+for start in 30 * list(range(0, 40, 8)):  # These are 30 epochs of 5 batches.
     optimiser.zero_grad()
     relative_error(slice(start, start + 8)).backward()
     optimiser.step()
