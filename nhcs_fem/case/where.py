@@ -201,7 +201,9 @@ def _has_margin(comparison: Comparison, extent: float) -> bool:
     """
     if comparison.test in _EQUALITY_TESTS:
         return False
-    for number in comparison.numbers:
+    for written_number in comparison.numbers:
+        # A computed number such as 1.0000000000000002 ends as a margin does, but only by round-off.
+        number = float(f"{written_number:.14g}")
         if number.is_integer():
             continue
         significant_digits = repr(number).partition("e")[0].replace(".", "").lstrip("0")

@@ -3,7 +3,7 @@
 import meshio
 import numpy as np
 import pytest
-from hypothesis import given, seed, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
@@ -75,7 +75,6 @@ def test_an_inclusive_comparison_selects_a_whole_cylinder(where, rounding):
     assert count_selected_facets(tube(rounding=rounding), where) == FACETS_PER_FACE
 
 
-@seed(0)  # A rare example meets the defect that the next test records.
 @settings(max_examples=40)
 @given(
     rounding=st.sampled_from(list(ROUNDINGS)),
@@ -96,9 +95,6 @@ def test_a_tilted_bore_and_end_face_are_selected_wherever_they_lie(
     assert count_selected_facets(mesh, end_face) == FACETS_PER_FACE
 
 
-@pytest.mark.xfail(
-    raises=nhcs.InputError, strict=True, reason="The factor ends as the margin 18.0001 does."
-)
 def test_round_off_in_a_factor_is_not_taken_for_a_margin():
     mesh = tube(lambda points: points * (1 + 1e-12))
     bore = "y^2 + (1.0000000000000002 * z)^2 <= 18^2"

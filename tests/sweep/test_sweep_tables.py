@@ -23,6 +23,7 @@ TABLE_VARIANTS = {
     "R": b'"","nu","lift"\n"1",0.2,0.125\n"2",0.3,0.01\n',
     "R's table": b'"nu" "lift"\n"1" 0.2 0.125\n"2" 0.3 0.01\n',
     "NumPy": b"# nu lift\n2.0e-01 1.25e-01\n3.0e-01 1.0e-02\n",
+    "NumPy with a short remark": b"# nu lift\n0.2 0.125\n0.3 0.01\n# done\n",
     "NumPy with commas in the header": b"# nu,lift\n0.2 0.125\n0.3 0.01\n",
     "dates": (
         b"label,day,nu,lift\n20.12.2026,2026-12-20,0.200,0.125\n21.12.2026,12/21/2026,0.300,0.010\n"

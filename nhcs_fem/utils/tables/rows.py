@@ -204,7 +204,7 @@ class TableRows:
 
     def _comment_looks_like_data(self, text: str) -> bool:
         cells = text.lstrip("# ").split(self.separator)
-        if len(self.titles) > 1 and self.separator in text:
+        if len(self.titles) > 1 and len(cells) > 1:
             return is_numeral(cells[1].strip())  # The first cell may be a label, such as "# 3".
         return is_numeral(cells[0].strip())
 
