@@ -14,7 +14,7 @@ problem = nhcs.Poisson(
     domain={"source": "g * sin(pi * x) * sin(pi * y)"},
     boundary={"all": {"value": 0}},
 )
-queries = problem.sample(48)
+queries = problem.sample(48)  # The first 40 are for training.
 truth = torch.tensor(np.array([nhcs.solve_reference(problem, query).values for query in queries]))
 
 # A corrector is any module from (batch, channels, *pixels) to that shape.
@@ -30,16 +30,17 @@ module = nn.NHCS(problem, corrector=corrector)
 
 
 def relative_error(samples: slice) -> torch.Tensor:
+    """Solve some queries with the module, and compare with scikit-fem's quadratic elements."""
     return (module(queries[samples]) - truth[samples]).norm() / truth[samples].norm()
 
 
 held_out = slice(40, 48)
 print(f"Error on unseen sources with linear elements: {relative_error(held_out):.3%}")
-optimiser = torch.optim.Adam(
-    corrector.parameters(), lr=3e-3
-)  # Add module.stars to train those too.
-for start in 30 * list(range(0, 40, 8)):  # These are 30 epochs of 5 batches.
-    optimiser.zero_grad()
-    relative_error(slice(start, start + 8)).backward()
-    optimiser.step()
+# With module.parameters() here, the Hodge stars would be trained too.
+optimiser = torch.optim.Adam(corrector.parameters(), lr=3e-3)
+for _epoch in range(30):
+    for first in range(0, 40, 8):
+        optimiser.zero_grad()
+        relative_error(slice(first, first + 8)).backward()
+        optimiser.step()
 print(f"Error on unseen sources with the corrector:   {relative_error(held_out):.3%}")
