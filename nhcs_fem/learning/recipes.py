@@ -14,7 +14,7 @@ from nhcs_fem.learning.geometry.conditioning import Conditioning
 from nhcs_fem.learning.geometry.raster import is_structured
 from nhcs_fem.learning.geometry.raster_features import RasterSpec
 from nhcs_fem.learning.models.conditioned import ConditionedModel
-from nhcs_fem.learning.models.diagonal import DiagonalModel, find_feature_needing_full_stars
+from nhcs_fem.learning.models.diagonal import DiagonalModel, find_feature_beyond_paper
 from nhcs_fem.learning.models.full import FullModel
 from nhcs_fem.learning.models.paper import PAPER_SETTINGS, PaperModel, Plateau
 from nhcs_fem.learning.models.protocol import ModelType
@@ -227,7 +227,7 @@ def _wants_corrector(
 ) -> bool:
     """Say whether to train the corrector, and refuse one that the problem cannot have."""
     case = discretisation.case
-    feature = find_feature_needing_full_stars(discretisation)
+    feature = find_feature_beyond_paper(discretisation)
     if feature and corrector:
         raise InputError(
             f"{case.message_prefix}the corrector cannot be combined with {feature}. Leave it out."

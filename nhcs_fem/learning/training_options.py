@@ -10,7 +10,7 @@ from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.case.tables import check_choice
 from nhcs_fem.learning.data.datasets import GroundTruthSpec
-from nhcs_fem.learning.models.diagonal import find_feature_needing_full_stars
+from nhcs_fem.learning.models.diagonal import find_feature_beyond_paper
 from nhcs_fem.learning.recipes import RECIPES, Recipe, data_recipe
 from nhcs_fem.utils.errors import InputError
 
@@ -62,7 +62,7 @@ def choose_recipe(
         raise InputError(
             f"{case.message_prefix}training on data fits the material of one shape. Remove move."
         )
-    feature = find_feature_needing_full_stars(linear_elements.discretisation)
+    feature = find_feature_beyond_paper(linear_elements.discretisation)
     if feature:
         raise InputError(
             f"{case.message_prefix}training on data cannot be combined with {feature}. "

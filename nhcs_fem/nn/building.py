@@ -1,4 +1,4 @@
-"""Building the torch module of a model that has given weights."""
+"""Building the torch module of a model of any type, from its weights."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 
 from nhcs_fem.learning.models.paper import PaperModel
-from nhcs_fem.nn.model import NHCS, Blueprint, Default
+from nhcs_fem.nn.model import BUILT_IN_CNN, NHCS, Blueprint
 from nhcs_fem.nn.paper import PaperNHCS
 
 
@@ -22,4 +22,4 @@ def build_module(blueprint: Blueprint, *, with_corrector: bool, seed: int = 0) -
     """Build the module of any model type. The seed gives the layers that the weights lack."""
     module_class = PaperNHCS if isinstance(blueprint.model_type, PaperModel) else NHCS
     with seeded(seed):
-        return module_class(blueprint, corrector=Default.BUILT_IN if with_corrector else None)
+        return module_class(blueprint, corrector=BUILT_IN_CNN if with_corrector else None)

@@ -2,12 +2,13 @@
 
 A k-*cochain* has one value on each k-simplex of the mesh: a 0-cochain on the vertices, a 1-cochain
 on the edges. The signed incidence matrix δ_k takes k-cochains to (k + 1)-cochains, and is the
-discrete gradient, curl or divergence. The paper learns two positive diagonals B_k and D_k for each
-k:
+discrete gradient, curl or divergence. The paper (Puthli, Goswami and Chakraborty, *Neural Hodge
+Corrective Solvers*) learns two positive diagonals B_k and D_k for each k:
 
     d_k = B_{k+1} δ_k B_k⁻¹        d_k* = D_k⁻¹ δ_kᵀ D_{k+1}
 
-Whatever they are, d_{k+1} d_k = 0, so the identities of vector calculus hold exactly.
+d_k is the learned *coboundary*. Its adjoint d_k* is the *codifferential*, which for k = 0 is minus
+the divergence. For any B and D, d_{k+1} d_k = 0, so the identities of vector calculus hold exactly.
 """
 
 import numpy as np
@@ -32,7 +33,8 @@ class PositiveDiagonal(torch.nn.Module):
     """A learned diagonal matrix with positive entries, which are all one at first.
 
     With a `bound`, training can change an entry by a factor of at most exp(bound). Without one,
-    each entry is the square of a weight, as in the paper.
+    each entry is multiplied by the square of a weight, as in the paper. That weight must not reach
+    zero, since the operators divide by the entries.
     """
 
     def __init__(self, size: int, bound: float | None) -> None:
@@ -40,7 +42,7 @@ class PositiveDiagonal(torch.nn.Module):
         self.bound = bound
         initial_weight = 1.0 if bound is None else 0.0
         self.weight = torch.nn.Parameter(torch.full((size,), initial_weight, dtype=torch.float64))
-        # A trained model's module starts from that model's entries.
+        # `Model.to_torch` overwrites these with the entries of a trained model.
         self.initial_entries = torch.nn.Buffer(torch.ones(size, dtype=torch.float64))
 
     def forward(self) -> Tensor:
@@ -53,10 +55,16 @@ class PositiveDiagonal(torch.nn.Module):
 class LearnedComplex(torch.nn.Module):
     """The coboundaries d_k = B_{k+1} δ_k B_k⁻¹ of a mesh, their adjoints, and its Hodge Laplacians.
 
-    The adjoints are taken in the inner products W_k = S_k ★_k S_k, where ★_k is the mesh's own
-    Hodge star and S_k² = D_k / B_k. Where ★_k is the identity, that gives the paper's d_k* = D_k⁻¹
-    δ_kᵀ D_{k+1}. Scaling ★_k on both sides keeps it definite on any mesh. Before training, the
-    operators are those of `nhcs_fem.Hodge`, and they number the simplices in the same way.
+    The adjoints are taken in the learned inner products
+
+        W_k = S_k ★_k S_k,  where  S_k² = D_k / B_k.
+
+    ★_k is the mesh's own Hodge star: the mass matrix of its k-cochains. If ★_k were the identity,
+    the adjoint would be the paper's d_k* = D_k⁻¹ δ_kᵀ D_{k+1}. On a general mesh ★_k is not
+    diagonal, and scaling it on one side only would make it unsymmetric.
+
+    Before training, the operators are the geometric ones of the class `nhcs_fem.Hodge`, which also
+    lists the simplices in the order that the cochains have.
 
     A cochain is a float64 tensor whose first axis runs over the simplices. Further axes are a
     batch.
@@ -82,7 +90,7 @@ class LearnedComplex(torch.nn.Module):
     >>> calculus = nn.LearnedComplex(skfem.MeshTri().refined(2))
     >>> for parameter in calculus.parameters():
     ...     _ = torch.nn.init.uniform_(parameter, 0.5, 2)
-    >>> u = torch.rand(25, dtype=torch.float64)
+    >>> u = torch.rand(25, dtype=torch.float64)  # The mesh has 25 vertices.
     >>> bool(calculus.curl(calculus.grad(u)).abs().max() < 1e-10)
     True
     """
@@ -105,7 +113,7 @@ class LearnedComplex(torch.nn.Module):
         return scale_rows(self.B[k + 1](), delta(scale_rows(1 / self.B[k](), u)))
 
     def d_transposed(self, k: int, v: Tensor) -> Tensor:
-        """Apply d_kᵀ to a (k + 1)-cochain. After `star`, this is the weak codifferential."""
+        """Apply the transpose d_kᵀ to a (k + 1)-cochain."""
         delta = self._incidence(k)
         return scale_rows(1 / self.B[k](), delta.transposed(scale_rows(self.B[k + 1](), v)))
 

@@ -1,7 +1,8 @@
 """Fixed linear maps that autograd can pass through: sparse matrices, and functions of NumPy arrays.
 
-Inside this package a tensor has the mesh's vertices, edges, cells or degrees of freedom as its
-first axis, and the batch as its last. A sparse matrix can then act on a whole batch at once.
+Inside `nhcs_fem.nn` a tensor has the mesh's vertices, edges, cells or degrees of freedom as its
+first axis, and the batch as its last. A sparse matrix can then act on a whole batch at once. Only
+the public methods of the modules put the batch first.
 """
 
 import warnings
@@ -39,7 +40,7 @@ def _apply_linear(x: Tensor, function: TensorMap, transpose: TensorMap) -> Tenso
 
 
 def to_numpy(tensor: Tensor) -> FloatArray:
-    """Return a tensor's values as a contiguous array on the CPU. They may share their memory."""
+    """Return a tensor's values as a contiguous array on the CPU, without a copy if possible."""
     return np.ascontiguousarray(tensor.detach().cpu().numpy())
 
 
@@ -60,7 +61,7 @@ def numpy_map(function: LinearMap, transpose: LinearMap | None = None) -> Tensor
 
 
 class SparseMap:
-    """A fixed sparse matrix that acts on the first axis of a tensor.
+    """A fixed sparse matrix A that acts on the first axis of a tensor.
 
     Its transpose is stored too, which keeps the backward pass as quick as the forward one.
     """
@@ -94,6 +95,7 @@ class _CsrProduct:
 
     def _convert(self, dtype: torch.dtype) -> Tensor:
         matrix = self._matrix.tocsr().sorted_indices()
+        # 32-bit indices halve the memory that a product reads. SciPy has checked the structure.
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # "CSR is in beta"
             return torch.sparse_csr_tensor(
                 torch.from_numpy(matrix.indptr.astype(np.int32)),

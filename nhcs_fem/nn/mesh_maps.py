@@ -1,4 +1,7 @@
-"""A model's fixed matrices, and a batch's materials and loads, as torch takes them."""
+"""A model's fixed matrices, and a batch's materials and loads, as torch takes them.
+
+A batch holds several *queries*, each of which is one set of values for the problem's parameters.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -87,7 +90,7 @@ class MeshMaps:
         return self.tensor(self.geometry.discretisation.free_dofs[:, None])
 
     @cached_property
-    def admissible(self) -> SparseMap:
+    def constraint_map(self) -> SparseMap:
         """The matrix T, which makes a field satisfy the constraints with zero prescribed values.
 
         Its transpose removes from a residual the forces that the constraints bear.
@@ -131,6 +134,11 @@ class DataTensors:
     thermal_strain: Tensor | None
     convection: Tensor | None
     has_absorption: bool
+
+    @property
+    def query_count(self) -> int:
+        """The size of the batch."""
+        return len(self.arrays)
 
     @classmethod
     def from_arrays(cls, maps: MeshMaps, data: ProblemData) -> "DataTensors":

@@ -1,4 +1,11 @@
-"""`NHCS`: the Neural Hodge Corrective Solver of one problem, as a torch module."""
+"""`NHCS`: the Neural Hodge Corrective Solver of one problem, as a torch module.
+
+"The paper" is Puthli, Goswami and Chakraborty, *Neural Hodge Corrective Solvers: A Hybrid
+Iterative–Neural Framework*. A *query* is one set of values for the problem's parameters, such as a
+load case with its material constants. The *Hodge stars* are the inner products that make up the
+stiffness and mass matrices of linear elements, and here they are learned. The *corrector* is a CNN
+that works on a *raster*, which is an image of a field on the mesh.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -15,7 +22,7 @@ from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
 from nhcs_fem.learning.models.conditioned import ConditionedModel, unmoved_problem
-from nhcs_fem.learning.models.diagonal import DiagonalModel, find_feature_needing_full_stars
+from nhcs_fem.learning.models.diagonal import DiagonalModel, find_feature_beyond_paper
 from nhcs_fem.learning.models.full import FullModel
 from nhcs_fem.learning.models.paper import PaperModel
 from nhcs_fem.learning.models.protocol import ModelType
@@ -37,7 +44,9 @@ from nhcs_fem.nn.richardson import richardson_until_converged
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import InputError
 
-# The trainable parameters of each model type.
+# The module that holds the weights of the Hodge stars, for each model type. The stars are a full
+# matrix in each cell; the same as a function of the query's shape or image; one weight on each
+# edge; or the paper's own four diagonals.
 STAR_PARAMETERS: dict[type, Callable[[ModelGeometry, Weights], StarParameters]] = {
     FullModel: FullStarParameters,
     ConditionedModel: ConditionedStarParameters,
@@ -46,17 +55,30 @@ STAR_PARAMETERS: dict[type, Callable[[ModelGeometry, Weights], StarParameters]] 
 }
 
 
-class Default(Enum):
-    """Stands for an argument that was left out, where None has a meaning of its own."""
+class _DefaultCorrector(Enum):
+    """The default of the argument `corrector`. It cannot be None, which means no corrector."""
 
-    BUILT_IN = "the built-in CNN"
+    BUILT_IN_CNN = "the built-in CNN"
 
     def __repr__(self) -> str:
         return f"<{self.value}>"
 
 
+BUILT_IN_CNN = _DefaultCorrector.BUILT_IN_CNN
+
+
 class Blueprint(NamedTuple):
-    """What a module is built from, when training or a trained model builds it."""
+    """The parts of a module, which `train` and `Model.to_torch` pass in place of a problem.
+
+    Attributes
+    ----------
+    model_type
+        The kind of Hodge stars, and of iteration.
+    geometry
+        The problem's discretisation, with the matrices that do not depend on the weights.
+    weights
+        The weights that the module starts from.
+    """
 
     model_type: ModelType
     geometry: ModelGeometry
@@ -66,27 +88,34 @@ class Blueprint(NamedTuple):
 class NHCS(torch.nn.Module):
     """Solves a problem's queries with learned Hodge stars, a CNN and Richardson's iteration.
 
-    The learned operator is L(u) = Δu + CNN(Δu), where Δ is the stiffness matrix that the learned
-    Hodge stars give. In a solid the CNN corrects the stress instead. The forward pass iterates
-    u ← u − ε P (L(u) − f) until it converges, and is differentiable in all the weights. Before any
-    training, it gives the answer of linear elements.
+    A query is one set of values for the problem's parameters. With K for the stiffness matrix that
+    the learned Hodge stars give, the learned operator of a scalar problem is
 
-    The stars work in float64. The corrector works in the precision of its own parameters.
+        L(u) = K u + CNN(K u).
+
+    In elasticity the CNN reads and corrects the stress σ, so L(u) = Bᵀ (σ + CNN(σ)). The forward
+    pass repeats u ← u − ε P (L(u) − f) until it converges. Here P is the inverse of K at a nearby
+    material, and ε is a step size. The result is differentiable in all the weights. With untrained
+    stars and a corrector whose output is zero, it is the answer of linear elements.
+
+    The stars work in float64. The corrector works in the precision of its own weights.
 
     Parameters
     ----------
     problem
-        A steady, linear problem. Its mesh, supports and parameters are fixed in the module.
+        A steady, linear problem. The module serves its mesh and supports, and no others.
     corrector
         Any module that maps an image of shape (batch, channels, *pixels) to that shape, or None
-        for no corrector. It is given images of unit root mean square, each with both signs, and
-        only the odd part of its output is used. By default it is the paper's CNN, where the
-        problem can have a corrector.
+        for no corrector. Each image x is first scaled to a root mean square of one. The correction
+        is (corrector(x) − corrector(−x)) / 2, scaled back, so it is proportional to the load.
+        By default the corrector is the paper's four-layer CNN. There is none on a curved surface,
+        or with a moving boundary, axisymmetry, anisotropy, thermal strain, periodic faces, slanted
+        rollers or a free body.
 
     Attributes
     ----------
     stars
-        The module that holds the parameters of the Hodge stars.
+        The module that holds the weights of the Hodge stars.
     corrector
         The corrector, or None.
 
@@ -109,7 +138,7 @@ class NHCS(torch.nn.Module):
     ... )
     >>> channels = nn.NHCS(problem).channels
     >>> corrector = torch.nn.Conv2d(channels, channels, kernel_size=3, padding=1)
-    >>> _ = torch.nn.init.zeros_(corrector.weight)
+    >>> _ = torch.nn.init.zeros_(corrector.weight)  # The module then starts as linear elements.
     >>> module = nn.NHCS(problem, corrector=corrector)
     >>> u = module([{"k": 2}, {"k": 4}])
     >>> [round(peak, 4) for peak in u.amax(dim=1).tolist()]
@@ -123,36 +152,39 @@ class NHCS(torch.nn.Module):
         self,
         problem: Problem | Blueprint,
         *,
-        corrector: torch.nn.Module | Default | None = Default.BUILT_IN,
+        corrector: torch.nn.Module | _DefaultCorrector | None = BUILT_IN_CNN,
     ) -> None:
         super().__init__()
-        if not isinstance(problem, Blueprint):
-            problem = self._untrained_blueprint(problem)
-        self.model_type, self.geometry, weights = problem
+        if isinstance(problem, Blueprint):
+            blueprint = problem
+        else:
+            blueprint = self._untrained_blueprint(problem)
+        self.model_type, self.geometry, weights = blueprint
         discretisation = self.geometry.discretisation
         if discretisation.case.is_incremental:
             raise InputError(
                 f"{discretisation.case.message_prefix}the torch module solves steady, linear "
                 "cases, and this one is transient or nonlinear. Use train and Model.solve for it."
             )
-        self._layout = self.model_type.corrector_layout(self.geometry)
+        self._corrector_layout = self.model_type.corrector_layout(self.geometry)
         self._maps = MeshMaps(self.geometry)
         self._rasterisation: Rasterisation | None = None
         self.stars = STAR_PARAMETERS[type(self.model_type)](self.geometry, weights)
 
-        if corrector is Default.BUILT_IN:
+        if corrector is BUILT_IN_CNN:
             corrector = None
             if not _find_obstacle_to_corrector(discretisation):
-                corrector = CNN(self._layout, weights.corrector_layers)
+                corrector = CNN(self._corrector_layout, weights.corrector_layers)
         elif not isinstance(corrector, torch.nn.Module | None):
             raise InputError(f"corrector must be a torch.nn.Module or None, not {corrector!r:.60}.")
         self.corrector = corrector
-        self._corrector_on_mesh()  # This refuses a corrector that the problem cannot have.
+        if corrector is not None:
+            self._rasterisation = self._make_rasterisation()
 
     @property
     def channels(self) -> int:
         """The number of channels that a corrector is given, and must return."""
-        return self._layout.channels
+        return self._corrector_layout.channels
 
     def forward(self, queries: Iterable[Query | None]) -> Tensor:
         """Solve a batch of queries.
@@ -176,7 +208,9 @@ class NHCS(torch.nn.Module):
         return self._to_batch_first(torch.cat(solutions, dim=1))
 
     def residual(self, u: Tensor, queries: Iterable[Query | None]) -> Tensor:
-        """Return L(u) − f, whose size at the true solutions is the loss of the paper's phase 1.
+        """Return the residual L(u) − f.
+
+        The first phase of the paper's training makes it small at the true solutions.
 
         Parameters
         ----------
@@ -192,22 +226,28 @@ class NHCS(torch.nn.Module):
             freedom, where the supports bear them.
         """
         operators = self.operators(queries)
-        batch_sizes = [len(operator.data.arrays) for operator in operators]
+        batch_sizes = [operator.data.query_count for operator in operators]
         fields = self.to_columns(u, sum(batch_sizes)).split(batch_sizes, dim=1)
         residuals = []
         for operator, field in zip(operators, fields, strict=True):
-            residuals.append(operator.stars.maps.admissible.transposed(operator.residual(field)))
+            # The transpose of the constraints' map removes the forces that the supports bear.
+            remove_reactions = operator.stars.maps.constraint_map.transposed
+            residuals.append(remove_reactions(operator.residual(field)))
         return self._to_batch_first(torch.cat(residuals, dim=1))
 
     def solve(self, operator: HodgeOperator) -> Tensor:
-        """Run Algorithm 2 with a preconditioner. The result is (degrees of freedom, batch)."""
+        """Solve L(u) = f by the paper's Algorithm 2, with a preconditioner P.
+
+        The result has the shape (degrees of freedom, batch).
+        """
         discretisation = operator.geometry.discretisation
         data = operator.data.arrays
 
         # P is built from the present weights. It changes the path of the iteration but not its
-        # limit, so it needs no gradient.
-        assembled = Operator(discretisation, operator.stars.assemble())
-        preconditioner = Preconditioner(assembled, centre=data.coefficients[:, :1])
+        # limit, so it needs no gradient. Queries whose material is near the first one's share its
+        # P.
+        assembled_operator = Operator(discretisation, operator.stars.assemble())
+        preconditioner = Preconditioner(assembled_operator, centre=data.coefficients[:, :1])
         precondition = numpy_map(preconditioner.for_batch(data))
 
         u = operator.dirichlet_field()
@@ -215,16 +255,21 @@ class NHCS(torch.nn.Module):
             operator.residual, precondition, u, discretisation.dofs_per_node
         )
 
-        u = operator.stars.shift(u)
+        # A model that reads an image of the material adds a last correction at each vertex.
+        u = operator.stars.add_vertex_shifts(u)
         null_space = discretisation.null_space
         if null_space:
-            u = numpy_map(null_space.remove_rigid_motion, null_space.balance_load)(u)
+            # The solution of a free body is given without its rigid motion.
+            u = numpy_map(null_space.remove_rigid_motion, transpose=null_space.balance_load)(u)
         return u
 
     def operator(
         self, data: ProblemData, inputs: Sequence[ConditioningInput] | None = None
     ) -> HodgeOperator:
-        """Build L and f from the present weights, for a batch of queries that share one shape."""
+        """Build L and f from the present weights, for a batch of queries on one mesh.
+
+        The `inputs` give each query's moved mesh or image of the material, if the stars need it.
+        """
         maps = self.maps
         if inputs and inputs[0].geometry is not self.geometry:
             maps = MeshMaps(inputs[0].geometry, maps.device)
@@ -232,7 +277,10 @@ class NHCS(torch.nn.Module):
         return HodgeOperator(stars, DataTensors.from_arrays(maps, data), self._corrector_on_mesh())
 
     def operators(self, queries: Iterable[Query | None]) -> list[HodgeOperator]:
-        """Check some queries, and build their operator. Each shape or image has one of its own."""
+        """Check some queries, and build L and f for them.
+
+        One operator serves the whole batch. If the stars depend on the query, each has its own.
+        """
         if isinstance(queries, dict | str) or not isinstance(queries, Iterable):
             raise InputError("The module takes a list of queries, each a dict of parameters.")
         queries = list(queries)
@@ -244,7 +292,7 @@ class NHCS(torch.nn.Module):
             discretisation = self.geometry.discretisation
             data = discretisation.evaluate_data(discretisation.check_queries(queries))
             return [self.operator(data)]
-        return [self.operator(evaluate_problem_data([query]), [query]) for query in inputs]
+        return [self.operator(evaluate_problem_data([single]), [single]) for single in inputs]
 
     @property
     def maps(self) -> MeshMaps:
@@ -260,12 +308,12 @@ class NHCS(torch.nn.Module):
         return self._maps
 
     def to_weights(self) -> Weights:
-        """Return a copy of the weights for the compiled query path, which has the built-in CNN."""
+        """Return a copy of the weights as NumPy arrays, for solving without torch."""
         weights = self.stars.to_weights(self.maps)
         if self.corrector is None:
             return weights
         if not isinstance(self.corrector, CNN):
-            raise InputError("The compiled query path has the built-in corrector only.")
+            raise InputError("Only the built-in corrector can be evaluated without torch.")
         return replace(weights, corrector_layers=self.corrector.to_weights())
 
     def to_columns(self, fields: Tensor | FloatArray, query_count: int) -> Tensor:
@@ -291,7 +339,7 @@ class NHCS(torch.nn.Module):
         return (query_count, vertex_count, dofs_per_node)
 
     def _choose_model_type(self, problem: Problem) -> ModelType:
-        if problem.case.moves:
+        if problem.case.moves:  # The parameters change the part's shape.
             return ConditionedModel.for_shapes(problem.case)
         return FullModel()
 
@@ -308,21 +356,25 @@ class NHCS(torch.nn.Module):
     def _corrector_on_mesh(self) -> Corrector | None:
         if self.corrector is None:
             return None
-        if self._rasterisation is None:
-            obstacle = _find_obstacle_to_corrector(self.geometry.discretisation)
-            if obstacle:
-                prefix = self.geometry.discretisation.case.message_prefix
-                raise InputError(
-                    f"{prefix}a corrector cannot be combined with {obstacle}. Pass corrector=None."
-                )
-            self._rasterisation = Rasterisation(self._layout)
+        if self._rasterisation is None:  # The corrector was assigned after the module was built.
+            self._rasterisation = self._make_rasterisation()
         return Corrector(self.corrector, self._rasterisation)
+
+    def _make_rasterisation(self) -> Rasterisation:
+        """Build the maps to and from the corrector's image, or refuse a problem that has none."""
+        obstacle = _find_obstacle_to_corrector(self.geometry.discretisation)
+        if obstacle:
+            prefix = self.geometry.discretisation.case.message_prefix
+            raise InputError(
+                f"{prefix}a corrector cannot be combined with {obstacle}. Pass corrector=None."
+            )
+        return Rasterisation(self._corrector_layout)
 
 
 def _find_obstacle_to_corrector(discretisation: Discretisation) -> str | None:
     """Name what keeps a problem from having a corrector, if anything does."""
     if discretisation.mesh.is_surface_in_space:
-        return "a curved surface, which has no raster"
+        return "a curved surface, which cannot be drawn as an image"
     if discretisation.case.moves:
-        return "a boundary that moves, since the raster would move with it"
-    return find_feature_needing_full_stars(discretisation)
+        return "a boundary that moves, since the image would move with it"
+    return find_feature_beyond_paper(discretisation)

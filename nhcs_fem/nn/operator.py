@@ -1,4 +1,4 @@
-"""The learned operator L and the load f, for one batch of queries.
+"""The learned operator L and the load f, for one batch of queries (sets of parameter values).
 
     L(u) = Δu + CNN(Δu) + α ★₀ u + h u
 
@@ -100,11 +100,13 @@ class HodgeOperator:
         null_space = self.geometry.discretisation.null_space
         if null_space:
             # The load on a free body is balanced by the body's own inertia.
-            load = numpy_map(null_space.balance_load, null_space.remove_rigid_motion)(load)
+            load = numpy_map(null_space.balance_load, transpose=null_space.remove_rigid_motion)(
+                load
+            )
         return load
 
     def _corrected_laplacian(self, u: Tensor) -> Tensor:
-        """Return Δu + CNN(Δu) or, in a solid, the divergence of σ + CNN(σ)."""
+        """Return Δu + CNN(Δu) or, in elasticity, the divergence of σ + CNN(σ)."""
         stress = self.stress(self.stars.strain(u))
         corrector = self._corrector
         if corrector is None:

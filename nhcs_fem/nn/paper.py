@@ -1,5 +1,8 @@
 """The paper's own configuration, in its symbols. Algorithm 2 solves, and Algorithm 1 trains.
 
+The paper is Puthli, Goswami and Chakraborty, *Neural Hodge Corrective Solvers: A Hybrid
+Iterative–Neural Framework*.
+
     L    the learned operator, L(u) = Δu + CNN(Δu), from the diagonals B₀, B₁, D₀ and D₁
     f    the forcing
     A    the Jacobi stencil, which is the stiffness matrix of linear elements
@@ -69,7 +72,7 @@ class PaperNHCS(NHCS):
         M = self.model_type.fixed_steps.steps
         epsilon = self.model_type.fixed_steps.step_size
 
-        # Initialize: u⁰ ← 0, but for the Dirichlet values.
+        # Initialize: u⁰ ← 0, except at the Dirichlet conditions.
         guess = self._initial_field(operator.data.arrays)
 
         # Jacobi pre-iterations: u ← u + A⁻¹ (f − A u), where A⁻¹ inverts only the diagonal.
@@ -91,11 +94,11 @@ class PaperNHCS(NHCS):
 
         Both are zero at the fixed degrees of freedom, so a step keeps the Dirichlet values.
         """
-        to_pointwise = self.maps.is_free * operator.pointwise_factors(self._layout)
+        to_pointwise = self.maps.is_free * operator.pointwise_factors(self._corrector_layout)
         return lambda u: to_pointwise * operator(u), to_pointwise * operator.load
 
     def _initial_field(self, data: ProblemData) -> FloatArray:
-        """Return u⁰. For a solid, the paper has a uniaxial field in place of Jacobi iterations."""
+        """Return u⁰. In elasticity, the paper has a uniaxial field and no Jacobi iterations."""
         discretisation = self.geometry.discretisation
         if self.model_type.fixed_steps.jacobi_sweeps == 0:
             return uniaxial_field(discretisation, data)

@@ -1,8 +1,9 @@
 """The corrective iteration with a preconditioner: u ← u − ε P (L(u) − f).
 
-The paper has P = I. Its steps are local, so they cannot move a smooth error across the mesh. Here P
-is the inverse of the learned stiffness matrix at a nearby material, and a few steps converge. The
-CNN is not linear, which is why this is not the conjugate gradient method.
+L is the learned operator, f the load, and ε a step size. The paper has P = I. Its steps are local,
+so they cannot move a smooth error across the mesh. Here P is the inverse of the learned stiffness
+matrix at a nearby material, and a few steps converge. The CNN is not linear, which is why this is
+not the conjugate gradient method.
 """
 
 import warnings
@@ -15,7 +16,8 @@ from nhcs_fem.nn.linear_maps import TensorMap
 # The iteration stops at a step of this size, relative to the solution's variation about its mean.
 # It is as tight as the round-off of a float32 CNN allows.
 STEP_TOLERANCE = 1e-6
-# A solution that is constant has no variation, so a step of this size relative to it ends it too.
+# A constant solution has no variation. So a step of this size, relative to the solution itself,
+# also ends the iteration.
 ROUND_OFF = 1e-12
 MAX_STEPS = 60
 # A step that is this many times longer than the first shows that the iteration diverges.
@@ -23,7 +25,7 @@ DIVERGENCE_FACTOR = 100
 
 
 def richardson(residual: TensorMap, precondition: TensorMap, u: Tensor, steps: int) -> Tensor:
-    """Apply so many corrective iterations: u ← u − ε P (L(u) − f).
+    """Apply a given number of corrective iterations: u ← u − ε P (L(u) − f).
 
     Parameters
     ----------

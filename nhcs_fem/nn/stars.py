@@ -68,8 +68,8 @@ class HodgeStars(ABC):
         """Map a thermal strain as `strain` maps a real one, so free expansion has no stress."""
         raise NotImplementedError("Only full Hodge stars take a thermal strain.")
 
-    def shift(self, u: Tensor) -> Tensor:
-        """Return a solution with its final correction. Only a material encoder writes one."""
+    def add_vertex_shifts(self, u: Tensor) -> Tensor:
+        """Return a solution as it is. Only stars that read an image of the material shift it."""
         return u
 
     @abstractmethod
@@ -221,13 +221,13 @@ class FullStars(HodgeStars):
         geometric_stress = _multiply_in_cells(self.matrices.transpose(1, 2), stress)
         return self.maps.strain.transposed(geometric_stress.flatten(0, 1))
 
-    def shift(self, u: Tensor) -> Tensor:
+    def add_vertex_shifts(self, u: Tensor) -> Tensor:
         """Add the material encoder's correction of each vertex to a solution, if there is one."""
         if self.vertex_shifts is None:
             return u
         vertex_strains = self.maps.strain_to_vertices(self.geometric_strain(u))
         shifts = (self.vertex_shifts * vertex_strains[:, None]).sum(dim=2)
-        return u + self.maps.admissible(shifts.flatten(0, 1))
+        return u + self.maps.constraint_map(shifts.flatten(0, 1))
 
     def for_query(self, column: int) -> "FullStars":
         """Return the stars of one query of the batch, without its shifts."""

@@ -282,3 +282,19 @@ def transient_problem():
 def test_misuse_is_refused_by_name(misuse, cause):
     with pytest.raises(nhcs.InputError, match=cause):
         misuse()
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["forwards", "backwards"])
+def test_a_batch_may_mix_materials_that_share_no_preconditioner(order):
+    problem = nhcs.Helmholtz(
+        box(2, 6),
+        parameters={"a": {"range": [-30, 30]}, "h": {"range": [0, 5]}},
+        domain={"alpha": "a", "source": 1},
+        boundary={
+            "wall": {"where": LEFT, "value": 1},
+            "end": {"where": RIGHT, "transfer": "h", "ambient": 2},
+        },
+    )
+    queries = [{"a": 0, "h": 0}, {"a": -30, "h": 1}, {"a": 0, "h": 5}, {"a": 30, "h": 0}][::order]
+    expected = np.array([nhcs.solve(problem, query).values for query in queries])
+    assert nn.NHCS(problem)(queries).detach().numpy() == pytest.approx(expected, abs=1e-5)

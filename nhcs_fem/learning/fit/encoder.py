@@ -164,7 +164,7 @@ class _EncoderFit:
         batch = self._samples[columns]
         stars = self.stars(self._maps, batch.data, batch.conditioning_inputs, mirrored_axes)
         solution = self._solve(stars, batch)
-        error = stars.shift(solution.values) - self._true_values[:, columns]
+        error = stars.add_vertex_shifts(solution.values) - self._true_values[:, columns]
 
         value_errors = error.square().sum(dim=0) / self._variations[columns]
         errors = value_errors

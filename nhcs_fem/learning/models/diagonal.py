@@ -51,8 +51,11 @@ class DiagonalModel:
         return PreconditionedSolver(stars, self.corrector_layout(geometry))
 
 
-def find_feature_needing_full_stars(discretisation: Discretisation) -> str | None:
-    """Name a feature of the problem that diagonal stars and the corrector lack, if it has one."""
+def find_feature_beyond_paper(discretisation: Discretisation) -> str | None:
+    """Name a feature of the problem that the paper's method does not cover, if it has one.
+
+    The diagonal stars and the corrector both come from the paper, so neither serves such a problem.
+    """
     if discretisation.law.coordinate_system.is_axisymmetric:
         return "axisymmetry"
     if not discretisation.law.is_diagonal:

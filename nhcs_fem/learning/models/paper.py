@@ -11,7 +11,7 @@ import numpy as np
 from nhcs_fem.analysis.static import StaticSolver
 from nhcs_fem.learning.geometry.corrector_layout import CorrectorLayout
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
-from nhcs_fem.learning.models.diagonal import DiagonalModel, find_feature_needing_full_stars
+from nhcs_fem.learning.models.diagonal import DiagonalModel, find_feature_beyond_paper
 from nhcs_fem.learning.runtime.fixed_steps import FixedSteps, FixedStepSolver
 from nhcs_fem.learning.runtime.query import QuerySolver
 from nhcs_fem.learning.runtime.stars import AssembledPaperStars
@@ -96,7 +96,7 @@ class PaperModel(DiagonalModel):
         """Take the paper's settings for a problem. Its ε is lowered only where it would diverge."""
         discretisation = linear_elements.discretisation
         prefix = discretisation.case.message_prefix
-        feature = find_feature_needing_full_stars(discretisation)
+        feature = find_feature_beyond_paper(discretisation)
         if feature:
             raise InputError(
                 f"{prefix}the paper's recipe cannot be combined with {feature}. "
