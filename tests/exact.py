@@ -1,7 +1,10 @@
-"""Problems with closed forms, and their solutions' true errors by scikit-fem's quadrature."""
+"""Problems whose solutions are known in closed form, and the true errors of computed solutions.
 
+The errors are integrated by scikit-fem, so they do not rely on the package's own quadrature.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import meshio
 import numpy as np
@@ -9,177 +12,255 @@ import skfem
 
 import nhcs_fem as nhcs
 from nhcs_fem.case.formulas.expressions import Expression
-from tests.support import LEFT, box, halves, without
+from nhcs_fem.case.problem import Problem
+from tests.support import BOTTOM, LEFT, box, halves, without
+
+# These are by the dimension of the mesh.
+_LINEAR_MESH_TYPES = {2: skfem.MeshTri, 3: skfem.MeshTet}
+_QUADRATIC_MESH_TYPES = {2: skfem.MeshTri2, 3: skfem.MeshTet2}
+_QUADRATURE_ORDERS = {2: 6, 3: 5}
+
+# The step of the central differences that give the gradient of a closed form.
+_DIFFERENCE_STEP = 1e-7
 
 
 def disc(times):
+    """Mesh the unit disc, with this many uniform refinements."""
     return skfem.MeshTri.init_circle(times)
 
 
 def ball(times):
+    """Mesh the unit ball, with this many uniform refinements."""
     return skfem.MeshTet.init_ball(times)
 
 
 def ring(cells, inner=1.0, outer=2.0):
-    """A quarter of an annulus, as a mesh of straight cells that says nothing of its geometry."""
-    square = box(2, cells, 0.2)
-    radius, angle = inner + (outer - inner) * square.p[0], np.pi / 2 * square.p[1]
-    return meshio.Mesh(
-        np.round(np.column_stack([radius * np.cos(angle), radius * np.sin(angle)]), 15),
-        [("triangle", square.t.T)],
-    )
+    """Mesh a quarter of an annulus with straight cells, which say nothing of its curved sides."""
+    square = box(2, cells, jitter=0.2)
+    radius = inner + (outer - inner) * square.p[0]
+    angle = np.pi / 2 * square.p[1]
+    points = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
+    # Rounding puts the side at 90 degrees exactly on x = 0.
+    return meshio.Mesh(np.round(points, 15), [("triangle", square.t.T)])
 
 
 def l_shape(cells):
-    square = box(2, 2 * cells)
-    return without(type(square)(2 * square.p - 1, square.t), lambda x: (x[0] > 0) & (x[1] < 0))
+    """Mesh the square [-1, 1]² without its lower right quarter, with `cells` to a unit length."""
+    unit_square = box(2, 2 * cells)
+    square = skfem.MeshTri(2 * unit_square.p - 1, unit_square.t)
+    return without(square, lambda x: (x[0] > 0) & (x[1] < 0))
 
 
 def at(formulas, points):
-    """Formulas at points (axes, ...). Shape: (formulas, ...)."""
-    flat = np.pad(points.reshape(len(points), -1).T, ((0, 0), (0, 3 - len(points))))
-    values = [
-        np.broadcast_to(Expression(text, "exact").bind(flat)({}), (len(flat), 1))
-        for text in formulas
-    ]
-    return np.reshape(values, (len(formulas), *points.shape[1:]))
+    """Evaluate formulas at points of shape (axes, ...). The result has shape (formulas, ...)."""
+    axis_count = len(points)
+    coordinates = np.pad(points.reshape(axis_count, -1).T, ((0, 0), (0, 3 - axis_count)))
+    columns = []
+    for formula in formulas:
+        evaluate = Expression(formula, "exact").bind(coordinates)
+        columns.append(np.broadcast_to(evaluate({}), (len(coordinates), 1)))
+    return np.reshape(columns, (len(formulas), *points.shape[1:]))
+
+
+def _differentiate(formulas, points):
+    """Return the gradients (formulas, axes, cells, points) at points (axes, cells, points)."""
+    steps = _DIFFERENCE_STEP * np.eye(len(points))[:, :, None, None]
+    differences = [at(formulas, points + step) - at(formulas, points - step) for step in steps]
+    return np.stack(differences, axis=1) / (2 * _DIFFERENCE_STEP)
+
+
+def _build_skfem_basis(grid, dimension):
+    """Build scikit-fem's scalar basis on the cells of a meshio grid, which may be curved.
+
+    Returns the basis, and the grid's node for each of its degrees of freedom.
+    """
+    cells = grid.cells[0].data
+    points = grid.points[:, :dimension]
+    corner_count = dimension + 1
+    vertices, renumbered_cells = np.unique(cells[:, :corner_count], return_inverse=True)
+    mesh = _LINEAR_MESH_TYPES[dimension](
+        points[vertices].T.copy(), renumbered_cells.T.copy(), sort_t=False
+    )
+    if cells.shape[1] > corner_count:
+        mesh = _QUADRATIC_MESH_TYPES[dimension].from_mesh(mesh)
+
+    # scikit-fem and VTK agree on the order of a cell's nodes.
+    node_of_dof = np.empty(mesh.dofs.N, int)
+    node_of_dof[mesh.dofs.element_dofs.T] = cells
+    mesh = replace(mesh, doflocs=points[node_of_dof].T.copy())
+    return skfem.Basis(mesh, mesh.elem(), intorder=_QUADRATURE_ORDERS[dimension]), node_of_dof
+
+
+def _energy_density(gradient, coefficients):
+    """Return k |∇u|² for a scalar field, or λ tr(ε)² + 2μ ε:ε for a displacement.
+
+    The gradient has shape (components, axes, cells, points).
+    """
+    if len(gradient) == 1:
+        (conductivity,) = coefficients
+        return conductivity * (gradient**2).sum(axis=(0, 1))
+    lame_lambda, shear_modulus = coefficients
+    strain = (gradient + gradient.swapaxes(0, 1)) / 2
+    return lame_lambda * np.trace(strain) ** 2 + 2 * shear_modulus * (strain**2).sum(axis=(0, 1))
 
 
 @dataclass(frozen=True)
 class Exact:
-    """`weights` are k, or else λ and μ."""
+    """A problem, with its solution in closed form.
 
-    kind: Any
-    mesh: Any
+    Attributes
+    ----------
+    kind
+        The problem's class, such as `nhcs.Poisson`.
+    mesh
+        Makes the default mesh.
+    tables
+        The other arguments of that class.
+    u
+        The solution, as a formula for each component.
+    weights
+        The coefficients of the energy norm, as formulas: the conductivity k, or Lamé's λ and μ.
+    """
+
+    kind: type[Problem]
+    mesh: Callable[[], skfem.Mesh | meshio.Mesh]
     tables: dict
-    u: tuple
-    weights: tuple = (1,)
+    u: tuple[str | float, ...]
+    weights: tuple[str | float, ...] = (1,)
 
     def solve(self, mesh=None, **options):
-        return nhcs.solve(self.kind(mesh or self.mesh(), **self.tables, **options))
+        """Solve the problem, on the default mesh unless another is given."""
+        problem = self.kind(mesh or self.mesh(), **self.tables, **options)
+        return nhcs.solve(problem)
 
     def errors(self, solution):
-        """Relative, of the values and of the energy."""
-        grid, dim = solution.to_meshio(), solution.problem.mesh.dimension
-        cells, points = grid.cells[0].data, grid.points[:, :dim]
-        corners, numbers = np.unique(cells[:, : dim + 1], return_inverse=True)
-        mesh = (skfem.MeshTri, skfem.MeshTet)[dim - 2](
-            points[corners].T.copy(), numbers.T.copy(), sort_t=False
-        )
-        quadratic = cells.shape[1] > dim + 1
-        mesh = (skfem.MeshTri2, skfem.MeshTet2)[dim - 2].from_mesh(mesh) if quadratic else mesh
-        node = np.empty(mesh.dofs.N, int)
-        node[mesh.dofs.element_dofs.T] = (
-            cells  # scikit-fem and VTK agree on a cell's order of nodes
-        )
-        basis = skfem.Basis(
-            replace(mesh, doflocs=points[node].T.copy()), mesh.elem(), intorder=6 - dim // 3
-        )
-        given = (
-            grid.point_data["u"][None]
-            if len(self.u) == 1
-            else grid.point_data["displacement"].T[:dim]
-        )
-        fields, x = (
-            [basis.interpolate(values[node]) for values in given],
-            np.asarray(basis.global_coordinates()),
-        )
-        steps = 1e-7 * np.eye(dim)[:, :, None, None]
-        true, slopes = (
-            at(self.u, x),
-            np.stack([(at(self.u, x + h) - at(self.u, x - h)) / 2e-7 for h in steps], axis=1),
-        )
-        weights = at(self.weights, x)
+        """Return a solution's relative errors in the L² norm and in the energy norm."""
+        grid = solution.to_meshio()
+        dimension = solution.problem.mesh.dimension
+        basis, node_of_dof = _build_skfem_basis(grid, dimension)
+        if len(self.u) == 1:
+            components = [grid.point_data["u"]]
+        else:
+            components = grid.point_data["displacement"].T[:dimension]
+        fields = [basis.interpolate(component[node_of_dof]) for component in components]
 
-        def energy(g):
-            if len(g) == 1:
-                return (weights[0] * (g**2).sum((0, 1)) * basis.dx).sum()
-            return (
-                (
-                    weights[0] * np.trace(g) ** 2
-                    + weights[1] * ((g + g.swapaxes(0, 1)) ** 2).sum((0, 1)) / 2
-                )
-                * basis.dx
-            ).sum()
+        gauss_points = np.asarray(basis.global_coordinates())
+        exact_values = at(self.u, gauss_points)
+        exact_gradient = _differentiate(self.u, gauss_points)
+        coefficients = at(self.weights, gauss_points)
 
-        squares = [(values**2 * basis.dx).sum() for values in (true - np.array(fields), true)]
-        return np.sqrt(squares[0] / squares[1]), np.sqrt(
-            energy(slopes - [f.grad for f in fields]) / energy(slopes)
+        def l2_norm(values):
+            return np.sqrt((values**2 * basis.dx).sum())
+
+        def energy_norm(gradient):
+            return np.sqrt((_energy_density(gradient, coefficients) * basis.dx).sum())
+
+        value_error = exact_values - np.array(fields)
+        gradient_error = exact_gradient - [field.grad for field in fields]
+        return (
+            l2_norm(value_error) / l2_norm(exact_values),
+            energy_norm(gradient_error) / energy_norm(exact_gradient),
         )
 
 
 def held(kind, mesh, u, weights=(1,), region=None, **domain):
-    """Held at the closed form all round."""
-    boundary = {"all": {"value": u[0]} if len(u) == 1 else {"displacement": list(u)}}
-    return Exact(kind, mesh, {"domain": domain, "region": region, "boundary": boundary}, u, weights)
+    """Make a problem whose Dirichlet values, on the whole boundary, are the closed form `u`.
+
+    The remaining keywords make up its `domain` table.
+    """
+    condition = {"value": u[0]} if len(u) == 1 else {"displacement": list(u)}
+    tables = {"domain": domain, "region": region, "boundary": {"all": condition}}
+    return Exact(kind, mesh, tables, u, weights)
 
 
-def _round(dim, mesh):
-    """Held at zero, so the answer is right only if the boundary is."""
-    r2 = " + ".join(f"{axis}^2" for axis in "xyz"[:dim])
-    source = f"exp(x) * ({2 * dim - 1} + 4*x + {r2})"
+def _unit_ball_problem(dimension, make_mesh):
+    """Make Poisson's problem on the unit disc or ball, with the solution (1 − r²) exp(x).
+
+    The Dirichlet value is 0, and not the closed form, so the answer is right only if the curved
+    boundary is.
+    """
+    radius_squared = " + ".join(f"{axis}^2" for axis in "xyz"[:dimension])
+    source = f"exp(x) * ({2 * dimension - 1} + 4*x + {radius_squared})"
     return Exact(
         nhcs.Poisson,
-        mesh,
-        {"domain": {"source": source}, "boundary": {"all": {"value": 0}}},
-        (f"(1 - ({r2})) * exp(x)",),
+        make_mesh,
+        tables={"domain": {"source": source}, "boundary": {"all": {"value": 0}}},
+        u=(f"(1 - ({radius_squared})) * exp(x)",),
     )
 
 
-_WAVE, _UNIT = "sin(2*x) * sin(2*y)", {"young": 2.5, "poisson": 0.25}  # λ = μ = 1
-_RADIAL = "(1 / 12 + 2 / (3 * (x^2 + y^2)))"  # Lamé's tube under a unit pressure
-_ANGLE = "where(y < 0, atan2(y, x) + 2*pi, abs(atan2(y, x)))"
-_TUBE = {
+# This material has λ = μ = 1.
+_UNIT_LAME_MATERIAL = {"young": 2.5, "poisson": 0.25}
+_SHEAR_WAVE = "sin(2*x) * sin(2*y)"
+# The polar angle, from 0 to 2π.
+_POLAR_ANGLE = "where(y < 0, atan2(y, x) + 2*pi, abs(atan2(y, x)))"
+# Lamé's u_r / r, for a tube with radii 1 and 2 under a unit pressure.
+_TUBE_HOOP_STRAIN = "(1 / 12 + 2 / (3 * (x^2 + y^2)))"
+_TUBE_BOUNDARY = {
     "x": {"where": LEFT, "ux": 0},
-    "y": {"where": "y < 1e-9", "uy": 0},
+    "y": {"where": BOTTOM, "uy": 0},
     "bore": {"where": "x^2 + y^2 < 1.001", "pressure": 1},
 }
-_CONVECTED = {
+_CONVECTION_BOUNDARY = {
     "left": {"where": LEFT, "value": "cos(pi*y)"},
     "right": {"where": "x > 0.999", "transfer": 2, "ambient": "(1 - pi/2) * exp(-pi) * cos(pi*y)"},
 }
+
 PROBLEMS = {
-    "disc": _round(2, lambda: disc(3)),
-    "ball": _round(3, lambda: ball(3)),
+    "disc": _unit_ball_problem(2, lambda: disc(3)),
+    "ball": _unit_ball_problem(3, lambda: ball(3)),
     "graded material": held(
         nhcs.Poisson,
-        lambda: box(2, 10, 0.2),
-        ("sin(pi*x) * exp(y)",),
-        ("1 + y",),
+        lambda: box(2, 10, jitter=0.2),
+        u=("sin(pi*x) * exp(y)",),
+        weights=("1 + y",),
         conductivity="1 + y",
         source="((1 + y) * (pi^2 - 1) - 1) * sin(pi*x) * exp(y)",
     ),
     "two materials": held(
         nhcs.Poisson,
         lambda: halves(2, 10),
-        ("sin(4*x - 2) * exp(y) / (1 + 9*(x > 0.5))",),
-        ("1 + 9*(x > 0.5)",),
-        {"hard": {"conductivity": 10}},
+        u=("sin(4*x - 2) * exp(y) / (1 + 9*(x > 0.5))",),
+        weights=("1 + 9*(x > 0.5)",),
+        region={"hard": {"conductivity": 10}},
         source="15 * sin(4*x - 2) * exp(y)",
     ),
     "convection": Exact(
-        nhcs.Poisson, lambda: box(2, 10, 0.2), {"boundary": _CONVECTED}, ("exp(-pi*x) * cos(pi*y)",)
+        nhcs.Poisson,
+        lambda: box(2, 10, jitter=0.2),
+        tables={"boundary": _CONVECTION_BOUNDARY},
+        u=("exp(-pi*x) * cos(pi*y)",),
     ),
-    "absorption": held(nhcs.Helmholtz, lambda: box(2, 14, 0.2), ("exp(-3*x - 4*y)",), alpha=25),
+    "absorption": held(
+        nhcs.Helmholtz,
+        lambda: box(2, 14, jitter=0.2),
+        u=("exp(-3*x - 4*y)",),
+        alpha=25,
+    ),
     "cube": held(
-        nhcs.Poisson, lambda: box(3, 7, 0.2), ("exp(3*x) * sin(3*y) + z^3",), source="-6*z"
+        nhcs.Poisson,
+        lambda: box(3, 7, jitter=0.2),
+        u=("exp(3*x) * sin(3*y) + z^3",),
+        source="-6*z",
     ),
     "L-shape": held(
-        nhcs.Poisson, lambda: l_shape(6), (f"(x^2 + y^2)^(1/3) * sin(2/3 * {_ANGLE})",)
+        nhcs.Poisson,
+        lambda: l_shape(6),
+        u=(f"(x^2 + y^2)^(1/3) * sin(2/3 * {_POLAR_ANGLE})",),
     ),
     "tube": Exact(
         nhcs.Elasticity,
         lambda: ring(10),
-        {"domain": _UNIT, "plane": "strain", "boundary": _TUBE},
-        (f"x * {_RADIAL}", f"y * {_RADIAL}"),
-        (1, 1),
+        tables={"domain": _UNIT_LAME_MATERIAL, "plane": "strain", "boundary": _TUBE_BOUNDARY},
+        u=(f"x * {_TUBE_HOOP_STRAIN}", f"y * {_TUBE_HOOP_STRAIN}"),
+        weights=(1, 1),
     ),
     "solid": held(
         nhcs.Elasticity,
-        lambda: box(3, 6, 0.2),
-        (0, 0, _WAVE),
-        (1, 1),
-        **_UNIT,
-        body_force=[0, 0, f"8 * {_WAVE}"],
+        lambda: box(3, 6, jitter=0.2),
+        u=(0, 0, _SHEAR_WAVE),
+        weights=(1, 1),
+        **_UNIT_LAME_MATERIAL,
+        body_force=[0, 0, f"8 * {_SHEAR_WAVE}"],
     ),
 }

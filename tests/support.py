@@ -1,4 +1,4 @@
-"""Meshes, problems and independent answers that several test files use."""
+"""Meshes, problems and independent answers that tests in several folders use."""
 
 import subprocess
 import sys
@@ -17,79 +17,127 @@ from nhcs_fem.mesh.curved.element import compute_curved_metric, quadrature_rule
 
 ROOT = Path(__file__).parents[1]
 MESHES = ROOT / "meshes"
-LEFT, RIGHT, BOTTOM, TOP = "x < 1e-9", "x > 1 - 1e-9", "y < 1e-9", "y > 1 - 1e-9"
+
+# These `where` formulas select the sides of the unit square or cube.
+LEFT = "x < 1e-9"
+RIGHT = "x > 1 - 1e-9"
+BOTTOM = "y < 1e-9"
+TOP = "y > 1 - 1e-9"
 
 
 def box(dimension, cells, jitter=0.0):
-    """A scikit-fem mesh of the unit square or cube. Jitter moves the inner vertices, making obtuse cells."""
-    mesh = (skfem.MeshTri if dimension == 2 else skfem.MeshTet).init_tensor(
-        *[np.linspace(0, 1, cells + 1)] * dimension
-    )
-    points, inner = mesh.p.copy(), mesh.interior_nodes()
-    points[:, inner] += (
-        jitter / cells * np.random.default_rng(0).uniform(-1, 1, (dimension, len(inner)))
-    )
-    return type(mesh)(points, mesh.t)
+    """Mesh the unit square or cube with scikit-fem.
+
+    Parameters
+    ----------
+    dimension
+        2 for triangles, or 3 for tetrahedra.
+    cells
+        The number of divisions along each axis.
+    jitter
+        How far each interior vertex may move along each axis, as a fraction of a division. This
+        makes obtuse cells. The moves are random, but the same at every call.
+    """
+    mesh_type = skfem.MeshTri if dimension == 2 else skfem.MeshTet
+    axes = [np.linspace(0, 1, cells + 1)] * dimension
+    grid = mesh_type.init_tensor(*axes)
+    interior = grid.interior_nodes()
+    moves = np.random.default_rng(0).uniform(-1, 1, (dimension, len(interior)))
+    points = grid.p.copy()
+    points[:, interior] += jitter / cells * moves
+    return mesh_type(points, grid.t)
 
 
 def halves(dimension, cells):
-    """A box whose regions `soft` and `hard` meet at x = 1/2."""
-    return box(dimension, cells).with_subdomains(
-        {"soft": lambda x: x[0] < 0.5, "hard": lambda x: x[0] > 0.5}
-    )
+    """Mesh the unit square or cube, with regions `soft` where x < 1/2 and `hard` where x > 1/2."""
+    regions = {"soft": lambda x: x[0] < 0.5, "hard": lambda x: x[0] > 0.5}
+    return box(dimension, cells).with_subdomains(regions)
 
 
 def without(mesh, test):
-    """The mesh less the cells whose centres pass the test."""
-    return mesh.remove_elements(np.flatnonzero(test(mesh.p[:, mesh.t].mean(axis=1))))
+    """Remove the cells of a scikit-fem mesh that a function of the centres (axes, cells) picks."""
+    centres = mesh.p[:, mesh.t].mean(axis=1)
+    return mesh.remove_elements(np.flatnonzero(test(centres)))
 
 
 def holed(dimension, cells=5):
-    """A plate with a square hole, or a cube with a square tunnel."""
-    return without(box(dimension, cells, 0.1), lambda x: np.abs(x[:2] - 0.5).max(axis=0) < 0.1)
+    """Mesh a plate with a square hole, or a cube with a square tunnel. The mesh is jittered."""
+
+    def is_in_hole(centres):
+        return np.abs(centres[:2] - 0.5).max(axis=0) < 0.1
+
+    return without(box(dimension, cells, jitter=0.1), is_in_hole)
 
 
 def sphere(refinements):
-    points = np.vstack([np.eye(3), -np.eye(3)])
-    cells = [[a, b, c] for a in (0, 3) for b in (1, 4) for c in (2, 5)]
-    mesh = nhcs.Helmholtz(
-        meshio.Mesh(points, [("triangle", cells)]), domain={"alpha": 1}, refine=refinements
-    ).mesh
-    return meshio.Mesh(
-        mesh.points / np.linalg.norm(mesh.points, axis=1, keepdims=True), [("triangle", mesh.cells)]
-    )
+    """Mesh the surface of the unit sphere, by refining an octahedron and projecting it."""
+    corners = np.vstack([np.eye(3), -np.eye(3)])
+    faces = [[a, b, c] for a in (0, 3) for b in (1, 4) for c in (2, 5)]
+    octahedron = meshio.Mesh(corners, [("triangle", faces)])
+    refined = nhcs.Helmholtz(octahedron, domain={"alpha": 1}, refine=refinements).mesh
+    radii = np.linalg.norm(refined.points, axis=1, keepdims=True)
+    return meshio.Mesh(refined.points / radii, [("triangle", refined.cells)])
 
 
 def skfem_stiffness(mesh, elastic, element=None, weight=1.0, nu=0.3):
-    """scikit-fem's basis and matrix: the Laplacian, or plane strain and 3D elasticity with E = 1."""
+    """Assemble a stiffness matrix with scikit-fem alone, and return the basis and the matrix.
+
+    Parameters
+    ----------
+    mesh
+        A scikit-fem mesh.
+    elastic
+        True for elasticity with E = 1, in plane strain or in 3D. False for the Laplacian.
+    element
+        The scalar element. The default is the mesh's own.
+    weight
+        A factor on the material: one number, or one for each cell.
+    nu
+        Poisson's ratio.
+    """
     element = element or mesh.elem()
-    basis = skfem.Basis(mesh, skfem.ElementVector(element) if elastic else element)
-    lame, twice_shear = nu / (1 + nu) / (1 - 2 * nu), 1 / (1 + nu)
+    cell_weights = np.reshape(weight, (-1, 1))
+    lame_lambda = nu / (1 + nu) / (1 - 2 * nu)
+    twice_shear_modulus = 1 / (1 + nu)
 
-    def integrand(u, v, _):
-        if not elastic:
-            return np.reshape(weight, (-1, 1)) * dot(grad(u), grad(v))
-        a, b = sym_grad(u), sym_grad(v)
-        return np.reshape(weight, (-1, 1)) * (lame * trace(a) * trace(b) + twice_shear * ddot(a, b))
+    def laplacian(u, v, _):
+        return cell_weights * dot(grad(u), grad(v))
 
-    return basis, skfem.BilinearForm(integrand).assemble(basis)
+    def elasticity(u, v, _):
+        trial_strain = sym_grad(u)
+        test_strain = sym_grad(v)
+        volumetric_term = lame_lambda * trace(trial_strain) * trace(test_strain)
+        shear_term = twice_shear_modulus * ddot(trial_strain, test_strain)
+        return cell_weights * (volumetric_term + shear_term)
+
+    if elastic:
+        basis = skfem.Basis(mesh, skfem.ElementVector(element))
+        return basis, skfem.BilinearForm(elasticity).assemble(basis)
+    basis = skfem.Basis(mesh, element)
+    return basis, skfem.BilinearForm(laplacian).assemble(basis)
 
 
 def measure_of(mesh):
-    """The area or volume of the curved body, none of whose cells may be inside out."""
-    places, weights = quadrature_rule(mesh.dimension)
-    volumes = compute_curved_metric(
-        get_curved_shape(mesh).node_positions(mesh.coordinates, mesh.cells), places
-    )[0]
+    """Integrate the area or volume of the curved body, and assert that no cell is inside out."""
+    gauss_points, gauss_weights = quadrature_rule(mesh.dimension)
+    nodes = get_curved_shape(mesh).node_positions(mesh.coordinates, mesh.cells)
+    volumes, _ = compute_curved_metric(nodes, gauss_points)
     assert volumes.min() > 0
-    return (volumes @ weights).sum()
+    return (volumes @ gauss_weights).sum()
 
 
 def relative_mse(values, truth):
+    """Return the relative mean squared error, ‖values − truth‖² / ‖truth‖²."""
     return np.sum((values - truth) ** 2) / np.sum(truth**2)
 
 
 def small_plate(**changes):
+    """Make an elastic plate with a hole, clamped at the bottom and lifted at the top.
+
+    Its parameters are `E`, `nu` and `lift`. A keyword adds an argument of `nhcs.Elasticity`, or
+    replaces one, such as the `mesh`.
+    """
+    mesh = changes.pop("mesh", None) or holed(2, 10)
     tables = {
         "parameters": {
             "E": {"range": [7e6, 1e7]},
@@ -102,33 +150,51 @@ def small_plate(**changes):
             "top": {"where": TOP, "uy": "lift"},
         },
     }
-    return nhcs.Elasticity(changes.pop("mesh", None) or holed(2, 10), **tables | changes)
+    return nhcs.Elasticity(mesh, **(tables | changes))
 
 
 def brief_recipe(linear_elements, corrector=None, any_load=False, epochs=2, batches=60):
-    """The default recipe, cut short. It leaves the CNN out unless asked."""
+    """Cut the default recipe down to a few samples and steps.
+
+    Parameters
+    ----------
+    linear_elements, corrector, any_load
+        As for `default_recipe`, except that a CNN is left out unless `corrector` is True.
+    epochs
+        The most epochs of a stage. The Hodge stars get 20 steps of L-BFGS for each.
+    batches
+        The number of batches in an epoch of phase 1. Phase 2 gets a quarter as many.
+    """
     recipe = default_recipe(linear_elements, corrector or False, any_load)
     stages = tuple(
         replace(stage, epochs=min(stage.epochs, epochs), batches=batches // stage.phase**2)
         for stage in recipe.stages
     )
-    samples = SampleCounts(min(recipe.sample_counts.training, 64), validation=16, test=16)
-    shapes = None
+    sample_counts = SampleCounts(min(recipe.sample_counts.training, 64), validation=16, test=16)
+    shape_counts = None
     if recipe.shape_counts:
-        shapes = recipe.shape_counts.at_most((12, 4, 4))
-        samples = samples.at_most([4 * count for count in shapes]) if any_load else shapes
+        shape_counts = recipe.shape_counts.at_most(SampleCounts(12, validation=4, test=4))
+        if any_load:
+            loads_per_shape = 4
+            limits = [loads_per_shape * count for count in shape_counts]
+            sample_counts = sample_counts.at_most(limits)
+        else:
+            sample_counts = shape_counts
     return replace(
         recipe,
         stages=stages,
-        sample_counts=samples,
-        shape_counts=shapes,
+        sample_counts=sample_counts,
+        shape_counts=shape_counts,
         star_steps=20 * epochs,
         encoder_steps=min(recipe.encoder_steps, epochs * batches),
     )
 
 
 def nhcs_process(*arguments, **options):
-    """Start the command in a process of its own."""
+    """Start the `nhcs` command in a process of its own, with its output piped as text.
+
+    The keywords go to `subprocess.Popen`.
+    """
     command = [sys.executable, "-m", "nhcs_fem", *map(str, arguments)]
     return subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options

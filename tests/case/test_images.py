@@ -8,6 +8,7 @@ from PIL import Image
 
 import nhcs_fem as nhcs
 from nhcs_fem.case.formulas import stored_image
+from tests.case.image_wall import wall
 from tests.support import LEFT, RIGHT, box
 
 ORIENTATION_TAG = 274
@@ -39,20 +40,6 @@ BAD_IMAGE_CAUSES = {
     "gone.png": "not exist",
     "large.png": "limit of 50 pixels",
 }
-
-
-def wall(mesh, domain=None, files=None, order=1):
-    """Make a wall with a unit drop in temperature, whose conductivity follows the image `scan`."""
-    scan = {"field": "image"}
-    if files:
-        scan["files"] = files
-    return nhcs.Poisson(
-        mesh,
-        parameters={"scan": scan},
-        domain=domain or {"conductivity": "1 + 9*scan"},
-        boundary={"cold": {"where": LEFT, "value": 0}, "hot": {"where": RIGHT, "value": 1}},
-        order=order,
-    )
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

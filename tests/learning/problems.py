@@ -12,8 +12,9 @@ DIRICHLET_AND_ROBIN = {
 
 
 def solid():
+    """Make a clamped cube under a body force and a pressure, whose Poisson's ratio varies."""
     return nhcs.Elasticity(
-        box(3, 3, 0.2),
+        box(3, 3, jitter=0.2),
         parameters=PARAMETER_A,
         domain={"young": 1, "poisson": "a/25", "body_force": [0, "a*x", 1]},
         boundary={
@@ -24,6 +25,7 @@ def solid():
 
 
 def two_materials():
+    """Make a Helmholtz problem with two regions, and Dirichlet and Robin conditions."""
     return nhcs.Helmholtz(
         halves(2, 8),
         parameters=PARAMETER_A,
@@ -34,6 +36,7 @@ def two_materials():
 
 
 def random_material():
+    """Make a heat problem whose conductivity and source follow one random field."""
     return nhcs.Poisson(
         holed(2, 10),
         parameters=RANDOM_FIELD | PARAMETER_A,
@@ -43,6 +46,7 @@ def random_material():
 
 
 def indefinite():
+    """Make a Helmholtz problem whose matrix is indefinite: -alpha is past the eigenvalue 2π²."""
     return nhcs.Helmholtz(
         box(2, 8),
         parameters=PARAMETER_A,
@@ -52,6 +56,7 @@ def indefinite():
 
 
 def surface():
+    """Make a Helmholtz problem on the surface of a sphere, which has no boundary."""
     return nhcs.Helmholtz(sphere(2), parameters=PARAMETER_A, domain={"alpha": "a", "source": "z"})
 
 
@@ -66,7 +71,7 @@ PROBLEMS = {
 
 
 def random_solid(dimension):
-    """A solid whose stiffness is a random field, which a material encoder reads."""
+    """Make a solid whose stiffness is a random field, which a material encoder reads."""
     return nhcs.Elasticity(
         holed(dimension, 5),
         parameters={"g": {"field": "gaussian", "length": 0.1}},
