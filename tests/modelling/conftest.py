@@ -1,15 +1,36 @@
+"""The `method` fixture, which runs a test by both element orders and by the reference solver."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import pytest
 
 import nhcs_fem as nhcs
 
 
-@pytest.fixture(params=["order 1", "order 2", "reference"])
-def solved(request):
-    """Build a problem and solve it. Its `order` tells a test what to expect."""
+@dataclass(frozen=True)
+class Method:
+    """A solver and the order of its elements."""
 
-    def solve(kind, mesh, query=None, **tables):
-        method = nhcs.solve_reference if request.param == "reference" else nhcs.solve
-        return method(kind(mesh, order=solve.order, **tables), query)
+    solver: Callable
+    order: int
 
-    solve.order = 1 if request.param == "order 1" else 2
-    return solve
+    def solve(self, problem_class, mesh, **tables):
+        """Build a problem with this method's element order, and solve it."""
+        return self.solver(problem_class(mesh, order=self.order, **tables))
+
+    def by_order(self, *, linear, quadratic):
+        """Choose the value, such as a tolerance, that suits this method's elements."""
+        return linear if self.order == 1 else quadratic
+
+
+METHODS = {
+    "order 1": Method(nhcs.solve, order=1),
+    "order 2": Method(nhcs.solve, order=2),
+    "reference": Method(nhcs.solve_reference, order=2),
+}
+
+
+@pytest.fixture(params=METHODS)
+def method(request):
+    return METHODS[request.param]

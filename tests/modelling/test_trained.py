@@ -1,4 +1,4 @@
-"""Models of such parts, against far finer solves."""
+"""Surrogates of problems with each modelling feature, compared with much finer solves."""
 
 from functools import partial
 
@@ -13,124 +13,146 @@ from nhcs_fem.learning.data.samples import make_samples
 from nhcs_fem.learning.fit.misfit import Misfit
 from nhcs_fem.learning.geometry.model_geometry import ModelGeometry
 from nhcs_fem.learning.train import run_training
-from tests.discrete.test_shapes import INNER, OUTER, sector
-from tests.modelling.test_materials import SHEET, pipe
-from tests.modelling.test_periodic import cell, faces
+from tests.discrete.thick_tube import INNER, OUTER, sector
+from tests.modelling.problems import WOOD_SHEET, hot_pipe, periodic_faces, unit_cell
 from tests.support import BOTTOM, LEFT, brief_recipe, relative_mse
 
-PRESSED = {"bore": {"where": INNER, "pressure": "1 + p*x"}, "cut": {"where": BOTTOM, "uy": 0}}
-RANGES = {"p": {"range": [0, 1]}, "k": {"range": [0.2, 0.35]}}
-SOLID = {"young": 100, "poisson": "k", "density": 1}
-SLANTED = {"side": {"where": "abs(atan2(y, x) - 1.2) < 1e-9", "un": 0}}
-WAVY = {"conductivity": "2 + 3*k*sin(2*pi*x)*cos(2*pi*y)"}
-PARTS = {
+PARAMETERS = {"p": {"range": [0, 1]}, "k": {"range": [0.2, 0.35]}}
+MATERIAL = {"young": 100, "poisson": "k", "density": 1}
+PRESSURISED_BORE = {
+    "bore": {"where": INNER, "pressure": "1 + p*x"},
+    "bottom": {"where": BOTTOM, "uy": 0},
+}
+LEFT_SYMMETRY_PLANE = {"left": {"where": LEFT, "ux": 0}}
+SLANTED_ROLLER = {"slanted": {"where": "abs(atan2(y, x) - 1.2) < 1e-9", "un": 0}}
+
+# Each entry builds a problem with one feature. It has linear elements unless `order` is passed.
+PROBLEMS = {
     "axisymmetric": partial(
-        nhcs.Elasticity, sector(), plane="axisymmetric", domain=SOLID, boundary=PRESSED
+        nhcs.Elasticity,
+        sector(),
+        parameters=PARAMETERS,
+        plane="axisymmetric",
+        domain=MATERIAL,
+        boundary=PRESSURISED_BORE,
     ),
     "orthotropic": partial(
         nhcs.Elasticity,
         sector(),
-        domain=SHEET | {"angle": "100*k"},
-        boundary=PRESSED | {"x": {"where": LEFT, "ux": 0}},
+        parameters=PARAMETERS,
+        domain=WOOD_SHEET | {"angle": "100*k"},
+        boundary=PRESSURISED_BORE | LEFT_SYMMETRY_PLANE,
     ),
-    "heated": lambda parameters, **options: pipe(
-        **{"order": 1} | options, mesh=sector(), plane="strain"
+    "heated": partial(hot_pipe, sector(), order=1),
+    "rollers": partial(
+        nhcs.Elasticity,
+        sector(turn=1.2),
+        parameters=PARAMETERS,
+        domain=MATERIAL,
+        boundary=PRESSURISED_BORE | SLANTED_ROLLER,
     ),
-    "rollers": partial(nhcs.Elasticity, sector(turn=1.2), domain=SOLID, boundary=PRESSED | SLANTED),
-    "periodic": partial(nhcs.Poisson, cell(2, 8, False), domain=WAVY, boundary=faces(1, "p")),
+    "periodic": partial(
+        nhcs.Poisson,
+        unit_cell(2, 8, matching=False),
+        parameters=PARAMETERS,
+        domain={"conductivity": "2 + 3*k*sin(2*pi*x)*cos(2*pi*y)"},
+        boundary=periodic_faces(1, "p"),
+    ),
     "free": partial(
-        nhcs.Elasticity, sector(), domain=SOLID | {"expansion": 1, "temperature": "x^2 + p*y^3"}
+        nhcs.Elasticity,
+        sector(),
+        parameters=PARAMETERS,
+        domain=MATERIAL | {"expansion": 1, "temperature": "x^2 + p*y^3"},
     ),
 }
 
 
-@pytest.mark.parametrize("name", PARTS)
-def test_the_stars_gradient_is_the_difference_quotient(name):
-    problem = PARTS[name](parameters=RANGES)
-    structure, queries = (
-        ModelGeometry(get_static_solver(problem, curved_geometry=True)),
-        problem.sample(3),
-    )
-    d = structure.discretisation
-    loss = Misfit(
-        structure,
-        make_samples(d, queries, GroundTruthSolver(d, MeshLevel.unrefined(problem.case))(queries)),
-    )
-    x, step = 1e-3 * np.random.default_rng(0).standard_normal((2, loss.variables.count))
-    quotient = (loss(x + 1e-3 * step, 2)[0] - loss(x - 1e-3 * step, 2)[0]) / 2e-3
-    assert loss(x, 2)[1] @ step == pytest.approx(quotient, rel=1e-4)
+def train_briefly(problem, truth, **recipe_options):
+    """Train a model by the shortened recipe. `truth` means what it does to `nhcs.train`."""
+    recipe = brief_recipe(get_static_solver(problem), **recipe_options)
+    return run_training(recipe, problem, truth=truth).model
 
 
-@pytest.mark.parametrize("name", PARTS)
-def test_a_model_has_the_real_peak(name, tmp_path):
-    problem, fine = (
-        PARTS[name](parameters=RANGES),
-        PARTS[name](parameters=RANGES, order=2, accuracy=5e-4),
-    )
-    run_training(brief_recipe(get_static_solver(problem), epochs=3), problem, truth=2).model.save(
-        tmp_path / "part.safetensors"
-    )
-    model = nhcs.load_model(tmp_path / "part.safetensors", problem)
+@pytest.mark.parametrize("feature", PROBLEMS)
+def test_the_gradient_of_the_hodge_stars_loss_agrees_with_finite_differences(feature):
+    problem = PROBLEMS[feature]()
+    geometry = ModelGeometry(get_static_solver(problem, curved_geometry=True))
+    discretisation = geometry.discretisation
+    queries = problem.sample(3)
+    ground_truth = GroundTruthSolver(discretisation, MeshLevel.unrefined(problem.case))(queries)
+    misfit = Misfit(geometry, make_samples(discretisation, queries, ground_truth))
+
+    generator = np.random.default_rng(0)
+    variables, direction = 1e-3 * generator.standard_normal((2, misfit.variables.count))
+    step = 1e-3
+    loss_ahead, _ = misfit(variables + step * direction, energy_weight=2)
+    loss_behind, _ = misfit(variables - step * direction, energy_weight=2)
+    _, gradient = misfit(variables, energy_weight=2)
+    central_difference = (loss_ahead - loss_behind) / (2 * step)
+    assert gradient @ direction == pytest.approx(central_difference, rel=1e-4)
+
+
+@pytest.mark.parametrize("feature", PROBLEMS)
+def test_a_saved_model_has_the_converged_peak_and_beats_linear_elements(feature, tmp_path):
+    problem = PROBLEMS[feature]()
+    fine_problem = PROBLEMS[feature](order=2, accuracy=5e-4)
+    path = tmp_path / "part.safetensors"
+    train_briefly(problem, truth=2, epochs=3).save(path)
+    model = nhcs.load_model(path, problem)
+
     for query in problem.sample(2, seed=7):
-        ours, truth, linear = (
-            model.solve(query),
-            nhcs.solve(fine, query),
-            nhcs.solve(problem, query),
-        )
-        true = truth.values[: len(ours.values)]
-        assert ours.method == "nhcs"
-        assert ours.finite_peak == pytest.approx(truth.finite_peak, rel=0.01)
-        assert relative_mse(ours.values, true) < relative_mse(linear.values, true) / 5
+        prediction = model.solve(query)
+        ground_truth = nhcs.solve(fine_problem, query)
+        # Refinement keeps the coarse mesh's vertices first.
+        true_values = ground_truth.values[: len(prediction.values)]
+        linear_error = relative_mse(nhcs.solve(problem, query).values, true_values)
+        assert prediction.method == "nhcs"
+        assert prediction.finite_peak == pytest.approx(ground_truth.finite_peak, rel=0.01)
+        assert relative_mse(prediction.values, true_values) < linear_error / 5
 
 
-@pytest.mark.parametrize("name", PARTS)
-def test_a_model_for_any_load_serves_the_cases_own(name):
-    problem, fine = (
-        PARTS[name](parameters=RANGES),
-        PARTS[name](parameters=RANGES, order=2, refine=1),
-    )
-    model = run_training(
-        brief_recipe(get_static_solver(problem), any_load=True), problem, truth=0
-    ).model
-    true = nhcs.solve(fine).values[: len(problem.mesh.points)]
-    assert relative_mse(model.solve().values, true) < relative_mse(nhcs.solve(problem).values, true)
+@pytest.mark.parametrize("feature", PROBLEMS)
+def test_a_model_for_any_load_beats_linear_elements_on_the_cases_own_load(feature):
+    problem = PROBLEMS[feature]()
+    fine_problem = PROBLEMS[feature](order=2, refine=1)
+    model = train_briefly(problem, truth=0, any_load=True)
+    true_values = nhcs.solve(fine_problem).values[: len(problem.mesh.points)]
+    linear_error = relative_mse(nhcs.solve(problem).values, true_values)
+    assert relative_mse(model.solve().values, true_values) < linear_error
 
 
 @pytest.mark.parametrize(
-    "options", [{"corrector": True}, {"recipe": "paper"}, {"data": [({}, np.ones((45, 2)))]}]
+    "options",
+    [{"corrector": True}, {"recipe": "paper"}, {"data": [({}, np.ones((45, 2)))]}],
+    ids=["corrector", "paper recipe", "measured data"],
 )
-def test_the_papers_parts_refuse_them_by_name(options):
+def test_a_training_option_that_lacks_axisymmetry_refuses_it_by_name(options):
     with pytest.raises(nhcs.InputError, match="cannot be combined with axisymmetry"):
-        nhcs.train(PARTS["axisymmetric"](parameters=RANGES), **options)
+        nhcs.train(PROBLEMS["axisymmetric"](), **options)
 
 
-def test_the_cnn_reads_a_periodic_random_material():
-    tables = {"domain": {"conductivity": "exp(g)"}, "boundary": faces(1, 0)}
+def test_a_model_with_a_cnn_beats_linear_elements_on_a_periodic_random_material():
     problem = nhcs.Poisson(
-        cell(2, 6, True), parameters={"g": {"field": "gaussian", "length": 0.1}}, **tables
+        unit_cell(2, 6, matching=True),
+        parameters={"g": {"field": "gaussian", "length": 0.1}},
+        domain={"conductivity": "exp(g)"},
+        boundary=periodic_faces(1, 0),
     )
-    report = run_training(
-        brief_recipe(get_static_solver(problem), True, epochs=2, batches=200), problem, truth=1
-    ).model.report
+    report = train_briefly(problem, truth=1, corrector=True, epochs=2, batches=200).report
     assert report.corrector
     assert report.median < report.linear_median / 1.2
 
 
-def test_a_model_of_many_shapes_keeps_a_roller_on_its_moving_rim():
-    ends = PRESSED | {
-        "x": {"where": LEFT, "ux": 0},
-        "rim": {"where": OUTER, "un": 0, "move": ["p*x/8", 0]},
+def test_a_model_of_many_shapes_keeps_a_roller_on_a_moving_boundary():
+    moving_roller = {"outside": {"where": OUTER, "un": 0, "move": ["p*x/8", 0]}}
+    tables = {
+        "parameters": PARAMETERS,
+        "domain": MATERIAL,
+        "boundary": PRESSURISED_BORE | LEFT_SYMMETRY_PLANE | moving_roller,
     }
-    problem, fine = (
-        nhcs.Elasticity(
-            sector(), parameters=RANGES, domain=SOLID, boundary=ends, order=o, refine=o - 1
-        )
-        for o in (1, 2)
-    )
-    model, query = (
-        run_training(brief_recipe(get_static_solver(problem), epochs=3), problem, truth=1).model,
-        {"p": 0.9},
-    )
-    assert model.solve(query).finite_peak == pytest.approx(
-        nhcs.solve(fine, query).finite_peak, rel=0.01
-    )
+    problem = nhcs.Elasticity(sector(), order=1, **tables)
+    fine_problem = nhcs.Elasticity(sector(), order=2, refine=1, **tables)
+    model = train_briefly(problem, truth=1, epochs=3)
+    query = {"p": 0.9}
+    true_peak = nhcs.solve(fine_problem, query).finite_peak
+    assert model.solve(query).finite_peak == pytest.approx(true_peak, rel=0.01)
