@@ -1,4 +1,8 @@
-"""Small inputs that other solvers, or earlier releases, get wrong. Each has a closed form or a CalculiX answer."""
+"""Small inputs that other solvers, or earlier releases, get wrong.
+
+Each has a folder in `cases`, which is named for the fault. An expected value comes from a closed
+form or from CalculiX.
+"""
 
 from pathlib import Path
 
@@ -10,22 +14,37 @@ from nhcs_fem.problems.load import read_case_file
 
 CASES = Path(__file__).parent / "cases"
 
+for_both_solvers = pytest.mark.parametrize("solve", [nhcs.solve, nhcs.solve_reference])
 
-def load(folder, file="case.toml", **changes):
+
+def load_problem(folder, file="case.toml", **replacements):
+    """Load a case, with any of its top-level keys or tables replaced."""
     case = read_case_file(CASES / folder / file)
-    case.tables.update(changes)
+    case.tables.update(replacements)
     return case.problem()
 
 
-def reading(solution, name):
-    kind, _, label = name.partition(" ")
+def read_quantity(solution, quantity):
+    """Read "reaction GROUP", "probe NAME" or "largest", which is the largest absolute value."""
+    kind, _, name = quantity.partition(" ")
     if kind == "largest":
         return np.abs(solution.values).max()
-    return (solution.reactions if kind == "reaction" else solution.probes)[label]
+    if kind == "reaction":
+        return solution.reactions[name]
+    return solution.probes[name]
 
 
-@pytest.mark.parametrize(
-    ("folder", "name", "expected", "tolerance"),
+def has_warning(solution, words):
+    return any(words in warning for warning in solution.warnings)
+
+
+def for_each_case(rows):
+    """Run a test on each row of expected values, with the row's folder as the test's id."""
+    names = ("folder", "quantity", "expected", "tolerance")
+    return pytest.mark.parametrize(names, rows, ids=[folder for folder, *_ in rows])
+
+
+@for_each_case(
     [
         ("refine-node-set", "reaction RIGHT", 1, 1e-9),
         ("node-set-two-regions", "reaction RIGHT", 3, 1e-9),
@@ -51,30 +70,26 @@ def reading(solution, name):
         ("rising-conductivity-fails", "reaction right", 294.83, 2e-3),
         ("stepped-conductivity-fails", "reaction right", 14, 3e-3),
         ("thermostat-stops", "largest", 50, 1e-4),
-    ],
-    ids=lambda value: value if isinstance(value, str) and "-" in value else "",
+    ]
 )
-def test_the_answer_is_right_and_has_no_warning(folder, name, expected, tolerance):
-    solution = nhcs.solve(load(folder))
-    assert reading(solution, name) == pytest.approx(expected, rel=tolerance, abs=1e-9)
+def test_the_solution_is_right_and_has_no_warning(folder, quantity, expected, tolerance):
+    solution = nhcs.solve(load_problem(folder))
+    assert read_quantity(solution, quantity) == pytest.approx(expected, rel=tolerance, abs=1e-9)
     assert not solution.warnings
 
 
-@pytest.mark.parametrize(
-    ("folder", "name", "expected", "tolerance"),
+@for_each_case(
     [
         ("refine-node-set", "reaction RIGHT", 1, 1e-9),
         ("node-set-two-regions", "reaction RIGHT", 3, 1e-9),
         ("weaker-second-pulse", "probe p", 13, 1e-6),
         ("latent-heat-skipped", "probe p", 70, 1e-4),
         ("quarter-turn-called-buckling", "probe p", [-1, 1], 1e-7),
-    ],
-    ids=lambda value: value if isinstance(value, str) and "-" in value else "",
+    ]
 )
-def test_the_reference_is_right_too(folder, name, expected, tolerance):
-    assert reading(nhcs.solve_reference(load(folder)), name) == pytest.approx(
-        expected, rel=tolerance
-    )
+def test_the_reference_solution_is_right(folder, quantity, expected, tolerance):
+    solution = nhcs.solve_reference(load_problem(folder))
+    assert read_quantity(solution, quantity) == pytest.approx(expected, rel=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -89,140 +104,140 @@ def test_the_reference_is_right_too(folder, name, expected, tolerance):
 )
 def test_the_refusal_names_the_real_cause(folder, cause):
     with pytest.raises(nhcs.InputError, match=cause):
-        nhcs.solve(load(folder))
+        nhcs.solve(load_problem(folder))
 
 
-def test_the_advice_on_an_undershoot_works():
+def test_clamping_the_temperature_in_the_conductivity_cures_an_undershoot_as_advised():
     domain = {"conductivity": "0.02 + min(max(u, 20), 1500)/3000", "capacity": 2e5}
-    problem = load(
-        "undershoot-blamed-on-conductivity", domain=domain, time={"end": 1, "initial": 20}
-    )
+    time = {"end": 1, "initial": 20}
+    problem = load_problem("undershoot-blamed-on-conductivity", domain=domain, time=time)
     assert nhcs.solve(problem).values.max() == 1500
 
 
-def test_a_right_hand_side_that_is_only_rounding_gives_the_linear_field():
-    problem = load("zero-by-symmetry")
-    assert nhcs.solve(problem).values == pytest.approx(
-        problem.mesh.points @ [0.3, 0.1, 0], abs=1e-12
-    )
+def test_a_right_hand_side_that_is_only_round_off_gives_the_linear_field():
+    problem = load_problem("zero-by-symmetry")
+    exact = problem.mesh.points @ [0.3, 0.1, 0]
+    assert nhcs.solve(problem).values == pytest.approx(exact, abs=1e-12)
 
 
-def test_a_bar_rings_in_flight_as_it_does_at_rest():
-    probes = nhcs.solve(load("ringing-in-flight")).probes
+def test_a_bar_vibrates_in_flight_as_it_does_at_rest():
+    """After five whole periods, its ends have their initial offsets of 1e-5 and -1e-5 again."""
+    probes = nhcs.solve(load_problem("ringing-in-flight")).probes
     assert probes["a"][0] - probes["b"][0] == pytest.approx(2e-5, rel=2e-3)
 
 
-@pytest.mark.parametrize("solve", [nhcs.solve, nhcs.solve_reference])
+@for_both_solvers
 def test_a_support_that_has_stopped_has_no_velocity(solve):
-    solution = solve(load("stopped-support-velocity"))
+    solution = solve(load_problem("stopped-support-velocity"))
     on_support = solution.problem.mesh.points[:, 0] < 1e-9
     assert np.abs(solution.field("velocity")[on_support]).max() < 1e-12
 
 
-@pytest.mark.parametrize("solve", [nhcs.solve, nhcs.solve_reference])
+@for_both_solvers
 def test_a_source_that_is_narrower_than_a_cell_keeps_its_total(solve):
-    assert sum(solve(load("narrow-source-unseen")).reactions.values()) == pytest.approx(
-        -1, rel=1e-3
-    )
+    solution = solve(load_problem("narrow-source-unseen"))
+    assert sum(solution.reactions.values()) == pytest.approx(-1, rel=1e-3)
 
 
-def test_at_order_1_such_a_source_has_a_warning_with_its_place():
-    solution = nhcs.solve(load("narrow-source-unseen", order=1))
-    assert any(
-        "varies abruptly within the cells near (0.5" in warning for warning in solution.warnings
-    )
+def test_a_narrow_source_on_linear_elements_has_a_warning_with_its_position():
+    solution = nhcs.solve(load_problem("narrow-source-unseen", order=1))
+    assert has_warning(solution, "varies abruptly within the cells near (0.5")
 
 
-def test_a_travelling_spot_leaves_all_its_heat():
-    assert nhcs.solve(load("narrow-moving-spot")).probes["p"] == pytest.approx(2, rel=1e-3)
+def test_a_narrow_moving_source_deposits_all_its_heat():
+    """A unit of heat spreads evenly over an insulated plate whose area is 1/2."""
+    solution = nhcs.solve(load_problem("narrow-moving-spot"))
+    assert solution.probes["p"] == pytest.approx(2, rel=1e-3)
 
 
 @pytest.mark.parametrize(
-    ("folder", "file", "flow"),
+    ("folder", "file", "heat_flow"),
     [("mask-0-1-png", "mask.png", 3.25), ("labels-0-1-2", "labels.png", 28)],
 )
-def test_labels_that_are_read_as_grey_levels_have_a_warning_whose_advice_works(folder, file, flow):
-    assert any("labels = true" in warning for warning in nhcs.solve(load(folder)).warnings)
+def test_labels_that_are_read_as_grey_levels_have_a_warning_whose_advice_works(
+    folder, file, heat_flow
+):
+    assert has_warning(nhcs.solve(load_problem(folder)), "labels = true")
     scan = {"field": "image", "files": CASES / folder / file, "labels": True}
-    solution = nhcs.solve(load(folder, parameters={"scan": scan}))
-    assert solution.reactions["right"] == pytest.approx(flow)
+    solution = nhcs.solve(load_problem(folder, parameters={"scan": scan}))
+    assert solution.reactions["right"] == pytest.approx(heat_flow)
     assert not solution.warnings
+
+
+def solve_with_image(file):
+    return nhcs.solve(load_problem("images"), {"scan": CASES / "images" / file})
 
 
 @pytest.mark.parametrize(
     "file", ["12bit.tif", "float64.tif", "white_is_zero_16.tif", "with_thumbnail.tif", "mask01.npy"]
 )
-def test_each_form_of_one_image_gives_its_answer(file):
-    solution = nhcs.solve(load("images"), {"scan": CASES / "images" / file})
-    assert solution.reactions["RIGHT"] == pytest.approx(3.25)
+def test_each_encoding_of_one_image_gives_the_same_heat_flow(file):
+    assert solve_with_image(file).reactions["RIGHT"] == pytest.approx(3.25)
 
 
-def test_a_tiff_is_turned_upright():
-    turned, upright = (
-        nhcs.solve(load("images"), {"scan": CASES / "images" / file})
-        for file in ("orientation6.tif", "upright.png")
-    )
+def test_a_tiff_is_turned_upright_by_its_orientation_tag():
+    turned = solve_with_image("orientation6.tif")
+    upright = solve_with_image("upright.png")
     assert turned.values == pytest.approx(upright.values)
 
 
 def test_a_png_with_a_transparent_grey_level_is_refused():
     with pytest.raises(nhcs.InputError, match="transparent"):
-        nhcs.solve(load("images"), {"scan": CASES / "images" / "transparent.png"})
+        solve_with_image("transparent.png")
 
 
 def test_a_crack_of_one_pixel_has_a_warning():
-    assert any(
-        "thinner than a cell" in warning
-        for warning in nhcs.solve(load("image-thin-crack")).warnings
-    )
+    assert has_warning(nhcs.solve(load_problem("image-thin-crack")), "thinner than a cell")
 
 
-def test_an_exact_answer_on_two_phases_has_no_estimated_error():
-    assert nhcs.solve(load("image-false-estimate")).estimated_error < 1e-6
+def test_an_exact_solution_on_an_image_of_two_phases_has_no_estimated_error():
+    assert nhcs.solve(load_problem("image-false-estimate")).estimated_error < 1e-6
 
 
 def test_a_body_that_expands_without_stress_is_not_refined_and_has_no_hot_spot():
-    problem = load("stress-free-never-accurate")
+    problem = load_problem("stress-free-never-accurate")
     solution = nhcs.solve(problem)
     assert len(solution.problem.mesh.cells) == len(problem.mesh.cells)
     assert not solution.hot_spots
     assert not solution.warnings
 
 
-def test_a_tube_of_twenty_node_bricks_converges_to_lames_answer():
-    assert nhcs.solve(load("c3d20-middles")).probes["bore"][0] == pytest.approx(1.967e-3, rel=0.012)
-    assert nhcs.solve(load("c3d20-middles", refine=2)).probes["bore"][0] == pytest.approx(
-        1.967e-3, rel=2e-3
-    )
+@pytest.mark.parametrize(("options", "tolerance"), [({}, 0.012), ({"refine": 2}, 2e-3)])
+def test_a_tube_of_twenty_node_bricks_converges_to_lames_displacement(options, tolerance):
+    solution = nhcs.solve(load_problem("c3d20-middles", **options))
+    assert solution.probes["bore"][0] == pytest.approx(1.967e-3, rel=tolerance)
 
 
 @pytest.mark.usefixtures("brief_training")
-def test_a_model_on_node_sets_in_two_regions_learns_no_leak():
-    model = nhcs.train(load("node-set-two-regions", "train.toml"), progress=False)
+def test_a_model_with_node_sets_across_two_regions_has_the_exact_heat_flow():
+    """The regions conduct in parallel, so the flow is (1 + k) / 2."""
+    model = nhcs.train(load_problem("node-set-two-regions", "train.toml"), progress=False)
     assert model.solve({"k": 2}).reactions["R"] == pytest.approx(1.5, rel=1e-3)
 
 
+def curved_problem():
+    return load_problem("model-other-curves", "round.toml")
+
+
+def polygonal_problem():
+    """Load a problem whose mesh differs from `curved_problem`'s only in its mid-side nodes."""
+    return load_problem("model-other-curves", "polygon.toml")
+
+
 @pytest.mark.usefixtures("brief_training")
-def test_a_model_knows_its_mid_side_nodes(tmp_path):
-    nhcs.train(load("model-other-curves", "round.toml"), progress=False).save(
-        tmp_path / "round.safetensors"
-    )
-    nhcs.load_model(tmp_path / "round.safetensors", load("model-other-curves", "round.toml"))
+def test_a_model_refuses_a_mesh_with_other_mid_side_nodes(tmp_path):
+    path = tmp_path / "round.safetensors"
+    nhcs.train(curved_problem(), progress=False).save(path)
+    nhcs.load_model(path, curved_problem())
     with pytest.raises(nhcs.InputError, match="mid-side nodes differ"):
-        nhcs.load_model(tmp_path / "round.safetensors", load("model-other-curves", "polygon.toml"))
+        nhcs.load_model(path, polygonal_problem())
 
 
-def test_a_sweep_knows_its_mid_side_nodes(tmp_path):
-    nhcs.run_sweep(
-        load("model-other-curves", "round.toml"), tmp_path / "sweep", samples=1, progress=False
-    )
+def test_a_sweep_does_not_resume_on_a_mesh_with_other_mid_side_nodes(tmp_path):
+    folder = tmp_path / "sweep"
+    nhcs.run_sweep(curved_problem(), folder, samples=1, progress=False)
     with pytest.raises(nhcs.InputError, match="mid-side nodes differ"):
-        nhcs.run_sweep(
-            load("model-other-curves", "polygon.toml"),
-            tmp_path / "sweep",
-            samples=1,
-            progress=False,
-        )
+        nhcs.run_sweep(polygonal_problem(), folder, samples=1, progress=False)
 
 
 @pytest.mark.parametrize(
@@ -234,17 +249,16 @@ def test_a_sweep_knows_its_mid_side_nodes(tmp_path):
         ("dat-with-include/main.dat", 0.5),
     ],
 )
-def test_the_mesh_is_read(file, area):
+def test_an_unusual_mesh_file_is_read_with_its_whole_area(file, area):
     assert nhcs.read_mesh(CASES / file).volumes.sum() == pytest.approx(area)
 
 
-def test_a_med_group_keeps_its_accents():
-    assert "côté" in [
-        group.name for group in nhcs.read_mesh(CASES / "med-accented-name" / "part.med").groups
-    ]
+def test_the_name_of_a_med_group_keeps_its_accents():
+    mesh = nhcs.read_mesh(CASES / "med-accented-name" / "part.med")
+    assert "côté" in [group.name for group in mesh.groups]
 
 
-def test_gmsh_is_not_blamed_for_a_deck_of_beams():
+def test_the_refusal_of_an_abaqus_deck_of_beams_gives_no_advice_about_gmsh():
     with pytest.raises(nhcs.InputError, match="Beams") as refusal:
         nhcs.read_mesh(CASES / "beams-only-advice" / "beam.inp")
     assert "Gmsh" not in str(refusal.value)
