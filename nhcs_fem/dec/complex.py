@@ -1,4 +1,12 @@
-"""The oriented simplicial complex of a mesh: its topology, with no metric."""
+"""The oriented simplicial complex of a mesh: its topology, with no metric.
+
+A *k-simplex* is a vertex, an edge, a triangle or a tetrahedron, for k = 0, 1, 2 or 3. The number k
+is called its *degree*, and is not a polynomial order. A *k-face* of a cell is any k-simplex of that
+cell, so a cell's 1-faces are its edges.
+
+A *k-cochain* has one value for each k-simplex. The *coboundary* d_k is the signed incidence matrix
+from k-cochains to (k + 1)-cochains. In 3D, d_0, d_1 and d_2 are the discrete grad, curl and div.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -26,16 +34,19 @@ class SimplicialComplex:
         return self._numbering(k).vertices
 
     def cell_faces(self, k: int) -> IndexArray:
-        """Return the numbers of each cell's k-simplices. Shape: (cells, k-simplices of a cell).
+        """Return the numbers of each cell's k-faces. Shape: (cells, k-faces of a cell).
 
-        They are in the order of `local_faces`, applied to the cell's ascending vertices.
+        The faces are in lexicographic order of their vertex numbers. A triangle with the vertices
+        a < b < c has the edges ab, ac and bc.
         """
         return self._numbering(k).of_simplex
 
     def d(self, k: int) -> SparseMatrix:
-        """Return the coboundary δ_k, which maps k-cochains to (k + 1)-cochains.
+        """Return the coboundary d_k, which maps k-cochains to (k + 1)-cochains.
 
-        Its transpose is the boundary operator, ∂[v_0, …, v_n] = Σ_i (−1)^i [v_0, … no v_i …, v_n].
+        The row of a (k + 1)-simplex with ascending vertices has the entry (−1)^i for the face that
+        omits its vertex i. The signs are reversed for a cell of the opposite orientation. The
+        transpose of d_k is the boundary operator.
         """
         column_count = len(self.simplices(k))
         upper_simplices = self.simplices(k + 1)
@@ -43,17 +54,18 @@ class SimplicialComplex:
             faces = self.cell_faces(k)
         else:
             faces = find_faces(upper_simplices, k).of_simplex
+        # In lexicographic order, the first face omits the last corner, and the last face the first.
         omitted_corner = np.arange(k + 1, -1, -1)
         signs = permutation_signs(upper_simplices)[:, None] * (-1.0) ** omitted_corner
         row_starts = np.arange(len(upper_simplices) + 1) * (k + 2)
         return sparse.csr_array(
             (signs.ravel(), faces.ravel(), row_starts),
             shape=(len(upper_simplices), column_count),
-            copy=True,
+            copy=True,  # `faces` may be cached, and SciPy may sort a matrix's indices in place.
         )
 
     def _numbering(self, k: int) -> Faces:
-        """Return the k-simplices, and the numbers of those of each cell."""
+        """Return each k-simplex's `vertices`, and each cell's k-faces as `of_simplex`."""
         mesh = self.mesh
         if k not in range(mesh.dimension + 1):
             raise InputError(

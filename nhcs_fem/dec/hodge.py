@@ -1,7 +1,9 @@
 """The public exterior calculus: codifferentials, Hodge Laplacians and the Hodge decomposition.
 
 Everything here is built from the coboundaries d_k of `complex.py` and the Hodge stars ★_k of
-`stars.py`, for every degree k from 0 to the mesh's dimension.
+`stars.py`, for every degree k from 0 to the mesh's dimension. The coboundaries are the discrete
+grad, curl and div, and the stars are mass matrices. The codifferential is the adjoint of a
+coboundary, so that of the gradient is minus the divergence.
 """
 
 from collections.abc import Callable
@@ -20,11 +22,12 @@ from nhcs_fem.utils.errors import InputError
 
 # This shift makes a semidefinite matrix definite, and lies below its first non-zero eigenvalue.
 SHIFT = 1e-12
-# Steps of inverse iteration or of iterative refinement. Each multiplies the error by about SHIFT
-# divided by that eigenvalue.
+# The number of steps of inverse iteration or of iterative refinement. Each multiplies the error by
+# about SHIFT divided by the matrix's first non-zero eigenvalue.
 ITERATION_COUNT = 4
-# A null space is first sought with this many random vectors, and then with so many times more.
+# A null space is first sought with this many random vectors. The number is a heuristic.
 INITIAL_BLOCK_SIZE = 4
+# If all the vectors end up in the null space, the search is repeated with this many times as many.
 BLOCK_GROWTH = 4
 
 
@@ -299,10 +302,11 @@ class Hodge:
         return exact
 
     def _cohomology_basis(self, k: int) -> FloatArray:
-        """Find closed k-cochains that span the cohomology. Shape: (k-simplices, Betti number).
+        """Find a basis of the cohomology. Shape: (k-simplices, Betti number).
 
-        They are the null space of the Laplacian without stars, d_kᵀ d_k + d_{k−1} d_{k−1}ᵀ. Inverse
-        iteration finds it, with a block of vectors that grows until it is wider than that space.
+        These are k-cochains ω that have d ω = 0 and yet are not derivatives. They are the null
+        space of the Laplacian without stars, d_kᵀ d_k + d_{k−1} d_{k−1}ᵀ. Inverse iteration finds
+        it, with a block of vectors that grows until it is wider than that space.
         """
         count = len(self.simplices(k))
         derivatives = []
@@ -330,7 +334,7 @@ class Hodge:
 
 
 def _factorise(matrix: SparseMatrix) -> Callable[[FloatArray], FloatArray]:
-    """Factorise a symmetric, positive definite matrix, and return the function that solves."""
+    """Factorise a symmetric, positive definite matrix, and return its solve function."""
     factors = splu(
         matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
     )

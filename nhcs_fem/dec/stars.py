@@ -1,11 +1,15 @@
 """Hodge stars: the inner products of cochains.
 
-The Whitney form w_σ is the lowest-order finite element basis function of the k-simplex σ. The Hodge
-star of degree k is the mass matrix of these forms,
+A k-cochain has one value for each k-simplex: each vertex, edge, triangle or tetrahedron. The
+Whitney form w_σ is the lowest-order finite element basis function of the k-simplex σ. In 3D, k = 0,
+1, 2 and 3 give linear Lagrange, Nédélec (edge), Raviart–Thomas (face) and constant elements. The
+Hodge star of degree k is their mass matrix,
 
     (★_k)_στ = ∫ w_σ · w_τ,
 
-which is assembled from one small block for each cell. Below, λ_a is the barycentric coordinate of a
+which is assembled from one small block for each cell. The exception is ★₀, which is lumped.
+
+A *k-face* of a cell is any of its k-simplices. Below, λ_a is the barycentric coordinate of a
 cell's corner a, and the corners are taken in ascending order of their vertex numbers.
 """
 
@@ -30,22 +34,31 @@ def ascending_gradients(mesh: Mesh) -> FloatArray:
 def whitney_blocks(mesh: Mesh, k: int) -> FloatArray:
     """Integrate w_σ · w_τ over each cell, for its k-faces σ and τ. Shape: (cells, faces, faces).
 
-    The Whitney form of a face is k! Σ_a (−1)^a λ_a dλ_0 ∧ … (no dλ_a) … ∧ dλ_k. The inner product
-    of two wedges is the determinant of the inner products of their factors. Over a cell of volume V
-    with n corners, ∫ λ_a λ_b = V (1 + δ_ab) / (n (n + 1)).
+    Number a face's own corners from 0 to k. Its Whitney form is
+
+        w = k! Σ_a (−1)^a λ_a W_a,
+
+    where W_a is the wedge product of the gradients of all the face's λ except λ_a. So W_a is 1 for
+    a vertex, one gradient for an edge, and a cross product for a triangle. The inner product of two
+    wedge products is the determinant of the inner products of their factors.
+
+    Over a cell of volume V with n corners, ∫ λ_a λ_b is V / (n (n + 1)) for two different corners,
+    and twice that for one corner with itself.
     """
     corner_count = mesh.dimension + 1
     gradients = ascending_gradients(mesh)
-    gram = gradients @ gradients.transpose(0, 2, 1)
+    gram = gradients @ gradients.transpose(0, 2, 1)  # (cells, corners, corners)
     faces = local_faces(corner_count, k)
     blocks = np.zeros((len(mesh.cells), len(faces), len(faces)))
     for a, b in product(range(k + 1), repeat=2):
         rows = np.delete(faces, a, axis=1)
         columns = np.delete(faces, b, axis=1)
+        # The k x k submatrix of `gram` for each pair of faces: (cells, faces, faces, k, k).
         minors = gram[:, rows[:, None, :, None], columns[None, :, None, :]]
+        # A 1 x 1 matrix is its own determinant. For k = 0, NumPy gives an empty determinant as 1.
         wedge_products = minors[..., 0, 0] if k == 1 else np.linalg.det(minors)
-        one_plus_delta = np.where(faces[:, a, None] == faces[None, :, b], 2, 1)
-        blocks += (-1) ** (a + b) * one_plus_delta * wedge_products
+        same_corner_factor = np.where(faces[:, a, None] == faces[None, :, b], 2, 1)
+        blocks += (-1) ** (a + b) * same_corner_factor * wedge_products
     scale = factorial(k) ** 2 * mesh.volumes / (corner_count * (corner_count + 1))
     return blocks * scale[:, None, None]
 
@@ -72,16 +85,19 @@ def stack_cell_blocks(complex_: SimplicialComplex, k: int, blocks: FloatArray) -
 
 
 def star_root(complex_: SimplicialComplex, k: int) -> SparseMatrix:
-    """Return G with Gᵀ G = ★_k, for k ≥ 1. It has as many rows for a cell as that has k-faces."""
+    """Return a tall matrix G with Gᵀ G = ★_k, for k ≥ 1.
+
+    G stacks the square roots of the cells' blocks, so it has one row for each k-face of each cell.
+    """
     # Unlike a Cholesky factor, the symmetric root exists even where a sliver's block is singular to
-    # within round-off.
+    # within round-off. An eigenvalue may then be slightly negative, so its magnitude is used.
     eigenvalues, eigenvectors = np.linalg.eigh(whitney_blocks(complex_.mesh, k))
     scaled_vectors = eigenvectors * np.sqrt(np.abs(eigenvalues))[:, None]
     return stack_cell_blocks(complex_, k, scaled_vectors @ eigenvectors.transpose(0, 2, 1))
 
 
 def star(complex_: SimplicialComplex, k: int, weight: FloatArray) -> SparseMatrix:
-    """Assemble the Hodge star ★_k, with one `weight` for each cell.
+    """Assemble the Hodge star ★_k, with one `weight` for each cell, such as a conductivity.
 
     It is the lumped mass matrix for k = 0, and Whitney's mass matrix otherwise. With positive
     weights it is positive definite on any mesh.

@@ -1,12 +1,12 @@
-"""The stiffness and mass matrices of linear elements, with the geometric Hodge stars.
+"""The stiffness and mass matrices of ordinary linear elements.
 
 The block of the nodes a and b is
 
     K_ab = Σ over their cells of  volume × grad λ_a · C · grad λ_b,
 
-where the λ are barycentric coordinates. This is also the Hodge operator δ₀ᵀ★₁δ₀, or Eᵀ★E for a
-solid, because on exact cochains those reduce to the same products, cell by cell. The mass ★₀, the
-absorption and the Robin term are lumped at the vertices.
+where the λ are barycentric coordinates. This equals the Hodge form of K in `dec/energy.py` before
+any learning, cell by cell. The mass matrix, the absorption (the reaction term α u) and the Robin
+term (convection) are lumped at the vertices.
 """
 
 from functools import cached_property
@@ -46,8 +46,8 @@ from nhcs_fem.utils.compiled import (
 def stiffness_with_row_sums(blocks: BlockMatrix, row_sums: FloatArray, law: Law) -> StiffnessMatrix:
     """Pair an assembled matrix with its exact row sums (nodes,).
 
-    Only absorption and convection in a scalar problem make them differ from zero. The exception is
-    an axisymmetric solid, which resists a radial offset, so its sums are taken from the entries.
+    The sums are zero unless a scalar problem has absorption or convection. The exception is an
+    axisymmetric solid, which resists a radial translation, so its sums are taken from the entries.
     """
     if law.coordinate_system.has_hoop_strain:
         return StiffnessMatrix.from_entries(blocks)
@@ -57,7 +57,9 @@ def stiffness_with_row_sums(blocks: BlockMatrix, row_sums: FloatArray, law: Law)
 
 
 class LinearAssembler:
-    """The `HodgeStars` of linear elements. It finds the sparsity pattern once.
+    """Assembles linear elements, as the protocol `HodgeStars` in `operator.py` describes.
+
+    It finds the sparsity pattern once.
 
     Parameters
     ----------
@@ -115,7 +117,7 @@ class LinearAssembler:
         return stiffness_with_row_sums(matrix, diagonal, law)
 
     def apply_stiffness(self, material: FloatArray, u: FloatArray) -> FloatArray:
-        """Compute K u for one query without assembling K, or its Robin term. Shape: (dofs,)."""
+        """Compute K u without assembling K. The Robin term is left out. Shape: (dofs,)."""
         law = self._law
         space = self._space
         gradient = self._flat_gradient(u)
@@ -199,12 +201,14 @@ def _assemble_rows(
     corner_count = len(corners)
     axis_count = len(axes)
     block_size = len(components) ** 2
-    incidence_starts = pointer(incidence[0])
-    incidence_entries = pointer(incidence[1])
-    vertex_of = pointer(incidence[2])
-    row_starts = pointer(matrix[0])
-    columns = pointer(matrix[1])
-    blocks = pointer(matrix[2])
+    starts_array, entries_array, cell_nodes_array = incidence
+    incidence_starts = pointer(starts_array)
+    incidence_entries = pointer(entries_array)
+    vertex_of = pointer(cell_nodes_array)
+    row_starts_array, columns_array, blocks_array = matrix
+    row_starts = pointer(row_starts_array)
+    columns = pointer(columns_array)
+    blocks = pointer(blocks_array)
     gradients = pointer(shape_gradients)
     volume_of = pointer(volumes)
     material_of = pointer(material_index)
@@ -212,7 +216,7 @@ def _assemble_rows(
     work_array = np.empty(len(diagonal), np.int32)
     block_of_column = pointer(work_array)
     has_one_material = len(materials) == 1
-    last_entry = len(incidence[1]) - 1
+    last_entry = len(entries_array) - 1
     tensor = stack_array(volumes, components, components, axes, axes)
     flux = stack_array(volumes, components, components, axes)
     material_in_tensor = -1

@@ -1,4 +1,7 @@
-"""Linear elements that carry the loads of the curved body, for a surrogate of that body."""
+"""Linear elements that carry the loads of the curved body, and not of its faceted mesh.
+
+A surrogate uses them, because it learns to give the curved body's answer on a coarse mesh.
+"""
 
 import numpy as np
 
@@ -17,8 +20,8 @@ class CurvedLinearSpace(LinearSpace):
     """A linear space whose measures are those of the curved body.
 
     Boundary loads are integrated over the curved boundary by Gauss quadrature, because no learned
-    Hodge star can correct a load whose total is wrong. Body loads stay at the vertices, where the
-    learned mass matrix weighs them. So does convection, to match its diagonal matrix.
+    stiffness can correct a load whose total is wrong. Body loads stay lumped at the vertices, where
+    the learned mass matrix weighs them. Convection stays lumped too, to match its diagonal matrix.
     """
 
     def __init__(

@@ -1,4 +1,9 @@
-"""A case on a finite element space: all the set-up that its queries share."""
+"""A case on a finite element space: all the set-up that its queries share.
+
+A *case* is the checked description of a problem: its mesh, materials, supports and loads. A *query*
+is one set of values for the problem's parameters. A body *floats* if its supports leave it a rigid
+motion, and it is a *free body* if it floats in every query.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -41,21 +46,22 @@ class Discretisation:
         1 for linear elements, or 2 for quadratic ones.
     curved_geometry
         Whether linear elements stand for the curved body, as a surrogate's do, rather than for the
-        polygon. Quadratic elements always do.
+        faceted mesh. Quadratic elements always do.
 
     Attributes
     ----------
     fixed_dofs : (fixed dofs,)
         The indices of the degrees of freedom that the constraints determine.
     free_dofs : (dofs,)
-        A mask of the others.
+        A Boolean mask, which is true for all the other degrees of freedom.
     material_count, material_index, material_varies
         The numbering of the distinct materials, as `Materials` describes it.
     linear_terms
-        The terms beside the material's that add to the stiffness matrix, such as convection.
+        What adds to the material's stiffness matrix, such as convection.
     robin_trace : (Robin points, dofs)
-        The matrix that reads u at the points of all the linear terms.
-    robin_vertices : (Robin points,)
+        The matrix that interpolates u at the *Robin points*, which are the quadrature points of all
+        the linear terms.
+    robin_vertex_dofs : (Robin points,)
         The degree of freedom of a vertex beside each point. In a scalar problem it is the vertex.
     """
 
@@ -66,7 +72,7 @@ class Discretisation:
         self.dofs_per_node = case.law.dofs_per_node
         self.curved_geometry = curved_geometry or order == 2
         self.setup = SetUp()
-        if case.law.coordinate_system.is_axisymmetric and case.unmoved:
+        if case.law.coordinate_system.is_axisymmetric and case.unmoved is not None:
             check_axisymmetric_section(case.mesh, f"{case.message_prefix}once it is moved, ")
         self.space = _make_space(case, order, curved_geometry)
         self.thermal_strain = ThermalStrain(
@@ -96,10 +102,11 @@ class Discretisation:
 
     def check_queries(self, queries: Sequence[Query | None]) -> QueryBatch:
         """Check a batch of queries, and complete them with the parameters' defaults."""
-        first_case, ancestor_cells = self.case.origin or (self.case, None)
+        # A query gives its fields on the mesh as it was before any refinement.
+        unrefined_case, ancestor_cells = self.case.origin or (self.case, None)
         return QueryBatch(
             self.case.parameters,
-            first_case.mesh,
+            unrefined_case.mesh,
             queries,
             ancestor_cells,
             linear_elements=self.space.order == 1,
@@ -174,7 +181,7 @@ class Discretisation:
 
     @cached_property
     def support_check(self) -> SupportCheck:
-        """What decides whether the body floats."""
+        """The check of whether the body floats."""
         return SupportCheck(
             self.case, self.space, self.constraints, self.linear_terms, self.robin_vertex_dofs
         )
@@ -193,7 +200,7 @@ class Discretisation:
 
     @cached_property
     def near_null_space(self) -> FloatArray:
-        """The fields that cost next to no energy without supports, which multigrid needs.
+        """The fields that have little or no strain, which algebraic multigrid needs.
 
         The shape is (vertices, components, fields).
         """
@@ -206,7 +213,8 @@ class Discretisation:
         """The warnings that apply to every query and every analysis."""
         case = self.case
         warnings = list(case.warnings)
-        if self.curved_geometry or case.origin:
+        is_refined = case.origin is not None
+        if self.curved_geometry or is_refined:
             # The mesh file's mid-side nodes are then used after all.
             warnings = [text for text in warnings if not text.endswith(HIGHER_ORDER_WARNING)]
         can_move = self.free_dofs
@@ -223,14 +231,14 @@ class Discretisation:
 
     @property
     def steady_warnings(self) -> tuple[str, ...]:
-        """The same, with those about the supports, which apply to every analysis but modes."""
+        """The `warnings`, and those about the supports. A modal analysis omits the latter."""
         return self.warnings + self.support_check.warnings
 
     # Points and fields
 
     @cached_property
     def gauss_quadrature(self) -> GaussQuadrature:
-        """What integrates stresses and tangents that are given at the Gauss points."""
+        """The integrator of stresses and tangents that are given at the Gauss points."""
         return GaussQuadrature(self.space, self.dofs_per_node)
 
     @cached_property
@@ -272,7 +280,7 @@ class Discretisation:
 
     def reshape_by_node(self, values: Array) -> Array:
         """Reshape one query's degrees of freedom to (nodes,), or for a solid (nodes, axes)."""
-        if self.dofs_per_node == 1:
+        if not self.law.is_solid:
             return values
         return values.reshape(-1, self.dofs_per_node)
 

@@ -1,7 +1,8 @@
-"""Nodal forces and tangent matrices from values at the cells' Gauss points, for either order.
+"""Nodal forces and tangent matrices from values at the cells' Gauss points.
 
-A flux, or a stress, has an entry for each component and axis at each Gauss point. A tangent is the
-derivative of the flux by the gradient of u, and has an entry for each pair of those.
+The elements may be linear or quadratic. A *flux* is the heat flux or the stress. At each Gauss
+point it has the shape of grad u, (components of u, axes). A *tangent* is the derivative of the flux
+with respect to grad u, and has that shape twice over.
 """
 
 from functools import cached_property
@@ -88,7 +89,10 @@ class GaussQuadrature:
         return matrix
 
     def coarse_level(self, tangent: FloatArray) -> CoarseLevel | None:
-        """Assemble linear elements with each cell's mean tangent, if the space is quadratic."""
+        """Assemble multigrid's first coarse level, or return None if the space is linear.
+
+        That level consists of linear elements, each with its cell's mean tangent.
+        """
         if not isinstance(self._space, QuadraticSpace):
             return None
         mean_tangent = tangent.reshape(*self.weights.shape, -1).mean(axis=1)
@@ -166,15 +170,17 @@ def _assemble_rows(
     axis_count = len(axes)
     block_size = len(components) ** 2
     tangent_size = (len(components) * axis_count) ** 2
-    incidence_starts = pointer(incidence[0])
-    incidence_entries = pointer(incidence[1])
-    node_of = pointer(incidence[2])
-    row_starts = pointer(matrix[0])
-    columns = pointer(matrix[1])
-    blocks = pointer(matrix[2])
+    starts_array, entries_array, cell_nodes_array = incidence
+    incidence_starts = pointer(starts_array)
+    incidence_entries = pointer(entries_array)
+    node_of = pointer(cell_nodes_array)
+    row_starts_array, columns_array, blocks_array = matrix
+    row_starts = pointer(row_starts_array)
+    columns = pointer(columns_array)
+    blocks = pointer(blocks_array)
     gradients = pointer(shape_gradients)
     weight_of = pointer(weights)
-    work_array = np.empty(len(matrix[0]), np.int32)
+    work_array = np.empty(len(row_starts_array), np.int32)
     block_of_column = pointer(work_array)
     flux = stack_array(shape_gradients, components, components, axes)
     node_blocks = stack_array(shape_gradients, nodes, components, components)

@@ -1,7 +1,11 @@
 """Evaluating the formulas of a case's keys at points, and refusing values that are out of range.
 
-Where a formula depends on the unknown u and the queries supply u as a dual number, the values are
-dual numbers too, and carry their derivative by u.
+A *key* is an entry of a case file, such as `young`, and a *subdomain* is the region or boundary
+that it applies to. A *query* is one set of values for the problem's parameters. Results have a
+column for each query of a batch.
+
+Where a formula depends on the unknown u, the queries may supply u as a dual number. The values are
+then dual numbers too, and carry their derivative with respect to u.
 """
 
 import math
@@ -34,7 +38,7 @@ class KeyReader:
     Attributes
     ----------
     measure
-        The length or area of the whole boundary table, over which a total force is spread.
+        The length or area of the whole named boundary, over which a total force is spread.
     """
 
     law: Law
@@ -58,21 +62,21 @@ class KeyReader:
         """Evaluate all the entries of a list, or of a matrix row by row."""
         return [self(key, entry) for entry in range(len(self.subdomain.expressions[key]))]
 
-    def require(self, holds: BoolArray, key: str, demand: str) -> None:
-        """Refuse a material key unless a condition `holds` at every point and for every query."""
-        if np.all(holds):
+    def require(self, is_valid: BoolArray, key: str, requirement: str) -> None:
+        """Refuse a material key unless it `is_valid` at every point and for every query."""
+        if np.all(is_valid):
             return
-        holds = np.atleast_2d(holds)
-        point, column = np.argwhere(~holds)[0]
+        is_valid = np.atleast_2d(is_valid)
+        point, column = np.argwhere(~is_valid)[0]
         expressions = self.subdomain.expressions
         names: set[str] = set()
         for material_key in self.law.material_keys:
             for formula in expressions.get(material_key, ()):
                 names.update(formula.names)
-        position = self.points.points[point] if len(holds) > 1 else None
+        position = self.points.points[point] if len(is_valid) > 1 else None
         location = _describe_location(position, names, self.queries, column)
         raise InputError(
-            f"{expressions[key][0].error_context} must be {demand}, but is not{location}"
+            f"{expressions[key][0].error_context} must be {requirement}, but is not{location}"
         )
 
     @property
@@ -102,8 +106,8 @@ def evaluate_formula(
     Returns
     -------
     values
-        They broadcast to (points, batch). If the formula reads an image and the points have a
-        footprint, each value is a mean over the pixels that its point stands for.
+        They broadcast to (points, batch). If the formula reads an image and each point stands for a
+        part of the mesh (its `footprint`), each value is a mean over the pixels in that part.
 
     Raises
     ------
@@ -125,14 +129,15 @@ def _evaluate_on_image(
     formula: Expression, spec: KeySpec, points: EvaluationPoints, queries: QueryBatch, column: int
 ) -> FloatArray:
     """Average a formula of an image over each point's pixels, for one query."""
-    # An image of a few phases needs one evaluation a phase. If a value is out of bounds, it is
-    # evaluated by pixels after all, so that the message can say where.
+    # A segmented image has a few grey levels, or phases, and needs one evaluation for each. If a
+    # value is out of bounds, the formula is evaluated pixel by pixel instead, so that the message
+    # can say where.
     by_phase = queries.evaluate_per_phase(formula, column)
     if by_phase and _is_within_bounds(by_phase[0], spec):
-        values, image = by_phase
+        values, image = by_phase  # one value for each phase
         assert image.phases
         pixels = queries.pixel_samples(points, image.shape)
-        phase_of_sample = image.phases[1].take(pixels.pixel_index)
+        phase_of_sample = image.phases.phase_of_pixel.take(pixels.pixel_index)
         averaging = pixels.averaging_matrix
         if averaging is None:
             return values[:, 0].take(phase_of_sample)[:, None]
@@ -150,8 +155,8 @@ def _evaluate_on_image(
 def _mix(values: FloatArray, averaging: BlockMatrix, spec: KeySpec, dimension: int) -> FloatArray:
     """Average the values of pixels.
 
-    A modulus takes the effective value of a random mixture: the geometric mean in the plane, and
-    the cube of the mean cube root in space. Anything else takes the arithmetic mean.
+    A modulus takes the effective value of a random mixture: the geometric mean in 2D, and the cube
+    of the mean cube root in 3D. Anything else takes the arithmetic mean.
     """
 
     def average(array: FloatArray) -> FloatArray:
@@ -186,7 +191,7 @@ def _check_bounds(
 ) -> FloatArray:
     """Return a formula's result, which may be a dual number, unless it is out of bounds.
 
-    Its columns are for the queries from `first_column` on.
+    The result's columns are for the queries from `first_column` on.
     """
     values = value_of(result)
     if values.ndim == 0:

@@ -1,8 +1,11 @@
 """The load vectors of a case: fᵢ = ∫ q Nᵢ over its regions and boundaries.
 
-The law gives the density q from a table's keys, and the space gives the quadrature rule and the
-shape functions Nᵢ. With quadratic elements, a load that is narrower than a cell is corrected by a
-finer rule (see `narrow_loads.py`).
+The law gives the load density q from the keys of a region or a boundary, and the space gives the
+quadrature rule and the shape functions Nᵢ. With quadratic elements, a load that is narrower than a
+cell is corrected by a finer rule (see `narrow_loads.py`).
+
+A *case* is the checked description of a problem, and a *query* is one set of values for its
+parameters. A *subdomain* is a region or a boundary, or a part of one.
 """
 
 from collections import defaultdict
@@ -40,7 +43,7 @@ class Loads:
         self._node_count = space.node_count
         self._loaded_regions = _find_loaded_regions(case, space)
         self.loaded_boundaries = _find_loaded_boundaries(case, space)
-        # A total force is spread over the measure of the curved boundary, table by table.
+        # A total force is spread over the measure of the whole curved boundary that has its label.
         self._measures: dict[str, float] = defaultdict(float)
         for boundary, points in self.loaded_boundaries:
             self._measures[boundary.label] += float(points.integration_matrix.sum())
@@ -65,11 +68,11 @@ class Loads:
 
     @property
     def has_narrow_loads(self) -> bool:
-        """Whether any load may vary abruptly within a cell, and is integrated on pieces there."""
+        """Whether any load may vary abruptly within a cell, which is then subdivided for it."""
         return bool(self._narrow_body_loads or self._narrow_boundary_loads)
 
     def unresolved_formulas(self, query: QueryBatch) -> Iterator[tuple[Expression, FloatArray]]:
-        """List the formulas that are too narrow even for the pieces, each with a position."""
+        """List the formulas that are too narrow even for subdivided cells, with their positions."""
         for load in (*self._narrow_body_loads, *self._narrow_boundary_loads):
             for feature, position in load.correction(query).unresolved:
                 yield feature.formula, position
@@ -86,14 +89,17 @@ class Loads:
     def transfer_coefficients(
         self, queries: QueryBatch
     ) -> Iterator[tuple[Subdomain, EvaluationPoints, FloatArray]]:
-        """List the Robin boundaries, each with its points and its coefficient (points, batch)."""
+        """List each convecting boundary, its points, and its film coefficient (points, batch)."""
         for boundary, points in self.loaded_boundaries:
             if "transfer" in boundary.expressions:
                 values = KeyReader(self._law, boundary, points, queries)("transfer")
                 yield boundary, points, np.broadcast_to(values, (len(points.points), len(queries)))
 
     def find_fixed_boundaries(self, free_dofs: BoolArray) -> list[str]:
-        """List the labels of loaded boundaries with no free node, whose load thus does nothing."""
+        """List the labels of loaded boundaries with no free node, whose load thus does nothing.
+
+        `free_dofs` is a Boolean mask of the degrees of freedom that can move.
+        """
         is_node_free = np.asarray(free_dofs.reshape(self._node_count, -1).any(axis=1))
         labels = dict.fromkeys(boundary.label for boundary, _ in self.loaded_boundaries)
         for boundary, points in self.loaded_boundaries:
@@ -154,7 +160,7 @@ def _find_loaded_boundaries(case: Case, space: NodalSpace) -> list[LoadedSubdoma
     law = case.law
     loaded = []
     for boundary in case.boundaries:
-        # A boundary inherits some region keys, such as the thickness, which are no loads.
+        # A boundary inherits some region keys, such as the thickness, which are not loads.
         boundary_keys = boundary.expressions.keys() - law.region_keys.keys()
         if boundary_keys - law.constraint_keys(boundary.expressions):
             loaded.append((boundary, space.quadrature(boundary)))

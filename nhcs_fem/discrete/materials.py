@@ -1,5 +1,9 @@
 """Where a case's materials are evaluated, and how the materials of two queries compare.
 
+A *case* is the checked description of a problem, and a *query* is one set of values for its
+parameters. A *material* is one row of the law's coefficients. A cell's *material points* are where
+a material that varies in space is evaluated, and its Gauss points are the last of them.
+
 The distinct materials of a mesh are numbered. A region has
 
 - one material, if its formulas do not vary in space;
@@ -69,7 +73,7 @@ class Materials:
         self._regions.append(_RegionMaterials(region, points, slice(first, self.count)))
 
     def _representative_point(self, region: Subdomain) -> EvaluationPoints:
-        """Make one point in a region, for what is the same throughout it."""
+        """Make one point in a region, at which to evaluate values that are uniform in it."""
         mesh = self._case.mesh
         centre = mesh.points[region.simplices[0]].mean(axis=0, keepdims=True)
         return EvaluationPoints(mesh, centre, region.cells[:1])
@@ -123,13 +127,14 @@ def compute_spectral_bounds(
     """Bound some stiffness matrices K by a reference one: lower K₀ ≤ K ≤ upper K₀.
 
     A stiffness matrix is a sum of semi-definite matrices, one for each coefficient. So the bounds
-    are the least and the greatest ratio of a coefficient to the reference's.
+    are the least and the greatest ratio of a coefficient to its value in K₀.
 
     Parameters
     ----------
     coefficients : (coefficients, batch)
         As `ProblemData.coefficients`. More rows, such as those of a mass, may follow.
     reference : (coefficients, 1)
+        The coefficients of K₀.
 
     Returns
     -------

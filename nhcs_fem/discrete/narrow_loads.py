@@ -3,6 +3,9 @@
 The cells that such a load crosses are cut into pieces (see `subdivision.py`). The result is a
 quadrature rule for the correction: it has Gauss points on the pieces, and the ordinary points of
 the same cells with negative weights. Adding it to the ordinary load gives the accurate one.
+
+A *feature* is a subexpression of the load's formula that may vary abruptly. A *subdomain* is a
+region or a boundary, and a *query* is one set of values for the problem's parameters.
 """
 
 from typing import NamedTuple
@@ -22,8 +25,9 @@ from nhcs_fem.discrete.subdivision import Pieces, Subdivider
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.utils.arrays import FloatArray
 
-# If the limit on the pieces leaves an interpolation error of this fraction of a feature's
-# integral, the load's total may be some percent off, and the feature counts as unresolved.
+# Cutting may stop early, at `subdivision.MAX_PIECES`. A feature counts as unresolved if its
+# interpolation error is then above this fraction of its integral. The load's total may be several
+# percent off at that point.
 UNRESOLVED_ERROR = 0.3
 
 
@@ -40,7 +44,8 @@ def _load_formulas(case: Case, subdomain: Subdomain) -> list[Expression]:
 def narrow_features(case: Case, subdomain: Subdomain) -> list[Subexpression]:
     """List the subexpressions of a subdomain's load that may vary abruptly in space.
 
-    Only those count that otherwise depend on nothing but the time and scalar parameters.
+    A subexpression is listed only if it depends on nothing but the position, the time and scalar
+    parameters.
     """
     if subdomain.dim == 0:
         return []
@@ -55,7 +60,7 @@ def narrow_features(case: Case, subdomain: Subdomain) -> list[Subexpression]:
 def can_subdivide(case: Case, subdomain: Subdomain) -> bool:
     """Tell whether a subdomain's load may be integrated on pieces.
 
-    It may not if it depends on u, if it has convection, or if it is read from an image.
+    That is ruled out if the load depends on u or on an image, or if the boundary has convection.
     """
     names = {name for formula in _load_formulas(case, subdomain) for name in formula.names}
     depends_on_u = UNKNOWN in names and UNKNOWN not in case.parameters
@@ -104,15 +109,19 @@ class NarrowLoad:
     def correction(self, query: QueryBatch) -> Correction:
         """Return the correction for one query.
 
-        It is reused for as long as the features stay where they are, whatever the load's amplitude.
+        The last correction is reused until a feature's own parameters change. A change of only the
+        load's amplitude does not rebuild it.
         """
         names = {name for feature in self._features for name in feature.names} - {*COORDINATES}
         numbers = {name: float(query.numbers[name][0, 0]) for name in names}
         latest = self._latest
-        if latest is None or latest[0] != numbers:
-            latest = (numbers, self._build_correction(numbers))
-            self._latest = latest
-        return latest[1]
+        if latest is not None:
+            latest_numbers, latest_correction = latest
+            if latest_numbers == numbers:
+                return latest_correction
+        correction = self._build_correction(numbers)
+        self._latest = (numbers, correction)
+        return correction
 
     def _build_correction(self, numbers: dict[str, float]) -> Correction:
         subdivider = self._subdivider

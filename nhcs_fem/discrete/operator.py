@@ -2,9 +2,14 @@
 
     K = K_material + Bᵀ diag(transfer) B
 
-The first part comes from Hodge stars: the inner products that weigh the strain and the field
-itself. Geometric stars give the ordinary finite element matrices, and a surrogate has learned
-ones. The second part is the sum of the discretisation's linear terms (see `terms/linear.py`).
+The first part comes from the *Hodge stars*, which here means the object that assembles the
+material's stiffness and mass matrices. *Geometric* stars give the ordinary finite element matrices,
+and a surrogate has learned ones. The second part is the *Robin term*: convection and any other term
+of its form (see `terms/linear.py`). B interpolates u at that term's quadrature points, the *Robin
+points*, and `transfer` is the film coefficient times the quadrature weight.
+
+A *query* is one set of values for the problem's parameters, and a *batch* is several queries. A
+*free body* is one whose supports leave it a rigid motion.
 """
 
 from functools import cached_property, partial
@@ -22,11 +27,13 @@ from nhcs_fem.linalg.costs import SINGLE_SOLVE_WORKLOAD, Workload
 from nhcs_fem.linalg.equations import LinearEquations, StiffnessMatrix
 from nhcs_fem.linalg.multigrid.hierarchy import CoarseLevel
 from nhcs_fem.linalg.solver import LinearSolver
+from nhcs_fem.physics.law import THERMAL_STRAIN_ENTRIES
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.setup import SetUp
 
-# With more materials or more matrices than these, one assembly for each query is cheaper than a
-# product with each of the affine form's matrices.
+# `Operator` stores K as a sum of fixed matrices, its affine form, only up to these numbers of
+# materials and of matrices. Beyond them, one assembly for each query is cheaper than a product with
+# each matrix.
 MAX_AFFINE_MATERIALS = 4
 MAX_AFFINE_MATRICES = 18
 
@@ -37,8 +44,9 @@ class HodgeStars(Protocol):
     Attributes
     ----------
     is_geometric
-        Whether they are the finite elements' own. A `ProblemData`'s body load is then already
-        integrated as their mass matrix would integrate it.
+        Whether they are the ordinary finite element matrices, with nothing learned. A
+        `ProblemData`'s body load is then already integrated as their mass matrix would integrate
+        it.
     strain_map : (cells, strains, strains) or None
         A learned linear map that is applied to each cell's strain.
     """
@@ -53,7 +61,10 @@ class HodgeStars(Protocol):
         """
 
     def coarse_level(self, material: FloatArray, robin: RobinTerm) -> CoarseLevel | None:
-        """Assemble the same on a space of lower order, for multigrid, if there is such a space."""
+        """Assemble the `stiffness` on linear elements, as multigrid's first coarse level.
+
+        Return None if the elements are linear already.
+        """
 
     def mass(self, density: FloatArray) -> BlockMatrix:
         """Assemble one component's mass, for a density that broadcasts to (cells, points)."""
@@ -92,7 +103,7 @@ class Operator:
         transfer : (Robin points,)
         """
         robin = RobinTerm(self.discretisation.robin_trace, transfer)
-        if self.discretisation.dofs_per_node == 1:
+        if not self.discretisation.law.is_solid:
             # The stars add a scalar Robin term in the same pass as the rest.
             return self.stars.stiffness(material, robin)
         return robin.add_to_stiffness(self.stars.stiffness(material, self._empty_robin_term))
@@ -143,7 +154,7 @@ class Operator:
     def load(self, data: ProblemData) -> FloatArray:
         """Compute the load vectors f of a batch, with the thermal load. Shape: (dofs, batch).
 
-        The load of a free body is balanced against its rigid motions.
+        A free body's load has its resultant removed, as in inertia relief.
         """
         load = self.integrate_body_load(data.body_load) + data.boundary_load
         if len(data.thermal_strain):
@@ -152,7 +163,11 @@ class Operator:
         return null_space.balance_load(load) if null_space else load
 
     def integrate_body_load(self, body_load: FloatArray) -> FloatArray:
-        """Integrate a `ProblemData`'s body load by this operator's mass, which may be learned."""
+        """Correct a `ProblemData`'s body load for a learned mass matrix, if there is one.
+
+        The load was integrated as density × vertex volume. It is replaced by M × density, with the
+        learned mass matrix M.
+        """
         if self.stars.is_geometric or not body_load.any():
             return body_load
         discretisation = self.discretisation
@@ -160,14 +175,15 @@ class Operator:
         return self.unit_mass.apply_to_components(body_load / dof_volumes[:, None])
 
     def thermal_load(self, material: FloatArray, thermal_strain: FloatArray) -> FloatArray:
-        """Compute the nodal forces of a thermal strain, from those two arrays of a `ProblemData`.
+        """Compute the nodal forces of a thermal strain, given as in `ProblemData`.
 
         With a learned strain map G, the stress is Gᵀ C G times the strain, as it is in K.
         """
         discretisation = self.discretisation
         law = discretisation.law
         strain_map = self.stars.strain_map
-        strain = thermal_strain[:, : len(discretisation.space.gauss_points), :-1]
+        gauss_point_count = len(discretisation.space.gauss_points)
+        strain = thermal_strain[:, :gauss_point_count, THERMAL_STRAIN_ENTRIES]
         if strain_map is not None:
             strain = strain_map[:, None] @ strain
         stress = law.stress_from_strain(
@@ -203,7 +219,7 @@ class Operator:
             return LinearEquations(blocks, None, load, constraints)
 
         def apply_row_sums(u: FloatArray) -> FloatArray:
-            """Apply all of K that does not act on differences of u."""
+            """Apply the Robin term and K's row sums. The blocks act only on differences of u."""
             total = robin.apply(u) if has_robin_term else np.zeros(u.shape)
             for coefficient, sums in row_sums:
                 sums.apply(u, coefficient, total, out=total)
@@ -214,7 +230,7 @@ class Operator:
     def residual_norm(self, data: ProblemData, u: FloatArray) -> FloatArray:
         """Compute the norm of each query's K u − f on the free degrees of freedom.
 
-        Where it can, it does so without assembling a matrix, which would cost more than the rest.
+        Where possible it avoids assembling K, which would cost more than the product with u.
         """
         discretisation = self.discretisation
         if self.is_affine or not isinstance(self.stars, LinearAssembler):
@@ -252,7 +268,7 @@ class Operator:
             discretisation.mesh.dimension,
             workload=workload,
             earlier=earlier,
-            # This is no bound method, because the operator's `setup` may store the solver.
+            # A bound method would make a reference cycle, since `self.setup` may cache the solver.
             make_coarse_level=partial(
                 _assemble_coarse_level, self.stars, material, robin, discretisation.dofs_per_node
             ),
@@ -263,7 +279,8 @@ def _assemble_coarse_level(
     stars: HodgeStars, material: FloatArray, robin: RobinTerm, dofs_per_node: int
 ) -> CoarseLevel | None:
     """Assemble the stars' coarse level. A solid's Robin term is lumped onto it like a mass."""
-    if dofs_per_node == 1:
+    is_solid = dofs_per_node > 1
+    if not is_solid:
         return stars.coarse_level(material, robin)
     node_count = robin.trace.shape[1] // dofs_per_node
     level = stars.coarse_level(material, RobinTerm.empty(node_count))

@@ -1,4 +1,7 @@
-"""The evaluated coefficients, loads and Dirichlet values of a batch of queries."""
+"""The evaluated coefficients, loads and Dirichlet values of a batch of queries.
+
+A *query* is one set of values for the problem's parameters.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,14 +21,15 @@ class ProblemData:
         The law's coefficients for each distinct material, multiplied by the thickness.
     thickness : (materials, batch)
     transfer : (Robin points, batch)
-        The coefficients of the linear terms, such as a heat transfer coefficient, each multiplied
-        by the measure that its point stands for.
+        The film coefficient at each quadrature point of the convecting boundaries, times the
+        point's weight. Any other `LinearTerm` appends its coefficients likewise.
     body_load, boundary_load : (dofs, batch)
         The integrated loads.
     dirichlet_values : (fixed dofs, batch)
         The right-hand sides g of the constraints C u = g.
     thermal_strain : (cells, points, strains + 1, batch)
-        Its first axis is empty if the case has no thermal strain.
+        Laid out as `Law.thermal_strain` describes. Its first axis is empty if the case has no
+        thermal strain.
     """
 
     material: FloatArray
@@ -54,7 +58,7 @@ class ProblemData:
         return [np.array(columns) for columns in groups.values()]
 
     def material_of(self, column: int) -> FloatArray:
-        """Return one query's material without the thickness. Shape: (materials, coefficients)."""
+        """Return one query's material for a unit thickness. Shape: (materials, coefficients)."""
         return self.material[..., column] / self.thickness[:, column, None]
 
     def thermal_strain_of(self, column: int) -> FloatArray | None:

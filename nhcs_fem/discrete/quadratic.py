@@ -7,6 +7,9 @@ cells is taken from the mesh, and only the curved ones have a Jacobian that vari
 Two sets of points are used in a cell. The quadrature rule, `element.quadrature_rule`, integrates
 loads, masses and the linear stiffness. The Gauss points, those of the rule of degree two, are
 where a gradient is most accurate.
+
+The *tangent simplex* at a point of a curved cell is the straight simplex that has the cell's
+Jacobian at that point. A *subdomain* is a region or a boundary.
 """
 
 from functools import cached_property
@@ -33,17 +36,18 @@ from nhcs_fem.utils.compiled import (
 )
 from nhcs_fem.utils.errors import InputError
 
-# Newton's method finds a probe's reference coordinates in a curved cell. It starts from those in
-# the straight cell, which are close, so a few steps do. No step changes a coordinate by more than
-# the limit, lest it leave the cell.
+# Newton's method finds the reference coordinates of a probe, or output point, in a curved cell. It
+# starts from those in the straight cell, which are close, so a few steps are enough.
 PROBE_NEWTON_STEPS = 4
+# No step changes a reference coordinate by more than this, so that the iterate stays near the cell.
 PROBE_STEP_LIMIT = 0.25
 
 
 class QuadraticSpace:
     """The `FunctionSpace` of quadratic elements.
 
-    Its material points are those of the quadrature rule, followed by the Gauss points.
+    Its material points, at which a varying material is evaluated, are those of the quadrature rule,
+    followed by the Gauss points.
 
     Attributes
     ----------
@@ -167,7 +171,7 @@ class QuadraticSpace:
 
     @cached_property
     def volumes(self) -> FloatArray:
-        """The volumes of the curved cells, or of the rings that they sweep out."""
+        """The volumes of all cells, with their curved edges, or of the rings that they sweep."""
         if self.coordinate_system.is_axisymmetric:
             return self.quadrature_weights().sum(axis=1)
         volumes = self.mesh.volumes.copy()
@@ -218,7 +222,7 @@ class QuadraticSpace:
         nodes = self.nodes_of(subdomain.simplices)
         rule_points, _ = element.quadrature_rule(subdomain.dim)
         shape_functions = self.shape_functions(rule_points)
-        curved = self.curves.find_curved_simplices(subdomain.simplices)
+        curved = self.curves.find_curved_simplices(subdomain.simplices)  # their indices
         tangent_simplices = element.tangent_simplices(self.points[nodes[curved]], rule_points)
         weights = self._subdomain_weights(subdomain, curved, tangent_simplices)
         if self.coordinate_system.is_axisymmetric and subdomain.dim > 0:

@@ -57,7 +57,7 @@ _ElementTables = tuple[IndexArray, FloatArray, FloatArray, FloatArray]
 
 
 class QuadraticAssembler:
-    """The `HodgeStars` of quadratic elements.
+    """Assembles quadratic elements, as the protocol `HodgeStars` in `operator.py` describes.
 
     It finds the sparsity pattern and the curved cells' Jacobians once.
     """
@@ -75,7 +75,7 @@ class QuadraticAssembler:
         self._tables = _make_element_tables(dimension)
 
     def stiffness(self, material: FloatArray, robin: RobinTerm) -> StiffnessMatrix:
-        """Assemble the stiffness matrix, with consistent absorption and Robin terms."""
+        """Assemble the stiffness matrix, with consistent reaction (α u) and convection terms."""
         law = self._discretisation.law
         matrix = self._assemble_gradient_part(material)
         row_sums = robin.row_sums()
@@ -87,7 +87,7 @@ class QuadraticAssembler:
         return stiffness_with_row_sums(matrix, row_sums, law)
 
     def coarse_level(self, material: FloatArray, robin: RobinTerm) -> CoarseLevel:
-        """Assemble linear elements on the straight cells, each with its mean material."""
+        """Assemble multigrid's coarse level: linear elements, each with its mean material."""
         if self._discretisation.material_varies.any():
             at_points = material[self._quadrature_material_index]
             material = np.einsum("cqk,q->ck", at_points, self._rule_weights)
@@ -164,7 +164,7 @@ class QuadraticAssembler:
         return matrix
 
     def _add_robin(self, data: FloatArray, robin: RobinTerm) -> None:
-        """Add the Robin term of a scalar problem to the blocks of a matrix on our pattern."""
+        """Add the Robin term of a scalar problem to the blocks of a matrix with this sparsity."""
         if robin.transfer.any():
             robin.add_to_blocks(BlockMatrix(self._incidence.pattern, data))
 
@@ -256,27 +256,30 @@ def _assemble_rows(
     axis_count = len(axes)
     block_size = len(components) ** 2
     gradients_per_point = corner_count * axis_count
-    incidence_starts = pointer(incidence[0])
-    incidence_entries = pointer(incidence[1])
-    node_of = pointer(incidence[2])
-    row_starts = pointer(matrix[0])
-    columns = pointer(matrix[1])
-    blocks = pointer(matrix[2])
-    volume_of = pointer(cells[0])
-    straight_gradients = pointer(cells[1])
-    material_of = pointer(cells[2])
-    material_varies = cells[3]
-    curved_index = pointer(curved[0])
-    curved_weights = pointer(curved[1])
-    curved_gradients = pointer(curved[2])
-    ends = pointer(tables[0])
-    mean_products = pointer(tables[1])
-    derivatives = pointer(tables[2])
-    rule_weights = tables[3]
+    starts_array, entries_array, cell_nodes_array = incidence
+    incidence_starts = pointer(starts_array)
+    incidence_entries = pointer(entries_array)
+    node_of = pointer(cell_nodes_array)
+    row_starts_array, columns_array, blocks_array = matrix
+    row_starts = pointer(row_starts_array)
+    columns = pointer(columns_array)
+    blocks = pointer(blocks_array)
+    volumes_array, straight_gradients_array, material_index_array, material_varies = cells
+    volume_of = pointer(volumes_array)
+    straight_gradients = pointer(straight_gradients_array)
+    material_of = pointer(material_index_array)
+    curved_index_array, curved_weights_array, curved_gradients_array = curved
+    curved_index = pointer(curved_index_array)
+    curved_weights = pointer(curved_weights_array)
+    curved_gradients = pointer(curved_gradients_array)
+    ends_array, mean_products_array, derivatives_array, rule_weights = tables
+    ends = pointer(ends_array)
+    mean_products = pointer(mean_products_array)
+    derivatives = pointer(derivatives_array)
     point_count = len(rule_weights)
-    last_entry = len(incidence[1]) - 1
+    last_entry = len(entries_array) - 1
 
-    work_array = np.empty(len(matrix[0]), np.int32)
+    work_array = np.empty(len(row_starts_array), np.int32)
     block_of_column = pointer(work_array)
     tensor = stack_array(materials, components, components, axes, axes)
     material_in_tensor = -1

@@ -4,6 +4,9 @@ A space knows where its nodes are, how a field is interpolated and differentiate
 at which points a case's materials and loads are evaluated. Reference coordinates are barycentric:
 a point of a simplex has one coordinate for each corner, and they add up to one.
 
+A *case* is the checked description of a problem, and a *subdomain* is one of its regions or
+boundaries.
+
 In an axisymmetric problem every measure includes the factor 2πr. The gradient of an axisymmetric
 solid has one more axis than the mesh, which holds the hoop strain u_r / r.
 """
@@ -26,7 +29,7 @@ from nhcs_fem.utils.compiled import StaticSize, exact_kernel, pointer, run_threa
 class Trace(NamedTuple):
     """How a scalar field is read at the points of a boundary's quadrature rule."""
 
-    vertices: IndexArray  # (points,) a vertex near each point
+    vertices: IndexArray  # (points,) a vertex near each point, for the check of the supports
     matrix: SparseMatrix  # (points, nodes) from nodal values to values at the points
     weights: FloatArray  # (points,) the measure that each point stands for
 
@@ -47,7 +50,8 @@ class NodalSpace(Protocol):
     def facet_nodes(self, subdomain: Subdomain, /) -> IndexArray:
         """List the nodes of a subdomain's facets, corners first. Shape: (facets, nodes per facet).
 
-        A space on a refined mesh lists the same number of pieces for each facet instead.
+        A space on a refined copy of the mesh lists the sub-facets instead, with equally many for
+        each of the subdomain's facets.
         """
 
     def quadrature(self, subdomain: Subdomain, /, uniform: bool = False) -> EvaluationPoints:
@@ -73,7 +77,8 @@ class FunctionSpace(NodalSpace, Protocol):
     gauss_points : (Gauss points, corners)
         The reference coordinates at which a cell's gradient is taken. They have equal weights.
     material_points : (material points, corners)
-        Those at which a material that varies in space is evaluated. The Gauss points come last.
+        The reference coordinates at which a material that varies in space is evaluated. The Gauss
+        points come last.
     """
 
     order: int
@@ -126,7 +131,7 @@ class LinearSpace:
     """The `FunctionSpace` of linear elements on straight cells. Its nodes are the vertices.
 
     Its one Gauss point is the centroid. Loads are integrated by the trapezoidal rule, whose points
-    are the vertices. That makes the mass matrix, the Hodge star ★₀, diagonal.
+    are the vertices. That makes the mass matrix diagonal, or lumped.
     """
 
     order = 1
@@ -239,7 +244,7 @@ class LinearSpace:
         weights = measure_simplices(self.points, boundary.simplices) / (boundary.dim + 1)
         weights = np.broadcast_to(weights[:, None], radii.shape)
         if boundary.dim == 0:
-            # In an axisymmetric problem, a point load is already that on its whole ring.
+            # In an axisymmetric problem, a point load is given as the total on its ring.
             return weights
         # The mean radius of an edge, weighted by a corner's shape function, is (2 r₁ + r₂) / 3.
         mean_radii = (radii + radii.sum(axis=1, keepdims=True)) / 3

@@ -20,17 +20,19 @@ from nhcs_fem.utils.arrays import FloatArray, IndexArray
 # Pieces are cut until the integral of a feature's distance from its quadratic interpolant is this
 # fraction of the feature's own integral. The error of the quadrature is several times smaller.
 TOLERANCE = 3e-3
-# These limit the work for one table's load: the pieces that are added, and the rounds of cutting.
+# The most pieces that are added for one region's or boundary's load. It limits the work.
 MAX_PIECES = 40_000
+# The most rounds of cutting, each of which halves the edges of the pieces that it cuts.
 MAX_HALVINGS = 24
 # Pieces are examined this many at a time, which bounds the memory.
 _BLOCK_SIZE = 50_000
 # Samples lie this far inside a piece, so that a jump along the cells' sides causes no cutting.
 _SAMPLE_INSET = 1e-7
-# The interval bounds of a smooth feature are up to this many times as far apart as its samples.
-# Anything beyond that may be a pulse that the samples miss.
+# Interval arithmetic overestimates a range. As a heuristic, the bounds of a smooth feature are
+# taken to be up to this many times as far apart as its samples. Anything beyond that may be a pulse
+# that the samples miss.
 _SMOOTH_OVERESTIMATE = 4
-# A feature that varies by less than this fraction of its value is constant but for rounding.
+# A feature that varies by less than this fraction of its value counts as constant.
 _ROUNDING = 1e-9
 
 # The values of the parameters and of the time, by name.
@@ -79,7 +81,8 @@ class FeatureSurvey(NamedTuple):
     def integral(self, sizes: FloatArray) -> float:
         """Integrate the feature's distance from its median level, over pieces of these sizes.
 
-        A constant feature has the integral of its rounding error instead of zero.
+        A small multiple of the feature's magnitude is added, so that a constant feature is not cut
+        because of its rounding errors.
         """
         distances = np.abs(self.means - median_level(self.means, sizes))
         return float(sizes @ (distances + _ROUNDING * np.abs(self.means)))
@@ -101,7 +104,7 @@ class Subdivider:
         The positions of their quadratic nodes.
     sizes : (simplices,)
         Their lengths, areas or volumes.
-    dim
+    dimension
         Their dimension.
     """
 
@@ -150,7 +153,8 @@ class Subdivider:
     ) -> tuple[Pieces, FeatureSurvey]:
         """Cut the pieces on which a feature is not resolved, the worst first.
 
-        Each round leaves the best pieces whole, as many as use up half of the allowed error.
+        Each round leaves the pieces with the smallest errors uncut, until their errors add up to
+        half of the allowed error. It cuts all the others.
         """
         survey = self._survey(pieces, feature, numbers)
         piece_limit = len(self._sizes) + MAX_PIECES

@@ -14,10 +14,10 @@ from nhcs_fem.utils.arrays import FloatArray
 
 
 class ThermalStrain:
-    """Evaluates the thermal strain of a case for batches of queries.
+    """Evaluates the thermal strain of a case for batches of queries, or sets of parameter values.
 
-    Its points are each cell's Gauss points. With `include_corners`, which a surrogate's stress
-    read-out needs, the cell's corners follow.
+    Its points are each cell's Gauss points. With `include_corners`, the cell's corners follow. A
+    surrogate's read-out, its learned map to the stress, needs the strain there.
     """
 
     def __init__(self, case: Case, space: FunctionSpace, include_corners: bool) -> None:

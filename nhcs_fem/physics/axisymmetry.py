@@ -3,8 +3,8 @@
 The coordinate x is the radius r, and y runs along the axis. Each point stands for its whole ring,
 so every integral has the weight 2π r.
 
-A solid also has the hoop strain u_r / r. To give it, the gradient of a function has one more
-"axis", which holds the function's value divided by r. A displacement's gradient is then
+An elastic body also has the hoop strain u_r / r. To give it, the gradient of a function has one
+more "axis", which holds the function's value divided by r. A displacement's gradient is then
 
     [[∂u_r/∂r, ∂u_r/∂y, u_r / r],
      [∂u_y/∂r, ∂u_y/∂y, unused ]].
@@ -24,8 +24,8 @@ AXISYMMETRIC = "axisymmetric"
 AXIS_TOLERANCE = 1e-9
 # A file's rounding may leave the axis's nodes beside it, by this fraction of the mesh's extent.
 AXIS_ROUNDING = 1e-5
-# A real bore that is so narrow has cells that are graded towards it. Its radius is then more than
-# this fraction of their width, which tells it from rounding.
+# A real bore may be as narrow as AXIS_ROUNDING, but its cells are then graded towards it. So a
+# vertex is off the axis if its radius is more than this fraction of its cell's width.
 NARROWEST_BORE = 1e-3
 
 
@@ -38,7 +38,8 @@ class CoordinateSystem:
     is_axisymmetric
         Whether integrals have the weight 2π r.
     has_hoop_strain
-        Whether a gradient has one more axis, which holds u / r. An axisymmetric solid's has.
+        Whether a gradient has one more column, which holds u / r. It does in axisymmetric
+        elasticity.
     """
 
     is_axisymmetric: bool = False
@@ -98,10 +99,11 @@ def check_axisymmetric_section(mesh: Mesh, error_context: str) -> None:
     if len(mesh.frame) == 3 or mesh.frame[0, 0] != 1:
         raise InputError(
             f'{error_context}plane = "{AXISYMMETRIC}" needs a flat section in the xy-plane, and '
-            f"{mesh.name} is none. x is the radius, and y the axis."
+            f"{mesh.name} is not one. x is the radius, and y the axis."
         )
-    leftmost_point = mesh.points[mesh.points[:, 0].argmin()]
-    if leftmost_point[0] < 0 and (mesh.points[:, 0] < -_axis_tolerances(mesh)).any():
+    radii = mesh.points[:, 0]
+    leftmost_point = mesh.points[radii.argmin()]
+    if radii.min() < 0 and (radii < -_axis_tolerances(mesh)).any():
         raise InputError(
             f"{error_context}{mesh.name} crosses the axis: it reaches "
             f"{format_point(leftmost_point)}, and x is the radius. Mesh the half with x >= 0."

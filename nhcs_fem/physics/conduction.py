@@ -3,7 +3,11 @@
     −div(k grad u) + α u = f,    flux q = −k grad u
 
 The conductivity k is a number or a symmetric matrix. A boundary has a Dirichlet `value`, or else
-the inflow −q · n = flux + transfer (ambient − u).
+the inflow −q · n = flux + transfer (ambient − u), where `transfer` is the film coefficient. The
+reaction term α u is called *absorption*.
+
+A *table* is the section of a case file that describes one region or one boundary. `law.py` defines
+the words *strain*, *term* and *material*.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -16,7 +20,7 @@ import numpy as np
 from nhcs_fem.dec.complex import SimplicialComplex
 from nhcs_fem.dec.energy import EnergyForm, diffusion_form
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.physics.floating import describe_component, find_ungrounded_component
+from nhcs_fem.physics.floating import describe_component, find_floating_component
 from nhcs_fem.physics.keys import JUMP, DirichletKey, EntryCounts, KeySpec, TableValues
 from nhcs_fem.physics.law import Law, MaterialField, PeakQuantity, Recover
 from nhcs_fem.physics.orientation import (
@@ -132,7 +136,8 @@ class Conduction(Law):
             )
         if other_keys and codimension != 1:
             raise InputError(
-                f"{table_name} {other_keys[0]} needs a group of facets: curves in 2D, or surfaces in 3D."
+                f"{table_name} {other_keys[0]} needs a group of facets: "
+                "curves in 2D, or surfaces in 3D."
             )
         if "ambient" in keys and "transfer" not in keys:
             raise InputError(
@@ -146,7 +151,7 @@ class Conduction(Law):
         return [table("source")] if "source" in table else []
 
     def boundary_load(self, table: TableValues) -> list[FloatArray]:
-        """Return flux + transfer * ambient. The term in transfer * u belongs to the matrix."""
+        """Return flux + transfer * ambient. The term transfer * u is in the matrix."""
         inflows = []
         if "flux" in table:
             inflows.append(table("flux"))
@@ -157,8 +162,8 @@ class Conduction(Law):
         return [sum(inflows, _ZERO)]
 
     def describe_floating_part(self, mesh: Mesh, constraint_rows: SparseMatrix) -> str:
-        """Describe a component of the mesh on which u is determined only up to a constant."""
-        component = find_ungrounded_component(mesh, constraint_rows)
+        """Describe a connected part of the mesh on which u is determined only up to a constant."""
+        component = find_floating_component(mesh, constraint_rows)
         if component is None:
             return ""
         return (

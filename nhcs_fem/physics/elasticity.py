@@ -1,4 +1,4 @@
-"""Linear isotropic elasticity, in solids, plane stress, plane strain and bodies of revolution.
+"""Linear isotropic elasticity, in 3D, plane stress, plane strain and bodies of revolution.
 
     σ = λ tr(ε) I + 2μ ε,    2μ = E / (1 + ν),    λ = 2μ ν / (1 − 2ν)
 
@@ -25,14 +25,15 @@ from nhcs_fem.utils.compiled import StaticSize, kernel, pointer, run_threaded, s
 class LinearElastic(SolidLaw):
     """Hooke's law for an isotropic material: σ = κ tr(ε) I + 2μ dev(ε).
 
-    In the strain basis, C is diagonal. Its two terms act on the trace and on the deviators, and a
-    material is (κ, 2μ). The bulk modulus is κ = λ + 2μ / n, where n is the `strain_dimension`.
+    In the strain basis, C is diagonal. One coefficient multiplies the trace and the other the
+    deviators, so a material is the row (κ, 2μ). The bulk modulus is κ = λ + 2μ / n, where n is the
+    `strain_dimension`. In plane stress or plane strain it is therefore the 2D bulk modulus.
     """
 
     reference_form = "elasticity"
 
     def for_materials(self, mesh: Mesh, materials: Sequence[tuple[str, EntryCounts]]) -> Law:
-        """Return the orthotropic law if any modulus or expansion is given by axis."""
+        """Return the orthotropic law if any modulus or expansion has a value for each axis."""
         for table_name, entry_counts in materials:
             check_solid_material(self, entry_counts, table_name)
         if any(is_orthotropic(entry_counts) for _, entry_counts in materials):
@@ -57,8 +58,8 @@ class LinearElastic(SolidLaw):
     def thermal_strain(self, table: TableValues) -> FloatArray:
         """Compute the thermal strain, which has a trace and no deviators.
 
-        In plane strain the body cannot expand normal to the mesh. That takes a stress of −E times
-        the free expansion, by which the body expands 1 + ν times as much within the plane.
+        In plane strain the body cannot expand normal to the mesh. The stress that prevents it is −E
+        times the free expansion, and it makes the body expand 1 + ν times as much within the plane.
         """
         free_expansion = table("expansion") * table("temperature")
         trace = self.strain_dimension * free_expansion

@@ -5,9 +5,10 @@ degree of freedom at the vertices. A motion u is allowed if R u = 0. A Dirichlet
 with one entry, and a roller or a periodic tie is a row with several. A part *floats* if it has a
 rigid-body motion that is allowed, and the stiffness matrix is then singular.
 
-A *component* of the mesh is a set of cells that are connected, if only through a vertex. A *piece*
-is a set of cells that are connected through facets, so two pieces of a component are hinged to each
-other. A *cluster* is a set of components that constraints tie together.
+In this file, a *component* is a connected component of the mesh, and never an entry of a vector.
+Its cells may be connected only through a vertex. A *piece* is a set of cells that are connected
+through facets, so two pieces of a component are hinged to each other. A *cluster* is a set of
+components that constraints tie together.
 """
 
 import numpy as np
@@ -22,13 +23,15 @@ from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 # A motion is free if |R u|² is below this fraction of its largest value. This is round-off: it
 # corresponds to a support with a lever arm of 1e-7 of the body's size.
 DIRICHLET_TOLERANCE = 1e-14
-# The same for multi-point constraints, such as rollers, whose normals are only fitted.
+# This replaces DIRICHLET_TOLERANCE where there are multi-point constraints. It is looser, because
+# the normals of a roller are only fitted to the mesh.
 MULTI_POINT_TOLERANCE = 1e-9
 # With more pieces than this, hinges are not looked for, and the solver's residual reveals them.
 MAX_HINGED_PIECES = 300
 # A unit vector lies along an axis if its entry there is within this of one.
 ALIGNMENT_TOLERANCE = 1e-6
-# A free motion of unit norm counts as a rotation if its rotational part is above this.
+# A free motion of unit norm counts as a rotation if its rotational part is above this heuristic
+# value. It affects only the wording of a message.
 MIN_ROTATION = 1e-4
 
 
@@ -46,18 +49,19 @@ def describe_component(mesh: Mesh, component: int) -> str:
     return f"{description},"
 
 
-def find_ungrounded_component(mesh: Mesh, constraint_rows: SparseMatrix) -> int | None:
+def find_floating_component(mesh: Mesh, constraint_rows: SparseMatrix) -> int | None:
     """Find a component on which a constant scalar field is allowed, or return None.
 
     `constraint_rows` has one column for each vertex. A row forbids a constant if its sum is not
-    zero, which a periodic tie's is.
+    zero. A periodic tie's row sums to zero, so it does not.
     """
     cluster_of_component = _label_clusters(mesh, constraint_rows)
-    is_grounding_row = np.abs(constraint_rows.sum(axis=1)) > MULTI_POINT_TOLERANCE**0.5
-    grounded_vertices = constraint_rows.indices[constraint_rows.indptr[:-1][is_grounding_row]]
-    grounded_clusters = cluster_of_component[mesh.component_of_vertex[grounded_vertices]]
-    ungrounded = np.flatnonzero(~np.isin(cluster_of_component, grounded_clusters))
-    return int(ungrounded[0]) if len(ungrounded) else None
+    forbids_constant = np.abs(constraint_rows.sum(axis=1)) > MULTI_POINT_TOLERANCE**0.5
+    row_starts = constraint_rows.indptr[:-1]
+    fixed_vertices = constraint_rows.indices[row_starts[forbids_constant]]
+    fixed_clusters = cluster_of_component[mesh.component_of_vertex[fixed_vertices]]
+    floating_components = np.flatnonzero(~np.isin(cluster_of_component, fixed_clusters))
+    return int(floating_components[0]) if len(floating_components) else None
 
 
 def describe_free_motion(mesh: Mesh, constraint_rows: SparseMatrix) -> str:
@@ -78,7 +82,8 @@ def describe_free_motion(mesh: Mesh, constraint_rows: SparseMatrix) -> str:
     for cluster in range(cluster_of_component.max() + 1):
         unknowns = np.flatnonzero(np.repeat(cluster_of_body == cluster, bodies.motion_count))
         eigenvalues, eigenvectors = np.linalg.eigh(normal_matrix[unknowns][:, unknowns].toarray())
-        is_free = eigenvalues <= _tolerance_for(constraint_rows) * eigenvalues[-1]
+        largest_eigenvalue = eigenvalues[-1]
+        is_free = eigenvalues <= _tolerance_for(constraint_rows) * largest_eigenvalue
         if is_free.any():
             motions = eigenvectors[:, is_free].reshape(-1, bodies.motion_count, is_free.sum())
             first_component = int(np.argmax(cluster_of_component == cluster))
@@ -106,7 +111,8 @@ def unconstrained_rigid_modes(
     max_count
         No more motions than this are returned.
     tolerance
-        The relative value of |R u|² up to which a motion is allowed. Zero stands for round-off.
+        The relative value of |R u|² up to which a motion is allowed. Zero selects
+        DIRICHLET_TOLERANCE or MULTI_POINT_TOLERANCE, as suits the constraints.
 
     Returns
     -------
@@ -239,7 +245,7 @@ def _describe_motions(mesh: Mesh, motions: FloatArray) -> str:
 
     directions = _free_axes(mesh, motions)
     if body_count == 1 and translation_count > len(directions):
-        # The body slides in a direction that is none of the mesh's axes.
+        # The body slides in a direction that is not one of the mesh's axes.
         translations = motions[0, :dimension] @ rotations.Vh[rotation_count:].T
         directions = list(np.linalg.svd(translations).U.T[:translation_count] @ mesh.frame)
 
@@ -265,7 +271,7 @@ def _free_axes(mesh: Mesh, motions: FloatArray) -> list[FloatArray]:
     free_axes = []
     for axis in range(mesh.dimension):
         # That translation has the squared norm `body_count`. It is free if its projection onto the
-        # free motions has the same.
+        # free motions has that squared norm too.
         projection = motions[:, axis].sum(axis=0)
         if (projection**2).sum() > body_count * (1 - ALIGNMENT_TOLERANCE):
             free_axes.append(mesh.frame[axis])

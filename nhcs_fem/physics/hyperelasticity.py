@@ -34,14 +34,16 @@ from nhcs_fem.utils.compiled import (
 # The values of the case file's key `law`.
 SOLID_LAW_NAMES = ("linear", "stvk", "neo-hookean")
 
-# A recovered strain may belong to no real deformation. Its J² is taken to be at least this.
+# A strain that was smoothed to the nodes may belong to no real deformation. Its J² is taken to be
+# at least this, so that J and its logarithm exist.
 MIN_VOLUME_RATIO_SQUARED = 1e-12
 # Newton's method for the thickness of a sheet stops at this relative step. It converges
 # quadratically, so the error is then round-off.
 THICKNESS_TOLERANCE = 1e-9
+# This only bounds that loop, in case it does not converge.
 MAX_THICKNESS_ITERATIONS = 50
 
-# Which of a symmetric tensor's six components is at each entry of its matrix.
+# For each entry of a symmetric 3 x 3 matrix, its index in the order XX YY ZZ XY YZ XZ.
 _COMPONENT_OF_ENTRY = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
 
 
@@ -76,9 +78,9 @@ class MaterialResponse(NamedTuple):
 class Hyperelastic(LinearElastic):
     """An isotropic hyperelastic law, S = ∂W/∂E, with one of the module's two energies W.
 
-    A material is (κ, 2μ), as for the linear law that it reduces to at small strain. Its derived
-    fields take E in place of grad u. A pressure follows the surface, so it is no part of the
-    `boundary_load`.
+    A material is the row (κ, 2μ) of the bulk modulus and twice the shear modulus, as for the linear
+    law that this one reduces to at small strain. Its derived fields take E in place of grad u. A
+    pressure is a follower load, so it is not part of the `boundary_load`.
 
     Attributes
     ----------
@@ -101,7 +103,7 @@ class Hyperelastic(LinearElastic):
             The Green–Lagrange strain E.
         material : (points, 2)
             Each point's κ and 2μ.
-        tangent
+        with_tangent
             Whether to compute ∂S/∂E too.
         """
         point_count = len(strain)
@@ -226,7 +228,8 @@ def push_forward(
     stress : (points, n, n)
         S.
     left, right : (points, n, n)
-        The grad u of F, and that of F′. They may differ in a time step.
+        The displacement gradients F − I and F′ − I. They are equal except in a time step, where F
+        is taken at the step's middle and F′ at its end.
     """
     run_threaded(
         _push_forward_tangent,
@@ -311,7 +314,8 @@ def _evaluate_green_strain(
 def _solve_thickness(log_area: float, lame: float, shear: float) -> float:
     """Find s = ln C_33 of a neo-Hookean sheet, by Newton's method.
 
-    S_33 = 0 means μ (eˢ − 1) + λ (ln A + s / 2) = 0, where A is the ratio of the sheet's areas.
+    S_33 = 0 means μ (eˢ − 1) + λ (ln A + s / 2) = 0, where A is the deformed area divided by the
+    undeformed one.
     """
     s = -lame * log_area / (shear + lame / 2)
     for _ in range(MAX_THICKNESS_ITERATIONS):
@@ -337,7 +341,7 @@ def _evaluate_response(
 ) -> None:
     """Fill in the arrays of a `MaterialResponse` for a range of points.
 
-    `scalars` has its last four as rows. Both laws have the form
+    The rows of `scalars` are the energy, the volume ratio, C_33 and S_33. Both laws have the form
 
         S = λ θ V + 2μ V E,    ∂S_ij/∂E_km = a V_ij V_km + b (V_ik V_jm + V_im V_jk).
 
@@ -377,7 +381,7 @@ def _evaluate_response(
             log_c33 = 0.0
             a = lame
             if is_plane_stress:
-                lame *= 2 * shear / (2 * shear - lame)  # the solid's own λ, from the sheet's
+                lame *= 2 * shear / (2 * shear - lame)  # the 3D λ, from that of plane stress
                 log_c33 = _solve_thickness(dilatation, lame, shear)
                 dilatation = dilatation + log_c33 / 2
                 a = lame / (1 + lame / (2 * shear * np.exp(log_c33)))

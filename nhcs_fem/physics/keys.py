@@ -1,7 +1,9 @@
 """The keys of a case file's tables, as a law declares and reads them.
 
-A *table* is one `[domain]`, `[region.NAME]` or `[boundary.NAME]` section of a case. A law declares
-each key that it accepts with a `KeySpec`, and reads the values through `TableValues`.
+A *table* is one `[domain]`, `[region.NAME]` or `[boundary.NAME]` section of a case file. A law
+declares each key that it accepts with a `KeySpec`, and reads the values through `TableValues`.
+
+A *query* is one set of values for the problem's parameters, and a *batch* is several queries.
 """
 
 from collections.abc import Mapping
@@ -15,7 +17,7 @@ from nhcs_fem.utils.arrays import BoolArray, FloatArray
 # The boundary keys that give multi-point constraints.
 ROLLER = "un"  # prescribes the displacement along the normal
 PERIODIC = "periodic"  # ties a boundary to another
-JUMP = "jump"  # prescribes the difference between those two
+JUMP = "jump"  # prescribes the difference of u between a periodic boundary and its partner
 
 # The region keys that give a thermal strain.
 THERMAL_KEYS = ("expansion", "temperature")
@@ -39,10 +41,11 @@ class KeySpec:
     low, high
         Its values must lie strictly between these.
     requirement
-        The same bounds in words, for the message that refuses a value.
+        Those bounds in words, for the message that refuses a value.
     is_modulus
-        Whether it is a stiffness or a conductivity. The effective value of a mixture is then nearer
-        the geometric mean than the arithmetic one.
+        Whether it is a stiffness or a conductivity. This selects how an image's pixels are averaged
+        over a cell, because the effective modulus of a mixture is nearer the geometric mean than
+        the arithmetic one.
     shapes
         The shapes that it may have, unless it is a vector. A matrix is stored row by row.
     """
@@ -85,4 +88,4 @@ class TableValues(Protocol):
 
     @property
     def measure(self) -> float:
-        """The total measure, such as the length or the area, of all that the table names."""
+        """The total measure, such as the length or the area, of the table's whole boundary."""

@@ -5,12 +5,21 @@ A law has the energy density
     W = ½ εᵀ C ε + ½ α u²,    ε = B : grad u,    C = Σ cᵢ Cᵢ.
 
 The *strain* ε is a vector that is linear in grad u, and the *stress* is C ε. The same words serve
-for conduction, where they are the temperature gradient and the negative of the flux. The law fixes
-the strain operator B and the symmetric matrices Cᵢ, which are called its *terms*. A *material* is a
-row of coefficients: the cᵢ, followed by α if the law has absorption.
+for conduction, where they are the temperature gradient and the negative of the flux. B acts on
+grad u, unlike an element's strain-displacement matrix, which acts on nodal values. The coefficient
+α of the reaction term is called the *absorption*. It is not the thermal expansion.
 
-In the shapes below, `components` counts the degrees of freedom at a node, and `axes` counts the
-columns of grad u. An axisymmetric solid has one more axis, for the hoop strain: see axisymmetry.py.
+The law fixes the strain operator B and the symmetric matrices Cᵢ, which are called the *terms* of
+C. (They are unrelated to the terms of a residual in `discrete/terms`.) A *material* is a row of
+coefficients: the cᵢ, followed by α if the law has absorption. Each method that takes an array of
+materials says which axis holds the coefficients.
+
+A law also reads its part of a *case*, the checked description of a problem. A *table* is one
+section of a case file, and a *query* is one set of values for the problem's parameters.
+
+In the shapes below, `batch` counts queries, `components` counts the degrees of freedom at a node,
+and `axes` counts the columns of grad u. Those are the mesh's axes, and in axisymmetric elasticity
+one more for the hoop strain: see axisymmetry.py.
 """
 
 from abc import ABC, abstractmethod
@@ -38,6 +47,10 @@ from nhcs_fem.physics.keys import (
 from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.errors import InputError
 
+# The entries of `Law.thermal_strain` at a point: the strains, and then one out-of-plane value.
+THERMAL_STRAIN_ENTRIES = slice(None, -1)
+THERMAL_OUT_OF_PLANE_ENTRY = -1
+
 
 class MaterialField(NamedTuple):
     """The material of one query, throughout the mesh.
@@ -45,12 +58,13 @@ class MaterialField(NamedTuple):
     Attributes
     ----------
     coefficients : (materials, coefficients)
-        One row for each distinct material, without the factor of the thickness.
+        One row for each distinct material. Assembly multiplies a flat mesh's coefficients by its
+        thickness, but these are not multiplied.
     material_index : (cells,) or (cells, points)
         The row that each cell, or each of its Gauss points, has.
     thermal_strain : (cells, points, strains + 1), optional
-        Laid out as by `Law.thermal_strain`. A gradient that is passed along with this material has
-        had the thermal strain subtracted.
+        The strains, and one out-of-plane value, as `Law.thermal_strain` describes. A method that
+        takes this record expects a gradient from which the thermal strain has been subtracted.
     """
 
     coefficients: FloatArray
@@ -59,18 +73,19 @@ class MaterialField(NamedTuple):
 
 
 class PeakQuantity(NamedTuple):
-    """The derived field whose magnitude is searched for peaks, and what messages call it."""
+    """The field whose largest magnitudes are reported, such as von Mises, and its label."""
 
     field_name: str
     label: str
 
 
-# Smooths a field: from (cells, points, components) to (nodes, components).
+# A function that smooths a field to the nodes, as in stress recovery. It maps
+# (cells, points, components) to (nodes, components).
 Recover: TypeAlias = Callable[[FloatArray], FloatArray]
 
 
 def recover_pointwise(values: FloatArray) -> FloatArray:
-    """Act as `Recover` for values that are at the nodes already, shaped (nodes, 1, components)."""
+    """Drop the middle axis of (nodes, 1, components): the `Recover` for values at the nodes."""
     return values[:, 0]
 
 
@@ -79,14 +94,16 @@ class Law(ABC):
     """A constitutive law with the energy density ½ εᵀ C ε + ½ α u², where C = Σ cᵢ Cᵢ.
 
     A subclass sets the class attributes and implements the abstract methods. It inherits the
-    algebra that follows from its `strain_operator` and its `material_basis`.
+    algebra that follows from its `strain_operator` and its `material_basis`. For a hyperelastic
+    law, this energy and that algebra hold only at small strain.
 
     Attributes
     ----------
-    frame : (axes, 3)
-        The mesh's axes in space.
+    frame : (2 or 3, 3)
+        Each row is one of the mesh's own axes, as a unit vector in x, y and z.
     plane
-        How a flat mesh stands for a body, as in the case file's key of this name.
+        The case file's key of this name, such as "stress" or "axisymmetric". It is empty for a
+        scalar problem that is not axisymmetric. `SolidLaw` lists the values for elasticity.
     name
         The case file's `physics`.
     unknown_name
@@ -96,8 +113,9 @@ class Law(ABC):
     peak_quantity
         Which of them has its peaks reported.
     reference_form
-        The name of the weak form in `reference_solvers.forms`. If it is empty, the reference solver
-        assembles the `material_tensors`.
+        The name of the weak form that the reference solver, scikit-fem's independent solve, takes
+        from `reference_solvers.forms`. If it is empty, that solver assembles the
+        `material_tensors`.
     region_keys, boundary_keys
         The keys that the table of a region, or of a boundary, may have.
     material_keys
@@ -148,15 +166,18 @@ class Law(ABC):
     def for_materials(self, mesh: Mesh, materials: Sequence[tuple[str, EntryCounts]]) -> "Law":
         """Check a case's materials, and return the law that can represent all of them.
 
-        That is this law, or its anisotropic variant. Each material is given as the name of its
-        table, for messages, and the keys that it has.
+        That is this law, or its anisotropic variant. `materials` has a pair for each region: the
+        name of its table, for messages, and the number of entries of each key that it has.
         """
         return self
 
     def inherited_keys(
-        self, earlier_keys: Collection[str], region_counts: EntryCounts
+        self, earlier_keys: Collection[str], entry_counts: EntryCounts
     ) -> Collection[str]:
-        """Choose the keys that a region inherits from the tables that it overrides."""
+        """Choose which keys a region inherits from earlier tables that cover the same cells.
+
+        `entry_counts` has the region's own keys, each with its number of entries.
+        """
         return earlier_keys
 
     @property
@@ -171,7 +192,7 @@ class Law(ABC):
     def coordinate_system(self) -> CoordinateSystem:
         """Cartesian or axisymmetric coordinates, as `plane` says."""
         is_axisymmetric = self.plane == AXISYMMETRIC
-        has_hoop_strain = is_axisymmetric and self.dofs_per_node > 1
+        has_hoop_strain = is_axisymmetric and self.is_solid
         return CoordinateSystem(is_axisymmetric, has_hoop_strain)
 
     # What each law defines
@@ -193,7 +214,10 @@ class Law(ABC):
 
     @abstractmethod
     def near_null_space(self, coordinates: FloatArray) -> FloatArray:
-        """Return the fields that have little or no strain. Shape: (points, components, fields)."""
+        """Return the fields with little or no strain, which algebraic multigrid needs.
+
+        The result has the shape (points, components, fields).
+        """
 
     def rigid_body_modes(self, coordinates: FloatArray) -> FloatArray:
         """Return those fields of the `near_null_space` whose strain is exactly zero."""
@@ -201,7 +225,7 @@ class Law(ABC):
 
     @abstractmethod
     def energy_form(self, complex_: SimplicialComplex) -> EnergyForm:
-        """Return the stiffness matrix in Hodge form, from which the learned model starts."""
+        """Return the stiffness matrix in the factors from which the learned model starts."""
 
     @abstractmethod
     def coefficients(self, table: TableValues) -> list[FloatArray]:
@@ -210,8 +234,9 @@ class Law(ABC):
     def thermal_strain(self, table: TableValues) -> FloatArray:
         """Compute the thermal strain. Shape: (points, strains + 1, batch).
 
-        The last entry is what the temperature adds normal to a flat mesh: a strain in plane stress,
-        and a stress in plane strain. Only a law that has the `THERMAL_KEYS` needs this method.
+        The extra, last entry is the out-of-plane response of a flat mesh. In plane stress it is the
+        thermal strain through the thickness. In plane strain it is the stress that prevents that
+        strain. Otherwise it is zero. Only a law that has the `THERMAL_KEYS` needs this method.
         """
         raise NotImplementedError
 
@@ -221,13 +246,18 @@ class Law(ABC):
 
     @abstractmethod
     def material_constants(self, material: FloatArray) -> dict[str, FloatArray]:
-        """Invert `coefficients`: give the case file's keys for materials (count, coefficients)."""
+        """Convert materials back to the constants of a case file, such as `young`, by key.
+
+        `material` has the shape (materials, coefficients), and each constant (materials,).
+        """
 
     @abstractmethod
     def check_boundary(
         self, keys: Collection[str], codimension: int, is_outer: bool, table_name: str
     ) -> None:
-        """Raise an InputError if a boundary's keys clash, or need another kind of group.
+        """Raise an InputError if a boundary's keys clash, or do not suit its group.
+
+        The *group* is the set of points, edges or facets of the mesh that the table selects.
 
         Parameters
         ----------
@@ -235,9 +265,9 @@ class Law(ABC):
             The keys of the boundary's table.
         codimension
             The mesh's dimension less the group's, which is 1 for facets.
-        outer
+        is_outer
             Whether the group lies on the mesh's outer boundary.
-        where
+        table_name
             The name of the table, with which messages start.
         """
 
@@ -257,7 +287,8 @@ class Law(ABC):
     def describe_floating_part(self, mesh: Mesh, constraint_rows: SparseMatrix) -> str:
         """Describe a part that the constraints leave free to move, or return "" if there is none.
 
-        `constraint_rows` is the matrix R that floating.py defines.
+        `constraint_rows` has a row for each constraint, and a column for each degree of freedom at
+        the vertices. A motion u is allowed if `constraint_rows @ u` is zero.
         """
 
     @abstractmethod
@@ -291,7 +322,7 @@ class Law(ABC):
 
     @property
     def matrix_keys(self) -> tuple[str, ...]:
-        """The region keys on which the stiffness matrix depends."""
+        """The region keys on which the stiffness matrix depends. Not every law has an "alpha"."""
         return (*self.material_keys, "alpha")
 
     @property
@@ -306,6 +337,11 @@ class Law(ABC):
         return len(self.components)
 
     @property
+    def is_solid(self) -> bool:
+        """Whether u is the displacement of an elastic body, in 2D or 3D, rather than a scalar."""
+        return self.dofs_per_node > 1
+
+    @property
     def coefficient_count(self) -> int:
         """The number of coefficients of one material."""
         if self.has_absorption:
@@ -315,7 +351,8 @@ class Law(ABC):
     @cached_property
     def diagonal_term_index(self) -> IndexArray:
         """The term that gives each diagonal entry of C. Shape: (strains,)."""
-        return np.diagonal(self.material_basis, axis1=1, axis2=2).argmax(axis=0)
+        diagonals = np.diagonal(self.material_basis, axis1=1, axis2=2)  # (terms, strains)
+        return diagonals.argmax(axis=0)  # Each column has exactly one non-zero entry.
 
     @cached_property
     def diagonal_term_count(self) -> int:
@@ -340,7 +377,11 @@ class Law(ABC):
     def reversed_diagonal_coefficients(
         self, coefficients: Sequence[FloatArray]
     ) -> list[FloatArray]:
-        """Select the same from a list, last first, so that a solid's shear modulus leads."""
+        """Select the cᵢ of the diagonal terms from a list of coefficients, in reverse order.
+
+        A learned model takes the first of them as a cell's stiffness. In this order, that is the
+        conductivity of an isotropic conductor, or twice the shear modulus of an isotropic solid.
+        """
         return list(coefficients[: self.diagonal_term_count])[::-1]
 
     def absorption(self, material: FloatArray) -> FloatArray:
@@ -355,11 +396,11 @@ class Law(ABC):
         return np.einsum("t,nt...->n...", term_means, self.stiffness_coefficients(material))
 
     def largest_modulus(self, material: FloatArray) -> FloatArray:
-        """Find each query's largest conductivity or longitudinal modulus along the first axis.
+        """Find each query's largest conductivity or longitudinal modulus along the mesh's x-axis.
 
         `material` has the shape (materials, coefficients, batch), and the result (batch,).
         """
-        longitudinal_terms = self.material_tensors[:, 0, 0, 0, 0]
+        longitudinal_terms = self.material_tensors[:, 0, 0, 0, 0]  # each term's entry xxxx
         return (longitudinal_terms @ self.stiffness_coefficients(material)).max(axis=0)
 
     # Gradient, strain and stress
@@ -373,13 +414,17 @@ class Law(ABC):
 
     def constitutive_matrix(self, material: FloatArray) -> FloatArray:
         """Compute C: from (..., coefficients) to (..., strains, strains)."""
-        return np.tensordot(material[..., : len(self.material_basis)], self.material_basis, 1)
+        return np.tensordot(material[..., : len(self.material_basis)], self.material_basis, axes=1)
 
     def gradient_tangent(self, material: FloatArray) -> FloatArray:
-        """Compute Bᵀ C B as a square matrix on the flattened grad u, for (..., coefficients)."""
+        """Compute the tangent stiffness Bᵀ C B, which maps grad u to the flux or stress tensor.
+
+        `material` has the shape (..., coefficients). The result is a square matrix for each
+        material, which acts on the flattened grad u.
+        """
         term_count = len(self.material_basis)
         matrices = self.material_tensors.reshape(term_count, self.strain_operator[0].size, -1)
-        return np.tensordot(material[..., :term_count], matrices, 1)
+        return np.tensordot(material[..., :term_count], matrices, axes=1)
 
     def strain_from_gradient(self, gradient: FloatArray) -> FloatArray:
         """Compute ε = B : grad u, from (..., components, axes) to (..., strains)."""
@@ -403,7 +448,7 @@ class Law(ABC):
         material : (points or 1, coefficients, ...)
         strain : (points, strains, ...)
         """
-        if self.diagonal_term_index.any():
+        if self.diagonal_term_count > 1:
             stress = material[:, self.diagonal_term_index] * strain
         else:
             stress = material[:, :1] * strain
@@ -431,12 +476,14 @@ class Law(ABC):
     ) -> FloatArray:
         """Subtract any thermal strain from grad u (cells, points, components, axes).
 
-        The thermal strain may have more points in a cell than the gradient. Its first are used.
+        The thermal strain is given at each cell's Gauss points, which may be followed by the cell's
+        corners. The gradient's points must be the first of those.
         """
         if thermal_strain is None:
             return gradient
         point_count = gradient.shape[1]
-        return gradient - self.gradient_from_strain(thermal_strain[:, :point_count, :-1])
+        strain = thermal_strain[:, :point_count, THERMAL_STRAIN_ENTRIES]
+        return gradient - self.gradient_from_strain(strain)
 
     # Nodal fields, with the arguments of `derived_field`
 
@@ -454,7 +501,10 @@ class Law(ABC):
     def intensity_field(
         self, gradient: FloatArray, material: MaterialField, recover: Recover
     ) -> FloatArray:
-        """Compute the *intensity* at the nodes: the von Mises stress, or the flux's magnitude."""
+        """Compute the `peak_quantity` at the nodes: the von Mises stress or the flux's magnitude.
+
+        This package calls that the *intensity*. It is not Tresca's stress intensity.
+        """
         values = self.derived_field(self.peak_quantity.field_name, gradient, material, recover)
         if values.ndim == 1:
             return values

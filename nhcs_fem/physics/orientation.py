@@ -1,8 +1,12 @@
 """What the anisotropic laws share: a material's own axes, and the entries of a symmetric matrix.
 
-A flat mesh gives its material's axes by the key `angle`, and a solid by the key `axes`. Vectors and
-matrices are nested lists here, and each entry is an array over points and queries. All is computed
-entry by entry, so that dual numbers, which carry a derivative, can pass through.
+In a region's *table*, which is its section of the case file, the key `angle` gives the material's
+axes in 2D, and the key `axes` gives them in 3D.
+
+Vectors and matrices are nested lists here. Each entry is an array (points, batch), with a column
+for each set of values of the problem's parameters. The arithmetic is written out entry by entry, so
+that an entry may also be a dual number: a value that carries its derivative, such as that with
+respect to the unknown u.
 """
 
 from collections.abc import Sequence
@@ -14,23 +18,28 @@ from nhcs_fem.physics.keys import EntryCounts, KeySpec, TableValues
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 
-# One entry of a vector or a matrix: a number, an array (points, batch), or such a dual number.
+# One entry of a vector or a matrix: a number, an array (points, batch), or a dual number.
 Entry: TypeAlias = Any
 
 ORIENTATION_KEYS = {"angle": KeySpec(), "axes": KeySpec(shapes=((2, 3),))}
-# What a message demands of the moduli of an anisotropic material.
+# The anisotropic laws refuse a modulus with the message "<key> must be <this text>, but is ...".
 POSITIVE_MODULUS_REQUIREMENT = "positive, for the material to be positive definite"
-# The largest cosine between the given axes 1 and 2. It allows for axes typed to a few digits.
+# The largest cosine between the given axes 1 and 2. It lets them miss a right angle by about 1°, so
+# that they may be typed to only two or three digits.
 MAX_AXES_COSINE = 0.02
-# A determinant below this fraction of the product of the diagonal is zero but for round-off.
+# A determinant below this fraction of the product of the diagonal counts as zero, within round-off.
 SINGULAR_DETERMINANT = 1e-12
 
 
 def check_orientation(entry_counts: EntryCounts, dimension: int, table_name: str) -> None:
-    """Raise an InputError if a table orients its material by the key of the other dimension."""
+    """Raise an InputError if a table has `angle` on a 3D mesh, or `axes` on a 2D one.
+
+    `entry_counts` has the table's keys, each with its number of entries.
+    """
     if "angle" in entry_counts and dimension == 3:
         raise InputError(
-            f"{table_name} angle is for flat meshes. Give a solid axes = [[1, 0, 0], [0, 1, 0]]."
+            f"{table_name} angle is for flat meshes. "
+            "In 3D, give axes = [[1, 0, 0], [0, 1, 0]] instead."
         )
     if "axes" in entry_counts and dimension == 2:
         raise InputError(
@@ -40,13 +49,16 @@ def check_orientation(entry_counts: EntryCounts, dimension: int, table_name: str
 
 
 def material_axes(table: TableValues) -> list[list[Entry]]:
-    """Return the material's orthonormal axes 1, 2 and 3, each along the mesh's own three axes."""
+    """Return the material's orthonormal axes 1, 2 and 3, as three components each.
+
+    The components are in the mesh's own axes. On a flat mesh, the third is along the normal.
+    """
     if "axes" in table:
         return _orthonormal_axes(table)
     if "angle" in table:
         angle = table("angle") * (np.pi / 180)
     else:
-        angle = np.zeros((1, 1))
+        angle = np.zeros((1, 1))  # broadcasts to (points, batch)
     return [
         [np.cos(angle), np.sin(angle), 0],
         [-np.sin(angle), np.cos(angle), 0],
@@ -59,9 +71,9 @@ def _orthonormal_axes(table: TableValues) -> list[list[Entry]]:
     entries = table.entries("axes")
     first = entries[:3]
     second = entries[3:]
-    squared_lengths = dot(first, first) * dot(second, second)
+    squared_length_product = dot(first, first) * dot(second, second)
     overlap = dot(first, second)
-    is_perpendicular = overlap * overlap < MAX_AXES_COSINE**2 * squared_lengths
+    is_perpendicular = overlap * overlap < MAX_AXES_COSINE**2 * squared_length_product
     table.require(is_perpendicular, "axes", "two vectors at a right angle")
 
     second = [b - a * overlap / dot(first, first) for a, b in zip(first, second, strict=True)]

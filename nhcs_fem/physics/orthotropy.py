@@ -9,6 +9,9 @@ Along the material's own axes 1, 2 and 3, the compliance S gives the strain from
 The keys `young`, `poisson` and `shear` list the E, the ν and the G. Along those axes a tensor has
 Mandel's six components, in the order 11 22 33 12 23 13, with the shears multiplied by √2. Each
 rotation is then an orthogonal matrix.
+
+A *table* is the section of a case file that describes one region. `law.py` defines a material's
+*coefficients* and their *terms*, and `solid.py` the *strain basis*.
 """
 
 from collections.abc import Mapping
@@ -28,7 +31,7 @@ from nhcs_fem.physics.orientation import (
     material_axes,
     symmetric_matrix_basis,
 )
-from nhcs_fem.physics.solid import OUT_OF_PLANE, TENSOR_COLUMNS, TENSOR_ROWS, SolidLaw
+from nhcs_fem.physics.solid import TENSOR_COLUMNS, TENSOR_ROWS, ZZ_INDEX, SolidLaw
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import InputError
 
@@ -38,7 +41,7 @@ _LOWEST_POISSON = -0.99999
 
 
 def is_orthotropic(entry_counts: EntryCounts) -> bool:
-    """Tell whether a material gives its Young's modulus or its expansion by axis."""
+    """Tell whether a material gives its Young's modulus or its expansion for each axis."""
     return entry_counts["young"] > 1 or entry_counts.get("expansion", 1) > 1
 
 
@@ -49,7 +52,7 @@ def check_solid_material(law: SolidLaw, entry_counts: EntryCounts, table_name: s
         if entry_counts.get(key) == 2 and law.plane != "stress":
             raise InputError(
                 f"{table_name} {key} needs three entries, for axes 1, 2 and 3. "
-                "Two do in plane stress alone."
+                "Two are enough only in plane stress."
             )
     _check_poisson_and_shear(entry_counts, table_name)
     if "temperature" in entry_counts and "expansion" not in entry_counts:
@@ -63,7 +66,7 @@ def check_solid_material(law: SolidLaw, entry_counts: EntryCounts, table_name: s
 
 
 def _check_poisson_and_shear(entry_counts: EntryCounts, table_name: str) -> None:
-    """Raise an InputError unless they have one entry for each pair of the axes of `young`."""
+    """Raise an InputError unless `poisson` and `shear` have an entry for each pair of axes."""
     young_count = entry_counts["young"]
     if young_count == 1:
         if entry_counts["poisson"] > 1 or "shear" in entry_counts:
@@ -93,8 +96,8 @@ class Orthotropic(SolidLaw):
     components along those axes. A material is the `independent_entries` of C.
 
     In plane stress and plane strain, a material has three more coefficients, whose terms are zero.
-    They are the row that gives, from the strain, the component normal to the mesh. In plane strain
-    that is the stress. In plane stress it is the strain times C's first entry, so that the row
+    They form the *normal row*, whose product with the strain is the out-of-plane response. In plane
+    strain that response is σ_33. In plane stress it is ε_33 times C's first entry, so that the row
     scales with the stiffness as the other coefficients do.
     """
 
@@ -134,12 +137,12 @@ class Orthotropic(SolidLaw):
     def thermal_strain(self, table: TableValues) -> FloatArray:
         """Compute the thermal strain from an expansion along each of the material's axes.
 
-        In plane strain, the expansion along axis 3 is prevented. That takes a stress along axis 3,
-        which strains the body further within the plane.
+        In plane strain, the expansion along axis 3 is prevented. The stress that prevents it
+        strains the body further within the plane.
         """
         expansion = _repeat_last(table.entries("expansion"))
         free_strain = np.stack(np.broadcast_arrays(*expansion, 0, 0, 0), axis=-1)
-        normal_expansion = free_strain[..., OUT_OF_PLANE]
+        normal_expansion = free_strain[..., ZZ_INDEX]
         local_strain = free_strain[..., self._active_components, None]
         if self.plane == "strain":
             stiffness, normal_row = self._local_stiffness(table)
@@ -167,18 +170,19 @@ class Orthotropic(SolidLaw):
         else:
             components = self.stress_field(gradient, material, _leave_in_cells) @ to_components
         if self._has_out_of_plane_response(is_strain=is_strain):
-            normal_rows = material.coefficients[:, -3:]
+            normal_rows = material.coefficients[:, -3:]  # (materials, 3), as the class describes
             if is_strain:
-                normal_rows = normal_rows / material.coefficients[:, :1]
+                first_entry_of_c = material.coefficients[:, :1]
+                normal_rows = normal_rows / first_entry_of_c
             normal_rows = normal_rows[material.material_index].reshape(len(strain), -1, 3)
-            components[..., OUT_OF_PLANE] = (normal_rows * strain).sum(axis=2)
+            components[..., ZZ_INDEX] = (normal_rows * strain).sum(axis=2)
         return components
 
     @property
     def _active_components(self) -> list[int]:
         """The indices of the Mandel components of the strain that a displacement gives."""
         if self.strain_dimension == 2:
-            return [0, 1, 3]
+            return [0, 1, 3]  # 11, 22 and 12
         return list(range(self.tensor_component_count))
 
     def _local_stiffness(self, table: TableValues) -> tuple[FloatArray, FloatArray]:
@@ -196,9 +200,9 @@ class Orthotropic(SolidLaw):
         active = self._active_components
         if self.plane == "stress":
             stiffness = np.linalg.inv(_submatrix(compliance, active, active))
-            return stiffness, _submatrix(compliance, [OUT_OF_PLANE], active) @ stiffness
+            return stiffness, _submatrix(compliance, [ZZ_INDEX], active) @ stiffness
         full_stiffness = np.linalg.inv(compliance)
-        normal_row = _submatrix(full_stiffness, [OUT_OF_PLANE], [*active, OUT_OF_PLANE])
+        normal_row = _submatrix(full_stiffness, [ZZ_INDEX], [*active, ZZ_INDEX])
         return _submatrix(full_stiffness, active, active), normal_row
 
     def _basis_to_material_axes(self, table: TableValues) -> FloatArray:
@@ -251,6 +255,7 @@ def _read_compliance(table: TableValues) -> FloatArray:
     entries += [0.5 / modulus for modulus in _repeat_last(shear)]
     stacked = np.stack(np.broadcast_arrays(*entries), axis=-1)
     compliance = np.zeros((*stacked.shape[:-1], 6, 6))
+    # `stacked` has the nine entries of the normal block, and then the three shear compliances.
     compliance[..., :3, :3] = stacked[..., :9].reshape(*stacked.shape[:-1], 3, 3)
     compliance[..., range(3, 6), range(3, 6)] = stacked[..., 9:]
     return compliance
@@ -266,5 +271,5 @@ def _submatrix(matrices: FloatArray, rows: list[int], columns: list[int]) -> Flo
 
 
 def _leave_in_cells(values: FloatArray) -> FloatArray:
-    """Act as a `Recover` that does no smoothing."""
+    """Return the values unchanged, in place of a function that smooths them to the nodes."""
     return values

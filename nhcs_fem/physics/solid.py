@@ -1,18 +1,22 @@
 """What the laws of solids share: their strain, keys, supports, loads and derived fields.
 
-A solid is in equilibrium if −div σ = b. Its mesh is a volume, or a flat mesh in plane stress, in
-plane strain, or as the section of a body of revolution. A subclass of `SolidLaw` says how the
-stress σ follows from the strain.
+A *solid* is any elastic body. It is in equilibrium if −div σ = b. Its mesh is 3D, or a flat mesh in
+plane stress, in plane strain, or as the section of a body of revolution. A subclass of `SolidLaw`
+says how the stress σ follows from the strain.
 
 A symmetric tensor has two forms here. In the *strain basis* of `dec.energy.strain_basis` it is a
 trace followed by deviators. As *components* it has VTK's order, XX YY ZZ XY YZ XZ, of which a flat
-mesh has the first four. ZZ is then the component normal to the mesh, or the hoop component.
+mesh has the first four. ZZ is then the component normal to the mesh, or the hoop component. The
+property `components`, by contrast, names the entries of the displacement.
+
+A *table* is the section of a case file that describes one region or one boundary.
 """
 
 from abc import abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import ClassVar, Self
 
 import numpy as np
@@ -25,10 +29,17 @@ from nhcs_fem.physics.axisymmetry import AXISYMMETRIC, check_axisymmetric_sectio
 from nhcs_fem.physics.floating import (
     describe_component,
     describe_free_motion,
-    find_ungrounded_component,
+    find_floating_component,
 )
 from nhcs_fem.physics.keys import JUMP, ROLLER, DirichletKey, EntryCounts, KeySpec, TableValues
-from nhcs_fem.physics.law import Law, MaterialField, PeakQuantity, Recover
+from nhcs_fem.physics.law import (
+    THERMAL_OUT_OF_PLANE_ENTRY,
+    THERMAL_STRAIN_ENTRIES,
+    Law,
+    MaterialField,
+    PeakQuantity,
+    Recover,
+)
 from nhcs_fem.physics.orientation import ORIENTATION_KEYS
 from nhcs_fem.utils.arrays import FloatArray, SparseMatrix
 from nhcs_fem.utils.compiled import kernel
@@ -40,28 +51,35 @@ PLANES = ("stress", "strain", AXISYMMETRIC)
 # The row and the column of each of a symmetric tensor's six components.
 TENSOR_ROWS = [0, 1, 2, 0, 1, 0]
 TENSOR_COLUMNS = [0, 1, 2, 1, 2, 2]
-OUT_OF_PLANE = 2  # the index of the component ZZ
+ZZ_INDEX = 2  # the index of the component ZZ
 
 _COMPONENT_KEYS = ("ux", "uy", "uz")
 _ONE_VALUE_OR_ONE_PER_AXIS = ((), (2,), (3,))
-_ONE_VALUE_OR_ONE_PER_PLANE = ((), (3,))
+_ONE_VALUE_OR_ONE_PER_AXIS_PAIR = ((), (3,))  # in the order 12, 23, 13
 
-# This maps the flattened 2 x 3 gradient of an axisymmetric section to a flattened 3 x 3 tensor. The
-# hoop strain u_r / r goes to the last diagonal entry, and u_y / r is dropped.
-_SECTION_TO_SQUARE = np.zeros((6, 9))
-_SECTION_TO_SQUARE[[0, 1, 2, 3, 4], [0, 1, 8, 3, 4]] = 1
+# This maps the flattened 2 x 3 gradient of an axisymmetric body to a flattened 3 x 3 tensor:
+#
+#     [[a, b, u_r / r],         [[a, b, 0      ],
+#      [c, d, unused ]]    to    [c, d, 0      ],
+#                                [0, 0, u_r / r]]
+_AXISYMMETRIC_TO_SQUARE = np.zeros((6, 9))
+_AXISYMMETRIC_TO_SQUARE[[0, 1, 3, 4], [0, 1, 3, 4]] = 1  # a, b, c and d
+_AXISYMMETRIC_TO_SQUARE[2, 8] = 1  # the hoop strain
+# In an axisymmetric body, y runs along the axis.
+_AXIAL = 1
 
 
 @dataclass(frozen=True, eq=False)
 class SolidLaw(Law):
     """A law whose unknown is a displacement, with the strain ε = sym(grad u) in the strain basis.
 
-    A subclass defines `material_basis`, `coefficients`, `thermal_strain` and `_tensor_components`.
+    A subclass defines `reference_form`, `material_basis`, `coefficients`, `thermal_strain` and
+    `_tensor_components`.
 
     Attributes
     ----------
     plane
-        One of `PLANES`, or "solid" for a mesh of tetrahedra.
+        One of `PLANES`, or "solid" for a 3D mesh.
     """
 
     plane: str = "solid"
@@ -78,15 +96,16 @@ class SolidLaw(Law):
             is_modulus=True,
             shapes=_ONE_VALUE_OR_ONE_PER_AXIS,
         ),
+        # These bounds are for an isotropic material. `Orthotropic` removes them.
         "poisson": KeySpec(
             required=True,
             low=-1,
             high=0.5,
             requirement="above -1 and below 0.5",
-            shapes=_ONE_VALUE_OR_ONE_PER_PLANE,
+            shapes=_ONE_VALUE_OR_ONE_PER_AXIS_PAIR,
         ),
         "shear": KeySpec(
-            low=0, requirement="positive", is_modulus=True, shapes=_ONE_VALUE_OR_ONE_PER_PLANE
+            low=0, requirement="positive", is_modulus=True, shapes=_ONE_VALUE_OR_ONE_PER_AXIS_PAIR
         ),
         **ORIENTATION_KEYS,
         "expansion": KeySpec(shapes=_ONE_VALUE_OR_ONE_PER_AXIS),
@@ -98,19 +117,20 @@ class SolidLaw(Law):
     boundary_keys: ClassVar[Mapping[str, KeySpec]] = {
         "displacement": KeySpec(is_vector=True),
         **dict.fromkeys(_COMPONENT_KEYS, KeySpec()),
-        ROLLER: KeySpec(),
-        JUMP: KeySpec(is_vector=True),
+        ROLLER: KeySpec(),  # "un", the displacement along the normal
+        JUMP: KeySpec(is_vector=True),  # the difference of u between two periodic faces
         "traction": KeySpec(is_vector=True),
         "pressure": KeySpec(),
         "force": KeySpec(is_vector=True),
     }
+    # The thickness is among these because assembly multiplies the coefficients by it.
     material_keys = ("young", "poisson", "thickness", "shear", *ORIENTATION_KEYS)
     mass_key = "density"
     time_order = 2
 
     @classmethod
     def for_mesh(cls, mesh: Mesh, error_context: str, plane: str | None) -> Self:
-        """Build the law for a solid or a flat mesh. The default for the latter is plane stress."""
+        """Build the law for a 3D or a flat mesh. The default for a flat mesh is plane stress."""
         if mesh.is_surface_in_space:
             raise InputError(
                 f"{error_context}{mesh.name} is a curved surface, and elasticity needs a flat mesh "
@@ -128,10 +148,10 @@ class SolidLaw(Law):
         return cls(mesh.frame, plane or "stress")
 
     def inherited_keys(
-        self, earlier_keys: Collection[str], region_counts: EntryCounts
+        self, earlier_keys: Collection[str], entry_counts: EntryCounts
     ) -> Collection[str]:
         """Inherit every key, except `shear` where one value of `young` makes a region isotropic."""
-        if region_counts.get("young") == 1:
+        if entry_counts.get("young") == 1:
             return [key for key in earlier_keys if key != "shear"]
         return list(earlier_keys)
 
@@ -139,7 +159,11 @@ class SolidLaw(Law):
 
     @cached_property
     def components(self) -> tuple[str, ...]:
-        """The keys of the displacement along the mesh's axes. A tilted plane has ux and uy."""
+        """The keys of the displacement along the mesh's own axes.
+
+        A mesh in the xz-plane has ux and uz, for example. A flat mesh in a tilted plane has ux and
+        uy, which then act along the two rows of its `frame`.
+        """
         is_aligned = (self.frame.max(axis=1) == 1).all()
         if not is_aligned:
             return _COMPONENT_KEYS[:2]
@@ -154,13 +178,15 @@ class SolidLaw(Law):
 
     @property
     def tensor_component_count(self) -> int:
-        """The number of a symmetric tensor's components: 4 on a flat mesh, and 6 in a solid."""
-        return 2 * self.dofs_per_node
+        """The number of a symmetric tensor's components: 4 on a flat mesh, and 6 in 3D."""
+        return 6 if self.dofs_per_node == 3 else 4
 
     @cached_property
     def strain_operator(self) -> FloatArray:
-        """The strain basis. A body of revolution has no shear in the hoop direction."""
+        """B, whose rows are the tensors of the strain basis. Shape: (strains, components, axes)."""
         if self.coordinate_system.has_hoop_strain:
+            # A body of revolution has no shear in the hoop direction z. That leaves the trace, the
+            # two diagonal deviators and the shear xy, which come first in the basis.
             return self.from_square_tensor(strain_basis(3)[:4])
         return strain_basis(self.dofs_per_node)
 
@@ -168,14 +194,17 @@ class SolidLaw(Law):
         """Write grad u as a square matrix, with any hoop strain as its last diagonal entry."""
         if not self.coordinate_system.has_hoop_strain:
             return gradient
-        tensor = gradient.reshape(-1, 6) @ _SECTION_TO_SQUARE
+        tensor = gradient.reshape(-1, 6) @ _AXISYMMETRIC_TO_SQUARE
         return tensor.reshape(*gradient.shape[:-2], 3, 3)
 
     def from_square_tensor(self, tensor: FloatArray) -> FloatArray:
-        """Write a square matrix in the shape of grad u. This inverts `to_square_tensor`."""
+        """Write a square matrix in the shape of grad u, which undoes `to_square_tensor`.
+
+        The unused entry of an axisymmetric gradient becomes zero.
+        """
         if not self.coordinate_system.has_hoop_strain:
             return tensor
-        gradient = tensor.reshape(-1, 9) @ _SECTION_TO_SQUARE.T
+        gradient = tensor.reshape(-1, 9) @ _AXISYMMETRIC_TO_SQUARE.T
         return gradient.reshape(*tensor.shape[:-2], 2, 3)
 
     def near_null_space(self, coordinates: FloatArray) -> FloatArray:
@@ -183,10 +212,10 @@ class SolidLaw(Law):
         return rigid_body_modes(coordinates - coordinates[0])
 
     def rigid_body_modes(self, coordinates: FloatArray) -> FloatArray:
-        """Return the same, except that a body of revolution can only slide along its axis."""
+        """Return the translations and rotations, or a body of revolution's axial translation."""
         modes = self.near_null_space(coordinates)
         if self.coordinate_system.is_axisymmetric:
-            return modes[:, :, 1:2]
+            return modes[:, :, _AXIAL : _AXIAL + 1]
         return modes
 
     def energy_form(self, complex_: SimplicialComplex) -> EnergyForm:
@@ -198,8 +227,12 @@ class SolidLaw(Law):
         return table("thickness")
 
     def material_constants(self, material: FloatArray) -> dict[str, FloatArray]:
-        """Return E and ν. An anisotropic material gives those of the nearest isotropic one."""
-        bulk = material[:, 0]
+        """Return E and ν.
+
+        An anisotropic material gives those of the isotropic one that has the same stiffness for the
+        trace, and the same mean stiffness for the deviators.
+        """
+        bulk = material[:, 0]  # the 2D bulk modulus in plane stress or plane strain
         twice_shear = self.diagonal_coefficients(material)[:, 1:].mean(axis=1)
         lame_ratio = bulk / twice_shear - 1 / self.strain_dimension  # λ / 2μ
         if self.plane == "stress":
@@ -219,14 +252,15 @@ class SolidLaw(Law):
                 continue
             if key not in (*self.components, ROLLER):
                 raise InputError(
-                    f"{table_name} {key} is out of the mesh's plane. Use: {join_names(self.components)}."
+                    f"{table_name} {key} is out of the mesh's plane. "
+                    f"Use: {join_names(self.components)}."
                 )
             if "displacement" in keys:
                 raise InputError(f"{table_name} has both displacement and {key}. Keep one.")
         if ROLLER in keys and not (codimension == 1 and is_outer):
             raise InputError(
-                f"{table_name} un needs facets of the outer boundary, which have a normal. "
-                f"Use {join_names(self.components)}."
+                f"{table_name} {ROLLER}, the normal displacement, needs facets of the outer "
+                f"boundary, which have a normal. Use {join_names(self.components)}."
             )
         for key in ("traction", "pressure"):
             if key in keys and codimension != 1:
@@ -258,25 +292,24 @@ class SolidLaw(Law):
         loads: list[list[FloatArray]] = []
         if "traction" in table:
             loads.append([table("traction", axis) * table("thickness") for axis in axes])
-        # At large deflection a pressure follows the surface, so it is part of the residual instead.
+        # At large deflection a pressure is a follower load, so it is part of the residual instead.
         if "pressure" in table and not self.is_hyperelastic:
             normal_load = -table("pressure") * table("thickness")
             loads.append([normal_load * table.normals[:, axis, None] for axis in axes])
         if "force" in table:
             loads.append([table("force", axis) / table.measure for axis in axes])
-        loads_by_axis = zip(*loads, strict=True)
-        return [sum(others, start=first) for first, *others in loads_by_axis]
+        return [reduce(add, loads_along_axis) for loads_along_axis in zip(*loads, strict=True)]
 
     def describe_floating_part(self, mesh: Mesh, constraint_rows: SparseMatrix) -> str:
         """Describe a rigid-body motion that the supports allow, and how to prevent it."""
         if self.coordinate_system.is_axisymmetric:
-            axial_rows = constraint_rows[:, 1::2]
-            component = find_ungrounded_component(mesh, axial_rows)
-            if component is None:
+            axial_rows = constraint_rows[:, _AXIAL :: self.dofs_per_node]
+            floating_part = find_floating_component(mesh, axial_rows)
+            if floating_part is None:
                 return ""
             return (
-                f"{describe_component(mesh, component)} is floating: it is free to slide along its "
-                f"axis. Hold it with {self.components[1]}."
+                f"{describe_component(mesh, floating_part)} is floating: it is free to slide along "
+                f"its axis. Hold it with {self.components[_AXIAL]}."
             )
         motion = describe_free_motion(mesh, constraint_rows)
         if not motion:
@@ -294,9 +327,9 @@ class SolidLaw(Law):
         if material.thermal_strain is not None:
             if is_strain:
                 to_components = self.basis_to_components(is_strain=True)
-                tensor += material.thermal_strain[..., :-1] @ to_components
+                tensor += material.thermal_strain[..., THERMAL_STRAIN_ENTRIES] @ to_components
             if self._has_out_of_plane_response(is_strain=is_strain):
-                tensor[..., OUT_OF_PLANE] += material.thermal_strain[..., -1]
+                tensor[..., ZZ_INDEX] += material.thermal_strain[..., THERMAL_OUT_OF_PLANE_ENTRY]
         tensor = recover(tensor)
         if name == "von_mises":
             return _von_mises(tensor)
@@ -314,9 +347,10 @@ class SolidLaw(Law):
         """
 
     def _has_out_of_plane_response(self, *, is_strain: bool) -> bool:
-        """Tell whether the material determines the component ZZ of the strain, or of the stress.
+        """Tell whether a plane problem has a non-zero ZZ of the strain, or else of the stress.
 
-        In plane stress the thickness changes. In plane strain, a stress prevents that.
+        In plane *stress* it is the strain that has one, because the thickness changes. In plane
+        *strain* it is the stress, which prevents that change.
         """
         if is_strain:
             return self.plane == "stress"
@@ -325,8 +359,8 @@ class SolidLaw(Law):
     def basis_to_components(self, *, is_strain: bool) -> FloatArray:
         """Return the map from the strain basis to components. Shape: (strains, 4 or 6).
 
-        With the basis tensors Bᵢ, a stress is Σ σᵢ Bᵢ. A strain has εᵢ = Bᵢ : ε, so that it is
-        Σ εᵢ Bᵢ / |Bᵢ|².
+        With the basis tensors Tᵢ, a stress is Σ σᵢ Tᵢ. A strain has εᵢ = Tᵢ : ε, so that it is
+        Σ εᵢ Tᵢ / |Tᵢ|².
         """
         padding = (0, 3 - self.strain_dimension)
         basis = np.pad(self.to_square_tensor(self.strain_operator), [(0, 0), padding, padding])
@@ -358,8 +392,8 @@ def _von_mises(stress: FloatArray) -> FloatArray:
         xx = stress[node, 0]
         yy = stress[node, 1]
         zz = stress[node, 2]
-        square = ((xx - yy) ** 2 + (yy - zz) ** 2 + (zz - xx) ** 2) / 2
+        von_mises_squared = ((xx - yy) ** 2 + (yy - zz) ** 2 + (zz - xx) ** 2) / 2
         for shear in range(3, stress.shape[1]):
-            square += 3 * stress[node, shear] ** 2
-        von_mises[node] = np.sqrt(square)
+            von_mises_squared += 3 * stress[node, shear] ** 2
+        von_mises[node] = np.sqrt(von_mises_squared)
     return von_mises

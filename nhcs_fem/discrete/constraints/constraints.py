@@ -1,9 +1,13 @@
 """A case's supports as linear constraints C u = g.
 
+A *case* is the checked description of a problem, and a *query* is one set of values for its
+parameters. A *table* is one `[boundary.NAME]` section of the case file. It appears here as a list
+of the subdomains that have its label.
+
 A Dirichlet condition or a roller constrains one node along one direction. A periodic tie couples
-nodes of two faces. Redundant constraints are dropped: the later table's is the one that stays, and
-a periodic tie gives way to any other. Each remaining row of C is solved for one degree of freedom,
-its pivot, which is then called fixed. The rows are ordered by their pivots.
+nodes of two faces. Redundant constraints are dropped: a later table overrides an earlier one, and
+any other constraint overrides a periodic tie. Each remaining row of C is solved for one degree of
+freedom, its pivot, which is then called fixed. The rows are ordered by their pivots.
 
 C depends on no query. To find g, a query's formulas are evaluated at all the constrained points,
 which gives one long list of prescribed values. Each entry of g is a multiple of one of those.
@@ -46,7 +50,7 @@ class _NodalRows(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """Independent constraints of one table. Their fields are those of `_NodalRows`, and more."""
+    """Independent constraints of one table, each with its pivot. See also `_NodalRows`."""
 
     label: str
     pivots: IndexArray  # (rows,)
@@ -79,7 +83,7 @@ class _PrescribedValues:
         return values
 
     def are_constant(self) -> bool:
-        """Tell whether they depend on nothing but the position."""
+        """Tell whether the values depend only on the position, and so on no query or time."""
         return all(
             boundary.expressions[key.key][key.axis].names <= {*COORDINATES}
             for boundary, _, key, _ in self._sources
@@ -92,11 +96,11 @@ class Constraints:
     Attributes
     ----------
     affine_constraints
-        What applies them to fields and matrices.
+        The object that applies them to fields and matrices.
     fixed_dofs : (fixed dofs,)
         The pivots, in ascending order.
     free_dofs : (dofs,)
-        A mask of the other degrees of freedom.
+        A Boolean mask, which is true for all the other degrees of freedom.
     labels
         The labels of the tables that have a reaction. The axis of revolution has none.
     """
@@ -107,7 +111,7 @@ class Constraints:
         self._dofs_per_node = case.law.dofs_per_node
         self._values = _PrescribedValues(case.law)
         self._loops: TieLoops | None = None
-        # For each component, the indices of the jumps of all the ties' rows.
+        # For each component of u, where the periodic jumps are in the list of prescribed values.
         self._jump_indices: list[IndexArray] = []
         self._constant_values: FloatArray | None = None
 
@@ -152,8 +156,8 @@ class Constraints:
     def initial_guess(self, dirichlet_values: FloatArray) -> FloatArray:
         """Make a field (dofs, batch) that meets the constraints, for a solver to start from.
 
-        Elsewhere each component is in the middle of the range of its Dirichlet values, so the guess
-        has about the solution's constant offset.
+        At the free degrees of freedom, each component is in the middle of the range of its
+        Dirichlet values, so the guess has about the solution's constant offset.
         """
         u = np.zeros((len(self.free_dofs), dirichlet_values.shape[1]))
         for component, rows in enumerate(self._dirichlet_rows_by_component):
@@ -168,7 +172,8 @@ class Constraints:
         """Whether each constraint simply prescribes its pivot's value."""
         matrix = self.affine_constraints.matrix
         has_one_entry = np.diff(matrix.indptr) == 1
-        return has_one_entry & (matrix.data[matrix.indptr[:-1]] == 1)
+        first_entries = matrix.data[matrix.indptr[:-1]]
+        return has_one_entry & (first_entries == 1)
 
     @cached_property
     def _dirichlet_rows_by_component(self) -> list[IndexArray]:

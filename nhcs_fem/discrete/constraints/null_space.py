@@ -1,7 +1,7 @@
 """The rigid motions that a body's supports leave free, which are the null space of its stiffness.
 
-Let the rows of Z be those motions, let M be a mass matrix, and let D = (Z M Zᵀ)⁻¹ Z M. A free body
-is solved in three steps.
+Let the rows of Z be those motions, let M be a mass matrix, and let D = (Z M Zᵀ)⁻¹ Z M. A *free
+body*, which is one that has such motions, is solved in three steps.
 
 1. Its load is balanced, f ← f − Dᵀ Z f. That is inertia relief with a uniform density.
 2. A few degrees of freedom are pinned, which makes the matrix regular.
@@ -17,7 +17,8 @@ from nhcs_fem.discrete.spaces import LinearSpace, NodalSpace
 from nhcs_fem.physics.floating import unconstrained_rigid_modes
 from nhcs_fem.utils.arrays import TINY, BoolArray, FloatArray, IndexArray, SparseMatrix
 
-# Each motion is stored as a dense field, so their number is limited. This is 20 free solids.
+# Each motion is stored as a dense field, so their number is limited. This allows for 20 unsupported
+# bodies in 3D.
 MAX_RIGID_MOTIONS = 120
 
 
@@ -28,14 +29,14 @@ def free_rigid_motions(
     max_count: int = MAX_RIGID_MOTIONS,
     looseness: float = 0,
 ) -> FloatArray:
-    """Find the rigid motions of the mesh's components that satisfy some restraints.
+    """Find the rigid motions of the mesh's connected parts that satisfy some restraints.
 
     Parameters
     ----------
     restraints : (restraints, dofs of the vertices)
         Each row is a combination of degrees of freedom that must be zero.
-    most
-        The most motions to return.
+    max_count
+        No more motions than this are returned.
     looseness
         A motion that is resisted with less than this fraction of a support's stiffness is free too.
 
@@ -85,10 +86,10 @@ class NullSpace:
         return load - self._dual_motions.T @ (self.motions @ load)
 
     def relative_imbalance(self, body_load: FloatArray, boundary_load: FloatArray) -> FloatArray:
-        """Measure how far each query's loads are from balancing. Shape: (batch,).
+        """Measure how far each column of loads is from balancing. Shape: (batch,).
 
-        It is their work in a rigid motion, as a fraction of the work that they would do if they all
-        acted along it, for the motion where that is largest.
+        For one rigid motion, the measure is the loads' net work, divided by the work that they
+        would do if they all acted along that motion. The largest such ratio is returned.
         """
         motions_by_node = self.motions.reshape(len(self.motions), -1, self._dofs_per_node)
         distances = np.linalg.norm(motions_by_node, axis=2)
@@ -101,7 +102,7 @@ class NullSpace:
 
 
 def _apply_mass(case: Case, space: NodalSpace, fields: FloatArray) -> FloatArray:
-    """Multiply linear fields (nodes, fields) by a mass that is exact for two such fields."""
+    """Multiply linear fields (nodes, fields) by a mass matrix that is exact for them."""
     node_weights = sum(
         space.quadrature(region, uniform=True).integration_matrix.sum(axis=1)
         for region in case.regions

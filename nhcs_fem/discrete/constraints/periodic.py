@@ -1,9 +1,13 @@
 """Periodic ties: u on one face equals u on the opposite face, plus a jump.
 
+A *table* is one `[boundary.NAME]` section of a case file. A periodic table selects its *own* face,
+and names the *opposite* one.
+
 The nodes of one face, the follower, are tied to the field on the other, the leader. Where the
-faces' nodes match, each follows its twin. Where they do not, the follower takes the projection of
-the leader's field, as in a mortar method. That keeps the face's mean, and so passes a uniform flux
-or stress exactly, which interpolation would not.
+faces' nodes match, each follows its *twin*, the node at the same place on the other face. Where
+they do not, the follower takes the projection of the leader's field, as in a mortar method. That
+keeps the face's mean, and so passes a uniform flux or stress exactly, which interpolation would
+not.
 """
 
 from typing import NamedTuple
@@ -15,18 +19,17 @@ from scipy.spatial import KDTree
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.subdomains import Subdomain
-from nhcs_fem.discrete.constraints.periodic_faces import (
-    overlap_faces,
-)
+from nhcs_fem.discrete.constraints.periodic_faces import overlap_faces
 from nhcs_fem.discrete.spaces import NodalSpace, find_boundary_nodes
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.mesh.overlap import FacetOverlap, project_onto_facets, snap_to_sides
 from nhcs_fem.mesh.simplices import find_edges
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray, SparseMatrix
 
-# The finer face follows. That is the table's own, unless the other has this many times its facets.
+# The finer face is the follower. The table's own face is taken to be the finer, unless the opposite
+# one has more than this many times as many facets. The value is a heuristic.
 FINER_FACE_RATIO = 1.2
-# A smaller weight in a tie is rounding.
+# A weight in a tie that is smaller than this is a rounding error.
 NEGLIGIBLE = 1e-9
 # A corner's quadratic shape function may integrate to zero over a triangle. In a mean over facets
 # it then has this fraction of the facet's size as its weight.
@@ -36,7 +39,7 @@ _LEAST_FACET_WEIGHT = NEGLIGIBLE**1.5
 class PeriodicTie(NamedTuple):
     """The equations `differences @ u = jump`, one for each node of the following face.
 
-    Each is the value on the table's own face less the value on the face that it repeats.
+    Each row of `differences` gives u on the table's own face minus u on the opposite face.
     """
 
     nodes: IndexArray  # (rows,) the following face's nodes
@@ -89,7 +92,8 @@ def make_periodic_tie(
         points = EvaluationPoints(mesh, positions, points.cells)
         return PeriodicTie(nodes, points, differences, twins)
 
-    # The jump is written for the table's own face, so it is evaluated across the cell.
+    # The jump is written for the table's own face, so it is evaluated there, and not at the
+    # followers.
     leader_simplices = overlap.second_facets * len(leader.cells) // len(leader_facets)
     cells = np.empty(len(nodes), np.int64)
     cells[local_facets[overlap.first_facets]] = leader.cells[leader_simplices, None]
@@ -114,7 +118,8 @@ def _combine_rows(
     Parameters
     ----------
     selection, projection, interpolation : (following nodes, nodes of the space)
-        They give each following node's own value, and the two versions of the leader's there.
+        For each following node, they give its own value, the projection of the leader's field, and
+        the interpolation of the leader's field.
     node_weights : (following nodes,)
         The integrals of the nodes' shape functions over the face.
     """
@@ -134,12 +139,12 @@ def _combine_rows(
     compensating = candidates[nearest]
     weight_ratios = node_weights[deviating] / node_weights[compensating]
     shape = (len(positions), len(positions))
-    transfer = sparse.csr_array((weight_ratios, (compensating, deviating)), shape)
-    normalisation = _diagonal(1 / (1 + transfer.sum(axis=1)))
+    compensation = sparse.csr_array((weight_ratios, (compensating, deviating)), shape)
+    normalisation = _diagonal(1 / (1 + compensation.sum(axis=1)))
     # The positions are mixed as the equations are, which mixes a linear jump likewise.
     return (
-        normalisation @ (differences + transfer @ projection_rows),
-        normalisation @ (positions + transfer @ positions),
+        normalisation @ (differences + compensation @ projection_rows),
+        normalisation @ (positions + compensation @ positions),
     )
 
 
@@ -229,7 +234,8 @@ def _interpolation_matrix(
     reference_nodes = element.reference_nodes(corner_count - 1)[:nodes_per_facet]
     # A candidate is a node of the following facet of an overlapping pair, located in the other.
     positions = reference_nodes @ overlap.first_corners
-    in_leader = project_onto_facets(positions, overlap.second_corners)[0].reshape(-1, corner_count)
+    in_leader, _ = project_onto_facets(positions, overlap.second_corners)
+    in_leader = in_leader.reshape(-1, corner_count)  # barycentric coordinates
     candidate_nodes = local_facets[overlap.first_facets].ravel()
     by_node_and_depth = np.lexsort((-in_leader.min(axis=1), candidate_nodes))
     is_first_of_node = np.diff(candidate_nodes[by_node_and_depth], prepend=-1) > 0

@@ -1,4 +1,8 @@
-"""The pairs of faces that a case declares periodic, and how the facets of a pair overlap."""
+"""The pairs of faces that a case declares periodic, and how the facets of a pair overlap.
+
+A *case* is the checked description of a problem, and a *table* is one `[boundary.NAME]` section of
+its file. A periodic table selects its own face, and names the opposite one.
+"""
 
 import numpy as np
 
@@ -11,17 +15,19 @@ from nhcs_fem.physics.keys import JUMP, PERIODIC
 from nhcs_fem.utils.arrays import Array, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 
-# Once two faces are brought together, this is the largest gap between them, in cell sizes. Two
-# meshes of one curved face are different polygons, so they get more room.
+# The tolerances below decide whether two faces are translates of each other. They are heuristics.
+# Two meshes of one curved face are different polygons, so curved faces have looser ones.
+
+# The largest gap between two faces once they are brought together, in cell sizes.
 MAX_FLAT_GAP = 2e-3
 MAX_CURVED_GAP = 0.3
-# This is the largest fraction of a face that the other may leave uncovered.
+# The largest fraction of a face that the other face may leave uncovered.
 MAX_FLAT_UNCOVERED = 2e-4
 MAX_CURVED_UNCOVERED = 0.05
 # Every single facet must be covered by at least this fraction.
 MIN_FACET_COVERED = 0.1
-# The faces' mean normals may differ by this angle, by dimension. In 3D, their edges may be meshed
-# differently.
+# The faces' mean normals may differ by this angle, by dimension. It is larger in 3D, where the
+# faces' edges may be meshed differently.
 MAX_ANGLE = {2: np.radians(0.1), 3: np.radians(1)}
 # An axisymmetric body's faces may be shifted radially by this fraction of their axial shift.
 MAX_RADIAL_SHIFT = 0.01
@@ -95,18 +101,19 @@ def overlap_faces(
     max_uncovered = MAX_CURVED_UNCOVERED if is_curved else MAX_FLAT_UNCOVERED
     overlap = FacetOverlap.from_corners(corners, opposite_corners + shift, max_gap)
     facet_of_piece = overlap.first_facets[overlap.pair_of_piece]
-    covered = np.bincount(facet_of_piece, overlap.piece_sizes, len(facets))
+    covered_fractions = np.bincount(facet_of_piece, overlap.piece_sizes, len(facets))
     face_sizes = np.array([sizes.sum(), opposite_sizes.sum()])
-    uncovered = np.abs(covered @ sizes / face_sizes - 1).max()
-    if uncovered > max_uncovered or covered.min() < MIN_FACET_COVERED:
-        worst_position = points[facets[covered.argmin()]].mean(axis=0)
+    uncovered = np.abs(covered_fractions @ sizes / face_sizes - 1).max()
+    if uncovered > max_uncovered or covered_fractions.min() < MIN_FACET_COVERED:
+        worst_position = points[facets[covered_fractions.argmin()]].mean(axis=0)
         cause = (
             f"moved by {format_point(shift)}, {uncovered:.2%} of them does not meet, "
             f"as near {format_point(worst_position)}"
         )
         raise _not_translates_error(case, face, cause)
     is_axisymmetric = case.law.coordinate_system.is_axisymmetric
-    if is_axisymmetric and abs(shift[0]) > MAX_RADIAL_SHIFT * abs(shift[1]):
+    radial_shift, axial_shift = shift[:2]  # These names apply only if the body is axisymmetric.
+    if is_axisymmetric and abs(radial_shift) > MAX_RADIAL_SHIFT * abs(axial_shift):
         raise InputError(
             f"{case.message_prefix}[boundary.{face.label}] periodic: an axisymmetric body repeats "
             "only along its axis."
@@ -119,7 +126,10 @@ def _centroid(corners: FloatArray, sizes: FloatArray) -> FloatArray:
 
 
 def _check_parallel(case: Case, face: Subdomain, opposite: Subdomain) -> None:
-    """Refuse the two cuts of a sector, which may overlap well enough if they are curved."""
+    """Refuse two faces that are not parallel, such as the two cuts of a cyclic sector.
+
+    The test of their overlap alone could pass such faces if they are curved.
+    """
     mesh = case.mesh
 
     def area_vector(side: Subdomain) -> FloatArray:

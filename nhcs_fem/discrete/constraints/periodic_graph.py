@@ -1,5 +1,8 @@
 """Redundant periodic ties, such as those at the corners of a periodic cell.
 
+A *tie* sets the difference of u between a node and the opposite face to a prescribed *jump*. Two
+nodes at the same place on opposite faces are *twins*.
+
 Take the nodes as the vertices of a graph, and each tie between twins as an edge. A connected
 component of that graph is a family: the copies of one point. A spanning tree of each family gives
 the independent ties. Every other tie closes a loop, around which the jumps must add up to zero.
@@ -21,7 +24,8 @@ from nhcs_fem.mesh.topology import label_components
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 
-# The jumps around a loop may miss zero by this fraction of the largest jump, as typed numbers do.
+# The jumps around a loop may miss zero by this fraction of the largest jump. This allows for jumps
+# that were typed to a few digits.
 LOOP_TOLERANCE = 0.01
 
 
@@ -72,7 +76,8 @@ def _span_families(
     family = label_components(pairs, node_count)
     members = np.unique(pairs)
 
-    # Every fixed node is a root. A family without one hangs from a node that follows no twin.
+    # Every fixed node is a root. A family with no fixed node gets one root, preferably a node that
+    # follows no twin.
     is_follower = np.isin(members, nodes[twin_rows])
     ranked = members[np.lexsort((is_follower, ~is_fixed[members], family[members]))]
     first_of_family = ranked[np.diff(family[ranked], prepend=-1) > 0]
@@ -95,8 +100,8 @@ def _span_families(
 class TieLoops:
     """Checks that the jumps around each loop of ties add up to zero.
 
-    One tie of each loop is left out of the constraints, so nothing else would notice if they do
-    not.
+    One tie of each loop is left out of the constraints, so nothing else would notice a
+    contradiction.
 
     Attributes
     ----------
@@ -129,7 +134,10 @@ class TieLoops:
         return splu((self._differences.T @ self._differences).tocsc())
 
     def check(self, jumps: FloatArray, largest_jumps: FloatArray) -> None:
-        """Refuse jumps (rows, batch) that no field has, on the scale of the largest (batch,)."""
+        """Refuse `jumps` (rows, batch) that contradict each other.
+
+        Their misfit is judged relative to `largest_jumps` (batch,).
+        """
         if len(self.rows) == 0 or not jumps.any():
             return
         best_fit = self._normal_equations.solve(self._differences.T @ jumps)

@@ -1,6 +1,7 @@
 """The directions in which a roller constrains its nodes.
 
-On a smooth surface, that is the normal of the curved surface. Where faces meet at an angle, it is
+A *roller* prescribes the displacement along a boundary's normal, by the key `un`. On a smooth
+surface, the direction is the normal of the curved surface. Where faces meet at an angle, there are
 two or three directions. They are the principal axes of the mean of n nᵀ over the facets at the
 node, so that facets whose normals nearly agree count as one.
 """
@@ -15,12 +16,13 @@ from nhcs_fem.case.subdomains import Subdomain, curved_normals, outward_normals
 from nhcs_fem.discrete.spaces import NodalSpace, find_boundary_nodes
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
-# Two directions count as one if the sine of their angle is below this.
+# Two directions count as one if the sine of their angle is below this. The 15° is a heuristic:
+# raising it makes a sharper edge count as smooth.
 DISTINCT_DIRECTIONS = np.sin(np.radians(15))
-# Two normals that far apart give about this second eigenvalue.
+# This is about the second eigenvalue of the mean n nᵀ, for two normals that are 15° apart.
 _SMALLEST_EIGENVALUE = (DISTINCT_DIRECTIONS / 2) ** 2
-# A smaller entry of a direction is rounding. Removing it makes a roller along an axis a plain
-# Dirichlet condition.
+# An entry of a direction below this is a rounding error. Removing it makes a roller along an axis a
+# plain Dirichlet condition.
 _ROUNDING = 1e-12
 
 
@@ -39,7 +41,7 @@ class RollerAxis(NamedTuple):
 def find_roller_axes(
     case: Case, space: NodalSpace, roller: Subdomain
 ) -> tuple[EvaluationPoints, list[RollerAxis]]:
-    """Return a roller's nodes as evaluation points, and its axes, with the chief one last."""
+    """Return a roller's nodes as evaluation points, and its axes by rising eigenvalue."""
     dimension = case.mesh.dimension
     facets = space.facet_nodes(roller)
     nodes, local_facets, points = find_boundary_nodes(case.mesh, space, roller, facets)

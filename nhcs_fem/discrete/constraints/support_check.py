@@ -1,9 +1,11 @@
 """Whether a body is supported, and if it is not, whether it can be solved all the same.
 
-A part of the body floats if some rigid motion of it meets no restraint. Restraints are the
-constraints, which every query has, and absorption and the linear terms, which restrain a vertex
-only in the queries where they are not zero. A steady, linear body that floats in every query is a
-free body. It is solved if its loads balance, or if the case asks for inertia relief.
+A *case* is the checked description of a problem, and a *query* is one set of values for its
+parameters. A part of the body *floats* if some rigid motion of it meets no restraint. The
+constraints are restraints in every query. Absorption (the reaction term α u) and the linear terms
+(such as convection) restrain a vertex only in the queries where they are not zero. A steady, linear
+body that floats in every query is a free body. It is solved if its loads balance, or if the case
+asks for inertia relief.
 
 Rigid motions are linear fields, so restraints are written on the vertices' degrees of freedom.
 """
@@ -33,12 +35,13 @@ from nhcs_fem.physics.keys import ROLLER
 from nhcs_fem.utils.arrays import Array, BoolArray, FloatArray, IndexArray, SparseMatrix
 from nhcs_fem.utils.errors import InputError
 
-# A free body's loads may fail to balance by this fraction. Where the quadratures of the two orders
-# disagree, their difference is allowed as well, up to the second fraction in all.
+# A free body's loads may fail to balance by this fraction of their size.
 BALANCE_TOLERANCE = 1e-3
+# The tolerance is widened by the difference between the linear and the quadratic elements'
+# quadrature of the loads, but to no more than this.
 COARSE_BALANCE_TOLERANCE = 0.03
-# The fitted normals of a smooth face may resist sliding along it with this fraction of a support's
-# stiffness, by mistake.
+# A roller's normals are fitted to the mesh, and their errors resist sliding along a smooth face. A
+# motion that meets less than this fraction of a support's stiffness may be resisted only by them.
 ROLLER_LOOSENESS = 2e-4
 # In a message, an entry of a force or moment below this fraction of the loads is shown as zero.
 _ROUNDING = 1e-9
@@ -50,7 +53,7 @@ class SupportCheck:
     Parameters
     ----------
     robin_dofs : (Robin points,)
-        The `vertex_dofs` of all the linear terms.
+        For each quadrature point of the linear terms, the degree of freedom that it restrains.
     """
 
     def __init__(
@@ -72,7 +75,7 @@ class SupportCheck:
     @cached_property
     def may_float(self) -> bool:
         """Whether the constraints alone leave a part floating, so that each query is checked."""
-        # All the shapes of a case share the answer, unless a move may turn a roller or a tie.
+        # All morphed copies of a case share the answer, unless morphing may turn a roller or a tie.
         case = self._case
         if not self._constraints.affine_constraints.multi_point:
             case = case.unmoved or case
@@ -90,11 +93,12 @@ class SupportCheck:
         absorption : (cells,)
             Only whether it is zero matters.
         transfer : (Robin points,)
+            The linear terms' coefficients, such as film coefficients.
         """
-        return self._rows_with_fixed(self._grounded_dofs(absorption, transfer))
+        return self._rows_with_fixed(self._restrained_dofs(absorption, transfer))
 
     def describe_floating(self, absorption: Array, transfer: FloatArray) -> str:
-        """Describe a part that floats in spite of those restraints, or return an empty text."""
+        """Describe a part that floats despite the `restraining_rows`, or return an empty string."""
         if not self.may_float:
             return ""
         return self._describe(self.restraining_rows(absorption, transfer))
@@ -102,6 +106,7 @@ class SupportCheck:
     @cached_property
     def null_space(self) -> NullSpace | None:
         """The rigid motions of a steady, linear case that floats whatever the query."""
+        # An incremental analysis is a transient or a nonlinear one.
         if self._case.is_incremental or not self.may_float:
             return None
         return self.null_space_on(self._space, self._constraints.free_dofs)
@@ -113,7 +118,7 @@ class SupportCheck:
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        """The warnings about the supports. Modes do not need them."""
+        """The warnings about the supports. A modal analysis does not need them."""
         warnings = (self._free_body_warning(), self._sliding_roller_warning())
         return tuple(warning for warning in warnings if warning)
 
@@ -127,8 +132,8 @@ class SupportCheck:
             pattern = restraint_pattern.tobytes()
             if pattern == self._last_accepted_pattern:
                 continue
-            grounded_dofs = self._grounded_dofs(absorption[:, column], transfer[:, column])
-            cause = self._describe(self._rows_with_fixed([self._pinned_dofs, *grounded_dofs]))
+            restrained_dofs = self._restrained_dofs(absorption[:, column], transfer[:, column])
+            cause = self._describe(self._rows_with_fixed([self._pinned_dofs, *restrained_dofs]))
             if cause:
                 raise self._floating_error(cause)
             self._last_accepted_pattern = pattern
@@ -175,12 +180,15 @@ class SupportCheck:
         rows = sparse.csr_array((np.ones(len(dofs)), dofs, np.arange(len(dofs) + 1)), shape)
         return sparse.vstack([self._constraint_rows, rows], "csr")
 
-    def _grounded_dofs(self, absorption: Array, transfer: FloatArray) -> list[IndexArray]:
-        return [self._robin_dofs[transfer > 0], self._case.mesh.cells[absorption != 0, 0]]
+    def _restrained_dofs(self, absorption: Array, transfer: FloatArray) -> list[IndexArray]:
+        """List what one query's linear terms and absorption restrain."""
+        # Absorption is in scalar problems only, where one vertex is enough to fix a cell's level.
+        first_corners = self._case.mesh.cells[absorption != 0, 0]
+        return [self._robin_dofs[transfer > 0], first_corners]
 
     @cached_property
     def _possible_restraints(self) -> SparseMatrix:
-        """The constraints, with all that any query may restrain."""
+        """The constraints, with a row for each degree of freedom that some query may restrain."""
         dof_lists: list[IndexArray] = [np.empty(0, np.int64)]
         dof_lists += [term.restrainable_dofs() for term in self._linear_terms]
         for region in self._case.regions:
@@ -218,7 +226,7 @@ class SupportCheck:
             return ""
         case = self._case
         first_sentence, _, _ = self._free_body_description.partition(". ")
-        level = "zero mean" if case.law.dofs_per_node == 1 else "zero mean and no rigid motion"
+        level = "zero mean and no rigid motion" if case.law.is_solid else "zero mean"
         return (
             f"{case.message_prefix}{first_sentence}. Its loads balance to {BALANCE_TOLERANCE:.1%}, "
             f"so it is solved as a free body, with {level}."
@@ -268,7 +276,7 @@ class SupportCheck:
     def _describe_resultant(self, load: FloatArray) -> str:
         """Name the total of a load (nodes, components). A moment is about the nodes' centre."""
         law = self._case.law
-        if law.dofs_per_node == 1:
+        if not law.is_solid:
             return f"an inflow of {load.sum():.4g}"
         points = self._space.points
         forces = load @ law.frame
@@ -287,7 +295,10 @@ def _zero_below(vector: FloatArray, threshold: float) -> FloatArray:
 
 
 def _describe_unjoined_bodies(mesh: Mesh) -> str:
-    """Name the likely cause of a floating body in an assembly. A refused solve has no warnings."""
+    """Say if the mesh's bodies touch without sharing nodes, which is likely why one floats.
+
+    The error has to say so itself, because a refused solve shows no warnings.
+    """
     warnings = unjoined_warnings(mesh)
     if not warnings or mesh.piece_of_cell.max() == 0:
         return ""

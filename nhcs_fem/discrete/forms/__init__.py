@@ -1,6 +1,9 @@
-"""Residual forms: one query's equations as functions of the state and the time.
+"""Residual forms: a problem's equations as functions of the state u and the time.
 
-The analyses that take steps in time or in load use these, and so do modes. Read `residual_form.py`
-first, which has the base class and the linear form. `nonlinear.py` sums a list of `terms` for
-Newton's method, and `conduction.py` and `hyperelastic.py` add what is special to each physics.
+Each is for one *query*, which is one set of values for the problem's parameters. The transient,
+nonlinear and modal analyses use them.
+
+Read `residual_form.py` first, which has the base class and the linear form. `nonlinear.py` sums a
+list of `terms` for Newton's method, and `conduction.py` and `hyperelastic.py` add what is special
+to each physics.
 """

@@ -34,14 +34,14 @@ class OvershootError(StepError):
 class ConductionForm(NonlinearResidualForm):
     """The sum of a scalar problem's terms.
 
-    Their formulas are given u as a dual number, which makes the tangent exact. The loads are always
-    applied in full, whatever a step's load factor.
+    Their formulas are given u as a dual number, a value with its derivative, which makes the
+    tangent exact. The loads are always applied in full, whatever a step's load factor.
 
     Attributes
     ----------
     jump_smoothing
-        Each jump of a formula in u is spread into a ramp that reaches this far to either side. The
-        analysis sets it.
+        Where a formula is discontinuous in u, the jump is replaced by a ramp of this half-width.
+        The analysis sets it.
     """
 
     def __init__(self, operator: Operator, queries: QueryBatch) -> None:
@@ -110,7 +110,11 @@ class ConductionForm(NonlinearResidualForm):
         )
 
     def _expected_range(self, u: FloatArray, time: float) -> tuple[float, float]:
-        """Give the data's range, or the nodal values' range if the exact u may leave the data's."""
+        """Give the range in which u should stay.
+
+        By the maximum principle, that is the range of the initial and Dirichlet values. If the case
+        may add or remove heat in another way, the range of the nodal values is used.
+        """
         case = self.discretisation.case
         subdomains = (*case.regions, *case.boundaries)
         values = np.concatenate(

@@ -11,7 +11,7 @@ class HyperelasticForm(NonlinearResidualForm):
 
     @property
     def follower_pressures(self) -> list[PressedSurface]:
-        """The boundaries whose pressure follows the surface, and so is no part of `load`."""
+        """The boundaries with a pressure. It is a follower load, and so is not part of `load`."""
         return next(term for term in self.terms if isinstance(term, FollowerPressure)).surfaces
 
     def _make_state(

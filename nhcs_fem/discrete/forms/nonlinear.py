@@ -15,7 +15,8 @@ from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.multigrid.hierarchy import CoarseLevel
 from nhcs_fem.utils.arrays import FloatArray, SparseMatrix
 
-# A skew part below this fraction of a load's tangent is only the error of the quadrature.
+# If the skew-symmetric part of a follower load's tangent is below this fraction of that tangent, it
+# is taken to be only the error of the quadrature.
 NEGLIGIBLE_SKEW = 1e-3
 
 
@@ -25,7 +26,7 @@ class Linearisation:
     Parameters
     ----------
     internal_force, contributions
-        The contribution of the first term, and those of the others.
+        The material's own contribution, and those of all the other terms.
 
     Attributes
     ----------
@@ -36,7 +37,8 @@ class Linearisation:
     is_symmetric
         Whether `symmetric_matrix` is the exact tangent.
     moduli_at_rest
-        For an undeformed solid whose tangent depends on nothing else, its moduli. Otherwise None.
+        The material's coefficients, if the solid is undeformed and the tangent depends on nothing
+        else. Otherwise None. A solver may be reused for as long as they are equal.
     """
 
     def __init__(
@@ -52,7 +54,7 @@ class Linearisation:
         self._step = step
         self._internal_force = internal_force
         self._contributions = contributions
-        self._tangents = [item for item in contributions if item.has_tangent]
+        self._with_tangents = [item for item in contributions if item.has_tangent]
 
         self.residual = internal_force.residual - step.extra_load
         self.energy = internal_force.energy
@@ -60,26 +62,28 @@ class Linearisation:
             self.residual += contribution.residual
             self.energy += contribution.energy
         self.internal_force_norm = float(np.linalg.norm(internal_force.residual))
-        self.is_symmetric = all(item.is_symmetric for item in (internal_force, *self._tangents))
-        self.moduli_at_rest = None if self._tangents else internal_force.moduli_at_rest
+        self.is_symmetric = all(
+            item.is_symmetric for item in (internal_force, *self._with_tangents)
+        )
+        self.moduli_at_rest = None if self._with_tangents else internal_force.moduli_at_rest
 
     def apply_tangent(self, change: FloatArray) -> FloatArray:
         """Multiply a change of u by the tangent, with its unsymmetric parts."""
         total = self._internal_force.apply_tangent(change)
-        for contribution in self._tangents:
+        for contribution in self._with_tangents:
             total += contribution.apply_tangent(change)
         return total
 
     def symmetric_matrix(self) -> BlockMatrix:
         """Assemble a symmetric matrix that is near the tangent, to factorise or precondition."""
         matrix = self._internal_force.assemble()
-        for contribution in self._tangents:
+        for contribution in self._with_tangents:
             contribution.add_to_matrix(matrix)
         return matrix
 
     def skew_matrix(self) -> SparseMatrix | None:
-        """Give what loads without a potential add to the `symmetric_matrix`, or None if nothing."""
-        candidates = (contribution.unsymmetric_tangent() for contribution in self._tangents)
+        """Give the skew part of the follower loads' tangent, or None if it is negligible."""
+        candidates = (contribution.unsymmetric_tangent() for contribution in self._with_tangents)
         tangents = [tangent for tangent in candidates if tangent is not None]
         if not tangents:
             return None
@@ -91,12 +95,15 @@ class Linearisation:
         return None
 
     def coarse_level(self) -> CoarseLevel | None:
-        """Assemble the `symmetric_matrix` for linear elements, if the space is quadratic."""
+        """Assemble the `symmetric_matrix` on linear elements, as multigrid's first coarse level.
+
+        Return None if the elements are linear already.
+        """
         level = self._internal_force.coarse_level()
         if level is None:
             return None
         row_sums = np.zeros(self._discretisation.space.node_count)
-        for contribution in self._tangents:
+        for contribution in self._with_tangents:
             row_sums += contribution.lumped_tangent()
         return level.with_lumped_mass(row_sums)
 
@@ -110,12 +117,12 @@ class Linearisation:
         return discretisation.law.near_null_space(coordinates + displacements)
 
     def newton_residual(self) -> FloatArray:
-        """Give the residual that goes with the tangent, for computing a Newton step."""
+        """Give the residual for computing a Newton step. See `InternalForce.newton_correction`."""
         correction = self._internal_force.newton_correction()
         return self.residual if correction is None else self.residual + correction
 
     def prestressed(self, change: FloatArray) -> "Linearisation":
-        """Keep the shape, but add the stress that a change of u would bring.
+        """Keep the deformed configuration, but add the stress of a change of u to the tangent.
 
         If the result's matrix is not positive definite, that change would buckle the body.
         """
@@ -139,9 +146,9 @@ class NonlinearResidualForm(ResidualForm):
 
         Parameters
         ----------
-        last
-            Newton's previous iterate. With it, the tangent may be a better one to step with, and
-            exact only in the limit.
+        last_iterate
+            Newton's previous iterate. With it, a term may modify its tangent to speed up
+            convergence, as `State` describes.
 
         Raises
         ------

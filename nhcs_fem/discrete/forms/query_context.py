@@ -1,4 +1,7 @@
-"""What one query's residual form and its terms share: the initial state, the mass and the loads."""
+"""What one query's residual form and its terms share: the initial state, the mass and the loads.
+
+A *query* is one set of values for the problem's parameters.
+"""
 
 from functools import cached_property, partial
 
@@ -43,7 +46,7 @@ def problem_data_at(
 
 
 class QueryContext:
-    """The `TermContext` of one query. Each of its parts is computed when it is first needed."""
+    """Implements `TermContext` for one query. Each part is computed when first needed."""
 
     def __init__(self, operator: Operator, queries: QueryBatch) -> None:
         self._operator = operator

@@ -4,7 +4,8 @@ A step of any analysis solves, on the free degrees of freedom,
 
     mass_factor M (u − predictor) + internal(u) − load_factor f(t) − extra_load = 0,
 
-whose constants are an `ImplicitStep`. Fields are flat arrays of all the degrees of freedom.
+whose constants are an `ImplicitStep`. Fields are flat arrays of all the degrees of freedom. A form
+is for one *query*, which is one set of values for the problem's parameters.
 """
 
 from abc import ABC, abstractmethod
@@ -14,9 +15,7 @@ from typing import Any
 import numpy as np
 
 from nhcs_fem.case.formulas.queries import QueryBatch
-from nhcs_fem.discrete.forms.query_context import (
-    QueryContext,
-)
+from nhcs_fem.discrete.forms.query_context import QueryContext
 from nhcs_fem.discrete.operator import Operator
 from nhcs_fem.discrete.problem_data import ProblemData
 from nhcs_fem.discrete.terms.linear import RobinTerm
@@ -24,9 +23,11 @@ from nhcs_fem.linalg.block_matrix import BlockMatrix
 from nhcs_fem.linalg.equations import LinearEquations, StiffnessMatrix
 from nhcs_fem.linalg.multigrid.hierarchy import CoarseLevel
 from nhcs_fem.linalg.solver import LinearSolver
+from nhcs_fem.physics.law import THERMAL_STRAIN_ENTRIES
 from nhcs_fem.utils.arrays import FloatArray, inner_product
 
-# The rate of the Dirichlet values is a difference over this fraction of the analysis's duration.
+# The rate of the Dirichlet values is a finite difference over this fraction of the analysis's
+# duration.
 RATE_INTERVAL = 1e-7
 
 
@@ -85,7 +86,7 @@ class ResidualForm(ABC):
         return self._initial_dirichlet_values
 
     def dirichlet_rate(self, time: float, side: int) -> FloatArray:
-        """Give their rate just after a time if `side` is 1, or just before it if `side` is −1."""
+        """Give the Dirichlet values' rate just after (`side` = 1) or before (−1) a time."""
         time_span = self.discretisation.case.time
         assert time_span
         interval = side * RATE_INTERVAL * time_span.end
@@ -101,7 +102,7 @@ class ResidualForm(ABC):
 
 
 class LinearResidualForm(ResidualForm):
-    """The form with internal(u) = K u, where K is the operator's sum of its terms.
+    """The form with internal(u) = K u, where K is the operator's stiffness matrix.
 
     A nonlinear case is linearised about its initial state, without any initial stress.
     """
@@ -159,7 +160,8 @@ class LinearResidualForm(ResidualForm):
         weights = discretisation.gauss_quadrature.weights
         thermal_strain = discretisation.thermal_strain(self.queries.at_time(time))
         strain = law.strain_from_gradient(discretisation.space.gradient(u))
-        strain = strain - thermal_strain[:, : weights.shape[1], :-1, 0]
+        gauss_point_count = weights.shape[1]
+        strain = strain - thermal_strain[:, :gauss_point_count, THERMAL_STRAIN_ENTRIES, 0]
         strain_map = self.operator.stars.strain_map
         if strain_map is not None:
             strain = strain @ strain_map.swapaxes(1, 2)

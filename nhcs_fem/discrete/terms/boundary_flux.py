@@ -1,4 +1,8 @@
-"""The boundary conditions of a nonlinear scalar problem: the loss is h (u − ambient) − flux."""
+"""Flux and convection on the boundary of a nonlinear scalar problem.
+
+The *loss*, which is the outflow per unit area, is h (u − ambient) − flux. The key `transfer` gives
+the film coefficient h.
+"""
 
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.subdomains import Subdomain

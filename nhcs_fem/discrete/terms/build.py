@@ -1,4 +1,8 @@
-"""The lists of terms that make up a case's equations. A new term is added to one of these."""
+"""The lists of terms that make up a case's equations. A new term is added to one of these.
+
+A *case* is the checked description of a problem, and a *query* is one set of values for its
+parameters.
+"""
 
 from collections.abc import Callable
 
@@ -40,7 +44,7 @@ SCALAR_TERMS: list[Callable[[TermContext], Term]] = [
 
 
 def build_linear_terms(case: Case, space: FunctionSpace, loads: Loads) -> list[LinearTerm]:
-    """Build the linear terms that act anywhere in a case. All its queries share them."""
+    """Build the linear terms that a case has, dropping any without points. Queries share them."""
     terms = [make_term(case, space, loads) for make_term in LINEAR_TERMS]
     return [term for term in terms if term.trace.shape[0] > 0]
 

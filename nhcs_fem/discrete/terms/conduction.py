@@ -2,7 +2,8 @@
 
     Rᵢ = ∫ grad Nᵢ · k(u) grad u,      ∂R/∂u δu = ∫ grad Nᵢ · (k grad δu + k′ δu grad u)
 
-With a learned strain map G, the flux is Gᵀ k G grad u.
+A surrogate may have a learned *strain map* G, a matrix for each cell that acts on the gradient. The
+flux is then Gᵀ k G grad u.
 """
 
 from functools import cached_property
@@ -30,7 +31,7 @@ class Conduction:
         ]
 
     def linearise(self, state: State) -> InternalForce:
-        """Evaluate the conductivity and its derivative by u at every Gauss point."""
+        """Evaluate the conductivity and its derivative k′ at every Gauss point."""
         law = self._context.case.law
         coefficient_count = len(law.material_basis)
         shape = (*self._context.gauss_quadrature.weights.shape, coefficient_count)

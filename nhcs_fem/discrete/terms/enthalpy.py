@@ -10,10 +10,11 @@ from nhcs_fem.case.formulas.profile import GAUSS_POINTS, GAUSS_WEIGHTS, SignalPr
 from nhcs_fem.case.formulas.subexpressions import abrupt_subexpressions
 from nhcs_fem.utils.arrays import FloatArray
 
-# If the temperature of a peak depends on the position, it is looked for at this many points.
+# If the temperature at which the capacity peaks depends on the position, the peak is looked for at
+# this many positions. The number is a heuristic.
 SEARCH_POINT_COUNT = 16
 # Peaks are looked for beyond the range of u, so that the search is seldom repeated. The margin is
-# the first factor times that range, plus the second times the size of u.
+# RANGE_MARGIN × (max u − min u) + SIZE_MARGIN × max |u|. Both factors are heuristics.
 RANGE_MARGIN = 2.0
 SIZE_MARGIN = 1e-3
 

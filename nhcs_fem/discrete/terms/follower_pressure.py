@@ -1,11 +1,11 @@
-"""A pressure that follows the surface of a solid at large deflection.
+"""A follower load: a pressure that stays normal to a solid's surface at large deflection.
 
 Let a and b be unit tangents of the undeformed surface, with a × b its outward normal, and let F be
 the deformation gradient. A unit of undeformed area becomes the area vector F a × F b, so
 
     Rᵢ = load_factor ∫ p (F a × F b) Nᵢ.
 
-In the plane, the area vector is F a turned by a quarter. In an axisymmetric solid it is also
+In 2D, the area vector is F a turned by 90°. In an axisymmetric solid it is also
 multiplied by the hoop stretch 1 + u_r / r.
 """
 
@@ -69,7 +69,7 @@ class _PressureForce(Contribution):
         matrix.add_in_place(BlockMatrix.from_scipy(twice_symmetric_part, matrix.data.shape[1]), 0.5)
 
     def unsymmetric_tangent(self) -> SparseMatrix:
-        """Give the tangent. A pressure has a potential unless its surface has a free edge."""
+        """Give the exact tangent, which is unsymmetric if the surface has a free edge."""
         return self._tangent
 
 
@@ -83,8 +83,8 @@ class PressedSurface:
         self._law = law
         self._boundary = boundary
         self._points = points
-        self._tangents = _unit_tangents(points.normals)
-        self._derivative_matrices = _derivative_matrices(space, boundary, self._tangents)
+        self._surface_tangents = _unit_tangents(points.normals)
+        self._derivative_matrices = _derivative_matrices(space, boundary, self._surface_tangents)
 
     def residual(self, u: FloatArray, queries: QueryBatch) -> FloatArray:
         """Compute the opposite of the pressure's nodal forces, at full load. Shape: (dofs,)."""
@@ -124,7 +124,7 @@ class PressedSurface:
     def _deformed_tangents(self, u: FloatArray) -> list[FloatArray]:
         """Compute F a = a + (grad u) a for each tangent a."""
         displacements = u.reshape(-1, self._law.dofs_per_node)
-        pairs = zip(self._tangents, self._derivative_matrices, strict=True)
+        pairs = zip(self._surface_tangents, self._derivative_matrices, strict=True)
         return [tangent + matrix @ displacements for tangent, matrix in pairs]
 
     @cached_property

@@ -1,8 +1,11 @@
 """The heat that a nonlinear scalar problem stores in a time step.
 
-The loss is mass_factor (H(u) − H(predictor)), where the enthalpy H is the integral of the capacity
-over u. Unlike capacity × (u − predictor), this conserves energy when the capacity has a peak, as
-it does where a material melts.
+The rate of storage per unit volume, which `pointwise.py` calls a *loss*, is
+
+    mass_factor (H(u) − H(predictor)),
+
+where the enthalpy H is the integral of the capacity over u. Unlike capacity × (u − predictor), this
+conserves energy when the capacity has a peak, as it does where a material melts.
 """
 
 import numpy as np

@@ -1,4 +1,7 @@
-"""Sources and absorption in a nonlinear scalar problem: the loss is α u − source."""
+"""Sources and the reaction term α u in a nonlinear scalar problem.
+
+The *loss*, which is the heat that leaves per unit volume, is α u − source.
+"""
 
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.subdomains import Subdomain

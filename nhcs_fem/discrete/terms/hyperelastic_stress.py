@@ -2,12 +2,13 @@
 
     Rᵢ = ∫ grad Nᵢ · P,      P = F S(E),      F = I + grad u,      E = ½ (Fᵀ F − I)
 
-S is the second Piola–Kirchhoff stress, and E is Green's strain. A learned strain map acts on E, so
-rotations stay free of stress. In a time step, u is the step's middle and S is the stress of the
+S is the second Piola–Kirchhoff stress, and E is Green's strain. A surrogate may have a learned
+*strain map*, which is a matrix for each cell. It acts on E, so rotations stay free of stress. Time
+steps use the midpoint rule: u is the displacement at the step's middle, and S is the stress of the
 mean of E at the step's two ends. That is Simo and Tarnow's stress, which conserves energy.
 
-Gradients, strains and stresses have the shape (points, axes, axes), with the Gauss points of all
-cells in one row. An axisymmetric solid has three axes here.
+Gradients, strains and stresses have the shape (points, axes, axes), where the first axis runs over
+the Gauss points of all cells. An axisymmetric solid has three axes here.
 """
 
 from functools import cached_property
@@ -29,7 +30,9 @@ from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.compiled import StaticSize, kernel, pointer, run_threaded, static_size
 from nhcs_fem.utils.errors import StepError
 
-# A Newton step is mostly a rotation if its strain is less than this fraction of its gradient.
+# A Newton step is mostly a rotation if its strain is less than this fraction of its gradient. The
+# value is a heuristic. Raising it makes more steps use the modified tangent of
+# `_predicted_response`.
 ROTATION_STRAIN_RATIO = 0.4
 
 
@@ -59,6 +62,7 @@ class HyperelasticStress:
     Attributes
     ----------
     moduli : (points, coefficients)
+        The bulk modulus and twice the shear modulus at each Gauss point, times the thickness.
     """
 
     def __init__(self, context: TermContext) -> None:
@@ -214,8 +218,9 @@ class _StressForce(InternalForce):
     def _predicted_response(self) -> tuple[_Stiffness, FloatArray]:
         """The stiffness at the strain that the last step predicted, and the extrapolated stress.
 
-        A straight step stretches whatever it turns. Leaving that strain out, as a mixed method
-        does, keeps the tangent definite, and saves a slender part most of its iterations.
+        A Newton step moves each point in a straight line, so a step that rotates a part also
+        stretches it. Leaving that strain out, as a mixed method does, keeps the tangent definite,
+        and saves a slender part most of its iterations.
         """
         strain = self._deformation.strain
         spurious_strain = self._spurious_strain
@@ -241,7 +246,9 @@ class _StressForce(InternalForce):
 
     def _push_forward(self, right_gradient: FloatArray) -> FloatArray:
         """Compute I ⊗ S + F (∂S/∂E) F′, where F′ has the given gradient."""
-        stiffness = self._prescribed_stiffness or self._predicted_response[0]
+        stiffness = self._prescribed_stiffness
+        if stiffness is None:
+            stiffness, _ = self._predicted_response
         # A steady state has only one tangent, which overwrites ∂S/∂E to save memory.
         tangent = stiffness.material_tangent
         if self._deformation.start_gradient is not None:

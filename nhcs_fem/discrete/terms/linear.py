@@ -4,10 +4,11 @@ Convection is one, and an elastic support would be another. Each has the form
 
     R(u) = Bᵀ diag(c) B u.
 
-The trace B reads u at the term's quadrature points, and depends on no query. The coefficients
-c ≥ 0 include the quadrature weights, and a query sets them. Because all such terms have one form,
-their sum has it too, with their traces and coefficients stacked. That sum is the `RobinTerm`, and
-its coefficients are `ProblemData.transfer`.
+The *trace* B interpolates u at the term's quadrature points. The coefficients c ≥ 0, such as film
+coefficients, include the quadrature weights. They depend on the *query*, which is one set of values
+for the problem's parameters, but B does not. Because all such terms have one form, their sum has it
+too, with their traces and coefficients stacked. That sum is the `RobinTerm`, and its coefficients
+are `ProblemData.transfer`.
 """
 
 from abc import ABC, abstractmethod
@@ -115,7 +116,10 @@ class LinearTerm(ABC):
         """Evaluate the coefficients, times the quadrature weights. Shape: (points, batch)."""
 
     def restrainable_dofs(self) -> IndexArray:
-        """List the vertices' degrees of freedom that the term restrains in at least some query."""
+        """List the vertices' degrees of freedom that the term restrains in at least some query.
+
+        `SupportCheck` uses them to tell whether a body floats whatever the query.
+        """
         return self.vertex_dofs
 
     def linearise(self, state: State) -> Contribution:

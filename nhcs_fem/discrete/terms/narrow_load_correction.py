@@ -1,4 +1,7 @@
-"""What the ordinary quadrature misses of a narrow source or flux, in a nonlinear scalar problem."""
+"""What the ordinary quadrature misses of a narrow source or flux, in a nonlinear scalar problem.
+
+A *narrow* load is one that varies abruptly within a cell. See `narrow_loads.py`.
+"""
 
 from functools import lru_cache
 
@@ -10,7 +13,7 @@ CACHED_TIMES = 2
 
 
 class NarrowLoadCorrection:
-    """The term of `Loads.correction`. Such loads never depend on u."""
+    """The term of `Loads.narrow_load_correction`. Such loads never depend on u."""
 
     def __init__(self, context: TermContext) -> None:
         self._has_narrow_loads = context.loads.has_narrow_loads

@@ -2,7 +2,7 @@
 
     Rᵢ = ∫ q(u) Nᵢ,      ∂Rᵢ/∂uⱼ = ∫ q′(u) Nᵢ Nⱼ
 
-The loss q is what leaves the body, or is stored in it, for a unit of volume or of area.
+The loss q is what leaves the body, or is stored in it, per unit volume or area.
 """
 
 from collections.abc import Callable, Iterable
@@ -34,8 +34,9 @@ class PointwiseContribution(Contribution):
     losses
         The quadrature rule of each subdomain, with the loss at its points.
     integrate_body_load
-        For losses in regions, `TermContext.integrate_body_load`. The symmetric matrix leaves it
-        out, and so is exact only for geometric Hodge stars.
+        For losses in regions, `TermContext.integrate_body_load`, which corrects them for a learned
+        mass matrix. The symmetric matrix leaves that correction out, and so is exact only if the
+        mass is not learned.
     """
 
     def __init__(

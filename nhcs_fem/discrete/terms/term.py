@@ -6,6 +6,9 @@ Every step of a transient or nonlinear analysis solves, on the free degrees of f
 
 Each part of R but the last is a `Term`. At a `State`, a term gives its `Contribution`: its part of
 R, and its part of the tangent ∂R/∂u. Fields are flat arrays of all the degrees of freedom.
+
+A *case* is the checked description of a problem, and a *query* is one set of values for its
+parameters. A *solid* is an elastic body, and a *scalar problem* is one like heat conduction.
 """
 
 from abc import ABC, abstractmethod
@@ -33,13 +36,16 @@ class ImplicitStep:
     Attributes
     ----------
     load_factor
-        The fraction of a solid's loads that is applied. A scalar problem always has all of them.
+        The fraction of a solid's loads that is applied. A scalar problem ignores it, and always
+        applies its loads in full.
     mass_factor, predictor
         The time scheme replaces the highest time derivative of u by mass_factor (u − predictor).
     start_values
-        For a solid whose u is the middle of a time step, its displacement at the step's start.
+        The displacement at the start of the step, if a solid is stepped by the midpoint rule. The
+        unknown u is then the displacement at the step's middle.
     extra_load
-        A further load, such as what the step's samples of the load miss of its integral in time.
+        A further load. The time schemes use it for a load that changes quickly within a step. It is
+        then the load's true mean over the step, minus the mean of the scheme's few samples.
     """
 
     time: float = 0.0
@@ -57,13 +63,14 @@ class State:
     Attributes
     ----------
     queries
-        The query at the step's time, for evaluating formulas.
+        A batch of exactly one query, at the step's time, for evaluating formulas.
     last_iterate
-        Newton's previous iterate. A term may use it to choose a better tangent to step with, which
-        is then exact only in the limit.
+        Newton's previous iterate. With it, a term may modify its tangent so that Newton's method
+        needs fewer iterations. The modification vanishes as the iterates converge.
     unknown_at
-        In a scalar problem, this evaluates u at some points as a dual number. The `queries` do the
-        same, so every formula gives its derivative by u together with its value.
+        In a scalar problem, a function that evaluates u at some points as a dual number: a value
+        with its derivative. `queries` passes that dual number to any formula that names u, so the
+        formula gives its derivative with respect to u too.
     """
 
     u: FloatArray
@@ -76,8 +83,8 @@ class State:
 class Contribution:
     """One term's residual and tangent at one state.
 
-    This base class is complete for a load that does not depend on u. A term that does subclasses
-    it, sets `has_tangent`, and works its tangent out when that is first asked for.
+    This base class is complete for a load that does not depend on u. A contribution that depends on
+    u is a subclass, which sets `has_tangent` and computes its tangent when that is first asked for.
 
     Attributes
     ----------
@@ -85,7 +92,8 @@ class Contribution:
     energy
         The elastic energy that the term stores.
     is_symmetric
-        Whether `add_to_matrix` adds the exact tangent.
+        Whether the tangent is known to equal the symmetric matrix that `add_to_matrix` adds. If
+        not, that matrix only approximates it.
     """
 
     has_tangent = False
@@ -100,15 +108,21 @@ class Contribution:
         raise NotImplementedError
 
     def add_to_matrix(self, matrix: BlockMatrix) -> None:
-        """Add a symmetric matrix that is near the tangent. It may couple the nodes of one cell."""
+        """Add a symmetric approximation of the tangent, for the solver's preconditioner.
+
+        It must fit the sparsity pattern of `matrix`, and so couple only nodes that share a cell.
+        """
         raise NotImplementedError
 
     def lumped_tangent(self) -> FloatArray | float:
-        """Give that matrix's row sums (nodes,), which stand for it on multigrid's coarse level."""
+        """Give the row sums of what `add_to_matrix` adds, for multigrid's coarse level.
+
+        The shape is (nodes,). The default, 0.0, leaves the term out of that level.
+        """
         return 0.0
 
     def unsymmetric_tangent(self) -> SparseMatrix | None:
-        """Give the exact tangent of a load that may have no potential, for judging stability."""
+        """Give the exact tangent of a follower load, for judging stability. Others give None."""
         return None
 
 
@@ -117,8 +131,9 @@ class InternalForce(Contribution, ABC):
 
     Attributes
     ----------
-    moduli_at_rest
-        For an undeformed solid, the moduli, which are then all that the tangent depends on.
+    moduli_at_rest : (cells * Gauss points, coefficients) or None
+        The material's coefficients if the solid is undeformed, and otherwise None. They then
+        determine the tangent, so the solver of an earlier query with equal ones can be reused.
     """
 
     has_tangent = True
@@ -126,18 +141,29 @@ class InternalForce(Contribution, ABC):
 
     @abstractmethod
     def assemble(self) -> BlockMatrix:
-        """Assemble a symmetric matrix that is near the tangent."""
+        """Assemble the tangent, or a symmetric approximation of it."""
 
     @abstractmethod
     def coarse_level(self) -> CoarseLevel | None:
-        """Assemble the same for linear elements, if the space is quadratic."""
+        """Assemble the matrix of `assemble` on linear elements, as multigrid's coarse level.
+
+        Return None if the elements are linear already.
+        """
 
     def newton_correction(self) -> FloatArray | None:
-        """Give the change of the residual that goes with a tangent that is not the exact one."""
+        """Give a correction c to the residual, for a term that has modified its tangent K.
+
+        Newton's step then solves K Δu = −(R + c), and convergence is still judged by R. The result
+        is None if the tangent is unmodified. See `State.last_iterate`.
+        """
         return None
 
     def prestressed(self, change: FloatArray) -> "InternalForce":
-        """Return it in the same shape, but with the stress that a change of u would bring."""
+        """Give a copy whose geometric stiffness includes the stress that a change of u would add.
+
+        The deformed configuration stays as it is. This serves to test for buckling, so a term that
+        has no geometric stiffness, such as conduction, returns itself.
+        """
         return self
 
 
@@ -161,24 +187,29 @@ class TermContext(Protocol):
     space: FunctionSpace
     loads: Loads
     queries: QueryBatch
-    strain_map: FloatArray | None  # as in `HodgeStars`
+    # A surrogate's learned matrix for each cell's strain: (cells, strains, strains), or None.
+    strain_map: FloatArray | None
 
     @property
     def gauss_quadrature(self) -> GaussQuadrature:
-        """What integrates values at the Gauss points."""
+        """The integrator of stresses and tangents that are given at the Gauss points."""
 
     @property
     def mass(self) -> BlockMatrix:
         """The mass matrix of one component."""
 
     def gauss_point_material(self) -> FloatArray:
-        """Give the initial material. Shape: (cells * Gauss points, coefficients)."""
+        """Give the material at time zero. Shape: (cells * Gauss points, coefficients)."""
 
     def region_quadrature(self, region: Subdomain) -> EvaluationPoints:
         """Give the quadrature rule for a region's loads, which the terms share."""
 
     def integrate_body_load(self, load: FloatArray) -> FloatArray:
-        """Integrate a body load (dofs,) again by the operator's mass, if that is learned."""
+        """Correct an integrated body load (dofs,) for a surrogate's learned mass matrix M.
+
+        The load, density × vertex volume, becomes M × density. Without a learned mass matrix, it is
+        returned unchanged.
+        """
 
     def load(self, time: float) -> FloatArray:
         """Give all the loads that do not depend on u."""
