@@ -9,7 +9,7 @@ Every reader returns a `RawMesh`: the nodes, elements and groups as the file lis
 - Formats whose arrays another library decodes: `exodus`, `med`, `vtk` and `xdmf`.
 - Other libraries' meshes: `meshio_adapter`, which also covers all other formats, `skfem_adapter`,
   and `vtk` for PyVista.
-- Tools for parsing text: `text` (included files and line numbers), `fields` and its kernels in
-  `scanning`, and `numbering` (from a file's node numbers to indices).
+- Tools for parsing text: `text` (included files and line numbers), `fields` and its compiled loops
+  in `scanning`, and `numbering` (from a file's node numbers to indices).
 - Other shared tools: `element_blocks`, `hdf5` and `regions`.
 """

@@ -1,7 +1,8 @@
 """Operations on `ElementBlock`s that several readers share.
 
 A block holds elements of one shape, whereas a file may mix shapes in any order. A block's
-`file_positions` give each element's place in the file, which links it to the file's cell data.
+`file_positions` give each element's place in the file's order, such as the number of its cell. That
+links it to the file's cell data.
 """
 
 from collections.abc import Iterable

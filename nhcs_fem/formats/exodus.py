@@ -73,7 +73,10 @@ class _Identity(NamedTuple):
     name: str | None
 
     def make_set(self, elements: IndexArray) -> NamedSet:
-        """Make its set. If its tag is 0, its position selects it too, unless another has that."""
+        """Make the set of the given elements, under this name and tag.
+
+        A set with the tag 0 can also be selected by its position, unless that is another set's tag.
+        """
         alias = self.position if self.tag == 0 else None
         return NamedSet(self.name, elements, self.tag, alias=alias)
 
@@ -137,7 +140,7 @@ def _read_mesh(variables: _Variables, file_name: str) -> RawMesh:
         elements = _read_indices(variables[f"elem_ss{identity.position}"])
         sides = _read_indices(variables[f"side_ss{identity.position}"])
         side_sets.append(_SideSet(identity, elements, sides))
-    triangles_are_shells = len(coordinates) == 3 and _numbers_triangles_as_shells(
+    triangles_are_shells = len(coordinates) == 3 and _uses_shell_side_numbers(
         raw_mesh, blocks, side_sets, file_name
     )
     for side_set in side_sets:
@@ -146,7 +149,7 @@ def _read_mesh(variables: _Variables, file_name: str) -> RawMesh:
 
     for identity in _read_identities(variables, prefix="ns", variable_stem="node_ns"):
         nodes = _read_indices(variables[f"node_ns{identity.position}"])
-        raw_mesh.sets.append(identity.make_set(raw_mesh.add_nodes(nodes)))
+        raw_mesh.sets.append(identity.make_set(raw_mesh.add_point_elements(nodes)))
     return raw_mesh
 
 
@@ -222,17 +225,18 @@ def _make_side_blocks(
     return side_blocks
 
 
-def _numbers_triangles_as_shells(
+def _uses_shell_side_numbers(
     raw_mesh: RawMesh, blocks: list[_ExodusBlock], side_sets: list[_SideSet], file_name: str
 ) -> bool:
     """Tell how a file with three coordinates numbers the edges of its triangles.
 
-    The format makes them sides 3 to 5, as a shell's are. Some programs, such as libMesh, write 1 to
-    3 all the same. The numbers in use tell the two apart, or else which reading gives edges on the
-    boundary. If neither does, the format's numbering is used, and `raw_mesh` gets a warning.
+    The format makes them sides 3 to 5, as a shell's are. Some programs, such as libMesh, number
+    them 1 to 3 instead. The side numbers in use usually tell which is meant. Otherwise, the reading
+    that gives edges on the boundary is chosen. If that does not decide, the format's numbering is
+    used, and `raw_mesh` gets a warning.
     """
     triangles, sides = _gather_triangle_sides(blocks, side_sets)
-    if not len(triangles) or sides.max() > 2:
+    if not len(triangles) or sides.max() > 2:  # `sides` count from 0, so this is side 4 or 5.
         return True
 
     edge_corners = np.array(_SIDE_CORNERS["triangle"])
@@ -256,7 +260,7 @@ def _numbers_triangles_as_shells(
 def _gather_triangle_sides(
     blocks: list[_ExodusBlock], side_sets: list[_SideSet]
 ) -> tuple[IndexArray, IndexArray]:
-    """Return the corners and the side for each side set's triangles, but for declared shells."""
+    """Return the corners and the side of each triangle in a side set, except declared shells."""
     corner_arrays: list[IndexArray] = [np.empty((0, 3), np.int64)]
     side_arrays: list[IndexArray] = [np.empty(0, np.int64)]
     for block in blocks:

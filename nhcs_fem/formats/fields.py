@@ -7,7 +7,8 @@ then converts them. For example, the coordinates on lines of the form "number x 
     fields = split_fields(text)
     points = fields.reals(fields.select(ALL_ROWS, columns=[1, 2, 3]))
 
-A field that is blank, or that its row lacks, reads as zero.
+A field that is blank, or that its row lacks, reads as zero. An *offset* counts bytes from the start
+of the text.
 """
 
 from collections.abc import Sequence
@@ -27,7 +28,7 @@ RowSelection = IndexArray | slice
 ALL_ROWS = slice(None)
 # The index of a field that a row lacks. It selects the last span, which is blank.
 MISSING_FIELD = -1
-# Words are cut to this length, which is enough for two of Abaqus's names joined by a point.
+# Words are cut to this length, which is enough for two of Abaqus's names joined by a dot.
 MAX_WORD_BYTES = 170
 
 

@@ -10,7 +10,10 @@ from nhcs_fem.utils.errors import InputError
 
 
 def read_dataset(dataset: Any, file_name: str) -> Array:
-    """Read a whole `h5py.Dataset`. Its size is checked first, since a small file can claim any."""
+    """Read a whole `h5py.Dataset`.
+
+    Its size is checked first, since a small file can declare an array of any size.
+    """
     if dataset.size * dataset.dtype.itemsize > MAX_FILE_BYTES:
         raise InputError(
             f"{file_name} has an array that is larger than the limit of "

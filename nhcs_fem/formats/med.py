@@ -2,17 +2,23 @@
 
 A MED file is an HDF5 file whose groups have abbreviated French names:
 
+    ENS_MAA/<mesh>          a mesh. Its attribute TYP is 0 if it is unstructured. ESP is the
+                            dimension of its space, and DIM that of its cells
     ENS_MAA/<mesh>/<time step>/
         NOE/COO             the nodes' coordinates: all the x, then all the y, and so on
         NOE/FAM             the family of each node
-        MAI/<type>/NOD      the elements' nodes, counted from 1: all the first, then all the second
-        MAI/<type>/FAM      the family of each element
-    FAS/<mesh>/
-        ELEME/<family>      a family of elements, with its number NUM and its groups in GRO/NOM
-        NOEUD/<family>      the same for nodes
-    CHA/<field>             a field of values, which is read only if it numbers the regions
+        MAI/<type>/NOD      the cells' nodes, counted from 1: the first node of every cell, then
+                            the second node of every cell, and so on
+        MAI/<type>/FAM      the family of each cell
+    FAS/<mesh>/             the families. Some files keep FAS beside NOE and MAI instead
+        ELEME/<family>      a family of cells, with its number NUM and its groups in GRO/NOM
+        NOEUD/<family>      a family of nodes, in the same form
+    CHA/<field>             a field of values. It is ignored unless it holds region numbers
 
-Each node and each element belongs to one *family*, which lists the groups that its members are in.
+Each node and each cell belongs to one *family*, which lists the groups that its members are in.
+
+A *cell* here is an entry of the file, and an *element* is an entry of the `RawMesh`. They are
+numbered differently, since polygons are sorted by shape and may be cut into several elements.
 """
 
 from pathlib import Path
@@ -29,7 +35,9 @@ from nhcs_fem.utils.arrays import Array, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError, join_names
 from nhcs_fem.utils.files import decode_text
 
-# The digits in a type's name are its number of nodes. Mid-side nodes are already in VTK's order.
+# The digits in a type's name are its number of nodes. A `RawMesh` needs the mid-side nodes in VTK's
+# order of edges, which MED shares. The sense in which the corners run does not matter, since
+# `build_mesh` orients the cells.
 _SHAPE_BY_MED_TYPE = {
     "PO1": "vertex",
     **dict.fromkeys(("SE2", "SE3", "SE4"), "line"),
@@ -44,6 +52,9 @@ _SHAPE_BY_MED_TYPE = {
 _POLYGON_TYPE = "POG"
 # A group's name is padded to this length with zeros or blanks.
 _GROUP_NAME_BYTES = 80
+# A field's values are at this path if it covers all the cells of a type. A field on only some of
+# them has a *profile*, MED's word for a subset.
+_VALUES_WITHOUT_PROFILE = "MED_NO_PROFILE_INTERNAL/CO"
 # Reading a damaged file can raise any of these.
 _DAMAGE_ERRORS = (
     OSError,
@@ -79,6 +90,7 @@ def _read_mesh(file: h5py.File, file_name: str) -> RawMesh:
     mesh = file["ENS_MAA"][mesh_name]
     if mesh.attrs.get("TYP", 0) != 0:
         raise InputError(f"{file_name} holds a structured grid. Export it as an unstructured mesh.")
+    # A file without ESP has as many coordinates as its cells have dimensions.
     axis_count = int(mesh.attrs.get("ESP", mesh.attrs.get("DIM")))
     if "NOE" not in mesh:
         # Since version 3, a mesh has time steps. The first has all its nodes and elements.
@@ -88,28 +100,35 @@ def _read_mesh(file: h5py.File, file_name: str) -> RawMesh:
     blocks, family_of_cell = _read_cells(cells_by_type, points, file_name)
     raw_mesh = RawMesh(points, blocks)
 
-    families = mesh.get("FAS") or file.get("FAS", {}).get(mesh_name, {})
+    families = mesh.get("FAS")
+    if not families:
+        families = file.get("FAS", {}).get(mesh_name, {})
     cell_groups = _read_groups(families.get("ELEME", {}), file_name)
-    family_of_element = family_of_cell[gather_file_positions(blocks)]
+    cell_of_element = gather_file_positions(blocks)
+    family_of_element = family_of_cell[cell_of_element]
     for label, family_numbers in cell_groups.items():
         elements = np.flatnonzero(np.isin(family_of_element, family_numbers))
         raw_mesh.sets.append(NamedSet(label, elements))
 
     cell_arrays = _read_region_fields(file.get("CHA", {}), list(cells_by_type), file_name)
     if not cell_groups:  # The families are then all that tells one face or body from another.
-        cell_arrays["cell_tags"] = family_of_cell
+        cell_arrays["cell_tags"] = family_of_cell  # `find_region_tags` knows this name.
     assign_tags(blocks, find_region_tags(cell_arrays, len(family_of_cell)))
 
     family_of_node = _read_families(mesh["NOE"], len(points), file_name)
     for label, family_numbers in _read_groups(families.get("NOEUD", {}), file_name).items():
         nodes = np.flatnonzero(np.isin(family_of_node, family_numbers))
-        raw_mesh.sets.append(NamedSet(label, raw_mesh.add_nodes(nodes)))
+        raw_mesh.sets.append(NamedSet(label, raw_mesh.add_point_elements(nodes)))
     return raw_mesh
 
 
 def _find_mesh_name(file: h5py.File, file_name: str) -> str:
     mesh_names = list(file.get("ENS_MAA", ()))
-    if len(mesh_names) != 1:
+    if not mesh_names:
+        raise InputError(
+            f"{file_name} must hold one mesh, and holds none. Export it again, with its mesh."
+        )
+    if len(mesh_names) > 1:
         raise InputError(
             f"{file_name} must hold one mesh, and holds these: {join_names(mesh_names)}. "
             "Export one alone."
@@ -124,6 +143,8 @@ def _read_cells(
     blocks = []
     family_of_cell: IndexArray = np.empty(0, np.int64)
     for med_type, cells in cells_by_type.items():
+        # Cells without NOD are refused too, since only their nodal connectivity can be read. The
+        # type's name comes from the file, so the message cuts it short.
         if med_type not in (*_SHAPE_BY_MED_TYPE, _POLYGON_TYPE) or "NOD" not in cells:
             raise InputError(
                 f"{file_name} has elements of MED's type {med_type:.8}, which are not supported. "
@@ -173,8 +194,11 @@ def _read_groups(families: Any, file_name: str) -> dict[str, list[int]]:
 
 
 def _read_region_fields(fields: Any, med_types: list[str], file_name: str) -> dict[str, Array]:
-    """Read the first step of each field with a name such as "region" that covers all cells."""
-    value_paths = [f"MAI.{med_type}/MED_NO_PROFILE_INTERNAL/CO" for med_type in med_types]
+    """Read the fields that may hold region numbers, at their first time step.
+
+    Such a field has a name like "region", and a value for every cell.
+    """
+    value_paths = [f"MAI.{med_type}/{_VALUES_WITHOUT_PROFILE}" for med_type in med_types]
     arrays = {}
     for field_name in filter(is_region_array, fields):
         steps = list(fields[field_name].values())

@@ -6,7 +6,10 @@ each block. It can describe groups in several ways, depending on the format that
 - an array of cell data that numbers the regions, whose names may be in `field_data`;
 - `cell_sets` and `point_sets`;
 - MED's *families*: each cell or point is in one family, which lists the groups that it is in;
-- Medit's references of points.
+- Medit's *references*, which give each point the number of its group.
+
+A *cell* here is an entry of the meshio mesh, and an *element* is an entry of the `RawMesh`. They
+are numbered differently, since a polygon may be cut into several elements.
 """
 
 import contextlib
@@ -35,6 +38,7 @@ _LOOPING_FORMAT_BY_SUFFIX = {
     ".tec": "tecplot",
 }
 _FORMATS_READ_AS_BYTES = ("ply", "mdpa")
+# A sound reader may meet the end of a file a few times. One that does so more often is in a loop.
 _MAX_READS_PAST_END = 100
 
 
@@ -180,7 +184,7 @@ def _add_cell_groups(raw_mesh: RawMesh, mesh: Any, name: str) -> None:
                 raw_mesh.group_names[int(dim), int(tag)] = label
 
     for label, rows_by_block in mesh.cell_sets.items():
-        if not label.startswith("gmsh:"):  # Those hold Gmsh's geometry, and are no sets of cells.
+        if not label.startswith("gmsh:"):  # Those hold Gmsh's geometry, not sets of cells.
             is_member = _cell_set_mask(rows_by_block, block_sizes, name)
             raw_mesh.sets.append(NamedSet(label, np.flatnonzero(is_member[cell_of_element])))
 
@@ -191,7 +195,7 @@ def _add_point_groups(raw_mesh: RawMesh, mesh: Any) -> None:
     family_of_point = mesh.point_data.get("point_tags", np.zeros(0))
     point_sets = _find_family_members(groups_by_family, family_of_point) | mesh.point_sets
     for label, nodes in point_sets.items():
-        raw_mesh.sets.append(NamedSet(label, raw_mesh.add_nodes(nodes)))
+        raw_mesh.sets.append(NamedSet(label, raw_mesh.add_point_elements(nodes)))
     if "medit:ref" in mesh.point_data:
         raw_mesh.add_marked_nodes(np.ravel(mesh.point_data["medit:ref"]))
 

@@ -44,7 +44,7 @@ _FALLBACK_READER = "meshio_adapter.read_with_meshio"
 
 # The base classes of those libraries' meshes.
 _MESH_CLASS_NAMES = ("Mesh", "DataSet", "MultiBlock")
-# So much of a file is read to tell apart formats that share a suffix.
+# This many bytes at the start of a file are read, to tell apart formats that share a suffix.
 _HEAD_BYTES = 2**20
 _NASTRAN_LINE = re.compile(
     rb"^(?:BEGIN +BULK|GRID[*, ]|INCLUDE[ \t]*[\x27\x22])", re.IGNORECASE | re.MULTILINE

@@ -11,7 +11,7 @@ import numpy as np
 from nhcs_fem.mesh.raw_mesh import NO_GROUP
 from nhcs_fem.utils.arrays import Array, IndexArray
 
-# In lower case, and in order of preference.
+# The names that exporters give to the region array, in lower case and in order of preference.
 _REGION_ARRAY_NAMES = (
     "gmsh:physical",
     "region",
@@ -43,9 +43,10 @@ def is_region_array(name: str) -> bool:
 
 
 def find_region_tags(cell_arrays: Mapping[str, Array], cell_count: int) -> IndexArray:
-    """Return each cell's tag, from the preferred region array that has a whole number for each.
+    """Return each cell's tag, from the first region array that has a whole number for each cell.
 
-    Signs are dropped. A cell in no region has `NO_GROUP`, as all do if there is no such array.
+    Signs are dropped. A cell in no region gets `NO_GROUP`. If there is no such array, every cell
+    does.
     """
     name_by_lower_case = {name.lower(): name for name in cell_arrays}
     for name in _REGION_ARRAY_NAMES:

@@ -2,7 +2,7 @@
 
 Parsers work on one string of bytes, and refer to places in it by *offsets*. `SourceText` maps an
 offset back to a file and a line for messages. A message never quotes the text of a line, since an
-include may name any file at all.
+include statement could name a private file, which the message would then reveal.
 """
 
 import re
@@ -19,6 +19,7 @@ from nhcs_fem.utils.files import decode_text, read_bytes, resolve_named_file
 
 # The limit for a mesh file, together with all that it includes.
 MAX_FILE_BYTES = 4 * 2**30
+# These bound the recursion and the work that a damaged set of included files can cause.
 MAX_INCLUDE_DEPTH = 32
 MAX_INCLUDES = 10_000
 
@@ -55,7 +56,7 @@ class SourceText:
     data
         The whole text, as bytes.
     codes : (bytes,)
-        The same as an array of uint8, for kernels.
+        The text as an array of uint8, for compiled loops.
     """
 
     def __init__(

@@ -40,7 +40,8 @@ _POLYGON = 7
 _PIXEL = 8
 _VOXEL = 11
 _WEDGE = 13
-# The other nodes of these types are control points, which do not lie on the edges.
+# The nodes of these types, apart from the corners, are control points, which do not lie on the
+# edges.
 _BEZIER_TYPES = range(75, 81)
 # Pixels and voxels list their corners row by row, and a wedge is the mirror image of Gmsh's.
 _CORNER_ORDERS = {
@@ -55,7 +56,7 @@ _LINK_SHAPE_BY_CHAIN_TYPE = {
     _TRIANGLE_STRIP: "triangle",
 }
 
-# Cells that have one of these flags in the array "vtkGhostType" are no part of the mesh.
+# Cells that have one of these flags in the array "vtkGhostType" are not part of the mesh.
 _DUPLICATE_CELL_FLAG = 1
 _HIDDEN_CELL_FLAG = 32
 
@@ -166,7 +167,7 @@ def _check_and_wrap(dataset: Any, name: str) -> Any:
 
 
 def _is_valid_cell_array(cell_array: Any, point_count: int) -> bool:
-    """Tell whether the offsets stay within the connectivity, and that within the points."""
+    """Tell whether the offsets lie within the connectivity, and all its points exist."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     offsets = vtk_to_numpy(cell_array.GetOffsetsArray())
@@ -203,7 +204,7 @@ def _group_cells_by_type(grid: Any, name: str) -> list[_Cells]:
 
 
 def _make_block(cells: _Cells, name: str) -> ElementBlock:
-    """Convert cells of a fixed shape. If their orders differ, all keep the fewest nodes."""
+    """Convert cells of a fixed shape. Each keeps only as many nodes as the shortest has."""
     if cells.vtk_type not in SHAPE_BY_VTK_TYPE:
         raise InputError(
             f"{name} has cells of VTK's type {cells.vtk_type}, which are not supported. "

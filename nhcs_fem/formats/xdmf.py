@@ -14,6 +14,10 @@ An XDMF file is XML that describes *grids*. Their arrays are usually in an HDF5 
 A grid can also be a collection of grids, or a time series of them. The first grid is the mesh. A
 later grid on the same points marks some of its cells or facets with tags, which is how FEniCS
 stores subdomains and boundaries. `xdmf_arrays.py` reads the arrays.
+
+A *tag* is a number on a cell, and the cells that share one become a group of the mesh. Each `Set`
+becomes a group too. A *cell* here is an entry of one grid, and an *element* is an entry of the
+`RawMesh`, which has the cells of all the grids, sorted into blocks by shape.
 """
 
 import re
@@ -33,9 +37,11 @@ from nhcs_fem.utils.arrays import Array, FloatArray, IndexArray
 from nhcs_fem.utils.compiled import kernel
 from nhcs_fem.utils.errors import InputError
 
-# How deeply collections of grids may be nested.
+# How deeply collections of grids may be nested. This keeps a damaged file from exhausting the
+# stack.
 MAX_GRID_DEPTH = 32
-# An integer array with more distinct values than this is taken to number cells, and not regions.
+# An integer array with more distinct values than this is taken to hold cell numbers, and not region
+# numbers, so it gives no groups. The value is a heuristic.
 MAX_DISTINCT_TAGS = 1000
 
 # The name of a topology may end in its number of nodes, as in "Triangle_6".
@@ -49,9 +55,10 @@ _SHAPE_BY_TOPOLOGY = {
     "wedge": "wedge",
     **dict.fromkeys(("hexahedron", "hex"), "hexahedron"),
 }
-# In a "Mixed" topology, each cell is a code followed by its nodes. This gives the shape and the
-# number of nodes for each code. Where that varies, the file gives it after the code.
+# This stands for the number of nodes of a cell type that can have any number of them.
 _VARIABLE_COUNT = 0
+# In a "Mixed" topology, each cell is a code followed by its nodes. This gives the shape and the
+# number of nodes for each code. A cell with a variable number states it between its code and nodes.
 _MIXED_CELL_TYPES = {
     1: ("vertex", _VARIABLE_COUNT),
     2: ("line", _VARIABLE_COUNT),
@@ -73,7 +80,8 @@ _MIXED_CELL_TYPES = {
     49: ("hexahedron", 24),
     50: ("hexahedron", 27),
 }
-# The end of an XPath that points to the geometry of a named grid.
+# The end of an XPath that points to the geometry of a named grid, as FEniCS writes it:
+#     <xi:include xpointer="xpointer(/Xdmf/Domain/Grid[@Name='mesh']/Geometry)"/>
 _GEOMETRY_REFERENCE = re.compile(r"""@Name=["']([^"']*)["']\]/Geometry""")
 # Reading a damaged file can raise any of these.
 _DAMAGE_ERRORS = (OSError, KeyError, IndexError, AttributeError, TypeError, ValueError, SyntaxError)
@@ -85,7 +93,7 @@ def read_xdmf(path: Path) -> RawMesh:
         root = ElementTree.parse(path).getroot()
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise InputError(
-            f"{path.name} is cut off, or is not an XDMF file: its XML ends or breaks at {error}."
+            f"{path.name} is cut off, or is not an XDMF file. The XML parser says: {error}."
         ) from error
     try:
         return _GridReader(path, root).read_mesh()
@@ -117,7 +125,7 @@ class _GridReader:
                 "Geometry."
             )
         raw_mesh = RawMesh(self._read_points(grids[0]))
-        blocks: list[ElementBlock] = []  # A grid without a topology uses the last one's.
+        blocks: list[ElementBlock] = []  # A grid without a topology uses the previous grid's.
         for grid in grids:
             if grid is not grids[0] and not self._lies_on(grid, raw_mesh.points):
                 raw_mesh.warnings.append(
@@ -128,7 +136,9 @@ class _GridReader:
             if _has_own(grid, "Topology"):
                 blocks = self._read_blocks(grid)
             elif not self._read_attributes(grid, centre="cell"):
-                continue  # It holds only a result at the nodes.
+                # It has no cells and no cell arrays, so it is taken for a result at the nodes. Any
+                # sets that it has are skipped with it.
+                continue
             self._add_grid(raw_mesh, grid, blocks)
         return raw_mesh
 
@@ -149,7 +159,7 @@ class _GridReader:
                 yield from self._find_leaf_grids(grid, depth + 1)
 
     def _lies_on(self, grid: Element, points: FloatArray) -> bool:
-        """Tell whether a grid has the given points. It is taken to, if it names no geometry."""
+        """Tell whether a grid has the given points. A grid that names no geometry shares them."""
         owner = self._find_geometry_owner(grid)
         return owner is None or np.array_equal(self._read_points(owner), points)
 
@@ -157,6 +167,7 @@ class _GridReader:
         """Return the grid itself if it has a geometry, or else the grid that it names."""
         if _has_own(grid, "Geometry"):
             return grid
+        # The reference is in a child's `xpointer` or its text. An Attribute holds only values.
         children = [child for child in grid if child.tag != "Attribute"]
         xpaths = [child.get("xpointer", "") + (child.text or "") for child in children]
         reference = _GEOMETRY_REFERENCE.search(" ".join(xpaths))
@@ -181,7 +192,7 @@ class _GridReader:
         )
 
     def _read_blocks(self, grid: Element) -> list[ElementBlock]:
-        """Read a grid's cells. Their file positions count from zero within the grid."""
+        """Read a grid's cells. Their `file_positions` are the cells' numbers within the grid."""
         topology = grid.findall("Topology")[0]
         topology_type = topology.get("TopologyType", topology.get("Type", "")).lower()
         numbers = self._arrays.read_first(topology).astype(np.int64)
@@ -192,11 +203,12 @@ class _GridReader:
         if shape_name not in _SHAPE_BY_TOPOLOGY:
             raise InputError(
                 f'{self._file_name} has cells of type "{topology_type:.30}", which are not '
-                "supported. Triangulate it."
+                "supported. Export the mesh with triangles or tetrahedra."
             )
         shape = _SHAPE_BY_TOPOLOGY[shape_name]
         nodes_per_cell = int(stated_node_count or CELL_SHAPES[shape].corner_count)
         if numbers.ndim == 2 and numbers.shape[1] >= nodes_per_cell:
+            # The array's width counts, since the type's name may leave out the number of nodes.
             nodes_per_cell = numbers.shape[1]
         nodes = numbers.reshape(-1, nodes_per_cell) - int(topology.get("BaseOffset", 0))
         return [ElementBlock(shape, nodes, file_positions=np.arange(len(nodes)))]
@@ -217,7 +229,9 @@ class _GridReader:
             shape, node_count = _MIXED_CELL_TYPES[code]
             positions = np.flatnonzero(codes == code)
             node_starts = starts[positions] + 1
-            if node_count == _VARIABLE_COUNT:  # Skip the count, and take only the first nodes.
+            if node_count == _VARIABLE_COUNT:
+                # Skip the count. A polyline keeps only its first segment, and a polyvertex only its
+                # first point.
                 node_starts += 1
                 node_count = CELL_SHAPES[shape].corner_count
             nodes = numbers[node_starts[:, None] + np.arange(node_count)]
@@ -225,7 +239,11 @@ class _GridReader:
         return blocks
 
     def _add_grid(self, raw_mesh: RawMesh, grid: Element, blocks: list[ElementBlock]) -> None:
-        """Add a grid's cells with their tags, and its sets. `build_mesh` merges repeated cells."""
+        """Add a grid's cells with their tags, and its sets.
+
+        A cell that several grids list is added for each. The copies are merged later, when the
+        `RawMesh` is turned into a `Mesh`.
+        """
         cell_of_element = gather_file_positions(blocks)
         cell_arrays = self._read_attributes(grid, centre="cell")
         tags = _choose_tags(cell_arrays, cell_count=len(cell_of_element))
@@ -244,12 +262,15 @@ class _GridReader:
             members = self._arrays.read_first(xml_set).astype(np.int64).ravel()
             set_type = xml_set.get("SetType", xml_set.get("Type", "")).lower()
             if set_type == "node":
-                raw_mesh.sets.append(NamedSet(xml_set.get("Name"), raw_mesh.add_nodes(members)))
+                elements = raw_mesh.add_point_elements(members)
+                raw_mesh.sets.append(NamedSet(xml_set.get("Name"), elements))
             elif set_type == "cell":
                 elements = first_element + np.flatnonzero(np.isin(cell_of_element, members))
                 raw_mesh.sets.append(NamedSet(xml_set.get("Name"), elements))
-        for markers in self._read_attributes(grid, centre="node", only_name="medit:ref").values():
-            raw_mesh.add_marked_nodes(markers)
+        # A mesh that meshio converted from Medit's format has a group number for each node.
+        node_arrays = self._read_attributes(grid, centre="node", only_name="medit:ref")
+        if "medit:ref" in node_arrays:
+            raw_mesh.add_marked_nodes(node_arrays["medit:ref"])
         if "gmsh:physical" in cell_arrays:
             raw_mesh.group_names |= _read_gmsh_names(grid)
 
@@ -284,13 +305,18 @@ def _choose_tags(cell_arrays: dict[str, Array], cell_count: int) -> IndexArray:
     (values,) = integer_arrays
     if len(np.unique(values)) > MAX_DISTINCT_TAGS:
         return tags
-    # FEniCS leaves the largest unsigned number on whatever is not marked.
+    # A value that is negative or does not fit in 32 bits is not a tag. FEniCS, for one, leaves the
+    # largest unsigned number on whatever is not marked.
     is_marked = (values >= 0) & (values < 2**31)
     return np.where(is_marked, values.astype(np.int64), NO_GROUP)
 
 
 def _read_gmsh_names(grid: Element) -> dict[tuple[int, int], str]:
-    """Read the names of Gmsh's physical groups, which meshio keeps as XML in an Information."""
+    """Read the names of Gmsh's physical groups, by their dimension and tag.
+
+    meshio keeps them as the text of an `Information` element, which is itself XML of the form
+    `<main><map key="name" dim="2">tag</map>...</main>`.
+    """
     names = {}
     for information in grid.findall("Information"):
         text = information.text or ""
@@ -313,11 +339,13 @@ def _walk_mixed_cells(numbers: IndexArray, node_counts: IndexArray) -> tuple[Ind
     position = 0
     while position + 1 < len(numbers):
         code = numbers[position]
+        # The next number is a node or a count, and a negative count would make the walk go back.
         if not 0 <= code < len(node_counts) or node_counts[code] < 0 or numbers[position + 1] < 0:
             break
         starts[cell_count] = position
         cell_count += 1
         if node_counts[code] == _VARIABLE_COUNT:
+            # The count is capped, so that a damaged one cannot overflow the position.
             position += 2 + min(numbers[position + 1], len(numbers))
         else:
             position += 1 + node_counts[code]

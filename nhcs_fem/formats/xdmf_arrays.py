@@ -21,7 +21,7 @@ from nhcs_fem.utils.arrays import Array
 from nhcs_fem.utils.errors import InputError
 from nhcs_fem.utils.files import check_readable, resolve_named_file
 
-MAX_REFERENCE_DEPTH = 32
+MAX_REFERENCE_DEPTH = 32  # A longer chain of references is taken for a loop.
 
 # NumPy's codes for XDMF's kinds of number, and for its byte orders.
 _NUMBER_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}

@@ -1,8 +1,8 @@
 """Local refinement by longest-edge bisection, which leaves no hanging nodes.
 
 All the edges are ranked by length. Every simplex is bisected across its halved edges in that one
-order, from the longest down, so neighbours cut the faces that they share alike. No triangle is cut
-across another edge before its longest, which keeps the cells well shaped.
+order, from the longest down, so two neighbours cut their shared face in the same way. No triangle
+is cut across another edge before its longest, which keeps the cells well shaped.
 """
 
 import numpy as np
@@ -75,7 +75,8 @@ def _rank_by_length(points: FloatArray, edges: IndexArray) -> IndexArray:
 def _choose_edges(mesh: Mesh, marked_cells: IndexArray, ranks: IndexArray) -> BoolArray:
     """Return whether each edge is halved.
 
-    The edges of the marked cells are. So is the longest edge of any triangle that has a halved one.
+    Every edge of a marked cell is halved. So is the longest edge of any triangle, whether a cell or
+    a face of one, that has a halved edge.
     """
     edges_of_cell = mesh.edges.of_simplex
     if mesh.dimension == 2:

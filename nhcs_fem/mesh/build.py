@@ -2,7 +2,7 @@
 
 The elements of the highest dimension become the cells. Those of lower dimensions only define
 groups. The vertices are the nodes that are corners of cells. Both vertices and cells keep the
-file's order, on which stored models depend.
+file's order, because a saved surrogate model relies on that numbering.
 """
 
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ from nhcs_fem.mesh.simplices import (
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 
-MAX_GROUPS = 100_000
+MAX_GROUPS = 100_000  # Each group is built in Python, so this bounds the time that a file can take.
 MAX_COORDINATE = 1e30  # Volumes and their squares must stay far from overflow.
 HIGHER_ORDER_WARNING = (
     " has higher-order cells. At order 1 their corners are used, so their sides are straight."
@@ -62,7 +62,7 @@ class _SplitElements:
 class _Numbering(NamedTuple):
     """What the file's nodes and cells have become in the mesh."""
 
-    vertex_of_node: IndexArray  # (nodes,) -1 for a node that is no corner of a cell
+    vertex_of_node: IndexArray  # (nodes,) -1 for a node that is not a corner of a cell
     is_higher_order_node: BoolArray  # (nodes,) whether an element lists the node after its corners
     cell_of_row: IndexArray  # for each row of the `_SplitElements` that have the mesh's dimension
 
@@ -237,7 +237,8 @@ def _build_groups(
                 "to any cell and are left out. Embed them in the surface or volume to use them."
             )
 
-    # A group that is named and has no elements is kept, so that a case which uses it is told why.
+    # A group that is named and has no elements is kept, so that a user who puts a load or a support
+    # on it can be told why it is empty.
     with_elements = {(group.dim, group.tag) for group in groups}
     for (dim, tag), name in raw_mesh.group_names.items():
         if (dim, tag) not in with_elements and 0 <= dim <= mesh.dimension:
@@ -337,14 +338,14 @@ def _warn_of_bars_and_shells(
         for block, is_loose in zip(suspects, has_loose_elements, strict=True):
             if block.is_structural or is_loose:
                 warnings.append(
-                    f"{block.description} are no part of the body, which is made of {cell_kind} "
-                    "cells alone. Their stiffness is left out."
+                    f"{block.description} are not part of the body, which is made of "
+                    f"{cell_kind} cells alone. Their stiffness is left out."
                 )
     return warnings
 
 
 def _are_sides_of_cells(mesh: Mesh, simplices: IndexArray) -> BoolArray:
-    """Return whether each simplex is a face of a cell. A corner of -1 is no vertex of the mesh."""
+    """Return whether each simplex is a face of a cell. A corner of -1 is not a mesh vertex."""
     dim = simplices.shape[1] - 1
     simplices = np.sort(simplices, axis=1)
     is_touched = mask_of(simplices, len(mesh.points) + 1)  # The extra entry takes the -1.

@@ -3,7 +3,7 @@
 Quadrilaterals, hexahedra, prisms and pyramids are split without new vertices. Each quadrilateral
 face of a solid is cut along the diagonal through its lowest-numbered vertex. The solid is then
 filled with the tetrahedra that join its own lowest-numbered vertex to those triangles. So two
-neighbours cut the face that they share alike, whatever their shapes.
+neighbours cut their shared face in the same way, whatever their shapes.
 """
 
 from typing import NamedTuple
@@ -73,7 +73,7 @@ def split_into_simplices(
     corners : (elements, corners)
     points : (nodes, 3)
     mesh_dimension
-        In a solid mesh, a quadrilateral is a face, and must be cut as the solid behind it is. In a
+        In a 3D mesh, a quadrilateral is a face, and must be cut as the solid behind it is. In a
         mesh of surfaces, it is cut along its better diagonal.
 
     Returns

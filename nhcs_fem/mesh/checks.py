@@ -1,8 +1,10 @@
 """Orienting the cells of a new mesh, and checking it for faults.
 
 A mesh is refused if an answer on it would be wrong: if it has degenerate cells, folds, or cells
-that overlap. It gets a warning for what may be meant, but acts as a crack: coincident nodes,
+that overlap. It gets a warning for what may be intended, but acts as a crack: coincident nodes,
 hanging nodes, bodies that touch without being joined, and separate components.
+
+The *depth* of a point in a cell is its smallest barycentric coordinate, which is negative outside.
 """
 
 from dataclasses import replace
@@ -10,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from nhcs_fem.mesh.contact import find_touching_facets
 from nhcs_fem.mesh.geometry import compute_cell_metric
 from nhcs_fem.mesh.locate import build_interpolation_in_cells, locate_points
 from nhcs_fem.mesh.mesh import Mesh, format_point
 from nhcs_fem.mesh.simplices import edge_pairs, mask_of, permutation_signs
 from nhcs_fem.mesh.topology import label_components
+from nhcs_fem.mesh.touching_bodies import find_touching_facets
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 
@@ -24,14 +26,15 @@ MIN_RELATIVE_HEIGHT = 1e-10
 # Two nodes coincide if they are nearer than this fraction of the mesh's extent. A facet lies
 # exactly on a cell if it is nearer than this fraction of the cell's height.
 COINCIDENCE_TOLERANCE = 1e-9
-# A node is on a cell's side if it is nearer than this fraction of the cell's height. That forgives
-# a hanging node that was saved with few digits.
+# A node is on a cell's side if it is nearer than this fraction of the cell's height. That is loose
+# enough to find a hanging node whose coordinates were saved with few digits.
 ON_SIDE_TOLERANCE = 1e-3
 # A point is inside a cell if no barycentric coordinate is more negative than this round-off.
 INSIDE_TOLERANCE = 1e-12
-# A faulty cell with an edge below this fraction of the extent comes from a collapse of the mesher's
-# sizes. The second fraction is the minimum mesh size that is advised against such a collapse.
+# A faulty cell with an edge below this fraction of the mesh's extent is put down to a *collapse*:
+# the mesher's cell size has shrunk towards zero, as at the tip of a cone.
 TINY_EDGE = 1e-4
+# The message about a collapse advises this fraction of the extent as the minimum cell size.
 ADVISED_MINIMUM_SIZE = 1e-2
 
 # Every warning about cells that are not joined names these commands.
@@ -47,7 +50,8 @@ def orient_cells(mesh: Mesh) -> Mesh:
     if mesh.is_surface_in_space:
         must_flip = _find_backward_triangles(mesh)
     else:
-        must_flip = compute_cell_metric(mesh.coordinates, mesh.cells)[0] < 0
+        signed_volumes, _ = compute_cell_metric(mesh.coordinates, mesh.cells)
+        must_flip = signed_volumes < 0
     if not must_flip.any():
         return mesh
     cells = mesh.cells.copy()
@@ -64,7 +68,8 @@ def _compute_induced_signs(mesh: Mesh) -> IndexArray:
 def _find_backward_triangles(mesh: Mesh) -> BoolArray:
     """Return whether each triangle of a surface in space faces away from the front of its sheet.
 
-    Triangle i has the two sides i and i + count, and sides are linked across edges. An orientable
+    Each triangle has two sides, as a sheet of paper does. Those of triangle i are numbered i and
+    i + count, and are linked to the neighbours' sides across the edges. An orientable
     sheet then falls into two components, of which the lower-numbered is its front. A Möbius strip
     stays one component, and is left alone.
     """
@@ -103,7 +108,7 @@ def unjoined_warnings(mesh: Mesh) -> list[str]:
 
 
 def _refuse_degenerate_cells(mesh: Mesh) -> None:
-    """Refuse cells that have no height beside their size."""
+    """Refuse cells whose height is negligible compared with their size."""
     with np.errstate(all="ignore"):
         # The steepest gradient is one over the smallest height. A cell's volume is at most that
         # height times a power of its diameter, which bounds the diameter from below.
@@ -145,14 +150,18 @@ def _refuse_folds(mesh: Mesh) -> None:
 
 
 def _check_boundary(mesh: Mesh) -> list[str]:
-    """Check where the boundary meets other cells. Without folds, any overlap reaches it."""
-    boundary = np.flatnonzero(mesh.cells_per_facet == 1)
-    if not len(boundary):
-        return []
-    facets = mesh.facets.vertices[boundary]
-    boundary_cells = mesh.cell_of_facet[boundary]
+    """Look for boundary cells and facets that lie in or on other cells, and return warnings.
 
-    # One search finds the other cell at the centre of each boundary cell and each boundary facet.
+    In a mesh without folds, any overlap includes a boundary cell, so no other cells are searched.
+    """
+    facet_numbers = np.flatnonzero(mesh.cells_per_facet == 1)
+    if not len(facet_numbers):
+        return []
+    facets = mesh.facets.vertices[facet_numbers]
+    boundary_cells = mesh.cell_of_facet[facet_numbers]
+
+    # One search finds the *host* of the centre of each boundary cell and each boundary facet: the
+    # cell that it lies deepest in, apart from its own.
     cell_centres = mesh.coordinates[mesh.cells[boundary_cells]].mean(axis=1)
     facet_centres = mesh.coordinates[facets].mean(axis=1)
     hosts, depths = locate_points(
@@ -167,21 +176,22 @@ def _check_boundary(mesh: Mesh) -> list[str]:
     warnings = []
     is_covered = cell_depths > -INSIDE_TOLERANCE
     if not mesh.is_surface_in_space and is_covered.any():
-        warnings.append(_check_covered_cells(mesh, boundary, np.where(is_covered, cell_hosts, -1)))
+        covering_cells = np.where(is_covered, cell_hosts, -1)
+        warnings.append(_check_covered_cells(mesh, facet_numbers, covering_cells))
     coincidence_warnings = _warn_of_coincident_nodes(mesh, facets)
-    hanging_warnings = _warn_of_hanging_nodes(mesh, boundary, facet_hosts, facet_depths)
+    hanging_warnings = _warn_of_hanging_nodes(mesh, facet_numbers, facet_hosts, facet_depths)
     warnings += coincidence_warnings + hanging_warnings
     if not coincidence_warnings and not hanging_warnings:
         warnings += _warn_of_mismatched_facets(mesh, facets, facet_depths)
     return warnings
 
 
-def _check_covered_cells(mesh: Mesh, boundary: IndexArray, hosts: IndexArray) -> str:
+def _check_covered_cells(mesh: Mesh, facet_numbers: IndexArray, hosts: IndexArray) -> str:
     """Refuse boundary cells whose centres lie in other cells, unless their bodies only touch.
 
     Parameters
     ----------
-    boundary : (boundary facets,)
+    facet_numbers : (boundary facets,)
         The numbers of all the boundary facets.
     hosts : (boundary facets,)
         The other cell that holds the centre of each facet's own cell, or -1.
@@ -192,14 +202,14 @@ def _check_covered_cells(mesh: Mesh, boundary: IndexArray, hosts: IndexArray) ->
         The warning about the bodies that touch.
     """
     is_covered = hosts >= 0
-    boundary_cells = mesh.cell_of_facet[boundary]
+    boundary_cells = mesh.cell_of_facet[facet_numbers]
     cells = boundary_cells[is_covered]
     host_cells = hosts[is_covered]
     components = mesh.component_of_vertex
     is_same_body = components[mesh.cells[cells, 0]] == components[mesh.cells[host_cells, 0]]
     has_tiny_edge = _have_tiny_edges(mesh, cells) | _have_tiny_edges(mesh, host_cells)
     is_collapsed = is_same_body & has_tiny_edge
-    is_touching = np.isin(cells, boundary_cells[find_touching_facets(mesh, boundary, hosts)])
+    is_touching = np.isin(cells, boundary_cells[find_touching_facets(mesh, facet_numbers, hosts)])
     overlapping_cells = cells[~is_collapsed & ~is_touching]
     if len(overlapping_cells):
         position = _format_centre(mesh, mesh.cells[overlapping_cells[0]])
@@ -231,17 +241,17 @@ def _warn_of_coincident_nodes(mesh: Mesh, boundary_facets: IndexArray) -> list[s
 
 
 def _warn_of_hanging_nodes(
-    mesh: Mesh, boundary: IndexArray, hosts: IndexArray, depths: FloatArray
+    mesh: Mesh, facet_numbers: IndexArray, hosts: IndexArray, depths: FloatArray
 ) -> list[str]:
     """Warn of boundary vertices that lie on the side of another cell without being its corner.
 
-    For each of the `boundary` facets, `hosts` has the other cell in which its centre lies deepest,
-    and `depths` has that depth.
+    `facet_numbers` lists the boundary facets. For the centre of each, `hosts` has the other cell in
+    which it lies deepest, and `depths` has that depth.
     """
     is_touching = depths > -ON_SIDE_TOLERANCE
     if not is_touching.any():
         return []
-    touching_facets = boundary[is_touching]
+    touching_facets = facet_numbers[is_touching]
     facets = mesh.facets.vertices[touching_facets]
     hosts = hosts[is_touching]
     vertices = facets.ravel()
@@ -281,7 +291,7 @@ def _warn_of_mismatched_facets(
 
 
 def _have_tiny_edges(mesh: Mesh, cells: IndexArray) -> BoolArray:
-    """Return whether each of some cells has an edge that is tiny beside the whole mesh.
+    """Return whether each of some cells has an edge that is tiny compared with the whole mesh.
 
     An edge of no length does not count, since two nodes in one place are another fault.
     """

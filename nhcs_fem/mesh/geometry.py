@@ -21,11 +21,11 @@ from nhcs_fem.utils.compiled import kernel, pointer, run_threaded
 # A sheet of triangles is flat if its thickness is below this fraction of its extent. That is loose
 # enough for a tilted plane that was saved with eight digits.
 FLAT_THICKNESS = 1e-7
-# Float32, or a deck's narrow fields, round each coordinate by up to this fraction of the largest.
-# A sheet that is flat but for such rounding is flat too, unless it exceeds one of the next limits.
+# Single precision, or the narrow fields of a Nastran file, round each coordinate by up to this
+# fraction of the largest. A sheet that is no thicker than that is flat too, within two limits.
 COORDINATE_ROUNDING = 1e-4
-MAX_ROUNDED_THICKNESS = 1e-2  # as a fraction of the sheet's extent
-MAX_ROUNDED_TILT = 0.05  # the sine of the angle between any cell and the plane
+MAX_ROUNDED_THICKNESS = 1e-2  # Its thickness must be at most this fraction of its extent.
+MAX_ROUNDED_TILT = 0.05  # The sine of each cell's angle to the plane must be at most this.
 
 _WORK_PER_CELL = 40  # multiply-adds in the metric of one cell, roughly
 _Vector = tuple[float, float, float]
@@ -72,7 +72,7 @@ class Geometry:
 
     @cached_property
     def bounding_box(self) -> FloatArray:
-        """The lowest corner of the bounding box, and then the lengths of its sides."""
+        """Two rows: the lowest corner of the bounding box, and the lengths of its sides."""
         lowest = np.array([column.min() for column in self.coordinates.T])
         highest = np.array([column.max() for column in self.coordinates.T])
         return np.array([lowest, highest - lowest])
@@ -85,12 +85,14 @@ class Geometry:
     @property
     def volumes(self) -> FloatArray:
         """The area or volume of each cell."""
-        return self._metric[0]
+        volumes, _ = self._metric
+        return volumes
 
     @property
     def barycentric_gradients(self) -> FloatArray:
         """The gradients of each cell's barycentric coordinates."""
-        return self._metric[1]
+        _, gradients = self._metric
+        return gradients
 
     @cached_property
     def vertex_volumes(self) -> FloatArray:
@@ -132,7 +134,7 @@ def find_plane_frame(points: FloatArray, triangles: IndexArray) -> FloatArray | 
 def _is_flat(
     points: FloatArray, triangles: IndexArray, normal: FloatArray, thickness: float, extent: float
 ) -> bool:
-    """Return whether a sheet with a `thickness` along a unit `normal` is flat but for rounding."""
+    """Return whether a sheet with a `thickness` along a unit `normal` is flat up to rounding."""
     if thickness <= FLAT_THICKNESS * extent:
         return True
     if thickness > min(COORDINATE_ROUNDING * np.abs(points).max(), MAX_ROUNDED_THICKNESS * extent):

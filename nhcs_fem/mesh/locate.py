@@ -2,7 +2,7 @@
 
 The *depth* of a point in a cell is its smallest barycentric coordinate. It is positive inside the
 cell, zero on its sides, and negative outside. For a triangle in space, the depth is at most zero,
-and is reduced by the point's distance from the triangle's plane over the triangle's size.
+and is reduced by the point's distance from the triangle's plane, divided by the triangle's size.
 """
 
 import numpy as np
@@ -31,7 +31,8 @@ def locate_points(
     points : (points, axes)
         In the mesh's coordinates.
     tolerance
-        A cell tests at least the points that are within this fraction of its size of its box.
+        A cell tests at least the points in its bounding box, which is first widened by this
+        fraction of the cell's size.
     skipped_cells : (points,), optional
         A cell to ignore for each point.
 

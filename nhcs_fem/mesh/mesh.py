@@ -42,7 +42,8 @@ class Group:
     simplices: IndexArray
     # The positions of the simplices among the mesh's cells, if they have the mesh's dimension.
     cell_indices: IndexArray | None = None
-    # Another number by which a case may call the group, if no group has that number as its tag.
+    # Another number by which a case file may call the group, if no group has that number as its
+    # tag.
     alias: int | None = None
     # The cause and the remedy, for a message, if the group has no simplices.
     why_empty: str = ""
@@ -157,7 +158,7 @@ class Mesh:
         labels = [group.label for group in self.groups]
         return f"Mesh({self.name!r}: {sizes}, groups {labels})"
 
-    # The true shape
+    # The true shape: the curved body that the straight cells stand for
 
     @property
     def file_geometry(self) -> FileGeometry:
@@ -198,7 +199,10 @@ class Mesh:
 
     @property
     def bounding_box(self) -> FloatArray:
-        """The lowest corner of the coordinates' box, and then its sides. Shape: (2, axes)."""
+        """The bounding box of the coordinates. Shape: (2, axes).
+
+        The first row is its lowest corner, and the second has the lengths of its sides.
+        """
         return self.geometry.bounding_box
 
     @property
@@ -213,7 +217,10 @@ class Mesh:
 
     @property
     def vertex_volumes(self) -> FloatArray:
-        """Each vertex's lumped volume: the diagonal of the Hodge star ★₀. Shape: (vertices,)."""
+        """Each vertex's share of its cells' volumes. Shape: (vertices,).
+
+        This is the diagonal of the lumped mass matrix, which is also called the Hodge star ★₀.
+        """
         return self.geometry.vertex_volumes
 
     # The topology

@@ -15,7 +15,8 @@ from nhcs_fem.mesh.raw_mesh import ElementBlock
 from nhcs_fem.mesh.simplices import EdgeValues
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
-# A node whose offset exceeds this fraction of its edge's length belongs to some other edge.
+# A node whose offset exceeds this fraction of its edge's length is taken to belong to some other
+# edge, as when a file orders its nodes differently. The mesh then keeps no mid-side nodes at all.
 MAX_RELATIVE_OFFSET = 0.45
 
 
@@ -86,7 +87,7 @@ def read_midside_offsets(
     Returns
     -------
     EdgeValues or None
-        There are none unless every cell has its mid-side nodes, each near the middle of its edge.
+        It is None unless every cell has its mid-side nodes, each near the middle of its edge.
     """
     blocks = [block for block in blocks if CELL_SHAPES[block.shape].dim == mesh.dimension]
     edges = []

@@ -3,9 +3,11 @@
 A boundary condition or a move may be given on a node set. Quadratic elements and refinement add
 nodes between the set's own, and must know which of those belong to it.
 
-A simplex is *covered* if all its vertices are in the set. Not every covered simplex is meant. One
-may only cut across the body. Another may be an *ear*: a triangle in the corner of a face that is
-not in the set, whose two sides along the face's edges are.
+A simplex is *covered* if all its vertices are in the set. The user does not mean every covered
+simplex. One may only cut across the body. Another may be an *ear*. For example, let the set be the
+nodes on the top and the front of a box. On an end of the box, the triangle in the corner between
+those two faces has all its vertices in the set, although that end is not meant. That triangle is an
+ear.
 """
 
 from collections.abc import Sequence
@@ -17,7 +19,9 @@ from nhcs_fem.mesh.simplices import EdgeValues, edge_pairs, find_edges, mask_of
 from nhcs_fem.mesh.topology import label_components
 from nhcs_fem.utils.arrays import BoolArray, IndexArray
 
-SHARP_ANGLE = np.radians(30)  # Two facets whose normals differ by more are on different faces.
+# Two facets are on different faces if their normals differ by more than this angle. The value is a
+# heuristic: with a larger one, fewer edges count as sharp.
+SHARP_ANGLE = np.radians(30)
 
 
 def find_spanned_simplices(mesh: Mesh, nodes: IndexArray) -> tuple[IndexArray, ...]:
@@ -51,7 +55,7 @@ def find_ear_facets(mesh: Mesh, boundary_facets: IndexArray, is_selected: BoolAr
     """Return whether each boundary facet of a solid is selected only as an ear.
 
     Such a facet lies across the corner of a face, and all its vertices belong to selected facets
-    that are no ears.
+    that are not ears.
 
     Parameters
     ----------
@@ -72,7 +76,7 @@ def with_spanned_nodes(nodes: IndexArray, spanned_simplices: Sequence[IndexArray
 
 
 def _find_spanned_cells(mesh: Mesh, is_in_set: BoolArray) -> IndexArray:
-    """Find the covered cells that covered cells join to one with an inner vertex."""
+    """Find the covered cells that are in a connected cluster with at least one inner vertex."""
     covered = np.flatnonzero(is_in_set[mesh.cells].all(axis=1))
     if not len(covered):
         return mesh.cells[:0]
@@ -127,9 +131,12 @@ def _find_ears(
 
 
 def _find_neighbours(edges_of_facet: IndexArray) -> IndexArray:
-    """Return the facet across each edge of each facet, or that facet itself unless there is one."""
+    """Return the facet across each edge of each facet.
+
+    At an edge that does not have exactly two facets, the result is the facet itself.
+    """
     facets = np.broadcast_to(np.arange(len(edges_of_facet))[:, None], edges_of_facet.shape)
-    # Where two facets share an edge, either's number is the sum of the two less the other's.
+    # Where two facets share an edge, the sum of their numbers minus one of them gives the other.
     sums = np.bincount(edges_of_facet.ravel(), weights=facets.ravel())
     has_two_facets = np.bincount(edges_of_facet.ravel())[edges_of_facet] == 2
     return np.where(has_two_facets, sums[edges_of_facet] - facets, facets).astype(np.int64)
@@ -138,7 +145,7 @@ def _find_neighbours(edges_of_facet: IndexArray) -> IndexArray:
 def _choose_inner_facets(
     mesh: Mesh, covered_facets: IndexArray, boundary_edges: IndexArray
 ) -> IndexArray:
-    """Choose the triangles that have an inner vertex, or share an inner edge with one that has."""
+    """Choose the triangles with an inner vertex, and their neighbours across inner edges."""
     has_inner_vertex = _have_inner_vertex(mesh, covered_facets)
     edge_keys = EdgeValues.keys_of(edge_pairs(covered_facets))
     inner_keys = np.setdiff1d(edge_keys[has_inner_vertex], EdgeValues.keys_of(boundary_edges))

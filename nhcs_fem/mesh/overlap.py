@@ -1,9 +1,10 @@
 """Intersecting two meshes of one surface, such as the two faces of a periodic boundary.
 
-The facets are segments in the plane, or triangles in space. Each facet of the second mesh is
-projected onto the nearby facets of the first, and clipped to them. That leaves *pieces*: simplices
-that each lie within one facet of either mesh. A product of the two meshes' shape functions can be
-integrated exactly over those.
+The facets are line segments in the plane, or triangles in space. Each facet of the second mesh is
+projected onto the nearby facets of the first, and clipped to them. That leaves the integration
+segments of a mortar method, which are called *pieces* here. A piece is a simplex that lies within
+one facet of each mesh, so a product of the two meshes' shape functions can be integrated exactly
+over it. (Cells that overlap by mistake are a matter for `checks.py`.)
 """
 
 from typing import NamedTuple
@@ -14,10 +15,11 @@ from scipy.spatial import KDTree
 from nhcs_fem.mesh.curved.element import facet_normals
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
-# A point with a smaller barycentric coordinate lies on a side. That forgives a file with few
-# digits.
+# A point lies on a side of a facet if a barycentric coordinate is within this of zero. That is
+# loose enough for matching nodes whose coordinates were saved with few digits.
 SNAP_TOLERANCE = 1e-4
-MIN_PIECE_SIZE = 1e-12  # A piece that is a smaller fraction of its facet is only round-off.
+# A piece whose length or area is below this fraction of its first facet's is only round-off.
+MIN_PIECE_SIZE = 1e-12
 
 
 class FacetOverlap(NamedTuple):
@@ -26,14 +28,16 @@ class FacetOverlap(NamedTuple):
     Attributes
     ----------
     first_facets, second_facets : (pairs,)
-        The number of each pair's facet in either mesh.
+        The number of each pair's facet in the first mesh, and in the second.
     first_corners, second_corners : (pairs, corners, axes)
         The positions of those facets' corners.
     pair_of_piece : (pieces,)
+        The number of the pair that each piece lies in.
     pieces_in_first, pieces_in_second : (pieces, corners of the piece, corners of the facet)
-        The barycentric coordinates of each piece's corners in either facet.
+        The barycentric coordinates of each piece's corners in its first facet, and in its second.
     piece_sizes : (pieces,)
-        `from_corners` gives these as fractions of the first facet's length or area.
+        The length or area of each piece. `from_corners` gives it as a fraction of the first
+        facet's, and the periodic constraints then scale it to the mesh's units.
     """
 
     first_facets: IndexArray
@@ -54,26 +58,31 @@ class FacetOverlap(NamedTuple):
         Parameters
         ----------
         first_corners, second_corners : (facets, corners, axes)
-            The positions of the corners of either mesh's facets.
+            The positions of the corners of each mesh's facets.
         gap
-            How far apart two facets may be and still overlap, as a fraction of the larger's size.
+            How far apart two facets may be and still overlap, as a fraction of the larger facet's
+            diameter.
         """
         corner_count = first_corners.shape[1]
-        first, second, pair_sizes = _find_nearby_pairs(first_corners, second_corners)
+        first, second, pair_diameters = _find_nearby_pairs(first_corners, second_corners)
         barycentric, heights = project_onto_facets(second_corners[second], first_corners[first])
 
-        # Each piece starts as a whole facet of the second mesh. Its corners carry these numbers,
-        # which are all linear over it, so that clipping interpolates them together.
+        # Each piece starts as a whole facet of the second mesh. Each of its corners carries a row
+        # of values: its barycentric coordinates in the first facet, those in the second, and its
+        # height over the first. All are linear over the piece, so clipping interpolates them alike.
+        first_columns = slice(0, corner_count)
+        second_columns = slice(corner_count, 2 * corner_count)
+        height_column = 2 * corner_count
         in_first = snap_to_sides(barycentric)
         in_second = np.broadcast_to(np.eye(corner_count), barycentric.shape)
-        relative_heights = (heights / pair_sizes[:, None])[..., None]
+        relative_heights = (heights / pair_diameters[:, None])[..., None]
         pieces = np.concatenate([in_first, in_second, relative_heights], axis=2)
         pair_of_piece: IndexArray = np.arange(len(first))
         for corner in range(corner_count):
             pieces, pair_of_piece = _clip_pieces(pieces, pair_of_piece, column=corner)
 
-        piece_sizes = np.abs(np.linalg.det(pieces[..., :corner_count]))
-        is_within_gap = np.abs(pieces[..., -1]).max(axis=1) <= gap
+        piece_sizes = np.abs(np.linalg.det(pieces[..., first_columns]))
+        is_within_gap = np.abs(pieces[..., height_column]).max(axis=1) <= gap
         is_overlap = (piece_sizes > MIN_PIECE_SIZE) & is_within_gap
         pairs, pair_of_piece = np.unique(pair_of_piece[is_overlap], return_inverse=True)
         pieces = pieces[is_overlap]
@@ -83,8 +92,8 @@ class FacetOverlap(NamedTuple):
             first_corners=first_corners[first[pairs]],
             second_corners=second_corners[second[pairs]],
             pair_of_piece=pair_of_piece,
-            pieces_in_first=pieces[..., :corner_count],
-            pieces_in_second=pieces[..., corner_count:-1],
+            pieces_in_first=pieces[..., first_columns],
+            pieces_in_second=pieces[..., second_columns],
             piece_sizes=piece_sizes[is_overlap],
         )
 
@@ -122,17 +131,18 @@ def snap_to_sides(barycentric: FloatArray) -> FloatArray:
 def _find_nearby_pairs(
     first_corners: FloatArray, second_corners: FloatArray
 ) -> tuple[IndexArray, IndexArray, FloatArray]:
-    """Return the two facets of each pair that may touch, and the size of the larger one."""
-    first_centres, first_sizes = _compute_bounding_balls(first_corners)
-    second_centres, second_sizes = _compute_bounding_balls(second_corners)
+    """Return the two facets of each pair that may touch, and the diameter of the larger one."""
+    first_centres, first_diameters = _compute_bounding_balls(first_corners)
+    second_centres, second_diameters = _compute_bounding_balls(second_corners)
     second_count = len(second_corners)
-    # Two facets can touch only if the centre of one is within the larger one's size of the other's.
-    first, second = _find_points_in_balls(first_centres, first_sizes, second_centres)
+    # Two facets can touch only if their centres are no further apart than the sum of their radii,
+    # which is at most the larger diameter. So each facet searches as far as its own diameter.
+    first, second = _find_points_in_balls(first_centres, first_diameters, second_centres)
     keys_from_first = first * second_count + second
-    second, first = _find_points_in_balls(second_centres, second_sizes, first_centres)
+    second, first = _find_points_in_balls(second_centres, second_diameters, first_centres)
     keys_from_second = first * second_count + second
     first, second = np.divmod(np.union1d(keys_from_first, keys_from_second), second_count)
-    return first, second, np.maximum(first_sizes[first], second_sizes[second])
+    return first, second, np.maximum(first_diameters[first], second_diameters[second])
 
 
 def _compute_bounding_balls(corners: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -153,24 +163,27 @@ def _find_points_in_balls(
 def _clip_pieces(
     pieces: FloatArray, pair_of_piece: IndexArray, column: int
 ) -> tuple[FloatArray, IndexArray]:
-    """Clip pieces (pieces, corners, numbers) to where the number in one `column` is positive.
+    """Cut off the part of each piece that lies beyond one side of its first facet.
 
-    A triangle that loses one corner becomes two. Return the pieces, and the pair of each.
+    `pieces` has the shape (pieces, corners, values). `column` selects the barycentric coordinate
+    that is zero on that side, and positive inside. A triangle that loses one corner becomes a
+    quadrilateral, which is split in two. Return the new pieces, and the pair of each.
     """
     reaches_inside = pieces[..., column].max(axis=1) > 0
     pieces = pieces[reaches_inside]
     pair_of_piece = pair_of_piece[reaches_inside]
-    deepest_first = np.argsort(-pieces[..., column])[..., None]
-    deepest, *other_corners = np.take_along_axis(pieces, deepest_first, axis=1).swapaxes(0, 1)
-    clipped_corners = [_clip_edges(deepest, corner, column) for corner in other_corners]
-    clipped = np.stack([deepest, *clipped_corners], axis=1)
+    inside_to_outside = np.argsort(-pieces[..., column])[..., None]
+    innermost, *other_corners = np.take_along_axis(pieces, inside_to_outside, axis=1).swapaxes(0, 1)
+    clipped_corners = [_clip_edges(innermost, corner, column) for corner in other_corners]
+    clipped = np.stack([innermost, *clipped_corners], axis=1)
     if len(other_corners) == 1:
         return clipped, pair_of_piece
 
-    middle, shallowest = other_corners
-    is_quad = (middle[:, column] > 0) & (shallowest[:, column] < 0)
-    crossings = _clip_edges(middle[is_quad], shallowest[is_quad], column)
-    second_halves = np.stack([middle[is_quad], crossings, clipped[is_quad, 2]], axis=1)
+    middle, outermost = other_corners
+    _, clipped_outermost = clipped_corners
+    is_quad = (middle[:, column] > 0) & (outermost[:, column] < 0)
+    crossings = _clip_edges(middle[is_quad], outermost[is_quad], column)
+    second_halves = np.stack([middle[is_quad], crossings, clipped_outermost[is_quad]], axis=1)
     pair_of_piece = np.concatenate([pair_of_piece, pair_of_piece[is_quad]])
     return np.vstack([clipped, second_halves]), pair_of_piece
 

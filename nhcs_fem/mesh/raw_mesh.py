@@ -2,6 +2,10 @@
 
 Here the words are those of the files. An *element* has any shape, order and dimension, and a *node*
 is any point that an element lists. `build_mesh` turns them into simplices and vertices.
+
+A *group* is a part of the mesh that a user can refer to, such as a region or a boundary. A reader
+gives it in one of two ways: as a *tag*, a number on each of its elements, or as a *set*, a list of
+its elements. A node set lists elements too: each node is added as an element of a single point.
 """
 
 from dataclasses import dataclass, field
@@ -11,8 +15,8 @@ import numpy as np
 from nhcs_fem.utils.arrays import Array, FloatArray, IndexArray, SparseMatrix
 
 NO_GROUP = -1  # the tag of an element that belongs to no group
-# This ends the warning about a file's axisymmetric elements. A case that follows the advice does
-# not repeat that warning.
+# This ends the warning about a file's axisymmetric elements. If the problem is then solved as
+# axisymmetric, that warning is not repeated.
 AXISYMMETRIC_ADVICE = (
     'Unless the case has plane = "axisymmetric", the mesh is solved as a flat one.'
 )
@@ -32,10 +36,11 @@ class ElementBlock:
     tags : (elements,) or int
         The group of each element. An element that is in several groups is listed once for each.
     file_positions : (elements,), optional
-        Where each element stands in a file that mixes shapes. Either all the blocks of a mesh have
-        these, or none has.
+        Numbers that sort the elements into the file's order, if the file mixes shapes. Either all
+        the blocks of a mesh have these, or none has.
     description
-        What a warning calls the elements, if they may be bars or shells that are no sides of cells.
+        What a warning calls the elements, if they may be bars or shells that are not sides of
+        cells.
     is_structural
         Whether the file gives the elements a stiffness of their own.
     """
@@ -103,7 +108,7 @@ class RawMesh:
         self.element_count += sum(len(block.nodes) for block in blocks)
         return np.arange(first_element, self.element_count)
 
-    def add_nodes(self, nodes: IndexArray) -> IndexArray:
+    def add_point_elements(self, nodes: IndexArray) -> IndexArray:
         """Append a point element for each node, and return their numbers for use in a set."""
         point_elements = np.asarray(nodes, dtype=np.int64).reshape(-1, 1)
         return self.add_blocks(ElementBlock("vertex", point_elements))

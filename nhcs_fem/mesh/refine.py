@@ -56,8 +56,8 @@ class EdgeSplitting(ABC):
     parent_cells : (fine cells,)
         The coarse cell that each fine cell lies in, in ascending order.
     parent_vertices : (fine vertices, 2)
-        The two coarse vertices that each fine vertex lies between. A coarse vertex has itself
-        twice.
+        The two coarse vertices that each fine vertex lies between. For a coarse vertex a, they are
+        (a, a).
     """
 
     def __init__(self, coarse: Mesh, edges: IndexArray) -> None:
@@ -182,7 +182,7 @@ def _permute_to_shortest_diagonal(points: FloatArray, tetrahedra: IndexArray) ->
 def check_refinement(mesh: Mesh, times: object, key: str, limit: int = MAX_CELLS) -> int:
     """Return `times`, if it is a number of uniform refinements that leaves at most `limit` cells.
 
-    Otherwise raise an `InputError`, whose message calls the number `key`.
+    Otherwise raise an `InputError`. `key` is the name of the setting, for its message.
     """
     times = check_whole_number(times, key, minimum=0)
     if times > _MAX_REFINEMENTS or len(mesh.cells) * 2 ** (mesh.dimension * times) > limit:

@@ -135,7 +135,7 @@ def generate_polygon(
     hole
         The corners of a cut-out, whose outline becomes the group `hole`.
     grid
-        If this is not zero, a quadrilateral gets a regular grid with so many vertices along each
+        If this is not zero, a quadrilateral gets a regular grid with this many vertices along each
         side, whatever the `size`.
     """
 

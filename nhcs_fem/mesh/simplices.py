@@ -4,8 +4,8 @@ A k-simplex is a point, a segment, a triangle or a tetrahedron, for k from 0 to 
 row of k + 1 vertex numbers, which are its *corners*. Its j-faces are the j-simplices among those
 corners.
 
-Faces are numbered in the lexicographic order of their ascending vertices. Model files store tensors
-in that numbering, so it must not change.
+Faces are numbered in the lexicographic order of their ascending vertices. A saved surrogate model
+stores tensors in that numbering, so it must not change.
 """
 
 from dataclasses import dataclass
@@ -22,9 +22,8 @@ from nhcs_fem.utils.arrays import Array, BoolArray, FloatArray, IndexArray
 class Faces(NamedTuple):
     """The distinct faces of one dimension k that some simplices have."""
 
-    vertices: (
-        IndexArray  # (faces, k + 1) ascending in each row; the rows are in lexicographic order
-    )
+    # (faces, k + 1) The vertices ascend in each row, and the rows are in lexicographic order.
+    vertices: IndexArray
     of_simplex: IndexArray  # (simplices, faces of a simplex) the numbers of each simplex's faces
 
 
@@ -199,7 +198,7 @@ class EdgeValues:
 
 
 def permutation_signs(simplices: IndexArray) -> IndexArray:
-    """Return +1 for a simplex whose vertices are an even permutation of their order, else -1."""
+    """Return the sign, +1 or -1, of the permutation that sorts each simplex's vertices."""
     is_odd = np.zeros(len(simplices), dtype=bool)
     for i, j in combinations(range(simplices.shape[1]), 2):
         is_odd ^= simplices[:, i] > simplices[:, j]

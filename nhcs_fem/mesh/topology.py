@@ -17,9 +17,9 @@ from nhcs_fem.utils.compiled import kernel
 class Topology:
     """The cells of a mesh, and the connectivity that follows from them.
 
-    Each property is computed when it is first needed. A mesh shares its `Topology` with its moved
-    and relabelled versions, so that none of them computes a property again. The properties of
-    `Mesh` that have the same names describe them in full.
+    Each property is computed when it is first needed. A mesh shares its `Topology` with the meshes
+    that differ from it only in their positions or groups, so that none of them computes a property
+    again. The properties of `Mesh` that have the same names describe them in full.
     """
 
     cells: IndexArray  # (cells, dimension + 1)

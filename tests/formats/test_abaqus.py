@@ -222,11 +222,11 @@ PARTLY_READ_DECKS = {
     ),
     "truss across cells": (
         ABAQUS_DECK + "*ELEMENT, TYPE=T2D2\n5, 1, 9\n",
-        "line 16: the T2D2 elements are no part",
+        "line 16: the T2D2 elements are not part",
     ),
     "beam with a section": (
         ABAQUS_DECK + "*ELEMENT,TYPE=B21,ELSET=B\n5,1,2\n*BEAM SECTION,ELSET=B\n",
-        "the B21 elements are no part",
+        "the B21 elements are not part",
     ),
     "tie": (ABAQUS_DECK + "*Tie, name=glue\nA, B\n", "line 16: *TIE is left out"),
     "undefined member": (

@@ -105,7 +105,7 @@ PARTLY_READ_DECKS = {
     "mass": (BULK_DATA + nastran_line("CONM2", 9, 1, "", 2.0), "line 14: CONM2 cards are left out"),
     "bar with a section": (
         BULK_DATA + nastran_line("CBAR", 9, 7, 1, 2) + nastran_line("PBAR", 7),
-        "the CBAR elements are no part",
+        "the CBAR elements are not part",
     ),
     "no ENDDATA": (NASTRAN_DECK.replace("ENDDATA", ""), "may be cut off"),
 }

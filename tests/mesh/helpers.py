@@ -22,7 +22,7 @@ def read_simplices(points, cells, **attributes):
 
 
 def group_measures(mesh):
-    """Return the measure of each group by its label, to be compared but for round-off."""
+    """Return the measure of each group by its label, to be compared up to round-off."""
     return {group.label: pytest.approx(mesh.measure(group)) for group in mesh.groups}
 
 

@@ -16,6 +16,10 @@ loads and steps are ignored.
 This module follows the keywords in order. It leaves the syntax to `abaqus_keywords.py`, element
 types to `abaqus_elements.py`, coordinates to `abaqus_placement.py`, and sets and surfaces to
 `abaqus_sets.py` and `abaqus_groups.py`.
+
+Numbers are local to a *scope*: the assembly, or one instance. A *key* combines a scope and a number
+in one integer, and so identifies a node or an element in the whole deck. An *offset* is a position
+in the deck's text, which is kept so that a message can give the line.
 """
 
 import re
@@ -226,7 +230,8 @@ class _DeckReader:
 
         fields = keyword.fields
         rows = find_element_rows(fields, element_type)
-        # These are counted from an element's first field, and so run on into its further lines.
+        # Column 0 is the element's number, and its nodes follow. The columns are counted from an
+        # element's first field, and so run on into its continuation lines.
         columns = [0, *(1 + place for place in element_type.node_order)]
         numbers = fields.integers(fields.row_starts[rows, None] + columns)
         keys = self._scope.number * SCOPE_STRIDE + numbers
@@ -242,7 +247,7 @@ class _DeckReader:
         self._sets.add_to_option_set(keyword, "ELSET", self._scope.number, records.keys)
 
     def _skip_elements(self, keyword: Keyword, type_name: str) -> None:
-        """Leave out elements of an unsupported type. Their set stays, for others to name."""
+        """Leave out elements of an unsupported type. Keep their set, which others may name."""
         message = f"{type_name} elements are left out, as are all masses, springs and connectors."
         self._warn_once(keyword, cause=type_name, message=message)
         numbers, _ = keyword.fields.try_integers(keyword.fields.first_fields)

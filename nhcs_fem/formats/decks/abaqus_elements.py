@@ -15,12 +15,12 @@ from nhcs_fem.formats.fields import TextFields
 from nhcs_fem.formats.scanning import COMMA, SPACE
 from nhcs_fem.utils.arrays import BoolArray, IndexArray
 
-# In each of these names, the group is the number of nodes.
+# Each of these patterns captures the number of nodes in a type's name.
 _SOLID_NAME = re.compile(r"(?:(?:C|DC|DCC|AC|EMC|Q|QC|FC|EC)3D|SC|CSS)(\d+)[A-Z]*")
 _PLANE_NAME = re.compile(r"(?:CPS|CPEG?|(?:DC|DCC|AC|EMC|WARP)2D|CG?AX|(?:DC|DCC|AC)AX)(\d)[A-Z]*")
 _SHELL_NAME = re.compile(r"(?:S|DS|STRI|M3D|SFM3D|R3D)(\d)[A-Z]*5?")
 _TRUSS_NAME = re.compile(r"(?:T[23]D|DC1D|DCC1D|AC1D|R2D|RB[23]D|RAX)(\d)[A-Z]*")
-# Here it is the polynomial order. Only a quadratic beam has a middle node.
+# This pattern captures the polynomial order instead. Only a quadratic beam has a middle node.
 _BEAM_NAME = re.compile(r"(?:B|PIPE)[23]([123])[A-Z]*")
 
 # These give the shape for a number of nodes.
@@ -76,7 +76,7 @@ class ElementType(NamedTuple):
 
 @dataclass(frozen=True)
 class ElementRecords:
-    """The elements under one *ELEMENT. `abaqus_sets.py` defines keys.
+    """The elements under one *ELEMENT. A *key* is a number that is unique in the whole deck.
 
     Attributes
     ----------
@@ -97,7 +97,8 @@ class ElementRecords:
 def parse_element_type(name: str) -> ElementType | None:
     """Interpret a type's name, which must be in capitals.
 
-    The result is None for masses, springs, connectors and all else but cells, shells and bars.
+    The result is None for masses, springs, connectors and any other type that is not a continuum
+    element, a shell or a bar.
     """
     beam = _BEAM_NAME.fullmatch(name)
     if beam:
@@ -168,7 +169,7 @@ def _ends_with_comma(fields: TextFields) -> BoolArray:
     """Tell which lines end with a comma, which is how Abaqus continues them."""
     codes = fields.text.codes
     last_fields = fields.row_starts[1:] - 1
-    offsets = fields.spans[last_fields, 1]
+    _, offsets = fields.spans[last_fields].T  # just after each line's last field
     is_space = codes[offsets] == SPACE
     while is_space.any():
         offsets[is_space] += 1

@@ -1,7 +1,10 @@
 """Turning the sets and surfaces of an Abaqus deck into the named sets of a `RawMesh`.
 
 A named set lists elements of the raw mesh. So the nodes of a node set, and the faces of a surface,
-are appended to the mesh as elements of their own. `abaqus_sets.py` defines scopes and keys.
+are appended to the mesh as elements of their own.
+
+A *scope* is the assembly or one instance. A *key* combines a scope with a node's or an element's
+number, as `abaqus_sets.py` describes.
 """
 
 from collections import Counter
@@ -109,7 +112,9 @@ class GroupBuilder:
     def _resolve_entry(self, kind: str, entry: SetEntry) -> IndexArray:
         lists_elements = kind == "ELSET" or entry.face is not None or entry.means_nodes_of_elements
         if not lists_elements:
-            return self._raw_mesh.add_nodes(self._look_up_keys(self._node_numbering, entry))
+            return self._raw_mesh.add_point_elements(
+                self._look_up_keys(self._node_numbering, entry)
+            )
 
         elements = self._look_up_keys(self._element_numbering, entry)
         if entry.means_nodes_of_elements:
@@ -117,7 +122,7 @@ class GroupBuilder:
                 self._blocks[block_index].nodes[rows].ravel()
                 for block_index, rows in self._split_by_block(elements)
             )
-            return self._raw_mesh.add_nodes(nodes)
+            return self._raw_mesh.add_point_elements(nodes)
         if entry.face is not None:
             return concatenate_indices(
                 self._add_faces(block_index, rows, entry)
@@ -127,7 +132,7 @@ class GroupBuilder:
 
     def _look_up_keys(self, numbering: Numbering, entry: SetEntry) -> IndexArray:
         """Return the indices of an entry's members, and warn of listed ones that do not exist."""
-        if entry.keys.ndim == 2:
+        if entry.keys.ndim == 2:  # The rows are the ranges of a GENERATE.
             return concatenate_indices(
                 numbering.find_range(first, last, step) for first, last, step in entry.keys.tolist()
             )

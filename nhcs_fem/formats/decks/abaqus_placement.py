@@ -33,7 +33,7 @@ def read_nodes(keyword: Keyword) -> tuple[IndexArray, FloatArray]:
         "a node needs a number and its coordinates, separated by commas.",
     )
     numbers = fields.integers(fields.first_fields)
-    coordinates = keyword.read_reals(4)[:, 1:]
+    coordinates = keyword.read_reals(column_count=4)[:, 1:]  # Column 0 is the node's number.
     if kind == "S":
         # Abaqus gives the angle about z first, and then the elevation above the xy-plane.
         radius, azimuth, elevation = coordinates.T
@@ -47,7 +47,7 @@ def read_local_system(keyword: Keyword) -> CoordinateSystem:
     Its first line has the origin, and may have a point on the x-axis. A second line has a point in
     the xy-plane. Without that, the z-axis stays as it is. No lines at all mean the global system.
     """
-    lines = keyword.read_reals(6)
+    lines = keyword.read_reals(column_count=6)
     if not len(lines):
         return GLOBAL_SYSTEM
     origin = lines[0, :3]
@@ -73,17 +73,19 @@ def read_instance_placement(keyword: Keyword) -> CoordinateSystem:
     """
     from scipy.spatial.transform import Rotation
 
-    lines = keyword.read_reals(7)
+    lines = keyword.read_reals(column_count=7)
     is_rotation = keyword.fields.row_lengths > 3
     if len(lines) > 1 and is_rotation.tolist() != [False, True]:
         raise keyword.error("*INSTANCE takes a line with a translation, then one with a rotation.")
     translation = lines[~is_rotation, :3].sum(axis=0)
-    if not is_rotation.any() or lines[-1, 6] == 0:
+    if not is_rotation.any():
+        return CoordinateSystem(translation, np.eye(3))
+    pivot, axis_end, (angle,) = np.split(lines[-1], [3, 6])
+    if angle == 0:
         return CoordinateSystem(translation, np.eye(3))
 
-    pivot = lines[-1, :3]
-    axis = lines[-1, 3:6] - pivot
-    degrees = lines[-1, 6] % 360
+    axis = axis_end - pivot
+    degrees = angle % 360
     if not 0 < np.abs(axis).max() < _MAX_AXIS_LENGTH:
         raise keyword.error("the axis of *INSTANCE's rotation has no length.")
     axis /= np.abs(axis).max()  # This keeps the norm from underflowing.

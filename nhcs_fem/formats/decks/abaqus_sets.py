@@ -1,6 +1,6 @@
 """Collecting the definitions of an Abaqus deck's node sets, element sets and surfaces.
 
-    *NSET, NSET=name            numbers, or the names of earlier sets. *ELSET is alike
+    *NSET, NSET=name            numbers, or the names of earlier sets. *ELSET has the same form
     *NSET, NSET=name, GENERATE  lines of: first, last, step
     *SURFACE, NAME=name         lines of: an element or a set of them, and a face such as S2
 
@@ -27,7 +27,7 @@ SCOPE_STRIDE = 2**42
 # The names of the two sides of a shell, or of a plane element.
 SHELL_SIDE_NAMES = ("SPOS", "SNEG", "SP", "SN")
 
-_MAX_NUMBER_DIGITS = 12
+_MAX_NUMBER_DIGITS = 12  # A number with at most this many digits is below the `SCOPE_STRIDE`.
 _FACE_NAMES = (
     "",
     *SHELL_SIDE_NAMES,
@@ -62,7 +62,9 @@ class SetId(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SetEntry:
-    """Some members of a set. Entries compare by identity, and sets that name others share them.
+    """Some members of a set, as one keyword lists them.
+
+    Entries compare by identity. A set that names another set shares that set's entries.
 
     Attributes
     ----------
@@ -201,7 +203,7 @@ class SetCatalogue:
     def _read_members(
         self, keyword: Keyword, kind: str, scope: int, field_indices: IndexArray
     ) -> list[SetEntry]:
-        """Read fields that each hold a number or a set's name, perhaps after "instance."."""
+        """Read fields that each hold a number or a set's name, perhaps as `instance.name`."""
         fields = keyword.fields
         field_indices = field_indices[~fields.is_blank(field_indices)]
         numbers, is_number = fields.try_integers(field_indices)

@@ -35,6 +35,7 @@ class _ElementLayout(NamedTuple):
 
 
 def _layouts(card_names: str, shape: str, *grid_columns: int) -> dict[str, _ElementLayout]:
+    """Give one layout to several cards. Column 0 is a card's name, and column 1 its number."""
     return dict.fromkeys(card_names.split(), _ElementLayout(shape, grid_columns))
 
 
@@ -78,7 +79,7 @@ def read_nastran(path: Path) -> RawMesh:
     _add_elements(raw_mesh, cards, rows_by_name, grids.numbering)
     if raw_mesh.blocks:
         element_rows = gather_file_positions(raw_mesh.blocks)
-        element_numbers = cards.integer_column(element_rows, 1)
+        element_numbers = cards.integer_column(element_rows, column=1)
         elements = Numbering(
             cards.text, "element", element_numbers, cards.row_offsets[element_rows]
         )
@@ -152,7 +153,7 @@ def _read_element_blocks(
     if name == "CONROD":  # It has no property.
         tags = np.full(len(rows), NO_GROUP)
     else:
-        properties = cards.integer_column(rows, 2)
+        properties = cards.integer_column(rows, column=2)
         tags = np.where(properties > 0, properties, NO_GROUP)
 
     is_complete = (grid_numbers > 0).all(axis=1)
@@ -190,6 +191,6 @@ def _add_set(
     ranges = [numbering.find_range(numbers[i - 1], numbers[i + 1]) for i in word_places]
     members = np.concatenate([numbering.find_defined(numbers[is_number]), *ranges])
     if member_kind == b"GRID":
-        members = raw_mesh.add_nodes(members)
+        members = raw_mesh.add_point_elements(members)
     (set_number,) = cards.row_integers(row, [1])
     raw_mesh.sets.append(NamedSet(f"{name}_{set_number}", members))

@@ -27,7 +27,7 @@ from nhcs_fem.formats.scanning import (
     trim_span,
 )
 from nhcs_fem.formats.text import Include, IncludeSyntax, SourceText
-from nhcs_fem.utils.arrays import IndexArray
+from nhcs_fem.utils.arrays import Array, IndexArray
 from nhcs_fem.utils.compiled import kernel
 
 _TAB = ord("\t")
@@ -38,7 +38,7 @@ _EQUALS = ord("=")
 _SMALL_FIELD_WIDTH = 8
 _LARGE_FIELD_WIDTH = 16
 _DATA_WIDTH = 64  # the columns of all a line's data fields
-# A line has free fields if there is a comma among so many of its first characters.
+# A line has free fields if there is a comma within this many characters of its start.
 _FREE_FORM_PREFIX = 10
 
 # What `_scan_cards` can find wrong.
@@ -112,7 +112,7 @@ def _find_bulk_data(text: SourceText) -> tuple[int, int, bool]:
 
 @kernel
 def _next_field(
-    codes: IndexArray, position: int, line_end: int, width: int, is_free: bool
+    codes: Array, position: int, line_end: int, width: int, is_free: bool
 ) -> tuple[int, int, int]:
     """Return the start and stop of the field at `position`, and the position of the next field."""
     limit = line_end if is_free else min(position + width, line_end)
@@ -127,30 +127,34 @@ def _next_field(
 
 
 @kernel
-def _marks_match(codes: IndexArray, mark: tuple[int, int], answer: tuple[int, int]) -> bool:
-    """Tell whether the spans of two continuation marks can belong together.
+def _marks_match(codes: Array, mark: tuple[int, int], next_mark: tuple[int, int]) -> bool:
+    """Tell whether the mark that ends a line matches the one that starts the next line.
 
-    Their first characters and their letter case do not count, and a blank mark matches any.
+    Each is given by its start and stop in the text. Their first characters and their letter case
+    do not count, and a blank mark matches any.
     """
-    mark_length = mark[1] - mark[0]
-    answer_length = answer[1] - answer[0]
-    if mark_length <= 1 or answer_length <= 1:
+    start, stop = mark
+    next_start, next_stop = next_mark
+    length = stop - start
+    next_length = next_stop - next_start
+    if length <= 1 or next_length <= 1:
         return True
-    if mark_length != answer_length:
+    if length != next_length:
         return False
-    mark_letters = codes[mark[0] + 1 : mark[1]] | LOWER_CASE_BIT
-    answer_letters = codes[answer[0] + 1 : answer[1]] | LOWER_CASE_BIT
-    return bool((mark_letters == answer_letters).all())
+    letters = codes[start + 1 : stop] | LOWER_CASE_BIT
+    next_letters = codes[next_start + 1 : next_stop] | LOWER_CASE_BIT
+    return bool((letters == next_letters).all())
 
 
 @kernel
 def _scan_cards(
-    codes: IndexArray, line_start: int, data_end: int, spans: IndexArray, card_starts: IndexArray
+    codes: Array, line_start: int, data_end: int, spans: IndexArray, card_starts: IndexArray
 ) -> tuple[int, int, int, int]:
     """Count the fields and the cards. Return those counts, and any fault with its offset.
 
-    Unless `card_starts` is empty, it also fills in the `spans` (fields, 2) and the index of each
-    card's first field. So a first call finds the sizes of those arrays, and a second fills them.
+    Unless `card_starts` is empty, it also fills in `spans` with the start and stop of each field,
+    and `card_starts` with the index of each card's first field. So a first call finds the sizes of
+    those arrays, and a second fills them.
     """
     is_recording = len(card_starts) > 0
     field_count = 0
@@ -202,6 +206,7 @@ def _scan_cards(
             if not is_free or position >= line_end:
                 break
             # A free line may simply go on with more data, in the place of the mark.
+            # The bytes from "-" to "9" are the minus sign, the point, the slash and the digits.
             is_number = start < stop and MINUS <= codes[start] <= NINE
             if after_mark >= line_end and not is_number:
                 break

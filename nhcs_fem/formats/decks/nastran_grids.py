@@ -19,7 +19,7 @@ from nhcs_fem.formats.fields import TextFields
 from nhcs_fem.formats.numbering import Numbering
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
-# How deeply coordinate systems may be defined in one another.
+# How deeply coordinate systems may be defined in one another. This bounds the recursion.
 MAX_SYSTEM_DEPTH = 200
 
 # The fields of each card in which the definition of a system can start.
@@ -47,7 +47,9 @@ class Grids:
         rows = rows_by_name["GRID"]
         self._cards = cards
         self._offsets = cards.row_offsets[rows]
-        self.numbering = Numbering(cards.text, "grid", cards.integer_column(rows, 1), self._offsets)
+        self.numbering = Numbering(
+            cards.text, "grid", cards.integer_column(rows, column=1), self._offsets
+        )
 
         default_system = 0
         if "GRDSET" in rows_by_name:
@@ -69,22 +71,26 @@ class Grids:
         numbers, starts = np.unique(self._system_of_grid[grids_by_system], return_index=True)
         grid_groups = np.split(grids_by_system, starts[1:])
         for number, grids in zip(numbers.tolist(), grid_groups, strict=True):
-            system = self._resolve_system(number, user_offset=self._offsets[grids[0]], depth=0)
+            system = self._resolve_system(number, referring_offset=self._offsets[grids[0]], depth=0)
             points[grids] = system.to_parent(self._local_coordinates[grids])
         return points
 
-    def _resolve_system(self, number: int, user_offset: int, depth: int) -> CoordinateSystem:
-        """Return a system, placed in the global one. A card at `user_offset` refers to it."""
+    def _resolve_system(self, number: int, referring_offset: int, depth: int) -> CoordinateSystem:
+        """Return a system, placed in the global one.
+
+        `referring_offset` is the place in the text of a card that uses it, for a message.
+        """
         if number in self._resolved_systems:
             return self._resolved_systems[number]
         text = self._cards.text
         if number not in self._system_cards:
             raise text.error(
-                user_offset, f"coordinate system {number} is not defined by a CORD1 or CORD2 card."
+                referring_offset,
+                f"coordinate system {number} is not defined by a CORD1 or CORD2 card.",
             )
         if number in self._systems_in_progress or depth >= MAX_SYSTEM_DEPTH:
             raise text.error(
-                user_offset,
+                referring_offset,
                 f"coordinate system {number} rests on itself, or on over "
                 f"{MAX_SYSTEM_DEPTH} others.",
             )

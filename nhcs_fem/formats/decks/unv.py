@@ -45,6 +45,7 @@ _GROUP_DATASETS = {2477: 4, 2467: 4, 2452: 4, 2435: 4, 2432: 2, 2430: 2, 2429: 2
 _OBSOLETE_DATASETS = (15, 71, 780)
 
 _GROUP_HEADER_LENGTH = 8
+# A member of a group has one of these kinds.
 _NODE_MEMBER = 7
 _ELEMENT_MEMBER = 8
 
@@ -57,7 +58,7 @@ _LAST_SURFACE_DESCRIPTOR = 96
 _AXISYMMETRIC_DESCRIPTORS = range(81, 86)
 _SOLID_DESCRIPTORS = (101, 104, 312, *range(111, 120))
 
-# The file lists an element's nodes round each face, with corners and mid-side nodes in turn. For
+# The file lists an element's nodes around each face, with corners and mid-side nodes in turn. For
 # each number of nodes, these give the shape, and the places of the corners and then of the mid-side
 # nodes in VTK's order. A cubic solid keeps one node beyond its corners, to mark it as higher-order.
 _Layout = tuple[str, tuple[int, ...]]
@@ -161,7 +162,8 @@ def _read_nodes(datasets: Iterable[TextFields]) -> _Nodes:
     point_arrays = []
     offset_arrays = []
     for fields in datasets:
-        is_wrong = fields.row_lengths != np.resize([4, 3], len(fields))
+        expected_lengths = np.resize([4, 3], len(fields))  # 4, 3, 4, 3 and so on
+        is_wrong = fields.row_lengths != expected_lengths
         if len(fields) % 2 == 1:
             is_wrong[-1] = True
         fields.refuse_rows(
@@ -177,7 +179,8 @@ def _read_nodes(datasets: Iterable[TextFields]) -> _Nodes:
 def _warn_of_local_systems(fields: TextFields, used_systems: IndexArray) -> list[str]:
     """Warn of each coordinate system that nodes name, and that differs from the global one.
 
-    The standard gives nodes in the part's system, but some programs mean the one that they name.
+    The standard gives nodes in the part's system, but some programs give each node in the system
+    that it names.
     """
     warnings = []
     # The part's number and name take two lines. Then each system takes six: its label and kind, its
@@ -309,7 +312,7 @@ def _add_groups(
         labels = fields.integers(kind_fields + 1)
         elements = element_numbering.find_defined(labels[kinds == _ELEMENT_MEMBER])
         nodes = node_numbering.find_defined(labels[kinds == _NODE_MEMBER])
-        members = np.concatenate([elements, raw_mesh.add_nodes(nodes)])
+        members = np.concatenate([elements, raw_mesh.add_point_elements(nodes)])
         tag = group_number if 0 < group_number < 2**31 else None
         raw_mesh.sets.append(NamedSet(name or None, members, tag))
         row = next_row

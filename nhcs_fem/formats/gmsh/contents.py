@@ -1,4 +1,8 @@
-"""What the sections of an MSH file hold, and its conversion to a `RawMesh`."""
+"""What the sections of an MSH file hold, and its conversion to a `RawMesh`.
+
+A *tag* is Gmsh's word for an identifying number. An *entity* is a point, curve, surface or volume
+of the CAD model. Which entities a node lies on is kept for fitting the curved boundary.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple

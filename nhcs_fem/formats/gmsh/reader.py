@@ -142,7 +142,7 @@ class _SectionReader:
             self._binary_format = _BinaryFormat(_BYTE_ORDERS[marker], int(size_bytes))
 
     def _read_physical_names(self, body: bytes) -> None:
-        malformed = 'it is not a count followed by so many lines of: dimension tag "name"'
+        malformed = 'it is not a count followed by that many lines of: dimension tag "name"'
         lines = [line for line in decode_text(body).split("\n") if line.strip()]
         if not lines or lines[0].strip() != str(len(lines) - 1):
             raise CorruptSectionError(malformed)

@@ -6,9 +6,14 @@ Each starts with a count, and then has a record for each node or element:
     $ParametricNodes    tag x y z entity_dimension entity_tag, then u on a curve or u v on a surface
     $Elements           tag type tag_count tags... node_tags...
 
-An element's first tag is its physical group, or 0, and its second is its entity. A binary file puts
-"type element_count tag_count" before each run of elements, whose records are "tag tags... nodes".
-Records vary in length, so a kernel walks through them to find where each one starts.
+The first of an element's `tags` is its physical group, or 0. The second is its *entity*, the curve,
+surface or volume of the CAD model that it lies on.
+
+A binary file puts "type element_count tag_count" before each run of elements, whose records are
+"tag tags... nodes".
+
+Records vary in length, so a compiled loop walks through them to find where each one starts. It
+counts in *words*: the numbers of a text file, or four bytes of a binary one.
 """
 
 import numpy as np
@@ -56,9 +61,8 @@ def read_parametric_nodes(stream: NumberStream) -> tuple[IndexArray, FloatArray]
     stream.skip_words(end)
 
     points = words[starts[:, None] + np.arange(1, 1 + 3 * words_per_double)]
-    if isinstance(
-        stream, BinaryStream
-    ):  # Each pair of words is a double, in the file's byte order.
+    if isinstance(stream, BinaryStream):
+        # Each pair of words is a double, in the file's byte order.
         points = points.astype(stream.dtypes["int"], order="C").view(stream.dtypes["double"])
     return to_integers(words[starts]), points.astype(np.float64)
 
@@ -98,6 +102,7 @@ def _walk_parametric_nodes(words: Array, starts: IndexArray, words_per_double: i
     """Fill in the word at which each node starts. Return where the last ends, or `_CUT_OFF`."""
     position = 0
     for node in range(len(starts)):
+        # A record has at least three integers and three doubles: tag x y z dimension entity.
         if position + 3 + 3 * words_per_double > len(words):
             return _CUT_OFF
         starts[node] = position

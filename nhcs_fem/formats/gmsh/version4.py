@@ -104,7 +104,7 @@ def read_elements(stream: NumberStream, is_version_40: bool) -> list[tuple[Entit
 
 
 def _read_tag_set(stream: NumberStream) -> set[int]:
-    """Read a count and so many tags. A tag's sign is an orientation, which is dropped."""
+    """Read a count and that many tags. A tag's sign is an orientation, which is dropped."""
     count = stream.read_integer("size")
     return {abs(tag) for tag in stream.read_integers("int", count)}
 

@@ -223,7 +223,7 @@ def _read_facets(zone: _Zone) -> _Facets:
     else:
         stated_counts = np.asarray(zone.element_type)
         node_starts = fields.first_fields
-    cell_starts = fields.row_starts[1:] - 2
+    cell_starts = fields.row_starts[1:] - 2  # A line's last two fields are the cells.
     node_counts = cell_starts - node_starts
     is_edge = node_counts == 2
     fields.refuse_rows(

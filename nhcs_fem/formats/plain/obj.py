@@ -87,7 +87,10 @@ def _read_segments(
 
 
 def _read_sets(fields: TextFields, keywords: Array, element_rows: IndexArray) -> list[NamedSet]:
-    """Make a set for each name, of the elements between its lines and the next of their kind."""
+    """Make a set for each name on a `g`, `o` or `usemtl` line.
+
+    Such a line applies to the elements below it, up to the next line with the same keyword.
+    """
     elements_in_file_order = np.argsort(element_rows, kind="stable")
     members_by_name: dict[str, list[IndexArray]] = {}
     for keyword in (b"g", b"o", b"usemtl"):

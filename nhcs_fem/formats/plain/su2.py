@@ -1,6 +1,6 @@
 """Reading the native meshes of SU2, whose boundary markers become groups.
 
-A file consists of `KEY= value` lines. Three of the keys give a count, and so many lines follow:
+A file consists of `KEY= value` lines. Three of the keys give a count, and that many lines follow:
 
     NDIME= 2            the dimension
     NELEM= 1
@@ -89,7 +89,8 @@ def _read_points(fields: TextFields, dimension: int) -> FloatArray:
 def _read_elements(fields: TextFields, tag: int) -> list[ElementBlock]:
     """Read lines of elements into a block for each type.
 
-    Mixed shapes end up in the order of their types, not of the file. Stored models rely on that.
+    Mixed shapes end up in the order of their types, not of the file. Saved surrogate models rely on
+    that numbering.
     """
     vtk_types = fields.integers(fields.first_fields)
     fields.refuse_rows(

@@ -40,7 +40,7 @@ _BELOW_HEADER = slice(1, None)
 
 
 def read_tetgen(path: Path) -> RawMesh:
-    """Read the mesh that one of its files belongs to."""
+    """Read a mesh, given the path of its .node or its .ele file."""
     fields, header = _read_table(path.with_suffix(".node"))
     _, dimension, attribute_count, has_markers = header
     if dimension not in (2, 3) or attribute_count < 0:
@@ -55,7 +55,8 @@ def read_tetgen(path: Path) -> RawMesh:
 
     cells = _read_cells(path.with_suffix(".ele"), dimension, numbering)
     raw_mesh.add_blocks(cells)
-    has_midside_nodes = cells.nodes.shape[1] == 10  # Only TetGen lists them in the other files.
+    # TetGen's ten-node meshes list mid-side nodes in .face and .edge too. Triangle's do not.
+    has_midside_nodes = cells.nodes.shape[1] == 10
     for suffix, shape in _MARKER_FILES[dimension].items():
         marker_path = path.with_suffix(suffix)
         if marker_path.is_file():
@@ -93,8 +94,9 @@ def _read_marked(
     if has_midside_nodes:
         marker_column += _MIDSIDE_NODE_COUNTS[shape]
     table = fields.integers(_select_columns(fields, [*range(1, corner_count + 1), marker_column]))
-    corners = numbering.require(table[:, :-1], fields.row_offsets[_BELOW_HEADER])
-    markers = table[:, -1]
+    corner_numbers = table[:, :corner_count]
+    markers = table[:, corner_count]
+    corners = numbering.require(corner_numbers, fields.row_offsets[_BELOW_HEADER])
     return [ElementBlock(shape, corners, tags=np.where(markers == 0, NO_GROUP, np.abs(markers)))]
 
 
@@ -105,7 +107,8 @@ def _read_table(path: Path) -> tuple[TextFields, list[int]]:
         raise InputError(f"{path.name} is empty.")
     header = fields.row_integers(0, range(4))
     line_count = len(fields) - 1
-    if header[0] != line_count:
+    stated_count, *_ = header
+    if stated_count != line_count:
         raise fields.row_error(0, f"the count is not that of the {line_count:,} lines below.")
     return fields, header
 

@@ -6,6 +6,7 @@ Read `curved_shape.py` first. These terms are used throughout:
   and those in a group.
 - A *ridge* is where two facets of the skin meet: a vertex in the plane, or an edge in space.
 - A *patch* is a smooth part of the skin, such as one face of the CAD model.
+- An *entity* is a curve or a surface of the CAD model, which a Gmsh file records for each vertex.
 - A *mid-side offset* is the vector from the middle of a straight edge to its quadratic node.
 - The *true* geometry lies on the fitted surfaces. The *limited* geometry, on which the equations
   are solved, falls short of it wherever a cell would otherwise come near to turning inside out.
@@ -20,4 +21,6 @@ is an `implicit` surface: one of the exact `primitives` (a quadric, a `revolved`
 them, and `untangle` makes room for that by moving other nodes, within their `freedom`.
 
 `fillets` finds the places where a first-order file may hide a fillet.
+
+The thresholds and weights of the fits are heuristics, unless their comments derive them.
 """

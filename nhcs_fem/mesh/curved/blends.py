@@ -1,8 +1,8 @@
-"""A smooth free-form surface, for the faces that are no primitives, such as splines.
+"""A smooth free-form surface, for the faces that fit no primitive such as a quadric or a torus.
 
-Each vertex gets an implicit cubic that passes through it and near the nodes around it. A facet's
-surface, its *blend*, is a weighted mean of its corners' cubics. Two facets share the cubics of
-their common edge, so they join without a step.
+Such a face is typically a spline in the CAD model. Each vertex gets an implicit cubic that passes
+through it and near the nodes around it. A facet's surface, its *blend*, is a weighted mean of its
+corners' cubics. Two facets share the cubics of their common edge, so they join without a step.
 
 A cubic is fitted in a local frame at its vertex. The last coordinate there is the height w over the
 tangent plane, and the others are the tangential coordinates t.
@@ -20,21 +20,21 @@ from nhcs_fem.mesh.curved.samples import SkinSamples
 from nhcs_fem.mesh.simplices import number_distinct_rows
 from nhcs_fem.utils.arrays import TINY, FloatArray, IndexArray, SparseMatrix
 
-# A fit uses so many rings of facets around its vertex, by the mesh's dimension. That is enough to
+# A fit uses this many rings of facets around its vertex, by the mesh's dimension. That is enough to
 # determine a cubic at the border of a face.
 RING_COUNTS = {2: 3, 3: 2}
 RING_FADING = 0.01  # the weight of a ring's residuals, relative to the ring inside it
-MAX_FIT_POINTS = 32  # The nearest are taken.
+MAX_FIT_POINTS = 32  # A fit uses at most this many points, the nearest first. This bounds its cost.
 # This is the weight of a slope's residual relative to a height's, in units of the first ring's
 # radius.
 SLOPE_WEIGHT = 0.1
-# Where the points leave a choice, these penalties prefer the curvature of a circle or a cylinder,
-# and then that of another quadric.
+# Where the points leave a choice, penalties on the coefficients decide. This weak one acts on all
+# of them, so the curvature of a circle or a cylinder, which has no other penalty, is preferred.
 ROUND_PENALTY = 1e-6
-ECCENTRIC_PENALTY = 1e-3
-CUBIC_PENALTY = 1e-3
-# So many times a first fit's misfit is added to the last two, so that scattered points make no
-# waves.
+ECCENTRIC_PENALTY = 1e-3  # on the quadratic terms that a sphere or a circular cylinder lacks
+CUBIC_PENALTY = 1e-3  # on the terms of degree three
+# A first fit's misfit, times this, is added to the eccentric and cubic penalties of the final fit.
+# That keeps scattered points from making the surface wavy.
 MISFIT_PENALTY = 1.0
 
 _DEGREES = (1, 2, 3)
@@ -101,7 +101,7 @@ class BlendFit:
     Parameters
     ----------
     samples
-        The whole skin.
+        All the facets that may be curved, with their nodes.
     facets
         The facets that get blends, which are numbered from zero in this order.
     source_facets
@@ -148,7 +148,8 @@ class BlendFit:
 
         corner_count = self._samples.corner_count
         corner_normals = self._samples.normals[self._facets, :corner_count]
-        signs = np.sign((self._rotations[self._cubic_of_corner, -1] * corner_normals).sum(axis=2))
+        frame_normals = self._rotations[self._cubic_of_corner, -1]  # A frame's last row.
+        signs = np.sign((frame_normals * corner_normals).sum(axis=2))
         corners = self._samples.nodes[self._facets, :corner_count]
         edges = corners[:, 1:] - corners[:, :1]
         gradients = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges)
@@ -208,7 +209,7 @@ class BlendFit:
         return np.asarray(eigenvectors.transpose(0, 2, 1))
 
     def _build_slope_matrices(self, point_normals: FloatArray) -> FloatArray:
-        """Return the normal equations of n × ∇f = 0, at the first rings' points that have an n."""
+        """Return the normal equations of n × ∇f = 0, at first-ring points with a given normal n."""
         has_normal = (
             np.asarray(point_normals.any(axis=1))[self._neighbours] & self._is_in_first_ring
         )
@@ -226,7 +227,10 @@ class BlendFit:
 
 
 def _minimise(matrices: FloatArray, axis_count: int, misfit_penalties: FloatArray) -> FloatArray:
-    """Return the coefficients c that minimise cᵀ M c plus penalties, with 1 for the height w."""
+    """Return the coefficients c that minimise cᵀ M c plus penalties, for each matrix M.
+
+    To rule out c = 0, the coefficient of the height w is fixed at 1.
+    """
     fit_count, monomial_count, _ = matrices.shape
     eccentric_rows, cubic_rows = _build_penalty_rows(axis_count)
     eccentric_weights = ((ECCENTRIC_PENALTY + misfit_penalties) ** 2)[:, None, None]

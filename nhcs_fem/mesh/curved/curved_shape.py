@@ -1,9 +1,13 @@
 """The curved shape of a mesh: which edges are curved, how much, and on which surfaces they lie.
 
-The mid-side offsets of a mesh that was read come from its file's second-order nodes. If the file
-has none, they come from quadrics that are fitted to its vertices. A refined or moved mesh is given
-its shape by the code that makes it. In every case the offsets are limited, so that the cells stay
-valid.
+A *mid-side offset* is the vector from the middle of a straight edge to its quadratic node. The
+offsets of a mesh that was read come from its file's second-order nodes. If the file has none, they
+come from quadrics that are fitted to its vertices. A refined or moved mesh is given its shape by
+the code that makes it.
+
+The *true* geometry has its nodes on the fitted surfaces. The equations are solved on the *limited*
+geometry, whose offsets are shortened wherever a cell would come near to turning inside out. The
+*skin* is the set of facets that may be curved: on the boundary, between regions, or in a group.
 """
 
 from dataclasses import dataclass
@@ -50,7 +54,7 @@ class TrueGeometry:
     Attributes
     ----------
     midside_offsets
-        Those of the skin's curved edges, from the chords between the true vertices.
+        The offsets of the skin's curved edges, measured from the chords between the true vertices.
     shortfalls : (vertices, axes)
         The vector from each vertex to its true position. It is zero unless a refinement had to
         leave the vertex short.
@@ -86,7 +90,7 @@ class CurvedShape:
     surface_fit
         This gives the true surfaces. It is shared by all the refinements of a mesh.
     moved_coordinates : (vertices, axes), optional
-        Those of a moved mesh, whose surfaces are the quadrics through its nodes.
+        The coordinates of a moved mesh, whose surfaces are the quadrics through its nodes.
     """
 
     midside_offsets: EdgeValues
@@ -126,9 +130,10 @@ class CurvedShape:
         return compute_node_positions(self.midside_offsets, coordinates, simplices)
 
     def true_midpoints(self, coordinates: FloatArray, ridges: IndexArray) -> FloatArray:
-        """Return the middles on the true surface of the skin's edges (n, 2) or vertices (n, 1).
+        """Return the point on the true surface at the middle of each edge (n, 2) or vertex (n, 1).
 
-        Two faces are tangent only there. At the middle of a chord, a torus has another normal.
+        The normals of two faces must be compared at these points. At the middle of a chord, which
+        is off the surface, a torus has another normal.
         """
         midpoints = coordinates[ridges].mean(axis=1)
         if self.true_geometry is not None:

@@ -66,7 +66,7 @@ def degree_two_gauss_points(dim: int) -> FloatArray:
 
 
 def node_corner_pairs(dim: int) -> IndexArray:
-    """Return the two corners that each node lies between. A corner has itself twice.
+    """Return the two corners that each node lies between. For the corner i, they are (i, i).
 
     The result has the shape (nodes, 2).
     """
@@ -138,15 +138,16 @@ def tangent_simplices(nodes: FloatArray, barycentric: FloatArray) -> FloatArray:
 def compute_curved_metric(
     nodes: FloatArray, barycentric: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Compute the metric of curved cells (cells, nodes, axes) at some points (points, corners).
+    """Compute the volume scale and the barycentric gradients of curved cells, at some points.
 
-    The results are those of `compute_tangent_metric`.
+    `nodes` has the shape (cells, nodes, axes), and `barycentric` (points, corners). The results are
+    those of `compute_tangent_metric`.
     """
     return compute_tangent_metric(tangent_simplices(nodes, barycentric))
 
 
 def compute_tangent_metric(corners: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Compute the metric of tangent simplices (cells, points, corners, axes).
+    """Compute the volumes and gradients of tangent simplices (cells, points, corners, axes).
 
     Returns
     -------

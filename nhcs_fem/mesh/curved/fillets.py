@@ -3,6 +3,8 @@
 A first-order file shows a fillet that is one cell wide as a chamfer. The chamfer's two edges are
 *creases*: re-entrant corners with a shallow angle. The stress is singular there, though that of the
 real part is not.
+
+A *ridge* is where two boundary facets meet: a vertex in the plane, or an edge in space.
 """
 
 import numpy as np
@@ -19,9 +21,9 @@ from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 # A chord across a fillet meets each wall at half the fillet's angle, which is 45° between walls at
 # a right angle.
 MIN_CREASE_ANGLE = np.radians(12)  # A shallower edge has too weak a stress peak to matter.
-MAX_CREASE_ANGLE = np.radians(75)  # A sharper edge is a corner, such as the bottom of a slot has.
-# The angles at a strip's two creases may differ by this much, since a coarse round wall adds its
-# own.
+MAX_CREASE_ANGLE = np.radians(75)  # A sharper edge is a corner, as at the bottom of a slot.
+# The angles at a strip's two creases may differ by this much, since the facets of a coarsely meshed
+# round wall add an angle of their own.
 MAX_ASYMMETRY = np.radians(25)
 # A strip's two creases lie on opposite sides of it, to within the angle that has this cosine.
 OPPOSITE_COSINE = np.cos(np.radians(60))
@@ -38,7 +40,8 @@ def find_unresolved_fillets(mesh: Mesh) -> IndexArray:
     Parameters
     ----------
     mesh
-        As it was read. A refined mesh keeps the vertices' numbers, so the answer holds for it too.
+        The mesh as it was read. A refined mesh keeps the vertices' numbers, so the answer holds for
+        it too.
 
     Returns
     -------
@@ -47,20 +50,20 @@ def find_unresolved_fillets(mesh: Mesh) -> IndexArray:
     """
     if mesh.is_second_order or mesh.is_surface_in_space:
         return np.empty(0, np.int64)
-    boundary = np.flatnonzero(mesh.cells_per_facet == 1)
-    facets = mesh.facets.vertices[boundary]
+    facet_numbers = np.flatnonzero(mesh.cells_per_facet == 1)
+    facets = mesh.facets.vertices[facet_numbers]
     ridges = Ridges.from_facets(facets, mesh.coordinates)
-    creases = np.flatnonzero(_are_creases(mesh, boundary, ridges))
+    creases = np.flatnonzero(_are_creases(mesh, facet_numbers, ridges))
     strip_creases = _find_strip_creases(mesh.coordinates, facets, ridges, creases)
     is_sharp = _stay_sharp(mesh, facets, ridges, strip_creases)
     return np.unique(ridges.vertices[strip_creases[is_sharp]])
 
 
-def _are_creases(mesh: Mesh, boundary: IndexArray, ridges: Ridges) -> BoolArray:
-    """Return whether each ridge of the `boundary` facets is re-entrant, with a shallow angle."""
+def _are_creases(mesh: Mesh, facet_numbers: IndexArray, ridges: Ridges) -> BoolArray:
+    """Return whether each ridge of the boundary facets is re-entrant, with a shallow angle."""
     coordinates = mesh.coordinates
-    facets = mesh.facets.vertices[boundary]
-    cell_centres = coordinates[mesh.cells[mesh.cell_of_facet[boundary]]].mean(axis=1)
+    facets = mesh.facets.vertices[facet_numbers]
+    cell_centres = coordinates[mesh.cells[mesh.cell_of_facet[facet_numbers]]].mean(axis=1)
     outward = coordinates[facets[:, 0]] - cell_centres
     normals = facet_normals(coordinates[facets])
     normals *= np.sign((normals * outward).sum(axis=1, keepdims=True))
@@ -76,7 +79,7 @@ def _find_strip_creases(
     coordinates: FloatArray, facets: IndexArray, ridges: Ridges, creases: IndexArray
 ) -> IndexArray:
     """Return those of the `creases` that face a similar one, across a strip one facet wide."""
-    # Each crease has two sides, with a facet on either. In a strip, that facet's far vertex lies on
+    # Each crease has two sides, with a facet on each. In a strip, that facet's far vertex lies on
     # the strip's other crease.
     crease_of_side = creases.repeat(2)
     facet_of_side = ridges.facet_pairs[creases].ravel()
@@ -108,7 +111,7 @@ def _stay_sharp(mesh: Mesh, facets: IndexArray, ridges: Ridges, creases: IndexAr
 def _compute_inward_directions(
     coordinates: FloatArray, ridge_vertices: IndexArray, far_vertices: IndexArray
 ) -> FloatArray:
-    """Return the unit vectors that lead from ridges into their facets, square to the ridges."""
+    """Return the unit vectors that lead from ridges into their facets, normal to the ridges."""
     origins = coordinates[ridge_vertices[:, 0]]
     inward = coordinates[far_vertices] - origins
     along = normalise(coordinates[ridge_vertices[:, -1]] - origins)  # This is zero in the plane.

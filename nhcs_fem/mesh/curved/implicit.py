@@ -12,8 +12,10 @@ from scipy import sparse
 from nhcs_fem.utils.arrays import TINY, BoolArray, FloatArray, IndexArray
 
 DAMPING = 1e-3  # This keeps a point from sliding far between two surfaces that are nearly tangent.
-PLANE_WEIGHT = 1e6  # A plane outweighs a curved surface by so much, so that a flat face stays flat.
-NEWTON_STEPS = 6
+# A distance from a plane has this weight, and one from a curved surface has the weight 1. So a flat
+# face stays flat where it meets a curved one.
+PLANE_WEIGHT = 1e6
+NEWTON_STEPS = 6  # A projection always takes this many steps, with no test of convergence.
 
 
 def normalise(vectors: FloatArray) -> FloatArray:
@@ -60,10 +62,10 @@ class ImplicitSurfaces(ABC):
 
 
 class FacetSurfaces(ImplicitSurfaces):
-    """The surfaces of the facets of a mesh's skin, onto which nodes can be projected.
+    """The surfaces of a mesh's boundary and interface facets, onto which nodes can be projected.
 
-    A node on a ridge lies on several surfaces. So a projection takes a list of *conditions*, each
-    of which names one point and one surface.
+    A node where facets meet lies on several surfaces. So a projection takes a list of *conditions*,
+    each of which names one point and one surface.
     """
 
     @property
@@ -132,8 +134,9 @@ class FacetSurfaces(ImplicitSurfaces):
     ) -> FloatArray:
         """Return the mid-side offsets that put the nodes of some edges on all of their surfaces.
 
-        A fitted surface may miss the vertices a little. The vertices are exact, so a node is made
-        to miss it by the mean of what its two ends do. No node slides along its edge.
+        A fitted surface may miss the vertices a little. The vertices are exact, so a mid-side node
+        aims at the mean of the values of f at its edge's two ends, and not at zero. No node slides
+        along its edge.
 
         Parameters
         ----------

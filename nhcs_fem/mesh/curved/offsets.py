@@ -1,7 +1,8 @@
 """Operations on mid-side offsets, which turn straight-sided simplices into quadratic ones.
 
-The offsets of a mesh are an `EdgeValues`, in the mesh's coordinates. An edge that is not stored
-there is straight.
+A *mid-side offset* is the vector from the middle of a straight edge to its quadratic node. The
+offsets of a mesh are an `EdgeValues`, in the mesh's coordinates. An edge that is not stored there
+is straight.
 """
 
 import numpy as np
@@ -15,16 +16,16 @@ from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.mesh.simplices import EdgeValues, edge_lengths, edge_pairs
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
-STRAIGHT_TOLERANCE = 1e-9  # An edge whose offset is a smaller fraction of its length is straight.
+STRAIGHT_TOLERANCE = 1e-9  # An edge is straight if its offset is below this fraction of its length.
 MIN_JACOBIAN = 0.1  # The least ratio of a curved cell's Jacobian, anywhere, to the straight cell's.
 # A cell is safe without a check if its offsets cannot change its Jacobian by more than this
 # fraction.
 SAFE_JACOBIAN_CHANGE = 0.4
 
-# An offset or a shift that spoils a cell is multiplied by this factor, up to so many times.
+# An offset or a vertex's shift that makes a cell's Jacobian too small is multiplied by this factor.
 SHRINK_FACTOR = 0.75
-SHRINK_STEPS = 12
-# After those steps it is dropped. That may spoil a neighbour in turn, so there are further steps.
+SHRINK_STEPS = 12  # If the cell is still invalid after this many steps, the offset is set to zero.
+# A shorter offset may spoil a neighbouring cell in turn, so the loop may run for this many steps.
 MAX_LIMITING_STEPS = 4 * SHRINK_STEPS
 
 

@@ -1,5 +1,9 @@
 """Dividing the skin of a mesh into smooth patches, and telling which of them are flat.
 
+The *skin* is the set of facets that may be curved: on the boundary, between regions, or in a group.
+A *patch* is a smooth part of it, such as one face of the CAD model. A *ridge* is where two of its
+facets meet: a vertex in the plane, or an edge in space.
+
 A Gmsh file says which *entity* of the CAD model, a curve or a surface, each vertex lies on. Where
 the file does not say, only the angles between neighbouring facets tell a smooth surface from an
 edge.
@@ -17,18 +21,19 @@ from nhcs_fem.mesh.simplices import find_faces, find_rows, side_lengths
 from nhcs_fem.mesh.topology import label_components
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray, SparseMatrix
 
-# Facets whose normals differ by more than this meet at an edge, if the file does not say which
-# entities they are on. So an octagon is a polygon.
+# Facets whose normals differ by more than this meet at a sharp edge, if the file does not say which
+# entities they are on. So a regular octagon is taken for a polygon, and not for a circle.
 FEATURE_ANGLE = np.radians(40)
-# This is that limit for facets that share an entity. Gmsh gives a circle at least seven edges.
+# Facets that share an entity may differ by up to this angle. Gmsh gives a circle at least seven
+# edges.
 ENTITY_ANGLE = np.radians(65)
-# Facets at a smaller angle are coplanar, if the coordinates have all their digits.
+# Two facets are coplanar if their angle is below this, plus what the file's rounding may add.
 COPLANAR_ANGLE = 1e-6
 # However few digits a file has, its rounding is taken to tilt a facet by no more than this angle.
 MAX_ROUNDING_TILT = 2e-3
-ROUNDING_SAMPLE_SIZE = 200  # The digits of about so many facets' coordinates are examined.
-ENTITY_SPREADING_STEPS = 8  # A facet may take its entity from one that is so many facets away.
-# A curved patch has facets in at least so many planes. Unless the file says that they share an
+ROUNDING_SAMPLE_SIZE = 200  # The digits of about this many facets' coordinates are examined.
+ENTITY_SPREADING_STEPS = 8  # A facet may take its entity from at most this many facets away.
+# A curved patch has facets in at least this many planes. Unless the file says that they share an
 # entity, two planes at an angle are as likely to be a roof as an arch.
 MIN_PLANES_WITH_ENTITY = 2
 MIN_PLANES_WITHOUT_ENTITY = 3
@@ -55,7 +60,7 @@ class Ridges:
         vertices = sides[listed_sides[positions[:, 0]]]
         facet_pairs = positions // corner_count
 
-        # Find the unit vector that leads from the ridge into either facet, square to the ridge.
+        # Find the unit vector that leads from the ridge into each facet, normal to the ridge.
         far_vertices = facets[facet_pairs].sum(axis=2) - vertices.sum(axis=1, keepdims=True)
         inward = coordinates[far_vertices] - coordinates[vertices[:, :1]]
         if corner_count == 3:
@@ -195,12 +200,12 @@ def _estimate_rounding(values: FloatArray) -> float:
     """Tell from their digits how coarsely some numbers were rounded when they were saved."""
     largest = float(np.abs(values).max())
     if (values == values.astype(np.float32)).all():
-        return largest * 1e-7
+        return largest * 1e-7  # They were saved in single precision.
     # Look for a last decimal place, between the fifth and the tenth digit of the largest number.
     for unit in 10.0 ** (np.floor(np.log10(largest)) - np.arange(4, 10)):
         if np.allclose(values / unit, np.round(values / unit), rtol=0, atol=1e-3):
             return min(float(unit), largest * 1e-5)
-    return largest * 1e-15
+    return largest * 1e-15  # They have all the digits of double precision.
 
 
 def _find_flat_faces(
@@ -214,8 +219,8 @@ def _find_flat_faces(
     """Return whether each facet lies in a flat face.
 
     A *plane* is a connected set of coplanar facets. It is a flat face if no smooth but bent ridge
-    borders it. If it has no entity, it is also one if it is more than one facet wide. The coplanar
-    strips of a meshed cylinder are not, and so belong to a curved patch.
+    borders it. A plane without an entity is also a flat face if it is more than one facet wide. The
+    coplanar strips of a meshed cylinder are only one facet wide, and so belong to a curved patch.
 
     Parameters
     ----------

@@ -3,6 +3,9 @@
 A *primitive* is a plane, a quadric, a torus, or a fillet of constant radius. It *holds* a facet if
 it passes through the facet's nodes and runs along it. Once a primitive holds some facets, it is
 *grown*: offered to their neighbours, for as long as it holds those too.
+
+An *entity* is a face of the CAD model, if the file records it. A *kink* is the angle at which the
+surfaces of two neighbouring facets meet.
 """
 
 from dataclasses import dataclass
@@ -26,16 +29,20 @@ UNKNOWN = -1  # the primitive of a facet that has none
 ON_SURFACE_TOLERANCE = 1e-4
 # A rolling ball may miss by more, since the spline of a CAD file only approximates it.
 ON_FILLET_TOLERANCE = 1e-3
-FIT_POINT_COUNT = 32  # So many nodes of a set of facets are fitted. All of them are then checked.
+# A fit uses this many nodes, spread over its set of facets. It is then checked on all the nodes.
+FIT_POINT_COUNT = 32
 MIN_FIT_POINTS = 9  # A torus has seven parameters, and two more points confirm it.
 # A surface must run along this fraction of a set's facets. A few of them may be badly shaped.
 MIN_AGREEING_FRACTION = 0.9
+# A *seed* is a small random set of facets, from which a primitive is fitted and grown. This many
+# rounds of seeds are drawn. More rounds may recognise more small faces, and take longer.
 SEED_ROUNDS = 3
 MAX_SEEDS_PER_ROUND = 100  # One seed that is exact is enough to grow over its whole face.
-# A seed must grow to so many facets. A torus passes through two facets of almost any smooth
-# surface.
+# A seed must grow to at least this many facets. A torus passes through two facets of almost any
+# smooth surface.
 MIN_GROWN_FACETS = 4
-# A point on one border of a fillet looks among so many neighbours for one on the other border.
+# A point on one border of a fillet looks among this many nearest points for one on the other
+# border.
 BORDER_NEIGHBOUR_COUNT = 48
 
 
@@ -181,7 +188,9 @@ class _PrimitiveSearch:
     def _pick_fit_nodes(
         self, set_of_member: IndexArray, members: IndexArray, set_count: int
     ) -> tuple[IndexArray, IndexArray, IndexArray]:
-        """Pick nodes that are spread over each set of facets. The facet `members[i]` is in a set.
+        """Pick nodes that are spread over each set of facets.
+
+        The facet `members[i]` is in the set `set_of_member[i]`.
 
         Returns
         -------
@@ -232,15 +241,16 @@ class _PrimitiveSearch:
         )
         if self._samples.is_second_order:
             return seeds
-        # Without mid-side nodes, a pair needs two more rings of facets.
+        # Without mid-side nodes, a pair has too few nodes for a fit, so add two rings of facets.
         adjacency = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
         adjacency = adjacency + adjacency.T + sparse.eye_array(count)
         return seeds @ adjacency @ adjacency
 
     def try_rolling_balls(self) -> None:
-        """Fit and grow a fillet wherever a facet without a primitive is tangent to one that has.
+        """Fit and grow a fillet on the facets that have no primitive yet.
 
-        That neighbour's primitive is one wall of the fillet, and the ridge is on its border.
+        Each fit starts at a ridge where such a facet is tangent to a neighbour with a primitive.
+        That primitive is one wall of the fillet, and the ridge is on the fillet's border.
         """
         samples = self._samples
         is_unknown = self.primitive_of_facet[self._facet_pairs] == UNKNOWN

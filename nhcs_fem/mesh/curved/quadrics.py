@@ -1,4 +1,4 @@
-"""Fitting an implicit quadric to each facet of a mesh's skin.
+"""Fitting an implicit quadric to each facet of a mesh's boundary and interfaces.
 
 Quadrics are exact on circles, ellipses, cylinders, cones and spheres. Each is fitted in its facet's
 own frame, in which a point is d = (t, w), with tangential coordinates t and the height w over the
@@ -8,6 +8,9 @@ facet. The fit is by linear least squares, for the vector g and the symmetric ma
 
 Q is a sum of *round* terms, which suffice for a circle, a sphere or a circular cylinder, and of
 *eccentric* terms, which the other quadrics need.
+
+A *patch* is a smooth part of the surface, such as one face of the CAD model. The *misfit* of a fit
+is the norm of its weighted residuals.
 """
 
 from dataclasses import dataclass
@@ -27,19 +30,20 @@ from nhcs_fem.mesh.simplices import (
 )
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
-# A fit uses so many rings of vertices around its facet, by the mesh's dimension. That is enough to
-# determine a quadric at the end of a patch.
+# A fit uses this many rings of vertices around its facet, by the mesh's dimension. That is enough
+# to determine a quadric at the end of a patch.
 RING_COUNTS = {2: 3, 3: 2}
 RING_FADING = 1e-2  # the weight of a ring's squared residuals, relative to the ring inside it
-MAX_FIT_POINTS = 40
+MAX_FIT_POINTS = 40  # A fit uses at most this many points, inner rings first. This bounds its cost.
 # Where the points leave a choice, these penalties on the coefficients prefer no more curvature than
 # the points need, and round terms to eccentric ones.
-SLOPE_PENALTY = 1e-12
-ROUND_PENALTY = 1e-9
-ECCENTRIC_PENALTY = 1e-7
-# So many times the misfit is added to the last penalty, so that an inexact fit stays nearly round.
+SLOPE_PENALTY = 1e-12  # on g
+ROUND_PENALTY = 1e-9  # on the round terms of Q
+ECCENTRIC_PENALTY = 1e-7  # on the eccentric terms of Q
+# The misfit, times this, is added to the eccentric penalty. So an inexact fit stays nearly round.
 MISFIT_PENALTY = 30
-# A fit is exact if its misfit is below this fraction of the points' heights. So much is rounding.
+# A fit is exact if its misfit is below this fraction of the points' heights. A file's rounding can
+# cause that much.
 EXACT_TOLERANCE = 3e-3
 # A patch is rough, and keeps its flat facets, if its quadrics still meet at angles that add up to
 # this fraction of the angles between its facets.
@@ -326,7 +330,7 @@ def _fit_heights(
     column_penalties += [ECCENTRIC_PENALTY] * len(eccentric_terms)
     penalties = np.tile(np.diag([*column_penalties, 0]), (fit_count, 1, 1))
 
-    misfits = np.abs(_triangularise(equations, penalties)[:, -1, -1])
+    misfits = np.abs(_triangularise(equations, penalties)[:, -1, -1])  # the residuals' norms
     # The misfit is compared with the heights of the second ring and beyond. The threshold lies
     # between the weights of the first ring and the second.
     is_outer_point = weights < RING_FADING**0.75
@@ -335,8 +339,10 @@ def _fit_heights(
 
     eccentric_columns = np.arange(-1 - len(eccentric_terms), -1)
     penalties[:, eccentric_columns, eccentric_columns] += MISFIT_PENALTY * misfits[:, None]
-    triangles = _triangularise(equations, penalties)
-    coefficients = np.linalg.solve(triangles[:, :-1, :-1], triangles[:, :-1, -1:])[..., 0]
+    augmented_factors = _triangularise(equations, penalties)
+    upper_factors = augmented_factors[:, :-1, :-1]
+    right_hand_sides = augmented_factors[:, :-1, -1:]
+    coefficients = np.linalg.solve(upper_factors, right_hand_sides)[..., 0]
     forms = np.einsum("nk,kab->nab", coefficients[:, tangent_count:], basis)
     return coefficients[:, :tangent_count], forms, is_exact
 

@@ -14,15 +14,16 @@ from nhcs_fem.utils.arrays import TINY, BoolArray, FloatArray, IndexArray
 
 # The points are scaled to a unit extent, and the lengths here are in those units.
 MAX_GAUSS_NEWTON_STEPS = 16  # A fit that is going to be exact needs about five.
-STEP_TOLERANCE = 1e-9  # A fit ends when its step is smaller.
-# A fit is exact if the root mean square distance of its points is smaller. No other start is tried.
+STEP_TOLERANCE = 1e-9  # A fit ends when its step is smaller than this.
+# A fit is exact if the root mean square distance of its points is below this. The remaining guesses
+# of its axis are then not tried.
 EXACT_TOLERANCE = 1e-4
 # The normal equations are damped, since a turn about the axis or a shift along it changes nothing.
 STEP_DAMPING = 1e-11
 # The first guess is damped, since a cylinder's normals say nothing along its axis.
 GUESS_DAMPING = 1e-6
-# A meridian is unique if the points stray from any other by this fraction of their spread. Two
-# circles of points do not: they lie on a cone, and on any number of tori.
+# A meridian is unique if the second-best one misses the points by more than this fraction of their
+# spread. Points on just two circles fail that: they lie on a cone, and on any number of tori.
 UNIQUENESS_MARGIN = 1e-3
 # A circle sweeps a sphere if its centre is nearer to the axis than this fraction of its radius.
 SPHERE_TOLERANCE = 1e-2
@@ -101,7 +102,9 @@ def _to_cylindrical(
 
 
 def _guess_axes(points: FloatArray, normals: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Guess each axis thrice, the likeliest first. Return points and directions (3, sets, 3).
+    """Make three guesses at each axis, the likeliest first.
+
+    Return a point on each guessed axis, and its direction. Both have the shape (3, sets, 3).
 
     Every normal n of a surface of revolution, at a point x, meets the axis. For an axis with the
     direction a and the moment m, that is the linear equation a · (x × n) + m · n = 0. The guesses

@@ -11,14 +11,15 @@ import numpy as np
 from nhcs_fem.mesh.curved.implicit import ImplicitSurfaces, normalise
 from nhcs_fem.utils.arrays import TINY, FloatArray, IndexArray
 
-# The ball's centre is found by iteration. The first steps take the walls' normals at the centre
-# itself, which is exact for surfaces of revolution. The others take them at the contact points. The
-# error in the distance is the square of the error in those normals.
+# The ball's centre is found by iteration. This many steps take the walls' normals at the centre
+# itself, which is exact for surfaces of revolution.
 CENTRE_STEPS = 3
+# This many further steps take the normals at the contact points. The error in the distance is the
+# square of the error in those normals.
 CONTACT_STEPS = 8
 RELAXATION = 0.7  # This keeps the iteration stable on a wall that curves as tightly as the ball.
-# This is added to divisors that vanish for parallel walls, which then give a wrong ball and no
-# overflow.
+# This is added to divisors that vanish for parallel walls, which then give a wrong ball instead of
+# an overflow.
 PARALLEL_GUARD = 1e-6
 
 
@@ -60,11 +61,14 @@ class RollingBalls(ImplicitSurfaces):
 def fit_rolling_balls(
     walls: ImplicitSurfaces, wall_numbers: IndexArray, contacts: FloatArray
 ) -> RollingBalls:
-    """Find the balls that touch their first walls at given points, and their second near others.
+    """Find the radius of each fillet, from its two walls and a point on each.
+
+    The ball touches the first wall at the first point, and the second wall near the second point.
 
     Parameters
     ----------
     wall_numbers : (2, count)
+        The numbers of each fillet's two walls among the `walls`.
     contacts : (2, count, 3)
         A point on each wall. Neither may lie on the other wall.
     """
@@ -89,7 +93,7 @@ def _measure_from_walls(
 ) -> tuple[FloatArray, FloatArray]:
     """Return the distances (..., 1) of points (..., 3) from walls, and the walls' unit normals.
 
-    Both are positive towards the side on which a wall's function has its one of the `signs`.
+    Both are positive towards the ball's side of each wall, where f has the sign in `signs`.
     """
     values, gradients = walls.evaluate(numbers.ravel(), points.reshape(-1, 3))
     scales = (signs.ravel() / (np.linalg.norm(gradients, axis=1) + TINY))[:, None]
@@ -106,7 +110,7 @@ def _compute_centre_steps(
     ----------
     normals : (2, count, 3)
     lifts : (2, count, 1)
-        How far the centre must move along either wall's normal.
+        How far the centre must move along each wall's normal.
     to_targets : (count, 3)
         The vector from the centre to the point that it should be nearest to.
     """

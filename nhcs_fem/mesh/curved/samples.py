@@ -2,6 +2,9 @@
 
 The nodes of those facets sample the true surface. Their normals approximate its normals, with an
 error that is estimated here. A fitted surface is accepted for a facet only if it agrees with both.
+
+The *skin* is the set of facets that may be curved: on the boundary, between regions, or in a group.
+A *ridge* is where two of them meet. An *entity* is a face of the CAD model, if the file records it.
 """
 
 from dataclasses import dataclass
@@ -26,16 +29,18 @@ from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 # if it spans a quarter circle.
 MAX_FACET_DEVIATION = 0.05
 # Quadratic facets of one smooth surface still meet at an angle, their *kink*. It is 11° between two
-# quarter circles, and more if they are twisted. These are the largest kinks that are taken for
-# smooth where the file gives no entities, and inside one entity.
+# quarter circles, and more if they are twisted. Where the file gives no entities, a kink below this
+# counts as smooth.
 MAX_KINK_WITHOUT_ENTITY = np.radians(20)
-MAX_KINK_WITH_ENTITY = np.radians(60)
-# The error in a quadratic facet's normals grows with the angle through which the facet turns.
+MAX_KINK_WITH_ENTITY = np.radians(60)  # Inside one entity, a kink below this counts as smooth.
+# The error in a quadratic facet's normals is estimated as this minimum, plus the fraction below of
+# the angle through which the facet turns.
 MIN_NORMAL_ERROR = np.radians(1)
 NORMAL_ERROR_PER_TURN = 0.3
-# A facet with a larger error turns by over 130°, as no meshed surface does. It is folded over.
+# A facet with an error above this turns by over 130°, as no meshed surface does. It is folded over.
 FOLDED_NORMAL_ERROR = np.radians(40)
-# A primitive whose normals are off by more than so many times that error only crosses the facet.
+# An exact surface, such as a torus, is refused for a facet if their normals differ by more than
+# this multiple of the facet's error. It then only crosses the facet.
 PRIMITIVE_LEEWAY = 3
 
 

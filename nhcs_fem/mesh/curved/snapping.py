@@ -4,8 +4,12 @@
 2. The vertices go to their true positions, and the free vertices around them make room.
 3. The mid-side nodes go to their true positions, and the free mid-side nodes make room.
 
-Whatever would still spoil a cell is limited. It is tried again when the cells there are next
-refined.
+The *true* geometry lies on the surfaces that were fitted to the file's nodes. To *make room*, nodes
+that are free to move do so, until the cells' Jacobians are well above zero. A shift or a mid-side
+offset that would still spoil a cell is shortened, or *limited*. It is tried again when the cells
+there are next refined.
+
+The *skin* is the set of facets that may be curved: on the boundary, between regions, or in a group.
 """
 
 from dataclasses import dataclass, replace
@@ -34,8 +38,8 @@ from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
 # A cell keeps at least this fraction of the volume that it has with its new vertices on the chords.
 MIN_VOLUME_FRACTION = 0.05
-# If an edge's surfaces meet further from its parent's quadratic map than this fraction of its
-# length, one of them is a bad fit.
+# A projection may move a mid-side node by at most this fraction of its edge's length, from where
+# the coarse cell's quadratic map puts it. A longer move means that a surface is a bad fit.
 MAX_CORRECTION = 0.2
 
 
@@ -44,7 +48,7 @@ class Subdivision:
     """A refined mesh whose new vertices still lie on the chords of the coarse mesh's edges."""
 
     mesh: Mesh
-    parent_vertices: IndexArray  # (vertices, 2) as in `EdgeSplitting`
+    parent_vertices: IndexArray  # (vertices, 2) the coarse vertices that each lies between
     skin_facets: IndexArray  # (facets, dimension) the children of the coarse skin's facets
     parent_facets: IndexArray  # (facets,) the row of the coarse skin that each came from
 
@@ -255,9 +259,11 @@ def _make_shifts_valid(straight: Mesh, shifts: FloatArray, freedom: NodeFreedom)
     shifts = shifts + untangle_vertices(coordinates + shifts, straight.cells, coordinates, freedom)
     is_shifted = np.asarray(shifts.any(axis=1))
     cells = straight.cells[is_shifted[straight.cells].any(axis=1)]
-    min_volumes = MIN_VOLUME_FRACTION * compute_cell_metric(coordinates, cells)[0]
+    straight_volumes, _ = compute_cell_metric(coordinates, cells)
+    min_volumes = MIN_VOLUME_FRACTION * straight_volumes
     for step in range(MAX_LIMITING_STEPS):
-        is_too_flat = compute_cell_metric(coordinates + shifts, cells)[0] < min_volumes
+        volumes, _ = compute_cell_metric(coordinates + shifts, cells)
+        is_too_flat = volumes < min_volumes
         if not is_too_flat.any():
             break
         if step < SHRINK_STEPS:
@@ -288,7 +294,10 @@ def _choose_offsets(
 
 
 def _find_new_edges_near(coarse_edges: IndexArray, subdivision: Subdivision) -> IndexArray:
-    """Find the new edges of the new cells that have a vertex with a parent on some coarse edges."""
+    """Find the new edges that may inherit an offset from some curved `coarse_edges`.
+
+    They are those of the new cells in which some vertex has a parent vertex on such an edge.
+    """
     is_on_coarse_edge = mask_of(coarse_edges, len(subdivision.parent_vertices))
     is_near = np.asarray(is_on_coarse_edge[subdivision.parent_vertices].any(axis=1))
     cells = subdivision.new_cells[is_near[subdivision.new_cells].any(axis=1)]

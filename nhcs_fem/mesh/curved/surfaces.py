@@ -1,7 +1,9 @@
 """Choosing the true surface of each facet of an unrefined mesh.
 
-A facet gets an exact primitive where one is recognised, or else a free-form blend. If that fails
-too, it keeps its own quadric.
+A facet gets an exact *primitive*, such as a cylinder or a torus, where one is recognised. Otherwise
+it gets a *blend*, a free-form surface through the nodes around it. If that fails too, it keeps the
+quadric that was first fitted to it. Only the facets of the *skin* have surfaces: those on the
+boundary, between regions, or in a group.
 """
 
 from dataclasses import dataclass, replace
@@ -18,9 +20,10 @@ from nhcs_fem.mesh.curved.samples import SkinSamples
 from nhcs_fem.mesh.simplices import mask_of
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
-# Fitted surfaces that meet at a smaller angle are tangent, and have no reliable intersection.
+# Fitted surfaces that meet at less than this angle are tangent, and have no reliable intersection.
 TANGENT_ANGLE = np.radians(10)
-# A blend has gone astray if its normals differ from its facet's by so many times the facet's error.
+# A blend is refused if its normals differ from its facet's by more than this multiple of the
+# estimated error in the facet's normals.
 BLEND_LEEWAY = 6
 NO_BLEND = -1
 
@@ -98,15 +101,16 @@ class SurfaceFit:
 
 
 def _remove_new_kinks(surfaces: TrueSurfaces, quadrics: Quadrics, samples: SkinSamples) -> None:
-    """Give facets their quadrics back, in place, where those are tangent and the surfaces are not.
+    """Undo, in place, the `surfaces` that make a sharp edge where the `quadrics` join smoothly.
 
-    Where a first-order file barely resolves a face, its few vertices may lie on a wrong surface by
-    chance.
+    The facets at such an edge get their quadrics back. Where a first-order file barely resolves a
+    face, its few vertices may lie on a wrong surface by chance.
     """
     pairs = samples.patches.ridges.facet_pairs
     ridges = np.flatnonzero(samples.is_curved[pairs].any(axis=1))
     pairs = pairs[ridges]
-    midpoints = samples.nodes[pairs[:, 0], samples.ridge_nodes[ridges, 0, -1]]
+    middle_nodes = samples.ridge_nodes[ridges, 0, -1]  # among the nodes of each ridge's first facet
+    midpoints = samples.nodes[pairs[:, 0], middle_nodes]
     is_smooth = quadrics.cosines_between(pairs, midpoints) > np.cos(TANGENT_ANGLE)
     pairs = pairs[is_smooth]
     midpoints = midpoints[is_smooth]

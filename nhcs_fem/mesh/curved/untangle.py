@@ -1,12 +1,12 @@
 """Making room for a curved boundary, by moving free nodes until the Jacobians are well above zero.
 
-A Jacobian determinant J is measured against that of the straight cell, J₀. Around each cell that is
-*cramped*, the free nodes take the steps that minimise
+A Jacobian determinant J is measured against that of the straight cell, J₀. A cell is *cramped* if
+J / J₀ is small anywhere in it. Around such cells, the free nodes take the steps that minimise
 
     Σ over cells of mean(max(0, TARGET_JACOBIAN − J / J₀)²) + STEP_PENALTY Σ over nodes of |s|²,
 
-where the mean is over a cell's check points, and s is a node's step over its thinnest cell's
-height.
+The mean is over a cell's nodes and Gauss points, and s is a node's step divided by the height of
+its thinnest cell.
 """
 
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ from nhcs_fem.mesh.simplices import EdgeValues, mask_of, number_distinct_rows
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
 CRAMPED_JACOBIAN = 0.25  # A cell is cramped if J / J₀ is below this anywhere.
-TARGET_JACOBIAN = 0.5  # The nodes are moved until every cell has this much, if they can be.
+TARGET_JACOBIAN = 0.5  # The nodes are moved until J / J₀ reaches this, if it can.
 STEP_PENALTY = 1e-3  # This keeps the steps no longer than they need to be.
 MAX_ITERATIONS = 60  # of L-BFGS. A cell that needs more waits for the next refinement.
 
@@ -47,8 +47,9 @@ def untangle_vertices(
         Positions at which all the cells are valid, and which give J₀.
     """
     shifts = np.zeros(coordinates.shape)
-    volumes = compute_cell_metric(coordinates, cells)[0]
-    is_cramped = volumes < CRAMPED_JACOBIAN * compute_cell_metric(valid_coordinates, cells)[0]
+    volumes, _ = compute_cell_metric(coordinates, cells)
+    valid_volumes, _ = compute_cell_metric(valid_coordinates, cells)
+    is_cramped = volumes < CRAMPED_JACOBIAN * valid_volumes
     if not is_cramped.any():
         return shifts
     dim = coordinates.shape[1]
@@ -77,7 +78,7 @@ def untangle_midside_nodes(
     shape_derivatives = evaluate_shape_derivatives(jacobian_check_points(dim))
     pairs = node_vertex_pairs(cells[suspects])
     nodes = coordinates[pairs].mean(axis=2) + offsets[pairs]
-    jacobians = _compute_jacobians(nodes, shape_derivatives)[0]
+    jacobians, _ = _compute_jacobians(nodes, shape_derivatives)
     straight_jacobians = _compute_straight_jacobians(coordinates, cells[suspects])
     is_cramped = (jacobians < CRAMPED_JACOBIAN * straight_jacobians).any(axis=1)
     if not is_cramped.any():
@@ -163,7 +164,7 @@ class _Neighbourhood:
             return steps
 
         def compute_cost_and_gradient(unknowns: FloatArray) -> tuple[float, FloatArray]:
-            """Evaluate the cost, for the free nodes' steps over their heights."""
+            """Evaluate the cost, whose unknowns are the free nodes' scaled steps s."""
             cell_nodes = (nodes + compute_steps(unknowns))[self.nodes_of_cell]
             jacobians, cofactors = _compute_jacobians(cell_nodes, shape_derivatives)
             deficits = np.maximum(TARGET_JACOBIAN - jacobians / straight_jacobians, 0)

@@ -3,6 +3,9 @@
 The moved groups go where they are told. The faces beside them stretch along themselves, and the
 interior follows smoothly. The cells keep their vertices, so that all the shapes of one part share a
 numbering. Everything here is in the mesh's coordinates.
+
+The *skin* is the set of facets on the boundary, between regions, or in a group. A *patch* is a
+smooth part of it. A *mid-side offset* is the vector from the middle of an edge to its node.
 """
 
 from collections.abc import Sequence
@@ -89,7 +92,7 @@ class MeshMotion:
 
 
 class MeshMorpher:
-    """The set-up, done once for a mesh, that turns any moves of some groups into a `MeshMotion`.
+    """Turns any moves of some groups into a `MeshMotion`. It is set up once for a mesh.
 
     Parameters
     ----------
@@ -151,8 +154,8 @@ class MeshMorpher:
         Parameters
         ----------
         moves : (vertices of the group, axes) for each moved group
-            The displacements of its vertices, in ascending order. The mid-side shifts of the moved
-            groups' own edges are left to the caller.
+            The displacements of the group's vertices, by ascending vertex number. The mid-side
+            shifts of the moved groups' own edges are left to the caller.
         """
         shifts = self._combine_moves(moves)
         if self._sliding is not None:
@@ -248,7 +251,7 @@ def _build_strata(
 def are_facets_in_group(facets: IndexArray, simplices: IndexArray) -> BoolArray:
     """Return whether each of some sorted `facets` belongs to a group with the given `simplices`.
 
-    A group of another dimension has the facets all of whose vertices it has.
+    If the group has another dimension, a facet belongs to it when all the facet's vertices do.
     """
     if simplices.shape[1] != facets.shape[1]:
         return np.asarray(np.isin(facets, simplices).all(axis=1))

@@ -1,7 +1,8 @@
 """Keeping the faces that stretch beside a moved boundary on their own surfaces.
 
 A harmonic extension shifts vertices along straight lines, which would take them off a curved face.
-They are projected back onto that face's quadrics, and so are its mid-side nodes.
+They are projected back onto the quadric surfaces f(x) = 0 that were fitted to that face's facets,
+and so are its mid-side nodes.
 """
 
 import numpy as np
@@ -44,7 +45,7 @@ class SlidingFacets:
     def from_facets(
         cls, mesh: Mesh, curved_shape: CurvedShape, facets: IndexArray
     ) -> "SlidingFacets | None":
-        """Take those of some facets that are on the skin, or return None if none is curved."""
+        """Take those of some facets that have a fitted surface. Return None if none is curved."""
         quadrics = curved_shape.quadrics
         if quadrics is None or not len(facets):
             return None
@@ -70,7 +71,8 @@ class SlidingFacets:
         corners = self._facets[is_chosen]
         facet_of_corner, _ = np.nonzero(is_chosen)
         numbers = self._quadric_of_facet[facet_of_corner]
-        # A vertex must reach the level that it had on a curved face, and keep its level on a plane.
+        # On a curved face, a vertex must return to the value of f that it had before it was
+        # shifted. On a plane, it keeps the value that it has after the shift.
         is_curved = self._quadrics.is_curved[numbers]
         targets = self._coordinates[corners] + np.where(is_curved[:, None], 0, shifts[corners])
         levels, _ = self._quadrics.evaluate(numbers, targets)

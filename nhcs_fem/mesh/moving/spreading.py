@@ -1,9 +1,9 @@
 """Spreading a displacement from some vertices along the edges, over the faces and into the cells.
 
-A body is divided into *strata*: its corners, its feature edges, its faces and its interior. Each
-vertex belongs to the lowest stratum that it lies in. The displacement is extended to one stratum
-after another, by solving Laplace's equation on it with the lower strata as Dirichlet values. A
-corner that is not moved itself stays where it is.
+A body is divided into *strata*: its corners, its feature edges (where faces meet), its faces and
+its interior. Each vertex belongs to the lowest stratum that it lies in. The displacement is
+extended to one stratum after another, by solving Laplace's equation on it with the lower strata as
+Dirichlet values. A corner that is not moved itself stays where it is.
 """
 
 from dataclasses import dataclass
@@ -24,10 +24,11 @@ from nhcs_fem.mesh.topology import label_components
 from nhcs_fem.utils.arrays import TINY, BoolArray, FloatArray, IndexArray, SparseMatrix
 
 # Each round makes a simplex stiffer in proportion to its strain, which evens the strain out.
+# The count is a heuristic, and each round costs another linear solve in the set-up.
 STIFFENING_ROUNDS = 3
 # A field that changes by less than this across the whole mesh has no strain to even out.
 NEGLIGIBLE_CHANGE = 1e-6
-RESIDUAL_REDUCTION = 1e-10  # of each linear solve
+RESIDUAL_REDUCTION = 1e-10  # Each linear solve reduces its residual by this factor.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +47,12 @@ class Strata:
         extra_edges: IndexArray,
         extra_corners: IndexArray,
     ) -> "Strata":
-        """Find the feature edges and corners where the faces of the skin meet.
+        """Find the feature edges and corners where the faces of the body meet.
 
         Parameters
         ----------
         facets : (facets, dimension)
-            Those of the skin.
+            The vertices of the facets on the boundary, between regions, or in a group.
         face_of_facet : (facets,)
         extra_edges : (edges, 2)
             Edges of a solid that count as feature edges wherever they lie.
@@ -109,7 +110,8 @@ class HarmonicExtension:
     simplices : (simplices, corners)
     unknown_vertices : (unknowns,)
     typical_field : (vertices, 1)
-        It is known at the other vertices, and is extended to the unknown ones in place.
+        A stand-in for the displacement, whose gradient is the strain that is evened out. It is
+        known at the other vertices, and is extended to the unknown ones in place.
     """
 
     def __init__(
@@ -140,6 +142,7 @@ class HarmonicExtension:
             typical_strain = strains**2 @ sizes / (strains @ sizes + TINY)
             if not typical_strain > NEGLIGIBLE_CHANGE / box_sides.max():
                 break
+            # A heuristic update: the root damps it, and the 0.5 keeps the stiffness above zero.
             stiffness = np.sqrt(stiffness) * (0.5 + strains / typical_strain)
 
     def extend(self, fields: FloatArray) -> None:

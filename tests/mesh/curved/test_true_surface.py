@@ -67,7 +67,7 @@ def test_a_first_order_file_that_resolves_a_torus_is_refined_onto_it(make_mesh):
 
 
 def test_a_blend_follows_a_spline_face_more_closely_than_the_quadratic_facets_do(make_mesh):
-    """A torus that is stretched unevenly is no primitive."""
+    """A torus that is stretched unevenly is not a primitive."""
     stretch = np.array([1.3, 1, 0.8])
 
     def draw(occ):

@@ -3,6 +3,9 @@
 Two bodies that touch on a curved face, and are meshed separately, have different facets there. The
 facets cut into one another, but by no more than their *sagitta*: the gap between a flat facet and
 the curved face that it stands for.
+
+A *body* here is a set of cells that are joined through facets, which `Mesh.piece_of_cell` numbers.
+This serves the checks of a new mesh, which warn of touching bodies and refuse overlapping ones.
 """
 
 import numpy as np
@@ -14,42 +17,50 @@ from nhcs_fem.mesh.overlap import project_onto_facets
 from nhcs_fem.mesh.simplices import side_lengths
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
-# Facets whose normals differ by more meet at an edge. Gmsh's coarsest circles turn by 60 degrees.
+# Two facets are on different faces, with a sharp edge between them, if their normals differ by more
+# than this angle. The facets of Gmsh's coarsest circles differ by 60 degrees.
 SHARP_ANGLE = np.radians(65)
 # Two facets face one another if their outward normals are over 120 degrees apart.
 FACING_COSINE = -0.5
-# The sagitta is only estimated, from the angles between uneven facets, so it gets a margin.
+# The sagitta is only estimated, from the angles between uneven facets, so it is multiplied by
+# this margin. The value is a heuristic: with a larger one, deeper overlaps pass as touching.
 SAGITTA_MARGIN = 1.5
-# So many of the nearest facets are searched: two rings of triangles around a point.
+# At most this many of the nearest facets are searched, which is two rings of triangles around a
+# point.
 CANDIDATE_COUNT = 24
 
 
-def find_touching_facets(mesh: Mesh, boundary: IndexArray, hosts: IndexArray) -> BoolArray:
+def find_touching_facets(
+    mesh: Mesh, facet_numbers: IndexArray, host_cells: IndexArray
+) -> BoolArray:
     """Return whether each boundary facet lies against another body's surface, and not deep in it.
 
     Parameters
     ----------
-    boundary : (boundary facets,)
+    facet_numbers : (boundary facets,)
         The numbers of all the mesh's boundary facets.
-    hosts : (boundary facets,)
-        For each, a cell of the body that it cuts into, or -1 if it is not to be examined.
+    host_cells : (boundary facets,)
+        For each facet, a cell of the body that it cuts into. It is -1 for a facet that cuts into
+        no body, and the result for that facet is false.
     """
-    facets = mesh.facets.vertices[boundary]
-    boundary_cells = mesh.cell_of_facet[boundary]
+    facets = mesh.facets.vertices[facet_numbers]
+    boundary_cells = mesh.cell_of_facet[facet_numbers]
     corners = mesh.coordinates[facets]
     centres = corners.mean(axis=1)
     normals = _compute_outward_normals(mesh, facets, boundary_cells)
     sagittas = _estimate_sagittas(facets, corners, normals)
 
     is_touching = np.zeros(len(facets), dtype=bool)
-    for body in np.unique(mesh.piece_of_cell[hosts[hosts >= 0]]):
-        intruders = np.flatnonzero((hosts >= 0) & (mesh.piece_of_cell[hosts] == body))
+    intruding_facets = np.flatnonzero(host_cells >= 0)
+    host_bodies = mesh.piece_of_cell[host_cells[intruding_facets]]
+    for body in np.unique(host_bodies):
+        facets_in_body = intruding_facets[host_bodies == body]
         surface = np.flatnonzero(mesh.piece_of_cell[boundary_cells] == body)
         # Pair each facet that cuts into the body with the nearest facets of the body's surface.
         count = min(CANDIDATE_COUNT, len(surface))
-        _, nearest = KDTree(centres[surface]).query(centres[intruders], k=count)
-        intruders = intruders.repeat(count)
-        candidates = surface[nearest.ravel()]
+        _, nearest = KDTree(centres[surface]).query(centres[facets_in_body], k=count)
+        intruders = facets_in_body.repeat(count)  # (pairs,)
+        candidates = surface[nearest.ravel()]  # (pairs,)
         is_facing = (normals[intruders] * normals[candidates]).sum(axis=1) < FACING_COSINE
         allowed_gaps = SAGITTA_MARGIN * np.maximum(sagittas[intruders], sagittas[candidates])
         is_close = _bound_distances(centres[intruders], corners[candidates]) <= allowed_gaps
@@ -66,9 +77,10 @@ def _compute_outward_normals(mesh: Mesh, facets: IndexArray, cells: IndexArray) 
 
 
 def _estimate_sagittas(facets: IndexArray, corners: FloatArray, normals: FloatArray) -> FloatArray:
-    """Estimate each facet's sagitta as L a / 8, which is that of a circular arc.
+    """Estimate each facet's sagitta as L θ / 8, which is that of a circular arc.
 
-    L is the facet's longest side, and a is its largest angle to a neighbour on the same face.
+    L is the length of the facet's longest side. θ is the largest angle between its normal and a
+    neighbour's, leaving out the neighbours across a sharp edge.
     """
     facet_count, corner_count = facets.shape
     rows = np.arange(facet_count).repeat(corner_count)
@@ -85,7 +97,10 @@ def _estimate_sagittas(facets: IndexArray, corners: FloatArray, normals: FloatAr
 
 
 def _bound_distances(points: FloatArray, corners: FloatArray) -> FloatArray:
-    """Bound the distance from each point to its facet, exactly if the point is over the facet."""
+    """Return an upper bound on the distance from each point to its facet.
+
+    It is the distance itself for a point whose projection falls inside the facet.
+    """
     barycentric, _ = project_onto_facets(points[:, None], corners)
     barycentric = np.maximum(barycentric, 0)
     points_on_facets = (barycentric @ corners)[:, 0] / barycentric.sum(axis=2)
