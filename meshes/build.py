@@ -1,46 +1,65 @@
-"""Rebuild the meshes in this folder: python meshes/build.py"""
+"""Rebuild the meshes in this folder, which the examples and the tests read. It needs Gmsh.
+
+python meshes/build.py
+"""
 
 from pathlib import Path
-from typing import Any
 
 from nhcs_fem.mesh import shapes
+from nhcs_fem.mesh.shapes import PygmshGeometry
 
-HERE = Path(__file__).parent
+FOLDER = Path(__file__).parent
 
 
-def two_materials(geometry: Any) -> None:
-    """A 2 x 1 wall of insulation with a steel rib that reaches in from its hot side."""
-    size = 0.06
-    outline = [(0, 0), (0.9, 0), (1.1, 0), (2, 0), (2, 1), (0, 1), (0.9, 0.7), (1.1, 0.7)]
-    p = [geometry.add_point(corner, size) for corner in outline]
-    hot_left, foot, hot_right, right, cold, left = (
-        geometry.add_line(p[i], p[(i + 1) % 6]) for i in range(6)
-    )
-    rib = [geometry.add_line(p[a], p[b]) for a, b in ((1, 6), (6, 7), (7, 2))]
+def draw_two_materials(geometry: PygmshGeometry) -> None:
+    """Draw a 2 x 1 wall of insulation, with a steel rib that reaches in from its hot side."""
+    cell_size = 0.06
+    # The outline runs anticlockwise, and the rib meets it between its second and third points.
+    outline_corners = [(0, 0), (0.9, 0), (1.1, 0), (2, 0), (2, 1), (0, 1)]
+    outline = [geometry.add_point(corner, cell_size) for corner in outline_corners]
+    rib_top_left = geometry.add_point((0.9, 0.7), cell_size)
+    rib_top_right = geometry.add_point((1.1, 0.7), cell_size)
+
+    hot_left = geometry.add_line(outline[0], outline[1])
+    rib_foot = geometry.add_line(outline[1], outline[2])
+    hot_right = geometry.add_line(outline[2], outline[3])
+    right = geometry.add_line(outline[3], outline[4])
+    cold = geometry.add_line(outline[4], outline[5])
+    left = geometry.add_line(outline[5], outline[0])
+    rib_left = geometry.add_line(outline[1], rib_top_left)
+    rib_top = geometry.add_line(rib_top_left, rib_top_right)
+    rib_right = geometry.add_line(rib_top_right, outline[2])
+
+    # A minus sign reverses a line.
     loops = {
-        "insulation": [hot_left, *rib, hot_right, right, cold, left],
-        "rib": [foot, *(-line for line in rib[::-1])],
+        "insulation": [hot_left, rib_left, rib_top, rib_right, hot_right, right, cold, left],
+        "rib": [rib_foot, -rib_right, -rib_top, -rib_left],
     }
     for name, loop in loops.items():
-        geometry.add_physical(geometry.add_plane_surface(geometry.add_curve_loop(loop)), name)
-    geometry.add_physical([hot_left, foot, hot_right], "hot")
+        surface = geometry.add_plane_surface(geometry.add_curve_loop(loop))
+        geometry.add_physical(surface, name)
+    geometry.add_physical([hot_left, rib_foot, hot_right], "hot")
     geometry.add_physical(cold, "cold")
 
 
-def bracket(geometry: Any) -> None:
-    """An angle bracket in millimetres: one leg is fixed to a wall, and the other's end takes a load."""
+def draw_bracket(geometry: PygmshGeometry) -> None:
+    """Draw an angle bracket, in millimetres. One leg is on a wall, and the other has a slot."""
+    cell_size = 4.5
+    slot_corners = [(52, 4), (68, 4), (68, 8), (52, 8)]
+    slot = geometry.add_polygon(slot_corners, cell_size, make_surface=False)
     outline = [(0, 0), (80, 0), (80, 12), (22, 12), (12, 22), (12, 60), (0, 60)]
-    hole = [(60 + x, 6 + y) for x, y in ((-8, -2), (8, -2), (8, 2), (-8, 2))]
-    slot = geometry.add_polygon(hole, 4.5, make_surface=False)
-    _, body, sides = geometry.extrude(geometry.add_polygon(outline, 4.5, holes=[slot]), [0, 0, 30])
+    profile = geometry.add_polygon(outline, cell_size, holes=[slot])
+
+    # Side i is swept by the edge that starts at corner i of the outline.
+    _, body, sides = geometry.extrude(profile, [0, 0, 30])
     geometry.add_physical(body, "steel")
     geometry.add_physical(sides[6], "wall")
     geometry.add_physical(sides[1], "tip")
 
 
 if __name__ == "__main__":
-    shapes.plate_with_hole(HERE / "plate_with_hole.msh")
-    shapes.unit_square(HERE / "unit_square.msh")
-    shapes.unit_square(HERE / "unit_square_grid.msh", 1 / 29, grid=True)
-    shapes.generate_with_gmsh(HERE / "two_materials.msh", two_materials)
-    shapes.generate_with_gmsh(HERE / "bracket.msh", bracket, dimension=3)
+    shapes.plate_with_hole(FOLDER / "plate_with_hole.msh")
+    shapes.unit_square(FOLDER / "unit_square.msh")
+    shapes.unit_square(FOLDER / "unit_square_grid.msh", size=1 / 29, grid=True)
+    shapes.generate_with_gmsh(FOLDER / "two_materials.msh", draw_two_materials)
+    shapes.generate_with_gmsh(FOLDER / "bracket.msh", draw_bracket, dimension=3)

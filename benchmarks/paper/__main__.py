@@ -1,100 +1,128 @@
-"""Train every method on the paper's three families, then regenerate its tables and figures."""
+"""Do the paper's results reproduce, and how does the default recipe compare with them?
+
+    python -m benchmarks.paper [--full] [--quick] [--docs]
+
+This trains every method on every grid of the paper's three families: Poisson, Helmholtz and the
+plate. It then evaluates them on held-out queries, and makes the tables and the figures of
+docs/paper.md.
+"""
 
 from functools import partial
-from typing import Any
 
 from benchmarks.harness import Bench, duration, error, start
 from benchmarks.paper import published
-from benchmarks.paper.figures import LABELS, Judged, draw
-from benchmarks.paper.judging import judge
-from benchmarks.paper.training import train_cell
+from benchmarks.paper.evaluation import (
+    METHOD_TITLES,
+    Evaluations,
+    MethodResult,
+    evaluate_methods,
+    get_coarsest,
+)
+from benchmarks.paper.figures import draw_figures
+from benchmarks.paper.training import TrainingJob, train_unless_saved
 from nhcs_fem.utils.executors import run_in_order
+
+QUICK_SIZES = (10,)
 
 
 def main() -> None:
+    """Train and evaluate whatever is not saved yet, and report once all of it is."""
     bench = start("paper", __doc__, full=True)
-    sizes = {name: (10,) if bench.quick else every for name, every in published.SIZES.items()}
-    cells = [
-        (method, name, size)
-        for method in ("default", "hints", "paper")
-        for name in sizes
-        for size in sizes[name]
-    ]
-    cells += [("ddec", "poisson", size) for size in sizes["poisson"]] + [
-        ("typed", "poisson", sizes["poisson"][0])
-    ]
-    for _ in run_in_order(partial(train_cell, bench), cells, bench.workers):
-        pass
-    judged = {
-        name: {
-            size: bench.cell(f"judged-{name}-{size}", partial(judge, bench, name, size))
-            for size in sizes[name]
-        }
-        for name in sizes
-    }
-    if all(cell for problem in judged.values() for cell in problem.values()):
-        _tables(bench, judged)
-        draw(bench, judged)
+    sizes = published.SIZES
+    if bench.quick:
+        sizes = dict.fromkeys(sizes, QUICK_SIZES)
+    for _ in run_in_order(partial(train_unless_saved, bench), _list_jobs(sizes), bench.workers):
+        pass  # Each job saves its own result.
+
+    evaluations: Evaluations = {}
+    for family, family_sizes in sizes.items():
+        evaluations[family] = {}
+        for size in family_sizes:
+            evaluate = partial(evaluate_methods, bench, family, size)
+            evaluations[family][size] = bench.cell(f"judged-{family}-{size}", evaluate)
+
+    if all(all(by_size.values()) for by_size in evaluations.values()):
+        for family in evaluations:
+            _write_family_table(bench, evaluations, family)
+        _write_out_of_distribution_table(bench, evaluations)
+        _write_typed_case_table(bench, evaluations)
+        _write_ddec_table(bench, list(evaluations["poisson"]))
+        draw_figures(bench, evaluations)
 
 
-def _entry(bench: Bench, method: str, name: str, size: int, result: dict[str, Any]) -> str:
-    trained = bench.stored(f"{method.partition('-')[0]}-{name}-{size}")
-    parts = [
-        f"**{error(result['error'])}**",
-        *([duration(trained["seconds"])] if trained else []),
-        duration(result["seconds"]),
-    ]
-    return "<br>".join(
-        parts + ([f"{result['iterations']} steps"] if method.startswith("hints") else [])
-    )
+def _list_jobs(sizes: dict[str, tuple[int, ...]]) -> list[TrainingJob]:
+    """List the training runs. DDEC and the typed case are run on the Poisson family alone."""
+    jobs = []
+    for method in ("default", "hints", "paper"):
+        for family, family_sizes in sizes.items():
+            jobs += [TrainingJob(method, family, size) for size in family_sizes]
+    jobs += [TrainingJob("ddec", "poisson", size) for size in sizes["poisson"]]
+    jobs.append(TrainingJob("typed", "poisson", sizes["poisson"][0]))
+    return jobs
 
 
-def _tables(bench: Bench, judged: Judged) -> None:
-    for name, sizes in judged.items():
-        claims = [
-            f"**{error(e)}**<br>{duration(sum(s))}"
-            for e, s in zip(published.ERRORS[name], published.SECONDS[name], strict=True)
+def _format_result(bench: Bench, method: str, family: str, size: int, result: MethodResult) -> str:
+    """Give a method's error, its training time if it has one, and the time of a query."""
+    trained_method = method.partition("-")[0]  # Both periods of HINTS use one trained network.
+    training = bench.stored(TrainingJob(trained_method, family, size).name)
+    lines = [f"**{error(result['error'])}**"]
+    if training:
+        lines.append(duration(training["seconds"]))
+    lines.append(duration(result["seconds"]))
+    if trained_method == "hints":
+        lines.append(f"{result['iterations']} steps")
+    return "<br>".join(lines)
+
+
+def _write_family_table(bench: Bench, evaluations: Evaluations, family: str) -> None:
+    """Tabulate every method on every grid of one family, beside the published figures."""
+    rows = []
+    for index, (size, evaluation) in enumerate(evaluations[family].items()):
+        published_entry = ""
+        if not bench.quick:
+            published_error = published.ERRORS[family][index]
+            published_seconds = sum(published.SECONDS[family][index])
+            published_entry = f"**{error(published_error)}**<br>{duration(published_seconds)}"
+        entries = [
+            _format_result(bench, method, family, size, evaluation["methods"][method])
+            for method in METHOD_TITLES
         ]
-        rows = [
-            [
-                size,
-                "" if bench.quick else claim,
-                *(_entry(bench, m, name, size, cell["methods"][m]) for m in LABELS),
-            ]
-            for claim, (size, cell) in zip(claims, sizes.items(), strict=False)
-        ]
-        bench.table(f"paper-{name}", ["grid", "published", *LABELS.values()], rows)
-    coarsest = {name: min(sizes.items())[1]["methods"] for name, sizes in judged.items()}
-    rows = [
-        [
-            name,
-            *(
-                error(results[m]["outside"]) + (", warned" if results[m].get("warned") else "")
-                for m in LABELS
-            ),
-        ]
-        for name, results in coarsest.items()
-    ]
-    bench.table("paper-outside", ["family", *LABELS.values()], rows)
-    size = min(judged["poisson"])
-    bench.table(
-        "paper-typed",
-        ["grid", "default recipe, truth from scikit-fem"],
-        [[size, _entry(bench, "typed", "poisson", size, coarsest["poisson"]["typed"])]],
-    )
-    runs = {
-        size: [bench.stored(f"{m}-poisson-{size}") for m in ("ddec", "default")]
-        for size in judged["poisson"]
-    }
-    rows = [
-        [size, duration(ddec["seconds"]), error(ddec["error"]), duration(ours["seconds"])]
-        for size, (ddec, ours) in runs.items()
-    ]
-    bench.table(
-        "paper-ddec",
-        ["grid", "DDEC, one epoch", "its error by then", "default recipe, all training"],
-        rows,
-    )
+        rows.append([size, published_entry, *entries])
+    bench.table(f"paper-{family}", ["grid", "published", *METHOD_TITLES.values()], rows)
+
+
+def _write_out_of_distribution_table(bench: Bench, evaluations: Evaluations) -> None:
+    """Tabulate the errors on a query from outside each family, on the coarsest grid."""
+    rows = []
+    for family, by_size in evaluations.items():
+        _, evaluation = get_coarsest(by_size)
+        row = [family]
+        for method in METHOD_TITLES:
+            result = evaluation["methods"][method]
+            remark = ", warned" if result.get("warned") else ""
+            row.append(error(result["outside"]) + remark)
+        rows.append(row)
+    bench.table("paper-outside", ["family", *METHOD_TITLES.values()], rows)
+
+
+def _write_typed_case_table(bench: Bench, evaluations: Evaluations) -> None:
+    """Tabulate the default recipe on the Poisson family, when it is not told the closed form."""
+    size, evaluation = get_coarsest(evaluations["poisson"])
+    entry = _format_result(bench, "typed", "poisson", size, evaluation["methods"]["typed"])
+    bench.table("paper-typed", ["grid", "default recipe, truth from scikit-fem"], [[size, entry]])
+
+
+def _write_ddec_table(bench: Bench, sizes: list[int]) -> None:
+    """Tabulate one epoch of DDEC against the whole training of the default recipe."""
+    rows = []
+    for size in sizes:
+        ddec = bench.stored(TrainingJob("ddec", "poisson", size).name)
+        default = bench.stored(TrainingJob("default", "poisson", size).name)
+        rows.append(
+            [size, duration(ddec["seconds"]), error(ddec["error"]), duration(default["seconds"])]
+        )
+    header = ["grid", "DDEC, one epoch", "its error by then", "default recipe, all training"]
+    bench.table("paper-ddec", header, rows)
 
 
 if __name__ == "__main__":

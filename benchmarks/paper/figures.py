@@ -1,146 +1,144 @@
-"""Each kind of figure that the paper has."""
-
-from typing import Any
+"""Drawing one figure of each kind that the paper has, from the saved results."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks.families import paper_problem
 from benchmarks.harness import Bench
+from benchmarks.paper.evaluation import METHOD_TITLES, Evaluations, get_coarsest
+from benchmarks.paper.training import TrainingJob
+from nhcs_fem.utils.arrays import Array
 
-LABELS = {
-    "paper": "paper recipe",
-    "default": "default recipe",
-    "hints-200": "HINTS, period 200",
-    "hints-20": "HINTS, period 20",
-    "jacobi": "50 Jacobi steps",
-    "classical": "classical, solved exactly",
-}
-Judged = dict[str, dict[int, Any]]  # by problem and size
+LEARNED_METHODS = ("paper", "default", "hints-200", "hints-20")
+# On a scalar problem, the paper's recipe makes its initial guess by so many Jacobi sweeps.
+INITIAL_JACOBI_SWEEPS = 30
+# A smaller relative residual is drawn at this value.
+SMALLEST_RESIDUAL = 1e-8
 
 
-def _panels(rows: int, columns: int, width: float = 4.2) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(width * columns, 3 * rows), layout="constrained")
+def draw_figures(bench: Bench, evaluations: Evaluations) -> None:
+    """Draw and save all the figures."""
+    for recipe in ("paper", "default"):
+        bench.figure(f"loss_{recipe}", _draw_losses(bench, evaluations, recipe))
+    bench.figure("error_and_time", _draw_error_and_time(evaluations))
+    bench.figure("fields", _draw_fields(evaluations))
+    bench.figure("residuals", _draw_residuals(evaluations))
+    bench.figure("ddec", _draw_training_times(bench, list(evaluations["poisson"])))
+
+
+def _make_panels(rows: int, columns: int, panel_width: float = 4.2) -> tuple[Figure, Array]:
+    """Return a new figure, and its axes in an array of the shape (rows, columns)."""
+    figure = Figure(figsize=(panel_width * columns, 3 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def draw(bench: Bench, judged: Judged) -> None:
-    for recipe in ("paper", "default"):
-        bench.figure(f"loss_{recipe}", _losses(bench, judged, recipe))
-    bench.figure("error_and_time", _against_size(judged))
-    bench.figure("fields", _fields(judged))
-    bench.figure("residuals", _residuals(judged))
-    bench.figure("ddec", _ddec(bench, list(judged["poisson"])))
-
-
-def _losses(bench: Bench, judged: Judged, recipe: str) -> Figure:
-    figure, panels = _panels(3, 4, 3.3)
-    for row, (name, sizes) in zip(panels, judged.items(), strict=True):
+def _draw_losses(bench: Bench, evaluations: Evaluations, recipe: str) -> Figure:
+    """Draw a recipe's loss in each phase, against epochs and against time. A row is a family."""
+    figure, panels = _make_panels(rows=3, columns=4, panel_width=3.3)
+    for row, (family, sizes) in zip(panels, evaluations.items(), strict=True):
         for size in sizes:
-            history = bench.stored(f"{recipe}-{name}-{size}")["history"]
-            for phase in (1, 2):
-                seconds, losses = np.array(
-                    [(e["seconds"], e["loss"]) for e in history if e["phase"] == phase]
-                ).T
-                for axes, x, label in (
-                    (row[2 * phase - 2], np.arange(len(losses)) + 1, "epoch"),
-                    (row[2 * phase - 1], seconds, "seconds"),
-                ):
-                    axes.semilogy(x, losses, ".-", label=f"{size} x {size}")
-                    axes.set(xlabel=label, title=f"{name}: Phase {phase} loss")
+            history = bench.stored(TrainingJob(recipe, family, size).name)["history"]
+            for phase, (epoch_axes, time_axes) in enumerate(row.reshape(2, 2), start=1):
+                epochs = [epoch for epoch in history if epoch["phase"] == phase]
+                losses = [epoch["loss"] for epoch in epochs]
+                seconds = [epoch["seconds"] for epoch in epochs]
+                label = f"{size} x {size}"
+                title = f"{family}: Phase {phase} loss"
+                epoch_axes.semilogy(np.arange(len(losses)) + 1, losses, ".-", label=label)
+                epoch_axes.set(xlabel="epoch", title=title)
+                time_axes.semilogy(seconds, losses, ".-", label=label)
+                time_axes.set(xlabel="seconds", title=title)
         row[0].legend(fontsize=7)
     return figure
 
 
-def _against_size(judged: Judged) -> Figure:
-    figure, panels = _panels(2, 3)
-    for column, (name, sizes) in zip(panels.T, judged.items(), strict=True):
-        for axes, key, label in zip(
-            column, ("error", "seconds"), ("held-out relative MSE", "seconds a query"), strict=True
-        ):
-            for method, title in LABELS.items():
-                axes.semilogy(
-                    list(sizes),
-                    [cell["methods"][method][key] for cell in sizes.values()],
-                    ".--" if method == "classical" else ".-",
-                    label=title,
-                )
-            axes.set(xlabel="grid size", ylabel=label, title=name)
-    figure.legend(
-        *panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=len(LABELS)
-    )
+def _draw_error_and_time(evaluations: Evaluations) -> Figure:
+    """Draw each method's error and query time against the grid's size. A column is a family."""
+    figure, panels = _make_panels(rows=2, columns=3)
+    for (error_axes, time_axes), family in zip(panels.T, evaluations, strict=True):
+        sizes = list(evaluations[family])
+        for method, title in METHOD_TITLES.items():
+            results = [evaluations[family][size]["methods"][method] for size in sizes]
+            style = ".--" if method == "classical" else ".-"
+            error_axes.semilogy(sizes, [result["error"] for result in results], style, label=title)
+            time_axes.semilogy(sizes, [result["seconds"] for result in results], style, label=title)
+        error_axes.set(xlabel="grid size", ylabel="held-out relative MSE", title=family)
+        time_axes.set(xlabel="grid size", ylabel="seconds a query", title=family)
+    handles, labels = panels[0, 0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(METHOD_TITLES))
     return figure
 
 
-def _fields(judged: Judged) -> Figure:
-    figure, panels = _panels(3, 5, 2.9)
-    for row, (name, sizes) in zip(panels, judged.items(), strict=True):
-        size, cell = min(sizes.items())
-        mesh = paper_problem(name, size).mesh
-        shown = {LABELS[m]: cell["methods"][m]["field"] for m in list(LABELS)[:4]}
-        truth = np.reshape(cell["truth"], (len(mesh.points), -1))[:, 0]
-        for axes, (title, values) in zip(
-            row,
-            ({f"{name}: true {'ux' if name == 'plate' else 'u'}": truth} | shown).items(),
-            strict=True,
-        ):
-            first = np.reshape(values, (len(truth), -1))[:, 0]
-            drawn = axes.tripcolor(
+def _draw_fields(evaluations: Evaluations) -> Figure:
+    """Draw the ground truth and each learned method's solution, on each family's coarsest grid."""
+    figure, panels = _make_panels(rows=3, columns=5, panel_width=2.9)
+    for row, (family, by_size) in zip(panels, evaluations.items(), strict=True):
+        size, evaluation = get_coarsest(by_size)
+        mesh = paper_problem(family, size).mesh
+        component = "ux" if family == "plate" else "u"
+        fields = {f"{family}: true {component}": evaluation["truth"]}
+        for method in LEARNED_METHODS:
+            fields[METHOD_TITLES[method]] = evaluation["methods"][method]["field"]
+
+        truth = _get_first_component(evaluation["truth"], len(mesh.points))
+        for axes, (title, values) in zip(row, fields.items(), strict=True):
+            colours = axes.tripcolor(
                 *mesh.coordinates.T,
-                first,
+                _get_first_component(values, len(mesh.points)),
                 triangles=mesh.cells,
                 shading="gouraud",
                 vmin=truth.min(),
                 vmax=truth.max(),
             )
             axes.set(title=title, aspect="equal", xticks=[], yticks=[])
-        figure.colorbar(drawn, shrink=0.8)
+        figure.colorbar(colours, shrink=0.8)
     return figure
 
 
-def _residuals(judged: Judged) -> Figure:
-    figure, panels = _panels(2, 3)
-    for column, (name, sizes) in zip(panels.T, judged.items(), strict=True):
-        size, cell = min(sizes.items())
-        histories = {
-            method: np.array(result["residuals"]) for method, result in cell["methods"].items()
-        }
-        sweeps = 0 if name == "plate" else 30
-        column[0].semilogy(
-            sweeps + np.arange(len(histories["paper"])),
-            histories["paper"] * histories["jacobi"][sweeps],
-            label=LABELS["paper"],
-        )
-        for method, axes in (
-            ("default", column[0]),
-            ("jacobi", column[0]),
-            ("hints-200", column[1]),
-            ("hints-20", column[1]),
-        ):
-            axes.semilogy(np.maximum(histories[method], 1e-8), label=LABELS[method])
-        for axes in column:
-            axes.set(
-                xlabel="iteration",
-                ylabel="residual over its first value",
-                title=f"{name}, {size} x {size}",
-            )
+def _get_first_component(dof_values: list[float], vertex_count: int) -> Array:
+    return np.reshape(dof_values, (vertex_count, -1))[:, 0]
+
+
+def _draw_residuals(evaluations: Evaluations) -> Figure:
+    """Draw the residual at each iteration: NHCS and Jacobi above, and HINTS below."""
+    figure, panels = _make_panels(rows=2, columns=3)
+    for (upper, lower), (family, by_size) in zip(panels.T, evaluations.items(), strict=True):
+        size, evaluation = get_coarsest(by_size)
+        results = evaluation["methods"]
+
+        # The paper's recipe starts where its Jacobi sweeps end, and so does its curve.
+        sweeps = 0 if family == "plate" else INITIAL_JACOBI_SWEEPS
+        residuals = np.array(results["paper"]["residuals"]) * results["jacobi"]["residuals"][sweeps]
+        upper.semilogy(sweeps + np.arange(len(residuals)), residuals, label=METHOD_TITLES["paper"])
+        for method in ("default", "jacobi"):
+            _plot_residuals(upper, method, results[method]["residuals"])
+        for method in ("hints-200", "hints-20"):
+            _plot_residuals(lower, method, results[method]["residuals"])
+
+        for axes in (upper, lower):
+            axes.set(xlabel="iteration", ylabel="residual over its first value")
+            axes.set_title(f"{family}, {size} x {size}")
             axes.legend(fontsize=8)
     return figure
 
 
-def _ddec(bench: Bench, sizes: list[int]) -> Figure:
-    figure, panels = _panels(1, 1, 6)
-    for method, label in (
-        ("ddec", "DDEC, one epoch"),
-        ("paper", "NHCS, paper recipe as run"),
-        ("default", "NHCS, default recipe, whole"),
-    ):
-        panels[0, 0].plot(
-            sizes,
-            [bench.stored(f"{method}-poisson-{size}")["seconds"] for size in sizes],
-            ".-",
-            label=label,
-        )
-    panels[0, 0].set(xlabel="grid size", ylabel="seconds of training", ylim=0)
-    panels[0, 0].legend()
+def _plot_residuals(axes: Axes, method: str, residuals: list[float]) -> None:
+    axes.semilogy(np.maximum(residuals, SMALLEST_RESIDUAL), label=METHOD_TITLES[method])
+
+
+def _draw_training_times(bench: Bench, sizes: list[int]) -> Figure:
+    """Draw the training times of DDEC and of both recipes, on the Poisson family."""
+    figure, panels = _make_panels(rows=1, columns=1, panel_width=6)
+    axes = panels[0, 0]
+    labels = {
+        "ddec": "DDEC, one epoch",
+        "paper": "NHCS, paper recipe as run",
+        "default": "NHCS, default recipe, whole",
+    }
+    for method, label in labels.items():
+        records = [bench.stored(TrainingJob(method, "poisson", size).name) for size in sizes]
+        axes.plot(sizes, [record["seconds"] for record in records], ".-", label=label)
+    axes.set(xlabel="grid size", ylabel="seconds of training", ylim=0)
+    axes.legend()
     return figure

@@ -1,18 +1,23 @@
-"""The paper's own figures, from its tables of training (on an RTX 3050) and its text."""
+"""The figures that the paper publishes, in its tables of training and in its text.
 
-SIZES = {
+Each family has one entry for each of its grids. The paper's times are those of an RTX 3050.
+"""
+
+# The grids' sizes, as `benchmarks.families.paper_problem` takes them.
+SIZES: dict[str, tuple[int, ...]] = {
     "poisson": (30, 35, 40, 45, 50, 64),
     "helmholtz": (30, 35, 40, 45, 50, 64),
     "plate": (30, 35, 40, 45, 50, 60),
 }
 
-# Relative MSE at the end of Phase 2, on that epoch's fresh samples.
+# The relative mean squared error at the end of Phase 2, on that epoch's fresh samples.
 ERRORS = {
     "poisson": (8.341e-3, 9.639e-3, 1.161e-2, 1.295e-2, 1.457e-2, 2.006e-2),
     "helmholtz": (5.282e-7, 5.208e-7, 3.163e-7, 2.230e-7, 3.028e-6, 1.805e-6),
     "plate": (2.597e-3, 3.012e-3, 2.473e-3, 3.315e-3, 2.248e-3, 2.008e-3),
 }
-# Seconds in Phase 1 and in Phase 2.
+
+# The seconds of training in Phase 1 and in Phase 2.
 SECONDS = {
     "poisson": (
         (597.65, 407),

@@ -1,136 +1,211 @@
-"""Training each method on each grid. Every run has one thread, and its time is that thread's."""
+"""Training one method on one grid of one of the paper's families.
+
+The methods are:
+
+- "paper", which is NHCS by the paper's recipe;
+- "default", which is NHCS by this package's default recipe;
+- "typed", which is the default recipe on the family as a user would type it into a case file, with
+  no closed-form solution;
+- "hints" and "ddec", with which the paper compares itself.
+
+Every run has one thread, and the time that is recorded is its processor time.
+"""
 
 import time
 from dataclasses import asdict, replace
-from typing import Any
+from pathlib import Path
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import torch
 from safetensors.torch import load_file, save_file
+from scipy import sparse
 
 from benchmarks.families import EXACT, briefly, paper_problem, true_samples
 from benchmarks.harness import Bench
 from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.case.formulas.queries import Query
+from nhcs_fem.case.problem import Problem
 from nhcs_fem.dec.complex import SimplicialComplex
 from nhcs_fem.dec.stars import star
-from nhcs_fem.learning.recipes import RECIPES
+from nhcs_fem.learning.recipes import RECIPES, Recipe
 from nhcs_fem.learning.train import run_training
+from nhcs_fem.utils.arrays import FloatArray
 from reference_solvers.ddec import Ddec
 from reference_solvers.hints import Hints
 
-# The default budgets. The paper's epochs are those of the recipe itself.
+# The epochs of Phases 1 and 2 without --full. With it, the recipe keeps the paper's own.
 PAPER_EPOCHS = {"poisson": (10, 9), "helmholtz": (10, 6), "plate": (6, 10)}
-HINTS_SAMPLES = 2048
+# The remaining settings are by the run's budget.
+HINTS_SAMPLES = {"quick": 32, "default": 2048, "full": 2048}
 HINTS_STEPS = {"quick": 20, "default": 2500, "full": 10_000 * 512 // 32}
 DDEC_SAMPLES = {"quick": 4, "default": 512, "full": 512}
 
+# Dividing the Helmholtz coefficient by its largest value gives HINTS an input of at most 1.
+LARGEST_ALPHA = 28
 
-def train_cell(bench: Bench, cell: tuple[str, str, int]) -> None:
-    """Run one (method, problem, size) unless it is saved."""
-    method, name, size = cell
 
-    def compute() -> dict[str, Any]:
+class TrainingJob(NamedTuple):
+    """One method, to be trained on one grid of one family."""
+
+    method: str
+    family: str
+    size: int
+
+    @property
+    def name(self) -> str:
+        """The name under which the job's record and its weights are saved."""
+        return f"{self.method}-{self.family}-{self.size}"
+
+    def weights_path(self, bench: Bench) -> Path:
+        """Return the file that holds the trained weights."""
+        return bench.folder / f"{self.name}.safetensors"
+
+
+class TrainingRecord(TypedDict, total=False):
+    """What is saved of a training run. All methods have `seconds`."""
+
+    seconds: float
+    history: list[dict[str, str | float]]  # NHCS records each epoch.
+    corrector: bool  # This says whether NHCS kept its CNN.
+    loss: float  # HINTS records its mean loss over the last steps.
+    error: float  # DDEC records its median error over the last samples.
+
+
+class CondensedSystem(NamedTuple):
+    """A query's equations A u = b with linear elements, on the free degrees of freedom.
+
+    Attributes
+    ----------
+    matrix, load
+        A and b, both divided by the material's first coefficient.
+    features
+        The material parameters that HINTS's network is told.
+    lift : (dofs,)
+        The vector that holds the Dirichlet values, and is zero elsewhere.
+    """
+
+    matrix: sparse.csr_array
+    load: FloatArray
+    features: list[float]
+    lift: FloatArray
+
+
+def train_unless_saved(bench: Bench, job: TrainingJob) -> None:
+    """Run a job and save its record, unless an earlier run of the benchmark has done so."""
+    trainers = {"hints": _train_hints, "ddec": _train_ddec}
+    train = trainers.get(job.method, _train_nhcs)
+
+    def train_and_time() -> TrainingRecord:
         torch.set_num_threads(1)
-        torch.optim.AdamW(
-            [torch.zeros(1)]
-        )  # torch loads much on first use, which is no method's cost
-        problem, started = paper_problem(name, size), time.process_time()
-        result = {"hints": _hints, "ddec": _ddec}.get(method, _nhcs)(bench, cell, problem)
-        return result | {"seconds": time.process_time() - started}
+        # Torch loads a great deal when an optimiser is first made, which is no method's cost.
+        torch.optim.AdamW([torch.zeros(1)])
+        problem = paper_problem(job.family, job.size)
+        start_time = time.process_time()
+        record = train(bench, job, problem)
+        record["seconds"] = time.process_time() - start_time
+        return record
 
-    bench.cell(f"{method}-{name}-{size}", compute)
-
-
-def weights_path(bench: Bench, cell: tuple[str, str, int]) -> Any:
-    return bench.folder / "{}-{}-{}.safetensors".format(*cell)
+    bench.cell(job.name, train_and_time)
 
 
-def _nhcs(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, Any]:
-    method, name, _ = cell
-    recipe = RECIPES["paper" if method == "paper" else "default"](
-        get_static_solver(problem), None, False
-    )
-    # "typed" is the family as a case file gives it: with no closed form, scikit-fem supplies the truth.
-    # The paper's recipe draws 512 plates an epoch, so its truth is unrefined; that is still far below its error.
-    truth = (
-        None
-        if method == "typed"
-        else EXACT
-        if name != "plate"
-        else 0
-        if method == "paper"
-        else None
-    )
+def _train_nhcs(bench: Bench, job: TrainingJob, problem: Problem) -> TrainingRecord:
+    recipe = _choose_recipe(bench, job, problem)
+    model = run_training(recipe, problem, truth=_choose_ground_truth(bench, job)).model
+    model.save(job.weights_path(bench))
+    history = [asdict(epoch) for epoch in model.report.history]
+    return TrainingRecord(history=history, corrector=model.report.corrector)
+
+
+def _choose_recipe(bench: Bench, job: TrainingJob, problem: Problem) -> Recipe:
+    """Return the job's recipe, cut down to the run's budget."""
+    make_recipe = RECIPES["paper" if job.method == "paper" else "default"]
+    recipe = make_recipe(get_static_solver(problem), None, False)
     if bench.quick:
-        recipe = briefly(recipe)
-    elif method == "paper" and bench.budget == "default":
-        recipe = replace(
-            recipe,
-            stages=tuple(
-                replace(s, epochs=n) for s, n in zip(recipe.stages, PAPER_EPOCHS[name], strict=True)
-            ),
-        )
-    model = run_training(recipe, problem, truth=0 if bench.quick and truth is None else truth).model
-    model.save(weights_path(bench, cell))
-    return {
-        "history": [asdict(epoch) for epoch in model.report.history],
-        "corrector": model.report.corrector,
-    }
+        return briefly(recipe)
+    if job.method == "paper" and bench.budget == "default":
+        stages = zip(recipe.stages, PAPER_EPOCHS[job.family], strict=True)
+        shortened = tuple(replace(stage, epochs=epochs) for stage, epochs in stages)
+        return replace(recipe, stages=shortened)
+    return recipe
 
 
-def condensed(problem: Any, query: dict[str, Any]) -> tuple[Any, Any, list[float], Any]:
-    """The classical matrix and load on the free unknowns, what the DeepONet is told, and the held values."""
+def _choose_ground_truth(bench: Bench, job: TrainingJob) -> str | int | None:
+    """Return a closed form, a number of refinements, or None to let training choose."""
+    has_closed_form = job.family != "plate" and job.method != "typed"
+    if has_closed_form:
+        return EXACT
+    # The paper's recipe draws 512 plates in each epoch, so it cannot afford a refined mesh. The
+    # error of the unrefined ground truth is still far below the recipe's own.
+    if bench.quick or job.method == "paper":
+        return 0
+    return None
+
+
+def condense_system(problem: Problem, query: Query) -> CondensedSystem:
+    """Assemble a query's equations, and eliminate the Dirichlet conditions."""
     solver = get_static_solver(problem)
-    d = solver.discretisation
-    system = d.evaluate_data(d.check_queries([query]))
-    first, second = system.material[0, :, 0]
-    matrix = solver.operator.tangent(system.material[..., 0], system.transfer[:, 0]).blocks.to_csr()
-    lift = d.constraints.lift(system.dirichlet_values)[:, 0]
-    b = system.load[:, 0] - matrix @ lift
-    features = {"poisson": [], "helmholtz": [second / 28], "elasticity": [second / first]}[
-        problem.physics
-    ]
-    matrix = d.affine_constraints.condense_matrix(matrix) / first
+    discretisation = solver.discretisation
+    data = discretisation.evaluate_data(discretisation.check_queries([query]))
+    # The paper's materials are uniform, so the first cell's coefficients are those of every cell.
+    first_coefficient, second_coefficient = data.material[0, :, 0]
+    stiffness = solver.operator.tangent(data.material[..., 0], data.transfer[:, 0]).blocks.to_csr()
+    lift = discretisation.constraints.lift(data.dirichlet_values)[:, 0]
+    load = data.load[:, 0] - stiffness @ lift
+
+    features = []
+    if problem.physics == "helmholtz":
+        features = [second_coefficient / LARGEST_ALPHA]
+    elif problem.physics == "elasticity":
+        features = [second_coefficient / first_coefficient]
+
+    matrix = discretisation.affine_constraints.condense_matrix(stiffness) / first_coefficient
     matrix.eliminate_zeros()
-    return matrix, b[d.free_dofs] / first, features, lift
+    free_load = load[discretisation.free_dofs] / first_coefficient
+    return CondensedSystem(matrix, free_load, features, lift)
 
 
-def hints_for(problem: Any, saved: Any = None) -> Hints:
-    """A new HINTS for the problem, or the trained one in a file."""
-    d = get_static_solver(problem).discretisation
-    hints = Hints(
-        problem.mesh.coordinates,
-        d.free_dofs.reshape(-1, d.dofs_per_node),
-        int(problem.physics != "poisson"),
-    )
-    if saved:
-        hints.load_state_dict(load_file(saved))
+def make_hints(problem: Problem, weights_path: Path | None = None) -> Hints:
+    """Make an untrained HINTS for the problem, or load a trained one from a file."""
+    discretisation = get_static_solver(problem).discretisation
+    free_dofs = discretisation.free_dofs.reshape(-1, discretisation.dofs_per_node)
+    feature_count = 0 if problem.physics == "poisson" else 1
+    hints = Hints(problem.mesh.coordinates, free_dofs, feature_count)
+    if weights_path:
+        hints.load_state_dict(load_file(weights_path))
     return hints
 
 
-def _hints(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, Any]:
-    hints = hints_for(problem)
-    steps = HINTS_STEPS[bench.budget] * (2 if bench.budget == "full" and cell[1] == "plate" else 1)
-    systems = [
-        condensed(problem, query)[::2]
-        for query in problem.sample(1 if cell[1] == "poisson" else 16)
-    ]
-    losses = hints.fit(systems, 32 if bench.quick else HINTS_SAMPLES, steps)
-    save_file(hints.state_dict(), weights_path(bench, cell))
-    return {"loss": float(np.mean(losses[-50:]))}
+def _train_hints(bench: Bench, job: TrainingJob, problem: Problem) -> TrainingRecord:
+    hints = make_hints(problem)
+    steps = HINTS_STEPS[bench.budget]
+    if bench.budget == "full" and job.family == "plate":
+        steps *= 2
+
+    # All queries of the Poisson family have the same matrix.
+    matrix_count = 1 if job.family == "poisson" else 16
+    systems = [condense_system(problem, query) for query in problem.sample(matrix_count)]
+    matrices_and_features = [(system.matrix, system.features) for system in systems]
+    losses = hints.fit(matrices_and_features, HINTS_SAMPLES[bench.budget], steps)
+    save_file(hints.state_dict(), job.weights_path(bench))
+    return TrainingRecord(loss=float(np.mean(losses[-50:])))
 
 
-def _ddec(bench: Bench, cell: tuple[str, str, int], problem: Any) -> dict[str, Any]:
-    d = get_static_solver(problem).discretisation
+def _train_ddec(bench: Bench, _: TrainingJob, problem: Problem) -> TrainingRecord:
+    """Train DDEC for one epoch, starting from the cotangent weights of linear elements."""
+    discretisation = get_static_solver(problem).discretisation
     complex_ = SimplicialComplex(problem.mesh)
     queries = problem.sample(DDEC_SAMPLES[bench.budget])
-    delta, edges = complex_.d(0), complex_.simplices(1)
-    cotangents = -(delta.T @ star(complex_, 1, np.ones(len(problem.mesh.cells))) @ delta).tocsr()[
-        edges[:, 0], edges[:, 1]
-    ]
-    sides = cotangents > 1e-9  # a grid's diagonals have no weight
-    model = Ddec(edges[sides], cotangents[sides], d.free_dofs)
+
+    gradient = complex_.d(0)
+    edges = complex_.simplices(1)
+    unit_conductivity = np.ones(len(problem.mesh.cells))
+    laplacian = (gradient.T @ star(complex_, 1, unit_conductivity) @ gradient).tocsr()
+    edge_weights = -laplacian[edges[:, 0], edges[:, 1]]
+    has_weight = edge_weights > 1e-9  # The diagonal edges of a grid have none.
+    model = Ddec(edges[has_weight], edge_weights[has_weight], discretisation.free_dofs)
+
     samples = true_samples(problem, queries, EXACT)
-    optimiser = torch.optim.Adam(model.parameters(), 1e-3, fused=True)
+    optimiser = torch.optim.Adam(model.parameters(), lr=1e-3, fused=True)
     errors = model.train_epoch(optimiser, samples.data.body_load.T.copy(), samples.values.T.copy())
-    return {"error": float(np.median(errors[-32:]))}
+    return TrainingRecord(error=float(np.median(errors[-32:])))

@@ -1,229 +1,149 @@
-"""Trained models of curved parts: their real error, what a query costs, and unseen loads. Run it when idle."""
+"""How accurate and how fast is a trained model of a curved part, and does it carry to new loads?
 
-from collections.abc import Callable
-from dataclasses import asdict
+    python -m benchmarks.real [--quick] [--docs]
+
+The errors are measured against finer solutions than the models were trained on. The script compares
+times, so run it on an idle machine. It makes the tables of "Trained on curved parts" in
+docs/benchmarks.md.
+"""
+
 from functools import partial
-from typing import Any
 
-import numpy as np
-
-import nhcs_fem as nhcs
-from benchmarks.families import briefly
-from benchmarks.harness import Bench, duration, error, ratio, start, timed
-from benchmarks.parts import INCLUSION, PARTS
-from benchmarks.real.judging import (
-    ACCURACIES,
-    adapted,
-    errors,
-    query_seconds,
-    readings,
-    resolved,
-    unseen_loads,
+from benchmarks.harness import Bench, duration, error, ratio, start
+from benchmarks.parts import PARTS
+from benchmarks.real.experiments import (
+    FAMILIES,
+    AnyLoadResult,
+    FamilyResult,
+    RivalSummary,
+    measure_any_load,
+    measure_family,
 )
-from benchmarks.real.rivals import interpolation, reduced_basis
-from benchmarks.tolerances import query_tolerance, rival_solver
-from nhcs_fem.analysis.static import get_static_solver
-from nhcs_fem.learning.model import transfer_model
-from nhcs_fem.learning.recipes import default_recipe
-from nhcs_fem.learning.train import run_training
 
-FAMILIES = PARTS | {"wall with an insert": INCLUSION}
-HOLES = {"strip": (1.5, 0.2), "lug": (1.7, 0.25)}
-TRUTH = {2: 2e-4, 3: 6e-3}  # its estimated error, by dimension
-
-
-def _setting(bench: Bench, name: str, any_load: bool = False) -> tuple[Any, Any, Any]:
-    part = FAMILIES[name]
-    problem = part.family(nhcs.read_mesh(part.mesh(bench.folder / f"{name}.msh")))
-    recipe = default_recipe(get_static_solver(problem), None, any_load)
-    return part, problem, briefly(recipe) if bench.quick else recipe
-
-
-def family(bench: Bench, name: str) -> dict[str, Any]:
-    part, problem, recipe = _setting(bench, name)
-    level, accuracy = (0, 0.05) if bench.quick else (None, TRUTH[part.dimension])
-    run_training(briefly(recipe), problem, truth=0).model.solve().summary()  # compile first
-    model, queries = (
-        run_training(recipe, problem, truth=level).model,
-        problem.sample(2 if bench.quick else 12, seed=2026),
-    )
-    read, fine = partial(readings, part, problem), adapted(problem, accuracy, queries[0])
-    truths = [read(nhcs.solve(fine, query)) for query in queries]
-    # The real peak comes from Gmsh's own second-order mesh, which owes nothing to our fit of the boundary.
-    graded = adapted(
-        part.family(part.graded_mesh(bench.folder / "graded.msh", 1 if bench.quick else 0.3)),
-        2 * accuracy,
-    )
-    for query, truth in zip(queries, truths, strict=True):
-        solution = nhcs.solve(graded, query)
-        at = part.feature(solution.problem.mesh.points[solution.problem.mesh.cells[:, 0]])
-        truth["feature"] = solution.postprocessor.cell_peaks[at].max()
-
-    def judged(solve: Callable[[Any], Any]) -> dict[str, float]:
-        solutions = [solve(query) for query in queries]
-        at = part.feature(solutions[0].problem.mesh.points[solutions[0].problem.mesh.cells[:, 0]])
-        found = [read(s) | {"feature": s.postprocessor.cell_peaks[at].max()} for s in solutions]
-        return errors(found, truths) | {
-            "estimate": float(np.median([s.estimated_error for s in solutions]))
-        }
-
-    same = resolved(problem, None)
-    rows = {
-        "order 1": partial(nhcs.solve, problem),
-        "order 2": partial(nhcs.solve, same),
-        "NHCS": model.solve,
-    }
-    found = {label: judged(solve) for label, solve in rows.items()}
-    rival = same
-    reached = judged(rival_solver(rival, model))["feature"]
-    for asked in (
-        asked for asked in ACCURACIES if asked > accuracy
-    ):  # the coarsest that is as good as the model
-        if reached > found["NHCS"]["feature"]:
-            rival = adapted(problem, asked)
-            reached = judged(rival_solver(rival, model))["feature"]
-    interpolated, count = interpolation(problem, recipe, level), len(problem.mesh.points)
-    answers = [interpolated(query) for query in queries]
-    through = [
-        {"values": u, "vertex peak": s[:count][part.feature(problem.mesh.points)].max()}
-        for u, s, _ in answers
-    ]
-    basis = timed(partial(reduced_basis, rival, query_tolerance(model)))
-    return {
-        "rows": found,
-        "report": asdict(model.report) | {"history": ()},
-        "vertices": count,
-        "rival": [get_static_solver(rival, 2).discretisation.dof_count, reached, basis[0]],
-        "interpolation": errors(through, truths),
-        "seconds": {
-            "NHCS": query_seconds(model.solve, queries),
-            "order 2": query_seconds(rival_solver(rival, model), queries),
-            "basis": query_seconds(basis[1], queries),
-            "interpolation": timed(lambda: [interpolated(query) for query in queries], 3)[0]
-            / len(queries),
-        },
-    }
-
-
-def any_load(bench: Bench, name: str) -> dict[str, Any]:
-    part, problem, recipe = _setting(bench, name, True)
-    model, rows = run_training(recipe, problem, truth=0 if bench.quick else None).model, {}
-    for label, case in list(unseen_loads(part, problem.mesh, HOLES.get(name)).items())[
-        : 1 if bench.quick else None
-    ]:
-        truth = nhcs.solve(resolved(case, 0.05 if bench.quick else 1.5 * TRUTH[part.dimension]))
-        rows[label] = [
-            errors([readings(part, case, s)], [readings(part, case, truth)])
-            for s in (nhcs.solve(case), transfer_model(model, case).solve())
-        ]
-    return {"rows": rows, "report": asdict(model.report) | {"history": ()}}
-
-
-def _accuracy_rows(name: str, run: dict[str, Any]) -> list[list[str]]:
-    report, through = run["report"], run["interpolation"]
-    rows = [
-        [
-            label,
-            error(e["values"]),
-            error(e["stress"]),
-            f"{e['vertex peak']:.2%}",
-            f"{e['feature']:.2%}",
-            f"{e['estimate']:.2%}",
-        ]
-        for label, e in run["rows"].items()
-    ]
-    rows[-1][0] = f"**NHCS**, trained in {duration(report['seconds'])}"
-    rows.append(
-        [
-            "its own report",
-            error(report["worst"]),
-            error(report["stress_median"]),
-            "",
-            f"{report['peak_worst']:.2%}",
-            "",
-        ]
-    )
-    rows.append(
-        ["interpolation", error(through["values"]), "", f"{through['vertex peak']:.2%}", "", ""]
-    )
-    return [
-        [f"{name}, {run['vertices']:,} vertices" * (i == 0), *row] for i, row in enumerate(rows)
-    ]
-
-
-def _speed_row(name: str, run: dict[str, Any]) -> list[str]:
-    seconds, (unknowns, reached, growing), cost = (
-        run["seconds"],
-        run["rival"],
-        run["report"]["seconds"],
-    )
-    ours, others = seconds["NHCS"], ("order 2", "basis", "interpolation")
-    times = [f"{duration(seconds[key])} ({ratio(seconds[key] / ours)})" for key in others]
-    repaid = [
-        (cost - spent) / (seconds[key] - ours)
-        for key, spent in (("order 2", 0), ("basis", growing))
-    ]
-    return [
-        name, duration(ours), f"{times[0]}<br>{unknowns:,} unknowns, peak {reached:.2%}", *times[1:],
-        " / ".join(f"{count:,.0f}" if count > 0 else "never" for count in repaid),
-    ]  # fmt: skip
+ACCURACY_HEADER = [
+    "part",
+    "method",
+    "values",
+    "stress or flux",
+    "peak at the vertices",
+    "real peak",
+    "`estimated_error`",
+]
+SPEED_HEADER = [
+    "part",
+    "NHCS",
+    "order 2",
+    "its reduced basis",
+    "interpolation",
+    "queries that repay training",
+]
+ANY_LOAD_HEADER = [
+    "part",
+    "values",
+    "peak at the feature's vertices",
+    "`finite_peak`",
+    "worst for",
+    "reported worst",
+    "training",
+]
 
 
 def main() -> None:
+    """Run both experiments on each part, and write each one's tables once it is complete."""
     bench = start("real", __doc__)
     names = ["strip"] if bench.quick else list(FAMILIES)
-    runs = {name: bench.cell(f"family-{name}", partial(family, bench, name)) for name in names}
-    if all(runs.values()):
-        header = [
-            "part",
-            "method",
-            "values",
-            "stress or flux",
-            "peak at the vertices",
-            "real peak",
-            "`estimated_error`",
-        ]
-        bench.table(
-            "real", header, [row for name, run in runs.items() for row in _accuracy_rows(name, run)]
-        )
-        header = [
-            "part",
-            "NHCS",
-            "order 2",
-            "its reduced basis",
-            "interpolation",
-            "queries that repay training",
-        ]
-        bench.table("real-speed", header, [_speed_row(name, run) for name, run in runs.items()])
-    runs = {
-        name: bench.cell(f"any-{name}", partial(any_load, bench, name))
-        for name in names
-        if name in PARTS
+    _report_families(bench, names)
+    _report_any_load(bench, [name for name in names if name in PARTS])
+
+
+def _report_families(bench: Bench, names: list[str]) -> None:
+    results = {
+        name: bench.cell(f"family-{name}", partial(measure_family, bench, name)) for name in names
     }
-    if all(runs.values()):
-        rows = []
-        for name, run in runs.items():
-            pairs = [
-                [max(pair[i][key] for pair in run["rows"].values()) for i in (0, 1)]
-                for key in ("values", "vertex peak", "peak")
-            ]
-            worst = max(run["rows"], key=lambda label, run=run: run["rows"][label][1]["peak"])
-            cells = [
-                " → ".join(map(error, pairs[0])),
-                *(f"{a:.1%} → {b:.1%}" for a, b in pairs[1:]),
-            ]
-            reported = f"{error(run['report']['worst'])}, {run['report']['peak_worst']:.1%}"
-            rows.append([name, *cells, worst, reported, duration(run["report"]["seconds"])])
-        header = [
-            "part",
-            "values",
-            "peak at the feature's vertices",
-            "`finite_peak`",
-            "worst for",
-            "reported worst",
-            "training",
-        ]
-        bench.table("any-load", header, rows)
+    if not all(results.values()):
+        return
+    accuracy_rows = []
+    speed_rows = []
+    for name, result in results.items():
+        accuracy_rows += _make_accuracy_rows(name, result)
+        speed_rows.append(_make_speed_row(name, result))
+    bench.table("real", ACCURACY_HEADER, accuracy_rows)
+    bench.table("real-speed", SPEED_HEADER, speed_rows)
+
+
+def _report_any_load(bench: Bench, names: list[str]) -> None:
+    results = {
+        name: bench.cell(f"any-{name}", partial(measure_any_load, bench, name)) for name in names
+    }
+    if all(results.values()):
+        rows = [_make_any_load_row(name, result) for name, result in results.items()]
+        bench.table("any-load", ANY_LOAD_HEADER, rows)
+
+
+def _make_accuracy_rows(name: str, result: FamilyResult) -> list[list[str]]:
+    """Make a row for each method, and one for the errors that the model itself reports."""
+    report = result["report"]
+    rows = []
+    for method, errors in result["rows"].items():
+        title = method
+        if method == "NHCS":
+            title = f"**NHCS**, trained in {duration(report['seconds'])}"
+        field_errors = [error(errors[key]) for key in ("values", "stress")]
+        percentages = [f"{errors[key]:.2%}" for key in ("vertex peak", "feature", "estimate")]
+        rows.append(["", title, *field_errors, *percentages])
+
+    reported_errors = [error(report["worst"]), error(report["stress_median"])]
+    rows.append(["", "its own report", *reported_errors, "", f"{report['peak_worst']:.2%}", ""])
+
+    value_error = error(result["interpolation"]["values"])
+    peak_error = f"{result['interpolation']['vertex peak']:.2%}"
+    rows.append(["", "interpolation", value_error, "", peak_error, "", ""])
+
+    rows[0][0] = f"{name}, {result['vertices']:,} vertices"  # Only the first row names the part.
+    return rows
+
+
+def _make_speed_row(name: str, result: FamilyResult) -> list[str]:
+    """Give each method's time for a query, and the number of queries that repay the training."""
+    seconds = result["seconds"]
+    rival = RivalSummary(*result["rival"])
+
+    def format_time(method: str) -> str:
+        return f"{duration(seconds[method])} ({ratio(seconds[method] / seconds['NHCS'])})"
+
+    def format_break_even(method: str, set_up_seconds: float) -> str:
+        extra_set_up = result["report"]["seconds"] - set_up_seconds
+        query_count = extra_set_up / (seconds[method] - seconds["NHCS"])
+        return f"{query_count:,.0f}" if query_count > 0 else "never"
+
+    return [
+        name,
+        duration(seconds["NHCS"]),
+        f"{format_time('order 2')}<br>{rival.dof_count:,} unknowns, peak {rival.peak_error:.2%}",
+        format_time("basis"),
+        format_time("interpolation"),
+        f"{format_break_even('order 2', 0)} / {format_break_even('basis', rival.basis_seconds)}",
+    ]
+
+
+def _make_any_load_row(name: str, result: AnyLoadResult) -> list[str]:
+    """Give the worst errors over all the loads, for linear elements and then for the model."""
+    linear_errors = {load: errors[0] for load, errors in result["rows"].items()}
+    model_errors = {load: errors[1] for load, errors in result["rows"].items()}
+
+    row = [name]
+    for quantity in ("values", "vertex peak", "peak"):
+        linear_worst = max(errors[quantity] for errors in linear_errors.values())
+        model_worst = max(errors[quantity] for errors in model_errors.values())
+        if quantity == "values":
+            row.append(f"{error(linear_worst)} → {error(model_worst)}")
+        else:
+            row.append(f"{linear_worst:.1%} → {model_worst:.1%}")
+
+    hardest_load = max(model_errors, key=lambda load: model_errors[load]["peak"])
+    report = result["report"]
+    reported_worst = f"{error(report['worst'])}, {report['peak_worst']:.1%}"
+    return [*row, hardest_load, reported_worst, duration(report["seconds"])]
 
 
 if __name__ == "__main__":

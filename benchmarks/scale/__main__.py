@@ -1,175 +1,117 @@
-"""Time the untrained solver and its peers. Run it on an idle machine."""
+"""How do the untrained solver's time and memory grow, and how do they compare with other solvers'?
+
+    python -m benchmarks.scale [--quick] [--docs]
+
+The problems have from ten thousand to a million unknowns. The other solvers, or peers, are those of
+benchmarks/peers.py that are installed. The script compares times, so run it on an idle machine.
+"""
 
 from functools import partial
-from typing import Any
+from pathlib import Path
 
 from benchmarks import large
-from benchmarks.harness import Bench, alone, duration, ratio, start
-from benchmarks.peers import DIRECT, MULTIGRID, PEERS
-from benchmarks.scale import measure
+from benchmarks.harness import Bench, alone, start
+from benchmarks.peers import PEERS
+from benchmarks.scale import measure, tables
+from benchmarks.scale.measure import OUR_SOLVER, OUR_SOLVER_ON_ONE_THREAD, SizeResult
 
+# The numbers of unknowns. At one of them, the solvers are compared in every way.
 SIZES = (10_000, 100_000, 250_000, 1_000_000)
-OURS, ONE_THREAD, CLASSICAL = "nhcs-fem", "nhcs-fem on one thread", "Ruge–Stüben"
-# Unknowns past which a peer would take minutes, in 2D and in 3D.
-LIMITS = {
-    "SuperLU": (250_000, 10_000),
-    "CHOLMOD": (1_000_000, 250_000),
-    "PARDISO": (1_000_000, 250_000),
+COMPARED_SIZE = 250_000
+QUICK_SIZE = 6_000
+
+# With more unknowns than these, by dimension, a peer would take minutes.
+PEER_SIZE_LIMITS = {
+    "SuperLU": {2: 250_000, 3: 10_000},
+    "CHOLMOD": {2: 1_000_000, 3: 250_000},
+    "PARDISO": {2: 1_000_000, 3: 250_000},
 }
-
-
-def _cell(bench: Bench, kind: str, size: int, compared: bool) -> dict[str, Any]:
-    dimension, width = large.KINDS[kind]
-    path, store = large.mesh_file(bench, dimension, size // width), bench.folder / "system.pickle"
-    repeats = (
-        3 if size <= (250_000 if dimension == 2 else 10_000) else 2 if compared else 1
-    )  # the same for all
-    repeats = 1 if bench.quick else repeats
-    # Where it is compared with nothing, a second run leaves out the first touch of new memory.
-    result = {
-        "whole": alone(measure.whole, kind, path, store, repeats if compared else max(repeats, 2))
-    }
-    for name in PEERS:
-        if (size <= LIMITS.get(name, (size, size))[dimension - 2] or bench.quick) and (
-            width == 1 or name != CLASSICAL
-        ):
-            result[name] = alone(measure.plug_in, kind, name, store, repeats, compared)
-    if compared:
-        result[ONE_THREAD] = alone(measure.on_one_thread, kind, OURS, store, repeats, False)
-    store.unlink()
-    if compared:
-        result |= {
-            "assembly": alone(measure.assembly, kind, path, repeats),
-            "adjoint": alone(measure.adjoint, kind, path),
-        }
-    return result
-
-
-def _total(run: dict[str, float]) -> float:
-    return run["set-up"] + run["solve"]
-
-
-def _comparisons(cell: dict[str, Any]) -> dict[str, str]:
-    ours, whole, assembly = cell[OURS], cell["whole"], cell["assembly"]
-    peers = {name: cell[name] for name in PEERS if name in cell and name != OURS}
-    direct = {name: run for name, run in peers.items() if name in DIRECT}
-    multigrid = {name: run for name, run in peers.items() if name in MULTIGRID}
-
-    def against(ours: float, runs: dict[str, Any], cost: Any, extra: float = 0) -> str:
-        name = min(runs, key=lambda name: cost(runs[name]))
-        theirs = cost(runs[name]) + extra
-        return f"**{ratio(theirs / ours)}**<br>{duration(ours)} against {duration(theirs)} ({name})"
-
-    return {
-        "unknowns": f"{whole['unknowns']:,}",
-        "mesh to solution; scikit-fem's default assembly and the fastest peer": against(
-            whole["seconds"], peers, _total, assembly["default"]
-        ),
-        "the same, with one-point quadrature": against(
-            whole["seconds"], peers, _total, assembly["one point"]
-        ),
-        "plug-in with set-up, one thread each; PyAMG": against(
-            _total(cell[ONE_THREAD]), multigrid, _total
-        ),
-        "the same, with our second thread": against(_total(ours), multigrid, _total),
-        "plug-in with set-up; the fastest direct solver": against(_total(ours), direct, _total),
-        "solve alone, one thread each; PyAMG": against(
-            cell[ONE_THREAD]["solve"], multigrid, lambda run: run["solve"]
-        ),
-        "new material, matrix given; the fastest peer": against(
-            ours["again"], peers, lambda run: run["again"]
-        ),
-        "new material, with assembly (one-point) on both sides": against(
-            whole["again"], peers, lambda run: run["again"], assembly["one point again"]
-        ),
-        "one more right-hand side; a kept factor": against(
-            ours["solve"], direct, lambda run: run["solve"]
-        ),
-        f"each of {measure.COLUMNS} at once; a kept factor": against(
-            ours["many"], direct, lambda run: run["many"]
-        ),
-    }
-
-
-def _tables(bench: Bench, cells: dict[str, dict[int, Any]], compared: int) -> None:
-    columns = {kind: _comparisons(sizes[compared]) for kind, sizes in cells.items()}
-    bench.table(
-        "scale-ratios",
-        ["", *columns],
-        [[row, *(c[row] for c in columns.values())] for row in next(iter(columns.values()))],
-    )
-
-    def entry(run: dict[str, Any] | None) -> str:
-        steps = f", {run['iterations']} steps" if run and run["iterations"] else ""
-        return (
-            f"{duration(run['set-up'])} + {duration(run['solve'])}<br>{run['memory']:.2f} GB{steps}"
-            if run
-            else "not run"
-        )
-
-    rows = [
-        [kind, f"{cell['whole']['unknowns']:,}", *(entry(cell.get(name)) for name in PEERS)]
-        for kind in cells
-        for cell in cells[kind].values()
-    ]
-    bench.table("scale-times", ["problem", "unknowns", *PEERS], rows)
-    machine, rows = bench.cell("bandwidth", measure.bandwidth), []
-    for kind, sizes in cells.items():
-        largest, adjoint = sizes[max(sizes)], sizes[compared]["adjoint"]
-        small, big = sizes.get(max(sizes) // 10, largest)["whole"], largest["whole"]
-        growth = [
-            ratio(big[key] / max(small[key], 1e-9)) for key in ("unknowns", "seconds", "memory")
-        ]
-        shares = " / ".join(f"{rate / machine:.0%}" for rate in largest[OURS]["bandwidth"])
-        rows.append(
-            [
-                kind,
-                *growth,
-                duration(big["seconds"]),
-                f"{big['peak']:.1f} GB",
-                shares,
-                f"{adjoint['backward'] / adjoint['forward']:.2f}",
-            ]
-        )
-    header = [
-        "problem",
-        "unknowns grow",
-        "time grows",
-        "memory grows",
-        "time at 10⁶",
-        "peak at 10⁶",
-    ]
-    bench.table(
-        "scale-growth",
-        [*header, f"share of {machine:.0f} GB/s, float32 / float64", "backward over forward"],
-        rows,
-    )
+SCALAR_ONLY_PEER = "Ruge–Stüben"
+# Up to so many unknowns, by dimension, each time is the least of three.
+THREE_REPEATS_LIMIT = {2: 250_000, 3: 10_000}
 
 
 def main() -> None:
+    """Take each measurement that is not saved yet, and write the tables that are complete."""
     bench = start("scale", __doc__)
-    sizes, compared = ((6_000,), 6_000) if bench.quick else (SIZES, 250_000)
-    kinds = ("poisson-2d", "elasticity-3d") if bench.quick else large.KINDS
-    cells = {
-        kind: {
-            size: bench.cell(f"{kind}-{size}", partial(_cell, bench, kind, size, size == compared))
-            for size in sizes
-        }
-        for kind in kinds
+    kinds = list(large.KINDS)
+    sizes = list(SIZES)
+    compared_size = COMPARED_SIZE
+    if bench.quick:
+        kinds = ["poisson-2d", "elasticity-3d"]
+        sizes = [QUICK_SIZE]
+        compared_size = QUICK_SIZE
+
+    results: tables.Results = {}
+    for kind in kinds:
+        results[kind] = {}
+        for size in sizes:
+            compute = partial(_measure_size, bench, kind, size, is_compared=size == compared_size)
+            results[kind][size] = bench.cell(f"{kind}-{size}", compute)
+
+    if all(all(by_size.values()) for by_size in results.values()):
+        tables.write_ratios(bench, results, compared_size)
+        tables.write_times(bench, results)
+        bandwidth = bench.cell("bandwidth", measure.measure_machine_bandwidth)
+        tables.write_growth(bench, results, compared_size, bandwidth)
+
+    mesh_path = large.mesh_file(bench, 2, max(sizes) // 2)
+    reading_results = bench.cell("reading", partial(_measure_reading, mesh_path))
+    if reading_results:
+        tables.write_reading(bench, reading_results)
+
+
+def _measure_size(bench: Bench, kind: str, size: int, is_compared: bool) -> SizeResult:
+    """Measure every solver on one problem of one size, each in a process of its own."""
+    dimension, dofs_per_node = large.KINDS[kind]
+    mesh_path = large.mesh_file(bench, dimension, size // dofs_per_node)
+    systems_path = bench.folder / "system.pickle"
+    repeats = _choose_repeats(bench, dimension, size, is_compared)
+
+    # Where this is compared with nothing, a second run leaves out the first touch of new memory.
+    whole_repeats = repeats if is_compared else max(repeats, 2)
+    result = {
+        "whole": alone(measure.measure_whole_solve, kind, mesh_path, systems_path, whole_repeats)
     }
-    if all(cell for kind in cells.values() for cell in kind.values()):
-        _tables(bench, cells, compared)
-    path = large.mesh_file(bench, 2, max(sizes) // 2)
-    if runs := bench.cell(
-        "reading", lambda: [alone(measure.reading, path, ours) for ours in (True, False)]
-    ):
-        rows = [
-            [name, f"{run['cells']:,}", duration(run["seconds"]), f"{run['peak']:.2f} GB"]
-            for name, run in zip(
-                ("`read_mesh` and both coboundaries", "`meshio.gmsh.read`"), runs, strict=True
+    for name in PEERS:
+        if _can_run(bench, name, kind, size):
+            result[name] = alone(
+                measure.measure_linear_solver, kind, name, systems_path, repeats, is_compared
             )
-        ]
-        bench.table("scale-reading", ["", "triangles", "time", "peak memory"], rows)
+    if is_compared:
+        result[OUR_SOLVER_ON_ONE_THREAD] = alone(
+            measure.measure_on_one_thread, kind, OUR_SOLVER, systems_path, repeats
+        )
+    systems_path.unlink()
+
+    if is_compared:
+        result["assembly"] = alone(measure.measure_skfem_assembly, kind, mesh_path, repeats)
+        result["adjoint"] = alone(measure.measure_adjoint, kind, mesh_path)
+    return result
+
+
+def _choose_repeats(bench: Bench, dimension: int, size: int, is_compared: bool) -> int:
+    """Return how often each timing is repeated. The number is the same for all solvers."""
+    if bench.quick:
+        return 1
+    if size <= THREE_REPEATS_LIMIT[dimension]:
+        return 3
+    return 2 if is_compared else 1
+
+
+def _can_run(bench: Bench, peer: str, kind: str, size: int) -> bool:
+    """Say whether a peer suits the problem, and would solve it in a reasonable time."""
+    dimension, dofs_per_node = large.KINDS[kind]
+    if peer == SCALAR_ONLY_PEER and dofs_per_node > 1:
+        return False
+    if bench.quick or peer not in PEER_SIZE_LIMITS:
+        return True
+    return size <= PEER_SIZE_LIMITS[peer][dimension]
+
+
+def _measure_reading(mesh_path: Path) -> list[measure.ReadingResult]:
+    readers = (measure.read_with_nhcs, measure.read_with_meshio)
+    return [alone(measure.measure_reading, reader, mesh_path) for reader in readers]
 
 
 if __name__ == "__main__":

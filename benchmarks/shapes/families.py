@@ -1,77 +1,128 @@
-"""The holed parts, with holes that move, stretch and ripple."""
+"""Families of shapes: the strip and the lug, with a hole that moves, stretches or ripples."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import nhcs_fem as nhcs
 from benchmarks.parts import PARTS, PULL, Part
+from nhcs_fem.case.formulas.queries import Query
+from nhcs_fem.utils.arrays import BoolArray, FloatArray
+
+LUG_THICKNESS = 0.3
+# A point counts as being at an elliptic hole if it is inside the ellipse enlarged by this factor.
+FEATURE_SCALE = 1.25
+RIPPLE_HARMONICS = range(1, 7)
+
+
+class Hole(NamedTuple):
+    """A circular hole whose centre is on the x axis."""
+
+    centre_x: float
+    radius: float
 
 
 @dataclass(frozen=True)
-class Shapes:
-    """Each parameter runs from minus its `reach` to that. `anew` gives a query's part, for Gmsh to mesh."""
+class ShapeFamily:
+    """A clamped and pulled part, in which some parameters change the shape of the hole.
+
+    Attributes
+    ----------
+    part, hole
+        The part and its hole, when all parameters are zero.
+    amplitudes
+        Each parameter runs from minus its amplitude to plus its amplitude.
+    move
+        The formulas for the displacement of the hole's boundary.
+    is_elliptic
+        Whether the hole stays an ellipse, so that `draw_part` can draw it for Gmsh.
+    """
 
     part: Part
-    hole: tuple[float, float]  # its centre's x, and its radius
-    reach: dict[str, float]
-    move: list[Any]
-    anew: Callable[[dict[str, float]], Part] | None = None
+    hole: Hole
+    amplitudes: dict[str, float]
+    move: list[str | float]
+    is_elliptic: bool
 
-    def problem(self, mesh: Any) -> nhcs.Elasticity:
-        (centre, radius), axes = self.hole, self.part.dimension
-        boundary = {
-            "clamp": {"where": "x < 1e-9", "displacement": [0] * axes},
-            "tip": {"where": f"x > {self.part.length} - 1e-9", "traction": PULL[:axes]},
-            "hole": {"where": f"(x - {centre})^2 + y^2 < {1.01 * radius**2}", "move": self.move},
+    def make_problem(self, mesh: nhcs.Mesh) -> nhcs.Elasticity:
+        """Pose the family on a mesh of the unmoved part."""
+        dimension = self.part.dimension
+        on_hole = f"(x - {self.hole.centre_x})^2 + y^2 < {1.01 * self.hole.radius**2}"
+        boundary: dict[str, dict[str, object]] = {
+            "clamp": {"where": "x < 1e-9", "displacement": [0] * dimension},
+            "tip": {"where": f"x > {self.part.length} - 1e-9", "traction": PULL[:dimension]},
+            "hole": {"where": on_hole, "move": self.move},
         }
-        ranges = {name: {"range": [-reach, reach]} for name, reach in self.reach.items()}
+        parameters = {
+            name: {"range": [-amplitude, amplitude]} for name, amplitude in self.amplitudes.items()
+        }
         return nhcs.Elasticity(
-            mesh, parameters=ranges, domain={"young": 1000, "poisson": 0.3}, boundary=boundary
+            mesh, parameters=parameters, domain={"young": 1000, "poisson": 0.3}, boundary=boundary
         )
 
+    def draw_part(self, query: Query) -> Part:
+        """Return the part with a query's elliptic hole, so that Gmsh can mesh it afresh."""
+        part = self.part
+        centre_x = self.hole.centre_x + query["dx"]
+        centre_y = query.get("dy", 0)
+        radius_x = self.hole.radius * (1 + query["a"])
+        radius_y = self.hole.radius * (1 + query["b"])
 
-def _elliptic(part: Part, centre: float, radius: float, query: dict[str, float]) -> Part:
-    x, y, a, b = (
-        centre + query["dx"],
-        query.get("dy", 0),
-        radius * (1 + query["a"]),
-        radius * (1 + query["b"]),
+        def draw(occ: Any) -> None:
+            # OpenCASCADE takes the major radius first, along the direction `xAxis`.
+            minor, major = sorted([radius_x, radius_y])
+            major_axis = [1, 0, 0] if radius_x > radius_y else [0, 1, 0]
+            hole = occ.addDisk(
+                centre_x, centre_y, 0, major, minor, zAxis=[0, 0, 1], xAxis=major_axis
+            )
+            rectangle = occ.addRectangle(0, -0.5, 0, part.length, 1)
+            plate, _ = occ.cut([(2, rectangle)], [(2, hole)])
+            if part.dimension == 3:
+                occ.extrude(plate, 0, 0, LUG_THICKNESS)
+
+        def is_at_hole(points: FloatArray) -> BoolArray:
+            scaled_x = (points[:, 0] - centre_x) / radius_x
+            scaled_y = (points[:, 1] - centre_y) / radius_y
+            return np.hypot(scaled_x, scaled_y) < FEATURE_SCALE
+
+        return replace(part, draw=draw, feature=is_at_hole)
+
+
+def _make_rippled_strip() -> ShapeFamily:
+    """Vary the hole's radius by a Fourier series in the angle, whose higher terms are smaller."""
+    amplitudes = {}
+    terms = []
+    for harmonic in RIPPLE_HARMONICS:
+        for wave in ("cos", "sin"):
+            name = f"{wave}{harmonic}"
+            amplitudes[name] = 0.2 / harmonic**1.5
+            terms.append(f"{name}*{wave}({harmonic}*atan2(y, x - 1.5))")
+    ripple = " + ".join(terms)
+    return ShapeFamily(
+        part=PARTS["strip"],
+        hole=Hole(centre_x=1.5, radius=0.2),
+        amplitudes=amplitudes,
+        move=[f"({ripple})*(x - 1.5)", f"({ripple})*y"],
+        is_elliptic=False,
     )
 
-    def draw(occ: Any) -> None:
-        hole = occ.addDisk(
-            x, y, 0, max(a, b), min(a, b), zAxis=[0, 0, 1], xAxis=[1, 0, 0] if a > b else [0, 1, 0]
-        )
-        plate = occ.cut([(2, occ.addRectangle(0, -0.5, 0, part.length, 1))], [(2, hole)])[0]
-        if part.dimension == 3:
-            occ.extrude(plate, 0, 0, 0.3)
 
-    return replace(
-        part, draw=draw, feature=lambda p: np.hypot((p[:, 0] - x) / a, (p[:, 1] - y) / b) < 1.25
-    )
-
-
-_WAVES = {
-    f"{wave}{k}": (f"{wave}({k}*atan2(y, x - 1.5))", 0.2 / k**1.5)
-    for k in range(1, 7)
-    for wave in ("cos", "sin")
-}
-_RIPPLE = " + ".join(f"{name}*{wave}" for name, (wave, _) in _WAVES.items())
+# `dx` and `dy` move the hole's centre, and `a` and `b` stretch it along x and along y.
 FAMILIES = {
-    "strip, 4 parameters": Shapes(
-        PARTS["strip"], (1.5, 0.2), {"dx": 0.1, "dy": 0.06, "a": 0.25, "b": 0.25}, ["dx + a*(x - 1.5)", "dy + b*y"],
-        partial(_elliptic, PARTS["strip"], 1.5, 0.2),
+    "strip, 4 parameters": ShapeFamily(
+        part=PARTS["strip"],
+        hole=Hole(centre_x=1.5, radius=0.2),
+        amplitudes={"dx": 0.1, "dy": 0.06, "a": 0.25, "b": 0.25},
+        move=["dx + a*(x - 1.5)", "dy + b*y"],
+        is_elliptic=True,
     ),
-    "strip, 12 parameters": Shapes(
-        PARTS["strip"], (1.5, 0.2), {name: reach for name, (_, reach) in _WAVES.items()},
-        [f"({_RIPPLE})*(x - 1.5)", f"({_RIPPLE})*y"],
+    "strip, 12 parameters": _make_rippled_strip(),
+    "lug, 3 parameters": ShapeFamily(
+        part=PARTS["lug"],
+        hole=Hole(centre_x=1.7, radius=0.25),
+        amplitudes={"dx": 0.1, "a": 0.2, "b": 0.2},
+        move=["dx + a*(x - 1.7)", "b*y", 0],
+        is_elliptic=True,
     ),
-    "lug, 3 parameters": Shapes(
-        PARTS["lug"], (1.7, 0.25), {"dx": 0.1, "a": 0.2, "b": 0.2}, ["dx + a*(x - 1.7)", "b*y", 0],
-        partial(_elliptic, PARTS["lug"], 1.7, 0.25),
-    ),
-}  # fmt: skip
+}

@@ -1,40 +1,87 @@
-"""A Gaussian process through some answers: the rival of a model that has many parameters."""
+"""Gaussian process regression, which is the usual surrogate for a family with many parameters.
+
+With each parameter divided by a length scale of its own, the kernel is
+
+    k(a, b) = 100 + w a·b + exp(-|a - b|² / 2).
+
+The hyperparameters are held as logarithms, in this order: the weight w, the variance of the noise,
+and the length scales. All outputs share them, and they maximise the marginal likelihood.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
+from nhcs_fem.utils.arrays import FloatArray
 
-def _kernel(a: Any, b: Any, logs: Any) -> Any:
-    """A constant, a linear part and a squared exponential, with a length for each parameter."""
-    a, b = a / np.exp(logs[2:]), b / np.exp(logs[2:])
-    return 100 + np.exp(logs[0]) * a @ b.T + np.exp(-((a[:, None] - b) ** 2).sum(axis=2) / 2)
+CONSTANT_VARIANCE = 100
+LOG_WEIGHT_BOUNDS = (-8, 8)
+LOG_NOISE_BOUNDS = (-22, 0)
+LOG_LENGTH_BOUNDS = (-1, 6)
+# The likelihood may have several maxima, so the search starts from each of these length scales.
+INITIAL_LENGTHS = (2, 6, 20)
+INITIAL_LOG_NOISE = -12
 
 
-def gaussian_process(places: Any, answers: Any) -> Callable[[Any], Any]:
-    """For places (samples, parameters) and answers (..., samples), with the hyperparameters of greatest likelihood."""
-    flat, count = answers.reshape(-1, len(places)), len(places)
-    mean = flat.mean(axis=1, keepdims=True)
-    gram = (flat - mean).T @ (flat - mean)
+def fit_gaussian_process(
+    inputs: FloatArray, outputs: FloatArray
+) -> Callable[[FloatArray], FloatArray]:
+    """Fit a Gaussian process, and return the function that gives its mean at a new input.
 
-    def factor(logs: Any) -> Any:
-        return cho_factor(_kernel(places, places, logs) + np.exp(logs[1]) * np.eye(count))
+    Parameters
+    ----------
+    inputs : (samples, parameters)
+        The parameters of each sample, scaled to [-1, 1].
+    outputs : (..., samples)
+        The quantities to predict. A prediction has their shape, without the last axis.
+    """
+    flat_outputs = outputs.reshape(-1, len(inputs))
+    mean = flat_outputs.mean(axis=1)
+    deviations = flat_outputs - mean[:, None]
+    hyperparameters = _maximise_likelihood(inputs, gram=deviations.T @ deviations)
+    weights = cho_solve(_factorise_covariance(inputs, hyperparameters), deviations.T).T
 
-    def surprise(logs: Any) -> float:
-        own = factor(logs)
-        return float(
-            count * np.log(np.trace(cho_solve(own, gram))) + 2 * np.log(own[0].diagonal()).sum()
-        )
+    def predict(new_input: FloatArray) -> FloatArray:
+        covariances = _evaluate_kernel(inputs, new_input[None], hyperparameters)[:, 0]
+        return (mean + weights @ covariances).reshape(outputs.shape[:-1])
 
-    bounds = [(-8, 8), (-22, 0), *[(-1, 6)] * places.shape[1]]
-    starts = ([0, -12, *[np.log(length)] * places.shape[1]] for length in (2, 6, 20))
-    logs = min(
-        (minimize(surprise, start, bounds=bounds) for start in starts), key=lambda found: found.fun
-    ).x
-    weights = cho_solve(factor(logs), (flat - mean).T).T
-    return lambda place: (mean[:, 0] + weights @ _kernel(places, place[None], logs)[:, 0]).reshape(
-        answers.shape[:-1]
-    )
+    return predict
+
+
+def _evaluate_kernel(a: FloatArray, b: FloatArray, hyperparameters: FloatArray) -> FloatArray:
+    """Return the kernel between each row of a and each row of b."""
+    lengths = np.exp(hyperparameters[2:])
+    a = a / lengths
+    b = b / lengths
+    linear_term = np.exp(hyperparameters[0]) * a @ b.T
+    squared_distances = ((a[:, None] - b) ** 2).sum(axis=2)
+    return CONSTANT_VARIANCE + linear_term + np.exp(-squared_distances / 2)
+
+
+def _factorise_covariance(
+    inputs: FloatArray, hyperparameters: FloatArray
+) -> tuple[FloatArray, bool]:
+    """Return the Cholesky factor of the samples' covariance, as `cho_solve` takes it."""
+    noise = np.exp(hyperparameters[1]) * np.eye(len(inputs))
+    return cho_factor(_evaluate_kernel(inputs, inputs, hyperparameters) + noise)
+
+
+def _maximise_likelihood(inputs: FloatArray, gram: FloatArray) -> FloatArray:
+    """Return the best hyperparameters, given the inner products of the centred samples."""
+    sample_count, parameter_count = inputs.shape
+
+    def negative_log_likelihood(hyperparameters: FloatArray) -> float:
+        # The outputs' overall variance is at its optimum here, and constants are left out.
+        factor, is_lower = _factorise_covariance(inputs, hyperparameters)
+        misfit = np.trace(cho_solve((factor, is_lower), gram))
+        log_determinant = 2 * np.log(factor.diagonal()).sum()
+        return float(sample_count * np.log(misfit) + log_determinant)
+
+    bounds = [LOG_WEIGHT_BOUNDS, LOG_NOISE_BOUNDS] + [LOG_LENGTH_BOUNDS] * parameter_count
+    searches = []
+    for length in INITIAL_LENGTHS:
+        initial_guess = [0, INITIAL_LOG_NOISE] + [np.log(length)] * parameter_count
+        searches.append(minimize(negative_log_likelihood, initial_guess, bounds=bounds))
+    return min(searches, key=lambda search: search.fun).x
