@@ -1,4 +1,12 @@
-"""Spread a plate's material so that it bends least under a sideways load, by differentiating the solve."""
+"""Optimise the thickness of a plate, by differentiating through the finite element solve.
+
+    python examples/compliance.py
+
+A plate with a hole is clamped along its bottom edge, and a force pushes its top edge sideways. Its
+compliance is the work f·u of that force, so a lower compliance means a stiffer plate. The script
+chooses the thickness of each cell to minimise the compliance, while the volume stays the same. It
+writes the thickness to compliance.vtu.
+"""
 
 from pathlib import Path
 
@@ -7,30 +15,39 @@ import torch
 
 import nhcs_fem as nhcs
 
+# 1. Pose the problem for a plate of unit thickness, and make its solver a function of tensors.
 problem = nhcs.Elasticity(
     Path(__file__).parents[1] / "meshes" / "plate_with_hole.msh",
     domain={"young": 1e7, "poisson": 0.3},
     boundary={"bottom": {"displacement": [0, 0]}, "top": {"force": [1e4, 0]}},
 )
-solve, areas = nhcs.DifferentiableSolver(problem), torch.tensor(problem.mesh.volumes)
+solver = nhcs.DifferentiableSolver(problem)
+areas = torch.tensor(problem.mesh.volumes)
+
+# 2. Optimise one design variable for each cell.
 design = torch.zeros(len(areas), dtype=torch.float64, requires_grad=True)
 optimiser = torch.optim.Adam([design], lr=0.2)
-
 history = []
 for _ in range(60):
-    shape = 0.1 + torch.sigmoid(design)
-    thickness = shape * areas.sum() / (shape @ areas)  # the volume stays as it was
-    compliance = (solve.load * solve(material=thickness[:, None] * solve.material)).sum()
+    # The sigmoid keeps the thinnest cell above 1/11 of the thickest, and the scaling keeps the
+    # volume.
+    relative_thickness = 0.1 + torch.sigmoid(design)
+    thickness = relative_thickness * areas.sum() / (relative_thickness @ areas)
+
+    # In plane stress, a cell's stiffness is proportional to its thickness.
+    displacement = solver(material=thickness[:, None] * solver.material)
+    compliance = (solver.load * displacement).sum()
+
     optimiser.zero_grad()
     compliance.log().backward()
     optimiser.step()
     history.append(compliance.item())
-
 print(f"Compliance fell from {history[0]:.1f} to {history[-1]:.1f}.")
-cells = [("triangle", problem.mesh.cells)]
+
+# 3. Write the thickness for ParaView.
 meshio.write_points_cells(
     "compliance.vtu",
     problem.mesh.points,
-    cells,
+    [("triangle", problem.mesh.cells)],
     cell_data={"thickness": [thickness.detach().numpy()]},
 )

@@ -1,4 +1,12 @@
-"""Find a conducting inclusion from noisy readings at half of the vertices."""
+"""Find a hidden inclusion, by training a model on noisy measurements.
+
+    python examples/hidden_inclusion.py
+
+A square plate is heated by known sources, and its edges are kept at zero temperature. It is
+supposed to be uniform, but it hides a disc that conducts eight times as well as the rest. The
+temperature is measured at half of the vertices, with 0.5% of noise. Training on these measurements
+recovers the disc. The script writes hidden_inclusion.vtu; colour it by "conductivity".
+"""
 
 from pathlib import Path
 
@@ -6,38 +14,52 @@ import numpy as np
 
 import nhcs_fem as nhcs
 
+NOISE_LEVEL = 0.005
+
+# 1. Pose the plate as it is supposed to be, and as it actually is. The second problem only stands
+#    in for the experiment, and training never sees it.
 mesh = nhcs.read_mesh(Path(__file__).parents[1] / "meshes" / "unit_square.msh")
-loads = {
+conditions = {
     "parameters": {"g": {"field": "gaussian", "length": 0.15}},
     "boundary": {"all": {"value": 0}},
 }
-nominal = nhcs.Poisson(mesh, domain={"source": "g"}, **loads)
-inclusion = "where((x - 0.6)^2 + (y - 0.4)^2 < 0.18^2, 8, 1)"
-actual = nhcs.Poisson(mesh, domain={"source": "g", "conductivity": inclusion}, **loads)
+nominal = nhcs.Poisson(mesh, domain={"source": "g"}, **conditions)
+conductivity = "where((x - 0.6)^2 + (y - 0.4)^2 < 0.18^2, 8, 1)"
+actual = nhcs.Poisson(mesh, domain={"source": "g", "conductivity": conductivity}, **conditions)
 
+# 2. Simulate 40 experiments. A vertex without a sensor has the value NaN.
 random = np.random.default_rng(0)
-unmeasured = random.permutation(len(mesh.points))[: len(mesh.points) // 2]
-data = []
+vertex_count = len(mesh.points)
+unmeasured_vertices = random.permutation(vertex_count)[: vertex_count // 2]
+measurements = []
 for query in nominal.sample(40, seed=1):
-    readings = nhcs.solve(actual, query).values
-    readings = readings + 0.005 * np.sqrt(np.mean(readings**2)) * random.standard_normal(
-        len(readings)
-    )
-    readings[unmeasured] = np.nan
-    data.append((query, readings))
+    temperatures = nhcs.solve(actual, query).values
+    root_mean_square = np.sqrt(np.mean(temperatures**2))
+    readings = temperatures + NOISE_LEVEL * root_mean_square * random.standard_normal(vertex_count)
+    readings[unmeasured_vertices] = np.nan
+    measurements.append((query, readings))
 
-model = nhcs.train(nominal, data=data)
+# 3. Fit the nominal problem to the measurements, and write the conductivity that was learned.
+model = nhcs.train(nominal, data=measurements)
 print(model.report)
-model.save_material("hidden_inclusion.vtu")  # colour it by "conductivity"
+model.save_material("hidden_inclusion.vtu")
 
-errors = []
+
+def relative_mse(values: np.ndarray, reference: np.ndarray) -> float:
+    """Return the relative mean squared error."""
+    return np.sum((values - reference) ** 2) / np.sum(reference**2)
+
+
+# 4. Test the model on new sources, at all the vertices.
+nominal_errors = []
+fitted_errors = []
 for query in nominal.sample(32, seed=2):
-    truth, *answers = (
-        s.values
-        for s in (nhcs.solve(actual, query), nhcs.solve(nominal, query), model.solve(query))
-    )
-    errors.append([np.sum((values - truth) ** 2) / np.sum(truth**2) for values in answers])
-before, after = np.median(errors, axis=0)
+    temperatures = nhcs.solve(actual, query).values
+    nominal_errors.append(relative_mse(nhcs.solve(nominal, query).values, temperatures))
+    fitted_errors.append(relative_mse(model.solve(query).values, temperatures))
+nominal_error = np.median(nominal_errors)
+fitted_error = np.median(fitted_errors)
 print(
-    f"Unseen loads, at all vertices: nominal {before:.1e}, fitted {after:.1e}; {before / after:.0f} times lower."
+    f"Unseen loads, at all vertices: nominal {nominal_error:.1e}, fitted {fitted_error:.1e}; "
+    f"{nominal_error / fitted_error:.0f} times lower."
 )

@@ -1,4 +1,12 @@
-"""A steel strip bends far under a weight at its tip, and grows stiffer as it does: large deflection."""
+"""Bend a leaf spring so far that linear theory fails.
+
+    python examples/leaf_spring.py
+
+A steel strip, 200 mm long, 10 mm wide and 1.5 mm deep, is clamped at one end and carries a weight
+at the other. As it bends, the weight's lever arm shortens, so the spring grows stiffer. A
+neo-Hookean law follows this large deflection, and a linear analysis does not. The units are
+millimetres, newtons and megapascals.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -6,8 +14,10 @@ import skfem
 
 import nhcs_fem as nhcs
 
-mesh = skfem.MeshTri.init_tensor(np.linspace(0, 200, 101), np.linspace(0, 1.5, 2))  # mm
-tables = {
+# 1. Describe the strip as seen from the side, so that its width is the `thickness` of a plane
+#    problem. One layer of quadratic elements is enough for bending.
+mesh = skfem.MeshTri.init_tensor(np.linspace(0, 200, 101), np.linspace(0, 1.5, 2))
+spring = {
     "order": 2,
     "parameters": {"weight": 0},
     "domain": {"young": 210e3, "poisson": 0.3, "thickness": 10},
@@ -17,25 +27,34 @@ tables = {
     },
     "probes": {"tip": [200, 0.75]},
 }
-problem, weights = nhcs.Elasticity(mesh, law="neo-hookean", **tables), np.linspace(5, 45, 9)
+
+# 2. Solve the nonlinear problem for each of nine weights.
+problem = nhcs.Elasticity(mesh, law="neo-hookean", **spring)
+weights = np.linspace(5, 45, 9)
 solutions = [nhcs.solve(problem, {"weight": weight}) for weight in weights]
-drops = [-solution.probes["tip"][1] for solution in solutions]
-linear = -nhcs.solve(nhcs.Elasticity(mesh, **tables), {"weight": 1}).probes["tip"][1] * weights
+deflections = [-solution.probes["tip"][1] for solution in solutions]
 solutions[-1].save("leaf_spring.vtu")
+
+# 3. In linear theory the deflection is proportional to the weight, so one solve gives all nine.
+unit_solution = nhcs.solve(nhcs.Elasticity(mesh, **spring), {"weight": 1})
+linear_deflections = -unit_solution.probes["tip"][1] * weights
 print(
-    f"Under {weights[-1]:g} N the tip drops {drops[-1]:.1f} mm; linear theory has {linear[-1]:.1f}."
+    f"Under {weights[-1]:g} N the tip drops {deflections[-1]:.1f} mm; "
+    f"linear theory has {linear_deflections[-1]:.1f}."
 )
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+# 4. Draw every second deformed shape, and the deflection against the weight.
+figure, (shape_panel, curve_panel) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+colour_scale = {"vmin": 0, "vmax": solutions[-1].finite_peak, "cmap": "turbo"}
 for solution in solutions[::2]:
     x, y = (problem.mesh.points[:, :2] + solution.values).T
-    drawn = left.scatter(
-        x, y, 4, solution.field("von_mises"), vmin=0, vmax=solutions[-1].finite_peak, cmap="turbo"
-    )
-left.set(aspect="equal", xlabel="mm")
-figure.colorbar(drawn, label="von Mises stress, MPa")
-right.plot(weights, drops, "o-", weights, linear, "--")
-right.set(xlabel="weight, N", ylabel="the tip's drop, mm")
-right.legend(["neo-Hookean", "linear"])
+    colours = shape_panel.scatter(x, y, s=4, c=solution.field("von_mises"), **colour_scale)
+shape_panel.set(aspect="equal", xlabel="mm")
+figure.colorbar(colours, label="von Mises stress, MPa")
+
+curve_panel.plot(weights, deflections, "o-", label="neo-Hookean")
+curve_panel.plot(weights, linear_deflections, "--", label="linear")
+curve_panel.set(xlabel="weight, N", ylabel="the tip's drop, mm")
+curve_panel.legend()
 figure.savefig("leaf_spring.png", dpi=80)
 print("Wrote leaf_spring.vtu and leaf_spring.png.")

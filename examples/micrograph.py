@@ -1,4 +1,12 @@
-"""The heat flow through a composite that the model has never seen, from its micrograph, on a 16 x 16 grid."""
+"""Predict the heat flow through a composite from its micrograph, on a coarse grid.
+
+    python examples/micrograph.py
+
+A square of a two-phase material is cold on its left side and hot on its right. An image of
+128 x 128 pixels gives its phases, and white conducts ten times as well as black. A 16 x 16 grid
+cannot resolve the image, and averaging the conductivity in each cell gives the wrong heat flow. The
+script trains a model on a folder of such images, and tests it on one that it has never seen.
+"""
 
 from pathlib import Path
 
@@ -9,14 +17,24 @@ from scipy import ndimage
 
 import nhcs_fem as nhcs
 
-# Stand-ins for micrographs. White conducts ten times as well as black.
-Path("scans").mkdir(exist_ok=True)
-for seed, path in enumerate(["unseen.png", *(f"scans/{number:03d}.png" for number in range(200))]):
-    noise = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal((128, 128)), 3)
-    plt.imsave(path, noise > 0, cmap="gray")
 
-grid = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 17)] * 2)
-tables = {
+def write_micrograph(path: str, seed: int) -> None:
+    """Make a stand-in for a micrograph, by smoothing white noise and taking its sign."""
+    noise = np.random.default_rng(seed).standard_normal((128, 128))
+    plt.imsave(path, ndimage.gaussian_filter(noise, sigma=3) > 0, cmap="gray")
+
+
+# 1. Make one image to test on, and 200 to train on.
+write_micrograph("unseen.png", seed=0)
+Path("scans").mkdir(exist_ok=True)
+for number in range(200):
+    write_micrograph(f"scans/{number:03d}.png", seed=number + 1)
+
+# 2. Describe the family, and train a model. The parameter `scan` is an image, whose value is 0 on
+#    black and 1 on white.
+grid_lines = np.linspace(0, 1, 17)
+grid = skfem.MeshTri.init_tensor(grid_lines, grid_lines)
+family = {
     "parameters": {"scan": {"field": "image", "files": "scans/*.png"}},
     "domain": {"conductivity": "1 + 9*scan"},
     "boundary": {
@@ -24,36 +42,41 @@ tables = {
         "hot": {"where": "x > 1 - 1e-9", "value": 1},
     },
 }
-problem = nhcs.Poisson(grid, **tables)
+problem = nhcs.Poisson(grid, **family)
 model = nhcs.train(problem)
 print(model.report)
 
+# 3. Solve for the unseen image. The reference has two quadratic triangles in each pixel.
 query = {"scan": "unseen.png"}
-truth = nhcs.solve(
-    nhcs.Poisson(grid, **tables, refine=3, order=2), query
-)  # two cells in each pixel
+reference = nhcs.solve(nhcs.Poisson(grid, **family, refine=3, order=2), query)
 solutions = {"each cell's mean": nhcs.solve(problem, query), "NHCS": model.solve(query)}
 solutions["NHCS"].save("micrograph.vtu")
 
-figure, (first, *panels) = plt.subplots(
+# 4. Compare the solutions. The heat flow is the reaction on the hot side, and the refined mesh
+#    numbers the vertices of the grid first.
+errors = {}
+for name, solution in solutions.items():
+    errors[name] = solution.values - reference.values[: len(solution.values)]
+    print(
+        f"{name:17} heat flow {solution.reactions['hot']:.3f}, "
+        f"worst temperature {np.abs(errors[name]).max():.3f} off"
+    )
+print(f"On the pixels the heat flow is {reference.reactions['hot']:.3f}.")
+
+# 5. Draw the image with its isotherms, and each coarse solution's error.
+figure, (image_panel, *error_panels) = plt.subplots(
     1, 3, figsize=(12, 3.9), subplot_kw={"aspect": "equal"}, layout="constrained"
 )
-first.imshow(plt.imread("unseen.png"), extent=(0, 1, 0, 1), alpha=0.35)
-first.tricontour(
-    *truth.problem.mesh.points.T[:2], truth.problem.mesh.cells, truth.values, 19, cmap="plasma"
-)
-first.set_title(f"on the pixels: heat flow {truth.reactions['hot']:.3f}")
-misses = {name: own.values - truth.values[: len(own.values)] for name, own in solutions.items()}
-for panel, (name, solution) in zip(panels, solutions.items(), strict=True):
-    print(
-        f"{name:17} heat flow {solution.reactions['hot']:.3f}, worst temperature {np.abs(misses[name]).max():.3f} off"
-    )
-    drawn = panel.tripcolor(
-        *grid.p, grid.t.T, misses[name], shading="gouraud", cmap="RdBu_r", vmin=-0.05, vmax=0.05
-    )
+image_panel.imshow(plt.imread("unseen.png"), extent=(0, 1, 0, 1), alpha=0.35)
+fine_mesh = reference.problem.mesh
+x, y, _ = fine_mesh.points.T
+image_panel.tricontour(x, y, fine_mesh.cells, reference.values, levels=19, cmap="plasma")
+image_panel.set_title(f"on the pixels: heat flow {reference.reactions['hot']:.3f}")
+
+colour_scale = {"vmin": -0.05, "vmax": 0.05, "cmap": "RdBu_r"}
+for panel, (name, solution) in zip(error_panels, solutions.items(), strict=True):
+    colours = panel.tripcolor(*grid.p, grid.t.T, errors[name], shading="gouraud", **colour_scale)
     panel.set_title(f"{name}: heat flow {solution.reactions['hot']:.3f}")
-figure.colorbar(drawn, ax=panels, label="error in the temperature")
+figure.colorbar(colours, ax=error_panels, label="error in the temperature")
 figure.savefig("micrograph.png", dpi=80)
-print(
-    f"On the pixels it is {truth.reactions['hot']:.3f}. Wrote scans/, unseen.png, micrograph.vtu and micrograph.png."
-)
+print("Wrote scans/, unseen.png, micrograph.vtu and micrograph.png.")
