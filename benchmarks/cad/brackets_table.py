@@ -1,11 +1,15 @@
-"""The table `cad-brackets` has six of SimJEB's jet engine brackets at order 2, under the set's vertical load."""
+"""The table `cad-brackets`: six of SimJEB's jet engine brackets under the set's vertical load.
+
+Each is solved at order 2, and its largest displacement is compared with the one that SimJEB
+publishes. That appears to come from linear tetrahedra, which are too stiff, so it checks the set-up
+and is no exact answer.
+"""
 
 import csv
 from functools import partial
-from typing import Any
 
 from benchmarks.cad.brackets import Bracket
-from benchmarks.cad.measure import measure, solve_static
+from benchmarks.cad.measure import Measurement, measure, solve_static
 from benchmarks.cad.meshing import public_file
 from benchmarks.cad.parts import BRACKETS, is_available, write_case
 from benchmarks.harness import Bench, duration
@@ -24,19 +28,20 @@ HEADER = (
 
 
 def report(bench: Bench) -> None:
-    """Compute the cell `bracketNUMBER` of each bracket that is available, and write the table if all are there."""
+    """Compute each available bracket's result `bracketNUMBER`, and the table if all are there."""
     if bench.quick:
         print("Skipping the brackets: their meshes cannot be coarsened for a quick run.")
         return
-    cells = {}
+    results = {}
     for bracket in filter(is_available, BRACKETS):
-        cells[bracket.number] = bench.cell(bracket.name, partial(solve_bracket, bench, bracket))
-    if cells and all(cells.values()):
-        bench.table("cad-brackets", HEADER, [_row(number, cell) for number, cell in cells.items()])
+        results[bracket.number] = bench.cell(bracket.name, partial(solve_bracket, bench, bracket))
+    if results and all(results.values()):
+        rows = [_row(number, measurement) for number, measurement in results.items()]
+        bench.table("cad-brackets", HEADER, rows)
 
 
-def solve_bracket(bench: Bench, bracket: Bracket) -> dict[str, Any]:
-    """Fill a bracket with tetrahedra, and solve it once."""
+def solve_bracket(bench: Bench, bracket: Bracket) -> Measurement:
+    """Fill a bracket with tetrahedra, solve it once, and add the `published` displacement."""
     published = published_displacement(bracket)
     case_path = write_case(bracket, bench.folder)
     return measure(bench, solve_static, case_path) | {"published": published}
@@ -45,21 +50,20 @@ def solve_bracket(bench: Bench, bracket: Bracket) -> dict[str, Any]:
 def published_displacement(bracket: Bracket) -> float:
     """Look up SimJEB's own largest displacement of a bracket under the load `ver`."""
     with public_file("brackets/published.csv").open(newline="") as table:
-        displacements = {
-            int(row["id"]): float(row["max_ver_magdisp"]) for row in csv.DictReader(table)
-        }
+        rows = list(csv.DictReader(table))
+    displacements = {int(row["id"]): float(row["max_ver_magdisp"]) for row in rows}
     return displacements[bracket.number]
 
 
-def _row(number: int, cell: dict[str, Any]) -> list[str]:
+def _row(number: int, measurement: Measurement) -> list[str]:
     return [
         str(number),
-        f"{cell['vertices']:,}",
-        f"{cell['unknowns']:,}",
-        str(cell["iterations"]),
-        duration(cell["seconds"]),
-        f"{cell['gigabytes']:.2f} GB",
-        f"{cell['displacement']:.3f}",
-        f"{cell['published']:.3f}",
-        f"{cell['displacement'] / cell['published'] - 1:+.1%}",
+        f"{measurement['vertices']:,}",
+        f"{measurement['unknowns']:,}",
+        str(measurement["iterations"]),
+        duration(measurement["seconds"]),
+        f"{measurement['gigabytes']:.2f} GB",
+        f"{measurement['displacement']:.3f}",
+        f"{measurement['published']:.3f}",
+        f"{measurement['displacement'] / measurement['published'] - 1:+.1%}",
     ]

@@ -1,14 +1,19 @@
-"""The table `cad-calculix` compares a static solve and six modes with CalculiX's, on the same mesh of each part."""
+"""The table `cad-calculix`: a static solve and six modes of each part, beside CalculiX's.
+
+Both sides have the same mesh of ten-node tetrahedra, and the same number of threads. They take
+turns, and each side's quickest run counts. In a pair of figures ours comes first, and a ratio above
+1 means that we are quicker.
+"""
 
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from benchmarks.cad.calculix import deck, results, run
-from benchmarks.cad.measure import MODE_COUNT, measure, solve_modes, solve_static
+from benchmarks.cad.measure import MODE_COUNT, Measurement, measure, solve_modes, solve_static
 from benchmarks.cad.meshing import Part
 from benchmarks.cad.parts import SHEET, STEP_PARTS, is_available, write_case
 from benchmarks.harness import Bench, alone, duration, quickest_in_turns, ratio
@@ -30,26 +35,33 @@ HEADER = (
     "peak memory, modes",
 )
 
-Runs = dict[
-    str, dict[str, Any]
-]  # the figures of each side's quickest run; CalculiX is absent if it is not installed
+# Each side's quickest run, under OURS and PEER. The latter is absent if CalculiX is not installed.
+Runs = dict[str, Measurement]
+
+
+class Comparison(TypedDict):
+    """Both analyses of one part."""
+
+    static: Runs
+    modes: Runs
 
 
 def report(bench: Bench) -> None:
-    """Compute the cell `calculix-NAME` of each part that is available, and write the table if all are there."""
+    """Compute each available part's result `calculix-NAME`, and the table if all are there."""
     if not run.is_installed():
         print(
             f"Skipping CalculiX: {run.PROGRAM} is not on the path. On Debian, install calculix-ccx."
         )
     wanted_parts = [SHEET] if bench.quick else [*STEP_PARTS, SHEET]
-    cells = {}
+    comparisons = {}
     for part in filter(is_available, wanted_parts):
-        cells[part.name] = bench.cell(f"calculix-{part.name}", partial(compare, bench, part))
-    if all(cells.values()):
-        bench.table("cad-calculix", HEADER, [_row(name, **cell) for name, cell in cells.items()])
+        comparisons[part.name] = bench.cell(f"calculix-{part.name}", partial(compare, bench, part))
+    if all(comparisons.values()):
+        rows = [_row(name, comparison) for name, comparison in comparisons.items()]
+        bench.table("cad-calculix", HEADER, rows)
 
 
-def compare(bench: Bench, part: Part) -> dict[str, Runs]:
+def compare(bench: Bench, part: Part) -> Comparison:
     """Mesh a part, and run both analyses on both sides, which take turns."""
     size_factor = QUICK_SIZE_FACTOR if bench.quick else 1
     case_path = write_case(part, bench.folder, size_factor)
@@ -64,45 +76,48 @@ def compare(bench: Bench, part: Part) -> dict[str, Runs]:
         static_sides[PEER] = partial(_calculix_static, static_deck)
         modal_sides[PEER] = partial(_calculix_modes, modal_deck)
     rounds = 1 if bench.quick else ROUNDS
-    return {
-        "static": quickest_in_turns(static_sides, rounds),
-        "modes": quickest_in_turns(modal_sides, rounds),
-    }
+    return Comparison(
+        static=quickest_in_turns(static_sides, rounds), modes=quickest_in_turns(modal_sides, rounds)
+    )
 
 
-def _calculix_static(deck_path: Path) -> dict[str, Any]:
+def _calculix_static(deck_path: Path) -> Measurement:
     cost = alone(run.run_deck, deck_path, thread_count())
     displacements = results.read_displacements(deck_path)
     return asdict(cost) | {"displacement": np.linalg.norm(displacements, axis=1).max()}
 
 
-def _calculix_modes(deck_path: Path) -> dict[str, Any]:
+def _calculix_modes(deck_path: Path) -> Measurement:
     cost = alone(run.run_deck, deck_path, thread_count())
     return asdict(cost) | {"frequencies": results.read_frequencies(deck_path)}
 
 
-def _row(name: str, static: Runs, modes: Runs) -> list[str]:
+def _row(name: str, comparison: Comparison) -> list[str]:
+    static = comparison["static"]
+    modes = comparison["modes"]
     return [
         name.replace("_", " "),
         f"{static[OURS]['unknowns']:,}",
         f"{static[OURS]['displacement']:.4g}",
         _worst_difference(static, "displacement"),
         _worst_difference(modes, "frequencies"),
-        _times(static),
-        _times(modes),
-        _memories(static),
-        _memories(modes),
+        _describe_times(static),
+        _describe_times(modes),
+        _describe_memory(static),
+        _describe_memory(modes),
     ]
 
 
 def _worst_difference(runs: Runs, figure: str) -> str:
+    """Give the largest relative difference of CalculiX's figure, or list of them, from ours."""
     if PEER not in runs:
         return "not run"
     differences = np.divide(runs[PEER][figure], runs[OURS][figure]) - 1
     return f"{np.abs(differences).max():.3%}"
 
 
-def _times(runs: Runs) -> str:
+def _describe_times(runs: Runs) -> str:
+    """Give the time of each side, under the ratio of CalculiX's to ours."""
     times = " against ".join(duration(figures["seconds"]) for figures in runs.values())
     if PEER not in runs:
         return times
@@ -110,5 +125,5 @@ def _times(runs: Runs) -> str:
     return f"**{ratio(speed_up)}**<br>{times}"
 
 
-def _memories(runs: Runs) -> str:
+def _describe_memory(runs: Runs) -> str:
     return " against ".join(f"{figures['gigabytes']:.2f} GB" for figures in runs.values())

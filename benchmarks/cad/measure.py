@@ -1,10 +1,14 @@
-"""Time nhcs-fem from a case file on disk to its answer, in a new process whose kernels are already loaded."""
+"""Time nhcs-fem from a case file on disk to its answer, and measure its peak memory.
+
+An analysis is a function from a case file to the figures that a table shows. `measure` runs it in a
+new process, which first solves two small parts so that the compiled kernels are already loaded.
+"""
 
 import gc
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -14,7 +18,8 @@ from benchmarks.cad.parts import write_case
 from benchmarks.harness import Bench, alone, memory
 
 MODE_COUNT = 6
-# Each has some 20,000 unknowns. The thick one is meant for multigrid, and the thin one for the factorisation.
+# Each has some 20,000 unknowns. The thick one is meant for multigrid, and the thin one for the
+# factorisation.
 WARM_UP_PARTS = (
     Plate(
         name="thick",
@@ -39,18 +44,37 @@ WARM_UP_PARTS = (
     ),
 )
 
-Analysis = Callable[[Path], dict[str, Any]]  # maps a case file to the figures that a table shows
+Analysis = Callable[[Path], Mapping[str, object]]
+Measurement = dict[str, Any]  # an analysis's figures, with its `seconds` and `gigabytes`
+
+
+class StaticFigures(TypedDict):
+    """The size and the answer of a static solve."""
+
+    vertices: int
+    unknowns: int
+    iterations: int
+    displacement: float  # the largest magnitude at any node, in mm
+
+
+class ModalFigures(TypedDict):
+    """The answer of a modal analysis."""
+
+    frequencies: list[float]  # in Hz
 
 
 def with_keys(case_path: Path, **keys: float) -> Path:
-    """Write a copy of a case file that has further keys at its top, and return its path."""
+    """Write a copy of a case file that has further keys at its top, and return its path.
+
+    The copy is beside the original, and has the keys' names added to its own.
+    """
     copy_path = case_path.with_stem("-".join([case_path.stem, *keys]))
     lines = [f"{key} = {value}\n" for key, value in keys.items()]
     copy_path.write_text("".join(lines) + case_path.read_text(encoding="utf-8"), encoding="utf-8")
     return copy_path
 
 
-def solve_static(case_path: Path) -> dict[str, Any]:
+def solve_static(case_path: Path) -> StaticFigures:
     """Read a case and its mesh, solve it, and recover the stress at every node."""
     solution = nhcs.solve(nhcs.load_case(case_path))
     solution.field("stress")
@@ -63,29 +87,33 @@ def solve_static(case_path: Path) -> dict[str, Any]:
     }
 
 
-def solve_modes(case_path: Path) -> dict[str, Any]:
+def solve_modes(case_path: Path) -> ModalFigures:
     """Read a case and its mesh, and find its lowest frequencies and their shapes."""
     modes = nhcs.modes(nhcs.load_case(case_path), count=MODE_COUNT)
     return {"frequencies": modes.frequencies.tolist()}
 
 
-def measure(bench: Bench, analysis: Analysis, case_path: Path) -> dict[str, Any]:
-    """Run an analysis once, and add its `seconds` and its peak memory in `gigabytes` to its figures.
+def measure(bench: Bench, analysis: Analysis, case_path: Path) -> Measurement:
+    """Run an analysis once, and add `seconds` and its peak memory in `gigabytes` to its figures.
 
     A quick run only checks the code, so it has neither a process of its own nor a warm-up.
     """
     if bench.quick:
-        return _measure_here(analysis, case_path, warm_up_paths=[])
-    warm_up_paths = [_warm_up_case(part, bench.folder) for part in WARM_UP_PARTS]
-    return alone(_measure_here, analysis, case_path, warm_up_paths)
+        return _measure_in_this_process(analysis, case_path, warm_up_paths=[])
+    warm_up_paths = [_get_warm_up_case(part, bench.folder) for part in WARM_UP_PARTS]
+    return alone(_measure_in_this_process, analysis, case_path, warm_up_paths)
 
 
-def _warm_up_case(part: Plate, folder: Path) -> Path:
+def _get_warm_up_case(part: Plate, folder: Path) -> Path:
     case_path = folder / f"{part.name}.toml"
-    return case_path if case_path.exists() else write_case(part, folder)
+    if case_path.exists():
+        return case_path
+    return write_case(part, folder)
 
 
-def _measure_here(analysis: Analysis, case_path: Path, warm_up_paths: list[Path]) -> dict[str, Any]:
+def _measure_in_this_process(
+    analysis: Analysis, case_path: Path, warm_up_paths: list[Path]
+) -> Measurement:
     for path in warm_up_paths:
         solve_static(path)
         solve_modes(path)
@@ -94,4 +122,4 @@ def _measure_here(analysis: Analysis, case_path: Path, warm_up_paths: list[Path]
     started = time.perf_counter()
     figures = analysis(case_path)
     seconds = time.perf_counter() - started
-    return figures | {"seconds": seconds, "gigabytes": memory()}
+    return {**figures, "seconds": seconds, "gigabytes": memory()}

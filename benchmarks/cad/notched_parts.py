@@ -1,13 +1,24 @@
-"""Three small parts whose peak stress is at a hole or a fillet that a coarse mesh barely resolves."""
+"""Three small parts whose peak stress is at a hole or a fillet that a coarse mesh barely resolves.
+
+Gmsh draws them, so they need no public file. It takes a box as a corner and three extents, and a
+cylinder as the centre of its base, its axis and its radius. Units are mm and N.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
-from benchmarks.cad.meshing import STEEL, CadPart, CellSizes, faces_in_plane
-
-SOLID = 3  # Gmsh's dimension of a volume
+from benchmarks.cad.meshing import (
+    EDGE,
+    STEEL,
+    VOLUME,
+    BoundaryFaces,
+    CadPart,
+    CellSizes,
+    OccKernel,
+    end_faces,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,33 +27,40 @@ class EndLoadedPart(CadPart):
 
     length: float
 
-    def select_faces(self, gmsh: Any) -> tuple[Sequence[int], Sequence[int]]:
-        return faces_in_plane(gmsh, x=0), faces_in_plane(gmsh, x=self.length)
+    def select_faces(self, gmsh: ModuleType) -> BoundaryFaces:
+        return end_faces(gmsh, self.length)
 
 
 class Channel(EndLoadedPart):
-    """A channel 40 wide with walls 4 thick, and a hole of diameter 16 in its web. Its inner edges are sharp."""
+    """A channel 40 wide with walls 4 thick, and a hole of diameter 16 in its web.
 
-    def draw(self, occ: Any) -> None:
+    Its inner edges are sharp.
+    """
+
+    def draw(self, occ: OccKernel) -> None:
+        """Cut the groove and the hole out of a bar."""
         bar = occ.addBox(0, -20, 0, self.length, 40, 14)
         groove = occ.addBox(0, -16, 4, self.length, 32, 10)
         hole = occ.addCylinder(self.length / 2, 0, 0, 0, 0, 4, 8)
-        occ.cut([(SOLID, bar)], [(SOLID, groove), (SOLID, hole)])
+        occ.cut([(VOLUME, bar)], [(VOLUME, groove), (VOLUME, hole)])
 
 
 class SteppedShaft(EndLoadedPart):
     """A shaft whose diameter steps from 40 to 20 at x = 30, with a fillet of radius 2."""
 
-    def draw(self, occ: Any) -> None:
+    def draw(self, occ: OccKernel) -> None:
+        """Join the two cylinders, and round the edge at which the thin one starts."""
         thick_end = occ.addCylinder(0, 0, 0, 30, 0, 0, 20)
         thin_end = occ.addCylinder(30, 0, 0, self.length - 30, 0, 0, 10)
-        _join_with_fillets(occ, thick_end, thin_end, boxes=[(29, -11, -11, 31, 11, 11)], radius=2)
+        shoulder = (29, -11, -11, 31, 11, 11)
+        _join_with_fillets(occ, thick_end, thin_end, boxes=[shoulder], radius=2)
 
 
 class Tooth(EndLoadedPart):
     """A tooth 7 wide and 5 thick on a block, with root fillets of radius 1.5."""
 
-    def draw(self, occ: Any) -> None:
+    def draw(self, occ: OccKernel) -> None:
+        """Join the tooth to the block, and round both of its roots."""
         block = occ.addBox(0, -20, 0, 20, 40, 5)
         tooth = occ.addBox(20, -3.5, 0, self.length - 20, 7, 5)
         roots = [(19, y - 1, -1, 21, y + 1, 6) for y in (-3.5, 3.5)]
@@ -50,12 +68,18 @@ class Tooth(EndLoadedPart):
 
 
 def _join_with_fillets(
-    occ: Any, first: int, second: int, boxes: Sequence[Sequence[float]], radius: float
+    occ: OccKernel, first: int, second: int, boxes: Sequence[Sequence[float]], radius: float
 ) -> None:
-    """Fuse two volumes, and round the edges that lie within any of some bounding boxes."""
-    bodies, _ = occ.fuse([(SOLID, first)], [(SOLID, second)])
-    edges = [tag for box in boxes for _, tag in occ.getEntitiesInBoundingBox(*box, 1)]
-    occ.fillet([bodies[0][1]], edges, [radius])
+    """Fuse two volumes, and round the edges that lie within any of some bounding boxes.
+
+    A box is given by the coordinates of its lower corner and then those of its upper corner.
+    """
+    bodies, _ = occ.fuse([(VOLUME, first)], [(VOLUME, second)])
+    _, fused_volume = bodies[0]
+    edges = []
+    for box in boxes:
+        edges += [tag for _, tag in occ.getEntitiesInBoundingBox(*box, dim=EDGE)]
+    occ.fillet([fused_volume], edges, [radius])
 
 
 RIB = Channel(
@@ -66,7 +90,7 @@ SHAFT = SteppedShaft(
     length=70,
     sizes=CellSizes(largest=4),
     material=STEEL,
-    force=(100 * math.pi * 10**2, 0, 0),
+    force=(100 * math.pi * 10**2, 0, 0),  # a tension of 100 MPa in the thin end
 )
 TOOTH = Tooth(
     name="tooth", length=30, sizes=CellSizes(largest=3), material=STEEL, force=(0, 300, 0)

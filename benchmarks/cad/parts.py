@@ -1,7 +1,10 @@
 """Mesh a real part and write its case file. Units are mm, N, MPa and tonnes.
 
-The STEP files and the brackets are other people's work, and are not distributed with this project. They are read from
-the folder that NHCS_PUBLIC_PARTS names, as step/NAME.step and brackets/NUMBER.obj.
+Run `python -m benchmarks.cad.parts NAME FOLDER` to write FOLDER/NAME.msh and FOLDER/NAME.toml.
+
+The STEP files and the brackets are other people's work, and are not distributed with this project.
+They are read from the folder that NHCS_PUBLIC_PARTS names, as step/NAME.step and
+brackets/NUMBER.obj.
 """
 
 import argparse
@@ -22,6 +25,7 @@ from benchmarks.cad.meshing import (
 from benchmarks.harness import alone
 from nhcs_fem.utils.files import atomic_write
 
+# A source is a GitHub repository, with its commit and its licence.
 STEPCODE = "stepcode/stepcode, c0d3fac5, BSD-3-Clause"
 ANTMICRO = "antmicro/jetson-agx-thor-baseboard-enclosure, 59cafe7e, Apache-2.0"
 STEP_PARTS = (
@@ -91,9 +95,8 @@ SHEET = Plate(
     material=STEEL,
     force=(0, 0, -1),
 )
-BRACKETS = tuple(
-    Bracket(name=f"bracket{number}", number=number) for number in (631, 30, 576, 448, 440, 114)
-)
+BRACKET_NUMBERS = (631, 30, 576, 448, 440, 114)  # in the SimJEB set, from the smallest mesh up
+BRACKETS = tuple(Bracket(name=f"bracket{number}", number=number) for number in BRACKET_NUMBERS)
 PARTS: dict[str, Part] = {part.name: part for part in (*STEP_PARTS, SHEET, *BRACKETS)}
 
 
@@ -108,14 +111,14 @@ def is_available(part: Part) -> bool:
 
 
 def write_case(part: Part, folder: Path, size_factor: float = 1) -> Path:
-    """Write a part's mesh as NAME.msh and its case as NAME.toml, and return the path of the case file.
+    """Write a part's mesh as NAME.msh and its case as NAME.toml, and return the case file's path.
 
     Parameters
     ----------
     part
         One of `PARTS`, or any other part.
     folder
-        It is made if it does not exist.
+        Where the files are written. It is made if it does not exist.
     size_factor
         Multiplies the size of the cells, so 2 gives a coarser mesh. A bracket allows only 1.
 
@@ -123,16 +126,17 @@ def write_case(part: Part, folder: Path, size_factor: float = 1) -> Path:
     ------
     MissingPartError
         If the part's public file is not there.
+    ValueError
+        If the part does not allow the size factor.
     """
     if not size_factor > 0:
         raise ValueError(f"The size factor must be positive, not {size_factor}.")
     part.geometry_file()  # a missing file is reported before anything is written
     folder.mkdir(parents=True, exist_ok=True)
     mesh_path = folder / f"{part.name}.msh"
-    with atomic_write(mesh_path) as scratch:
-        alone(
-            _write_mesh, part, scratch, size_factor
-        )  # Gmsh takes over its process's signal handlers
+    with atomic_write(mesh_path) as temporary_path:
+        # Gmsh takes over the signal handlers of its process, so it is given one of its own.
+        alone(_write_mesh, part, temporary_path, size_factor)
     case_path = mesh_path.with_suffix(".toml")
     case_path.write_text(_case_text(part), encoding="utf-8")
     return case_path
@@ -150,6 +154,7 @@ def _write_mesh(part: Part, path: Path, size_factor: float) -> None:
 
 
 def _case_text(part: Part) -> str:
+    """Return the TOML text of a part's case, which is linear elasticity at order 2."""
     return (
         f"# The shape is from {part.source}. Units are mm, N, MPa and tonnes.\n"
         f'mesh = "{part.name}.msh"\n'
@@ -166,6 +171,7 @@ def _case_text(part: Part) -> str:
 
 
 def main() -> None:
+    """Write the part that the command line names, and print the path of its case file."""
     parser = argparse.ArgumentParser("python -m benchmarks.cad.parts", description=__doc__)
     parser.add_argument("name", choices=PARTS, metavar="NAME", help=f"one of {', '.join(PARTS)}")
     parser.add_argument(

@@ -1,15 +1,20 @@
-"""The table `cad-peaks` has the peak stress by `peak_accuracy`, from coarse meshes of several sizes."""
+"""The table `cad-peaks`: the peak stress by `peak_accuracy`, from coarse meshes of several sizes.
 
-from dataclasses import dataclass
+The finite peak is the highest von Mises stress away from singularities such as sharp inner edges.
+Five parts have a known one. Each of their meshes is solved as it is, and then with `peak_accuracy`,
+which refines the mesh until the peak's estimated error, `peak_error`, is that small.
+"""
+
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import nhcs_fem as nhcs
-from benchmarks.cad.measure import measure, with_keys
-from benchmarks.cad.meshing import Part
+from benchmarks.cad.measure import Measurement, measure, with_keys
+from benchmarks.cad.meshing import CadPart
 from benchmarks.cad.notched_parts import RIB, SHAFT, TOOTH
-from benchmarks.cad.parts import PARTS, is_available, write_case
+from benchmarks.cad.parts import STEP_PARTS, is_available, write_case
 from benchmarks.harness import Bench, duration
 
 PEAK_ACCURACY = 0.01
@@ -28,68 +33,94 @@ HEADER = (
 
 @dataclass(frozen=True)
 class KnownPeak:
-    """A part's finite peak von Mises stress, and the factors on its cell size from which refinement starts."""
+    """A part with a known finite peak, and the meshes from which refinement starts."""
 
-    part: Part
-    value: float
-    size_factors: tuple[float, ...]
+    part: CadPart
+    stress: float  # in MPa
+    size_factors: tuple[float, ...]  # each multiplies the part's cell size, and gives one row
 
 
+class PeakFigures(TypedDict):
+    """The finite peak that a solve found."""
+
+    peak: float | None
+    peak_error: float | None
+    unknowns: int
+
+
+class Refinement(TypedDict):
+    """The two solves from one mesh."""
+
+    before: PeakFigures  # on the mesh as it is
+    after: Measurement  # the same figures with `peak_accuracy`, and their cost
+
+
+STEP_PARTS_BY_NAME = {part.name: part for part in STEP_PARTS}
+# docs/benchmarks.md says where each stress comes from, and how certain it is.
+RIB_PEAK = KnownPeak(RIB, stress=152.7, size_factors=(1, 1.4, 2))
 KNOWN_PEAKS = (
-    KnownPeak(RIB, 152.7, (1, 1.4, 2)),
-    KnownPeak(SHAFT, 200.0, (0.75, 1, 1.5, 2.25)),
-    KnownPeak(TOOTH, 109.4, (0.7, 1, 2)),
-    KnownPeak(PARTS["ribbed_bracket"], 81.4, (1, 1.6, 4)),
-    KnownPeak(PARTS["fork"], 4.21, (1, 1.5, 2.5)),
+    RIB_PEAK,
+    KnownPeak(SHAFT, stress=200.0, size_factors=(0.75, 1, 1.5, 2.25)),
+    KnownPeak(TOOTH, stress=109.4, size_factors=(0.7, 1, 2)),
+    KnownPeak(STEP_PARTS_BY_NAME["ribbed_bracket"], stress=81.4, size_factors=(1, 1.6, 4)),
+    KnownPeak(STEP_PARTS_BY_NAME["fork"], stress=4.21, size_factors=(1, 1.5, 2.5)),
 )
+QUICK_PEAKS = (replace(RIB_PEAK, size_factors=(2,)),)
 
 
 def report(bench: Bench) -> None:
-    """Compute the cell `peak-NAME-FACTOR` of each mesh of each available part, and write the table if all are there."""
-    known_peaks = [KnownPeak(RIB, KNOWN_PEAKS[0].value, (2,))] if bench.quick else KNOWN_PEAKS
-    runs = []
-    for known in known_peaks:
-        for factor in known.size_factors if is_available(known.part) else ():
-            cell = bench.cell(
-                f"peak-{known.part.name}-{factor:g}", partial(refine, bench, known.part, factor)
-            )
-            runs.append((known, factor, cell))
-    if all(cell for *_, cell in runs):
-        bench.table("cad-peaks", HEADER, [_row(*run) for run in runs])
+    """Compute each available mesh's result `peak-NAME-FACTOR`, and the table if all are there."""
+    references = QUICK_PEAKS if bench.quick else KNOWN_PEAKS
+    rows = []
+    is_complete = True
+    for reference in references:
+        part = reference.part
+        if not is_available(part):
+            continue
+        for size_factor in reference.size_factors:
+            compute = partial(refine, bench, part, size_factor)
+            refinement = bench.cell(f"peak-{part.name}-{size_factor:g}", compute)
+            if refinement:
+                rows.append(_row(reference, size_factor, refinement))
+            else:
+                is_complete = False
+    if is_complete:
+        bench.table("cad-peaks", HEADER, rows)
 
 
-def refine(bench: Bench, part: Part, size_factor: float) -> dict[str, Any]:
+def refine(bench: Bench, part: CadPart, size_factor: float) -> Refinement:
     """Mesh a part, and solve it without and with `peak_accuracy`."""
     case_path = write_case(part, bench.folder, size_factor)
     accuracy = QUICK_ACCURACY if bench.quick else PEAK_ACCURACY
     refining_path = with_keys(case_path, peak_accuracy=accuracy)
-    return {
-        "before": solve_for_peak(case_path),
-        "after": measure(bench, solve_for_peak, refining_path),
-    }
+    return Refinement(
+        before=solve_for_peak(case_path), after=measure(bench, solve_for_peak, refining_path)
+    )
 
 
-def solve_for_peak(case_path: Path) -> dict[str, Any]:
+def solve_for_peak(case_path: Path) -> PeakFigures:
     """Read a case and its mesh, solve it, and find its finite peak."""
     solution = nhcs.solve(nhcs.load_case(case_path))
-    return {
-        "peak": solution.finite_peak,
-        "peak_error": solution.peak_error,
-        "unknowns": solution.postprocessor.values.size,
-    }
+    return PeakFigures(
+        peak=solution.finite_peak,
+        peak_error=solution.peak_error,
+        unknowns=solution.postprocessor.values.size,
+    )
 
 
-def _row(known: KnownPeak, size_factor: float, cell: dict[str, Any]) -> list[str]:
-    before = cell["before"]
-    after = cell["after"]
-    is_first = size_factor == known.size_factors[0]
+def _row(reference: KnownPeak, size_factor: float, refinement: Refinement) -> list[str]:
+    """Make the row of one mesh. Only a part's first row has its name and its reference stress."""
+    before = refinement["before"]
+    after = refinement["after"]
+    assert before["peak"] is not None
+    is_first = size_factor == reference.size_factors[0]
     return [
-        known.part.name if is_first else "",
-        f"{known.value:g}" if is_first else "",
-        f"{known.part.sizes.largest * size_factor:g}",
+        reference.part.name if is_first else "",
+        f"{reference.stress:g}" if is_first else "",
+        f"{reference.part.sizes.largest * size_factor:g}",
         f"{before['unknowns']:,} → {after['unknowns']:,}",
-        f"{before['peak'] / known.value - 1:+.1%}",
-        f"**{after['peak'] / known.value - 1:+.1%}**",
+        f"{before['peak'] / reference.stress - 1:+.1%}",
+        f"**{after['peak'] / reference.stress - 1:+.1%}**",
         f"{after['peak_error']:.1%}",
         duration(after["seconds"]),
     ]

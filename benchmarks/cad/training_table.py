@@ -1,9 +1,14 @@
-"""The table `cad-training` has models of three brackets, whose peaks are compared with solves by `peak_accuracy`."""
+"""The table `cad-training`: the cost of training on three brackets, and the models' peak stresses.
+
+Each model is trained with the default options, for a force on the pin that varies in all three
+directions. Its finite peak under each of SimJEB's forces is compared with that of an untrained
+solve with `peak_accuracy`.
+"""
 
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import nhcs_fem as nhcs
 from benchmarks.cad.brackets import VERTICAL_FORCE
@@ -20,6 +25,7 @@ FORCES = {
     "horizontal": {"fx": -37809.9, "fy": 0, "fz": 0},
     "diagonal": {"fx": -28276.2, "fy": 0, "fz": 31403.9},
 }
+QUERY_REPEATS = 3
 HEADER = (
     "bracket",
     "training",
@@ -31,63 +37,92 @@ HEADER = (
 )
 
 
+class TrainedModel(TypedDict):
+    """The cost of training a model, and what it then answers."""
+
+    seconds: float  # to make the ground truth, fit the model and save it
+    gigabytes: float  # the peak memory
+    megabytes: float  # the size of the model file
+    peaks: dict[str, float]  # the finite peak under each of `FORCES`
+    query: float  # the seconds for one query, with its stress and its peak
+    reported: float | None  # the worst relative error of a peak, by the model's own report
+    report: str
+
+
+class ReferenceSolve(TypedDict):
+    """The finite peak of an untrained solve with `peak_accuracy`."""
+
+    peak: float
+    peak_error: float | None
+    seconds: float
+
+
 def report(bench: Bench) -> None:
-    """Compute the cells `train-NAME` and `refined-NAME-FORCE`, and write the table if all are there."""
+    """Compute the results `train-NAME` and `refined-NAME-FORCE`, and the table if all are there."""
     if bench.quick:
         print("Skipping the training: the brackets' meshes cannot be coarsened for a quick run.")
         return
-    runs = []
-    for part in filter(is_available, (PARTS[name] for name in TRAINED_PARTS)):
-        model = bench.cell(f"train-{part.name}", partial(_train_part, bench, part))
-        solves = {
-            force: bench.cell(
-                f"refined-{part.name}-{force}", partial(_solve_part, bench, part, force)
-            )
-            for force in FORCES
-        }
-        runs.append((part.name, model, solves))
-    if runs and all(model and all(solves.values()) for _, model, solves in runs):
-        bench.table("cad-training", HEADER, [_row(*run) for run in runs])
+    rows = []
+    is_complete = True
+    for name in TRAINED_PARTS:
+        part = PARTS[name]
+        if not is_available(part):
+            continue
+        model = bench.cell(f"train-{name}", partial(_train_part, bench, part))
+        references = {}
+        for force_name in FORCES:
+            compute = partial(_solve_reference, bench, part, force_name)
+            references[force_name] = bench.cell(f"refined-{name}-{force_name}", compute)
+        if model and all(references.values()):
+            rows.append(_row(name, model, references))
+        else:
+            is_complete = False
+    if rows and is_complete:
+        bench.table("cad-training", HEADER, rows)
 
 
-def _train_part(bench: Bench, part: Part) -> dict[str, Any]:
+def _train_part(bench: Bench, part: Part) -> TrainedModel:
+    """Mesh a part, and train on it in a new process, whose peak memory is that of the training."""
     return alone(train, write_case(part, bench.folder))
 
 
-def train(case_path: Path) -> dict[str, Any]:
-    """Train a model and save it, as `nhcs train` does. Then ask it for the peak under each force."""
+def train(case_path: Path) -> TrainedModel:
+    """Train a model and save it, as `nhcs train` does. Then find its peak under each force."""
     model_path = case_path.with_suffix(".safetensors")
     started = time.perf_counter()
     model = nhcs.train(nhcs.load_case(case_path), progress=False)
     model.save(model_path)
-    return {
-        "seconds": time.perf_counter() - started,
-        "gigabytes": memory(),
-        "megabytes": model_path.stat().st_size / 1e6,
-        "peaks": {force: model.solve(query).finite_peak for force, query in FORCES.items()},
-        "query": timed(lambda: model.solve().finite_peak, repeats=3)[0],
-        "reported": model.report.peak_worst,
-        "report": str(model.report),
-    }
+    training_seconds = time.perf_counter() - started
+    peak_memory = memory()
+
+    peaks = {name: model.solve(query).finite_peak for name, query in FORCES.items()}
+    query_seconds, _ = timed(lambda: model.solve().finite_peak, repeats=QUERY_REPEATS)
+    return TrainedModel(
+        seconds=training_seconds,
+        gigabytes=peak_memory,
+        megabytes=model_path.stat().st_size / 1e6,
+        peaks=peaks,
+        query=query_seconds,
+        reported=model.report.peak_worst,
+        report=str(model.report),
+    )
 
 
-def _solve_part(bench: Bench, part: Part, force: str) -> dict[str, Any]:
+def _solve_reference(bench: Bench, part: Part, force_name: str) -> ReferenceSolve:
     case_path = with_keys(write_case(part, bench.folder), peak_accuracy=PEAK_ACCURACY)
-    solution = nhcs.solve(nhcs.load_case(case_path), FORCES[force])
-    return {
-        "peak": solution.finite_peak,
-        "peak_error": solution.peak_error,
-        "seconds": solution.seconds,
-    }
+    solution = nhcs.solve(nhcs.load_case(case_path), FORCES[force_name])
+    return ReferenceSolve(
+        peak=solution.finite_peak, peak_error=solution.peak_error, seconds=solution.seconds
+    )
 
 
-def _row(name: str, model: dict[str, Any], solves: dict[str, Any]) -> list[str]:
+def _row(part_name: str, model: TrainedModel, references: dict[str, ReferenceSolve]) -> list[str]:
     comparisons = [
-        f"**{model['peaks'][force] / solve['peak'] - 1:+.1%}** of {solve['peak']:.0f} ± {solve['peak_error']:.1%}"
-        for force, solve in solves.items()
+        _compare_peak(model["peaks"][force_name], reference)
+        for force_name, reference in references.items()
     ]
     return [
-        name.removeprefix("bracket"),
+        part_name.removeprefix("bracket"),
         duration(model["seconds"]),
         f"{model['gigabytes']:.1f} GB",
         f"{model['megabytes']:.0f} MB",
@@ -95,3 +130,9 @@ def _row(name: str, model: dict[str, Any], solves: dict[str, Any]) -> list[str]:
         *comparisons,
         f"{model['reported']:.1%}",
     ]
+
+
+def _compare_peak(model_peak: float, reference: ReferenceSolve) -> str:
+    """Give the relative error of a model's peak, then the reference peak with its uncertainty."""
+    relative_error = model_peak / reference["peak"] - 1
+    return f"**{relative_error:+.1%}** of {reference['peak']:.0f} ± {reference['peak_error']:.1%}"

@@ -1,1 +1,4 @@
-"""CalculiX as a peer: `deck` writes its input, `run` runs it, and `results` reads its output."""
+"""CalculiX, the finite element program with which the CAD parts' solves are compared.
+
+`deck` writes its input file, `run` runs it, and `results` reads its output.
+"""

@@ -34,7 +34,8 @@ def is_installed() -> bool:
 def run_deck(deck_path: Path, threads: int) -> Cost:
     """Run a deck, whose results and .log file are written beside it.
 
-    Linux counts the caller's own peak memory in that of its child. Where memory matters, call this from a new process.
+    Linux counts the caller's own peak memory in that of its child. Where memory matters, call this
+    from a new process.
     """
     environment = os.environ | dict.fromkeys(THREAD_VARIABLES, str(threads))
     log_path = deck_path.with_suffix(".log")
@@ -47,8 +48,8 @@ def run_deck(deck_path: Path, threads: int) -> Cost:
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started
     process.returncode = os.waitstatus_to_exitcode(status)
-    if (
-        process.returncode != 0 or "*ERROR" in log_path.read_text()
-    ):  # some errors leave the exit status at zero
+    # Some errors leave the exit status at zero, and show only in the log.
+    if process.returncode != 0 or "*ERROR" in log_path.read_text():
         raise RuntimeError(f"CalculiX failed on {deck_path.name}. Its messages are in {log_path}.")
-    return Cost(seconds=seconds, gigabytes=usage.ru_maxrss * 1024 / 1e9)
+    peak_bytes = usage.ru_maxrss * 1024  # Linux gives it in KiB
+    return Cost(seconds=seconds, gigabytes=peak_bytes / 1e9)
