@@ -1,0 +1,14 @@
+"""The mesh files of the curved parts, which both tables and both budgets share."""
+
+from pathlib import Path
+
+from benchmarks.harness import Bench
+from benchmarks.parts import PARTS
+
+
+def get_mesh_file(bench: Bench, part_name: str, cell_size: float) -> Path:
+    """Return the path of a part's uniform linear mesh, which Gmsh writes if it is not yet there."""
+    path = bench.folder.parent / f"{part_name}-{cell_size}.msh"
+    if path.exists():
+        return path
+    return PARTS[part_name].mesh(path, cell_size)
