@@ -19,6 +19,7 @@ from torch import Tensor
 
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.discrete.operator import Operator
+from nhcs_fem.learning.runtime.stars import AssembledStars, SuperposedFullStars
 from nhcs_fem.linalg.equations import LinearMap
 from nhcs_fem.nn.linear_maps import to_numpy
 from nhcs_fem.nn.operator import HodgeOperator
@@ -58,7 +59,7 @@ def solve_directly(
     """
     if shared_columns is None:
         shared_columns = [slice(column, column + 1) for column in range(guess.shape[1])]
-    factorisations = [_factorise(operator, columns) for columns in shared_columns]
+    factorisations = _factorise(operator, shared_columns)
 
     load = to_numpy(operator.load)
     solution = guess.copy()
@@ -72,14 +73,32 @@ def solve_directly(
     return Equilibrium(*_ImplicitSolution.apply(residual, values, discretisation, factorisations))
 
 
-def _factorise(operator: HodgeOperator, columns: slice) -> _Factorisation:
-    assert isinstance(operator.stars, FullStars)
+def _factorise(operator: HodgeOperator, shared_columns: Sequence[slice]) -> list[_Factorisation]:
+    """Assemble and factorise the stiffness matrix of each run of queries."""
+    geometry = operator.geometry
     data = operator.data.arrays
-    first = columns.start
-    stars = operator.stars.for_query(first).assemble()
-    assembled_operator = Operator(operator.geometry.discretisation, stars)
-    stiffness = assembled_operator.tangent(data.material[..., first], data.transfer[:, first])
-    return _Factorisation(columns, stiffness.blocks.as_bsr(), operator.geometry.invert(stiffness))
+    first_columns = [columns.start for columns in shared_columns]
+    factorisations = []
+    for columns, stars in zip(shared_columns, _assemble(operator, first_columns), strict=True):
+        stiffness = Operator(geometry.discretisation, stars).tangent(
+            data.material[..., columns.start], data.transfer[:, columns.start]
+        )
+        matrix = stiffness.blocks.as_bsr()
+        factorisations.append(_Factorisation(columns, matrix, geometry.invert(stiffness)))
+    return factorisations
+
+
+def _assemble(operator: HodgeOperator, columns: Sequence[int]) -> list[AssembledStars]:
+    """Hand the stars of some queries to the compiled kernels, in the quickest form."""
+    stars = operator.stars
+    assert isinstance(stars, FullStars)
+    if stars.differ_by_query:
+        return [stars.for_query(column).assemble() for column in columns]
+    geometry = operator.geometry
+    coefficient_count = geometry.discretisation.material_count * len(geometry.law.material_basis)
+    if geometry.linear_elements.operator.is_affine and coefficient_count < len(columns):
+        return [SuperposedFullStars(geometry, stars.to_weights())] * len(columns)
+    return [stars.assemble()] * len(columns)
 
 
 class _ImplicitSolution(torch.autograd.Function):

@@ -204,6 +204,11 @@ class FullStars(HodgeStars):
     def term_index(self) -> IndexArray:
         return self.maps.geometry.law.diagonal_term_index
 
+    @property
+    def differ_by_query(self) -> bool:
+        """Whether each query of the batch has matrices of its own."""
+        return self.matrices.dim() == 4
+
     def geometric_strain(self, u: Tensor) -> Tensor:
         """Return B u, the strain of linear elements."""
         return self.maps.strain(u).view(len(self.matrices), -1, u.shape[-1])
@@ -231,7 +236,7 @@ class FullStars(HodgeStars):
 
     def for_query(self, column: int) -> "FullStars":
         """Return the stars of one query of the batch, without its shifts."""
-        if self.matrices.dim() == 3:
+        if not self.differ_by_query:
             return self
         return replace(self, matrices=self.matrices[..., column], vertex_shifts=None)
 

@@ -75,7 +75,7 @@ class AssembledStars:
         geometry = self.geometry
         slots = geometry.topology.slots
         cell_material = material[geometry.discretisation.material_index] * self.weights.stiffening
-        blocks = self._assemble_cells(cell_material)
+        blocks = self._material_blocks(material, cell_material)
 
         row_sums = robin.row_sums()
         if len(robin.transfer):
@@ -86,6 +86,10 @@ class AssembledStars:
             lumped_absorption = geometry.mass_to_vertices @ absorption
             row_sums = row_sums + self.weights.vertex_mass * lumped_absorption
         return self._with_row_sums(BlockMatrix(slots.pattern, blocks), row_sums)
+
+    def _material_blocks(self, material: FloatArray, cell_material: FloatArray) -> FloatArray:
+        """Return the blocks of Σ (G B)ᵀ C (G B), given the material by region and by cell."""
+        return self._assemble_cells(cell_material)
 
     def _assemble_cells(self, cell_material: FloatArray) -> FloatArray:
         """Sum the cells' stiffness matrices. Shape: (stored blocks, components, components)."""
@@ -135,6 +139,31 @@ class AssembledFullStars(AssembledStars):
             material_basis=geometry.law.material_basis,
             term_index=geometry.law.diagonal_term_index,
         )
+
+
+class SuperposedFullStars(AssembledFullStars):
+    """Full stars that give the stiffness matrices of many queries, which have few materials.
+
+    The matrix is linear in each coefficient of each material. So one matrix is assembled for each
+    coefficient, and a query's matrix is a combination of those.
+    """
+
+    @cached_property
+    def _unit_blocks(self) -> FloatArray:
+        """The blocks for a unit value of each coefficient. Shape: (materials * terms, ...)."""
+        discretisation = self.geometry.discretisation
+        term_count = len(self._material_basis)
+        unit_blocks = []
+        for material_index, term in np.ndindex(discretisation.material_count, term_count):
+            has_material = discretisation.material_index == material_index
+            cell_material = np.zeros_like(self.weights.stiffening)
+            cell_material[has_material, term] = self.weights.stiffening[has_material, term]
+            unit_blocks.append(self._assemble_cells(cell_material))
+        return np.stack(unit_blocks)
+
+    def _material_blocks(self, material: FloatArray, cell_material: FloatArray) -> FloatArray:
+        coefficients = self.geometry.law.stiffness_coefficients(material).ravel()
+        return np.tensordot(coefficients, self._unit_blocks, axes=1)
 
 
 class AssembledDiagonalStars(AssembledStars):
