@@ -24,7 +24,7 @@ from benchmarks.analyses.tasks import (
 )
 from benchmarks.families import briefly
 from benchmarks.harness import Bench, duration, ratio, timed
-from benchmarks.real.judging import adapted
+from benchmarks.real.quadratic import adapted
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.problem import Problem, problem_with_case
 from nhcs_fem.learning.analyses import NEWTON_TOLERANCE, TIME_STEP_TOLERANCE

@@ -108,14 +108,14 @@ def _choose_ngsolve_solvers(bench: Bench, comparison: Comparison) -> tuple[str, 
 
 def _row(title: str, runs: Mapping[str, TaskRun]) -> list[str]:
     ours = runs[OURS]
-    peak_memory = f"{ours['peak']:.2f} GB"
+    memory_text = f"{ours['peak']:.2f} GB"
     if "longer" in ours:
-        peak_memory += f"; {ours['longer']:.2f} GB for {LONG_HEAT_STEPS:,}"
+        memory_text += f"; {ours['longer']:.2f} GB for {LONG_HEAT_STEPS:,}"
     return [
         title,
         f"{ours['unknowns']:,}",
         duration(ours["seconds"]),
-        peak_memory,
+        memory_text,
         *_ngsolve_columns(runs),
     ]
 

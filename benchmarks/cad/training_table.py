@@ -93,13 +93,13 @@ def train(case_path: Path) -> TrainedModel:
     model = nhcs.train(nhcs.load_case(case_path), progress=False)
     model.save(model_path)
     training_seconds = time.perf_counter() - started
-    peak_memory = memory()
+    peak_gigabytes = memory()
 
     peaks = {name: model.solve(query).finite_peak for name, query in FORCES.items()}
     query_seconds, _ = timed(lambda: model.solve().finite_peak, repeats=QUERY_REPEATS)
     return TrainedModel(
         seconds=training_seconds,
-        gigabytes=peak_memory,
+        gigabytes=peak_gigabytes,
         megabytes=model_path.stat().st_size / 1e6,
         peaks=peaks,
         query=query_seconds,

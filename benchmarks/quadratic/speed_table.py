@@ -123,12 +123,12 @@ def time_solve(
     memory(reset=True)
     seconds, solution = timed(lambda: nhcs.solve(part.problem(fresh_mesh(), order=order)), repeats)
     stress_seconds = timed(solution.summary)[0]
-    peak_memory = memory()
+    peak_gigabytes = memory()
     corner_vertex = mesh.points.sum(axis=1).argmax()
     return SpeedRun(
         seconds=seconds,
         stress=stress_seconds,
-        peak=peak_memory,
+        peak=peak_gigabytes,
         unknowns=solution.postprocessor.values.size,
         iterations=solution.iterations,
         corner=solution.values[corner_vertex, 1],
