@@ -1,7 +1,15 @@
-"""The problems that several benchmarks use."""
+"""The families of problems that several benchmarks use, and their ground truth.
 
+A *family* is a problem whose parameters have ranges. The paper has three: a Poisson problem, a
+Helmholtz problem, and an elastic plate with a hole. The first two have the manufactured solution
+
+    u = (1 / 15) Σ aₙ sin(nπx) cos(nπy),    n = 1, ..., 15,
+
+in which each amplitude aₙ is a parameter between 0 and 1.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import meshio
 import numpy as np
@@ -9,6 +17,8 @@ import numpy as np
 import nhcs_fem as nhcs
 from benchmarks.harness import ROOT
 from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.case.formulas.queries import Query
+from nhcs_fem.case.problem import Problem
 from nhcs_fem.learning.data.datasets import closed_form_expressions
 from nhcs_fem.learning.data.ground_truth import GroundTruthSolver
 from nhcs_fem.learning.data.mesh_levels import MeshLevel
@@ -17,97 +27,142 @@ from nhcs_fem.learning.recipes import Recipe, SampleCounts
 from nhcs_fem.mesh.refine import UniformRefinement
 
 PLATE = ROOT / "meshes" / "plate_with_hole.msh"
+HOLE_HALF_SIDE = 0.1  # The plate's hole is a square about its centre.
+
+# The manufactured solution u, and −Δu, as formulas.
 MODES = range(1, 16)
-_WAVES = [f"sin({n}*pi*x)*cos({n}*pi*y)" for n in MODES]
-EXACT = "(" + " + ".join(f"a{n}*({wave})" for n, wave in zip(MODES, _WAVES, strict=True)) + ")/15"
-_SOURCE = (
-    "("
-    + " + ".join(f"a{n}*(2*({n}*pi)^2*{wave})" for n, wave in zip(MODES, _WAVES, strict=True))
-    + ")/15"
-)
-_ALPHA = "(4 + 4*((pick > 1) + 2*(pick > 2) + (pick > 3) + (pick > 4) + (pick > 5)))"  # 4, 8, 16, 20, 24, 28
+_WAVES = {n: f"sin({n}*pi*x)*cos({n}*pi*y)" for n in MODES}
+_SOLUTION_TERMS = [f"a{n}*({wave})" for n, wave in _WAVES.items()]
+_SOURCE_TERMS = [f"a{n}*(2*({n}*pi)^2*{wave})" for n, wave in _WAVES.items()]
+EXACT = f"({' + '.join(_SOLUTION_TERMS)})/15"
+_SOURCE = f"({' + '.join(_SOURCE_TERMS)})/15"
+# The parameter `pick`, from 0 to 6, chooses the Helmholtz coefficient: 4, 8, 16, 20, 24 or 28.
+_ALPHA = "(4 + 4*((pick > 1) + 2*(pick > 2) + (pick > 3) + (pick > 4) + (pick > 5)))"
+# A source that no sum of the modes gives.
+_BUMP = "stray*exp(-((x - 0.3)^2 + (y - 0.15)^2)/0.01)"
 
 
-def true_samples(problem: Any, queries: list[Any], truth: int | str) -> Samples:
-    """Vertex values from scikit-fem on the mesh refined `truth` times, or from a closed form."""
-    d, level = get_static_solver(problem).discretisation, MeshLevel.unrefined(problem.case)
-    for _ in range(0 if isinstance(truth, str) else truth):
-        level = level.refine(UniformRefinement(level.case.mesh))
-    return make_samples(
-        d,
-        queries,
-        GroundTruthSolver(d, level, closed_form_expressions(d, truth))(queries, with_stress=False),
-    )
+def true_samples(problem: Problem, queries: Sequence[Query], truth: int | str) -> Samples:
+    """Compute the ground truth of some queries at the mesh's vertices.
+
+    Parameters
+    ----------
+    truth
+        The number of uniform refinements of the mesh on which scikit-fem's quadratic elements
+        solve the queries, or a closed-form solution as a formula.
+    """
+    discretisation = get_static_solver(problem).discretisation
+    level = MeshLevel.unrefined(problem.case)
+    if not isinstance(truth, str):
+        for _ in range(truth):
+            level = level.refine(UniformRefinement(level.case.mesh))
+    formulas = closed_form_expressions(discretisation, truth)
+    solve_queries = GroundTruthSolver(discretisation, level, formulas)
+    targets = solve_queries(list(queries), with_stress=False)
+    return make_samples(discretisation, list(queries), targets)
 
 
 def briefly(recipe: Recipe) -> Recipe:
-    """Only to check that it runs."""
-    stages = tuple(replace(stage, epochs=1, batches=3) for stage in recipe.stages)
+    """Shorten a recipe to a few samples and steps, which only check that training runs."""
     return replace(
         recipe,
-        stages=stages,
-        sample_counts=SampleCounts(16, 16, 16),
+        stages=tuple(replace(stage, epochs=1, batches=3) for stage in recipe.stages),
+        sample_counts=SampleCounts(training=16, validation=16, test=16),
         star_steps=min(recipe.star_steps, 3),
         encoder_steps=min(recipe.encoder_steps, 3),
     )
 
 
 def grid(vertices: int, low: float = 0.0, hole: bool = False) -> meshio.Mesh:
-    """A unit square from y = `low`, with so many vertices a side, less the paper's cut-out if `hole`."""
+    """Mesh a unit square with a regular grid of right triangles.
+
+    Parameters
+    ----------
+    vertices
+        The number of vertices along each side.
+    low
+        The y of the square's lower side.
+    hole
+        Whether to leave out the cells in the hole of the paper's plate.
+    """
     x, y = np.meshgrid(
         np.linspace(0, 1, vertices), np.linspace(low, low + 1, vertices), indexing="ij"
     )
     points = np.column_stack([x.ravel(), y.ravel()])
-    corner = np.arange(vertices**2).reshape(vertices, vertices)[:-1, :-1].reshape(-1, 1)
-    cells = np.vstack(
-        [
-            corner + np.array(offsets)
-            for offsets in ([0, vertices, vertices + 1], [0, vertices + 1, 1])
-        ]
-    )
-    outside = np.abs(points[cells].mean(axis=1) - 0.5).max(axis=1) > 0.1
-    return meshio.Mesh(points, [("triangle", cells[outside] if hole else cells)])
+    vertex_numbers = np.arange(vertices**2).reshape(vertices, vertices)
+    lower_left_corners = vertex_numbers[:-1, :-1].reshape(-1, 1)
+    lower_triangles = lower_left_corners + np.array([0, vertices, vertices + 1])
+    upper_triangles = lower_left_corners + np.array([0, vertices + 1, 1])
+    cells = np.vstack([lower_triangles, upper_triangles])
+    if hole:
+        centroids = points[cells].mean(axis=1)
+        cells = cells[np.abs(centroids - 0.5).max(axis=1) > HOLE_HALF_SIDE]
+    return meshio.Mesh(points, [("triangle", cells)])
 
 
-def plate(mesh: Any = PLATE, pull: Any = "lift", **parameters: Any) -> nhcs.Elasticity:
-    """The paper's plate: clamped at y = 0 and lifted at y = 1."""
+def plate(mesh: object = PLATE, pull: str = "lift", **parameters: object) -> nhcs.Elasticity:
+    """Pose the paper's plate, which is clamped at y = 0 and lifted at y = 1.
+
+    The formula `pull` is the vertical displacement at y = 1. It may use further `parameters`.
+    """
     ranges = {
         "E": {"range": [7e6, 10e6]},
         "nu": {"range": [0.15, 0.35]},
         "lift": {"range": [0.01, 0.25]},
     }
-    sides = {
-        "bottom": {"where": "y < 1e-9", "displacement": [0, 0]},
-        "top": {"where": "y > 1 - 1e-9", "uy": pull},
-    }
     return nhcs.Elasticity(
-        mesh, parameters=ranges | parameters, domain={"young": "E", "poisson": "nu"}, boundary=sides
+        mesh,
+        parameters={**ranges, **parameters},
+        domain={"young": "E", "poisson": "nu"},
+        boundary={
+            "bottom": {"where": "y < 1e-9", "displacement": [0, 0]},
+            "top": {"where": "y > 1 - 1e-9", "uy": pull},
+        },
     )
 
 
-def random_field(mesh: Any = PLATE, length: float = 0.05, **domain: Any) -> nhcs.Poisson:
-    """u = 0 on the boundary, with a Gaussian field g as the source unless `domain` says otherwise."""
-    field = {"g": {"field": "gaussian", "length": length}}
-    return nhcs.Poisson(
-        mesh, parameters=field, domain={"source": "g"} | domain, boundary={"all": {"value": 0}}
-    )
+def random_field(mesh: object = PLATE, length: float = 0.05, **domain: str | float) -> nhcs.Poisson:
+    """Pose a Poisson problem with u = 0 on the boundary, and a Gaussian random field g.
 
-
-def paper_problem(name: str, size: int) -> Any:
-    """One of the paper's three families. The plate has `size` cells a side, so that its hole is exact.
-
-    `stray` adds a bump that no mode holds. It is zero in training, and tries a model outside its family.
+    The field has the correlation length `length`. It is the source, unless `domain` gives another.
     """
-    bump = "stray*exp(-((x - 0.3)^2 + (y - 0.15)^2)/0.01)"
+    return nhcs.Poisson(
+        mesh,
+        parameters={"g": {"field": "gaussian", "length": length}},
+        domain={"source": "g", **domain},
+        boundary={"all": {"value": 0}},
+    )
+
+
+def paper_problem(name: str, size: int) -> Problem:
+    """Pose one of the paper's three families on a regular grid.
+
+    Each has a parameter `stray`, which is zero in training. Any other value adds a load that the
+    family does not have, and so tries a model outside its training distribution.
+
+    Parameters
+    ----------
+    name
+        "poisson", "helmholtz" or "plate".
+    size
+        The number of vertices along a side. For the plate it is the number of cells instead, so
+        that the hole's sides lie on the grid.
+    """
     if name == "plate":
-        return plate(grid(size + 1, hole=True), "lift + stray*0.1*sin(3*pi*x)", stray=0)
-    parameters: dict[str, Any] = {f"a{n}": {"range": [0, 1]} for n in MODES} | {"stray": 0}
-    mesh, held = grid(size, -0.5), {"all": {"value": EXACT}}
+        return plate(grid(size + 1, hole=True), pull="lift + stray*0.1*sin(3*pi*x)", stray=0)
+    mesh = grid(size, low=-0.5)
+    amplitudes = {f"a{n}": {"range": [0, 1]} for n in MODES}
+    boundary = {"all": {"value": EXACT}}
     if name == "poisson":
         return nhcs.Poisson(
-            mesh, parameters=parameters, domain={"source": f"{_SOURCE} + {bump}"}, boundary=held
+            mesh,
+            parameters={**amplitudes, "stray": 0},
+            domain={"source": f"{_SOURCE} + {_BUMP}"},
+            boundary=boundary,
         )
-    domain = {"alpha": _ALPHA, "source": f"{_SOURCE} + {_ALPHA}*{EXACT} + {bump}"}
     return nhcs.Helmholtz(
-        mesh, parameters=parameters | {"pick": {"range": [0, 6]}}, domain=domain, boundary=held
+        mesh,
+        parameters={**amplitudes, "stray": 0, "pick": {"range": [0, 6]}},
+        domain={"alpha": _ALPHA, "source": f"{_SOURCE} + {_ALPHA}*{EXACT} + {_BUMP}"},
+        boundary=boundary,
     )

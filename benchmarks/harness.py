@@ -1,4 +1,9 @@
-"""What the benchmarks share: their flags, their saved cells, timing, and the tables in the docs."""
+"""What the benchmarks share: their flags, saved results, timers, and the tables in the docs.
+
+A benchmark is divided into *cells*. A cell is one named measurement, and has nothing to do with the
+cells of a mesh. Its result is saved as a JSON file when it finishes, so a benchmark that was
+interrupted resumes when the same command is given again.
+"""
 
 import argparse
 import json
@@ -9,77 +14,142 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from PIL import Image
 
 from nhcs_fem.utils.files import atomic_write
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+
+Result = TypeVar("Result")
+Figures = TypeVar("Figures", bound=Mapping[str, Any])
 
 
 @dataclass(frozen=True)
 class Bench:
-    """One run of one benchmark. Cells are saved as they finish, so the same command resumes."""
+    """One run of one benchmark: its options, and the folder that holds its results.
+
+    Attributes
+    ----------
+    folder
+        Where the cells, tables, figures and scratch files go.
+    budget
+        How much work to do. "quick" only checks that the benchmark runs, and "full" spends what
+        the paper did.
+    docs
+        Whether to rewrite the tables and figures in docs/.
+    workers
+        The number of training runs at a time, where time is not compared.
+    only
+        A regular expression. Only the cells whose names match it are computed.
+    skip_slow_peers
+        Whether to leave out another library's configurations that are far slower than its best.
+    """
 
     folder: Path
-    budget: str  # quick, default or full
+    budget: Literal["quick", "default", "full"]
     docs: bool
     workers: int
     only: str
-    skip_slow_peers: bool = (
-        False  # whether to leave out configurations that are far slower than a peer's best
-    )
+    skip_slow_peers: bool = False
 
     @property
     def quick(self) -> bool:
+        """Whether this run only checks that the benchmark works."""
         return self.budget == "quick"
 
     def stored(self, name: str) -> Any:
-        """A finished cell, or None."""
-        path = self.folder / f"{name}.json"
-        return json.loads(path.read_text()) if path.exists() else None
+        """Return the saved result of a cell as JSON gives it, or None if it has not finished."""
+        path = self._cell_path(name)
+        if not path.exists():
+            return None
+        return json.loads(path.read_text())
 
-    def cell(self, name: str, compute: Callable[[], Any]) -> Any:
-        """The saved result, computed now if there is none and `--only` does not exclude it."""
+    def cell(self, name: str, compute: Callable[[], object]) -> Any:
+        """Return the saved result of a cell, and compute it first if there is none.
+
+        The result is always read back from its file, so arrays and tuples come back as lists. It is
+        None if the cell has no result and `--only` excludes it.
+        """
         if self.stored(name) is None and re.search(self.only, name):
             result = compute()
-            with atomic_write(self.folder / f"{name}.json") as scratch:
+            with atomic_write(self._cell_path(name)) as scratch:
                 scratch.write_text(json.dumps(result, default=lambda array: array.tolist()))
             print("finished", name, flush=True)
         return self.stored(name)
 
-    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        """Print a table and save it; with --docs, put it between its two markers there too."""
+    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+        """Print a Markdown table and save it. With `--docs`, put it in the docs too."""
         lines = [header, ["---"] * len(header), *rows]
         text = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
         print(f"\n{name}\n{text}")
         (self.folder / f"{name}.md").write_text(text, encoding="utf-8")
-        for page in (ROOT / "docs").glob("*.md") if self.docs else ():
-            before, marker, rest = page.read_text(encoding="utf-8").partition(
-                f"<!-- table {name} -->\n"
-            )
-            if marker:
-                with atomic_write(page) as scratch:
-                    scratch.write_text(
-                        before + marker + text + rest[rest.index("<!-- end -->") :],
-                        encoding="utf-8",
-                    )
+        if self.docs:
+            for page in DOCS.glob("*.md"):
+                _replace_table(page, name, text)
 
-    def figure(self, name: str, figure: Any) -> None:
-        """Save a matplotlib figure; with --docs, among the docs' figures."""
-        path = (ROOT / "docs" / "figures" if self.docs else self.folder) / f"{name}.png"
+    def figure(self, name: str, figure: "Figure") -> None:
+        """Save a figure as a PNG file. With `--docs`, it goes among the docs' figures instead."""
+        folder = DOCS / "figures" if self.docs else self.folder
+        path = folder / f"{name}.png"
         figure.savefig(path, dpi=80)
-        Image.open(path).convert("RGB").quantize(256).save(
-            path, optimize=True
-        )  # a third of the size
+        # With a palette of 256 colours, the file has a third of the size.
+        Image.open(path).convert("RGB").quantize(256).save(path, optimize=True)
+
+    def _cell_path(self, name: str) -> Path:
+        return self.folder / f"{name}.json"
+
+
+def _replace_table(page: Path, name: str, table: str) -> None:
+    """Replace what lies between `<!-- table NAME -->` and `<!-- end -->`, if the page has them."""
+    before, marker, rest = page.read_text(encoding="utf-8").partition(f"<!-- table {name} -->\n")
+    if not marker:
+        return
+    after = rest[rest.index("<!-- end -->") :]
+    with atomic_write(page) as scratch:
+        scratch.write_text(before + marker + table + after, encoding="utf-8")
+
+
+# The command line
 
 
 def start(
     name: str, description: str | None, full: bool = False, slow_peers: bool = False
 ) -> Bench:
-    """Read the command line. `full` and `slow_peers` add the flags --full and --skip-slow-peers."""
+    """Read a benchmark's command line, and make the folder for its results.
+
+    Parameters
+    ----------
+    name
+        The benchmark's module in this package.
+    description
+        What `--help` says about it.
+    full, slow_peers
+        Whether it has the flags `--full` and `--skip-slow-peers`.
+    """
     parser = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=description)
+    _add_flags(parser, has_full_budget=full, has_slow_peers=slow_peers)
+    options = parser.parse_args()
+    folder = options.folder / f"{name}-{options.budget}"
+    folder.mkdir(parents=True, exist_ok=True)
+    return Bench(
+        folder=folder,
+        budget=options.budget,
+        docs=options.docs,
+        workers=options.workers,
+        only=options.only,
+        skip_slow_peers=options.skip_slow_peers,
+    )
+
+
+def _add_flags(
+    parser: argparse.ArgumentParser, has_full_budget: bool, has_slow_peers: bool
+) -> None:
     parser.add_argument(
         "--quick",
         dest="budget",
@@ -88,7 +158,7 @@ def start(
         default="default",
         help="only check that it runs",
     )
-    if full:
+    if has_full_budget:
         parser.add_argument(
             "--full",
             dest="budget",
@@ -109,85 +179,96 @@ def start(
         "--only", default="", help="compute only the cells whose names match this pattern"
     )
     parser.set_defaults(skip_slow_peers=False)
-    if slow_peers:
+    if has_slow_peers:
         parser.add_argument(
             "--skip-slow-peers",
             action="store_true",
             help="leave out NGSolve's solvers that are far from its quickest",
         )
-    given = parser.parse_args()
-    folder = given.folder / f"{name}-{given.budget}"
-    folder.mkdir(parents=True, exist_ok=True)
-    return Bench(folder, given.budget, given.docs, given.workers, given.only, given.skip_slow_peers)
 
 
-def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The least wall time of some calls, and the last one's result."""
-    times, result = [], None
+# Measuring time and memory
+
+
+def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
+    """Call a function `repeats` times, and return the least wall time and the last result."""
+    times = []
+    results: list[Result] = []
     for _ in range(repeats):
-        result, started = None, time.perf_counter()
-        result = function()
-        times.append(time.perf_counter() - started)
-    return min(times), result
+        start_time = time.perf_counter()
+        results.clear()  # The last call's result would add to this call's peak memory.
+        results.append(function())
+        times.append(time.perf_counter() - start_time)
+    return min(times), results[0]
 
 
 def quickest_in_turns(
-    sides: Mapping[str, Callable[[], dict[str, Any]]], rounds: int
-) -> dict[str, dict[str, Any]]:
-    """Run the sides of a comparison in turn, so that a change in the machine's speed falls on all of them alike.
+    sides: Mapping[str, Callable[[], Figures]], rounds: int
+) -> dict[str, Figures]:
+    """Run the sides of a comparison in turn, and return the figures of each one's quickest run.
 
-    Each side returns its figures, with its time under "seconds". The result has those of each side's quickest run.
+    Taking turns makes a change in the machine's speed fall on all the sides alike. Each side is a
+    function that returns its figures, with its time under the key "seconds".
     """
-    quickest: dict[str, dict[str, Any]] = {}
+    quickest: dict[str, Figures] = {}
     for _ in range(rounds):
-        for name, side in sides.items():
-            figures = side()
+        for name, run_side in sides.items():
+            figures = run_side()
             if name not in quickest or figures["seconds"] < quickest[name]["seconds"]:
                 quickest[name] = figures
     return quickest
 
 
-def error(value: float) -> str:
-    """As 2.3e-6."""
-    return re.sub(r"e([-+])0", r"e\1", f"{value:.1e}").replace("+", "")
-
-
-def duration(seconds: float) -> str:
-    """With three digits and a unit."""
-    return (
-        f"{seconds * 1e3:.3g} ms"
-        if seconds < 0.9995
-        else f"{seconds:.3g} s"
-        if seconds < 999.5
-        else f"{seconds:.0f} s"
-    )
-
-
-def ratio(value: float) -> str:
-    """As 4.2x."""
-    return (
-        f"{value:,.0f}x"
-        if value >= 19.95
-        else f"{value:.1f}x"
-        if value >= 0.95
-        else f"{value:.1g}x"
-    )
-
-
-def gain(report: dict[str, Any]) -> str:
-    """A model's median error, after that of linear elements."""
-    linear, learned = report["linear_median"], report["median"]
-    return f"{error(linear)} → {error(learned)}, **{ratio(linear / learned)}**"
-
-
-def alone(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function in a new process, where no other library's threads or memory are in its way."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+def alone(function: Callable[..., Result], *arguments: object) -> Result:
+    """Call a function in a new process, away from other libraries' threads and memory."""
+    with ProcessPoolExecutor(max_workers=1, mp_context=get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
 
 def memory(reset: bool = False) -> float:
-    """This process's peak resident memory in GB, on Linux. `reset` first lowers the peak to the present."""
+    """Return this process's peak resident memory in GB. It works only on Linux.
+
+    With `reset`, the peak is first lowered to what the process uses at present.
+    """
     if reset:
-        Path("/proc/self/clear_refs").write_text("5")
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e9
+        Path("/proc/self/clear_refs").write_text("5")  # The code 5 resets the peak: see proc(5).
+    status = Path("/proc/self/status").read_text()
+    kibibytes = int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
+    return kibibytes * 1024 / 1e9
+
+
+# Formatting the entries of tables
+
+
+def error(value: float) -> str:
+    """Format an error with two digits and a short exponent, as in "2.3e-6"."""
+    return re.sub(r"e([-+])0", r"e\1", f"{value:.1e}").replace("+", "")
+
+
+def duration(seconds: float) -> str:
+    """Format a time with three digits and a unit, as in "12.3 ms". A long one has whole seconds."""
+    # Each limit is where three digits would round up to 1e+03.
+    if seconds < 0.9995:
+        return f"{seconds * 1e3:.3g} ms"
+    if seconds < 999.5:
+        return f"{seconds:.3g} s"
+    return f"{seconds:.0f} s"
+
+
+def ratio(value: float) -> str:
+    """Format a factor, as in "1,200x", "4.2x" or "0.03x"."""
+    if value >= 19.95:
+        return f"{value:,.0f}x"
+    if value >= 0.95:
+        return f"{value:.1f}x"
+    return f"{value:.1g}x"
+
+
+def gain(report: Mapping[str, Any]) -> str:
+    """Format the median errors of linear elements and of a model, and their ratio.
+
+    The `report` has the fields of a model's `Report`.
+    """
+    linear_error = report["linear_median"]
+    model_error = report["median"]
+    return f"{error(linear_error)} → {error(model_error)}, **{ratio(linear_error / model_error)}**"

@@ -1,199 +1,348 @@
-"""A CNN that reads two-phase images, against the rules of mixtures and a solve on the pixels. Run it when idle."""
+"""How well, and how quickly, does a model on a coarse mesh solve a material given by an image?
 
+Run it on an idle machine with `python -m benchmarks.images`. The images show two phases, and have
+many pixels to each cell of the mesh. The model's CNN reads an image, and writes each cell's Hodge
+star. The ground truth is quadratic elements on a mesh of the pixels.
+
+The table `images` compares the model with linear elements on the pixels, and with linear elements
+on the coarse mesh whose moduli are a mean of each cell's pixels (a rule of mixtures). The table
+`images-ablation` lists every method for the first family, and models that lack one of their parts.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import skfem
+from numpy.typing import NDArray
 from scipy import ndimage
 
 import nhcs_fem as nhcs
 from benchmarks.families import briefly
 from benchmarks.harness import Bench, duration, error, ratio, start, timed
-from benchmarks.tolerances import rival_solver
+from benchmarks.tolerances import QuerySolver, rival_solver
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.formulas.images import pixel_at
 from nhcs_fem.case.formulas.pixels import Footprint
+from nhcs_fem.case.formulas.queries import Query
+from nhcs_fem.case.problem import Problem
 from nhcs_fem.learning.recipes import default_recipe
 from nhcs_fem.learning.train import run_training
 from nhcs_fem.mesh.locate import build_interpolation
+from nhcs_fem.utils.arrays import FloatArray
 
-FILES, UNSEEN, CONTRAST = 256, 16, 10
-POWERS = {"arithmetic": 1, "cubic": 1 / 3, "geometric": 1e-9, "harmonic": -1}
+TRAINING_IMAGES = 256
+UNSEEN_IMAGES = 16
+FIRST_UNSEEN_SEED = 10**6  # The training images' seeds count from zero.
+CONTRAST = 10  # the ratio of the two phases' moduli
+WHITE = 255
+TIMING_ROUNDS = 5
+# The exponent p of each power mean, (mean of kᵖ)^(1/p). The geometric mean is the limit p → 0.
+MEAN_EXPONENTS = {"arithmetic": 1, "cubic": 1 / 3, "geometric": 1e-9, "harmonic": -1}
+
+MODEL = "NHCS"
+PIXEL_SOLVE = "order 1 on the pixels"
 
 
 @dataclass(frozen=True)
 class Family:
-    """Its images are the signs of noise, blurred over so many pixels. The mesh has so many cells a side."""
+    """A kind of two-phase image, and the problem that is posed on it in a unit square or cube.
+
+    Attributes
+    ----------
+    pixels
+        The number of pixels along each side of an image.
+    blur
+        The standard deviation, in pixels, of the Gaussian filter that smooths the noise.
+    cells
+        The number of cells along each side of the coarse mesh, if that is structured.
+    """
 
     pixels: int = 128
     blur: float = 3
     cells: int = 16
     dimension: int = 2
-    elastic: bool = False
-    structured: bool = True
+    is_elastic: bool = False
+    is_structured: bool = True
 
-    def image(self, seed: int) -> Any:
-        noise = np.random.default_rng(seed).standard_normal((self.pixels,) * self.dimension)
-        return np.uint8(255) * (ndimage.gaussian_filter(noise, self.blur, mode="wrap") > 0)
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """The number of pixels along each axis."""
+        return (self.pixels,) * self.dimension
 
-    def grid(self, cells: int) -> Any:
-        return (skfem.MeshTri, skfem.MeshTet)[self.dimension - 2].init_tensor(
-            *[np.linspace(0, 1, cells + 1)] * self.dimension
-        )
+    def draw_image(self, seed: int) -> NDArray[np.uint8]:
+        """Draw an image that is white where blurred noise is positive, and black elsewhere."""
+        noise = np.random.default_rng(seed).standard_normal(self.image_shape)
+        is_white = ndimage.gaussian_filter(noise, self.blur, mode="wrap") > 0
+        return np.where(is_white, WHITE, 0).astype(np.uint8)
 
-    def problem(
+    def make_grid(self, cells: int) -> skfem.Mesh:
+        """Mesh the unit square or cube with so many cells along each side."""
+        mesh_class = skfem.MeshTri if self.dimension == 2 else skfem.MeshTet
+        axes = [np.linspace(0, 1, cells + 1)] * self.dimension
+        return mesh_class.init_tensor(*axes)
+
+    def pose_problem(
         self,
-        mesh: Any,
-        scan: dict[str, Any],
+        mesh: object,
+        scan: Mapping[str, object],
         modulus: str = f"1 + {CONTRAST - 1}*scan",
-        **options: Any,
-    ) -> Any:
-        """Heat flows from side to side; or one side is clamped, and the other pulled."""
-        ends = (
-            ({"displacement": [0, 0]}, {"traction": [1, 0]})
-            if self.elastic
-            else ({"value": 0}, {"value": 1})
+        order: int = 1,
+    ) -> Problem:
+        """Let heat flow from side to side, or clamp one side of a solid and pull the other.
+
+        Parameters
+        ----------
+        scan
+            The table that defines the parameter `scan`, which is the image.
+        modulus
+            The formula of the conductivity, or of Young's modulus.
+        """
+        left = {"where": "x < 1e-9"}
+        right = {"where": "x > 1 - 1e-9"}
+        if self.is_elastic:
+            return nhcs.Elasticity(
+                mesh,
+                parameters={"scan": scan},
+                domain={"young": modulus, "poisson": 0.3},
+                boundary={
+                    "left": {**left, "displacement": [0, 0]},
+                    "right": {**right, "traction": [1, 0]},
+                },
+                order=order,
+            )
+        return nhcs.Poisson(
+            mesh,
+            parameters={"scan": scan},
+            domain={"conductivity": modulus},
+            boundary={"left": {**left, "value": 0}, "right": {**right, "value": 1}},
+            order=order,
         )
-        boundary = {
-            "left": {"where": "x < 1e-9"} | ends[0],
-            "right": {"where": "x > 1 - 1e-9"} | ends[1],
-        }
-        domain = {"young": modulus, "poisson": 0.3} if self.elastic else {"conductivity": modulus}
-        kind = nhcs.Elasticity if self.elastic else nhcs.Poisson
-        return kind(mesh, parameters={"scan": scan}, domain=domain, boundary=boundary, **options)
 
 
 FAMILIES = {
     "heat, 16 × 16 grid": Family(),
-    "elasticity, 16 × 16 grid": Family(elastic=True),
-    "heat, unstructured": Family(structured=False),
-    "heat, 8 × 8 × 8 grid": Family(32, 1.5, 8, 3),
+    "elasticity, 16 × 16 grid": Family(is_elastic=True),
+    "heat, unstructured": Family(is_structured=False),
+    "heat, 8 × 8 × 8 grid": Family(pixels=32, blur=1.5, cells=8, dimension=3),
 }
+ABLATION_FAMILY = next(iter(FAMILIES))
 
 
-def _rules(family: Family, mesh: Any) -> dict[str, Any]:
-    """Linear elements, with each cell's modulus from its pixels."""
-    shape = (family.pixels,) * family.dimension
-    linear = family.problem(mesh, {"field": "gaussian", "length": 1}, "scan")
-    shares = Footprint(mesh.points, mesh.cells).pixel_fractions(
-        mesh.frame, mesh.bounding_box, shape
-    )
-    centres = pixel_at(mesh.coordinates[mesh.cells].mean(axis=1), shape)
+class Errors(NamedTuple):
+    """One method's errors on the unseen images."""
 
-    def solve(power: float | None, query: Any) -> nhcs.Solution:
-        moduli = 1 + (CONTRAST - 1) / 255 * query["scan"].ravel()
-        return nhcs.solve(
-            linear,
-            {"scan": moduli[centres] if power is None else (shares @ moduli**power) ** (1 / power)},
+    median: float  # of the relative MSE at the coarse mesh's vertices
+    worst: float
+    reaction: float  # the median relative error of the total force or heat flow on the left side
+
+
+class Figures(TypedDict):
+    """What is saved for one family."""
+
+    rows: dict[str, Errors]  # by method; read from the file, each is a plain list
+    report: dict[str, Any]  # the fields of the model's `Report`
+    seconds: list[float]  # the time of a query by the model, and by order 1 on the pixels
+
+
+class PixelTruth:
+    """The ground truth of some queries: quadratic elements on a mesh of the pixels.
+
+    Attributes
+    ----------
+    linear_problem
+        The problem with linear elements on that same mesh.
+    """
+
+    def __init__(self, family: Family, coarse_mesh: nhcs.Mesh, queries: Sequence[Query]) -> None:
+        pixel_mesh = family.make_grid(family.pixels)
+        quadratic_problem = family.pose_problem(pixel_mesh, {"field": "image"}, order=2)
+        self.linear_problem = family.pose_problem(pixel_mesh, {"field": "image"}, order=1)
+
+        # These two matrices take nodal values on the pixels to the coarse mesh's vertices.
+        self._vertices = coarse_mesh.points
+        self._from_linear = build_interpolation(
+            self.linear_problem.mesh, self._vertices, description="A vertex"
+        )
+        quadratic_space = get_static_solver(quadratic_problem, order=2).discretisation.space
+        self._from_quadratic = quadratic_space.probe_matrix(self._from_linear, self._vertices)
+
+        self._queries = queries
+        self._values = []
+        self._reactions = []
+        for query in queries:
+            solution = nhcs.solve(quadratic_problem, query)
+            self._values.append(self._values_at_vertices(solution))
+            self._reactions.append(solution.reactions["left"])
+
+    def measure_errors(self, solve: QuerySolver) -> Errors:
+        """Solve the queries by one method, and compare its solutions with the ground truth."""
+        value_errors = []
+        reaction_errors = []
+        for query, values, reaction in zip(
+            self._queries, self._values, self._reactions, strict=True
+        ):
+            solution = solve(query)
+            difference = self._values_at_vertices(solution) - values
+            value_errors.append(np.sum(difference**2) / np.sum(values**2))
+            reaction_difference = solution.reactions["left"] - reaction
+            reaction_errors.append(np.linalg.norm(reaction_difference) / np.linalg.norm(reaction))
+        return Errors(
+            median=float(np.median(value_errors)),
+            worst=float(np.max(value_errors)),
+            reaction=float(np.median(reaction_errors)),
         )
 
-    return {"the centroid's pixel": partial(solve, None)} | {
-        f"{name} mean": partial(solve, p) for name, p in POWERS.items()
-    }
+    def _values_at_vertices(self, solution: nhcs.Solution) -> FloatArray:
+        is_on_coarse_mesh = len(solution.values) == len(self._vertices)
+        if is_on_coarse_mesh:
+            return solution.values
+        if solution.method == "quadratic":
+            return self._from_quadratic @ solution.postprocessor.values
+        return self._from_linear @ solution.postprocessor.values
 
 
-def measure(bench: Bench, name: str) -> dict[str, Any]:
-    family = replace(FAMILIES[name], pixels=16, blur=1, cells=4) if bench.quick else FAMILIES[name]
+def _rules_of_mixtures(family: Family, mesh: nhcs.Mesh) -> dict[str, QuerySolver]:
+    """Return solvers with linear elements, which take each cell's modulus from its pixels."""
+    # A query may set a field parameter to an array with one value for each cell.
+    problem = family.pose_problem(mesh, {"field": "gaussian", "length": 1}, modulus="scan")
+    pixel_fractions = Footprint(mesh.points, mesh.cells).pixel_fractions(
+        mesh.frame, mesh.bounding_box, family.image_shape
+    )
+    centroid_pixels = pixel_at(mesh.coordinates[mesh.cells].mean(axis=1), family.image_shape)
+
+    def pixel_moduli(query: Query) -> FloatArray:
+        return 1 + (CONTRAST - 1) / WHITE * query["scan"].ravel()
+
+    def solve_with_centroids(query: Query) -> nhcs.Solution:
+        return nhcs.solve(problem, {"scan": pixel_moduli(query)[centroid_pixels]})
+
+    def solve_with_mean(exponent: float, query: Query) -> nhcs.Solution:
+        cell_moduli = (pixel_fractions @ pixel_moduli(query) ** exponent) ** (1 / exponent)
+        return nhcs.solve(problem, {"scan": cell_moduli})
+
+    solvers: dict[str, QuerySolver] = {"the centroid's pixel": solve_with_centroids}
+    for name, exponent in MEAN_EXPONENTS.items():
+        solvers[f"{name} mean"] = partial(solve_with_mean, exponent)
+    return solvers
+
+
+def _pose_training_problem(bench: Bench, family: Family) -> Problem:
+    """Save the training images, and pose the problem that draws from them on the coarse mesh."""
     folder = bench.folder / f"scans-{family.dimension}"
     folder.mkdir(exist_ok=True)
-    for seed in range(8 if bench.quick else FILES):
-        np.save(folder / f"{seed:03d}.npy", family.image(seed))
-    mesh = nhcs.read_mesh(
-        family.grid(family.cells)
-        if family.structured
-        else nhcs.unit_square(bench.folder / "square.msh", 1 / 15)
+    for seed in range(8 if bench.quick else TRAINING_IMAGES):
+        np.save(folder / f"{seed:03d}.npy", family.draw_image(seed))
+    if family.is_structured:
+        mesh = nhcs.read_mesh(family.make_grid(family.cells))
+    else:
+        mesh = nhcs.read_mesh(nhcs.unit_square(bench.folder / "square.msh", size=1 / 15))
+    return family.pose_problem(mesh, {"field": "image", "files": str(folder / "*.npy")})
+
+
+def _train(bench: Bench, problem: Problem, corrector: bool) -> nhcs.Model:
+    recipe = default_recipe(get_static_solver(problem), corrector)
+    if bench.quick:
+        recipe = briefly(recipe)
+    return run_training(recipe, problem).model
+
+
+def _without_shifts(problem: Problem, model: nhcs.Model) -> nhcs.Model:
+    """Return a model whose CNN writes the same Hodge stars, but no shifts at the vertices."""
+    weights = model.state.weights
+    layers = {
+        name: np.zeros_like(array) if name.startswith("out_vertices") else array
+        for name, array in weights.encoder_layers.items()
+    }
+    state = replace(model.state, weights=replace(weights, encoder_layers=layers))
+    return nhcs.Model(problem, state)
+
+
+def _time_in_turns(solvers: Sequence[QuerySolver], queries: Sequence[Query]) -> list[float]:
+    """Return each solver's least time for a query. They take turns, so all meet the same load."""
+
+    def time_queries(solve: QuerySolver) -> float:
+        seconds, _ = timed(lambda: [solve(query) for query in queries])
+        return seconds
+
+    rounds = [[time_queries(solve) for solve in solvers] for _ in range(TIMING_ROUNDS)]
+    return list(np.min(rounds, axis=0) / len(queries))
+
+
+def measure(bench: Bench, name: str) -> Figures:
+    """Train a model of one family, and compare every method on images that it has not seen."""
+    family = FAMILIES[name]
+    if bench.quick:
+        family = replace(family, pixels=16, blur=1, cells=4)
+    problem = _pose_training_problem(bench, family)
+    queries = [
+        {"scan": family.draw_image(FIRST_UNSEEN_SEED + number)}
+        for number in range(2 if bench.quick else UNSEEN_IMAGES)
+    ]
+    model = _train(bench, problem, corrector=True)
+    truth = PixelTruth(family, problem.mesh, queries)
+
+    solvers = _rules_of_mixtures(family, problem.mesh)
+    solvers[MODEL] = model.solve
+    solvers[PIXEL_SOLVE] = rival_solver(truth.linear_problem, model)
+    if name == ABLATION_FAMILY:
+        solvers["trained without the CNN"] = _train(bench, problem, corrector=False).solve
+        solvers["its stars, without its shifts"] = _without_shifts(problem, model).solve
+    return Figures(
+        rows={method: truth.measure_errors(solve) for method, solve in solvers.items()},
+        report=asdict(model.report) | {"history": ()},
+        seconds=_time_in_turns([solvers[MODEL], solvers[PIXEL_SOLVE]], queries),
     )
-    problem = family.problem(mesh, {"field": "image", "files": str(folder / "*.npy")})
-    queries = [{"scan": family.image(10**6 + seed)} for seed in range(2 if bench.quick else UNSEEN)]
 
-    def trained(corrector: bool) -> nhcs.Model:
-        recipe = default_recipe(get_static_solver(problem), corrector)
-        return run_training(briefly(recipe) if bench.quick else recipe, problem).model
 
-    model, pixels = trained(True), family.grid(family.pixels)
-    exact, fine = (family.problem(pixels, {"field": "image"}, order=order) for order in (2, 1))
-    linear, space = (
-        build_interpolation(fine.mesh, mesh.points, "A vertex"),
-        get_static_solver(exact, 2).discretisation.space,
-    )
-    quadratic = space.probe_matrix(linear, mesh.points)
+def _errors_by_method(figures: Figures) -> dict[str, Errors]:
+    return {method: Errors(*numbers) for method, numbers in figures["rows"].items()}
 
-    def at_vertices(solution: nhcs.Solution) -> Any:
-        if len(solution.values) == len(mesh.points):
-            return solution.values
-        return (
-            quadratic if solution.method == "quadratic" else linear
-        ) @ solution.postprocessor.values
 
-    truths = [
-        (at_vertices(own := nhcs.solve(exact, query)), own.reactions["left"]) for query in queries
+def _format_row(name: str, figures: Figures) -> list[str]:
+    errors = _errors_by_method(figures)
+    report = figures["report"]
+    model_seconds, pixel_seconds = figures["seconds"]
+    mean_errors = {mean: errors[f"{mean} mean"].median for mean in MEAN_EXPONENTS}
+    best_mean = min(mean_errors, key=lambda mean: mean_errors[mean])
+    # As in the model's own report, its errors include that of the truth that it was trained on.
+    median = errors[MODEL].median + report["truth_error"]
+    worst = errors[MODEL].worst + report["truth_error"]
+    return [
+        name,
+        f"{error(mean_errors[best_mean])}, {best_mean}",
+        f"{error(median)}, **{ratio(mean_errors[best_mean] / median)}**",
+        error(worst),
+        error(report["median"]),
+        duration(report["seconds"]),
+        duration(model_seconds),
+        f"{duration(pixel_seconds)}, **{ratio(pixel_seconds / model_seconds)}**"
+        f"<br>{error(errors[PIXEL_SOLVE].median)}",
     ]
 
-    def judged(solve: Any) -> list[float]:
-        pairs = [(solve(query), *truth) for query, truth in zip(queries, truths, strict=True)]
-        errors = [
-            np.sum((at_vertices(own) - true) ** 2) / np.sum(true**2) for own, true, _ in pairs
-        ]
-        totals = [
-            np.linalg.norm(own.reactions["left"] - true) / np.linalg.norm(true)
-            for own, _, true in pairs
-        ]
-        return [np.median(errors), np.max(errors), np.median(totals)]
 
-    methods = _rules(family, mesh) | {
-        "NHCS": model.solve,
-        "order 1 on the pixels": rival_solver(fine, model),
-    }
-    if name == next(iter(FAMILIES)):
-        weights = model.state.weights
-        stars = {
-            key: array * (not key.startswith("out_vertices"))
-            for key, array in weights.encoder_layers.items()
-        }
-        unshifted = nhcs.Model(
-            problem, replace(model.state, weights=replace(weights, encoder_layers=stars))
-        )
-        methods |= {
-            "trained without the CNN": trained(False).solve,
-            "its stars, without its shifts": unshifted.solve,
-        }
-    found = {label: judged(solve) for label, solve in methods.items()}
-    both = (methods["NHCS"], methods["order 1 on the pixels"])
-    turns = [
-        [timed(lambda solve=solve: [solve(query) for query in queries])[0] for solve in both]
-        for _ in range(5)
+def _write_ablation_table(bench: Bench, figures: Figures) -> None:
+    errors = _errors_by_method(figures)
+    worst_first = sorted(errors, key=lambda method: -errors[method].median)
+    rows = [
+        [method, error(errors[method].median), f"{errors[method].reaction:.2%}"]
+        for method in worst_first
     ]
-    return {
-        "rows": found,
-        "report": asdict(model.report) | {"history": ()},
-        "seconds": np.min(turns, axis=0) / len(queries),
-    }
+    bench.table("images-ablation", ["method", "values", "total heat flow"], rows)
 
 
 def main() -> None:
+    """Measure the families that are not yet saved, and write the tables once all of them are."""
     bench = start("images", __doc__)
-    runs = {
-        name: bench.cell(f"family-{i}", partial(measure, bench, name))
-        for i, name in enumerate(list(FAMILIES)[: 1 if bench.quick else None])
+    names = [ABLATION_FAMILY] if bench.quick else list(FAMILIES)
+    results = {
+        name: bench.cell(f"family-{number}", partial(measure, bench, name))
+        for number, name in enumerate(names)
     }
-    if not all(runs.values()):
+    if not all(results.values()):
         return
-    rows = []
-    for name, run in runs.items():
-        own, (ours, theirs) = run["rows"], run["seconds"]
-        best = min(
-            (label for label in own if label.endswith("mean")),
-            key=lambda label, own=own: own[label][0],
-        )
-        median, worst = (value + run["report"]["truth_error"] for value in own["NHCS"][:2])
-        rows.append([
-            name, f"{error(own[best][0])}, {best.split()[0]}",
-            f"{error(median)}, **{ratio(own[best][0] / median)}**",
-            error(worst), error(run["report"]["median"]), duration(run["report"]["seconds"]), duration(ours),
-            f"{duration(theirs)}, **{ratio(theirs / ours)}**<br>{error(own['order 1 on the pixels'][0])}",
-        ])  # fmt: skip
     header = [
         "family",
         "the best mean",
@@ -204,13 +353,8 @@ def main() -> None:
         "a query",
         "order 1 on the pixels",
     ]
-    bench.table("images", header, rows)
-    first = next(iter(runs.values()))["rows"]
-    rows = [
-        [label, error(e[0]), f"{e[2]:.2%}"]
-        for label, e in sorted(first.items(), key=lambda item: -item[1][0])
-    ]
-    bench.table("images-ablation", ["method", "values", "total heat flow"], rows)
+    bench.table("images", header, [_format_row(name, results[name]) for name in names])
+    _write_ablation_table(bench, results[ABLATION_FAMILY])
 
 
 if __name__ == "__main__":

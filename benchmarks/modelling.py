@@ -1,136 +1,189 @@
-"""A trained shaft, an orthotropic strip and a heated one, against Gmsh's own finer mesh of each."""
+"""Does a trained model find the peak stress under axisymmetry, orthotropy and thermal strain?
 
+Run it with `python -m benchmarks.modelling`. It trains a model of a spinning shaft, of a laminated
+strip and of a heated strip. The table `modelling` compares each with untrained elements of orders 1
+and 2 on the same mesh, by the worst error in the peak at the fillet or the hole, and by the time of
+a query. The ground truth is an adaptive solve on Gmsh's own graded, second-order mesh.
+"""
+
+import math
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 import nhcs_fem as nhcs
 from benchmarks.families import briefly
 from benchmarks.harness import Bench, duration, start
-from benchmarks.parts import PARTS
+from benchmarks.parts import PARTS, OccKernel, Part, parameter_ranges
 from benchmarks.real.judging import query_seconds, resolved
-from benchmarks.tolerances import rival_solver
+from benchmarks.tolerances import QuerySolver, rival_solver
 from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.case.problem import Problem
 from nhcs_fem.learning.recipes import default_recipe
 from nhcs_fem.learning.train import run_training
+from nhcs_fem.utils.arrays import BoolArray, FloatArray
 
-QUERIES, TRUTH = 8, 5e-4
-STRIP, BAR = PARTS["strip"], PARTS["stepped bar"]
+QUERY_COUNT = 8
+TRUTH_ACCURACY = 5e-4  # The ground truth's mesh is refined until its estimated error is this low.
+STRIP = PARTS["strip"]
+BAR = PARTS["stepped bar"]
 
 
-def _ranges(**spans: list[float]) -> dict[str, Any]:
-    return {name: {"range": span} for name, span in spans.items()}
+class Family(NamedTuple):
+    """A part, and the function that poses a problem with varying parameters on a mesh of it."""
+
+    part: Part
+    pose_problem: Callable[[nhcs.Mesh], Problem]
 
 
-def _half_upright(occ: Any) -> None:
+class Figures(TypedDict):
+    """What is saved for one family. Each list has order 1, order 2 and then the model."""
+
+    vertices: int
+    peaks: list[float]  # the worst relative error of the peak
+    seconds: list[float]  # the time of a query, with its stress
+    report: dict[str, Any]  # the fields of the model's `Report`
+
+
+def _draw_shaft_section(occ: OccKernel) -> None:
+    """Draw half of the stepped bar, and turn it so that its axis is the y axis."""
     BAR.draw(occ)
-    half = occ.intersect(occ.getEntities(2), [(2, occ.addRectangle(0, -1, 0, 3, 1))])[0]
-    occ.rotate(half, 0, 0, 0, 0, 0, 1, 1.5707963267948966)
+    bar = occ.getEntities(2)
+    lower_half, _ = occ.intersect(bar, [(2, occ.addRectangle(0, -1, 0, 3, 1))])
+    occ.rotate(lower_half, 0, 0, 0, 0, 0, 1, math.pi / 2)
 
 
-def _shaft(mesh: Any) -> nhcs.Elasticity:
-    ends = {
-        "foot": {"where": "y < 1e-9", "uy": 0},
-        "head": {"where": "y > 3 - 1e-9", "force": [0, "pull"]},
-    }
-    domain = {"young": 1000, "poisson": "nu", "body_force": ["spin*x", 0]}
-    spans = _ranges(nu=[0.2, 0.35], pull=[0.2, 1], spin=[0, 20])
+def _is_near_shaft_fillet(points: FloatArray) -> BoolArray:
+    return BAR.feature(points[:, [1, 0]])
+
+
+def _spinning_shaft(mesh: nhcs.Mesh) -> nhcs.Elasticity:
+    """Pose a body of revolution that is pulled along its axis, and spins about it."""
     return nhcs.Elasticity(
-        mesh, plane="axisymmetric", parameters=spans, domain=domain, boundary=ends
+        mesh,
+        plane="axisymmetric",
+        parameters=parameter_ranges(nu=[0.2, 0.35], pull=[0.2, 1], spin=[0, 20]),
+        domain={"young": 1000, "poisson": "nu", "body_force": ["spin*x", 0]},
+        boundary={
+            "foot": {"where": "y < 1e-9", "uy": 0},
+            "head": {"where": "y > 3 - 1e-9", "force": [0, "pull"]},
+        },
     )
 
 
-def _laminate(mesh: Any) -> nhcs.Elasticity:
-    domain = {"young": [140, 10], "poisson": 0.3, "shear": 5, "angle": "fibres"}
-    tip = {"where": "x > 3 - 1e-9", "traction": [1, "bend"]}
-    return STRIP.loaded(mesh, domain, tip, parameters=_ranges(fibres=[0, 30], bend=[-0.05, 0.05]))
-
-
-def _heated(mesh: Any) -> nhcs.Elasticity:
-    ends = {
-        "all": {"transfer": "cooling", "ambient": 20},
-        "bore": {"where": "(x - 1.5)^2 + y^2 < 0.041", "value": "hot"},
-    }
-    heat = nhcs.Poisson(
-        mesh, parameters=_ranges(cooling=[1, 10], hot=[100, 200]), boundary=ends, order=2
+def _laminated_strip(mesh: nhcs.Mesh) -> nhcs.Elasticity:
+    """Pose an orthotropic strip whose fibres turn by up to 30°."""
+    return STRIP.loaded(
+        mesh,
+        domain={"young": [140, 10], "poisson": 0.3, "shear": 5, "angle": "fibres"},
+        load={"where": "x > 3 - 1e-9", "traction": [1, "bend"]},
+        parameters=parameter_ranges(fibres=[0, 30], bend=[-0.05, 0.05]),
     )
-    domain = {"expansion": 1e-5, "temperature": {"case": heat, "reference": 20}}
-    tip = {"where": "x > 3 - 1e-9", "traction": ["pull", 0]}
-    return STRIP.loaded(mesh, domain, tip, plane="strain", parameters=_ranges(pull=[0, 0.5]))
 
 
+def _heated_strip(mesh: nhcs.Mesh) -> nhcs.Elasticity:
+    """Pose a strip in plane strain, whose temperature comes from a heat problem of its own."""
+    heat_problem = nhcs.Poisson(
+        mesh,
+        parameters=parameter_ranges(cooling=[1, 10], hot=[100, 200]),
+        boundary={
+            "all": {"transfer": "cooling", "ambient": 20},
+            "bore": {"where": "(x - 1.5)^2 + y^2 < 0.041", "value": "hot"},
+        },
+        order=2,
+    )
+    return STRIP.loaded(
+        mesh,
+        domain={"expansion": 1e-5, "temperature": {"case": heat_problem, "reference": 20}},
+        load={"where": "x > 3 - 1e-9", "traction": ["pull", 0]},
+        plane="strain",
+        parameters=parameter_ranges(pull=[0, 0.5]),
+    )
+
+
+SHAFT = replace(BAR, draw=_draw_shaft_section, feature=_is_near_shaft_fillet)
 FAMILIES = {
-    "axisymmetric shaft": (
-        replace(BAR, draw=_half_upright, feature=lambda p: BAR.feature(p[:, [1, 0]])),
-        _shaft,
-    ),
-    "orthotropic strip": (STRIP, _laminate),
-    "heated strip": (STRIP, _heated),
+    "axisymmetric shaft": Family(SHAFT, _spinning_shaft),
+    "orthotropic strip": Family(STRIP, _laminated_strip),
+    "heated strip": Family(STRIP, _heated_strip),
 }
 
 
-def measure(bench: Bench, name: str) -> dict[str, Any]:
-    part, family = FAMILIES[name]
-    problem = family(
-        nhcs.read_mesh(part.mesh(bench.folder / "part.msh", 0.2 if bench.quick else None))
-    )
-    real = family(
-        nhcs.read_mesh(part.graded_mesh(bench.folder / "real.msh", 1 if bench.quick else 0.25))
-    )
-    model = run_training(
-        briefly(recipe := default_recipe(get_static_solver(problem))), problem, truth=0
-    ).model  # which compiles
-    model = model if bench.quick else run_training(recipe, problem).model
-    queries = problem.sample(1 if bench.quick else QUERIES, 2026)
+def _train(bench: Bench, problem: Problem) -> nhcs.Model:
+    """Train briefly, which compiles the kernels outside the reported time, and then in earnest."""
+    recipe = default_recipe(get_static_solver(problem))
+    brief_model = run_training(briefly(recipe), problem, truth=0).model
+    if bench.quick:
+        return brief_model
+    return run_training(recipe, problem).model
 
-    def peak(solution: nhcs.Solution) -> float:
-        mesh = solution.problem.mesh
-        return float(
-            solution.postprocessor.cell_peaks[
-                part.feature(mesh.points[mesh.cells].mean(axis=1))
-            ].max()
+
+def _peak_at_feature(part: Part, solution: nhcs.Solution) -> float:
+    """Return the highest stress in the cells whose centroids are near the hole or the fillet."""
+    mesh = solution.problem.mesh
+    centroids = mesh.points[mesh.cells].mean(axis=1)
+    return float(solution.postprocessor.cell_peaks[part.feature(centroids)].max())
+
+
+def measure(bench: Bench, family: Family) -> Figures:
+    """Train a model of one family, and compare it with orders 1 and 2 on new queries."""
+    part = family.part
+    coarse_path = part.mesh(bench.folder / "part.msh", 0.2 if bench.quick else None)
+    problem = family.pose_problem(nhcs.read_mesh(coarse_path))
+    graded_path = part.graded_mesh(bench.folder / "real.msh", 1 if bench.quick else 0.25)
+    graded_problem = family.pose_problem(nhcs.read_mesh(graded_path))
+    model = _train(bench, problem)
+
+    queries = problem.sample(1 if bench.quick else QUERY_COUNT, seed=2026)
+    accuracy = None if bench.quick else TRUTH_ACCURACY
+    true_peaks = [
+        _peak_at_feature(part, nhcs.solve(resolved(graded_problem, accuracy), query))
+        for query in queries
+    ]
+
+    def worst_peak_error(solve: QuerySolver) -> float:
+        return max(
+            abs(_peak_at_feature(part, solve(query)) / true_peak - 1)
+            for query, true_peak in zip(queries, true_peaks, strict=True)
         )
 
-    truths = [
-        peak(nhcs.solve(resolved(real, None if bench.quick else TRUTH), query)) for query in queries
-    ]
-    methods = [
+    solvers: list[QuerySolver] = [
         rival_solver(problem, model),
         rival_solver(resolved(problem, None), model),
         model.solve,
     ]
-    return {
-        "vertices": len(problem.mesh.points),
-        "peaks": [
-            max(abs(peak(solve(q)) / true - 1) for q, true in zip(queries, truths, strict=True))
-            for solve in methods
-        ],
-        "seconds": [query_seconds(solve, queries) for solve in methods],
-        "report": asdict(model.report) | {"history": ()},
-    }
+    return Figures(
+        vertices=len(problem.mesh.points),
+        peaks=[worst_peak_error(solve) for solve in solvers],
+        seconds=[query_seconds(solve, queries) for solve in solvers],
+        report=asdict(model.report) | {"history": ()},
+    )
+
+
+def _format_row(name: str, figures: Figures) -> list[str]:
+    method_entries = [
+        f"{peak_error:.2%}, {duration(seconds)}"
+        for peak_error, seconds in zip(figures["peaks"], figures["seconds"], strict=True)
+    ]
+    return [
+        f"{name}, {figures['vertices']:,} vertices",
+        *method_entries,
+        f"{figures['report']['peak_worst']:.2%}",
+        duration(figures["report"]["seconds"]),
+    ]
 
 
 def main() -> None:
-    bench, rows = start("modelling", __doc__), []
-    for name in FAMILIES:
-        if run := bench.cell(name, partial(measure, bench, name)):
-            found = [
-                f"{peak:.2%}, {duration(seconds)}"
-                for peak, seconds in zip(run["peaks"], run["seconds"], strict=True)
-            ]
-            report = run["report"]
-            rows.append(
-                [
-                    f"{name}, {run['vertices']:,} vertices",
-                    *found,
-                    f"{report['peak_worst']:.2%}",
-                    duration(report["seconds"]),
-                ]
-            )
-    if len(rows) == len(FAMILIES):
-        bench.table(
-            "modelling", ["part", "order 1", "order 2", "NHCS", "its report", "training"], rows
-        )
+    """Measure the families that are not yet saved, and write the table once all of them are."""
+    bench = start("modelling", __doc__)
+    results = {
+        name: bench.cell(name, partial(measure, bench, family)) for name, family in FAMILIES.items()
+    }
+    if all(results.values()):
+        header = ["part", "order 1", "order 2", "NHCS", "its report", "training"]
+        rows = [_format_row(name, figures) for name, figures in results.items()]
+        bench.table("modelling", header, rows)
 
 
 if __name__ == "__main__":

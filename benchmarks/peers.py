@@ -1,10 +1,13 @@
-"""Sparse solvers behind one interface, each set up as its own documentation advises for this job.
+"""Sparse linear solvers behind one interface, so that they can be timed on the same systems.
 
-CHOLMOD needs scikit-sparse below 0.5, and PARDISO needs pypardiso. Either is left out where it is missing.
+A *peer* is one such solver: nhcs-fem's own, or another library's. Each is set up as its own
+documentation advises for a symmetric positive definite matrix. CHOLMOD needs scikit-sparse below
+0.5, and PARDISO needs pypardiso. Either is left out of `PEERS` where its package is missing.
 """
 
+from abc import ABC, abstractmethod
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -12,158 +15,226 @@ from scipy.sparse.linalg import splu
 
 import nhcs_fem as nhcs
 from nhcs_fem.mesh.geometry import rigid_body_modes
+from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 
-TOLERANCE = 1e-8
+if TYPE_CHECKING:
+    from skfem import AbstractBasis
+
+TOLERANCE = 1e-8  # the relative residual at which an iterative solver stops
+# PyAMG stops coarsening at so many nodes, and gives up after so many iterations.
+MAX_COARSE_SIZE = 300
+MAX_ITERATIONS = 500
+
+# PARDISO's codes: for a real, symmetric positive definite matrix, and for its phases.
+PARDISO_POSITIVE_DEFINITE = 2
+PARDISO_ANALYSE_AND_FACTORISE = 12
+PARDISO_FACTORISE = 22
+PARDISO_SOLVE = 33
+# The entries of its array `iparm`, counted from 1.
+PARDISO_SETTINGS = {
+    1: 1,  # Use these settings, and not the defaults.
+    2: 3,  # Order the unknowns with the threaded METIS.
+    8: 0,  # Do no iterative refinement.
+}
 
 
-class Peer:
-    """`set_up` starts from nothing; `refresh` may keep symbolic work; `solve` takes one or many columns."""
+class Peer(ABC):
+    """A solver for A x = b, in which A is a symmetric positive definite matrix in CSR form.
 
-    def __init__(self, basis: Any = None, free: Any = None) -> None:
-        self.basis, self.free = basis, free
+    Attributes
+    ----------
+    basis
+        The scikit-fem basis on which A was assembled. A direct solver does not need it.
+    free : (unknowns,)
+        The basis's free degrees of freedom, which are the rows of A. Nor does it need these.
+    iterations
+        The number of iterations in the last solve. It stays zero for a direct solver.
+    """
+
+    def __init__(
+        self, basis: "AbstractBasis | None" = None, free: IndexArray | None = None
+    ) -> None:
+        self.basis = basis
+        self.free = free
         self.iterations = 0
 
-    def set_up(self, matrix: Any) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def set_up(self, matrix: SparseMatrix) -> None:
+        """Factorise a matrix or build its preconditioner, and reuse nothing."""
 
-    def refresh(self, matrix: Any) -> None:
+    def refresh(self, matrix: SparseMatrix) -> None:
+        """Set up for a matrix with the same pattern as the last. Symbolic work may be reused."""
         self.set_up(matrix)
 
-    def solve(self, b: Any) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def solve(self, b: FloatArray) -> FloatArray:
+        """Solve for one right-hand side (unknowns,), or for several (unknowns, columns)."""
 
 
-class Ours(Peer):
-    def set_up(self, matrix: Any) -> None:
+class NhcsSolver(Peer):
+    """nhcs-fem's solver, as a user of scikit-fem plugs it in."""
+
+    def set_up(self, matrix: SparseMatrix) -> None:
         self.solver = nhcs.skfem_solver(self.basis, self.free)
         self.refresh(matrix)
 
-    def refresh(self, matrix: Any) -> None:
+    def refresh(self, matrix: SparseMatrix) -> None:
         self._matrix = matrix
         self.solver.preconditioner(matrix)
 
-    def solve(self, b: Any) -> Any:
+    def solve(self, b: FloatArray) -> FloatArray:
         x = self.solver(self._matrix, b)
         self.iterations = self.solver.iterations
         return x
 
 
-class PyAmg(Peer):
-    """Smoothed aggregation on the block matrix, with rigid-body modes, inside CG."""
+class SmoothedAggregation(Peer):
+    """PyAMG's smoothed aggregation, as the preconditioner of conjugate gradients.
 
-    def set_up(self, matrix: Any) -> None:
+    For elasticity, it is given the matrix in blocks, and the rigid-body modes.
+    """
+
+    def set_up(self, matrix: SparseMatrix) -> None:
         import pyamg
 
-        block, modes = getattr(self.basis.elem, "elem", None) and self.basis.elem.dim, None
-        if block:
-            nodes = self.basis.doflocs.T[self.free[::block]]
-            matrix, modes = (
-                matrix.tobsr((block, block)),
-                rigid_body_modes(nodes).reshape(nodes.size, -1),
-            )
-        self._levels = pyamg.smoothed_aggregation_solver(
-            matrix, modes, improve_candidates=None, max_coarse=300, coarse_solver="splu"
+        if self.basis is None or self.free is None:
+            raise ValueError("Smoothed aggregation needs the basis and its free unknowns.")
+        near_null_space = None
+        is_vector_element = hasattr(self.basis.elem, "elem")
+        if is_vector_element:
+            dofs_per_node = self.basis.elem.dim
+            nodes = self.basis.doflocs.T[self.free[::dofs_per_node]]
+            matrix = matrix.tobsr((dofs_per_node, dofs_per_node))
+            near_null_space = rigid_body_modes(nodes).reshape(nodes.size, -1)
+        self._hierarchy = pyamg.smoothed_aggregation_solver(
+            matrix,
+            near_null_space,
+            improve_candidates=None,
+            max_coarse=MAX_COARSE_SIZE,
+            coarse_solver="splu",
         )
 
-    def solve(self, b: Any) -> Any:
+    def solve(self, b: FloatArray) -> FloatArray:
         if b.ndim == 2:
             return np.column_stack([self.solve(column.copy()) for column in b.T])
         residuals: list[float] = []
-        x = self._levels.solve(b, tol=TOLERANCE, accel="cg", maxiter=500, residuals=residuals)
+        x = self._hierarchy.solve(
+            b, tol=TOLERANCE, accel="cg", maxiter=MAX_ITERATIONS, residuals=residuals
+        )
         self.iterations = len(residuals) - 1
         return x
 
 
-class RugeStuben(PyAmg):
-    """PyAMG's classical multigrid, which suits scalar problems only."""
+class RugeStuben(SmoothedAggregation):
+    """The same solve with PyAMG's classical multigrid, which suits only scalar problems."""
 
-    def set_up(self, matrix: Any) -> None:
+    def set_up(self, matrix: SparseMatrix) -> None:
         import pyamg
 
-        self._levels = pyamg.ruge_stuben_solver(
-            sparse.csr_matrix(matrix), max_coarse=300, coarse_solver="splu"
+        self._hierarchy = pyamg.ruge_stuben_solver(
+            sparse.csr_matrix(matrix), max_coarse=MAX_COARSE_SIZE, coarse_solver="splu"
         )
 
 
 class SuperLu(Peer):
-    """In symmetric mode with minimum degree, which is several times quicker than SciPy's default."""
+    """SciPy's SuperLU, in symmetric mode and with a minimum degree ordering.
 
-    def set_up(self, matrix: Any) -> None:
+    That is several times quicker than SciPy's defaults.
+    """
+
+    def set_up(self, matrix: SparseMatrix) -> None:
         self._factors = splu(
-            sparse.csc_matrix(matrix.T),
-            "MMD_AT_PLUS_A",
+            _symmetric_to_csc(matrix),
+            permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0,
             options={"SymmetricMode": True},
         )
 
-    def solve(self, b: Any) -> Any:
+    def solve(self, b: FloatArray) -> FloatArray:
         return self._factors.solve(b)
 
 
 class Cholmod(Peer):
-    def set_up(self, matrix: Any) -> None:
+    """SuiteSparse's Cholesky factorisation. A refresh keeps its symbolic analysis."""
+
+    def set_up(self, matrix: SparseMatrix) -> None:
         from sksparse.cholmod import analyze
 
-        self._factor = analyze(sparse.csc_matrix(matrix.T))
+        self._factor = analyze(_symmetric_to_csc(matrix))
         self.refresh(matrix)
 
-    def refresh(self, matrix: Any) -> None:
-        self._factor.cholesky_inplace(sparse.csc_matrix(matrix.T))
+    def refresh(self, matrix: SparseMatrix) -> None:
+        self._factor.cholesky_inplace(_symmetric_to_csc(matrix))
 
-    def solve(self, b: Any) -> Any:
+    def solve(self, b: FloatArray) -> FloatArray:
         return self._factor(b)
 
 
 class Pardiso(Peer):
-    """Told that the matrix is positive definite, and called phase by phase, which pypardiso does not do by itself."""
+    """MKL's PARDISO, on the upper triangle of the matrix.
 
-    def __init__(self, *arguments: Any) -> None:
+    It is told that the matrix is positive definite, and is called phase by phase. pypardiso does
+    neither by itself.
+    """
+
+    def __init__(
+        self, basis: "AbstractBasis | None" = None, free: IndexArray | None = None
+    ) -> None:
         from pypardiso import PyPardisoSolver
 
-        super().__init__(*arguments)
-        self._solver = PyPardisoSolver(
-            mtype=2
-        )  # which searches the disk for MKL, and must not be timed
+        super().__init__(basis, free)
+        # This searches the disk for MKL, so it must not be in the timed set-up.
+        self._solver = PyPardisoSolver(mtype=PARDISO_POSITIVE_DEFINITE)
+        self._has_factors = False
 
-    def set_up(self, matrix: Any) -> None:
-        if hasattr(self, "_upper"):
+    def set_up(self, matrix: SparseMatrix) -> None:
+        if self._has_factors:
             self._solver.free_memory(everything=True)
-        for index, value in {
-            1: 1,
-            2: 3,
-            8: 0,
-        }.items():  # own settings; threaded METIS; no refinement
+        for index, value in PARDISO_SETTINGS.items():
             self._solver.set_iparm(index, value)
-        self._kept = matrix.indices >= np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        starts = np.concatenate([[0], np.cumsum(self._kept)])[matrix.indptr].astype(np.int32)
-        self._upper = sparse.csr_matrix(
-            (matrix.data[self._kept], matrix.indices[self._kept], starts), matrix.shape
+        size = matrix.shape[0]
+        # An entry is in the upper triangle if its column is at least its row.
+        self._is_upper = matrix.indices >= np.repeat(np.arange(size), np.diff(matrix.indptr))
+        row_starts = np.concatenate([[0], np.cumsum(self._is_upper)])[matrix.indptr]
+        row_starts = row_starts.astype(np.int32)
+        self._upper_triangle = sparse.csr_matrix(
+            (matrix.data[self._is_upper], matrix.indices[self._is_upper], row_starts), matrix.shape
         )
-        self._phase(12, np.zeros(matrix.shape[0]))
+        self._run_phase(PARDISO_ANALYSE_AND_FACTORISE, np.zeros(size))
+        self._has_factors = True
 
-    def refresh(self, matrix: Any) -> None:
-        self._upper.data = matrix.data[self._kept]
-        self._phase(22, np.zeros(matrix.shape[0]))
+    def refresh(self, matrix: SparseMatrix) -> None:
+        self._upper_triangle.data = matrix.data[self._is_upper]
+        self._run_phase(PARDISO_FACTORISE, np.zeros(matrix.shape[0]))
 
-    def solve(self, b: Any) -> Any:
-        return self._phase(33, np.asfortranarray(b))
+    def solve(self, b: FloatArray) -> FloatArray:
+        return self._run_phase(PARDISO_SOLVE, np.asfortranarray(b))
 
-    def _phase(self, phase: int, b: Any) -> Any:
+    def _run_phase(self, phase: int, b: FloatArray) -> FloatArray:
         self._solver.set_phase(phase)
-        return self._solver._call_pardiso(self._upper, b)  # noqa: SLF001 (pypardiso has no public call for one phase)
+        # pypardiso has no public call for one phase.
+        return self._solver._call_pardiso(self._upper_triangle, b)  # noqa: SLF001
 
 
-_NEEDS = {"CHOLMOD": "sksparse", "PARDISO": "pypardiso"}
-_ALL = {
-    "nhcs-fem": Ours,
-    "PyAMG": PyAmg,
-    "Ruge–Stüben": RugeStuben,
-    "SuperLU": SuperLu,
-    "CHOLMOD": Cholmod,
-    "PARDISO": Pardiso,
-}
-PEERS: dict[str, type[Peer]] = {
-    name: kind for name, kind in _ALL.items() if find_spec(_NEEDS.get(name, "scipy"))
-}
-MULTIGRID = ["PyAMG", "Ruge–Stüben"]  # both on one thread, since PyAMG has no other
+def _symmetric_to_csc(matrix: SparseMatrix) -> sparse.csc_matrix:
+    """Convert a symmetric CSR matrix without a copy: its transpose is the same matrix in CSC."""
+    return sparse.csc_matrix(matrix.T)
+
+
+def _find_installed_peers() -> dict[str, type[Peer]]:
+    peers: dict[str, type[Peer]] = {
+        "nhcs-fem": NhcsSolver,
+        "PyAMG": SmoothedAggregation,
+        "Ruge–Stüben": RugeStuben,
+        "SuperLU": SuperLu,
+    }
+    if find_spec("sksparse"):
+        peers["CHOLMOD"] = Cholmod
+    if find_spec("pypardiso"):
+        peers["PARDISO"] = Pardiso
+    return peers
+
+
+PEERS = _find_installed_peers()
+MULTIGRID = ["PyAMG", "Ruge–Stüben"]  # Both run on one thread, because PyAMG has no threading.
 DIRECT = [name for name in PEERS if name not in ("nhcs-fem", *MULTIGRID)]
