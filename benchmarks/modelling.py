@@ -16,7 +16,8 @@ import nhcs_fem as nhcs
 from benchmarks.families import briefly
 from benchmarks.harness import Bench, duration, start
 from benchmarks.parts import PARTS, OccKernel, Part, parameter_ranges
-from benchmarks.real.judging import query_seconds, resolved
+from benchmarks.real.metrics import query_seconds
+from benchmarks.real.quadratic import resolved
 from benchmarks.tolerances import QuerySolver, rival_solver
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.problem import Problem
