@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from nhcs_fem.mesh.cell_shapes import CELL_SHAPES
 from nhcs_fem.mesh.raw_mesh import ElementBlock
 from nhcs_fem.mesh.simplices import concatenate_ranges
 from nhcs_fem.utils.arrays import Array, FloatArray, IndexArray
@@ -95,3 +96,27 @@ def _triangulate(
         )
     corners = np.array(triangles.regular_faces, np.int64)
     return ElementBlock("triangle", corners, file_positions=positions)
+
+
+def split_chains(
+    shape: str,
+    connectivity: IndexArray,
+    starts: IndexArray,
+    node_counts: IndexArray,
+    file_positions: IndexArray,
+) -> ElementBlock:
+    """Split poly-vertices, polylines or triangle strips into their links, which are simplices.
+
+    Chain i has `node_counts[i]` nodes, from `starts[i]` in the flat `connectivity`. Each of its
+    links has the given `shape`, and the chain's position in the file.
+    """
+    corner_count = CELL_SHAPES[shape].corner_count
+    link_counts = np.maximum(node_counts - corner_count + 1, 0)
+    link_starts = concatenate_ranges(starts, link_counts)
+    links = connectivity[link_starts[:, None] + np.arange(corner_count)]
+    positions = np.repeat(file_positions, link_counts)
+    # A strip turns by repeating a point, which makes triangles without area.
+    has_distinct_corners = (np.diff(np.sort(links, axis=1), axis=1) > 0).all(axis=1)
+    return ElementBlock(
+        shape, links[has_distinct_corners], file_positions=positions[has_distinct_corners]
+    )

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nhcs_fem.formats.element_blocks import assign_tags, make_polygon_blocks
+from nhcs_fem.formats.element_blocks import assign_tags, make_polygon_blocks, split_chains
 from nhcs_fem.formats.regions import find_region_tags
 from nhcs_fem.mesh.cell_shapes import CELL_SHAPES
 from nhcs_fem.mesh.raw_mesh import ElementBlock, NamedSet, RawMesh
@@ -225,15 +225,8 @@ def _make_block(cells: _Cells, name: str) -> ElementBlock:
 def _split_chains(cells: _Cells) -> ElementBlock:
     """Split poly-vertices, polylines or triangle strips into their simplices."""
     shape = _LINK_SHAPE_BY_CHAIN_TYPE[cells.vtk_type]
-    corner_count = CELL_SHAPES[shape].corner_count
-    link_counts = np.maximum(cells.node_counts - corner_count + 1, 0)
-    link_starts = concatenate_ranges(cells.starts, link_counts)
-    links = cells.connectivity[link_starts[:, None] + np.arange(corner_count)]
-    positions = np.repeat(cells.file_positions, link_counts)
-    # A strip turns by repeating a point, which makes triangles without area.
-    has_distinct_corners = (np.diff(np.sort(links, axis=1), axis=1) > 0).all(axis=1)
-    return ElementBlock(
-        shape, links[has_distinct_corners], file_positions=positions[has_distinct_corners]
+    return split_chains(
+        shape, cells.connectivity, cells.starts, cells.node_counts, cells.file_positions
     )
 
 

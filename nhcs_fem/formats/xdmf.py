@@ -28,7 +28,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from nhcs_fem.formats.element_blocks import gather_file_positions
+from nhcs_fem.formats.element_blocks import gather_file_positions, split_chains
 from nhcs_fem.formats.regions import find_region_tags
 from nhcs_fem.formats.xdmf_arrays import ArrayReader
 from nhcs_fem.mesh.cell_shapes import CELL_SHAPES
@@ -135,9 +135,8 @@ class _GridReader:
                 continue
             if _has_own(grid, "Topology"):
                 blocks = self._read_blocks(grid)
-            elif not self._read_attributes(grid, centre="cell"):
-                # It has no cells and no cell arrays, so it is taken for a result at the nodes. Any
-                # sets that it has are skipped with it.
+            elif grid.find("Set") is None and not self._read_attributes(grid, centre="cell"):
+                # It has no cells, cell arrays or sets, so it is a result at the nodes.
                 continue
             self._add_grid(raw_mesh, grid, blocks)
         return raw_mesh
@@ -211,7 +210,12 @@ class _GridReader:
             # The array's width counts, since the type's name may leave out the number of nodes.
             nodes_per_cell = numbers.shape[1]
         nodes = numbers.reshape(-1, nodes_per_cell) - int(topology.get("BaseOffset", 0))
-        return [ElementBlock(shape, nodes, file_positions=np.arange(len(nodes)))]
+        positions = np.arange(len(nodes))
+        if shape_name in ("polyvertex", "polyline"):
+            node_counts = np.full(len(nodes), nodes_per_cell)
+            starts = nodes_per_cell * positions
+            return [split_chains(shape, nodes.ravel(), starts, node_counts, positions)]
+        return [ElementBlock(shape, nodes, file_positions=positions)]
 
     def _split_mixed_topology(self, numbers: IndexArray) -> list[ElementBlock]:
         """Sort the cells of a mixed topology into a block for each code."""
@@ -230,12 +234,12 @@ class _GridReader:
             positions = np.flatnonzero(codes == code)
             node_starts = starts[positions] + 1
             if node_count == _VARIABLE_COUNT:
-                # Skip the count. A polyline keeps only its first segment, and a polyvertex only its
-                # first point.
-                node_starts += 1
-                node_count = CELL_SHAPES[shape].corner_count
-            nodes = numbers[node_starts[:, None] + np.arange(node_count)]
-            blocks.append(ElementBlock(shape, nodes, file_positions=positions))
+                # A polyline or a polyvertex states its number of nodes before them.
+                counts = numbers[node_starts]
+                blocks.append(split_chains(shape, numbers, node_starts + 1, counts, positions))
+            else:
+                nodes = numbers[node_starts[:, None] + np.arange(node_count)]
+                blocks.append(ElementBlock(shape, nodes, file_positions=positions))
         return blocks
 
     def _add_grid(self, raw_mesh: RawMesh, grid: Element, blocks: list[ElementBlock]) -> None:
@@ -246,7 +250,7 @@ class _GridReader:
         """
         cell_of_element = gather_file_positions(blocks)
         cell_arrays = self._read_attributes(grid, centre="cell")
-        tags = _choose_tags(cell_arrays, cell_count=len(cell_of_element))
+        tags = _choose_tags(cell_arrays, cell_count=cell_of_element.max(initial=-1) + 1)
         first_element = raw_mesh.element_count
         for block in blocks:
             assert block.file_positions is not None

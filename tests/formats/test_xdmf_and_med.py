@@ -94,3 +94,39 @@ def test_a_cut_off_file_is_refused_as_such(tmp_path, name):
     path.write_bytes(data[: len(data) // 2])
     with pytest.raises(nhcs.InputError, match="cut off"):
         nhcs.read_mesh(path)
+
+
+def inline_xml(tag, attributes, numbers, number_type="Int"):
+    """An XDMF element whose array is written out in the XML."""
+    dimensions = " ".join(map(str, np.shape(numbers)))
+    text = " ".join(map(str, np.ravel(numbers)))
+    item = f'<DataItem Dimensions="{dimensions}" NumberType="{number_type}" Format="XML">'
+    return f"<{tag} {attributes}>{item}{text}</DataItem></{tag}>"
+
+
+def read_square_with_later_grid(folder, later_grid):
+    """Read the unit square, cut into two triangles, from a file that has one more grid."""
+    square = inline_xml("Topology", 'TopologyType="Triangle"', [[0, 1, 2], [0, 2, 3]])
+    square += inline_xml("Geometry", 'GeometryType="XY"', [[0, 0], [1, 0], [1, 1], [0, 1]], "Float")
+    path = folder / "square.xdmf"
+    path.write_text(f"<Xdmf><Domain><Grid>{square}</Grid><Grid>{later_grid}</Grid></Domain></Xdmf>")
+    return nhcs.read_mesh(path)
+
+
+@pytest.mark.parametrize(
+    ("topology_type", "numbers"), [("Polyline", [[0, 1, 2]]), ("Mixed", [2, 3, 0, 1, 2])]
+)
+def test_every_segment_of_an_xdmf_polyline_joins_its_group(tmp_path, topology_type, numbers):
+    polyline = inline_xml("Topology", f'TopologyType="{topology_type}"', numbers)
+    tags = inline_xml("Attribute", 'Name="sides" Center="Cell"', [5])
+    mesh = read_square_with_later_grid(tmp_path, polyline + tags)
+    (group,) = [group for group in mesh.groups if group.tag == 5]
+    assert mesh.measure(group) == pytest.approx(2)  # These are two sides of the square.
+
+
+def test_the_sets_of_an_xdmf_grid_that_has_nothing_else_become_groups(tmp_path):
+    lower_triangle = inline_xml("Set", 'Name="lower" SetType="Cell"', [0])
+    mesh = read_square_with_later_grid(tmp_path, lower_triangle)
+    (group,) = [group for group in mesh.groups if group.name == "lower"]
+    assert len(mesh.cells) == 2
+    assert mesh.measure(group) == pytest.approx(0.5)
