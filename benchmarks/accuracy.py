@@ -24,8 +24,17 @@ import skfem
 from skfem.models.poisson import laplace
 
 import nhcs_fem as nhcs
-from benchmarks import families, large
-from benchmarks.harness import ROOT, Bench, duration, error, gain, memory, start
+from benchmarks import families
+from benchmarks import large_meshes as large
+from benchmarks.harness import (
+    ROOT,
+    BenchmarkRun,
+    format_duration,
+    format_error,
+    format_gain,
+    peak_memory,
+    start_benchmark,
+)
 from nhcs_fem.analysis.static import StaticSolver, get_static_solver
 from nhcs_fem.case.case import Resolution
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
@@ -110,16 +119,16 @@ def _file_name(text: str) -> str:
     return "-".join(spaced.split())
 
 
-def _model_path(bench: Bench, training: Training) -> Path:
+def _model_path(bench: BenchmarkRun, training: Training) -> Path:
     return bench.folder / f"{training.cell_name}.safetensors"
 
 
 # The problems
 
 
-def _other_families(bench: Bench) -> dict[str, Callable[[], Problem]]:
+def _other_families(bench: BenchmarkRun) -> dict[str, Callable[[], Problem]]:
     """Return a function that poses each family of the table `gains`."""
-    if bench.quick:
+    if bench.is_quick:
         return {TWO_MATERIALS: partial(_load_example, "two_materials.toml")}
     scratch = bench.folder / f"{os.getpid()}.msh"  # Each worker process has its own.
     return {
@@ -180,11 +189,11 @@ def _random_source_on(mesh_path: Path) -> Problem:
 # Training
 
 
-def _train_unless_saved(bench: Bench, training: Training) -> None:
-    bench.cell(training.cell_name, partial(_train, bench, training))
+def _train_unless_saved(bench: BenchmarkRun, training: Training) -> None:
+    bench.measure_once(training.cell_name, partial(_train, bench, training))
 
 
-def _train(bench: Bench, training: Training) -> dict[str, Any]:
+def _train(bench: BenchmarkRun, training: Training) -> dict[str, Any]:
     """Train and save a model.
 
     Return the fields of its report, with the processor's time as "seconds", the "peak" memory in
@@ -193,14 +202,14 @@ def _train(bench: Bench, training: Training) -> dict[str, Any]:
     pose_problem = (ABLATION_FAMILIES | _other_families(bench))[training.family]
     problem = pose_problem()
     recipe = RECIPES[training.recipe](get_static_solver(problem))
-    if bench.quick:
-        recipe = families.briefly(recipe)
-    memory(reset=True)
+    if bench.is_quick:
+        recipe = families.shorten_recipe(recipe)
+    peak_memory(reset=True)
     start_time = time.process_time()
-    model = run_training(recipe, problem, truth=0 if bench.quick else None).model
+    model = run_training(recipe, problem, truth=0 if bench.is_quick else None).model
     report = asdict(model.report)
     report["seconds"] = time.process_time() - start_time
-    report["peak"] = memory()
+    report["peak"] = peak_memory()
     report["vertices"] = len(problem.mesh.points)
     model.save(_model_path(bench, training))
     return report
@@ -209,18 +218,18 @@ def _train(bench: Bench, training: Training) -> dict[str, Any]:
 # Other measures of the error
 
 
-def _measure_closely(bench: Bench, family: str) -> dict[str, FloatArray]:
+def _measure_closely(bench: BenchmarkRun, family: str) -> dict[str, FloatArray]:
     """Compare a family's default model with a finer ground truth than training's, on new queries.
 
     Return the median errors of linear elements and of the model, for each quantity.
     """
     problem = ABLATION_FAMILIES[family]()
     model = nhcs.load_model(_model_path(bench, Training(family, "default")), problem)
-    resolution = Resolution(order=2, accuracy=0.1 if bench.quick else 3e-4)
+    resolution = Resolution(order=2, accuracy=0.1 if bench.is_quick else 3e-4)
     fine_problem = problem_with_case(problem, replace(problem.case, resolution=resolution))
 
     errors: dict[str, list[list[float]]] = {}
-    for query in problem.sample(1 if bench.quick else 4, seed=2026):
+    for query in problem.sample(1 if bench.is_quick else 4, seed=2026):
         comparisons = _compare_query(problem, fine_problem, model, query)
         if family == "random source":
             comparisons["values, where P1 integrates its load"] = comparisons["values"]._replace(
@@ -284,38 +293,40 @@ def _solve_with_integrated_source(problem: Problem, query: Query) -> FloatArray:
 def _format_report(report: Mapping[str, Any]) -> list[str]:
     """Return the entries for the `REPORT_COLUMNS`."""
     return [
-        gain(report),
-        error(report["worst"]),
-        error(report["truth_error"]),
-        f"{error(report['linear_stress_median'])} → {error(report['stress_median'])}",
+        format_gain(report),
+        format_error(report["worst"]),
+        format_error(report["truth_error"]),
+        f"{format_error(report['linear_stress_median'])} → {format_error(report['stress_median'])}",
         f"{report['linear_peak_worst']:.1%} → {report['peak_worst']:.2%}",
-        duration(report["seconds"]),
+        format_duration(report["seconds"]),
     ]
 
 
-def _write_ablation_table(bench: Bench) -> None:
+def _write_ablation_table(bench: BenchmarkRun) -> None:
     rows = []
     for family in ABLATION_FAMILIES:
         for recipe in RECIPES:
-            report = bench.stored(Training(family, recipe).cell_name)
+            report = bench.saved_result(Training(family, recipe).cell_name)
             rows.append([family, recipe, *_format_report(report)])
-    bench.table("ablation", ["family", "trained", *REPORT_COLUMNS], rows)
+    bench.write_table("ablation", ["family", "trained", *REPORT_COLUMNS], rows)
 
 
-def _write_gains_table(bench: Bench, trainings: list[Training]) -> None:
+def _write_gains_table(bench: BenchmarkRun, trainings: list[Training]) -> None:
     rows = []
     for training in trainings:
-        report = bench.stored(training.cell_name)
+        report = bench.saved_result(training.cell_name)
         label = training.family
         if training.family == FINE_PLATE:
             label += f", at most {report['peak']:.1f} GB"
         rows.append([label, f"{report['vertices']:,}", *_format_report(report)])
-    bench.table("gains", ["family", "vertices", *REPORT_COLUMNS], rows)
+    bench.write_table("gains", ["family", "vertices", *REPORT_COLUMNS], rows)
 
 
-def _write_closer_table(bench: Bench) -> None:
+def _write_closer_table(bench: BenchmarkRun) -> None:
     errors = {
-        family: bench.cell(_file_name(f"closer {family}"), partial(_measure_closely, bench, family))
+        family: bench.measure_once(
+            _file_name(f"closer {family}"), partial(_measure_closely, bench, family)
+        )
         for family in ABLATION_FAMILIES
     }
     if not all(errors.values()):
@@ -323,13 +334,13 @@ def _write_closer_table(bench: Bench) -> None:
     rows = []
     for family in ABLATION_FAMILIES:
         for quantity, (linear_error, model_error) in errors[family].items():
-            rows.append([family, quantity, error(linear_error), error(model_error)])
-    bench.table("closer", ["family", "relative MSE of", "P1", "NHCS"], rows)
+            rows.append([family, quantity, format_error(linear_error), format_error(model_error)])
+    bench.write_table("closer", ["family", "relative MSE of", "P1", "NHCS"], rows)
 
 
 def main() -> None:
     """Train the models that are not yet saved, and write the tables once all of them are."""
-    bench = start("accuracy", __doc__)
+    bench = start_benchmark("accuracy", __doc__)
     ablations = [
         Training(family, recipe) for recipe in reversed(RECIPES) for family in ABLATION_FAMILIES
     ]
@@ -337,7 +348,7 @@ def main() -> None:
     trainings = ablations + other_trainings
     for _ in run_in_order(partial(_train_unless_saved, bench), trainings, bench.workers):
         pass
-    if all(bench.stored(training.cell_name) for training in trainings):
+    if all(bench.saved_result(training.cell_name) for training in trainings):
         _write_ablation_table(bench)
         _write_gains_table(bench, other_trainings)
         _write_closer_table(bench)

@@ -26,7 +26,7 @@ from nhcs_fem.learning.data.samples import Samples, make_samples
 from nhcs_fem.learning.recipes import Recipe, SampleCounts
 from nhcs_fem.mesh.refine import UniformRefinement
 
-PLATE = ROOT / "meshes" / "plate_with_hole.msh"
+PLATE_MESH = ROOT / "meshes" / "plate_with_hole.msh"
 HOLE_HALF_SIDE = 0.1  # The plate's hole is a square about its centre.
 
 # The manufactured solution u, and −Δu, as formulas.
@@ -34,7 +34,7 @@ MODES = range(1, 16)
 _WAVES = {n: f"sin({n}*pi*x)*cos({n}*pi*y)" for n in MODES}
 _SOLUTION_TERMS = [f"a{n}*({wave})" for n, wave in _WAVES.items()]
 _SOURCE_TERMS = [f"a{n}*(2*({n}*pi)^2*{wave})" for n, wave in _WAVES.items()]
-EXACT = f"({' + '.join(_SOLUTION_TERMS)})/15"
+EXACT_SOLUTION = f"({' + '.join(_SOLUTION_TERMS)})/15"
 _SOURCE = f"({' + '.join(_SOURCE_TERMS)})/15"
 # The parameter `pick`, from 0 to 6, chooses the Helmholtz coefficient: 4, 8, 16, 20, 24 or 28.
 _ALPHA = "(4 + 4*((pick > 1) + 2*(pick > 2) + (pick > 3) + (pick > 4) + (pick > 5)))"
@@ -42,7 +42,7 @@ _ALPHA = "(4 + 4*((pick > 1) + 2*(pick > 2) + (pick > 3) + (pick > 4) + (pick > 
 _BUMP = "stray*exp(-((x - 0.3)^2 + (y - 0.15)^2)/0.01)"
 
 
-def true_samples(problem: Problem, queries: Sequence[Query], truth: int | str) -> Samples:
+def ground_truth_samples(problem: Problem, queries: Sequence[Query], truth: int | str) -> Samples:
     """Compute the ground truth of some queries at the mesh's vertices.
 
     Parameters
@@ -62,7 +62,7 @@ def true_samples(problem: Problem, queries: Sequence[Query], truth: int | str) -
     return make_samples(discretisation, list(queries), targets)
 
 
-def briefly(recipe: Recipe) -> Recipe:
+def shorten_recipe(recipe: Recipe) -> Recipe:
     """Shorten a recipe to a few samples and steps, which only check that training runs."""
     return replace(
         recipe,
@@ -100,7 +100,7 @@ def grid(vertices: int, low: float = 0.0, hole: bool = False) -> meshio.Mesh:
     return meshio.Mesh(points, [("triangle", cells)])
 
 
-def plate(mesh: object = PLATE, pull: str = "lift", **parameters: object) -> nhcs.Elasticity:
+def plate(mesh: object = PLATE_MESH, pull: str = "lift", **parameters: object) -> nhcs.Elasticity:
     """Pose the paper's plate, which is clamped at y = 0 and lifted at y = 1.
 
     The formula `pull` is the vertical displacement at y = 1. It may use further `parameters`.
@@ -121,7 +121,9 @@ def plate(mesh: object = PLATE, pull: str = "lift", **parameters: object) -> nhc
     )
 
 
-def random_field(mesh: object = PLATE, length: float = 0.05, **domain: str | float) -> nhcs.Poisson:
+def random_field(
+    mesh: object = PLATE_MESH, length: float = 0.05, **domain: str | float
+) -> nhcs.Poisson:
     """Pose a Poisson problem with u = 0 on the boundary, and a Gaussian random field g.
 
     The field has the correlation length `length`. It is the source, unless `domain` gives another.
@@ -152,7 +154,7 @@ def paper_problem(name: str, size: int) -> Problem:
         return plate(grid(size + 1, hole=True), pull="lift + stray*0.1*sin(3*pi*x)", stray=0)
     mesh = grid(size, low=-0.5)
     amplitudes = {f"a{n}": {"range": [0, 1]} for n in MODES}
-    boundary = {"all": {"value": EXACT}}
+    boundary = {"all": {"value": EXACT_SOLUTION}}
     if name == "poisson":
         return nhcs.Poisson(
             mesh,
@@ -163,6 +165,6 @@ def paper_problem(name: str, size: int) -> Problem:
     return nhcs.Helmholtz(
         mesh,
         parameters={**amplitudes, "stray": 0, "pick": {"range": [0, 6]}},
-        domain={"alpha": _ALPHA, "source": f"{_SOURCE} + {_ALPHA}*{EXACT} + {_BUMP}"},
+        domain={"alpha": _ALPHA, "source": f"{_SOURCE} + {_ALPHA}*{EXACT_SOLUTION} + {_BUMP}"},
         boundary=boundary,
     )

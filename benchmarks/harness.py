@@ -31,7 +31,7 @@ Figures = TypeVar("Figures", bound=Mapping[str, Any])
 
 
 @dataclass(frozen=True)
-class Bench:
+class BenchmarkRun:
     """One run of one benchmark: its options, and the folder that holds its results.
 
     Attributes
@@ -59,31 +59,33 @@ class Bench:
     skip_slow_peers: bool = False
 
     @property
-    def quick(self) -> bool:
+    def is_quick(self) -> bool:
         """Whether this run only checks that the benchmark works."""
         return self.budget == "quick"
 
-    def stored(self, name: str) -> Any:
+    def saved_result(self, name: str) -> Any:
         """Return the saved result of a cell as JSON gives it, or None if it has not finished."""
         path = self._cell_path(name)
         if not path.exists():
             return None
         return json.loads(path.read_text())
 
-    def cell(self, name: str, compute: Callable[[], object]) -> Any:
+    def measure_once(self, name: str, compute: Callable[[], object]) -> Any:
         """Return the saved result of a cell, and compute it first if there is none.
 
         The result is always read back from its file, so arrays and tuples come back as lists. It is
         None if the cell has no result and `--only` excludes it.
         """
-        if self.stored(name) is None and re.search(self.only, name):
+        if self.saved_result(name) is None and re.search(self.only, name):
             result = compute()
             with atomic_write(self._cell_path(name)) as scratch:
                 scratch.write_text(json.dumps(result, default=lambda array: array.tolist()))
             print("finished", name, flush=True)
-        return self.stored(name)
+        return self.saved_result(name)
 
-    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    def write_table(
+        self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]
+    ) -> None:
         """Print a Markdown table and save it. With `--docs`, put it in the docs too."""
         lines = [header, ["---"] * len(header), *rows]
         text = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
@@ -93,7 +95,7 @@ class Bench:
             for page in DOCS.glob("*.md"):
                 _replace_table(page, name, text)
 
-    def figure(self, name: str, figure: "Figure") -> None:
+    def save_figure(self, name: str, figure: "Figure") -> None:
         """Save a figure as a PNG file. With `--docs`, it goes among the docs' figures instead."""
         folder = DOCS / "figures" if self.docs else self.folder
         path = folder / f"{name}.png"
@@ -118,9 +120,9 @@ def _replace_table(page: Path, name: str, table: str) -> None:
 # The command line
 
 
-def start(
-    name: str, description: str | None, full: bool = False, slow_peers: bool = False
-) -> Bench:
+def start_benchmark(
+    name: str, description: str | None, has_full_budget: bool = False, has_slow_peers: bool = False
+) -> BenchmarkRun:
     """Read a benchmark's command line, and make the folder for its results.
 
     Parameters
@@ -133,11 +135,11 @@ def start(
         Whether it has the flags `--full` and `--skip-slow-peers`.
     """
     parser = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=description)
-    _add_flags(parser, has_full_budget=full, has_slow_peers=slow_peers)
+    _add_flags(parser, has_full_budget=has_full_budget, has_slow_peers=has_slow_peers)
     options = parser.parse_args()
     folder = options.folder / f"{name}-{options.budget}"
     folder.mkdir(parents=True, exist_ok=True)
-    return Bench(
+    return BenchmarkRun(
         folder=folder,
         budget=options.budget,
         docs=options.docs,
@@ -190,7 +192,7 @@ def _add_flags(
 # Measuring time and memory
 
 
-def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
+def time_calls(function: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
     """Call a function `repeats` times, and return the least wall time and the last result."""
     times = []
     results: list[Result] = []
@@ -219,13 +221,13 @@ def quickest_in_turns(
     return quickest
 
 
-def alone(function: Callable[..., Result], *arguments: object) -> Result:
+def call_in_new_process(function: Callable[..., Result], *arguments: object) -> Result:
     """Call a function in a new process, away from other libraries' threads and memory."""
     with ProcessPoolExecutor(max_workers=1, mp_context=get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
 
-def memory(reset: bool = False) -> float:
+def peak_memory(reset: bool = False) -> float:
     """Return this process's peak resident memory in GB. It works only on Linux.
 
     With `reset`, the peak is first lowered to what the process uses at present.
@@ -240,12 +242,12 @@ def memory(reset: bool = False) -> float:
 # Formatting the entries of tables
 
 
-def error(value: float) -> str:
+def format_error(value: float) -> str:
     """Format an error with two digits and a short exponent, as in "2.3e-6"."""
     return re.sub(r"e([-+])0", r"e\1", f"{value:.1e}").replace("+", "")
 
 
-def duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     """Format a time with three digits and a unit, as in "12.3 ms". A long one has whole seconds."""
     # Each limit is where three digits would round up to 1e+03.
     if seconds < 0.9995:
@@ -255,7 +257,7 @@ def duration(seconds: float) -> str:
     return f"{seconds:.0f} s"
 
 
-def ratio(value: float) -> str:
+def format_ratio(value: float) -> str:
     """Format a factor, as in "1,200x", "4.2x" or "0.03x"."""
     if value >= 19.95:
         return f"{value:,.0f}x"
@@ -264,11 +266,12 @@ def ratio(value: float) -> str:
     return f"{value:.1g}x"
 
 
-def gain(report: Mapping[str, Any]) -> str:
+def format_gain(report: Mapping[str, Any]) -> str:
     """Format the median errors of linear elements and of a model, and their ratio.
 
     The `report` has the fields of a model's `Report`.
     """
     linear_error = report["linear_median"]
     model_error = report["median"]
-    return f"{error(linear_error)} → {error(model_error)}, **{ratio(linear_error / model_error)}**"
+    gain = format_ratio(linear_error / model_error)
+    return f"{format_error(linear_error)} → {format_error(model_error)}, **{gain}**"

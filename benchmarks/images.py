@@ -20,8 +20,15 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 import nhcs_fem as nhcs
-from benchmarks.families import briefly
-from benchmarks.harness import Bench, duration, error, ratio, start, timed
+from benchmarks.families import shorten_recipe
+from benchmarks.harness import (
+    BenchmarkRun,
+    format_duration,
+    format_error,
+    format_ratio,
+    start_benchmark,
+    time_calls,
+)
 from benchmarks.tolerances import QuerySolver, rival_solver
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.formulas.images import pixel_at
@@ -229,11 +236,11 @@ def _rules_of_mixtures(family: Family, mesh: nhcs.Mesh) -> dict[str, QuerySolver
     return solvers
 
 
-def _pose_training_problem(bench: Bench, family: Family) -> Problem:
+def _pose_training_problem(bench: BenchmarkRun, family: Family) -> Problem:
     """Save the training images, and pose the problem that draws from them on the coarse mesh."""
     folder = bench.folder / f"scans-{family.dimension}"
     folder.mkdir(exist_ok=True)
-    for seed in range(8 if bench.quick else TRAINING_IMAGES):
+    for seed in range(8 if bench.is_quick else TRAINING_IMAGES):
         np.save(folder / f"{seed:03d}.npy", family.draw_image(seed))
     if family.is_structured:
         mesh = nhcs.read_mesh(family.make_grid(family.cells))
@@ -242,10 +249,10 @@ def _pose_training_problem(bench: Bench, family: Family) -> Problem:
     return family.pose_problem(mesh, {"field": "image", "files": str(folder / "*.npy")})
 
 
-def _train(bench: Bench, problem: Problem, corrector: bool) -> nhcs.Model:
+def _train(bench: BenchmarkRun, problem: Problem, corrector: bool) -> nhcs.Model:
     recipe = default_recipe(get_static_solver(problem), corrector)
-    if bench.quick:
-        recipe = briefly(recipe)
+    if bench.is_quick:
+        recipe = shorten_recipe(recipe)
     return run_training(recipe, problem).model
 
 
@@ -264,22 +271,22 @@ def _time_in_turns(solvers: Sequence[QuerySolver], queries: Sequence[Query]) -> 
     """Return each solver's least time for a query. They take turns, so all meet the same load."""
 
     def time_queries(solve: QuerySolver) -> float:
-        seconds, _ = timed(lambda: [solve(query) for query in queries])
+        seconds, _ = time_calls(lambda: [solve(query) for query in queries])
         return seconds
 
     rounds = [[time_queries(solve) for solve in solvers] for _ in range(TIMING_ROUNDS)]
     return list(np.min(rounds, axis=0) / len(queries))
 
 
-def measure(bench: Bench, name: str) -> Figures:
+def measure(bench: BenchmarkRun, name: str) -> Figures:
     """Train a model of one family, and compare every method on images that it has not seen."""
     family = FAMILIES[name]
-    if bench.quick:
+    if bench.is_quick:
         family = replace(family, pixels=16, blur=1, cells=4)
     problem = _pose_training_problem(bench, family)
     queries = [
         {"scan": family.draw_image(FIRST_UNSEEN_SEED + number)}
-        for number in range(2 if bench.quick else UNSEEN_IMAGES)
+        for number in range(2 if bench.is_quick else UNSEEN_IMAGES)
     ]
     model = _train(bench, problem, corrector=True)
     truth = PixelTruth(family, problem.mesh, queries)
@@ -312,33 +319,33 @@ def _format_row(name: str, figures: Figures) -> list[str]:
     worst = errors[MODEL].worst + report["truth_error"]
     return [
         name,
-        f"{error(mean_errors[best_mean])}, {best_mean}",
-        f"{error(median)}, **{ratio(mean_errors[best_mean] / median)}**",
-        error(worst),
-        error(report["median"]),
-        duration(report["seconds"]),
-        duration(model_seconds),
-        f"{duration(pixel_seconds)}, **{ratio(pixel_seconds / model_seconds)}**"
-        f"<br>{error(errors[PIXEL_SOLVE].median)}",
+        f"{format_error(mean_errors[best_mean])}, {best_mean}",
+        f"{format_error(median)}, **{format_ratio(mean_errors[best_mean] / median)}**",
+        format_error(worst),
+        format_error(report["median"]),
+        format_duration(report["seconds"]),
+        format_duration(model_seconds),
+        f"{format_duration(pixel_seconds)}, **{format_ratio(pixel_seconds / model_seconds)}**"
+        f"<br>{format_error(errors[PIXEL_SOLVE].median)}",
     ]
 
 
-def _write_ablation_table(bench: Bench, figures: Figures) -> None:
+def _write_ablation_table(bench: BenchmarkRun, figures: Figures) -> None:
     errors = _errors_by_method(figures)
     worst_first = sorted(errors, key=lambda method: -errors[method].median)
     rows = [
-        [method, error(errors[method].median), f"{errors[method].reaction:.2%}"]
+        [method, format_error(errors[method].median), f"{errors[method].reaction:.2%}"]
         for method in worst_first
     ]
-    bench.table("images-ablation", ["method", "values", "total heat flow"], rows)
+    bench.write_table("images-ablation", ["method", "values", "total heat flow"], rows)
 
 
 def main() -> None:
     """Measure the families that are not yet saved, and write the tables once all of them are."""
-    bench = start("images", __doc__)
-    names = [ABLATION_FAMILY] if bench.quick else list(FAMILIES)
+    bench = start_benchmark("images", __doc__)
+    names = [ABLATION_FAMILY] if bench.is_quick else list(FAMILIES)
     results = {
-        name: bench.cell(f"family-{number}", partial(measure, bench, name))
+        name: bench.measure_once(f"family-{number}", partial(measure, bench, name))
         for number, name in enumerate(names)
     }
     if not all(results.values()):
@@ -353,7 +360,7 @@ def main() -> None:
         "a query",
         "order 1 on the pixels",
     ]
-    bench.table("images", header, [_format_row(name, results[name]) for name in names])
+    bench.write_table("images", header, [_format_row(name, results[name]) for name in names])
     _write_ablation_table(bench, results[ABLATION_FAMILY])
 
 

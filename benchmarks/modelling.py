@@ -13,11 +13,11 @@ from functools import partial
 from typing import Any, NamedTuple, TypedDict
 
 import nhcs_fem as nhcs
-from benchmarks.families import briefly
-from benchmarks.harness import Bench, duration, start
+from benchmarks.families import shorten_recipe
+from benchmarks.harness import BenchmarkRun, format_duration, start_benchmark
 from benchmarks.parts import PARTS, OccKernel, Part, parameter_ranges
-from benchmarks.real.metrics import query_seconds
-from benchmarks.real.quadratic import resolved
+from benchmarks.real.metrics import time_query
+from benchmarks.real.quadratic import with_quadratic_elements
 from benchmarks.tolerances import QuerySolver, rival_solver
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.problem import Problem
@@ -56,7 +56,7 @@ def _draw_shaft_section(occ: OccKernel) -> None:
 
 
 def _is_near_shaft_fillet(points: FloatArray) -> BoolArray:
-    return BAR.feature(points[:, [1, 0]])
+    return BAR.is_near_feature(points[:, [1, 0]])
 
 
 def _spinning_shaft(mesh: nhcs.Mesh) -> nhcs.Elasticity:
@@ -75,7 +75,7 @@ def _spinning_shaft(mesh: nhcs.Mesh) -> nhcs.Elasticity:
 
 def _laminated_strip(mesh: nhcs.Mesh) -> nhcs.Elasticity:
     """Pose an orthotropic strip whose fibres turn by up to 30°."""
-    return STRIP.loaded(
+    return STRIP.clamped_problem(
         mesh,
         domain={"young": [140, 10], "poisson": 0.3, "shear": 5, "angle": "fibres"},
         load={"where": "x > 3 - 1e-9", "traction": [1, "bend"]},
@@ -94,7 +94,7 @@ def _heated_strip(mesh: nhcs.Mesh) -> nhcs.Elasticity:
         },
         order=2,
     )
-    return STRIP.loaded(
+    return STRIP.clamped_problem(
         mesh,
         domain={"expansion": 1e-5, "temperature": {"case": heat_problem, "reference": 20}},
         load={"where": "x > 3 - 1e-9", "traction": ["pull", 0]},
@@ -103,7 +103,7 @@ def _heated_strip(mesh: nhcs.Mesh) -> nhcs.Elasticity:
     )
 
 
-SHAFT = replace(BAR, draw=_draw_shaft_section, feature=_is_near_shaft_fillet)
+SHAFT = replace(BAR, draw=_draw_shaft_section, is_near_feature=_is_near_shaft_fillet)
 FAMILIES = {
     "axisymmetric shaft": Family(SHAFT, _spinning_shaft),
     "orthotropic strip": Family(STRIP, _laminated_strip),
@@ -111,11 +111,11 @@ FAMILIES = {
 }
 
 
-def _train(bench: Bench, problem: Problem) -> nhcs.Model:
+def _train(bench: BenchmarkRun, problem: Problem) -> nhcs.Model:
     """Train briefly, which compiles the kernels outside the reported time, and then in earnest."""
     recipe = default_recipe(get_static_solver(problem))
-    brief_model = run_training(briefly(recipe), problem, truth=0).model
-    if bench.quick:
+    brief_model = run_training(shorten_recipe(recipe), problem, truth=0).model
+    if bench.is_quick:
         return brief_model
     return run_training(recipe, problem).model
 
@@ -124,22 +124,22 @@ def _peak_at_feature(part: Part, solution: nhcs.Solution) -> float:
     """Return the highest stress in the cells whose centroids are near the hole or the fillet."""
     mesh = solution.problem.mesh
     centroids = mesh.points[mesh.cells].mean(axis=1)
-    return float(solution.postprocessor.cell_peaks[part.feature(centroids)].max())
+    return float(solution.postprocessor.cell_peaks[part.is_near_feature(centroids)].max())
 
 
-def measure(bench: Bench, family: Family) -> Figures:
+def measure(bench: BenchmarkRun, family: Family) -> Figures:
     """Train a model of one family, and compare it with orders 1 and 2 on new queries."""
     part = family.part
-    coarse_path = part.mesh(bench.folder / "part.msh", 0.2 if bench.quick else None)
+    coarse_path = part.mesh(bench.folder / "part.msh", 0.2 if bench.is_quick else None)
     problem = family.pose_problem(nhcs.read_mesh(coarse_path))
-    graded_path = part.graded_mesh(bench.folder / "real.msh", 1 if bench.quick else 0.25)
+    graded_path = part.graded_mesh(bench.folder / "real.msh", 1 if bench.is_quick else 0.25)
     graded_problem = family.pose_problem(nhcs.read_mesh(graded_path))
     model = _train(bench, problem)
 
-    queries = problem.sample(1 if bench.quick else QUERY_COUNT, seed=2026)
-    accuracy = None if bench.quick else TRUTH_ACCURACY
+    queries = problem.sample(1 if bench.is_quick else QUERY_COUNT, seed=2026)
+    accuracy = None if bench.is_quick else TRUTH_ACCURACY
     true_peaks = [
-        _peak_at_feature(part, nhcs.solve(resolved(graded_problem, accuracy), query))
+        _peak_at_feature(part, nhcs.solve(with_quadratic_elements(graded_problem, accuracy), query))
         for query in queries
     ]
 
@@ -151,40 +151,41 @@ def measure(bench: Bench, family: Family) -> Figures:
 
     solvers: list[QuerySolver] = [
         rival_solver(problem, model),
-        rival_solver(resolved(problem, None), model),
+        rival_solver(with_quadratic_elements(problem, None), model),
         model.solve,
     ]
     return Figures(
         vertices=len(problem.mesh.points),
         peaks=[worst_peak_error(solve) for solve in solvers],
-        seconds=[query_seconds(solve, queries) for solve in solvers],
+        seconds=[time_query(solve, queries) for solve in solvers],
         report=asdict(model.report) | {"history": ()},
     )
 
 
 def _format_row(name: str, figures: Figures) -> list[str]:
     method_entries = [
-        f"{peak_error:.2%}, {duration(seconds)}"
+        f"{peak_error:.2%}, {format_duration(seconds)}"
         for peak_error, seconds in zip(figures["peaks"], figures["seconds"], strict=True)
     ]
     return [
         f"{name}, {figures['vertices']:,} vertices",
         *method_entries,
         f"{figures['report']['peak_worst']:.2%}",
-        duration(figures["report"]["seconds"]),
+        format_duration(figures["report"]["seconds"]),
     ]
 
 
 def main() -> None:
     """Measure the families that are not yet saved, and write the table once all of them are."""
-    bench = start("modelling", __doc__)
+    bench = start_benchmark("modelling", __doc__)
     results = {
-        name: bench.cell(name, partial(measure, bench, family)) for name, family in FAMILIES.items()
+        name: bench.measure_once(name, partial(measure, bench, family))
+        for name, family in FAMILIES.items()
     }
     if all(results.values()):
         header = ["part", "order 1", "order 2", "NHCS", "its report", "training"]
         rows = [_format_row(name, figures) for name, figures in results.items()]
-        bench.table("modelling", header, rows)
+        bench.write_table("modelling", header, rows)
 
 
 if __name__ == "__main__":

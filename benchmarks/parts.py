@@ -25,7 +25,7 @@ OccKernel: TypeAlias = Any
 # A function that adds a shape to that kernel.
 Drawing: TypeAlias = Callable[[OccKernel], object]
 
-PULL = (1, 0.1, 0.02)  # the traction on the tip
+TIP_TRACTION = (1, 0.1, 0.02)  # the traction on the tip
 
 
 def occ_mesh(path: Path, draw: Drawing, dimension: int, size: float, **options: float) -> Path:
@@ -74,13 +74,13 @@ class Part:
     dimension: int
     size: float
     length: float
-    feature: Callable[[FloatArray], BoolArray]
+    is_near_feature: Callable[[FloatArray], BoolArray]
 
     def mesh(self, path: Path, size: float | None = None, **options: float) -> Path:
         """Write a uniform mesh, by default of the part's own `size`. See `occ_mesh`."""
         return occ_mesh(path, self.draw, self.dimension, size or self.size, **options)
 
-    def graded_mesh(self, path: Path, share: float) -> Path:
+    def graded_mesh(self, path: Path, size_factor: float) -> Path:
         """Write a second-order mesh whose cells are `share` times as large near the feature.
 
         Gmsh puts the mid-side nodes on the true shape. So a ground truth on this mesh does not
@@ -88,8 +88,8 @@ class Part:
         """
 
         def size_at(_dim: int, _tag: int, x: float, y: float, z: float, *_default: float) -> float:
-            is_near_feature = self.feature(np.array([[x, y, z]]))[0]
-            return self.size * share if is_near_feature else self.size
+            is_near_feature = self.is_near_feature(np.array([[x, y, z]]))[0]
+            return self.size * size_factor if is_near_feature else self.size
 
         def draw_graded(occ: OccKernel) -> None:
             import gmsh
@@ -99,7 +99,7 @@ class Part:
 
         return occ_mesh(path, draw_graded, self.dimension, self.size, MeshSizeMin=0, ElementOrder=2)
 
-    def geometry(self, path: Path) -> Path:
+    def write_brep(self, path: Path) -> Path:
         """Write the shape as a .brep file, for another program to mesh."""
 
         def draw_and_write(occ: OccKernel) -> None:
@@ -115,15 +115,15 @@ class Part:
 
     def problem(self, mesh: object, **options: Any) -> nhcs.Elasticity:
         """Pose the problem with the traction `PULL` on the tip."""
-        tip = {"where": self._tip_condition, "traction": PULL[: self.dimension]}
-        return self.loaded(mesh, domain={}, load=tip, **options)
+        tip = {"where": self._tip_condition, "traction": TIP_TRACTION[: self.dimension]}
+        return self.clamped_problem(mesh, domain={}, load=tip, **options)
 
     def family(self, mesh: object, **options: Any) -> Problem:
         """Pose the problem in which Poisson's ratio and each component of the traction vary."""
         traction_limits = {"pull": [0.2, 1], "bend": [-0.1, 0.1]}
         if self.dimension == 3:
             traction_limits["lift"] = [-0.02, 0.02]
-        return self.loaded(
+        return self.clamped_problem(
             mesh,
             domain={"poisson": "nu"},
             load={"where": self._tip_condition, "traction": list(traction_limits)},
@@ -131,7 +131,7 @@ class Part:
             **options,
         )
 
-    def loaded(
+    def clamped_problem(
         self,
         mesh: object,
         domain: Mapping[str, object],
@@ -156,10 +156,10 @@ class Part:
             mesh, domain={"young": 1000, "poisson": 0.3, **domain}, boundary=boundary, **options
         )
 
-    def peak(self, solution: nhcs.Solution) -> float:
+    def peak_stress(self, solution: nhcs.Solution) -> float:
         """Return the highest von Mises stress near the feature, as ParaView would show it."""
         grid = solution.to_meshio()
-        return float(grid.point_data["von_mises"][self.feature(grid.points)].max())
+        return float(grid.point_data["von_mises"][self.is_near_feature(grid.points)].max())
 
     @property
     def _tip_condition(self) -> str:
@@ -248,13 +248,21 @@ def _is_near_fillet(points: FloatArray) -> BoolArray:
 
 PARTS = {
     "strip": Part(
-        _draw_strip, dimension=2, size=0.07, length=3, feature=_within_circle(1.5, 0, radius=0.25)
+        _draw_strip,
+        dimension=2,
+        size=0.07,
+        length=3,
+        is_near_feature=_within_circle(1.5, 0, radius=0.25),
     ),
     "stepped bar": Part(
-        _draw_stepped_bar, dimension=2, size=0.055, length=3, feature=_is_near_fillet
+        _draw_stepped_bar, dimension=2, size=0.055, length=3, is_near_feature=_is_near_fillet
     ),
     "lug": Part(
-        _draw_lug, dimension=3, size=0.11, length=2.6, feature=_within_circle(1.7, 0, radius=0.3)
+        _draw_lug,
+        dimension=3,
+        size=0.11,
+        length=2.6,
+        is_near_feature=_within_circle(1.7, 0, radius=0.3),
     ),
 }
 INCLUSION = Inclusion(
@@ -262,5 +270,5 @@ INCLUSION = Inclusion(
     dimension=2,
     size=0.07,
     length=2,
-    feature=_within_circle(0.9, 0.1, radius=0.3),
+    is_near_feature=_within_circle(0.9, 0.1, radius=0.3),
 )

@@ -236,5 +236,8 @@ def _find_installed_peers() -> dict[str, type[Peer]]:
 
 
 PEERS = _find_installed_peers()
-MULTIGRID = ["PyAMG", "Ruge–Stüben"]  # Both run on one thread, because PyAMG has no threading.
-DIRECT = [name for name in PEERS if name not in ("nhcs-fem", *MULTIGRID)]
+MULTIGRID_PEERS = [
+    "PyAMG",
+    "Ruge–Stüben",
+]  # Both run on one thread, because PyAMG has no threading.
+DIRECT_PEERS = [name for name in PEERS if name not in ("nhcs-fem", *MULTIGRID_PEERS)]

@@ -24,8 +24,18 @@ import skfem
 from skfem.helpers import ddot, sym_grad, trace
 
 import nhcs_fem as nhcs
-from benchmarks import families, large
-from benchmarks.harness import ROOT, Bench, alone, duration, error, ratio, start, timed
+from benchmarks import families
+from benchmarks import large_meshes as large
+from benchmarks.harness import (
+    ROOT,
+    BenchmarkRun,
+    call_in_new_process,
+    format_duration,
+    format_error,
+    format_ratio,
+    start_benchmark,
+    time_calls,
+)
 from benchmarks.peers import PEERS, Peer
 from benchmarks.tolerances import QuerySolver, query_tolerance, rival_solver
 from nhcs_fem.analysis.reduced_basis import ReducedBasis
@@ -178,8 +188,8 @@ def _median_error(truth: Samples, values: FloatArray) -> float:
 def _measure_method(solve: BatchSolver, truth: Samples) -> MethodFigures:
     """Solve the ground truth's queries all at once, and then one at a time."""
     queries = truth.queries
-    batch_seconds, values = timed(lambda: solve(queries), repeats=5)
-    single_seconds, _ = timed(lambda: [solve([query]) for query in queries], repeats=3)
+    batch_seconds, values = time_calls(lambda: solve(queries), repeats=5)
+    single_seconds, _ = time_calls(lambda: [solve([query]) for query in queries], repeats=3)
     return MethodFigures(
         error=_median_error(truth, values),
         single=single_seconds / len(queries),
@@ -212,16 +222,16 @@ def _measure_prepared_elements(
     )
 
 
-def measure_plate(bench: Bench) -> PlateFigures:
+def measure_plate(bench: BenchmarkRun) -> PlateFigures:
     """Train and save a model of the plate, and compare it with finite elements on new queries."""
     problem = nhcs.load_case(PLATE_CASE)
-    if bench.quick:
+    if bench.is_quick:
         model = nhcs.train(problem, progress=False, minutes=0.01, truth=0)
     else:
         model = nhcs.train(problem, progress=False)
     model.save(bench.folder / PLATE_MODEL_FILE)
-    queries = problem.sample(8 if bench.quick else 64, seed=2026)
-    truth = families.true_samples(problem, queries, truth=0 if bench.quick else 3)
+    queries = problem.sample(8 if bench.is_quick else 64, seed=2026)
+    truth = families.ground_truth_samples(problem, queries, truth=0 if bench.is_quick else 3)
 
     static_solver = get_static_solver(problem)
     reduced_basis = ReducedBasis(static_solver, query_tolerance(model))
@@ -238,7 +248,7 @@ def measure_plate(bench: Bench) -> PlateFigures:
         ),
     }
     rows = {method: _measure_method(solve, truth) for method, solve in solvers.items()}
-    for name in ["P2, same mesh"] if bench.quick else list(ELEMENTS):
+    for name in ["P2, same mesh"] if bench.is_quick else list(ELEMENTS):
         steps = _count_needed_steps(problem.mesh, ELEMENTS[name], truth)
         rows[f"{name}, {steps} CG steps"] = _measure_prepared_elements(
             problem.mesh, ELEMENTS[name], steps, truth
@@ -246,19 +256,21 @@ def measure_plate(bench: Bench) -> PlateFigures:
     return PlateFigures(rows=rows, training=model.report.seconds)
 
 
-def _write_plate_table(bench: Bench, figures: PlateFigures) -> None:
+def _write_plate_table(bench: BenchmarkRun, figures: PlateFigures) -> None:
     model = figures["rows"][MODEL]
     rows = []
     for method, run in figures["rows"].items():
         label = method
         if method == MODEL:
-            label += f", trained in {duration(figures['training'])}"
+            label += f", trained in {format_duration(figures['training'])}"
         queries_to_repay = ""
         if "CG" in method:
             queries_to_repay = f"{figures['training'] / (run['single'] - model['single']):,.0f}"
-        single = f"{duration(run['single'])} ({ratio(run['single'] / model['single'])})"
-        batch = f"{duration(run['batch'])} ({ratio(run['batch'] / model['batch'])})"
-        rows.append([label, error(run["error"]), single, batch, queries_to_repay])
+        single = (
+            f"{format_duration(run['single'])} ({format_ratio(run['single'] / model['single'])})"
+        )
+        batch = f"{format_duration(run['batch'])} ({format_ratio(run['batch'] / model['batch'])})"
+        rows.append([label, format_error(run["error"]), single, batch, queries_to_repay])
     header = [
         "method",
         "relative MSE",
@@ -266,7 +278,7 @@ def _write_plate_table(bench: Bench, figures: PlateFigures) -> None:
         "a query in a batch",
         "single queries that repay training",
     ]
-    bench.table("plate-query", header, rows)
+    bench.write_table("plate-query", header, rows)
 
 
 # Sweeps with the plate's model
@@ -279,14 +291,14 @@ class CommandCost(NamedTuple):
     gigabytes: float
 
 
-def _clear_sweep_folder(bench: Bench) -> Path:
+def _clear_sweep_folder(bench: BenchmarkRun) -> Path:
     """Return the folder for a sweep's results, and delete any that the sweep would resume from."""
     folder = bench.folder / "sweep"
     shutil.rmtree(folder, ignore_errors=True)
     return folder
 
 
-def _run_sweep_command(bench: Bench, query_count: int, workers: int) -> CommandCost:
+def _run_sweep_command(bench: BenchmarkRun, query_count: int, workers: int) -> CommandCost:
     """Run `nhcs sweep` with the plate's model.
 
     A child process inherits its parent's peak memory, so call this from a small process.
@@ -303,26 +315,28 @@ def _run_sweep_command(bench: Bench, query_count: int, workers: int) -> CommandC
             raise RuntimeError(f"{command} failed")
         return usage.ru_maxrss * 1024 / 1e9
 
-    seconds, gigabytes = timed(run)
+    seconds, gigabytes = time_calls(run)
     return CommandCost(seconds, gigabytes)
 
 
-def measure_trained_sweeps(bench: Bench) -> dict[str, CommandCost]:
+def measure_trained_sweeps(bench: BenchmarkRun) -> dict[str, CommandCost]:
     """Measure sweeps of several sizes. Each key is "queries, workers"."""
-    sizes = [(20, 1)] if bench.quick else [(10_000, 1), (10_000, 2), (40_000, 1)]
+    sizes = [(20, 1)] if bench.is_quick else [(10_000, 1), (10_000, 2), (40_000, 1)]
     return {
-        f"{query_count:,}, {workers}": alone(_run_sweep_command, bench, query_count, workers)
+        f"{query_count:,}, {workers}": call_in_new_process(
+            _run_sweep_command, bench, query_count, workers
+        )
         for query_count, workers in sizes
     }
 
 
-def _write_trained_sweeps_table(bench: Bench, costs: Mapping[str, CommandCost]) -> None:
+def _write_trained_sweeps_table(bench: BenchmarkRun, costs: Mapping[str, CommandCost]) -> None:
     rows = [
-        [*size.split(", "), duration(seconds), f"{gigabytes:.2f} GB"]
+        [*size.split(", "), format_duration(seconds), f"{gigabytes:.2f} GB"]
         for size, (seconds, gigabytes) in costs.items()
     ]
     header = ["queries", "workers", "wall time", "peak memory of a process"]
-    bench.table("trained-sweeps", header, rows)
+    bench.write_table("trained-sweeps", header, rows)
 
 
 # Sweeps without a model
@@ -355,14 +369,14 @@ def _time_refactorisation(solver: StaticSolver, queries: Sequence[Query]) -> flo
             factorise(matrix)
             return direct_solver.solve(np.ones(matrix.shape[0]))
 
-        seconds, _ = timed(factorise_and_solve)
+        seconds, _ = time_calls(factorise_and_solve)
         return seconds
 
     time_query(queries[0], direct_solver.set_up)
     return min(time_query(query, direct_solver.refresh) for query in queries[1:])
 
 
-def _sweep_plate(bench: Bench, dof_count: int, query_count: int) -> SweepComparison:
+def _sweep_plate(bench: BenchmarkRun, dof_count: int, query_count: int) -> SweepComparison:
     """Sweep the plate, whose solutions span few dimensions, against a direct solver."""
     problem = families.plate(large.mesh_file(bench, dimension=2, vertices=dof_count // 2))
     sweep = nhcs.run_sweep(problem, _clear_sweep_folder(bench), samples=query_count, progress=False)
@@ -376,7 +390,9 @@ def _sweep_plate(bench: Bench, dof_count: int, query_count: int) -> SweepCompari
     )
 
 
-def _sweep_random_conductivity(bench: Bench, dof_count: int, query_count: int) -> SweepComparison:
+def _sweep_random_conductivity(
+    bench: BenchmarkRun, dof_count: int, query_count: int
+) -> SweepComparison:
     """Sweep a random field, where a reduced basis cannot help, with the basis and without."""
     mesh_path = large.mesh_file(bench, dimension=2, vertices=dof_count)
     problem = families.random_field(mesh_path, length=0.1, conductivity="exp(g)", source=1)
@@ -387,7 +403,7 @@ def _sweep_random_conductivity(bench: Bench, dof_count: int, query_count: int) -
     def time_query(solve: Callable[[ProblemData], SolveResult], query: Query) -> float:
         # A rough solve with another material keeps each method from inheriting the other's set-up.
         solver.solve(_evaluate_query(solver, {}), tolerance=0.5)
-        seconds, result = timed(lambda: solve(_evaluate_query(solver, query)))
+        seconds, result = time_calls(lambda: solve(_evaluate_query(solver, query)))
         residuals.append(result.residual)
         return seconds
 
@@ -406,17 +422,19 @@ def _sweep_random_conductivity(bench: Bench, dof_count: int, query_count: int) -
     )
 
 
-def measure_untrained_sweeps(bench: Bench) -> dict[str, SweepComparison]:
+def measure_untrained_sweeps(bench: BenchmarkRun) -> dict[str, SweepComparison]:
     """Measure the best case for a reduced basis, and the worst."""
-    dof_count = 6_000 if bench.quick else 250_000
-    query_count = 12 if bench.quick else 1000
+    dof_count = 6_000 if bench.is_quick else 250_000
+    query_count = 12 if bench.is_quick else 1000
     return {
         "plate": _sweep_plate(bench, dof_count, query_count),
         "conductivity exp(g)": _sweep_random_conductivity(bench, dof_count, query_count // 12),
     }
 
 
-def _write_untrained_sweeps_table(bench: Bench, sweeps: Mapping[str, SweepComparison]) -> None:
+def _write_untrained_sweeps_table(
+    bench: BenchmarkRun, sweeps: Mapping[str, SweepComparison]
+) -> None:
     rows = []
     for family, saved_fields in sweeps.items():
         sweep = SweepComparison(*saved_fields)
@@ -424,20 +442,20 @@ def _write_untrained_sweeps_table(bench: Bench, sweeps: Mapping[str, SweepCompar
             [
                 family,
                 f"{sweep.query_count:,}",
-                duration(sweep.seconds),
-                f"{duration(sweep.rival_seconds)}, {sweep.rival}",
+                format_duration(sweep.seconds),
+                f"{format_duration(sweep.rival_seconds)}, {sweep.rival}",
                 f"**{sweep.rival_seconds / sweep.seconds:.3g}x**",
-                error(sweep.worst_residual),
+                format_error(sweep.worst_residual),
             ]
         )
     header = ["family", "queries", "a query", "against", "quicker by", "worst residual"]
-    bench.table("untrained-sweeps", header, rows)
+    bench.write_table("untrained-sweeps", header, rows)
 
 
 # A composite
 
 
-def measure_composite(bench: Bench) -> dict[str, list[float]]:
+def measure_composite(bench: BenchmarkRun) -> dict[str, list[float]]:
     """Run examples/composite.py, whose conductivities are 1 and 10, and compare its model.
 
     Return each method's median relative MSE and its seconds for a query. The entry "training" holds
@@ -468,39 +486,41 @@ def measure_composite(bench: Bench) -> dict[str, list[float]]:
     figures = {}
     for method, solve in solvers.items():
         values = np.column_stack([solve(query).values for query in queries])
-        seconds, _ = timed(partial(solve, timed_query), repeats=20)
+        seconds, _ = time_calls(partial(solve, timed_query), repeats=20)
         figures[method] = [_median_error(truth, values), seconds]
     figures["training"] = [model.report.seconds]
     return figures
 
 
-def _write_composite_table(bench: Bench, figures: dict[str, list[float]]) -> None:
+def _write_composite_table(bench: BenchmarkRun, figures: dict[str, list[float]]) -> None:
     (training_seconds,) = figures.pop("training")
     rows = []
     for method, (median_error, seconds) in figures.items():
         label = method
         if method == MODEL:
-            label += f", trained in {duration(training_seconds)}"
-        error_entry = error(median_error) if median_error > ROUND_OFF else "the truth"
-        rows.append([label, error_entry, duration(seconds)])
-    bench.table("composite", ["method", "relative MSE", "a query"], rows)
+            label += f", trained in {format_duration(training_seconds)}"
+        error_entry = format_error(median_error) if median_error > ROUND_OFF else "the truth"
+        rows.append([label, error_entry, format_duration(seconds)])
+    bench.write_table("composite", ["method", "relative MSE", "a query"], rows)
 
 
 def main() -> None:
     """Take the measurements that are not yet saved, and write the table of each that is."""
-    bench = start("queries", __doc__)
-    plate = bench.cell("plate", partial(measure_plate, bench))
+    bench = start_benchmark("queries", __doc__)
+    plate = bench.measure_once("plate", partial(measure_plate, bench))
     if plate:
         _write_plate_table(bench, plate)
-    trained_sweeps = bench.cell("trained-sweeps", partial(measure_trained_sweeps, bench))
+    trained_sweeps = bench.measure_once("trained-sweeps", partial(measure_trained_sweeps, bench))
     if trained_sweeps:
         _write_trained_sweeps_table(bench, trained_sweeps)
-    untrained_sweeps = bench.cell("untrained-sweeps", partial(measure_untrained_sweeps, bench))
+    untrained_sweeps = bench.measure_once(
+        "untrained-sweeps", partial(measure_untrained_sweeps, bench)
+    )
     if untrained_sweeps:
         _write_untrained_sweeps_table(bench, untrained_sweeps)
-    if bench.quick:
+    if bench.is_quick:
         return
-    composite = bench.cell("composite", partial(measure_composite, bench))
+    composite = bench.measure_once("composite", partial(measure_composite, bench))
     if composite:
         _write_composite_table(bench, composite)
 

@@ -18,7 +18,7 @@ from scipy.optimize import brentq
 from scipy.special import ellipe, ellipeinc, ellipk, ellipkinc
 
 import nhcs_fem as nhcs
-from benchmarks.harness import start
+from benchmarks.harness import start_benchmark
 from nhcs_fem.analysis.reference.solve import reference_modes
 from nhcs_fem.mesh import shapes
 from nhcs_fem.mesh.shapes import Point, PygmshGeometry
@@ -511,7 +511,7 @@ def _format_row(name: str, result: CaseResult) -> list[str]:
 
 def main() -> None:
     """Solve every case, and write the table."""
-    bench = start("validation", __doc__)
+    bench = start_benchmark("validation", __doc__)
     rows = []
     for name in CASES:
         with tempfile.TemporaryDirectory() as folder:
@@ -525,7 +525,7 @@ def main() -> None:
         "`--reference`",
         "tests allow",
     ]
-    bench.table("validation", header, rows)
+    bench.write_table("validation", header, rows)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,17 @@
-"""The Neural Hodge Corrective Solver, for the Gmsh, scikit-fem and ParaView world.
+"""A finite element solver for elasticity and heat conduction that can train a surrogate of itself.
 
-What this module exports is the whole public interface. Each name is imported when first used, so
-that a command pays only for the libraries that it needs.
+Describe a problem with `Poisson`, `Helmholtz`, `Elasticity` or `load_case`. Then `solve` it, or
+`train` a Neural Hodge Corrective Solver that answers it for any values of its parameters.
+
+What this module exports, with the torch model in `nhcs_fem.nn`, is the whole public interface. Each
+name is imported when it is first used, so that a command pays only for the libraries that it needs.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-_HOMES = {
+# The submodule that defines each public name.
+_DEFINING_MODULES = {
     "ConvergenceError": "utils.errors",
     "InputError": "utils.errors",
     "Mesh": "mesh.mesh",
@@ -32,10 +36,29 @@ _HOMES = {
     "plot": "results.picture",
 }
 __all__ = [
-    "ConvergenceError", "DifferentiableSolver", "Elasticity", "Helmholtz", "Hodge", "InputError", "Mesh",
-    "Model", "Poisson", "Solution", "load_case", "load_model", "modes", "plate_with_hole", "plot",
-    "read_mesh", "run_sweep", "skfem_solver", "solve", "solve_reference", "train", "unit_square",
-]  # fmt: skip
+    "ConvergenceError",
+    "DifferentiableSolver",
+    "Elasticity",
+    "Helmholtz",
+    "Hodge",
+    "InputError",
+    "Mesh",
+    "Model",
+    "Poisson",
+    "Solution",
+    "load_case",
+    "load_model",
+    "modes",
+    "plate_with_hole",
+    "plot",
+    "read_mesh",
+    "run_sweep",
+    "skfem_solver",
+    "solve",
+    "solve_reference",
+    "train",
+    "unit_square",
+]
 
 if TYPE_CHECKING:
     from nhcs_fem.analysis.differentiable import DifferentiableSolver
@@ -61,9 +84,9 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name == "nn":
         return import_module(f"{__name__}.nn")
-    if name not in _HOMES:
+    if name not in _DEFINING_MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_DEFINING_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

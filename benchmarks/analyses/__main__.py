@@ -7,12 +7,12 @@ heat conduction.
 """
 
 from benchmarks.analyses import any_load_table, heat_table, untrained_table
-from benchmarks.harness import start
+from benchmarks.harness import start_benchmark
 
 
 def main() -> None:
     """Read the command line, and compute the three tables."""
-    bench = start("analyses", __doc__, slow_peers=True)
+    bench = start_benchmark("analyses", __doc__, has_slow_peers=True)
     untrained_table.report(bench)
     any_load_table.report(bench)
     heat_table.report(bench)

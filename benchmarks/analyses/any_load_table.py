@@ -22,9 +22,9 @@ from benchmarks.analyses.tasks import (
     solid_problem,
     write_lug_mesh,
 )
-from benchmarks.families import briefly
-from benchmarks.harness import Bench, duration, ratio, timed
-from benchmarks.real.quadratic import adapted
+from benchmarks.families import shorten_recipe
+from benchmarks.harness import BenchmarkRun, format_duration, format_ratio, time_calls
+from benchmarks.real.quadratic import on_adapted_mesh
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.problem import Problem, problem_with_case
 from nhcs_fem.learning.analyses import NEWTON_TOLERANCE, TIME_STEP_TOLERANCE
@@ -123,11 +123,13 @@ ANALYSES = (MODAL, SUDDEN_LOAD, LARGE_DEFLECTION)
 QUICK_ANALYSES = (MODAL, LARGE_DEFLECTION)
 
 
-def report(bench: Bench) -> None:
+def report(bench: BenchmarkRun) -> None:
     """Compute the result `lug-NAME` of each analysis, and write the table if all are there."""
-    analyses = QUICK_ANALYSES if bench.quick else ANALYSES
+    analyses = QUICK_ANALYSES if bench.is_quick else ANALYSES
     results: dict[Analysis, AnalysisRuns] = {
-        analysis: bench.cell(f"lug-{analysis.name}", partial(compare_methods, bench, analysis))
+        analysis: bench.measure_once(
+            f"lug-{analysis.name}", partial(compare_methods, bench, analysis)
+        )
         for analysis in analyses
     }
     if not all(results.values()):
@@ -138,17 +140,17 @@ def report(bench: Bench) -> None:
         "order 1",
         "order 2",
         "order 2, remeshed coarser",
-        f"**NHCS**, trained in {duration(training_seconds)}",
+        f"**NHCS**, trained in {format_duration(training_seconds)}",
         "quicker than order 2",
         "than the coarser",
     )
     rows = [_row(analysis, runs) for analysis, runs in results.items()]
-    bench.table("lug-analyses", header, rows)
+    bench.write_table("lug-analyses", header, rows)
 
 
-def compare_methods(bench: Bench, analysis: Analysis) -> AnalysisRuns:
+def compare_methods(bench: BenchmarkRun, analysis: Analysis) -> AnalysisRuns:
     """Run an analysis by the model, by each kind of element, and on the ground truth's mesh."""
-    if bench.quick:
+    if bench.is_quick:
         mesh = nhcs.read_mesh(write_lug_mesh(bench, QUICK_CELL_SIZE))
         coarser_mesh = mesh
         truth_accuracy = QUICK_TRUTH_ACCURACY
@@ -160,7 +162,7 @@ def compare_methods(bench: Bench, analysis: Analysis) -> AnalysisRuns:
         repeats = REPEATS
     trained_model = _get_model(bench, mesh)
     problem = analysis.make_problem(mesh)
-    fine_mesh = adapted(solid_problem(mesh, traction=1), truth_accuracy).mesh
+    fine_mesh = on_adapted_mesh(solid_problem(mesh, traction=1), truth_accuracy).mesh
 
     model = transfer_model(trained_model, problem)
     # The model has one run more, because it runs first and so may have to load compiled kernels.
@@ -177,19 +179,19 @@ def compare_methods(bench: Bench, analysis: Analysis) -> AnalysisRuns:
     }
 
 
-def _get_model(bench: Bench, mesh: nhcs.Mesh) -> nhcs.Model:
+def _get_model(bench: BenchmarkRun, mesh: nhcs.Mesh) -> nhcs.Model:
     """Load the lug's model for any load. The first analysis to need it trains and saves it."""
-    unloaded_problem = LUG.loaded(mesh, {}, None)
+    unloaded_problem = LUG.clamped_problem(mesh, {}, None)
     model_path = bench.folder / "lug.safetensors"
     if not model_path.exists():
         _train_for_any_load(bench, unloaded_problem).save(model_path)
     return nhcs.load_model(model_path, unloaded_problem)
 
 
-def _train_for_any_load(bench: Bench, problem: Problem) -> nhcs.Model:
+def _train_for_any_load(bench: BenchmarkRun, problem: Problem) -> nhcs.Model:
     recipe = default_recipe(get_static_solver(problem), any_load=True)
-    if bench.quick:
-        return run_training(briefly(recipe), problem, truth=0).model
+    if bench.is_quick:
+        return run_training(shorten_recipe(recipe), problem, truth=0).model
     return run_training(recipe, problem).model
 
 
@@ -209,7 +211,7 @@ def _time_elements(analysis: Analysis, problem: Problem, repeats: int) -> Method
 
 
 def _time_analysis(analysis: Analysis, solver: Solver, repeats: int) -> MethodRun:
-    seconds, numbers = timed(partial(analysis.compute_numbers, solver), repeats)
+    seconds, numbers = time_calls(partial(analysis.compute_numbers, solver), repeats)
     return MethodRun(seconds=seconds, numbers=numbers)
 
 
@@ -217,9 +219,9 @@ def _row(analysis: Analysis, runs: AnalysisRuns) -> list[str]:
     row = [analysis.name]
     for run in (runs["order 1"], runs["order 2"], runs["coarser"], runs["NHCS"]):
         errors = _describe_errors(analysis, run, runs["truth"])
-        row.append(f"{errors}<br>{duration(run['seconds'])}")
+        row.append(f"{errors}<br>{format_duration(run['seconds'])}")
     for run in (runs["order 2"], runs["coarser"]):
-        row.append(ratio(run["seconds"] / runs["NHCS"]["seconds"]))
+        row.append(format_ratio(run["seconds"] / runs["NHCS"]["seconds"]))
     return row
 
 

@@ -10,8 +10,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import nhcs_fem as nhcs
-from benchmarks.families import PLATE
-from benchmarks.harness import Bench, duration, error, gain
+from benchmarks.families import PLATE_MESH
+from benchmarks.harness import BenchmarkRun, format_duration, format_error, format_gain
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.learning.recipes import default_recipe
 from nhcs_fem.learning.train import run_training
@@ -51,26 +51,26 @@ CASES = (
 HEADER = ("case", "values, median", "flux, median", "worst peak", "training")
 
 
-def report(bench: Bench) -> None:
+def report(bench: BenchmarkRun) -> None:
     """Compute the result `heat-INDEX` of each case, and write the table if all are there.
 
     A quick run leaves this table out.
     """
-    if bench.quick:
+    if bench.is_quick:
         return
     reports = {
-        case.title: bench.cell(f"heat-{index}", partial(train_model, case))
+        case.title: bench.measure_once(f"heat-{index}", partial(train_model, case))
         for index, case in enumerate(CASES)
     }
     if all(reports.values()):
         rows = [_row(title, fields) for title, fields in reports.items()]
-        bench.table("trained-heat", HEADER, rows)
+        bench.write_table("trained-heat", HEADER, rows)
 
 
 def train_model(case: HeatCase) -> ReportFields:
     """Train a model by the default recipe, and return its report without the training history."""
     problem = nhcs.Poisson(
-        PLATE,
+        PLATE_MESH,
         parameters={"k": {"range": [1, 3]}, "a": {"range": [1, 2]}},
         domain={"conductivity": case.conductivity, "capacity": 10},
         boundary={"hole": case.hole_condition, "top": {"transfer": 2}},
@@ -84,8 +84,8 @@ def train_model(case: HeatCase) -> ReportFields:
 def _row(title: str, fields: ReportFields) -> list[str]:
     return [
         title,
-        gain(fields),
-        f"{error(fields['linear_stress_median'])} → {error(fields['stress_median'])}",
+        format_gain(fields),
+        f"{format_error(fields['linear_stress_median'])} → {format_error(fields['stress_median'])}",
         f"{fields['linear_peak_worst']:.1%} → {fields['peak_worst']:.1%}",
-        duration(fields["seconds"]),
+        format_duration(fields["seconds"]),
     ]

@@ -23,7 +23,7 @@ from benchmarks.analyses.tasks import (
     TIP_CORNER,
     TaskRun,
 )
-from benchmarks.harness import timed
+from benchmarks.harness import time_calls
 from benchmarks.quadratic.ngsolve_peer import POISSON, SHEAR_MODULUS, YOUNG, convert_mesh
 from benchmarks.quadratic.ngsolve_solvers import (
     BDDC,
@@ -62,7 +62,7 @@ def time_task(task: str, mesh_path: Path, solver: str) -> TaskRun:
         tasks.NEO_HOOKEAN: _solve_bending,
     }[task]
     with import_ngsolve().TaskManager():
-        seconds, numbers = timed(lambda: run_task(mesh, solver))
+        seconds, numbers = time_calls(lambda: run_task(mesh, solver))
     return TaskRun(seconds=seconds, numbers=numbers)
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
 import nhcs_fem as nhcs
-from benchmarks.harness import Bench, memory, timed
-from benchmarks.large import as_read
+from benchmarks.harness import BenchmarkRun, peak_memory, time_calls
+from benchmarks.large_meshes import prepare_fresh_copies
 from benchmarks.parts import PARTS
 from nhcs_fem.results.modes import Modes
 
@@ -40,7 +40,7 @@ class TaskRun(TypedDict):
     longer: NotRequired[float]  # the peak memory of a heat run with many more steps
 
 
-def write_lug_mesh(bench: Bench, cell_size: float) -> Path:
+def write_lug_mesh(bench: BenchmarkRun, cell_size: float) -> Path:
     """Mesh the lug uniformly, and return the path of the file in the benchmark's folder."""
     return LUG.mesh(bench.folder / f"{cell_size}.msh", cell_size)
 
@@ -69,7 +69,9 @@ def solid_problem(mesh: nhcs.Mesh | Path, traction: float = 0, **case_keys: Any)
     if traction:
         tip_load = {"where": ON_TIP, "traction": [0, 0, traction]}
     material = {"density": 1}
-    return LUG.loaded(mesh, material, tip_load, order=2, probes={"tip": TIP_CORNER}, **case_keys)
+    return LUG.clamped_problem(
+        mesh, material, tip_load, order=2, probes={"tip": TIP_CORNER}, **case_keys
+    )
 
 
 def bending_problem(mesh: nhcs.Mesh | Path) -> nhcs.Elasticity:
@@ -85,9 +87,9 @@ def time_task(
     An untimed run on the mesh at `warm_up_path` first loads the compiled kernels.
     """
     _run_task(task, warm_up_path, WARM_UP_STEPS)
-    fresh_mesh = as_read(nhcs.read_mesh(mesh_path))
-    memory(reset=True)
-    seconds, result = timed(lambda: _run_task(task, fresh_mesh(), heat_steps))
+    fresh_mesh = prepare_fresh_copies(nhcs.read_mesh(mesh_path))
+    peak_memory(reset=True)
+    seconds, result = time_calls(lambda: _run_task(task, fresh_mesh(), heat_steps))
     if isinstance(result, Modes):
         numbers = result.frequencies.tolist()
     else:
@@ -96,7 +98,7 @@ def time_task(
     return TaskRun(
         unknowns=result.postprocessor.values.size,
         iterations=result.iterations,
-        peak=memory(),
+        peak=peak_memory(),
         seconds=seconds,
         numbers=numbers,
     )

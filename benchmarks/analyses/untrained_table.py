@@ -12,7 +12,13 @@ import numpy as np
 
 from benchmarks.analyses import ngsolve_peer, tasks
 from benchmarks.analyses.tasks import QUICK_CELL_SIZE, TaskRun, write_lug_mesh
-from benchmarks.harness import Bench, alone, duration, quickest_in_turns, ratio
+from benchmarks.harness import (
+    BenchmarkRun,
+    call_in_new_process,
+    format_duration,
+    format_ratio,
+    quickest_in_turns,
+)
 from benchmarks.quadratic.ngsolve_solvers import (
     BDDC,
     CHOLESKY,
@@ -70,35 +76,41 @@ HEADER = (
 )
 
 
-def report(bench: Bench) -> None:
+def report(bench: BenchmarkRun) -> None:
     """Compute the result `large-TASK` of each task, and write the table if all are there."""
     results = {}
     for comparison in COMPARISONS:
         compute = partial(compare, bench, comparison)
-        results[comparison.title] = bench.cell(f"large-{comparison.task}", compute)
+        results[comparison.title] = bench.measure_once(f"large-{comparison.task}", compute)
     if all(results.values()):
-        bench.table("analyses", HEADER, [_row(title, runs) for title, runs in results.items()])
+        bench.write_table(
+            "analyses", HEADER, [_row(title, runs) for title, runs in results.items()]
+        )
 
 
-def compare(bench: Bench, comparison: Comparison) -> dict[str, TaskRun]:
+def compare(bench: BenchmarkRun, comparison: Comparison) -> dict[str, TaskRun]:
     """Time a task on both sides. A quick run has only our side, and no process of its own."""
     task = comparison.task
-    mesh_path = write_lug_mesh(bench, QUICK_CELL_SIZE if bench.quick else comparison.cell_size)
-    if bench.quick:
+    mesh_path = write_lug_mesh(bench, QUICK_CELL_SIZE if bench.is_quick else comparison.cell_size)
+    if bench.is_quick:
         return {OURS: tasks.time_task(task, mesh_path, warm_up_path=mesh_path)}
 
     warm_up_path = write_lug_mesh(bench, WARM_UP_CELL_SIZE)
-    sides = {OURS: partial(alone, tasks.time_task, task, mesh_path, warm_up_path)}
+    sides = {OURS: partial(call_in_new_process, tasks.time_task, task, mesh_path, warm_up_path)}
     for solver in _choose_ngsolve_solvers(bench, comparison):
-        sides[solver] = partial(alone, ngsolve_peer.time_task, task, mesh_path, solver)
+        sides[solver] = partial(
+            call_in_new_process, ngsolve_peer.time_task, task, mesh_path, solver
+        )
     runs = quickest_in_turns(sides, ROUNDS)
     if task == tasks.HEAT:
-        long_run = alone(tasks.time_task, task, mesh_path, warm_up_path, LONG_HEAT_STEPS)
+        long_run = call_in_new_process(
+            tasks.time_task, task, mesh_path, warm_up_path, LONG_HEAT_STEPS
+        )
         runs[OURS]["longer"] = long_run["peak"]
     return runs
 
 
-def _choose_ngsolve_solvers(bench: Bench, comparison: Comparison) -> tuple[str, ...]:
+def _choose_ngsolve_solvers(bench: BenchmarkRun, comparison: Comparison) -> tuple[str, ...]:
     if not is_ngsolve_installed():
         return ()
     if bench.skip_slow_peers:
@@ -114,7 +126,7 @@ def _row(title: str, runs: Mapping[str, TaskRun]) -> list[str]:
     return [
         title,
         f"{ours['unknowns']:,}",
-        duration(ours["seconds"]),
+        format_duration(ours["seconds"]),
         memory_text,
         *_ngsolve_columns(runs),
     ]
@@ -126,8 +138,8 @@ def _ngsolve_columns(runs: Mapping[str, TaskRun]) -> list[str]:
     peer_runs = {solver: run for solver, run in runs.items() if solver != OURS}
     if not peer_runs:
         return ["not run", "", ""]
-    times = [f"{duration(run['seconds'])} ({solver})" for solver, run in peer_runs.items()]
+    times = [f"{format_duration(run['seconds'])} ({solver})" for solver, run in peer_runs.items()]
     quickest = min(peer_runs.values(), key=lambda run: run["seconds"])
     speed_up = quickest["seconds"] / ours["seconds"]
     differences = np.abs(np.divide(quickest["numbers"], ours["numbers"]) - 1)
-    return ["<br>".join(times), f"**{ratio(speed_up)}**", f"{differences.max():.2%}"]
+    return ["<br>".join(times), f"**{format_ratio(speed_up)}**", f"{differences.max():.2%}"]

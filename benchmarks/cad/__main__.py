@@ -7,12 +7,12 @@ docs/benchmarks.md lists; a part whose file is missing is skipped.
 """
 
 from benchmarks.cad import brackets_table, calculix_table, peaks_table, training_table
-from benchmarks.harness import start
+from benchmarks.harness import start_benchmark
 
 
 def main() -> None:
     """Read the command line, and compute the four tables."""
-    bench = start("cad", __doc__)
+    bench = start_benchmark("cad", __doc__)
     calculix_table.report(bench)
     brackets_table.report(bench)
     peaks_table.report(bench)

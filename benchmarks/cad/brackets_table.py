@@ -12,7 +12,7 @@ from benchmarks.cad.brackets import Bracket
 from benchmarks.cad.measure import Measurement, measure, solve_static
 from benchmarks.cad.meshing import public_file
 from benchmarks.cad.parts import BRACKETS, is_available, write_case
-from benchmarks.harness import Bench, duration
+from benchmarks.harness import BenchmarkRun, format_duration
 
 HEADER = (
     "bracket",
@@ -27,20 +27,22 @@ HEADER = (
 )
 
 
-def report(bench: Bench) -> None:
+def report(bench: BenchmarkRun) -> None:
     """Compute each available bracket's result `bracketNUMBER`, and the table if all are there."""
-    if bench.quick:
+    if bench.is_quick:
         print("Skipping the brackets: their meshes cannot be coarsened for a quick run.")
         return
     results = {}
     for bracket in filter(is_available, BRACKETS):
-        results[bracket.number] = bench.cell(bracket.name, partial(solve_bracket, bench, bracket))
+        results[bracket.number] = bench.measure_once(
+            bracket.name, partial(solve_bracket, bench, bracket)
+        )
     if results and all(results.values()):
         rows = [_row(number, measurement) for number, measurement in results.items()]
-        bench.table("cad-brackets", HEADER, rows)
+        bench.write_table("cad-brackets", HEADER, rows)
 
 
-def solve_bracket(bench: Bench, bracket: Bracket) -> Measurement:
+def solve_bracket(bench: BenchmarkRun, bracket: Bracket) -> Measurement:
     """Fill a bracket with tetrahedra, solve it once, and add the `published` displacement."""
     published = published_displacement(bracket)
     case_path = write_case(bracket, bench.folder)
@@ -61,7 +63,7 @@ def _row(number: int, measurement: Measurement) -> list[str]:
         f"{measurement['vertices']:,}",
         f"{measurement['unknowns']:,}",
         str(measurement["iterations"]),
-        duration(measurement["seconds"]),
+        format_duration(measurement["seconds"]),
         f"{measurement['gigabytes']:.2f} GB",
         f"{measurement['displacement']:.3f}",
         f"{measurement['published']:.3f}",

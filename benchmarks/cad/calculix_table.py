@@ -16,7 +16,13 @@ from benchmarks.cad.calculix import deck, results, run
 from benchmarks.cad.measure import MODE_COUNT, Measurement, measure, solve_modes, solve_static
 from benchmarks.cad.meshing import Part
 from benchmarks.cad.parts import SHEET, STEP_PARTS, is_available, write_case
-from benchmarks.harness import Bench, alone, duration, quickest_in_turns, ratio
+from benchmarks.harness import (
+    BenchmarkRun,
+    call_in_new_process,
+    format_duration,
+    format_ratio,
+    quickest_in_turns,
+)
 from nhcs_fem.utils.compiled import thread_count
 
 ROUNDS = 2  # the quicker of two runs is seldom one that the host disturbed
@@ -46,24 +52,26 @@ class Comparison(TypedDict):
     modes: Runs
 
 
-def report(bench: Bench) -> None:
+def report(bench: BenchmarkRun) -> None:
     """Compute each available part's result `calculix-NAME`, and the table if all are there."""
     if not run.is_installed():
         print(
             f"Skipping CalculiX: {run.PROGRAM} is not on the path. On Debian, install calculix-ccx."
         )
-    wanted_parts = [SHEET] if bench.quick else [*STEP_PARTS, SHEET]
+    wanted_parts = [SHEET] if bench.is_quick else [*STEP_PARTS, SHEET]
     comparisons = {}
     for part in filter(is_available, wanted_parts):
-        comparisons[part.name] = bench.cell(f"calculix-{part.name}", partial(compare, bench, part))
+        comparisons[part.name] = bench.measure_once(
+            f"calculix-{part.name}", partial(compare, bench, part)
+        )
     if all(comparisons.values()):
         rows = [_row(name, comparison) for name, comparison in comparisons.items()]
-        bench.table("cad-calculix", HEADER, rows)
+        bench.write_table("cad-calculix", HEADER, rows)
 
 
-def compare(bench: Bench, part: Part) -> Comparison:
+def compare(bench: BenchmarkRun, part: Part) -> Comparison:
     """Mesh a part, and run both analyses on both sides, which take turns."""
-    size_factor = QUICK_SIZE_FACTOR if bench.quick else 1
+    size_factor = QUICK_SIZE_FACTOR if bench.is_quick else 1
     case_path = write_case(part, bench.folder, size_factor)
     static_sides = {OURS: partial(measure, bench, solve_static, case_path)}
     modal_sides = {OURS: partial(measure, bench, solve_modes, case_path)}
@@ -75,20 +83,20 @@ def compare(bench: Bench, part: Part) -> Comparison:
         deck.write_modes(modal_deck, part, mesh_path, MODE_COUNT)
         static_sides[PEER] = partial(_calculix_static, static_deck)
         modal_sides[PEER] = partial(_calculix_modes, modal_deck)
-    rounds = 1 if bench.quick else ROUNDS
+    rounds = 1 if bench.is_quick else ROUNDS
     return Comparison(
         static=quickest_in_turns(static_sides, rounds), modes=quickest_in_turns(modal_sides, rounds)
     )
 
 
 def _calculix_static(deck_path: Path) -> Measurement:
-    cost = alone(run.run_deck, deck_path, thread_count())
+    cost = call_in_new_process(run.run_deck, deck_path, thread_count())
     displacements = results.read_displacements(deck_path)
     return asdict(cost) | {"displacement": np.linalg.norm(displacements, axis=1).max()}
 
 
 def _calculix_modes(deck_path: Path) -> Measurement:
-    cost = alone(run.run_deck, deck_path, thread_count())
+    cost = call_in_new_process(run.run_deck, deck_path, thread_count())
     return asdict(cost) | {"frequencies": results.read_frequencies(deck_path)}
 
 
@@ -118,11 +126,11 @@ def _worst_difference(runs: Runs, figure: str) -> str:
 
 def _describe_times(runs: Runs) -> str:
     """Give the time of each side, under the ratio of CalculiX's to ours."""
-    times = " against ".join(duration(figures["seconds"]) for figures in runs.values())
+    times = " against ".join(format_duration(figures["seconds"]) for figures in runs.values())
     if PEER not in runs:
         return times
     speed_up = runs[PEER]["seconds"] / runs[OURS]["seconds"]
-    return f"**{ratio(speed_up)}**<br>{times}"
+    return f"**{format_ratio(speed_up)}**<br>{times}"
 
 
 def _describe_memory(runs: Runs) -> str:

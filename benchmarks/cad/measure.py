@@ -15,7 +15,7 @@ import numpy as np
 import nhcs_fem as nhcs
 from benchmarks.cad.meshing import STEEL, CellSizes, Plate
 from benchmarks.cad.parts import write_case
-from benchmarks.harness import Bench, alone, memory
+from benchmarks.harness import BenchmarkRun, call_in_new_process, peak_memory
 
 MODE_COUNT = 6
 # Each has some 20,000 unknowns. The thick one is meant for multigrid, and the thin one for the
@@ -63,7 +63,7 @@ class ModalFigures(TypedDict):
     frequencies: list[float]  # in Hz
 
 
-def with_keys(case_path: Path, **keys: float) -> Path:
+def write_case_with_keys(case_path: Path, **keys: float) -> Path:
     """Write a copy of a case file that has further keys at its top, and return its path.
 
     The copy is beside the original, and has the keys' names added to its own.
@@ -93,15 +93,15 @@ def solve_modes(case_path: Path) -> ModalFigures:
     return {"frequencies": modes.frequencies.tolist()}
 
 
-def measure(bench: Bench, analysis: Analysis, case_path: Path) -> Measurement:
+def measure(bench: BenchmarkRun, analysis: Analysis, case_path: Path) -> Measurement:
     """Run an analysis once, and add `seconds` and its peak memory in `gigabytes` to its figures.
 
     A quick run only checks the code, so it has neither a process of its own nor a warm-up.
     """
-    if bench.quick:
+    if bench.is_quick:
         return _measure_in_this_process(analysis, case_path, warm_up_paths=[])
     warm_up_paths = [_get_warm_up_case(part, bench.folder) for part in WARM_UP_PARTS]
-    return alone(_measure_in_this_process, analysis, case_path, warm_up_paths)
+    return call_in_new_process(_measure_in_this_process, analysis, case_path, warm_up_paths)
 
 
 def _get_warm_up_case(part: Plate, folder: Path) -> Path:
@@ -118,8 +118,8 @@ def _measure_in_this_process(
         solve_static(path)
         solve_modes(path)
     gc.collect()
-    memory(reset=True)
+    peak_memory(reset=True)
     started = time.perf_counter()
     figures = analysis(case_path)
     seconds = time.perf_counter() - started
-    return {**figures, "seconds": seconds, "gigabytes": memory()}
+    return {**figures, "seconds": seconds, "gigabytes": peak_memory()}

@@ -22,7 +22,7 @@ from benchmarks.cad.meshing import (
     Plate,
     StepPart,
 )
-from benchmarks.harness import alone
+from benchmarks.harness import call_in_new_process
 from nhcs_fem.utils.files import atomic_write
 
 # A source is a GitHub repository, with its commit and its licence.
@@ -136,7 +136,7 @@ def write_case(part: Part, folder: Path, size_factor: float = 1) -> Path:
     mesh_path = folder / f"{part.name}.msh"
     with atomic_write(mesh_path) as temporary_path:
         # Gmsh takes over the signal handlers of its process, so it is given one of its own.
-        alone(_write_mesh, part, temporary_path, size_factor)
+        call_in_new_process(_write_mesh, part, temporary_path, size_factor)
     case_path = mesh_path.with_suffix(".toml")
     case_path.write_text(_case_text(part), encoding="utf-8")
     return case_path

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import TypedDict
 
 import nhcs_fem as nhcs
-from benchmarks.cad.measure import Measurement, measure, with_keys
+from benchmarks.cad.measure import Measurement, measure, write_case_with_keys
 from benchmarks.cad.meshing import CadPart
 from benchmarks.cad.notched_parts import RIB, SHAFT, TOOTH
 from benchmarks.cad.parts import STEP_PARTS, is_available, write_case
-from benchmarks.harness import Bench, duration
+from benchmarks.harness import BenchmarkRun, format_duration
 
 PEAK_ACCURACY = 0.01
 QUICK_ACCURACY = 0.1
@@ -68,9 +68,9 @@ KNOWN_PEAKS = (
 QUICK_PEAKS = (replace(RIB_PEAK, size_factors=(2,)),)
 
 
-def report(bench: Bench) -> None:
+def report(bench: BenchmarkRun) -> None:
     """Compute each available mesh's result `peak-NAME-FACTOR`, and the table if all are there."""
-    references = QUICK_PEAKS if bench.quick else KNOWN_PEAKS
+    references = QUICK_PEAKS if bench.is_quick else KNOWN_PEAKS
     rows = []
     is_complete = True
     for reference in references:
@@ -79,20 +79,20 @@ def report(bench: Bench) -> None:
             continue
         for size_factor in reference.size_factors:
             compute = partial(refine, bench, part, size_factor)
-            refinement = bench.cell(f"peak-{part.name}-{size_factor:g}", compute)
+            refinement = bench.measure_once(f"peak-{part.name}-{size_factor:g}", compute)
             if refinement:
                 rows.append(_row(reference, size_factor, refinement))
             else:
                 is_complete = False
     if is_complete:
-        bench.table("cad-peaks", HEADER, rows)
+        bench.write_table("cad-peaks", HEADER, rows)
 
 
-def refine(bench: Bench, part: CadPart, size_factor: float) -> Refinement:
+def refine(bench: BenchmarkRun, part: CadPart, size_factor: float) -> Refinement:
     """Mesh a part, and solve it without and with `peak_accuracy`."""
     case_path = write_case(part, bench.folder, size_factor)
-    accuracy = QUICK_ACCURACY if bench.quick else PEAK_ACCURACY
-    refining_path = with_keys(case_path, peak_accuracy=accuracy)
+    accuracy = QUICK_ACCURACY if bench.is_quick else PEAK_ACCURACY
+    refining_path = write_case_with_keys(case_path, peak_accuracy=accuracy)
     return Refinement(
         before=solve_for_peak(case_path), after=measure(bench, solve_for_peak, refining_path)
     )
@@ -122,5 +122,5 @@ def _row(reference: KnownPeak, size_factor: float, refinement: Refinement) -> li
         f"{before['peak'] / reference.stress - 1:+.1%}",
         f"**{after['peak'] / reference.stress - 1:+.1%}**",
         f"{after['peak_error']:.1%}",
-        duration(after["seconds"]),
+        format_duration(after["seconds"]),
     ]

@@ -12,11 +12,17 @@ from typing import TypedDict
 
 import nhcs_fem as nhcs
 from benchmarks.cad.brackets import VERTICAL_FORCE
-from benchmarks.cad.measure import with_keys
+from benchmarks.cad.measure import write_case_with_keys
 from benchmarks.cad.meshing import Part
 from benchmarks.cad.parts import PARTS, is_available, write_case
 from benchmarks.cad.peaks_table import PEAK_ACCURACY
-from benchmarks.harness import Bench, alone, duration, memory, timed
+from benchmarks.harness import (
+    BenchmarkRun,
+    call_in_new_process,
+    format_duration,
+    peak_memory,
+    time_calls,
+)
 
 TRAINED_PARTS = ("bracket631", "bracket576", "bracket114")
 # These are SimJEB's three forces. None is among the samples that a model is fitted to.
@@ -57,9 +63,9 @@ class ReferenceSolve(TypedDict):
     seconds: float
 
 
-def report(bench: Bench) -> None:
+def report(bench: BenchmarkRun) -> None:
     """Compute the results `train-NAME` and `refined-NAME-FORCE`, and the table if all are there."""
-    if bench.quick:
+    if bench.is_quick:
         print("Skipping the training: the brackets' meshes cannot be coarsened for a quick run.")
         return
     rows = []
@@ -68,22 +74,22 @@ def report(bench: Bench) -> None:
         part = PARTS[name]
         if not is_available(part):
             continue
-        model = bench.cell(f"train-{name}", partial(_train_part, bench, part))
+        model = bench.measure_once(f"train-{name}", partial(_train_part, bench, part))
         references = {}
         for force_name in FORCES:
             compute = partial(_solve_reference, bench, part, force_name)
-            references[force_name] = bench.cell(f"refined-{name}-{force_name}", compute)
+            references[force_name] = bench.measure_once(f"refined-{name}-{force_name}", compute)
         if model and all(references.values()):
             rows.append(_row(name, model, references))
         else:
             is_complete = False
     if rows and is_complete:
-        bench.table("cad-training", HEADER, rows)
+        bench.write_table("cad-training", HEADER, rows)
 
 
-def _train_part(bench: Bench, part: Part) -> TrainedModel:
+def _train_part(bench: BenchmarkRun, part: Part) -> TrainedModel:
     """Mesh a part, and train on it in a new process, whose peak memory is that of the training."""
-    return alone(train, write_case(part, bench.folder))
+    return call_in_new_process(train, write_case(part, bench.folder))
 
 
 def train(case_path: Path) -> TrainedModel:
@@ -93,10 +99,10 @@ def train(case_path: Path) -> TrainedModel:
     model = nhcs.train(nhcs.load_case(case_path), progress=False)
     model.save(model_path)
     training_seconds = time.perf_counter() - started
-    peak_gigabytes = memory()
+    peak_gigabytes = peak_memory()
 
     peaks = {name: model.solve(query).finite_peak for name, query in FORCES.items()}
-    query_seconds, _ = timed(lambda: model.solve().finite_peak, repeats=QUERY_REPEATS)
+    query_seconds, _ = time_calls(lambda: model.solve().finite_peak, repeats=QUERY_REPEATS)
     return TrainedModel(
         seconds=training_seconds,
         gigabytes=peak_gigabytes,
@@ -108,8 +114,8 @@ def train(case_path: Path) -> TrainedModel:
     )
 
 
-def _solve_reference(bench: Bench, part: Part, force_name: str) -> ReferenceSolve:
-    case_path = with_keys(write_case(part, bench.folder), peak_accuracy=PEAK_ACCURACY)
+def _solve_reference(bench: BenchmarkRun, part: Part, force_name: str) -> ReferenceSolve:
+    case_path = write_case_with_keys(write_case(part, bench.folder), peak_accuracy=PEAK_ACCURACY)
     solution = nhcs.solve(nhcs.load_case(case_path), FORCES[force_name])
     return ReferenceSolve(
         peak=solution.finite_peak, peak_error=solution.peak_error, seconds=solution.seconds
@@ -123,10 +129,10 @@ def _row(part_name: str, model: TrainedModel, references: dict[str, ReferenceSol
     ]
     return [
         part_name.removeprefix("bracket"),
-        duration(model["seconds"]),
+        format_duration(model["seconds"]),
         f"{model['gigabytes']:.1f} GB",
         f"{model['megabytes']:.0f} MB",
-        duration(model["query"]),
+        format_duration(model["query"]),
         *comparisons,
         f"{model['reported']:.1%}",
     ]

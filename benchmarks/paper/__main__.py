@@ -9,7 +9,7 @@ docs/paper.md.
 
 from functools import partial
 
-from benchmarks.harness import Bench, duration, error, start
+from benchmarks.harness import BenchmarkRun, format_duration, format_error, start_benchmark
 from benchmarks.paper import published
 from benchmarks.paper.evaluation import (
     METHOD_TITLES,
@@ -27,9 +27,9 @@ QUICK_SIZES = (10,)
 
 def main() -> None:
     """Train and evaluate whatever is not saved yet, and report once all of it is."""
-    bench = start("paper", __doc__, full=True)
+    bench = start_benchmark("paper", __doc__, has_full_budget=True)
     sizes = published.SIZES
-    if bench.quick:
+    if bench.is_quick:
         sizes = dict.fromkeys(sizes, QUICK_SIZES)
     for _ in run_in_order(partial(train_unless_saved, bench), _list_jobs(sizes), bench.workers):
         pass  # Each job saves its own result.
@@ -39,7 +39,7 @@ def main() -> None:
         evaluations[family] = {}
         for size in family_sizes:
             evaluate = partial(evaluate_methods, bench, family, size)
-            evaluations[family][size] = bench.cell(f"judged-{family}-{size}", evaluate)
+            evaluations[family][size] = bench.measure_once(f"judged-{family}-{size}", evaluate)
 
     if all(all(by_size.values()) for by_size in evaluations.values()):
         for family in evaluations:
@@ -61,37 +61,41 @@ def _list_jobs(sizes: dict[str, tuple[int, ...]]) -> list[TrainingJob]:
     return jobs
 
 
-def _format_result(bench: Bench, method: str, family: str, size: int, result: MethodResult) -> str:
+def _format_result(
+    bench: BenchmarkRun, method: str, family: str, size: int, result: MethodResult
+) -> str:
     """Give a method's error, its training time if it has one, and the time of a query."""
     trained_method = method.partition("-")[0]  # Both periods of HINTS use one trained network.
-    training = bench.stored(TrainingJob(trained_method, family, size).name)
-    lines = [f"**{error(result['error'])}**"]
+    training = bench.saved_result(TrainingJob(trained_method, family, size).name)
+    lines = [f"**{format_error(result['error'])}**"]
     if training:
-        lines.append(duration(training["seconds"]))
-    lines.append(duration(result["seconds"]))
+        lines.append(format_duration(training["seconds"]))
+    lines.append(format_duration(result["seconds"]))
     if trained_method == "hints":
         lines.append(f"{result['iterations']} steps")
     return "<br>".join(lines)
 
 
-def _write_family_table(bench: Bench, evaluations: Evaluations, family: str) -> None:
+def _write_family_table(bench: BenchmarkRun, evaluations: Evaluations, family: str) -> None:
     """Tabulate every method on every grid of one family, beside the published figures."""
     rows = []
     for index, (size, evaluation) in enumerate(evaluations[family].items()):
         published_entry = ""
-        if not bench.quick:
+        if not bench.is_quick:
             published_error = published.ERRORS[family][index]
             published_seconds = sum(published.SECONDS[family][index])
-            published_entry = f"**{error(published_error)}**<br>{duration(published_seconds)}"
+            published_entry = (
+                f"**{format_error(published_error)}**<br>{format_duration(published_seconds)}"
+            )
         entries = [
             _format_result(bench, method, family, size, evaluation["methods"][method])
             for method in METHOD_TITLES
         ]
         rows.append([size, published_entry, *entries])
-    bench.table(f"paper-{family}", ["grid", "published", *METHOD_TITLES.values()], rows)
+    bench.write_table(f"paper-{family}", ["grid", "published", *METHOD_TITLES.values()], rows)
 
 
-def _write_out_of_distribution_table(bench: Bench, evaluations: Evaluations) -> None:
+def _write_out_of_distribution_table(bench: BenchmarkRun, evaluations: Evaluations) -> None:
     """Tabulate the errors on a query from outside each family, on the coarsest grid."""
     rows = []
     for family, by_size in evaluations.items():
@@ -100,29 +104,36 @@ def _write_out_of_distribution_table(bench: Bench, evaluations: Evaluations) -> 
         for method in METHOD_TITLES:
             result = evaluation["methods"][method]
             remark = ", warned" if result.get("warned") else ""
-            row.append(error(result["outside"]) + remark)
+            row.append(format_error(result["outside"]) + remark)
         rows.append(row)
-    bench.table("paper-outside", ["family", *METHOD_TITLES.values()], rows)
+    bench.write_table("paper-outside", ["family", *METHOD_TITLES.values()], rows)
 
 
-def _write_typed_case_table(bench: Bench, evaluations: Evaluations) -> None:
+def _write_typed_case_table(bench: BenchmarkRun, evaluations: Evaluations) -> None:
     """Tabulate the default recipe on the Poisson family, when it is not told the closed form."""
     size, evaluation = get_coarsest(evaluations["poisson"])
     entry = _format_result(bench, "typed", "poisson", size, evaluation["methods"]["typed"])
-    bench.table("paper-typed", ["grid", "default recipe, truth from scikit-fem"], [[size, entry]])
+    bench.write_table(
+        "paper-typed", ["grid", "default recipe, truth from scikit-fem"], [[size, entry]]
+    )
 
 
-def _write_ddec_table(bench: Bench, sizes: list[int]) -> None:
+def _write_ddec_table(bench: BenchmarkRun, sizes: list[int]) -> None:
     """Tabulate one epoch of DDEC against the whole training of the default recipe."""
     rows = []
     for size in sizes:
-        ddec = bench.stored(TrainingJob("ddec", "poisson", size).name)
-        default = bench.stored(TrainingJob("default", "poisson", size).name)
+        ddec = bench.saved_result(TrainingJob("ddec", "poisson", size).name)
+        default = bench.saved_result(TrainingJob("default", "poisson", size).name)
         rows.append(
-            [size, duration(ddec["seconds"]), error(ddec["error"]), duration(default["seconds"])]
+            [
+                size,
+                format_duration(ddec["seconds"]),
+                format_error(ddec["error"]),
+                format_duration(default["seconds"]),
+            ]
         )
     header = ["grid", "DDEC, one epoch", "its error by then", "default recipe, all training"]
-    bench.table("paper-ddec", header, rows)
+    bench.write_table("paper-ddec", header, rows)
 
 
 if __name__ == "__main__":

@@ -11,8 +11,8 @@ from typing import NamedTuple, NotRequired, TypeAlias, TypedDict
 import numpy as np
 
 import nhcs_fem as nhcs
-from benchmarks.families import EXACT, MODES, paper_problem, true_samples
-from benchmarks.harness import Bench, timed
+from benchmarks.families import EXACT_SOLUTION, MODES, ground_truth_samples, paper_problem
+from benchmarks.harness import BenchmarkRun, time_calls
 from benchmarks.paper.training import TrainingJob, condense_system, make_hints
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.formulas.queries import Query
@@ -93,21 +93,21 @@ def get_coarsest(by_size: dict[int, Evaluation]) -> tuple[int, Evaluation]:
     return size, by_size[size]
 
 
-def evaluate_methods(bench: Bench, family: str, size: int) -> Evaluation:
+def evaluate_methods(bench: BenchmarkRun, family: str, size: int) -> Evaluation:
     """Measure every method on one grid of one family. Their weights must have been saved."""
     problem = paper_problem(family, size)
-    queries = problem.sample(2 if bench.quick else 16, seed=HELD_OUT_SEED)
+    queries = problem.sample(2 if bench.is_quick else 16, seed=HELD_OUT_SEED)
     refinements = 2 if family == "plate" else 1
-    if bench.quick:
+    if bench.is_quick:
         refinements = 0
     # The parameter `stray` adds a load that is absent in training.
     outside_query = {"stray": 1}
     if family == "plate":
-        truth = true_samples(problem, queries, refinements)
+        truth = ground_truth_samples(problem, queries, refinements)
     else:
-        truth = true_samples(problem, queries, EXACT)
+        truth = ground_truth_samples(problem, queries, EXACT_SOLUTION)
         outside_query |= {f"a{mode}": 0 for mode in MODES}
-    outside_truth = true_samples(problem, [outside_query], refinements)
+    outside_truth = ground_truth_samples(problem, [outside_query], refinements)
 
     results = {}
     for name, method in _make_methods(bench, family, size, problem).items():
@@ -132,7 +132,7 @@ def _measure_method(
     times = []
     outputs = []
     for query in queries:
-        seconds, output = timed(partial(method, query))
+        seconds, output = time_calls(partial(method, query))
         times.append(seconds)
         outputs.append(output)
     errors = truth.relative_errors(np.column_stack([output.values for output in outputs]))
@@ -155,7 +155,9 @@ def _trace_residuals(model: nhcs.Model, truth: Samples, step_count: int) -> list
     return residuals
 
 
-def _make_methods(bench: Bench, family: str, size: int, problem: Problem) -> dict[str, Method]:
+def _make_methods(
+    bench: BenchmarkRun, family: str, size: int, problem: Problem
+) -> dict[str, Method]:
     """Load the trained methods, and return every method as a function of the query."""
     free_dofs = get_static_solver(problem).discretisation.free_dofs
     hints = make_hints(problem, TrainingJob("hints", family, size).weights_path(bench))

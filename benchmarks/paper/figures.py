@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks.families import paper_problem
-from benchmarks.harness import Bench
+from benchmarks.harness import BenchmarkRun
 from benchmarks.paper.evaluation import METHOD_TITLES, Evaluations, get_coarsest
 from benchmarks.paper.training import TrainingJob
 from nhcs_fem.utils.arrays import Array
@@ -17,14 +17,14 @@ INITIAL_JACOBI_SWEEPS = 30
 SMALLEST_RESIDUAL = 1e-8
 
 
-def draw_figures(bench: Bench, evaluations: Evaluations) -> None:
+def draw_figures(bench: BenchmarkRun, evaluations: Evaluations) -> None:
     """Draw and save all the figures."""
     for recipe in ("paper", "default"):
-        bench.figure(f"loss_{recipe}", _draw_losses(bench, evaluations, recipe))
-    bench.figure("error_and_time", _draw_error_and_time(evaluations))
-    bench.figure("fields", _draw_fields(evaluations))
-    bench.figure("residuals", _draw_residuals(evaluations))
-    bench.figure("ddec", _draw_training_times(bench, list(evaluations["poisson"])))
+        bench.save_figure(f"loss_{recipe}", _draw_losses(bench, evaluations, recipe))
+    bench.save_figure("error_and_time", _draw_error_and_time(evaluations))
+    bench.save_figure("fields", _draw_fields(evaluations))
+    bench.save_figure("residuals", _draw_residuals(evaluations))
+    bench.save_figure("ddec", _draw_training_times(bench, list(evaluations["poisson"])))
 
 
 def _make_panels(rows: int, columns: int, panel_width: float = 4.2) -> tuple[Figure, Array]:
@@ -33,12 +33,12 @@ def _make_panels(rows: int, columns: int, panel_width: float = 4.2) -> tuple[Fig
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def _draw_losses(bench: Bench, evaluations: Evaluations, recipe: str) -> Figure:
+def _draw_losses(bench: BenchmarkRun, evaluations: Evaluations, recipe: str) -> Figure:
     """Draw a recipe's loss in each phase, against epochs and against time. A row is a family."""
     figure, panels = _make_panels(rows=3, columns=4, panel_width=3.3)
     for row, (family, sizes) in zip(panels, evaluations.items(), strict=True):
         for size in sizes:
-            history = bench.stored(TrainingJob(recipe, family, size).name)["history"]
+            history = bench.saved_result(TrainingJob(recipe, family, size).name)["history"]
             for phase, (epoch_axes, time_axes) in enumerate(row.reshape(2, 2), start=1):
                 epochs = [epoch for epoch in history if epoch["phase"] == phase]
                 losses = [epoch["loss"] for epoch in epochs]
@@ -127,7 +127,7 @@ def _plot_residuals(axes: Axes, method: str, residuals: list[float]) -> None:
     axes.semilogy(np.maximum(residuals, SMALLEST_RESIDUAL), label=METHOD_TITLES[method])
 
 
-def _draw_training_times(bench: Bench, sizes: list[int]) -> Figure:
+def _draw_training_times(bench: BenchmarkRun, sizes: list[int]) -> Figure:
     """Draw the training times of DDEC and of both recipes, on the Poisson family."""
     figure, panels = _make_panels(rows=1, columns=1, panel_width=6)
     axes = panels[0, 0]
@@ -137,7 +137,7 @@ def _draw_training_times(bench: Bench, sizes: list[int]) -> Figure:
         "default": "NHCS, default recipe, whole",
     }
     for method, label in labels.items():
-        records = [bench.stored(TrainingJob(method, "poisson", size).name) for size in sizes]
+        records = [bench.saved_result(TrainingJob(method, "poisson", size).name) for size in sizes]
         axes.plot(sizes, [record["seconds"] for record in records], ".-", label=label)
     axes.set(xlabel="grid size", ylabel="seconds of training", ylim=0)
     axes.legend()

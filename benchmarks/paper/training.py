@@ -21,8 +21,8 @@ import torch
 from safetensors.torch import load_file, save_file
 from scipy import sparse
 
-from benchmarks.families import EXACT, briefly, paper_problem, true_samples
-from benchmarks.harness import Bench
+from benchmarks.families import EXACT_SOLUTION, ground_truth_samples, paper_problem, shorten_recipe
+from benchmarks.harness import BenchmarkRun
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
@@ -57,7 +57,7 @@ class TrainingJob(NamedTuple):
         """The name under which the job's record and its weights are saved."""
         return f"{self.method}-{self.family}-{self.size}"
 
-    def weights_path(self, bench: Bench) -> Path:
+    def weights_path(self, bench: BenchmarkRun) -> Path:
         """Return the file that holds the trained weights."""
         return bench.folder / f"{self.name}.safetensors"
 
@@ -91,7 +91,7 @@ class CondensedSystem(NamedTuple):
     lift: FloatArray
 
 
-def train_unless_saved(bench: Bench, job: TrainingJob) -> None:
+def train_unless_saved(bench: BenchmarkRun, job: TrainingJob) -> None:
     """Run a job and save its record, unless an earlier run of the benchmark has done so."""
     trainers = {"hints": _train_hints, "ddec": _train_ddec}
     train = trainers.get(job.method, _train_nhcs)
@@ -106,10 +106,10 @@ def train_unless_saved(bench: Bench, job: TrainingJob) -> None:
         record["seconds"] = time.process_time() - start_time
         return record
 
-    bench.cell(job.name, train_and_time)
+    bench.measure_once(job.name, train_and_time)
 
 
-def _train_nhcs(bench: Bench, job: TrainingJob, problem: Problem) -> TrainingRecord:
+def _train_nhcs(bench: BenchmarkRun, job: TrainingJob, problem: Problem) -> TrainingRecord:
     recipe = _choose_recipe(bench, job, problem)
     model = run_training(recipe, problem, truth=_choose_ground_truth(bench, job)).model
     model.save(job.weights_path(bench))
@@ -117,12 +117,12 @@ def _train_nhcs(bench: Bench, job: TrainingJob, problem: Problem) -> TrainingRec
     return TrainingRecord(history=history, corrector=model.report.corrector)
 
 
-def _choose_recipe(bench: Bench, job: TrainingJob, problem: Problem) -> Recipe:
+def _choose_recipe(bench: BenchmarkRun, job: TrainingJob, problem: Problem) -> Recipe:
     """Return the job's recipe, cut down to the run's budget."""
     make_recipe = RECIPES["paper" if job.method == "paper" else "default"]
     recipe = make_recipe(get_static_solver(problem), None, False)
-    if bench.quick:
-        return briefly(recipe)
+    if bench.is_quick:
+        return shorten_recipe(recipe)
     if job.method == "paper" and bench.budget == "default":
         stages = zip(recipe.stages, PAPER_EPOCHS[job.family], strict=True)
         shortened = tuple(replace(stage, epochs=epochs) for stage, epochs in stages)
@@ -130,14 +130,14 @@ def _choose_recipe(bench: Bench, job: TrainingJob, problem: Problem) -> Recipe:
     return recipe
 
 
-def _choose_ground_truth(bench: Bench, job: TrainingJob) -> str | int | None:
+def _choose_ground_truth(bench: BenchmarkRun, job: TrainingJob) -> str | int | None:
     """Return a closed form, a number of refinements, or None to let training choose."""
     has_closed_form = job.family != "plate" and job.method != "typed"
     if has_closed_form:
-        return EXACT
+        return EXACT_SOLUTION
     # The paper's recipe draws 512 plates in each epoch, so it cannot afford a refined mesh. The
     # error of the unrefined ground truth is still far below the recipe's own.
-    if bench.quick or job.method == "paper":
+    if bench.is_quick or job.method == "paper":
         return 0
     return None
 
@@ -176,7 +176,7 @@ def make_hints(problem: Problem, weights_path: Path | None = None) -> Hints:
     return hints
 
 
-def _train_hints(bench: Bench, job: TrainingJob, problem: Problem) -> TrainingRecord:
+def _train_hints(bench: BenchmarkRun, job: TrainingJob, problem: Problem) -> TrainingRecord:
     hints = make_hints(problem)
     steps = HINTS_STEPS[bench.budget]
     if bench.budget == "full" and job.family == "plate":
@@ -191,7 +191,7 @@ def _train_hints(bench: Bench, job: TrainingJob, problem: Problem) -> TrainingRe
     return TrainingRecord(loss=float(np.mean(losses[-50:])))
 
 
-def _train_ddec(bench: Bench, _: TrainingJob, problem: Problem) -> TrainingRecord:
+def _train_ddec(bench: BenchmarkRun, _: TrainingJob, problem: Problem) -> TrainingRecord:
     """Train DDEC for one epoch, starting from the cotangent weights of linear elements."""
     discretisation = get_static_solver(problem).discretisation
     complex_ = SimplicialComplex(problem.mesh)
@@ -205,7 +205,7 @@ def _train_ddec(bench: Bench, _: TrainingJob, problem: Problem) -> TrainingRecor
     has_weight = edge_weights > 1e-9  # The diagonal edges of a grid have none.
     model = Ddec(edges[has_weight], edge_weights[has_weight], discretisation.free_dofs)
 
-    samples = true_samples(problem, queries, EXACT)
+    samples = ground_truth_samples(problem, queries, EXACT_SOLUTION)
     optimiser = torch.optim.Adam(model.parameters(), lr=1e-3, fused=True)
     errors = model.train_epoch(optimiser, samples.data.body_load.T.copy(), samples.values.T.copy())
     return TrainingRecord(error=float(np.median(errors[-32:])))

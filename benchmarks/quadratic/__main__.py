@@ -5,13 +5,13 @@ Run `python -m benchmarks.quadratic` on an idle machine. It writes the tables `p
 if NGSolve is installed.
 """
 
-from benchmarks.harness import start
+from benchmarks.harness import start_benchmark
 from benchmarks.quadratic import peaks_table, speed_table
 
 
 def main() -> None:
     """Read the command line, and compute both tables."""
-    bench = start("quadratic", __doc__, slow_peers=True)
+    bench = start_benchmark("quadratic", __doc__, has_slow_peers=True)
     peaks_table.report(bench)
     speed_table.report(bench)
 

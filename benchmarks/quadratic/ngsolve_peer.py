@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, TypedDict
 import numpy as np
 
 import nhcs_fem as nhcs
-from benchmarks.harness import timed
-from benchmarks.parts import PARTS, PULL, Part
+from benchmarks.harness import time_calls
+from benchmarks.parts import PARTS, TIP_TRACTION, Part
 from benchmarks.quadratic.ngsolve_solvers import (
     attach_preconditioner,
     clamped_space,
@@ -57,7 +57,7 @@ def time_solve(
     """Time a solve on the cells of a mesh file, from NGSolve's mesh in memory to the solution."""
     mesh = nhcs.read_mesh(mesh_path)
     ngsolve_mesh = convert_mesh(PARTS[part_name], mesh)
-    seconds, (displacement, _) = timed(lambda: _solve(ngsolve_mesh, order, solver), repeats)
+    seconds, (displacement, _) = time_calls(lambda: _solve(ngsolve_mesh, order, solver), repeats)
     corner_vertex = mesh.points.sum(axis=1).argmax()
     corner = ngsolve_mesh(*mesh.points[corner_vertex, : mesh.dimension])
     return TimedSolve(seconds=seconds, corner=displacement(corner)[1])
@@ -77,7 +77,7 @@ def time_peaks(
     for order in ORDERS_BY_DIMENSION[part.dimension]:
         solver_runs = []
         for solver in solvers:
-            seconds, peak = timed(partial(_solve_for_peak, part, mesh, order, solver), repeats)
+            seconds, peak = time_calls(partial(_solve_for_peak, part, mesh, order, solver), repeats)
             solver_runs.append(TimedPeak(setting=order, seconds=seconds, peak=peak, solver=solver))
         runs.append(min(solver_runs, key=lambda run: run["seconds"]))
     return runs
@@ -140,7 +140,7 @@ def _solve(
         stiffness = ng.BilinearForm(virtual_work.Compile() * ng.dx, symmetric=True)
         preconditioner = attach_preconditioner(stiffness, solver)
         stiffness.Assemble()
-        load = ng.LinearForm(ng.CF(PULL[:dimension]) * v * ng.ds("tip")).Assemble()
+        load = ng.LinearForm(ng.CF(TIP_TRACTION[:dimension]) * v * ng.ds("tip")).Assemble()
         displacement = ng.GridFunction(space)
         inverse = invert(stiffness, solver, preconditioner, DEFAULT_TOLERANCE)
         displacement.vec.data = inverse * load.vec
@@ -162,7 +162,7 @@ def _solve_for_peak(part: Part, mesh: ngsolve.Mesh, order: int, solver: str) -> 
     nodes = mesh.MapToAllElements({cell_type: rule}, ng.VOL)
 
     nodal_von_mises = von_mises(nodes)
-    is_at_feature = part.feature(ng.CF((ng.x, ng.y, 0))(nodes))
+    is_at_feature = part.is_near_feature(ng.CF((ng.x, ng.y, 0))(nodes))
     return float(nodal_von_mises[is_at_feature].max())
 
 

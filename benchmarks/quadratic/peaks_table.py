@@ -14,8 +14,8 @@ from functools import partial
 from typing import NamedTuple, NotRequired, TypedDict
 
 import nhcs_fem as nhcs
-from benchmarks.harness import Bench, alone, duration, timed
-from benchmarks.large import as_read
+from benchmarks.harness import BenchmarkRun, call_in_new_process, format_duration, time_calls
+from benchmarks.large_meshes import prepare_fresh_copies
 from benchmarks.parts import PARTS, Part
 from benchmarks.quadratic import ngsolve_peer
 from benchmarks.quadratic.meshes import get_mesh_file
@@ -71,26 +71,26 @@ HEADER = (
 )
 
 
-def report(bench: Bench) -> None:
+def report(bench: BenchmarkRun) -> None:
     """Compute the result `peaks-NAME` of each part, and write the table if all are there."""
     part_names = list(PARTS)
-    if bench.quick:
+    if bench.is_quick:
         part_names = part_names[:1]
     results = {
-        name: bench.cell(f"peaks-{name}", partial(measure_peaks, bench, name))
+        name: bench.measure_once(f"peaks-{name}", partial(measure_peaks, bench, name))
         for name in part_names
     }
     if all(results.values()):
-        bench.table("peaks", HEADER, [_row(name, peaks) for name, peaks in results.items()])
+        bench.write_table("peaks", HEADER, [_row(name, peaks) for name, peaks in results.items()])
 
 
-def measure_peaks(bench: Bench, part_name: str) -> PartPeaks:
+def measure_peaks(bench: BenchmarkRun, part_name: str) -> PartPeaks:
     """Find a part's reference peak, and then time each method's."""
     part = PARTS[part_name]
     repeats = 2
     resolution = REFERENCE_BY_DIMENSION[part.dimension]
     accuracies: Sequence[float] = ACCURACIES_BY_DIMENSION[part.dimension]
-    if bench.quick:
+    if bench.is_quick:
         repeats = 1
         resolution = QUICK_REFERENCE
         accuracies = accuracies[:1]
@@ -99,7 +99,7 @@ def measure_peaks(bench: Bench, part_name: str) -> PartPeaks:
     )
 
     mesh = nhcs.read_mesh(get_mesh_file(bench, part_name, part.size))
-    time_peak = partial(_time_peak, part, as_read(mesh))
+    time_peak = partial(_time_peak, part, prepare_fresh_copies(mesh))
     peaks: PartPeaks = {
         "vertices": len(mesh.points),
         "truth": _reference_peak(bench, part, resolution),
@@ -113,20 +113,22 @@ def measure_peaks(bench: Bench, part_name: str) -> PartPeaks:
         run["setting"] = accuracy
         peaks["adapted"].append(run)
 
-    if is_ngsolve_installed() and not bench.quick:
-        geometry_path = part.geometry(bench.folder / "part.brep")
+    if is_ngsolve_installed() and not bench.is_quick:
+        geometry_path = part.write_brep(bench.folder / "part.brep")
         solvers = [MULTIGRID, CHOLESKY]
         if not bench.skip_slow_peers:
             solvers.append(BDDC)
-        peaks["peer"] = alone(ngsolve_peer.time_peaks, part_name, geometry_path, solvers, repeats)
+        peaks["peer"] = call_in_new_process(
+            ngsolve_peer.time_peaks, part_name, geometry_path, solvers, repeats
+        )
     return peaks
 
 
-def _reference_peak(bench: Bench, part: Part, resolution: ReferenceResolution) -> float:
+def _reference_peak(bench: BenchmarkRun, part: Part, resolution: ReferenceResolution) -> float:
     """Find the peak with scikit-fem, on a graded second-order mesh."""
     mesh_path = part.graded_mesh(bench.folder / "truth.msh", resolution.feature_size_factor)
     problem = part.problem(mesh_path, order=2, refine=resolution.refinements)
-    return part.peak(nhcs.solve_reference(problem))
+    return part.peak_stress(nhcs.solve_reference(problem))
 
 
 def _time_peak(
@@ -136,9 +138,9 @@ def _time_peak(
 
     def solve_for_peak() -> tuple[float, nhcs.Solution]:
         solution = nhcs.solve(part.problem(fresh_mesh(), **case_keys))
-        return part.peak(solution), solution
+        return part.peak_stress(solution), solution
 
-    seconds, (peak, solution) = timed(solve_for_peak, repeats)
+    seconds, (peak, solution) = time_calls(solve_for_peak, repeats)
     return PeakRun(
         seconds=seconds,
         peak=peak,
@@ -165,7 +167,7 @@ def _row(part_name: str, peaks: PartPeaks) -> list[str]:
 
 def _describe_run(run: PeakRun, reference: float) -> str:
     """Give a run's relative error and its time, and its own estimate of the error if it has one."""
-    text = f"**{run['peak'] / reference - 1:+.1%}**, {duration(run['seconds'])}"
+    text = f"**{run['peak'] / reference - 1:+.1%}**, {format_duration(run['seconds'])}"
     if "estimate" in run:
         text += f"<br>estimate {run['estimate']:.2%}"
     return text

@@ -10,8 +10,16 @@ from pathlib import Path
 from typing import NamedTuple, NotRequired, TypedDict
 
 import nhcs_fem as nhcs
-from benchmarks.harness import Bench, alone, duration, memory, quickest_in_turns, ratio, timed
-from benchmarks.large import as_read
+from benchmarks.harness import (
+    BenchmarkRun,
+    call_in_new_process,
+    format_duration,
+    format_ratio,
+    peak_memory,
+    quickest_in_turns,
+    time_calls,
+)
+from benchmarks.large_meshes import prepare_fresh_copies
 from benchmarks.parts import PARTS
 from benchmarks.quadratic import ngsolve_peer
 from benchmarks.quadratic.meshes import get_mesh_file
@@ -75,31 +83,43 @@ HEADER = (
 )
 
 
-def report(bench: Bench) -> None:
+def report(bench: BenchmarkRun) -> None:
     """Compute each case's result `speed-NAME-SIZE-ORDER`, and write the table if all are there."""
-    cases = QUICK_CASES if bench.quick else CASES
+    cases = QUICK_CASES if bench.is_quick else CASES
     results = {}
     for case in cases:
         result_name = f"speed-{case.part_name}-{case.cell_size}-{case.order}"
-        results[case] = bench.cell(result_name, partial(compare_speed, bench, case))
+        results[case] = bench.measure_once(result_name, partial(compare_speed, bench, case))
     if all(results.values()):
-        bench.table("quadratic-speed", HEADER, [_row(case, runs) for case, runs in results.items()])
+        bench.write_table(
+            "quadratic-speed", HEADER, [_row(case, runs) for case, runs in results.items()]
+        )
 
 
-def compare_speed(bench: Bench, case: SpeedCase) -> dict[str, SpeedRun]:
+def compare_speed(bench: BenchmarkRun, case: SpeedCase) -> dict[str, SpeedRun]:
     """Time our solve and that by each of NGSolve's solvers, and check that their answers agree."""
     name = case.part_name
     mesh_path = get_mesh_file(bench, name, case.cell_size)
     warm_up_path = get_mesh_file(bench, name, PARTS[name].size)
-    repeats = 1 if bench.quick else SOLVES_PER_ROUND
+    repeats = 1 if bench.is_quick else SOLVES_PER_ROUND
     solvers = _choose_ngsolve_solvers(bench, case)
 
-    sides = {OURS: partial(alone, time_solve, name, mesh_path, warm_up_path, case.order, repeats)}
+    sides = {
+        OURS: partial(
+            call_in_new_process, time_solve, name, mesh_path, warm_up_path, case.order, repeats
+        )
+    }
     for solver in solvers:
         sides[solver] = partial(
-            alone, ngsolve_peer.time_solve, name, mesh_path, case.order, solver, repeats
+            call_in_new_process,
+            ngsolve_peer.time_solve,
+            name,
+            mesh_path,
+            case.order,
+            solver,
+            repeats,
         )
-    runs = quickest_in_turns(sides, rounds=1 if bench.quick else ROUNDS)
+    runs = quickest_in_turns(sides, rounds=1 if bench.is_quick else ROUNDS)
 
     for solver in solvers:
         if abs(runs[solver]["corner"] / runs[OURS]["corner"] - 1) > AGREEMENT_TOLERANCE:
@@ -119,11 +139,13 @@ def time_solve(
     refinements = 1 if order == 1 else 0
     nhcs.solve(part.problem(warm_up_path, order=order, refine=refinements)).summary()
 
-    fresh_mesh = as_read(mesh)
-    memory(reset=True)
-    seconds, solution = timed(lambda: nhcs.solve(part.problem(fresh_mesh(), order=order)), repeats)
-    stress_seconds = timed(solution.summary)[0]
-    peak_gigabytes = memory()
+    fresh_mesh = prepare_fresh_copies(mesh)
+    peak_memory(reset=True)
+    seconds, solution = time_calls(
+        lambda: nhcs.solve(part.problem(fresh_mesh(), order=order)), repeats
+    )
+    stress_seconds = time_calls(solution.summary)[0]
+    peak_gigabytes = peak_memory()
     corner_vertex = mesh.points.sum(axis=1).argmax()
     return SpeedRun(
         seconds=seconds,
@@ -135,7 +157,7 @@ def time_solve(
     )
 
 
-def _choose_ngsolve_solvers(bench: Bench, case: SpeedCase) -> list[str]:
+def _choose_ngsolve_solvers(bench: BenchmarkRun, case: SpeedCase) -> list[str]:
     """List the solvers with which NGSolve runs a case.
 
     At order 1, its multigrid and its BDDC are factorisations too. In 3D a factorisation takes
@@ -157,8 +179,8 @@ def _row(case: SpeedCase, runs: Mapping[str, SpeedRun]) -> list[str]:
         case.part_name,
         str(case.order),
         f"{ours['unknowns']:,}",
-        f"{duration(ours['seconds'])}, {ours['iterations']} steps",
-        duration(ours["stress"]),
+        f"{format_duration(ours['seconds'])}, {ours['iterations']} steps",
+        format_duration(ours["stress"]),
         f"{ours['peak']:.1f} GB",
         *_ngsolve_columns(runs),
     ]
@@ -171,4 +193,4 @@ def _ngsolve_columns(runs: Mapping[str, SpeedRun]) -> list[str]:
         return ["", ""]
     quickest = min(seconds, key=lambda solver: seconds[solver])
     speed_up = seconds[quickest] / runs[OURS]["seconds"]
-    return [f"{duration(seconds[quickest])} ({quickest})", f"**{ratio(speed_up)}**"]
+    return [f"{format_duration(seconds[quickest])} ({quickest})", f"**{format_ratio(speed_up)}**"]

@@ -9,7 +9,13 @@ docs/benchmarks.md.
 
 from functools import partial
 
-from benchmarks.harness import Bench, duration, error, ratio, start
+from benchmarks.harness import (
+    BenchmarkRun,
+    format_duration,
+    format_error,
+    format_ratio,
+    start_benchmark,
+)
 from benchmarks.parts import PARTS
 from benchmarks.real.experiments import (
     FAMILIES,
@@ -50,15 +56,16 @@ ANY_LOAD_HEADER = [
 
 def main() -> None:
     """Run both experiments on each part, and write each one's tables once it is complete."""
-    bench = start("real", __doc__)
-    names = ["strip"] if bench.quick else list(FAMILIES)
+    bench = start_benchmark("real", __doc__)
+    names = ["strip"] if bench.is_quick else list(FAMILIES)
     _report_families(bench, names)
     _report_any_load(bench, [name for name in names if name in PARTS])
 
 
-def _report_families(bench: Bench, names: list[str]) -> None:
+def _report_families(bench: BenchmarkRun, names: list[str]) -> None:
     results = {
-        name: bench.cell(f"family-{name}", partial(measure_family, bench, name)) for name in names
+        name: bench.measure_once(f"family-{name}", partial(measure_family, bench, name))
+        for name in names
     }
     if not all(results.values()):
         return
@@ -67,17 +74,18 @@ def _report_families(bench: Bench, names: list[str]) -> None:
     for name, result in results.items():
         accuracy_rows += _make_accuracy_rows(name, result)
         speed_rows.append(_make_speed_row(name, result))
-    bench.table("real", ACCURACY_HEADER, accuracy_rows)
-    bench.table("real-speed", SPEED_HEADER, speed_rows)
+    bench.write_table("real", ACCURACY_HEADER, accuracy_rows)
+    bench.write_table("real-speed", SPEED_HEADER, speed_rows)
 
 
-def _report_any_load(bench: Bench, names: list[str]) -> None:
+def _report_any_load(bench: BenchmarkRun, names: list[str]) -> None:
     results = {
-        name: bench.cell(f"any-{name}", partial(measure_any_load, bench, name)) for name in names
+        name: bench.measure_once(f"any-{name}", partial(measure_any_load, bench, name))
+        for name in names
     }
     if all(results.values()):
         rows = [_make_any_load_row(name, result) for name, result in results.items()]
-        bench.table("any-load", ANY_LOAD_HEADER, rows)
+        bench.write_table("any-load", ANY_LOAD_HEADER, rows)
 
 
 def _make_accuracy_rows(name: str, result: FamilyResult) -> list[list[str]]:
@@ -87,15 +95,15 @@ def _make_accuracy_rows(name: str, result: FamilyResult) -> list[list[str]]:
     for method, errors in result["rows"].items():
         title = method
         if method == "NHCS":
-            title = f"**NHCS**, trained in {duration(report['seconds'])}"
-        field_errors = [error(errors[key]) for key in ("values", "stress")]
+            title = f"**NHCS**, trained in {format_duration(report['seconds'])}"
+        field_errors = [format_error(errors[key]) for key in ("values", "stress")]
         percentages = [f"{errors[key]:.2%}" for key in ("vertex peak", "feature", "estimate")]
         rows.append(["", title, *field_errors, *percentages])
 
-    reported_errors = [error(report["worst"]), error(report["stress_median"])]
+    reported_errors = [format_error(report["worst"]), format_error(report["stress_median"])]
     rows.append(["", "its own report", *reported_errors, "", f"{report['peak_worst']:.2%}", ""])
 
-    value_error = error(result["interpolation"]["values"])
+    value_error = format_error(result["interpolation"]["values"])
     peak_error = f"{result['interpolation']['vertex peak']:.2%}"
     rows.append(["", "interpolation", value_error, "", peak_error, "", ""])
 
@@ -109,7 +117,8 @@ def _make_speed_row(name: str, result: FamilyResult) -> list[str]:
     rival = RivalSummary(*result["rival"])
 
     def format_time(method: str) -> str:
-        return f"{duration(seconds[method])} ({ratio(seconds[method] / seconds['NHCS'])})"
+        ratio = format_ratio(seconds[method] / seconds["NHCS"])
+        return f"{format_duration(seconds[method])} ({ratio})"
 
     def format_break_even(method: str, set_up_seconds: float) -> str:
         extra_set_up = result["report"]["seconds"] - set_up_seconds
@@ -118,7 +127,7 @@ def _make_speed_row(name: str, result: FamilyResult) -> list[str]:
 
     return [
         name,
-        duration(seconds["NHCS"]),
+        format_duration(seconds["NHCS"]),
         f"{format_time('order 2')}<br>{rival.dof_count:,} unknowns, peak {rival.peak_error:.2%}",
         format_time("basis"),
         format_time("interpolation"),
@@ -136,14 +145,14 @@ def _make_any_load_row(name: str, result: AnyLoadResult) -> list[str]:
         linear_worst = max(errors[quantity] for errors in linear_errors.values())
         model_worst = max(errors[quantity] for errors in model_errors.values())
         if quantity == "values":
-            row.append(f"{error(linear_worst)} → {error(model_worst)}")
+            row.append(f"{format_error(linear_worst)} → {format_error(model_worst)}")
         else:
             row.append(f"{linear_worst:.1%} → {model_worst:.1%}")
 
     hardest_load = max(model_errors, key=lambda load: model_errors[load]["peak"])
     report = result["report"]
-    reported_worst = f"{error(report['worst'])}, {report['peak_worst']:.1%}"
-    return [*row, hardest_load, reported_worst, duration(report["seconds"])]
+    reported_worst = f"{format_error(report['worst'])}, {report['peak_worst']:.1%}"
+    return [*row, hardest_load, reported_worst, format_duration(report["seconds"])]
 
 
 if __name__ == "__main__":

@@ -8,23 +8,23 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 import nhcs_fem as nhcs
-from benchmarks.families import briefly
-from benchmarks.harness import Bench, timed
+from benchmarks.families import shorten_recipe
+from benchmarks.harness import BenchmarkRun, time_calls
 from benchmarks.parts import INCLUSION, PARTS, Part
-from benchmarks.real.loads import unseen_loads
+from benchmarks.real.loads import pose_unseen_loads
 from benchmarks.real.metrics import (
     HELD_OUT_SEED,
     TIMING_REPEATS,
     Quantities,
     QuerySolver,
     SavedReport,
-    errors,
+    extract_quantities,
     find_feature_peak,
-    query_seconds,
-    readings,
+    measure_worst_errors,
     summarise_report,
+    time_query,
 )
-from benchmarks.real.quadratic import adapted, refine_to_match, resolved
+from benchmarks.real.quadratic import on_adapted_mesh, refine_to_match, with_quadratic_elements
 from benchmarks.real.rivals import PolynomialInterpolant, grow_reduced_basis
 from benchmarks.tolerances import query_tolerance, rival_solver
 from nhcs_fem.analysis.static import get_static_solver
@@ -96,38 +96,38 @@ class HeldOutSet:
         solutions = [solve(query) for query in self.queries]
         results = []
         for solution in solutions:
-            quantities = readings(self.part, self.problem, solution)
+            quantities = extract_quantities(self.part, self.problem, solution)
             quantities["feature"] = find_feature_peak(self.part, solution)
             results.append(quantities)
         estimate = float(np.median([solution.estimated_error for solution in solutions]))
-        return errors(results, self.references) | {"estimate": estimate}
+        return measure_worst_errors(results, self.references) | {"estimate": estimate}
 
     def measure_interpolant_errors(self, interpolant: PolynomialInterpolant) -> dict[str, float]:
         """Return the interpolant's worst errors in the values, and in the peak at the vertices."""
         points = self.problem.mesh.points
-        is_at_feature = self.part.feature(points)
+        is_at_feature = self.part.is_near_feature(points)
         results: list[Quantities] = []
         for query in self.queries:
             solution = interpolant.solve(query)
             vertex_peak = solution.intensity[: len(points)][is_at_feature].max()
             results.append({"values": solution.values, "vertex peak": vertex_peak})
-        return errors(results, self.references)
+        return measure_worst_errors(results, self.references)
 
 
-def measure_family(bench: Bench, name: str) -> FamilyResult:
+def measure_family(bench: BenchmarkRun, name: str) -> FamilyResult:
     """Train a model of a part's family, and compare its errors and its speed with its rivals'."""
     part = FAMILIES[name]
     problem, recipe = _set_up_training(bench, name, any_load=False)
-    truth = 0 if bench.quick else None
-    accuracy = QUICK_REFERENCE_ACCURACY if bench.quick else REFERENCE_ACCURACY[part.dimension]
+    truth = 0 if bench.is_quick else None
+    accuracy = QUICK_REFERENCE_ACCURACY if bench.is_quick else REFERENCE_ACCURACY[part.dimension]
 
     # A brief run first compiles the kernels, so that the training time leaves that out.
-    run_training(briefly(recipe), problem, truth=0).model.solve().summary()
+    run_training(shorten_recipe(recipe), problem, truth=0).model.solve().summary()
     model = run_training(recipe, problem, truth=truth).model
     held_out = _solve_held_out_queries(bench, part, problem, accuracy)
     queries = held_out.queries
 
-    quadratic = resolved(problem, accuracy=None)
+    quadratic = with_quadratic_elements(problem, accuracy=None)
     errors_by_method = {
         "order 1": held_out.measure_errors(partial(nhcs.solve, problem)),
         "order 2": held_out.measure_errors(partial(nhcs.solve, quadratic)),
@@ -147,7 +147,9 @@ def measure_family(bench: Bench, name: str) -> FamilyResult:
     )
     interpolant = PolynomialInterpolant(problem, recipe, truth)
     interpolant_errors = held_out.measure_interpolant_errors(interpolant)
-    basis_seconds, basis_solver = timed(partial(grow_reduced_basis, rival, query_tolerance(model)))
+    basis_seconds, basis_solver = time_calls(
+        partial(grow_reduced_basis, rival, query_tolerance(model))
+    )
     rival_dof_count = get_static_solver(rival, order=2).discretisation.dof_count
     return FamilyResult(
         rows=errors_by_method,
@@ -156,64 +158,69 @@ def measure_family(bench: Bench, name: str) -> FamilyResult:
         rival=RivalSummary(rival_dof_count, rival_error, basis_seconds),
         interpolation=interpolant_errors,
         seconds={
-            "NHCS": query_seconds(model.solve, queries),
-            "order 2": query_seconds(rival_solver(rival, model), queries),
-            "basis": query_seconds(basis_solver, queries),
+            "NHCS": time_query(model.solve, queries),
+            "order 2": time_query(rival_solver(rival, model), queries),
+            "basis": time_query(basis_solver, queries),
             "interpolation": _time_interpolant(interpolant, queries),
         },
     )
 
 
-def measure_any_load(bench: Bench, name: str) -> AnyLoadResult:
+def measure_any_load(bench: BenchmarkRun, name: str) -> AnyLoadResult:
     """Train a model of a part on generic loads, and measure its errors under particular ones."""
     part = FAMILIES[name]
     problem, recipe = _set_up_training(bench, name, any_load=True)
-    model = run_training(recipe, problem, truth=0 if bench.quick else None).model
+    model = run_training(recipe, problem, truth=0 if bench.is_quick else None).model
 
-    load_cases = list(unseen_loads(part, problem.mesh, HOLES.get(name)).items())
+    load_cases = list(pose_unseen_loads(part, problem.mesh, HOLES.get(name)).items())
     accuracy = 1.5 * REFERENCE_ACCURACY[part.dimension]
-    if bench.quick:
+    if bench.is_quick:
         load_cases = load_cases[:1]
         accuracy = QUICK_REFERENCE_ACCURACY
 
     errors_by_load = {}
     for load_name, loaded in load_cases:
-        reference = readings(part, loaded, nhcs.solve(resolved(loaded, accuracy)))
+        reference = extract_quantities(
+            part, loaded, nhcs.solve(with_quadratic_elements(loaded, accuracy))
+        )
         solutions = (nhcs.solve(loaded), transfer_model(model, loaded).solve())
         errors_by_load[load_name] = [
-            errors([readings(part, loaded, solution)], [reference]) for solution in solutions
+            measure_worst_errors([extract_quantities(part, loaded, solution)], [reference])
+            for solution in solutions
         ]
     return AnyLoadResult(rows=errors_by_load, report=summarise_report(model.report))
 
 
-def _set_up_training(bench: Bench, name: str, any_load: bool) -> tuple[Problem, Recipe]:
+def _set_up_training(bench: BenchmarkRun, name: str, any_load: bool) -> tuple[Problem, Recipe]:
     """Mesh a part, and return its family of problems with the recipe for it."""
     part = FAMILIES[name]
     problem = part.family(nhcs.read_mesh(part.mesh(bench.folder / f"{name}.msh")))
     recipe = default_recipe(get_static_solver(problem), any_load=any_load)
-    if bench.quick:
-        recipe = briefly(recipe)
+    if bench.is_quick:
+        recipe = shorten_recipe(recipe)
     return problem, recipe
 
 
 def _solve_held_out_queries(
-    bench: Bench, part: Part, problem: Problem, accuracy: float
+    bench: BenchmarkRun, part: Part, problem: Problem, accuracy: float
 ) -> HeldOutSet:
     """Draw new queries, and solve them with quadratic elements on adapted meshes."""
-    queries = problem.sample(2 if bench.quick else 12, seed=HELD_OUT_SEED)
-    refined = adapted(problem, accuracy, queries[0])
-    references = [readings(part, problem, nhcs.solve(refined, query)) for query in queries]
+    queries = problem.sample(2 if bench.is_quick else 12, seed=HELD_OUT_SEED)
+    refined = on_adapted_mesh(problem, accuracy, queries[0])
+    references = [
+        extract_quantities(part, problem, nhcs.solve(refined, query)) for query in queries
+    ]
 
     # The reference for the peak is on Gmsh's own second-order mesh, so it does not depend on how
     # this package fits a curved boundary.
-    size_factor = 1 if bench.quick else 0.3
+    size_factor = 1 if bench.is_quick else 0.3
     graded_mesh = part.graded_mesh(bench.folder / "graded.msh", size_factor)
-    graded = adapted(part.family(graded_mesh), 2 * accuracy)
+    graded = on_adapted_mesh(part.family(graded_mesh), 2 * accuracy)
     for query, reference in zip(queries, references, strict=True):
         reference["feature"] = find_feature_peak(part, nhcs.solve(graded, query))
     return HeldOutSet(part, problem, queries, references)
 
 
 def _time_interpolant(interpolant: PolynomialInterpolant, queries: Sequence[Query]) -> float:
-    seconds, _ = timed(lambda: [interpolant.solve(query) for query in queries], TIMING_REPEATS)
+    seconds, _ = time_calls(lambda: [interpolant.solve(query) for query in queries], TIMING_REPEATS)
     return seconds / len(queries)

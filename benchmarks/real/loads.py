@@ -8,7 +8,7 @@ from nhcs_fem.case.problem import Problem
 UNSEEN_POISSON_RATIO = 0.27
 
 
-def unseen_loads(
+def pose_unseen_loads(
     part: Part, mesh: nhcs.Mesh, hole: tuple[float, float] | None
 ) -> dict[str, Problem]:
     """Pose the clamped part under each load, and return the problems by the load's name.
@@ -29,11 +29,13 @@ def unseen_loads(
         tractions["twist"] = [0, "0.15 - z", "y"]
     for name, traction in tractions.items():
         load = {"where": tip, "traction": traction[:dimension]}
-        problems[name] = part.loaded(mesh, material, load)
+        problems[name] = part.clamped_problem(mesh, material, load)
 
     body_forces: dict[str, list[float | str]] = {"weight": [0, -1, 0], "spin": ["x", "y", 0]}
     for name, body_force in body_forces.items():
-        problems[name] = part.loaded(mesh, material | {"body_force": body_force[:dimension]}, None)
+        problems[name] = part.clamped_problem(
+            mesh, material | {"body_force": body_force[:dimension]}, None
+        )
 
     if hole:
         centre, radius = hole
@@ -43,5 +45,7 @@ def unseen_loads(
             "a pin's bearing": f"(1 + (x - {centre}) / {radius})^2",
         }
         for name, pressure in pressures.items():
-            problems[name] = part.loaded(mesh, material, {"where": bore, "pressure": pressure})
+            problems[name] = part.clamped_problem(
+                mesh, material, {"where": bore, "pressure": pressure}
+            )
     return problems

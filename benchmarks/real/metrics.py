@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 import nhcs_fem as nhcs
-from benchmarks.harness import timed
+from benchmarks.harness import time_calls
 from benchmarks.parts import Part
 from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
@@ -29,7 +29,7 @@ HELD_OUT_SEED = 2026
 TIMING_REPEATS = 3
 
 
-def query_seconds(solve: QuerySolver, queries: Sequence[Query]) -> float:
+def time_query(solve: QuerySolver, queries: Sequence[Query]) -> float:
     """Return the mean time of a query, including its stress field and its peak stress."""
 
     def solve_all() -> None:
@@ -39,11 +39,11 @@ def query_seconds(solve: QuerySolver, queries: Sequence[Query]) -> float:
             solution.field(solution.problem.case.law.derived_field_names[0])
             _ = solution.finite_peak
 
-    seconds, _ = timed(solve_all, TIMING_REPEATS)
+    seconds, _ = time_calls(solve_all, TIMING_REPEATS)
     return seconds / len(queries)
 
 
-def readings(part: Part, problem: Problem, solution: nhcs.Solution) -> Quantities:
+def extract_quantities(part: Part, problem: Problem, solution: nhcs.Solution) -> Quantities:
     """Extract the quantities that are compared, at the vertices of the problem's mesh.
 
     The solution may be on a refinement of that mesh, which numbers the original vertices first.
@@ -57,7 +57,7 @@ def readings(part: Part, problem: Problem, solution: nhcs.Solution) -> Quantitie
     """
     vertex_count = len(problem.mesh.points)
     is_finite = ~singularity_map(problem.case).is_singular
-    is_at_feature = part.feature(problem.mesh.points)
+    is_at_feature = part.is_near_feature(problem.mesh.points)
     stress = solution.field(problem.case.law.derived_field_names[0])
     return {
         "values": solution.values[:vertex_count],
@@ -70,11 +70,13 @@ def readings(part: Part, problem: Problem, solution: nhcs.Solution) -> Quantitie
 def find_feature_peak(part: Part, solution: nhcs.Solution) -> float:
     """Return the peak stress in the cells at the part's feature, between the vertices too."""
     mesh = solution.problem.mesh
-    is_at_feature = part.feature(mesh.points[mesh.cells[:, 0]])
+    is_at_feature = part.is_near_feature(mesh.points[mesh.cells[:, 0]])
     return solution.postprocessor.cell_peaks[is_at_feature].max()
 
 
-def errors(results: Sequence[Quantities], references: Sequence[Quantities]) -> dict[str, float]:
+def measure_worst_errors(
+    results: Sequence[Quantities], references: Sequence[Quantities]
+) -> dict[str, float]:
     """Return the worst error over some queries, for each quantity that the results have."""
     pairs = list(zip(results, references, strict=True))
     return {

@@ -14,7 +14,7 @@ ACCURACIES = (
 )
 
 
-def resolved(problem: Problem, accuracy: float | None) -> Problem:
+def with_quadratic_elements(problem: Problem, accuracy: float | None) -> Problem:
     """Return the same problem with quadratic elements.
 
     With an `accuracy`, each solve refines the mesh until its estimated error is within it. With
@@ -25,10 +25,10 @@ def resolved(problem: Problem, accuracy: float | None) -> Problem:
     return problem_with_case(problem, replace(case, resolution=resolution))
 
 
-def adapted(problem: Problem, accuracy: float, query: Query | None = None) -> Problem:
+def on_adapted_mesh(problem: Problem, accuracy: float, query: Query | None = None) -> Problem:
     """Return the problem with quadratic elements, on a mesh that is adapted once, to one query."""
-    solution = nhcs.solve(resolved(problem, accuracy), query)
-    return resolved(solution.problem, accuracy=None)
+    solution = nhcs.solve(with_quadratic_elements(problem, accuracy), query)
+    return with_quadratic_elements(solution.problem, accuracy=None)
 
 
 def refine_to_match(
@@ -65,6 +65,6 @@ def refine_to_match(
     rival_error = initial_error
     for accuracy in ACCURACIES:
         if accuracy > reference_accuracy and rival_error > target_error:
-            rival = adapted(problem, accuracy)
+            rival = on_adapted_mesh(problem, accuracy)
             rival_error = measure_error(rival)
     return rival, rival_error

@@ -1,7 +1,7 @@
 """The measurements of the scaling benchmark. Times are in seconds, and memory is in GB.
 
 Each measurement of a problem runs in a process of its own, so that no other solver's threads or
-memory disturb it. `kind` is always a key of `benchmarks.large.KINDS`.
+memory disturb it. `kind` is always a key of `benchmarks.large_meshes.PROBLEM_KINDS`.
 """
 
 import pickle
@@ -19,9 +19,9 @@ from skfem.models.poisson import laplace
 from threadpoolctl import threadpool_limits
 
 import nhcs_fem as nhcs
-from benchmarks import large
-from benchmarks.harness import memory, timed
-from benchmarks.peers import MULTIGRID, PEERS, TOLERANCE, Peer
+from benchmarks import large_meshes as large
+from benchmarks.harness import peak_memory, time_calls
+from benchmarks.peers import MULTIGRID_PEERS, PEERS, TOLERANCE, Peer
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.dec.complex import SimplicialComplex
@@ -91,12 +91,14 @@ def measure_whole_solve(
     """Time `nhcs.solve`, and then store the problem's equations for the linear solvers."""
     _load_kernels(kind)
     mesh = nhcs.read_mesh(mesh_path)
-    copy_mesh = large.as_read(mesh)
-    memory_before = memory(reset=True)
-    seconds, solution = timed(lambda: nhcs.solve(large.problem(kind, copy_mesh())), repeats)
-    peak_memory = memory()
+    copy_mesh = large.prepare_fresh_copies(mesh)
+    memory_before = peak_memory(reset=True)
+    seconds, solution = time_calls(
+        lambda: nhcs.solve(large.pose_problem(kind, copy_mesh())), repeats
+    )
+    peak_memory_ = peak_memory()
 
-    problem = large.problem(kind, mesh, varying=True)
+    problem = large.pose_problem(kind, mesh, varying=True)
     nhcs.solve(problem)
     # Each of these materials differs from the one before it.
     new_material_seconds = min(
@@ -107,23 +109,23 @@ def measure_whole_solve(
         unknowns=get_static_solver(problem).discretisation.dof_count,
         seconds=seconds,
         again=new_material_seconds,
-        peak=peak_memory,
-        memory=peak_memory - memory_before,
+        peak=peak_memory_,
+        memory=peak_memory_ - memory_before,
         iterations=solution.iterations,
     )
 
 
 def _seconds(function: Callable[[], object], repeats: int = 1) -> float:
     """Return the least time of some calls, and discard their results."""
-    seconds, _ = timed(function, repeats)
+    seconds, _ = time_calls(function, repeats)
     return seconds
 
 
 def _load_kernels(kind: str) -> None:
     """Solve a small problem, so that no timing includes loading the compiled kernels."""
-    dimension, _ = large.KINDS[kind]
+    dimension, _ = large.PROBLEM_KINDS[kind]
     mesh = skfem.MeshTri().refined(7) if dimension == 2 else skfem.MeshTet().refined(4)
-    nhcs.solve(large.problem(kind, mesh))
+    nhcs.solve(large.pose_problem(kind, mesh))
 
 
 def _assemble_systems(problem: Problem, mesh: nhcs.Mesh) -> StoredSystems:
@@ -167,7 +169,7 @@ def measure_skfem_assembly(kind: str, mesh_path: Path, repeats: int) -> dict[str
     leaves out building the mesh and the basis.
     """
     mesh = nhcs.read_mesh(mesh_path)
-    dimension, dofs_per_node = large.KINDS[kind]
+    dimension, dofs_per_node = large.PROBLEM_KINDS[kind]
     if dofs_per_node == 1:
         stiffness_form = laplace
         load_form = skfem.LinearForm(lambda v, _: v)
@@ -186,7 +188,7 @@ def measure_skfem_assembly(kind: str, mesh_path: Path, repeats: int) -> dict[str
     result = {}
     for rule, options in {"default": {}, "one point": {"quadrature": one_point_rule}}.items():
         make_basis = partial(_make_skfem_basis, kind, mesh.coordinates, mesh.cells, **options)
-        basis_seconds, basis = timed(make_basis, repeats)
+        basis_seconds, basis = time_calls(make_basis, repeats)
         assembly_seconds = _seconds(partial(assemble, basis), repeats)
         result[f"{rule} again"] = assembly_seconds
         result[rule] = basis_seconds + assembly_seconds
@@ -213,7 +215,7 @@ def measure_linear_solver(
         result["bandwidth"] = _measure_product_bandwidth(solver.solver.last[1].multigrid)
     if is_compared:
         # PyAMG solves for one right-hand side at a time, so one is enough to time it.
-        column_count = 1 if name in MULTIGRID else RIGHT_HAND_SIDE_COUNT
+        column_count = 1 if name in MULTIGRID_PEERS else RIGHT_HAND_SIDE_COUNT
         factors = np.random.default_rng(0).uniform(0, 2, (len(systems.load), column_count))
         loads = systems.load[:, None] * factors
         result["many"] = _seconds(partial(solver.solve, loads), repeats=2) / column_count
@@ -225,15 +227,15 @@ def _time_set_up_and_solve(
     name: str, solver: Peer, systems: StoredSystems, repeats: int
 ) -> SolverResult:
     """Time the set-up and the solve apart, and check that the solution meets the tolerance."""
-    memory_before = memory(reset=True)
+    memory_before = peak_memory(reset=True)
     set_up_times = []
     solve_times = []
     added_memory = []
     for _ in range(repeats):
         set_up_times.append(_seconds(partial(solver.set_up, systems.matrix)))
-        solve_seconds, u = timed(partial(solver.solve, systems.load))
+        solve_seconds, u = time_calls(partial(solver.solve, systems.load))
         solve_times.append(solve_seconds)
-        added_memory.append(memory() - memory_before)
+        added_memory.append(peak_memory() - memory_before)
 
     residual = np.linalg.norm(systems.matrix @ u - systems.load) / np.linalg.norm(systems.load)
     if residual > 2 * TOLERANCE:
@@ -309,13 +311,13 @@ def read_with_meshio(path: Path) -> int:
 def measure_reading(read: Callable[[Path], int], mesh_path: Path) -> ReadingResult:
     """Time one of the two readers on an ASCII .msh file."""
     read_with_nhcs(skfem.MeshTri())  # This loads the kernels, so both readers start alike.
-    seconds, cell_count = timed(partial(read, mesh_path), 2)
-    return ReadingResult(seconds=seconds, cells=cell_count, peak=memory())
+    seconds, cell_count = time_calls(partial(read, mesh_path), 2)
+    return ReadingResult(seconds=seconds, cells=cell_count, peak=peak_memory())
 
 
 def measure_adjoint(kind: str, mesh_path: Path) -> dict[str, float]:
     """Time the forward and the backward pass of the differentiable solver."""
-    solver = nhcs.DifferentiableSolver(large.problem(kind, mesh_path))
+    solver = nhcs.DifferentiableSolver(large.pose_problem(kind, mesh_path))
 
     def solve_scaled(factor: float) -> object:
         return solver((factor * solver.material).requires_grad_())
@@ -323,7 +325,7 @@ def measure_adjoint(kind: str, mesh_path: Path) -> dict[str, float]:
     forward_times = []
     backward_times = []
     for factor in (1, 2, 3):
-        forward_seconds, u = timed(partial(solve_scaled, factor))
+        forward_seconds, u = time_calls(partial(solve_scaled, factor))
         forward_times.append(forward_seconds)
         backward_times.append(_seconds(u.square().sum().backward))
     # The first pass also finds the sparsity patterns, so it is left out.

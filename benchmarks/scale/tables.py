@@ -4,8 +4,8 @@ from collections.abc import Callable
 from operator import itemgetter
 from typing import TypeAlias
 
-from benchmarks.harness import Bench, duration, ratio
-from benchmarks.peers import DIRECT, MULTIGRID, PEERS
+from benchmarks.harness import BenchmarkRun, format_duration, format_ratio
+from benchmarks.peers import DIRECT_PEERS, MULTIGRID_PEERS, PEERS
 from benchmarks.scale.measure import (
     OUR_SOLVER,
     OUR_SOLVER_ON_ONE_THREAD,
@@ -19,13 +19,13 @@ from benchmarks.scale.measure import (
 Results: TypeAlias = dict[str, dict[int, SizeResult]]
 
 
-def write_ratios(bench: Bench, results: Results, compared_size: int) -> None:
+def write_ratios(bench: BenchmarkRun, results: Results, compared_size: int) -> None:
     """Compare nhcs-fem with the fastest peer. A row is a task, and a column is a problem."""
     columns = [_compare_with_peers(by_size[compared_size]) for by_size in results.values()]
     rows = []
     for task in columns[0]:
         rows.append([task, *(column[task] for column in columns)])
-    bench.table("scale-ratios", ["", *results], rows)
+    bench.write_table("scale-ratios", ["", *results], rows)
 
 
 def _compare_with_peers(result: SizeResult) -> dict[str, str]:
@@ -35,8 +35,8 @@ def _compare_with_peers(result: SizeResult) -> dict[str, str]:
     whole = result["whole"]
     assembly = result["assembly"]
     peers = {name: result[name] for name in PEERS if name in result and name != OUR_SOLVER}
-    direct = {name: peer for name, peer in peers.items() if name in DIRECT}
-    multigrid = {name: peer for name, peer in peers.items() if name in MULTIGRID}
+    direct = {name: peer for name, peer in peers.items() if name in DIRECT_PEERS}
+    multigrid = {name: peer for name, peer in peers.items() if name in MULTIGRID_PEERS}
 
     return {
         "unknowns": f"{whole['unknowns']:,}",
@@ -87,25 +87,25 @@ def _compare(
     fastest = min(peers, key=lambda name: get_seconds(peers[name]))
     peer_seconds = get_seconds(peers[fastest]) + assembly_seconds
     return (
-        f"**{ratio(peer_seconds / our_seconds)}**<br>"
-        f"{duration(our_seconds)} against {duration(peer_seconds)} ({fastest})"
+        f"**{format_ratio(peer_seconds / our_seconds)}**<br>"
+        f"{format_duration(our_seconds)} against {format_duration(peer_seconds)} ({fastest})"
     )
 
 
-def write_times(bench: Bench, results: Results) -> None:
+def write_times(bench: BenchmarkRun, results: Results) -> None:
     """Give each solver's set-up time, solve time and memory, for every problem and size."""
     rows = []
     for kind, by_size in results.items():
         for result in by_size.values():
             entries = [_format_solver(result.get(name)) for name in PEERS]
             rows.append([kind, f"{result['whole']['unknowns']:,}", *entries])
-    bench.table("scale-times", ["problem", "unknowns", *PEERS], rows)
+    bench.write_table("scale-times", ["problem", "unknowns", *PEERS], rows)
 
 
 def _format_solver(solver: SolverResult | None) -> str:
     if not solver:
         return "not run"
-    times = f"{duration(solver['set-up'])} + {duration(solver['solve'])}"
+    times = f"{format_duration(solver['set-up'])} + {format_duration(solver['solve'])}"
     entry = f"{times}<br>{solver['memory']:.2f} GB"
     if solver["iterations"]:
         entry += f", {solver['iterations']} steps"
@@ -113,7 +113,7 @@ def _format_solver(solver: SolverResult | None) -> str:
 
 
 def write_growth(
-    bench: Bench, results: Results, compared_size: int, machine_bandwidth: float
+    bench: BenchmarkRun, results: Results, compared_size: int, machine_bandwidth: float
 ) -> None:
     """Show how nhcs-fem's costs grow over the last tenfold increase in size.
 
@@ -128,8 +128,8 @@ def write_growth(
         smaller_whole = by_size.get(largest_size // 10, largest)["whole"]  # --quick has one size.
         row = [kind]
         for quantity in ("unknowns", "seconds", "memory"):
-            row.append(ratio(whole[quantity] / max(smaller_whole[quantity], 1e-9)))
-        row.append(duration(whole["seconds"]))
+            row.append(format_ratio(whole[quantity] / max(smaller_whole[quantity], 1e-9)))
+        row.append(format_duration(whole["seconds"]))
         row.append(f"{whole['peak']:.1f} GB")
 
         bandwidths = largest[OUR_SOLVER]["bandwidth"]
@@ -148,14 +148,19 @@ def write_growth(
         f"share of {machine_bandwidth:.0f} GB/s, float32 / float64",
         "backward over forward",
     ]
-    bench.table("scale-growth", header, rows)
+    bench.write_table("scale-growth", header, rows)
 
 
-def write_reading(bench: Bench, results: list[ReadingResult]) -> None:
+def write_reading(bench: BenchmarkRun, results: list[ReadingResult]) -> None:
     """Give the cost of reading a mesh file with nhcs-fem, and then with meshio."""
     titles = ("`read_mesh` and both coboundaries", "`meshio.gmsh.read`")
     rows = [
-        [title, f"{result['cells']:,}", duration(result["seconds"]), f"{result['peak']:.2f} GB"]
+        [
+            title,
+            f"{result['cells']:,}",
+            format_duration(result["seconds"]),
+            f"{result['peak']:.2f} GB",
+        ]
         for title, result in zip(titles, results, strict=True)
     ]
-    bench.table("scale-reading", ["", "triangles", "time", "peak memory"], rows)
+    bench.write_table("scale-reading", ["", "triangles", "time", "peak memory"], rows)

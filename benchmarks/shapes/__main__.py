@@ -9,7 +9,7 @@ docs/benchmarks.md.
 
 from functools import partial
 
-from benchmarks.harness import duration, error, ratio, start
+from benchmarks.harness import format_duration, format_error, format_ratio, start_benchmark
 from benchmarks.shapes.experiment import FamilyResult, ShapeErrors, measure_family
 from benchmarks.shapes.families import FAMILIES
 
@@ -19,11 +19,13 @@ SPEED_HEADER = ["family", "training", "a query", "order 2", "ratio", "queries th
 
 def main() -> None:
     """Measure each family that is not saved yet, and write the tables once all are."""
-    bench = start("shapes", __doc__)
+    bench = start_benchmark("shapes", __doc__)
     names = list(FAMILIES)
-    if bench.quick:
+    if bench.is_quick:
         names = names[:1]
-    results = {name: bench.cell(name, partial(measure_family, bench, name)) for name in names}
+    results = {
+        name: bench.measure_once(name, partial(measure_family, bench, name)) for name in names
+    }
     if not all(results.values()):
         return
 
@@ -32,8 +34,8 @@ def main() -> None:
     for name, result in results.items():
         accuracy_rows += _make_accuracy_rows(name, result)
         speed_rows.append(_make_speed_row(name, result))
-    bench.table("shapes", ACCURACY_HEADER, accuracy_rows)
-    bench.table("shapes-speed", SPEED_HEADER, speed_rows)
+    bench.write_table("shapes", ACCURACY_HEADER, accuracy_rows)
+    bench.write_table("shapes-speed", SPEED_HEADER, speed_rows)
 
 
 def _make_accuracy_rows(name: str, result: FamilyResult) -> list[list[str]]:
@@ -45,7 +47,9 @@ def _make_accuracy_rows(name: str, result: FamilyResult) -> list[list[str]]:
     rows = []
     for method, (value_error, stress_error, peak_error) in errors_by_method.items():
         title = f"**NHCS**, {result['solves']} solves" if method == "NHCS" else method
-        rows.append(["", title, error(value_error), error(stress_error), f"{peak_error:.2%}"])
+        rows.append(
+            ["", title, format_error(value_error), format_error(stress_error), f"{peak_error:.2%}"]
+        )
     rows[0][0] = name  # Only the first row names the family.
     return rows
 
@@ -58,10 +62,10 @@ def _make_speed_row(name: str, result: FamilyResult) -> list[str]:
     break_even = training_seconds / (rival_seconds - model_seconds)
     return [
         name,
-        duration(training_seconds),
-        duration(model_seconds),
-        f"{duration(rival_seconds)}<br>{rival_dof_count:,} unknowns, peak {rival_error:.2%}",
-        f"**{ratio(rival_seconds / model_seconds)}**",
+        format_duration(training_seconds),
+        format_duration(model_seconds),
+        f"{format_duration(rival_seconds)}<br>{rival_dof_count:,} unknowns, peak {rival_error:.2%}",
+        f"**{format_ratio(rival_seconds / model_seconds)}**",
         f"{break_even:,.0f}",
     ]
 

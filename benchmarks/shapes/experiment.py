@@ -8,19 +8,19 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 import nhcs_fem as nhcs
-from benchmarks.families import briefly
-from benchmarks.harness import Bench
+from benchmarks.families import shorten_recipe
+from benchmarks.harness import BenchmarkRun
 from benchmarks.parts import Part
 from benchmarks.real.metrics import (
     HELD_OUT_SEED,
     QuerySolver,
     SavedReport,
     find_feature_peak,
-    query_seconds,
     relative_error,
     summarise_report,
+    time_query,
 )
-from benchmarks.real.quadratic import refine_to_match, resolved
+from benchmarks.real.quadratic import refine_to_match, with_quadratic_elements
 from benchmarks.shapes.families import FAMILIES, ShapeFamily
 from benchmarks.shapes.gaussian import fit_gaussian_process
 from benchmarks.tolerances import rival_solver
@@ -125,19 +125,19 @@ class HeldOutShapes:
         )
 
 
-def measure_family(bench: Bench, name: str) -> FamilyResult:
+def measure_family(bench: BenchmarkRun, name: str) -> FamilyResult:
     """Train a model of a family of shapes, and compare its errors and speed with its rivals'."""
     family = FAMILIES[name]
     part = family.part
     problem = family.make_problem(nhcs.read_mesh(part.mesh(bench.folder / "rest.msh")))
-    accuracy = QUICK_REFERENCE_ACCURACY if bench.quick else REFERENCE_ACCURACY[part.dimension]
+    accuracy = QUICK_REFERENCE_ACCURACY if bench.is_quick else REFERENCE_ACCURACY[part.dimension]
     model, datasets = _train(bench, problem)
     held_out = _solve_held_out_shapes(bench, family, problem, accuracy)
 
     def measure_rival(rival: Problem) -> ShapeErrors:
         return held_out.measure_errors(rival_solver(rival, model))
 
-    quadratic = resolved(problem, accuracy=None)
+    quadratic = with_quadratic_elements(problem, accuracy=None)
     predictions = _predict_by_gaussian_process(model, datasets.training, held_out)
     errors_by_method = {
         "order 1": held_out.measure_errors(partial(nhcs.solve, problem)),
@@ -159,31 +159,35 @@ def measure_family(bench: Bench, name: str) -> FamilyResult:
         solves=len(datasets.training),
         rival=(get_static_solver(rival, order=2).discretisation.dof_count, rival_error),
         seconds=[
-            query_seconds(model.solve, held_out.queries),
-            query_seconds(rival_solver(rival, model), held_out.queries),
+            time_query(model.solve, held_out.queries),
+            time_query(rival_solver(rival, model), held_out.queries),
         ],
     )
 
 
-def _train(bench: Bench, problem: Problem) -> TrainingRun:
+def _train(bench: BenchmarkRun, problem: Problem) -> TrainingRun:
     """Train briefly to compile the kernels, and then in full unless the run is a quick one."""
     recipe = default_recipe(get_static_solver(problem))
     few = SampleCounts(training=4, validation=2, test=2)
-    brief_recipe = replace(briefly(recipe), sample_counts=few, shape_counts=few)
+    brief_recipe = replace(shorten_recipe(recipe), sample_counts=few, shape_counts=few)
     brief_run = run_training(brief_recipe, problem, truth=0)
-    if bench.quick:
+    if bench.is_quick:
         return brief_run
     return run_training(recipe, problem)
 
 
 def _solve_held_out_shapes(
-    bench: Bench, family: ShapeFamily, problem: Problem, accuracy: float
+    bench: BenchmarkRun, family: ShapeFamily, problem: Problem, accuracy: float
 ) -> HeldOutShapes:
     """Draw new shapes, and solve them with quadratic elements on adapted meshes."""
     part = family.part
-    queries = problem.sample(2 if bench.quick else QUERY_COUNT[part.dimension], seed=HELD_OUT_SEED)
+    queries = problem.sample(
+        2 if bench.is_quick else QUERY_COUNT[part.dimension], seed=HELD_OUT_SEED
+    )
     references = [
-        _extract_quantities(part, problem, nhcs.solve(resolved(problem, accuracy), query))
+        _extract_quantities(
+            part, problem, nhcs.solve(with_quadratic_elements(problem, accuracy), query)
+        )
         for query in queries
     ]
     if family.is_elliptic:
@@ -206,7 +210,7 @@ def _extract_quantities(part: Part, problem: Problem, solution: nhcs.Solution) -
     stress = solution.postprocessor.recover_field(case.law.stress_field)
     # The cells at the hole are chosen by where they were before the mesh was moved.
     unmoved_points = (case.unmoved or case).mesh.points
-    is_at_hole = part.feature(unmoved_points[case.mesh.cells[:, 0]])
+    is_at_hole = part.is_near_feature(unmoved_points[case.mesh.cells[:, 0]])
     return ShapeQuantities(
         values=solution.values[:vertex_count],
         stress=stress[:vertex_count][is_regular],
@@ -231,7 +235,7 @@ def _predict_by_gaussian_process(
     material_field = MaterialField(unit_material, np.arange(stress_points.count))
 
     mesh = held_out.problem.mesh
-    is_at_hole = held_out.part.feature(mesh.points[mesh.cells[:, 0]])
+    is_at_hole = held_out.part.is_near_feature(mesh.points[mesh.cells[:, 0]])
     is_regular = ~singularity_map(discretisation.case).is_near_singular
     predictions = []
     for query in held_out.queries:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import nhcs_fem as nhcs
-from benchmarks.parts import PARTS, PULL, Part
+from benchmarks.parts import PARTS, TIP_TRACTION, Part
 from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.utils.arrays import BoolArray, FloatArray
 
@@ -51,7 +51,10 @@ class ShapeFamily:
         on_hole = f"(x - {self.hole.centre_x})^2 + y^2 < {1.01 * self.hole.radius**2}"
         boundary: dict[str, dict[str, object]] = {
             "clamp": {"where": "x < 1e-9", "displacement": [0] * dimension},
-            "tip": {"where": f"x > {self.part.length} - 1e-9", "traction": PULL[:dimension]},
+            "tip": {
+                "where": f"x > {self.part.length} - 1e-9",
+                "traction": TIP_TRACTION[:dimension],
+            },
             "hole": {"where": on_hole, "move": self.move},
         }
         parameters = {
@@ -86,7 +89,7 @@ class ShapeFamily:
             scaled_y = (points[:, 1] - centre_y) / radius_y
             return np.hypot(scaled_x, scaled_y) < FEATURE_SCALE
 
-        return replace(part, draw=draw, feature=is_at_hole)
+        return replace(part, draw=draw, is_near_feature=is_at_hole)
 
 
 def _make_rippled_strip() -> ShapeFamily:

@@ -35,15 +35,15 @@ def test_the_peak_of_a_curved_part_converges_to_scikit_fems_on_a_fine_mesh(gmsh,
     part = PARTS[name]
     coarse_mesh = part.mesh(tmp_path / "coarse.msh")
     fine_mesh = part.graded_mesh(tmp_path / "fine.msh", {2: 0.1, 3: 0.3}[part.dimension])
-    expected = part.peak(nhcs.solve_reference(part.problem(fine_mesh)))
+    expected = part.peak_stress(nhcs.solve_reference(part.problem(fine_mesh)))
 
     linear = nhcs.solve(part.problem(coarse_mesh))
-    assert part.peak(linear) < 0.75 * expected
+    assert part.peak_stress(linear) < 0.75 * expected
     quadratic = nhcs.solve(part.problem(coarse_mesh, order=2))
-    assert part.peak(quadratic) == pytest.approx(expected, rel=0.05)
+    assert part.peak_stress(quadratic) == pytest.approx(expected, rel=0.05)
     accuracy = {2: 0.002, 3: 0.02}[part.dimension]
     refined = nhcs.solve(part.problem(coarse_mesh, order=2, accuracy=accuracy))
-    assert part.peak(refined) == pytest.approx(expected, rel=0.01)
+    assert part.peak_stress(refined) == pytest.approx(expected, rel=0.01)
     assert len(refined.values) == len(refined.problem.mesh.points)
 
 

@@ -10,7 +10,9 @@ import pytest
 
 import nhcs_fem as nhcs
 from benchmarks.parts import INCLUSION, PARTS
-from benchmarks.real.judging import errors, readings, resolved, unseen_loads
+from benchmarks.real.loads import pose_unseen_loads
+from benchmarks.real.metrics import extract_quantities, measure_worst_errors
+from benchmarks.real.quadratic import with_quadratic_elements
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.learning.recipes import SampleCounts, default_recipe
 from nhcs_fem.learning.train import run_training
@@ -57,13 +59,14 @@ def strip_model_path(strip_mesh, tmp_path_factory):
 
 
 def test_unseen_kinds_of_load_get_the_right_peak_stress(strip_mesh, strip_model_path):
-    problems = unseen_loads(STRIP, strip_mesh, (HOLE_CENTRE_X, HOLE_RADIUS))
+    problems = pose_unseen_loads(STRIP, strip_mesh, (HOLE_CENTRE_X, HOLE_RADIUS))
     for name, problem in problems.items():
         model = nhcs.load_model(strip_model_path, problem)
         solution = model.solve()
-        accurate = nhcs.solve(resolved(problem, 1e-3))
-        model_errors = errors(
-            [readings(STRIP, problem, solution)], [readings(STRIP, problem, accurate)]
+        accurate = nhcs.solve(with_quadratic_elements(problem, 1e-3))
+        model_errors = measure_worst_errors(
+            [extract_quantities(STRIP, problem, solution)],
+            [extract_quantities(STRIP, problem, accurate)],
         )
         assert model_errors["vertex peak"] < 0.02, name
         assert model_errors["values"] < 3 * model.report.worst, name
@@ -81,7 +84,7 @@ def test_unseen_kinds_of_load_get_the_right_peak_stress(strip_mesh, strip_model_
 def test_a_load_that_is_too_local_gets_a_warning_and_a_large_error_estimate(
     strip_mesh, strip_model_path, domain, load
 ):
-    problem = STRIP.loaded(strip_mesh, domain, load)
+    problem = STRIP.clamped_problem(strip_mesh, domain, load)
     solution = nhcs.load_model(strip_model_path, problem).solve()
     assert "too local for this model" in " ".join(solution.warnings)
     assert solution.estimated_error > 0.05
@@ -101,12 +104,14 @@ def test_other_supports_and_materials_are_refused(
     strip_mesh, strip_model_path, domain, load, options, message
 ):
     with pytest.raises(nhcs.InputError, match=message):
-        nhcs.load_model(strip_model_path, STRIP.loaded(strip_mesh, domain, load, **options))
+        nhcs.load_model(
+            strip_model_path, STRIP.clamped_problem(strip_mesh, domain, load, **options)
+        )
 
 
 def test_a_sweep_takes_the_model_of_a_case_with_other_loads(strip_mesh, strip_model_path, tmp_path):
     model = nhcs.load_model(strip_model_path, STRIP.family(strip_mesh))
-    under_gravity = STRIP.loaded(
+    under_gravity = STRIP.clamped_problem(
         strip_mesh, {"body_force": [0, "g"]}, None, parameters={"g": {"range": [1, 2]}}
     )
     sweep = nhcs.run_sweep(under_gravity, tmp_path, samples=4, model=model, progress=False)
@@ -135,7 +140,7 @@ def test_a_heat_model_serves_other_sources_dirichlet_values_and_orders_of_region
     for dirichlet_value, required_gain in [(20, 40), ("20 + sin(pi*y)", 8)]:
         problem = wall(heated_regions, dirichlet_value, ambient=21)
         solution = nhcs.load_model(path, problem).solve()
-        accurate = nhcs.solve(resolved(problem, 1e-3))
+        accurate = nhcs.solve(with_quadratic_elements(problem, 1e-3))
         accurate_flux = accurate.field("flux")[:vertex_count]
         model_error = relative_mse(solution.field("flux"), accurate_flux)
         linear_error = relative_mse(nhcs.solve(problem).field("flux"), accurate_flux)

@@ -9,7 +9,8 @@ import pytest
 
 import nhcs_fem as nhcs
 from benchmarks.parts import INCLUSION, PARTS, occ_mesh
-from benchmarks.real.judging import adapted, errors, readings, resolved
+from benchmarks.real.metrics import extract_quantities, measure_worst_errors
+from benchmarks.real.quadratic import on_adapted_mesh, with_quadratic_elements
 from nhcs_fem.results.singularities import singularity_map
 from tests.learning.helpers import train_briefly
 from tests.support import relative_mse
@@ -29,15 +30,19 @@ def test_a_default_model_has_the_true_stress_and_its_report_covers_the_true_erro
     queries = problem.sample(4, seed=9)
 
     def solve_and_read(other_problem):
-        return [readings(part, problem, nhcs.solve(other_problem, query)) for query in queries]
+        return [
+            extract_quantities(part, problem, nhcs.solve(other_problem, query)) for query in queries
+        ]
 
-    accurate_readings = solve_and_read(adapted(problem, 3e-4))
-    quadratic_readings = solve_and_read(resolved(problem, None))  # on the model's own mesh
+    accurate_readings = solve_and_read(on_adapted_mesh(problem, 3e-4))
+    quadratic_readings = solve_and_read(
+        with_quadratic_elements(problem, None)
+    )  # on the model's own mesh
     solutions = [model.solve(query) for query in queries]
-    model_readings = [readings(part, problem, solution) for solution in solutions]
+    model_readings = [extract_quantities(part, problem, solution) for solution in solutions]
 
-    model_errors = errors(model_readings, accurate_readings)
-    quadratic_errors = errors(quadratic_readings, accurate_readings)
+    model_errors = measure_worst_errors(model_readings, accurate_readings)
+    quadratic_errors = measure_worst_errors(quadratic_readings, accurate_readings)
     peak_error = max(model_errors["peak"], model_errors["vertex peak"])
     assert peak_error < 0.005
     assert peak_error < 3 * report.peak_worst
@@ -120,7 +125,7 @@ def test_a_peak_between_the_vertices_is_reported_and_saved(tmp_path):
     bar = PARTS["stepped bar"]
     problem = bar.family(bar.mesh(tmp_path / "bar.msh", size=0.1))
     solution = train_briefly(problem, truth=2).solve()
-    accurate_peak = nhcs.solve(resolved(problem, 5e-4)).finite_peak
+    accurate_peak = nhcs.solve(with_quadratic_elements(problem, 5e-4)).finite_peak
     assert solution.field("von_mises").max() < 0.97 * accurate_peak
     assert solution.finite_peak == pytest.approx(accurate_peak, rel=0.01)
 

@@ -7,7 +7,7 @@ import pytest
 import skfem
 
 import nhcs_fem as nhcs
-from benchmarks.real.judging import resolved
+from benchmarks.real.quadratic import with_quadratic_elements
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.case.problem import problem_with_case
 from nhcs_fem.case.time_span import TimeSpan
@@ -105,7 +105,7 @@ def test_one_model_for_any_load_serves_modes_motion_and_large_deflection(tmp_pat
     train_model(unloaded_beam, any_load=True).save(path)
 
     vibrating = cantilever()
-    expected = nhcs.modes(resolved(vibrating, 0.01), count=3).frequencies
+    expected = nhcs.modes(with_quadratic_elements(vibrating, 0.01), count=3).frequencies
     model = nhcs.load_model(path, vibrating)
     assert model.modes(count=3).frequencies == pytest.approx(expected, rel=0.01)
     assert nhcs.modes(vibrating, count=3).frequencies != pytest.approx(expected, rel=0.04)
@@ -119,7 +119,7 @@ def test_one_model_for_any_load_serves_modes_motion_and_large_deflection(tmp_pat
     suddenly_loaded = cantilever(tip_force=0.01, time={"end": 1, "step": 0.01})
     bent_far = cantilever(tip_force=0.25, law="neo-hookean")
     for problem, measure in [(suddenly_loaded, largest_swing), (bent_far, largest_deflection)]:
-        expected = measure(nhcs.solve(resolved(problem, 0.01)))
+        expected = measure(nhcs.solve(with_quadratic_elements(problem, 0.01)))
         model = nhcs.load_model(path, problem)
         assert measure(model.solve()) == pytest.approx(expected, rel=0.01)
         assert measure(nhcs.solve(problem)) != pytest.approx(expected, rel=0.04)
@@ -127,7 +127,7 @@ def test_one_model_for_any_load_serves_modes_motion_and_large_deflection(tmp_pat
 
 def test_an_unsupported_solid_can_be_trained_for_its_modes():
     problem = nhcs.Elasticity(BEAM_MESH, domain=MATERIAL)
-    expected = nhcs.modes(resolved(problem, 0.01), count=5).frequencies
+    expected = nhcs.modes(with_quadratic_elements(problem, 0.01), count=5).frequencies
     model = train_model(problem, any_load=True)
     assert model.modes(count=5).frequencies == pytest.approx(expected, rel=0.01)
     assert nhcs.modes(problem, count=5).frequencies != pytest.approx(expected, rel=0.03)

@@ -9,7 +9,7 @@ import os
 
 import pytest
 
-from benchmarks.cad.measure import with_keys
+from benchmarks.cad.measure import write_case_with_keys
 from benchmarks.cad.meshing import FOLDER_VARIABLE
 from benchmarks.cad.parts import PARTS, write_case
 
@@ -47,7 +47,7 @@ def test_the_ribbed_bracket_has_the_displacement_that_calculix_gives(run, tmp_pa
 
 def test_adaptive_refinement_of_a_coarse_ribbed_bracket_converges_to_its_peak_stress(run, tmp_path):
     coarse_case = write_case(BRACKET, tmp_path, size_factor=4)
-    summary = run_solve(run, with_keys(coarse_case, peak_accuracy=0.01))
+    summary = run_solve(run, write_case_with_keys(coarse_case, peak_accuracy=0.01))
     hot_spot = next(spot for spot in summary["hot_spots"] if not spot["singular"])
     assert summary["finite_peak"] == hot_spot["value"]
     assert hot_spot["value"] == pytest.approx(PEAK_STRESS, rel=0.02)

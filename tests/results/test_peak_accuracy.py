@@ -8,7 +8,7 @@ import pytest
 from scipy.special import erf
 
 import nhcs_fem as nhcs
-from benchmarks.cad.measure import with_keys
+from benchmarks.cad.measure import write_case_with_keys
 from benchmarks.cad.notched_parts import RIB, TOOTH
 from benchmarks.cad.parts import write_case
 from benchmarks.parts import occ_mesh
@@ -53,7 +53,7 @@ def test_peak_accuracy_does_not_refine_at_a_higher_singular_peak(holed_plate):
 
 
 def test_a_coarse_channel_reaches_the_peak_at_its_hole(run, gmsh, tmp_path):
-    case = with_keys(write_case(RIB, tmp_path, size_factor=2), peak_accuracy=0.01)
+    case = write_case_with_keys(write_case(RIB, tmp_path, size_factor=2), peak_accuracy=0.01)
     _, output, _ = run("solve", case, "--json")
     result = json.loads(output)
     assert result["peak_error"] <= 0.01
@@ -63,7 +63,7 @@ def test_a_coarse_channel_reaches_the_peak_at_its_hole(run, gmsh, tmp_path):
 
 @pytest.mark.parametrize("key", ["peak_accuracy", "accuracy"])
 def test_a_fillet_whose_edges_were_limited_converges_to_its_true_peak(gmsh, tmp_path, key):
-    problem = nhcs.load_case(with_keys(write_case(TOOTH, tmp_path), **{key: 0.02}))
+    problem = nhcs.load_case(write_case_with_keys(write_case(TOOTH, tmp_path), **{key: 0.02}))
     assert len(problem.case.curves.limited_edges.edges)
     assert nhcs.solve(problem).finite_peak == pytest.approx(TOOTH_PEAK, rel=0.025)
 

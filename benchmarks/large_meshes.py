@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import nhcs_fem as nhcs
-from benchmarks.harness import Bench
+from benchmarks.harness import BenchmarkRun
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.mesh import shapes
 
@@ -18,7 +18,7 @@ class ProblemKind(NamedTuple):
     dofs_per_node: int
 
 
-KINDS = {
+PROBLEM_KINDS = {
     "poisson-2d": ProblemKind(dimension=2, dofs_per_node=1),
     "elasticity-2d": ProblemKind(dimension=2, dofs_per_node=2),
     "elasticity-3d": ProblemKind(dimension=3, dofs_per_node=3),
@@ -31,11 +31,11 @@ PLATE_VERTEX_DENSITY = 1.115
 CUBE_VERTEX_DENSITY = 0.73
 CUBE_FACE_OFFSET = 2.3
 
-# `as_read` prepares so many copies of a mesh. It is more than any benchmark takes.
+# `prepare_fresh_copies` makes this many copies of a mesh, which is more than any benchmark takes.
 MESH_COPIES = 200
 
 
-def mesh_file(bench: Bench, dimension: int, vertices: int) -> Path:
+def mesh_file(bench: BenchmarkRun, dimension: int, vertices: int) -> Path:
     """Return a mesh of the plate with a hole, or in 3D of a cube, with about so many vertices.
 
     The file is made once, and all the benchmarks share it.
@@ -53,19 +53,19 @@ def mesh_file(bench: Bench, dimension: int, vertices: int) -> Path:
     return shapes.generate_with_gmsh(path, draw_cube, dimension=3)
 
 
-def problem(kind: str, mesh: object, varying: bool = False) -> Problem:
+def pose_problem(kind: str, mesh: object, varying: bool = False) -> Problem:
     """Pose a problem that is fixed at y = 0 and has a uniform source or body force.
 
     Parameters
     ----------
     kind
-        One of the `KINDS`.
+        One of the `PROBLEM_KINDS`.
     mesh
         Anything that `nhcs.read_mesh` takes.
     varying
         Whether the material varies in space, with a contrast that the parameter `wave` sets.
     """
-    dimension, dofs_per_node = KINDS[kind]
+    dimension, dofs_per_node = PROBLEM_KINDS[kind]
     modulus = "exp(wave * (sin(9*x) * cos(7*y)))" if varying else 1
     parameters = {"wave": 0}
     if dofs_per_node == 1:
@@ -84,7 +84,7 @@ def problem(kind: str, mesh: object, varying: bool = False) -> Problem:
     )
 
 
-def as_read(mesh: nhcs.Mesh) -> Callable[[], nhcs.Mesh]:
+def prepare_fresh_copies(mesh: nhcs.Mesh) -> Callable[[], nhcs.Mesh]:
     """Return a function that gives a new copy of a mesh, in the state that `read_mesh` left it in.
 
     A solve caches much in its mesh, such as the edges and the fitted curved shape, and a second
