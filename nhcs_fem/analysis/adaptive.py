@@ -1,7 +1,8 @@
 """Adaptive refinement until the estimated error of the whole field meets the case's `accuracy`.
 
 Each round solves, estimates the error of every cell in the energy norm, marks the cells with the
-largest errors (Dörfler's bulk marking) and bisects them.
+largest errors (Dörfler marking) and bisects them. The mesh is refined for one *query*, which is one
+set of values for the problem's parameters.
 """
 
 import time
@@ -29,7 +30,8 @@ from nhcs_fem.results.solution import Solution
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.progress import DelayedProgressBar
 
-# A round refines the cells that hold at most this fraction of the squared error.
+# A round marks at most the cells that cause this fraction of the squared error. It is a heuristic:
+# raising it gives fewer rounds, each of which refines more.
 BULK_FRACTION = 0.6
 # A round aims at this fraction of the accuracy, so that it does not fall just short of it.
 TARGET_FRACTION = 0.9
@@ -76,6 +78,8 @@ def refine_to_accuracy(
             if error <= case.accuracy:
                 return replace(result, seconds=time.perf_counter() - started)
 
+            # If the query moves boundaries, the mesh is refined in its original shape, and the
+            # refined mesh is moved again.
             unmoved_case = discretisation.case.unmoved or discretisation.case
             max_growth = dof_limit / discretisation.dof_count
             bisection = choose_bisection(
@@ -132,7 +136,7 @@ def choose_bisection(
     """
     errors = share_errors_across_periodic_faces(case, errors)
     total = float(np.sum(errors**2))
-    squared_errors = errors**2 * is_refinable(case.mesh)
+    squared_errors = errors**2 * is_refinable(case.mesh)  # Cells that are too small get zero.
     worst_first = np.argsort(-squared_errors)[: np.count_nonzero(squared_errors)]
 
     # Bisection is expected to divide a marked cell's squared error by 3 ** order.

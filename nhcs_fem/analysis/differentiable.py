@@ -1,4 +1,4 @@
-"""The classical solve as a torch function, differentiated by adjoint solves to any order.
+"""The finite element solve as a torch function, differentiated by adjoint solves to any order.
 
 Write m for the material and K(m) for the stiffness matrix, which is symmetric and linear in m.
 Three autograd functions are defined:
@@ -50,9 +50,9 @@ class DifferentiableSolver:
     Attributes
     ----------
     material : (cells, 2)
-        For a scalar problem, the conductivity and alpha. For a solid, the bulk modulus
-        λ + 2μ / dimension and twice the shear modulus, both times the thickness. An anisotropic
-        material has more columns.
+        For a scalar problem, the conductivity k and the α of −∇·(k ∇u) + α u = f. For a solid, the
+        bulk modulus λ + 2μ / dimension and twice the shear modulus, both times the thickness. An
+        anisotropic material has more columns.
     load : (vertices,) or (vertices, dimension)
         The inflow or the force at each vertex.
     boundary_values : (vertices,) or (vertices, dimension)
@@ -88,10 +88,11 @@ class DifferentiableSolver:
         *,
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> None:
-        get_static_solver(problem)  # This refuses what is no problem, or is too large.
+        get_static_solver(problem)  # This raises if it is not a problem, or is too large.
         self._problem = move_problem(problem, parameters)
         discretisation = get_static_solver(self._problem).discretisation
         _require_differentiable(discretisation)
+        # The data are a batch of one, whose last axis is dropped below.
         data = discretisation.evaluate_data(discretisation.check_queries([parameters]))
 
         mesh = discretisation.mesh
@@ -156,7 +157,7 @@ def _require_differentiable(discretisation: Discretisation) -> None:
         raise InputError(f"{prefix}DifferentiableSolver cannot be combined with thermal strain.")
     if discretisation.null_space:
         raise InputError(
-            f"{prefix}DifferentiableSolver cannot be combined with a free body. Hold a point."
+            f"{prefix}DifferentiableSolver cannot be combined with a free body. Fix a point."
         )
     if case.order > 1 or case.is_adaptive:
         raise InputError(
@@ -247,7 +248,7 @@ class _Backend:
         return solver
 
     def _check_material(self, material: FloatArray) -> None:
-        """Refuse a material that is not positive definite, or that leaves the body floating."""
+        """Refuse a material that is not positive definite, or that leaves u undetermined."""
         discretisation = self._discretisation
         law = discretisation.law
         if law.is_diagonal:
@@ -362,8 +363,8 @@ class _Solve(_BackendFunction):
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         """Return the gradients for the backend, the material, the load and the boundary values.
 
-        K is symmetric, so the adjoint solves K adjoint = gradient, with Dirichlet values of zero.
-        It is itself the gradient for the load.
+        K is symmetric, so the adjoint solution λ solves K λ = gradient, with Dirichlet values of
+        zero. λ is itself the gradient for the load.
         """
         backend = context.backend
         material, u = context.saved_tensors

@@ -1,4 +1,8 @@
-"""The solution of a heat case, evaluated wherever a solid needs it for its thermal strain."""
+"""The solution of a heat case, evaluated wherever a solid needs it for its thermal strain.
+
+A *heat case* is the scalar problem that a solid names as the source of its temperature. It is
+solved for a *query*, which is one set of values for its parameters.
+"""
 
 from weakref import WeakKeyDictionary
 
@@ -18,7 +22,7 @@ from nhcs_fem.utils.arrays import FloatArray, SparseMatrix
 class Temperature:
     """The temperature field of a heat case, for one query.
 
-    The heat case is solved as it says itself: at its own order, and to its own accuracy.
+    The heat case is solved with its own element order and accuracy, and not with the solid's.
     """
 
     def __init__(self, problem: Problem, query: Query) -> None:
@@ -26,7 +30,7 @@ class Temperature:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The heat case's warnings that bear on its temperature. A singular flux does not."""
+        """The heat case's warnings that bear on its temperature, so none of a singular flux."""
         postprocessor = self._solution.postprocessor
         warnings = postprocessor.discretisation.steady_warnings + postprocessor.result.warnings
         if postprocessor.estimate.relative_error > LARGE_ERROR:
@@ -53,7 +57,7 @@ def _get_interpolation(discretisation: Discretisation, points: EvaluationPoints)
         mesh = discretisation.mesh
         coordinates = np.ascontiguousarray(points.points @ mesh.frame.T)
         # A point of a curved cell may lie outside this mesh's straight cells.
-        cells = locate_points(mesh, coordinates, 4 * OUTSIDE_TOLERANCE)[0]
+        cells, _ = locate_points(mesh, coordinates, tolerance=4 * OUTSIDE_TOLERANCE)
         linear = build_interpolation_in_cells(mesh, points.points, cells)
         matrices[points] = discretisation.space.probe_matrix(linear, points.points).tocsr()
     return matrices[points]

@@ -12,17 +12,18 @@ from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.utils.arrays import BoolArray, IndexArray
 from nhcs_fem.utils.memory import available_memory, require_memory
 
-# Refinement stops at this many degrees of freedom, by the dimension of the mesh. A solve of that
-# size takes a few GB, and a minute or two.
+# Refinement stops at this many degrees of freedom. The key is the mesh's dimension. A solve of
+# that size takes a few GB, and a minute or two.
 MAX_REFINED_DOFS = {2: 2_000_000, 3: 1_000_000}
 # A mesh that is about that large to begin with may still grow by this factor.
 MIN_ALLOWED_GROWTH = 1.5
+# This only guards against endless refinement.
 MAX_REFINEMENT_ROUNDS = 60
 # A cell below this fraction of the mesh's extent would be lost in the round-off of its coordinates.
 MIN_RELATIVE_CELL_SIZE = 1e-7
-# If the limit lets less than this fraction of the cells be marked, no further solve is worth it.
+# Refinement stops if the limit on size leaves room to refine less than this fraction of the cells.
 MIN_MARKED_FRACTION = 0.01
-# A refined mesh's solve may take this fraction of the available memory. The solve before it is
+# A refined mesh's solve may take this fraction of the available memory. The previous solve is
 # still in memory too.
 REFINEMENT_MEMORY_FRACTION = 0.5
 
@@ -54,7 +55,10 @@ def require_memory_for_solve(case: Case, order: int) -> None:
 
 
 def refinement_dof_limit(discretisation: Discretisation) -> int:
-    """Return the number of degrees of freedom at which refinement stops, to two digits."""
+    """Return the number of degrees of freedom at which refinement stops.
+
+    It is rounded to two significant digits, since a warning may quote it.
+    """
     dof_count = discretisation.dof_count
     solve_bytes = estimate_solve_bytes(discretisation.case, discretisation.space.order)
     memory_limit = REFINEMENT_MEMORY_FRACTION * available_memory() * dof_count / solve_bytes

@@ -4,6 +4,10 @@ K is the stiffness matrix, M is the mass or capacity matrix, and a frequency is 
 rigid-body modes of a free body are known beforehand, so only the others are solved for. Where K is
 singular or indefinite, the eigensolver works with K + shift M, which is positive definite.
 
+A *query* is one set of values for the problem's parameters. *Alpha*, or the *absorption*, is the α
+of a scalar problem's term α u. A body *floats* if nothing restrains some rigid motion, or the level
+of a scalar u.
+
 Sets of vectors are stored as rows here, with the shape (vectors, dofs).
 """
 
@@ -47,26 +51,29 @@ from nhcs_fem.utils.memory import require_memory
 from nhcs_fem.utils.progress import DelayedProgressBar
 
 MAX_MODE_COUNT = 200
-# The limit on modes times degrees of freedom. So many numbers take some 10 GB to find.
+# The limit on modes times degrees of freedom. Finding modes at this limit takes some 10 GB.
 MAX_ENTRIES = 50_000_000
 # LOBPCG keeps 18 float64 arrays of the size of its subspace, and makes a few more as it goes.
 BYTES_PER_SUBSPACE_ENTRY = 8 * 22
 # A free body's shift is this fraction of c² / L², where c is the slowest wave speed and L is the
 # body's extent. That is below the first eigenvalue of all but slender bodies.
 SHIFT_FRACTION = 1e-3
-# The last query's preconditioner is reused if the ratios of the new coefficients to its own are
-# within this factor of one another.
+# The last query's preconditioner is reused if the matrix has changed nearly in proportion: the
+# largest ratio of a new coefficient to its old value is below this factor times the smallest.
 MAX_REUSE_SPREAD = 1.5
+# The remaining constants are heuristics for speed, and do not affect the accuracy of the modes.
+#
 # A trial solve, which measures multigrid's rate, reduces its residual by this factor.
 TRIAL_REDUCTION = 1e-3
 # Each vector of the subspace costs about as much as this many trial solves.
 TRIALS_PER_VECTOR = 2
 # LOBPCG takes this many iterations before a factorisation replaces multigrid.
 ITERATIONS_BEFORE_FACTORISING = 80
+# After this many iterations, it gives up.
 MAX_ITERATIONS = 400
 
-# An eigensolver takes the form, the shift, the rigid-body modes and a count. It returns that many
-# of the other eigenpairs of K + shift M, the lowest ones.
+# An eigensolver takes the form that has K and M, the shift, the rigid-body modes and a count. It
+# returns the lowest `count` eigenpairs of K + shift M, apart from the rigid-body modes.
 Eigensolver = Callable[[LinearResidualForm, float, FloatArray, int], Eigenpairs]
 
 
@@ -188,7 +195,7 @@ def find_modes_with(
         )
         postprocessor = PostProcessor(
             discretisation,
-            form.initial_data.material_of(0),
+            form.initial_data.material_of(column=0),
             post_process(result, form.initial_data),
             is_learned=method == "nhcs",
             is_mode_shape=True,
@@ -228,7 +235,7 @@ def _lowest_eigenpairs(
 
     eigenvalues = pairs.values - shift
     if not may_be_negative:
-        eigenvalues = np.maximum(eigenvalues, 0)  # That of a hinge is zero, but for round-off.
+        eigenvalues = np.maximum(eigenvalues, 0)  # Round-off may put a hinge's zero below zero.
     eigenvalues = np.concatenate([np.zeros(len(rigid_modes)), eigenvalues])
     vectors = np.vstack([rigid_modes, pairs.vectors])
     lowest = np.argsort(eigenvalues, kind="stable")[:count]
@@ -253,6 +260,7 @@ def _rigid_body_modes(
 
 def _choose_shift(form: LinearResidualForm, absorption: FloatArray, is_floating: bool) -> float:
     """Choose a shift that makes K + shift M positive definite. It is zero if K is so already."""
+    # This outweighs the most negative alpha, with a margin of 1%.
     shift = 1.01 * max(-absorption.min(), 0) / form.density.min()
     if shift or is_floating:
         discretisation = form.discretisation
@@ -342,7 +350,8 @@ def lobpcg_eigensolver(
     )
     with DelayedProgressBar("Modes", progress) as bar:
         solver, scale = _get_preconditioner(form, shift, subspace_size)
-        if subspace_size < free_count // 4:
+        is_small_subspace = subspace_size < free_count // 4
+        if is_small_subspace:
             # One inverse iteration smooths the random vectors, which brings them nearer the modes.
             vectors = vectors - (vectors @ apply_mass(rigid_modes).T) @ rigid_modes
             vectors = precondition(apply_mass(vectors))

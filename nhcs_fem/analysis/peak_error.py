@@ -1,22 +1,38 @@
 """The error of the peak stress or flux, and the cells that cause it.
 
 A *hot spot* is a local maximum of the von Mises stress or of the flux. It is *singular* if it grows
-without bound under refinement, as at a sharp corner. Two peaks are watched: the *finite peak*,
-which is the highest value away from singular points, and the highest hot spot that is not singular.
+without bound under refinement, as at a sharp re-entrant edge, and *finite* if it converges. Two
+peaks are watched:
+
+- the *highest finite hot spot*, such as the maximum on a fillet;
+- the *finite peak*, which is the higher of that and the highest value two cells or more from every
+  singular point. It need not be a local maximum.
+
+They are usually the same. They differ where a sharp edge dominates the part: the stress two cells
+from that edge, though still rising towards it, may then exceed the maximum on a fillet elsewhere.
+
 Values are taken at *corners*: the vertices, each counted once for every material that meets there.
+A corner's *height* is the highest stress or flux at it, or on the edges and curved facets beside
+it. `results/peaks.py` finds the heights, and `survey.finder.corners` lists each cell's corners.
 
 The error has two parts:
 
 - The *local* error comes from the cells at the peak. It is estimated from the distance between
-  their strain and the recovered strain.
-- The *pollution* error comes from all the other cells, such as those at a sharp corner that make
+  their strain and the recovered strain, in the manner of Zienkiewicz and Zhu.
+- The *pollution* error comes from all the other cells, such as those at a sharp edge that make
   one load path too stiff. It is estimated by the dual-weighted residual method: each cell counts
   with the product of its own error and that of a dual solution, whose load measures the strain at
   the peak.
 
 The *first ring* around some vertices is the cells that touch them, and the *second ring* is the
-further cells that touch the first. A *kink* is a shallow re-entrant edge that is left where no
-smooth surface fits the facets of a mesh file.
+further cells that touch the first.
+
+Smooth surfaces are fitted to the flat facets of a mesh file, and refinement follows them. Where no
+smooth surface fits, one of two *artefacts* remains: a *kink*, which is a shallow re-entrant edge,
+or *rough facets*, which are slivers on which the fit is poor. Refining either would raise a peak
+that the real part does not have, so their cells' errors are set to zero and are not refined for.
+
+A coarse, curved cell beside a singular point is *unexplored*: it may hide a finite hot spot.
 """
 
 from collections.abc import Callable
@@ -39,38 +55,49 @@ from nhcs_fem.results.singularities import kink_exponents, singularity_map
 from nhcs_fem.results.solve_result import SolveResult
 from nhcs_fem.utils.arrays import TINY, BoolArray, FloatArray, IndexArray
 
-# The relative error of the value at a vertex is this factor times that of the strain in the first
-# ring, by the order of the elements. At holes and fillets it measures up to 0.4 at order 2.
+# The next four factors were calibrated on holes and fillets, and none is a bound. Raising one makes
+# the estimate more cautious, and the mesh finer.
+#
+# This factor turns the relative error of the strain in a vertex's first ring into that of the value
+# at the vertex. The key is the element order. At order 2, the measured ratio is up to 0.4.
 FIRST_RING_FACTOR = {1: 1.5, 2: 0.45}
-# The factor under a boundary condition. There the value needs the gradient across the facet, which
-# is less exact.
+# This replaces `FIRST_RING_FACTOR` on a loaded or supported facet. There the value needs the
+# gradient across the facet, which is less exact.
 BOUNDARY_CONDITION_FACTOR = 1.5
-# The factor for a cell in the second ring.
+# Any one cell within two rings gives the peak an error of at least this times that of its strain.
 SECOND_RING_FACTOR = 0.25
-# The sum of the dual-weighted errors is a bound in which nothing cancels, so it is scaled by this.
+# The sum of the dual-weighted errors assumes that nothing cancels, so it is scaled down by this.
 POLLUTION_FACTOR = 0.3
+
+# The remaining constants are heuristics.
+#
 # A vertex may hold the true peak if its value is within this many local errors of the highest.
+# Raising it refines more of the lower hot spots.
 UNDERESTIMATE_FACTOR = 4.0
-# Values above this fraction of the peak compete with it, and the pollution is that of them all.
+# Maxima above this fraction of the peak compete with it, and the dual load covers all of them.
 NEAR_PEAK_FRACTION = 0.95
 # The dual solution only weighs errors, so it is solved to this loose tolerance.
 DUAL_TOLERANCE = 1e-2
-# A cell that may hide a hot spot is refined until it has this fraction of its first volume.
+# A cell counts as explored once it has this fraction of its unrefined ancestor's volume.
 EXPLORED_VOLUME_FRACTION = 0.05
-# A cell at a kink is left alone once it has at most this fraction of its first volume, and its
-# error is below the kink's growth. Refining it further would only chase the kink.
+# A cell at a kink can be given up as an artefact only once it has at most this fraction of its
+# unrefined ancestor's volume, so only after it has been bisected.
 KINK_VOLUME_FRACTION = 0.6
-# A smooth face has a far smaller local error than this once its cells are explored.
+# An explored cell with a larger local error than this is on rough facets. On a smooth face, the
+# error is far smaller by then.
 ROUGH_FACET_ERROR = 0.02
 # A round of refinement aims to bring each part of the error to these fractions of the accuracy.
+# The parts add as squares, so the total is then about 0.7 of the accuracy.
 LOCAL_TARGET_FRACTION = 0.6
 POLLUTION_TARGET_FRACTION = 0.4
-# A round refines the cells that hold at most this fraction of the pollution.
+# A round marks at most the cells that cause this fraction of the pollution (Dörfler marking).
+# Raising it gives fewer rounds, each of which refines more.
 POLLUTION_BULK_FRACTION = 0.7
-# A refined cell loses about this fraction of its pollution.
+# A refined cell is expected to lose this fraction of its pollution. Raising it marks fewer cells.
 POLLUTION_REDUCTION = 0.6
 
-# A function from a solution and the cells at its peak to each cell's pollution, of shape (cells,).
+# A function that gives each cell's pollution, of shape (cells,). It takes a solution, and the cells
+# in the first ring of its finite peak and of the maxima that compete with that peak.
 PollutionEstimator = Callable[[PostProcessor, IndexArray], FloatArray]
 
 
@@ -81,17 +108,19 @@ class PeakError:
     Attributes
     ----------
     peak_values : (2,)
-        The finite peak and the highest finite hot spot, or zero for one that does not exist.
+        The finite peak and the highest finite hot spot, or zero for one that does not exist. An
+        unstrained body has ones as placeholders, so that it is not taken for wholly singular.
     local_errors : (cells,)
-        The local error of each cell that may hold one of the two, and zero elsewhere.
+        The local error of each cell that may hold one of the two peaks, and zero elsewhere.
     pollution : (cells,)
         Each cell's contribution to the pollution error, which is their sum.
     unexplored_cells
         The cells beside singular points that are so coarse that they may hide a hot spot.
     cells_at_peak
-        The cells around the finite peak, unless they are left alone at a kink.
+        The cells around the finite peak's own corner, except those on an artefact.
     kink_error
-        The uncertainty that a kink at the peak leaves, whatever the refinement.
+        The uncertainty that an artefact at the finite peak leaves, whatever the refinement. That
+        artefact is usually a kink.
     """
 
     peak_values: FloatArray
@@ -103,7 +132,10 @@ class PeakError:
 
     @property
     def total(self) -> float:
-        """The whole error. Its two parts are independent and of either sign, so squares add."""
+        """The error that refinement can remove, which leaves out `kink_error`.
+
+        The local error and the pollution are independent and of either sign, so their squares add.
+        """
         return float(np.hypot(self.local_errors.max(), self.pollution.sum()))
 
     def cells_to_refine(self, accuracy: float) -> IndexArray:
@@ -132,7 +164,15 @@ class PeakError:
 def estimate_peak_error(
     postprocessor: PostProcessor, estimate_pollution: PollutionEstimator
 ) -> PeakError:
-    """Estimate the error of a solution's finite peak and of its highest finite hot spot."""
+    """Estimate the error of a solution's finite peak and of its highest finite hot spot.
+
+    Parameters
+    ----------
+    postprocessor
+        The solution, with its recovered fields and its error estimate in the energy norm.
+    estimate_pollution
+        The result of `dual_weighted_pollution`, or `distance_weighted_pollution` itself.
+    """
     survey = postprocessor.peak_survey
     case = postprocessor.discretisation.case
     if not postprocessor.is_strained:
@@ -152,24 +192,27 @@ def estimate_peak_error(
     pollution = _pollution_errors(postprocessor, finite_peak, estimate_pollution)
     local_errors = _local_errors(postprocessor, corner_errors, upper_bounds, finite_peak, hot_spot)
 
+    # A cell at a kink is given up once its error is below what the kink adds with each refinement.
     kink_growth = _kink_growth(case)
-    is_left_alone = (local_errors < kink_growth) & _is_refined_to(case, KINK_VOLUME_FRACTION)
-    is_left_alone |= _is_on_rough_facets(postprocessor, local_errors, finite_peak)
+    is_artefact = (local_errors < kink_growth) & _is_refined_to(case, KINK_VOLUME_FRACTION)
+    is_artefact |= _is_on_rough_facets(postprocessor, local_errors, finite_peak)
     is_at_peak = (survey.finder.corners == survey.finite_corner).any(axis=1)
-    kink_errors = np.maximum(kink_growth, local_errors)[is_at_peak & is_left_alone]
+    kink_errors = np.maximum(kink_growth, local_errors)[is_at_peak & is_artefact]
     may_exceed_peak = upper_bounds > finite_peak
     return PeakError(
         peak_values=np.array([finite_peak, hot_spot]),
-        local_errors=np.where(is_left_alone, 0, local_errors),
-        pollution=np.where(is_left_alone, 0, pollution),
-        unexplored_cells=_unexplored_cells(postprocessor, may_exceed_peak, is_left_alone),
-        cells_at_peak=np.flatnonzero(is_at_peak & ~is_left_alone & (finite_peak > 0)),
+        local_errors=np.where(is_artefact, 0, local_errors),
+        pollution=np.where(is_artefact, 0, pollution),
+        unexplored_cells=_unexplored_cells(postprocessor, may_exceed_peak, is_artefact),
+        cells_at_peak=np.flatnonzero(is_at_peak & ~is_artefact & (finite_peak > 0)),
         kink_error=float(kink_errors.max(initial=0)),
     )
 
 
 def _peak_values(survey: PeakSurvey) -> tuple[float, float]:
     """Return the finite peak and the highest finite hot spot, each zero if there is none."""
+    # A corner "leads to" the maximum that is reached from it by steepest ascent. It "has a finite
+    # value" if that maximum is not singular, or if it is well away from every singular point.
     finite_peak = survey.finite_peak if survey.has_finite_value.any() else 0.0
     hot_spot = survey.heights[survey.leads_to_finite_maximum].max(initial=0)
     if hot_spot > NEGLIGIBLE_PEAK_FRACTION * finite_peak:
@@ -178,7 +221,11 @@ def _peak_values(survey: PeakSurvey) -> tuple[float, float]:
 
 
 def _relative_corner_errors(postprocessor: PostProcessor) -> FloatArray:
-    """Estimate the relative error of the value at each corner, from its first ring."""
+    """Estimate the relative error of the value at each corner, from its first ring.
+
+    The cells' errors and energies are both relative to the energy of the whole body, which cancels.
+    Shape: (corners,).
+    """
     survey = postprocessor.peak_survey
     estimate = postprocessor.estimate
     corner_count = len(survey.heights)
@@ -191,7 +238,9 @@ def _relative_corner_errors(postprocessor: PostProcessor) -> FloatArray:
     factors = np.full(len(recovery.nodes), FIRST_RING_FACTOR[order])
     boundary = recovery.boundary
     if boundary:
+        # The free nodes are those on facets that have neither a load nor a support.
         factors[np.setdiff1d(boundary.nodes, boundary.free_nodes)] = BOUNDARY_CONDITION_FACTOR
+    # The recovery numbers the corners before any mid-side nodes.
     return np.asarray(factors[:corner_count] * strain_errors)
 
 
@@ -215,11 +264,12 @@ def _local_errors(
     ]
     for peak, is_candidate in peaks_and_candidates:
         if peak > 0:
-            # A corner below the peak counts only for as much as it could rise above it.
-            possible_rise = np.minimum(corner_errors, (upper_bounds - peak) / UNDERESTIMATE_FACTOR)
-            peak_errors = np.maximum(peak_errors, np.where(is_candidate, possible_rise / peak, 0))
+            # A corner at the peak counts with its whole error. Below the peak it counts for less,
+            # down to nothing where even its upper bound only just reaches the peak.
+            counted_errors = np.minimum(corner_errors, (upper_bounds - peak) / UNDERESTIMATE_FACTOR)
+            peak_errors = np.maximum(peak_errors, np.where(is_candidate, counted_errors / peak, 0))
             is_near_peak = survey.heights > NEAR_PEAK_FRACTION * peak
-            may_be_peak |= is_candidate & (possible_rise > 0) & is_near_peak
+            may_be_peak |= is_candidate & (counted_errors > 0) & is_near_peak
     first_ring_errors = peak_errors[survey.finder.corners].max(axis=1)
     return np.maximum(first_ring_errors, _second_ring_errors(postprocessor, may_be_peak))
 
@@ -227,8 +277,8 @@ def _local_errors(
 def _second_ring_errors(postprocessor: PostProcessor, may_be_peak: BoolArray) -> FloatArray:
     """Estimate what each cell within two rings of the possible peaks adds to their error.
 
-    A coarse cell just below a fine surface raises the value there, and the cells at the surface do
-    not show it.
+    If small cells at the surface have a coarse cell just beneath them, that cell raises the value
+    at the surface, although the small cells' own errors do not show it.
     """
     discretisation = postprocessor.discretisation
     mesh = discretisation.mesh
@@ -246,8 +296,8 @@ def _pollution_errors(
     mesh = postprocessor.discretisation.mesh
     if not finite_peak > 0:
         return np.zeros(len(mesh.cells))
-    # A fillet has nearly the same peak all along it, so the dual solution is the mean of those of
-    # all its maxima.
+    # A fillet has nearly the same peak all along it, so one dual solution serves all the maxima
+    # that are nearly as high as the peak.
     survey = postprocessor.peak_survey
     is_near_peak = survey.heights > NEAR_PEAK_FRACTION * finite_peak
     is_target = survey.is_maximum & survey.leads_to_finite_maximum & is_near_peak
@@ -258,12 +308,13 @@ def _pollution_errors(
 
 
 def _kink_growth(case: Case) -> FloatArray:
-    """Give, for each cell at a kink, the fraction by which a peak there grows with each halving.
+    """Give the fraction by which a peak at a kink grows each time that the cells are halved.
 
-    The fitted surface is uncertain throughout the mesh file's cells at a kink, so all the
-    descendants of those cells count.
+    The stress at a distance r from a kink goes as r^(−p), so the fraction is 2^p − 1. The fitted
+    surface is uncertain throughout the mesh file's cells at a kink, so all the descendants of
+    those cells count. Shape: (cells,), with zero away from kinks.
     """
-    if case.origin:
+    if case.origin:  # The mesh was adaptively refined, and this is the case that it came from.
         return np.asarray(_kink_growth(case.origin.case)[case.origin.ancestor_cells])
     exponents = kink_exponents(case)[case.mesh.cells].max(axis=1)
     return np.asarray(2**exponents - 1)
@@ -272,10 +323,11 @@ def _kink_growth(case: Case) -> FloatArray:
 def _is_on_rough_facets(
     postprocessor: PostProcessor, local_errors: FloatArray, finite_peak: float
 ) -> BoolArray:
-    """Say which cells stay well below the peak, with an error that refinement does not lessen.
+    """Say whether each cell is on rough facets, and lower than the peak. Shape: (cells,).
 
-    They lie on slivers of a first-order mesh file, to which no smooth surface fits. More refinement
-    would find a peak of the fit's own making.
+    Rough facets show as a curved cell whose error is still large although it has been explored.
+    That cell condemns all the cells with the same unrefined ancestor. The test is made only for
+    quadratic elements on a fitted surface: a second-order mesh file brings its own surface.
     """
     case = postprocessor.discretisation.case
     cell_count = len(local_errors)
@@ -294,10 +346,10 @@ def _is_on_rough_facets(
 def _is_refined_to(case: Case, volume_fraction: float) -> BoolArray:
     """Say whether each cell has at most some fraction of the volume of its unrefined ancestor."""
     if case.origin:
-        first_volumes = case.origin.case.mesh.volumes[case.origin.ancestor_cells]
+        unrefined_volumes = case.origin.case.mesh.volumes[case.origin.ancestor_cells]
     else:
-        first_volumes = case.mesh.volumes
-    return np.asarray(case.mesh.volumes <= volume_fraction * first_volumes)
+        unrefined_volumes = case.mesh.volumes
+    return np.asarray(case.mesh.volumes <= volume_fraction * unrefined_volumes)
 
 
 def _strain_errors_relative_to(postprocessor: PostProcessor, cells: IndexArray) -> FloatArray:
@@ -309,7 +361,7 @@ def _strain_errors_relative_to(postprocessor: PostProcessor, cells: IndexArray) 
 
 
 def _rings_around(mesh: Mesh, vertices: IndexArray) -> tuple[BoolArray, BoolArray]:
-    """Say whether each cell is in the first ring around some vertices, and whether in either."""
+    """Say whether each cell is in the first ring around some vertices, and whether within two."""
     is_reached = np.zeros(len(mesh.points), dtype=bool)
     is_reached[vertices] = True
     in_first_ring = np.asarray(is_reached[mesh.cells].any(axis=1))
@@ -319,9 +371,9 @@ def _rings_around(mesh: Mesh, vertices: IndexArray) -> tuple[BoolArray, BoolArra
 
 
 def _unexplored_cells(
-    postprocessor: PostProcessor, may_exceed_peak: BoolArray, is_left_alone: BoolArray
+    postprocessor: PostProcessor, may_exceed_peak: BoolArray, is_artefact: BoolArray
 ) -> IndexArray:
-    """Find the coarse, curved cells on the slopes of singular maxima.
+    """Find the coarse, curved cells in which the value rises towards a singular point.
 
     In such a cell, a hole or a fillet may have a peak of its own that the mesh does not yet show.
     """
@@ -330,7 +382,7 @@ def _unexplored_cells(
     may_be_hidden = may_exceed_peak & ~survey.has_finite_value & ~survey.finder.is_singular
     cells = np.unique(curved_sides(case).cells)
     cells = cells[may_be_hidden[survey.finder.corners[cells]].any(axis=1)]
-    is_finished = _is_refined_to(case, EXPLORED_VOLUME_FRACTION) | is_left_alone
+    is_finished = _is_refined_to(case, EXPLORED_VOLUME_FRACTION) | is_artefact
     return np.asarray(cells[~is_finished[cells]])
 
 
@@ -339,14 +391,15 @@ def distance_weighted_pollution(
 ) -> FloatArray:
     """Estimate each cell's pollution without a dual solution. This is a `PollutionEstimator`.
 
-    A transient or nonlinear case has no single matrix for a dual problem. A cell of size h at a
-    distance r from the peak passes on its error as a dipole would, by (h / r)^(dimension + 1). Far
-    away, the dual solution is taken to be as hard to resolve as the solution itself.
+    A transient or nonlinear case has no single matrix for a dual problem. Two heuristic terms
+    stand in for one. Near the peak, a cell of size h at a distance r passes on the relative error
+    of its strain with the factor (h / r)^(dimension + 1). Far away, the dual solution is taken to
+    have the same relative errors as the solution, so their product is a cell's squared error.
     """
     mesh = postprocessor.discretisation.mesh
-    corner_points = mesh.points[mesh.cells]
-    centres = corner_points.mean(axis=1)
-    sizes = np.ptp(corner_points, axis=1).max(axis=1)
+    vertex_points = mesh.points[mesh.cells]
+    centres = vertex_points.mean(axis=1)
+    sizes = np.ptp(vertex_points, axis=1).max(axis=1)
     distances, _ = KDTree(centres[cells_at_peak]).query(centres)
     decay = (sizes / np.maximum(distances, sizes)) ** (mesh.dimension + 1)
     near_field = decay * _strain_errors_relative_to(postprocessor, cells_at_peak)
@@ -355,22 +408,26 @@ def distance_weighted_pollution(
 
 
 def dual_weighted_pollution(solver: StaticSolver, data: ProblemData) -> PollutionEstimator:
-    """Make the estimator that solves the dual problem, for one steady, linear query's data."""
+    """Make the estimator that solves the dual problem of a steady, linear case.
+
+    `data` has the materials of one set of parameter values: it is a batch of one.
+    """
 
     def estimate_pollution(postprocessor: PostProcessor, cells_at_peak: IndexArray) -> FloatArray:
         """Multiply each cell's error in the solution by its error in the dual solution."""
         discretisation = postprocessor.discretisation
         load = _dual_load(discretisation, postprocessor.result.values, cells_at_peak)
-        solved = solver.linear_solver(data).solve(load[:, None], tolerance=DUAL_TOLERANCE)
+        dual_solution = solver.linear_solver(data).solve(load[:, None], tolerance=DUAL_TOLERANCE)
         dual_result = SolveResult(
-            values=solved.values[:, 0],
-            reaction_forces=solved.reactions[:, 0],
-            iterations=solved.iterations,
-            residual=float(solved.relative_residuals[0]),
+            values=dual_solution.values[:, 0],
+            reaction_forces=dual_solution.reactions[:, 0],
+            iterations=dual_solution.iterations,
+            residual=float(dual_solution.relative_residuals[0]),
         )
         primal = postprocessor.estimate
         dual = PostProcessor(discretisation, postprocessor.material, dual_result).estimate
-        # Each estimate is relative to its own energy norm, which this scale puts back.
+        # Each estimate is relative to its own energy norm, which this scale puts back. The
+        # post-processor's material is for a unit thickness, so the thickness is put back too.
         energy_scale = np.sqrt(primal.total_energy * dual.total_energy)
         thickness = data.thickness[discretisation.material_index, 0]
         return np.asarray(primal.cell_errors * dual.cell_errors * energy_scale * thickness)
@@ -385,12 +442,15 @@ def _dual_load(discretisation: Discretisation, values: FloatArray, cells: IndexA
     so it is in equilibrium by itself. Shape: (dofs,).
     """
     mesh = discretisation.mesh
-    edges = mesh.cells[cells][:, local_faces(mesh.dimension + 1, 1)].reshape(-1, 2)
+    local_edges = local_faces(corner_count=mesh.dimension + 1, k=1)
+    edges = mesh.cells[cells][:, local_edges].reshape(-1, 2)
     tails, heads = edges.T
+    # Unlike its points in space, a mesh's coordinates are along the same axes as the displacement.
     chords = mesh.coordinates[heads] - mesh.coordinates[tails]
     lengths = np.linalg.norm(chords, axis=1, keepdims=True)
     # These weights turn the difference of u along an edge into its strain, or into its slope.
-    if discretisation.dofs_per_node > 1:
+    is_solid = discretisation.dofs_per_node > 1
+    if is_solid:
         weights = chords / lengths**2
     else:
         weights = 1 / lengths

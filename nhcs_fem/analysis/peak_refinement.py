@@ -2,6 +2,7 @@
 
 `peak_error.py` defines the peaks, and estimates their error on one mesh. That estimate can miss the
 error of a few cells, so this file also watches how the peaks change from one mesh to the next.
+The mesh is refined for one *query*, which is one set of values for the problem's parameters.
 """
 
 import time
@@ -32,15 +33,17 @@ from nhcs_fem.results.solution import Solution
 from nhcs_fem.utils.arrays import IndexArray
 from nhcs_fem.utils.progress import DelayedProgressBar
 
-# The remaining error is at least this fraction of the peak's last change, by the order of the
-# elements. It is Richardson's estimate for cells that were halved.
+# The remaining error is at least this fraction of the peak's last change. The key is the element
+# order. It is Richardson's estimate for cells that were halved.
 ERROR_PER_CHANGE = {1: 1.0, 2: 1 / 3}
-# If refinement has lowered a peak below another, this fraction of the gap between them is taken
-# to be the error of the other.
+# If refinement lowers the highest peak below a second one, the second may be too high as well. Its
+# error is taken to be this fraction of the gap between them, which is a heuristic.
 ERROR_PER_OVERTAKING_GAP = 0.5
-# A first estimate below this fraction of the accuracy is believed without any refinement.
+# A first estimate below this fraction of the accuracy is believed without any refinement. It is a
+# heuristic: raising it saves a solve more often, at the risk of an unconfirmed peak.
 TRUSTED_FIRST_ESTIMATE = 0.1
-# After this many rounds, a converged peak no longer waits for cells that may hide another.
+# After this many rounds, refinement stops once the peak has converged, even if some coarse cells
+# might still hide another hot spot.
 EXPLORING_ROUNDS = 2
 
 
@@ -64,7 +67,7 @@ def refine_to_peak_accuracy(
     Returns
     -------
     Solution
-        That of the last mesh. It has its `peak_error`, and a warning if that is too large.
+        The solution on the last mesh, with its `peak_error`, and a warning if that is too large.
     """
     started = time.perf_counter() - solution.seconds
     case = solution.problem.case
@@ -90,10 +93,11 @@ def refine_to_peak_accuracy(
             if is_converged or round_number == MAX_REFINEMENT_ROUNDS:
                 break
 
-            # Whatever the estimate says, the cells at the peak are halved until it stops changing.
+            # Whatever the estimate says, the cells at the peak are halved until its value settles.
             rankings = [estimate.cells_to_refine(target)]
             if previous is None or max(change, overtaking_error) > LOCAL_TARGET_FRACTION * target:
                 rankings.append(estimate.cells_at_peak)
+            # If the query moves boundaries, the mesh is refined in its original shape.
             unmoved_case = solution.problem.case.unmoved or solution.problem.case
             marked = merge_rankings(unmoved_case, rankings)
             bisection = bisect_within_limit(unmoved_case.mesh, marked, dof_limit / dof_count)
@@ -133,7 +137,7 @@ def _overtaking_error(solution: Solution, halved_cells: IndexArray, estimate: Pe
     The peak then seems to have hardly changed, but it may be as much too high as the previous one
     was.
     """
-    finite_peak = estimate.peak_values[0]
+    finite_peak, _ = estimate.peak_values
     if len(halved_cells) == 0 or finite_peak == 0 or not solution.postprocessor.is_strained:
         return 0.0
     gap = 1 - solution.postprocessor.cell_peaks[halved_cells].max() / finite_peak

@@ -1,4 +1,8 @@
-"""A reduced basis, which makes the classical solves of many queries quicker as they go.
+"""A reduced basis, which makes the finite element solves of many queries quicker as they go.
+
+A *query* is one set of values for the problem's parameters. Its `ProblemData` is a batch of one, so
+vectors here often have the shape (dofs, 1). An operator is *affine* if its stiffness matrix is a
+sum of fixed matrices, each times a number that the query sets.
 
 Earlier solutions are kept as the orthonormal rows of a matrix V. A new query is first solved in
 their span, by the Galerkin projection (V K Vᵀ) y = V b and u = Vᵀ y. If u meets the same stopping
@@ -20,6 +24,10 @@ from nhcs_fem.linalg.stopping_rule import DEFAULT_TOLERANCE, StoppingRule
 from nhcs_fem.results.solve_result import SolveResult
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
+# Apart from the last two, these constants are heuristics for speed and memory: every result meets
+# the tolerance, whatever their values.
+#
+# A larger basis answers more queries by itself, but makes each projection dearer.
 MAX_VECTORS = 40
 # The limit on the numbers in the whole basis, which then takes 400 MB.
 MAX_ENTRIES = 50_000_000
@@ -28,12 +36,13 @@ MAX_ENTRIES = 50_000_000
 BASIS_TOLERANCE_FACTOR = 0.01
 # A projection that leaves a larger relative residual than this has not paid for itself.
 USEFUL_RESIDUAL = 1e-2
-# After such a projection, the next queries skip it: first 1, then 3, 7 and so on up to this many.
+# After such a projection, the next queries go straight to a full solve. This *pause* lasts 1 query
+# at first, then 3, 7 and so on up to this many.
 MAX_PAUSE = 256
 # A basis that can still grow is not paused until it has this many vectors.
 MIN_VECTORS_TO_PAUSE = 4
-# One query's inverse estimates the error of another well if the ratios of their coefficients are
-# within this factor of one another.
+# One query's inverse estimates the error of another well if the largest ratio between their
+# coefficients is below this factor times the smallest.
 MAX_REUSE_SPREAD = 4
 # A vector adds nothing if less than this fraction of it lies outside the basis.
 ROUND_OFF = 1e-14
@@ -122,7 +131,7 @@ class ReducedBasis:
         constraints = self._discretisation.affine_constraints
         system = self._project(data)
         b = constraints.remove_reactions(system.right_hand_side)
-        y = np.linalg.lstsq(system.matrix, self._project_vector(b[:, 0]), rcond=ROUND_OFF)[0]
+        y, *_ = np.linalg.lstsq(system.matrix, self._project_vector(b[:, 0]), rcond=ROUND_OFF)
         u = (y @ self._basis)[:, None]
         constraints.impose(u, data.dirichlet_values)
 
@@ -141,7 +150,8 @@ class ReducedBasis:
     def _project_vector(self, b: FloatArray) -> FloatArray:
         """Compute V b. A boundary load has few entries, and then only those are read."""
         loaded_dofs = np.flatnonzero(b != 0)
-        if 8 * len(loaded_dofs) < len(b):
+        is_sparse = 8 * len(loaded_dofs) < len(b)
+        if is_sparse:
             return np.asarray(self._basis[:, loaded_dofs] @ b[loaded_dofs])
         return np.asarray(np.einsum("ij,j->i", self._basis, b))
 
@@ -186,14 +196,14 @@ class ReducedBasis:
         return [(factors[index], term) for index, term in self._affine_terms.items()]
 
     def _estimate_error(self, data: ProblemData, residual: FloatArray) -> float:
-        """Estimate ‖K⁻¹ r‖, with an earlier query's sketch if its matrix was similar."""
+        """Estimate ‖K⁻¹ r‖, with an earlier query's `_ErrorSketch` if its matrix was similar."""
         coefficients = data.coefficients
         if self._sketch is not None:
             (lower,), (upper,) = self._discretisation.spectral_bounds(
                 coefficients, self._sketch.coefficients
             )
             if upper < MAX_REUSE_SPREAD * lower:
-                # If K is at least c times the sketch's matrix, its inverse is at most P / c.
+                # If K ≥ c A for the sketch's matrix A, then K⁻¹ ≤ A⁻¹ / c.
                 return float(self._sketch.estimate_error(residual) / lower)
         solver = self._static_solver.linear_solver(data)
         self._sketch = _ErrorSketch(solver, coefficients, dof_count=len(residual))
@@ -215,7 +225,8 @@ class _ErrorSketch:
     """Estimates ‖P r‖, the norm of the preconditioned residual, from random projections of it.
 
     For a random vector g, gᵀ P r = (P g)ᵀ r, and P g is computed once. That costs far less than
-    P r, and needs no set-up for a new material. The estimate is ten times too small once in 10⁷.
+    P r, and needs no set-up for a new material. The chance that the estimate is ten times too small
+    is about 1 in 10⁷.
     """
 
     def __init__(self, solver: LinearSolver, coefficients: FloatArray, dof_count: int) -> None:

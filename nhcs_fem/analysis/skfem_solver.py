@@ -88,7 +88,8 @@ class SkfemSolver:
     """Solves condensed scikit-fem systems. `skfem_solver` makes one.
 
     It keeps its set-up between calls: an equal matrix reuses all of it, and a matrix with the same
-    sparsity pattern reuses the ordering and the aggregates. Several threads may call it.
+    sparsity pattern reuses the fill-reducing ordering or multigrid's aggregates. Several threads
+    may call it.
 
     Attributes
     ----------
@@ -137,6 +138,8 @@ class SkfemSolver:
             self._dof_of_row = np.arange(row_count)
             self._is_free = np.ones(row_count, dtype=bool)
 
+        # Multigrid needs the fields that cost little energy: a solid's rigid motions, or otherwise
+        # a constant in each component.
         if self._block_size > 1 and self._block_size == mesh_dimension:
             node_points = basis.doflocs[:, :: self._block_size].T
             self._near_null_space = rigid_body_modes(np.nan_to_num(node_points - node_points[0]))
@@ -201,8 +204,8 @@ class SkfemSolver:
 
         residuals = result.relative_residuals
         if result.remainder is not None or residuals.max() > self._tolerance:
-            # The solver takes a row sum that is mere noise for zero. Near round-off that matters,
-            # so the residual is then recomputed with the matrix as it was given.
+            # The solver sets a row sum of the matrix to zero if it is only round-off. That matters
+            # to a residual near round-off, which is therefore recomputed with the user's matrix.
             residuals = _relative_residuals(solver.matrix.blocks, result.values, load)
         self.iterations = result.iterations
         self.residual = float(residuals.max())
@@ -364,7 +367,10 @@ class SkfemSolver:
 
 
 def _components_per_node(basis: "AbstractBasis") -> int:
-    """Count a vector H¹ element's components, which scikit-fem numbers node by node; else 1."""
+    """Count a vector H¹ element's components, which scikit-fem numbers node by node.
+
+    Any other element counts as having one component.
+    """
     from skfem import ElementH1, ElementVector
 
     if isinstance(basis.elem, ElementVector) and isinstance(basis.elem.elem, ElementH1):
@@ -413,7 +419,7 @@ def _relative_residuals(matrix: BlockMatrix, solutions: FloatArray, loads: Float
     residuals = []
     batches = zip(split_into_batches(solutions), split_into_batches(loads), strict=True)
     for (_, x), (_, b) in batches:
-        residual = matrix.apply(x, -1, b)  # This is b − A x.
+        residual = matrix.apply(x, factor=-1, addend=b)
         residuals.append(column_norms(residual) / (column_norms(b) + TINY))
     return np.concatenate(residuals)
 

@@ -1,4 +1,7 @@
-"""The public `solve`: the classical finite element solution of one query.
+"""The public `solve`: the finite element solution of one query.
+
+A *query* is one set of values for the problem's parameters, and a *case* is the checked description
+of the problem. The solve is *classical*: it uses no trained model.
 
 A steady, linear case goes to `StaticSolver`, and a nonlinear or transient one to
 `IncrementalAnalysis`. If the case asks for an `accuracy` or a `peak_accuracy`, that solve is
@@ -33,7 +36,7 @@ def solve(
 
     The problem itself says which analysis is run: steady or transient, linear or nonlinear, with
     linear or quadratic elements, on a fixed or an adaptively refined mesh. The set-up is kept with
-    the problem, so later queries are quicker than the first.
+    the problem, so later solves are quicker than the first.
 
     Parameters
     ----------
@@ -45,7 +48,7 @@ def solve(
         The relative error to which the discrete equations are solved. The error of the mesh is
         another matter, which `Solution.estimated_error` reports.
     series
-        A .pvd file to which a transient case writes its frames as they are computed.
+        A .pvd file to which a transient case writes its fields at evenly spaced times.
 
     Returns
     -------
@@ -78,7 +81,7 @@ def solve(
     >>> print(f"{solution.values.max():.4f}")
     0.0368
     """
-    # This refuses what is no problem, or is too large, before the other arguments are checked.
+    # An argument that is not a problem, or is too large, is refused before the others are checked.
     get_solver_at_case_order(problem)
     options = SolveOptions(
         tolerance=check_tolerance(tolerance),

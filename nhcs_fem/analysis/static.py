@@ -1,7 +1,11 @@
 """The static solve: K u = f for a steady, linear case, under its constraints.
 
-`StaticSolver` works with any operator, geometric or learned. `get_static_solver` gives a problem's
-classical one, which the other analyses also use to reach its discretisation and its operator.
+A *query* is one set of values for the problem's parameters, and its *data* are the materials, loads
+and Dirichlet values that it gives. Their arrays end in a batch axis, which has the length 1 here.
+
+`StaticSolver` works with any operator: the *classical* one of ordinary finite elements, or a
+learned one. `get_static_solver` gives a problem's classical solver, which the other analyses also
+use to reach its discretisation and its operator.
 """
 
 import time
@@ -25,7 +29,7 @@ from nhcs_fem.results.solve_result import SolveResult
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import ConvergenceError, InputError
 
-# A function by which a trained model adds its stress read-out and its warnings to a result.
+# A function by which a trained model adds its learned stress and its warnings to a result.
 ResultHook = Callable[[SolveResult, ProblemData], SolveResult]
 
 
@@ -50,7 +54,8 @@ class StaticSolver:
     """Solves the steady, linear equations of an operator, one query at a time.
 
     It keeps the factorisation or the multigrid hierarchy of the last query. A query with the same
-    stiffness matrix reuses all of it, and any other reuses its ordering and its aggregates.
+    stiffness matrix reuses all of it, and any other reuses the fill-reducing ordering or
+    multigrid's aggregates.
     """
 
     def __init__(self, operator: Operator) -> None:
@@ -121,7 +126,8 @@ def get_static_solver(
     order
         The order of the elements, whatever the case asks for.
     curved_geometry
-        Whether linear elements take their measures from the curved part, and not from the polygon.
+        Whether linear elements take their volumes and areas from the curved part, and not from
+        their own straight-sided cells.
 
     Raises
     ------
@@ -151,7 +157,7 @@ def _require_problem(problem: object) -> None:
 
 
 def build_static_solver(discretisation: Discretisation) -> StaticSolver:
-    """Build a new classical solver, whose operator has the geometric Hodge stars."""
+    """Build a new classical solver, whose operator has nothing learned in it."""
     if discretisation.space.order == 1:
         assembler = LinearAssembler(
             discretisation.mesh, discretisation.law, discretisation.material_index

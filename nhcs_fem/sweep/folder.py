@@ -1,17 +1,21 @@
 """The folder in which a sweep stores its results, and from which it resumes.
 
+A sweep solves many *queries*, each of which is one set of values for the problem's parameters.
+
 =================  =========================================================================
-sweep.json         The format's name and version, and the sweep's *fingerprint*: a
-                   description of its problem, settings and queries.
-results.csv        A header, and then one line for each query, which begins with its index.
+sweep.json         The *manifest*: the format's name and version, and the sweep's
+                   *fingerprint*, which describes its problem, settings and queries.
+results.csv        The columns' titles, and then a line for each query, led by its index.
 fields/NNNNNN.vtu  The fields of each query, if they are saved.
 fields.pvd         The list of those files, for ParaView.
 overview.png       A plot of the results against the parameters.
+.lock              The file that a running sweep locks, to keep other processes out.
 =================  =========================================================================
 
-sweep.json is written first and never changed. results.csv only grows, a whole chunk at a time and
-in the order of the queries, so its complete lines say where to resume. A row is written only after
-its field file.
+sweep.json is written first and never changed. results.csv only grows, by whole rows and in the
+order of the queries, so its complete lines say where to resume. No cell may have a line break in
+it, so the caller passes its text through `escape_spreadsheet_text`. A row is written only after its
+field file.
 """
 
 import csv
@@ -33,9 +37,10 @@ FORMAT = "nhcs-fem sweep"
 VERSION = 3
 # The columns that each older version lacks. A sweep of that version resumes without them.
 MISSING_COLUMNS = {1: ("finite_peak", "estimated_error"), 2: ("finite_peak",)}
-MAX_HEADER_BYTES = 64 * 2**20
+# A real sweep.json is far smaller. This only keeps a huge foreign file from being read.
+MAX_MANIFEST_BYTES = 64 * 2**20
 
-HEADER_FILE = "sweep.json"
+MANIFEST_FILE = "sweep.json"
 RESULTS_FILE = "results.csv"
 FIELDS_FOLDER = "fields"
 COLLECTION_FILE = "fields.pvd"
@@ -70,20 +75,20 @@ class SweepFolder:
 
     def _recover_rows(self, title_line: bytes) -> int:
         """Count the table's complete rows, and cut off half a line that a killed process left."""
-        edited = InputError(
+        edited_error = InputError(
             f"{self.results_path} has been edited, so the sweep cannot resume. "
             "Move it away, or choose another folder."
         )
         with self.results_path.open("rb+") as file:
             if file.readline() != title_line:
-                raise edited
+                raise edited_error
             row_count = 0
             complete_bytes = len(title_line)
             for line in file:
                 if not line.endswith(b"\n"):
                     break
                 if not line.startswith(b"%d," % row_count):
-                    raise edited
+                    raise edited_error
                 row_count += 1
                 complete_bytes += len(line)
             file.truncate(complete_bytes)
@@ -131,24 +136,33 @@ def open_folder(
 ) -> Iterator[SweepFolder]:
     """Start a sweep in a folder, or resume the same sweep there, and lock the folder meanwhile.
 
+    Parameters
+    ----------
+    path
+        The folder, which is made if it does not exist.
+    fingerprint
+        It describes this sweep, and must equal the stored one for the sweep to resume.
+    columns
+        The titles of the columns of results.csv.
+
     Raises
     ------
     InputError
-        If the folder holds anything else of the kind, or is locked by another process. Also if a
-        file cannot be written, here or in the body of the ``with`` statement.
+        If the folder holds another sweep, has files that this one would overwrite, or is locked by
+        another process. Also if a file cannot be written, here or within the ``with`` statement.
     """
-    header_path = path / HEADER_FILE
+    manifest_path = path / MANIFEST_FILE
     try:
         _refuse_foreign_files(path)
         path.mkdir(parents=True, exist_ok=True)
         with FileLock(path / LOCK_FILE, timeout=0):
-            if header_path.exists():
-                version = _check_header(header_path, fingerprint)
+            if manifest_path.exists():
+                version = _check_manifest(manifest_path, fingerprint)
                 columns = [name for name in columns if name not in MISSING_COLUMNS.get(version, ())]
             else:
-                header = {"format": FORMAT, "version": VERSION, "sweep": fingerprint}
-                with atomic_write(header_path) as temporary:
-                    temporary.write_text(json.dumps(header, indent=1))
+                manifest = {"format": FORMAT, "version": VERSION, "sweep": fingerprint}
+                with atomic_write(manifest_path) as temporary:
+                    temporary.write_text(json.dumps(manifest, indent=1))
             yield SweepFolder(path, columns)
     except Timeout as error:
         raise InputError(f"Another sweep is running in {path}.") from error
@@ -163,36 +177,36 @@ def _refuse_foreign_files(path: Path) -> None:
     """Raise an error if a new sweep at this path would overwrite something."""
     if path.exists() and not path.is_dir():
         raise InputError(f"{path} is a file. A sweep needs a folder.")
-    if (path / HEADER_FILE).exists():
+    if (path / MANIFEST_FILE).exists():
         return
     outputs = (RESULTS_FILE, FIELDS_FOLDER, COLLECTION_FILE, OVERVIEW_FILE)
     if any(os.path.lexists(path / name) for name in outputs):
         raise InputError(
-            f"{path} holds results but no {HEADER_FILE}, so they are not this sweep's. "
+            f"{path} holds results but no {MANIFEST_FILE}, so they are not this sweep's. "
             "Choose another folder."
         )
 
 
-def _check_header(header_path: Path, fingerprint: dict[str, str]) -> int:
-    """Check that a stored header describes this sweep, and return its format's version."""
+def _check_manifest(manifest_path: Path, fingerprint: dict[str, str]) -> int:
+    """Check that a stored sweep.json describes this sweep, and return its format's version."""
     differences = ""
     try:
-        header = json.loads(decode_text(read_bytes(header_path, MAX_HEADER_BYTES)))
-        version = header["version"]
-        is_readable = header["format"] == FORMAT and version in (*MISSING_COLUMNS, VERSION)
+        manifest = json.loads(decode_text(read_bytes(manifest_path, MAX_MANIFEST_BYTES)))
+        version = manifest["version"]
+        is_readable = manifest["format"] == FORMAT and version in (*MISSING_COLUMNS, VERSION)
         if is_readable:
-            differences = describe_differences(dict(header["sweep"]), fingerprint)
+            differences = describe_differences(dict(manifest["sweep"]), fingerprint)
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(
-            f"{header_path} is damaged, or no sweep of nhcs-fem. Choose another folder."
+            f"{manifest_path} is damaged, or was not written by nhcs-fem. Choose another folder."
         ) from error
     if not is_readable:
         raise InputError(
-            f"{header_path} has format version {version}; this release reads {VERSION}. "
+            f"{manifest_path} has format version {version}; this release reads 1 to {VERSION}. "
             "Upgrade nhcs-fem."
         )
     if differences:
         raise InputError(
-            f"{header_path.parent} holds another sweep: {differences}. Choose another folder."
+            f"{manifest_path.parent} holds another sweep: {differences}. Choose another folder."
         )
     return int(version)

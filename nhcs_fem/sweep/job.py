@@ -1,4 +1,9 @@
-"""Solving a chunk of a sweep's queries. This is the part that runs in a worker process."""
+"""Solving a chunk of a sweep's queries. This is the part that runs in a worker process.
+
+A *query* is one set of values for the problem's parameters, and a *chunk* is a list of them. A
+*classical* solve is nhcs_fem's own finite element solve, without a trained model. An *incremental*
+case is a transient or nonlinear one.
+"""
 
 import tempfile
 from dataclasses import dataclass, field
@@ -29,7 +34,7 @@ class QueryOutput:
     Attributes
     ----------
     status
-        The solution's status, or one of the statuses of a failure.
+        `Solution.status`, such as "converged", or else `BAD_INPUT` or `NOT_CONVERGED`.
     numbers
         The results, by the names of their columns. A failed query has few or none.
     message
@@ -79,8 +84,8 @@ class SweepJob:
 
     def __call__(self, queries: list[Query]) -> list[QueryOutput]:
         """Solve the queries, all together if a model can do so."""
-        is_static = not (self._mode_count or self._problem.case.is_incremental)
-        if self._model is not None and is_static and len(queries) > 1:
+        is_linear_static = not (self._mode_count or self._problem.case.is_incremental)
+        if self._model is not None and is_linear_static and len(queries) > 1:
             try:
                 return [self._make_output(solution) for solution in self._model.solve_many(queries)]
             except (InputError, ConvergenceError):
@@ -109,7 +114,8 @@ class SweepJob:
                 return model.analyses.solve_incrementally(query, SolveOptions(keep_frames=False))
             return model.solve(query)
         if case.is_adaptive or case.is_incremental or case.moves:
-            # Each query has a mesh or a history of its own, so no basis can serve them all.
+            # Each query has its own refined mesh, steps or moved boundaries, so no basis can
+            # serve them all.
             return solve_classical(problem, query, SolveOptions(keep_frames=False))
         discretisation = get_solver_at_case_order(problem).discretisation
         return solve_query_with(self._reduced_basis.solve, problem, discretisation, query)
@@ -122,12 +128,13 @@ class SweepJob:
         }
         field_file = _encode_fields(solution) if self._save_fields else None
 
-        # The warnings that all queries share are given once by the caller, and not in every row.
-        postprocessor = solution.postprocessor
+        # A row has the warnings of its own solve and of its accuracy. Those about the case are the
+        # same for every query, so they are left out.
+        solver_warnings = solution.postprocessor.result.warnings
         # Warnings about accuracy are common, and their commas would trip a reader that knows no
-        # quotes, such as np.genfromtxt.
-        accuracy_warnings = [text.replace(",", "") for text in postprocessor.warnings]
-        message = " ".join([*postprocessor.result.warnings, *accuracy_warnings])
+        # quotes, such as np.genfromtxt. The rarer messages keep their commas, and are quoted.
+        accuracy_warnings = [text.replace(",", "") for text in solution.postprocessor.warnings]
+        message = " ".join([*solver_warnings, *accuracy_warnings])
         return QueryOutput(solution.status, numbers, message, field_file)
 
 

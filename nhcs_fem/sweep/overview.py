@@ -9,7 +9,7 @@ from nhcs_fem.results.solution import FINITE_PEAK_KEY
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.files import atomic_write
 
-# A longer table is thinned to this many rows for the plot.
+# The caller thins a longer table to this many rows before it passes them to `save_overview`.
 MAX_PLOTTED_ROWS = 2_000
 MAX_PANELS_PER_SIDE = 5
 # A reaction below this fraction of the largest one is round-off, and not worth a panel.
@@ -29,22 +29,24 @@ def save_overview(
     path
         The image file to write.
     rows
-        Rows of the results table. Those of failed queries have no results, and are skipped.
+        Rows of the results table. Those whose solve failed have empty results, and are skipped.
     parameter_names
-        The columns for the horizontal axes. If there are none, the query's index is used.
+        The columns for the horizontal axes. If there are none, the row's index is used.
     result_names
         The columns for the vertical axes.
     """
     from matplotlib.figure import Figure  # This import is slow, so it waits until it is needed.
 
-    solved_rows = [row for row in rows if row[result_names[0]]]
+    first_result = result_names[0]
+    solved_rows = [row for row in rows if row[first_result]]  # A failed row's cell is empty.
     x_names = list(parameter_names[:MAX_PANELS_PER_SIDE]) or ["index"]
     columns = {}
     for name in (*x_names, *result_names):
         columns[name] = np.array([float(row[name]) for row in solved_rows])
     y_names = _choose_results(result_names, columns)
 
-    # These sizes are in inches, so that the margins hold the labels whatever the number of panels.
+    # The width and the height are in inches. The margins are fractions of them, and dividing by the
+    # size keeps the room for the labels the same, whatever the number of panels.
     width = 1.2 + 2.6 * len(x_names)
     height = 0.8 + 1.9 * len(y_names)
     figure = Figure(figsize=(width, height))
@@ -67,7 +69,10 @@ def save_overview(
 
 
 def _choose_results(names: Sequence[str], columns: Mapping[str, FloatArray]) -> list[str]:
-    """Return the results to plot: the finite peak first, and no reaction that is always zero."""
+    """Return the results to plot, without any reaction that is negligible in every row.
+
+    The finite peak, which is the highest stress or flux away from singular points, comes first.
+    """
     reactions = {
         name: np.abs(columns[name]).max(initial=0) for name in names if name.startswith("reaction_")
     }

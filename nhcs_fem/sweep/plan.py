@@ -1,4 +1,8 @@
-"""The queries that a sweep runs: samples of the parameters' ranges, or the rows of a table."""
+"""The queries that a sweep runs: samples of the parameters' ranges, or the rows of a table.
+
+A *query* is one set of values for the problem's parameters. A *table* here is the user's CSV file
+or list of queries.
+"""
 
 import hashlib
 import os
@@ -20,7 +24,7 @@ from nhcs_fem.utils.tables.spreadsheet import ColumnKind, Spreadsheet, match_nam
 MAX_QUERIES = 100_000_000
 # The title of the optional column that names each query, in a table and in the results.
 LABEL_COLUMN = "label"
-# Samples are drawn this many at a time.
+# Samples are drawn this many at a time, so that a long sweep never has them all in memory.
 SAMPLE_BLOCK_SIZE = 1024
 
 
@@ -33,13 +37,13 @@ class SweepPlan:
     count
         The number of queries.
     queries
-        Starts a new pass over the queries, each of which has every parameter. They are made as they
-        are needed, so that memory does not grow with the number of samples.
+        A function that starts a new pass over the queries, each of which has every parameter. They
+        are made as needed, so that memory does not grow with the number of samples.
     labels
         The user's name for each query, if the table has such a column.
     fingerprint
-        Describes the queries. A sweep resumes only if this has not changed, so its wording is part
-        of the folder's format.
+        Describes the queries. A sweep resumes only if this description has not changed, so its
+        wording is part of the folder's format.
     """
 
     count: int

@@ -1,4 +1,8 @@
-"""`run_sweep`, which solves many queries of one problem and tabulates their results."""
+"""`run_sweep`, which solves many queries of one problem and tabulates their results.
+
+A *query* is one set of values for the problem's parameters. A *fingerprint* is a description of the
+sweep, by which a later run knows whether it may resume from the same folder.
+"""
 
 import math
 import time
@@ -33,10 +37,11 @@ from nhcs_fem.utils.files import PathLike
 from nhcs_fem.utils.progress import make_progress_display
 from nhcs_fem.utils.tables.spreadsheet import escape_spreadsheet_text
 
-# Queries are solved and stored in chunks. One has at most this many degrees of freedom in all,
-# which take a fraction of a second. That is all the work that a killed process loses.
+# Queries are solved and stored in chunks. A chunk's queries have at most this many degrees of
+# freedom together, which take a fraction of a second. A killed process loses only that much work.
 MAX_CHUNK_DOFS = 300_000
-# A sweep has at least this many chunks, if it has as many queries.
+# A sweep is cut into at least this many chunks, if it has that many queries. Workers share the
+# work by chunks, and the progress bar moves by them.
 MIN_CHUNK_COUNT = 16
 # The limits on the number of queries in a chunk. Field files make its results large.
 MAX_CHUNK_SIZE = 128
@@ -143,7 +148,8 @@ def run_sweep(
     Returns
     -------
     SweepResult
-        The path of the table, and the numbers of queries that failed, were warned of or resumed.
+        The path of the table, and the numbers of queries that failed, had a warning or were
+        already there.
 
     Raises
     ------
@@ -194,39 +200,41 @@ def run_sweep(
         fingerprint["number of modes"] = str(modes)
     if model is not None:
         model = transfer_model(model, problem)
-    is_static = not (modes or case.is_incremental)
-    _check_case(discretisation, plan, require_support=is_static)
+    is_linear_static = not (modes or case.is_incremental)
+    _check_case(discretisation, plan, require_support=is_linear_static)
 
-    summary = mode_summary_names(modes) if modes else summary_names(discretisation)
-    columns = _column_titles(case, plan, summary)
+    summary_columns = mode_summary_names(modes) if modes else summary_names(discretisation)
+    columns = _column_titles(case, plan, summary_columns)
     workers = check_executor(workers, scheduler)
     job = SweepJob(problem, model, save_fields=fields, mode_count=modes)
-    chunk_size = _choose_chunk_size(discretisation.dof_count, plan.count, is_static, fields)
+    chunk_size = _choose_chunk_size(discretisation.dof_count, plan.count, is_linear_static, fields)
 
     with (
         open_folder(Path(folder), fingerprint, columns) as store,
         make_progress_display(progress) as display,
     ):
-        resumed = store.row_count
+        resumed_count = store.row_count
         # A folder of an older version goes on without the columns that it lacks.
-        summary = [name for name in summary if escape_spreadsheet_text(name) in store.columns]
-        task = display.add_task("Sweep", total=plan.count, completed=resumed, note="")
-        remaining = islice(plan.queries(), resumed, None)
+        summary_columns = [
+            name for name in summary_columns if escape_spreadsheet_text(name) in store.columns
+        ]
+        task = display.add_task("Sweep", total=plan.count, completed=resumed_count, note="")
+        remaining = islice(plan.queries(), resumed_count, None)
         chunks, chunks_to_send = tee(batched(remaining, chunk_size))
         with closing(run_in_order(job, chunks_to_send, workers, scheduler)) as solved_chunks:
             for queries, outputs in zip(chunks, solved_chunks, strict=True):
-                _store_chunk(store, plan, summary, queries, outputs)
+                _store_chunk(store, plan, summary_columns, queries, outputs)
                 display.update(task, completed=store.row_count)
         if fields:
             store.save_collection()
-        counts = _plot_and_count_rows(store, discretisation, plan, summary)
+        counts = _plot_and_count_rows(store, discretisation, plan, summary_columns)
 
     return SweepResult(
         results=store.results_path,
         queries=plan.count,
         failed=counts["failed"],
         warned=counts["warned"],
-        resumed=resumed,
+        resumed=resumed_count,
         seconds=time.perf_counter() - started,
     )
 
@@ -246,6 +254,7 @@ def _settings_fingerprint(case: Case, model: Model | None, save_fields: bool) ->
     if case.peak_subdomains:
         fingerprint["peak_in"] = case.peak_subdomains[0].label
     for label, (_, interpolation) in case.probes.items():
+        # The probe's interpolation weights, applied to the vertices, give back its position.
         position = interpolation.data @ case.mesh.points[interpolation.col]
         position = np.round(position, 12) + 0.0  # Adding zero turns -0.0 into 0.0.
         fingerprint[f"probe {label}"] = " ".join(f"{x:.8g}" for x in position)
@@ -256,25 +265,26 @@ def _check_case(discretisation: Discretisation, plan: SweepPlan, require_support
     """Raise an error if none of a few queries is valid, since the fault is then the case's own."""
     case = discretisation.case
     errors = []
-    for query in [None, *islice(plan.queries(), TRIAL_QUERY_COUNT)]:
+    default_query = None
+    for query in [default_query, *islice(plan.queries(), TRIAL_QUERY_COUNT)]:
         try:
             moved = Discretisation(move_case(case, query)) if case.moves else discretisation
             batch = moved.check_queries([query])
             if not case.depends_on(UNKNOWN):
-                moved.evaluate_data(batch.at_time(0), require_support)
+                moved.evaluate_data(batch.at_time(time=0), require_support)
             return
         except InputError as error:
             errors.append(error)
     raise errors[-1]
 
 
-def _column_titles(case: Case, plan: SweepPlan, summary: Sequence[str]) -> list[str]:
+def _column_titles(case: Case, plan: SweepPlan, summary_columns: Sequence[str]) -> list[str]:
     """Return the titles of the results table, in the order in which `_store_chunk` fills a row."""
     titles = ["index"]
     if plan.labels:
         titles.append(LABEL_COLUMN)
     titles += [*case.parameters, "status", "residual"]
-    titles += [escape_spreadsheet_text(name) for name in summary]
+    titles += [escape_spreadsheet_text(name) for name in summary_columns]
     titles += ["iterations", "message"]
     repeated = [title for title, count in Counter(titles).items() if count > 1]
     if repeated:
@@ -285,9 +295,11 @@ def _column_titles(case: Case, plan: SweepPlan, summary: Sequence[str]) -> list[
     return titles
 
 
-def _choose_chunk_size(dof_count: int, query_count: int, is_static: bool, save_fields: bool) -> int:
+def _choose_chunk_size(
+    dof_count: int, query_count: int, is_linear_static: bool, save_fields: bool
+) -> int:
     """Return the number of queries that are solved and stored together."""
-    if not is_static:
+    if not is_linear_static:
         return 1
     limit = MAX_CHUNK_SIZE_WITH_FIELDS if save_fields else MAX_CHUNK_SIZE
     return max(min(MAX_CHUNK_DOFS // dof_count, query_count // MIN_CHUNK_COUNT, limit), 1)
@@ -296,12 +308,12 @@ def _choose_chunk_size(dof_count: int, query_count: int, is_static: bool, save_f
 def _store_chunk(
     store: SweepFolder,
     plan: SweepPlan,
-    summary: Sequence[str],
+    summary_columns: Sequence[str],
     queries: Sequence[Query],
     outputs: Sequence[QueryOutput],
 ) -> None:
     """Save the field files of the next queries, and then append their rows to the table."""
-    number_names = ["residual", *summary, "iterations"]
+    number_names = ["residual", *summary_columns, "iterations"]
     rows = []
     for index, (query, output) in enumerate(zip(queries, outputs, strict=True), store.row_count):
         if output.field_file is not None:
@@ -319,7 +331,10 @@ def _store_chunk(
 
 
 def _plot_and_count_rows(
-    store: SweepFolder, discretisation: Discretisation, plan: SweepPlan, summary: Sequence[str]
+    store: SweepFolder,
+    discretisation: Discretisation,
+    plan: SweepPlan,
+    summary_columns: Sequence[str],
 ) -> Counter[str]:
     """Save the overview, and count the rows that "failed" or "warned", in one pass of the table."""
     counts: Counter[str] = Counter()
@@ -334,10 +349,10 @@ def _plot_and_count_rows(
             plotted_rows.append(row)
 
     parameters = discretisation.case.parameters
-    numbers = [name for name, parameter in parameters.items() if not parameter.is_field]
+    scalar_parameters = [name for name, parameter in parameters.items() if not parameter.is_field]
     is_solid = discretisation.dofs_per_node > 1
     # For a solid, max_displacement says more than the largest component does.
-    results = [name for name in summary if not (is_solid and name == "max_abs")]
-    titles = [escape_spreadsheet_text(name) for name in results]
-    save_overview(store.path / OVERVIEW_FILE, plotted_rows, numbers, titles)
+    result_names = [name for name in summary_columns if not (is_solid and name == "max_abs")]
+    titles = [escape_spreadsheet_text(name) for name in result_names]
+    save_overview(store.path / OVERVIEW_FILE, plotted_rows, scalar_parameters, titles)
     return counts

@@ -3,7 +3,7 @@
 Read `errors.py` first, for the exceptions, and `compiled.py` before reading any numba kernel.
 
 - `arrays`: the names of the array types.
-- `compiled`: the compilation and threading of kernels.
+- `compiled`: the compilation and threading of kernels, the inner loops that numba compiles.
 - `errors`: the exceptions, and helpers for their messages.
 - `executors`: running a job in other processes, or on a Dask cluster.
 - `files`: reading text in any encoding, and writing files atomically.

@@ -1,4 +1,4 @@
-"""The array types that pass between stages, and their inner product."""
+"""Names for the types of arrays, a guard against division by zero, and vector norms."""
 
 from typing import Any, TypeAlias
 
@@ -24,7 +24,8 @@ SparseMatrix: TypeAlias = sparse.sparray
 def inner_product(a: Array, b: Array) -> float:
     """Return the Euclidean inner product of two vectors.
 
-    It avoids BLAS, whose idle threads would spin and take the cores from the kernels' threads.
+    It avoids BLAS, whose idle threads would spin and take the cores from the threads that run the
+    package's compiled loops.
     """
     return float(np.einsum("i,i->", a, b))
 

@@ -26,7 +26,7 @@ class InputError(ValueError):
 
 
 class WorkersLostError(InputError):
-    """The worker processes or the cluster of a run have died. What the run had saved is kept."""
+    """The worker processes or the cluster have died. The results saved so far are kept."""
 
 
 class ConvergenceError(RuntimeError):

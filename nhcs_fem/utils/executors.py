@@ -1,6 +1,6 @@
 """Running a job on many chunks of work: in this process, in local processes, or on a cluster.
 
-A *job* is a picklable callable, and a *chunk* is one argument for it, such as a list of queries.
+A *job* is a picklable callable, and a *chunk* is one argument for it, such as a list of solves.
 The job is sent to each worker only once, so the set-up that it builds for one chunk serves the
 next. Local processes are managed by loky, and a cluster by Dask. Start at `run_in_order`.
 """
@@ -25,9 +25,9 @@ T = TypeVar("T")
 Job = Callable[[Any], Any]
 
 MAX_WORKERS = 1024
-# So many chunks are submitted ahead for each worker. That keeps it busy, and bounds the memory.
+# This many chunks are submitted ahead for each worker. That keeps it busy, and bounds the memory.
 CHUNKS_PER_WORKER = 3
-# How often the local processes are started again after one has died.
+# The number of times that the local processes are started again after one has died.
 MAX_RESTARTS = 2
 # How long to wait for a Dask scheduler to answer.
 CONNECT_SECONDS = 10

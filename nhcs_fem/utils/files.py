@@ -13,6 +13,7 @@ PathLike = str | os.PathLike[str]
 
 # Text that is in no form of Unicode is taken to be in Windows-1252.
 FALLBACK_ENCODING = "cp1252"
+# Longer text than this is taken to be a mistake, and not a file's name.
 MAX_FILE_NAME_BYTES = 1000
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.

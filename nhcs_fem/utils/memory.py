@@ -10,8 +10,9 @@ from nhcs_fem.utils.errors import InputError
 GIGABYTE = 1e9
 # A need of fewer bytes than this is not worth asking the operating system about.
 ALWAYS_FITS = 50e6
-# Linux limits a container's memory through a control group. These are the arguments of
-# `_available_in_cgroup` for versions 2 and 1 of that interface.
+# Linux limits a container's memory through a control group. Each entry has a group's folder, the
+# files with its limit and its usage, and the key of its reclaimable memory. They are for
+# versions 2 and 1 of that interface.
 _CGROUP_FILES = (
     (Path("/sys/fs/cgroup"), "memory.max", "memory.current", "inactive_file"),
     (
@@ -29,7 +30,7 @@ def available_memory() -> float:
     if sys.platform == "linux":
         upper_bounds += [_available_in_cgroup(*files) for files in _CGROUP_FILES]
         process = psutil.Process()
-        address_space_limit = process.rlimit(psutil.RLIMIT_AS)[0]
+        address_space_limit, _hard_limit = process.rlimit(psutil.RLIMIT_AS)
         if address_space_limit != psutil.RLIM_INFINITY:
             upper_bounds.append(address_space_limit - process.memory_info().vms)
     return max(min(upper_bounds), 0.0)
@@ -40,8 +41,8 @@ def _available_in_cgroup(
 ) -> float:
     """Return the bytes that a control group may still take, or infinity if it has no limit.
 
-    Its usage includes cached file pages that can be dropped. Their size stands under
-    `reclaimable_key` in its statistics, and counts as available.
+    Its usage includes cached file pages that can be dropped. They count as available, and the
+    line `reclaimable_key` of the file memory.stat gives their size.
     """
     try:
         limit = int((folder / limit_file).read_text())
@@ -54,7 +55,10 @@ def _available_in_cgroup(
 
 
 def fits_in_memory(needed_bytes: float, max_fraction: float = 1.0) -> bool:
-    """Tell whether `needed_bytes` is at most `max_fraction` of the available memory."""
+    """Tell whether `needed_bytes` is at most `max_fraction` of the available memory.
+
+    A very small need is taken to fit, without a look at the memory.
+    """
     return needed_bytes < ALWAYS_FITS or needed_bytes <= max_fraction * available_memory()
 
 

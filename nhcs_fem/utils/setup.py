@@ -9,9 +9,10 @@ T = TypeVar("T")
 class SetUp:
     """The set-up that belongs to one problem, mesh, case, discretisation or operator.
 
-    Each of those has one as its attribute `setup`. It holds what a higher layer builds from the
-    owner, which the owner therefore cannot offer as a property of its own. The set-up is freed with
-    its owner, and it is left behind when the owner is pickled for another process.
+    Each of those has one as its attribute `setup`. It is a cache for what other modules build from
+    the owner, such as a problem's solver. The owner may not import those modules, so it cannot use
+    a cached property. The set-up is freed with its owner, and it is left behind when the owner is
+    pickled for another process.
 
     What is stored should not refer back to the owner. Python frees such a cycle only at its next
     garbage collection, and until then it may hold on to a large matrix.

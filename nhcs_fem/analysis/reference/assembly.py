@@ -1,9 +1,11 @@
 """scikit-fem's matrices on one of our quadratic spaces.
 
-Training's ground truth is assembled by scikit-fem, for independence, and solved by our own linear
-solver, for speed. So scikit-fem's entries are copied into our block matrix, which has a *block* of
-(components × components) entries for each pair of nodes. A *slot* is the index of a block in that
-matrix's data.
+The *ground truth*, the accurate solution that a model is trained on, is assembled by scikit-fem for
+independence, and solved by "our" linear solver, that of nhcs_fem, for speed. So scikit-fem's
+entries are copied into our block matrix, which has a *block* of (components × components) entries
+for each pair of nodes. A *slot* is the index of a block in that matrix's data.
+
+A *query* is one set of values for the problem's parameters, and each needs a matrix of its own.
 """
 
 from collections.abc import Iterable
@@ -89,14 +91,14 @@ class SkfemAssembler(QuadraticAssembler):
         # Element matrices are dear to make, so they wait until a second query shows them useful.
         element_matrices = self._element_matrices if self._has_assembled else None
         self._has_assembled = True
-        assembled_count = 0  # The coefficients that the element matrices take care of.
+        covered_term_count = 0  # The coefficients that the element matrices take care of.
         if element_matrices is not None:
             _add_element_matrices(*element_matrices, material, data, block_entries)
-            assembled_count = len(discretisation.law.material_basis)
+            covered_term_count = len(discretisation.law.material_basis)
 
         regions = zip(discretisation.case.regions, self._region_matrices, strict=True)
         for region, matrices in regions:
-            coefficients = self._region_coefficients(region, material, assembled_count)
+            coefficients = self._region_coefficients(region, material, covered_term_count)
             for factor, (slots, blocks) in matrices.weighted_matrices(coefficients).terms:
                 _add_blocks(slots, factor, blocks, data, block_entries)
         self._add_robin(data, robin)
@@ -110,7 +112,8 @@ class SkfemAssembler(QuadraticAssembler):
         @cache
         def get_mass_basis() -> "CellBasis":
             rule = element.quadrature_rule(self._discretisation.mesh.dimension)
-            return self._skfem_space.cell_basis(region.cells, rule)[0]
+            mass_basis, _ = self._skfem_space.cell_basis(region.cells, rule)
+            return mass_basis
 
         return MaterialMatrices(
             self._discretisation.law,
@@ -144,7 +147,7 @@ class SkfemAssembler(QuadraticAssembler):
                 shape = (len(region.cells), len(discretisation.space.gauss_points))
                 material_index = discretisation.gauss_material_index[region.cells]
                 coefficients.append(values[np.broadcast_to(material_index, shape).ravel()])
-            else:  # This is alpha, which is integrated by the finer rule of a mass matrix.
+            else:  # This is the α of the term α u, which takes the finer rule of a mass matrix.
                 material_index = self._quadrature_material_index[region.cells]
                 coefficients.append(values[material_index.ravel()])
         return coefficients
@@ -153,8 +156,8 @@ class SkfemAssembler(QuadraticAssembler):
     def _element_matrices(self) -> _ElementMatrices | None:
         """The element matrices, or None if every region is uniform or they would be too large.
 
-        They serve a material whose profile changes from query to query, for which no region's
-        matrix could be reused.
+        They serve a material whose pattern in space changes from query to query, so that no
+        region's matrix could be reused.
         """
         discretisation = self._discretisation
         law = discretisation.law

@@ -1,10 +1,11 @@
-"""The reference's own supports and loads.
+"""The supports and loads of the reference solver, which is scikit-fem's independent solve.
 
-They start from what the case names, and so share little with those of our solver.
+They start from the groups and formulas that the user gave, and so share little code with those of
+"our" solver, that of nhcs_fem.
 
 A constrained node set stands for the facets between its nodes, so that the mid-side nodes of
 quadratic elements are constrained too. A case lists those facets as *implied* boundaries. The
-reference finds the outer ones for itself.
+reference solver finds those on the outside of the body for itself.
 """
 
 from collections import defaultdict
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 
 
 def with_reference_node_sets(case: Case) -> Case:
-    """Replace the outer facets that each constrained node set implies by the reference's own."""
+    """Return the case with its outer implied boundaries found anew, by the reference solver."""
     mesh = case.mesh
     if mesh.is_surface_in_space:
         return case
@@ -56,7 +57,7 @@ def _is_implied_on_outside(mesh: Mesh, subdomain: Subdomain) -> bool:
 
 
 def _implied_boundary(case: Case, subdomains: list[Subdomain]) -> Subdomain | None:
-    """Make the boundary that the constrained node sets of one [boundary] table stand for."""
+    """Make the boundary that the constrained node sets of one [boundary] section stand for."""
     node_sets = []
     for subdomain in subdomains:
         is_node_set = subdomain.dim == 0 and subdomain.is_group
@@ -74,7 +75,11 @@ def _implied_boundary(case: Case, subdomains: list[Subdomain]) -> Subdomain | No
 
 
 def _outer_facets_between(case: Case, nodes: IndexArray) -> IndexArray:
-    """Find the outer facets that lie in those which a node set fixes on the mesh as it was read."""
+    """Find the outer facets that a node set fixes.
+
+    The set refers to the mesh as it was read. On a refined mesh, the facets are therefore the
+    children of those that it fixes there.
+    """
     from reference_solvers.conditions import facets_of_node_set
 
     mesh = case.mesh
@@ -84,7 +89,7 @@ def _outer_facets_between(case: Case, nodes: IndexArray) -> IndexArray:
         return fixed_facets
 
     outer = np.flatnonzero(mesh.cells_per_facet == 1)
-    facets = mesh.facets[0][outer]
+    facets = mesh.facets.vertices[outer]
     centres = mesh.coordinates[facets].mean(axis=1)
     ancestors = _unrefined_cells(case, unrefined, mesh.cell_of_facet[outer])
     parent_facets = _nearest_outer_facets(unrefined, ancestors, centres)
@@ -93,7 +98,7 @@ def _outer_facets_between(case: Case, nodes: IndexArray) -> IndexArray:
 
 
 def _unrefined_cells(case: Case, unrefined: Mesh, cells: IndexArray) -> IndexArray:
-    """Trace cells back through adaptive refinement and then `refine`, to the mesh as read."""
+    """Trace cells back through adaptive and then uniform refinement, to the mesh as read."""
     uniform_mesh = case.mesh
     if case.origin:
         cells = case.origin.ancestor_cells[cells]
@@ -112,13 +117,13 @@ def _nearest_outer_facets(mesh: Mesh, cells: IndexArray, points: FloatArray) -> 
     corner_count = corners.shape[1]
     offsets = points - mesh.coordinates[corners[:, 0]]
     barycentric = np.einsum("nca,na->nc", mesh.barycentric_gradients[cells], offsets)
-    barycentric[:, 0] += 1
+    barycentric[:, 0] += 1  # The offsets are from corner 0, where its own coordinate is 1.
 
     opposite_facets = np.stack(
         [np.delete(corners, corner, axis=1) for corner in range(corner_count)], axis=1
     )
     opposite_facets = np.sort(opposite_facets, axis=2)
-    facet_indices = find_rows(mesh.facets[0], opposite_facets.reshape(-1, mesh.dimension))
+    facet_indices = find_rows(mesh.facets.vertices, opposite_facets.reshape(-1, mesh.dimension))
     is_outer = mesh.cells_per_facet[facet_indices].reshape(barycentric.shape) == 1
     nearest = np.where(is_outer, barycentric, np.inf).argmin(axis=1)
     return np.asarray(opposite_facets[np.arange(len(cells)), nearest])
@@ -151,7 +156,7 @@ class ReferenceLoads:
                 loaded = _LoadedSubdomain(region, basis, points, law.body_load)
                 self._loaded_subdomains.append(loaded)
 
-        # The measure of each [boundary] table, by its label. A total force is spread over it.
+        # The area or length of each [boundary] section, by its name. A total force is spread on it.
         self._measures: dict[str, float] = defaultdict(float)
         for boundary, _ in our_loads.loaded_boundaries:
             basis, points = _basis_and_points(space, boundary)
@@ -160,7 +165,7 @@ class ReferenceLoads:
             self._measures[boundary.label] += basis.measure
 
     def assemble(self, queries: QueryBatch) -> FloatArray:
-        """Assemble one query's load vector. Shape: (dofs,)."""
+        """Assemble the load vector for a batch of one set of parameter values. Shape: (dofs,)."""
         load = np.zeros((self._node_count, self._law.dofs_per_node))
         for subdomain, basis, points, densities in self._loaded_subdomains:
             read = KeyReader(self._law, subdomain, points, queries, self._measures[subdomain.label])

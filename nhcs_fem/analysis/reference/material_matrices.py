@@ -1,9 +1,10 @@
 """The stiffness matrix of one region by scikit-fem, as a weighted sum of matrices that are kept.
 
 A material has a *coefficient* for each term of its law, such as a bulk modulus and a shear modulus,
-and then one for alpha if the law has that. Each coefficient is split into a *factor*, which is its
-value of the largest magnitude, and a *profile*, which is the coefficient divided by that factor. A
-matrix is assembled for the profile, so it serves every query that changes only the factor.
+and then one for *alpha*, the α of a scalar problem's term α u. Each coefficient is split into a
+*factor*, which is its value of the largest magnitude, and a *profile*, which is the coefficient
+divided by that factor. A matrix is assembled for the profile, so it can be reused when the
+problem's parameters change only the factor.
 """
 
 from collections.abc import Callable, Iterable
@@ -23,7 +24,10 @@ Stored = TypeVar("Stored")
 
 
 def has_reference_form(law: Law) -> bool:
-    """Say whether `reference_solvers.forms` has the law's weak form. If not, its tensors serve."""
+    """Say whether `reference_solvers.forms` has the law's weak form.
+
+    If it has not, a general form is assembled from the law's material tensors.
+    """
     return bool(law.reference_form) and not law.coordinate_system.has_hoop_strain
 
 
@@ -31,7 +35,7 @@ class WeightedMatrices(NamedTuple, Generic[Stored]):
     """A matrix as a sum of terms, each a factor and a matrix."""
 
     terms: list[tuple[float, Stored]]
-    has_new_matrix: bool  # whether any of the matrices had to be assembled
+    has_new_matrix: bool  # whether any matrix had to be assembled, and could not be reused
 
 
 class MaterialMatrices(Generic[Stored]):
@@ -58,7 +62,7 @@ class MaterialMatrices(Generic[Stored]):
         self._basis = basis
         self._assemble_mass = assemble_mass
         self._convert = convert
-        # Both are by the index of the coefficient.
+        # The keys of both are the index of the coefficient.
         self._profiles: dict[int, FloatArray] = {}
         self._matrices: dict[int, Stored] = {}
 
@@ -95,8 +99,9 @@ class MaterialMatrices(Generic[Stored]):
         from reference_solvers import forms
 
         is_uniform = len(profile) == 1
-        if profile.ndim > 1:
-            tensors = np.tensordot(profile, self._law.material_tensors, 1)
+        has_all_terms = profile.ndim > 1  # Its shape is then (points, terms).
+        if has_all_terms:
+            tensors = np.tensordot(profile, self._law.material_tensors, axes=1)
             if is_uniform:
                 self._store(index, profile, self._assemble_uniform(tensors[0]))
             else:
@@ -104,7 +109,8 @@ class MaterialMatrices(Generic[Stored]):
             return
 
         coefficient = float(profile[0]) if is_uniform else profile
-        if index >= len(self._law.material_basis):
+        is_alpha = index >= len(self._law.material_basis)
+        if is_alpha:
             self._store(index, profile, self._assemble_mass(coefficient))
             return
         # A weak form gives the matrices of all its terms at once. The later coefficients often

@@ -1,7 +1,12 @@
 """The equations of one query, in the form that `reference_solvers.analyses` takes.
 
-That form is its `SemiDiscreteModel`: M(u) u′ + residual(u, t) = 0, or the same with u″. Derivatives
-of the formulas by u are central differences here, so they owe nothing to our own.
+That form is a `SemiDiscreteModel`: M(u) u′ + residual(u, t) = 0, or M u″ + residual(u, t) = 0 for a
+solid. "Model" here never means a trained one. Derivatives of the formulas by u are central
+differences, so that they are independent of those in nhcs_fem's own solver.
+
+The *reference solver* is scikit-fem's independent solve, and a *query* is one set of values for the
+problem's parameters. A `QueryBatch` here holds one query, and `[:, 0]` drops the batch axis from
+what is evaluated for it. A `KeyReader`, called `read`, evaluates the case file's keys at points.
 """
 
 from collections.abc import Callable
@@ -30,7 +35,7 @@ ENTHALPY_POINTS = 24
 
 
 class LinearModel:
-    """The equations of a linear case, on the reference's field.
+    """The equations of a linear case, on the reference solver's nodes.
 
     A nonlinear case is linearised about its initial state, without stress, as its modes need. The
     nonlinear models inherit the loads and the mass.
@@ -59,7 +64,7 @@ class LinearModel:
     def load(self, time: float) -> FloatArray:
         """Give the load vector at some time."""
         if self._case.depends_on(TIME):
-            return self._reference.load(self._queries.at_time(time))
+            return self._reference.assemble_load(self._queries.at_time(time))
         return self._constant_load
 
     def residual(self, u: FloatArray, time: float, load_factor: float = 1) -> FloatArray:
@@ -75,7 +80,7 @@ class LinearModel:
         return self._assemble_mass(u) if self.has_enthalpy else self._constant_mass
 
     def enthalpy_change(self, before: FloatArray, after: FloatArray) -> FloatArray:
-        """Integrate the capacity along the straight way between two states, for each node."""
+        """Integrate the capacity along the straight line between two states, for each node."""
         if not self.has_enthalpy:
             return np.asarray(self._constant_mass @ (after - before))
         abscissae, weights = np.polynomial.legendre.leggauss(ENTHALPY_POINTS)
@@ -92,11 +97,11 @@ class LinearModel:
 
     @cached_property
     def _constant_load(self) -> FloatArray:
-        return self._reference.load(self._queries.at_time(0))
+        return self._reference.assemble_load(self._queries.at_time(time=0))
 
     @cached_property
     def _stiffness(self) -> SparseMatrix:
-        terms = self._reference.stiffness_terms(self._queries_at(self.initial_values, 0)).terms
+        terms = self._reference.stiffness_terms(self._queries_at(self.initial_values, time=0)).terms
         stiffness: SparseMatrix = sum(factor * matrix for factor, matrix in terms)
         return stiffness.tocsr()
 
@@ -108,7 +113,7 @@ class LinearModel:
         law = self._law
         scalar_mass: SparseMatrix = 0
         for region in self._case.regions:
-            read = KeyReader(law, region, self._gauss_points(region), self._queries_at(u, 0))
+            read = KeyReader(law, region, self._gauss_points(region), self._queries_at(u, time=0))
             density = read(law.mass_key) * law.thickness(read)
             scalar_mass += self._space.skfem_quadrature(region).mass(density[:, 0])
         return sparse.kron(scalar_mass, sparse.eye_array(law.dofs_per_node), format="csr")
@@ -134,8 +139,8 @@ class LinearModel:
 class NonlinearScalarModel(LinearModel):
     """The equations of a scalar problem whose formulas depend on u.
 
-    Beside conduction, heat leaves by *sinks*: alpha u less the source in a region, and transfer
-    times u less the inflow on a boundary.
+    Besides conduction, heat leaves by *sinks*. In a region the sink is α u − source. On a boundary
+    it is h u − inflow, where h is the film coefficient, whose key is `transfer`.
     """
 
     is_linear = False
@@ -175,9 +180,9 @@ class NonlinearScalarModel(LinearModel):
         """Evaluate the conductivity at each Gauss point: a number, or a matrix if anisotropic."""
         law = self._law
         read = KeyReader(law, region.subdomain, region.points, self._queries_at(u, time))
-        # The last column only gives the others a row for each point.
-        one_column = region.points.points[:, :1]
-        material = np.hstack(np.broadcast_arrays(*law.coefficients(read), one_column))
+        # This extra column is never read. It broadcasts the coefficients to a row for each point.
+        padding = region.points.points[:, :1]
+        material = np.hstack(np.broadcast_arrays(*law.coefficients(read), padding))
         return material[:, 0] if law.is_diagonal else law.constitutive_matrix(material)
 
     def _sink(self, subdomain: Subdomain, u: FloatArray, time: float) -> FloatArray:
@@ -249,7 +254,7 @@ class HyperelasticModel(LinearModel):
     def residual(self, u: FloatArray, time: float, load_factor: float = 1) -> FloatArray:
         """Give the internal forces, less `load_factor` times the external ones.
 
-        The pressures follow the surface, so they are no part of `load`.
+        The pressures follow the surface, so `load` leaves them out.
         """
         follower_forces = sum(
             boundary.follower.force(u, load_factor * self._pressure(boundary, time))

@@ -1,7 +1,11 @@
-"""The reference's analyses: the public `solve_reference`, its incremental form, and its modes.
+"""The reference solver's analyses: the public `solve_reference`, and the modes.
 
-Each result is reported at the nodes of the problem's own quadratic discretisation, so it is
+The *reference solver* is scikit-fem's independent solve, which checks "our" solver, that of
+nhcs_fem. Each result is reported at the nodes of our quadratic discretisation, so it is
 post-processed just as ours is.
+
+A *query* is one set of values for the problem's parameters. An *incremental* analysis is a
+transient or nonlinear one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -54,7 +58,7 @@ def solve_reference(
 ) -> Solution:
     """Solve a problem with scikit-fem's quadratic elements, as an independent check of `solve`.
 
-    If the problem has an `accuracy` or a `peak_accuracy`, the reference starts from the mesh that
+    If the problem has an `accuracy` or a `peak_accuracy`, this solve starts from the mesh that
     `solve` refines for it. A transient or nonlinear problem is solved in the same time steps or
     load steps that `solve` takes at order 2.
 
@@ -68,7 +72,7 @@ def solve_reference(
         The number of times that the mesh is refined uniformly for the solve. The result is still
         reported on the mesh before that refinement.
     series
-        A .pvd file to which a transient case writes its frames as they are computed.
+        A .pvd file to which a transient case writes its fields at evenly spaced times.
 
     Returns
     -------
@@ -81,7 +85,7 @@ def solve_reference(
         If an argument is not valid, if the problem is not well posed, or if the refined mesh would
         be too large.
     ConvergenceError
-        If the reference's iteration fails, or that of a `solve` which it needs first.
+        If this solve does not converge, or if a `solve` that must run before it does not.
 
     Examples
     --------
@@ -99,7 +103,7 @@ def solve_reference(
     >>> print(f"{nhcs.solve(problem).values.max():.4f}")
     0.0728
     """
-    # This refuses what is no problem, or is too large, before the other arguments are checked.
+    # An argument that is not a problem, or is too large, is refused before the others are checked.
     get_static_solver(problem, order=2)
     options = SolveOptions(progress=True, series=check_series_path(problem, series))
     if problem.case.is_adaptive:
@@ -111,7 +115,7 @@ def solve_reference(
     discretisation = get_static_solver(problem, order=2).discretisation
 
     def solve_data(_: ProblemData) -> SolveResult:
-        # The reference evaluates the query for itself, at its own Gauss points.
+        # The reference solver evaluates the query for itself, at its own Gauss points.
         return ReferenceSolver(discretisation, refine).solve(parameters)
 
     return solve_query_with(solve_data, problem, discretisation, parameters, METHOD)
@@ -128,7 +132,7 @@ def solve_incremental_reference(
     """Solve a transient or nonlinear case with scikit-fem.
 
     Unless `times` is given, our own solver goes first. That chooses the steps, and it refuses a
-    buckled state, which the reference would not notice.
+    buckled state, which the reference solver would not notice.
 
     Parameters
     ----------
@@ -148,7 +152,7 @@ def solve_incremental_reference(
     if problem.case.time is None:
         our_values = our_analysis.solve().postprocessor.result.values
         result = reference.solve_steady(our_values, our_analysis.load_factors, start_from_solution)
-        return analysis.make_solution(0, result)
+        return analysis.make_solution(instant=0, result=result)
 
     warnings: Sequence[str] = ()
     if times is None:
@@ -194,7 +198,7 @@ class _IncrementalReference:
             reference.constraints,
             reference.space.points,
             start=start[~model.free_dofs],
-            end=model.dirichlet_values(0),
+            end=model.dirichlet_values(time=0),
         )
         scales_load = self._is_solid and not u.any()
         with _translate_failures():
@@ -212,7 +216,7 @@ class _IncrementalReference:
         reference = self._reference
         model = self._model
         u = reference.field_to_unknowns(self._field_model.initial_values)
-        u[~model.free_dofs] = model.dirichlet_values(0)
+        u[~model.free_dofs] = model.dirichlet_values(time=0)
         if self._is_solid:
             reported_times = {time: time for time in times}
             velocity = self._initial_velocity(duration)
@@ -245,7 +249,7 @@ class _IncrementalReference:
         return report_states()
 
     def _initial_velocity(self, duration: float) -> FloatArray:
-        """Return the initial velocity, in which each support has that of its Dirichlet values."""
+        """Return the initial velocity, which at a support is the rate of its Dirichlet values."""
         model = self._model
         velocity = self._reference.field_to_unknowns(self._field_model.initial_velocity)
         interval = RATE_INTERVAL_FRACTION * duration
@@ -257,15 +261,17 @@ class _IncrementalReference:
 def _heat_steps(
     times: FloatArray, load_history: LoadHistory
 ) -> tuple[list["HeatStep"], dict[float, float]]:
-    """Cut our steps at each jump in the data, so that the reference need not correct its loads.
+    """Cut our time steps wherever a load or a Dirichlet value jumps.
+
+    No step then has a jump inside it, so the reference solver need not correct its loads for one.
 
     Returns
     -------
     steps
-        The reference's steps.
+        The steps for the reference solver.
     reported_times
-        For each of the reference's times that stands for one of ours, that time of ours. The two
-        differ by round-off where one of ours falls on a jump.
+        A map from the reference solver's times to ours, without the times that were added. The two
+        differ by round-off where one of our times falls on a jump.
     """
     from reference_solvers.analyses import HeatStep
 
@@ -300,7 +306,7 @@ def reference_modes(problem: Problem, query: Query | None, count: int) -> Modes:
 def _arpack_eigensolver(
     form: LinearResidualForm, shift: float, rigid_modes: FloatArray, count: int
 ) -> Eigenpairs:
-    """Find the reference's eigenpairs beyond the rigid-body modes. This is an `Eigensolver`."""
+    """Find scikit-fem's eigenpairs beyond the rigid-body modes. This is an `Eigensolver`."""
     from nhcs_fem.analysis.reference.model import ConstrainedModel, LinearModel
     from reference_solvers import analyses
 

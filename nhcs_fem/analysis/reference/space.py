@@ -1,7 +1,8 @@
 """scikit-fem's quadratic elements on a case's mesh, or on a uniform refinement of it.
 
-The *fine* mesh is the one that the elements are on. Subdomains and evaluation points still refer to
-the cells of the case's own mesh.
+They serve the *reference solver*, which is scikit-fem's independent solve. The *fine* mesh is the
+one that the elements are on. Subdomains and evaluation points still refer to the cells of the
+case's own mesh.
 """
 
 from functools import cache
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from reference_solvers.conditions import LoadBasis
     from reference_solvers.quadratic import SimplexQuadrature
 
-# The most cells of the fine mesh, by its dimension. Elasticity takes about 15 GB for so many.
+# The limit on the fine mesh's cells, for each dimension. Elasticity takes about 15 GB at the limit.
 MAX_REFERENCE_CELLS = {2: 2_000_000, 3: 600_000}
 
 
@@ -43,7 +44,8 @@ class ReferenceSpace:
     cell_of_node : (nodes,)
         A cell of the case's own mesh that holds each node.
     skfem_quadrature
-        Gives scikit-fem's quadrature on a subdomain, and keeps it.
+        Gives scikit-fem's quadrature rule on a subdomain, and keeps it. The method `quadrature`
+        wraps the same points as `EvaluationPoints`, at which formulas can be evaluated.
     """
 
     def __init__(self, case: Case, refine: int) -> None:
@@ -121,7 +123,7 @@ class ReferenceSpace:
 
         Each of the subdomain's simplices in turn must have the same number of them.
         """
-        footprint = None
+        footprint = None  # The simplices that the points sample, over which an image is averaged.
         if subdomain.dim > 0:
             footprint = Footprint(self._fine_mesh.points, self._fine_simplices(subdomain))
         cells = np.repeat(subdomain.cells, len(coordinates) // len(subdomain.cells))
@@ -157,7 +159,7 @@ class ReferenceSpace:
         """List the simplices of the fine mesh into which a subdomain's are split."""
         simplices = subdomain.simplices
         for refinement in self._refinements:
-            simplices = refinement.split_simplices(simplices)[0]
+            simplices, _ = refinement.split_simplices(simplices)
         return simplices
 
     def _to_3d(self, coordinates: FloatArray) -> FloatArray:

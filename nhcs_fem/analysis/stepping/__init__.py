@@ -1,6 +1,7 @@
 """The incremental analyses: those that take steps in load or in time.
 
-Each is written once, for any operator. Every step solves equations of the same form,
+Each serves both ordinary finite elements and a learned operator. Every step solves equations of the
+same form,
 
     mass_factor M (u − predictor) + internal(u) − load_factor load(t) = 0,
 

@@ -1,8 +1,8 @@
 """The path along which load steps take the Dirichlet values to their prescribed ones.
 
-Each value moves in a straight line, unless it belongs to a support that turns as a whole. Such a
-support follows its arcs. Along its chords, one that turns by a right angle would shrink by 30% on
-the way, and crush the body.
+Each value moves in a straight line, unless it belongs to a support that turns as a whole. The
+nodes of such a support follow circular arcs. If they moved in straight lines, a support that turns
+by a right angle would shrink by 30% on the way, and crush the body.
 
 An *arm* is the vector from the centre of a support to one of its nodes.
 """
@@ -16,10 +16,10 @@ from nhcs_fem.discrete.constraints.constraints import Constraints
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
-# A smaller rotation than this is followed just as well along its chords.
+# A smaller rotation than this is followed well enough along straight lines.
 MIN_ROTATION = np.radians(10)
 # A support turns as a whole if less than this fraction of its motion about its centre is left once
-# the rotation is taken out.
+# the rotation is taken out. The value is a heuristic.
 MAX_DEFORMATION_FRACTION = 0.5
 
 
@@ -119,7 +119,8 @@ def _fit_rotation(arms: FloatArray, moved_arms: FloatArray, axis_count: int) -> 
         return np.array([0, 0, angle])
     # This is Kabsch's algorithm.
     left, singular_values, right = np.linalg.svd(moved_arms.T @ arms)
-    if singular_values[1] <= 1e-9 * singular_values[0]:
+    is_collinear = singular_values[1] <= 1e-9 * singular_values[0]
+    if is_collinear:
         return np.zeros(3)
     left[:, 2] *= np.linalg.det(left @ right)  # This turns a reflection into a rotation.
     return np.asarray(Rotation.from_matrix(left @ right).as_rotvec())

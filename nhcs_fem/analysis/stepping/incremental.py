@@ -1,5 +1,8 @@
 """From a query to its `Solution`, for a case that is solved in load steps or in time steps.
 
+Such an analysis, transient or nonlinear, is called *incremental*. A *query* is one set of values
+for the problem's parameters.
+
 A *frame* is a result at one of the evenly spaced times that are kept or written for ParaView.
 Frames are interpolated between the steps, so they have no effect on the steps' lengths.
 """
@@ -126,7 +129,8 @@ class IncrementalAnalysis:
 
     def solve(self) -> Solution:
         """Take the time steps of a transient case, or the load steps of a steady one."""
-        # The dense products here are small, and BLAS's idle threads would spin against the kernels.
+        # The dense products here are small, and BLAS's idle threads would spin and take the cores
+        # from the compiled loops.
         with threadpool_limits(1, "blas"):
             if self._discretisation.case.time:
                 return self._solve_transient()
@@ -146,7 +150,7 @@ class IncrementalAnalysis:
 
             bar.update(0, "")
             result = solve_in_load_steps(self.form, self._options.tolerance, record_load_step)
-        return self.make_solution(0, result)
+        return self.make_solution(instant=0, result=result)
 
     def _solve_transient(self) -> Solution:
         case = self._discretisation.case
@@ -162,10 +166,11 @@ class IncrementalAnalysis:
         stepper = TimeStepper(self._discretisation, scheme, load_history)
         try:
             return self.record_history(stepper, scheme.interpolation_degree, stepper.warnings)
-        except StepError as error:  # After the initial state, it would have shortened a step.
+        except StepError as error:
+            # Only the initial state gets here. The stepper meets later errors with a shorter step.
             raise InputError(
-                f"{case.message_prefix}the initial and Dirichlet values are no state to start "
-                f"from: {error}."
+                f"{case.message_prefix}the solve cannot start from the initial and Dirichlet "
+                f"values: {error}."
             ) from error
 
     @property
@@ -176,7 +181,7 @@ class IncrementalAnalysis:
         """Refuse a case whose formulas are not valid in its initial state."""
         u = constrained_initial_values(self.form)
         try:
-            problem_data_at(self._discretisation, self.form.queries, 0, u)
+            problem_data_at(self._discretisation, self.form.queries, time=0, u=u)
         except InputError as error:
             advice = ""
             if isinstance(self.form, ConductionForm):
@@ -259,13 +264,14 @@ class IncrementalAnalysis:
             samples = [[state.values, state.rate] for state in states]
         else:
             samples = [[state.values] for state in states]
-        fields = np.tensordot(weights, samples, 1)
+        fields = np.tensordot(weights, samples, axes=1)
         constraints = self._discretisation.affine_constraints
-        constraints.impose(fields[0], self.form.dirichlet_values(instant))
+        values = fields[0]  # This is a view, so the constraints are imposed on `fields`.
+        constraints.impose(values, self.form.dirichlet_values(instant))
         return fields
 
     def _make_frame(self, instant: float, fields: FloatArray) -> Solution:
-        """Make the `Solution` of a frame, from its interpolated fields. It has no reactions."""
+        """Make the `Solution` of a frame, from what `_interpolate` gave. It has no reactions."""
         result = SolveResult(
             values=fields[0],
             reaction_forces=np.zeros(len(self._discretisation.fixed_dofs)),

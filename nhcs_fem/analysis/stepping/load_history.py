@@ -1,12 +1,14 @@
 """A look ahead at how the loads and the Dirichlet values vary in time.
 
-It keeps a step from skipping a pulse, and from ringing after a jump.
+It keeps a time step from skipping a pulse, and the solution from ringing after a jump. A step just
+after a jump is called a *shock*. Steps are *fixed* if the user gave their length, and otherwise
+*adaptive*.
 
 A *signal* is a part of a formula that depends on t: one of its factors, or an *abrupt* part such as
 a comparison or an exponential. `SignalProfile` samples each signal finely enough to show all its
 features, and scales it by its own range, so that a weak pulse counts as much as a strong one.
 
-A load *travels* if it is more than a sum of fixed patterns with amplitudes, as a moving torch is.
+A load *travels* if it is not a sum of fixed patterns times amplitudes. A moving torch is one.
 Its signals do not describe it, so it is judged by its assembled load vector as well.
 """
 
@@ -32,15 +34,20 @@ from nhcs_fem.utils.errors import InputError
 
 # Times that differ by less than this fraction of the duration are the same.
 SAME_TIME_FRACTION = 1e-12
+# The remaining constants are heuristics, which trade the number of steps against the risk of
+# missing a feature of the loads.
+#
 # Within an adaptive step, a signal may leave a straight line by this fraction of its range.
 MAX_SIGNAL_DEVIATION = 0.05
 # A fixed step skips a pulse if its ends fail to show this fraction of a signal's range.
 SKIPPED_PULSE_FRACTION = 0.3
-# For a fixed step, a change that is this many times that in either neighbouring interval is a jump.
+# With fixed steps, a signal counts as jumping if it changes this many times as much in one sample
+# interval as in both of the neighbouring ones.
 STEEP_RAMP_FACTOR = 8
 # A step with a jump in it is at most the time to the nearest other jump, divided by this.
 STEPS_PER_PULSE = 64
-# A step whose ends miss this fraction of an abrupt signal's area has its load integrated.
+# The load is integrated over a step if the straight line between the step's ends misses this
+# fraction of the area under an abrupt signal.
 MAX_MISSED_AREA = 1e-5
 # A pulse has not begun until its signal has risen by this fraction of its range.
 PULSE_ONSET = 1e-6
@@ -48,7 +55,8 @@ PULSE_ONSET = 1e-6
 QUIET_LOAD_FRACTION = 1e-3
 # The size of a travelling load is first measured at this many times.
 TRAVELLING_LOAD_SAMPLES = 24
-# Within an adaptive step, it may leave a straight line by this fraction of its largest size.
+# Within an adaptive step, a travelling load may leave a straight line by this fraction of its
+# largest size.
 MAX_TRAVELLING_DEVIATION = 0.1
 
 
@@ -95,7 +103,7 @@ class LoadHistory:
         self._cached_data_at = lru_cache(4)(self._data_at)
 
     def is_shock(self, start: float, stop: float) -> bool:
-        """Say whether a step is the first, or has a jump in it or in as long a time before it."""
+        """Say whether a step is the first, or has a jump in it or up to one step before it."""
         earlier = 2 * start - stop
         if start == 0 or self._jumps_between(earlier, stop):
             return True
@@ -137,7 +145,8 @@ class LoadHistory:
             return False
         if self._jumps_between(start, stop):
             return True
-        # The profile has samples much closer than its first ones only in a brief pulse.
+        # The profile adds samples in a brief pulse, so closely spaced samples show that one is
+        # near.
         sample_times = self._profile.points
         first, last = np.searchsorted(sample_times, [start, stop]).clip(1, len(sample_times) - 1)
         if np.diff(sample_times[first - 1 : last + 1]).min() < self._sample_interval / 3:
@@ -270,7 +279,7 @@ class LoadHistory:
 
 
 def _find_signals(form: ResidualForm) -> tuple[list[Signal], bool]:
-    """List the signals of all a query's formulas, and say whether any of its loads travels."""
+    """List the signals of all the case's formulas, and say whether any of its loads travels."""
     case = form.discretisation.case
     signals: list[Signal] = []
     has_travelling_load = False

@@ -24,6 +24,7 @@ from nhcs_fem.utils.arrays import FloatArray, inner_product
 class MidpointScheme:
     """Takes the steps of a solid's motion. This is a `TimeScheme`."""
 
+    # `TimeScheme` defines these. The tolerance and the wait before doubling are heuristics.
     error_constant = 1 / 12
     tolerance = 1e-4
     steps_before_doubling = 12
@@ -42,9 +43,9 @@ class MidpointScheme:
         velocity = evaluate_initial_field(
             discretisation.case, discretisation.node_points, form.queries, "velocity"
         )
-        self._constraints.impose(velocity, form.dirichlet_rate(0, side=1))
+        self._constraints.impose(velocity, form.dirichlet_rate(time=0, side=1))
         u = constrained_initial_values(form)
-        residual, strain_energy = form.static_residual_and_energy(u, 0)
+        residual, strain_energy = form.static_residual_and_energy(u, time=0)
         return TimeState(
             time=0,
             values=u,
@@ -55,15 +56,15 @@ class MidpointScheme:
         )
 
     def step(self, state: TimeState, end_time: float, h: float, is_shock: bool) -> TimeState:
-        """Advance a state by the step length `h`, to `end_time`. A shock needs no special step."""
+        """Advance a state by the step length `h`, to `end_time`. `is_shock` is not needed."""
         form = self._form
         constraints = self._constraints
         dirichlet_at_end = form.dirichlet_values(end_time)
         dirichlet_at_middle = (constraints.constrained_values(state.values) + dirichlet_at_end) / 2
         predictor = state.values + h / 2 * state.rate
         if form.dirichlet_varies_in_time:
-            # A support has the velocity of its own Dirichlet values. The midpoint rule's would
-            # flip its sign for ever after a sudden stop.
+            # A support has the velocity of its own Dirichlet values. The midpoint rule's velocity
+            # would change sign in every step after a sudden stop.
             support_velocity = form.dirichlet_rate(end_time, side=-1)
             velocity_change = support_velocity - constraints.constrained_values(state.rate)
             constraints.impose(predictor, dirichlet_at_middle - h / 4 * velocity_change)

@@ -1,7 +1,8 @@
 """Newton's method with a line search, for the equations of one nonlinear step.
 
 It stops by the same rule as the linear solvers: the estimated error must be small beside the
-solution's variation, and the residual small beside the internal forces.
+solution's *variation*, which is its norm about its mean, and the residual must be small beside the
+internal forces.
 
 A steady solid must also stay on its stable path. A load step that may buckle it, or leap across a
 snap-through, raises `InstabilityError`, and the caller then tries a shorter one.
@@ -21,9 +22,11 @@ from nhcs_fem.results.solve_result import SolveResult
 from nhcs_fem.utils.arrays import TINY, FloatArray, norm
 from nhcs_fem.utils.errors import StepError
 
-# The work that is expected of one tangent matrix. In time, it serves many iterations.
+# The work that is expected of one tangent matrix. In a transient solve, it is reused often.
 STEADY_WORKLOAD = Workload(solves=1, iterations=8, substitutions=2)
 TRANSIENT_WORKLOAD = Workload(solves=30, iterations=8, substitutions=3)
+
+# The remaining constants are heuristics. A step that fails is tried again at half the size.
 MAX_ITERATIONS = 30
 # A solid's iteration is given up once its update has grown more often than this.
 MAX_GROWING_UPDATES = 3
@@ -31,20 +34,22 @@ MAX_GROWING_UPDATES = 3
 # update is tried only in full.
 SCALAR_LINE_SEARCH_TRIALS = 12
 SOLID_LINE_SEARCH_TRIALS = 3
-# An iterative solve with the tangent is asked for the last update's relative size, within these.
+# The tolerance of an iterative linear solve is the last update's relative size, clipped to these.
 LOOSEST_LINEAR_TOLERANCE = 5e-4
 TIGHTEST_LINEAR_TOLERANCE = 1e-6
-# An error that stops falling below this fraction of the variation is put down to round-off.
+# An error that has stopped falling is put down to round-off, if it is below this fraction of the
+# variation.
 ROUND_OFF_FRACTION = 1e-4
 # After a last update of more than this relative size, the last tangent is that of another state,
 # and cannot tell whether the solution is stable.
 MAX_UPDATE_FOR_SAME_TANGENT = 1e-3
 
-# These three are ratios of a load step's secant stiffness to its initial stiffness. The step is
-# refused if the ratio ends below the first, or if it dips below the second and then recovers. The
-# dip is looked for in a part of the step over which the ratio stays below the third.
+# These three are ratios of a load step's secant stiffness to its initial stiffness.
+# The step is refused if the ratio ends below this.
 MIN_FINAL_STIFFNESS = 0.5
+# The step is also refused if the ratio dips below this and then recovers.
 MIN_DIP_STIFFNESS = 0.92
+# The dip is looked for only in a first part of the step, over which the ratio stays below this.
 MAX_SEARCHED_STIFFNESS = 30
 
 
@@ -184,7 +189,7 @@ class NewtonSolver:
         )
         if is_balanced and error <= max(self._tolerance * scale, 4 * EPSILON * magnitude):
             return 0.0
-        # The terms in the magnitude serve a field that is all but uniform, and has no variation.
+        # The terms in the magnitude serve a nearly uniform field, which has hardly any variation.
         last_update = self.update_sizes[-1] * scale
         is_round_off = max(error, last_update) <= ROUND_OFF_FRACTION * scale + 1e-13 * magnitude
         if error_has_stalled and residual_has_stalled and is_round_off:
@@ -231,8 +236,8 @@ class NewtonSolver:
         """Halve an update until it is acceptable, and return its length and the state it reaches.
 
         That state must be valid: for example, it has no inverted cell. A scalar problem must also
-        have a smaller residual there. A solid need not, because a slender one's residual soars in
-        the very updates that serve it best, which stretch it a little.
+        have a smaller residual there. A solid need not. A good update that rotates a slender body
+        also stretches it a little, and that raises its residual greatly.
         """
         initial_residual = norm(self._unbalanced_forces(state))
         is_tiny = norm(update) <= ROUND_OFF_FRACTION * self._norms.variation(u) + 1e-10 * norm(u)

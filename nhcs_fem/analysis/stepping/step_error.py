@@ -15,7 +15,7 @@ from nhcs_fem.analysis.stepping.time_scheme import TimeState
 from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.utils.arrays import TINY, FloatArray, norm
 
-# A change below this fraction of the solution's norm is not resolved.
+# A change below this fraction of the solution's norm counts as noise, and shortens no step.
 NOISE_FRACTION = 1e-7
 # A deformation below this fraction of the whole change is lost in the linear solver's tolerance.
 MIN_DEFORMATION_FRACTION = 1e-3
@@ -25,8 +25,8 @@ class StepErrorEstimator:
     """Estimates the relative error of each step of one transient solve.
 
     A solid's error is the larger of two: that of its deformation alone, and that of its motion
-    without the rigid velocity that it started with. So a fast flight neither hides a vibration nor
-    changes the steps.
+    without the rigid velocity that it started with. So a fast rigid motion neither hides a
+    vibration nor changes the steps.
     """
 
     def __init__(
@@ -86,7 +86,7 @@ class _RigidMotions:
         motions = discretisation.law.near_null_space(space.points @ mesh.frame.T)
         motion_count = motions.shape[2]
         body_of_node = mesh.component_of_vertex[mesh.cells[space.cell_of_node, 0]]
-        # The basis has a row for each degree of freedom, and a column for each body's each motion.
+        # The basis has a row for each degree of freedom, and a column for each motion of each body.
         columns = body_of_node[:, None, None] * motion_count + np.arange(motion_count)
         columns = np.broadcast_to(columns, motions.shape)
         row_starts = np.arange(discretisation.dof_count + 1) * motion_count

@@ -19,9 +19,11 @@ from nhcs_fem.utils.arrays import TINY, FloatArray, norm
 from nhcs_fem.utils.compiled import static_size
 from nhcs_fem.utils.errors import StepError
 
-# Linear solvers are kept for this many of the latest lengths of step.
+# These constants are heuristics for speed and memory.
+#
+# Each step length has a linear solver of its own. This many of the latest are kept.
 MAX_CACHED_SOLVERS = 3
-# From this many degrees of freedom on, only one is kept.
+# From this many degrees of freedom on, only one solver is kept, to save memory.
 LARGE_DOF_COUNT = 300_000
 # The work that is expected of one matrix, which decides between multigrid and a factorisation. In
 # heat conduction, projection on the earlier steps spares multigrid most of its solves.
@@ -60,7 +62,8 @@ class FieldNorms:
 
     def variation(self, u: FloatArray) -> float:
         """Return a field's norm about the mean of each component."""
-        return self.variation_and_magnitude(u)[0]
+        variation, _ = self.variation_and_magnitude(u)
+        return variation
 
 
 class LinearStepSolver:

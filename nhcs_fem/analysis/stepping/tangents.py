@@ -2,9 +2,10 @@
 
 The exact tangent is known only by its products with vectors, and need not be symmetric. Each
 `Linearisation` also gives a symmetric matrix that is near its tangent. That matrix is inverted: by
-a banded Cholesky factorisation if it is small, and otherwise by `LinearSolver`. The inverse solves
-at once if the tangent is that very matrix. Otherwise it preconditions GMRES, so it can serve
-several tangents.
+a banded Cholesky factorisation if it is small, and otherwise by `LinearSolver`. If the tangent is
+that very matrix, the inverse gives the update directly. Otherwise the inverse preconditions GMRES,
+and so it can serve several tangents. It is *fresh* for the state that it was made in, and *stale*
+once GMRES has become slow with it.
 """
 
 from dataclasses import dataclass
@@ -27,6 +28,8 @@ from nhcs_fem.linalg.solver import MAX_PIVOTED_DOFS, LinearSolver
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import ConvergenceError, StepError
 
+# These constants are heuristics for speed.
+#
 # A banded ordering is looked for up to this many degrees of freedom.
 MAX_BANDED_DOFS = 30_000
 # Up to this many multiply-adds, a banded factorisation is quicker than anything else.
@@ -34,9 +37,10 @@ MAX_BANDED_WORK = 4e8
 # GMRES restarts after this many iterations. With a fresh inverse, it may take this many cycles.
 GMRES_RESTART = 60
 GMRES_CYCLES = 3
+# GMRES is never asked for less than this, since Newton's next iteration corrects what it leaves.
 TIGHTEST_GMRES_TOLERANCE = 1e-5
-# A new inverse pays for itself once GMRES takes this factor times as many iterations as it did when
-# the inverse was new, plus this margin.
+# An inverse is stale once GMRES takes more than STALE_FACTOR × n + STALE_MARGIN iterations, where n
+# is the number that it took when the inverse was fresh.
 STALE_FACTOR = 2.0
 STALE_MARGIN = 2
 
@@ -45,7 +49,7 @@ class SingularTangentError(StepError):
     """The linear solve with a tangent fails, even with a fresh inverse."""
 
     def __init__(self) -> None:
-        super().__init__("its tangent is all but singular")
+        super().__init__("its tangent is nearly singular")
 
 
 class _InverseAtRest(NamedTuple):
@@ -58,7 +62,7 @@ class _InverseAtRest(NamedTuple):
 
 @dataclass
 class _InverseCache:
-    """An operator's last inverse at rest, which every query with the same moduli starts with."""
+    """An operator's last inverse at rest. A later solve with the same moduli starts with it."""
 
     last: _InverseAtRest | None = None
 
@@ -181,7 +185,7 @@ class TangentSolver:
     ) -> FloatArray | None:
         """Run GMRES, and return None if it does not converge.
 
-        It is preconditioned from the left, so that the residual which it watches is the error.
+        It is preconditioned from the left, so that its residual approximates the error in x.
         """
 
         def apply(x: FloatArray) -> FloatArray:

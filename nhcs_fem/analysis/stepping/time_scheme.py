@@ -1,6 +1,7 @@
 """What a scheme for one step in time must offer, and the state that passes from step to step.
 
-Both schemes are of second order, and use a single matrix for each length of step.
+Both schemes, TR-BDF2 and the midpoint rule, are of second order, and use a single matrix for each
+length of step.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ class TimeState:
     values, rate : (dofs,)
         u and ∂u/∂t.
     reactions : (fixed dofs,)
-        What each constraint bears.
+        The reaction force or the heat flow of each constraint.
     energies
         A solid's kinetic energy and strain energy. A scalar problem has none.
     iterations, residual
@@ -29,7 +30,8 @@ class TimeState:
     enthalpy_rate
         For heat whose capacity depends on u: the rate of change of each node's enthalpy.
     extra_load
-        For heat: `rate` and `enthalpy_rate` are those under the load at this time, plus this.
+        For heat: a load that was added to make up for a pulse between the scheme's samples.
+        `rate` and `enthalpy_rate` include its effect.
     """
 
     time: float
@@ -57,7 +59,7 @@ class TimeScheme(Protocol):
     steps_before_doubling
         The number of steps with a small error after which a longer step is tried.
     interpolation_degree
-        The degree of the polynomial that interpolates the frames between the steps.
+        The degree of the polynomial that interpolates the saved fields between the steps.
     """
 
     error_constant: float
@@ -79,4 +81,4 @@ class TimeScheme(Protocol):
 def constrained_initial_values(form: ResidualForm) -> FloatArray:
     """Return the initial values with the Dirichlet values of time 0 imposed on them."""
     constraints = form.discretisation.affine_constraints
-    return constraints.impose(form.initial_values.copy(), form.dirichlet_values(0))
+    return constraints.impose(form.initial_values.copy(), form.dirichlet_values(time=0))

@@ -4,6 +4,8 @@ Every step is the longest step halved some number of times, so that a matrix ser
 longest step is the case's `[time] step`. If the case has none, time stepping is adaptive: the
 longest step is 1/16 of the duration, and a step is halved while its local error estimate is too
 large or the loads change abruptly within it. Either kind of step is halved if its solve fails.
+
+A *shock* is the first step, or one just after a jump in a load or a Dirichlet value.
 """
 
 import math
@@ -20,14 +22,17 @@ from nhcs_fem.utils.errors import ConvergenceError, StepError
 
 # The longest adaptive step is the duration divided by this.
 MIN_ADAPTIVE_STEPS = 16
-# The first adaptive step is halved this many times.
+# The first adaptive step is the longest one halved this many times. The first few steps have no
+# error estimate that could shorten them.
 INITIAL_HALVINGS = 8
-# An adaptive step is halved at most this many times, and a fixed step that fails this many.
+# An adaptive step is halved at most this many times.
 MAX_HALVINGS = 24
+# A step of the user's own length is halved at most this many times if its solve fails.
 MAX_FIXED_STEP_HALVINGS = 10
 # The local error goes with h³, so halving a step divides it by this.
 ERROR_REDUCTION_PER_HALVING = 8
-# An adaptive step is rejected if its error is above this multiple of the tolerance.
+# An adaptive step is rejected if its error is above this multiple of the tolerance. It is a
+# heuristic: raising it repeats fewer steps, and accepts larger errors.
 MAX_ERROR_RATIO = 2
 # The tails of a pulse that is as brief as the shortest step may reach this many such steps.
 PULSE_TAIL_STEPS = 64
@@ -71,7 +76,7 @@ class _Clock:
 
     @property
     def can_double(self) -> bool:
-        """Whether a step of twice the length is allowed, and would start on its own grid."""
+        """Whether a step of twice the length is allowed, and would start at a multiple of it."""
         return self.halvings > 0 and self._ticks % (2 * self._step_ticks) == 0
 
     def advance(self) -> None:

@@ -6,8 +6,9 @@ With u′ for ∂u/∂t, a step of length h from u₀ has two implicit stages:
     u₂ = u₀ + w h (u₀′ + u₁′) + d h u₂′     at t + h, by the backward difference formula,
 
 where d = 1 − √½ and w = √⅛. Each has the form u = predictor + τ u′ with τ = d h, so they share a
-matrix. The scheme is L-stable, but that alone lets a shock undershoot by a fifth. The step after a
-shock is therefore made of backward Euler steps, which are monotone.
+matrix. The scheme is L-stable, but u can still undershoot by a fifth after a sudden change. So a
+*shock*, which is the first step or one just after a jump in the loads or the Dirichlet values, is
+made of backward Euler steps, which are monotone.
 
 Each step conserves energy. Wherever the stages' own samples of the load would miss a part of its
 integral, that part is added as an *extra load*. A capacity that depends on u is integrated as an
@@ -30,8 +31,8 @@ from nhcs_fem.utils.arrays import FloatArray
 # The coefficients d and w.
 DIAGONAL_WEIGHT = 1 - 0.5**0.5
 OUTER_WEIGHT = 0.125**0.5
-# A formula's jump in u is spread into a ramp, which reaches this fraction of the range of u to
-# either side.
+# A formula that is discontinuous as a function of u has each jump smoothed into a ramp. The ramp's
+# half-width is this fraction of the range of u.
 JUMP_RAMP_FRACTION = 1e-4
 # For that purpose, the range of a nearly uniform u is taken to be this fraction of its size.
 MIN_RANGE_FRACTION = 1e-3
@@ -48,6 +49,7 @@ class _Predictor(NamedTuple):
 class TrBdf2Scheme:
     """Takes the steps of a scalar problem. This is a `TimeScheme`."""
 
+    # `TimeScheme` defines these. The tolerance and the wait before doubling are heuristics.
     error_constant = 0.04
     tolerance = 2e-5
     steps_before_doubling = 2
@@ -68,7 +70,7 @@ class TrBdf2Scheme:
     def initial_state(self) -> TimeState:
         """Return the state at time 0. Its rate is left at zero, since the first step is a shock."""
         u = constrained_initial_values(self._form)
-        residual, _ = self._form.static_residual_and_energy(u, 0)
+        residual, _ = self._form.static_residual_and_energy(u, time=0)
         reactions = self._constraints.least_squares_reactions(residual)
         return TimeState(time=0, values=u, rate=np.zeros(len(u)), reactions=reactions)
 
@@ -168,8 +170,8 @@ class TrBdf2Scheme:
         integrates_load = self._load_history.needs_integration(state.time, state.time + 4 * tau)
         u = state.values
         if state.time == 0 and not form.operator.stars.is_geometric:
-            # A learned mass is made for the real field, in which the Dirichlet values have not yet
-            # spread over a cell.
+            # A learned mass matrix is trained on the exact field, in which the Dirichlet values
+            # have not yet spread over a cell. So they are not imposed on the start.
             u = form.initial_values
 
         stages = []

@@ -2,7 +2,7 @@
 
 The *decimal mark* is a point or a comma, and the other of the two may separate thousands. So may a
 space or an apostrophe. Thus 1234.5, 1,234.5, 1.234,5 and 1 234,5 are the same number, and 1,234 is
-ambiguous unless the decimal mark is known.
+ambiguous unless the decimal mark is known. A *cell* is the text of one entry of a CSV file.
 """
 
 import math
@@ -61,10 +61,12 @@ def infer_decimal_mark(cell: str) -> str | None:
     marks = [character for character in text if character in ".,"]
     if not marks or not _NUMERAL.fullmatch(text) or _AMBIGUOUS_NUMBER.fullmatch(text):
         return None
-    if len(marks) > 1 and marks[0] == marks[-1]:
+    first_mark = marks[0]
+    last_mark = marks[-1]
+    if len(marks) > 1 and first_mark == last_mark:
         # A mark that is repeated separates thousands, so the decimal mark is the other one.
-        return _THOUSANDS_SEPARATOR[marks[0]]
-    return marks[-1]
+        return _THOUSANDS_SEPARATOR[first_mark]
+    return last_mark
 
 
 def parse_number(cell: str, decimal_mark: str | None) -> float:

@@ -1,8 +1,10 @@
-"""Finding the header of a text table, and streaming the rows below it.
+"""Finding the header of a CSV file or a similar text table, and streaming the rows below it.
 
 Neither the encoding, the separator nor the header's line is known in advance. Each of the first
 lines is split by each possible separator, and the one with the most expected column names is the
-header. A *title* is a cell of the header. A line that starts with "# " is a comment.
+header. A *cell* is one entry of a row, as in a spreadsheet, and a *title* is a cell of the header.
+
+A line is a comment if it starts, after any indentation, with "# " or "##", or is a lone "#".
 """
 
 import csv
@@ -16,16 +18,20 @@ from nhcs_fem.utils.errors import InputError, join_names
 from nhcs_fem.utils.files import check_readable, detect_file_encoding
 from nhcs_fem.utils.tables.numerals import is_numeral
 
+# These two limits keep a wrong file from using up the time or the memory.
 MAX_TABLE_BYTES = 512 * 2**20
 MAX_LINE_LENGTH = 2**20
-# The header is looked for in so many rows that are not comments, within so many lines.
+# The header must be among this many first rows, not counting comments and empty lines.
 HEADER_SEARCH_ROWS = 20
+# The header must also be among this many first lines of any kind.
 HEADER_SEARCH_LINES = 1000
 # The possible separators, in order of preference.
 SEPARATORS = ",;\t| "
 
 _COMMENT = re.compile(r"\s*#(\s|#|$)")
+# The "# " of NumPy's header "# x,y". It does not match in "#,x,y", where "#" is itself a title.
 _COMMENT_SIGN_BEFORE_TITLE = re.compile(r"^\s*#+ *(?=[^,;\t|])")
+# The name that R puts first in a row, such as "1". A quoted number such as "1,5" does not match.
 _QUOTED_ROW_NAME = re.compile(r'"[^",]*"')
 # The first bytes of a ZIP archive, such as an .xlsx file, and of an .xls file.
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -37,13 +43,17 @@ Row = tuple[int, list[str]]  # the number of the line on which a row starts, and
 class _HeaderCandidate(NamedTuple):
     """One line of the file, split by one separator."""
 
-    score: int
+    score: int  # the number of expected names among the titles
     separator: str
     line_number: int
     titles: list[str]
 
     def rank(self) -> tuple[int, bool, int, int]:
-        """Prefer a higher score, then any separator to a space, then an earlier line."""
+        """Give the key by which the best candidate is the largest.
+
+        In order, it prefers a higher score, any separator to a space, an earlier line, and an
+        earlier one of the `SEPARATORS`.
+        """
         preference = -SEPARATORS.index(self.separator)
         return self.score, self.separator != " ", -self.line_number, preference
 
@@ -106,7 +116,7 @@ class TableRows:
     def __iter__(self) -> Iterator[Row]:
         title_count = len(self.titles)
         # In a table of one column, a comma is a decimal mark and does not separate cells.
-        rejoins_at_comma = title_count == 1 and self.separator == ","
+        comma_is_decimal_mark = title_count == 1 and self.separator == ","
         for line_number, cells in self._split_rows(self._read_data_lines(), self.separator):
             if cells[0].startswith("#"):
                 if cells[0].startswith("# ") and not any(cells[1:]):
@@ -115,7 +125,8 @@ class TableRows:
                     "hash in data",
                     f'{self.name}, line {line_number} is read as data: a comment starts with "# ".',
                 )
-            if rejoins_at_comma and len(cells) == 2:
+            if comma_is_decimal_mark and len(cells) == 2:
+                # The reader has split "1,5" in two. A mere trailing comma, as in "1,", is dropped.
                 cells = [",".join(cells).rstrip(",")]
             if any(cells[title_count:]):
                 raise self.untitled_value_error(line_number)
@@ -143,8 +154,10 @@ class TableRows:
         """Yield the first rows, including comments, since NumPy writes its header as one."""
         uncommented_count = 0
         for line_number, text in lines:
-            if uncommented_count >= HEADER_SEARCH_ROWS or len(text) >= csv.field_size_limit():
-                continue
+            if uncommented_count >= HEADER_SEARCH_ROWS:
+                return
+            if len(text) >= csv.field_size_limit():
+                continue  # The CSV reader might refuse so long a line.
             bare_text = _COMMENT_SIGN_BEFORE_TITLE.sub("", text)
             for row in self._split_rows([(line_number, bare_text)], separator):
                 if not _COMMENT.match(text):
@@ -160,14 +173,15 @@ class TableRows:
                 )
 
     def _is_separated_by_spaces(self, body: list[Line]) -> bool:
-        """Tell whether spaces separate the data, as in NumPy and R, whatever the header has."""
+        """Tell whether spaces separate the data, even if the header has another separator."""
         texts = [text for _, text in body if text.strip()]
         rows = [cells for _, cells in self._split_rows(body, " ")]
         if not rows or any(self.separator in text for text in texts):
             return False
         title_count = len(self.titles)
+        # There may be fewer rows than lines, since a quoted cell can span lines.
         has_quoted_row_names = all(
-            len(cells) == title_count + 1 and text[0] == '"'
+            len(cells) == title_count + 1 and text.startswith('"')
             for cells, text in zip(rows, texts, strict=False)
         )
         fits_header = title_count > 1 and all(len(cells) == title_count for cells in rows)
@@ -176,7 +190,8 @@ class TableRows:
     def _has_untitled_row_names(self, body: list[Line]) -> bool:
         """Tell whether each row starts with a quoted name that has no title, as R writes them."""
         cell_counts = {len(cells) for _, cells in self._split_rows(body, self.separator)}
-        if cell_counts != {len(self.titles) + 1} or not self.titles[0]:
+        has_blank_first_title = not self.titles[0]  # The row names then have a column already.
+        if cell_counts != {len(self.titles) + 1} or has_blank_first_title:
             return False
         return all(_QUOTED_ROW_NAME.match(text) for _, text in body if text.strip())
 
@@ -189,10 +204,11 @@ class TableRows:
                         f"{self.name}, line {line_number} is longer than the limit of "
                         f"{MAX_LINE_LENGTH:,} characters."
                     )
+                # Drop null characters, byte order marks and DOS's end-of-file character.
                 yield line_number, text.replace("\0", "").strip("\ufeff\x1a")
 
     def _read_data_lines(self) -> Iterator[Line]:
-        """Yield the lines below the header but the comments. Warn if one of those may be data."""
+        """Yield the lines below the header, except comments. Warn if a comment may be data."""
         for line_number, text in islice(self._read_lines(), self._header_line_number, None):
             if "#" not in text or not _COMMENT.match(text):
                 yield line_number, text
@@ -205,7 +221,8 @@ class TableRows:
     def _comment_looks_like_data(self, text: str) -> bool:
         cells = text.lstrip("# ").split(self.separator)
         if len(self.titles) > 1 and len(cells) > 1:
-            return is_numeral(cells[1].strip())  # The first cell may be a label, such as "# 3".
+            # The first cell may be the row's name, as in "# 3,0.5", so the second one decides.
+            return is_numeral(cells[1].strip())
         return is_numeral(cells[0].strip())
 
     def _split_rows(self, lines: Iterable[Line], separator: str) -> Iterator[Row]:
@@ -223,6 +240,7 @@ class TableRows:
         try:
             for row in csv.reader(feed_lines(), delimiter=separator, skipinitialspace=True):
                 if len(row_line_numbers) > 1 and _has_rows_inside_quotes(row, separator):
+                    # In CSV, a cell that holds one quotation mark is written as four of them.
                     raise csv.Error(
                         "a quote opens here and takes in the rows below. "
                         'Remove it, or write it as """"'
@@ -242,7 +260,8 @@ def _score_header(
 ) -> int:
     """Count the cells that name an expected column, or return 0 if the line is prose."""
     name_count = sum(match_title(cell) is not None for cell in cells)
-    # Prose has spaces too, so at least half of such a line's words must be names.
+    # Any sentence can be split at spaces. So a header that is separated by spaces must have no
+    # number in it, and at least half of its words must be expected names.
     if separator == " " and (2 * name_count < len(cells) or any(map(is_numeral, cells))):
         return 0
     return name_count
@@ -251,7 +270,9 @@ def _score_header(
 def _has_rows_inside_quotes(row: list[str], separator: str) -> bool:
     """Tell whether a cell of several lines holds what looks like a row of data.
 
-    That happens when a lone quote, such as a ditto mark, opens a cell that was never meant.
+    That happens when a lone quote, such as a ditto mark, is read as the start of a quoted cell,
+    which then swallows the lines below. A swallowed line looks like a row if it has a number, and
+    is at most one cell shorter than `row`.
     """
     for cell in row:
         if "\n" not in cell:

@@ -32,7 +32,7 @@ from nhcs_fem.utils.tables.rows import TableRows
 # With these limits on the cells that are kept, any table fits in 2 GB.
 MAX_NUMBER_CELLS = 50_000_000
 MAX_TEXT_CELLS = 5_000_000
-# So many rows at the end of a table are checked for being totals.
+# This many rows at the end of a table are checked for being totals.
 SUMMARY_ROW_COUNT = 3
 # A total in a table is usually rounded, so it matches the sum only to this relative tolerance.
 SUMMARY_TOLERANCE = 5e-3
@@ -44,6 +44,7 @@ _REMARK_TITLE = re.compile(
     r"|(remark|note|comment|label|name|id|index|case|run|sensor|date|description)s?",
     re.IGNORECASE,
 )
+# Text that looks like a formula of a case file, such as "sin(x)" or "2*y".
 _FORMULA = re.compile(
     r"(?<!\w)(random|sin|cos|tan|exp|log|sqrt|abs|tanh|atan2|where)\(|\b[xyz] ?[*^]|\* ?[xyz]\b",
     re.IGNORECASE,
@@ -77,7 +78,7 @@ class Spreadsheet:
     texts
         The text columns.
     warnings
-        Messages about lines that may have been read otherwise than the user meant.
+        Messages about lines that may have been misread.
     """
 
     name: str
@@ -133,6 +134,7 @@ def read_spreadsheet(
         If a cell cannot be read, if the last rows are totals, or if there is an unexpected column
         that holds more than remarks.
     """
+    # The main columns come first in the order, and are repeated so that their kinds win.
     kinds = {**main_columns, **extra_columns, **main_columns}
 
     def match_title(title: str) -> str | None:
@@ -317,19 +319,27 @@ def _refuse_summary_rows(
 ) -> None:
     """Refuse a row of totals or means among the last rows, since it would be taken for data.
 
-    A row is one if it is labelled as a total, or if it is labelled as a mean and is the mean. So
-    is the very last row, if it is the total and lacks the label that the row above it has.
+    A row is refused in any of these cases:
+
+    - it is labelled as a total;
+    - it is labelled as a mean, and its numbers are the means of those above;
+    - it is the very last row, its numbers are the sums of those above, and it has no label
+      although the row above has one.
     """
     first_row = len(spreadsheet) - len(last_rows)
     for row, cells in enumerate(last_rows, start=first_row):
-        if row < 2:
+        if row < 2:  # A total needs at least two rows above it.
             continue
         labels = [cells[column] for column in label_columns]
         is_last = row == len(spreadsheet) - 1
-        lacks_label = is_last and 0 in label_columns and not any(labels) and last_rows[-2][0]
+        is_row_above_labelled = is_last and 0 in label_columns and bool(last_rows[-2][0])
+        lacks_label = is_row_above_labelled and not any(labels)
         if (
             any(map(_TOTAL_LABEL.fullmatch, labels))
-            or (any(map(_MEAN_LABEL.fullmatch, labels)) and _is_sum(spreadsheet, row, 1 / row))
+            or (
+                any(map(_MEAN_LABEL.fullmatch, labels))
+                and _is_sum(spreadsheet, row, factor=1 / row)
+            )
             or (lacks_label and _is_sum(spreadsheet, row, factor=1))
         ):
             raise InputError(
