@@ -30,7 +30,7 @@ class Temperature:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The heat case's warnings that bear on its temperature, so none of a singular flux."""
+        """The heat case's warnings about its temperature. Those about its flux are left out."""
         postprocessor = self._solution.postprocessor
         warnings = postprocessor.discretisation.steady_warnings + postprocessor.result.warnings
         if postprocessor.estimate.relative_error > LARGE_ERROR:

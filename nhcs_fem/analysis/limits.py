@@ -43,7 +43,7 @@ BYTES_PER_CELL = {
 
 def estimate_solve_bytes(case: Case, order: int) -> int:
     """Estimate the memory that a solve with elements of some order takes."""
-    is_solid = case.law.dofs_per_node > 1
+    is_solid = case.law.is_solid
     return len(case.mesh.cells) * BYTES_PER_CELL[case.mesh.dimension, order, is_solid]
 
 

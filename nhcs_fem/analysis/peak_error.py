@@ -449,8 +449,7 @@ def _dual_load(discretisation: Discretisation, values: FloatArray, cells: IndexA
     chords = mesh.coordinates[heads] - mesh.coordinates[tails]
     lengths = np.linalg.norm(chords, axis=1, keepdims=True)
     # These weights turn the difference of u along an edge into its strain, or into its slope.
-    is_solid = discretisation.dofs_per_node > 1
-    if is_solid:
+    if discretisation.law.is_solid:
         weights = chords / lengths**2
     else:
         weights = 1 / lengths

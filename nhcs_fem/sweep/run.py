@@ -350,7 +350,7 @@ def _plot_and_count_rows(
 
     parameters = discretisation.case.parameters
     scalar_parameters = [name for name, parameter in parameters.items() if not parameter.is_field]
-    is_solid = discretisation.dofs_per_node > 1
+    is_solid = discretisation.law.is_solid
     # For a solid, max_displacement says more than the largest component does.
     result_names = [name for name in summary_columns if not (is_solid and name == "max_abs")]
     titles = [escape_spreadsheet_text(name) for name in result_names]

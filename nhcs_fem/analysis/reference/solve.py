@@ -172,7 +172,7 @@ class _IncrementalReference:
 
         discretisation = form.discretisation
         self._form = form
-        self._is_solid = discretisation.dofs_per_node > 1
+        self._is_solid = discretisation.law.is_solid
         self._reference = ReferenceSolver(discretisation, refine)
         self._field_model = build_model(discretisation, self._reference, form.queries)
         self._model = ConstrainedModel(self._field_model, self._reference)

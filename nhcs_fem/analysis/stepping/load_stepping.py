@@ -104,8 +104,7 @@ def _initial_guess(form: NonlinearResidualForm) -> FloatArray:
     level at which its heat balances.
     """
     discretisation = form.discretisation
-    is_solid = discretisation.dofs_per_node > 1
-    if is_solid or "initial" in discretisation.case.initial_conditions:
+    if discretisation.law.is_solid or "initial" in discretisation.case.initial_conditions:
         return form.initial_values
     if discretisation.constraints.is_dirichlet.any():
         batch_of_one = form.dirichlet_values(time=0)[:, None]
@@ -218,7 +217,7 @@ def _continue_from(
 ) -> SolveResult:
     """Take load steps from a state until the load factor is 1."""
     discretisation = form.discretisation
-    is_solid = discretisation.dofs_per_node > 1
+    is_solid = discretisation.law.is_solid
     newton = NewtonSolver(form, tolerance)
     scales_load = is_solid and not u.any()
     initial_residual = 0.0 if scales_load else _residual_at_start(form, u)

@@ -78,7 +78,7 @@ class NewtonSolver:
         self._tolerance = tolerance
         self._norms = FieldNorms(discretisation)
         self._is_steady = discretisation.case.time is None
-        self._is_solid = discretisation.dofs_per_node > 1
+        self._is_solid = discretisation.law.is_solid
         self._must_be_stable = self._is_steady and self._is_solid
         workload = STEADY_WORKLOAD if self._is_steady else TRANSIENT_WORKLOAD
         self._tangent_solver = TangentSolver(form.operator, workload)

@@ -36,7 +36,7 @@ class StepErrorEstimator:
         self._error_constant = error_constant
         self._rigid_motions: _RigidMotions | None = None
         self._initial_rigid_velocity: FloatArray | float = 0.0
-        if discretisation.dofs_per_node > 1:
+        if discretisation.law.is_solid:
             self._rigid_motions = _RigidMotions(discretisation)
             self._initial_rigid_velocity = self._rigid_motions.project(initial_state.rate)
         self._largest_change = 0.0

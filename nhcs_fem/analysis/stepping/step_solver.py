@@ -122,7 +122,7 @@ class LinearStepSolver:
             capacity = 1 if is_large else MAX_CACHED_SOLVERS
             while len(solvers) >= capacity:
                 del solvers[next(iter(solvers))]
-            is_solid = self._discretisation.dofs_per_node > 1
+            is_solid = self._discretisation.law.is_solid
             workload = SOLID_WORKLOAD if is_solid else HEAT_WORKLOAD
             solver = self._form.make_solver(mass_factor, workload=workload, earlier=earlier)
             solvers[mass_factor] = RecyclingSolver(solver)

@@ -127,7 +127,7 @@ class TangentSolver:
                 always_factorise=always_factorise,
                 # A large solid that is indefinite has most likely buckled, and is not worth a
                 # factorisation with pivoting.
-                must_be_definite=discretisation.dofs_per_node > 1,
+                must_be_definite=discretisation.law.is_solid,
                 earlier=self._solver,
                 make_coarse_level=lambda: coarse_level,
             )
