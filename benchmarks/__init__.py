@@ -1,4 +1,4 @@
-"""The scripts behind every measured figure in the docs.
+"""The scripts behind every measured number in the docs.
 
 Run one from the repository's root with `python -m benchmarks.NAME`. The flag `--quick` only checks
 that it runs, and `--docs` writes its tables into docs/. Each sub-folder is a benchmark, and so are

@@ -8,6 +8,11 @@ Run it with `python -m benchmarks.accuracy`. It makes three tables:
 
 The first two quote each model's own report. If the environment variable NHCS_PUBLIC_MESHES names a
 folder with the `PUBLIC_MESHES` and their manifest.json, `gains` covers those meshes too.
+
+A *family* is a problem whose parameters have ranges, and a *query* is one set of their values. The
+*Hodge stars* are the mass matrices that carry the geometry and the material, which training
+adjusts. The *ground truth* is the accurate solution that a model is trained on. A *recipe* is the
+settings of a training run.
 """
 
 import json
@@ -93,7 +98,7 @@ class Training(NamedTuple):
     recipe: str
 
     @property
-    def cell_name(self) -> str:
+    def result_name(self) -> str:
         """The name under which its report and its model are saved."""
         return _file_name(f"{self.family} {self.recipe}")
 
@@ -120,7 +125,7 @@ def _file_name(text: str) -> str:
 
 
 def _model_path(bench: BenchmarkRun, training: Training) -> Path:
-    return bench.folder / f"{training.cell_name}.safetensors"
+    return bench.folder / f"{training.result_name}.safetensors"
 
 
 # The problems
@@ -190,7 +195,7 @@ def _random_source_on(mesh_path: Path) -> Problem:
 
 
 def _train_unless_saved(bench: BenchmarkRun, training: Training) -> None:
-    bench.measure_once(training.cell_name, partial(_train, bench, training))
+    bench.measure_once(training.result_name, partial(_train, bench, training))
 
 
 def _train(bench: BenchmarkRun, training: Training) -> dict[str, Any]:
@@ -306,7 +311,7 @@ def _write_ablation_table(bench: BenchmarkRun) -> None:
     rows = []
     for family in ABLATION_FAMILIES:
         for recipe in RECIPES:
-            report = bench.saved_result(Training(family, recipe).cell_name)
+            report = bench.saved_result(Training(family, recipe).result_name)
             rows.append([family, recipe, *_format_report(report)])
     bench.write_table("ablation", ["family", "trained", *REPORT_COLUMNS], rows)
 
@@ -314,7 +319,7 @@ def _write_ablation_table(bench: BenchmarkRun) -> None:
 def _write_gains_table(bench: BenchmarkRun, trainings: list[Training]) -> None:
     rows = []
     for training in trainings:
-        report = bench.saved_result(training.cell_name)
+        report = bench.saved_result(training.result_name)
         label = training.family
         if training.family == FINE_PLATE:
             label += f", at most {report['peak']:.1f} GB"
@@ -348,7 +353,7 @@ def main() -> None:
     trainings = ablations + other_trainings
     for _ in run_in_order(partial(_train_unless_saved, bench), trainings, bench.workers):
         pass
-    if all(bench.saved_result(training.cell_name) for training in trainings):
+    if all(bench.saved_result(training.result_name) for training in trainings):
         _write_ablation_table(bench)
         _write_gains_table(bench, other_trainings)
         _write_closer_table(bench)

@@ -6,6 +6,10 @@ Helmholtz problem, and an elastic plate with a hole. The first two have the manu
     u = (1 / 15) Σ aₙ sin(nπx) cos(nπy),    n = 1, ..., 15,
 
 in which each amplitude aₙ is a parameter between 0 and 1.
+
+"The paper" is Puthli, Goswami and Chakraborty's on the Neural Hodge Corrective Solver (NHCS). A
+*query* is one set of values for a problem's parameters. The *ground truth* is the accurate solution
+that a model is trained on. A *recipe* is the settings of a training run.
 """
 
 from collections.abc import Sequence
@@ -89,6 +93,7 @@ def grid(vertices: int, low: float = 0.0, hole: bool = False) -> meshio.Mesh:
         np.linspace(0, 1, vertices), np.linspace(low, low + 1, vertices), indexing="ij"
     )
     points = np.column_stack([x.ravel(), y.ravel()])
+    # The next vertex along y has the next number, and the next along x is `vertices` further on.
     vertex_numbers = np.arange(vertices**2).reshape(vertices, vertices)
     lower_left_corners = vertex_numbers[:-1, :-1].reshape(-1, 1)
     lower_triangles = lower_left_corners + np.array([0, vertices, vertices + 1])

@@ -1,8 +1,7 @@
-"""What the benchmarks share: their flags, saved results, timers, and the tables in the docs.
+"""The benchmarks share these flags, saved results, timers and ways to write the docs' tables.
 
-A benchmark is divided into *cells*. A cell is one named measurement, and has nothing to do with the
-cells of a mesh. Its result is saved as a JSON file when it finishes, so a benchmark that was
-interrupted resumes when the same command is given again.
+A benchmark is divided into named measurements. The result of each is saved as a JSON file when it
+finishes, so a benchmark that was interrupted resumes when the same command is given again.
 """
 
 import argparse
@@ -27,7 +26,7 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 
 Result = TypeVar("Result")
-Figures = TypeVar("Figures", bound=Mapping[str, Any])
+Timing = TypeVar("Timing", bound=Mapping[str, Any])
 
 
 @dataclass(frozen=True)
@@ -37,18 +36,19 @@ class BenchmarkRun:
     Attributes
     ----------
     folder
-        Where the cells, tables, figures and scratch files go.
+        Where the results, tables, figures and scratch files go.
     budget
-        How much work to do. "quick" only checks that the benchmark runs, and "full" spends what
-        the paper did.
+        How much work to do. "quick" only checks that the benchmark runs, and "full" trains for as
+        long as the paper on the Neural Hodge Corrective Solver did (see docs/paper.md).
     docs
         Whether to rewrite the tables and figures in docs/.
     workers
-        The number of training runs at a time, where time is not compared.
+        The number of training runs at a time. Runs whose wall times are compared ignore it.
     only
-        A regular expression. Only the cells whose names match it are computed.
+        A regular expression. Only the measurements whose names match it are computed.
     skip_slow_peers
-        Whether to leave out another library's configurations that are far slower than its best.
+        Whether to leave out those solvers of NGSolve, the peer library, that are far slower than
+        its quickest.
     """
 
     folder: Path
@@ -64,21 +64,21 @@ class BenchmarkRun:
         return self.budget == "quick"
 
     def saved_result(self, name: str) -> Any:
-        """Return the saved result of a cell as JSON gives it, or None if it has not finished."""
-        path = self._cell_path(name)
+        """Return the saved result of a measurement as JSON gives it, or None if there is none."""
+        path = self._result_path(name)
         if not path.exists():
             return None
         return json.loads(path.read_text())
 
     def measure_once(self, name: str, compute: Callable[[], object]) -> Any:
-        """Return the saved result of a cell, and compute it first if there is none.
+        """Return the saved result of a measurement, and compute it first if there is none.
 
         The result is always read back from its file, so arrays and tuples come back as lists. It is
-        None if the cell has no result and `--only` excludes it.
+        None if the measurement has no result and `--only` excludes it.
         """
         if self.saved_result(name) is None and re.search(self.only, name):
             result = compute()
-            with atomic_write(self._cell_path(name)) as scratch:
+            with atomic_write(self._result_path(name)) as scratch:
                 scratch.write_text(json.dumps(result, default=lambda array: array.tolist()))
             print("finished", name, flush=True)
         return self.saved_result(name)
@@ -103,7 +103,7 @@ class BenchmarkRun:
         # With a palette of 256 colours, the file has a third of the size.
         Image.open(path).convert("RGB").quantize(256).save(path, optimize=True)
 
-    def _cell_path(self, name: str) -> Path:
+    def _result_path(self, name: str) -> Path:
         return self.folder / f"{name}.json"
 
 
@@ -131,7 +131,7 @@ def start_benchmark(
         The benchmark's module in this package.
     description
         What `--help` says about it.
-    full, slow_peers
+    has_full_budget, has_slow_peers
         Whether it has the flags `--full` and `--skip-slow-peers`.
     """
     parser = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=description)
@@ -169,7 +169,7 @@ def _add_flags(
             help="use the paper's budgets",
         )
     parser.add_argument(
-        "--folder", type=Path, default=ROOT / "benchmarks" / "work", help="where cells are saved"
+        "--folder", type=Path, default=ROOT / "benchmarks" / "work", help="where results are saved"
     )
     parser.add_argument(
         "--docs", action="store_true", help="rewrite the tables and figures in docs/"
@@ -178,7 +178,7 @@ def _add_flags(
         "--workers", type=int, default=2, help="training runs at a time, where time is not compared"
     )
     parser.add_argument(
-        "--only", default="", help="compute only the cells whose names match this pattern"
+        "--only", default="", help="compute only the measurements whose names match this pattern"
     )
     parser.set_defaults(skip_slow_peers=False)
     if has_slow_peers:
@@ -204,20 +204,18 @@ def time_calls(function: Callable[[], Result], repeats: int = 1) -> tuple[float,
     return min(times), results[0]
 
 
-def quickest_in_turns(
-    sides: Mapping[str, Callable[[], Figures]], rounds: int
-) -> dict[str, Figures]:
-    """Run the sides of a comparison in turn, and return the figures of each one's quickest run.
+def quickest_in_turns(sides: Mapping[str, Callable[[], Timing]], rounds: int) -> dict[str, Timing]:
+    """Run some competing solvers in turn, and return the result of each one's quickest run.
 
-    Taking turns makes a change in the machine's speed fall on all the sides alike. Each side is a
-    function that returns its figures, with its time under the key "seconds".
+    Taking turns makes a change in the machine's speed fall on all of them alike. Each of the
+    `sides` runs one solver, and returns a mapping with its time under the key "seconds".
     """
-    quickest: dict[str, Figures] = {}
+    quickest: dict[str, Timing] = {}
     for _ in range(rounds):
         for name, run_side in sides.items():
-            figures = run_side()
-            if name not in quickest or figures["seconds"] < quickest[name]["seconds"]:
-                quickest[name] = figures
+            timing = run_side()
+            if name not in quickest or timing["seconds"] < quickest[name]["seconds"]:
+                quickest[name] = timing
     return quickest
 
 
@@ -248,7 +246,7 @@ def format_error(value: float) -> str:
 
 
 def format_duration(seconds: float) -> str:
-    """Format a time with three digits and a unit, as in "12.3 ms". A long one has whole seconds."""
+    """Format a time with three digits and a unit, as in "12.3 ms", or as "1234 s" if longer."""
     # Each limit is where three digits would round up to 1e+03.
     if seconds < 0.9995:
         return f"{seconds * 1e3:.3g} ms"
@@ -259,6 +257,7 @@ def format_duration(seconds: float) -> str:
 
 def format_ratio(value: float) -> str:
     """Format a factor, as in "1,200x", "4.2x" or "0.03x"."""
+    # The limits are where rounding to one decimal gives 20.0 and 1.0.
     if value >= 19.95:
         return f"{value:,.0f}x"
     if value >= 0.95:
@@ -269,7 +268,7 @@ def format_ratio(value: float) -> str:
 def format_gain(report: Mapping[str, Any]) -> str:
     """Format the median errors of linear elements and of a model, and their ratio.
 
-    The `report` has the fields of a model's `Report`.
+    The `report` has the fields of a model's `Report`, in which "median" is the model's own error.
     """
     linear_error = report["linear_median"]
     model_error = report["median"]

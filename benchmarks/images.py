@@ -7,6 +7,10 @@ star. The ground truth is quadratic elements on a mesh of the pixels.
 The table `images` compares the model with linear elements on the pixels, and with linear elements
 on the coarse mesh whose moduli are a mean of each cell's pixels (a rule of mixtures). The table
 `images-ablation` lists every method for the first family, and models that lack one of their parts.
+
+A cell's *Hodge star* is the small matrix that carries its geometry and its material. A *query* is
+one image, and a *family* is one kind of image with its problem. NHCS, the Neural Hodge Corrective
+Solver, is the method of a trained model.
 """
 
 from collections.abc import Mapping, Sequence
@@ -86,7 +90,7 @@ class Family:
         return np.where(is_white, WHITE, 0).astype(np.uint8)
 
     def make_grid(self, cells: int) -> skfem.Mesh:
-        """Mesh the unit square or cube with so many cells along each side."""
+        """Mesh the unit square or cube with `cells` intervals along each side."""
         mesh_class = skfem.MeshTri if self.dimension == 2 else skfem.MeshTet
         axes = [np.linspace(0, 1, cells + 1)] * self.dimension
         return mesh_class.init_tensor(*axes)
@@ -103,7 +107,7 @@ class Family:
         Parameters
         ----------
         scan
-            The table that defines the parameter `scan`, which is the image.
+            The settings that define the parameter `scan`, which is the image.
         modulus
             The formula of the conductivity, or of Young's modulus.
         """
@@ -146,7 +150,7 @@ class Errors(NamedTuple):
     reaction: float  # the median relative error of the total force or heat flow on the left side
 
 
-class Figures(TypedDict):
+class FamilyResult(TypedDict):
     """What is saved for one family."""
 
     rows: dict[str, Errors]  # by method; read from the file, each is a plain list
@@ -268,7 +272,7 @@ def _without_shifts(problem: Problem, model: nhcs.Model) -> nhcs.Model:
 
 
 def _time_in_turns(solvers: Sequence[QuerySolver], queries: Sequence[Query]) -> list[float]:
-    """Return each solver's least time for a query. They take turns, so all meet the same load."""
+    """Return each solver's least time for a query. They take turns, so all meet the same noise."""
 
     def time_queries(solve: QuerySolver) -> float:
         seconds, _ = time_calls(lambda: [solve(query) for query in queries])
@@ -278,7 +282,7 @@ def _time_in_turns(solvers: Sequence[QuerySolver], queries: Sequence[Query]) -> 
     return list(np.min(rounds, axis=0) / len(queries))
 
 
-def measure(bench: BenchmarkRun, name: str) -> Figures:
+def measure(bench: BenchmarkRun, name: str) -> FamilyResult:
     """Train a model of one family, and compare every method on images that it has not seen."""
     family = FAMILIES[name]
     if bench.is_quick:
@@ -297,21 +301,21 @@ def measure(bench: BenchmarkRun, name: str) -> Figures:
     if name == ABLATION_FAMILY:
         solvers["trained without the CNN"] = _train(bench, problem, corrector=False).solve
         solvers["its stars, without its shifts"] = _without_shifts(problem, model).solve
-    return Figures(
+    return FamilyResult(
         rows={method: truth.measure_errors(solve) for method, solve in solvers.items()},
         report=asdict(model.report) | {"history": ()},
         seconds=_time_in_turns([solvers[MODEL], solvers[PIXEL_SOLVE]], queries),
     )
 
 
-def _errors_by_method(figures: Figures) -> dict[str, Errors]:
-    return {method: Errors(*numbers) for method, numbers in figures["rows"].items()}
+def _errors_by_method(result: FamilyResult) -> dict[str, Errors]:
+    return {method: Errors(*numbers) for method, numbers in result["rows"].items()}
 
 
-def _format_row(name: str, figures: Figures) -> list[str]:
-    errors = _errors_by_method(figures)
-    report = figures["report"]
-    model_seconds, pixel_seconds = figures["seconds"]
+def _format_row(name: str, result: FamilyResult) -> list[str]:
+    errors = _errors_by_method(result)
+    report = result["report"]
+    model_seconds, pixel_seconds = result["seconds"]
     mean_errors = {mean: errors[f"{mean} mean"].median for mean in MEAN_EXPONENTS}
     best_mean = min(mean_errors, key=lambda mean: mean_errors[mean])
     # As in the model's own report, its errors include that of the truth that it was trained on.
@@ -330,8 +334,8 @@ def _format_row(name: str, figures: Figures) -> list[str]:
     ]
 
 
-def _write_ablation_table(bench: BenchmarkRun, figures: Figures) -> None:
-    errors = _errors_by_method(figures)
+def _write_ablation_table(bench: BenchmarkRun, result: FamilyResult) -> None:
+    errors = _errors_by_method(result)
     worst_first = sorted(errors, key=lambda method: -errors[method].median)
     rows = [
         [method, format_error(errors[method].median), f"{errors[method].reaction:.2%}"]

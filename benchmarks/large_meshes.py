@@ -26,7 +26,7 @@ PROBLEM_KINDS = {
 POISSON_RATIO = 0.3
 
 # With cells of size h, Gmsh gives the plate about 1.115 / h² vertices, and the unit cube about
-# 0.73 (1 / h + 2.3)³. The offset is there because it packs the faces more densely than the inside.
+# 0.73 (1 / h + 2.3)³. The offset arises since Gmsh packs the faces more densely than the inside.
 PLATE_VERTEX_DENSITY = 1.115
 CUBE_VERTEX_DENSITY = 0.73
 CUBE_FACE_OFFSET = 2.3
@@ -36,7 +36,7 @@ MESH_COPIES = 200
 
 
 def mesh_file(bench: BenchmarkRun, dimension: int, vertices: int) -> Path:
-    """Return a mesh of the plate with a hole, or in 3D of a cube, with about so many vertices.
+    """Return a mesh of the plate with a hole, or in 3D of a cube, with about `vertices` vertices.
 
     The file is made once, and all the benchmarks share it.
     """
@@ -68,7 +68,8 @@ def pose_problem(kind: str, mesh: object, varying: bool = False) -> Problem:
     dimension, dofs_per_node = PROBLEM_KINDS[kind]
     modulus = "exp(wave * (sin(9*x) * cos(7*y)))" if varying else 1
     parameters = {"wave": 0}
-    if dofs_per_node == 1:
+    is_scalar = dofs_per_node == 1
+    if is_scalar:
         return nhcs.Poisson(
             mesh,
             parameters=parameters,

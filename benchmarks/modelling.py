@@ -4,6 +4,8 @@ Run it with `python -m benchmarks.modelling`. It trains a model of a spinning sh
 strip and of a heated strip. The table `modelling` compares each with untrained elements of orders 1
 and 2 on the same mesh, by the worst error in the peak at the fillet or the hole, and by the time of
 a query. The ground truth is an adaptive solve on Gmsh's own graded, second-order mesh.
+
+A *family* is a problem whose parameters have ranges, and a *query* is one set of their values.
 """
 
 import math
@@ -38,7 +40,7 @@ class Family(NamedTuple):
     pose_problem: Callable[[nhcs.Mesh], Problem]
 
 
-class Figures(TypedDict):
+class FamilyResult(TypedDict):
     """What is saved for one family. Each list has order 1, order 2 and then the model."""
 
     vertices: int
@@ -90,6 +92,7 @@ def _heated_strip(mesh: nhcs.Mesh) -> nhcs.Elasticity:
         parameters=parameter_ranges(cooling=[1, 10], hot=[100, 200]),
         boundary={
             "all": {"transfer": "cooling", "ambient": 20},
+            # The hole's radius is 0.2, and 0.041 is a little more than its square.
             "bore": {"where": "(x - 1.5)^2 + y^2 < 0.041", "value": "hot"},
         },
         order=2,
@@ -112,7 +115,7 @@ FAMILIES = {
 
 
 def _train(bench: BenchmarkRun, problem: Problem) -> nhcs.Model:
-    """Train briefly, which compiles the kernels outside the reported time, and then in earnest."""
+    """Train briefly, which compiles the kernels outside the reported time, and then in full."""
     recipe = default_recipe(get_static_solver(problem))
     brief_model = run_training(shorten_recipe(recipe), problem, truth=0).model
     if bench.is_quick:
@@ -127,7 +130,7 @@ def _peak_at_feature(part: Part, solution: nhcs.Solution) -> float:
     return float(solution.postprocessor.cell_peaks[part.is_near_feature(centroids)].max())
 
 
-def measure(bench: BenchmarkRun, family: Family) -> Figures:
+def measure(bench: BenchmarkRun, family: Family) -> FamilyResult:
     """Train a model of one family, and compare it with orders 1 and 2 on new queries."""
     part = family.part
     coarse_path = part.mesh(bench.folder / "part.msh", 0.2 if bench.is_quick else None)
@@ -154,7 +157,7 @@ def measure(bench: BenchmarkRun, family: Family) -> Figures:
         rival_solver(with_quadratic_elements(problem, None), model),
         model.solve,
     ]
-    return Figures(
+    return FamilyResult(
         vertices=len(problem.mesh.points),
         peaks=[worst_peak_error(solve) for solve in solvers],
         seconds=[time_query(solve, queries) for solve in solvers],
@@ -162,16 +165,16 @@ def measure(bench: BenchmarkRun, family: Family) -> Figures:
     )
 
 
-def _format_row(name: str, figures: Figures) -> list[str]:
+def _format_row(name: str, result: FamilyResult) -> list[str]:
     method_entries = [
         f"{peak_error:.2%}, {format_duration(seconds)}"
-        for peak_error, seconds in zip(figures["peaks"], figures["seconds"], strict=True)
+        for peak_error, seconds in zip(result["peaks"], result["seconds"], strict=True)
     ]
     return [
-        f"{name}, {figures['vertices']:,} vertices",
+        f"{name}, {result['vertices']:,} vertices",
         *method_entries,
-        f"{figures['report']['peak_worst']:.2%}",
-        format_duration(figures["report"]["seconds"]),
+        f"{result['report']['peak_worst']:.2%}",
+        format_duration(result["report"]["seconds"]),
     ]
 
 
@@ -184,7 +187,7 @@ def main() -> None:
     }
     if all(results.values()):
         header = ["part", "order 1", "order 2", "NHCS", "its report", "training"]
-        rows = [_format_row(name, figures) for name, figures in results.items()]
+        rows = [_format_row(name, result) for name, result in results.items()]
         bench.write_table("modelling", header, rows)
 
 

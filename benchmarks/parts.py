@@ -25,7 +25,7 @@ OccKernel: TypeAlias = Any
 # A function that adds a shape to that kernel.
 Drawing: TypeAlias = Callable[[OccKernel], object]
 
-TIP_TRACTION = (1, 0.1, 0.02)  # the traction on the tip
+TIP_TRACTION = (1, 0.1, 0.02)  # along x, y and z; a 2D part takes the first two
 
 
 def occ_mesh(path: Path, draw: Drawing, dimension: int, size: float, **options: float) -> Path:
@@ -45,7 +45,7 @@ def occ_mesh(path: Path, draw: Drawing, dimension: int, size: float, **options: 
 
 
 def parameter_ranges(**limits: list[float]) -> dict[str, dict[str, list[float]]]:
-    """Make a case's table of parameters from the lower and upper limit of each."""
+    """Make a problem's `parameters` argument from the lower and upper limit of each."""
     return {name: {"range": pair} for name, pair in limits.items()}
 
 
@@ -66,7 +66,7 @@ class Part:
         The size of the cells in the part's usual, coarse mesh.
     length
         The x of the tip.
-    feature
+    is_near_feature
         Tells which of some points (points, 3) are near the hole or the fillet.
     """
 
@@ -81,10 +81,10 @@ class Part:
         return occ_mesh(path, self.draw, self.dimension, size or self.size, **options)
 
     def graded_mesh(self, path: Path, size_factor: float) -> Path:
-        """Write a second-order mesh whose cells are `share` times as large near the feature.
+        """Write a second-order mesh whose cells are `size_factor` times as large at the feature.
 
-        Gmsh puts the mid-side nodes on the true shape. So a ground truth on this mesh does not
-        depend on the curved shape that nhcs-fem fits.
+        Gmsh puts the mid-side nodes on the true shape. So a reference solution on this mesh does
+        not depend on the curved shape that nhcs-fem fits.
         """
 
         def size_at(_dim: int, _tag: int, x: float, y: float, z: float, *_default: float) -> float:
@@ -114,7 +114,7 @@ class Part:
         return path
 
     def problem(self, mesh: object, **options: Any) -> nhcs.Elasticity:
-        """Pose the problem with the traction `PULL` on the tip."""
+        """Pose the problem with the traction `TIP_TRACTION` on the tip."""
         tip = {"where": self._tip_condition, "traction": TIP_TRACTION[: self.dimension]}
         return self.clamped_problem(mesh, domain={}, load=tip, **options)
 
@@ -143,9 +143,9 @@ class Part:
         Parameters
         ----------
         domain
-            Entries of the case's `domain` table. By default, E = 1000 and ν = 0.3.
+            Entries of the problem's `domain` argument. By default, E = 1000 and ν = 0.3.
         load
-            The table of the one boundary besides the clamp, which is named "tip", or None.
+            The settings of the one boundary besides the clamp, which is named "tip", or None.
         """
         boundary: dict[str, Mapping[str, object]] = {
             "clamp": {"where": "x < 1e-9", "displacement": [0] * self.dimension}
@@ -229,6 +229,7 @@ def _draw_wall_with_insert(occ: OccKernel) -> None:
 
     rectangle = (2, occ.addRectangle(0, -0.5, 0, 2, 1))
     disc = (2, occ.addDisk(0.9, 0.1, 0, 0.25, 0.25))
+    # The second result lists the pieces into which each of the two inputs was cut.
     _, (_, pieces_of_disc) = occ.fragment([rectangle], [disc])
     _, disc_tag = pieces_of_disc[0]
     occ.synchronize()

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from skfem import AbstractBasis
 
 TOLERANCE = 1e-8  # the relative residual at which an iterative solver stops
-# PyAMG stops coarsening at so many nodes, and gives up after so many iterations.
+# PyAMG stops coarsening at this many nodes, and gives up after this many iterations.
 MAX_COARSE_SIZE = 300
 MAX_ITERATIONS = 500
 
@@ -46,7 +46,8 @@ class Peer(ABC):
     basis
         The scikit-fem basis on which A was assembled. A direct solver does not need it.
     free : (unknowns,)
-        The basis's free degrees of freedom, which are the rows of A. Nor does it need these.
+        The basis's free degrees of freedom, which are the rows of A. A direct solver does not need
+        them either.
     iterations
         The number of iterations in the last solve. It stays zero for a direct solver.
     """
@@ -236,8 +237,6 @@ def _find_installed_peers() -> dict[str, type[Peer]]:
 
 
 PEERS = _find_installed_peers()
-MULTIGRID_PEERS = [
-    "PyAMG",
-    "Ruge–Stüben",
-]  # Both run on one thread, because PyAMG has no threading.
+# Both run on one thread, because PyAMG has no threading.
+MULTIGRID_PEERS = ["PyAMG", "Ruge–Stüben"]
 DIRECT_PEERS = [name for name in PEERS if name not in ("nhcs-fem", *MULTIGRID_PEERS)]

@@ -6,6 +6,10 @@ Run it on an idle machine with `python -m benchmarks.queries`. It makes four tab
 - `trained-sweeps`: the time and the memory of `nhcs sweep` with that model;
 - `untrained-sweeps`: what a reduced basis saves in a sweep on a large mesh;
 - `composite`: a model of a checkerboard that is finer than its mesh, against homogenised materials.
+
+A *family* is a problem whose parameters have ranges, and a *query* is one set of their values. A
+*sweep* solves many queries. The *ground truth* is the accurate solution against which errors are
+measured. P1 and P2 are linear and quadratic elements.
 """
 
 import os
@@ -52,13 +56,13 @@ PLATE_MODEL_FILE = "plate.safetensors"
 DIRECT_SOLVERS = [name for name in ("CHOLMOD", "SuperLU") if name in PEERS]
 MODEL = "NHCS"
 
-# A prepared solver takes the fewest of these steps that bring its error within the given factor of
-# its error after the most steps.
+# A prepared solver takes one of these numbers of conjugate gradient steps. It takes the smallest
+# whose error is within `ALLOWED_ERROR_FACTOR` of the error with the largest.
 CG_STEP_COUNTS = (2, 3, 4, 8)
 ALLOWED_ERROR_FACTOR = 1.2
 ROUND_OFF = 1e-20  # A relative MSE below this is that of the ground truth itself.
 
-# It takes some queries, and returns their values at the vertices, with the shape (dofs, queries).
+# A batch solver takes some queries, and returns their values (dofs, queries) at the vertices.
 BatchSolver: TypeAlias = Callable[[Sequence[Query]], FloatArray]
 
 
@@ -84,7 +88,7 @@ def _evaluate_query(solver: StaticSolver, query: Query) -> ProblemData:
 # One query of the plate
 
 
-class MethodFigures(TypedDict):
+class MethodResult(TypedDict):
     """One method's median relative MSE, and its seconds for a query: alone, and in a batch."""
 
     error: float
@@ -92,10 +96,10 @@ class MethodFigures(TypedDict):
     batch: float
 
 
-class PlateFigures(TypedDict):
-    """The figures of each method, and the seconds that the model took to train."""
+class PlateResults(TypedDict):
+    """The results of each method, and the seconds that the model took to train."""
 
-    rows: dict[str, MethodFigures]
+    rows: dict[str, MethodResult]
     training: float
 
 
@@ -115,6 +119,7 @@ def prepare_plate_solver(
     coarse_mesh = skfem.MeshTri(mesh.coordinates.T.copy(), mesh.cells.T.copy())
     element = skfem.ElementVector(elements.element_class())
     basis = skfem.Basis(coarse_mesh.refined(elements.refinements), element)
+    # scikit-fem calls the second component, along y, "u^2".
     lifted_dofs = basis.get_dofs(lambda x: x[1] > 1 - 1e-9).all("u^2")
     clamped_dofs = basis.get_dofs(lambda x: x[1] < 1e-9).all()
     free_dofs = basis.complement_dofs(lifted_dofs, clamped_dofs)
@@ -131,6 +136,7 @@ def prepare_plate_solver(
         skfem.BilinearForm(lambda u, v, _: trace(sym_grad(u)) * trace(sym_grad(v)))
     )
     preconditioner = PEERS[direct_solver]()
+    # At ν = 0.25, c is 1/3.
     preconditioner.set_up((shear_matrix + bulk_matrix / 3).tocsr())
     # The basis numbers the degrees of freedom at the coarse mesh's vertices first.
     vertex_dof_count = 2 * len(mesh.points)
@@ -185,12 +191,12 @@ def _median_error(truth: Samples, values: FloatArray) -> float:
     return float(np.median(truth.relative_errors(values)))
 
 
-def _measure_method(solve: BatchSolver, truth: Samples) -> MethodFigures:
+def _measure_method(solve: BatchSolver, truth: Samples) -> MethodResult:
     """Solve the ground truth's queries all at once, and then one at a time."""
     queries = truth.queries
     batch_seconds, values = time_calls(lambda: solve(queries), repeats=5)
     single_seconds, _ = time_calls(lambda: [solve([query]) for query in queries], repeats=3)
-    return MethodFigures(
+    return MethodResult(
         error=_median_error(truth, values),
         single=single_seconds / len(queries),
         batch=batch_seconds / len(queries),
@@ -209,20 +215,20 @@ def _count_needed_steps(mesh: nhcs.Mesh, elements: Elements, truth: Samples) -> 
 
 def _measure_prepared_elements(
     mesh: nhcs.Mesh, elements: Elements, steps: int, truth: Samples
-) -> MethodFigures:
-    """Measure a prepared solver with each direct solver, and take the best of each figure."""
+) -> MethodResult:
+    """Measure a prepared solver with each direct solver, and take the least error and times."""
     runs = [
         _measure_method(prepare_plate_solver(mesh, elements, direct_solver, steps), truth)
         for direct_solver in DIRECT_SOLVERS
     ]
-    return MethodFigures(
+    return MethodResult(
         error=min(run["error"] for run in runs),
         single=min(run["single"] for run in runs),
         batch=min(run["batch"] for run in runs),
     )
 
 
-def measure_plate(bench: BenchmarkRun) -> PlateFigures:
+def measure_plate(bench: BenchmarkRun) -> PlateResults:
     """Train and save a model of the plate, and compare it with finite elements on new queries."""
     problem = nhcs.load_case(PLATE_CASE)
     if bench.is_quick:
@@ -253,19 +259,19 @@ def measure_plate(bench: BenchmarkRun) -> PlateFigures:
         rows[f"{name}, {steps} CG steps"] = _measure_prepared_elements(
             problem.mesh, ELEMENTS[name], steps, truth
         )
-    return PlateFigures(rows=rows, training=model.report.seconds)
+    return PlateResults(rows=rows, training=model.report.seconds)
 
 
-def _write_plate_table(bench: BenchmarkRun, figures: PlateFigures) -> None:
-    model = figures["rows"][MODEL]
+def _write_plate_table(bench: BenchmarkRun, results: PlateResults) -> None:
+    model = results["rows"][MODEL]
     rows = []
-    for method, run in figures["rows"].items():
+    for method, run in results["rows"].items():
         label = method
         if method == MODEL:
-            label += f", trained in {format_duration(figures['training'])}"
+            label += f", trained in {format_duration(results['training'])}"
         queries_to_repay = ""
         if "CG" in method:
-            queries_to_repay = f"{figures['training'] / (run['single'] - model['single']):,.0f}"
+            queries_to_repay = f"{results['training'] / (run['single'] - model['single']):,.0f}"
         single = (
             f"{format_duration(run['single'])} ({format_ratio(run['single'] / model['single'])})"
         )
@@ -313,7 +319,7 @@ def _run_sweep_command(bench: BenchmarkRun, query_count: int, workers: int) -> C
         _, status, usage = os.wait4(process.pid, 0)
         if status:
             raise RuntimeError(f"{command} failed")
-        return usage.ru_maxrss * 1024 / 1e9
+        return usage.ru_maxrss * 1024 / 1e9  # Linux gives it in KiB.
 
     seconds, gigabytes = time_calls(run)
     return CommandCost(seconds, gigabytes)
@@ -483,19 +489,19 @@ def measure_composite(bench: BenchmarkRun) -> dict[str, list[float]]:
         "the resolving solve, its factor kept": reference.solve,
     }
     timed_query = {"g": "1 + x"}  # Drawing a random field would take much of the time.
-    figures = {}
+    results = {}
     for method, solve in solvers.items():
         values = np.column_stack([solve(query).values for query in queries])
         seconds, _ = time_calls(partial(solve, timed_query), repeats=20)
-        figures[method] = [_median_error(truth, values), seconds]
-    figures["training"] = [model.report.seconds]
-    return figures
+        results[method] = [_median_error(truth, values), seconds]
+    results["training"] = [model.report.seconds]
+    return results
 
 
-def _write_composite_table(bench: BenchmarkRun, figures: dict[str, list[float]]) -> None:
-    (training_seconds,) = figures.pop("training")
+def _write_composite_table(bench: BenchmarkRun, results: dict[str, list[float]]) -> None:
+    (training_seconds,) = results.pop("training")
     rows = []
-    for method, (median_error, seconds) in figures.items():
+    for method, (median_error, seconds) in results.items():
         label = method
         if method == MODEL:
             label += f", trained in {format_duration(training_seconds)}"

@@ -1,4 +1,9 @@
-"""A solver that is timed against a trained model stops at the model's own tolerance."""
+"""A solver that is timed against a trained model stops at the model's own tolerance.
+
+A *query* is one set of values for a problem's parameters. A *rival* is an untrained solver that a
+model is compared with. The *Hodge stars* are the mass matrices that carry the geometry and the
+material, which training adjusts.
+"""
 
 from collections.abc import Callable
 from functools import partial

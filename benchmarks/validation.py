@@ -3,7 +3,9 @@
 Run it with `python -m benchmarks.validation`. Each of the `CASES` is meshed with Gmsh, written as a
 case file, and solved without training, both by nhcs-fem and by the scikit-fem reference. The table
 `validation` sets the two beside the published value. docs/validation.md describes the cases, and
-the tests hold each to its tolerances.
+the tests check each against its tolerances.
+
+A *case file* describes one problem in TOML: its mesh, materials, supports and loads.
 """
 
 import tempfile
@@ -23,6 +25,8 @@ from nhcs_fem.analysis.reference.solve import reference_modes
 from nhcs_fem.mesh import shapes
 from nhcs_fem.mesh.shapes import Point, PygmshGeometry
 from nhcs_fem.utils.arrays import FloatArray
+
+YY = 1  # the column of σyy in a stress field
 
 
 @dataclass(frozen=True)
@@ -147,6 +151,7 @@ def _draw_square_with_disc(
     square = (2, occ.addRectangle(0, 0, 0, side, side))
     whole_disc = (2, occ.addDisk(centre, centre, 0, radius, radius))
     clipped_disc, _ = occ.intersect([whole_disc], [square], removeTool=False)
+    # The second result lists the pieces into which each of the two inputs was cut.
     _, (_, pieces_of_disc) = occ.fragment([square], clipped_disc)
     _, disc_tag = pieces_of_disc[0]
     occ.synchronize()
@@ -169,7 +174,7 @@ def _mesh_bar(path: Path, length: float = 0.1, width: float = 0.005) -> Path:
 def _stress_yy_at(point: Point, solution: nhcs.Solution) -> float:
     """Return σyy at the vertex that is nearest to a point."""
     vertex = np.linalg.norm(solution.problem.mesh.points - point, axis=1).argmin()
-    return float(solution.field("stress")[vertex, 1])
+    return float(solution.field("stress")[vertex, YY])
 
 
 def _stress_yy_on_cold_side(solution: nhcs.Solution) -> float:
@@ -179,7 +184,7 @@ def _stress_yy_on_cold_side(solution: nhcs.Solution) -> float:
     """
     grid = solution.to_meshio()
     is_at_point = np.linalg.norm(grid.points - [1, 0, 0], axis=1) < 1e-9
-    return float(grid.point_data["stress"][is_at_point, 1].max())
+    return float(grid.point_data["stress"][is_at_point, YY].max())
 
 
 # The closed-form answers
@@ -470,7 +475,8 @@ CASES = {
 def solve_case(name: str, folder: Path) -> CaseResult:
     """Write one of the `CASES` into a folder, and solve it by nhcs-fem and by the reference.
 
-    Of several frequencies, the result has the one in which nhcs-fem's error is the largest.
+    If the case has several frequencies, the result has the one in which nhcs-fem's error is the
+    largest.
     """
     case = CASES[name]
     case.write_mesh(folder / "case.msh")

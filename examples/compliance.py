@@ -15,30 +15,34 @@ import torch
 
 import nhcs_fem as nhcs
 
-# 1. Pose the problem for a plate of unit thickness, and make its solver a function of tensors.
+# 1. Pose the problem for a plate of unit thickness. A 2D problem is in plane stress by default, and
+#    `force` is the total on its boundary. The solver is a function that torch can differentiate.
 problem = nhcs.Elasticity(
     Path(__file__).parents[1] / "meshes" / "plate_with_hole.msh",
     domain={"young": 1e7, "poisson": 0.3},
     boundary={"bottom": {"displacement": [0, 0]}, "top": {"force": [1e4, 0]}},
 )
 solver = nhcs.DifferentiableSolver(problem)
-areas = torch.tensor(problem.mesh.volumes)
+areas = torch.tensor(problem.mesh.volumes)  # The volume of a 2D cell is its area.
 
 # 2. Optimise one design variable for each cell.
 design = torch.zeros(len(areas), dtype=torch.float64, requires_grad=True)
 optimiser = torch.optim.Adam([design], lr=0.2)
 history = []
 for _ in range(60):
-    # The sigmoid keeps the thinnest cell above 1/11 of the thickest, and the scaling keeps the
-    # volume.
+    # The relative thickness lies between 0.1 and 1.1, so that no cell vanishes. It is then scaled
+    # to give the plate its original volume.
     relative_thickness = 0.1 + torch.sigmoid(design)
     thickness = relative_thickness * areas.sum() / (relative_thickness @ areas)
 
-    # In plane stress, a cell's stiffness is proportional to its thickness.
+    # In plane stress, a cell's stiffness is proportional to its thickness. `solver.material` has
+    # the shape (cells, 2): each cell's bulk modulus and twice its shear modulus, which both scale.
+    # The load and the displacement have the shape (vertices, 2).
     displacement = solver(material=thickness[:, None] * solver.material)
     compliance = (solver.load * displacement).sum()
 
     optimiser.zero_grad()
+    # The logarithm has the same minimum, and its gradient does not depend on the units.
     compliance.log().backward()
     optimiser.step()
     history.append(compliance.item())

@@ -6,6 +6,8 @@ Heat is conducted in the unit square, -div(k grad u) = g, with u = 0 on the boun
 source g. The conductivity k is a 32 x 32 checkerboard of the values 1 and 10. The mesh is a grid of
 only 16 x 16, so linear elements cannot see the pattern, but a model that is trained on finer
 solutions learns its effect. The script writes composite.vtu and composite_material.vtu.
+
+A *family* is a problem whose parameters have ranges, and a *query* is one set of their values.
 """
 
 import numpy as np

@@ -5,6 +5,9 @@
 The equation is -Δu + αu = f in the unit square, with u = 0 on the boundary. The solution is a
 mixture of a short wave and a long one. The grid has only six points to the shorter wavelength,
 which is too few for linear elements. The script writes helmholtz.vtu.
+
+A *family* is a problem whose parameters have ranges. The *ground truth* is the accurate solution
+that a model is trained on.
 """
 
 from pathlib import Path

@@ -27,7 +27,8 @@ nominal = nhcs.Poisson(mesh, domain={"source": "g"}, **conditions)
 conductivity = "where((x - 0.6)^2 + (y - 0.4)^2 < 0.18^2, 8, 1)"
 actual = nhcs.Poisson(mesh, domain={"source": "g", "conductivity": conductivity}, **conditions)
 
-# 2. Simulate 40 experiments. A vertex without a sensor has the value NaN.
+# 2. Simulate 40 experiments. Each has a query, which gives values to the parameters: here, one
+#    random source. A vertex without a sensor has the value NaN.
 random = np.random.default_rng(0)
 vertex_count = len(mesh.points)
 unmeasured_vertices = random.permutation(vertex_count)[: vertex_count // 2]

@@ -6,6 +6,10 @@ A wide aluminium plate with a hole of radius 1 is pulled by 100 MPa along x and 
 By symmetry, a quarter of it is enough. Two parameters change the hole's shape. The script trains
 one model for all their values, searches for the best shape with it, and confirms the result on a
 refined mesh. For an infinite plate the answer is known: it is an ellipse with axes of 2 to 1.
+
+A *family* is a problem whose parameters have ranges. NHCS, the Neural Hodge Corrective Solver, is
+the method of a trained model. `finite_peak` is the highest von Mises stress away from singular
+points such as sharp corners.
 """
 
 import gmsh
@@ -53,7 +57,8 @@ print(model.report)
 
 def peak_stress(shape: np.ndarray) -> float:
     """Return the model's peak von Mises stress, for a pair of values of `long` and `square`."""
-    return model.solve({"long": shape[0], "square": shape[1]}).finite_peak
+    long, square = shape
+    return model.solve({"long": long, "square": square}).finite_peak
 
 
 # 3. Search for the shape with the least peak stress.

@@ -4,8 +4,9 @@
 
 A steel strip, 200 mm long, 10 mm wide and 1.5 mm deep, is clamped at one end and carries a weight
 at the other. As it bends, the weight's lever arm shortens, so the spring grows stiffer. A
-neo-Hookean law follows this large deflection, and a linear analysis does not. The units are
-millimetres, newtons and megapascals.
+linear analysis misses this geometric nonlinearity. Choosing a hyperelastic `law` turns it on, as
+NLGEOM does in Abaqus. The strains stay small, and there the neo-Hookean law agrees with Hooke's, so
+it serves for steel. The units are millimetres, newtons and megapascals.
 """
 
 import matplotlib.pyplot as plt
@@ -19,13 +20,13 @@ import nhcs_fem as nhcs
 mesh = skfem.MeshTri.init_tensor(np.linspace(0, 200, 101), np.linspace(0, 1.5, 2))
 spring = {
     "order": 2,
-    "parameters": {"weight": 0},
+    "parameters": {"weight": 0},  # This is the default, which each solve below replaces.
     "domain": {"young": 210e3, "poisson": 0.3, "thickness": 10},
     "boundary": {
         "clamp": {"where": "x < 1e-9", "displacement": [0, 0]},
         "tip": {"where": "x > 200 - 1e-9", "force": [0, "-weight"]},
     },
-    "probes": {"tip": [200, 0.75]},
+    "probes": {"tip": [200, 0.75]},  # The displacement is reported at this point.
 }
 
 # 2. Solve the nonlinear problem for each of nine weights.
@@ -43,8 +44,10 @@ print(
     f"linear theory has {linear_deflections[-1]:.1f}."
 )
 
-# 4. Draw every second deformed shape, and the deflection against the weight.
+# 4. Draw every second deformed shape, and the deflection against the weight. Even at order 2,
+#    `values` has one row for each vertex of the mesh.
 figure, (shape_panel, curve_panel) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+# `finite_peak` is the highest von Mises stress away from singular points such as sharp corners.
 colour_scale = {"vmin": 0, "vmax": solutions[-1].finite_peak, "cmap": "turbo"}
 for solution in solutions[::2]:
     x, y = (problem.mesh.points[:, :2] + solution.values).T

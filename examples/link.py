@@ -6,6 +6,10 @@ A steel link is a plate with a round end and two bores. It is clamped to a wall 
 a pin in the outer bore pulls it along and sideways. On a coarse mesh, linear elements miss much of
 the peak stress at the bores. The script trains a model on that same mesh, and compares both with a
 refined solution. The units are millimetres, newtons and megapascals.
+
+A *family* is a problem whose parameters have ranges, and a *query* is one set of their values.
+NHCS, the Neural Hodge Corrective Solver, is the method of a trained model. `finite_peak` is the
+highest von Mises stress away from singular points such as sharp corners.
 """
 
 import gmsh
@@ -20,7 +24,7 @@ VIEW = [[0.97, 0.17, -0.17], [-0.24, 0.69, -0.69], [0, 0.71, 0.71]]
 
 
 def main() -> dict[str, nhcs.Solution]:
-    """Train a model of the link, and return three solutions of one load case."""
+    """Train a model of the link, and return three solutions of one query."""
     # 1. Mesh the link, and describe a family of loads and materials.
     write_mesh("link.msh")
     family = {
@@ -32,6 +36,7 @@ def main() -> dict[str, nhcs.Solution]:
         "domain": {"young": 210e3, "poisson": "nu"},
         "boundary": {
             "wall": {"where": "x < 1e-6", "displacement": [0, 0, 0]},
+            # The bore's radius is 9, and 81.1 is a little more than its square.
             "pin": {"where": "(x - 90)^2 + y^2 < 81.1", "force": ["pull", "side", 0]},
         },
     }
@@ -41,13 +46,13 @@ def main() -> dict[str, nhcs.Solution]:
     model = nhcs.train(problem)
     print(model.report)
 
-    # 3. Solve one load case in three ways. The ground truth has quadratic elements, on a mesh that
+    # 3. Solve one query in three ways. The "truth" has quadratic elements, on a mesh that
     #    is refined until its estimated error is 1%.
-    case = {"nu": 0.3, "pull": 1.5e4, "side": -2e3}
-    truth = nhcs.solve(nhcs.Elasticity("link.msh", **family, order=2, accuracy=0.01), case)
+    query = {"nu": 0.3, "pull": 1.5e4, "side": -2e3}
+    truth = nhcs.solve(nhcs.Elasticity("link.msh", **family, order=2, accuracy=0.01), query)
     solutions = {
-        "linear elements": nhcs.solve(problem, case),
-        "NHCS": model.solve(case),
+        "linear elements": nhcs.solve(problem, query),
+        "NHCS": model.solve(query),
         "truth": truth,
     }
     for name, solution in solutions.items():

@@ -6,6 +6,8 @@ A square of a two-phase material is cold on its left side and hot on its right. 
 128 x 128 pixels gives its phases, and white conducts ten times as well as black. A 16 x 16 grid
 cannot resolve the image, and averaging the conductivity in each cell gives the wrong heat flow. The
 script trains a model on a folder of such images, and tests it on one that it has never seen.
+
+NHCS, the Neural Hodge Corrective Solver, is the method of a trained model.
 """
 
 from pathlib import Path
@@ -30,9 +32,10 @@ Path("scans").mkdir(exist_ok=True)
 for number in range(200):
     write_micrograph(f"scans/{number:03d}.png", seed=number + 1)
 
-# 2. Describe the family, and train a model. The parameter `scan` is an image, whose value is 0 on
-#    black and 1 on white.
-grid_lines = np.linspace(0, 1, 17)
+# 2. Describe the family of problems, one for each image. The parameter `scan` is a field that is
+#    read from an image: 0 on black, and 1 on white. `train` makes its own training data, by solving
+#    on a finer mesh for images from `files`.
+grid_lines = np.linspace(0, 1, 17)  # 17 lines bound 16 intervals.
 grid = skfem.MeshTri.init_tensor(grid_lines, grid_lines)
 family = {
     "parameters": {"scan": {"field": "image", "files": "scans/*.png"}},
@@ -46,16 +49,17 @@ problem = nhcs.Poisson(grid, **family)
 model = nhcs.train(problem)
 print(model.report)
 
-# 3. Solve for the unseen image. The reference has two quadratic triangles in each pixel.
+# 3. Solve for the unseen image. Three refinements turn 16 intervals into 128, so the reference has
+#    two quadratic triangles in each pixel. The plain solve averages the image over each cell.
 query = {"scan": "unseen.png"}
 reference = nhcs.solve(nhcs.Poisson(grid, **family, refine=3, order=2), query)
 solutions = {"each cell's mean": nhcs.solve(problem, query), "NHCS": model.solve(query)}
 solutions["NHCS"].save("micrograph.vtu")
 
-# 4. Compare the solutions. The heat flow is the reaction on the hot side, and the refined mesh
-#    numbers the vertices of the grid first.
+# 4. Compare the solutions. The heat flow is the reaction on the hot side.
 errors = {}
 for name, solution in solutions.items():
+    # The refined mesh numbers the vertices of the grid first.
     errors[name] = solution.values - reference.values[: len(solution.values)]
     print(
         f"{name:17} heat flow {solution.reactions['hot']:.3f}, "

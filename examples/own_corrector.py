@@ -1,4 +1,9 @@
-"""Put a corrector of your own into NHCS, and train it in a plain torch loop."""
+"""Put a corrector of your own into NHCS, and train it in a plain torch loop.
+
+NHCS is the Neural Hodge Corrective Solver. Its *corrector* is the convolutional network inside its
+learned operator. The *Hodge stars* are the mass matrices that carry the geometry and the material,
+which training adjusts. A *query* is one set of values for a problem's parameters.
+"""
 
 from pathlib import Path
 

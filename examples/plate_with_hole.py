@@ -1,9 +1,12 @@
-"""A first tutorial: train NHCS on a plate with a hole, and check it on a case that it never saw.
+"""A first tutorial: train NHCS on a plate with a hole, and check it on values that it never saw.
 
     python examples/plate_with_hole.py [your.msh, with groups named "top" and "bottom"]
 
 The plate is clamped along its bottom edge, and its top edge is pulled upwards. The script writes
 plate_with_hole.vtu for ParaView, and a picture of the stress.
+
+NHCS is the Neural Hodge Corrective Solver. It is trained on a *family*, which is a problem whose
+parameters have ranges. It then answers *queries*, each of which is one set of their values.
 """
 
 import sys
@@ -17,8 +20,8 @@ import nhcs_fem as nhcs
 
 def main(mesh: nhcs.Mesh) -> None:
     """Train a model on the mesh, compare it with two other solutions, and save its answer."""
-    # 1. Describe a family of problems. Young's modulus, Poisson's ratio and the lift each have a
-    # range.
+    # 1. Describe a family of problems. Young's modulus, Poisson's ratio and the lift, which is
+    #    the displacement of the top edge, each have a range.
     family = {
         "parameters": {
             "E": {"range": [7e6, 10e6]},
@@ -30,24 +33,27 @@ def main(mesh: nhcs.Mesh) -> None:
     }
     problem = nhcs.Elasticity(mesh, **family)
 
-    # 2. Train the whole method once: the learned Hodge stars, and the CNN that corrects them.
+    # 2. Train the whole method once. It learns the Hodge stars, which are the matrices that carry
+    #    the geometry and the material. It also learns the corrector, which is a convolutional
+    #    network (CNN) inside the operator.
     model = nhcs.train(problem, corrector=True)
     print(model.report)
 
-    # 3. Solve a new case in three ways. The reference is scikit-fem's solution with quadratic
+    # 3. Solve a new query in three ways. The reference is scikit-fem's solution with quadratic
     #    elements, on a mesh that is refined until its error is small.
-    case = {"E": 8.2e6, "nu": 0.31, "lift": 0.12}
+    query = {"E": 8.2e6, "nu": 0.31, "lift": 0.12}
     accuracy = 1e-3 if mesh.dimension == 2 else 2e-2
     refined_problem = nhcs.Elasticity(mesh, **family, order=2, accuracy=accuracy)
     nhcs.solve(problem)  # A first solve includes set-up, which would spoil the times below.
     model.solve()
     solutions = {
-        "Linear elements": nhcs.solve(problem, case),
-        "Trained NHCS": model.solve(case),
-        "Fine reference": nhcs.solve_reference(refined_problem, case),
+        "Linear elements": nhcs.solve(problem, query),
+        "Trained NHCS": model.solve(query),
+        "Fine reference": nhcs.solve_reference(refined_problem, query),
     }
     print(
-        f"\nA new case, with E = {case['E']:g}, nu = {case['nu']} and a lift of {case['lift']}:\n"
+        f"\nA new case, with E = {query['E']:g}, nu = {query['nu']} "
+        f"and a lift of {query['lift']}:\n"
     )
     print_comparison(solutions, vertex_count=len(mesh.points))
 
@@ -69,11 +75,11 @@ def print_comparison(solutions: dict[str, nhcs.Solution], vertex_count: int) -> 
         error = np.linalg.norm(solution.values[:vertex_count] - reference) / np.linalg.norm(
             reference
         )
-        force = solution.reactions["top"][1]
+        vertical_force = solution.reactions["top"][1]
         milliseconds = 1e3 * solution.seconds
         print(
             f"{name:16}{error:19.4%}{solution.finite_peak:15,.0f}"
-            f"{force:15,.0f}{milliseconds:10.1f} ms"
+            f"{vertical_force:15,.0f}{milliseconds:10.1f} ms"
         )
     print(
         "\n* This is the highest von Mises stress away from the sharp corners. Such a corner has\n"

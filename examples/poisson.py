@@ -5,6 +5,9 @@
 The equation is -Δu = g on a plate with a hole, with u = 0 on the boundary. It describes, for
 example, the temperature of a plate that is heated from within and cooled at its edges. The script
 writes poisson.vtu.
+
+A *family* is a problem whose parameters have ranges, and a *query* is one set of their values.
+NHCS, the Neural Hodge Corrective Solver, is the method of a trained model.
 """
 
 from pathlib import Path

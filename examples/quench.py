@@ -37,8 +37,9 @@ gmsh.model.mesh.generate(2)
 gmsh.write("gear.msh")
 gmsh.finalize()
 
-# 2. Pose the problem. A formula that contains u makes it nonlinear. `transfer` and `ambient` give
-#    the convection, and `flux` is the Stefan-Boltzmann law with an emissivity of 0.8.
+# 2. Pose the problem. A formula that contains u makes it nonlinear. `transfer` is the film
+#    coefficient of the convection, and `flux` is the Stefan-Boltzmann law with an emissivity of
+#    0.8.
 problem = nhcs.Poisson(
     "gear.msh",
     order=2,

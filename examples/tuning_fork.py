@@ -24,7 +24,10 @@ RIGID_MODE_COUNT = 6
 
 
 def add_rounded_bar(radius: float) -> list[tuple[int, int]]:
-    """Add a disc and a rectangle above it to Gmsh's model. Together they are a filled letter U."""
+    """Add a disc and a rectangle above it to Gmsh's model. Together they are a filled letter U.
+
+    Return the two surfaces as Gmsh names them, by pairs (dimension, tag).
+    """
     disc = gmsh.model.occ.addDisk(0, 0, 0, radius, radius)
     rectangle = gmsh.model.occ.addRectangle(-radius, 0, 0, 2 * radius, PRONG_LENGTH)
     return [(2, disc), (2, rectangle)]
@@ -46,7 +49,8 @@ gmsh.model.mesh.generate(3)
 gmsh.write("fork.msh")
 gmsh.finalize()
 
-# 2. Find the ten lowest modes, with quadratic elements on a mesh that is refined as needed.
+# 2. Find the ten lowest modes, with quadratic elements on a mesh that is refined until its
+#    estimated error is within `accuracy`.
 problem = nhcs.Elasticity(
     "fork.msh", order=2, accuracy=0.08, domain={"young": YOUNG, "poisson": 0.3, "density": DENSITY}
 )
@@ -66,6 +70,7 @@ for warning in modes.warnings:
 
 # 4. Draw the front face in each of the four elastic modes.
 mesh = modes.problem.mesh
+# Leaving out one corner of a tetrahedron gives one of its faces.
 faces = np.vstack([np.delete(mesh.cells, corner, axis=1) for corner in range(4)])
 is_at_front = (mesh.points[faces, 2] > 0.999 * DEPTH).all(axis=1)
 figure, panels = plt.subplots(
@@ -73,7 +78,7 @@ figure, panels = plt.subplots(
 )
 for index, panel in enumerate(panels, start=RIGID_MODE_COUNT):
     shape = modes.shapes[index]
-    x, y, _ = (mesh.points + 0.004 * shape).T
+    x, y, _ = (mesh.points + 0.004 * shape).T  # The factor only scales the picture.
     panel.tripcolor(x, y, faces[is_at_front], np.linalg.norm(shape, axis=1), shading="gouraud")
     panel.set(title=f"{modes.frequencies[index]:.0f} Hz", xlim=(-0.03, 0.03), xticks=[], yticks=[])
 figure.savefig("tuning_fork.png", dpi=80)

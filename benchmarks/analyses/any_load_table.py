@@ -4,6 +4,10 @@ The model is trained for any load, on static and linear problems. It then finds 
 frequencies, the vibration under a sudden load, and a large deflection. Its errors and times stand
 beside those of order 1 and order 2 on the same mesh, and of order 2 on a coarser mesh. The ground
 truth is order 2, on a mesh that is refined adaptively for the lug in bending.
+
+The *lug* is a solid bar with a bore, which is fixed at one end and loaded at the other, its *tip*.
+A model *for any load* is trained on generic loads, and then solves for particular ones. NHCS, the
+Neural Hodge Corrective Solver, is the method of a trained model.
 """
 
 from collections.abc import Callable
@@ -86,7 +90,8 @@ def _frequencies(solver: Solver) -> list[float]:
 
 
 def _tip_deflection(solver: Solver) -> list[float]:
-    return [solver.solve().probes["tip"][2]]
+    _, _, deflection = solver.solve().probes["tip"]
+    return [deflection]
 
 
 def _tip_peaks(solver: Solver) -> list[float]:

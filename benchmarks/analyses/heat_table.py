@@ -20,7 +20,7 @@ ReportFields = dict[str, Any]  # the fields of a model's `Report`, by name
 
 
 class HeatCase(NamedTuple):
-    """One row of the table. All but the title are entries of a case file."""
+    """One row of the table. The fields after the title are arguments of the problem."""
 
     title: str
     hole_condition: dict[str, str]

@@ -67,7 +67,7 @@ def time_task(task: str, mesh_path: Path, solver: str) -> TaskRun:
 
 
 def _solve_heat(mesh: ngsolve.Mesh, solver: str) -> list[float]:
-    """Find the tip's final temperature by Crank–Nicolson, which has one solve a step to our two.
+    """Find the tip's final temperature by Crank–Nicolson, with one solve a step. nhcs-fem has two.
 
     With the capacity matrix M, the conductivity matrix K and the load f, each step solves
 

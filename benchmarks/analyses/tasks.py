@@ -30,7 +30,7 @@ BENDING_TRACTION = 1.1  # across the tip; it deflects the lug by 0.3 of its leng
 
 
 class TaskRun(TypedDict):
-    """The figures of one side's run of a task. NGSolve's runs have only the first two."""
+    """The results of one solver's run of a task. NGSolve's runs have only the first two."""
 
     seconds: float
     numbers: list[float]  # the frequencies, or the tip's last temperature, or its deflection

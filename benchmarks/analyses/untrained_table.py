@@ -2,6 +2,9 @@
 
 Nothing is trained. Our solver and each of NGSolve's take turns, each in a new process, and the
 quickest run of each counts. The ratio and the difference are those to NGSolve's quickest solver.
+
+The *lug* is a solid bar with a bore, which is fixed at one end and loaded at the other, its *tip*.
+A *task* is one of the three analyses. A *side* is one of the programs or solvers that are compared.
 """
 
 from collections.abc import Mapping

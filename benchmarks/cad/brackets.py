@@ -63,8 +63,8 @@ class Bracket(Part):
                 f"The triangles of {self.name} set its cell size. Leave the size factor at 1."
             )
         points, triangles = _read_surface(self.geometry_file())
-        on_bolts = _lie_in_bolt_holes(points[triangles])
-        on_pin = _lie_in_pin_bore(points[triangles])
+        is_on_bolts = _lie_in_bolt_holes(points[triangles])
+        is_on_pin = _lie_in_pin_bore(points[triangles])
 
         free_face = gmsh.model.addDiscreteEntity(FACE)
         bolt_face = gmsh.model.addDiscreteEntity(FACE)
@@ -72,7 +72,11 @@ class Bracket(Part):
         node_tags = 1 + np.arange(len(points))
         gmsh.model.mesh.addNodes(FACE, free_face, node_tags, points.ravel())
         triangle_type = gmsh.model.mesh.getElementType("Triangle", 1)
-        face_masks = {free_face: ~(on_bolts | on_pin), bolt_face: on_bolts, pin_face: on_pin}
+        face_masks = {
+            free_face: ~(is_on_bolts | is_on_pin),
+            bolt_face: is_on_bolts,
+            pin_face: is_on_pin,
+        }
         for face, mask in face_masks.items():
             face_nodes = node_tags[triangles[mask]]
             gmsh.model.mesh.addElementsByType(face, triangle_type, [], face_nodes.ravel())
@@ -84,7 +88,7 @@ class Bracket(Part):
         gmsh.model.mesh.generate(VOLUME)
 
     def load_tables(self) -> str:
-        """Return the tables that apply the force and make its components parameters."""
+        """Return the case file's sections that apply the force, whose components are parameters."""
         fx, fy, fz = self.force
         return (
             f"[boundary.{self.loaded_group}]\n"
@@ -121,15 +125,15 @@ def _are_parallel_to(corners: FloatArray, axis: int) -> BoolArray:
 
 def _lie_in_bolt_holes(corners: FloatArray) -> BoolArray:
     """Tell which triangles, given by their corners, are on the wall of a bolt hole."""
-    near_a_bolt = np.zeros(len(corners), dtype=bool)
+    is_near_bolt = np.zeros(len(corners), dtype=bool)
     for bolt_axis in BOLT_AXES_XY:
         radii = np.linalg.norm(corners[..., [0, 1]] - bolt_axis, axis=-1)
-        near_a_bolt |= radii.max(axis=1) < BOLT_REACH
-    return near_a_bolt & _are_parallel_to(corners, axis=2)
+        is_near_bolt |= radii.max(axis=1) < BOLT_REACH
+    return is_near_bolt & _are_parallel_to(corners, axis=2)
 
 
 def _lie_in_pin_bore(corners: FloatArray) -> BoolArray:
     """Tell which triangles, given by their corners, are on the wall of the pin's bore."""
     radii = np.linalg.norm(corners[..., [0, 2]] - PIN_AXIS_XZ, axis=-1)
-    on_the_bore = np.abs(radii - PIN_RADIUS).max(axis=1) < PIN_RADIUS_TOLERANCE
-    return on_the_bore & _are_parallel_to(corners, axis=1)
+    is_on_bore = np.abs(radii - PIN_RADIUS).max(axis=1) < PIN_RADIUS_TOLERANCE
+    return is_on_bore & _are_parallel_to(corners, axis=1)

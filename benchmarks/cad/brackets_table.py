@@ -1,8 +1,9 @@
-"""The table `cad-brackets`: six of SimJEB's jet engine brackets under the set's vertical load.
+"""This makes the table `cad-brackets`, of up to six jet engine brackets under a vertical load.
 
-Each is solved at order 2, and its largest displacement is compared with the one that SimJEB
-publishes. That appears to come from linear tetrahedra, which are too stiff, so it checks the set-up
-and is no exact answer.
+The brackets and the load are from SimJEB, a public data set of designs. Each bracket is solved with
+quadratic elements, as `parts.write_case` specifies. Its largest displacement is compared with the
+one that SimJEB publishes. The published values appear to come from linear tetrahedra, which are too
+stiff. So they are not exact, and rough agreement only shows that the supports and load are right.
 """
 
 import csv
@@ -28,7 +29,10 @@ HEADER = (
 
 
 def report(bench: BenchmarkRun) -> None:
-    """Compute each available bracket's result `bracketNUMBER`, and the table if all are there."""
+    """Solve each bracket whose file is on disk, and write the table once they all have results.
+
+    A result is saved under the bracket's name, such as `bracket631`.
+    """
     if bench.is_quick:
         print("Skipping the brackets: their meshes cannot be coarsened for a quick run.")
         return
@@ -43,14 +47,14 @@ def report(bench: BenchmarkRun) -> None:
 
 
 def solve_bracket(bench: BenchmarkRun, bracket: Bracket) -> Measurement:
-    """Fill a bracket with tetrahedra, solve it once, and add the `published` displacement."""
+    """Mesh and solve a bracket. The result also has SimJEB's displacement, as "published"."""
     published = published_displacement(bracket)
     case_path = write_case(bracket, bench.folder)
     return measure(bench, solve_static, case_path) | {"published": published}
 
 
 def published_displacement(bracket: Bracket) -> float:
-    """Look up SimJEB's own largest displacement of a bracket under the load `ver`."""
+    """Read a bracket's largest displacement under the vertical load, which SimJEB calls `ver`."""
     with public_file("brackets/published.csv").open(newline="") as table:
         rows = list(csv.DictReader(table))
     displacements = {int(row["id"]): float(row["max_ver_magdisp"]) for row in rows}

@@ -1,8 +1,10 @@
 """The table `cad-calculix`: a static solve and six modes of each part, beside CalculiX's.
 
 Both sides have the same mesh of ten-node tetrahedra, and the same number of threads. They take
-turns, and each side's quickest run counts. In a pair of figures ours comes first, and a ratio above
+turns, and each side's quickest run counts. In a pair of numbers ours comes first, and a ratio above
 1 means that we are quicker.
+
+A *side* is one of the programs or solvers that are compared.
 """
 
 from dataclasses import asdict
@@ -116,17 +118,19 @@ def _row(name: str, comparison: Comparison) -> list[str]:
     ]
 
 
-def _worst_difference(runs: Runs, figure: str) -> str:
-    """Give the largest relative difference of CalculiX's figure, or list of them, from ours."""
+def _worst_difference(runs: Runs, quantity: str) -> str:
+    """Give the largest relative difference of CalculiX's value or values from ours."""
     if PEER not in runs:
         return "not run"
-    differences = np.divide(runs[PEER][figure], runs[OURS][figure]) - 1
+    differences = np.divide(runs[PEER][quantity], runs[OURS][quantity]) - 1
     return f"{np.abs(differences).max():.3%}"
 
 
 def _describe_times(runs: Runs) -> str:
     """Give the time of each side, under the ratio of CalculiX's to ours."""
-    times = " against ".join(format_duration(figures["seconds"]) for figures in runs.values())
+    times = " against ".join(
+        format_duration(measurement["seconds"]) for measurement in runs.values()
+    )
     if PEER not in runs:
         return times
     speed_up = runs[PEER]["seconds"] / runs[OURS]["seconds"]
@@ -134,4 +138,4 @@ def _describe_times(runs: Runs) -> str:
 
 
 def _describe_memory(runs: Runs) -> str:
-    return " against ".join(f"{figures['gigabytes']:.2f} GB" for figures in runs.values())
+    return " against ".join(f"{measurement['gigabytes']:.2f} GB" for measurement in runs.values())

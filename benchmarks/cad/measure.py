@@ -1,7 +1,9 @@
 """Time nhcs-fem from a case file on disk to its answer, and measure its peak memory.
 
-An analysis is a function from a case file to the figures that a table shows. `measure` runs it in a
+An analysis is a function from a case file to the results that a table shows. `measure` runs it in a
 new process, which first solves two small parts so that the compiled kernels are already loaded.
+
+A *case file* describes one problem in TOML: its mesh, materials, supports and loads.
 """
 
 import gc
@@ -45,10 +47,10 @@ WARM_UP_PARTS = (
 )
 
 Analysis = Callable[[Path], Mapping[str, object]]
-Measurement = dict[str, Any]  # an analysis's figures, with its `seconds` and `gigabytes`
+Measurement = dict[str, Any]  # an analysis's results, with its `seconds` and `gigabytes`
 
 
-class StaticFigures(TypedDict):
+class StaticResult(TypedDict):
     """The size and the answer of a static solve."""
 
     vertices: int
@@ -57,7 +59,7 @@ class StaticFigures(TypedDict):
     displacement: float  # the largest magnitude at any node, in mm
 
 
-class ModalFigures(TypedDict):
+class ModalResult(TypedDict):
     """The answer of a modal analysis."""
 
     frequencies: list[float]  # in Hz
@@ -74,7 +76,7 @@ def write_case_with_keys(case_path: Path, **keys: float) -> Path:
     return copy_path
 
 
-def solve_static(case_path: Path) -> StaticFigures:
+def solve_static(case_path: Path) -> StaticResult:
     """Read a case and its mesh, solve it, and recover the stress at every node."""
     solution = nhcs.solve(nhcs.load_case(case_path))
     solution.field("stress")
@@ -87,14 +89,14 @@ def solve_static(case_path: Path) -> StaticFigures:
     }
 
 
-def solve_modes(case_path: Path) -> ModalFigures:
+def solve_modes(case_path: Path) -> ModalResult:
     """Read a case and its mesh, and find its lowest frequencies and their shapes."""
     modes = nhcs.modes(nhcs.load_case(case_path), count=MODE_COUNT)
     return {"frequencies": modes.frequencies.tolist()}
 
 
 def measure(bench: BenchmarkRun, analysis: Analysis, case_path: Path) -> Measurement:
-    """Run an analysis once, and add `seconds` and its peak memory in `gigabytes` to its figures.
+    """Run an analysis once, and add `seconds` and its peak memory in `gigabytes` to its results.
 
     A quick run only checks the code, so it has neither a process of its own nor a warm-up.
     """
@@ -120,6 +122,6 @@ def _measure_in_this_process(
     gc.collect()
     peak_memory(reset=True)
     started = time.perf_counter()
-    figures = analysis(case_path)
+    results = analysis(case_path)
     seconds = time.perf_counter() - started
-    return {**figures, "seconds": seconds, "gigabytes": peak_memory()}
+    return {**results, "seconds": seconds, "gigabytes": peak_memory()}

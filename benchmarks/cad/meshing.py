@@ -3,6 +3,10 @@
 A `Part` has a material, a fixed group of faces and a loaded group. A `CadPart` also has exact
 geometry, which is read from a file (`StepPart`) or drawn here (`Plate`). Gmsh identifies an entity
 by its dimension and its tag, which is a number. Units are mm, N, MPa and tonnes.
+
+A *public file* is other people's geometry, which this project neither distributes nor downloads. It
+is read from the folder that the environment variable NHCS_PUBLIC_PARTS names. A *case file*
+describes one problem in TOML: its mesh, materials, supports and loads.
 """
 
 import os
@@ -16,7 +20,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 FOLDER_VARIABLE = "NHCS_PUBLIC_PARTS"
-# In mm. OpenCASCADE pads its bounding boxes by far less, and no wall is as thin.
+# In mm. OpenCASCADE pads its bounding boxes by far less, and every wall is far thicker.
 PLANE_TOLERANCE = 1e-3
 
 # The dimensions of Gmsh's entities.
@@ -121,7 +125,7 @@ class Part(ABC):
         """
 
     def load_tables(self) -> str:
-        """Return the tables of the case file that apply the force."""
+        """Return the sections of the case file that apply the force."""
         return f"[boundary.{self.loaded_group}]\nforce = {list(self.force)}\n"
 
     def name_groups(self, gmsh: ModuleType, faces: BoundaryFaces) -> None:

@@ -1,7 +1,8 @@
 """Three small parts whose peak stress is at a hole or a fillet that a coarse mesh barely resolves.
 
-Gmsh draws them, so they need no public file. It takes a box as a corner and three extents, and a
-cylinder as the centre of its base, its axis and its radius. Units are mm and N.
+They are drawn here with Gmsh, so they need no CAD file. Gmsh's `addBox` takes a corner and three
+extents. Its `addCylinder` takes the centre of the base, the axis as a vector, and the radius. Units
+are mm and N.
 """
 
 import math
@@ -32,7 +33,7 @@ class EndLoadedPart(CadPart):
 
 
 class Channel(EndLoadedPart):
-    """A channel 40 wide with walls 4 thick, and a hole of diameter 16 in its web.
+    """A channel 40 wide and 14 high, with walls 4 thick and a hole of diameter 16 in its web.
 
     Its inner edges are sharp.
     """
@@ -52,36 +53,39 @@ class SteppedShaft(EndLoadedPart):
         """Join the two cylinders, and round the edge at which the thin one starts."""
         thick_end = occ.addCylinder(0, 0, 0, 30, 0, 0, 20)
         thin_end = occ.addCylinder(30, 0, 0, self.length - 30, 0, 0, 10)
-        shoulder = (29, -11, -11, 31, 11, 11)
-        _join_with_fillets(occ, thick_end, thin_end, boxes=[shoulder], radius=2)
+        # These bounds enclose the circle of radius 10 at x = 30, with a margin of 1.
+        shoulder_bounds = (29, -11, -11, 31, 11, 11)
+        _join_with_fillets(occ, thick_end, thin_end, bounds=[shoulder_bounds], radius=2)
 
 
 class Tooth(EndLoadedPart):
-    """A tooth 7 wide and 5 thick on a block, with root fillets of radius 1.5."""
+    """A rectangular tooth 7 wide and 5 thick on a block, with root fillets of radius 1.5."""
 
     def draw(self, occ: OccKernel) -> None:
         """Join the tooth to the block, and round both of its roots."""
         block = occ.addBox(0, -20, 0, 20, 40, 5)
         tooth = occ.addBox(20, -3.5, 0, self.length - 20, 7, 5)
-        roots = [(19, y - 1, -1, 21, y + 1, 6) for y in (-3.5, 3.5)]
-        _join_with_fillets(occ, block, tooth, boxes=roots, radius=1.5)
+        # These bounds enclose the two edges along z at x = 20, with a margin of 1.
+        root_bounds = [(19, y - 1, -1, 21, y + 1, 6) for y in (-3.5, 3.5)]
+        _join_with_fillets(occ, block, tooth, bounds=root_bounds, radius=1.5)
 
 
 def _join_with_fillets(
-    occ: OccKernel, first: int, second: int, boxes: Sequence[Sequence[float]], radius: float
+    occ: OccKernel, first: int, second: int, bounds: Sequence[Sequence[float]], radius: float
 ) -> None:
-    """Fuse two volumes, and round the edges that lie within any of some bounding boxes.
+    """Fuse two volumes, and round the edges that lie within one of the `bounds`.
 
-    A box is given by the coordinates of its lower corner and then those of its upper corner.
+    Each of the `bounds` is (x_min, y_min, z_min, x_max, y_max, z_max).
     """
     bodies, _ = occ.fuse([(VOLUME, first)], [(VOLUME, second)])
     _, fused_volume = bodies[0]
     edges = []
-    for box in boxes:
-        edges += [tag for _, tag in occ.getEntitiesInBoundingBox(*box, dim=EDGE)]
+    for corners in bounds:
+        edges += [tag for _, tag in occ.getEntitiesInBoundingBox(*corners, dim=EDGE)]
     occ.fillet([fused_volume], edges, [radius])
 
 
+# The tables call the channel "rib". The known peaks in `peaks_table` are for these forces.
 RIB = Channel(
     name="rib", length=100, sizes=CellSizes(largest=6), material=STEEL, force=(10_000, 0, 0)
 )

@@ -5,6 +5,9 @@ Run `python -m benchmarks.cad.parts NAME FOLDER` to write FOLDER/NAME.msh and FO
 The STEP files and the brackets are other people's work, and are not distributed with this project.
 They are read from the folder that NHCS_PUBLIC_PARTS names, as step/NAME.step and
 brackets/NUMBER.obj.
+
+A *case file* describes one problem in TOML: its mesh, materials, supports and loads. SimJEB is a
+public data set of designs for a jet engine bracket.
 """
 
 import argparse
@@ -28,6 +31,7 @@ from nhcs_fem.utils.files import atomic_write
 # A source is a GitHub repository, with its commit and its licence.
 STEPCODE = "stepcode/stepcode, c0d3fac5, BSD-3-Clause"
 ANTMICRO = "antmicro/jetson-agx-thor-baseboard-enclosure, 59cafe7e, Apache-2.0"
+# The faces are given by the tags that Gmsh assigns when it imports the STEP file.
 STEP_PARTS = (
     StepPart(
         name="ribbed_bracket",
@@ -125,7 +129,7 @@ def write_case(part: Part, folder: Path, size_factor: float = 1) -> Path:
     Raises
     ------
     MissingPartError
-        If the part's public file is not there.
+        If the part's STEP or OBJ file is not there.
     ValueError
         If the part does not allow the size factor.
     """

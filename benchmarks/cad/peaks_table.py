@@ -40,7 +40,7 @@ class KnownPeak:
     size_factors: tuple[float, ...]  # each multiplies the part's cell size, and gives one row
 
 
-class PeakFigures(TypedDict):
+class PeakResult(TypedDict):
     """The finite peak that a solve found."""
 
     peak: float | None
@@ -51,8 +51,8 @@ class PeakFigures(TypedDict):
 class Refinement(TypedDict):
     """The two solves from one mesh."""
 
-    before: PeakFigures  # on the mesh as it is
-    after: Measurement  # the same figures with `peak_accuracy`, and their cost
+    before: PeakResult  # on the mesh as it is
+    after: Measurement  # the same results with `peak_accuracy`, and their cost
 
 
 STEP_PARTS_BY_NAME = {part.name: part for part in STEP_PARTS}
@@ -98,10 +98,10 @@ def refine(bench: BenchmarkRun, part: CadPart, size_factor: float) -> Refinement
     )
 
 
-def solve_for_peak(case_path: Path) -> PeakFigures:
+def solve_for_peak(case_path: Path) -> PeakResult:
     """Read a case and its mesh, solve it, and find its finite peak."""
     solution = nhcs.solve(nhcs.load_case(case_path))
-    return PeakFigures(
+    return PeakResult(
         peak=solution.finite_peak,
         peak_error=solution.peak_error,
         unknowns=solution.postprocessor.values.size,

@@ -3,6 +3,10 @@
 Each model is trained with the default options, for a force on the pin that varies in all three
 directions. Its finite peak under each of SimJEB's forces is compared with that of an untrained
 solve with `peak_accuracy`.
+
+SimJEB is a public data set of designs for a jet engine bracket. The finite peak is the highest von
+Mises stress away from singular points such as sharp corners. `peak_accuracy` refines the mesh until
+that peak's estimated error is small. A *query* is one set of values for a problem's parameters.
 """
 
 import time

@@ -5,6 +5,10 @@
 This trains every method on every grid of the paper's three families: Poisson, Helmholtz and the
 plate. It then evaluates them on held-out queries, and makes the tables and the figures of
 docs/paper.md.
+
+"The paper" is Puthli, Goswami and Chakraborty's on the Neural Hodge Corrective Solver (NHCS). A
+*family* is a problem whose parameters have ranges, and a *query* is one set of their values. A
+*recipe* is the settings of a training run. `training.py` lists the methods.
 """
 
 from functools import partial
@@ -77,7 +81,7 @@ def _format_result(
 
 
 def _write_family_table(bench: BenchmarkRun, evaluations: Evaluations, family: str) -> None:
-    """Tabulate every method on every grid of one family, beside the published figures."""
+    """Tabulate every method on every grid of one family, beside the published numbers."""
     rows = []
     for index, (size, evaluation) in enumerate(evaluations[family].items()):
         published_entry = ""

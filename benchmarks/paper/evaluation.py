@@ -2,6 +2,10 @@
 
 The methods are timed one after another in one process, so that their times can be compared. Each
 also gets one out-of-distribution query, which is unlike any that it was trained on.
+
+A *family* is a problem whose parameters have ranges, and a *query* is one set of their values. A
+*recipe* is the settings of a training run. The method "classical" is linear elements. `training.py`
+lists the trained methods.
 """
 
 from collections.abc import Callable
@@ -31,8 +35,8 @@ METHOD_TITLES = {
 }
 HELD_OUT_SEED = 2026
 
-# HINTS applies its network once in so many steps. The paper uses 200, and the authors of HINTS use
-# from 10 to 25.
+# HINTS applies its network once in this many steps. The paper uses 200, and the authors of HINTS
+# use from 10 to 25.
 PAPER_HINTS_PERIOD = 200
 HINTS_PERIODS = {"hints-200": PAPER_HINTS_PERIOD, "hints-20": 20}
 HINTS_MAX_ITERATIONS = 3000

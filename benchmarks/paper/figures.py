@@ -1,4 +1,9 @@
-"""Drawing one figure of each kind that the paper has, from the saved results."""
+"""Drawing one figure of each kind that the paper has, from the saved results.
+
+"The paper" is Puthli, Goswami and Chakraborty's on the Neural Hodge Corrective Solver (NHCS). A
+*family* is a problem whose parameters have ranges, and a *query* is one set of their values. A
+*recipe* is the settings of a training run.
+"""
 
 import numpy as np
 from matplotlib.axes import Axes

@@ -1,6 +1,9 @@
-"""The figures that the paper publishes, in its tables of training and in its text.
+"""The numbers that the paper publishes, in its tables of training and in its text.
 
 Each family has one entry for each of its grids. The paper's times are those of an RTX 3050.
+
+"The paper" is Puthli, Goswami and Chakraborty's on the Neural Hodge Corrective Solver (NHCS). A
+*family* is one of its three problems. Training has two phases, one after the other.
 """
 
 # The grids' sizes, as `benchmarks.families.paper_problem` takes them.

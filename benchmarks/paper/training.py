@@ -9,6 +9,11 @@ The methods are:
 - "hints" and "ddec", with which the paper compares itself.
 
 Every run has one thread, and the time that is recorded is its processor time.
+
+"The paper" is Puthli, Goswami and Chakraborty's on the Neural Hodge Corrective Solver (NHCS). A
+*family* is a problem whose parameters have ranges, and a *query* is one set of their values. A
+*recipe* is the settings of a training run. The paper's has two phases: the loss is on the forcing
+in Phase 1, and on the solution in Phase 2.
 """
 
 import time
@@ -36,8 +41,9 @@ from reference_solvers.hints import Hints
 
 # The epochs of Phases 1 and 2 without --full. With it, the recipe keeps the paper's own.
 PAPER_EPOCHS = {"poisson": (10, 9), "helmholtz": (10, 6), "plate": (6, 10)}
-# The remaining settings are by the run's budget.
+# The remaining settings depend on the run's budget.
 HINTS_SAMPLES = {"quick": 32, "default": 2048, "full": 2048}
+# The full budget is the paper's 10,000 epochs of 512 samples, in steps of 32 samples.
 HINTS_STEPS = {"quick": 20, "default": 2500, "full": 10_000 * 512 // 32}
 DDEC_SAMPLES = {"quick": 4, "default": 512, "full": 512}
 
@@ -82,7 +88,7 @@ class CondensedSystem(NamedTuple):
     features
         The material parameters that HINTS's network is told.
     lift : (dofs,)
-        The vector that holds the Dirichlet values, and is zero elsewhere.
+        The vector that has the Dirichlet values, and is zero elsewhere.
     """
 
     matrix: sparse.csr_array
@@ -120,7 +126,7 @@ def _train_nhcs(bench: BenchmarkRun, job: TrainingJob, problem: Problem) -> Trai
 def _choose_recipe(bench: BenchmarkRun, job: TrainingJob, problem: Problem) -> Recipe:
     """Return the job's recipe, cut down to the run's budget."""
     make_recipe = RECIPES["paper" if job.method == "paper" else "default"]
-    recipe = make_recipe(get_static_solver(problem), None, False)
+    recipe = make_recipe(get_static_solver(problem), None, False)  # corrector, any_load
     if bench.is_quick:
         return shorten_recipe(recipe)
     if job.method == "paper" and bench.budget == "default":
@@ -180,7 +186,7 @@ def _train_hints(bench: BenchmarkRun, job: TrainingJob, problem: Problem) -> Tra
     hints = make_hints(problem)
     steps = HINTS_STEPS[bench.budget]
     if bench.budget == "full" and job.family == "plate":
-        steps *= 2
+        steps *= 2  # The paper trains on the plate for 20,000 epochs.
 
     # All queries of the Poisson family have the same matrix.
     matrix_count = 1 if job.family == "poisson" else 16

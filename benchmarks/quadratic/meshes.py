@@ -1,4 +1,4 @@
-"""The mesh files of the curved parts, which both tables and both budgets share."""
+"""The curved parts' mesh files are written once, for both tables and for quick runs too."""
 
 from pathlib import Path
 

@@ -1,7 +1,7 @@
 """The curved parts of `benchmarks.parts`, solved by NGSolve with any one of its linear solvers.
 
 A part is linearly elastic, and in plane stress if it is 2D. It is fixed on the boundary `clamp`,
-at x = 0, and has the traction `PULL` on the boundary `tip`, at its other end.
+at x = 0, and has the traction `TIP_TRACTION` on the boundary `tip`, at its other end.
 """
 
 from __future__ import annotations

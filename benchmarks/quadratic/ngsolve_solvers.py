@@ -9,7 +9,7 @@ NGSolve's `TaskManager`, a solve takes these steps:
     form.Assemble()
     inverse = invert(form, solver, preconditioner, tolerance)
 
-NGSolve is no dependency of the project, so it is imported only when it is first used.
+NGSolve is not a dependency of the project, so it is imported only when it is first used.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 CHOLESKY = "sparse Cholesky"
 MULTIGRID = "multigrid"  # Gauss–Seidel smoothing around a direct solve on the vertices
-BDDC = "BDDC"  # with a coarse space of the vertices alone
+BDDC = "BDDC"  # balancing domain decomposition, with a coarse space of the vertices alone
 JACOBI = "CG with Jacobi"
 
 PRECONDITIONER_TYPES = {MULTIGRID: "multigrid", BDDC: "bddc"}

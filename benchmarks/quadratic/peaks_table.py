@@ -45,7 +45,7 @@ PartPeaks = TypedDict(
     {
         "vertices": int,
         "truth": float,  # the reference peak
-        "coarser truth": float,  # the same from larger cells at the hole or fillet
+        "coarser truth": float,  # the reference peak with larger cells at the hole or fillet
         "orders": list[PeakRun],  # at orders 1 and 2
         "adapted": list[PeakRun],  # one for each accuracy, from the loosest to the tightest
         "peer": NotRequired[list[PeakRun]],  # NGSolve's, one for each order

@@ -2,6 +2,9 @@
 
 nhcs-fem and NGSolve have the same cells, though NGSolve leaves them straight. The two sides take
 turns, each in a new process, and each side's quickest solve counts.
+
+A *side* is one of the programs or solvers that are compared. The parts are those of
+`benchmarks.parts`.
 """
 
 from collections.abc import Mapping
@@ -42,7 +45,7 @@ class SpeedCase(NamedTuple):
 
 
 class SpeedRun(TypedDict):
-    """The figures of one side's solve. NGSolve's runs have only the first two."""
+    """The results of one side's solve. NGSolve's runs have only the first two."""
 
     seconds: float
     corner: float  # the y-displacement of the vertex with the largest x + y + z
@@ -144,7 +147,7 @@ def time_solve(
     seconds, solution = time_calls(
         lambda: nhcs.solve(part.problem(fresh_mesh(), order=order)), repeats
     )
-    stress_seconds = time_calls(solution.summary)[0]
+    stress_seconds, _ = time_calls(solution.summary)
     peak_gigabytes = peak_memory()
     corner_vertex = mesh.points.sum(axis=1).argmax()
     return SpeedRun(

@@ -5,6 +5,9 @@
 The errors are measured against finer solutions than the models were trained on. The script compares
 times, so run it on an idle machine. It makes the tables of "Trained on curved parts" in
 docs/benchmarks.md.
+
+A *family* is a problem whose parameters have ranges, and a *query* is one set of their values.
+NHCS, the Neural Hodge Corrective Solver, is the method of a trained model.
 """
 
 from functools import partial
@@ -137,8 +140,8 @@ def _make_speed_row(name: str, result: FamilyResult) -> list[str]:
 
 def _make_any_load_row(name: str, result: AnyLoadResult) -> list[str]:
     """Give the worst errors over all the loads, for linear elements and then for the model."""
-    linear_errors = {load: errors[0] for load, errors in result["rows"].items()}
-    model_errors = {load: errors[1] for load, errors in result["rows"].items()}
+    linear_errors = {load: linear for load, (linear, _) in result["rows"].items()}
+    model_errors = {load: model for load, (_, model) in result["rows"].items()}
 
     row = [name]
     for quantity in ("values", "vertex peak", "peak"):

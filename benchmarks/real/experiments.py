@@ -1,4 +1,10 @@
-"""The two experiments on a curved part: a model of its family, and a model for any load."""
+"""The two experiments on a curved part: a model of its family, and a model for any load.
+
+A *family* is a problem whose parameters have ranges, and a *query* is one set of their values. A
+model *for any load* is trained on generic loads, and then solves for particular ones. A *rival* is
+a method that the model is compared with. A part's *feature* is its hole, fillet or insert. NHCS,
+the Neural Hodge Corrective Solver, is the method of a trained model.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Load cases that are unlike the generic loads on which a model for any load is trained."""
+"""Load cases that are unlike the generic loads on which a model for any load is trained.
+
+A model *for any load* is trained once on a part with its supports, and then solves for loads that
+are given later.
+"""
 
 import nhcs_fem as nhcs
 from benchmarks.parts import Part
@@ -39,6 +43,7 @@ def pose_unseen_loads(
 
     if hole:
         centre, radius = hole
+        # The factor 1.01 is a margin, so that round-off leaves out no vertex of the circle.
         bore = f"(x - {centre})^2 + y^2 < {1.01 * radius**2}"
         pressures = {
             "pressure in the hole": 1,

@@ -2,6 +2,9 @@
 
 A part's *feature* is its hole, fillet or insert, where the stress has a finite peak. For heat
 conduction, read "flux" for "stress".
+
+A *query* is one set of values for a problem's parameters. `finite_peak` is the highest von Mises
+stress away from singular points such as sharp corners.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,7 +38,8 @@ def time_query(solve: QuerySolver, queries: Sequence[Query]) -> float:
     def solve_all() -> None:
         for query in queries:
             solution = solve(query)
-            # A solution computes these two only when it is asked for them.
+            # A solution computes these two only when it is asked for them. A law's first derived
+            # field is its stress or its flux.
             solution.field(solution.problem.case.law.derived_field_names[0])
             _ = solution.finite_peak
 
@@ -58,7 +62,8 @@ def extract_quantities(part: Part, problem: Problem, solution: nhcs.Solution) ->
     vertex_count = len(problem.mesh.points)
     is_finite = ~singularity_map(problem.case).is_singular
     is_at_feature = part.is_near_feature(problem.mesh.points)
-    stress = solution.field(problem.case.law.derived_field_names[0])
+    stress_or_flux = problem.case.law.derived_field_names[0]
+    stress = solution.field(stress_or_flux)
     return {
         "values": solution.values[:vertex_count],
         "stress": stress[:vertex_count][is_finite],
@@ -70,7 +75,8 @@ def extract_quantities(part: Part, problem: Problem, solution: nhcs.Solution) ->
 def find_feature_peak(part: Part, solution: nhcs.Solution) -> float:
     """Return the peak stress in the cells at the part's feature, between the vertices too."""
     mesh = solution.problem.mesh
-    is_at_feature = part.is_near_feature(mesh.points[mesh.cells[:, 0]])
+    first_vertices = mesh.cells[:, 0]  # A cell's first vertex stands for its position.
+    is_at_feature = part.is_near_feature(mesh.points[first_vertices])
     return solution.postprocessor.cell_peaks[is_at_feature].max()
 
 

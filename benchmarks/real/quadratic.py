@@ -1,4 +1,8 @@
-"""A problem with quadratic elements, as a reference solution or as a trained model's rival."""
+"""A problem with quadratic elements, as a reference solution or as a trained model's rival.
+
+A *rival* is an untrained solve that a model's speed is compared with. A *query* is one set of
+values for a problem's parameters.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

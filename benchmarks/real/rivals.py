@@ -1,4 +1,9 @@
-"""Two other fast ways to answer a family's queries: a reduced basis, and interpolation."""
+"""Two other fast ways to answer a family's queries: a reduced basis, and interpolation.
+
+A *family* is a problem whose parameters have ranges, and a *query* is one set of their values. The
+*ground truth* is the accurate solution that a model is trained on. The *stress points* are where a
+model gives its stress.
+"""
 
 import math
 from typing import NamedTuple
@@ -19,7 +24,7 @@ from nhcs_fem.physics.law import MaterialField, recover_pointwise
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.progress import make_progress_display
 
-# The reduced basis is grown on so many queries before it is timed.
+# The reduced basis is grown on this many queries before it is timed.
 BASIS_QUERY_COUNT = 40
 # The degree of the interpolating polynomial in the material's parameter.
 MATERIAL_DEGREE = 3

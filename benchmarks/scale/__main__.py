@@ -27,7 +27,7 @@ PEER_SIZE_LIMITS = {
     "PARDISO": {2: 1_000_000, 3: 250_000},
 }
 SCALAR_ONLY_PEER = "Ruge–Stüben"
-# Up to so many unknowns, by dimension, each time is the least of three.
+# Up to this many unknowns, by dimension, each time is the least of three.
 THREE_REPEATS_LIMIT = {2: 250_000, 3: 10_000}
 
 
@@ -68,7 +68,7 @@ def _measure_size(bench: BenchmarkRun, kind: str, size: int, is_compared: bool) 
     systems_path = bench.folder / "system.pickle"
     repeats = _choose_repeats(bench, dimension, size, is_compared)
 
-    # Where this is compared with nothing, a second run leaves out the first touch of new memory.
+    # Even at a size with no comparison, it runs twice: the first run pays for touching new memory.
     whole_repeats = repeats if is_compared else max(repeats, 2)
     result = {
         "whole": call_in_new_process(
@@ -106,7 +106,8 @@ def _choose_repeats(bench: BenchmarkRun, dimension: int, size: int, is_compared:
 def _can_run(bench: BenchmarkRun, peer: str, kind: str, size: int) -> bool:
     """Say whether a peer suits the problem, and would solve it in a reasonable time."""
     dimension, dofs_per_node = large.PROBLEM_KINDS[kind]
-    if peer == SCALAR_ONLY_PEER and dofs_per_node > 1:
+    is_solid = dofs_per_node > 1
+    if peer == SCALAR_ONLY_PEER and is_solid:
         return False
     if bench.is_quick or peer not in PEER_SIZE_LIMITS:
         return True

@@ -31,9 +31,9 @@ from nhcs_fem.utils.compiled import kernel, limit_threads, run_threaded
 
 OUR_SOLVER = "nhcs-fem"
 OUR_SOLVER_ON_ONE_THREAD = "nhcs-fem on one thread"
-# So many right-hand sides are solved at once.
+# This many right-hand sides are solved at once.
 RIGHT_HAND_SIDE_COUNT = 16
-# This query turns the uniform material into one that varies in space.
+# This value of the parameter turns the uniform material into one that varies in space.
 CHANGED_MATERIAL = {"wave": 2}
 BYTES_PER_GB = 1e9
 
@@ -67,7 +67,7 @@ class WholeSolveResult(TypedDict):
 
 
 class ReadingResult(TypedDict):
-    """The time and the peak memory that it takes to read a mesh with so many cells."""
+    """The time and the peak memory that it takes to read a mesh, and the mesh's size."""
 
     seconds: float
     cells: int
@@ -96,7 +96,7 @@ def measure_whole_solve(
     seconds, solution = time_calls(
         lambda: nhcs.solve(large.pose_problem(kind, copy_mesh())), repeats
     )
-    peak_memory_ = peak_memory()
+    peak_gigabytes = peak_memory()
 
     problem = large.pose_problem(kind, mesh, varying=True)
     nhcs.solve(problem)
@@ -109,8 +109,8 @@ def measure_whole_solve(
         unknowns=get_static_solver(problem).discretisation.dof_count,
         seconds=seconds,
         again=new_material_seconds,
-        peak=peak_memory_,
-        memory=peak_memory_ - memory_before,
+        peak=peak_gigabytes,
+        memory=peak_gigabytes - memory_before,
         iterations=solution.iterations,
     )
 
@@ -135,6 +135,7 @@ def _assemble_systems(problem: Problem, mesh: nhcs.Mesh) -> StoredSystems:
     matrices = []
     for query in ({}, CHANGED_MATERIAL):
         data = discretisation.evaluate_data(discretisation.check_queries([query]))
+        # The last axis of the data runs over sets of parameter values, and there is only one.
         matrix = solver.operator.tangent(data.material[..., 0], data.transfer[:, 0]).blocks.to_csr()
         matrix = discretisation.affine_constraints.condense_matrix(matrix).sorted_indices()
         matrix.indices = matrix.indices.astype(np.int32)
@@ -170,7 +171,8 @@ def measure_skfem_assembly(kind: str, mesh_path: Path, repeats: int) -> dict[str
     """
     mesh = nhcs.read_mesh(mesh_path)
     dimension, dofs_per_node = large.PROBLEM_KINDS[kind]
-    if dofs_per_node == 1:
+    is_scalar = dofs_per_node == 1
+    if is_scalar:
         stiffness_form = laplace
         load_form = skfem.LinearForm(lambda v, _: v)
     else:
@@ -212,7 +214,7 @@ def measure_linear_solver(
     result = _time_set_up_and_solve(name, solver, systems, repeats)
     if name == OUR_SOLVER:
         # This comes first, since many further solves may replace multigrid by a factorisation.
-        result["bandwidth"] = _measure_product_bandwidth(solver.solver.last[1].multigrid)
+        result["bandwidth"] = _measure_product_bandwidth(solver.solver.last.solver.multigrid)
     if is_compared:
         # PyAMG solves for one right-hand side at a time, so one is enough to time it.
         column_count = 1 if name in MULTIGRID_PEERS else RIGHT_HAND_SIDE_COUNT
@@ -297,7 +299,10 @@ def measure_machine_bandwidth() -> float:
 
 
 def read_with_nhcs(source: Path | skfem.Mesh) -> int:
-    """Read and check a mesh of triangles, build both coboundaries, and count its cells."""
+    """Read and check a mesh of triangles, build both coboundaries, and count its cells.
+
+    The coboundaries are the incidence matrices from vertices to edges, and from edges to cells.
+    """
     complex_ = SimplicialComplex(nhcs.read_mesh(source))
     coboundaries = [complex_.d(0), complex_.d(1)]
     return int(coboundaries[1].shape[0])

@@ -1,4 +1,8 @@
-"""The tables of the scaling benchmark. A ratio above 1 means that nhcs-fem is the faster."""
+"""The tables of the scaling benchmark. A ratio above 1 means that nhcs-fem is the faster.
+
+A *peer* is another library's linear solver. The *plug-in* is nhcs-fem's solver, called on a matrix
+that is already assembled. `measure.py` explains the keys of the results.
+"""
 
 from collections.abc import Callable
 from operator import itemgetter

@@ -5,6 +5,9 @@
 The model is compared with linear elements, quadratic elements and a Gaussian process. The script
 compares times, so run it on an idle machine. It makes the tables of "Many shapes" in
 docs/benchmarks.md.
+
+A *family* is a problem whose parameters have ranges, and a *query* is one set of their values. Here
+each query is one shape. NHCS, the Neural Hodge Corrective Solver, is the method of a trained model.
 """
 
 from functools import partial

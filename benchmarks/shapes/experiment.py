@@ -1,4 +1,9 @@
-"""Training one model on a family of shapes, and measuring it and its rivals on new shapes."""
+"""Training one model on a family of shapes, and measuring it and its rivals on new shapes.
+
+A *family* is a problem whose parameters have ranges, and a *query* is one set of their values. Here
+each query is one shape. A *rival* is a method that the model is compared with. NHCS, the Neural
+Hodge Corrective Solver, is the method of a trained model.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -195,7 +200,7 @@ def _solve_held_out_shapes(
         # this package moves a mesh.
         for index, query in enumerate(queries):
             redrawn = family.draw_part(query)
-            mesh = redrawn.graded_mesh(bench.folder / "anew.msh", 0.5)
+            mesh = redrawn.graded_mesh(bench.folder / "anew.msh", size_factor=0.5)
             solution = nhcs.solve(redrawn.problem(mesh, order=2, accuracy=2 * accuracy))
             peak = find_feature_peak(redrawn, solution)
             references[index] = references[index]._replace(peak=peak)
@@ -210,6 +215,7 @@ def _extract_quantities(part: Part, problem: Problem, solution: nhcs.Solution) -
     stress = solution.postprocessor.recover_field(case.law.stress_field)
     # The cells at the hole are chosen by where they were before the mesh was moved.
     unmoved_points = (case.unmoved or case).mesh.points
+    # A cell's first vertex stands for its position.
     is_at_hole = part.is_near_feature(unmoved_points[case.mesh.cells[:, 0]])
     return ShapeQuantities(
         values=solution.values[:vertex_count],
@@ -235,6 +241,7 @@ def _predict_by_gaussian_process(
     material_field = MaterialField(unit_material, np.arange(stress_points.count))
 
     mesh = held_out.problem.mesh
+    # A cell's first vertex stands for its position.
     is_at_hole = held_out.part.is_near_feature(mesh.points[mesh.cells[:, 0]])
     is_regular = ~singularity_map(discretisation.case).is_near_singular
     predictions = []

@@ -1,4 +1,8 @@
-"""Families of shapes: the strip and the lug, with a hole that moves, stretches or ripples."""
+"""Families of shapes: the strip and the lug, with a hole that moves, stretches or ripples.
+
+The strip is a 2D plate with a hole, and the lug is a 3D one. A *family* is a problem whose
+parameters have ranges, and a *query* is one set of their values.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -48,6 +52,7 @@ class ShapeFamily:
     def make_problem(self, mesh: nhcs.Mesh) -> nhcs.Elasticity:
         """Pose the family on a mesh of the unmoved part."""
         dimension = self.part.dimension
+        # The factor 1.01 is a margin, so that round-off leaves out no vertex of the circle.
         on_hole = f"(x - {self.hole.centre_x})^2 + y^2 < {1.01 * self.hole.radius**2}"
         boundary: dict[str, dict[str, object]] = {
             "clamp": {"where": "x < 1e-9", "displacement": [0] * dimension},

@@ -1,11 +1,11 @@
-"""Gaussian process regression, which is the usual surrogate for a family with many parameters.
+"""Gaussian process regression, which is the usual surrogate for a problem with many parameters.
 
 With each parameter divided by a length scale of its own, the kernel is
 
     k(a, b) = 100 + w a·b + exp(-|a - b|² / 2).
 
-The hyperparameters are held as logarithms, in this order: the weight w, the variance of the noise,
-and the length scales. All outputs share them, and they maximise the marginal likelihood.
+The hyperparameters are stored as logarithms, in this order: the weight w, the variance of the
+noise, and the length scales. All outputs share them, and they maximise the marginal likelihood.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from scipy.optimize import minimize
 
 from nhcs_fem.utils.arrays import FloatArray
 
+# This variance is large beside that of the exponential term, so the data decide the mean level.
 CONSTANT_VARIANCE = 100
 LOG_WEIGHT_BOUNDS = (-8, 8)
 LOG_NOISE_BOUNDS = (-22, 0)
@@ -52,10 +53,11 @@ def fit_gaussian_process(
 
 def _evaluate_kernel(a: FloatArray, b: FloatArray, hyperparameters: FloatArray) -> FloatArray:
     """Return the kernel between each row of a and each row of b."""
+    log_weight = hyperparameters[0]
     lengths = np.exp(hyperparameters[2:])
     a = a / lengths
     b = b / lengths
-    linear_term = np.exp(hyperparameters[0]) * a @ b.T
+    linear_term = np.exp(log_weight) * a @ b.T
     squared_distances = ((a[:, None] - b) ** 2).sum(axis=2)
     return CONSTANT_VARIANCE + linear_term + np.exp(-squared_distances / 2)
 
@@ -64,7 +66,8 @@ def _factorise_covariance(
     inputs: FloatArray, hyperparameters: FloatArray
 ) -> tuple[FloatArray, bool]:
     """Return the Cholesky factor of the samples' covariance, as `cho_solve` takes it."""
-    noise = np.exp(hyperparameters[1]) * np.eye(len(inputs))
+    log_noise = hyperparameters[1]
+    noise = np.exp(log_noise) * np.eye(len(inputs))
     return cho_factor(_evaluate_kernel(inputs, inputs, hyperparameters) + noise)
 
 

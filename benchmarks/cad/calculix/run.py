@@ -1,4 +1,4 @@
-"""Run CalculiX on a deck, and measure its time and memory. This needs Linux."""
+"""Run CalculiX on a deck, which is its input file, and measure its time and memory. Linux only."""
 
 import os
 import shutil
