@@ -1,4 +1,8 @@
-"""A command starts quickly: it imports only what it needs, and keeps its kernels on disk."""
+"""A command starts quickly: it imports only what it needs, and keeps its kernels on disk.
+
+A kernel is a function that Numba compiles. Numba caches its machine code in a .nbc file, and lists
+that file in a .nbi index.
+"""
 
 import os
 import subprocess
@@ -6,7 +10,8 @@ import sys
 
 from tests.support import MESHES, ROOT
 
-# Its last line lists the heavy libraries that were imported, and counts a kernel's compilations.
+# This script runs two commands. It then prints a line with the heavy libraries that were imported,
+# and a line with the number of times that the assembly kernel was compiled.
 INFO_AND_SOLVE_SCRIPT = f"""
 import sys
 from nhcs_fem.cli import app
@@ -17,9 +22,11 @@ case = {str(ROOT / "examples" / "plate_with_hole.toml")!r}
 app(["info", mesh], standalone_mode=False)
 app(["solve", case, "-o", "a.vtu"], standalone_mode=False)
 heavy_libraries = {{"torch", "gmsh", "pyvista", "dask", "skfem"}} & set(sys.modules)
-print(sorted(heavy_libraries), len(_assemble_rows.stats.cache_misses))
+print(sorted(heavy_libraries))
+print(len(_assemble_rows.stats.cache_misses))
 """
-# It runs one small kernel. Of three vertices, the first and the last are joined.
+# This script runs one small kernel, which labels the connected components of a graph. The graph has
+# three vertices, and one edge from vertex 0 to vertex 2.
 KERNEL_SCRIPT = """
 import numpy
 from nhcs_fem.mesh.topology import label_components
@@ -35,10 +42,12 @@ def run_python(script, **options):
     return subprocess.run(command, capture_output=True, text=True, check=True, **options).stdout
 
 
-def test_info_and_an_untrained_solve_load_no_heavy_library_and_compile_once(tmp_path):
+def test_a_second_run_of_info_and_solve_imports_no_heavy_library_and_reuses_the_kernel(tmp_path):
     run_python(INFO_AND_SOLVE_SCRIPT, cwd=tmp_path)
     second_output = run_python(INFO_AND_SOLVE_SCRIPT, cwd=tmp_path)
-    assert second_output.splitlines()[-1] == "[] 0"
+    *_, heavy_libraries, compilation_count = second_output.splitlines()
+    assert heavy_libraries == "[]"
+    assert compilation_count == "0"
 
 
 def test_a_damaged_or_unwritable_kernel_cache_costs_only_time(tmp_path):
@@ -47,12 +56,14 @@ def test_a_damaged_or_unwritable_kernel_cache_costs_only_time(tmp_path):
 
     (code_file,) = tmp_path.rglob("*.nbc")
     (index_file,) = tmp_path.rglob("*.nbi")
+    truncated_size = 40  # Any size well short of a whole file would do.
     for cache_file in (code_file, index_file):
-        cache_file.write_bytes(cache_file.read_bytes()[:40])
+        cache_file.write_bytes(cache_file.read_bytes()[:truncated_size])
         assert run_python(KERNEL_SCRIPT, env=environment) == KERNEL_OUTPUT
-        assert cache_file.stat().st_size > 40
+        assert cache_file.stat().st_size > truncated_size  # The file was written again.
 
-    # Not even root can write a file in the place of a folder.
+    # Make the index unwritable by putting a folder in its place. Taking away the permission to
+    # write would not do, since the tests may run as root.
     index_file.unlink()
     index_file.mkdir()
     assert run_python(KERNEL_SCRIPT, env=environment) == KERNEL_OUTPUT

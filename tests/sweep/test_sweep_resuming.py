@@ -1,8 +1,12 @@
-"""Resuming a sweep after it was cut short, and running one in several processes.
+"""A sweep resumes after it was cut short, and gives the same rows in several processes as in one.
+
+A sweep solves many queries, each one set of values for the problem's parameters. It writes a row
+for each to results.csv, and describes itself in sweep.json.
 
 The expected rows are those of the same sweep, run to its end in this process.
 """
 
+import logging
 import os
 import resource
 import signal
@@ -19,7 +23,14 @@ from tests.sweep.helpers import PLATE_CASE, read_rows, sweep_rows
 # This many queries take long enough for a test to interrupt them.
 SAMPLE_COUNT = 1500
 SWEEP_COMMAND = ("sweep", PLATE_CASE, "--samples", SAMPLE_COUNT)
-CLUSTER_OPTIONS = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+CLUSTER_OPTIONS = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "silence_logs": logging.CRITICAL,
+}
+# These are exit statuses of `nhcs`, as docs/commands.md lists them.
+EXIT_SOLVE_FAILED = 1
+EXIT_BAD_INPUT_OR_FULL_DISK = 2
 
 
 def sweep_plate_case(folder, **options):
@@ -34,25 +45,29 @@ def serial_rows(tmp_path_factory):
 
 def assert_same_results(rows, expected_rows):
     """Assert that the same queries converged, to results that agree to five digits."""
-    expected_queries = [(row["index"], row["nu"], "converged") for row in expected_rows]
-    assert [(row["index"], row["nu"], row["status"]) for row in rows] == expected_queries
+    expected_outcomes = [(row["index"], row["nu"], "converged") for row in expected_rows]
+    assert [(row["index"], row["nu"], row["status"]) for row in rows] == expected_outcomes
     for column in ("max_abs", "max_von_mises", "reaction_top_y"):
         expected = [float(row[column]) for row in expected_rows]
         assert [float(row[column]) for row in rows] == pytest.approx(expected, rel=1e-5)
 
 
 def wait_for_rows(folder, count):
-    """Wait for about two minutes at most, until a running sweep has stored this many rows."""
+    """Wait until a running sweep has stored `count` rows. Fail after about two minutes."""
+    timeout_seconds = 120
+    poll_seconds = 0.002
     table = folder / "results.csv"
-    for _ in range(60_000):
+    for _ in range(round(timeout_seconds / poll_seconds)):
         if table.exists() and table.read_bytes().count(b"\n") > count:
             return
-        time.sleep(0.002)
+        time.sleep(poll_seconds)
     pytest.fail("the sweep made no progress")
 
 
 def test_the_folder_of_another_sweep_is_refused_and_left_unchanged(plate_model, tmp_path):
     original_rows = sweep_rows(small_plate(), tmp_path, samples=3)
+    # Each entry has a problem, its options, and the words of the refusal that say what differs
+    # from the stored sweep.
     other_sweeps = [
         (small_plate(plane="strain"), {}, "plane was stress"),
         (small_plate(), {"seed": 1}, "seed 1"),
@@ -68,7 +83,7 @@ def test_the_folder_of_another_sweep_is_refused_and_left_unchanged(plate_model, 
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_results_table_cut_at_any_byte_resumes(tmp_path, seed):
+def test_a_results_table_cut_at_a_random_byte_resumes(tmp_path, seed):
     complete_rows = sweep_rows(small_plate(), tmp_path, samples=20)
     table = tmp_path / "results.csv"
     content = table.read_bytes()
@@ -80,23 +95,28 @@ def test_a_results_table_cut_at_any_byte_resumes(tmp_path, seed):
 
 def test_a_killed_sweep_resumes(serial_rows, tmp_path):
     with nhcs_process(*SWEEP_COMMAND, "-o", tmp_path, "--workers", 2) as process:
-        wait_for_rows(tmp_path, np.random.default_rng(0).integers(50, 500))
+        wait_for_rows(tmp_path, count=432)  # Any count well short of the whole sweep would do.
         process.kill()
     problem = nhcs.load_case(PLATE_CASE)
     result = nhcs.run_sweep(problem, tmp_path, samples=SAMPLE_COUNT, workers=2, progress=False)
-    assert 0 < result.resumed < SAMPLE_COUNT
+    rows_kept_from_first_run = result.resumed
+    assert 0 < rows_kept_from_first_run < SAMPLE_COUNT
     assert_same_results(read_rows(tmp_path), serial_rows)
 
 
 def test_a_full_disk_leaves_whole_rows_and_the_sweep_resumes(serial_rows, tmp_path):
+    max_file_bytes = 200_000  # The table reaches this size partway through the sweep.
+
     def limit_file_size():
+        # With this signal ignored, a write past the limit fails as on a full disk, and does not
+        # kill the process.
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (max_file_bytes, max_file_bytes))
 
     with nhcs_process(*SWEEP_COMMAND, "-o", tmp_path, preexec_fn=limit_file_size) as process:
         _, stderr = process.communicate()
     assert "results so far are kept" in stderr
-    assert process.returncode == 2
+    assert process.returncode == EXIT_BAD_INPUT_OR_FULL_DISK
 
     stored_rows = read_rows(tmp_path)
     assert stored_rows
@@ -104,7 +124,7 @@ def test_a_full_disk_leaves_whole_rows_and_the_sweep_resumes(serial_rows, tmp_pa
     assert_same_results(sweep_plate_case(tmp_path), serial_rows)
 
 
-def test_a_dask_cluster_gives_the_serial_results_though_a_worker_is_killed(
+def test_a_dask_cluster_gives_the_serial_results_with_a_killed_worker_and_with_a_model(
     serial_rows, plate_model, tmp_path
 ):
     from distributed import Client, LocalCluster
@@ -116,20 +136,20 @@ def test_a_dask_cluster_gives_the_serial_results_though_a_worker_is_killed(
     ):
         address = cluster.scheduler_address
         worker_pid = next(iter(client.run(os.getpid).values()))
-        running_sweep = pool.submit(sweep_plate_case, tmp_path / "classical", scheduler=address)
-        wait_for_rows(tmp_path / "classical", 50)
+        running_sweep = pool.submit(sweep_plate_case, tmp_path / "no_model", scheduler=address)
+        wait_for_rows(tmp_path / "no_model", count=50)
         os.kill(worker_pid, signal.SIGKILL)
         assert not running_sweep.done()
         assert_same_results(running_sweep.result(), serial_rows)
 
-        # A trained model reaches the workers too.
+        # A trained model reaches the workers too. This shares the cluster, which is slow to start.
         options = {"samples": 40, "model": plate_model}
         cluster_rows = sweep_rows(small_plate(), tmp_path / "cluster", scheduler=address, **options)
         local_rows = sweep_rows(small_plate(), tmp_path / "local", **options)
         assert_same_results(cluster_rows, local_rows)
 
 
-def test_a_lost_scheduler_gives_one_message_and_a_sweep_that_resumes(
+def test_a_sweep_resumes_after_losing_its_scheduler_and_does_not_start_without_one(
     serial_rows, tmp_path, run, monkeypatch
 ):
     from distributed import LocalCluster
@@ -137,17 +157,19 @@ def test_a_lost_scheduler_gives_one_message_and_a_sweep_that_resumes(
     with LocalCluster(n_workers=1, threads_per_worker=1, **CLUSTER_OPTIONS) as cluster:
         command = (*SWEEP_COMMAND, "--scheduler", cluster.scheduler_address)
         process = nhcs_process(*command, "-o", tmp_path / "out")
-        wait_for_rows(tmp_path / "out", 50)
+        wait_for_rows(tmp_path / "out", count=50)
+    # Leaving the block above closed the cluster, so the running sweep has lost its scheduler.
     with process:
         _, stderr = process.communicate(timeout=120)
     # The lines that begin with "Sweep" report progress.
     messages = [line for line in stderr.splitlines() if not line.startswith("Sweep")]
-    assert (process.returncode, len(messages)) == (1, 1), messages
+    assert process.returncode == EXIT_SOLVE_FAILED, messages
+    assert len(messages) == 1, messages
     assert "was lost" in messages[0]
     assert_same_results(sweep_plate_case(tmp_path / "out"), serial_rows)
 
     # A scheduler that is gone from the start is bad input, and no folder is made.
     monkeypatch.setattr("nhcs_fem.utils.executors.CONNECT_SECONDS", 0.5)
-    status, _, _ = run(*command, "-o", "never")
-    assert status == 2
+    status, _, _ = run(*command, "-o", tmp_path / "never")
+    assert status == EXIT_BAD_INPUT_OR_FULL_DISK
     assert not (tmp_path / "never").exists()
