@@ -1,4 +1,8 @@
-"""Fixtures that any test may use: small trained models, the command, and the choice of solver."""
+"""Fixtures that any test may use: small trained models, the command, and the choice of solver.
+
+A recipe is the set of settings for a training, and the ground truth is the accurate solution that a
+model is trained on.
+"""
 
 import locale
 import sys

@@ -15,7 +15,7 @@ from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.problem import Problem
 from tests.support import BOTTOM, LEFT, box, halves, without
 
-# These are by the dimension of the mesh.
+# The keys are the dimension of the mesh.
 _LINEAR_MESH_TYPES = {2: skfem.MeshTri, 3: skfem.MeshTet}
 _QUADRATIC_MESH_TYPES = {2: skfem.MeshTri2, 3: skfem.MeshTet2}
 _QUADRATURE_ORDERS = {2: 6, 3: 5}
@@ -51,7 +51,7 @@ def l_shape(cells):
     return without(square, lambda x: (x[0] > 0) & (x[1] < 0))
 
 
-def at(formulas, points):
+def evaluate_formulas(formulas, points):
     """Evaluate formulas at points of shape (axes, ...). The result has shape (formulas, ...)."""
     axis_count = len(points)
     coordinates = np.pad(points.reshape(axis_count, -1).T, ((0, 0), (0, 3 - axis_count)))
@@ -65,7 +65,10 @@ def at(formulas, points):
 def _differentiate(formulas, points):
     """Return the gradients (formulas, axes, cells, points) at points (axes, cells, points)."""
     steps = _DIFFERENCE_STEP * np.eye(len(points))[:, :, None, None]
-    differences = [at(formulas, points + step) - at(formulas, points - step) for step in steps]
+    differences = [
+        evaluate_formulas(formulas, points + step) - evaluate_formulas(formulas, points - step)
+        for step in steps
+    ]
     return np.stack(differences, axis=1) / (2 * _DIFFERENCE_STEP)
 
 
@@ -145,9 +148,9 @@ class Exact:
         fields = [basis.interpolate(component[node_of_dof]) for component in components]
 
         gauss_points = np.asarray(basis.global_coordinates())
-        exact_values = at(self.u, gauss_points)
+        exact_values = evaluate_formulas(self.u, gauss_points)
         exact_gradient = _differentiate(self.u, gauss_points)
-        coefficients = at(self.weights, gauss_points)
+        coefficients = evaluate_formulas(self.weights, gauss_points)
 
         def l2_norm(values):
             return np.sqrt((values**2 * basis.dx).sum())
@@ -163,7 +166,7 @@ class Exact:
         )
 
 
-def held(kind, mesh, u, weights=(1,), region=None, **domain):
+def dirichlet_problem(kind, mesh, u, weights=(1,), region=None, **domain):
     """Make a problem whose Dirichlet values, on the whole boundary, are the closed form `u`.
 
     The remaining keywords make up its `domain` table.
@@ -209,7 +212,7 @@ _CONVECTION_BOUNDARY = {
 PROBLEMS = {
     "disc": _unit_ball_problem(2, lambda: disc(3)),
     "ball": _unit_ball_problem(3, lambda: ball(3)),
-    "graded material": held(
+    "graded material": dirichlet_problem(
         nhcs.Poisson,
         lambda: box(2, 10, jitter=0.2),
         u=("sin(pi*x) * exp(y)",),
@@ -217,7 +220,7 @@ PROBLEMS = {
         conductivity="1 + y",
         source="((1 + y) * (pi^2 - 1) - 1) * sin(pi*x) * exp(y)",
     ),
-    "two materials": held(
+    "two materials": dirichlet_problem(
         nhcs.Poisson,
         lambda: halves(2, 10),
         u=("sin(4*x - 2) * exp(y) / (1 + 9*(x > 0.5))",),
@@ -231,19 +234,19 @@ PROBLEMS = {
         tables={"boundary": _CONVECTION_BOUNDARY},
         u=("exp(-pi*x) * cos(pi*y)",),
     ),
-    "absorption": held(
+    "absorption": dirichlet_problem(
         nhcs.Helmholtz,
         lambda: box(2, 14, jitter=0.2),
         u=("exp(-3*x - 4*y)",),
         alpha=25,
     ),
-    "cube": held(
+    "cube": dirichlet_problem(
         nhcs.Poisson,
         lambda: box(3, 7, jitter=0.2),
         u=("exp(3*x) * sin(3*y) + z^3",),
         source="-6*z",
     ),
-    "L-shape": held(
+    "L-shape": dirichlet_problem(
         nhcs.Poisson,
         lambda: l_shape(6),
         u=(f"(x^2 + y^2)^(1/3) * sin(2/3 * {_POLAR_ANGLE})",),
@@ -255,7 +258,7 @@ PROBLEMS = {
         u=(f"x * {_TUBE_HOOP_STRAIN}", f"y * {_TUBE_HOOP_STRAIN}"),
         weights=(1, 1),
     ),
-    "solid": held(
+    "solid": dirichlet_problem(
         nhcs.Elasticity,
         lambda: box(3, 6, jitter=0.2),
         u=(0, 0, _SHEAR_WAVE),

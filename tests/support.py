@@ -55,7 +55,10 @@ def halves(dimension, cells):
 
 
 def without(mesh, test):
-    """Remove the cells of a scikit-fem mesh that a function of the centres (axes, cells) picks."""
+    """Remove some cells of a scikit-fem mesh.
+
+    `test` takes the cells' centres, of shape (axes, cells), and returns a mask of those to remove.
+    """
     centres = mesh.p[:, mesh.t].mean(axis=1)
     return mesh.remove_elements(np.flatnonzero(test(centres)))
 
@@ -154,14 +157,15 @@ def small_plate(**changes):
 
 
 def brief_recipe(linear_elements, corrector=None, any_load=False, epochs=2, batches=60):
-    """Cut the default recipe down to a few samples and steps.
+    """Cut the default recipe, which is the settings for a training, to a few samples and steps.
 
     Parameters
     ----------
     linear_elements, corrector, any_load
-        As for `default_recipe`, except that a CNN is left out unless `corrector` is True.
+        As for `default_recipe`, except that the corrector, which is the CNN inside the learned
+        operator, is left out unless `corrector` is True.
     epochs
-        The most epochs of a stage. The Hodge stars get 20 steps of L-BFGS for each.
+        The largest number of epochs in a stage. The Hodge stars get 20 steps of L-BFGS for each.
     batches
         The number of batches in an epoch of phase 1. Phase 2 gets a quarter as many.
     """

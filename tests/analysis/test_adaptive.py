@@ -1,4 +1,7 @@
-"""Adaptive refinement to an `accuracy`."""
+"""Adaptive refinement to an `accuracy`.
+
+`accuracy` is the target for a solution's estimated relative error.
+"""
 
 import csv
 
@@ -15,7 +18,7 @@ from tests.support import LEFT, RIGHT, box, halves
 
 @pytest.mark.parametrize(("order", "accuracies"), [(1, (0.04, 0.01)), (2, (0.004, 0.0003))])
 def test_an_l_shape_regains_the_optimal_rate(order, accuracies):
-    """The optimal error goes with vertices ** (−order / 2). Uniform refinement gets −1/3."""
+    """At best the error goes with vertices ** (−order / 2). Uniform refinement gives ** (−1/3)."""
     exact = PROBLEMS["L-shape"]
     errors = []
     vertex_counts = []
@@ -31,7 +34,9 @@ def test_an_l_shape_regains_the_optimal_rate(order, accuracies):
 
 
 @pytest.mark.parametrize("name", PARTS)
-def test_the_peak_of_a_curved_part_converges_to_scikit_fems_on_a_fine_mesh(gmsh, tmp_path, name):
+def test_the_peak_of_a_curved_part_converges_to_that_of_scikit_fem_on_a_fine_mesh(
+    gmsh, tmp_path, name
+):
     part = PARTS[name]
     coarse_mesh = part.mesh(tmp_path / "coarse.msh")
     fine_mesh = part.graded_mesh(tmp_path / "fine.msh", {2: 0.1, 3: 0.3}[part.dimension])

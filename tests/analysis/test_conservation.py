@@ -47,7 +47,7 @@ def solve_with_source(source, mesh):
     return nhcs.solve(problem)
 
 
-# Whether a pulse in time is sharp, its centre, and its width.
+# A pulse in time is given by whether it is rectangular, by its centre and by its width.
 PULSE_SHAPES = st.tuples(st.booleans(), between(0.1, 0.9), powers_of_ten(-7, -1))
 
 
@@ -209,7 +209,7 @@ RANGES = st.tuples(between(-4, 4), between(-4, 4)).map(np.sort)
 
 
 @given(formula=st.sampled_from(FORMULAS), x_range=RANGES, y_range=RANGES)
-def test_interval_bounds_hold_every_value_of_a_formula(formula, x_range, y_range):
+def test_interval_bounds_enclose_every_value_of_a_formula(formula, x_range, y_range):
     """The search for pulses and narrow loads relies on these bounds."""
     expression = Expression(formula, "test")
     intervals = {"x": Interval(*x_range), "y": Interval(*y_range)}

@@ -1,4 +1,7 @@
-"""Natural frequencies and mode shapes, against closed forms and scikit-fem."""
+"""Natural frequencies and mode shapes, against closed forms and scikit-fem.
+
+The reference solver is scikit-fem's independent solve of the same problem.
+"""
 
 import gc
 import json
@@ -157,7 +160,7 @@ def test_the_command_writes_the_mode_shapes(run, plate_case):
     assert list(meshio.read("a_modes.vtu").point_data) == ["mode_1", "mode_2", "mode_3"]
 
 
-def test_the_command_its_reference_and_a_sweep_agree_on_the_frequencies(run, plate_case):
+def test_the_command_the_reference_solver_and_a_sweep_agree_on_the_frequencies(run, plate_case):
     def frequencies_at_unit_modulus(*flags):
         _, output, _ = run("modes", plate_case, "--count", 3, "--set", "e=1", "--json", *flags)
         return json.loads(output)["frequencies"]

@@ -184,7 +184,7 @@ def test_the_initial_guess_picks_one_of_bratus_two_solutions(initial, peak):
     assert solution.values.max() == pytest.approx(peak, rel=1e-3)
 
 
-def test_bratus_problem_has_no_steady_state_past_its_fold():
+def test_bratus_problem_has_no_steady_state_past_its_limit_point():
     with pytest.raises(nhcs.ConvergenceError, match="no steady state"):
         nhcs.solve(bratu_problem(3.6))
 
@@ -298,7 +298,7 @@ def test_a_side_load_leads_a_column_into_its_buckle():
 
 
 def test_a_ring_buckles_at_the_critical_follower_pressure():
-    """That is 3 E I / R³. A load that kept its direction would give 4 E I / R³."""
+    """The critical pressure is 3 E I / R³. A load of fixed direction would give 4 E I / R³."""
 
     def to_arc(angle, offset):
         return (1 + offset) * np.cos(angle), (1 + offset) * np.sin(angle)

@@ -1,4 +1,8 @@
-"""The reduced basis, against full solves of the same queries."""
+"""The reduced basis, against full solves of the same queries.
+
+A query is one set of values for the problem's parameters. The basis is built from the solutions of
+earlier queries, and a later query is first projected onto it.
+"""
 
 import numpy as np
 import pytest

@@ -94,7 +94,7 @@ def test_a_thermal_shock_does_not_ring(order, shock, delay):
     assert temperature[-1] == pytest.approx(erfc(0.05 / (0.2 - delay) ** 0.5), abs=3e-3)
 
 
-# This puts in just enough heat to raise the whole bar by 1.
+# This pulse puts in just enough heat to raise the whole bar by 1.
 SHORT_PULSE = {"in": {"where": LEFT, "flux": "where(t > 7.03 and t < 7.08, 20, 0)"}}
 
 

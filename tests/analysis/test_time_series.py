@@ -65,7 +65,9 @@ def test_the_command_writes_evenly_spaced_frames_and_every_step(run, ten_step_ca
     assert (read_frames(tmp_path / "again.pvd")[1]["u"] == frames[1]["u"]).all()
 
 
-def test_a_sweep_of_a_transient_case_has_the_largest_value_ever(run, ten_step_case, tmp_path):
+def test_a_sweep_of_a_transient_case_has_the_largest_value_over_all_times(
+    run, ten_step_case, tmp_path
+):
     status, _, _ = run("sweep", ten_step_case, "--samples", 2, "-o", "out")
     assert status == 0
     assert "max_abs_ever" in (tmp_path / "out" / "results.csv").read_text()

@@ -1,4 +1,8 @@
-"""The subcommands of `nhcs`, their exit statuses, and the way from a mesh to a result."""
+"""The subcommands of `nhcs`, their exit statuses, and the way from a mesh to a result.
+
+A case is the description of a problem: its mesh, materials, supports and loads. A starter case is
+the case file that `nhcs init` writes for a mesh.
+"""
 
 import json
 
@@ -65,7 +69,7 @@ def test_init_and_solve_lead_from_a_mesh_to_paraview(run, run_json, name, physic
 
 
 def test_a_starter_case_quotes_any_group_name(run, run_json, tmp_path):
-    """The renamed side is the one support, so all of the unit source leaves through it."""
+    """The renamed side is the only Dirichlet boundary, so the whole unit source leaves there."""
     awkward_name = "in.let \\ [é] #1"
     mesh_text = (MESHES / "unit_square.msh").read_text().replace('"bottom"', f'"{awkward_name}"')
     (tmp_path / "a b.msh").write_text(mesh_text, encoding="utf-8")

@@ -1,4 +1,8 @@
-"""What `nhcs solve` reports that each [boundary] table selected."""
+"""What `nhcs solve` reports that each [boundary] table selected.
+
+A table is one section of a case file. Its measure is the length or area of the facets that it
+selects.
+"""
 
 import json
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""The identities of exterior calculus, with geometric Hodge stars and with random learned ones."""
+"""The identities of exterior calculus, with geometric Hodge stars and with random learned ones.
+
+The coboundary d is the discrete exterior derivative. The Hodge star of degree k is the matrix of
+the inner product of k-cochains, which have one value for each k-simplex.
+"""
 
 import meshio
 import numpy as np

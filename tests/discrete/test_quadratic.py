@@ -1,4 +1,7 @@
-"""Curved quadratic elements, against closed forms and against scikit-fem's."""
+"""Curved quadratic elements, against closed forms and against scikit-fem's.
+
+The reference solver is scikit-fem's independent solve of the same problem.
+"""
 
 import csv
 from functools import partial
@@ -76,7 +79,7 @@ INDEFINITE_MATERIAL = {"alpha": -5, "source": 1}
     ],
 )
 def test_solution_and_reactions_agree_with_scikit_fem(make_problem, tolerance):
-    """They differ only by the reference's coarser quadrature rule in curved cells."""
+    """The two differ only by the reference solver's coarser quadrature rule in curved cells."""
     problem = make_problem()
     solution = nhcs.solve(problem)
     reference = nhcs.solve_reference(problem)
@@ -132,7 +135,7 @@ def test_reference_output_at_order_1_has_only_the_vertices(make_mesh):
 
 def test_dirichlet_condition_on_a_node_set_fixes_the_midside_nodes_too():
     """Quadratic elements then reproduce the exact solution, u = 2 x − x²."""
-    square = box(2, 4, 0.2)
+    square = box(2, 4, jitter=0.2)
     west = np.flatnonzero(square.p[0] == 0)
     mesh = meshio.Mesh(square.p.T, [("triangle", square.t.T)], point_sets={"west": west})
     problem = nhcs.Poisson(mesh, domain={"source": 2}, boundary={"west": {"value": 0}}, order=2)

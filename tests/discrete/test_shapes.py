@@ -1,4 +1,8 @@
-"""Moving boundaries, against closed forms and against meshes that are built in the moved shape."""
+"""Moving boundaries, against closed forms and against meshes that are built in the moved shape.
+
+The key `move` displaces a boundary of the mesh before the solve, and so changes the body's shape.
+`finite_peak` is the highest von Mises stress or flux that is not due to a singular point.
+"""
 
 import csv
 
@@ -42,7 +46,7 @@ def test_adaptive_refinement_follows_the_moved_curve_and_keeps_the_first_vertice
 @pytest.mark.parametrize("dimension", [2, 3])
 @pytest.mark.parametrize("order", [1, 2])
 def test_resized_box_equals_a_box_meshed_at_that_size_in_every_analysis(dimension, order):
-    mesh = box(dimension, 4, 0.2)
+    mesh = box(dimension, 4, jitter=0.2)
     tables = {
         "domain": {"source": "x*y", "capacity": 1},
         "probes": {"p": [0.9, 0.4, 0.5][:dimension]},

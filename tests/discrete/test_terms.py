@@ -1,4 +1,6 @@
-"""The lists of terms: a new term, defined here, reaches every analysis; and tangents are exact.
+"""A new term, defined here, reaches every analysis, and the tangents of the terms are exact.
+
+A term is one contribution to the residual, such as the stiffness or a Robin condition.
 
 The new term is a bed of springs under the right end of a unit square. With Poisson's ratio zero
 and the left end fixed, the square is a bar of unit length and section, which has closed forms.
@@ -46,7 +48,7 @@ class GroundSpring(LinearTerm):
 
 @pytest.fixture
 def with_spring(monkeypatch):
-    """Add the one line that `build.py` would get."""
+    """Register the spring, as a developer would by adding it to `LINEAR_TERMS` in `build.py`."""
     monkeypatch.setattr(build, "LINEAR_TERMS", [*build.LINEAR_TERMS, GroundSpring])
 
 
@@ -60,7 +62,7 @@ def sprung_bar(is_left_fixed=True, cells=4, **options):
     if is_left_fixed:
         boundary["left"] = {"where": LEFT, "ux": 0}
     parameters = {"k": {"default": SPRING, "range": [1, 10]}}
-    mesh = box(2, cells, 0.2)
+    mesh = box(2, cells, jitter=0.2)
     return nhcs.Elasticity(mesh, parameters=parameters, domain=BAR, boundary=boundary, **options)
 
 
@@ -157,7 +159,10 @@ class TestSpring:
             "right": {"where": RIGHT, "flux": 5, "transfer": 3, "ambient": 0},
         }
         problem = nhcs.Poisson(
-            box(2, 4, 0.2), parameters={"k": SPRING}, domain={"source": source}, boundary=boundary
+            box(2, 4, jitter=0.2),
+            parameters={"k": SPRING},
+            domain={"source": source},
+            boundary=boundary,
         )
         expected = 5 / (1 + 3 + SPRING) * problem.mesh.points[:, 0]
         assert nhcs.solve(problem).values == pytest.approx(expected, abs=1e-8)
@@ -177,7 +182,7 @@ def assert_tangent_is_exact(form_type, problem):
 
 def test_the_tangent_of_the_scalar_terms_is_the_derivative_of_their_residual():
     problem = nhcs.Helmholtz(
-        box(2, 3, 0.2),
+        box(2, 3, jitter=0.2),
         domain={"conductivity": "2 + u", "alpha": 1, "source": "sin(u)", "capacity": "1 + u^2"},
         boundary={"right": {"where": RIGHT, "transfer": "1 + u", "ambient": 2, "flux": "u^2"}},
         time={"end": 1},
@@ -187,7 +192,7 @@ def test_the_tangent_of_the_scalar_terms_is_the_derivative_of_their_residual():
 
 def test_the_tangent_of_the_solid_terms_is_the_derivative_of_their_residual(with_spring):
     problem = nhcs.Elasticity(
-        box(2, 3, 0.2),
+        box(2, 3, jitter=0.2),
         law="neo-hookean",
         parameters={"k": SPRING},
         domain=BAR | {"poisson": 0.3},

@@ -17,7 +17,7 @@ import numpy as np
 
 POINTS = [(x, y) for y in (0, 0.5, 1) for x in (0, 1, 2)]
 QUADS = [(1, 2, 5, 4), (2, 3, 6, 5), (4, 5, 8, 7), (5, 6, 9, 8)]
-# The same for libraries, with three coordinates and with indices from zero.
+# This is the same rectangle as libraries take it, with three coordinates and indices from zero.
 POINT_ARRAY = np.pad(np.array(POINTS, float), ((0, 0), (0, 1)))
 QUAD_ARRAY = np.array(QUADS) - 1
 

@@ -17,7 +17,7 @@ from tests.formats.samples import (
     numbered_lines,
 )
 
-# Each case is a deck, the label and dimension of one of its groups, and the size of that group.
+# Each entry is a deck, the label and dimension of one of its groups, and the size of that group.
 SETS = {
     "option of *ELEMENT": (
         ABAQUS_DECK.replace("\n3, 4,", "\n*Element, Type=cps4r, Elset=Top\n3, 4,"),

@@ -120,7 +120,7 @@ def test_a_solid_mesh_is_conforming(write_msh, options):
     """Any facets that did not match would add to the cube's surface area of 6."""
     mesh = nhcs.read_mesh(write_msh(dimension=3, **options))
     assert mesh.volumes.sum() == pytest.approx(1)
-    corners = mesh.points[mesh.facets[0][mesh.cells_per_facet == 1]]
+    corners = mesh.points[mesh.facets.vertices[mesh.cells_per_facet == 1]]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     assert np.linalg.norm(normals, axis=1).sum() / 2 == pytest.approx(6)
 

@@ -87,7 +87,7 @@ def test_a_mixed_xdmf_topology_is_read_from_any_storage(tmp_path, storage):
 
 
 @pytest.mark.parametrize("name", ["a.xdmf", "a.med"])
-def test_a_cut_off_file_is_refused_as_such(tmp_path, name):
+def test_a_cut_off_file_is_refused_as_cut_off(tmp_path, name):
     path = tmp_path / name
     meshio.Mesh(CORNERS, [("triangle", TRIANGLES)]).write(path)
     data = path.read_bytes()

@@ -1,4 +1,7 @@
-"""Short trainings, for the tests in this folder."""
+"""Short trainings, for the tests in this folder.
+
+The ground truth is the accurate solution that a model is trained on.
+"""
 
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.static import get_static_solver

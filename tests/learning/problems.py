@@ -1,4 +1,7 @@
-"""Small families of problems, which between them have every term of the learned operator."""
+"""Small families of problems, which between them have every term of the learned operator.
+
+A family is a problem with parameters, which stands for all the problems that their values give.
+"""
 
 import nhcs_fem as nhcs
 from tests.support import LEFT, RIGHT, box, halves, holed, small_plate, sphere

@@ -1,6 +1,8 @@
 """A model for any load, which is trained once for a mesh, its supports and its materials.
 
 Expected values come from quadratic elements on an adaptively refined mesh.
+
+`finite_peak` is the highest von Mises stress or flux that is not due to a singular point.
 """
 
 import json
@@ -118,7 +120,9 @@ def test_a_sweep_takes_the_model_of_a_case_with_other_loads(strip_mesh, strip_mo
     assert sweep.failed == 0
 
 
-def test_a_heat_model_serves_other_sources_dirichlet_values_and_orders_of_regions(gmsh, tmp_path):
+def test_a_heat_model_solves_for_other_sources_dirichlet_values_and_orders_of_regions(
+    gmsh, tmp_path
+):
     mesh = nhcs.read_mesh(INCLUSION.mesh(tmp_path / "wall.msh", size=0.12))
     vertex_count = len(mesh.points)
 

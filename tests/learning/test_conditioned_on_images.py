@@ -1,4 +1,8 @@
-"""Models whose Hodge stars are conditioned on an image of the material, which a CNN reads."""
+"""Models whose Hodge stars are conditioned on an image of the material, which a CNN reads.
+
+The Hodge stars are the learned weights from which a model builds its stiffness and mass matrices.
+Here they are computed anew from each image.
+"""
 
 import subprocess
 import sys
@@ -18,7 +22,7 @@ from tests.support import box, relative_mse
 IMAGE_SHAPE = (32, 32)
 FILE_COUNT = 32
 
-# This takes the path of the wall's model file as its argument.
+# This script takes the path of the wall's model file as its argument.
 QUERY_WITHOUT_TORCH = f"""
 import sys
 
@@ -90,7 +94,7 @@ def test_the_cnn_beats_linear_elements_on_unseen_images(wall_model):
     assert np.median(gains) > 4
 
 
-def test_an_image_unlike_those_in_training_gets_a_warning_that_says_how(wall_model):
+def test_an_image_unlike_those_in_training_gets_a_warning_that_says_how_it_differs(wall_model):
     images = {
         "finer": blobs(0, blur=0.3),
         "coarser": np.indices(IMAGE_SHAPE).sum(axis=0) > 31,
@@ -114,7 +118,7 @@ def test_a_model_with_a_cnn_answers_without_importing_torch(wall_model_path, tmp
     subprocess.run(command, cwd=tmp_path, check=True)
 
 
-def test_a_model_trained_on_few_images_serves_those_alone(scan_pattern, brief_training):
+def test_a_model_trained_on_few_images_serves_only_those_images(scan_pattern, brief_training):
     problem = wall(box(2, 4), files=scan_pattern.replace("*", "[12]"))
     model = nhcs.train(problem, progress=False, corrector=False)
     assert "none was held out" in model.report.warnings[0]

@@ -1,4 +1,9 @@
-"""Models whose Hodge stars are conditioned on the shape, for cases whose boundary moves."""
+"""Models whose Hodge stars are conditioned on the shape, for cases whose boundary moves.
+
+The Hodge stars are the learned weights from which a model builds its stiffness and mass matrices.
+Here they are computed anew for each shape. `finite_peak` is the highest von Mises stress or flux
+that is not due to a singular point.
+"""
 
 import numpy as np
 import pytest

@@ -1,6 +1,9 @@
 """Models of curved parts have the stress of the part itself, and not that of its faceted mesh.
 
 Expected values come from closed forms, and from quadratic elements on adaptively refined meshes.
+
+`finite_peak` is the highest von Mises stress or flux that is not due to a singular point. The
+ground truth is the accurate solution that a model is trained on.
 """
 
 import meshio

@@ -1,4 +1,9 @@
-"""The ground truth that a model is trained on: its values, its mesh, and its own error."""
+"""The ground truth that a model is trained on: its values, its mesh, and its own error.
+
+The ground truth is the accurate solution that a model is trained on. The reference solver is
+scikit-fem's independent solve of the same problem. A hot spot is a local maximum of the von Mises
+stress or of the flux.
+"""
 
 from types import SimpleNamespace
 

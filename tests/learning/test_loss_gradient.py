@@ -1,4 +1,7 @@
-"""The gradient of the loss that fits the Hodge stars, against central differences of the loss."""
+"""The gradient of the loss that fits the Hodge stars, against central differences of the loss.
+
+The Hodge stars are the learned weights from which a model builds its stiffness and mass matrices.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,7 @@
-"""Training on measurements, from sensors or from field files, in place of a ground truth."""
+"""Training on measurements, from sensors or from field files, in place of a ground truth.
+
+The ground truth is the accurate computed solution that a model is usually trained on.
+"""
 
 import meshio
 import numpy as np
@@ -83,13 +86,13 @@ def test_field_files_are_read_from_the_same_mesh_or_another(tmp_path, cells):
 
 @pytest.fixture
 def problem_with_capital_u():
-    """A problem whose parameter `U` differs only in its case from the column of readings, `u`."""
+    """A problem whose parameter `U` is the capital of `u`, the name of the column of readings."""
     return nhcs.Poisson(
         box(2, 4), parameters={"U": {"range": [1, 2]}}, boundary={"all": {"value": "U"}}
     )
 
 
-def test_a_column_with_the_exact_name_wins_over_one_in_another_case(
+def test_a_column_with_the_exact_name_wins_over_one_in_other_capitals(
     problem_with_capital_u, tmp_path
 ):
     path = tmp_path / "readings.csv"

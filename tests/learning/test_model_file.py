@@ -1,4 +1,7 @@
-"""A model file gives back the model that was saved, and only for the problem it was trained on."""
+"""A model file gives back the model that was saved, and only for the problem it was trained on.
+
+The read-out is a model's learned map to the stress.
+"""
 
 import pickle
 from dataclasses import replace

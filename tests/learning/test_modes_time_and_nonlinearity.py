@@ -1,4 +1,8 @@
-"""Trained models in modal, transient and nonlinear analyses."""
+"""Trained models in modal, transient and nonlinear analyses.
+
+An incremental analysis is a transient or nonlinear one. A model for any load is trained on generic
+loads, in place of the problem's own.
+"""
 
 from dataclasses import replace
 
@@ -30,7 +34,7 @@ CLAMP = {"clamp": {"where": LEFT, "displacement": [0, 0]}}
 
 @pytest.fixture(autouse=True)
 def few_incremental_solves(monkeypatch):
-    """Cut the transient and nonlinear solves that make the samples and evaluate the model."""
+    """Use fewer transient and nonlinear solves to make the samples and to evaluate the model."""
     monkeypatch.setattr(incremental_metrics, "QUERY_COUNT_RANGE", (2, 2))
     monkeypatch.setattr(proxy_families, "TRANSIENT_RUN_COUNT", 4)
     monkeypatch.setattr(proxy_families, "STEADY_RUN_COUNT", 8)
@@ -140,7 +144,7 @@ def test_a_hyperelastic_model_is_evaluated_on_nonlinear_solves():
     assert report.median < report.linear_median / 100
 
 
-def test_a_model_trained_on_one_cases_loads_warns_about_its_modes(plate_model, tmp_path):
+def test_a_model_trained_on_the_loads_of_one_case_warns_about_its_modes(plate_model, tmp_path):
     path = tmp_path / "plate.safetensors"
     plate_model.save(path)
     plate_with_mass = small_plate(domain={"young": "E", "poisson": "nu", "density": 1})

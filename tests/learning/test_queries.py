@@ -1,4 +1,8 @@
-"""How a trained model answers queries: its accuracy, its batches, its warnings and its fallback."""
+"""How a trained model answers queries: its accuracy, its batches, its warnings and its fallback.
+
+A query is one set of values for the problem's parameters. The models `plate_model` and
+`source_model` come from tests/conftest.py.
+"""
 
 import pytest
 
@@ -95,8 +99,8 @@ def test_a_field_smoother_than_those_in_training_gets_a_warning(source_model):
 
 
 def test_outside_the_trained_range_the_error_estimate_is_not_calibrated():
-    # This hole is exactly square. A jittered one has its finite peak on a kink, which rightly
-    # raises the estimate.
+    # This hole is exactly square. A jittered one has its highest finite stress on a kink, which
+    # rightly raises the estimate.
     mesh = without(box(2, 10), lambda x: abs(x[:2] - 0.5).max(axis=0) < 0.1)
     model = train_briefly(small_plate(mesh=mesh), epochs=7)
     assert model.solve({"nu": 0.3}).estimated_error < 0.01

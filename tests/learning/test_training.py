@@ -1,4 +1,9 @@
-"""Training is reproducible, and works for every kind of problem and for each recipe."""
+"""Training is reproducible, and works for every kind of problem and for each recipe.
+
+A recipe is the set of settings for a training. The ground truth is the accurate solution that a
+model is trained on. The corrector is the CNN inside the learned operator. The paper is the one that
+the method comes from; docs/method.md cites it.
+"""
 
 from dataclasses import replace
 
@@ -94,7 +99,7 @@ def test_a_model_that_does_not_beat_linear_elements_says_so():
     assert "did not beat" in model.solve().warnings[0]
 
 
-def test_the_papers_recipe_takes_a_fixed_number_of_steps_and_says_so():
+def test_the_recipe_of_the_paper_takes_a_fixed_number_of_steps_and_says_so():
     exact_solution = "a * sin(3*pi*x) * sin(3*pi*y)"
     problem = nhcs.Poisson(
         box(2, 12),

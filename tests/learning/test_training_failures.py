@@ -1,4 +1,7 @@
-"""Training recovers from a failed step, and keeps its best model if it must stop early."""
+"""Training recovers from a failed step, and keeps its best model if it must stop early.
+
+The read-out is a model's learned map to the stress.
+"""
 
 import itertools
 

@@ -1,4 +1,8 @@
-"""The options of `nhcs.train`: when it tries the corrector, and what it refuses."""
+"""The options of `nhcs.train`: when it tries the corrector, and what it refuses.
+
+The corrector is the CNN inside the learned operator. A recipe is the set of settings for a
+training. A model for any load is trained on generic loads, in place of the problem's own.
+"""
 
 import pytest
 

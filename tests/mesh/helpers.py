@@ -1,4 +1,9 @@
-"""Helpers that the tests of the mesh package share."""
+"""Helpers that the tests of the mesh package share.
+
+The skin is the set of facets that may be curved: those on the boundary, between regions or in a
+group. An entity is a curve or a surface of the CAD model, which a Gmsh file records for each
+vertex.
+"""
 
 from dataclasses import replace
 

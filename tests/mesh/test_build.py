@@ -61,7 +61,7 @@ def test_the_cell_sets_and_regions_of_a_file_become_groups(tmp_path, suffix, gro
     assert group_measures(nhcs.read_mesh(path)) == {"1": 0.5, "2": 0.5}
 
 
-def test_a_tilted_sheet_that_is_flat_but_for_rounding_is_flat():
+def test_a_tilted_sheet_that_is_flat_up_to_round_off_is_flat():
     square = box(2, 4)
     rotation = Rotation.from_euler("xy", [30, 20], degrees=True).as_matrix()
     points = (square.p.T @ rotation.T[:2] + 100).astype(np.float32)

@@ -88,7 +88,9 @@ def test_a_small_square_on_top_of_a_large_one_is_refused_as_overlapping():
         read_simplices(points, cells)
 
 
-def test_degenerate_cells_at_a_drills_point_are_cured_by_the_advised_size(gmsh, tmp_path):
+def test_degenerate_cells_at_the_tip_of_a_drilled_hole_are_cured_by_the_advised_size(
+    gmsh, tmp_path
+):
     with pytest.raises(nhcs.InputError, match=r"degenerate cells.*drill's point") as refusal:
         nhcs.read_mesh(write_drilled_rod(tmp_path / "collapsed.msh", minimum_size=0))
     message = str(refusal.value)

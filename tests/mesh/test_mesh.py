@@ -1,4 +1,8 @@
-"""The connectivity of a mesh, and what derived meshes share with the one that they came from."""
+"""The connectivity of a mesh, and what derived meshes share with the one that they came from.
+
+The skin is the set of facets that may be curved: those on the boundary, between regions or in a
+group.
+"""
 
 import numpy as np
 import pytest

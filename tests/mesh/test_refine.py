@@ -21,7 +21,7 @@ def test_uniform_refinement_keeps_the_vertices_and_the_measure_of_each_group(nam
 
 @pytest.fixture(scope="module", params=[2, 3], ids=["triangles", "tetrahedra"])
 def coarse_and_bisected(request):
-    """An uneven box, and the same after twelve bisections towards one point on its boundary."""
+    """An uneven mesh of a box, before and after twelve bisections towards a boundary point."""
     source = box(request.param, 3, jitter=0.2).with_subdomains({"low": lambda x: x[1] < 0.4})
     coarse = nhcs.read_mesh(source.with_boundaries({"west": lambda x: x[0] == 0}))
     fine = coarse

@@ -21,7 +21,7 @@ def test_the_grid_on_the_unit_square_has_equal_cells(gmsh, tmp_path):
     assert grid.volumes == pytest.approx(np.full(32, 1 / 32))
 
 
-def test_generating_a_mesh_is_isolated_from_the_callers_gmsh_and_signals(
+def test_generating_a_mesh_is_isolated_from_the_gmsh_session_and_signals_of_the_caller(
     gmsh, tmp_path, monkeypatch
 ):
     """Neither the caller's session nor the user's options file changes the mesh, or is changed."""
@@ -47,6 +47,6 @@ def test_generating_a_mesh_is_isolated_from_the_callers_gmsh_and_signals(
     ("name", "value"),
     [("size", 0), ("size", np.nan), ("size", 1e-9), ("size", "1"), ("centre", 0.5)],
 )
-def test_a_bad_argument_is_refused_by_name(tmp_path, name, value):
+def test_a_bad_argument_is_named_in_the_refusal(tmp_path, name, value):
     with pytest.raises(nhcs.InputError, match=name):
         nhcs.plate_with_hole(tmp_path / "plate.msh", **{name: value})

@@ -1,4 +1,7 @@
-"""The `method` fixture, which runs a test by both element orders and by the reference solver."""
+"""The `method` fixture, which runs a test by both element orders and by the reference solver.
+
+The reference solver is scikit-fem's independent solve of the same problem.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,6 +1,8 @@
 """Axisymmetric problems, compared with closed forms and with three-dimensional solids.
 
 The radius r is x, and the axis is y. A stress has the components radial, axial, hoop and shears.
+
+The reference solver is scikit-fem's independent solve of the same problem.
 """
 
 import numpy as np

@@ -1,4 +1,8 @@
-"""Anisotropic materials and thermal strain, compared with closed forms."""
+"""Anisotropic materials and thermal strain, compared with closed forms.
+
+A heat case is a second problem, whose solution is the temperature of an elastic one. The reference
+solver is scikit-fem's independent solve of the same problem.
+"""
 
 import numpy as np
 import pytest
@@ -369,7 +373,7 @@ def test_an_invalid_elastic_material_is_refused(mesh, domain, message):
     ("domain", "feature"),
     [(WOOD_SHEET, "orthotropic"), (STEEL | {"temperature": 1}, "thermal strain")],
 )
-def test_large_deflection_refuses_orthotropy_and_thermal_strain_by_name(domain, feature):
+def test_large_deflection_refuses_orthotropy_and_thermal_strain_and_says_which(domain, feature):
     boundary = {"top": {"where": TOP, "ux": 0}}
     with pytest.raises(nhcs.InputError, match=f"{feature}.*large deflection"):
         nhcs.Elasticity(box(2, 2), law="stvk", domain=domain, boundary=boundary)

@@ -1,4 +1,7 @@
-"""Periodic boundary conditions, between faces whose nodes match and faces whose nodes do not."""
+"""Periodic boundary conditions, between faces whose nodes match and faces whose nodes do not.
+
+The reference solver is scikit-fem's independent solve of the same problem.
+"""
 
 import numpy as np
 import pytest
@@ -104,7 +107,7 @@ def transient_nonlinear_cell(matching):
 @pytest.mark.usefixtures("either_solver")
 @pytest.mark.parametrize("matching", [True, False])
 def test_a_periodic_square_has_the_exact_modes(matching):
-    """They are the constant, and the sine and the cosine of 2 pi x and of 2 pi y."""
+    """The modes are the constant, and the sine and the cosine of 2 pi x and of 2 pi y."""
     problem = transient_nonlinear_cell(matching)
     for modes in (nhcs.modes(problem, count=5), reference_modes(problem, query=None, count=5)):
         assert modes.frequencies == pytest.approx([0, 1, 1, 1, 1], rel=3e-3)
@@ -160,7 +163,7 @@ def sheared_cell(cells, **options):
 
 @pytest.mark.parametrize("solve", [nhcs.solve, nhcs.solve_reference])
 def test_a_hyperelastic_periodic_cell_has_the_exact_shear_stress(solve):
-    """In a neo-Hookean solid, it is the shear modulus times the shear."""
+    """In a neo-Hookean solid, the shear stress is the shear modulus times the shear."""
     solution = solve(sheared_cell(cells=3, law="neo-hookean"))
     assert solution.reactions["y1"][0] == pytest.approx(40 * 0.5)
 

@@ -2,6 +2,9 @@
 
 A roller (`un`) prescribes the displacement along a face's outward normal, and lets the face slide.
 A free body is one whose supports leave it a rigid motion, or a constant temperature, undetermined.
+
+The reference solver is scikit-fem's independent solve of the same problem. `finite_peak` is the
+highest von Mises stress or flux that is not due to a singular point.
 """
 
 import csv

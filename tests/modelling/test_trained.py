@@ -1,4 +1,10 @@
-"""Surrogates of problems with each modelling feature, compared with much finer solves."""
+"""Surrogates of problems with each modelling feature, compared with much finer solves.
+
+A query is one set of values for the problem's parameters. The ground truth is the accurate solution
+that a model is trained on. A model for any load is trained on generic loads, in place of the
+problem's own. `finite_peak` is the highest von Mises stress or flux that is not due to a singular
+point.
+"""
 
 from functools import partial
 
@@ -68,7 +74,7 @@ PROBLEMS = {
 
 
 def train_briefly(problem, truth, **recipe_options):
-    """Train a model by the shortened recipe. `truth` means what it does to `nhcs.train`."""
+    """Train a model by the shortened recipe. `truth` is as for `nhcs.train`."""
     recipe = brief_recipe(get_static_solver(problem), **recipe_options)
     return run_training(recipe, problem, truth=truth).model
 
@@ -112,7 +118,7 @@ def test_a_saved_model_has_the_converged_peak_and_beats_linear_elements(feature,
 
 
 @pytest.mark.parametrize("feature", PROBLEMS)
-def test_a_model_for_any_load_beats_linear_elements_on_the_cases_own_load(feature):
+def test_a_model_for_any_load_beats_linear_elements_on_the_load_of_its_case(feature):
     problem = PROBLEMS[feature]()
     fine_problem = PROBLEMS[feature](order=2, refine=1)
     model = train_briefly(problem, truth=0, any_load=True)
@@ -126,7 +132,7 @@ def test_a_model_for_any_load_beats_linear_elements_on_the_cases_own_load(featur
     [{"corrector": True}, {"recipe": "paper"}, {"data": [({}, np.ones((45, 2)))]}],
     ids=["corrector", "paper recipe", "measured data"],
 )
-def test_a_training_option_that_lacks_axisymmetry_refuses_it_by_name(options):
+def test_a_training_option_that_does_not_support_axisymmetry_says_so(options):
     with pytest.raises(nhcs.InputError, match="cannot be combined with axisymmetry"):
         nhcs.train(PROBLEMS["axisymmetric"](), **options)
 

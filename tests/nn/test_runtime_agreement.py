@@ -1,4 +1,10 @@
-"""The torch model, the compiled query path and linear elements, against one another."""
+"""The torch model, the compiled query path and linear elements, against one another.
+
+A model is trained as a torch module, and then answers queries through compiled code that needs no
+torch. A query is one set of values for the problem's parameters. The corrector is the CNN inside
+the learned operator. The raster is the grid of pixels on which it works. The paper is the one that
+docs/method.md cites.
+"""
 
 from dataclasses import replace
 from itertools import product
@@ -35,7 +41,10 @@ MODEL_TYPES = {
 
 
 class RandomModel:
-    """A module whose weights are moved by `spread` times noise, its compiled twin, and a batch."""
+    """A torch module with random weights, the compiled solver with those weights, and some queries.
+
+    The weights are the untrained ones, plus Gaussian noise whose size is set by `spread`.
+    """
 
     def __init__(self, problem, kind="full", spread=0.0):
         model_type = MODEL_TYPES[kind](problem)
@@ -44,7 +53,7 @@ class RandomModel:
             model_type, self.geometry, model_type.untrained_weights(self.geometry)
         )
         self.module = build_module(blueprint, with_corrector=True)
-        # The paper's plain steps diverge under the noise that the others bear.
+        # The paper's steps have no preconditioner, and diverge under the other kinds' full noise.
         deviation = 0.2 * spread if kind == "paper" else spread
         trainable = [weight for weight in self.module.parameters() if weight.requires_grad]
         self.module.requires_grad_(False)
@@ -65,7 +74,7 @@ def relative_difference(values, expected):
 
 @pytest.mark.parametrize("kind", ["full", "diagonal"])
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_an_untrained_model_is_linear_elements(name, kind):
+def test_an_untrained_model_matches_linear_elements(name, kind):
     problem = PROBLEMS[name]()
     model = RandomModel(problem, kind)
     expected = np.array([nhcs.solve(problem, query).values.ravel() for query in model.queries])
@@ -82,20 +91,20 @@ def test_an_untrained_model_is_linear_elements(name, kind):
     ("name", "kind"),
     [*product(PROBLEMS, ["full"]), *product(["plate", "two materials"], ["diagonal"])],
 )
-def test_the_compiled_richardson_steps_are_torchs_for_random_weights(name, kind):
+def test_the_compiled_richardson_steps_match_torch_for_random_weights(name, kind):
     model = RandomModel(PROBLEMS[name](), kind, spread=0.1)
     operator = model.module.operator(model.data)
     precondition = numpy_map(model.solver.preconditioner.for_batch(model.data))
     expected = richardson(operator.residual, precondition, operator.dirichlet_field(), 4).numpy().T
     assert relative_difference(model.solver.solve(model.data, steps=4).values, expected) < 1e-6
 
-    if name != "surface":  # That has no raster. Elsewhere the corrector must have mattered.
+    if name != "surface":  # A surface has no corrector. Elsewhere it must have mattered.
         stars_alone = model.compile(replace(model.solver.weights, corrector_layers=()))
         assert relative_difference(stars_alone.solve(model.data, steps=4).values, expected) > 1e-5
 
 
 @pytest.mark.parametrize("name", ["plate", "two materials"])
-def test_the_compiled_paper_solver_is_algorithm_2_for_random_weights(name):
+def test_the_compiled_paper_solver_matches_algorithm_2_for_random_weights(name):
     model = RandomModel(PROBLEMS[name](), "paper", spread=0.1)
     expected = model.module(model.queries).flatten(1).numpy()
     assert isinstance(model.module, nn.PaperNHCS)
@@ -106,7 +115,7 @@ def test_the_compiled_paper_solver_is_algorithm_2_for_random_weights(name):
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
-def test_the_compiled_material_encoder_is_torchs(dimension):
+def test_the_compiled_material_encoder_matches_torch(dimension):
     problem = random_solid(dimension)
     model_type = default_recipe(get_static_solver(problem)).model_type
     geometry = model_type.build_geometry(problem)

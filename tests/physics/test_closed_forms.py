@@ -1,6 +1,8 @@
 """Every material, load and boundary condition against a closed form.
 
 Most tests run with linear elements, with quadratic elements, and with the reference solver.
+
+The reference solver is scikit-fem's independent solve of the same problem.
 """
 
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""A law that the package does not have, added as the manual says: one class and one weak form."""
+"""A law that the package does not have, added as the manual says: one class and one weak form.
+
+A law is a constitutive model, such as conduction or elasticity. The reference solver is
+scikit-fem's independent solve of the same problem.
+"""
 
 from typing import ClassVar
 
@@ -65,7 +69,7 @@ def grained_weak_form(basis, coefficient):
 
 
 class Wood(Problem, law=Grained):
-    """A problem with that law."""
+    """A problem with the law of conduction along a grain."""
 
 
 def test_a_new_law_is_solved_checked_trained_and_swept(monkeypatch, brief_training, tmp_path):

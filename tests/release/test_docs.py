@@ -36,13 +36,13 @@ def test_the_code_on_a_page_runs(page, run, tmp_path, brief_training):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_links_lead_somewhere(page):
+def test_the_links_of_a_page_lead_somewhere(page):
     links = LOCAL_LINK.findall(page.read_text("utf-8"))
     broken_links = [link for link in links if not (page.parent / link).exists()]
     assert broken_links == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_benchmark_tables_are_filled(page):
+def test_the_benchmark_tables_of_a_page_are_filled(page):
     # A benchmark writes each table between the comments <!-- table NAME --> and <!-- end -->.
     assert "-->\n<!-- end" not in page.read_text("utf-8")

@@ -1,4 +1,8 @@
-"""Each example runs, writes its files, and gets the answer that its physics predicts."""
+"""Each example runs, writes its files, and gets the answer that its physics predicts.
+
+The examples are the scripts in examples/. The corrector is the CNN inside the learned operator.
+`finite_peak` is the highest von Mises stress or flux that is not due to a singular point.
+"""
 
 import re
 import runpy
@@ -55,7 +59,7 @@ def test_the_plate_example_explains_a_mesh_without_its_groups(run_example, capsy
     assert "Its boundary groups are: wall, tip" in capsys.readouterr().err
 
 
-def test_the_hodge_stars_alone_reach_the_plate_examples_accuracy():
+def test_the_hodge_stars_alone_reach_the_accuracy_of_the_plate_example():
     problem = nhcs.load_case(EXAMPLES / "plate_with_hole.toml")
     refined = nhcs.Elasticity(
         problem.mesh,
@@ -71,7 +75,7 @@ def test_the_hodge_stars_alone_reach_the_plate_examples_accuracy():
     assert relative_mse(learned.values, reference) < min(1e-9, linear_error / 1e4)
 
 
-def test_the_example_of_ones_own_corrector_beats_linear_elements(run_example, capsys):
+def test_the_example_of_a_custom_corrector_beats_linear_elements(run_example, capsys):
     run_example("own_corrector")
     linear, corrected = map(float, re.findall(r"(\S+)%", capsys.readouterr().out))
     assert corrected < linear / 2
@@ -98,7 +102,7 @@ def test_the_quenched_gear_cools_faster_at_a_tooth_than_at_the_hub(run_example, 
     assert (tmp_path / "quench.png").stat().st_size > MIN_PICTURE_BYTES
 
 
-def test_the_tuning_fork_has_six_rigid_modes_and_then_a_cantilevers_note(
+def test_the_tuning_fork_has_six_rigid_modes_and_then_the_note_of_a_cantilever(
     run_example, gmsh, tmp_path
 ):
     variables = run_example("tuning_fork")
@@ -179,7 +183,7 @@ def test_the_scikit_fem_plugin_example_solves_its_equations(run_example):
     assert np.linalg.norm(residual) <= 1e-8 * np.linalg.norm(variables["load"])
 
 
-def test_the_brackets_reaction_balances_its_load():
+def test_the_reaction_of_the_bracket_balances_its_load():
     problem = nhcs.load_case(EXAMPLES / "bracket.toml")
     solution = nhcs.solve(problem, {"down": 800, "sideways": 100})
     assert solution.reactions["wall"] == pytest.approx([0, 800, -100], abs=1e-4)

@@ -3,6 +3,10 @@
 `interface.txt` pins the public names, signatures, command-line flags and case keys. Each folder
 `version_N` holds cases, models and sweeps in a released file format, with the results that they
 gave. Those files may be added to, and never otherwise changed.
+
+A case is the description of a problem: its mesh, materials, supports and loads. A sweep solves many
+queries, each one set of values for the problem's parameters. `finite_peak` is the highest von Mises
+stress or flux that is not due to a singular point.
 """
 
 import csv
@@ -56,7 +60,7 @@ ADDED_PARAMETERS = {
     "series",
     "time",
 }
-# These were added to some signatures, and were in others from their release.
+# These parameters were added to some signatures, and were in others from their release.
 ADDED_PARAMETERS_BY_CLASS = {nhcs.Poisson: {"plane"}, nhcs.Helmholtz: {"plane"}}
 
 # A stored sweep is cut back to this many rows. Resuming it must keep them and compute the rest.

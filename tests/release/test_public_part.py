@@ -2,6 +2,9 @@
 
 These tests take a minute. They are skipped unless the environment variable NHCS_PUBLIC_PARTS names
 the folder of public parts.
+
+A hot spot is a local maximum of the von Mises stress or of the flux. `finite_peak` is the highest
+von Mises stress or flux that is not due to a singular point.
 """
 
 import json

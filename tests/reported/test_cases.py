@@ -2,6 +2,9 @@
 
 Each has a folder in `cases`, which is named for the fault. An expected value comes from a closed
 form or from CalculiX.
+
+A case is the description of a problem: its mesh, materials, supports and loads. The reference
+solver is scikit-fem's independent solve of the same problem.
 """
 
 from pathlib import Path

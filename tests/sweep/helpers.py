@@ -1,4 +1,7 @@
-"""Running a sweep and reading its table, for the tests in this folder."""
+"""Running a sweep and reading its table, for the tests in this folder.
+
+A sweep solves many queries, each one set of values for the problem's parameters.
+"""
 
 import csv
 

@@ -1,4 +1,7 @@
-"""What a sweep writes for each query, with a trained model and without one."""
+"""What a sweep writes for each query, with a trained model and without one.
+
+A sweep solves many queries, each one set of values for the problem's parameters.
+"""
 
 import numpy as np
 import pytest

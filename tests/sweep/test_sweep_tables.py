@@ -1,4 +1,7 @@
-"""Reading a sweep's queries from a CSV file."""
+"""Reading a sweep's queries from a CSV file.
+
+A sweep solves many queries, each one set of values for the problem's parameters.
+"""
 
 import tracemalloc
 

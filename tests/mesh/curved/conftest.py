@@ -1,4 +1,7 @@
-"""Coarse parts with fillets, each with the exact distance from its fillet's surface."""
+"""Coarse parts with fillets, each with the exact distance from its fillet's surface.
+
+An entity is a curve or a surface of the CAD model, which a Gmsh file records for each vertex.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

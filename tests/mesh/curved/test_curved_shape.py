@@ -1,4 +1,10 @@
-"""Recovering the curved boundary from the vertices of a first-order mesh."""
+"""Recovering the curved boundary from the vertices of a first-order mesh.
+
+The skin is the set of facets that may be curved: those on the boundary, between regions or in a
+group. An entity is a curve or a surface of the CAD model, which a Gmsh file records for each
+vertex. An edge is limited if it is curved less than the true surface, to keep a cell from turning
+inside out.
+"""
 
 import numpy as np
 import pytest
@@ -72,7 +78,7 @@ def cone_misfits(points):
     ],
     ids=["ellipse", "coin", "cone"],
 )
-def test_quadrics_are_recovered_with_or_without_the_files_entities(
+def test_quadrics_are_recovered_with_or_without_cad_entities(
     gmsh, tmp_path, draw, dimension, size, misfits
 ):
     mesh = nhcs.read_mesh(occ_mesh(tmp_path / "part.msh", draw, dimension, size))

@@ -1,4 +1,8 @@
-"""Telling where a first-order file may hide a fillet."""
+"""Telling where a first-order file may hide a fillet.
+
+A first-order file has no mid-side nodes, so it shows a fillet that is one cell wide as a chamfer.
+An entity is a curve or a surface of the CAD model, which a Gmsh file records for each vertex.
+"""
 
 import numpy as np
 import pytest

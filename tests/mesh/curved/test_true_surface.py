@@ -1,4 +1,10 @@
-"""Refinement returns to the true surface, however coarse the mesh that it starts from."""
+"""Refinement returns to the true surface, however coarse the mesh that it starts from.
+
+The true surface is a smooth one that is fitted to the nodes of the mesh file. It is a primitive,
+such as a quadric or a torus, or else a free-form blend. An edge is limited if it is curved less
+than the true surface, to keep a cell from turning inside out. The skin is the set of facets that
+may be curved: those on the boundary, between regions or in a group.
+"""
 
 import meshio
 import numpy as np
@@ -130,7 +136,7 @@ def test_refinement_takes_limited_edges_to_the_true_surface(cramped_bore):
     assert measure_of(fine) == pytest.approx(5 - np.pi / 4, rel=1e-6)
 
 
-def test_untangling_keeps_the_files_vertices_and_the_bodys_volume(parts, make_mesh):
+def test_untangling_keeps_the_original_vertices_and_the_volume(parts, make_mesh):
     mesh = make_mesh(parts["step"].draw, size=4)
     fine = refine_uniformly(mesh, 2, curved=True)
     section_area = 10 * 12 + 8 * 4 + 1 - np.pi / 4  # two rectangles and the fillet
