@@ -1,6 +1,9 @@
 """Training, from a problem to a model with its report: make the data, fit, and evaluate."""
 
+import gc
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -277,7 +280,10 @@ def _fit_safely(
 ) -> _FitOutcome:
     """Fit the weights. Minutes of work are at stake, so a failure leaves the best ones so far."""
     try:
-        from nhcs_fem.learning.fit.stages import fit_weights  # This imports torch, which is slow.
+        # Importing torch makes a great many objects that all stay alive. Looking for garbage among
+        # them would take a quarter of the import's time.
+        with _without_garbage_collection():
+            from nhcs_fem.learning.fit.stages import fit_weights
 
         fit_weights(
             checkpoint,
@@ -296,6 +302,17 @@ def _fit_safely(
     except Exception as error:
         return _FitOutcome(failure=describe_failure(error))
     return _FitOutcome()
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _notes_on_checkpoint(checkpoint: BestCheckpoint, recipe: Recipe) -> list[str]:

@@ -193,7 +193,9 @@ def _check_manifest(manifest_path: Path, fingerprint: dict[str, str]) -> int:
     try:
         manifest = json.loads(decode_text(read_bytes(manifest_path, MAX_MANIFEST_BYTES)))
         version = manifest["version"]
-        is_readable = manifest["format"] == FORMAT and version in (*MISSING_COLUMNS, VERSION)
+        if manifest["format"] != FORMAT:
+            raise ValueError("The file is in another program's format.")
+        is_readable = version in (*MISSING_COLUMNS, VERSION)
         if is_readable:
             differences = describe_differences(dict(manifest["sweep"]), fingerprint)
     except (ValueError, KeyError, TypeError, RecursionError) as error:

@@ -19,7 +19,7 @@ from nhcs_fem.utils.errors import InputError
 
 # If a CNN is trained after the stars, those get this fraction of the time.
 STARS_TIME_FRACTION = 0.4
-# The stars that the material encoder will then change are fitted to only so many samples.
+# The stars that the material encoder will then change are fitted to at most this many samples.
 SAMPLES_BEFORE_ENCODER = 48
 
 
