@@ -1,12 +1,16 @@
 """Reading the [boundary] tables: which simplices each selects, and what it does there.
 
-A table selects in one of four ways: the vertex nearest to the point `at`, the facets that pass the
-formula `where`, the whole boundary if its label is `all`, or else the group that its label names.
+A table is one section of a case file, and the *label* of [boundary.left] is "left". A table selects
+in one of four ways: the vertex nearest to the point `at`, the facets that pass the formula `where`,
+the whole boundary if its label is `all`, or else the mesh's group that its label names.
 
-It gives one subdomain for each dimension and each region that it reaches. Each of them carries its
-region's values as well as the table's, since a load may need the thickness. A periodic table gives
-two sets of subdomains: its own face, which has a `jump`, and the face that it repeats, which is
-marked by the key `periodic` with no expressions.
+A table gives one subdomain for each dimension and each region that it reaches. Each subdomain
+carries its region's values as well as the table's, since a load may need the thickness. A periodic
+table gives two sets of subdomains: its own face, which has a `jump`, and the face that it repeats,
+which is marked by the key `periodic` with no expressions.
+
+The key `move` displaces the selected vertices before the solve, so that the body's shape can depend
+on the query, which is one set of values for the problem's parameters.
 """
 
 from typing import NamedTuple
@@ -45,7 +49,7 @@ SELECTOR_KEYS = ("where", "at")
 class Boundaries(NamedTuple):
     """What the [boundary] tables amount to."""
 
-    conditions: tuple[Subdomain, ...]  # where Dirichlet conditions meet, the later one holds
+    conditions: tuple[Subdomain, ...]  # where Dirichlet conditions meet, the later one applies
     moves: tuple[Subdomain, ...]
     warnings: tuple[str, ...]
 
@@ -71,7 +75,7 @@ class _BoundaryReader:
         self._conditions: list[Subdomain] = []
         self._moves: list[Subdomain] = []
         self._warnings: list[str] = []
-        # [boundary.all] leaves out these two, which do not bound the body.
+        # [boundary.all] leaves out periodic faces and the axis, which do not bound the body.
         self._periodic_facets: IndexArray = np.empty((0, self._mesh.dimension), np.int64)
         self._is_on_axis: BoolArray = np.zeros(len(self._mesh.points), dtype=bool)
 
@@ -135,7 +139,7 @@ class _BoundaryReader:
     def _select_whole_boundary(self, error_context: str) -> IndexArray:
         """Select the facets that bound the body, which periodic faces and the axis do not."""
         facets = require_boundary_facets(self._mesh, error_context)
-        facet_numbers = number_distinct_rows(np.vstack([facets, self._periodic_facets]))[1]
+        _, facet_numbers = number_distinct_rows(np.vstack([facets, self._periodic_facets]))
         is_periodic = np.isin(facet_numbers[: len(facets)], facet_numbers[len(facets) :])
         is_axis_facet = self._is_on_axis[facets].all(axis=1)
         facets = facets[~is_periodic & ~is_axis_facet]
@@ -164,12 +168,13 @@ class _BoundaryReader:
         selection = self._select(label, self._error_context(label))
         if MOVE in table:
             self._add_moves(label)
-        self._warn_if_group_is_shadowed(label, len(selection[0]))
+        main_simplices = selection[0]  # those of the highest dimension
+        self._warn_if_group_is_shadowed(label, len(main_simplices))
 
         values = {key: value for key, value in table.items() if key in self._law.boundary_keys}
         only_moves = MOVE in table and not values
         if repeated_facets is not None:
-            self._add_periodic_pair(label, values, selection[0], repeated_facets)
+            self._add_periodic_pair(label, values, main_simplices, repeated_facets)
         elif not only_moves:
             self._add_supports_and_loads(label, values, selection)
 
@@ -239,8 +244,8 @@ class _BoundaryReader:
         self._check_periodic_keys(label)
         repeated_label = str(self._tables[label][PERIODIC])
         pair_context = f'{error_context} periodic = "{repeated_label}"'
-        table_facets = self._select(label, error_context)[0]
-        repeated_facets = self._select(repeated_label, pair_context)[0]
+        table_facets, *_ = self._select(label, error_context)
+        repeated_facets, *_ = self._select(repeated_label, pair_context)
         for facets in (table_facets, repeated_facets):
             _, is_outer = adjacent_cells(self._mesh, facets)
             if not is_outer:
@@ -249,8 +254,8 @@ class _BoundaryReader:
                 )
             distinct_facets = np.unique(np.sort(facets, axis=1), axis=0)
             self._periodic_facets = np.vstack([self._periodic_facets, distinct_facets])
-        distinct_count = len(number_distinct_rows(self._periodic_facets)[0])
-        if distinct_count < len(self._periodic_facets):
+        representatives, _ = number_distinct_rows(self._periodic_facets)
+        if len(representatives) < len(self._periodic_facets):
             raise InputError(
                 f"{pair_context} has a facet twice: a face has one twin, and a pair is given once."
             )
@@ -278,8 +283,7 @@ class _BoundaryReader:
     def _add_periodic_pair(
         self, label: str, values: Table, facets: IndexArray, repeated_facets: IndexArray
     ) -> None:
-        dofs_per_node = self._law.dofs_per_node
-        zero_jump = 0 if dofs_per_node == 1 else [0] * dofs_per_node
+        zero_jump = [0] * self._law.dofs_per_node if self._law.is_solid else 0
         expressions = self._parser.parse(
             {JUMP: zero_jump, **values}, self._law.boundary_keys, self._error_context(label)
         )
@@ -312,10 +316,11 @@ class _BoundaryReader:
         error_context = self._error_context(label)
         selection = self._select(label, error_context)
         is_refined = self._mesh is not self._parser.unrefined_mesh
-        has_node_set = self._is_group(label) and selection[-1].shape[1] == 1
+        lowest_simplices = selection[-1]  # those of the lowest dimension
+        has_node_set = self._is_group(label) and lowest_simplices.shape[1] == 1
         if is_refined and has_node_set:
             spans = find_node_set_spans(self._mesh, label, error_context)
-            selection[-1] = with_spanned_nodes(selection[-1], spans)
+            selection[-1] = with_spanned_nodes(lowest_simplices, spans)
         return selection
 
     # The axis of an axisymmetric body
@@ -345,7 +350,7 @@ class _BoundaryReader:
         highest_query = {name: parameters[name].high for name in names}
         queries = QueryBatch(parameters, mesh, [default_query, lowest_query, highest_query])
         points = EvaluationPoints(mesh, mesh.points[vertices], vertices=vertices)
-        radial_move = self._parse_move(label)[MOVE][0]
+        radial_move, *_ = self._parse_move(label)[MOVE]
         distances = np.abs(queries.evaluate(radial_move, points))
         return np.broadcast_to(distances, (len(vertices), len(queries))).max(axis=1)
 
@@ -354,7 +359,7 @@ class _BoundaryReader:
         mesh = self._mesh
         radial_key = self._law.components[0]
         expressions = {radial_key: (Expression(0, AXIS_LABEL),)}
-        facets = mesh.facets[0][mesh.cells_per_facet == 1]
+        facets = mesh.facets.vertices[mesh.cells_per_facet == 1]
         axis_facets = facets[self._is_on_axis[facets].all(axis=1)]
         lone_vertices = np.setdiff1d(np.flatnonzero(self._is_on_axis), axis_facets)
         for simplices in (axis_facets, lone_vertices[:, None]):

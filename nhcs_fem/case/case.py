@@ -2,6 +2,7 @@
 
 A case holds a mesh, a law, and the subdomains on which the user's formulas apply. With parameters
 it describes a family of problems, and a *query* picks one of them by giving each parameter a value.
+A *table* is one section of a case file, such as [boundary.left], and its *keys* are its entries.
 """
 
 from collections.abc import Container, Iterable, Mapping, Set
@@ -45,9 +46,9 @@ class Resolution:
     curved
         Whether the mesh approximates a curved body. If false, its flat facets are the boundary.
     accuracy
-        The relative error of the whole field at which adaptive refinement stops, if there is any.
+        The relative error of the whole field at which adaptive refinement stops, or None.
     peak_accuracy
-        The same for the peak of the stress or the flux.
+        The relative error of the peak stress or flux at which adaptive refinement stops, or None.
     """
 
     order: int = 1
@@ -145,7 +146,7 @@ class Case:
     region_index : (cells,)
         The position of each cell's region in `regions`.
     boundaries
-        The supports and boundary loads. Where Dirichlet conditions meet, the later one holds.
+        The supports and boundary loads. Where Dirichlet conditions meet, the later one applies.
     probes
         The points at which the solution is reported, by name.
     warnings
@@ -153,7 +154,7 @@ class Case:
     resolution
         The order of the elements, and the targets of adaptive refinement.
     origin
-        What this case was refined from in the first place, if `refined` made it.
+        The case from which a series of refinements started, if `refined` made this one.
     time
         The time span of a transient case.
     initial_conditions
@@ -171,7 +172,7 @@ class Case:
     peak_subdomains
         What `peak_in` names. If there are none, peaks are looked for in the whole body.
     setup
-        What the higher layers build from this case and keep.
+        A cache of what the higher layers build from this case.
     """
 
     message_prefix: str
@@ -219,7 +220,10 @@ class Case:
 
     @cached_property
     def is_nonlinear(self) -> bool:
-        """Whether the tangent changes within one query, as it also does if `transfer` uses t."""
+        """Whether the tangent matrix changes during a solve.
+
+        It also does so if the film coefficient, the key `transfer`, depends on the time.
+        """
         return (
             self.law.is_hyperelastic
             or self.depends_on(UNKNOWN)
@@ -228,7 +232,7 @@ class Case:
 
     @property
     def is_incremental(self) -> bool:
-        """Whether a solve takes steps in time or in load, and so more than one linear solve."""
+        """Whether the analysis is transient or nonlinear, and so takes steps in time or in load."""
         return self.is_nonlinear or self.time is not None
 
     @cached_property
@@ -280,7 +284,7 @@ class Case:
         """List the facets all of whose vertices one [boundary] table selects."""
         subdomains = [boundary for boundary in self.boundaries if boundary.label == label]
         vertices = np.concatenate([subdomain.simplices.ravel() for subdomain in subdomains])
-        facets: IndexArray = self.mesh.facets[0]
+        facets: IndexArray = self.mesh.facets.vertices
         return facets[np.isin(facets, vertices).all(axis=1)]
 
     @cached_property
@@ -349,7 +353,10 @@ class Case:
         return name != TIME
 
     def require_mass(self, purpose: str) -> None:
-        """Refuse a case that lacks its density or capacity. `purpose` is a plural, like "modes"."""
+        """Refuse a case that lacks its density or capacity.
+
+        `purpose` is a plural noun for what needs it, such as "modes", which goes into the message.
+        """
         key = self.law.mass_key
         missing_count = sum(
             len(region.cells) for region in self.regions if key not in region.expressions
@@ -374,7 +381,7 @@ class Case:
     # Refinement
 
     def refined(self, splitting: EdgeSplitting) -> "Case":
-        """Build the same case on a finer mesh. Of a moved case, refine `unmoved` instead."""
+        """Build the same case on a finer mesh. If the mesh was moved, call this on `unmoved`."""
         assert self.unmoved is None
         fine_mesh = self._build_fine_mesh(splitting)
         refiner = SubdomainRefiner(self.mesh, fine_mesh, splitting)

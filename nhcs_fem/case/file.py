@@ -1,7 +1,7 @@
 """Reading a case file, which describes a problem in TOML.
 
-The keys `mesh` and `physics` are required, and the other keys and tables are the arguments of the
-problem's class::
+The keys `mesh` and `physics` are required. The other keys, and the tables (TOML's sections), are
+the arguments of the problem's class::
 
     mesh = "plate.msh"
     physics = "poisson"
@@ -31,7 +31,7 @@ from nhcs_fem.utils.errors import InputError
 from nhcs_fem.utils.files import decode_text, read_bytes, resolve_named_file
 
 FORMAT_VERSION = 1  # A file that states no version has this one.
-MAX_BYTES = 4 * 2**20
+MAX_BYTES = 4 * 2**20  # A larger file is refused unread.
 MAX_KEY_PARTS = 32  # The TOML parser's time grows with the square of a dotted key's length.
 _MAX_QUOTED_LINE = 100  # characters of a faulty line that a message shows
 _TOP_LEVEL_KEYS = (
@@ -55,6 +55,7 @@ _TOP_LEVEL_KEYS = (
     "time",
 )
 
+# These patterns find the paths in the text, such as mesh = "parts\plate.msh", before it is parsed.
 _DOUBLE_QUOTED = r'"[^"\n]*"'
 _SINGLE_QUOTED = r"'[^'\n]*'"
 _LIST_OF_STRINGS = rf"\[(?:{_DOUBLE_QUOTED}|{_SINGLE_QUOTED}|#[^\n]*\n|[\s,])*+\]"
@@ -66,6 +67,7 @@ _PATH_ASSIGNMENT = re.compile(
 )
 # One backslash or two, unless they start a Unicode escape.
 _PATH_BACKSLASH = re.compile(r"\\\\?(?!u[0-9a-fA-F]{4})")
+# One part of a dotted key, with its dot, such as `boundary.` in boundary.left.
 _KEY_PART = rf"(?:[\w-]+|{_DOUBLE_QUOTED}|{_SINGLE_QUOTED})[ \t]*\.[ \t]*"
 _OVERLONG_KEY = re.compile(rf"^[ \t\[]*(?:{_KEY_PART}){{{MAX_KEY_PARTS}}}", re.MULTILINE)
 

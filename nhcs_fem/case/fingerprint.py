@@ -1,8 +1,8 @@
 """Fingerprints, by which a stored model or sweep tells whether a case is the one it was made for.
 
-A fingerprint maps the name of each thing that the solution depends on to its value as text, so that
-a message can say what has changed. A name that starts with "#" has a hash or checksums of some of
-the mesh as its value, which no message shows.
+A case is the checked description of a problem. Its fingerprint maps the name of each thing that the
+solution depends on to its value as text, so that a message can say what has changed. If a name
+starts with "#", its value is a hash or checksums of a part of the mesh, which no message shows.
 
 Model files and sweep folders store fingerprints. Every name and text here is therefore part of
 those formats, and a change to one needs a new format version.
@@ -43,7 +43,7 @@ def hash_array(array: Array) -> str:
 
 
 def case_fingerprint(case: Case, include_mass: bool = False) -> Fingerprint:
-    """Describe all that a case's solutions depend on, but for the parameters' ranges and defaults.
+    """Describe all that a case's solutions depend on, except the parameters' ranges and defaults.
 
     The density or capacity of a steady case counts only with `include_mass`, as it does for modes.
     """
@@ -93,7 +93,7 @@ def _add_table(
 def body_fingerprint(case: Case) -> Fingerprint:
     """Describe the mesh, its materials and its supports, whatever the loads and the tables' labels.
 
-    A model that was trained for any load serves every case that has the same one.
+    A model that was trained for any load serves every case that has this fingerprint.
     """
     fields = sorted(name for name in case.body_parameters if case.parameters[name].is_field)
     return (
@@ -139,7 +139,10 @@ def _vertex_checksums(mesh: Mesh) -> str:
 
 
 def _midside_checksums(mesh: Mesh) -> str:
-    """Sum the offsets of the file's mid-side nodes in that way, weighted by their edges' ends."""
+    """Sum the offsets of the file's mid-side nodes with irregular weights.
+
+    Each weight comes from the numbers of the two vertices of the node's edge.
+    """
     if not isinstance(mesh.true_shape, FileGeometry) or mesh.true_shape.midside_offsets is None:
         return "none"
     offsets = mesh.true_shape.midside_offsets
@@ -204,6 +207,7 @@ def _support_kinds(law: Law, boundary: Subdomain) -> list[str]:
     """Name the ways in which a boundary changes the matrix: its constraints, and its convection."""
     expressions = boundary.expressions
     fixed_components = law.dirichlet_components(expressions)
+    # "held" means a Dirichlet condition. Model files store the word.
     kinds = [f"{law.components[component]} held" for component in fixed_components]
     kinds += [key for key in (ROLLER, JUMP, PERIODIC) if key in expressions]
     kinds += [f"transfer {transfer.text}" for transfer in expressions.get("transfer", ())]
@@ -238,7 +242,8 @@ def _entries_match(name: str, old_text: str | None, new_text: str | None) -> boo
     try:
         old_checksums = np.array(str(old_text).split(), dtype=float)
         new_checksums = np.array(str(new_text).split(), dtype=float)
-        tolerance = POSITION_TOLERANCE * new_checksums[0]
+        extent = new_checksums[0]  # `_format_checksums` writes it first.
+        tolerance = POSITION_TOLERANCE * extent
         return bool(np.allclose(old_checksums, new_checksums, rtol=1e-13, atol=tolerance))
     except ValueError:  # One of them is missing or "none", or their lengths differ.
         return False

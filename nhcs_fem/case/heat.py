@@ -1,8 +1,9 @@
 """A temperature that is the solution of another case, for thermal stress.
 
 A region asks for it with ``temperature = { case = "heat.toml", reference = 20 }``. The coupling is
-one-way: the heat case is solved first, and its temperature less the reference is the rise that
-gives the thermal strain.
+one-way. The *heat case*, which describes a heat conduction problem on the same mesh, is solved
+first. Its temperature minus the stress-free temperature `reference` is the rise that gives the
+thermal strain. One query, or set of values for the parameters, serves both cases.
 
 Nothing in this layer solves, so the heat case is known here only by the protocol `HeatCase`.
 `nhcs_fem.problems.heat_case` implements it.
@@ -27,8 +28,9 @@ from nhcs_fem.utils.errors import InputError
 
 # Two meshes are the same if their vertices agree to this fraction of their extent.
 SAME_MESH_TOLERANCE = 1e-6
-# The cached heat solutions hold about this many values together, at so many for each cell.
+# The cached heat solutions hold about this many values together.
 MAX_CACHED_VALUES = 5_000_000
+# One solution is taken to hold this many values for each cell of its mesh.
 _VALUES_PER_CELL = 8
 
 
@@ -52,7 +54,7 @@ class HeatCase(Protocol):
 
     @property
     def case(self) -> Case:
-        """Its checked tables."""
+        """Its checked description: mesh, materials, boundary conditions and loads."""
 
     def solve(self, query: Query) -> HeatSolution:
         """Solve it for a query that has a value for each of its parameters."""
@@ -63,7 +65,7 @@ HeatCaseOpener = Callable[[object, str], HeatCase]
 
 
 class CoupledTemperature(Expression):
-    """The temperature of a heat case less a reference, in the place of a formula.
+    """The temperature of a heat case minus the stress-free temperature, in place of a formula.
 
     It has an expression's `names`, `text` and `error_context`, but no syntax tree: `rise`
     evaluates it. One query sets the parameters of both cases.
@@ -129,7 +131,7 @@ class CoupledTemperature(Expression):
         return solution
 
     def rise(self, points: EvaluationPoints, queries: QueryBatch) -> FloatArray:
-        """Evaluate the temperature less the reference. Shape: (points, batch)."""
+        """Evaluate the temperature minus the stress-free temperature. Shape: (points, batch)."""
         temperatures = np.column_stack([self.solved(query)(points) for query in queries.rows])
         return np.asarray(temperatures - queries.evaluate(self._reference, points))
 

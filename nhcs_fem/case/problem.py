@@ -1,6 +1,8 @@
 """The base class of the problems that users build.
 
-A problem is the public face of a `Case`. The classes for each physics are in `nhcs_fem.problems`.
+A problem is the public wrapper of a `Case`, the checked description of a mesh with its materials,
+supports and loads. A *query* is one set of values for the problem's parameters. The classes for
+each physics are in `nhcs_fem.problems`.
 """
 
 from collections.abc import Mapping
@@ -25,15 +27,15 @@ class Problem:
     Attributes
     ----------
     physics
-        The name of the law in a case file.
+        The value of the key `physics` that chooses this class in a case file.
     name
         What error messages call the problem.
     mesh
         The mesh after any uniform refinement.
     case
-        The checked tables.
+        The checked description of the problem.
     setup
-        What solves keep for the next query.
+        A cache of what one solve builds and the next can reuse.
     """
 
     physics: ClassVar[str]
@@ -122,7 +124,7 @@ class Problem:
         Raises
         ------
         InputError
-            If `count` is not a whole number from 1, or `seed` not one from 0.
+            If `count` is not a positive whole number, or `seed` is not a non-negative one.
         """
         sampler = QuerySampler(self.case.parameters, seed)
         return sampler.draw(check_whole_number(count, "The number of samples", minimum=1))

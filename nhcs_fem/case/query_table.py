@@ -1,7 +1,7 @@
 """Reading queries from a spreadsheet, with a column for each parameter and a row for each query.
 
-The cell of a random field holds a formula or ``random(SEED)``. That of an image holds a path, or
-one grey level.
+A query is one set of values for the problem's parameters. The entry for a random field is a formula
+or ``random(SEED)``. The entry for an image is a path, or one grey level.
 """
 
 import warnings

@@ -1,4 +1,8 @@
-"""Turning what the user gave into a `Case`, by checking it against the mesh and the law."""
+"""Turning what the user gave into a `Case`, the checked description of a problem.
+
+The input is the keys and tables (sections) of a case file, or the same as Python arguments. It is
+checked against the mesh and the law.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -151,12 +155,12 @@ def _make_parser(
 def _read_time(
     parser: TableParser, time_table: Table | None, initial: object
 ) -> tuple[TimeSpan | None, KeyExpressions]:
-    """Read the time span, and the state from which time or Newton's method starts."""
+    """Read the time span, and the initial state for time stepping or for Newton's method."""
     prefix = parser.message_prefix
     error_context = f"{prefix}[time]"
     # An equation of second order in time needs an initial velocity too.
     state_keys = ("initial", "velocity")[: parser.law.time_order]
-    specs = dict.fromkeys(state_keys, KeySpec(is_vector=parser.law.dofs_per_node > 1))
+    specs = dict.fromkeys(state_keys, KeySpec(is_vector=parser.law.is_solid))
     table = check_keys(time_table, [*SPAN_KEYS, *state_keys], error_context)
     if initial is not None and "initial" in table:
         raise InputError(f"{prefix}initial is given both at the top and in [time]. Keep one.")

@@ -1,4 +1,4 @@
-"""Carrying the subdomains of a case from a mesh to a refinement of it."""
+"""Carrying the regions and boundaries of a problem from a mesh to a refinement of that mesh."""
 
 from dataclasses import dataclass, replace
 
@@ -47,7 +47,8 @@ class SubdomainRefiner:
         return replace(subdomain, simplices=self.fine_mesh.cells[cells], cells=cells)
 
     def _children(self, simplices: IndexArray) -> IndexArray:
-        return self.splitting.split_simplices(simplices)[0]
+        children, _ = self.splitting.split_simplices(simplices)
+        return children
 
     def _with_simplices(self, subdomain: Subdomain, simplices: IndexArray) -> Subdomain:
         cells, _ = adjacent_cells(self.fine_mesh, simplices)

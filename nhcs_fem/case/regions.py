@@ -1,8 +1,8 @@
 """Reading the [domain] and [region] tables, which give each cell its material and body load.
 
-[domain] holds everywhere, and each [region.GROUP] table overrides what lies under it. Where groups
-overlap, one table can so give rise to several regions: a region is a set of cells on which every
-key has one expression.
+A table is one section of a case file. [domain] applies everywhere, and each [region.GROUP] table
+overrides the earlier tables on the cells of its group. A *region* is a set of cells that all get
+the same formulas, so where groups overlap, one table can give rise to several regions.
 """
 
 from typing import NamedTuple

@@ -29,10 +29,11 @@ FIELD_ERROR = 1e-5
 # A smaller number may be written with an exponent, and so have more decimals.
 SMALLEST_DECIMAL = 1e-3
 # The tolerance is at most this fraction of the height of the file's cells, so that it never comes
-# near the next layer of vertices. Of a refined cell's height, it is at most the second fraction.
+# near the next layer of vertices.
 MAX_CELL_FRACTION = 0.02
+# After uniform refinement, it is also at most this fraction of the height of the refined cells.
 MAX_REFINED_CELL_FRACTION = 0.1
-# Where a surface turns by more than 75 degrees along an edge, the edge is no chord of it.
+# Where a surface turns by more than 75 degrees along an edge, the edge is not a chord of it.
 CHORD_COSINE = 0.25
 
 
@@ -94,6 +95,7 @@ class BoundaryVertices:
 
     def is_on_surface(self, level_set: Dual) -> BoolArray:
         """Tell which vertices lie on the surface f = 0, for a function f of `coordinates`."""
+        # The axis of length 2 has each vertex, and then its second point.
         residuals = np.abs(np.broadcast_to(level_set.value, (len(self), 2, 1))[:, 0, 0])
         gradients = np.broadcast_to(level_set.derivative, (len(self), 2, 3))
         gradient_norms = np.linalg.norm(gradients, axis=2)
@@ -114,7 +116,10 @@ class BoundaryVertices:
 
 
 def _has_few_decimals(points: FloatArray) -> bool:
-    """Tell whether the coordinates may come from narrow fields, which are coarse in metres."""
+    """Tell whether the coordinates may come from a file's 8-character fields.
+
+    Such fields have few decimals, which rounds a small part coarsely if its unit is the metre.
+    """
     scaled = points[np.abs(points) >= SMALLEST_DECIMAL] * 10**FIELD_DECIMALS
     return scaled.size > 0 and np.allclose(scaled, np.round(scaled), rtol=1e-14, atol=0)
 
@@ -141,7 +146,8 @@ def _recover_halvings(facets: IndexArray, original_count: int) -> list[_Halving]
     """
     if facets.max() < original_count:
         return []
-    edges = np.sort(find_edges(facets)[0], axis=1)
+    # Each row has an edge's lower vertex number, and then its higher one.
+    edges = np.sort(find_edges(facets).vertices, axis=1)
     halvings = []
     while edges.max() >= original_count:
         # No edge joins two old vertices, so the higher end of every edge is new.

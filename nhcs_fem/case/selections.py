@@ -1,4 +1,7 @@
-"""Measuring what each [boundary] table selected, so that a user can compare it with the drawing."""
+"""Measuring what each [boundary] table (section) of a case file selected.
+
+A user can compare these lengths and areas with the drawing of the part.
+"""
 
 from dataclasses import dataclass
 from math import factorial

@@ -1,7 +1,11 @@
 """Subdomains: the parts of a mesh that [region] and [boundary] tables apply to.
 
-This module also finds the groups of the mesh that a table's label names, and the cells and normals
-that belong to a subdomain's simplices.
+A *table* is one section of a case file, and the *label* of [boundary.left] is "left". A label
+usually names a *group* of the mesh, such as a physical group of Gmsh or a set of Abaqus. A
+subdomain may be of any dimension: cells, facets, edges or points.
+
+This module also finds the groups that a label names, the vertex nearest to a point, and the cells
+and normals that belong to a subdomain's simplices.
 """
 
 from collections.abc import Iterable, Sequence
@@ -23,10 +27,10 @@ from nhcs_fem.utils.errors import InputError, did_you_mean, join_names
 # The labels of the tables [domain] and [boundary.all].
 WHOLE_DOMAIN = "domain"
 WHOLE_BOUNDARY = "all"
-# The label of the implicit support that keeps the axis of an axisymmetric solid from moving
-# radially. It bears no force.
+# The label of the support that is added automatically to keep the axis of an axisymmetric solid
+# from moving radially. It bears no force.
 AXIS_LABEL = "(the axis)"
-# The key of a [boundary] table that changes the shape.
+# The key of a [boundary] table that displaces its vertices before the solve, to reshape the body.
 MOVE = "move"
 # What the measure of a simplex is called, by its dimension.
 MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
@@ -34,7 +38,7 @@ MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
 
 @dataclass(frozen=True, eq=False)
 class Subdomain:
-    """Simplices of one dimension, on which each key has one expression.
+    """Simplices of one dimension, on all of which the same formulas apply.
 
     Attributes
     ----------
@@ -43,14 +47,16 @@ class Subdomain:
     simplices : (simplices, dim + 1)
         The vertices of each simplex.
     cells : (simplices,)
-        The index of each simplex if it is a cell, and otherwise of a cell that it touches.
+        A cell for each simplex: the simplex itself if it is a cell, or else a cell that it touches.
     expressions
-        The values of the table's keys.
+        The formulas of each key: one for a scalar, or one for each entry of a vector or a matrix.
     is_group
-        False if its table selects by `where` or `at`, or is [boundary.all].
+        Whether its label names a group. A table may instead select by a formula (the key `where`)
+        or by a point (the key `at`), or be [boundary.all].
     is_implied
-        True if it lies between the nodes of a fixed node set. It then has that set's Dirichlet
-        conditions, and none of its loads.
+        Whether it is made of the simplices between the nodes of a fixed node set. It has that set's
+        Dirichlet conditions, so that mid-side nodes and those from refinement are fixed too. It has
+        none of the set's loads.
     """
 
     label: str
@@ -78,7 +84,10 @@ def join_texts(expressions: Iterable[Expression]) -> str:
 
 
 def region_table_name(region: Subdomain) -> str:
-    """Name the last table that applies to a region, as it is written in a case file."""
+    """Name a region's table as a case file writes it.
+
+    If several tables cover the region, this is the last in the file, which overrides the others.
+    """
     return "[domain]" if region.label == WHOLE_DOMAIN else f"[region.{region.label}]"
 
 
@@ -90,7 +99,10 @@ def merge_subdomains(subdomains: Sequence[Subdomain]) -> Subdomain:
 
 
 def footprint_of(mesh: Mesh, subdomain: Subdomain) -> Footprint | None:
-    """Give the simplices over which an image is averaged. A set of points has none."""
+    """Give the simplices over which a formula that uses an image parameter is averaged.
+
+    A set of points covers no pixels, so it gives None.
+    """
     if subdomain.dim == 0:
         return None
     return Footprint(mesh.points, subdomain.simplices)
@@ -131,24 +143,26 @@ def find_boundary_groups(mesh: Mesh, label: str, error_context: str) -> list[Gro
 def _match_label(
     mesh: Mesh, candidates: Sequence[Group], label: str, error_context: str
 ) -> list[Group]:
-    """List the candidates that have a label as their name, or else as their number or alias.
+    """List the candidates whose name is `label`, or else whose number or `Group.alias` is.
 
-    The highest dimension comes first. A label that matches only empty groups is refused.
+    The candidates come in the mesh's order, by ascending dimension. In the result, the highest
+    dimension comes first. A label that matches only empty groups is refused.
     """
     matches = [group for group in candidates if group.name == label]
-    # Numbers are reused from one dimension to the next, so a number means just the highest group.
+    # Numbers are reused from one dimension to the next, so a number means just the last match,
+    # which has the highest dimension.
     if not matches:
         matches = [group for group in candidates if str(group.tag) == label][-1:]
     if not matches:
         aliased = [group for group in candidates if group.alias is not None]
         matches = [group for group in aliased if str(group.alias) == label][-1:]
 
-    filled = [group for group in reversed(matches) if len(group.simplices)]
-    if matches and not filled:
+    nonempty_groups = [group for group in reversed(matches) if len(group.simplices)]
+    if matches and not nonempty_groups:
         raise InputError(
             f"{error_context} names a group that is empty in {mesh.name}. {matches[-1].why_empty}"
         )
-    return sorted(filled, key=lambda group: -group.dim)
+    return sorted(nonempty_groups, key=lambda group: -group.dim)
 
 
 def gather_group_simplices(mesh: Mesh, label: str, error_context: str) -> list[IndexArray]:
@@ -160,13 +174,18 @@ def gather_group_simplices(mesh: Mesh, label: str, error_context: str) -> list[I
 
 
 def find_node_set_spans(mesh: Mesh, label: str, error_context: str) -> list[IndexArray]:
-    """List the edges, facets and cells that lie between the nodes of a label's node sets."""
+    """List the edges, facets and cells that a label's node sets *span*, or that lie between them.
+
+    On a refined mesh, new nodes separate the nodes of a set, so the group itself records what it
+    spanned. On a mesh as it was read, these simplices are searched for.
+    """
     groups = find_boundary_groups(mesh, label, error_context)
     node_sets = [group for group in groups if group.dim == 0]
     if any(node_set.spanned_simplices is not None for node_set in node_sets):
         spans: list[IndexArray] = []
         for node_set in node_sets:
-            spans += node_set.spanned_simplices or ()
+            if node_set.spanned_simplices is not None:
+                spans.extend(node_set.spanned_simplices)
         return spans
     no_nodes = np.empty((0, 1), np.int64)
     nodes = np.concatenate([no_nodes, *(node_set.simplices for node_set in node_sets)])
@@ -175,7 +194,7 @@ def find_node_set_spans(mesh: Mesh, label: str, error_context: str) -> list[Inde
 
 def require_boundary_facets(mesh: Mesh, error_context: str) -> IndexArray:
     """Return the facets of the whole boundary, and refuse a mesh that has none."""
-    facets: IndexArray = mesh.facets[0][mesh.cells_per_facet == 1]
+    facets: IndexArray = mesh.facets.vertices[mesh.cells_per_facet == 1]
     if len(facets) == 0:
         raise InputError(
             f"{error_context} selects nothing: {mesh.name} is a closed surface, with no boundary."
@@ -189,10 +208,12 @@ def with_three_coordinates(mesh: Mesh, point: FloatArray) -> FloatArray:
 
 
 def find_nearest_vertex(mesh: Mesh, point: FloatArray, error_context: str) -> int:
-    """Find the vertex nearest to a point (3,), which must be within a cell's length of it."""
+    """Find the vertex nearest to a point [x, y, z], and refuse one over a cell's length away."""
     distances = np.linalg.norm(mesh.points - point, axis=1)
     vertex = int(distances.argmin())
-    containing_cell, depth = locate_points(mesh, (mesh.frame @ point)[None], OUTSIDE_TOLERANCE)
+    point_in_mesh_axes = mesh.frame @ point
+    # The depth is the point's smallest barycentric coordinate, which is negative outside the cell.
+    containing_cell, depth = locate_points(mesh, point_in_mesh_axes[None], OUTSIDE_TOLERANCE)
     is_outside = depth[0] < -OUTSIDE_TOLERANCE
     if is_outside:
         nearby_cells = mesh.cells[(mesh.cells == vertex).any(axis=1)]
@@ -208,10 +229,19 @@ def find_nearest_vertex(mesh: Mesh, point: FloatArray, error_context: str) -> in
 
 
 def adjacent_cells(mesh: Mesh, simplices: IndexArray) -> tuple[IndexArray, bool]:
-    """Find a cell beside each simplex, and tell whether all are facets on the outer boundary."""
+    """Find a cell beside each simplex, and tell whether all are facets on the outer boundary.
+
+    Returns
+    -------
+    cells : (simplices,)
+        If all the simplices are facets of the mesh, a cell that has each as a facet. Otherwise, a
+        cell at each simplex's first vertex, which need not contain the whole simplex.
+    is_outer
+        Whether all the simplices are facets on the outer boundary.
+    """
     has_facet_size = simplices.shape[1] == mesh.dimension
     if has_facet_size:
-        facet_indices = find_rows(mesh.facets[0], np.sort(simplices, axis=1))
+        facet_indices = find_rows(mesh.facets.vertices, np.sort(simplices, axis=1))
         if (facet_indices >= 0).all():
             is_outer = bool((mesh.cells_per_facet[facet_indices] == 1).all())
             return mesh.cell_of_facet[facet_indices], is_outer
@@ -219,7 +249,10 @@ def adjacent_cells(mesh: Mesh, simplices: IndexArray) -> tuple[IndexArray, bool]
 
 
 def outward_normals(mesh: Mesh, subdomain: Subdomain) -> FloatArray:
-    """Compute the unit normals of facets, pointing away from their cells. Shape: (facets, axes)."""
+    """Compute the unit normals of facets, pointing away from their cells.
+
+    Shape: (facets, axes). A flat mesh has two axes, and a solid or a curved surface has three.
+    """
     cell_corners = mesh.cells[subdomain.cells]
     is_on_facet = (cell_corners[:, :, None] == subdomain.simplices[:, None, :]).any(axis=2)
     # The barycentric coordinate of the corner opposite a facet grows straight into the cell.
@@ -233,9 +266,19 @@ def curved_normals(
 ) -> FloatArray:
     """Replace the normals of flat facets by those of the curved surfaces that they approximate.
 
-    The facets list their vertices in ascending order. Each has one of the `normals`, and one point
-    at which the surface's normal is taken. The result points to the same side as the flat normal,
-    and a facet on no known surface keeps its own.
+    Each new normal points to the same side as the flat one. A facet on no known surface keeps its
+    flat normal.
+
+    Parameters
+    ----------
+    curves
+        The body's curved shape, which holds the surfaces.
+    facets : (facets, corners)
+        The vertices of each facet, in ascending order.
+    normals : (facets, axes)
+        The normal of each flat facet.
+    points
+        One point for each facet, at which the surface's normal is taken.
     """
     if curves.surfaces is None:
         return normals

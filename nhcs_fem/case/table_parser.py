@@ -1,4 +1,8 @@
-"""Parsing the values of the [domain], [region] and [boundary] tables, and of the initial state."""
+"""Parsing the values of the [domain], [region] and [boundary] tables, and of the initial state.
+
+A table is one section of a case file. A *heat case* is another problem, whose solution a region
+takes as its temperature.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -88,7 +92,6 @@ class TableParser:
         is_material = key in (*law.matrix_keys, law.mass_key)
         if self.is_transient and not is_material:
             variables.append(TIME)
-        is_scalar_problem = law.dofs_per_node == 1
-        if is_scalar_problem and not law.dirichlet_components([key]):
+        if not law.is_solid and not law.dirichlet_components([key]):
             variables.append(UNKNOWN)
         return variables

@@ -1,8 +1,8 @@
 """Checking the tables and keys that describe a problem.
 
-A table is a TOML table or a Python mapping. Its keys are either ours, such as `conductivity`, which
-may be in any letter case, or the user's own names for groups, parameters and probes, which are
-exact.
+A table is one section of a case file, or a Python mapping in its place. Its keys are of two kinds.
+*Our* keys are those that nhcs-fem defines, such as `conductivity`, and may be in any letter case.
+The user's own names for groups, parameters and probes are case-sensitive.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -77,7 +77,7 @@ def as_point(value: object, error_context: str) -> FloatArray:
 
 
 def count_entries(expressions: KeyExpressions) -> dict[str, int]:
-    """Count the entries of each key's value, by which a law tells an anisotropic material."""
+    """Count the entries of each key's value, from which a law recognises anisotropy."""
     return {key: len(entries) for key, entries in expressions.items()}
 
 

@@ -8,13 +8,14 @@ from nhcs_fem.case.tables import Table
 from nhcs_fem.utils.errors import InputError, check_whole_number
 
 SPAN_KEYS = ("end", "step", "frames")
+# A [time] table that asks for more steps, or for more saved frames, is refused.
 MAX_STEPS = 2_000_000
 MAX_FRAMES = 10_000
 DEFAULT_FRAMES = 20
-# Between these durations, a mass divided by the square of a step stays finite.
+# For any duration in this range, a mass divided by the square of a step stays finite.
 MIN_DURATION = 1e-50
 MAX_DURATION = 1e50
-# The name of the end time in a fingerprint.
+# The name of the end time in a fingerprint, the description of a case that a model file stores.
 END_TIME_ENTRY = "[time] end"
 # A step that divides the end time only to this relative round-off does not cost an extra step.
 _ROUND_OFF = 1e-9
@@ -31,7 +32,7 @@ class TimeSpan:
     step_count
         The number of equal steps, or None for adaptive time stepping.
     frame_count
-        The number of frames that are saved.
+        The number of frames, or snapshots of the solution, that are saved.
     """
 
     end: float

@@ -19,8 +19,8 @@ from nhcs_fem.mesh.node_sets import find_ear_facets
 from nhcs_fem.utils.arrays import Array, BoolArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 
-# A number in a comparison that is below this fraction of the mesh's extent is a margin, and no
-# dimension of the body.
+# A number in a comparison that is below this fraction of the mesh's extent is taken as a margin,
+# like the 1e-9 in `x >= 1e-9`, rather than as a dimension of the body.
 MAX_MARGIN = 1e-4
 _MARGIN_DIGITS = re.compile(r"(999\d?|000\d\d?)$")  # the endings of 99.999 and 18.0001
 _STRICT_TESTS = (np.less, np.greater)
@@ -72,6 +72,7 @@ def _patchwork_warnings(mesh: Mesh, facets: IndexArray, evaluation: "_Evaluation
     """Warn of the first strict comparison that takes some of its surface's facets, but not all."""
     is_selected = evaluation.is_selected
     for comparison in evaluation.split_comparisons:
+        # These two masks are what would be selected with all of the surface, and with none of it.
         with_surface = evaluation.select_with({comparison: True})
         without_surface = evaluation.select_with({comparison: False})
         if (is_selected == with_surface).all() or (is_selected == without_surface).all():
@@ -147,7 +148,10 @@ class _Evaluation:
         return _Evaluation(self.formula, self._vertices, forced).is_selected
 
     def _at_vertices(self, values: Any) -> Array:
-        """Drop the derivatives and the second points from the values of a part of the formula."""
+        """Give the plain values of a part of the formula at the vertices. Shape: (vertices,).
+
+        This drops the derivatives, and the second point that `BoundaryVertices` has at each vertex.
+        """
         return np.broadcast_to(value_of(values), (len(self._vertices), 2, 1))[:, 0, 0]
 
     def _compare(self, comparison: Comparison, left: Any, right: Any) -> BoolArray:

@@ -1,4 +1,7 @@
-"""`nhcs info`, which describes a mesh and lists the groups that a case may name."""
+"""`nhcs info`, which describes a mesh and lists the groups that a case file may name.
+
+The readers are imported inside the functions, so that the other subcommands start quickly.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -20,8 +23,11 @@ def _report_mesh(mesh: "Mesh", as_json: bool) -> None:
     from nhcs_fem.mesh.curved.curved_shape import get_curved_shape
 
     curved_shape = get_curved_shape(mesh)
-    curved_edge_count = int(curved_shape.midside_offsets.values.any(axis=1).sum())
-    sizes = {
+    # How far each edge's mid-side node is from the edge's midpoint. Shape: (edges, axes).
+    midside_offsets = curved_shape.midside_offsets.values
+    curved_edge_count = int(midside_offsets.any(axis=1).sum())
+    # The "measure" is the total area or volume, and the "components" are the connected bodies.
+    overview = {
         "dimension": mesh.dimension,
         "vertices": len(mesh.points),
         "cells": len(mesh.cells),
@@ -33,7 +39,7 @@ def _report_mesh(mesh: "Mesh", as_json: bool) -> None:
     print_warnings(warnings)
     if as_json:
         report = {
-            **sizes,
+            **overview,
             "curved_edges": curved_edge_count,
             "curved_by": curved_shape.provenance,
             "groups": groups,
@@ -42,8 +48,9 @@ def _report_mesh(mesh: "Mesh", as_json: bool) -> None:
         print_json(report)
         return
     print(f"{mesh.name} is {_kind_of_mesh(mesh)}.")
-    for name, size in sizes.items():
-        print(f"  {name:<11}{size:.10g}")
+    for name, value in overview.items():
+        print(f"  {name:<11}{value:.10g}")
+    # The provenance says how the curves were decided, such as "fitted to the vertices of ...".
     print(f"{curved_edge_count:,} edges are curved: {curved_shape.provenance}.")
     _print_group_table(groups)
 

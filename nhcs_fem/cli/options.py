@@ -40,7 +40,7 @@ def check_one_solver(model_path: Path | None, uses_reference: bool) -> None:
 
 
 def parse_settings(settings: list[str] | None) -> dict[str, str]:
-    """Turn the values of --set into a query."""
+    """Turn the values of --set into a query, which maps the parameters' names to their values."""
     query = {}
     for setting in settings or ():
         name, equals_sign, value = setting.partition("=")
@@ -56,7 +56,7 @@ def check_output(
 ) -> Path:
     """Check an output's path before the work starts, and keep it from replacing an input.
 
-    With no `suffixes`, it may have any.
+    Return the checked path. If no `suffixes` are given, any suffix is allowed.
     """
     path = check_output_path(path, tuple(suffixes))
     for input_path in inputs:

@@ -1,4 +1,4 @@
-"""`nhcs solve`, which solves one query of a case, writes the result and prints a report."""
+"""`nhcs solve`, which solves a case for one set of parameter values, and reports the result."""
 
 import sys
 from collections.abc import Iterator
@@ -162,7 +162,11 @@ def _print_summary(solution: "Solution", is_transient: bool) -> None:
 
 
 def _print_peaks(solution: "Solution") -> None:
-    """Print where the finite peak is, and a table of the highest hot spots."""
+    """Print where the finite peak is, and a table of the highest hot spots.
+
+    The finite peak is the highest stress or flux away from singular points, such as sharp
+    re-entrant corners. A hot spot is a local maximum.
+    """
     from nhcs_fem.mesh.mesh import format_rounded_point
     from nhcs_fem.results.hot_spots import highest_hot_spots
 

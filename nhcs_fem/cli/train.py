@@ -1,4 +1,10 @@
-"""`nhcs train`, which trains a surrogate model for a case and saves it."""
+"""`nhcs train`, which trains a surrogate model for a case and saves it.
+
+The model learns corrections to the linear elements' operator, so that a cheap solve comes close to
+the *ground truth*, the accurate solution that it is trained on. The *corrector* is an optional
+convolutional network (CNN) inside that learned operator. A *recipe* is a choice of architecture and
+training settings. docs/method.md describes them all.
+"""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -19,7 +25,8 @@ from nhcs_fem.cli.printing import print_json, print_warnings, print_written_file
 
 # The argument `corrector` of `nhcs.train`, for each value of --corrector.
 _CORRECTOR_CHOICES = {"auto": None, "on": True, "off": False}
-# A longer run of digits in --truth is a formula, and not a number of refinements.
+# A whole number in --truth is a number of refinements, so a constant exact solution is written with
+# a decimal point. A run of more digits than this is read as a formula. The limit is arbitrary.
 _MAX_REFINEMENT_DIGITS = 8
 
 _OutputOption = Annotated[
@@ -28,36 +35,53 @@ _OutputOption = Annotated[
 _MinutesOption = Annotated[
     float | None, Option(metavar="M", help="Finish in about this time, with the best model so far.")
 ]
-_RecipeOption = Annotated[str, Option(metavar="NAME", help="default or paper.")]
+_RecipeOption = Annotated[
+    str,
+    Option(metavar="NAME", help="default, or paper for the published NHCS algorithm."),
+]
 _TruthOption = Annotated[
     str | None,
     Option(
         metavar="N|FORMULA",
         help=(
-            "The ground truth: N uniform refinements of the mesh, or the exact solution, with ; "
-            "between its components."
+            "The accurate solution to train on: a solve after N uniform refinements of the mesh, "
+            "or a formula for the exact solution. Separate a vector's components with semicolons."
         ),
     ),
 ]
 _DataOption = Annotated[
-    Path | None, Option(metavar="FILE.csv", help="Fit these measurements or field files.")
+    Path | None,
+    Option(
+        metavar="FILE.csv",
+        help="Fit the measurements in this file, or the field files that it lists.",
+    ),
 ]
 _MaterialOption = Annotated[
-    Path | None, Option(metavar="OUT.vtu", help="Write the learned effective material too.")
+    Path | None,
+    Option(
+        metavar="OUT.vtu",
+        help="Also write the material properties that the model learned for each cell.",
+    ),
 ]
 _DeviceOption = Annotated[str, Option(metavar="NAME", help="The torch device to train on.")]
 _CorrectorOption = Annotated[
     str,
     Option(
         metavar="auto|on|off",
-        help="Use the CNN or not. With auto, it is tried where it may pay, and kept if it does.",
+        help=(
+            "Whether the learned operator includes a convolutional network (CNN). With auto, it is "
+            "tried on a grid or on a material with an image or random field, and kept if it helps."
+        ),
     ),
 ]
 _AnyLoadOption = Annotated[
     bool,
     Option(
         "--any-load",
-        help="Train on generic loads, for any case with this mesh, supports and materials.",
+        help=(
+            "Train on generic loads in place of the case's own, so that the model serves any case "
+            "with the same mesh, supports and materials."
+        ),
     ),
 ]
 
@@ -111,6 +135,7 @@ def train(
     if json:
         report = asdict(model.report)
         del report["history"]
+        # `beats_linear` says whether the model is more accurate than plain linear elements.
         print_json(report | {"beats_linear": model.report.beats_linear, "output": str(output)})
     else:
         print(model.report)

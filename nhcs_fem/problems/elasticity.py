@@ -24,34 +24,46 @@ class Elasticity(Problem, law=LinearElastic):
     boundary, either u or the traction σ n is prescribed, and a boundary that no table names is
     free. With `time`, the inertia ρ ∂²u/∂t² joins the left side, where ρ is the density.
 
-    The arguments are the tables and keys of a case file. A value in a table is a number, or a
-    formula in x, y, z and the parameters. A vector is a list with one such value for each
-    dimension. A problem cannot be changed after it is built.
+    The arguments are the keys and tables (sections) of a case file, with a dict for each table. A
+    value in a table is a number, or a formula in x, y, z and the parameters. A vector is a list
+    with one such value for each dimension. A problem cannot be changed after it is built.
 
     Parameters
     ----------
     mesh
-        A `Mesh`, or anything that `read_mesh` takes. It is flat or a solid.
+        A `Mesh`, or anything that `read_mesh` takes: a flat 2D mesh or a 3D one, but not a curved
+        surface.
     plane
         What a flat mesh stands for: ``"stress"`` (the default), ``"strain"`` or
         ``"axisymmetric"``, in which x is the radius.
     parameters
-        The names that formulas may use, and to which each query gives a value. See `Poisson`.
+        The names that formulas may use, declared as for the class `Poisson`. A *query* is one set
+        of values for them.
     domain
-        The values that hold everywhere. ``young`` and ``poisson`` are required, and
-        ``body_force``, ``density`` and ``thickness`` are optional. An anisotropic material has
-        lists for ``young``, ``poisson`` and ``shear``, with an ``angle`` or ``axes``. The thermal
-        strain is ``expansion`` times ``temperature``, which is the rise: either a formula, or
-        ``{"case": ..., "reference": ...}`` with a `Poisson` problem or the path of its case file.
+        The values that apply everywhere. Young's modulus ``young`` and Poisson's ratio ``poisson``
+        are required, and ``body_force``, ``density`` and ``thickness`` are optional.
+
+        An orthotropic material in plane stress has ``young = [E1, E2]``, ``poisson = nu12`` and
+        ``shear = G12``; docs/modelling.md gives the lists for other bodies. On a flat mesh,
+        ``angle`` is in degrees from x to the material's axis 1. In 3D, ``axes`` lists the
+        directions of its axes 1 and 2.
+
+        The thermal strain is ``expansion`` times ``temperature``, the rise above the stress-free
+        temperature. That is a formula, or ``{"case": ..., "reference": ...}``, where ``case`` is a
+        `Poisson` problem or the path of its case file, and ``reference`` is the stress-free
+        temperature.
     region
         A table like `domain` for each of some groups of cells, by the group's name or number. It
         overrides `domain`, and a later region overrides an earlier one.
     boundary
-        A table for each boundary. The supports are ``displacement``, its components ``ux``, ``uy``
-        and ``uz``, the roller ``un``, and ``periodic`` with ``jump``. The loads are ``traction``,
-        ``pressure`` and the total ``force``. ``move`` changes the shape. The label is a group's
-        name or number, or ``"all"``. Under any other label, ``where`` selects facets by a formula,
-        or ``at`` the vertex nearest to a point.
+        A table for each boundary, under a label that is a group's name or number, or ``"all"``.
+        Under any other label, ``where`` selects facets by a formula, or ``at`` selects the vertex
+        nearest to a point.
+
+        The supports are ``displacement``, its components ``ux``, ``uy`` and ``uz``, the roller
+        ``un``, and ``periodic``, with ``jump`` for the difference in u between the two faces. The
+        loads are ``traction``, ``pressure`` (positive pushes in) and the total ``force``. ``move``
+        displaces the boundary before the solve, to reshape the body.
     probes
         The points at which the displacement is reported, by name.
     refine
@@ -63,13 +75,14 @@ class Elasticity(Problem, law=LinearElastic):
     curved
         Whether the mesh approximates a curved body. If false, its flat facets are the boundary.
     accuracy
-        If given, the mesh is refined until the estimated relative error of the whole field is
-        below this.
+        If given, the mesh is refined until the estimated relative error of the whole field, in the
+        energy norm, is below this.
     time
         Makes the problem transient. It has an ``end``, and optionally a fixed ``step``, the number
         of ``frames`` to save, the ``initial`` displacement and the initial ``velocity``.
     initial
-        The displacement from which time or a nonlinear solve starts.
+        The initial displacement of a transient analysis, or the first guess of a nonlinear one.
+        Give it here or in `time`, but not in both.
     law
         ``"linear"``, or for large deflection ``"stvk"`` (St Venant-Kirchhoff) or
         ``"neo-hookean"``.
@@ -77,14 +90,14 @@ class Elasticity(Problem, law=LinearElastic):
         If given, the mesh is refined until the estimated relative error of the peak von Mises
         stress is below this.
     peak_in
-        The group or the `boundary` table in which alone the peak is looked for.
+        A group, or the label of a `boundary` table. The peak is then looked for only there.
 
     Attributes
     ----------
     mesh
         The mesh after `refine`.
     physics
-        The name of the equation in a case file.
+        The value of the key ``physics`` that chooses this class in a case file.
 
     Raises
     ------
@@ -158,7 +171,10 @@ class Elasticity(Problem, law=LinearElastic):
 def _make_solid_law(
     law_name: str, mesh: Mesh, message_prefix: str, plane: str | None
 ) -> LinearElastic:
-    """Build the linear law, or the hyperelastic law of that name, for a mesh."""
+    """Build the linear law, or the hyperelastic law of that name, for a mesh.
+
+    `Hyperelastic` is a subclass of `LinearElastic`, whose material constants it shares.
+    """
     linear_law = LinearElastic.for_mesh(mesh, message_prefix, plane)
     if law_name == "linear":
         return linear_law

@@ -1,4 +1,7 @@
-"""Building a problem of any physics from its case file."""
+"""Loading a case file, and building the problem that it describes, of any physics.
+
+"Load" is the verb here. Nothing in this module concerns applied loads or load cases.
+"""
 
 from pathlib import Path
 
@@ -23,8 +26,9 @@ def load_case(path: PathLike) -> Problem:
         helmholtz     −div(k grad u) + α u = f
         elasticity    −div σ(u) = b
 
-    Its other keys and tables are the arguments of that class. The paths in it, of the mesh, of
-    images and of a heat case, are relative to the case file.
+    A positive α gives reaction-diffusion, and a negative one gives time-harmonic waves. The file's
+    other keys and tables (sections) are the arguments of that class. The paths in it, of the mesh,
+    of images and of another case file that gives a temperature, are relative to the case file.
 
     Parameters
     ----------
@@ -43,6 +47,8 @@ def load_case(path: PathLike) -> Problem:
 
     Examples
     --------
+    The conductivity k is 1 by default, so u = 4 x in this wall.
+
     >>> from pathlib import Path
     >>> import skfem
     >>> import nhcs_fem as nhcs

@@ -14,32 +14,36 @@ class Poisson(Problem, law=Conduction):
         k ∂u/∂n = flux                 on a Neumann boundary,
         k ∂u/∂n = h (ambient − u)      on a Robin boundary, where h is `transfer`,
 
-    with the conductivity k, the source f and the outward normal n. A boundary that no table names
-    is insulated. With `time`, the term c ∂u/∂t joins the left side, where c is the capacity.
+    with the conductivity k, the source f, the film coefficient h and the outward normal n. A
+    boundary that no table names is insulated. With `time`, the term c ∂u/∂t joins the left side,
+    where c is the capacity.
 
-    The arguments are the tables and keys of a case file. A value in a table is a number, or a
-    formula in x, y, z and the parameters, such as ``"1 + k * x"``. A problem cannot be changed
-    after it is built.
+    The arguments are the keys and tables (sections) of a case file, with a dict for each table. A
+    value in a table is a number, or a formula in x, y, z and the parameters, such as
+    ``"1 + k * x"``. A problem cannot be changed after it is built.
 
     Parameters
     ----------
     mesh
         A `Mesh`, or anything that `read_mesh` takes.
     parameters
-        The names that formulas may use, and to which each query gives a value. Each is a number,
+        The names that formulas may use. A *query* is one set of values for them. Each is a number,
         ``{"range": [low, high]}`` with an optional ``"default"``, a random field
         ``{"field": "gaussian", "length": ...}``, or an image ``{"field": "image", "files": ...}``.
     domain
-        The values that hold everywhere: ``conductivity`` (1 by default), ``source`` (0 by default)
+        The values that apply everywhere: ``conductivity`` (1 by default), ``source`` (0 by default)
         and ``capacity``. An anisotropic conductivity is a list, with an ``angle`` or ``axes``.
     region
         A table like `domain` for each of some groups of cells, by the group's name or number. It
         overrides `domain`, and a later region overrides an earlier one.
     boundary
-        A table for each boundary, with ``value``, ``flux``, ``transfer`` and ``ambient``,
-        ``periodic`` and ``jump``, or ``move``. Its label is a group's name or number, or ``"all"``.
-        Under any other label, ``where`` selects facets by a formula, or ``at`` the vertex nearest
-        to a point.
+        A table for each boundary, under a label that is a group's name or number, or ``"all"``.
+        Under any other label, ``where`` selects facets by a formula, or ``at`` selects the vertex
+        nearest to a point.
+
+        The conditions are ``value``, ``flux``, ``transfer`` with ``ambient``, and ``periodic``,
+        with ``jump`` for the difference in u between the two faces. ``move`` displaces the boundary
+        before the solve, to reshape the body.
     probes
         The points at which the solution is reported, by name.
     refine
@@ -51,27 +55,28 @@ class Poisson(Problem, law=Conduction):
     curved
         Whether the mesh approximates a curved body. If false, its flat facets are the boundary.
     accuracy
-        If given, the mesh is refined until the estimated relative error of the whole field is
-        below this.
+        If given, the mesh is refined until the estimated relative error of the whole field, in the
+        energy norm, is below this.
     time
         Makes the problem transient. It has an ``end``, and optionally a fixed ``step``, the number
         of ``frames`` to save, and the ``initial`` state.
     initial
-        The state from which time or a nonlinear solve starts.
+        The initial state of a transient analysis, or the first guess of a nonlinear one. Give it
+        here or in `time`, but not in both.
     plane
         ``"axisymmetric"`` makes a flat mesh the section of a body of revolution, whose radius is x.
     peak_accuracy
         If given, the mesh is refined until the estimated relative error of the peak flux is below
         this.
     peak_in
-        The group or the `boundary` table in which alone the peak is looked for.
+        A group, or the label of a `boundary` table. The peak is then looked for only there.
 
     Attributes
     ----------
     mesh
         The mesh after `refine`.
     physics
-        The name of the equation in a case file.
+        The value of the key ``physics`` that chooses this class in a case file.
 
     Raises
     ------

@@ -1,7 +1,7 @@
 """The starter case that `nhcs init` writes for a mesh.
 
-It solves as it stands. Its comments list the keys that a user is likely to need next, and each of
-the mesh's groups is there as a table that only has to be uncommented.
+It is a case file that can be solved without any edit. Its comments list the keys that a user is
+likely to need next, and each of the mesh's groups has a table (a section) ready to be uncommented.
 """
 
 import json
@@ -151,7 +151,7 @@ def _boundary_key_list(mesh: Mesh, is_solid: bool) -> list[str]:
 
 
 def _boundary_tables(mesh: Mesh, dirichlet_line: str) -> list[str]:
-    """List a [boundary] table for each group, of which all are commented but for one support.
+    """List a [boundary] table for each group, all commented out except one support.
 
     If no group can support the body alone, the whole boundary does.
     """
@@ -176,7 +176,9 @@ def _can_support_body(mesh: Mesh, group: Group) -> bool:
         return False
     touched_count = len(np.unique(mesh.component_of_vertex[group.simplices]))
     component_count = mesh.component_of_vertex.max() + 1
-    return bool(touched_count == component_count == mesh.piece_of_cell.max() + 1)
+    # Pieces are joined through facets, so a hinge makes more pieces than connected components.
+    piece_count = mesh.piece_of_cell.max() + 1
+    return bool(touched_count == component_count == piece_count)
 
 
 def _selector_examples(mesh: Mesh, dirichlet_line: str) -> list[str]:

@@ -67,7 +67,7 @@ def test_a_truncated_tiff_stack_is_refused(tmp_path):
     page.save(path, save_all=True, append_images=[page] * 5)
     content = path.read_bytes()
     path.write_bytes(content[: 2 * len(content) // 3])
-    with pytest.raises(nhcs.InputError, match="no whole"):
+    with pytest.raises(nhcs.InputError, match="not an intact"):
         read_levels(path, axis_count=3)
 
 

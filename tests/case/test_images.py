@@ -30,10 +30,10 @@ value = 1
 """
 # What the message must say of each file that `bad_images` writes, or leaves out.
 BAD_IMAGE_CAUSES = {
-    "cut.png": "no whole",
-    "text.tif": "no whole",
+    "cut.png": "not an intact",
+    "text.tif": "not an intact",
     "clear.png": "transparent",
-    "objects.npy": "no whole",
+    "objects.npy": "not an intact",
     "counts.npy": "from 0 to 1",
     "holes.npy": "nan",
     "line.npy": "rows, columns",

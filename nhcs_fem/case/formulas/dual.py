@@ -60,7 +60,7 @@ class Dual(NDArrayOperatorsMixin):
                 if isinstance(operand, Dual):
                     derivative = derivative + partial(result, *values) * operand.derivative
         if not np.isfinite(derivative).all():
-            # A cusp, such as that of abs(u)^0.25, counts as level.
+            # A cusp, such as that of abs(u)^0.25, gets the derivative zero.
             derivative = np.nan_to_num(derivative, posinf=0, neginf=0)
         return Dual(result, derivative)
 
@@ -84,7 +84,7 @@ def value_of(number: Any) -> Any:
 
 
 def derivative_of(number: Any) -> Any:
-    """Give the derivative of a number that may be dual. That of a plain one is zero."""
+    """Give the derivative of a number that may be dual. A plain number's is zero."""
     return number.derivative if isinstance(number, Dual) else 0.0
 
 

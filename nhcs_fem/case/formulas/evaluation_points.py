@@ -59,7 +59,7 @@ class EvaluationPoints:
     normals : (points, axes)
         The outward normals, if they are on the boundary and a load needs them.
     reference_coordinates : (points in a cell, corners)
-        Barycentric coordinates, if the points are these same ones in one cell after another.
+        Their barycentric coordinates, if every cell has the same points, listed cell by cell.
     footprint
         The simplices over which an image is averaged for them. Without it, each point takes the
         pixel that it is in.
@@ -140,9 +140,10 @@ class EvaluationPoints:
 
         The result for the last shape is cached.
         """
-        cached = self._last_pixel_samples
-        if cached is not None and cached[0] == shape:
-            return cached[1]
+        if self._last_pixel_samples is not None:
+            last_shape, last_samples = self._last_pixel_samples
+            if last_shape == shape:
+                return last_samples
         samples = self._make_pixel_samples(self._pixel_fractions(box, shape))
         self._last_pixel_samples = (shape, samples)
         return samples

@@ -1,15 +1,17 @@
 """Parsing and evaluating the user's formulas, such as ``"k * exp(-x^2) + 1"``.
 
 A formula may use numbers, the coordinates x, y and z, pi, the problem's parameters, and the
-operators and functions of `operations.py`. Some may also use the *variables*: the time t, and the
-unknown u.
+operators and functions of `operations.py`. Some formulas may also use the time t and the unknown u.
+Only these two are called *variables* here, since only they change during a solve.
 
 A formula is never run as Python. It is split into known tokens, Python's parser arranges these into
 a syntax tree, and this module walks the tree. The parser sees each name as `_N`, where N is the
 token's position, so that a parameter may be called `lambda`.
 
 To *bind* a formula to some points is to work out all its parts that depend only on the coordinates.
-What is left is a function of the parameters and variables, which is then called for many queries.
+What is left is a function of the parameters and variables. It is called for many *queries*, or sets
+of values for the parameters, and takes a *batch* of them at once. An `Expression` is the parsed
+text, and a `Formula` is such a bound function.
 """
 
 import ast
@@ -31,10 +33,13 @@ from nhcs_fem.case.formulas.operations import (
 from nhcs_fem.utils.arrays import Array, BoolArray, FloatArray
 from nhcs_fem.utils.errors import InputError, did_you_mean, join_names
 
-MAX_LENGTH = 20_000  # in characters
-MAX_DEPTH = 250  # of the syntax tree. A sum of n terms is n deep.
+MAX_LENGTH = 20_000  # A formula of more characters is refused.
+# The deepest syntax tree that is accepted. A sum of n terms is n deep. The tree is walked
+# recursively, so this has to stay well below Python's recursion limit.
+MAX_DEPTH = 250
+_PYTHON_BRACKET_LIMIT = 200  # Python's parser refuses brackets that are nested more deeply.
 COORDINATES = ("x", "y", "z")
-# The two variables. A parameter of the same name hides one.
+# The two variables. If a parameter is called t or u, that name means the parameter instead.
 TIME = "t"
 UNKNOWN = "u"
 NAME_PATTERN = r"[^\W\d]\w*"
@@ -51,14 +56,17 @@ _TOKEN = re.compile(
 _TYPESET_SYMBOLS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
 _VARIABLE_HINTS = {
     TIME: (
-        " Only loads and held values may use the time t, and only in a case with a [time] table."
+        " Only loads and held values (Dirichlet conditions) may use the time t, and only in a case "
+        "with a [time] table."
     ),
     UNKNOWN: (
-        " Only the materials, sources, fluxes and transfers of a scalar problem may use the "
+        " Only the materials, sources, fluxes and convection of a scalar problem may use the "
         "unknown u."
     ),
 }
-_MAX_QUOTED_LENGTH = 60  # of a formula in a message
+# A message quotes at most this many characters of a formula, and of a name.
+_MAX_QUOTED_LENGTH = 60
+_MAX_QUOTED_NAME_LENGTH = 40
 _CONSTANTS = {"pi": np.float64(np.pi)}
 
 # A formula that is bound to points. It maps the values of the parameters and variables, each of
@@ -67,7 +75,12 @@ Formula = Callable[[Mapping[str, Array]], Array]
 
 
 class Comparison(NamedTuple):
-    """One comparison in a formula. A chain such as `0 < x < 1` has two."""
+    """One comparison in a formula. A chain such as `0 < x < 1` has two.
+
+    `nhcs_fem.case.where` decides comparisons itself, to forgive the rounding of coordinates when it
+    selects facets. It needs `is_negated` to see that `not x < 1` includes the surface x = 1, and
+    `numbers` to recognise a deliberate margin such as 1e-9.
+    """
 
     test: Operation  # such as np.less
     sides: tuple[ast.expr, ast.expr]
@@ -91,18 +104,27 @@ Comparator = Callable[[Comparison, Any, Any], BoolArray]
 class Expression:
     """A number or a formula, parsed and checked.
 
-    The constructor takes the value as the user gave it, its error context, and the names of the
-    parameters and of the variables that it may use. It raises `InputError` for a bad formula.
+    The usual way to evaluate it is `bind`. `evaluate` serves the selection of facets, and
+    `evaluate_node` the analysis of a formula's parts. A bad formula raises `InputError`.
+
+    Parameters
+    ----------
+    value
+        The number or the text, as the user gave it.
+    error_context
+        What messages call it, such as "plate.toml: [domain] young".
+    parameters
+        The names of the parameters that it may use.
+    variables
+        Those of t and u that it may use.
 
     Attributes
     ----------
-    error_context
-        What messages call it, such as "plate.toml: [domain] young".
     names
         The coordinates, parameters and variables that it uses.
     text
         Its standard spelling, which is the same for formulas that differ only in layout.
-        Fingerprints store this.
+        Model files and sweeps store it, to tell whether a formula has changed.
     tree
         Its syntax tree.
     """
@@ -128,7 +150,7 @@ class Expression:
         return {name: value for name, value in vars(self).items() if name != "bound_without_points"}
 
     def bind(self, points: FloatArray) -> Formula:
-        """Fix the points (points, 3), and work out at once whatever no parameter changes."""
+        """Evaluate all that depends on the coordinates alone, at points of shape (points, 3)."""
         coordinates = {name: points[:, axis, None] for axis, name in enumerate(COORDINATES)}
         with np.errstate(all="ignore"):
             bound = self._bind_node(self.tree, {**_CONSTANTS, **coordinates}, depth=0)
@@ -183,7 +205,7 @@ class Expression:
                 raise self._error(f"has {character!r}, which no formula may hold.")
             position = match.end()
             if match["number"]:
-                # Python would take "inf" for a name.
+                # A number that overflows prints as "inf", which Python would take for a name.
                 tokens.append(repr(float(match["number"])).replace("inf", "1e999"))
             elif match["name"]:
                 tokens.append(self._read_name(match["name"], parameters, variables))
@@ -194,7 +216,10 @@ class Expression:
     def _read_name(
         self, spelling: str, parameters: Collection[str], variables: Collection[str]
     ) -> str:
-        """Check a name, and note it in `names`. Only a reserved one may be in any letter case."""
+        """Check a name, and note it in `names`.
+
+        Reserved names, such as sin and pi, may be in any letter case. Others are case-sensitive.
+        """
         name = unicodedata.normalize("NFC", spelling)
         if name not in parameters and name.lower() in RESERVED_NAMES:
             name = name.lower()
@@ -204,7 +229,7 @@ class Expression:
             hint = _VARIABLE_HINTS.get(name) or did_you_mean(name, [*RESERVED_NAMES, *parameters])
             variable_note = f" It may also use {' and '.join(variables)}." if variables else ""
             raise self._error(
-                f'uses the unknown name "{name[:40]}".{hint} '
+                f'uses the unknown name "{name[:_MAX_QUOTED_NAME_LENGTH]}".{hint} '
                 f"The parameters are: {join_names(parameters)}.{variable_note}"
             )
         return name
@@ -217,11 +242,11 @@ class Expression:
             python_tokens.append(f"_{position}" if is_name else token)
         try:
             return ast.parse(" ".join(python_tokens), mode="eval").body
-        except (RecursionError, MemoryError):
+        except (RecursionError, MemoryError):  # The parser gives up only far beyond MAX_DEPTH.
             raise self._error(f"is nested more than {MAX_DEPTH} deep.") from None
         except SyntaxError as error:
             if "nested" in error.msg:
-                cause = "is nested more than 200 brackets deep"
+                cause = f"is nested more than {_PYTHON_BRACKET_LIMIT} brackets deep"
             else:
                 cause = "is not a formula"
             raise self._error(f"{cause}. Check its brackets, and write products with *.") from None
@@ -308,7 +333,7 @@ def _as_source_text(value: object, error_context: str) -> str:
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, int | float) and not isinstance(value, bool):
-        if not abs(value) < 1e308:
+        if not abs(value) < 1e308:  # This also refuses an int that is too large for a float.
             raise InputError(f"{error_context} is not a finite number.")
         return repr(float(value))
     if not isinstance(value, str):

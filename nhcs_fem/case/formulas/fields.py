@@ -1,7 +1,8 @@
 """The values of a field parameter, which a query gives as a function of position.
 
-A query may give a formula, an array with a value for each vertex or each cell, a Python function,
-or ``random(SEED)``. The last is a sample of the Gaussian random field with mean 0, variance 1 and::
+A query is one set of values for the problem's parameters. For a field it may give a formula, an
+array with a value for each vertex or each cell, a Python function, or ``random(SEED)``. The last is
+a sample of the Gaussian random field with mean 0, variance 1 and::
 
     covariance(r) = exp(−r² / (2 ℓ²))
 
@@ -24,10 +25,10 @@ from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 
-# It gives one value for each point.
+# A field maps some points to one value for each.
 Field = Callable[[EvaluationPoints], FloatArray]
 
-MAX_NOISE_POINTS = 30_000_000
+MAX_NOISE_POINTS = 30_000_000  # This bounds the memory of a random field's grid.
 # A random sample is white noise on a grid with two points to a correlation length. It is blurred by
 # a Gaussian, and then by the cubic B-spline that interpolates it, whose variance is 1/3 spacing².
 # The covariance above needs a blur whose variance is ℓ² / 2, or 2 spacings², in all.
@@ -153,7 +154,8 @@ def _count_required_arguments(function: Callable[..., Any]) -> int:
 
 
 def _evaluate_formula(expression: Expression, points: EvaluationPoints) -> FloatArray:
-    values = expression.bind(points.points)({})
+    formula = expression.bind(points.points)
+    values = formula({})  # It has no parameters, so its batch axis has length 1.
     return np.broadcast_to(values, (len(points.points), 1))[:, 0]
 
 

@@ -53,7 +53,7 @@ def find_image_files(files: object, error_context: str) -> tuple[str, ...]:
 
 
 def _match_files(pattern: str) -> list[str]:
-    """Take a pattern as a file's own name, or else match it, if need be with any suffix case."""
+    """Take a pattern as a file's name, or else as a glob, whose suffix may be in either case."""
     if os.path.isfile(pattern):  # noqa: PTH113
         names = [pattern]
     else:
@@ -89,7 +89,7 @@ def read_image_file(path: Path, axis_count: int) -> StoredImage:
         raise
     except Exception as error:  # A decoder may raise almost anything for a damaged file.
         raise InputError(
-            f"{path} is no whole PNG, TIFF, JPEG, BMP or .npy file of numbers. Save it again."
+            f"{path} is not an intact PNG, TIFF, JPEG, BMP or .npy file of numbers. Save it again."
         ) from error
 
 

@@ -3,6 +3,9 @@
 An image has either *grey levels*, which are its numbers scaled to the range from 0 to 1, or
 *labels*, which are the whole numbers that it stores. It is *segmented* if it has only a few
 distinct levels, and each of those is then a *phase* of the material.
+
+A query, which is one set of values for the problem's parameters, gives one image for each image
+parameter.
 """
 
 import hashlib
@@ -27,8 +30,10 @@ from nhcs_fem.utils.files import check_readable
 # The number of pixels along x, y and perhaps z.
 ImageShape = tuple[int, ...]
 
-MAX_BYTES = 2**31
+MAX_BYTES = 2**31  # A larger file is refused unread.
 MAX_LABEL = 2**53  # Beyond this, float64 cannot tell one whole number from the next.
+# An image with more distinct levels is not segmented. The value is a heuristic: raising it lets
+# more images be evaluated once for each phase, and costs a pass over the pixels for each level.
 MAX_PHASES = 8
 # The last few files of up to this size stay decoded for the next query.
 MAX_CACHED_BYTES = 4 * 2**20
@@ -37,7 +42,7 @@ CACHED_FILE_COUNT = 4
 NARROW_RANGE = 1 / 8
 # The weights of red, green and blue in a grey level, in thousandths (ITU-R BT.601).
 LUMA_WEIGHTS = np.array([299, 587, 114], np.uint32)
-# The types that replace bool, float16 and long double, which kernels do not take.
+# The types that replace bool, float16 and long double, which the numba kernels do not take.
 _PLAIN_TYPES = {"?": np.uint8, "e": np.float32, "g": np.float64}
 
 
@@ -292,7 +297,8 @@ def _make_grey_image(stored: StoredImage, is_colour: bool, name: str) -> Image:
 def _find_bit_depth(stored: StoredImage, minimum: float, maximum: float) -> int | None:
     """Give the number of bits by which the values are scaled, or None if they are not.
 
-    An array that has only 0 and 1 is a mask, which is not scaled, and so is such a signed file.
+    An array that has only 0 and 1 is a mask, and is not scaled. Nor is a file of signed numbers
+    that has only 0 and 1.
     """
     dtype = stored.values.dtype
     if dtype.kind == "i" and minimum >= 0 and maximum <= 1:

@@ -1,6 +1,6 @@
 """The operators and functions that a formula may use, each as a function of NumPy arrays.
 
-A truth value is the number 0 or 1, and any number but 0 counts as true.
+A truth value is the number 0 or 1, and any number other than 0 counts as true.
 """
 
 import ast
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# It takes and returns arrays, or anything that NumPy's functions accept, such as dual numbers.
+# An operation works on arrays, or on anything that NumPy's functions accept, such as dual numbers.
 Operation = Callable[..., Any]
 
 

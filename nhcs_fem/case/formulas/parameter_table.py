@@ -1,10 +1,14 @@
-"""The [parameters] table, which makes a problem a family.
+"""The [parameters] section of a case file, which turns one problem into a family of problems.
 
-A parameter is a name that formulas may use. It is of one of three kinds::
+A parameter is a name that formulas may use, and a *query* is one set of values for the parameters.
+A parameter is of one of three kinds::
 
     load = { range = [0, 2], default = 1 }            # a number; or just load = 1
     g = { field = "gaussian", length = 0.2 }          # a random field
     scan = { field = "image", files = "scans/*.png" } # an image
+
+An image is laid over the mesh, and its name stands for the grey level at each point. A query gives
+it one picture, and `files` lists the pictures that sampled queries take in turn.
 """
 
 import re
@@ -21,7 +25,7 @@ from nhcs_fem.case.tables import Table, check_choice, check_keys, check_table
 from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.utils.errors import InputError, join_names
 
-MAX_PARAMETERS = 1000
+MAX_PARAMETERS = 1000  # A table with more entries is refused.
 _KEYS = ("range", "default", "field", "length", "files", "labels")
 
 
@@ -34,13 +38,16 @@ class Parameter:
     low, high
         A number's range, over which it is sampled.
     default
-        A number's value in a query that leaves it out. That of a field is 0.
+        A number's value in a query that leaves it out. It is 0 for the other kinds.
+        `default_value` gives the default of any kind.
     correlation_length
-        A random field's; None for the other kinds.
+        The correlation length of a random field. It is None for the other kinds.
     files
-        The files of an image, of which there may be none; None for the other kinds.
+        The paths of an image's pictures. It is empty for an image that lists no files, and None for
+        the other kinds.
     has_labels
-        Whether an image gives the whole numbers that it stores, in place of grey levels.
+        Whether an image's pixels are segmentation labels, such as phase numbers. Formulas then get
+        the whole numbers that it stores, in place of grey levels from 0 to 1.
     """
 
     low: float = 0.0
@@ -72,7 +79,7 @@ class Parameter:
 
 
 def read_parameters(table: object, mesh: Mesh, error_context: str) -> dict[str, Parameter]:
-    """Check a [parameters] table."""
+    """Read and check a [parameters] table, and return its parameters by name."""
     entries = check_table(table, error_context)
     if len(entries) > MAX_PARAMETERS:
         raise InputError(
@@ -82,7 +89,7 @@ def read_parameters(table: object, mesh: Mesh, error_context: str) -> dict[str, 
         if not re.fullmatch(NAME_PATTERN, name) or name in RESERVED_NAMES:
             raise InputError(
                 f'{error_context} cannot have a parameter called "{name}". A name is letters, '
-                "digits and _, starts with a letter, and is none of: "
+                "digits and _, does not start with a digit, and is none of: "
                 f"{join_names(sorted(RESERVED_NAMES))}."
             )
     return {
@@ -102,8 +109,9 @@ def _read_parameter(entry: object, mesh: Mesh, error_context: str) -> Parameter:
         kind = check_choice(table["field"], ["gaussian", "image"], f"{error_context} field")
         if kind == "image":
             return _read_image(table, error_context)
-    if table.keys() == {"field", "length"}:
-        return _read_random_field(table, mesh, error_context)
+        if table.keys() == {"field", "length"}:
+            return _read_random_field(table, mesh, error_context)
+    # This also refuses a random field whose keys are wrong.
     if not table or table.keys() - {"range", "default"}:
         raise InputError(
             f"{error_context} takes a range and perhaps a default, or else a field with its length "
@@ -142,7 +150,8 @@ def _read_number(table: Table, error_context: str) -> Parameter:
         raise InputError(f"{error_context} range must be [low, high].")
     low = as_number(ends[0], error_context)
     high = as_number(ends[1], error_context)
-    default = as_number(table.get("default", low / 2 + high / 2), f"{error_context} default")
+    midpoint = low / 2 + high / 2  # Unlike low + high, this cannot overflow.
+    default = as_number(table.get("default", midpoint), f"{error_context} default")
     if low > high:
         raise InputError(f"{error_context} range must be [low, high], with the lower end first.")
     if not low <= default <= high:

@@ -17,11 +17,12 @@ from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 
 # The number of samples along the side of a pixel, by the dimension of the simplices.
 SAMPLES_PER_PIXEL = {1: 4, 2: 2, 3: 2}
-# The budget of samples for all the simplices together, and the least that each may use. A simplex
-# that would need more than its part of the budget is sampled quasi-randomly.
+# The budget of samples for all the simplices together. A simplex that would need more than its part
+# of the budget is sampled quasi-randomly.
 MAX_SAMPLES = 8_000_000
+# Each simplex may use at least this many samples, however many simplices there are.
 MIN_SAMPLE_BUDGET = 8
-SAMPLES_PER_BLOCK = 1_000_000  # So many are placed at once, which bounds the memory.
+SAMPLES_PER_BLOCK = 1_000_000  # This many are placed at once, which bounds the memory.
 
 
 @cache
@@ -119,7 +120,7 @@ class Footprint:
     ) -> IndexArray:
         """Choose the number of samples along the edges of each simplex.
 
-        All the simplices that would exceed the budget get the first number that does so.
+        All the simplices that would exceed the budget get the smallest number that exceeds it.
         """
         pixels_across = (np.ptp(corners, axis=1) * shape).max(axis=1)
         # The small terms keep round-off from taking a whole number to its neighbour.

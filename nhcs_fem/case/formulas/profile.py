@@ -17,19 +17,22 @@ from nhcs_fem.case.formulas.intervals import UNBOUNDED, Interval, as_interval
 from nhcs_fem.case.formulas.subexpressions import Subexpression
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
-INITIAL_INTERVALS = 4096
+INITIAL_INTERVALS = 4096  # The span starts as this many equal intervals.
 MAX_HALVINGS = 30  # These locate a jump to 2e-13 of the whole span.
-MAX_SAMPLES = 20_000_000  # of all the signals together. Each jump takes 30 points.
+# The most samples of all the signals together. Each jump takes 30 points.
+MAX_SAMPLES = 20_000_000
 # How far a signal may stray from the straight line between two samples, as a fraction of its range.
 SAMPLING_TOLERANCE = 0.01
 # The smallest change across a narrowest interval that counts as a jump, as a fraction of the range.
 MIN_JUMP = 0.02
 # The error that quadrature may make in each piece, as a fraction of the signal's area.
 QUADRATURE_TOLERANCE = 1e-6
-# A variation below this fraction of a signal's size is round-off, as is one of its integral's.
+# A variation below this fraction of a signal's size is round-off.
 _VALUE_ROUND_OFF = 1e-12
+# An error below this fraction of the size of a signal's integral is round-off.
 _INTEGRAL_ROUND_OFF = 1e-13
-_BASELINE_SAMPLES = 33  # evenly spaced ones, whose median is a signal's baseline
+# A signal's baseline is the median of this many evenly spaced samples.
+_BASELINE_SAMPLES = 33
 
 # The four-point Gauss rule on the interval from 0 to 1.
 _LEGENDRE_POINTS, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -175,7 +178,7 @@ class SignalProfile:
             samples = np.array([left, middle, right])
             bounds = signal.bounds(spans)
             overshoot = np.nan_to_num(bounds.high - samples.max(axis=0), posinf=0)
-            if not signal.is_envelope:  # An envelope's lower bound is another signal's business.
+            if not signal.is_envelope:  # A second signal follows the lower envelope.
                 undershoot = np.nan_to_num(samples.min(axis=0) - bounds.low, posinf=0)
                 overshoot = np.maximum(overshoot, undershoot)
             is_unresolved |= overshoot > tolerance + np.ptp(samples, axis=0)

@@ -30,7 +30,7 @@ Query = Mapping[str, Any]
 UnknownEvaluator = Callable[[EvaluationPoints], Any]
 _FieldCache = dict[tuple[str, EvaluationPoints], FloatArray]
 
-_FIELD_SEED_LIMIT = 2**48
+_FIELD_SEED_LIMIT = 2**48  # The seeds of sampled random fields are below this.
 
 
 def complete_query(parameters: Mapping[str, Parameter], query: Query | None) -> dict[str, Any]:
@@ -194,8 +194,8 @@ class QueryBatch:
     ) -> "QueryBatch":
         """Give the same queries with a value for the time t, and perhaps for the unknown u.
 
-        The time is one number, or one for each query. A parameter that is called t hides it, and
-        so does a time that is set already.
+        The time is one number, or one for each query. It is ignored if a parameter is called t, or
+        if this batch has a time already.
         """
         numbers = {TIME: np.reshape(time, (1, -1))} | self.numbers
         values = _BatchValues(self.rows, numbers, self.fields, self.images)
@@ -204,7 +204,7 @@ class QueryBatch:
         )
 
     def single(self, column: int) -> "QueryBatch":
-        """Take one query out of the batch."""
+        """Give a batch of just one query, whose position in this batch is `column`."""
         if len(self) == 1:
             return self
         values = _BatchValues(
@@ -239,7 +239,7 @@ class QueryBatch:
     def evaluate(self, expression: Expression, points: EvaluationPoints) -> Any:
         """Evaluate an expression, with no check of the result.
 
-        The values broadcast to (points, batch). They are dual numbers if the unknown is.
+        The values broadcast to (points, batch). If u is given as a dual number, they are dual too.
         """
         with np.errstate(all="ignore"):
             formula = points.bind(expression)

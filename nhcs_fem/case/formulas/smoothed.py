@@ -1,8 +1,8 @@
 """Dual numbers that turn each jump of a formula into a ramp.
 
-Where a formula jumps in the unknown u, the discrete equations jump too, and may have no solution: a
-thermostat's heater is neither on nor off at its set point. So a comparison such as u > c gives, in
-place of 0 or 1, the weight::
+Where a formula is discontinuous as a function of the unknown u, the discrete equations are too, and
+may have no solution: a thermostat's heater is neither on nor off at its set point. So a comparison
+such as u > c gives, in place of 0 or 1, the weight::
 
     w = 1/2 + (u − c) / (2 h),    clipped to the range from 0 to 1,
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from nhcs_fem.utils.arrays import Array
 from nhcs_fem.utils.errors import InputError
 
-MAX_PIXELS = 512**3
+MAX_PIXELS = 512**3  # A larger image is refused, which bounds the memory.
 
 
 class StoredImage(NamedTuple):
@@ -17,7 +17,7 @@ class StoredImage(NamedTuple):
     values : (rows, columns) or (slices, rows, columns)
         The numbers. Colour adds a last axis of length 3, or of 4 with the opacity.
     bits
-        The depth of each whole number, if the file gives it a range. An array has that of its type.
+        The bit depth, if the file states one. For an array it is None, and the dtype decides.
     white_is_zero
         Whether larger numbers are darker.
     palette : (entries, 3 or 4)

@@ -28,7 +28,7 @@ class Subexpression:
     formula
         The whole formula.
     node
-        A node of its syntax tree, or a new node that is made of such.
+        A node of its syntax tree, or a new node that is built from some of those.
     is_abrupt
         True if it comes from `abrupt_subexpressions`, and false if from `factors_in`.
     """
@@ -62,15 +62,15 @@ def factors_in(
     """List the parts of a formula that hold all its dependence on a variable.
 
     The formula is made of those by sums, products and choices. Most depend on that variable and on
-    the `constants` alone, as the amplitude of a load does. That of a travelling load depends on the
-    coordinates too.
+    the `constants` alone, as the amplitude of a load does. The factor of a travelling load depends
+    on the coordinates too.
     """
     nodes = _find_factors(formula, formula.tree, variable, constants)
     return [Subexpression(formula, node, is_abrupt=False) for node in nodes]
 
 
 def _children(node: ast.expr) -> list[ast.expr]:
-    """List a node's operands. The name of a function is none."""
+    """List a node's operands. A function's name does not count as one."""
     if isinstance(node, ast.Call):
         return node.args
     return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
@@ -135,7 +135,7 @@ class _AbruptNodeFinder:
         return [node]
 
     def _is_window(self, factor: ast.expr) -> bool:
-        """Tell whether a factor may be zero, or all but zero, outside a range of the variables."""
+        """Tell whether a factor may be zero, or nearly zero, outside a range of the variables."""
         if isinstance(factor, ast.Call):
             return self.formula.function_name(factor) == "exp" and self._varies(factor)
         return isinstance(factor, ast.Compare) and self._varies(factor)

@@ -30,6 +30,7 @@ _TiffFile = Any
 _Series = Any
 _Page = Any
 
+# The axes of an array of shape (slices, rows, columns, samples).
 _ROWS = 1
 _COLUMNS = 2
 
@@ -78,7 +79,7 @@ def read_tiff(path: Path, axis_count: int) -> StoredImage:
         tifffile.logger().removeHandler(errors)
     if errors.count:
         raise InputError(
-            f"{path} is no whole TIFF file: some of its pages are missing or damaged. "
+            f"{path} is not an intact TIFF file: some of its pages are missing or damaged. "
             "Save it again."
         )
     if axis_count == 3:
