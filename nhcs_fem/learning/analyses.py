@@ -1,6 +1,10 @@
 """A trained model in the analyses beyond one linear solve: modes, time, and nonlinearity.
 
 These are the untrained analyses, run with the learned operator and the learned stress read-out.
+
+A *query* is one set of values for the problem's parameters. The *read-out* is the learned map from
+the cells' stresses to the stress that a model reports. An *incremental* analysis is a transient or
+nonlinear one.
 """
 
 from dataclasses import replace

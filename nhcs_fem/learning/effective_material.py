@@ -1,4 +1,8 @@
-"""The material that a model's learned Hodge stars stand for, cell by cell."""
+"""The material that a model's learned Hodge stars stand for, cell by cell.
+
+The *Hodge stars* are the learned inner products that make up the stiffness and mass matrices. G is
+the learned matrix that acts on a cell's strain, so the cell's stiffness is Bᵀ Gᵀ C G B.
+"""
 
 import numpy as np
 

@@ -1,4 +1,9 @@
-"""From the best weights to a whole model: fitting its stress read-out, and measuring its errors."""
+"""From the best weights to a whole model: fitting its stress read-out, and measuring its errors.
+
+The *read-out* is the learned map from the cells' stresses to the stress that a model reports. A
+*sample* is one set of parameter values (a *query*) with its known solution. The *ground truth* is
+the accurate solution that a model is trained on.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,7 +27,7 @@ from nhcs_fem.learning.trained_state import TrainedState, model_fingerprint
 from nhcs_fem.utils.arrays import FloatArray
 from nhcs_fem.utils.errors import InputError
 
-# After a failure or Ctrl-C, the model is measured on only so many samples.
+# After a failure or Ctrl-C, the model is measured on only this many samples.
 FEW_SAMPLES = 4
 
 

@@ -3,6 +3,10 @@
 Such a model is trained on steady, linear samples, whose errors say little about a whole run. So a
 few held-out queries are run in full, by the model and by linear elements. Both are compared with
 scikit-fem's quadratic elements on a finer mesh. All the frames of one run count as one sample.
+
+A *query* is one set of values for the problem's parameters. The *ground truth* is the accurate
+solution that a model is trained on. A *level* is a refinement of the model's mesh, with an order of
+elements.
 """
 
 import time
@@ -216,7 +220,8 @@ def _compare(
     coarse: _RefinedProblem,
 ) -> _Comparison:
     """Run a query that the model has solved by each of the other methods."""
-    # The reference takes the model's time steps, so only the error in space is measured.
+    # The reference solver, scikit-fem, takes the model's time steps, so only the error in space is
+    # measured.
     reference = solve_incremental_reference(
         move_problem(fine.problem, query),
         query,

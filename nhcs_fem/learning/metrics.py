@@ -8,6 +8,10 @@ Three errors are measured for each sample:
 
 The ground truth u* has an error of its own. That is estimated from a coarser level, and is added to
 the model's figures, so that they hold for the real part.
+
+A *sample* is one set of parameter values (a *query*) with its known solution. The *ground truth* is
+the accurate solution that a model is trained on. A peak is *finite* if it does not belong to a
+singular point, such as a re-entrant corner.
 """
 
 from dataclasses import dataclass, replace
@@ -51,7 +55,7 @@ class SampleErrors:
     values : (samples,)
         The relative MSE of the values. Samples whose ground truth is zero are left out.
     stress : (samples,)
-        The same for the stress.
+        The relative MSE of the stress.
     peaks : (2, samples)
         The relative errors of the two peaks of `Targets`.
     """
@@ -151,7 +155,8 @@ def compute_errors(
 
     assert predicted.peaks is not None
     peak_errors = np.abs(predicted.peaks - ground_truth.peaks) / (ground_truth.peaks + TINY)
-    has_peak = ground_truth.peaks[0] > 0
+    true_peaks_at_vertices, _ = ground_truth.peaks
+    has_peak = true_peaks_at_vertices > 0
     return SampleErrors(value_errors, stress_errors, np.where(has_peak, peak_errors, 0.0))
 
 
@@ -164,7 +169,7 @@ def estimate_ground_truth_errors(
     difference. `error_ratio` is ρ in the energy norm.
     """
     # The values of quadratic elements converge as h³ where their energy norm converges as h². At a
-    # singular point they gain at least as much on it.
+    # singular point the values' lead over the energy norm is at least as large.
     value_ratio = np.clip(error_ratio**1.5, *VALUE_ERROR_RATIO_BOUNDS)
     stress_ratio = np.clip(error_ratio, *STRESS_ERROR_RATIO_BOUNDS)
     value_factor = value_ratio / (1 - value_ratio)

@@ -1,4 +1,8 @@
-"""A trained model: answering queries, and saying how far each answer can be trusted."""
+"""A trained model: answering queries, and saying how far each answer can be trusted.
+
+A *query* is one set of values for the problem's parameters. The *ground truth* is the accurate
+solution that a model is trained on. The *corrector* is the CNN inside the learned operator.
+"""
 
 import time
 from collections.abc import Iterable, Sequence

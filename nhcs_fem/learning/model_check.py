@@ -1,6 +1,9 @@
 """Checking that a model file's tensors fit a mesh.
 
 The compiled kernels do not check shapes or indices, so every one is checked here before it is used.
+
+The *read-out* is the learned map from the cells' stresses to the stress that a model reports. The
+*corrector* is the CNN inside the learned operator.
 """
 
 import math

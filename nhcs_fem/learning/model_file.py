@@ -9,6 +9,9 @@ stored names never change. This file maps them to the names in the code.
 | 1 | diagonal Hodge stars |
 | 2 | full stars and the stress read-out too |
 | 3 | stars that depend on the query too |
+
+The *Hodge stars* are the learned inner products that make up the stiffness and mass matrices. The
+*read-out* is the learned map from the cells' stresses to the stress that a model reports.
 """
 
 import hashlib
@@ -184,7 +187,9 @@ def _read_safetensors(path: Path) -> tuple[dict[str, str], dict[str, Array]]:
         with safe_open(path, "numpy") as file:
             metadata = file.metadata() or {}
             if metadata.get("format") != FORMAT:
-                raise InputError(f"{path.name} is a safetensors file, but no model of nhcs-fem.")
+                raise InputError(
+                    f"{path.name} is a safetensors file, but it holds no model of nhcs-fem."
+                )
             names = file.keys()
             return metadata, {name: file.get_tensor(name) for name in names}
     except (SafetensorError, OSError, TypeError) as error:

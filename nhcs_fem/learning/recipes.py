@@ -1,4 +1,11 @@
-"""Recipes: which model type is trained, on how many samples, by which losses, and for how long."""
+"""Recipes: which model type is trained, on how many samples, by which losses, and for how long.
+
+A *sample* is one set of parameter values (a *query*) with its known solution. A *family* is the set
+of problems that the parameters' ranges allow. The *Hodge stars* are the learned inner products that
+make up the stiffness and mass matrices. The *corrector* is the CNN inside the learned operator. The
+*material encoder* is the CNN that reads an image of the material. "The paper" is Puthli, Goswami
+and Chakraborty, *Neural Hodge Corrective Solvers*.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,6 +32,7 @@ LossName = Literal[
     "preconditioned residual", "unrolled iteration", "measurements", "forcing", "solution"
 ]
 
+# These counts are heuristics, except for the paper's own. Raising one makes training slower.
 # The steps of L-BFGS on the stars.
 STAR_STEPS = 150
 # A problem with more degrees of freedom than this takes fewer steps, in proportion to 1 / √size.
@@ -34,25 +42,26 @@ MIN_STEPS = 10
 ENCODER_STEPS = 7_000
 FULL_BUDGET_STRAINS = 4_000
 
-# A family is trained on so many samples for each parameter that varies, within these limits.
+# A family is trained on this many samples for each parameter that varies, within these limits.
 SAMPLES_PER_PARAMETER = 16
 SAMPLE_COUNT_LIMITS = (48, 256)
-# The same for the number of shapes, each of which costs a solve of its own.
+# It has this many shapes for each parameter that changes the stiffness matrix, within these limits.
+# Each shape costs a solve of its own.
 SHAPES_PER_PARAMETER = 8
 SHAPE_COUNT_LIMITS = (24, 64)
 # The number of shapes to validate on and to test on, by the mesh's dimension.
 HELD_OUT_SHAPES = {2: (8, 24), 3: (6, 12)}
-# Where the loads vary too, each shape has so many in training, and so many when it is held out.
+# Where the loads vary too, these are the loads on each training shape and on each held-out one.
 LOADS_PER_SHAPE = 4
 LOADS_PER_HELD_OUT_SHAPE = 2
 
-# A random field's raster has so many pixels to its correlation length.
+# A random field's raster has this many pixels to its correlation length.
 PIXELS_PER_CORRELATION_LENGTH = 4
-# A ground truth that resolves an image may have so many degrees of freedom in all its samples.
+# A ground truth that resolves an image may have this many degrees of freedom in all its samples.
 IMAGE_TRUTH_DOFS = 3e7
 IMAGE_SAMPLE_COUNT_LIMITS = (96, 512)
 
-# The paper draws so many fresh samples in each epoch. It states no batch size.
+# The paper draws this many fresh samples in each epoch. It states no batch size.
 PAPER_SAMPLES = 512
 PAPER_BATCH_SIZE = 8
 
@@ -71,7 +80,7 @@ class SampleCounts(NamedTuple):
 
 @dataclass(frozen=True)
 class Stage:
-    """One run of AdamW. After each epoch the model is validated with the compiled query path.
+    """One run of AdamW. After each epoch the compiled solver in `runtime` validates the model.
 
     Attributes
     ----------
@@ -156,7 +165,7 @@ class Recipe:
 def default_recipe(
     linear_elements: StaticSolver, corrector: bool | None = None, any_load: bool = False
 ) -> Recipe:
-    """Fit full Hodge stars, and then a CNN where one is asked for or can pay.
+    """Fit full Hodge stars, and then a CNN where one is asked for or is likely to help.
 
     Parameters
     ----------
@@ -199,7 +208,7 @@ def _count_samples(linear_elements: StaticSolver, any_load: bool) -> SampleCount
     """Choose the sizes of the three sets, from how much the family's answers vary."""
     discretisation = linear_elements.discretisation
     case = discretisation.case
-    if any_load or (case.is_incremental and discretisation.dofs_per_node > 1):
+    if any_load or (case.is_incremental and case.law.is_solid):
         return SampleCounts(training=384, validation=32, test=64)
     if case.is_incremental:
         # Each sample is one instant. If the material depends on u, each needs its own matrix.
@@ -213,7 +222,8 @@ def _count_samples(linear_elements: StaticSolver, any_load: bool) -> SampleCount
     count = int(np.clip(SAMPLES_PER_PARAMETER * varying_count, *SAMPLE_COUNT_LIMITS))
     if not discretisation.law.is_diagonal and case.material_parameters:
         # An anisotropic material can vary in more ways.
-        return SampleCounts(training=min(2 * count, SAMPLE_COUNT_LIMITS[1]), validation=24, test=32)
+        _, max_count = SAMPLE_COUNT_LIMITS
+        return SampleCounts(training=min(2 * count, max_count), validation=24, test=32)
     return SampleCounts(training=count, validation=16, test=32)
 
 
@@ -347,7 +357,7 @@ def _limit_samples_for_images(recipe: Recipe, discretisation: Discretisation) ->
 
 
 def data_recipe() -> Recipe:
-    """Fit one factor a cell to measurements, and then the other weights if they clearly gain."""
+    """Fit a factor on each cell to measurements, then the other weights if they clearly help."""
     material = Stage(phase=2, loss="measurements", rates={"material": 5e-2}, epochs=20, batches=40)
     stars = Stage(
         phase=2,

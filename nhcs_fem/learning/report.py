@@ -1,6 +1,6 @@
 """A model's report: what its training cost, and its error on samples that it was not fitted to.
 
-The field names of both classes here are stored in model files.
+Model files store the names of both classes' attributes.
 """
 
 from dataclasses import dataclass, field
@@ -56,7 +56,7 @@ class Report:
     median, worst : float
         The median and the largest relative MSE of the model's values.
     linear_median, linear_worst : float
-        The same for linear elements on the model's mesh.
+        The median and the largest relative MSE of linear elements on the model's mesh.
     corrector : bool
         Whether the model uses a convolutional network (CNN).
     seconds : float

@@ -1,4 +1,9 @@
-"""All that a trained model consists of, and which problems it serves."""
+"""All that a trained model consists of, and which problems it serves.
+
+A *case* is the checked description of a problem: its mesh, materials, supports and loads. A
+*fingerprint* is a summary of a case in text, by which two cases are compared. The *read-out* is the
+learned map from the cells' stresses to the stress that a model reports.
+"""
 
 from dataclasses import dataclass
 

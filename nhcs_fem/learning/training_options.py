@@ -1,4 +1,9 @@
-"""The arguments of `train`: checking them, and choosing the recipe that they ask for."""
+"""The arguments of `train`: checking them, and choosing the recipe that they ask for.
+
+A *recipe* says which type of model is trained, and how. The *corrector* is the CNN inside the
+learned operator. `truth` chooses the ground truth, the accurate solution that a model is trained
+on.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""The learned numbers of a model, as NumPy arrays."""
+"""The learned numbers of a model, as NumPy arrays.
+
+G is the learned matrix that acts on a cell's strain, so the cell's stiffness is Bᵀ Gᵀ C G B. The
+*corrector* is the CNN inside the learned operator. "The paper" is Puthli, Goswami and Chakraborty,
+*Neural Hodge Corrective Solvers*.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

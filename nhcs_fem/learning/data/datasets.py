@@ -6,6 +6,11 @@
 2. It draws the queries of the three sets.
 3. It solves them on the fine level, which gives the ground truth.
 4. It solves a few test queries on the coarse level too, which measures the ground truth's error.
+
+A *query* is one set of values for the problem's parameters. The *ground truth* is the accurate
+solution that a model is trained on. A *family* is the set of problems that the parameters' ranges
+allow. A *level* is a refinement of the model's mesh, with an order of elements. A *pilot* is a
+query that is solved only to steer the refinement.
 """
 
 import math
@@ -59,7 +64,8 @@ from nhcs_fem.utils.memory import require_memory
 GroundTruthSpec = int | str | Sequence[str]
 
 # The number of cells of the fine level, for each kind of family. An entry has a count by dimension,
-# which takes some seconds to solve, and a factor on the model's cells. The larger of the two holds.
+# which takes some seconds to solve, and a factor on the model's number of cells. The budget is
+# whichever of the two gives more cells.
 CELL_BUDGETS = {
     "few solves": ({2: 16_000, 3: 28_000}, 4),
     "many loads": ({2: 12_000, 3: 20_000}, 3),
@@ -73,6 +79,7 @@ MAX_CELLS_FOR_TWO_REFINEMENTS = {2: 60_000, 3: 30_000}
 # A large ground truth, with scikit-fem's matrices, takes this many times the memory of one solve.
 GROUND_TRUTH_MEMORY_FACTOR = 4
 
+# The rounds of refinement take their pilots from this many.
 PILOT_COUNT = 32
 # The number of test queries that are solved on the coarse level, if each needs a matrix of its own
 # for its shape or image. Otherwise a whole chunk is solved.

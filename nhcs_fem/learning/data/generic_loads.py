@@ -19,6 +19,10 @@ heat             ``heat_N``, for material N            ``temperature_0``
 ===============  ====================================  =====================================
 
 The name of each of these parameters begins with `PREFIX`. A periodic jump is a number, not a field.
+
+A *case* is the checked description of a problem: its mesh, materials, supports and loads. A *query*
+is one set of values for the problem's parameters. The `held_` fields are the Dirichlet values of a
+support.
 """
 
 from collections.abc import Callable, Sequence
@@ -50,7 +54,8 @@ PREFIX = "generic_load_"
 # At most this many regions are loaded one at a time. The last takes in all those after it.
 MAX_REGIONS = 24
 
-# The relative odds of each kind of load, where the case allows that kind.
+# The relative odds of each kind of load, where the case allows that kind. These and the
+# probabilities below are heuristics: raising one spends more of the training on that kind.
 BODY_ODDS = 3
 FACE_ODDS = 5
 SUPPORT_ODDS = 1
@@ -187,7 +192,7 @@ class GenericLoads:
         ]
 
     def _draw_field(self, random: np.random.Generator, name: str) -> FieldValue:
-        """Draw a random field for the parameter `name`, given at as few points as will do."""
+        """Draw a random field for the parameter `name`, as a function or as values at nodes."""
         is_dirichlet = name.startswith("held_")
         longest = self._body_size
         shortest = longest / MAX_DIRICHLET_WAVES if is_dirichlet else self._shortest_length
@@ -230,7 +235,7 @@ def _component_names(law: Law, key: str) -> list[str]:
 
 
 def _odds_of_face(case: Case, facets: IndexArray) -> float:
-    curved_facets = case.curves.find_curved_simplices(case.mesh.facets[0][facets])
+    curved_facets = case.curves.find_curved_simplices(case.mesh.facets.vertices[facets])
     return CURVED_FACE_ODDS if len(curved_facets) > 0 else 1.0
 
 
@@ -327,7 +332,7 @@ class _CaseRewriter:
         return replace(subdomain, expressions={**material, **loads})
 
     def _without_ambient(self, boundary: Subdomain) -> Subdomain:
-        """Keep a Robin boundary's transfer coefficient, and drop its ambient value and loads."""
+        """Keep a Robin boundary's film coefficient, and drop its ambient value and loads."""
         keys = {*self._law.matrix_keys, "transfer"}
         expressions = {key: value for key, value in boundary.expressions.items() if key in keys}
         return replace(boundary, expressions=expressions)
@@ -394,7 +399,7 @@ class _CaseRewriter:
             is_in_region = case.region_index[cells] == region
             piece = Subdomain(
                 label=f"{PREFIX}{number}",
-                simplices=case.mesh.facets[0][facets[is_in_region]],
+                simplices=case.mesh.facets.vertices[facets[is_in_region]],
                 cells=cells[is_in_region],
                 expressions=case.regions[region].expressions,
             )

@@ -3,6 +3,11 @@
 The solution is restricted to the places where the model gives its own answers: the values to the
 model's vertices, the reactions to its fixed degrees of freedom, and the stress to its
 stress points.
+
+The *ground truth* is the accurate solution that a model is trained on. A *query* is one set of
+values for the problem's parameters. A *level* is a refinement of the model's mesh, with an order of
+elements. A *stress point* is a vertex, or a point on a curved facet, at which a model gives the
+stress.
 """
 
 from collections.abc import Iterator, Sequence

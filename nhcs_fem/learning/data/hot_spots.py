@@ -1,6 +1,10 @@
 """Refining the mesh of the ground truth at the peaks of the stress.
 
 This does for several pilot queries at once what the case key `peak_accuracy` does for one query.
+
+The *ground truth* is the accurate solution that a model is trained on. A *level* is a refinement of
+the model's mesh, with an order of elements. A *pilot* is a set of parameter values that is solved
+only to steer the refinement.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,6 +31,7 @@ from nhcs_fem.learning.data.mesh_levels import (
 from nhcs_fem.results.postprocessor import PostProcessor
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
+# These limits are heuristics: tightening the accuracy or allowing more growth costs training time.
 # The relative error of the peak stress that the refinement aims for.
 PEAK_ACCURACY = 0.01
 MAX_ROUNDS = 3
@@ -39,7 +44,7 @@ EXTRA_PILOTS_WITH_REDUCED_BASIS = 6
 
 
 def refine_at_hot_spots(levels: LevelPair, pilots: Sequence[Query], deadline: float) -> LevelPair:
-    """Refine the fine level wherever that improves the pilots' peak stress, however large it is.
+    """Refine the fine level wherever that improves the pilots' peak stress, on a mesh of any size.
 
     The result records the peak error of the last round's pilots. Most of those did not steer the
     refinement, so their error holds for other queries too. No round starts after `perf_counter`

@@ -2,6 +2,9 @@
 
 An image parameter has a list of files. This module divides them among the training, validation and
 test sets, and makes more images from the same files by mirroring and shifting them.
+
+An *image parameter* is a picture, such as a micrograph or a CT scan, that the problem's formulas
+read as a function of position.
 """
 
 import itertools

@@ -6,6 +6,8 @@ motion rᵢ. The body force −Σ aⱼ rⱼ makes that so when the accelerations
     Σⱼ (rᵢ · M rⱼ) aⱼ = rᵢ · f,
 
 where M maps a body force to its load vector.
+
+A *query* is one set of values for the problem's parameters.
 """
 
 import numpy as np

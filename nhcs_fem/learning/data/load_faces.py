@@ -2,6 +2,8 @@
 
 A *face* is a smooth piece of the boundary, bounded by sharp edges. A *support* is a part of the
 boundary that has a constraint.
+
+*Generic loads* are the random loads on which a model is trained to serve any load.
 """
 
 from collections.abc import Collection, Sequence
@@ -36,7 +38,7 @@ def find_load_faces(
     boundary_facets = np.flatnonzero(mesh.cells_per_facet == 1)
     if len(boundary_facets) == 0:
         return []
-    facet_vertices = mesh.facets[0][boundary_facets]
+    facet_vertices = mesh.facets.vertices[boundary_facets]
     is_constrained = _constrained_components(case, supports)
     can_move = ~np.asarray(is_constrained[facet_vertices].all(axis=(1, 2)))
 
@@ -87,7 +89,7 @@ def find_support_ends(mesh: Mesh, supports: Sequence[Subdomain]) -> FloatArray:
     is_supported = np.zeros(len(mesh.points), dtype=bool)
     for support in supports:
         is_supported[support.simplices] = True
-    facet_vertices = mesh.facets[0][mesh.cells_per_facet == 1]
+    facet_vertices = mesh.facets.vertices[mesh.cells_per_facet == 1]
     is_free_facet = ~is_supported[facet_vertices].all(axis=1)
     vertices_of_free_facets = np.unique(facet_vertices[is_free_facet])
     end_vertices = vertices_of_free_facets[is_supported[vertices_of_free_facets]]

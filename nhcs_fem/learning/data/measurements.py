@@ -9,6 +9,9 @@ forms:
 NaN marks what was not measured. A CSV file may stand for a list of these. It has a column for each
 parameter that varies, and either a column ``file`` that names a field file in each row, or the
 coordinates of one sensor and its readings in each row.
+
+A *query* is one set of values for the problem's parameters. In the code, `case` is always the
+checked description of the problem, never a measurement.
 """
 
 import os
@@ -74,7 +77,7 @@ def split_measurements(
         If the data are malformed, too few or too many.
     """
     if isinstance(measurements, str | os.PathLike):
-        measurements = _read_table(Path(measurements), discretisation.case)
+        measurements = _read_csv(Path(measurements), discretisation.case)
     if (
         not isinstance(measurements, list | tuple)
         or not measurements
@@ -117,7 +120,7 @@ def _make_measured_samples(
     """Check the measurements' arrays, and gather them into one array of readings."""
     mesh = discretisation.mesh
     dofs_per_node = discretisation.dofs_per_node
-    queries = [measurement[0] for measurement in measurements]
+    queries = [parameters for parameters, *_ in measurements]
     data = discretisation.evaluate_data(discretisation.check_queries(queries))
 
     positions = []
@@ -206,7 +209,7 @@ def _check_size(measurement_count: int, place_count: int) -> None:
         )
 
 
-def _read_table(path: Path, case: Case) -> list[Measurement]:
+def _read_csv(path: Path, case: Case) -> list[Measurement]:
     """Read a CSV file that has a row for each field file, or a row for each sensor's reading."""
     column_kinds = {
         "file": ColumnKind.TEXT,

@@ -9,6 +9,10 @@ needs a *proxy family*, whose solutions look like the case's own.
 - A solid's vibration and its large deflection strain it much as `GenericLoads` do.
 
 A model that must serve any load is also trained on `GenericLoads`.
+
+A *case* is the checked description of a problem: its mesh, materials, supports and loads. A *query*
+is one set of values for the problem's parameters. The *Hodge stars* are the learned inner products
+that make up the stiffness and mass matrices.
 """
 
 from dataclasses import replace
@@ -40,12 +44,13 @@ STEADY_RUN_COUNT = 32
 # The number of runs that are made only to find the range of u.
 RANGE_RUN_COUNT = 3
 RUN_TOLERANCE = 1e-6
+# The number of instants after time 0 at which a transient run is recorded.
 FRAME_COUNT = 16
 # The probability that a snapshot spans two neighbouring frames. The others start at time 0.
 SHORT_INTERVAL_PROBABILITY = 0.7
 
-# The strength of the Robin term that fixes the level of u, relative to the conductance across the
-# body. At this strength the level of u has about as much error as its variation has.
+# The strength of the Robin term that fixes the mean of u, relative to the conductance across the
+# body. At this strength the mean of u has about as much error as its variation has.
 ROBIN_STRENGTH = 10
 
 # The field parameters that hold a snapshot's ∂u/∂t and its u.
@@ -75,8 +80,7 @@ def choose_proxy_family(problem: Problem, any_load: bool, seed: int) -> ProxyFam
     if not (any_load or case.is_incremental):
         return None
 
-    is_solid = case.law.dofs_per_node > 1
-    if is_solid:
+    if case.law.is_solid:
         law = case.law
         if case.law.is_hyperelastic:
             law = LinearElastic(case.law.frame, case.law.plane)
@@ -181,7 +185,7 @@ def _add_robin_term_if_singular(
 ) -> Case:
     """Add a weak Robin condition on the whole boundary if the steady case has no unique solution.
 
-    That happens where only the capacity or a nonlinear flux fixes the level of u in the user's
+    That happens where only the capacity or a nonlinear flux fixes the mean of u in the user's
     problem. A term alpha * u would not do: the learned mass matrix would turn it into a stiffness
     that the real case lacks.
 
@@ -211,7 +215,7 @@ def _add_robin_term_if_singular(
     # These are the boundary facets or, on a closed surface, all the facets.
     mesh = steady_case.mesh
     facets = np.flatnonzero(mesh.cells_per_facet == mesh.cells_per_facet.min())
-    facet_vertices = mesh.facets[0][facets]
+    facet_vertices = mesh.facets.vertices[facets]
     conductivity = law.diagonal_coefficients(data.material).min()
     body_size = np.ptp(mesh.points, axis=0).max()
     conductance = ROBIN_STRENGTH * conductivity * mesh.volumes.sum() / body_size**2

@@ -6,6 +6,8 @@ A field is a sum of N plane waves,
 
 The wave vectors kᵢ are normally distributed with deviation 1 / ℓ, and the phases φᵢ are uniform.
 The field then has mean 0, variance 1, and a Gaussian covariance with correlation length ℓ.
+
+*Generic loads* are the random loads on which a model is trained to serve any load.
 """
 
 from typing import NamedTuple
@@ -15,6 +17,7 @@ from scipy.spatial.distance import cdist
 
 from nhcs_fem.utils.arrays import FloatArray
 
+# The N of the formula, a heuristic. More waves make the field more nearly Gaussian, and slower.
 WAVE_COUNT = 12
 
 

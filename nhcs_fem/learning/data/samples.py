@@ -2,6 +2,9 @@
 
 A *sample* is a query together with its known answer, which is called its *target*. In every array
 here the samples are the last axis.
+
+A *query* is one set of values for the problem's parameters. A *stress point* is a vertex, or a
+point on a curved facet, at which a model gives the stress.
 """
 
 from collections.abc import Sequence

@@ -3,6 +3,10 @@
 Each distinct material or shape costs the ground truth a factorisation of the stiffness matrix,
 whereas a further load costs only a substitution. The queries of a set therefore share a few
 materials or shapes wherever they can, and those are chosen to be as unlike each other as possible.
+
+A *query* is one set of values for the problem's parameters. The *ground truth* is the accurate
+solution that a model is trained on. A *shape* is the form that the part takes when parameters move
+its boundary.
 """
 
 from collections.abc import Collection, Sequence
@@ -24,9 +28,10 @@ CHUNK_SIZE = 2 * SIMD_BATCH_SIZE
 
 # A set's materials are chosen among this many.
 CANDIDATE_COUNT = 128
-# By dimension: a set's number of materials for each independent way in which the material can vary
-# other than by a factor, and its largest number in all.
+# By dimension: a set has this many materials for each independent way in which the material can
+# vary, other than by an overall factor.
 MATERIALS_PER_VARIATION = {2: 6, 3: 4}
+# By dimension: the largest number of materials in a set.
 MAX_MATERIALS = {2: 32, 3: 16}
 # An anisotropic material needs this many times as many, since its stress varies far more sharply.
 ANISOTROPY_FACTOR = 4

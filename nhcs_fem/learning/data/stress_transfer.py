@@ -7,6 +7,9 @@ mean over some of those nodes:
 - A point at a singular vertex has no finite value, so it takes a mean over about a tenth of a cell.
 - A point between vertices is interpolated on the nearest fine facet. A level of linear elements
   gives nothing there, and leaves such points at zero.
+
+A *level* is a refinement of the model's mesh, with an order of elements. A *stress point* is a
+vertex, or a point on a curved facet, at which a model gives the stress.
 """
 
 from collections.abc import Iterable

@@ -13,5 +13,5 @@ encoder.py
 checkpoint.py
     The weights that have validated best so far.
 readout.py
-    The regression that gives the real part's stress.
+    The regression that gives the stress of the curved part. `shape_mixing.py` scales its inputs.
 """

@@ -1,4 +1,8 @@
-"""Keeping the weights that validate best, so that training can stop at any moment."""
+"""Keeping the weights that validate best, so that training can stop at any moment.
+
+A *sample* is one set of parameter values (a *query*) with its known solution. The *Hodge stars* are
+the learned inner products that make up the stiffness and mass matrices.
+"""
 
 import math
 import time
@@ -28,7 +32,7 @@ def reaction_weight(samples: Samples) -> float:
 
 
 class BestCheckpoint:
-    """Validates weights with the compiled query path, and keeps the best.
+    """Validates weights with the compiled solver in `runtime`, and keeps the best.
 
     Parameters
     ----------

@@ -1,6 +1,10 @@
 """Fitting the material encoder by AdamW, through the exact solve of each sample.
 
 loss = log(error of the values and of the total reactions) + log(strain energy of the error)
+
+The *material encoder* is the CNN that reads an image of the material. It changes the Hodge stars,
+the learned inner products that make up the stiffness matrix. A *sample* is one set of parameter
+values (a *query*) with its known solution.
 """
 
 import math
@@ -30,6 +34,7 @@ from nhcs_fem.nn.stars import FullStars
 from nhcs_fem.utils.arrays import TINY, IndexArray
 
 TITLE = "Phase 2: the material's CNN"
+# These settings of AdamW are heuristics.
 BATCH_SIZE = 4
 EPOCHS = 20
 ENCODER_RATE = 5e-3
@@ -41,7 +46,7 @@ WARM_UP = 0.05
 REACTION_WEIGHT = 0.2
 # The encoder must write changes of about this fraction of the starting error, in the energy norm.
 GAIN_PER_ERROR = 0.5
-# So many samples are enough to measure that error, and the rasters' contrast.
+# This many samples are enough to measure that error, and the rasters' contrast.
 CALIBRATION_SAMPLES = 8
 # These keep a uniform image, and a constant solution, from causing a division by zero.
 MIN_CONTRAST = 1e-6
@@ -131,7 +136,8 @@ class _EncoderFit:
     def _contrast(self, columns: IndexArray) -> float:
         """Return twice the root mean square of the rasters' steps from one pixel to the next."""
         inputs = self._samples[columns].conditioning_inputs or []
-        images = np.stack([query.raster[:, 0] for query in inputs if query.raster is not None])
+        # A raster's first channel is the logarithm of the chief modulus.
+        images = np.stack([sample.raster[:, 0] for sample in inputs if sample.raster is not None])
         pixel_shape = self._geometry.raster_features.spec.shape_at_level(0)
         steps = np.diff(images.reshape(len(images), *pixel_shape))
         return 2 * float(np.sqrt(np.mean(steps**2))) + MIN_CONTRAST

@@ -1,4 +1,8 @@
-"""Fitting the full Hodge stars and the mass by L-BFGS, on all the training samples at once."""
+"""Fitting the full Hodge stars and the mass by L-BFGS, on all the training samples at once.
+
+The *Hodge stars* are the learned inner products that make up the stiffness and mass matrices.
+*Full* stars have a matrix in each cell, where diagonal ones have a factor on each edge.
+"""
 
 import time
 from collections.abc import Callable
@@ -25,9 +29,10 @@ STEPS_PER_EPOCH = 25
 # The few variables that all cells share need no more steps than this.
 MAX_SHARED_STEPS = 24
 
-# The weight of the error's energy beside that of its values, in each of the three runs. Each star
-# sees the energy plainly, but sees the values through a few soft modes that make the descent stiff.
-# So the energy leads, and the values have the last word.
+# The weight of the error's energy beside that of its values, in each of the three runs. A star
+# affects the energy directly. It affects the values through a few soft modes, which make the
+# optimisation ill-conditioned. So the second run mostly lowers the energy, and the last run the
+# values.
 SHARED_ENERGY_WEIGHT = 0.1
 LEADING_ENERGY_WEIGHT = 200.0
 CLOSING_ENERGY_WEIGHT = 1.0
@@ -102,7 +107,7 @@ def fit_stars(
 
 
 class BackingOff:
-    """Wraps a loss so that a line search shortens its step where the stars cannot be solved with.
+    """Wraps a loss so that a line search shortens its step where the learned solve fails.
 
     There it gives a value above the last good one, with that one's gradient reversed, so the search
     falls back between the two. A failure at the very first point is raised, since there is nothing

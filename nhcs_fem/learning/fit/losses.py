@@ -3,6 +3,10 @@
 In these, u* is a sample's true solution, and P is the preconditioner. Outside the paper's recipe
 the logarithm of the error is minimised. That keeps the gradient's size while the error falls by
 many orders of magnitude.
+
+A *sample* is one set of parameter values (a *query*) with its known solution. The *Hodge stars* are
+the learned inner products that make up the stiffness and mass matrices. "The paper" is Puthli,
+Goswami and Chakraborty, *Neural Hodge Corrective Solvers*.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -26,7 +30,8 @@ from nhcs_fem.nn.operator import HodgeOperator
 from nhcs_fem.nn.parameters import DiagonalStarParameters
 from nhcs_fem.nn.richardson import richardson
 
-# Phase 2 unrolls so many steps from u*, which leaves them only the model's own error to travel.
+# Phase 2 unrolls this many steps. They start from u*, so they need to cover only the model's own
+# error.
 UNROLLED_STEPS = 3
 # Measurements give no u* to start from, so this many steps are taken from the Dirichlet values.
 SETTLING_STEPS = 5
@@ -38,8 +43,9 @@ SMOOTHNESS = 8.0
 # This rounds off the corner of |jump| at zero, so that it has a gradient there.
 JUMP_SMOOTHING = 1e-3
 
-# P is rebuilt from the moving stars after so many steps. A fit to measurements moves them fast.
-# Otherwise it is cheap to rebuild a few shared ones, and dear to rebuild one for each sample.
+# The number of training steps after which P is rebuilt from the changing stars. A fit to
+# measurements changes them fast. Otherwise it is cheap to rebuild a few preconditioners that the
+# samples share, and costly to rebuild one for each sample.
 REBUILD_FOR_MEASUREMENTS = 2
 REBUILD_SHARED = 50
 REBUILD_FOR_EACH_SAMPLE = 1000
@@ -64,7 +70,7 @@ def _preconditioned(
 def iteration_losses(
     module: NHCS, batches: Iterable[Samples], training: Samples, steps: int
 ) -> Iterator[Loss]:
-    """Measure how far so many Richardson steps from u* move away from it.
+    """Measure how far u moves from u* in a number of Richardson `steps` that start there.
 
     With one step that is the preconditioned residual P (L(u*) − f), the loss of phase 1. With
     several it shows where the iteration settles, which is the loss of phase 2.
@@ -117,7 +123,7 @@ def _total_variation(module: NHCS) -> Tensor:
     """Sum the jumps in log stiffness between cells. That favours a few interfaces over speckle."""
     assert isinstance(module.stars, DiagonalStarParameters)
     mesh = module.geometry.mesh
-    _, cell_facets = mesh.facets
+    cell_facets = mesh.facets.of_simplex
     log_stiffness = module.stars.stiffening.by_cell
     jumps = log_stiffness[mesh.cell_of_facet[cell_facets], 0] - log_stiffness
     return (jumps.square() + JUMP_SMOOTHING).sqrt().sum()

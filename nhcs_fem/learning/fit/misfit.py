@@ -5,6 +5,10 @@
          + a weak pull of each cell's matrix G towards the identity
 
 The logarithms keep the gradient's size while the error falls by many orders of magnitude.
+
+The *Hodge stars* are the learned inner products that make up the stiffness and mass matrices. G is
+the learned matrix that acts on a cell's strain, so the cell's stiffness is Bᵀ Gᵀ C G B. A *mixture*
+is a linear combination of training samples that share one stiffness matrix.
 """
 
 from typing import NamedTuple
@@ -39,8 +43,8 @@ class _Errors(NamedTuple):
 class _ShapeMisfit:
     """The errors of the mixtures on one shape.
 
-    Each group of mixtures counts in proportion to its solutions' variation about their means. Its
-    energy and its reactions are measured relative to its own.
+    Each group of mixtures counts in proportion to its solutions' variation about their means. The
+    errors of its energy and its reactions are relative to that group's true energy and reactions.
     """
 
     def __init__(
@@ -63,14 +67,14 @@ class _ShapeMisfit:
             reaction_sizes = shape.sum_by_group(np.abs(shape.reactions).sum(axis=0) ** 2) + TINY
             self._reaction_weights = maps.tensor(reaction_weight * importance / reaction_sizes)
 
-        # Without a Dirichlet value, a scalar field's level has no strain to show an error. Only the
-        # absorption and the convection give it an energy.
-        self._level_stiffness = None
+        # Without a Dirichlet value, an error in a scalar field's mean has no gradient to show it.
+        # Only the absorption and the convection give it an energy.
+        self._offset_stiffness = None
         discretisation = geometry.discretisation
-        is_scalar = discretisation.dofs_per_node == 1
+        is_scalar = not geometry.law.is_solid
         if is_scalar and discretisation.support_check.may_float and not discretisation.null_space:
             convection = discretisation.robin_trace.T @ shape.data.transfer
-            self._level_stiffness = maps.tensor(
+            self._offset_stiffness = maps.tensor(
                 np.maximum(lumped_absorption(shape), 0) + convection
             )
 
@@ -83,8 +87,8 @@ class _ShapeMisfit:
         error = solution.values - self._true_values
         error_strain = stars.geometric_strain(error)
         energies = (error_strain * operator.stress(error_strain)).sum(dim=(0, 1))
-        if self._level_stiffness is not None:
-            energies = energies + (self._level_stiffness * error.square()).sum(dim=0)
+        if self._offset_stiffness is not None:
+            energies = energies + (self._offset_stiffness * error.square()).sum(dim=0)
 
         reaction_error = error.new_zeros(())
         if self._reaction_weights is not None:

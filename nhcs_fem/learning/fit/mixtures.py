@@ -3,6 +3,9 @@
 Samples that share one stiffness matrix are related linearly: any combination of their loads has the
 same combination of their solutions as its answer. A few *mixtures*, found by a singular value
 decomposition, have the same sums of squares as all of those samples.
+
+A *sample* is one set of parameter values (a *query*) with its known solution. A *shape* is the form
+that the part takes when parameters move its boundary.
 """
 
 from dataclasses import dataclass, replace
@@ -16,8 +19,9 @@ from nhcs_fem.utils.arrays import TINY, FloatArray, IndexArray, SparseMatrix
 
 # A direction whose square is below this fraction of the largest is only the solver's noise.
 NEGLIGIBLE = 1e-13
-# Each matrix may keep at least so many mixtures, and more while all of them fit in so many numbers.
+# Each stiffness matrix may keep at least this many mixtures.
 MIN_MIXTURES = 24
+# It may keep more, as long as the solutions of all the mixtures have at most this many entries.
 MAX_MIXTURE_ENTRIES = 300_000
 # This fraction of a sample's size is added to its variation and its strain, so that neither is
 # zero.
@@ -41,8 +45,8 @@ class ShapeMixtures:
     values : (degrees of freedom, mixtures)
         Their true solutions.
     admissible_values : (degrees of freedom, mixtures)
-        The same, made to satisfy this mesh's constraints. The ground truth satisfies the periodic
-        ties of a finer mesh, which need not be this one's.
+        Those solutions, made to satisfy this mesh's constraints. The ground truth satisfies the
+        periodic ties of a finer mesh, which need not be this one's.
     reactions : (fixed degrees of freedom, mixtures)
         Their true reactions. There are no rows if those are not known.
     groups
@@ -68,8 +72,8 @@ def compress_samples(geometry: ModelGeometry, samples: Samples) -> list[ShapeMix
     """Replace the samples by their mixtures, shape by shape. A shape that has none is left out."""
     shapes = _group_by_shape(geometry, samples)
     matrix_count = sum(len(shape.data.columns_by_matrix()) for _, _, shape in shapes)
-    affordable = MAX_MIXTURE_ENTRIES // (geometry.discretisation.dof_count * matrix_count)
-    max_mixtures = max(MIN_MIXTURES, affordable)
+    affordable_mixtures = MAX_MIXTURE_ENTRIES // (geometry.discretisation.dof_count * matrix_count)
+    max_mixtures = max(MIN_MIXTURES, affordable_mixtures)
     compressed = (_compress_shape(*shape, max_mixtures) for shape in shapes)
     return [mixtures for mixtures in compressed if mixtures is not None]
 
@@ -82,8 +86,8 @@ def _group_by_shape(
     if not (inputs and geometry.discretisation.case.moves):
         return [(geometry, np.empty(0), samples)]
     columns_by_geometry: dict[ModelGeometry, list[int]] = {}
-    for column, query in enumerate(inputs):
-        columns_by_geometry.setdefault(query.geometry, []).append(column)
+    for column, conditioning_input in enumerate(inputs):
+        columns_by_geometry.setdefault(conditioning_input.geometry, []).append(column)
     return [
         (moved_geometry, inputs[columns[0]].shape_parameters, samples[np.array(columns)])
         for moved_geometry, columns in columns_by_geometry.items()
@@ -187,5 +191,6 @@ def _find_mixtures(
     offset_gram = offsets.T @ offsets / (1 + np.sum(offsets**2))
     gram = strain_gram / (np.trace(strain_gram) + TINY) + OFFSET_WEIGHT * offset_gram
     squares, directions = np.linalg.eigh(gram)
+    # The eigenvalues ascend, so the last directions are the most important.
     significant = directions[:, squares > NEGLIGIBLE * squares[-1]]
     return np.asarray(scales[:, None] * significant[:, -max_mixtures:])

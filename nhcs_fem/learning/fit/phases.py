@@ -1,4 +1,9 @@
-"""Running a recipe's stages of AdamW on the torch module."""
+"""Running a recipe's stages of AdamW on the torch module.
+
+A *recipe* says which type of model is trained, and how. The *Hodge stars* are the learned inner
+products that make up the stiffness and mass matrices. The *corrector* is the CNN inside the learned
+operator. "The paper" is Puthli, Goswami and Chakraborty, *Neural Hodge Corrective Solvers*.
+"""
 
 import copy
 import math
@@ -23,8 +28,9 @@ from nhcs_fem.nn.model import Blueprint
 
 # The learning rate rises from zero during this fraction of a stage.
 WARM_UP = 0.1
-# What the full stars leave is small, and a step that suited a larger error would only add noise. So
-# the rates are multiplied by this number times the root of the error, if that is below one.
+# The error that the full stars leave is small, and a step that suited a larger error would only add
+# noise. So the rates are multiplied by this number times the root of the error, if that is below
+# one.
 RATE_PER_ROOT_ERROR = 100
 
 
@@ -79,7 +85,7 @@ class PhaseTrainer:
             if not stage.is_annealed:
                 continue  # The paper goes on from its last weights, and not from its best.
             if stage.adds_corrector and not has_improved:
-                return  # The corrector did not earn its place, so there is nothing to refine.
+                return  # The corrector gained too little to keep, so there is nothing to refine.
             self._module.load_state_dict(self._best_state)
 
     def _run_stage(self, stage: Stage, progress: Progress, seconds: float) -> bool:

@@ -8,6 +8,11 @@ stress of the cells that contain the point. The regression minimises
 
 where s is the mean square of the inputs, so a large ridge λ leaves just that mean. One λ serves all
 the points, and the validation set picks it.
+
+The *read-out* is the learned map from the cells' stresses to the stress that a model reports. A
+*stress point* is a vertex, or a point on a curved facet, at which a model gives the stress. Its
+*patch* is the cells around it, and the *features* are a few numbers that describe the material and
+the part's shape.
 """
 
 from collections.abc import Iterator
@@ -36,9 +41,9 @@ from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 # it is so on the boundary.
 MIN_PATCH_CELLS = 12
 
-# The material's linear features are at most this many principal components of its descriptors. A
-# component is dropped if its singular value is below this fraction of the largest.
+# The material's linear features are at most this many principal components of its descriptors.
 MAX_LINEAR_FEATURES = 2
+# A component is dropped if its singular value is below this fraction of the largest.
 MIN_SINGULAR_VALUE = 0.05
 # An anisotropic material also has between these numbers of Gaussian features, or none.
 MIN_RADIAL_FEATURES = 3
@@ -201,6 +206,7 @@ def _place_radial_basis(features: FloatArray, max_count: int) -> FloatArray:
     centres = features[select_farthest_points(features, min(max_count, distinct_count))]
     if len(centres) < MIN_RADIAL_FEATURES:
         return no_basis
+    # Each centre's smallest distance, in column 0, is to itself.
     two_nearest = np.sort(cdist(centres, centres), axis=1)[:, 1:3]
     return np.column_stack([centres, RADIAL_WIDTH * two_nearest.mean(axis=1)])
 

@@ -1,8 +1,19 @@
-"""Weighting a shape's parameters for the read-out at each stress point.
+"""Weighting the parameters of a part's shape, for the regression that learns the stress.
 
-A shape may have dozens of parameters, but the stress at a point depends above all on the few
-mixtures of them that strain or bend the cells around it. The ridge regression of `fit.readout` is
-given the parameters in a basis in which those mixtures are large, so it shrinks them least.
+`fit.readout` fits a ridge regression at each *stress point*: a vertex, or a point on a curved
+facet, at which a model gives the stress. Among its inputs are the parameters that move the
+boundary. There may be dozens, but the stress at a point depends above all on the few linear
+combinations of them that deform the cells around it. This module finds a basis in which those
+combinations are large. They then need small weights, so the ridge penalty shrinks them least.
+
+A node's *design velocity* is the derivative of its position with respect to a parameter. Let A be
+the covariance (parameters, parameters) of the velocities over the nodes around a point, and let N
+be the same after the best affine fit to them is subtracted. The basis is the eigenvectors of
+
+    A / (tr A + a) + N / (tr N + a),
+
+each scaled by √(LOCAL_WEIGHT · eigenvalue + GLOBAL_WEIGHT / parameters). The offset a is
+FAINT_DEFORMATION² times the variance of the nodes' positions.
 """
 
 from collections.abc import Sequence
@@ -16,12 +27,17 @@ from nhcs_fem.learning.runtime.conditioning import ConditioningInput
 from nhcs_fem.learning.runtime.stress_points import StressPoints
 from nhcs_fem.utils.arrays import FloatArray, SparseMatrix
 
-# The squared size that is given to the mixtures that deform a point's own cells, and the squared
-# size that is shared among all the parameters.
+# The next three values are heuristics. Raising this one lets the regression rely more on the
+# combinations that deform a point's own cells.
 LOCAL_WEIGHT = 1.0
+# Raising this lets it rely more on all the others, which act on the point from afar.
 GLOBAL_WEIGHT = 0.003
-# A mixture fades out if it deforms those cells by less than this fraction of their size.
+# A combination gets little weight if a unit change of it, which is half a parameter's range,
+# deforms those cells by less than this fraction of their size.
 FAINT_DEFORMATION = 0.1
+# The fit of the velocities ignores singular values below this fraction of the largest. They belong
+# to combinations that the training shapes hardly vary.
+SINGULAR_VALUE_CUTOFF = 1e-6
 
 
 def compute_shape_mixing(
@@ -29,19 +45,19 @@ def compute_shape_mixing(
     discretisation: Discretisation,
     conditioning_inputs: Sequence[ConditioningInput],
 ) -> FloatArray:
-    """Return each stress point's scaled mixtures of the shape's parameters.
+    """Return each stress point's scaled linear combinations of the shape's parameters.
 
     Parameters
     ----------
     stress_points, discretisation
         Those of the model, on the unmoved shape.
     conditioning_inputs
-        The shapes of the training samples.
+        For each training sample, its moved mesh and the values of its shape parameters.
 
     Returns
     -------
-    mixing : (stress points, mixtures, parameters)
-        There are as many mixtures as parameters.
+    mixing : (stress points, combinations, parameters)
+        There are as many combinations as parameters.
     """
     space = QuadraticSpace(discretisation.mesh, discretisation.case.curves)
     velocities = _fit_node_velocities(space, conditioning_inputs)
@@ -51,25 +67,29 @@ def compute_shape_mixing(
         means = averaging @ values.reshape(len(values), -1)
         return np.asarray(means).reshape(-1, *values.shape[1:])
 
-    # These are covariances over the nodes around each point: of their positions x, between x and
-    # their velocities, and of the velocities. The last leaves out only a translation.
-    x = space.coordinates - discretisation.mesh.bounding_box[0]
-    centre = mean(x)
-    translation = mean(velocities)
-    spread = mean(x[:, :, None] * x[:, None]) - centre[:, :, None] * centre[:, None]
-    cross = (
+    # Measuring from the mesh's corner limits the cancellation in the covariances below.
+    lowest_corner, _ = discretisation.mesh.bounding_box
+    x = space.coordinates - lowest_corner
+    centre = mean(x)  # (points, axes)
+    translation = mean(velocities)  # (points, axes, parameters)
+
+    # (points, axes, axes)
+    position_covariance = mean(x[:, :, None] * x[:, None]) - centre[:, :, None] * centre[:, None]
+    # (points, axes of the velocity, axes of the position, parameters)
+    cross_covariance = (
         mean(x[:, None, :, None] * velocities[:, :, None])
         - centre[:, None, :, None] * translation[:, :, None]
     )
-    straining = (
+    # (points, parameters, parameters): A, which has all the motion except the mean translation.
+    velocity_covariance = (
         mean(velocities.swapaxes(1, 2) @ velocities) - translation.swapaxes(1, 2) @ translation
     )
-    # Bending is what remains of the velocities after their best affine fit.
-    affine_part = (cross.swapaxes(2, 3) @ np.linalg.solve(spread[:, None], cross)).sum(axis=1)
-    bending = straining - affine_part
+    velocity_gradients = np.linalg.solve(position_covariance[:, None], cross_covariance)
+    affine_covariance = (cross_covariance.swapaxes(2, 3) @ velocity_gradients).sum(axis=1)
+    non_affine_covariance = velocity_covariance - affine_covariance  # N
 
-    floor = FAINT_DEFORMATION**2 * np.einsum("pii->p", spread)
-    metric = _normalise(straining, floor) + _normalise(bending, floor)
+    offsets = FAINT_DEFORMATION**2 * np.einsum("pii->p", position_covariance)
+    metric = _normalise(velocity_covariance, offsets) + _normalise(non_affine_covariance, offsets)
     eigenvalues, eigenvectors = np.linalg.eigh(metric)
     parameter_count = eigenvalues.shape[1]
     scales = np.sqrt(LOCAL_WEIGHT * np.abs(eigenvalues) + GLOBAL_WEIGHT / parameter_count)
@@ -85,7 +105,8 @@ def _fit_node_velocities(
     positions = np.array(
         [QuadraticSpace(shape.mesh, shape.case.curves).coordinates for shape in shapes]
     )
-    slope_weights = np.linalg.pinv(design_matrix, 1e-6)[1:]
+    pseudo_inverse = np.linalg.pinv(design_matrix, rcond=SINGULAR_VALUE_CUTOFF)
+    slope_weights = pseudo_inverse[1:]  # The first row gives the intercept.
     return np.asarray(np.einsum("ps,sna->nap", slope_weights, positions - space.coordinates))
 
 
@@ -94,11 +115,13 @@ def _average_over_nearby_nodes(stress_points: StressPoints, space: QuadraticSpac
     cell_count, nodes_per_cell = space.cells.shape
     cell_starts = np.arange(cell_count + 1) * nodes_per_cell
     incidence = sparse.csr_array((np.ones(space.cells.size), space.cells.ravel(), cell_starts))
-    is_nearby = (stress_points.cell_average @ incidence != 0).astype(float)
+    # Only the pattern of `cell_average` matters here: it marks the cells that contain each point.
+    node_weights = stress_points.cell_average @ incidence
+    is_nearby = (node_weights != 0).astype(float)
     return sparse.diags_array(1 / is_nearby.sum(axis=1)) @ is_nearby
 
 
-def _normalise(matrices: FloatArray, floor: FloatArray) -> FloatArray:
-    """Scale each matrix to a trace of about 1, unless its trace is small beside its `floor`."""
+def _normalise(matrices: FloatArray, offsets: FloatArray) -> FloatArray:
+    """Divide each matrix by its trace plus an offset, so that a tiny matrix stays small."""
     traces = np.abs(np.einsum("pii->p", matrices))
-    return np.asarray(matrices / (traces + floor)[:, None, None])
+    return np.asarray(matrices / (traces + offsets)[:, None, None])

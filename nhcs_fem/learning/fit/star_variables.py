@@ -1,8 +1,13 @@
 """The variables that L-BFGS moves, and the full Hodge stars that they stand for.
 
 A star in a highly strained cell changes the error far more than one in a quiet cell, which would
-make the descent stiff. So the variables are scaled by the strain energy that each one acts on,
-until every variable moves the error about equally. All variables are zero for linear elements.
+make the optimisation ill-conditioned. So the variables are scaled by the strain energy that each
+one acts on, until every variable moves the error about equally. All variables are zero for linear
+elements.
+
+The *Hodge stars* are the learned inner products that make up the stiffness and mass matrices. G is
+the learned matrix that acts on a cell's strain, so the cell's stiffness is Bᵀ Gᵀ C G B. A *mixture*
+is a linear combination of training samples that share one stiffness matrix.
 """
 
 from collections.abc import Sequence
@@ -24,7 +29,7 @@ from nhcs_fem.utils.arrays import TINY, FloatArray
 
 # A star is scaled as if it acted on at least this fraction of the mean energy.
 MIN_STAR_ENERGY = 0.2
-# The same for a weight of the mass matrix.
+# A weight of the mass matrix is scaled as if it acted on at least this fraction.
 MIN_MASS_ENERGY = 0.01
 
 

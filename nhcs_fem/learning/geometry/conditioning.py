@@ -1,4 +1,8 @@
-"""The description of what a model's Hodge stars read from each query."""
+"""The description of what a model's Hodge stars read from each query.
+
+The *Hodge stars* are the learned inner products that make up the stiffness and mass matrices. A
+*query* is one set of values for the problem's parameters.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""What the corrector, the CNN inside the learned operator, reads and writes."""
+"""What the corrector, the CNN inside the learned operator, reads and writes.
+
+Here Δu is the learned stiffness matrix times u. "The paper" is Puthli, Goswami and Chakraborty,
+*Neural Hodge Corrective Solvers*.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,12 +45,12 @@ class CorrectorLayout:
 
     @classmethod
     def scale_free(cls, geometry: ModelGeometry, rows_per_cell: int) -> "CorrectorLayout":
-        """Lay out the default corrector, for Hodge stars with so many stresses in each cell.
+        """Lay out the default corrector, for Hodge stars with `rows_per_cell` stresses in a cell.
 
         Without a body force, Δu is zero at the solution of an elastic problem, and a CNN could
         learn nothing from it. So the corrector of a solid reads the stress.
         """
-        if geometry.law.dofs_per_node > 1:
+        if geometry.law.is_solid:
             return cls(geometry, channels=rows_per_cell, corrects_stress=True)
         return cls(geometry, channels=1, corrects_stress=False)
 

@@ -4,6 +4,8 @@ Up to three strided convolutions, and then a plain one, bring the raster to abou
 cells. Two *heads*, each with one hidden layer, read those features on the mesh. The head for the
 cells writes a change of each cell's matrix G. The head for the vertices writes a *shift*: a
 correction of each vertex's value, in proportion to the strain around it.
+
+G is the learned matrix that acts on a cell's strain, so the cell's stiffness is Bᵀ Gᵀ C G B.
 """
 
 from typing import NamedTuple

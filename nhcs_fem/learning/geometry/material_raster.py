@@ -1,4 +1,8 @@
-"""Sampling a query's material on a regular grid of pixels, for the material encoder to read."""
+"""Sampling a query's material on a regular grid of pixels, for the material encoder to read.
+
+A *query* is one set of values for the problem's parameters. The *material encoder* is the CNN that
+reads an image of the material.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -53,9 +57,10 @@ class MaterialRasteriser:
         mesh = discretisation.mesh
         case = discretisation.case
         self._discretisation = discretisation
-        pixel_sides = mesh.bounding_box[1] / shape
+        lowest_corner, box_sides = mesh.bounding_box
+        pixel_sides = box_sides / shape
         grid_index = np.indices(shape).reshape(mesh.dimension, -1).T
-        centres = mesh.bounding_box[0] + (grid_index + 0.5) * pixel_sides
+        centres = lowest_corner + (grid_index + 0.5) * pixel_sides
         cells, depth_in_cell = locate_points(mesh, centres)
 
         # The material is evaluated at the pixels inside the body, region by region.
@@ -86,8 +91,9 @@ class MaterialRasteriser:
         Returns
         -------
         raster : (padded pixels, moduli)
-            The first column is the logarithm of the chief modulus, in units of its value at one
-            pixel. The others are the logarithms of the other moduli, relative to the chief one.
+            The *chief* modulus is the conductivity or the shear modulus. The first column is its
+            logarithm, in units of its value at one pixel. The others are the logarithms of the
+            other moduli, relative to the chief one.
         """
         if len(queries.images) == 1 and self._varies_only_by_images:
             raster = self._rasterise_by_phase(queries)
@@ -106,7 +112,7 @@ class MaterialRasteriser:
     def _rasterise_by_phase(self, queries: QueryBatch) -> FloatArray | None:
         """Rasterise a segmented image quickly, by evaluating the material once for each phase.
 
-        Return None if the image has many grey levels, or if a raster's pixel covers several of its.
+        Return None if the image has many grey levels, or is finer than the raster.
         """
         name, images = next(iter(queries.images.items()))
         (image,) = images
@@ -158,11 +164,14 @@ def _pixel_points(
     axis_count = mesh.dimension
     # In units of a pixel, these are its lowest corner, the ends of its sides, and its centre.
     offsets = np.vstack([np.zeros(axis_count), np.eye(axis_count), np.full(axis_count, 0.5)])
-    coordinates = mesh.bounding_box[0] + (grid_index[:, None] + offsets) * pixel_sides
+    box_corner, _ = mesh.bounding_box
+    coordinates = box_corner + (grid_index[:, None] + offsets) * pixel_sides
     points = (coordinates - mesh.coordinates[0]) @ mesh.frame + mesh.points[0]
     boxes = np.arange(len(grid_index) * (axis_count + 1)).reshape(-1, axis_count + 1)
-    footprint = Footprint(points[:, :-1].reshape(-1, 3), boxes, is_box=True)
-    return EvaluationPoints(mesh, points[:, -1].copy(), cells, footprint=footprint)
+    pixel_corners = points[:, :-1]
+    pixel_centres = points[:, -1]
+    footprint = Footprint(pixel_corners.reshape(-1, 3), boxes, is_box=True)
+    return EvaluationPoints(mesh, pixel_centres.copy(), cells, footprint=footprint)
 
 
 @kernel

@@ -1,4 +1,9 @@
-"""The fixed matrices of a model: those that the mesh and the equation give, with no weights."""
+"""The fixed matrices of a model: those that the mesh and the equation give, with no weights.
+
+The *Hodge stars* are the learned inner products that make up the stiffness and mass matrices. The
+*corrector* is the CNN inside the learned operator. A *raster* is a regular grid of pixels over the
+mesh.
+"""
 
 from functools import cached_property, partial
 
@@ -180,6 +185,7 @@ class ModelGeometry:
 
     def scaled_thermal_strain(self, data: ProblemData) -> FloatArray:
         """Return the thermal strain, scaled as `strain_rows` is. Shape: (cells, strains, batch)."""
+        # A linear cell has one Gauss point. The last entry, the out-of-plane part, is left out.
         return data.thermal_strain[:, 0, :-1] * self.root_volumes[:, None, None]
 
     @cached_property
@@ -193,7 +199,7 @@ class ModelGeometry:
         return banded
 
     def _has_constraints_of(self, unmoved: "ModelGeometry") -> bool:
-        """Say whether moving left the constraints as they were, as it does Dirichlet conditions."""
+        """Say whether moving the mesh left the constraints alone, as with Dirichlet ones only."""
         return not (
             unmoved.discretisation.null_space
             or unmoved.discretisation.affine_constraints.multi_point

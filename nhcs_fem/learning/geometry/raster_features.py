@@ -45,7 +45,7 @@ MOMENT_SCALE = 1.5
 class RasterSpec:
     """The size of a raster, and the depth of the encoder that reads it.
 
-    The field names are stored in model files.
+    Model files store the attributes' names.
 
     Attributes
     ----------
@@ -62,7 +62,7 @@ class RasterSpec:
     def choose(cls, discretisation: Discretisation, desired_shape: FloatArray) -> "RasterSpec":
         """Return a raster near the desired shape, but with 2 to about 11 pixels along a cell."""
         mesh = discretisation.mesh
-        box_sides = mesh.bounding_box[1]
+        _, box_sides = mesh.bounding_box
         axis_count = len(box_sides)
         box_per_cell = float(np.median(mesh.volumes) * math.factorial(mesh.dimension))
         cells_per_axis = box_sides / box_per_cell ** (1 / mesh.dimension)
@@ -130,7 +130,8 @@ class RasterFeatures:
         self.spec = spec
         self._discretisation = discretisation
         self._mesh = mesh
-        self._pixel_sides = mesh.bounding_box[1] / spec.shape
+        self._lowest_corner, box_sides = mesh.bounding_box
+        self._pixel_sides = box_sides / spec.shape
         self.cell_size = float(np.prod(self._pixel_sides)) ** (1 / mesh.dimension) * 2**spec.depth
         self._rasteriser = MaterialRasteriser(
             discretisation, spec.shape, padded_shape=spec.shape_at_level(0), margin=MARGIN
@@ -163,7 +164,7 @@ class RasterFeatures:
         `points` has shape (rows, points per row, axes).
         """
         grid = Grid(
-            origin=tuple(self._mesh.bounding_box[0]),
+            origin=tuple(self._lowest_corner),
             spacing=tuple(self._pixel_sides * 2**level),
             shape=self.spec.shape_at_level(level),
         )
@@ -254,7 +255,7 @@ class RasterFeatures:
         """
         mesh = self._mesh
         vertex_count = len(mesh.points)
-        facets = mesh.facets[0][mesh.cells_per_facet == 1]
+        facets = mesh.facets.vertices[mesh.cells_per_facet == 1]
         normals = facet_normals(mesh.coordinates[facets])
         rows, columns = np.triu_indices(mesh.dimension)
         normal_products = np.zeros((vertex_count, len(rows)))

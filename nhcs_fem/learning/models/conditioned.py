@@ -1,4 +1,9 @@
-"""The model type whose Hodge stars depend on the query's shape, or on an image of its material."""
+"""The model type whose Hodge stars depend on the query's shape, or on an image of its material.
+
+The *Hodge stars* are the learned inner products that make up the stiffness and mass matrices. A
+*query* is one set of values for the problem's parameters. *Conditioned* means "given as a function
+of the query", and has nothing to do with condition numbers.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

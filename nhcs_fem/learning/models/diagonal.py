@@ -1,4 +1,9 @@
-"""The model type with diagonal Hodge stars, which is fitted to measurements."""
+"""The model type with diagonal Hodge stars, which is fitted to measurements.
+
+The *Hodge stars* are the learned inner products that make up the stiffness and mass matrices. The
+*corrector* is the CNN inside the learned operator. "The paper" is Puthli, Goswami and Chakraborty,
+*Neural Hodge Corrective Solvers*.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

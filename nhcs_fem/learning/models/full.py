@@ -1,4 +1,8 @@
-"""The default model type: a full matrix G on the strain of each cell."""
+"""The default model type: a full matrix G on the strain of each cell.
+
+These matrices are the model's *Hodge stars*: the learned inner products that make up its stiffness
+matrix. The *corrector* is the CNN inside the learned operator.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,6 +1,9 @@
 """The paper's own model type, and the settings that the paper gives for each equation.
 
 `nhcs_fem/nn/paper.py` states its algorithms.
+
+"The paper" is Puthli, Goswami and Chakraborty, *Neural Hodge Corrective Solvers*. The *corrector*
+is the CNN inside the learned operator.
 """
 
 from dataclasses import dataclass
@@ -144,7 +147,7 @@ def _bound_eigenvalues(linear_elements: StaticSolver) -> float:
     discretisation = linear_elements.discretisation
     dofs_per_node = discretisation.dofs_per_node
     # The second coefficient is twice the shear modulus of a solid, or else the absorption.
-    coefficients = [1.0, 1.0] if dofs_per_node > 1 else [1.0, 0.0]
+    coefficients = [1.0, 1.0] if discretisation.law.is_solid else [1.0, 0.0]
     largest_modulus = 2 - 1 / dofs_per_node
     material = np.tile(coefficients, (discretisation.material_count, 1))
     no_convection = np.zeros(len(discretisation.robin_vertex_dofs))

@@ -1,4 +1,9 @@
-"""What the rest of the package asks of a model type."""
+"""What the rest of the package asks of a model type.
+
+The *Hodge stars* are the learned inner products that make up the stiffness and mass matrices. A
+*query* is one set of values for the problem's parameters. The *corrector* is the CNN inside the
+learned operator.
+"""
 
 from collections.abc import Sequence
 from typing import ClassVar, Protocol

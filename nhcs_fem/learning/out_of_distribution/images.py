@@ -39,7 +39,7 @@ ADJECTIVES = (
 class ImageDistribution:
     """The images that a model serves: any within some bounds, or only a few known ones.
 
-    The field names are stored in model files.
+    Model files store the attributes' names.
 
     Attributes
     ----------

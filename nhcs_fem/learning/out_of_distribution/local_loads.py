@@ -34,7 +34,7 @@ class LocalLoadCheck:
         ]
 
         # A surface load may act on the outer boundary, or on a named surface inside the body.
-        outer_facets = mesh.facets[0][mesh.cells_per_facet == 1]
+        outer_facets = mesh.facets.vertices[mesh.cells_per_facet == 1]
         named_facets = [side.simplices for side in boundaries if side.dim == facet_dimension]
         facets = np.unique(np.sort(np.vstack([outer_facets, *named_facets]), axis=1), axis=0)
         self._volume = _LoadDensity(discretisation, mesh.cells)
@@ -75,7 +75,7 @@ class _LoadDensity:
         vertex_measures = lump_to_vertices(simplices, measures, vertex_count)
         self._inverse_measures = 1 / np.where(vertex_measures > 0, vertex_measures, np.inf)
 
-        edge_ends = find_edges(simplices)[0].T
+        edge_ends = find_edges(simplices).vertices.T
         self._adjacency = sparse.csr_array(
             (np.ones(edge_ends.size), (edge_ends.ravel(), edge_ends[::-1].ravel())),
             shape=(vertex_count, vertex_count),

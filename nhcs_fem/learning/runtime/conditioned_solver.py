@@ -2,6 +2,9 @@
 
 No two queries share a matrix, so none can share a preconditioner. Each query's learned stiffness
 matrix is assembled and solved by itself.
+
+The *Hodge stars* are the learned inner products that make up the stiffness and mass matrices. A
+*query* is one set of values for the problem's parameters.
 """
 
 from collections.abc import Sequence
@@ -50,8 +53,8 @@ class ConditionedSolver:
     def prepare(self, queries: Sequence[Query | None]) -> PreparedBatch:
         """Check one query, put it on its own shape, and evaluate its materials and loads."""
         inputs = prepare_conditioning_inputs(self.geometry, queries)
-        (query,) = inputs
-        return PreparedBatch(query.geometry, query.queries, evaluate_problem_data(inputs), inputs)
+        (single,) = inputs
+        return PreparedBatch(single.geometry, single.queries, evaluate_problem_data(inputs), inputs)
 
     def operator_for(self, query: Query | None) -> QueryOperator:
         """Return the operator with this query's own stars."""

@@ -1,4 +1,9 @@
-"""What the Hodge stars of a conditioned model read from one query: its shape, or its image."""
+"""What the Hodge stars of a conditioned model read from one query: its shape, or its image.
+
+The *Hodge stars* are the learned inner products that make up the stiffness and mass matrices. A
+*query* is one set of values for the problem's parameters. A *shape* is the form that the part takes
+when parameters move its boundary.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -84,7 +89,7 @@ def _scale_shape_parameters(geometry: ModelGeometry, query: Query) -> FloatArray
 def evaluate_problem_data(inputs: Sequence[ConditioningInput]) -> ProblemData:
     """Evaluate each query's materials and loads on its own shape, and join them into a batch."""
     return ProblemData.concatenate(
-        [query.geometry.discretisation.evaluate_data(query.queries) for query in inputs]
+        [single.geometry.discretisation.evaluate_data(single.queries) for single in inputs]
     )
 
 

@@ -1,4 +1,8 @@
-"""The corrector without torch: the CNN's part of the learned operator L(u) = Δu + CNN(Δu)."""
+"""The corrector without torch: the CNN's part of the learned operator L(u) = Δu + CNN(Δu).
+
+Here Δu is the stiffness matrix, built from the learned Hodge stars, times u. A *raster* is a
+regular grid of pixels over the mesh.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,6 +1,8 @@
 """The paper's solver on compiled kernels: a fixed number of plain Richardson steps.
 
 `nhcs_fem/nn/paper.py` states the same algorithm in torch, in the paper's symbols.
+
+"The paper" is Puthli, Goswami and Chakraborty, *Neural Hodge Corrective Solvers*.
 """
 
 from collections.abc import Sequence
@@ -63,7 +65,7 @@ class FixedStepSolver(RichardsonSolver):
         steps: int | None = None,
         conditioning_inputs: Sequence[ConditioningInput] | None = None,
     ) -> BatchResult:
-        """Take the settings' number of steps, or else so many `steps`."""
+        """Take the given number of `steps`, or by default the number in the settings."""
         steps = steps or self._settings.steps
         result = BatchResult.unsolved(self._discretisation, len(data), status=FIXED_STEPS)
         for batch in self._simd_batches(data, np.arange(len(data))):

@@ -1,4 +1,7 @@
-"""The classical approximations from which the paper's learned iteration starts."""
+"""The classical approximations from which the paper's learned iteration starts.
+
+"The paper" is Puthli, Goswami and Chakraborty, *Neural Hodge Corrective Solvers*.
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""The default solver: the Richardson iteration with a preconditioner, run until it converges."""
+"""The default solver: the Richardson iteration with a preconditioner, run until it converges.
+
+Each step is u ← u − ε P (L(u) − f), with the learned operator L, the preconditioner P and a step
+size ε. A *query* is one set of values for the problem's parameters.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -43,8 +47,9 @@ MAX_STEPS = 60
 DIVERGENCE_RATE = 10
 # The residual of a converged solution is below this fraction of its internal forces, unless a
 # region is very stiff or the field's offset very large. Such a solution is refined further, as an
-# untrained one would be, to the second tolerance.
+# untrained one would be.
 MAX_FORCE_IMBALANCE = 2e-3
+# The tolerance of that iterative refinement.
 REFINEMENT_TOLERANCE = 1e-7
 
 
@@ -68,7 +73,7 @@ class PreconditionedSolver(RichardsonSolver):
         steps: int | None = None,
         conditioning_inputs: Sequence[ConditioningInput] | None = None,
     ) -> BatchResult:
-        """Iterate until each query's step is small, or else for exactly so many `steps`."""
+        """Iterate until each query's step is small, or for exactly `steps` steps if given."""
         result = BatchResult.unsolved(self._discretisation, len(data))
         plan = self.preconditioner.plan(data)
         for key, columns in plan.columns_by_key.items():

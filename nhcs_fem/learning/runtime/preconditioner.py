@@ -3,6 +3,8 @@
 P is the inverse of the learned stiffness matrix K at a material near the query's. If the query's
 coefficients are between `low` and `high` times those of P, then so are the eigenvalues of P K. The
 step size ε = 2 / (low + high) then shrinks the error by (high − low) / (high + low) in each step.
+
+L is the learned operator. A *query* is one set of values for the problem's parameters.
 """
 
 import threading
@@ -151,7 +153,7 @@ class Preconditioner:
         )
 
     def _split(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Separate the material (materials, coefficients) from the heat transfer coefficients."""
+        """Separate the material (materials, coefficients) from the film coefficients."""
         material_count = self._discretisation.material_count
         material_size = material_count * self._discretisation.law.coefficient_count
         material, transfer = np.split(coefficients, [material_size])

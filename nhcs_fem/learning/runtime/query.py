@@ -1,4 +1,8 @@
-"""What every model type's compiled solver offers, and what it returns."""
+"""What every model type's compiled solver offers, and what it returns.
+
+A *query* is one set of values for the problem's parameters. The *Hodge stars* are the learned inner
+products that make up the stiffness and mass matrices.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -124,7 +128,7 @@ class QuerySolver(Protocol):
         data
             The queries' materials and loads.
         steps
-            If it is given, exactly so many Richardson steps are taken, to study the convergence.
+            If it is given, exactly this many Richardson steps are taken, to study the convergence.
         conditioning_inputs
             Each query's shape or image, if the Hodge stars depend on those.
         """

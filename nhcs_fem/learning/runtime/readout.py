@@ -1,4 +1,4 @@
-"""The learned read-out, which gives the real part's stress from the coarse cells' stresses.
+"""The learned read-out, which gives the curved part's stress from the coarse cells' stresses.
 
 A linear cell c has one constant stress σ_c = Gᵀ C G ε, where G is its learned Hodge star, C its
 material and ε its strain. The stress at a stress point p is a linear function of those stresses in
@@ -8,6 +8,9 @@ a *patch* of cells around it:
 
 The *features* φ are a few numbers that describe the query's material and shape, so that the map can
 vary with them. `fit.readout` learns the matrices W. For a scalar problem, read "flux" for "stress".
+
+A *query* is one set of values for the problem's parameters. A *stress point* is a vertex, or a
+point on a curved facet, at which a model gives the stress.
 """
 
 from dataclasses import dataclass
@@ -72,7 +75,7 @@ class ReadoutWeights:
 class MaterialDescriptors:
     """Describes a query's material by a few numbers that do not depend on its units.
 
-    The numbers are a constant 1, the total transfer coefficient, and the mean coefficients of each
+    The numbers are a constant 1, the total film coefficient, and the mean coefficients of each
     of the case's materials. All but the constant are divided by the first material's first
     coefficient, so they express contrasts and Poisson's ratios. The positive coefficients are given
     as logarithms.
@@ -89,7 +92,7 @@ class MaterialDescriptors:
         material_count = len(instances)
         cell_count = len(material_of_cell)
 
-        # Materials are ordered by their first cells, whatever the order of the case's tables.
+        # Materials are ordered by their first cells, whatever their order in the case file.
         first_cells = np.full(material_count, cell_count)
         np.minimum.at(first_cells, material_of_cell, np.arange(cell_count))
         rank_of_cell = np.argsort(np.argsort(first_cells))[material_of_cell]

@@ -2,6 +2,10 @@
 
 The default recipe and the paper's differ in where they start, in P, and in when they stop. This
 file has what they share.
+
+L is the learned operator, P a preconditioner and ε a step size. A *query* is one set of values for
+the problem's parameters. A *SIMD batch* is as many queries as the processor's vector instructions
+handle at once. The *corrector* is the CNN inside the learned operator.
 """
 
 from abc import ABC, abstractmethod

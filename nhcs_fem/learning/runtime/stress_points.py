@@ -40,7 +40,7 @@ class StressPoints:
         The stress point at each corner of each cell.
     curved_facets
         The pieces of the curved facets, on each of which the stress is taken to be quadratic.
-    peaks
+    peak_finder
         Finds the peaks of a field from its values at the stress points.
     """
 
