@@ -1,4 +1,4 @@
-"""The reference's analyses of a `SemiDiscreteModel`: modes, steady solves and time stepping.
+"""The reference solver's analyses of a `SemiDiscreteModel`: modal, steady and transient.
 
 As in that class, M is the mass matrix and R is the residual without the term in M.
 """
@@ -15,12 +15,12 @@ from reference_solvers.linear_solvers import make_inverse, restrict_to_free
 from reference_solvers.model import SemiDiscreteModel
 from reference_solvers.newton import NewtonSolver
 
-# Lanczos's method is asked for so many more eigenvalues, so that it misses no repeated one.
+# Lanczos's method is asked for this many more eigenvalues, so that it misses no repeated one.
 EXTRA_MODES = 8
 # The fraction of a TR-BDF2 step that its trapezoidal stage takes. With this value, both stages have
 # the same matrix.
 GAMMA = 2 - 2**0.5
-# So many backward Euler steps with that same matrix fit into one step.
+# This many backward Euler steps with that same matrix fit into one step.
 WHOLE_EULER_STEPS = 3
 # The velocity of a support is a difference over this fraction of the whole duration.
 DIFFERENCE_FRACTION = 1e-7

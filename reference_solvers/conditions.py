@@ -1,4 +1,8 @@
-"""The facets that Dirichlet conditions fix, and load vectors, as scikit-fem finds them."""
+"""Boundary conditions and loads on a scikit-fem mesh.
+
+`facets_of_node_set` finds the facets on which a Dirichlet condition holds, if it is given on a set
+of vertices. `LoadBasis` integrates a load over cells or facets.
+"""
 
 import numpy as np
 import skfem
@@ -7,15 +11,16 @@ from skfem.mapping import MappingIsoparametric
 
 from reference_solvers.arrays import BoolArray, FloatArray, IndexArray
 
-# Two facets that meet at less than 30° are on one smooth face.
+# Two facets whose normals differ by less than 30° are on one smooth face.
 SMOOTH_COSINE = np.cos(np.radians(30))
 # The tolerance of the Newton iteration that inverts a curved cell's mapping. scikit-fem's default
-# cannot be met far from the origin, and the last step squares this one.
+# cannot be met far from the origin, and this one is enough, since the convergence is quadratic: the
+# error after a step of this size is about its square.
 MAPPING_TOLERANCE = 1e-7
 
 
 def find_facet_numbers(mesh: skfem.Mesh, facets: IndexArray) -> IndexArray:
-    """Return the number in a scikit-fem mesh of each facet, which is given as a row of vertices.
+    """Return scikit-fem's index of each of the `facets`, which are rows of vertices.
 
     Raises
     ------
@@ -30,16 +35,17 @@ def find_facet_numbers(mesh: skfem.Mesh, facets: IndexArray) -> IndexArray:
     number_of_label[labels[: len(candidates)]] = candidates
     numbers = number_of_label[labels[len(candidates) :]]
     if (numbers < 0).any():
-        raise ValueError("A facet is no side of a cell.")
+        raise ValueError("A facet is not a side of any cell.")
     return numbers
 
 
 def facets_of_node_set(points: FloatArray, cells: IndexArray, nodes: IndexArray) -> IndexArray:
     """List the boundary facets that a set of vertices fixes, each as a row of its vertices.
 
-    They are those with all their vertices in the set. But where the set runs along two edges of a
-    face, it has the vertices of that face's corner triangle without meaning it. Such triangles are
-    left out, unless the set has only three vertices.
+    They are those with all their vertices in the set. But suppose that two sides of a box are
+    fixed, and its top is free. The triangle in the corner of the top, between those sides, may then
+    have all three vertices in the set by accident. Such triangles are left out, unless the set has
+    only three vertices.
     """
     is_planar = cells.shape[1] == 3
     mesh_type = skfem.MeshTri if is_planar else skfem.MeshTet
@@ -54,12 +60,13 @@ def facets_of_node_set(points: FloatArray, cells: IndexArray, nodes: IndexArray)
 def _is_corner_of_free_face(
     points: FloatArray, triangles: IndexArray, is_fixed: BoolArray
 ) -> BoolArray:
-    """Mark the triangles that have one neighbour on their smooth face, which is not fixed."""
+    """Mark the triangles with exactly one neighbour on their smooth face, if that one is free."""
     origins = points[triangles[:, 0]]
     normals = np.cross(points[triangles[:, 1]] - origins, points[triangles[:, 2]] - origins)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
 
     triangle, neighbour = _find_neighbour_pairs(triangles).T
+    # The triangles are not oriented alike, so the sign of a cosine means nothing.
     cosines = np.abs((normals[triangle] * normals[neighbour]).sum(axis=1))
     is_smooth = cosines >= SMOOTH_COSINE
     has_fixed_neighbour = is_smooth & is_fixed[neighbour]
@@ -73,6 +80,7 @@ def _find_neighbour_pairs(triangles: IndexArray) -> IndexArray:
     edges = np.sort(triangles[:, [[0, 1], [1, 2], [0, 2]]], axis=2).reshape(-1, 2)
     order = np.lexsort(edges.T)
     is_shared = (edges[order[1:]] == edges[order[:-1]]).all(axis=1)
+    # Each triangle has three consecutive rows of `edges`.
     pairs = np.column_stack([order[:-1], order[1:]])[is_shared] // 3
     return np.vstack([pairs, pairs[:, ::-1]])
 
@@ -95,11 +103,11 @@ class LoadBasis:
     quadrature_order
         The degree of the polynomials that the rule integrates exactly.
     is_axisymmetric
-        Whether each length and area counts 2π x times.
+        Whether integrals have the weight 2π r, where the radius r is the first coordinate.
     cells
-        The numbers of the cells. They are used if no facets are given.
-    facets : (facets, vertices of one)
-        The facets.
+        The indices of the cells. They are used if no facets are given.
+    facets : (facets, vertices per facet)
+        The vertices of each facet to integrate over.
 
     Attributes
     ----------
@@ -133,15 +141,20 @@ class LoadBasis:
         coordinates = np.asarray(self._basis.global_coordinates())
         self.points = coordinates.reshape(mesh.dim(), -1).T
         if is_axisymmetric:
-            self._circumferences = 2 * np.pi * np.abs(coordinates[0])
+            radii = np.abs(coordinates[0])
+            self._radial_weights = 2 * np.pi * radii
         else:
-            self._circumferences = np.ones(self._basis.dx.shape)
-        self.measure = float((self._circumferences * self._basis.dx).sum())
+            self._radial_weights = np.ones(self._basis.dx.shape)
+        self.measure = float((self._radial_weights * self._basis.dx).sum())
 
     def integrate(self, density: FloatArray) -> FloatArray:
-        """Return ∫ f v for each node's shape function v, from f at the `points` or one value."""
-        circumferences = self._circumferences
-        values = np.broadcast_to(np.ravel(density), circumferences.size)
-        weighted_values = values.reshape(circumferences.shape) * circumferences
+        """Return ∫ f v for each node's shape function v.
+
+        `density` is f, the load per unit length, area or volume. It has a value at each of the
+        `points`, or one value for all.
+        """
+        radial_weights = self._radial_weights
+        values = np.broadcast_to(np.ravel(density), radial_weights.size)
+        weighted_values = values.reshape(radial_weights.shape) * radial_weights
         form = skfem.LinearForm(lambda v, _: weighted_values * v)
         return np.asarray(form.assemble(self._basis))

@@ -69,6 +69,7 @@ class Ddec(nn.Module):
         )
         self._free_coboundary = coboundary[:, free_dofs]
 
+        # Row 0 has the weights of the hidden units, and row 1 has their biases.
         hidden_layer = np.random.default_rng(seed).standard_normal((2, HIDDEN_UNITS))
         hidden_layer[1] *= INITIAL_BIAS_SCALE
         self.vertex_log_scales = nn.Parameter(torch.zeros(2, vertex_count, dtype=torch.float64))

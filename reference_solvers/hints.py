@@ -36,10 +36,11 @@ DIVERGED_RESIDUAL = 1e12
 # The range of the training residuals' correlation lengths, as fractions of the domain. Residuals
 # grow smoother as Jacobi's method runs.
 CORRELATION_LENGTHS = (0.05, 0.3)
-# Their noise has so many pixels across the domain. It is periodic on twice that.
+# Their noise has this many pixels across the domain. It is periodic on twice that.
 NOISE_PIXELS = 32
-# Each step of training draws so many samples, and so many vertices.
+# Each step of training draws this many samples.
 BATCH_SIZE = 32
+# Each step of training also draws this many vertices.
 VERTICES_PER_STEP = 400
 PEAK_LEARNING_RATE = 3e-3
 

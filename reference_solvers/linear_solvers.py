@@ -1,7 +1,8 @@
-"""The reference's linear solvers, which are built from SciPy's and PyAMG's.
+"""The linear solvers of the reference solver, which are built from SciPy's and PyAMG's.
 
-A small matrix is factorised by SuperLU. A large one is preconditioned by a two-level cycle, whose
-coarse level is the linear elements on the same mesh.
+A matrix is factorised by SuperLU, unless the caller gives a `CoarseSpace`, as it does for a large
+mesh. The matrix is then preconditioned by a two-level cycle, whose coarse level is the linear
+elements on the same mesh. The limits below are heuristics.
 """
 
 from collections.abc import Sequence
@@ -18,17 +19,33 @@ WeightedMatrices: TypeAlias = Sequence[tuple[float, SparseMatrix]]
 
 # The relative residual at which `SequenceSolver` stops.
 TOLERANCE = 1e-9
-# After so many steps of CG, its preconditioner is rebuilt for the current matrix. A solve runs CG
-# at most so many times.
-MAX_STEPS_WITH_FACTOR = 50
+# CG aims this many times lower than that.
+CG_TOLERANCE_MARGIN = 10
+# After this many steps of CG around a factorisation, the current matrix is factorised afresh.
+MAX_STEPS_WITH_FACTORISATION = 50
+# After this many steps of CG around a two-level cycle, the cycle is rebuilt for the current matrix.
 MAX_STEPS_WITH_TWO_LEVELS = 400
+# A solve runs CG at most this many times.
 MAX_CG_RUNS = 3
-# The projections of so many matrices on the earlier solutions are kept.
+# The projection Vᵀ A V on the basis of snapshots is cached for at most this many matrices A.
 MAX_PROJECTED_MATRICES = 32
-# A coarse level of up to so many degrees of freedom is factorised, and a larger one goes to PyAMG.
+# A coarse level of up to this many degrees of freedom is factorised, and a larger one goes to
+# PyAMG.
 MAX_FACTORISED_COARSE_DOFS = 12_000
 # If GMRES stops short of its tolerance, a relative residual below this is put down to round-off.
 MAX_STALLED_RESIDUAL = 1e-5
+# The relative residual at which GMRES stops.
+GMRES_TOLERANCE = 1e-8
+# GMRES restarts after this many steps.
+GMRES_RESTART_STEPS = 100
+# GMRES gives up after this many such cycles.
+MAX_GMRES_CYCLES = 10
+# Singular values of a projected matrix below this fraction of the largest count as zero.
+SINGULAR_VALUE_CUTOFF = 1e-14
+# SuperLU pivots on the diagonal unless that is below this fraction of its column's largest entry.
+DIAGONAL_PIVOT_THRESHOLD = 1e-3
+# PyAMG stops coarsening at a level of this size, and factorises it.
+MAX_COARSEST_SIZE = 2000
 
 
 @dataclass(frozen=True)
@@ -55,12 +72,13 @@ class LinearSolution:
 
 @dataclass(frozen=True)
 class CoarseSpace:
-    """The linear elements under quadratic ones, for a mesh that is too large to factorise.
+    """The coarse level of a two-level cycle: linear elements on the mesh of the quadratic ones.
 
     Attributes
     ----------
     prolongation : sparse (dofs, coarse dofs)
-        The coarse degrees of freedom are the first of the fine ones.
+        Interpolates a linear field at the quadratic nodes. The fine degrees of freedom begin with
+        the coarse ones, in the same order.
     near_null_space : (coarse dofs, vectors)
         The fields that cost almost no energy, such as the rigid motions.
     """
@@ -73,8 +91,9 @@ class SequenceSolver:
     """A solver for many similar symmetric systems, each of which is a weighted sum of matrices.
 
     It runs conjugate gradients (CG), and keeps its preconditioner from one system to the next. Each
-    solve starts from the Galerkin projection on earlier solutions, of which it stores up to
-    `max_snapshots`. Without a `coarse_space`, the preconditioner is a factorisation.
+    solve starts from the Galerkin projection on up to `max_snapshots` *snapshots*, which are the
+    corrections with which CG finished earlier solves. Without a `coarse_space`, the preconditioner
+    is a factorisation.
     """
 
     def __init__(
@@ -85,8 +104,8 @@ class SequenceSolver:
         coarse_space: CoarseSpace | None = None,
     ) -> None:
         self._fixed_dofs = fixed_dofs
-        self._free_dofs = np.ones(dof_count, dtype=bool)
-        self._free_dofs[fixed_dofs] = False
+        self._is_free = np.ones(dof_count, dtype=bool)
+        self._is_free[fixed_dofs] = False
         self._coarse_space = coarse_space
         self._precondition: LinearMap | None = None
         self._snapshots = _SnapshotBasis(max_snapshots, dof_count)
@@ -119,19 +138,21 @@ class SequenceSolver:
             residual = self._zero_fixed(-forces)
             if np.linalg.norm(residual) <= TOLERANCE * b_norm:
                 break
-            step, step_count, has_converged = self._run_cg(terms, residual, TOLERANCE * b_norm / 10)
+            correction, step_count, has_converged = self._run_cg(
+                terms, residual, TOLERANCE * b_norm / CG_TOLERANCE_MARGIN
+            )
             iterations += step_count
-            x += step
+            x += correction
             forces = _apply_terms(terms, lift + x) - load
             if has_converged:
-                self._snapshots.add(step)
+                self._snapshots.add(correction)
                 break
             self._precondition = None
-        relative_residual = float(np.linalg.norm(forces[self._free_dofs]) / b_norm)
+        relative_residual = float(np.linalg.norm(forces[self._is_free]) / b_norm)
         return LinearSolution(lift + x, forces, iterations, relative_residual)
 
     def _zero_fixed(self, forces: FloatArray) -> FloatArray:
-        return np.where(self._free_dofs, forces, 0.0)
+        return np.where(self._is_free, forces, 0.0)
 
     def _run_cg(
         self, terms: WeightedMatrices, residual: FloatArray, max_residual_norm: float
@@ -146,24 +167,27 @@ class SequenceSolver:
             nonlocal step_count
             step_count += 1
 
+        max_steps = MAX_STEPS_WITH_FACTORISATION
+        if self._coarse_space:
+            max_steps = MAX_STEPS_WITH_TWO_LEVELS
         shape = (len(residual), len(residual))
-        step, status = cg(
+        correction, status = cg(
             LinearOperator(shape, lambda v: self._zero_fixed(_apply_terms(terms, v)), dtype=float),
             residual,
             rtol=0,
             atol=max_residual_norm,
-            maxiter=MAX_STEPS_WITH_TWO_LEVELS if self._coarse_space else MAX_STEPS_WITH_FACTOR,
+            maxiter=max_steps,
             M=LinearOperator(shape, self._precondition, dtype=float),
             callback=count_step,
         )
-        return step, step_count, status == 0
+        return correction, step_count, status == 0
 
     def _build_preconditioner(self, matrix: SparseMatrix) -> LinearMap:
-        """Make an approximate inverse for whole vectors, which is zero on the fixed rows."""
-        free_indices = np.flatnonzero(self._free_dofs)
-        free_matrix = restrict_to_free(matrix, self._free_dofs)
+        """Make an approximate inverse. It takes vectors of all dofs, and gives 0 at fixed ones."""
+        free_indices = np.flatnonzero(self._is_free)
+        free_matrix = restrict_to_free(matrix, self._is_free)
         if self._coarse_space:
-            inverse = make_two_level_cycle(free_matrix, self._coarse_space, self._free_dofs)
+            inverse = make_two_level_cycle(free_matrix, self._coarse_space, self._is_free)
         else:
             inverse = factorise(free_matrix)
 
@@ -180,12 +204,12 @@ def _apply_terms(terms: WeightedMatrices, u: FloatArray) -> FloatArray:
 
 
 class _SnapshotBasis:
-    """An orthonormal basis V of earlier solutions, with Vᵀ A V for the latest matrices A."""
+    """An orthonormal basis V of the snapshots, with Vᵀ A V for the latest matrices A."""
 
     def __init__(self, capacity: int, dof_count: int) -> None:
         self._storage = np.empty((capacity, dof_count))
         self._size = 0
-        # Each matrix and its projection, by the matrix's id, from the least recently used on.
+        # Each matrix and its projection, by the matrix's id, with the least recently used first.
         # Holding the matrix keeps its id from being given to another.
         self._projections: dict[int, tuple[SparseMatrix, FloatArray]] = {}
 
@@ -194,7 +218,7 @@ class _SnapshotBasis:
         return self._storage[: self._size]
 
     def add(self, x: FloatArray) -> None:
-        """Extend the basis by a vector, unless it is full."""
+        """Extend the basis by a vector, unless the basis is full."""
         if self._size == len(self._storage):
             return
         for _ in range(2):  # The second pass of Gram–Schmidt removes the round-off of the first.
@@ -207,7 +231,10 @@ class _SnapshotBasis:
         if self._size == 0:
             return np.zeros_like(b)
         projected_matrix = sum(factor * self._project(matrix) for factor, matrix in terms)
-        coefficients = np.linalg.lstsq(projected_matrix, self._vectors @ b, rcond=1e-14)[0]
+        projected_b = self._vectors @ b
+        coefficients, *_ = np.linalg.lstsq(
+            projected_matrix, projected_b, rcond=SINGULAR_VALUE_CUTOFF
+        )
         return np.asarray(coefficients @ self._vectors)
 
     def _project(self, matrix: SparseMatrix) -> FloatArray:
@@ -232,14 +259,15 @@ def restrict_to_free(matrix: SparseMatrix, free_dofs: BoolArray) -> SparseMatrix
 
 
 def factorise(matrix: SparseMatrix) -> LinearMap:
-    """Return the inverse of a matrix, by SuperLU with its best settings for a symmetric one.
+    """Factorise a matrix by SuperLU, and return the function that solves with it.
 
-    Those are an ordering by minimum degree, and diagonal pivots unless they are tiny.
+    The settings are the best for a symmetric matrix: an ordering by minimum degree, and diagonal
+    pivots unless they are tiny. They are valid for an unsymmetric matrix too.
     """
     factors = splu(
         matrix.tocsc(),
         permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=1e-3,
+        diag_pivot_thresh=DIAGONAL_PIVOT_THRESHOLD,
         options={"SymmetricMode": True},
     )
     solve: LinearMap = factors.solve
@@ -252,7 +280,8 @@ def make_inverse(
     """Return the inverse of the free rows and columns of a matrix, which need not be symmetric.
 
     Without a coarse space it is a factorisation. With one it is GMRES around the two-level cycle,
-    and raises `ArithmeticError` if that stalls.
+    and raises `ArithmeticError` if that stalls. The message is a clause, in which "its" means the
+    reference solver's.
     """
     free_matrix = restrict_to_free(matrix, free_dofs)
     if coarse_space is None:
@@ -261,7 +290,14 @@ def make_inverse(
     preconditioner = LinearOperator(free_matrix.shape, cycle, dtype=float)
 
     def solve(b: FloatArray) -> FloatArray:
-        x, status = gmres(free_matrix, b, rtol=1e-8, restart=100, maxiter=10, M=preconditioner)
+        x, status = gmres(
+            free_matrix,
+            b,
+            rtol=GMRES_TOLERANCE,
+            restart=GMRES_RESTART_STEPS,
+            maxiter=MAX_GMRES_CYCLES,
+            M=preconditioner,
+        )
         if status != 0:
             residual_norm = np.linalg.norm(free_matrix @ x - b)
             if residual_norm > MAX_STALLED_RESIDUAL * np.linalg.norm(b):
@@ -309,7 +345,7 @@ def _make_algebraic_multigrid(matrix: SparseMatrix, near_null_space: FloatArray)
         matrix,
         near_null_space,
         smooth=("jacobi", {"weighting": "local"}),  # The default weighting draws random numbers.
-        max_coarse=2000,
+        max_coarse=MAX_COARSEST_SIZE,
         coarse_solver="splu",
     )
     cycle: LinearMap = hierarchy.aspreconditioner().matvec

@@ -1,4 +1,4 @@
-"""The interface through which the reference's analyses see a problem."""
+"""The interface through which the reference solver's analyses see a problem."""
 
 from typing import Protocol
 

@@ -1,4 +1,9 @@
-"""Newton's method with Dirichlet conditions, on SciPy's linear solvers."""
+"""Newton's method with Dirichlet conditions, on SciPy's linear solvers.
+
+A *step* is one Newton correction. Its length is compared with the solution's *scale*, which
+`_measure_scale` defines. Its *contraction* is its length divided by that of the step before. The
+thresholds below are heuristics.
+"""
 
 from collections.abc import Callable
 
@@ -9,27 +14,30 @@ from reference_solvers.linear_solvers import make_inverse
 from reference_solvers.model import SemiDiscreteModel
 
 MAX_ITERATIONS = 60
-# The next three are fractions of the solution's scale. The first bounds the error that is left.
+# The iteration has converged once its expected error is below this fraction of the scale.
 TOLERANCE = 1e-9
-# A step below this is taken for round-off, if a fresh tangent has not halved it.
+# A step shorter than this fraction of the scale counts as round-off, if the iteration has stalled
+# in spite of a fresh tangent.
 ROUND_OFF_STEP = 1e-5
-# After a step beyond this, the full method takes a fresh tangent.
+# Without `reuses_tangent`, a step longer than this fraction of the scale calls for a fresh tangent.
 LARGE_STEP = 1e-4
-# The scale includes this fraction of the solution's norm, so that a constant field has one too.
+# The scale includes this fraction of the solution's norm, so that a constant field has a scale too.
 OFFSET_WEIGHT = 1e-4
-# These are ratios of a step's length to that of the step before. Above the first, the tangent is
-# renewed. Above the second, the iteration has stalled.
+# After a contraction above this, the next step gets a fresh tangent.
 SLOW_CONTRACTION = 0.1
+# A contraction above this means that the iteration has stalled.
 STALLED_CONTRACTION = 0.5
-# Two tangents whose mass factors differ by less than this fraction are alike.
+# A tangent includes a multiple of the mass matrix, its mass factor. It can be reused only for a
+# mass factor that differs by less than this fraction.
 MASS_FACTOR_TOLERANCE = 1e-9
 
 
 class NewtonSolver:
-    """Newton's method for a sequence of nonlinear systems on one model's degrees of freedom.
+    """Newton's method for a sequence of nonlinear systems of one finite element model.
 
     With `reuses_tangent` it is the modified method, which keeps the inverse of a tangent from step
-    to step and from solve to solve, for as long as that converges quickly.
+    to step and from solve to solve, for as long as that converges quickly. Without it, each solve
+    starts with a fresh tangent, and a tangent is kept only after a step that was also small.
 
     Attributes
     ----------
@@ -59,23 +67,26 @@ class NewtonSolver:
 
         The initial guess need not have the Dirichlet values, since the first step moves to them.
         `mass_factor` is the multiple of the mass matrix that the tangent includes. A tangent is
-        reused only for the same one.
+        reused only for the same `mass_factor`. A linear model takes a single step.
 
         Raises
         ------
         ArithmeticError
-            If the iteration does not converge. The message is a clause about the reference solve.
+            If the iteration does not converge. The message is a clause, in which "its" means the
+            reference solver's, for the caller to put into a sentence.
         """
         free_dofs = self._model.free_dofs
         u = initial_guess
         dirichlet_step = np.zeros(len(u))
         dirichlet_step[~free_dofs] = dirichlet_values - u[~free_dofs]
-        renews_tangent = not self._reuses_tangent
+        needs_fresh_tangent = not self._reuses_tangent
         previous_length = np.inf
 
         for _ in range(MAX_ITERATIONS):
-            is_alike = abs(self._mass_factor - mass_factor) <= MASS_FACTOR_TOLERANCE * mass_factor
-            if renews_tangent or self._inverse is None or not is_alike:
+            has_same_mass_factor = (
+                abs(self._mass_factor - mass_factor) <= MASS_FACTOR_TOLERANCE * mass_factor
+            )
+            if needs_fresh_tangent or self._inverse is None or not has_same_mass_factor:
                 self.tangent_matrix = tangent(u)
                 self._inverse = make_inverse(
                     self.tangent_matrix, free_dofs, self._model.coarse_space
@@ -95,12 +106,14 @@ class NewtonSolver:
 
             length = float(np.linalg.norm(step))
             contraction = length / previous_length
-            previous_length = length + 1e-300
+            previous_length = length + 1e-300  # This avoids a division by zero.
             scale = _measure_scale(u, initial_guess)
-            if self._model.is_linear or _has_converged(length, contraction, scale, renews_tangent):
+            if self._model.is_linear or _has_converged(
+                length, contraction, scale, needs_fresh_tangent
+            ):
                 return u
-            is_large = not self._reuses_tangent and length > LARGE_STEP * scale
-            renews_tangent = contraction > SLOW_CONTRACTION or is_large
+            is_too_large_for_reuse = not self._reuses_tangent and length > LARGE_STEP * scale
+            needs_fresh_tangent = contraction > SLOW_CONTRACTION or is_too_large_for_reuse
         raise ArithmeticError("its Newton iteration did not converge")
 
 
@@ -114,7 +127,8 @@ def _measure_scale(u: FloatArray, initial_guess: FloatArray) -> float:
 def _has_converged(length: float, contraction: float, scale: float, is_fresh: bool) -> bool:
     """Say whether a step of this length leaves a small error, or is only round-off.
 
-    `contraction` is zero for a first step. `is_fresh` says whether the step had a new tangent.
+    The error that is left is estimated as length × min(contraction, 1), or as the length itself for
+    a first step, whose `contraction` is zero. `is_fresh` says whether the step had a new tangent.
     """
     expected_error = length
     if contraction != 0:

@@ -14,7 +14,7 @@ from reference_solvers.quadratic import SimplexQuadrature
 
 # The h of the complex-step derivative f′(x) = Im f(x + i h) / h. Nothing cancels, so it is tiny.
 COMPLEX_STEP = 1e-30
-# So many Newton steps find the stretch of the thickness in plane stress.
+# This many Newton steps find the stretch of the thickness in plane stress.
 THICKNESS_ITERATIONS = 8
 
 

@@ -52,11 +52,14 @@ class SimplexQuadrature:
         return float(self.weights.sum())
 
     def integrate(self, density: FloatArray) -> FloatArray:
-        """Return ∫ f v for each node's shape function v, from f at the `points` or one value."""
+        """Return ∫ f v for each node's shape function v.
+
+        f has a value at each of the `points`, or one value for all.
+        """
         return np.asarray(self.shape_values.T @ (self.weights * np.ravel(density)))
 
     def mass(self, coefficient: FloatArray | float = 1.0) -> SparseMatrix:
-        """Assemble ∫ c u v, from c at the `points` or one value."""
+        """Assemble ∫ c u v, where c has a value at each of the `points`, or one for all."""
         weights = sparse.diags_array(self.weights * coefficient)
         return (self.shape_values.T @ weights @ self.shape_values).tocsr()
 
@@ -106,7 +109,7 @@ class ScikitQuadraticSpace:
         self.node_count = int(self._dofs.N)
         self.cell_nodes = self._dofs.element_dofs.T
 
-        # The two vertices that each node lies between, in order. A vertex has itself twice.
+        # The two vertices that each node lies between, in order. A node at a vertex lists it twice.
         self._parents = np.empty((self.node_count, 2), dtype=np.int64)
         self._parents[self.cell_nodes] = np.sort(cells[:, _parent_corners(self.dimension)], axis=2)
         keys = self._key_of_pair(*self._parents.T)
@@ -131,7 +134,7 @@ class ScikitQuadraticSpace:
         keys = self._key_of_pair(first, second)
         positions = np.minimum(np.searchsorted(self._sorted_keys, keys), self.node_count - 1)
         if (self._sorted_keys[positions] != keys).any():
-            raise ValueError("A simplex has a side that is no edge of the mesh.")
+            raise ValueError("A simplex has a side that is not an edge of the mesh.")
         return np.asarray(self._nodes_by_key[positions])
 
     def nodes_of(self, simplices: IndexArray) -> IndexArray:
@@ -269,7 +272,7 @@ class ScikitQuadraticSpace:
         return np.asarray(positions.reshape(-1, self.points.shape[1]))
 
     def _expand_table(self, table: FloatArray, nodes: IndexArray) -> SparseMatrix:
-        """Repeat a table of shape (points, nodes of one) for each simplex, as a sparse matrix.
+        """Repeat a table of shape (points, nodes per simplex) for each simplex, as a sparse matrix.
 
         The matrix has a row for each point of each simplex, and a column for each node of the mesh.
         """

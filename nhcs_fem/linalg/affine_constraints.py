@@ -28,7 +28,7 @@ from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray, SparseMatri
 
 # An entry of the inverse of C's fixed columns that is smaller than this is only round-off.
 NEGLIGIBLE_ENTRY = 1e-13
-# A chain of nodes, each of which is constrained to the next, may be so long.
+# A chain of nodes, each of which is constrained to the next, may have at most this many nodes.
 MAX_CHAIN_LENGTH = 12
 
 
@@ -87,7 +87,7 @@ def _invert_fixed_columns(
     component_of = fixed_dofs % dofs_per_node
     is_within_node = node_of[rows] == node_of[columns]
 
-    # A free component keeps its row of the identity, so that each node's block is regular.
+    # A free component keeps its row of the identity, so that each node's block is invertible.
     node_blocks = np.tile(np.eye(dofs_per_node), (len(nodes), 1, 1))
     node_blocks[node_of, component_of] = 0
     inner_rows = rows[is_within_node]
@@ -138,7 +138,7 @@ class AffineConstraints:
     fixed_dofs : (fixed,) int
         The indices of the fixed degrees of freedom, in ascending order.
     unpinned_dofs : (dofs,) bool
-        Whether each degree of freedom is free and is no pin.
+        Whether each degree of freedom is free and is not pinned.
     """
 
     def __init__(
@@ -205,7 +205,7 @@ class AffineConstraints:
     def remove_reactions(self, forces: FloatArray) -> FloatArray:
         """Replace some forces f by Tᵀ f in place, and return them.
 
-        That leaves what the constraints do not bear, with zero at the fixed degrees of freedom.
+        That leaves the forces less the reactions, with zero at the fixed degrees of freedom.
         """
         if self.multi_point:
             passed_to_masters = self._transposes.coupling @ forces[self.fixed_dofs]

@@ -14,7 +14,7 @@ from nhcs_fem.linalg.block_matrix import BlockMatrix, SparsityPattern
 from nhcs_fem.linalg.equations import LinearMap
 from nhcs_fem.utils.arrays import FloatArray, IndexArray, SparseMatrix
 
-# So many rounds of averaging over neighbours flatten the fronts of the end-to-end ordering.
+# This many rounds of averaging over neighbours flatten the fronts of the end-to-end ordering.
 SMOOTHING_ROUNDS = 30
 
 
@@ -86,8 +86,9 @@ def _order_for_narrow_band(pattern: SparsityPattern) -> IndexArray:
     graph = sparse.csr_matrix(
         (np.ones(len(pattern.columns)), pattern.columns, pattern.row_starts), copy=True
     )
-    orders = [reverse_cuthill_mckee(graph, symmetric_mode=True)]
-    distances = shortest_path(graph, unweighted=True, indices=orders[0][0])
+    cuthill_mckee_order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+    orders = [cuthill_mckee_order]
+    distances = shortest_path(graph, unweighted=True, indices=cuthill_mckee_order[0])
     is_connected = np.isfinite(distances).all()
     if is_connected:
         orders.append(_order_from_end_to_end(graph, distances))

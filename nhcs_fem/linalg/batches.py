@@ -15,7 +15,7 @@ from nhcs_fem.utils.compiled import StaticSize, kernel, pointer, run_threaded, s
 SIMD_BATCH_SIZE = 8
 # With fewer columns than this, padding them to a full batch costs more than it saves.
 MIN_COLUMNS_FOR_SIMD = 3
-# The compiler vectorises a loop over so many numbers, but not a loop over one row of a batch.
+# The compiler vectorises a loop over this many numbers, but not a loop over one row of a batch.
 STRIP_LENGTH = 16 * SIMD_BATCH_SIZE
 
 

@@ -50,7 +50,7 @@ def conjugate_gradients(
     reduction : (batch,)
         The factor by which each column's residual is to shrink. A column with 1 is left at zero.
     max_iterations
-        The run ends after so many steps, without an error.
+        The run ends after this many steps, without an error.
     is_accurate
         A further test, of the preconditioned residuals, which each column must pass to stop.
     on_step

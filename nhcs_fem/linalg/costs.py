@@ -17,7 +17,7 @@ from nhcs_fem.utils.memory import fits_in_memory
 ITERATION_OVERHEAD = 3e-4
 ITERATION_PER_ENTRY = 2.2e-9
 ITERATION_PER_DOF = 5e-8
-# Building the multigrid hierarchy costs as much as so many iterations.
+# Building the multigrid hierarchy costs as much as this many iterations.
 SET_UP_ITERATIONS = 10
 
 # The seconds of a factorisation. Those of the ordering depend on the dimension of the mesh.
@@ -42,7 +42,7 @@ MEMORY_FRACTION = 0.35
 
 @dataclass(frozen=True)
 class Workload:
-    """What a caller expects to ask of one matrix.
+    """The solves that a caller expects to need with one matrix.
 
     Attributes
     ----------
@@ -60,7 +60,7 @@ class Workload:
 
 
 SINGLE_SOLVE_WORKLOAD = Workload(solves=1, iterations=15, substitutions=2.5)
-# Many rough solves inside another iteration.
+# The workload of a preconditioner, which does many approximate solves inside another iteration.
 PRECONDITIONER_WORKLOAD = Workload(solves=300, iterations=5, substitutions=1)
 
 
@@ -97,7 +97,7 @@ class CostModel:
         return BYTES_PER_ENTRY * self.symbolic.entry_count
 
     def factor_is_cheaper(self, iterations: float, substitutions: float) -> bool:
-        """Say whether a factorisation and so many substitutions cost less than so many iterations.
+        """Say whether factorising, with these `substitutions`, costs less than the `iterations`.
 
         A factor that would take too much of the memory is never cheaper.
         """

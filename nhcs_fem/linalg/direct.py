@@ -69,7 +69,7 @@ class Cholesky:
 
 
 class PivotedLU:
-    """SuperLU's factorisation of any regular matrix, which may be indefinite or unsymmetric.
+    """SuperLU's factorisation of any nonsingular matrix, which may be indefinite or unsymmetric.
 
     Raises
     ------

@@ -23,7 +23,7 @@ from nhcs_fem.utils.errors import ConvergenceError
 EIGENVECTOR_TOLERANCE = 1e-4
 # A vector whose error is below this gets no further search directions.
 SETTLED_ERROR = EIGENVECTOR_TOLERANCE / 3
-# The block has at least so many extra vectors, which keep the last wanted eigenvector clear of
+# The block has at least this many extra vectors, which keep the last wanted eigenvector clear of
 # those above it.
 MIN_GUARD_VECTORS = 2
 # An eigenvalue of a Gram matrix below this fraction of the largest marks a linear dependence.

@@ -5,8 +5,10 @@ For nodes i and j, the product with the stiffness matrix is computed as
     (A u)ᵢ = Σⱼ Aᵢⱼ (uⱼ − uᵢ) + Sᵢ uᵢ,   with the *row sums* Sᵢ = Σⱼ Aᵢⱼ.
 
 The first term is called the *internal forces* here: it is what the nodes pass to one another.
-Elastic stiffness and conduction have no part in S, which comes from terms such as mass and
+Elastic stiffness and conduction add nothing to S, which comes from terms such as mass and
 convection. So a constant offset in u cancels exactly, however stiff the material is.
+
+A *batch* is an array whose columns are several vectors, such as the loads of several solves.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,10 +31,11 @@ from nhcs_fem.utils.compiled import (
 )
 
 EPSILON = float(np.finfo(float).eps)
-# A row sum below this fraction of the diagonal is what the round-off of assembly left of zero.
+# A row sum below this fraction of the diagonal is taken to be zero, spoilt by the round-off of
+# assembly.
 ASSEMBLY_ROUND_OFF = 4 * EPSILON
-# A residual below this fraction of the reactions is the round-off of a load that a multi-point
-# constraint, such as a slanted roller, bears entirely.
+# A residual below this fraction of the reactions is taken to be zero. If a whole load goes straight
+# into a multi-point constraint, such as a slanted roller, the residual is nothing but round-off.
 REACTION_ROUND_OFF = 1e-11
 
 LinearMap: TypeAlias = Callable[[FloatArray], FloatArray]
@@ -40,7 +43,9 @@ LinearMap: TypeAlias = Callable[[FloatArray], FloatArray]
 
 @dataclass(frozen=True, eq=False)
 class StiffnessMatrix:
-    """A matrix together with its row sums S, which its entries give only to within round-off.
+    """A matrix together with its row sums S.
+
+    S is stored separately, since adding up the matrix's entries would give it with round-off.
 
     Attributes
     ----------
@@ -49,7 +54,8 @@ class StiffnessMatrix:
     row_sums
         S as a block diagonal matrix, or None if it is zero.
     row_sum_round_off
-        How much of S may be round-off, in the same form, or None if S is known exactly.
+        A signed estimate of the round-off in S, in the same form, or None if there is no estimate.
+        Only `from_entries` makes one. The solver uses it to judge the accuracy of its answer.
     """
 
     blocks: BlockMatrix
@@ -70,10 +76,13 @@ class StiffnessMatrix:
         return cls(blocks, row_sums, BlockMatrix(row_sums.pattern, round_off))
 
     def plus_mass(self, mass: BlockMatrix, weight: float) -> "StiffnessMatrix":
-        """Return A + weight M, where the mass matrix M of single numbers acts on each component."""
+        """Return A + weight M. The mass matrix M has 1 × 1 blocks, and acts on each component.
+
+        The result has no `row_sum_round_off`.
+        """
         identity = np.eye(self.blocks.data.shape[1])
         sums = (weight * mass.row_sums)[:, None, None] * identity
-        if self.row_sums:
+        if self.row_sums is not None:
             sums = sums + self.row_sums.data
         row_sums = BlockMatrix.from_diagonal_blocks(sums)
         return StiffnessMatrix(self.blocks.plus(mass, weight), row_sums)
@@ -86,14 +95,14 @@ class StiffnessMatrix:
 
 @dataclass(frozen=True)
 class ForceBalance:
-    """The forces that show how far each field of a batch is from equilibrium.
+    """The forces that show how far each column of a batch is from equilibrium.
 
     Attributes
     ----------
     unbalanced_forces : (dofs, batch)
-        f − A u, less what the constraints bear. It is zero at the fixed degrees of freedom.
+        f − A u, less the reactions. It is zero at the fixed degrees of freedom.
     reactions : (fixed, batch)
-        What each constraint bears.
+        The reaction force of each constraint.
     residual_norm : (batch,)
         The norm of the unbalanced forces.
     internal_force_norm : (batch,)
@@ -136,7 +145,9 @@ class LinearEquations:
     def force_balance(self, u: FloatArray, remainder: FloatArray | None = None) -> ForceBalance:
         """Measure how far the field u + remainder is from equilibrium.
 
-        The `remainder` has the digits of the field that float64 could not keep in u.
+        The `remainder` is the low-order part of the field, which was lost in rounding u to float64.
+        With multi-point constraints, unbalanced forces that are negligible beside the reactions are
+        set to zero.
         """
         net_load = self.load
         internal_forces = np.zeros(u.shape)
@@ -195,8 +206,11 @@ def _sum_rows(
 ) -> None:
     """Write the sum of each row's blocks to `row_sums`, and its uncertainty to `round_off`.
 
-    The entries all but cancel, so Knuth's two-sum keeps what each addition rounds off. A sum that
-    is within the round-off of assembly is taken to be zero, and all of it is uncertainty.
+    The entries nearly cancel, so Knuth's two-sum keeps what each addition rounds off. A sum that is
+    within the round-off of assembly is written as zero, and its computed value is its uncertainty.
+    Any other sum is uncertain by the machine epsilon times the diagonal entry.
+
+    utils/compiled.py explains `StaticSize`, `pointer` and `stack_array`.
     """
     size = len(block_size)
     area = size * size
@@ -227,7 +241,7 @@ def _sum_rows(
             diagonal = 0.0
             if diagonal_block >= 0:
                 component = i // size
-                diagonal = abs(entries[diagonal_block * area + component * (size + 1)])
+                diagonal = abs(entries[diagonal_block * area + component * size + component])
             if abs(total) <= ASSEMBLY_ROUND_OFF * diagonal:
                 sums_data[row * area + i] = 0
                 round_off_data[row * area + i] = total

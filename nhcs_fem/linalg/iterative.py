@@ -24,7 +24,7 @@ MAX_ITERATIONS = 500
 REDUCTION_MARGIN = 0.7
 # The first steps say little, since the residual of a part in bending rises before it falls.
 FIRST_FORECAST_STEP = 10
-# The rate of convergence is measured over so many steps.
+# The rate of convergence is measured over this many steps.
 RATE_WINDOW = 6
 # A residual that does not fall is taken to fall at this rate, which keeps the forecast finite.
 SLOWEST_RATE = 1e-6

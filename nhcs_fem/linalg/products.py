@@ -20,7 +20,7 @@ from nhcs_fem.utils.compiled import (
     static_size,
 )
 
-# A product's pattern starts with room for so many blocks a row, and the room doubles as needed.
+# A product's pattern starts with room for this many blocks a row, and the room doubles as needed.
 INITIAL_BLOCKS_PER_ROW = 16
 
 
@@ -123,6 +123,7 @@ def _multiply(
     height = len(block_height)
     inner = len(inner_size)
     width = len(block_width)
+    # Each matrix is a tuple of its row starts, its columns and its blocks.
     a_starts = pointer(a[0])
     a_columns = pointer(a[1])
     a_entries = pointer(a[2])

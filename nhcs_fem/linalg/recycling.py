@@ -13,18 +13,19 @@ from nhcs_fem.linalg.batches import column_norms
 from nhcs_fem.linalg.solver import LinearSolver
 from nhcs_fem.utils.arrays import TINY, FloatArray
 
-# The basis has at most so many vectors, and fewer if they would hold more than so many numbers.
+# The basis has at most this many vectors.
 MAX_BASIS_VECTORS = 48
+# It has fewer vectors if together they would hold more than this many numbers.
 MAX_BASIS_ENTRIES = 30_000_000
-# A full basis shrinks to the span of so many of the latest solutions.
+# A full basis shrinks to the span of this many of the latest solutions.
 RETAINED_SOLUTIONS = 16
-# Once so many errors have been estimated, the residual alone may vouch for a solution. It is then
+# Once this many errors have been estimated, the residual alone may vouch for a solution. It is then
 # multiplied by the largest ratio of error to residual so far, and by a safety factor.
 MIN_ERROR_ESTIMATES = 16
 SAFETY_FACTOR = 4
 # A solution that joins the basis is solved this much further, so that the next few need no solve.
 TIGHTENING = 0.03
-# The relative tolerance of such a solve stays within these bounds.
+# The relative tolerance of a solve that joins the basis stays within these two bounds.
 TIGHTEST_TOLERANCE = 1e-10
 LOOSEST_TOLERANCE = 1e-3
 
@@ -86,7 +87,7 @@ class RecyclingSolver:
         return x, iterations
 
     def _estimate_error(self, residual: FloatArray, max_error: float) -> float:
-        """Estimate the norm of the error: from the residual's if that is within `max_error`."""
+        """Estimate the norm of the error: from the residual alone if that meets `max_error`."""
         residual_norm = column_norms(residual)[0]
         error = np.inf
         if len(self._error_ratios) >= MIN_ERROR_ESTIMATES:

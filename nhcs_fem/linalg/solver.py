@@ -4,6 +4,8 @@ There are three methods. Conjugate gradients (CG) around a multigrid cycle suit 
 Cholesky factorisation suits thin walls, small systems, and matrices that serve many solves. A
 matrix that is indefinite or unsymmetric gets an LU factorisation with pivoting. Iterative
 refinement then holds each of them to the same stopping rule.
+
+A *batch* is an array whose columns are several right-hand sides, which are solved together.
 """
 
 from collections.abc import Callable
@@ -40,11 +42,11 @@ from nhcs_fem.utils.errors import ConvergenceError
 from nhcs_fem.utils.memory import GIGABYTE, available_memory, fits_in_memory
 
 # The next three are numbers of degrees of freedom, by the dimension of the mesh.
-# So few are factorised in milliseconds, so no cost is worked out.
+# A system of at most this size is factorised in milliseconds, so no cost is worked out.
 ALWAYS_FACTORISED_DOFS = {2: 3_000, 3: 1_500}
-# SuperLU takes about a second for so many.
+# SuperLU takes about a second for a system of this size.
 QUICKLY_PIVOTED_DOFS = {2: 100_000, 3: 12_000}
-# SuperLU takes minutes and many GB for so many.
+# SuperLU takes minutes and many GB for a system of this size.
 MAX_PIVOTED_DOFS = {2: 3_000_000, 3: 150_000}
 
 # A factor may take this fraction of the available memory if nothing else can give an answer.

@@ -20,7 +20,7 @@ from nhcs_fem.utils.compiled import StaticSize, kernel, pointer, stack_array, st
 from nhcs_fem.utils.errors import InputError
 
 DEFAULT_TOLERANCE = 1e-8
-# This many times the tolerance is the fraction of the internal forces that may be out of balance.
+# The residual, relative to the internal forces, may be this many times the tolerance.
 FORCE_TOLERANCE_FACTOR = 100
 # A matrix whose round-off leaves a larger relative error is singular for any practical purpose.
 SINGULAR_ERROR = 1e-3

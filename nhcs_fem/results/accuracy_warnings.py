@@ -1,7 +1,11 @@
-"""Warnings about a solution that has converged, but may be far from that of the real part.
+"""Warnings about a solution that has converged, but may be far from the true one.
 
 One is about a large error estimate. The others are about errors that the estimate does not see:
 locking, the dispersion of short waves, and the error of a temperature that another case gave.
+
+A *case* is the checked description of a problem, and a *query* is one set of values for its
+parameters. A *model* is a trained surrogate. The thresholds below are heuristics: raising one gives
+fewer warnings.
 """
 
 import math
@@ -23,8 +27,8 @@ LARGE_ERROR = 0.1
 UNIFORM_STRAIN_ERROR = 0.005
 # Above this Poisson's ratio, linear elements are too stiff.
 LOCKING_POISSON_RATIO = 0.45
-# A part is too thin for its mesh if the cells that reach from side to side have more than this
-# fraction of the energy.
+# A part is too thin for its mesh if the cells that span a wall's whole thickness have more than
+# this fraction of the energy.
 THIN_PART_ENERGY_FRACTION = 0.4
 # The error in a wave's phase over the length of the mesh that is worth a warning, in radians.
 MAX_PHASE_ERROR = 0.1
@@ -42,7 +46,9 @@ def accuracy_warnings(
 ) -> list[str]:
     """Warn of a large error estimate, of locking, and of waves that are too short for the mesh.
 
-    A learned model gets only the first warning, since its Hodge stars correct the other two errors.
+    A trained model gets only the first warning, since its learned Hodge stars (the weights that
+    stand for the material and the cells' shapes) correct the other two errors. The first warning is
+    left out if the mesh was refined for `peak_accuracy`, which is what it would advise.
     """
     warnings = []
     peak_was_refined = (
@@ -57,15 +63,18 @@ def accuracy_warnings(
     if is_learned:
         return warnings
 
-    is_linear_solid = discretisation.space.order == 1 and discretisation.dofs_per_node > 1
-    if is_linear_solid and estimate.relative_error > UNIFORM_STRAIN_ERROR:
+    is_first_order_solid = discretisation.space.order == 1 and discretisation.law.is_solid
+    if is_first_order_solid and estimate.relative_error > UNIFORM_STRAIN_ERROR:
         warnings += _volumetric_locking_warnings(discretisation, material)
         warnings += _bending_locking_warnings(discretisation, estimate)
     return warnings + _dispersion_warnings(discretisation, material)
 
 
 def heat_case_warnings(discretisation: Discretisation, query: Query) -> list[str]:
-    """Pass on the warnings of the heat cases that give this case's temperature."""
+    """Pass on the warnings of the heat cases that give this case's temperature.
+
+    A heat case is solved again here, unless its solution for this query is still cached.
+    """
     warnings = []
     for temperature in coupled_temperatures(discretisation.case.regions):
         for warning in temperature.solved(query).warnings:
@@ -81,15 +90,16 @@ def _large_error_warning(
     is_learned: bool,
     is_mode_shape: bool,
 ) -> str:
-    """Say where the error is largest, and advise a setting that is within reach.
+    """Say where the error is largest, and advise a setting that refinement can meet.
 
-    On a part with sharp edges, an `accuracy` of 1% is not.
+    On a part with sharp edges, refinement cannot bring the overall error, which the setting
+    `accuracy` bounds, down to 1%. So the advice is 1% for the peak alone, or 5% for a mode shape.
     """
     if is_mode_shape:
         settings = "accuracy = 0.05"
     else:
         settings = "peak_accuracy = 0.01 for a converged peak"
-    # A model has linear elements even where its case has order 2 already.
+    # A trained model has linear elements even where its case has order 2 already.
     has_order_2 = discretisation.space.order == 2 or (is_learned and discretisation.case.order == 2)
     if not has_order_2:
         settings = f"order = 2 and {settings}"
@@ -132,7 +142,11 @@ def _bending_locking_warnings(discretisation: Discretisation, estimate: ErrorEst
 
 
 def _dispersion_warnings(discretisation: Discretisation, material: MaterialField) -> list[str]:
-    """Warn if the elements' error in the wave number adds up to a large error in the phase."""
+    """Warn if the elements' error in the wave number adds up to a large error in the phase.
+
+    A negative absorption makes the problem the Helmholtz equation, in which the wave number k has
+    k² = −absorption / conductivity.
+    """
     law = discretisation.law
     absorption = law.absorption(material.coefficients)
     if not (absorption < 0).any():
@@ -142,9 +156,11 @@ def _dispersion_warnings(discretisation: Discretisation, material: MaterialField
     lowest_conductivity = law.diagonal_coefficients(material.coefficients).min(axis=1)
     squared_wave_numbers = np.maximum(-absorption, 0) / lowest_conductivity
     wave_numbers = np.sqrt(squared_wave_numbers[_material_of_cell(mesh, material)])
+    # This is the length of the legs of a right-angled simplex with the cell's volume.
     cell_sizes = (math.factorial(mesh.dimension) * mesh.volumes) ** (1 / mesh.dimension)
     phase_per_cell = wave_numbers * cell_sizes
 
+    # These errors in the wave number are absolute, in radians per unit length.
     errors = wave_numbers * phase_per_cell ** (2 * order) / DISPERSION_DIVISOR_BY_ORDER[order]
     mean_error = errors @ mesh.volumes / mesh.volumes.sum()
     if not mean_error * np.ptp(mesh.points, axis=0).max() > MAX_PHASE_ERROR:

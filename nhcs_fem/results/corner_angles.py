@@ -15,9 +15,9 @@ from nhcs_fem.mesh.mesh import Mesh
 from nhcs_fem.results.facets import interface_facets
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 
-# The two faces of a crack have normals that differ by more than this, in radians,
+# The two faces of a crack have normals that differ by more than this, in radians.
 CRACK_TURN = 3
-# and are nearer to each other than this fraction of the mesh's extent.
+# The two faces of a crack are also nearer to each other than this fraction of the mesh's extent.
 CRACK_OPENING = 1e-9
 
 

@@ -27,10 +27,11 @@ from nhcs_fem.utils.compiled import (
 
 # A strain below this fraction of grad u is due to the solver's tolerance, as in a rigid rotation.
 STRAIN_NOISE = 1e-6
-# A heated body is free of stress if two things hold. Its estimate is above this value, so that the
-# computed stress is mostly the mesh's own error.
+# A heated body counts as free of stress only if its estimated error is above this value, so that
+# the computed stress is mostly the mesh's own error.
 STRESS_FREE_MIN_ERROR = 0.4
-# And its elastic strain is below this fraction of the variation of its thermal strain.
+# Such a body's elastic strain must also be below this fraction of the variation of its thermal
+# strain.
 STRESS_FREE_MAX_STRAIN = 0.01
 
 

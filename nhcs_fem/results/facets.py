@@ -16,7 +16,7 @@ from nhcs_fem.case.subdomains import MOVE
 from nhcs_fem.mesh.curved import element
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
-# The lattice divides each edge of a facet into so many parts.
+# The lattice divides each edge of a facet into this many parts.
 LATTICE_DIVISIONS = 8
 
 

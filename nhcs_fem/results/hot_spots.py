@@ -1,6 +1,9 @@
 """Hot spots: those local maxima of the von Mises stress or the flux that deserve attention.
 
 A hot spot is a maximum that is not negligible, with a clear dip between it and every higher one.
+
+The *intensity* is the von Mises stress or the flux's magnitude. The *finite peak* is the highest
+intensity that is not due to a singular point. A *corner* is a node at a vertex, as in peaks.py.
 """
 
 from collections.abc import Sequence
@@ -46,6 +49,7 @@ def highest_hot_spots(hot_spots: Sequence[HotSpot], count: int) -> list[HotSpot]
     """Take the highest few, and always the highest finite one among them."""
     highest = list(hot_spots[:count])
     finite = [spot for spot in hot_spots if not spot["singular"]]
+    # Both lists are highest first, so the best finite spot replaces the lowest that was taken.
     if finite and finite[0] not in highest:
         highest[-1] = finite[0]
     return highest
@@ -68,7 +72,7 @@ def _choose_hot_corners(survey: PeakSurvey) -> IndexArray:
     singular = singular[saddles[singular] < SINGULAR_SADDLE_FRACTION * heights[singular]]
     finite = maxima[~finder.is_singular[maxima]]
     stands_out = saddles[finite] < FINITE_SADDLE_FRACTION * heights[finite]
-    stands_out[:1] = True
+    stands_out[:1] = True  # The highest finite maximum always counts.
     finite = finite[stands_out]
 
     singular = singular[: max(MAX_HOT_SPOTS - len(finite), MAX_HOT_SPOTS // 2)]

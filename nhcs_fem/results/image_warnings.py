@@ -1,6 +1,8 @@
 """Warnings about an image parameter: its numbers may be labels, or its detail finer than the mesh.
 
 Each cell takes the mean over its pixels, so the error estimate cannot see detail within a cell.
+
+A *query* is one set of values for the problem's parameters, which include its images.
 """
 
 import numpy as np
@@ -15,11 +17,11 @@ from nhcs_fem.mesh.mesh import format_rounded_point
 from nhcs_fem.physics.keys import KeySpec
 from nhcs_fem.utils.arrays import BoolArray, FloatArray
 
-# This fraction of an image's variance may lie within the cells.
+# At most this fraction of an image's variance may lie within the cells.
 MAX_UNRESOLVED_VARIANCE = 0.05
 # A variance below this fraction of the mean square is round-off, as in a uniform image.
 VARIANCE_ROUND_OFF = 1e-12
-# A cell hides a feature if one of its pixels is so many times stiffer, or softer, than every cell
+# A cell hides a feature if one of its pixels is this many times stiffer, or softer, than every cell
 # around it.
 HIDDEN_FEATURE_CONTRAST = 4.0
 # Such cells are worth a warning once they have this fraction of the energy.
@@ -46,7 +48,7 @@ def image_range_warnings(discretisation: Discretisation, query: Query) -> list[s
 def image_resolution_warnings(
     discretisation: Discretisation, query: Query, values: FloatArray, energy_fractions: FloatArray
 ) -> list[str]:
-    """Warn of each image in a region's keys that has detail within the cells.
+    """Warn of each image that a region's settings use, if it has detail within the cells.
 
     Parameters
     ----------

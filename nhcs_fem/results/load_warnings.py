@@ -3,6 +3,8 @@
 A *feature* is a part of a load's formula that may vary abruptly, such as a narrow Gaussian.
 Quadratic elements integrate one by subdividing their cells. Where that is not done, the feature is
 only sampled at the quadrature points, which may miss it.
+
+A *query* is one set of values for the problem's parameters.
 """
 
 from collections.abc import Mapping
@@ -22,9 +24,9 @@ from nhcs_fem.mesh.mesh import format_rounded_point
 from nhcs_fem.mesh.simplices import measure_simplices
 from nhcs_fem.utils.arrays import FloatArray
 
-# A larger relative error in the integral of a feature is worth a warning.
+# A relative error above this in the integral of a feature is worth a warning.
 MAX_QUADRATURE_ERROR = 0.1
-# A load that depends on time is checked at so many evenly spaced instants.
+# A load that depends on time is checked at this many evenly spaced instants.
 CHECKED_INSTANT_COUNT = 5
 
 

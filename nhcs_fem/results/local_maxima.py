@@ -45,7 +45,7 @@ def saddle_heights(links: IndexArray, heights: FloatArray, maximum_of: IndexArra
     """Find the height to which one must descend from each local maximum to reach a higher one.
 
     It is zero for the highest maximum of each connected part of the graph, and for the vertices
-    that are no maxima. `maximum_of` is the result of `maxima_reached`.
+    that are not maxima. `maximum_of` is the result of `maxima_reached`.
     """
     # A link whose ends lead up to different maxima is a pass between those two.
     passes = links[maximum_of[links[:, 0]] != maximum_of[links[:, 1]]]

@@ -112,7 +112,7 @@ class Modes:
         return worst_mode.discretisation.warnings + worst_mode.result.warnings + worst_mode.warnings
 
     def summary(self) -> dict[str, float]:
-        """Collect the numbers that a sweep tabulates.
+        """Collect the numbers that a parameter sweep tabulates for each solve.
 
         Returns
         -------
@@ -165,7 +165,10 @@ class Modes:
 
 
 def modes_with_warning(modes: Modes, warning: str) -> Modes:
-    """Return the same modes with one more warning. As a method, this would be public."""
+    """Return the same modes with one more warning.
+
+    This is a function so that it stays out of the public interface of `Modes`.
+    """
     postprocessors = tuple(mode.with_warnings(warning) for mode in modes._postprocessors)  # noqa: SLF001
     return replace(modes, _postprocessors=postprocessors)
 

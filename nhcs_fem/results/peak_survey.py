@@ -1,4 +1,8 @@
-"""The local maxima of one solution's intensity. The terms are defined in peaks.py."""
+"""The local maxima of one solution's *intensity*: its von Mises stress, or its flux's magnitude.
+
+The *finite peak* is the highest intensity that is not due to a singular point. The other terms are
+defined in peaks.py.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -4,6 +4,9 @@
 - The file shows a chamfer where the part may have a fillet.
 - An edge at a hot spot is *limited*: it bends less than the surface, to keep its cell valid.
 - Refinement has driven up the peak at a shallow kink between the file's facets.
+
+The *finite peak* is the highest value that is not due to a singular point, and a *hot spot* is a
+distinct local maximum.
 """
 
 import numpy as np

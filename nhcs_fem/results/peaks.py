@@ -38,7 +38,8 @@ from nhcs_fem.utils.arrays import TINY, BoolArray, FloatArray, IndexArray
 
 # A point with this much barycentric weight on singular corners belongs to them.
 SINGULAR_WEIGHT = 0.25
-# So does a lower maximum that is within this fraction of a cell of the mesh before refinement.
+# A lower maximum also belongs to a singular corner if its distance from that corner is within this
+# fraction of the size of a cell before refinement.
 SINGULAR_DISTANCE = 0.25
 # A point midway between corners belongs to the highest, whose weight is raised by this much.
 TIE_BREAK_WEIGHT = 1e-6
@@ -76,7 +77,7 @@ class PeakFinder:
     curved_facets
         The facets on which the field is also searched between its nodes.
     pieces_per_facet
-        Each curved facet of a flat mesh may be given as so many consecutive pieces.
+        Each curved facet of a flat mesh may be given as this many consecutive pieces.
 
     Attributes
     ----------
@@ -111,7 +112,7 @@ class PeakFinder:
 
     @cached_property
     def vertex_of(self) -> IndexArray:
-        """The mesh's vertex at each corner. The nodes that are no corners have −1."""
+        """The mesh's vertex at each corner. The nodes that are not corners have −1."""
         vertices = np.full(self.corners.max() + 1, -1)
         vertices[self.corners] = self.case.mesh.cells
         return vertices
@@ -307,7 +308,7 @@ class PeakFinder:
         """Assign each sample to its nearest corner, or to a singular one that is not much further.
 
         The value at a singular corner is a mean over facets, some of which may bear no stress. So
-        it is often below that at a mid-side node beside it, which is no hot spot of its own.
+        it is often below that at a mid-side node beside it, which is not a hot spot itself.
         """
         at_corners = intensity[samples.corners]
         highest_corner = at_corners.max(axis=1, keepdims=True)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 PICTURE_SUFFIXES = (".png",)
 # The edges of more triangles than this would hide the colours, and are not drawn.
 MAX_OUTLINED_TRIANGLES = 20_000
-# PyVista is given up after this time for each scene.
+# PyVista gets this long for each scene, and is then abandoned.
 RENDER_TIMEOUT_SECONDS = 120
 COLOUR_MAP = "viridis"
 ABOVE_RANGE_COLOUR = "magenta"

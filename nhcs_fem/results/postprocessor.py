@@ -4,6 +4,10 @@
 
 Each stage is computed when it is first asked for, and then kept. The nodes are those of the
 `Recovery`, which has one copy of a node for each material around it.
+
+A *query* is one set of values for the problem's parameters. The *intensity* is the von Mises stress
+or the flux's magnitude. A trained model may have a *read-out*, a learned map to the stress, which
+takes the place of the classical recovery.
 """
 
 from collections.abc import Callable
@@ -39,8 +43,8 @@ from nhcs_fem.utils.errors import InputError, join_names
 VELOCITY = "velocity"
 # The round-off in the values, relative to the largest of them.
 RELATIVE_ROUND_OFF = 1e-12
-# A body is strained if its strain has this fraction of the energy that the estimate is relative to.
-# The rest of that energy is error and noise.
+# A body is strained if its strain has over this fraction of the energy that the estimate is
+# relative to. The rest of that energy is error and noise.
 MIN_STRAIN_ENERGY_FRACTION = 0.01
 
 # Computes a nodal field from grad u, as `Law.stress_field` does.
@@ -80,7 +84,7 @@ class PostProcessor:
     material : (materials, coefficients)
         The query's material, without the factor of the thickness.
     result
-        What the solver handed over.
+        The solver's result.
     is_learned
         Whether that solver was a trained model.
     partial_recovery
@@ -139,7 +143,7 @@ class PostProcessor:
 
     @property
     def recovery(self) -> Recovery:
-        """What smooths values from the Gauss points to the nodes."""
+        """The `Recovery` that smooths values from the Gauss points to the nodes."""
         return self.partial_recovery or recovery_of(self.discretisation)
 
     @cached_property
@@ -299,7 +303,7 @@ class PostProcessor:
 
     @cached_property
     def _full_intensity(self) -> FloatArray:
-        """The same, followed by its values at any further points of a learned read-out."""
+        """The `intensity`, followed by its values at any further points of a learned read-out."""
         return self.recover_field(self.discretisation.law.intensity_field)
 
     @property
@@ -340,6 +344,7 @@ class PostProcessor:
             estimate = phase_estimate
         if self.thermal_strain is None:
             return estimate
+        # The last entry of `thermal_strain` is the out-of-plane value, which is left out.
         return rescale_if_stress_free(
             estimate,
             elastic_strain=self.discretisation.law.strain_from_gradient(self._gradient),
@@ -388,7 +393,7 @@ class PostProcessor:
         """The difference in u between neighbouring nodes below which it means nothing."""
         values = self.result.values
         noise = RELATIVE_ROUND_OFF * float(np.abs(values).max())
-        # A remainder restores what the values' round-off would hide, unless they are all but equal.
+        # A remainder restores what the values' round-off would hide, unless they are nearly equal.
         if self.result.remainder is not None and np.ptp(values) > noise:
             noise = 0.0
         if self.thermal_strain is not None:

@@ -1,6 +1,10 @@
 """What a picture shows: the visible triangles, their colours, the marked peak and the viewpoint.
 
 A scene is plain arrays and text, so that either PyVista or matplotlib can draw it.
+
+The *finite peak* is the highest stress or flux that is not due to a singular point. A *grid* is a
+result as `to_meshio` gives it, with its fields. The constants below only affect how a picture
+looks.
 """
 
 from dataclasses import dataclass, field, replace
@@ -18,15 +22,16 @@ from nhcs_fem.utils.arrays import TINY, FloatArray, IndexArray
 if TYPE_CHECKING:
     import meshio
 
-# A displacement is scaled to about this fraction of the mesh's extent,
+# A displacement is scaled to about this fraction of the mesh's extent.
 VISIBLE_DISPLACEMENT = 0.08
-# unless that takes a factor between these two. It is then drawn to scale.
+# If the magnification for that lies between these two, the displacement is drawn to scale instead.
 TRUE_SCALE_FACTORS = (0.25, 2)
-# A larger factor than this means that there is no displacement.
+# A magnification above this comes from dividing by `TINY`, and means that there is no displacement.
 MAX_MAGNIFICATION = 1e100
 MAX_DRAWN_MODES = 6
 ISOMETRIC_VIEW = np.ones((1, 3)) / np.sqrt(3)
-# So many directions are spread over the sphere, of which those that face the peak are tried.
+# This many candidate views are spread over the sphere. Those that face the peak are ranked, and
+# render.py takes the first from which the peak is not hidden.
 VIEW_COUNT = 400
 # A view faces the peak if its cosine with the surface's normal is above this.
 MIN_FACING_COSINE = 0.2
@@ -132,6 +137,7 @@ def _field_scene(
     displacement: FloatArray | None = None,
 ) -> Scene:
     """Colour the surface of a grid by some values, and deform it by any displacement."""
+    # `mesh.frame` turns x, y and z into the mesh's own axes, of which a flat mesh has two.
     points = grid.points @ mesh.frame.T
     caption = ""
     if displacement is not None:
@@ -153,7 +159,7 @@ def _choose_magnification(points: FloatArray, displacement: FloatArray) -> float
 
 
 def _visible_triangles(cells: IndexArray, dimension: int) -> IndexArray:
-    """Return the linear triangles of a grid's surface. A solid's belong to only one cell each."""
+    """Return the linear triangles of a grid's surface: in 3D, the faces of only one cell."""
     if cells.shape[1] > dimension + 1:
         cells = split_quadratic_cells(cells)
     if dimension < 3:
@@ -163,7 +169,7 @@ def _visible_triangles(cells: IndexArray, dimension: int) -> IndexArray:
 
 
 def _mark_peak(scene: Scene, solution: Solution, grid: "meshio.Mesh") -> Scene:
-    """Mark the finite peak at its nearest node, and turn a solid so that this faces the camera."""
+    """Mark the finite peak at its nearest node, and in 3D choose views that face that node."""
     position = solution.postprocessor.peak_survey.finite_position
     node = int(np.linalg.norm(grid.points - position, axis=1).argmin())
     quantity = solution.problem.case.law.peak_quantity.label
@@ -184,7 +190,10 @@ def _mark_peak(scene: Scene, solution: Solution, grid: "meshio.Mesh") -> Scene:
 
 
 def _rank_views(scene: Scene, node: int, inner_point: FloatArray) -> FloatArray:
-    """Rank the directions that face the surface at a node. Oblique ones show a part's shape best.
+    """Rank the directions that face the surface at a node.
+
+    A view scores for facing the surface squarely, and for being oblique to the coordinate axes,
+    which shows a part's shape best. The two count equally.
 
     `inner_point` is inside the body and near the node. It tells which way the surface faces.
     """
@@ -193,7 +202,7 @@ def _rank_views(scene: Scene, node: int, inner_point: FloatArray) -> FloatArray:
         return scene.views
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     outward_signs = np.sign(normals @ (scene.points[node] - inner_point))
-    normal = outward_signs @ normals
+    normal = outward_signs @ normals  # The sum of the outward normals, weighted by area.
     normal /= np.linalg.norm(normal) + TINY
 
     views = _fibonacci_sphere(VIEW_COUNT)

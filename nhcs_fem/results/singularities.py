@@ -10,6 +10,9 @@ points follow from the geometry and the boundary conditions, before any solve:
 
 A cell is *regular* if it is beyond the two rings of cells around every singular vertex. A *kink* is
 a re-entrant corner that is too shallow to count as singular. Ridges are as in corner_angles.py.
+
+A *case* is the checked description of a problem, and a *query* is one set of values for its
+parameters.
 """
 
 from dataclasses import dataclass
@@ -28,18 +31,18 @@ from nhcs_fem.results.corner_angles import Outline, find_interface_corners, meas
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 from nhcs_fem.utils.errors import InputError
 
-# A corner within this of a harmless angle has too weak a singularity to show.
+# A corner within this margin of a harmless angle has too weak a singularity to show.
 ANGLE_MARGIN = np.radians(12)
 # A shallower kink than this raises a peak by under 1% with each halving of the cells.
 MIN_KINK_ANGLE = np.radians(2)
 # Where a solid's clamp ends, the stress is infinite if the body fills a wider angle than this.
 CLAMP_CRITICAL_ANGLE = np.radians(60)
-# The same for the end of any other support.
+# Where any other support ends, the value is infinite if the body fills a wider angle than this.
 SUPPORT_CRITICAL_ANGLE = np.pi / 2
 # A material is symmetric about a plane if its mirror image differs by no more than this fraction of
 # its largest entry.
 MAX_ASYMMETRY = 0.1
-# So many rings of cells around a singular vertex are polluted by it.
+# This many rings of cells around a singular vertex are polluted by it.
 POLLUTED_RING_COUNT = 2
 
 _RE_ENTRANT = "a re-entrant corner"
@@ -103,7 +106,7 @@ def kink_exponents(case: Case) -> FloatArray:
     At a kink of a small angle θ, it is θ / π for a flux. By Williams' equation for a wedge, it is
     twice that for a stress.
     """
-    factor = 2 if case.law.dofs_per_node > 1 else 1
+    factor = 2 if case.law.is_solid else 1
     return factor * singularity_map(case).kink_angles / np.pi
 
 
@@ -264,14 +267,14 @@ def _has_poisson_effect(case: Case) -> bool:
 def _is_free_joint_end(case: Case, outline: Outline, is_supported: BoolArray) -> BoolArray:
     """Tell at which ridges the joint between two solids meets a boundary without supports."""
     facet_pairs = outline.ridges.facet_pairs
-    if case.law.dofs_per_node == 1:
+    if not case.law.is_solid:
         return np.zeros(len(facet_pairs), dtype=bool)
     first_materials, second_materials = case.material_index[outline.boundary.cells[facet_pairs.T]]
     return (first_materials != second_materials) & ~is_supported[facet_pairs].any(axis=1)
 
 
 def _is_material_asymmetric(case: Case, boundary: Subdomain) -> BoolArray:
-    """Tell which facets are no plane of symmetry of their material.
+    """Tell which facets do not lie in a plane of symmetry of their material.
 
     Any support on such a facet ends as a clamp does. The material is that of the default query and
     of one sampled query. If those cannot be evaluated, every facet counts as asymmetric.
@@ -299,7 +302,7 @@ def _strain_reflections(law: Law, normals: FloatArray) -> FloatArray:
     axis_count = law.strain_operator.shape[2]
     normals = np.pad(normals, ((0, 0), (0, axis_count - normals.shape[1])))
     mirrors = np.eye(axis_count) - 2 * normals[:, :, None] * normals[:, None]
-    if law.dofs_per_node > 1:
+    if law.is_solid:
         component_mirrors = mirrors[:, : law.dofs_per_node, : law.dofs_per_node]
     else:
         component_mirrors = np.ones((1, 1, 1))

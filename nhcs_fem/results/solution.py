@@ -1,4 +1,7 @@
-"""The public result of a solve: its values, its derived fields, and how far to trust them."""
+"""The public result of a solve: its values, its derived fields, and how far to trust them.
+
+A problem's *case* is its checked description: the mesh, the materials, the supports and the loads.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -24,7 +27,7 @@ if TYPE_CHECKING:
     import pyvista
     import skfem
 
-# Keys of a solution's summary.
+# Those keys of a solution's summary that have a name in the code. `summary_names` lists all keys.
 FINITE_PEAK_KEY = "finite_peak"
 ESTIMATED_ERROR_KEY = "estimated_error"
 MAX_ABS_EVER_KEY = "max_abs_ever"
@@ -41,15 +44,19 @@ class Solution:
     Attributes
     ----------
     problem : Problem
-        The problem that was solved. After adaptive refinement or a `move`, it has the new mesh.
+        The problem that was solved. It has the new mesh if the mesh was refined adaptively, or was
+        deformed by the problem's `move` setting.
     parameters : dict
         The value of each parameter.
     values : (vertices,) or (vertices, dimension)
-        The temperature or the displacement at the mesh's vertices, in float64, at either order.
+        The temperature or the displacement at the mesh's vertices, in float64. The mid-side nodes
+        of quadratic elements are left out.
     method : str
-        "linear", "quadratic", "nhcs" for a trained model, or "reference".
+        "linear" or "quadratic" for finite elements of that order, "nhcs" for a trained model, or
+        "reference" for scikit-fem's independent solve.
     status : str
-        "converged", or "fixed steps" for a model that was trained by the paper's recipe.
+        "converged", or "fixed steps" for a model that takes a set number of iterations and does not
+        test for convergence. That is the recipe of the NHCS paper, which docs/method.md describes.
     iterations : int
         The number of iterations of the solver.
     residual : float
@@ -97,7 +104,7 @@ class Solution:
 
     @property
     def postprocessor(self) -> PostProcessor:
-        """What derives everything below. It is internal, and may change in any release."""
+        """The object that computes the derived results. It is internal, and may change."""
         return self._postprocessor
 
     @property
@@ -120,7 +127,8 @@ class Solution:
         """The highest von Mises stress or flux that is not due to a singular point.
 
         At a singular point, such as a sharp inner corner, the true value is infinite. This is the
-        highest value that is either away from such points or at a hot spot that is not singular.
+        highest value that is either beyond the two rings of cells around each such point, or at a
+        local maximum that is not singular itself (see `hot_spots`).
         """
         return self.postprocessor.finite_peak
 
@@ -137,14 +145,18 @@ class Solution:
 
     @property
     def peak_error(self) -> float | None:
-        """The peak's estimated relative error after refinement for `peak_accuracy`, or None."""
+        """The peak's estimated relative error if the mesh was refined for it, or else None.
+
+        The setting `peak_accuracy` asks for that refinement.
+        """
         return self.postprocessor.result.peak_error
 
     @cached_property
     def reactions(self) -> dict[str, FloatArray]:
         """The total force on the body, or the total inflow, at each group that is a support.
 
-        Each is shaped as one row of `values`.
+        In a scalar problem, a support is a group with a prescribed value, such as a temperature.
+        Each total is shaped as one row of `values`.
         """
         constraints = self.postprocessor.discretisation.constraints
         totals = constraints.reaction_matrix @ self.postprocessor.result.reaction_forces
@@ -156,6 +168,7 @@ class Solution:
         """The solution at each of the problem's probes, shaped as one row of `values`."""
         nodal_values = self.postprocessor.values
         probe_matrices = self.postprocessor.discretisation.probe_matrices
+        # Each matrix is one sparse row, which interpolates the nodal values at its probe.
         return {label: row.data @ nodal_values[row.col] for label, row in probe_matrices.items()}
 
     @property
@@ -165,7 +178,7 @@ class Solution:
 
     @property
     def history(self) -> dict[str, FloatArray]:
-        """The probes, the reactions and the largest value at each of the `times`.
+        """The probes, the reactions and the largest absolute value at each of the `times`.
 
         They are named as in `summary`. A solid also has its `kinetic_energy` and `strain_energy`.
         The dict is empty for a steady case.
@@ -201,12 +214,12 @@ class Solution:
         return self.postprocessor.field(name)[: len(self.values)]
 
     def summary(self) -> dict[str, float]:
-        """Collect the numbers that a sweep tabulates.
+        """Collect the numbers that a parameter sweep tabulates for each solve.
 
         Returns
         -------
         dict
-            First comes `max_abs`, the largest component of the values, and for a solid
+            First comes `max_abs`, the largest absolute entry of the values, and for a solid
             `max_displacement` and `max_von_mises`. Each component of each probe and reaction
             follows, as in `probe_tip_x`, and then `finite_peak` and `estimated_error`. A transient
             solution ends with `max_abs_ever`, over all its steps.
@@ -225,14 +238,17 @@ class Solution:
         postprocessor = self.postprocessor
         nodes = postprocessor.output_mesh.nodes
         if postprocessor.discretisation.space.order == 2:
+            # `nodes` selects among the recovery's nodes, which has one copy of a finite element
+            # node for each material around it. `recovery.nodes` maps those copies back.
             values = postprocessor.values[postprocessor.recovery.nodes[nodes]]
         else:
             values = self.values
         max_abs = max(values.max(), -values.min())
-        if values.ndim == 1:
+        if not postprocessor.discretisation.law.is_solid:
             return [max_abs]
         squared_lengths = sum(component**2 for component in values.T)
-        return [max_abs, np.sqrt(np.max(squared_lengths)), postprocessor.intensity[nodes].max()]
+        max_von_mises = postprocessor.intensity[nodes].max()
+        return [max_abs, np.sqrt(np.max(squared_lengths)), max_von_mises]
 
     def to_meshio(self) -> "meshio.Mesh":
         """Convert the solution to a mesh with all its fields.
@@ -303,7 +319,8 @@ class Solution:
         ----------
         path
             A .vtu or .vtk file, which gets the fields of `to_meshio`. A transient solution also
-            takes OUT.pvd. Its frames then go to the folder OUT_frames, and its history to OUT.csv.
+            takes a .pvd file. For "run.pvd", the solution at each output time goes to the folder
+            "run_frames", and the history to "run.csv".
 
         Raises
         ------
@@ -327,7 +344,7 @@ class Solution:
 def summary_names(discretisation: Discretisation) -> list[str]:
     """List the keys of `Solution.summary`."""
     names = [MAX_ABS_COLUMN]
-    if discretisation.dofs_per_node > 1:
+    if discretisation.law.is_solid:
         names += ["max_displacement", "max_von_mises"]
     names += probe_and_reaction_names(discretisation)
     names += [FINITE_PEAK_KEY, ESTIMATED_ERROR_KEY]
@@ -346,7 +363,10 @@ def make_solution(
     method: str,
     seconds: float,
 ) -> Solution:
-    """Build the public solution from a solver's result for one `column` of a batch's `data`.
+    """Build the public solution from a solver's result.
+
+    `data` has the evaluated materials and loads of several sets of parameter values, one to a
+    column. `column` says which of them is the set `parameters`.
 
     If the constraints leave a rigid-body motion free, that motion is removed from the values.
     """

@@ -1,4 +1,8 @@
-"""What every solver, classical or learned, hands over for post-processing."""
+"""What every solver, classical or learned, hands over for post-processing.
+
+A *query* is one set of values for the problem's parameters. A *read-out* is a trained model's
+learned map from the solution to the stress.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -43,7 +43,7 @@ def probe_and_reaction_names(discretisation: Discretisation) -> list[str]:
     """Name each component of each probe and of each reaction, as in "probe_tip_x"."""
     names = [f"probe_{label}" for label in discretisation.case.probes]
     names += [f"reaction_{label}" for label in discretisation.constraints.labels]
-    if discretisation.dofs_per_node == 1:
+    if not discretisation.law.is_solid:
         return names
     axes = [component.removeprefix("u") for component in discretisation.law.components]
     return [f"{name}_{axis}" for name in names for axis in axes]
@@ -166,7 +166,7 @@ class _Frame(Protocol):
     """The solution at one instant."""
 
     def save(self, path: PathLike) -> None:
-        """Write it as a VTK file."""
+        """Write the solution as a VTK file."""
 
 
 class _SeriesWriter:
@@ -190,7 +190,7 @@ class _SeriesWriter:
             )
         if self._table_path.exists() and not _is_history(self._table_path):
             raise InputError(
-                f"{self._table_path} is no history of ours, and would be overwritten. "
+                f"{self._table_path} is not a history from nhcs, and would be overwritten. "
                 "Choose another name."
             )
 

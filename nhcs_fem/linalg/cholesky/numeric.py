@@ -31,7 +31,7 @@ from nhcs_fem.linalg.cholesky.symbolic import (
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 from nhcs_fem.utils.compiled import kernel, pointer, run_threaded
 
-# So many rows of an update are computed at once, so that they are still in the processor's cache
+# This many rows of an update are computed at once, so that they are still in the processor's cache
 # when they are subtracted.
 STRIP_HEIGHT = 384
 

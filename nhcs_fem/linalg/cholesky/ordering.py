@@ -1,8 +1,10 @@
 """The order in which the nodes of a symmetric matrix are eliminated, by nested dissection.
 
-*Fill* is the entries of the Cholesky factor at places where the matrix has none. A separator splits
-the graph of the matrix in two. Both halves are eliminated before it, so no fill can join them, and
-each half is then split in the same way. Small pieces are ordered by minimum degree.
+The graph of the matrix has a *node* for each block row, and an edge for each off-diagonal block.
+The entries that the Cholesky factor has where the matrix has none are called *fill*. A separator is
+a set of nodes that splits the graph in two. Both halves are eliminated before the separator, so no
+fill can join them, and each half is then split in the same way. A *piece* is a part of the graph
+that is still to be ordered. Small pieces are ordered by minimum degree.
 """
 
 import numpy as np
@@ -12,23 +14,26 @@ from nhcs_fem.linalg.cholesky.separators import SEPARATOR, Graph, find_separator
 from nhcs_fem.utils.arrays import IndexArray
 from nhcs_fem.utils.compiled import kernel, run_threaded
 
-# A piece of so many nodes is not split. Their sets of neighbours must fit in a 64-bit word.
+# A piece of at most this many nodes is not split. The value must be under 64, since a set of the
+# piece's nodes is stored as the bits of one word.
 MAX_LEAF_NODES = 60
-# Finding a separator takes about as long as so many multiply-adds for each edge.
+# Finding a separator takes about as long as this many multiply-adds for each edge. The estimate
+# only decides how many threads share the work.
 WORK_PER_EDGE = 30
 
 
 def find_elimination_order(pattern: SparsityPattern) -> IndexArray:
     """List the nodes of a symmetric pattern in an order that gives little fill.
 
-    A node is *dominated* if one of its neighbours has all the other neighbours that it has. The
-    mid-side nodes of quadratic elements are dominated by the ends of their edges. Such a node adds
-    no fill if it is eliminated just before one that dominates it. So only the rest of the graph is
-    dissected, which is over ten times quicker.
+    Let N[u] be the node u together with its neighbours. A neighbour v *dominates* u if N[u] ⊆ N[v].
+    The mid-side nodes of quadratic elements are dominated by the ends of their edges. Such a node
+    adds no fill if it is eliminated just before one that dominates it. So only the rest of the
+    graph is dissected, which is over ten times quicker.
     """
     dominated, dominators = _find_dominated(pattern.row_starts, pattern.columns)
     is_dominated = np.zeros(pattern.row_count, dtype=bool)
     is_dominated[dominated] = True
+    # The order starts with the nodes that are not dominated. `rank` is its inverse permutation.
     order = np.argsort(is_dominated, kind="stable").astype(np.int32)
     rank = np.argsort(order).astype(np.int32)
 
@@ -44,7 +49,8 @@ def find_elimination_order(pattern: SparsityPattern) -> IndexArray:
         has_several_nodes = pieces[:, 1] > pieces[:, 0] + 1
         pieces = pieces[has_several_nodes]
 
-    # A dominated node goes just before the first of its dominators.
+    # A dominated node goes just before the first of its dominators. It takes that dominator's rank
+    # as its key, and among equal keys the dominated nodes come first.
     sort_keys = rank.copy()
     np.minimum.at(sort_keys, dominated, rank[dominators])
     return np.lexsort((~is_dominated, sort_keys)).astype(np.int32)
@@ -54,10 +60,11 @@ def find_elimination_order(pattern: SparsityPattern) -> IndexArray:
 def _find_dominated(row_starts: IndexArray, columns: IndexArray) -> tuple[IndexArray, IndexArray]:
     """List the pairs of a node and one that dominates it, as two arrays.
 
-    Of two nodes with the same neighbours, the first dominates.
+    Of two nodes with the same neighbours, the first dominates. Each row of the pattern must include
+    its diagonal, so that its columns are N[u].
     """
     node_count = len(row_starts) - 1
-    # For each node, one more than the last node that had it as a neighbour.
+    # The neighbours of the current node are marked with node + 1, so marks never need clearing.
     marks = np.zeros(node_count, np.int32)
     dominated = np.empty(len(columns), np.int32)
     dominators = np.empty(len(columns), np.int32)
@@ -91,7 +98,7 @@ def _dissect(
     order: IndexArray,
     rank: IndexArray,
 ) -> IndexArray:
-    """Rearrange each of some pieces of `order` as two halves and then a separator.
+    """Rearrange each of `pieces[start:stop]` in `order`, as two halves and then a separator.
 
     `rank`, the inverse of `order`, is kept up to date. Return the ranges of each piece's halves.
     They are empty for a piece that is finished, or that could not be split.
@@ -107,15 +114,17 @@ def _dissect(
                 order[piece_start + position] = nodes[local_node]
                 rank[nodes[local_node]] = piece_start + position
             continue
-        sides = find_separator(graph, piece_start)
+        seed = piece_start
+        sides = find_separator(graph, seed)
         next_rank = piece_start
-        for side in range(SEPARATOR + 1):
+        for side in range(SEPARATOR + 1):  # Side 0, side 1, and then the separator.
             side_start = next_rank
             for local_node in range(len(nodes)):
                 if sides[local_node] == side:
                     order[next_rank] = nodes[local_node]
                     rank[nodes[local_node]] = next_rank
                     next_rank += 1
+            # A side that has every node means that the piece could not be split.
             if side != SEPARATOR and next_rank - side_start < len(nodes):
                 halves[2 * (piece - start) + side, 0] = side_start
                 halves[2 * (piece - start) + side, 1] = next_rank
@@ -130,7 +139,7 @@ def _extract_subgraph(
     rank: IndexArray,
     first_rank: int,
 ) -> Graph:
-    """Return the unweighted graph among some nodes, whose ranks run on from `first_rank`."""
+    """Return the unweighted graph among nodes whose ranks are `first_rank`, the next, and so on."""
     max_edge_count = 0
     for node in nodes:
         max_edge_count += row_starts[node + 1] - row_starts[node]

@@ -1,8 +1,12 @@
 """Finding a *separator*: a small set of nodes whose removal splits a graph into two similar parts.
 
-The method is Karypis and Kumar's multilevel one. The graph is contracted until it is tiny, a
-separator is found there, and that separator is improved on each finer graph in turn. A node or an
-edge of a contracted graph has a *weight*, which counts the original ones that it stands for.
+The method is Karypis and Kumar's multilevel one, as in METIS. The graph is coarsened, by merging
+pairs of nodes, until it is tiny. A separator is found there, and is improved on each finer graph in
+turn. A node or an edge of a coarse graph has a *weight*, which counts the original ones that it
+stands for.
+
+The limits below are heuristics. They affect the size of the separator and the time to find it, but
+never whether it separates the graph.
 """
 
 from typing import NamedTuple
@@ -14,19 +18,21 @@ from nhcs_fem.utils.compiled import kernel
 
 # Each node is on side 0, on side 1, or in the separator, which counts as this third side.
 SEPARATOR = 2
-# This fraction of the graph may lie on one side. Some imbalance lets a separator find a neck.
+# At most this fraction of the graph's weight may lie on one side. Some imbalance lets the separator
+# move to a narrow part of the mesh.
 MAX_SIDE_FRACTION = 0.64
-# A graph of so many nodes is not contracted further.
+# A graph of at most this many nodes is not coarsened further.
 COARSEST_NODES = 40
-# Nor is one whose contraction would keep more than this fraction of its nodes.
-STALLED_CONTRACTION = 0.9
-# A merged node may weigh this many times the mean of the coarsest graph, so that it can be halved.
+# Coarsening also stops if a step would keep more than this fraction of the nodes.
+MAX_COARSENING_RATIO = 0.9
+# A merged node may weigh at most this many times the mean node weight of the coarsest graph. With
+# heavier nodes, that graph could not be split evenly.
 MAX_RELATIVE_NODE_WEIGHT = 1.5
-# So many separators are grown on the coarsest graph, and the smallest is kept.
+# This many separators are grown on the coarsest graph, and the one of the lowest cost is kept.
 INITIAL_ATTEMPTS = 4
-# A separator gets at most so many passes of improvement.
+# A separator gets at most this many passes of improvement.
 MAX_PASSES = 10
-# A pass ends after at most so many moves that brought no gain.
+# A pass ends after at most this many moves in a row that did not improve on its lowest cost.
 MAX_IDLE_MOVES = 100
 
 
@@ -44,20 +50,24 @@ class Graph(NamedTuple):
 
 @kernel
 def find_separator(graph: Graph, seed: int) -> IndexArray:
-    """Return the side of each node: 0, 1 or `SEPARATOR`. No edge joins side 0 to side 1."""
+    """Return the side of each node: 0, 1 or `SEPARATOR`. No edge joins side 0 to side 1.
+
+    The `seed` decides the pseudo-random choices, so the same seed gives the same separator.
+    """
     graphs = [graph]
-    # For each graph, the node that each node of the one before it became. The first has none.
-    contractions = [graph.edge_starts[:0]]
+    # Entry k maps each node of graph k − 1 to its node in graph k. Entry 0 is an empty placeholder,
+    # which tells numba the type of the list.
+    coarse_node_maps = [graph.edge_starts[:0]]
     while len(graphs[-1].node_weights) > COARSEST_NODES:
-        coarse_graph, coarse_node_of = _contract(graphs[-1], seed + len(graphs))
-        if len(coarse_graph.node_weights) > STALLED_CONTRACTION * len(coarse_node_of):
+        coarse_graph, coarse_node_of = _coarsen(graphs[-1], seed + len(graphs))
+        if len(coarse_graph.node_weights) > MAX_COARSENING_RATIO * len(coarse_node_of):
             break
         graphs.append(coarse_graph)
-        contractions.append(coarse_node_of)
+        coarse_node_maps.append(coarse_node_of)
 
     sides = _find_initial_separator(graphs[-1], seed)
     for level in range(len(graphs) - 1, 0, -1):
-        coarse_node_of = contractions[level]
+        coarse_node_of = coarse_node_maps[level]
         finer_sides = np.empty(len(coarse_node_of), np.int32)
         for node in range(len(coarse_node_of)):
             finer_sides[node] = sides[coarse_node_of[node]]
@@ -68,14 +78,21 @@ def find_separator(graph: Graph, seed: int) -> IndexArray:
 
 @kernel
 def _scramble(number: int) -> int:
-    """Return a pseudo-random number that depends on the argument alone, so that runs agree."""
+    """Return a pseudo-random number that depends on the argument alone, so that runs agree.
+
+    It is a step of a linear congruential generator, whose high bits are then mixed into the low.
+    """
     number = (number * 1103515245 + 12345) & 0x7FFFFFFF
     return ((number ^ (number >> 15)) * 1103515245 >> 8) & 0x7FFFFFFF
 
 
 @kernel
 def _match_heavy_edges(graph: Graph, seed: int) -> IndexArray:
-    """Pair each node with a neighbour along a heavy edge. One with none is its own partner."""
+    """Pair each node with a neighbour along a heavy edge, and return each node's partner.
+
+    An edge's score is its weight over the neighbour's weight, which favours light neighbours. A
+    node that finds no neighbour to pair with is its own partner.
+    """
     edge_starts, neighbours, edge_weights, node_weights = graph
     node_count = len(node_weights)
     partners = np.empty(node_count, np.int32)
@@ -93,8 +110,9 @@ def _match_heavy_edges(graph: Graph, seed: int) -> IndexArray:
             neighbour = neighbours[edge]
             is_unmatched = partners[neighbour] < 0
             if is_unmatched and node_weights[node] + node_weights[neighbour] <= max_pair_weight:
-                tie_breaker = 1 + (_scramble(seed + edge) & 255) / 1024
-                score = tie_breaker * edge_weights[edge] / node_weights[neighbour]
+                # This pseudo-random factor is between 1 and 1.25.
+                jitter = 1 + (_scramble(seed + edge) & 255) / 1024
+                score = jitter * edge_weights[edge] / node_weights[neighbour]
                 if score > best_score:
                     best_partner = neighbour
                     best_score = score
@@ -104,7 +122,7 @@ def _match_heavy_edges(graph: Graph, seed: int) -> IndexArray:
 
 
 @kernel
-def _contract(graph: Graph, seed: int) -> tuple[Graph, IndexArray]:
+def _coarsen(graph: Graph, seed: int) -> tuple[Graph, IndexArray]:
     """Merge pairs of nodes. Return the coarse graph, and the coarse node that each node became."""
     edge_starts, neighbours, edge_weights, node_weights = graph
     partners = _match_heavy_edges(graph, seed)
@@ -120,8 +138,9 @@ def _contract(graph: Graph, seed: int) -> tuple[Graph, IndexArray]:
     coarse_neighbours = np.empty(len(neighbours), np.int32)
     coarse_edge_weights = np.empty(len(neighbours), np.int32)
     coarse_node_weights = np.zeros(coarse_count, np.int32)
-    # For each coarse node, one more than the last coarse edge that led to it.
-    last_edge_ends = np.zeros(coarse_count, np.int32)
+    # Parallel edges are merged. To find them, this has for each coarse node the index, plus 1, of
+    # the latest coarse edge that leads to it.
+    latest_edge_to = np.zeros(coarse_count, np.int32)
     edge_count = 0
     for node in range(len(partners)):
         partner = partners[node]
@@ -133,14 +152,14 @@ def _contract(graph: Graph, seed: int) -> tuple[Graph, IndexArray]:
             coarse_node_weights[coarse_node] += node_weights[member]
             for edge in range(edge_starts[member], edge_starts[member + 1]):
                 neighbour = coarse_node_of[neighbours[edge]]
-                is_listed = last_edge_ends[neighbour] > coarse_starts[coarse_node]
+                is_listed = latest_edge_to[neighbour] > coarse_starts[coarse_node]
                 if is_listed:
-                    coarse_edge_weights[last_edge_ends[neighbour] - 1] += edge_weights[edge]
+                    coarse_edge_weights[latest_edge_to[neighbour] - 1] += edge_weights[edge]
                 elif neighbour != coarse_node:
                     coarse_neighbours[edge_count] = neighbour
                     coarse_edge_weights[edge_count] = edge_weights[edge]
                     edge_count += 1
-                    last_edge_ends[neighbour] = edge_count
+                    latest_edge_to[neighbour] = edge_count
         coarse_starts[coarse_node + 1] = edge_count
     coarse_graph = Graph(
         coarse_starts,
@@ -154,7 +173,7 @@ def _contract(graph: Graph, seed: int) -> tuple[Graph, IndexArray]:
 @kernel
 def _find_initial_separator(graph: Graph, seed: int) -> IndexArray:
     """Grow separators from a few random nodes, improve each, and return the sides of the best."""
-    best_sides = graph.edge_starts[:0]
+    best_sides = graph.edge_starts[:0]  # An empty placeholder of the right type.
     best_cost = np.inf
     for attempt in range(INITIAL_ATTEMPTS):
         root = _scramble(seed + attempt) % len(graph.node_weights)
@@ -175,7 +194,9 @@ def _grow_side(graph: Graph, root: int) -> IndexArray:
     edge_starts, neighbours, _, node_weights = graph
     node_count = len(node_weights)
     sides = np.empty(node_count, np.int32)
-    weight_difference = 0  # The weight of side 1 less that of side 0.
+    # The weight of side 1 less that of side 0. A node lowers it twice: when it leaves side 1 for
+    # the separator, and when it joins side 0.
+    weight_difference = 0
     for node in range(node_count):
         sides[node] = 1
         weight_difference += node_weights[node]
@@ -205,9 +226,10 @@ def _grow_side(graph: Graph, root: int) -> IndexArray:
 
 @kernel
 def _separator_cost(side_weights: IndexArray) -> float:
-    """Judge a separator by its weight, and a little by the imbalance of the two sides.
+    """Return a separator's cost: its weight, divided by 1 − b² for the imbalance b of the sides.
 
-    The small addition to its weight lets the imbalance decide between empty separators.
+    The small addition to its weight lets the imbalance decide between empty separators. The 1 in
+    the denominator of b keeps |b| below 1, so the cost is finite even if a side is empty.
     """
     imbalance = (side_weights[0] - side_weights[1]) / (side_weights[0] + side_weights[1] + 1)
     return float((side_weights[SEPARATOR] + 0.01) / (1 - imbalance**2))
@@ -244,8 +266,9 @@ def _push_separator(
     """Make one pass of Fiduccia and Mattheyses's method, in place.
 
     In each *move*, a node of the separator joins the growing side, and pulls its neighbours on the
-    other side into the separator. Its *loss* is the weight that the separator gains. The move with
-    the least loss is always taken, even if that is positive, and the best state on the way is kept.
+    other side into the separator. Its *loss* is the increase in the separator's weight, which is
+    the negative of what Fiduccia and Mattheyses call its gain. The move with the least loss is
+    always taken, even if that is positive, and the best state on the way is kept.
     """
     edge_starts, neighbours, _, node_weights = graph
     shrinking_side = 1 - growing_side
@@ -259,6 +282,7 @@ def _push_separator(
             _sift_up(heap, heap_slots, losses, node, heap_size)
             heap_size += 1
 
+    # A node changes sides at most twice: into the separator, and from there to the growing side.
     changed_nodes = np.empty(2 * len(sides), np.int32)
     change_count = 0
     best_change_count = 0
@@ -298,7 +322,8 @@ def _push_separator(
             best_change_count = change_count
             idle_moves = 0
 
-    # Undo the changes that came after the best state.
+    # Undo the changes that came after the best state. Nodes only move from the shrinking side to
+    # the separator to the growing side, so a node's present side tells its earlier one.
     for change in range(change_count - 1, best_change_count - 1, -1):
         node = changed_nodes[change]
         earlier_side = SEPARATOR if sides[node] == growing_side else shrinking_side
@@ -307,7 +332,7 @@ def _push_separator(
 
 @kernel
 def _compute_loss(graph: Graph, sides: IndexArray, node: int, shrinking_side: int) -> int:
-    """Return the weight that the separator would gain if this node left it for the growing side."""
+    """Return how much heavier the separator would be if this node moved to the growing side."""
     loss = -graph.node_weights[node]
     for edge in range(graph.edge_starts[node], graph.edge_starts[node + 1]):
         neighbour = graph.neighbours[edge]

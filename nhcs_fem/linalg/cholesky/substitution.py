@@ -213,7 +213,7 @@ def _substitute_backward(
 
             last_group_start = (height - 1) // group_size * group_size
             for group_start in range(last_group_start, -1, -group_size):
-                # So many columns are solved only after every row of this group.
+                # This many columns are solved only after every row of this group.
                 unsolved_count = min(group_start, width)
                 for i in range(group_size * lane_count):
                     negated[i] = 0

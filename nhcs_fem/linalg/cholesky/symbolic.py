@@ -23,7 +23,7 @@ from nhcs_fem.linalg.cholesky.ordering import find_elimination_order
 from nhcs_fem.utils.arrays import FloatArray, IndexArray
 from nhcs_fem.utils.compiled import kernel, thread_count
 
-# A supernode has at most so many columns. That is enough for BLAS to run at its full speed.
+# A supernode has at most this many columns. That is enough for BLAS to run at its full speed.
 MAX_PANEL_WIDTH = 256
 # A supernode may store zeros if that makes it wider. Their fraction of its entries is at most
 # ZERO_FRACTION + NARROW_PANEL_ALLOWANCE / width, and never more than MAX_ZERO_FRACTION.

@@ -25,7 +25,7 @@ from nhcs_fem.linalg.multigrid.transfers import scale_transfers, scale_vectors, 
 from nhcs_fem.linalg.products import Transposer, multiply, product_pattern
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, SparseMatrix
 
-# With so few degrees of freedom, a factorisation is cheaper than another level.
+# With at most this many degrees of freedom, a factorisation is cheaper than another level.
 MAX_COARSEST_DOFS = 600
 # The steps that estimate each level's largest eigenvalue. A careful hierarchy takes enough to find
 # an eigenvalue that a few bad cells set apart from the rest.

@@ -27,7 +27,7 @@ from nhcs_fem.utils.compiled import (
 
 # A pivot below this fraction of its diagonal entry is round-off. Its degree of freedom is dropped.
 NEGLIGIBLE_PIVOT = 1e-12
-# A pivot that is negative by more than this fraction of its diagonal entry is no round-off.
+# A pivot that is negative by more than this fraction of its diagonal entry cannot be round-off.
 NEGATIVE_PIVOT = 1e-6
 FLOATS_PER_CACHE_LINE = 8
 

@@ -24,7 +24,7 @@ from nhcs_fem.physics.law import MaterialField
 from nhcs_fem.results.facets import FacetSides
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 
-# At large deflection, so many steps of Newton's method remove the traction from a free facet.
+# At large deflection, this many steps of Newton's method remove the traction from a free facet.
 NEWTON_STEP_COUNT = 3
 # One step may change the strain by no more than this. Beside a singular point it means little.
 MAX_STRAIN_STEP = 0.05

@@ -112,6 +112,7 @@ class PatchRecovery:
             static_size(values.shape[2]),
         )
         sums = sum(other_sums, start=first_sums)
+        # A node's row has its weighted sum of each component, and last the sum of the weights.
         weighted_values = sums[:, :-1]
         weights = sums[:, -1:]
         return weighted_values / np.maximum(weights, BOUNDARY_PATCH_WEIGHT)

@@ -11,7 +11,7 @@ from nhcs_fem.discrete.discretisation import Discretisation
 from nhcs_fem.physics.law import MaterialField
 from nhcs_fem.utils.arrays import IndexArray
 
-# So many materials suffice to recognise one that varies smoothly, without sorting all of them.
+# This many materials suffice to recognise one that varies smoothly, without sorting all of them.
 SUBSAMPLE_SIZE = 500
 
 

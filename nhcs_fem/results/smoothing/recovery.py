@@ -85,7 +85,7 @@ class Recovery:
 
     @cached_property
     def peak_finder(self) -> PeakFinder:
-        """What finds the peaks of a field at these nodes."""
+        """The `PeakFinder` for the peaks of a field at these nodes."""
         if self._space.order == 1:
             return PeakFinder(self._case, self.cells)
         sides = curved_sides(self._case)
