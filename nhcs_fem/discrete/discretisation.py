@@ -224,7 +224,7 @@ class Discretisation:
             can_move[self.fixed_dofs[self.constraints.is_dirichlet]] = False
         for label in self.loads.find_fixed_boundaries(can_move):
             warnings.append(
-                f"{case.message_prefix}[boundary.{label}] is held all over, so its load goes "
+                f"{case.message_prefix}[boundary.{label}] is fixed all over, so its load goes "
                 "straight into the reaction."
             )
         return tuple(warnings)

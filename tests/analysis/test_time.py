@@ -229,7 +229,7 @@ def test_parameters_called_t_and_u_keep_their_meaning():
         ({"end": -1}, {"capacity": 1}, "end must be positive"),
         ({}, {"capacity": 1}, "needs an end"),
         ({"end": 1, "velocity": 1}, {"capacity": 1}, 'unknown key "velocity"'),
-        ({"end": 1}, {"capacity": "1 + t"}, "Only loads and held values"),
+        ({"end": 1}, {"capacity": "1 + t"}, "Only loads and Dirichlet values"),
         (None, {"source": "t"}, r"only in a case with a \[time\]"),
     ],
 )

@@ -188,4 +188,4 @@ def test_a_resonance_raises_a_convergence_error_with_the_last_iterate():
 
 def test_a_load_on_a_dirichlet_boundary_gets_a_warning():
     problem = nhcs.Poisson(PLATE, boundary={"all": {"value": 0}, "left": {"flux": 1}})
-    assert "[boundary.left] is held all over" in nhcs.solve(problem).warnings[0]
+    assert "[boundary.left] is fixed all over" in nhcs.solve(problem).warnings[0]

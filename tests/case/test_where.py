@@ -95,9 +95,14 @@ def test_a_tilted_bore_and_end_face_are_selected_wherever_they_lie(
     assert count_selected_facets(mesh, end_face) == FACETS_PER_FACE
 
 
+def test_the_centre_of_a_bore_is_not_taken_for_a_margin():
+    mesh = tube(lambda points: points * (1 + 1e-12) + [0, 0, 1.00001])
+    assert count_selected_facets(mesh, "y^2 + (z - 1.00001)^2 <= 18^2") == FACETS_PER_FACE
+
+
 def test_round_off_in_a_factor_is_not_taken_for_a_margin():
     mesh = tube(lambda points: points * (1 + 1e-12))
-    bore = "y^2 + (1.0000000000000002 * z)^2 <= 18^2"
+    bore = "y^2 + 1.0000000000000002 * z^2 <= 18^2"
     assert count_selected_facets(mesh, bore) == FACETS_PER_FACE
 
 

@@ -56,7 +56,7 @@ _TOKEN = re.compile(
 _TYPESET_SYMBOLS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
 _VARIABLE_HINTS = {
     TIME: (
-        " Only loads and held values (Dirichlet conditions) may use the time t, and only in a case "
+        " Only loads and Dirichlet values may use the time t, and only in a case "
         "with a [time] table."
     ),
     UNKNOWN: (
@@ -88,13 +88,27 @@ class Comparison(NamedTuple):
 
     @property
     def numbers(self) -> list[float]:
-        """The numbers that are written in its two sides, without their signs."""
+        """The numbers in its two sides that may set its limit, without their signs.
+
+        Those within a power of the position are left out. The 1.0001 in `(y - 1.0001)^2` places
+        the axis of a bore, and says nothing of its radius.
+        """
         numbers = []
-        for side in self.sides:
-            for node in ast.walk(side):
-                if isinstance(node, ast.Constant) and isinstance(node.value, float):
-                    numbers.append(node.value)
+        nodes: list[ast.AST] = list(self.sides)
+        while nodes:
+            node = nodes.pop()
+            if isinstance(node, ast.Constant) and isinstance(node.value, float):
+                numbers.append(node.value)
+            elif not _is_power_of_position(node):
+                nodes += ast.iter_child_nodes(node)
         return numbers
+
+
+def _is_power_of_position(node: ast.AST) -> bool:
+    """Tell whether a node is a power of something that has a name in it, such as a coordinate."""
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow)):
+        return False
+    return any(isinstance(inner, ast.Name) for inner in ast.walk(node.left))
 
 
 # Decides a comparison, given the values of its left and right sides.

@@ -275,7 +275,7 @@ class Constraints:
         for face in faces:
             if face.label not in effective_labels:
                 raise InputError(
-                    f"{case.message_prefix}[boundary.{face.label}] is held all over, so periodic "
+                    f"{case.message_prefix}[boundary.{face.label}] is fixed all over, so periodic "
                     "does nothing. Keep one."
                 )
         return groups
