@@ -18,6 +18,8 @@ from skfem.models.poisson import laplace, mass, unit_load
 
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.learning.models.diagonal import DiagonalModel
+from nhcs_fem.learning.recipes import Recipe
 from nhcs_fem.learning.train import run_training
 from tests.support import LEFT, RIGHT, box, brief_recipe, halves, skfem_stiffness
 
@@ -271,7 +273,9 @@ def test_a_trained_query_has_the_reactions_and_the_flux_of_a_stiff_side():
         domain={"conductivity": "k"},
     )
     recipe = brief_recipe(get_static_solver(problem))
-    recipe_without_stages = type(recipe)("default", (), recipe.sample_counts)
+    recipe_without_stages = Recipe(
+        name="default", model_type=DiagonalModel(), sample_counts=recipe.sample_counts
+    )
     model = run_training(recipe_without_stages, problem, truth="min(1, 2 - 2*x)").model
     single_solution = model.solve({"k": 1.2})
     batched_solution = model.solve_many([{"k": 1.2}] * 5)[4]
