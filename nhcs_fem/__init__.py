@@ -32,7 +32,7 @@ _DEFINING_MODULES = {
     "load_model": "learning.model",
     "train": "learning.train",
     "run_sweep": "sweep.run",
-    "load_case": "problems.load",
+    "load_case": "problems.from_file",
     "plot": "results.picture",
 }
 __all__ = [
@@ -73,7 +73,7 @@ if TYPE_CHECKING:
     from nhcs_fem.mesh.mesh import Mesh
     from nhcs_fem.mesh.shapes import plate_with_hole, unit_square
     from nhcs_fem.problems.elasticity import Elasticity
-    from nhcs_fem.problems.load import load_case
+    from nhcs_fem.problems.from_file import load_case
     from nhcs_fem.problems.scalar import Helmholtz, Poisson
     from nhcs_fem.results.picture import plot
     from nhcs_fem.results.solution import Solution

@@ -19,7 +19,7 @@ from nhcs_fem.learning.recipes import RECIPES
 from nhcs_fem.learning.train import run_training
 from nhcs_fem.linalg import solver
 from nhcs_fem.linalg.costs import CostModel
-from tests.support import brief_recipe, holed, small_plate
+from tests.support import box_with_hole, brief_recipe, small_plate
 
 # Property-based tests draw the same examples in every run, however busy the machine is.
 settings.register_profile(
@@ -63,7 +63,7 @@ def plate_model():
 def source_model():
     """A trained model of Poisson's equation, whose source is the Gaussian random field `g`."""
     problem = nhcs.Poisson(
-        holed(2, 15),
+        box_with_hole(2, 15),
         parameters={"g": {"field": "gaussian", "length": 0.12}},
         domain={"source": "g"},
         boundary={"all": {"value": 0}},

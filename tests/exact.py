@@ -13,7 +13,7 @@ import skfem
 import nhcs_fem as nhcs
 from nhcs_fem.case.formulas.expressions import Expression
 from nhcs_fem.case.problem import Problem
-from tests.support import BOTTOM, LEFT, box, halves, without
+from tests.support import BOTTOM, LEFT, box, remove_cells, two_region_box
 
 # The keys are the dimension of the mesh.
 _LINEAR_MESH_TYPES = {2: skfem.MeshTri, 3: skfem.MeshTet}
@@ -24,17 +24,17 @@ _QUADRATURE_ORDERS = {2: 6, 3: 5}
 _DIFFERENCE_STEP = 1e-7
 
 
-def disc(times):
+def disc(refinements):
     """Mesh the unit disc, with this many uniform refinements."""
-    return skfem.MeshTri.init_circle(times)
+    return skfem.MeshTri.init_circle(refinements)
 
 
-def ball(times):
+def ball(refinements):
     """Mesh the unit ball, with this many uniform refinements."""
-    return skfem.MeshTet.init_ball(times)
+    return skfem.MeshTet.init_ball(refinements)
 
 
-def ring(cells, inner=1.0, outer=2.0):
+def quarter_annulus(cells, inner=1.0, outer=2.0):
     """Mesh a quarter of an annulus with straight cells, which say nothing of its curved sides."""
     square = box(2, cells, jitter=0.2)
     radius = inner + (outer - inner) * square.p[0]
@@ -48,7 +48,7 @@ def l_shape(cells):
     """Mesh the square [-1, 1]² without its lower right quarter, with `cells` to a unit length."""
     unit_square = box(2, 2 * cells)
     square = skfem.MeshTri(2 * unit_square.p - 1, unit_square.t)
-    return without(square, lambda x: (x[0] > 0) & (x[1] < 0))
+    return remove_cells(square, lambda x: (x[0] > 0) & (x[1] < 0))
 
 
 def evaluate_formulas(formulas, points):
@@ -108,7 +108,7 @@ def _energy_density(gradient, coefficients):
 
 
 @dataclass(frozen=True)
-class Exact:
+class ExactProblem:
     """A problem, with its solution in closed form.
 
     Attributes
@@ -173,7 +173,7 @@ def dirichlet_problem(kind, mesh, u, weights=(1,), region=None, **domain):
     """
     condition = {"value": u[0]} if len(u) == 1 else {"displacement": list(u)}
     tables = {"domain": domain, "region": region, "boundary": {"all": condition}}
-    return Exact(kind, mesh, tables, u, weights)
+    return ExactProblem(kind, mesh, tables, u, weights)
 
 
 def _unit_ball_problem(dimension, make_mesh):
@@ -184,7 +184,7 @@ def _unit_ball_problem(dimension, make_mesh):
     """
     radius_squared = " + ".join(f"{axis}^2" for axis in "xyz"[:dimension])
     source = f"exp(x) * ({2 * dimension - 1} + 4*x + {radius_squared})"
-    return Exact(
+    return ExactProblem(
         nhcs.Poisson,
         make_mesh,
         tables={"domain": {"source": source}, "boundary": {"all": {"value": 0}}},
@@ -209,7 +209,7 @@ _CONVECTION_BOUNDARY = {
     "right": {"where": "x > 0.999", "transfer": 2, "ambient": "(1 - pi/2) * exp(-pi) * cos(pi*y)"},
 }
 
-PROBLEMS = {
+EXACT_PROBLEMS = {
     "disc": _unit_ball_problem(2, lambda: disc(3)),
     "ball": _unit_ball_problem(3, lambda: ball(3)),
     "graded material": dirichlet_problem(
@@ -222,13 +222,13 @@ PROBLEMS = {
     ),
     "two materials": dirichlet_problem(
         nhcs.Poisson,
-        lambda: halves(2, 10),
+        lambda: two_region_box(2, 10),
         u=("sin(4*x - 2) * exp(y) / (1 + 9*(x > 0.5))",),
         weights=("1 + 9*(x > 0.5)",),
         region={"hard": {"conductivity": 10}},
         source="15 * sin(4*x - 2) * exp(y)",
     ),
-    "convection": Exact(
+    "convection": ExactProblem(
         nhcs.Poisson,
         lambda: box(2, 10, jitter=0.2),
         tables={"boundary": _CONVECTION_BOUNDARY},
@@ -251,9 +251,9 @@ PROBLEMS = {
         lambda: l_shape(6),
         u=(f"(x^2 + y^2)^(1/3) * sin(2/3 * {_POLAR_ANGLE})",),
     ),
-    "tube": Exact(
+    "tube": ExactProblem(
         nhcs.Elasticity,
-        lambda: ring(10),
+        lambda: quarter_annulus(10),
         tables={"domain": _UNIT_LAME_MATERIAL, "plane": "strain", "boundary": _TUBE_BOUNDARY},
         u=(f"x * {_TUBE_HOOP_STRAIN}", f"y * {_TUBE_HOOP_STRAIN}"),
         weights=(1, 1),

@@ -48,28 +48,28 @@ def box(dimension, cells, jitter=0.0):
     return mesh_type(points, grid.t)
 
 
-def halves(dimension, cells):
+def two_region_box(dimension, cells):
     """Mesh the unit square or cube, with regions `soft` where x < 1/2 and `hard` where x > 1/2."""
     regions = {"soft": lambda x: x[0] < 0.5, "hard": lambda x: x[0] > 0.5}
     return box(dimension, cells).with_subdomains(regions)
 
 
-def without(mesh, test):
+def remove_cells(mesh, is_removed):
     """Remove some cells of a scikit-fem mesh.
 
     `test` takes the cells' centres, of shape (axes, cells), and returns a mask of those to remove.
     """
     centres = mesh.p[:, mesh.t].mean(axis=1)
-    return mesh.remove_elements(np.flatnonzero(test(centres)))
+    return mesh.remove_elements(np.flatnonzero(is_removed(centres)))
 
 
-def holed(dimension, cells=5):
+def box_with_hole(dimension, cells=5):
     """Mesh a plate with a square hole, or a cube with a square tunnel. The mesh is jittered."""
 
     def is_in_hole(centres):
         return np.abs(centres[:2] - 0.5).max(axis=0) < 0.1
 
-    return without(box(dimension, cells, jitter=0.1), is_in_hole)
+    return remove_cells(box(dimension, cells, jitter=0.1), is_in_hole)
 
 
 def sphere(refinements):
@@ -120,7 +120,7 @@ def skfem_stiffness(mesh, elastic, element=None, weight=1.0, nu=0.3):
     return basis, skfem.BilinearForm(laplacian).assemble(basis)
 
 
-def measure_of(mesh):
+def curved_volume(mesh):
     """Integrate the area or volume of the curved body, and assert that no cell is inside out."""
     gauss_points, gauss_weights = quadrature_rule(mesh.dimension)
     nodes = get_curved_shape(mesh).node_positions(mesh.coordinates, mesh.cells)
@@ -140,7 +140,7 @@ def small_plate(**changes):
     Its parameters are `E`, `nu` and `lift`. A keyword adds an argument of `nhcs.Elasticity`, or
     replaces one, such as the `mesh`.
     """
-    mesh = changes.pop("mesh", None) or holed(2, 10)
+    mesh = changes.pop("mesh", None) or box_with_hole(2, 10)
     tables = {
         "parameters": {
             "E": {"range": [7e6, 1e7]},
@@ -194,7 +194,7 @@ def brief_recipe(linear_elements, corrector=None, any_load=False, epochs=2, batc
     )
 
 
-def nhcs_process(*arguments, **options):
+def start_nhcs_process(*arguments, **options):
     """Start the `nhcs` command in a process of its own, with its output piped as text.
 
     The keywords go to `subprocess.Popen`.

@@ -171,7 +171,7 @@ def estimate_peak_error(
     postprocessor
         The solution, with its recovered fields and its error estimate in the energy norm.
     estimate_pollution
-        The result of `dual_weighted_pollution`, or `distance_weighted_pollution` itself.
+        The result of `make_dual_weighted_estimator`, or `distance_weighted_pollution` itself.
     """
     survey = postprocessor.peak_survey
     case = postprocessor.discretisation.case
@@ -407,7 +407,7 @@ def distance_weighted_pollution(
     return np.asarray(near_field + far_field)
 
 
-def dual_weighted_pollution(solver: StaticSolver, data: ProblemData) -> PollutionEstimator:
+def make_dual_weighted_estimator(solver: StaticSolver, data: ProblemData) -> PollutionEstimator:
     """Make the estimator that solves the dual problem of a steady, linear case.
 
     `data` has the materials of one set of parameter values: it is a batch of one.

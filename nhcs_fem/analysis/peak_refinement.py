@@ -21,8 +21,8 @@ from nhcs_fem.analysis.peak_error import (
     LOCAL_TARGET_FRACTION,
     PeakError,
     distance_weighted_pollution,
-    dual_weighted_pollution,
     estimate_peak_error,
+    make_dual_weighted_estimator,
 )
 from nhcs_fem.analysis.static import get_solver_at_case_order
 from nhcs_fem.case.formulas.queries import Query
@@ -119,7 +119,7 @@ def _estimate_error(solution: Solution, query: Query | None) -> PeakError:
     solver = get_solver_at_case_order(solution.problem)
     discretisation = solver.discretisation
     data = discretisation.evaluate_data(discretisation.check_queries([query]))
-    return estimate_peak_error(solution.postprocessor, dual_weighted_pollution(solver, data))
+    return estimate_peak_error(solution.postprocessor, make_dual_weighted_estimator(solver, data))
 
 
 def _change_of_peaks(previous: PeakError | None, current: PeakError) -> float:

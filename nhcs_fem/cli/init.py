@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from nhcs_fem.cli.options import MeshArgument, check_output
+from nhcs_fem.cli.options import MeshArgument, check_output_file
 from nhcs_fem.cli.printing import print_warnings
 from nhcs_fem.utils.errors import InputError
 from nhcs_fem.utils.files import atomic_write
@@ -21,11 +21,11 @@ def init(mesh: MeshArgument, physics: _PhysicsOption, output: _OutputOption = No
     """Write a commented starter case that lists the mesh's groups."""
     from nhcs_fem.case.tables import check_choice
     from nhcs_fem.formats.read import read_mesh
-    from nhcs_fem.problems.load import PHYSICS
+    from nhcs_fem.problems.from_file import PHYSICS
     from nhcs_fem.problems.starter import make_starter_case
 
     physics = check_choice(physics, PHYSICS, "--physics")
-    case_path = check_output(output or Path(f"{mesh.stem}.toml"))
+    case_path = check_output_file(output or Path(f"{mesh.stem}.toml"))
     if case_path.exists():
         raise InputError(
             f"{case_path} exists, and may hold your work. "

@@ -13,7 +13,7 @@ from nhcs_fem.cli.options import (
     ReferenceOption,
     SetOption,
     check_one_solver,
-    check_output,
+    check_output_file,
     parse_settings,
 )
 from nhcs_fem.cli.printing import (
@@ -51,7 +51,7 @@ def modes(
 ) -> None:
     """Find natural frequencies, and write their shapes for ParaView."""
     from nhcs_fem.analysis.reference.solve import reference_modes
-    from nhcs_fem.problems.load import read_case_file
+    from nhcs_fem.problems.from_file import read_case_file
     from nhcs_fem.results.picture import PICTURE_SUFFIXES
     from nhcs_fem.results.vtk_output import VTK_SUFFIXES
 
@@ -59,9 +59,9 @@ def modes(
     query = parse_settings(settings)
     case_file = read_case_file(case)
     output = output or case.with_name(f"{case.stem}_modes.vtu")
-    output = check_output(output, VTK_SUFFIXES, inputs=[case_file.mesh_path])
+    output = check_output_file(output, VTK_SUFFIXES, inputs=[case_file.mesh_path])
     if plot:
-        plot = check_output(plot, PICTURE_SUFFIXES)
+        plot = check_output_file(plot, PICTURE_SUFFIXES)
 
     problem = case_file.problem()
     with reporting_failure(json):

@@ -51,7 +51,7 @@ def parse_settings(settings: list[str] | None) -> dict[str, str]:
     return query
 
 
-def check_output(
+def check_output_file(
     path: Path, suffixes: Iterable[str] = (), inputs: Iterable[Path | None] = ()
 ) -> Path:
     """Check an output's path before the work starts, and keep it from replacing an input.

@@ -16,7 +16,7 @@ from nhcs_fem.cli.options import (
     ReferenceOption,
     SetOption,
     check_one_solver,
-    check_output,
+    check_output_file,
     parse_settings,
 )
 from nhcs_fem.cli.printing import (
@@ -56,7 +56,7 @@ def solve(
     json: JsonOption = False,
 ) -> None:
     """Solve a case, and write the result for ParaView."""
-    from nhcs_fem.problems.load import read_case_file
+    from nhcs_fem.problems.from_file import read_case_file
     from nhcs_fem.results.picture import PICTURE_SUFFIXES
     from nhcs_fem.results.vtk_output import VTK_SUFFIXES
 
@@ -66,9 +66,11 @@ def solve(
     is_transient = "time" in case_file.tables
     default_suffix = _SERIES_SUFFIX if is_transient else ".vtu"
     output = output or case.with_name(case.stem + default_suffix)
-    output = check_output(output, [*VTK_SUFFIXES, _SERIES_SUFFIX], inputs=[case_file.mesh_path])
+    output = check_output_file(
+        output, [*VTK_SUFFIXES, _SERIES_SUFFIX], inputs=[case_file.mesh_path]
+    )
     if plot:
-        plot = check_output(plot, PICTURE_SUFFIXES)
+        plot = check_output_file(plot, PICTURE_SUFFIXES)
     # The frames of a series are written during the solve, and a single file after it.
     series = output if output.suffix.lower() == _SERIES_SUFFIX else None
 

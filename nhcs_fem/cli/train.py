@@ -19,7 +19,7 @@ from nhcs_fem.cli.options import (
     SchedulerOption,
     SeedOption,
     WorkersOption,
-    check_output,
+    check_output_file,
 )
 from nhcs_fem.cli.printing import print_json, print_warnings, print_written_files
 
@@ -104,14 +104,14 @@ def train(
 ) -> None:
     """Train a model for a case's parameter ranges. Ctrl-C keeps the best one so far."""
     from nhcs_fem.case.tables import check_choice
-    from nhcs_fem.problems.load import read_case_file
+    from nhcs_fem.problems.from_file import read_case_file
     from nhcs_fem.results.vtk_output import VTK_SUFFIXES
 
     corrector = check_choice(corrector, _CORRECTOR_CHOICES, "--corrector")
     case_file = read_case_file(case)
-    output = check_output(output, inputs=[case, case_file.mesh_path, data])
+    output = check_output_file(output, inputs=[case, case_file.mesh_path, data])
     if material:
-        material = check_output(material, VTK_SUFFIXES, inputs=[case_file.mesh_path])
+        material = check_output_file(material, VTK_SUFFIXES, inputs=[case_file.mesh_path])
 
     problem = case_file.problem()
     print_warnings(problem.mesh.warnings)

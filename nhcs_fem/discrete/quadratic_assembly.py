@@ -133,7 +133,7 @@ class QuadraticAssembler:
         law = discretisation.law
         if law.coordinate_system.is_axisymmetric:
             # The radius varies within every cell, so the tables do not apply.
-            tangent = discretisation.material_at_gauss_points(law.gradient_tangent(material))
+            tangent = discretisation.material_at_gauss_points(law.tangent_stiffness(material))
             return discretisation.gauss_quadrature.assemble(tangent)
         mesh = discretisation.mesh
         _, corner_count, axis_count = mesh.barycentric_gradients.shape

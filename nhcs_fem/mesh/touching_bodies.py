@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from nhcs_fem.mesh.mesh import Mesh
-from nhcs_fem.mesh.overlap import project_onto_facets
+from nhcs_fem.mesh.mortar import project_onto_facets
 from nhcs_fem.mesh.simplices import side_lengths
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray
 

@@ -104,7 +104,7 @@ class MaterialEncoder(torch.nn.Module):
         vertex_shifts = self._vertex_head(layers, features, log_stiffness, axis_signs)
 
         # A mirror reverses one component of a displacement, and the shear strains that involve it.
-        component_signs = axis_signs if self._law.dofs_per_node > 1 else np.ones(1)
+        component_signs = axis_signs if self._law.is_solid else np.ones(1)
         involves = self._law.strain_operator[..., : self._dimension] ** 2
         strain_signs = np.sign(np.einsum("sia,i,a->s", involves, component_signs, axis_signs))
         return (

@@ -416,7 +416,7 @@ class Law(ABC):
         """Compute C: from (..., coefficients) to (..., strains, strains)."""
         return np.tensordot(material[..., : len(self.material_basis)], self.material_basis, axes=1)
 
-    def gradient_tangent(self, material: FloatArray) -> FloatArray:
+    def tangent_stiffness(self, material: FloatArray) -> FloatArray:
         """Compute the tangent stiffness Bᵀ C B, which maps grad u to the flux or stress tensor.
 
         `material` has the shape (..., coefficients). The result is a square matrix for each

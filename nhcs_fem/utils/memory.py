@@ -9,7 +9,7 @@ from nhcs_fem.utils.errors import InputError
 
 GIGABYTE = 1e9
 # A need of fewer bytes than this is not worth asking the operating system about.
-ALWAYS_FITS = 50e6
+NEGLIGIBLE_BYTES = 50e6
 # Linux limits a container's memory through a control group. Each entry has a group's folder, the
 # files with its limit and its usage, and the key of its reclaimable memory. They are for
 # versions 2 and 1 of that interface.
@@ -59,7 +59,7 @@ def fits_in_memory(needed_bytes: float, max_fraction: float = 1.0) -> bool:
 
     A very small need is taken to fit, without a look at the memory.
     """
-    return needed_bytes < ALWAYS_FITS or needed_bytes <= max_fraction * available_memory()
+    return needed_bytes < NEGLIGIBLE_BYTES or needed_bytes <= max_fraction * available_memory()
 
 
 def require_memory(needed_bytes: float, task: str, advice: str) -> None:

@@ -12,14 +12,14 @@ import pytest
 import nhcs_fem as nhcs
 from benchmarks.parts import PARTS
 from nhcs_fem.analysis import limits
-from tests.exact import PROBLEMS, l_shape
-from tests.support import LEFT, RIGHT, box, halves
+from tests.exact import EXACT_PROBLEMS, l_shape
+from tests.support import LEFT, RIGHT, box, two_region_box
 
 
 @pytest.mark.parametrize(("order", "accuracies"), [(1, (0.04, 0.01)), (2, (0.004, 0.0003))])
 def test_an_l_shape_regains_the_optimal_rate(order, accuracies):
     """At best the error goes with vertices ** (−order / 2). Uniform refinement gives ** (−1/3)."""
-    exact = PROBLEMS["L-shape"]
+    exact = EXACT_PROBLEMS["L-shape"]
     errors = []
     vertex_counts = []
     for accuracy in accuracies:
@@ -56,7 +56,7 @@ def test_the_peak_of_a_curved_part_converges_to_that_of_scikit_fem_on_a_fine_mes
 def layered_wall():
     """Two materials in series, with the source 6 g and an inflow of 1 at x = 1."""
     return nhcs.Poisson(
-        halves(2, 2),
+        two_region_box(2, 2),
         parameters={"g": {"field": "gaussian", "length": 1}},
         domain={"source": "6 * g"},
         region={"hard": {"conductivity": 2}},
@@ -104,6 +104,6 @@ def test_refinement_does_not_chase_a_point_load():
 
 def test_the_size_limit_gives_the_last_solution_with_a_warning(monkeypatch):
     monkeypatch.setitem(limits.MAX_REFINED_DOFS, 2, 3000)
-    solution = PROBLEMS["L-shape"].solve(accuracy=1e-4)
+    solution = EXACT_PROBLEMS["L-shape"].solve(accuracy=1e-4)
     assert 2000 < len(solution.values) <= 3000
     assert "not 0.0001: refinement stopped at its limit of 3,000 unknowns" in solution.warnings[0]

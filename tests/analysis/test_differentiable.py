@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import nhcs_fem as nhcs
-from tests.support import LEFT, RIGHT, box, holed, small_plate
+from tests.support import LEFT, RIGHT, box, box_with_hole, small_plate
 
 
 def elastic_problem(dimension):
@@ -66,7 +66,7 @@ def test_torch_transforms_give_the_derivatives_of_a_closed_form():
 
 def test_the_gradient_on_a_large_mesh_obeys_eulers_identity():
     """Σu² is homogeneous: of degree 2 in the Dirichlet values, and of degree 0 in the material."""
-    solve = nhcs.DifferentiableSolver(small_plate(mesh=holed(2, 45)))
+    solve = nhcs.DifferentiableSolver(small_plate(mesh=box_with_hole(2, 45)))
     material = with_gradient(solve.material)
     dirichlet_values = with_gradient(solve.boundary_values)
     total = solve(material, boundary_values=dirichlet_values).square().sum()

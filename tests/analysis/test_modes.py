@@ -15,7 +15,7 @@ from PIL import Image
 
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.reference.solve import reference_modes
-from tests.support import LEFT, MESHES, RIGHT, box, halves, sphere, without
+from tests.support import LEFT, MESHES, RIGHT, box, remove_cells, sphere, two_region_box
 
 STEEL = {"young": 210e9, "poisson": 0.3, "density": 7850}
 PLATE_WITHOUT_DENSITY = f"""mesh = "{(MESHES / "plate_with_hole.msh").as_posix()}"
@@ -61,7 +61,7 @@ def test_a_sphere_has_the_spherical_harmonics():
         pytest.param(box(3, 3, jitter=0.2), {}, 6, id="free cube"),
         pytest.param(box(2, 8, jitter=0.2), {"roller": {"where": LEFT, "ux": 0}}, 1, id="roller"),
         pytest.param(
-            without(box(2, 9), lambda x: abs(x[0] - 0.5) < 0.05),
+            remove_cells(box(2, 9), lambda x: abs(x[0] - 0.5) < 0.05),
             {"clamp": {"where": LEFT, "displacement": [0, 0]}},
             3,
             id="one of two pieces clamped",
@@ -90,7 +90,7 @@ def test_a_slender_free_beam_has_the_euler_bernoulli_frequencies_in_any_units(le
 
 def test_a_part_that_is_a_billion_times_as_stiff_is_a_rigid_mass():
     problem = nhcs.Poisson(
-        halves(2, 8),
+        two_region_box(2, 8),
         order=2,
         domain={"capacity": 1},
         region={"hard": {"conductivity": 1e9}},
@@ -126,7 +126,7 @@ def test_more_modes_than_free_degrees_of_freedom_are_refused():
 
 
 def test_accuracy_refines_an_l_shape_until_its_first_mode_is_right():
-    l_shape = without(box(2, 4), lambda x: (x[0] > 0.5) & (x[1] > 0.5))
+    l_shape = remove_cells(box(2, 4), lambda x: (x[0] > 0.5) & (x[1] > 0.5))
     problem = nhcs.Poisson(
         l_shape, order=2, accuracy=0.01, domain={"capacity": 1}, boundary={"all": {"value": 0}}
     )

@@ -10,16 +10,16 @@ import pytest
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.reduced_basis import ReducedBasis
 from nhcs_fem.analysis.static import get_static_solver
-from tests.support import LEFT, RIGHT, box, halves, holed, small_plate
+from tests.support import LEFT, RIGHT, box, box_with_hole, small_plate, two_region_box
 
 
 def plate():
-    return small_plate(mesh=holed(2, 45))
+    return small_plate(mesh=box_with_hole(2, 45))
 
 
 def convection():
     return nhcs.Poisson(
-        halves(2, 20),
+        two_region_box(2, 20),
         parameters={"k": {"range": [1, 3]}, "h": {"range": [1, 2]}},
         region={"hard": {"conductivity": "k"}},
         boundary={

@@ -11,7 +11,7 @@ import pyvista
 
 import nhcs_fem as nhcs
 from nhcs_fem.results import time_history
-from tests.support import MESHES, box, nhcs_process
+from tests.support import MESHES, box, start_nhcs_process
 
 PLATE = f"""mesh = "{(MESHES / "plate_with_hole.msh").as_posix()}"
 physics = "poisson"
@@ -100,7 +100,7 @@ def test_ctrl_c_leaves_a_valid_series(tmp_path):
     (tmp_path / "a.toml").write_text(case)
     # A shell starts a background job with SIGINT ignored, and the child would inherit that.
     reset_signal = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    process = nhcs_process("solve", "a.toml", cwd=tmp_path, preexec_fn=reset_signal)
+    process = start_nhcs_process("solve", "a.toml", cwd=tmp_path, preexec_fn=reset_signal)
     third_frame = tmp_path / "a_frames" / "00002.vtu"
     deadline = time.monotonic() + 120
     try:

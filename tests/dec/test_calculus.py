@@ -16,24 +16,24 @@ from nhcs_fem.discrete.assembly import LinearAssembler
 from nhcs_fem.nn import LearnedComplex
 from nhcs_fem.physics.conduction import Conduction
 from nhcs_fem.physics.elasticity import LinearElastic
-from tests.support import box, holed, skfem_stiffness, sphere, without
+from tests.support import box, box_with_hole, remove_cells, skfem_stiffness, sphere
 
 
 def cube_with_tunnel():
-    return without(box(3, 3, jitter=0.2), lambda x: np.abs(x[:2] - 0.5).max(axis=0) < 0.16)
+    return remove_cells(box(3, 3, jitter=0.2), lambda x: np.abs(x[:2] - 0.5).max(axis=0) < 0.16)
 
 
 def cube_with_cavity():
-    return without(box(3, 3), lambda x: np.abs(x - 0.5).max(axis=0) < 0.16)
+    return remove_cells(box(3, 3), lambda x: np.abs(x - 0.5).max(axis=0) < 0.16)
 
 
 def plate_with_nine_holes():
-    return without(box(2, 7), lambda x: (np.floor(7 * x) % 2 == 1).all(axis=0))
+    return remove_cells(box(2, 7), lambda x: (np.floor(7 * x) % 2 == 1).all(axis=0))
 
 
 # Each shape's mesh and its Betti numbers, which count its pieces, its holes and its cavities.
 SHAPES = {
-    "holed plate": (lambda: holed(2), [1, 1, 0]),
+    "holed plate": (lambda: box_with_hole(2), [1, 1, 0]),
     "sphere": (lambda: sphere(2), [1, 0, 1]),
     "tunnel": (cube_with_tunnel, [1, 1, 0, 0]),
     "cavity": (cube_with_cavity, [1, 0, 1, 0]),
@@ -134,7 +134,7 @@ def test_a_decomposition_has_orthogonal_exact_coexact_and_harmonic_parts(hodge):
 
 def test_stokes_theorem_gives_each_triangles_area():
     """The derivative of x dy is dx ∧ dy."""
-    hodge = nhcs.Hodge(holed(2))
+    hodge = nhcs.Hodge(box_with_hole(2))
     ends = hodge.mesh.points[hodge.simplices(1)]
     x_dy = ends[:, :, 0].mean(axis=1) * (ends[:, 1, 1] - ends[:, 0, 1])
     assert hodge.d(1) @ x_dy == pytest.approx(hodge.mesh.volumes)
@@ -142,7 +142,7 @@ def test_stokes_theorem_gives_each_triangles_area():
 
 def test_stokes_theorem_gives_the_volume_of_each_tetrahedron_and_of_the_whole():
     """The derivative of x dy ∧ dz is dx ∧ dy ∧ dz."""
-    hodge = nhcs.Hodge(holed(3))
+    hodge = nhcs.Hodge(box_with_hole(3))
     mesh = hodge.mesh
     corners = mesh.points[hodge.simplices(2)]
     area_vectors = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2

@@ -14,8 +14,8 @@ import pyvista
 import nhcs_fem as nhcs
 from benchmarks.parts import occ_mesh
 from nhcs_fem.analysis.static import get_static_solver
-from tests.exact import PROBLEMS, ball, disc, ring
-from tests.support import LEFT, RIGHT, box, halves, sphere
+from tests.exact import EXACT_PROBLEMS, ball, disc, quarter_annulus
+from tests.support import LEFT, RIGHT, box, sphere, two_region_box
 
 FIXED_ALL_OVER = {"all": {"value": 0}}
 
@@ -29,7 +29,7 @@ def test_convergence_is_of_third_order_on_a_curved_body_with_a_straight_mesh(
     name, make_mesh, levels
 ):
     """Theory gives h³ for u and h² for its gradient, but only if the boundary is curved."""
-    exact = PROBLEMS[name]
+    exact = EXACT_PROBLEMS[name]
     errors = [exact.errors(exact.solve(make_mesh(level), order=2)) for level in levels]
     rates = -np.diff(np.log2(errors), axis=0)
     assert (np.abs(rates - [3, 2]) < 0.3).all(), rates
@@ -42,7 +42,7 @@ def helmholtz_on_ring(cells, domain):
         "hot": {"where": LEFT, "value": "y"},
         "cold": {"where": "y < 1e-9", "transfer": "1 + x", "ambient": 2, "flux": "x"},
     }
-    return nhcs.Helmholtz(ring(cells), domain=domain, boundary=boundary, order=2)
+    return nhcs.Helmholtz(quarter_annulus(cells), domain=domain, boundary=boundary, order=2)
 
 
 def helmholtz_on_sphere():
@@ -55,7 +55,7 @@ def plate_with_loaded_bore():
         "wall": {"where": LEFT, "displacement": [0, "y/100"]},
         "bore": {"where": "x^2 + y^2 < 1.01", "pressure": "1 + x", "force": [1, 2]},
     }
-    return nhcs.Elasticity(ring(25), domain=domain, boundary=boundary, order=2)
+    return nhcs.Elasticity(quarter_annulus(25), domain=domain, boundary=boundary, order=2)
 
 
 def ball_under_pressure():
@@ -168,11 +168,11 @@ def test_sweep_at_order_2_builds_a_reduced_basis_and_cannot_be_resumed_at_order_
             "cold": {"where": RIGHT, "transfer": "h * (1 + y)"},
         },
     }
-    problem = nhcs.Poisson(halves(2, 10), order=2, **tables)
+    problem = nhcs.Poisson(two_region_box(2, 10), order=2, **tables)
     results = nhcs.run_sweep(problem, tmp_path, samples=60, progress=False).results
     *_, last_row = csv.DictReader(results.read_text().splitlines())
     summary = nhcs.solve(problem, problem.sample(60)[-1]).summary()
     assert {name: float(last_row[name]) for name in summary} == pytest.approx(summary, rel=1e-5)
     assert last_row["iterations"] == "0"  # The projection on the basis was accurate enough.
     with pytest.raises(nhcs.InputError, match="order was 2"):
-        nhcs.run_sweep(nhcs.Poisson(halves(2, 10), **tables), tmp_path, samples=60)
+        nhcs.run_sweep(nhcs.Poisson(two_region_box(2, 10), **tables), tmp_path, samples=60)

@@ -12,7 +12,7 @@ import pytest
 import nhcs_fem as nhcs
 from nhcs_fem.discrete.moving_boundaries import move_problem
 from tests.discrete.thick_tube import INNER, OUTER, lame_peak, sector, tube
-from tests.support import LEFT, RIGHT, TOP, box, holed, measure_of
+from tests.support import LEFT, RIGHT, TOP, box, box_with_hole, curved_volume
 
 FIXED_LEFT = {"left": {"where": LEFT, "value": 0}}
 
@@ -24,7 +24,7 @@ def test_widened_bore_has_lames_stress(height, solve):
     depth = height or 1
     volume = np.pi / 4 * (2**2 - 1.3**2) * depth
     assert solution.finite_peak == pytest.approx(lame_peak(1.3), rel=0.01)
-    assert measure_of(solution.problem.mesh) == pytest.approx(volume, rel=1e-5)
+    assert curved_volume(solution.problem.mesh) == pytest.approx(volume, rel=1e-5)
     assert solution.reactions["y"][1] == pytest.approx(-1.3 * depth)
 
 
@@ -88,13 +88,13 @@ def test_curved_faces_slide_along_themselves(dimension, height):
     is_on_arc = np.abs(np.abs(radii - 1.5) - 0.5) < 1e-9
     assert moved_radii[is_on_arc] == pytest.approx(radii[is_on_arc], abs=1e-6)
     volume = 1.5 * (np.pi / 2 + 0.3) * (height or 1)
-    assert measure_of(moved_mesh) == pytest.approx(volume, rel=1e-5)
+    assert curved_volume(moved_mesh) == pytest.approx(volume, rel=1e-5)
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_moving_a_hole_leaves_the_outer_boundary_in_place_and_the_hole_unconstrained(dimension):
     hole = {"where": "abs(x - 0.5) < 0.11 and abs(y - 0.5) < 0.11", "move": [0.2, 0, 0][:dimension]}
-    problem = nhcs.Poisson(holed(dimension, 10), boundary={"hole": hole} | FIXED_LEFT)
+    problem = nhcs.Poisson(box_with_hole(dimension, 10), boundary={"hole": hole} | FIXED_LEFT)
     points = problem.mesh.points
     moved_points = move_problem(problem, None).mesh.points
     is_outer = np.abs(points[:, :2] - 0.5).max(axis=1) > 0.499
@@ -128,7 +128,7 @@ def test_move_that_closes_a_slot_through_its_other_wall_is_refused():
         "where": "abs(y - 0.6) < 0.01 and abs(x - 0.5) < 0.11",
         "move": [0, "-25*(0.01 - (x - 0.5)^2)"],
     }
-    problem = nhcs.Poisson(holed(2, 20), boundary={"wall": wall} | FIXED_LEFT)
+    problem = nhcs.Poisson(box_with_hole(2, 20), boundary={"wall": wall} | FIXED_LEFT)
     with pytest.raises(nhcs.InputError, match=r"overlap itself at|inside out"):
         nhcs.solve(problem)
 

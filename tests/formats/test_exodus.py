@@ -9,7 +9,7 @@ import pyvista
 import nhcs_fem as nhcs
 from tests.formats.checks import group_sizes
 from tests.formats.samples import CORNERS, POINT_ARRAY, QUAD_ARRAY, TRIANGLES
-from tests.support import ROOT, measure_of
+from tests.support import ROOT, curved_volume
 
 
 def add_side_set(path, elements, sides):
@@ -66,7 +66,7 @@ def test_mid_side_nodes_of_a_hexahedron_are_where_vtk_finds_them(tmp_path):
     exodus_order = [*range(12), *range(16, 20), *range(12, 16)]
     meshio.Mesh(tube.points, [("hexahedron20", tube.cells[0].data[:, exodus_order])]).write(path)
 
-    volume_by_vtk = measure_of(nhcs.read_mesh(pyvista.read(path).combine()))
+    volume_by_vtk = curved_volume(nhcs.read_mesh(pyvista.read(path).combine()))
     exact_volume = np.pi * (2**2 - 1**2) / 4 * tube.points[:, 2].max()
-    assert measure_of(nhcs.read_mesh(path)) == pytest.approx(volume_by_vtk, rel=1e-6)
+    assert curved_volume(nhcs.read_mesh(path)) == pytest.approx(volume_by_vtk, rel=1e-6)
     assert volume_by_vtk == pytest.approx(exact_volume, rel=2e-3)

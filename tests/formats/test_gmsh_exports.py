@@ -8,7 +8,7 @@ import pytest
 import nhcs_fem as nhcs
 from nhcs_fem.mesh.curved.curved_shape import get_curved_shape
 from tests.formats.checks import group_sizes
-from tests.support import measure_of
+from tests.support import curved_volume
 
 # The plate is 2 x 1, with a hole of radius 0.25.
 PLATE_AREA = 2 - np.pi / 16
@@ -101,4 +101,4 @@ def test_each_export_gives_the_same_mesh_as_the_msh_file(gmsh, tmp_path, cells, 
 
         if order == 2:
             assert "second-order nodes" in get_curved_shape(mesh).provenance, mesh.name
-            assert measure_of(mesh) == pytest.approx(exact_measure, rel=3e-4)
+            assert curved_volume(mesh) == pytest.approx(exact_measure, rel=3e-4)

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import nhcs_fem as nhcs
-from tests.support import measure_of
+from tests.support import curved_volume
 
 FOLDER = Path(os.environ.get("NHCS_PUBLIC_MESHES", "unset"))
 MANIFEST = json.loads((FOLDER / "manifest.json").read_text()) if FOLDER.exists() else []
@@ -39,7 +39,7 @@ def assert_passes_patch_test(mesh):
             problem = nhcs.Poisson(mesh, boundary=boundary, order=order)
             exact = 1 + mesh.points @ [2, -3, 1]
             # The recovered curved boundary stays near the mesh's own.
-            assert measure_of(mesh) == pytest.approx(mesh.volumes.sum(), rel=0.11)
+            assert curved_volume(mesh) == pytest.approx(mesh.volumes.sum(), rel=0.11)
         solution = nhcs.solve(problem, tolerance=1e-12)
         assert abs(solution.values - exact).max() < 1e-8 * abs(solution.values).max()
         assert solution.estimated_error < 1e-3

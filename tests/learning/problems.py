@@ -4,7 +4,7 @@ A family is a problem with parameters, which stands for all the problems that th
 """
 
 import nhcs_fem as nhcs
-from tests.support import LEFT, RIGHT, box, halves, holed, small_plate, sphere
+from tests.support import LEFT, RIGHT, box, box_with_hole, small_plate, sphere, two_region_box
 
 PARAMETER_A = {"a": {"range": [1, 9]}}
 RANDOM_FIELD = {"g": {"field": "gaussian", "length": 0.3}}
@@ -30,7 +30,7 @@ def solid():
 def two_materials():
     """Make a Helmholtz problem with two regions, and Dirichlet and Robin conditions."""
     return nhcs.Helmholtz(
-        halves(2, 8),
+        two_region_box(2, 8),
         parameters=PARAMETER_A,
         domain={"alpha": "a", "source": "x"},
         region={"hard": {"conductivity": "a^2"}},
@@ -41,7 +41,7 @@ def two_materials():
 def random_material():
     """Make a heat problem whose conductivity and source follow one random field."""
     return nhcs.Poisson(
-        holed(2, 10),
+        box_with_hole(2, 10),
         parameters=RANDOM_FIELD | PARAMETER_A,
         domain={"conductivity": "exp(g)", "source": "g"},
         boundary=DIRICHLET_AND_ROBIN,
@@ -76,7 +76,7 @@ PROBLEMS = {
 def random_solid(dimension):
     """Make a solid whose stiffness is a random field, which a material encoder reads."""
     return nhcs.Elasticity(
-        holed(dimension, 5),
+        box_with_hole(dimension, 5),
         parameters={"g": {"field": "gaussian", "length": 0.1}},
         domain={"young": "exp(g)", "poisson": "0.3 + 0.1*tanh(g)"},
         boundary={

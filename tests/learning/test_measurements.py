@@ -10,7 +10,7 @@ import pytest
 import nhcs_fem as nhcs
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.learning.data.measurements import split_measurements
-from tests.support import LEFT, RIGHT, box, halves, relative_mse
+from tests.support import LEFT, RIGHT, box, relative_mse, two_region_box
 
 
 def heated_square(mesh, **options):
@@ -45,7 +45,9 @@ def read_and_split(problem, path):
 def test_sensors_reveal_a_layer_that_conducts_a_hundred_times_less(tmp_path):
     sensors = np.random.default_rng(0).uniform(size=(40, 2))
     actual = heated_square(
-        halves(2, 6), region={"hard": {"conductivity": 0.01}}, probes=dict(enumerate(sensors))
+        two_region_box(2, 6),
+        region={"hard": {"conductivity": 0.01}},
+        probes=dict(enumerate(sensors)),
     )
     write_sensor_log(tmp_path / "rig.csv", actual, sensors)
     nominal = heated_square(box(2, 6))

@@ -13,7 +13,7 @@ from safetensors.numpy import load_file, save_file
 
 import nhcs_fem as nhcs
 from nhcs_fem.learning.model_file import write_model_file
-from tests.support import TOP, holed, small_plate
+from tests.support import TOP, box_with_hole, small_plate
 
 
 @pytest.fixture
@@ -25,7 +25,7 @@ def model_path(plate_model, tmp_path):
 
 
 def plate_mesh_with_moved_vertex(distance):
-    mesh = holed(2, 10)
+    mesh = box_with_hole(2, 10)
     points = mesh.p.copy()
     points[0, 40] += distance
     return type(mesh)(points, mesh.t)

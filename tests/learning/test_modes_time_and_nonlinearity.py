@@ -24,7 +24,7 @@ from nhcs_fem.learning.runtime.mass import with_definite_mass
 from nhcs_fem.learning.runtime.stars import AssembledFullStars
 from nhcs_fem.learning.train import run_training
 from tests.learning.helpers import save_and_load
-from tests.support import LEFT, RIGHT, box, holed, relative_mse, small_plate
+from tests.support import LEFT, RIGHT, box, box_with_hole, relative_mse, small_plate
 
 BEAM_MESH = skfem.MeshTri.init_tensor(np.linspace(0, 1, 15), np.linspace(0, 0.3, 5))
 MASSLESS_MATERIAL = {"young": 100, "poisson": 0.3}
@@ -72,7 +72,7 @@ def test_a_heat_model_is_evaluated_on_its_own_analysis_and_far_beats_linear_elem
     else:
         boundary["far"] = {"where": RIGHT, "value": 0}
     problem = nhcs.Poisson(
-        holed(2, 10),
+        box_with_hole(2, 10),
         parameters={"a": {"range": [1, 2]}},
         domain={"conductivity": conductivity, "capacity": 1},
         boundary=boundary,

@@ -10,7 +10,7 @@ import nhcs_fem as nhcs
 from nhcs_fem.learning.runtime import preconditioned
 from nhcs_fem.results.singularities import singularity_map
 from tests.learning.helpers import train_briefly
-from tests.support import box, relative_mse, small_plate, without
+from tests.support import box, relative_mse, remove_cells, small_plate
 
 PLATE_QUERY = {"E": 8e6, "nu": 0.31, "lift": 0.2}
 
@@ -101,7 +101,7 @@ def test_a_field_smoother_than_those_in_training_gets_a_warning(source_model):
 def test_outside_the_trained_range_the_error_estimate_is_not_calibrated():
     # This hole is exactly square. A jittered one has its highest finite stress on a kink, which
     # rightly raises the estimate.
-    mesh = without(box(2, 10), lambda x: abs(x[:2] - 0.5).max(axis=0) < 0.1)
+    mesh = remove_cells(box(2, 10), lambda x: abs(x[:2] - 0.5).max(axis=0) < 0.1)
     model = train_briefly(small_plate(mesh=mesh), epochs=7)
     assert model.solve({"nu": 0.3}).estimated_error < 0.01
     assert model.solve({"nu": 0.45}).estimated_error > 0.05

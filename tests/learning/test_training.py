@@ -15,12 +15,12 @@ import nhcs_fem as nhcs
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.learning.recipes import SampleCounts, paper_recipe
 from nhcs_fem.learning.train import run_training
-from tests.support import LEFT, RIGHT, box, brief_recipe, halves, small_plate, sphere
+from tests.support import LEFT, RIGHT, box, brief_recipe, small_plate, sphere, two_region_box
 
 PARAMETER_K = {"k": {"range": [1, 10]}}
 FAMILIES = {
     "two materials": lambda: nhcs.Poisson(
-        halves(2, 6),
+        two_region_box(2, 6),
         parameters=PARAMETER_K,
         domain={"source": "9*y"},
         region={"hard": {"conductivity": "k"}},

@@ -10,7 +10,7 @@ import nhcs_fem as nhcs
 from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.learning.recipes import default_recipe
 from tests.learning.helpers import train_briefly
-from tests.support import LEFT, RIGHT, box, holed, small_plate, sphere
+from tests.support import LEFT, RIGHT, box, box_with_hole, small_plate, sphere
 
 PARAMETER_A = {"a": {"range": [1, 2]}}
 
@@ -88,7 +88,9 @@ def test_bad_options_are_refused(options, message):
 )
 def test_misuses_of_corrector_and_any_load_are_refused(options, message):
     problem = nhcs.Poisson(
-        holed(2, 5), parameters=PARAMETER_A, boundary={"right": {"where": RIGHT, "value": "a"}}
+        box_with_hole(2, 5),
+        parameters=PARAMETER_A,
+        boundary={"right": {"where": RIGHT, "value": "a"}},
     )
     with pytest.raises(nhcs.InputError, match=message):
         nhcs.train(problem, progress=False, **options)

@@ -41,7 +41,7 @@ def ended_with_multigrid(problem):
 
 def limit_memory(monkeypatch, available_bytes):
     """Pretend that only so much memory is available."""
-    monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
+    monkeypatch.setattr(memory, "NEGLIGIBLE_BYTES", 0)
     monkeypatch.setattr(memory, "available_memory", lambda: available_bytes)
     monkeypatch.setattr(limits, "available_memory", lambda: available_bytes)
 

@@ -21,7 +21,7 @@ from nhcs_fem.analysis.static import get_static_solver
 from nhcs_fem.learning.models.diagonal import DiagonalModel
 from nhcs_fem.learning.recipes import Recipe
 from nhcs_fem.learning.train import run_training
-from tests.support import LEFT, RIGHT, box, brief_recipe, halves, skfem_stiffness
+from tests.support import LEFT, RIGHT, box, brief_recipe, skfem_stiffness, two_region_box
 
 
 def powers_of_ten(lowest, highest):
@@ -183,7 +183,7 @@ def test_the_solve_the_sweep_and_the_plug_in_meet_the_closed_form_of_a_layered_b
 def make_two_material_bar(cells, left_conductivity, **tables):
     """Make a unit square with the value 1 at x = 0 and 0 at x = 1, whose left half differs."""
     return nhcs.Poisson(
-        halves(2, cells),
+        two_region_box(2, cells),
         region={"soft": {"conductivity": left_conductivity}},
         boundary={"left": {"where": LEFT, "value": 1}, "right": {"where": RIGHT, "value": 0}},
         **tables,
@@ -205,7 +205,7 @@ def test_the_reaction_and_the_flux_of_a_stiff_side_are_those_of_the_soft_one(cel
 def test_a_stiff_half_of_a_displaced_bar_carries_the_same_stress(dimension, cells, stiff_region):
     lateral_zeros = [0] * (dimension - 1)
     problem = nhcs.Elasticity(
-        halves(dimension, cells),
+        two_region_box(dimension, cells),
         domain={"young": 2e5, "poisson": 0},
         region={stiff_region: {"young": 2e14}},
         boundary={

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import nhcs_fem as nhcs
 from tests.mesh.helpers import CUBE_CORNERS, group_measures, read_simplices
-from tests.support import box, halves
+from tests.support import box, two_region_box
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -31,7 +31,7 @@ def test_a_hexahedron_a_prism_and_a_pyramid_split_their_shared_faces_alike(seed)
 
 
 def test_a_scikit_fem_mesh_keeps_its_subdomains_and_boundaries():
-    source = halves(2, 4).with_boundaries({"left": lambda x: x[0] == 0})
+    source = two_region_box(2, 4).with_boundaries({"left": lambda x: x[0] == 0})
     assert group_measures(nhcs.read_mesh(source)) == {"soft": 0.5, "hard": 0.5, "left": 1}
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 import nhcs_fem as nhcs
 from nhcs_fem.mesh.curved.curved_shape import get_curved_shape
 from nhcs_fem.mesh.topology import label_components
-from tests.support import halves
+from tests.support import two_region_box
 
 ITEM_COUNT = 30
 items = st.integers(0, ITEM_COUNT - 1)
@@ -29,7 +29,7 @@ def test_connected_components_are_labelled_as_scipy_labels_them(rows):
 
 
 def test_a_moved_mesh_shares_the_topology_and_has_its_own_volumes():
-    mesh = nhcs.read_mesh(halves(2, 2))
+    mesh = nhcs.read_mesh(two_region_box(2, 2))
     moved = mesh.moved_to(2 * mesh.points)
     assert moved.edges is mesh.edges
     assert moved.facets is mesh.facets
@@ -37,13 +37,13 @@ def test_a_moved_mesh_shares_the_topology_and_has_its_own_volumes():
 
 
 def test_a_mesh_with_other_groups_shares_the_geometry():
-    mesh = nhcs.read_mesh(halves(2, 2))
+    mesh = nhcs.read_mesh(two_region_box(2, 2))
     assert mesh.with_groups(()).barycentric_gradients is mesh.barycentric_gradients
 
 
 def test_the_curved_shape_is_fitted_once_for_each_set_of_groups():
     """The square has 8 boundary edges, and 2 more between its regions."""
-    mesh = nhcs.read_mesh(halves(2, 2))
+    mesh = nhcs.read_mesh(two_region_box(2, 2))
     assert get_curved_shape(mesh) is get_curved_shape(mesh)
     assert len(get_curved_shape(mesh).skin_facets) == 8 + 2
     assert len(get_curved_shape(mesh.with_groups(())).skin_facets) == 8

@@ -19,7 +19,17 @@ from tests.modelling.problems import (
     as_matrix,
     hot_pipe,
 )
-from tests.support import BOTTOM, LEFT, MESHES, RIGHT, TOP, box, halves, relative_mse, sphere
+from tests.support import (
+    BOTTOM,
+    LEFT,
+    MESHES,
+    RIGHT,
+    TOP,
+    box,
+    relative_mse,
+    sphere,
+    two_region_box,
+)
 
 ZERO_ON_THE_BOUNDARY = {"all": {"value": 0}}
 
@@ -141,7 +151,7 @@ def test_a_region_may_be_isotropic_inside_an_orthotropic_domain(method):
     }
     bar = method.solve(
         nhcs.Elasticity,
-        halves(2, 4),
+        two_region_box(2, 4),
         domain=WOOD_SHEET | {"poisson": 0},
         region={"hard": {"young": 50}},
         boundary=boundary,

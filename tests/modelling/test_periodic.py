@@ -11,7 +11,7 @@ import nhcs_fem as nhcs
 from nhcs_fem.analysis.reference.solve import reference_modes
 from tests.discrete.thick_tube import sector
 from tests.modelling.problems import periodic_faces, unit_cell
-from tests.support import BOTTOM, LEFT, RIGHT, TOP, box, halves
+from tests.support import BOTTOM, LEFT, RIGHT, TOP, box, two_region_box
 
 MATERIAL = {"young": 100, "poisson": 0.25, "density": 1}  # Both Lamé constants are 40.
 
@@ -74,7 +74,9 @@ def test_either_periodic_face_may_be_the_finer(
 def test_layers_conduct_in_series_and_in_parallel(method):
     """The flows are the harmonic and the arithmetic mean of the conductivities 1 and 9."""
     region = {"hard": {"conductivity": 9}}
-    layers = method.solve(nhcs.Poisson, halves(2, 4), region=region, boundary=periodic_faces(1, 1))
+    layers = method.solve(
+        nhcs.Poisson, two_region_box(2, 4), region=region, boundary=periodic_faces(1, 1)
+    )
     assert [layers.reactions["x1"], layers.reactions["y1"]] == pytest.approx([1.8, 5])
 
 

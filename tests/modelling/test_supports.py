@@ -29,7 +29,7 @@ from tests.modelling.problems import (
     periodic_faces,
     unit_cell,
 )
-from tests.support import BOTTOM, LEFT, RIGHT, box, holed, sphere
+from tests.support import BOTTOM, LEFT, RIGHT, box, box_with_hole, sphere
 
 PLANE_ROTATION = ROTATION_BY_30_DEGREES[:2, :2]
 WEDGE_ANGLE = 0.6
@@ -137,7 +137,7 @@ def rotated_bracket(rotation, analysis, order, time_step=0.05):
     }
     if dimension == 3:
         faces["back"] = lambda x: x[2] < 1e-9
-    block = holed(dimension)
+    block = box_with_hole(dimension)
     facets_by_name = block.with_boundaries(faces).boundaries
     mesh = type(block)(rotation @ block.p, block.t).with_boundaries(facets_by_name)
 

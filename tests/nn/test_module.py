@@ -26,7 +26,7 @@ from skfem.models.poisson import laplace
 import nhcs_fem as nhcs
 from nhcs_fem import nn
 from tests.learning.problems import PARAMETER_A, PROBLEMS
-from tests.support import BOTTOM, LEFT, RIGHT, TOP, box, holed, small_plate
+from tests.support import BOTTOM, LEFT, RIGHT, TOP, box, box_with_hole, small_plate
 
 RELEASES = Path(__file__).parents[1] / "release"
 
@@ -59,7 +59,7 @@ def small_network(channels, convolution=torch.nn.Conv2d):
 def elastic_plate(domain, boundary, **options):
     """Make a plate with a hole, whose formulas may use the parameter `a`, from 1 to 9."""
     return nhcs.Elasticity(
-        holed(dimension=2, cells=5),
+        box_with_hole(dimension=2, cells=5),
         parameters=PARAMETER_A,
         domain=domain,
         boundary=boundary,
@@ -78,7 +78,7 @@ PROBLEMS_WITHOUT_CORRECTOR = {
         MATERIAL | {"expansion": 1e-3, "temperature": "a * x"}, CLAMPED_AND_PRESSED
     ),
     "anisotropic": lambda: nhcs.Poisson(
-        holed(dimension=2, cells=5),
+        box_with_hole(dimension=2, cells=5),
         parameters=PARAMETER_A,
         domain={"conductivity": [1, 3], "angle": "5 * a", "source": 1},
         boundary={"wall": {"where": LEFT, "value": 0}},

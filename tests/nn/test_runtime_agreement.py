@@ -31,7 +31,7 @@ from nhcs_fem.nn.linear_maps import numpy_map
 from nhcs_fem.nn.model import Blueprint
 from nhcs_fem.nn.richardson import richardson
 from tests.learning.problems import PROBLEMS, random_solid
-from tests.support import box, holed, small_plate
+from tests.support import box, box_with_hole, small_plate
 
 MODEL_TYPES = {
     "full": lambda problem: FullModel(),
@@ -136,7 +136,7 @@ def test_the_compiled_material_encoder_matches_torch(dimension):
 
 
 def test_multigrid_serves_as_the_preconditioner(request):
-    problem = small_plate(mesh=holed(2, 30))
+    problem = small_plate(mesh=box_with_hole(2, 30))
     model = RandomModel(problem, spread=0.1)
     factorised = model.solver.solve(model.data).values
     request.getfixturevalue("multigrid_only")
@@ -148,7 +148,7 @@ def test_multigrid_serves_as_the_preconditioner(request):
 @pytest.mark.parametrize("factor", [-1, 1e-9, 3e7])
 def test_any_weights_scale_with_the_load_and_with_the_units(factor):
     def displacements_per_unit_load(length, load):
-        square = holed(2, 10)
+        square = box_with_hole(2, 10)
         problem = small_plate(
             mesh=meshio.Mesh(square.p.T * length, [("triangle", square.t.T)]),
             domain={"young": f"E / {length}^2", "poisson": "nu"},
@@ -188,6 +188,6 @@ def test_the_raster_of_a_graded_mesh_has_at_most_four_pixels_a_vertex():
 
 
 def test_the_raster_masks_a_hole():
-    mesh = nhcs.read_mesh(holed(2, 30))
+    mesh = nhcs.read_mesh(box_with_hole(2, 30))
     grid = choose_grid(mesh)
     assert not Raster(mesh, grid, on_cells=False).mask.reshape(grid.shape)[15, 15]

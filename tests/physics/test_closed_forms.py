@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 import nhcs_fem as nhcs
 from nhcs_fem.case.case import Resolution
 from nhcs_fem.case.problem import problem_with_case
-from tests.support import BOTTOM, LEFT, RIGHT, TOP, box, halves, sphere
+from tests.support import BOTTOM, LEFT, RIGHT, TOP, box, sphere, two_region_box
 
 YOUNG = 200
 POISSON = 0.25
@@ -109,7 +109,7 @@ def test_the_reference_on_a_surface_is_the_limit_of_linear_elements():
 def test_two_layers_and_a_convective_wall_carry_one_flux(solve, dimension):
     """The layers and the wall are thermal resistances in series."""
     problem = nhcs.Poisson(
-        halves(dimension, 4),
+        two_region_box(dimension, 4),
         region={"hard": {"conductivity": 10}},
         boundary={
             "hot": {"where": LEFT, "value": 100},
@@ -137,7 +137,9 @@ def test_a_neumann_flux_is_positive_inward(solve):
 @each_method
 def test_a_source_and_an_inflow_leave_through_the_dirichlet_boundary(solve):
     heated_half = {"soft": {"source": 8}}
-    solution = solve(nhcs.Poisson(halves(2, 4), region=heated_half, boundary=COLD_WALL_AND_INFLOW))
+    solution = solve(
+        nhcs.Poisson(two_region_box(2, 4), region=heated_half, boundary=COLD_WALL_AND_INFLOW)
+    )
     assert solution.reactions["left"] == pytest.approx(-6 - 8 / 2)
 
 
@@ -200,7 +202,7 @@ def test_a_body_force_reaches_the_supports(solve):
 def test_stress_recovery_does_not_smear_across_an_interface(solve):
     """Both halves have a unit strain along y, so the stress in each is its Young's modulus."""
     problem = nhcs.Elasticity(
-        halves(2, 4),
+        two_region_box(2, 4),
         domain=STEEL,
         region={"hard": {"young": 900}},
         boundary=symmetry_planes(2) | {"top": {"where": TOP, "uy": 1}},

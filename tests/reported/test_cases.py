@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import nhcs_fem as nhcs
-from nhcs_fem.problems.load import read_case_file
+from nhcs_fem.problems.from_file import read_case_file
 
 CASES = Path(__file__).parent / "cases"
 

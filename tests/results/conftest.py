@@ -4,7 +4,7 @@ import pytest
 
 import nhcs_fem as nhcs
 from benchmarks.parts import occ_mesh
-from tests.support import BOTTOM, LEFT, RIGHT, TOP, box, without
+from tests.support import BOTTOM, LEFT, RIGHT, TOP, box, remove_cells
 
 # The plate's side, in radii of its hole. Its peak is then within 0.2% of an infinite plate's.
 PLATE_SIZE = 40
@@ -45,7 +45,7 @@ def heated_l_shape():
     """Build an L-shaped conductor, whose flux is infinite at its re-entrant corner (0.5, 0.5)."""
 
     def build(cells, **keys):
-        mesh = without(box(2, cells), lambda x: (x[0] > 0.5) & (x[1] > 0.5))
+        mesh = remove_cells(box(2, cells), lambda x: (x[0] > 0.5) & (x[1] > 0.5))
         boundary = {"top": {"where": TOP, "value": 0}, "right": {"where": RIGHT, "value": 1}}
         return nhcs.Poisson(mesh, boundary=boundary, **keys)
 

@@ -5,15 +5,15 @@ import pytest
 import skfem
 
 import nhcs_fem as nhcs
-from tests.exact import PROBLEMS, ring
+from tests.exact import EXACT_PROBLEMS, quarter_annulus
 from tests.support import LEFT, RIGHT
 
 
 @pytest.mark.parametrize("order", [1, 2])
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", EXACT_PROBLEMS)
 def test_the_estimate_is_near_the_true_error_and_a_large_one_has_a_warning(name, order):
-    solution = PROBLEMS[name].solve(order=order)
-    _, true_energy_error = PROBLEMS[name].errors(solution)
+    solution = EXACT_PROBLEMS[name].solve(order=order)
+    _, true_energy_error = EXACT_PROBLEMS[name].errors(solution)
     effectivity = solution.estimated_error / true_energy_error
     allowed_factor = 1.5 if name == "L-shape" else 1.2
     assert 1 / allowed_factor < effectivity < allowed_factor
@@ -30,7 +30,7 @@ def test_the_estimate_is_near_the_true_error_and_a_large_one_has_a_warning(name,
 )
 def test_a_uniform_strain_has_no_estimated_error_even_if_it_is_zero(order, displacement):
     problem = nhcs.Elasticity(
-        ring(30),
+        quarter_annulus(30),
         order=order,
         domain={"young": 1, "poisson": 0.49},
         boundary={"all": {"displacement": displacement}},
@@ -41,7 +41,7 @@ def test_a_uniform_strain_has_no_estimated_error_even_if_it_is_zero(order, displ
 
 
 def test_the_estimate_is_computed_only_when_it_is_asked_for():
-    solution = PROBLEMS["disc"].solve(order=2)
+    solution = EXACT_PROBLEMS["disc"].solve(order=2)
     assert solution.reactions
     assert "estimate" not in vars(solution.postprocessor)
 
@@ -63,8 +63,8 @@ def thin_cantilever(order):
 
 def rubber_tube(order):
     """A nearly incompressible tube under pressure. By Lamé's solution its bore widens by 0.02."""
-    tables = PROBLEMS["tube"].tables | {"domain": {"young": 100, "poisson": 0.4999}}
-    return nhcs.Elasticity(ring(12), order=order, probes={"p": [0, 1]}, **tables)
+    tables = EXACT_PROBLEMS["tube"].tables | {"domain": {"young": 100, "poisson": 0.4999}}
+    return nhcs.Elasticity(quarter_annulus(12), order=order, probes={"p": [0, 1]}, **tables)
 
 
 def acoustic_duct(order):

@@ -10,7 +10,7 @@ import nhcs_fem as nhcs
 from benchmarks.cad.notched_parts import RIB, TOOTH
 from benchmarks.cad.parts import write_case
 from nhcs_fem.results.local_maxima import maxima_reached, saddle_heights, steepest_neighbours
-from tests.support import BOTTOM, LEFT, RIGHT, TOP, box, halves, holed, small_plate
+from tests.support import BOTTOM, LEFT, RIGHT, TOP, box, box_with_hole, small_plate, two_region_box
 
 
 def test_the_saddles_on_a_line_are_the_passes_towards_higher_maxima():
@@ -40,7 +40,7 @@ def test_a_re_entrant_corner_is_the_only_singular_hot_spot(heated_l_shape, order
 
 
 def test_at_order_1_a_maximum_beside_a_sharp_corner_is_singular():
-    solution = nhcs.solve(small_plate(mesh=holed(2, 20)))
+    solution = nhcs.solve(small_plate(mesh=box_with_hole(2, 20)))
     highest = solution.hot_spots[0]
     assert highest["singular"]
     assert solution.finite_peak < highest["value"]
@@ -98,7 +98,7 @@ def test_a_hole_between_sharp_edges_gives_the_finite_peak(gmsh, tmp_path):
 def test_peak_in_a_region_gives_that_regions_flux():
     """The gradient is 1 in both halves, so the flux is each half's conductivity."""
     problem = nhcs.Poisson(
-        halves(2, 8),
+        two_region_box(2, 8),
         order=2,
         peak_in="soft",
         region={"soft": {"conductivity": 1}, "hard": {"conductivity": 10}},

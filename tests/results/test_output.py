@@ -8,7 +8,7 @@ import pytest
 import pyvista
 
 import nhcs_fem as nhcs
-from tests.support import box, halves, small_plate
+from tests.support import box, small_plate, two_region_box
 
 each_vtk_suffix = pytest.mark.parametrize("suffix", [".vtu", ".vtk"])
 
@@ -35,7 +35,7 @@ def test_vtk_reads_every_field_of_a_solid(tmp_path, suffix):
 
 @each_vtk_suffix
 def test_vtk_reads_the_flux_the_regions_and_well_oriented_tetrahedra(tmp_path, suffix):
-    solution = nhcs.solve(nhcs.Poisson(halves(3, 2), boundary={"all": {"value": "z"}}))
+    solution = nhcs.solve(nhcs.Poisson(two_region_box(3, 2), boundary={"all": {"value": "z"}}))
     grid = save_and_read(solution, tmp_path / f"cube{suffix}")
     assert np.allclose(grid["flux"], [0, 0, -1])
     is_in_first_half = grid.cell_centers().points[:, 0] < 0.5

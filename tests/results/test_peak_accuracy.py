@@ -13,7 +13,7 @@ from benchmarks.cad.notched_parts import RIB, TOOTH
 from benchmarks.cad.parts import write_case
 from benchmarks.parts import occ_mesh
 from nhcs_fem.analysis import limits
-from tests.support import LEFT, RIGHT, box, small_plate, without
+from tests.support import LEFT, RIGHT, box, remove_cells, small_plate
 
 # Kirsch's peak for an infinite plate is 3. The plate's finite width adds the rest.
 KIRSCH_PEAK = 3.005
@@ -93,7 +93,7 @@ def test_a_kink_has_a_warning_only_once_refinement_has_raised_its_peak():
 
 
 def test_peak_accuracy_with_only_singular_peaks_says_so():
-    l_shape = without(box(2, 8), lambda x: (x[0] > 0.5) & (x[1] > 0.5))
+    l_shape = remove_cells(box(2, 8), lambda x: (x[0] > 0.5) & (x[1] > 0.5))
     problem = nhcs.Poisson(
         l_shape,
         order=2,

@@ -8,7 +8,7 @@ import nhcs_fem as nhcs
 from benchmarks.cad.notched_parts import SHAFT, TOOTH
 from benchmarks.cad.parts import write_case
 from benchmarks.parts import occ_mesh
-from tests.exact import PROBLEMS, l_shape, ring
+from tests.exact import EXACT_PROBLEMS, l_shape, quarter_annulus
 from tests.support import BOTTOM, LEFT, RIGHT, box
 
 CLAMP = {"where": LEFT, "displacement": [0, 0]}
@@ -64,7 +64,7 @@ def test_planes_of_symmetry_make_no_singular_peak():
 
 
 def test_the_peak_where_a_bore_meets_a_plane_of_symmetry_is_finite():
-    assert PROBLEMS["tube"].solve(ring(4), order=2).warnings == ()
+    assert EXACT_PROBLEMS["tube"].solve(quarter_annulus(4), order=2).warnings == ()
 
 
 def test_the_warning_of_a_singular_peak_names_the_finite_peak(heated_l_shape):

@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 import nhcs_fem as nhcs
-from tests.support import nhcs_process, small_plate
+from tests.support import small_plate, start_nhcs_process
 from tests.sweep.helpers import PLATE_CASE, read_rows, sweep_rows
 
 # This many queries take long enough for a test to interrupt them.
@@ -94,7 +94,7 @@ def test_a_results_table_cut_at_a_random_byte_resumes(tmp_path, seed):
 
 
 def test_a_killed_sweep_resumes(serial_rows, tmp_path):
-    with nhcs_process(*SWEEP_COMMAND, "-o", tmp_path, "--workers", 2) as process:
+    with start_nhcs_process(*SWEEP_COMMAND, "-o", tmp_path, "--workers", 2) as process:
         wait_for_rows(tmp_path, count=432)  # Any count well short of the whole sweep would do.
         process.kill()
     problem = nhcs.load_case(PLATE_CASE)
@@ -113,7 +113,7 @@ def test_a_full_disk_leaves_whole_rows_and_the_sweep_resumes(serial_rows, tmp_pa
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (max_file_bytes, max_file_bytes))
 
-    with nhcs_process(*SWEEP_COMMAND, "-o", tmp_path, preexec_fn=limit_file_size) as process:
+    with start_nhcs_process(*SWEEP_COMMAND, "-o", tmp_path, preexec_fn=limit_file_size) as process:
         _, stderr = process.communicate()
     assert "results so far are kept" in stderr
     assert process.returncode == EXIT_BAD_INPUT_OR_FULL_DISK
@@ -156,7 +156,7 @@ def test_a_sweep_resumes_after_losing_its_scheduler_and_does_not_start_without_o
 
     with LocalCluster(n_workers=1, threads_per_worker=1, **CLUSTER_OPTIONS) as cluster:
         command = (*SWEEP_COMMAND, "--scheduler", cluster.scheduler_address)
-        process = nhcs_process(*command, "-o", tmp_path / "out")
+        process = start_nhcs_process(*command, "-o", tmp_path / "out")
         wait_for_rows(tmp_path / "out", count=50)
     # Leaving the block above closed the cluster, so the running sweep has lost its scheduler.
     with process:

@@ -110,7 +110,7 @@ class ReferenceRegion:
         return np.asarray(divergence(self.basis, np.broadcast_to(stress_tensor, shape)))
 
 
-def reaction_restriction(
+def build_reaction_restriction(
     discretisation: Discretisation,
     fine_constraints: AffineConstraints,
     prolongation_rows: Callable[[IndexArray], SparseMatrix],
@@ -230,12 +230,12 @@ class ReferenceSolver:
     def _build_reaction_restriction(self, reported_nodes: IndexArray) -> SparseMatrix:
         node_count = self.space.node_count
         if len(reported_nodes) != node_count:
-            return reaction_restriction(
+            return build_reaction_restriction(
                 self._discretisation, self._affine_constraints, self.space.linear_prolongation_rows
             )
         # The two spaces differ only in the numbering of their nodes.
         permutation = sparse.eye_array(node_count, format="csr")[:, reported_nodes]
-        return reaction_restriction(
+        return build_reaction_restriction(
             self._discretisation, self._affine_constraints, lambda nodes: permutation[nodes]
         )
 

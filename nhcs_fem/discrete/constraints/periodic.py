@@ -22,7 +22,7 @@ from nhcs_fem.case.subdomains import Subdomain
 from nhcs_fem.discrete.constraints.periodic_faces import overlap_faces
 from nhcs_fem.discrete.spaces import NodalSpace, find_boundary_nodes
 from nhcs_fem.mesh.curved import element
-from nhcs_fem.mesh.overlap import FacetOverlap, project_onto_facets, snap_to_sides
+from nhcs_fem.mesh.mortar import FacetOverlap, project_onto_facets, snap_to_sides
 from nhcs_fem.mesh.simplices import find_edges
 from nhcs_fem.utils.arrays import BoolArray, FloatArray, IndexArray, SparseMatrix
 

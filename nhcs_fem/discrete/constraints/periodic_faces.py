@@ -9,7 +9,7 @@ import numpy as np
 from nhcs_fem.case.case import Case
 from nhcs_fem.case.subdomains import Subdomain, merge_subdomains, outward_normals
 from nhcs_fem.mesh.mesh import format_point
-from nhcs_fem.mesh.overlap import FacetOverlap
+from nhcs_fem.mesh.mortar import FacetOverlap
 from nhcs_fem.mesh.simplices import measure_simplices
 from nhcs_fem.physics.keys import JUMP, PERIODIC
 from nhcs_fem.utils.arrays import Array, FloatArray, IndexArray

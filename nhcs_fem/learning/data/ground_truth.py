@@ -19,7 +19,7 @@ import numpy as np
 
 from nhcs_fem.analysis.reduced_basis import ReducedBasis
 from nhcs_fem.analysis.reference.assembly import SkfemAssembler
-from nhcs_fem.analysis.reference.linear_solver import reaction_restriction
+from nhcs_fem.analysis.reference.linear_solver import build_reaction_restriction
 from nhcs_fem.analysis.static import StaticSolver, build_static_solver
 from nhcs_fem.case.formulas.evaluation_points import EvaluationPoints
 from nhcs_fem.case.formulas.expressions import Expression
@@ -136,7 +136,7 @@ class _ShapeSolver:
         prolongation = self.level.prolongation
         if isinstance(space, QuadraticSpace):
             prolongation = space.prolongation @ prolongation
-        return reaction_restriction(
+        return build_reaction_restriction(
             self._model_on_this_shape(), self.fine.affine_constraints, prolongation.__getitem__
         )
 

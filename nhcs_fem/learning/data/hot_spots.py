@@ -15,7 +15,11 @@ from time import perf_counter
 import numpy as np
 
 from nhcs_fem.analysis.limits import bisect_within_limit, merge_rankings
-from nhcs_fem.analysis.peak_error import PeakError, dual_weighted_pollution, estimate_peak_error
+from nhcs_fem.analysis.peak_error import (
+    PeakError,
+    estimate_peak_error,
+    make_dual_weighted_estimator,
+)
 from nhcs_fem.analysis.reduced_basis import ReducedBasis
 from nhcs_fem.analysis.static import build_static_solver
 from nhcs_fem.case.formulas.queries import Query
@@ -96,7 +100,7 @@ def _estimate_peak_errors(level: MeshLevel, pilots: Sequence[Query]) -> Iterator
         data = discretisation.evaluate_data(discretisation.check_queries([pilot]))
         postprocessor = PostProcessor.for_column(discretisation, data, 0, solve(data))
         if index == 0:
-            yield estimate_peak_error(postprocessor, dual_weighted_pollution(solver, data))
+            yield estimate_peak_error(postprocessor, make_dual_weighted_estimator(solver, data))
         else:
             yield estimate_peak_error(postprocessor, _no_pollution)
 

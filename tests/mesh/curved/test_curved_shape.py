@@ -15,7 +15,7 @@ from benchmarks.parts import PARTS, occ_mesh
 from nhcs_fem.mesh.bisect import Bisection
 from nhcs_fem.mesh.curved.curved_shape import get_curved_shape
 from nhcs_fem.mesh.refine import refine_uniformly
-from tests.exact import ball, disc, ring
+from tests.exact import ball, disc, quarter_annulus
 from tests.mesh.helpers import (
     points_on_unit_circle,
     polygon_drawing,
@@ -23,7 +23,7 @@ from tests.mesh.helpers import (
     skin_nodes,
     without_file_geometry,
 )
-from tests.support import box, measure_of
+from tests.support import box, curved_volume
 
 
 def radii(points):
@@ -94,7 +94,7 @@ def test_a_fillet_is_curved_and_the_lines_that_it_joins_stay_straight(gmsh, tmp_
     area = 2.25 + 2 * 0.12**2 * (1 - np.pi / 4)
     for version in (mesh, without_file_geometry(mesh)):
         assert count_curved_edges(version) == 8
-        assert measure_of(version) == pytest.approx(area, rel=2e-6)
+        assert curved_volume(version) == pytest.approx(area, rel=2e-6)
 
 
 @pytest.mark.parametrize(("size", "file_version"), [(1, 4.1), (1, 2.2), (0.15, 4.1)])
@@ -103,10 +103,10 @@ def test_a_polygon_of_sixteen_sides_is_not_taken_for_a_circle(gmsh, tmp_path, si
     path = occ_mesh(tmp_path / "polygon.msh", draw, 2, size, MshFileVersion=file_version)
     mesh = nhcs.read_mesh(path)
     area = 8 * np.sin(np.pi / 8)
-    assert measure_of(mesh) == pytest.approx(area, rel=1e-13)
+    assert curved_volume(mesh) == pytest.approx(area, rel=1e-13)
     # With one edge on each side and no entities, the polygon cannot be told from a circle.
     if size < 1:
-        assert measure_of(without_file_geometry(mesh)) == pytest.approx(area, rel=1e-13)
+        assert curved_volume(without_file_geometry(mesh)) == pytest.approx(area, rel=1e-13)
 
 
 def test_a_rough_outline_is_not_curved():
@@ -117,7 +117,7 @@ def test_a_rough_outline_is_not_curved():
 
 def test_a_round_interface_between_regions_is_curved():
     """A quarter ring from the radius 1 to 2 has two regions, which meet at the radius 1.5."""
-    quarter = ring(8)
+    quarter = quarter_annulus(8)
     cells = quarter.cells[0].data
     regions = np.where(radii(quarter.points[cells].mean(axis=1)) < 1.5, 2, 1)
     # Put every vertex on the nearest of nine circles.
@@ -138,7 +138,7 @@ def test_curved_edges_are_limited_so_that_no_cell_turns_inside_out():
     cells += [[5 + i, i + 1, 9] for i in range(4)]
     cells += [[i, 5 + i, 9] for i in range(4)]
     mesh = read_simplices(np.vstack([bore, behind, [[5, 5]]]), cells)
-    assert measure_of(mesh) > 0
+    assert curved_volume(mesh) > 0
     # This is a patch test: valid cells reproduce u = x exactly.
     solution = nhcs.solve(nhcs.Poisson(mesh, boundary={"all": {"value": "x"}}, order=2))
     assert len(solution.problem.case.curves.limited_edges.edges) == 4

@@ -20,7 +20,7 @@ from nhcs_fem.mesh.curved.curved_shape import get_curved_shape
 from nhcs_fem.mesh.refine import refine_uniformly
 from nhcs_fem.results.singularities import singularity_map
 from tests.mesh.helpers import points_on_unit_circle, read_simplices, skin_nodes
-from tests.support import measure_of
+from tests.support import curved_volume
 
 
 def find_cells_near(mesh, point):
@@ -105,7 +105,7 @@ def test_a_quarter_circle_of_one_second_order_edge_is_refined_as_a_circle(make_m
     )
     assert len(get_curved_shape(mesh).true_geometry.midside_offsets.keys) == 4
     fine = refine_uniformly(mesh, 3, curved=True)
-    assert measure_of(fine) == pytest.approx(20 + np.pi, rel=1e-6)
+    assert curved_volume(fine) == pytest.approx(20 + np.pi, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["shaft", "step", "tee"])
@@ -133,7 +133,7 @@ def test_limited_edges_give_their_distance_from_the_true_surface(cramped_bore):
 def test_refinement_takes_limited_edges_to_the_true_surface(cramped_bore):
     fine = refine_uniformly(cramped_bore, 3, curved=True)
     assert len(get_curved_shape(fine).limited_edges.edges) == 0
-    assert measure_of(fine) == pytest.approx(5 - np.pi / 4, rel=1e-6)
+    assert curved_volume(fine) == pytest.approx(5 - np.pi / 4, rel=1e-6)
 
 
 def test_untangling_keeps_the_original_vertices_and_the_volume(parts, make_mesh):
@@ -141,7 +141,7 @@ def test_untangling_keeps_the_original_vertices_and_the_volume(parts, make_mesh)
     fine = refine_uniformly(mesh, 2, curved=True)
     section_area = 10 * 12 + 8 * 4 + 1 - np.pi / 4  # two rectangles and the fillet
     assert (fine.points[: len(mesh.points)] == mesh.points).all()
-    assert measure_of(fine) == pytest.approx(4 * section_area, rel=1e-6)
+    assert curved_volume(fine) == pytest.approx(4 * section_area, rel=1e-6)
 
 
 def mesh_shaft_section(path):
