@@ -6,7 +6,7 @@ Each load is written so that its exact integral is known.
 import numpy as np
 import pytest
 import skfem
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import nhcs_fem as nhcs
@@ -209,6 +209,7 @@ RANGES = st.tuples(between(-4, 4), between(-4, 4)).map(np.sort)
 
 
 @given(formula=st.sampled_from(FORMULAS), x_range=RANGES, y_range=RANGES)
+@example(formula="atan2(y, x)", x_range=np.array([-1.0, 0.0]), y_range=np.array([-0.0, 1.0]))
 def test_interval_bounds_enclose_every_value_of_a_formula(formula, x_range, y_range):
     """The search for pulses and narrow loads relies on these bounds."""
     expression = Expression(formula, "test")

@@ -198,6 +198,9 @@ def _tangent(a: Interval) -> Interval:
 
 def _arctan2(y: Interval, x: Interval) -> Interval:
     """Bound the polar angle over a box. It jumps from π to −π across the negative x axis."""
+    # A bound of −0.0 would put a corner on the far side of the jump. Adding zero makes it 0.0.
+    x = Interval(x.low + 0.0, x.high + 0.0)
+    y = Interval(y.low + 0.0, y.high + 0.0)
     at_corners = _corner_hull(np.arctan2, y, x)
     crosses_jump = (x.low <= 0) & (y.low < 0) & (y.high >= 0)
     low = np.where(crosses_jump, -np.pi, at_corners.low)
