@@ -134,7 +134,7 @@ def get_static_solver(
     InputError
         If `problem` is not a problem, or if its solve would not fit in memory.
     """
-    _require_problem(problem)
+    require_problem(problem)
 
     def build() -> StaticSolver:
         require_memory_for_solve(problem.case, order)
@@ -145,11 +145,12 @@ def get_static_solver(
 
 def get_solver_at_case_order(problem: Problem) -> StaticSolver:
     """Return the problem's classical solver, with elements of the order that its case asks for."""
-    _require_problem(problem)
+    require_problem(problem)
     return get_static_solver(problem, problem.case.order)
 
 
-def _require_problem(problem: object) -> None:
+def require_problem(problem: object) -> None:
+    """Refuse an argument that is not a problem, such as the path of a case file."""
     if not isinstance(problem, Problem):
         raise InputError(
             f"Expected a problem, as load_case gives one, not a {type(problem).__name__}."

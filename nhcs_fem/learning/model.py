@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nhcs_fem.analysis.static import get_static_solver
+from nhcs_fem.analysis.static import require_problem
 from nhcs_fem.analysis.stepping.incremental import SolveOptions, check_series_path
 from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
@@ -293,10 +293,10 @@ def load_model(path: PathLike, problem: Problem) -> Model:
     >>> model.solve({"a": 1.5}).method
     'nhcs'
     """
-    case = get_static_solver(problem).discretisation.case  # This refuses what is not a problem.
+    require_problem(problem)
     state = read_model_file(path)
     name = Path(path).name
-    mismatch = state.describe_mismatch(case)
+    mismatch = state.describe_mismatch(problem.case)
     if mismatch:
         raise InputError(
             f"{name} was trained on another problem: {mismatch}. Train a model for this one."

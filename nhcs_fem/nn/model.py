@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nhcs_fem.analysis.static import require_problem
 from nhcs_fem.case.formulas.queries import Query
 from nhcs_fem.case.problem import Problem
 from nhcs_fem.discrete.discretisation import Discretisation
@@ -344,10 +345,7 @@ class NHCS(torch.nn.Module):
         return FullModel()
 
     def _untrained_blueprint(self, problem: Problem) -> Blueprint:
-        if not isinstance(problem, Problem):
-            raise InputError(
-                f"Expected a problem, as load_case gives one, not a {type(problem).__name__}."
-            )
+        require_problem(problem)
         problem = unmoved_problem(problem)
         model_type = self._choose_model_type(problem)
         geometry = model_type.build_geometry(problem)
