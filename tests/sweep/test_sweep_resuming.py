@@ -173,3 +173,9 @@ def test_a_sweep_resumes_after_losing_its_scheduler_and_does_not_start_without_o
     status, _, _ = run(*command, "-o", tmp_path / "never")
     assert status == EXIT_BAD_INPUT_OR_FULL_DISK
     assert not (tmp_path / "never").exists()
+
+
+def test_another_programs_sweep_json_is_refused_without_advice_to_upgrade(tmp_path):
+    (tmp_path / "sweep.json").write_text('{"format": "another tool", "version": 1}')
+    with pytest.raises(nhcs.InputError, match="not written by nhcs-fem"):
+        nhcs.run_sweep(small_plate(), tmp_path, samples=2, progress=False)
